@@ -1,0 +1,1 @@
+"""The model, its events, and the continuous-time Markov chain under any policy."""

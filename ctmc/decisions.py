@@ -1,0 +1,92 @@
+"""A policy as kernels read it: a choice at every decision point, in runs of like levels."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+
+from qrgap.ctmc.arithmetic import Integers
+from qrgap.ctmc.checks import shown
+from qrgap.ctmc.dynamics import WAIT
+from qrgap.ctmc.errors import InputError
+from qrgap.ctmc.model import Model
+
+
+class Band(NamedTuple):
+    """One order, placed at every level from `first` to `last` in one layer and phase."""
+
+    layer: int
+    phase: int
+    first: int
+    last: int
+    target: int
+    supplier: int
+
+
+class Decisions(NamedTuple):
+    """Run r makes `choices[r, layer, phase]` from level `starts[r]` up to the next run's start.
+
+    The first run starts at level 0, where every choice is an order. The last one waits everywhere
+    and has no end.
+    """
+
+    starts: Integers
+    choices: Integers
+
+    @classmethod
+    def from_bands(cls, bands: Iterable[Band], layers: int, phases: int) -> Decisions:
+        """Wait everywhere but in `bands`. Where two overlap, the later one holds."""
+        listed = list(bands)
+        starts = sorted({0, *(b.first for b in listed), *(b.last + 1 for b in listed)})
+        run = {level: index for index, level in enumerate(starts)}
+        choices = np.full((len(starts), layers, phases), WAIT, np.int64)
+        for layer, phase, first, last, target, supplier in listed:
+            choices[run[first] : run[last + 1], layer, phase] = 2 * target + supplier
+        return cls(np.array(starts, np.int64), choices)
+
+    def bands(self) -> Iterator[Band]:
+        """Yield the longest bands that make up the orders, by layer, phase and level."""
+        starts = self.starts.tolist()
+        for layer, by_phase in enumerate(self.choices.transpose(1, 2, 0).tolist()):
+            for phase, column in enumerate(by_phase):
+                first, order = 0, WAIT
+                for level, choice in zip(starts, column, strict=True):
+                    if choice != order:
+                        if order != WAIT:
+                            yield Band(layer, phase, first, level - 1, order >> 1, order & 1)
+                        first, order = level, choice
+
+    @property
+    def top(self) -> int:
+        """The highest level that is ordered up to."""
+        return int(self.choices.max()) >> 1
+
+    def at(self, levels: Integers) -> Integers:
+        """Return the choices at `levels`, indexed [level, layer, phase]."""
+        return self.choices[np.searchsorted(self.starts, levels, side="right") - 1]
+
+    def key(self) -> bytes:
+        """Return bytes that are equal for decisions with the same runs."""
+        return self.starts.tobytes() + self.choices.tobytes()
+
+
+@runtime_checkable
+class Policy(Protocol):
+    """What every policy offers, optimal or not."""
+
+    def decisions(self, model: Model) -> Decisions:
+        """Return the policy's choices in `model`, or raise InputError if it does not fit."""
+        ...
+
+
+def decisions_of(model: Model, policy: object) -> Decisions:
+    """Return the decisions of `policy`, for the public functions that take a policy."""
+    if isinstance(policy, type) or not callable(method := getattr(policy, "decisions", None)):
+        raise InputError(
+            f"policy is {shown(policy)}. Give a policy, such as qrgap.QRPolicy(q1=1, q2=30, r1=0) "
+            "or qrgap.solve(model).policy."
+        )
+    decisions: Decisions = method(model)
+    return decisions

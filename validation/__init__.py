@@ -1,0 +1,1 @@
+"""Independent checks. Only this package restates the dynamics, on purpose."""
