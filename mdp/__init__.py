@@ -1,0 +1,1 @@
+"""The Markov decision process: uniformization, the Bellman sweep, iteration and bounds."""

@@ -1,0 +1,29 @@
+"""The choices that the controller is allowed at each decision point."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qrgap.ctmc.arithmetic import Integers
+from qrgap.ctmc.dynamics import PRIMARY, UNBOUNDED, Dynamics
+
+NEVER = -1
+
+
+class Menu(NamedTuple):
+    """Allowed choices, in levels. Every point must be left at least one."""
+
+    must_order: Integers  # [layer, phase]: waiting is allowed only above this level
+    may_order: Integers  # [layer, supplier, phase]: ordering is allowed up to this level
+    lowest: tuple[int, int]  # [supplier]: the least target
+    highest: tuple[int, int]  # [supplier]: the largest target, or UNBOUNDED
+
+
+def full_menu(d: Dynamics) -> Menu:
+    """Allow any quantity at any stock from any supplier that delivers, up to the capacity."""
+    phases = len(d.demand)
+    may_order = np.full((1, 2, phases), UNBOUNDED, np.int64)
+    may_order[0, PRIMARY] = [UNBOUNDED if up else NEVER for up in d.available.tolist()]
+    return Menu(np.zeros((1, phases), np.int64), may_order, (1, 1), (d.ceiling, d.ceiling))

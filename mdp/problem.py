@@ -1,0 +1,86 @@
+"""The inventory problem on a grid of levels, as `qrgap.mdp.iteration` sees it."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from qrgap.ctmc.arithmetic import EPSILON, Numbers
+from qrgap.ctmc.decisions import Band, Decisions
+from qrgap.ctmc.drift import add_to
+from qrgap.ctmc.dynamics import Dynamics
+from qrgap.ctmc.limits import MAX_STATES, check_states
+from qrgap.ctmc.pricing import cheapest_root, gain_scale, refine
+from qrgap.ctmc.walk import Elimination, eliminate, occupancy, relative_values
+from qrgap.mdp.bellman import Sweep, sweep
+from qrgap.mdp.menu import Menu
+from qrgap.mdp.uniformization import uniform_rate
+
+
+class GridProblem:
+    """The MDP with the choices of `menu`, on the levels 1 to `top`. Only `top` ever changes."""
+
+    def __init__(self, d: Dynamics, menu: Menu, top: int) -> None:
+        self.d, self.menu, self.top = d, menu, top
+
+    def evaluate(self, policy: Decisions) -> tuple[Decisions, float, Numbers]:
+        record = eliminate(self.d, policy)
+        gain, classes, values = relative_values(self.d, policy, record, self.top)
+        if classes > 1:
+            policy = self._into_cheapest_class(policy, record)
+            gain, _, values = relative_values(self.d, policy, eliminate(self.d, policy), self.top)
+        return policy, gain, values
+
+    def refine(self, policy: Decisions, gain: float, values: Numbers, tolerance: float) -> Numbers:
+        return refine(self.d, policy, gain, values, tolerance)[0]
+
+    def sweep(self, values: Numbers) -> Sweep:
+        return sweep(self.d, self.menu, values)
+
+    def step(self, values: Numbers, gain: float) -> tuple[Sweep, Numbers]:
+        excess = np.zeros(values.shape)
+        swept = sweep(self.d, self.menu, values, gain, excess)
+        excess /= self._rate
+        values = values.copy()
+        add_to(values, excess)
+        return swept, values
+
+    def grow(self, values: Numbers) -> Numbers:
+        phases = len(self.d.demand)
+        check_states(self.top + 1, phases, "Proving the bounds")
+        self.top = min(2 * self.top, max(self.menu.highest), MAX_STATES // phases)
+        vars(self).pop("_rate", None)
+        return values.take(np.arange(self.top + 1), axis=0, mode="clip")
+
+    def resolution(self, values: Numbers) -> float:
+        unit = EPSILON**2 if np.iscomplexobj(values) else EPSILON
+        return unit * self._rate * float(np.abs(values.real[:, self.d.counted]).max())
+
+    def negligible(self) -> float:
+        return gain_scale(self.d)
+
+    @cached_property
+    def _rate(self) -> float:
+        return uniform_rate(self.d, self.top)
+
+    def _into_cheapest_class(self, policy: Decisions, record: Elimination) -> Decisions:
+        """Keep the cheapest recurrent class, and lead every other state into it.
+
+        An order whose target lies outside that class is dropped where waiting is allowed, and is
+        otherwise redirected to the class's most frequent allowed state in the same phase.
+        """
+        time = occupancy(self.d, policy, record, cheapest_root(record))
+        layers, phases = policy.choices.shape[1:]
+        bands: list[Band] = []
+        for band in policy.bands():
+            if time[band.target, band.phase] > 0 or not time[:, band.phase].any():
+                bands.append(band)
+                continue
+            last = min(band.last, int(self.menu.must_order[band.layer, band.phase]))
+            if band.first <= last:
+                lowest = max(self.menu.lowest[band.supplier], last + 1)
+                allowed = time[lowest : self.menu.highest[band.supplier] + 1, band.phase]
+                target = lowest + int(allowed.argmax()) if allowed.any() else band.target
+                bands.append(band._replace(last=last, target=target))
+        return Decisions.from_bands(bands, layers, phases)
