@@ -1,0 +1,129 @@
+"""The whole job: the optimum, the best rule, and the gap of each policy."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from qrgap.ctmc.checks import amount, truth
+from qrgap.ctmc.decisions import Policy, decisions_of
+from qrgap.ctmc.evaluation import evaluate
+from qrgap.ctmc.model import Model, checked_model
+from qrgap.ctmc.pricing import TOLERANCE
+from qrgap.mdp.optimum import Reporter
+from qrgap.policies.gap import BestQRGap, PolicyGap, gap_of
+from qrgap.policies.named import resolve
+from qrgap.policies.optimal import Solution, solve
+from qrgap.policies.qr import QRPolicy
+from qrgap.policies.search import root_box, search
+
+Policies = Iterable[Policy | str | tuple[str, Policy | str]] | Mapping[str, Policy | str]
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """The optimum of a model, beside the best rule and any other policies.
+
+    Attributes
+    ----------
+    model : Model
+    optimal : Solution
+    best_qr : BestQRGap or None
+        None if the search was left out.
+    best_qr_no_top_up : BestQRGap or None
+        The best rule without the top-up. It is added when a primary order has a cost.
+    policies : tuple of PolicyGap
+        In the order given.
+    """
+
+    model: Model
+    optimal: Solution
+    best_qr: BestQRGap | None
+    best_qr_no_top_up: BestQRGap | None
+    policies: tuple[PolicyGap, ...]
+
+    @property
+    def gaps(self) -> tuple[PolicyGap, ...]:
+        """The best rules that were searched for, and then `policies`."""
+        rules = (self.best_qr, self.best_qr_no_top_up)
+        return (*(rule for rule in rules if rule is not None), *self.policies)
+
+
+def _labelled(policies: Policies | Policy | str) -> list[tuple[str, Policy | str]]:
+    if isinstance(policies, Mapping):
+        return [(str(name), policy) for name, policy in policies.items()]
+    one = isinstance(policies, str) or not isinstance(policies, Iterable)
+    entries: Any = [policies] if one else policies
+    labelled = []
+    for number, entry in enumerate(entries, 1):
+        if isinstance(entry, tuple) and len(entry) == 2:
+            labelled.append((str(entry[0]), entry[1]))
+        else:
+            name = str(entry) if isinstance(entry, str | QRPolicy) else f"policy {number}"
+            labelled.append((name, entry))
+    return labelled
+
+
+def compare(
+    model: Model,
+    policies: Policies | Policy | str = (),
+    *,
+    case: int | None = None,
+    top_up: bool = True,
+    best_qr: bool = True,
+    time_limit: float | None = None,
+    method: str = "policy-iteration",
+    tolerance: float = TOLERANCE,
+    max_iterations: int | None = None,
+    progress: Reporter | None = None,
+) -> Comparison:
+    """Find the optimum and the best (Q1,Q2,R1) rule, and bound the gap of each policy.
+
+    Parameters
+    ----------
+    model : Model
+    policies : iterable or mapping, optional
+        Policies, or names of policies such as "best-qr". To label them, give (label, policy)
+        pairs or a mapping.
+    case, top_up, time_limit
+        As for `best_qr`. The time limit holds for each search.
+    best_qr : bool
+        False leaves out the search for the best rule.
+    method, tolerance, max_iterations, progress
+        As for `solve`.
+    """
+    labelled = _labelled(policies)
+    box = root_box(checked_model(model), case, top_up)
+    wants_best = truth("best_qr", best_qr)
+    if time_limit is not None:
+        amount("time_limit", time_limit)
+    # Whatever can be refused is refused before the long work.
+    given = {
+        index: resolve(model, policy)
+        for index, (_, policy) in enumerate(labelled)
+        if policy not in ("optimal", "best-qr")
+    }
+    for policy in given.values():
+        decisions_of(model, policy)
+    optimal = solve(
+        model, method=method, tolerance=tolerance, max_iterations=max_iterations, progress=progress
+    )
+
+    def best(name: str, top_up: bool) -> BestQRGap:
+        found = search(model, root_box(model, case, top_up), optimal._outcome, time_limit, progress)
+        gap = gap_of(name, found.policy, evaluate(model, found.policy), optimal)
+        return BestQRGap(**vars(found) | vars(gap))
+
+    rule = without = None
+    if wants_best or any(policy == "best-qr" for _, policy in labelled):
+        rule = best("best-qr", box.top_up)
+    if wants_best and box.top_up and model.primary_fixed_cost > 0:
+        without = best("best-qr without top-up", False)
+    gaps = []
+    for index, (name, wanted) in enumerate(labelled):
+        policy = given.get(index) or (
+            rule.policy if rule and wanted == "best-qr" else optimal.policy
+        )
+        gaps.append(gap_of(name, policy, evaluate(model, policy), optimal))
+    return Comparison(model, optimal, rule, without, tuple(gaps))

@@ -1,0 +1,71 @@
+"""The gap of a policy: its cost over the optimal cost, less 1, with a proved interval."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+from qrgap.ctmc.decisions import Policy
+from qrgap.ctmc.evaluation import Evaluation
+from qrgap.ctmc.pricing import TOLERANCE
+from qrgap.policies.optimal import Solution
+
+
+@dataclass(frozen=True, eq=False)
+class PolicyGap:
+    """How far one policy is from optimal.
+
+    Attributes
+    ----------
+    name : str
+    policy : Policy
+    cost : float
+    excess_cost : float
+        `cost` less the optimal cost. It is 0 where their intervals, of width 1e-9, overlap.
+    gap : float or None
+        `cost` / optimal cost − 1, as a fraction. If the optimum's lower bound is 0, it is 0 for a
+        policy that costs nothing, and otherwise None.
+    gap_bounds : (float, float) or None
+        An interval proved to contain the true gap.
+    evaluation : Evaluation
+        The cost's own bounds, its parts and the stationary distribution.
+    """
+
+    name: str
+    policy: Policy
+    cost: float
+    excess_cost: float
+    gap: float | None
+    gap_bounds: tuple[float, float] | None
+    evaluation: Evaluation = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class BestQRGap(PolicyGap):
+    """The gap of the rule that `best_qr` returns, with the other fields of its `BestQR`."""
+
+    lower_bound: float
+    proved: bool
+    nodes: int
+    case: int | None
+    top_up: bool
+
+
+def _ratio_less_one(cost: float, optimum: float, toward: float) -> float:
+    """Return cost / optimum − 1, with each operation rounded outward."""
+    return math.nextafter(math.nextafter(cost / optimum, toward) - 1, toward)
+
+
+def gap_of(name: str, policy: Policy, evaluation: Evaluation, optimal: Solution) -> PolicyGap:
+    """Return the gap of an evaluated policy."""
+    excess = max(0.0, evaluation.cost - optimal.cost)
+    if evaluation.lower_bound <= optimal.upper_bound and excess <= TOLERANCE * optimal.cost:
+        excess = 0.0
+    gap, bounds = None, None
+    if optimal.lower_bound > 0:
+        low = max(0.0, _ratio_less_one(evaluation.lower_bound, optimal.upper_bound, -math.inf))
+        high = _ratio_less_one(evaluation.upper_bound, optimal.lower_bound, math.inf)
+        gap, bounds = min(max(excess / optimal.cost, low), high), (low, high)
+    elif evaluation.upper_bound == 0:
+        gap, bounds = 0.0, (0.0, 0.0)
+    return PolicyGap(name, policy, evaluation.cost, excess, gap, bounds, evaluation)

@@ -1,0 +1,134 @@
+"""A reorder point and an order-up-to level for each phase and supplier."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from qrgap.ctmc.checks import label, shown, whole
+from qrgap.ctmc.decisions import Band, Decisions
+from qrgap.ctmc.dynamics import SUPPLIERS, WAIT
+from qrgap.ctmc.errors import ConvergenceError, InputError
+from qrgap.ctmc.events import point_rates
+from qrgap.ctmc.model import Model
+from qrgap.ctmc.pricing import TOLERANCE, price
+from qrgap.policies.table import Order, TablePolicy, checked_supplier
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reorder:
+    """In `phase`, with stock at or below `reorder_point`, order up to `up_to` from `supplier`."""
+
+    phase: str
+    supplier: str
+    reorder_point: int
+    up_to: int
+
+    def __post_init__(self) -> None:
+        point = whole("reorder_point", self.reorder_point, -1)
+        vars(self).update(
+            phase=label("phase", self.phase),
+            supplier=checked_supplier(self.supplier),
+            reorder_point=point,
+            up_to=whole("up_to", self.up_to, point + 1),
+        )
+
+
+@dataclass(frozen=True, init=False)
+class ReorderPolicy:
+    """A reorder point and an order-up-to level for each phase and supplier.
+
+    Parameters
+    ----------
+    rules : iterable of Reorder
+        One or two for each phase. Where both suppliers' reorder points are reached, the lower
+        point holds, so the other supplier serves the stocks between the two points.
+    """
+
+    rules: tuple[Reorder, ...]
+
+    def __init__(self, rules: Iterable[Reorder]) -> None:
+        listed = tuple(rules) if isinstance(rules, Iterable) else (rules,)
+        seen: set[tuple[str, object]] = set()
+        for rule in listed:
+            if not isinstance(rule, Reorder):
+                raise InputError(f"rules holds {shown(rule)}. Give qrgap.Reorder entries.")
+            for key in ("supplier", "reorder_point"):
+                if (mark := (rule.phase, getattr(rule, key))) in seen:
+                    raise InputError(
+                        f"Two rules for phase {shown(rule.phase)} have the {key} "
+                        f"{shown(mark[1])}. Remove or change one."
+                    )
+                seen.add(mark)
+        vars(self)["rules"] = listed
+
+    def to_table(self) -> TablePolicy:
+        """Return the same policy as a table."""
+        rows = []
+        for rule in self.rules:
+            points = (other.reorder_point for other in self.rules if other.phase == rule.phase)
+            lower = [point for point in points if point < rule.reorder_point]
+            rows.append(
+                Order(
+                    phase=rule.phase,
+                    from_stock=lower[0] + 1 if lower else min(0, rule.reorder_point),
+                    to_stock=rule.reorder_point,
+                    up_to=rule.up_to,
+                    supplier=rule.supplier,
+                )
+            )
+        return TablePolicy(rows)
+
+    def decisions(self, model: Model) -> Decisions:
+        """Return the policy's choices in `model`."""
+        return self.to_table().decisions(model)
+
+    def describe(self) -> str:
+        """Return the policy in words."""
+        return self.to_table().describe()
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the policy as it is written in a policy file."""
+        return {"kind": "reorder", "rules": [asdict(rule) for rule in self.rules]}
+
+    def __str__(self) -> str:
+        return self.describe()
+
+
+def reorder_form(model: Model, decisions: Decisions) -> ReorderPolicy | None:
+    """Return one-layer decisions as a reorder policy of the same cost, or None.
+
+    Orders at points that the policy never meets may be dropped or changed to get that form.
+    """
+    bands = list(decisions.bands())
+    kinds = {(band.phase, band.supplier) for band in bands}
+    orders = decisions.choices != WAIT
+    if len(kinds) == len(bands) and (orders[:-1] >= orders[1:]).all():
+        return _from_bands(model, bands)
+
+    priced = price(model, decisions)
+    met = point_rates(priced.dynamics, priced.distribution()).sum(axis=0)
+    used = {b: met[b.first : b.last + 1, b.phase].sum() for b in bands}
+    busiest = {(b.phase, b.supplier): b for b in sorted(bands, key=lambda b: used[b]) if used[b]}
+    served = {phase for phase, _ in busiest}
+    kept = [*busiest.values(), *(b for b in bands if b.first == 0 and b.phase not in served)]
+    policy = _from_bands(model, sorted(kept))
+    try:
+        cost = price(model, policy.decisions(model)).cost
+    except (InputError, ConvergenceError):  # Its chain falls apart, so it is another policy.
+        return None
+    return policy if cost <= priced.bounds.upper * (1 + TOLERANCE / 100) else None
+
+
+def _from_bands(model: Model, bands: Iterable[Band]) -> ReorderPolicy:
+    empty, names = int(model.allow_empty), model.phase_names
+    return ReorderPolicy(
+        Reorder(
+            phase=names[phase],
+            supplier=SUPPLIERS[supplier],
+            reorder_point=last - empty,
+            up_to=target - empty,
+        )
+        for _, phase, _, last, target, supplier in bands
+    )

@@ -1,0 +1,38 @@
+"""Derivatives of the cost of any policy, the optimal one included."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from qrgap.ctmc.decisions import Policy, decisions_of
+from qrgap.ctmc.dynamics import dynamics_of
+from qrgap.ctmc.model import Model, checked_model
+from qrgap.ctmc.pricing import price
+from qrgap.ctmc.sensitivity import cost_derivatives
+from qrgap.mdp.optimum import optimize
+from qrgap.policies.named import resolve
+
+
+def derivatives(model: Model, policy: Policy | str = "optimal") -> dict[str, float]:
+    """Return the derivative of a policy's cost with respect to each rate and cost.
+
+    Returns
+    -------
+    dict
+        By the model's keys. A phase's own numbers go by paths, ``phases.down.rates.up`` and
+        ``phases.down.demand_rate``, and ``demand_rate`` covers the phases that have none of their
+        own. At a value of 0 the derivative is the one from the right.
+
+    Notes
+    -----
+    The optimal cost is the least of the policies' costs, so it has the optimal policy's derivative
+    wherever that policy is unique. Where two tie it has a kink, and this is the slope of one.
+    """
+    checked_model(model)
+    if policy == "optimal":
+        # Raising a rate from 0 can make a transient phase count, so it is optimized too.
+        d = dynamics_of(model)
+        decisions = optimize(d._replace(counted=np.ones_like(d.counted)))[0].policy
+    else:
+        decisions = decisions_of(model, resolve(model, policy))
+    return cost_derivatives(model, price(model, decisions))

@@ -1,0 +1,209 @@
+"""A policy as a table: what to order at each stock in each phase."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from qrgap.ctmc.checks import label, shown, suggestion, whole
+from qrgap.ctmc.decisions import Band, Decisions
+from qrgap.ctmc.dynamics import ORDINARY, SECONDARY, SUPPLIERS
+from qrgap.ctmc.errors import InputError
+from qrgap.ctmc.limits import check_states
+from qrgap.ctmc.model import Model
+
+_MOST_CLAUSES = 4
+
+
+def checked_supplier(supplier: object) -> str:
+    """Return "primary" or "secondary", however it was capitalized."""
+    name = supplier.strip().lower() if isinstance(supplier, str) else None
+    if name is None or name not in SUPPLIERS:
+        raise InputError(f"supplier is {shown(supplier)}. {suggestion(supplier, SUPPLIERS)}")
+    return name
+
+
+@dataclass(frozen=True, kw_only=True)
+class Order:
+    """A row of a table: in `phase`, with stock from `from_stock` to `to_stock`, order to `up_to`.
+
+    `supplier` is "primary" or "secondary". Stock −1 is a demand that finds the shelf empty, which
+    only `allow_empty` permits.
+    """
+
+    phase: str
+    from_stock: int
+    to_stock: int
+    up_to: int
+    supplier: str
+
+    def __post_init__(self) -> None:
+        first = whole("from_stock", self.from_stock, -1)
+        last = whole("to_stock", self.to_stock, first)
+        vars(self).update(
+            phase=label("phase", self.phase),
+            from_stock=first,
+            to_stock=last,
+            up_to=whole("up_to", self.up_to, last + 1),
+            supplier=checked_supplier(self.supplier),
+        )
+
+    def describe(self) -> str:
+        """Return the row in words."""
+        source = " from the secondary supplier" if self.supplier == "secondary" else ""
+        if self.from_stock > 0:
+            span = f"from {self.from_stock} to" if self.from_stock < self.to_stock else "at"
+            return f"{span} {self.to_stock} order up to {self.up_to}{source}"
+        if self.to_stock == self.up_to - 1:
+            return f"keep stock at {self.up_to}{source}"
+        if self.to_stock < 0:
+            return f"wait for a demand at stock 0 and order {self.up_to + 1}{source}"
+        if self.to_stock == 0:
+            return f"wait until 0 and order {self.up_to}{source}"
+        return f"at {self.to_stock} or below order up to {self.up_to}{source}"
+
+
+@dataclass(frozen=True, init=False)
+class TablePolicy:
+    """A policy that depends on the stock and the phase alone. It waits wherever no row applies.
+
+    Parameters
+    ----------
+    orders : iterable of Order
+        Rows that do not overlap. Each phase needs one for stock 0, where an order is forced.
+    """
+
+    orders: tuple[Order, ...]
+
+    def __init__(self, orders: Iterable[Order]) -> None:
+        rows = list(orders) if isinstance(orders, Iterable) else [orders]
+        by_phase: dict[str, list[Order]] = {}
+        for row in rows:
+            if not isinstance(row, Order):
+                raise InputError(
+                    f"orders holds {shown(row)}. Give qrgap.Order rows, "
+                    "or use TablePolicy.from_quantities."
+                )
+            by_phase.setdefault(row.phase, []).append(row)
+        for name, own in by_phase.items():
+            own.sort(key=lambda row: row.from_stock)
+            for low, high in itertools.pairwise(own):
+                if high.from_stock <= low.to_stock:
+                    raise InputError(
+                        f"The policy has two orders at stock {high.from_stock} in phase "
+                        f"{shown(name)}. Keep one."
+                    )
+        vars(self)["orders"] = tuple(itertools.chain.from_iterable(by_phase.values()))
+
+    @classmethod
+    def from_quantities(
+        cls, table: Mapping[tuple[int, str], int | tuple[int, str]], model: Model
+    ) -> TablePolicy:
+        """Build a policy from ``{(stock, phase): quantity}``, where 0 means wait.
+
+        The supplier is the primary one wherever `model` has it available. To choose, give
+        ``(quantity, supplier)``.
+        """
+        down = {phase.name for phase in model.all_phases if not phase.available}
+        rows = []
+        for state, entry in table.items():
+            if not (isinstance(state, tuple) and len(state) == 2):
+                raise InputError(f"The table has the key {shown(state)}. Give (stock, phase).")
+            stock, phase = whole("stock", state[0], -1), state[1]
+            amount, supplier = (
+                entry if isinstance(entry, tuple) else (entry, SUPPLIERS[phase in down])
+            )
+            if quantity := whole(f"The quantity at {shown(state)}", amount, 0):
+                span = {"from_stock": stock, "to_stock": stock, "up_to": stock + quantity}
+                rows.append(Order(phase=phase, supplier=supplier, **span))
+        return cls(rows)
+
+    def order(self, stock: int, phase: str) -> Order | None:
+        """Return the row that applies at a state, or None for waiting."""
+        rows = (r for r in self.orders if r.phase == phase and r.from_stock <= stock <= r.to_stock)
+        return next(rows, None)
+
+    def decisions(self, model: Model) -> Decisions:
+        """Return the table's choices in `model`."""
+        empty, phases = int(model.allow_empty), model.all_phases
+        index = {phase.name: number for number, phase in enumerate(phases)}
+        bands = []
+        for row in self.orders:
+            _check_fit(row, model, index)
+            # An order at stock 0 also covers −1, which the policy then never meets.
+            first = row.from_stock + empty if row.from_stock > 0 else 0
+            supplier = SUPPLIERS.index(row.supplier)
+            if (last := row.to_stock + empty) >= 0:
+                bands.append(
+                    Band(ORDINARY, index[row.phase], first, last, row.up_to + empty, supplier)
+                )
+        covered = {band.phase for band in bands if band.first == 0}
+        for number, phase in enumerate(phases):
+            if number in covered:
+                continue
+            if model.demand_in(phase) > 0 or (model.expiry_rate > 0 and not empty):
+                raise InputError(
+                    f"The policy has no order at stock {'0 or -1' if empty else '0'} in phase "
+                    f"{shown(phase.name)}, where this model forces one. Add it."
+                )
+            bands.append(Band(ORDINARY, number, 0, 0, 1, SECONDARY))
+        check_states(max(band.target for band in bands), len(phases), "The policy")
+        return Decisions.from_bands(reversed(bands), 1, len(phases))
+
+    def describe(self, unproved: Collection[str] = ()) -> str:
+        """Return the policy in words, with a mark on the phases in `unproved`."""
+        return "; ".join(self.clauses(unproved))
+
+    def clauses(self, unproved: Collection[str] = ()) -> list[str]:
+        """Return the parts of `describe`, one per phase."""
+        parts = []
+        for phase, group in itertools.groupby(self.orders, lambda row: row.phase):
+            rows = list(group)
+            words = [row.describe() for row in rows[:_MOST_CLAUSES]]
+            if len(rows) > _MOST_CLAUSES:
+                words.append(f"{len(rows) - _MOST_CLAUSES} more up to stock {rows[-1].to_stock}")
+            mark = " (not proved: this phase does not recur)" if phase in unproved else ""
+            parts.append(f"while {phase}, {', and '.join(words)}{mark}")
+        return parts
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the table as it is written in a policy file."""
+        return {"kind": "table", "orders": [asdict(row) for row in self.orders]}
+
+    def __str__(self) -> str:
+        return self.describe()
+
+
+def _check_fit(row: Order, model: Model, index: Mapping[str, int]) -> None:
+    if row.phase not in index:
+        raise InputError(
+            f"The policy names the phase {shown(row.phase)}, which the model lacks. "
+            + suggestion(row.phase, index)
+        )
+    if row.supplier == "primary" and not model.all_phases[index[row.phase]].available:
+        raise InputError(
+            f"The policy orders from the primary supplier in phase {shown(row.phase)}, where it "
+            "is unavailable. Use the secondary supplier there."
+        )
+    if model.capacity is not None and row.up_to > model.capacity:
+        raise InputError(
+            f"The policy orders up to {row.up_to} in phase {shown(row.phase)}, above the capacity "
+            f"of {model.capacity}. Lower up_to."
+        )
+
+
+def table_of(model: Model, decisions: Decisions) -> TablePolicy:
+    """Return one-layer decisions as a table."""
+    empty, names = int(model.allow_empty), model.phase_names
+    return TablePolicy(
+        Order(
+            phase=names[band.phase],
+            from_stock=band.first - empty,
+            to_stock=band.last - empty,
+            up_to=band.target - empty,
+            supplier=SUPPLIERS[band.supplier],
+        )
+        for band in decisions.bands()
+    )
