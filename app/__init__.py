@@ -1,0 +1,92 @@
+"""How far is (Q,R) from optimal? Proved gaps for inventory with an unreliable supplier.
+
+>>> import qrgap
+>>> model = qrgap.Model(demand_rate=720, disruption_rate=9, recovery_rate=12,
+...                     holding_cost=1, secondary_fixed_cost=1000)
+>>> round(qrgap.solve(model).cost, 6)
+305.469447
+>>> qrgap.best_qr(model).policy
+QRPolicy(q1=1, q2=317, r1=270, top_up=True)
+
+The names in `__all__` are the public interface. Each is loaded on first use, so that importing
+qrgap, as the command line does for ``--help``, costs nothing.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from qrgap.ctmc.bounds import Bounds as Bounds
+    from qrgap.ctmc.chain import chain as chain
+    from qrgap.ctmc.decisions import Policy as Policy
+    from qrgap.ctmc.durations import phases_from_durations as phases_from_durations
+    from qrgap.ctmc.errors import ConvergenceError as ConvergenceError
+    from qrgap.ctmc.errors import InputError as InputError
+    from qrgap.ctmc.errors import QRGapError as QRGapError
+    from qrgap.ctmc.evaluation import Evaluation as Evaluation
+    from qrgap.ctmc.evaluation import evaluate as evaluate
+    from qrgap.ctmc.model import Model as Model
+    from qrgap.ctmc.phases import Phase as Phase
+    from qrgap.files.models import load_model as load_model
+    from qrgap.files.models import save_model as save_model
+    from qrgap.files.policies import load_policy as load_policy
+    from qrgap.files.policies import save_policy as save_policy
+    from qrgap.files.results import result_dict as result_dict
+    from qrgap.mdp.optimum import Progress as Progress
+    from qrgap.policies.comparison import Comparison as Comparison
+    from qrgap.policies.comparison import compare as compare
+    from qrgap.policies.explanation import Explanation as Explanation
+    from qrgap.policies.explanation import explain as explain
+    from qrgap.policies.gap import PolicyGap as PolicyGap
+    from qrgap.policies.optimal import Solution as Solution
+    from qrgap.policies.optimal import solve as solve
+    from qrgap.policies.qr import QRPolicy as QRPolicy
+    from qrgap.policies.reorder import Reorder as Reorder
+    from qrgap.policies.reorder import ReorderPolicy as ReorderPolicy
+    from qrgap.policies.search import BestQR as BestQR
+    from qrgap.policies.search import best_qr as best_qr
+    from qrgap.policies.slopes import derivatives as derivatives
+    from qrgap.policies.table import Order as Order
+    from qrgap.policies.table import TablePolicy as TablePolicy
+
+# No module of this package may share a name with one of these, or importing it would hide the name.
+_MODULES = {
+    "ctmc.bounds": ("Bounds",),
+    "ctmc.chain": ("chain",),
+    "ctmc.decisions": ("Policy",),
+    "ctmc.durations": ("phases_from_durations",),
+    "ctmc.errors": ("ConvergenceError", "InputError", "QRGapError"),
+    "ctmc.evaluation": ("Evaluation", "evaluate"),
+    "ctmc.model": ("Model",),
+    "ctmc.phases": ("Phase",),
+    "files.models": ("load_model", "save_model"),
+    "files.policies": ("load_policy", "save_policy"),
+    "files.results": ("result_dict",),
+    "mdp.optimum": ("Progress",),
+    "policies.comparison": ("Comparison", "compare"),
+    "policies.explanation": ("Explanation", "explain"),
+    "policies.gap": ("PolicyGap",),
+    "policies.optimal": ("Solution", "solve"),
+    "policies.qr": ("QRPolicy",),
+    "policies.reorder": ("Reorder", "ReorderPolicy"),
+    "policies.search": ("BestQR", "best_qr"),
+    "policies.slopes": ("derivatives",),
+    "policies.table": ("Order", "TablePolicy"),
+}
+_HOMES = {name: module for module, names in _MODULES.items() for name in names}
+__all__ = sorted(_HOMES)
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'qrgap' has no attribute {name!r}")
+        value = globals()[name] = getattr(importlib.import_module(f"qrgap.{_HOMES[name]}"), name)
+        return value
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

@@ -1,0 +1,6 @@
+"""``python -m qrgap``."""
+
+from qrgap.cli.main import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,66 @@
+"""The ``qrgap`` command: its subcommands, and how it ends.
+
+A subcommand's module imports only click at its top, so that ``--help`` is quick.
+"""
+
+from __future__ import annotations
+
+import io
+import sys
+from typing import Any
+
+import click
+
+from qrgap import __version__
+from qrgap.cli import solve
+from qrgap.cli.interrupts import end_promptly_on_interrupt
+from qrgap.ctmc.errors import InputError, QRGapError
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        """Turn qrgap's errors into one message and an exit status: 2 for bad input, else 1."""
+        try:
+            return super().invoke(ctx)
+        except (QRGapError, MemoryError) as error:
+            message = str(error)
+            if isinstance(error, MemoryError):
+                message = "There is not enough memory. Count stock in larger units, such as packs."
+            failure = click.ClickException(message)
+            failure.exit_code = 2 if isinstance(error, InputError) else 1  # type: ignore[misc]
+            raise failure from None
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="qrgap", message="%(prog)s %(version)s")
+def cli() -> None:
+    """How far is a (Q1,Q2,R1) rule from optimal? Every answer comes with proved bounds.
+
+    \b
+    Examples:
+      qrgap solve --demand-rate 720 --disruption-rate 9 --recovery-rate 12 \\
+                  --holding-cost 1 --secondary-fixed-cost 1000
+      qrgap solve drug.toml --policy 20,300,250 --explain
+
+    Exit status: 0 done, 1 a check failed or no convergence, 2 bad input.
+    """
+
+
+for _module in (solve,):
+    cli.add_command(_module.command)
+
+
+def main() -> None:
+    """Run the command line as a process of its own."""
+    end_promptly_on_interrupt()
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            # Redirected results are data, which must not depend on the console's code page.
+            stream.reconfigure(
+                encoding=None if stream.isatty() else "utf-8", errors="backslashreplace"
+            )
+    try:
+        cli(prog_name="qrgap")
+    except OSError as error:
+        click.echo(f"Error: the system refused: {error}.", err=True)
+        sys.exit(2)

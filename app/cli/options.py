@@ -1,0 +1,157 @@
+"""The arguments that commands share: the model, policies, and how to search."""
+
+from __future__ import annotations
+
+import functools
+import re
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from qrgap.ctmc.checks import shown, suggestion
+from qrgap.ctmc.errors import InputError
+from qrgap.ctmc.model import MODEL_KEYS, Model
+from qrgap.files.atomic import check_writable
+from qrgap.files.documents import check_extension, located
+from qrgap.files.models import read_model_keys, typed_value
+from qrgap.files.values import parse_number
+
+if TYPE_CHECKING:
+    from qrgap.ctmc.decisions import Policy
+
+Command = Callable[..., Any]
+Decorator = Callable[[Command], Command]
+
+_MODEL_FLAGS = {
+    "demand_rate": ("RATE", "Demands per unit of time (lambda)."),
+    "disruption_rate": ("RATE", "From available to unavailable (mu)."),
+    "recovery_rate": ("RATE", "From unavailable to available (alpha)."),
+    "holding_cost": ("COST", "Per unit in stock per unit of time (h)."),
+    "secondary_fixed_cost": ("COST", "Per secondary order (K)."),
+    "primary_fixed_cost": ("COST", "Per primary order (K1). Default 0."),
+    "secondary_unit_cost": ("COST", "Premium per secondary unit (c2). Default 0."),
+    "capacity": ("UNITS", "The most units in stock. Default none."),
+    "expiry_rate": ("RATE", "Of each unit in stock (theta). Default 0."),
+    "waste_cost": ("COST", "Per expired unit. Default 0."),
+    "phases": ("LIST", "The supplier's phases, as inline TOML or JSON."),
+    "name": ("TEXT", "A label."),
+}
+POLICY_HELP = "Q1,Q2,R1, a policy file, or a name: optimal or best-qr."
+
+
+def _stacked(*decorators: Decorator) -> Decorator:
+    return lambda command: functools.reduce(lambda f, add: add(f), reversed(decorators), command)
+
+
+def _flag(key: str) -> str:
+    return "--" + key.replace("_", "-")
+
+
+model_flags = _stacked(
+    *(click.option(_flag(k), metavar=kind, help=text) for k, (kind, text) in _MODEL_FLAGS.items()),
+    click.option("--allow-empty/--no-allow-empty", default=None, help="Let stock rest at 0."),
+)
+
+
+def take_model_flags(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Take the values of `model_flags` out of `arguments`, and return the keys that were given."""
+    flags = {key: arguments.pop(key) for key in MODEL_KEYS}
+    return {key: typed_value(key, value) for key, value in flags.items() if value is not None}
+
+
+def _model(path: str | None, flags: Mapping[str, Any]) -> Model:
+    if path is None and not flags:
+        raise InputError(
+            "No model is given. Name a TOML or JSON file, or give the keys as flags: "
+            f"{', '.join(map(_flag, MODEL_KEYS[:5]))}."
+        )
+    keys = {} if path is None else read_model_keys(path)
+    place = "The flags" if path is None else f"{path} with the flags" if flags else path
+    with located(place):
+        return Model(**{**keys, **flags})
+
+
+def takes_model(command: Command) -> Command:
+    """Give `command` a `model`, from a file, from flags, or from both with the flags winning."""
+
+    @click.argument("model_file", metavar="[MODEL]", required=False)
+    @model_flags
+    @functools.wraps(command)
+    def with_model(model_file: str | None, **arguments: Any) -> Any:
+        return command(_model(model_file, take_model_flags(arguments)), **arguments)
+
+    return with_model
+
+
+def number_option(flag: str, metavar: str, text: str, default: str | None = None) -> Decorator:
+    """Return an option for a number, typed in any way that a model's numbers may be."""
+    return click.option(
+        flag,
+        metavar=metavar,
+        help=text,
+        default=default,
+        show_default=True,
+        callback=lambda _, __, value: None if value is None else parse_number(flag, value),
+    )
+
+
+def output_option(flag: str, extensions: tuple[str, ...], text: str, **settings: Any) -> Decorator:
+    """Return an option for a file to write, which is checked before any work is done."""
+
+    def checked(_: click.Context, __: click.Parameter, path: str | None) -> str | None:
+        if path is not None:
+            if extensions:
+                check_extension(path, extensions)
+            check_writable(path)
+        return path
+
+    return click.option(flag, metavar="FILE", help=text, callback=checked, **settings)
+
+
+# These reach a command as `case`, `top_up` and `time_limit`.
+search_options = _stacked(
+    click.option(
+        "--case", type=click.IntRange(1, 3), metavar="1|2|3", help="Search one Case only."
+    ),
+    click.option("--top-up/--no-top-up", default=True, help="Whether rules top up on recovery."),
+    number_option("--time-limit", "SECONDS", "Stop a search, with its rule marked as not proved."),
+)
+policies_option = click.option(
+    "--policy", "policies", multiple=True, metavar="P", help=f"{POLICY_HELP} May be repeated."
+)
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, at full precision.")
+
+
+def parse_policy(text: str, top_up: bool = True) -> tuple[str, Policy | str]:
+    """Return the label of a ``--policy``, and the policy or, if it needs a model, its name."""
+    from qrgap.files.policies import load_policy
+    from qrgap.policies.named import NAMED
+    from qrgap.policies.qr import QRPolicy
+
+    if (name := re.sub(r"[\s_]+", "-", text.strip().casefold())) in NAMED:
+        return name, name
+    parts = re.split(r"\s*[,;]\s*|\s+", text.strip(" ()[]"))
+    if len(parts) == 3 and all(re.fullmatch(r"[-+.\deE]+", part) for part in parts):
+        with located(f"--policy {text}"):
+            numbers: list[Any] = [
+                parse_number(key, part) for key, part in zip(("q1", "q2", "r1"), parts, strict=True)
+            ]
+            rule = QRPolicy(q1=numbers[0], q2=numbers[1], r1=numbers[2], top_up=top_up)
+        return str(rule), rule
+    if re.search(r"[/\\]|\.[A-Za-z]+$", text) or (len(text) < 200 and Path(text).is_file()):
+        return text, load_policy(text)
+    raise InputError(
+        f"--policy is {shown(text)}. Give three whole numbers Q1,Q2,R1 such as 20,300,250, "
+        f"a policy file, or a name. {suggestion(text, NAMED)}"
+    )
+
+
+def policy_for(model: Model, text: str, top_up: bool = True) -> tuple[str, Policy | str]:
+    """Return what `parse_policy` does, once the policy is known to fit `model`."""
+    label, policy = parse_policy(text, top_up)
+    if not isinstance(policy, str):
+        with located(f"--policy {text}"):
+            policy.decisions(model)
+    return label, policy

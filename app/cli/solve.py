@@ -1,0 +1,110 @@
+"""``qrgap solve``."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from qrgap.cli.options import (
+    json_option,
+    number_option,
+    output_option,
+    policies_option,
+    policy_for,
+    search_options,
+    takes_model,
+)
+from qrgap.cli.progress import working
+from qrgap.ctmc.errors import InputError
+from qrgap.ctmc.model import Model
+from qrgap.files.documents import DOCUMENT_EXTENSIONS, to_json
+
+if TYPE_CHECKING:
+    from qrgap.policies.comparison import Comparison
+
+
+@click.command("solve", short_help="The optimum, the best rule, and gaps.")
+@takes_model
+@policies_option
+@search_options
+@click.option("--best-qr/--no-best-qr", default=True, help="Whether to search for the best rule.")
+@click.option("--explain", is_flag=True, help="Split each gap by phase and kind of mistake.")
+@click.option("--derivatives", is_flag=True, help="Differentiate costs by each rate and cost.")
+@click.option(
+    "--method",
+    metavar="NAME",
+    default="policy-iteration",
+    help="policy-iteration (the default), or value-iteration for plain sweeps.",
+)
+@number_option("--tolerance", "FRACTION", "The relative width of the bounds.", "1e-9")
+@number_option("--max-iterations", "N", "Fail, with the bounds reached, after this many.")
+@json_option
+@output_option(
+    "--save-policy",
+    DOCUMENT_EXTENSIONS,
+    "Write the optimal policy, or the one --policy given, as .toml or .json.",
+)
+def command(
+    model: Model,
+    policies: tuple[str, ...],
+    explain: bool,
+    derivatives: bool,
+    as_json: bool,
+    save_policy: str | None,
+    **settings: Any,
+) -> None:
+    """Find the least cost of any policy, the best (Q1,Q2,R1) rule, and each policy's gap.
+
+    MODEL is a TOML or JSON file. Flags give its keys too, and win over the file.
+
+    \b
+    Examples:
+      qrgap solve --demand-rate 720 --disruption-rate 9 --recovery-rate 12 \\
+                  --holding-cost 1 --secondary-fixed-cost 1000
+      qrgap solve drug.toml --policy 20,300,250 --explain
+      qrgap solve drug.toml --save-policy plan.toml
+      qrgap solve drug.toml --disruption-rate 18 --policy plan.toml --json
+    """
+    from qrgap.files.results import result_dict
+    from qrgap.policies.comparison import compare
+
+    if save_policy is not None and len(policies) > 1:
+        raise InputError("--save-policy writes one policy. Give at most one --policy with it.")
+    labelled = [policy_for(model, text, settings["top_up"]) for text in policies]
+    with working() as status:
+        comparison = compare(model, labelled, progress=status, **settings)
+        if as_json:
+            text = to_json(result_dict(comparison, explain=explain, derivatives=derivatives))
+        else:
+            text = _text(comparison, explain, derivatives)
+        status.clear()
+        click.echo(text, nl=False)
+        if save_policy is not None:
+            _save(comparison, save_policy)
+
+
+def _text(comparison: Comparison, explain: bool, derivatives: bool) -> str:
+    from qrgap import summary
+    from qrgap.policies import explanation, slopes
+
+    model, parts = comparison.model, [summary.summary(comparison)]
+    policies = {summary.policy_label(gap): gap.policy for gap in comparison.gaps}
+    if explain:
+        for label, policy in policies.items():
+            parts.append(summary.explanation_text(label, explanation.explain(model, policy)))
+    if derivatives:
+        columns = {label: slopes.derivatives(model, policy) for label, policy in policies.items()}
+        parts.append(summary.derivatives_text({"optimal": slopes.derivatives(model), **columns}))
+    return "\n\n".join(parts) + "\n"
+
+
+def _save(comparison: Comparison, path: str) -> None:
+    from qrgap.files.policies import save_policy
+
+    policy: Any = (
+        comparison.policies[0].policy if comparison.policies else comparison.optimal.policy
+    )
+    if policy is comparison.optimal.policy:
+        policy = comparison.optimal.reorder_policy or policy
+    save_policy(policy, path)

@@ -1,0 +1,86 @@
+"""A result as plain data: what ``qrgap solve --json`` prints."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from typing import Any
+
+from qrgap import __version__
+from qrgap.ctmc.decisions import Policy
+from qrgap.ctmc.model import Model
+from qrgap.policies.comparison import Comparison
+from qrgap.policies.explanation import explain as explain_policy
+from qrgap.policies.gap import BestQRGap, PolicyGap
+from qrgap.policies.qr import QRPolicy
+from qrgap.policies.slopes import derivatives as policy_derivatives
+
+FORMAT, VERSION = "qrgap.result", 1
+
+_PARTS = (
+    "holding_cost",
+    "waste_cost",
+    "ordering_cost",
+    "mean_stock",
+    "primary_order_rate",
+    "secondary_order_rate",
+)
+
+
+def _explanation(model: Model, policy: Policy) -> dict[str, Any]:
+    found = explain_policy(model, policy)
+    return {
+        "excess_cost": found.excess_cost,
+        "by_phase": found.by_phase,
+        "by_kind": found.by_kind,
+        "mistakes": [asdict(mistake) for mistake in found.mistakes],
+    }
+
+
+def _gap(model: Model, gap: PolicyGap, explain: bool, derivatives: bool) -> dict[str, Any]:
+    policy, evaluation = gap.policy, gap.evaluation
+    keys = ("q1", "q2", "r1", "top_up")
+    entry = {
+        "name": gap.name,
+        **{key: getattr(policy, key) if isinstance(policy, QRPolicy) else None for key in keys},
+        "cost": gap.cost,
+        "cost_bounds": [evaluation.lower_bound, evaluation.upper_bound],
+        "excess_cost": gap.excess_cost,
+        "gap": gap.gap,
+        "gap_bounds": gap.gap_bounds and list(gap.gap_bounds),
+    }
+    if isinstance(gap, BestQRGap) and isinstance(policy, QRPolicy):
+        entry |= {key: getattr(gap, key) for key in ("proved", "lower_bound", "nodes", "case")}
+        entry["rule_case"] = policy.case
+    entry["parts"] = {key: getattr(evaluation, key) for key in _PARTS}
+    if explain:
+        entry["explanation"] = _explanation(model, policy)
+    if derivatives:
+        entry["derivatives"] = policy_derivatives(model, policy)
+    return entry
+
+
+def result_dict(
+    comparison: Comparison, *, explain: bool = False, derivatives: bool = False
+) -> dict[str, Any]:
+    """Return a comparison as JSON data, with explanations and derivatives if they are wanted."""
+    model, optimal = comparison.model, comparison.optimal
+    keys = "cost", "lower_bound", "upper_bound", "method", "iterations", "limited_by_rounding"
+    reorder = optimal.reorder_policy
+    optimum = {key: getattr(optimal, key) for key in keys} | {
+        "description": optimal.describe(),
+        "unproved_phases": list(model.transient_phases),
+        "has_reorder_form": reorder is not None,
+        "policy": (reorder or optimal.policy).to_dict(),
+    }
+    if derivatives:
+        optimum["derivatives"] = policy_derivatives(model)
+    rules = {"best_qr": comparison.best_qr, "best_qr_no_top_up": comparison.best_qr_no_top_up}
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "qrgap_version": __version__,
+        "model": model.to_dict(),
+        "optimal": optimum,
+        **{key: rule and _gap(model, rule, explain, derivatives) for key, rule in rules.items()},
+        "policies": [_gap(model, gap, explain, derivatives) for gap in comparison.policies],
+    }

@@ -1,0 +1,151 @@
+"""A result in words and tables: the answer first, then the evidence."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from qrgap.formatting import ceiling, floor, number, percent, percent_interval, printable, table
+from qrgap.policies.comparison import Comparison
+from qrgap.policies.explanation import Explanation
+from qrgap.policies.gap import BestQRGap, PolicyGap
+from qrgap.policies.optimal import METHOD_TITLES, Solution
+from qrgap.policies.qr import QRPolicy
+
+# A gap proved to be below this is within the tolerance of the two costs behind it.
+_NO_GAP = 3e-9
+
+
+def is_optimal(gap: PolicyGap) -> bool:
+    """Return whether the policy is proved optimal, to the default tolerance."""
+    return gap.gap == 0 and gap.gap_bounds is not None and gap.gap_bounds[1] <= _NO_GAP
+
+
+def _rule_sentence(rule: BestQRGap, optimal: Solution) -> str:
+    if is_optimal(rule):
+        least = floor(optimal.lower_bound, 9 if optimal.cost % 1 else 12)
+        return f"{rule.policy} is optimal: no policy costs less than {least}."
+    kind = "rule" if rule.case is None else f"Case {rule.case} rule"
+    subject = f"The best {kind}" if rule.proved else f"The cheapest {kind} found in the time limit"
+    opening = f"{subject}, {rule.policy}, costs {number(rule.cost)}"
+    if rule.gap is None and optimal.upper_bound == 0:
+        return f"{opening}. The optimum costs nothing, so the gap is undefined."
+    if optimal.lower_bound < optimal.upper_bound * (1 - 1e-8):
+        return f"{opening}. The optimal cost is {_span(optimal)}."
+    return f"{opening}, which is {percent(rule.gap)} above the optimum of {number(optimal.cost)}."
+
+
+def _span(optimal: Solution) -> str:
+    return f"between {floor(optimal.lower_bound)} and {ceiling(optimal.upper_bound)}"
+
+
+def headline(comparison: Comparison) -> list[str]:
+    """Return the answer, in a sentence for each rule that was searched for."""
+    optimal = comparison.optimal
+    rules = [gap for gap in comparison.gaps if isinstance(gap, BestQRGap)]
+    sentences = [_rule_sentence(rule, optimal) for rule in rules]
+    return sentences or [f"The optimal cost is {_span(optimal)}."]
+
+
+def policy_label(gap: PolicyGap) -> str:
+    """Return a policy's name, with its three numbers if it is a rule."""
+    policy, name = gap.policy, gap.name
+    if not isinstance(policy, QRPolicy) or name == str(policy):
+        return name
+    if isinstance(gap, BestQRGap):
+        name = "best-qr" if gap.proved else "not proved"
+    return f"{name} {policy}"
+
+
+def gap_rows(comparison: Comparison) -> list[list[str]]:
+    """Return the table of costs and gaps, with its header."""
+    rows = [
+        ["Policy", "Cost", "Excess cost", "Gap", "Proved range of the gap"],
+        ["optimal", number(comparison.optimal.cost), "", "", ""],
+    ]
+    for gap in comparison.gaps:
+        figures = number(gap.cost), number(gap.excess_cost, 6), percent(gap.gap)
+        rows.append([policy_label(gap), *figures, percent_interval(gap.gap_bounds)])
+    return rows
+
+
+def notes(comparison: Comparison) -> list[str]:
+    """Return what was proved and how, and what a reader should beware of."""
+    model, optimal = comparison.model, comparison.optimal
+    count = f"{optimal.iterations:,} iteration{'s' * (optimal.iterations > 1)}"
+    lines = [
+        f"Proved: the optimal cost is {_span(optimal)} "
+        f"({count} of {METHOD_TITLES[optimal.method]})."
+    ]
+    if optimal.limited_by_rounding:
+        lines.append(
+            f"Rounding keeps these bounds further apart than the tolerance of "
+            f"{optimal.tolerance:g}. They hold, but quote them and not the cost."
+        )
+    for rule in comparison.gaps:
+        if isinstance(rule, BestQRGap) and (rule.nodes or not rule.proved):
+            kind = "rule" if rule.case is None else f"Case {rule.case} rule"
+            kind += "" if rule.top_up else " without top-up"
+            claim = f"no {kind} costs less than {floor(rule.lower_bound)}"
+            effort = f"branch and bound, {rule.nodes:,} node{'s' * (rule.nodes > 1)}"
+            stopped = f"Not proved: the time limit stopped the search. So far, {claim}"
+            lines.append(f"{f'Proved: {claim}' if rule.proved else stopped} ({effort}).")
+    if model.allow_empty:
+        lines.append(
+            "With allow_empty the optimum may rest at stock 0, and a (Q1,Q2,R1) rule never does. "
+            f"Its extra unit costs {number(model.holding_cost)} to hold. The same rule, one unit "
+            "lower, does not pay that."
+        )
+    return lines
+
+
+def form_sentence(optimal: Solution) -> str:
+    """Return whether the optimal policy has the reorder form."""
+    verb = "does not have" if optimal.reorder_policy is None else "has"
+    return f"It {verb} the form of a reorder point and an order-up-to level per phase and supplier."
+
+
+def summary(comparison: Comparison) -> str:
+    """Return the whole result as text."""
+    model, optimal = comparison.model, comparison.optimal
+    reorder = optimal.reorder_policy
+    clauses = (reorder.to_table() if reorder else optimal.policy).clauses(model.transient_phases)
+    policy = ";\n  ".join(map(printable, clauses))
+    title = [] if model.name is None else [printable(model.name)]
+    return "\n\n".join(
+        (
+            "\n".join(title + headline(comparison)),
+            table(gap_rows(comparison)),
+            f"The optimal policy:\n  {policy}.\n{form_sentence(optimal)}",
+            "\n".join(notes(comparison)),
+        )
+    )
+
+
+def explanation_rows(explanation: Explanation) -> list[list[str]]:
+    """Return the table of mistakes, with its header."""
+    rows = [["Phase", "Orders", "Times per unit of time", "Cost", "Share"]]
+    for mistake in explanation.mistakes:
+        kind = "from the wrong supplier" if mistake.kind == "wrong supplier" else mistake.kind
+        kind += ", on recovery" if mistake.on_recovery else ""
+        share = f"{mistake.cost / sum(each.cost for each in explanation.mistakes):.1%}"
+        rows.append([mistake.phase, kind, number(mistake.rate, 4), number(mistake.cost, 6), share])
+    return rows
+
+
+def explanation_text(label: str, explanation: Explanation) -> str:
+    """Return why a policy loses, as text."""
+    if not explanation.mistakes:
+        return f"{printable(label)} makes no mistake."
+    opening = f"Why {printable(label)} costs {number(explanation.excess_cost, 6)} more:"
+    totals = (
+        f"By {what}: " + ", ".join(f"{printable(k)} {number(v, 6)}" for k, v in parts.items() if v)
+        for what, parts in (("phase", explanation.by_phase), ("kind", explanation.by_kind))
+    )
+    return "\n".join((opening, table(explanation_rows(explanation), text_columns=2), *totals))
+
+
+def derivatives_text(columns: Mapping[str, Mapping[str, float]]) -> str:
+    """Return each policy's derivatives, a column for each."""
+    keys = next(iter(columns.values()))
+    rows = [[key, *(number(column[key], 6) for column in columns.values())] for key in keys]
+    return table([["Derivative of the cost by", *columns], *rows])

@@ -1,0 +1,65 @@
+#!/usr/bin/env python3
+"""Run qrgap from this checkout, in a virtual environment (.venv) that is set up on first use.
+
+python3 run.py solve examples/medium.toml    any qrgap command
+python3 run.py test [PYTEST ARGUMENTS]       the tests
+python3 run.py lint                          ruff and mypy
+python3 run.py benchmark [ARGUMENTS]         qrgap beside its peers
+"""
+
+from __future__ import annotations
+
+import os
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent
+ENVIRONMENT = ROOT / ".venv"
+PYTHON = str(ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python"))
+PACKAGES = ("app", "ctmc", "mdp", "policies", "validation")
+EXTRAS = {"test": "dev", "lint": "dev", "benchmark": "benchmark", "crosscheck": "peers"}
+
+
+def install(extra: str | None) -> None:
+    """Install qrgap in editable mode, unless nothing that bears on that has changed."""
+    # A strict editable install links each file, so it must be renewed when one is added.
+    files = (path for package in PACKAGES for path in (ROOT / package).rglob("*"))
+    names = sorted(str(path) for path in files if "__pycache__" not in path.parts)
+    state = "\n".join([(ROOT / "pyproject.toml").read_text(encoding="utf-8"), *names])
+    stamp = ENVIRONMENT / f"installed-{extra or 'plain'}.txt"
+    if stamp.exists() and stamp.read_text(encoding="utf-8") == state and (ROOT / "build").exists():
+        return
+    print("Setting up .venv. The first time takes a minute or two.", file=sys.stderr)
+    if not stamp.exists() and not any(ENVIRONMENT.glob("installed-*.txt")):
+        venv.create(ENVIRONMENT, with_pip=True, symlinks=os.name != "nt")
+    target = f"{ROOT}[{extra}]" if extra else str(ROOT)
+    pip = [PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
+    strict = ["--config-settings", "editable_mode=strict"]
+    if subprocess.call([*pip, "--editable", target, *strict], stdout=sys.stderr):
+        sys.exit("The installation failed. pip's reason is above.")
+    stamp.write_text(state, encoding="utf-8")
+
+
+def main(arguments: list[str]) -> int:
+    if sys.version_info < (3, 11):  # noqa: UP036
+        sys.exit("qrgap needs Python 3.11 or later.")
+    job, rest = (arguments[0], arguments[1:]) if arguments else ("", [])
+    install(EXTRAS.get(job))
+    tools = {
+        "test": [["pytest", "--numprocesses", "auto", *rest]],
+        "lint": [["ruff", "check"], ["ruff", "format", "--check"], ["mypy"]],
+        "benchmark": [["benchmarks", *rest]],
+    }
+    if job not in tools:
+        command = [PYTHON, "-P", "-m", "qrgap", *arguments]
+        return subprocess.call(command) if os.name == "nt" else os.execv(PYTHON, command)
+    return max(subprocess.call([PYTHON, "-m", *tool], cwd=ROOT) != 0 for tool in tools[job])
+
+
+if __name__ == "__main__":
+    try:
+        sys.exit(int(main(sys.argv[1:])))
+    except KeyboardInterrupt:
+        sys.exit(130)
