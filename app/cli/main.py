@@ -5,6 +5,7 @@ A subcommand's module imports only click at its top, so that ``--help`` is quick
 
 from __future__ import annotations
 
+import gc
 import io
 import sys
 from typing import Any
@@ -64,3 +65,6 @@ def main() -> None:
     except OSError as error:
         click.echo(f"Error: the system refused: {error}.", err=True)
         sys.exit(2)
+    finally:
+        # The last collections at exit would otherwise walk all of numba's objects.
+        gc.freeze()
