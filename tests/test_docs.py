@@ -1,0 +1,205 @@
+"""The manual's examples are real.
+
+Each page runs from top to bottom, in its own scratch folder with a copy of examples/:
+
+- a ``pycon`` block is a doctest, and a page's blocks share one namespace;
+- a ``console`` block holds ``$ qrgap ...``, ``$ python SCRIPT ...`` or ``$ cat FILE``, each with
+  its output, messages included. A command may end in ``> FILE`` or go on after a backslash. One
+  that fails must show its "Error:", or be followed by ``$ echo $?``;
+- a block that opens like ``toml title="drug.toml"`` is saved under that name.
+
+In a console block, ``...`` stands for part of a line or, on a line of its own, for any lines.
+"""
+
+import doctest
+import math
+import re
+import runpy
+import shlex
+import shutil
+import sys
+from pathlib import Path
+from unittest import mock
+
+import click
+import pytest
+from click.testing import CliRunner
+
+import qrgap
+from qrgap.cli import progress
+from qrgap.cli.main import cli
+
+ROOT = Path(__file__).resolve().parent.parent
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
+MODELS = sorted(ROOT.glob("examples/*.toml"))
+FENCE = re.compile(r"^```(\w*)([^\n]*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+COMMAND = re.compile(r"^\$ ((?:.*\\\n)*.*)\n", re.MULTILINE)
+COMPILING = re.compile(r"^qrgap is compiling.*\n", re.MULTILINE)
+LAUNCHERS = (["qrgap"], ["python3", "run.py"])
+
+
+def short(path):
+    return path.relative_to(ROOT).as_posix()
+
+
+def shows(expected, actual):
+    pattern = "".join(
+        r"(?:.*\n)*?" if line == "..." else ".*".join(map(re.escape, line.split("..."))) + r"\n"
+        for line in map(str.rstrip, expected.rstrip().splitlines())
+    )
+    lines = "".join(line.rstrip() + "\n" for line in actual.rstrip().splitlines())
+    return re.fullmatch(pattern, lines) is not None
+
+
+@click.command(context_settings={"ignore_unknown_options": True}, add_help_option=False)
+@click.argument("arguments", nargs=-1)
+def python(arguments):
+    with mock.patch.object(sys, "argv", list(arguments)):
+        runpy.run_path(arguments[0], run_name="__main__")
+
+
+def execute(words):
+    """Return a command's exit status, and what it puts on the screen."""
+    if words[0] == "cat":
+        return 0, "".join(Path(name).read_text(encoding="utf-8-sig") for name in words[1:])
+    target = None
+    if words[-2:-1] == [">"]:
+        *words, _, target = words
+    skip = next((len(each) for each in LAUNCHERS if words[: len(each)] == each), 0)
+    assert skip or words[0] in ("python", "python3"), f"The tests cannot run {words[0]}."
+    result = CliRunner().invoke(
+        cli if skip else python, words[skip or 1 :], prog_name="qrgap", catch_exceptions=False
+    )
+    if target:
+        Path(target).write_bytes(result.stdout_bytes)
+    return result.exit_code, COMPILING.sub("", result.stderr if target else result.output)
+
+
+def run_console(block, place):
+    before, *parts = COMMAND.split(block)
+    assert not before, f"{place}: a console block starts with a $ command."
+    commands, status = [text.replace("\\\n", " ") for text in parts[::2]], 0
+    for command, expected, following in zip(
+        commands, parts[1::2], [*commands[1:], ""], strict=True
+    ):
+        if command == "echo $?":
+            status, actual = 0, str(status)
+        else:
+            status, actual = execute(shlex.split(command, comments=True))
+        assert shows(expected, actual), f"{place}: $ {command}\nprints\n{actual}\nnot\n{expected}"
+        failure_is_shown = "Error:" in expected or following == "echo $?"
+        assert status == 0 or failure_is_shown, f"{place}: $ {command}\nfails:\n{actual}"
+
+
+def run_doctest(block, namespace, name, line=0):
+    test = doctest.DocTestParser().get_doctest(block, {}, name, name, line)
+    assert test.examples, f"{name}:{line}: a pycon block holds >>> examples."
+    test.globs, report = namespace, []
+    runner = doctest.DocTestRunner(verbose=False, optionflags=doctest.ELLIPSIS)
+    assert not runner.run(test, out=report.append, clear_globs=False).failed, "".join(report)
+
+
+def run_page(text, name):
+    namespace = {}
+    for found in FENCE.finditer(text):
+        language, options, block = found.groups()
+        line = text.count("\n", 0, found.start()) + 1
+        if title := re.search(r'title="([^"]+)"', options):
+            Path(title[1]).write_text(block, encoding="utf-8")
+        elif language == "pycon":
+            run_doctest(block, namespace, name, line)
+        elif language == "console":
+            run_console(block, f"{name}:{line}")
+
+
+def prose(page):
+    return FENCE.sub("", page.read_text(encoding="utf-8"))
+
+
+def links(page):
+    found = re.findall(r"\]\(([^)\s]+)[^)]*\)", re.sub(r"`[^`\n]*`", "", prose(page)))
+    return [link for link in found if not re.match(r"[a-z]+:", link)]
+
+
+def broken_links(page):
+    broken = []
+    for link in links(page):
+        name, _, anchor = link.partition("#")
+        target = page.parent / name if name else page
+        if not target.exists():
+            broken.append(link)
+        elif anchor and target.suffix == ".md":
+            titles = re.findall(r"^#+ (.*)", prose(target), re.MULTILINE)
+            if anchor not in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]:
+                broken.append(link)
+    return broken
+
+
+@pytest.fixture
+def scratch(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    # Whether progress is shown depends on the machine's speed.
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", math.inf)
+    return tmp_path
+
+
+@pytest.mark.parametrize("page", PAGES, ids=short)
+def test_examples_print_what_the_page_shows(page, scratch):
+    run_page(page.read_text(encoding="utf-8"), short(page))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=short)
+def test_relative_links_lead_somewhere(page):
+    assert broken_links(page) == []
+
+
+def test_the_readme_lists_every_page():
+    listed = {link.partition("#")[0] for link in links(ROOT / "README.md")}
+    assert {short(page) for page in ROOT.glob("docs/*.md")} <= listed
+
+
+def test_the_package_docstring_is_true():
+    run_doctest(qrgap.__doc__, {}, "qrgap")
+
+
+@pytest.mark.parametrize("path", MODELS, ids=short)
+def test_every_example_model_solves_to_the_default_width(path):
+    optimal = qrgap.solve(qrgap.load_model(path))
+    assert optimal.lower_bound <= optimal.cost <= optimal.upper_bound
+    assert optimal.upper_bound - optimal.lower_bound <= 1e-9 * optimal.cost
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        "```pycon\n>>> 1 + 1\n3\n```",
+        "```pycon\n1 + 1\n```",
+        "```console\n$ qrgap --version\nqrgap 0.0.0\n```",
+        "```console\n$ qrgap --version\n```",
+        "```console\n$ qrgap --help\nUsage: ...\n```",
+        "```console\n$ qrgap solve missing.toml\n...\n```",
+        "```console\n$ qrgap solve missing.toml\n...\n$ echo $?\n0\n```",
+        "```console\n$ make\n```",
+    ],
+)
+def test_a_false_example_is_caught(page, scratch):
+    with pytest.raises(AssertionError):
+        run_page(page, "page")
+
+
+def test_blocks_share_files_and_names(scratch):
+    page = (
+        '```python title="six.py"\nprint(6)\n```\n'
+        "```console\n$ python six.py \\\n  > six.txt\n$ cat six.txt\n6\n```\n"
+        "```pycon\n>>> from pathlib import Path\n```\n"
+        "```pycon\n>>> Path('six.txt').rename('done.txt').name\n'done.txt'\n```\n"
+    )
+    run_page(page, "page")
+    assert (scratch / "done.txt").read_text().strip() == "6"
+
+
+def test_a_broken_link_is_caught(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text("# A (b)\n[1](page.md#a-b) [2](#c) [3](gone.md) [4](https://example.org)\n")
+    assert broken_links(page) == ["#c", "gone.md"]
