@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import math
+import unicodedata
 from collections.abc import Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decimal
 
 
 def number(value: float | Decimal, digits: int = 9, rounding: str = ROUND_HALF_EVEN) -> str:
     """Return `value` to `digits` significant digits, without trailing zeros."""
-    rounded = Context(digits, rounding).create_decimal(Decimal(value)).normalize()
+    exact = value if isinstance(value, Decimal) else Decimal(float(value) + 0.0)  # No "-0".
+    rounded = Context(digits, rounding).create_decimal(exact).normalize()
     return f"{rounded:f}" if -5 < rounded.adjusted() < 12 else f"{rounded:e}"
 
 
@@ -22,6 +25,32 @@ def ceiling(value: float | Decimal, digits: int = 12) -> str:
     return number(value, digits, ROUND_CEILING)
 
 
+def _proved_digits(low: float | Decimal, high: float | Decimal) -> float:
+    """Return the significant digits, the last to within 1, that an interval fixes."""
+    if low == high:
+        return math.inf
+    if low <= 0 or not math.isfinite(high):
+        return 0
+    width = Decimal(high) - Decimal(low)
+    return Decimal(low).adjusted() - math.ceil(width.log10()) + 1
+
+
+def estimate(
+    value: float | Decimal,
+    low: float | Decimal,
+    high: float | Decimal,
+    digits: int = 9,
+    unit: str = "",
+) -> str:
+    """Return `value` to at most `digits` digits, all fixed by its bounds, or else the bounds."""
+    fixed = _proved_digits(low, high)
+    # A number above 1 is not shortened, since the zeros in "1720" would pass for digits.
+    if fixed >= digits or (fixed >= 3 and high < 1):
+        return number(value, int(min(digits, fixed))) + unit
+    digits = max(int(fixed), 0) + 2
+    return f"{floor(low, digits)}{unit} to {ceiling(high, digits)}{unit}"
+
+
 def _hundredfold(fraction: float) -> Decimal:
     return Decimal(fraction).scaleb(2, Context(1100))
 
@@ -29,6 +58,14 @@ def _hundredfold(fraction: float) -> Decimal:
 def percent(fraction: float | None) -> str:
     """Return a gap as a percentage."""
     return "undefined" if fraction is None else f"{number(_hundredfold(fraction), 5)}%"
+
+
+def percent_estimate(fraction: float | None, bounds: tuple[float, float] | None) -> str:
+    """Return a gap as a percentage, or as a range if its bounds do not fix the digits."""
+    if fraction is None or bounds is None:
+        return "undefined"
+    low, high = map(_hundredfold, bounds)
+    return estimate(_hundredfold(fraction), low, high, 5, "%")
 
 
 def percent_interval(bounds: tuple[float, float] | None) -> str:
@@ -42,17 +79,23 @@ def percent_interval(bounds: tuple[float, float] | None) -> str:
 
 def printable(text: str) -> str:
     """Return a user's text with control characters spelt out, so that it stays on its line."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+    return "".join(c if _harmless(c) else repr(c)[1:-1] for c in text)
+
+
+def _harmless(character: str) -> bool:
+    # Python counts no-break spaces and joiners as unprintable, but many languages need them.
+    is_space = unicodedata.category(character) == "Zs"
+    return character.isprintable() or is_space or character in "\u200c\u200d"
 
 
 def table(rows: Sequence[Sequence[str]], text_columns: int = 1) -> str:
     """Return rows in columns: text to the left, and then numbers to the right. Nothing is cut."""
+    from rich.cells import cell_len
+
+    def padded(cell: str, column: int) -> str:
+        padding = " " * (widths[column] - cell_len(cell))
+        return cell + padding if column < text_columns else padding + cell
+
     cells = [[printable(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join(
-        "  ".join(
-            cell.ljust(width) if index < text_columns else cell.rjust(width)
-            for index, (cell, width) in enumerate(zip(row, widths, strict=True))
-        ).rstrip()
-        for row in cells
-    )
+    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(padded, row, range(len(row)))).rstrip() for row in cells)

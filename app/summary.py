@@ -2,9 +2,21 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 
-from qrgap.formatting import ceiling, floor, number, percent, percent_interval, printable, table
+from qrgap.ctmc.model import Model
+from qrgap.ctmc.pricing import TOLERANCE
+from qrgap.formatting import (
+    ceiling,
+    estimate,
+    floor,
+    number,
+    percent_estimate,
+    percent_interval,
+    printable,
+    table,
+)
 from qrgap.policies.comparison import Comparison
 from qrgap.policies.explanation import Explanation
 from qrgap.policies.gap import BestQRGap, PolicyGap
@@ -13,6 +25,8 @@ from qrgap.policies.qr import QRPolicy
 
 # A gap proved to be below this is within the tolerance of the two costs behind it.
 _NO_GAP = 3e-9
+# Bounds this close fix the nine digits that are printed.
+_TIGHT = 1.01 * TOLERANCE
 
 
 def is_optimal(gap: PolicyGap) -> bool:
@@ -20,21 +34,64 @@ def is_optimal(gap: PolicyGap) -> bool:
     return gap.gap == 0 and gap.gap_bounds is not None and gap.gap_bounds[1] <= _NO_GAP
 
 
+def is_tight(optimal: Solution) -> bool:
+    """Return whether the bounds fix the optimal cost to the digits that are printed."""
+    return optimal.upper_bound - optimal.lower_bound <= _TIGHT * optimal.upper_bound
+
+
+def _is_best(rule: BestQRGap) -> bool:
+    # A search also ends where rounding leaves it nothing to tell apart.
+    return rule.proved and rule.evaluation.upper_bound * (1 - _NO_GAP) <= rule.lower_bound
+
+
+def cost_text(gap: PolicyGap) -> str:
+    """Return a policy's cost, or its bounds where they do not fix it."""
+    return _cost(gap.cost, gap.evaluation.lower_bound, gap.evaluation.upper_bound)
+
+
+def optimal_cost_text(optimal: Solution) -> str:
+    """Return the optimal cost, or its bounds where they do not fix it."""
+    return _cost(optimal.cost, optimal.lower_bound, optimal.upper_bound)
+
+
+def _cost(cost: float, low: float, high: float) -> str:
+    return number(cost) if high - low <= _TIGHT * high else estimate(cost, low, high)
+
+
+def gap_text(gap: PolicyGap) -> str:
+    """Return a policy's gap, or its bounds where they do not fix it."""
+    return "0%" if is_optimal(gap) else percent_estimate(gap.gap, gap.gap_bounds)
+
+
+def excess_text(gap: PolicyGap, optimal: Solution) -> str:
+    """Return a policy's excess cost, or its bounds where they do not fix it."""
+    if is_optimal(gap):
+        return "0"
+    low = math.nextafter(gap.evaluation.lower_bound - optimal.upper_bound, -math.inf)
+    high = math.nextafter(gap.evaluation.upper_bound - optimal.lower_bound, math.inf)
+    return estimate(gap.excess_cost, max(0.0, low), high, 6)
+
+
 def _rule_sentence(rule: BestQRGap, optimal: Solution) -> str:
     if is_optimal(rule):
         least = floor(optimal.lower_bound, 9 if optimal.cost % 1 else 12)
         return f"{rule.policy} is optimal: no policy costs less than {least}."
     kind = "rule" if rule.case is None else f"Case {rule.case} rule"
-    subject = f"The best {kind}" if rule.proved else f"The cheapest {kind} found in the time limit"
-    opening = f"{subject}, {rule.policy}, costs {number(rule.cost)}"
-    if rule.gap is None and optimal.upper_bound == 0:
+    if not rule.proved:
+        subject = f"The cheapest {kind} found in the time limit"
+    else:
+        subject = f"The best {kind}" if _is_best(rule) else f"A {kind} within rounding of the best"
+    opening = f"{subject}, {rule.policy}, costs {cost_text(rule)}"
+    if optimal.upper_bound == 0:
         return f"{opening}. The optimum costs nothing, so the gap is undefined."
-    if optimal.lower_bound < optimal.upper_bound * (1 - 1e-8):
+    if rule.gap is None or not is_tight(optimal):
         return f"{opening}. The optimal cost is {_span(optimal)}."
-    return f"{opening}, which is {percent(rule.gap)} above the optimum of {number(optimal.cost)}."
+    return f"{opening}, which is {gap_text(rule)} above the optimum of {number(optimal.cost)}."
 
 
 def _span(optimal: Solution) -> str:
+    if optimal.upper_bound == 0:
+        return "0"
     return f"between {floor(optimal.lower_bound)} and {ceiling(optimal.upper_bound)}"
 
 
@@ -52,18 +109,32 @@ def policy_label(gap: PolicyGap) -> str:
     if not isinstance(policy, QRPolicy) or name == str(policy):
         return name
     if isinstance(gap, BestQRGap):
-        name = "best-qr" if gap.proved else "not proved"
+        name = "best-qr" if gap.case is None else f"best Case {gap.case}"
+        if not (_is_best(gap) or is_optimal(gap)):
+            name = "within rounding" if gap.proved else "not proved"
     return f"{name} {policy}"
+
+
+def distinct_gaps(comparison: Comparison) -> list[PolicyGap]:
+    """Return the gaps to list: those asked for as "optimal" or "best-qr" have a row already."""
+    listed: list[object] = [("optimal", comparison.optimal.policy)]
+    if comparison.best_qr is not None:
+        listed.append(("best-qr", comparison.best_qr.policy))
+    return [
+        gap
+        for gap in comparison.gaps
+        if isinstance(gap, BestQRGap) or (gap.name, gap.policy) not in listed
+    ]
 
 
 def gap_rows(comparison: Comparison) -> list[list[str]]:
     """Return the table of costs and gaps, with its header."""
     rows = [
         ["Policy", "Cost", "Excess cost", "Gap", "Proved range of the gap"],
-        ["optimal", number(comparison.optimal.cost), "", "", ""],
+        ["optimal", optimal_cost_text(comparison.optimal), "", "", ""],
     ]
-    for gap in comparison.gaps:
-        figures = number(gap.cost), number(gap.excess_cost, 6), percent(gap.gap)
+    for gap in distinct_gaps(comparison):
+        figures = cost_text(gap), excess_text(gap, comparison.optimal), gap_text(gap)
         rows.append([policy_label(gap), *figures, percent_interval(gap.gap_bounds)])
     return rows
 
@@ -84,18 +155,28 @@ def notes(comparison: Comparison) -> list[str]:
     for rule in comparison.gaps:
         if isinstance(rule, BestQRGap) and (rule.nodes or not rule.proved):
             kind = "rule" if rule.case is None else f"Case {rule.case} rule"
-            kind += "" if rule.top_up else " without top-up"
+            if not rule.top_up or comparison.best_qr_no_top_up is not None:
+                kind += " with top-up" if rule.top_up else " without top-up"
             claim = f"no {kind} costs less than {floor(rule.lower_bound)}"
             effort = f"branch and bound, {rule.nodes:,} node{'s' * (rule.nodes > 1)}"
             stopped = f"Not proved: the time limit stopped the search. So far, {claim}"
             lines.append(f"{f'Proved: {claim}' if rule.proved else stopped} ({effort}).")
-    if model.allow_empty:
-        lines.append(
-            "With allow_empty the optimum may rest at stock 0, and a (Q1,Q2,R1) rule never does. "
-            f"Its extra unit costs {number(model.holding_cost)} to hold. The same rule, one unit "
-            "lower, does not pay that."
-        )
+    if optimal.lower_bound == 0 < optimal.upper_bound:
+        lines.append("Gaps are undefined, since these bounds do not rule out an optimal cost of 0.")
+    if model.allow_empty and any(isinstance(gap.policy, QRPolicy) for gap in comparison.gaps):
+        lines.append(_empty_note(model))
     return lines
+
+
+def _empty_note(model: Model) -> str:
+    note = "With allow_empty the optimum may rest at stock 0, and a (Q1,Q2,R1) rule never does."
+    # With expiry, a lower stock also changes how often orders are placed.
+    if model.expiry_rate > 0 or model.holding_cost == 0:
+        return note
+    return (
+        f"{note} Its extra unit costs {number(model.holding_cost)} to hold. "
+        "The same rule, one unit lower, does not pay that."
+    )
 
 
 def form_sentence(optimal: Solution) -> str:
@@ -110,12 +191,13 @@ def summary(comparison: Comparison) -> str:
     reorder = optimal.reorder_policy
     clauses = (reorder.to_table() if reorder else optimal.policy).clauses(model.transient_phases)
     policy = ";\n  ".join(map(printable, clauses))
+    heading = "The optimal policy" if is_tight(optimal) else "A policy within the bounds below"
     title = [] if model.name is None else [printable(model.name)]
     return "\n\n".join(
         (
             "\n".join(title + headline(comparison)),
             table(gap_rows(comparison)),
-            f"The optimal policy:\n  {policy}.\n{form_sentence(optimal)}",
+            f"{heading}:\n  {policy}.\n{form_sentence(optimal)}",
             "\n".join(notes(comparison)),
         )
     )
@@ -135,7 +217,7 @@ def explanation_rows(explanation: Explanation) -> list[list[str]]:
 def explanation_text(label: str, explanation: Explanation) -> str:
     """Return why a policy loses, as text."""
     if not explanation.mistakes:
-        return f"{printable(label)} makes no mistake."
+        return f"{printable(label)} makes no mistake above rounding error."
     opening = f"Why {printable(label)} costs {number(explanation.excess_cost, 6)} more:"
     totals = (
         f"By {what}: " + ", ".join(f"{printable(k)} {number(v, 6)}" for k, v in parts.items() if v)

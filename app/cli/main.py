@@ -5,6 +5,7 @@ A subcommand's module imports only click at its top, so that ``--help`` is quick
 
 from __future__ import annotations
 
+import contextlib
 import gc
 import io
 import sys
@@ -15,6 +16,7 @@ import click
 from qrgap import __version__
 from qrgap.cli import solve
 from qrgap.cli.interrupts import end_promptly_on_interrupt
+from qrgap.cli.options import dashed
 from qrgap.ctmc.errors import InputError, QRGapError
 
 
@@ -32,7 +34,10 @@ class _Commands(click.Group):
             raise failure from None
 
 
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=_Commands,
+    context_settings={"help_option_names": ["-h", "--help"], "token_normalize_func": dashed},
+)
 @click.version_option(__version__, prog_name="qrgap", message="%(prog)s %(version)s")
 def cli() -> None:
     """How far is a (Q1,Q2,R1) rule from optimal? Every answer comes with proved bounds.
@@ -63,7 +68,10 @@ def main() -> None:
     try:
         cli(prog_name="qrgap")
     except OSError as error:
-        click.echo(f"Error: the system refused: {error}.", err=True)
+        with contextlib.suppress(OSError):
+            click.echo(f"Error: the system refused: {error}.", err=True)
+        # At exit Python would try the unwritten output again, and fail with a status of its own.
+        sys.stdout = sys.stderr = None
         sys.exit(2)
     finally:
         # The last collections at exit would otherwise walk all of numba's objects.

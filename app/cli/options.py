@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import re
 from collections.abc import Callable, Mapping
@@ -38,11 +39,17 @@ _MODEL_FLAGS = {
     "phases": ("LIST", "The supplier's phases, as inline TOML or JSON."),
     "name": ("TEXT", "A label."),
 }
+_OUTPUTS = "qrgap.outputs"
 POLICY_HELP = "Q1,Q2,R1, a policy file, or a name: optimal or best-qr."
 
 
 def _stacked(*decorators: Decorator) -> Decorator:
     return lambda command: functools.reduce(lambda f, add: add(f), reversed(decorators), command)
+
+
+def dashed(text: str) -> str:
+    """Return a name in lower case with dashes, as flags, methods and policies are spelt."""
+    return re.sub(r"[\s_]+", "-", text.strip().casefold())
 
 
 def _flag(key: str) -> str:
@@ -58,7 +65,16 @@ model_flags = _stacked(
 def take_model_flags(arguments: dict[str, Any]) -> dict[str, Any]:
     """Take the values of `model_flags` out of `arguments`, and return the keys that were given."""
     flags = {key: arguments.pop(key) for key in MODEL_KEYS}
-    return {key: typed_value(key, value) for key, value in flags.items() if value is not None}
+    with located("The flags"):
+        return {key: typed_value(key, value) for key, value in flags.items() if value is not None}
+
+
+def check_not_output(path: str) -> None:
+    """Refuse to run a command that would write over `path`, which it reads."""
+    for flag, output in click.get_current_context().meta.get(_OUTPUTS, {}).items():
+        with contextlib.suppress(OSError):
+            if Path(output).samefile(path):
+                raise InputError(f"{flag} would replace the input {path}. Choose another name.")
 
 
 def _model(path: str | None, flags: Mapping[str, Any]) -> Model:
@@ -80,7 +96,10 @@ def takes_model(command: Command) -> Command:
     @model_flags
     @functools.wraps(command)
     def with_model(model_file: str | None, **arguments: Any) -> Any:
-        return command(_model(model_file, take_model_flags(arguments)), **arguments)
+        model = _model(model_file, take_model_flags(arguments))
+        if model_file is not None:
+            check_not_output(model_file)
+        return command(model, **arguments)
 
     return with_model
 
@@ -100,11 +119,12 @@ def number_option(flag: str, metavar: str, text: str, default: str | None = None
 def output_option(flag: str, extensions: tuple[str, ...], text: str, **settings: Any) -> Decorator:
     """Return an option for a file to write, which is checked before any work is done."""
 
-    def checked(_: click.Context, __: click.Parameter, path: str | None) -> str | None:
+    def checked(context: click.Context, _: click.Parameter, path: str | None) -> str | None:
         if path is not None:
             if extensions:
                 check_extension(path, extensions)
             check_writable(path)
+            context.meta.setdefault(_OUTPUTS, {})[flag] = path
         return path
 
     return click.option(flag, metavar="FILE", help=text, callback=checked, **settings)
@@ -130,9 +150,9 @@ def parse_policy(text: str, top_up: bool = True) -> tuple[str, Policy | str]:
     from qrgap.policies.named import NAMED
     from qrgap.policies.qr import QRPolicy
 
-    if (name := re.sub(r"[\s_]+", "-", text.strip().casefold())) in NAMED:
+    if (name := dashed(text)) in NAMED:
         return name, name
-    parts = re.split(r"\s*[,;]\s*|\s+", text.strip(" ()[]"))
+    parts = re.split(r"\s*[,;]\s*|\s+", text.strip(" \t\r\n()[]"))
     if len(parts) == 3 and all(re.fullmatch(r"[-+.\deE]+", part) for part in parts):
         with located(f"--policy {text}"):
             numbers: list[Any] = [

@@ -22,7 +22,7 @@ class StatusLine:
     """Shows progress once a run proves long: in place on a terminal, else a line now and then."""
 
     def __init__(self) -> None:
-        self._live = sys.stderr.isatty()
+        self._live = sys.stderr is not None and sys.stderr.isatty()
         self._due = time.monotonic() + _QUIET_SECONDS
         self._width = 0
 

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from qrgap.cli.options import (
+    dashed,
     json_option,
     number_option,
     output_option,
@@ -18,9 +20,10 @@ from qrgap.cli.options import (
 from qrgap.cli.progress import working
 from qrgap.ctmc.errors import InputError
 from qrgap.ctmc.model import Model
-from qrgap.files.documents import DOCUMENT_EXTENSIONS, to_json
+from qrgap.files.documents import DOCUMENT_EXTENSIONS, located, to_json
 
 if TYPE_CHECKING:
+    from qrgap.ctmc.decisions import Policy
     from qrgap.policies.comparison import Comparison
 
 
@@ -35,6 +38,7 @@ if TYPE_CHECKING:
     "--method",
     metavar="NAME",
     default="policy-iteration",
+    callback=lambda _, __, name: dashed(name),
     help="policy-iteration (the default), or value-iteration for plain sweeps.",
 )
 @number_option("--tolerance", "FRACTION", "The relative width of the bounds.", "1e-9")
@@ -71,32 +75,52 @@ def command(
 
     if save_policy is not None and len(policies) > 1:
         raise InputError("--save-policy writes one policy. Give at most one --policy with it.")
-    labelled = [policy_for(model, text, settings["top_up"]) for text in policies]
     with working() as status:
+        labelled = [_checked_policy(model, text, settings["top_up"]) for text in policies]
         comparison = compare(model, labelled, progress=status, **settings)
-        if as_json:
-            text = to_json(result_dict(comparison, explain=explain, derivatives=derivatives))
-        else:
-            text = _text(comparison, explain, derivatives)
         status.clear()
-        click.echo(text, nl=False)
-        if save_policy is not None:
-            _save(comparison, save_policy)
+        try:
+            if as_json:
+                result = result_dict(comparison, explain=explain, derivatives=derivatives)
+                click.echo(to_json(result), nl=False)
+            else:
+                # Each part is printed at once, so that a failure in a later one does not lose it.
+                for index, part in enumerate(_parts(comparison, explain, derivatives)):
+                    click.echo(f"\n{part}" if index else part)
+        finally:
+            if save_policy is not None:
+                _save(comparison, save_policy)
 
 
-def _text(comparison: Comparison, explain: bool, derivatives: bool) -> str:
+def _checked_policy(model: Model, text: str, top_up: bool) -> tuple[str, Policy | str]:
+    from qrgap.ctmc.evaluation import evaluate
+    from qrgap.policies.qr import QRPolicy
+
+    label, policy = policy_for(model, text, top_up)
+    if not isinstance(policy, str | QRPolicy):
+        # Only pricing shows whether a table has several recurrent classes.
+        with located(f"--policy {text}"):
+            evaluate(model, policy)
+    return label, policy
+
+
+def _parts(comparison: Comparison, explain: bool, derivatives: bool) -> Iterator[str]:
     from qrgap import summary
     from qrgap.policies import explanation, slopes
 
-    model, parts = comparison.model, [summary.summary(comparison)]
-    policies = {summary.policy_label(gap): gap.policy for gap in comparison.gaps}
+    model, optimal = comparison.model, comparison.optimal
+    yield summary.summary(comparison)
+    policies = {summary.policy_label(gap): gap.policy for gap in summary.distinct_gaps(comparison)}
     if explain:
         for label, policy in policies.items():
-            parts.append(summary.explanation_text(label, explanation.explain(model, policy)))
+            yield summary.explanation_text(label, explanation.explain(model, policy))
+        if not policies:
+            yield "There is no gap to explain. Add a --policy, or leave out --no-best-qr."
     if derivatives:
         columns = {label: slopes.derivatives(model, policy) for label, policy in policies.items()}
-        parts.append(summary.derivatives_text({"optimal": slopes.derivatives(model), **columns}))
-    return "\n\n".join(parts) + "\n"
+        yield summary.derivatives_text({"optimal": slopes.derivatives(model), **columns})
+        if optimal.limited_by_rounding and not summary.is_tight(optimal):
+            yield "Do not quote the derivatives of a cost that rounding leaves as a range."
 
 
 def _save(comparison: Comparison, path: str) -> None:

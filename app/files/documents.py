@@ -16,6 +16,9 @@ from qrgap.ctmc.errors import InputError, LimitError
 from qrgap.files.atomic import FilePath, write_text
 from qrgap.files.values import canonical_key, read_float
 
+# Text copied from a web page or a chat brings these with it.
+_ODD_SPACE = re.compile("[\u00a0\u2000-\u200b\u202f\u3000]")
+_FENCE = re.compile(r"\A(\s*)```\w*(\n.*\n)```\Z", re.DOTALL)
 _HINTS = (
     (r"[“”‘’]", 'Use straight quotes (").'),
     (r"[=:]\s*[+-]?\d+,\d", "Write numbers with a decimal point and no thousands separator."),
@@ -31,11 +34,13 @@ def located(place: object) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise type(error)(f"{place}: {error}") from None
+        raise type(error)(f"{str(place) or shown('')}: {error}") from None
 
 
 def read_text(path: FilePath, limit: int) -> str:
     """Return the text of a file of at most `limit` bytes, in UTF-8, UTF-16 or Windows-1252."""
+    if not str(path):
+        raise InputError("the file's name is empty. Give the name of a file.")
     try:
         with Path(path).open("rb") as file:
             data = file.read(limit + 1)
@@ -76,8 +81,10 @@ def canonical_keys(table: Mapping[str, Any]) -> dict[str, Any]:
 
 def parse_document(text: str) -> dict[str, Any]:
     """Return the table in `text`, which is JSON if it opens with a bracket and TOML otherwise."""
-    text = re.sub(r"\r+\n?", "\n", text)
-    is_json = re.match(r"\s*(\{|\[\s*[{\]\d])", text) is not None
+    text = _FENCE.sub(r"\1\2", re.sub(r"\r+\n?", "\n", text).rstrip())
+    if not text:
+        raise InputError("it is empty. Write the keys in it, or check that it is the right file.")
+    is_json = re.match(r"\s*(\{|/[/*]|\[\s*[{\]\d])", text) is not None
     try:
         if is_json:
             document = json.loads(text, object_pairs_hook=_unique, parse_float=read_float)
@@ -88,6 +95,8 @@ def parse_document(text: str) -> dict[str, Any]:
     except RecursionError:
         raise InputError("it is nested too deeply. Check that it is the right file.") from None
     except ValueError as error:
+        if _ODD_SPACE.search(text):
+            return parse_document(_ODD_SPACE.sub(" ", text))
         raise InputError(_syntax_message(text, str(error), is_json)) from None
     if not isinstance(document, dict):
         raise InputError("it holds a list. Give one table of keys, between { and }.")
@@ -111,7 +120,8 @@ def check_format(document: dict[str, Any], name: str, newest: int) -> None:
     found, version = document.pop("format", name), document.pop("version", newest)
     if found != name:
         raise InputError(f"its format is {shown(found)}. Give a {name} file here.")
-    if isinstance(version, bool) or version not in [*range(1, newest + 1), str(newest)]:
+    known = range(1, newest + 1)
+    if isinstance(version, bool) or version not in [*known, *map(str, known)]:
         raise InputError(
             f"its version is {shown(version)}, and this qrgap reads {name} up to version "
             f"{newest}. Upgrade qrgap."

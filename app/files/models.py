@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
 from qrgap.ctmc.checks import shown
+from qrgap.ctmc.errors import InputError
 from qrgap.ctmc.model import MODEL_KEYS, Model, checked_model
 from qrgap.files.atomic import FilePath
 from qrgap.files.documents import (
@@ -16,9 +18,10 @@ from qrgap.files.documents import (
     read_text,
     write_document,
 )
-from qrgap.files.values import parse_number, parse_truth
+from qrgap.files.values import parse_number, parse_truth, phase_name
 
 FORMAT, VERSION = "qrgap.model", 1
+RESULT_FORMAT, RESULT_VERSION = "qrgap.result", 1
 MAX_BYTES = 2**20
 
 
@@ -28,11 +31,7 @@ def typed_value(key: str, value: object, decimal_mark: str | None = None) -> Any
     What cannot be read this way is passed on, for `Model` to refuse.
     """
     if key == "phases" and isinstance(value, str):
-        with located("phases"):
-            as_json = value.lstrip("[{ \n").startswith('"')
-            value = parse_document(f'{{"phases": {value}}}' if as_json else f"phases = {value}")[
-                key
-            ]
+        value = _inline_phases(value)
     if key == "phases" and isinstance(value, list):
         return [_typed_phase(number, entry) for number, entry in enumerate(value, 1)]
     if key == "name":
@@ -50,22 +49,40 @@ def _typed_phase(number: int, entry: object) -> object:
         return entry
     with located(f"Phase {number}"):
         phase = {key: typed_value(key, value) for key, value in canonical_keys(entry).items()}
-        if isinstance(phase.get("rates"), Mapping):
-            phase["rates"] = {
-                to: parse_number(f"the rate to {shown(to)}", rate)
-                if isinstance(rate, str)
-                else rate
-                for to, rate in phase["rates"].items()
-            }
+        if "name" in phase:
+            phase["name"] = phase_name(phase["name"])
+        if isinstance(rates := phase.get("rates"), Mapping):
+            phase["rates"] = {}
+            for to, rate in rates.items():
+                key = f"the rate to {shown(to)}"
+                if (name := phase_name(to)) in phase["rates"]:
+                    raise InputError(f"{key} is given twice. Keep one.")
+                phase["rates"][name] = parse_number(key, rate) if isinstance(rate, str) else rate
     return phase
+
+
+def _inline_phases(text: str) -> object:
+    if not text.lstrip().startswith("["):
+        raise InputError(
+            f"phases is {shown(text)}. Give a list, such as "
+            '[{name = "up", available = true, rates = {down = 9}}, ...], or use a model file.'
+        )
+    # TOML may quote its keys too, but never puts a colon after one.
+    as_json = re.match(r'[\[{\s]*"[^"]*"\s*:', text)
+    with located("phases"):
+        document = parse_document(f'{{"phases": {text}}}' if as_json else f"phases = {text}")
+        if len(document) > 1:
+            raise InputError("there are other keys after the list. Give each on its own.")
+    return document["phases"]
 
 
 def read_model_keys(path: FilePath) -> dict[str, Any]:
     """Return the keys in a model file, or in a saved result, which may not yet make a model."""
     with located(path):
         document = canonical_keys(parse_document(read_text(path, MAX_BYTES)))
-        holds_model = len(document) == 1 or document.get("format") == "qrgap.result"
-        if holds_model and isinstance(document.get("model"), dict):
+        if is_result := document.get("format") == RESULT_FORMAT:
+            check_format(document, RESULT_FORMAT, RESULT_VERSION)
+        if (is_result or len(document) == 1) and isinstance(document.get("model"), dict):
             document = canonical_keys(document["model"])
         check_format(document, FORMAT, VERSION)
         return {

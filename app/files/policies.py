@@ -17,7 +17,7 @@ from qrgap.files.documents import (
     read_text,
     write_document,
 )
-from qrgap.files.values import parse_number, parse_truth
+from qrgap.files.values import canonical_key, parse_number, parse_truth, phase_name
 from qrgap.policies.qr import QRPolicy
 from qrgap.policies.reorder import Reorder, ReorderPolicy
 from qrgap.policies.table import Order, TablePolicy
@@ -42,7 +42,7 @@ def _typed(key: str, value: object) -> Any:
     if key == "top_up" and isinstance(value, str | int):
         return parse_truth(key, str(value))
     if key in ("phase", "supplier"):
-        return str(value) if type(value) is int else value
+        return phase_name(value)
     return parse_number(key, value) if isinstance(value, str) else value
 
 
@@ -71,7 +71,7 @@ def policy_from_dict(table: dict[str, Any]) -> StoredPolicy:
     document = canonical_keys(table)
     check_format(document, FORMAT, VERSION)
     kind = document.pop("kind", None)
-    match str(kind).casefold():
+    match canonical_key(str(kind)):
         case "qr":
             return _build(QRPolicy, document)
         case "reorder":

@@ -8,13 +8,12 @@ from typing import Any
 from qrgap import __version__
 from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.model import Model
+from qrgap.files.models import RESULT_FORMAT, RESULT_VERSION
 from qrgap.policies.comparison import Comparison
 from qrgap.policies.explanation import explain as explain_policy
 from qrgap.policies.gap import BestQRGap, PolicyGap
 from qrgap.policies.qr import QRPolicy
 from qrgap.policies.slopes import derivatives as policy_derivatives
-
-FORMAT, VERSION = "qrgap.result", 1
 
 _PARTS = (
     "holding_cost",
@@ -75,12 +74,17 @@ def result_dict(
     if derivatives:
         optimum["derivatives"] = policy_derivatives(model)
     rules = {"best_qr": comparison.best_qr, "best_qr_no_top_up": comparison.best_qr_no_top_up}
+    policies = [_gap(model, gap, explain, derivatives) for gap in comparison.policies]
+    for entry, gap in zip(policies, comparison.policies, strict=True):
+        # An entry named "best-qr" must not pass for the best when the search was cut short.
+        if comparison.best_qr and gap.policy is comparison.best_qr.policy:
+            entry["proved"] = comparison.best_qr.proved
     return {
-        "format": FORMAT,
-        "version": VERSION,
+        "format": RESULT_FORMAT,
+        "version": RESULT_VERSION,
         "qrgap_version": __version__,
         "model": model.to_dict(),
         "optimal": optimum,
         **{key: rule and _gap(model, rule, explain, derivatives) for key, rule in rules.items()},
-        "policies": [_gap(model, gap, explain, derivatives) for gap in comparison.policies],
+        "policies": policies,
     }

@@ -40,6 +40,13 @@ def canonical_key(key: str) -> str:
     return SYMBOLS.get(plain, plain)
 
 
+def phase_name(value: object) -> object:
+    """Return a phase's name with accents composed, since systems differ in how they save them."""
+    if type(value) is int:
+        return str(value)
+    return unicodedata.normalize("NFC", value) if isinstance(value, str) else value
+
+
 def parse_number(key: str, text: str, decimal_mark: str | None = None) -> int | float | Decimal:
     """Return the number in `text`, which may have a decimal comma or thousands separators.
 
