@@ -17,7 +17,15 @@ import numpy as np
 
 from qrgap.ctmc.arithmetic import EPSILON, Floats, Integers, Number, Numbers, plus, roundoff, times
 from qrgap.ctmc.compiled import inline, kernel
-from qrgap.ctmc.dynamics import ORDINARY, WAIT, Dynamics, fixed_cost, layer_after, unit_cost
+from qrgap.ctmc.dynamics import (
+    ORDINARY,
+    WAIT,
+    Dynamics,
+    fixed_cost,
+    layer_after,
+    phase_count,
+    unit_cost,
+)
 
 _UNDERFLOW = 1e-250
 
@@ -31,7 +39,7 @@ def state_drift(
     `points[level & 1, layer, phase]` is V at this level, and the other half is V one level down.
     `errors` bounds the error of each.
     """
-    layers, phases = points.shape[1:]
+    layers, phases = points.shape[1], phase_count(d)
     stock, here, below = level - d.empty, level & 1, 1 - (level & 1)
     zero = times(value, 0.0)
     # Differences, not values: W reaches 1e9 while b must be exact to 1e-6.
@@ -66,9 +74,9 @@ def policy_drift(
 ) -> tuple[float, float, float]:
     """Return bounds on a policy's cost, and the largest rounding error of a b among them.
 
-    `excess` is filled with b − gain, unless it is empty.
+    `excess` is filled with b − gain.
     """
-    runs, layers, phases = choices.shape
+    runs, layers, phases = len(starts), choices.shape[1], phase_count(d)
     points = np.zeros((2, layers, phases), values.dtype)
     errors = np.zeros((2, layers, phases))
     lower, upper, noise, run = np.inf, -np.inf, 0.0, 0
@@ -87,8 +95,7 @@ def policy_drift(
                 points[level & 1, layer, f], errors[level & 1, layer, f] = value, error
         for e in range(phases if level > 0 else 0):
             drift, error = state_drift(d, level, e, values[level, e], points, errors)
-            if len(excess):
-                excess[level, e] = plus(drift, -gain).real
+            excess[level, e] = plus(drift, -gain).real
             if d.counted[e]:
                 low, high = enclose(drift, error)
                 lower, upper, noise = min(lower, low), max(upper, high), max(noise, error)

@@ -42,6 +42,7 @@ class Dynamics(NamedTuple):
     premium: float
     empty: int  # level − stock
     ceiling: int  # The level of the capacity, or UNBOUNDED.
+    pair: tuple[int, ...]  # See `phase_count`.
 
 
 def dynamics_of(model: Model) -> Dynamics:
@@ -61,7 +62,18 @@ def dynamics_of(model: Model) -> Dynamics:
         model.secondary_unit_cost,
         empty,
         min(UNBOUNDED, (model.capacity or UNBOUNDED) + empty),
+        (0, 1) if len(phases) == 2 else (),
     )
+
+
+@inline
+def phase_count(d: Dynamics) -> int:
+    """Return the number of phases.
+
+    A tuple's length is part of its type. So a kernel is compiled once for two phases, with its
+    loops over them unrolled, and once for any other number.
+    """
+    return len(d.pair) or len(d.demand)
 
 
 @inline

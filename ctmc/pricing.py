@@ -19,8 +19,7 @@ from qrgap.ctmc.walk import Elimination, eliminate, occupancy, relative_values
 TOLERANCE = 1e-9
 # A width within this many rounding errors of b cannot be narrowed further.
 NOISE_FACTOR = 64.0
-_REFINEMENTS = 8
-_NO_EXCESS = np.empty((0, 0))
+_REFINEMENTS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,46 +46,45 @@ def cheapest_root(record: Elimination) -> int:
 def refine(
     d: Dynamics, decisions: Decisions, gain: float, values: Numbers, tolerance: float = 0.0
 ) -> tuple[Numbers, Bounds, float]:
-    """Return W as double-doubles, the policy's bounds, and the rounding error of b.
+    """Return a more accurate W, the policy's bounds, and the rounding error of b. W is reused.
 
-    This is iterative refinement. The excess b − gain is found in double-double arithmetic, and the
-    walk, with that excess as its cost rate, gives the correction to W. It ends when the bounds are
-    within `tolerance`, or when the excess is as small as rounding allows or no longer falls.
+    This is iterative refinement: the walk, with the excess b − gain as its cost rate, gives the
+    correction to W. It ends when the bounds are within `tolerance`. If float64 cannot get there, W
+    becomes double-double, and it ends when the excess no longer falls.
     """
-    values = to_pairs(values)
     excess = np.zeros(values.shape)
     previous = np.inf
     for remaining in range(_REFINEMENTS, -1, -1):
         lower, upper, noise = policy_drift(d, *decisions, values, gain, excess)
         bounds = Bounds(max(lower, 0.0), upper)
-        if bounds.within(tolerance):
+        if bounds.within(tolerance) or not remaining:
             break
         spread = excess[1:].max() - excess[1:].min()
-        if not (remaining and 2 * noise < spread < previous / 2):
+        stuck = not 2 * noise < spread < previous / 2
+        if np.iscomplexobj(values) and stuck:
             break
-        previous = spread
+        if not np.iscomplexobj(values) and (stuck or 2 * noise >= tolerance * gain):
+            values, previous = to_pairs(values), np.inf
+            continue
         record = eliminate(d, decisions, excess)
         change, _, correction = relative_values(d, decisions, record, len(values) - 1, excess)
         add_to(values, correction)
-        gain += change
+        gain, previous = gain + change, spread
     return values, bounds, noise + 2 * EPSILON * abs(gain)
 
 
-def price(model: Model, decisions: Decisions, tolerance: float = TOLERANCE / 100) -> Priced:
+def price(model: Model, decisions: Decisions, tolerance: float = TOLERANCE / 10) -> Priced:
     """Price `decisions` with bounds within `tolerance`, or as tight as rounding allows."""
     d = dynamics_of(model)
     record = eliminate(d, decisions)
     gain, classes, values = relative_values(d, decisions, record, decisions.top)
     if classes > 1:
         raise InputError(_several_classes(model, d, decisions, record))
-    lower, upper, noise = policy_drift(d, *decisions, values, gain, _NO_EXCESS)
-    bounds = Bounds(max(lower, 0.0), upper)
-    if not bounds.within(tolerance):
-        values, bounds, noise = refine(d, decisions, gain, values, tolerance)
+    values, bounds, noise = refine(d, decisions, gain, values, tolerance)
     if gain == 0.0:
         # The walk adds only non-negative terms and never underflows, so this 0 is exact.
         bounds = Bounds(0.0, 0.0)
-    if not (bounds.within(TOLERANCE) or bounds.width <= NOISE_FACTOR * noise < gain_scale(d)):
+    if not (bounds.within(TOLERANCE) or bounds.width <= _blur(d, values, noise)):
         raise ConvergenceError(
             "The policy's chain is too close to having several recurrent classes to be priced: "
             f"its cost lies between {bounds.lower:.10g} and {bounds.upper:.10g}. "
@@ -95,6 +93,17 @@ def price(model: Model, decisions: Decisions, tolerance: float = TOLERANCE / 100
             bounds.upper,
         )
     return Priced(d, decisions, record, bounds.clip(gain), bounds, values)
+
+
+def resolution(d: Dynamics, values: Numbers) -> float:
+    """Return the error in b that comes from storing W in its precision."""
+    unit = EPSILON**2 if np.iscomplexobj(values) else EPSILON
+    events = float((d.demand + d.switch.sum(axis=1)).max()) + d.expiry * len(values)
+    return unit * events * float(np.abs(values.real[:, d.counted]).max())
+
+
+def _blur(d: Dynamics, values: Numbers, noise: float) -> float:
+    return min(NOISE_FACTOR * (noise + resolution(d, values)), gain_scale(d))
 
 
 def gain_scale(d: Dynamics) -> float:

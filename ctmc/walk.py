@@ -33,6 +33,8 @@ from qrgap.ctmc.dynamics import (
     fall_rate,
     layer_after,
     order_cost,
+    phase_count,
+    unit_cost,
 )
 from qrgap.ctmc.errors import LimitError
 
@@ -119,7 +121,7 @@ def _factor(d: Dynamics, level: int, choices: Integers, run: int, block: Floats)
     `block` gets multipliers below its diagonal, reciprocal pivots on it and rates above it. Its
     last column is the rate of leaving the level.
     """
-    layers, phases = choices.shape[1:]
+    layers, phases = choices.shape[1], phase_count(d)
     for e in range(phases):
         block[e, phases] = fall_rate(d, level, e)
         for f in range(phases):
@@ -168,7 +170,7 @@ def _eliminate(
     width: int,
     costs: Floats,
 ) -> tuple[Integers, Floats, Floats, Floats]:
-    runs, layers, phases = choices.shape
+    runs, layers, phases = len(starts), choices.shape[1], phase_count(d)
     count = len(targets)
     steps = np.empty((count, 4), np.int64)
     solved = np.zeros((count, width))
@@ -177,9 +179,11 @@ def _eliminate(
     block = np.zeros((phases, phases + 1))
     # A line per phase at the current level, then the held target's, then the leaving target's.
     lines = np.zeros((phases + 2, width))
+    source = np.zeros((phases, width))
+    carried, slope, at_base = np.zeros(phases), np.zeros(phases), np.zeros(phases)
     columns = np.zeros(count, np.int64)
     taken = np.zeros(width, np.int64)
-    held, run, passed, step = _NONE, -1, 0, 0
+    held, run, passed, step, base = _NONE, -1, 0, 0, 0
     for level in range(targets[-1] // phases + 1):
         below = run
         if run + 1 < runs and starts[run + 1] == level:
@@ -187,26 +191,21 @@ def _eliminate(
             _assign_columns(numbers, run, columns, taken)
         if level == 0:
             continue
-        if level == 1 or run != below or d.expiry > 0.0:
+        if level <= starts[run] + 1 or d.expiry > 0.0:
             _factor(d, level, choices, run, block)
+            _costs(d, level, choices, below, run, carried, at_base, slope)
+            base = level
+            for e in range(phases):
+                for column in range(width):
+                    source[e, column] = column == _TIME
+                for f in range(phases):
+                    rate, at, layer = _event(d, level, e, f, below, run, layers)
+                    if choices[at, layer, f] != WAIT:
+                        source[e, columns[numbers[at, layer, f]]] += rate
         for e in range(phases):
-            rate = fall_rate(d, level, e)
-            order = choices[below, ORDINARY, e]
-            carried = rate if order == WAIT else 0.0
-            for column in range(width):
-                lines[e, column] *= carried
-            cost = cost_rate(d, level)
-            if order != WAIT:
-                lines[e, columns[numbers[below, ORDINARY, e]]] += rate
-                cost += rate * order_cost(d, level - 1, order)
-            for f in range(phases):
-                layer = layer_after(d, e, f, layers)
-                if d.switch[e, f] > 0.0 and choices[run, layer, f] != WAIT:
-                    lines[e, columns[numbers[run, layer, f]]] += d.switch[e, f]
-                    cost += d.switch[e, f] * order_cost(d, level, choices[run, layer, f])
-            lines[e, _COST] += costs[level, e] if len(costs) else cost
-            lines[e, _TIME] += 1.0
-        _substitute(block, lines)
+            cost = at_base[e] + slope[e] * (level - base)
+            source[e, _COST] = costs[level, e] if len(costs) else cost
+        _climb(d, block, carried, source, lines, width)
         while passed < count and targets[passed] < (level + 1) * phases:
             leaving, held = _pass_target(lines, columns, passed, targets[passed] % phases, held)
             if leaving != _NONE:
@@ -238,10 +237,59 @@ def _assign_columns(numbers: Integers, run: int, columns: Integers, taken: Integ
 
 
 @inline
-def _substitute(block: Floats, lines: Floats) -> None:
-    """Solve a factored level for the right-hand sides in the first rows of `lines`, in place."""
-    phases, width = block.shape[0], lines.shape[1]
-    for e in range(1, phases):
+def _event(
+    d: Dynamics, level: int, e: int, f: int, below: int, run: int, layers: int
+) -> tuple[float, int, int]:
+    """Return the rate, run and layer of a change from phase e to f, or of a fall if f is e."""
+    if f == e:
+        return fall_rate(d, level, e), below, ORDINARY
+    return d.switch[e, f], run, layer_after(d, e, f, layers)
+
+
+@inline
+def _costs(
+    d: Dynamics,
+    level: int,
+    choices: Integers,
+    below: int,
+    run: int,
+    carried: Floats,
+    cost: Floats,
+    slope: Floats,
+) -> None:
+    """Find by phase the rate of resting one level down, and the cost rate with orders.
+
+    Without expiry the first holds for the rest of the run, and the second gains `slope` a level.
+    """
+    for e in range(phase_count(d)):
+        carried[e] = fall_rate(d, level, e) if choices[below, ORDINARY, e] == WAIT else 0.0
+        cost[e], slope[e] = cost_rate(d, level), d.holding
+        for f in range(phase_count(d)):
+            rate, at, layer = _event(d, level, e, f, below, run, choices.shape[1])
+            order = choices[at, layer, f]
+            if order != WAIT:
+                cost[e] += rate * order_cost(d, level - (f == e), order)
+                slope[e] -= rate * unit_cost(d, order & 1)
+
+
+@inline
+def _climb(
+    d: Dynamics, block: Floats, carried: Floats, source: Floats, lines: Floats, width: int
+) -> None:
+    """Go up a level: solve the factored `block` for carried · lines + source."""
+    if len(d.pair):
+        # The same steps as below, kept in registers.
+        for column in range(width):
+            first = carried[0] * lines[0, column] + source[0, column]
+            second = carried[1] * lines[1, column] + source[1, column]
+            second = (second + block[1, 0] * first) * block[1, 1]
+            lines[0, column] = _floored((first + block[0, 1] * second) * block[0, 0])
+            lines[1, column] = _floored(second)
+        return
+    phases = phase_count(d)
+    for e in range(phases):
+        for column in range(width):
+            lines[e, column] = carried[e] * lines[e, column] + source[e, column]
         for k in range(e):
             factor = block[e, k]
             if factor > 0.0:
@@ -311,7 +359,7 @@ def _values(
     values: Floats,
 ) -> tuple[float, int]:
     """Find W at the targets by undoing the steps, and then everywhere by a second walk."""
-    runs, layers, phases = choices.shape
+    runs, layers, phases = len(starts), choices.shape[1], phase_count(d)
     gain, classes = np.inf, 0
     for root_gain in gains:
         if not np.isnan(root_gain):
@@ -325,31 +373,30 @@ def _values(
         at_target[steps[step, 0]] = in_column[steps[step, 1]] = value
 
     block = np.zeros((phases, phases + 1))
-    line = np.zeros((phases, 1))
-    paid = 0.0 if len(costs) else 1.0
-    run = 0
+    line, source = np.zeros((phases, 1)), np.zeros((phases, 1))
+    carried, slope = np.zeros(phases), np.zeros(phases)
+    at_base, reached = np.zeros(phases), np.zeros(phases)
+    run = base = 0
     for e in range(phases):
         values[0, e] = 0.0
     for level in range(1, len(values)):
         below = run
         if run + 1 < runs and starts[run + 1] == level:
             run += 1
-        if level == 1 or run != below or d.expiry > 0.0:
+        if level <= starts[run] + 1 or d.expiry > 0.0:
             _factor(d, level, choices, run, block)
+            _costs(d, level, choices, below, run, carried, at_base, slope)
+            base = level
+            for e in range(phases):
+                reached[e] = -gain
+                for f in range(phases):
+                    rate, at, layer = _event(d, level, e, f, below, run, layers)
+                    if choices[at, layer, f] != WAIT:
+                        reached[e] += rate * at_target[numbers[at, layer, f]]
         for e in range(phases):
-            total = (costs[level, e] if len(costs) else cost_rate(d, level)) - gain
-            for f in range(phases):
-                layer = layer_after(d, e, f, layers)
-                order = choices[run, layer, f]
-                if order != WAIT and d.switch[e, f] > 0.0:
-                    value = paid * order_cost(d, level, order) + at_target[numbers[run, layer, f]]
-                    total += d.switch[e, f] * value
-            value, order = line[e, 0], choices[below, ORDINARY, e]
-            if order != WAIT:
-                value = at_target[numbers[below, ORDINARY, e]]
-                value += paid * order_cost(d, level - 1, order)
-            line[e, 0] = total + fall_rate(d, level, e) * value
-        _substitute(block, line)
+            cost = costs[level, e] if len(costs) else at_base[e] + slope[e] * (level - base)
+            source[e, 0] = cost + reached[e]
+        _climb(d, block, carried, source, line, 1)
         for e in range(phases):
             values[level, e] = line[e, 0]
     return gain, classes
@@ -367,7 +414,7 @@ def _occupancy(
     time: Floats,
 ) -> None:
     """Find the time in each state per visit to `root`: the walk transposed, from the top down."""
-    runs, _, phases = choices.shape
+    runs, phases = len(starts), phase_count(d)
     block = np.zeros((phases, phases + 1))
     visits = np.zeros(len(targets))
     visits[root] = 1.0

@@ -27,7 +27,7 @@ from qrgap.ctmc.arithmetic import Floats, Integers, Numbers, plus, roundoff, tim
 from qrgap.ctmc.compiled import inline, kernel
 from qrgap.ctmc.decisions import Decisions
 from qrgap.ctmc.drift import enclose, state_drift
-from qrgap.ctmc.dynamics import WAIT, Dynamics, fixed_cost, unit_cost
+from qrgap.ctmc.dynamics import WAIT, Dynamics, fixed_cost, phase_count, unit_cost
 from qrgap.mdp.menu import Menu
 
 _NO_EXCESS = np.empty((0, 0))
@@ -62,7 +62,7 @@ def _sweep(
     gain: float,
     excess: Floats,
 ) -> tuple[Integers, Integers, float, float, float, float]:
-    top, (layers, phases) = len(values) - 1, must_order.shape
+    top, layers, phases = len(values) - 1, len(must_order), phase_count(d)
     points = np.zeros((2, layers, phases), values.dtype)
     errors = np.zeros((2, layers, phases))
     # By supplier and phase: the least of unit cost · y + W(y) over the levels passed, and its y.

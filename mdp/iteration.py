@@ -7,7 +7,7 @@ optimal cost. The two methods differ only in where the next W comes from:
 - policy iteration with value iteration's bounding sweep evaluates the greedy policy exactly.
 
 Both stop on the width of the bounds and on nothing else. When the top of the grid limits the lower
-bound the grid grows, and when rounding does, the arithmetic turns double-double.
+bound the grid grows, and when rounding does, W is refined, if need be in double-double arithmetic.
 """
 
 from __future__ import annotations
@@ -40,7 +40,7 @@ class Problem(Protocol):
         ...
 
     def refine(self, policy: Decisions, gain: float, values: Numbers, tolerance: float) -> Numbers:
-        """Return the policy's W in double-double precision."""
+        """Return a W, perhaps the same array, that prices the policy to within `tolerance`."""
         ...
 
     def sweep(self, values: Numbers) -> Sweep:
@@ -51,8 +51,12 @@ class Problem(Protocol):
         """Apply the Bellman operator, and return W + (b − gain)/Λ as well."""
         ...
 
-    def grow(self, values: Numbers) -> Numbers:
-        """Enlarge the grid, and return `values` extended to it."""
+    def grow(self, swept: Sweep) -> None:
+        """Enlarge the grid, whose top limits the bounds of `swept`."""
+        ...
+
+    def extend(self, values: Numbers) -> Numbers:
+        """Return `values` on the whole of a grid that has grown."""
         ...
 
     def resolution(self, values: Numbers) -> float:
@@ -107,9 +111,15 @@ def policy_iteration(
     max_iterations: int,
     observe: Observer | None = None,
     cutoff: float = math.inf,
+    settle: bool = True,
 ) -> Outcome:
-    """Alternate exact evaluation and the bounding sweep, starting from `policy`."""
-    precise, seen = False, set[bytes]()
+    """Alternate exact evaluation and the bounding sweep, starting from `policy`.
+
+    With `settle`, a few more rounds follow once the bounds have met, if the policy still changes.
+    """
+    # How accurately policies are evaluated: None for a single pass, 0 for as well as can be.
+    accuracy: float | None = None
+    seen: set[bytes] = set()
     last_gain, idle, settling = math.inf, 0, 0
     policy, gain, values = problem.evaluate(policy)
     for remaining in range(max_iterations - 1, -1, -1):
@@ -126,19 +136,19 @@ def policy_iteration(
             return Outcome(Status.CUT_OFF, policy, gain, values, bounds)
         if bounds.within(tolerance):
             settling += 1
-            if repeats or settling > _SETTLING_ROUNDS or not remaining:
+            if repeats or settling > _SETTLING_ROUNDS * settle or not remaining:
                 status = Status.CONVERGED
-        elif precise and _at_rounding(problem, swept, values, bounds):
+        elif accuracy == 0 and _at_rounding(problem, swept, values, bounds):
             status = Status.ROUNDING
         elif not remaining:
             status = Status.EXHAUSTED
         elif _grid_limits(swept):
-            problem.grow(values)
+            problem.grow(swept)
             seen.clear()
-        elif not precise and (repeats or idle > _PATIENCE):
-            precise = True
+        elif accuracy != 0 and (repeats or idle > _PATIENCE * (swept.noise < tolerance * gain)):
+            accuracy, idle = tolerance / 2 if accuracy is None else 0.0, -1
             seen.clear()
-            values = problem.refine(policy, gain, values, tolerance / 16)
+            values = problem.refine(policy, gain, values, accuracy)
             continue
         elif repeats:
             status = Status.STALLED
@@ -149,9 +159,9 @@ def policy_iteration(
                 policy, gain, _ = problem.evaluate(swept.greedy)
             return Outcome(status, policy, gain, values, _proved(swept, gain))
         policy, gain, values = problem.evaluate(swept.greedy)
-        if precise:
-            seen.add(swept.greedy.key())
-            values = problem.refine(policy, gain, values, tolerance / 16)
+        seen.add(swept.greedy.key())
+        if accuracy is not None:
+            values = problem.refine(policy, gain, values, accuracy)
     raise AssertionError("The last round always sets a status.")
 
 
@@ -176,7 +186,8 @@ def value_iteration(
             status = Status.CONVERGED
             break
         if _grid_limits(swept):
-            values = problem.grow(values)
+            problem.grow(swept)
+            values = problem.extend(values)
         elif count % 64 == 0:
             noise = swept.noise + problem.resolution(values)
             if precise and _at_rounding(problem, swept, values, bounds):

@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from qrgap.ctmc.arithmetic import EPSILON, Numbers
+from qrgap.ctmc.arithmetic import Numbers
 from qrgap.ctmc.decisions import Band, Decisions
 from qrgap.ctmc.drift import add_to
 from qrgap.ctmc.dynamics import Dynamics
 from qrgap.ctmc.limits import MAX_STATES, check_states
-from qrgap.ctmc.pricing import cheapest_root, gain_scale, refine
+from qrgap.ctmc.pricing import cheapest_root, gain_scale, refine, resolution
 from qrgap.ctmc.walk import Elimination, eliminate, occupancy, relative_values
 from qrgap.mdp.bellman import Sweep, sweep
 from qrgap.mdp.menu import Menu
@@ -46,16 +46,20 @@ class GridProblem:
         add_to(values, excess)
         return swept, values
 
-    def grow(self, values: Numbers) -> Numbers:
-        phases = len(self.d.demand)
+    def grow(self, swept: Sweep) -> None:
+        phases, keeping = len(self.d.demand), self.d.holding + self.d.expiry * self.d.waste
         check_states(self.top + 1, phases, "Proving the bounds")
-        self.top = min(2 * self.top, max(self.menu.highest), MAX_STATES // phases)
+        # Above the grid, b averages the cost of keeping that stock, which has to reach the gain.
+        needed = min(swept.lower / keeping, 16.0 * self.top) if keeping else 0.0
+        wanted = int(max(2 * self.top, needed))
+        self.top = min(wanted, max(self.menu.highest), MAX_STATES // phases)
         vars(self).pop("_rate", None)
+
+    def extend(self, values: Numbers) -> Numbers:
         return values.take(np.arange(self.top + 1), axis=0, mode="clip")
 
     def resolution(self, values: Numbers) -> float:
-        unit = EPSILON**2 if np.iscomplexobj(values) else EPSILON
-        return unit * self._rate * float(np.abs(values.real[:, self.d.counted]).max())
+        return resolution(self.d, values)
 
     def negligible(self) -> float:
         return gain_scale(self.d)

@@ -18,62 +18,68 @@ from qrgap.mdp.iteration import policy_iteration
 from qrgap.mdp.menu import full_menu
 from qrgap.mdp.problem import GridProblem
 
-_DIRECT = 256  # A guess up to this many levels needs no survey.
-_COARSEST = 64  # The levels of the first coarse grid.
+_DIRECT = 1024  # A guess up to this many levels needs no survey.
+_COARSEST = 128  # The levels of the first coarse grid.
 _ZOOM = 32  # Each coarse grid has packs this much smaller than the last.
 _SHARP = 1024  # A policy with this many levels is a good start for any finer grid.
 
 
 def survey(d: Dynamics) -> tuple[int, Decisions]:
     """Return a top level that probably suffices, and a policy that stays within it."""
-    reach, phases = _guess(d), len(d.demand)
+    lots, reach = _guess(d)
     if reach <= _DIRECT:
         top = min(d.ceiling, int(reach) + 4)
-        return top, _lot_sizes(d, top)
-    pack, policy = reach / _COARSEST, None
+        return top, _order_when_forced(d, lots, top)
+    pack, phases = reach / _COARSEST, len(lots)
+    coarse = _in_packs(d, pack)
+    policy = _order_when_forced(d, [lot / pack for lot in lots], _COARSEST)
     while True:
-        coarse = _in_packs(d, pack)
-        top = min(coarse.ceiling, int(reach / pack) + 2)
-        start = _lot_sizes(coarse, top) if policy is None else policy
-        problem = GridProblem(coarse, full_menu(coarse), max(top, start.top))
-        outcome = policy_iteration(problem, start, 1e-3, 12)
+        top = max(policy.top, min(coarse.ceiling, int(reach / pack) + 2))
+        problem = GridProblem(coarse, full_menu(coarse), top)
+        outcome = policy_iteration(problem, policy, 1e-2, 12, settle=False)
         levels = max(_last_fall(coarse, outcome.values), outcome.policy.top)
-        reach = min(d.ceiling, (1.02 * levels + 2) * pack)
+        reach = min(d.ceiling, (1.01 * levels + 2) * pack)
         if levels >= _SHARP:
             check_states(float(f"{0.99 * levels * pack:.3g}"), phases, "The optimal policy")
-        if pack <= 4 * _ZOOM or levels >= _SHARP:
+        if pack <= 2 * _ZOOM or levels >= _SHARP:
             top = min(math.ceil(reach), MAX_STATES // phases)
             return top, _rescaled(outcome.policy, pack, top)
         pack /= _ZOOM
-        policy = _rescaled(outcome.policy, _ZOOM, _in_packs(d, pack).ceiling)
+        coarse = _in_packs(d, pack)
+        policy = _rescaled(outcome.policy, _ZOOM, coarse.ceiling)
 
 
-def _guess(d: Dynamics) -> float:
-    """Return a stock level that is rarely exceeded: the lot size, with premium and expiry."""
+def _guess(d: Dynamics) -> tuple[list[float], float]:
+    """Return a rough lot size for each phase, and a stock that the optimum rarely exceeds."""
     keeping = d.holding + d.expiry * d.waste
-    counted = [i for i, counts in enumerate(d.counted.tolist()) if counts]
-    demand = max(float(d.demand[i]) for i in counted)
-    ups = [bool(d.available[i]) for i in counted]
-    fixed = max(d.primary_fixed * any(ups), d.secondary_fixed * (not all(ups)))
-    premium = d.premium * (not all(ups))
-    if fixed + premium == 0:
-        return 1.0
-    if keeping == 0:
-        return float(d.ceiling)
-    stock = (
-        math.sqrt(2 * fixed * demand / keeping) + (premium * demand + fixed * d.expiry) / keeping
-    )
-    return min(stock, float(d.ceiling))
+    demands, ups, counted = d.demand.tolist(), d.available.tolist(), d.counted.tolist()
+    recoveries = (d.switch @ d.available).tolist()
+    demand = max(rate for rate, counts in zip(demands, counted, strict=True) if counts)
+    lots, reach = [], 1.0
+    for up, recovery, counts in zip(ups, recoveries, counted, strict=True):
+        fixed, premium = (d.primary_fixed, 0.0) if up else (d.secondary_fixed, d.premium)
+        if keeping == 0:
+            lots.append(float(d.ceiling) if fixed + premium else 1.0)
+            reach = max(reach, lots[-1] * counts)
+            continue
+        lot = math.sqrt(2 * fixed * demand / keeping)
+        ahead = premium * demand / keeping  # What it could pay to stock before an outage.
+        if recovery > 0 and not up:
+            # Stock for more than a few outages' demand would hardly ever be used.
+            outage = demand / recovery
+            lot = outage * math.log1p(lot / outage + (lot / outage) ** 2 / 2)
+            ahead = outage * math.log1p(ahead / outage)
+        lots.append(lot)
+        reach = max(reach, (1.1 * lot + ahead + fixed * d.expiry / keeping) * counts)
+    return lots, min(reach, float(d.ceiling))
 
 
-def _lot_sizes(d: Dynamics, top: int) -> Decisions:
-    """Order only when forced, an economic order quantity from the natural supplier."""
-    keeping = d.holding + d.expiry * d.waste
-    orders = []
-    for demand, up in zip(d.demand.tolist(), d.available.tolist(), strict=True):
-        fixed = d.primary_fixed if up else d.secondary_fixed
-        lot = math.sqrt(2 * fixed * demand / keeping) if keeping else top
-        orders.append(2 * max(1, min(int(lot), top)) + (PRIMARY if up else SECONDARY))
+def _order_when_forced(d: Dynamics, lots: list[float], top: int) -> Decisions:
+    """Order each phase's lot at the lowest level, from the primary supplier where possible."""
+    orders = [
+        2 * max(1, min(int(lot), top)) + (PRIMARY if up else SECONDARY)
+        for lot, up in zip(lots, d.available.tolist(), strict=True)
+    ]
     choices = np.array([[orders], [[WAIT] * len(orders)]], np.int64)
     return Decisions(np.array([0, 1], np.int64), choices)
 
