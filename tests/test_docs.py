@@ -43,6 +43,8 @@ def short(path):
 
 
 def shows(expected, actual):
+    # Elided digits can change the width of a column.
+    expected, actual = (re.sub(" +", " ", text) for text in (expected, actual))
     pattern = "".join(
         r"(?:.*\n)*?" if line == "..." else ".*".join(map(re.escape, line.split("..."))) + r"\n"
         for line in map(str.rstrip, expected.rstrip().splitlines())
@@ -157,6 +159,12 @@ def test_relative_links_lead_somewhere(page):
 def test_the_readme_lists_every_page():
     listed = {link.partition("#")[0] for link in links(ROOT / "README.md")}
     assert {short(page) for page in ROOT.glob("docs/*.md")} <= listed
+
+
+def test_the_table_of_gaps_is_what_its_script_prints():
+    page = (ROOT / "docs/when-optimal.md").read_text(encoding="utf-8")
+    table = "".join(line for line in page.splitlines(keepends=True) if line.startswith("|"))
+    assert execute(["python", str(ROOT / "examples/gap_table.py")]) == (0, table)
 
 
 def test_the_package_docstring_is_true():
