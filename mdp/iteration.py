@@ -196,7 +196,8 @@ def value_iteration(
             if not precise and swept.upper - swept.lower <= NOISE_FACTOR * noise:
                 precise, values = True, to_pairs(values)
             # No relative width is ever met at a cost of 0.
-            if bounds.upper <= problem.negligible() and problem.evaluate(swept.greedy)[1] == 0.0:
+            near_zero = bounds.upper <= problem.negligible() + NOISE_FACTOR * noise
+            if near_zero and problem.evaluate(swept.greedy)[1] == 0.0:
                 status = Status.CONVERGED
                 break
     policy, gain, _ = problem.evaluate(swept.greedy)
