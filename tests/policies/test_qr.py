@@ -1,0 +1,33 @@
+import itertools
+
+import pytest
+
+import qrgap
+from support import case_of, paper_model
+
+
+def test_a_rule_knows_its_case():
+    for q1, q2, r1 in itertools.product(range(1, 6), range(1, 9), range(6)):
+        assert qrgap.QRPolicy(q1=q1, q2=q2, r1=r1).case == case_of(q1, q2, r1)
+
+
+@pytest.mark.parametrize("change", [{"q1": 0}, {"q2": 0}, {"r1": -1}, {"q1": 1.5}, {"top_up": 2}])
+def test_a_bad_parameter_is_refused_by_name(change):
+    with pytest.raises(qrgap.InputError, match=f"^{next(iter(change))} is "):
+        qrgap.QRPolicy(**{"q1": 1, "q2": 1, "r1": 0} | change)
+
+
+@pytest.mark.parametrize("rule", [(3, 1, 3), (1, 6, 0)])
+def test_a_rule_above_the_capacity_is_refused(rule):
+    with pytest.raises(qrgap.InputError, match="up to 6, above the capacity of 5"):
+        qrgap.evaluate(paper_model(capacity=5), qrgap.QRPolicy(*rule))
+
+
+def test_a_rule_past_the_limit_on_states_is_refused():
+    with pytest.raises(qrgap.InputError, match="limit is 10,000,000"):
+        qrgap.evaluate(paper_model(), qrgap.QRPolicy(1, 10**12, 0))
+
+
+def test_a_rule_in_words_mentions_the_top_up_only_if_it_has_one():
+    assert "top up to 7" in qrgap.QRPolicy(5, 3, 2).describe()
+    assert "top up" not in qrgap.QRPolicy(5, 3, 2, top_up=False).describe()

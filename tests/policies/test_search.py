@@ -1,0 +1,129 @@
+import itertools
+import random
+import types
+
+import pytest
+
+import qrgap
+from qrgap.ctmc.dynamics import dynamics_of
+from qrgap.mdp.iteration import policy_iteration
+from qrgap.mdp.problem import GridProblem
+from qrgap.policies import search
+from qrgap.policies.boxes import LOT, POINT, UP_TO
+from support import (
+    EDGE_CASES,
+    REFERENCE,
+    case_of,
+    close,
+    exact,
+    paper_model,
+    random_model,
+    rule_costs,
+    seeds,
+)
+
+ORDER_COST = REFERENCE["extensions"][0]
+
+
+def assert_equals_enumeration(model, top_up):
+    least_capacity = {None: 1, 1: 3, 2: 1, 3: 2}
+    cases = [case for case, least in least_capacity.items() if least <= (model.capacity or 3)]
+    results = {case: qrgap.best_qr(model, case, top_up) for case in cases}
+    highest = max(max(each.policy.up_to, each.policy.q2) for each in results.values())
+    costs = rule_costs(model, model.capacity or max(10, highest + 3), top_up)
+    for case, found in results.items():
+        own = {rule: cost for rule, cost in costs.items() if case in (None, case_of(*rule))}
+        rule, least = found.policy, min(own.values())
+        assert (found.proved, found.case, found.top_up, rule.top_up) == (True, case, top_up, top_up)
+        assert own[rule.q1, rule.q2, rule.r1] == close(found.cost, 1e-11, 1e-13)
+        assert found.cost == close(least, abs=1e-13)
+        true = exact(model, rule).cost
+        assert found.cost * (1 - 1e-9) <= found.lower_bound <= min(true, least + 1e-13)
+        for (q1, q2, r1), cost in own.items():
+            if (q1, r1, q2) < (rule.q1, rule.r1, rule.q2) and cost < found.cost + 1e-10:
+                smaller = qrgap.QRPolicy(q1, q2, r1, top_up)
+                assert exact(model, smaller).cost != true, f"{smaller} ties with {rule}"
+
+
+@pytest.mark.parametrize("entry", REFERENCE["extensions"] + REFERENCE["cases"])
+def test_the_best_rule_has_its_reference_cost(entry):
+    model, best = qrgap.Model(**entry["model"]), entry["best_qr"]
+    found = qrgap.best_qr(model, entry.get("case"), entry.get("top_up", True))
+    assert found.proved
+    assert found.cost == close(best["cost"])
+    assert found.cost * (1 - 1e-9) <= found.lower_bound <= best["cost"]
+    assert (found.policy.q1, found.policy.q2, found.policy.r1) == (
+        best["q1"],
+        best["q2"],
+        best["r1"],
+    )
+
+
+@pytest.mark.parametrize("entry", REFERENCE["paper_model"])
+def test_in_the_papers_model_the_optimum_is_a_rule_and_its_own_proof(entry):
+    found = qrgap.best_qr(qrgap.Model(**entry["model"]))
+    assert (found.proved, found.nodes, found.policy.q1) == (True, 0, 1)
+    assert found.cost == close(entry["optimal_cost"])
+
+
+@pytest.mark.parametrize("top_up", [True, False])
+@pytest.mark.parametrize("seed", seeds(30))
+def test_the_search_equals_full_enumeration_in_every_case(seed, top_up):
+    assert_equals_enumeration(random_model(seed), top_up)
+
+
+@pytest.mark.parametrize("top_up", [True, False])
+@pytest.mark.parametrize("name", EDGE_CASES)
+def test_the_search_ends_with_the_best_rule_in_each_edge_case(name, top_up):
+    assert_equals_enumeration(paper_model(**EDGE_CASES[name]), top_up)
+
+
+@pytest.mark.parametrize("seed", seeds(15))
+def test_a_box_bounds_each_of_its_rules_from_below(seed):
+    model, rng = random_model(seed, capacity=None, allow_empty=False), random.Random(seed)
+    d, top_up = dynamics_of(model), seed % 3 > 0
+    costs = rule_costs(model, 9, top_up)
+    for case in 3 * [None, 1, 2, 3]:
+        box = search.root_box(model, case, top_up)
+        for axis in (UP_TO, POINT, LOT):
+            low = rng.randint(box.low[axis], min(box.high[axis], box.low[axis] + 2))
+            high = rng.choice([low, low + 2, box.high[axis]])
+            box = box.cut(axis, low, min(high, box.high[axis]))
+        start = box.nearest(box.low).decisions(model)
+        bound = policy_iteration(GridProblem(d, box.menu(d), start.top), start, 1e-9, 60).bounds
+        inside = [
+            cost
+            for (q1, q2, r1), cost in costs.items()
+            if case in (None, case_of(q1, q2, r1))
+            and all(
+                a <= x <= b for a, x, b in zip(box.low, (q1 + r1, r1, q2), box.high, strict=True)
+            )
+        ]
+        assert 0 < bound.lower <= min(inside) + 1e-12
+
+
+@pytest.mark.parametrize("seconds", [0, 3, 12])
+def test_a_search_that_runs_out_of_time_is_not_proved_but_still_bounded(seconds, monkeypatch):
+    monkeypatch.setattr(search, "time", types.SimpleNamespace(monotonic=itertools.count().__next__))
+    model = qrgap.Model(**ORDER_COST["model"])
+    found = qrgap.best_qr(model, time_limit=seconds)
+    assert not found.proved
+    assert found.nodes <= 1 + 2 * seconds
+    assert found.cost == close(qrgap.evaluate(model, found.policy).cost)
+    best = ORDER_COST["best_qr"]["cost"]
+    assert ORDER_COST["optimal_cost"] * (1 - 1e-9) <= found.lower_bound < best <= found.cost + 1e-9
+    assert not qrgap.compare(model, time_limit=seconds).best_qr.proved
+
+
+@pytest.mark.parametrize(
+    ("capacity", "options", "reason"),
+    [
+        (2, {"case": 1}, "No rule of Case 1 fits a capacity of 2. Raise the capacity to 3"),
+        (1, {"case": 3}, "No rule of Case 3 fits a capacity of 1. Raise the capacity to 2"),
+        (None, {"case": 4}, "case is 4"),
+        (None, {"time_limit": -1}, "time_limit is -1"),
+    ],
+)
+def test_an_impossible_search_is_refused(capacity, options, reason):
+    with pytest.raises(qrgap.InputError, match=reason):
+        qrgap.best_qr(paper_model(capacity=capacity), **options)
