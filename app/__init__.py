@@ -39,12 +39,17 @@ if TYPE_CHECKING:
     from qrgap.mdp.optimum import Progress as Progress
     from qrgap.policies.comparison import Comparison as Comparison
     from qrgap.policies.comparison import compare as compare
+    from qrgap.policies.descent import heuristic as heuristic
+    from qrgap.policies.eoq import naive as naive
+    from qrgap.policies.eoq import traditional as traditional
     from qrgap.policies.explanation import Explanation as Explanation
     from qrgap.policies.explanation import explain as explain
     from qrgap.policies.gap import PolicyGap as PolicyGap
+    from qrgap.policies.methods import MethodResult as MethodResult
     from qrgap.policies.optimal import Solution as Solution
     from qrgap.policies.optimal import solve as solve
     from qrgap.policies.qr import QRPolicy as QRPolicy
+    from qrgap.policies.ranges import enumeration as enumeration
     from qrgap.policies.reorder import Reorder as Reorder
     from qrgap.policies.reorder import ReorderPolicy as ReorderPolicy
     from qrgap.policies.search import BestQR as BestQR
@@ -68,10 +73,14 @@ _MODULES = {
     "files.results": ("result_dict",),
     "mdp.optimum": ("Progress",),
     "policies.comparison": ("Comparison", "compare"),
+    "policies.descent": ("heuristic",),
+    "policies.eoq": ("naive", "traditional"),
     "policies.explanation": ("Explanation", "explain"),
     "policies.gap": ("PolicyGap",),
+    "policies.methods": ("MethodResult",),
     "policies.optimal": ("Solution", "solve"),
     "policies.qr": ("QRPolicy",),
+    "policies.ranges": ("enumeration",),
     "policies.reorder": ("Reorder", "ReorderPolicy"),
     "policies.search": ("BestQR", "best_qr"),
     "policies.slopes": ("derivatives",),

@@ -17,9 +17,10 @@ from qrgap.formatting import (
     printable,
     table,
 )
+from qrgap.method_notes import method_note
 from qrgap.policies.comparison import Comparison
 from qrgap.policies.explanation import Explanation
-from qrgap.policies.gap import BestQRGap, PolicyGap
+from qrgap.policies.gap import BestQRGap, MethodGap, PolicyGap
 from qrgap.policies.optimal import METHOD_TITLES, Solution
 from qrgap.policies.qr import QRPolicy
 
@@ -161,6 +162,8 @@ def notes(comparison: Comparison) -> list[str]:
             effort = f"branch and bound, {rule.nodes:,} node{'s' * (rule.nodes > 1)}"
             stopped = f"Not proved: the time limit stopped the search. So far, {claim}"
             lines.append(f"{f'Proved: {claim}' if rule.proved else stopped} ({effort}).")
+    methods = (gap for gap in comparison.policies if isinstance(gap, MethodGap))
+    lines += [method_note(gap.method, cost_text(gap)) for gap in methods]
     if optimal.lower_bound == 0 < optimal.upper_bound:
         lines.append("Gaps are undefined, since these bounds do not rule out an optimal cost of 0.")
     if model.allow_empty and any(isinstance(gap.policy, QRPolicy) for gap in comparison.gaps):

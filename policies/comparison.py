@@ -12,13 +12,15 @@ from qrgap.ctmc.evaluation import evaluate
 from qrgap.ctmc.model import Model, checked_model
 from qrgap.ctmc.pricing import TOLERANCE
 from qrgap.mdp.optimum import Reporter
-from qrgap.policies.gap import BestQRGap, PolicyGap, gap_of
-from qrgap.policies.named import resolve
+from qrgap.policies.gap import BestQRGap, MethodGap, PolicyGap, gap_of
+from qrgap.policies.methods import MethodResult
+from qrgap.policies.named import method_result, resolve
 from qrgap.policies.optimal import Solution, solve
 from qrgap.policies.qr import QRPolicy
 from qrgap.policies.search import root_box, search
 
-Policies = Iterable[Policy | str | tuple[str, Policy | str]] | Mapping[str, Policy | str]
+Wanted = Policy | MethodResult | str
+Policies = Iterable[Wanted | tuple[str, Wanted]] | Mapping[str, Wanted]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +52,7 @@ class Comparison:
         return (*(rule for rule in rules if rule is not None), *self.policies)
 
 
-def _labelled(policies: Policies | Policy | str) -> list[tuple[str, Policy | str]]:
+def _labelled(policies: Policies | Wanted) -> list[tuple[str, Wanted]]:
     if isinstance(policies, Mapping):
         return [(str(name), policy) for name, policy in policies.items()]
     one = isinstance(policies, str) or not isinstance(policies, Iterable)
@@ -59,6 +61,8 @@ def _labelled(policies: Policies | Policy | str) -> list[tuple[str, Policy | str
     for number, entry in enumerate(entries, 1):
         if isinstance(entry, tuple) and len(entry) == 2:
             labelled.append((str(entry[0]), entry[1]))
+        elif isinstance(entry, MethodResult):
+            labelled.append((entry.name, entry))
         else:
             name = str(entry) if isinstance(entry, str | QRPolicy) else f"policy {number}"
             labelled.append((name, entry))
@@ -67,7 +71,7 @@ def _labelled(policies: Policies | Policy | str) -> list[tuple[str, Policy | str
 
 def compare(
     model: Model,
-    policies: Policies | Policy | str = (),
+    policies: Policies | Wanted = (),
     *,
     case: int | None = None,
     top_up: bool = True,
@@ -84,8 +88,8 @@ def compare(
     ----------
     model : Model
     policies : iterable or mapping, optional
-        Policies, or names of policies such as "best-qr". To label them, give (label, policy)
-        pairs or a mapping.
+        Policies, or names of policies such as "best-qr" or "heuristic:step=5,p=0.1". To label
+        them, give (label, policy) pairs or a mapping.
     case, top_up, time_limit
         As for `best_qr`. The time limit holds for each search.
     best_qr : bool
@@ -99,8 +103,9 @@ def compare(
     if time_limit is not None:
         amount("time_limit", time_limit)
     # Whatever can be refused is refused before the long work.
+    methods = [method_result(model, policy) for _, policy in labelled]
     given = {
-        index: resolve(model, policy)
+        index: resolve(model, methods[index] or policy)
         for index, (_, policy) in enumerate(labelled)
         if policy not in ("optimal", "best-qr")
     }
@@ -125,5 +130,7 @@ def compare(
         policy = given.get(index) or (
             rule.policy if rule and wanted == "best-qr" else optimal.policy
         )
-        gaps.append(gap_of(name, policy, evaluate(model, policy), optimal))
+        gap = gap_of(name, policy, evaluate(model, policy), optimal)
+        found = methods[index]
+        gaps.append(MethodGap(**vars(gap), method=found) if found else gap)
     return Comparison(model, optimal, rule, without, tuple(gaps))

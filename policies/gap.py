@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.evaluation import Evaluation
 from qrgap.ctmc.pricing import TOLERANCE
+from qrgap.policies.methods import MethodResult
 from qrgap.policies.optimal import Solution
 
 
@@ -49,6 +50,13 @@ class BestQRGap(PolicyGap):
     nodes: int
     case: int | None
     top_up: bool
+
+
+@dataclass(frozen=True, eq=False)
+class MethodGap(PolicyGap):
+    """The gap of the rule from one of the paper's methods, with that method's result."""
+
+    method: MethodResult
 
 
 def _ratio_less_one(cost: float, optimum: float, toward: float) -> float:

@@ -1,26 +1,99 @@
-"""Policies that are asked for by name and built for the model at hand."""
+"""Policies that are asked for by name and built for the model at hand.
+
+The name of one of the paper's methods may carry options: "heuristic:start=1,30,0,step=5,p=0.1".
+"""
 
 from __future__ import annotations
 
+import inspect
+import re
 from collections.abc import Callable
+from typing import Any
 
 from qrgap.ctmc.checks import shown, suggestion
 from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.errors import InputError
 from qrgap.ctmc.model import Model
+from qrgap.policies.descent import heuristic
+from qrgap.policies.eoq import naive, traditional
+from qrgap.policies.methods import MethodResult
 from qrgap.policies.optimal import solve
+from qrgap.policies.ranges import enumeration
 from qrgap.policies.search import best_qr
 
+METHODS: dict[str, Callable[..., MethodResult]] = {
+    "naive": naive,
+    "traditional": traditional,
+    "heuristic": heuristic,
+    "enumeration": enumeration,
+}
 NAMED: dict[str, Callable[[Model], Policy]] = {
     "optimal": lambda model: solve(model).policy,
     "best-qr": lambda model: best_qr(model).policy,
+    "naive": lambda model: naive(model).policy,
+    "traditional": lambda model: traditional(model).policy,
+    "heuristic": lambda model: heuristic(model).policy,
+    "enumeration": lambda model: enumeration(model).policy,
 }
+_TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+_SEPARATORS = {"start": r"[,;/\s]+", "q1": r"\.\.+|-", "q2": r"\.\.+|-", "r1": r"\.\.+|-"}
 
 
-def resolve(model: Model, policy: Policy | str) -> Policy:
+def _number(text: str) -> int | float | str:
+    """Return the number in `text`, or else the text, for the method to refuse."""
+    try:
+        value = float(re.sub(r"^0,", "0.", text.strip()))
+    except ValueError:
+        return text
+    return int(value) if value.is_integer() else value
+
+
+def _value(key: str, text: str) -> Any:
+    if key in ("top_up", "unit_step"):
+        return _TRUTHS.get(text, text)
+    if key not in _SEPARATORS:
+        return _number(text)
+    parts = tuple(map(_number, re.split(_SEPARATORS[key], text.strip("()[] "))))
+    return parts if len(parts) > 1 and "" not in parts else _number(text)
+
+
+def split_name(text: str) -> tuple[str, dict[str, Any]]:
+    """Return the name in `text` and its options, having checked that it takes them."""
+    name, _, rest = text.partition(":")
+    if name not in NAMED:
+        raise InputError(f"No policy is named {shown(name)}. {suggestion(name, NAMED)}")
+    known = list(inspect.signature(METHODS[name]).parameters)[1:] if name in METHODS else []
+    options = {}
+    for entry in filter(None, re.split(r"[,;\s]+(?=[a-z])", rest.casefold().strip(" ,;"))):
+        key, equals, value = (part.strip() for part in entry.partition("="))
+        key = key.replace("-", "_")
+        if key not in known:
+            remedy = suggestion(key, known) if known else "It takes none."
+            raise InputError(f"{name} has no option {shown(key)}. {remedy}")
+        if not equals or key in options:
+            raise InputError(f"{name}: give {key} once, as {key}=VALUE.")
+        options[key] = _value(key, value)
+    return name, options
+
+
+def method_result(model: Model, policy: object) -> MethodResult | None:
+    """Return the result of the paper's method that `policy` names or is, if any."""
+    if not isinstance(policy, str):
+        return policy if isinstance(policy, MethodResult) else None
+    name, options = split_name(policy)
+    try:
+        return METHODS[name](model, **options) if name in METHODS else None
+    except InputError as error:
+        if options:
+            raise type(error)(f"{shown(policy)}: {error}") from None
+        raise
+
+
+def resolve(model: Model, policy: Policy | MethodResult | str) -> Policy:
     """Return `policy`, or the policy for `model` that it names."""
+    if isinstance(policy, MethodResult):
+        return policy.policy
     if not isinstance(policy, str):
         return policy
-    if policy not in NAMED:
-        raise InputError(f"No policy is named {shown(policy)}. {suggestion(policy, NAMED)}")
-    return NAMED[policy](model)
+    found = method_result(model, policy)
+    return found.policy if found else NAMED[split_name(policy)[0]](model)

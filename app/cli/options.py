@@ -40,7 +40,10 @@ _MODEL_FLAGS = {
     "name": ("TEXT", "A label."),
 }
 _OUTPUTS = "qrgap.outputs"
-POLICY_HELP = "Q1,Q2,R1, a policy file, or a name: optimal or best-qr."
+POLICY_HELP = (
+    "Q1,Q2,R1, a policy file, or a name: optimal, best-qr, naive, traditional, heuristic or "
+    "enumeration. Options follow a colon, as in heuristic:step=5,p=0.1."
+)
 
 
 def _stacked(*decorators: Decorator) -> Decorator:
@@ -147,11 +150,17 @@ json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, 
 def parse_policy(text: str, top_up: bool = True) -> tuple[str, Policy | str]:
     """Return the label of a ``--policy``, and the policy or, if it needs a model, its name."""
     from qrgap.files.policies import load_policy
-    from qrgap.policies.named import NAMED
+    from qrgap.policies.named import METHODS, NAMED, split_name
     from qrgap.policies.qr import QRPolicy
 
-    if (name := dashed(text)) in NAMED:
-        return name, name
+    name, _, options = text.partition(":")
+    if (name := dashed(name)) in NAMED:
+        label = f"{name}:{options.strip()}".removesuffix(":")
+        with located("--policy"):
+            given = split_name(label)[1]
+        if name in METHODS and not top_up and "top_up" not in given:
+            return label, f"{label}{',' if given else ':'}top_up=false"
+        return label, label
     parts = re.split(r"\s*[,;]\s*|\s+", text.strip(" \t\r\n()[]"))
     if len(parts) == 3 and all(re.fullmatch(r"[-+.\deE]+", part) for part in parts):
         with located(f"--policy {text}"):
@@ -164,7 +173,7 @@ def parse_policy(text: str, top_up: bool = True) -> tuple[str, Policy | str]:
         return text, load_policy(text)
     raise InputError(
         f"--policy is {shown(text)}. Give three whole numbers Q1,Q2,R1 such as 20,300,250, "
-        f"a policy file, or a name. {suggestion(text, NAMED)}"
+        f"a policy file, or a name. {suggestion(name, NAMED)}"
     )
 
 

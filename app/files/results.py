@@ -9,9 +9,10 @@ from qrgap import __version__
 from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.model import Model
 from qrgap.files.models import RESULT_FORMAT, RESULT_VERSION
+from qrgap.method_notes import method_dict
 from qrgap.policies.comparison import Comparison
 from qrgap.policies.explanation import explain as explain_policy
-from qrgap.policies.gap import BestQRGap, PolicyGap
+from qrgap.policies.gap import BestQRGap, MethodGap, PolicyGap
 from qrgap.policies.qr import QRPolicy
 from qrgap.policies.slopes import derivatives as policy_derivatives
 
@@ -50,6 +51,8 @@ def _gap(model: Model, gap: PolicyGap, explain: bool, derivatives: bool) -> dict
     if isinstance(gap, BestQRGap) and isinstance(policy, QRPolicy):
         entry |= {key: getattr(gap, key) for key in ("proved", "lower_bound", "nodes", "case")}
         entry["rule_case"] = policy.case
+    if isinstance(gap, MethodGap):
+        entry["method"] = method_dict(gap.method)
     entry["parts"] = {key: getattr(evaluation, key) for key in _PARTS}
     if explain:
         entry["explanation"] = _explanation(model, policy)

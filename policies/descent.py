@@ -1,0 +1,146 @@
+"""A reconstruction of the paper's Algorithm 1, a local search along one parameter at a time.
+
+    while a > 1:
+        move Q1 by ±a while that lowers the objective, then Q2, then R1
+        a ← round(a·p), or a − 1 if that is less
+
+The printed algorithm never updates its TC, and leaves the start, a, p and the bounds unstated.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+from qrgap.ctmc.checks import positive, shown, suggestion, truth, whole
+from qrgap.ctmc.errors import ConvergenceError, InputError
+from qrgap.ctmc.model import Model, checked_model
+from qrgap.policies.eoq import approximate_cost, squared_eoq
+from qrgap.policies.methods import TIE, MethodResult, Move, exact_cost_of, highest_stock
+from qrgap.policies.qr import QRPolicy
+
+Objective = Callable[[Model, QRPolicy], float]
+
+MAX_EVALUATIONS = 200_000
+
+
+def _objective(model: Model, objective: str | Objective) -> Callable[[QRPolicy], float]:
+    if callable(objective):
+        return functools.partial(objective, model)
+    if objective == "exact":
+        return exact_cost_of(model)
+    if objective == "approximate":
+        return functools.partial(approximate_cost, model)
+    remedy = suggestion(objective, ("exact", "approximate"))
+    raise InputError(f"objective is {shown(objective)}. {remedy}")
+
+
+def _eoq(model: Model) -> int:
+    """Return ⌊EOQ⌋ at the highest demand rate, or the nearest that a rule may order."""
+    keeping = model.holding_cost or model.expiry_rate * model.waste_cost
+    if keeping == 0:
+        return highest_stock(model)
+    demand = max(map(model.demand_in, model.all_phases))
+    eoq = math.isqrt(int(squared_eoq(model.secondary_fixed_cost, demand, keeping)))
+    return max(1, min(eoq, highest_stock(model)))
+
+
+def _start(start: QRPolicy | Sequence[int], top_up: bool) -> QRPolicy:
+    if isinstance(start, QRPolicy):
+        start = start.q1, start.q2, start.r1
+    if not isinstance(start, tuple | list) or len(start) != 3:
+        raise InputError(f"start is {shown(start)}. Give Q1,Q2,R1, such as 1,30,0.")
+    return QRPolicy(start[0], start[1], start[2], top_up)
+
+
+def _steps(step: int, p: float, unit_step: bool) -> Iterator[tuple[int, bool]]:
+    """Yield each step, and whether rounding alone would stall after it."""
+    while step > 1:
+        rounded = math.floor(step * p + 0.5)
+        yield step, rounded >= step
+        step = min(rounded, step - 1)
+    if unit_step:
+        yield 1, False
+
+
+def heuristic(
+    model: Model,
+    *,
+    start: QRPolicy | Sequence[int] | None = None,
+    step: int | None = None,
+    p: float = 0.5,
+    objective: str | Objective = "exact",
+    unit_step: bool = False,
+    top_up: bool = True,
+) -> MethodResult:
+    """Run a reconstruction of the paper's Algorithm 1. It is a local search, and proves nothing.
+
+    A move is skipped if it would take Q1 or Q2 below 1, R1 below 0, or stock above the capacity.
+
+    Parameters
+    ----------
+    model : Model
+    start : QRPolicy or (Q1, Q2, R1), optional
+        By default (1, ⌊EOQ⌋, 0), within the capacity.
+    step : int, optional
+        The first step a, at least 2. By default ⌊EOQ⌋.
+    p : float
+        The factor that shrinks the step, between 0 and 1.
+    objective : {"exact", "approximate"} or callable
+        The true cost, the paper's equation 5, or a function of (model, rule).
+    unit_step : bool
+        True adds a last pass with a step of 1, which the printed algorithm never tries.
+    top_up : bool
+        False searches the rules that do not top up on recovery.
+    """
+    eoq, top = _eoq(checked_model(model)), highest_stock(model)
+    first = _start((1, eoq, 0) if start is None else start, top_up)
+    first.decisions(model)
+    step = max(2, eoq) if step is None else whole("step", step, 2)
+    if (p := positive("p", p)) >= 1:
+        raise InputError(f"p is {p:g}, so the step would not shrink. Give a number below 1.")
+    price = _objective(model, objective)
+    costs: dict[tuple[int, ...], float] = {}
+    tried = stalls = 0
+
+    def cost(point: tuple[int, ...]) -> float:
+        nonlocal tried
+        if (tried := tried + 1) > MAX_EVALUATIONS:
+            raise ConvergenceError(
+                f"The heuristic has not ended after {MAX_EVALUATIONS:,} trials. Give a smaller p, "
+                "or a step nearer the size of the orders.",
+                0.0,
+                math.inf,
+            )
+        q1, q2, r1 = point
+        if min(q1, q2, r1 + 1) < 1 or max(q1 + r1, q2) > top:
+            return math.inf
+        if point not in costs:
+            costs[point] = float(price(QRPolicy(q1, q2, r1, top_up)))
+            if math.isnan(costs[point]):
+                raise InputError(f"objective is NaN at {point}. Return inf to forbid a rule.")
+        return costs[point]
+
+    at: tuple[int, ...] = first.q1, first.q2, first.r1
+    trace = [Move(0, first.q1, first.q2, first.r1, cost(at))]
+    for size, stalled in _steps(step, p, truth("unit_step", unit_step)):
+        stalls += stalled
+        for axis in range(3):
+            while True:
+                sides = ((*at[:axis], at[axis] + by, *at[axis + 1 :]) for by in (size, -size))
+                value, side = min((cost(side), side) for side in sides)
+                if not value + TIE * abs(value) < trace[-1].objective:
+                    break
+                at = side
+                trace.append(Move(size, at[0], at[1], at[2], value))
+    settings = {
+        "start": (first.q1, first.q2, first.r1),
+        "step": step,
+        "p": p,
+        "objective": getattr(objective, "__name__", "custom") if callable(objective) else objective,
+        "unit_step": bool(unit_step),
+        "top_up": first.top_up,
+    }
+    rule = QRPolicy(at[0], at[1], at[2], top_up)
+    return MethodResult("heuristic", rule, settings, None, len(costs), tuple(trace), stalls)
