@@ -57,6 +57,9 @@ if TYPE_CHECKING:
     from qrgap.policies.slopes import derivatives as derivatives
     from qrgap.policies.table import Order as Order
     from qrgap.policies.table import TablePolicy as TablePolicy
+    from qrgap.validation.durations import Duration as Duration
+    from qrgap.validation.simulation import Simulation as Simulation
+    from qrgap.validation.simulation import simulate as simulate
 
 # No module of this package may share a name with one of these, or importing it would hide the name.
 _MODULES = {
@@ -85,6 +88,8 @@ _MODULES = {
     "policies.search": ("BestQR", "best_qr"),
     "policies.slopes": ("derivatives",),
     "policies.table": ("Order", "TablePolicy"),
+    "validation.durations": ("Duration",),
+    "validation.simulation": ("Simulation", "simulate"),
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = sorted(_HOMES)
