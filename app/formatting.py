@@ -12,7 +12,9 @@ def number(value: float | Decimal, digits: int = 9, rounding: str = ROUND_HALF_E
     """Return `value` to `digits` significant digits, without trailing zeros."""
     exact = value if isinstance(value, Decimal) else Decimal(float(value) + 0.0)  # No "-0".
     rounded = Context(digits, rounding).create_decimal(exact).normalize()
-    return f"{rounded:f}" if -5 < rounded.adjusted() < 12 else f"{rounded:e}"
+    # The zero that pads 1722 to "1720" would pass for a digit. In a bound it does no harm.
+    padded = rounding == ROUND_HALF_EVEN and rounded.adjusted() >= digits and rounded != exact
+    return f"{rounded:f}" if -5 < rounded.adjusted() < 12 and not padded else f"{rounded:e}"
 
 
 def floor(value: float | Decimal, digits: int = 12) -> str:

@@ -51,6 +51,8 @@ def test_bounds_are_rounded_outward_and_estimates_hold_at_both_ends():
         ((0.123456, 0.12345, 0.12349), "0.1235"),
         ((1e-15, 0.0, 3e-13), "0 to 3e-13"),
         ((-0.0, 0.0, 0.0), "0"),
+        ((1722.49, 1722.48, 1722.5, 3), "1.72e+3"),
+        ((1720.0, 1720.0, 1720.0, 3), "1720"),
     ],
 )
 def test_an_estimate_shows_the_fixed_digits_or_else_the_range(arguments, text):
