@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TypeAlias
 
+from qrgap.ctmc.checks import shown
 from qrgap.ctmc.errors import InputError
 
 FilePath: TypeAlias = str | os.PathLike[str]
@@ -18,16 +19,35 @@ _unfinished: set[Path] = set()
 _lock = threading.Lock()
 
 
+def _is_stream(path: Path) -> bool:
+    """Return whether `path` is a pipe or a device, which must be written to and not replaced."""
+    return path.exists() and not path.is_file()
+
+
+def _destination(path: FilePath) -> Path:
+    return Path(os.path.realpath(path))  # Unlike Path.resolve, this accepts a loop of links.
+
+
 def check_writable(path: FilePath) -> None:
     """Refuse a path that plainly cannot be written, before any work is done for it."""
-    target = Path(path)
+    target, name = Path(path), os.fspath(path)
+    if not name or "\0" in name:
+        raise InputError(f"{shown(name)} cannot be a file's name. Give another.")
     try:
         if target.is_dir():
             raise InputError(f"{path} is a folder. Give the name of a file.")
-        if not target.parent.is_dir():
-            raise InputError(f"{path}: there is no folder {target.parent}. Create it first.")
-        if not os.access(target if target.exists() else target.parent, os.W_OK):
+        if name.endswith(("/", os.sep)):
+            raise InputError(f"{path} names a folder. Give the name of a file.")
+        if target.exists() and not os.access(target, os.W_OK):
             raise InputError(f"{path} is read-only. Choose another place.")
+        if _is_stream(target):
+            return
+        # The draft is made beside the file, so even a writable file needs a writable folder.
+        folder = (_destination(target) if target.is_symlink() else target).parent
+        if not folder.is_dir():
+            raise InputError(f"{path}: there is no folder {folder}. Create it first.")
+        if not os.access(folder, os.W_OK):
+            raise InputError(f"{path}: its folder is read-only. Choose another place.")
     except OSError as error:
         raise _write_error(path, error) from None
 
@@ -44,10 +64,10 @@ def atomic_path(path: FilePath) -> Iterator[Path]:
     """Yield a temporary path with the same extension, which replaces `path` on success."""
     check_writable(path)
     try:
-        if Path(path).exists() and not Path(path).is_file():  # A pipe or a device.
+        if _is_stream(Path(path)):
             yield Path(path)
             return
-        target = Path(path).resolve()
+        target = _destination(path)
         draft = target.with_name(f".qrgap-{os.urandom(6).hex()}{Path(path).suffix}")
         with _lock:
             _unfinished.add(draft)
