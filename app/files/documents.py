@@ -19,6 +19,9 @@ from qrgap.files.values import canonical_key, read_float
 # Text copied from a web page or a chat brings these with it.
 _ODD_SPACE = re.compile("[\u00a0\u2000-\u200b\u202f\u3000]")
 _FENCE = re.compile(r"\A(\s*)```\w*(\n.*\n)```\Z", re.DOTALL)
+# tomllib takes time and memory quadratic in the parts of a dotted key: gigabytes for 100 kB.
+_DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){50}""")
+_TOO_DEEP = "it is nested too deeply. Check that it is the right file."
 _HINTS = (
     (r"[“”‘’]", 'Use straight quotes (").'),
     (r"[=:]\s*[+-]?\d+,\d", "Write numbers with a decimal point and no thousands separator."),
@@ -85,6 +88,8 @@ def parse_document(text: str) -> dict[str, Any]:
     if not text:
         raise InputError("it is empty. Write the keys in it, or check that it is the right file.")
     is_json = re.match(r"\s*(\{|/[/*]|\[\s*[{\]\d])", text) is not None
+    if not is_json and _DEEP_KEY.search(text):
+        raise InputError(_TOO_DEEP)
     try:
         if is_json:
             document = json.loads(text, object_pairs_hook=_unique, parse_float=read_float)
@@ -93,7 +98,7 @@ def parse_document(text: str) -> dict[str, Any]:
     except InputError:
         raise
     except RecursionError:
-        raise InputError("it is nested too deeply. Check that it is the right file.") from None
+        raise InputError(_TOO_DEEP) from None
     except ValueError as error:
         if _ODD_SPACE.search(text):
             return parse_document(_ODD_SPACE.sub(" ", text))

@@ -17,6 +17,7 @@ from qrgap.files.documents import (
     read_text,
     write_document,
 )
+from qrgap.files.models import RESULT_FORMAT, RESULT_VERSION
 from qrgap.files.values import canonical_key, parse_number, parse_truth, phase_name
 from qrgap.policies.qr import QRPolicy
 from qrgap.policies.reorder import Reorder, ReorderPolicy
@@ -51,6 +52,7 @@ def _build(kind: type[Row], entry: object) -> Row:
     if not isinstance(entry, dict):
         raise InputError(f"it is {shown(entry)}. Give a table with {', '.join(keys)}.")
     table = canonical_keys(entry)
+    table = {key: value for key, value in table.items() if value is not None or key not in keys}
     _check_keys(table, keys)
     return kind(**{key: _typed(key, value) for key, value in table.items()})
 
@@ -85,9 +87,21 @@ def policy_from_dict(table: dict[str, Any]) -> StoredPolicy:
 
 
 def load_policy(path: FilePath) -> StoredPolicy:
-    """Read a policy from a TOML or JSON file. It can be priced in any model that it fits."""
+    """Read a policy from a TOML or JSON file, or the optimal policy from a saved JSON result.
+
+    It can be priced in any model that it fits.
+    """
     with located(path):
-        return policy_from_dict(parse_document(read_text(path, MAX_BYTES)))
+        document = parse_document(read_text(path, MAX_BYTES))
+        if document.get("format") == RESULT_FORMAT:
+            check_format(document, RESULT_FORMAT, RESULT_VERSION)
+            optimal = document.get("optimal")
+            if not (isinstance(optimal, dict) and isinstance(optimal.get("policy"), dict)):
+                raise InputError(
+                    "the result holds no optimal policy. Run qrgap solve --json again."
+                )
+            document = optimal["policy"]
+        return policy_from_dict(document)
 
 
 def save_policy(policy: StoredPolicy, path: FilePath) -> None:

@@ -1,0 +1,295 @@
+"""Model and policy files: every version opens whole, however it was saved or typed."""
+
+import codecs
+import copy
+import json
+import tracemalloc
+import unicodedata
+
+import pytest
+import tomli_w
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+import qrgap
+from qrgap import Order, Phase, QRPolicy, Reorder, ReorderPolicy, TablePolicy
+from support import FULL, close, paper_model, random_model, seeds
+
+MODEL = qrgap.Model(
+    demand_rate=1200.5,
+    holding_cost=0.25,
+    secondary_fixed_cost=10000,
+    primary_fixed_cost=2,
+    secondary_unit_cost=0.5,
+    capacity=2000,
+    expiry_rate=0.5,
+    waste_cost=3,
+    allow_empty=True,
+    phases=[
+        Phase(name="up", available=True, rates={"pénurie": 1.5}),
+        Phase(name="pénurie", available=False, rates={"up": 12}, demand_rate=600),
+    ],
+    name="Héparine 5,000",
+)
+POLICIES = {
+    "qr": QRPolicy(q1=2, q2=4, r1=1, top_up=False),
+    "reorder": ReorderPolicy(
+        [
+            Reorder(phase="available", supplier="primary", reorder_point=2, up_to=3),
+            Reorder(phase="unavailable", supplier="secondary", reorder_point=0, up_to=4),
+        ]
+    ),
+    "table": TablePolicy(
+        [
+            Order(phase="available", from_stock=0, to_stock=2, up_to=3, supplier="primary"),
+            Order(phase="unavailable", from_stock=0, to_stock=0, up_to=4, supplier="secondary"),
+        ]
+    ),
+}
+STORED = {"model": MODEL} | {f"policy-{kind}": policy for kind, policy in POLICIES.items()}
+TOML = """demand_rate = 2
+disruption_rate = 1
+recovery_rate = 1
+holding_cost = 1
+secondary_fixed_cost = 10
+"""
+each_extension = pytest.mark.parametrize("extension", ["toml", "json"])
+
+
+def load(name, path):
+    return (qrgap.load_model if name == "model" else qrgap.load_policy)(path)
+
+
+@each_extension
+@pytest.mark.parametrize("name", STORED)
+def test_version_1_opens_whole_and_is_what_is_written(fixtures, folder, name, extension):
+    fixture = fixtures / f"{name}-v1.{extension}"
+    assert load(name, fixture) == STORED[name]
+    (qrgap.save_model if name == "model" else qrgap.save_policy)(STORED[name], fixture.name)
+    assert (folder / fixture.name).read_text("utf-8") == fixture.read_text("utf-8")
+
+
+def test_a_version_1_result_gives_its_model_and_optimal_policy(fixtures):
+    model = qrgap.load_model(fixtures / "result-v1.json")
+    assert model == paper_model(primary_fixed_cost=10)
+    policy = qrgap.load_policy(fixtures / "result-v1.json")
+    assert qrgap.evaluate(model, policy).cost == close(41 / 6)
+
+
+def test_a_result_today_has_every_field_of_version_1(cli, fixtures):
+    def fields(value, place=""):
+        if isinstance(value, dict):
+            for key, inner in value.items():
+                yield f"{place}.{key}"
+                yield from fields(inner, f"{place}.{key}")
+        elif isinstance(value, list):
+            for inner in value:
+                yield from fields(inner, place)
+
+    path = fixtures / "result-v1.json"
+    old = json.loads(path.read_text("utf-8"))
+    rules = [f"--policy={p['q1']},{p['q2']},{p['r1']}" for p in old["policies"]]
+    new = cli.json("solve", path, *rules, "--explain", "--derivatives")
+    assert set(fields(old)) <= set(fields(new))
+
+
+@pytest.mark.parametrize("name", [*STORED, "result"])
+def test_a_later_version_is_refused_with_the_remedy(fixtures, write, name):
+    document = json.loads((fixtures / f"{name}-v1.json").read_text("utf-8")) | {"version": 2}
+    with pytest.raises(qrgap.InputError, match=r"its version is 2.*Upgrade qrgap"):
+        load(name, write("later.json", document))
+
+
+@each_extension
+@pytest.mark.parametrize("seed", seeds(20))
+def test_a_saved_model_keeps_every_bit(folder, seed, extension):
+    model = random_model(seed)
+    model = model.replace(demand_rate=model.demand_rate / 3, name='007 "a"\\\n\t\x7f\u00a0=1+1')
+    qrgap.save_model(model, f"a.{extension}")
+    assert qrgap.load_model(f"a.{extension}") == model
+
+
+SAVED = {
+    "BOM": lambda text: text.encode("utf-8-sig"),
+    "UTF-16": lambda text: text.encode("utf-16"),
+    "UTF-16, big-endian": lambda text: codecs.BOM_UTF16_BE + text.encode("utf-16-be"),
+    "UTF-16, no BOM": lambda text: text.encode("utf-16-le"),
+    "Windows-1252": lambda text: text.encode("cp1252"),
+    "CRLF": lambda text: text.replace("\n", "\r\n"),
+    "CR": lambda text: text.replace("\n", "\r"),
+    "empty lines": lambda text: "\n\n" + text.replace("\n", " \n\n"),
+    "fenced": lambda text: f"```text\n{text}```\n",
+    "no-break spaces": lambda text: text.replace(" = ", "\u00a0=\u00a0").replace(": ", ":\u00a0"),
+    "capitals": lambda text: text.replace("demand_rate", "Demand-Rate"),
+    "symbols": lambda text: text.replace("secondary_fixed_cost", "K"),
+    "quoted numbers": lambda text: text.replace("1200.5", '"1.200,5"').replace("0.25", '"0,25"'),
+    "a decomposed accent": lambda text: text.replace("pé", unicodedata.normalize("NFD", "pé"), 1),
+}
+
+
+@each_extension
+@pytest.mark.parametrize("way", SAVED)
+def test_a_model_is_the_same_however_it_was_saved(fixtures, write, way, extension):
+    text = (fixtures / f"model-v1.{extension}").read_text("utf-8")
+    assert SAVED[way](text) not in (text, text.encode())
+    assert qrgap.load_model(write("drug.txt", SAVED[way](text))) == MODEL
+
+
+@pytest.mark.parametrize(
+    ("line", "remedy"),
+    [
+        ("expiry_rate = 0,5", "decimal point"),
+        ("expiry_rate = .5", "Put a 0 before"),
+        ("expiry_rate = 1/12", "no unit or formula"),
+        ("capacity = 30 packs", "no unit or formula"),
+        ("allow_empty = True", "lower case"),
+        ("name = “Heparin”", "straight quotes"),
+        ("demand_rate = 3", "each key once"),
+        ("lambda = 3", "given twice"),
+        ('capacity = "10³"', "plain number"),
+        ('capacity = "1,500"', "Write one of those"),
+    ],
+)
+def test_a_line_that_could_be_misread_is_refused_with_its_remedy(cli, write, line, remedy):
+    assert remedy in cli.refusal("solve", write("drug.toml", TOML + line))
+
+
+def test_a_null_in_a_policy_is_a_missing_value(write):
+    rule = {"kind": "qr", "q1": 1, "q2": 2, "r1": 3}
+    assert qrgap.load_policy(write("a.json", rule | {"top_up": None})) == QRPolicy(1, 2, 3)
+    with pytest.raises(qrgap.InputError, match="q2 is missing"):
+        qrgap.load_policy(write("a.json", rule | {"q2": None}))
+
+
+@pytest.mark.parametrize("part", ["a", ' "a" ', "'.'"])
+def test_a_key_of_thousands_of_parts_is_refused_before_it_is_parsed(write, part):
+    with pytest.raises(qrgap.InputError, match="nested too deeply"):
+        qrgap.load_model(write("a.toml", ".".join([part] * 2000) + " = 1"))
+
+
+@pytest.mark.parametrize(("name", "limit"), [("model", 1), ("policy", 16)])
+def test_a_100_mb_file_is_refused_without_being_read(folder, name, limit):
+    with (folder / "big.toml").open("wb") as file:
+        file.write(TOML.encode())
+        file.truncate(100 * 2**20)
+    reader = qrgap.load_model if name == "model" else qrgap.load_policy
+    tracemalloc.start()
+    try:
+        with pytest.raises(qrgap.InputError, match=rf"big\.toml: .* limit of {limit} MB"):
+            reader("big.toml")
+        assert tracemalloc.get_traced_memory()[1] < (limit + 1) * 2**20
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "",
+        "[1, 2]",
+        b"PK\x03\x04\x14\x00\x00\x00",
+        "a = " + "[" * 10**5,
+        '{"a":' * 10**5,
+        "capacity = " + "9" * 10**5,
+        "demand_rate = 1e-99999999999999999999",
+        '{"format": "qrgap.result", "optimal": 1}',
+    ],
+    ids=range(8),
+)
+@pytest.mark.parametrize("name", ["model", "policy"])
+def test_a_file_that_is_something_else_gets_one_short_line(write, name, text):
+    with pytest.raises(qrgap.InputError, match=r"\Awrong\.toml: [^\n]{10,500}\Z"):
+        load(name, write("wrong.toml", text))
+
+
+# Cases on which other solvers go wrong. Each changes λ = 2, μ = α = h = 1 and K = 10.
+@pytest.mark.parametrize(
+    ("flags", "rule", "cost"),
+    [
+        (["--disruption-rate=0"], "4,1,0", 2.5),
+        (["--disruption-rate=1e-12", "--recovery-rate=1000"], "5,5,30", 33),
+        (["--primary-fixed-cost=10"], "optimal", 41 / 6),
+    ],
+    ids=["a pure cycle", "a very rare disruption", "tied suppliers"],
+)
+def test_a_hard_case_keeps_its_cost_through_files(cli, write, flags, rule, cost):
+    solve = "solve", write("drug.toml", TOML), *flags
+    write("result.json", cli.text(*solve, f"--policy={rule}", "--save-policy=p.toml", "--json"))
+    model = qrgap.load_model("result.json")
+    assert qrgap.evaluate(model, qrgap.load_policy("p.toml")).cost == close(cost)
+    assert cli.json(*solve, "--policy=p.toml")["policies"][0]["cost"] == close(cost)
+
+
+@each_extension
+def test_odd_phase_names_survive_a_model_and_a_policy_file(cli, fixtures, extension):
+    path, plan = fixtures / "odd-names.toml", f"plan.{extension}"
+    text = cli.text("solve", path, "--save-policy", plan)
+    assert 'stock: "ok" & <normal>' in text
+    assert "pénurie 50%" in text
+    assert cli.json("solve", path, "--policy", plan)["policies"][0]["cost"] == close(101 / 22)
+
+
+fuzzed = settings(
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=3000 if FULL else 60,
+    suppress_health_check=list(HealthCheck),
+)
+WORDS = st.sampled_from(
+    [
+        *("name", "rates", "phases", "model", "kind", "rules", "orders", "format", "version"),
+        *("up", "qr", "table", "primary", "true", "none", "1,5", "1e400", "[{}]", "qrgap.result"),
+    ]
+) | st.text(max_size=6)
+VALUES = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | st.just(10**400) | WORDS,
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(WORDS, inner, max_size=3),
+    max_leaves=5,
+)
+
+
+def places(value):
+    """Yield (container, key) for everything in a document."""
+    if isinstance(value, dict | list):
+        for key in value if isinstance(value, dict) else range(len(value)):
+            yield value, key
+            yield from places(value[key])
+
+
+def opens_and_saves_or_is_refused(name, path):
+    try:
+        found = load(name, path)
+    except qrgap.InputError as error:
+        assert str(error).startswith(f"{path}: ")
+        assert str(error).isprintable()
+        return
+    for again in ("again.toml", "again.json"):
+        (qrgap.save_model if name == "model" else qrgap.save_policy)(found, again)
+        assert load(name, again) == found
+
+
+@pytest.mark.parametrize("name", STORED)
+@fuzzed
+@given(data=st.data())
+def test_any_value_in_any_place_is_read_or_refused(write, name, data):
+    document = copy.deepcopy(STORED[name].to_dict())
+    spots = list(places(document))
+    container, key = spots[data.draw(st.integers(0, len(spots) - 1))]
+    if data.draw(st.integers(0, 5)) == 0:
+        del container[key]
+    else:
+        container[key] = data.draw(VALUES)
+    opens_and_saves_or_is_refused(name, write("fuzz.json", document))
+
+
+@pytest.mark.parametrize("name", STORED)
+@fuzzed
+@given(data=st.data())
+def test_any_damage_to_the_bytes_is_read_or_refused(write, name, data):
+    text = data.draw(st.sampled_from([json.dumps, tomli_w.dumps]))(STORED[name].to_dict()).encode()
+    start = data.draw(st.integers(0, len(text)))
+    end = start + data.draw(st.integers(0, 4) | st.just(len(text)))
+    marks = st.sampled_from([b"1979-05-27", b"07:32:00", b"nan", b"-", b"e9", b'"', b"\\ud800"])
+    damaged = text[:start] + data.draw(st.binary(max_size=3) | marks) + text[end:]
+    opens_and_saves_or_is_refused(name, write("fuzz.toml", damaged))
