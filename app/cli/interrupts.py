@@ -11,12 +11,12 @@ import contextlib
 import os
 import signal
 import socket
+import sys
 import threading
 from collections.abc import Callable, Iterator
 
 from qrgap.files.atomic import abandon_writes
 
-_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _cleanups: list[Callable[[], object]] = []
 
 
@@ -31,18 +31,22 @@ def on_interrupt(cleanup: Callable[[], object]) -> Iterator[None]:
 
 
 def end_promptly_on_interrupt() -> None:
-    """From now on, SIGINT and SIGTERM end the process, leaving no half-written file."""
+    """From now on, SIGINT, SIGTERM and SIGHUP end the process, leaving no half-written file."""
+    numbers = {signal.SIGINT, signal.SIGTERM}
+    # nohup ignores SIGHUP, so that a run outlives its terminal.
+    if sys.platform != "win32" and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        numbers.add(signal.SIGHUP)
     reader, writer = socket.socketpair()
     writer.setblocking(False)
     signal.set_wakeup_fd(writer.fileno())
-    for number in _SIGNALS:
+    for number in numbers:
         signal.signal(number, lambda *_: None)
-    threading.Thread(target=_watch, args=(reader, writer), daemon=True).start()
+    threading.Thread(target=_watch, args=(reader, writer, numbers), daemon=True).start()
 
 
-def _watch(reader: socket.socket, writer: socket.socket) -> None:
+def _watch(reader: socket.socket, writer: socket.socket, numbers: set[signal.Signals]) -> None:
     with reader, writer:
-        while (number := reader.recv(1)[0]) not in _SIGNALS:
+        while (number := reader.recv(1)[0]) not in numbers:
             continue
         try:
             abandon_writes()

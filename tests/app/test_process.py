@@ -1,0 +1,117 @@
+"""qrgap as a process: Ctrl-C, progress, closed pipes, and the notice of compiling."""
+
+import json
+import os
+import signal
+import sys
+from types import SimpleNamespace
+
+import pytest
+
+from qrgap.cli import progress
+
+posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+# Plain sweeps need many minutes for this model.
+ENDLESS = {"demand_rate": 1e6, "secondary_fixed_cost": 1e4}
+WRITING = """
+import sys, time
+from qrgap.cli.interrupts import end_promptly_on_interrupt, on_interrupt
+from qrgap.files.atomic import atomic_path
+end_promptly_on_interrupt()
+with on_interrupt(lambda: print("too late", flush=True)):
+    pass
+with on_interrupt(lambda: print("cleaned", flush=True)), atomic_path("a.csv") as draft:
+    draft.write_text("half")
+    print("writing", file=sys.stderr, flush=True)
+    time.sleep(100)
+"""
+
+
+def wait_for(child, words):
+    """Return the first line of standard error with `words` in it."""
+    line = next((line for line in child.stderr if words in line), None)
+    assert line is not None, f"The process ended without saying {words!r}."
+    return line
+
+
+def interrupt(child, number=signal.SIGINT):
+    """Return the output of a process that must now end quietly."""
+    child.send_signal(number)
+    # The wait is generous, for busy machines. Uninterrupted, each process runs far longer.
+    assert child.wait(20) == 128 + number
+    err = child.stderr.read()
+    assert err.endswith("Interrupted.\n")
+    assert "Traceback" not in err
+    return child.stdout.read()
+
+
+@posix
+def test_a_long_run_shows_progress_and_ends_on_ctrl_c(cli, process, folder, write):
+    plan = write("plan.toml", "old")
+    options = "--method=value-iteration", "--json", f"--save-policy={plan}"
+    child = process("solve", *cli.flags(**ENDLESS), *options)
+    assert ", cost " in wait_for(child, "optimum: iteration")
+    assert interrupt(child) == ""
+    assert [(path.name, path.read_text()) for path in folder.iterdir()] == [(plan, "old")]
+
+
+@posix
+def test_a_first_run_says_that_it_is_compiling_and_ends_on_ctrl_c(cli, process, folder):
+    child = process("solve", *cli.flags(), NUMBA_CACHE_DIR=str(folder / "empty"))
+    wait_for(child, "qrgap is compiling")
+    assert interrupt(child) == ""
+
+
+@posix
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP"])
+def test_a_signal_during_a_write_keeps_the_old_file_and_cleans_up(process, folder, write, name):
+    write("a.csv", "old")
+    child = process(code=WRITING)
+    wait_for(child, "writing")
+    assert len(list(folder.iterdir())) == 2
+    assert interrupt(child, getattr(signal, name)) == "cleaned\n"
+    assert [(path.name, path.read_text()) for path in folder.iterdir()] == [("a.csv", "old")]
+
+
+@posix
+def test_a_run_under_nohup_outlives_its_terminal(process):
+    child = process(code="import signal; signal.signal(signal.SIGHUP, signal.SIG_IGN)" + WRITING)
+    wait_for(child, "writing")
+    child.send_signal(signal.SIGHUP)
+    assert interrupt(child, signal.SIGTERM) == "cleaned\n"
+
+
+def test_a_warm_run_prints_only_its_result_in_utf_8_whatever_the_folder_holds(cli, process, write):
+    for module in ("mdp", "ctmc", "policies", "validation", "app", "numpy"):
+        write(f"{module}.py", "raise SystemExit('The wrong module was imported.')")
+    arguments = "solve", *cli.flags(name="λ"), "--json"
+    for _ in range(2):
+        out, err = process(*arguments, PYTHONIOENCODING="ascii").communicate(timeout=300)
+    assert (json.loads(out)["model"]["name"], err) == ("λ", "")
+
+
+@posix
+def test_a_reader_that_has_left_causes_no_traceback(cli, process):
+    reader, writer = os.pipe()
+    os.close(reader)
+    child = process("solve", *cli.flags(), stdout=writer)
+    os.close(writer)
+    assert [line for line in child.stderr if "is compiling" not in line] == []
+
+
+@pytest.mark.parametrize(
+    ("terminal", "expected"),
+    [(False, "long one\nd\n"), (True, "\rlong one\rc       \rd\r \r")],
+)
+def test_progress_waits_for_a_long_run_and_stays_off_the_results(
+    capsys, monkeypatch, terminal, expected
+):
+    clock = SimpleNamespace(monotonic=lambda: 0)
+    monkeypatch.setattr(progress, "time", clock)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    status = progress.StatusLine()
+    for now, text in ((1, "a"), (3, "long one"), (3.1, "b"), (4, "c"), (9, "d")):
+        clock.monotonic = lambda now=now: now
+        status.show(text)
+    status.clear()
+    assert tuple(capsys.readouterr()) == ("", expected)
