@@ -33,7 +33,13 @@ def install(extra: str | None) -> None:
         return
     print("Setting up .venv. The first time takes a minute or two.", file=sys.stderr)
     if not stamp.exists() and not any(ENVIRONMENT.glob("installed-*.txt")):
-        venv.create(ENVIRONMENT, with_pip=True, symlinks=os.name != "nt")
+        try:
+            venv.create(ENVIRONMENT, with_pip=True, symlinks=os.name != "nt")
+        except (OSError, subprocess.CalledProcessError) as error:
+            sys.exit(
+                f"{ENVIRONMENT} could not be set up: {error}. Check that the folder is writable "
+                "and that Python has its venv module (on Debian and Ubuntu, python3-venv)."
+            )
     target = f"{ROOT}[{extra}]" if extra else str(ROOT)
     pip = [PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
     strict = ["--config-settings", "editable_mode=strict"]

@@ -1,0 +1,127 @@
+"""What is installed, and what it offers.
+
+An editable install finds files that a wheel would leave out, so no other test would miss them.
+"""
+
+import ast
+import inspect
+import pkgutil
+import re
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import qrgap
+
+ROOT = Path(__file__).parents[2]
+SETTINGS = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))
+BUILD = SETTINGS["tool"]["setuptools"]
+HOMES = {package: ROOT / folder for package, folder in BUILD["package-dir"].items()}
+FILES = sorted(
+    path
+    for home in HOMES.values()
+    for path in home.rglob("*")
+    if path.is_file()
+    and not any(part.startswith((".", "__pycache__")) for part in path.relative_to(home).parts)
+)
+SOURCES = [path for path in FILES if path.suffix == ".py"]
+# Each is a promise. A name may be added to qrgap, but none of these may leave it.
+PROMISED = """
+    BestQR Bounds Comparison ConvergenceError Evaluation Explanation InputError Model Order Phase
+    Policy PolicyGap Progress QRGapError QRPolicy Reorder ReorderPolicy Solution TablePolicy best_qr
+    chain compare derivatives evaluate explain load_model load_policy phases_from_durations
+    result_dict save_model save_policy solve
+"""
+DISTRIBUTIONS = {"mdptoolbox": "pymdptoolbox", "distributed": "dask", "markupsafe": "jinja2"}
+
+
+def package_of(folder):
+    ((package, home),) = ((p, home) for p, home in HOMES.items() if folder.is_relative_to(home))
+    return ".".join((package, *folder.relative_to(home).parts))
+
+
+PACKAGES = {package_of(path.parent): path.parent for path in SOURCES}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_bytes())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom) and not node.level:
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_pyproject_lists_exactly_the_folders_with_source():
+    assert sorted(BUILD["packages"]) == sorted(PACKAGES)
+    assert all((folder / "__init__.py").exists() for folder in PACKAGES.values())
+    at_the_top = {path.parent for path in ROOT.glob("*/__init__.py")}
+    assert at_the_top - {ROOT / "benchmarks", ROOT / "tests"} == set(HOMES.values())
+
+
+def test_pyproject_lists_exactly_the_data_files():
+    listed = set()
+    for package, patterns in BUILD["package-data"].items():
+        for pattern in patterns:
+            found = set(PACKAGES[package].glob(pattern))
+            assert found, f"{pattern} matches nothing in {package}"
+            listed |= found
+    assert set(FILES) - set(SOURCES) - listed == set()
+
+
+def test_every_library_that_is_imported_is_declared():
+    project = SETTINGS["project"]
+    extras = project["optional-dependencies"]
+    wanted = [*project["dependencies"], *extras["peers"], *extras["cluster"]]
+    declared = {re.match(r"[\w-]+", line)[0].replace("-", "_") for line in wanted}
+    used = {name.split(".")[0] for path in SOURCES for name in imports(path)}
+    libraries = {DISTRIBUTIONS.get(name, name) for name in used - set(sys.stdlib_module_names)}
+    # stormpy is an optional peer that no extra for users may bring in, since it is GPL.
+    assert libraries - declared - {"stormpy"} == {"qrgap"}
+
+
+def test_imports_run_one_way():
+    layers = ["ctmc", "mdp", "policies", "validation"]
+    for rank, layer in enumerate(layers):
+        allowed = ("qrgap.__version__", *(f"qrgap.{lower}." for lower in layers[: rank + 1]))
+        for path in (ROOT / layer).rglob("*.py"):
+            inner = [name for name in imports(path) if name.split(".")[0] == "qrgap"]
+            assert [name for name in inner if not name.startswith(allowed)] == [], path
+
+
+def test_no_public_name_is_withdrawn():
+    assert set(PROMISED.split()) <= set(qrgap.__all__) <= set(dir(qrgap))
+
+
+@pytest.mark.parametrize("name", qrgap.__all__)
+def test_a_public_name_loads_with_a_docstring_and_is_seen_by_type_checkers(name):
+    value = getattr(qrgap, name)
+    assert not inspect.ismodule(value)
+    assert value.__doc__
+    assert not value.__doc__.startswith(f"{name}("), "This is a dataclass's default docstring."
+    assert f"qrgap.{qrgap._HOMES[name]}.{name}" in imports(ROOT / "app" / "__init__.py")
+
+
+def test_no_module_hides_a_public_name():
+    modules = {module.name for module in pkgutil.iter_modules([str(ROOT / "app")])}
+    assert not (modules | {home.name for home in HOMES.values()}) & set(qrgap.__all__)
+
+
+def test_an_unknown_name_is_an_attribute_error():
+    with pytest.raises(AttributeError, match="no attribute 'slove'"):
+        qrgap.slove  # noqa: B018
+
+
+def test_help_and_version_import_no_heavy_library(process):
+    code = """
+import sys
+from qrgap.cli.main import cli
+for arguments in (["--help"], ["--version"], *([name, "--help"] for name in cli.commands)):
+    cli(arguments, standalone_mode=False)
+heavy = {"numpy", "numba", "scipy", "pandas", "matplotlib", "networkx", "rich", "jinja2"}
+print(sorted(heavy & set(sys.modules)), file=sys.stderr)
+"""
+    out, err = process(code=code).communicate(timeout=120)
+    assert f"qrgap {qrgap.__version__}\n" in out
+    assert err == "[]\n"
