@@ -31,6 +31,9 @@ if TYPE_CHECKING:
     from qrgap.ctmc.evaluation import evaluate as evaluate
     from qrgap.ctmc.model import Model as Model
     from qrgap.ctmc.phases import Phase as Phase
+    from qrgap.files.certificates import VerificationError as VerificationError
+    from qrgap.files.certificates import save_certificate as save_certificate
+    from qrgap.files.certificates import verify as verify
     from qrgap.files.models import load_model as load_model
     from qrgap.files.models import save_model as save_model
     from qrgap.files.policies import load_policy as load_policy
@@ -71,6 +74,7 @@ _MODULES = {
     "ctmc.evaluation": ("Evaluation", "evaluate"),
     "ctmc.model": ("Model",),
     "ctmc.phases": ("Phase",),
+    "files.certificates": ("VerificationError", "save_certificate", "verify"),
     "files.models": ("load_model", "save_model"),
     "files.policies": ("load_policy", "save_policy"),
     "files.results": ("result_dict",),

@@ -49,6 +49,7 @@ if TYPE_CHECKING:
     DOCUMENT_EXTENSIONS,
     "Write the optimal policy, or the one --policy given, as .toml or .json.",
 )
+@output_option("--certificate", (), "Write a JSON proof of the bounds, for qrgap verify.")
 def command(
     model: Model,
     policies: tuple[str, ...],
@@ -56,6 +57,7 @@ def command(
     derivatives: bool,
     as_json: bool,
     save_policy: str | None,
+    certificate: str | None,
     **settings: Any,
 ) -> None:
     """Find the least cost of any policy, the best (Q1,Q2,R1) rule, and each policy's gap.
@@ -70,6 +72,7 @@ def command(
       qrgap solve drug.toml --save-policy plan.toml
       qrgap solve drug.toml --disruption-rate 18 --policy plan.toml --json
     """
+    from qrgap.files.certificates import save_certificate
     from qrgap.files.results import result_dict
     from qrgap.policies.comparison import compare
 
@@ -90,6 +93,8 @@ def command(
         finally:
             if save_policy is not None:
                 _save(comparison, save_policy)
+            if certificate is not None:
+                save_certificate(comparison, certificate)
 
 
 def _checked_policy(model: Model, text: str, top_up: bool) -> tuple[str, Policy | str]:

@@ -1,0 +1,100 @@
+"""Certificate files. The verifier defines the format, and is its only reader."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from qrgap.ctmc.checks import shown
+from qrgap.ctmc.errors import InputError, LimitError, QRGapError
+from qrgap.files.atomic import FilePath, atomic_path, check_writable
+from qrgap.validation import verifier
+
+if TYPE_CHECKING:
+    from qrgap.policies.comparison import Comparison
+    from qrgap.policies.optimal import Solution
+
+_NUMBERS_PER_PIECE = 50_000
+
+
+class VerificationError(QRGapError):
+    """A claim in a certificate does not follow from its model and its values."""
+
+
+def save_certificate(result: Comparison | Solution, path: FilePath) -> None:
+    """Write a JSON file from which anyone can re-prove the bounds of `result`.
+
+    Parameters
+    ----------
+    result : Comparison or Solution
+        What `compare` or `solve` returned.
+    path : str or path
+    """
+    from qrgap.validation.certificate import certificate_of
+
+    check_writable(path)
+    certificate, size = certificate_of(result), 0
+    with atomic_path(path) as draft, draft.open("wb") as file:
+        for piece in _pieces(certificate):
+            if (size := size + file.write(piece.encode())) >= verifier.MAX_BYTES:
+                raise LimitError(
+                    f"{path} would be larger than the limit of 1 GB. Certify fewer policies at a "
+                    "time, or count stock in larger units."
+                )
+        file.write(b"\n")
+
+
+def _pieces(data: object, indent: str = "\n") -> Iterator[str]:
+    """Yield indented JSON, with each column of values on one line and never whole in memory."""
+    import numpy as np
+
+    inner = indent + "  "
+    if isinstance(data, np.ndarray):
+        for start in range(0, len(data), _NUMBERS_PER_PIECE):
+            numbers = data[start : start + _NUMBERS_PER_PIECE].tolist()
+            yield "," if start else "["
+            yield json.dumps(numbers, separators=(",", ":"), allow_nan=False)[1:-1]
+        yield "]"
+    elif isinstance(data, Mapping) and data:
+        for index, (key, value) in enumerate(data.items()):
+            yield f"{',' if index else '{'}{inner}{json.dumps(key)}: "
+            yield from _pieces(value, inner)
+        yield indent + "}"
+    elif isinstance(data, list) and data and isinstance(data[0], Mapping):
+        for index, value in enumerate(data):
+            yield ("," if index else "[") + inner
+            yield from _pieces(value, inner)
+        yield indent + "]"
+    else:
+        yield json.dumps(data, allow_nan=False)
+
+
+def verify(path: FilePath) -> str:
+    """Re-prove every claim of a certificate file in exact arithmetic.
+
+    Returns
+    -------
+    str
+        What was proved, and what was not.
+
+    Raises
+    ------
+    VerificationError
+        If a claim is not proved.
+    InputError
+        If the file is not a certificate.
+    """
+    if not isinstance(path, str | os.PathLike) or not str(path):
+        raise InputError(f"path is {shown(path)}. Give the name of a certificate file.")
+    try:
+        return "\n".join(verifier.verify(verifier.read_json(Path(path))))
+    except verifier.NotProved as error:
+        raise VerificationError(f"{path} is not proved: {error}.") from None
+    except verifier.Malformed as error:
+        raise InputError(
+            f"{path} is not a usable certificate: {error}. "
+            "Give a file written by qrgap solve --certificate."
+        ) from None
