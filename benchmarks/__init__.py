@@ -1,0 +1,1 @@
+"""Time, memory and accuracy of qrgap, beside its peers and its targets."""

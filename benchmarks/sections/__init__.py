@@ -1,0 +1,13 @@
+"""The sections of the benchmark, in the order in which they run.
+
+To add one, write a module here with a function `run() -> Report`, and give it a line below. The
+module `search` is the shortest to copy from. Imports of qrgap belong inside the job's maker, which
+runs in the measured process.
+"""
+
+SECTIONS = {
+    "peers": "qrgap.solve beside five general solvers",
+    "growth": "qrgap.solve as the demand rate grows from 1e2 to 1e7",
+    "search": "the proved search for the best (Q1,Q2,R1) rule",
+    "processes": "whole commands, from start to exit",
+}
