@@ -23,8 +23,10 @@ SLICES = BATCHES * WARM_UP
 T_QUANTILE = 2.039513446396408  # Of 0.975, with 31 degrees of freedom.
 
 _LEAST_ENTRIES = 200
-LEAST_ORDERS, LEAST_DIFFERING = 100, 30
+# An event that is seen in fewer slices than this is rare.
+COMMON = 64
 _MOST_CORRELATION = 0.4
+_MOST_ALLOWANCE = 0.005  # Of the cost.
 # Sums over a slice are rounded, so a cost that is constant varies by about this share.
 ROUNDING = 1e-9
 
@@ -46,10 +48,18 @@ def few_stays(model: Model, supplier: Supplier, entries: Integers) -> Iterator[s
             )
 
 
-def matters(count: int, effect: float, error: float) -> bool:
-    """Return whether chance in a small `count`, of events with this `effect`, rivals `error`."""
-    # The 3 is for events that were missed: with none seen, a mean of 3 is still likely enough.
-    return math.sqrt(count + 3) * effect > error / 2
+def allowance(count: int, effect: float) -> float:
+    """Return how far chance may move the cost through `count` rare events, each of `effect`.
+
+    2√n + 4 is about the distance from n to the 97.5% upper limit of a Poisson mean.
+    """
+    return 0.0 if count >= COMMON else (2 * math.sqrt(count) + 4) * effect
+
+
+def rare_events(allowances: dict[str, float], rates: Floats, scale: float) -> Iterator[str]:
+    """Yield a doubt for each allowance that is too large to be added to the interval."""
+    limit = max(standard_error(rates), _MOST_ALLOWANCE * scale)
+    return (doubt for doubt, size in allowances.items() if size > limit)
 
 
 def slow_drift(rates: Floats, scale: float) -> Iterator[str]:

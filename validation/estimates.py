@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +42,8 @@ class Estimate:
     cost, standard_error : float
         The standard error may be far too small if there are `doubts`.
     interval : (float, float) or None
-        A 95% confidence interval, or None if the run is too short for one.
+        A 95% confidence interval, or None if the run is too short for one. It is 2.04 standard
+        errors each way, plus an allowance for any kind of event that was seldom or never seen.
     doubts : tuple of str
         Why there is no interval.
     """
@@ -98,28 +99,39 @@ class Ledger:
         premium = self.model.secondary_unit_cost * (self.targets[source] + 1)
         return float(self.prices[_ORDERS[source]]) + premium * (source == "secondary")
 
-    def _rare_costs(self, error: float) -> Iterator[str]:
-        model = self.model
+    def _allowances(self) -> dict[str, float]:
+        """Return what each kind of rare event leaves uncertain, by the words that say so."""
+        model, supplier = self.model, self.supplier
         keeping = model.holding_cost + model.expiry_rate * model.waste_cost
+        # The most units that are demanded in one stay of mean length.
+        demands = np.array([model.demand_in(model.all_phases[i]) for i in supplier.recurrent])
+        burst = float((demands * supplier.mean_stays).max()) if len(demands) > 1 else 0.0
+        stocked = model.expiry_rate > 0 and max(self.targets.values()) > 0
+        effects = {"expiries": (loop.EXPIRED, model.waste_cost * stocked, 1.0)}
         for source, column in _ORDERS.items():
-            count, target = int(self.totals[:, column].sum()), max(self.targets[source], 0)
             # An order also costs the keeping of its units until they are gone.
-            fall = mean_demand(model, self.supplier) + model.expiry_rate * target / 2
-            effect = (self.order_cost(source) + keeping * target**2 / (2 * fall)) / self.horizon
-            if count < batches.LEAST_ORDERS and batches.matters(count, effect, error):
-                yield f"{source} orders: {count}, where {batches.LEAST_ORDERS} are needed"
-        count, stocked = int(self.totals[:, loop.EXPIRED].sum()), max(self.targets.values()) > 0
-        effect = model.waste_cost / self.horizon if model.expiry_rate and stocked else 0.0
-        if count < batches.LEAST_ORDERS and batches.matters(count, effect, error):
-            yield f"expiries: {count}, where {batches.LEAST_ORDERS} are needed"
+            units = max(self.targets[source], 0)
+            fall = mean_demand(model, supplier) + model.expiry_rate * units / 2
+            cost = self.order_cost(source) + keeping * units**2 / (2 * fall)
+            effects[f"{source} orders"] = column, cost, 1 + burst / max(units, 1)
+        allowances = {}
+        for words, (column, cost, unseen_cluster) in effects.items():
+            # One long outage can bring many orders, so slices count and not single events.
+            counts = self.totals[:, column]
+            total, slices = int(counts.sum()), int(np.count_nonzero(counts))
+            cluster = max(total / max(slices, 1), unseen_cluster)
+            doubt = (
+                f"{words}: {total:,} in {slices} slices, where {batches.COMMON} slices are needed"
+            )
+            allowances[doubt] = batches.allowance(slices, cost * cluster / self.horizon)
+        return allowances
 
     def estimate(self, name: str, policy: Policy) -> PolicyEstimate:
         """Return the estimate of the policy's cost."""
-        doubts = (
-            *batches.few_stays(self.model, self.supplier, self.run.entries),
-            *self._rare_costs(batches.standard_error(self.rates)),
-            *batches.slow_drift(self.rates, self.rates.mean()),
-        )
+        doubts = batches.few_stays(self.model, self.supplier, self.run.entries)
+        found = _estimate(name, self.rates, self.rates.mean(), self._allowances(), doubts)
+        if found.interval:
+            found = replace(found, interval=(max(found.interval[0], 0.0), found.interval[1]))
         means = self.totals.sum(axis=0) / self.horizon
         costs, names = means * self.prices, self.model.phase_names
         suppliers = tuple(_ORDERS)
@@ -128,7 +140,7 @@ class Ledger:
             for time, event, phase, stock, units, source in self.run.path.tolist()
         )
         return PolicyEstimate(
-            **vars(_estimate(name, self.rates, self.rates.mean(), doubts)),
+            **vars(found),
             policy=policy,
             holding_cost=float(costs[loop.STOCK_TIME]),
             waste_cost=float(costs[loop.EXPIRED]),
@@ -146,21 +158,20 @@ class Ledger:
         Two policies may each order often and yet seldom differ, which is then the rare event.
         """
         rates, scale = self.rates - base.rates, max(self.rates.mean(), base.rates.mean())
-        if doubted:
-            return _estimate(name, rates, scale, ("one of the two costs has no interval",))
-        if rates.std() <= batches.ROUNDING * scale:
-            return _estimate(name, rates, scale, (NEVER_VARIED,))
-        doubts = list(batches.slow_drift(rates, scale))
+        if doubted or rates.std() <= batches.ROUNDING * scale:
+            doubt = "one of the two costs has no interval" if doubted else NEVER_VARIED
+            return Estimate(
+                name, float(rates.mean()), batches.standard_error(rates), None, (doubt,)
+            )
+        allowances = self._allowances()
+        for doubt, size in base._allowances().items():
+            allowances[doubt] = max(size, allowances.get(doubt, 0.0))
         for source, column in _ORDERS.items():
-            count = int((self.totals[:, column] != base.totals[:, column]).sum())
+            count = int(np.count_nonzero(self.totals[:, column] - base.totals[:, column]))
             effect = max(self.order_cost(source), base.order_cost(source)) / self.horizon
-            rare = count < batches.LEAST_DIFFERING
-            if rare and batches.matters(count, effect, batches.standard_error(rates)):
-                doubts.append(
-                    f"slices in which the numbers of {source} orders differ: {count}, "
-                    f"where {batches.LEAST_DIFFERING} are needed"
-                )
-        return _estimate(name, rates, scale, tuple(doubts))
+            doubt = f"{source} orders differ in {count} slices, where {batches.COMMON} are needed"
+            allowances[doubt] = batches.allowance(count, effect)
+        return _estimate(name, rates, scale, allowances, ())
 
 
 def mean_demand(model: Model, supplier: Supplier) -> float:
@@ -170,7 +181,15 @@ def mean_demand(model: Model, supplier: Supplier) -> float:
     )
 
 
-def _estimate(name: str, rates: Floats, scale: float, doubts: tuple[str, ...]) -> Estimate:
+def _estimate(
+    name: str, rates: Floats, scale: float, allowances: dict[str, float], known: Iterable[str]
+) -> Estimate:
     cost, error = float(rates.mean()), batches.standard_error(rates)
-    reach = max(batches.T_QUANTILE * error, batches.ROUNDING * float(scale))
+    # The first kind of doubt explains those after it.
+    doubts = (
+        tuple(known)
+        or tuple(batches.rare_events(allowances, rates, scale))
+        or tuple(batches.slow_drift(rates, scale))
+    )
+    reach = batches.T_QUANTILE * error + sum(allowances.values()) + batches.ROUNDING * float(scale)
     return Estimate(name, cost, error, None if doubts else (cost - reach, cost + reach), doubts)

@@ -23,7 +23,7 @@ from qrgap.validation.event_loop import run_policy
 from qrgap.validation.supplier import Supplier, supplier_of
 
 # With no horizon given, runs of about these many events are tried until one is long enough.
-DEFAULT_EVENTS = (5e6, 2e7, 8e7, 3.2e8)
+DEFAULT_EVENTS = (2e7, 8e7, 3.2e8)
 MAX_EVENTS = 1e12
 MAX_PATH = 1_000_000
 
@@ -88,7 +88,7 @@ def simulate(
     seed : int
         The same seed gives the same result.
     horizon : float, optional
-        The time to average over. By default that of about 5 million events, and up to 64 times
+        The time to average over. By default that of about 20 million events, and up to 16 times
         as long while the run is too short for an interval.
     up, down : Duration, str or list of float, optional
         The shape of the supplier's up and down times, which keep the model's mean. Or observed
