@@ -1,0 +1,52 @@
+"""The figures printed in Tables 2 and 3. published.csv credits them, and says how they were read."""
+
+from __future__ import annotations
+
+import csv
+from collections.abc import Mapping
+from dataclasses import dataclass
+from importlib import resources
+
+from qrgap.policies.qr import QRPolicy
+from qrgap.validation.paper.instances import Instance
+
+
+@dataclass(frozen=True, eq=False)
+class Printed:
+    """One method's entry for one instance. What is illegible is None."""
+
+    cells: Mapping[str, str]
+    method: str
+    instance: Instance
+    cost: float | None
+    rule: QRPolicy | None
+
+    @property
+    def rounding(self) -> float:
+        """How far the printed cost may be from the number that was rounded to give it."""
+        whole, _, decimals = self.cells["cost"].partition(".")
+        # Some costs above 1,000 have six significant digits, padded with a 0.
+        padded = len(whole + decimals) == 7 and decimals.endswith("0")
+        return 0.5 * 10.0 ** (padded - len(decimals))
+
+    def matches(self, cost: float) -> bool:
+        """Return whether `cost` rounds to the printed one."""
+        return self.cost is not None and abs(cost - self.cost) <= self.rounding
+
+
+def _printed(cells: dict[str, str]) -> Printed:
+    q1, q2, r1 = cells["q1"], cells["q2"], cells["r1"]
+    return Printed(
+        cells,
+        cells["method"],
+        Instance(*(int(cells[key]) for key in Instance._fields)),
+        float(cells["cost"]) if cells["cost"] else None,
+        QRPolicy(int(q1), int(q2), int(r1)) if q1 and q2 and r1 else None,
+    )
+
+
+def published() -> list[Printed]:
+    """Return every entry of Tables 2 and 3."""
+    text = (resources.files(__package__) / "published.csv").read_text(encoding="utf-8")
+    lines = (line for line in text.splitlines() if not line.startswith("#"))
+    return [_printed(cells) for cells in csv.DictReader(lines)]

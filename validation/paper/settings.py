@@ -1,0 +1,76 @@
+"""How the gap of Algorithm 1 varies with the settings that the paper leaves unstated."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from qrgap.ctmc.model import Model
+from qrgap.policies.descent import Objective, heuristic
+from qrgap.policies.gap import PolicyGap
+from qrgap.policies.methods import exact_cost_of
+from qrgap.policies.qr import QRPolicy
+from qrgap.validation.paper.instances import Instance, Solved
+from qrgap.validation.printed import printed_cost
+
+
+class Setting(NamedTuple):
+    """Algorithm 1's options, with the start and the step in terms of ⌊EOQ⌋."""
+
+    start: str = "(1, EOQ, 0)"
+    step: str = "EOQ"
+    p: float = 0.5
+    objective: str = "exact"
+    unit_step: bool = False
+
+
+SETTINGS = (
+    *itertools.starmap(
+        Setting,
+        itertools.product(("(1, EOQ, 0)", "(1, EOQ, EOQ)"), ("EOQ", "EOQ/10"), (0.1, 0.5, 0.9)),
+    ),
+    Setting(start="(1, 1, 0)"),
+    Setting(unit_step=True),
+    Setting(objective="printed"),
+    Setting(objective="approximate"),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """Where Algorithm 1 ends on one instance, and the true gap of that rule."""
+
+    setting: Setting
+    instance: Instance
+    rule: QRPolicy
+    gap: PolicyGap
+    evaluations: int
+
+
+def run_settings(solved: Solved, settings: Iterable[Setting] = SETTINGS) -> list[Run]:
+    """Run Algorithm 1 on one instance under each setting."""
+    model, eoq = solved.optimal.model, solved.rule("naive").q2
+    known = functools.cache(exact_cost_of(model))
+
+    def exact(_: Model, rule: QRPolicy) -> float:
+        return known(rule)
+
+    starts = {"(1, EOQ, 0)": (1, eoq, 0), "(1, EOQ, EOQ)": (1, eoq, eoq), "(1, 1, 0)": (1, 1, 0)}
+    steps = {"EOQ": eoq, "EOQ/10": eoq // 10}
+    objectives: dict[str, Objective] = {"exact": exact, "printed": printed_cost}
+    runs = []
+    for setting in settings:
+        found = heuristic(
+            model,
+            start=starts[setting.start],
+            step=steps[setting.step],
+            p=setting.p,
+            objective=objectives.get(setting.objective, setting.objective),
+            unit_step=setting.unit_step,
+        )
+        gap = solved.gap_of(found.policy)
+        runs.append(Run(setting, solved.instance, found.policy, gap, found.evaluations))
+    return runs
