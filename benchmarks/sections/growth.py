@@ -6,14 +6,12 @@ import math
 
 from benchmarks.measure import Absent, Measurement, measure
 from benchmarks.problems import example_keys
-from benchmarks.report import Report, duration, factor, fraction, memory, progress
+from benchmarks.report import Report, duration, factor, figure, fraction, memory, progress
 
 _POWERS = range(2, 8)
 _SECONDS = {6: 0.2, 7: 1.0}
-
-# Less added memory than this is hidden by what the process had freed, and gives no ratio.
-_MEMORY_FLOOR = 2e6
-_HEADER = ("λ", "States", "Time", "Peak memory", "Added", "Width", "Time growth", "Memory growth")
+_COLUMNS = ("λ", "States", "Time", "Peak memory", "Allocated", "Width")
+_GROWING = ("Time", "Memory")
 
 
 def per_tenfold(ratio: float, size_ratio: float) -> float:
@@ -21,25 +19,27 @@ def per_tenfold(ratio: float, size_ratio: float) -> float:
     return float(ratio ** (1 / math.log10(size_ratio)))
 
 
-def _growth(before: Measurement | Absent, after: Measurement) -> tuple[float, float]:
-    if isinstance(before, Absent):
-        return math.nan, math.nan
-    states = after.facts["states"] / before.facts["states"]
-    seen = before.added_memory >= _MEMORY_FLOOR
-    added = after.added_memory / before.added_memory if seen else math.nan
-    return per_tenfold(after.seconds / before.seconds, states), per_tenfold(added, states)
+def _growth(earlier: list[Measurement], last: Measurement) -> tuple[float, ...]:
+    """Return the growth of time and of memory, or nothing if no earlier model is small enough."""
+    # Scaling up from a shorter span would magnify the noise.
+    for first in reversed(earlier):
+        if (states := last.facts["states"] / first.facts["states"]) >= 10:
+            allocated = last.facts["allocated"] / first.facts["allocated"]
+            return per_tenfold(last.seconds / first.seconds, states), per_tenfold(allocated, states)
+    return ()
 
 
 def run() -> Report:
     report = Report("Growth with the demand rate")
     report.say(
         "`qrgap.solve` with K = 10000, μ = 9, α = 12 and h = 1. Width is that of the bounds, "
-        "relative to the cost. Growth is from the row above, scaled to ten times the states. For "
-        f"memory it is that of the added memory, from {memory(_MEMORY_FLOOR)} up."
+        "relative to the cost. Allocated is the most that the solver held at once. Growth is in "
+        "time and in allocated memory, from the nearest row with at most a tenth of the states, "
+        "scaled to exactly ten times the states."
     )
     keys = example_keys("large")
     rows, growths = [], []
-    before: Measurement | Absent = Absent("the first row")
+    earlier: list[Measurement] = []
     for power in _POWERS:
         label = f"λ = 1e{power}"
         progress(label)
@@ -52,18 +52,18 @@ def run() -> Report:
         else:
             facts, seconds, peak = result.facts, result.seconds, result.peak_memory
             width = (facts["upper"] - facts["lower"]) / facts["cost"]
-            growths.append(_growth(before, result))
+            growths.append(_growth(earlier, result))
+            earlier.append(result)
             cells = [f"1e{power}", f"{facts['states']:,}", duration(seconds), memory(peak)]
-            cells += [memory(result.added_memory), fraction(width)]
-            rows.append(cells + ["" if math.isnan(each) else factor(each) for each in growths[-1]])
-        before = result
+            cells += [f"{figure(facts['allocated'] / 1e6)} MB", fraction(width)]
+            rows.append(cells + [factor(each) for each in growths[-1]])
         if power in _SECONDS:
             report.at_most(f"Time, {label}", seconds, _SECONDS[power], duration)
             report.at_most(f"Width, {label}", width, 1e-9, fraction)
         if power == _POWERS[-1]:
             report.at_most(f"Peak memory, {label}", peak, 1e9, memory)
-    report.table(_HEADER, rows)
-    for column, what in enumerate(("time", "memory")):
-        known = (each[column] for each in growths if not math.isnan(each[column]))
-        report.at_most(f"Greatest {what} growth", max(known, default=math.nan), 15, factor)
+    report.table([*_COLUMNS, *(f"{what} growth" for what in _GROWING)], rows)
+    for column, what in enumerate(_GROWING):
+        known = (each[column] for each in growths if each)
+        report.at_most(f"{what} growth, at its greatest", max(known, default=math.nan), 15, factor)
     return report

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import tracemalloc
 from typing import Any
 
 import qrgap
@@ -9,12 +10,21 @@ from benchmarks.job import Job
 
 
 def job(keys: dict[str, Any]) -> Job:
+    def run() -> qrgap.Solution:
+        return qrgap.solve(qrgap.Model(**keys))
+
     def facts(solution: qrgap.Solution) -> dict[str, Any]:
+        # The resident size hides a few megabytes. Tracing sees numpy's and numba's arrays too.
+        tracemalloc.start()
+        run()
+        allocated = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
         return {
             "cost": solution.cost,
             "lower": solution.lower_bound,
             "upper": solution.upper_bound,
             "states": len(solution.relative_values),
+            "allocated": allocated,
         }
 
-    return Job(lambda: qrgap.solve(qrgap.Model(**keys)), facts)
+    return Job(run, facts)
