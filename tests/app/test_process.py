@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import subprocess
 import sys
 from types import SimpleNamespace
 
@@ -14,9 +15,10 @@ posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 # Plain sweeps need many minutes for this model.
 ENDLESS = {"demand_rate": 1e6, "secondary_fixed_cost": 1e4}
 WRITING = """
-import sys, time
+import signal, sys, time
 from qrgap.cli.interrupts import end_promptly_on_interrupt, on_interrupt
 from qrgap.files.atomic import atomic_path
+signal.signal(signal.SIGHUP, getattr(signal, sys.argv[1]))
 end_promptly_on_interrupt()
 with on_interrupt(lambda: print("too late", flush=True)):
     pass
@@ -66,7 +68,7 @@ def test_a_first_run_says_that_it_is_compiling_and_ends_on_ctrl_c(cli, process, 
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP"])
 def test_a_signal_during_a_write_keeps_the_old_file_and_cleans_up(process, folder, write, name):
     write("a.csv", "old")
-    child = process(code=WRITING)
+    child = process("SIG_DFL", code=WRITING)
     wait_for(child, "writing")
     assert len(list(folder.iterdir())) == 2
     assert interrupt(child, getattr(signal, name)) == "cleaned\n"
@@ -75,18 +77,21 @@ def test_a_signal_during_a_write_keeps_the_old_file_and_cleans_up(process, folde
 
 @posix
 def test_a_run_under_nohup_outlives_its_terminal(process):
-    child = process(code="import signal; signal.signal(signal.SIGHUP, signal.SIG_IGN)" + WRITING)
+    child = process("SIG_IGN", code=WRITING)
     wait_for(child, "writing")
     child.send_signal(signal.SIGHUP)
+    with pytest.raises(subprocess.TimeoutExpired):
+        child.wait(0.5)
     assert interrupt(child, signal.SIGTERM) == "cleaned\n"
 
 
 def test_a_warm_run_prints_only_its_result_in_utf_8_whatever_the_folder_holds(cli, process, write):
-    for module in ("mdp", "ctmc", "policies", "validation", "app", "numpy"):
+    for module in ("mdp", "ctmc", "policies", "validation", "app"):
         write(f"{module}.py", "raise SystemExit('The wrong module was imported.')")
     arguments = "solve", *cli.flags(name="λ"), "--json"
+    code = "import sys; sys.path.insert(0, ''); from qrgap.cli.main import main; main()"
     for _ in range(2):
-        out, err = process(*arguments, PYTHONIOENCODING="ascii").communicate(timeout=300)
+        out, err = process(*arguments, code=code, PYTHONIOENCODING="ascii").communicate(timeout=300)
     assert (json.loads(out)["model"]["name"], err) == ("λ", "")
 
 
