@@ -1,0 +1,113 @@
+"""``solve --certificate`` and ``qrgap verify``, as a user runs them."""
+
+import json
+import subprocess
+import sys
+
+import pytest
+
+import qrgap
+from qrgap.files import certificates
+from qrgap.validation import verifier
+from support import paper_model
+
+
+@pytest.fixture
+def text(fixtures):
+    return (fixtures / "certificate-v1.json").read_text(encoding="utf-8")
+
+
+def test_the_certificate_claims_what_the_result_prints(cli, folder):
+    flags = cli.flags(primary_fixed_cost=2)
+    result = cli.json("solve", *flags, "--policy", "2,3,1", "--certificate", "proof.json")
+    certificate = json.loads((folder / "proof.json").read_text(encoding="utf-8"))
+    assert certificate["model"] == result["model"]
+    report = cli.text("verify", "proof.json")
+    for key in ("lower_bound", "upper_bound"):
+        assert certificate[key] == result["optimal"][key]
+        assert str(certificate[key]) in report
+    printed = [result["best_qr"], result["best_qr_no_top_up"], *result["policies"]]
+    for entry, gap in zip(certificate["policies"], printed, strict=True):
+        assert entry["policy"] == {"kind": "qr"} | {k: gap[k] for k in ("q1", "q2", "r1", "top_up")}
+        for key in ("cost_bounds", "gap_bounds"):
+            assert entry[key] == gap[key]
+            assert all(str(end) in report for end in gap[key])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_version_1_file_stays_valid(cli, write, text, encoding):
+    name = write("proof.json", text.replace("\n", "\r\n").encode(encoding))
+    assert "no policy costs less than" in cli.text("verify", name)
+
+
+def test_the_saved_verifier_runs_alone_with_the_same_verdicts(cli, write, text):
+    assert cli.text("verify", "--save-verifier", "verifier.py") == ""
+    false = json.loads(text) | {"lower_bound": 1000}
+    for status, content in enumerate([text, false, text[:-50]]):
+        name = write("proof.json", content)
+        command = [sys.executable, "-I", "-S", "verifier.py", name]
+        alone, run = subprocess.run(command, capture_output=True, text=True), cli("verify", name)
+        assert (alone.returncode, alone.stdout) == (run.status, run.out)
+        assert run.status == status
+        assert run.err.startswith(alone.stderr.strip())
+        assert alone.stderr.count("\n") == bool(status)
+
+
+@pytest.mark.parametrize(
+    ("start", "cause"),
+    [
+        ('"lower_bound": 0, "lower_bound": ', "only once"),
+        ('"lower_bound": 1e-999999999, "x": ', "too close to 0"),
+        ('"lower_bound": ' + "9" * 5000 + ', "x": ', "not valid JSON"),
+        ('"lower_bound": ' + "[" * 100_000, "not valid JSON"),
+    ],
+    ids=lambda value: value[:24],
+)
+def test_tricks_of_json_are_refused(cli, write, text, start, cause):
+    assert cause in cli.refusal("verify", write("p.json", text.replace('"lower_bound": ', start)))
+
+
+@pytest.mark.parametrize("number", ["NaN", "-Infinity", "1e999999999"])
+def test_a_claim_must_be_finite(cli, write, text, number):
+    content = json.dumps(json.loads(text) | {"upper_bound": "?"}).replace('"?"', number)
+    assert "finite number" in cli.refusal("verify", write("proof.json", content))
+
+
+def test_other_files_are_refused(cli, write, folder):
+    assert "No certificate" in cli.refusal("verify")
+    assert "cannot be read" in cli.refusal("verify", "missing.json")
+    assert "cannot be read" in cli.refusal("verify", folder)
+    assert "not valid JSON" in cli.refusal("verify", write("empty.json", ""))
+    assert "not valid JSON" in cli.refusal("verify", write("binary.json", b"\xff\xfe\xff"))
+    assert "qrgap.result" in cli.refusal("verify", write("r.json", cli.json("solve", *cli.flags())))
+    assert "no folder" in cli.refusal("solve", *cli.flags(), "--certificate", "no/proof.json")
+
+
+def test_the_limit_on_size_holds_for_reading_and_writing(cli, write, text, folder, monkeypatch):
+    monkeypatch.setattr(verifier, "MAX_BYTES", 500)
+    assert "limit" in cli.refusal("verify", write("old.json", text))
+    with pytest.raises(qrgap.InputError, match="limit"):
+        qrgap.save_certificate(qrgap.solve(paper_model()), "new.json")
+    assert [path.name for path in folder.iterdir()] == ["old.json"]
+
+
+def test_python_certifies_a_solution_and_raises_qrgap_errors(folder, write, monkeypatch):
+    monkeypatch.setattr(certificates, "_NUMBERS_PER_PIECE", 2)
+    optimal = qrgap.solve(paper_model())
+    qrgap.save_certificate(optimal, folder / "proof.json")
+    assert f"less than {optimal.lower_bound}." in qrgap.verify(folder / "proof.json")
+    false = json.loads((folder / "proof.json").read_text(encoding="utf-8")) | {"upper_bound": 1}
+    with pytest.raises(qrgap.VerificationError, match="upper_bound is 1"):
+        qrgap.verify(write("false.json", false))
+    with pytest.raises(qrgap.InputError, match="name of a certificate"):
+        qrgap.verify(false)
+    with pytest.raises(qrgap.InputError, match="compare"):
+        qrgap.save_certificate(paper_model(), "model.json")
+
+
+def test_a_policy_that_the_format_cannot_state_is_refused(folder):
+    class Custom:
+        decisions = qrgap.QRPolicy(q1=3, q2=4, r1=1).decisions
+
+    with pytest.raises(qrgap.InputError, match="reacts to recoveries"):
+        qrgap.save_certificate(qrgap.compare(paper_model(), [Custom()]), "proof.json")
