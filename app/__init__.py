@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from qrgap.files.certificates import VerificationError as VerificationError
     from qrgap.files.certificates import save_certificate as save_certificate
     from qrgap.files.certificates import verify as verify
+    from qrgap.files.exports import export as export
     from qrgap.files.models import load_model as load_model
     from qrgap.files.models import save_model as save_model
     from qrgap.files.policies import load_policy as load_policy
@@ -94,6 +95,7 @@ _MODULES = {
     "policies.table": ("Order", "TablePolicy"),
     "validation.durations": ("Duration",),
     "validation.simulation": ("Simulation", "simulate"),
+    "files.exports": ("export",),
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = sorted(_HOMES)

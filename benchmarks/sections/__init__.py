@@ -9,5 +9,6 @@ SECTIONS = {
     "peers": "qrgap.solve beside five general solvers",
     "growth": "qrgap.solve as the demand rate grows from 1e2 to 1e7",
     "search": "the proved search for the best (Q1,Q2,R1) rule",
+    "simulation": "the simulator's speed, and the coverage of its intervals",
     "processes": "whole commands, from start to exit",
 }

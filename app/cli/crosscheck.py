@@ -1,0 +1,99 @@
+"""``qrgap crosscheck``."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from qrgap import __version__
+from qrgap.cli.interrupts import on_interrupt
+from qrgap.cli.options import json_option, number_option, takes_model
+from qrgap.cli.progress import working
+from qrgap.ctmc.errors import QRGapError
+from qrgap.ctmc.model import Model
+from qrgap.files.documents import to_json
+from qrgap.formatting import estimate, number, printable, table
+
+if TYPE_CHECKING:
+    from qrgap.validation.crosscheck import Crosscheck
+
+FORMAT, VERSION = "qrgap.crosscheck", 1
+
+
+@click.command("crosscheck", short_help="The same model through independent solvers.")
+@takes_model
+@number_option("--max-stock", "UNITS", "The peers' ceiling. By default 1/4 above the optimum's.")
+@number_option("--time-limit", "SECONDS", "For each peer.", "60")
+@number_option("--max-iterations", "N", "For pymdptoolbox.", "1000000")
+@json_option
+def command(model: Model, as_json: bool, **settings: Any) -> None:
+    """Solve the model with pymdptoolbox, HiGHS and Storm too, and compare the optimal costs.
+
+    HiGHS comes with qrgap. For the others: pip install pymdptoolbox stormpy
+
+    \b
+    Example:
+      qrgap crosscheck drug.toml
+
+    Exit status: 0 if a peer agrees and none disagrees, 1 otherwise, 2 bad input.
+    """
+    from qrgap.validation.crosscheck import crosscheck
+
+    with working() as status:
+
+        @contextlib.contextmanager
+        def watch(name: str, kill: Callable[[], object]) -> Iterator[None]:
+            status.clear()
+            click.echo(f"Running {name}.", err=True)
+            with on_interrupt(kill):
+                yield
+
+        found = crosscheck(model, watch=watch, **settings)
+    click.echo(to_json(_document(found)) if as_json else _text(found), nl=not as_json)
+    if not found.passed:
+        raise QRGapError("The cross-check did not pass.")
+
+
+def _document(found: Crosscheck) -> dict[str, Any]:
+    keys = "passed", "highest_stock", "max_stock", "states", "tolerance"
+    bounds = "cost", "lower_bound", "upper_bound"
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "qrgap_version": __version__,
+        "model": found.optimal.model.to_dict(),
+        "optimal": {key: getattr(found.optimal, key) for key in bounds},
+        **{key: getattr(found, key) for key in keys},
+        "peers": [asdict(peer) for peer in found.peers],
+    }
+
+
+def _text(found: Crosscheck) -> str:
+    optimal, peers = found.optimal, found.peers
+    cost = estimate(optimal.cost, optimal.lower_bound, optimal.upper_bound)
+    agreeing = sum(peer.status == "agrees" for peer in peers)
+    if against := [peer.name for peer in peers if peer.status == "disagrees"]:
+        verdict = f"Disagreement: qrgap's optimal cost, {cost}, differs from that of "
+        verdict += f"{' and '.join(against)}."
+    elif agreeing:
+        verdict = f"qrgap's optimal cost, {cost}, is confirmed by {agreeing} of {len(peers)} peers."
+    else:
+        verdict = "Nothing was checked: no peer gave an answer."
+    rows = [["Solver", "Result", "Cost", "Difference"], ["qrgap", "", cost, ""]]
+    for peer in peers:
+        cells = ["-", "-"]
+        if peer.cost is not None and peer.difference is not None:
+            cells = [number(peer.cost), number(peer.difference, 2)]
+        rows.append([peer.name, peer.status, *cells])
+    notes = [f"{p.name}, {p.status}: {printable(p.reason).rstrip('.')}." for p in peers if p.reason]
+    limit = "the capacity" if found.max_stock == optimal.model.capacity else "see --max-stock"
+    notes += [
+        f"The peers' MDP has {found.states:,} states, with stock up to {found.max_stock:,} "
+        f"({limit}). The optimal policy needs {found.highest_stock:,}.",
+        f"A peer agrees if it is within {number(found.tolerance, 2)} of qrgap's proved bounds.",
+    ]
+    return "\n\n".join([verdict, table(rows, 2), "\n".join(notes)])

@@ -1,0 +1,55 @@
+"""``qrgap export``."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+from qrgap.cli.options import POLICY_HELP, number_option, output_option, policy_for, takes_model
+from qrgap.cli.progress import working
+from qrgap.ctmc.errors import InputError, LimitError
+from qrgap.ctmc.model import Model
+from qrgap.formatting import printable
+
+
+@click.command("export", short_help="The MDP, or a policy's chain, for other tools.")
+@takes_model
+@output_option("--output", (".npz", ".drn", ".mtx", ".csv"), "The file to write.", required=True)
+@click.option(
+    "--policy", "policies", multiple=True, metavar="P", help=f"For .mtx and .csv. {POLICY_HELP}"
+)
+@click.option("--top-up/--no-top-up", default=True, help="Whether rules top up on recovery.")
+@number_option("--max-stock", "UNITS", "The MDP's ceiling. By default 1/4 above the optimum's.")
+@click.option("--unit-steps", is_flag=True, help="Add orders unit by unit: a far smaller MDP.")
+def command(
+    model: Model, output: str, policies: tuple[str, ...], top_up: bool, **settings: Any
+) -> None:
+    """Write the model for another tool. The extension chooses what is written.
+
+    \b
+      .npz  the uniformized MDP for pymdptoolbox, with state and action labels
+      .drn  the same MDP for Storm
+      .mtx  a policy's generator (by default the optimal one's), as Matrix Market
+      .csv  a policy's orders, probability and relative value in each state
+
+    \b
+    Examples:
+      qrgap export drug.toml --output drug.npz
+      qrgap export drug.toml --output drug.drn --unit-steps
+      qrgap export drug.toml --policy 20,300,250 --output states.csv
+    """
+    from qrgap.files.exports import export
+    from qrgap.policies.search import best_qr
+
+    if len(policies) > 1:
+        raise InputError("A file holds one policy. Give at most one --policy.")
+    with working():
+        policy = policy_for(model, policies[0], top_up)[1] if policies else None
+        if policy == "best-qr":
+            policy = best_qr(model, top_up=top_up).policy
+        try:
+            description = export(model, output, policy, **settings)
+        except LimitError as error:
+            raise LimitError(str(error).replace("unit steps", "--unit-steps")) from None
+    click.echo(f"Wrote {printable(output)}. {description}", err=True)

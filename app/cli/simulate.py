@@ -1,0 +1,215 @@
+"""``qrgap simulate``."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from qrgap.cli.options import (
+    check_not_output,
+    json_option,
+    number_option,
+    output_option,
+    policies_option,
+    policy_for,
+    takes_model,
+)
+from qrgap.cli.progress import working
+from qrgap.ctmc.checks import amount, shown, whole
+from qrgap.ctmc.errors import InputError
+from qrgap.ctmc.model import Model
+from qrgap.files.documents import located, to_json
+from qrgap.files.values import parse_number
+from qrgap.formatting import ceiling, floor, number, printable, table
+
+if TYPE_CHECKING:
+    from qrgap.ctmc.decisions import Policy
+    from qrgap.validation.durations import Times
+    from qrgap.validation.estimates import Estimate
+    from qrgap.validation.simulation import Simulation
+
+# Observed times whose mean is this many times off the model's are probably in another unit.
+_SUSPECT_RATIO = 3
+
+
+@click.command("simulate", short_help="Simulate policies, with confidence intervals.")
+@takes_model
+@policies_option
+@click.option("--top-up/--no-top-up", default=True, help="Whether rules top up on recovery.")
+@number_option("--seed", "N", "The same seed gives the same result.", "0")
+@number_option(
+    "--horizon", "TIME", "The time to average over. By default 20 million events or more."
+)
+@click.option(
+    "--up",
+    metavar="TIMES",
+    help="How long the supplier stays up: exponential, deterministic, gamma:CV, lognormal:CV or "
+    "weibull:CV, with the model's mean; or observed times, as a list, FILE or FILE:COLUMN.",
+)
+@click.option("--down", metavar="TIMES", help="How long it stays down, as for --up.")
+@output_option("--path", (".csv",), "Write the first events of each policy's run, as .csv.")
+@number_option("--path-rows", "N", "The rows of --path for each policy.", "10000")
+@json_option
+def command(
+    model: Model,
+    policies: tuple[str, ...],
+    top_up: bool,
+    up: str | None,
+    down: str | None,
+    path: str | None,
+    path_rows: Any,
+    as_json: bool,
+    **settings: Any,
+) -> None:
+    """Estimate a policy's cost by simulating events, with a 95% confidence interval.
+
+    Several policies meet the same outages and demands, and are compared with the first. With no
+    --policy, the optimal one is simulated. Times are in the unit of the model's rates.
+
+    \b
+    Examples:
+      qrgap simulate drug.toml --policy 20,300,250 --seed 1
+      qrgap simulate drug.toml --policy best-qr --policy 20,300,250 --down lognormal:2
+      qrgap simulate drug.toml --down outages.csv:years --path path.csv
+    """
+    from qrgap.files.simulations import simulation_dict, write_paths
+    from qrgap.validation.simulation import simulate
+
+    times = {"up": _times("up", up), "down": _times("down", down)}
+    rows = 0 if path is None else whole("--path-rows", path_rows, 1)
+    with working() as status:
+        run = simulate(
+            model,
+            [_policy(model, text, top_up) for text in policies or ("optimal",)],
+            up=times["up"],
+            down=times["down"],
+            path=rows,
+            progress=lambda share: status.show(f"simulation: {share:.0%} of this run"),
+            **settings,
+        )
+    for notice in _unit_notices(run):
+        click.echo(notice, err=True)
+    click.echo(to_json(simulation_dict(run)) if as_json else _text(run), nl=not as_json)
+    if path is not None:
+        write_paths(run, path)
+
+
+def _policy(model: Model, text: str, top_up: bool) -> tuple[str, Policy | str]:
+    from qrgap.policies.search import best_qr
+
+    label, policy = policy_for(model, text, top_up)
+    if policy == "best-qr" and not top_up:
+        return f"{label} without top-up", best_qr(model, top_up=False).policy
+    return label, policy
+
+
+def _times(side: str, text: str | None) -> Times:
+    from qrgap.files.observed import load_durations
+    from qrgap.validation.durations import KINDS, Duration
+
+    if text is None:
+        return None
+    name, colon, rest = text.rpartition(":") if ":" in text else (text, "", "")
+    if name.strip().casefold() not in KINDS:
+        for file, column in ((text, None), (name, rest)):
+            if _names_a_file(file):
+                check_not_output(file)
+                return load_durations(file, side, column)
+    with located(f"--{side} {printable(text[:80])}"):
+        if re.match(r"[\s\[(]*[-+.\d]", text):
+            return _listed(text)
+        cv = re.sub(r"(?i)^\s*cv\s*=", "", rest)
+        given: Any = parse_number("cv", cv) if colon else None
+        if given is None and name.strip().casefold() in KINDS[2:]:
+            raise InputError(f"give the standard deviation over the mean too, as in {name}:0.5.")
+        return Duration(name, given)
+
+
+def _names_a_file(text: str) -> bool:
+    try:
+        return re.search(r"\.[A-Za-z]{2,}$", text) is not None or Path(text).is_file()
+    except OSError:  # A long list is too long for a file's name.
+        return False
+
+
+def _listed(text: str) -> list[float]:
+    plain = text.strip(" \t\r\n[]()")
+    if re.fullmatch(r"\d+,\d+", plain):
+        raise InputError(f"{shown(plain)} could be one number or two. Use a point, or a semicolon.")
+    separator = r"\s*;\s*" if ";" in plain else r"\s*,\s+|\s+" if re.search(r"\s", plain) else ","
+    parts = filter(None, re.split(separator, plain))
+    return [amount("a duration", parse_number("a duration", part)) for part in parts]
+
+
+def _unit_notices(run: Simulation) -> Iterator[str]:
+    recurrent = (p for p in run.model.all_phases if p.name not in run.model.transient_phases)
+    for phase in recurrent if run.durations else ():
+        side, own = "up" if phase.available else "down", 1 / sum(phase.rates.values())
+        mean = float(run.durations[side]["mean"])
+        if not 1 / _SUSPECT_RATIO < mean / own < _SUSPECT_RATIO:
+            yield (
+                f"Note: the observed {side} times average {number(mean, 4)}, and the model's "
+                f"{number(own, 4)}. Check that both use one unit of time."
+            )
+
+
+def _cells(estimate: Estimate) -> list[str]:
+    """Return the cost, its standard error and its interval, to the error's second digit."""
+
+    def digits(value: float) -> int:
+        error = max(estimate.standard_error, 1e-7 * abs(estimate.cost))
+        if not (value and error):
+            return 2
+        whole_digits = math.floor(math.log10(abs(value))) + 1
+        return max(2, min(whole_digits, 12), whole_digits - math.floor(math.log10(error)) + 1)
+
+    cost = number(estimate.cost, digits(estimate.cost))
+    if estimate.interval is None:
+        return [cost, "-", "none"]
+    low, high = estimate.interval
+    interval = f"{floor(low, digits(low))} to {ceiling(high, digits(high))}"
+    return [cost, number(estimate.standard_error, 2), interval]
+
+
+def _text(run: Simulation) -> str:
+    from qrgap.validation.estimates import NEVER_VARIED
+
+    first = run.policies[0]
+    name, (cost, _, interval) = printable(first.name), _cells(first)
+    verdict = (
+        f"95% confidence interval {interval}" if first.interval else "too short a run to trust"
+    )
+    parts = [f"{name} costs about {cost} ({verdict})."]
+    columns = ["Standard error", "95% interval"]
+    groups = (["Policy", "Cost"], run.policies), (["Policy", f"Less {name}"], run.differences)
+    for head, estimates in groups:
+        if estimates:
+            parts.append(table([head + columns, *([e.name, *_cells(e)] for e in estimates)]))
+    doubts = [
+        (f"No interval for {what}{printable(estimate.name)}: {doubt}.", doubt != NEVER_VARIED)
+        for what, estimates in (("", run.policies), ("the difference of ", run.differences))
+        for estimate in estimates
+        for doubt in estimate.doubts
+    ]
+    if doubts:
+        remedy = ["The run is too short. Raise --horizon."] * any(short for _, short in doubts)
+        parts.append("\n".join([line for line, _ in doubts] + remedy))
+    notes = [
+        f"Seed {run.seed}, horizon {number(run.horizon)}, {first.events:,} events"
+        + (
+            " for the first policy. All met the same outages and demands."
+            if run.differences
+            else "."
+        )
+    ]
+    for side, law in run.durations.items():
+        mean, cv = (number(float(law[key]), 4) for key in ("mean", "cv"))
+        notes.append(f"{side.capitalize()} times: {law['kind']}, mean {mean}, cv {cv}.")
+    if run.durations:
+        notes.append("A named policy is the one for the model's own, exponential times.")
+    return "\n\n".join([*parts, "\n".join(notes)])

@@ -1,0 +1,57 @@
+"""A simulation as JSON data, and its sample paths as CSV."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from typing import Any
+
+from qrgap import __version__
+from qrgap.files.atomic import FilePath
+from qrgap.files.cells import text_cell, write_csv
+from qrgap.validation.estimates import PolicyEstimate, Step
+from qrgap.validation.simulation import Simulation
+
+FORMAT, VERSION = "qrgap.simulation", 1
+_PARTS = (
+    "holding_cost",
+    "waste_cost",
+    "ordering_cost",
+    "mean_stock",
+    "primary_order_rate",
+    "secondary_order_rate",
+)
+
+
+def _entry(estimate: PolicyEstimate) -> dict[str, Any]:
+    keys = "name", "cost", "standard_error", "interval", "doubts", "events"
+    policy: Any = estimate.policy
+    return {key: getattr(estimate, key) for key in keys} | {
+        "parts": {key: getattr(estimate, key) for key in _PARTS},
+        "policy": policy.to_dict(),
+    }
+
+
+def simulation_dict(run: Simulation) -> dict[str, Any]:
+    """Return what ``qrgap simulate --json`` prints."""
+    keys = "seed", "horizon", "durations", "cost", "standard_error", "interval"
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "qrgap_version": __version__,
+        "model": run.model.to_dict(),
+        **{key: getattr(run, key) for key in keys},
+        "policies": [_entry(estimate) for estimate in run.policies],
+        "differences": [asdict(difference) for difference in run.differences],
+    }
+
+
+def write_paths(run: Simulation, path: FilePath) -> None:
+    """Write each policy's sample path, one below the other."""
+    labels = {name: text_cell(name) for name in run.model.phase_names}
+    rows = (
+        (label, *step._replace(phase=labels[step.phase]))
+        for estimate in run.policies
+        for label in [text_cell(estimate.name)]
+        for step in estimate.path
+    )
+    write_csv(path, ("policy", *Step._fields), rows, [*labels, *(e.name for e in run.policies)])

@@ -1,0 +1,112 @@
+"""The simulator's speed, and how often its intervals cover the exact cost."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from benchmarks.job import Job
+from benchmarks.measure import Absent, measure
+from benchmarks.problems import EXAMPLES
+from benchmarks.report import Report, duration, figure, progress
+
+SEEDS = 200
+# With intervals that are right, fewer than this many cover in under one run of 1,000.
+LEAST_COVERED = 179
+_EVERYTHING = {
+    "expiry_rate": 0.5,
+    "waste_cost": 2,
+    "primary_fixed_cost": 5,
+    "secondary_unit_cost": 1,
+}
+CASES: dict[str, tuple[str, dict[str, Any]]] = {
+    "medium": ("medium", {}),
+    "warning, with expiry and order costs": ("warning", _EVERYTHING),
+}
+
+
+def _setting(case: str) -> tuple[Any, list[Any]]:
+    import qrgap
+
+    name, changes = CASES[case]
+    model = qrgap.load_model(EXAMPLES / f"{name}.toml").replace(**changes)
+    return model, [qrgap.solve(model).policy, qrgap.QRPolicy(20, 300, 250)]
+
+
+def speed_job(case: str, horizon: float, cv: float | None) -> Job:
+    import qrgap
+
+    model, policies = _setting(case)
+    down = None if cv is None else qrgap.Duration("lognormal", cv)
+    return Job(
+        lambda: qrgap.simulate(model, policies[0], horizon=horizon, down=down),
+        lambda run: {"events": run.policies[0].events},
+    )
+
+
+def coverage_job(case: str, horizon: float, seeds: int) -> Job:
+    import qrgap
+
+    model, policies = _setting(case)
+    first, second = (qrgap.evaluate(model, policy).cost for policy in policies)
+
+    def run() -> dict[str, Any]:
+        given, covered = [0, 0, 0], [0, 0, 0]
+        for seed in range(seeds):
+            found = qrgap.simulate(model, policies, seed=seed, horizon=horizon)
+            estimates = (*found.policies, *found.differences)
+            for index, exact in enumerate((first, second, second - first)):
+                if interval := estimates[index].interval:
+                    given[index] += 1
+                    covered[index] += interval[0] <= exact <= interval[1]
+        return {"given": given, "covered": covered}
+
+    return Job(run, lambda counts: counts)
+
+
+def _speed(report: Report) -> None:
+    rows = []
+    for case, cv in (*((case, None) for case in CASES), ("medium", 2)):
+        label = case if cv is None else f"{case}, lognormal outages"
+        progress(f"the simulator on {label}")
+        job = {"case": case, "cv": cv}
+        result = measure(f"{__name__}:speed_job", job | {"horizon": 25_000}, job | {"horizon": 10})
+        rate = math.nan
+        if isinstance(result, Absent):
+            rows.append([label, report.absent(f"The simulation of {label}", result)])
+        else:
+            rate = result.facts["events"] / result.seconds / 1e6
+            rows.append([label, f"{result.facts['events']:,}", duration(result.seconds)])
+        report.at_least(f"Million events a second, {label}", rate, 10, figure)
+    report.table(("Model", "Events", "Time"), rows)
+
+
+def _coverage(report: Report) -> None:
+    rows = []
+    for case in CASES:
+        progress(f"the coverage on {case}")
+        job = {"case": case, "horizon": 3000}
+        result = measure(
+            f"{__name__}:coverage_job", job | {"seeds": SEEDS}, job | {"seeds": 1}, 180
+        )
+        if isinstance(result, Absent):
+            rows.append([case, report.absent(f"The coverage on {case}", result)])
+            continue
+        counts = list(zip(result.facts["covered"], result.facts["given"], strict=True))
+        rows.append([case, *(f"{covered} of {given}" for covered, given in counts)])
+        if any(given - covered > SEEDS - LEAST_COVERED or not given for covered, given in counts):
+            report.failures.append(f"The intervals on {case} miss the exact cost too often.")
+    report.table(("Model", "Optimal policy", "(20, 300, 250)", "Their difference"), rows)
+
+
+def run() -> Report:
+    report = Report("The simulator")
+    report.say(
+        "`qrgap.simulate` on the optimal policy. An event is a demand, expiry or phase change."
+    )
+    _speed(report)
+    report.say(
+        f"95% intervals that cover the exact value, over {SEEDS} seeds at a horizon of 3,000."
+    )
+    _coverage(report)
+    return report

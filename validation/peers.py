@@ -1,0 +1,111 @@
+"""Three general solvers, each given an explicit MDP as plain arrays.
+
+Each runs in a process of its own, with this module as the program, because compiled solvers can be
+neither interrupted nor kept from printing. Costs arrive scaled so that the optimum is about 1.
+"""
+
+from __future__ import annotations
+
+import os
+import pickle
+import signal
+import sys
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+PRECISION = 1e-8
+MAX_ITERATIONS = 1_000_000
+
+
+class NoAnswer(Exception):
+    """A peer ended without an optimum. The arguments are a status and the reason."""
+
+
+def by_toolbox(stacked: Any, costs: Any, max_iterations: int) -> float:
+    """Return the least cost per step by pymdptoolbox's relative value iteration."""
+    from mdptoolbox.mdp import RelativeValueIteration
+
+    states = len(costs)
+    matrices = [stacked[first : first + states] for first in range(0, stacked.shape[0], states)]
+    solver = RelativeValueIteration(matrices, -costs, PRECISION, max_iterations)
+    solver.run()
+    # At its cap it stops without a word, and reports whatever it has.
+    if solver.iter >= max_iterations:
+        raise NoAnswer("iteration cap", f"no convergence in {max_iterations:,} iterations")
+    return -float(solver.average_reward)
+
+
+def by_highs(moves: Any, costs: Any, starts: Any) -> float:
+    """Return the least cost per step as a linear program in the frequencies of the choices."""
+    from scipy.optimize import linprog
+
+    choices, states = moves.shape
+    leaving = sparse.csr_matrix((np.ones(choices), np.arange(choices), starts), (states, choices))
+    # Frequencies sum to a large total, or rare and costly ones would be within the tolerance of 0.
+    total = 1e6
+    # The last balance follows from the others.
+    matrix = sparse.vstack([(leaving - moves.T)[:-1], np.ones((1, choices))])
+    sides = np.append(np.zeros(states - 1), total)
+    for method in ("highs-ipm", "highs-ds"):
+        found = linprog(costs, A_eq=matrix, b_eq=sides, method=method)
+        if found.status == 0:
+            return float(found.fun) / total
+    raise NoAnswer("iteration cap" if found.status == 1 else "failed", found.message)
+
+
+def by_storm(moves: Any, costs: Any, starts: Any) -> float:
+    """Return the least cost per step as Storm's long-run average reward."""
+    import stormpy
+    from stormpy import datastructures, models
+
+    entries = moves.tocoo()
+    builder = datastructures.SparseMatrixBuilder(
+        force_dimensions=False, has_custom_row_grouping=True
+    )
+    builder.add_next_values(
+        *(array.tolist() for array in (entries.row, entries.col, entries.data, starts[:-1]))
+    )
+    labels = models.StateLabeling(moves.shape[1])
+    labels.add_label("init")
+    labels.add_label_to_state("init", 0)
+    rewards = {"cost": models.SparseRewardModel(optional_state_action_reward_vector=costs.tolist())}
+    model = models.SparseMdp(models.SparseModelComponents(builder.build(), labels, rewards))
+    (question,) = stormpy.parse_properties('R{"cost"}min=? [LRA]')
+    return float(stormpy.model_checking(model, question)[0])
+
+
+class Peer(NamedTuple):
+    """A solver, the module that it needs, the package that has that, and the most it is given."""
+
+    solve: Callable[..., float]
+    module: str
+    package: str
+    max_states: int
+
+
+PEERS = {
+    # Its check of the input takes memory that is quadratic in the states.
+    "pymdptoolbox": Peer(by_toolbox, "mdptoolbox", "pymdptoolbox", 5_000),
+    "HiGHS": Peer(by_highs, "scipy", "scipy", 100_000),
+    "Storm": Peer(by_storm, "stormpy", "'stormpy>=2'", 100_000),
+}
+
+
+def _serve() -> None:
+    """Read a job from standard input, and write its outcome to standard output."""
+    name, arguments, seconds = pickle.load(sys.stdin.buffer)
+    if hasattr(signal, "alarm"):
+        signal.alarm(int(seconds) + 5)  # So that this process ends even if its parent was killed.
+    with os.fdopen(os.dup(1), "wb") as answer:
+        os.dup2(2, 1)
+        try:
+            pickle.dump(PEERS[name].solve(*arguments), answer)
+        except NoAnswer as reason:
+            pickle.dump(reason.args, answer)
+
+
+if __name__ == "__main__":
+    _serve()
