@@ -65,6 +65,8 @@ def _optimal_entry(optimal: Solution) -> dict[str, Any]:
 
 
 def _largest_drift(model: Model, decisions: Decisions, values: Numbers) -> float:
+    if decisions.top >= len(values):
+        return np.inf
     reached = values[: decisions.top + 1]
     bounds = policy_drift(dynamics_of(model), *decisions, reached, 0.0, np.zeros(reached.shape))
     return float(bounds[1])

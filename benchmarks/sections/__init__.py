@@ -10,5 +10,6 @@ SECTIONS = {
     "growth": "qrgap.solve as the demand rate grows from 1e2 to 1e7",
     "search": "the proved search for the best (Q1,Q2,R1) rule",
     "simulation": "the simulator's speed, and the coverage of its intervals",
+    "certificates": "writing and verifying a certificate, at ten times the states",
     "processes": "whole commands, from start to exit",
 }

@@ -361,3 +361,17 @@ def test_the_verifier_imports_only_the_standard_library():
     modules |= {a.name for node in nodes if isinstance(node, ast.Import) for a in node.names}
     assert "fractions" in modules
     assert {module.partition(".")[0] for module in modules} <= sys.stdlib_module_names
+
+
+@pytest.mark.parametrize(("stock", "reason"), [(6, "upper_bound"), (19, "values end")])
+def test_an_optimal_policy_that_is_not_greedy_gets_values_of_its_own(tmp_path, stock, reason):
+    optimal = qrgap.solve(paper_model())
+    # Stock never returns this high, so the order changes no average cost.
+    span = {"from_stock": stock, "to_stock": stock, "up_to": stock + 1}
+    waste = qrgap.Order(phase="available", supplier="primary", **span)
+    vars(optimal)["policy"] = qrgap.TablePolicy([*optimal.policy.orders, waste])
+    qrgap.save_certificate(optimal, tmp_path / "proof.json")
+    certificate = verifier.read_json(tmp_path / "proof.json")
+    verify(certificate)
+    with pytest.raises(NotProved, match=reason):
+        verify(changed(certificate, "optimal.values", ...))
