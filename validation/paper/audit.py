@@ -27,7 +27,7 @@ class Audited:
     def below_optimum(self) -> bool:
         """Whether the printed cost is below the proved lower bound, by more than its rounding."""
         cost = self.printed.cost
-        return cost is not None and cost + self.printed.rounding < self.optimal.lower_bound
+        return cost is not None and cost + self.printed.unit / 2 < self.optimal.lower_bound
 
     @property
     def verdict(self) -> str | None:

@@ -1,4 +1,4 @@
-"""The figures printed in Tables 2 and 3. published.csv credits them, and says how they were read."""
+"""The figures printed in Tables 2 and 3. published.csv gives their credit and reading."""
 
 from __future__ import annotations
 
@@ -22,16 +22,16 @@ class Printed:
     rule: QRPolicy | None
 
     @property
-    def rounding(self) -> float:
-        """How far the printed cost may be from the number that was rounded to give it."""
+    def unit(self) -> float:
+        """The value of the printed cost's last digit."""
         whole, _, decimals = self.cells["cost"].partition(".")
         # Some costs above 1,000 have six significant digits, padded with a 0.
         padded = len(whole + decimals) == 7 and decimals.endswith("0")
-        return 0.5 * 10.0 ** (padded - len(decimals))
+        return 10.0 ** (padded - len(decimals))
 
     def matches(self, cost: float) -> bool:
-        """Return whether `cost` rounds to the printed one."""
-        return self.cost is not None and abs(cost - self.cost) <= self.rounding
+        """Return whether `cost` is within one unit of the print, which some entries round down."""
+        return self.cost is not None and abs(cost - self.cost) < self.unit
 
 
 def _printed(cells: dict[str, str]) -> Printed:

@@ -128,7 +128,7 @@ def _rates(instance: Instance) -> tuple[float, float]:
 
 
 def check_remarks(solutions: Solutions) -> list[Check]:
-    """Test the remarks on the optima of all 72 instances. Remark 7 solves 72 more, at its limits."""
+    """Test the remarks on the optima of the instances. Remark 7 solves 72 more, at its limits."""
     s, every = solutions, list(solutions.values())
     fast = [each for each in every if each.instance.recovery_rate == 36]
     frequent = [each for each in every if _rates(each.instance) == (27, 12)]

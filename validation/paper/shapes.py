@@ -28,7 +28,7 @@ YEARS = 10_000
 
 @dataclass(frozen=True, eq=False)
 class Simulated:
-    """A rule's cost under one shape, and its excess over the rule that is optimal if exponential."""
+    """A rule's cost under one shape, and its excess over the optimum for exponential times."""
 
     instance: Instance
     shape: Duration

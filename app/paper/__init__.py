@@ -1,0 +1,1 @@
+"""What ``qrgap paper`` writes: tables, figures and a summary."""

@@ -1,0 +1,150 @@
+"""The rows of each CSV file. Numbers have full precision, and gaps are fractions."""
+
+from __future__ import annotations
+
+import csv
+import io
+import statistics
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from qrgap.policies.eoq import approximate_cost
+from qrgap.policies.gap import PolicyGap
+from qrgap.policies.qr import QRPolicy
+from qrgap.validation.estimates import Estimate
+from qrgap.validation.paper.audit import Audited, Inferred
+from qrgap.validation.paper.instances import METHODS, Solutions, Solved, true_gap
+from qrgap.validation.paper.remarks import Check
+from qrgap.validation.paper.settings import SETTINGS, Run
+from qrgap.validation.paper.shapes import Simulated
+
+Row = dict[str, Any]
+
+
+def csv_text(rows: Iterable[Row]) -> str:
+    """Return rows with the same keys as CSV. None is an empty cell."""
+    listed, text = list(rows), io.StringIO()
+    writer = csv.DictWriter(text, list(listed[0]), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(listed)
+    # Spreadsheets read a file as UTF-8 only if it opens with a byte-order mark.
+    return ("" if text.getvalue().isascii() else "\ufeff") + text.getvalue()
+
+
+def _rule(rule: QRPolicy) -> Row:
+    return {"q1": rule.q1, "q2": rule.q2, "r1": rule.r1}
+
+
+def _gap(gap: PolicyGap) -> Row:
+    low, high = gap.gap_bounds or (None, None)
+    figures = {"cost": gap.cost, "excess_cost": gap.excess_cost, "gap": gap.gap}
+    return figures | {"gap_low": low, "gap_high": high}
+
+
+def _method(solved: Solved, method: str) -> Row:
+    cells = _rule(solved.rule(method)) | _gap(solved.gaps[method])
+    return {f"{method}_{key}": value for key, value in cells.items()}
+
+
+def table_2(solutions: Solutions) -> Iterator[Row]:
+    """Yield the best rule of each Case."""
+    for instance, solved in solutions.items():
+        row = instance._asdict()
+        for case in ("case1", "case2", "case3"):
+            row |= _method(solved, case)
+        row["best_case"] = solved.rule().case
+        yield row | {"case2_over_case3": row["case2_cost"] / row["case3_cost"] - 1}
+
+
+def table_3(solutions: Solutions) -> Iterator[Row]:
+    """Yield the optimum and each method's rule."""
+    for instance, solved in solutions.items():
+        optimal = solved.optimal
+        row = instance._asdict() | {
+            "lower_bound": optimal.lower_bound,
+            "upper_bound": optimal.upper_bound,
+        }
+        for method in ("optimal", *METHODS):
+            row |= _method(solved, method)
+        estimate = approximate_cost(optimal.model, solved.rule("naive"))
+        yield row | {"naive_approximate_cost": estimate}
+
+
+def audit_rows(audited: Iterable[Audited]) -> Iterator[Row]:
+    """Yield each printed entry, unchanged, with what computation shows about it."""
+    for entry in audited:
+        yield {
+            **entry.printed.cells,
+            "exact_cost": entry.gap and entry.gap.cost,
+            "optimal_cost": entry.optimal.cost,
+            "true_gap": entry.gap and entry.gap.gap,
+            "verdict": entry.verdict,
+        }
+
+
+def inferred_rows(inferred: Iterable[Inferred]) -> Iterator[Row]:
+    """Yield each complete printed entry with what reproduces it."""
+    for entry in inferred:
+        cells = entry.printed.cells
+        yield {
+            **{key: cells[key] for key in cells if key not in ("gap_percent", "reading")},
+            "r1_used": entry.r1,
+            "formula_cost": entry.formula_cost,
+            "cost_with_slip": entry.slip_cost,
+            "likely_source": entry.source,
+        }
+
+
+def remark_rows(checks: Iterable[Check]) -> Iterator[Row]:
+    """Yield each test of a remark."""
+    for check in checks:
+        yield vars(check) | {"supported": check.supported}
+
+
+def run_rows(runs: Iterable[Run]) -> Iterator[Row]:
+    """Yield each run of Algorithm 1."""
+    for run in runs:
+        row = run.instance._asdict() | run.setting._asdict() | _rule(run.rule) | _gap(run.gap)
+        yield row | {"evaluations": run.evaluations}
+
+
+def setting_rows(runs: list[Run], audited: list[Audited]) -> Iterator[Row]:
+    """Yield each setting of Algorithm 1, with its gaps over all instances."""
+    entries = (entry.printed for entry in audited)
+    printed = {entry.instance: entry.rule for entry in entries if entry.method == "heuristic"}
+    for setting in SETTINGS:
+        own = [run for run in runs if run.setting == setting]
+        gaps = [true_gap(run.gap) for run in own]
+        yield setting._asdict() | {
+            "mean_gap": statistics.fmean(gaps),
+            "median_gap": statistics.median(gaps),
+            "largest_gap": max(gaps),
+            "optimal": gaps.count(0),
+            "same_as_printed": sum(run.rule == printed[run.instance] for run in own),
+        }
+
+
+def _estimate(key: str, estimate: Estimate | None) -> Row:
+    low, high = (estimate and estimate.interval) or (None, None)
+    return {
+        key: estimate and estimate.cost,
+        f"{key}_low": low,
+        f"{key}_high": high,
+        f"{key}_doubts": estimate and "; ".join(estimate.doubts),
+    }
+
+
+def shape_rows(simulated: Iterable[Simulated], seed: int) -> Iterator[Row]:
+    """Yield each simulated cost and excess, with its 95% confidence interval."""
+    for each in simulated:
+        yield {
+            **each.instance._asdict(),
+            "times": each.shape.kind,
+            "cv": each.shape.cv,
+            "method": each.method,
+            **_rule(each.rule),
+            "exact_exponential_cost": each.exponential_cost,
+            **_estimate("cost", each.cost),
+            **_estimate("excess_cost", each.excess),
+            "seed": seed,
+        }
