@@ -30,7 +30,7 @@ FORMAT, VERSION = "qrgap.certificate", 1
 MAX_BYTES, MAX_PHASES = 2**30, 64
 CAVEAT = (
     "Not proved: that a rule is the best rule, beyond what its gap shows. Names are only labels.\n"
-    "Each decimal stands for the nearest double-precision number. Check that the model is yours."
+    "Each number stands for the nearest double-precision value. Check that the model is yours."
 )
 
 Interval = tuple[Fraction, Fraction]
@@ -112,14 +112,16 @@ def read_json(path: str | Path) -> Any:
         value = float(text)
         if value == 0 and text.lower().partition("e")[0].strip("-0."):
             raise Malformed(f"the number {text[:40]} is too close to 0")
-        return value
+        return int(value) if text.lstrip("-").isdigit() and abs(value) < 2**53 else value
 
     try:
         with Path(path).open("rb") as file:
             data = bytearray()
             while Path(path).stat().st_size <= MAX_BYTES >= len(data):
                 if not (block := file.read(2**20)):
-                    return json.loads(data, object_pairs_hook=unique, parse_float=double)
+                    return json.loads(
+                        data, object_pairs_hook=unique, parse_float=double, parse_int=double
+                    )
                 data += block
     except OSError as error:
         raise Malformed(f"it cannot be read: {error.strerror}") from None
@@ -377,10 +379,8 @@ def verify(certificate: Any) -> list[str]:
     """Return the claims of a parsed certificate in words, once every one of them is proved."""
     found = typed("the file", certificate, dict).get("format")
     expect(found == FORMAT, "format", found, shown(FORMAT))
-    found = certificate.get("version")
-    expect(
-        type(found) is int and found == VERSION, "version", found, f"{VERSION} for this verifier"
-    )
+    found = number("version", certificate.get("version"))
+    expect(found == VERSION, "version", found, f"{VERSION} for this verifier")
     claims = "lower_bound upper_bound optimal policies"
     table("the file", certificate, f"format version model {claims} values")
     model, values = Model(certificate["model"]), read_values(certificate["values"])

@@ -58,7 +58,6 @@ def test_the_saved_verifier_runs_alone_with_the_same_verdicts(cli, write, text):
     [
         ('"lower_bound": 0, "lower_bound": ', "only once"),
         ('"lower_bound": 1e-999999999, "x": ', "too close to 0"),
-        ('"lower_bound": ' + "9" * 5000 + ', "x": ', "not valid JSON"),
         ('"lower_bound": ' + "[" * 100_000, "not valid JSON"),
     ],
     ids=lambda value: value[:24],
@@ -67,7 +66,7 @@ def test_tricks_of_json_are_refused(cli, write, text, start, cause):
     assert cause in cli.refusal("verify", write("p.json", text.replace('"lower_bound": ', start)))
 
 
-@pytest.mark.parametrize("number", ["NaN", "-Infinity", "1e999999999"])
+@pytest.mark.parametrize("number", ["NaN", "-Infinity", "1e999999999", "9" * 5000], ids=len)
 def test_a_claim_must_be_finite(cli, write, text, number):
     content = json.dumps(json.loads(text) | {"upper_bound": "?"}).replace('"?"', number)
     assert "finite number" in cli.refusal("verify", write("proof.json", content))
@@ -111,3 +110,8 @@ def test_a_policy_that_the_format_cannot_state_is_refused(folder):
 
     with pytest.raises(qrgap.InputError, match="reacts to recoveries"):
         qrgap.save_certificate(qrgap.compare(paper_model(), [Custom()]), "proof.json")
+
+
+def test_a_long_whole_number_is_a_double_too(write):
+    # JavaScript writes the double 2**60 like this.
+    assert verifier.read_json(write("number.json", "1152921504606847000")) == 2**60

@@ -375,3 +375,28 @@ def test_an_optimal_policy_that_is_not_greedy_gets_values_of_its_own(tmp_path, s
     verify(certificate)
     with pytest.raises(NotProved, match=reason):
         verify(changed(certificate, "optimal.values", ...))
+
+
+def test_a_table_that_waits_at_stock_0_is_illegal(proof):
+    order = {"from_stock": 1, "to_stock": 1, "up_to": 2, "supplier": "secondary"}
+    with pytest.raises(NotProved, match='no order at stock 0 in phase "unavailable"'):
+        verify(changed(proof, "optimal.policy.orders.1", order | {"phase": "unavailable"}))
+
+
+def test_holding_stock_counts_as_paying(certify):
+    # Orders are free, and these values leave the drift on both sides of 0.
+    certificate = certify(paper_model(**EDGE_CASES["optimum 0"]))
+    certificate["values"] = {"high": {"available": [0, 9, 0]}}
+    with pytest.raises(NotProved, match=r"^upper_bound"):
+        verify(changed(certificate, "optimal.policy.orders.0.up_to", 2))
+
+
+def test_a_weak_lower_bound_on_the_optimum_does_not_inflate_the_gap(certify):
+    certificate = certify(paper_model(), RULE)
+    certificate["optimal"]["values"] = copy.deepcopy(certificate["values"])
+    certificate["values"]["high"]["available"][0] += 0.01
+    certificate["lower_bound"] = 0
+    high = certificate["policies"][0]["gap_bounds"][1]
+    verify(changed(certificate, "policies.0.gap_bounds.1", 9))
+    with pytest.raises(NotProved, match="lower end of gap_bounds"):
+        verify(changed(certificate, "policies.0.gap_bounds", [high, 9]))
