@@ -61,7 +61,9 @@ if TYPE_CHECKING:
     from qrgap.policies.slopes import derivatives as derivatives
     from qrgap.policies.table import Order as Order
     from qrgap.policies.table import TablePolicy as TablePolicy
+    from qrgap.validation.corrected import closed_form_cost as closed_form_cost
     from qrgap.validation.durations import Duration as Duration
+    from qrgap.validation.printed import printed_cost as printed_cost
     from qrgap.validation.simulation import Simulation as Simulation
     from qrgap.validation.simulation import simulate as simulate
 
@@ -96,6 +98,8 @@ _MODULES = {
     "validation.durations": ("Duration",),
     "validation.simulation": ("Simulation", "simulate"),
     "files.exports": ("export",),
+    "validation.corrected": ("closed_form_cost",),
+    "validation.printed": ("printed_cost",),
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = sorted(_HOMES)
