@@ -41,6 +41,7 @@ if TYPE_CHECKING:
     from qrgap.files.policies import save_policy as save_policy
     from qrgap.files.results import result_dict as result_dict
     from qrgap.mdp.optimum import Progress as Progress
+    from qrgap.plots.sweeps import plot_sweep as plot_sweep
     from qrgap.policies.comparison import Comparison as Comparison
     from qrgap.policies.comparison import compare as compare
     from qrgap.policies.descent import heuristic as heuristic
@@ -82,6 +83,7 @@ _MODULES = {
     "files.policies": ("load_policy", "save_policy"),
     "files.results": ("result_dict",),
     "mdp.optimum": ("Progress",),
+    "plots.sweeps": ("plot_sweep",),
     "policies.comparison": ("Comparison", "compare"),
     "policies.descent": ("heuristic",),
     "policies.eoq": ("naive", "traditional"),

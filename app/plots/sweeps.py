@@ -1,0 +1,254 @@
+"""A sweep's gap, as curves or as heat maps."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, NullFormatter
+
+from qrgap.ctmc.checks import shown, suggestion
+from qrgap.ctmc.errors import InputError
+from qrgap.paper.style import GREY, VERMILION, key
+from qrgap.plots.canvas import FONT, canvas, legend, plain, plain_ticks, series, tick_text, tidy
+
+MOST_SERIES = 24
+_MOST_CELLS = 4_000_000
+_BEST = "best_qr_gap"
+# How each kind of doubtful row is marked. No mark rests on colour alone.
+_MARKS: dict[str, dict[str, Any]] = {
+    "search not proved": {"marker": "o", "ms": 9, "mfc": "none", "colour": VERMILION},
+    "failed": {"marker": "x", "ms": 7, "mew": 1.5, "colour": "black"},
+    "no gap defined": {"marker": "d", "ms": 6, "mfc": "white", "colour": GREY},
+}
+
+
+@dataclass(frozen=True)
+class _Scale:
+    """A column's distinct values in order, and the index among them of each row's value."""
+
+    name: str
+    labels: list[str]
+    index: Any
+    numbers: Any  # The distinct values, or None unless all are numbers.
+
+    def label(self, axis: Axis, most: int) -> None:
+        step = -(-len(self.labels) // most)
+        axis.set_ticks(range(0, len(self.labels), step), self.labels[::step])
+        if axis is axis.axes.xaxis and sum(map(len, self.labels[::step])) > 5 * most:
+            for text in axis.get_ticklabels():
+                text.set(rotation=40, ha="right", rotation_mode="anchor")
+
+
+def _column(table: Any, name: object) -> Any:
+    found = [place for place, each in enumerate(table.columns) if each == name]
+    if not found:
+        known = map(str, table.columns)
+        raise InputError(f"The sweep has no column {shown(name)}. {suggestion(name, known)}")
+    return table.iloc[:, found[-1]].reset_index(drop=True)
+
+
+def _scale(name: str, column: Any) -> _Scale:
+    numbers = pd.to_numeric(column, errors="coerce").astype(float)
+    if np.isfinite(numbers).all() and not pd.api.types.is_bool_dtype(column):
+        distinct, index = np.unique(numbers, return_inverse=True)
+        short = [f"{value:,.6g}" if value % 1 else tick_text(value) for value in distinct.tolist()]
+        return _Scale(plain(name), short, index, distinct)
+    index, distinct = pd.factorize(column.astype(object).where(column.notna(), "none"))
+    labels = [f"{v:,.6g}" if isinstance(v, float) else plain(v, 20) for v in distinct]
+    return _Scale(plain(name), labels, index, None)
+
+
+def _marks(table: Any, value: str, gaps: Any) -> dict[str, Any]:
+    """Return the rows of each kind in `_MARKS`."""
+    failed = unproved = np.zeros(len(table), bool)
+    if "error" in table:
+        error = _column(table, "error")
+        failed = (error.notna() & (error.astype(str).str.strip() != "")).to_numpy(bool)
+    gaps[failed] = np.nan
+    if value == _BEST and "best_qr_proved" in table:
+        proved = _column(table, "best_qr_proved").astype(str).str.lower()
+        unproved = ~proved.isin(["true", "1", "1.0"]).to_numpy(bool) & ~np.isnan(gaps)
+    return dict(zip(_MARKS, (unproved, failed, np.isnan(gaps) & ~failed), strict=True))
+
+
+def _mark(axes: Axes, kind: str, x: Any, y: Any, **more: Any) -> None:
+    if len(x):
+        style = dict(_MARKS[kind])
+        style["color"] = style.pop("colour")
+        axes.plot(x, y, ls="", clip_on=False, zorder=4, label=kind, **style, **more)
+
+
+def _groups(others: list[_Scale], size: int) -> dict[str, Any]:
+    """Return the rows of each combination of the keys that have no axis."""
+    others = [scale for scale in others if len(scale.labels) > 1]
+    if not others:
+        return {"": np.arange(size)}
+    found, which = np.unique([scale.index for scale in others], axis=1, return_inverse=True)
+    if found.shape[1] > MOST_SERIES:
+        raise InputError(
+            f"The keys {', '.join(scale.name for scale in others)} have no axis and make "
+            f"{found.shape[1]:,} curves or panels, and the limit is {MOST_SERIES}. "
+            "Vary fewer values, or plot some of the rows."
+        )
+    names = (
+        ", ".join(f"{s.name} = {s.labels[i]}" for s, i in zip(others, each, strict=True))
+        for each in found.T
+    )
+    return {name: np.flatnonzero(which.ravel() == number) for number, name in enumerate(names)}
+
+
+def _curves(
+    axes: Axes, x: _Scale, groups: dict[str, Any], gaps: Any, marks: dict[str, Any]
+) -> list[Artist]:
+    places = x.index if x.numbers is None else x.numbers[x.index]
+    entries: list[Artist] = []
+    for (name, rows), style in zip(groups.items(), series(), strict=False):
+        rows = rows[np.argsort(places[rows], kind="stable")]
+        if x.numbers is None or (np.diff(places[rows]) == 0).any():
+            style["linestyle"] = ""
+        size = 4 if len(rows) <= 60 else 1.5
+        more = {"ms": size, "label": name, "clip_on": False, "rasterized": len(rows) > 5000}
+        (line,) = axes.plot(places[rows], gaps[rows], **style, **more)
+        entries += [line] * bool(name)
+    for kind, rows in marks.items():
+        if np.isnan(gaps[rows]).any():
+            # Along the top, where the mark cannot be read as a gap of 0.
+            top = axes.get_xaxis_transform()
+            _mark(axes, kind, places[rows], np.ones(rows.sum()), transform=top)
+            axes.update_datalim(np.column_stack([places[rows], np.zeros(rows.sum())]))
+        else:
+            _mark(axes, kind, places[rows], gaps[rows])
+    axes.set_ylim(0, 1.12 * _highest(gaps))
+    plain_ticks(axes.yaxis)
+    if x.numbers is None:
+        x.label(axes.xaxis, 30)
+    elif x.numbers[0] > 0 and x.numbers[-1] > 20 * x.numbers[0] and _is_geometric(x.numbers):
+        axes.set_xscale("log")
+        axes.xaxis.set_major_formatter(FuncFormatter(tick_text))
+        axes.xaxis.set_minor_formatter(NullFormatter())
+    else:
+        plain_ticks(axes.xaxis, whole=not (x.numbers % 1).any())
+    return entries
+
+
+def _is_geometric(numbers: Any) -> bool:
+    return bool(
+        np.diff(np.log(numbers)).max() / np.log(numbers[-1] / numbers[0])
+        < np.diff(numbers).max() / (numbers[-1] - numbers[0])
+    )
+
+
+def _highest(gaps: Any) -> float:
+    """Return the end of the scale. Gaps within the tolerance of 0 are not blown up to fill it."""
+    highest = float(np.nanmax(gaps, initial=0.0))
+    return highest if highest > 1e-6 else 1.0
+
+
+def _heat_map(axes: Axes, x: _Scale, y: _Scale, rows: Any, gaps: Any, marks: Any, room: int) -> Any:
+    across, up = x.index[rows], y.index[rows]
+    if len(np.unique(across * len(y.labels) + up)) < len(rows):
+        raise InputError(
+            f"Several rows have the same {x.name} and {y.name}, and a heat map has one cell for "
+            "them. Plot some of the rows, or give x alone."
+        )
+    cells = np.full((len(y.labels), len(x.labels)), np.nan)
+    cells[up, across] = gaps[rows]
+    scale = Normalize(0, _highest(gaps))
+    drawn = axes.imshow(
+        cells, "cividis", scale, aspect="auto", origin="lower", interpolation="none"
+    )
+    labelled = len(x.labels) <= room and len(y.labels) <= 12
+    if labelled:
+        for (row, column), gap in np.ndenumerate(cells):
+            if not math.isnan(gap):
+                text = "0" if gap < 1e-6 else f"{gap:,.0f}" if gap >= 100 else f"{gap:.3g}"
+                ink = "white" if scale(gap) < 0.55 else "black"
+                axes.text(column, row, text, color=ink, size=FONT - 1, ha="center", va="center")
+    for kind, marked in marks.items():
+        corner = 0.3 * (labelled and kind == "search not proved")
+        _mark(axes, kind, across[marked[rows]] + corner, up[marked[rows]] + corner)
+    x.label(axes.xaxis, room)
+    y.label(axes.yaxis, 12)
+    return drawn
+
+
+def _default_value(table: Any) -> str:
+    gaps = [c for c in table.columns if str(c).endswith("gap") and _column(table, c).notna().any()]
+    if _BEST in gaps or (not gaps and _BEST in table):
+        return _BEST
+    if not gaps:
+        raise InputError("The sweep has no gap to plot. Search for the best rule, or add a policy.")
+    return str(gaps[0])
+
+
+def plot_sweep(
+    table: Any, x: str | None = None, y: str | None = None, *, value: str | None = None
+) -> Figure:
+    """Plot a sweep's gap: as a curve against one key, or as a heat map over two.
+
+    Failed rows, undefined gaps and searches that were not proved are marked.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        What `sweep` returns.
+    x, y : str, optional
+        Columns. By default the first two keys in ``table.attrs["varied"]``, or else the row number.
+        Any other varied key gets a curve or a panel for each of its values.
+    value : str, optional
+        The column of gaps. By default "best_qr_gap", or without it the first policy's.
+    """
+    if not isinstance(table, pd.DataFrame) or table.empty:
+        raise InputError("There is no sweep to plot. Give the DataFrame that qrgap.sweep returns.")
+    varied = list(table.attrs.get("varied") or ())
+    if x is None:
+        scales = {name: _scale(name, _column(table, name)) for name in varied}
+        free = [name for name in varied if name != y and len(scales[name].labels) > 1] or varied
+        x, y = next(iter(free), None), y or next(iter(free[1:]), None)
+    value = _default_value(table) if value is None else value
+    gaps = 100 * pd.to_numeric(_column(table, value), errors="coerce").astype(float).to_numpy()
+    marks = _marks(table, value, gaps)
+    across = _by_row(table) if x is None else _scale(x, _column(table, x))
+    others = [_scale(name, _column(table, name)) for name in varied if name not in (x, y)]
+    groups = _groups(others, len(table))
+    title = "Gap of the best (Q1,Q2,R1) rule" if value == _BEST else plain(value, 60)
+    entries: list[Artist] = []
+    if y is None:
+        figure = canvas(title, None, 3.8)
+        axes = tidy(figure.subplots(), across.name, "Gap (%)")
+        entries = _curves(axes, across, groups, gaps, marks)
+    else:
+        up = _scale(y, _column(table, y))
+        if len(across.labels) * len(up.labels) * len(groups) > _MOST_CELLS:
+            raise InputError(f"{across.name} and {up.name} do not form a grid. Give x alone.")
+        columns = min(len(groups), 2)
+        lines = -(-len(groups) // columns)
+        figure = canvas(title, None, 4.4 if columns == 1 else 0.5 + 2.7 * lines)
+        for number, (name, rows) in enumerate(groups.items(), 1):
+            axes = tidy(figure.add_subplot(lines, columns, number), across.name, up.name, grid=None)
+            axes.set_title(name.replace(", ", "\n"), fontsize=FONT)
+            drawn = _heat_map(axes, across, up, rows, gaps, marks, 12 // columns)
+        bar = figure.colorbar(drawn, ax=figure.axes, aspect=25 * lines)
+        tidy(bar.ax, y="Gap (%)", grid=None)
+        plain_ticks(bar.ax.yaxis)
+    entries += [key(kind, line="", **_MARKS[kind]) for kind, rows in marks.items() if rows.any()]
+    if entries:
+        legend(figure, entries)
+    return figure
+
+
+def _by_row(table: Any) -> _Scale:
+    index = np.arange(len(table))
+    if "name" in table and len(table) <= 30:
+        names = _column(table, "name")
+        return _Scale("name", [plain(n, 20) if pd.notna(n) else "" for n in names], index, None)
+    return _Scale("Row", [f"{row + 1:,}" for row in index], index, None)
