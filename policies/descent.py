@@ -36,13 +36,13 @@ def _objective(model: Model, objective: str | Objective) -> Callable[[QRPolicy],
     raise InputError(f"objective is {shown(objective)}. {remedy}")
 
 
-def _eoq(model: Model) -> int:
+def _eoq(model: Model, fixed: float) -> int:
     """Return ⌊EOQ⌋ at the highest demand rate, or the nearest that a rule may order."""
     keeping = model.holding_cost or model.expiry_rate * model.waste_cost
     if keeping == 0:
         return highest_stock(model)
     demand = max(map(model.demand_in, model.all_phases))
-    eoq = math.isqrt(int(squared_eoq(model.secondary_fixed_cost, demand, keeping)))
+    eoq = math.isqrt(int(squared_eoq(fixed, demand, keeping)))
     return max(1, min(eoq, highest_stock(model)))
 
 
@@ -84,7 +84,7 @@ def heuristic(
     start : QRPolicy or (Q1, Q2, R1), optional
         By default (1, ⌊EOQ⌋, 0), within the capacity.
     step : int, optional
-        The first step a, at least 2. By default ⌊EOQ⌋.
+        The first step a, at least 2. By default ⌊EOQ⌋, for the larger of K and K1.
     p : float
         The factor that shrinks the step, between 0 and 1.
     objective : {"exact", "approximate"} or callable
@@ -94,10 +94,12 @@ def heuristic(
     top_up : bool
         False searches the rules that do not top up on recovery.
     """
-    eoq, top = _eoq(checked_model(model)), highest_stock(model)
-    first = _start((1, eoq, 0) if start is None else start, top_up)
+    top, fixed = highest_stock(checked_model(model)), model.secondary_fixed_cost
+    first = _start((1, _eoq(model, fixed), 0) if start is None else start, top_up)
     first.decisions(model)
-    step = max(2, eoq) if step is None else whole("step", step, 2)
+    if step is None:
+        step = max(2, _eoq(model, max(fixed, model.primary_fixed_cost)))
+    step = whole("step", step, 2)
     if (p := positive("p", p)) >= 1:
         raise InputError(f"p is {p:g}, so the step would not shrink. Give a number below 1.")
     price = _objective(model, objective)

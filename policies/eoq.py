@@ -1,7 +1,7 @@
 """The paper's two rules of thumb, both built on EOQ = √(2Kλ/h).
 
 Quantities are rounded in exact arithmetic on the decimals that were typed, since an EOQ such as
-√(2·0.3·15/0.01) = 30 falls on either side of a whole number in floating point.
+√(2·3·42/0.07) = 60 comes out just short in floating point.
 """
 
 from __future__ import annotations

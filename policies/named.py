@@ -63,9 +63,9 @@ def split_name(text: str) -> tuple[str, dict[str, Any]]:
     if name not in NAMED:
         raise InputError(f"No policy is named {shown(name)}. {suggestion(name, NAMED)}")
     known = list(inspect.signature(METHODS[name]).parameters)[1:] if name in METHODS else []
-    options = {}
-    for entry in filter(None, re.split(r"[,;\s]+(?=[a-z])", rest.casefold().strip(" ,;"))):
-        key, equals, value = (part.strip() for part in entry.partition("="))
+    options, tight = {}, "=".join(part.strip() for part in rest.casefold().split("="))
+    for entry in filter(None, re.split(r"[,;\s]+(?=[a-z])", tight.strip(" ,;"))):
+        key, equals, value = entry.partition("=")
         key = key.replace("-", "_")
         if key not in known:
             remedy = suggestion(key, known) if known else "It takes none."

@@ -2,8 +2,8 @@
 
 They are model-transcribed from a scan. Where a final equation is illegible there (50, 77, 80 and
 115), the legible one behind it is used (49, 76, 119 and 114). Equation 44 stands in for its
-misprinted solution, equation 45, which gives negative probabilities. Probabilities are multiples
-of x = P(Q1+R1,A), which each function finds last.
+misprinted solution, equation 45. Probabilities are multiples of x = P(Q1+R1,A), which each
+function finds last.
 """
 
 from __future__ import annotations

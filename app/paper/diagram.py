@@ -19,8 +19,8 @@ _RULES = {
 }
 _KINDS = {
     "demand": ("demand (λ)", GREY, "-"),
-    "primary": ("demand, then primary order (λ)", BLUE, "-"),
-    "secondary": ("demand, then secondary order (λ)", VERMILION, "-."),
+    "primary": ("primary order (λ)", BLUE, "-"),
+    "secondary": ("secondary order (λ)", VERMILION, "-."),
     "shortage": ("shortage (μ)", ORANGE, ":"),
     "recovery": ("recovery, with any top-up (α)", GREEN, "--"),
 }
@@ -45,7 +45,11 @@ def _draw(axes: Axes, rule: QRPolicy) -> None:
             continue
         start, end = places[source], places[target]
         if start[0] != end[0]:
-            kind, bend = ("recovery", 0.1) if start[0] else ("shortage", 0.1)
+            kind, bend = (
+                ("recovery", 0.1 if start[1] == end[1] else -0.04)
+                if start[0]
+                else ("shortage", 0.1)
+            )
         elif end[1] > start[1]:
             curve = 0.55 / (end[1] - start[1]) ** 0.4
             kind, bend = ("secondary", 1.4 * curve) if start[0] else ("primary", -1.4 * curve)

@@ -96,8 +96,9 @@ def studies(settings: list[Row], simulated: list[Simulated]) -> str:
     """Return the short summary of the two studies."""
     exact = [row["mean_gap"] for row in settings if row["objective"] == "exact"]
     default = next(row for row in settings if Setting()._asdict().items() <= row.items())
-    ratios = [e.cost.cost / e.exponential_cost for e in simulated if e.method == "optimal"]
-    excesses = [each.excess for each in simulated if each.excess]
+    others = [each for each in simulated if each.shape.kind != "exponential"]
+    ratios = [e.cost.cost / e.exponential_cost for e in others if e.method == "optimal"]
+    excesses = [each.excess for each in others if each.excess]
     intervals = [excess.interval for excess in excesses if excess.interval]
     dearer, cheaper = sum(i[0] > 0 for i in intervals), sum(i[1] < 0 for i in intervals)
     points = [
@@ -137,7 +138,8 @@ def _shapes(simulated: list[Simulated]) -> str:
     rows: dict[tuple[str, ...], list[str]] = collections.defaultdict(list)
     for each in simulated:
         estimate = each.excess or each.cost
-        reach = f"± {estimate.interval[1] - estimate.cost:.2f}" if estimate.interval else "± ?"
+        sides = [abs(end - estimate.cost) for end in estimate.interval or ()]
+        reach = f"± {max(sides):.2f}" if sides else "± ?"
         key = str(each.instance), each.shape.kind, f"{each.shape.cv:g}"
         rows[key].append(f"{estimate.cost:{'+' if each.excess else ''}.2f} {reach}")
     header = ["Instance", "Times", "cv", *dict.fromkeys(each.method for each in simulated)]

@@ -72,6 +72,6 @@ def shapes_figure(simulated: list[Simulated]) -> Figure:
     axes[0, 0].invert_yaxis()
     names = ("optimal if exponential", *RULES[1:])
     entries = [key(*entry, "") for entry in zip(names, COLOURS, MARKERS, strict=True)]
-    open_marker = key("too few orders for an interval", GREY, "o", "", mfc="white")
+    open_marker = key("no interval", GREY, "o", "", mfc="white")
     legend(figure, [*entries, key("95% interval", "black"), open_marker])
     return figure

@@ -60,7 +60,8 @@ def audit(solutions: Solutions) -> list[Audited]:
     rows = []
     for printed in published():
         solved = solutions[printed.instance]
-        rows.append(Audited(printed, solved.optimal, printed.rule and solved.gap_of(printed.rule)))
+        gap = solved.gap_of(printed.rule) if printed.rule else None
+        rows.append(Audited(printed, solved.optimal, gap))
     return rows
 
 
