@@ -40,7 +40,10 @@ def few_stays(model: Model, supplier: Supplier, entries: Integers) -> Iterator[s
     """Yield a doubt if some phase was seen too seldom. Skewed times need more (Cochran's rule)."""
     if len(supplier.recurrent) > 1:
         needed = max([_LEAST_ENTRIES, *(25 * law.skewness**2 for law in supplier.laws.values())])
-        rarest = min(supplier.recurrent, key=lambda i: (entries[i], model.all_phases[i].available))
+        # Up and down alternate, so their counts are near: name the outages then.
+        rarest = min(
+            supplier.recurrent, key=lambda i: entries[i] + 2 * model.all_phases[i].available
+        )
         if entries[rarest] < needed:
             yield (
                 f"entries into phase {shown(model.phase_names[rarest])}: {entries[rarest]:,}, "

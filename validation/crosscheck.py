@@ -35,7 +35,8 @@ Watcher: TypeAlias = Callable[[str, Callable[[], object]], AbstractContextManage
 class PeerResult:
     """What one peer found. Only "agrees" and "disagrees" come with a cost.
 
-    The other statuses are "iteration cap", "time limit", "too large", "not installed" and "failed".
+    The other statuses are "iteration cap", "time limit", "too large", "not installed", "imprecise"
+    and "failed".
     """
 
     name: str
@@ -98,7 +99,7 @@ def crosscheck(
             result = _judged(name, outcome, optimal, unit, time.monotonic() - began)
         results.append(result)
     needed = highest_stock(optimal)
-    return Crosscheck(optimal, needed, ceiling, states, TOLERANCE * unit, tuple(results))
+    return Crosscheck(optimal, needed, ceiling, states, _slack(optimal, unit), tuple(results))
 
 
 def _excuse(name: str, states: int) -> PeerResult | None:
@@ -147,7 +148,19 @@ def _judged(
         return PeerResult(name, outcome[0], reason=outcome[1], seconds=seconds)
     if not math.isfinite(cost := outcome * unit + 0.0):
         return PeerResult(name, "failed", reason=f"it returned {cost}", seconds=seconds)
-    slack = TOLERANCE * unit
-    agrees = optimal.lower_bound - slack <= cost <= optimal.upper_bound + slack
-    status = "agrees" if agrees else "disagrees"
+    outside = max(optimal.lower_bound - cost, cost - optimal.upper_bound)
+    slack = _slack(optimal, unit)
+    if slack < outside <= TOLERANCE * unit:
+        reason = f"beside such large order costs, its {cost:.9g} can neither confirm nor refute"
+        return PeerResult(name, "imprecise", reason=reason, seconds=seconds)
+    status = "agrees" if outside <= slack else "disagrees"
     return PeerResult(name, status, cost, cost - optimal.cost, seconds=seconds)
+
+
+def _slack(optimal: Solution, unit: float) -> float:
+    """Return the tolerance: a share of the cost, unless to a peer that cost is as good as 0."""
+    model = optimal.model
+    # Where stock must be kept and keeping it costs, the optimum is never negligible.
+    may_vanish = model.allow_empty or model.holding_cost + model.expiry_rate * model.waste_cost == 0
+    negligible = may_vanish and optimal.upper_bound <= TOLERANCE * unit
+    return TOLERANCE * (unit if negligible else optimal.upper_bound)

@@ -49,10 +49,13 @@ def by_highs(moves: Any, costs: Any, starts: Any) -> float:
     # The last balance follows from the others.
     matrix = sparse.vstack([(leaving - moves.T)[:-1], np.ones((1, choices))])
     sides = np.append(np.zeros(states - 1), total)
-    for method in ("highs-ipm", "highs-ds"):
-        found = linprog(costs, A_eq=matrix, b_eq=sides, method=method)
+    if moves.data.min() <= 1e-9:
+        raise NoAnswer("imprecise", "it would take probabilities below 1e-9 for 0")
+    # The first is the fastest. The last can prove an optimum of 0 beside large costs.
+    for method, scale in (("highs-ipm", 1.0), ("highs-ds", 1.0), ("highs-ds", 1e-3)):
+        found = linprog(costs * scale, A_eq=matrix, b_eq=sides, method=method)
         if found.status == 0:
-            return float(found.fun) / total
+            return float(found.fun) / scale / total
     raise NoAnswer("iteration cap" if found.status == 1 else "failed", found.message)
 
 

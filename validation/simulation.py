@@ -12,7 +12,7 @@ from qrgap.ctmc.decisions import Policy, decisions_of
 from qrgap.ctmc.errors import ConvergenceError, InputError, LimitError
 from qrgap.ctmc.evaluation import evaluate
 from qrgap.ctmc.model import Model, checked_model
-from qrgap.policies.comparison import Policies, _labelled
+from qrgap.policies.comparison import Policies, Wanted, _labelled
 from qrgap.policies.named import resolve
 from qrgap.policies.qr import QRPolicy
 from qrgap.validation.batches import SLICES, WARM_UP
@@ -69,7 +69,7 @@ class Simulation:
 
 def simulate(
     model: Model,
-    policies: Policies | Policy | str,
+    policies: Policies | Wanted,
     *,
     seed: int = 0,
     horizon: float | None = None,
@@ -123,11 +123,11 @@ def simulate(
     return result
 
 
-def _checked(model: Model, wanted: Policy | str) -> Policy:
+def _checked(model: Model, wanted: Wanted) -> Policy:
     """Refuse what the rest of qrgap refuses. No number from these calls is used."""
     policy = resolve(model, wanted)
     decisions_of(model, policy)
-    if not isinstance(wanted, str | QRPolicy):
+    if not isinstance(wanted, str) and not isinstance(policy, QRPolicy):
         # One run would show only one of several recurrent classes.
         with contextlib.suppress(ConvergenceError):
             evaluate(model, policy)

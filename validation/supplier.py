@@ -68,7 +68,8 @@ def _shares(rates: Floats) -> Floats:
         rates[:last, :last] += np.outer(rates[:last, last], rates[last, :last])
     for last in range(1, len(rates)):
         shares[last] = shares[:last] @ rates[:last, last]
-    return shares / shares.sum()
+    shares /= shares.sum()
+    return shares
 
 
 def supplier_of(model: Model, up: Times, down: Times) -> Supplier:

@@ -23,6 +23,11 @@ _Row = tuple[int, list[str]]  # Its number in the file, and its cells.
 _NUMERIC = re.compile(r"[-+−(<>~≈'$€£]*\s*[.,]?\d")
 _DATE = re.compile(r"\d{1,4}([-/.])\w{1,9}\1\d{2,4}\b|\d{1,2} [^\W\d]{3,}\.? \d{4}")
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|mean|average|median|count)\b", re.IGNORECASE)
+_BAD_VALUE = re.compile(
+    r"[-+]?(nan|inf|infinity|∞)|n/?a|null|none|\?|-|#[A-Z/0]+[!?]|#N/A|.*\d[.,]\d+"
+    r"|(about|approx|ca|circa|over|under)\W*\d+",
+    re.IGNORECASE,
+)
 _DECIMALS = r"(0|\d{4,})MARK\d|\d*MARK(\d{1,2}|\d{4,})\b"
 
 
@@ -52,7 +57,7 @@ def _sheet(path: FilePath) -> list[list[str]]:
 
 def _text(path: FilePath) -> list[list[str]]:
     text = re.sub(r"\r+\n?", "\n", read_text(path, MAX_BYTES)).rstrip("\x1a")
-    text = re.sub(r"(?im)^ *(#.*|sep=.)$", "", text)
+    text = re.sub(r"(?im)^ *(#( .*)?|sep=.|```\w*)$", "", text)
     bare = re.sub(r'"[^"]*"', "", text)
     lines = [line for line in bare.split("\n") if re.search(r"\d", line)] or [bare]
     marks = (mark for mark in "\t;|" if 2 * sum(mark in line for line in lines) > len(lines))
@@ -107,18 +112,28 @@ def load_durations(path: FilePath, side: str, column: str | None = None) -> list
         table = _sheet(path) if Path(path).suffix.lower() == ".xlsx" else _text(path)
         cleaned = ([_clean(cell) for cell in row] for row in table)
         rows = [(number, row) for number, row in enumerate(cleaned, 1) if any(row)]
-        first = next((i for i, (_, row) in enumerate(rows) if any(map(_is_number, row))), None)
-        if first is None:
-            raise InputError("it holds no number. Write one duration on each line.")
-        header, data = rows[first - 1][1] if first else [], rows[first:]
+        header, data = _split(rows)
         if not header and len(data) == 1 and column is None:
             cells = [(data[0][0], cell) for cell in data[0][1] if cell]
         else:
-            index = _column(header, data, column, side)
             for number, row in data:
                 _check_row(number, row, header)
+            index = _column(header, data, column, side)
             cells = [(number, row[index]) for number, row in data if row[index:] and row[index]]
         return _numbers(cells)
+
+
+def _split(rows: list[_Row]) -> tuple[list[str], list[_Row]]:
+    """Return the header, if any, and the rows below it. A bad first value is no header."""
+    first = next((i for i, (_, row) in enumerate(rows) if any(map(_is_number, row))), None)
+    if first is None:
+        raise InputError("it holds no number. Write one duration on each line.")
+    while first and any(map(_BAD_VALUE.fullmatch, rows[first - 1][1])):
+        first -= 1
+    widths = [sum(map(bool, row)) for _, row in rows[:first]]
+    if max(widths, default=0) > 1:  # Titles have fewer cells than the header.
+        first = widths.index(max(widths)) + 1
+    return rows[first - 1][1] if first else [], rows[first:]
 
 
 def _clean(cell: str) -> str:

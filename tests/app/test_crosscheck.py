@@ -1,0 +1,123 @@
+"""``qrgap crosscheck``: only an answer that agrees can pass."""
+
+import dataclasses
+import importlib.util
+import json
+import os
+import signal
+import time
+from pathlib import Path
+
+import pytest
+
+import qrgap
+from qrgap.validation import crosscheck, peers
+from support import EDGE_CASES, close, linear_program, paper_model, random_model, seeds
+
+pytestmark = pytest.mark.filterwarnings("ignore::scipy.sparse.SparseEfficiencyWarning")
+
+
+@pytest.fixture
+def in_process(monkeypatch):
+    """Run the real peers without the second that a process of their own takes to start."""
+
+    def ask(name, job, *_):
+        try:
+            return peers.PEERS[name].solve(*job)
+        except peers.NoAnswer as reason:
+            return reason.args
+
+    monkeypatch.setattr(crosscheck, "_ask", ask)
+
+
+def only(monkeypatch, name, **changes):
+    pytest.importorskip(peers.PEERS[name].module)
+    monkeypatch.setattr(peers, "PEERS", {name: peers.PEERS[name]._replace(**changes)})
+
+
+def test_every_installed_peer_confirms_the_optimum(cli):
+    changes = {"expiry_rate": 0.5, "primary_fixed_cost": 1, "allow_empty": True}
+    found = cli.json("crosscheck", *cli.flags(**changes))
+    assert (found["format"], found["passed"]) == ("qrgap.crosscheck", True)
+    assert found["max_stock"] > found["highest_stock"]
+    for peer in found["peers"]:
+        if importlib.util.find_spec(peers.PEERS[peer["name"]].module):
+            assert peer["status"] == "agrees"
+            assert peer["cost"] == close(linear_program(paper_model(**changes), 20), 1e-5)
+
+
+def test_no_peer_raises_a_false_alarm(in_process):
+    edges = (paper_model(**changes) for changes in EDGE_CASES.values())
+    for model in (*edges, *map(random_model, (47, *seeds(10)))):
+        statuses = {peer.status for peer in crosscheck.crosscheck(model).peers}
+        assert statuses - {"not installed"} == {"agrees"}, model
+
+
+@pytest.mark.parametrize("factor", [1.0001, 0.9999])
+def test_a_wrong_optimum_is_a_disagreement(cli, in_process, monkeypatch, factor):
+    def wrong(model):
+        right = qrgap.solve(model)
+        keys = "cost", "lower_bound", "upper_bound"
+        return dataclasses.replace(right, **{key: getattr(right, key) * factor for key in keys})
+
+    monkeypatch.setattr(crosscheck, "solve", wrong)
+    run = cli("crosscheck", *cli.flags())
+    assert run.status == 1
+    assert run.out.startswith("Disagreement")
+    assert " agrees  " not in run.out
+
+
+def test_one_disagreement_outweighs_agreement(cli, monkeypatch):
+    monkeypatch.setattr(peers, "PEERS", dict.fromkeys("ab", peers.PEERS["HiGHS"]))
+    monkeypatch.setattr(crosscheck, "_ask", lambda name, *_: {"a": 1.0, "b": 2.0}[name])
+    run = cli("crosscheck", *cli.flags(), "--json")
+    assert run.status == 1
+    assert [peer["status"] for peer in json.loads(run.out)["peers"]] == ["agrees", "disagrees"]
+
+
+@pytest.mark.parametrize(
+    ("name", "changes", "flags", "status"),
+    [
+        ("pymdptoolbox", {}, ["--max-iterations=3"], "iteration cap"),
+        ("pymdptoolbox", {}, ["--max-stock=2000"], "too large"),
+        ("HiGHS", {}, ["--max-stock=1e12"], "too large"),
+        ("HiGHS", {"module": "no_such_module"}, [], "not installed"),
+        ("HiGHS", {}, ["--time-limit=0.001"], "time limit"),
+        ("HiGHS", {}, ["--disruption-rate=1e-10", "--secondary-fixed-cost=1e11"], "imprecise"),
+        ("pymdptoolbox", {}, ["--secondary-fixed-cost=1e12"], "imprecise"),
+    ],
+)
+def test_a_run_in_which_no_peer_answers_fails(cli, monkeypatch, name, changes, flags, status):
+    only(monkeypatch, name, **changes)
+    run = cli("crosscheck", *cli.flags(), *flags)
+    assert run.status == 1
+    assert run.out.startswith("Nothing was checked")
+    assert f"{name}, {status}: " in run.out
+
+
+def test_a_peer_that_crashes_is_reported_with_its_last_words(cli, monkeypatch):
+    only(monkeypatch, "HiGHS")
+    monkeypatch.setattr(crosscheck, "_job", lambda *_: ())
+    run = cli("crosscheck", *cli.flags())
+    assert run.status == 1
+    assert "HiGHS, failed: TypeError" in run.out
+
+
+@pytest.mark.skipif(not Path(f"/proc/self/task/{os.getpid()}/children").exists(), reason="no /proc")
+def test_ctrl_c_ends_the_peer_too(cli, process):
+    child = process("crosscheck", *cli.flags(), "--max-stock=20000")
+    assert any(line.startswith("Running") for line in child.stderr)
+    (peer,) = Path(f"/proc/{child.pid}/task/{child.pid}/children").read_text().split()
+    child.send_signal(signal.SIGINT)
+    assert child.wait(20) == 130
+
+    def running():
+        try:
+            return "zombie" not in Path(f"/proc/{peer}/status").read_text()
+        except OSError:
+            return False
+
+    deadline = time.monotonic() + 5
+    while running() and time.monotonic() < deadline:
+        time.sleep(0.05)
+    assert not running()

@@ -1,0 +1,164 @@
+"""``qrgap simulate``, and the files of observed durations that it reads."""
+
+import csv
+import json
+import os
+import signal
+
+import pytest
+
+import qrgap
+from qrgap.files.observed import load_durations
+from support import close, exact, paper_model
+
+SHORT = "--horizon=2e4"
+DAYS = [0.5, 12.25, 3, 1500]
+
+
+def test_json_has_the_cost_its_error_and_the_paired_difference(cli, fixtures):
+    found = cli.json(
+        "simulate", *cli.flags(), "--policy=3,5,2", "--policy=1,3,0", SHORT, "--seed=4"
+    )
+    first, second = (exact(paper_model(), qrgap.QRPolicy(*r)).cost for r in ((3, 5, 2), (1, 3, 0)))
+    assert abs(found["cost"] - first) < 4 * found["standard_error"] < 0.2
+    (difference,) = found["differences"]
+    assert abs(difference["cost"] - (second - first)) < 4 * difference["standard_error"] < 0.2
+    old = json.loads((fixtures / "simulation-v1.json").read_text())
+    assert (found["format"], found["version"], found["seed"]) == (old["format"], 1, 4)
+    assert set(old) <= set(found)
+    assert set(old["policies"][0]) <= set(found["policies"][0])
+
+
+def test_a_short_run_says_so_and_shows_no_interval(cli):
+    text = cli.text("simulate", *cli.flags(), "--horizon=20")
+    assert "too short a run to trust" in text.splitlines()[0]
+    assert "Raise --horizon" in text
+    assert cli.json("simulate", *cli.flags(), "--horizon=20")["interval"] is None
+
+
+@pytest.mark.parametrize("policy", ["3,5,2", "best-qr", "naive"])
+def test_no_top_up_reaches_rules_and_names(cli, policy):
+    flags = *cli.flags(primary_fixed_cost=3), f"--policy={policy}", "--no-top-up", SHORT
+    assert cli.json("simulate", *flags)["policies"][0]["policy"]["top_up"] is False
+
+
+def test_the_sample_path_accounts_for_the_stock(cli, folder):
+    policies = "--policy=3,5,2", "--policy=optimal"
+    cli.text("simulate", *cli.flags(), *policies, SHORT, "--path=p.csv", "--path-rows=50")
+    with (folder / "p.csv").open(newline="") as file:
+        rows = list(csv.DictReader(file))
+    assert [row["event"] == "start" for row in rows] == [True, *[False] * 49] * 2
+    stock = 0
+    for row in rows[:50]:
+        stock += int(row["quantity"]) - (row["event"] == "demand")
+        assert int(row["stock"]) == stock
+
+
+@pytest.mark.parametrize(
+    ("text", "kind", "mean", "cv"),
+    [
+        ("Deterministic", "deterministic", 1, 0),
+        ("gamma:0,5", "gamma", 1, 0.5),
+        ("Weibull:cv=2", "weibull", 1, 2),
+        ("0.5,1.5", "observed", 1, 0.5),
+        ("[1, 3]", "observed", 2, 0.5),
+        ("0,5; 1,5", "observed", 1, 0.5),
+        ("0.5,1.5," * 100, "observed", 1, 0.5),
+        ("t.csv", "observed", 2, 0.5),
+        ("t.csv:Up Time", "observed", 1, 0),
+    ],
+)
+def test_times_are_read_as_typed(cli, write, text, kind, mean, cv):
+    write("t.csv", "up time,down time\n1,1\n1,3\n")
+    found = cli.json("simulate", *cli.flags(), "--horizon=10", "--down", text)["durations"]
+    assert found["down"] == {"kind": kind, "mean": close(mean), "cv": close(cv)}
+    assert found["up"]["kind"] == "exponential"
+
+
+def test_observed_times_in_another_unit_get_a_notice(cli):
+    assert "one unit of time" in cli("simulate", *cli.flags(), SHORT, "--down=20;40").err
+    assert "one unit of time" not in cli("simulate", *cli.flags(), SHORT, "--down=1;2").err
+
+
+@pytest.mark.parametrize(
+    ("argument", "words"),
+    [
+        ("--down=gamma", "as in gamma:0.5"),
+        ("--down=gama:1", 'Did you mean "gamma"'),
+        ("--down=gamma:0", "use deterministic"),
+        ("--down=exponential:2", "cv of 1"),
+        ("--down=0,5", "one number or two"),
+        ("--down=1;-2", "negative"),
+        ("--up=none.csv", "cannot be read"),
+        ("--up=none.xlsx", "cannot be read"),
+        ("--seed=1.5", "whole number"),
+        ("--path=p.txt", "End the name with .csv"),
+    ],
+)
+def test_bad_options_are_refused(cli, argument, words):
+    assert words in cli.refusal("simulate", *cli.flags(), argument)
+
+
+def test_the_path_never_replaces_the_observed_times(cli, write):
+    write("t.csv", "1\n2\n")
+    assert "would replace" in cli.refusal("simulate", *cli.flags(), "--down=t.csv", "--path=t.csv")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "0.5\n12.25\n3\n1500",
+        "0.5,12.25,3,1500\n",
+        "\ufeffOutages\r\n\r\nDays\r\n0,5\r\n12,25\r\n\r\n3\r\n1.500\r\n",
+        'days\n0.5\n12.25\n3\n"1,500"\n',
+        "Outages;;\nDrug;Start;Days\na;01.02.2020;0,5\nb;;12,25\nc;;3\nd;;\ne;;1 500\n;;\n",
+        "#\tDuration (days)\n1\t0.5\n2\t12.25\n3\t3\n4\t1500\n".encode("utf-16"),
+    ],
+)
+def test_a_file_is_read_as_people_save_it(write, content):
+    assert load_durations(write("t.csv", content), "down") == DAYS
+
+
+def test_a_workbook_is_read(folder):
+    import datetime
+
+    import openpyxl
+
+    book = openpyxl.Workbook()
+    for row in (
+        ["Outages"],
+        [],
+        ["start", "days"],
+        *([datetime.date(2020, 1, 2), d] for d in DAYS),
+    ):
+        book.active.append(row)
+    book.save("t.xlsx")
+    assert load_durations("t.xlsx", "down") == DAYS
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("", "no number"),
+        ("1,5\n2,25\n", "one number or two"),
+        ("days\n1,500\n3\n", "could mean 1500 or 1.500"),
+        ("id,days\n1,5\n2,25\n", 'several columns hold numbers \\("id", "days"\\)'),
+        ("12 days\n3\n", "row 1"),
+        ("days\nn/a\n3\n", "row 2"),
+        ("drug,days\na,unknown\nb,3\n", "row 2"),
+        ("drug,days\na,1\nTotal,1\n", "not an observation"),
+        ("drug,days\na,1,5\n", "more cells than the header"),
+    ],
+)
+def test_a_doubtful_file_is_refused(write, content, words):
+    with pytest.raises(qrgap.InputError, match=words):
+        load_durations(write("t.csv", content), "down")
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+def test_a_long_run_shows_progress_and_ends_on_ctrl_c(cli, process, folder):
+    child = process("simulate", *cli.flags(), "--horizon=1e11", "--path=p.csv")
+    assert any(line.startswith("simulation: 0%") for line in child.stderr)
+    child.send_signal(signal.SIGINT)
+    assert child.wait(20) == 130
+    assert (child.stdout.read(), list(folder.iterdir())) == ("", [])
