@@ -40,6 +40,9 @@ if TYPE_CHECKING:
     from qrgap.files.policies import load_policy as load_policy
     from qrgap.files.policies import save_policy as save_policy
     from qrgap.files.results import result_dict as result_dict
+    from qrgap.graphs.public import plot_graph as plot_graph
+    from qrgap.graphs.public import save_graph as save_graph
+    from qrgap.graphs.public import transition_graph as transition_graph
     from qrgap.mdp.optimum import Progress as Progress
     from qrgap.plots.sweeps import plot_sweep as plot_sweep
     from qrgap.policies.comparison import Comparison as Comparison
@@ -84,6 +87,7 @@ _MODULES = {
     "files.results": ("result_dict",),
     "mdp.optimum": ("Progress",),
     "plots.sweeps": ("plot_sweep",),
+    "graphs.public": ("plot_graph", "save_graph", "transition_graph"),
     "policies.comparison": ("Comparison", "compare"),
     "policies.descent": ("heuristic",),
     "policies.eoq": ("naive", "traditional"),

@@ -25,7 +25,7 @@ _MOST_CELLS = 4_000_000
 _BEST = "best_qr_gap"
 # How each kind of doubtful row is marked. No mark rests on colour alone.
 _MARKS: dict[str, dict[str, Any]] = {
-    "search not proved": {"marker": "o", "ms": 9, "mfc": "none", "colour": VERMILION},
+    "search not proved": {"marker": "o", "ms": 9, "mew": 1.5, "mfc": "white", "colour": VERMILION},
     "failed": {"marker": "x", "ms": 7, "mew": 1.5, "colour": "black"},
     "no gap defined": {"marker": "d", "ms": 6, "mfc": "white", "colour": GREY},
 }
@@ -84,7 +84,7 @@ def _mark(axes: Axes, kind: str, x: Any, y: Any, **more: Any) -> None:
     if len(x):
         style = dict(_MARKS[kind])
         style["color"] = style.pop("colour")
-        axes.plot(x, y, ls="", clip_on=False, zorder=4, label=kind, **style, **more)
+        axes.plot(x, y, ls="", clip_on=False, zorder=2.6, label=kind, **style, **more)
 
 
 def _groups(others: list[_Scale], size: int) -> dict[str, Any]:
@@ -116,7 +116,13 @@ def _curves(
         if x.numbers is None or (np.diff(places[rows]) == 0).any():
             style["linestyle"] = ""
         size = 4 if len(rows) <= 60 else 1.5
-        more = {"ms": size, "label": name, "clip_on": False, "rasterized": len(rows) > 5000}
+        more = {
+            "ms": size,
+            "label": name,
+            "zorder": 3,
+            "clip_on": False,
+            "rasterized": len(rows) > 5000,
+        }
         (line,) = axes.plot(places[rows], gaps[rows], **style, **more)
         entries += [line] * bool(name)
     for kind, rows in marks.items():

@@ -1,0 +1,66 @@
+"""``qrgap graph``."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import click
+
+from qrgap.cli.options import POLICY_HELP, number_option, output_option, policy_for, takes_model
+from qrgap.cli.progress import working
+from qrgap.ctmc.checks import shown
+from qrgap.ctmc.errors import InputError
+from qrgap.ctmc.model import Model
+from qrgap.formatting import printable
+
+EXTENSIONS = (".graphml", ".gexf", ".dot", ".gv", ".json", ".svg", ".png", ".pdf")
+
+
+def _window(_: click.Context, __: click.Parameter, text: str | None) -> Any:
+    if text is None:
+        return None
+    found = re.fullmatch(r"\s*(\d{0,18})\s*(\.\.+|[:–-])\s*(\d{0,18})\s*", text)
+    # "-5" may be meant as a negative stock.
+    if not found or (found[2] in "–-" and not found[1]):
+        raise InputError(f"--stock is {shown(text)}. Give LOW..HIGH, such as 1..20, ..20 or 250..")
+    return tuple(int(end) if end else None for end in (found[1], found[3]))
+
+
+@click.command("graph", short_help="A transition graph, as data or as a drawing.")
+@takes_model
+@output_option("--output", EXTENSIONS, "The file to write.", required=True)
+@click.option(
+    "--policy", "policies", multiple=True, metavar="P", help=f"By default optimal. {POLICY_HELP}"
+)
+@click.option("--top-up/--no-top-up", default=True, help="Whether rules top up on recovery.")
+@click.option("--stock", metavar="LOW..HIGH", callback=_window, help="Keep only these stocks.")
+@click.option("--uniformized", is_flag=True, help="Add probabilities per tick, and idle loops.")
+@click.option("--mdp", is_flag=True, help="Show every action, with the optimal ones marked.")
+@number_option("--max-stock", "UNITS", "The MDP's ceiling. By default 1/4 above the optimum's.")
+def command(
+    model: Model, output: str, policies: tuple[str, ...], top_up: bool, **settings: Any
+) -> None:
+    """Write a policy's transition graph, or the MDP's. The extension chooses the format.
+
+    \b
+      .graphml .gexf .dot .json  data: every state and event, at full precision
+      .svg .png .pdf             a ladder drawing, with long runs of like states folded
+
+    \b
+    Examples:
+      qrgap graph drug.toml --output optimal.svg
+      qrgap graph drug.toml --policy 20,300,250 --output rule.graphml
+      qrgap graph drug.toml --mdp --stock 1..20 --output actions.json
+    """
+    from qrgap.graphs.public import save_graph
+    from qrgap.policies.search import best_qr
+
+    if len(policies) > 1:
+        raise InputError("A graph shows one policy. Give at most one --policy.")
+    with working() as status:
+        policy = policy_for(model, policies[0], top_up)[1] if policies else None
+        if policy == "best-qr" and not settings["mdp"]:
+            policy = best_qr(model, top_up=top_up, progress=status).policy
+        description = save_graph(model, output, policy, **settings)
+    click.echo(f"Wrote {printable(output)}. {description}", err=True)

@@ -1,0 +1,1 @@
+"""Transition graphs: as networkx objects, as data files, and as drawings."""

@@ -1,0 +1,204 @@
+"""A ladder, drawn. Lengths are in inches, so that a drawing grows instead of crowding."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import FancyArrowPatch, FancyBboxPatch, Patch
+from matplotlib.path import Path
+
+from qrgap.ctmc.arithmetic import Floats
+from qrgap.ctmc.dynamics import PRIMARY, SECONDARY, WAIT
+from qrgap.ctmc.graph import StateGraph
+from qrgap.ctmc.model import Model
+from qrgap.ctmc.phases import Phase
+from qrgap.formatting import number
+from qrgap.graphs.ladder import Arc, Ladder, Place, ladder
+from qrgap.paper.style import BLUE, GREEN, VERMILION, key
+from qrgap.plots.canvas import FONT, WIDTH, Plot, plain
+
+_ROW, _BOX_HEIGHT, _LINE = 0.66, 0.36, 0.15
+_MOST_RATES = 4
+_STYLES: dict[str, dict[str, Any]] = {
+    "demand": {"color": "#333333", "linestyle": "-", "linewidth": 1.0},
+    "change of phase": {"color": GREEN, "linestyle": (0, (1.2, 1.4)), "linewidth": 1.1},
+    "event, then a primary order": {"color": BLUE, "linestyle": "-", "linewidth": 1.7},
+    "event, then a secondary order": {"color": VERMILION, "linestyle": (0, (4, 1.5)), "lw": 1.7},
+    "any other action": {"color": "#C4C4C4", "linestyle": "-", "linewidth": 0.5},
+}
+_FALL, _CHANGE, _PRIMARY, _SECONDARY, _OTHER = _STYLES
+_BOXES: dict[str, dict[str, Any]] = {
+    "state, with its probability": {"facecolor": "white", "edgecolor": "#333333"},
+    "run of like states": {"facecolor": "#E3E3E3", "edgecolor": "#333333"},
+    "outside the window": {"facecolor": "white", "edgecolor": "#888888", "linestyle": "--"},
+}
+_STATE, _RUN, _OUTSIDE = _BOXES
+_CENTRED: dict[str, Any] = {"ha": "center", "va": "center"}
+
+
+def _kind(arc: Arc) -> str:
+    if not arc.chosen:
+        return _OTHER
+    orders = {PRIMARY: _PRIMARY, SECONDARY: _SECONDARY}
+    return orders.get(arc.supplier, _FALL if arc.falls else _CHANGE)
+
+
+def _stock_text(row: range) -> str:
+    return f"{row[0]:,}" if len(row) == 1 else f"{row[0]:,} – {row[-1]:,}"
+
+
+def _share_text(share: float) -> str:
+    if share < 1e-5:
+        return "< 0.001%" if share else "0"
+    return f"{100 * share:.3g}%"
+
+
+def _heading(model: Model, phase: Phase) -> list[str]:
+    """Return the rates of a column's events."""
+    rates = [(to, rate) for to, rate in phase.rates.items() if rate]
+    lines = [f"demand: {number(model.demand_in(phase), 6)}"]
+    lines += [f"expiry: {number(model.expiry_rate, 6)} × stock"] * (model.expiry_rate > 0)
+    lines += [f"to {plain(to, 16)}: {number(rate, 6)}" for to, rate in rates[:_MOST_RATES]]
+    lines += [f"and {len(rates) - _MOST_RATES} more"] * (len(rates) > _MOST_RATES)
+    return lines if phase.available else [*lines, "primary supplier down"]
+
+
+class _Sheet:
+    """Draws on axes whose unit is the inch. Row 0 of the first column is at the origin."""
+
+    def __init__(self, axes: Axes, shown: Ladder, columns: int, spacing: float) -> None:
+        self.axes, self.shown, self.columns, self.spacing = axes, shown, columns, spacing
+        self.taken = [
+            (self.centre(place), self.half(place)) for place in shown.shares
+        ]  # Boxes that a label must avoid.
+
+    def centre(self, place: Place) -> Floats:
+        return np.array([place[1] * self.spacing, place[0] * _ROW])
+
+    def half(self, place: Place) -> Floats:
+        width = max(0.66, 0.076 * len(_stock_text(self.shown.rows[place[0]])) + 0.12)
+        return np.array([width, _BOX_HEIGHT]) / 2
+
+    def box(self, place: Place, share: float | None) -> str:
+        row, (x, y), half = self.shown.rows[place[0]], self.centre(place), self.half(place)
+        kind = _OUTSIDE if share is None else _RUN if len(row) > 1 else _STATE
+        shape = f"round,pad=0,rounding_size={0.03 if kind == _RUN else 0.14}"
+        corner = x - half[0], y - half[1]
+        patch = FancyBboxPatch(corner, 2 * half[0], 2 * half[1], shape, lw=0.8, zorder=3)
+        patch.set(**_BOXES[kind])
+        self.axes.add_artist(patch)
+        self.axes.text(x, y + 0.055 * (share is not None), _stock_text(row), size=FONT, **_CENTRED)
+        if share is not None:
+            self.axes.text(x, y - 0.1, _share_text(share), size=6.5, color="#444444", **_CENTRED)
+        return kind
+
+    def _route(self, arc: Arc) -> Floats:
+        """Return points along the arc, from the edge of one box to that of the other."""
+        start, end = self.centre(arc.source), self.centre(arc.target)
+        rise, run = arc.target[0] - arc.source[0], arc.target[1] - arc.source[1]
+        if run == 0 and arc.supplier != WAIT:
+            # An order within a column swings out on the side away from the middle.
+            side = 1 if 2 * arc.source[1] > self.columns - 1 else -1
+            reach = self.half(arc.source)[0] + 0.3 + 0.55 * (1 - 0.8**rise)
+            reach = side * (reach + 0.1 * (arc.supplier == SECONDARY)) * 4 / 3
+            lift = 0.3 if rise == 0 else 0.0
+            controls = start + np.array([reach, -lift]), end + np.array([reach, lift])
+        elif run == 0:
+            controls = start, end
+        elif rise == 0:
+            # Opposite ways bow apart, and far enough to pass the boxes between.
+            bow = np.array([0, math.copysign(0.11 if abs(run) == 1 else 0.42, run)])
+            lead = np.array([math.copysign(min(abs(run) / 4, 0.3) * self.spacing, run), 0])
+            controls = start + lead + bow, end - lead + bow
+        else:
+            # An S, which rises in the aisle next to the target.
+            lead = np.array([math.copysign(0.55 * self.spacing, run), 0])
+            dip = np.array([0, 0.42 * (abs(run) > 1)])
+            controls = end * [1, 0] + start * [0, 1] - 0.8 * lead + dip, end - lead - [0, 0.45]
+        t = np.linspace(0, 1, 240)[:, None]
+        points: Floats = (1 - t) ** 3 * start + t**3 * end
+        points += 3 * t * (1 - t) * ((1 - t) * controls[0] + t * controls[1])
+        for place in (arc.source, arc.target):
+            points = points[(abs(points - self.centre(place)) > self.half(place) + 0.01).any(1)]
+        return points
+
+    def arrow(self, arc: Arc) -> Floats:
+        points, style = self._route(arc), _STYLES[_kind(arc)]
+        layer = 1 + arc.chosen * (1 + (arc.supplier != WAIT)) / 2
+        body = points[np.hypot(*(points - points[-1]).T) > 0.06 * arc.chosen]
+        self.axes.plot(*body.T, zorder=layer, **style)
+        # The head is drawn apart, since a dashed outline would fray it.
+        tip = Path(np.array([body[-1], points[-1]]))
+        head = FancyArrowPatch(path=tip, arrowstyle="-|>", mutation_scale=11 if arc.chosen else 6)
+        head.set(color=style["color"], linewidth=0, zorder=layer)
+        self.axes.add_artist(head)
+        return points
+
+    def label(self, text: str, colour: str, routes: list[Floats]) -> None:
+        """Put `text` on one of the routes: as near its middle as is free, or else the freest."""
+        half = np.array([0.031 * max(map(len, text.split("\n"))) + 0.03, 0.13])
+        shares = sorted(np.linspace(0.1, 0.9, 33), key=lambda share: abs(share - 0.5))
+        spots = np.array([route[int(share * len(route))] for share in shares for route in routes])
+        centres, halves = (np.array(each) for each in zip(*self.taken, strict=True))
+        overlap = np.maximum(halves + half + 0.04 - abs(spots[:, None] - centres), 0)
+        spot = spots[overlap.prod(axis=2).sum(axis=1).argmin()]
+        self.taken.append((spot, half))
+        backing = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": "none"}
+        self.axes.text(*spot, text, color=colour, size=7.5, bbox=backing, zorder=2.5, **_CENTRED)
+
+
+def _order_text(shown: Ladder, arc: Arc) -> str:
+    return f"order up\nto {shown.rows[arc.target[0]][0]:,}"
+
+
+def draw(graph: StateGraph, subject: str) -> Figure:
+    """Return the ladder of `graph`, which is that of `subject`."""
+    model, shown = graph.model, ladder(graph)
+    phases = model.all_phases
+    headings = [_heading(model, phase) for phase in phases]
+    spacing = 2.8 if len(phases) == 2 else 2.1
+    width = max(WIDTH, (len(phases) - 1) * spacing + 3.7)
+    foot = (max(len(shown.rows), 1) - 1) * _ROW + 0.5
+    head = foot + _LINE * max(map(len, headings))
+    top, bottom = head + 0.8 + 0.2 * (model.name is not None), -1.15
+    figure = Plot(figsize=(width, top - bottom))
+    axes, middle = figure.add_axes((0, 0, 1, 1)), (len(phases) - 1) * spacing / 2
+    axes.set(xlim=(middle - width / 2, middle + width / 2), ylim=(bottom, top))
+    axes.set_axis_off()
+    title = f"Transitions of {subject}"
+    title = title if model.name is None else f"{plain(model.name, 70)}\n{title}"
+    axes.text(middle, top - 0.1, title, size=FONT + 1.5, ha="center", va="top")
+    for column, (phase, lines) in enumerate(zip(phases, headings, strict=True)):
+        x, name = column * spacing, plain(phase.name, 22)
+        axes.text(x, head + 0.12, name, size=FONT + 0.5, weight="bold", **_CENTRED)
+        axes.text(x, head, "\n".join(lines), size=7.5, color="#444444", ha="center", va="top")
+    axes.text(middle - width / 2 + 0.15, foot / 2, "Stock →", size=FONT, rotation=90, **_CENTRED)
+    if not shown.rows:
+        axes.text(middle, 0, "No state in this window recurs.", size=FONT, **_CENTRED)
+
+    sheet = _Sheet(axes, shown, len(phases), spacing)
+    boxes = {sheet.box(place, share) for place, share in shown.shares.items()}
+    # Like orders from one column share a label.
+    orders = defaultdict(list)
+    for arc in shown.arcs:
+        route = sheet.arrow(arc)
+        if arc.chosen and arc.supplier != WAIT:
+            orders[_order_text(shown, arc), _kind(arc), arc.source[1], arc.target].append(route)
+    for (text, kind, *_), routes in sorted(orders.items(), key=lambda item: len(item[1])):
+        sheet.label(text, _STYLES[kind]["color"], routes)
+
+    kinds = set(map(_kind, shown.arcs))
+    entries: list[Any] = []
+    for kind, style in _STYLES.items():
+        if kind in kinds:
+            entries.append(key(kind + " or expiry" * (kind == _FALL and model.expiry_rate > 0)))
+            entries[-1].set(**style)
+    entries += [Patch(label=kind, lw=0.8, **_BOXES[kind]) for kind in _BOXES if kind in boxes]
+    if entries:
+        figure.legend(handles=entries, loc="lower center", ncols=3, frameon=False, fontsize=8)
+    return figure
