@@ -44,6 +44,11 @@ if TYPE_CHECKING:
     from qrgap.graphs.public import save_graph as save_graph
     from qrgap.graphs.public import transition_graph as transition_graph
     from qrgap.mdp.optimum import Progress as Progress
+    from qrgap.plots.bounds import plot_bounds as plot_bounds
+    from qrgap.plots.causes import plot_gap as plot_gap
+    from qrgap.plots.distribution import plot_distribution as plot_distribution
+    from qrgap.plots.landscape import plot_costs as plot_costs
+    from qrgap.plots.orders import plot_policy as plot_policy
     from qrgap.plots.sweeps import plot_sweep as plot_sweep
     from qrgap.policies.comparison import Comparison as Comparison
     from qrgap.policies.comparison import compare as compare
@@ -88,6 +93,11 @@ _MODULES = {
     "mdp.optimum": ("Progress",),
     "plots.sweeps": ("plot_sweep",),
     "graphs.public": ("plot_graph", "save_graph", "transition_graph"),
+    "plots.bounds": ("plot_bounds",),
+    "plots.causes": ("plot_gap",),
+    "plots.distribution": ("plot_distribution",),
+    "plots.landscape": ("plot_costs",),
+    "plots.orders": ("plot_policy",),
     "policies.comparison": ("Comparison", "compare"),
     "policies.descent": ("heuristic",),
     "policies.eoq": ("naive", "traditional"),

@@ -41,8 +41,8 @@ EDGE_FIELDS: dict[str, type] = {
     "cost": float,
 }
 
-# Parallel arrays by field. A field of type str holds indices into `StateGraph.words`. An edge's ends
-# are in "from_stock", "from_phase", "to_stock" and "to_phase".
+# Parallel arrays by field. A field of type str holds indices into `StateGraph.words`. An edge's
+# ends are in "from_stock", "from_phase", "to_stock" and "to_phase".
 Columns = dict[str, Any]
 
 

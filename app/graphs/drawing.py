@@ -68,14 +68,20 @@ def _heading(model: Model, phase: Phase) -> list[str]:
     return lines if phase.available else [*lines, "primary supplier down"]
 
 
+def _curve(start: Floats, first: Floats, second: Floats, end: Floats) -> Floats:
+    """Return points along a cubic Bézier curve."""
+    t = np.linspace(0, 1, 240)[:, None]
+    ends: Floats = (1 - t) ** 3 * start + t**3 * end
+    return ends + 3 * t * (1 - t) * ((1 - t) * first + t * second)
+
+
 class _Sheet:
     """Draws on axes whose unit is the inch. Row 0 of the first column is at the origin."""
 
     def __init__(self, axes: Axes, shown: Ladder, columns: int, spacing: float) -> None:
         self.axes, self.shown, self.columns, self.spacing = axes, shown, columns, spacing
-        self.taken = [
-            (self.centre(place), self.half(place)) for place in shown.shares
-        ]  # Boxes that a label must avoid.
+        # The boxes that a label must avoid.
+        self.taken = [(self.centre(place), self.half(place)) for place in shown.shares]
 
     def centre(self, place: Place) -> Floats:
         return np.array([place[1] * self.spacing, place[0] * _ROW])
@@ -101,6 +107,7 @@ class _Sheet:
         """Return points along the arc, from the edge of one box to that of the other."""
         start, end = self.centre(arc.source), self.centre(arc.target)
         rise, run = arc.target[0] - arc.source[0], arc.target[1] - arc.source[1]
+        earlier = []
         if run == 0 and arc.supplier != WAIT:
             # An order within a column swings out on the side away from the middle.
             side = 1 if 2 * arc.source[1] > self.columns - 1 else -1
@@ -115,14 +122,17 @@ class _Sheet:
             bow = np.array([0, math.copysign(0.11 if abs(run) == 1 else 0.42, run)])
             lead = np.array([math.copysign(min(abs(run) / 4, 0.3) * self.spacing, run), 0])
             controls = start + lead + bow, end - lead + bow
+        elif abs(run) == 1:
+            lead = np.array([run * self.spacing, 0])
+            controls = start + 0.55 * lead, end - 0.55 * lead - [0, 0.45]
         else:
-            # An S, which rises in the aisle next to the target.
-            lead = np.array([math.copysign(0.55 * self.spacing, run), 0])
-            dip = np.array([0, 0.42 * (abs(run) > 1)])
-            controls = end * [1, 0] + start * [0, 1] - 0.8 * lead + dip, end - lead - [0, 0.45]
-        t = np.linspace(0, 1, 240)[:, None]
-        points: Floats = (1 - t) ** 3 * start + t**3 * end
-        points += 3 * t * (1 - t) * ((1 - t) * controls[0] + t * controls[1])
+            # Between two rows past the other columns, and then up the aisle next to the target.
+            lead, gutter = np.array([math.copysign(self.spacing, run), 0]), start[1] + _ROW / 2
+            turn = np.array([end[0], gutter]) - 0.75 * lead
+            leaving = np.array([start[0], gutter]) + 0.4 * lead
+            earlier = [_curve(start, leaving, leaving, turn)]
+            start, controls = turn, (turn + 0.3 * lead, end - 0.4 * lead - [0, min(rise, 2) / 4])
+        points = np.concatenate([*earlier, _curve(start, *controls, end)])
         for place in (arc.source, arc.target):
             points = points[(abs(points - self.centre(place)) > self.half(place) + 0.01).any(1)]
         return points
@@ -162,7 +172,7 @@ def draw(graph: StateGraph, subject: str) -> Figure:
     phases = model.all_phases
     headings = [_heading(model, phase) for phase in phases]
     spacing = 2.8 if len(phases) == 2 else 2.1
-    width = max(WIDTH, (len(phases) - 1) * spacing + 3.7)
+    width = max(WIDTH - 0.5, (len(phases) - 1) * spacing + 3.7)
     foot = (max(len(shown.rows), 1) - 1) * _ROW + 0.5
     head = foot + _LINE * max(map(len, headings))
     top, bottom = head + 0.8 + 0.2 * (model.name is not None), -1.15
@@ -177,7 +187,7 @@ def draw(graph: StateGraph, subject: str) -> Figure:
         x, name = column * spacing, plain(phase.name, 22)
         axes.text(x, head + 0.12, name, size=FONT + 0.5, weight="bold", **_CENTRED)
         axes.text(x, head, "\n".join(lines), size=7.5, color="#444444", ha="center", va="top")
-    axes.text(middle - width / 2 + 0.15, foot / 2, "Stock →", size=FONT, rotation=90, **_CENTRED)
+    axes.text(-1.7, (foot - 0.5) / 2, "Stock →", size=FONT, rotation=90, **_CENTRED)
     if not shown.rows:
         axes.text(middle, 0, "No state in this window recurs.", size=FONT, **_CENTRED)
 
@@ -187,6 +197,9 @@ def draw(graph: StateGraph, subject: str) -> Figure:
     orders = defaultdict(list)
     for arc in shown.arcs:
         route = sheet.arrow(arc)
+        if arc.source == arc.target:  # A label would hide a loop, so it goes beside it.
+            tip = route[len(route) // 2]
+            route = (tip + [math.copysign(0.3, tip[0] - arc.source[1] * spacing), 0])[None]
         if arc.chosen and arc.supplier != WAIT:
             orders[_order_text(shown, arc), _kind(arc), arc.source[1], arc.target].append(route)
     for (text, kind, *_), routes in sorted(orders.items(), key=lambda item: len(item[1])):
