@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     from qrgap.graphs.public import save_graph as save_graph
     from qrgap.graphs.public import transition_graph as transition_graph
     from qrgap.mdp.optimum import Progress as Progress
+    from qrgap.pages.report import save_report as save_report
     from qrgap.plots.bounds import plot_bounds as plot_bounds
     from qrgap.plots.causes import plot_gap as plot_gap
     from qrgap.plots.distribution import plot_distribution as plot_distribution
@@ -70,6 +71,7 @@ if TYPE_CHECKING:
     from qrgap.policies.slopes import derivatives as derivatives
     from qrgap.policies.table import Order as Order
     from qrgap.policies.table import TablePolicy as TablePolicy
+    from qrgap.sweeps.frames import sweep as sweep
     from qrgap.validation.corrected import closed_form_cost as closed_form_cost
     from qrgap.validation.durations import Duration as Duration
     from qrgap.validation.printed import printed_cost as printed_cost
@@ -98,6 +100,7 @@ _MODULES = {
     "plots.distribution": ("plot_distribution",),
     "plots.landscape": ("plot_costs",),
     "plots.orders": ("plot_policy",),
+    "pages.report": ("save_report",),
     "policies.comparison": ("Comparison", "compare"),
     "policies.descent": ("heuristic",),
     "policies.eoq": ("naive", "traditional"),
@@ -111,6 +114,7 @@ _MODULES = {
     "policies.search": ("BestQR", "best_qr"),
     "policies.slopes": ("derivatives",),
     "policies.table": ("Order", "TablePolicy"),
+    "sweeps.frames": ("sweep",),
     "validation.durations": ("Duration",),
     "validation.simulation": ("Simulation", "simulate"),
     "files.exports": ("export",),

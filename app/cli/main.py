@@ -14,7 +14,7 @@ from typing import Any
 import click
 
 from qrgap import __version__
-from qrgap.cli import crosscheck, export, graph, paper, simulate, solve, verify
+from qrgap.cli import crosscheck, export, graph, paper, report, simulate, solve, sweep, verify
 from qrgap.cli.interrupts import end_promptly_on_interrupt
 from qrgap.cli.options import dashed
 from qrgap.ctmc.errors import InputError, QRGapError
@@ -52,7 +52,7 @@ def cli() -> None:
     """
 
 
-for _module in (solve, verify, simulate, crosscheck, graph, export, paper):
+for _module in (solve, sweep, verify, simulate, crosscheck, report, graph, export, paper):
     cli.add_command(_module.command)
 
 

@@ -17,6 +17,7 @@ from qrgap.cli.options import (
     search_options,
     takes_model,
 )
+from qrgap.cli.plotting import check_plot, plot_options, write_plot
 from qrgap.cli.progress import working
 from qrgap.ctmc.errors import InputError
 from qrgap.ctmc.model import Model
@@ -50,6 +51,7 @@ if TYPE_CHECKING:
     "Write the optimal policy, or the one --policy given, as .toml or .json.",
 )
 @output_option("--certificate", (), "Write a JSON proof of the bounds, for qrgap verify.")
+@plot_options
 def command(
     model: Model,
     policies: tuple[str, ...],
@@ -58,6 +60,8 @@ def command(
     as_json: bool,
     save_policy: str | None,
     certificate: str | None,
+    plot: str | None,
+    plot_kind: str | None,
     **settings: Any,
 ) -> None:
     """Find the least cost of any policy, the best (Q1,Q2,R1) rule, and each policy's gap.
@@ -79,7 +83,8 @@ def command(
     if save_policy is not None and len(policies) > 1:
         raise InputError("--save-policy writes one policy. Give at most one --policy with it.")
     with working() as status:
-        labelled = [_checked_policy(model, text, settings["top_up"]) for text in policies]
+        labelled = [checked_policy(model, text, settings["top_up"]) for text in policies]
+        check_plot(plot, plot_kind, labelled, settings["best_qr"])
         comparison = compare(model, labelled, progress=status, **settings)
         status.clear()
         try:
@@ -95,9 +100,12 @@ def command(
                 _save(comparison, save_policy)
             if certificate is not None:
                 save_certificate(comparison, certificate)
+            if plot is not None:
+                write_plot(comparison, plot, plot_kind)
 
 
-def _checked_policy(model: Model, text: str, top_up: bool) -> tuple[str, Policy | str]:
+def checked_policy(model: Model, text: str, top_up: bool) -> tuple[str, Policy | str]:
+    """Return what `policy_for` does, once the policy is known to have one cost."""
     from qrgap.ctmc.evaluation import evaluate
     from qrgap.policies.qr import QRPolicy
 

@@ -187,7 +187,7 @@ def draw(graph: StateGraph, subject: str) -> Figure:
         x, name = column * spacing, plain(phase.name, 22)
         axes.text(x, head + 0.12, name, size=FONT + 0.5, weight="bold", **_CENTRED)
         axes.text(x, head, "\n".join(lines), size=7.5, color="#444444", ha="center", va="top")
-    axes.text(-1.7, (foot - 0.5) / 2, "Stock →", size=FONT, rotation=90, **_CENTRED)
+    axes.text(-1.62, (foot - 0.5) / 2, "Stock →", size=FONT, rotation=90, **_CENTRED)
     if not shown.rows:
         axes.text(middle, 0, "No state in this window recurs.", size=FONT, **_CENTRED)
 
@@ -199,7 +199,9 @@ def draw(graph: StateGraph, subject: str) -> Figure:
         route = sheet.arrow(arc)
         if arc.source == arc.target:  # A label would hide a loop, so it goes beside it.
             tip = route[len(route) // 2]
-            route = (tip + [math.copysign(0.3, tip[0] - arc.source[1] * spacing), 0])[None]
+            route = np.array(
+                [[tip[0] + math.copysign(0.34, tip[0] - arc.source[1] * spacing), tip[1]]]
+            )
         if arc.chosen and arc.supplier != WAIT:
             orders[_order_text(shown, arc), _kind(arc), arc.source[1], arc.target].append(route)
     for (text, kind, *_), routes in sorted(orders.items(), key=lambda item: len(item[1])):

@@ -33,7 +33,7 @@ def plot_bounds(result: Result) -> Figure:
     ]
     # Early upper bounds can be so high that they would flatten the rest.
     if upper.max() > 3 * optimal.upper_bound > 0:
-        left.set_ylim(0, 3 * optimal.upper_bound)
+        left.set_ylim(-0.1 * optimal.upper_bound, 3 * optimal.upper_bound)
     elif upper.max() - lower.min() < 1e-3 * optimal.cost:
         left.set_ylim(0.999 * optimal.cost, 1.001 * optimal.cost)
     elif upper.max() == 0:
@@ -52,6 +52,6 @@ def plot_bounds(result: Result) -> Figure:
         right.set_yticks([])
         say(right, "The bounds are equal\nfrom the start.")
     left.set_xlim(0.5 - count[-1] / 40, 0.5 + count[-1] * 1.025)
-    plain_ticks(left.xaxis, whole=True, most=5)
+    plain_ticks(left.xaxis, whole=True, most=8 if count[-1] < 100 else 4)
     legend(figure, entries)
     return figure

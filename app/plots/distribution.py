@@ -23,13 +23,14 @@ def plot_distribution(result: Result) -> Figure:
     model = comparison.model
     figure = canvas("Stock in the long run", model.name, 3.0)
     left, right = figure.subplots(1, 2, sharex=True)
-    tidy(left, "Stock (units)", "Probability of this stock").set_yscale("log")
+    tidy(left, "Stock (units)", "Probability of this stock")
     tidy(right, "Stock (units)", "Probability of at most this stock")
-    entries, least = [], 0.5
+    entries, least, most = [], 1.0, 0.0
     for subject in subjects(comparison):
         priced = subject.gap.evaluation if subject.gap else evaluate(model, subject.policy)
         chance, lowest = priced.distribution.array.sum(axis=1), priced.distribution.stocks[0]
         least = min(least, chance[chance >= chance.max() / 10**_DECADES].min())
+        most = max(most, chance.max())
         kept, few = thinned(chance), len(chance) <= 40
         style = subject.style | {"linewidth": 1.4, "markersize": 4, "markerfacecolor": "none"}
         if not few:
@@ -40,9 +41,12 @@ def plot_distribution(result: Result) -> Figure:
         right.plot(stocks, below, drawstyle=steps, **style | {"marker": "", "markevery": None})
         entries.append(key(subject.label))
         entries[-1].set(**style | {"markevery": None})
-    left.set_ylim(min(least / 2, 0.08), 1.5)
-    left.yaxis.set_minor_formatter(NullFormatter())
+    if most > 100 * least:
+        left.set(yscale="log", ylim=(least / 2, 2 * most))
+        left.yaxis.set_minor_formatter(NullFormatter())
+    else:
+        left.set_ylim(0, 1.08 * most)
     right.set_ylim(-0.02, 1.02)
-    plain_ticks(left.xaxis, whole=True, most=4)
+    plain_ticks(left.xaxis, whole=True, most=6 if left.get_xlim()[1] < 1e4 else 4)
     legend(figure, entries)
     return figure

@@ -69,7 +69,7 @@ def plot_costs(result: Result, rule: QRPolicy | None = None) -> Figure:
         axes.plot(values, costs, ".-", color=VERMILION, markersize=3.5, linewidth=1.2)
         axes.plot(getattr(rule, name), own, "s", color="black", markerfacecolor="white")
         axes.axhline(optimal.lower_bound, color=BLUE, linestyle="--", linewidth=1.2)
-        plain_ticks(axes.xaxis, whole=True, most=4 if values[-1] < 10_000 else 3)
+        plain_ticks(axes.xaxis, whole=True, most=5 if values[-1] < 1000 else 3)
     low, high = panels[0].get_ylim()
     if high - low < 1e-3 * high:
         panels[0].set_ylim(0.999 * low, 1.001 * high)

@@ -49,7 +49,9 @@ def _words(band: Band) -> str:
         return f"{band.first:,} to {band.last:,}: up to {band.target:,}"
     if band.target == band.last + 1:
         return f"keep at {band.target:,}"
-    return f"{'at' if band.last <= 0 else '≤'} {band.last:,}: up to {band.target:,}"
+    if band.last < 0:
+        return f"demand at 0: up to {band.target:,}"
+    return f"{'at' if band.last == 0 else '≤'} {band.last:,}: up to {band.target:,}"
 
 
 def _draw(axes: Axes, y: float, bands: list[Band], colour: str) -> None:
@@ -82,13 +84,14 @@ def plot_policy(result: Result) -> Figure:
     pitch, names = len(listed) + 0.9, model.phase_names
     height = 0.95 + max(0.21 * pitch, 0.5) * len(names)
     figure = canvas("When each policy orders, and up to what", model.name, height)
-    axes = tidy(figure.subplots(), "Stock (units)", "Supplier's phase", grid="x")
+    stock = "Stock (units)" + ", with −1 for a demand that finds none" * model.allow_empty
+    axes = tidy(figure.subplots(), stock, "Supplier's phase", grid="x")
     drawn: list[Band] = []
     for number, subject in enumerate(listed):
         for phase, bands in enumerate(_bands(model, subject)):
             _draw(axes, phase * pitch + number, bands, subject.style["color"])
             drawn += bands
-    labels = [plain(n, 16, 2) + "\n(transient)" * (n in model.transient_phases) for n in names]
+    labels = [plain(n, 16, 2) + "\n(does not recur)" * (n in model.transient_phases) for n in names]
     middles = [phase * pitch + (len(listed) - 1) / 2 for phase in range(len(names))]
     axes.set_yticks(middles, labels)
     axes.tick_params(axis="y", length=0)

@@ -1,0 +1,53 @@
+"""The ``--plot`` and ``--plot-kind`` of ``qrgap solve``."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import click
+
+from qrgap.cli.options import Command, output_option
+from qrgap.ctmc.errors import InputError
+
+if TYPE_CHECKING:
+    from qrgap.ctmc.decisions import Policy
+    from qrgap.policies.comparison import Comparison
+
+KINDS = ("policy", "gap", "distribution", "costs", "bounds")
+
+
+def plot_options(command: Command) -> Command:
+    """Give `command` a `plot` and a `plot_kind`."""
+    kinds = click.Choice(KINDS, case_sensitive=False)
+    kind = click.option("--plot-kind", type=kinds, help="What --plot draws. By default policy.")
+    file = output_option("--plot", (".svg", ".png", ".pdf"), "Draw the result: .svg, .png or .pdf.")
+    return file(kind(command))
+
+
+def check_plot(
+    plot: str | None, kind: str | None, policies: Sequence[tuple[str, Policy | str]], best_qr: bool
+) -> None:
+    """Refuse a plot that cannot be drawn, before the work that it would show."""
+    if plot is None:
+        if kind is not None:
+            raise InputError("--plot-kind chooses what --plot draws. Add --plot FILE.")
+        return
+    from qrgap.plots.subjects import check_policy_count
+    from qrgap.policies.qr import QRPolicy
+
+    check_policy_count(len(policies))
+    rules = (isinstance(policy, str | QRPolicy) and policy != "optimal" for _, policy in policies)
+    if kind == "costs" and not best_qr and not any(rules):
+        raise InputError(
+            "--plot-kind costs needs a rule. Add --policy Q1,Q2,R1, or leave out --no-best-qr."
+        )
+
+
+def write_plot(comparison: Comparison, plot: str, kind: str | None) -> None:
+    """Draw and save the plot."""
+    from qrgap.plots.canvas import save_figure
+    from qrgap.plots.kinds import PLOTS
+
+    if note := save_figure(PLOTS[kind or KINDS[0]](comparison), plot):
+        click.echo(note, err=True)

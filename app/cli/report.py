@@ -1,0 +1,40 @@
+"""``qrgap report``."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+from qrgap.cli.options import output_option, policies_option, search_options, takes_model
+from qrgap.cli.progress import working
+from qrgap.cli.solve import checked_policy
+from qrgap.ctmc.model import Model
+from qrgap.formatting import printable
+
+
+@click.command("report", short_help="The answer, plots and graphs on one HTML page.")
+@takes_model
+@output_option("--output", (".html", ".htm"), "The page to write.", required=True)
+@policies_option
+@search_options
+@click.option("--best-qr/--no-best-qr", default=True, help="Whether to search for the best rule.")
+def command(model: Model, output: str, policies: tuple[str, ...], **settings: Any) -> None:
+    """Write one page with the answer, the policies in words, plots, graphs and the model.
+
+    The page needs no other file and no network.
+
+    \b
+    Examples:
+      qrgap report drug.toml --output drug.html
+      qrgap report drug.toml --policy 20,300,250 --output drug.html
+    """
+    from qrgap.pages.report import save_report
+    from qrgap.plots.subjects import check_policy_count
+    from qrgap.policies.comparison import compare
+
+    check_policy_count(len(policies))
+    with working() as status:
+        labelled = [checked_policy(model, text, settings["top_up"]) for text in policies]
+        save_report(compare(model, labelled, progress=status, **settings), output)
+    click.echo(f"Wrote {printable(output)}.", err=True)

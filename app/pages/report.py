@@ -1,0 +1,96 @@
+"""`save_report`: one page that needs no other file and no network."""
+
+from __future__ import annotations
+
+import base64
+import re
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import tomli_w
+from matplotlib.figure import Figure
+
+from qrgap import __version__, summary
+from qrgap.ctmc.errors import LimitError
+from qrgap.ctmc.evaluation import evaluate
+from qrgap.files.atomic import FilePath, check_writable, write_text
+from qrgap.files.documents import check_extension
+from qrgap.files.models import FORMAT, VERSION
+from qrgap.graphs.public import plot_graph
+from qrgap.pages.content import answer, evaluation_rows, render
+from qrgap.plots.canvas import image
+from qrgap.plots.kinds import PLOTS
+from qrgap.plots.landscape import default_rule
+from qrgap.plots.subjects import Result, comparison_of
+from qrgap.policies.comparison import Comparison
+
+EXTENSIONS = (".html", ".htm")
+_CAPTIONS = {
+    "policy": "A bar covers the stocks at which a policy orders, and a marker shows the stock that "
+    "it orders up to.",
+    "gap": "Each bar is how often a mistake is made times what it costs. A policy's bars add up "
+    "to its gap.",
+    "distribution": "The share of time at each stock, over all of the supplier's phases.",
+    "costs": "The exact cost as one of the rule's three numbers moves and the other two stay.",
+    "bounds": "The optimal cost lies between the two bounds after every iteration.",
+}
+_LADDER = (
+    "The states that recur under {}, with the share of time in each. Rates are above the columns. "
+    "An order within a column follows a fall in stock, and one across columns a change of phase."
+)
+
+
+def _picture(draw: Callable[[], Figure], caption: str) -> dict[str, Any]:
+    try:
+        figure = draw()
+    except LimitError as error:
+        return {"source": None, "caption": f"A picture is left out. {error}"}
+    # As an image, each drawing keeps its own ids and styles. Its DTD is on the web, and not needed.
+    svg = re.sub(rb"<!DOCTYPE[^>]*>", b"", image(figure, ".svg"), count=1)
+    source = f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
+    return {"source": source, "caption": caption, "inches": figure.get_figwidth()}
+
+
+def _graphs(comparison: Comparison) -> Iterator[dict[str, Any]]:
+    model, rule = comparison.model, default_rule(comparison)
+    yield _picture(lambda: plot_graph(model), _LADDER.format("the optimal policy"))
+    if rule is not None:
+        yield _picture(lambda: plot_graph(model, rule), _LADDER.format(f"the rule {rule}"))
+
+
+def report_html(comparison: Comparison) -> str:
+    """Return the page."""
+    model, gaps = comparison.model, summary.distinct_gaps(comparison)
+    left_out = {"gap": all(map(summary.is_optimal, gaps)), "costs": not default_rule(comparison)}
+    pictures = {
+        kind: _picture(partial(plot, comparison), _CAPTIONS[kind])
+        for kind, plot in PLOTS.items()
+        if not left_out.get(kind)
+    }
+    labelled = [(summary.policy_label(gap), gap) for gap in gaps]
+    columns = [("optimal", evaluate(model, comparison.optimal.policy))]
+    return render(
+        "report.html",
+        answer=answer(comparison),
+        rules=[
+            (label, describe())
+            for label, gap in labelled
+            if (describe := getattr(gap.policy, "describe", None))
+        ],
+        parts=evaluation_rows(columns + [(label, gap.evaluation) for label, gap in labelled]),
+        pictures=pictures,
+        graphs=list(_graphs(comparison)),
+        model=tomli_w.dumps({"format": FORMAT, "version": VERSION} | model.to_dict()).split("\n"),
+        version=__version__,
+    )
+
+
+def save_report(result: Result, path: FilePath) -> None:
+    """Write one offline HTML page: the answer, the policies, the plots, the graphs and the model.
+
+    `result` is what `compare` or `solve` returns, or a model to compare first.
+    """
+    check_extension(path, EXTENSIONS)
+    check_writable(path)
+    write_text(path, report_html(comparison_of(result)))
