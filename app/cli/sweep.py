@@ -1,0 +1,156 @@
+"""``qrgap sweep``."""
+
+from __future__ import annotations
+
+import itertools
+import sys
+import time
+from typing import Any
+
+import click
+
+from qrgap.cli.options import (
+    check_not_output,
+    dashed,
+    model_flags,
+    number_option,
+    output_option,
+    parse_policy,
+    policies_option,
+    search_options,
+    take_model_flags,
+)
+from qrgap.cli.progress import StatusLine, working
+from qrgap.ctmc.checks import shown
+from qrgap.ctmc.errors import InputError
+
+_EXTENSIONS = (".csv", ".tsv", ".xlsx", ".tex")
+
+
+class _Progress:
+    """Shows the rows done and the time left, at the pace of this run's own rows."""
+
+    def __init__(self, status: StatusLine) -> None:
+        self._status = status
+        self._first: tuple[float, int] | None = None
+
+    def __call__(self, done: int, count: int) -> None:
+        now = time.monotonic()
+        start, before = self._first = self._first or (now, done)
+        text = f"{done:,} of {count:,} rows"
+        if before < done < count:
+            seconds = (now - start) * (count - done) / (done - before)
+            left = f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:,.0f} min"
+            text += f", about {left} left"
+        self._status.show(text)
+
+
+def _pair(text: str) -> tuple[str, str]:
+    key, equals, values = text.partition("=")
+    if not equals:
+        raise InputError(f"--vary is {shown(text)}. Give KEY=VALUES, such as mu=1,9,27.")
+    return key.strip(), values
+
+
+@click.command("sweep", short_help="Many models: a table of them, or a grid.")
+@click.argument("source", metavar="[TABLE | MODEL]", required=False)
+@click.option(
+    "--vary",
+    multiple=True,
+    metavar="KEY=VALUES",
+    help="A list (1,9,27), a range with its end (0:30:5), or one by factors (10:10000:x10). "
+    "KEY may be a path such as phases.warning.rates.down. May be repeated.",
+)
+@output_option("--output", _EXTENSIONS, "Write .csv, .tsv, .xlsx or .tex. Default: print CSV.")
+@click.option("--resume", is_flag=True, help="Continue an unfinished sweep to the same --output.")
+@policies_option
+@search_options
+@click.option("--best-qr/--no-best-qr", default=True, help="Whether to search for the best rule.")
+@click.option(
+    "--method",
+    metavar="NAME",
+    default="policy-iteration",
+    callback=lambda _, __, name: dashed(name),
+    help="policy-iteration (the default), or value-iteration for plain sweeps.",
+)
+@number_option("--tolerance", "FRACTION", "The relative width of the bounds.", "1e-9")
+@number_option("--max-iterations", "N", "Fail a row, with the bounds reached, after this many.")
+@click.option("--base", metavar="MODEL", help="Gives the keys that TABLE leaves out or blank.")
+@click.option("--sheet", metavar="NAME", help="The sheet to read, if several hold models.")
+@click.option("--decimal", metavar="point|comma", help="TABLE's decimal mark, if it is unclear.")
+@number_option("--jobs", "N", "The most processes to use. Default: one for each core.")
+@click.option("--scheduler", metavar="ADDRESS", help="Solve on this dask.distributed cluster.")
+@model_flags
+def command(
+    source: str | None,
+    vary: tuple[str, ...],
+    output: str | None,
+    resume: bool,
+    policies: tuple[str, ...],
+    base: str | None,
+    sheet: str | None,
+    decimal: str | None,
+    jobs: int | None,
+    scheduler: str | None,
+    **options: Any,
+) -> None:
+    """Solve a model for each row of a table, or for each point of a grid.
+
+    TABLE is a CSV, TSV or XLSX file whose columns are the model's keys, or - for standard input.
+    Other columns pass through, and q1, q2 and r1 price a rule of your own. MODEL is a TOML or JSON
+    file. Flags give a key for every row, and win over either.
+
+    A row that cannot be solved gets a message in the column error. The exit status is then 2, or
+    1 if no row was bad input.
+
+    \b
+    Examples:
+      qrgap sweep drugs.xlsx --policy heuristic --output gaps.xlsx
+      qrgap sweep drug.toml --vary mu=1,9,27 --vary K=10:10000:x10
+      qrgap sweep drugs.csv --output gaps.csv --resume
+    """
+    from qrgap.sweeps.outputs import write_delimited, write_output
+    from qrgap.sweeps.running import plan_of, running
+    from qrgap.sweeps.settings import study_of
+
+    flags = take_model_flags(options)
+    if source is None and base is None and not flags and not vary:
+        raise InputError("Nothing to sweep. Name a table, or a model with --vary KEY=VALUES.")
+    for path in filter(None, (source, base)):
+        check_not_output(path)
+    with working() as status:
+
+        def notify(message: str) -> None:
+            status.clear()
+            click.echo(f"Note: {message}", err=True)
+
+        pairs = list(map(_pair, vary))
+        plan = plan_of(source, base, pairs, flags, sheet=sheet, decimal=decimal, notify=notify)
+        labelled = [parse_policy(text, options["top_up"]) for text in policies]
+        study = study_of(plan.base, plan.keys, labelled, options)
+        # Rows that scroll by are their own progress, and a status line would break them up.
+        progress = None if output is None and sys.stdout.isatty() else _Progress(status)
+        with running(
+            plan,
+            study,
+            output=output,
+            resume=resume,
+            jobs=jobs,
+            scheduler=scheduler,
+            progress=progress,
+            notify=notify,
+        ) as run:
+            if resume:
+                notify(f"Resuming with {run.resumed:,} of {plan.count:,} rows already solved.")
+            if output is None:
+                write_delimited(sys.stdout, itertools.chain([run.header], run.rows()))
+                sys.stdout.flush()
+            else:
+                write_output(run, output, notify)
+        remarks = run.remarks()
+        for remark in remarks[:-1] if run.status else remarks:
+            notify(remark)
+    if run.status:
+        failure = click.ClickException(remarks[-1])
+        failure.exit_code = run.status  # type: ignore[misc]
+        raise failure

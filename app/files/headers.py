@@ -1,0 +1,67 @@
+"""Which column of a table of models holds which key."""
+
+from __future__ import annotations
+
+import difflib
+import itertools
+import re
+from collections.abc import Iterable, Sequence
+
+from qrgap.ctmc.model import MODEL_KEYS
+from qrgap.files.values import SYMBOLS, canonical_key
+
+# A row's number in its file, and its cells. A blank cell is None or "".
+Row = tuple[int, Sequence[object]]
+
+RULE_KEYS = ("q1", "q2", "r1")
+# A model's name changes no result, so that column is left as it is.
+KEYS = (*(key for key in MODEL_KEYS if key != "name"), *RULE_KEYS)
+HEADER_WITHIN = 100
+
+_SPELLINGS = {key.replace("_", ""): key for key in KEYS} | SYMBOLS
+_PATH = re.compile(r"\s*phases\s*\.", re.IGNORECASE)
+_BRACKETED = re.compile(r"([^(\[]+)[(\[]([^)\]]+)[)\]]\s*")
+_LONGEST = 300
+
+
+def is_blank(cell: object) -> bool:
+    """Return whether a cell shows nothing."""
+    return cell is None or (isinstance(cell, str) and not cell.strip().strip("\u200b\ufeff"))
+
+
+def _squeezed(text: str) -> str:
+    return re.sub(r"""[_.:*#'"\u00ad\u200b\ufeff\u2010-\u2015]""", "", canonical_key(text))
+
+
+def key_of(header: object) -> str | None:
+    """Return the key that a header names, or a path into the phases, or None."""
+    if not isinstance(header, str) or len(header) > _LONGEST:
+        return None
+    if path := _PATH.match(header):
+        return "phases." + header[path.end() :].strip()
+    # "Demand rate (λ)" says one thing twice. "Recovery rate (days)" may be no rate at all.
+    both = _BRACKETED.fullmatch(header)
+    keys = {_SPELLINGS.get(_squeezed(part)) for part in (both.groups() if both else [header])}
+    return keys.pop() if len(keys) == 1 else None
+
+
+def resembled_key(header: str, keys: Iterable[str]) -> str | None:
+    """Return the one of `keys` that a header was probably meant to be."""
+    spellings = {text: key for key in keys for text in _SPELLINGS if _SPELLINGS[text] == key}
+    plain = _squeezed(re.split(r"[(\[,/]", header[:_LONGEST])[0])
+    words = [text for text in spellings if len(text) > 4]
+    near = [
+        *([plain] if plain in spellings else []),
+        *difflib.get_close_matches(plain, words, n=1, cutoff=0.8),
+        *(word for word in words if word in plain or (len(plain) > 4 and word.startswith(plain))),
+    ]
+    return spellings[near[0]] if near else None
+
+
+def find_header(rows: Iterable[Row]) -> tuple[int, int]:
+    """Return how many keys the likeliest header names, and its position among the first rows."""
+    best = (0, 0)
+    for position, (_, cells) in enumerate(itertools.islice(rows, HEADER_WITHIN)):
+        if (count := len(set(map(key_of, cells[:1000])) - {None})) > best[0]:
+            best = (count, position)
+    return best

@@ -1,0 +1,222 @@
+"""A table of models, from a file or a DataFrame: its header, its rows and its decimal mark."""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import itertools
+import pickle
+import re
+import sys
+import tempfile
+import weakref
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from qrgap.ctmc.checks import shown
+from qrgap.ctmc.errors import InputError, LimitError
+from qrgap.files.atomic import FilePath
+from qrgap.files.delimited import delimited_rows
+from qrgap.files.documents import located
+from qrgap.files.headers import HEADER_WITHIN, Row, find_header, is_blank, key_of
+from qrgap.files.workbooks import workbook_rows
+
+MAX_ROWS = 1_000_000
+
+Notify = Callable[[str], None]
+
+# What shows a mark to be the decimal one: digits that are no group of thousands, or the other mark
+# between groups.
+_EVIDENCE = {
+    mark: re.compile(
+        rf"[+-]?((0?|\d{{4,}}|\d+([{other} '’\u00a0\u202f]\d{{3}})+)[{mark}]\d+"
+        rf"|\d+[{mark}](\d{{1,2}}|\d{{4,}}|\d+[eE][+-]?\d+)|\d{{1,3}}([{other}]\d{{3}}){{2,}})"
+    )
+    for mark, other in (".,", ",.")
+}
+_BATCH = 1000
+
+
+def too_many_rows(subject: str) -> LimitError:
+    """Return the refusal of a sweep that is past the limit."""
+    return LimitError(f"{subject}, and the limit is {MAX_ROWS:,} rows. Split the sweep.")
+
+
+class Table:
+    """A copy of the rows, on disk once it is large, so that the source may change meanwhile.
+
+    Attributes
+    ----------
+    place : str
+        The source's name, for messages.
+    header : list
+    delimiter : str or None
+        None unless the source is a text file.
+    decimal_mark : str or None
+        "." or ",", or None if the numbers leave it open or disagree.
+    point_is_decimal : bool
+        Whether "1.500" is 1.5 even so.
+    narrowest, widest : int
+        The fewest and the most cells in a row. `widest` counts up to the last filled one.
+    digest : str
+        A hash of the header and the cells.
+    """
+
+    def __init__(
+        self,
+        place: str,
+        header: Sequence[object],
+        rows: Iterable[Row],
+        delimiter: str | None = None,
+        point_is_usual: bool = False,
+    ) -> None:
+        self.place, self.header, self.delimiter = place, list(header), delimiter
+        self.count, self.narrowest, self.widest = 0, sys.maxsize, 0
+        self._copy = tempfile.SpooledTemporaryFile(2**22)  # noqa: SIM115
+        weakref.finalize(self, self._copy.close)
+        numeric = [i for i, name in enumerate(header) if key_of(name) not in (None, "phases")]
+        digest, marks, rows = hashlib.sha256(ascii(self.header).encode()), set(), iter(rows)
+        while batch := list(itertools.islice(rows, _BATCH)):
+            self.count += len(batch)
+            if self.count > MAX_ROWS:
+                raise too_many_rows(f"it has more than {MAX_ROWS:,} rows")
+            pickle.dump(batch, self._copy)
+            digest.update(ascii([cells for _, cells in batch]).encode())
+            for _, cells in batch:
+                self.narrowest = min(self.narrowest, len(cells))
+                filled = (i for i in range(self.widest, len(cells)) if not is_blank(cells[i]))
+                self.widest = max(filled, default=self.widest - 1) + 1
+            found = (cells[i] for _, cells in batch for i in numeric if i < len(cells))
+            for text in {cell.strip() for cell in found if isinstance(cell, str)}:
+                marks.update(mark for mark, sign in _EVIDENCE.items() if sign.fullmatch(text))
+        self.digest = digest.hexdigest()
+        self.decimal_mark = next(iter(marks)) if len(marks) == 1 else None
+        self.point_is_decimal = point_is_usual and not marks
+
+    def __iter__(self) -> Iterator[Row]:
+        position = 0
+        for _ in range(0, self.count, _BATCH):
+            self._copy.seek(position)
+            batch = pickle.load(self._copy)
+            position = self._copy.tell()
+            yield from batch
+
+
+def _is_remark(cells: Sequence[object]) -> bool:
+    """Return whether a row is a comment or a ruled line."""
+    if not (isinstance(cells[0], str) and cells[0].lstrip()[:1] in "#-=:"):
+        return False
+    filled = [str(cell).strip() for cell in cells if not is_blank(cell)]
+    if filled[0].startswith("#"):
+        return not any(re.fullmatch(r"[\d.,]+", cell) for cell in filled[1:])
+    return all(re.fullmatch(r":?[-=]{3,}:?", cell) for cell in filled)
+
+
+def _body(rows: Iterable[Row], header: Row, notify: Notify) -> Iterator[Row]:
+    """Yield the rows, but for remarks, repeats of the header, and notes set off below the table."""
+    previous, notes = header[0], list[Row]()
+    for number, cells in rows:
+        if cells == header[1] or _is_remark(cells):
+            previous = number
+            continue
+        if (notes or number > previous + 1) and len(notes) < HEADER_WITHIN and _is_note(cells):
+            notes.append((number, cells))
+        else:
+            yield from notes
+            notes.clear()
+            yield number, cells
+        previous = number
+    for number, cells in notes:
+        text = next(cell for cell in cells if not is_blank(cell))
+        notify(f"row {number}, {shown(text)}, was left out as a note below the table.")
+
+
+def _is_note(cells: Sequence[object]) -> bool:
+    filled = [cell for cell in cells if not is_blank(cell)]
+    return len(filled) == 1 and isinstance(filled[0], str) and not re.match(r"\s*[\d.]", filled[0])
+
+
+@contextlib.contextmanager
+def _opened(path: FilePath) -> Iterator[Any]:
+    """Yield a file that can seek, as a workbook needs. A pipe is copied."""
+    with contextlib.nullcontext(sys.stdin.buffer) if path == "-" else Path(path).open("rb") as file:
+        if path != "-" and file.seekable():
+            yield file
+            return
+        with tempfile.TemporaryFile() as copy:
+            while more := file.read(2**20):
+                if copy.tell() > 2**30:
+                    raise LimitError("it is larger than the limit of 1 GB. Split the sweep.")
+                copy.write(more)
+            copy.seek(0)
+            yield copy
+
+
+def _rows(
+    stack: contextlib.ExitStack, path: FilePath, sheet: str | None, notify: Notify
+) -> tuple[str | None, Iterator[Row]]:
+    source = stack.enter_context(_opened(path))
+    start = source.peek(8)
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError("it is an old or a password-protected workbook. Save it as XLSX or CSV.")
+    if start.startswith(b"PK\3\4"):
+        rows: Any = workbook_rows(source, sheet)
+        return None, stack.enter_context(contextlib.closing(rows))
+    if sheet is not None:
+        raise InputError("it is no workbook, so it has no sheets. Leave out --sheet.")
+    return delimited_rows(source, notify)
+
+
+def read_table(path: FilePath, sheet: str | None, notify: Notify) -> Table:
+    """Read CSV, TSV or XLSX, by its content. The path "-" is standard input."""
+    place = "standard input" if path == "-" else str(path)
+
+    def placed(message: str) -> None:
+        notify(f"{place}: {message}")
+
+    with located(place), contextlib.ExitStack() as stack:
+        try:
+            delimiter, rows = _rows(stack, path, sheet, placed)
+        except InputError:
+            raise
+        except (OSError, ValueError) as error:
+            reason = getattr(error, "strerror", None) or error
+            raise InputError(f"the file cannot be read: {reason}. Check its name.") from None
+        start = list(itertools.islice(rows, HEADER_WITHIN))
+        if not start:
+            raise InputError("it is empty. Write a header and a row for each model.")
+        keys, position = find_header(start)
+        if not keys:
+            raise InputError(
+                "no row is a header. Name the columns by their keys, such as demand_rate, "
+                "disruption_rate, recovery_rate, holding_cost and secondary_fixed_cost."
+            )
+        body = _body(itertools.chain(start[position + 1 :], rows), start[position], placed)
+        # Where commas part the cells, "1.500" is as good as never fifteen hundred.
+        table = Table(place, start[position][1], body, delimiter, delimiter == ",")
+        if not table.count:
+            raise InputError("it has a header and no rows. Add a row for each model.")
+    return table
+
+
+def frame_table(frame: Any) -> Table:
+    """Return a DataFrame as a table, with its rows numbered from 1."""
+    import numpy as np
+    import pandas as pd
+
+    def plain(cell: Any, is_key: bool) -> object:
+        if pd.api.types.is_scalar(cell) and pd.isna(cell):
+            return None
+        if isinstance(cell, np.number | np.bool_ | np.str_):
+            cell = cell.item()
+        usual = isinstance(cell, str | int | float | pd.Timestamp)
+        return cell if usual or is_key else str(cell)
+
+    place = "The DataFrame"
+    with located(place):
+        if len(frame) > MAX_ROWS:
+            raise too_many_rows(f"it has {len(frame):,} rows")
+        keys = [key_of(name) is not None for name in frame.columns]
+        rows = (list(map(plain, row, keys)) for row in frame.itertuples(index=False, name=None))
+        return Table(place, frame.columns, enumerate(rows, 1), point_is_usual=True)

@@ -1,0 +1,155 @@
+"""A sweep as a table for a paper: fewer columns, and only digits that the bounds fix."""
+
+from __future__ import annotations
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterator, Mapping
+from typing import IO, TYPE_CHECKING, Any
+
+from qrgap.formatting import estimate, percent_estimate, printable
+from qrgap.sweeps.solving import BEST, NO_TOP_UP, OWN, RULE, column_name
+
+if TYPE_CHECKING:
+    from qrgap.sweeps.running import Run
+
+_DIGITS = 6
+_ONE_PAGE = 40
+# A gap proved to be below this is within the tolerance of the two costs behind it.
+_NO_GAP = 3e-9
+_SYMBOLS = {
+    "demand_rate": r"$\lambda$",
+    "disruption_rate": r"$\mu$",
+    "recovery_rate": r"$\alpha$",
+    "holding_cost": "$h$",
+    "secondary_fixed_cost": "$K$",
+    "primary_fixed_cost": "$K_1$",
+    "secondary_unit_cost": "$c_2$",
+    "expiry_rate": r"$\theta$",
+    "q1": "$Q_1$",
+    "q2": "$Q_2$",
+    "r1": "$R_1$",
+}
+_TITLES = {BEST: "Best rule", NO_TOP_UP: "Best without top-up", OWN: "Given rule"}
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi - pi rho varsigma "
+    "sigma tau upsilon phi chi psi omega"
+)
+_ESCAPES = (
+    {ord(c): f"\\{c}" for c in "#$%&_{}"}
+    # After the \\ that ends a row, [ and * would be read as its options.
+    | {ord(c): f"{{{c}}}" for c in "[*"}
+    | {0x3B1 + i: f"$\\{name}$" for i, name in enumerate(_GREEK.split()) if name != "-"}
+    | {
+        ord(c): text
+        for c, text in {
+            "\\": r"\textbackslash{}",
+            "~": r"\textasciitilde{}",
+            "^": r"\textasciicircum{}",
+            "<": r"\textless{}",
+            ">": r"\textgreater{}",
+            "|": r"\textbar{}",
+            '"': r"\texttt{\char34}",
+            "`": r"\textasciigrave{}",
+            "≤": r"$\leq$",
+            "≥": r"$\geq$",
+            "−": "$-$",
+        }.items()
+    }
+)
+
+
+def escaped(text: str) -> str:
+    """Return LaTeX that prints `text` on one line."""
+    plain = printable(" ".join(unicodedata.normalize("NFC", text).split()))
+    # The braces keep -- and '' from merging into one character.
+    return re.sub(r"([-',])(?=\1)", r"\1{}", plain.translate(_ESCAPES))
+
+
+def _figure(text: str) -> str:
+    return re.sub(r"([\d.]+)e\+?(-?)0*(\d+)", r"$\1\\times10^{\2\3}$", text).replace("%", r"\%")
+
+
+def _input(cell: object, is_key: bool) -> str:
+    if is_key and type(cell) in (int, float):
+        return _figure(str(cell).removesuffix(".0"))
+    return "" if cell is None else escaped(str(cell).removesuffix(" 00:00:00"))
+
+
+def _optimum(row: Mapping[str, Any]) -> str:
+    return _figure(estimate(row["optimal_cost"], row["lower_bound"], row["upper_bound"], _DIGITS))
+
+
+def _policy(row: Mapping[str, Any], group: str, has_rule: bool) -> list[str]:
+    """Return the rule, its excess cost and its gap, each as a range if its bounds are too wide."""
+    cells = ["", ""]
+    if (cost := row[f"{group}_cost"]) is not None:
+        excess, gap, low, high = (
+            row[f"{group}_{key}"] for key in ("excess_cost", "gap", "gap_low", "gap_high")
+        )
+        if gap is None:
+            least = max(0.0, cost - row["upper_bound"])
+            cells = [estimate(excess, least, cost - row["lower_bound"], _DIGITS), "undefined"]
+        elif gap == 0 and high <= _NO_GAP:
+            cells = ["0", "0%"]
+        else:
+            most = math.nextafter(high * row["upper_bound"], math.inf)
+            least = math.nextafter(low * row["lower_bound"], 0)
+            cells = [estimate(excess, least, most, _DIGITS), percent_estimate(gap, (low, high))]
+    if not has_rule:
+        return list(map(_figure, cells))
+    rule = "" if cost is None else ", ".join(str(row[column_name(group, key)]) for key in RULE)
+    mark = r"$^\dagger$" if row.get(f"{group}_proved") is False else ""
+    return [rule and f"({rule}){mark}", *map(_figure, cells)]
+
+
+def _lines(run: Run) -> Iterator[str]:
+    plan, study = run.plan, run.study
+    groups = {
+        group: "q1" in fields
+        for group, fields in study.groups.items()
+        if group != BEST or study.options["best_qr"]
+    }
+    keys = [column.key is not None for column in plan.columns]
+    keys += [True] * (len(plan.header) - len(keys))
+    inputs, results = len(keys), 1 + sum(2 + has_rule for has_rule in groups.values())
+    kind = "tabular" if plan.count <= _ONE_PAGE else "longtable"
+    yield "% Written by qrgap. The bounds, and all digits, are in the same sweep written as CSV."
+    if kind == "longtable":
+        yield r"% This table needs \usepackage{longtable}."
+    yield rf"\begin{{{kind}}}{{{''.join('r' if key else 'l' for key in keys)}{'r' * results}}}"
+    yield r"\hline"
+    titles = [
+        rf"\multicolumn{{{2 + has_rule}}}{{c}}{{{_TITLES.get(group) or escaped(group)}}}"
+        for group, has_rule in groups.items()
+    ]
+    yield " & ".join([*[""] * inputs, "Optimal", *titles]) + r" \\"
+    names = [
+        (is_key and _SYMBOLS.get(name)) or _input(name, False)
+        for name, is_key in zip(plan.header, keys, strict=True)
+    ]
+    parts = (["$(Q_1, Q_2, R_1)$"] * has_rule + ["Excess", "Gap"] for has_rule in groups.values())
+    yield " & ".join([*names, "cost", *(name for part in parts for name in part)]) + r" \\"
+    yield r"\hline" + (r"\endhead" if kind == "longtable" else "")
+    for cells in run.rows():
+        row = dict(zip(study.columns, cells[inputs:], strict=True))
+        line = list(map(_input, cells, keys))
+        if row["error"] is None:
+            line.append(_optimum(row))
+            for group, has_rule in groups.items():
+                line += _policy(row, group, has_rule)
+            yield " & ".join(line) + r" \\"
+        else:
+            line.append(rf"\multicolumn{{{results}}}{{c}}{{no result}}")
+            yield " & ".join(line) + rf" \\ % {printable(row['error'])}"
+    yield r"\hline"
+    if run.unproved:
+        note = r"$^\dagger$ The cheapest rule found in the time limit, not proved the best."
+        yield rf"\multicolumn{{{inputs + results}}}{{l}}{{{note}}} \\"
+    yield rf"\end{{{kind}}}"
+
+
+def write_latex(file: IO[str], run: Run) -> None:
+    """Write a table to be included in a document."""
+    file.writelines(f"{line}\n" for line in _lines(run))

@@ -1,0 +1,269 @@
+"""The rows of a sweep: each row of a table, with each combination of the varied values."""
+
+from __future__ import annotations
+
+import itertools
+import json
+import math
+import re
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from qrgap.ctmc.checks import shown, suggestion
+from qrgap.ctmc.errors import InputError
+from qrgap.ctmc.model import MODEL_KEYS
+from qrgap.ctmc.phases import checked_phases
+from qrgap.files.documents import located
+from qrgap.files.headers import KEYS, RULE_KEYS, is_blank, key_of, resembled_key
+from qrgap.files.tables import Notify, Table
+from qrgap.files.values import canonical_key
+from qrgap.sweeps.grids import grids
+from qrgap.sweeps.keys import phase_path, phase_tables, typed_cell
+from qrgap.sweeps.solving import GAP, OPTIMUM, PROOF, RULE
+
+_RESULT = re.compile(rf"{'|'.join(OPTIMUM)}|error|.+_({'|'.join(RULE + GAP + PROOF)})")
+_SWITCHING = ("disruption_rate", "recovery_rate")
+
+
+@dataclass
+class Column:
+    """An input column: its name in the output, its place in the table, and its key if any."""
+
+    name: Any
+    position: int
+    key: str | None
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A row's cells for the output, and its filled values or else what is wrong with them."""
+
+    place: str
+    cells: list[object]
+    values: dict[str, Any] | str
+
+
+def _shown_value(key: str, value: Any) -> object:
+    if key != "phases" or value is None:
+        return value
+    return json.dumps([phase.to_dict() for phase in checked_phases(value)], ensure_ascii=False)
+
+
+class Plan:
+    """The rows to solve. A key's value comes from `vary`, or else the table, or else `base`.
+
+    The keys in `flags` are those of `base` that win over the table.
+
+    Attributes
+    ----------
+    columns : list of Column
+        Those of the table that are kept.
+    grid : dict
+        The values of each varied key.
+    fixed : dict
+        The keys that only `base` gives. They have columns too, so that each row is a whole model.
+    """
+
+    def __init__(
+        self,
+        table: Table | None,
+        base: Mapping[str, Any],
+        vary: Iterable[tuple[object, object]],
+        flags: Collection[str],
+        decimal: str | None,
+        notify: Notify,
+    ) -> None:
+        self.table, self.base, self._notify = table, base, notify
+        self.mark = decimal or (table.decimal_mark if table else None)
+        self.columns = self._columns(table) if table else []
+        self._has_own_phases = any(column.key == "phases" for column in self.columns)
+        grid = grids(vary, table.count if table else 1)
+        self._has_own_phases |= "phases" in grid
+        with located("--vary"):
+            self.grid = {self._spelt(key): values for key, values in grid.items()}
+            if len(self.grid) < len(grid):
+                raise InputError("one key is varied twice. Give all its values at once.")
+        self.repeats = math.prod(map(len, self.grid.values()))
+        self.count = self.repeats * (table.count if table else 1)
+        with located(table.place if table else "The model"):
+            self._settle_keys(flags)
+            self._check_keys()
+        given = (key for key in KEYS if key in base and key != "phases" and key not in self.keys)
+        self.fixed = {key: base[key] for key in given if base[key] or key in MODEL_KEYS[:5]}
+
+    @property
+    def keys(self) -> list[str]:
+        """The keys that the table or the grid gives."""
+        return [*(column.key for column in self.columns if column.key), *self.grid]
+
+    @property
+    def varied(self) -> list[str]:
+        """The keys that take several values in the grid."""
+        return [key for key, values in self.grid.items() if len(values) > 1]
+
+    @property
+    def header(self) -> list[Any]:
+        return [*(column.name for column in self.columns), *self.grid, *self.fixed]
+
+    def _say(self, message: str) -> None:
+        self._notify(f"{self.table.place}: {message}" if self.table else message)
+
+    def _columns(self, table: Table) -> list[Column]:
+        names = list(table.header)
+        # In a text file, cells past the header are a fault of their row. In a sheet they are notes.
+        if table.delimiter is None:
+            names += [None] * (table.widest - len(names))
+        unnamed = {position for position, name in enumerate(names) if is_blank(name)}
+        empty = set(unnamed)
+        for _, cells in table:
+            if not empty:
+                break
+            empty = {i for i in empty if i >= len(cells) or is_blank(cells[i])}
+        if table.delimiter == ",":
+            # A delimiter at the end of the header must not hide a number that its comma has split.
+            while len(names) - 1 in unnamed:
+                names.pop()
+        self._width = len(names)
+        columns = [
+            Column(f"column_{i + 1}" if i in unnamed else name, i, key_of(name))
+            for i, name in enumerate(names)
+            if i not in empty
+        ]
+        return self._without_results(columns)
+
+    def _without_results(self, columns: list[Column]) -> list[Column]:
+        """Leave out an earlier sweep's results, which may no longer fit the rows."""
+        names = [str(column.name) for column in columns]
+        if not {*OPTIMUM[:3], "error"} <= set(names):
+            return columns
+        self._say("it holds the results of an earlier sweep, which are replaced.")
+        start, stop = sorted((names.index(OPTIMUM[0]), names.index("error")))
+        return [
+            column
+            for index, (column, name) in enumerate(zip(columns, names, strict=True))
+            if column.key or not (start <= index <= stop and _RESULT.fullmatch(name))
+        ]
+
+    def _spelt(self, key: str) -> str:
+        if "." not in key or self._has_own_phases:
+            return key
+        return phase_path(key, phase_tables(self.base.get("phases"), key))[0]
+
+    def _settle_keys(self, flags: Collection[str]) -> None:
+        seen: dict[str, Column] = {}
+        for column in self.columns:
+            if column.key is not None:
+                column.key = self._spelt(column.key)
+                if (other := seen.setdefault(column.key, column)) is not column:
+                    raise InputError(
+                        f"the columns {shown(other.name)} and {shown(column.name)} both give "
+                        f"{column.key}. Remove or rename one."
+                    )
+        lacking = [key for key in RULE_KEYS if key not in self.keys]
+        if 0 < len(lacking) < len(RULE_KEYS):
+            problem = f"a rule needs q1, q2 and r1, and there is no {' or '.join(lacking)}"
+            if any(key in self.grid for key in RULE_KEYS):
+                raise InputError(f"{problem}. Vary each, with one value if need be.")
+            self._say(f"{problem}, so no rule is priced.")
+            for key in RULE_KEYS:
+                if key in seen:
+                    seen.pop(key).key = None
+        for key, column in seen.items():
+            column.name = key
+            if key in self.grid or key in flags:
+                self._say(f"the column {key} is replaced by what is given for all rows.")
+                self.columns.remove(column)
+
+    def _check_keys(self) -> None:
+        for key in self.base:
+            if key not in MODEL_KEYS:
+                raise InputError(f"Unknown key {shown(key)}. {suggestion(key, MODEL_KEYS)}")
+        given = {*self.keys, *self.base}
+        unused = [key for key in KEYS if key not in self.keys]
+        others = [str(column.name) for column in self.columns if column.key is None]
+        alike = {name: key for name in others if (key := resembled_key(name, unused))}
+        alike = {name: key for name, key in alike.items() if key_of(name) is None}
+        required = [k for k in MODEL_KEYS[:5] if k not in _SWITCHING or "phases" not in given]
+        if missing := [key for key in required if key not in given]:
+            hints = "".join(
+                f" If {shown(name)} holds it as a plain rate or cost, rename that column {key}."
+                for name, key in alike.items()
+                if key in missing
+            )
+            remedy = "Add a column, or give" if self.table else "Give"
+            flag = f"--{missing[0].replace('_', '-')}"
+            raise InputError(
+                f"{', '.join(missing)} {'is' if len(missing) == 1 else 'are'} missing."
+                + (hints or f" {remedy} one value for all rows, as with {flag}.")
+            )
+        if "phases" in self.base and (clash := [k for k in _SWITCHING if k in self.grid]):
+            raise InputError(
+                f"it has phases, which carry their own rates, so {clash[0]} cannot be varied. "
+                "Vary a path such as phases.NAME.rates.OTHER."
+            )
+        for name in others:
+            if name in alike:
+                self._say(
+                    f"the column {shown(name)} is no key, and only passes through. "
+                    f'Did you mean "{alike[name]}"?'
+                )
+            elif canonical_key(name) == "top_up":
+                self._say(f"the column {shown(name)} only passes through. See --no-top-up.")
+
+    def make_room_for(self, results: Sequence[str]) -> None:
+        """Rename the user's columns that have the name of a result."""
+        for column in self.columns:
+            if (name := column.name) in results:
+                while column.name in results or self.header.count(column.name) > 1:
+                    column.name = f"input_{column.name}"
+                self._say(f"a result is named {name}, so that column is kept as {column.name}.")
+
+    def _misfit(self, table: Table, cells: Sequence[object]) -> str | None:
+        """Return the fault of a row whose cells may have slid out of their columns."""
+        if len(cells) <= self._width:
+            return None
+        spilt = not all(map(is_blank, cells[self._width :]))
+        # A blank last cell can hide the spill, unless every row ends in a spare delimiter.
+        hidden = (
+            table.delimiter == ","
+            and len(cells) > max(table.narrowest, len(table.header))
+            and not is_blank(cells[self._width - 1])
+            and key_of(table.header[self._width - 1]) not in MODEL_KEYS[:5]
+        )
+        if not (spilt or hidden):
+            return None
+        return (
+            f"the row has {len(cells)} cells, and the header names {self._width}. Put quotes "
+            f"around any cell that holds {shown(table.delimiter)}, or name the last column."
+        )
+
+    def _table_entries(self) -> Iterator[tuple[str, list[object], dict[str, Any], str | None]]:
+        if (table := self.table) is None:
+            yield "", [], {}, None
+            return
+        for number, row in table:
+            cells, values = [], {}
+            misfit = fault = self._misfit(table, row)
+            for column in self.columns:
+                cell = row[column.position] if column.position < len(row) else None
+                if (key := column.key) is not None and misfit is None:
+                    try:
+                        value = typed_cell(key, cell, self.mark, table.point_is_decimal)
+                        if value is not None:
+                            values[key] = value
+                        elif key != "phases":
+                            value = self.base.get(key)
+                        cell = _shown_value(key, value)
+                    except InputError as error:
+                        fault = fault or str(error)
+                cells.append(cell)
+            yield f"{table.place}, row {number}", cells, values, fault
+
+    def __iter__(self) -> Iterator[Entry]:
+        for place, cells, values, fault in self._table_entries():
+            for point in itertools.product(*self.grid.values()):
+                varied = dict(zip(self.grid, point, strict=True))
+                filled = {key: value for key, value in varied.items() if value is not None}
+                row = [*cells, *map(_shown_value, varied, point), *self.fixed.values()]
+                yield Entry(place, row, fault or values | filled)
