@@ -17,6 +17,8 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING
 
+from qrgap.ctmc.display import render_with as _render_with
+
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
@@ -123,6 +125,8 @@ _MODULES = {
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = sorted(_HOMES)
+
+_render_with(lambda result: importlib.import_module("qrgap.pages.notebook").as_html(result))
 
 if not TYPE_CHECKING:
 

@@ -9,6 +9,7 @@ import numpy as np
 from qrgap.ctmc.arithmetic import Floats
 from qrgap.ctmc.bounds import PADDING
 from qrgap.ctmc.decisions import Policy, decisions_of
+from qrgap.ctmc.display import Displayed
 from qrgap.ctmc.dynamics import PRIMARY, SECONDARY
 from qrgap.ctmc.events import point_rates
 from qrgap.ctmc.model import Model, checked_model
@@ -18,7 +19,7 @@ from qrgap.ctmc.walk import FLOOR
 
 
 @dataclass(frozen=True, eq=False)
-class Evaluation:
+class Evaluation(Displayed):
     """A policy's long-run behaviour. Costs and rates are per unit of time.
 
     Attributes

@@ -8,6 +8,7 @@ from typing import Any
 
 from qrgap.ctmc.checks import amount, truth
 from qrgap.ctmc.decisions import Policy, decisions_of
+from qrgap.ctmc.display import Displayed
 from qrgap.ctmc.evaluation import evaluate
 from qrgap.ctmc.model import Model, checked_model
 from qrgap.ctmc.pricing import TOLERANCE
@@ -24,7 +25,7 @@ Policies = Iterable[Wanted | tuple[str, Wanted]] | Mapping[str, Wanted]
 
 
 @dataclass(frozen=True, eq=False)
-class Comparison:
+class Comparison(Displayed):
     """The optimum of a model, beside the best rule and any other policies.
 
     Attributes

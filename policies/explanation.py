@@ -11,6 +11,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 from qrgap.ctmc.decisions import Policy, decisions_of
+from qrgap.ctmc.display import Displayed
 from qrgap.ctmc.dynamics import RECOVERY, WAIT
 from qrgap.ctmc.errors import ConvergenceError
 from qrgap.ctmc.model import Model, checked_model
@@ -51,7 +52,7 @@ class Mistake:
 
 
 @dataclass(frozen=True)
-class Explanation:
+class Explanation(Displayed):
     """A policy's excess cost, and the mistakes that add up to it, the costliest first."""
 
     cost: float

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass, field
 
 from qrgap.ctmc.decisions import Policy
+from qrgap.ctmc.display import Displayed
 from qrgap.ctmc.evaluation import Evaluation
 from qrgap.ctmc.pricing import TOLERANCE
 from qrgap.policies.methods import MethodResult
@@ -13,7 +14,7 @@ from qrgap.policies.optimal import Solution
 
 
 @dataclass(frozen=True, eq=False)
-class PolicyGap:
+class PolicyGap(Displayed):
     """How far one policy is from optimal.
 
     Attributes

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from qrgap.ctmc.bounds import PADDING, Bounds
+from qrgap.ctmc.display import Displayed
 from qrgap.ctmc.dynamics import dynamics_of
 from qrgap.ctmc.model import Model, checked_model
 from qrgap.ctmc.pricing import TOLERANCE
@@ -23,7 +24,7 @@ METHOD_TITLES = {
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class Solution(Displayed):
     """The least average cost of any policy, with its proof.
 
     Attributes
