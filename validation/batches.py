@@ -24,7 +24,7 @@ T_QUANTILE = 2.039513446396408  # Of 0.975, with 31 degrees of freedom.
 
 _LEAST_ENTRIES = 200
 # An event that is seen in fewer slices than this is rare.
-COMMON = 64
+COMMON = 100
 _MOST_CORRELATION = 0.4
 _MOST_ALLOWANCE = 0.005  # Of the cost.
 # Sums over a slice are rounded, so a cost that is constant varies by about this share.
@@ -54,9 +54,12 @@ def few_stays(model: Model, supplier: Supplier, entries: Integers) -> Iterator[s
 def allowance(count: int, effect: float) -> float:
     """Return how far chance may move the cost through `count` rare events, each of `effect`.
 
-    2√n + 4 is about the distance from n to the 97.5% upper limit of a Poisson mean.
+    2√n + 4 is about the distance from n to the 97.5% upper limit of a Poisson mean. It fades out
+    from n = 25, as the variance takes over. With a sudden end, the runs that just earn an interval
+    would be those that chance gave the most events, and theirs would be too high.
     """
-    return 0.0 if count >= COMMON else (2 * math.sqrt(count) + 4) * effect
+    weight = min(1.0, max(0.0, (COMMON - count) / (0.75 * COMMON)))
+    return weight * (2 * math.sqrt(count) + 4) * effect
 
 
 def rare_events(allowances: dict[str, float], rates: Floats, scale: float) -> Iterator[str]:

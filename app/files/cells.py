@@ -9,7 +9,9 @@ from collections.abc import Iterable, Sequence
 from qrgap.files.atomic import FilePath, atomic_path
 
 # What a spreadsheet would read as a formula, a number, a date, an error or a truth value.
-_NOT_TEXT = re.compile(r"\s*([-+=@'#$€£]|[(.,]?\d|(true|false)\s*$)|[\t\r\n]", re.IGNORECASE)
+_NOT_TEXT = re.compile(
+    r"\s*([-+=@'#$€£]|[.,]?\d|\([\d.,]+\)\s*$|(true|false)\s*$)|[\t\r\n]", re.IGNORECASE
+)
 
 
 def text_cell(text: str) -> str:

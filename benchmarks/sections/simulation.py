@@ -25,21 +25,21 @@ CASES: dict[str, tuple[str, dict[str, Any]]] = {
 }
 
 
-def _setting(case: str) -> tuple[Any, list[Any]]:
+def _model(case: str) -> Any:
     import qrgap
 
     name, changes = CASES[case]
-    model = qrgap.load_model(EXAMPLES / f"{name}.toml").replace(**changes)
-    return model, [qrgap.solve(model).policy, qrgap.QRPolicy(20, 300, 250)]
+    return qrgap.load_model(EXAMPLES / f"{name}.toml").replace(**changes)
 
 
 def speed_job(case: str, horizon: float, cv: float | None) -> Job:
     import qrgap
 
-    model, policies = _setting(case)
+    model = _model(case)
+    policy = qrgap.solve(model).policy
     down = None if cv is None else qrgap.Duration("lognormal", cv)
     return Job(
-        lambda: qrgap.simulate(model, policies[0], horizon=horizon, down=down),
+        lambda: qrgap.simulate(model, policy, horizon=horizon, down=down),
         lambda run: {"events": run.policies[0].events},
     )
 
@@ -47,7 +47,9 @@ def speed_job(case: str, horizon: float, cv: float | None) -> Job:
 def coverage_job(case: str, horizon: float, seeds: int) -> Job:
     import qrgap
 
-    model, policies = _setting(case)
+    # A tenth of the demand leaves as many outages for a tenth of the work.
+    model = _model(case).replace(demand_rate=72, secondary_fixed_cost=100)
+    policies = [qrgap.solve(model).policy, qrgap.QRPolicy(10, 30, 10)]
     first, second = (qrgap.evaluate(model, policy).cost for policy in policies)
 
     def run() -> dict[str, Any]:
@@ -85,7 +87,7 @@ def _coverage(report: Report) -> None:
     rows = []
     for case in CASES:
         progress(f"the coverage on {case}")
-        job = {"case": case, "horizon": 3000}
+        job = {"case": case, "horizon": 10_000}
         result = measure(
             f"{__name__}:coverage_job", job | {"seeds": SEEDS}, job | {"seeds": 1}, 180
         )
@@ -96,7 +98,7 @@ def _coverage(report: Report) -> None:
         rows.append([case, *(f"{covered} of {given}" for covered, given in counts)])
         if any(given - covered > SEEDS - LEAST_COVERED or not given for covered, given in counts):
             report.failures.append(f"The intervals on {case} miss the exact cost too often.")
-    report.table(("Model", "Optimal policy", "(20, 300, 250)", "Their difference"), rows)
+    report.table(("Model", "Optimal policy", "(10, 30, 10)", "Their difference"), rows)
 
 
 def run() -> Report:
@@ -106,7 +108,8 @@ def run() -> Report:
     )
     _speed(report)
     report.say(
-        f"95% intervals that cover the exact value, over {SEEDS} seeds at a horizon of 3,000."
+        f"95% intervals that cover the exact value, over {SEEDS} seeds at a horizon of "
+        "10,000, with λ = 72 and K = 100."
     )
     _coverage(report)
     return report

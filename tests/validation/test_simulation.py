@@ -104,7 +104,7 @@ def test_intervals_cover_the_exact_costs_and_their_difference_95_times_in_100(mo
 
 def test_the_constants_of_the_interval_are_those_of_their_distributions():
     assert close(stats.t.ppf(0.975, batches.BATCHES - 1)) == batches.T_QUANTILE
-    for count in range(batches.COMMON):
+    for count in range(26):
         upper = stats.chi2.ppf(0.975, 2 * count + 2) / 2
         assert upper - count <= batches.allowance(count, 1.0) <= 1.35 * (upper - count)
 
