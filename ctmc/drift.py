@@ -90,7 +90,8 @@ def policy_drift(
                     value = values[order >> 1, f]
                     price = plus(times(value, 0.0), unit_cost(d, order & 1))
                     price = plus(times(price, (order >> 1) - level), fixed_cost(d, order & 1))
-                    error = roundoff(value) * (abs(value.real) + 3.0 * price.real)
+                    roundings = 3.0 if unit_cost(d, order & 1) > 0.0 else 1.0
+                    error = roundoff(value) * (abs(value.real) + roundings * price.real)
                     value = plus(value, price)
                 points[level & 1, layer, f], errors[level & 1, layer, f] = value, error
         for e in range(phases if level > 0 else 0):

@@ -17,7 +17,7 @@ relative accuracy and none is negative. The walk proves nothing by itself: `drif
 
 from __future__ import annotations
 
-from bisect import bisect_left
+import heapq
 from typing import NamedTuple
 
 import numpy as np
@@ -61,7 +61,7 @@ class Elimination(NamedTuple):
 
 def eliminate(d: Dynamics, decisions: Decisions, costs: Floats = _POLICY_COSTS) -> Elimination:
     """Walk upward once. If given, `costs[level, phase]` replaces all of the model's costs."""
-    targets, numbers, width = _number_targets(decisions)
+    targets, numbers, width = _number_targets(*decisions)
     if len(targets) * width > _MAX_ENTRIES:
         raise LimitError(
             f"The policy orders up to {len(targets):,} different stocks, {width - _TARGETS:,} of "
@@ -78,9 +78,12 @@ def relative_values(
     top: int,
     costs: Floats = _POLICY_COSTS,
 ) -> tuple[float, int, Floats]:
-    """Return the least gain of a class, the number of classes, and W, which is 0 at each root."""
+    """Return the least gain of a class, the number of classes, and W, which is 0 at each root.
+
+    If `costs` is given, W is written over it.
+    """
     # numpy's allocator asks for huge pages, which halves the time on large grids.
-    values = np.empty((top + 1, len(d.demand)))
+    values = costs if len(costs) else np.empty((top + 1, len(d.demand)))
     gain, classes = _values(
         d, *decisions, record.numbers, record.steps, record.lines, record.gains, costs, values
     )
@@ -96,22 +99,33 @@ def occupancy(d: Dynamics, decisions: Decisions, record: Elimination, root: int)
     return time
 
 
-def _number_targets(decisions: Decisions) -> tuple[Integers, Integers, int]:
+@kernel
+def _number_targets(starts: Integers, choices: Integers) -> tuple[Integers, Integers, int]:
     """Return `Elimination.targets` and `.numbers`, and the columns that the walk needs."""
-    runs, layers, phases = decisions.choices.shape
-    states = [
-        _NONE if choice == WAIT else (choice >> 1) * phases + index % phases
-        for index, choice in enumerate(decisions.choices.ravel().tolist())
+    runs, layers, phases = choices.shape
+    size, flat = layers * phases, choices.ravel()
+    # Each order as its target's state, times a factor that leaves room for its own index.
+    keys = [
+        ((flat[index] >> 1) * phases + index % phases) * len(flat) + index
+        for index in range(len(flat))
+        if flat[index] != WAIT
     ]
-    targets = sorted(set(states))[1:]
-    number = {state: index for index, state in enumerate([_NONE, *targets], _NONE)}
-    opened, widest, size = {_NONE}, 0, layers * phases
-    for run, start in enumerate(decisions.starts.tolist()):
-        opened.update(states[run * size : (run + 1) * size])
-        passed = bisect_left(targets, start * phases)
-        widest = max(widest, len(opened) - 1 - passed + min(passed, 1))
-    numbers = np.array([number[state] for state in states], np.int64).reshape(runs, layers, phases)
-    return np.array(targets, np.int64), numbers, _TARGETS + widest
+    heapq.heapify(keys)
+    targets, numbers = np.empty(len(keys), np.int64), np.full(len(flat), _NONE, np.int64)
+    opening, count = np.zeros(runs, np.int64), 0  # The targets first ordered in each run.
+    while keys:
+        state, index = divmod(heapq.heappop(keys), len(flat))
+        if count == 0 or state != targets[count - 1]:
+            targets[count], count = state, count + 1
+            opening[index // size] += 1
+        numbers[index] = count - 1
+    opened = passed = widest = 0
+    for run in range(runs):
+        opened += opening[run]
+        while passed < count and targets[passed] < starts[run] * phases:
+            passed += 1
+        widest = max(widest, opened - passed + min(passed, 1))
+    return targets[:count], numbers.reshape(runs, layers, phases), _TARGETS + widest
 
 
 @inline

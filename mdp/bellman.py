@@ -137,7 +137,8 @@ def _minimize(
             if unit > 0.0:
                 value = plus(value, times(plus(times(value, 0.0), -unit), level))
             size = abs(least[supplier, f].real) + fixed + 2.0 * unit * len(values)
-            slack = 3.0 * roundoff(value) * size
+            # Without a unit cost, adding the fixed cost is the only rounding.
+            slack = (3.0 if unit > 0.0 else 1.0) * roundoff(value) * size
             lead = plus(value, -best).real
             if (forced and choice == WAIT) or lead < -(slack + error):
                 best, error, choice = value, slack, 2 * target[supplier, f] + supplier

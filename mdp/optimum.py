@@ -37,6 +37,8 @@ Reporter = Callable[[Progress], None]
 
 def checked_tolerance(tolerance: object) -> float:
     """Return a relative width for bounds."""
+    if tolerance is TOLERANCE:
+        return TOLERANCE
     result = positive("tolerance", tolerance)
     if result >= 1:
         raise InputError(f"tolerance is {shown(tolerance)}. Give a fraction below 1, such as 1e-9.")
