@@ -30,6 +30,8 @@ Observer = Callable[[Bounds], None]
 _SETTLING_ROUNDS = 16
 # Rounds without a lower gain after which rounding is suspected.
 _PATIENCE = 6
+# Below a cutoff, a width of this share of the distance to it is narrow enough.
+_ROUGH = 0.1
 
 
 class Problem(Protocol):
@@ -71,7 +73,7 @@ class Problem(Protocol):
 class Status(Enum):
     CONVERGED = auto()
     ROUNDING = auto()  # The width is above the tolerance, but no more than rounding explains.
-    CUT_OFF = auto()  # The lower bound reached the caller's cutoff.
+    DECIDED = auto()  # The optimum is clearly on one side of the caller's cutoff.
     STALLED = auto()
     EXHAUSTED = auto()
 
@@ -110,12 +112,13 @@ def policy_iteration(
     tolerance: float,
     max_iterations: int,
     observe: Observer | None = None,
-    cutoff: float = math.inf,
+    cutoff: float | None = None,
     settle: bool = True,
 ) -> Outcome:
     """Alternate exact evaluation and the bounding sweep, starting from `policy`.
 
     With `settle`, a few more rounds follow once the bounds have met, if the policy still changes.
+    With a `cutoff`, the question is only on which side of it the optimum lies.
     """
     # How accurately policies are evaluated: None for a single pass, 0 for as well as can be.
     accuracy: float | None = None
@@ -127,13 +130,19 @@ def policy_iteration(
         bounds = _proved(swept, gain)
         if observe is not None:
             observe(bounds)
-        seen.add(policy.key())
-        repeats = swept.greedy.key() in seen
+        current, greedy = policy.key(), swept.greedy.key()
+        seen.add(current)
+        repeats = greedy in seen
         last_gain, idle = gain, idle + (gain >= last_gain * (1 - 1e-12))
 
         status = None
-        if bounds.lower >= cutoff:
-            return Outcome(Status.CUT_OFF, policy, gain, values, bounds)
+        # The starting policy need not be one that the problem allows, so its gain shows nothing.
+        allowed = remaining < max_iterations - 1
+        if cutoff is not None and (
+            bounds.lower >= cutoff
+            or (allowed and gain - bounds.lower < _ROUGH * min(cutoff - gain, gain))
+        ):
+            return Outcome(Status.DECIDED, policy, gain, values, bounds)
         if bounds.within(tolerance):
             settling += 1
             if repeats or settling > _SETTLING_ROUNDS * settle or not remaining:
@@ -155,11 +164,11 @@ def policy_iteration(
 
         if status is not None:
             # The upper bound is the greedy policy's, so that is the one to return.
-            if gain > 0.0 and swept.greedy.key() != policy.key():
+            if gain > 0.0 and greedy != current:
                 policy, gain, _ = problem.evaluate(swept.greedy)
             return Outcome(status, policy, gain, values, _proved(swept, gain))
         policy, gain, values = problem.evaluate(swept.greedy)
-        seen.add(swept.greedy.key())
+        seen.add(greedy)
         if accuracy is not None:
             values = problem.refine(policy, gain, values, accuracy)
     raise AssertionError("The last round always sets a status.")

@@ -18,6 +18,11 @@ from qrgap.mdp.menu import Menu
 from qrgap.mdp.uniformization import uniform_rate
 
 
+def extended(values: Numbers, top: int) -> Numbers:
+    """Return W up to level `top` at least, flat above its own grid."""
+    return values if top < len(values) else values.take(np.arange(top + 1), axis=0, mode="clip")
+
+
 class GridProblem:
     """The MDP with the choices of `menu`, on the levels 1 to `top`. Only `top` ever changes."""
 
@@ -56,7 +61,7 @@ class GridProblem:
         vars(self).pop("_rate", None)
 
     def extend(self, values: Numbers) -> Numbers:
-        return values.take(np.arange(self.top + 1), axis=0, mode="clip")
+        return extended(values, self.top)
 
     def resolution(self, values: Numbers) -> float:
         return resolution(self.d, values)

@@ -10,11 +10,10 @@ import math
 
 import numpy as np
 
-from qrgap.ctmc.arithmetic import Numbers
 from qrgap.ctmc.decisions import Decisions
 from qrgap.ctmc.dynamics import PRIMARY, SECONDARY, UNBOUNDED, WAIT, Dynamics
 from qrgap.ctmc.limits import MAX_STATES, check_states
-from qrgap.mdp.iteration import policy_iteration
+from qrgap.mdp.iteration import Outcome, policy_iteration
 from qrgap.mdp.menu import full_menu
 from qrgap.mdp.problem import GridProblem
 
@@ -37,7 +36,7 @@ def survey(d: Dynamics) -> tuple[int, Decisions]:
         top = max(policy.top, min(coarse.ceiling, int(reach / pack) + 2))
         problem = GridProblem(coarse, full_menu(coarse), top)
         outcome = policy_iteration(problem, policy, 1e-2, 12, settle=False)
-        levels = max(_last_fall(coarse, outcome.values), outcome.policy.top)
+        levels = levels_needed(coarse, outcome)
         reach = min(d.ceiling, (1.01 * levels + 2) * pack)
         if levels >= _SHARP:
             check_states(float(f"{0.99 * levels * pack:.3g}"), phases, "The optimal policy")
@@ -96,10 +95,11 @@ def _in_packs(d: Dynamics, pack: float) -> Dynamics:
     )
 
 
-def _last_fall(d: Dynamics, values: Numbers) -> int:
-    """Return the highest level at which one more unit still lowers W."""
-    falls = np.flatnonzero(((values.real[2:] < values.real[1:-1]) & d.counted).ravel())
-    return int(falls[-1]) // len(d.demand) + 2 if len(falls) else 1
+def levels_needed(d: Dynamics, outcome: Outcome) -> int:
+    """Return the highest level that the policy reaches, or at which one more unit lowers W."""
+    values = outcome.values.real
+    falls = np.flatnonzero(((values[2:] < values[1:-1]) & d.counted).ravel())
+    return max(int(falls[-1]) // len(d.demand) + 2 if len(falls) else 1, outcome.policy.top)
 
 
 def _rescaled(policy: Decisions, factor: float, top: int) -> Decisions:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qrgap.ctmc.dynamics import PRIMARY, SECONDARY, Dynamics
+from qrgap.ctmc.dynamics import PRIMARY, SECONDARY, UNBOUNDED, Dynamics
 from qrgap.mdp.menu import NEVER, Menu
 from qrgap.policies.qr import QRPolicy
 
@@ -53,6 +53,16 @@ class Box:
     def is_empty(self) -> bool:
         return any(low > high for low, high in zip(self.low, self.high, strict=True))
 
+    def width(self, axis: int) -> int:
+        return self.high[axis] - self.low[axis]
+
+    def lifted(self) -> Box:
+        """Return a box with each rule of this one, raised in all coordinates to the highest S."""
+        lift = self.width(UP_TO)
+        high = [min(value + lift, UNBOUNDED) for value in self.high]
+        high[UP_TO] = self.high[UP_TO]
+        return Box.tightened((high[UP_TO], *self.low[1:]), high, self.case, self.top_up)
+
     def cut(self, axis: int, least: int, most: int) -> Box:
         """Return the part with coordinate `axis` from `least` to `most`."""
         low, high = list(self.low), list(self.high)
@@ -68,15 +78,16 @@ class Box:
         up_to, point, lot = box.low
         return QRPolicy(up_to - point, lot, point, self.top_up)
 
-    def menu(self, d: Dynamics) -> Menu:
+    def menu(self, d: Dynamics, lift: int = 0) -> Menu:
         """Allow at each point whatever some rule in the box does there.
 
         Every rule of the box is a policy of that problem, so its optimum bounds them all.
+        A secondary order may come as early as level `lift`.
         """
         low, high, ups = self.low, self.high, d.available.tolist()
         spans = [(low[POINT], high[POINT]), (low[UP_TO] - 1, high[UP_TO] - 1)][: 1 + self.top_up]
         may_order = np.empty((len(spans), 2, len(ups)), np.int64)
         may_order[:, PRIMARY] = [[most if up else NEVER for up in ups] for _, most in spans]
-        may_order[:, SECONDARY] = [NEVER if up else 0 for up in ups]
+        may_order[:, SECONDARY] = [NEVER if up else lift for up in ups]
         must_order = np.array([[least * up for up in ups] for least, _ in spans], np.int64)
         return Menu(must_order, may_order, (low[UP_TO], low[LOT]), (high[UP_TO], high[LOT]))

@@ -1,8 +1,8 @@
 """The best (Q1,Q2,R1) rule, proved by branch and bound.
 
 The unrestricted optimum bounds every rule, so if a rule reaches it, that is the proof. Otherwise
-the rules are split into boxes. The optimum of a box's relaxed problem (`Box.menu`) bounds all its
-rules from below, and a box is closed when that bound is within tolerance of the best rule so far.
+the rules are split into boxes. The optimum of a box's relaxed problem (see `relaxation`) bounds all
+its rules from below, and a box is closed when that is within tolerance of the best rule so far.
 The outer boxes have no upper end. Their bounds use the flat extension of `qrgap.mdp.bellman`, and
 rise without limit as their lower ends do.
 """
@@ -13,6 +13,7 @@ import heapq
 import math
 import time
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from qrgap.ctmc.bounds import PADDING
 from qrgap.ctmc.checks import amount, shown, truth
@@ -23,15 +24,14 @@ from qrgap.ctmc.model import Model, checked_model
 from qrgap.ctmc.pricing import TOLERANCE, cheapest_root, price
 from qrgap.ctmc.regret import differences
 from qrgap.ctmc.walk import Elimination, eliminate, occupancy
-from qrgap.mdp.iteration import Outcome, Status, policy_iteration
+from qrgap.mdp.iteration import Outcome, Status
 from qrgap.mdp.optimum import Progress, Reporter, optimize
-from qrgap.mdp.problem import GridProblem
-from qrgap.policies.boxes import Box
+from qrgap.mdp.problem import extended
+from qrgap.policies.boxes import UP_TO, Box
 from qrgap.policies.branching import resembling_rule, split
 from qrgap.policies.qr import QRPolicy
+from qrgap.policies.relaxation import Start, can_lift, relax
 from qrgap.policies.ties import smallest_tied
-
-_ROUNDS_PER_BOX = 60
 
 
 @dataclass(frozen=True)
@@ -66,22 +66,41 @@ class BestQR:
     top_up: bool
 
 
+class _Node(NamedTuple):
+    """An open box, with where to split it and which bound to use on its parts."""
+
+    bound: float
+    serial: int
+    box: Box
+    start: Start
+    axis: int
+    last: int
+    lift: bool
+
+
+class _OutOfTime(Exception):
+    pass
+
+
 class _Search:
     """Best-first branch and bound, in a model where stock never rests at 0."""
 
-    def __init__(self, model: Model, box: Box, optimum: Outcome) -> None:
+    def __init__(self, model: Model, box: Box, optimum: Outcome, seconds: float) -> None:
         self.model, self.d = model, dynamics_of(model)
         self.rule, self.cost = box.nearest(box.low), math.inf
-        self.nodes = 0
+        self.nodes, self.deadline = 0, time.monotonic() + seconds
         self.least_closed = math.inf
         self.rounding = 2 * optimum.bounds.width if optimum.status is Status.ROUNDING else 0.0
-        # The bound, a serial number, the box, its relaxed policy, its grid, and where to split it.
-        self.open: list[tuple[float, int, Box, Decisions, int, tuple[int, int]]] = []
+        self.open: list[_Node] = []
         self._try(resembling_rule(self.d, box, optimum.policy))
         if optimum.bounds.lower >= self.cutoff:
             self.least_closed = optimum.bounds.lower
-        else:
-            self._bound(box, optimum.bounds.lower, optimum.policy, len(optimum.values) - 1)
+            return
+        start = Start.after(self.d, optimum)
+        try:
+            self._bound(box, optimum.bounds.lower, start, False)
+        except _OutOfTime:
+            self.open.append(_Node(optimum.bounds.lower, 0, box, start, UP_TO, 0, False))
 
     @property
     def cutoff(self) -> float:
@@ -89,44 +108,55 @@ class _Search:
 
     @property
     def done(self) -> bool:
-        return not self.open or self.open[0][0] >= self.cutoff
+        return not self.open or self.open[0].bound >= self.cutoff
 
     @property
     def lower_bound(self) -> float:
-        return min(self.least_closed, self.open[0][0] if self.open else math.inf)
+        return min(self.least_closed, self.open[0].bound if self.open else math.inf)
 
-    def branch(self) -> None:
-        """Split the box with the least bound, and bound both parts."""
-        bound, _, box, relaxed, top, (axis, last) = heapq.heappop(self.open)
-        self._bound(box.cut(axis, box.low[axis], last), bound, relaxed, top)
-        self._bound(box.cut(axis, last + 1, box.high[axis]), bound, relaxed, top)
+    def branch(self) -> bool:
+        """Split the box with the least bound and bound both parts. Return False if time ran out."""
+        node = heapq.heappop(self.open)
+        box, axis = node.box, node.axis
+        try:
+            self._check_time()
+            for ends in ((box.low[axis], node.last), (node.last + 1, box.high[axis])):
+                self._bound(box.cut(axis, *ends), node.bound, node.start, node.lift)
+        except _OutOfTime:
+            heapq.heappush(self.open, node)
+            return False
+        return True
 
-    def _bound(self, box: Box, inherited: float, start: Decisions, top: int) -> None:
+    def _check_time(self, _: object = None) -> None:
+        if time.monotonic() >= self.deadline:
+            raise _OutOfTime
+
+    def _bound(self, box: Box, bound: float, start: Start, lift: bool) -> None:
+        """Close `box` or add it to the open ones. `bound` is known to hold for it already."""
         self.nodes += 1
         if box.low == box.high:
             rule = box.nearest(box.low)
             self._try(rule)
-            bound = price(self.model, rule.decisions(self.model)).bounds.lower
-            self.least_closed = min(self.least_closed, max(inherited, bound))
+            bound = max(bound, price(self.model, rule.decisions(self.model)).bounds.lower)
+            self.least_closed = min(self.least_closed, bound)
             return
-        top = max(min(top, max(box.high)), start.top, *box.low)
-        problem = GridProblem(self.d, box.menu(self.d), top)
-        outcome = policy_iteration(
-            problem, start, TOLERANCE / 4, _ROUNDS_PER_BOX, None, self.cutoff
-        )
-        bound = max(inherited, outcome.bounds.lower)
-        if outcome.status is Status.ROUNDING:
+        lifted = lift and can_lift(self.d, box)
+        relaxed = relax(self.d, box, lifted, start, self.cutoff, self._check_time)
+        outcome, bound = relaxed.outcome, max(bound, relaxed.bound)
+        if outcome.status is Status.ROUNDING and not lifted:
             self.rounding = max(self.rounding, 2 * outcome.bounds.width)
         if bound < self.cutoff:
-            rule = resembling_rule(self.d, box, outcome.policy)
+            own = box.cut(UP_TO, box.low[UP_TO] + relaxed.lift, box.high[UP_TO])
+            rule = resembling_rule(self.d, own, outcome.policy)
             decisions, record = self._try(rule)
             if bound < self.cutoff:
                 distribution = occupancy(self.d, decisions, record, cheapest_root(record))
-                found = differences(self.d, decisions, distribution, outcome.policy, outcome.values)
-                where = split(self.d, box, rule, outcome.policy, found)
-                heapq.heappush(
-                    self.open, (bound, self.nodes, box, outcome.policy, problem.top, where)
-                )
+                # A Case may push the rule above the grid.
+                values = extended(outcome.values, decisions.top)
+                found = differences(self.d, decisions, distribution, outcome.policy, values)
+                where = split(self.d, box, rule, relaxed, found)
+                start = Start.after(self.d, outcome)
+                heapq.heappush(self.open, _Node(bound, self.nodes, box, start, *where))
                 return
         self.least_closed = min(self.least_closed, bound)
 
@@ -171,7 +201,7 @@ def best_qr(
     top_up : bool
         False searches the rules that do not top up on recovery.
     time_limit : float, optional
-        Seconds of branching after which to return the cheapest rule so far, as not proved.
+        Seconds of search after which to return the cheapest rule so far, as not proved.
     progress : callable, optional
         Called with a `Progress` after each branching.
     """
@@ -192,10 +222,8 @@ def search(
         model, optimum = model.replace(allow_empty=False), None
     if optimum is None or not optimum.bounds.within(TOLERANCE / 2):
         optimum, _ = optimize(dynamics_of(model), tolerance=TOLERANCE / 2)
-    state = _Search(model, box, optimum)
-    deadline = time.monotonic() + seconds
-    while not state.done and time.monotonic() < deadline:
-        state.branch()
+    state = _Search(model, box, optimum, seconds)
+    while not state.done and state.branch():
         if progress is not None:
             progress(Progress("best rule", state.nodes, state.lower_bound, state.cost))
     rule, priced = smallest_tied(model, state.rule, box.case)

@@ -30,7 +30,8 @@ class StatusLine:
         if time.monotonic() >= self._due:
             unit = "iteration" if progress.task == "optimum" else "node"
             bounds = f"{floor(progress.lower_bound)} to {ceiling(progress.upper_bound)}"
-            self.show(f"{progress.task}: {unit} {progress.count:,}, cost {bounds}")
+            hint = " (see --time-limit)" if unit == "node" else ""
+            self.show(f"{progress.task}: {unit} {progress.count:,}, cost {bounds}{hint}")
 
     def show(self, text: str) -> None:
         """Show `text`, unless the last one is too recent."""

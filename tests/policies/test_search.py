@@ -6,10 +6,9 @@ import pytest
 
 import qrgap
 from qrgap.ctmc.dynamics import dynamics_of
-from qrgap.mdp.iteration import policy_iteration
-from qrgap.mdp.problem import GridProblem
 from qrgap.policies import search
 from qrgap.policies.boxes import LOT, POINT, UP_TO
+from qrgap.policies.relaxation import Start, relax
 from support import (
     EDGE_CASES,
     REFERENCE,
@@ -78,9 +77,15 @@ def test_the_search_ends_with_the_best_rule_in_each_edge_case(name, top_up):
     assert_equals_enumeration(paper_model(**EDGE_CASES[name]), top_up)
 
 
+@pytest.mark.parametrize("lifted", [False, True])
 @pytest.mark.parametrize("seed", seeds(15))
-def test_a_box_bounds_each_of_its_rules_from_below(seed):
-    model, rng = random_model(seed, capacity=None, allow_empty=False), random.Random(seed)
+def test_a_box_bounds_each_of_its_rules_from_below(seed, lifted):
+    changes = {"expiry_rate": 0} if lifted else {}
+    if lifted and seed % 2:
+        # Running out early pays here, so the lifted problem has to allow it.
+        changes |= {"primary_fixed_cost": 60, "secondary_fixed_cost": 0, "holding_cost": 0.01}
+    model = random_model(seed, capacity=None, allow_empty=False, **changes)
+    rng = random.Random(seed)
     d, top_up = dynamics_of(model), seed % 3 > 0
     costs = rule_costs(model, 9, top_up)
     for case in 3 * [None, 1, 2, 3]:
@@ -88,9 +93,9 @@ def test_a_box_bounds_each_of_its_rules_from_below(seed):
         for axis in (UP_TO, POINT, LOT):
             low = rng.randint(box.low[axis], min(box.high[axis], box.low[axis] + 2))
             high = rng.choice([low, low + 2, box.high[axis]])
+            high = low + 3 if lifted and axis == UP_TO else high
             box = box.cut(axis, low, min(high, box.high[axis]))
         start = box.nearest(box.low).decisions(model)
-        bound = policy_iteration(GridProblem(d, box.menu(d), start.top), start, 1e-9, 60).bounds
         inside = [
             cost
             for (q1, q2, r1), cost in costs.items()
@@ -99,7 +104,28 @@ def test_a_box_bounds_each_of_its_rules_from_below(seed):
                 a <= x <= b for a, x, b in zip(box.low, (q1 + r1, r1, q2), box.high, strict=True)
             )
         ]
-        assert 0 < bound.lower <= min(inside) + 1e-12
+        # A cutoff just above the truth makes the bound as high as it can get.
+        bound = relax(d, box, lifted, Start(start, start.top), min(inside) + 1e-6, None).bound
+        assert bound <= min(inside) + 1e-12
+        assert lifted or bound > 0
+
+
+@pytest.mark.parametrize("seed", seeds(10))
+def test_the_search_equals_enumeration_where_top_ups_are_dear(seed):
+    assert_equals_enumeration(random_model(seed, primary_fixed_cost=60, expiry_rate=0), True)
+
+
+def test_dear_top_ups_need_no_node_for_each_order_up_to_level():
+    # Any S up to 6,000 holds too little stock to be ruled out by its holding cost alone.
+    phases = [
+        {"name": "busy", "available": True, "rates": {"shut": 22.7}, "demand_rate": 1.032},
+        {"name": "shut", "available": False, "rates": {"calm": 20.3}, "demand_rate": 0},
+        {"name": "calm", "available": True, "rates": {"busy": 1.07, "shut": 0.534}},
+    ]
+    model = paper_model(demand_rate=0.344, holding_cost=0.02, primary_fixed_cost=473, phases=phases)
+    found = qrgap.best_qr(model)
+    assert found.proved
+    assert found.nodes < 300
 
 
 @pytest.mark.parametrize("seconds", [0, 3, 12])
