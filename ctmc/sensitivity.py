@@ -9,11 +9,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from qrgap.ctmc.arithmetic import Floats, to_floats
+from qrgap.ctmc.arithmetic import EPSILON, Floats, to_floats
 from qrgap.ctmc.dynamics import ORDINARY, RECOVERY, SECONDARY
 from qrgap.ctmc.evaluation import evaluation_of
 from qrgap.ctmc.model import Model
-from qrgap.ctmc.pricing import Priced
+from qrgap.ctmc.pricing import NOISE_FACTOR, Priced
 
 
 def _mean_jump(priced: Priced, weights: Floats, phase: int, to: int, layer: int) -> float:
@@ -26,7 +26,11 @@ def _mean_jump(priced: Priced, weights: Floats, phase: int, to: int, layer: int)
     secondary = d.secondary_fixed + d.premium * (target - points)
     paid = np.where(choice & 1 == SECONDARY, secondary, d.primary_fixed) * (target > points)
     # The price joins the high parts first, since it often cancels them almost exactly.
-    return float(weights @ to_floats(values[target, to] - values[1:, phase] + paid))
+    mean = float(weights @ to_floats(values[target, to] - values[1:, phase] + paid))
+    size = float(weights @ (np.abs(values.real[target, to]) + np.abs(values.real[1:, phase])))
+    # What is left of a complete cancellation has no true digit, and must not look as if it had.
+    unit = EPSILON**2 if np.iscomplexobj(values) else EPSILON
+    return mean if abs(mean) > NOISE_FACTOR * unit * size else 0.0
 
 
 def cost_derivatives(model: Model, priced: Priced) -> dict[str, float]:

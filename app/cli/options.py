@@ -74,7 +74,8 @@ def take_model_flags(arguments: dict[str, Any]) -> dict[str, Any]:
 
 def check_not_output(path: str) -> None:
     """Refuse to run a command that would write over `path`, which it reads."""
-    for flag, output in click.get_current_context().meta.get(_OUTPUTS, {}).items():
+    context = click.get_current_context(silent=True)
+    for flag, output in (context.meta.get(_OUTPUTS, {}) if context else {}).items():
         with contextlib.suppress(OSError):
             if Path(output).samefile(path):
                 raise InputError(f"{flag} would replace the input {path}. Choose another name.")
@@ -170,6 +171,7 @@ def parse_policy(text: str, top_up: bool = True) -> tuple[str, Policy | str]:
             rule = QRPolicy(q1=numbers[0], q2=numbers[1], r1=numbers[2], top_up=top_up)
         return str(rule), rule
     if re.search(r"[/\\]|\.[A-Za-z]+$", text) or (len(text) < 200 and Path(text).is_file()):
+        check_not_output(text)
         return text, load_policy(text)
     raise InputError(
         f"--policy is {shown(text)}. Give three whole numbers Q1,Q2,R1 such as 20,300,250, "

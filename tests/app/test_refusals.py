@@ -209,13 +209,7 @@ def test_a_file_of_the_other_format_is_refused(cli, fixtures):
     assert "Give a qrgap.policy file" in cli.refusal("solve", model, "--policy", model)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "drug.json",
-        pytest.param("plan.json", marks=pytest.mark.xfail(reason="Only models are guarded.")),
-    ],
-)
+@pytest.mark.parametrize("name", ["drug.json", "plan.json"])
 def test_an_input_is_never_written_over(cli, write, folder, name):
     write("drug.json", keys_with({}))
     write("plan.json", {"kind": "qr", "q1": 1, "q2": 2, "r1": 0})

@@ -52,3 +52,16 @@ def test_the_optimums_derivative_at_a_rate_of_zero_is_the_one_from_the_right(nam
     model = paper_model(demand_rate=7.3, primary_fixed_cost=1.1, **{name: 0})
     rise = qrgap.solve(moved(model, name, 1e-7)).cost - qrgap.solve(model).cost
     assert qrgap.derivatives(model)[name] == close(rise / 1e-7, 1e-5)
+
+
+@pytest.mark.parametrize("demand", [3, 7.3, 41])
+def test_a_derivative_that_cancels_is_zero_and_not_rounding_noise(demand):
+    # Without a premium for the secondary supplier, outages cost nothing.
+    model = paper_model(demand_rate=demand, primary_fixed_cost=10, holding_cost=0.37)
+    slopes = qrgap.derivatives(model)
+    assert (slopes["disruption_rate"], slopes["recovery_rate"]) == (0, 0)
+    rule = qrgap.QRPolicy(q1=9, q2=9, r1=0, top_up=False)
+    ring = [("a", "b", 0.7), ("b", "c", 1.3), ("c", "a", 2.9)]
+    phases = [{"name": name, "available": True, "rates": {to: rate}} for name, to, rate in ring]
+    slopes = qrgap.derivatives(paper_model(demand_rate=demand, phases=phases), rule)
+    assert [slopes[f"phases.{name}.rates.{to}"] for name, to, _ in ring] == [0, 0, 0]
