@@ -226,6 +226,8 @@ def search(
     while not state.done and state.branch():
         if progress is not None:
             progress(Progress("best rule", state.nodes, state.lower_bound, state.cost))
-    rule, priced = smallest_tied(model, state.rule, box.case)
+    # A second's grace lets all but huge models settle their ties whatever the limit.
+    end = state.deadline + 1
+    rule, priced = smallest_tied(model, state.rule, box.case, lambda: time.monotonic() < end)
     lower = min(state.lower_bound, priced.cost) * (1 - PADDING * TOLERANCE)
     return BestQR(rule, priced.cost, lower, state.done, state.nodes, box.case, box.top_up)

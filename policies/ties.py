@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from qrgap.ctmc.model import Model
 from qrgap.ctmc.pricing import TOLERANCE, Priced, cheapest_root, price
@@ -14,15 +14,17 @@ _ROUNDING = 1e-14
 _MOST_MOVES = 32
 
 
-def smallest_tied(model: Model, rule: QRPolicy, case: int | None) -> tuple[QRPolicy, Priced]:
+def smallest_tied(
+    model: Model, rule: QRPolicy, case: int | None, in_time: Callable[[], bool]
+) -> tuple[QRPolicy, Priced]:
     """Return the smallest rule of `case` that is found to tie with `rule`, and its price."""
     priced = price(model, rule.decisions(model))
-    if not any(_ties(model, priced, other) for other in _steps(rule, 1)):
+    if not any(in_time() and _ties(model, priced, other) for other in _steps(rule, 1)):
         return rule, priced
     for _ in range(_MOST_MOVES):
         smaller = {_rank(r): r for r in _leaps(rule) if case in (None, r.case)}
         ranked = (smaller[rank] for rank in sorted(smaller) if rank < _rank(rule))
-        tied = next((other for other in ranked if _ties(model, priced, other)), None)
+        tied = next((other for other in ranked if in_time() and _ties(model, priced, other)), None)
         if tied is None:
             break
         rule, priced = tied, price(model, tied.decisions(model))

@@ -81,9 +81,6 @@ def test_the_search_ends_with_the_best_rule_in_each_edge_case(name, top_up):
 @pytest.mark.parametrize("seed", seeds(15))
 def test_a_box_bounds_each_of_its_rules_from_below(seed, lifted):
     changes = {"expiry_rate": 0} if lifted else {}
-    if lifted and seed % 2:
-        # Running out early pays here, so the lifted problem has to allow it.
-        changes |= {"primary_fixed_cost": 60, "secondary_fixed_cost": 0, "holding_cost": 0.01}
     model = random_model(seed, capacity=None, allow_empty=False, **changes)
     rng = random.Random(seed)
     d, top_up = dynamics_of(model), seed % 3 > 0
@@ -108,6 +105,16 @@ def test_a_box_bounds_each_of_its_rules_from_below(seed, lifted):
         bound = relax(d, box, lifted, Start(start, start.top), min(inside) + 1e-6, None).bound
         assert bound <= min(inside) + 1e-12
         assert lifted or bound > 0
+
+
+def test_the_lifted_bound_holds_where_running_out_early_pays():
+    # A stock-out brings a large free order, which saves many top-ups.
+    model = paper_model(primary_fixed_cost=60, secondary_fixed_cost=0, holding_cost=0.01)
+    box = search.root_box(model, None, True).cut(UP_TO, 1, 6).cut(POINT, 0, 0).cut(LOT, 40, 40)
+    costs = [exact(model, qrgap.QRPolicy(q1, 40, 0)).cost for q1 in range(1, 7)]
+    start = box.nearest(box.low).decisions(model)
+    relaxed = relax(dynamics_of(model), box, True, Start(start, 40), float(max(costs)), None)
+    assert relaxed.bound <= min(costs)
 
 
 @pytest.mark.parametrize("seed", seeds(10))
