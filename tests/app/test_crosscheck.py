@@ -105,9 +105,12 @@ def test_a_peer_that_crashes_is_reported_with_its_last_words(cli, monkeypatch):
 
 @pytest.mark.skipif(not Path(f"/proc/self/task/{os.getpid()}/children").exists(), reason="no /proc")
 def test_ctrl_c_ends_the_peer_too(cli, process):
-    child = process("crosscheck", *cli.flags(), "--max-stock=20000")
+    pytest.importorskip("mdptoolbox")
+    flags = cli.flags(disruption_rate=1e-12, recovery_rate=1e-12)
+    child = process("crosscheck", *flags, "--max-iterations=1e9")
     assert any(line.startswith("Running") for line in child.stderr)
     (peer,) = Path(f"/proc/{child.pid}/task/{child.pid}/children").read_text().split()
+    time.sleep(1)  # A peer that has not yet been sent its job would end by itself.
     child.send_signal(signal.SIGINT)
     assert child.wait(20) == 130
 

@@ -8,7 +8,7 @@ import pytest
 import qrgap
 from qrgap.mdp.explicit import explicit_mdp, explicit_size
 from qrgap.validation.peers import by_highs
-from support import EDGE_CASES, close, linear_program, paper_model, random_model, seeds
+from support import EDGE_CASES, Definition, close, linear_program, paper_model, random_model, seeds
 
 MODELS = {name: paper_model(**changes) for name, changes in EDGE_CASES.items()}
 MODELS |= {f"seed {seed}": random_model(seed) for seed in seeds(25)}
@@ -42,3 +42,18 @@ def test_a_large_mdp_is_refused_with_its_size_before_memory_is_taken(ceiling, un
     finally:
         tracemalloc.stop()
     assert ("Use unit steps" in str(refusal.value)) != unit_steps
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_every_whole_order_has_its_cheaper_price_even_if_no_optimum_places_it(name):
+    spec, mdp = Definition(MODELS[name]), explicit_mdp(MODELS[name], 4)
+    expected = {}
+    for stock in range(spec.lowest - 1, 5):
+        for index, phase in enumerate(spec.phases):
+            for choice in spec.choices(stock, phase, 4):
+                rest, price = spec.outcome(stock, choice)
+                key = stock, index, f"up to {rest}" if choice else "wait"
+                cost = float(price + spec.keeping * rest / mdp.step_rate)
+                expected[key] = min(cost, expected.get(key, cost))
+    keys = zip(mdp.stock[mdp.state], mdp.phase[mdp.state], mdp.action, mdp.cost, strict=True)
+    assert {(x, f, mdp.actions[a]): cost for x, f, a, cost in keys} == pytest.approx(expected)
