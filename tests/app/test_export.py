@@ -53,7 +53,8 @@ def toolbox(path):
 def storm(path):
     stormpy = pytest.importorskip("stormpy")
     model = stormpy.build_model_from_drn(str(path))
-    return stormpy.model_checking(model, stormpy.parse_properties('R{"cost"}min=? [LRA]')[0])[0]
+    (question,) = stormpy.parse_properties('R{"cost"}min=? [LRA]')
+    return float(stormpy.model_checking(model, question)[0])
 
 
 def rows_of(path):
