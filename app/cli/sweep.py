@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import itertools
+import math
 import sys
 import time
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -23,6 +25,11 @@ from qrgap.cli.options import (
 from qrgap.cli.progress import StatusLine, working
 from qrgap.ctmc.checks import shown
 from qrgap.ctmc.errors import InputError
+
+if TYPE_CHECKING:
+    from qrgap.sweeps.plan import Plan
+    from qrgap.sweeps.running import Run
+    from qrgap.sweeps.solving import Study
 
 _EXTENSIONS = (".csv", ".tsv", ".xlsx", ".tex")
 
@@ -52,6 +59,37 @@ def _pair(text: str) -> tuple[str, str]:
     return key.strip(), values
 
 
+def _plotted_column(plan: Plan, study: Study) -> str:
+    """Return the gap that --plot draws, or refuse a plot before the work that it would show."""
+    from qrgap.plots.sweeps import MOST_SERIES
+    from qrgap.sweeps.solving import BEST
+
+    sizes = [len(plan.grid[key]) for key in plan.varied]
+    if len(sizes) > 1 and plan.count > plan.repeats:
+        raise InputError(
+            "--plot draws one model's gap over two keys. Give a model in place of the table, or "
+            "vary one key."
+        )
+    if math.prod(sizes[2:]) > MOST_SERIES:
+        raise InputError(
+            f"--plot would have {math.prod(sizes[2:]):,} panels, and the limit is {MOST_SERIES}. "
+            "The first two varied keys are the axes: give the others fewer values."
+        )
+    groups = [group for group in study.groups if group != BEST or study.options["best_qr"]]
+    if not groups:
+        raise InputError("--plot has no gap to draw. Add a --policy, or leave out --no-best-qr.")
+    return f"{groups[0]}_gap"
+
+
+def _draw(run: Run, path: str, column: str | None, notify: Callable[[str], None]) -> None:
+    from qrgap.plots.canvas import save_figure
+    from qrgap.plots.sweeps import plot_sweep
+    from qrgap.sweeps.frames import frame_of
+
+    if note := save_figure(plot_sweep(frame_of(run), value=column), path):
+        notify(note)
+
+
 @click.command("sweep", short_help="Many models: a table of them, or a grid.")
 @click.argument("source", metavar="[TABLE | MODEL]", required=False)
 @click.option(
@@ -62,6 +100,7 @@ def _pair(text: str) -> tuple[str, str]:
     "KEY may be a path such as phases.warning.rates.down. May be repeated.",
 )
 @output_option("--output", _EXTENSIONS, "Write .csv, .tsv, .xlsx or .tex. Default: print CSV.")
+@output_option("--plot", (".svg", ".png", ".pdf"), "Draw the gap: .svg, .png or .pdf.")
 @click.option("--resume", is_flag=True, help="Continue an unfinished sweep to the same --output.")
 @policies_option
 @search_options
@@ -85,6 +124,7 @@ def command(
     source: str | None,
     vary: tuple[str, ...],
     output: str | None,
+    plot: str | None,
     resume: bool,
     policies: tuple[str, ...],
     base: str | None,
@@ -106,7 +146,7 @@ def command(
     \b
     Examples:
       qrgap sweep drugs.xlsx --policy heuristic --output gaps.xlsx
-      qrgap sweep drug.toml --vary mu=1,9,27 --vary K=10:10000:x10
+      qrgap sweep drug.toml --vary mu=1,9,27 --vary K=10:10000:x10 --plot gaps.svg
       qrgap sweep drugs.csv --output gaps.csv --resume
     """
     from qrgap.sweeps.outputs import write_delimited, write_output
@@ -128,6 +168,7 @@ def command(
         plan = plan_of(source, base, pairs, flags, sheet=sheet, decimal=decimal, notify=notify)
         labelled = [parse_policy(text, options["top_up"]) for text in policies]
         study = study_of(plan.base, plan.keys, labelled, options)
+        plotted = plot and _plotted_column(plan, study)
         # Rows that scroll by are their own progress, and a status line would break them up.
         progress = None if output is None and sys.stdout.isatty() else _Progress(status)
         with running(
@@ -147,6 +188,8 @@ def command(
                 sys.stdout.flush()
             else:
                 write_output(run, output, notify)
+            if plot is not None:
+                _draw(run, plot, plotted, notify)
         remarks = run.remarks()
         for remark in remarks[:-1] if run.status else remarks:
             notify(remark)

@@ -35,6 +35,9 @@ _EVIDENCE = {
     )
     for mark, other in (".,", ",.")
 }
+TWO_READINGS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
+_COMMENT = re.compile(r"```|#(?![A-Z/0]+[!?]|N/A)")  # A spreadsheet's errors start with # too.
+_SUMMARY = re.compile(r"\s*(grand |sub)?(totals?|sum|mean|average|median)\W*", re.IGNORECASE)
 _BATCH = 1000
 
 
@@ -57,6 +60,8 @@ class Table:
         "." or ",", or None if the numbers leave it open or disagree.
     point_is_decimal : bool
         Whether "1.500" is 1.5 even so.
+    doubtful : dict
+        For each mark, the first number like "1.500" in which it could be either kind.
     narrowest, widest : int
         The fewest and the most cells in a row. `widest` counts up to the last filled one.
     digest : str
@@ -76,7 +81,9 @@ class Table:
         self._copy = tempfile.SpooledTemporaryFile(2**22)  # noqa: SIM115
         weakref.finalize(self, self._copy.close)
         numeric = [i for i, name in enumerate(header) if key_of(name) not in (None, "phases")]
-        digest, marks, rows = hashlib.sha256(ascii(self.header).encode()), set(), iter(rows)
+        digest, rows = hashlib.sha256(ascii(self.header).encode()), iter(rows)
+        marks: set[str] = set()
+        self.doubtful: dict[str, str] = {}
         while batch := list(itertools.islice(rows, _BATCH)):
             self.count += len(batch)
             if self.count > MAX_ROWS:
@@ -88,8 +95,10 @@ class Table:
                 filled = (i for i in range(self.widest, len(cells)) if not is_blank(cells[i]))
                 self.widest = max(filled, default=self.widest - 1) + 1
             found = (cells[i] for _, cells in batch for i in numeric if i < len(cells))
-            for text in {cell.strip() for cell in found if isinstance(cell, str)}:
+            for text in dict.fromkeys(cell.strip() for cell in found if isinstance(cell, str)):
                 marks.update(mark for mark, sign in _EVIDENCE.items() if sign.fullmatch(text))
+                if both := TWO_READINGS.fullmatch(text):
+                    self.doubtful.setdefault(both[1], text)
         self.digest = digest.hexdigest()
         self.decimal_mark = next(iter(marks)) if len(marks) == 1 else None
         self.point_is_decimal = point_is_usual and not marks
@@ -105,21 +114,43 @@ class Table:
 
 def _is_remark(cells: Sequence[object]) -> bool:
     """Return whether a row is a comment or a ruled line."""
-    if not (isinstance(cells[0], str) and cells[0].lstrip()[:1] in "#-=:"):
+    if not (isinstance(cells[0], str) and cells[0].lstrip()[:1] in "#-=:`"):
         return False
     filled = [str(cell).strip() for cell in cells if not is_blank(cell)]
-    if filled[0].startswith("#"):
+    if _COMMENT.match(filled[0]):
         return not any(re.fullmatch(r"[\d.,]+", cell) for cell in filled[1:])
     return all(re.fullmatch(r":?[-=]{3,}:?", cell) for cell in filled)
+
+
+def _repeats(header: Row, row: Row) -> bool:
+    """Return whether a row names the header's keys again. Any other header is refused."""
+    ours, theirs = (
+        {i: key for i, cell in enumerate(cells) if (key := key_of(cell))}
+        for _, cells in (header, row)
+    )
+    if theirs != ours and len(set(theirs.values())) >= 3:
+        raise InputError(
+            f"rows {min(header[0], row[0])} and {max(header[0], row[0])} are headers with "
+            "different columns. Keep one table in a file."
+        )
+    return theirs == ours
 
 
 def _body(rows: Iterable[Row], header: Row, notify: Notify) -> Iterator[Row]:
     """Yield the rows, but for remarks, repeats of the header, and notes set off below the table."""
     previous, notes = header[0], list[Row]()
+    first_key = next(i for i, name in enumerate(header[1]) if key_of(name))
     for number, cells in rows:
-        if cells == header[1] or _is_remark(cells):
+        # The cheap test comes first: few rows have a word where a number should be.
+        word = cells[first_key] if first_key < len(cells) else "x"
+        is_odd = isinstance(word, str) and not word[:1].isdigit()
+        if (is_odd and _repeats(header, (number, cells))) or _is_remark(cells):
             previous = number
             continue
+        if isinstance(cells[0], str) and _SUMMARY.fullmatch(cells[0]):
+            notify(
+                f"row {number}, {shown(cells[0])}, is taken as a model. Remove it if it is none."
+            )
         if (notes or number > previous + 1) and len(notes) < HEADER_WITHIN and _is_note(cells):
             notes.append((number, cells))
         else:
@@ -192,6 +223,9 @@ def read_table(path: FilePath, sheet: str | None, notify: Notify) -> Table:
                 "no row is a header. Name the columns by their keys, such as demand_rate, "
                 "disruption_rate, recovery_rate, holding_cost and secondary_fixed_cost."
             )
+        # The row just above may be the upper half of this header.
+        for row in start[: max(0, position - 1)]:
+            _repeats(start[position], row)
         body = _body(itertools.chain(start[position + 1 :], rows), start[position], placed)
         # Where commas part the cells, "1.500" is as good as never fifteen hundred.
         table = Table(place, start[position][1], body, delimiter, delimiter == ",")
@@ -219,4 +253,6 @@ def frame_table(frame: Any) -> Table:
             raise too_many_rows(f"it has {len(frame):,} rows")
         keys = [key_of(name) is not None for name in frame.columns]
         rows = (list(map(plain, row, keys)) for row in frame.itertuples(index=False, name=None))
+        if frame.empty:
+            raise InputError("it is empty. Give a row for each model, and a column for each key.")
         return Table(place, frame.columns, enumerate(rows, 1), point_is_usual=True)

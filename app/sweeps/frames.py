@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import inspect
 import os
+import traceback
 import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -53,6 +55,13 @@ def frame_of(run: Run, source: object = None) -> pd.DataFrame:
         frame.index = index
     frame.attrs["varied"] = plan.varied
     return frame
+
+
+def _warn(message: str) -> None:
+    """Warn at the line that called `sweep`."""
+    codes = (frame.f_code for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    depth = next((depth for depth, code in enumerate(codes) if code is sweep.__code__), 0)
+    warnings.warn(message, stacklevel=depth + 2)
 
 
 def _check_output(output: FilePath, *inputs: object) -> None:
@@ -139,15 +148,8 @@ def sweep(
         "tolerance": tolerance,
         "max_iterations": max_iterations,
     }
-    notices: list[str] = []
-
-    def warn() -> None:
-        while notices:
-            warnings.warn(notices.pop(0), stacklevel=3)
-
     grid = (vary or {}).items()
-    plan = plan_of(source, base, grid, {}, sheet=sheet, decimal=decimal, notify=notices.append)
-    warn()
+    plan = plan_of(source, base, grid, {}, sheet=sheet, decimal=decimal, notify=_warn)
     study = study_of(plan.base, plan.keys, policies, options)
     with running(
         plan,
@@ -157,11 +159,11 @@ def sweep(
         jobs=jobs,
         scheduler=scheduler,
         progress=progress,
-        notify=notices.append,
+        notify=_warn,
     ) as run:
         if output is not None:
-            write_output(run, output, notices.append)
+            write_output(run, output, _warn)
         frame = frame_of(run, source)
-    notices += run.remarks()
-    warn()
+    for remark in run.remarks():
+        _warn(remark)
     return frame

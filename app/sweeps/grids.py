@@ -26,8 +26,8 @@ _Values = tuple[int, Iterable[object]]
 
 
 def _exact(key: str, text: str) -> Fraction:
-    number = parse_number(key, text)
-    if isinstance(number, Decimal) or abs(number) > 1e100 or math.isnan(number):
+    number: Any = parse_number(key, text)
+    if isinstance(number, Decimal) or not (number == 0 or 1e-100 < abs(number) < 1e100):
         raise InputError(f"{key} is {shown(text)}. Give a finite number of ordinary size.")
     return Fraction(str(number))
 
@@ -40,7 +40,7 @@ def _range(key: str, text: str) -> _Values:
     by = parts[2] if parts[2:] else "1"
     start, stop, step = (_exact(key, part) for part in (*parts[:2], by.lstrip("xX*")))
     values: Iterator[Fraction | float]
-    if by[:1] not in "xX*":
+    if not by.startswith(("x", "X", "*")):
         count = (stop - start) // step + 1 if step else 0
         values = (start + index * step for index in range(count))
     else:

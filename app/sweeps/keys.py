@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import datetime
-import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -14,9 +13,8 @@ from qrgap.ctmc.model import Model
 from qrgap.ctmc.phases import checked_phases
 from qrgap.files.headers import RULE_KEYS, is_blank
 from qrgap.files.models import typed_value
+from qrgap.files.tables import TWO_READINGS
 from qrgap.files.values import canonical_key, parse_number, parse_truth
-
-_TWO_READINGS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 
 
 def typed_cell(key: str, cell: object, mark: str | None, point_is_decimal: bool = False) -> Any:
@@ -27,11 +25,11 @@ def typed_cell(key: str, cell: object, mark: str | None, point_is_decimal: bool 
         raise InputError(
             f"{key} is the date or time {cell}. Format the cell as a number, and type it again."
         )
-    if key == "allow_empty" or key.endswith(".available"):
-        text = str(cell).removesuffix(".0")
-        # In "phases.down.rates.available", that word is the name of a phase.
-        if not key.endswith(".rates.available"):
-            return parse_truth(key, text)
+    # In "phases.down.rates.available", that word is the name of a phase.
+    if key == "allow_empty" or (
+        key.endswith(".available") and not key.endswith(".rates.available")
+    ):
+        return parse_truth(key, str(cell).removesuffix(".0"))
     if key == "phases" or not isinstance(cell, str):
         return typed_value(key, cell) if key == "phases" else cell
     text = cell.replace("\u200b", "").strip().removeprefix("'")
@@ -40,7 +38,7 @@ def typed_cell(key: str, cell: object, mark: str | None, point_is_decimal: bool 
             f"{key} is the formula {shown(text)}, with no saved result. Open the file in a "
             "spreadsheet and save it, or type the number."
         )
-    found = _TWO_READINGS.fullmatch(unicodedata.normalize("NFKC", text))
+    found = TWO_READINGS.fullmatch(unicodedata.normalize("NFKC", text))
     if found and mark is None and not (point_is_decimal and found[1] == "."):
         raise InputError(
             f"{key} is {shown(text)}, which could mean {text.replace(found[1], '')} or "

@@ -76,6 +76,13 @@ class Plan:
     ) -> None:
         self.table, self.base, self._notify = table, base, notify
         self.mark = decimal or (table.decimal_mark if table else None)
+        if table and table.decimal_mark and not decimal:
+            for mark, text in table.doubtful.items():
+                if mark != self.mark:
+                    self._say(
+                        f"{shown(text)} is read as {text.replace(mark, '')}, since other numbers "
+                        f'show "{self.mark}" to be the decimal mark. If not, use --decimal.'
+                    )
         self.columns = self._columns(table) if table else []
         self._has_own_phases = any(column.key == "phases" for column in self.columns)
         grid = grids(vary, table.count if table else 1)
@@ -182,8 +189,8 @@ class Plan:
         given = {*self.keys, *self.base}
         unused = [key for key in KEYS if key not in self.keys]
         others = [str(column.name) for column in self.columns if column.key is None]
-        alike = {name: key for name in others if (key := resembled_key(name, unused))}
-        alike = {name: key for name, key in alike.items() if key_of(name) is None}
+        guesses = ((name, resembled_key(name, unused)) for name in others if not key_of(name))
+        alike = {name: guess for name, guess in guesses if guess}
         required = [k for k in MODEL_KEYS[:5] if k not in _SWITCHING or "phases" not in given]
         if missing := [key for key in required if key not in given]:
             hints = "".join(

@@ -11,5 +11,7 @@ SECTIONS = {
     "search": "the proved search for the best (Q1,Q2,R1) rule",
     "simulation": "the simulator's speed, and the coverage of its intervals",
     "certificates": "writing and verifying a certificate, at ten times the states",
+    "graphs": "building, writing and drawing a transition graph, at ten times the states",
+    "sweeps": "qrgap sweep on the paper's 72 instances, and on 10,000 and 100,000 rows",
     "processes": "whole commands, from start to exit",
 }
