@@ -65,6 +65,6 @@ def evaluation_rows(columns: list[tuple[str, Evaluation]]) -> list[list[str]]:
     priced = [each for _, each in columns]
     return [
         ["In the long run", *(label for label, _ in columns)],
-        ["Cost", *(estimate(each.cost, each.lower_bound, each.upper_bound, 8) for each in priced)],
+        ["Cost", *(estimate(each.cost, each.lower_bound, each.upper_bound, 6) for each in priced)],
         *([text, *(number(getattr(e, key), 6) for e in priced)] for key, text in _PARTS.items()),
     ]

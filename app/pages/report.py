@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import re
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,12 +13,16 @@ import tomli_w
 from matplotlib.figure import Figure
 
 from qrgap import __version__, summary
+from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.errors import LimitError
 from qrgap.ctmc.evaluation import evaluate
+from qrgap.ctmc.model import Model
 from qrgap.files.atomic import FilePath, check_writable, write_text
 from qrgap.files.documents import check_extension
 from qrgap.files.models import FORMAT, VERSION
-from qrgap.graphs.public import plot_graph
+from qrgap.graphs.drawing import draw
+from qrgap.graphs.public import IN_A_DRAWING
+from qrgap.graphs.request import Request
 from qrgap.pages.content import answer, evaluation_rows, render
 from qrgap.plots.canvas import image
 from qrgap.plots.kinds import PLOTS
@@ -41,9 +46,9 @@ _LADDER = (
 )
 
 
-def _picture(draw: Callable[[], Figure], caption: str) -> dict[str, Any]:
+def _picture(make: Callable[[], Figure], caption: str) -> dict[str, Any]:
     try:
-        figure = draw()
+        figure = make()
     except LimitError as error:
         return {"source": None, "caption": f"A picture is left out. {error}"}
     # As an image, each drawing keeps its own ids and styles. Its DTD is on the web, and not needed.
@@ -53,18 +58,37 @@ def _picture(draw: Callable[[], Figure], caption: str) -> dict[str, Any]:
 
 
 def _graphs(comparison: Comparison) -> Iterator[dict[str, Any]]:
-    model, rule = comparison.model, default_rule(comparison)
-    yield _picture(lambda: plot_graph(model), _LADDER.format("the optimal policy"))
-    if rule is not None:
-        yield _picture(lambda: plot_graph(model, rule), _LADDER.format(f"the rule {rule}"))
+    def ladder(policy: Policy, name: str) -> Figure:
+        return draw(Request(comparison.model, policy).graph(IN_A_DRAWING)[0], name)
+
+    optimal = comparison.optimal
+    name = "the optimal policy" if summary.is_tight(optimal) else "the policy that was found"
+    policies: dict[str, Policy] = {name: optimal.policy}
+    if (rule := default_rule(comparison)) is not None:
+        policies[f"the rule {rule}"] = rule
+    for name, policy in policies.items():
+        yield _picture(partial(ladder, policy, name), _LADDER.format(name))
+
+
+def _nameless(comparison: Comparison) -> Comparison:
+    """Return the result without the model's name, which the page has once and not on each plot."""
+    model = comparison.model.replace(name=None)
+    return replace(comparison, model=model, optimal=replace(comparison.optimal, model=model))
+
+
+def _model_lines(model: Model) -> list[str]:
+    """Return the model's file, with unprintable characters in TOML's own escapes."""
+    lines = tomli_w.dumps({"format": FORMAT, "version": VERSION} | model.to_dict()).split("\n")
+    return ["".join(c if c.isprintable() else f"\\U{ord(c):08X}" for c in ln) for ln in lines[:-1]]
 
 
 def report_html(comparison: Comparison) -> str:
     """Return the page."""
     model, gaps = comparison.model, summary.distinct_gaps(comparison)
     left_out = {"gap": all(map(summary.is_optimal, gaps)), "costs": not default_rule(comparison)}
+    drawn = _nameless(comparison)
     pictures = {
-        kind: _picture(partial(plot, comparison), _CAPTIONS[kind])
+        kind: _picture(partial(plot, drawn), _CAPTIONS[kind])
         for kind, plot in PLOTS.items()
         if not left_out.get(kind)
     }
@@ -80,8 +104,8 @@ def report_html(comparison: Comparison) -> str:
         ],
         parts=evaluation_rows(columns + [(label, gap.evaluation) for label, gap in labelled]),
         pictures=pictures,
-        graphs=list(_graphs(comparison)),
-        model=tomli_w.dumps({"format": FORMAT, "version": VERSION} | model.to_dict()).split("\n"),
+        graphs=list(_graphs(drawn)),
+        model=_model_lines(model),
         version=__version__,
     )
 

@@ -1,0 +1,342 @@
+"""Transition graphs, against the model's definition and through other programs' readers."""
+
+import json
+import shutil
+import subprocess
+from collections import Counter, defaultdict
+from xml.etree import ElementTree
+
+import networkx as nx
+import numpy as np
+import pytest
+
+import qrgap
+from qrgap.cli import graph as command
+from qrgap.ctmc import graph as blocks
+from qrgap.ctmc.dynamics import dynamics_of
+from qrgap.graphs import ladder, public
+from qrgap.graphs.request import Request
+from qrgap.mdp.graph import action_edges
+from support import (
+    EDGE_CASES,
+    Definition,
+    close,
+    controller_of,
+    exact,
+    paper_model,
+    random_model,
+    seeds,
+)
+from support.exact import moves
+
+RULE = qrgap.QRPolicy(3, 2, 3)
+MODELS = {
+    **{f"seed {seed}": random_model(seed) for seed in seeds(12)},
+    **{name: paper_model(**changes) for name, changes in EDGE_CASES.items()},
+}
+models = pytest.mark.parametrize("model", MODELS.values(), ids=list(MODELS))
+NAMES = ['stock: "ok" & <normal>', "pénurie 50% %s {0} $x$", " 12 ", "two\nlines\r\t", 'end\\"\\']
+DATA = [".graphml", ".gexf", ".json", ".dot"]
+DOT_TYPES = {"stock": int, "order": int, "phase": str, "event": str, "supplier": str}
+
+
+def ring(names, **changes):
+    phases = [
+        {"name": name, "available": number % 2 == 0, "rates": {to: 1 / (3 + number)}}
+        for number, (name, to) in enumerate(zip(names, [*names[1:], names[0]], strict=True))
+    ]
+    return paper_model(phases=phases, **changes)
+
+
+def policies(model):
+    yield qrgap.solve(model).policy
+    if (model.capacity or 6) >= 6:
+        yield RULE
+
+
+def from_dot(path):
+    if not shutil.which("dot"):
+        pytest.skip("Graphviz is not installed.")
+    done = subprocess.run(["dot", "-Tdot_json", path], capture_output=True, check=True)
+    assert not done.stderr
+    read, graph = json.loads(done.stdout, strict=False), nx.MultiDiGraph()
+
+    def typed(entry):
+        texts = {
+            k: v for k, v in entry.items() if k not in ("_gvid", "name", "label", "tail", "head")
+        }
+        texts = {k: v.replace("\\\\", "\\") for k, v in texts.items()}
+        return {k: DOT_TYPES.get(k, json.loads)(v) for k, v in texts.items()}
+
+    graph.add_nodes_from((node["_gvid"], typed(node)) for node in read["objects"])
+    graph.add_edges_from((edge["tail"], edge["head"], typed(edge)) for edge in read["edges"])
+    return graph
+
+
+def read(path):
+    return {
+        ".graphml": nx.read_graphml,
+        ".gexf": nx.read_gexf,
+        ".json": lambda p: nx.node_link_graph(json.loads(p.read_bytes()), edges="edges"),
+        ".dot": from_dot,
+    }[path.suffix](path)
+
+
+def contents(graph, fuzzy=False):
+    """Return every state and edge with each attribute's type and value, whatever the ids."""
+
+    def typed(data):
+        kept = {k: v for k, v in data.items() if k not in ("id", "label")}
+        if fuzzy and "relative_value" in kept:
+            kept["relative_value"] *= 0  # It is fixed only up to a constant.
+        return frozenset(
+            (k, type(v), round(v, 9) if fuzzy and type(v) is float else v) for k, v in kept.items()
+        )
+
+    nodes = {node: typed(data) for node, data in graph.nodes(data=True)}
+    edges = Counter((nodes[a], nodes[b], typed(data)) for a, b, data in graph.edges(data=True))
+    return Counter(nodes.values()), edges
+
+
+def stationary(graph, weight="rate"):
+    rates = nx.to_numpy_array(graph, weight=weight)
+    system = np.vstack([(rates - np.diag(rates.sum(axis=1))).T, np.ones(len(rates))])
+    found = np.linalg.lstsq(system, np.eye(len(system))[-1], rcond=None)[0]
+    return {(d["stock"], d["phase"]): p for d, p in zip(graph.nodes.values(), found, strict=True)}
+
+
+@models
+def test_edges_are_the_events_of_the_definition(model):
+    for policy in policies(model):
+        graph = qrgap.transition_graph(model, policy)
+        controller, _ = controller_of(model, policy)
+        listed = moves(Definition(model), controller, max(stock for stock, _ in graph))
+        assert list(graph) == list(listed)
+        expected, found = defaultdict(float), defaultdict(float)
+        for state, own in listed.items():
+            for rate, to, cost, supplier, quantity in own:
+                expected[state, to, float(cost), supplier or "none", quantity] += float(rate)
+        for state, to, edge in graph.edges(data=True):
+            found[state, to, edge["cost"], edge["supplier"], edge["order"]] += edge["rate"]
+        assert found == expected
+
+
+@models
+def test_nodes_carry_the_exact_distribution_and_solve_poissons_equation(model):
+    for policy in policies(model):
+        graph, truth = qrgap.transition_graph(model, policy), exact(model, policy)
+        values = dict(graph.nodes(data="relative_value"))
+        assert graph.graph["cost"] == close(truth.cost)
+        for state, node in graph.nodes(data=True):
+            assert node["probability"] == close(truth.distribution.get(state, 0))
+            assert node["recurrent"] == (state in truth.distribution)
+            drift = node["cost_rate"] + sum(
+                edge["rate"] * (edge["cost"] + values[to] - values[state])
+                for _, to, edge in graph.out_edges(state, data=True)
+            )
+            assert drift == close(truth.cost, abs=1e-8)
+
+
+def test_parallel_events_and_loops_stay_distinct():
+    graph = qrgap.transition_graph(paper_model(expiry_rate=0.5), qrgap.QRPolicy(1, 2, 2))
+    loops = graph[3, "available"][3, "available"].values()
+    assert [(e["event"], e["rate"], e["order"]) for e in loops] == [
+        ("demand", 2.0, 1),
+        ("expiry", 1.5, 1),
+    ]
+
+
+@models
+def test_the_mdp_has_every_allowed_action_and_marks_an_optimal_one(model):
+    graph, spec = qrgap.transition_graph(model, mdp=True), Definition(model)
+    top = max(stock for stock, _ in graph)
+    expected, found = defaultdict(float), defaultdict(float)
+    for state in spec.states(top):
+        for rate, (stock, phase, _) in spec.events(*state):
+            for choice in spec.choices(stock, phase, top):
+                rest, cost = spec.outcome(stock, choice)
+                expected[state, (rest, phase), cost, choice[1] if choice else "none"] += float(rate)
+    for state, to, edge in graph.edges(data=True):
+        found[state, to, edge["cost"], edge["supplier"]] += edge["rate"]
+    assert found == expected
+    counted = action_edges(dynamics_of(model), range(1, top + 1 + model.allow_empty))
+    assert graph.size() == counted or (model.allow_empty and graph.size() < counted)
+
+    chosen = nx.MultiDiGraph()
+    chosen.add_nodes_from(graph.nodes(data=True))
+    chosen.add_edges_from(edge for edge in graph.edges(data=True) if edge[2]["optimal"])
+    time = stationary(chosen)
+    assert time == pytest.approx(dict(graph.nodes(data="probability")), abs=1e-9)
+    cost = sum(time[state] * rate for state, rate in graph.nodes(data="cost_rate"))
+    cost += sum(time[state] * e["rate"] * e["cost"] for state, _, e in chosen.edges(data=True))
+    assert cost == close(qrgap.solve(model).cost, 1e-7, abs=1e-9)
+
+
+@pytest.mark.parametrize("mdp", [False, True])
+@pytest.mark.parametrize("extension", DATA)
+def test_a_file_reads_back_with_the_same_states_types_and_rates(extension, mdp, tmp_path):
+    model = ring(NAMES, expiry_rate=1 / 7, secondary_unit_cost=0.1, capacity=6, name='<"é">\\')
+    settings = {"mdp": True} if mdp else {"policy": RULE, "uniformized": True}
+    qrgap.save_graph(model, path := tmp_path / f"g{extension}", **settings)
+    assert contents(read(path)) == contents(qrgap.transition_graph(model, **settings))
+
+
+@pytest.mark.parametrize("extension", DATA)
+def test_a_chain_rebuilt_from_the_file_has_the_exact_distribution(extension, cli, fixtures, folder):
+    path = fixtures / "odd-names.toml"
+    cli.text("graph", path, "--policy", "3,2,3", "--output", f"g{extension}")
+    truth = exact(qrgap.load_model(path), RULE).distribution
+    found = stationary(read(folder / f"g{extension}"))
+    assert found == pytest.approx({s: float(truth.get(s, 0)) for s in found}, abs=1e-13)
+    assert set(truth) <= set(found)
+
+
+@pytest.mark.parametrize("extension", DATA)
+def test_version_1_is_what_is_written(extension, fixtures, tmp_path):
+    model, kept = qrgap.load_model(fixtures / "odd-names.toml"), fixtures / f"graph-v1{extension}"
+    qrgap.save_graph(model, path := tmp_path / kept.name, qrgap.QRPolicy(1, 2, 1))
+    assert contents(read(path), fuzzy=True) == contents(read(kept), fuzzy=True)
+    assert "qrgap.graph" in path.read_text("utf-8")
+
+
+def test_a_file_carries_its_model(tmp_path):
+    model = ring(NAMES)
+    for name in ("g.graphml", "g.json", "g.gexf"):
+        qrgap.save_graph(model, path := tmp_path / name)
+        facts = read(path).graph
+        if name == "g.gexf":
+            facts = json.loads(ElementTree.parse(path).find(".//{*}description").text)
+        assert (facts["format"], facts["version"], facts["whole"]) == ("qrgap.graph", 1, True)
+        assert qrgap.Model(**json.loads(facts["model"])) == model
+
+
+@pytest.mark.parametrize("extension", DATA)
+def test_the_size_of_a_block_changes_nothing(extension, tmp_path, monkeypatch):
+    model, settings = ring(NAMES[:3], capacity=4), {"mdp": True, "uniformized": True}
+    whole = contents(qrgap.transition_graph(model, **settings))
+    for module in ("qrgap.ctmc.graph", "qrgap.mdp.graph"):
+        monkeypatch.setattr(f"{module}.BLOCK", 5)
+    assert len(list(blocks.blocks(range(4), 6))) == 4
+    qrgap.save_graph(model, path := tmp_path / f"g{extension}", **settings)
+    assert contents(read(path)) == whole
+
+
+def test_uniformized_probabilities_sum_to_1_and_keep_the_distribution():
+    model = paper_model(expiry_rate=0.25, allow_empty=True)
+    graph = qrgap.transition_graph(model, RULE, uniformized=True)
+    assert graph.graph["uniform_rate"] > 2 + 1 + 0.25 * 6
+    assert [total for _, total in graph.out_degree(weight="probability")] == [close(1)] * 14
+    truth = exact(model, RULE).distribution
+    expected = {state: float(truth.get(state, 0)) for state in graph}
+    assert stationary(graph, "probability") == pytest.approx(expected, abs=1e-13)
+
+
+@pytest.mark.parametrize("settings", [{"policy": RULE}, {"mdp": True}], ids=["rule", "mdp"])
+@pytest.mark.parametrize("allow_empty", [False, True])
+@pytest.mark.parametrize("window", [(2, 4), (None, 1), (5, None), (0, 99), (3, 3)])
+def test_a_window_is_the_subgraph_on_its_stocks(window, allow_empty, settings):
+    model = paper_model(allow_empty=allow_empty)
+    whole = qrgap.transition_graph(model, **settings)
+    part = qrgap.transition_graph(model, stock=window, **settings)
+    kept = [state for state in whole if (window[0] or 0) <= state[0] <= (window[1] or 99)]
+    assert contents(part) == contents(whole.subgraph(kept))
+    assert part.graph["whole"] == (len(kept) == len(whole))
+
+
+def test_a_window_without_edges_is_valid_json(tmp_path):
+    model = paper_model(**EDGE_CASES["one available phase"])
+    qrgap.save_graph(model, path := tmp_path / "g.json", RULE, stock=(5, 5))
+    assert (len(read(path)), read(path).size()) == (1, 0)
+
+
+@pytest.mark.parametrize("rule", [(20, 45, 12), (1, 30, 25), (30, 6, 18), (20, 45, 12, False)])
+@pytest.mark.parametrize("seed", seeds(6, 60))
+def test_folding_keeps_every_state_and_arc_of_the_recurrent_class(seed, rule):
+    model, rule = random_model(seed, capacity=60), qrgap.QRPolicy(*rule)
+    shown = ladder.ladder(Request(model, rule).graph(public.IN_A_DRAWING)[0])
+    graph = qrgap.transition_graph(model, rule)
+    (members,) = nx.attracting_components(graph)
+    place = {
+        (stock, model.phase_names[phase]): (row, phase)
+        for row, phase in shown.shares
+        for stock in shown.rows[row]
+    }
+    assert set(place) == members
+    for each, share in shown.shares.items():
+        inside = (graph.nodes[s]["probability"] for s in members if place[s] == each)
+        assert share == close(sum(inside), abs=1e-100)
+    expected = {
+        (place[a], place[b], edge["supplier"])
+        for a, b, edge in graph.out_edges(members, data=True)
+        if edge["order"] or place[a] != place[b]
+    }
+    suppliers = ("primary", "secondary", "none")
+    assert {(arc.source, arc.target, suppliers[arc.supplier]) for arc in shown.arcs} == expected
+
+
+def test_a_chain_of_thousands_of_states_is_drawn_in_five_rows(examples):
+    figure = qrgap.plot_graph(qrgap.load_model(examples / "large.toml"))
+    texts = {text.get_text() for text in figure.axes[0].texts}
+    assert {"1", "2 – 1,550", "1,551", "1,552 – 1,781", "1,782"} <= texts
+    # 12/21 of the time the supplier is available.
+    assert {"order up\nto 1,551", "order up\nto 1,782", "57.1%"} <= texts
+
+
+@pytest.mark.parametrize(
+    ("name", "start", "flags"),
+    [
+        ("g.svg", b"<?xml", ["--stock", "2..3"]),
+        ("g.PNG", b"\x89PNG", ["--mdp", "--max-stock", "5"]),
+        ("g.pdf", b"%PDF", ["--policy", "best-qr", "--no-top-up"]),
+    ],
+)
+def test_drawings_need_no_graphviz(cli, folder, fixtures, name, start, flags, monkeypatch):
+    monkeypatch.setenv("PATH", "")
+    assert cli.text("graph", fixtures / "odd-names.toml", "--output", name, *flags) == ""
+    assert (folder / name).read_bytes().startswith(start)
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        (["--stock", "5"], "Give LOW..HIGH"),
+        (["--stock=-5"], "Give LOW..HIGH"),
+        (["--stock", "5..2"], "highest stock is 2"),
+        (["--stock", "50.."], "holds no state: stock runs from 1 to 4"),
+        (["--mdp", "--policy", "best-qr"], "every action, and no policy"),
+        (["--max-stock", "9"], "shapes the MDP"),
+        (["--policy", "1,2,3", "--policy", "optimal"], "at most one --policy"),
+        (["--policy", "1,4000000,0"], "8,000,000 states and up to 16,000,000 edges"),
+        (["--mdp", "--max-stock", "9000"], f"up to {3 * 9000**2 + 4 * 9000 - 2:,} edges"),
+        (["--mdp", "--max-stock", "30", "--output", "g.svg"], "limit for a drawing is 1,000"),
+        (["--uniformized", "--output", "g.svg"], "A drawing shows rates"),
+        (["--output", "g.txt"], "End the name with .graphml"),
+    ],
+)
+def test_refusals(cli, folder, flags, words):
+    assert words in cli.refusal("graph", *cli.flags(), "--output", "g.json", *flags)
+    assert list(folder.iterdir()) == []
+
+
+def test_networkx_and_the_ladder_refuse_what_they_cannot_hold():
+    with pytest.raises(qrgap.InputError, match="limit for networkx is 1,000,000 edges"):
+        qrgap.transition_graph(paper_model(), qrgap.QRPolicy(1, 250_001, 0))
+    rows = [("available", 0, 1), *(("unavailable", k, 200 + k) for k in range(70))]
+    rows += [("available", k, 100 + k) for k in range(1, 70)]
+    table = qrgap.TablePolicy(
+        qrgap.Order(phase=p, from_stock=k, to_stock=k, up_to=y, supplier="secondary")
+        for p, k, y in rows
+    )
+    with pytest.raises(qrgap.InputError, match="rows, and the limit is 60"):
+        qrgap.plot_graph(paper_model(), table)
+    assert qrgap.plot_graph(paper_model(), table, stock=(150, 170)).axes
+
+
+def test_xml_refuses_a_name_that_it_cannot_hold(tmp_path):
+    with pytest.raises(qrgap.InputError, match="control character"):
+        qrgap.save_graph(ring(["a\x07", "b"]), tmp_path / "g.graphml")
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_the_command_takes_the_extensions_that_are_written():
+    assert command.EXTENSIONS == public.EXTENSIONS

@@ -1,0 +1,108 @@
+"""The report and the notebook's HTML, as a parser reads them."""
+
+import base64
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import pytest
+
+import qrgap
+from support import EDGE_CASES, exact, paper_model
+
+RULE = qrgap.QRPolicy(3, 2, 3)
+UP, DOWN, NAME = "<i>up</i> & $", "down\xad\n</pre>", '<script>"é"</script> {{ 1 + 1 }}'
+MODEL = paper_model(
+    name=NAME,
+    phases=[
+        {"name": UP, "available": True, "rates": {DOWN: 1}},
+        {"name": DOWN, "available": False, "rates": {UP: 1}},
+    ],
+)
+
+
+class Page(HTMLParser):
+    def __init__(self, html):
+        super().__init__()
+        self.tags, self.links, self.pieces = [], [], []
+        self.feed(html)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        if self.tags and data.strip():
+            self.pieces.append((self.tags[-1], data))
+
+    def texts(self, tag=None):
+        return [data for own, data in self.pieces if tag in (None, own)]
+
+
+@pytest.fixture(scope="module")
+def result():
+    return qrgap.compare(MODEL, {"<u>mine": RULE})
+
+
+@pytest.fixture(scope="module")
+def page(result, tmp_path_factory):
+    qrgap.save_report(result, path := tmp_path_factory.mktemp("report") / "r.html")
+    assert list(path.parent.iterdir()) == [path]
+    return Page(path.read_text("utf-8"))
+
+
+def test_the_report_has_the_answer_the_policy_and_the_version(page):
+    assert f"{float(exact(MODEL, RULE).cost):.9g}" in page.texts("td")
+    assert page.texts("p")[0].startswith("(1, 4, 2) is optimal")
+    assert f"while {UP}, keep stock at 3;" in page.texts("li")
+    assert f"qrgap {qrgap.__version__}" in page.texts("footer")[0]
+
+
+def test_the_report_holds_its_seven_pictures_and_asks_for_nothing_else(page):
+    assert len(page.links) == 7
+    for link in page.links:
+        kind, _, data = link.partition(",")
+        assert kind == "data:image/svg+xml;base64"
+        assert ElementTree.fromstring(base64.b64decode(data)).tag.endswith("svg")
+    assert "url(" not in page.texts("style")[0]
+
+
+def test_names_stay_text_in_the_report(page):
+    assert page.texts("h1") == page.texts("title") == [NAME]
+    assert not {"script", "i", "u"} & set(page.tags)
+
+
+def test_the_model_on_the_page_loads(page, tmp_path):
+    (tmp_path / "m.toml").write_text(page.texts("pre")[0], "utf-8")
+    assert qrgap.load_model(tmp_path / "m.toml") == MODEL
+
+
+def test_the_command_leaves_out_what_there_is_not(cli, folder):
+    flags = cli.flags(**EDGE_CASES["optimum 0"])
+    assert cli.text("report", *flags, "--no-best-qr", "--output", "r.html") == ""
+    page = Page((folder / "r.html").read_text("utf-8"))
+    assert page.texts("p")[0] == "The optimal cost is 0."
+    assert len(page.links) == 4
+    assert "End the name with .html" in cli.refusal("report", *flags, "--output", "r.pdf")
+
+
+def test_a_ladder_past_its_limit_does_not_cost_the_report(tmp_path, monkeypatch):
+    monkeypatch.setattr("qrgap.graphs.ladder.MOST_ROWS", 2)
+    qrgap.save_report(qrgap.solve(paper_model()), tmp_path / "r.html")
+    page = Page((tmp_path / "r.html").read_text("utf-8"))
+    assert any(text.startswith("A picture is left out") for text in page.texts("p"))
+
+
+def test_results_show_in_a_notebook(result):
+    cost = float(exact(MODEL, RULE).cost)
+    shown = {
+        f"{cost:.9g}": result,
+        f"while {UP}, keep stock at 3;": result.optimal,
+        "<u>mine (3, 2, 3)": result.policies[0],
+        f"{cost:.6g}": result.policies[0].evaluation,
+        UP: qrgap.explain(MODEL, RULE),
+        "The policy makes no mistake above rounding error.": qrgap.explain(MODEL, "optimal"),
+    }
+    for text, each in shown.items():
+        page = Page(each._repr_html_())
+        assert text in page.texts()
+        assert not {"script", "i", "u"} & set(page.tags)

@@ -1,0 +1,227 @@
+"""The plots show the right numbers, and users' names as text."""
+
+import math
+from xml.etree import ElementTree
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+
+import qrgap
+from qrgap.cli.plotting import KINDS
+from qrgap.plots.canvas import image, plain, save_figure
+from qrgap.plots.kinds import PLOTS
+from qrgap.plots.subjects import thinned
+from support import EDGE_CASES, FULL, close, exact, paper_model
+
+pytestmark = pytest.mark.filterwarnings("error")
+RULE = qrgap.QRPolicy(3, 2, 3)
+HARD = ["optimum 0", "everything free", "capacity 1, empty", "transient phase"]
+
+
+@pytest.fixture(scope="module")
+def result():
+    return qrgap.compare(paper_model(), [RULE], best_qr=False)
+
+
+def words(figure):
+    """Return the texts as a reader sees them."""
+    root = ElementTree.fromstring(image(figure, ".svg"))
+    return ["".join(text.itertext()) for text in root.iterfind(".//{*}text")]
+
+
+def test_the_policy_plot_draws_each_order_where_it_is(result):
+    (axes,) = qrgap.plot_policy(result).axes
+    assert [text.get_text() for text in axes.texts] == [
+        "keep at 3",
+        "at 0: up to 4",
+        "≤ 3: up to 6, and on recovery",
+        "at 0: up to 2",
+    ]
+    marked = {
+        m: [x for a in axes.lines if a.get_marker() == m for x in a.get_xdata()] for m in "oD"
+    }
+    assert marked == {"o": [3, 6], "D": [4, 2]}
+    bars = [list(a.get_xdata()[:2]) for a in axes.lines if a.get_lw() == 6 and len(a.get_xdata())]
+    assert bars == [[-0.5, 2.5], [-0.5, 0.5], [-0.5, 5.5], [-0.5, 3.5], [-0.5, 0.5]]
+
+
+@pytest.mark.parametrize("allow_empty", [False, True])
+def test_the_distribution_is_the_exact_one(allow_empty):
+    model = paper_model(allow_empty=allow_empty)
+    left, right = qrgap.plot_distribution(qrgap.compare(model, [RULE], best_qr=False)).axes
+    truth = exact(model, RULE).distribution
+    drawn = {stock: p for stock, p in left.lines[1].get_xydata() if not math.isnan(p)}
+    assert drawn == {x: close(sum(p for s, p in truth.items() if s[0] == x)) for x in range(1, 7)}
+    for stock, below in right.lines[1].get_xydata():
+        assert below == close(sum(p for state, p in truth.items() if state[0] <= stock))
+
+
+def test_thinning_keeps_a_spike_among_a_million_levels():
+    values = np.linspace(1, 2, 1_000_003)
+    values[[123_457, 900_001]] = 9, 0
+    kept = thinned(values)
+    assert len(kept) < 2_500
+    assert {0, 123_456, 123_457, 123_458, 900_001, 1_000_002} <= set(kept.tolist())
+
+
+def test_the_bounds_close_on_the_exact_cost():
+    optimal = qrgap.solve(paper_model(), method="value-iteration")
+    cost = exact(optimal.model, optimal.policy).cost
+    left, right = qrgap.plot_bounds(optimal).axes
+    upper, lower = (line.get_ydata() for line in left.lines)
+    assert len(upper) == optimal.iterations
+    assert lower.max() <= cost <= upper.min()
+    assert right.lines[0].get_ydata()[-1] <= 1e-9 < right.lines[0].get_ydata()[0]
+
+
+def test_the_causes_add_up_to_the_exact_gap(result):
+    (axes,) = qrgap.plot_gap(result).axes
+    gap = exact(result.model, RULE).cost / exact(result.model, result.optimal.policy).cost - 1
+    assert sum(bar.get_width() for bar in axes.patches) == close(100 * gap, 1e-7)
+
+
+def test_a_gap_of_0_is_said_and_an_undefined_one_is_shown_as_a_cost():
+    assert any("is optimal" in text for text in words(qrgap.plot_gap(paper_model())))
+    (axes,) = qrgap.plot_gap(paper_model(**EDGE_CASES["optimum 0"])).axes
+    assert axes.get_xlabel() == "Excess cost per unit of time"
+    assert [bar.get_width() for bar in axes.patches] == [close(1)]
+
+
+def test_costs_around_a_rule_are_exact_and_stay_within_the_capacity():
+    model = paper_model(capacity=7)
+    panels = qrgap.plot_costs(qrgap.solve(model), RULE).axes
+    spans = {"q1": range(1, 5), "q2": range(1, 8), "r1": range(5)}
+    for axes, (name, span) in zip(panels, spans.items(), strict=True):
+        rules = {value: qrgap.QRPolicy(**vars(RULE) | {name: value}) for value in span}
+        expected = {value: close(exact(model, rule).cost) for value, rule in rules.items()}
+        assert dict(axes.lines[0].get_xydata()) == expected
+
+
+@pytest.mark.parametrize("name", EDGE_CASES if FULL else HARD)
+def test_every_plot_takes_an_edge_case_without_a_warning(name):
+    found = qrgap.compare(paper_model(**EDGE_CASES[name]))
+    for figure in (*(plot(found) for plot in PLOTS.values()), qrgap.plot_graph(found.model)):
+        assert isinstance(figure, Figure)
+        assert not {"nan", "inf"} & set(words(figure))
+
+
+def test_names_stay_text():
+    up, down, name = r"$\up$", "<b>\\$", r"$5 ^ or $6_\x"
+    phases = [
+        {"name": up, "available": True, "rates": {down: 1}},
+        {"name": down, "available": False, "rates": {up: 1}},
+    ]
+    model = paper_model(phases=phases, name=name)
+    found = qrgap.compare(model, {"_$mine$": RULE}, best_qr=False)
+    for figure in (qrgap.plot_policy(found), qrgap.plot_gap(found), qrgap.plot_graph(model)):
+        text = "|".join(words(figure))
+        assert all(each in text for each in (up, down, name))
+    assert "_$mine$ (3, 2, 3)" in "|".join(words(qrgap.plot_distribution(found)))
+    assert plain("a\x1b" + "b" * 99, 10) == "a\\x1bbbbb…"
+
+
+def test_a_letter_that_the_font_lacks_gets_one_notice(tmp_path):
+    figure = qrgap.plot_policy(paper_model(name="肝素"))
+    assert "lacks some letters" in save_figure(figure, tmp_path / "a.png")
+    assert save_figure(figure, tmp_path / "a.svg") == ""
+    assert "肝素" in words(figure)
+
+
+def test_a_figure_shows_in_a_notebook_without_pyplot(process):
+    code = f"""
+import sys, qrgap
+figure = qrgap.plot_policy(qrgap.{paper_model()!r})
+print(figure._repr_png_()[1:4], "matplotlib.pyplot" in sys.modules)
+"""
+    assert process(code=code).communicate(timeout=300)[0] == "b'PNG' False\n"
+
+
+def test_solve_draws_the_kind_that_is_asked_for(cli, folder):
+    assert tuple(PLOTS) == KINDS
+    for flags, title in (([], "When each policy"), (["--plot-kind=Costs"], "Cost around")):
+        assert cli.json("solve", *cli.flags(), "--plot", "a.svg", *flags)["best_qr"]["gap"] == 0
+        assert title in (folder / "a.svg").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--plot=a.jpg"], "End the name with .svg, .png or .pdf"),
+        (["--plot-kind=gap"], "Add --plot FILE"),
+        (["--plot=a.svg", "--plot-kind=costs", "--no-best-qr"], "needs a rule"),
+        (["--plot=a.svg", *["--policy=1,2,3"] * 13], "at most 12"),
+    ],
+)
+def test_a_plot_that_cannot_be_drawn_is_refused_before_any_result(cli, flags, message):
+    assert message in cli.refusal("solve", *cli.flags(), *flags)
+
+
+@pytest.fixture
+def table():
+    frame = pd.DataFrame(
+        {
+            "a": [2, 2, 1, 1, 3, 3],
+            "$b$": [10, 5] * 3,
+            "best_qr_gap": [0.1, 0.2, 0.3, None, None, 0.5],
+            "best_qr_proved": pd.array([True, False, True, None, True, True], "boolean"),
+            "error": ["", None, "", "bad", "", ""],
+        },
+        index=[9, 8, 7, 6, 5, 5],
+    )
+    frame.attrs["varied"] = ["a", "$b$"]
+    return frame
+
+
+def marks(axes):
+    return {line.get_label(): line.get_xydata().tolist() for line in axes.lines}
+
+
+def test_two_varied_keys_make_a_heat_map_with_doubtful_rows_marked(table):
+    figure = qrgap.plot_sweep(table)
+    axes = figure.axes[0]
+    cells = axes.images[0].get_array().filled(-1).tolist()
+    assert cells == [[-1, 20, 50], [30, 10, -1]]
+    assert marks(axes) == {
+        "search not proved": [[1.3, 0.3]],
+        "failed": [[0, 0]],
+        "no gap defined": [[2, 1]],
+    }
+    assert {"$b$", "Gap (%)", "failed", "search not proved"} <= set(words(figure))
+
+
+def test_one_key_makes_a_curve_for_each_value_of_the_other(table):
+    drawn = marks(qrgap.plot_sweep(table, x="a").axes[0])
+    assert drawn[r"\$b\$ = 5"][1:] == [[2, 20], [3, 50]]
+    assert drawn["search not proved"] == [[2, 20]]
+    assert [x for x, _ in drawn["failed"]] == [1]
+
+
+def test_a_third_key_makes_panels_and_no_key_makes_a_point_per_row(table):
+    both = pd.concat([table.assign(c="x"), table.assign(c="y")])
+    both.attrs["varied"] = ["a", "$b$", "c"]
+    assert [axes.get_title() for axes in qrgap.plot_sweep(both).axes[:2]] == ["c = x", "c = y"]
+    table.attrs.clear()
+    assert "insulin" in words(qrgap.plot_sweep(table.assign(name=["insulin", *"bcde", None])))
+
+
+@pytest.mark.parametrize("gap", [0.0, 1e-12, None])
+def test_a_sweep_without_a_gap_keeps_a_plain_scale(table, gap):
+    flat = table.assign(best_qr_gap=gap)
+    assert qrgap.plot_sweep(flat).axes[0].images[0].get_clim() == (0, 1)
+    assert qrgap.plot_sweep(flat, x="a").axes[0].get_ylim() == (0, 1.12)
+
+
+def test_plot_refusals(table):
+    twice = pd.concat([table, table])
+    for call, message in (
+        (lambda: qrgap.plot_sweep(table, x="erorr"), 'Did you mean "error"'),
+        (lambda: qrgap.plot_sweep(twice, "a", "$b$"), "Several rows"),
+        (lambda: qrgap.plot_sweep(table.iloc[:0]), "no sweep"),
+        (lambda: qrgap.plot_sweep(table.drop(columns="best_qr_gap")), "no gap to plot"),
+        (lambda: qrgap.plot_policy(RULE), "Give a model"),
+        (lambda: qrgap.plot_costs(qrgap.solve(paper_model())), "no rule"),
+    ):
+        with pytest.raises(qrgap.InputError, match=message):
+            call()
