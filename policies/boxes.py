@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -77,6 +78,14 @@ class Box:
             box = box.cut(axis, value, value)
         up_to, point, lot = box.low
         return QRPolicy(up_to - point, lot, point, self.top_up)
+
+    def neighbours(self, rule: QRPolicy) -> Iterator[QRPolicy]:
+        """Yield the rules of the box that lie one unit above or below `rule` in any coordinates."""
+        own = coordinates(rule)
+        for sign, step in itertools.product((-1, 1), itertools.product((0, 1), repeat=3)):
+            wanted = tuple(value + sign * moves for value, moves in zip(own, step, strict=True))
+            if wanted != own and coordinates(other := self.nearest(wanted)) == wanted:
+                yield other
 
     def menu(self, d: Dynamics, lift: int = 0) -> Menu:
         """Allow at each point whatever some rule in the box does there.

@@ -33,6 +33,10 @@ from qrgap.policies.qr import QRPolicy
 from qrgap.policies.relaxation import Start, can_lift, relax
 from qrgap.policies.ties import smallest_tied
 
+_POLISHING_MOVES = 64
+# A relative difference in cost that the walk's rounding could explain.
+_ROUNDING = 1e-13
+
 
 @dataclass(frozen=True)
 class BestQR:
@@ -126,6 +130,17 @@ class _Search:
             heapq.heappush(self.open, node)
             return False
         return True
+
+    def polish(self, root: Box) -> None:
+        """Move to any neighbour that is cheaper, as one may be by less than the tolerance."""
+        for _ in range(_POLISHING_MOVES):
+            start, cost = self.rule, self.cost
+            for rule in root.neighbours(start):
+                if time.monotonic() < self.deadline:
+                    self._try(rule)
+            if self.cost > cost * (1 - _ROUNDING):
+                self.rule, self.cost = start, cost
+                return
 
     def _check_time(self, _: object = None) -> None:
         if time.monotonic() >= self.deadline:
@@ -226,6 +241,8 @@ def search(
     while not state.done and state.branch():
         if progress is not None:
             progress(Progress("best rule", state.nodes, state.lower_bound, state.cost))
+    if state.nodes:
+        state.polish(box)
     # A second's grace lets all but huge models settle their ties whatever the limit.
     end = state.deadline + 1
     rule, priced = smallest_tied(model, state.rule, box.case, lambda: time.monotonic() < end)

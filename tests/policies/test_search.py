@@ -135,6 +135,13 @@ def test_dear_top_ups_need_no_node_for_each_order_up_to_level():
     assert found.nodes < 300
 
 
+def test_a_neighbour_that_is_cheaper_by_less_than_the_tolerance_wins(monkeypatch):
+    monkeypatch.setattr(search, "TOLERANCE", 1e-4)
+    best = ORDER_COST["best_qr"]
+    found = qrgap.best_qr(qrgap.Model(**ORDER_COST["model"])).policy
+    assert (found.q1, found.q2, found.r1) == (best["q1"], best["q2"], best["r1"])
+
+
 @pytest.mark.parametrize("seconds", [0, 3, 12])
 def test_a_search_that_runs_out_of_time_is_not_proved_but_still_bounded(seconds, monkeypatch):
     monkeypatch.setattr(search, "time", types.SimpleNamespace(monotonic=itertools.count().__next__))
