@@ -159,7 +159,7 @@ def _idle_loops(d: Dynamics, listed: Events, block: range, rate: float) -> Trans
     phases = len(d.demand)
     level, phase = np.divmod(np.arange(block.start * phases, block.stop * phases), phases)
     source = (listed.level - block.start) * phases + listed.phase
-    idle = rate - np.bincount(source, listed.rate, len(level))
+    idle = rate - np.bincount(source, listed.rate, len(level)).astype(np.float64)
     ticks = Events(level, phase, np.full(len(level), IDLE), idle, level, phase, 0 * level)
     return after_choices(d, ticks, np.full(len(level), WAIT))
 
@@ -174,6 +174,6 @@ def alike_runs(decisions: Decisions, recurrent: Flags, levels: range) -> list[ra
     changes = decisions.starts[1:][(choices[1:] != choices[:-1]).any(axis=(1, 2))]
     alone = np.concatenate([[1], changes, choices[choices != WAIT] >> 1])
     turns = 1 + np.flatnonzero((recurrent[1:] != recurrent[:-1]).any(axis=1))
-    ends = [levels.start, levels.stop]
+    ends = levels.start, levels.stop
     cuts = np.unique(np.clip(np.concatenate([alone, alone + 1, turns, ends]), *ends)).tolist()
     return list(map(range, cuts, cuts[1:]))

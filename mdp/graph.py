@@ -41,10 +41,10 @@ class ActionGraph(StateGraph):
         menu = np.concatenate([[WAIT], 2 * targets + suppliers])
         step = max(1, BLOCK // len(menu))
         for start in range(0, len(listed.level), step):
-            part = Events(*(field[start : start + step] for field in listed))
+            part = Events._make(field[start : start + step] for field in listed)
             delivers = d.available[part.to_phase, None] | (suppliers == SECONDARY)
             orders = delivers & (targets > part.to_level[:, None])
             event, action = np.nonzero(np.column_stack([part.to_level > 0, orders]))
-            moves = after_choices(d, Events(*(field[event] for field in part)), menu[action])
+            moves = after_choices(d, Events._make(field[event] for field in part), menu[action])
             best = transitions(d, self.priced.decisions, moves.events)
             yield moves, (moves.target == best.target) & (moves.supplier == best.supplier)

@@ -18,6 +18,7 @@ from typing import NamedTuple
 from qrgap.ctmc.bounds import PADDING
 from qrgap.ctmc.checks import amount, shown, truth
 from qrgap.ctmc.decisions import Decisions
+from qrgap.ctmc.display import Displayed
 from qrgap.ctmc.dynamics import UNBOUNDED, dynamics_of
 from qrgap.ctmc.errors import InputError
 from qrgap.ctmc.model import Model, checked_model
@@ -39,7 +40,7 @@ _ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
-class BestQR:
+class BestQR(Displayed):
     """The result of the search for the best (Q1,Q2,R1) rule.
 
     Attributes

@@ -71,8 +71,9 @@ def _heading(model: Model, phase: Phase) -> list[str]:
 def _curve(start: Floats, first: Floats, second: Floats, end: Floats) -> Floats:
     """Return points along a cubic Bézier curve."""
     t = np.linspace(0, 1, 240)[:, None]
-    ends: Floats = (1 - t) ** 3 * start + t**3 * end
-    return ends + 3 * t * (1 - t) * ((1 - t) * first + t * second)
+    pull = 3 * t * (1 - t) * ((1 - t) * first + t * second)
+    points: Floats = (1 - t) ** 3 * start + t**3 * end + pull
+    return points
 
 
 class _Sheet:
@@ -156,10 +157,10 @@ class _Sheet:
         spots = np.array([route[int(share * len(route))] for share in shares for route in routes])
         centres, halves = (np.array(each) for each in zip(*self.taken, strict=True))
         overlap = np.maximum(halves + half + 0.04 - abs(spots[:, None] - centres), 0)
-        spot = spots[overlap.prod(axis=2).sum(axis=1).argmin()]
+        x, y = spot = spots[overlap.prod(axis=2).sum(axis=1).argmin()]
         self.taken.append((spot, half))
         backing = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": "none"}
-        self.axes.text(*spot, text, color=colour, size=7.5, bbox=backing, zorder=2.5, **_CENTRED)
+        self.axes.text(x, y, text, color=colour, size=7.5, bbox=backing, zorder=2.5, **_CENTRED)
 
 
 def _order_text(shown: Ladder, arc: Arc) -> str:

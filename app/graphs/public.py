@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.errors import InputError
-from qrgap.ctmc.graph import NODE_FIELDS, Columns, StateGraph
 from qrgap.ctmc.model import Model
 from qrgap.files.atomic import FilePath, atomic_path, check_writable
 from qrgap.files.documents import check_extension
-from qrgap.graphs.formats import WRITERS, graph_facts
+from qrgap.graphs.formats import WRITERS
+from qrgap.graphs.in_memory import as_networkx
 from qrgap.graphs.request import Limit, Request, Window
 
 if TYPE_CHECKING:
@@ -21,15 +20,6 @@ IN_MEMORY = Limit(1_000_000, "networkx")
 IN_A_FILE = Limit(5_000_000, "a file")
 IN_A_DRAWING = Limit(1_000, "a drawing", folds=True)
 EXTENSIONS = (*WRITERS, ".svg", ".png", ".pdf")
-
-
-def _records(graph: StateGraph, block: Columns, fields: Mapping[str, type]) -> Iterator[Any]:
-    words = graph.words
-    columns = (
-        map(words[name].__getitem__, block[name].tolist()) if kind is str else block[name].tolist()
-        for name, kind in fields.items()
-    )
-    return (dict(zip(fields, row, strict=True)) for row in zip(*columns, strict=True))
 
 
 def transition_graph(
@@ -66,22 +56,8 @@ def transition_graph(
     InputError
         If the graph would have more than a million edges. `save_graph` writes larger ones.
     """
-    import networkx as nx
-
     graph, _ = Request(model, policy, mdp, stock, max_stock, uniformized).graph(IN_MEMORY)
-    result, names = nx.MultiDiGraph(**graph_facts(graph)), model.phase_names
-
-    def states(block: Columns, end: str = "") -> Iterator[tuple[int, str]]:
-        phases = map(names.__getitem__, block[f"{end}phase"].tolist())
-        return zip(block[f"{end}stock"].tolist(), phases, strict=True)
-
-    for block in graph.nodes():
-        result.add_nodes_from(zip(states(block), _records(graph, block, NODE_FIELDS), strict=True))
-    for block in graph.edges():
-        records = _records(graph, block, graph.edge_fields)
-        for *ends, data in zip(states(block, "from_"), states(block, "to_"), records, strict=True):
-            result.add_edge(*ends, **data)
-    return result
+    return as_networkx(graph)
 
 
 def plot_graph(

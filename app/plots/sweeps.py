@@ -116,7 +116,7 @@ def _curves(
         if x.numbers is None or (np.diff(places[rows]) == 0).any():
             style["linestyle"] = ""
         size = 4 if len(rows) <= 60 else 1.5
-        more = {
+        more: dict[str, Any] = {
             "ms": size,
             "label": name,
             "zorder": 3,

@@ -15,12 +15,12 @@ from benchmarks.report import Report, duration, factor, figure, progress
 
 # What is made, and the smaller of its two numbers of states.
 _JOBS = {
-    "networkx": 5_000,
-    "networkx, then its own .graphml": 5_000,
-    ".graphml": 5_000,
-    ".gexf": 5_000,
-    ".dot": 5_000,
-    ".json": 5_000,
+    "networkx": 2_000,
+    "networkx, then its own .graphml": 2_000,
+    ".graphml": 2_000,
+    ".gexf": 2_000,
+    ".dot": 2_000,
+    ".json": 2_000,
     ".svg": 100_000,
 }
 _PEER = "networkx, then its own .graphml"

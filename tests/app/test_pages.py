@@ -99,6 +99,7 @@ def test_results_show_in_a_notebook(result):
         f"while {UP}, keep stock at 3;": result.optimal,
         "<u>mine (3, 2, 3)": result.policies[0],
         f"{cost:.6g}": result.policies[0].evaluation,
+        "(1, 4, 2)": qrgap.best_qr(MODEL),
         UP: qrgap.explain(MODEL, RULE),
         "The policy makes no mistake above rounding error.": qrgap.explain(MODEL, "optimal"),
     }
