@@ -8,8 +8,9 @@ that covers the policy's highest stock, since with a flat extension the parts wo
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from qrgap.ctmc.bounds import PADDING
 from qrgap.ctmc.decisions import Policy, decisions_of
 from qrgap.ctmc.display import Displayed
 from qrgap.ctmc.dynamics import RECOVERY, WAIT
@@ -20,6 +21,7 @@ from qrgap.ctmc.regret import Difference, differences
 from qrgap.mdp.bellman import sweep
 from qrgap.mdp.menu import full_menu
 from qrgap.mdp.optimum import optimize
+from qrgap.mdp.ties import least_ordering
 from qrgap.policies.named import resolve
 
 KINDS = ("too late", "too early", "too little", "too much", "wrong supplier")
@@ -89,8 +91,9 @@ def explain(model: Model, policy: Policy | str = "best-qr") -> Explanation:
     priced = price(model, decisions_of(model, resolve(checked_model(model), policy)))
     d = priced.dynamics
     optimum, _ = optimize(d, tolerance=TOLERANCE / 4, least_top=priced.decisions.top)
-    swept = sweep(d, full_menu(d), optimum.values)
-    found = differences(d, priced.decisions, priced.distribution(), swept.greedy, optimum.values)
+    greedy = replace(optimum, policy=sweep(d, full_menu(d), optimum.values).greedy)
+    best = least_ordering(d, greedy, optimum.bounds.padded(PADDING * TOLERANCE).upper)
+    found = differences(d, priced.decisions, priced.distribution(), best, optimum.values)
     groups: dict[tuple[str, str, bool], list[Difference]] = defaultdict(list)
     for each in found:
         groups[model.phase_names[each.phase], _kind(each), each.layer == RECOVERY].append(each)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from qrgap.ctmc.bounds import PADDING, Bounds
+from qrgap.ctmc.decisions import Decisions
 from qrgap.ctmc.display import Displayed
 from qrgap.ctmc.dynamics import dynamics_of
 from qrgap.ctmc.model import Model, checked_model
@@ -14,6 +15,7 @@ from qrgap.ctmc.pricing import TOLERANCE
 from qrgap.ctmc.states import StateValues
 from qrgap.mdp.iteration import Outcome, Status
 from qrgap.mdp.optimum import Reporter, checked_tolerance, optimize
+from qrgap.mdp.ties import least_ordering
 from qrgap.policies.reorder import ReorderPolicy, reorder_form
 from qrgap.policies.table import TablePolicy, table_of
 
@@ -54,14 +56,21 @@ class Solution(Displayed):
     _history: Sequence[float] = field(repr=False)
 
     @cached_property
+    def _decisions(self) -> Decisions:
+        return least_ordering(dynamics_of(self.model), self._outcome, self.upper_bound)
+
+    @cached_property
     def policy(self) -> TablePolicy:
-        """The optimal policy. Its orders in `model.transient_phases` are not proved."""
-        return table_of(self.model, self._outcome.policy)
+        """The optimal policy. Its orders in `model.transient_phases` are not proved.
+
+        Where decisions tie, it prefers waiting, and then the smaller order.
+        """
+        return table_of(self.model, self._decisions)
 
     @cached_property
     def reorder_policy(self) -> ReorderPolicy | None:
         """`policy` as a reorder point and level per phase and supplier, if it has that form."""
-        return reorder_form(self.model, self._outcome.policy)
+        return reorder_form(self.model, self._decisions)
 
     @cached_property
     def relative_values(self) -> StateValues:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
+from qrgap.ctmc.bounds import PADDING
 from qrgap.ctmc.decisions import Policy, decisions_of
 from qrgap.ctmc.dynamics import dynamics_of
 from qrgap.ctmc.model import Model, checked_model
-from qrgap.ctmc.pricing import price
+from qrgap.ctmc.pricing import TOLERANCE, price
 from qrgap.ctmc.sensitivity import cost_derivatives
 from qrgap.mdp.optimum import optimize
+from qrgap.mdp.ties import least_ordering
 from qrgap.policies.named import resolve
 
 
@@ -29,10 +31,12 @@ def derivatives(model: Model, policy: Policy | str = "optimal") -> dict[str, flo
     wherever that policy is unique. Where two tie it has a kink, and this is the slope of one.
     """
     checked_model(model)
-    if policy == "optimal":
+    if isinstance(policy, str) and policy == "optimal":
         # Raising a rate from 0 can make a transient phase count, so it is optimized too.
         d = dynamics_of(model)
-        decisions = optimize(d._replace(counted=np.ones_like(d.counted)))[0].policy
+        d = d._replace(counted=np.ones_like(d.counted))
+        outcome, _ = optimize(d)
+        decisions = least_ordering(d, outcome, outcome.bounds.padded(PADDING * TOLERANCE).upper)
     else:
         decisions = decisions_of(model, resolve(model, policy))
     return cost_derivatives(model, price(model, decisions))

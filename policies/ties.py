@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 
+from qrgap.ctmc.dynamics import SECONDARY, WAIT
 from qrgap.ctmc.model import Model
 from qrgap.ctmc.pricing import TOLERANCE, Priced, cheapest_root, price
 from qrgap.ctmc.regret import differences
@@ -77,5 +78,12 @@ def _ties(model: Model, priced: Priced, other: QRPolicy) -> bool:
         regret += each.regret
         level = max(each.choice >> 1, each.reference >> 1)
         sizes = abs(priced.values[level, each.phase]), abs(priced.values[each.last, each.phase])
-        scale += each.rate * float(sum(sizes))
+        # W is near 0 around its anchor, but its error there is that of the costs which cancelled.
+        orders = (choice for choice in (each.choice, each.reference) if choice != WAIT)
+        paid = sum(
+            d.secondary_fixed + d.premium * level if order & 1 == SECONDARY else d.primary_fixed
+            for order in orders
+        )
+        stay = priced.cost / (d.demand[each.phase] + d.expiry + d.switch[each.phase].sum())
+        scale += each.rate * float(sum(sizes) + paid + stay)
     return regret <= _ROUNDING * scale

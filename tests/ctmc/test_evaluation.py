@@ -28,7 +28,9 @@ RULES = [
 def assert_exact(model, policy):
     found, true = qrgap.evaluate(model, policy), exact(model, policy)
     assert found.lower_bound <= true.cost <= found.upper_bound
-    assert found.upper_bound - found.lower_bound <= 1e-9 * found.cost
+    # With free holding a cost can lie below the 31 digits to which the price of an order is kept.
+    rounding = 0 if model.holding_cost else 1e-28 * model.demand_rate * model.secondary_fixed_cost
+    assert found.upper_bound - found.lower_bound <= 1e-9 * found.cost + rounding
     expected = {
         "cost": true.cost,
         "mean_stock": true.mean_stock,

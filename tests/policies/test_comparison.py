@@ -87,12 +87,38 @@ def test_a_change_of_units_changes_no_policy_and_no_gap(time, money):
         assert after.best_qr.gap == close(before.best_qr.gap)
 
 
+UNITS = [(1, 1), (1e6, 1), (1e-6, 1), (1, 1e6), (1, 1e-6), (365, 1), (1, 0.01)]
+
+
+@pytest.mark.parametrize("lot", [1, 2, 3, 4, 9, 40, 300])
+def test_of_two_lots_that_tie_the_smaller_is_reported_in_any_units(lot):
+    # (Q + 1)/2 + K·λ/Q is the same at Q and Q + 1 when K·λ = Q·(Q + 1)/2.
+    fixed = lot * (lot + 1) / 4
+    for time, money in UNITS:
+        model = in_other_units(
+            paper_model(recovery_rate=0, secondary_fixed_cost=fixed), time, money
+        )
+        result = qrgap.compare(model)
+        assert result.optimal.policy.order(0, "unavailable").up_to == lot
+        assert result.best_qr.policy == qrgap.QRPolicy(1, lot, 0)
+        assert qrgap.derivatives(model)["holding_cost"] == close((lot + 1) / 2)
+
+
+def test_a_tie_with_a_free_order_goes_to_the_smaller_rule_in_any_units():
+    model = paper_model(demand_rate=1, recovery_rate=2, secondary_fixed_cost=5, capacity=2)
+    smaller, larger = (qrgap.QRPolicy(1, 2, r1, top_up=False) for r1 in (0, 1))
+    assert exact(model, smaller).cost == exact(model, larger).cost
+    for time, money in UNITS:
+        assert qrgap.best_qr(in_other_units(model, time, money), top_up=False).policy == smaller
+
+
 @pytest.mark.parametrize("seed", seeds(20))
-def test_a_change_of_units_breaks_ties_between_rules_the_same_way(seed):
+def test_a_change_of_units_breaks_ties_the_same_way(seed):
     model = random_model(seed)
     before = qrgap.compare(model)
-    for time, money in [(1e6, 1), (1e-6, 1), (1, 1e6), (1, 1e-6)]:
+    for time, money in UNITS[1:5]:
         after = qrgap.compare(in_other_units(model, time, money))
+        assert after.optimal.policy == before.optimal.policy
         assert exact(model, after.optimal.policy).cost == close(before.optimal.cost, 1e-12)
         for old, new in zip(before.gaps, after.gaps, strict=True):
             assert new.policy == old.policy
