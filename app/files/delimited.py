@@ -35,6 +35,8 @@ def _encoding(start: bytes) -> str:
 
 def _lines(file: io.BufferedReader, notify: Callable[[str], None]) -> Iterator[str]:
     encoding = _encoding(file.peek(4))
+    if encoding == "utf-8" and b"\0" in file.peek():
+        raise InputError(_NOT_TEXT)
     errors = "surrogateescape" if encoding == "utf-8" else "strict"
     size, said = 0, False
     with io.TextIOWrapper(file, encoding, errors, newline="") as text:

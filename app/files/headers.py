@@ -62,6 +62,6 @@ def find_header(rows: Iterable[Row]) -> tuple[int, int]:
     """Return how many keys the likeliest header names, and its position among the first rows."""
     best = (0, 0)
     for position, (_, cells) in enumerate(itertools.islice(rows, HEADER_WITHIN)):
-        if (count := len(set(map(key_of, cells[:1000])) - {None})) > best[0]:
+        if (count := len(set(map(key_of, cells[:10_000])) - {None})) > best[0]:
             best = (count, position)
     return best

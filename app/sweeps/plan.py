@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from qrgap.ctmc.checks import shown, suggestion
-from qrgap.ctmc.errors import InputError
+from qrgap.ctmc.errors import InputError, LimitError
 from qrgap.ctmc.model import MODEL_KEYS
 from qrgap.ctmc.phases import checked_phases
 from qrgap.files.documents import located
@@ -23,6 +23,7 @@ from qrgap.sweeps.keys import phase_path, phase_tables, typed_cell
 from qrgap.sweeps.solving import GAP, OPTIMUM, PROOF, RULE
 
 _RESULT = re.compile(rf"{'|'.join(OPTIMUM)}|error|.+_({'|'.join(RULE + GAP + PROOF)})")
+_MOST_COLUMNS = 10_000
 _SWITCHING = ("disruption_rate", "recovery_rate")
 
 
@@ -137,6 +138,11 @@ class Plan:
             for i, name in enumerate(names)
             if i not in empty
         ]
+        if len(columns) > _MOST_COLUMNS:
+            raise LimitError(
+                f"{table.place}: it has {len(columns):,} columns, and the limit is "
+                f"{_MOST_COLUMNS:,}. Give each model a row, and each key a column."
+            )
         return self._without_results(columns)
 
     def _without_results(self, columns: list[Column]) -> list[Column]:

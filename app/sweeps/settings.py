@@ -11,7 +11,7 @@ from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.errors import ConvergenceError, InputError
 from qrgap.ctmc.model import Model
 from qrgap.files.headers import KEYS
-from qrgap.policies.comparison import Policies, Wanted, _labelled, compare
+from qrgap.policies.comparison import Policies, Wanted, compare, labelled_policies
 from qrgap.policies.methods import MethodResult
 from qrgap.policies.named import METHODS, split_name
 from qrgap.policies.qr import QRPolicy
@@ -51,7 +51,7 @@ def study_of(
     """Return what the rows share, given the `keys` that differ between them."""
     top_up, wants_best = truth("top_up", options["top_up"]), truth("best_qr", options["best_qr"])
     priced: dict[str, Any] = {}
-    for label, wanted in _labelled(policies):
+    for label, wanted in labelled_policies(policies):
         policy = wanted.policy if isinstance(wanted, MethodResult) else wanted
         if isinstance(policy, str):
             name, given = split_name(policy)

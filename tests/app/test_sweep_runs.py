@@ -1,0 +1,266 @@
+"""Long sweeps: workers, clusters, kills, full disks and resuming."""
+
+import os
+import shutil
+import signal
+import socket
+import sys
+import time
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import qrgap
+from qrgap.sweeps import cluster, processes, scheduling, solving
+from qrgap.sweeps.journal import open_journal
+from support import paper_model
+
+posix = pytest.mark.skipif(sys.platform == "win32", reason="It needs POSIX signals and limits.")
+VARY = {"mu": "0.5:20:0.5"}
+TABLE = "drug,lambda,mu,alpha,h,K\n" + "".join(f"é{n},{n},1,1,1,10\n" for n in range(1, 301))
+# The command, with workers from the second row on.
+EAGER = """
+from qrgap.cli.main import main
+from qrgap.sweeps import scheduling
+scheduling.WORTH_WORKERS = 0.01
+main()
+"""
+
+
+class StopError(Exception):
+    pass
+
+
+def stop_after(rows):
+    def progress(done, _):
+        if done >= rows:
+            raise StopError
+
+    return progress
+
+
+def until(condition):
+    deadline = time.monotonic() + 100
+    while not (value := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+    return value
+
+
+@pytest.fixture
+def solved_here(monkeypatch):
+    """The rows that this process solves itself."""
+    rows = []
+
+    def solve_row(study, task, progress):
+        result = solving.solve_row(study, task, progress)
+        rows.append(task[0])
+        return result
+
+    monkeypatch.setattr(scheduling, "solve_row", solve_row)
+    return rows
+
+
+@pytest.fixture
+def unfinished(write):
+    """A sweep of t.csv to out.csv that stopped after 100 rows."""
+    with pytest.raises(StopError):
+        qrgap.sweep(write("t.csv", TABLE), output="out.csv", jobs=1, progress=stop_after(100))
+    assert not Path("out.csv").exists()
+    return Path("out.csv.journal")
+
+
+def test_a_small_sweep_starts_no_worker(monkeypatch):
+    monkeypatch.setattr(scheduling, "Processes", None)
+    assert len(qrgap.sweep(paper_model(), {"mu": [1, 2, 3]}, jobs=8)) == 3
+
+
+def test_workers_give_the_same_rows_even_if_one_is_killed(monkeypatch, solved_here):
+    alone = qrgap.sweep(paper_model(), VARY, jobs=1, policies="naive")
+    solved_here.clear()
+    monkeypatch.setattr(scheduling, "WORTH_WORKERS", 0)
+    started, start = [], processes.Processes._start
+
+    def start_and_kill_the_first(self):
+        started.append(worker := start(self))
+        if worker is started[0]:
+            worker.kill()
+        return worker
+
+    monkeypatch.setattr(processes.Processes, "_start", start_and_kill_the_first)
+    pd.testing.assert_frame_equal(
+        qrgap.sweep(paper_model(), VARY, jobs=2, policies="naive"), alone, check_exact=True
+    )
+    assert len(solved_here) <= 1
+    assert len(started) >= 2
+    assert all(worker.poll() is not None for worker in started)
+
+
+def test_a_row_that_kills_its_worker_fails_alone(monkeypatch):
+    def solve(self, tasks):
+        if any(row == 7 for row, _ in tasks):
+            raise processes.LostWorkerError
+        return solving.solve_batch(self._study, tasks)
+
+    monkeypatch.setattr(scheduling, "WORTH_WORKERS", 0)
+    monkeypatch.setattr(processes.Processes, "_solve", solve)
+    with pytest.warns(UserWarning, match="Row 8: The worker was ended twice"):
+        result = qrgap.sweep(paper_model(), VARY, jobs=2)
+    assert list(result.index[result.optimal_cost.isna()]) == [7]
+
+
+def test_without_workers_this_process_does_the_work(monkeypatch, folder):
+    monkeypatch.setattr(scheduling, "WORTH_WORKERS", 0)
+    monkeypatch.setattr(sys, "executable", str(folder / "no-python"))
+    with pytest.warns(UserWarning, match="could not be started"):
+        assert qrgap.sweep(paper_model(), VARY, jobs=2).best_qr_proved.sum() == 40
+
+
+def test_a_script_needs_no_main_guard(write, process):
+    script = f"""
+import qrgap
+from qrgap.sweeps import scheduling
+scheduling.WORTH_WORKERS = 0
+print("once")
+print(qrgap.sweep({paper_model().to_dict()}, {VARY}, jobs=2).best_qr_proved.sum())
+"""
+    code = f"import runpy; runpy.run_path({write('study.py', script)!r}, run_name='__main__')"
+    assert process(code=code).communicate(timeout=120) == ("once\n40\n", "")
+
+
+@posix
+@pytest.mark.parametrize("name", ["SIGKILL", "SIGINT"])
+def test_workers_die_with_the_parent_even_inside_a_row(process, examples, name):
+    psutil = pytest.importorskip("psutil")
+    endless = "--vary", "lambda=1e5,2e5", "--method", "value-iteration", "--jobs", 2
+    child = process("sweep", examples / "small.toml", *endless, "--output", "out.csv", code=EAGER)
+    parent = psutil.Process(child.pid)
+    workers = until(lambda: len(found := parent.children()) == 2 and found)
+    until(lambda: all(worker.cpu_times().user > 1 for worker in workers))
+    child.send_signal(getattr(signal, name))
+    assert "Traceback" not in child.communicate(timeout=60)[1]
+
+    def is_gone(worker):
+        try:
+            return worker.status() == psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return True
+
+    try:
+        until(lambda: all(map(is_gone, workers)))
+    finally:
+        for worker in workers:
+            if not is_gone(worker):
+                worker.kill()
+    assert [path.name for path in Path().iterdir()] == ["out.csv.journal"]
+
+
+@posix
+def test_a_killed_and_resumed_sweep_equals_an_unbroken_one(cli, write, process):
+    arguments = "sweep", write("t.csv", TABLE + "bad,1,,1,1,1\n"), "--vary", "K=1:5", "--output"
+    child = process(*arguments, "out.xlsx", "--jobs", 2, code=EAGER)
+    journal = Path("out.xlsx.journal")
+    until(lambda: journal.exists() and journal.read_bytes().count(b"\n") > 200)
+    os.kill(child.pid, signal.SIGSTOP)
+    assert "still runs" in cli(*arguments, "out.xlsx", "--resume").err
+    child.kill()
+    child.wait()
+    kept = journal.read_bytes().count(b"\n") - 1
+    assert not Path("out.xlsx").exists()
+    resumed = cli(*arguments, "out.xlsx", "--resume", "--jobs", 1)
+    assert f"Resuming with {kept:,} of 1,505 rows" in resumed.err
+    assert resumed.status == cli(*arguments, "whole.xlsx", "--jobs", 1).status == 2
+    assert Path("out.xlsx").read_bytes() == Path("whole.xlsx").read_bytes()
+    assert not journal.exists()
+
+
+@posix
+def test_a_full_disk_keeps_the_finished_rows(cli, write, process, solved_here):
+    arguments = "sweep", write("t.csv", TABLE), "--jobs", 1, "--output"
+    cli.text(*arguments, "whole.csv")
+    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))"
+    child = process(*arguments, write("out.csv", "old"), code=limit + EAGER)
+    error = child.communicate(timeout=120)[1]
+    kept = Path("out.csv.journal").read_bytes().count(b"\n") - 1
+    assert (child.returncode, Path("out.csv").read_text()) == (2, "old")
+    assert f"The {kept} finished rows are kept: continue with --resume." in error
+    solved_here.clear()
+    cli.text(*arguments, "out.csv", "--resume")
+    assert 50 < kept == solved_here[0] == 300 - len(solved_here)
+    assert Path("out.csv").read_bytes() == Path("whole.csv").read_bytes()
+
+
+def test_a_damaged_line_is_solved_again(cli, unfinished, solved_here):
+    lines = unfinished.read_bytes().split(b"\n")
+    lines[6] = lines[6].replace(b".", b"1.", 1)
+    unfinished.write_bytes(b"\n".join(lines)[:-9])
+    cli.text("sweep", "t.csv", "--output", "out.csv", "--resume", "--jobs", 1)
+    assert solved_here == [5, *range(99, 300)]
+    assert Path("out.csv").read_text(encoding="utf-8-sig") == cli.text(
+        "sweep", "t.csv", "--jobs", 1
+    )
+
+
+def test_resuming_notices_every_change_and_spoils_nothing(cli, write, unfinished):
+    before, arguments = unfinished.read_bytes(), ("sweep", "t.csv", "--output", "out.csv")
+    assert "Add --resume" in cli.refusal(*arguments)
+    changes = {
+        "--case=2": "option case",
+        "--no-top-up": "option top_up",
+        "--no-best-qr": "option best_qr",
+        "--time-limit=9": "option time_limit",
+        "--tolerance=1e-6": "option tolerance",
+        "--policy=naive": "policies",
+        "--capacity=9": "base model",
+        "--vary=K1=1": "grid",
+        "--decimal=comma": "input",
+    }
+    for flag, cause in changes.items():
+        assert f"{cause} changed" in cli.refusal(*arguments, "--resume", flag)
+    write("t.csv", TABLE.replace("é7,7", "é7,8"))
+    assert "its input changed" in cli.refusal(*arguments, "--resume")
+    assert unfinished.read_bytes() == before
+
+
+def test_a_journal_of_version_1_is_read_and_other_files_are_left_alone(folder, fixtures):
+    path = Path(shutil.copy(fixtures / "sweep-v1.journal", folder))
+    text = path.read_text()
+    with open_journal(path, 3, {"input": "a"}, True) as journal:
+        assert [row in journal for row in range(3)] == [True, False, True]
+        assert journal[0] == (0, 0, None, [2.5, 2.25, 2.75, False])
+        assert journal[2] == (2, 2, "capacity is 0.", [])
+    others = {text.replace('"version": 1', '"version": 2'): "Upgrade", "notes": "not a sweep's"}
+    for content, message in others.items():
+        path.write_text(content)
+        with pytest.raises(qrgap.InputError, match=message), open_journal(path, 3, {}, True):
+            pass
+        assert path.read_text() == content
+
+
+def test_a_table_can_come_through_a_pipe(cli, write, process):
+    code = "import os; os.dup2(os.open('t.csv', os.O_RDONLY), 0)" + EAGER
+    expected = cli.text("sweep", write("t.csv", TABLE[: TABLE.index("é4")]))
+    assert process("sweep", "-", "--jobs", 1, code=code).communicate(timeout=120) == (expected, "")
+
+
+def test_a_cluster_gives_the_same_file(cli, write, solved_here):
+    distributed = pytest.importorskip("distributed")
+    arguments = "sweep", write("t.csv", TABLE + "bad,1,,1,1,1\n"), "--policy", "3,4,1"
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
+    with distributed.LocalCluster(
+        n_workers=2, threads_per_worker=1, processes=False, **local
+    ) as own:
+        remote = cli(*arguments, "--scheduler", own.scheduler_address)
+    assert solved_here == []
+    assert (remote.status, remote.out) == (2, cli(*arguments, "--jobs", 1).out)
+
+
+def test_a_scheduler_that_does_not_answer_is_refused(cli, monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 0.3)
+    with socket.socket() as silent:
+        silent.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
+        refusal = cli.refusal("sweep", *cli.flags(), "--scheduler", address)
+    assert "no dask scheduler answers" in refusal

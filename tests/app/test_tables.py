@@ -1,0 +1,335 @@
+"""Reading tables of models, as people and spreadsheets save them."""
+
+import csv
+import datetime
+import io
+import zipfile
+
+import openpyxl
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from qrgap import InputError
+from qrgap.files import tables, workbooks
+from qrgap.sweeps.running import plan_of
+from support import FULL, REFERENCE
+
+KEYS = ["demand_rate", "disruption_rate", "recovery_rate", "holding_cost", "secondary_fixed_cost"]
+HEAD = "lambda,mu,alpha,h,K"
+ROW = [144, 1, 12, 0.5, 10]
+MODEL = dict(zip(KEYS, ROW, strict=True))
+fuzz = settings(
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=3000 if FULL else 120,
+    suppress_health_check=list(HealthCheck),
+)
+
+
+def plan(path, notices=None, sheet=None, decimal=None):
+    notify = ([] if notices is None else notices).append
+    return plan_of(path, None, (), {}, sheet=sheet, decimal=decimal, notify=notify)
+
+
+def values(path, **options):
+    """Return each row's values, or its error."""
+    return [entry.values for entry in plan(path, **options)]
+
+
+def workbook(rows, merge=None, **others):
+    book = openpyxl.Workbook()
+    for name, content in {"Drugs": rows, **others}.items():
+        sheet = book.create_sheet(name)
+        for row in content:
+            sheet.append(row)
+    if merge:
+        book["Drugs"].merge_cells(merge)
+    book.save("t.xlsx")
+    return "t.xlsx"
+
+
+def edit_workbook(path, old, new):
+    with zipfile.ZipFile(path) as archive:
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    assert any(old in part for part in parts.values())
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, part in parts.items():
+            archive.writestr(name, part.replace(old, new))
+
+
+@pytest.mark.parametrize("name", ["clean.csv", "european.csv", "trailing-rows.xlsx"])
+def test_three_savings_of_one_formulary_give_its_known_costs(cli, fixtures, name):
+    _, *rows = csv.reader(io.StringIO(cli.text("sweep", fixtures / "tables" / name)))
+    assert [row[0] for row in rows] == ["Héparine", "=1+1", "007"]
+    costs = [9.612671292, 305.469447019, 1722.491556099]
+    assert [float(row[6]) for row in rows] == pytest.approx(costs, abs=1e-9)
+    cli.text("sweep", fixtures / "tables" / name, "--output", "out.xlsx")
+    cells = [row[0] for row in openpyxl.load_workbook("out.xlsx").active.rows][1:]
+    assert [(c.value, c.data_type) for c in cells] == [(row[0], "s") for row in rows]
+
+
+def test_zero_is_zero_and_a_blank_is_the_default(cli, fixtures):
+    run = cli("sweep", fixtures / "tables/zero-or-blank.csv")
+    rows = list(csv.DictReader(io.StringIO(run.out)))
+    assert run.status == 2
+    assert float(rows[0]["optimal_cost"]) == 1
+    assert [row["optimal_cost"] for row in rows[1:4]] == ["", "", ""]
+    starts = ["", "disruption_rate is missing", "capacity is 0", 'recovery_rate is "12 days"', ""]
+    assert [row["error"].split(".")[0] for row in rows] == starts
+    known = REFERENCE["paper_model"][0]["optimal_cost"]
+    assert float(rows[4]["optimal_cost"]) == pytest.approx(known, rel=1e-12)
+    assert "zero-or-blank.csv, row 4: capacity is 0" in run.err
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "sep=;\nlambda;mu;alpha;h;K\n144;1;12;0,5;10",
+        "λ\tµ\tα\tH\tk\r144\t1\t12\t.5\t1e1\r",
+        "Demand.Rate,disruptionRate,Recovery rate (α),HOLDINGCOST,K*\n144,1,12,0.5,10",
+        'lambda, mu, alpha, h, K\n144, 1, 12, "0,5", 10',
+        "K and h, by drug\n\n# a remark\nlambda;mu;alpha;h;K;;\n;;;;\n144;1;12;0,5;10;;",
+        f"{HEAD}\n144,1,12,0.5,10,\n\nSource: the pharmacy\n",
+        f"{HEAD}\n{HEAD}\n144,1,12,0.5,10\n# the end\n\x1a",
+        "```\n| lambda | mu | alpha | h | K |\n|---|---|---|---|---|\n|144|1|12|0.5|10|\n```",
+        "lambda  mu  alpha    h   K\n   144   1     12  0.5  10\n",
+        '"","lambda","mu","alpha","h","K","capacity"\n"1",144,1,12,0.5,10,NA',
+        f"{HEAD},capacity\n144,1,12,0.5,10",
+    ],
+)
+def test_a_loosely_written_table_is_the_clean_one(write, text):
+    assert values(write("t.csv", text)) == [MODEL]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
+def test_names_survive_each_encoding(write, encoding):
+    notices = []
+    path = write("t.csv", f"drug,{HEAD}\nŒstrogène €,144,1,12,0.5,10\n".encode(encoding))
+    assert [entry.cells for entry in plan(path, notices)] == [["Œstrogène €", *ROW]]
+    assert len(notices) == (encoding == "cp1252")
+
+
+@pytest.mark.parametrize(
+    ("delimiter", "doubtful", "other", "decimal", "expected"),
+    [
+        (";", "1.500", "0,5", None, 1500),
+        (";", "1,500", "0,5", None, 1.5),
+        (";", "1,500", "0.5", None, 1500),
+        (";", "1.500", "1.000.000", None, 1500),
+        (";", "1.500", "1 000,125", None, 1500),
+        ("\t", "1.500", "0.125", None, 1.5),
+        (",", "1.500", "2", None, 1.5),
+        (",", '"1,500"', "2.25", None, 1500),
+        (";", "1.500", "2", "comma", 1500),
+        (";", "1.500", "2", "point", 1.5),
+        (";", "1.500", "2", None, None),
+        (";", "1,500", "2", None, None),
+        (",", '"1,500"', "2", None, None),
+    ],
+)
+def test_the_whole_file_decides_the_decimal_mark(
+    write, delimiter, doubtful, other, decimal, expected
+):
+    rows = [KEYS, ["144", "1", "12", "1", doubtful], ["144", "1", "12", other, "10"]]
+    notices = []
+    path = write("t.csv", "\n".join(map(delimiter.join, rows)))
+    first, _ = values(path, decimal=decimal, notices=notices)
+    if expected is None:
+        assert "could mean 1500 or 1.5" in first
+    else:
+        assert first["secondary_fixed_cost"] == expected
+    assert len(notices) == (expected == 1500 and decimal is None)
+
+
+def test_marks_that_disagree_leave_only_the_doubtful_number_unread(write):
+    rows = "144;1;12;0,5;10\n144;1;12;0.5;10\n144;1;12;1;1.500"
+    first, second, third = values(write("t.csv", f"{HEAD.replace(',', ';')}\n{rows}"))
+    assert first == second == MODEL
+    assert "--decimal" in third
+
+
+@pytest.mark.parametrize(
+    ("extra", "good", "split"),
+    [
+        ("", "144,1,12,0.5,10", "144,1,12,0,5,10"),
+        (",", "144,1,12,0.5,10,", "144,1,12,0,5,10,"),
+        (",capacity", "144,1,12,0.5,10,", "144,1,12,0,5,10,"),
+    ],
+)
+def test_a_number_split_by_its_own_comma_is_not_read_as_two(write, extra, good, split):
+    first, second = values(write("t.csv", f"{HEAD}{extra}\n{good}\n{split}"))
+    assert first == MODEL
+    assert "and the header names" in second
+
+
+def test_a_row_of_errors_or_a_lone_name_is_reported_and_not_skipped(write):
+    rows = "Insulin,,,,,\n#N/A,#N/A,#N/A,#N/A,#N/A,#N/A\n#3,144,1,12,0.5,10\nTotal,144,1,12,0.5,10"
+    notices = []
+    name, errors, *others = values(write("t.csv", f"drug,{HEAD}\n{rows}"), notices=notices)
+    assert (name, others) == ({}, [MODEL, MODEL])
+    assert '"#N/A"' in errors
+    assert notices == ['t.csv: row 5, "Total", is taken as a model. Remove it if it is none.']
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "it is empty"),
+        (HEAD, "a header and no rows"),
+        ("144,1,12,0.5,10", "no row is a header"),
+        (f"{HEAD},demand rate\n1,1,1,1,1,1", '"lambda" and "demand rate" both give demand_rate'),
+        ("lambda,mu,Recovery rate (days),h,K\n1,1,1,1,1", 'If "Recovery rate (days)" holds it'),
+        ("lambda,mu,alpha,K\n1,1,1,1", "holding_cost is missing. Add a column"),
+        (f'drug,{HEAD}\n"a,1,1,1,1,1\nb,1,1,1,1,1\n', "row 2 opens a quote"),
+        (f'drug,{HEAD}\n"a,1,1,1,1,1\n"b,1,1,1,1,1\n', "row 2 opens a quote"),
+        (f"{HEAD}\n1,1,1,1,1\nmu,lambda,alpha,h,K\n1,1,1,1,1", "rows 1 and 3 are headers"),
+        (f"{HEAD}\n1,1,1,1,1\n{HEAD},K1\n1,1,1,1,1,1", "rows 1 and 3 are headers"),
+        (b"\x89PNG\r\n\x1a\n\0\0", "not text"),
+        (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", "an old or a password-protected workbook"),
+        (b"PK\3\4 cut short", "cannot be read as an XLSX workbook"),
+        pytest.param(HEAD + ",x" * 10_000 + "\n1", "10,005 columns", id="wide"),
+        pytest.param("x" * 2**18, "line 1 is past the limit", id="long"),
+    ],
+)
+def test_a_bad_table_is_refused_with_its_cause(cli, write, content, message):
+    refusal = cli.refusal("sweep", write("t.csv", content))
+    assert refusal.startswith("t.csv: ")
+    assert message in refusal
+
+
+def test_the_limits_on_size_hold_exactly(write, monkeypatch):
+    monkeypatch.setattr(tables, "MAX_ROWS", 2500)
+    assert len(values(write("t.csv", HEAD + "\n1,1,1,1,1" * 2500))) == 2500
+    with pytest.raises(InputError, match="the limit is 2,500 rows"):
+        plan(write("t.csv", HEAD + "\n1,1,1,1,1" * 2501))
+    monkeypatch.setattr(workbooks, "_MOST_HELD", 1000)
+    with pytest.raises(InputError, match="unpacks to more than"):
+        plan(workbook([KEYS, ROW]))
+
+
+@pytest.mark.parametrize(
+    ("header", "key"),
+    [
+        ("capacty", "capacity"),
+        ("Capacity (units)", "capacity"),
+        ("max capacity", "capacity"),
+        ("expiry", "expiry_rate"),
+        ("K1 [$]", "primary_fixed_cost"),
+        ("drug", None),
+        ("unit cost", None),
+        ("expiry date", "expiry_rate"),
+        ("name", None),
+    ],
+)
+def test_a_column_that_looks_like_a_key_gets_a_notice(write, header, key):
+    notices = []
+    assert values(write("t.csv", f"{HEAD},{header}\n144,1,12,0.5,10,3"), notices=notices) == [MODEL]
+    assert [notice.split("mean ")[1] for notice in notices] == ([f'"{key}"?'] if key else [])
+
+
+def test_the_sheet_with_models_is_found_and_two_need_a_choice(folder):
+    assert values(workbook([["Title"], [], KEYS, ROW], Notes=[["K", "per order"]])) == [MODEL]
+    path = workbook([KEYS, [1] * 5], Next=[KEYS, ROW])
+    with pytest.raises(InputError, match='several sheets hold models: "Drugs", "Next"'):
+        plan(path)
+    assert values(path, sheet="next") == [MODEL]
+    with pytest.raises(InputError, match='Did you mean "Next"'):
+        plan(path, sheet="Nxt")
+
+
+@pytest.mark.parametrize(
+    ("saved", "expected"),
+    [
+        (b'"><f>A2*2</f><v>288</v>', MODEL | {"waste_cost": 288}),
+        (b'" t="str"><f>A2*2</f><v></v>', MODEL),
+        (b'"><f>A2*2</f><v/>', None),
+        (b'"><f>A2*2</f><v>0</v>', None),
+    ],
+)
+def test_a_formula_gives_its_saved_result_and_never_a_default(folder, saved, expected):
+    path = workbook([[*KEYS, "waste_cost"], [*ROW, 777]])
+    edit_workbook(path, b'" t="n"><v>777</v>', saved)
+    (row,) = values(path)
+    assert row == expected if expected else 'the formula "=A2*2", with no saved result' in row
+
+
+def test_a_calculated_zero_is_zero(folder):
+    path = workbook([[*KEYS, "waste_cost"], [*ROW, 777]])
+    edit_workbook(path, b"<v>777</v>", b"<f>A2*0</f><v>0</v>")
+    edit_workbook(path, b'fullCalcOnLoad="1"', b"")
+    assert values(path) == [MODEL | {"waste_cost": 0}]
+
+
+def test_a_merged_cell_holds_for_each_of_its_rows(folder):
+    path = workbook([[*KEYS, "capacity"], [*ROW, 9], ROW, ROW], merge="F2:F3")
+    assert [row.get("capacity") for row in values(path)] == [9, 9, None]
+
+
+def test_a_date_is_no_number_but_passes_through_with_a_padded_code(cli, folder):
+    day = datetime.datetime(2026, 5, 1)
+    path = workbook([["code", "seen", *KEYS], [7, day, *ROW], [8, day, 144, 1, 12, day, 10]])
+    book = openpyxl.load_workbook(path)
+    book["Drugs"]["A2"].number_format = "000"
+    book.save(path)
+    assert "holding_cost is the date" in values(path)[1]
+    assert cli("sweep", path).out.splitlines()[1].startswith("007,2026-05-01,144,")
+    cli("sweep", path, "--output", "out.xlsx")
+    assert list(openpyxl.load_workbook("out.xlsx").active.values)[1][:2] == ("007", day)
+
+
+names = st.text(st.characters(codec="utf-8", exclude_characters="\0\ufeff\x1a"), max_size=12)
+amounts = st.integers(0, 10**9) | st.floats(0, 1e9)
+
+
+@fuzz
+@given(
+    st.lists(st.tuples(names, *[amounts] * 5), max_size=4),
+    st.sampled_from(",;\t|"),
+    st.sampled_from(".,"),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
+    st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
+)
+def test_any_saved_table_reads_back(write, rows, delimiter, mark, encoding, quoting):
+    rows = [*rows, ("last", *ROW)]
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter=delimiter, quoting=quoting)
+    writer.writerow(["drug", *KEYS])
+    writer.writerows([name, *(str(n).replace(".", mark) for n in rest)] for name, *rest in rows)
+    path = write("t.csv", text.getvalue().encode(encoding))
+    assert [tuple(entry.cells) for entry in plan(path)] == rows
+
+
+pieces = [*KEYS, HEAD, "q1", "phases", "phases.a.rates.b", "sep=", *',;\t"\n\r#=[ .', "1", "1,000"]
+scraps = st.sampled_from([piece.encode() for piece in pieces]) | st.binary(max_size=3)
+
+
+@fuzz
+@given(st.sampled_from([b"", f"{HEAD},phases\n".encode()]), st.lists(scraps, max_size=40))
+def test_any_bytes_are_read_or_refused(write, start, parts):
+    try:
+        rows = values(write("t.csv", start + b"".join(parts)))
+    except InputError as error:
+        assert str(error).startswith("t.csv: ")
+        assert "\n" not in str(error)
+    else:
+        assert rows
+
+
+@settings(fuzz, max_examples=fuzz.max_examples // 3)
+@given(st.integers(0, 20), st.integers(0, 5000), st.integers(0, 9), st.binary(max_size=4))
+def test_a_damaged_workbook_is_read_or_refused(fixtures, folder, part, place, cut, put):
+    with (
+        zipfile.ZipFile(fixtures / "tables/trailing-rows.xlsx") as old,
+        zipfile.ZipFile("t.xlsx", "w") as new,
+    ):
+        for index, name in enumerate(listed := old.namelist()):
+            data = old.read(name)
+            at = place % len(data)
+            is_hit = index == part % len(listed)
+            new.writestr(name, data[:at] + put + data[at + cut :] if is_hit else data)
+    try:
+        assert values("t.xlsx")
+    except InputError as error:
+        assert str(error).startswith("t.xlsx: ")
