@@ -15,7 +15,7 @@ from qrgap.ctmc.pricing import TOLERANCE
 from qrgap.mdp.optimum import Reporter
 from qrgap.policies.gap import BestQRGap, MethodGap, PolicyGap, gap_of
 from qrgap.policies.methods import MethodResult
-from qrgap.policies.named import method_result, resolve
+from qrgap.policies.named import method_result, resolve, split_name
 from qrgap.policies.optimal import Solution, solve
 from qrgap.policies.qr import QRPolicy
 from qrgap.policies.search import root_box, search
@@ -53,7 +53,10 @@ class Comparison(Displayed):
         return (*(rule for rule in rules if rule is not None), *self.policies)
 
 
-def _labelled(policies: Policies | Wanted) -> list[tuple[str, Wanted]]:
+def labelled_policies(policies: Policies | Wanted | None) -> list[tuple[str, Wanted]]:
+    if policies is None:
+        return []
+    """Return (label, policy) pairs, from one policy or from several in any form of `compare`."""
     if isinstance(policies, Mapping):
         return [(str(name), policy) for name, policy in policies.items()]
     one = isinstance(policies, str) or not isinstance(policies, Iterable)
@@ -68,6 +71,12 @@ def _labelled(policies: Policies | Wanted) -> list[tuple[str, Wanted]]:
             name = str(entry) if isinstance(entry, str | QRPolicy) else f"policy {number}"
             labelled.append((name, entry))
     return labelled
+
+
+def _searched(policy: object) -> str | None:
+    """Return "optimal" or "best-qr" if `policy` names one, however it is spelt."""
+    name = split_name(policy)[0] if isinstance(policy, str) else None
+    return name if name in ("optimal", "best-qr") else None
 
 
 def compare(
@@ -98,7 +107,7 @@ def compare(
     method, tolerance, max_iterations, progress
         As for `solve`.
     """
-    labelled = _labelled(policies)
+    labelled = labelled_policies(policies)
     box = root_box(checked_model(model), case, top_up)
     wants_best = truth("best_qr", best_qr)
     if time_limit is not None:
@@ -108,7 +117,7 @@ def compare(
     given = {
         index: resolve(model, methods[index] or policy)
         for index, (_, policy) in enumerate(labelled)
-        if policy not in ("optimal", "best-qr")
+        if not _searched(policy)
     }
     for policy in given.values():
         decisions_of(model, policy)
@@ -122,15 +131,16 @@ def compare(
         return BestQRGap(**vars(found) | vars(gap))
 
     rule = without = None
-    if wants_best or any(policy == "best-qr" for _, policy in labelled):
+    if wants_best or any(_searched(policy) == "best-qr" for _, policy in labelled):
         rule = best("best-qr", box.top_up)
     if wants_best and box.top_up and model.primary_fixed_cost > 0:
         without = best("best-qr without top-up", False)
     gaps = []
     for index, (name, wanted) in enumerate(labelled):
-        policy = given.get(index) or (
-            rule.policy if rule and wanted == "best-qr" else optimal.policy
-        )
+        if index in given:
+            policy = given[index]
+        else:
+            policy = rule.policy if rule and _searched(wanted) == "best-qr" else optimal.policy
         gap = gap_of(name, policy, evaluate(model, policy), optimal)
         found = methods[index]
         gaps.append(MethodGap(**vars(gap), method=found) if found else gap)

@@ -12,7 +12,7 @@ from qrgap.ctmc.decisions import Policy, decisions_of
 from qrgap.ctmc.errors import ConvergenceError, InputError, LimitError
 from qrgap.ctmc.evaluation import evaluate
 from qrgap.ctmc.model import Model, checked_model
-from qrgap.policies.comparison import Policies, Wanted, _labelled
+from qrgap.policies.comparison import Policies, Wanted, labelled_policies
 from qrgap.policies.named import resolve
 from qrgap.policies.qr import QRPolicy
 from qrgap.validation.batches import SLICES, WARM_UP
@@ -104,7 +104,7 @@ def simulate(
         raise LimitError(f"path is {path:,} rows, and the limit is {MAX_PATH:,}. Ask for fewer.")
     if horizon is not None:
         horizon = positive("horizon", horizon)
-    named = [(name, _checked(model, policy)) for name, policy in _labelled(policies)]
+    named = [(name, _checked(model, policy)) for name, policy in labelled_policies(policies)]
     if not named:
         raise InputError('policies is empty. Give a policy, or a name such as "optimal".')
     rate = _event_rate(model, supplier, [policy for _, policy in named])
