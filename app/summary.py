@@ -112,7 +112,7 @@ def policy_label(gap: PolicyGap) -> str:
     if isinstance(gap, BestQRGap):
         name = "best-qr" if gap.case is None else f"best Case {gap.case}"
         if not (_is_best(gap) or is_optimal(gap)):
-            name = "within rounding" if gap.proved else "not proved"
+            return f"{policy} [{'within rounding' if gap.proved else 'not proved'}]"
     return f"{name} {policy}"
 
 

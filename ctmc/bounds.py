@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 
 # Published bounds are padded by this share of the tolerance, 1e-12 by default. A tighter interval
 # would depend on how the user's decimals were rounded to binary, and no peer could land in it.
@@ -27,6 +28,12 @@ class Bounds:
     def padded(self, margin: float) -> Bounds:
         """Return the interval with each end moved outward by the fraction `margin`."""
         return Bounds(self.lower * (1 - margin), self.upper * (1 + margin))
+
+    def outward(self) -> tuple[str, str]:
+        """Return the ends for a message, rounded outward to 12 digits so that they still hold."""
+        low = Context(12, ROUND_FLOOR).create_decimal(float(self.lower))
+        high = Context(12, ROUND_CEILING).create_decimal(float(self.upper))
+        return f"{float(low):.12g}", f"{float(high):.12g}"
 
     def clip(self, estimate: float) -> float:
         """Return the point of the interval that is nearest to `estimate`."""

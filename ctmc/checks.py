@@ -31,6 +31,10 @@ def suggestion(word: object, known: Iterable[str]) -> str:
 
 
 def _real(key: str, value: object) -> float:
+    if isinstance(value, str):
+        raise InputError(f"{key} is {shown(value)}. Give a number, such as 12 or 0.5, not text.")
+    if getattr(value, "shape", None) == () and hasattr(value, "item"):
+        value = value.item()  # An array with no axes prints as a number, and is one.
     if isinstance(value, bool) or not isinstance(value, numbers.Real | Decimal):
         raise InputError(f"{key} is {shown(value)}. Give a number, such as 12 or 0.5.")
     try:
@@ -70,6 +74,12 @@ def whole(key: str, value: object, least: int) -> int:
     if result < least or not result.is_integer():
         raise InputError(f"{key} is {shown(value)}. Give a whole number, {least} or more.")
     return int(value) if isinstance(value, numbers.Integral) else int(result)
+
+
+def callback(key: str, value: object) -> None:
+    """Refuse anything but a function or None."""
+    if value is not None and not callable(value):
+        raise InputError(f"{key} is {shown(value)}. Give a function, such as print, or None.")
 
 
 def truth(key: str, value: object) -> bool:

@@ -84,6 +84,8 @@ class Policy(Protocol):
 def decisions_of(model: Model, policy: object) -> Decisions:
     """Return the decisions of `policy`, for the public functions that take a policy."""
     if isinstance(policy, type) or not callable(method := getattr(policy, "decisions", None)):
+        if hasattr(policy, "policy"):
+            raise InputError(f"policy is a result ({type(policy).__name__}). Give its .policy.")
         raise InputError(
             f"policy is {shown(policy)}. Give a policy, such as qrgap.QRPolicy(q1=1, q2=30, r1=0) "
             "or qrgap.solve(model).policy."

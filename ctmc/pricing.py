@@ -87,7 +87,7 @@ def price(model: Model, decisions: Decisions, tolerance: float = TOLERANCE / 10)
     if not (bounds.within(TOLERANCE) or bounds.width <= _blur(d, values, noise)):
         raise ConvergenceError(
             "The policy's chain is too close to having several recurrent classes to be priced: "
-            f"its cost lies between {bounds.lower:.10g} and {bounds.upper:.10g}. "
+            f"its cost lies between {' and '.join(bounds.outward())}. "
             "Remove the orders that hold stock in a range that it almost never leaves.",
             bounds.lower,
             bounds.upper,

@@ -14,6 +14,7 @@ from qrgap.ctmc.dynamics import ORDINARY, RECOVERY, SECONDARY
 from qrgap.ctmc.evaluation import evaluation_of
 from qrgap.ctmc.model import Model
 from qrgap.ctmc.pricing import NOISE_FACTOR, Priced
+from qrgap.ctmc.walk import FLOOR
 
 
 def _mean_jump(priced: Priced, weights: Floats, phase: int, to: int, layer: int) -> float:
@@ -30,7 +31,8 @@ def _mean_jump(priced: Priced, weights: Floats, phase: int, to: int, layer: int)
     size = float(weights @ (np.abs(values.real[target, to]) + np.abs(values.real[1:, phase])))
     # What is left of a complete cancellation has no true digit, and must not look as if it had.
     unit = EPSILON**2 if np.iscomplexobj(values) else EPSILON
-    return mean if abs(mean) > NOISE_FACTOR * unit * size else 0.0
+    # Nor has what comes from the floor under numbers that have underflowed.
+    return mean if abs(mean) > max(NOISE_FACTOR * unit * size, 1e40 * FLOOR) else 0.0
 
 
 def cost_derivatives(model: Model, priced: Priced) -> dict[str, float]:

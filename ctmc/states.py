@@ -12,6 +12,13 @@ from qrgap.ctmc.arithmetic import Floats, Numbers, to_floats
 from qrgap.ctmc.model import Model
 
 
+def _level(stock: Any) -> int:
+    # A range finds an int at once, and anything else by a search.
+    if int(stock) != stock:
+        raise ValueError(stock)
+    return int(stock)
+
+
 class StateValues(Mapping[tuple[int, str], float]):
     """A read-only mapping from (stock, phase name) to a number, backed by an array.
 
@@ -35,8 +42,8 @@ class StateValues(Mapping[tuple[int, str], float]):
     def __getitem__(self, state: tuple[int, str]) -> float:
         try:
             stock, phase = state
-            return float(self.array[self.stocks.index(int(stock)), self.phases.index(phase)])
-        except (TypeError, ValueError):
+            return float(self.array[self.stocks.index(_level(stock)), self.phases.index(phase)])
+        except (TypeError, ValueError, OverflowError):
             raise KeyError(state) from None
 
     def __iter__(self) -> Iterator[tuple[int, str]]:

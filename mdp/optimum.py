@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qrgap.ctmc.bounds import Bounds
-from qrgap.ctmc.checks import positive, shown, suggestion, whole
+from qrgap.ctmc.checks import callback, positive, shown, suggestion, whole
 from qrgap.ctmc.dynamics import Dynamics
 from qrgap.ctmc.errors import ConvergenceError, InputError
 from qrgap.ctmc.pricing import TOLERANCE
@@ -60,6 +60,7 @@ def optimize(
     if not isinstance(method, str) or method not in METHODS:
         raise InputError(f"method is {shown(method)}. {suggestion(method, METHODS)}")
     cap = METHODS[method] if max_iterations is None else whole("max_iterations", max_iterations, 1)
+    callback("progress", progress)
     history = array("d")
     lower, upper = 0.0, np.inf
 
@@ -83,9 +84,11 @@ def optimize(
         )
         if outcome.status is Status.STALLED:
             remedy = "Rounding keeps them apart: raise the tolerance"
+        low, high = Bounds(lower, upper).outward()
+        count = len(history) // 2
         raise ConvergenceError(
-            f"No convergence after {len(history) // 2:,} iterations: the bounds reached are "
-            f"{lower:.12g} ≤ optimal cost ≤ {upper:.12g}. {remedy}.",
+            f"No convergence after {count:,} iteration{'s' * (count > 1)}: the bounds reached are "
+            f"{low} ≤ optimal cost ≤ {high}. {remedy}.",
             lower,
             upper,
         )

@@ -60,6 +60,10 @@ def _value(key: str, text: str) -> Any:
 def split_name(text: str) -> tuple[str, dict[str, Any]]:
     """Return the name in `text` and its options, having checked that it takes them."""
     name, _, rest = text.partition(":")
+    if re.fullmatch(r"[\d\s,()]*\d[\d\s,()]*", name):
+        raise InputError(
+            f"policy is {shown(text)}. In Python, give a rule as qrgap.QRPolicy(q1, q2, r1)."
+        )
     if name not in NAMED:
         raise InputError(f"No policy is named {shown(name)}. {suggestion(name, NAMED)}")
     known = list(inspect.signature(METHODS[name]).parameters)[1:] if name in METHODS else []

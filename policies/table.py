@@ -12,7 +12,7 @@ from qrgap.ctmc.decisions import Band, Decisions
 from qrgap.ctmc.dynamics import ORDINARY, SECONDARY, SUPPLIERS
 from qrgap.ctmc.errors import InputError
 from qrgap.ctmc.limits import check_states
-from qrgap.ctmc.model import Model
+from qrgap.ctmc.model import Model, checked_model
 
 _MOST_CLAUSES = 4
 
@@ -106,15 +106,17 @@ class TablePolicy:
         The supplier is the primary one wherever `model` has it available. To choose, give
         ``(quantity, supplier)``.
         """
-        down = {phase.name for phase in model.all_phases if not phase.available}
+        down = {phase.name for phase in checked_model(model).all_phases if not phase.available}
+        if not hasattr(table, "items"):
+            raise InputError(f"table is {shown(table)}. Give {{(stock, phase): quantity}}.")
         rows = []
         for state, entry in table.items():
             if not (isinstance(state, tuple) and len(state) == 2):
                 raise InputError(f"The table has the key {shown(state)}. Give (stock, phase).")
             stock, phase = whole("stock", state[0], -1), state[1]
-            amount, supplier = (
-                entry if isinstance(entry, tuple) else (entry, SUPPLIERS[phase in down])
-            )
+            paired = isinstance(entry, tuple | list) and len(entry) == 2
+            pair: Any = entry if paired else (entry, SUPPLIERS[phase in down])
+            amount, supplier = pair
             if quantity := whole(f"The quantity at {shown(state)}", amount, 0):
                 span = {"from_stock": stock, "to_stock": stock, "up_to": stock + quantity}
                 rows.append(Order(phase=phase, supplier=supplier, **span))

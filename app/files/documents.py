@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import contextlib
 import json
+import os
 import re
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping
@@ -40,8 +41,16 @@ def located(place: object) -> Iterator[None]:
         raise type(error)(f"{str(place) or shown('')}: {error}") from None
 
 
+def _check_path(path: object) -> None:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(
+            f"path is of type {type(path).__name__}. Give a file's name, as text or a Path."
+        )
+
+
 def read_text(path: FilePath, limit: int) -> str:
     """Return the text of a file of at most `limit` bytes, in UTF-8, UTF-16 or Windows-1252."""
+    _check_path(path)
     if not str(path):
         raise InputError("the file's name is empty. Give the name of a file.")
     try:
@@ -140,6 +149,7 @@ def to_json(document: object) -> str:
 
 def check_extension(path: FilePath, known: Iterable[str]) -> str:
     """Return the lower-case extension of `path`, which must be one of `known`."""
+    _check_path(path)
     extension, listed = Path(path).suffix.lower(), list(known)
     if extension not in listed:
         raise InputError(

@@ -6,7 +6,9 @@ from dataclasses import asdict
 from typing import Any
 
 from qrgap import __version__
+from qrgap.ctmc.checks import shown
 from qrgap.ctmc.decisions import Policy
+from qrgap.ctmc.errors import InputError
 from qrgap.ctmc.model import Model
 from qrgap.files.models import RESULT_FORMAT, RESULT_VERSION
 from qrgap.method_notes import method_dict
@@ -65,6 +67,8 @@ def result_dict(
     comparison: Comparison, *, explain: bool = False, derivatives: bool = False
 ) -> dict[str, Any]:
     """Return a comparison as JSON data, with explanations and derivatives if they are wanted."""
+    if not isinstance(comparison, Comparison):
+        raise InputError(f"comparison is {shown(comparison)}. Give what qrgap.compare returns.")
     model, optimal = comparison.model, comparison.optimal
     keys = "cost", "lower_bound", "upper_bound", "method", "iterations", "limited_by_rounding"
     reorder = optimal.reorder_policy

@@ -1,6 +1,7 @@
 import itertools
 import math
 import pickle
+import re
 
 import pytest
 
@@ -122,7 +123,9 @@ def test_running_out_of_iterations_raises_with_the_bounds_reached(method, cap):
     error = pickle.loads(pickle.dumps(caught.value))
     assert isinstance(error, qrgap.QRGapError)
     assert 0 <= error.lower_bound < linear_program(paper_model(), 20) < error.upper_bound < math.inf
-    assert f"{error.upper_bound:.12g}" in str(error)
+    low, high = map(float, re.findall(r"(\S+) ≤ optimal cost ≤ (\S+)\. ", str(error))[0])
+    assert low <= error.lower_bound == close(low, 1e-10)
+    assert high >= error.upper_bound == close(high, 1e-10)
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -65,3 +65,10 @@ def test_a_derivative_that_cancels_is_zero_and_not_rounding_noise(demand):
     phases = [{"name": name, "available": True, "rates": {to: rate}} for name, to, rate in ring]
     slopes = qrgap.derivatives(paper_model(demand_rate=demand, phases=phases), rule)
     assert [slopes[f"phases.{name}.rates.{to}"] for name, to, _ in ring] == [0, 0, 0]
+
+
+def test_a_derivative_that_underflows_is_0():
+    # A stock-out takes 3,000 demands in one outage, which has a probability of (2/3)^3000.
+    model = paper_model(holding_cost=0, capacity=3000)
+    slopes = qrgap.derivatives(model, qrgap.QRPolicy(1, 3000, 2999))
+    assert slopes["demand_rate"] == slopes["disruption_rate"] == slopes["recovery_rate"] == 0
