@@ -39,11 +39,12 @@ class Ladder:
     arcs: list[Arc]
 
 
-def _too_many(what: str, count: int, limit: int) -> LimitError:
-    return LimitError(
-        f"Even folded, the drawing needs at least {count:,} {what}, and the limit is {limit:,}. "
-        "Give a narrower stock window, or write a data file such as .graphml."
-    )
+def _check(what: str, count: int, limit: int) -> None:
+    if count > limit:
+        raise LimitError(
+            f"Even folded, the drawing needs at least {count:,} {what}, and the limit is {limit:,}. "
+            "Give a narrower stock window, or write a data file such as .graphml."
+        )
 
 
 def ladder(graph: StateGraph) -> Ladder:
@@ -59,8 +60,7 @@ def ladder(graph: StateGraph) -> Ladder:
         for run in runs
         for row in ([run] if folds and len(run) >= _SHORTEST_FOLD else map(_single, run))
     ]
-    if len(rows) > MOST_ROWS:
-        raise _too_many("rows", len(rows), MOST_ROWS)
+    _check("rows", len(rows), MOST_ROWS)
 
     # A folded row's lowest level stands for it: only from there does stock fall out of the row.
     found: set[tuple[int, ...]] = set()
@@ -70,10 +70,10 @@ def ladder(graph: StateGraph) -> Ladder:
             ends = listed.level, listed.phase, moves.target, listed.to_phase
             table = np.column_stack([*ends, listed.kind != PHASE_CHANGE, moves.supplier, chosen])
             found.update(map(tuple, table[drawn[row.start, listed.phase]].tolist()))
-        if len(found) > MOST_ARCS:
-            raise _too_many("arcs", len(found), MOST_ARCS)
+        _check("arcs", len(found), MOST_ARCS)
     outside = {target for _, _, target, *_ in found if target not in levels}
     rows = sorted([*rows, *map(_single, outside)], key=lambda row: row.start)
+    _check("rows", len(rows), MOST_ROWS)
     starts = [row.start for row in rows]
 
     def place(level: int, phase: int) -> Place:

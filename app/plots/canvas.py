@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import itertools
+import math
 import textwrap
 import warnings
 from collections.abc import Iterator, Sequence
@@ -28,6 +29,7 @@ _NO_DATE = {".svg": {"Date": None}, ".png": {}, ".pdf": {"CreationDate": None}}
 EXTENSIONS = tuple(_NO_DATE)
 # Text stays text, in fonts that publishers accept, and equal figures give equal files.
 _SAVING: Any = {"svg.fonttype": "none", "svg.hashsalt": "qrgap", "pdf.fonttype": 42}
+_MOST_PIXELS = 40_000_000
 _SERIES = (BLUE, VERMILION, GREEN, ORANGE, "#CC79A7", "#56B4E9", "#000000")
 _LINES = ("-", "--", "-.", ":")
 
@@ -41,6 +43,8 @@ class Plot(Figure):
 
 def _write(figure: Figure, file: IO[bytes], extension: str, dpi: int) -> bool:
     """Write the figure, and return whether the font had every letter."""
+    area = figure.get_figwidth() * figure.get_figheight()
+    dpi = min(dpi, math.isqrt(int(_MOST_PIXELS / area)))
     with matplotlib.rc_context(_SAVING), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         figure.savefig(file, format=extension[1:], dpi=dpi, metadata=_NO_DATE[extension])
@@ -68,10 +72,10 @@ def save_figure(figure: Figure, path: FilePath) -> str:
 
 def plain(text: object, width: int = 40, lines: int = 1) -> str:
     """Return a user's text, cut to fit, in a form that matplotlib takes literally."""
-    words = printable(str(text)[: width * lines + 1])
+    words, room = printable(str(text)), width * lines
+    if len(words) > room:  # Names that begin alike mostly differ at the end.
+        words = words[: room - 1 - room // 3] + "…" + words[-(room // 3) :]
     rows = textwrap.wrap(words, width) if lines > 1 else [words]
-    if len(rows) > lines or any(len(row) > width for row in rows):
-        rows = [*rows[: lines - 1], rows[lines - 1][: width - 1] + "…"]
     # A legend drops a label that starts with an underscore.
     return " " * words.startswith("_") + "\n".join(rows).replace("$", r"\$")
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from matplotlib.figure import Figure
 
 from qrgap.ctmc.errors import ConvergenceError
-from qrgap.formatting import number
+from qrgap.formatting import ceiling, number
 from qrgap.plots.canvas import FONT, canvas, plain, plain_ticks, say, tidy
 from qrgap.plots.subjects import Result, Subject, comparison_of, subjects
 from qrgap.policies.comparison import Comparison
@@ -22,7 +22,9 @@ def _name(mistake: Mistake) -> str:
 
 def _causes(comparison: Comparison, subject: Subject) -> list[tuple[str, float]] | str:
     """Return the cost of each cause, or why there are none to show."""
-    if subject.gap is None or is_optimal(subject.gap):
+    if subject.gap is None:
+        return "There is no policy to compare with the optimum."
+    if is_optimal(subject.gap):
         return "This policy is optimal, so there is no gap to split."
     try:
         mistakes = explain(comparison.model, subject.policy).mistakes
@@ -52,14 +54,19 @@ def plot_gap(result: Result) -> Figure:
     scale, unit = (100 / optimal.cost, "%") if relative else (1.0, "")
     last = None
     for axes, subject, causes in zip(panels, listed, found, strict=True):
-        tidy(axes, grid="x").set_title(subject.label, fontsize=FONT, loc="left")
+        tidy(axes, grid="x").set_title(subject.label, fontsize=FONT, loc="right")
         if isinstance(causes, str):
             say(axes, causes)
             axes.set_axis_off()
             continue
         sizes, last = [scale * cost for _, cost in causes], axes
         bars = axes.barh(range(len(sizes)), sizes, 0.65, color=subject.style["color"])
-        texts = [number(size, 3 if size < 1000 else 6) + unit for size in sizes]
+        # `explain` is exact only to 1e-8 of the cost, so a smaller part has no sure digits.
+        least = ceiling(scale * 1e-6 * subject.gap.cost, 1) if subject.gap else "0"
+        texts = [
+            (number(size, 3 if size < 1000 else 6) if size >= float(least) else f"< {least}") + unit
+            for size in sizes
+        ]
         axes.bar_label(bars, texts, padding=3, size=FONT - 1)
         axes.set_yticks(range(len(sizes)), [name for name, _ in causes])
         axes.set_ylim(len(sizes) - 0.4, -0.6)

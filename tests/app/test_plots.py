@@ -119,7 +119,7 @@ def test_names_stay_text():
         text = "|".join(words(figure))
         assert all(each in text for each in (up, down, name))
     assert "_$mine$ (3, 2, 3)" in "|".join(words(qrgap.plot_distribution(found)))
-    assert plain("a\x1b" + "b" * 99, 10) == "a\\x1bbbbb…"
+    assert plain("a\x1b" + "b" * 99 + "c", 10) == "a\\x1bb…bbc"
 
 
 def test_a_letter_that_the_font_lacks_gets_one_notice(tmp_path):
