@@ -32,6 +32,8 @@ if TYPE_CHECKING:
     from qrgap.sweeps.solving import Study
 
 _EXTENSIONS = (".csv", ".tsv", ".xlsx", ".tex")
+# While workers start, the pace says little about the time left.
+_SETTLING_SECONDS = 4.0
 
 
 class _Progress:
@@ -45,7 +47,7 @@ class _Progress:
         now = time.monotonic()
         start, before = self._first = self._first or (now, done)
         text = f"{done:,} of {count:,} rows"
-        if before < done < count:
+        if before < done < count and now - start > _SETTLING_SECONDS:
             seconds = (now - start) * (count - done) / (done - before)
             left = f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:,.0f} min"
             text += f", about {left} left"

@@ -5,13 +5,14 @@ from __future__ import annotations
 import codecs
 import contextlib
 import csv
+import functools
 import io
 import itertools
 import re
 from collections.abc import Callable, Iterable, Iterator
 
 from qrgap.ctmc.errors import InputError, LimitError
-from qrgap.files.headers import HEADER_WITHIN, Row, find_header, is_blank
+from qrgap.files.headers import HEADER_WITHIN, Row, find_header, is_blank, key_of
 
 _DELIMITERS = ",;\t| "
 _LONGEST_LINE = 2**17
@@ -99,6 +100,34 @@ def _keys_found(lines: list[str], delimiter: str) -> tuple[int, bool]:
     count, position = find_header(rows)
     header = lines[rows[position][0] - 1].rstrip().rstrip(delimiter) if rows else ""
     return count, delimiter == " " or 0 < header.count(delimiter) == header.count(f"{delimiter} ")
+
+
+def has_more_rows(file: io.BufferedReader, delimiter: str, header: Row, most: int) -> bool:
+    """Return whether a quick count already finds more than `most` rows that hold a model."""
+    if file.closed:  # The search for the header has read it all.
+        return False
+    position, column = file.tell(), next(i for i, name in enumerate(header[1]) if key_of(name))
+    try:
+        size = file.seek(0, io.SEEK_END)
+        file.seek(0)
+        if size < 2 * most or size > _MOST_CHARACTERS:
+            return False
+        text = io.TextIOWrapper(file, _encoding(file.peek(4)), "replace", newline="")
+        try:
+            lines = iter(functools.partial(text.readline, _LONGEST_LINE), "")
+            records = csv.reader(itertools.islice(lines, header[0], None), delimiter=delimiter)
+            numbered = (
+                row
+                for row in records
+                if len(row) > column and row[column][:1].isdigit() and "#" not in row[0]
+            )
+            return next(itertools.islice(numbered, most, None), None) is not None
+        except csv.Error:
+            return False
+        finally:
+            text.detach()
+    finally:
+        file.seek(position)
 
 
 def delimited_rows(

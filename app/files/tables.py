@@ -17,7 +17,7 @@ from typing import Any
 from qrgap.ctmc.checks import shown
 from qrgap.ctmc.errors import InputError, LimitError
 from qrgap.files.atomic import FilePath
-from qrgap.files.delimited import delimited_rows
+from qrgap.files.delimited import delimited_rows, has_more_rows
 from qrgap.files.documents import located
 from qrgap.files.headers import HEADER_WITHIN, Row, find_header, is_blank, key_of
 from qrgap.files.workbooks import workbook_rows
@@ -185,9 +185,8 @@ def _opened(path: FilePath) -> Iterator[Any]:
 
 
 def _rows(
-    stack: contextlib.ExitStack, path: FilePath, sheet: str | None, notify: Notify
+    stack: contextlib.ExitStack, source: Any, sheet: str | None, notify: Notify
 ) -> tuple[str | None, Iterator[Row]]:
-    source = stack.enter_context(_opened(path))
     start = source.peek(8)
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("it is an old or a password-protected workbook. Save it as XLSX or CSV.")
@@ -208,7 +207,8 @@ def read_table(path: FilePath, sheet: str | None, notify: Notify) -> Table:
 
     with located(place), contextlib.ExitStack() as stack:
         try:
-            delimiter, rows = _rows(stack, path, sheet, placed)
+            source = stack.enter_context(_opened(path))
+            delimiter, rows = _rows(stack, source, sheet, placed)
         except InputError:
             raise
         except (OSError, ValueError) as error:
@@ -223,6 +223,8 @@ def read_table(path: FilePath, sheet: str | None, notify: Notify) -> Table:
                 "no row is a header. Name the columns by their keys, such as demand_rate, "
                 "disruption_rate, recovery_rate, holding_cost and secondary_fixed_cost."
             )
+        if delimiter and has_more_rows(source, delimiter, start[position], MAX_ROWS):
+            raise too_many_rows(f"it has more than {MAX_ROWS:,} rows")
         # The row just above may be the upper half of this header.
         for row in start[: max(0, position - 1)]:
             _repeats(start[position], row)
@@ -232,6 +234,12 @@ def read_table(path: FilePath, sheet: str | None, notify: Notify) -> Table:
         if not table.count:
             raise InputError("it has a header and no rows. Add a row for each model.")
     return table
+
+
+def with_named_index(frame: Any) -> Any:
+    """Return a DataFrame with the named levels of its index as its first columns."""
+    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    return frame.reset_index(levels) if levels else frame
 
 
 def frame_table(frame: Any) -> Table:
@@ -247,7 +255,7 @@ def frame_table(frame: Any) -> Table:
         usual = isinstance(cell, str | int | float | pd.Timestamp)
         return cell if usual or is_key else str(cell)
 
-    place = "The DataFrame"
+    place, frame = "The DataFrame", with_named_index(frame)
     with located(place):
         if len(frame) > MAX_ROWS:
             raise too_many_rows(f"it has {len(frame):,} rows")

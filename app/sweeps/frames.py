@@ -7,7 +7,7 @@ import inspect
 import os
 import traceback
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ from qrgap.ctmc.model import Model
 from qrgap.ctmc.pricing import TOLERANCE
 from qrgap.files.atomic import FilePath, check_writable
 from qrgap.files.documents import check_extension
+from qrgap.files.tables import with_named_index
 from qrgap.policies.comparison import Policies, Wanted
 from qrgap.sweeps.outputs import EXTENSIONS, write_output
 from qrgap.sweeps.running import Run, plan_of, running
@@ -42,15 +43,16 @@ def frame_of(run: Run, source: object = None) -> pd.DataFrame:
             column.append(cell)
     dtypes = [*[None] * len(plan.header), *map(_dtype, run.study.columns)]
     series = [pd.Series(columns.pop(0), dtype=dtype) for dtype in dtypes]
-    index = None
+    index, first = None, 0
     if isinstance(source, pd.DataFrame):
-        taken = np.repeat(np.arange(len(source)), plan.repeats)
-        index = source.index[taken]
+        flat, taken = with_named_index(source), np.repeat(np.arange(len(source)), plan.repeats)
+        index, levels = source.index[taken], flat.shape[1] - source.shape[1]
+        first = sum(kept.position < levels for kept in plan.columns)
         for place, kept in enumerate(plan.columns):
             if kept.key is None:
-                series[place] = source.iloc[taken, kept.position].reset_index(drop=True)
-    frame = pd.concat(series, axis=1)
-    frame.columns = run.header
+                series[place] = flat.iloc[taken, kept.position].reset_index(drop=True)
+    frame = pd.concat(series[first:], axis=1)
+    frame.columns = run.header[first:]
     if index is not None:
         frame.index = index
     frame.attrs["varied"] = plan.varied
@@ -74,7 +76,7 @@ def _check_output(output: FilePath, *inputs: object) -> None:
 
 
 def sweep(
-    source: FilePath | pd.DataFrame | Model | Mapping[str, Any],
+    source: FilePath | pd.DataFrame | Model | Mapping[str, Any] | Sequence[Model],
     vary: Mapping[str, Any] | None = None,
     *,
     policies: Policies | Wanted = (),
@@ -98,9 +100,9 @@ def sweep(
 
     Parameters
     ----------
-    source : path, DataFrame, Model or mapping
-        A CSV, TSV or XLSX file or a DataFrame with a model in each row. Or one model to `vary`: a
-        Model, its keys, or a TOML or JSON file.
+    source : path, DataFrame, list, Model or mapping
+        A CSV, TSV or XLSX file or a DataFrame with a model in each row, or a list of models. Or
+        one model to `vary`: a Model, its keys, or a TOML or JSON file.
     vary : mapping, optional
         The values of each key, as in ``{"disruption_rate": [1, 9, 27]}``. A key may be a path such
         as "phases.warning.rates.down". Every combination is solved, for every row of a table.
@@ -137,6 +139,10 @@ def sweep(
     """
     if not isinstance(vary, Mapping | None):
         raise InputError(f'vary is {shown(vary)}. Give a mapping such as {{"mu": [1, 9, 27]}}.')
+    if progress is not None and not callable(progress):
+        raise InputError(f"progress is {shown(progress)}. Give a function of two numbers.")
+    if isinstance(source, list | tuple) and all(isinstance(m, Model | Mapping) for m in source):
+        source = pd.DataFrame([m.to_dict() if isinstance(m, Model) else dict(m) for m in source])
     if output is not None:
         _check_output(output, source, base)
     options = {

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-import numbers
 import re
 from collections.abc import Iterable, Iterator, Sized
 from decimal import Decimal
@@ -39,12 +38,12 @@ def _range(key: str, text: str) -> _Values:
         raise InputError(f"{shown(text)} has too many parts. {_FORMS}")
     by = parts[2] if parts[2:] else "1"
     start, stop, step = (_exact(key, part) for part in (*parts[:2], by.lstrip("xX*")))
-    values: Iterator[Fraction | float]
+    values: Iterator[Any]
     if not by.startswith(("x", "X", "*")):
         count = (stop - start) // step + 1 if step else 0
         values = (start + index * step for index in range(count))
     else:
-        usable = min(start, stop, step) > 0 and float(step) != 1
+        usable = start > 0 and stop > 0 and step > 0 and float(step) != 1
         count = math.floor(math.log(stop / start) / math.log(step) + 1e-9) + 1 if usable else 0
         values = (float(f"{float(start) * float(step) ** index:.15g}") for index in range(count))
     if count < 1:
@@ -81,9 +80,9 @@ def _values(key: str, given: Any) -> _Values:
 
 def _plain(value: Any) -> object:
     is_numpy = type(value).__module__ == "numpy" and value.size == 1
-    if is_numpy or not isinstance(value, numbers.Real) or isinstance(value, int):
-        return value.item() if is_numpy else value
-    return float(value)
+    if is_numpy:
+        return value.item()
+    return float(value) if isinstance(value, Fraction | Decimal) else value
 
 
 def grids(vary: Iterable[tuple[object, object]], rows: int) -> dict[str, list[object]]:

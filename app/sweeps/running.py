@@ -14,8 +14,8 @@ from qrgap.ctmc.checks import shown, whole
 from qrgap.ctmc.errors import InputError
 from qrgap.ctmc.model import Model
 from qrgap.files.atomic import FilePath
-from qrgap.files.documents import DOCUMENT_EXTENSIONS
-from qrgap.files.models import read_model_keys
+from qrgap.files.documents import DOCUMENT_EXTENSIONS, canonical_keys
+from qrgap.files.models import read_model_keys, typed_value
 from qrgap.files.tables import Notify, Table, frame_table, read_table
 from qrgap.sweeps.cluster import Cluster
 from qrgap.sweeps.journal import Journal, open_journal
@@ -40,7 +40,11 @@ def base_keys(base: object) -> dict[str, Any]:
     if isinstance(base, str | os.PathLike):
         return read_model_keys(base)
     if isinstance(base, Mapping):
-        return {key: value for key, value in base.items() if value is not None}
+        keys = canonical_keys({str(key): value for key, value in base.items()})
+        for key, value in keys.items():
+            if key != "phases" and isinstance(value, Iterable) and not isinstance(value, str):
+                raise InputError(f"{key} has several values. Give them in vary, or as a DataFrame.")
+        return {key: typed_value(key, value) for key, value in keys.items()}
     if base is not None and not isinstance(base, Model):
         raise InputError(f"base is {shown(base)}. Give a Model, or the path of a model file.")
     return {} if base is None else base.to_dict()
@@ -57,7 +61,7 @@ def plan_of(
     notify: Notify,
 ) -> Plan:
     """Return the rows of a table or a base model. `flags` win over either."""
-    if decimal is not None and decimal not in _MARKS:
+    if decimal is not None and str(decimal) not in _MARKS:
         raise InputError(f"--decimal is {shown(decimal)}. Give point or comma.")
     table: Table | None = None
     if is_model(source):

@@ -49,7 +49,7 @@ def rule_cost(model, *rule, top_up=True):
 
 
 def test_a_frame_keeps_its_index_and_columns_and_gets_the_known_costs():
-    known = REFERENCE["paper_model"][:3]
+    known = [entry for entry in REFERENCE["paper_model"] if len(entry.get("rules", ())) > 1]
     source = pd.DataFrame(
         [
             entry["model"] | {key: entry["rules"][1][key] for key in ("q1", "q2", "r1")}
@@ -79,6 +79,36 @@ def test_a_frame_keeps_its_index_and_columns_and_gets_the_known_costs():
     assert result.best_qr_proved.all()
     assert result.error.isna().all()
     assert result.iloc[1][["best_q1", "best_q2", "best_r1"]].tolist() == [1, 317, 270]
+
+
+def test_a_named_index_gives_keys_and_reaches_the_file(folder):
+    source = pd.DataFrame({"drug": ["a", "b"], "mu": [0, 3], "h": 2}).set_index(["drug", "mu"])
+    result = qrgap.sweep(source, base=paper_model(capacity=20), output="out.csv")
+    models = [paper_model(disruption_rate=mu, holding_cost=2, capacity=20) for mu in (0, 3)]
+    assert list(result.optimal_cost) == pytest.approx(list(map(optimum, models)))
+    assert result.index.equals(source.index)
+    assert result.columns[0] == "holding_cost"
+    assert [row["drug"] for row in table(Path("out.csv").read_text())] == ["a", "b"]
+    assert list(qrgap.sweep(models).optimal_cost) == list(result.optimal_cost)
+
+
+@pytest.mark.parametrize(
+    ("source", "options", "message"),
+    [
+        ({"lambda": [1, 2]}, {}, "Give them in vary"),
+        ({"lambda": 1, "mu": 1, "alpha": 1, "h": 1}, {}, "secondary_fixed_cost is missing"),
+        (7, {}, "The source is 7"),
+        (pd.DataFrame(), {}, "it is empty"),
+        (paper_model(), {"vary": ["mu"]}, "Give a mapping"),
+        (paper_model(), {"base": paper_model()}, "Two base models"),
+        (paper_model(), {"policies": [(1, 2, 3)]}, "QRPolicy"),
+        (paper_model(), {"progress": True}, "Give a function"),
+        (paper_model(), {"decimal": ["."]}, "Give point or comma"),
+    ],
+)
+def test_a_bad_argument_is_an_input_error(source, options, message):
+    with pytest.raises(qrgap.InputError, match=message):
+        qrgap.sweep(source, **options)
 
 
 def test_a_grid_is_every_combination_with_the_last_key_fastest():
@@ -153,6 +183,7 @@ def test_the_ways_to_write_values(text, expected):
         ("--vary phases.up.rates.down=1", "needs a model with phases"),
         ("--vary mu=1:1e30", "the limit is 1,000,000 rows"),
         ("--policy heuristc", 'Did you mean "heuristic"'),
+        ("--policy heuristic:step=-1", "step is -1"),
         ("--time-limit -1", "time_limit is -1"),
         ("--method fast", "fast"),
         ("--jobs 0", "--jobs is 0"),

@@ -199,6 +199,15 @@ def test_a_bad_table_is_refused_with_its_cause(cli, write, content, message):
     assert message in refusal
 
 
+def test_too_many_plain_rows_are_refused_before_any_is_copied(write, monkeypatch):
+    monkeypatch.setattr(tables, "MAX_ROWS", 300)
+    text = f"1 title\ndrug,{HEAD}\n#,1x\n" + '"a\nb",1,1,1,1,1\n\n' * 300
+    assert len(values(write("t.csv", text))) == 300
+    monkeypatch.setattr(tables, "Table", None)
+    with pytest.raises(InputError, match="the limit is 300 rows"):
+        plan(write("t.csv", text + "c,1,1,1,1,1"))
+
+
 def test_the_limits_on_size_hold_exactly(write, monkeypatch):
     monkeypatch.setattr(tables, "MAX_ROWS", 2500)
     assert len(values(write("t.csv", HEAD + "\n1,1,1,1,1" * 2500))) == 2500
