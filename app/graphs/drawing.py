@@ -52,6 +52,10 @@ def _stock_text(row: range) -> str:
     return f"{row[0]:,}" if len(row) == 1 else f"{row[0]:,} – {row[-1]:,}"
 
 
+def _box_width(row: range) -> float:
+    return max(0.66, 0.076 * len(_stock_text(row)) + 0.12)
+
+
 def _share_text(share: float) -> str:
     if share < 1e-5:
         return "< 0.001%" if share else "0"
@@ -88,8 +92,7 @@ class _Sheet:
         return np.array([place[1] * self.spacing, place[0] * _ROW])
 
     def half(self, place: Place) -> Floats:
-        width = max(0.66, 0.076 * len(_stock_text(self.shown.rows[place[0]])) + 0.12)
-        return np.array([width, _BOX_HEIGHT]) / 2
+        return np.array([_box_width(self.shown.rows[place[0]]), _BOX_HEIGHT]) / 2
 
     def box(self, place: Place, share: float | None) -> str:
         row, (x, y), half = self.shown.rows[place[0]], self.centre(place), self.half(place)
@@ -112,7 +115,8 @@ class _Sheet:
         if run == 0 and arc.supplier != WAIT:
             # An order within a column swings out on the side away from the middle.
             side = 1 if 2 * arc.source[1] > self.columns - 1 else -1
-            reach = self.half(arc.source)[0] + 0.3 + 0.55 * (1 - 0.8**rise)
+            passed = self.shown.rows[arc.source[0] : arc.target[0] + 1]
+            reach = max(map(_box_width, passed)) / 2 + 0.3 + 0.5 * (1 - 0.8**rise)
             reach = side * (reach + 0.1 * (arc.supplier == SECONDARY)) * 4 / 3
             lift = 0.3 if rise == 0 else 0.0
             controls = start + np.array([reach, -lift]), end + np.array([reach, lift])
@@ -172,8 +176,9 @@ def draw(graph: StateGraph, subject: str) -> Figure:
     model, shown = graph.model, ladder(graph)
     phases = model.all_phases
     headings = [_heading(model, phase) for phase in phases]
-    spacing = 2.8 if len(phases) == 2 else 2.1
-    width = max(WIDTH - 0.5, (len(phases) - 1) * spacing + 3.7)
+    widest = max(map(_box_width, shown.rows), default=0.0)
+    spacing, margin = widest + (2.0 if len(phases) == 2 else 1.45), widest / 2 + 1.5
+    width = max(WIDTH - 0.5, (len(phases) - 1) * spacing + 2 * margin)
     foot = (max(len(shown.rows), 1) - 1) * _ROW + 0.5
     head = foot + _LINE * max(map(len, headings))
     top, bottom = head + 0.8 + 0.2 * (model.name is not None), -1.15
@@ -188,7 +193,7 @@ def draw(graph: StateGraph, subject: str) -> Figure:
         x, name = column * spacing, plain(phase.name, 22)
         axes.text(x, head + 0.12, name, size=FONT + 0.5, weight="bold", **_CENTRED)
         axes.text(x, head, "\n".join(lines), size=7.5, color="#444444", ha="center", va="top")
-    axes.text(-1.62, (foot - 0.5) / 2, "Stock →", size=FONT, rotation=90, **_CENTRED)
+    axes.text(0.15 - margin, (foot - 0.5) / 2, "Stock →", size=FONT, rotation=90, **_CENTRED)
     if not shown.rows:
         axes.text(middle, 0, "No state in this window recurs.", size=FONT, **_CENTRED)
 

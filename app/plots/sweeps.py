@@ -74,8 +74,8 @@ def _marks(table: Any, value: str, gaps: Any) -> dict[str, Any]:
         error = _column(table, "error")
         failed = (error.notna() & (error.astype(str).str.strip() != "")).to_numpy(bool)
     gaps[failed] = np.nan
-    if value == _BEST and "best_qr_proved" in table:
-        proved = _column(table, "best_qr_proved").astype(str).str.lower()
+    if (verdict := f"{str(value).removesuffix('_gap')}_proved") in table:
+        proved = _column(table, verdict).astype(str).str.lower()
         unproved = ~proved.isin(["true", "1", "1.0"]).to_numpy(bool) & ~np.isnan(gaps)
     return dict(zip(_MARKS, (unproved, failed, np.isnan(gaps) & ~failed), strict=True))
 
