@@ -13,10 +13,11 @@ import heapq
 import math
 import time
 from dataclasses import dataclass
+from numbers import Real
 from typing import NamedTuple
 
 from qrgap.ctmc.bounds import PADDING
-from qrgap.ctmc.checks import amount, shown, truth
+from qrgap.ctmc.checks import amount, callback, shown, truth
 from qrgap.ctmc.decisions import Decisions
 from qrgap.ctmc.display import Displayed
 from qrgap.ctmc.dynamics import UNBOUNDED, dynamics_of
@@ -187,7 +188,7 @@ class _Search:
 
 def root_box(model: Model, case: int | None, top_up: bool) -> Box:
     """Return the box of all rules of the wanted kind, once that kind is known to have any."""
-    if isinstance(case, bool) or case not in (None, 1, 2, 3):
+    if isinstance(case, bool) or not isinstance(case, Real | None) or case not in (None, 1, 2, 3):
         raise InputError(f"case is {shown(case)}. Give 1, 2 or 3, or leave it out for any Case.")
     ceiling = min(model.capacity or UNBOUNDED, UNBOUNDED)
     box = Box.tightened((1, 0, 1), 3 * [ceiling], case and int(case), truth("top_up", top_up))
@@ -221,6 +222,7 @@ def best_qr(
     progress : callable, optional
         Called with a `Progress` after each branching.
     """
+    callback("progress", progress)
     return search(model, root_box(checked_model(model), case, top_up), None, time_limit, progress)
 
 

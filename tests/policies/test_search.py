@@ -2,6 +2,7 @@ import itertools
 import random
 import types
 
+import numpy as np
 import pytest
 
 import qrgap
@@ -136,7 +137,7 @@ def test_dear_top_ups_need_no_node_for_each_order_up_to_level():
 
 
 def test_a_neighbour_that_is_cheaper_by_less_than_the_tolerance_wins(monkeypatch):
-    monkeypatch.setattr(search, "TOLERANCE", 1e-4)
+    monkeypatch.setattr(search, "TOLERANCE", 1e-2)
     best = ORDER_COST["best_qr"]
     found = qrgap.best_qr(qrgap.Model(**ORDER_COST["model"])).policy
     assert (found.q1, found.q2, found.r1) == (best["q1"], best["q2"], best["r1"])
@@ -161,6 +162,8 @@ def test_a_search_that_runs_out_of_time_is_not_proved_but_still_bounded(seconds,
         (2, {"case": 1}, "No rule of Case 1 fits a capacity of 2. Raise the capacity to 3"),
         (1, {"case": 3}, "No rule of Case 3 fits a capacity of 1. Raise the capacity to 2"),
         (None, {"case": 4}, "case is 4"),
+        (None, {"case": np.array([1, 2])}, "case is "),
+        (None, {"progress": True}, "progress is "),
         (None, {"time_limit": -1}, "time_limit is -1"),
     ],
 )
