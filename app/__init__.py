@@ -18,6 +18,7 @@ import importlib
 from typing import TYPE_CHECKING
 
 from qrgap.ctmc.display import render_with as _render_with
+from qrgap.policies.objectives import LENT as _OBJECTIVES
 
 __version__ = "0.1.0"
 
@@ -127,6 +128,7 @@ _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = sorted(_HOMES)
 
 _render_with(lambda result: importlib.import_module("qrgap.pages.notebook").as_html(result))
+_OBJECTIVES["printed"] = lambda: importlib.import_module("qrgap.validation.printed").printed_cost
 
 if not TYPE_CHECKING:
 

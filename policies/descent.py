@@ -18,32 +18,39 @@ from qrgap.ctmc.errors import ConvergenceError, InputError
 from qrgap.ctmc.model import Model, checked_model
 from qrgap.policies.eoq import approximate_cost, squared_eoq
 from qrgap.policies.methods import TIE, MethodResult, Move, exact_cost_of, highest_stock
+from qrgap.policies.objectives import LENT, Objective
 from qrgap.policies.qr import QRPolicy
-
-Objective = Callable[[Model, QRPolicy], float]
 
 MAX_EVALUATIONS = 200_000
 
 
-def _objective(model: Model, objective: str | Objective) -> Callable[[QRPolicy], float]:
+def _objective(
+    model: Model, objective: str | Objective, first: QRPolicy
+) -> Callable[[QRPolicy], float]:
     if callable(objective):
         return functools.partial(objective, model)
     if objective == "exact":
         return exact_cost_of(model)
-    if objective == "approximate":
-        return functools.partial(approximate_cost, model)
-    remedy = suggestion(objective, ("exact", "approximate"))
-    raise InputError(f"objective is {shown(objective)}. {remedy}")
+    if objective not in (names := ("exact", *LENT, "approximate")):
+        raise InputError(f"objective is {shown(objective)}. {suggestion(objective, names)}")
+    formula = approximate_cost if objective == "approximate" else LENT[objective]()
+    try:
+        formula(model, first)
+    except InputError as error:
+        # The formula's last sentence is a remedy for those who call it directly.
+        cause = str(error).rpartition(". ")[0]
+        raise InputError(f"{cause}. Use the exact objective.") from None
+    return functools.partial(formula, model)
 
 
 def _eoq(model: Model, fixed: float) -> int:
-    """Return ⌊EOQ⌋ at the highest demand rate, or the nearest that a rule may order."""
+    """Return ⌊EOQ⌋ at the highest demand rate, or the most that a rule may order if less."""
     keeping = model.holding_cost or model.expiry_rate * model.waste_cost
     if keeping == 0:
         return highest_stock(model)
     demand = max(map(model.demand_in, model.all_phases))
     eoq = math.isqrt(int(squared_eoq(fixed, demand, keeping)))
-    return max(1, min(eoq, highest_stock(model)))
+    return min(eoq, highest_stock(model))
 
 
 def _start(start: QRPolicy | Sequence[int], top_up: bool) -> QRPolicy:
@@ -82,27 +89,33 @@ def heuristic(
     ----------
     model : Model
     start : QRPolicy or (Q1, Q2, R1), optional
-        By default (1, ⌊EOQ⌋, 0), within the capacity.
+        By default (1, ⌊EOQ⌋, ⌊EOQ⌋), within the capacity.
     step : int, optional
-        The first step a, at least 2. By default ⌊EOQ⌋, for the larger of K and K1.
+        The first step a, at least 2. By default ⌊EOQ/10⌋, for the larger of K and K1.
     p : float
         The factor that shrinks the step, between 0 and 1.
-    objective : {"exact", "approximate"} or callable
-        The true cost, the paper's equation 5, or a function of (model, rule).
+    objective : {"exact", "printed", "approximate"} or callable
+        The true cost, the paper's closed forms as printed, its equation 5, or a function of
+        (model, rule).
     unit_step : bool
         True adds a last pass with a step of 1, which the printed algorithm never tries.
     top_up : bool
         False searches the rules that do not top up on recovery.
     """
     top, fixed = highest_stock(checked_model(model)), model.secondary_fixed_cost
-    first = _start((1, _eoq(model, fixed), 0) if start is None else start, top_up)
+    if start is None:
+        # From R1 = 0 the search, which moves Q1 first, builds its safety stock out of Q1 and
+        # seldom undoes that.
+        eoq = _eoq(model, fixed)
+        start = 1, max(1, eoq), min(eoq, top - 1)
+    first = _start(start, top_up)
     first.decisions(model)
     if step is None:
-        step = max(2, _eoq(model, max(fixed, model.primary_fixed_cost)))
+        step = max(2, _eoq(model, max(fixed, model.primary_fixed_cost)) // 10)
     step = whole("step", step, 2)
     if (p := positive("p", p)) >= 1:
         raise InputError(f"p is {p:g}, so the step would not shrink. Give a number below 1.")
-    price = _objective(model, objective)
+    price = _objective(model, objective, first)
     costs: dict[tuple[int, ...], float] = {}
     tried = stalls = 0
 

@@ -46,7 +46,7 @@ class Curves:
         ]
         if dashes:
             entries += [key(f"α = {ALPHA[0]}"), key(f"α = {ALPHA[1]}", line="--")]
-        legend(figure, [*entries, key("as in Table 3", marker="o", line="", ms=8, mfc="none")])
+        legend(figure, entries, "Lines: the exact optima. Open markers: the paper's Table 3.")
 
     def figure_3(self) -> Figure:
         title = "Figure 3. Optimal cost and reorder point against the demand rate"

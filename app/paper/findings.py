@@ -63,7 +63,8 @@ def _inferred(inferred: list[Inferred], audited: list[Audited]) -> list[str]:
     points = [
         f"Of {len(inferred)} complete entries, {counts[audit.AS_PRINTED]} follow from the "
         f"appendices as printed, and {counts[audit.SLIP]} more with λ/(λ+α) for λ/(λ+μ) in "
-        f"equation 42 or 119. {counts[audit.COPY]} repeat another instance, and "
+        f"equation 42 or 119. {counts[audit.COPY]} repeat another instance. "
+        f"{counts[audit.ONE_DIGIT]} match a rule one digit away, as if the scan were misread, and "
         f"{counts[audit.UNEXPLAINED]} are unexplained.",
         f"These counts take the naive R1 to be 1, where 0 is printed: {matched} of {len(naive)} "
         "naive costs then match.",
@@ -104,7 +105,8 @@ def studies(settings: list[Row], simulated: list[Simulated]) -> str:
     points = [
         f"Algorithm 1, reconstructed, has a mean gap of {default['mean_gap']:.2%} with qrgap's "
         f"defaults, and from {min(exact):.2%} to {max(exact):.2%} over {len(exact)} settings that "
-        "minimize the exact cost.",
+        "minimize the exact cost. The paper does not state its settings, and the defaults are "
+        "among the best of those tried.",
         f"Simulated on {len(STUDIED)} instances with other up and down times of the same means, "
         f"the rule that is optimal for exponential times costs about {min(ratios):.1f} to "
         f"{max(ratios):.1f} times as much. Of {len(excesses)} comparisons with the other rules, "

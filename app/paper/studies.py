@@ -59,7 +59,7 @@ def shapes_figure(simulated: list[Simulated]) -> Figure:
     figure, axes = panels(title, 1, len(STUDIED), 5.4, sharex=True, sharey=True)
     for each in simulated:
         panel, series = axes[0, STUDIED.index(each.instance)], RULES.index(each.method)
-        y, colour = SHAPES.index(each.shape) + (series - 1.5) / 6, COLOURS[series]
+        y, colour = SHAPES.index(each.shape) + (series - 1) / 5, COLOURS[series]
         if each.cost.interval:
             panel.plot(each.cost.interval, (y, y), color="black", linewidth=1, zorder=3)
         face = colour if each.cost.interval else "white"
@@ -71,7 +71,7 @@ def shapes_figure(simulated: list[Simulated]) -> Figure:
     axes[0, 0].set_yticks(range(len(SHAPES)), [f"{s.kind}, cv {s.cv:g}" for s in SHAPES])
     axes[0, 0].invert_yaxis()
     names = ("optimal if exponential", *RULES[1:])
-    entries = [key(*entry, "") for entry in zip(names, COLOURS, MARKERS, strict=True)]
+    entries = [key(*entry, "") for entry in zip(names, COLOURS, MARKERS, strict=False)]
     open_marker = key("no interval", GREY, "o", "", mfc="white")
     legend(figure, [*entries, key("95% interval", "black"), open_marker])
     return figure

@@ -47,10 +47,11 @@ def key(label: str, colour: str = GREY, marker: str = "", line: Any = "-", **mor
     return Line2D([], [], label=label, color=colour, marker=marker, linestyle=line, **more)
 
 
-def legend(figure: Figure, entries: list[Line2D]) -> None:
+def legend(figure: Figure, entries: list[Line2D], title: str | None = None) -> None:
     """Put one row of entries below the panels."""
+    look: dict[str, Any] = {"frameon": False, "fontsize": 9, "title_fontsize": 9}
     figure.legend(
-        handles=entries, loc="outside lower center", ncols=len(entries), frameon=False, fontsize=9
+        handles=entries, title=title, loc="outside lower center", ncols=len(entries), **look
     )
 
 

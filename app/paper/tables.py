@@ -92,6 +92,7 @@ def inferred_rows(inferred: Iterable[Inferred]) -> Iterator[Row]:
             "formula_cost": entry.formula_cost,
             "cost_with_slip": entry.slip_cost,
             "likely_source": entry.source,
+            "rules_one_digit_away": "; ".join(map(str, entry.near_rules)),
         }
 
 

@@ -8,6 +8,7 @@ import csv
 import itertools
 import statistics
 from importlib import resources
+from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
@@ -20,6 +21,7 @@ from qrgap.paper.rebuild import file_names
 from support import close
 
 KEYS = ("secondary_fixed_cost", "disruption_rate", "demand_rate", "recovery_rate")
+SMALL = [Path(__file__).parents[2] / "examples" / "small.toml"]
 
 
 @pytest.fixture(scope="module")
@@ -119,7 +121,10 @@ def test_no_neighbour_in_its_case_beats_a_rule_of_table_2(output):
 
 def test_nearly_every_printed_cost_is_reproduced(output):
     sources = collections.Counter(row["likely_source"] for row in rows(output, "inferred"))
-    assert sources == {"printed formulas": 349, "one slip": 120, "copy": 4, "unexplained": 9}
+    explained = {"printed formulas": 349, "one slip": 120, "copy": 4, "one digit": 5}
+    assert sources == explained | {"unexplained": 4}
+    near = {r["cost"]: r["rules_one_digit_away"] for r in rows(output, "inferred")}
+    assert (near["795.176"], near["8.414"], near["82.665"]) == ("(6, 736, 734)", "(5, 19, 1)", "")
     copies = {instance(row) for row in rows(output, "inferred", likely_source="copy")}
     assert copies == {(10000, 9, 3600, 12)}
 
@@ -143,8 +148,16 @@ def test_settings_summarize_their_runs(output):
     for row in rows(output, "heuristic-settings"):
         gaps = [float(run["gap"]) for run in runs[tuple(row.values())[:5]]]
         assert (len(gaps), float(row["mean_gap"])) == (72, close(statistics.mean(gaps)))
-    defaults = runs["(1, EOQ, 0)", "EOQ", "0.5", "exact", "False"]
+    defaults = runs["(1, EOQ, EOQ)", "EOQ/10", "0.5", "exact", "False"]
     assert list(map(rule, defaults)) == [rule(r, "heuristic_") for r in rows(output, "table3")]
+
+
+def test_the_default_settings_do_no_worse_than_the_authors_own_rules(output):
+    printed = [
+        float(r["true_gap"]) for r in rows(output, "audit", method="heuristic") if r["true_gap"]
+    ]
+    ours = [float(row["heuristic_gap"]) for row in rows(output, "table3")]
+    assert statistics.mean(ours) <= statistics.mean(printed) and max(ours) <= max(printed)
 
 
 def test_the_simulation_agrees_with_exact_costs_only_for_exponential_times(output):
@@ -173,6 +186,21 @@ def test_solve_gives_a_methods_settings_and_trace(cli):
     assert method["settings"].items() >= {"start": [1, 30, 0], "step": 5, "p": 0.1}.items()
     assert (rule(method["trace"][0]), rule(method["trace"][-1])) == ((1, 30, 0), rule(entry))
     assert method["trace"][-1]["objective"] == close(entry["cost"])
+
+
+def test_the_printed_formulas_are_an_objective_on_the_command_line(cli):
+    # Table 3 prints 11.900 for this rule, whose true cost is 12.4271.
+    policy = "heuristic:objective=printed,start=1,30,0,step=2"
+    (entry,) = cli.json("solve", *SMALL, "--policy", policy)["policies"]
+    assert (rule(entry), entry["method"]["settings"]["objective"]) == ((1, 30, 0), "printed")
+    assert entry["method"]["trace"][-1]["objective"] == pytest.approx(11.900, abs=5e-4)
+    assert entry["cost"] == pytest.approx(12.4271, abs=5e-5)
+
+
+@pytest.mark.parametrize("flags", [("--no-top-up",), ("--expiry-rate", 1), ("--recovery-rate", 1)])
+def test_an_objective_that_does_not_cover_the_model_names_one_that_does(cli, flags):
+    message = cli.refusal("solve", *SMALL, *flags, "--policy", "heuristic:objective=printed")
+    assert "Use the exact objective" in message and "evaluate" not in message
 
 
 def test_solve_refuses_a_method_that_the_model_leaves_undefined(cli, examples):

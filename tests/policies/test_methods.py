@@ -93,6 +93,15 @@ def test_the_heuristic_has_defaults_for_every_model(name):
     assert result.policies[0].cost >= result.optimal.lower_bound
 
 
+@pytest.mark.parametrize(
+    ("changes", "start", "step"),
+    [({}, (1, 53, 53), 5), ({"fixed": 0}, (1, 1, 0), 2), ({"capacity": 30}, (1, 30, 29), 3)],
+)
+def test_the_default_start_and_step_follow_the_eoq(changes, start, step):
+    settings = qrgap.heuristic(model(**changes)).settings
+    assert (settings["start"], settings["step"]) == (start, step)
+
+
 @pytest.mark.parametrize("seed", seeds(6))
 def test_enumeration_finds_the_cheapest_in_its_range(seed):
     tried = random_model(seed, capacity=7)

@@ -9,19 +9,18 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from qrgap.ctmc.model import Model
-from qrgap.policies.descent import Objective, heuristic
+from qrgap.policies.descent import heuristic
 from qrgap.policies.gap import PolicyGap
 from qrgap.policies.methods import exact_cost_of
 from qrgap.policies.qr import QRPolicy
 from qrgap.validation.paper.instances import Instance, Solved
-from qrgap.validation.printed import printed_cost
 
 
 class Setting(NamedTuple):
     """Algorithm 1's options, with the start and the step in terms of ⌊EOQ⌋."""
 
-    start: str = "(1, EOQ, 0)"
-    step: str = "EOQ"
+    start: str = "(1, EOQ, EOQ)"
+    step: str = "EOQ/10"
     p: float = 0.5
     objective: str = "exact"
     unit_step: bool = False
@@ -30,7 +29,7 @@ class Setting(NamedTuple):
 SETTINGS = (
     *itertools.starmap(
         Setting,
-        itertools.product(("(1, EOQ, 0)", "(1, EOQ, EOQ)"), ("EOQ", "EOQ/10"), (0.1, 0.5, 0.9)),
+        itertools.product(("(1, EOQ, 0)", "(1, EOQ, EOQ)"), ("EOQ", "EOQ/10"), (0.1, 0.5, 0.8)),
     ),
     Setting(start="(1, 1, 0)"),
     Setting(unit_step=True),
@@ -60,7 +59,6 @@ def run_settings(solved: Solved, settings: Iterable[Setting] = SETTINGS) -> list
 
     starts = {"(1, EOQ, 0)": (1, eoq, 0), "(1, EOQ, EOQ)": (1, eoq, eoq), "(1, 1, 0)": (1, 1, 0)}
     steps = {"EOQ": eoq, "EOQ/10": eoq // 10}
-    objectives: dict[str, Objective] = {"exact": exact, "printed": printed_cost}
     runs = []
     for setting in settings:
         found = heuristic(
@@ -68,7 +66,7 @@ def run_settings(solved: Solved, settings: Iterable[Setting] = SETTINGS) -> list
             start=starts[setting.start],
             step=steps[setting.step],
             p=setting.p,
-            objective=objectives.get(setting.objective, setting.objective),
+            objective=exact if setting.objective == "exact" else setting.objective,
             unit_step=setting.unit_step,
         )
         gap = solved.gap_of(found.policy)

@@ -16,7 +16,8 @@ from qrgap.validation.simulation import simulate
 
 # One for each rate of shortages. The lowest demand gives the most outages per simulated event.
 STUDIED = (Instance(100, 1, 144, 12), Instance(100, 9, 144, 12), Instance(100, 27, 144, 12))
-RULES = ("optimal", "heuristic", "naive", "traditional")
+# Algorithm 1's rule is left out: on these instances it is the optimal one, or nearly.
+RULES = ("optimal", "naive", "traditional")
 SHAPES = (
     Duration("deterministic"),
     *(Duration(kind, 0.5) for kind in ("gamma", "lognormal", "weibull")),

@@ -1,0 +1,19 @@
+"""Objectives that a higher layer lends to Algorithm 1, by name.
+
+The paper's printed formulas are in `validation`, which this layer may not import. This module
+imports nothing heavy, so that ``import qrgap`` can fill it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeAlias
+
+if TYPE_CHECKING:
+    from qrgap.ctmc.model import Model
+    from qrgap.policies.qr import QRPolicy
+
+Objective: TypeAlias = Callable[["Model", "QRPolicy"], float]
+
+# Each entry loads its objective.
+LENT: dict[str, Callable[[], Objective]] = {}
