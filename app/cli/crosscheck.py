@@ -81,6 +81,7 @@ def _text(found: Crosscheck) -> str:
         verdict += f"{' and '.join(against)}."
     elif agreeing:
         verdict = f"qrgap's optimal cost, {cost}, is confirmed by {agreeing} of {len(peers)} peers."
+        verdict += " The rest gave no verdict." * (agreeing < len(peers))
     else:
         verdict = "Nothing was checked: no peer gave an answer."
     rows = [["Solver", "Result", "Cost", "Difference"], ["qrgap", "", cost, ""]]
