@@ -20,22 +20,13 @@ from qrgap.files.atomic import FilePath
 from qrgap.files.delimited import delimited_rows, has_more_rows
 from qrgap.files.documents import located
 from qrgap.files.headers import HEADER_WITHIN, Row, find_header, is_blank, key_of
+from qrgap.files.marks import Marks
 from qrgap.files.workbooks import workbook_rows
 
 MAX_ROWS = 1_000_000
 
 Notify = Callable[[str], None]
 
-# What shows a mark to be the decimal one: digits that are no group of thousands, or the other mark
-# between groups.
-_EVIDENCE = {
-    mark: re.compile(
-        rf"[+-]?((0?|\d{{4,}}|\d+([{other} '’\u00a0\u202f]\d{{3}})+)[{mark}]\d+"
-        rf"|\d+[{mark}](\d{{1,2}}|\d{{4,}}|\d+[eE][+-]?\d+)|\d{{1,3}}([{other}]\d{{3}}){{2,}})"
-    )
-    for mark, other in (".,", ",.")
-}
-TWO_READINGS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 _COMMENT = re.compile(r"```|#(?![A-Z/0]+[!?]|N/A)")  # A spreadsheet's errors start with # too.
 _SUMMARY = re.compile(r"\s*(grand |sub)?(totals?|sum|mean|average|median)\W*", re.IGNORECASE)
 _BATCH = 1000
@@ -56,12 +47,8 @@ class Table:
     header : list
     delimiter : str or None
         None unless the source is a text file.
-    decimal_mark : str or None
-        "." or ",", or None if the numbers leave it open or disagree.
-    point_is_decimal : bool
-        Whether "1.500" is 1.5 even so.
-    doubtful : dict
-        For each mark, the first number like "1.500" in which it could be either kind.
+    marks : Marks
+        What the numbers show about the decimal mark.
     narrowest, widest : int
         The fewest and the most cells in a row. `widest` counts up to the last filled one.
     digest : str
@@ -82,8 +69,7 @@ class Table:
         weakref.finalize(self, self._copy.close)
         numeric = [i for i, name in enumerate(header) if key_of(name) not in (None, "phases")]
         digest, rows = hashlib.sha256(ascii(self.header).encode()), iter(rows)
-        marks: set[str] = set()
-        self.doubtful: dict[str, str] = {}
+        self.marks = Marks(point_is_usual)
         while batch := list(itertools.islice(rows, _BATCH)):
             self.count += len(batch)
             if self.count > MAX_ROWS:
@@ -94,14 +80,9 @@ class Table:
                 self.narrowest = min(self.narrowest, len(cells))
                 filled = (i for i in range(self.widest, len(cells)) if not is_blank(cells[i]))
                 self.widest = max(filled, default=self.widest - 1) + 1
-            found = (cells[i] for _, cells in batch for i in numeric if i < len(cells))
-            for text in dict.fromkeys(cell.strip() for cell in found if isinstance(cell, str)):
-                marks.update(mark for mark, sign in _EVIDENCE.items() if sign.fullmatch(text))
-                if both := TWO_READINGS.fullmatch(text):
-                    self.doubtful.setdefault(both[1], text)
+            for i in numeric:
+                self.marks.observe(i, (cells[i] for _, cells in batch if i < len(cells)))
         self.digest = digest.hexdigest()
-        self.decimal_mark = next(iter(marks)) if len(marks) == 1 else None
-        self.point_is_decimal = point_is_usual and not marks
 
     def __iter__(self) -> Iterator[Row]:
         position = 0

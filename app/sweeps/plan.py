@@ -76,14 +76,9 @@ class Plan:
         notify: Notify,
     ) -> None:
         self.table, self.base, self._notify = table, base, notify
-        self.mark = decimal or (table.decimal_mark if table else None)
-        if table and table.decimal_mark and not decimal:
-            for mark, text in table.doubtful.items():
-                if mark != self.mark:
-                    self._say(
-                        f"{shown(text)} is read as {text.replace(mark, '')}, since other numbers "
-                        f'show "{self.mark}" to be the decimal mark. If not, use --decimal.'
-                    )
+        self.mark = decimal or (table.marks.decimal if table else None)
+        for notice in table.marks.notices() if table and not decimal else ():
+            self._say(notice)
         self.columns = self._columns(table) if table else []
         self._has_own_phases = any(column.key == "phases" for column in self.columns)
         grid = grids(vary, table.count if table else 1)
@@ -262,7 +257,7 @@ class Plan:
                 cell = row[column.position] if column.position < len(row) else None
                 if (key := column.key) is not None and misfit is None:
                     try:
-                        value = typed_cell(key, cell, self.mark, table.point_is_decimal)
+                        value = typed_cell(key, cell, self.mark, table.marks.point_is_decimal)
                         if value is not None:
                             values[key] = value
                         elif key != "phases":

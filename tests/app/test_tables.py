@@ -140,7 +140,14 @@ def test_the_whole_file_decides_the_decimal_mark(
         assert "could mean 1500 or 1.5" in first
     else:
         assert first["secondary_fixed_cost"] == expected
-    assert len(notices) == (expected == 1500 and decimal is None)
+    assert len(notices) == bool(expected and not decimal and (delimiter, expected) != (",", 1.5))
+
+
+@pytest.mark.parametrize(("other", "is_read"), [("10", False), ("10,000", True)])
+def test_a_round_thousand_is_not_read_as_1_beside_whole_numbers(write, other, is_read):
+    text = f"lambda;mu;alpha;h;K\n144;1;12;0,5;1,000\n144;1;12;0,5;{other}"
+    first, _ = values(write("t.csv", text))
+    assert first["secondary_fixed_cost"] == 1 if is_read else "could mean 1000 or 1." in first
 
 
 def test_marks_that_disagree_leave_only_the_doubtful_number_unread(write):
