@@ -92,7 +92,7 @@ class _Sheet:
         return np.array([place[1] * self.spacing, place[0] * _ROW])
 
     def half(self, place: Place) -> Floats:
-        return np.array([_box_width(self.shown.rows[place[0]]), _BOX_HEIGHT]) / 2
+        return np.array([_box_width(self.shown.rows[place[0]]) / 2, _BOX_HEIGHT / 2])
 
     def box(self, place: Place, share: float | None) -> str:
         row, (x, y), half = self.shown.rows[place[0]], self.centre(place), self.half(place)

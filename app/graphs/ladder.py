@@ -42,8 +42,8 @@ class Ladder:
 def _check(what: str, count: int, limit: int) -> None:
     if count > limit:
         raise LimitError(
-            f"Even folded, the drawing needs at least {count:,} {what}, and the limit is {limit:,}. "
-            "Give a narrower stock window, or write a data file such as .graphml."
+            f"Even folded, the drawing needs at least {count:,} {what}, and the limit is "
+            f"{limit:,}. Give a narrower stock window, or write a data file such as .graphml."
         )
 
 

@@ -274,6 +274,22 @@ def test_folding_keeps_every_state_and_arc_of_the_recurrent_class(seed, rule):
     assert {(arc.source, arc.target, suppliers[arc.supplier]) for arc in shown.arcs} == expected
 
 
+def test_a_fold_ends_where_the_orders_change():
+    rows = [("available", 0, 19, 40, "primary"), ("available", 20, 39, 40, "secondary")]
+    table = qrgap.TablePolicy(
+        qrgap.Order(phase=phase, from_stock=first, to_stock=last, up_to=up_to, supplier=supplier)
+        for phase, first, last, up_to, supplier in [*rows, ("unavailable", 0, 0, 40, "secondary")]
+    )
+    shown = ladder.ladder(Request(paper_model(), table).graph(public.IN_A_DRAWING)[0])
+    assert [(row[0], row[-1]) for row in shown.rows] == [
+        (1, 1),
+        (2, 19),
+        (20, 20),
+        (21, 39),
+        (40, 40),
+    ]
+
+
 def test_a_chain_of_thousands_of_states_is_drawn_in_five_rows(examples):
     figure = qrgap.plot_graph(qrgap.load_model(examples / "large.toml"))
     texts = {text.get_text() for text in figure.axes[0].texts}
