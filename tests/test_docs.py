@@ -161,6 +161,20 @@ def test_the_readme_lists_every_page():
     assert {short(page) for page in ROOT.glob("docs/*.md")} <= listed
 
 
+def test_the_reference_lists_every_command_name_and_field():
+    quoted = re.findall(r"`([^`]+)`", prose(ROOT / "docs/reference.md"))
+    assert {text.split()[1] for text in quoted if text.startswith("qrgap ")} >= set(cli.commands)
+    model = qrgap.load_model(ROOT / "examples/small.toml")
+    result = qrgap.result_dict(qrgap.compare(model, ["naive"]), explain=True, derivatives=True)
+    entries = result, result["optimal"], result["best_qr"], *result["policies"]
+    fields = {*result["best_qr"]["parts"]}.union(*entries)
+    assert {*qrgap.__all__, *fields} - set(quoted) == set()
+
+
+def test_the_citation_is_of_this_version():
+    assert f"\nversion: {qrgap.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+
+
 def test_the_table_of_gaps_is_what_its_script_prints():
     page = (ROOT / "docs/when-optimal.md").read_text(encoding="utf-8")
     table = "".join(line for line in page.splitlines(keepends=True) if line.startswith("|"))
