@@ -42,13 +42,17 @@ class _Progress:
     def __init__(self, status: StatusLine) -> None:
         self._status = status
         self._first: tuple[float, int] | None = None
+        self._latest = (0.0, -1)
 
     def __call__(self, done: int, count: int) -> None:
         now = time.monotonic()
         start, before = self._first = self._first or (now, done)
-        text = f"{done:,} of {count:,} rows"
-        if before < done < count and now - start > _SETTLING_SECONDS:
-            seconds = (now - start) * (count - done) / (done - before)
+        if done != self._latest[1]:
+            self._latest = (now, done)
+        text, latest = f"{done:,} of {count:,} rows", self._latest[0]
+        seconds = (latest - start) * (count - done) / max(1, done - before) - (now - latest)
+        # Once a slow row has outlasted the estimate, there is none to give.
+        if seconds >= 1 and now - start > _SETTLING_SECONDS:
             left = f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:,.0f} min"
             text += f", about {left} left"
         self._status.show(text)

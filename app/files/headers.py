@@ -19,6 +19,15 @@ KEYS = (*(key for key in MODEL_KEYS if key != "name"), *RULE_KEYS)
 HEADER_WITHIN = 100
 
 _SPELLINGS = {key.replace("_", ""): key for key in KEYS} | SYMBOLS
+# Other words for a key. They only prompt a question, since they may mean something else.
+_HINTS = {
+    "secondary_fixed_cost": "k2",
+    "capacity": "cap|max(imum)?(stock|inventory)(level)?|(stock|storage)limit",
+    "expiry_rate": "(expiration|spoilage|perish|decay|deterioration)(rate)?",
+    "disruption_rate": "(failure|shortage|outage)rate",
+    "recovery_rate": "repairrate",
+    "holding_cost": "(carrying|storage)cost",
+}
 _PATH = re.compile(r"\s*phases\s*\.", re.IGNORECASE)
 _BRACKETED = re.compile(r"([^(\[]+)[(\[]([^)\]]+)[)\]]\s*")
 _LONGEST = 300
@@ -52,6 +61,7 @@ def resembled_key(header: str, keys: Iterable[str]) -> str | None:
     words = [text for text in spellings if len(text) > 4]
     near = [
         *([plain] if plain in spellings else []),
+        *(text for text, key in spellings.items() if re.fullmatch(_HINTS.get(key, "(?!)"), plain)),
         *difflib.get_close_matches(plain, words, n=1, cutoff=0.8),
         *(word for word in words if word in plain or (len(plain) > 4 and word.startswith(plain))),
     ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -17,6 +18,7 @@ from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from qrgap.ctmc.checks import shown, suggestion
 from qrgap.ctmc.errors import InputError
+from qrgap.files.headers import key_of
 from qrgap.paper.style import GREY, VERMILION, key
 from qrgap.plots.canvas import FONT, canvas, legend, plain, plain_ticks, series, tick_text, tidy
 
@@ -65,6 +67,21 @@ def _scale(name: str, column: Any) -> _Scale:
     index, distinct = pd.factorize(column.astype(object).where(column.notna(), "none"))
     labels = [f"{v:,.6g}" if isinstance(v, float) else plain(v, 20) for v in distinct]
     return _Scale(plain(name), labels, index, None)
+
+
+def _names(table: Any, varied: list[str]) -> _Scale | None:
+    """Return the first of the user's texts, such as the drug, that tells the table's rows apart."""
+    own = itertools.takewhile(lambda item: item[0] != "optimal_cost", table.items())
+    levels = [(name, table.index.get_level_values(name)) for name in table.index.names if name]
+    points = [_scale(name, _column(table, name)).index for name in varied]
+    for name, cells in sorted([*levels, *own], key=lambda item: item[0] != "name"):
+        is_text = pd.api.types.infer_dtype(cells) in ("string", "categorical")
+        if is_text and not key_of(name) and name not in (*varied, "error"):
+            index, distinct = pd.factorize(pd.Series(cells).astype(object), use_na_sentinel=False)
+            if len(set(zip(index, *points, strict=True))) == len(table):
+                labels = [plain(text, 20) if pd.notna(text) else "" for text in distinct]
+                return _Scale(plain(name), labels, index, None)
+    return None
 
 
 def _marks(table: Any, value: str, gaps: Any) -> dict[str, Any]:
@@ -141,6 +158,8 @@ def _curves(
         axes.set_xscale("log")
         axes.xaxis.set_major_formatter(FuncFormatter(tick_text))
         axes.xaxis.set_minor_formatter(NullFormatter())
+        if x.numbers[-1] < 100 * x.numbers[0] and len(x.numbers) <= 8:  # Decades would be too few.
+            axes.set_xticks(x.numbers, x.labels)
     else:
         plain_ticks(axes.xaxis, whole=not (x.numbers % 1).any())
     return entries
@@ -209,7 +228,8 @@ def plot_sweep(
         What `sweep` returns.
     x, y : str, optional
         Columns. By default the first two keys in ``table.attrs["varied"]``, or else the row number.
-        Any other varied key gets a curve or a panel for each of its values.
+        Any other varied key gets a curve or a panel for each of its values, and so does each row
+        of a short table that a column of text, such as the drug, names.
     value : str, optional
         The column of gaps. By default "best_qr_gap", or without it the first policy's.
     """
@@ -223,10 +243,15 @@ def plot_sweep(
     value = _default_value(table) if value is None else value
     gaps = 100 * pd.to_numeric(_column(table, value), errors="coerce").astype(float).to_numpy()
     marks = _marks(table, value, gaps)
-    across = _by_row(table) if x is None else _scale(x, _column(table, x))
+    names = _names(table, varied)
+    across = _by_row(names, len(table)) if x is None else _scale(x, _column(table, x))
     others = [_scale(name, _column(table, name)) for name in varied if name not in (x, y)]
+    if names and x in varied and y in (*varied, None):
+        fits = math.prod(len(scale.labels) for scale in (names, *others)) <= MOST_SERIES
+        others = [names] * fits + others
     groups = _groups(others, len(table))
-    title = "Gap of the best (Q1,Q2,R1) rule" if value == _BEST else plain(value, 60)
+    searched = plain(table.attrs.get("searched", "rule")).replace("rule", "(Q1,Q2,R1) rule")
+    title = f"Gap of the best {searched}" if value == _BEST else plain(value, 60)
     entries: list[Artist] = []
     if y is None:
         figure = canvas(title, None, 3.8)
@@ -252,9 +277,8 @@ def plot_sweep(
     return figure
 
 
-def _by_row(table: Any) -> _Scale:
-    index = np.arange(len(table))
-    if "name" in table and len(table) <= 30:
-        names = _column(table, "name")
-        return _Scale("name", [plain(n, 20) if pd.notna(n) else "" for n in names], index, None)
+def _by_row(names: _Scale | None, count: int) -> _Scale:
+    if names and count <= 30:
+        return names
+    index = np.arange(count)
     return _Scale("Row", [f"{row + 1:,}" for row in index], index, None)

@@ -55,7 +55,7 @@ def frame_of(run: Run, source: object = None) -> pd.DataFrame:
     frame.columns = run.header[first:]
     if index is not None:
         frame.index = index
-    frame.attrs["varied"] = plan.varied
+    frame.attrs |= {"varied": plan.varied, "searched": run.study.searched()}
     return frame
 
 
@@ -130,7 +130,7 @@ def sweep(
     pandas.DataFrame
         The rows in order, with the results added. A row that cannot be solved has its message in
         ``error``, and a warning says so. ``attrs["varied"]`` lists the keys that take several
-        values in `vary`.
+        values in `vary`, and ``attrs["searched"]`` says what kind of rule the best one is.
 
     Raises
     ------

@@ -14,6 +14,7 @@ from qrgap.ctmc.checks import shown, suggestion
 from qrgap.ctmc.errors import InputError
 from qrgap.files.documents import located
 from qrgap.files.headers import KEYS, key_of
+from qrgap.files.marks import TWO_READINGS
 from qrgap.files.tables import MAX_ROWS, too_many_rows
 from qrgap.files.values import parse_number
 from qrgap.sweeps.keys import typed_cell
@@ -63,6 +64,13 @@ def _listed(key: str, text: str) -> _Values:
                 f"commas part the values, so {shown(item)} is one of them. Write numbers with a "
                 "decimal point and no thousands separator."
             )
+        if (both := TWO_READINGS.fullmatch(item)) and both[1] == ",":
+            raise InputError(
+                f"{shown(item)} could mean {item.replace(',', '')} or {item.replace(',', '.')}. "
+                "Write one of those."
+            )
+        if re.fullmatch(r"\.\.+|…", item):
+            raise InputError(f"the values that {shown(item)} stands for are not guessed. {_FORMS}")
         parts.append(_range(key, item) if re.search(r":|\.\.", item) else (1, [item]))
     return sum(count for count, _ in parts), itertools.chain(*(values for _, values in parts))
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping
 from typing import IO, TYPE_CHECKING, Any
 
 from qrgap.formatting import estimate, percent_estimate, printable
-from qrgap.sweeps.solving import BEST, NO_TOP_UP, OWN, RULE, column_name
+from qrgap.sweeps.solving import BEST, NO_TOP_UP, OWN, RULE, Study, column_name
 
 if TYPE_CHECKING:
     from qrgap.sweeps.running import Run
@@ -31,16 +31,19 @@ _SYMBOLS = {
     "q2": "$Q_2$",
     "r1": "$R_1$",
 }
-_TITLES = {BEST: "Best rule", NO_TOP_UP: "Best without top-up", OWN: "Given rule"}
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi - pi rho varsigma "
     "sigma tau upsilon phi chi psi omega"
 )
+_GREEK_CAPITALS = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
 _ESCAPES = (
     {ord(c): f"\\{c}" for c in "#$%&_{}"}
     # After the \\ that ends a row, [ and * would be read as its options.
     | {ord(c): f"{{{c}}}" for c in "[*"}
     | {0x3B1 + i: f"$\\{name}$" for i, name in enumerate(_GREEK.split()) if name != "-"}
+    | {ord(c): f"$\\{n}$" for c, n in zip("ΓΔΘΛΞΠΣΥΦΨΩ", _GREEK_CAPITALS.split(), strict=True)}
+    | {ord(c): f"$_{digit}$" for digit, c in enumerate("₀₁₂₃₄₅₆₇₈₉")}
+    | {ord(c): f"$^{sign}$" for sign, c in zip("0123456789+-", "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻", strict=True)}
     | {
         ord(c): text
         for c, text in {
@@ -55,6 +58,8 @@ _ESCAPES = (
             "≤": r"$\leq$",
             "≥": r"$\geq$",
             "−": "$-$",
+            "≈": r"$\approx$",
+            "′": "$'$",
         }.items()
     }
 )
@@ -104,6 +109,14 @@ def _policy(row: Mapping[str, Any], group: str, has_rule: bool) -> list[str]:
     return [rule and f"({rule}){mark}", *map(_figure, cells)]
 
 
+def _title(group: str, study: Study) -> str:
+    if group in (BEST, NO_TOP_UP):
+        return f"Best {study.searched(group)}"
+    if group == OWN:
+        return "Given rule" if study.options["top_up"] else "Given rule without top-up"
+    return escaped(group)
+
+
 def _lines(run: Run) -> Iterator[str]:
     plan, study = run.plan, run.study
     groups = {
@@ -121,7 +134,7 @@ def _lines(run: Run) -> Iterator[str]:
     yield rf"\begin{{{kind}}}{{{''.join('r' if key else 'l' for key in keys)}{'r' * results}}}"
     yield r"\hline"
     titles = [
-        rf"\multicolumn{{{2 + has_rule}}}{{c}}{{{_TITLES.get(group) or escaped(group)}}}"
+        rf"\multicolumn{{{2 + has_rule}}}{{c}}{{{_title(group, study)}}}"
         for group, has_rule in groups.items()
     ]
     yield " & ".join([*[""] * inputs, "Optimal", *titles]) + r" \\"

@@ -109,6 +109,12 @@ class Plan:
     def header(self) -> list[Any]:
         return [*(column.name for column in self.columns), *self.grid, *self.fixed]
 
+    def place_of(self, index: int, entry: Entry) -> str:
+        """Return a row's place in the table and in the grid, for a message."""
+        cells = zip(self.grid, entry.cells[len(self.columns) :], strict=False)
+        point = [f"{key} = {shown(cell)}" for key, cell in cells if key in self.varied]
+        return ", ".join([entry.place or f"Row {index + 1}", *point])
+
     def _say(self, message: str) -> None:
         self._notify(f"{self.table.place}: {message}" if self.table else message)
 

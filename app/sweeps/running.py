@@ -61,7 +61,8 @@ def plan_of(
     notify: Notify,
 ) -> Plan:
     """Return the rows of a table or a base model. `flags` win over either."""
-    if decimal is not None and str(decimal) not in _MARKS:
+    mark = _MARKS.get(str(decimal).casefold())
+    if decimal is not None and mark is None:
         raise InputError(f"--decimal is {shown(decimal)}. Give point or comma.")
     table: Table | None = None
     if is_model(source):
@@ -79,7 +80,7 @@ def plan_of(
     keys = {
         key: value for key, value in (base_keys(base) | dict(flags)).items() if value is not None
     }
-    return Plan(table, keys, vary, flags, _MARKS.get(decimal or ""), notify)
+    return Plan(table, keys, vary, flags, mark, notify)
 
 
 def _hash(value: object) -> str:
@@ -152,7 +153,7 @@ class Run:
             self.statuses[result.status] += 1
             self.unproved += any(cells[i] is False for i in proofs)
             if result.error is not None and len(self.errors) < _ERRORS_SHOWN:
-                self.errors.append(f"{entry.place or f'Row {index + 1}'}: {result.error}")
+                self.errors.append(f"{self.plan.place_of(index, entry)}: {result.error}")
             yield [*entry.cells, *cells, result.error]
 
     @property

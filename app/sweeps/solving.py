@@ -65,6 +65,11 @@ class Study:
         names = (column_name(group, f) for group, fields in self.groups.items() for f in fields)
         return [*OPTIMUM, *names, "error"]
 
+    def searched(self, group: str = BEST) -> str:
+        """Return the kind of rule that a search ranges over, such as "Case 1 rule"."""
+        kind = "rule" if (case := self.options["case"]) is None else f"Case {case} rule"
+        return kind if self.options["top_up"] and group == BEST else f"{kind} without top-up"
+
 
 def _fields(gap: PolicyGap | None) -> dict[str, Any]:
     if gap is None:

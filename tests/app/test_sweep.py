@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import tracemalloc
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import openpyxl
@@ -15,6 +16,7 @@ import pytest
 from openpyxl.utils.escape import unescape
 
 import qrgap
+from qrgap.cli.sweep import _Progress
 from qrgap.sweeps import solving
 from qrgap.sweeps.grids import grids
 from qrgap.sweeps.latex import escaped
@@ -174,6 +176,8 @@ def test_the_ways_to_write_values(text, expected):
         ("--vary mu=", "a value is missing"),
         ("--vary mu=1,x", 'disruption_rate is "x"'),
         ("--vary K=1,000", "no thousands separator"),
+        ("--vary h=0,5;1,125", "could mean 1125 or 1.125"),
+        ("--vary K=1,2,...,10", "are not guessed"),
         ("--vary mu=1:5:0", "do not lead to its end"),
         ("--vary mu=0:5:x2", "do not lead to its end"),
         ("--vary mu=1:inf", "a finite number"),
@@ -333,7 +337,7 @@ def test_latex_shows_text_as_text_and_only_proved_digits(cli, write):
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="LaTeX is not installed.")
 @pytest.mark.parametrize("copies", [1, 5])
 def test_latex_compiles(write, copies):
-    source = pd.DataFrame({"#": [*TEXTS, "\\stop ^~{ α"] * copies, "mu": 1e-7})
+    source = pd.DataFrame({"#": [*TEXTS, "\\stop ^~{ α Ω-3 B₁₂ Ca²⁺ 5′ µg®"] * copies, "mu": 1e-7})
     qrgap.sweep(source, base=paper_model(), output="out.tex", policies={"50%": "naive"})
     write(
         "d.tex",
@@ -342,6 +346,39 @@ def test_latex_compiles(write, copies):
     command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "-draftmode", "d.tex"]
     done = subprocess.run(command, capture_output=True, errors="replace", timeout=60)
     assert done.returncode == 0, done.stdout
+
+
+def test_a_restricted_search_is_not_called_the_best_rule(cli):
+    cli.text("sweep", *cli.flags(), "--case=1", "--no-top-up", "--output=t.tex", "--plot=p.svg")
+    assert "{Best Case 1 rule without top-up}" in Path("t.tex").read_text()
+    assert "best Case 1 (Q1,Q2,R1) rule without top-up" in Path("p.svg").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("as_index", [False, True])
+def test_a_tables_plot_names_its_drugs(as_index):
+    drugs = pd.DataFrame({"ward": "A", "drug": ["insulin", "saline"], "K1": [0, 5]})
+    drugs = drugs.set_index("drug") if as_index else drugs
+    axes = qrgap.plot_sweep(qrgap.sweep(drugs, base=paper_model())).axes[0]
+    assert [text.get_text() for text in axes.get_xticklabels()] == ["insulin", "saline"]
+    gaps = qrgap.sweep(drugs, {"mu": [1, 2, 3]}, base=paper_model())
+    curves = {line.get_label(): line.get_ydata() for line in qrgap.plot_sweep(gaps).axes[0].lines}
+    assert list(curves) == ["drug = insulin", "drug = saline"]
+    assert curves["drug = saline"] == pytest.approx(100 * gaps.best_qr_gap.to_numpy()[3:])
+
+
+def test_an_error_names_its_point_of_the_grid(cli, write):
+    run = cli("sweep", write("t.csv", "lambda,alpha,h,K\n2,1,1,10"), "--vary", "mu=1,-1")
+    assert "t.csv, row 2, disruption_rate = -1: " in run.err
+
+
+def test_the_time_left_is_dropped_once_a_slow_row_outlasts_it(monkeypatch):
+    lines, clock = [], iter([0, 10, 14, 60])
+    monkeypatch.setattr("qrgap.cli.sweep.time", SimpleNamespace(monotonic=clock.__next__))
+    progress = _Progress(SimpleNamespace(show=lines.append))
+    for done in (0, 5, 5, 5):
+        progress(done, 10)
+    ends = ["", ", about 10 s left", ", about 6 s left", ""]
+    assert [line.split("rows")[1] for line in lines] == ends
 
 
 def test_the_plot_has_an_axis_for_each_varied_key(cli):

@@ -147,7 +147,10 @@ def test_the_whole_file_decides_the_decimal_mark(
 def test_a_round_thousand_is_not_read_as_1_beside_whole_numbers(write, other, is_read):
     text = f"lambda;mu;alpha;h;K\n144;1;12;0,5;1,000\n144;1;12;0,5;{other}"
     first, _ = values(write("t.csv", text))
-    assert first["secondary_fixed_cost"] == 1 if is_read else "could mean 1000 or 1." in first
+    if is_read:
+        assert first["secondary_fixed_cost"] == 1
+    else:
+        assert "could mean 1000 or 1." in first
 
 
 def test_marks_that_disagree_leave_only_the_doubtful_number_unread(write):
@@ -233,6 +236,8 @@ def test_the_limits_on_size_hold_exactly(write, monkeypatch):
         ("max capacity", "capacity"),
         ("expiry", "expiry_rate"),
         ("K1 [$]", "primary_fixed_cost"),
+        ("Max stock", "capacity"),
+        ("expiration rate", "expiry_rate"),
         ("drug", None),
         ("unit cost", None),
         ("expiry date", "expiry_rate"),
