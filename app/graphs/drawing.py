@@ -22,14 +22,14 @@ from qrgap.graphs.ladder import Arc, Ladder, Place, ladder
 from qrgap.paper.style import BLUE, GREEN, VERMILION, key
 from qrgap.plots.canvas import FONT, WIDTH, Plot, plain
 
-_ROW, _BOX_HEIGHT, _LINE = 0.66, 0.36, 0.15
-_MOST_RATES = 4
+_BOX_HEIGHT, _LINE = 0.36, 0.15
+_MOST_RATES, _MOST_SPOTS = 4, 100
 _STYLES: dict[str, dict[str, Any]] = {
     "demand": {"color": "#333333", "linestyle": "-", "linewidth": 1.0},
     "change of phase": {"color": GREEN, "linestyle": (0, (1.2, 1.4)), "linewidth": 1.1},
     "event, then a primary order": {"color": BLUE, "linestyle": "-", "linewidth": 1.7},
     "event, then a secondary order": {"color": VERMILION, "linestyle": (0, (4, 1.5)), "lw": 1.7},
-    "any other action": {"color": "#C4C4C4", "linestyle": "-", "linewidth": 0.5},
+    "action that is not taken": {"color": "#C4C4C4", "linestyle": "-", "linewidth": 0.5},
 }
 _FALL, _CHANGE, _PRIMARY, _SECONDARY, _OTHER = _STYLES
 _BOXES: dict[str, dict[str, Any]] = {
@@ -83,13 +83,14 @@ def _curve(start: Floats, first: Floats, second: Floats, end: Floats) -> Floats:
 class _Sheet:
     """Draws on axes whose unit is the inch. Row 0 of the first column is at the origin."""
 
-    def __init__(self, axes: Axes, shown: Ladder, columns: int, spacing: float) -> None:
-        self.axes, self.shown, self.columns, self.spacing = axes, shown, columns, spacing
-        # The boxes that a label must avoid.
+    def __init__(self, axes: Axes, shown: Ladder, spacing: float, pitch: float) -> None:
+        self.axes, self.shown, self.spacing, self.pitch = axes, shown, spacing, pitch
+        # What a label must avoid: boxes and other labels, and then the arcs that are taken.
         self.taken = [(self.centre(place), self.half(place)) for place in shown.shares]
+        self.lines: list[Floats] = []
 
     def centre(self, place: Place) -> Floats:
-        return np.array([place[1] * self.spacing, place[0] * _ROW])
+        return np.array([place[1] * self.spacing, place[0] * self.pitch])
 
     def half(self, place: Place) -> Floats:
         return np.array([_box_width(self.shown.rows[place[0]]) / 2, _BOX_HEIGHT / 2])
@@ -113,8 +114,8 @@ class _Sheet:
         rise, run = arc.target[0] - arc.source[0], arc.target[1] - arc.source[1]
         earlier = []
         if run == 0 and arc.supplier != WAIT:
-            # An order within a column swings out on the side away from the middle.
-            side = 1 if 2 * arc.source[1] > self.columns - 1 else -1
+            # Only the first column's orders swing out to the left, so no two share an aisle.
+            side = 1 if arc.source[1] else -1
             passed = self.shown.rows[arc.source[0] : arc.target[0] + 1]
             reach = max(map(_box_width, passed)) / 2 + 0.3 + 0.5 * (1 - 0.8**rise)
             reach = side * (reach + 0.1 * (arc.supplier == SECONDARY)) * 4 / 3
@@ -128,15 +129,21 @@ class _Sheet:
             lead = np.array([math.copysign(min(abs(run) / 4, 0.3) * self.spacing, run), 0])
             controls = start + lead + bow, end - lead + bow
         elif abs(run) == 1:
-            lead = np.array([run * self.spacing, 0])
-            controls = start + 0.55 * lead, end - 0.55 * lead - [0, 0.45]
+            # It leaves by a corner, since changes of phase arrive at the middle of a side.
+            # The higher it climbs, the sooner it must reach the middle of the aisle.
+            lead = np.array([run * self.spacing * min(0.38 + 0.05 * rise, 1), 0])
+            controls = start + lead + [0, 0.45], end - lead - [0, 0.45]
         else:
             # Between two rows past the other columns, and then up the aisle next to the target.
-            lead, gutter = np.array([math.copysign(self.spacing, run), 0]), start[1] + _ROW / 2
+            lead = np.array([math.copysign(self.spacing, run), 0])
+            gutter = start[1] + self.pitch / 2
             turn = np.array([end[0], gutter]) - 0.75 * lead
-            leaving = np.array([start[0], gutter]) + 0.4 * lead
+            leaving = np.array([start[0], gutter]) + 0.25 * lead
             earlier = [_curve(start, leaving, leaving, turn)]
-            start, controls = turn, (turn + 0.3 * lead, end - 0.4 * lead - [0, min(rise, 2) / 4])
+            start, controls = (
+                turn,
+                (turn + 0.3 * lead, end - 0.4 * lead - [0, min(rise + 1, 3) / 5]),
+            )
         points = np.concatenate([*earlier, _curve(start, *controls, end)])
         for place in (arc.source, arc.target):
             points = points[(abs(points - self.centre(place)) > self.half(place) + 0.01).any(1)]
@@ -152,23 +159,27 @@ class _Sheet:
         head = FancyArrowPatch(path=tip, arrowstyle="-|>", mutation_scale=11 if arc.chosen else 6)
         head.set(color=style["color"], linewidth=0, zorder=layer)
         self.axes.add_artist(head)
+        self.lines += [points[::4]] * arc.chosen
         return points
 
-    def label(self, text: str, colour: str, routes: list[Floats]) -> None:
+    def label(self, text: str, colour: str, routes: list[Floats], loop: bool) -> None:
         """Put `text` on one of the routes: as near its middle as is free, or else the freest."""
         half = np.array([0.031 * max(map(len, text.split("\n"))) + 0.03, 0.13])
         shares = sorted(np.linspace(0.1, 0.9, 33), key=lambda share: abs(share - 0.5))
         spots = np.array([route[int(share * len(route))] for share in shares for route in routes])
+        if loop:  # A label would hide a loop, so it goes beside it.
+            side = np.sign(spots[0, 0] - routes[0][0, 0])
+            spots = spots[0] + [(side * (half[0] + 0.07), y) for y in (0, -0.1, 0.1, -0.2, 0.2)]
         centres, halves = (np.array(each) for each in zip(*self.taken, strict=True))
         overlap = np.maximum(halves + half + 0.04 - abs(spots[:, None] - centres), 0)
-        x, y = spot = spots[overlap.prod(axis=2).sum(axis=1).argmin()]
+        covered = overlap.prod(axis=2).sum(axis=1)
+        spots = spots[covered == covered.min()][:_MOST_SPOTS]
+        starts = np.cumsum([0, *map(len, self.lines[:-1])])
+        under = (abs(spots[:, None] - np.concatenate(self.lines)) < half + 0.02).all(axis=2)
+        x, y = spot = spots[np.logical_or.reduceat(under, starts, axis=1).sum(axis=1).argmin()]
         self.taken.append((spot, half))
         backing = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": "none"}
         self.axes.text(x, y, text, color=colour, size=7.5, bbox=backing, zorder=2.5, **_CENTRED)
-
-
-def _order_text(shown: Ladder, arc: Arc) -> str:
-    return f"order up\nto {shown.rows[arc.target[0]][0]:,}"
 
 
 def draw(graph: StateGraph, subject: str) -> Figure:
@@ -179,7 +190,9 @@ def draw(graph: StateGraph, subject: str) -> Figure:
     widest = max(map(_box_width, shown.rows), default=0.0)
     spacing, margin = widest + (2.0 if len(phases) == 2 else 1.45), widest / 2 + 1.5
     width = max(WIDTH - 0.5, (len(phases) - 1) * spacing + 2 * margin)
-    foot = (max(len(shown.rows), 1) - 1) * _ROW + 0.5
+    # Arcs that pass a column run between the rows, three abreast.
+    pitch = 0.86 if any(abs(arc.source[1] - arc.target[1]) > 1 for arc in shown.arcs) else 0.66
+    foot = (max(len(shown.rows), 1) - 1) * pitch + 0.5
     head = foot + _LINE * max(map(len, headings))
     top, bottom = head + 0.8 + 0.2 * (model.name is not None), -1.15
     figure = Plot(figsize=(width, top - bottom))
@@ -187,31 +200,27 @@ def draw(graph: StateGraph, subject: str) -> Figure:
     axes.set(xlim=(middle - width / 2, middle + width / 2), ylim=(bottom, top))
     axes.set_axis_off()
     title = f"Transitions of {subject}"
-    title = title if model.name is None else f"{plain(model.name, 70)}\n{title}"
+    title = title if model.name is None else f"{plain(model.name, 62)}\n{title}"
     axes.text(middle, top - 0.1, title, size=FONT + 1.5, ha="center", va="top")
     for column, (phase, lines) in enumerate(zip(phases, headings, strict=True)):
-        x, name = column * spacing, plain(phase.name, 22)
+        x, name = column * spacing, plain(phase.name, 20)
         axes.text(x, head + 0.12, name, size=FONT + 0.5, weight="bold", **_CENTRED)
         axes.text(x, head, "\n".join(lines), size=7.5, color="#444444", ha="center", va="top")
     axes.text(0.15 - margin, (foot - 0.5) / 2, "Stock →", size=FONT, rotation=90, **_CENTRED)
     if not shown.rows:
         axes.text(middle, 0, "No state in this window recurs.", size=FONT, **_CENTRED)
 
-    sheet = _Sheet(axes, shown, len(phases), spacing)
+    sheet = _Sheet(axes, shown, spacing, pitch)
     boxes = {sheet.box(place, share) for place, share in shown.shares.items()}
     # Like orders from one column share a label.
     orders = defaultdict(list)
     for arc in shown.arcs:
         route = sheet.arrow(arc)
-        if arc.source == arc.target:  # A label would hide a loop, so it goes beside it.
-            tip = route[len(route) // 2]
-            route = np.array(
-                [[tip[0] + math.copysign(0.34, tip[0] - arc.source[1] * spacing), tip[1]]]
-            )
         if arc.chosen and arc.supplier != WAIT:
-            orders[_order_text(shown, arc), _kind(arc), arc.source[1], arc.target].append(route)
-    for (text, kind, *_), routes in sorted(orders.items(), key=lambda item: len(item[1])):
-        sheet.label(text, _STYLES[kind]["color"], routes)
+            orders[_kind(arc), arc.target, arc.source == arc.target, arc.source[1]].append(route)
+    for (kind, target, loop, _), routes in sorted(orders.items(), key=lambda item: len(item[1])):
+        text = f"order up\nto {shown.rows[target[0]][0]:,}"
+        sheet.label(text, _STYLES[kind]["color"], routes, loop)
 
     kinds = set(map(_kind, shown.arcs))
     entries: list[Any] = []

@@ -65,7 +65,9 @@ def ladder(graph: StateGraph) -> Ladder:
     # A folded row's lowest level stands for it: only from there does stock fall out of the row.
     found: set[tuple[int, ...]] = set()
     for row in rows:
-        for moves, chosen in graph.moves(events(d, row.start, row.start)):
+        leaving = events(d, row.start, row.start)
+        # The MDP's own moves stay in the window, but the optimal one is drawn wherever it leads.
+        for moves, chosen in (*graph.moves(leaving), *StateGraph.moves(graph, leaving)):
             listed = moves.events
             ends = listed.level, listed.phase, moves.target, listed.to_phase
             table = np.column_stack([*ends, listed.kind != PHASE_CHANGE, moves.supplier, chosen])

@@ -72,7 +72,11 @@ def save_figure(figure: Figure, path: FilePath) -> str:
 
 def plain(text: object, width: int = 40, lines: int = 1) -> str:
     """Return a user's text, cut to fit, in a form that matplotlib takes literally."""
-    words, room = printable(str(text)), width * lines
+    words = printable(str(text))
+    # `width` counts ordinary letters, and drugs' names often come in capitals.
+    breadth = sum(1.7 if c in "MW" or c >= "\u2e80" else 1.2 if c.isupper() else 1 for c in words)
+    width = round(width * len(words) / breadth) if words else width
+    room = width * lines
     if len(words) > room:  # Names that begin alike mostly differ at the end.
         words = words[: room - 1 - room // 3] + "…" + words[-(room // 3) :]
     rows = textwrap.wrap(words, width) if lines > 1 else [words]
@@ -90,7 +94,7 @@ def canvas(title: str, name: str | None, height: float, width: float = WIDTH) ->
     """Return an empty figure, with the model's `name` above the title."""
     extra = 0.2 * (title.count("\n") + (name is not None))
     figure = Plot(figsize=(width, height + extra), layout="constrained")
-    figure.suptitle(title if name is None else f"{plain(name, 70)}\n{title}", fontsize=FONT + 1.5)
+    figure.suptitle(title if name is None else f"{plain(name, 66)}\n{title}", fontsize=FONT + 1.5)
     return figure
 
 

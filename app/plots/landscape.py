@@ -14,9 +14,9 @@ from qrgap.ctmc.errors import InputError
 from qrgap.ctmc.limits import MAX_STATES
 from qrgap.ctmc.model import Model
 from qrgap.ctmc.pricing import price
-from qrgap.paper.style import BLUE, VERMILION, key
+from qrgap.paper.style import BLUE, GREY, key
 from qrgap.plots.canvas import canvas, legend, plain_ticks, tidy
-from qrgap.plots.subjects import COST, Result, comparison_of
+from qrgap.plots.subjects import COST, Result, comparison_of, subjects
 from qrgap.policies.comparison import Comparison
 from qrgap.policies.qr import QRPolicy
 from qrgap.summary import is_tight
@@ -58,6 +58,7 @@ def plot_costs(result: Result, rule: QRPolicy | None = None) -> Figure:
     if not isinstance(rule, QRPolicy):
         raise InputError(f"rule is {shown(rule)}. Give a qrgap.QRPolicy.")
     own = price(model, rule.decisions(model)).cost
+    colour = next((s.style["color"] for s in subjects(comparison)[1:] if s.policy == rule), GREY)
     figure = canvas(f"Cost around the rule {rule}", model.name, 2.9)
     panels = figure.subplots(1, 3, sharey=True)
     for axes, (name, label) in zip(panels, _AXES.items(), strict=True):
@@ -66,7 +67,7 @@ def plot_costs(result: Result, rule: QRPolicy | None = None) -> Figure:
         rules = (dataclasses.replace(rule, **change) for change in changes)
         costs = [price(model, each.decisions(model)).cost for each in rules]
         tidy(axes, label, COST if name == "q1" else "")
-        axes.plot(values, costs, ".-", color=VERMILION, markersize=3.5, linewidth=1.2)
+        axes.plot(values, costs, ".-", color=colour, markersize=3.5, linewidth=1.2)
         axes.plot(getattr(rule, name), own, "s", color="black", markerfacecolor="white")
         axes.axhline(optimal.lower_bound, color=BLUE, linestyle="--", linewidth=1.2)
         plain_ticks(axes.xaxis, whole=True, most=5 if values[-1] < 1000 else 3)
@@ -75,7 +76,7 @@ def plot_costs(result: Result, rule: QRPolicy | None = None) -> Figure:
         panels[0].set_ylim(0.999 * low, 1.001 * high)
     plain_ticks(panels[0].yaxis)
     entries = [
-        key("one parameter changed", VERMILION, "."),
+        key("one parameter changed", colour, "."),
         key("the rule", "black", "s", "", markerfacecolor="white"),
         key("optimal cost" if is_tight(optimal) else "lower bound", BLUE, line="--"),
     ]

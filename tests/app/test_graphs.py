@@ -14,7 +14,7 @@ import qrgap
 from qrgap.cli import graph as command
 from qrgap.ctmc import graph as blocks
 from qrgap.ctmc.dynamics import dynamics_of
-from qrgap.graphs import ladder, public
+from qrgap.graphs import drawing, ladder, public
 from qrgap.graphs.request import Request
 from qrgap.mdp.graph import action_edges
 from support import (
@@ -288,6 +288,28 @@ def test_a_fold_ends_where_the_orders_change():
         (21, 39),
         (40, 40),
     ]
+
+
+def test_a_window_on_the_mdp_is_drawn_with_the_optimal_orders_that_leave_it():
+    # The optimum keeps 3 units while it can, and otherwise orders 4 when stock runs out.
+    request = Request(paper_model(), mdp=True, stock=(1, 2))
+    shown = ladder.ladder(request.graph(public.IN_A_DRAWING)[0])
+    outside = {(shown.rows[row][0], phase) for (row, phase), p in shown.shares.items() if p is None}
+    assert outside == {(3, 0), (4, 1)}
+    # Each of the four states has a demand and a change of phase.
+    assert sum(arc.chosen for arc in shown.arcs) == 8
+
+
+@pytest.mark.parametrize("name", ["small", "warning", "erlang-up"])
+@pytest.mark.parametrize("rule", [(12, 13, 1), (200, 1500, 1000), (1, 2, 9)])
+def test_no_arc_runs_behind_a_box(name, rule, examples, monkeypatch):
+    sheets, start = [], drawing._Sheet.__init__
+    monkeypatch.setattr(drawing._Sheet, "__init__", lambda *a: sheets.append(a[0]) or start(*a))
+    qrgap.plot_graph(qrgap.load_model(examples / f"{name}.toml"), qrgap.QRPolicy(*rule))
+    (sheet,) = sheets
+    points = np.concatenate(sheet.lines)
+    for place in sheet.shown.shares:
+        assert (abs(points - sheet.centre(place)) > sheet.half(place)).any(axis=1).all(), place
 
 
 def test_a_chain_of_thousands_of_states_is_drawn_in_five_rows(examples):

@@ -122,6 +122,19 @@ def test_names_stay_text():
     assert plain("a\x1b" + "b" * 99 + "c", 10) == "a\\x1bb…bbc"
 
 
+@pytest.mark.parametrize("name", ["HYDROMORPHONE HCL 2 MG/ML AMPOULE " * 3, "W" * 70, "n" * 99])
+def test_a_long_name_stays_within_the_figure(name):
+    figure = qrgap.plot_bounds(qrgap.solve(paper_model(name=name)))
+    (title,) = figure.texts
+    assert title.get_window_extent().width < figure.bbox.width
+
+
+def test_a_rule_keeps_its_colour_in_the_plot_of_its_costs():
+    result = qrgap.compare(paper_model(), [RULE])
+    last = qrgap.plot_distribution(result).axes[0].lines[-1]
+    assert qrgap.plot_costs(result).axes[0].lines[0].get_color() == last.get_color()
+
+
 def test_a_letter_that_the_font_lacks_gets_one_notice(tmp_path):
     figure = qrgap.plot_policy(paper_model(name="肝素"))
     assert "lacks some letters" in save_figure(figure, tmp_path / "a.png")
