@@ -12,9 +12,11 @@ import numpy as np
 
 from qrgap.ctmc.decisions import Decisions
 from qrgap.ctmc.dynamics import PRIMARY, SECONDARY, UNBOUNDED, WAIT, Dynamics
+from qrgap.ctmc.errors import LimitError
 from qrgap.ctmc.limits import MAX_STATES, check_states
 from qrgap.mdp.iteration import Outcome, policy_iteration
 from qrgap.mdp.menu import full_menu
+from qrgap.mdp.oversize import needs_more_than
 from qrgap.mdp.problem import GridProblem
 
 _DIRECT = 1024  # A guess up to this many levels needs no survey.
@@ -30,6 +32,11 @@ def survey(d: Dynamics) -> tuple[int, Decisions]:
         top = min(d.ceiling, int(reach) + 4)
         return top, _order_when_forced(d, lots, top)
     pack, phases = reach / _COARSEST, len(lots)
+    if reach * phases > MAX_STATES and needs_more_than(d, MAX_STATES // phases):
+        raise LimitError(
+            f"The optimal policy needs more than {MAX_STATES // phases:,} stock levels, and the "
+            f"limit is {MAX_STATES:,} states. Count stock in larger units, such as packs."
+        )
     coarse = _in_packs(d, pack)
     policy = _order_when_forced(d, [lot / pack for lot in lots], _COARSEST)
     while True:

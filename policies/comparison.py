@@ -9,10 +9,12 @@ from typing import Any
 from qrgap.ctmc.checks import amount, truth
 from qrgap.ctmc.decisions import Policy, decisions_of
 from qrgap.ctmc.display import Displayed
+from qrgap.ctmc.dynamics import dynamics_of
 from qrgap.ctmc.evaluation import evaluate
 from qrgap.ctmc.model import Model, checked_model
 from qrgap.ctmc.pricing import TOLERANCE
 from qrgap.mdp.optimum import Reporter
+from qrgap.mdp.survey import survey
 from qrgap.policies.gap import BestQRGap, MethodGap, PolicyGap, gap_of
 from qrgap.policies.methods import MethodResult
 from qrgap.policies.named import method_result, resolve, split_name
@@ -54,9 +56,9 @@ class Comparison(Displayed):
 
 
 def labelled_policies(policies: Policies | Wanted | None) -> list[tuple[str, Wanted]]:
+    """Return (label, policy) pairs, from one policy or from several in any form of `compare`."""
     if policies is None:
         return []
-    """Return (label, policy) pairs, from one policy or from several in any form of `compare`."""
     if isinstance(policies, Mapping):
         return [(str(name), policy) for name, policy in policies.items()]
     one = isinstance(policies, str) or not isinstance(policies, Iterable)
@@ -113,6 +115,8 @@ def compare(
     if time_limit is not None:
         amount("time_limit", time_limit)
     # Whatever can be refused is refused before the long work.
+    if any(isinstance(policy, str) and not _searched(policy) for _, policy in labelled):
+        survey(dynamics_of(model))
     methods = [method_result(model, policy) for _, policy in labelled]
     given = {
         index: resolve(model, methods[index] or policy)

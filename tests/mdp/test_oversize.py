@@ -1,0 +1,35 @@
+import pytest
+
+import qrgap
+from qrgap.ctmc.dynamics import dynamics_of
+from qrgap.mdp import survey
+from qrgap.mdp.oversize import needs_more_than
+from qrgap.policies import named
+from support import paper_model, random_model
+
+
+def test_a_grid_that_is_ruled_out_does_cost_more():
+    ruled_out = 0
+    for model in map(random_model, range(150)):
+        model = model.replace(secondary_fixed_cost=100 * model.secondary_fixed_cost)
+        d = dynamics_of(model)
+        levels = [n for n in range(2, 200) if needs_more_than(d, n)]
+        if levels:
+            ruled_out += 1
+            held = model.replace(capacity=max(levels) - model.allow_empty)
+            assert qrgap.solve(held).lower_bound > qrgap.solve(model).upper_bound, model
+    assert ruled_out > 20
+
+
+def test_no_outages_or_brief_ones_rule_nothing_out():
+    for keys in ({"disruption_rate": 0}, {"disruption_rate": 1e15, "recovery_rate": 1e15}):
+        model = paper_model(demand_rate=1e15, secondary_fixed_cost=1e15, **keys)
+        assert not needs_more_than(dynamics_of(model), 5_000_000)
+
+
+@pytest.mark.parametrize("policies", [[], ["heuristic"]])
+def test_a_model_far_past_the_limit_is_refused_before_any_kernel_runs(monkeypatch, policies):
+    monkeypatch.setattr(survey, "policy_iteration", None)
+    monkeypatch.setitem(named.METHODS, "heuristic", lambda model: pytest.fail("It ran."))
+    with pytest.raises(qrgap.InputError, match="limit is 10,000,000 states"):
+        qrgap.compare(paper_model(demand_rate=1e15, secondary_fixed_cost=1e15), policies)
