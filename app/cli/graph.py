@@ -15,16 +15,17 @@ from qrgap.ctmc.model import Model
 from qrgap.formatting import printable
 
 EXTENSIONS = (".graphml", ".gexf", ".dot", ".gv", ".json", ".svg", ".png", ".pdf")
+_STOCK = r"(\d{0,18}|[1-9]\d{0,2}(?:,\d{3}){1,5})"  # Drawings write 1,551, and users copy it.
 
 
 def _window(_: click.Context, __: click.Parameter, text: str | None) -> Any:
     if text is None:
         return None
-    found = re.fullmatch(r"\s*(\d{0,18})\s*(\.\.+|[:–-])\s*(\d{0,18})\s*", text)
+    found = re.fullmatch(rf"\s*{_STOCK}\s*(\.\.+|[:–-])\s*{_STOCK}\s*", text)
     # "-5" may be meant as a negative stock.
     if not found or (found[2] in "–-" and not found[1]):
         raise InputError(f"--stock is {shown(text)}. Give LOW..HIGH, such as 1..20, ..20 or 250..")
-    return tuple(int(end) if end else None for end in (found[1], found[3]))
+    return tuple(int(end.replace(",", "")) if end else None for end in (found[1], found[3]))
 
 
 @click.command("graph", short_help="A transition graph, as data or as a drawing.")

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch, FancyBboxPatch, Patch
 from matplotlib.path import Path
 
-from qrgap.ctmc.arithmetic import Floats
+from qrgap.ctmc.arithmetic import Floats, Integers
 from qrgap.ctmc.dynamics import PRIMARY, SECONDARY, WAIT
 from qrgap.ctmc.graph import StateGraph
 from qrgap.ctmc.model import Model
@@ -162,6 +162,14 @@ class _Sheet:
         self.lines += [points[::4]] * arc.chosen
         return points
 
+    def _arcs_under(self, spots: Floats, half: Floats) -> Integers:
+        """Return how many arcs a label would hide at each spot."""
+        points = np.concatenate(self.lines)
+        arcs = np.arange(len(self.lines)).repeat(list(map(len, self.lines)))
+        near = ((points > spots.min(axis=0) - half) & (points < spots.max(axis=0) + half)).all(1)
+        points, arcs = points[near], arcs[near]
+        return np.array([len(set(arcs[(abs(points - spot) < half).all(1)])) for spot in spots])
+
     def label(self, text: str, colour: str, routes: list[Floats], loop: bool) -> None:
         """Put `text` on one of the routes: as near its middle as is free, or else the freest."""
         half = np.array([0.031 * max(map(len, text.split("\n"))) + 0.03, 0.13])
@@ -174,9 +182,7 @@ class _Sheet:
         overlap = np.maximum(halves + half + 0.04 - abs(spots[:, None] - centres), 0)
         covered = overlap.prod(axis=2).sum(axis=1)
         spots = spots[covered == covered.min()][:_MOST_SPOTS]
-        starts = np.cumsum([0, *map(len, self.lines[:-1])])
-        under = (abs(spots[:, None] - np.concatenate(self.lines)) < half + 0.02).all(axis=2)
-        x, y = spot = spots[np.logical_or.reduceat(under, starts, axis=1).sum(axis=1).argmin()]
+        x, y = spot = spots[self._arcs_under(spots, half + 0.02).argmin()]
         self.taken.append((spot, half))
         backing = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": "none"}
         self.axes.text(x, y, text, color=colour, size=7.5, bbox=backing, zorder=2.5, **_CENTRED)

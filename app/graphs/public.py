@@ -11,6 +11,7 @@ from qrgap.files.atomic import FilePath, atomic_path, check_writable
 from qrgap.files.documents import check_extension
 from qrgap.graphs.formats import WRITERS
 from qrgap.graphs.in_memory import as_networkx
+from qrgap.graphs.ladder import MOST_ARCS
 from qrgap.graphs.request import Limit, Request, Window
 
 if TYPE_CHECKING:
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 
 IN_MEMORY = Limit(1_000_000, "networkx")
 IN_A_FILE = Limit(5_000_000, "a file")
-IN_A_DRAWING = Limit(1_000, "a drawing", folds=True)
+IN_A_DRAWING = Limit(MOST_ARCS, "a drawing", folds=True)
 EXTENSIONS = (*WRITERS, ".svg", ".png", ".pdf")
 
 

@@ -55,8 +55,8 @@ _PARTS = {
     "primary_ordering_cost": "Primary ordering cost",
     "secondary_ordering_cost": "Secondary ordering cost",
     "mean_stock": "Mean stock",
-    "primary_order_rate": "Primary orders",
-    "secondary_order_rate": "Secondary orders",
+    "primary_order_rate": "Primary orders per unit of time",
+    "secondary_order_rate": "Secondary orders per unit of time",
 }
 
 

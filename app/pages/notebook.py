@@ -20,8 +20,10 @@ def _brief(lead: str, rows: list[list[str]], text_columns: int = 1) -> str:
 def _best_rule(found: BestQR) -> str:
     kind = "rule" if found.case is None else f"Case {found.case} rule"
     lead = f"The best {kind}" if found.proved else f"Not proved. The cheapest {kind} found"
+    # The bound holds for one kind only: with a fixed primary cost, the other may be cheaper.
+    searched = f"{kind} {'with' if found.top_up else 'without'} top-up"
     rows = [
-        ["Rule", "Cost", f"No {kind} costs less than"],
+        ["Rule", "Cost", f"No {searched} costs less than"],
         [str(found.policy), number(found.cost), floor(found.lower_bound)],
     ]
     return _brief(f"{lead}: {found.policy.describe()}.", rows)

@@ -27,7 +27,7 @@ from qrgap.pages.content import answer, evaluation_rows, render
 from qrgap.plots.canvas import image
 from qrgap.plots.kinds import PLOTS
 from qrgap.plots.landscape import default_rule
-from qrgap.plots.subjects import Result, comparison_of
+from qrgap.plots.subjects import Result, comparison_of, optimum_label
 from qrgap.policies.comparison import Comparison
 
 EXTENSIONS = (".html", ".htm")
@@ -93,7 +93,7 @@ def report_html(comparison: Comparison) -> str:
         if not left_out.get(kind)
     }
     labelled = [(summary.policy_label(gap), gap) for gap in gaps]
-    columns = [("optimal", evaluate(model, comparison.optimal.policy))]
+    columns = [(optimum_label(comparison.optimal), evaluate(model, comparison.optimal.policy))]
     return render(
         "report.html",
         answer=answer(comparison),

@@ -122,11 +122,11 @@ def plain_ticks(axis: Axis, whole: bool = False, most: int = 6) -> None:
     axis.set_major_formatter(FuncFormatter(tick_text))
 
 
-def legend(figure: Figure, entries: Sequence[Artist], columns: int | None = None) -> None:
+def legend(figure: Figure, entries: Sequence[Artist]) -> None:
     """Put entries below the panels, in as many columns as fit, and make room for them."""
     longest = max(len(str(entry.get_label())) for entry in entries)
     fitting = max(1, int(figure.get_figwidth() / (0.066 * longest + 0.6)))
-    rows = -(-len(entries) // min(columns or fitting, fitting))
+    rows = -(-len(entries) // fitting)
     figure.set_figheight(figure.get_figheight() + 0.19 * rows)
     figure.legend(
         handles=entries,

@@ -53,12 +53,17 @@ def check_policy_count(count: int) -> None:
         )
 
 
+def optimum_label(optimal: Solution) -> str:
+    """Return the name of the solver's policy, which loose bounds do not prove optimal."""
+    return "optimal" if is_tight(optimal) else "within the optimum's bounds"
+
+
 def subjects(comparison: Comparison) -> list[Subject]:
     """Return the optimal policy and then the others, each with the style it has in every plot."""
     check_policy_count(len(comparison.policies))
     optimal, styles = comparison.optimal, series()
-    name = "optimal" if is_tight(optimal) else "within the optimum's bounds"
-    listed = [Subject(name, optimal.reorder_policy or optimal.policy, None, next(styles))]
+    policy = optimal.reorder_policy or optimal.policy
+    listed = [Subject(optimum_label(optimal), policy, None, next(styles))]
     for gap in distinct_gaps(comparison):
         label = f"{plain(policy_label(gap), 52)}: gap {gap_text(gap)}"
         listed.append(Subject(label, gap.policy, gap, next(styles)))

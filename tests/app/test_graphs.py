@@ -243,6 +243,14 @@ def test_a_window_is_the_subgraph_on_its_stocks(window, allow_empty, settings):
     assert part.graph["whole"] == (len(kept) == len(whole))
 
 
+def test_a_window_may_be_typed_as_a_drawing_writes_it(cli, folder):
+    flags = [*cli.flags(), "--policy=1,2000,5", "--output=g.json", "--stock"]
+    cli.text("graph", *flags, "999 – 1,001")
+    nodes = json.loads((folder / "g.json").read_text("utf-8"))["nodes"]
+    assert {node["stock"] for node in nodes} == {999, 1000, 1001}
+    assert "Give LOW..HIGH" in cli.refusal("graph", *flags, "1,5..20")
+
+
 def test_a_window_without_edges_is_valid_json(tmp_path):
     model = paper_model(**EDGE_CASES["one available phase"])
     qrgap.save_graph(model, path := tmp_path / "g.json", RULE, stock=(5, 5))

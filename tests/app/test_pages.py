@@ -107,3 +107,19 @@ def test_results_show_in_a_notebook(result):
         page = Page(each._repr_html_())
         assert text in page.texts()
         assert not {"script", "i", "u"} & set(page.tags)
+
+
+def test_a_notebook_says_which_rules_the_bound_covers():
+    model = paper_model(demand_rate=4, recovery_rate=3, primary_fixed_cost=1)
+    found, other = qrgap.best_qr(model), qrgap.best_qr(model, top_up=False)
+    assert other.cost < found.lower_bound
+    assert "No rule with top-up costs less than" in Page(found._repr_html_()).texts("th")
+    assert "No rule without top-up costs less than" in Page(other._repr_html_()).texts("th")
+
+
+def test_the_report_calls_no_policy_optimal_on_loose_bounds(tmp_path):
+    loose = qrgap.solve(paper_model(), method="value-iteration", tolerance=0.1)
+    qrgap.save_report(loose, tmp_path / "r.html")
+    assert "within the optimum's bounds" in Page((tmp_path / "r.html").read_text("utf-8")).texts(
+        "th"
+    )

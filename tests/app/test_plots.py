@@ -135,6 +135,20 @@ def test_a_rule_keeps_its_colour_in_the_plot_of_its_costs():
     assert qrgap.plot_costs(result).axes[0].lines[0].get_color() == last.get_color()
 
 
+@pytest.mark.parametrize(
+    ("picture", "model", "plot"),
+    [
+        ("policy", "warning", qrgap.plot_policy),
+        ("gap", "warning", qrgap.plot_gap),
+        ("ladder", "large", qrgap.plot_graph),
+    ],
+)
+def test_the_manuals_pictures_say_what_is_drawn_today(picture, model, plot, examples):
+    root = ElementTree.parse(examples.parent / "docs" / f"{picture}.svg")
+    kept = ["".join(text.itertext()) for text in root.iterfind(".//{*}text")]
+    assert sorted(kept) == sorted(words(plot(qrgap.load_model(examples / f"{model}.toml"))))
+
+
 def test_a_letter_that_the_font_lacks_gets_one_notice(tmp_path):
     figure = qrgap.plot_policy(paper_model(name="肝素"))
     assert "lacks some letters" in save_figure(figure, tmp_path / "a.png")
