@@ -80,6 +80,9 @@ def command(
     from qrgap.files.simulations import simulation_dict, write_paths
     from qrgap.validation.simulation import simulate
 
+    source = click.get_current_context().get_parameter_source("path_rows")
+    if path is None and source is not click.core.ParameterSource.DEFAULT:
+        raise InputError("--path-rows has no file to fill. Give --path too, as in --path path.csv.")
     times = {"up": _times("up", up), "down": _times("down", down)}
     rows = 0 if path is None else whole("--path-rows", path_rows, 1)
     with working() as status:

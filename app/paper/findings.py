@@ -36,6 +36,7 @@ def _shown(solutions: Solutions, audited: list[Audited], checks: list[Check]) ->
     below = [entry for entry in optima if entry.below_optimum]
     first = next(entry for entry in below if entry.gap)
     assert first.gap is not None
+    of_below = collections.Counter(entry.verdict for entry in below)
     exact = []
     for case in (1, 2, 3):
         verdicts = [e.verdict for e in audited if e.verdict and e.printed.method == f"case{case}"]
@@ -48,6 +49,9 @@ def _shown(solutions: Solutions, audited: list[Audited], checks: list[Check]) ->
         f"so no policy reaches them. At {first.printed.instance}, the rule {first.printed.rule} is "
         f"printed at {first.printed.cells['cost']} and costs {first.gap.cost:.4f}. The optimum is "
         f"{first.optimal.cost:.4f}, at {solutions[first.printed.instance].rule()}.",
+        f'In audit.csv, {of_below[audit.BELOW_OPTIMUM]} of those have the verdict "'
+        f'{audit.BELOW_OPTIMUM}". Of the rest, {of_below[None]} has an illegible rule, and '
+        f'{of_below[audit.EXACT]} is "{audit.EXACT}": within one unit of its last digit.',
         f"Table 2's legible costs that are exact: {', '.join(exact)}.",
         f"Of {len(checks)} tests of Remarks 1 to 10, the exact optima pass "
         f"{sum(check.supported for check in checks)}."
@@ -109,8 +113,9 @@ def studies(settings: list[Row], simulated: list[Simulated]) -> str:
         "among the best of those tried.",
         f"Simulated on {len(STUDIED)} instances with other up and down times of the same means, "
         f"the rule that is optimal for exponential times costs about {min(ratios):.1f} to "
-        f"{max(ratios):.1f} times as much. Of {len(excesses)} comparisons with the other rules, "
-        f"95% intervals show it cheaper in {dearer} and dearer in {cheaper}.",
+        f"{max(ratios):.1f} times its exponential cost. Of {len(excesses)} comparisons with "
+        f"the naive and traditional rules, 95% intervals show it cheaper in {dearer} and dearer in "
+        f"{cheaper}, and {len(excesses) - dearer - cheaper} are undecided.",
     ]
     return _section("Beyond the paper", points)
 

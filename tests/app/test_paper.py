@@ -59,6 +59,16 @@ def test_every_file_is_written_and_the_summary_is_printed(output):
     assert "equation 42" in inferred and "equation 42" not in shown
 
 
+def test_the_headline_count_can_be_recovered_from_the_audit(output):
+    optima = rows(output, "audit", method="optimal")
+    below = [row for row in optima if float(row["cost"]) + 0.0005 < float(row["optimal_cost"])]
+    verdicts = collections.Counter(row["verdict"] for row in below)
+    assert verdicts == {"below the optimum": 57, "": 1, "exact": 1}
+    text = " ".join(output[1].split())
+    assert '57 of those have the verdict "below the optimum"' in text
+    assert '1 has an illegible rule, and 1 is "exact"' in text
+
+
 def test_no_figure_is_blank_or_cut_off(output):
     for path in output[0].glob("*.png"):
         ink = imread(path)[:, :, :3].min(axis=2) < 0.9

@@ -93,6 +93,7 @@ def test_observed_times_in_another_unit_get_a_notice(cli):
         ("--up=none.xlsx", "cannot be read"),
         ("--seed=1.5", "whole number"),
         ("--path=p.txt", "End the name with .csv"),
+        ("--path-rows=5", "Give --path too"),
     ],
 )
 def test_bad_options_are_refused(cli, argument, words):

@@ -30,7 +30,7 @@ class Printed:
         return 10.0 ** (padded - len(decimals))
 
     def matches(self, cost: float) -> bool:
-        """Return whether `cost` is within one unit of the print, which some entries round down."""
+        """Return whether `cost` is within one unit of the print's last digit."""
         return self.cost is not None and abs(cost - self.cost) < self.unit
 
 
