@@ -57,11 +57,6 @@ def _hundredfold(fraction: float) -> Decimal:
     return Decimal(fraction).scaleb(2, Context(1100))
 
 
-def percent(fraction: float | None) -> str:
-    """Return a gap as a percentage."""
-    return "undefined" if fraction is None else f"{number(_hundredfold(fraction), 5)}%"
-
-
 def percent_estimate(fraction: float | None, bounds: tuple[float, float] | None) -> str:
     """Return a gap as a percentage, or as a range if its bounds do not fix the digits."""
     if fraction is None or bounds is None:
