@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import os
 import sys
 import time
 from collections.abc import Callable
@@ -11,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from qrgap.cli.interrupts import on_interrupt
 from qrgap.cli.options import (
     check_not_output,
     dashed,
@@ -41,15 +43,19 @@ class _Progress:
 
     def __init__(self, status: StatusLine) -> None:
         self._status = status
+        # When the count of finished rows last rose, and to what.
+        self._latest: tuple[float, int] | None = None
+        # The same for its first rise, so that a wait for workers does not count.
         self._first: tuple[float, int] | None = None
-        self._latest = (0.0, -1)
 
     def __call__(self, done: int, count: int) -> None:
         now = time.monotonic()
-        start, before = self._first = self._first or (now, done)
-        if done != self._latest[1]:
+        self._latest = self._latest or (now, done)
+        if done > self._latest[1]:
             self._latest = (now, done)
-        text, latest = f"{done:,} of {count:,} rows", self._latest[0]
+            self._first = self._first or self._latest
+        (start, before), latest = self._first or (now, done), self._latest[0]
+        text = f"{done:,} of {count:,} rows"
         seconds = (latest - start) * (count - done) / max(1, done - before) - (now - latest)
         # Once a slow row has outlasted the estimate, there is none to give.
         if seconds >= 1 and now - start > _SETTLING_SECONDS:
@@ -156,7 +162,7 @@ def command(
       qrgap sweep drugs.csv --output gaps.csv --resume
     """
     from qrgap.sweeps.outputs import write_delimited, write_output
-    from qrgap.sweeps.running import plan_of, running
+    from qrgap.sweeps.running import journal_path, plan_of, running
     from qrgap.sweeps.settings import study_of
 
     flags = take_model_flags(options)
@@ -177,16 +183,20 @@ def command(
         plotted = plot and _plotted_column(plan, study)
         # Rows that scroll by are their own progress, and a status line would break them up.
         progress = None if output is None and sys.stdout.isatty() else _Progress(status)
-        with running(
-            plan,
-            study,
-            output=output,
-            resume=resume,
-            jobs=jobs,
-            scheduler=scheduler,
-            progress=progress,
-            notify=notify,
-        ) as run:
+        hint = b"Finished rows are kept: continue with --resume.\n" if journal_path(output) else b""
+        with (
+            running(
+                plan,
+                study,
+                output=output,
+                resume=resume,
+                jobs=jobs,
+                scheduler=scheduler,
+                progress=progress,
+                notify=notify,
+            ) as run,
+            on_interrupt(lambda: os.write(2, hint)),
+        ):
             if resume:
                 notify(f"Resuming with {run.resumed:,} of {plan.count:,} rows already solved.")
             if output is None:

@@ -7,6 +7,7 @@ import itertools
 import re
 from collections.abc import Iterable, Sequence
 
+from qrgap.ctmc.errors import LimitError
 from qrgap.ctmc.model import MODEL_KEYS
 from qrgap.files.values import SYMBOLS, canonical_key
 
@@ -31,6 +32,11 @@ _HINTS = {
 _PATH = re.compile(r"\s*phases\s*\.", re.IGNORECASE)
 _BRACKETED = re.compile(r"([^(\[]+)[(\[]([^)\]]+)[)\]]\s*")
 _LONGEST = 300
+
+
+def too_many_rows(subject: str, most: int) -> LimitError:
+    """Return the refusal of a sweep that is past the limit."""
+    return LimitError(f"{subject}, and the limit is {most:,} rows. Split the sweep.")
 
 
 def is_blank(cell: object) -> bool:

@@ -19,7 +19,7 @@ from qrgap.ctmc.errors import InputError, LimitError
 from qrgap.files.atomic import FilePath
 from qrgap.files.delimited import delimited_rows, has_more_rows
 from qrgap.files.documents import located
-from qrgap.files.headers import HEADER_WITHIN, Row, find_header, is_blank, key_of
+from qrgap.files.headers import HEADER_WITHIN, Row, find_header, is_blank, key_of, too_many_rows
 from qrgap.files.marks import Marks
 from qrgap.files.workbooks import workbook_rows
 
@@ -30,11 +30,6 @@ Notify = Callable[[str], None]
 _COMMENT = re.compile(r"```|#(?![A-Z/0]+[!?]|N/A)")  # A spreadsheet's errors start with # too.
 _SUMMARY = re.compile(r"\s*(grand |sub)?(totals?|sum|mean|average|median)\W*", re.IGNORECASE)
 _BATCH = 1000
-
-
-def too_many_rows(subject: str) -> LimitError:
-    """Return the refusal of a sweep that is past the limit."""
-    return LimitError(f"{subject}, and the limit is {MAX_ROWS:,} rows. Split the sweep.")
 
 
 class Table:
@@ -73,7 +68,7 @@ class Table:
         while batch := list(itertools.islice(rows, _BATCH)):
             self.count += len(batch)
             if self.count > MAX_ROWS:
-                raise too_many_rows(f"it has more than {MAX_ROWS:,} rows")
+                raise too_many_rows(f"it has more than {MAX_ROWS:,} rows", MAX_ROWS)
             pickle.dump(batch, self._copy)
             digest.update(ascii([cells for _, cells in batch]).encode())
             for _, cells in batch:
@@ -172,7 +167,7 @@ def _rows(
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("it is an old or a password-protected workbook. Save it as XLSX or CSV.")
     if start.startswith(b"PK\3\4"):
-        rows: Any = workbook_rows(source, sheet)
+        rows: Any = workbook_rows(source, sheet, MAX_ROWS)
         return None, stack.enter_context(contextlib.closing(rows))
     if sheet is not None:
         raise InputError("it is no workbook, so it has no sheets. Leave out --sheet.")
@@ -205,7 +200,7 @@ def read_table(path: FilePath, sheet: str | None, notify: Notify) -> Table:
                 "disruption_rate, recovery_rate, holding_cost and secondary_fixed_cost."
             )
         if delimiter and has_more_rows(source, delimiter, start[position], MAX_ROWS):
-            raise too_many_rows(f"it has more than {MAX_ROWS:,} rows")
+            raise too_many_rows(f"it has more than {MAX_ROWS:,} rows", MAX_ROWS)
         # The row just above may be the upper half of this header.
         for row in start[: max(0, position - 1)]:
             _repeats(start[position], row)
@@ -239,7 +234,7 @@ def frame_table(frame: Any) -> Table:
     place, frame = "The DataFrame", with_named_index(frame)
     with located(place):
         if len(frame) > MAX_ROWS:
-            raise too_many_rows(f"it has {len(frame):,} rows")
+            raise too_many_rows(f"it has {len(frame):,} rows", MAX_ROWS)
         keys = [key_of(name) is not None for name in frame.columns]
         rows = (list(map(plain, row, keys)) for row in frame.itertuples(index=False, name=None))
         if frame.empty:

@@ -12,12 +12,13 @@ from typing import IO, Any
 
 from qrgap.ctmc.checks import shown, suggestion
 from qrgap.ctmc.errors import InputError, LimitError
-from qrgap.files.headers import Row, find_header, is_blank
+from qrgap.files.headers import Row, find_header, is_blank, too_many_rows
 
 _SHEET_ROWS = 2**20
 # Sheets are streamed. The other parts, above all the shared strings, are held in memory.
 _MOST_STREAMED, _MOST_HELD = 2**31, 2**27
 _MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]{1,3})(\d+):[A-Z]{1,3}(\d+)["']""")
+_NUMBER = re.compile(rb'<c(?: r="\w+")?(?: s="\d+")?(?: t="n")?><v>\d')
 _ESCAPED = re.compile(r"_x(00[01][0-9A-F]|005F|FFF[EF])_")
 
 
@@ -29,6 +30,16 @@ def _check_size(archive: zipfile.ZipFile) -> None:
             "the workbook unpacks to more than 2 GB of cells or 128 MB of text and styles. "
             "Save the sheet as CSV."
         )
+
+
+def _has_more_rows(sheet: Any, most: int) -> bool:
+    """Return whether more than `most` rows hold a number, far sooner than openpyxl could tell."""
+    count, rest = 0, b""
+    with sheet._get_source() as source:
+        while count <= most and (more := source.read(2**20)):
+            *rows, rest = (rest[-(2**20) :] + more).split(b"</row>")
+            count += sum(map(bool, map(_NUMBER.search, rows)))
+    return count > most
 
 
 def _merged_down(sheet: Any) -> dict[int, dict[int, int]]:
@@ -113,7 +124,7 @@ def _chosen(book: Any, wanted: str | None) -> str:
     return (tables or names)[0]
 
 
-def workbook_rows(file: IO[bytes], sheet: str | None) -> Iterator[Row]:
+def workbook_rows(file: IO[bytes], sheet: str | None, most: int) -> Iterator[Row]:
     """Yield the filled rows of the named sheet, or else of the only one that holds models."""
     import openpyxl
 
@@ -129,6 +140,8 @@ def workbook_rows(file: IO[bytes], sheet: str | None) -> Iterator[Row]:
                 for saved in (False, True)
             )
             name = _chosen(book, sheet)
+            if _has_more_rows(book[name], most):
+                raise too_many_rows(f"it has more than {most:,} rows", most)
             yield from _rows(book[name], results[name], stale is not None)
     except (InputError, MemoryError):
         raise

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import logging
 import time
 from concurrent.futures import Future
 from typing import Any
@@ -19,8 +20,12 @@ _RECOUNT_SECONDS = 2.0
 def _lost(error: BaseException) -> QRGapError:
     return QRGapError(
         f"The cluster failed: {shown(repr(error))}. Check that its scheduler runs, and that qrgap "
-        "is installed there and on every worker."
+        "is installed there and on every worker. A sweep with --output continues with --resume."
     )
+
+
+def _is_no_traceback(record: logging.LogRecord) -> bool:
+    return not record.exc_info
 
 
 class Cluster:
@@ -81,8 +86,14 @@ class Cluster:
         return answer
 
     def close(self) -> None:
-        with contextlib.suppress(Exception):
-            self._client.close(timeout=2)
+        # If the scheduler has gone, dask logs a traceback as its attempt to reconnect is cancelled.
+        log = logging.getLogger("distributed.client")
+        log.addFilter(_is_no_traceback)
+        try:
+            with contextlib.suppress(Exception):
+                self._client.close(timeout=2)
+        finally:
+            log.removeFilter(_is_no_traceback)
 
 
 class _Batch:

@@ -13,9 +13,9 @@ from typing import Any
 from qrgap.ctmc.checks import shown, suggestion
 from qrgap.ctmc.errors import InputError
 from qrgap.files.documents import located
-from qrgap.files.headers import KEYS, key_of
+from qrgap.files.headers import KEYS, key_of, too_many_rows
 from qrgap.files.marks import TWO_READINGS
-from qrgap.files.tables import MAX_ROWS, too_many_rows
+from qrgap.files.tables import MAX_ROWS
 from qrgap.files.values import parse_number
 from qrgap.sweeps.keys import typed_cell
 
@@ -107,7 +107,7 @@ def grids(vary: Iterable[tuple[object, object]], rows: int) -> dict[str, list[ob
                 raise InputError(f"there are no values. {_FORMS}")
     if (total := rows * math.prod(count for count, _ in found.values())) > MAX_ROWS:
         size = f"{total:,}" if total < 10**18 else "over a billion billion"
-        raise too_many_rows(f"The grid has {size} rows")
+        raise too_many_rows(f"The grid has {size} rows", MAX_ROWS)
     typed = {}
     for key, (_, values) in found.items():
         with located(f"--vary {key}"):

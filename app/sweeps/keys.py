@@ -30,8 +30,10 @@ def typed_cell(key: str, cell: object, mark: str | None, point_is_decimal: bool 
         key.endswith(".available") and not key.endswith(".rates.available")
     ):
         return parse_truth(key, str(cell).removesuffix(".0"))
-    if key == "phases" or not isinstance(cell, str):
-        return typed_value(key, cell) if key == "phases" else cell
+    if key == "phases":
+        return typed_value(key, cell)
+    if not isinstance(cell, str):
+        return cell
     text = cell.replace("\u200b", "").strip().removeprefix("'")
     if text.startswith("="):
         raise InputError(

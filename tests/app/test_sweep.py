@@ -371,13 +371,13 @@ def test_an_error_names_its_point_of_the_grid(cli, write):
     assert "t.csv, row 2, disruption_rate = -1: " in run.err
 
 
-def test_the_time_left_is_dropped_once_a_slow_row_outlasts_it(monkeypatch):
-    lines, clock = [], iter([0, 10, 14, 60])
+def test_the_time_left_ignores_the_start_and_ends_once_a_slow_row_outlasts_it(monkeypatch):
+    lines, clock = [], iter([0, 100, 110, 114, 160])
     monkeypatch.setattr("qrgap.cli.sweep.time", SimpleNamespace(monotonic=clock.__next__))
     progress = _Progress(SimpleNamespace(show=lines.append))
-    for done in (0, 5, 5, 5):
+    for done in (0, 2, 6, 6, 6):
         progress(done, 10)
-    ends = ["", ", about 10 s left", ", about 6 s left", ""]
+    ends = ["", "", ", about 10 s left", ", about 6 s left", ""]
     assert [line.split("rows")[1] for line in lines] == ends
 
 

@@ -105,7 +105,7 @@ def test_a_row_that_kills_its_worker_fails_alone(monkeypatch):
 
     monkeypatch.setattr(scheduling, "WORTH_WORKERS", 0)
     monkeypatch.setattr(processes.Processes, "_solve", solve)
-    with pytest.warns(UserWarning, match="Row 8: The worker was ended twice"):
+    with pytest.warns(UserWarning, match="Row 8, disruption_rate = 4: The worker was ended twice"):
         result = qrgap.sweep(paper_model(), VARY, jobs=2)
     assert list(result.index[result.optimal_cost.isna()]) == [7]
 
@@ -139,7 +139,8 @@ def test_workers_die_with_the_parent_even_inside_a_row(process, examples, name):
     workers = until(lambda: len(found := parent.children()) == 2 and found)
     until(lambda: all(worker.cpu_times().user > 1 for worker in workers))
     child.send_signal(getattr(signal, name))
-    assert "Traceback" not in child.communicate(timeout=60)[1]
+    said = child.communicate(timeout=60)[1]
+    assert ("Traceback" in said, "--resume" in said) == (False, name == "SIGINT")
 
     def is_gone(worker):
         try:
@@ -254,6 +255,28 @@ def test_a_cluster_gives_the_same_file(cli, write, solved_here):
         remote = cli(*arguments, "--scheduler", own.scheduler_address)
     assert solved_here == []
     assert (remote.status, remote.out) == (2, cli(*arguments, "--jobs", 1).out)
+
+
+def test_a_scheduler_that_dies_leaves_one_message_and_the_journal(process):
+    pytest.importorskip("distributed")
+    code = """
+import distributed, time
+local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
+own = distributed.LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **local)
+print(own.scheduler_address, flush=True)
+time.sleep(100)
+"""
+    scheduler = process(code=code)
+    flags = "--vary", "lambda=1:9999", *(f"--vary={key}=1" for key in ("mu", "alpha", "h", "K"))
+    address = scheduler.stdout.readline().strip()
+    child = process("sweep", *flags, "--output", "out.csv", "--scheduler", address)
+    journal = Path("out.csv.journal")
+    until(lambda: journal.exists() and journal.read_bytes().count(b"\n") > 1)
+    scheduler.kill()
+    said = child.communicate(timeout=100)[1]
+    assert (child.returncode, "Traceback" in said) == (1, False)
+    assert "continues with --resume" in said
+    assert journal.exists()
 
 
 def test_a_scheduler_that_does_not_answer_is_refused(cli, monkeypatch):

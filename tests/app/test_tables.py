@@ -218,6 +218,14 @@ def test_too_many_plain_rows_are_refused_before_any_is_copied(write, monkeypatch
         plan(write("t.csv", text + "c,1,1,1,1,1"))
 
 
+def test_too_long_a_sheet_is_refused_before_any_row_is_copied(folder, monkeypatch):
+    monkeypatch.setattr(tables, "MAX_ROWS", 300)
+    assert len(values(workbook([["Title"], KEYS, *[ROW] * 300, [], ["A note"]]))) == 300
+    monkeypatch.setattr(tables, "Table", None)
+    with pytest.raises(InputError, match="the limit is 300 rows"):
+        plan(workbook([KEYS, *[ROW] * 301]))
+
+
 def test_the_limits_on_size_hold_exactly(write, monkeypatch):
     monkeypatch.setattr(tables, "MAX_ROWS", 2500)
     assert len(values(write("t.csv", HEAD + "\n1,1,1,1,1" * 2500))) == 2500
