@@ -73,11 +73,13 @@ def excess_text(gap: PolicyGap, optimal: Solution) -> str:
     return estimate(gap.excess_cost, max(0.0, low), high, 6)
 
 
-def _rule_sentence(rule: BestQRGap, optimal: Solution) -> str:
+def _rule_sentence(rule: BestQRGap, optimal: Solution, beside_other: bool) -> str:
     if is_optimal(rule):
         least = floor(optimal.lower_bound, 9 if optimal.cost % 1 else 12)
         return f"{rule.policy} is optimal: no policy costs less than {least}."
     kind = "rule" if rule.case is None else f"Case {rule.case} rule"
+    if beside_other and rule.top_up:  # A rule without the top-up says so itself.
+        kind += " with top-up"
     if not rule.proved:
         subject = f"The cheapest {kind} found in the time limit"
     else:
@@ -100,7 +102,7 @@ def headline(comparison: Comparison) -> list[str]:
     """Return the answer, in a sentence for each rule that was searched for."""
     optimal = comparison.optimal
     rules = [gap for gap in comparison.gaps if isinstance(gap, BestQRGap)]
-    sentences = [_rule_sentence(rule, optimal) for rule in rules]
+    sentences = [_rule_sentence(rule, optimal, len(rules) > 1) for rule in rules]
     return sentences or [f"The optimal cost is {_span(optimal)}."]
 
 

@@ -142,6 +142,20 @@ search_options = _stacked(
     click.option("--top-up/--no-top-up", default=True, help="Whether rules top up on recovery."),
     number_option("--time-limit", "SECONDS", "Stop a search, with its rule marked as not proved."),
 )
+iteration_options = _stacked(
+    click.option(
+        "--method",
+        metavar="NAME",
+        default="policy-iteration",
+        callback=lambda _, __, name: dashed(name),
+        help="policy-iteration (the default), or value-iteration for plain sweeps.",
+    ),
+    number_option("--tolerance", "FRACTION", "The relative width of the bounds.", "1e-9"),
+    number_option("--max-iterations", "N", "Fail, with the bounds reached, after this many."),
+)
+best_qr_option = click.option(
+    "--best-qr/--no-best-qr", default=True, help="Whether to search for the best rule."
+)
 policies_option = click.option(
     "--policy", "policies", multiple=True, metavar="P", help=f"{POLICY_HELP} May be repeated."
 )

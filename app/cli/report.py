@@ -6,7 +6,13 @@ from typing import Any
 
 import click
 
-from qrgap.cli.options import output_option, policies_option, search_options, takes_model
+from qrgap.cli.options import (
+    best_qr_option,
+    output_option,
+    policies_option,
+    search_options,
+    takes_model,
+)
 from qrgap.cli.progress import working
 from qrgap.cli.solve import checked_policy
 from qrgap.ctmc.model import Model
@@ -18,7 +24,7 @@ from qrgap.formatting import printable
 @output_option("--output", (".html", ".htm"), "The page to write.", required=True)
 @policies_option
 @search_options
-@click.option("--best-qr/--no-best-qr", default=True, help="Whether to search for the best rule.")
+@best_qr_option
 def command(model: Model, output: str, policies: tuple[str, ...], **settings: Any) -> None:
     """Write one page with the answer, the policies in words, plots, graphs and the model.
 

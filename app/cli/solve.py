@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from qrgap.cli.options import (
-    dashed,
+    best_qr_option,
+    iteration_options,
     json_option,
-    number_option,
     output_option,
     policies_option,
     policy_for,
@@ -32,18 +32,10 @@ if TYPE_CHECKING:
 @takes_model
 @policies_option
 @search_options
-@click.option("--best-qr/--no-best-qr", default=True, help="Whether to search for the best rule.")
+@best_qr_option
 @click.option("--explain", is_flag=True, help="Split each gap by phase and kind of mistake.")
 @click.option("--derivatives", is_flag=True, help="Differentiate costs by each rate and cost.")
-@click.option(
-    "--method",
-    metavar="NAME",
-    default="policy-iteration",
-    callback=lambda _, __, name: dashed(name),
-    help="policy-iteration (the default), or value-iteration for plain sweeps.",
-)
-@number_option("--tolerance", "FRACTION", "The relative width of the bounds.", "1e-9")
-@number_option("--max-iterations", "N", "Fail, with the bounds reached, after this many.")
+@iteration_options
 @json_option
 @output_option(
     "--save-policy",

@@ -14,8 +14,9 @@ import click
 
 from qrgap.cli.interrupts import on_interrupt
 from qrgap.cli.options import (
+    best_qr_option,
     check_not_output,
-    dashed,
+    iteration_options,
     model_flags,
     number_option,
     output_option,
@@ -116,16 +117,8 @@ def _draw(run: Run, path: str, column: str | None, notify: Callable[[str], None]
 @click.option("--resume", is_flag=True, help="Continue an unfinished sweep to the same --output.")
 @policies_option
 @search_options
-@click.option("--best-qr/--no-best-qr", default=True, help="Whether to search for the best rule.")
-@click.option(
-    "--method",
-    metavar="NAME",
-    default="policy-iteration",
-    callback=lambda _, __, name: dashed(name),
-    help="policy-iteration (the default), or value-iteration for plain sweeps.",
-)
-@number_option("--tolerance", "FRACTION", "The relative width of the bounds.", "1e-9")
-@number_option("--max-iterations", "N", "Fail a row, with the bounds reached, after this many.")
+@best_qr_option
+@iteration_options
 @click.option("--base", metavar="MODEL", help="Gives the keys that TABLE leaves out or blank.")
 @click.option("--sheet", metavar="NAME", help="The sheet to read, if several hold models.")
 @click.option("--decimal", metavar="point|comma", help="TABLE's decimal mark, if it is unclear.")

@@ -18,7 +18,7 @@ from qrgap.policies.gap import BestQRGap, MethodGap, PolicyGap
 from qrgap.policies.qr import QRPolicy
 from qrgap.policies.slopes import derivatives as policy_derivatives
 
-_PARTS = (
+PARTS = (
     "holding_cost",
     "waste_cost",
     "ordering_cost",
@@ -55,7 +55,7 @@ def _gap(model: Model, gap: PolicyGap, explain: bool, derivatives: bool) -> dict
         entry["rule_case"] = policy.case
     if isinstance(gap, MethodGap):
         entry["method"] = method_dict(gap.method)
-    entry["parts"] = {key: getattr(evaluation, key) for key in _PARTS}
+    entry["parts"] = {key: getattr(evaluation, key) for key in PARTS}
     if explain:
         entry["explanation"] = _explanation(model, policy)
     if derivatives:

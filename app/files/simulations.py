@@ -8,25 +8,18 @@ from typing import Any
 from qrgap import __version__
 from qrgap.files.atomic import FilePath
 from qrgap.files.cells import text_cell, write_csv
+from qrgap.files.results import PARTS
 from qrgap.validation.estimates import PolicyEstimate, Step
 from qrgap.validation.simulation import Simulation
 
 FORMAT, VERSION = "qrgap.simulation", 1
-_PARTS = (
-    "holding_cost",
-    "waste_cost",
-    "ordering_cost",
-    "mean_stock",
-    "primary_order_rate",
-    "secondary_order_rate",
-)
 
 
 def _entry(estimate: PolicyEstimate) -> dict[str, Any]:
     keys = "name", "cost", "standard_error", "interval", "doubts", "events"
     policy: Any = estimate.policy
     return {key: getattr(estimate, key) for key in keys} | {
-        "parts": {key: getattr(estimate, key) for key in _PARTS},
+        "parts": {key: getattr(estimate, key) for key in PARTS},
         "policy": policy.to_dict(),
     }
 

@@ -29,10 +29,13 @@ FILES = sorted(
 SOURCES = [path for path in FILES if path.suffix == ".py"]
 # Each is a promise. A name may be added to qrgap, but none of these may leave it.
 PROMISED = """
-    BestQR Bounds Comparison ConvergenceError Evaluation Explanation InputError Model Order Phase
-    Policy PolicyGap Progress QRGapError QRPolicy Reorder ReorderPolicy Solution TablePolicy best_qr
-    chain compare derivatives evaluate explain load_model load_policy phases_from_durations
-    result_dict save_model save_policy solve
+    BestQR Bounds Comparison ConvergenceError Duration Evaluation Explanation InputError
+    MethodResult Model Order Phase Policy PolicyGap Progress QRGapError QRPolicy Reorder
+    ReorderPolicy Simulation Solution TablePolicy VerificationError best_qr chain closed_form_cost
+    compare derivatives enumeration evaluate explain export heuristic load_model load_policy naive
+    phases_from_durations plot_bounds plot_costs plot_distribution plot_gap plot_graph plot_policy
+    plot_sweep printed_cost result_dict save_certificate save_graph save_model save_policy
+    save_report simulate solve sweep traditional transition_graph verify
 """
 DISTRIBUTIONS = {"mdptoolbox": "pymdptoolbox", "distributed": "dask", "markupsafe": "jinja2"}
 
