@@ -47,13 +47,20 @@ class Dynamics(NamedTuple):
 
 def dynamics_of(model: Model) -> Dynamics:
     """Return the dynamics of `model`."""
-    phases, transient = model.all_phases, model.transient_phases
-    empty = int(model.allow_empty)
+    phases, empty = model.all_phases, int(model.allow_empty)
+    index = {phase.name: e for e, phase in enumerate(phases)}
+    demand, switch = np.empty(len(phases)), np.zeros((len(phases), len(phases)))
+    available, counted = np.empty(len(phases), bool), np.empty(len(phases), bool)
+    for e, phase in enumerate(phases):
+        demand[e], available[e] = model.demand_in(phase), phase.available
+        counted[e] = phase.name not in model.transient_phases
+        for to in phase.rates:
+            switch[e, index[to]] = phase.rates[to]
     return Dynamics(
-        np.array([model.demand_in(phase) for phase in phases]),
-        np.array([[phase.rates.get(to.name, 0.0) for to in phases] for phase in phases]),
-        np.array([phase.available for phase in phases]),
-        np.array([phase.name not in transient for phase in phases]),
+        demand,
+        switch,
+        available,
+        counted,
         model.holding_cost,
         model.expiry_rate,
         model.waste_cost,

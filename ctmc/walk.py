@@ -90,6 +90,16 @@ def relative_values(
     return gain, classes, values
 
 
+def gain_and_values(d: Dynamics, decisions: Decisions, top: int) -> tuple[float, Floats] | None:
+    """Do `eliminate` and `relative_values` in one call, which is half the time on a small grid.
+
+    Returns None unless the policy has one recurrent class and is within the limit.
+    """
+    values = np.empty((top + 1, len(d.demand)))
+    gain, classes = _both_walks(d, *decisions, _POLICY_COSTS, values)
+    return (gain, values) if classes == 1 else None
+
+
 def occupancy(d: Dynamics, decisions: Decisions, record: Elimination, root: int) -> Floats:
     """Return the stationary distribution by [level, phase] of the class of target `root`."""
     phases = len(d.demand)
@@ -414,6 +424,17 @@ def _values(
         for e in range(phases):
             values[level, e] = line[e, 0]
     return gain, classes
+
+
+@kernel
+def _both_walks(
+    d: Dynamics, starts: Integers, choices: Integers, costs: Floats, values: Floats
+) -> tuple[float, int]:
+    targets, numbers, width = _number_targets(starts, choices)
+    if len(targets) * width > _MAX_ENTRIES:
+        return np.nan, 0
+    steps, solved, _, gains = _eliminate(d, starts, choices, targets, numbers, width, costs)
+    return _values(d, starts, choices, numbers, steps, solved, gains, costs, values)
 
 
 @kernel

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qrgap.ctmc.arithmetic import Integers
-from qrgap.ctmc.dynamics import PRIMARY, UNBOUNDED, Dynamics
+from qrgap.ctmc.dynamics import UNBOUNDED, Dynamics
 
 NEVER = -1
 
@@ -24,6 +24,6 @@ class Menu(NamedTuple):
 def full_menu(d: Dynamics) -> Menu:
     """Allow any quantity at any stock from any supplier that delivers, up to the capacity."""
     phases = len(d.demand)
-    may_order = np.full((1, 2, phases), UNBOUNDED, np.int64)
-    may_order[0, PRIMARY] = [UNBOUNDED if up else NEVER for up in d.available.tolist()]
+    primary = [UNBOUNDED if up else NEVER for up in d.available.tolist()]
+    may_order = np.array([[primary, [UNBOUNDED] * phases]], np.int64)
     return Menu(np.zeros((1, phases), np.int64), may_order, (1, 1), (d.ceiling, d.ceiling))

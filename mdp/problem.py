@@ -12,7 +12,7 @@ from qrgap.ctmc.drift import add_to
 from qrgap.ctmc.dynamics import Dynamics
 from qrgap.ctmc.limits import MAX_STATES, check_states
 from qrgap.ctmc.pricing import cheapest_root, gain_scale, refine, resolution
-from qrgap.ctmc.walk import Elimination, eliminate, occupancy, relative_values
+from qrgap.ctmc.walk import Elimination, eliminate, gain_and_values, occupancy, relative_values
 from qrgap.mdp.bellman import Sweep, sweep
 from qrgap.mdp.menu import Menu
 from qrgap.mdp.uniformization import uniform_rate
@@ -30,11 +30,10 @@ class GridProblem:
         self.d, self.menu, self.top = d, menu, top
 
     def evaluate(self, policy: Decisions) -> tuple[Decisions, float, Numbers]:
-        record = eliminate(self.d, policy)
-        gain, classes, values = relative_values(self.d, policy, record, self.top)
-        if classes > 1:
-            policy = self._into_cheapest_class(policy, record)
-            gain, _, values = relative_values(self.d, policy, eliminate(self.d, policy), self.top)
+        if found := gain_and_values(self.d, policy, self.top):
+            return policy, *found
+        policy = self._into_cheapest_class(policy, eliminate(self.d, policy))
+        gain, _, values = relative_values(self.d, policy, eliminate(self.d, policy), self.top)
         return policy, gain, values
 
     def refine(self, policy: Decisions, gain: float, values: Numbers, tolerance: float) -> Numbers:

@@ -7,6 +7,7 @@ large array exists, whether the model is past the limit on states.
 from __future__ import annotations
 
 import math
+from itertools import compress
 
 import numpy as np
 
@@ -59,8 +60,8 @@ def _guess(d: Dynamics) -> tuple[list[float], float]:
     """Return a rough lot size for each phase, and a stock that the optimum rarely exceeds."""
     keeping = d.holding + d.expiry * d.waste
     demands, ups, counted = d.demand.tolist(), d.available.tolist(), d.counted.tolist()
-    recoveries = (d.switch @ d.available).tolist()
-    demand = max(rate for rate, counts in zip(demands, counted, strict=True) if counts)
+    recoveries = [sum(compress(rates, ups)) for rates in d.switch.tolist()]
+    demand = max(compress(demands, counted))
     lots, reach = [], 1.0
     for up, recovery, counts in zip(ups, recoveries, counted, strict=True):
         fixed, premium = (d.primary_fixed, 0.0) if up else (d.secondary_fixed, d.premium)
@@ -86,8 +87,8 @@ def _order_when_forced(d: Dynamics, lots: list[float], top: int) -> Decisions:
         2 * max(1, min(int(lot), top)) + (PRIMARY if up else SECONDARY)
         for lot, up in zip(lots, d.available.tolist(), strict=True)
     ]
-    choices = np.array([[orders], [[WAIT] * len(orders)]], np.int64)
-    return Decisions(np.array([0, 1], np.int64), choices)
+    choices = np.array(orders + [WAIT] * len(orders), np.int64)
+    return Decisions(np.arange(2, dtype=np.int64), choices.reshape(2, 1, -1))
 
 
 def _in_packs(d: Dynamics, pack: float) -> Dynamics:
