@@ -6,21 +6,26 @@ import json
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 ROOT = Path(__file__).resolve().parent.parent
 
 # In seconds: when a process is stopped, and for how long it repeats its job.
 BUDGET = 60.0
 REPEAT_FOR = 1.5
+ROUNDS = 3
+
+Key = TypeVar("Key")
 
 METHOD = (
     "each job has its own process, and first runs on a small input to load its code. Time is the "
     f"median wall time of as many runs as start within {REPEAT_FOR} s. Peak memory is the "
     "process's, libraries included, after one run. Added memory is what that run added to the "
-    f"peak. A process is stopped after {BUDGET:.0f} s."
+    f"peak. A process is stopped after {BUDGET:.0f} s. Where times are divided, the jobs take "
+    f"turns for {ROUNDS} rounds, and each keeps its fastest."
 )
 
 
@@ -59,6 +64,22 @@ def measure(
         # The compiler's time and memory are in these figures. Its work is now in the cache.
         return _attempt(request, budget)
     return result
+
+
+def in_turns(
+    jobs: Mapping[Key, Callable[[], Measurement | Absent]],
+) -> dict[Key, Measurement | Absent]:
+    """Measure jobs that will be compared, in turn for `ROUNDS` rounds, and keep each one's fastest.
+
+    A shared machine can run at half speed for seconds on end, which would skew a single round.
+    """
+    kept = {key: job() for key, job in jobs.items()}
+    for key, job in (ROUNDS - 1) * list(jobs.items()):
+        if isinstance(best := kept[key], Measurement):
+            new = job()
+            if new.is_fault if isinstance(new, Absent) else new.seconds < best.seconds:
+                kept[key] = new
+    return kept
 
 
 def _attempt(request: str, budget: float) -> Measurement | Absent:

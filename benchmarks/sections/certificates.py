@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import math
 import tempfile
+from functools import partial
+from itertools import pairwise
 from pathlib import Path
 
 from benchmarks.job import Job
-from benchmarks.measure import Absent, Measurement, measure
+from benchmarks.measure import Absent, Measurement, in_turns, measure
 from benchmarks.problems import EXAMPLES
 from benchmarks.report import Report, duration, factor, memory, progress
 from benchmarks.sections.growth import per_tenfold
 
-_DEMAND_RATES = (1e6, 8e7)  # About 200,000 and 2,000,000 states.
+_DEMAND_RATES = (2.5e4, 1e6, 8e7)  # About 20,000, 200,000 and 2,000,000 states.
 
 
 def write(demand_rate: float, path: str) -> Job:
@@ -36,13 +38,18 @@ def verify(path: str) -> Job:
     return Job(lambda: qrgap.verify(path), lambda _: {})
 
 
-def _measured(demand_rate: float, folder: str) -> list[Measurement | Absent]:
-    path, small = (str(Path(folder, name)) for name in ("sized.json", "small.json"))
-    warm_up = {"demand_rate": 3600, "path": small}
-    return [
-        measure(f"{__name__}:write", {"demand_rate": demand_rate, "path": path}, warm_up),
-        measure(f"{__name__}:verify", {"path": path}, {"path": small}),
-    ]
+def _measured() -> dict[float, list[Measurement | Absent]]:
+    """Return the writing and the verifying at each demand rate."""
+    progress("certificates")
+    with tempfile.TemporaryDirectory() as folder:
+        small, jobs = {"path": str(Path(folder, "small.json"))}, {}
+        for rate in _DEMAND_RATES:
+            sized = {"path": str(Path(folder, f"{rate}.json"))}
+            written = sized | {"demand_rate": rate}, small | {"demand_rate": 3600}
+            jobs[rate, "write"] = partial(measure, f"{__name__}:write", *written)
+            jobs[rate, "verify"] = partial(measure, f"{__name__}:verify", sized, small)
+        found = in_turns(jobs)
+    return {rate: [found[rate, "write"], found[rate, "verify"]] for rate in _DEMAND_RATES}
 
 
 def run() -> Report:
@@ -53,10 +60,7 @@ def run() -> Report:
         "are those of the optimum's grid. Growth is scaled to ten times the states."
     )
     rows, complete = [], []
-    for demand_rate in _DEMAND_RATES:
-        progress(f"a certificate at λ = {demand_rate:.0e}")
-        with tempfile.TemporaryDirectory() as folder:
-            results = _measured(demand_rate, folder)
+    for demand_rate, results in _measured().items():
         row = [f"{demand_rate:,.0f}"]
         done = [result for result in results if isinstance(result, Measurement)]
         if absent := [result for result in results if isinstance(result, Absent)]:
@@ -67,15 +71,12 @@ def run() -> Report:
             complete.append(done)
         rows.append(row)
     report.table(("λ", "States", "File", "Writing", "Added", "Verifying", "Added"), rows)
-    for step, name in enumerate(("writing", "verifying")):
-        for what, field in (("Time", "seconds"), ("Memory", "added_memory")):
-            report.at_most(f"{what} growth, {name}", _growth(complete, step, field), 15, factor)
+    for sizes in pairwise(complete):
+        states = [size[0].facts["states"] for size in sizes]
+        for step, name in enumerate(("writing", "verifying")):
+            for what, field in (("Time", "seconds"), ("Memory", "added_memory")):
+                before, after = (float(getattr(size[step], field)) for size in sizes)
+                ratio = after / before if before > 0 else math.nan
+                label = f"{what} growth, {name}, to {states[1]:,} states"
+                report.at_most(label, per_tenfold(ratio, states[1] / states[0]), 15, factor)
     return report
-
-
-def _growth(sizes: list[list[Measurement]], step: int, field: str) -> float:
-    if len(sizes) < 2:
-        return math.nan
-    before, after = (float(getattr(size[step], field)) for size in sizes)
-    states = sizes[1][0].facts["states"] / sizes[0][0].facts["states"]
-    return per_tenfold(after / before, states) if before > 0 else math.nan

@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 import tempfile
 import tracemalloc
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from benchmarks.job import Job
-from benchmarks.measure import Absent, Measurement, measure
+from benchmarks.measure import Absent, Measurement, in_turns, measure
 from benchmarks.problems import EXAMPLES
 from benchmarks.report import Report, duration, factor, figure, progress
 
@@ -69,7 +70,8 @@ def run() -> Report:
     rows, growths = [], []
     for target, states in _JOBS.items():
         progress(f"a graph as {target}")
-        small, large = _measured(target, states), _measured(target, 10 * states)
+        jobs = {size: partial(_measured, target, size) for size in (states, 10 * states)}
+        small, large = in_turns(jobs).values()
         row = [target, f"{10 * states:,}"]
         growth = (math.nan, math.nan)
         if isinstance(small, Measurement) and isinstance(large, Measurement):

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 
-from benchmarks.measure import Absent, Measurement, measure
+from benchmarks.measure import Absent, Measurement, in_turns, measure
 from benchmarks.problems import example_keys
 from benchmarks.report import Report, duration, factor, figure, fraction, memory, progress
 
@@ -40,11 +41,11 @@ def run() -> Report:
     keys = example_keys("large")
     rows, growths = [], []
     earlier: list[Measurement] = []
-    for power in _POWERS:
+    progress("the growth with λ")
+    sized = {power: {"keys": keys | {"demand_rate": 10**power}} for power in _POWERS}
+    solve = partial(measure, "benchmarks.solvers.by_qrgap:job", warm_up={"keys": keys})
+    for power, result in in_turns({p: partial(solve, sized[p]) for p in _POWERS}).items():
         label = f"λ = 1e{power}"
-        progress(label)
-        sized = keys | {"demand_rate": 10**power}
-        result = measure("benchmarks.solvers.by_qrgap:job", {"keys": sized}, {"keys": keys})
         seconds = width = peak = math.nan
         if isinstance(result, Absent):
             report.failures.append(f"qrgap at {label}: {result.reason}")

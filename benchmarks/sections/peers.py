@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any
 
-from benchmarks.measure import NOT_INSTALLED, Absent, Measurement, measure
+from benchmarks.measure import NOT_INSTALLED, Absent, Measurement, in_turns, measure
 from benchmarks.problems import LEVELS, PEER_TOLERANCE, example, example_keys
 from benchmarks.report import Report, duration, factor, fraction, memory, progress
 
@@ -31,17 +32,13 @@ def error(cost: float, lower: float, upper: float) -> float:
 
 
 def _race(name: str) -> Results:
-    progress(f"qrgap on the {name} model")
-    keys, small = example_keys(name), example_keys("small")
-    results = {"qrgap": measure("benchmarks.solvers.by_qrgap:job", {"keys": keys}, {"keys": small})}
+    progress(f"the solvers on the {name} model")
+    ours = {"keys": example_keys(name)}, {"keys": example_keys("small")}
+    jobs = {"qrgap": partial(measure, "benchmarks.solvers.by_qrgap:job", *ours)}
     for peer, (module, options) in PEERS.items():
-        progress(f"{peer} on the {name} model")
-        results[peer] = measure(
-            f"benchmarks.solvers.{module}:job",
-            options | {"name": name},
-            options | {"name": "small"},
-        )
-    return results
+        theirs = options | {"name": name}, options | {"name": "small"}
+        jobs[peer] = partial(measure, f"benchmarks.solvers.{module}:job", *theirs)
+    return in_turns(jobs)
 
 
 def judge(report: Report, name: str, results: Results) -> None:
@@ -95,7 +92,7 @@ def judge(report: Report, name: str, results: Results) -> None:
 def run() -> Report:
     report = Report("Beside general solvers")
     report.say(
-        "qrgap starts from the model's five numbers and proves its answer to 1e-9. Each peer gets "
+        "qrgap gets a `Model`, sizes its own grid and proves its answer to 1e-9. Each peer gets "
         "a ready sparse MDP with about two actions per state, and is told how many stock levels "
         "suffice and that the secondary supplier is used only at stock 0. Writing that MDP is not "
         f"timed. Iterative peers are asked for {PEER_TOLERANCE:g}. QuantEcon has no average-cost "

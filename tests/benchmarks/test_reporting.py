@@ -6,7 +6,7 @@ import math
 import pytest
 
 from benchmarks.__main__ import main
-from benchmarks.measure import NOT_INSTALLED, Absent, Measurement, measure
+from benchmarks.measure import NOT_INSTALLED, Absent, Measurement, in_turns, measure
 from benchmarks.problems import example
 from benchmarks.report import Report, duration
 from benchmarks.sections import SECTIONS, growth, peers
@@ -104,3 +104,11 @@ def test_unknown_section_is_refused(capsys):
     with pytest.raises(SystemExit, match="2"):
         main(["pears"])
     assert "Choose from peers" in capsys.readouterr().err
+
+
+def test_rounds_keep_the_fastest_and_never_hide_a_crash():
+    slow, fast = (Measurement(seconds, 0, 0, {}) for seconds in (2.0, 1.0))
+    crash = Absent("crashed", is_fault=True)
+    rounds = {"a": [slow, fast, slow], "b": [fast, crash], "c": [NOT_INSTALLED]}
+    jobs = {name: iter(results).__next__ for name, results in rounds.items()}
+    assert in_turns(jobs) == {"a": fast, "b": crash, "c": NOT_INSTALLED}
