@@ -25,7 +25,7 @@ def _phase_shares(d: Dynamics) -> Floats:
         rates[:last, :last] += np.outer(rates[:last, last], rates[last, :last])
     weights = np.ones(len(rates))
     for phase in range(1, len(rates)):
-        weights[phase] = weights[:phase] @ rates[:phase, phase]
+        weights[phase] = (weights[:phase] * rates[:phase, phase]).sum()
     shares = np.zeros(len(d.demand))
     shares[d.counted] = weights / weights.sum()
     return shares
@@ -33,13 +33,16 @@ def _phase_shares(d: Dynamics) -> Floats:
 
 def needs_more_than(d: Dynamics, levels: int) -> bool:
     """Return True only if no policy that stays within `levels` is optimal."""
-    with np.errstate(all="ignore"):  # An overflow gives NaN, which proves nothing.
-        shares, up = _phase_shares(d), d.available
-        demand = float(shares @ d.demand)
-        outages = float(shares[up] @ d.switch[np.ix_(up, ~up)].sum(axis=1))
-        bought = max(0.0, float(shares[~up] @ d.demand[~up]) - _MARGIN * levels * outages)
-    if not demand > 0:
+    try:
+        # A share that underflows can hide the phases beyond it, where most time may be spent.
+        with np.errstate(all="raise"):
+            shares, up = _phase_shares(d), d.available
+            demands = shares * d.demand
+            outages = float((shares[up] * d.switch[np.ix_(up, ~up)].sum(axis=1)).sum())
+    except FloatingPointError:
         return False
+    demand = float(demands.sum())
+    bought = max(0.0, float(demands[~up].sum()) - _MARGIN * levels * outages)
     floor = max(d.secondary_fixed * bought, min(d.primary_fixed, d.secondary_fixed) * demand)
     keeping = d.holding + d.expiry * d.waste
     lot = math.sqrt(d.secondary_fixed * demand / keeping) if keeping else math.inf

@@ -33,3 +33,15 @@ def test_a_model_far_past_the_limit_is_refused_before_any_kernel_runs(monkeypatc
     monkeypatch.setitem(named.METHODS, "heuristic", lambda model: pytest.fail("It ran."))
     with pytest.raises(qrgap.InputError, match="limit is 10,000,000 states"):
         qrgap.compare(paper_model(demand_rate=1e15, secondary_fixed_cost=1e15), policies)
+
+
+def test_shares_that_underflow_rule_nothing_out():
+    # In a row of phases, the shares fall by 1e-80 five times and then rise by 1e80 six times. So
+    # nearly all time is spent in the last phase, which is available, and the optimum holds 1 unit.
+    onward = [1e-40] * 5 + [1e40] * 6
+    rates = [{} for _ in range(12)]
+    for e, rate in enumerate(onward):
+        rates[e][f"p{e + 1}"], rates[e + 1][f"p{e}"] = rate, 1e-40 if rate > 1 else 1e40
+    phases = [qrgap.Phase(name=f"p{e}", available=e > 0, rates=rates[e]) for e in range(12)]
+    model = qrgap.Model(demand_rate=1e9, holding_cost=1, secondary_fixed_cost=1e9, phases=phases)
+    assert not needs_more_than(dynamics_of(model), 800_000)
