@@ -24,6 +24,7 @@ from qrgap.plots.canvas import FONT, canvas, legend, plain, plain_ticks, series,
 
 MOST_SERIES = 24
 _MOST_CELLS = 4_000_000
+_LETTERS_ACROSS = 72  # What fits side by side below a plot of full width.
 _BEST = "best_qr_gap"
 # How each kind of doubtful row is marked. No mark rests on colour alone.
 _MARKS: dict[str, dict[str, Any]] = {
@@ -44,8 +45,10 @@ class _Scale:
 
     def label(self, axis: Axis, most: int) -> None:
         step = -(-len(self.labels) // most)
-        axis.set_ticks(range(0, len(self.labels), step), self.labels[::step])
-        if axis is axis.axes.xaxis and sum(map(len, self.labels[::step])) > 5 * most:
+        labels = self.labels[::step]
+        axis.set_ticks(range(0, len(self.labels), step), labels)
+        letters = len(labels) * (max(map(len, labels)) + 1)
+        if axis is axis.axes.xaxis and letters > min(6 * most, _LETTERS_ACROSS):
             for text in axis.get_ticklabels():
                 text.set(rotation=40, ha="right", rotation_mode="anchor")
 
@@ -153,7 +156,7 @@ def _curves(
     axes.set_ylim(0, 1.12 * _highest(gaps))
     plain_ticks(axes.yaxis)
     if x.numbers is None:
-        x.label(axes.xaxis, 30)
+        x.label(axes.xaxis, 30 if len(x.labels) <= 30 else 10)
     elif x.numbers[0] > 0 and x.numbers[-1] > 20 * x.numbers[0] and _is_geometric(x.numbers):
         axes.set_xscale("log")
         axes.xaxis.set_major_formatter(FuncFormatter(tick_text))

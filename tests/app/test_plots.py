@@ -1,5 +1,6 @@
 """The plots show the right numbers, and users' names as text."""
 
+import itertools
 import math
 from xml.etree import ElementTree
 
@@ -252,3 +253,14 @@ def test_plot_refusals(table):
     ):
         with pytest.raises(qrgap.InputError, match=message):
             call()
+
+
+@pytest.mark.parametrize(("count", "name"), [(200, ""), (30, ""), (20, "Drug {}"), (5000, "")])
+def test_upright_labels_of_a_tables_rows_do_not_collide(count, name):
+    table = pd.DataFrame({"drug": map(name.format, range(count)), "best_qr_gap": 0.1})
+    figure = qrgap.plot_sweep(table)
+    figure.draw_without_rendering()
+    labels = figure.axes[0].get_xticklabels()
+    boxes = [label.get_window_extent() for label in labels if not label.get_rotation()]
+    assert len(labels) >= 10
+    assert all(left.x1 < right.x0 for left, right in itertools.pairwise(boxes))
