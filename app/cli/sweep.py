@@ -28,6 +28,7 @@ from qrgap.cli.options import (
 from qrgap.cli.progress import StatusLine, working
 from qrgap.ctmc.checks import shown
 from qrgap.ctmc.errors import InputError
+from qrgap.formatting import printable
 
 if TYPE_CHECKING:
     from qrgap.sweeps.plan import Plan
@@ -202,6 +203,9 @@ def command(
         remarks = run.remarks()
         for remark in remarks[:-1] if run.status else remarks:
             notify(remark)
+    if output is not None:
+        rows = f"{plan.count:,} row{'s' * (plan.count != 1)}"
+        click.echo(f"Wrote {rows} to {printable(output)}.", err=True)
     if run.status:
         failure = click.ClickException(remarks[-1])
         failure.exit_code = run.status  # type: ignore[misc]

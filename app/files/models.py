@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -23,6 +24,7 @@ from qrgap.files.values import parse_number, parse_truth, phase_name
 FORMAT, VERSION = "qrgap.model", 1
 RESULT_FORMAT, RESULT_VERSION = "qrgap.result", 1
 MAX_BYTES = 2**20
+_TABLES = (".csv", ".tsv", ".xlsx")
 
 
 def typed_value(key: str, value: object, decimal_mark: str | None = None) -> Any:
@@ -76,10 +78,23 @@ def _inline_phases(text: str) -> object:
     return document["phases"]
 
 
+def _read_document(path: FilePath) -> dict[str, Any]:
+    try:
+        return parse_document(read_text(path, MAX_BYTES))
+    except InputError:
+        # Path.is_file would raise on a name that the system refuses.
+        if str(path).lower().endswith(_TABLES) and os.path.isfile(str(path)):  # noqa: PTH113
+            raise InputError(
+                "it is a table, and one model is needed here. Give one row's keys in a TOML or "
+                "JSON file or as flags, or solve every row with qrgap sweep."
+            ) from None
+        raise
+
+
 def read_model_keys(path: FilePath) -> dict[str, Any]:
     """Return the keys in a model file, or in a saved result, which may not yet make a model."""
     with located(path):
-        document = canonical_keys(parse_document(read_text(path, MAX_BYTES)))
+        document = canonical_keys(_read_document(path))
         if is_result := document.get("format") == RESULT_FORMAT:
             check_format(document, RESULT_FORMAT, RESULT_VERSION)
         if (is_result or len(document) == 1) and isinstance(document.get("model"), dict):

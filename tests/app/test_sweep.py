@@ -387,3 +387,18 @@ def test_the_plot_has_an_axis_for_each_varied_key(cli):
     assert len(table(out)) == 4
     drawing = Path("p.svg").read_text(encoding="utf-8")
     assert all(word in drawing for word in ("disruption_rate", "secondary_fixed_cost", "naive_gap"))
+
+
+def test_a_sweep_ends_by_saying_what_it_wrote(cli):
+    Path("t.csv").write_text("lambda,mu,alpha,h,K\n144,1,12,1,10\n144,2,12,1,10\n")
+    assert cli("sweep", "t.csv", "--output", "out.csv").err.endswith("Wrote 2 rows to out.csv.\n")
+    assert "Wrote" not in cli("sweep", "t.csv").err
+
+
+@pytest.mark.parametrize("name", ["t.csv", "t.tsv", "t.XLSX"])
+def test_a_table_in_place_of_a_model_is_pointed_to_the_sweep(name, tmp_path):
+    (tmp_path / name).write_bytes(b"PK\3\4\0" if name == "t.XLSX" else b"lambda,mu\n144,1\n")
+    with pytest.raises(qrgap.InputError, match=r"one model is needed.*qrgap sweep"):
+        qrgap.load_model(tmp_path / name)
+    with pytest.raises(qrgap.InputError, match="cannot be read"):
+        qrgap.load_model(tmp_path / ("long" * 100 + name))
