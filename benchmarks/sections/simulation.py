@@ -49,7 +49,7 @@ def coverage_job(case: str, horizon: float, seeds: int) -> Job:
 
     # A tenth of the demand leaves as many outages for a tenth of the work.
     model = _model(case).replace(demand_rate=72, secondary_fixed_cost=100)
-    policies = [qrgap.solve(model).policy, qrgap.QRPolicy(10, 30, 10)]
+    policies: list[qrgap.Policy] = [qrgap.solve(model).policy, qrgap.QRPolicy(10, 30, 10)]
     first, second = (qrgap.evaluate(model, policy).cost for policy in policies)
 
     def run() -> dict[str, Any]:
