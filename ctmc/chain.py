@@ -83,7 +83,7 @@ def chain(model: Model, policy: Policy) -> Chain:
     away = source != target
     rates = sparse.csr_array((listed.rate[away], (source[away], target[away])), shape=(size, size))
     stocks = range(1 - d.empty, top + 1 - d.empty)
-    keeping = (d.holding + d.expiry * d.waste) * np.repeat(np.array(stocks), phases)
+    keeping = d.keeping * np.repeat(np.array(stocks), phases)
     return Chain(
         stocks,
         model.phase_names,

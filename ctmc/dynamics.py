@@ -44,6 +44,11 @@ class Dynamics(NamedTuple):
     ceiling: int  # The level of the capacity, or UNBOUNDED.
     pair: tuple[int, ...]  # See `phase_count`.
 
+    @property
+    def keeping(self) -> float:
+        """The cost rate of one unit in stock, with its expected waste. Kernels use `cost_rate`."""
+        return self.holding + self.expiry * self.waste
+
 
 def dynamics_of(model: Model) -> Dynamics:
     """Return the dynamics of `model`."""

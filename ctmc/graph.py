@@ -117,7 +117,7 @@ class StateGraph:
                 "recurrent": reached & recurrent[row, phase],
                 "probability": reached * probability[row, phase],
                 "relative_value": to_floats(self.values[block.start : block.stop]).ravel(),
-                "cost_rate": (d.holding + d.expiry * d.waste) * (level - d.empty),
+                "cost_rate": d.keeping * (level - d.empty),
             }
 
     def moves(self, listed: Events) -> Iterator[tuple[Transitions, Flags]]:

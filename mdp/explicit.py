@@ -123,7 +123,7 @@ def _ticks(d: Dynamics, top: int, states: int, unit_steps: bool) -> tuple[Any, F
     ticks = sparse.csr_matrix(
         (np.concatenate([chance, idle]), (rows, columns)), shape=(len(resting), states)
     )
-    keeping = (d.holding + d.expiry * d.waste) * (resting // phases + 1 - d.empty)
+    keeping = d.keeping * (resting // phases + 1 - d.empty)
     return ticks, keeping / clock, rate
 
 

@@ -51,7 +51,7 @@ class GridProblem:
         return swept, values
 
     def grow(self, swept: Sweep) -> None:
-        phases, keeping = len(self.d.demand), self.d.holding + self.d.expiry * self.d.waste
+        phases, keeping = len(self.d.demand), self.d.keeping
         check_states(self.top + 1, phases, "Proving the bounds")
         # Above the grid, b averages the cost of keeping that stock, which has to reach the gain.
         needed = min(swept.lower / keeping, 16.0 * self.top) if keeping else 0.0

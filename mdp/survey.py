@@ -58,7 +58,7 @@ def survey(d: Dynamics) -> tuple[int, Decisions]:
 
 def _guess(d: Dynamics) -> tuple[list[float], float]:
     """Return a rough lot size for each phase, and a stock that the optimum rarely exceeds."""
-    keeping = d.holding + d.expiry * d.waste
+    keeping = d.keeping
     demands, ups, counted = d.demand.tolist(), d.available.tolist(), d.counted.tolist()
     recoveries = [sum(compress(rates, ups)) for rates in d.switch.tolist()]
     demand = max(compress(demands, counted))

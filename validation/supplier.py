@@ -11,6 +11,7 @@ from qrgap.ctmc.arithmetic import Floats, Integers
 from qrgap.ctmc.compiled import kernel
 from qrgap.ctmc.errors import InputError
 from qrgap.ctmc.model import Model
+from qrgap.ctmc.stationary import stationary
 from qrgap.validation.durations import Law, Times, law_of
 
 _BLOCK = 4096  # Even, so that two alternating phases start each block alike.
@@ -60,18 +61,6 @@ def _walk(cumulative: Floats, start: int, uniforms: Floats) -> Integers:
     return visited
 
 
-def _shares(rates: Floats) -> Floats:
-    """Return the stationary distribution, by elimination without subtraction (GTH)."""
-    rates, shares = rates.copy(), np.ones(len(rates))
-    for last in range(len(rates) - 1, 0, -1):
-        rates[:last, last] /= rates[last, :last].sum()
-        rates[:last, :last] += np.outer(rates[:last, last], rates[last, :last])
-    for last in range(1, len(rates)):
-        shares[last] = shares[:last] @ rates[:last, last]
-    shares /= shares.sum()
-    return shares
-
-
 def supplier_of(model: Model, up: Times, down: Times) -> Supplier:
     """Return the supplier of `model`, with other up or down times if either is given."""
     phases, transient = model.all_phases, model.transient_phases
@@ -93,7 +82,7 @@ def supplier_of(model: Model, up: Times, down: Times) -> Supplier:
     means = 1 / rates.sum(axis=1)
     jumps = rates * means[:, None]
     if not shaped:
-        return Supplier(recurrent, jumps, means, _shares(rates), {})
+        return Supplier(recurrent, jumps, means, stationary(rates), {})
     laws = {"up": law_of("up", up, float(means[0])), "down": law_of("down", down, float(means[1]))}
     means = np.array([law.mean for law in laws.values()])
     return Supplier(recurrent, jumps, means, means / means.sum(), laws)
