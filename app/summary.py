@@ -19,20 +19,20 @@ from qrgap.formatting import (
 )
 from qrgap.method_notes import method_note
 from qrgap.policies.comparison import Comparison
-from qrgap.policies.explanation import Explanation
+from qrgap.policies.explanation import Explanation, Mistake
 from qrgap.policies.gap import BestQRGap, MethodGap, PolicyGap
 from qrgap.policies.optimal import METHOD_TITLES, Solution
 from qrgap.policies.qr import QRPolicy
 
 # A gap proved to be below this is within the tolerance of the two costs behind it.
-_NO_GAP = 3e-9
+NO_GAP = 3e-9
 # Bounds this close fix the nine digits that are printed.
 _TIGHT = 1.01 * TOLERANCE
 
 
 def is_optimal(gap: PolicyGap) -> bool:
     """Return whether the policy is proved optimal, to the default tolerance."""
-    return gap.gap == 0 and gap.gap_bounds is not None and gap.gap_bounds[1] <= _NO_GAP
+    return gap.gap == 0 and gap.gap_bounds is not None and gap.gap_bounds[1] <= NO_GAP
 
 
 def is_tight(optimal: Solution) -> bool:
@@ -42,7 +42,7 @@ def is_tight(optimal: Solution) -> bool:
 
 def _is_best(rule: BestQRGap) -> bool:
     # A search also ends where rounding leaves it nothing to tell apart.
-    return rule.proved and rule.evaluation.upper_bound * (1 - _NO_GAP) <= rule.lower_bound
+    return rule.proved and rule.evaluation.upper_bound * (1 - NO_GAP) <= rule.lower_bound
 
 
 def cost_text(gap: PolicyGap) -> str:
@@ -73,11 +73,16 @@ def excess_text(gap: PolicyGap, optimal: Solution) -> str:
     return estimate(gap.excess_cost, max(0.0, low), high, 6)
 
 
+def rule_kind(case: int | None) -> str:
+    """Return what a search for one Case, or for any, ranges over."""
+    return "rule" if case is None else f"Case {case} rule"
+
+
 def _rule_sentence(rule: BestQRGap, optimal: Solution, beside_other: bool) -> str:
     if is_optimal(rule):
         least = floor(optimal.lower_bound, 9 if optimal.cost % 1 else 12)
         return f"{rule.policy} is optimal: no policy costs less than {least}."
-    kind = "rule" if rule.case is None else f"Case {rule.case} rule"
+    kind = rule_kind(rule.case)
     if beside_other and rule.top_up:  # A rule without the top-up says so itself.
         kind += " with top-up"
     if not rule.proved:
@@ -157,7 +162,7 @@ def notes(comparison: Comparison) -> list[str]:
         )
     for rule in comparison.gaps:
         if isinstance(rule, BestQRGap) and (rule.nodes or not rule.proved):
-            kind = "rule" if rule.case is None else f"Case {rule.case} rule"
+            kind = rule_kind(rule.case)
             if not rule.top_up or comparison.best_qr_no_top_up is not None:
                 kind += " with top-up" if rule.top_up else " without top-up"
             claim = f"no {kind} costs less than {floor(rule.lower_bound)}"
@@ -184,6 +189,13 @@ def _empty_note(model: Model) -> str:
     )
 
 
+def optimal_clauses(optimal: Solution) -> list[str]:
+    """Return the optimal policy in words by phase, in the reorder form if it has that."""
+    reorder = optimal.reorder_policy
+    policy = reorder.to_table() if reorder else optimal.policy
+    return policy.clauses(optimal.model.transient_phases)
+
+
 def form_sentence(optimal: Solution) -> str:
     """Return whether the optimal policy has the reorder form."""
     verb = "does not have" if optimal.reorder_policy is None else "has"
@@ -193,9 +205,7 @@ def form_sentence(optimal: Solution) -> str:
 def summary(comparison: Comparison) -> str:
     """Return the whole result as text."""
     model, optimal = comparison.model, comparison.optimal
-    reorder = optimal.reorder_policy
-    clauses = (reorder.to_table() if reorder else optimal.policy).clauses(model.transient_phases)
-    policy = ";\n  ".join(map(printable, clauses))
+    policy = ";\n  ".join(map(printable, optimal_clauses(optimal)))
     heading = "The optimal policy" if is_tight(optimal) else "A policy within the bounds below"
     title = [] if model.name is None else [printable(model.name)]
     return "\n\n".join(
@@ -208,12 +218,17 @@ def summary(comparison: Comparison) -> str:
     )
 
 
+def mistake_text(mistake: Mistake) -> str:
+    """Return how a policy errs, in words that follow "orders"."""
+    kind = "from the wrong supplier" if mistake.kind == "wrong supplier" else mistake.kind
+    return kind + ", on recovery" * mistake.on_recovery
+
+
 def explanation_rows(explanation: Explanation) -> list[list[str]]:
     """Return the table of mistakes, with its header."""
     rows = [["Phase", "Orders", "Times per unit of time", "Cost", "Share"]]
     for mistake in explanation.mistakes:
-        kind = "from the wrong supplier" if mistake.kind == "wrong supplier" else mistake.kind
-        kind += ", on recovery" if mistake.on_recovery else ""
+        kind = mistake_text(mistake)
         share = f"{mistake.cost / sum(each.cost for each in explanation.mistakes):.1%}"
         rows.append([mistake.phase, kind, number(mistake.rate, 4), number(mistake.cost, 6), share])
     return rows

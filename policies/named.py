@@ -27,14 +27,12 @@ METHODS: dict[str, Callable[..., MethodResult]] = {
     "heuristic": heuristic,
     "enumeration": enumeration,
 }
-NAMED: dict[str, Callable[[Model], Policy]] = {
+_SEARCHES: dict[str, Callable[[Model], Policy]] = {
     "optimal": lambda model: solve(model).policy,
     "best-qr": lambda model: best_qr(model).policy,
-    "naive": lambda model: naive(model).policy,
-    "traditional": lambda model: traditional(model).policy,
-    "heuristic": lambda model: heuristic(model).policy,
-    "enumeration": lambda model: enumeration(model).policy,
 }
+NAMED = (*_SEARCHES, *METHODS)
+
 _TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 _SEPARATORS = {"start": r"[,;/\s]+", "q1": r"\.\.+|-", "q2": r"\.\.+|-", "r1": r"\.\.+|-"}
 
@@ -80,6 +78,14 @@ def split_name(text: str) -> tuple[str, dict[str, Any]]:
     return name, options
 
 
+def with_top_up(text: str, top_up: bool) -> str:
+    """Return a policy's name with `top_up` as an option, if it is a method that leaves it open."""
+    name, given = split_name(text)
+    if top_up or name not in METHODS or "top_up" in given:
+        return text
+    return f"{text}{',' if given else ':'}top_up=false"
+
+
 def method_result(model: Model, policy: object) -> MethodResult | None:
     """Return the result of the paper's method that `policy` names or is, if any."""
     if not isinstance(policy, str):
@@ -100,4 +106,4 @@ def resolve(model: Model, policy: Policy | MethodResult | str) -> Policy:
     if not isinstance(policy, str):
         return policy
     found = method_result(model, policy)
-    return found.policy if found else NAMED[split_name(policy)[0]](model)
+    return found.policy if found else _SEARCHES[split_name(policy)[0]](model)

@@ -6,7 +6,14 @@ from typing import Any
 
 import click
 
-from qrgap.cli.options import POLICY_HELP, number_option, output_option, policy_for, takes_model
+from qrgap.cli.options import (
+    POLICY_HELP,
+    max_stock_option,
+    output_option,
+    policy_for,
+    takes_model,
+    top_up_option,
+)
 from qrgap.cli.progress import working
 from qrgap.ctmc.errors import InputError, LimitError
 from qrgap.ctmc.model import Model
@@ -19,8 +26,8 @@ from qrgap.formatting import printable
 @click.option(
     "--policy", "policies", multiple=True, metavar="P", help=f"For .mtx and .csv. {POLICY_HELP}"
 )
-@click.option("--top-up/--no-top-up", default=True, help="Whether rules top up on recovery.")
-@number_option("--max-stock", "UNITS", "The MDP's ceiling. By default 1/4 above the optimum's.")
+@top_up_option
+@max_stock_option
 @click.option("--unit-steps", is_flag=True, help="Add orders unit by unit: a far smaller MDP.")
 def command(
     model: Model, output: str, policies: tuple[str, ...], top_up: bool, **settings: Any

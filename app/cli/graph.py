@@ -7,7 +7,14 @@ from typing import Any
 
 import click
 
-from qrgap.cli.options import POLICY_HELP, number_option, output_option, policy_for, takes_model
+from qrgap.cli.options import (
+    POLICY_HELP,
+    max_stock_option,
+    output_option,
+    policy_for,
+    takes_model,
+    top_up_option,
+)
 from qrgap.cli.progress import working
 from qrgap.ctmc.checks import shown
 from qrgap.ctmc.errors import InputError
@@ -34,11 +41,11 @@ def _window(_: click.Context, __: click.Parameter, text: str | None) -> Any:
 @click.option(
     "--policy", "policies", multiple=True, metavar="P", help=f"By default optimal. {POLICY_HELP}"
 )
-@click.option("--top-up/--no-top-up", default=True, help="Whether rules top up on recovery.")
+@top_up_option
 @click.option("--stock", metavar="LOW..HIGH", callback=_window, help="Keep only these stocks.")
 @click.option("--uniformized", is_flag=True, help="Add probabilities per tick, and idle loops.")
 @click.option("--mdp", is_flag=True, help="Show every action, with the optimal ones marked.")
-@number_option("--max-stock", "UNITS", "The MDP's ceiling. By default 1/4 above the optimum's.")
+@max_stock_option
 def command(
     model: Model, output: str, policies: tuple[str, ...], top_up: bool, **settings: Any
 ) -> None:

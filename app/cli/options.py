@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import re
 from collections.abc import Callable, Mapping
@@ -14,7 +13,7 @@ import click
 from qrgap.ctmc.checks import shown, suggestion
 from qrgap.ctmc.errors import InputError
 from qrgap.ctmc.model import MODEL_KEYS, Model
-from qrgap.files.atomic import check_writable
+from qrgap.files.atomic import check_distinct, check_writable
 from qrgap.files.documents import check_extension, located
 from qrgap.files.models import read_model_keys, typed_value
 from qrgap.files.values import parse_number
@@ -76,9 +75,7 @@ def check_not_output(path: str) -> None:
     """Refuse to run a command that would write over `path`, which it reads."""
     context = click.get_current_context(silent=True)
     for flag, output in (context.meta.get(_OUTPUTS, {}) if context else {}).items():
-        with contextlib.suppress(OSError):
-            if Path(output).samefile(path):
-                raise InputError(f"{flag} would replace the input {path}. Choose another name.")
+        check_distinct(flag, output, path)
 
 
 def _model(path: str | None, flags: Mapping[str, Any]) -> Model:
@@ -134,12 +131,18 @@ def output_option(flag: str, extensions: tuple[str, ...], text: str, **settings:
     return click.option(flag, metavar="FILE", help=text, callback=checked, **settings)
 
 
+top_up_option = click.option(
+    "--top-up/--no-top-up", default=True, help="Whether rules top up on recovery."
+)
+max_stock_option = number_option(
+    "--max-stock", "UNITS", "The MDP's ceiling. By default 1/4 above the optimum's."
+)
 # These reach a command as `case`, `top_up` and `time_limit`.
 search_options = _stacked(
     click.option(
         "--case", type=click.IntRange(1, 3), metavar="1|2|3", help="Search one Case only."
     ),
-    click.option("--top-up/--no-top-up", default=True, help="Whether rules top up on recovery."),
+    top_up_option,
     number_option("--time-limit", "SECONDS", "Stop a search, with its rule marked as not proved."),
 )
 iteration_options = _stacked(
@@ -165,17 +168,14 @@ json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, 
 def parse_policy(text: str, top_up: bool = True) -> tuple[str, Policy | str]:
     """Return the label of a ``--policy``, and the policy or, if it needs a model, its name."""
     from qrgap.files.policies import load_policy
-    from qrgap.policies.named import METHODS, NAMED, split_name
+    from qrgap.policies.named import NAMED, with_top_up
     from qrgap.policies.qr import QRPolicy
 
     name, _, options = text.partition(":")
     if (name := dashed(name)) in NAMED:
         label = f"{name}:{options.strip()}".removesuffix(":")
         with located("--policy"):
-            given = split_name(label)[1]
-        if name in METHODS and not top_up and "top_up" not in given:
-            return label, f"{label}{',' if given else ':'}top_up=false"
-        return label, label
+            return label, with_top_up(label, top_up)
     parts = re.split(r"\s*[,;]\s*|\s+", text.strip(" \t\r\n()[]"))
     if len(parts) == 3 and all(re.fullmatch(r"[-+.\deE]+", part) for part in parts):
         with located(f"--policy {text}"):

@@ -18,6 +18,7 @@ from qrgap.cli.options import (
     policies_option,
     policy_for,
     takes_model,
+    top_up_option,
 )
 from qrgap.cli.progress import working
 from qrgap.ctmc.checks import amount, shown, whole
@@ -40,7 +41,7 @@ _SUSPECT_RATIO = 3
 @click.command("simulate", short_help="Simulate policies, with confidence intervals.")
 @takes_model
 @policies_option
-@click.option("--top-up/--no-top-up", default=True, help="Whether rules top up on recovery.")
+@top_up_option
 @number_option("--seed", "N", "The same seed gives the same result.", "0")
 @number_option(
     "--horizon", "TIME", "The time to average over. By default 20 million events or more."

@@ -19,7 +19,7 @@ _unfinished: set[Path] = set()
 _lock = threading.Lock()
 
 
-def _is_stream(path: Path) -> bool:
+def is_stream(path: Path) -> bool:
     """Return whether `path` is a pipe or a device, which must be written to and not replaced."""
     return path.exists() and not path.is_file()
 
@@ -40,7 +40,7 @@ def check_writable(path: FilePath) -> None:
             raise InputError(f"{path} names a folder. Give the name of a file.")
         if target.exists() and not os.access(target, os.W_OK):
             raise InputError(f"{path} is read-only. Choose another place.")
-        if _is_stream(target):
+        if is_stream(target):
             return
         # The draft is made beside the file, so even a writable file needs a writable folder.
         folder = (_destination(target) if target.is_symlink() else target).parent
@@ -50,6 +50,13 @@ def check_writable(path: FilePath) -> None:
             raise InputError(f"{path}: its folder is read-only. Choose another place.")
     except OSError as error:
         raise _write_error(path, error) from None
+
+
+def check_distinct(name: str, output: FilePath, source: FilePath) -> None:
+    """Refuse an `output`, given as `name`, that is the file `source` under any path."""
+    with contextlib.suppress(OSError):
+        if Path(output).samefile(source):
+            raise InputError(f"{name} would replace the input {source}. Choose another name.")
 
 
 def _write_error(path: FilePath, error: OSError) -> InputError:
@@ -64,7 +71,7 @@ def atomic_path(path: FilePath) -> Iterator[Path]:
     """Yield a temporary path with the same extension, which replaces `path` on success."""
     check_writable(path)
     try:
-        if _is_stream(Path(path)):
+        if is_stream(Path(path)):
             yield Path(path)
             return
         target = _destination(path)

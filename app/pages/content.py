@@ -34,16 +34,13 @@ def render(template: str, **values: Any) -> str:
 def answer(comparison: Comparison) -> dict[str, Any]:
     """Return what ``qrgap solve`` prints, in parts."""
     model, optimal = comparison.model, comparison.optimal
-    reorder = optimal.reorder_policy
     tight = summary.is_tight(optimal)
     return {
         "name": model.name,
         "headline": summary.headline(comparison),
         "rows": summary.gap_rows(comparison),
         "heading": "The optimal policy" if tight else "A policy within the optimum's bounds",
-        "clauses": (reorder.to_table() if reorder else optimal.policy).clauses(
-            model.transient_phases
-        ),
+        "clauses": summary.optimal_clauses(optimal),
         "form": summary.form_sentence(optimal),
         "notes": summary.notes(comparison),
     }

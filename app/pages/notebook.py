@@ -18,7 +18,7 @@ def _brief(lead: str, rows: list[list[str]], text_columns: int = 1) -> str:
 
 
 def _best_rule(found: BestQR) -> str:
-    kind = "rule" if found.case is None else f"Case {found.case} rule"
+    kind = summary.rule_kind(found.case)
     lead = f"The best {kind}" if found.proved else f"Not proved. The cheapest {kind} found"
     # The bound holds for one kind only: with a fixed primary cost, the other may be cheaper.
     searched = f"{kind} {'with' if found.top_up else 'without'} top-up"

@@ -17,7 +17,7 @@ from qrgap.files.atomic import atomic_path
 COLOURS = BLUE, ORANGE, GREEN, VERMILION = "#0072B2", "#E69F00", "#009E73", "#D55E00"
 MARKERS = "o", "s", "^", "D"
 GREY = "#555555"
-_NO_DATE = {".png": {}, ".pdf": {"CreationDate": None}, ".svg": {"Date": None}}
+NO_DATE = {".svg": {"Date": None}, ".png": {}, ".pdf": {"CreationDate": None}}
 
 
 def panels(
@@ -58,4 +58,4 @@ def legend(figure: Figure, entries: list[Line2D], title: str | None = None) -> N
 def save(figure: Figure, path: Path) -> None:
     """Write the figure in the format of the path's extension."""
     with atomic_path(path) as draft:
-        figure.savefig(draft, dpi=130, metadata=_NO_DATE[path.suffix])
+        figure.savefig(draft, dpi=130, metadata=NO_DATE[path.suffix])

@@ -20,13 +20,12 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from qrgap.files.atomic import FilePath, atomic_path
 from qrgap.files.documents import check_extension
 from qrgap.formatting import printable
-from qrgap.paper.style import BLUE, GREEN, GREY, MARKERS, ORANGE, VERMILION
+from qrgap.paper.style import BLUE, GREEN, GREY, MARKERS, NO_DATE, ORANGE, VERMILION
 
 WIDTH = 7.0  # In inches: a journal's full text width.
 FONT = 9
 FAINT = "#E8E8E8"
-_NO_DATE = {".svg": {"Date": None}, ".png": {}, ".pdf": {"CreationDate": None}}
-EXTENSIONS = tuple(_NO_DATE)
+EXTENSIONS = tuple(NO_DATE)
 # Text stays text, in fonts that publishers accept, and equal figures give equal files.
 _SAVING: Any = {"svg.fonttype": "none", "svg.hashsalt": "qrgap", "pdf.fonttype": 42}
 _MOST_PIXELS = 40_000_000
@@ -47,7 +46,7 @@ def _write(figure: Figure, file: IO[bytes], extension: str, dpi: int) -> bool:
     dpi = min(dpi, math.isqrt(int(_MOST_PIXELS / area)))
     with matplotlib.rc_context(_SAVING), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        figure.savefig(file, format=extension[1:], dpi=dpi, metadata=_NO_DATE[extension])
+        figure.savefig(file, format=extension[1:], dpi=dpi, metadata=NO_DATE[extension])
     others = [
         each for each in caught if not str(each.message).startswith(("Glyph", "Matplotlib c"))
     ]

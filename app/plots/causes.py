@@ -10,14 +10,13 @@ from qrgap.plots.canvas import FONT, canvas, plain, plain_ticks, say, tidy
 from qrgap.plots.subjects import Result, Subject, comparison_of, subjects
 from qrgap.policies.comparison import Comparison
 from qrgap.policies.explanation import Mistake, explain
-from qrgap.summary import is_optimal, is_tight
+from qrgap.summary import is_optimal, is_tight, mistake_text
 
 _MOST_BARS = 8
 
 
 def _name(mistake: Mistake) -> str:
-    kind = "from the wrong supplier" if mistake.kind == "wrong supplier" else mistake.kind
-    return f"{plain(mistake.phase, 24)}: orders {kind}{', on recovery' * mistake.on_recovery}"
+    return f"{plain(mistake.phase, 24)}: orders {mistake_text(mistake)}"
 
 
 def _causes(comparison: Comparison, subject: Subject) -> list[tuple[str, float]] | str:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 from typing import Any
 
 import numpy as np
@@ -11,13 +10,13 @@ from matplotlib.figure import Figure
 
 from qrgap.ctmc.checks import shown
 from qrgap.ctmc.errors import InputError
-from qrgap.ctmc.limits import MAX_STATES
 from qrgap.ctmc.model import Model
 from qrgap.ctmc.pricing import price
 from qrgap.paper.style import BLUE, GREY, key
 from qrgap.plots.canvas import canvas, legend, plain_ticks, tidy
 from qrgap.plots.subjects import COST, Result, comparison_of, subjects
 from qrgap.policies.comparison import Comparison
+from qrgap.policies.methods import highest_stock
 from qrgap.policies.qr import QRPolicy
 from qrgap.summary import is_tight
 
@@ -33,8 +32,7 @@ def default_rule(comparison: Comparison) -> QRPolicy | None:
 def _neighbours(model: Model, rule: QRPolicy, name: str) -> list[int]:
     """Return values of one parameter, within half its size or a tenth of the highest stock."""
     own, top, phases = getattr(rule, name), max(rule.up_to, rule.q2), len(model.all_phases)
-    ceiling = min(model.capacity or math.inf, MAX_STATES // phases - model.allow_empty)
-    most = own + ceiling - (rule.q2 if name == "q2" else rule.up_to)
+    most = own + highest_stock(model) - (rule.q2 if name == "q2" else rule.up_to)
     reach = max(own // 2, top // 10, 5)
     count = 16 if top * phases < 100_000 else 5
     sides = [

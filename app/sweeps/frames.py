@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import contextlib
 import inspect
 import os
 import traceback
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,7 +16,7 @@ from qrgap.ctmc.checks import shown, truth
 from qrgap.ctmc.errors import InputError
 from qrgap.ctmc.model import Model
 from qrgap.ctmc.pricing import TOLERANCE
-from qrgap.files.atomic import FilePath, check_writable
+from qrgap.files.atomic import FilePath, check_distinct, check_writable
 from qrgap.files.documents import check_extension
 from qrgap.files.tables import with_named_index
 from qrgap.policies.comparison import Policies, Wanted
@@ -70,9 +68,8 @@ def _check_output(output: FilePath, *inputs: object) -> None:
     check_extension(output, EXTENSIONS)
     check_writable(output)
     for path in inputs:
-        with contextlib.suppress(OSError):
-            if isinstance(path, str | os.PathLike) and Path(output).samefile(path):
-                raise InputError(f"output would replace the input {path}. Choose another name.")
+        if isinstance(path, str | os.PathLike):
+            check_distinct("output", output, path)
 
 
 def sweep(

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping
 from typing import IO, TYPE_CHECKING, Any
 
 from qrgap.formatting import estimate, percent_estimate, printable
+from qrgap.summary import NO_GAP
 from qrgap.sweeps.solving import BEST, NO_TOP_UP, OWN, RULE, Study, column_name
 
 if TYPE_CHECKING:
@@ -16,8 +17,6 @@ if TYPE_CHECKING:
 
 _DIGITS = 6
 _ONE_PAGE = 40
-# A gap proved to be below this is within the tolerance of the two costs behind it.
-_NO_GAP = 3e-9
 _SYMBOLS = {
     "demand_rate": r"$\lambda$",
     "disruption_rate": r"$\mu$",
@@ -96,7 +95,7 @@ def _policy(row: Mapping[str, Any], group: str, has_rule: bool) -> list[str]:
         if gap is None:
             least = max(0.0, cost - row["upper_bound"])
             cells = [estimate(excess, least, cost - row["lower_bound"], _DIGITS), "undefined"]
-        elif gap == 0 and high <= _NO_GAP:
+        elif gap == 0 and high <= NO_GAP:
             cells = ["0", "0%"]
         else:
             most = math.nextafter(high * row["upper_bound"], math.inf)

@@ -13,7 +13,7 @@ from typing import Any
 from qrgap.ctmc.checks import shown, whole
 from qrgap.ctmc.errors import InputError
 from qrgap.ctmc.model import Model
-from qrgap.files.atomic import FilePath
+from qrgap.files.atomic import FilePath, is_stream
 from qrgap.files.documents import DOCUMENT_EXTENSIONS, canonical_keys
 from qrgap.files.models import read_model_keys, typed_value
 from qrgap.files.tables import Notify, Table, frame_table, read_table
@@ -105,7 +105,7 @@ def _identity(plan: Plan, study: Study) -> dict[str, Any]:
 
 def journal_path(output: FilePath | None) -> Path | None:
     """Return where a sweep to `output` keeps its finished rows. A pipe or a device has no place."""
-    if output is None or (Path(output).exists() and not Path(output).is_file()):
+    if output is None or is_stream(Path(output)):
         return None
     return Path(f"{os.fspath(output)}.journal")
 

@@ -13,7 +13,7 @@ from qrgap.ctmc.model import Model
 from qrgap.files.headers import KEYS
 from qrgap.policies.comparison import Policies, Wanted, compare, labelled_policies
 from qrgap.policies.methods import MethodResult
-from qrgap.policies.named import METHODS, method_result, split_name
+from qrgap.policies.named import METHODS, method_result, split_name, with_top_up
 from qrgap.policies.qr import QRPolicy
 from qrgap.sweeps.solving import BEST, GAP, NO_TOP_UP, OWN, PROOF, RULE, Study
 
@@ -58,8 +58,7 @@ def study_of(
             wants_best |= name == "best-qr"
             if name not in METHODS:
                 continue  # The optimum and the best rule have their columns already.
-            if not top_up and "top_up" not in given:
-                policy += f"{',' if given else ':'}top_up=false"
+            policy = with_top_up(policy, top_up)
             if name == "heuristic" and given:
                 method_result(_TRIAL, policy)
         elif not callable(getattr(policy, Policy.decisions.__name__, None)):

@@ -13,6 +13,7 @@ from qrgap.mdp.optimum import Reporter
 from qrgap.policies.comparison import compare
 from qrgap.policies.gap import BestQRGap, PolicyGap
 from qrgap.policies.qr import QRPolicy
+from qrgap.summary import rule_kind
 from qrgap.sweeps.keys import model_of, rule_of
 
 # A row's status is the exit status that it calls for.
@@ -67,7 +68,7 @@ class Study:
 
     def searched(self, group: str = BEST) -> str:
         """Return the kind of rule that a search ranges over, such as "Case 1 rule"."""
-        kind = "rule" if (case := self.options["case"]) is None else f"Case {case} rule"
+        kind = rule_kind(self.options["case"])
         return kind if self.options["top_up"] and group == BEST else f"{kind} without top-up"
 
 
