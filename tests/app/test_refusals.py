@@ -3,20 +3,7 @@
 import pytest
 
 import qrgap
-from support import paper_model
-
-NUMBER_KEYS = [
-    "demand_rate",
-    "disruption_rate",
-    "recovery_rate",
-    "holding_cost",
-    "secondary_fixed_cost",
-    "primary_fixed_cost",
-    "secondary_unit_cost",
-    "capacity",
-    "expiry_rate",
-    "waste_cost",
-]
+from support import NUMBER_KEYS, paper_model
 
 
 def phase(name, available=True, demand_rate=None, **rates):

@@ -6,20 +6,8 @@ import numpy as np
 import pytest
 
 import qrgap
-from support import Definition, paper_model, random_model, seeds
+from support import NUMBER_KEYS, Definition, paper_model, random_model, seeds
 
-NUMBERS = [
-    "demand_rate",
-    "disruption_rate",
-    "recovery_rate",
-    "holding_cost",
-    "secondary_fixed_cost",
-    "primary_fixed_cost",
-    "secondary_unit_cost",
-    "capacity",
-    "expiry_rate",
-    "waste_cost",
-]
 UP = {"name": "up", "available": True, "rates": {"down": 1}}
 DOWN = {"name": "down", "available": False, "rates": {"up": 1}}
 REFUSED = [
@@ -49,7 +37,7 @@ REFUSED = [
 ]
 
 
-@pytest.mark.parametrize("key", NUMBERS)
+@pytest.mark.parametrize("key", NUMBER_KEYS)
 def test_a_bad_number_is_refused_by_its_key(key):
     for value in (-1, math.nan, math.inf, -math.inf, 10**400, "12 days", True):
         with pytest.raises(qrgap.InputError, match=f"^{key} is "):

@@ -10,6 +10,7 @@ from support.exact import Exact, exact, recurrent_classes
 from support.models import (
     EDGE_CASES,
     FULL,
+    NUMBER_KEYS,
     REFERENCE,
     close,
     paper_model,
@@ -23,6 +24,7 @@ from support.optima import brute_force, linear_program, toolbox_optimum
 __all__ = [
     "EDGE_CASES",
     "FULL",
+    "NUMBER_KEYS",
     "REFERENCE",
     "Definition",
     "Exact",

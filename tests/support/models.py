@@ -12,6 +12,18 @@ from support.definition import Definition
 
 REFERENCE = json.loads(Path(__file__).with_name("reference.json").read_text(encoding="utf-8"))
 FULL = os.environ.get("QRGAP_FULL") == "1"
+NUMBER_KEYS = [
+    "demand_rate",
+    "disruption_rate",
+    "recovery_rate",
+    "holding_cost",
+    "secondary_fixed_cost",
+    "primary_fixed_cost",
+    "secondary_unit_cost",
+    "capacity",
+    "expiry_rate",
+    "waste_cost",
+]
 
 
 def seeds(quick, full=240):
