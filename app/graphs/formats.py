@@ -20,6 +20,7 @@ from qrgap.ctmc.graph import NODE_FIELDS, Columns, StateGraph
 from qrgap.formatting import printable
 
 FORMAT, VERSION = "qrgap.graph", 1
+DOT_VERSION = 2  # Version 1 had an attribute `model`, a name that neato reserves.
 Quote = Callable[[str], str]
 
 _XML_TYPES = {int: "long", float: "double", str: "string", bool: "boolean"}
@@ -29,6 +30,8 @@ _XML_HEAD = '<?xml version="1.0" encoding="UTF-8"?>\n'
 _ENDS = "from_stock", "from_phase", "to_stock", "to_phase"
 # A node's id holds no user's text, since GraphML allows few characters in one.
 _ID = "s%sp%s"
+# Gephi merges parallel edges of one kind. No two of them share an event and a supplier.
+_GEXF_KEYS = {"event": str, "supplier": str, "rate": float}
 _JSON = json.JSONEncoder(ensure_ascii=False, allow_nan=False).encode
 
 
@@ -79,13 +82,15 @@ def _nodes(graph: StateGraph, line: str, quote: Quote, label: Quote | None = Non
 
 
 def _edges(
-    graph: StateGraph, line: str, quote: Quote, numbered: bool = False, labelled: bool = False
+    graph: StateGraph, line: str, quote: Quote, keyed: bool = False, labelled: bool = False
 ) -> Iterator[str]:
-    """Fill `line` with the edge's number if any, its ends, the fields, and its label if any."""
+    """Fill `line` with the edge's number and `_GEXF_KEYS` if any, its ends, fields and label."""
     count = 0
     for block in graph.edges():
         numbers = range(count, count := count + len(block["rate"]))
-        columns: list[Iterable[object]] = [numbers] if numbered else []
+        columns: list[Iterable[object]] = []
+        if keyed:
+            columns += [numbers, *_cells(graph, block, _GEXF_KEYS, quote)]
         columns += (block[name].tolist() for name in _ENDS)
         columns += _cells(graph, block, graph.edge_fields, quote)
         if labelled:
@@ -114,7 +119,7 @@ def graphml(graph: StateGraph) -> Iterator[str]:
 
 
 def gexf(graph: StateGraph) -> Iterator[str]:
-    yield f'{_XML_HEAD}<gexf xmlns="http://www.gexf.net/1.2draft" version="1.2">\n'
+    yield f'{_XML_HEAD}<gexf xmlns="http://gexf.net/1.3" version="1.3">\n'
     # GEXF has no attributes for the graph itself.
     facts = escape(json.dumps(graph_facts(graph)))
     yield f"<meta><creator>qrgap</creator><description>{facts}</description></meta>\n"
@@ -130,8 +135,8 @@ def gexf(graph: StateGraph) -> Iterator[str]:
     yield "<nodes>\n"
     yield from _nodes(graph, f'<node id="{_ID}" label="%s, %s">{data["node"]}</node>\n', _xml, _xml)
     yield "</nodes>\n<edges>\n"
-    edge = f'<edge id="%s" source="{_ID}" target="{_ID}">{data["edge"]}</edge>\n'
-    yield from _edges(graph, edge, _xml, numbered=True)
+    edge = f'<edge id="%s" kind="%s, %s" weight="%s" source="{_ID}" target="{_ID}">'
+    yield from _edges(graph, f"{edge}{data['edge']}</edge>\n", _xml, keyed=True)
     yield "</edges>\n</graph>\n</gexf>\n"
 
 
@@ -143,7 +148,8 @@ def dot(graph: StateGraph) -> Iterator[str]:
     def attributes(names: Iterable[str]) -> str:
         return ", ".join(f'{name}="%s"' for name in names)
 
-    facts = graph_facts(graph)
+    facts = graph_facts(graph) | {"version": DOT_VERSION}
+    facts["qrgap_model"] = facts.pop("model")
     yield "digraph qrgap {\n"
     yield f"graph [{attributes(facts)}];\n" % tuple(_text(each, _dot) for each in facts.values())
     node = f'{_ID} [label="%s, %s", {attributes(NODE_FIELDS)}];\n'

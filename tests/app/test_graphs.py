@@ -86,7 +86,7 @@ def contents(graph, fuzzy=False):
     """Return every state and edge with each attribute's type and value, whatever the ids."""
 
     def typed(data):
-        kept = {k: v for k, v in data.items() if k not in ("id", "label")}
+        kept = {k: v for k, v in data.items() if k not in ("id", "label", "weight")}
         if fuzzy and "relative_value" in kept:
             kept["relative_value"] *= 0  # It is fixed only up to a constant.
         return frozenset(
@@ -192,11 +192,35 @@ def test_a_chain_rebuilt_from_the_file_has_the_exact_distribution(extension, cli
 
 
 @pytest.mark.parametrize("extension", DATA)
-def test_version_1_is_what_is_written(extension, fixtures, tmp_path):
+def test_states_and_edges_read_as_they_did_in_version_1(extension, fixtures, tmp_path):
     model, kept = qrgap.load_model(fixtures / "odd-names.toml"), fixtures / f"graph-v1{extension}"
     qrgap.save_graph(model, path := tmp_path / kept.name, qrgap.QRPolicy(1, 2, 1))
     assert contents(read(path), fuzzy=True) == contents(read(kept), fuzzy=True)
     assert "qrgap.graph" in path.read_text("utf-8")
+
+
+@pytest.mark.parametrize("settings", [{"policy": RULE}, {"mdp": True}], ids=["rule", "mdp"])
+def test_gexf_keeps_parallel_edges_apart_and_weighs_them_by_rate(settings, tmp_path):
+    model, path = paper_model(expiry_rate=1 / 7, capacity=6), tmp_path / "g.gexf"
+    qrgap.save_graph(model, path, uniformized=True, **settings)
+    edges = ElementTree.parse(path).findall(".//{http://gexf.net/1.3}edge")
+    keys = {(edge.attrib["source"], edge.attrib["target"], edge.attrib["kind"]) for edge in edges}
+    assert len({key[:2] for key in keys}) < len(keys) == len(edges)
+    assert all(edge["weight"] == edge["rate"] for *_, edge in read(path).edges(data=True))
+
+
+@pytest.mark.parametrize("program", ["dot", "neato", "fdp", "circo", "twopi"])
+def test_graphviz_lays_out_a_file_without_a_warning(program, fixtures, tmp_path):
+    if not shutil.which(program):
+        pytest.skip("Graphviz is not installed.")
+    model = qrgap.load_model(fixtures / "odd-names.toml")
+    qrgap.save_graph(model, path := tmp_path / "g.dot", qrgap.QRPolicy(1, 2, 1))
+    for each in (path, fixtures / "graph-v2.dot"):
+        done = subprocess.run([program, "-Tjson0", each], capture_output=True, check=True)
+        assert not done.stderr
+        facts = json.loads(done.stdout, strict=False)
+        assert facts["version"] == "2"
+        assert qrgap.Model(**json.loads(facts["qrgap_model"].replace("\\\\", "\\"))) == model
 
 
 def test_a_file_carries_its_model(tmp_path):
