@@ -2,10 +2,37 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
 from qrgap.formatting import number
 from qrgap.policies.methods import MethodResult
+
+_MOST_LISTED = 8
+
+
+def _span_words(span: Sequence[int]) -> str:
+    """Return one parameter's values in an enumeration, where a tuple is (first, last)."""
+    ends = f"{span[0]} to {span[-1]}"
+    if isinstance(span, tuple):
+        return ends
+    if isinstance(span, range) and len(span) > 2:
+        return f"{ends} in steps of {span.step}"
+    if len(span) > _MOST_LISTED:
+        return f"at {len(span):,} values from {ends}"
+    return f"in {{{', '.join(map(str, span))}}}"
+
+
+def _enumeration_note(found: MethodResult) -> str:
+    spans = {key.upper(): found.settings[key] for key in ("q1", "q2", "r1")}
+    words = ", ".join(f"{key} {_span_words(span)}" for key, span in spans.items())
+    asked = math.prod(s[1] - s[0] + 1 if isinstance(s, tuple) else len(s) for s in spans.values())
+    fit = " that fit the capacity" * (found.evaluations < asked)
+    return (
+        f"enumeration {found.policy} is the cheapest of the {found.evaluations:,} with "
+        f"{words}{fit}."
+    )
 
 
 def method_note(found: MethodResult, true_cost: str) -> str:
@@ -20,8 +47,7 @@ def method_note(found: MethodResult, true_cost: str) -> str:
         days = number(settings["days"])
         return f"traditional {rule} takes the unit of time to have {days} day{'s' * (days != '1')}."
     if found.name == "enumeration":
-        spans = ", ".join("{} {} to {}".format(k.upper(), *settings[k]) for k in ("q1", "q2", "r1"))
-        return f"enumeration {rule} is the cheapest of the {found.evaluations:,} with {spans}."
+        return _enumeration_note(found)
     moves = len(found.trace) - 1
     guard = " Rounding would have stalled the step, so it fell by 1 instead." * bool(found.stalls)
     return (
@@ -31,12 +57,18 @@ def method_note(found: MethodResult, true_cost: str) -> str:
     )
 
 
+def _plain(setting: Any) -> Any:
+    # A bare list of two values would read as the first and the last.
+    if isinstance(setting, range | list):
+        return {"values": list(setting)}
+    return list(setting) if isinstance(setting, tuple) else setting
+
+
 def method_dict(found: MethodResult) -> dict[str, Any]:
     """Return the method's part of a policy's entry in a JSON result."""
-    settings = {k: list(v) if isinstance(v, tuple) else v for k, v in found.settings.items()}
     return {
         "name": found.name,
-        "settings": settings,
+        "settings": {key: _plain(value) for key, value in found.settings.items()},
         "approximate_cost": found.approximate_cost,
         "evaluations": found.evaluations,
         "stalls": found.stalls,

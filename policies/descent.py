@@ -1,10 +1,11 @@
 """A reconstruction of the paper's Algorithm 1, a local search along one parameter at a time.
 
-    while a > 1:
+    while a ≥ 1:
         move Q1 by ±a while that lowers the objective, then Q2, then R1
         a ← round(a·p), or a − 1 if that is less
 
-The printed algorithm never updates its TC, and leaves the start, a, p and the bounds unstated.
+The last pass is always one at a = 1. The listing does not update its TC, and leaves the start, a, p
+and the bounds unstated.
 """
 
 from __future__ import annotations
@@ -78,7 +79,7 @@ def heuristic(
     step: int | None = None,
     p: float = 0.5,
     objective: str | Objective = "exact",
-    unit_step: bool = False,
+    unit_step: bool = True,
     top_up: bool = True,
 ) -> MethodResult:
     """Run a reconstruction of the paper's Algorithm 1. It is a local search, and proves nothing.
@@ -91,14 +92,14 @@ def heuristic(
     start : QRPolicy or (Q1, Q2, R1), optional
         By default (1, ⌊EOQ⌋, ⌊EOQ⌋), within the capacity.
     step : int, optional
-        The first step a, at least 2. By default ⌊EOQ/10⌋, for the larger of K and K1.
+        The first step a. By default ⌊EOQ/10⌋, for the larger of K and K1, and at least 2.
     p : float
         The factor that shrinks the step, between 0 and 1.
     objective : {"exact", "printed", "approximate"} or callable
         The true cost, the paper's closed forms as printed, its equation 5, or a function of
         (model, rule).
     unit_step : bool
-        True adds a last pass with a step of 1, which the printed algorithm never tries.
+        False leaves out the last pass, whose step is 1. `step` must then be at least 2.
     top_up : bool
         False searches the rules that do not top up on recovery.
     """
@@ -112,7 +113,8 @@ def heuristic(
     first.decisions(model)
     if step is None:
         step = max(2, _eoq(model, max(fixed, model.primary_fixed_cost)) // 10)
-    step = whole("step", step, 2)
+    unit_step = truth("unit_step", unit_step)
+    step = whole("step", step, 1 if unit_step else 2)
     if (p := positive("p", p)) >= 1:
         raise InputError(f"p is {p:g}, so the step would not shrink. Give a number below 1.")
     price = _objective(model, objective, first)
@@ -139,7 +141,7 @@ def heuristic(
 
     at: tuple[int, ...] = first.q1, first.q2, first.r1
     trace = [Move(0, first.q1, first.q2, first.r1, cost(at))]
-    for size, stalled in _steps(step, p, truth("unit_step", unit_step)):
+    for size, stalled in _steps(step, p, unit_step):
         stalls += stalled
         for axis in range(3):
             while True:
@@ -154,7 +156,7 @@ def heuristic(
         "step": step,
         "p": p,
         "objective": getattr(objective, "__name__", "custom") if callable(objective) else objective,
-        "unit_step": bool(unit_step),
+        "unit_step": unit_step,
         "top_up": first.top_up,
     }
     rule = QRPolicy(at[0], at[1], at[2], top_up)

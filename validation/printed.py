@@ -1,7 +1,7 @@
 """The closed forms of Appendices A (μ < α) and B (μ > α) as printed, faults included.
 
-They are model-transcribed from a scan. Where a final equation is illegible there (50, 77, 80 and
-115), the legible one behind it is used (49, 76, 119 and 114). Equation 44 stands in for its
+They are model-transcribed, and agree with the typeset article. The final equations 50, 77, 80 and
+115 are computed in their equivalent forms 49, 76, 119 and 114. Equation 44 stands in for its
 misprinted solution, equation 45. Probabilities are multiples of x = P(Q1+R1,A), which each
 function finds last.
 """

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -26,7 +25,7 @@ class Curves:
         self._printed = {
             entry.instance: (entry.rule, entry.cost)
             for entry in (each.printed for each in audited)
-            if entry.method == "optimal" and entry.rule and entry.cost
+            if entry.method == "optimal"
         }
 
     def _line(
@@ -34,7 +33,7 @@ class Curves:
     ) -> None:
         colour, marker = COLOURS[series], MARKERS[series]
         exact = [y(i, *self._exact[i]) for i in run]
-        printed = [y(i, *self._printed[i]) if i in self._printed else math.nan for i in run]
+        printed = [y(i, *self._printed[i]) for i in run]
         axes.plot(xs, exact, color=colour, marker=marker, markersize=3.5, linestyle=line)
         axes.plot(xs, printed, color=colour, marker=marker, ms=8, mfc="none", mew=0.8, ls="")
 

@@ -22,11 +22,11 @@ def _section(title: str, points: list[str]) -> str:
 
 
 def _printed_gaps(audited: list[Audited]) -> str:
-    rows = [["Printed rules", "Legible", "Optimal", "Mean true gap", "Median", "Largest"]]
+    rows = [["Printed rules", "Optimal", "Mean true gap", "Median", "Largest"]]
     for method in ("optimal", *METHODS):
-        gaps = [true_gap(e.gap) for e in audited if e.gap and e.printed.method == method]
+        gaps = [true_gap(e.gap) for e in audited if e.printed.method == method]
         spread = statistics.fmean(gaps), statistics.median(gaps), max(gaps)
-        rows.append([method, str(len(gaps)), str(gaps.count(0)), *(f"{g:,.2%}" for g in spread)])
+        rows.append([method, str(gaps.count(0)), *(f"{g:,.2%}" for g in spread)])
     return table(rows)
 
 
@@ -34,12 +34,11 @@ def _shown(solutions: Solutions, audited: list[Audited], checks: list[Check]) ->
     reached = sum(s.gaps["optimal"].gap == 0 and s.rule().q1 == 1 for s in solutions.values())
     optima = [entry for entry in audited if entry.printed.method == "optimal"]
     below = [entry for entry in optima if entry.below_optimum]
-    first = next(entry for entry in below if entry.gap)
-    assert first.gap is not None
+    first = below[0]
     of_below = collections.Counter(entry.verdict for entry in below)
     exact = []
     for case in (1, 2, 3):
-        verdicts = [e.verdict for e in audited if e.verdict and e.printed.method == f"case{case}"]
+        verdicts = [e.verdict for e in audited if e.printed.method == f"case{case}"]
         exact.append(f"{verdicts.count(audit.EXACT)} of {len(verdicts)} in Case {case}")
     failed = sorted({check.remark for check in checks if not check.supported})
     return [
@@ -50,9 +49,9 @@ def _shown(solutions: Solutions, audited: list[Audited], checks: list[Check]) ->
         f"printed at {first.printed.cells['cost']} and costs {first.gap.cost:.4f}. The optimum is "
         f"{first.optimal.cost:.4f}, at {solutions[first.printed.instance].rule()}.",
         f'In audit.csv, {of_below[audit.BELOW_OPTIMUM]} of those have the verdict "'
-        f'{audit.BELOW_OPTIMUM}". Of the rest, {of_below[None]} has an illegible rule, and '
-        f'{of_below[audit.EXACT]} is "{audit.EXACT}": within one unit of its last digit.',
-        f"Table 2's legible costs that are exact: {', '.join(exact)}.",
+        f'{audit.BELOW_OPTIMUM}", and {of_below[audit.EXACT]} has "{audit.EXACT}": it is within '
+        "one unit of its last digit.",
+        f"Table 2's costs that are exact: {', '.join(exact)}.",
         f"Of {len(checks)} tests of Remarks 1 to 10, the exact optima pass "
         f"{sum(check.supported for check in checks)}."
         + f" The others test parts of Remarks {', '.join(map(str, failed))}."
@@ -65,10 +64,9 @@ def _inferred(inferred: list[Inferred], audited: list[Audited]) -> list[str]:
     naive = [entry for entry in inferred if entry.printed.method == "naive"]
     matched = sum(entry.source in (audit.AS_PRINTED, audit.SLIP) for entry in naive)
     points = [
-        f"Of {len(inferred)} complete entries, {counts[audit.AS_PRINTED]} follow from the "
+        f"Of {len(inferred)} entries, {counts[audit.AS_PRINTED]} follow from the "
         f"appendices as printed, and {counts[audit.SLIP]} more with λ/(λ+α) for λ/(λ+μ) in "
-        f"equation 42 or 119. {counts[audit.COPY]} repeat another instance. "
-        f"{counts[audit.ONE_DIGIT]} match a rule one digit away, as if the scan were misread, and "
+        f"equation 42 or 119. {counts[audit.COPY]} repeat another instance, and "
         f"{counts[audit.UNEXPLAINED]} are unexplained.",
         f"These counts take the naive R1 to be 1, where 0 is printed: {matched} of {len(naive)} "
         "naive costs then match.",
@@ -78,7 +76,7 @@ def _inferred(inferred: list[Inferred], audited: list[Audited]) -> list[str]:
         f"The printed optimum of {entry.printed.instance}, with a true gap of "
         f"{true_gap(entry.gap):.1%}, is one of the repeats."
         for entry in audited
-        if entry.gap and entry.printed.method == "optimal" and entry.printed in copies
+        if entry.printed.method == "optimal" and entry.printed in copies
     ]
 
 
@@ -89,7 +87,7 @@ def summary(
     return "\n\n".join(
         (
             "Shourabizadeh, Kundakcioglu, Bozkir, Tufekci and Henry (2023), recomputed.\n"
-            "An instance is (K/h, μ, λ, α). Printed figures are model-transcribed from a scan.",
+            "An instance is (K/h, μ, λ, α).",
             _section("Shown by computation", _shown(solutions, audited, checks)),
             _printed_gaps(audited),
             _section("Inferred, not shown", _inferred(inferred, audited)),
@@ -99,7 +97,7 @@ def summary(
 
 def studies(settings: list[Row], simulated: list[Simulated]) -> str:
     """Return the short summary of the two studies."""
-    exact = [row["mean_gap"] for row in settings if row["objective"] == "exact"]
+    exact = [r["mean_gap"] for r in settings if r["objective"] == "exact" and r["unit_step"]]
     default = next(row for row in settings if Setting()._asdict().items() <= row.items())
     others = [each for each in simulated if each.shape.kind != "exponential"]
     ratios = [e.cost.cost / e.exponential_cost for e in others if e.method == "optimal"]
@@ -107,10 +105,10 @@ def studies(settings: list[Row], simulated: list[Simulated]) -> str:
     intervals = [excess.interval for excess in excesses if excess.interval]
     dearer, cheaper = sum(i[0] > 0 for i in intervals), sum(i[1] < 0 for i in intervals)
     points = [
-        f"Algorithm 1, reconstructed, has a mean gap of {default['mean_gap']:.2%} with qrgap's "
-        f"defaults, and from {min(exact):.2%} to {max(exact):.2%} over {len(exact)} settings that "
-        "minimize the exact cost. The paper does not state its settings, and the defaults are "
-        "among the best of those tried.",
+        f"Algorithm 1, reconstructed, has a mean gap of {default['mean_gap']:.2%} and a largest of "
+        f"{default['largest_gap']:.2%} with qrgap's defaults. The paper does not state its "
+        f"settings. Over {len(exact)} choices of the start, the first step and p, the mean is from "
+        f"{min(exact):.2%} to {max(exact):.2%}.",
         f"Simulated on {len(STUDIED)} instances with other up and down times of the same means, "
         f"the rule that is optimal for exponential times costs about {min(ratios):.1f} to "
         f"{max(ratios):.1f} times its exponential cost. Of {len(excesses)} comparisons with "

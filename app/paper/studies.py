@@ -27,15 +27,15 @@ def _setting_label(setting: Setting) -> str:
     label = f"from {setting.start}, step {setting.step}, p = {setting.p:g}"
     if setting.objective != "exact":
         return f"defaults, {setting.objective} objective"
-    if setting.unit_step:
-        return "defaults, with a last step of 1"
+    if not setting.unit_step:
+        return "defaults, without the step of 1"
     return f"defaults: {label}" if setting == Setting() else label
 
 
 def settings_figure(runs: list[Run], audited: list[Audited]) -> Figure:
     """Return each instance's gap under each setting of Algorithm 1."""
     printed = (entry.gap for entry in audited if entry.printed.method == "heuristic")
-    rows = {"the paper's printed rules": [true_gap(gap) for gap in printed if gap]}
+    rows = {"the paper's printed rules": [true_gap(gap) for gap in printed]}
     for setting in SETTINGS:
         rows[_setting_label(setting)] = [true_gap(r.gap) for r in runs if r.setting == setting]
     figure, ((axes,),) = panels("Algorithm 1, reconstructed: true gap by setting", 1, 1, 6.4)

@@ -75,24 +75,23 @@ def audit_rows(audited: Iterable[Audited]) -> Iterator[Row]:
     for entry in audited:
         yield {
             **entry.printed.cells,
-            "exact_cost": entry.gap and entry.gap.cost,
+            "exact_cost": entry.gap.cost,
             "optimal_cost": entry.optimal.cost,
-            "true_gap": entry.gap and entry.gap.gap,
+            "true_gap": entry.gap.gap,
             "verdict": entry.verdict,
         }
 
 
 def inferred_rows(inferred: Iterable[Inferred]) -> Iterator[Row]:
-    """Yield each complete printed entry with what reproduces it."""
+    """Yield each printed entry with what reproduces it."""
     for entry in inferred:
         cells = entry.printed.cells
         yield {
-            **{key: cells[key] for key in cells if key not in ("gap_percent", "reading")},
+            **{key: cells[key] for key in cells if key != "gap_percent"},
             "r1_used": entry.r1,
             "formula_cost": entry.formula_cost,
             "cost_with_slip": entry.slip_cost,
             "likely_source": entry.source,
-            "rules_one_digit_away": "; ".join(map(str, entry.near_rules)),
         }
 
 

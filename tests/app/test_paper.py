@@ -21,6 +21,7 @@ from qrgap.paper.rebuild import file_names
 from support import close
 
 KEYS = ("secondary_fixed_cost", "disruption_rate", "demand_rate", "recovery_rate")
+COPIED = (10000, 9, 3600, 12)
 SMALL = [Path(__file__).parents[2] / "examples" / "small.toml"]
 
 
@@ -63,10 +64,44 @@ def test_the_headline_count_can_be_recovered_from_the_audit(output):
     optima = rows(output, "audit", method="optimal")
     below = [row for row in optima if float(row["cost"]) + 0.0005 < float(row["optimal_cost"])]
     verdicts = collections.Counter(row["verdict"] for row in below)
-    assert verdicts == {"below the optimum": 57, "": 1, "exact": 1}
+    assert verdicts == {"below the optimum": 58, "exact": 1}
     text = " ".join(output[1].split())
-    assert '57 of those have the verdict "below the optimum"' in text
-    assert '1 has an illegible rule, and 1 is "exact"' in text
+    assert '58 of those have the verdict "below the optimum", and 1 has "exact"' in text
+
+
+@pytest.mark.parametrize(
+    ("method", "optimal", "mean", "largest"),
+    [
+        ("optimal", 5, "1.23%", "48.86%"),
+        ("naive", 0, "567.68%", "3,861.35%"),
+        ("traditional", 0, "1,108.90%", "12,590.88%"),
+        ("heuristic", 0, "1.03%", "7.35%"),
+    ],
+)
+def test_the_printed_rules_have_these_true_gaps(output, method, optimal, mean, largest):
+    optima = {instance(row): cost(row, rule(row, "optimal_")) for row in rows(output, "table3")}
+    printed = rows(output, "audit", method=method)
+    gaps = [cost(row, rule(row)) / optima[instance(row)] - 1 for row in printed]
+    assert (len(gaps), sum(gap < 1e-9 for gap in gaps)) == (72, optimal)
+    assert (f"{statistics.mean(gaps):,.2%}", f"{max(gaps):,.2%}") == (mean, largest)
+    (line,) = (line.split() for line in output[1].splitlines() if line.startswith(method))
+    assert (line[1], line[2], line[4]) == (str(optimal), mean, largest)
+
+
+def test_the_copied_instance_alone_has_a_large_gap_or_a_wrong_case_1(output):
+    *_, second, first = sorted(
+        rows(output, "audit", method="optimal"), key=lambda row: float(row["true_gap"])
+    )
+    assert (instance(first), f"{float(second['true_gap']):.1%}") == (COPIED, "2.9%")
+    wrong = [row for row in rows(output, "audit", method="case1") if row["verdict"] != "exact"]
+    assert list(map(instance, wrong)) == [COPIED]
+    assert "71 of 72 in Case 1, 10 of 72 in Case 2, 14 of 72 in Case 3" in output[1]
+
+
+@pytest.mark.parametrize(("method", "times"), [("naive", 51), ("traditional", 35)])
+def test_the_printed_costs_of_the_rules_of_thumb_reach_many_times_the_exact(output, method, times):
+    printed = rows(output, "audit", method=method)
+    assert round(max(float(row["cost"]) / cost(row, rule(row)) for row in printed)) == times
 
 
 def test_no_figure_is_blank_or_cut_off(output):
@@ -84,7 +119,7 @@ def test_figures_come_in_vector_formats(folder, extension, opening):
 
 def test_the_audit_keeps_the_print_and_adds_four_columns(output):
     text = (resources.files("qrgap.validation.paper") / "published.csv").read_text("utf-8")
-    assert "Shourabizadeh" in text and "model-transcribed" in text
+    assert "Shourabizadeh" in text and "typeset article" in text
     source = list(csv.reader(line for line in text.splitlines() if line[0] != "#"))
     audit = rows(output, "audit")
     assert list(audit[0]) == [*source[0], "exact_cost", "optimal_cost", "true_gap", "verdict"]
@@ -97,19 +132,15 @@ def test_each_verdict_follows_from_the_closed_forms(output):
     for row in rows(output, "audit"):
         optimum = optima[instance(row)]
         assert float(row["optimal_cost"]) == close(optimum)
-        assert (row["verdict"] == "") == (row["reading"] == "illegible")
-        if not (row["q1"] and row["q2"] and row["r1"]):
-            assert row["exact_cost"] == row["true_gap"] == ""
-        elif row["cost"]:
-            true, printed = cost(row, rule(row)), float(row["cost"])
-            assert float(row["exact_cost"]) == close(true)
-            assert float(row["true_gap"]) == close(true / optimum - 1, abs=1e-9)
-            assert {
-                "exact": abs(printed - true) < (0.01 if true > 600 else 0.001),
-                "below the optimum": printed < optimum,
-                "too low": optimum - 0.001 < printed < true - 0.001,
-                "too high": printed > true + 0.001,
-            }[row["verdict"]], row
+        true, printed = cost(row, rule(row)), float(row["cost"])
+        assert float(row["exact_cost"]) == close(true)
+        assert float(row["true_gap"]) == close(true / optimum - 1, abs=1e-9)
+        assert {
+            "exact": abs(printed - true) < (0.01 if true > 600 else 0.001),
+            "below the optimum": printed < optimum,
+            "too low": optimum - 0.001 < printed < true - 0.001,
+            "too high": printed > true + 0.001,
+        }[row["verdict"]], row
 
 
 def test_the_rules_of_thumb_are_the_printed_ones(output):
@@ -131,12 +162,11 @@ def test_no_neighbour_in_its_case_beats_a_rule_of_table_2(output):
 
 def test_nearly_every_printed_cost_is_reproduced(output):
     sources = collections.Counter(row["likely_source"] for row in rows(output, "inferred"))
-    explained = {"printed formulas": 349, "one slip": 120, "copy": 4, "one digit": 5}
-    assert sources == explained | {"unexplained": 4}
-    near = {r["cost"]: r["rules_one_digit_away"] for r in rows(output, "inferred")}
-    assert (near["795.176"], near["8.414"], near["82.665"]) == ("(6, 736, 734)", "(5, 19, 1)", "")
+    assert sources == {"printed formulas": 370, "one slip": 126, "copy": 4, "unexplained": 4}
+    unexplained = {row["cost"] for row in rows(output, "inferred", likely_source="unexplained")}
+    assert unexplained == {"82.665", "1812.912"}
     copies = {instance(row) for row in rows(output, "inferred", likely_source="copy")}
-    assert copies == {(10000, 9, 3600, 12)}
+    assert copies == {COPIED}
 
 
 def test_remarks_are_counted_from_table_3(output):
@@ -158,16 +188,15 @@ def test_settings_summarize_their_runs(output):
     for row in rows(output, "heuristic-settings"):
         gaps = [float(run["gap"]) for run in runs[tuple(row.values())[:5]]]
         assert (len(gaps), float(row["mean_gap"])) == (72, close(statistics.mean(gaps)))
-    defaults = runs["(1, EOQ, EOQ)", "EOQ/10", "0.5", "exact", "False"]
+    defaults = runs["(1, EOQ, EOQ)", "EOQ/10", "0.5", "exact", "True"]
     assert list(map(rule, defaults)) == [rule(r, "heuristic_") for r in rows(output, "table3")]
 
 
 def test_the_default_settings_do_no_worse_than_the_authors_own_rules(output):
-    printed = [
-        float(r["true_gap"]) for r in rows(output, "audit", method="heuristic") if r["true_gap"]
-    ]
+    printed = [float(row["true_gap"]) for row in rows(output, "audit", method="heuristic")]
     ours = [float(row["heuristic_gap"]) for row in rows(output, "table3")]
     assert statistics.mean(ours) <= statistics.mean(printed) and max(ours) <= max(printed)
+    assert (f"{statistics.mean(ours):.2%}", f"{max(ours):.1%}") == ("0.07%", "1.0%")
 
 
 def test_the_simulation_agrees_with_exact_costs_only_for_exponential_times(output):
@@ -200,7 +229,7 @@ def test_solve_gives_a_methods_settings_and_trace(cli):
 
 def test_the_printed_formulas_are_an_objective_on_the_command_line(cli):
     # Table 3 prints 11.900 for this rule, whose true cost is 12.4271.
-    policy = "heuristic:objective=printed,start=1,30,0,step=2"
+    policy = "heuristic:objective=printed,start=1,30,0,step=1"
     (entry,) = cli.json("solve", *SMALL, "--policy", policy)["policies"]
     assert (rule(entry), entry["method"]["settings"]["objective"]) == ((1, 30, 0), "printed")
     assert entry["method"]["trace"][-1]["objective"] == pytest.approx(11.900, abs=5e-4)

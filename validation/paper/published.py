@@ -1,4 +1,4 @@
-"""The figures printed in Tables 2 and 3. published.csv gives their credit and reading."""
+"""The figures printed in Tables 2 and 3. published.csv gives their credit."""
 
 from __future__ import annotations
 
@@ -13,13 +13,13 @@ from qrgap.validation.paper.instances import Instance
 
 @dataclass(frozen=True, eq=False)
 class Printed:
-    """One method's entry for one instance. What is illegible is None."""
+    """One method's entry for one instance."""
 
     cells: Mapping[str, str]
     method: str
     instance: Instance
-    cost: float | None
-    rule: QRPolicy | None
+    cost: float
+    rule: QRPolicy
 
     @property
     def unit(self) -> float:
@@ -31,17 +31,16 @@ class Printed:
 
     def matches(self, cost: float) -> bool:
         """Return whether `cost` is within one unit of the print's last digit."""
-        return self.cost is not None and abs(cost - self.cost) < self.unit
+        return abs(cost - self.cost) < self.unit
 
 
 def _printed(cells: dict[str, str]) -> Printed:
-    q1, q2, r1 = cells["q1"], cells["q2"], cells["r1"]
     return Printed(
         cells,
         cells["method"],
         Instance(*(int(cells[key]) for key in Instance._fields)),
-        float(cells["cost"]) if cells["cost"] else None,
-        QRPolicy(int(q1), int(q2), int(r1)) if q1 and q2 and r1 else None,
+        float(cells["cost"]),
+        QRPolicy(int(cells["q1"]), int(cells["q2"]), int(cells["r1"])),
     )
 
 

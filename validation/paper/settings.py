@@ -23,7 +23,7 @@ class Setting(NamedTuple):
     step: str = "EOQ/10"
     p: float = 0.5
     objective: str = "exact"
-    unit_step: bool = False
+    unit_step: bool = True
 
 
 SETTINGS = (
@@ -32,7 +32,7 @@ SETTINGS = (
         itertools.product(("(1, EOQ, 0)", "(1, EOQ, EOQ)"), ("EOQ", "EOQ/10"), (0.1, 0.5, 0.8)),
     ),
     Setting(start="(1, 1, 0)"),
-    Setting(unit_step=True),
+    Setting(unit_step=False),
     Setting(objective="printed"),
     Setting(objective="approximate"),
 )
