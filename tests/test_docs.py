@@ -22,12 +22,17 @@ from pathlib import Path
 from unittest import mock
 
 import click
+import numpy as np
 import pytest
 from click.testing import CliRunner
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 import qrgap
 from qrgap.cli import progress
 from qrgap.cli.main import cli
+from support import Definition, controller_of
+from support.exact import moves
 
 ROOT = Path(__file__).resolve().parent.parent
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
@@ -177,18 +182,35 @@ def test_the_citation_is_of_this_version():
 
 def test_the_table_of_gaps_is_what_its_script_prints():
     page = (ROOT / "docs/when-optimal.md").read_text(encoding="utf-8")
-    table = "".join(line for line in page.splitlines(keepends=True) if line.startswith("|"))
-    assert execute(["python", str(ROOT / "examples/gap_table.py")]) == (0, table)
+    status, table = execute(["python", str(ROOT / "examples/gap_table.py")])
+    assert status == 0 and page.endswith(f"\n\n{table}")
 
 
 def test_the_package_docstring_is_true():
     run_doctest(qrgap.__doc__, {}, "qrgap")
 
 
+def chain_cost(model, policy):
+    """Solve the Poisson equation of the tests' own chain, with the gain as the first unknown."""
+    spec = Definition(model)
+    listed = moves(spec, *controller_of(model, policy))
+    index = {state: number for number, state in enumerate(listed)}
+    system, costs = sparse.lil_array((len(index), len(index))), np.zeros(len(index))
+    for state, row in index.items():
+        costs[row] = spec.keeping * state[0] + sum(move[0] * move[2] for move in listed[state])
+        for rate, to, *_ in listed[state]:
+            system[row, row] += float(rate)
+            system[row, index[to]] -= float(rate)
+    system[:, 0] = 1.0
+    return spsolve(system.tocsc(), costs)[0]
+
+
 @pytest.mark.parametrize("path", MODELS, ids=short)
 def test_every_example_model_solves_to_the_default_width(path):
-    optimal = qrgap.solve(qrgap.load_model(path))
-    assert optimal.lower_bound <= optimal.cost <= optimal.upper_bound
+    optimal = qrgap.solve(model := qrgap.load_model(path))
+    # The cost is clipped into its bounds, so they are held to a cost that is found without them.
+    independent = chain_cost(model, optimal.policy)
+    assert optimal.lower_bound * (1 - 1e-11) <= independent <= optimal.upper_bound * (1 + 1e-11)
     assert optimal.upper_bound - optimal.lower_bound <= 1e-9 * optimal.cost
 
 
