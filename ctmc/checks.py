@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import math
 import numbers
+import re
 from collections.abc import Iterable
 from decimal import Decimal
 
@@ -21,12 +22,21 @@ def shown(value: object) -> str:
     return text if len(text) <= 80 else text[:77] + "..."
 
 
+def _is_slip(typed: str, name: str) -> bool:
+    """Return whether two names are alike apart from the words that they share, such as "rate"."""
+    ours, theirs = (re.split(r"[\W_]+", text) for text in (typed, name))
+    left = "".join(word for word in ours if word not in theirs)
+    right = "".join(word for word in theirs if word not in ours)
+    return not (left and right) or difflib.SequenceMatcher(None, left, right).ratio() > 0.65
+
+
 def suggestion(word: object, known: Iterable[str]) -> str:
     """Return a sentence that offers the nearest of the `known` names, or else lists them."""
     names = {name.casefold(): name for name in known}
-    near = difflib.get_close_matches(str(word)[:100].casefold(), names, n=1)
-    if near:
-        return f"Did you mean {shown(names[near[0]])}?"
+    typed = str(word)[:100].casefold()
+    for near in difflib.get_close_matches(typed, names):
+        if _is_slip(typed, near):
+            return f"Did you mean {shown(names[near])}?"
     return f"Choose from {', '.join(shown(name) for name in names.values())}."
 
 

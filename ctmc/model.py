@@ -6,9 +6,10 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
-from qrgap.ctmc.checks import amount, label, shown, suggestion, truth, whole
+from qrgap.ctmc.checks import amount, label, shown, truth, whole
 from qrgap.ctmc.errors import InputError
 from qrgap.ctmc.phases import Phase, checked_phases, closed_classes
+from qrgap.ctmc.synonyms import key_advice
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -96,7 +97,7 @@ class Model:
         **unknown: object,
     ) -> None:
         for key in unknown:
-            raise InputError(f"Unknown key {shown(key)}. {suggestion(key, MODEL_KEYS)}")
+            raise InputError(f"Unknown key {shown(key)}. {key_advice(key, MODEL_KEYS)}")
         switching = {"disruption_rate": disruption_rate, "recovery_rate": recovery_rate}
         for key, value in switching.items():
             if phases is not None and value is not None:

@@ -1,0 +1,70 @@
+"""A key that a model lacks gets the one that serves, or is said not to be modelled."""
+
+import re
+
+import pytest
+
+import qrgap
+from qrgap.ctmc import synonyms
+from qrgap.ctmc.model import MODEL_KEYS
+from support import paper_model
+
+
+def advice(key):
+    with pytest.raises(qrgap.InputError, match=f'^Unknown key "{key}". ') as caught:
+        paper_model(**{key: 1})
+    return str(caught.value).removeprefix(f'Unknown key "{key}". ')
+
+
+@pytest.mark.parametrize(
+    ("key", "modelled", "keys"),
+    [
+        ("lead_time", False, []),
+        ("secondaryLeadTime", False, []),
+        ("backorder_cost", False, []),
+        ("discount_rate", False, []),
+        ("pack_size", False, []),
+        ("shortage_cost", False, ["secondary_fixed_cost", "secondary_unit_cost"]),
+        ("Stock-out cost", False, ["secondary_fixed_cost", "secondary_unit_cost"]),
+        ("shelf_life", False, ["expiry_rate"]),
+        ("ordering_cost", True, ["primary_fixed_cost", "secondary_fixed_cost"]),
+        ("shortage_rate", True, ["disruption_rate"]),
+        ("storage_cost", True, ["holding_cost"]),
+        ("MTTR", True, ["recovery_rate"]),
+    ],
+)
+def test_a_word_of_the_field_gets_the_keys_that_serve(key, modelled, keys):
+    said = advice(key)
+    assert ("not modelled" not in said, re.findall(r'"(\w+)"', said)) == (modelled, keys)
+
+
+@pytest.mark.parametrize("key", ["defect_rate", "delivery_rate", "transport_cost", "tax_rate"])
+def test_a_shared_ending_is_no_reason_to_suggest_a_key(key):
+    assert advice(key).startswith("Choose from")
+
+
+@pytest.mark.parametrize(
+    ("slip", "key"),
+    [
+        ("demand", "demand_rate"),
+        ("demnad_rate", "demand_rate"),
+        ("holdingcost", "holding_cost"),
+        ("recovery_rte", "recovery_rate"),
+        ("secondary_fix_cost", "secondary_fixed_cost"),
+    ],
+)
+def test_a_slip_of_the_hand_gets_its_key(slip, key):
+    assert advice(slip) == f'Did you mean "{key}"?'
+
+
+def test_a_model_file_gets_the_same_advice(tmp_path):
+    path = tmp_path / "drug.toml"
+    path.write_text('"Lead time" = "3 days"\n')
+    with pytest.raises(qrgap.InputError, match=r"drug\.toml: .*Lead times are not modelled"):
+        qrgap.load_model(path)
+
+
+def test_the_table_names_only_real_keys_and_denies_none():
+    assert set(re.findall(r'"(\w+)"', " ".join(synonyms._ADVICE.values()))) <= set(MODEL_KEYS)
+    for key in MODEL_KEYS:
+        assert synonyms.key_advice(key, MODEL_KEYS) == f'Did you mean "{key}"?'
