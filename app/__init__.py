@@ -24,14 +24,12 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from qrgap.ctmc.bounds import Bounds as Bounds
-    from qrgap.ctmc.chain import chain as chain
     from qrgap.ctmc.decisions import Policy as Policy
     from qrgap.ctmc.durations import phases_from_durations as phases_from_durations
     from qrgap.ctmc.errors import ConvergenceError as ConvergenceError
     from qrgap.ctmc.errors import InputError as InputError
     from qrgap.ctmc.errors import QRGapError as QRGapError
     from qrgap.ctmc.evaluation import Evaluation as Evaluation
-    from qrgap.ctmc.evaluation import evaluate as evaluate
     from qrgap.ctmc.model import Model as Model
     from qrgap.ctmc.phases import Phase as Phase
     from qrgap.files.certificates import VerificationError as VerificationError
@@ -56,6 +54,8 @@ if TYPE_CHECKING:
     from qrgap.plots.sweeps import plot_sweep as plot_sweep
     from qrgap.policies.comparison import Comparison as Comparison
     from qrgap.policies.comparison import compare as compare
+    from qrgap.policies.costs import chain as chain
+    from qrgap.policies.costs import evaluate as evaluate
     from qrgap.policies.descent import heuristic as heuristic
     from qrgap.policies.eoq import naive as naive
     from qrgap.policies.eoq import traditional as traditional
@@ -84,11 +84,10 @@ if TYPE_CHECKING:
 # No module of this package may share a name with one of these, or importing it would hide the name.
 _MODULES = {
     "ctmc.bounds": ("Bounds",),
-    "ctmc.chain": ("chain",),
     "ctmc.decisions": ("Policy",),
     "ctmc.durations": ("phases_from_durations",),
     "ctmc.errors": ("ConvergenceError", "InputError", "QRGapError"),
-    "ctmc.evaluation": ("Evaluation", "evaluate"),
+    "ctmc.evaluation": ("Evaluation",),
     "ctmc.model": ("Model",),
     "ctmc.phases": ("Phase",),
     "files.certificates": ("VerificationError", "save_certificate", "verify"),
@@ -105,6 +104,7 @@ _MODULES = {
     "plots.orders": ("plot_policy",),
     "pages.report": ("save_report",),
     "policies.comparison": ("Comparison", "compare"),
+    "policies.costs": ("chain", "evaluate"),
     "policies.descent": ("heuristic",),
     "policies.eoq": ("naive", "traditional"),
     "policies.explanation": ("Explanation", "explain"),

@@ -87,8 +87,8 @@ def decisions_of(model: Model, policy: object) -> Decisions:
         if hasattr(policy, "policy"):
             raise InputError(f"policy is a result ({type(policy).__name__}). Give its .policy.")
         raise InputError(
-            f"policy is {shown(policy)}. Give a policy, such as qrgap.QRPolicy(q1=1, q2=30, r1=0) "
-            "or qrgap.solve(model).policy."
+            f"policy is {shown(policy)}. Give a policy, such as qrgap.QRPolicy(q1=1, q2=30, r1=0), "
+            'or a name, such as "optimal".'
         )
     decisions: Decisions = method(model)
     return decisions

@@ -21,6 +21,9 @@ from qrgap.policies.optimal import solve
 from qrgap.policies.ranges import enumeration
 from qrgap.policies.search import best_qr
 
+# The forms in which a public function takes a policy.
+Wanted = Policy | MethodResult | str
+
 METHODS: dict[str, Callable[..., MethodResult]] = {
     "naive": naive,
     "traditional": traditional,
@@ -99,7 +102,7 @@ def method_result(model: Model, policy: object) -> MethodResult | None:
         raise
 
 
-def resolve(model: Model, policy: Policy | MethodResult | str) -> Policy:
+def resolve(model: Model, policy: Wanted) -> Policy:
     """Return `policy`, or the policy for `model` that it names."""
     if isinstance(policy, MethodResult):
         return policy.policy

@@ -14,7 +14,7 @@ from qrgap.files.documents import check_extension
 from qrgap.files.mdp_formats import write_drn, write_npz
 from qrgap.mdp.explicit import MAX_ENTRIES, explicit_mdp
 from qrgap.policies.ceiling import highest_stock, stock_ceiling
-from qrgap.policies.named import resolve
+from qrgap.policies.named import Wanted, resolve
 from qrgap.policies.optimal import solve
 
 _MDP_WRITERS = {".npz": write_npz, ".drn": write_drn}
@@ -24,7 +24,7 @@ EXTENSIONS = (*_MDP_WRITERS, ".mtx", ".csv")
 def export(
     model: Model,
     path: FilePath,
-    policy: Policy | str | None = None,
+    policy: Wanted | None = None,
     *,
     max_stock: int | None = None,
     unit_steps: bool = False,
@@ -37,7 +37,7 @@ def export(
     path : path
         ``.npz`` is the uniformized MDP for pymdptoolbox, and ``.drn`` for Storm. ``.mtx`` is a
         policy's generator, and ``.csv`` its results by state.
-    policy : policy or name, optional
+    policy : policy, name or MethodResult, optional
         For ``.mtx`` and ``.csv``. By default the optimal one.
     max_stock : int, optional
         The MDP's stock ceiling. By default a quarter above what the optimal policy needs.
@@ -59,7 +59,8 @@ def export(
                 f"A stock ceiling and unit steps shape the MDP, but {extension} holds one policy's "
                 "chain. Leave them out, or write .npz or .drn."
             )
-        return _export_chain(model, resolve(model, policy or "optimal"), path, extension)
+        wanted = "optimal" if policy is None else policy
+        return _export_chain(model, resolve(model, wanted), path, extension)
     if policy is not None:
         raise InputError(
             f"{extension} holds the whole MDP, and no policy. Leave the policy out, "
