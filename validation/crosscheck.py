@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import contextlib
+import importlib.metadata
 import importlib.util
 import math
 import os
 import pickle
+import re
 import subprocess
 import sys
 import time
@@ -35,8 +37,8 @@ Watcher: TypeAlias = Callable[[str, Callable[[], object]], AbstractContextManage
 class PeerResult:
     """What one peer found. Only "agrees" and "disagrees" come with a cost.
 
-    The other statuses are "iteration cap", "time limit", "too large", "not installed", "imprecise"
-    and "failed".
+    The other statuses are "iteration cap", "time limit", "too large", "not installed", "too old",
+    "imprecise" and "failed".
     """
 
     name: str
@@ -105,11 +107,30 @@ def crosscheck(
 def _excuse(name: str, states: int) -> PeerResult | None:
     peer = peers.PEERS[name]
     if importlib.util.find_spec(peer.module) is None:
-        return PeerResult(name, "not installed", reason=f"pip install {peer.package}")
+        return PeerResult(name, "not installed", reason=f"pip install {peer.requirement}")
+    if (version := _version(peer.package)) and _release(version) < _release(peer.oldest):
+        reason = (
+            f"{peer.package} {version} is installed, and version {peer.oldest} or later is "
+            f"needed: pip install --upgrade {peer.requirement}"
+        )
+        return PeerResult(name, "too old", reason=reason)
     if states > peer.max_states:
         reason = f"{states:,} states, and it is given at most {peer.max_states:,}"
         return PeerResult(name, "too large", reason=reason)
     return None
+
+
+def _version(package: str) -> str | None:
+    """Return the installed version. A package built by hand may have none on record."""
+    try:
+        return importlib.metadata.version(package)
+    except importlib.metadata.PackageNotFoundError:
+        return None
+
+
+def _release(version: str) -> list[int]:
+    """Return the numbers that a version opens with, such as [4, 0] for 4.0b3."""
+    return [int(part) for part in re.split(r"[^\d.]", version)[0].split(".") if part]
 
 
 def _job(name: str, mdp: ExplicitMDP, unit: float, cap: int) -> tuple[Any, ...]:

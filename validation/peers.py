@@ -6,6 +6,7 @@ neither interrupted nor kept from printing. Costs arrive scaled so that the opti
 
 from __future__ import annotations
 
+import importlib
 import os
 import pickle
 import signal
@@ -81,20 +82,44 @@ def by_storm(moves: Any, costs: Any, starts: Any) -> float:
 
 
 class Peer(NamedTuple):
-    """A solver, the module that it needs, the package that has that, and the most it is given."""
+    """A solver, the module and package that it needs, and the most that it is given."""
 
     solve: Callable[..., float]
     module: str
     package: str
+    oldest: str  # The first version of the package that serves.
     max_states: int
+
+    @property
+    def requirement(self) -> str:
+        """The package and its versions, quoted for pip in any shell."""
+        return f'"{self.package}>={self.oldest}"'
 
 
 PEERS = {
     # Its check of the input takes memory that is quadratic in the states.
-    "pymdptoolbox": Peer(by_toolbox, "mdptoolbox", "pymdptoolbox", 5_000),
-    "HiGHS": Peer(by_highs, "scipy", "scipy", 100_000),
-    "Storm": Peer(by_storm, "stormpy", "'stormpy>=2'", 100_000),
+    "pymdptoolbox": Peer(by_toolbox, "mdptoolbox", "pymdptoolbox", "4.0b3", 5_000),
+    "HiGHS": Peer(by_highs, "scipy", "scipy", "1.12", 100_000),
+    "Storm": Peer(by_storm, "stormpy", "stormpy", "2", 100_000),
 }
+
+
+def _solve(peer: Peer, arguments: tuple[Any, ...]) -> float:
+    """Run a peer. If its package is broken, say how to mend that."""
+    loaded = False
+    try:
+        importlib.import_module(peer.module)
+        loaded = True
+        return peer.solve(*arguments)
+    except Exception as error:  # A package built for another numpy can raise anything on import.
+        if loaded and not isinstance(error, ImportError | AttributeError):
+            raise
+        cause = f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"
+        raise NoAnswer(
+            "failed",
+            f"{peer.package} is broken or of another version ({cause}). Version {peer.oldest} or "
+            f"later is needed: pip install --force-reinstall {peer.requirement}",
+        ) from None
 
 
 def _serve() -> None:
@@ -105,7 +130,7 @@ def _serve() -> None:
     with os.fdopen(os.dup(1), "wb") as answer:
         os.dup2(2, 1)
         try:
-            pickle.dump(PEERS[name].solve(*arguments), answer)
+            pickle.dump(_solve(PEERS[name], arguments), answer)
         except NoAnswer as reason:
             pickle.dump(reason.args, answer)
 

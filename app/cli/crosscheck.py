@@ -33,7 +33,7 @@ FORMAT, VERSION = "qrgap.crosscheck", 1
 def command(model: Model, as_json: bool, **settings: Any) -> None:
     """Solve the model with pymdptoolbox, HiGHS and Storm too, and compare the optimal costs.
 
-    HiGHS comes with qrgap. For the others: pip install pymdptoolbox stormpy
+    HiGHS comes with qrgap. For the others: pip install pymdptoolbox "stormpy>=2"
 
     \b
     Example:

@@ -103,6 +103,45 @@ def test_a_peer_that_crashes_is_reported_with_its_last_words(cli, monkeypatch):
     assert "HiGHS, failed: TypeError" in run.out
 
 
+@pytest.fixture
+def install(tmp_path, monkeypatch):
+    """Return a function that puts a made-up package in the place of the only peer."""
+
+    def put(name, version, source):
+        peer, site = peers.PEERS[name], tmp_path / "site"
+        (site / peer.module).mkdir(parents=True)
+        (site / peer.module / "__init__.py").write_text(source)
+        record = site / f"{peer.package}-{version}.dist-info"
+        record.mkdir()
+        (record / "METADATA").write_text(f"Name: {peer.package}\nVersion: {version}\n")
+        monkeypatch.syspath_prepend(site)
+        monkeypatch.setenv("PYTHONPATH", str(site), prepend=os.pathsep)
+        monkeypatch.setattr(peers, "PEERS", {name: peer})
+
+    return put
+
+
+@pytest.mark.parametrize(
+    ("name", "version", "source", "status", "needed"),
+    [
+        ("Storm", "1.14.0", "", "too old", "2"),
+        ("Storm", "1.9.0.dev3+local", "", "too old", "2"),
+        ("pymdptoolbox", "3.1", "", "too old", "4.0b3"),
+        ("Storm", "10.0", "", "failed", "2"),
+        ("Storm", "2.0.0", "raise OSError('libstorm.so:\\nno such file')", "failed", "2"),
+        ("pymdptoolbox", "4.0b3", "raise ValueError('dtype size changed')", "failed", "4.0b3"),
+    ],
+)
+def test_an_old_or_broken_peer_gets_the_version_needed(
+    cli, install, name, version, source, status, needed
+):
+    install(name, version, source)
+    run = cli("crosscheck", *cli.flags())
+    (note,) = (line for line in run.out.splitlines() if line.startswith(f"{name}, {status}: "))
+    assert f"ersion {needed} or later is needed: pip install " in note
+    assert run.status == 1
+
+
 @pytest.mark.skipif(not Path(f"/proc/self/task/{os.getpid()}/children").exists(), reason="no /proc")
 def test_ctrl_c_ends_the_peer_too(cli, process):
     pytest.importorskip("mdptoolbox")
