@@ -5,13 +5,22 @@ from __future__ import annotations
 import math
 import unicodedata
 from collections.abc import Sequence
-from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decimal
+from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal, localcontext
+
+from qrgap.ctmc.decimals import decimal_context
+
+# No float has as many digits, so under this context the difference of two is exact.
+_EXACT = decimal_context(1400)
+
+
+def _exact(value: float | Decimal) -> Decimal:
+    return _EXACT.create_decimal(value)
 
 
 def number(value: float | Decimal, digits: int = 9, rounding: str = ROUND_HALF_EVEN) -> str:
     """Return `value` to `digits` significant digits, without trailing zeros."""
-    exact = value if isinstance(value, Decimal) else Decimal(float(value) + 0.0)  # No "-0".
-    rounded = Context(digits, rounding).create_decimal(exact).normalize()
+    exact = value if isinstance(value, Decimal) else _exact(float(value) + 0.0)  # No "-0".
+    rounded = exact.normalize(decimal_context(digits, rounding))
     # The zero that pads 1722 to "1720" would pass for a digit. In a bound it does no harm.
     padded = rounding == ROUND_HALF_EVEN and rounded.adjusted() >= digits and rounded != exact
     return f"{rounded:f}" if -5 < rounded.adjusted() < 12 and not padded else f"{rounded:e}"
@@ -29,12 +38,13 @@ def ceiling(value: float | Decimal, digits: int = 12) -> str:
 
 def _proved_digits(low: float | Decimal, high: float | Decimal) -> float:
     """Return the significant digits, the last to within 1, that an interval fixes."""
+    low, high = _exact(low), _exact(high)
     if low == high:
         return math.inf
     if low <= 0 or not math.isfinite(high):
         return 0
-    width = Decimal(high) - Decimal(low)
-    return Decimal(low).adjusted() - math.ceil(width.log10()) + 1
+    width = _EXACT.subtract(high, low)
+    return low.adjusted() - math.ceil(width.log10(decimal_context(28))) + 1
 
 
 def estimate(
@@ -54,7 +64,7 @@ def estimate(
 
 
 def _hundredfold(fraction: float) -> Decimal:
-    return Decimal(fraction).scaleb(2, Context(1100))
+    return _exact(fraction).scaleb(2, _EXACT)
 
 
 def percent_estimate(fraction: float | None, bounds: tuple[float, float] | None) -> str:
@@ -70,7 +80,8 @@ def percent_interval(bounds: tuple[float, float] | None) -> str:
     if bounds is None:
         return "-"
     low, high = map(_hundredfold, bounds)
-    digits = 8 if low > 0 and high - low < low / 10**4 else 2
+    with localcontext(_EXACT):
+        digits = 8 if low > 0 and high - low < low / 10**4 else 2
     return f"{floor(low, digits)}% to {ceiling(high, digits)}%"
 
 

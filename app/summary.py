@@ -23,6 +23,9 @@ from qrgap.policies.explanation import Explanation, Mistake
 from qrgap.policies.gap import BestQRGap, MethodGap, PolicyGap
 from qrgap.policies.optimal import METHOD_TITLES, Solution
 from qrgap.policies.qr import QRPolicy
+from qrgap.stages import caveat
+
+Slopes = Mapping[str, float]
 
 # A gap proved to be below this is within the tolerance of the two costs behind it.
 NO_GAP = 3e-9
@@ -175,6 +178,8 @@ def notes(comparison: Comparison) -> list[str]:
         lines.append("Gaps are undefined, since these bounds do not rule out an optimal cost of 0.")
     if model.allow_empty and any(isinstance(gap.policy, QRPolicy) for gap in comparison.gaps):
         lines.append(_empty_note(model))
+    if comparison.gaps and (stages := caveat(model)):
+        lines.append(stages)
     return lines
 
 
@@ -246,8 +251,21 @@ def explanation_text(label: str, explanation: Explanation) -> str:
     return "\n".join((opening, table(explanation_rows(explanation), text_columns=2), *totals))
 
 
-def derivatives_text(columns: Mapping[str, Mapping[str, float]]) -> str:
-    """Return each policy's derivatives, a column for each."""
-    keys = next(iter(columns.values()))
-    rows = [[key, *(number(column[key], 6) for column in columns.values())] for key in keys]
-    return table([["Derivative of the cost by", *columns], *rows])
+def derivatives_text(optimum: Slopes, printed: Slopes, others: Mapping[str, Slopes]) -> str:
+    """Return the slopes of the optimal cost and of each policy, a column for each.
+
+    Those of the optimal policy that was `printed` get a column only if they differ.
+    """
+    columns = [("optimal", optimum), *others.items()]
+    lines = ['"optimal" is the slope of the optimal cost.']
+    if others:
+        lines[0] += " Every other column holds its policy fixed."
+    if apart := [k for k in optimum if not math.isclose(optimum[k], printed[k], rel_tol=1e-6)]:
+        columns.insert(1, ("policy above", printed))
+        lines.append(
+            "The policy printed above, held fixed, has another slope in "
+            f"{', '.join(map(printable, apart))}."
+        )
+    rows = [[key, *(number(column[key], 6) for _, column in columns)] for key in optimum]
+    header = ["Derivative of the cost by", *(label for label, _ in columns)]
+    return "\n".join([table([header, *rows]), *lines])

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from decimal import ROUND_CEILING, ROUND_FLOOR
+
+from qrgap.ctmc.decimals import decimal_context
 
 # Published bounds are padded by this share of the tolerance, 1e-12 by default. A tighter interval
 # would depend on how the user's decimals were rounded to binary, and no peer could land in it.
@@ -31,8 +33,8 @@ class Bounds:
 
     def outward(self) -> tuple[str, str]:
         """Return the ends for a message, rounded outward to 12 digits so that they still hold."""
-        low = Context(12, ROUND_FLOOR).create_decimal(float(self.lower))
-        high = Context(12, ROUND_CEILING).create_decimal(float(self.upper))
+        low = decimal_context(12, ROUND_FLOOR).create_decimal(float(self.lower))
+        high = decimal_context(12, ROUND_CEILING).create_decimal(float(self.upper))
         return f"{float(low):.12g}", f"{float(high):.12g}"
 
     def clip(self, estimate: float) -> float:

@@ -27,6 +27,9 @@ def derivatives(model: Model, policy: Policy | str = "optimal") -> dict[str, flo
 
     Notes
     -----
+    A policy is held fixed, but "optimal" gives the slope of the optimal cost. The two differ where
+    a rate of 0 keeps a phase from recurring: ``solve(model).policy`` need not act well there.
+
     The optimal cost is the least of the policies' costs, so it has the optimal policy's derivative
     wherever that policy is unique. Where two tie it has a kink, and this is the slope of one.
     """

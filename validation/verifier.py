@@ -32,6 +32,10 @@ CAVEAT = (
     "Not proved: that a rule is the best rule, beyond what its gap shows. Names are only labels.\n"
     "Each number stands for the nearest double-precision value. Check that the model is yours."
 )
+STAGES = (
+    "The optimum sees every phase. "
+    "If you cannot, a gap is only an upper bound on what can be saved."
+)
 
 Interval = tuple[Fraction, Fraction]
 Values = dict[str, dict[str, list[float]]]  # By part and phase. W is the sum of the parts.
@@ -370,8 +374,11 @@ def stops_paying(
 
 def require(claim: str, claimed: float, proved: Fraction, is_lower: bool) -> None:
     if not (Fraction(claimed) <= proved if is_lower else Fraction(claimed) >= proved):
-        digits = Context(17, "ROUND_FLOOR" if is_lower else "ROUND_CEILING")
-        reached = digits.divide(proved.numerator, proved.denominator)
+        # Every field is given, so that none comes from a calling program's defaults.
+        digits = Context(
+            17, "ROUND_FLOOR" if is_lower else "ROUND_CEILING", -9999, 9999, 1, 0, [], []
+        )
+        reached = digits.to_sci_string(digits.divide(proved.numerator, proved.denominator))
         raise NotProved(f"{claim} is {claimed}, but the values prove only {reached}")
 
 
@@ -427,6 +434,8 @@ def verify(certificate: Any) -> list[str]:
             require(f"{label}: the upper end of {name}_bounds", b, high, False)
             meaning = "cost / optimal cost - 1" if name == "gap" else "cost"
             lines.append(f"Proved: for {label}, {a} <= {meaning} <= {b}.")
+    if len({model.available[e] for e in model.recurring}) < len(model.recurring) and entries[1:]:
+        lines.append(STAGES)
     return [*lines, CAVEAT]
 
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 import contextlib
 import gc
 import io
+import os
 import sys
 from typing import Any
 
@@ -59,6 +60,8 @@ for _module in (solve, sweep, verify, simulate, crosscheck, report, graph, expor
 def main() -> None:
     """Run the command line as a process of its own."""
     end_promptly_on_interrupt()
+    # Figures go only to files. A notebook passes on a backend that may not be installed here.
+    os.environ.pop("MPLBACKEND", None)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             # Redirected results are data, which must not depend on the console's code page.

@@ -123,7 +123,8 @@ def _parts(comparison: Comparison, explain: bool, derivatives: bool) -> Iterator
             yield "There is no gap to explain. Add a --policy, or leave out --no-best-qr."
     if derivatives:
         columns = {label: slopes.derivatives(model, policy) for label, policy in policies.items()}
-        yield summary.derivatives_text({"optimal": slopes.derivatives(model), **columns})
+        printed = slopes.derivatives(model, optimal.reorder_policy or optimal.policy)
+        yield summary.derivatives_text(slopes.derivatives(model), printed, columns)
         if optimal.limited_by_rounding and not summary.is_tight(optimal):
             yield "Do not quote the derivatives of a cost that rounding leaves as a range."
 

@@ -17,6 +17,7 @@ from qrgap.policies.explanation import explain as explain_policy
 from qrgap.policies.gap import BestQRGap, MethodGap, PolicyGap
 from qrgap.policies.qr import QRPolicy
 from qrgap.policies.slopes import derivatives as policy_derivatives
+from qrgap.stages import alike_phases
 
 PARTS = (
     "holding_cost",
@@ -75,11 +76,13 @@ def result_dict(
     optimum = {key: getattr(optimal, key) for key in keys} | {
         "description": optimal.describe(),
         "unproved_phases": list(model.transient_phases),
+        "alike_phases": alike_phases(model),
         "has_reorder_form": reorder is not None,
         "policy": (reorder or optimal.policy).to_dict(),
     }
     if derivatives:
         optimum["derivatives"] = policy_derivatives(model)
+        optimum["policy_derivatives"] = policy_derivatives(model, reorder or optimal.policy)
     rules = {"best_qr": comparison.best_qr, "best_qr_no_top_up": comparison.best_qr_no_top_up}
     policies = [_gap(model, gap, explain, derivatives) for gap in comparison.policies]
     for entry, gap in zip(policies, comparison.policies, strict=True):

@@ -6,6 +6,10 @@ import math
 from collections import defaultdict
 from typing import Any
 
+import qrgap.plots  # noqa: F401  It imports matplotlib, whatever MPLBACKEND holds.
+
+# isort: split
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -21,6 +25,7 @@ from qrgap.formatting import number
 from qrgap.graphs.ladder import Arc, Ladder, Place, ladder
 from qrgap.paper.style import BLUE, GREEN, VERMILION, key
 from qrgap.plots.canvas import FONT, WIDTH, Plot, plain
+from qrgap.plots.settings import own_settings
 
 _BOX_HEIGHT, _LINE = 0.36, 0.15
 _MOST_RATES, _MOST_SPOTS = 4, 100
@@ -188,6 +193,7 @@ class _Sheet:
         self.axes.text(x, y, text, color=colour, size=7.5, bbox=backing, zorder=2.5, **_CENTRED)
 
 
+@own_settings()
 def draw(graph: StateGraph, subject: str) -> Figure:
     """Return the ladder of `graph`, which is that of `subject`."""
     model, shown = graph.model, ladder(graph)

@@ -11,10 +11,18 @@ from qrgap.policies.explanation import Explanation
 from qrgap.policies.gap import PolicyGap
 from qrgap.policies.optimal import Solution
 from qrgap.policies.search import BestQR
+from qrgap.stages import BRIEF_CAVEAT
 
 
-def _brief(lead: str, rows: list[list[str]], text_columns: int = 1) -> str:
-    return render("notebook.html", answer=None, lead=lead, rows=rows, text_columns=text_columns)
+def _brief(lead: str, rows: list[list[str]], text_columns: int = 1, note: str = "") -> str:
+    return render(
+        "notebook.html", answer=None, lead=lead, rows=rows, text_columns=text_columns, note=note
+    )
+
+
+def _caveat(phases: tuple[str, ...]) -> str:
+    # These results carry no model. Of three phases, two are alike in whether the supplier delivers.
+    return BRIEF_CAVEAT if len(phases) > 2 else ""
 
 
 def _best_rule(found: BestQR) -> str:
@@ -41,12 +49,13 @@ def as_html(result: object) -> str | None:
         case PolicyGap():
             figures = summary.cost_text(result), summary.gap_text(result)
             row = [summary.policy_label(result), *figures, percent_interval(result.gap_bounds)]
-            return _brief("", [["Policy", "Cost", "Gap", "Proved range of the gap"], row])
+            rows = [["Policy", "Cost", "Gap", "Proved range of the gap"], row]
+            return _brief("", rows, note=_caveat(result.evaluation.distribution.phases))
         case Evaluation():
             return _brief("", evaluation_rows([("Value", result)]))
         case Explanation() if result.mistakes:
             lead = f"Why the policy costs {number(result.excess_cost, 6)} more than the optimum:"
-            return _brief(lead, summary.explanation_rows(result), 2)
+            return _brief(lead, summary.explanation_rows(result), 2, _caveat(result.phases))
         case Explanation():
             return _brief("The policy makes no mistake above rounding error.", [])
     return None

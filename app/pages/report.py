@@ -7,10 +7,9 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import tomli_w
-from matplotlib.figure import Figure
 
 from qrgap import __version__, summary
 from qrgap.ctmc.decisions import Policy
@@ -29,6 +28,9 @@ from qrgap.plots.kinds import PLOTS
 from qrgap.plots.landscape import default_rule
 from qrgap.plots.subjects import Result, comparison_of, optimum_label
 from qrgap.policies.comparison import Comparison
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 EXTENSIONS = (".html", ".htm")
 _CAPTIONS = {

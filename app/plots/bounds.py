@@ -8,10 +8,12 @@ from matplotlib.ticker import NullFormatter
 
 from qrgap.paper.style import BLUE, GREY, VERMILION, key
 from qrgap.plots.canvas import canvas, legend, plain_ticks, say, tidy
+from qrgap.plots.settings import own_settings
 from qrgap.plots.subjects import COST, Result, comparison_of, thinned
 from qrgap.summary import optimal_cost_text
 
 
+@own_settings()
 def plot_bounds(result: Result) -> Figure:
     """Plot the proved bounds on the optimal cost after each iteration, and their relative width.
 

@@ -14,13 +14,16 @@ import matplotlib
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.backend_bases import RendererBase
 from matplotlib.figure import Figure
+from matplotlib.text import Annotation
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from qrgap.files.atomic import FilePath, atomic_path
 from qrgap.files.documents import check_extension
 from qrgap.formatting import printable
 from qrgap.paper.style import BLUE, GREEN, GREY, MARKERS, NO_DATE, ORANGE, VERMILION
+from qrgap.plots.settings import FILE_SETTINGS, own_settings
 
 WIDTH = 7.0  # In inches: a journal's full text width.
 FONT = 9
@@ -36,10 +39,20 @@ _LINES = ("-", "--", "-.", ":")
 class Plot(Figure):
     """A figure that a notebook shows even though pyplot was never imported."""
 
+    note: Annotation | None = None  # It stands in the title's last line, which is left blank.
+
+    def draw(self, renderer: RendererBase) -> None:
+        if self.note and not self.get_suptitle().endswith("\n"):
+            self.note.set_visible(False)  # The caller has replaced the title, and its room is gone.
+        # Ticks and their labels are made only now, which may be in the caller's own `savefig`.
+        with own_settings(but=FILE_SETTINGS):
+            super().draw(renderer)
+
     def _repr_png_(self) -> bytes:
         return image(self, ".png", dpi=110)
 
 
+@own_settings()
 def _write(figure: Figure, file: IO[bytes], extension: str, dpi: int) -> bool:
     """Write the figure, and return whether the font had every letter."""
     area = figure.get_figwidth() * figure.get_figheight()
@@ -89,11 +102,20 @@ def series() -> Iterator[dict[str, Any]]:
         yield {"color": colour, "linestyle": line, "marker": marker}
 
 
-def canvas(title: str, name: str | None, height: float, width: float = WIDTH) -> Plot:
-    """Return an empty figure, with the model's `name` above the title."""
-    extra = 0.2 * (title.count("\n") + (name is not None))
+def canvas(
+    title: str, name: str | None, height: float, width: float = WIDTH, note: str = ""
+) -> Plot:
+    """Return an empty figure, with the model's `name` above the title and a `note` below it."""
+    extra = 0.2 * (title.count("\n") + (name is not None) + bool(note))
     figure = Plot(figsize=(width, height + extra), layout="constrained")
-    figure.suptitle(title if name is None else f"{plain(name, 66)}\n{title}", fontsize=FONT + 1.5)
+    title += "\n" * bool(note)  # The layout makes room for the title alone.
+    heading = figure.suptitle(
+        title if name is None else f"{plain(name, 66)}\n{title}", fontsize=FONT + 1.5
+    )
+    if note:
+        look: dict[str, Any] = {"ha": "center", "va": "bottom", "size": FONT - 1.5, "color": GREY}
+        figure.note = Annotation(note, (0.5, 0), xycoords=heading, **look)
+        figure.add_artist(figure.note)
     return figure
 
 

@@ -7,9 +7,11 @@ from matplotlib.figure import Figure
 from qrgap.ctmc.errors import ConvergenceError
 from qrgap.formatting import ceiling, number
 from qrgap.plots.canvas import FONT, canvas, plain, plain_ticks, say, tidy
+from qrgap.plots.settings import own_settings
 from qrgap.plots.subjects import Result, Subject, comparison_of, subjects
 from qrgap.policies.comparison import Comparison
 from qrgap.policies.explanation import Mistake, explain
+from qrgap.stages import brief_caveat
 from qrgap.summary import is_optimal, is_tight, mistake_text
 
 _MOST_BARS = 8
@@ -36,6 +38,7 @@ def _causes(comparison: Comparison, subject: Subject) -> list[tuple[str, float]]
     return causes or "This policy makes no mistake above rounding error."
 
 
+@own_settings()
 def plot_gap(result: Result) -> Figure:
     """Plot each policy's gap, split by phase and by kind of mistake as `explain` splits it.
 
@@ -47,7 +50,12 @@ def plot_gap(result: Result) -> Figure:
     listed = listed[1:] or listed
     found = [_causes(comparison, subject) for subject in listed]
     rows = [1 if isinstance(causes, str) else len(causes) for causes in found]
-    figure = canvas("The gap by cause", optimal.model.name, 0.8 + sum(0.4 + 0.27 * n for n in rows))
+    figure = canvas(
+        "The gap by cause",
+        optimal.model.name,
+        0.8 + sum(0.4 + 0.27 * n for n in rows),
+        note=brief_caveat(optimal.model) if comparison.gaps else "",
+    )
     panels = figure.subplots(len(listed), sharex=True, squeeze=False, height_ratios=rows)[:, 0]
     relative = optimal.lower_bound > 0 and is_tight(optimal)
     scale, unit = (100 / optimal.cost, "%") if relative else (1.0, "")

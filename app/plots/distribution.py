@@ -9,11 +9,14 @@ from matplotlib.ticker import NullFormatter
 from qrgap.ctmc.evaluation import evaluate
 from qrgap.paper.style import key
 from qrgap.plots.canvas import canvas, legend, plain_ticks, tidy
+from qrgap.plots.settings import own_settings
 from qrgap.plots.subjects import Result, comparison_of, subjects, thinned
+from qrgap.stages import brief_caveat
 
 _DECADES = 12  # Below the peak, so that a tail of 1e-200 does not flatten the rest.
 
 
+@own_settings()
 def plot_distribution(result: Result) -> Figure:
     """Plot the stationary distribution of stock under each policy, by level and cumulative.
 
@@ -21,7 +24,8 @@ def plot_distribution(result: Result) -> Figure:
     """
     comparison = comparison_of(result)
     model = comparison.model
-    figure = canvas("Stock in the long run", model.name, 3.0)
+    note = brief_caveat(model) if comparison.gaps else ""
+    figure = canvas("Stock in the long run", model.name, 3.0, note=note)
     left, right = figure.subplots(1, 2, sharex=True)
     tidy(left, "Stock (units)", "Probability of this stock")
     tidy(right, "Stock (units)", "Probability of at most this stock")

@@ -14,10 +14,12 @@ from qrgap.ctmc.model import Model
 from qrgap.ctmc.pricing import price
 from qrgap.paper.style import BLUE, GREY, key
 from qrgap.plots.canvas import canvas, legend, plain_ticks, tidy
+from qrgap.plots.settings import own_settings
 from qrgap.plots.subjects import COST, Result, comparison_of, subjects
 from qrgap.policies.comparison import Comparison
 from qrgap.policies.methods import highest_stock
 from qrgap.policies.qr import QRPolicy
+from qrgap.stages import brief_caveat
 from qrgap.summary import is_tight
 
 _AXES = {"q1": "Q1, primary quantity", "q2": "Q2, secondary quantity", "r1": "R1, reorder point"}
@@ -42,6 +44,7 @@ def _neighbours(model: Model, rule: QRPolicy, name: str) -> list[int]:
     return sorted({round(value) for value in np.concatenate(sides).tolist()})
 
 
+@own_settings()
 def plot_costs(result: Result, rule: QRPolicy | None = None) -> Figure:
     """Plot the exact cost as each of Q1, Q2 and R1 moves away from a rule's own.
 
@@ -57,7 +60,7 @@ def plot_costs(result: Result, rule: QRPolicy | None = None) -> Figure:
         raise InputError(f"rule is {shown(rule)}. Give a qrgap.QRPolicy.")
     own = price(model, rule.decisions(model)).cost
     colour = next((s.style["color"] for s in subjects(comparison)[1:] if s.policy == rule), GREY)
-    figure = canvas(f"Cost around the rule {rule}", model.name, 2.9)
+    figure = canvas(f"Cost around the rule {rule}", model.name, 2.9, note=brief_caveat(model))
     panels = figure.subplots(1, 3, sharey=True)
     for axes, (name, label) in zip(panels, _AXES.items(), strict=True):
         values = _neighbours(model, rule, name)

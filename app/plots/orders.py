@@ -13,7 +13,9 @@ from qrgap.ctmc.dynamics import ORDINARY, PRIMARY, SECONDARY
 from qrgap.ctmc.model import Model
 from qrgap.paper.style import GREY, key
 from qrgap.plots.canvas import FAINT, FONT, canvas, legend, plain, plain_ticks, tidy
+from qrgap.plots.settings import own_settings
 from qrgap.plots.subjects import Result, Subject, comparison_of, subjects
+from qrgap.stages import brief_caveat
 
 _MOST_LABELLED = 2
 _BAR: dict[str, Any] = {"linewidth": 6, "solid_capstyle": "butt"}
@@ -74,6 +76,7 @@ def _draw(axes: Axes, y: float, bands: list[Band], colour: str) -> None:
     axes.text(1.01, y, text, transform=axes.get_yaxis_transform(), size=FONT - 1, va="center")
 
 
+@own_settings()
 def plot_policy(result: Result) -> Figure:
     """Plot the optimal policy beside the rule: at which stocks each orders, and up to what.
 
@@ -83,7 +86,8 @@ def plot_policy(result: Result) -> Figure:
     model, listed = comparison.model, subjects(comparison)
     pitch, names = len(listed) + 0.9, model.phase_names
     height = 0.95 + max(0.21 * pitch, 0.5) * len(names)
-    figure = canvas("When each policy orders, and up to what", model.name, height)
+    note = brief_caveat(model) if comparison.gaps else ""
+    figure = canvas("When each policy orders, and up to what", model.name, height, note=note)
     stock = "Stock (units)" + ", with −1 for a demand that finds none" * model.allow_empty
     axes = tidy(figure.subplots(), stock, "Supplier's phase", grid="x")
     drawn: list[Band] = []

@@ -1,9 +1,10 @@
-"""A sweep's gap, as curves or as heat maps."""
+"""A sweep's gap, or another of its columns, as curves or as heat maps."""
 
 from __future__ import annotations
 
 import itertools
 import math
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,21 +17,36 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
-from qrgap.ctmc.checks import shown, suggestion
 from qrgap.ctmc.errors import InputError
 from qrgap.files.headers import key_of
 from qrgap.paper.style import GREY, VERMILION, key
 from qrgap.plots.canvas import FONT, canvas, legend, plain, plain_ticks, series, tick_text, tidy
+from qrgap.plots.quantities import (
+    BEST,
+    FAILED,
+    LOOSE,
+    NO_GAP,
+    NO_VALUE,
+    UNPROVED,
+    Quantity,
+    column,
+    default_column,
+    numbers_in,
+    quantity,
+)
+from qrgap.plots.settings import own_settings
 
 MOST_SERIES = 24
 _MOST_CELLS = 4_000_000
 _LETTERS_ACROSS = 72  # What fits side by side below a plot of full width.
-_BEST = "best_qr_gap"
+_DIAMOND = {"marker": "d", "ms": 6, "mfc": "white", "colour": GREY}
 # How each kind of doubtful row is marked. No mark rests on colour alone.
 _MARKS: dict[str, dict[str, Any]] = {
-    "search not proved": {"marker": "o", "ms": 9, "mew": 1.5, "mfc": "white", "colour": VERMILION},
-    "failed": {"marker": "x", "ms": 7, "mew": 1.5, "colour": "black"},
-    "no gap defined": {"marker": "d", "ms": 6, "mfc": "white", "colour": GREY},
+    UNPROVED: {"marker": "o", "ms": 9, "mew": 1.5, "mfc": "white", "colour": VERMILION},
+    LOOSE: {"marker": "s", "ms": 10, "mew": 1.2, "mfc": "none", "colour": VERMILION},
+    FAILED: {"marker": "x", "ms": 7, "mew": 1.5, "colour": "black"},
+    NO_GAP: _DIAMOND,
+    NO_VALUE: _DIAMOND,
 }
 
 
@@ -53,51 +69,47 @@ class _Scale:
                 text.set(rotation=40, ha="right", rotation_mode="anchor")
 
 
-def _column(table: Any, name: object) -> Any:
-    found = [place for place, each in enumerate(table.columns) if each == name]
-    if not found:
-        known = map(str, table.columns)
-        raise InputError(f"The sweep has no column {shown(name)}. {suggestion(name, known)}")
-    return table.iloc[:, found[-1]].reset_index(drop=True)
+def _apart(labels: list[str]) -> list[str]:
+    """Return the labels, with a number on those that shortening has made equal."""
+    counts = Counter(labels)
+    return [f"{text} #{n}" if counts[text] > 1 else text for n, text in enumerate(labels, 1)]
 
 
-def _scale(name: str, column: Any) -> _Scale:
-    numbers = pd.to_numeric(column, errors="coerce").astype(float)
-    if np.isfinite(numbers).all() and not pd.api.types.is_bool_dtype(column):
+def _number_labels(values: list[float]) -> list[str]:
+    """Return distinct numbers with 6 digits, or with as many as tell them apart."""
+    for digits in range(6, 18):
+        labels = [f"{v + 0.0:,.{digits if v % 1 else max(digits, 15)}g}" for v in values]
+        if len(set(labels)) == len(labels):
+            break
+    return [label.replace("-", "−") for label in labels]
+
+
+def _scale(name: str, cells: Any) -> _Scale:
+    numbers = numbers_in(cells)
+    is_code = cells.astype(str).str.match(r"0\d").any()  # "0071" is not 71.
+    if not (np.isnan(numbers).any() or is_code or pd.api.types.is_bool_dtype(cells)):
         distinct, index = np.unique(numbers, return_inverse=True)
-        short = [f"{value:,.6g}" if value % 1 else tick_text(value) for value in distinct.tolist()]
-        return _Scale(plain(name), short, index, distinct)
-    index, distinct = pd.factorize(column.astype(object).where(column.notna(), "none"))
-    labels = [f"{v:,.6g}" if isinstance(v, float) else plain(v, 20) for v in distinct]
-    return _Scale(plain(name), labels, index, None)
+        return _Scale(plain(name), _number_labels(distinct.tolist()), index, distinct)
+    index, distinct = pd.factorize(cells.astype(object).where(cells.notna(), "none"))
+    floats = [v for v in distinct if isinstance(v, float)]
+    texts = dict(zip(floats, _number_labels(floats), strict=True))
+    labels = [texts.get(v) or plain(str(v).removesuffix(" 00:00:00"), 20) for v in distinct]
+    return _Scale(plain(name), _apart(labels), index, None)
 
 
 def _names(table: Any, varied: list[str]) -> _Scale | None:
     """Return the first of the user's texts, such as the drug, that tells the table's rows apart."""
     own = itertools.takewhile(lambda item: item[0] != "optimal_cost", table.items())
     levels = [(name, table.index.get_level_values(name)) for name in table.index.names if name]
-    points = [_scale(name, _column(table, name)).index for name in varied]
+    points = [_scale(name, column(table, name)).index for name in varied]
     for name, cells in sorted([*levels, *own], key=lambda item: item[0] != "name"):
         is_text = pd.api.types.infer_dtype(cells) in ("string", "categorical")
         if is_text and not key_of(name) and name not in (*varied, "error"):
             index, distinct = pd.factorize(pd.Series(cells).astype(object), use_na_sentinel=False)
             if len(set(zip(index, *points, strict=True))) == len(table):
                 labels = [plain(text, 20) if pd.notna(text) else "" for text in distinct]
-                return _Scale(plain(name), labels, index, None)
+                return _Scale(plain(name), _apart(labels), index, None)
     return None
-
-
-def _marks(table: Any, value: str, gaps: Any) -> dict[str, Any]:
-    """Return the rows of each kind in `_MARKS`."""
-    failed = unproved = np.zeros(len(table), bool)
-    if "error" in table:
-        error = _column(table, "error")
-        failed = (error.notna() & (error.astype(str).str.strip() != "")).to_numpy(bool)
-    gaps[failed] = np.nan
-    if (verdict := f"{str(value).removesuffix('_gap')}_proved") in table:
-        proved = _column(table, verdict).astype(str).str.lower()
-        unproved = ~proved.isin(["true", "1", "1.0"]).to_numpy(bool) & ~np.isnan(gaps)
-    return dict(zip(_MARKS, (unproved, failed, np.isnan(gaps) & ~failed), strict=True))
 
 
 def _mark(axes: Axes, kind: str, x: Any, y: Any, **more: Any) -> None:
@@ -126,9 +138,7 @@ def _groups(others: list[_Scale], size: int) -> dict[str, Any]:
     return {name: np.flatnonzero(which.ravel() == number) for number, name in enumerate(names)}
 
 
-def _curves(
-    axes: Axes, x: _Scale, groups: dict[str, Any], gaps: Any, marks: dict[str, Any]
-) -> list[Artist]:
+def _curves(axes: Axes, x: _Scale, groups: dict[str, Any], shown: Quantity) -> list[Artist]:
     places = x.index if x.numbers is None else x.numbers[x.index]
     entries: list[Artist] = []
     for (name, rows), style in zip(groups.items(), series(), strict=False):
@@ -143,17 +153,17 @@ def _curves(
             "clip_on": False,
             "rasterized": len(rows) > 5000,
         }
-        (line,) = axes.plot(places[rows], gaps[rows], **style, **more)
+        (line,) = axes.plot(places[rows], shown.values[rows], **style, **more)
         entries += [line] * bool(name)
-    for kind, rows in marks.items():
-        if np.isnan(gaps[rows]).any():
+    for kind, rows in shown.marks.items():
+        if np.isnan(shown.values[rows]).any():
             # Along the top, where the mark cannot be read as a gap of 0.
             top = axes.get_xaxis_transform()
             _mark(axes, kind, places[rows], np.ones(rows.sum()), transform=top)
             axes.update_datalim(np.column_stack([places[rows], np.zeros(rows.sum())]))
         else:
-            _mark(axes, kind, places[rows], gaps[rows])
-    axes.set_ylim(0, 1.12 * _highest(gaps))
+            _mark(axes, kind, places[rows], shown.values[rows])
+    axes.set_ylim(*(1.12 * end for end in shown.limits))
     plain_ticks(axes.yaxis)
     if x.numbers is None:
         x.label(axes.xaxis, 30 if len(x.labels) <= 30 else 10)
@@ -175,13 +185,7 @@ def _is_geometric(numbers: Any) -> bool:
     )
 
 
-def _highest(gaps: Any) -> float:
-    """Return the end of the scale. Gaps within the tolerance of 0 are not blown up to fill it."""
-    highest = float(np.nanmax(gaps, initial=0.0))
-    return highest if highest > 1e-6 else 1.0
-
-
-def _heat_map(axes: Axes, x: _Scale, y: _Scale, rows: Any, gaps: Any, marks: Any, room: int) -> Any:
+def _heat_map(axes: Axes, x: _Scale, y: _Scale, rows: Any, shown: Quantity, room: int) -> Any:
     across, up = x.index[rows], y.index[rows]
     if len(np.unique(across * len(y.labels) + up)) < len(rows):
         raise InputError(
@@ -189,41 +193,32 @@ def _heat_map(axes: Axes, x: _Scale, y: _Scale, rows: Any, gaps: Any, marks: Any
             "them. Plot some of the rows, or give x alone."
         )
     cells = np.full((len(y.labels), len(x.labels)), np.nan)
-    cells[up, across] = gaps[rows]
-    scale = Normalize(0, _highest(gaps))
+    cells[up, across] = shown.values[rows]
+    scale = Normalize(*shown.limits)
     drawn = axes.imshow(
         cells, "cividis", scale, aspect="auto", origin="lower", interpolation="none"
     )
     labelled = len(x.labels) <= room and len(y.labels) <= 12
     if labelled:
-        for (row, column), gap in np.ndenumerate(cells):
-            if not math.isnan(gap):
-                text = "0" if gap < 1e-6 else f"{gap:,.0f}" if gap >= 100 else f"{gap:.3g}"
-                ink = "white" if scale(gap) < 0.55 else "black"
-                axes.text(column, row, text, color=ink, size=FONT - 1, ha="center", va="center")
-    for kind, marked in marks.items():
-        corner = 0.3 * (labelled and kind == "search not proved")
+        for (row, place), value in np.ndenumerate(cells):
+            if not math.isnan(value):
+                text, ink = shown.text(value), "white" if scale(value) < 0.55 else "black"
+                axes.text(place, row, text, color=ink, size=FONT - 1, ha="center", va="center")
+    for kind, marked in shown.marks.items():
+        corner = 0.3 * (labelled and kind in (UNPROVED, LOOSE))
         _mark(axes, kind, across[marked[rows]] + corner, up[marked[rows]] + corner)
     x.label(axes.xaxis, room)
     y.label(axes.yaxis, 12)
     return drawn
 
 
-def _default_value(table: Any) -> str:
-    gaps = [c for c in table.columns if str(c).endswith("gap") and _column(table, c).notna().any()]
-    if _BEST in gaps or (not gaps and _BEST in table):
-        return _BEST
-    if not gaps:
-        raise InputError("The sweep has no gap to plot. Search for the best rule, or add a policy.")
-    return str(gaps[0])
-
-
+@own_settings()
 def plot_sweep(
     table: Any, x: str | None = None, y: str | None = None, *, value: str | None = None
 ) -> Figure:
     """Plot a sweep's gap: as a curve against one key, or as a heat map over two.
 
-    Failed rows, undefined gaps and searches that were not proved are marked.
+    Failed rows, missing values, wide bounds and searches that were not proved are marked.
 
     Parameters
     ----------
@@ -234,47 +229,52 @@ def plot_sweep(
         Any other varied key gets a curve or a panel for each of its values, and so does each row
         of a short table that a column of text, such as the drug, names.
     value : str, optional
-        The column of gaps. By default "best_qr_gap", or without it the first policy's.
+        Any column of numbers. A gap is drawn in percent, and another column as it is. By default
+        "best_qr_gap", or without it the first policy's gap.
     """
     if not isinstance(table, pd.DataFrame) or table.empty:
         raise InputError("There is no sweep to plot. Give the DataFrame that qrgap.sweep returns.")
     varied = list(table.attrs.get("varied") or ())
     if x is None:
-        scales = {name: _scale(name, _column(table, name)) for name in varied}
+        scales = {name: _scale(name, column(table, name)) for name in varied}
         free = [name for name in varied if name != y and len(scales[name].labels) > 1] or varied
         x, y = next(iter(free), None), y or next(iter(free[1:]), None)
-    value = _default_value(table) if value is None else value
-    gaps = 100 * pd.to_numeric(_column(table, value), errors="coerce").astype(float).to_numpy()
-    marks = _marks(table, value, gaps)
+    value = default_column(table) if value is None else value
+    shown = quantity(table, value)
     names = _names(table, varied)
-    across = _by_row(names, len(table)) if x is None else _scale(x, _column(table, x))
-    others = [_scale(name, _column(table, name)) for name in varied if name not in (x, y)]
+    across = _by_row(names, len(table)) if x is None else _scale(x, column(table, x))
+    others = [_scale(name, column(table, name)) for name in varied if name not in (x, y)]
     if names and x in varied and y in (*varied, None):
         fits = math.prod(len(scale.labels) for scale in (names, *others)) <= MOST_SERIES
         others = [names] * fits + others
     groups = _groups(others, len(table))
-    searched = plain(table.attrs.get("searched", "rule")).replace("rule", "(Q1,Q2,R1) rule")
-    title = f"Gap of the best {searched}" if value == _BEST else plain(value, 60)
+    title, note = plain(value, 60), table.attrs.get("caveat", "")
+    # A table that was read from a file no longer says whether its search was restricted.
+    if value == BEST and (searched := table.attrs.get("searched")):
+        title = f"Gap of the best {plain(searched).replace('rule', '(Q1,Q2,R1) rule')}"
+    unit = "Gap (%)" if shown.is_gap else plain(value)
     entries: list[Artist] = []
     if y is None:
-        figure = canvas(title, None, 3.8)
-        axes = tidy(figure.subplots(), across.name, "Gap (%)")
-        entries = _curves(axes, across, groups, gaps, marks)
+        figure = canvas(title, None, 3.8, note=note)
+        axes = tidy(figure.subplots(), across.name, unit)
+        entries = _curves(axes, across, groups, shown)
     else:
-        up = _scale(y, _column(table, y))
+        up = _scale(y, column(table, y))
         if len(across.labels) * len(up.labels) * len(groups) > _MOST_CELLS:
             raise InputError(f"{across.name} and {up.name} do not form a grid. Give x alone.")
         columns = min(len(groups), 2)
         lines = -(-len(groups) // columns)
-        figure = canvas(title, None, 4.4 if columns == 1 else 0.5 + 2.7 * lines)
+        figure = canvas(title, None, 4.4 if columns == 1 else 0.5 + 2.7 * lines, note=note)
         for number, (name, rows) in enumerate(groups.items(), 1):
             axes = tidy(figure.add_subplot(lines, columns, number), across.name, up.name, grid=None)
             axes.set_title(name.replace(", ", "\n"), fontsize=FONT)
-            drawn = _heat_map(axes, across, up, rows, gaps, marks, 12 // columns)
+            drawn = _heat_map(axes, across, up, rows, shown, 12 // columns)
         bar = figure.colorbar(drawn, ax=figure.axes, aspect=25 * lines)
-        tidy(bar.ax, y="Gap (%)", grid=None)
+        tidy(bar.ax, y=unit, grid=None)
         plain_ticks(bar.ax.yaxis)
-    entries += [key(kind, line="", **_MARKS[kind]) for kind, rows in marks.items() if rows.any()]
+    entries += [
+        key(kind, line="", **_MARKS[kind]) for kind, rows in shown.marks.items() if rows.any()
+    ]
     if entries:
         legend(figure, entries)
     return figure

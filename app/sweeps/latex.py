@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 import re
+import textwrap
 import unicodedata
 from collections.abc import Iterator, Mapping
 from typing import IO, TYPE_CHECKING, Any
 
 from qrgap.formatting import estimate, percent_estimate, printable
+from qrgap.stages import sweep_caveat
 from qrgap.summary import NO_GAP
 from qrgap.sweeps.solving import BEST, NO_TOP_UP, OWN, RULE, Study, column_name
 
@@ -61,6 +63,13 @@ _ESCAPES = (
             "′": "$'$",
         }.items()
     }
+)
+
+# Characters that pdflatex prints with the T1 font encoding. A test compiles them all.
+_PDFLATEX = re.compile(
+    "[\0-\u0125\u0128-\u0137\u0139-\u013e\u0141-\u0148\u014a-\u0165\u0168-\u017e\u0192"
+    "\u01c4-\u01d4\u0218-\u021b\u1e9e\u2010-\u2016\u2018-\u201a\u201c-\u201e\u2020-\u2022\u2026"
+    "\u2030\u2039\u203a\u20ac\u2103\u2116\u211e\u2122\u2190-\u2193\ufb00-\ufb04]"
 )
 
 
@@ -127,9 +136,6 @@ def _lines(run: Run) -> Iterator[str]:
     keys += [True] * (len(plan.header) - len(keys))
     inputs, results = len(keys), 1 + sum(2 + has_rule for has_rule in groups.values())
     kind = "tabular" if plan.count <= _ONE_PAGE else "longtable"
-    yield "% Written by qrgap. The bounds, and all digits, are in the same sweep written as CSV."
-    if kind == "longtable":
-        yield r"% This table needs \usepackage{longtable}."
     yield rf"\begin{{{kind}}}{{{''.join('r' if key else 'l' for key in keys)}{'r' * results}}}"
     yield r"\hline"
     titles = [
@@ -159,9 +165,28 @@ def _lines(run: Run) -> Iterator[str]:
     if run.unproved:
         note = r"$^\dagger$ The cheapest rule found in the time limit, not proved the best."
         yield rf"\multicolumn{{{inputs + results}}}{{l}}{{{note}}} \\"
+    # In short lines, since a long one would stretch the last column.
+    for note in textwrap.wrap(sweep_caveat(study.base, plan.keys), 55):
+        yield rf"\multicolumn{{{inputs + results}}}{{l}}{{\footnotesize {note}}} \\"
     yield rf"\end{{{kind}}}"
+
+
+def _header(run: Run) -> Iterator[str]:
+    """Yield comments that say what the document's preamble needs."""
+    yield "% Written by qrgap. The bounds, and all digits, are in the same sweep written as CSV."
+    if run.plan.count > _ONE_PAGE:
+        yield r"% This table needs \usepackage{longtable}."
+    # A row's error is a comment, and is not printed.
+    letters = {c for line in _lines(run) for c in line.partition(r" \\ % ")[0] if not c.isascii()}
+    if others := sorted(_PDFLATEX.sub("", "".join(letters))):
+        yield (
+            r"% This table needs LuaLaTeX or XeLaTeX, with \usepackage{fontspec} and a "
+            rf"\setmainfont that has {' '.join(others[:20])}{' ...' * (len(others) > 20)}"
+        )
+    elif letters:
+        yield r"% This table needs \usepackage[T1]{fontenc} under pdflatex."
 
 
 def write_latex(file: IO[str], run: Run) -> None:
     """Write a table to be included in a document."""
-    file.writelines(f"{line}\n" for line in _lines(run))
+    file.writelines(f"{line}\n" for part in (_header, _lines) for line in part(run))

@@ -264,3 +264,69 @@ def test_upright_labels_of_a_tables_rows_do_not_collide(count, name):
     boxes = [label.get_window_extent() for label in labels if not label.get_rotation()]
     assert len(labels) >= 10
     assert all(left.x1 < right.x0 for left, right in itertools.pairwise(boxes))
+
+
+@pytest.mark.parametrize(
+    ("name", "cells"),
+    [
+        ("best_r1", [140, 3, 0]),
+        ("optimal_cost", [2e-9, 1e-9, 3e-9]),
+        ("price_gap", [-2.5, 0.25, 1]),
+    ],
+)
+def test_a_column_that_is_no_gap_is_drawn_in_its_own_unit(name, cells):
+    frame = pd.DataFrame({"a": [1, 2, 3], "b": 1, name: cells, "best_qr_gap": 0.5})
+    (axes,) = qrgap.plot_sweep(frame, "a", value=name).axes
+    assert (list(axes.lines[0].get_ydata()), axes.get_ylabel()) == (cells, name)
+    assert axes.get_ylim() == pytest.approx((1.12 * min(0, *cells), 1.12 * max(cells)), abs=0)
+    axes, bar = qrgap.plot_sweep(frame, "a", "b", value=name).axes
+    assert ([float(text.get_text()) for text in axes.texts], bar.get_ylabel()) == (cells, name)
+
+
+def test_a_policys_gap_is_in_percent_and_comes_before_a_users_column():
+    frame = pd.DataFrame({"price_gap": [7], "ours_gap": 0.25, "ours_gap_high": 0.5})
+    frame["ours_excess_cost"] = 3
+    for value, expected in ((None, 25), ("ours_gap_high", 50)):
+        (axes,) = qrgap.plot_sweep(frame, value=value).axes
+        assert (list(axes.lines[0].get_ydata()), axes.get_ylabel()) == ([expected], "Gap (%)")
+
+
+def test_any_column_of_an_unproved_rule_is_marked(table):
+    drawn = marks(qrgap.plot_sweep(table.assign(best_r1=7), "a", value="best_r1").axes[0])
+    assert drawn["search not proved"] == [[2, 7]]
+
+
+def test_a_gap_that_its_bounds_do_not_fix_is_marked():
+    frame = pd.DataFrame({"a": [1, 2, 3], "naive_gap": [0, 0.25, 0.5]})
+    frame = frame.assign(naive_gap_low=[0, 0.2, 0.5], naive_gap_high=[2e-9, 0.3, 0.5 + 1e-9])
+    assert marks(qrgap.plot_sweep(frame, "a").axes[0])["bounds are wide"] == [[2, 25]]
+
+
+@pytest.mark.parametrize("cells", ["insulin", pd.Timestamp("2021-03-04"), math.inf])
+def test_a_column_without_numbers_is_refused(table, cells):
+    with pytest.raises(qrgap.InputError, match="Give a column of finite numbers"):
+        qrgap.plot_sweep(table.assign(c=cells), value="c")
+
+
+@pytest.mark.parametrize(
+    ("cells", "labels"),
+    [
+        (["0071", "071"], ["0071", "071"]),
+        (pd.to_datetime(["2021-03-04", "2022-01-01"]), ["2021-03-04", "2022-01-01"]),
+        ([1.0000001, 1.0000002], ["1.0000001", "1.0000002"]),
+        (
+            [f"Heparin sodium {dose} units per mL" for dose in (10, 50)],
+            ["Heparin sodiu…per mL #1", "Heparin sodiu…per mL #2"],
+        ),
+    ],
+)
+def test_codes_dates_and_near_twins_each_keep_a_curve_and_a_true_label(cells, labels):
+    frame = pd.DataFrame({"a": 1, "b": cells, "best_qr_gap": [0.25, 0.5]})
+    frame.attrs["varied"] = ["a", "b"]
+    drawn = marks(qrgap.plot_sweep(frame, "a").axes[0])
+    assert list(drawn.values()) == [[[1, 25]], [[1, 50]]]
+    assert list(drawn) == [f"b = {label}" for label in labels]
+
+
+def test_a_table_that_lost_its_attrs_does_not_claim_an_unrestricted_search(table):
+    assert qrgap.plot_sweep(table).get_suptitle() == "best_qr_gap"

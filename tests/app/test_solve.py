@@ -186,3 +186,20 @@ def test_numpy_scalars_give_the_same_files_as_python_numbers(folder):
         return result, {path.name: path.read_bytes() for path in folder.iterdir()}
 
     assert written(np.float32, np.int16, np.bool_, np.str_) == written(float, int, bool, str)
+
+
+def test_at_a_rate_of_0_the_optimal_costs_slope_is_told_from_the_printed_policys(cli):
+    model, step = paper_model(disruption_rate=0, demand_rate=20, secondary_fixed_cost=50), 1e-7
+    moved, held = model.replace(disruption_rate=step), qrgap.solve(model).policy
+    start = exact(model, held).cost
+    slopes = [(exact(moved, p).cost - start) / step for p in (qrgap.solve(moved).policy, held)]
+    assert slopes[1] > 1.1 * slopes[0]
+    flags = cli.flags(disruption_rate=0, demand_rate=20, secondary_fixed_cost=50)
+    found = cli.json("solve", *flags, "--derivatives")["optimal"]
+    pair = [found[key]["disruption_rate"] for key in ("derivatives", "policy_derivatives")]
+    assert pair == pytest.approx(slopes, 1e-4)
+    text = cli.text("solve", *flags, "--derivatives", "--no-best-qr")
+    assert "held fixed, has another slope in disruption_rate." in text
+    row = text.partition("\ndisruption_rate")[2].split()[:2]
+    assert list(map(float, row)) == pytest.approx(slopes, 1e-4)
+    assert "policy above" not in cli.text("solve", *cli.flags(), "--derivatives")
