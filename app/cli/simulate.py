@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -30,6 +30,7 @@ from qrgap.formatting import ceiling, floor, number, printable, table
 
 if TYPE_CHECKING:
     from qrgap.ctmc.decisions import Policy
+    from qrgap.files.observed import Observed
     from qrgap.validation.durations import Times
     from qrgap.validation.estimates import Estimate
     from qrgap.validation.simulation import Simulation
@@ -84,7 +85,9 @@ def command(
     source = click.get_current_context().get_parameter_source("path_rows")
     if path is None and source is not click.core.ParameterSource.DEFAULT:
         raise InputError("--path-rows has no file to fill. Give --path too, as in --path path.csv.")
-    times = {"up": _times("up", up), "down": _times("down", down)}
+    given = {"up": up, "down": down}
+    read = {side: found for side, text in given.items() if (found := _observed(side, text))}
+    times = {s: read[s].times if s in read else _times(s, text) for s, text in given.items()}
     rows = 0 if path is None else whole("--path-rows", path_rows, 1)
     with working() as status:
         run = simulate(
@@ -97,8 +100,8 @@ def command(
             **settings,
         )
     for notice in _unit_notices(run):
-        click.echo(notice, err=True)
-    click.echo(to_json(simulation_dict(run)) if as_json else _text(run), nl=not as_json)
+        _note(notice)
+    click.echo(to_json(simulation_dict(run, read)) if as_json else _text(run, read), nl=not as_json)
     if path is not None:
         write_paths(run, path)
 
@@ -112,18 +115,38 @@ def _policy(model: Model, text: str, top_up: bool) -> tuple[str, Policy | str]:
     return label, policy
 
 
-def _times(side: str, text: str | None) -> Times:
+def _note(message: str) -> None:
+    click.echo(f"Note: {message}", err=True)
+
+
+def _parted(text: str) -> tuple[str, str, str]:
+    return text.rpartition(":") if ":" in text else (text, "", "")
+
+
+def _observed(side: str, text: str | None) -> Observed | None:
+    """Return the times in FILE or FILE:COLUMN, or None if `text` is neither."""
     from qrgap.files.observed import load_durations
+    from qrgap.validation.durations import KINDS
+
+    name, _, rest = _parted(text or "")
+    if text and name.strip().casefold() not in KINDS:
+        for file, column in ((text, None), (name, rest)):
+            if _names_a_file(file):
+                check_not_output(file)
+                notices: list[str] = []  # A refusal stands alone.
+                found = load_durations(file, side, column, notices.append)
+                for notice in notices:
+                    _note(notice)
+                return found
+    return None
+
+
+def _times(side: str, text: str | None) -> Times:
     from qrgap.validation.durations import KINDS, Duration
 
     if text is None:
         return None
-    name, colon, rest = text.rpartition(":") if ":" in text else (text, "", "")
-    if name.strip().casefold() not in KINDS:
-        for file, column in ((text, None), (name, rest)):
-            if _names_a_file(file):
-                check_not_output(file)
-                return load_durations(file, side, column)
+    name, colon, rest = _parted(text)
     with located(f"--{side} {printable(text[:80])}"):
         if re.match(r"[\s\[(]*[-+.\d]", text):
             return _listed(text)
@@ -157,7 +180,7 @@ def _unit_notices(run: Simulation) -> Iterator[str]:
         mean = float(run.durations[side]["mean"])
         if not 1 / _SUSPECT_RATIO < mean / own < _SUSPECT_RATIO:
             yield (
-                f"Note: the observed {side} times average {number(mean, 4)}, and the model's "
+                f"the observed {side} times average {number(mean, 4)}, and the model's "
                 f"{number(own, 4)}. Check that both use one unit of time."
             )
 
@@ -180,7 +203,7 @@ def _cells(estimate: Estimate) -> list[str]:
     return [cost, number(estimate.standard_error, 2), interval]
 
 
-def _text(run: Simulation) -> str:
+def _text(run: Simulation, read: Mapping[str, Observed]) -> str:
     from qrgap.validation.estimates import NEVER_VARIED
 
     first = run.policies[0]
@@ -214,6 +237,10 @@ def _text(run: Simulation) -> str:
     for side, law in run.durations.items():
         mean, cv = (number(float(law[key]), 4) for key in ("mean", "cv"))
         notes.append(f"{side.capitalize()} times: {law['kind']}, mean {mean}, cv {cv}.")
+        if found := read.get(side):
+            count = f"{len(found.times):,} time{'s' * (len(found.times) != 1)}"
+            column = "" if found.column is None else f"the column {shown(found.column)} of "
+            notes.append(f"  Read {count} from {column}{printable(found.file)}.")
     if run.durations:
         notes.append("A named policy is the one for the model's own, exponential times.")
     return "\n\n".join([*parts, "\n".join(notes)])

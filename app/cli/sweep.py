@@ -142,9 +142,9 @@ def command(
 ) -> None:
     """Solve a model for each row of a table, or for each point of a grid.
 
-    TABLE is a CSV, TSV or XLSX file whose columns are the model's keys, or - for standard input.
-    Other columns pass through, and q1, q2 and r1 price a rule of your own. MODEL is a TOML or JSON
-    file. Flags give a key for every row, and win over either.
+    TABLE is a CSV, TSV, XLSX, XLS or ODS file whose columns are the model's keys, or - for standard
+    input. Other columns pass through, and q1, q2 and r1 price a rule of your own. MODEL is a TOML
+    or JSON file. Flags give a key for every row, and win over either.
 
     A row that cannot be solved gets a message in the column error. The exit status is then 2, or
     1 if no row was bad input.

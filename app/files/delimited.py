@@ -9,14 +9,28 @@ import functools
 import io
 import itertools
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 
+from qrgap.ctmc.checks import shown
 from qrgap.ctmc.errors import InputError, LimitError
-from qrgap.files.headers import HEADER_WITHIN, Row, find_header, is_blank, key_of
+from qrgap.files.rows import (
+    HEADER_WITHIN,
+    Notify,
+    Row,
+    Schema,
+    filled,
+    has_values,
+    is_blank,
+    named_header,
+    shaped_header,
+)
+
+# The delimiter of a file with one column, whose commas belong to its numbers.
+ONE_COLUMN = "\x1f"
 
 _DELIMITERS = ",;\t| "
 _LONGEST_LINE = 2**17
-_MOST_CHARACTERS = 2**30
+_DECIMAL_COMMA = re.compile(r"\s*[-+]?\d+([. \u00a0\u202f]\d{3})*,\d+([eE][-+]?\d+)?\s*")
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _WINDOWS = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
@@ -34,12 +48,12 @@ def _encoding(start: bytes) -> str:
     return "utf-8"
 
 
-def _lines(file: io.BufferedReader, notify: Callable[[str], None]) -> Iterator[str]:
+def _lines(file: io.BufferedReader, notify: Notify) -> Iterator[str]:
     encoding = _encoding(file.peek(4))
     if encoding == "utf-8" and b"\0" in file.peek():
         raise InputError(_NOT_TEXT)
     errors = "surrogateescape" if encoding == "utf-8" else "strict"
-    size, said = 0, False
+    said = False
     with io.TextIOWrapper(file, encoding, errors, newline="") as text:
         for number in itertools.count(1):
             try:
@@ -50,10 +64,9 @@ def _lines(file: io.BufferedReader, notify: Callable[[str], None]) -> Iterator[s
                 return
             if "\0" in line:
                 raise InputError(_NOT_TEXT)
-            size += len(line)
-            if len(line) == _LONGEST_LINE or size > _MOST_CHARACTERS:
+            if len(line) == _LONGEST_LINE:
                 raise LimitError(
-                    f"line {number} is past the limit of 128 kB for a line or 1 GB for a table. "
+                    f"line {number} is past the limit of 128 kB for a line. "
                     "Check that it is the right file."
                 )
             if not line.isascii() and _UNDECODED.search(line):
@@ -92,30 +105,76 @@ def _records(lines: Iterable[str], delimiter: str, padded: bool) -> Iterator[Row
         ) from None
 
 
-def _keys_found(lines: list[str], delimiter: str) -> tuple[int, bool]:
-    """Return how many keys the header has with this delimiter, and if its cells are padded."""
+def _trial(lines: list[str], delimiter: str) -> list[Row]:
     rows: list[Row] = []
     with contextlib.suppress(InputError):  # The last of these lines may end inside a cell.
         rows.extend(_records(lines, delimiter, True))
-    count, position = find_header(rows)
-    header = lines[rows[position][0] - 1].rstrip().rstrip(delimiter) if rows else ""
-    return count, delimiter == " " or 0 < header.count(delimiter) == header.count(f"{delimiter} ")
+    return rows
 
 
-def has_more_rows(file: io.BufferedReader, delimiter: str, header: Row, most: int) -> bool:
-    """Return whether a quick count already finds more than `most` rows that hold a model."""
+def _by_names(lines: list[str], candidates: str, schema: Schema) -> tuple[str, bool]:
+    """Return the delimiter under which the header names most fields, and if cells are padded."""
+    found = {}
+    for delimiter in candidates:
+        rows = _trial(lines, delimiter)
+        count, position = named_header(rows, schema)
+        header = lines[rows[position][0] - 1].rstrip().rstrip(delimiter) if rows else ""
+        padded = delimiter == " " or 0 < header.count(delimiter) == header.count(f"{delimiter} ")
+        if delimiter != " " or count >= 3:  # A title can hold a name or two among its words.
+            found[delimiter] = count, padded
+    delimiter = max(found, key=lambda each: found[each][0])
+    return delimiter, found[delimiter][1]
+
+
+def _fit(rows: list[Row]) -> tuple[bool, float]:
+    """Return whether a header has several names, and the share of rows that are split like it."""
+    position, first = shaped_header(rows)
+    widths = [len(cells) for _, cells in rows[first:] if has_values(cells)]
+    if max(widths, default=0) < 2:
+        return False, 0
+    header = () if position is None else rows[position][1]
+    is_headed = len(filled(header)) > 1
+    width = len(header) if is_headed else max(widths)
+    return is_headed, sum(1 if n == width else (n > 1) / 2 for n in widths) / len(widths)
+
+
+def _by_shape(lines: list[str]) -> str:
+    """Return the delimiter that splits the rows most evenly. A comma loses a tie."""
+    fits = {delimiter: _fit(_trial(lines, delimiter)) for delimiter in "\t;|,"}
+    delimiter = max(fits, key=fits.__getitem__)
+    is_headed, share = fits[delimiter]
+    if not share:
+        return ONE_COLUMN
+    if is_headed or delimiter != ",":
+        return delimiter
+    rows = _trial(lines, ",")
+    split = [lines[n - 1].strip() for n, cells in rows if len(cells) > 1 and has_values(cells)]
+    if not all(map(_DECIMAL_COMMA.fullmatch, split)):
+        return ","
+    if len(split) == len(rows) and not any(line.startswith("0,") for line in split):
+        raise InputError(
+            f"{shown(split[0])} could be one number or two. Add a header line, "
+            "or use a decimal point."
+        )
+    return ONE_COLUMN
+
+
+def has_more_rows(
+    file: io.BufferedReader, delimiter: str, header: int, column: int, most: int
+) -> bool:
+    """Return whether a quick count finds more than `most` numbers in a column, below a line."""
     if file.closed:  # The search for the header has read it all.
         return False
-    position, column = file.tell(), next(i for i, name in enumerate(header[1]) if key_of(name))
+    position = file.tell()
     try:
         size = file.seek(0, io.SEEK_END)
         file.seek(0)
-        if size < 2 * most or size > _MOST_CHARACTERS:
+        if size < 2 * most:
             return False
         text = io.TextIOWrapper(file, _encoding(file.peek(4)), "replace", newline="")
         try:
             lines = iter(functools.partial(text.readline, _LONGEST_LINE), "")
-            records = csv.reader(itertools.islice(lines, header[0], None), delimiter=delimiter)
+            records = csv.reader(itertools.islice(lines, header, None), delimiter=delimiter)
             numbered = (
                 row
                 for row in records
@@ -131,16 +190,17 @@ def has_more_rows(file: io.BufferedReader, delimiter: str, header: Row, most: in
 
 
 def delimited_rows(
-    file: io.BufferedReader, notify: Callable[[str], None]
+    file: io.BufferedReader, schema: Schema, notify: Notify
 ) -> tuple[str, Iterator[Row]]:
-    """Return the delimiter under which the header names most keys, and the rows that are filled."""
+    """Return the delimiter, and the rows that are filled."""
     lines = _lines(file, notify)
     start = list(itertools.islice(lines, 2 * HEADER_WITHIN))
-    candidates = _DELIMITERS
-    if start and (stated := re.fullmatch(r'"?sep=([^"\w\r\n])"?[,;\s]*', start[0], re.IGNORECASE)):
-        candidates, start[0] = stated[1] + candidates, "\n"
-    found = {delimiter: _keys_found(start, delimiter) for delimiter in candidates}
-    if found[" "][0] < 3:  # A title can hold a key or two among its words.
-        del found[" "]
-    delimiter = max(found, key=lambda each: found[each][0])
-    return delimiter, _records(itertools.chain(start, lines), delimiter, found[delimiter][1])
+    stated = ""
+    if start and (found := re.fullmatch(r'"?sep=([^"\w\r\n])"?[,;\s]*', start[0], re.IGNORECASE)):
+        stated, start[0] = found[1], "\n"
+    if schema.field_of:
+        delimiter, padded = _by_names(start, stated + _DELIMITERS, schema)
+    else:
+        delimiter = stated or _by_shape(start)
+        padded = any(f'{delimiter} "' in line for line in start)
+    return delimiter, _records(itertools.chain(start, lines), delimiter, padded)

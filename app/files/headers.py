@@ -3,28 +3,27 @@
 from __future__ import annotations
 
 import difflib
-import itertools
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 from qrgap.ctmc.errors import LimitError
 from qrgap.ctmc.model import MODEL_KEYS
 from qrgap.files.values import SYMBOLS, canonical_key
 
-# A row's number in its file, and its cells. A blank cell is None or "".
-Row = tuple[int, Sequence[object]]
-
 RULE_KEYS = ("q1", "q2", "r1")
 # A model's name changes no result, so that column is left as it is.
 KEYS = (*(key for key in MODEL_KEYS if key != "name"), *RULE_KEYS)
-HEADER_WITHIN = 100
 
 _SPELLINGS = {key.replace("_", ""): key for key in KEYS} | SYMBOLS
 # Other words for a key. They only prompt a question, since they may mean something else.
 _HINTS = {
-    "secondary_fixed_cost": "k2",
+    "primary_fixed_cost": "(primary|regular|main)(supplier)?(order(ing)?|setup|fixed)(cost|fee)",
+    "secondary_fixed_cost": "k2|(secondary|emergency|backup)?(order(ing)?|setup|fixed)(cost|fee)",
+    "secondary_unit_cost": "(secondary|emergency|backup|unit|price)*(premium|markup|surcharge).*",
+    "waste_cost": "(disposal|wastage|spoilage|expiry|outdating)(cost|fee)",
     "capacity": "cap|max(imum)?(stock|inventory)(level)?|(stock|storage)limit",
-    "expiry_rate": "(expiration|spoilage|perish|decay|deterioration)(rate)?",
+    "expiry_rate": "(expiration|spoilage|perish|decay|deterioration)(rate)?|shelflife",
+    "demand_rate": "(annual|yearly)?(demand|usage|consumption)",
     "disruption_rate": "(failure|shortage|outage)rate",
     "recovery_rate": "repairrate",
     "holding_cost": "(carrying|storage)cost",
@@ -37,11 +36,6 @@ _LONGEST = 300
 def too_many_rows(subject: str, most: int) -> LimitError:
     """Return the refusal of a sweep that is past the limit."""
     return LimitError(f"{subject}, and the limit is {most:,} rows. Split the sweep.")
-
-
-def is_blank(cell: object) -> bool:
-    """Return whether a cell shows nothing."""
-    return cell is None or (isinstance(cell, str) and not cell.strip().strip("\u200b\ufeff"))
 
 
 def _squeezed(text: str) -> str:
@@ -72,12 +66,3 @@ def resembled_key(header: str, keys: Iterable[str]) -> str | None:
         *(word for word in words if word in plain or (len(plain) > 4 and word.startswith(plain))),
     ]
     return spellings[near[0]] if near else None
-
-
-def find_header(rows: Iterable[Row]) -> tuple[int, int]:
-    """Return how many keys the likeliest header names, and its position among the first rows."""
-    best = (0, 0)
-    for position, (_, cells) in enumerate(itertools.islice(rows, HEADER_WITHIN)):
-        if (count := len(set(map(key_of, cells[:10_000])) - {None})) > best[0]:
-            best = (count, position)
-    return best

@@ -54,12 +54,12 @@ class Marks:
         disputed = any((column, mark) in self._round for column in self._whole_columns)
         return None if disputed and not (mark == "." and self._point_is_usual) else mark
 
-    def notices(self) -> list[str]:
+    def notices(self, remedy: str) -> list[str]:
         """Return how doubtful numbers are read, where that rests on the other numbers."""
         decimal = self.decimal
         return [
             f'"{text}" is read as {text.replace(mark, "." if mark == decimal else "")}, since '
-            f'other numbers show "{decimal}" to be the decimal mark. If it is not, use --decimal.'
+            f'other numbers show "{decimal}" to be the decimal mark. If it is not, {remedy}.'
             for mark, text in self._doubtful.items()
             if decimal and not (mark == "." and self.point_is_decimal)
         ]

@@ -1,161 +1,186 @@
-"""Observed durations: one column of a text file, a CSV or TSV file, or a workbook."""
+"""Observed up or down times: one column of a table."""
 
 from __future__ import annotations
 
-import csv
-import io
-import itertools
+import math
 import re
-import unicodedata
 import warnings
-import zipfile
-from pathlib import Path
+from collections.abc import Iterator
+from dataclasses import dataclass
 
-from qrgap.ctmc.checks import amount, shown, suggestion
-from qrgap.ctmc.errors import InputError, LimitError
+from qrgap.ctmc.checks import amount, shown
+from qrgap.ctmc.errors import InputError
 from qrgap.files.atomic import FilePath
-from qrgap.files.documents import located, read_text
+from qrgap.files.documents import located
+from qrgap.files.marks import TWO_READINGS, Marks
+from qrgap.files.rows import (
+    Notify,
+    Schema,
+    filled,
+    is_blank,
+    is_date,
+    is_summary,
+    mentions_statistic,
+)
+from qrgap.files.tabular import Table, listed_rows, load_table
 from qrgap.files.values import canonical_key, parse_number
 
 MAX_BYTES = 16 * 2**20
 
-_Row = tuple[int, list[str]]  # Its number in the file, and its cells.
-_NUMERIC = re.compile(r"[-+−(<>~≈'$€£]*\s*[.,]?\d")
-_DATE = re.compile(r"\d{1,4}([-/.])\w{1,9}\1\d{2,4}\b|\d{1,2} [^\W\d]{3,}\.? \d{4}")
-_SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|mean|average|median|count)\b", re.IGNORECASE)
-_BAD_VALUE = re.compile(
-    r"[-+]?(nan|inf|infinity|∞)|n/?a|null|none|\?|-|#[A-Z/0]+[!?]|#N/A|.*\d[.,]\d+"
-    r"|(about|approx|ca|circa|over|under)\W*\d+",
-    re.IGNORECASE,
-)
-_DECIMALS = r"(0|\d{4,})MARK\d|\d*MARK(\d{1,2}|\d{4,})\b"
+_SIDES = {
+    "up": {"up", "uptime", "uptimes", "between", "available"},
+    "down": {"down", "downtime", "downtimes", "outage", "shortage", "disruption", "unavailable"},
+}
+_LENGTHS = {"duration", "durations", "length", "lengths"}
+_UNITS = {"time", "times", "hours", "days", "weeks", "months", "years", "hrs", "yrs", "d", "yr"}
+_FILLERS = {"of", "in", "the", "observed", "actual", "total", "supplier", "supply", "calendar"}
+_PLURALS = {"outages", "shortages", "disruptions"}
+_KNOWN = _SIDES["up"] | _SIDES["down"] | _LENGTHS | _UNITS | _FILLERS | _PLURALS
+_LABELS = {"id", "no", "nr", "number", "code", "din", "ndc", "index", "row", "date", "count"}
+
+_Cell = tuple[int, object]  # A row's number, and its cell in the column.
 
 
-def _sheet(path: FilePath) -> list[list[str]]:
-    import openpyxl
+@dataclass(frozen=True)
+class Observed:
+    """Times, and where they were read. `column` is None for a bare list."""
 
-    try:
-        with zipfile.ZipFile(path) as archive:
-            size = sum(entry.file_size for entry in archive.infolist())
-        if size <= MAX_BYTES:
-            with warnings.catch_warnings(action="ignore"), Path(path).open("rb") as file:
-                sheets = []
-                for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True):
-                    sheet.reset_dimensions()
-                    rows = [["" if c is None else str(c) for c in row] for row in sheet.values]
-                    if any(map(_is_number, itertools.chain.from_iterable(rows))):
-                        sheets.append(rows)
-    except Exception as error:  # A damaged workbook can raise anything.
-        reason = getattr(error, "strerror", None) or error
-        raise InputError(f"the workbook cannot be read: {reason}. Save it as CSV.") from None
-    if size > MAX_BYTES:
-        raise LimitError("the workbook unpacks to more than 16 MB. Save the column as CSV.")
-    if len(sheets) > 1:
-        raise InputError("several sheets hold numbers. Save the one that you want as CSV.")
-    return sheets[0] if sheets else []
+    times: list[float]
+    file: str
+    column: str | None
 
 
-def _text(path: FilePath) -> list[list[str]]:
-    text = re.sub(r"\r+\n?", "\n", read_text(path, MAX_BYTES)).rstrip("\x1a")
-    text = re.sub(r"(?im)^ *(#( .*)?|sep=.|```\w*)$", "", text)
-    bare = re.sub(r'"[^"]*"', "", text)
-    lines = [line for line in bare.split("\n") if re.search(r"\d", line)] or [bare]
-    marks = (mark for mark in "\t;|" if 2 * sum(mark in line for line in lines) > len(lines))
-    try:
-        delimiter = next(marks, ",")
-        rows = list(csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True))
-    except csv.Error as error:
-        raise InputError(f"it is not a table: {error}. Write one duration on each line.") from None
-    if delimiter != ",":
-        return rows
-    # In one column, a decimal comma looks like a delimiter.
-    split = [row for row in rows if len(row) == 2 and all(c.strip().isdigit() for c in row)]
-    words = [row for row in rows if "".join(row).strip() and not any(map(_is_number, row))]
-    data = [row for row in rows if any(map(_is_number, row))]
-    if not split or any(len(row) > 2 for row in data) or (words and len(words[-1]) > 1):
-        return rows
-    if not words and len(split) == len(data) and all(int(row[0][:9]) for row in split):
-        raise InputError(
-            f"{shown(','.join(split[0]))} could be one number or two. Add a header line, "
-            "or use a decimal point."
-        )
-    return [[",".join(row)] for row in rows]
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=3)
 
 
-def _is_number(cell: str) -> bool:
-    return bool(_NUMERIC.match(cell.strip())) and not _DATE.match(cell.strip())
-
-
-def _column(header: list[str], data: list[_Row], wanted: str | None, side: str) -> int:
-    keys = [canonical_key(name) for name in header]
-    if wanted is not None:
-        if keys.count(canonical_key(wanted)) != 1:
-            remedy = suggestion(wanted, filter(None, header)) if header else "Add a header line."
-            raise InputError(f"it has no single column {shown(wanted)}. {remedy}")
-        return keys.index(canonical_key(wanted))
-    numeric = sorted({i for _, row in data for i, cell in enumerate(row) if _is_number(cell)})
-    for pattern in (rf"(^|[\W_]){side}(times?)?($|[\W_])", "duration"):
-        named = [i for i in numeric if i < len(keys) and re.search(pattern, keys[i])]
-        if len(named) == 1:
-            return named[0]
-    if len(numeric) > 1:
-        names = ", ".join(shown(header[i]) for i in numeric[:9] if i < len(header)) or "no header"
-        raise InputError(
-            f"several columns hold numbers ({names}). Name one after a colon, as in FILE:days."
-        )
-    return numeric[0]
-
-
-def load_durations(path: FilePath, side: str, column: str | None = None) -> list[float]:
-    """Read the "up" or "down" times in a file. Blank cells are skipped."""
-    with located(path):
-        table = _sheet(path) if Path(path).suffix.lower() == ".xlsx" else _text(path)
-        cleaned = ([_clean(cell) for cell in row] for row in table)
-        rows = [(number, row) for number, row in enumerate(cleaned, 1) if any(row)]
-        header, data = _split(rows)
-        if not header and len(data) == 1 and column is None:
-            cells = [(data[0][0], cell) for cell in data[0][1] if cell]
+def load_durations(
+    path: FilePath, side: str, column: str | None = None, notify: Notify = _warn
+) -> Observed:
+    """Read the "up" or "down" times in a file. Notices are warnings, unless `notify` takes them."""
+    remedy = "Save the one that you want as CSV."
+    schema = Schema("duration", None, "", remedy, MAX_BYTES // 2, MAX_BYTES, MAX_BYTES)
+    notices: list[str] = []
+    table = load_table(path, schema, notices.append)
+    with located(table.place):
+        numeric = table.numeric_columns(range(table.width))
+        if not table.header and table.count == 1 and column is None and numeric:
+            ((number, row),) = table  # A list on one line.
+            cells, used, name = [(number, cell) for cell in filled(row)], numeric, None
         else:
-            for number, row in data:
-                _check_row(number, row, header)
-            index = _column(header, data, column, side)
-            cells = [(number, row[index]) for number, row in data if row[index:] and row[index]]
-        return _numbers(cells)
+            used = [_chosen(table, numeric, side) if column is None else table.position(column)]
+            cells = list(_cells(table, used[0]))
+            name = table.name(used[0]) if table.header or table.width > 1 else None
+        marks = table.marks(used)
+        times = {i: _time(*cell, marks) for i, cell in enumerate(cells) if not is_blank(cell[1])}
+        if not times:
+            raise InputError(f"the column {shown(name)} is empty. Name another one.")
+        own = [
+            *marks.notices("write that number without a separator"),
+            *_blank_notices([number for number, cell in cells if is_blank(cell)], name),
+            *_summary_notices(table, {cells[i][0]: time for i, time in times.items()}),
+        ]
+    if unused := [i for i in numeric if i not in used]:
+        own.append(f"{shown(name)} is read. These numbers are not used: {_names(table, unused)}.")
+    for notice in (*notices, *(f"{table.place}: {each}" for each in own)):
+        notify(notice)
+    return Observed(list(times.values()), table.place, name)
 
 
-def _split(rows: list[_Row]) -> tuple[list[str], list[_Row]]:
-    """Return the header, if any, and the rows below it. A bad first value is no header."""
-    first = next((i for i, (_, row) in enumerate(rows) if any(map(_is_number, row))), None)
-    if first is None:
+def _names(table: Table, positions: list[int]) -> str:
+    more = f" and {len(positions) - 30:,} more" if len(positions) > 30 else ""
+    return ", ".join(shown(table.name(i)) for i in positions[:30]) + more
+
+
+def _words(header: str) -> set[str]:
+    return set(re.findall(r"[^\W_]+", canonical_key(header[:300])))
+
+
+def _side(words: set[str]) -> str | None:
+    """Return the side that a header speaks of. The time between outages is an up time."""
+    return next((side for side, own in _SIDES.items() if words & own), None)
+
+
+def _chosen(table: Table, numeric: list[int], side: str) -> int:
+    """Return the column whose header says that it holds these times, or else the only column."""
+    words = {i: _words(table.name(i)) for i in range(table.width)}
+    possible = [i for i in words if _side(words[i]) in (None, side)]
+    # Every word must be known: "Follow up" and "Shortage ID" are no times.
+    plain = [i for i in possible if words[i] and words[i] <= _KNOWN]
+    timed = _LENGTHS | _UNITS | {"up", "down", "uptime", "downtime", "uptimes", "downtimes"}
+    own = [i for i in plain if _side(words[i]) and words[i] & timed]
+    lengths = [i for i in plain if words[i] & _LENGTHS]
+    # A column of dates or words with such a header is refused, and never passed over.
+    if len(named := own or lengths) == 1:
+        return named[0]
+    used = [i for i in words if any(i < len(c) and not is_blank(c[i]) for _, c in table)]
+    if not named and len(only := numeric or used) == 1 and (i := only[0]) in possible:
+        if table.header:
+            is_alone = len(used) == 1 or bool(words[i] & _LENGTHS)
+            is_clear = i in plain and not words[i] <= _PLURALS | _FILLERS
+            is_clear |= is_alone and not words[i] & _LABELS
+        else:
+            is_clear = not any(is_date(cell) for _, cells in table for cell in cells)
+        if is_clear and (table.header or numeric):
+            return i
+    if not numeric and not table.header:
         raise InputError("it holds no number. Write one duration on each line.")
-    while first and any(map(_BAD_VALUE.fullmatch, rows[first - 1][1])):
-        first -= 1
-    widths = [sum(map(bool, row)) for _, row in rows[:first]]
-    if max(widths, default=0) > 1:  # Titles have fewer cells than the header.
-        first = widths.index(max(widths)) + 1
-    return rows[first - 1][1] if first else [], rows[first:]
+    has_dates = any(is_date(cell) for _, cells in table for cell in cells)
+    raise InputError(
+        f"no single column is clearly the {side} times. The columns are {_names(table, used)}. "
+        "Name one after a colon, as in FILE:days."
+        + " Dates are not subtracted: give the lengths a column of their own."
+        * has_dates
+    )
 
 
-def _clean(cell: str) -> str:
-    return unicodedata.normalize("NFC", cell).replace("\u200b", "").strip()
+def _cells(table: Table, position: int) -> Iterator[_Cell]:
+    for number, cells in table:
+        if is_summary(label := filled(cells)[0]):
+            raise InputError(f"row {number} is {shown(label)}, and not an observation. Remove it.")
+        if fault := table.misfit(cells, [position]):
+            raise InputError(f"row {number}: {fault}")
+        yield number, cells[position] if position < len(cells) else None
 
 
-def _check_row(number: int, row: list[str], header: list[str]) -> None:
-    if _SUMMARY.match(label := next(filter(None, row))):
-        raise InputError(f"row {number} is {shown(label)}, and not an observation. Remove it.")
-    if header and any(map(_is_number, row[len(header) :])):
+def _time(number: int, cell: object, marks: Marks) -> float:
+    place = f"row {number}"
+    if is_date(cell):
         raise InputError(
-            f"row {number} has more cells than the header. Put numbers with a comma in quotes."
+            f"{place} is the date or time {shown(cell)}. Give a length, and format its cell as a "
+            "number."
+        )
+    if not isinstance(cell, str):
+        return amount(place, cell)
+    text = cell.replace("\u200b", "").strip().removeprefix("'")
+    both = TWO_READINGS.fullmatch(text)
+    if both and both[1] == "." and marks.decimal is None and not marks.point_is_decimal:
+        raise InputError(
+            f"{place} is {shown(text)}, which could mean {text.replace('.', '')} or "
+            f"{text.replace('.', ',')}. Write it without a separator, or with a fourth decimal."
+        )
+    return amount(place, parse_number(place, text, marks.decimal))
+
+
+def _blank_notices(blank: list[int], name: str | None) -> Iterator[str]:
+    if blank:
+        yield (
+            f"left out {listed_rows(blank)}, where {shown(name)} is blank. If those periods are "
+            "still running, this understates the mean, since long ones are the likeliest to be."
         )
 
 
-def _numbers(cells: list[tuple[int, str]]) -> list[float]:
-    if not cells:
-        raise InputError("the column is empty. Name another one.")
-    marks = [
-        mark
-        for mark in ".,"
-        if any(re.match(_DECIMALS.replace("MARK", f"[{mark}]"), cell) for _, cell in cells)
-    ]
-    mark = marks[0] if len(marks) == 1 else None
-    return [amount(f"row {n}", parse_number(f"row {n}", cell, mark)) for n, cell in cells]
+def _summary_notices(table: Table, times: dict[int, float]) -> Iterator[str]:
+    """Point out rows that may sum up the others, though their labels leave that open."""
+    labels = {n: label for n, cells in table if mentions_statistic(label := filled(cells)[0])}
+    if doubtful := [number for number in labels if number in times]:
+        yield (
+            f"counted {listed_rows(doubtful)}, such as {shown(labels[doubtful[0]])}, among the "
+            "observations. Remove any that sums up other rows."
+        )
+    *others, last = times.values()
+    if len(others) > 2 and len(set(others)) > 1:
+        total = math.fsum(others)
+        for word, value in (("sum", total), ("mean", total / len(others))):
+            if math.isclose(last, value, rel_tol=1e-6):
+                yield f"row {max(times)} equals the {word} of those above. Remove it if it is one."

@@ -75,6 +75,12 @@ _PARTS = {
 }
 
 
+def column_letters(position: int) -> str:
+    """Return a spreadsheet's name for a column: "A" for 0, and "AA" for 26."""
+    before, last = divmod(position, 26)
+    return (column_letters(before - 1) if before else "") + chr(ord("A") + last)
+
+
 def _cell(place: str, value: object, text_style: int) -> str:
     if value is None or value == "":
         return ""
@@ -108,9 +114,7 @@ def write_sheet(
     path: Path, header: Sequence[str], rows: Iterable[Sequence[object]], count: int
 ) -> None:
     """Write `count` rows below a frozen header. Text is never a formula or a number."""
-    from openpyxl.utils import get_column_letter
-
-    letters = [get_column_letter(number) for number in range(1, len(header) + 1)]
+    letters = list(map(column_letters, range(len(header))))
     widths = "".join(
         f'<col min="{n}" max="{n}" width="{min(max(len(name) + 2, 12), 40)}" customWidth="1"/>'
         for n, name in enumerate(header, 1)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
 from qrgap import __version__
 from qrgap.files.atomic import FilePath
 from qrgap.files.cells import text_cell, write_csv
+from qrgap.files.observed import Observed
 from qrgap.files.results import PARTS
 from qrgap.validation.estimates import PolicyEstimate, Step
 from qrgap.validation.simulation import Simulation
@@ -24,8 +26,8 @@ def _entry(estimate: PolicyEstimate) -> dict[str, Any]:
     }
 
 
-def simulation_dict(run: Simulation) -> dict[str, Any]:
-    """Return what ``qrgap simulate --json`` prints."""
+def simulation_dict(run: Simulation, read: Mapping[str, Observed]) -> dict[str, Any]:
+    """Return what ``qrgap simulate --json`` prints. `read` has the times that came from files."""
     keys = "seed", "horizon", "durations", "cost", "standard_error", "interval"
     return {
         "format": FORMAT,
@@ -33,6 +35,10 @@ def simulation_dict(run: Simulation) -> dict[str, Any]:
         "qrgap_version": __version__,
         "model": run.model.to_dict(),
         **{key: getattr(run, key) for key in keys},
+        "observed": {
+            side: {"file": found.file, "column": found.column, "count": len(found.times)}
+            for side, found in read.items()
+        },
         "policies": [_entry(estimate) for estimate in run.policies],
         "differences": [asdict(difference) for difference in run.differences],
     }

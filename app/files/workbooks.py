@@ -1,151 +1,236 @@
-"""The rows of the sheet that holds the models in an XLSX workbook, read as a stream."""
+"""The rows of one sheet of an XLSX, XLS or ODS workbook, as python-calamine reads them."""
 
 from __future__ import annotations
 
 import contextlib
+import datetime
+import functools
+import io
 import itertools
-import re
-import warnings
 import zipfile
+import zlib
 from collections.abc import Iterator
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING
+from xml.etree.ElementTree import ParseError
+from xml.parsers.expat import ExpatError
 
 from qrgap.ctmc.checks import shown, suggestion
 from qrgap.ctmc.errors import InputError, LimitError
-from qrgap.files.headers import Row, find_header, is_blank, too_many_rows
+from qrgap.files.number_formats import displayed, template
+from qrgap.files.rows import HEADER_WITHIN, Notify, Row, Schema, is_blank, is_number, named_header
+from qrgap.files.sheets import column_letters
+from qrgap.files.xlsx_details import Details, Package
 
-_SHEET_ROWS = 2**20
-# Sheets are streamed. The other parts, above all the shared strings, are held in memory.
-_MOST_STREAMED, _MOST_HELD = 2**31, 2**27
-_MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]{1,3})(\d+):[A-Z]{1,3}(\d+)["']""")
-_NUMBER = re.compile(rb'<c(?: r="\w+")?(?: s="\d+")?(?: t="n")?><v>\d')
-_ESCAPED = re.compile(r"_x(00[01][0-9A-F]|005F|FFF[EF])_")
+if TYPE_CHECKING:
+    from python_calamine import CalamineSheet
 
+_ZIP, _COMPOUND = b"PK\3\4", b"\xd0\xcf\x11\xe0"
+# The bytes of all that is not an XLSX sheet, above all the shared strings.
+_MOST_HELD = 2**27
+# The cells of a sheet's rectangle, and of one that is almost empty.
+_MOST_CELLS, _MOST_SPARSE = 50_000_000, 5_000_000
+_BAD_ZIP = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError)
+_BAD_PART = (*_BAD_ZIP, ExpatError, ParseError, LookupError)
+_UNSEEN = (
+    "only its values could be read, so a cell with an error counts as blank, and a unit in a "
+    "cell's format is not seen. To have those checked, save it as XLSX or CSV."
+)
 
-def _check_size(archive: zipfile.ZipFile) -> None:
-    parts = [part for part in archive.infolist() if part.filename.endswith((".xml", ".rels"))]
-    held = sum(part.file_size for part in parts if "worksheets/sheet" not in part.filename)
-    if held > _MOST_HELD or sum(part.file_size for part in parts) > _MOST_STREAMED:
-        raise LimitError(
-            "the workbook unpacks to more than 2 GB of cells or 128 MB of text and styles. "
-            "Save the sheet as CSV."
-        )
-
-
-def _has_more_rows(sheet: Any, most: int) -> bool:
-    """Return whether more than `most` rows hold a number, far sooner than openpyxl could tell."""
-    count, rest = 0, b""
-    with sheet._get_source() as source:
-        while count <= most and (more := source.read(2**20)):
-            *rows, rest = (rest[-(2**20) :] + more).split(b"</row>")
-            count += sum(map(bool, map(_NUMBER.search, rows)))
-    return count > most
+_template = functools.lru_cache(256)(template)
 
 
-def _merged_down(sheet: Any) -> dict[int, dict[int, int]]:
-    """Return the last row of each merged block of several rows, by its first row and column."""
-    from openpyxl.utils import column_index_from_string
-
-    blocks: dict[int, dict[int, int]] = {}
-    # openpyxl reports merged cells only if it holds the whole sheet in memory.
-    with sheet._get_source() as source:
-        text = b""
-        while more := source.read(2**20):
-            text = text[-100:] + more
-            for letters, first, last in _MERGED.findall(text):
-                if first != last:
-                    column = column_index_from_string(letters.decode()) - 1
-                    blocks.setdefault(int(first), {})[column] = int(last)
-    return blocks
+def is_workbook(start: bytes) -> bool:
+    """Return whether a file that starts with these bytes is a workbook."""
+    return start.startswith((_ZIP, _COMPOUND))
 
 
-def _value(cell: Any) -> object:
-    value = cell.value
-    if isinstance(value, str):
-        return _ESCAPED.sub(lambda found: chr(int(found[1], 16)), value)
-    if type(value) is int and value >= 0 and re.fullmatch("00+", cell.number_format or ""):
-        return str(value).zfill(len(cell.number_format))  # A code, shown with leading zeros.
-    return value
+def _unreadable(error: BaseException) -> InputError:
+    return InputError(f"it cannot be read as a workbook: {shown(error)}. Save it as XLSX or CSV.")
 
 
-def _rows(sheet: Any, results: Any, never_calculated: bool) -> Iterator[Row]:
-    """Yield filled rows. A formula gives its saved result, or its own text if it has none."""
-    sheet.reset_dimensions()
-    results.reset_dimensions()
-    # This second reading of the sheet advances only as far as the last formula.
-    saved_rows = enumerate(results.rows, 1)
-    merged, running = _merged_down(sheet), dict[int, tuple[int, object]]()
-    for number, cells in enumerate(itertools.islice(sheet.rows, _SHEET_ROWS), 1):
-        values = list(map(_value, cells))
-        if formulas := [index for index, cell in enumerate(cells) if cell.data_type == "f"]:
-            saved = next(row for other, row in saved_rows if other == number)
-            for index in formulas:
-                result = saved[index]
-                # Programs that cannot calculate save nothing, or 0, as the result.
-                unknown = result.value is None or (never_calculated and result.value == 0)
-                if not unknown or result.data_type == "str":
-                    values[index] = _value(result)
-                elif not isinstance(values[index], str):
-                    values[index] = getattr(values[index], "text", None) or "="
-        if all(map(is_blank, values)):
-            continue
-        running = {column: block for column, block in running.items() if block[0] >= number}
-        for column, (_, value) in running.items():
-            values += [None] * (column + 1 - len(values))
-            values[column] = value
-        for column, last in merged.get(number, {}).items():
-            running[column] = (last, values[column] if column < len(values) else None)
-        while values and is_blank(values[-1]):
-            values.pop()
-        yield number, values
-
-
-def _chosen(book: Any, wanted: str | None) -> str:
-    names: list[str] = [sheet.title for sheet in book.worksheets]
-    if wanted is not None:
-        for name in names:
-            if name.strip().casefold() == str(wanted).strip().casefold():
-                return name
-        raise InputError(f"it has no sheet {shown(wanted)}. {suggestion(wanted, names)}")
-    counts = {}
-    for sheet in book.worksheets:
-        if sheet.sheet_state == "visible":
-            sheet.reset_dimensions()
-            filled = (row for row in itertools.islice(sheet.values, 1000) if any(row))
-            counts[sheet.title] = find_header(enumerate(filled))[0]
-    # A sheet of notes may well mention a key or two.
-    enough = min(3, max(counts.values(), default=0))
-    tables = [name for name, count in counts.items() if count >= enough]
-    if enough and len(tables) > 1:
-        raise InputError(
-            f"several sheets hold models: {', '.join(map(shown, tables[:9]))}. "
-            "Choose one with --sheet."
-        )
-    return (tables or names)[0]
-
-
-def workbook_rows(file: IO[bytes], sheet: str | None, most: int) -> Iterator[Row]:
-    """Yield the filled rows of the named sheet, or else of the only one that holds models."""
-    import openpyxl
+@contextlib.contextmanager
+def _calamine() -> Iterator[None]:
+    """Turn calamine's refusals, and nothing else, into ours."""
+    from python_calamine import CalamineError, PasswordError
 
     try:
-        with contextlib.ExitStack() as stack:
-            archive = stack.enter_context(zipfile.ZipFile(file))
-            _check_size(archive)
-            stale = re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml"))
-            stack.enter_context(warnings.catch_warnings())
-            warnings.filterwarnings("ignore", module="openpyxl")
-            book, results = (
-                openpyxl.load_workbook(file, read_only=True, data_only=saved, keep_links=False)
-                for saved in (False, True)
-            )
-            name = _chosen(book, sheet)
-            if _has_more_rows(book[name], most):
-                raise too_many_rows(f"it has more than {most:,} rows", most)
-            yield from _rows(book[name], results[name], stale is not None)
-    except (InputError, MemoryError):
+        yield
+    except PasswordError:
+        raise InputError("it is protected by a password. Save it without one.") from None
+    except BaseException as error:
+        # The class of a panic in Rust cannot be imported, and is no Exception.
+        if isinstance(error, CalamineError | OSError) or type(error).__name__ == "PanicException":
+            raise _unreadable(error) from None
         raise
-    except Exception as error:  # A damaged workbook can raise anything.
-        raise InputError(
-            f"it cannot be read as an XLSX workbook: {shown(error)}. Save it as XLSX or CSV."
-        ) from None
+
+
+def _package(file: IO[bytes], schema: Schema) -> Package | None:
+    """Check a workbook's size, and return its parts if it is XLSX."""
+    archive, held = None, file.seek(0, io.SEEK_END)
+    total = held
+    file.seek(0)
+    if file.read(4) == _ZIP:
+        try:
+            archive = zipfile.ZipFile(file)
+        except _BAD_ZIP as error:
+            raise _unreadable(error) from None
+        parts = [part for part in archive.infolist() if "/media/" not in part.filename]
+        total = sum(part.file_size for part in parts)
+        sheets = (p for p in parts if "worksheets/" in p.filename and p.filename.endswith(".xml"))
+        held = total - sum(part.file_size for part in sheets)
+    for size, most in ((total, schema.max_unpacked), (held, _MOST_HELD)):
+        if size > most:
+            raise LimitError(
+                f"the workbook unpacks to more than the limit of {most / 2**20:,.0f} MB. "
+                "Save the sheet as CSV."
+            )
+    with contextlib.suppress(*_BAD_PART):
+        return Package(archive) if archive else None
+    return None
+
+
+def _value(value: object) -> object:
+    if type(value) is float:
+        return int(value) if value.is_integer() and abs(value) <= 2**53 else value
+    if type(value) is datetime.date:
+        return datetime.datetime.combine(value, datetime.time())
+    return None if value == "" else value
+
+
+class _Sheet:
+    """A sheet's cells, with the details that were found, and the notices that go with them."""
+
+    def __init__(self, cells: CalamineSheet, details: Details, is_whole: bool) -> None:
+        self.name, self._cells, self.details = cells.name, cells, details
+        self.notices = [] if is_whole else [_UNSEEN]
+        if hidden := details.hidden_rows:
+            self.notices.append(
+                f"hidden rows are read too: {len(hidden):,}, from row {hidden[0] + 1} on. "
+                "Delete any that should not count."
+            )
+        self.percentage: str | None = None
+
+    def _values(self) -> Iterator[list[object]]:
+        """Yield each row from the sheet's first, with each cell from its first column."""
+        margin = [None] * (self._cells.start or (0, 0))[1]
+        rows = self._cells.iter_rows() if self._cells.start else iter(())
+        for index in itertools.count():
+            with _calamine():
+                row = next(rows, None)
+            if row is None and index >= self.details.height:
+                return
+            yield [*margin, *map(_value, row or ())]
+
+    def _show(self, index: int, values: list[object]) -> None:
+        for column, text in self.details.texts.get(index, {}).items():
+            values += [None] * (column + 1 - len(values))
+            values[column] = text
+        for column, code in self.details.formats.get(index, {}).items():
+            if column < len(values) and isinstance(value := values[column], int | float):
+                if parts := _template(code):
+                    values[column] = displayed(value, parts)
+                elif self.percentage is None:
+                    self.percentage = (
+                        f"a percentage is read as a fraction: {100 * value:g}% in cell "
+                        f"{column_letters(column)}{index + 1} is {value}."
+                    )
+
+    def rows(self) -> Iterator[Row]:
+        """Yield the filled rows. A cell that is merged downward holds for each of its rows."""
+        merged: dict[int, dict[int, int]] = {}
+        for (first, column), (last, _) in self._cells.merged_cell_ranges or ():
+            merged.setdefault(first, {})[column] = last
+        running: dict[int, tuple[int, object]] = {}
+        for index, values in enumerate(self._values()):
+            self._show(index, values)
+            if all(map(is_blank, values)):
+                continue
+            running = {column: block for column, block in running.items() if block[0] >= index}
+            for column, (_, value) in running.items():
+                values += [None] * (column + 1 - len(values))
+                values[column] = values[column] if value is None else value
+            for column, last in merged.get(index, {}).items():
+                if column < len(values):
+                    running[column] = (last, values[column])
+            while values and is_blank(values[-1]):
+                values.pop()
+            if values:
+                yield index + 1, values
+
+
+class _Book:
+    def __init__(self, file: IO[bytes], schema: Schema) -> None:
+        from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
+        self._package, self._formats = _package(file, schema), None
+        if self._package:
+            with contextlib.suppress(*_BAD_PART):
+                self._formats = self._package.formats()
+        file.seek(0)
+        with _calamine():
+            self._book = CalamineWorkbook.from_filelike(file)
+        sheets = [s for s in self._book.sheets_metadata if s.typ == SheetTypeEnum.WorkSheet]
+        self.names = [sheet.name for sheet in sheets]
+        self.visible = [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible]
+
+    def sheet(self, name: str) -> _Sheet:
+        found = None
+        if self._package:
+            with contextlib.suppress(*_BAD_PART):
+                found = self._package.details(name, self._formats or {})
+        details = found or Details()
+        area = details.height * details.width
+        if area > min(_MOST_CELLS, max(_MOST_SPARSE, 50 * details.cells)):
+            raise LimitError(
+                f"the sheet {shown(name)} reaches to row {details.height:,} and column "
+                f"{column_letters(details.width - 1)}, which is too many cells. Delete any stray "
+                "cells, or save the table as CSV."
+            )
+        with _calamine():
+            cells = self._book.get_sheet_by_name(name)
+        return _Sheet(cells, details, found is not None and self._formats is not None)
+
+
+def _score(sheet: _Sheet, schema: Schema) -> int:
+    """Return how much a sheet looks like the table. A sheet of notes may name a field or two."""
+    start = list(itertools.islice(sheet.rows(), HEADER_WITHIN))
+    if schema.field_of:
+        return min(3, named_header(start, schema)[0])
+    return any(is_number(cell) for _, cells in start for cell in cells)
+
+
+def _chosen(book: _Book, wanted: str | None, schema: Schema) -> _Sheet:
+    if not book.names:
+        raise InputError("the workbook has no sheet of cells. Save the table as XLSX or CSV.")
+    if wanted is not None:
+        for name in book.names:
+            if name.strip().casefold() == str(wanted).strip().casefold():
+                return book.sheet(name)
+        raise InputError(f"it has no sheet {shown(wanted)}. {suggestion(wanted, book.names)}")
+    first, *others = book.visible or book.names
+    best = book.sheet(first)
+    scores, used = {first: _score(best, schema)}, int(any(best.rows()))
+    for name in others:
+        sheet = book.sheet(name)
+        scores[name], used = _score(sheet, schema), used + any(sheet.rows())
+        if scores[name] > scores[best.name]:
+            best = sheet
+    tables = [name for name, score in scores.items() if score == scores[best.name] > 0]
+    if len(tables) > 1:
+        names = ", ".join(map(shown, tables[:9]))
+        raise InputError(f"several sheets hold {schema.item}s: {names}. {schema.sheet_remedy}")
+    if used > 1:
+        best.notices.append(f"only the sheet {shown(best.name)} is read.")
+    return best
+
+
+def workbook_rows(
+    file: IO[bytes], name: str | None, schema: Schema, notify: Notify
+) -> Iterator[Row]:
+    """Yield the filled rows of the named sheet, or else of the only one that fits the schema."""
+    sheet = _chosen(_Book(file, schema), name, schema)
+    if sheet.details.rows_with_numbers > schema.max_rows:
+        raise schema.too_long()
+    yield from sheet.rows()
+    for notice in filter(None, (*sheet.notices, sheet.percentage)):
+        notify(notice)

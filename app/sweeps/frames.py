@@ -98,8 +98,8 @@ def sweep(
     Parameters
     ----------
     source : path, DataFrame, list, Model or mapping
-        A CSV, TSV or XLSX file or a DataFrame with a model in each row, or a list of models. Or
-        one model to `vary`: a Model, its keys, or a TOML or JSON file.
+        A CSV or TSV file, a workbook or a DataFrame with a model in each row, or a list of models.
+        Or one model to `vary`: a Model, its keys, or a TOML or JSON file.
     vary : mapping, optional
         The values of each key, as in ``{"disruption_rate": [1, 9, 27]}``. A key may be a path such
         as "phases.warning.rates.down". Every combination is solved, for every row of a table.

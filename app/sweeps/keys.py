@@ -11,9 +11,10 @@ from qrgap.ctmc.checks import shown, suggestion
 from qrgap.ctmc.errors import InputError
 from qrgap.ctmc.model import Model
 from qrgap.ctmc.phases import checked_phases
-from qrgap.files.headers import RULE_KEYS, is_blank
+from qrgap.files.headers import RULE_KEYS
 from qrgap.files.marks import TWO_READINGS
 from qrgap.files.models import typed_value
+from qrgap.files.rows import is_blank
 from qrgap.files.values import canonical_key, parse_number, parse_truth
 
 

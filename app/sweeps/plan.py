@@ -15,8 +15,9 @@ from qrgap.ctmc.errors import InputError, LimitError
 from qrgap.ctmc.model import MODEL_KEYS
 from qrgap.ctmc.phases import checked_phases
 from qrgap.files.documents import located
-from qrgap.files.headers import KEYS, RULE_KEYS, is_blank, key_of, resembled_key
-from qrgap.files.tables import Notify, Table
+from qrgap.files.headers import KEYS, RULE_KEYS, key_of, resembled_key
+from qrgap.files.rows import Notify, is_blank
+from qrgap.files.tabular import Table
 from qrgap.files.values import canonical_key
 from qrgap.sweeps.grids import grids
 from qrgap.sweeps.keys import phase_path, phase_tables, typed_cell
@@ -76,8 +77,12 @@ class Plan:
         notify: Notify,
     ) -> None:
         self.table, self.base, self._notify = table, base, notify
-        self.mark = decimal or (table.marks.decimal if table else None)
-        for notice in table.marks.notices() if table and not decimal else ():
+        numbers = enumerate(map(key_of, table.header)) if table else ()
+        columns = (i for i, key in numbers if key not in (None, "phases"))
+        marks = table.marks(columns) if table else None
+        self.mark = decimal or (marks.decimal if marks else None)
+        self._point_is_decimal = marks is not None and marks.point_is_decimal
+        for notice in marks.notices("use --decimal") if marks and not decimal else ():
             self._say(notice)
         self.columns = self._columns(table) if table else []
         self._has_own_phases = any(column.key == "phases" for column in self.columns)
@@ -119,21 +124,13 @@ class Plan:
         self._notify(f"{self.table.place}: {message}" if self.table else message)
 
     def _columns(self, table: Table) -> list[Column]:
-        names = list(table.header)
-        # In a text file, cells past the header are a fault of their row. In a sheet they are notes.
-        if table.delimiter is None:
-            names += [None] * (table.widest - len(names))
+        names = [*table.header, *[None] * table.width][: table.width]
         unnamed = {position for position, name in enumerate(names) if is_blank(name)}
         empty = set(unnamed)
         for _, cells in table:
             if not empty:
                 break
             empty = {i for i in empty if i >= len(cells) or is_blank(cells[i])}
-        if table.delimiter == ",":
-            # A delimiter at the end of the header must not hide a number that its comma has split.
-            while len(names) - 1 in unnamed:
-                names.pop()
-        self._width = len(names)
         columns = [
             Column(f"column_{i + 1}" if i in unnamed else name, i, key_of(name))
             for i, name in enumerate(names)
@@ -216,8 +213,23 @@ class Plan:
                 f"it has phases, which carry their own rates, so {clash[0]} cannot be varied. "
                 "Vary a path such as phases.NAME.rates.OTHER."
             )
-        for name in others:
-            if name in alike:
+        self._report_unused(alike)
+
+    def _report_unused(self, alike: Mapping[str, str]) -> None:
+        """Name each column that holds numbers or looks like a key, and yet changes no result."""
+        others = {column.position: str(column.name) for column in self.columns if not column.key}
+        numeric = self.table.numeric_columns(others) if self.table else []
+        if numeric:
+            names = (
+                shown(name) + (f" (did you mean {alike[name]}?)" if name in alike else "")
+                for name in map(others.__getitem__, numeric)
+            )
+            self._say(
+                f"these columns hold numbers but are no keys, so no result uses them: "
+                f"{', '.join(names)}. To use one, rename it to its key."
+            )
+        for position, name in others.items():
+            if name in alike and position not in numeric:
                 self._say(
                     f"the column {shown(name)} is no key, and only passes through. "
                     f'Did you mean "{alike[name]}"?'
@@ -233,37 +245,19 @@ class Plan:
                     column.name = f"input_{column.name}"
                 self._say(f"a result is named {name}, so that column is kept as {column.name}.")
 
-    def _misfit(self, table: Table, cells: Sequence[object]) -> str | None:
-        """Return the fault of a row whose cells may have slid out of their columns."""
-        if len(cells) <= self._width:
-            return None
-        spilt = not all(map(is_blank, cells[self._width :]))
-        # A blank last cell can hide the spill, unless every row ends in a spare delimiter.
-        hidden = (
-            table.delimiter == ","
-            and len(cells) > max(table.narrowest, len(table.header))
-            and not is_blank(cells[self._width - 1])
-            and key_of(table.header[self._width - 1]) not in MODEL_KEYS[:5]
-        )
-        if not (spilt or hidden):
-            return None
-        return (
-            f"the row has {len(cells)} cells, and the header names {self._width}. Put quotes "
-            f"around any cell that holds {shown(table.delimiter)}, or name the last column."
-        )
-
     def _table_entries(self) -> Iterator[tuple[str, list[object], dict[str, Any], str | None]]:
         if (table := self.table) is None:
             yield "", [], {}, None
             return
+        required = [i for i, name in enumerate(table.header) if key_of(name) in MODEL_KEYS[:5]]
         for number, row in table:
             cells, values = [], {}
-            misfit = fault = self._misfit(table, row)
+            misfit = fault = table.misfit(row, required)
             for column in self.columns:
                 cell = row[column.position] if column.position < len(row) else None
                 if (key := column.key) is not None and misfit is None:
                     try:
-                        value = typed_cell(key, cell, self.mark, table.marks.point_is_decimal)
+                        value = typed_cell(key, cell, self.mark, self._point_is_decimal)
                         if value is not None:
                             values[key] = value
                         elif key != "phases":

@@ -15,6 +15,12 @@ SHORT = "--horizon=2e4"
 DAYS = [0.5, 12.25, 3, 1500]
 
 
+def read(path, column=None, side="down"):
+    """Return a file's times, and all its notices as one text."""
+    notices = []
+    return load_durations(path, side, column, notices.append).times, " ".join(notices)
+
+
 def test_json_has_the_cost_its_error_and_the_paired_difference(cli, fixtures):
     found = cli.json(
         "simulate", *cli.flags(), "--policy=3,5,2", "--policy=1,3,0", SHORT, "--seed=4"
@@ -117,7 +123,7 @@ def test_the_path_never_replaces_the_observed_times(cli, write):
     ],
 )
 def test_a_file_is_read_as_people_save_it(write, content):
-    assert load_durations(write("t.csv", content), "down") == DAYS
+    assert read(write("t.csv", content))[0] == DAYS
 
 
 def test_a_workbook_is_read(folder):
@@ -134,26 +140,110 @@ def test_a_workbook_is_read(folder):
     ):
         book.active.append(row)
     book.save("t.xlsx")
-    assert load_durations("t.xlsx", "down") == DAYS
+    assert read("t.xlsx")[0] == DAYS
 
 
 @pytest.mark.parametrize(
     ("content", "words"),
     [
-        ("", "no number"),
+        ("", "it is empty"),
+        ("days\nlong\n", "no number"),
         ("1,5\n2,25\n", "one number or two"),
         ("days\n1,500\n3\n", "could mean 1500 or 1.500"),
-        ("id,days\n1,5\n2,25\n", 'several columns hold numbers \\("id", "days"\\)'),
+        ("id,days\n1,5\n2,25\n", 'The columns are "id", "days"'),
         ("12 days\n3\n", "row 1"),
         ("days\nn/a\n3\n", "row 2"),
         ("drug,days\na,unknown\nb,3\n", "row 2"),
         ("drug,days\na,1\nTotal,1\n", "not an observation"),
-        ("drug,days\na,1,5\n", "more cells than the header"),
+        ("drug,days\na,1,5\n", "has 3 cells, and the header names 2"),
+        ("drug,duration,note\na,1,5,\nb,2,\n", "has 4 cells"),
+        ("drug;days\na;1.500\nb;3\n", "could mean 1500 or 1,500"),
+        ("drug,Packs short\na,30\nb,25\n", "no single column is clearly"),
+        ("Shortage ID\n41\n57\n", "no single column is clearly"),
+        ("41,2021-03-04,2021-04-18\n57,2021-09-14,2021-12-30\n", "no single column is clearly"),
+        ("drug,Days of stock\na,30\n", "no single column is clearly"),
+        ("drug,uptime\na,30\n", "no single column is clearly"),
+        ("drug,Days between outages\na,30\n", "no single column is clearly"),
+        ("Duration,Packs\nlong,30\nshort,25\n", 'row 2 is "long"'),
+        ("Duration,Packs\n1900-02-14,30\n", "row 2 is the date"),
+        ("drug,days\na,1\nb,3\nMax.,3\n", "not an observation"),
+        ("drug,days\na,1\nb,3\nStandard deviation,1\n", "not an observation"),
+        ("drug,days\na,1\nb,3\n90th percentile (days),3\n", "not an observation"),
+        ("drug,days\na,1\nb,3\nTotal for 2021,4\n", "not an observation"),
     ],
 )
 def test_a_doubtful_file_is_refused(write, content, words):
     with pytest.raises(qrgap.InputError, match=words):
         load_durations(write("t.csv", content), "down")
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        ("ids.csv", 'The columns are "Report ID", "Drug", "Start", "End"'),
+        ("days-as-date.xlsx", "row 2 is the date or time 1900-02-14"),
+        ("summary-rows.csv", 'row 4 is "Std dev", and not an observation'),
+    ],
+)
+def test_other_numbers_are_not_taken_for_times(cli, fixtures, name, words):
+    assert words in cli.refusal("simulate", *cli.flags(), "--down", fixtures / "tables" / name)
+
+
+@pytest.mark.parametrize(
+    ("name", "column", "times", "words"),
+    [
+        ("up-column.csv", None, [0.02, 0.05, 0.18], 'not used: "up_duration"'),
+        ("open-ended.csv", "Duration", [45, 20], "rows 4, 5, where"),
+        ("tpn.csv", "Days", [45, 107], '"Total Parenteral Nutrition", among'),
+        ("inch.csv", "Days", [30, 45, 105], ""),
+    ],
+)
+def test_records_give_their_times(fixtures, name, column, times, words):
+    found, notices = read(fixtures / "tables" / name, column)
+    assert found == times
+    assert words in notices if words else not notices
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("drug,days\n5-FU,2\n6-MP,7\n", ""),
+        ("drug,strength,days\nA,5 mg,2\nB,0.9% saline,7\n", ""),
+        ("drug,days\n#10 blade,2\n#11 blade,7\n", ""),
+        ('drug,use,days\nTube 3",a|b,2\nB,"c|d",7\n', ""),
+        ("drug,days\nCount Chocula,2\nMinocycline,7\n", "counted row 2"),
+        ("Time between outages,Outage length\n90,2\n80,7\n", 'not used: "Time between outages"'),
+        ("Shortage ID,Duration\n41,2\n57,7\n", 'not used: "Shortage ID"'),
+        ("drug,days\nA,2\nB\nC,7\n", "left out row 3"),
+        ("Exported,2024-01-05\n\ndrug,start,days\nA,4/3/2021,2\nB,,7\n", "as a title"),
+        ("days\n2\n# 9 was wrong\n7\n", "row 3"),
+    ],
+)
+def test_only_the_times_are_read_and_all_else_is_mentioned(write, content, words):
+    times, notices = read(write("t.csv", content))
+    assert times == [2, 7]
+    assert words in notices if words else not notices
+
+
+def test_a_total_without_a_label_is_pointed_out(write):
+    assert "row 5 equals the sum" in read(write("t.csv", "drug,days\na,1\nb,2\nc,4\n,7"))[1]
+
+
+def test_the_output_says_which_column_was_read_and_what_was_left_out(cli, fixtures):
+    path = fixtures / "tables/open-ended.csv"
+    arguments = "simulate", *cli.flags(), "--horizon=10", "--down", path
+    run = cli(*arguments)
+    assert f'Read 2 times from the column "Duration" of {path}.' in run.out
+    assert "understates the mean" in run.err
+    source = {"file": str(path), "column": "Duration", "count": 2}
+    assert cli.json(*arguments)["observed"] == {"down": source}
+    with pytest.warns(UserWarning, match="understates the mean"):
+        load_durations(path, "down")
+
+
+def test_a_file_of_times_past_the_limit_is_refused(write):
+    with pytest.raises(qrgap.InputError, match="limit of 16 MB"):
+        read(write("t.csv", b"1\n" * (2**23 + 1)))
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")

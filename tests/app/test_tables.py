@@ -3,15 +3,17 @@
 import csv
 import datetime
 import io
+import re
 import zipfile
 
 import openpyxl
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from python_calamine import CalamineError
 
-from qrgap import InputError
-from qrgap.files import tables, workbooks
+from qrgap import InputError, sweep
+from qrgap.files import tables, tabular, workbooks
 from qrgap.sweeps.running import plan_of
 from support import FULL, REFERENCE
 
@@ -56,7 +58,7 @@ def edit_workbook(path, old, new):
     assert any(old in part for part in parts.values())
     with zipfile.ZipFile(path, "w") as archive:
         for name, part in parts.items():
-            archive.writestr(name, part.replace(old, new))
+            archive.writestr(name.encode().replace(old, new).decode(), part.replace(old, new))
 
 
 @pytest.mark.parametrize("name", ["clean.csv", "european.csv", "trailing-rows.xlsx"])
@@ -197,8 +199,8 @@ def test_a_row_of_errors_or_a_lone_name_is_reported_and_not_skipped(write):
         (f"{HEAD}\n1,1,1,1,1\nmu,lambda,alpha,h,K\n1,1,1,1,1", "rows 1 and 3 are headers"),
         (f"{HEAD}\n1,1,1,1,1\n{HEAD},K1\n1,1,1,1,1,1", "rows 1 and 3 are headers"),
         (b"\x89PNG\r\n\x1a\n\0\0", "not text"),
-        (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", "an old or a password-protected workbook"),
-        (b"PK\3\4 cut short", "cannot be read as an XLSX workbook"),
+        (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", "cannot be read as a workbook"),
+        (b"PK\3\4 cut short", "cannot be read as a workbook"),
         pytest.param(HEAD + ",x" * 10_000 + "\n1", "10,005 columns", id="wide"),
         pytest.param("x" * 2**18, "line 1 is past the limit", id="long"),
     ],
@@ -211,9 +213,9 @@ def test_a_bad_table_is_refused_with_its_cause(cli, write, content, message):
 
 def test_too_many_plain_rows_are_refused_before_any_is_copied(write, monkeypatch):
     monkeypatch.setattr(tables, "MAX_ROWS", 300)
-    text = f"1 title\ndrug,{HEAD}\n#,1x\n" + '"a\nb",1,1,1,1,1\n\n' * 300
+    text = f"1 title\ndrug,{HEAD}\n# 1x\n" + '"a\nb",1,1,1,1,1\n\n' * 300
     assert len(values(write("t.csv", text))) == 300
-    monkeypatch.setattr(tables, "Table", None)
+    monkeypatch.setattr(tabular, "Table", None)
     with pytest.raises(InputError, match="the limit is 300 rows"):
         plan(write("t.csv", text + "c,1,1,1,1,1"))
 
@@ -221,7 +223,7 @@ def test_too_many_plain_rows_are_refused_before_any_is_copied(write, monkeypatch
 def test_too_long_a_sheet_is_refused_before_any_row_is_copied(folder, monkeypatch):
     monkeypatch.setattr(tables, "MAX_ROWS", 300)
     assert len(values(workbook([["Title"], KEYS, *[ROW] * 300, [], ["A note"]]))) == 300
-    monkeypatch.setattr(tables, "Table", None)
+    monkeypatch.setattr(tabular, "Table", None)
     with pytest.raises(InputError, match="the limit is 300 rows"):
         plan(workbook([KEYS, *[ROW] * 301]))
 
@@ -250,12 +252,150 @@ def test_the_limits_on_size_hold_exactly(write, monkeypatch):
         ("unit cost", None),
         ("expiry date", "expiry_rate"),
         ("name", None),
+        ("emergency premium", "secondary_unit_cost"),
+        ("Primary setup cost", "primary_fixed_cost"),
+        ("disposal fee", "waste_cost"),
     ],
 )
-def test_a_column_that_looks_like_a_key_gets_a_notice(write, header, key):
+@pytest.mark.parametrize("cell", ["3", "$3.50", "three"])
+def test_an_unused_column_of_numbers_or_like_a_key_gets_a_notice(write, header, key, cell):
     notices = []
-    assert values(write("t.csv", f"{HEAD},{header}\n144,1,12,0.5,10,3"), notices=notices) == [MODEL]
-    assert [notice.split("mean ")[1] for notice in notices] == ([f'"{key}"?'] if key else [])
+    path = write("t.csv", f"{HEAD},{header}\n144,1,12,0.5,10,\n144,1,12,0.5,10,{cell}")
+    assert values(path, notices=notices) == [MODEL] * 2
+    assert len(notices) == (key is not None or cell != "three")
+    for notice in notices:
+        assert f'"{header}"' in notice
+        assert re.findall(r'you mean "?(\w+)', notice) == ([key] if key else [])
+
+
+def test_python_is_warned_of_unused_numbers_and_not_of_names_or_codes(fixtures, write):
+    expected = (
+        r'"primary_order_cost" \(did you mean primary_fixed_cost\?\), '
+        r'"premium" \(did you mean secondary_unit_cost\?\)\.'
+    )
+    with pytest.warns(UserWarning, match=expected):
+        sweep(fixtures / "tables/ignored-columns.csv", best_qr=False)
+    notices = []
+    plan(write("t.csv", f"drug,code,seen,{HEAD}\n5-FU,0071,4.3.2021,144,1,12,0.5,10"), notices)
+    assert notices == []
+
+
+def test_a_name_that_starts_with_a_hash_is_a_row(cli, fixtures):
+    run = cli("sweep", fixtures / "tables/hash.csv", "--base", fixtures / "tables/drug.toml")
+    rows = list(csv.DictReader(io.StringIO(run.out)))
+    assert [row["demand_rate"] for row in rows] == ["144", "144", "1200", "12 boxes", "1200"]
+    assert (run.status, [bool(row["error"]) for row in rows]) == (2, [0, 0, 0, 1, 0])
+
+
+@pytest.mark.parametrize("name", ["#11 blade", "# 11 blade", "#A4", "#"])
+@pytest.mark.parametrize("rest", [",", ",many", ",1 200"])
+def test_a_hash_alone_makes_no_comment(write, name, rest):
+    notices = []
+    table = tables.read_table(write("t.csv", f"sku,K\n{name}{rest}\na,1"), None, notices.append)
+    is_comment = (name, rest) == ("#", ",")
+    assert (table.count, len(notices)) == (2 - is_comment, is_comment)
+
+
+def test_every_row_that_is_left_out_is_named(write):
+    notices = []
+    text = f"Drugs\n{HEAD}\n# old, 2019\n144,1,12,0.5,10\n{HEAD}\n#end\n\nSource: us"
+    assert values(write("t.csv", text), notices=notices) == [MODEL]
+    assert notices == [
+        't.csv: row 1, "Drugs", was left out as a title above the table.',
+        't.csv: rows 3, 6, "# old" and so on, were left out as a comment.',
+        't.csv: row 5, "lambda", was left out as a repeat of the header.',
+        't.csv: row 8, "Source: us", was left out as a note below the table.',
+    ]
+
+
+def test_a_unit_in_a_format_is_an_error_and_a_code_stays_as_shown(fixtures):
+    first, second = plan(fixtures / "tables/formatted.xlsx")
+    assert [first.cells[0], second.cells[0]] == ["00071-0155-23", "00004-0911-20"]
+    assert ['is "12 days"' in str(row.values) for row in (first, second)].count(True) == 1
+
+
+@pytest.mark.parametrize(
+    ("code", "value", "cell"),
+    [
+        ('0.0 "weeks"', 1.25, "1.25 weeks"),
+        ('General" per month"', 12, "12 per month"),
+        ("#,##0\\ \\k\\g;[Red]-0", 1200, "1200 kg"),
+        ('"every "0', 3, "every 3"),
+        ('0"%"', 25, "25%"),
+        ("0000\\-0000", 71, "0000-0071"),
+        ('"NDC "000', 7, "NDC 007"),
+        ("00", 1234, "1234"),
+        ("#,##0.00", 1200.125, 1200.125),
+        ('_("$"* #,##0.00_)', 10, 10),
+        ('0.00 "EUR"', 10, 10),
+        ("[$€-407] 0", 10, 10),
+        ("0.00E+00", 10, 10),
+        ("0%", 0.25, 0.25),
+    ],
+)
+def test_a_cell_is_read_as_its_format_shows_it(folder, code, value, cell):
+    book, notices = openpyxl.Workbook(), []
+    book.active["C2"], book.active["C3"] = "K", value
+    book.active["C3"].number_format = code
+    book.save("t.xlsx")
+    assert list(tables.read_table("t.xlsx", None, notices.append)) == [(3, [None, None, cell])]
+    assert ["25% in cell C3 is 0.25" in notice for notice in notices] == [True] * (code == "0%")
+
+
+@pytest.mark.parametrize("name", ["strict.xlsx", "fill.xlsx"])
+def test_workbooks_from_other_programs_give_their_known_costs(cli, fixtures, name):
+    run = cli("sweep", fixtures / "tables" / name, "--no-best-qr")
+    costs = [float(row["optimal_cost"]) for row in csv.DictReader(io.StringIO(run.out))]
+    assert costs == pytest.approx([72.8482, 159.9460], abs=5e-5)
+    assert "Note" not in run.err
+
+
+@pytest.mark.parametrize("name", ["old.xls", "open.ods"])
+def test_xls_and_ods_are_read(fixtures, name):
+    assert values(fixtures / "tables" / name) == [MODEL]
+
+
+def test_an_error_is_no_blank_wherever_the_main_part_is(folder):
+    path = workbook([[*KEYS, "capacity"], [*ROW, "#DIV/0!"], ROW])
+    edit_workbook(path, b"workbook.xml", b"main.xml")
+    assert "xl/main.xml" in zipfile.ZipFile(path).namelist()
+    error, good = values(path)
+    assert (error.split(". ")[0], good) == ('capacity is "#DIV/0!"', MODEL)
+
+
+def test_an_escape_in_a_shared_string_is_decoded_once(folder):
+    path = workbook([["drug", *KEYS], [777, *ROW]])
+    edit_workbook(path, b't="n"><v>777</v>', b't="s"><v>0</v>')
+    with zipfile.ZipFile(path) as old:
+        parts = {name: old.read(name) for name in old.namelist()}
+    parts["xl/sharedStrings.xml"] = "<sst><si><t>a_x005F_x000D_b_x000D_c</t></si></sst>"
+    with zipfile.ZipFile(path, "w") as new:
+        for name, part in parts.items():
+            new.writestr(name, part)
+    assert [entry.cells[0] for entry in plan(path)] == ["a_x000D_b\rc"]
+
+
+def test_styles_that_cannot_be_parsed_cost_only_a_notice(folder):
+    path, notices = workbook([KEYS, ROW]), []
+    edit_workbook(path, b"<fonts", b"\7<fonts")
+    assert values(path, notices=notices) == [MODEL]
+    assert ["only its values" in notice for notice in notices] == [True]
+
+
+def test_a_stray_far_cell_is_refused_before_the_sheet_is_held(folder):
+    path = workbook([KEYS, ROW, [1]])
+    edit_workbook(path, b'r="A3"', b'r="CV900000"')
+    with pytest.raises(InputError, match="row 900,000 and column CV"):
+        plan(path)
+
+
+def test_hidden_rows_and_other_sheets_are_mentioned(folder):
+    book, notices = openpyxl.load_workbook(workbook([KEYS, ROW, ROW], Notes=[["a"]])), []
+    book["Drugs"].row_dimensions[3].hidden = True
+    book.save("t.xlsx")
+    assert values("t.xlsx", notices=notices) == [MODEL] * 2
+    assert "hidden rows are read too: 1, from row 3" in notices[0]
+    assert 'only the sheet "Drugs"' in notices[1]
 
 
 def test_the_sheet_with_models_is_found_and_two_need_a_choice(folder):
@@ -348,17 +488,30 @@ def test_any_bytes_are_read_or_refused(write, start, parts):
 
 @settings(fuzz, max_examples=fuzz.max_examples // 3)
 @given(st.integers(0, 20), st.integers(0, 5000), st.integers(0, 9), st.binary(max_size=4))
-def test_a_damaged_workbook_is_read_or_refused(fixtures, folder, part, place, cut, put):
-    with (
-        zipfile.ZipFile(fixtures / "tables/trailing-rows.xlsx") as old,
-        zipfile.ZipFile("t.xlsx", "w") as new,
-    ):
+def test_damage_changes_no_more_than_it_hits(fixtures, folder, part, place, cut, put):
+    whole, hit = fixtures / "tables/trailing-rows.xlsx", None
+    with zipfile.ZipFile(whole) as old, zipfile.ZipFile("t.xlsx", "w") as new:
         for index, name in enumerate(listed := old.namelist()):
             data = old.read(name)
-            at = place % len(data)
-            is_hit = index == part % len(listed)
-            new.writestr(name, data[:at] + put + data[at + cut :] if is_hit else data)
+            if index == part % len(listed) and (cut or put):
+                at, hit = place % len(data), name
+                data = data[:at] + put + data[at + cut :]
+            new.writestr(name, data)
+    is_harmless = hit is None or hit.startswith(("docProps", "xl/theme"))
+    holds_cells = hit and ("worksheets" in hit or "Strings" in hit)
     try:
-        assert values("t.xlsx")
+        rows = values("t.xlsx")
     except InputError as error:
+        assert not is_harmless
         assert str(error).startswith("t.xlsx: ")
+        while error.__context__:  # A refusal must not be a bug in disguise.
+            error = error.__context__
+        assert isinstance(error, InputError | CalamineError)
+    else:
+        assert rows if holds_cells else rows == values(whole)
+
+
+def test_a_bug_in_reading_a_workbook_is_not_blamed_on_the_file(folder, monkeypatch):
+    monkeypatch.setattr(workbooks, "_value", lambda _: [][0])
+    with pytest.raises(IndexError):
+        plan(workbook([KEYS, ROW]))
