@@ -9,6 +9,7 @@ import qrgap
 from support import (
     EDGE_CASES,
     REFERENCE,
+    ample_stock,
     brute_force,
     close,
     exact,
@@ -16,6 +17,7 @@ from support import (
     paper_model,
     random_model,
     seeds,
+    sufficient_stock,
     toolbox_optimum,
 )
 
@@ -33,8 +35,7 @@ def assert_proves(solution, true):
 
 def assert_both_methods_match_a_linear_program(model):
     solutions = [qrgap.solve(model, method=method) for method in METHODS]
-    top = model.capacity or 10 + 2 * max(row.up_to for row in solutions[0].policy.orders)
-    true = linear_program(model, top)
+    true = linear_program(model, ample_stock(model))
     for solution in solutions:
         assert solution.cost == close(true, abs=1e-12)
         assert_proves(solution, exact(model, solution.policy).cost)
@@ -63,6 +64,15 @@ def test_every_valid_edge_case_solves(name):
     assert_both_methods_match_a_linear_program(paper_model(**EDGE_CASES[name]))
 
 
+@pytest.mark.parametrize("changes", [{}, {"allow_empty": True}, {"disruption_rate": 0}])
+def test_a_large_lot_is_found_where_no_small_one_pays(changes):
+    # Single units from the secondary supplier beat every primary lot of up to 15.
+    keys = {"primary_fixed_cost": 30, "secondary_fixed_cost": 0, "secondary_unit_cost": 2}
+    model = paper_model(holding_cost=0.1, **keys, **changes)
+    assert linear_program(model, 15) == close(linear_program(model, 1))
+    assert_both_methods_match_a_linear_program(model)
+
+
 @pytest.mark.parametrize("seed", seeds(12, 60))
 def test_the_optimum_is_the_least_of_all_policies(seed):
     empty = seed % 3 == 0
@@ -77,9 +87,8 @@ def test_the_optimum_is_the_least_of_all_policies(seed):
 def test_the_optimum_equals_pymdptoolboxs(seed):
     pytest.importorskip("mdptoolbox")
     model = random_model(seed, 3)
-    solution = qrgap.solve(model)
-    top = model.capacity or 3 + max(row.up_to for row in solution.policy.orders)
-    assert solution.cost == close(toolbox_optimum(model, top), abs=1e-9)
+    true = toolbox_optimum(model, sufficient_stock(model))
+    assert qrgap.solve(model).cost == close(true, abs=1e-9)
 
 
 @pytest.mark.parametrize("demand", [2, 3600, 10**6])

@@ -13,9 +13,12 @@ from qrgap.policies.relaxation import Start, relax
 from support import (
     EDGE_CASES,
     REFERENCE,
+    ample_rule_costs,
+    ample_stock,
     case_of,
     close,
     exact,
+    linear_program,
     paper_model,
     random_model,
     rule_costs,
@@ -29,8 +32,7 @@ def assert_equals_enumeration(model, top_up):
     least_capacity = {None: 1, 1: 3, 2: 1, 3: 2}
     cases = [case for case, least in least_capacity.items() if least <= (model.capacity or 3)]
     results = {case: qrgap.best_qr(model, case, top_up) for case in cases}
-    highest = max(max(each.policy.up_to, each.policy.q2) for each in results.values())
-    costs = rule_costs(model, model.capacity or max(10, highest + 3), top_up)
+    costs = ample_rule_costs(model, top_up)
     for case, found in results.items():
         own = {rule: cost for rule, cost in costs.items() if case in (None, case_of(*rule))}
         rule, least = found.policy, min(own.values())
@@ -85,7 +87,7 @@ def test_a_box_bounds_each_of_its_rules_from_below(seed, lifted):
     model = random_model(seed, capacity=None, allow_empty=False, **changes)
     rng = random.Random(seed)
     d, top_up = dynamics_of(model), seed % 3 > 0
-    costs = rule_costs(model, 9, top_up)
+    costs, optimum = rule_costs(model, 9, top_up), linear_program(model, ample_stock(model))
     for case in 3 * [None, 1, 2, 3]:
         box = search.root_box(model, case, top_up)
         for axis in (UP_TO, POINT, LOT):
@@ -105,7 +107,10 @@ def test_a_box_bounds_each_of_its_rules_from_below(seed, lifted):
         # A cutoff just above the truth makes the bound as high as it can get.
         bound = relax(d, box, lifted, Start(start, start.top), min(inside) + 1e-6, None).bound
         assert bound <= min(inside) + 1e-12
-        assert lifted or bound > 0
+        # Nor may it be idle. The relaxed problem allows only real policies, so its bound reaches
+        # the optimum, less the holding cost of the units by which the box was lifted.
+        floor = optimum - 1e-6 - lifted * model.holding_cost * (box.high[UP_TO] - box.low[UP_TO])
+        assert relax(d, box, lifted, Start(start, start.top), floor, None).bound >= floor - 1e-9
 
 
 def test_the_lifted_bound_holds_where_running_out_early_pays():

@@ -20,6 +20,7 @@ from support.models import (
     seeds,
 )
 from support.optima import brute_force, linear_program, toolbox_optimum
+from support.ranges import ample_rule_costs, ample_stock, sufficient_stock
 
 __all__ = [
     "EDGE_CASES",
@@ -28,6 +29,8 @@ __all__ = [
     "REFERENCE",
     "Definition",
     "Exact",
+    "ample_rule_costs",
+    "ample_stock",
     "brute_force",
     "case_of",
     "close",
@@ -42,5 +45,6 @@ __all__ = [
     "rule_controller",
     "rule_costs",
     "seeds",
+    "sufficient_stock",
     "toolbox_optimum",
 ]
