@@ -63,6 +63,13 @@ def test_pyproject_lists_exactly_the_data_files():
     assert set(FILES) - set(SOURCES) - listed == set()
 
 
+def test_the_source_distribution_takes_all_that_the_tests_read():
+    lines = [line.split() for line in (ROOT / "MANIFEST.in").read_text("utf-8").splitlines()]
+    patterns = [word for line in lines if line[0] in ("include", "graft") for word in line[1:]]
+    taken = {path.name for pattern in patterns for path in ROOT.glob(pattern)}
+    assert taken >= {"benchmarks", "docs", "examples", "tests", "CITATION.cff", "CONTRIBUTING.md"}
+
+
 def test_every_library_that_is_imported_is_declared():
     project = SETTINGS["project"]
     extras = project["optional-dependencies"]
