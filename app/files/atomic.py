@@ -5,6 +5,8 @@ from __future__ import annotations
 import contextlib
 import os
 import shutil
+import subprocess
+import sys
 import threading
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,6 +19,16 @@ FilePath: TypeAlias = str | os.PathLike[str]
 
 _unfinished: set[Path] = set()
 _lock = threading.Lock()
+
+_DELETE_LATER = """
+import os, sys, time
+for _ in range(100):
+    try:
+        os.unlink(sys.argv[1])
+        break
+    except PermissionError:
+        time.sleep(0.1)
+"""
 
 
 def is_stream(path: Path) -> bool:
@@ -66,6 +78,31 @@ def _write_error(path: FilePath, error: OSError) -> InputError:
     )
 
 
+def _delete(path: Path) -> None:
+    """Delete a file if it exists, without an error that would hide the one being handled."""
+    with contextlib.suppress(OSError):
+        try:
+            path.unlink()
+        except PermissionError:
+            # Windows deletes no open file, and an interrupted writer closes its own only as this
+            # process ends. So another waits for that.
+            quiet = subprocess.DEVNULL
+            command = [sys.executable, "-I", "-c", _DELETE_LATER, str(path)]
+            subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet)
+
+
+@contextlib.contextmanager
+def short_lived(path: Path) -> Iterator[None]:
+    """Delete `path` when the block ends, or when `abandon_writes` is called."""
+    with _lock:
+        _unfinished.add(path)
+    try:
+        yield
+    finally:
+        _delete(path)
+        _unfinished.discard(path)
+
+
 @contextlib.contextmanager
 def atomic_path(path: FilePath) -> Iterator[Path]:
     """Yield a temporary path with the same extension, which replaces `path` on success."""
@@ -76,10 +113,9 @@ def atomic_path(path: FilePath) -> Iterator[Path]:
             return
         target = _destination(path)
         draft = target.with_name(f".qrgap-{os.urandom(6).hex()}{Path(path).suffix}")
-        with _lock:
-            _unfinished.add(draft)
-            draft.touch(exist_ok=False)
-        try:
+        with short_lived(draft):
+            with _lock:
+                draft.touch(exist_ok=False)
             yield draft
             with draft.open("rb+") as written:
                 os.fsync(written.fileno())
@@ -87,9 +123,6 @@ def atomic_path(path: FilePath) -> Iterator[Path]:
                 shutil.copymode(target, draft)
             with _lock:
                 draft.replace(target)
-        finally:
-            draft.unlink(missing_ok=True)
-            _unfinished.discard(draft)
     except BrokenPipeError:
         raise
     except OSError as error:
@@ -105,6 +138,5 @@ def write_text(path: FilePath, text: str) -> None:
 def abandon_writes() -> None:
     """Delete every unfinished file, and let no other write begin or end. For use before exit."""
     _lock.acquire()
-    for draft in list(_unfinished):
-        with contextlib.suppress(OSError):
-            draft.unlink()
+    for path in list(_unfinished):
+        _delete(path)

@@ -3,6 +3,7 @@
 import os
 import stat
 import threading
+import time
 
 import pytest
 
@@ -48,6 +49,25 @@ def test_a_write_that_runs_out_of_room_keeps_the_old_file(folder, write, process
     out, err = process(code=code).communicate(timeout=120)
     assert out.startswith("a.toml could not be written: "), err
     assert contents(folder) == {"a.toml": "old"}
+
+
+@pytest.mark.parametrize("ending", ["abandon_writes(); os._exit(7)", "sys.exit(7)"])
+def test_a_draft_that_is_open_goes_later_where_it_cannot_be_deleted(folder, process, ending):
+    code = f"""
+import os, pathlib, sys
+from qrgap.files.atomic import abandon_writes, atomic_path
+def as_on_windows(path, missing_ok=False):
+    raise PermissionError(13, "The file is in use")
+pathlib.Path.unlink = as_on_windows
+with atomic_path("a.csv") as draft:
+    left_open = draft.open("w")
+    {ending}
+"""
+    assert process(code=code).wait(60) == 7
+    deadline = time.monotonic() + 60
+    while list(folder.iterdir()):
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
 
 
 @posix
