@@ -16,6 +16,7 @@ import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from released import usage
 
@@ -196,3 +197,14 @@ def test_a_sweeps_output_is_swept_again_to_the_same_rows(extension):
     for name in ("demand_rate", "capacity", "q1", "optimal_cost", "rule_cost", "naive_cost"):
         expected = [float(row[name] or "nan") for row in written]
         assert list(again[name].astype(float)) == pytest.approx(expected, nan_ok=True)
+
+
+@pytest.mark.filterwarnings("ignore:.* no result")
+@pytest.mark.parametrize("policy", ["naive", "heuristic"])
+def test_an_unfinished_sweep_resumes_to_the_rows_of_a_new_one(folder, policy):
+    table, path = folder / "drugs.csv", folder / f"{policy}.csv"
+    with pytest.warns(UserWarning, match="another release"):
+        resumed = qrgap.sweep(table, policies=policy, output=path, resume=True, jobs=1)
+    fresh = qrgap.sweep(table, policies=policy, jobs=1)
+    pd.testing.assert_frame_equal(resumed, fresh, rtol=1e-8, atol=1e-8)
+    assert (path.exists(), Path(f"{path}.journal").exists()) == (True, False)

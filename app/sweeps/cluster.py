@@ -31,6 +31,13 @@ def _is_no_traceback(record: logging.LogRecord) -> bool:
 class Cluster:
     """A connection to a scheduler. Workers may come and go."""
 
+    # dask itself gives each try to several workers in turn.
+    tries = 2
+    remedy = (
+        "See the workers' logs. Give each more memory with `dask worker --memory-limit`, or count "
+        "stock in larger units."
+    )
+
     def __init__(self, study: Study, address: str) -> None:
         try:
             import distributed
@@ -72,8 +79,9 @@ class Cluster:
         def finish(remote: Any) -> None:
             try:
                 answer.set_result(remote.result())
-            except self._killed:
-                answer.set_exception(LostWorkerError())
+            except self._killed as error:
+                # dask gives up at the first death past those that it allows.
+                answer.set_exception(LostWorkerError(error.allowed_failures + 1))
             except BaseException as error:
                 answer.set_exception(error if isinstance(error, QRGapError) else _lost(error))
 

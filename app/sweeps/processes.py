@@ -1,124 +1,162 @@
-"""Worker processes on this machine.
+"""Worker processes on this machine, from loky.
 
-Each is a fresh interpreter that imports only qrgap. multiprocessing would import the caller's
-script again, which fails without a ``__main__`` guard. A worker ends as soon as its input closes,
-as it does however the parent dies.
+Unlike multiprocessing, loky does not import the caller's script again, so that needs no
+``__main__`` guard. It sends tasks with cloudpickle, so they may hold lambdas and closures.
 """
 
 from __future__ import annotations
 
 import contextlib
-import math
+import gc
+import multiprocessing
 import os
-import pickle
-import queue
-import subprocess
+import signal
 import sys
 import threading
-from concurrent.futures import Future, ThreadPoolExecutor
-from pathlib import Path
+from collections.abc import Iterator
+from concurrent.futures import Future
+from pickle import PicklingError
+from typing import Any
 
 from qrgap.sweeps.solving import Result, Study, Task, solve_batch
 
-_START = (
-    "import signal, sys; signal.signal(signal.SIGINT, signal.SIG_IGN); sys.path[:] = sys.argv[1:]; "
-    f"from {__name__} import serve; serve()"
-)
+_ENVIRONMENT = {
+    # A file in the working folder must not pass for a module.
+    "PYTHONSAFEPATH": "1",
+    # After Ctrl-C or a kill, loky's tracker frees the pool's semaphores, and would warn of that.
+    "PYTHONWARNINGS": "ignore:resource_tracker",
+}
 
 
 class LostWorkerError(Exception):
-    """A worker ended in the middle of a batch."""
+    """So many workers ended while a batch was under way."""
+
+    def __init__(self, deaths: int = 1) -> None:
+        super().__init__(deaths)
+        self.deaths = deaths
 
 
 class NoWorkerError(Exception):
-    """A worker could not start."""
+    """No worker could start, or be sent the batch."""
 
 
 def core_count() -> int:
     """Return how many cores this process may use, within a container's quota."""
-    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-    with contextlib.suppress(OSError, ValueError):
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text(encoding="ascii").split()
-        cores = min(cores, math.ceil(int(quota) / int(period)))
-    return cores
+    import loky
+
+    return int(loky.cpu_count())
 
 
-def serve() -> None:
-    """Be a worker: answer each batch on standard input with its results."""
-    answers = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)
-    requests: queue.SimpleQueue[tuple[Study, list[Task]]] = queue.SimpleQueue()
+def _prepare(lifeline: Any) -> None:
+    """Make a worker end when `lifeline` closes, as it does however the parent dies."""
 
-    def listen() -> None:
+    def watch() -> None:
         try:
-            while True:
-                requests.put(pickle.load(sys.stdin.buffer))
+            lifeline.poll(None)
         finally:
             os._exit(0)
 
-    threading.Thread(target=listen, daemon=True).start()
-    answers.write(b"ready\n")
-    while True:
-        answers.flush()
-        pickle.dump(solve_batch(*requests.get()), answers)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent alone.
+    threading.Thread(target=watch, daemon=True).start()
+    gc.freeze()  # The last collections at exit would otherwise walk all of numba's objects.
+
+
+@contextlib.contextmanager
+def _inheritance() -> Iterator[None]:
+    """Set what the processes that start in the block inherit, which loky's trackers get only so."""
+    with contextlib.ExitStack() as stack:
+        for key, value in _ENVIRONMENT.items():
+            if key in os.environ:
+                stack.callback(os.environ.__setitem__, key, os.environ[key])
+            else:
+                stack.callback(os.environ.pop, key, None)
+            os.environ[key] = value
+        if sys.platform != "win32":
+            from multiprocessing import resource_tracker
+
+            from loky.backend import resource_tracker as loky_tracker
+
+            # A terminal sends Ctrl-C to a worker that is still starting, too. The trackers go
+            # first, since starting one unblocks the signal.
+            resource_tracker.ensure_running()
+            loky_tracker.ensure_running()
+            mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+            stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, mask)
+        yield
 
 
 class Processes:
-    """Up to `width` workers, each started on demand and served by a thread."""
+    """A pool of `width` workers. The death of one ends them all, and a new pool follows."""
+
+    # As a death ends every batch under way, only a row that ran by itself can be blamed for one.
+    tries = 3
+    remedy = "Count stock in larger units, or use a machine with more memory."
 
     def __init__(self, study: Study, width: int) -> None:
         self._study, self._width = study, width
-        self._threads, self._own = ThreadPoolExecutor(width), threading.local()
-        self._started: list[subprocess.Popen[bytes]] = []
-        self._lock, self._closed = threading.Lock(), False
+        self._pool: Any = None
+        self._is_unusable = False
+        self._lifeline: tuple[Any, ...] = ()
+        self._latest: list[Future[list[Result]]] = []
 
     def width(self) -> int:
         return self._width
 
-    def submit(self, tasks: list[Task]) -> Future[list[Result]]:
-        return self._threads.submit(self._solve, tasks)
+    def _start(self) -> None:
+        import loky
 
-    def _start(self) -> subprocess.Popen[bytes]:
-        with self._lock:
-            if self._closed:
-                raise NoWorkerError
-            try:
-                worker = subprocess.Popen(
-                    [sys.executable, "-P", "-c", _START, *map(str, sys.path)],
-                    stdin=subprocess.PIPE,
-                    stdout=subprocess.PIPE,
-                    stderr=subprocess.DEVNULL,
-                    start_new_session=True,  # Ctrl-C is for the parent alone.
-                )
-            except (OSError, TypeError):
-                raise NoWorkerError from None
-            self._started.append(worker)
-        # A site's start-up code may print something first.
-        if not any(line.endswith(b"ready\n") for line in worker.stdout or ()):
+        self.close()
+        self._lifeline = multiprocessing.Pipe(duplex=False)
+        with _inheritance():
+            self._pool = loky.ProcessPoolExecutor(
+                self._width, initializer=_prepare, initargs=self._lifeline[:1], env=_ENVIRONMENT
+            )
+            self._latest = [self._pool.submit(solve_batch, self._study, [])]
+        # The empty batch shows that a worker can start and read the study, so that a later death
+        # is not taken for a failure to start.
+        self._latest[0].result()
+
+    def _send(self, tasks: list[Task]) -> Any:
+        from loky import BrokenProcessPool
+
+        if self._is_unusable:
             raise NoWorkerError
-        return worker
+        if self._pool is not None:
+            with contextlib.suppress(BrokenProcessPool):
+                return self._pool.submit(solve_batch, self._study, tasks)
+        self._start()
+        return self._pool.submit(solve_batch, self._study, tasks)
 
-    def _solve(self, tasks: list[Task]) -> list[Result]:
-        worker = self._own.worker = getattr(self._own, "worker", None) or self._start()
-        assert worker.stdin
-        assert worker.stdout
+    def submit(self, tasks: list[Task]) -> Future[list[Result]]:
+        from loky.process_executor import BrokenProcessPool, TerminatedWorkerError
+
+        answer: Future[list[Result]] = Future()
         try:
-            pickle.dump((self._study, tasks), worker.stdin)
-            worker.stdin.flush()
-            results: list[Result] = pickle.load(worker.stdout)
-        except (OSError, EOFError, pickle.UnpicklingError):
-            self._own.worker = None
-            worker.kill()
-            raise LostWorkerError from None
-        return results
+            sent = self._send(tasks)
+        except Exception:  # Each system has its own way to refuse a process or a semaphore.
+            self._is_unusable = True
+            answer.set_exception(NoWorkerError())
+            return answer
+
+        def finish(_: object) -> None:
+            if (error := sent.exception()) is None:
+                answer.set_result(sent.result())
+            elif isinstance(error, TerminatedWorkerError):
+                answer.set_exception(LostWorkerError())
+            elif isinstance(error, BrokenProcessPool | PicklingError):
+                answer.set_exception(NoWorkerError())
+            else:
+                answer.set_exception(error)
+
+        sent.add_done_callback(finish)
+        self._latest = [answer, *(each for each in self._latest if not each.done())]
+        return answer
 
     def close(self) -> None:
-        with self._lock:
-            self._closed = True
-        for worker in self._started:
-            worker.kill()
-        self._threads.shutdown(cancel_futures=True)
-        for worker in self._started:
-            with contextlib.suppress(OSError), worker:  # This closes its pipes and waits for it.
-                pass
-            worker.wait()
+        try:
+            if self._pool is not None:
+                self._pool.shutdown(kill_workers=not all(each.done() for each in self._latest))
+        finally:
+            self._pool = None
+            for end in self._lifeline:
+                end.close()

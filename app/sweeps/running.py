@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import hashlib
 import os
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -18,11 +17,13 @@ from qrgap.files.documents import DOCUMENT_EXTENSIONS, canonical_keys
 from qrgap.files.models import read_model_keys, typed_value
 from qrgap.files.tables import Notify, Table, frame_table, read_table
 from qrgap.sweeps.cluster import Cluster
+from qrgap.sweeps.fingerprints import fingerprint
 from qrgap.sweeps.journal import Journal, open_journal
 from qrgap.sweeps.plan import Plan
 from qrgap.sweeps.processes import core_count
+from qrgap.sweeps.resuming import Resumption
 from qrgap.sweeps.scheduling import solve_all
-from qrgap.sweeps.solving import FAILED, REFUSED, Study
+from qrgap.sweeps.solving import FAILED, REFUSED, Study, Task
 
 _MARKS = {".": ".", "point": ".", ",": ",", "comma": ","}
 _ERRORS_SHOWN = 5
@@ -81,26 +82,6 @@ def plan_of(
         key: value for key, value in (base_keys(base) | dict(flags)).items() if value is not None
     }
     return Plan(table, keys, vary, flags, mark, notify)
-
-
-def _hash(value: object) -> str:
-    return hashlib.sha256(ascii(value).encode()).hexdigest()
-
-
-def _identity(plan: Plan, study: Study) -> dict[str, Any]:
-    """Return all that a row's result depends on, by the names that a refusal uses."""
-    policies = {
-        prefix: policy.to_dict() if hasattr(policy, "to_dict") else policy
-        for prefix, policy in study.policies.items()
-    }
-    return {
-        "qrgap version": study.version,
-        "input": _hash((plan.table and plan.table.digest, plan.mark, plan.keys)),
-        "base model": _hash(sorted(plan.base.items())),
-        "grid": _hash(plan.grid),
-        "policies": _hash(policies),
-        **{f"option {key}": str(value) for key, value in study.options.items()},
-    }
 
 
 def journal_path(output: FilePath | None) -> Path | None:
@@ -196,12 +177,17 @@ def running(
     with contextlib.ExitStack() as stack:
         if scheduler is not None:
             workers = stack.enter_context(contextlib.closing(Cluster(study, scheduler)))
-        identity = _identity(plan, study) if path else {}
-        journal = stack.enter_context(open_journal(path, plan.count, identity, resume))
+        journal = stack.enter_context(open_journal(path, Resumption(plan, study, notify), resume))
+
+        def tasks() -> Iterator[Task]:
+            for row, entry in enumerate(plan):
+                if row not in journal:
+                    if path is not None:
+                        journal.fingerprints[row] = fingerprint(plan.base, entry.values)
+                    yield row, entry.values
 
         def advance() -> Any:
-            tasks = ((i, entry.values) for i, entry in enumerate(plan) if i not in journal)
-            batches: Any = solve_all(study, tasks, plan.count - journal.done, workers, notify)
+            batches: Any = solve_all(study, tasks(), plan.count - journal.done, workers, notify)
             with contextlib.closing(batches):
                 for results in batches:
                     journal.add(results)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import itertools
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 
@@ -16,10 +16,6 @@ from qrgap.sweeps.solving import FAILED, Result, Study, Task, solve_row
 # Workers take about half a second to start, so they pay only if more than this much work is left.
 WORTH_WORKERS = 1.5
 _LARGEST_BATCH = 128
-_LOST = (
-    "The worker was ended twice on this row, perhaps for lack of memory. Use fewer --jobs, or "
-    "count stock in larger units."
-)
 
 
 class _SlowRow(BaseException):
@@ -66,16 +62,53 @@ def _here(study: Study, queue: _Queue, until_long: bool) -> Iterator[list[Result
             return
 
 
+class _Retries:
+    """The rows that were under way when a worker died.
+
+    To find the one that is to blame, each gets a batch of its own for its second try, and all the
+    workers to itself for a third.
+    """
+
+    def __init__(self) -> None:
+        self.tries, self.deaths = Counter[int](), Counter[int]()
+        self.second, self.third = deque[Task](), deque[Task]()
+
+    def __bool__(self) -> bool:
+        return bool(self.second or self.third)
+
+    def add(self, tasks: list[Task], deaths: int, workers: Processes | Cluster) -> list[Result]:
+        """Line up lost rows for another try, and return the failures of those that have none."""
+        failures = []
+        for task in tasks:
+            row = task[0]
+            self.tries[row] += 1
+            self.deaths[row] += deaths
+            if self.tries[row] < workers.tries:
+                (self.second if self.tries[row] == 1 else self.third).append(task)
+            else:
+                message = (
+                    f"A worker died {self.deaths[row]} times while this row was under way, "
+                    f"perhaps for lack of memory. {workers.remedy}"
+                )
+                failures.append(Result(row, FAILED, message, []))
+        return failures
+
+
 def _spread(workers: Processes | Cluster, queue: _Queue) -> Iterator[list[Result]]:
     """Yield results as they come, and an empty list now and then. It ends early with no workers."""
     running: dict[Future[list[Result]], list[Task]] = {}
-    suspects: set[int] = set()
-    alone, can_start = deque[Task](), True
-    while running or alone or (queue.count and can_start):
+    retries, can_start, is_alone = _Retries(), True, False
+    while running or retries or (queue.count and can_start):
         width = workers.width()
-        while (alone or (queue.count and can_start)) and len(running) < width:
+        if not running:
+            is_alone = bool(retries.third)
+            if is_alone:
+                tasks = [retries.third.popleft()]
+                running[workers.submit(tasks)] = tasks
+        is_held = is_alone or retries.third
+        while (retries or (queue.count and can_start)) and len(running) < width and not is_held:
             size = max(1, min(_LARGEST_BATCH, queue.count // (4 * width)))
-            tasks = [alone.popleft()] if alone else queue.take(size)
+            tasks = [retries.second.popleft()] if retries.second else queue.take(size)
             running[workers.submit(tasks)] = tasks
         if not running:
             time.sleep(0.2)
@@ -86,13 +119,9 @@ def _spread(workers: Processes | Cluster, queue: _Queue) -> Iterator[list[Result
                 results = future.result()
             except NoWorkerError:
                 results, can_start = [], False
-            except LostWorkerError:
-                # Each row is tried once more by itself, to find the one that is to blame.
-                if tasks[0][0] not in suspects:
-                    suspects.update(row for row, _ in tasks)
-                    alone.extend(tasks)
-                    continue
-                results = [Result(tasks[0][0], FAILED, _LOST, [])]
+            except LostWorkerError as error:
+                yield retries.add(tasks, error.deaths, workers)
+                continue
             queue.put_back(tasks[len(results) :])
             yield results
 
@@ -111,16 +140,14 @@ def solve_all(
             notify("The cluster has no workers yet. The sweep waits for one.")
         yield from _spread(workers, queue)
         return
-    # A worker could not import a class of policy that the caller's script defines.
-    portable = all(
-        type(policy).__module__.startswith(("qrgap.", "builtins"))
-        for policy in study.policies.values()
-    )
-    if workers > 1 and portable:
+    if workers > 1:
         yield from _here(study, queue, until_long=True)
         if queue.count:
             with contextlib.closing(Processes(study, min(workers, queue.count))) as processes:
                 yield from _spread(processes, queue)
         if queue.count:
-            notify("Worker processes could not be started, so this one solves the rest alone.")
+            notify(
+                "Worker processes could not be started, or be sent the rows, so this one solves "
+                "the rest alone."
+            )
     yield from _here(study, queue, until_long=False)

@@ -1,10 +1,11 @@
 """Long sweeps: workers, clusters, kills, full disks and resuming."""
 
+import multiprocessing
 import os
-import shutil
 import signal
 import socket
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -12,8 +13,7 @@ import pandas as pd
 import pytest
 
 import qrgap
-from qrgap.sweeps import cluster, processes, scheduling, solving
-from qrgap.sweeps.journal import open_journal
+from qrgap.sweeps import cluster, scheduling, solving
 from support import paper_model
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="It needs POSIX signals and limits.")
@@ -76,38 +76,57 @@ def test_a_small_sweep_starts_no_worker(monkeypatch):
     assert len(qrgap.sweep(paper_model(), {"mu": [1, 2, 3]}, jobs=8)) == 3
 
 
-def test_workers_give_the_same_rows_even_if_one_is_killed(monkeypatch, solved_here):
-    alone = qrgap.sweep(paper_model(), VARY, jobs=1, policies="naive")
+def rule_that(act):
+    """Return a policy, of a class that no worker can import, that first calls `act(model)`."""
+
+    class Acting:
+        def decisions(self, model):
+            act(model)
+            return qrgap.QRPolicy(3, 4, 1).decisions(model)
+
+    return {"own": Acting()}
+
+
+def test_workers_take_closures_and_give_the_same_rows_even_if_one_dies(
+    monkeypatch, solved_here, folder
+):
+    parent, environment = os.getpid(), dict(os.environ)
+
+    def die_once(model):
+        if os.getpid() != parent and model.disruption_rate == 4 and not (folder / "died").exists():
+            (folder / "died").touch()
+            os._exit(1)
+
+    alone = qrgap.sweep(paper_model(), VARY, jobs=1, policies=rule_that(die_once))
     solved_here.clear()
     monkeypatch.setattr(scheduling, "WORTH_WORKERS", 0)
-    started, start = [], processes.Processes._start
-
-    def start_and_kill_the_first(self):
-        started.append(worker := start(self))
-        if worker is started[0]:
-            worker.kill()
-        return worker
-
-    monkeypatch.setattr(processes.Processes, "_start", start_and_kill_the_first)
-    pd.testing.assert_frame_equal(
-        qrgap.sweep(paper_model(), VARY, jobs=2, policies="naive"), alone, check_exact=True
-    )
+    spread = qrgap.sweep(paper_model(), VARY, jobs=2, policies=rule_that(die_once))
+    pd.testing.assert_frame_equal(spread, alone, check_exact=True)
+    assert alone.own_cost.notna().all()
     assert len(solved_here) <= 1
-    assert len(started) >= 2
-    assert all(worker.poll() is not None for worker in started)
+    assert (folder / "died").exists()
+    assert (multiprocessing.active_children(), dict(os.environ)) == ([], environment)
 
 
-def test_a_row_that_kills_its_worker_fails_alone(monkeypatch):
-    def solve(self, tasks):
-        if any(row == 7 for row, _ in tasks):
-            raise processes.LostWorkerError
-        return solving.solve_batch(self._study, tasks)
+def test_a_row_that_kills_its_worker_fails_alone(monkeypatch, folder):
+    def die(model):
+        if model.disruption_rate == 4:
+            (folder / str(os.getpid())).touch()
+            os._exit(1)
 
     monkeypatch.setattr(scheduling, "WORTH_WORKERS", 0)
-    monkeypatch.setattr(processes.Processes, "_solve", solve)
-    with pytest.warns(UserWarning, match="Row 8, disruption_rate = 4: The worker was ended twice"):
-        result = qrgap.sweep(paper_model(), VARY, jobs=2)
+    with pytest.warns(UserWarning, match="Row 8, disruption_rate = 4: A worker died 3 times"):
+        result = qrgap.sweep(paper_model(), VARY, jobs=2, policies=rule_that(die))
     assert list(result.index[result.optimal_cost.isna()]) == [7]
+    assert len(list(folder.iterdir())) == 3
+
+
+def test_what_cannot_be_sent_is_solved_here(monkeypatch):
+    monkeypatch.setattr(scheduling, "WORTH_WORKERS", 0)
+    lock = threading.Lock()
+    with pytest.warns(UserWarning, match="or be sent the rows"):
+        result = qrgap.sweep(paper_model(), VARY, jobs=2, policies=rule_that(lambda _: lock))
+    assert result.own_cost.count() == 40
 
 
 def test_without_workers_this_process_does_the_work(monkeypatch, folder):
@@ -118,6 +137,7 @@ def test_without_workers_this_process_does_the_work(monkeypatch, folder):
 
 
 def test_a_script_needs_no_main_guard(write, process):
+    write("random.py", "raise SystemExit('The wrong module was imported.')")
     script = f"""
 import qrgap
 from qrgap.sweeps import scheduling
@@ -130,17 +150,29 @@ print(qrgap.sweep({paper_model().to_dict()}, {VARY}, jobs=2).best_qr_proved.sum(
 
 
 @posix
-@pytest.mark.parametrize("name", ["SIGKILL", "SIGINT"])
-def test_workers_die_with_the_parent_even_inside_a_row(process, examples, name):
+@pytest.mark.parametrize(("name", "seconds"), [("SIGKILL", 1.5), ("SIGINT", 1.5), ("SIGINT", 0)])
+def test_workers_die_with_the_parent_as_they_start_or_inside_a_row(
+    process, examples, name, seconds
+):
     psutil = pytest.importorskip("psutil")
     endless = "--vary", "lambda=1e5,2e5", "--method", "value-iteration", "--jobs", 2
     child = process("sweep", examples / "small.toml", *endless, "--output", "out.csv", code=EAGER)
     parent = psutil.Process(child.pid)
-    workers = until(lambda: len(found := parent.children()) == 2 and found)
-    until(lambda: all(worker.cpu_times().user > 1 for worker in workers))
-    child.send_signal(getattr(signal, name))
+
+    def busy():
+        return [each for each in parent.children() if each.cpu_times().user > seconds]
+
+    until(lambda: len(busy()) >= 2 and len(parent.children()) == 4)
+    workers = parent.children()  # Two of them are the trackers of loky's resources.
+    # A terminal's Ctrl-C goes to all.
+    for each in [*(workers if name == "SIGINT" else ()), parent]:
+        each.send_signal(getattr(signal, name))
     said = child.communicate(timeout=60)[1]
-    assert ("Traceback" in said, "--resume" in said) == (False, name == "SIGINT")
+    assert ("Traceback" in said or "Warning" in said, "--resume" in said) == (
+        False,
+        name == "SIGINT",
+    )
+    assert child.returncode == (130 if name == "SIGINT" else -9)
 
     def is_gone(worker):
         try:
@@ -154,7 +186,8 @@ def test_workers_die_with_the_parent_even_inside_a_row(process, examples, name):
         for worker in workers:
             if not is_gone(worker):
                 worker.kill()
-    assert [path.name for path in Path().iterdir()] == ["out.csv.journal"]
+    left = ["out.csv.journal", *["out.csv.journal.lock"] * (name == "SIGKILL")]
+    assert sorted(path.name for path in Path().iterdir()) == left
 
 
 @posix
@@ -224,19 +257,23 @@ def test_resuming_notices_every_change_and_spoils_nothing(cli, write, unfinished
     assert unfinished.read_bytes() == before
 
 
-def test_a_journal_of_version_1_is_read_and_other_files_are_left_alone(folder, fixtures):
-    path = Path(shutil.copy(fixtures / "sweep-v1.journal", folder))
-    text = path.read_text()
-    with open_journal(path, 3, {"input": "a"}, True) as journal:
-        assert [row in journal for row in range(3)] == [True, False, True]
-        assert journal[0] == (0, 0, None, [2.5, 2.25, 2.75, False])
-        assert journal[2] == (2, 2, "capacity is 0.", [])
-    others = {text.replace('"version": 1', '"version": 2'): "Upgrade", "notes": "not a sweep's"}
-    for content, message in others.items():
-        path.write_text(content)
-        with pytest.raises(qrgap.InputError, match=message), open_journal(path, 3, {}, True):
-            pass
-        assert path.read_text() == content
+def test_a_later_journal_and_other_files_are_left_alone(cli, unfinished):
+    later = unfinished.read_text().replace('"version": 2', '"version": 3')
+    for content, message in {later: "Upgrade", "notes": "not a sweep's"}.items():
+        unfinished.write_text(content)
+        assert message in cli.refusal("sweep", "t.csv", "--output", "out.csv", "--resume")
+        assert unfinished.read_text() == content
+
+
+def test_a_second_sweep_to_one_output_is_refused_and_no_lock_is_left(cli, write, folder):
+    refusals = []
+
+    def intrude(*_):
+        refusals.append(cli.refusal("sweep", *cli.flags(), "--output", "out.csv", "--resume"))
+
+    qrgap.sweep(paper_model(), {"mu": [1, 2]}, output="out.csv", jobs=1, progress=intrude)
+    assert ["still runs" in refusal for refusal in refusals] == [True, True]
+    assert [path.name for path in folder.iterdir()] == ["out.csv"]
 
 
 def test_a_table_can_come_through_a_pipe(cli, write, process):
@@ -255,6 +292,28 @@ def test_a_cluster_gives_the_same_file(cli, write, solved_here):
         remote = cli(*arguments, "--scheduler", own.scheduler_address)
     assert solved_here == []
     assert (remote.status, remote.out) == (2, cli(*arguments, "--jobs", 1).out)
+
+
+def test_a_row_that_kills_a_clusters_workers_has_their_count_and_a_remedy(folder):
+    distributed = pytest.importorskip("distributed")
+
+    def die(model):
+        if model.disruption_rate == 4:
+            (folder / f"died-{os.getpid()}").touch()
+            os._exit(1)
+
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
+    local["scheduler_kwargs"] = {"allowed_failures": 1}
+    with (
+        distributed.LocalCluster(n_workers=1, threads_per_worker=1, **local) as own,
+        pytest.warns(UserWarning, match="1 of 1 rows has no result"),
+    ):
+        address = own.scheduler_address
+        result = qrgap.sweep(paper_model(), {"mu": [4]}, policies=rule_that(die), scheduler=address)
+    (error,) = result.error
+    assert len(list(folder.glob("died-*"))) == 4
+    assert error.startswith("A worker died 4 times")
+    assert ("--memory-limit" in error, "--jobs" in error) == (True, False)
 
 
 def test_a_scheduler_that_dies_leaves_one_message_and_the_journal(process):
