@@ -147,9 +147,13 @@ def _by_shape(lines: list[str]) -> str:
         return ONE_COLUMN
     if is_headed or delimiter != ",":
         return delimiter
-    rows = _trial(lines, ",")
-    split = [lines[n - 1].strip() for n, cells in rows if len(cells) > 1 and has_values(cells)]
-    if not all(map(_DECIMAL_COMMA.fullmatch, split)):
+    rows = _trial(lines, ONE_COLUMN)
+    first = shaped_header(rows)[1]
+    texts = (str(cells[0]).strip() for _, cells in rows)
+    pairs = {i: text for i, text in enumerate(texts) if "," in text and has_values(text.split(","))}
+    split = [text for i, text in pairs.items() if i >= first]
+    # One title may hold a comma and a number, as "Outages, 2021" does.
+    if len(pairs) > len(split) + 1 or not all(map(_DECIMAL_COMMA.fullmatch, split)):
         return ","
     if len(split) == len(rows) and not any(line.startswith("0,") for line in split):
         raise InputError(

@@ -28,6 +28,12 @@ def is_percentage(code: str) -> bool:
     return "%" in _tokens(code)
 
 
+def has_unit(text: str) -> bool:
+    """Return whether the text around a number holds a word or a percent sign, and no currency."""
+    words = text.strip(" \u00a0.()+-")
+    return re.search(r"[^\W\d]|%", words) is not None and not _CURRENCY.fullmatch(words)
+
+
 def template(code: str) -> tuple[str, list[str], str] | None:
     """Return the text before a number, its digits' layout and the text after it.
 
@@ -42,9 +48,9 @@ def template(code: str) -> tuple[str, list[str], str] | None:
     is_whole = not {".", ",", "/", "e+", "e-"} & {token.lower() for token in layout}
     is_padded = layout.count("0") > 1 and "#" not in layout
     is_code = is_whole and (is_padded or "-" in _literal(layout))
-    words = (before + after).strip(" \u00a0.()+-")
-    has_unit = re.search(r"[^\W\d]|%", words) and not _CURRENCY.fullmatch(words)
-    return (before, layout if is_code else [], after) if is_code or has_unit else None
+    if is_code or has_unit(before + after):
+        return before, layout if is_code else [], after
+    return None
 
 
 def displayed(number: float, parts: tuple[str, list[str], str]) -> str:

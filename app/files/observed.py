@@ -135,7 +135,11 @@ def _chosen(table: Table, numeric: list[int], side: str) -> int:
 
 
 def _cells(table: Table, position: int) -> Iterator[_Cell]:
+    previous = None
     for number, cells in table:
+        if table.width == 1 and previous:  # An empty line is then a blank cell.
+            yield from ((n, None) for n in range(previous + 1, number) if n not in table.left_out)
+        previous = number
         if is_summary(label := filled(cells)[0]):
             raise InputError(f"row {number} is {shown(label)}, and not an observation. Remove it.")
         if fault := table.misfit(cells, [position]):
@@ -165,14 +169,20 @@ def _time(number: int, cell: object, marks: Marks) -> float:
 def _blank_notices(blank: list[int], name: str | None) -> Iterator[str]:
     if blank:
         yield (
-            f"left out {listed_rows(blank)}, where {shown(name)} is blank. If those periods are "
-            "still running, this understates the mean, since long ones are the likeliest to be."
+            f"left out {listed_rows(blank)}, where {shown(name) if name else 'the time'} is blank. "
+            "If those periods are still running, this understates the mean, since long ones are "
+            "the likeliest to be."
         )
 
 
 def _summary_notices(table: Table, times: dict[int, float]) -> Iterator[str]:
     """Point out rows that may sum up the others, though their labels leave that open."""
-    labels = {n: label for n, cells in table if mentions_statistic(label := filled(cells)[0])}
+    labels = {
+        number: cell
+        for number, cells in table
+        for i, cell in enumerate(filled(cells))
+        if (is_summary if i else mentions_statistic)(cell)
+    }
     if doubtful := [number for number in labels if number in times]:
         yield (
             f"counted {listed_rows(doubtful)}, such as {shown(labels[doubtful[0]])}, among the "

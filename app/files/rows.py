@@ -7,6 +7,7 @@ import itertools
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from unicodedata import normalize
 
 from qrgap.ctmc.errors import LimitError
 
@@ -22,7 +23,7 @@ _AMOUNT = re.compile(rf"(?>{_DIGITS})(?:[^\W\d]+\.?|[-–+]\s*\d*)?")  # "12 day
 _DATE = re.compile(r"\d{1,4}([-/.])\w{1,9}\1(\d\d|\d{4})\b|\d{1,2} [^\W\d]{3,}\.? \d{4}")
 _NO_VALUE = re.compile(
     r"[-+]?(nan|inf|infinity|∞)|n/?a|null|none|unknown|ongoing|tbd|\?|-|#[A-Z/0]+[!?]|#N/A|=.*"
-    r"|.*\d[.,]\d+|(about|approx|ca|circa|over|under)\W*\d+",
+    r"|.*\d[.,]\d+|(about|approx|ca|circa|over|under)\W*\d+|\d+ (to|or) \d.*",
     re.IGNORECASE,
 )
 _STATISTIC = (
@@ -88,7 +89,7 @@ def filled(cells: Iterable[object]) -> list[object]:
 def _matches(pattern: re.Pattern[str], cell: object) -> bool:
     if not isinstance(cell, str) or len(cell) > _LONGEST:
         return False
-    return pattern.fullmatch(cell.replace("\u200b", "").strip()) is not None
+    return pattern.fullmatch(normalize("NFKC", cell).replace("\u200b", "").strip()) is not None
 
 
 def is_date(cell: object) -> bool:

@@ -61,6 +61,8 @@ class Table:
         None unless the source is a text file.
     count, width : int
         The numbers of rows and of columns.
+    left_out : set of int
+        The numbers of the rows that have content but are no part of the table.
     digest : str
         A hash of the header and the cells.
     """
@@ -75,7 +77,7 @@ class Table:
         point_is_usual: bool = False,
     ) -> None:
         self.place, self.header, self.delimiter = place, list(header), delimiter
-        self._point_is_usual = point_is_usual
+        self._point_is_usual, self.left_out = point_is_usual, set[int]()
         self.count, self._narrowest, widest = 0, sys.maxsize, 0
         self._copy = tempfile.SpooledTemporaryFile(2**22)  # noqa: SIM115
         weakref.finalize(self, self._copy.close)
@@ -171,8 +173,10 @@ class _LeftOut:
 
     def __init__(self) -> None:
         self._found: dict[str, tuple[object, list[int]]] = {}
+        self.numbers: set[int] = set()
 
     def add(self, reason: str, row: Row) -> None:
+        self.numbers.add(row[0])
         if not is_ruled(row[1]):
             self._found.setdefault(reason, (filled(row[1])[0], []))[1].append(row[0])
 
@@ -283,6 +287,7 @@ def load_table(path: FilePath, schema: Schema, notify: Notify, sheet: str | None
         table = Table(place, header[1], body, schema, delimiter, delimiter in (",", ONE_COLUMN))
         if not table.count:
             raise InputError(f"it has a header and no rows. Add a row for each {schema.item}.")
+    table.left_out = left_out.numbers
     for notice in (*notices, *left_out.notices()):
         notify(f"{place}: {notice}")
     return table

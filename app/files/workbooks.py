@@ -17,6 +17,7 @@ from xml.parsers.expat import ExpatError
 from qrgap.ctmc.checks import shown, suggestion
 from qrgap.ctmc.errors import InputError, LimitError
 from qrgap.files.number_formats import displayed, template
+from qrgap.files.ods_details import ods_details
 from qrgap.files.rows import HEADER_WITHIN, Notify, Row, Schema, is_blank, is_number, named_header
 from qrgap.files.sheets import column_letters
 from qrgap.files.xlsx_details import Details, Package
@@ -64,8 +65,8 @@ def _calamine() -> Iterator[None]:
         raise
 
 
-def _package(file: IO[bytes], schema: Schema) -> Package | None:
-    """Check a workbook's size, and return its parts if it is XLSX."""
+def _archive(file: IO[bytes], schema: Schema) -> zipfile.ZipFile | None:
+    """Check a workbook's size, and return its parts. An XLS file has none."""
     archive, held = None, file.seek(0, io.SEEK_END)
     total = held
     file.seek(0)
@@ -84,9 +85,27 @@ def _package(file: IO[bytes], schema: Schema) -> Package | None:
                 f"the workbook unpacks to more than the limit of {most / 2**20:,.0f} MB. "
                 "Save the sheet as CSV."
             )
-    with contextlib.suppress(*_BAD_PART):
-        return Package(archive) if archive else None
-    return None
+    return archive
+
+
+@contextlib.contextmanager
+def _if_readable() -> Iterator[None]:
+    """Let damage to the details cost only the details."""
+    try:
+        yield
+    except InputError:
+        raise
+    except _BAD_PART:
+        pass
+
+
+def _check_area(name: str, details: Details) -> None:
+    if details.height * details.width > min(_MOST_CELLS, max(_MOST_SPARSE, 50 * details.cells)):
+        raise LimitError(
+            f"the sheet {shown(name)} reaches to row {details.height:,} and column "
+            f"{column_letters(details.width - 1)}, which is too many cells. Delete any stray "
+            "cells, or save the table as CSV."
+        )
 
 
 def _value(value: object) -> object:
@@ -162,10 +181,18 @@ class _Book:
     def __init__(self, file: IO[bytes], schema: Schema) -> None:
         from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
-        self._package, self._formats = _package(file, schema), None
-        if self._package:
-            with contextlib.suppress(*_BAD_PART):
-                self._formats = self._package.formats()
+        self._package: Package | None = None
+        self._formats: dict[str, str] | None = None
+        self._ods: dict[str, Details] = {}
+        if archive := _archive(file, schema):
+            with _if_readable():
+                if "content.xml" in archive.namelist():
+                    self._ods, self._formats = ods_details(archive), {}
+                else:
+                    self._package = Package(archive)
+                    self._formats = self._package.formats()
+        for name, details in self._ods.items():  # calamine reads all of these at once.
+            _check_area(name, details)
         file.seek(0)
         with _calamine():
             self._book = CalamineWorkbook.from_filelike(file)
@@ -174,18 +201,11 @@ class _Book:
         self.visible = [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible]
 
     def sheet(self, name: str) -> _Sheet:
-        found = None
+        found = self._ods.get(name)
         if self._package:
-            with contextlib.suppress(*_BAD_PART):
+            with _if_readable():
                 found = self._package.details(name, self._formats or {})
-        details = found or Details()
-        area = details.height * details.width
-        if area > min(_MOST_CELLS, max(_MOST_SPARSE, 50 * details.cells)):
-            raise LimitError(
-                f"the sheet {shown(name)} reaches to row {details.height:,} and column "
-                f"{column_letters(details.width - 1)}, which is too many cells. Delete any stray "
-                "cells, or save the table as CSV."
-            )
+        _check_area(name, details := found or Details())
         with _calamine():
             cells = self._book.get_sheet_by_name(name)
         return _Sheet(cells, details, found is not None and self._formats is not None)

@@ -152,6 +152,7 @@ def test_a_workbook_is_read(folder):
         ("days\n1,500\n3\n", "could mean 1500 or 1.500"),
         ("id,days\n1,5\n2,25\n", 'The columns are "id", "days"'),
         ("12 days\n3\n", "row 1"),
+        ("A,2\nB,7\nnote\n3\n", "no single column is clearly"),
         ("days\nn/a\n3\n", "row 2"),
         ("drug,days\na,unknown\nb,3\n", "row 2"),
         ("drug,days\na,1\nTotal,1\n", "not an observation"),
@@ -216,6 +217,10 @@ def test_records_give_their_times(fixtures, name, column, times, words):
         ("Shortage ID,Duration\n41,2\n57,7\n", 'not used: "Shortage ID"'),
         ("drug,days\nA,2\nB\nC,7\n", "left out row 3"),
         ("Exported,2024-01-05\n\ndrug,start,days\nA,4/3/2021,2\nB,,7\n", "as a title"),
+        ("Outages, 2021\ndays\n2,0\n7,0\n", "as a title"),
+        ("drug,days,note\nA,2,\n,7,max\n", 'counted row 3, such as "max"'),
+        ("days\n2\n\n7\n", "left out row 3"),
+        ("days\n２．０\n７\n", ""),
         ("days\n2\n# 9 was wrong\n7\n", "row 3"),
     ],
 )

@@ -352,7 +352,24 @@ def test_workbooks_from_other_programs_give_their_known_costs(cli, fixtures, nam
 
 @pytest.mark.parametrize("name", ["old.xls", "open.ods"])
 def test_xls_and_ods_are_read(fixtures, name):
-    assert values(fixtures / "tables" / name) == [MODEL]
+    notices = []
+    assert values(fixtures / "tables" / name, notices=notices) == [MODEL]
+    assert ["only its values" in notice for notice in notices] == [True] * (name == "old.xls")
+
+
+@pytest.mark.parametrize(
+    ("cell", "words"),
+    [
+        ('"float" office:value="12"><text:p>12 days', 'is "12 days"'),
+        ('"string" office:string-value="" calcext:value-type="error"><text:p>#REF!', 'is "#REF!"'),
+        ('"float" office:value="1" table:number-columns-repeated="9999999"><text:p>', "many cells"),
+    ],
+)
+def test_ods_has_the_same_checks_as_xlsx(cli, fixtures, write, cell, words):
+    path = write("t.ods", (fixtures / "tables/open.ods").read_bytes())
+    edit_workbook(path, b'"float" office:value="12"><text:p>12', cell.encode())
+    run = cli("sweep", path)
+    assert (run.status, words in run.err) == (2, True)
 
 
 def test_an_error_is_no_blank_wherever_the_main_part_is(folder):
