@@ -155,6 +155,7 @@ def command(
       qrgap sweep drug.toml --vary mu=1,9,27 --vary K=10:10000:x10 --plot gaps.svg
       qrgap sweep drugs.csv --output gaps.csv --resume
     """
+    from qrgap.stages import sweep_caveat
     from qrgap.sweeps.outputs import write_delimited, write_output
     from qrgap.sweeps.running import journal_path, plan_of, running
     from qrgap.sweeps.settings import study_of
@@ -200,6 +201,8 @@ def command(
                 write_output(run, output, notify)
             if plot is not None:
                 _draw(run, plot, plotted, notify)
+        if caveat := sweep_caveat(study.base, plan.keys):
+            notify(caveat)
         remarks = run.remarks()
         for remark in remarks[:-1] if run.status else remarks:
             notify(remark)

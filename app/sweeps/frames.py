@@ -20,6 +20,7 @@ from qrgap.files.atomic import FilePath, check_distinct, check_writable
 from qrgap.files.documents import check_extension
 from qrgap.files.tables import with_named_index
 from qrgap.policies.comparison import Policies, Wanted
+from qrgap.stages import sweep_caveat
 from qrgap.sweeps.outputs import EXTENSIONS, write_output
 from qrgap.sweeps.running import Run, plan_of, running
 from qrgap.sweeps.settings import study_of
@@ -54,6 +55,8 @@ def frame_of(run: Run, source: object = None) -> pd.DataFrame:
     if index is not None:
         frame.index = index
     frame.attrs |= {"varied": plan.varied, "searched": run.study.searched()}
+    if caveat := sweep_caveat(run.study.base, plan.keys):
+        frame.attrs["caveat"] = caveat
     return frame
 
 
@@ -167,6 +170,6 @@ def sweep(
         if output is not None:
             write_output(run, output, _warn)
         frame = frame_of(run, source)
-    for remark in run.remarks():
+    for remark in filter(None, (frame.attrs.get("caveat"), *run.remarks())):
         _warn(remark)
     return frame

@@ -402,3 +402,11 @@ def test_a_table_in_place_of_a_model_is_pointed_to_the_sweep(name, tmp_path):
         qrgap.load_model(tmp_path / name)
     with pytest.raises(qrgap.InputError, match="cannot be read"):
         qrgap.load_model(tmp_path / ("long" * 100 + name))
+
+
+def test_a_sweep_says_that_the_optimum_sees_stages(cli, examples):
+    path = examples / "erlang-up.toml"
+    with pytest.warns(UserWarning) as caught:
+        caveat = qrgap.sweep(path, best_qr=False).attrs["caveat"]
+    assert [str(warning.message) for warning in caught] == [caveat]
+    assert caveat in cli("sweep", path, "--no-best-qr").err
