@@ -10,8 +10,9 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import Any
 
-from qrgap.ctmc.checks import shown, suggestion
+from qrgap.ctmc.checks import shown
 from qrgap.ctmc.errors import InputError
+from qrgap.ctmc.synonyms import key_advice
 from qrgap.files.documents import located
 from qrgap.files.headers import KEYS, key_of, too_many_rows
 from qrgap.files.marks import TWO_READINGS
@@ -99,7 +100,7 @@ def grids(vary: Iterable[tuple[object, object]], rows: int) -> dict[str, list[ob
     for name, given in vary:
         with located(f"--vary {str(name)[:80]}"):
             if (key := key_of(name)) is None:
-                raise InputError(f"there is no such key. {suggestion(name, KEYS)}")
+                raise InputError(f"there is no such key. {key_advice(name, KEYS)}")
             if key in found:
                 raise InputError(f"{key} is varied twice. Give all its values at once.")
             found[key] = _values(key, given)

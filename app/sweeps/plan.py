@@ -10,10 +10,11 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from qrgap.ctmc.checks import shown, suggestion
+from qrgap.ctmc.checks import shown
 from qrgap.ctmc.errors import InputError, LimitError
 from qrgap.ctmc.model import MODEL_KEYS
 from qrgap.ctmc.phases import checked_phases
+from qrgap.ctmc.synonyms import key_advice
 from qrgap.files.documents import located
 from qrgap.files.headers import KEYS, RULE_KEYS, key_of, resembled_key
 from qrgap.files.rows import Notify, is_blank
@@ -189,7 +190,7 @@ class Plan:
     def _check_keys(self) -> None:
         for key in self.base:
             if key not in MODEL_KEYS:
-                raise InputError(f"Unknown key {shown(key)}. {suggestion(key, MODEL_KEYS)}")
+                raise InputError(f"Unknown key {shown(key)}. {key_advice(key, MODEL_KEYS)}")
         given = {*self.keys, *self.base}
         unused = [key for key in KEYS if key not in self.keys]
         others = [str(column.name) for column in self.columns if column.key is None]
