@@ -27,7 +27,12 @@ FILES = sorted(
     and not any(part.startswith((".", "__pycache__")) for part in path.relative_to(home).parts)
 )
 SOURCES = [path for path in FILES if path.suffix == ".py"]
-DISTRIBUTIONS = {"mdptoolbox": "pymdptoolbox", "distributed": "dask", "markupsafe": "jinja2"}
+DISTRIBUTIONS = {
+    "mdptoolbox": "pymdptoolbox",
+    "distributed": "dask",
+    "markupsafe": "jinja2",
+    "llvmlite": "numba",
+}
 
 
 def package_of(folder):
