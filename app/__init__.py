@@ -20,7 +20,7 @@ from typing import TYPE_CHECKING
 from qrgap.ctmc.display import render_with as _render_with
 from qrgap.policies.objectives import LENT as _OBJECTIVES
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if TYPE_CHECKING:
     from qrgap.ctmc.bounds import Bounds as Bounds

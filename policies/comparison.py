@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from qrgap.ctmc.checks import amount, truth
-from qrgap.ctmc.decisions import Policy, decisions_of
+from qrgap.ctmc.decisions import decisions_of
 from qrgap.ctmc.display import Displayed
 from qrgap.ctmc.dynamics import dynamics_of
 from qrgap.ctmc.evaluation import evaluate
@@ -17,12 +17,12 @@ from qrgap.mdp.optimum import Reporter
 from qrgap.mdp.survey import survey
 from qrgap.policies.gap import BestQRGap, MethodGap, PolicyGap, gap_of
 from qrgap.policies.methods import MethodResult
+from qrgap.policies.named import Wanted as Wanted
 from qrgap.policies.named import method_result, resolve, split_name
 from qrgap.policies.optimal import Solution, solve
 from qrgap.policies.qr import QRPolicy
 from qrgap.policies.search import root_box, search
 
-Wanted = Policy | MethodResult | str
 Policies = Iterable[Wanted | tuple[str, Wanted]] | Mapping[str, Wanted]
 
 

@@ -11,7 +11,7 @@ from collections import defaultdict
 from dataclasses import dataclass, replace
 
 from qrgap.ctmc.bounds import PADDING
-from qrgap.ctmc.decisions import Policy, decisions_of
+from qrgap.ctmc.decisions import decisions_of
 from qrgap.ctmc.display import Displayed
 from qrgap.ctmc.dynamics import RECOVERY, WAIT
 from qrgap.ctmc.errors import ConvergenceError
@@ -22,7 +22,7 @@ from qrgap.mdp.bellman import sweep
 from qrgap.mdp.menu import full_menu
 from qrgap.mdp.optimum import optimize
 from qrgap.mdp.ties import least_ordering
-from qrgap.policies.named import resolve
+from qrgap.policies.named import Wanted, resolve
 
 KINDS = ("too late", "too early", "too little", "too much", "wrong supplier")
 
@@ -82,7 +82,7 @@ def _kind(each: Difference) -> str:
     return "too little" if each.choice < each.reference else "too much"
 
 
-def explain(model: Model, policy: Policy | str = "best-qr") -> Explanation:
+def explain(model: Model, policy: Wanted = "best-qr") -> Explanation:
     """Split the excess cost of a policy by phase and by kind of mistake.
 
     The parts add up to the excess within 1e-8 of the policy's cost, unless that cost is itself

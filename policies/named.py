@@ -13,11 +13,12 @@ from typing import Any
 from qrgap.ctmc.checks import shown, suggestion
 from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.errors import InputError
-from qrgap.ctmc.model import Model
+from qrgap.ctmc.model import Model, checked_model
 from qrgap.policies.descent import heuristic
 from qrgap.policies.eoq import naive, traditional
 from qrgap.policies.methods import MethodResult
 from qrgap.policies.optimal import solve
+from qrgap.policies.qr import QRPolicy
 from qrgap.policies.ranges import enumeration
 from qrgap.policies.search import best_qr
 
@@ -110,3 +111,12 @@ def resolve(model: Model, policy: Wanted) -> Policy:
         return policy
     found = method_result(model, policy)
     return found.policy if found else _SEARCHES[split_name(policy)[0]](model)
+
+
+def resolve_rule(model: Model, rule: Wanted) -> QRPolicy:
+    """Return the (Q1,Q2,R1) rule that `rule` is or names, for functions that take no other."""
+    if not isinstance(found := resolve(checked_model(model), rule), QRPolicy):
+        raise InputError(
+            f'rule is {shown(rule)}. Give a qrgap.QRPolicy, or the name of one, such as "best-qr".'
+        )
+    return found

@@ -5,17 +5,17 @@ from __future__ import annotations
 import numpy as np
 
 from qrgap.ctmc.bounds import PADDING
-from qrgap.ctmc.decisions import Policy, decisions_of
+from qrgap.ctmc.decisions import decisions_of
 from qrgap.ctmc.dynamics import dynamics_of
 from qrgap.ctmc.model import Model, checked_model
 from qrgap.ctmc.pricing import TOLERANCE, price
 from qrgap.ctmc.sensitivity import cost_derivatives
 from qrgap.mdp.optimum import optimize
 from qrgap.mdp.ties import least_ordering
-from qrgap.policies.named import resolve
+from qrgap.policies.named import Wanted, resolve
 
 
-def derivatives(model: Model, policy: Policy | str = "optimal") -> dict[str, float]:
+def derivatives(model: Model, policy: Wanted = "optimal") -> dict[str, float]:
     """Return the derivative of a policy's cost with respect to each rate and cost.
 
     Returns

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from decimal import Decimal
 from typing import NamedTuple
 
+from qrgap.ctmc.decimals import decimal_context
 from qrgap.ctmc.checks import shown
 from qrgap.ctmc.errors import InputError
 from qrgap.ctmc.model import Model, checked_model
@@ -65,7 +66,7 @@ def total_cost(
     if model.capacity is not None:
         rule.decisions(model)
     digits = 60 + 6 * math.ceil(math.log10(max(rates) / min(rates)))
-    with decimal.localcontext(decimal.Context(digits, None, decimal.MIN_EMIN, decimal.MAX_EMAX)):
+    with decimal.localcontext(decimal_context(digits)):
         lam, mu, alpha = map(Decimal, rates)
         a, u = lam / (lam + mu), lam / (lam + alpha)
         stock, last = form(Terms(lam, mu, alpha, a, u, rule.q1, rule.q2, rule.r1))

@@ -19,6 +19,7 @@ from qrgap.files.documents import (
 )
 from qrgap.files.models import RESULT_FORMAT, RESULT_VERSION
 from qrgap.files.values import canonical_key, parse_number, parse_truth, phase_name
+from qrgap.policies.methods import MethodResult
 from qrgap.policies.qr import QRPolicy
 from qrgap.policies.reorder import Reorder, ReorderPolicy
 from qrgap.policies.table import Order, TablePolicy
@@ -104,8 +105,10 @@ def load_policy(path: FilePath) -> StoredPolicy:
         return policy_from_dict(document)
 
 
-def save_policy(policy: StoredPolicy, path: FilePath) -> None:
+def save_policy(policy: StoredPolicy | MethodResult, path: FilePath) -> None:
     """Write a policy to a ``.toml`` or ``.json`` file that can be edited by hand."""
+    if isinstance(policy, MethodResult):
+        policy = policy.policy
     if not isinstance(policy, StoredPolicy):
         raise InputError(
             f"policy is {shown(policy)}. Give a QRPolicy, ReorderPolicy or TablePolicy, "

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.errors import InputError
 from qrgap.ctmc.model import Model
 from qrgap.files.atomic import FilePath, atomic_path, check_writable
@@ -13,6 +12,7 @@ from qrgap.graphs.formats import WRITERS
 from qrgap.graphs.in_memory import as_networkx
 from qrgap.graphs.ladder import MOST_ARCS
 from qrgap.graphs.request import Limit, Request, Window
+from qrgap.policies.named import Wanted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,7 +25,7 @@ EXTENSIONS = (*WRITERS, ".svg", ".png", ".pdf")
 
 def transition_graph(
     model: Model,
-    policy: Policy | str | None = None,
+    policy: Wanted | None = None,
     *,
     mdp: bool = False,
     stock: Window | None = None,
@@ -63,7 +63,7 @@ def transition_graph(
 
 def plot_graph(
     model: Model,
-    policy: Policy | str | None = None,
+    policy: Wanted | None = None,
     *,
     mdp: bool = False,
     stock: Window | None = None,
@@ -82,7 +82,7 @@ def plot_graph(
 def save_graph(
     model: Model,
     path: FilePath,
-    policy: Policy | str | None = None,
+    policy: Wanted | None = None,
     *,
     mdp: bool = False,
     stock: Window | None = None,

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from qrgap.ctmc.checks import shown, truth, whole
-from qrgap.ctmc.decisions import Policy, decisions_of
+from qrgap.ctmc.decisions import decisions_of
 from qrgap.ctmc.dynamics import dynamics_of
 from qrgap.ctmc.errors import InputError, LimitError
 from qrgap.ctmc.graph import StateGraph, chain_edges
@@ -17,7 +17,7 @@ from qrgap.mdp.graph import ActionGraph, action_edges
 from qrgap.mdp.optimum import optimize
 from qrgap.mdp.uniformization import uniform_rate
 from qrgap.policies.ceiling import stock_ceiling
-from qrgap.policies.named import resolve
+from qrgap.policies.named import Wanted, resolve
 from qrgap.policies.optimal import solve
 from qrgap.policies.qr import QRPolicy
 
@@ -37,7 +37,7 @@ class Request:
     """The arguments of `transition_graph`."""
 
     model: Model
-    policy: Policy | str | None = None
+    policy: Wanted | None = None
     mdp: bool = False
     stock: Window | None = None
     max_stock: int | None = None

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from qrgap.ctmc.checks import shown
 from qrgap.ctmc.errors import InputError
 from qrgap.ctmc.model import Model
 from qrgap.ctmc.pricing import price
@@ -18,6 +17,7 @@ from qrgap.plots.settings import own_settings
 from qrgap.plots.subjects import COST, Result, comparison_of, subjects
 from qrgap.policies.comparison import Comparison
 from qrgap.policies.methods import highest_stock
+from qrgap.policies.named import Wanted, resolve_rule
 from qrgap.policies.qr import QRPolicy
 from qrgap.stages import brief_caveat
 from qrgap.summary import is_tight
@@ -45,7 +45,7 @@ def _neighbours(model: Model, rule: QRPolicy, name: str) -> list[int]:
 
 
 @own_settings()
-def plot_costs(result: Result, rule: QRPolicy | None = None) -> Figure:
+def plot_costs(result: Result, rule: Wanted | None = None) -> Figure:
     """Plot the exact cost as each of Q1, Q2 and R1 moves away from a rule's own.
 
     `result` is what `compare` or `solve` returns, or a model to compare first. `rule` is by default
@@ -56,8 +56,7 @@ def plot_costs(result: Result, rule: QRPolicy | None = None) -> Figure:
     rule = default_rule(comparison) if rule is None else rule
     if rule is None:
         raise InputError("There is no rule to plot costs around. Give one, or search for the best.")
-    if not isinstance(rule, QRPolicy):
-        raise InputError(f"rule is {shown(rule)}. Give a qrgap.QRPolicy.")
+    rule = resolve_rule(model, rule)
     own = price(model, rule.decisions(model)).cost
     colour = next((s.style["color"] for s in subjects(comparison)[1:] if s.policy == rule), GREY)
     figure = canvas(f"Cost around the rule {rule}", model.name, 2.9, note=brief_caveat(model))

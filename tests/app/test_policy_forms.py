@@ -7,17 +7,20 @@ import pytest
 import qrgap
 from support import paper_model, rule_costs
 
-MODEL, OTHER = paper_model(primary_fixed_cost=2), qrgap.QRPolicy(7, 9, 1)
-PARAMETERS = {"policy", "policies"}
+MODEL, OTHER = paper_model(recovery_rate=2), qrgap.QRPolicy(7, 9, 1)
+PARAMETERS = {"policy", "policies", "rule"}
 # What each function's result says about the policy. A new function must be added here.
 OUTCOMES = {
     "chain": lambda chain: (chain.generator.toarray().tolist(), chain.cost_rates.tolist()),
+    "closed_form_cost": float,
     "compare": lambda comparison: comparison.policies[0].cost,
     "derivatives": dict,
     "evaluate": lambda evaluation: evaluation.cost,
     "explain": lambda explanation: explanation.cost,
     "export": str,
+    "plot_costs": lambda figure: [line.get_xydata().tolist() for line in figure.axes[0].lines],
     "plot_graph": lambda figure: [text.get_text() for text in figure.findobj(is_text)],
+    "printed_cost": float,
     "save_graph": str,
     "simulate": lambda simulation: simulation.cost,
     # "best-qr" has its own columns in every sweep.
@@ -45,7 +48,12 @@ def outcome(tmp_path):
     def call(name, policy):
         path = tmp_path / FILES.get(name, "unused")
         offered = {"model": MODEL, "source": MODEL, "path": path, "horizon": 200}
-        offered |= {"policy": policy, "policies": {"given": policy}}
+        offered |= {
+            "result": MODEL,
+            "rule": policy,
+            "policy": policy,
+            "policies": {"given": policy},
+        }
         if name not in FILES:
             del offered["path"]
         result = getattr(qrgap, name)(**{k: offered[k] for k in parameters(name) & set(offered)})
@@ -75,7 +83,7 @@ def test_a_misspelt_name_gets_the_same_suggestion(outcome, name):
 @pytest.mark.parametrize("name", TAKERS)
 @pytest.mark.parametrize("nothing", ["", 0, ()])
 def test_an_empty_policy_is_not_taken_for_the_default(outcome, name, nothing):
-    with pytest.raises(qrgap.InputError, match="policy"):
+    with pytest.raises(qrgap.InputError, match=r"policy|rule"):
         outcome(name, nothing)
 
 
@@ -83,3 +91,8 @@ def test_a_name_may_carry_options_or_ask_for_the_optimum():
     named = qrgap.evaluate(MODEL, "enumeration:q1=2..2,q2=5..5,r1=1..1")
     assert named.cost == pytest.approx(rule_costs(MODEL, 5)[2, 5, 1])
     assert qrgap.evaluate(MODEL, "optimal").cost == pytest.approx(qrgap.solve(MODEL).cost)
+
+
+def test_a_methods_result_is_saved_as_its_policy(tmp_path):
+    qrgap.save_policy(found := qrgap.heuristic(MODEL), tmp_path / "rule.toml")
+    assert qrgap.load_policy(tmp_path / "rule.toml") == found.policy
