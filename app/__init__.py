@@ -23,15 +23,15 @@ from qrgap.policies.objectives import LENT as _OBJECTIVES
 __version__ = "0.2.0"
 
 if TYPE_CHECKING:
-    from qrgap.ctmc.bounds import Bounds as Bounds
     from qrgap.ctmc.decisions import Policy as Policy
-    from qrgap.ctmc.durations import phases_from_durations as phases_from_durations
-    from qrgap.ctmc.errors import ConvergenceError as ConvergenceError
-    from qrgap.ctmc.errors import InputError as InputError
-    from qrgap.ctmc.errors import QRGapError as QRGapError
-    from qrgap.ctmc.evaluation import Evaluation as Evaluation
-    from qrgap.ctmc.model import Model as Model
-    from qrgap.ctmc.phases import Phase as Phase
+    from qrgap.ctmc.inputs.errors import ConvergenceError as ConvergenceError
+    from qrgap.ctmc.inputs.errors import InputError as InputError
+    from qrgap.ctmc.inputs.errors import QRGapError as QRGapError
+    from qrgap.ctmc.ladder.evaluation import Evaluation as Evaluation
+    from qrgap.ctmc.numerics.bounds import Bounds as Bounds
+    from qrgap.ctmc.systems.durations import phases_from_durations as phases_from_durations
+    from qrgap.ctmc.systems.model import Model as Model
+    from qrgap.ctmc.systems.phases import Phase as Phase
     from qrgap.files.certificates import VerificationError as VerificationError
     from qrgap.files.certificates import save_certificate as save_certificate
     from qrgap.files.certificates import verify as verify
@@ -56,40 +56,40 @@ if TYPE_CHECKING:
     from qrgap.policies.comparison import compare as compare
     from qrgap.policies.costs import chain as chain
     from qrgap.policies.costs import evaluate as evaluate
-    from qrgap.policies.descent import heuristic as heuristic
-    from qrgap.policies.eoq import naive as naive
-    from qrgap.policies.eoq import traditional as traditional
+    from qrgap.policies.derivatives import derivatives as derivatives
     from qrgap.policies.explanation import Explanation as Explanation
     from qrgap.policies.explanation import explain as explain
     from qrgap.policies.gap import PolicyGap as PolicyGap
-    from qrgap.policies.methods import MethodResult as MethodResult
     from qrgap.policies.optimal import Solution as Solution
     from qrgap.policies.optimal import solve as solve
-    from qrgap.policies.qr import QRPolicy as QRPolicy
-    from qrgap.policies.ranges import enumeration as enumeration
+    from qrgap.policies.paper.corrected import closed_form_cost as closed_form_cost
+    from qrgap.policies.paper.enumeration import enumeration as enumeration
+    from qrgap.policies.paper.eoq import naive as naive
+    from qrgap.policies.paper.eoq import traditional as traditional
+    from qrgap.policies.paper.heuristic import heuristic as heuristic
+    from qrgap.policies.paper.methods import MethodResult as MethodResult
+    from qrgap.policies.paper.printed import printed_cost as printed_cost
+    from qrgap.policies.qr.rule import QRPolicy as QRPolicy
+    from qrgap.policies.qr.search import BestQR as BestQR
+    from qrgap.policies.qr.search import best_qr as best_qr
     from qrgap.policies.reorder import Reorder as Reorder
     from qrgap.policies.reorder import ReorderPolicy as ReorderPolicy
-    from qrgap.policies.search import BestQR as BestQR
-    from qrgap.policies.search import best_qr as best_qr
-    from qrgap.policies.slopes import derivatives as derivatives
     from qrgap.policies.table import Order as Order
     from qrgap.policies.table import TablePolicy as TablePolicy
     from qrgap.sweeps.frames import sweep as sweep
-    from qrgap.validation.corrected import closed_form_cost as closed_form_cost
-    from qrgap.validation.durations import Duration as Duration
-    from qrgap.validation.printed import printed_cost as printed_cost
-    from qrgap.validation.simulation import Simulation as Simulation
-    from qrgap.validation.simulation import simulate as simulate
+    from qrgap.validation.simulation.durations import Duration as Duration
+    from qrgap.validation.simulation.runs import Simulation as Simulation
+    from qrgap.validation.simulation.runs import simulate as simulate
 
 # No module of this package may share a name with one of these, or importing it would hide the name.
 _MODULES = {
-    "ctmc.bounds": ("Bounds",),
+    "ctmc.numerics.bounds": ("Bounds",),
     "ctmc.decisions": ("Policy",),
-    "ctmc.durations": ("phases_from_durations",),
-    "ctmc.errors": ("ConvergenceError", "InputError", "QRGapError"),
-    "ctmc.evaluation": ("Evaluation",),
-    "ctmc.model": ("Model",),
-    "ctmc.phases": ("Phase",),
+    "ctmc.systems.durations": ("phases_from_durations",),
+    "ctmc.inputs.errors": ("ConvergenceError", "InputError", "QRGapError"),
+    "ctmc.ladder.evaluation": ("Evaluation",),
+    "ctmc.systems.model": ("Model",),
+    "ctmc.systems.phases": ("Phase",),
     "files.certificates": ("VerificationError", "save_certificate", "verify"),
     "files.models": ("load_model", "save_model"),
     "files.policies": ("load_policy", "save_policy"),
@@ -105,30 +105,32 @@ _MODULES = {
     "pages.report": ("save_report",),
     "policies.comparison": ("Comparison", "compare"),
     "policies.costs": ("chain", "evaluate"),
-    "policies.descent": ("heuristic",),
-    "policies.eoq": ("naive", "traditional"),
+    "policies.paper.heuristic": ("heuristic",),
+    "policies.paper.eoq": ("naive", "traditional"),
     "policies.explanation": ("Explanation", "explain"),
     "policies.gap": ("PolicyGap",),
-    "policies.methods": ("MethodResult",),
+    "policies.paper.methods": ("MethodResult",),
     "policies.optimal": ("Solution", "solve"),
-    "policies.qr": ("QRPolicy",),
-    "policies.ranges": ("enumeration",),
+    "policies.qr.rule": ("QRPolicy",),
+    "policies.paper.enumeration": ("enumeration",),
     "policies.reorder": ("Reorder", "ReorderPolicy"),
-    "policies.search": ("BestQR", "best_qr"),
-    "policies.slopes": ("derivatives",),
+    "policies.qr.search": ("BestQR", "best_qr"),
+    "policies.derivatives": ("derivatives",),
     "policies.table": ("Order", "TablePolicy"),
     "sweeps.frames": ("sweep",),
-    "validation.durations": ("Duration",),
-    "validation.simulation": ("Simulation", "simulate"),
+    "validation.simulation.durations": ("Duration",),
+    "validation.simulation.runs": ("Simulation", "simulate"),
     "files.exports": ("export",),
-    "validation.corrected": ("closed_form_cost",),
-    "validation.printed": ("printed_cost",),
+    "policies.paper.corrected": ("closed_form_cost",),
+    "policies.paper.printed": ("printed_cost",),
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = sorted(_HOMES)
 
 _render_with(lambda result: importlib.import_module("qrgap.pages.notebook").as_html(result))
-_OBJECTIVES["printed"] = lambda: importlib.import_module("qrgap.validation.printed").printed_cost
+_OBJECTIVES["printed"] = lambda: (
+    importlib.import_module("qrgap.policies.paper.printed").printed_cost
+)
 
 if not TYPE_CHECKING:
 

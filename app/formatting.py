@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal, localcontext
 
-from qrgap.ctmc.decimals import decimal_context
+from qrgap.ctmc.numerics.decimals import decimal_context
 
 # No float has as many digits, so under this context the difference of two is exact.
 _EXACT = decimal_context(1400)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from qrgap.formatting import number
-from qrgap.policies.methods import MethodResult
+from qrgap.policies.paper.methods import MethodResult
 
 _MOST_LISTED = 8
 

@@ -9,9 +9,9 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
-from qrgap.ctmc.errors import InputError
-from qrgap.ctmc.model import Model
-from qrgap.ctmc.phases import Phase, checked_phases
+from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.phases import Phase, checked_phases
 from qrgap.formatting import printable
 
 _MEANING = "a gap is only an upper bound on what can be saved."

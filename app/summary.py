@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 
-from qrgap.ctmc.model import Model
-from qrgap.ctmc.pricing import TOLERANCE
+from qrgap.ctmc.ladder.pricing import TOLERANCE
+from qrgap.ctmc.systems.model import Model
 from qrgap.formatting import (
     ceiling,
     estimate,
@@ -22,7 +22,7 @@ from qrgap.policies.comparison import Comparison
 from qrgap.policies.explanation import Explanation, Mistake
 from qrgap.policies.gap import BestQRGap, MethodGap, PolicyGap
 from qrgap.policies.optimal import METHOD_TITLES, Solution
-from qrgap.policies.qr import QRPolicy
+from qrgap.policies.qr.rule import QRPolicy
 from qrgap.stages import caveat
 
 Slopes = Mapping[str, float]

@@ -7,11 +7,11 @@ from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
-from qrgap.ctmc.arithmetic import Integers
-from qrgap.ctmc.checks import shown
-from qrgap.ctmc.dynamics import WAIT
-from qrgap.ctmc.errors import InputError
-from qrgap.ctmc.model import Model
+from qrgap.ctmc.inputs.checks import shown
+from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.ladder.dynamics import WAIT
+from qrgap.ctmc.numerics.arithmetic import Integers
+from qrgap.ctmc.systems.model import Model
 
 
 class Band(NamedTuple):

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from qrgap.ctmc.arithmetic import Floats, Numbers, to_floats
-from qrgap.ctmc.model import Model
+from qrgap.ctmc.numerics.arithmetic import Floats, Numbers, to_floats
+from qrgap.ctmc.systems.model import Model
 
 
 def _level(stock: Any) -> int:

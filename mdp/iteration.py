@@ -18,11 +18,11 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Protocol
 
-from qrgap.ctmc.arithmetic import EPSILON, Numbers, to_pairs
-from qrgap.ctmc.bounds import Bounds
 from qrgap.ctmc.decisions import Decisions
-from qrgap.ctmc.pricing import NOISE_FACTOR
-from qrgap.mdp.bellman import Sweep
+from qrgap.ctmc.ladder.pricing import NOISE_FACTOR
+from qrgap.ctmc.numerics.arithmetic import EPSILON, Numbers, to_pairs
+from qrgap.ctmc.numerics.bounds import Bounds
+from qrgap.mdp.ladder.bellman import Sweep
 
 Observer = Callable[[Bounds], None]
 

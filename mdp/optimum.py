@@ -8,15 +8,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qrgap.ctmc.bounds import Bounds
-from qrgap.ctmc.checks import callback, positive, shown, suggestion, whole
-from qrgap.ctmc.dynamics import Dynamics
-from qrgap.ctmc.errors import ConvergenceError, InputError
-from qrgap.ctmc.pricing import TOLERANCE
+from qrgap.ctmc.inputs.checks import callback, positive, shown, suggestion, whole
+from qrgap.ctmc.inputs.errors import ConvergenceError, InputError
+from qrgap.ctmc.ladder.dynamics import Dynamics
+from qrgap.ctmc.ladder.pricing import TOLERANCE
+from qrgap.ctmc.numerics.bounds import Bounds
 from qrgap.mdp.iteration import Outcome, Status, policy_iteration, value_iteration
-from qrgap.mdp.menu import full_menu
-from qrgap.mdp.problem import GridProblem
-from qrgap.mdp.survey import survey
+from qrgap.mdp.ladder.menu import full_menu
+from qrgap.mdp.ladder.problem import GridProblem
+from qrgap.mdp.ladder.survey import survey
 
 # Each method, with its default cap on iterations.
 METHODS = {"policy-iteration": 1_000, "value-iteration": 2_000_000}

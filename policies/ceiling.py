@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from qrgap.ctmc.checks import whole
-from qrgap.ctmc.errors import InputError
+from qrgap.ctmc.inputs.checks import whole
+from qrgap.ctmc.inputs.errors import InputError
 from qrgap.policies.optimal import Solution
 
 

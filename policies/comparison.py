@@ -6,22 +6,22 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from qrgap.ctmc.checks import amount, truth
 from qrgap.ctmc.decisions import decisions_of
 from qrgap.ctmc.display import Displayed
-from qrgap.ctmc.dynamics import dynamics_of
-from qrgap.ctmc.evaluation import evaluate
-from qrgap.ctmc.model import Model, checked_model
-from qrgap.ctmc.pricing import TOLERANCE
+from qrgap.ctmc.inputs.checks import amount, truth
+from qrgap.ctmc.ladder.dynamics import dynamics_of
+from qrgap.ctmc.ladder.evaluation import evaluate
+from qrgap.ctmc.ladder.pricing import TOLERANCE
+from qrgap.ctmc.systems.model import Model, checked_model
+from qrgap.mdp.ladder.survey import survey
 from qrgap.mdp.optimum import Reporter
-from qrgap.mdp.survey import survey
 from qrgap.policies.gap import BestQRGap, MethodGap, PolicyGap, gap_of
-from qrgap.policies.methods import MethodResult
 from qrgap.policies.named import Wanted as Wanted
 from qrgap.policies.named import method_result, resolve, split_name
 from qrgap.policies.optimal import Solution, solve
-from qrgap.policies.qr import QRPolicy
-from qrgap.policies.search import root_box, search
+from qrgap.policies.paper.methods import MethodResult
+from qrgap.policies.qr.rule import QRPolicy
+from qrgap.policies.qr.search import root_box, search
 
 Policies = Iterable[Wanted | tuple[str, Wanted]] | Mapping[str, Wanted]
 

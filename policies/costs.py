@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from qrgap.ctmc import chain as chains
-from qrgap.ctmc import evaluation
-from qrgap.ctmc.model import Model, checked_model
+from qrgap.ctmc.ladder import chain as chains
+from qrgap.ctmc.ladder import evaluation
+from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.policies.named import Wanted, resolve
 
 

@@ -1,7 +1,7 @@
 """Why a policy loses: its excess cost, split by phase and by kind of mistake.
 
 The excess is the sum, over the policy's decisions, of how often each is taken times its regret
-against the optimal relative values (see `qrgap.ctmc.regret`). Those values are computed on a grid
+against the optimal relative values (see `qrgap.ctmc.ladder.regret`). Those values are computed on a grid
 that covers the policy's highest stock, since with a flat extension the parts would not add up.
 """
 
@@ -10,18 +10,18 @@ from __future__ import annotations
 from collections import defaultdict
 from dataclasses import dataclass, replace
 
-from qrgap.ctmc.bounds import PADDING
 from qrgap.ctmc.decisions import decisions_of
 from qrgap.ctmc.display import Displayed
-from qrgap.ctmc.dynamics import RECOVERY, WAIT
-from qrgap.ctmc.errors import ConvergenceError
-from qrgap.ctmc.model import Model, checked_model
-from qrgap.ctmc.pricing import TOLERANCE, price
-from qrgap.ctmc.regret import Difference, differences
-from qrgap.mdp.bellman import sweep
-from qrgap.mdp.menu import full_menu
+from qrgap.ctmc.inputs.errors import ConvergenceError
+from qrgap.ctmc.ladder.dynamics import RECOVERY, WAIT
+from qrgap.ctmc.ladder.pricing import TOLERANCE, price
+from qrgap.ctmc.ladder.regret import Difference, differences
+from qrgap.ctmc.numerics.bounds import PADDING
+from qrgap.ctmc.systems.model import Model, checked_model
+from qrgap.mdp.ladder.bellman import sweep
+from qrgap.mdp.ladder.menu import full_menu
+from qrgap.mdp.ladder.ties import least_ordering
 from qrgap.mdp.optimum import optimize
-from qrgap.mdp.ties import least_ordering
 from qrgap.policies.named import Wanted, resolve
 
 KINDS = ("too late", "too early", "too little", "too much", "wrong supplier")

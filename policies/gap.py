@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 
 from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.display import Displayed
-from qrgap.ctmc.evaluation import Evaluation
-from qrgap.ctmc.pricing import TOLERANCE
-from qrgap.policies.methods import MethodResult
+from qrgap.ctmc.ladder.evaluation import Evaluation
+from qrgap.ctmc.ladder.pricing import TOLERANCE
 from qrgap.policies.optimal import Solution
+from qrgap.policies.paper.methods import MethodResult
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,17 +10,17 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from qrgap.ctmc.checks import shown, suggestion
 from qrgap.ctmc.decisions import Policy
-from qrgap.ctmc.errors import InputError
-from qrgap.ctmc.model import Model, checked_model
-from qrgap.policies.descent import heuristic
-from qrgap.policies.eoq import naive, traditional
-from qrgap.policies.methods import MethodResult
+from qrgap.ctmc.inputs.checks import shown, suggestion
+from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.policies.optimal import solve
-from qrgap.policies.qr import QRPolicy
-from qrgap.policies.ranges import enumeration
-from qrgap.policies.search import best_qr
+from qrgap.policies.paper.enumeration import enumeration
+from qrgap.policies.paper.eoq import naive, traditional
+from qrgap.policies.paper.heuristic import heuristic
+from qrgap.policies.paper.methods import MethodResult
+from qrgap.policies.qr.rule import QRPolicy
+from qrgap.policies.qr.search import best_qr
 
 # The forms in which a public function takes a policy.
 Wanted = Policy | MethodResult | str

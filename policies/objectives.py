@@ -10,8 +10,8 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeAlias
 
 if TYPE_CHECKING:
-    from qrgap.ctmc.model import Model
-    from qrgap.policies.qr import QRPolicy
+    from qrgap.ctmc.systems.model import Model
+    from qrgap.policies.qr.rule import QRPolicy
 
 Objective: TypeAlias = Callable[["Model", "QRPolicy"], float]
 

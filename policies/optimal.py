@@ -6,16 +6,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from qrgap.ctmc.bounds import PADDING, Bounds
 from qrgap.ctmc.decisions import Decisions
 from qrgap.ctmc.display import Displayed
-from qrgap.ctmc.dynamics import dynamics_of
-from qrgap.ctmc.model import Model, checked_model
-from qrgap.ctmc.pricing import TOLERANCE
+from qrgap.ctmc.ladder.dynamics import dynamics_of
+from qrgap.ctmc.ladder.pricing import TOLERANCE
+from qrgap.ctmc.numerics.bounds import PADDING, Bounds
 from qrgap.ctmc.states import StateValues
+from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.mdp.iteration import Outcome, Status
+from qrgap.mdp.ladder.ties import least_ordering
 from qrgap.mdp.optimum import Reporter, checked_tolerance, optimize
-from qrgap.mdp.ties import least_ordering
 from qrgap.policies.reorder import ReorderPolicy, reorder_form
 from qrgap.policies.table import TablePolicy, table_of
 

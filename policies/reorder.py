@@ -6,13 +6,13 @@ from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from qrgap.ctmc.checks import label, shown, whole
 from qrgap.ctmc.decisions import Band, Decisions
-from qrgap.ctmc.dynamics import SUPPLIERS, WAIT
-from qrgap.ctmc.errors import ConvergenceError, InputError
-from qrgap.ctmc.events import point_rates
-from qrgap.ctmc.model import Model
-from qrgap.ctmc.pricing import TOLERANCE, price
+from qrgap.ctmc.inputs.checks import label, shown, whole
+from qrgap.ctmc.inputs.errors import ConvergenceError, InputError
+from qrgap.ctmc.ladder.dynamics import SUPPLIERS, WAIT
+from qrgap.ctmc.ladder.events import point_rates
+from qrgap.ctmc.ladder.pricing import TOLERANCE, price
+from qrgap.ctmc.systems.model import Model
 from qrgap.policies.table import Order, TablePolicy, checked_supplier
 
 

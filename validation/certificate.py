@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from qrgap.ctmc.arithmetic import Numbers
-from qrgap.ctmc.checks import shown
 from qrgap.ctmc.decisions import Decisions, decisions_of
-from qrgap.ctmc.drift import policy_drift
-from qrgap.ctmc.dynamics import dynamics_of
-from qrgap.ctmc.errors import ConvergenceError, InputError
-from qrgap.ctmc.model import Model
-from qrgap.ctmc.pricing import price
+from qrgap.ctmc.inputs.checks import shown
+from qrgap.ctmc.inputs.errors import ConvergenceError, InputError
+from qrgap.ctmc.ladder.drift import policy_drift
+from qrgap.ctmc.ladder.dynamics import dynamics_of
+from qrgap.ctmc.ladder.pricing import price
+from qrgap.ctmc.numerics.arithmetic import Numbers
+from qrgap.ctmc.systems.model import Model
 from qrgap.policies.comparison import Comparison
 from qrgap.policies.gap import PolicyGap
 from qrgap.policies.optimal import Solution
-from qrgap.policies.qr import QRPolicy
+from qrgap.policies.qr.rule import QRPolicy
 from qrgap.policies.table import table_of
 from qrgap.validation.verifier import FORMAT, VERSION
 

@@ -13,13 +13,13 @@ from qrgap import __version__
 from qrgap.cli.interrupts import on_interrupt
 from qrgap.cli.options import json_option, number_option, takes_model
 from qrgap.cli.progress import working
-from qrgap.ctmc.errors import QRGapError
-from qrgap.ctmc.model import Model
+from qrgap.ctmc.inputs.errors import QRGapError
+from qrgap.ctmc.systems.model import Model
 from qrgap.files.documents import to_json
 from qrgap.formatting import estimate, number, printable, table
 
 if TYPE_CHECKING:
-    from qrgap.validation.crosscheck import Crosscheck
+    from qrgap.validation.peers.crosscheck import Crosscheck
 
 FORMAT, VERSION = "qrgap.crosscheck", 1
 
@@ -41,7 +41,7 @@ def command(model: Model, as_json: bool, **settings: Any) -> None:
 
     Exit status: 0 if a peer agrees and none disagrees, 1 otherwise, 2 bad input.
     """
-    from qrgap.validation.crosscheck import crosscheck
+    from qrgap.validation.peers.crosscheck import crosscheck
 
     with working() as status:
 

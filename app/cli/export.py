@@ -15,8 +15,8 @@ from qrgap.cli.options import (
     top_up_option,
 )
 from qrgap.cli.progress import working
-from qrgap.ctmc.errors import InputError, LimitError
-from qrgap.ctmc.model import Model
+from qrgap.ctmc.inputs.errors import InputError, LimitError
+from qrgap.ctmc.systems.model import Model
 from qrgap.formatting import printable
 
 
@@ -47,7 +47,7 @@ def command(
       qrgap export drug.toml --policy 20,300,250 --output states.csv
     """
     from qrgap.files.exports import export
-    from qrgap.policies.search import best_qr
+    from qrgap.policies.qr.search import best_qr
 
     if len(policies) > 1:
         raise InputError("A file holds one policy. Give at most one --policy.")

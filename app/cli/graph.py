@@ -16,9 +16,9 @@ from qrgap.cli.options import (
     top_up_option,
 )
 from qrgap.cli.progress import working
-from qrgap.ctmc.checks import shown
-from qrgap.ctmc.errors import InputError
-from qrgap.ctmc.model import Model
+from qrgap.ctmc.inputs.checks import shown
+from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.systems.model import Model
 from qrgap.formatting import printable
 
 EXTENSIONS = (".graphml", ".gexf", ".dot", ".gv", ".json", ".svg", ".png", ".pdf")
@@ -62,7 +62,7 @@ def command(
       qrgap graph drug.toml --mdp --stock 1..20 --output actions.json
     """
     from qrgap.graphs.public import save_graph
-    from qrgap.policies.search import best_qr
+    from qrgap.policies.qr.search import best_qr
 
     if len(policies) > 1:
         raise InputError("A graph shows one policy. Give at most one --policy.")

@@ -18,7 +18,7 @@ from qrgap import __version__
 from qrgap.cli import crosscheck, export, graph, paper, report, simulate, solve, sweep, verify
 from qrgap.cli.interrupts import end_promptly_on_interrupt
 from qrgap.cli.options import dashed
-from qrgap.ctmc.errors import InputError, QRGapError
+from qrgap.ctmc.inputs.errors import InputError, QRGapError
 
 
 class _Commands(click.Group):

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from qrgap.ctmc.checks import shown, suggestion
-from qrgap.ctmc.errors import InputError
-from qrgap.ctmc.model import MODEL_KEYS, Model
+from qrgap.ctmc.inputs.checks import shown, suggestion
+from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.systems.model import MODEL_KEYS, Model
 from qrgap.files.atomic import check_distinct, check_writable
 from qrgap.files.documents import check_extension, located
 from qrgap.files.models import read_model_keys, typed_value
@@ -169,7 +169,7 @@ def parse_policy(text: str, top_up: bool = True) -> tuple[str, Policy | str]:
     """Return the label of a ``--policy``, and the policy or, if it needs a model, its name."""
     from qrgap.files.policies import load_policy
     from qrgap.policies.named import NAMED, with_top_up
-    from qrgap.policies.qr import QRPolicy
+    from qrgap.policies.qr.rule import QRPolicy
 
     name, _, options = text.partition(":")
     if (name := dashed(name)) in NAMED:

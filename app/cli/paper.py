@@ -8,8 +8,8 @@ import click
 
 from qrgap.cli.options import number_option
 from qrgap.cli.progress import working
-from qrgap.ctmc.checks import shown, whole
-from qrgap.ctmc.errors import InputError
+from qrgap.ctmc.inputs.checks import shown, whole
+from qrgap.ctmc.inputs.errors import InputError
 from qrgap.files.atomic import check_writable
 from qrgap.formatting import printable
 

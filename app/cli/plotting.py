@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import click
 
 from qrgap.cli.options import Command, output_option
-from qrgap.ctmc.errors import InputError
+from qrgap.ctmc.inputs.errors import InputError
 
 if TYPE_CHECKING:
     from qrgap.ctmc.decisions import Policy
@@ -34,7 +34,7 @@ def check_plot(
             raise InputError("--plot-kind chooses what --plot draws. Add --plot FILE.")
         return
     from qrgap.plots.subjects import check_policy_count
-    from qrgap.policies.qr import QRPolicy
+    from qrgap.policies.qr.rule import QRPolicy
 
     check_policy_count(len(policies))
     rules = (isinstance(policy, str | QRPolicy) and policy != "optimal" for _, policy in policies)

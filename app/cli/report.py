@@ -15,7 +15,7 @@ from qrgap.cli.options import (
 )
 from qrgap.cli.progress import working
 from qrgap.cli.solve import checked_policy
-from qrgap.ctmc.model import Model
+from qrgap.ctmc.systems.model import Model
 from qrgap.formatting import printable
 
 

@@ -21,9 +21,9 @@ from qrgap.cli.options import (
     top_up_option,
 )
 from qrgap.cli.progress import working
-from qrgap.ctmc.checks import amount, shown, whole
-from qrgap.ctmc.errors import InputError
-from qrgap.ctmc.model import Model
+from qrgap.ctmc.inputs.checks import amount, shown, whole
+from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.systems.model import Model
 from qrgap.files.documents import located, to_json
 from qrgap.files.values import parse_number
 from qrgap.formatting import ceiling, floor, number, printable, table
@@ -31,9 +31,9 @@ from qrgap.formatting import ceiling, floor, number, printable, table
 if TYPE_CHECKING:
     from qrgap.ctmc.decisions import Policy
     from qrgap.files.observed import Observed
-    from qrgap.validation.durations import Times
-    from qrgap.validation.estimates import Estimate
-    from qrgap.validation.simulation import Simulation
+    from qrgap.validation.simulation.durations import Times
+    from qrgap.validation.simulation.estimates import Estimate
+    from qrgap.validation.simulation.runs import Simulation
 
 # Observed times whose mean is this many times off the model's are probably in another unit.
 _SUSPECT_RATIO = 3
@@ -80,7 +80,7 @@ def command(
       qrgap simulate drug.toml --down outages.csv:years --path path.csv
     """
     from qrgap.files.simulations import simulation_dict, write_paths
-    from qrgap.validation.simulation import simulate
+    from qrgap.validation.simulation.runs import simulate
 
     source = click.get_current_context().get_parameter_source("path_rows")
     if path is None and source is not click.core.ParameterSource.DEFAULT:
@@ -107,7 +107,7 @@ def command(
 
 
 def _policy(model: Model, text: str, top_up: bool) -> tuple[str, Policy | str]:
-    from qrgap.policies.search import best_qr
+    from qrgap.policies.qr.search import best_qr
 
     label, policy = policy_for(model, text, top_up)
     if policy == "best-qr" and not top_up:
@@ -126,7 +126,7 @@ def _parted(text: str) -> tuple[str, str, str]:
 def _observed(side: str, text: str | None) -> Observed | None:
     """Return the times in FILE or FILE:COLUMN, or None if `text` is neither."""
     from qrgap.files.observed import load_durations
-    from qrgap.validation.durations import KINDS
+    from qrgap.validation.simulation.durations import KINDS
 
     name, _, rest = _parted(text or "")
     if text and name.strip().casefold() not in KINDS:
@@ -142,7 +142,7 @@ def _observed(side: str, text: str | None) -> Observed | None:
 
 
 def _times(side: str, text: str | None) -> Times:
-    from qrgap.validation.durations import KINDS, Duration
+    from qrgap.validation.simulation.durations import KINDS, Duration
 
     if text is None:
         return None
@@ -204,7 +204,7 @@ def _cells(estimate: Estimate) -> list[str]:
 
 
 def _text(run: Simulation, read: Mapping[str, Observed]) -> str:
-    from qrgap.validation.estimates import NEVER_VARIED
+    from qrgap.validation.simulation.estimates import NEVER_VARIED
 
     first = run.policies[0]
     name, (cost, _, interval) = printable(first.name), _cells(first)

@@ -19,8 +19,8 @@ from qrgap.cli.options import (
 )
 from qrgap.cli.plotting import check_plot, plot_options, write_plot
 from qrgap.cli.progress import working
-from qrgap.ctmc.errors import InputError
-from qrgap.ctmc.model import Model
+from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.systems.model import Model
 from qrgap.files.documents import DOCUMENT_EXTENSIONS, located, to_json
 
 if TYPE_CHECKING:
@@ -98,8 +98,8 @@ def command(
 
 def checked_policy(model: Model, text: str, top_up: bool) -> tuple[str, Policy | str]:
     """Return what `policy_for` does, once the policy is known to have one cost."""
-    from qrgap.ctmc.evaluation import evaluate
-    from qrgap.policies.qr import QRPolicy
+    from qrgap.ctmc.ladder.evaluation import evaluate
+    from qrgap.policies.qr.rule import QRPolicy
 
     label, policy = policy_for(model, text, top_up)
     if not isinstance(policy, str | QRPolicy):
@@ -111,7 +111,8 @@ def checked_policy(model: Model, text: str, top_up: bool) -> tuple[str, Policy |
 
 def _parts(comparison: Comparison, explain: bool, derivatives: bool) -> Iterator[str]:
     from qrgap import summary
-    from qrgap.policies import explanation, slopes
+    from qrgap.policies import derivatives as slopes
+    from qrgap.policies import explanation
 
     model, optimal = comparison.model, comparison.optimal
     yield summary.summary(comparison)

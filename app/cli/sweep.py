@@ -26,8 +26,8 @@ from qrgap.cli.options import (
     take_model_flags,
 )
 from qrgap.cli.progress import StatusLine, working
-from qrgap.ctmc.checks import shown
-from qrgap.ctmc.errors import InputError
+from qrgap.ctmc.inputs.checks import shown
+from qrgap.ctmc.inputs.errors import InputError
 from qrgap.formatting import printable
 
 if TYPE_CHECKING:

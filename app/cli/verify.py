@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from qrgap.cli.options import check_not_output, output_option
-from qrgap.ctmc.errors import InputError
+from qrgap.ctmc.inputs.errors import InputError
 from qrgap.files.atomic import write_text
 
 

@@ -12,8 +12,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TypeAlias
 
-from qrgap.ctmc.checks import shown
-from qrgap.ctmc.errors import InputError
+from qrgap.ctmc.inputs.checks import shown
+from qrgap.ctmc.inputs.errors import InputError
 
 FilePath: TypeAlias = str | os.PathLike[str]
 

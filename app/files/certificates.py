@@ -8,8 +8,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from qrgap.ctmc.checks import shown
-from qrgap.ctmc.errors import InputError, LimitError, QRGapError
+from qrgap.ctmc.inputs.checks import shown
+from qrgap.ctmc.inputs.errors import InputError, LimitError, QRGapError
 from qrgap.files.atomic import FilePath, atomic_path, check_writable
 from qrgap.validation import verifier
 

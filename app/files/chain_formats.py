@@ -7,10 +7,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qrgap.ctmc.chain import Chain
 from qrgap.ctmc.decisions import Decisions
-from qrgap.ctmc.dynamics import SUPPLIERS, WAIT
-from qrgap.ctmc.evaluation import Evaluation
+from qrgap.ctmc.ladder.chain import Chain
+from qrgap.ctmc.ladder.dynamics import SUPPLIERS, WAIT
+from qrgap.ctmc.ladder.evaluation import Evaluation
 from qrgap.files.atomic import FilePath, atomic_path
 from qrgap.files.cells import text_cell, write_csv
 

@@ -11,8 +11,8 @@ import itertools
 import re
 from collections.abc import Iterable, Iterator
 
-from qrgap.ctmc.checks import shown
-from qrgap.ctmc.errors import InputError, LimitError
+from qrgap.ctmc.inputs.checks import shown
+from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.files.rows import (
     HEADER_WITHIN,
     Notify,

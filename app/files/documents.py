@@ -12,8 +12,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from qrgap.ctmc.checks import shown
-from qrgap.ctmc.errors import InputError, LimitError
+from qrgap.ctmc.inputs.checks import shown
+from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.files.atomic import FilePath, write_text
 from qrgap.files.values import canonical_key, read_float
 

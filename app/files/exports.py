@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from qrgap.ctmc.chain import chain
-from qrgap.ctmc.checks import truth
 from qrgap.ctmc.decisions import Policy, decisions_of
-from qrgap.ctmc.errors import InputError, LimitError
-from qrgap.ctmc.evaluation import evaluate
-from qrgap.ctmc.model import Model, checked_model
+from qrgap.ctmc.inputs.checks import truth
+from qrgap.ctmc.inputs.errors import InputError, LimitError
+from qrgap.ctmc.ladder.chain import chain
+from qrgap.ctmc.ladder.evaluation import evaluate
+from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.files.atomic import FilePath, atomic_path, check_writable
 from qrgap.files.chain_formats import write_generator, write_states
 from qrgap.files.documents import check_extension
 from qrgap.files.mdp_formats import write_drn, write_npz
-from qrgap.mdp.explicit import MAX_ENTRIES, explicit_mdp
+from qrgap.mdp.ladder.explicit import MAX_ENTRIES, explicit_mdp
 from qrgap.policies.ceiling import highest_stock, stock_ceiling
 from qrgap.policies.named import Wanted, resolve
 from qrgap.policies.optimal import solve

@@ -6,8 +6,8 @@ import difflib
 import re
 from collections.abc import Iterable
 
-from qrgap.ctmc.errors import LimitError
-from qrgap.ctmc.model import MODEL_KEYS
+from qrgap.ctmc.inputs.errors import LimitError
+from qrgap.ctmc.systems.model import MODEL_KEYS
 from qrgap.files.values import SYMBOLS, canonical_key
 
 RULE_KEYS = ("q1", "q2", "r1")

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from qrgap.ctmc.dynamics import SUPPLIERS, WAIT
-from qrgap.ctmc.model import Model
-from qrgap.mdp.explicit import ExplicitMDP
+from qrgap.ctmc.ladder.dynamics import SUPPLIERS, WAIT
+from qrgap.ctmc.systems.model import Model
+from qrgap.mdp.ladder.explicit import ExplicitMDP
 
 FORMAT, VERSION = "qrgap.mdp", 1
 # numpy pads every label to the longest.

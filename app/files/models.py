@@ -7,9 +7,9 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from qrgap.ctmc.checks import shown
-from qrgap.ctmc.errors import InputError
-from qrgap.ctmc.model import MODEL_KEYS, Model, checked_model
+from qrgap.ctmc.inputs.checks import shown
+from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.systems.model import MODEL_KEYS, Model, checked_model
 from qrgap.files.atomic import FilePath
 from qrgap.files.documents import (
     canonical_keys,

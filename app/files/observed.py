@@ -8,8 +8,8 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from qrgap.ctmc.checks import amount, shown
-from qrgap.ctmc.errors import InputError
+from qrgap.ctmc.inputs.checks import amount, shown
+from qrgap.ctmc.inputs.errors import InputError
 from qrgap.files.atomic import FilePath
 from qrgap.files.documents import located
 from qrgap.files.marks import TWO_READINGS, Marks

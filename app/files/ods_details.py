@@ -6,7 +6,7 @@ import re
 import zipfile
 from xml.parsers import expat
 
-from qrgap.ctmc.errors import LimitError
+from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.files.number_formats import has_unit
 from qrgap.files.xlsx_details import Details
 

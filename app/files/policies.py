@@ -6,8 +6,8 @@ import dataclasses
 from collections.abc import Collection
 from typing import Any, TypeVar
 
-from qrgap.ctmc.checks import shown, suggestion
-from qrgap.ctmc.errors import InputError
+from qrgap.ctmc.inputs.checks import shown, suggestion
+from qrgap.ctmc.inputs.errors import InputError
 from qrgap.files.atomic import FilePath
 from qrgap.files.documents import (
     canonical_keys,
@@ -19,8 +19,8 @@ from qrgap.files.documents import (
 )
 from qrgap.files.models import RESULT_FORMAT, RESULT_VERSION
 from qrgap.files.values import canonical_key, parse_number, parse_truth, phase_name
-from qrgap.policies.methods import MethodResult
-from qrgap.policies.qr import QRPolicy
+from qrgap.policies.paper.methods import MethodResult
+from qrgap.policies.qr.rule import QRPolicy
 from qrgap.policies.reorder import Reorder, ReorderPolicy
 from qrgap.policies.table import Order, TablePolicy
 

@@ -6,17 +6,17 @@ from dataclasses import asdict
 from typing import Any
 
 from qrgap import __version__
-from qrgap.ctmc.checks import shown
 from qrgap.ctmc.decisions import Policy
-from qrgap.ctmc.errors import InputError
-from qrgap.ctmc.model import Model
+from qrgap.ctmc.inputs.checks import shown
+from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.systems.model import Model
 from qrgap.files.models import RESULT_FORMAT, RESULT_VERSION
 from qrgap.method_notes import method_dict
 from qrgap.policies.comparison import Comparison
+from qrgap.policies.derivatives import derivatives as policy_derivatives
 from qrgap.policies.explanation import explain as explain_policy
 from qrgap.policies.gap import BestQRGap, MethodGap, PolicyGap
-from qrgap.policies.qr import QRPolicy
-from qrgap.policies.slopes import derivatives as policy_derivatives
+from qrgap.policies.qr.rule import QRPolicy
 from qrgap.stages import alike_phases
 
 PARTS = (

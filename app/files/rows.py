@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from unicodedata import normalize
 
-from qrgap.ctmc.errors import LimitError
+from qrgap.ctmc.inputs.errors import LimitError
 
 # A row's number in its file, and its cells. A blank cell is None or "".
 Row = tuple[int, Sequence[object]]

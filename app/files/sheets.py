@@ -16,8 +16,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from xml.sax.saxutils import escape
 
-from qrgap.ctmc.checks import shown
-from qrgap.ctmc.errors import LimitError
+from qrgap.ctmc.inputs.checks import shown
+from qrgap.ctmc.inputs.errors import LimitError
 
 _LONGEST_TEXT = 32767
 _SCHEMAS = "http://schemas.openxmlformats.org"

@@ -11,8 +11,8 @@ from qrgap.files.atomic import FilePath
 from qrgap.files.cells import text_cell, write_csv
 from qrgap.files.observed import Observed
 from qrgap.files.results import PARTS
-from qrgap.validation.estimates import PolicyEstimate, Step
-from qrgap.validation.simulation import Simulation
+from qrgap.validation.simulation.estimates import PolicyEstimate, Step
+from qrgap.validation.simulation.runs import Simulation
 
 FORMAT, VERSION = "qrgap.simulation", 1
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from qrgap.ctmc.checks import shown
-from qrgap.ctmc.errors import InputError
+from qrgap.ctmc.inputs.checks import shown
+from qrgap.ctmc.inputs.errors import InputError
 from qrgap.files.atomic import FilePath
 from qrgap.files.documents import located
 from qrgap.files.headers import key_of, too_many_rows

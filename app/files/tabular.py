@@ -19,8 +19,8 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from qrgap.ctmc.checks import shown, suggestion
-from qrgap.ctmc.errors import InputError, LimitError
+from qrgap.ctmc.inputs.checks import shown, suggestion
+from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.files.atomic import FilePath
 from qrgap.files.delimited import ONE_COLUMN, delimited_rows, has_more_rows
 from qrgap.files.documents import located

@@ -6,8 +6,8 @@ import re
 import unicodedata
 from decimal import Decimal, InvalidOperation
 
-from qrgap.ctmc.checks import shown
-from qrgap.ctmc.errors import InputError
+from qrgap.ctmc.inputs.checks import shown
+from qrgap.ctmc.inputs.errors import InputError
 
 # The paper's symbols. Lower-case μ stands for the micro sign too, once normalized.
 SYMBOLS = {

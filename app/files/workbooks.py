@@ -14,8 +14,8 @@ from typing import IO, TYPE_CHECKING
 from xml.etree.ElementTree import ParseError
 from xml.parsers.expat import ExpatError
 
-from qrgap.ctmc.checks import shown, suggestion
-from qrgap.ctmc.errors import InputError, LimitError
+from qrgap.ctmc.inputs.checks import shown, suggestion
+from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.files.number_formats import displayed, template
 from qrgap.files.ods_details import ods_details
 from qrgap.files.rows import HEADER_WITHIN, Notify, Row, Schema, is_blank, is_number, named_header

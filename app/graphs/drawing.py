@@ -16,11 +16,11 @@ from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch, FancyBboxPatch, Patch
 from matplotlib.path import Path
 
-from qrgap.ctmc.arithmetic import Floats, Integers
-from qrgap.ctmc.dynamics import PRIMARY, SECONDARY, WAIT
-from qrgap.ctmc.graph import StateGraph
-from qrgap.ctmc.model import Model
-from qrgap.ctmc.phases import Phase
+from qrgap.ctmc.ladder.dynamics import PRIMARY, SECONDARY, WAIT
+from qrgap.ctmc.ladder.graph import StateGraph
+from qrgap.ctmc.numerics.arithmetic import Floats, Integers
+from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.phases import Phase
 from qrgap.formatting import number
 from qrgap.graphs.ladder import Arc, Ladder, Place, ladder
 from qrgap.paper.style import BLUE, GREEN, VERMILION, key

@@ -14,9 +14,9 @@ from xml.sax.saxutils import escape
 
 import numpy as np
 
-from qrgap.ctmc.checks import shown
-from qrgap.ctmc.errors import InputError
-from qrgap.ctmc.graph import NODE_FIELDS, Columns, StateGraph
+from qrgap.ctmc.inputs.checks import shown
+from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.ladder.graph import NODE_FIELDS, Columns, StateGraph
 from qrgap.formatting import printable
 
 FORMAT, VERSION = "qrgap.graph", 1

@@ -8,7 +8,7 @@ import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from qrgap.ctmc.graph import NODE_FIELDS, Columns, StateGraph
+from qrgap.ctmc.ladder.graph import NODE_FIELDS, Columns, StateGraph
 from qrgap.graphs.formats import graph_facts
 
 

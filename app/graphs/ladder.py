@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qrgap.ctmc.errors import LimitError
-from qrgap.ctmc.events import PHASE_CHANGE, events
-from qrgap.ctmc.graph import StateGraph, alike_runs
-from qrgap.mdp.graph import ActionGraph
+from qrgap.ctmc.inputs.errors import LimitError
+from qrgap.ctmc.ladder.events import PHASE_CHANGE, events
+from qrgap.ctmc.ladder.graph import StateGraph, alike_runs
+from qrgap.mdp.ladder.graph import ActionGraph
 
 _UNFOLDED = 14  # A ladder with no more levels than this is not folded.
 _SHORTEST_FOLD = 3

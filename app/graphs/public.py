@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from qrgap.ctmc.errors import InputError
-from qrgap.ctmc.model import Model
+from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.systems.model import Model
 from qrgap.files.atomic import FilePath, atomic_path, check_writable
 from qrgap.files.documents import check_extension
 from qrgap.graphs.formats import WRITERS

@@ -5,21 +5,21 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from qrgap.ctmc.checks import shown, truth, whole
 from qrgap.ctmc.decisions import decisions_of
-from qrgap.ctmc.dynamics import dynamics_of
-from qrgap.ctmc.errors import InputError, LimitError
-from qrgap.ctmc.graph import StateGraph, chain_edges
-from qrgap.ctmc.limits import check_states
-from qrgap.ctmc.model import Model, checked_model
-from qrgap.ctmc.pricing import price
-from qrgap.mdp.graph import ActionGraph, action_edges
+from qrgap.ctmc.inputs.checks import shown, truth, whole
+from qrgap.ctmc.inputs.errors import InputError, LimitError
+from qrgap.ctmc.inputs.limits import check_states
+from qrgap.ctmc.ladder.dynamics import dynamics_of
+from qrgap.ctmc.ladder.graph import StateGraph, chain_edges
+from qrgap.ctmc.ladder.pricing import price
+from qrgap.ctmc.systems.model import Model, checked_model
+from qrgap.mdp.ladder.graph import ActionGraph, action_edges
+from qrgap.mdp.ladder.uniformization import uniform_rate
 from qrgap.mdp.optimum import optimize
-from qrgap.mdp.uniformization import uniform_rate
 from qrgap.policies.ceiling import stock_ceiling
 from qrgap.policies.named import Wanted, resolve
 from qrgap.policies.optimal import solve
-from qrgap.policies.qr import QRPolicy
+from qrgap.policies.qr.rule import QRPolicy
 
 Window = tuple[int | None, int | None]
 

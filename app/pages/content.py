@@ -8,7 +8,7 @@ from typing import Any
 import jinja2
 
 from qrgap import summary
-from qrgap.ctmc.evaluation import Evaluation
+from qrgap.ctmc.ladder.evaluation import Evaluation
 from qrgap.formatting import estimate, number, printable
 from qrgap.policies.comparison import Comparison
 

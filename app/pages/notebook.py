@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from qrgap import summary
-from qrgap.ctmc.evaluation import Evaluation
+from qrgap.ctmc.ladder.evaluation import Evaluation
 from qrgap.formatting import floor, number, percent_interval
 from qrgap.pages.content import answer, evaluation_rows, render
 from qrgap.policies.comparison import Comparison
 from qrgap.policies.explanation import Explanation
 from qrgap.policies.gap import PolicyGap
 from qrgap.policies.optimal import Solution
-from qrgap.policies.search import BestQR
+from qrgap.policies.qr.search import BestQR
 from qrgap.stages import BRIEF_CAVEAT
 
 

@@ -13,9 +13,9 @@ import tomli_w
 
 from qrgap import __version__, summary
 from qrgap.ctmc.decisions import Policy
-from qrgap.ctmc.errors import LimitError
-from qrgap.ctmc.evaluation import evaluate
-from qrgap.ctmc.model import Model
+from qrgap.ctmc.inputs.errors import LimitError
+from qrgap.ctmc.ladder.evaluation import evaluate
+from qrgap.ctmc.systems.model import Model
 from qrgap.files.atomic import FilePath, check_writable, write_text
 from qrgap.files.documents import check_extension
 from qrgap.files.models import FORMAT, VERSION

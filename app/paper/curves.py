@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from qrgap.paper.style import COLOURS, MARKERS, key, legend, log_axis, panels
-from qrgap.policies.qr import QRPolicy
+from qrgap.policies.qr.rule import QRPolicy
 from qrgap.validation.paper.audit import Audited
 from qrgap.validation.paper.instances import LEVELS, Instance, Solutions
 

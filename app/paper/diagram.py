@@ -6,11 +6,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch
 
-from qrgap.ctmc.chain import chain
-from qrgap.ctmc.evaluation import evaluate
-from qrgap.ctmc.model import Model
+from qrgap.ctmc.ladder.chain import chain
+from qrgap.ctmc.ladder.evaluation import evaluate
+from qrgap.ctmc.systems.model import Model
 from qrgap.paper.style import BLUE, GREEN, GREY, ORANGE, VERMILION, key, legend, panels
-from qrgap.policies.qr import QRPolicy
+from qrgap.policies.qr.rule import QRPolicy
 
 _RULES = {
     "Case 1: Q2 < R1": QRPolicy(3, 2, 3),

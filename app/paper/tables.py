@@ -8,15 +8,15 @@ import statistics
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from qrgap.policies.eoq import approximate_cost
 from qrgap.policies.gap import PolicyGap
-from qrgap.policies.qr import QRPolicy
-from qrgap.validation.estimates import Estimate
+from qrgap.policies.paper.eoq import approximate_cost
+from qrgap.policies.qr.rule import QRPolicy
 from qrgap.validation.paper.audit import Audited, Inferred
 from qrgap.validation.paper.instances import METHODS, Solutions, Solved, true_gap
 from qrgap.validation.paper.remarks import Check
 from qrgap.validation.paper.settings import SETTINGS, Run
 from qrgap.validation.paper.shapes import Simulated
+from qrgap.validation.simulation.estimates import Estimate
 
 Row = dict[str, Any]
 

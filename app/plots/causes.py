@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from matplotlib.figure import Figure
 
-from qrgap.ctmc.errors import ConvergenceError
+from qrgap.ctmc.inputs.errors import ConvergenceError
 from qrgap.formatting import ceiling, number
 from qrgap.plots.canvas import FONT, canvas, plain, plain_ticks, say, tidy
 from qrgap.plots.settings import own_settings

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from qrgap.ctmc.evaluation import evaluate
+from qrgap.ctmc.ladder.evaluation import evaluate
 from qrgap.paper.style import key
 from qrgap.plots.canvas import canvas, legend, plain_ticks, tidy
 from qrgap.plots.settings import own_settings

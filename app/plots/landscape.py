@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from qrgap.ctmc.errors import InputError
-from qrgap.ctmc.model import Model
-from qrgap.ctmc.pricing import price
+from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.ladder.pricing import price
+from qrgap.ctmc.systems.model import Model
 from qrgap.paper.style import BLUE, GREY, key
 from qrgap.plots.canvas import canvas, legend, plain_ticks, tidy
 from qrgap.plots.settings import own_settings
 from qrgap.plots.subjects import COST, Result, comparison_of, subjects
 from qrgap.policies.comparison import Comparison
-from qrgap.policies.methods import highest_stock
 from qrgap.policies.named import Wanted, resolve_rule
-from qrgap.policies.qr import QRPolicy
+from qrgap.policies.paper.methods import highest_stock
+from qrgap.policies.qr.rule import QRPolicy
 from qrgap.stages import brief_caveat
 from qrgap.summary import is_tight
 

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from qrgap.ctmc.decisions import Band
-from qrgap.ctmc.dynamics import ORDINARY, PRIMARY, SECONDARY
-from qrgap.ctmc.model import Model
+from qrgap.ctmc.ladder.dynamics import ORDINARY, PRIMARY, SECONDARY
+from qrgap.ctmc.systems.model import Model
 from qrgap.paper.style import GREY, key
 from qrgap.plots.canvas import FAINT, FONT, canvas, legend, plain, plain_ticks, tidy
 from qrgap.plots.settings import own_settings

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qrgap.ctmc.checks import shown, suggestion
-from qrgap.ctmc.errors import InputError
+from qrgap.ctmc.inputs.checks import shown, suggestion
+from qrgap.ctmc.inputs.errors import InputError
 
 BEST = "best_qr_gap"
 UNPROVED, LOOSE, FAILED = "search not proved", "bounds are wide", "failed"

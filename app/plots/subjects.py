@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qrgap.ctmc.arithmetic import Floats, Integers
-from qrgap.ctmc.checks import shown
 from qrgap.ctmc.decisions import Policy
-from qrgap.ctmc.errors import InputError, LimitError
-from qrgap.ctmc.model import Model
+from qrgap.ctmc.inputs.checks import shown
+from qrgap.ctmc.inputs.errors import InputError, LimitError
+from qrgap.ctmc.numerics.arithmetic import Floats, Integers
+from qrgap.ctmc.systems.model import Model
 from qrgap.plots.canvas import plain, series
 from qrgap.policies.comparison import Comparison, compare
 from qrgap.policies.gap import PolicyGap

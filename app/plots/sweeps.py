@@ -17,7 +17,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
-from qrgap.ctmc.errors import InputError
+from qrgap.ctmc.inputs.errors import InputError
 from qrgap.files.headers import key_of
 from qrgap.paper.style import GREY, VERMILION, key
 from qrgap.plots.canvas import FONT, canvas, legend, plain, plain_ticks, series, tick_text, tidy

@@ -8,8 +8,8 @@ import time
 from concurrent.futures import Future
 from typing import Any
 
-from qrgap.ctmc.checks import shown
-from qrgap.ctmc.errors import InputError, QRGapError
+from qrgap.ctmc.inputs.checks import shown
+from qrgap.ctmc.inputs.errors import InputError, QRGapError
 from qrgap.sweeps.processes import LostWorkerError
 from qrgap.sweeps.solving import Result, Study, Task, solve_batch
 

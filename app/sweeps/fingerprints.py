@@ -7,7 +7,7 @@ import inspect
 from collections.abc import Mapping
 from typing import Any
 
-from qrgap.ctmc.model import Model
+from qrgap.ctmc.systems.model import Model
 from qrgap.sweeps.solving import Study
 
 _DEFAULTS = {key: each.default for key, each in inspect.signature(Model).parameters.items()}

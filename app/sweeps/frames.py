@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qrgap.ctmc.checks import shown, truth
-from qrgap.ctmc.errors import InputError
-from qrgap.ctmc.model import Model
-from qrgap.ctmc.pricing import TOLERANCE
+from qrgap.ctmc.inputs.checks import shown, truth
+from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.ladder.pricing import TOLERANCE
+from qrgap.ctmc.systems.model import Model
 from qrgap.files.atomic import FilePath, check_distinct, check_writable
 from qrgap.files.documents import check_extension
 from qrgap.files.tables import with_named_index

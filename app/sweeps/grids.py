@@ -10,9 +10,9 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import Any
 
-from qrgap.ctmc.checks import shown
-from qrgap.ctmc.errors import InputError
-from qrgap.ctmc.synonyms import key_advice
+from qrgap.ctmc.inputs.checks import shown
+from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.inputs.synonyms import key_advice
 from qrgap.files.documents import located
 from qrgap.files.headers import KEYS, key_of, too_many_rows
 from qrgap.files.marks import TWO_READINGS

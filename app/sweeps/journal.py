@@ -18,7 +18,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
-from qrgap.ctmc.errors import InputError
+from qrgap.ctmc.inputs.errors import InputError
 from qrgap.files.atomic import atomic_path, short_lived
 from qrgap.files.documents import check_format, located
 from qrgap.sweeps.resuming import AFRESH, Resumption

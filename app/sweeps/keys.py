@@ -7,10 +7,10 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from qrgap.ctmc.checks import shown, suggestion
-from qrgap.ctmc.errors import InputError
-from qrgap.ctmc.model import Model
-from qrgap.ctmc.phases import checked_phases
+from qrgap.ctmc.inputs.checks import shown, suggestion
+from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.phases import checked_phases
 from qrgap.files.headers import RULE_KEYS
 from qrgap.files.marks import TWO_READINGS
 from qrgap.files.models import typed_value

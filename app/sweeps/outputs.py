@@ -10,7 +10,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import IO, Any
 
-from qrgap.ctmc.checks import shown
+from qrgap.ctmc.inputs.checks import shown
 from qrgap.files.atomic import FilePath, atomic_path
 from qrgap.files.sheets import write_sheet
 from qrgap.files.tables import Notify

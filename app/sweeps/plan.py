@@ -10,11 +10,11 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from qrgap.ctmc.checks import shown
-from qrgap.ctmc.errors import InputError, LimitError
-from qrgap.ctmc.model import MODEL_KEYS
-from qrgap.ctmc.phases import checked_phases
-from qrgap.ctmc.synonyms import key_advice
+from qrgap.ctmc.inputs.checks import shown
+from qrgap.ctmc.inputs.errors import InputError, LimitError
+from qrgap.ctmc.inputs.synonyms import key_advice
+from qrgap.ctmc.systems.model import MODEL_KEYS
+from qrgap.ctmc.systems.phases import checked_phases
 from qrgap.files.documents import located
 from qrgap.files.headers import KEYS, RULE_KEYS, key_of, resembled_key
 from qrgap.files.rows import Notify, is_blank

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
-from qrgap.ctmc.errors import InputError
+from qrgap.ctmc.inputs.errors import InputError
 from qrgap.policies.comparison import compare
 from qrgap.sweeps import first_journal
 from qrgap.sweeps.corrections import CORRECTIONS

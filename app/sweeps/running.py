@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from qrgap.ctmc.checks import shown, whole
-from qrgap.ctmc.errors import InputError
-from qrgap.ctmc.model import Model
+from qrgap.ctmc.inputs.checks import shown, whole
+from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.systems.model import Model
 from qrgap.files.atomic import FilePath, is_stream
 from qrgap.files.documents import DOCUMENT_EXTENSIONS, canonical_keys
 from qrgap.files.models import read_model_keys, typed_value

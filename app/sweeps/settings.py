@@ -6,15 +6,15 @@ import re
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from qrgap.ctmc.checks import shown, truth
 from qrgap.ctmc.decisions import Policy
-from qrgap.ctmc.errors import ConvergenceError, InputError
-from qrgap.ctmc.model import Model
+from qrgap.ctmc.inputs.checks import shown, truth
+from qrgap.ctmc.inputs.errors import ConvergenceError, InputError
+from qrgap.ctmc.systems.model import Model
 from qrgap.files.headers import KEYS
 from qrgap.policies.comparison import Policies, Wanted, compare, labelled_policies
-from qrgap.policies.methods import MethodResult
 from qrgap.policies.named import METHODS, method_result, split_name, with_top_up
-from qrgap.policies.qr import QRPolicy
+from qrgap.policies.paper.methods import MethodResult
+from qrgap.policies.qr.rule import QRPolicy
 from qrgap.sweeps.solving import BEST, GAP, NO_TOP_UP, OWN, PROOF, RULE, Study
 
 _TRIAL = Model(

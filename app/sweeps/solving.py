@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from qrgap import __version__
-from qrgap.ctmc.errors import InputError, QRGapError
+from qrgap.ctmc.inputs.errors import InputError, QRGapError
 from qrgap.mdp.optimum import Reporter
 from qrgap.policies.comparison import compare
 from qrgap.policies.gap import BestQRGap, PolicyGap
-from qrgap.policies.qr import QRPolicy
+from qrgap.policies.qr.rule import QRPolicy
 from qrgap.summary import rule_kind
 from qrgap.sweeps.keys import model_of, rule_of
 

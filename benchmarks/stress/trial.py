@@ -10,7 +10,7 @@ from pathlib import Path
 
 import qrgap
 from benchmarks.stress.models import model_keys, random_rule
-from qrgap.ctmc.errors import LimitError
+from qrgap.ctmc.inputs.errors import LimitError
 
 MOST_STATES = 100_000
 SEARCH_SECONDS = 0.02

@@ -11,7 +11,8 @@ from pathlib import Path
 import pytest
 
 import qrgap
-from qrgap.validation import crosscheck, peers
+from qrgap.validation.peers import crosscheck
+from qrgap.validation.peers import solvers as peers
 from support import EDGE_CASES, close, linear_program, paper_model, random_model, seeds
 
 pytestmark = pytest.mark.filterwarnings("ignore::scipy.sparse.SparseEfficiencyWarning")

@@ -12,11 +12,11 @@ import pytest
 
 import qrgap
 from qrgap.cli import graph as command
-from qrgap.ctmc import graph as blocks
-from qrgap.ctmc.dynamics import dynamics_of
+from qrgap.ctmc.ladder import graph as blocks
+from qrgap.ctmc.ladder.dynamics import dynamics_of
 from qrgap.graphs import drawing, ladder, public
 from qrgap.graphs.request import Request
-from qrgap.mdp.graph import action_edges
+from qrgap.mdp.ladder.graph import action_edges
 from support import (
     EDGE_CASES,
     Definition,
@@ -238,7 +238,7 @@ def test_a_file_carries_its_model(tmp_path):
 def test_the_size_of_a_block_changes_nothing(extension, tmp_path, monkeypatch):
     model, settings = ring(NAMES[:3], capacity=4), {"mdp": True, "uniformized": True}
     whole = contents(qrgap.transition_graph(model, **settings))
-    for module in ("qrgap.ctmc.graph", "qrgap.mdp.graph"):
+    for module in ("qrgap.ctmc.ladder.graph", "qrgap.mdp.ladder.graph"):
         monkeypatch.setattr(f"{module}.BLOCK", 5)
     assert len(list(blocks.blocks(range(4), 6))) == 4
     qrgap.save_graph(model, path := tmp_path / f"g{extension}", **settings)

@@ -14,14 +14,14 @@ from numba.core.typing import templates
 from numba.extending import is_jitted
 
 import qrgap
-from qrgap.ctmc import compiled, kernel_cache, kernel_fingerprint
-from qrgap.ctmc.kernel_fingerprint import fingerprint
+from qrgap.ctmc.numerics import compiled, kernel_cache, kernel_fingerprint
+from qrgap.ctmc.numerics.kernel_fingerprint import fingerprint
 
 HEAD = """
 from typing import NamedTuple
 import numpy as np
 from numba.extending import intrinsic, overload
-from qrgap.ctmc.compiled import inline, kernel
+from qrgap.ctmc.numerics.compiled import inline, kernel
 """
 SOURCES = {
     "tiny": """

@@ -5,9 +5,9 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from qrgap.ctmc import walk
-from qrgap.ctmc.drift import add_to, policy_drift
-from qrgap.ctmc.dynamics import dynamics_of
+from qrgap.ctmc.ladder import walk
+from qrgap.ctmc.ladder.drift import add_to, policy_drift
+from qrgap.ctmc.ladder.dynamics import dynamics_of
 from support import (
     close,
     controller_of,

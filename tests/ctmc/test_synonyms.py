@@ -5,8 +5,8 @@ import re
 import pytest
 
 import qrgap
-from qrgap.ctmc import synonyms
-from qrgap.ctmc.model import MODEL_KEYS
+from qrgap.ctmc.inputs import synonyms
+from qrgap.ctmc.systems.model import MODEL_KEYS
 from support import paper_model
 
 

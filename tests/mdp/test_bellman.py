@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 import qrgap
-from qrgap.ctmc.dynamics import dynamics_of
-from qrgap.mdp.bellman import sweep
+from qrgap.ctmc.ladder.dynamics import dynamics_of
 from qrgap.mdp.iteration import Status, policy_iteration
-from qrgap.mdp.menu import full_menu
-from qrgap.mdp.problem import GridProblem
-from qrgap.mdp.uniformization import uniform_rate
+from qrgap.mdp.ladder.bellman import sweep
+from qrgap.mdp.ladder.menu import full_menu
+from qrgap.mdp.ladder.problem import GridProblem
+from qrgap.mdp.ladder.uniformization import uniform_rate
 from qrgap.policies.table import table_of
 from support import (
     Definition,

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import qrgap
-from qrgap.mdp.explicit import explicit_mdp, explicit_size
-from qrgap.validation.peers import by_highs
+from qrgap.mdp.ladder.explicit import explicit_mdp, explicit_size
+from qrgap.validation.peers.solvers import by_highs
 from support import EDGE_CASES, Definition, close, linear_program, paper_model, random_model, seeds
 
 MODELS = {name: paper_model(**changes) for name, changes in EDGE_CASES.items()}

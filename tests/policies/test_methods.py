@@ -9,8 +9,9 @@ import pytest
 import qrgap
 from qrgap import InputError, QRPolicy
 from qrgap.method_notes import method_dict, method_note
-from qrgap.policies import descent, ranges
 from qrgap.policies.named import split_name
+from qrgap.policies.paper import enumeration as ranges
+from qrgap.policies.paper import heuristic as descent
 from support import EDGE_CASES, close, exact, paper_model, random_model, rule_costs, seeds
 
 

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import qrgap
-from qrgap.ctmc.dynamics import dynamics_of
-from qrgap.policies import search
-from qrgap.policies.boxes import LOT, POINT, UP_TO
-from qrgap.policies.relaxation import Start, relax
+from qrgap.ctmc.ladder.dynamics import dynamics_of
+from qrgap.policies.qr import search
+from qrgap.policies.qr.boxes import LOT, POINT, UP_TO
+from qrgap.policies.qr.relaxation import Start, relax
 from support import (
     EDGE_CASES,
     REFERENCE,

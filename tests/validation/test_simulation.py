@@ -9,8 +9,8 @@ from scipy import stats
 
 import qrgap
 from qrgap import Duration, QRPolicy, simulate
-from qrgap.validation import batches
-from qrgap.validation.durations import law_of
+from qrgap.validation.simulation import batches
+from qrgap.validation.simulation.durations import law_of
 from support import (
     EDGE_CASES,
     FULL,

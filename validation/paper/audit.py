@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 from qrgap.policies.gap import PolicyGap
 from qrgap.policies.optimal import Solution
+from qrgap.policies.paper.printed import printed_cost
 from qrgap.validation.paper.instances import Solutions
 from qrgap.validation.paper.published import Printed, published
-from qrgap.validation.printed import printed_cost
 
 EXACT, BELOW_OPTIMUM, TOO_LOW, TOO_HIGH = "exact", "below the optimum", "too low", "too high"
 AS_PRINTED, SLIP, COPY, UNEXPLAINED = "printed formulas", "one slip", "copy", "unexplained"

@@ -7,13 +7,13 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from qrgap.ctmc.evaluation import evaluate
-from qrgap.ctmc.model import Model
+from qrgap.ctmc.ladder.evaluation import evaluate
+from qrgap.ctmc.systems.model import Model
 from qrgap.policies.comparison import compare
 from qrgap.policies.gap import PolicyGap, gap_of
 from qrgap.policies.optimal import Solution
-from qrgap.policies.qr import QRPolicy
-from qrgap.policies.search import best_qr
+from qrgap.policies.qr.rule import QRPolicy
+from qrgap.policies.qr.search import best_qr
 
 # Table 1, per year, with h = 1.
 LEVELS = {

@@ -8,11 +8,11 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from qrgap.ctmc.model import Model
-from qrgap.policies.descent import heuristic
+from qrgap.ctmc.systems.model import Model
 from qrgap.policies.gap import PolicyGap
-from qrgap.policies.methods import exact_cost_of
-from qrgap.policies.qr import QRPolicy
+from qrgap.policies.paper.heuristic import heuristic
+from qrgap.policies.paper.methods import exact_cost_of
+from qrgap.policies.qr.rule import QRPolicy
 from qrgap.validation.paper.instances import Instance, Solved
 
 

@@ -8,11 +8,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from qrgap.policies.qr import QRPolicy
-from qrgap.validation.durations import Duration
-from qrgap.validation.estimates import Estimate
+from qrgap.policies.qr.rule import QRPolicy
 from qrgap.validation.paper.instances import Instance, Solved
-from qrgap.validation.simulation import simulate
+from qrgap.validation.simulation.durations import Duration
+from qrgap.validation.simulation.estimates import Estimate
+from qrgap.validation.simulation.runs import simulate
 
 # One for each rate of shortages. The lowest demand gives the most outages per simulated event.
 STUDIED = (Instance(100, 1, 144, 12), Instance(100, 9, 144, 12), Instance(100, 27, 144, 12))

@@ -1,0 +1,1 @@
+"""The fast path: chains whose state is (stock, phase), with stock falling by 1."""

@@ -1,0 +1,65 @@
+"""The derivatives of a policy's cost with respect to the model's rates and costs.
+
+The cost is the stationary mean of the drift b, and b is constant at the policy's own W. So the
+derivative is the stationary mean of ∂b/∂p with W held fixed: for a cost, how often it is paid; for
+a rate, the mean change in value that its event brings.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from qrgap.ctmc.ladder.dynamics import ORDINARY, RECOVERY, SECONDARY
+from qrgap.ctmc.ladder.evaluation import evaluation_of
+from qrgap.ctmc.ladder.pricing import NOISE_FACTOR, Priced
+from qrgap.ctmc.ladder.walk import FLOOR
+from qrgap.ctmc.numerics.arithmetic import EPSILON, Floats, to_floats
+from qrgap.ctmc.systems.model import Model
+
+
+def _mean_jump(priced: Priced, weights: Floats, phase: int, to: int, layer: int) -> float:
+    """Return Σ over levels of weight · (V − W), for a fall if `to` is `phase`, else a change."""
+    d, decisions, values = priced.dynamics, priced.decisions, priced.values
+    points = np.arange(1, len(values)) - (to == phase)
+    column = decisions.choices[:, -layer, to]
+    choice = column[np.searchsorted(decisions.starts, points, side="right") - 1]
+    target = np.maximum(choice >> 1, points)
+    secondary = d.secondary_fixed + d.premium * (target - points)
+    paid = np.where(choice & 1 == SECONDARY, secondary, d.primary_fixed) * (target > points)
+    # The price joins the high parts first, since it often cancels them almost exactly.
+    mean = float(weights @ to_floats(values[target, to] - values[1:, phase] + paid))
+    size = float(weights @ (np.abs(values.real[target, to]) + np.abs(values.real[1:, phase])))
+    # What is left of a complete cancellation has no true digit, and must not look as if it had.
+    unit = EPSILON**2 if np.iscomplexobj(values) else EPSILON
+    # Nor has what comes from the floor under numbers that have underflowed.
+    return mean if abs(mean) > max(NOISE_FACTOR * unit * size, 1e40 * FLOOR) else 0.0
+
+
+def cost_derivatives(model: Model, priced: Priced) -> dict[str, float]:
+    """Return the derivative by each key, or by a path such as ``phases.down.rates.up``."""
+    result = evaluation_of(model, priced)
+    time, stocks = result.distribution.array, np.array(result.distribution.stocks)
+    slopes = {"demand_rate": 0.0}
+    expiry = model.waste_cost * result.mean_stock
+    for e, phase in enumerate(model.all_phases):
+        fall = _mean_jump(priced, time[:, e], e, e, ORDINARY)
+        expiry += _mean_jump(priced, time[:, e] * stocks, e, e, ORDINARY)
+        if phase.demand_rate is None:
+            slopes["demand_rate"] += fall
+        else:
+            slopes[f"phases.{phase.name}.demand_rate"] = fall
+        for name in phase.rates:
+            f = model.phase_names.index(name)
+            layer = RECOVERY if model.all_phases[f].available and not phase.available else ORDINARY
+            key = f"phases.{phase.name}.rates.{name}"
+            if model.phases is None:
+                key = "disruption_rate" if phase.available else "recovery_rate"
+            slopes[key] = _mean_jump(priced, time[:, e], e, f, layer)
+    return slopes | {
+        "holding_cost": result.mean_stock,
+        "secondary_fixed_cost": result.secondary_order_rate,
+        "primary_fixed_cost": result.primary_order_rate,
+        "secondary_unit_cost": result.secondary_unit_rate,
+        "expiry_rate": expiry,
+        "waste_cost": model.expiry_rate * result.mean_stock,
+    }

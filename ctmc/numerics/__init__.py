@@ -1,0 +1,1 @@
+"""Rounding, double-double numbers, proved intervals, and compiling."""

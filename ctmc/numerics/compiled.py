@@ -1,0 +1,41 @@
+"""Compiling kernels with numba. Their machine code is kept on disk wherever that is possible."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+from qrgap.ctmc.numerics.kernel_cache import KernelCache
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def kernel(function: Function) -> Function:
+    """Compile `function` on first use. No fast-math: the error bounds rest on IEEE arithmetic."""
+    compiled = numba.njit(nogil=True, error_model="numpy")(function)
+    # If numba no longer has this private name, each process compiles for itself.
+    with contextlib.suppress(AttributeError):
+        compiled._cache = KernelCache(compiled, compiled._cache)
+    return cast(Function, compiled)
+
+
+def inline(function: Function) -> Function:
+    """Mark a helper of kernels, which becomes part of each that calls it.
+
+    It must not allocate: it is compiled without reference counting, which would otherwise cost
+    more than the arithmetic.
+    """
+    options = _offered(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
+    return cast(Function, numba.njit(forceinline=True, error_model="numpy", **options)(function))
+
+
+def _offered(**options: bool) -> dict[str, bool]:
+    """Return those of numba's private options that it still has. They only save time."""
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return {}
+    return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}

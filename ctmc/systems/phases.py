@@ -1,0 +1,148 @@
+"""Phases: the states of the primary supplier, and the chain that moves among them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from qrgap.ctmc.inputs.checks import amount, label, shown, suggestion, truth
+from qrgap.ctmc.inputs.errors import InputError, LimitError
+from qrgap.ctmc.inputs.limits import MAX_PHASES
+
+PHASE_KEYS = ("name", "available", "rates", "demand_rate")
+
+
+class _Rates(Mapping[str, float]):
+    """A mapping that cannot change, so that a phase can be hashed and pickled."""
+
+    def __init__(self, rates: dict[str, float]) -> None:
+        self._rates = rates
+
+    def __getitem__(self, name: str) -> float:
+        return self._rates[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._rates)
+
+    def __len__(self) -> int:
+        return len(self._rates)
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self._rates.items()))
+
+    def __repr__(self) -> str:
+        return repr(self._rates)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Phase:
+    """A state of the primary supplier.
+
+    Parameters
+    ----------
+    name : str
+        Any text, unique in the model.
+    available : bool
+        Whether the primary supplier delivers in this phase.
+    rates : mapping of str to float
+        The rate of moving to each other phase, by name.
+    demand_rate : float, optional
+        Replaces the model's demand rate in this phase.
+    """
+
+    name: str
+    available: bool
+    rates: Mapping[str, float] = field(default_factory=dict)
+    demand_rate: float | None = None
+
+    def __post_init__(self) -> None:
+        name = label("A phase's name", self.name)
+        if not name.strip():
+            raise InputError('A phase has an empty name. Give it one, such as "down".')
+        place = f"Phase {shown(name)}"
+        if not isinstance(self.rates, Mapping):
+            raise InputError(
+                f"{place}: rates is {shown(self.rates)}. "
+                "Give a table of rates by phase name, such as { down = 2 }."
+            )
+        if name in self.rates:
+            raise InputError(f"{place} has a rate to itself. List only other phases under rates.")
+        rates = {
+            label(f"{place}: a name under rates", to): amount(
+                f"{place}: the rate to {shown(to)}", rate
+            )
+            for to, rate in self.rates.items()
+        }
+        vars(self).update(
+            name=name, available=truth(f"{place}: available", self.available), rates=_Rates(rates)
+        )
+        if self.demand_rate is not None:
+            vars(self)["demand_rate"] = amount(f"{place}: demand_rate", self.demand_rate)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the phase as it is written in a model file."""
+        keys = {"name": self.name, "available": self.available, "rates": dict(self.rates)}
+        return keys if self.demand_rate is None else keys | {"demand_rate": self.demand_rate}
+
+
+def _as_phase(number: int, entry: object) -> Phase:
+    if isinstance(entry, Phase):
+        return entry
+    if not isinstance(entry, Mapping):
+        raise InputError(
+            f"Phase {number} is {shown(entry)}. Give a table with name, available and rates."
+        )
+    for key in entry:
+        if key not in PHASE_KEYS:
+            raise InputError(
+                f"Phase {number}: unknown key {shown(key)}. {suggestion(key, PHASE_KEYS)} "
+                "(In TOML, the model's own keys go above the first [[phases]].)"
+            )
+    for key in ("name", "available"):
+        if key not in entry:
+            raise InputError(f"Phase {number}: {key} is missing. Give name, available and rates.")
+    return Phase(**entry)
+
+
+def checked_phases(entries: object) -> tuple[Phase, ...]:
+    """Return a model's `phases`, given as `Phase` objects or tables, once they fit together."""
+    if isinstance(entries, str | Mapping) or not isinstance(entries, Iterable):
+        raise InputError(
+            f"phases is {shown(entries)}. Give a list of phases, one [[phases]] each in TOML."
+        )
+    listed = list(entries)
+    if not listed:
+        raise InputError("phases is empty. List at least one phase.")
+    if len(listed) > MAX_PHASES:
+        raise LimitError(
+            f"phases has {len(listed)} entries, and the limit is {MAX_PHASES}. Merge some phases."
+        )
+    phases = tuple(_as_phase(number, entry) for number, entry in enumerate(listed, 1))
+    names = [phase.name for phase in phases]
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError(f"Two phases are named {shown(name)}. Give each its own name.")
+    for phase in phases:
+        for to in phase.rates:
+            if to not in names:
+                raise InputError(
+                    f"Phase {shown(phase.name)} has a rate to the unknown phase {shown(to)}. "
+                    + suggestion(to, (name for name in names if name != phase.name))
+                )
+    return phases
+
+
+def closed_classes(phases: Sequence[Phase]) -> list[list[str]]:
+    """Return each set of phases that, once entered, is never left and is visited for ever."""
+    reach = {p.name: {p.name} | {to for to, rate in p.rates.items() if rate > 0} for p in phases}
+    for via in reach:
+        for reached in reach.values():
+            if via in reached:
+                reached |= reach[via]
+    classes: list[list[str]] = []
+    for name, reached in reach.items():
+        members = [other for other in reach if other in reached]
+        if members not in classes and all(name in reach[other] for other in reached):
+            classes.append(members)
+    return classes

@@ -1,0 +1,1 @@
+"""The fast path: the optimum where the state is (stock, phase)."""

@@ -1,0 +1,176 @@
+"""The uniformized MDP written out, for general solvers. qrgap's own solver never builds it.
+
+Stock has a ceiling here. A state is the stock and the phase just after an event, and the cost per
+unit of time is `step_rate` times the mean cost per step. There are two forms with one optimum.
+
+Whole orders. A step is a choice and then a tick of the clock (see `uniformization`). The choice is
+to wait, or to order up to any level from the supplier that is cheaper for that order. The size is
+quadratic in the ceiling.
+
+Unit steps. A step is a tick, or the addition of one unit in no time. A state also records which
+supplier's order is open, so that a fixed cost is paid once. In the long run units are added as fast
+as stock falls, at the rate f(s). So with a clock of rate C − f(s) in state s, every policy takes C
+steps per unit of time. The size is linear in the ceiling, but only the average cost keeps its
+meaning.
+
+Both forms allow an order after an idle tick, and unit steps allow two orders at once. Neither can
+lower the optimum, since one order to the same level never costs more than two.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from qrgap.ctmc.inputs.errors import LimitError
+from qrgap.ctmc.ladder.dynamics import PRIMARY, SECONDARY, SUPPLIERS, WAIT, Dynamics, dynamics_of
+from qrgap.ctmc.ladder.events import PHASE_CHANGE, events
+from qrgap.ctmc.numerics.arithmetic import Floats, Integers
+from qrgap.ctmc.systems.model import Model
+from qrgap.mdp.ladder.uniformization import uniform_rate
+
+MAX_ENTRIES = 20_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class ExplicitMDP:
+    """States, and the choices that are allowed in them, sorted by state and then by action."""
+
+    # By state.
+    stock: Integers
+    phase: Integers
+    open_order: Integers  # PRIMARY, SECONDARY or WAIT.
+    # By choice.
+    state: Integers
+    action: Integers
+    cost: Floats
+    row: Integers  # Of `moves`, since many choices lead to the same place.
+    moves: Any  # A csr_matrix of probabilities, with a column for each state.
+    actions: list[str]
+    step_rate: float
+
+    @property
+    def starts(self) -> Integers:
+        """The first choice of each state, and then the number of choices."""
+        return np.searchsorted(self.state, np.arange(len(self.stock) + 1))
+
+    def rectangular(self) -> tuple[Any, Floats, Any]:
+        """Return probabilities, costs by [state, action] and what is allowed, with no gaps.
+
+        The probabilities have the row action · states + state. An action that is not allowed
+        repeats the state's first one at a higher cost, so it is never optimal.
+        """
+        first, where = self.starts[:-1], (self.action, self.state)
+        row = np.tile(self.row[first], (len(self.actions), 1))
+        cost = np.tile(self.cost[first] + (self.cost.max() or 1.0), (len(self.actions), 1))
+        allowed = np.zeros(row.shape, np.bool_)
+        row[where], cost[where], allowed[where] = self.row, self.cost, True
+        return self.moves[row.ravel()], cost.T, allowed.T
+
+
+def _order_states(d: Dynamics) -> list[tuple[int, int]]:
+    """Return each (supplier, phase) in which it matters whether an order is already open."""
+    phases = range(len(d.demand))
+    primary = [(PRIMARY, f) for f in phases if d.available[f] and d.primary_fixed > 0]
+    return primary + [(SECONDARY, f) for f in phases if d.secondary_fixed > 0]
+
+
+def explicit_size(model: Model, ceiling: int, unit_steps: bool) -> tuple[int, int, int]:
+    """Return the states, the actions, and the most probabilities that the MDP can hold."""
+    d = dynamics_of(model)
+    top, widths = ceiling + d.empty, 2 + np.count_nonzero(d.switch, axis=1)
+    states, per_action = (top + 1) * len(widths), (top + 1) * int(widths.sum())
+    if not unit_steps:
+        return states, top + 1, (top + 1) * per_action
+    extra = [int(widths[phase]) for _, phase in _order_states(d)]
+    return states + top * len(extra), 3, 3 * (per_action + top * sum(extra))
+
+
+def explicit_mdp(model: Model, ceiling: int, unit_steps: bool = False) -> ExplicitMDP:
+    """Return the MDP with stock up to `ceiling`, or refuse it before any memory is taken."""
+    states, actions, entries = explicit_size(model, ceiling, unit_steps)
+    if entries > MAX_ENTRIES:
+        smaller = not unit_steps and explicit_size(model, ceiling, True)[2] <= MAX_ENTRIES
+        raise LimitError(
+            f"With stock up to {ceiling:,}, the explicit MDP has {states:,} states, {actions:,} "
+            f"actions and up to {entries:,} probabilities, and the limit is {MAX_ENTRIES:,}. "
+            + ("Use unit steps, or count" if smaller else "Count")
+            + " stock in larger units, such as packs."
+        )
+    d = dynamics_of(model)
+    return (_unit_steps if unit_steps else _whole_orders)(d, ceiling + d.empty)
+
+
+def _ticks(d: Dynamics, top: int, states: int, unit_steps: bool) -> tuple[Any, Floats, float]:
+    """Return a tick's probabilities and cost at each resting state, and the step rate.
+
+    Rows are numbered (level − 1)·phases + phase, and columns level·phases + phase.
+    """
+    listed, phases, rate = events(d, top), len(d.demand), uniform_rate(d, top)
+    source, resting = (listed.level - 1) * phases + listed.phase, np.arange(top * phases)
+    clock = np.full(len(resting), rate)
+    if unit_steps:
+        fall = np.bincount(source, listed.rate * (listed.kind != PHASE_CHANGE), len(resting))
+        rate += float(fall.max())
+        clock = rate - fall
+    chance = listed.rate / clock[source]
+    idle = 1 - np.bincount(source, chance, len(resting))
+    rows = np.concatenate([source, resting])
+    columns = np.concatenate([listed.to_level * phases + listed.to_phase, resting + phases])
+    ticks = sparse.csr_matrix(
+        (np.concatenate([chance, idle]), (rows, columns)), shape=(len(resting), states)
+    )
+    keeping = d.keeping * (resting // phases + 1 - d.empty)
+    return ticks, keeping / clock, rate
+
+
+def _whole_orders(d: Dynamics, top: int) -> ExplicitMDP:
+    phases = len(d.demand)
+    levels, own_phase = np.divmod(np.arange((top + 1) * phases), phases)
+    ticks, keeping, rate = _ticks(d, top, len(levels), False)
+    # Action 0 waits, and action y orders up to level y.
+    allowed = np.arange(top + 1) > levels[:, None]
+    allowed[:, 0] = levels > 0
+    state, action = np.nonzero(allowed)
+    level, phase = levels[state], own_phase[state]
+    row = (np.maximum(action, level) - 1) * phases + phase
+    order = d.secondary_fixed + d.premium * (action - level)
+    order = np.where(d.available[phase], np.minimum(order, d.primary_fixed), order)
+    cost = keeping[row] + np.where(action > 0, order, 0.0)
+    names = ["wait", *(f"up to {y - d.empty}" for y in range(1, top + 1))]
+    closed = np.full(len(levels), WAIT)
+    return ExplicitMDP(
+        levels - d.empty, own_phase, closed, state, action, cost, row, ticks, names, rate
+    )
+
+
+def _unit_steps(d: Dynamics, top: int) -> ExplicitMDP:
+    phases, kinds = len(d.demand), np.array(_order_states(d), np.int64).reshape(-1, 2)
+    level, phase = np.divmod(np.arange((top + 1) * phases), phases)
+    # Where an added unit leads, by [supplier, level, phase]. Open orders follow the plain states.
+    after = np.tile(np.arange(len(level)).reshape(-1, phases), (2, 1, 1))
+    numbers = len(level) + np.arange(len(kinds) * top).reshape(-1, top)
+    after[kinds[:, 0], 1:, kinds[:, 1]] = numbers
+    open_order = np.concatenate([np.full(len(level), WAIT), kinds[:, 0].repeat(top)])
+    level = np.concatenate([level, np.tile(np.arange(1, top + 1), len(kinds))])
+    phase = np.concatenate([phase, kinds[:, 1].repeat(top)])
+    ticks, keeping, rate = _ticks(d, top, len(level), True)
+
+    resting, higher = (np.maximum(level, 1) - 1) * phases + phase, np.minimum(level + 1, top)
+    row = np.column_stack([resting, *(len(keeping) + after[:, higher, phase])])
+    cost = np.column_stack(
+        [
+            keeping[resting],
+            d.primary_fixed * (open_order != PRIMARY),
+            d.secondary_fixed * (open_order != SECONDARY) + d.premium,
+        ]
+    )
+    allowed = np.column_stack([level > 0, (level < top) & d.available[phase], level < top])
+    state, action = np.nonzero(allowed)
+    moves = sparse.vstack([ticks, sparse.identity(len(level), format="csr")], format="csr")
+    names = ["wait", *(f"add 1 {supplier}" for supplier in SUPPLIERS)]
+    choices = state, action, cost[allowed], row[allowed]
+    return ExplicitMDP(level - d.empty, phase, open_order, *choices, moves, names, rate)

@@ -1,0 +1,100 @@
+"""The inventory problem on a grid of levels, as `qrgap.mdp.iteration` sees it."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from qrgap.ctmc.decisions import Band, Decisions
+from qrgap.ctmc.inputs.limits import MAX_STATES, check_states
+from qrgap.ctmc.ladder.drift import add_to
+from qrgap.ctmc.ladder.dynamics import Dynamics
+from qrgap.ctmc.ladder.pricing import cheapest_root, gain_scale, refine, resolution
+from qrgap.ctmc.ladder.walk import (
+    Elimination,
+    eliminate,
+    gain_and_values,
+    occupancy,
+    relative_values,
+)
+from qrgap.ctmc.numerics.arithmetic import Numbers
+from qrgap.mdp.ladder.bellman import Sweep, sweep
+from qrgap.mdp.ladder.menu import Menu
+from qrgap.mdp.ladder.uniformization import uniform_rate
+
+
+def extended(values: Numbers, top: int) -> Numbers:
+    """Return W up to level `top` at least, flat above its own grid."""
+    return values if top < len(values) else values.take(np.arange(top + 1), axis=0, mode="clip")
+
+
+class GridProblem:
+    """The MDP with the choices of `menu`, on the levels 1 to `top`. Only `top` ever changes."""
+
+    def __init__(self, d: Dynamics, menu: Menu, top: int) -> None:
+        self.d, self.menu, self.top = d, menu, top
+
+    def evaluate(self, policy: Decisions) -> tuple[Decisions, float, Numbers]:
+        if found := gain_and_values(self.d, policy, self.top):
+            return policy, *found
+        policy = self._into_cheapest_class(policy, eliminate(self.d, policy))
+        gain, _, values = relative_values(self.d, policy, eliminate(self.d, policy), self.top)
+        return policy, gain, values
+
+    def refine(self, policy: Decisions, gain: float, values: Numbers, tolerance: float) -> Numbers:
+        return refine(self.d, policy, gain, values, tolerance)[0]
+
+    def sweep(self, values: Numbers) -> Sweep:
+        return sweep(self.d, self.menu, values)
+
+    def step(self, values: Numbers, gain: float) -> tuple[Sweep, Numbers]:
+        excess = np.zeros(values.shape)
+        swept = sweep(self.d, self.menu, values, gain, excess)
+        excess /= self._rate
+        values = values.copy()
+        add_to(values, excess)
+        return swept, values
+
+    def grow(self, swept: Sweep) -> None:
+        phases, keeping = len(self.d.demand), self.d.keeping
+        check_states(self.top + 1, phases, "Proving the bounds")
+        # Above the grid, b averages the cost of keeping that stock, which has to reach the gain.
+        needed = min(swept.lower / keeping, 16.0 * self.top) if keeping else 0.0
+        wanted = int(max(2 * self.top, needed))
+        self.top = min(wanted, max(self.menu.highest), MAX_STATES // phases)
+        vars(self).pop("_rate", None)
+
+    def extend(self, values: Numbers) -> Numbers:
+        return extended(values, self.top)
+
+    def resolution(self, values: Numbers) -> float:
+        return resolution(self.d, values)
+
+    def negligible(self) -> float:
+        return gain_scale(self.d)
+
+    @cached_property
+    def _rate(self) -> float:
+        return uniform_rate(self.d, self.top)
+
+    def _into_cheapest_class(self, policy: Decisions, record: Elimination) -> Decisions:
+        """Keep the cheapest recurrent class, and lead every other state into it.
+
+        An order whose target lies outside that class is dropped where waiting is allowed, and is
+        otherwise redirected to the class's most frequent allowed state in the same phase.
+        """
+        time = occupancy(self.d, policy, record, cheapest_root(record))
+        layers, phases = policy.choices.shape[1:]
+        bands: list[Band] = []
+        for band in policy.bands():
+            if time[band.target, band.phase] > 0 or not time[:, band.phase].any():
+                bands.append(band)
+                continue
+            last = min(band.last, int(self.menu.must_order[band.layer, band.phase]))
+            if band.first <= last:
+                lowest = max(self.menu.lowest[band.supplier], last + 1)
+                allowed = time[lowest : self.menu.highest[band.supplier] + 1, band.phase]
+                target = lowest + int(allowed.argmax()) if allowed.any() else band.target
+                bands.append(band._replace(last=last, target=target))
+        return Decisions.from_bands(bands, layers, phases)

@@ -1,0 +1,67 @@
+"""The cost of a (Q1,Q2,R1) rule in closed form: Appendices A and B of the paper, corrected.
+
+Write S = Q1 + R1, x = P(S,A), T = P(1,U), a = λ/(λ+μ), u = λ/(λ+α), and
+
+    D(n) = (aⁿ − uⁿ)/(a − u),  or n·aⁿ⁻¹ when μ = α.
+
+Every division by α − μ in the appendices is part of a D, so one form serves μ < α, μ = α and
+μ > α. The balance equations are linear, and each probability is the sum of two flows:
+
+- From the primary supplier. For j < Q1, P(S−j,A) = aʲ·x, and P(S−j,U) gets μ/(λ+α)·D(j+1)·x.
+  Below R1 + 1 the latter falls by the factor u at each level.
+- From the secondary supplier. In Cases 1 and 2, P(Q2−j,U) gets uʲ⁺¹·T. (Equation 93 in Appendix B
+  must agree with equation 35 in Appendix A, and does not.)
+
+In Case 3, each level Q2 − j above S is passed once per secondary order, so it has probability T,
+and with r = λ/(λ+μ+α)
+
+    P(Q2−j,U) = (μ + α·rʲ⁺¹)/(μ+α)·T.
+
+That replaces equations 51 to 57. Equations 51 and 52 keep only one term of each recurrence.
+"""
+
+from __future__ import annotations
+
+from decimal import Decimal
+
+from qrgap.ctmc.systems.model import Model
+from qrgap.policies.named import Wanted, resolve_rule
+from qrgap.policies.paper.series import Terms, geometric, total_cost, weighted
+
+
+def _falling(p: Decimal, levels: int) -> Decimal:
+    """Return the sum of (levels − j)·pʲ⁺¹ over j < levels: the stock of a flow down to level 1."""
+    return p * (levels * geometric(p, levels) - weighted(p, levels))
+
+
+def _form(terms: Terms) -> tuple[Decimal, Decimal]:
+    lam, mu, alpha, a, u, q1, q2, r1 = terms
+    top, up = q1 + r1, alpha / (mu + alpha)
+    d = q1 * a ** (q1 - 1) if mu == alpha else (a**q1 - u**q1) / (a - u)
+    # The sums of D(j+1) and j·D(j+1) over j < Q1, from D(j+1) = aʲ + u·D(j).
+    d_sum = (geometric(a, q1) - u * d) / (1 - u)
+    d_weighted = (weighted(a, q1) + u * (d_sum - q1 * d)) / (1 - u)
+    # From here to the last line, x is 1.
+    feed = mu / (lam + alpha)
+    available = geometric(a, q1)
+    stock = top * (available + feed * d_sum) - weighted(a, q1) - feed * d_weighted
+    stock += feed * d * _falling(u, r1)
+    if q2 <= top:
+        last = feed * d * u**r1 / (1 - u**q2)
+        stock += last * _falling(u, q2)
+    else:
+        above, r = q2 - top, lam / (lam + mu + alpha)
+        still_down = 1 - up + up * r**above
+        last = feed * d * u**r1 / (1 - still_down * u**top)
+        stock += last * (Decimal(above * (q2 + top + 1)) / 2 + still_down * _falling(u, top))
+        available += last * up * (above - r * geometric(r, above))
+    x = up / available
+    return stock * x, last * x
+
+
+def closed_form_cost(model: Model, rule: Wanted) -> float:
+    """Return a rule's cost by the paper's closed forms, corrected, without building its chain.
+
+    It covers all three Cases of the paper's model, for any positive μ and α, equal or not.
+    """
+    return total_cost(model, resolve_rule(model, rule), _form)

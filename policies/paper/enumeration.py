@@ -1,0 +1,141 @@
+"""The paper's enumeration: price every rule in a given range, and keep the cheapest."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterable, Mapping
+from typing import TypeAlias
+
+from qrgap.ctmc.inputs.checks import shown, whole
+from qrgap.ctmc.inputs.errors import InputError, LimitError
+from qrgap.ctmc.systems.model import Model, checked_model
+from qrgap.policies.paper.methods import TIE, MethodResult, exact_cost_of
+from qrgap.policies.qr.rule import QRPolicy
+
+Span: TypeAlias = int | tuple[int, int] | Iterable[int]
+Values: TypeAlias = range | list[int]  # Ascending, without repeats.
+
+MAX_RULES = 1_000_000
+MAX_STATES_IN_ALL = 2 * 10**9
+_NARROW = 'Narrow it, or use "best-qr", which covers every rule.'
+
+
+def _listed(key: str, span: Iterable[int], least: int) -> list[int]:
+    # An iterator may never end.
+    given = list(itertools.islice(span, MAX_RULES + 1))
+    if len(given) > MAX_RULES:
+        raise LimitError(f"{key} has more values than the limit of {MAX_RULES:,}. {_NARROW}")
+    return sorted({whole(f"A value of {key}", value, least) for value in given})
+
+
+def _given(key: str, span: Span, least: int) -> Values:
+    if isinstance(span, range):
+        ascending = span if span.step > 0 else span[::-1]
+        if ascending:
+            whole(f"A value of {key}", ascending[0], least)
+        return ascending
+    if isinstance(span, tuple | list) and len(span) == 2:
+        first, last = (whole(key, end, least) for end in span)
+        if first > last:
+            raise InputError(f"{key} runs from {first} to {last}. Give the lower end first.")
+        return range(first, last + 1)
+    if isinstance(span, tuple) and len(span) == 3:
+        raise InputError(
+            f"{key} is {shown(span)}, which could be three values, or two ends and a step. Give "
+            "its first and last value, as in 1..60, or in Python a list of values or a range."
+        )
+    single = isinstance(span, str | bytes | Mapping) or getattr(span, "ndim", 1) != 1
+    if single or not isinstance(span, Iterable):
+        return [whole(key, span, least)]
+    return _listed(key, span, least)
+
+
+def _values(key: str, span: Span | None, least: int, capacity: int | None) -> Values:
+    if span is None:
+        raise InputError(
+            f"enumeration needs a range for {key}. Give one for each parameter, as in "
+            '"enumeration:q1=1..5,q2=1..60,r1=0..40", or use "best-qr", which needs none.'
+        )
+    if not (values := _given(key, span, least)):
+        raise InputError(f"{key} is {shown(span)}, which has no values. Give at least one.")
+    top = min(values[-1], capacity or values[-1])
+    if isinstance(values, range):
+        return range(values.start, top + 1, values.step)
+    return [value for value in values if value <= top]
+
+
+def _count(values: Values) -> int:
+    # len() overflows on a range that is far past the limit.
+    if isinstance(values, range) and values:
+        return (values[-1] - values[0]) // values.step + 1
+    return len(values)
+
+
+def _setting(values: Values) -> tuple[int, int] | Values:
+    """Return one form for each set of values, which `enumeration` reads as that same set."""
+    first, last = values[0], values[-1]
+    if last - first + 1 == len(values):
+        return first, last
+    even = range(first, last + 1, values[1] - first)
+    return even if len(even) == len(values) and list(even) == list(values) else values
+
+
+def enumeration(
+    model: Model,
+    *,
+    q1: Span | None = None,
+    q2: Span | None = None,
+    r1: Span | None = None,
+    top_up: bool = True,
+) -> MethodResult:
+    """Return the cheapest rule in a range. A cheaper one may lie outside it: see `best_qr`.
+
+    Rules above the capacity are skipped. Ties go to the smallest Q1, then R1, then Q2.
+
+    Parameters
+    ----------
+    model : Model
+    q1, q2, r1 : int, (first, last), or iterable of int
+        All are required. A tuple or a list of two numbers is the first and last value, both
+        included. A range, an array, a set or any other iterable gives the values themselves, in any
+        order. A tuple of three is refused, since it could mean a step.
+    top_up : bool
+        False prices the rules that do not top up on recovery.
+
+    Returns
+    -------
+    MethodResult
+        Its `settings` give each parameter's values up to the capacity: (first, last) if they are
+        consecutive, a range if they are evenly spaced, and otherwise a list.
+    """
+    capacity = checked_model(model).capacity
+    q1s, q2s = _values("q1", q1, 1, capacity), _values("q2", q2, 1, capacity)
+    r1s = _values("r1", r1, 0, capacity)
+    count = math.prod(map(_count, (q1s, q2s, r1s)))
+    if count == 0 or q1s[0] + r1s[0] > (capacity or math.inf):
+        raise InputError(f"No rule in the range fits the capacity of {capacity}. Start it lower.")
+    states = max(q1s[-1] + r1s[-1], q2s[-1]) * len(model.all_phases)
+    if count > (most := max(1, min(MAX_RULES, MAX_STATES_IN_ALL // states))):
+        raise LimitError(
+            f"The range holds {count:,} rules, and the limit for rules of this size is {most:,}. "
+            + _NARROW
+        )
+    rules = (
+        QRPolicy(a, b, c, top_up)
+        for a in q1s
+        for c in r1s
+        if a + c <= (capacity or math.inf)
+        for b in q2s
+    )
+    price, cheapest, priced = exact_cost_of(model), next(rules), 1
+    least = price(cheapest)
+    for rule in rules:
+        priced += 1
+        if (cost := price(rule)) * (1 + TIE) < least:
+            cheapest, least = rule, cost
+    spans = {"q1": q1s, "q2": q2s, "r1": r1s}
+    settings = {key: _setting(values) for key, values in spans.items()}
+    return MethodResult(
+        "enumeration", cheapest, {**settings, "top_up": cheapest.top_up}, evaluations=priced
+    )

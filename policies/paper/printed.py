@@ -1,0 +1,134 @@
+"""The closed forms of Appendices A (μ < α) and B (μ > α) as printed, faults included.
+
+They are model-transcribed, and agree with the typeset article. The final equations 50, 77, 80 and
+115 are computed in their equivalent forms 49, 76, 119 and 114. Equation 44 stands in for its
+misprinted solution, equation 45. Probabilities are multiples of x = P(Q1+R1,A), which each
+function finds last.
+"""
+
+from __future__ import annotations
+
+from decimal import Decimal
+
+from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.systems.model import Model
+from qrgap.policies.named import Wanted, resolve_rule
+from qrgap.policies.paper.series import Terms, total_cost, weighted
+
+
+def _equation_21(terms: Terms) -> Decimal:
+    lam, mu, alpha, a, _, q1, _, _ = terms
+    return alpha * mu / ((lam + mu) * (alpha + mu) * (1 - a**q1))
+
+
+def _fed(terms: Terms, n: int) -> Decimal:
+    """Return equation 11 at j = n − 1, for x = 1. Equation 83 is the same, rearranged."""
+    _, mu, alpha, a, u, _, _, _ = terms
+    return mu / (alpha - mu) * a ** (n - 1) * (1 - (u / a) ** n)
+
+
+def _fed_weighted(terms: Terms, n: int) -> Decimal:
+    """Return the sum of j times equation 11 over j < n, for x = 1."""
+    _, mu, alpha, a, u, _, _, _ = terms
+    return mu / (alpha - mu) * (weighted(a, n) - u / a * weighted(u, n))
+
+
+def _case_1(terms: Terms) -> tuple[Decimal, Decimal]:
+    lam, _, alpha, a, u, q1, q2, r1 = terms
+    low, n = _fed(terms, q1), r1 - q2  # (12)
+    deficit = (  # (28)
+        lam / alpha * (q1 + n * u**n) * low
+        + weighted(a, q1)
+        + _fed_weighted(terms, q1)
+        + (u * weighted(u, n) + u ** (n + 1) / (1 - u**q2) * weighted(u, q2)) * low
+    )
+    x = _equation_21(terms)
+    return q1 + r1 - deficit * x, u**r1 / (1 - u**q2) * low * x  # (22)
+
+
+def _case_2(terms: Terms, slip: bool) -> tuple[Decimal, Decimal]:
+    lam, mu, alpha, a, u, q1, q2, r1 = terms
+    m, n = q1 + r1 - q2, q2 - r1
+    if mu < alpha:
+        c = mu / (alpha - mu)
+        joined = c * a ** (q1 - 1) * (1 - (u / a) ** (n - 1))  # (36)
+        by_u, by_a = mu / alpha * (1 - u ** (n - 1)), 1 - a ** (n - 1)
+        joined_sum = lam / (alpha - mu) * a**m * (by_a - by_u)  # (37)
+        joined_weighted = c * a**m * (weighted(a, n) - weighted(u, n))  # (49)
+    else:
+        c = mu * (lam + mu) / ((mu - alpha) * (lam + alpha))
+        joined = c * u ** (q1 - 1) * (1 - (a / u) ** (n - 1))  # (95)
+        by_u, by_a = (lam + alpha) / alpha * (1 - u ** (n - 1)), 1 - a ** (n - 1)
+        joined_sum = c * u**m * (by_u - (lam + mu) / mu * by_a)  # (94)
+        joined_weighted = c * u**m * (weighted(u, n) - weighted(a, n))  # (93) and (105)
+    beside = (u if slip and mu < alpha else a) ** m  # (42) and (99)
+    entry = u ** (r1 + 1) * joined + u * _fed(terms, m) + mu / (lam + alpha) * beside
+    entry /= 1 - u**q2  # (43) and (100)
+    low = u ** (n - 1) * entry + joined
+    third = (lam + alpha) / alpha * (1 - u**n) * entry + joined_sum
+    fourth = lam / alpha * (1 - u**r1) * low  # (39)
+    deficit = (  # (49) and (105)
+        q1 * fourth
+        + m * third
+        + weighted(a, q1)
+        + _fed_weighted(terms, m)
+        + weighted(u, n) * entry
+        + joined_weighted
+        + u * weighted(u, r1) * low
+    )
+    second = (lam + mu) / (mu - alpha) * (mu / alpha * (1 - u**m) - (1 - a**m))  # (33) and (92)
+    x = 1 / ((lam + mu) / mu * (1 - a**q1) + second + third + fourth)  # (44) and (101)
+    return q1 + r1 - deficit * x, u**r1 * low * x
+
+
+def _case_3(terms: Terms, slip: bool) -> tuple[Decimal, Decimal]:
+    lam, mu, alpha, a, u, q1, q2, r1 = terms
+    top, m, every = q1 + r1, q2 - q1 - r1, lam + mu + alpha
+    # (67) and (72), as multiples of P(Q2,U) and P(R1+1,U).
+    to_edge = ((lam + mu) * (lam + alpha) * u ** (m - 1) + mu * alpha * a ** (m - 1)) / lam / every
+    to_entry = (lam + mu) / every * u**r1
+    low = _fed(terms, q1) / (1 - u**q1 * to_edge * to_entry)  # (73) and (111)
+    entry = to_entry * low
+    edge = to_edge * entry
+    upper = entry * (
+        alpha / mu * (1 - a ** (m - 1))
+        + (lam + alpha) / alpha * (1 - u ** (m - 1))
+        + every / (lam + mu)
+    )
+
+    def middle(ratio: Decimal) -> Decimal:
+        bracket = alpha / mu * (1 - ratio**q1) - mu / alpha * (1 - u**q1)
+        return (lam + mu) / (alpha - mu) * bracket + lam / alpha * (1 - u**q1) * edge
+
+    lower = lam / alpha * (1 - u**r1) * low
+    x = 1 / (upper + middle(a) + lower)  # (76) and (114)
+    stock = (  # (119)
+        q2 * upper
+        + top * middle(u if slip and mu > alpha else a)
+        + r1 * lower
+        - (alpha / lam * weighted(a, m) + weighted(u, m) / u) * entry
+        - u * weighted(u, r1) * low
+        - weighted(a, q1)
+        - _fed_weighted(terms, q1)
+        - u * weighted(u, q1) * edge
+    )
+    return stock * x, u**r1 * low * x
+
+
+def printed_cost(model: Model, rule: Wanted, *, slip: bool = False) -> float:
+    """Return what the paper's closed forms give as printed. Often this is not the rule's cost.
+
+    `slip` puts λ/(λ+α) for λ/(λ+μ) in equation 42 (Case 2, μ < α) and in the (Q1 + R1) bracket of
+    equation 119 (Case 3, μ > α). That is not in the paper: it is inferred from its tables.
+    """
+    own = resolve_rule(model, rule)
+
+    def form(terms: Terms) -> tuple[Decimal, Decimal]:
+        if terms.mu == terms.alpha:
+            raise InputError(
+                "The printed forms divide by recovery_rate − disruption_rate, which is 0. "
+                "Use closed_form_cost, which covers that."
+            )
+        return _case_1(terms) if own.case == 1 else (_case_2, _case_3)[own.case - 2](terms, slip)
+
+    return total_cost(model, own, form)

@@ -1,0 +1,102 @@
+"""Boxes of (Q1,Q2,R1) rules, and the decision problem that relaxes each."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qrgap.ctmc.ladder.dynamics import PRIMARY, SECONDARY, UNBOUNDED, Dynamics
+from qrgap.mdp.ladder.menu import NEVER, Menu
+from qrgap.policies.qr.rule import QRPolicy
+
+# A rule's coordinates: S = Q1 + R1, R1 and Q2.
+UP_TO, POINT, LOT = 0, 1, 2
+
+# Each (a, gap, b) says that coordinate a + gap ≤ coordinate b.
+_INEQUALITIES: dict[int | None, tuple[tuple[int, int, int], ...]] = {
+    None: ((POINT, 1, UP_TO),),
+    1: ((LOT, 1, POINT), (POINT, 1, UP_TO)),
+    2: ((POINT, 1, UP_TO), (POINT, 0, LOT), (LOT, 0, UP_TO)),
+    3: ((POINT, 1, UP_TO), (UP_TO, 1, LOT)),
+}
+
+
+def coordinates(rule: QRPolicy) -> tuple[int, int, int]:
+    return rule.up_to, rule.r1, rule.q2
+
+
+@dataclass(frozen=True)
+class Box:
+    """The rules of one Case, or of any, with each coordinate from `low` to `high`.
+
+    With no capacity, `high` starts at UNBOUNDED, far past any grid: no search range is assumed.
+    """
+
+    low: tuple[int, ...]
+    high: tuple[int, ...]
+    case: int | None
+    top_up: bool
+
+    @classmethod
+    def tightened(
+        cls, low: Sequence[int], high: Sequence[int], case: int | None, top_up: bool
+    ) -> Box:
+        """Return the smallest box with the same rules, so that each value left belongs to one."""
+        low, high = list(low), list(high)
+        for a, gap, b in 2 * _INEQUALITIES[case]:
+            low[b], high[a] = max(low[b], low[a] + gap), min(high[a], high[b] - gap)
+        return cls(tuple(low), tuple(high), case, top_up)
+
+    @property
+    def is_empty(self) -> bool:
+        return any(low > high for low, high in zip(self.low, self.high, strict=True))
+
+    def width(self, axis: int) -> int:
+        return self.high[axis] - self.low[axis]
+
+    def lifted(self) -> Box:
+        """Return a box with each rule of this one, raised in all coordinates to the highest S."""
+        lift = self.width(UP_TO)
+        high = [min(value + lift, UNBOUNDED) for value in self.high]
+        high[UP_TO] = self.high[UP_TO]
+        return Box.tightened((high[UP_TO], *self.low[1:]), high, self.case, self.top_up)
+
+    def cut(self, axis: int, least: int, most: int) -> Box:
+        """Return the part with coordinate `axis` from `least` to `most`."""
+        low, high = list(self.low), list(self.high)
+        low[axis], high[axis] = least, most
+        return Box.tightened(low, high, self.case, self.top_up)
+
+    def nearest(self, wanted: Sequence[int]) -> QRPolicy:
+        """Return a rule of the box, meeting the `wanted` coordinates in turn as far as it can."""
+        box = self
+        for axis in (UP_TO, POINT, LOT):
+            value = min(max(wanted[axis], box.low[axis]), box.high[axis])
+            box = box.cut(axis, value, value)
+        up_to, point, lot = box.low
+        return QRPolicy(up_to - point, lot, point, self.top_up)
+
+    def neighbours(self, rule: QRPolicy) -> Iterator[QRPolicy]:
+        """Yield the rules of the box that lie one unit above or below `rule` in any coordinates."""
+        own = coordinates(rule)
+        for sign, step in itertools.product((-1, 1), itertools.product((0, 1), repeat=3)):
+            wanted = tuple(value + sign * moves for value, moves in zip(own, step, strict=True))
+            if wanted != own and coordinates(other := self.nearest(wanted)) == wanted:
+                yield other
+
+    def menu(self, d: Dynamics, lift: int = 0) -> Menu:
+        """Allow at each point whatever some rule in the box does there.
+
+        Every rule of the box is a policy of that problem, so its optimum bounds them all.
+        A secondary order may come as early as level `lift`.
+        """
+        low, high, ups = self.low, self.high, d.available.tolist()
+        spans = [(low[POINT], high[POINT]), (low[UP_TO] - 1, high[UP_TO] - 1)][: 1 + self.top_up]
+        may_order = np.empty((len(spans), 2, len(ups)), np.int64)
+        may_order[:, PRIMARY] = [[most if up else NEVER for up in ups] for _, most in spans]
+        may_order[:, SECONDARY] = [NEVER if up else lift for up in ups]
+        must_order = np.array([[least * up for up in ups] for least, _ in spans], np.int64)
+        return Menu(must_order, may_order, (low[UP_TO], low[LOT]), (high[UP_TO], high[LOT]))

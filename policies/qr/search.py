@@ -1,0 +1,253 @@
+"""The best (Q1,Q2,R1) rule, proved by branch and bound.
+
+The unrestricted optimum bounds every rule, so if a rule reaches it, that is the proof. Otherwise
+the rules are split into boxes. The optimum of a box's relaxed problem (see `relaxation`) bounds all
+its rules from below, and a box is closed when that is within tolerance of the best rule so far.
+The outer boxes have no upper end. Their bounds use the flat extension of `qrgap.mdp.ladder.bellman`, and
+rise without limit as their lower ends do.
+"""
+
+from __future__ import annotations
+
+import heapq
+import math
+import time
+from dataclasses import dataclass
+from numbers import Real
+from typing import NamedTuple
+
+from qrgap.ctmc.decisions import Decisions
+from qrgap.ctmc.display import Displayed
+from qrgap.ctmc.inputs.checks import amount, callback, shown, truth
+from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.ladder.dynamics import UNBOUNDED, dynamics_of
+from qrgap.ctmc.ladder.pricing import TOLERANCE, cheapest_root, price
+from qrgap.ctmc.ladder.regret import differences
+from qrgap.ctmc.ladder.walk import Elimination, eliminate, occupancy
+from qrgap.ctmc.numerics.bounds import PADDING
+from qrgap.ctmc.systems.model import Model, checked_model
+from qrgap.mdp.iteration import Outcome, Status
+from qrgap.mdp.ladder.problem import extended
+from qrgap.mdp.optimum import Progress, Reporter, optimize
+from qrgap.policies.qr.boxes import UP_TO, Box
+from qrgap.policies.qr.branching import resembling_rule, split
+from qrgap.policies.qr.relaxation import Start, can_lift, relax
+from qrgap.policies.qr.rule import QRPolicy
+from qrgap.policies.qr.ties import smallest_tied
+
+_POLISHING_MOVES = 64
+# A relative difference in cost that the walk's rounding could explain.
+_ROUNDING = 1e-13
+
+
+@dataclass(frozen=True)
+class BestQR(Displayed):
+    """The result of the search for the best (Q1,Q2,R1) rule.
+
+    Attributes
+    ----------
+    policy : QRPolicy
+        The best rule if `proved`, and otherwise the cheapest that was found.
+    cost : float
+        Its cost.
+    lower_bound : float
+        No rule of the wanted kind costs less.
+    proved : bool
+        Whether the search ended by itself. `lower_bound` is then within 1e-9 of `cost`, unless the
+        cost is itself below rounding.
+    nodes : int
+        The boxes that were bounded: 0 if the unrestricted optimum was the proof.
+    case : int or None
+        The Case that was asked for. The rule's own is ``policy.case``.
+    top_up : bool
+        Whether rules with the top-up were asked for.
+    """
+
+    policy: QRPolicy
+    cost: float
+    lower_bound: float
+    proved: bool
+    nodes: int
+    case: int | None
+    top_up: bool
+
+
+class _Node(NamedTuple):
+    """An open box, with where to split it and which bound to use on its parts."""
+
+    bound: float
+    serial: int
+    box: Box
+    start: Start
+    axis: int
+    last: int
+    lift: bool
+
+
+class _OutOfTime(Exception):
+    pass
+
+
+class _Search:
+    """Best-first branch and bound, in a model where stock never rests at 0."""
+
+    def __init__(self, model: Model, box: Box, optimum: Outcome, seconds: float) -> None:
+        self.model, self.d = model, dynamics_of(model)
+        self.rule, self.cost = box.nearest(box.low), math.inf
+        self.nodes, self.deadline = 0, time.monotonic() + seconds
+        self.least_closed = math.inf
+        self.rounding = 2 * optimum.bounds.width if optimum.status is Status.ROUNDING else 0.0
+        self.open: list[_Node] = []
+        self._try(resembling_rule(self.d, box, optimum.policy))
+        if optimum.bounds.lower >= self.cutoff:
+            self.least_closed = optimum.bounds.lower
+            return
+        start = Start.after(self.d, optimum)
+        try:
+            self._bound(box, optimum.bounds.lower, start, False)
+        except _OutOfTime:
+            self.open.append(_Node(optimum.bounds.lower, 0, box, start, UP_TO, 0, False))
+
+    @property
+    def cutoff(self) -> float:
+        return self.cost * (1 - TOLERANCE / 2) - self.rounding
+
+    @property
+    def done(self) -> bool:
+        return not self.open or self.open[0].bound >= self.cutoff
+
+    @property
+    def lower_bound(self) -> float:
+        return min(self.least_closed, self.open[0].bound if self.open else math.inf)
+
+    def branch(self) -> bool:
+        """Split the box with the least bound and bound both parts. Return False if time ran out."""
+        node = heapq.heappop(self.open)
+        box, axis = node.box, node.axis
+        try:
+            self._check_time()
+            for ends in ((box.low[axis], node.last), (node.last + 1, box.high[axis])):
+                self._bound(box.cut(axis, *ends), node.bound, node.start, node.lift)
+        except _OutOfTime:
+            heapq.heappush(self.open, node)
+            return False
+        return True
+
+    def polish(self, root: Box) -> None:
+        """Move to any neighbour that is cheaper, as one may be by less than the tolerance."""
+        for _ in range(_POLISHING_MOVES):
+            start, cost = self.rule, self.cost
+            for rule in root.neighbours(start):
+                if time.monotonic() < self.deadline:
+                    self._try(rule)
+            if self.cost > cost * (1 - _ROUNDING):
+                self.rule, self.cost = start, cost
+                return
+
+    def _check_time(self, _: object = None) -> None:
+        if time.monotonic() >= self.deadline:
+            raise _OutOfTime
+
+    def _bound(self, box: Box, bound: float, start: Start, lift: bool) -> None:
+        """Close `box` or add it to the open ones. `bound` is known to hold for it already."""
+        self.nodes += 1
+        if box.low == box.high:
+            rule = box.nearest(box.low)
+            self._try(rule)
+            bound = max(bound, price(self.model, rule.decisions(self.model)).bounds.lower)
+            self.least_closed = min(self.least_closed, bound)
+            return
+        lifted = lift and can_lift(self.d, box)
+        relaxed = relax(self.d, box, lifted, start, self.cutoff, self._check_time)
+        outcome, bound = relaxed.outcome, max(bound, relaxed.bound)
+        if outcome.status is Status.ROUNDING and not lifted:
+            self.rounding = max(self.rounding, 2 * outcome.bounds.width)
+        if bound < self.cutoff:
+            own = box.cut(UP_TO, box.low[UP_TO] + relaxed.lift, box.high[UP_TO])
+            rule = resembling_rule(self.d, own, outcome.policy)
+            decisions, record = self._try(rule)
+            if bound < self.cutoff:
+                distribution = occupancy(self.d, decisions, record, cheapest_root(record))
+                # A Case may push the rule above the grid.
+                values = extended(outcome.values, decisions.top)
+                found = differences(self.d, decisions, distribution, outcome.policy, values)
+                where = split(self.d, box, rule, relaxed, found)
+                start = Start.after(self.d, outcome)
+                heapq.heappush(self.open, _Node(bound, self.nodes, box, start, *where))
+                return
+        self.least_closed = min(self.least_closed, bound)
+
+    def _try(self, rule: QRPolicy) -> tuple[Decisions, Elimination]:
+        """Find the cost of `rule`, and keep it if it is the cheapest so far."""
+        decisions = rule.decisions(self.model)
+        record = eliminate(self.d, decisions)
+        if (cost := float(record.gains[cheapest_root(record)])) < self.cost:
+            self.rule, self.cost = rule, cost
+        return decisions, record
+
+
+def root_box(model: Model, case: int | None, top_up: bool) -> Box:
+    """Return the box of all rules of the wanted kind, once that kind is known to have any."""
+    if isinstance(case, bool) or not isinstance(case, Real | None) or case not in (None, 1, 2, 3):
+        raise InputError(f"case is {shown(case)}. Give 1, 2 or 3, or leave it out for any Case.")
+    ceiling = min(model.capacity or UNBOUNDED, UNBOUNDED)
+    box = Box.tightened((1, 0, 1), 3 * [ceiling], case and int(case), truth("top_up", top_up))
+    if box.is_empty:
+        raise InputError(
+            f"No rule of Case {case} fits a capacity of {model.capacity}. Raise the capacity to "
+            f"{max(box.low)}, or choose another Case."
+        )
+    return box
+
+
+def best_qr(
+    model: Model,
+    case: int | None = None,
+    top_up: bool = True,
+    *,
+    time_limit: float | None = None,
+    progress: Reporter | None = None,
+) -> BestQR:
+    """Find the globally best (Q1,Q2,R1) rule, and prove it. No search range is assumed.
+
+    Parameters
+    ----------
+    model : Model
+    case : {1, 2, 3}, optional
+        Search only the paper's Case 1 (Q2 < R1), 2 (R1 ≤ Q2 ≤ Q1 + R1) or 3 (Q2 > Q1 + R1).
+    top_up : bool
+        False searches the rules that do not top up on recovery.
+    time_limit : float, optional
+        Seconds of search after which to return the cheapest rule so far, as not proved.
+    progress : callable, optional
+        Called with a `Progress` after each branching.
+    """
+    callback("progress", progress)
+    return search(model, root_box(checked_model(model), case, top_up), None, time_limit, progress)
+
+
+def search(
+    model: Model,
+    box: Box,
+    optimum: Outcome | None,
+    time_limit: float | None,
+    progress: Reporter | None,
+) -> BestQR:
+    """Return the best rule of `box`. `optimum` is the model's, if that is at hand."""
+    seconds = math.inf if time_limit is None else amount("time_limit", time_limit)
+    if model.allow_empty:
+        # A rule never rests at 0, so it costs the same without that freedom.
+        model, optimum = model.replace(allow_empty=False), None
+    if optimum is None or not optimum.bounds.within(TOLERANCE / 2):
+        optimum, _ = optimize(dynamics_of(model), tolerance=TOLERANCE / 2)
+    state = _Search(model, box, optimum, seconds)
+    while not state.done and state.branch():
+        if progress is not None:
+            progress(Progress("best rule", state.nodes, state.lower_bound, state.cost))
+    if state.nodes:
+        state.polish(box)
+    # A second's grace lets all but huge models settle their ties whatever the limit.
+    end = state.deadline + 1
+    rule, priced = smallest_tied(model, state.rule, box.case, lambda: time.monotonic() < end)
+    lower = min(state.lower_bound, priced.cost) * (1 - PADDING * TOLERANCE)
+    return BestQR(rule, priced.cost, lower, state.done, state.nodes, box.case, box.top_up)

@@ -1,0 +1,1 @@
+"""General MDP solvers, as checks of the optimum."""

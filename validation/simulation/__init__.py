@@ -1,0 +1,1 @@
+"""The simulator, which restates the dynamics and shares no code with the solver."""

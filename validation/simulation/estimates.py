@@ -1,0 +1,195 @@
+"""From a simulator's totals to costs, differences and their confidence intervals."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from qrgap.ctmc.decisions import Policy
+from qrgap.ctmc.numerics.arithmetic import Floats
+from qrgap.ctmc.systems.model import Model
+from qrgap.validation.simulation import batches
+from qrgap.validation.simulation import event_loop as loop
+from qrgap.validation.simulation.orders import NO_ORDER, Conduct
+from qrgap.validation.simulation.supplier import Supplier
+
+NEVER_VARIED = "the difference never varied, so the run cannot tell how rarely it might"
+_ORDERS = {"primary": loop.PRIMARY_ORDERS, "secondary": loop.SECONDARY_ORDERS}
+
+
+class Step(NamedTuple):
+    """An event of a sample path, with the phase and the stock after it and after any order."""
+
+    time: float
+    event: str
+    phase: str
+    stock: int
+    quantity: int
+    supplier: str | None
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A simulated cost, or difference of costs, per unit of time.
+
+    Attributes
+    ----------
+    name : str
+        The policy's label.
+    cost, standard_error : float
+        The standard error may be far too small if there are `doubts`.
+    interval : (float, float) or None
+        A 95% confidence interval, or None if the run is too short for one. It is 2.04 standard
+        errors each way, plus an allowance for any kind of event that was seldom or never seen.
+    doubts : tuple of str
+        Why there is no interval.
+    """
+
+    name: str
+    cost: float
+    standard_error: float
+    interval: tuple[float, float] | None
+    doubts: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class PolicyEstimate(Estimate):
+    """An `Estimate` of a policy's cost, with its parts as in `Evaluation`, and its sample path."""
+
+    policy: Policy = field(repr=False)
+    holding_cost: float = field(repr=False)
+    waste_cost: float = field(repr=False)
+    ordering_cost: float = field(repr=False)
+    mean_stock: float = field(repr=False)
+    primary_order_rate: float = field(repr=False)
+    secondary_order_rate: float = field(repr=False)
+    events: int = field(repr=False)
+    path: tuple[Step, ...] = field(repr=False)
+
+
+class Ledger:
+    """One policy's run, after the warm-up, with a price on everything that happened."""
+
+    def __init__(
+        self, model: Model, supplier: Supplier, conduct: Conduct, run: loop.Run, horizon: float
+    ) -> None:
+        self.model, self.supplier, self.run, self.horizon = model, supplier, run, horizon
+        self.totals = run.totals[batches.WARM_UP :]
+        self.prices = np.empty(self.totals.shape[1])
+        self.prices[loop.STOCK_TIME] = model.holding_cost
+        self.prices[loop.EXPIRED] = model.waste_cost
+        self.prices[loop.PRIMARY_ORDERS] = model.primary_fixed_cost
+        self.prices[loop.SECONDARY_ORDERS] = model.secondary_fixed_cost
+        self.prices[loop.SECONDARY_UNITS] = model.secondary_unit_cost
+        self.rates: Floats = self.totals @ self.prices * (batches.SLICES / horizon)
+        up_to, secondary = conduct.up_to[supplier.recurrent], conduct.secondary[supplier.recurrent]
+        # The highest target of each supplier, or NO_ORDER if the policy never uses it.
+        self.targets = {
+            "primary": int(up_to.max(initial=NO_ORDER, where=~secondary)),
+            "secondary": int(up_to.max(initial=NO_ORDER, where=secondary)),
+        }
+
+    def order_cost(self, source: str) -> float:
+        """Return the most that one order from `source` can cost."""
+        if self.targets[source] == NO_ORDER:
+            return 0.0
+        premium = self.model.secondary_unit_cost * (self.targets[source] + 1)
+        return float(self.prices[_ORDERS[source]]) + premium * (source == "secondary")
+
+    def _allowances(self) -> dict[str, float]:
+        """Return what each kind of rare event leaves uncertain, by the words that say so."""
+        model, supplier = self.model, self.supplier
+        keeping = model.holding_cost + model.expiry_rate * model.waste_cost
+        # The most units that are demanded in one stay of mean length.
+        demands = np.array([model.demand_in(model.all_phases[i]) for i in supplier.recurrent])
+        burst = float((demands * supplier.mean_stays).max()) if len(demands) > 1 else 0.0
+        stocked = model.expiry_rate > 0 and max(self.targets.values()) > 0
+        effects = {"expiries": (loop.EXPIRED, model.waste_cost * stocked, 1.0)}
+        for source, column in _ORDERS.items():
+            # An order also costs the keeping of its units until they are gone.
+            units = max(self.targets[source], 0)
+            fall = mean_demand(model, supplier) + model.expiry_rate * units / 2
+            cost = self.order_cost(source) + keeping * units**2 / (2 * fall)
+            effects[f"{source} orders"] = column, cost, 1 + burst / max(units, 1)
+        allowances = {}
+        for words, (column, cost, unseen_cluster) in effects.items():
+            # One long outage can bring many orders, so slices count and not single events.
+            counts = self.totals[:, column]
+            total, slices = int(counts.sum()), int(np.count_nonzero(counts))
+            cluster = max(total / max(slices, 1), unseen_cluster)
+            doubt = (
+                f"{words}: {total:,} in {slices} slices, where {batches.COMMON} slices are needed"
+            )
+            allowances[doubt] = batches.allowance(slices, cost * cluster / self.horizon)
+        return allowances
+
+    def estimate(self, name: str, policy: Policy) -> PolicyEstimate:
+        """Return the estimate of the policy's cost."""
+        doubts = batches.few_stays(self.model, self.supplier, self.run.entries)
+        found = _estimate(name, self.rates, self.rates.mean(), self._allowances(), doubts)
+        if found.interval:
+            found = replace(found, interval=(max(found.interval[0], 0.0), found.interval[1]))
+        means = self.totals.sum(axis=0) / self.horizon
+        costs, names = means * self.prices, self.model.phase_names
+        suppliers = tuple(_ORDERS)
+        path = (
+            (time, loop.EVENTS[int(event)], names[int(phase)], int(stock), int(units), int(source))
+            for time, event, phase, stock, units, source in self.run.path.tolist()
+        )
+        return PolicyEstimate(
+            **vars(found),
+            policy=policy,
+            holding_cost=float(costs[loop.STOCK_TIME]),
+            waste_cost=float(costs[loop.EXPIRED]),
+            ordering_cost=float(costs[loop.PRIMARY_ORDERS :].sum()),
+            mean_stock=float(means[loop.STOCK_TIME]),
+            primary_order_rate=float(means[loop.PRIMARY_ORDERS]),
+            secondary_order_rate=float(means[loop.SECONDARY_ORDERS]),
+            events=self.run.events,
+            path=tuple(Step(*row[:5], suppliers[row[5]] if row[4] else None) for row in path),
+        )
+
+    def difference(self, name: str, base: Ledger, doubted: bool) -> Estimate:
+        """Return this cost less that of `base`, paired slice by slice.
+
+        Two policies may each order often and yet seldom differ, which is then the rare event.
+        """
+        rates, scale = self.rates - base.rates, max(self.rates.mean(), base.rates.mean())
+        if doubted or rates.std() <= batches.ROUNDING * scale:
+            doubt = "one of the two costs has no interval" if doubted else NEVER_VARIED
+            return Estimate(
+                name, float(rates.mean()), batches.standard_error(rates), None, (doubt,)
+            )
+        allowances = self._allowances()
+        for doubt, size in base._allowances().items():
+            allowances[doubt] = max(size, allowances.get(doubt, 0.0))
+        for source, column in _ORDERS.items():
+            count = int(np.count_nonzero(self.totals[:, column] - base.totals[:, column]))
+            effect = max(self.order_cost(source), base.order_cost(source)) / self.horizon
+            doubt = f"{source} orders differ in {count} slices, where {batches.COMMON} are needed"
+            allowances[doubt] = batches.allowance(count, effect)
+        return _estimate(name, rates, scale, allowances, ())
+
+
+def mean_demand(model: Model, supplier: Supplier) -> float:
+    """Return the demands per unit of time, in the long run."""
+    return float(
+        supplier.shares @ [model.demand_in(model.all_phases[i]) for i in supplier.recurrent]
+    )
+
+
+def _estimate(
+    name: str, rates: Floats, scale: float, allowances: dict[str, float], known: Iterable[str]
+) -> Estimate:
+    cost, error = float(rates.mean()), batches.standard_error(rates)
+    # The first kind of doubt explains those after it.
+    doubts = (
+        tuple(known)
+        or tuple(batches.rare_events(allowances, rates, scale))
+        or tuple(batches.slow_drift(rates, scale))
+    )
+    reach = batches.T_QUANTILE * error + sum(allowances.values()) + batches.ROUNDING * float(scale)
+    return Estimate(name, cost, error, None if doubts else (cost - reach, cost + reach), doubts)
