@@ -32,26 +32,24 @@ if TYPE_CHECKING:
     from qrgap.ctmc.systems.durations import phases_from_durations as phases_from_durations
     from qrgap.ctmc.systems.model import Model as Model
     from qrgap.ctmc.systems.phases import Phase as Phase
+    from qrgap.display.graphs.public import plot_graph as plot_graph
+    from qrgap.display.graphs.public import save_graph as save_graph
+    from qrgap.display.graphs.public import transition_graph as transition_graph
+    from qrgap.display.pages.report import save_report as save_report
+    from qrgap.display.plots.bounds import plot_bounds as plot_bounds
+    from qrgap.display.plots.causes import plot_gap as plot_gap
+    from qrgap.display.plots.distribution import plot_distribution as plot_distribution
+    from qrgap.display.plots.landscape import plot_costs as plot_costs
+    from qrgap.display.plots.orders import plot_policy as plot_policy
+    from qrgap.display.plots.sweeps import plot_sweep as plot_sweep
     from qrgap.files.certificates import VerificationError as VerificationError
     from qrgap.files.certificates import save_certificate as save_certificate
     from qrgap.files.certificates import verify as verify
-    from qrgap.files.exports import export as export
     from qrgap.files.models import load_model as load_model
     from qrgap.files.models import save_model as save_model
     from qrgap.files.policies import load_policy as load_policy
     from qrgap.files.policies import save_policy as save_policy
-    from qrgap.files.results import result_dict as result_dict
-    from qrgap.graphs.public import plot_graph as plot_graph
-    from qrgap.graphs.public import save_graph as save_graph
-    from qrgap.graphs.public import transition_graph as transition_graph
     from qrgap.mdp.optimum import Progress as Progress
-    from qrgap.pages.report import save_report as save_report
-    from qrgap.plots.bounds import plot_bounds as plot_bounds
-    from qrgap.plots.causes import plot_gap as plot_gap
-    from qrgap.plots.distribution import plot_distribution as plot_distribution
-    from qrgap.plots.landscape import plot_costs as plot_costs
-    from qrgap.plots.orders import plot_policy as plot_policy
-    from qrgap.plots.sweeps import plot_sweep as plot_sweep
     from qrgap.policies.comparison import Comparison as Comparison
     from qrgap.policies.comparison import compare as compare
     from qrgap.policies.costs import chain as chain
@@ -76,10 +74,12 @@ if TYPE_CHECKING:
     from qrgap.policies.reorder import ReorderPolicy as ReorderPolicy
     from qrgap.policies.table import Order as Order
     from qrgap.policies.table import TablePolicy as TablePolicy
-    from qrgap.sweeps.frames import sweep as sweep
+    from qrgap.studies.sweeps.frames import sweep as sweep
     from qrgap.validation.simulation.durations import Duration as Duration
     from qrgap.validation.simulation.runs import Simulation as Simulation
     from qrgap.validation.simulation.runs import simulate as simulate
+    from qrgap.writing.exports import export as export
+    from qrgap.writing.results import result_dict as result_dict
 
 # No module of this package may share a name with one of these, or importing it would hide the name.
 _MODULES = {
@@ -93,16 +93,16 @@ _MODULES = {
     "files.certificates": ("VerificationError", "save_certificate", "verify"),
     "files.models": ("load_model", "save_model"),
     "files.policies": ("load_policy", "save_policy"),
-    "files.results": ("result_dict",),
+    "writing.results": ("result_dict",),
     "mdp.optimum": ("Progress",),
-    "plots.sweeps": ("plot_sweep",),
-    "graphs.public": ("plot_graph", "save_graph", "transition_graph"),
-    "plots.bounds": ("plot_bounds",),
-    "plots.causes": ("plot_gap",),
-    "plots.distribution": ("plot_distribution",),
-    "plots.landscape": ("plot_costs",),
-    "plots.orders": ("plot_policy",),
-    "pages.report": ("save_report",),
+    "display.plots.sweeps": ("plot_sweep",),
+    "display.graphs.public": ("plot_graph", "save_graph", "transition_graph"),
+    "display.plots.bounds": ("plot_bounds",),
+    "display.plots.causes": ("plot_gap",),
+    "display.plots.distribution": ("plot_distribution",),
+    "display.plots.landscape": ("plot_costs",),
+    "display.plots.orders": ("plot_policy",),
+    "display.pages.report": ("save_report",),
     "policies.comparison": ("Comparison", "compare"),
     "policies.costs": ("chain", "evaluate"),
     "policies.paper.heuristic": ("heuristic",),
@@ -117,17 +117,17 @@ _MODULES = {
     "policies.qr.search": ("BestQR", "best_qr"),
     "policies.derivatives": ("derivatives",),
     "policies.table": ("Order", "TablePolicy"),
-    "sweeps.frames": ("sweep",),
+    "studies.sweeps.frames": ("sweep",),
     "validation.simulation.durations": ("Duration",),
     "validation.simulation.runs": ("Simulation", "simulate"),
-    "files.exports": ("export",),
+    "writing.exports": ("export",),
     "policies.paper.corrected": ("closed_form_cost",),
     "policies.paper.printed": ("printed_cost",),
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = sorted(_HOMES)
 
-_render_with(lambda result: importlib.import_module("qrgap.pages.notebook").as_html(result))
+_render_with(lambda result: importlib.import_module("qrgap.display.pages.notebook").as_html(result))
 _OBJECTIVES["printed"] = lambda: (
     importlib.import_module("qrgap.policies.paper.printed").printed_cost
 )

@@ -1,7 +1,7 @@
 """Why a policy loses: its excess cost, split by phase and by kind of mistake.
 
 The excess is the sum, over the policy's decisions, of how often each is taken times its regret
-against the optimal relative values (see `qrgap.ctmc.ladder.regret`). Those values are computed on a grid
+against the optimal relative values. Those values are computed on a grid
 that covers the policy's highest stock, since with a flat extension the parts would not add up.
 """
 

@@ -15,8 +15,8 @@ from qrgap.cli.options import json_option, number_option, takes_model
 from qrgap.cli.progress import working
 from qrgap.ctmc.inputs.errors import QRGapError
 from qrgap.ctmc.systems.model import Model
+from qrgap.display.formatting import estimate, number, printable, table
 from qrgap.files.documents import to_json
-from qrgap.formatting import estimate, number, printable, table
 
 if TYPE_CHECKING:
     from qrgap.validation.peers.crosscheck import Crosscheck

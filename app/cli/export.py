@@ -17,7 +17,7 @@ from qrgap.cli.options import (
 from qrgap.cli.progress import working
 from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.ctmc.systems.model import Model
-from qrgap.formatting import printable
+from qrgap.display.formatting import printable
 
 
 @click.command("export", short_help="The MDP, or a policy's chain, for other tools.")
@@ -46,8 +46,8 @@ def command(
       qrgap export drug.toml --output drug.drn --unit-steps
       qrgap export drug.toml --policy 20,300,250 --output states.csv
     """
-    from qrgap.files.exports import export
     from qrgap.policies.qr.search import best_qr
+    from qrgap.writing.exports import export
 
     if len(policies) > 1:
         raise InputError("A file holds one policy. Give at most one --policy.")

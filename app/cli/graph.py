@@ -19,7 +19,7 @@ from qrgap.cli.progress import working
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.systems.model import Model
-from qrgap.formatting import printable
+from qrgap.display.formatting import printable
 
 EXTENSIONS = (".graphml", ".gexf", ".dot", ".gv", ".json", ".svg", ".png", ".pdf")
 _STOCK = r"(\d{0,18}|[1-9]\d{0,2}(?:,\d{3}){1,5})"  # Drawings write 1,551, and users copy it.
@@ -61,7 +61,7 @@ def command(
       qrgap graph drug.toml --policy 20,300,250 --output rule.graphml
       qrgap graph drug.toml --mdp --stock 1..20 --output actions.json
     """
-    from qrgap.graphs.public import save_graph
+    from qrgap.display.graphs.public import save_graph
     from qrgap.policies.qr.search import best_qr
 
     if len(policies) > 1:

@@ -15,7 +15,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 
-from qrgap.files.atomic import abandon_writes
+from qrgap.writing.atomic import abandon_writes
 
 _cleanups: list[Callable[[], object]] = []
 

@@ -13,10 +13,10 @@ import click
 from qrgap.ctmc.inputs.checks import shown, suggestion
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.systems.model import MODEL_KEYS, Model
-from qrgap.files.atomic import check_distinct, check_writable
 from qrgap.files.documents import check_extension, located
 from qrgap.files.models import read_model_keys, typed_value
-from qrgap.files.values import parse_number
+from qrgap.reading.values import parse_number
+from qrgap.writing.atomic import check_distinct, check_writable
 
 if TYPE_CHECKING:
     from qrgap.ctmc.decisions import Policy

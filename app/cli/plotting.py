@@ -33,7 +33,7 @@ def check_plot(
         if kind is not None:
             raise InputError("--plot-kind chooses what --plot draws. Add --plot FILE.")
         return
-    from qrgap.plots.subjects import check_policy_count
+    from qrgap.display.plots.subjects import check_policy_count
     from qrgap.policies.qr.rule import QRPolicy
 
     check_policy_count(len(policies))
@@ -46,8 +46,8 @@ def check_plot(
 
 def write_plot(comparison: Comparison, plot: str, kind: str | None) -> None:
     """Draw and save the plot."""
-    from qrgap.plots.canvas import save_figure
-    from qrgap.plots.kinds import PLOTS
+    from qrgap.display.plots.canvas import save_figure
+    from qrgap.display.plots.kinds import PLOTS
 
     if note := save_figure(PLOTS[kind or KINDS[0]](comparison), plot):
         click.echo(note, err=True)

@@ -16,7 +16,7 @@ from qrgap.cli.options import (
 from qrgap.cli.progress import working
 from qrgap.cli.solve import checked_policy
 from qrgap.ctmc.systems.model import Model
-from qrgap.formatting import printable
+from qrgap.display.formatting import printable
 
 
 @click.command("report", short_help="The answer, plots and graphs on one HTML page.")
@@ -35,8 +35,8 @@ def command(model: Model, output: str, policies: tuple[str, ...], **settings: An
       qrgap report drug.toml --output drug.html
       qrgap report drug.toml --policy 20,300,250 --output drug.html
     """
-    from qrgap.pages.report import save_report
-    from qrgap.plots.subjects import check_policy_count
+    from qrgap.display.pages.report import save_report
+    from qrgap.display.plots.subjects import check_policy_count
     from qrgap.policies.comparison import compare
 
     check_policy_count(len(policies))

@@ -24,13 +24,13 @@ from qrgap.cli.progress import working
 from qrgap.ctmc.inputs.checks import amount, shown, whole
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.systems.model import Model
+from qrgap.display.formatting import ceiling, floor, number, printable, table
 from qrgap.files.documents import located, to_json
-from qrgap.files.values import parse_number
-from qrgap.formatting import ceiling, floor, number, printable, table
+from qrgap.reading.values import parse_number
 
 if TYPE_CHECKING:
     from qrgap.ctmc.decisions import Policy
-    from qrgap.files.observed import Observed
+    from qrgap.reading.observed import Observed
     from qrgap.validation.simulation.durations import Times
     from qrgap.validation.simulation.estimates import Estimate
     from qrgap.validation.simulation.runs import Simulation
@@ -79,8 +79,8 @@ def command(
       qrgap simulate drug.toml --policy best-qr --policy 20,300,250 --down lognormal:2
       qrgap simulate drug.toml --down outages.csv:years --path path.csv
     """
-    from qrgap.files.simulations import simulation_dict, write_paths
     from qrgap.validation.simulation.runs import simulate
+    from qrgap.writing.simulations import simulation_dict, write_paths
 
     source = click.get_current_context().get_parameter_source("path_rows")
     if path is None and source is not click.core.ParameterSource.DEFAULT:
@@ -125,7 +125,7 @@ def _parted(text: str) -> tuple[str, str, str]:
 
 def _observed(side: str, text: str | None) -> Observed | None:
     """Return the times in FILE or FILE:COLUMN, or None if `text` is neither."""
-    from qrgap.files.observed import load_durations
+    from qrgap.reading.observed import load_durations
     from qrgap.validation.simulation.durations import KINDS
 
     name, _, rest = _parted(text or "")

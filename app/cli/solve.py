@@ -69,8 +69,8 @@ def command(
       qrgap solve drug.toml --disruption-rate 18 --policy plan.toml --json
     """
     from qrgap.files.certificates import save_certificate
-    from qrgap.files.results import result_dict
     from qrgap.policies.comparison import compare
+    from qrgap.writing.results import result_dict
 
     if save_policy is not None and len(policies) > 1:
         raise InputError("--save-policy writes one policy. Give at most one --policy with it.")
@@ -110,7 +110,7 @@ def checked_policy(model: Model, text: str, top_up: bool) -> tuple[str, Policy |
 
 
 def _parts(comparison: Comparison, explain: bool, derivatives: bool) -> Iterator[str]:
-    from qrgap import summary
+    from qrgap.display import summary
     from qrgap.policies import derivatives as slopes
     from qrgap.policies import explanation
 

@@ -28,12 +28,12 @@ from qrgap.cli.options import (
 from qrgap.cli.progress import StatusLine, working
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.formatting import printable
+from qrgap.display.formatting import printable
 
 if TYPE_CHECKING:
-    from qrgap.sweeps.plan import Plan
-    from qrgap.sweeps.running import Run
-    from qrgap.sweeps.solving import Study
+    from qrgap.studies.sweeps.plan import Plan
+    from qrgap.studies.sweeps.running import Run
+    from qrgap.studies.sweeps.solving import Study
 
 _EXTENSIONS = (".csv", ".tsv", ".xlsx", ".tex")
 # While workers start, the pace says little about the time left.
@@ -75,8 +75,8 @@ def _pair(text: str) -> tuple[str, str]:
 
 def _plotted_column(plan: Plan, study: Study) -> str:
     """Return the gap that --plot draws, or refuse a plot before the work that it would show."""
-    from qrgap.plots.sweeps import MOST_SERIES
-    from qrgap.sweeps.solving import BEST
+    from qrgap.display.plots.sweeps import MOST_SERIES
+    from qrgap.studies.sweeps.solving import BEST
 
     sizes = [len(plan.grid[key]) for key in plan.varied]
     if len(sizes) > 1 and plan.count > plan.repeats:
@@ -96,9 +96,9 @@ def _plotted_column(plan: Plan, study: Study) -> str:
 
 
 def _draw(run: Run, path: str, column: str | None, notify: Callable[[str], None]) -> None:
-    from qrgap.plots.canvas import save_figure
-    from qrgap.plots.sweeps import plot_sweep
-    from qrgap.sweeps.frames import frame_of
+    from qrgap.display.plots.canvas import save_figure
+    from qrgap.display.plots.sweeps import plot_sweep
+    from qrgap.studies.sweeps.frames import frame_of
 
     if note := save_figure(plot_sweep(frame_of(run), value=column), path):
         notify(note)
@@ -155,10 +155,10 @@ def command(
       qrgap sweep drug.toml --vary mu=1,9,27 --vary K=10:10000:x10 --plot gaps.svg
       qrgap sweep drugs.csv --output gaps.csv --resume
     """
-    from qrgap.stages import sweep_caveat
-    from qrgap.sweeps.outputs import write_delimited, write_output
-    from qrgap.sweeps.running import journal_path, plan_of, running
-    from qrgap.sweeps.settings import study_of
+    from qrgap.display.stages import sweep_caveat
+    from qrgap.studies.sweeps.outputs import write_delimited, write_output
+    from qrgap.studies.sweeps.running import journal_path, plan_of, running
+    from qrgap.studies.sweeps.settings import study_of
 
     flags = take_model_flags(options)
     if source is None and base is None and not flags and not vary:

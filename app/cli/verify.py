@@ -8,7 +8,7 @@ import click
 
 from qrgap.cli.options import check_not_output, output_option
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.files.atomic import write_text
+from qrgap.writing.atomic import write_text
 
 
 @click.command("verify", short_help="Re-prove a certificate in exact arithmetic.")

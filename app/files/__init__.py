@@ -1,1 +1,1 @@
-"""Reading and writing the files that people keep."""
+"""The files that users keep, each both read and written: models, policies and certificates."""

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError, LimitError, QRGapError
-from qrgap.files.atomic import FilePath, atomic_path, check_writable
 from qrgap.validation import verifier
+from qrgap.writing.atomic import FilePath, atomic_path, check_writable
 
 if TYPE_CHECKING:
     from qrgap.policies.comparison import Comparison

@@ -14,8 +14,8 @@ from typing import Any
 
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError, LimitError
-from qrgap.files.atomic import FilePath, write_text
-from qrgap.files.values import canonical_key, read_float
+from qrgap.reading.values import canonical_key, read_float
+from qrgap.writing.atomic import FilePath, write_text
 
 # Text copied from a web page or a chat brings these with it.
 _ODD_SPACE = re.compile("[\u00a0\u2000-\u200b\u202f\u3000]")

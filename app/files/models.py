@@ -10,7 +10,6 @@ from typing import Any
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.systems.model import MODEL_KEYS, Model, checked_model
-from qrgap.files.atomic import FilePath
 from qrgap.files.documents import (
     canonical_keys,
     check_format,
@@ -19,7 +18,8 @@ from qrgap.files.documents import (
     read_text,
     write_document,
 )
-from qrgap.files.values import parse_number, parse_truth, phase_name
+from qrgap.reading.values import parse_number, parse_truth, phase_name
+from qrgap.writing.atomic import FilePath
 
 FORMAT, VERSION = "qrgap.model", 1
 RESULT_FORMAT, RESULT_VERSION = "qrgap.result", 1

@@ -8,7 +8,6 @@ from typing import Any, TypeVar
 
 from qrgap.ctmc.inputs.checks import shown, suggestion
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.files.atomic import FilePath
 from qrgap.files.documents import (
     canonical_keys,
     check_format,
@@ -18,11 +17,12 @@ from qrgap.files.documents import (
     write_document,
 )
 from qrgap.files.models import RESULT_FORMAT, RESULT_VERSION
-from qrgap.files.values import canonical_key, parse_number, parse_truth, phase_name
 from qrgap.policies.paper.methods import MethodResult
 from qrgap.policies.qr.rule import QRPolicy
 from qrgap.policies.reorder import Reorder, ReorderPolicy
 from qrgap.policies.table import Order, TablePolicy
+from qrgap.reading.values import canonical_key, parse_number, parse_truth, phase_name
+from qrgap.writing.atomic import FilePath
 
 FORMAT, VERSION = "qrgap.policy", 1
 MAX_BYTES = 16 * 2**20

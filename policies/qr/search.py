@@ -3,7 +3,7 @@
 The unrestricted optimum bounds every rule, so if a rule reaches it, that is the proof. Otherwise
 the rules are split into boxes. The optimum of a box's relaxed problem (see `relaxation`) bounds all
 its rules from below, and a box is closed when that is within tolerance of the best rule so far.
-The outer boxes have no upper end. Their bounds use the flat extension of `qrgap.mdp.ladder.bellman`, and
+The outer boxes have no upper end. Their bounds use the flat extension of the Bellman update, and
 rise without limit as their lower ends do.
 """
 

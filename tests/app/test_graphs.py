@@ -14,8 +14,8 @@ import qrgap
 from qrgap.cli import graph as command
 from qrgap.ctmc.ladder import graph as blocks
 from qrgap.ctmc.ladder.dynamics import dynamics_of
-from qrgap.graphs import drawing, ladder, public
-from qrgap.graphs.request import Request
+from qrgap.display.graphs import drawing, ladder, public
+from qrgap.display.graphs.request import Request
 from qrgap.mdp.ladder.graph import action_edges
 from support import (
     EDGE_CASES,

@@ -13,8 +13,8 @@ import pandas as pd
 import pytest
 
 import qrgap
-from qrgap import formatting, summary
-from qrgap.plots.canvas import image
+from qrgap.display import formatting, summary
+from qrgap.display.plots.canvas import image
 from support import paper_model
 
 RULE = qrgap.QRPolicy(3, 2, 3)

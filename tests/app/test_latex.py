@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import qrgap
-from qrgap.sweeps import latex
+from qrgap.studies.sweeps import latex
 from support import paper_model
 
 

@@ -16,8 +16,8 @@ from matplotlib.image import imread
 
 import qrgap
 from qrgap.cli.main import cli as command
-from qrgap.paper import diagram, style
-from qrgap.paper.rebuild import file_names
+from qrgap.studies.paper import diagram, style
+from qrgap.studies.paper.rebuild import file_names
 from support import close
 
 KEYS = ("secondary_fixed_cost", "disruption_rate", "demand_rate", "recovery_rate")

@@ -12,7 +12,15 @@ import pandas as pd
 import pytest
 
 import qrgap
-from qrgap.sweeps import fingerprints, first_journal, plan, resuming, scheduling, settings, solving
+from qrgap.studies.sweeps import (
+    fingerprints,
+    first_journal,
+    plan,
+    resuming,
+    scheduling,
+    settings,
+    solving,
+)
 
 RELEASED = Path(__file__).parents[1] / "released" / "files"
 JOURNAL = Path("out.csv.journal")

@@ -8,7 +8,7 @@ import signal
 import pytest
 
 import qrgap
-from qrgap.files.observed import load_durations
+from qrgap.reading.observed import load_durations
 from support import close, exact, paper_model
 
 SHORT = "--horizon=2e4"

@@ -17,9 +17,9 @@ from openpyxl.utils.escape import unescape
 
 import qrgap
 from qrgap.cli.sweep import _Progress
-from qrgap.sweeps import solving
-from qrgap.sweeps.grids import grids
-from qrgap.sweeps.latex import escaped
+from qrgap.studies.sweeps import solving
+from qrgap.studies.sweeps.grids import grids
+from qrgap.studies.sweeps.latex import escaped
 from support import REFERENCE, exact, linear_program, paper_model
 
 HEAD = "lambda,mu,alpha,h,K"

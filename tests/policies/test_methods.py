@@ -8,7 +8,7 @@ import pytest
 
 import qrgap
 from qrgap import InputError, QRPolicy
-from qrgap.method_notes import method_dict, method_note
+from qrgap.display.method_notes import method_dict, method_note
 from qrgap.policies.named import split_name
 from qrgap.policies.paper import enumeration as ranges
 from qrgap.policies.paper import heuristic as descent

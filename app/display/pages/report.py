@@ -1,0 +1,123 @@
+"""`save_report`: one page that needs no other file and no network."""
+
+from __future__ import annotations
+
+import base64
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import tomli_w
+
+from qrgap import __version__
+from qrgap.ctmc.decisions import Policy
+from qrgap.ctmc.inputs.errors import LimitError
+from qrgap.ctmc.ladder.evaluation import evaluate
+from qrgap.ctmc.systems.model import Model
+from qrgap.display import summary
+from qrgap.display.graphs.drawing import draw
+from qrgap.display.graphs.public import IN_A_DRAWING
+from qrgap.display.graphs.request import Request
+from qrgap.display.pages.content import answer, evaluation_rows, render
+from qrgap.display.plots.canvas import image
+from qrgap.display.plots.kinds import PLOTS
+from qrgap.display.plots.landscape import default_rule
+from qrgap.display.plots.subjects import Result, comparison_of, optimum_label
+from qrgap.files.documents import check_extension
+from qrgap.files.models import FORMAT, VERSION
+from qrgap.policies.comparison import Comparison
+from qrgap.writing.atomic import FilePath, check_writable, write_text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+EXTENSIONS = (".html", ".htm")
+_CAPTIONS = {
+    "policy": "A bar covers the stocks at which a policy orders, and a marker shows the stock that "
+    "it orders up to.",
+    "gap": "Each bar is how often a mistake is made times what it costs. A policy's bars add up "
+    "to its gap.",
+    "distribution": "The share of time at each stock, over all of the supplier's phases.",
+    "costs": "The exact cost as one of the rule's three numbers moves and the other two stay.",
+    "bounds": "The optimal cost lies between the two bounds after every iteration.",
+}
+_LADDER = (
+    "The states that recur under {}, with the share of time in each. Rates are above the columns. "
+    "An order within a column follows a fall in stock, and one across columns a change of phase."
+)
+
+
+def _picture(make: Callable[[], Figure], caption: str) -> dict[str, Any]:
+    try:
+        figure = make()
+    except LimitError as error:
+        return {"source": None, "caption": f"A picture is left out. {error}"}
+    # As an image, each drawing keeps its own ids and styles. Its DTD is on the web, and not needed.
+    svg = re.sub(rb"<!DOCTYPE[^>]*>", b"", image(figure, ".svg"), count=1)
+    source = f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
+    return {"source": source, "caption": caption, "inches": figure.get_figwidth()}
+
+
+def _graphs(comparison: Comparison) -> Iterator[dict[str, Any]]:
+    def ladder(policy: Policy, name: str) -> Figure:
+        return draw(Request(comparison.model, policy).graph(IN_A_DRAWING)[0], name)
+
+    optimal = comparison.optimal
+    name = "the optimal policy" if summary.is_tight(optimal) else "the policy that was found"
+    policies: dict[str, Policy] = {name: optimal.policy}
+    if (rule := default_rule(comparison)) is not None:
+        policies[f"the rule {rule}"] = rule
+    for name, policy in policies.items():
+        yield _picture(partial(ladder, policy, name), _LADDER.format(name))
+
+
+def _nameless(comparison: Comparison) -> Comparison:
+    """Return the result without the model's name, which the page has once and not on each plot."""
+    model = comparison.model.replace(name=None)
+    return replace(comparison, model=model, optimal=replace(comparison.optimal, model=model))
+
+
+def _model_lines(model: Model) -> list[str]:
+    """Return the model's file, with unprintable characters in TOML's own escapes."""
+    lines = tomli_w.dumps({"format": FORMAT, "version": VERSION} | model.to_dict()).split("\n")
+    return ["".join(c if c.isprintable() else f"\\U{ord(c):08X}" for c in ln) for ln in lines[:-1]]
+
+
+def report_html(comparison: Comparison) -> str:
+    """Return the page."""
+    model, gaps = comparison.model, summary.distinct_gaps(comparison)
+    left_out = {"gap": all(map(summary.is_optimal, gaps)), "costs": not default_rule(comparison)}
+    drawn = _nameless(comparison)
+    pictures = {
+        kind: _picture(partial(plot, drawn), _CAPTIONS[kind])
+        for kind, plot in PLOTS.items()
+        if not left_out.get(kind)
+    }
+    labelled = [(summary.policy_label(gap), gap) for gap in gaps]
+    columns = [(optimum_label(comparison.optimal), evaluate(model, comparison.optimal.policy))]
+    return render(
+        "report.html",
+        answer=answer(comparison),
+        rules=[
+            (label, describe())
+            for label, gap in labelled
+            if (describe := getattr(gap.policy, "describe", None))
+        ],
+        parts=evaluation_rows(columns + [(label, gap.evaluation) for label, gap in labelled]),
+        pictures=pictures,
+        graphs=list(_graphs(drawn)),
+        model=_model_lines(model),
+        version=__version__,
+    )
+
+
+def save_report(result: Result, path: FilePath) -> None:
+    """Write one offline HTML page: the answer, the policies, the plots, the graphs and the model.
+
+    `result` is what `compare` or `solve` returns, or a model to compare first.
+    """
+    check_extension(path, EXTENSIONS)
+    check_writable(path)
+    write_text(path, report_html(comparison_of(result)))

@@ -1,0 +1,59 @@
+"""The proved bounds on the optimal cost, closing."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
+
+from qrgap.display.plots.canvas import canvas, legend, plain_ticks, say, tidy
+from qrgap.display.plots.settings import own_settings
+from qrgap.display.plots.subjects import COST, Result, comparison_of, thinned
+from qrgap.display.summary import optimal_cost_text
+from qrgap.studies.paper.style import BLUE, GREY, VERMILION, key
+
+
+@own_settings()
+def plot_bounds(result: Result) -> Figure:
+    """Plot the proved bounds on the optimal cost after each iteration, and their relative width.
+
+    `result` is what `compare` or `solve` returns, or a model to compare first.
+    """
+    optimal = comparison_of(result).optimal
+    lower, upper = np.array([(each.lower, each.upper) for each in optimal.history]).T
+    kept = thinned(lower)
+    count, lower, upper = kept + 1, lower[kept], upper[kept]
+    title = f"Proved bounds on the optimal cost, {optimal_cost_text(optimal)}"
+    figure = canvas(title, optimal.model.name, 3.0)
+    left, right = figure.subplots(1, 2, sharex=True)
+    tidy(left, "Iteration", COST)
+    tidy(right, "Iteration", "Width ÷ upper bound")
+    size = 5 if len(count) <= 40 else 0
+    entries = [
+        *left.plot(count, upper, "v--", color=VERMILION, ms=size, label="upper bound"),
+        *left.plot(count, lower, "^-", color=BLUE, ms=size, label="lower bound"),
+    ]
+    # Early upper bounds can be so high that they would flatten the rest.
+    if upper.max() > 3 * optimal.upper_bound > 0:
+        left.set_ylim(-0.1 * optimal.upper_bound, 3 * optimal.upper_bound)
+    elif upper.max() - lower.min() < 1e-3 * optimal.cost:
+        left.set_ylim(0.999 * optimal.cost, 1.001 * optimal.cost)
+    elif upper.max() == 0:
+        left.set_ylim(-0.05, 1)
+    plain_ticks(left.yaxis)
+
+    apart = np.isfinite(upper) & (upper > lower)
+    if apart.any():
+        right.set_yscale("log")
+        right.yaxis.set_minor_formatter(NullFormatter())
+        width = (upper - lower)[apart] / upper[apart]
+        right.plot(count[apart], width, "o-", color="black", ms=0.8 * size, linewidth=1.2)
+        right.axhline(optimal.tolerance, color=GREY, linestyle=":")
+        entries.append(key("tolerance", line=":"))
+    else:
+        right.set_yticks([])
+        say(right, "The bounds are equal\nfrom the start.")
+    left.set_xlim(0.5 - count[-1] / 40, 0.5 + count[-1] * 1.025)
+    plain_ticks(left.xaxis, whole=True, most=8 if count[-1] < 100 else 4)
+    legend(figure, entries)
+    return figure

@@ -1,0 +1,86 @@
+"""Each policy's gap, split by cause."""
+
+from __future__ import annotations
+
+from matplotlib.figure import Figure
+
+from qrgap.ctmc.inputs.errors import ConvergenceError
+from qrgap.display.formatting import ceiling, number
+from qrgap.display.plots.canvas import FONT, canvas, plain, plain_ticks, say, tidy
+from qrgap.display.plots.settings import own_settings
+from qrgap.display.plots.subjects import Result, Subject, comparison_of, subjects
+from qrgap.display.stages import brief_caveat
+from qrgap.display.summary import is_optimal, is_tight, mistake_text
+from qrgap.policies.comparison import Comparison
+from qrgap.policies.explanation import Mistake, explain
+
+_MOST_BARS = 8
+
+
+def _name(mistake: Mistake) -> str:
+    return f"{plain(mistake.phase, 24)}: orders {mistake_text(mistake)}"
+
+
+def _causes(comparison: Comparison, subject: Subject) -> list[tuple[str, float]] | str:
+    """Return the cost of each cause, or why there are none to show."""
+    if subject.gap is None:
+        return "There is no policy to compare with the optimum."
+    if is_optimal(subject.gap):
+        return "This policy is optimal, so there is no gap to split."
+    try:
+        mistakes = explain(comparison.model, subject.policy).mistakes
+    except ConvergenceError:
+        return "Rounding prevents this gap from being split."
+    causes = [(_name(mistake), mistake.cost) for mistake in mistakes]
+    if len(causes) > _MOST_BARS:
+        rest = causes[_MOST_BARS - 1 :]
+        causes[_MOST_BARS - 1 :] = [(f"{len(rest)} other causes", sum(cost for _, cost in rest))]
+    return causes or "This policy makes no mistake above rounding error."
+
+
+@own_settings()
+def plot_gap(result: Result) -> Figure:
+    """Plot each policy's gap, split by phase and by kind of mistake as `explain` splits it.
+
+    Where the gap is undefined, the excess cost is split instead. `result` is what `compare`
+    returns, or a model to compare first.
+    """
+    comparison = comparison_of(result)
+    optimal, listed = comparison.optimal, subjects(comparison)
+    listed = listed[1:] or listed
+    found = [_causes(comparison, subject) for subject in listed]
+    rows = [1 if isinstance(causes, str) else len(causes) for causes in found]
+    figure = canvas(
+        "The gap by cause",
+        optimal.model.name,
+        0.8 + sum(0.4 + 0.27 * n for n in rows),
+        note=brief_caveat(optimal.model) if comparison.gaps else "",
+    )
+    panels = figure.subplots(len(listed), sharex=True, squeeze=False, height_ratios=rows)[:, 0]
+    relative = optimal.lower_bound > 0 and is_tight(optimal)
+    scale, unit = (100 / optimal.cost, "%") if relative else (1.0, "")
+    last = None
+    for axes, subject, causes in zip(panels, listed, found, strict=True):
+        tidy(axes, grid="x").set_title(subject.label, fontsize=FONT, loc="right")
+        if isinstance(causes, str):
+            say(axes, causes)
+            axes.set_axis_off()
+            continue
+        sizes, last = [scale * cost for _, cost in causes], axes
+        bars = axes.barh(range(len(sizes)), sizes, 0.65, color=subject.style["color"])
+        # `explain` is exact only to 1e-8 of the cost, so a smaller part has no sure digits.
+        least = ceiling(scale * 1e-6 * subject.gap.cost, 1) if subject.gap else "0"
+        texts = [
+            (number(size, 3 if size < 1000 else 6) if size >= float(least) else f"< {least}") + unit
+            for size in sizes
+        ]
+        axes.bar_label(bars, texts, padding=3, size=FONT - 1)
+        axes.set_yticks(range(len(sizes)), [name for name, _ in causes])
+        axes.set_ylim(len(sizes) - 0.4, -0.6)
+        axes.set_xmargin(0.14)
+    if last is not None:
+        text = "Excess cost (% of the optimal cost)" if relative else "Excess cost per unit of time"
+        last.set_xlabel(text, fontsize=FONT)
+        last.tick_params(labelbottom=True)
+        plain_ticks(last.xaxis)
+    return figure

@@ -1,0 +1,115 @@
+"""The optimal policy beside the rule: when each orders, and up to what."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from qrgap.ctmc.decisions import Band
+from qrgap.ctmc.ladder.dynamics import ORDINARY, PRIMARY, SECONDARY
+from qrgap.ctmc.systems.model import Model
+from qrgap.display.plots.canvas import FAINT, FONT, canvas, legend, plain, plain_ticks, tidy
+from qrgap.display.plots.settings import own_settings
+from qrgap.display.plots.subjects import Result, Subject, comparison_of, subjects
+from qrgap.display.stages import brief_caveat
+from qrgap.studies.paper.style import GREY, key
+
+_MOST_LABELLED = 2
+_BAR: dict[str, Any] = {"linewidth": 6, "solid_capstyle": "butt"}
+_TOP_UP: dict[str, Any] = {**_BAR, "alpha": 0.3}
+_TARGETS: dict[int, dict[str, Any]] = {
+    PRIMARY: {"marker": "o", "markersize": 6},
+    SECONDARY: {"marker": "D", "markersize": 5.5, "markerfacecolor": "white", "mew": 1.4},
+}
+
+
+def _bands(model: Model, subject: Subject) -> list[list[Band]]:
+    """Return each phase's orders in units of stock, with a top-up only where it adds one."""
+    phases, empty = model.all_phases, int(model.allow_empty)
+    recovering = {to for p in phases if not p.available for to, rate in p.rates.items() if rate}
+    by_phase: list[list[Band]] = [[] for _ in phases]
+    for band in subject.policy.decisions(model).bands():
+        # An order at stock 0 also covers −1, which the policy then never meets.
+        last = band.last - empty
+        first = max(band.first - empty, min(last, 0))
+        band = band._replace(first=first, last=last, target=band.target - empty)
+        own = by_phase[band.phase]
+        if band.layer == ORDINARY or (
+            phases[band.phase].name in recovering and band._replace(layer=ORDINARY) not in own
+        ):
+            own.append(band)
+    return by_phase
+
+
+def _words(band: Band) -> str:
+    if band.layer != ORDINARY:
+        return "and on recovery"
+    if band.first > 0:
+        return f"{band.first:,} to {band.last:,}: up to {band.target:,}"
+    if band.target == band.last + 1:
+        return f"keep at {band.target:,}"
+    if band.last < 0:
+        return f"demand at 0: up to {band.target:,}"
+    return f"{'at' if band.last == 0 else '≤'} {band.last:,}: up to {band.target:,}"
+
+
+def _draw(axes: Axes, y: float, bands: list[Band], colour: str) -> None:
+    # One line for each style, broken between bands, since a table may have thousands.
+    def spans(ends: list[tuple[float, float]], **style: Any) -> None:
+        xs = [x for pair in ends for x in (*pair, float("nan"))]
+        axes.plot(xs, [y] * len(xs), color=colour, **style)
+
+    ordinary = [band for band in bands if band.layer == ORDINARY]
+    spans([(b.first - 0.5, b.last + 0.5) for b in bands if b.layer != ORDINARY], **_TOP_UP)
+    spans([(b.first - 0.5, b.last + 0.5) for b in ordinary], **_BAR)
+    spans([(b.last, b.target) for b in ordinary], linewidth=1)
+    # On a wide scale, a band of one level would vanish.
+    axes.plot([b.first for b in ordinary], [y] * len(ordinary), "|", color=colour, ms=6, mew=2)
+    for supplier, style in _TARGETS.items():
+        targets = [band.target for band in ordinary if band.supplier == supplier]
+        axes.plot(targets, [y] * len(targets), color=colour, linestyle="", zorder=3, **style)
+    text = "; ".join(map(_words, bands)).replace("; and", ", and")
+    text = text if len(bands) <= _MOST_LABELLED else f"{len(bands):,} different orders"
+    axes.text(1.01, y, text, transform=axes.get_yaxis_transform(), size=FONT - 1, va="center")
+
+
+@own_settings()
+def plot_policy(result: Result) -> Figure:
+    """Plot the optimal policy beside the rule: at which stocks each orders, and up to what.
+
+    `result` is what `compare` or `solve` returns, or a model to compare first.
+    """
+    comparison = comparison_of(result)
+    model, listed = comparison.model, subjects(comparison)
+    pitch, names = len(listed) + 0.9, model.phase_names
+    height = 0.95 + max(0.21 * pitch, 0.5) * len(names)
+    note = brief_caveat(model) if comparison.gaps else ""
+    figure = canvas("When each policy orders, and up to what", model.name, height, note=note)
+    stock = "Stock (units)" + ", with −1 for a demand that finds none" * model.allow_empty
+    axes = tidy(figure.subplots(), stock, "Supplier's phase", grid="x")
+    drawn: list[Band] = []
+    for number, subject in enumerate(listed):
+        for phase, bands in enumerate(_bands(model, subject)):
+            _draw(axes, phase * pitch + number, bands, subject.style["color"])
+            drawn += bands
+    labels = [plain(n, 16, 2) + "\n(does not recur)" * (n in model.transient_phases) for n in names]
+    middles = [phase * pitch + (len(listed) - 1) / 2 for phase in range(len(names))]
+    axes.set_yticks(middles, labels)
+    axes.tick_params(axis="y", length=0)
+    axes.set_ylim(middles[-1] + pitch / 2, middles[0] - pitch / 2)
+    for middle in middles[:-1]:
+        axes.axhline(middle + pitch / 2, color=FAINT, linewidth=1.5, zorder=0)
+    plain_ticks(axes.xaxis, whole=True)
+
+    entries: list[Artist] = [key(s.label, s.style["color"], linewidth=3) for s in listed]
+    entries.append(key("orders at these stocks", GREY, **_BAR))
+    if any(band.layer != ORDINARY for band in drawn):
+        entries.append(key("tops up on recovery", GREY, **_TOP_UP))
+    for supplier, name in ((PRIMARY, "primary"), (SECONDARY, "secondary")):
+        if any(band.supplier == supplier for band in drawn):
+            entries.append(key(f"up to here, from the {name}", linewidth=1, **_TARGETS[supplier]))
+    legend(figure, entries)
+    return figure

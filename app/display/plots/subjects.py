@@ -1,0 +1,82 @@
+"""What the plots of a result show: which policies, under which names, and in which styles."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qrgap.ctmc.decisions import Policy
+from qrgap.ctmc.inputs.checks import shown
+from qrgap.ctmc.inputs.errors import InputError, LimitError
+from qrgap.ctmc.numerics.arithmetic import Floats, Integers
+from qrgap.ctmc.systems.model import Model
+from qrgap.display.plots.canvas import plain, series
+from qrgap.display.summary import distinct_gaps, gap_text, is_tight, policy_label
+from qrgap.policies.comparison import Comparison, compare
+from qrgap.policies.gap import PolicyGap
+from qrgap.policies.optimal import Solution
+
+Result = Comparison | Solution | Model
+MOST_POLICIES = 12
+COST = "Cost per unit of time"
+_STRETCHES = 400
+
+
+class Subject(NamedTuple):
+    """A policy in a plot. The optimal one has no `gap`."""
+
+    label: str
+    policy: Policy
+    gap: PolicyGap | None
+    style: dict[str, Any]
+
+
+def comparison_of(result: object) -> Comparison:
+    """Return `result` as a comparison. A model is solved first."""
+    if isinstance(result, Comparison):
+        return result
+    if isinstance(result, Solution):
+        return Comparison(result.model, result, None, None, ())
+    if isinstance(result, Model):
+        return compare(result)
+    raise InputError(
+        f"result is {shown(result)}. Give a model, or what qrgap.compare or qrgap.solve returns."
+    )
+
+
+def check_policy_count(count: int) -> None:
+    """Refuse more of a user's policies than one picture can tell apart."""
+    if count > MOST_POLICIES:
+        raise LimitError(
+            f"{count} policies are given, and a plot holds at most {MOST_POLICIES}. Give fewer."
+        )
+
+
+def optimum_label(optimal: Solution) -> str:
+    """Return the name of the solver's policy, which loose bounds do not prove optimal."""
+    return "optimal" if is_tight(optimal) else "within the optimum's bounds"
+
+
+def subjects(comparison: Comparison) -> list[Subject]:
+    """Return the optimal policy and then the others, each with the style it has in every plot."""
+    check_policy_count(len(comparison.policies))
+    optimal, styles = comparison.optimal, series()
+    policy = optimal.reorder_policy or optimal.policy
+    listed = [Subject(optimum_label(optimal), policy, None, next(styles))]
+    for gap in distinct_gaps(comparison):
+        label = f"{plain(policy_label(gap), 52)}: gap {gap_text(gap)}"
+        listed.append(Subject(label, gap.policy, gap, next(styles)))
+    return listed
+
+
+def thinned(values: Floats) -> Integers:
+    """Return a few thousand indices at most, which keep every stretch's peak and trough."""
+    if len(values) <= 5 * _STRETCHES:
+        return np.arange(len(values))
+    size = -(-len(values) // _STRETCHES)
+    stretches = np.pad(values, (0, -len(values) % size), "edge").reshape(-1, size)
+    starts = np.arange(0, len(values), size)
+    peaks, troughs = starts + stretches.argmax(axis=1), starts + stretches.argmin(axis=1)
+    kept = np.concatenate([starts, peaks - 1, peaks, peaks + 1, troughs, [len(values)]])
+    return np.unique(np.clip(kept, 0, len(values) - 1))

@@ -1,0 +1,271 @@
+"""A result in words and tables: the answer first, then the evidence."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+from qrgap.ctmc.ladder.pricing import TOLERANCE
+from qrgap.ctmc.systems.model import Model
+from qrgap.display.formatting import (
+    ceiling,
+    estimate,
+    floor,
+    number,
+    percent_estimate,
+    percent_interval,
+    printable,
+    table,
+)
+from qrgap.display.method_notes import method_note
+from qrgap.display.stages import caveat
+from qrgap.policies.comparison import Comparison
+from qrgap.policies.explanation import Explanation, Mistake
+from qrgap.policies.gap import BestQRGap, MethodGap, PolicyGap
+from qrgap.policies.optimal import METHOD_TITLES, Solution
+from qrgap.policies.qr.rule import QRPolicy
+
+Slopes = Mapping[str, float]
+
+# A gap proved to be below this is within the tolerance of the two costs behind it.
+NO_GAP = 3e-9
+# Bounds this close fix the nine digits that are printed.
+_TIGHT = 1.01 * TOLERANCE
+
+
+def is_optimal(gap: PolicyGap) -> bool:
+    """Return whether the policy is proved optimal, to the default tolerance."""
+    return gap.gap == 0 and gap.gap_bounds is not None and gap.gap_bounds[1] <= NO_GAP
+
+
+def is_tight(optimal: Solution) -> bool:
+    """Return whether the bounds fix the optimal cost to the digits that are printed."""
+    return optimal.upper_bound - optimal.lower_bound <= _TIGHT * optimal.upper_bound
+
+
+def _is_best(rule: BestQRGap) -> bool:
+    # A search also ends where rounding leaves it nothing to tell apart.
+    return rule.proved and rule.evaluation.upper_bound * (1 - NO_GAP) <= rule.lower_bound
+
+
+def cost_text(gap: PolicyGap) -> str:
+    """Return a policy's cost, or its bounds where they do not fix it."""
+    return _cost(gap.cost, gap.evaluation.lower_bound, gap.evaluation.upper_bound)
+
+
+def optimal_cost_text(optimal: Solution) -> str:
+    """Return the optimal cost, or its bounds where they do not fix it."""
+    return _cost(optimal.cost, optimal.lower_bound, optimal.upper_bound)
+
+
+def _cost(cost: float, low: float, high: float) -> str:
+    return number(cost) if high - low <= _TIGHT * high else estimate(cost, low, high)
+
+
+def gap_text(gap: PolicyGap) -> str:
+    """Return a policy's gap, or its bounds where they do not fix it."""
+    return "0%" if is_optimal(gap) else percent_estimate(gap.gap, gap.gap_bounds)
+
+
+def excess_text(gap: PolicyGap, optimal: Solution) -> str:
+    """Return a policy's excess cost, or its bounds where they do not fix it."""
+    if is_optimal(gap):
+        return "0"
+    low = math.nextafter(gap.evaluation.lower_bound - optimal.upper_bound, -math.inf)
+    high = math.nextafter(gap.evaluation.upper_bound - optimal.lower_bound, math.inf)
+    return estimate(gap.excess_cost, max(0.0, low), high, 6)
+
+
+def rule_kind(case: int | None) -> str:
+    """Return what a search for one Case, or for any, ranges over."""
+    return "rule" if case is None else f"Case {case} rule"
+
+
+def _rule_sentence(rule: BestQRGap, optimal: Solution, beside_other: bool) -> str:
+    if is_optimal(rule):
+        least = floor(optimal.lower_bound, 9 if optimal.cost % 1 else 12)
+        return f"{rule.policy} is optimal: no policy costs less than {least}."
+    kind = rule_kind(rule.case)
+    if beside_other and rule.top_up:  # A rule without the top-up says so itself.
+        kind += " with top-up"
+    if not rule.proved:
+        subject = f"The cheapest {kind} found in the time limit"
+    else:
+        subject = f"The best {kind}" if _is_best(rule) else f"A {kind} within rounding of the best"
+    opening = f"{subject}, {rule.policy}, costs {cost_text(rule)}"
+    if optimal.upper_bound == 0:
+        return f"{opening}. The optimum costs nothing, so the gap is undefined."
+    if rule.gap is None or not is_tight(optimal):
+        return f"{opening}. The optimal cost is {_span(optimal)}."
+    return f"{opening}, which is {gap_text(rule)} above the optimum of {number(optimal.cost)}."
+
+
+def _span(optimal: Solution) -> str:
+    if optimal.upper_bound == 0:
+        return "0"
+    return f"between {floor(optimal.lower_bound)} and {ceiling(optimal.upper_bound)}"
+
+
+def headline(comparison: Comparison) -> list[str]:
+    """Return the answer, in a sentence for each rule that was searched for."""
+    optimal = comparison.optimal
+    rules = [gap for gap in comparison.gaps if isinstance(gap, BestQRGap)]
+    sentences = [_rule_sentence(rule, optimal, len(rules) > 1) for rule in rules]
+    return sentences or [f"The optimal cost is {_span(optimal)}."]
+
+
+def policy_label(gap: PolicyGap) -> str:
+    """Return a policy's name, with its three numbers if it is a rule."""
+    policy, name = gap.policy, gap.name
+    if not isinstance(policy, QRPolicy) or name == str(policy):
+        return name
+    if isinstance(gap, BestQRGap):
+        name = "best-qr" if gap.case is None else f"best Case {gap.case}"
+        if not (_is_best(gap) or is_optimal(gap)):
+            return f"{policy} [{'within rounding' if gap.proved else 'not proved'}]"
+    return f"{name} {policy}"
+
+
+def distinct_gaps(comparison: Comparison) -> list[PolicyGap]:
+    """Return the gaps to list: those asked for as "optimal" or "best-qr" have a row already."""
+    listed: list[object] = [("optimal", comparison.optimal.policy)]
+    if comparison.best_qr is not None:
+        listed.append(("best-qr", comparison.best_qr.policy))
+    return [
+        gap
+        for gap in comparison.gaps
+        if isinstance(gap, BestQRGap) or (gap.name, gap.policy) not in listed
+    ]
+
+
+def gap_rows(comparison: Comparison) -> list[list[str]]:
+    """Return the table of costs and gaps, with its header."""
+    rows = [
+        ["Policy", "Cost", "Excess cost", "Gap", "Proved range of the gap"],
+        ["optimal", optimal_cost_text(comparison.optimal), "", "", ""],
+    ]
+    for gap in distinct_gaps(comparison):
+        figures = cost_text(gap), excess_text(gap, comparison.optimal), gap_text(gap)
+        rows.append([policy_label(gap), *figures, percent_interval(gap.gap_bounds)])
+    return rows
+
+
+def notes(comparison: Comparison) -> list[str]:
+    """Return what was proved and how, and what a reader should beware of."""
+    model, optimal = comparison.model, comparison.optimal
+    count = f"{optimal.iterations:,} iteration{'s' * (optimal.iterations > 1)}"
+    lines = [
+        f"Proved: the optimal cost is {_span(optimal)} "
+        f"({count} of {METHOD_TITLES[optimal.method]})."
+    ]
+    if optimal.limited_by_rounding:
+        lines.append(
+            f"Rounding keeps these bounds further apart than the tolerance of "
+            f"{optimal.tolerance:g}. They hold, but quote them and not the cost."
+        )
+    for rule in comparison.gaps:
+        if isinstance(rule, BestQRGap) and (rule.nodes or not rule.proved):
+            kind = rule_kind(rule.case)
+            if not rule.top_up or comparison.best_qr_no_top_up is not None:
+                kind += " with top-up" if rule.top_up else " without top-up"
+            claim = f"no {kind} costs less than {floor(rule.lower_bound)}"
+            effort = f"branch and bound, {rule.nodes:,} node{'s' * (rule.nodes > 1)}"
+            stopped = f"Not proved: the time limit stopped the search. So far, {claim}"
+            lines.append(f"{f'Proved: {claim}' if rule.proved else stopped} ({effort}).")
+    methods = (gap for gap in comparison.policies if isinstance(gap, MethodGap))
+    lines += [method_note(gap.method, cost_text(gap)) for gap in methods]
+    if optimal.lower_bound == 0 < optimal.upper_bound:
+        lines.append("Gaps are undefined, since these bounds do not rule out an optimal cost of 0.")
+    if model.allow_empty and any(isinstance(gap.policy, QRPolicy) for gap in comparison.gaps):
+        lines.append(_empty_note(model))
+    if comparison.gaps and (stages := caveat(model)):
+        lines.append(stages)
+    return lines
+
+
+def _empty_note(model: Model) -> str:
+    note = "With allow_empty the optimum may rest at stock 0, and a (Q1,Q2,R1) rule never does."
+    # With expiry, a lower stock also changes how often orders are placed.
+    if model.expiry_rate > 0 or model.holding_cost == 0:
+        return note
+    return (
+        f"{note} Its extra unit costs {number(model.holding_cost)} to hold. "
+        "The same rule, one unit lower, does not pay that."
+    )
+
+
+def optimal_clauses(optimal: Solution) -> list[str]:
+    """Return the optimal policy in words by phase, in the reorder form if it has that."""
+    reorder = optimal.reorder_policy
+    policy = reorder.to_table() if reorder else optimal.policy
+    return policy.clauses(optimal.model.transient_phases)
+
+
+def form_sentence(optimal: Solution) -> str:
+    """Return whether the optimal policy has the reorder form."""
+    verb = "does not have" if optimal.reorder_policy is None else "has"
+    return f"It {verb} the form of a reorder point and an order-up-to level per phase and supplier."
+
+
+def summary(comparison: Comparison) -> str:
+    """Return the whole result as text."""
+    model, optimal = comparison.model, comparison.optimal
+    policy = ";\n  ".join(map(printable, optimal_clauses(optimal)))
+    heading = "The optimal policy" if is_tight(optimal) else "A policy within the bounds below"
+    title = [] if model.name is None else [printable(model.name)]
+    return "\n\n".join(
+        (
+            "\n".join(title + headline(comparison)),
+            table(gap_rows(comparison)),
+            f"{heading}:\n  {policy}.\n{form_sentence(optimal)}",
+            "\n".join(notes(comparison)),
+        )
+    )
+
+
+def mistake_text(mistake: Mistake) -> str:
+    """Return how a policy errs, in words that follow "orders"."""
+    kind = "from the wrong supplier" if mistake.kind == "wrong supplier" else mistake.kind
+    return kind + ", on recovery" * mistake.on_recovery
+
+
+def explanation_rows(explanation: Explanation) -> list[list[str]]:
+    """Return the table of mistakes, with its header."""
+    rows = [["Phase", "Orders", "Times per unit of time", "Cost", "Share"]]
+    for mistake in explanation.mistakes:
+        kind = mistake_text(mistake)
+        share = f"{mistake.cost / sum(each.cost for each in explanation.mistakes):.1%}"
+        rows.append([mistake.phase, kind, number(mistake.rate, 4), number(mistake.cost, 6), share])
+    return rows
+
+
+def explanation_text(label: str, explanation: Explanation) -> str:
+    """Return why a policy loses, as text."""
+    if not explanation.mistakes:
+        return f"{printable(label)} makes no mistake above rounding error."
+    opening = f"Why {printable(label)} costs {number(explanation.excess_cost, 6)} more:"
+    totals = (
+        f"By {what}: " + ", ".join(f"{printable(k)} {number(v, 6)}" for k, v in parts.items() if v)
+        for what, parts in (("phase", explanation.by_phase), ("kind", explanation.by_kind))
+    )
+    return "\n".join((opening, table(explanation_rows(explanation), text_columns=2), *totals))
+
+
+def derivatives_text(optimum: Slopes, printed: Slopes, others: Mapping[str, Slopes]) -> str:
+    """Return the slopes of the optimal cost and of each policy, a column for each.
+
+    Those of the optimal policy that was `printed` get a column only if they differ.
+    """
+    columns = [("optimal", optimum), *others.items()]
+    lines = ['"optimal" is the slope of the optimal cost.']
+    if others:
+        lines[0] += " Every other column holds its policy fixed."
+    if apart := [k for k in optimum if not math.isclose(optimum[k], printed[k], rel_tol=1e-6)]:
+        columns.insert(1, ("policy above", printed))
+        lines.append(
+            "The policy printed above, held fixed, has another slope in "
+            f"{', '.join(map(printable, apart))}."
+        )
+    rows = [[key, *(number(column[key], 6) for _, column in columns)] for key in optimum]
+    header = ["Derivative of the cost by", *(label for label, _ in columns)]
+    return "\n".join([table([header, *rows]), *lines])

@@ -1,0 +1,1 @@
+"""Reading tables and values as people save and type them."""

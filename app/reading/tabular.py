@@ -1,0 +1,293 @@
+"""The one reader of tables: CSV, TSV, XLSX, XLS or ODS, as people save them.
+
+A command describes its table in a `Schema`, calls `load_table`, and iterates over the rows. Every
+row with content is either in the table or named in a notice.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import io
+import itertools
+import pickle
+import re
+import sys
+import tempfile
+import weakref
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from qrgap.ctmc.inputs.checks import shown, suggestion
+from qrgap.ctmc.inputs.errors import InputError, LimitError
+from qrgap.files.documents import located
+from qrgap.reading.delimited import ONE_COLUMN, delimited_rows, has_more_rows
+from qrgap.reading.marks import Marks
+from qrgap.reading.rows import (
+    HEADER_WITHIN,
+    Notify,
+    Row,
+    Schema,
+    filled,
+    is_blank,
+    is_number,
+    is_remark,
+    is_ruled,
+    named_header,
+    shaped_header,
+)
+from qrgap.reading.values import canonical_key
+from qrgap.reading.workbooks import is_workbook, workbook_rows
+from qrgap.writing.atomic import FilePath
+
+_BATCH = 1000
+_ROWS_SHOWN = 8
+
+
+class Table:
+    """A copy of the rows, on disk once it is large, so that the source may change meanwhile.
+
+    Iterating gives each row's number in the source, and its cells. A row may be short. A cell is
+    None, text, a number, a truth value, a datetime, a time or a timedelta.
+
+    Attributes
+    ----------
+    place : str
+        The source's name, for messages.
+    header : list
+        Empty if the table has none.
+    delimiter : str or None
+        None unless the source is a text file.
+    count, width : int
+        The numbers of rows and of columns.
+    left_out : set of int
+        The numbers of the rows that have content but are no part of the table.
+    digest : str
+        A hash of the header and the cells.
+    """
+
+    def __init__(
+        self,
+        place: str,
+        header: Sequence[object],
+        rows: Iterable[Row],
+        schema: Schema,
+        delimiter: str | None = None,
+        point_is_usual: bool = False,
+    ) -> None:
+        self.place, self.header, self.delimiter = place, list(header), delimiter
+        self._point_is_usual, self.left_out = point_is_usual, set[int]()
+        self.count, self._narrowest, widest = 0, sys.maxsize, 0
+        self._copy = tempfile.SpooledTemporaryFile(2**22)  # noqa: SIM115
+        weakref.finalize(self, self._copy.close)
+        digest, rows = hashlib.sha256(ascii(self.header).encode()), iter(rows)
+        while batch := list(itertools.islice(rows, _BATCH)):
+            self.count += len(batch)
+            if self.count > schema.max_rows:
+                raise schema.too_long()
+            pickle.dump(batch, self._copy)
+            digest.update(ascii([cells for _, cells in batch]).encode())
+            for _, cells in batch:
+                self._narrowest = min(self._narrowest, len(cells))
+                further = (i for i in range(widest, len(cells)) if not is_blank(cells[i]))
+                widest = max(further, default=widest - 1) + 1
+        self.digest = digest.hexdigest()
+        # In a text file, cells past the header are a fault of their row. In a sheet they are notes.
+        self.width = len(header) if delimiter and self.header else max(len(header), widest)
+        # A delimiter at the end of the header must not hide a number that its comma has split.
+        while delimiter == "," and self.header and is_blank(header[self.width - 1]):
+            self.width -= 1
+
+    def _batches(self) -> Iterator[list[Row]]:
+        position = 0
+        for _ in range(0, self.count, _BATCH):
+            self._copy.seek(position)
+            batch = pickle.load(self._copy)
+            position = self._copy.tell()
+            yield batch
+
+    def __iter__(self) -> Iterator[Row]:
+        return itertools.chain.from_iterable(self._batches())
+
+    def name(self, position: int) -> str:
+        """Return a column's header, or a name such as "column_3" if it has none."""
+        is_named = position < len(self.header) and not is_blank(self.header[position])
+        return str(self.header[position]).strip() if is_named else f"column_{position + 1}"
+
+    def position(self, name: str) -> int:
+        """Return the place of the one column with this name, in any case and spacing."""
+        names = list(map(self.name, range(self.width)))
+        keys = [canonical_key(each.replace("\u200b", "")) for each in names]
+        if (count := keys.count(canonical_key(name))) != 1:
+            remedy = "Rename all but one." if count else suggestion(name, names[:100])
+            raise InputError(f"it has no single column {shown(name)}. {remedy}")
+        return keys.index(canonical_key(name))
+
+    def numeric_columns(self, among: Iterable[int]) -> list[int]:
+        """Return those of some columns that hold a number."""
+        wanted = set(among)
+        left = set(wanted)
+        for _, cells in self:
+            if not left:
+                break
+            left = {i for i in left if i >= len(cells) or not is_number(cells[i])}
+        return sorted(wanted - left)
+
+    def marks(self, columns: Iterable[int]) -> Marks:
+        """Return what the numbers in some columns show about the decimal mark."""
+        marks, columns = Marks(self._point_is_usual), list(columns)
+        for batch in self._batches():
+            for i in columns:
+                marks.observe(i, (cells[i] for _, cells in batch if i < len(cells)))
+        return marks
+
+    def misfit(self, cells: Sequence[object], never_blank: Collection[int] = ()) -> str | None:
+        """Return the fault of a row whose cells may have slid out of their columns."""
+        if len(cells) <= self.width:
+            return None
+        spilt = not all(map(is_blank, cells[self.width :]))
+        # A blank last cell can hide the spill, unless every row ends in a spare delimiter.
+        hidden = (
+            self.delimiter == ","
+            and len(cells) > max(self._narrowest, len(self.header))
+            and not is_blank(cells[self.width - 1])
+            and self.width - 1 not in never_blank
+        )
+        if not (spilt or hidden):
+            return None
+        return (
+            f"the row has {len(cells)} cells, and the header names {self.width}. Put quotes "
+            f"around any cell that holds {shown(self.delimiter)}, or name the last column."
+        )
+
+
+def listed_rows(numbers: Sequence[int]) -> str:
+    """Return "row 4" or "rows 4, 5", with a count in place of a long list's end."""
+    more = f" and {len(numbers) - _ROWS_SHOWN:,} more" if len(numbers) > _ROWS_SHOWN else ""
+    return f"row{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:_ROWS_SHOWN]))}{more}"
+
+
+class _LeftOut:
+    """The rows that are no part of the table, by the reason."""
+
+    def __init__(self) -> None:
+        self._found: dict[str, tuple[object, list[int]]] = {}
+        self.numbers: set[int] = set()
+
+    def add(self, reason: str, row: Row) -> None:
+        self.numbers.add(row[0])
+        if not is_ruled(row[1]):
+            self._found.setdefault(reason, (filled(row[1])[0], []))[1].append(row[0])
+
+    def notices(self) -> Iterator[str]:
+        for reason, (text, numbers) in self._found.items():
+            rest = " and so on, were" if numbers[1:] else ", was"
+            yield f"{listed_rows(numbers)}, {shown(text)}{rest} left out as {reason}."
+
+
+def _repeats(header: Row, row: Row, schema: Schema) -> bool:
+    """Return whether a row is the header again. Any other header is refused."""
+    if not schema.field_of:
+        return list(row[1]) == list(header[1])
+    ours, theirs = schema.fields(header[1]), schema.fields(row[1])
+    if theirs != ours and len(set(theirs.values())) >= 3:
+        raise InputError(
+            f"rows {min(header[0], row[0])} and {max(header[0], row[0])} are headers with "
+            "different columns. Keep one table in a file."
+        )
+    return theirs == ours
+
+
+def _is_note(cells: Sequence[object]) -> bool:
+    text, *others = filled(cells)
+    return not others and isinstance(text, str) and not re.match(r"\s*[-+−=#]?[\d.]", text)
+
+
+def _body(rows: Iterable[Row], header: Row, schema: Schema, left_out: _LeftOut) -> Iterator[Row]:
+    """Yield the rows, but for comments, repeats of the header and notes set off below the table."""
+    previous, notes = header[0], list[Row]()
+    first_field = min(schema.fields(header[1]), default=0)
+    for row in rows:
+        number, cells = row
+        # The cheap test comes first: few rows have a word where a number should be.
+        word = cells[first_field] if first_field < len(cells) else "x"
+        if isinstance(word, str) and not word[:1].isdigit() and _repeats(header, row, schema):
+            left_out.add("a repeat of the header", row)
+        elif is_remark(cells, len(header[1])) or is_ruled(cells):
+            left_out.add("a comment", row)
+        elif (notes or number > previous + 1) and len(notes) < HEADER_WITHIN and _is_note(cells):
+            notes.append(row)
+        else:
+            yield from notes
+            notes.clear()
+            yield row
+        previous = number
+    for row in notes:
+        left_out.add("a note below the table", row)
+
+
+@contextlib.contextmanager
+def _opened(path: FilePath, most: int) -> Iterator[Any]:
+    """Yield a file of at most `most` bytes that can seek, as a workbook needs. A pipe is copied."""
+    with contextlib.ExitStack() as stack:
+        file: Any = sys.stdin.buffer if path == "-" else stack.enter_context(Path(path).open("rb"))
+        if path == "-" or not file.seekable():
+            pipe, file = file, stack.enter_context(tempfile.TemporaryFile())
+            while file.tell() <= most and (more := pipe.read(2**20)):
+                file.write(more)
+        if file.seek(0, io.SEEK_END) > most:
+            raise LimitError(f"it is larger than the limit of {most / 2**20:,.0f} MB. Split it.")
+        file.seek(0)
+        yield file
+
+
+def _header(start: Sequence[Row], schema: Schema) -> tuple[int | None, int]:
+    """Return the positions of the header, if there is one, and of the first row of the body."""
+    if not schema.field_of:
+        return shaped_header(start)
+    count, position = named_header(start, schema)
+    if not count:
+        raise InputError(f"no row is a header. {schema.header_remedy}")
+    # The row just above may be the upper half of this header.
+    for row in start[: max(0, position - 1)]:
+        _repeats(start[position], row, schema)
+    return position, position + 1
+
+
+def load_table(path: FilePath, schema: Schema, notify: Notify, sheet: str | None = None) -> Table:
+    """Read a table, whose format is told by its content. The path "-" is standard input."""
+    place, left_out = "standard input" if path == "-" else str(path), _LeftOut()
+    notices: list[str] = []
+    with located(place), contextlib.ExitStack() as stack:
+        try:
+            source = stack.enter_context(_opened(path, schema.max_bytes))
+        except InputError:
+            raise
+        except (OSError, ValueError) as error:
+            reason = getattr(error, "strerror", None) or error
+            raise InputError(f"the file cannot be read: {reason}. Check its name.") from None
+        if is_workbook(source.peek(8)):
+            delimiter, rows = None, workbook_rows(source, sheet, schema, notices.append)
+        elif sheet is not None:
+            raise InputError("it is no workbook, so it has no sheets. Leave out --sheet.")
+        else:
+            delimiter, rows = delimited_rows(source, schema, notices.append)
+        if not (start := list(itertools.islice(rows, HEADER_WITHIN))):
+            raise InputError(f"it is empty. Write a header and a row for each {schema.item}.")
+        position, first = _header(start, schema)
+        header: Row = (start[0][0], ()) if position is None else start[position]
+        column = min(schema.fields(header[1]), default=0)
+        if delimiter and has_more_rows(source, delimiter, header[0], column, schema.max_rows):
+            raise schema.too_long()
+        for row in start[: first if position is None else position]:
+            left_out.add("a title above the table", row)
+        body = _body(itertools.chain(start[first:], rows), header, schema, left_out)
+        # Where commas part the cells, "1.500" is as good as never fifteen hundred.
+        table = Table(place, header[1], body, schema, delimiter, delimiter in (",", ONE_COLUMN))
+        if not table.count:
+            raise InputError(f"it has a header and no rows. Add a row for each {schema.item}.")
+    table.left_out = left_out.numbers
+    for notice in (*notices, *left_out.notices()):
+        notify(f"{place}: {notice}")
+    return table

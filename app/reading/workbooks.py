@@ -1,0 +1,256 @@
+"""The rows of one sheet of an XLSX, XLS or ODS workbook, as python-calamine reads them."""
+
+from __future__ import annotations
+
+import contextlib
+import datetime
+import functools
+import io
+import itertools
+import zipfile
+import zlib
+from collections.abc import Iterator
+from typing import IO, TYPE_CHECKING
+from xml.etree.ElementTree import ParseError
+from xml.parsers.expat import ExpatError
+
+from qrgap.ctmc.inputs.checks import shown, suggestion
+from qrgap.ctmc.inputs.errors import InputError, LimitError
+from qrgap.reading.number_formats import displayed, template
+from qrgap.reading.ods_details import ods_details
+from qrgap.reading.rows import HEADER_WITHIN, Notify, Row, Schema, is_blank, is_number, named_header
+from qrgap.reading.xlsx_details import Details, Package
+from qrgap.writing.sheets import column_letters
+
+if TYPE_CHECKING:
+    from python_calamine import CalamineSheet
+
+_ZIP, _COMPOUND = b"PK\3\4", b"\xd0\xcf\x11\xe0"
+# The bytes of all that is not an XLSX sheet, above all the shared strings.
+_MOST_HELD = 2**27
+# The cells of a sheet's rectangle, and of one that is almost empty.
+_MOST_CELLS, _MOST_SPARSE = 50_000_000, 5_000_000
+_BAD_ZIP = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError)
+_BAD_PART = (*_BAD_ZIP, ExpatError, ParseError, LookupError)
+_UNSEEN = (
+    "only its values could be read, so a cell with an error counts as blank, and a unit in a "
+    "cell's format is not seen. To have those checked, save it as XLSX or CSV."
+)
+
+_template = functools.lru_cache(256)(template)
+
+
+def is_workbook(start: bytes) -> bool:
+    """Return whether a file that starts with these bytes is a workbook."""
+    return start.startswith((_ZIP, _COMPOUND))
+
+
+def _unreadable(error: BaseException) -> InputError:
+    return InputError(f"it cannot be read as a workbook: {shown(error)}. Save it as XLSX or CSV.")
+
+
+@contextlib.contextmanager
+def _calamine() -> Iterator[None]:
+    """Turn calamine's refusals, and nothing else, into ours."""
+    from python_calamine import CalamineError, PasswordError
+
+    try:
+        yield
+    except PasswordError:
+        raise InputError("it is protected by a password. Save it without one.") from None
+    except BaseException as error:
+        # The class of a panic in Rust cannot be imported, and is no Exception.
+        if isinstance(error, CalamineError | OSError) or type(error).__name__ == "PanicException":
+            raise _unreadable(error) from None
+        raise
+
+
+def _archive(file: IO[bytes], schema: Schema) -> zipfile.ZipFile | None:
+    """Check a workbook's size, and return its parts. An XLS file has none."""
+    archive, held = None, file.seek(0, io.SEEK_END)
+    total = held
+    file.seek(0)
+    if file.read(4) == _ZIP:
+        try:
+            archive = zipfile.ZipFile(file)
+        except _BAD_ZIP as error:
+            raise _unreadable(error) from None
+        parts = [part for part in archive.infolist() if "/media/" not in part.filename]
+        total = sum(part.file_size for part in parts)
+        sheets = (p for p in parts if "worksheets/" in p.filename and p.filename.endswith(".xml"))
+        held = total - sum(part.file_size for part in sheets)
+    for size, most in ((total, schema.max_unpacked), (held, _MOST_HELD)):
+        if size > most:
+            raise LimitError(
+                f"the workbook unpacks to more than the limit of {most / 2**20:,.0f} MB. "
+                "Save the sheet as CSV."
+            )
+    return archive
+
+
+@contextlib.contextmanager
+def _if_readable() -> Iterator[None]:
+    """Let damage to the details cost only the details."""
+    try:
+        yield
+    except InputError:
+        raise
+    except _BAD_PART:
+        pass
+
+
+def _check_area(name: str, details: Details) -> None:
+    if details.height * details.width > min(_MOST_CELLS, max(_MOST_SPARSE, 50 * details.cells)):
+        raise LimitError(
+            f"the sheet {shown(name)} reaches to row {details.height:,} and column "
+            f"{column_letters(details.width - 1)}, which is too many cells. Delete any stray "
+            "cells, or save the table as CSV."
+        )
+
+
+def _value(value: object) -> object:
+    if type(value) is float:
+        return int(value) if value.is_integer() and abs(value) <= 2**53 else value
+    if type(value) is datetime.date:
+        return datetime.datetime.combine(value, datetime.time())
+    return None if value == "" else value
+
+
+class _Sheet:
+    """A sheet's cells, with the details that were found, and the notices that go with them."""
+
+    def __init__(self, cells: CalamineSheet, details: Details, is_whole: bool) -> None:
+        self.name, self._cells, self.details = cells.name, cells, details
+        self.notices = [] if is_whole else [_UNSEEN]
+        if hidden := details.hidden_rows:
+            self.notices.append(
+                f"hidden rows are read too: {len(hidden):,}, from row {hidden[0] + 1} on. "
+                "Delete any that should not count."
+            )
+        self.percentage: str | None = None
+
+    def _values(self) -> Iterator[list[object]]:
+        """Yield each row from the sheet's first, with each cell from its first column."""
+        margin = [None] * (self._cells.start or (0, 0))[1]
+        rows = self._cells.iter_rows() if self._cells.start else iter(())
+        for index in itertools.count():
+            with _calamine():
+                row = next(rows, None)
+            if row is None and index >= self.details.height:
+                return
+            yield [*margin, *map(_value, row or ())]
+
+    def _show(self, index: int, values: list[object]) -> None:
+        for column, text in self.details.texts.get(index, {}).items():
+            values += [None] * (column + 1 - len(values))
+            values[column] = text
+        for column, code in self.details.formats.get(index, {}).items():
+            if column < len(values) and isinstance(value := values[column], int | float):
+                if parts := _template(code):
+                    values[column] = displayed(value, parts)
+                elif self.percentage is None:
+                    self.percentage = (
+                        f"a percentage is read as a fraction: {100 * value:g}% in cell "
+                        f"{column_letters(column)}{index + 1} is {value}."
+                    )
+
+    def rows(self) -> Iterator[Row]:
+        """Yield the filled rows. A cell that is merged downward holds for each of its rows."""
+        merged: dict[int, dict[int, int]] = {}
+        for (first, column), (last, _) in self._cells.merged_cell_ranges or ():
+            merged.setdefault(first, {})[column] = last
+        running: dict[int, tuple[int, object]] = {}
+        for index, values in enumerate(self._values()):
+            self._show(index, values)
+            if all(map(is_blank, values)):
+                continue
+            running = {column: block for column, block in running.items() if block[0] >= index}
+            for column, (_, value) in running.items():
+                values += [None] * (column + 1 - len(values))
+                values[column] = values[column] if value is None else value
+            for column, last in merged.get(index, {}).items():
+                if column < len(values):
+                    running[column] = (last, values[column])
+            while values and is_blank(values[-1]):
+                values.pop()
+            if values:
+                yield index + 1, values
+
+
+class _Book:
+    def __init__(self, file: IO[bytes], schema: Schema) -> None:
+        from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
+        self._package: Package | None = None
+        self._formats: dict[str, str] | None = None
+        self._ods: dict[str, Details] = {}
+        if archive := _archive(file, schema):
+            with _if_readable():
+                if "content.xml" in archive.namelist():
+                    self._ods, self._formats = ods_details(archive), {}
+                else:
+                    self._package = Package(archive)
+                    self._formats = self._package.formats()
+        for name, details in self._ods.items():  # calamine reads all of these at once.
+            _check_area(name, details)
+        file.seek(0)
+        with _calamine():
+            self._book = CalamineWorkbook.from_filelike(file)
+        sheets = [s for s in self._book.sheets_metadata if s.typ == SheetTypeEnum.WorkSheet]
+        self.names = [sheet.name for sheet in sheets]
+        self.visible = [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible]
+
+    def sheet(self, name: str) -> _Sheet:
+        found = self._ods.get(name)
+        if self._package:
+            with _if_readable():
+                found = self._package.details(name, self._formats or {})
+        _check_area(name, details := found or Details())
+        with _calamine():
+            cells = self._book.get_sheet_by_name(name)
+        return _Sheet(cells, details, found is not None and self._formats is not None)
+
+
+def _score(sheet: _Sheet, schema: Schema) -> int:
+    """Return how much a sheet looks like the table. A sheet of notes may name a field or two."""
+    start = list(itertools.islice(sheet.rows(), HEADER_WITHIN))
+    if schema.field_of:
+        return min(3, named_header(start, schema)[0])
+    return any(is_number(cell) for _, cells in start for cell in cells)
+
+
+def _chosen(book: _Book, wanted: str | None, schema: Schema) -> _Sheet:
+    if not book.names:
+        raise InputError("the workbook has no sheet of cells. Save the table as XLSX or CSV.")
+    if wanted is not None:
+        for name in book.names:
+            if name.strip().casefold() == str(wanted).strip().casefold():
+                return book.sheet(name)
+        raise InputError(f"it has no sheet {shown(wanted)}. {suggestion(wanted, book.names)}")
+    first, *others = book.visible or book.names
+    best = book.sheet(first)
+    scores, used = {first: _score(best, schema)}, int(any(best.rows()))
+    for name in others:
+        sheet = book.sheet(name)
+        scores[name], used = _score(sheet, schema), used + any(sheet.rows())
+        if scores[name] > scores[best.name]:
+            best = sheet
+    tables = [name for name, score in scores.items() if score == scores[best.name] > 0]
+    if len(tables) > 1:
+        names = ", ".join(map(shown, tables[:9]))
+        raise InputError(f"several sheets hold {schema.item}s: {names}. {schema.sheet_remedy}")
+    if used > 1:
+        best.notices.append(f"only the sheet {shown(best.name)} is read.")
+    return best
+
+
+def workbook_rows(
+    file: IO[bytes], name: str | None, schema: Schema, notify: Notify
+) -> Iterator[Row]:
+    """Yield the filled rows of the named sheet, or else of the only one that fits the schema."""
+    sheet = _chosen(_Book(file, schema), name, schema)
+    if sheet.details.rows_with_numbers > schema.max_rows:
+        raise schema.too_long()
+    yield from sheet.rows()
+    for notice in filter(None, (*sheet.notices, sheet.percentage)):
+        notify(notice)

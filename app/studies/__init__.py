@@ -1,0 +1,1 @@
+"""Many models at once: sweeps, and the paper's tables and figures."""

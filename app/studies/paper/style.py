@@ -1,0 +1,61 @@
+"""What the figures share. They use matplotlib's Figure, so no global state or window is touched."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import NullLocator
+
+from qrgap.writing.atomic import atomic_path
+
+# From Okabe and Ito's palette. Markers differ too, so that nothing rests on colour alone.
+COLOURS = BLUE, ORANGE, GREEN, VERMILION = "#0072B2", "#E69F00", "#009E73", "#D55E00"
+MARKERS = "o", "s", "^", "D"
+GREY = "#555555"
+NO_DATE = {".svg": {"Date": None}, ".png": {}, ".pdf": {"CreationDate": None}}
+
+
+def panels(
+    title: str, rows: int, columns: int, height: float, **sharing: Any
+) -> tuple[Figure, Any]:
+    """Return a figure and its axes, by [row, column]."""
+    figure = Figure(figsize=(10, height), layout="constrained")
+    figure.suptitle(title)
+    axes = figure.subplots(rows, columns, squeeze=False, **sharing)
+    for each in axes.flat:
+        each.spines[["top", "right"]].set_visible(False)
+        each.grid(color="#E8E8E8")
+        each.set_axisbelow(True)
+    return figure, axes
+
+
+def log_axis(axes: Axes, which: str, ticks: Sequence[float], text: str = "{:,g}") -> None:
+    """Make the "x" or "y" axis logarithmic, with only these ticks."""
+    axes.set(**{f"{which}scale": "log"})
+    axis = axes.xaxis if which == "x" else axes.yaxis
+    axis.set_ticks(ticks, [text.format(tick) for tick in ticks])
+    axis.set_minor_locator(NullLocator())
+
+
+def key(label: str, colour: str = GREY, marker: str = "", line: Any = "-", **more: Any) -> Line2D:
+    """Return an entry for `legend`."""
+    return Line2D([], [], label=label, color=colour, marker=marker, linestyle=line, **more)
+
+
+def legend(figure: Figure, entries: list[Line2D], title: str | None = None) -> None:
+    """Put one row of entries below the panels."""
+    look: dict[str, Any] = {"frameon": False, "fontsize": 9, "title_fontsize": 9}
+    figure.legend(
+        handles=entries, title=title, loc="outside lower center", ncols=len(entries), **look
+    )
+
+
+def save(figure: Figure, path: Path) -> None:
+    """Write the figure in the format of the path's extension."""
+    with atomic_path(path) as draft:
+        figure.savefig(draft, dpi=130, metadata=NO_DATE[path.suffix])

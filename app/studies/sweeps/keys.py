@@ -1,0 +1,107 @@
+"""From a row's cells to its model and its own rule."""
+
+from __future__ import annotations
+
+import datetime
+import unicodedata
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from qrgap.ctmc.inputs.checks import shown, suggestion
+from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.phases import checked_phases
+from qrgap.files.models import typed_value
+from qrgap.reading.headers import RULE_KEYS
+from qrgap.reading.marks import TWO_READINGS
+from qrgap.reading.rows import is_blank
+from qrgap.reading.values import canonical_key, parse_number, parse_truth
+
+
+def typed_cell(key: str, cell: object, mark: str | None, point_is_decimal: bool = False) -> Any:
+    """Return the value of a key's cell, or None if it is blank. `mark` is the decimal one."""
+    if is_blank(cell) or (isinstance(cell, str) and cell == "NA"):  # R writes a blank so.
+        return None
+    if isinstance(cell, datetime.date | datetime.time | datetime.timedelta):
+        raise InputError(
+            f"{key} is the date or time {cell}. Format the cell as a number, and type it again."
+        )
+    # In "phases.down.rates.available", that word is the name of a phase.
+    if key == "allow_empty" or (
+        key.endswith(".available") and not key.endswith(".rates.available")
+    ):
+        return parse_truth(key, str(cell).removesuffix(".0"))
+    if key == "phases":
+        return typed_value(key, cell)
+    if not isinstance(cell, str):
+        return cell
+    text = cell.replace("\u200b", "").strip().removeprefix("'")
+    if text.startswith("="):
+        raise InputError(
+            f"{key} is the formula {shown(text)}, with no saved result. Open the file in a "
+            "spreadsheet and save it, or type the number."
+        )
+    found = TWO_READINGS.fullmatch(unicodedata.normalize("NFKC", text))
+    if found and mark is None and not (point_is_decimal and found[1] == "."):
+        raise InputError(
+            f"{key} is {shown(text)}, which could mean {text.replace(found[1], '')} or "
+            f"{float(found[0].replace(',', '.')):g}. Say which with --decimal point or "
+            "--decimal comma."
+        )
+    if key == "capacity" and text.casefold() in ("none", "unlimited"):
+        return text.casefold()
+    return parse_number(key, text, mark)
+
+
+def phase_path(path: str, phases: Sequence[Mapping[str, Any]]) -> tuple[str, int, str, str | None]:
+    """Return a path's usual spelling, its phase's index, its key and, for a rate, the target.
+
+    A name may hold dots, so the path is matched against those that exist, and not split.
+    """
+    known = []
+    for index, phase in enumerate(phases):
+        start = f"phases.{phase['name']}"
+        if canonical_key(path).startswith(canonical_key(f"{start}.")):
+            known += [(f"{start}.{key}", index, key, "") for key in ("demand_rate", "available")]
+            targets = (other["name"] for other in phases if other is not phase)
+            known += [(f"{start}.rates.{to}", index, "rates", to) for to in targets]
+    exact = [entry for entry in known if entry[0] == path]
+    matches = exact or [entry for entry in known if canonical_key(entry[0]) == canonical_key(path)]
+    if len(matches) > 1:
+        raise InputError(f"{shown(path)} fits several phases. Give them more distinct names.")
+    if not matches:
+        choices = [entry[0] for entry in known] or [f"phases.{p['name']}" for p in phases]
+        raise InputError(f"{shown(path)} is no key of the phases. {suggestion(path, choices)}")
+    spelling, index, key, to = matches[0]
+    return spelling, index, key, to or None
+
+
+def phase_tables(phases: object, path: str) -> list[dict[str, Any]]:
+    """Return a fresh copy of a model's phases, for `path` to change."""
+    if phases is None:
+        raise InputError(
+            f"{shown(path)} needs a model with phases. Give one as the base, or use "
+            "disruption_rate and recovery_rate."
+        )
+    return [phase.to_dict() for phase in checked_phases(phases)]
+
+
+def model_of(base: Mapping[str, Any], values: Mapping[str, Any]) -> Model:
+    """Return `base` with a row's filled values."""
+    keys = {**base, **{k: v for k, v in values.items() if "." not in k and k not in RULE_KEYS}}
+    if isinstance(keys.get("capacity"), str):
+        keys["capacity"] = typed_value("capacity", keys["capacity"])
+    if paths := [key for key in values if "." in key]:
+        phases = keys["phases"] = phase_tables(keys.get("phases"), paths[0])
+        for path in paths:
+            _, index, key, to = phase_path(path, phases)
+            (phases[index] if to is None else phases[index][key])[to or key] = values[path]
+    return Model(**keys)
+
+
+def rule_of(values: Mapping[str, Any]) -> list[Any] | None:
+    """Return a row's Q1, Q2 and R1, if it has a rule."""
+    blank = [key for key in RULE_KEYS if key not in values]
+    if 0 < len(blank) < len(RULE_KEYS):
+        raise InputError(f"the rule lacks {' and '.join(blank)}. Give q1, q2 and r1, or none.")
+    return None if blank else [values[key] for key in RULE_KEYS]

@@ -1,0 +1,278 @@
+"""The rows of a sweep: each row of a table, with each combination of the varied values."""
+
+from __future__ import annotations
+
+import itertools
+import json
+import math
+import re
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from qrgap.ctmc.inputs.checks import shown
+from qrgap.ctmc.inputs.errors import InputError, LimitError
+from qrgap.ctmc.inputs.synonyms import key_advice
+from qrgap.ctmc.systems.model import MODEL_KEYS
+from qrgap.ctmc.systems.phases import checked_phases
+from qrgap.files.documents import located
+from qrgap.reading.headers import KEYS, RULE_KEYS, key_of, resembled_key
+from qrgap.reading.rows import Notify, is_blank
+from qrgap.reading.tabular import Table
+from qrgap.reading.values import canonical_key
+from qrgap.studies.sweeps.grids import grids
+from qrgap.studies.sweeps.keys import phase_path, phase_tables, typed_cell
+from qrgap.studies.sweeps.solving import GAP, OPTIMUM, PROOF, RULE
+
+_RESULT = re.compile(rf"{'|'.join(OPTIMUM)}|error|.+_({'|'.join(RULE + GAP + PROOF)})")
+_MOST_COLUMNS = 10_000
+_SWITCHING = ("disruption_rate", "recovery_rate")
+
+
+@dataclass
+class Column:
+    """An input column: its name in the output, its place in the table, and its key if any."""
+
+    name: Any
+    position: int
+    key: str | None
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A row's cells for the output, and its filled values or else what is wrong with them."""
+
+    place: str
+    cells: list[object]
+    values: dict[str, Any] | str
+
+
+def _shown_value(key: str, value: Any) -> object:
+    if key != "phases" or value is None:
+        return value
+    return json.dumps([phase.to_dict() for phase in checked_phases(value)], ensure_ascii=False)
+
+
+class Plan:
+    """The rows to solve. A key's value comes from `vary`, or else the table, or else `base`.
+
+    The keys in `flags` are those of `base` that win over the table.
+
+    Attributes
+    ----------
+    columns : list of Column
+        Those of the table that are kept.
+    grid : dict
+        The values of each varied key.
+    fixed : dict
+        The keys that only `base` gives. They have columns too, so that each row is a whole model.
+    """
+
+    def __init__(
+        self,
+        table: Table | None,
+        base: Mapping[str, Any],
+        vary: Iterable[tuple[object, object]],
+        flags: Collection[str],
+        decimal: str | None,
+        notify: Notify,
+    ) -> None:
+        self.table, self.base, self._notify = table, base, notify
+        numbers = enumerate(map(key_of, table.header)) if table else ()
+        columns = (i for i, key in numbers if key not in (None, "phases"))
+        marks = table.marks(columns) if table else None
+        self.mark = decimal or (marks.decimal if marks else None)
+        self._point_is_decimal = marks is not None and marks.point_is_decimal
+        for notice in marks.notices("use --decimal") if marks and not decimal else ():
+            self._say(notice)
+        self.columns = self._columns(table) if table else []
+        self._has_own_phases = any(column.key == "phases" for column in self.columns)
+        grid = grids(vary, table.count if table else 1)
+        self._has_own_phases |= "phases" in grid
+        with located("--vary"):
+            self.grid = {self._spelt(key): values for key, values in grid.items()}
+            if len(self.grid) < len(grid):
+                raise InputError("one key is varied twice. Give all its values at once.")
+        self.repeats = math.prod(map(len, self.grid.values()))
+        self.count = self.repeats * (table.count if table else 1)
+        with located(table.place if table else "The model"):
+            self._settle_keys(flags)
+            self._check_keys()
+        given = (key for key in KEYS if key in base and key != "phases" and key not in self.keys)
+        self.fixed = {key: base[key] for key in given if base[key] or key in MODEL_KEYS[:5]}
+
+    @property
+    def keys(self) -> list[str]:
+        """The keys that the table or the grid gives."""
+        return [*(column.key for column in self.columns if column.key), *self.grid]
+
+    @property
+    def varied(self) -> list[str]:
+        """The keys that take several values in the grid."""
+        return [key for key, values in self.grid.items() if len(values) > 1]
+
+    @property
+    def header(self) -> list[Any]:
+        return [*(column.name for column in self.columns), *self.grid, *self.fixed]
+
+    def place_of(self, index: int, entry: Entry) -> str:
+        """Return a row's place in the table and in the grid, for a message."""
+        cells = zip(self.grid, entry.cells[len(self.columns) :], strict=False)
+        point = [f"{key} = {shown(cell)}" for key, cell in cells if key in self.varied]
+        return ", ".join([entry.place or f"Row {index + 1}", *point])
+
+    def _say(self, message: str) -> None:
+        self._notify(f"{self.table.place}: {message}" if self.table else message)
+
+    def _columns(self, table: Table) -> list[Column]:
+        names = [*table.header, *[None] * table.width][: table.width]
+        unnamed = {position for position, name in enumerate(names) if is_blank(name)}
+        empty = set(unnamed)
+        for _, cells in table:
+            if not empty:
+                break
+            empty = {i for i in empty if i >= len(cells) or is_blank(cells[i])}
+        columns = [
+            Column(f"column_{i + 1}" if i in unnamed else name, i, key_of(name))
+            for i, name in enumerate(names)
+            if i not in empty
+        ]
+        if len(columns) > _MOST_COLUMNS:
+            raise LimitError(
+                f"{table.place}: it has {len(columns):,} columns, and the limit is "
+                f"{_MOST_COLUMNS:,}. Give each model a row, and each key a column."
+            )
+        return self._without_results(columns)
+
+    def _without_results(self, columns: list[Column]) -> list[Column]:
+        """Leave out an earlier sweep's results, which may no longer fit the rows."""
+        names = [str(column.name) for column in columns]
+        if not {*OPTIMUM[:3], "error"} <= set(names):
+            return columns
+        self._say("it holds the results of an earlier sweep, which are replaced.")
+        start, stop = sorted((names.index(OPTIMUM[0]), names.index("error")))
+        return [
+            column
+            for index, (column, name) in enumerate(zip(columns, names, strict=True))
+            if column.key or not (start <= index <= stop and _RESULT.fullmatch(name))
+        ]
+
+    def _spelt(self, key: str) -> str:
+        if "." not in key or self._has_own_phases:
+            return key
+        return phase_path(key, phase_tables(self.base.get("phases"), key))[0]
+
+    def _settle_keys(self, flags: Collection[str]) -> None:
+        seen: dict[str, Column] = {}
+        for column in self.columns:
+            if column.key is not None:
+                column.key = self._spelt(column.key)
+                if (other := seen.setdefault(column.key, column)) is not column:
+                    raise InputError(
+                        f"the columns {shown(other.name)} and {shown(column.name)} both give "
+                        f"{column.key}. Remove or rename one."
+                    )
+        lacking = [key for key in RULE_KEYS if key not in self.keys]
+        if 0 < len(lacking) < len(RULE_KEYS):
+            problem = f"a rule needs q1, q2 and r1, and there is no {' or '.join(lacking)}"
+            if any(key in self.grid for key in RULE_KEYS):
+                raise InputError(f"{problem}. Vary each, with one value if need be.")
+            self._say(f"{problem}, so no rule is priced.")
+            for key in RULE_KEYS:
+                if key in seen:
+                    seen.pop(key).key = None
+        for key, column in seen.items():
+            column.name = key
+            if key in self.grid or key in flags:
+                self._say(f"the column {key} is replaced by what is given for all rows.")
+                self.columns.remove(column)
+
+    def _check_keys(self) -> None:
+        for key in self.base:
+            if key not in MODEL_KEYS:
+                raise InputError(f"Unknown key {shown(key)}. {key_advice(key, MODEL_KEYS)}")
+        given = {*self.keys, *self.base}
+        unused = [key for key in KEYS if key not in self.keys]
+        others = [str(column.name) for column in self.columns if column.key is None]
+        guesses = ((name, resembled_key(name, unused)) for name in others if not key_of(name))
+        alike = {name: guess for name, guess in guesses if guess}
+        required = [k for k in MODEL_KEYS[:5] if k not in _SWITCHING or "phases" not in given]
+        if missing := [key for key in required if key not in given]:
+            hints = "".join(
+                f" If {shown(name)} holds it as a plain rate or cost, rename that column {key}."
+                for name, key in alike.items()
+                if key in missing
+            )
+            remedy = "Add a column, or give" if self.table else "Give"
+            flag = f"--{missing[0].replace('_', '-')}"
+            raise InputError(
+                f"{', '.join(missing)} {'is' if len(missing) == 1 else 'are'} missing."
+                + (hints or f" {remedy} one value for all rows, as with {flag}.")
+            )
+        if "phases" in self.base and (clash := [k for k in _SWITCHING if k in self.grid]):
+            raise InputError(
+                f"it has phases, which carry their own rates, so {clash[0]} cannot be varied. "
+                "Vary a path such as phases.NAME.rates.OTHER."
+            )
+        self._report_unused(alike)
+
+    def _report_unused(self, alike: Mapping[str, str]) -> None:
+        """Name each column that holds numbers or looks like a key, and yet changes no result."""
+        others = {column.position: str(column.name) for column in self.columns if not column.key}
+        numeric = self.table.numeric_columns(others) if self.table else []
+        if numeric:
+            names = (
+                shown(name) + (f" (did you mean {alike[name]}?)" if name in alike else "")
+                for name in map(others.__getitem__, numeric)
+            )
+            self._say(
+                f"these columns hold numbers but are no keys, so no result uses them: "
+                f"{', '.join(names)}. To use one, rename it to its key."
+            )
+        for position, name in others.items():
+            if name in alike and position not in numeric:
+                self._say(
+                    f"the column {shown(name)} is no key, and only passes through. "
+                    f'Did you mean "{alike[name]}"?'
+                )
+            elif canonical_key(name) == "top_up":
+                self._say(f"the column {shown(name)} only passes through. See --no-top-up.")
+
+    def make_room_for(self, results: Sequence[str]) -> None:
+        """Rename the user's columns that have the name of a result."""
+        for column in self.columns:
+            if (name := column.name) in results:
+                while column.name in results or self.header.count(column.name) > 1:
+                    column.name = f"input_{column.name}"
+                self._say(f"a result is named {name}, so that column is kept as {column.name}.")
+
+    def _table_entries(self) -> Iterator[tuple[str, list[object], dict[str, Any], str | None]]:
+        if (table := self.table) is None:
+            yield "", [], {}, None
+            return
+        required = [i for i, name in enumerate(table.header) if key_of(name) in MODEL_KEYS[:5]]
+        for number, row in table:
+            cells, values = [], {}
+            misfit = fault = table.misfit(row, required)
+            for column in self.columns:
+                cell = row[column.position] if column.position < len(row) else None
+                if (key := column.key) is not None and misfit is None:
+                    try:
+                        value = typed_cell(key, cell, self.mark, self._point_is_decimal)
+                        if value is not None:
+                            values[key] = value
+                        elif key != "phases":
+                            value = self.base.get(key)
+                        cell = _shown_value(key, value)
+                    except InputError as error:
+                        fault = fault or str(error)
+                cells.append(cell)
+            yield f"{table.place}, row {number}", cells, values, fault
+
+    def __iter__(self) -> Iterator[Entry]:
+        for place, cells, values, fault in self._table_entries():
+            for point in itertools.product(*self.grid.values()):
+                varied = dict(zip(self.grid, point, strict=True))
+                filled = {key: value for key, value in varied.items() if value is not None}
+                row = [*cells, *map(_shown_value, varied, point), *self.fixed.values()]
+                yield Entry(place, row, fault or values | filled)

@@ -1,0 +1,79 @@
+"""A sweep's options, checked once so that a mistake is not repeated in every row."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from qrgap.ctmc.decisions import Policy
+from qrgap.ctmc.inputs.checks import shown, truth
+from qrgap.ctmc.inputs.errors import ConvergenceError, InputError
+from qrgap.ctmc.systems.model import Model
+from qrgap.policies.comparison import Policies, Wanted, compare, labelled_policies
+from qrgap.policies.named import METHODS, method_result, split_name, with_top_up
+from qrgap.policies.paper.methods import MethodResult
+from qrgap.policies.qr.rule import QRPolicy
+from qrgap.reading.headers import KEYS
+from qrgap.studies.sweeps.solving import BEST, GAP, NO_TOP_UP, OWN, PROOF, RULE, Study
+
+_TRIAL = Model(
+    demand_rate=2, disruption_rate=1, recovery_rate=1, holding_cost=1, secondary_fixed_cost=10
+)
+
+
+def check_options(options: Mapping[str, Any]) -> None:
+    """Refuse what `compare` would refuse for any model. This also loads the kernels."""
+    try:
+        compare(_TRIAL, **options)
+    except ConvergenceError:
+        return
+
+
+def _prefix(label: str, taken: Collection[str]) -> str:
+    words = re.sub(r"\.(toml|json)$", "", re.split(r"[/\\]", label)[-1].casefold())
+    stem = re.sub(r"[\W_]+", "_", words).strip("_") or "policy"
+    stem = prefix = f"qr_{stem}" if stem[0].isdigit() else stem
+    number = 1
+    # The cost of a policy named "holding" or "rule excess" would take another column's name.
+    while prefix in taken or f"{prefix}_cost" in KEYS or prefix.endswith("_excess"):
+        number += 1
+        prefix = f"{stem}_{number}"
+    return prefix
+
+
+def study_of(
+    base: Mapping[str, Any],
+    keys: Collection[str],
+    policies: Policies | Wanted,
+    options: dict[str, Any],
+) -> Study:
+    """Return what the rows share, given the `keys` that differ between them."""
+    top_up, wants_best = truth("top_up", options["top_up"]), truth("best_qr", options["best_qr"])
+    priced: dict[str, Any] = {}
+    for label, wanted in labelled_policies(policies):
+        policy = wanted.policy if isinstance(wanted, MethodResult) else wanted
+        if isinstance(policy, str):
+            name, given = split_name(policy)
+            wants_best |= name == "best-qr"
+            if name not in METHODS:
+                continue  # The optimum and the best rule have their columns already.
+            policy = with_top_up(policy, top_up)
+            if name == "heuristic" and given:
+                method_result(_TRIAL, policy)
+        elif not callable(getattr(policy, Policy.decisions.__name__, None)):
+            raise InputError(
+                f'A policy is {shown(policy)}. Give a name such as "heuristic", or a policy such '
+                "as qrgap.QRPolicy(20, 300, 250)."
+            )
+        priced[_prefix(label, {"optimal", "best", BEST, NO_TOP_UP, OWN, *priced})] = policy
+    groups: dict[str, tuple[str, ...]] = {BEST: RULE + GAP + PROOF}
+    if wants_best and top_up and ("primary_fixed_cost" in keys or base.get("primary_fixed_cost")):
+        groups[NO_TOP_UP] = groups[BEST]
+    if "q1" in keys:
+        groups[OWN] = GAP
+    for prefix, policy in priced.items():
+        groups[prefix] = RULE + GAP if isinstance(policy, str | QRPolicy) else GAP
+    options = options | {"top_up": top_up, "best_qr": wants_best}
+    check_options(options)
+    return Study(base, priced, groups, options)

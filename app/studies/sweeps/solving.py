@@ -1,0 +1,133 @@
+"""Solving rows: what a worker is sent, and the cells that it sends back."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from qrgap import __version__
+from qrgap.ctmc.inputs.errors import InputError, QRGapError
+from qrgap.display.summary import rule_kind
+from qrgap.mdp.optimum import Reporter
+from qrgap.policies.comparison import compare
+from qrgap.policies.gap import BestQRGap, PolicyGap
+from qrgap.policies.qr.rule import QRPolicy
+from qrgap.studies.sweeps.keys import model_of, rule_of
+
+# A row's status is the exit status that it calls for.
+SOLVED, FAILED, REFUSED = 0, 1, 2
+
+OPTIMUM = ("optimal_cost", "lower_bound", "upper_bound", "limited_by_rounding")
+RULE = ("q1", "q2", "r1")
+GAP = ("cost", "excess_cost", "gap", "gap_low", "gap_high")
+PROOF = ("proved", "lower_bound")
+BEST, NO_TOP_UP, OWN = "best_qr", "no_top_up", "rule"
+
+# A batch returns after this long with the rows that it has, so that a kill loses little.
+BATCH_SECONDS = 0.25
+
+# A row's index, and its filled values or the reason why they cannot be read.
+Task = tuple[int, Mapping[str, Any] | str]
+
+
+class Result(NamedTuple):
+    """A finished row. `cells` is empty if there is an `error`."""
+
+    row: int
+    status: int
+    error: str | None
+    cells: list[Any]
+
+
+def column_name(group: str, field: str) -> str:
+    """Return the name of the column with one field of one policy."""
+    return f"best_{field}" if group == BEST and field in RULE else f"{group}_{field}"
+
+
+@dataclass(frozen=True)
+class Study:
+    """All that the rows share.
+
+    `groups` has the fields that are reported for each policy, by the prefix of its columns.
+    `options` are keywords of `compare`.
+    """
+
+    base: Mapping[str, Any]
+    policies: Mapping[str, Any]
+    groups: Mapping[str, tuple[str, ...]]
+    options: Mapping[str, Any]
+    version: str = __version__
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of the columns that a sweep adds."""
+        names = (column_name(group, f) for group, fields in self.groups.items() for f in fields)
+        return [*OPTIMUM, *names, "error"]
+
+    def searched(self, group: str = BEST) -> str:
+        """Return the kind of rule that a search ranges over, such as "Case 1 rule"."""
+        kind = rule_kind(self.options["case"])
+        return kind if self.options["top_up"] and group == BEST else f"{kind} without top-up"
+
+
+def _fields(gap: PolicyGap | None) -> dict[str, Any]:
+    if gap is None:
+        return {}
+    values = (gap.cost, gap.excess_cost, gap.gap, *(gap.gap_bounds or (None, None)))
+    fields: dict[str, Any] = {
+        key: None if value is None else float(value) for key, value in zip(GAP, values, strict=True)
+    }
+    if isinstance(gap.policy, QRPolicy):
+        fields |= {key: getattr(gap.policy, key) for key in RULE}
+    if isinstance(gap, BestQRGap):
+        fields |= {"proved": bool(gap.proved), "lower_bound": float(gap.lower_bound)}
+    return fields
+
+
+def _cells(study: Study, values: Mapping[str, Any], progress: Reporter | None) -> list[Any]:
+    model, policies = model_of(study.base, values), dict(study.policies)
+    if (rule := rule_of(values)) is not None:
+        policies[OWN] = QRPolicy(rule[0], rule[1], rule[2], study.options["top_up"])
+    found = compare(model, policies, progress=progress, **study.options)
+    gaps = {BEST: found.best_qr, NO_TOP_UP: found.best_qr_no_top_up}
+    fields = {name: _fields(gap) for name, gap in gaps.items()}
+    fields |= {gap.name: _fields(gap) for gap in found.policies}
+    optimal = found.optimal
+    return [
+        *map(float, (optimal.cost, optimal.lower_bound, optimal.upper_bound)),
+        bool(optimal.limited_by_rounding),
+        *(fields.get(group, {}).get(key) for group, keys in study.groups.items() for key in keys),
+    ]
+
+
+def solve_row(study: Study, task: Task, progress: Reporter | None = None) -> Result:
+    """Return a row's result. Whatever goes wrong in one row must not end the others."""
+    row, values = task
+    if isinstance(values, str):
+        return Result(row, REFUSED, values, [])
+    try:
+        return Result(row, SOLVED, None, _cells(study, values, progress))
+    except QRGapError as error:
+        return Result(row, REFUSED if isinstance(error, InputError) else FAILED, str(error), [])
+    except MemoryError:
+        message = "There is not enough memory. Use fewer --jobs, or count stock in larger units."
+    except Exception as error:
+        message = f"qrgap failed with {error!r}. Please report this row as a bug."
+    return Result(row, FAILED, message, [])
+
+
+def solve_batch(study: Study, tasks: Iterable[Task]) -> list[Result]:
+    """Return the results of the first task, and of as many more as start in a short time."""
+    if study.version != __version__:
+        raise InputError(
+            f"A worker has qrgap {__version__}, and this is {study.version}. "
+            "Install one version everywhere."
+        )
+    results, deadline = [], time.monotonic() + BATCH_SECONDS
+    for task in tasks:
+        results.append(solve_row(study, task))
+        if time.monotonic() >= deadline:
+            break
+    return results

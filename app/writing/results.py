@@ -1,0 +1,100 @@
+"""A result as plain data: what ``qrgap solve --json`` prints."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from typing import Any
+
+from qrgap import __version__
+from qrgap.ctmc.decisions import Policy
+from qrgap.ctmc.inputs.checks import shown
+from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.systems.model import Model
+from qrgap.display.method_notes import method_dict
+from qrgap.display.stages import alike_phases
+from qrgap.files.models import RESULT_FORMAT, RESULT_VERSION
+from qrgap.policies.comparison import Comparison
+from qrgap.policies.derivatives import derivatives as policy_derivatives
+from qrgap.policies.explanation import explain as explain_policy
+from qrgap.policies.gap import BestQRGap, MethodGap, PolicyGap
+from qrgap.policies.qr.rule import QRPolicy
+
+PARTS = (
+    "holding_cost",
+    "waste_cost",
+    "ordering_cost",
+    "mean_stock",
+    "primary_order_rate",
+    "secondary_order_rate",
+)
+
+
+def _explanation(model: Model, policy: Policy) -> dict[str, Any]:
+    found = explain_policy(model, policy)
+    return {
+        "excess_cost": found.excess_cost,
+        "by_phase": found.by_phase,
+        "by_kind": found.by_kind,
+        "mistakes": [asdict(mistake) for mistake in found.mistakes],
+    }
+
+
+def _gap(model: Model, gap: PolicyGap, explain: bool, derivatives: bool) -> dict[str, Any]:
+    policy, evaluation = gap.policy, gap.evaluation
+    keys = ("q1", "q2", "r1", "top_up")
+    entry = {
+        "name": gap.name,
+        **{key: getattr(policy, key) if isinstance(policy, QRPolicy) else None for key in keys},
+        "cost": gap.cost,
+        "cost_bounds": [evaluation.lower_bound, evaluation.upper_bound],
+        "excess_cost": gap.excess_cost,
+        "gap": gap.gap,
+        "gap_bounds": gap.gap_bounds and list(gap.gap_bounds),
+    }
+    if isinstance(gap, BestQRGap) and isinstance(policy, QRPolicy):
+        entry |= {key: getattr(gap, key) for key in ("proved", "lower_bound", "nodes", "case")}
+        entry["rule_case"] = policy.case
+    if isinstance(gap, MethodGap):
+        entry["method"] = method_dict(gap.method)
+    entry["parts"] = {key: getattr(evaluation, key) for key in PARTS}
+    if explain:
+        entry["explanation"] = _explanation(model, policy)
+    if derivatives:
+        entry["derivatives"] = policy_derivatives(model, policy)
+    return entry
+
+
+def result_dict(
+    comparison: Comparison, *, explain: bool = False, derivatives: bool = False
+) -> dict[str, Any]:
+    """Return a comparison as JSON data, with explanations and derivatives if they are wanted."""
+    if not isinstance(comparison, Comparison):
+        raise InputError(f"comparison is {shown(comparison)}. Give what qrgap.compare returns.")
+    model, optimal = comparison.model, comparison.optimal
+    keys = "cost", "lower_bound", "upper_bound", "method", "iterations", "limited_by_rounding"
+    reorder = optimal.reorder_policy
+    optimum = {key: getattr(optimal, key) for key in keys} | {
+        "description": optimal.describe(),
+        "unproved_phases": list(model.transient_phases),
+        "alike_phases": alike_phases(model),
+        "has_reorder_form": reorder is not None,
+        "policy": (reorder or optimal.policy).to_dict(),
+    }
+    if derivatives:
+        optimum["derivatives"] = policy_derivatives(model)
+        optimum["policy_derivatives"] = policy_derivatives(model, reorder or optimal.policy)
+    rules = {"best_qr": comparison.best_qr, "best_qr_no_top_up": comparison.best_qr_no_top_up}
+    policies = [_gap(model, gap, explain, derivatives) for gap in comparison.policies]
+    for entry, gap in zip(policies, comparison.policies, strict=True):
+        # An entry named "best-qr" must not pass for the best when the search was cut short.
+        if comparison.best_qr and gap.policy is comparison.best_qr.policy:
+            entry["proved"] = comparison.best_qr.proved
+    return {
+        "format": RESULT_FORMAT,
+        "version": RESULT_VERSION,
+        "qrgap_version": __version__,
+        "model": model.to_dict(),
+        "optimal": optimum,
+        **{key: rule and _gap(model, rule, explain, derivatives) for key, rule in rules.items()},
+        "policies": policies,
+    }
