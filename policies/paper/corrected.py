@@ -25,8 +25,8 @@ from __future__ import annotations
 from decimal import Decimal
 
 from qrgap.ctmc.systems.model import Model
-from qrgap.policies.named import Wanted, resolve_rule
 from qrgap.policies.paper.series import Terms, geometric, total_cost, weighted
+from qrgap.policies.qr.rule import QRPolicy
 
 
 def _falling(p: Decimal, levels: int) -> Decimal:
@@ -59,9 +59,6 @@ def _form(terms: Terms) -> tuple[Decimal, Decimal]:
     return stock * x, last * x
 
 
-def closed_form_cost(model: Model, rule: Wanted) -> float:
-    """Return a rule's cost by the paper's closed forms, corrected, without building its chain.
-
-    It covers all three Cases of the paper's model, for any positive μ and α, equal or not.
-    """
-    return total_cost(model, resolve_rule(model, rule), _form)
+def closed_form_cost(model: Model, rule: QRPolicy) -> float:
+    """Return a rule's cost by the corrected closed forms."""
+    return total_cost(model, rule, _form)

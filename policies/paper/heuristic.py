@@ -17,12 +17,15 @@ from collections.abc import Callable, Iterator, Sequence
 from qrgap.ctmc.inputs.checks import positive, shown, suggestion, truth, whole
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError
 from qrgap.ctmc.systems.model import Model, checked_model
-from qrgap.policies.objectives import LENT, Objective
 from qrgap.policies.paper.eoq import approximate_cost, squared_eoq
 from qrgap.policies.paper.methods import TIE, MethodResult, Move, exact_cost_of, highest_stock
+from qrgap.policies.paper.printed import printed_cost
 from qrgap.policies.qr.rule import QRPolicy
 
+Objective = Callable[[Model, QRPolicy], float]
+
 MAX_EVALUATIONS = 200_000
+_FORMULAS: dict[str, Objective] = {"printed": printed_cost, "approximate": approximate_cost}
 
 
 def _objective(
@@ -32,9 +35,9 @@ def _objective(
         return functools.partial(objective, model)
     if objective == "exact":
         return exact_cost_of(model)
-    if objective not in (names := ("exact", *LENT, "approximate")):
+    if objective not in (names := ("exact", *_FORMULAS)):
         raise InputError(f"objective is {shown(objective)}. {suggestion(objective, names)}")
-    formula = approximate_cost if objective == "approximate" else LENT[objective]()
+    formula = _FORMULAS[objective]
     try:
         formula(model, first)
     except InputError as error:

@@ -12,8 +12,8 @@ from decimal import Decimal
 
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.systems.model import Model
-from qrgap.policies.named import Wanted, resolve_rule
 from qrgap.policies.paper.series import Terms, total_cost, weighted
+from qrgap.policies.qr.rule import QRPolicy
 
 
 def _equation_21(terms: Terms) -> Decimal:
@@ -115,13 +115,8 @@ def _case_3(terms: Terms, slip: bool) -> tuple[Decimal, Decimal]:
     return stock * x, u**r1 * low * x
 
 
-def printed_cost(model: Model, rule: Wanted, *, slip: bool = False) -> float:
-    """Return what the paper's closed forms give as printed. Often this is not the rule's cost.
-
-    `slip` puts λ/(λ+α) for λ/(λ+μ) in equation 42 (Case 2, μ < α) and in the (Q1 + R1) bracket of
-    equation 119 (Case 3, μ > α). That is not in the paper: it is inferred from its tables.
-    """
-    own = resolve_rule(model, rule)
+def printed_cost(model: Model, rule: QRPolicy, *, slip: bool = False) -> float:
+    """Return a rule's cost by the closed forms as printed, or with the inferred slip."""
 
     def form(terms: Terms) -> tuple[Decimal, Decimal]:
         if terms.mu == terms.alpha:
@@ -129,6 +124,6 @@ def printed_cost(model: Model, rule: Wanted, *, slip: bool = False) -> float:
                 "The printed forms divide by recovery_rate − disruption_rate, which is 0. "
                 "Use closed_form_cost, which covers that."
             )
-        return _case_1(terms) if own.case == 1 else (_case_2, _case_3)[own.case - 2](terms, slip)
+        return _case_1(terms) if rule.case == 1 else (_case_2, _case_3)[rule.case - 2](terms, slip)
 
-    return total_cost(model, own, form)
+    return total_cost(model, rule, form)

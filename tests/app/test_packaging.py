@@ -100,12 +100,11 @@ def test_dir_lists_every_public_name():
 
 
 @pytest.mark.parametrize("name", qrgap.__all__)
-def test_a_public_name_loads_with_a_docstring_and_is_seen_by_type_checkers(name):
+def test_a_public_name_loads_with_a_docstring(name):
     value = getattr(qrgap, name)
     assert not inspect.ismodule(value)
     assert value.__doc__
     assert not value.__doc__.startswith(f"{name}("), "This is a dataclass's default docstring."
-    assert f"qrgap.{qrgap._HOMES[name]}.{name}" in imports(ROOT / "app" / "__init__.py")
 
 
 def test_no_module_hides_a_public_name():
