@@ -1,11 +1,14 @@
 # The public names, for type checkers and for lazy_loader. No module of this package may share a
 # name with one of them, or importing it would hide the name.
 from .ctmc.decisions import Policy as Policy
+from .ctmc.evaluation import Evaluation as Evaluation
 from .ctmc.inputs.errors import ConvergenceError as ConvergenceError
 from .ctmc.inputs.errors import InputError as InputError
 from .ctmc.inputs.errors import QRGapError as QRGapError
-from .ctmc.ladder.evaluation import Evaluation as Evaluation
 from .ctmc.numerics.bounds import Bounds as Bounds
+from .ctmc.system import Action as Action
+from .ctmc.system import Event as Event
+from .ctmc.system import System as System
 from .ctmc.systems.durations import phases_from_durations as phases_from_durations
 from .ctmc.systems.model import Model as Model
 from .ctmc.systems.phases import Phase as Phase
@@ -27,6 +30,8 @@ from .files.models import save_model as save_model
 from .files.policies import load_policy as load_policy
 from .files.policies import save_policy as save_policy
 from .mdp.optimum import Progress as Progress
+from .policies.classes import BestInClass as BestInClass
+from .policies.classes import best_in_class as best_in_class
 from .policies.closed_forms import closed_form_cost as closed_form_cost
 from .policies.closed_forms import printed_cost as printed_cost
 from .policies.comparison import Comparison as Comparison
@@ -36,6 +41,7 @@ from .policies.costs import evaluate as evaluate
 from .policies.derivatives import derivatives as derivatives
 from .policies.explanation import Explanation as Explanation
 from .policies.explanation import explain as explain
+from .policies.functions import FunctionPolicy as FunctionPolicy
 from .policies.gap import PolicyGap as PolicyGap
 from .policies.optimal import Solution as Solution
 from .policies.optimal import solve as solve
@@ -49,6 +55,7 @@ from .policies.qr.search import BestQR as BestQR
 from .policies.qr.search import best_qr as best_qr
 from .policies.reorder import Reorder as Reorder
 from .policies.reorder import ReorderPolicy as ReorderPolicy
+from .policies.states import StatePolicy as StatePolicy
 from .policies.table import Order as Order
 from .policies.table import TablePolicy as TablePolicy
 from .studies.sweeps.frames import sweep as sweep

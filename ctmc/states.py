@@ -1,53 +1,159 @@
-"""A number for each state, by name."""
+"""Lists of states in a system's own names, and a number for each."""
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Mapping
-from typing import Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
-from qrgap.ctmc.numerics.arithmetic import Floats, Numbers, to_floats
-from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.numerics.arithmetic import Floats, Indices, Numbers, to_floats
+from qrgap.ctmc.tables.grid import Columns, Grid
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+State = tuple[Any, ...]
 
 
-def _level(stock: Any) -> int:
+class StateList(Protocol):
+    """States in the order of their variables, the last running fastest."""
+
+    @property
+    def variables(self) -> tuple[str, ...]: ...
+
+    def columns(self) -> Columns:
+        """Return each variable's value in every state."""
+        ...
+
+    def index(self, state: Any) -> int:
+        """Return a state's place in the list, or raise ValueError or TypeError."""
+        ...
+
+    def __iter__(self) -> Iterator[State]: ...
+
+
+def _integer(value: Any) -> int:
     # A range finds an int at once, and anything else by a search.
-    if int(stock) != stock:
-        raise ValueError(stock)
-    return int(stock)
+    if int(value) != value:
+        raise ValueError(value)
+    return int(value)
 
 
-class StateValues(Mapping[tuple[int, str], float]):
-    """A read-only mapping from (stock, phase name) to a number, backed by an array.
+@dataclass(frozen=True)
+class StockStates:
+    """Every stock of a range, in every phase."""
+
+    stocks: range
+    phases: tuple[str, ...]
+    variables = ("stock", "phase")
+
+    def columns(self) -> Columns:
+        stocks = np.arange(self.stocks.start, self.stocks.stop)
+        return {
+            "stock": stocks.repeat(len(self.phases)),
+            "phase": np.tile(self.phases, len(stocks)),
+        }
+
+    def index(self, state: Any) -> int:
+        stock, phase = state
+        return self.stocks.index(_integer(stock)) * len(self.phases) + self.phases.index(phase)
+
+    def __iter__(self) -> Iterator[State]:
+        return itertools.product(self.stocks, self.phases)
+
+
+@dataclass(frozen=True, eq=False)
+class BoxStates:
+    """Some cells of a box, in rising order."""
+
+    grid: Grid
+    cells: Indices
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return tuple(self.grid.ranges)
+
+    def columns(self) -> Columns:
+        return self.grid.columns(self.cells)
+
+    def index(self, state: Any) -> int:
+        grid, cell = self.grid, 0
+        values = state if isinstance(state, tuple) else (state,)
+        for (name, span), value in zip(grid.ranges.items(), values, strict=True):
+            known = grid.description.labels.get(name, span)
+            place = known.index(_integer(value) if isinstance(known, range) else value)
+            cell += place * grid.strides[name]
+        place = int(np.searchsorted(self.cells, np.int32(cell)))
+        if place == len(self.cells) or self.cells[place] != cell:
+            raise ValueError(state)
+        return place
+
+    def __iter__(self) -> Iterator[State]:
+        return zip(*(column.tolist() for column in self.columns().values()), strict=True)
+
+
+class ByState:
+    """Something that has an entry for each state of a list."""
+
+    state_list: StateList
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The names of a state's parts, in order."""
+        return self.state_list.variables
+
+    @property
+    def stocks(self) -> range:
+        """Where the states are every stock in every phase: those stocks."""
+        return self._stock_states().stocks
+
+    @property
+    def phases(self) -> tuple[str, ...]:
+        """Where the states are every stock in every phase: the names of the phases."""
+        return self._stock_states().phases
+
+    def _stock_states(self) -> StockStates:
+        if not isinstance(self.state_list, StockStates):
+            raise AttributeError("These states are no grid of stocks and phases. Use .variables.")
+        return self.state_list
+
+
+class StateValues(ByState, Mapping[State, float]):
+    """A read-only mapping from a state, such as (stock, phase name), to a number.
 
     Attributes
     ----------
-    stocks : range
-        From the lowest stock that may rest to the highest one covered.
-    phases : tuple of str
-        The names of the phases.
+    variables : tuple of str
+        The names of a state's parts.
     array : ndarray
-        The numbers, with a row for each of `stocks` and a column for each of `phases`.
+        The numbers. For a `Model` it has a row for each of `stocks` and a column for each of
+        `phases`. For a `System` it is flat, in the order of the keys.
     """
 
-    def __init__(self, model: Model, by_level: Numbers) -> None:
-        lowest = 0 if model.allow_empty else 1
-        self.array: Floats = to_floats(by_level[1:])
+    def __init__(self, state_list: StateList, numbers: Numbers) -> None:
+        self.state_list, self.exact = state_list, numbers
+        self.array: Floats = to_floats(numbers).view()
         self.array.flags.writeable = False
-        self.stocks = range(lowest, lowest + len(self.array))
-        self.phases = model.phase_names
 
-    def __getitem__(self, state: tuple[int, str]) -> float:
+    def to_frame(self, name: str = "value") -> pd.DataFrame:
+        """Return a table with a column for each variable, and the numbers under `name`."""
+        import pandas as pd
+
+        frame = pd.DataFrame(self.state_list.columns())
+        frame.insert(len(self.variables), name, self.array.ravel(), allow_duplicates=True)
+        return frame
+
+    def __getitem__(self, state: State) -> float:
         try:
-            stock, phase = state
-            return float(self.array[self.stocks.index(_level(stock)), self.phases.index(phase)])
+            return float(self.array.flat[self.state_list.index(state)])
         except (TypeError, ValueError, OverflowError):
             raise KeyError(state) from None
 
-    def __iter__(self) -> Iterator[tuple[int, str]]:
-        return itertools.product(self.stocks, self.phases)
+    def __iter__(self) -> Iterator[State]:
+        return iter(self.state_list)
 
     def __len__(self) -> int:
         return self.array.size
@@ -56,4 +162,4 @@ class StateValues(Mapping[tuple[int, str], float]):
         return np.array(self.array, dtype) if copy else np.asarray(self.array, dtype)
 
     def __repr__(self) -> str:
-        return f"<values for stock {self.stocks[0]} to {self.stocks[-1]} in phases {self.phases}>"
+        return f"<values for {len(self):,} states by {', '.join(self.variables)}>"

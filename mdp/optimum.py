@@ -1,22 +1,20 @@
-"""The unrestricted optimum: size the grid, iterate, and raise unless the bounds have met."""
+"""The unrestricted optimum of any problem: iterate, and raise unless the bounds have met."""
 
 from __future__ import annotations
 
 from array import array
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from qrgap.ctmc.inputs.checks import callback, positive, shown, suggestion, whole
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError
-from qrgap.ctmc.ladder.dynamics import Dynamics
-from qrgap.ctmc.ladder.pricing import TOLERANCE
-from qrgap.ctmc.numerics.bounds import Bounds
-from qrgap.mdp.iteration import Outcome, Status, policy_iteration, value_iteration
-from qrgap.mdp.ladder.menu import full_menu
-from qrgap.mdp.ladder.problem import GridProblem
-from qrgap.mdp.ladder.survey import survey
+from qrgap.ctmc.numerics.bounds import TOLERANCE, Bounds
+from qrgap.mdp.iteration import Outcome, policy_iteration, value_iteration
+from qrgap.mdp.problem import Choice, Problem
+from qrgap.mdp.stopping import SETTLING_ROUNDS, Status, StoppingRule
 
 # Each method, with its default cap on iterations.
 METHODS = {"policy-iteration": 1_000, "value-iteration": 2_000_000}
@@ -35,32 +33,40 @@ class Progress:
 Reporter = Callable[[Progress], None]
 
 
-def checked_tolerance(tolerance: object) -> float:
-    """Return a relative width for bounds."""
-    if tolerance is TOLERANCE:
-        return TOLERANCE
-    result = positive("tolerance", tolerance)
-    if result >= 1:
-        raise InputError(f"tolerance is {shown(tolerance)}. Give a fraction below 1, such as 1e-9.")
-    return result
+class Settings(NamedTuple):
+    """How to iterate."""
+
+    method: str = "policy-iteration"
+    tolerance: float = TOLERANCE
+    max_iterations: int = METHODS["policy-iteration"]
+    progress: Reporter | None = None
 
 
-def optimize(
-    d: Dynamics,
-    method: str = "policy-iteration",
-    tolerance: float = TOLERANCE,
-    max_iterations: int | None = None,
-    progress: Reporter | None = None,
-    least_top: int = 1,
-) -> tuple[Outcome, array[float]]:
-    """Return the optimum, and each iteration's lower and upper bound in turn.
-
-    The grid reaches at least `least_top`.
-    """
+def checked_settings(
+    method: str, tolerance: float, max_iterations: int | None, progress: Reporter | None
+) -> Settings:
+    """Return a user's settings."""
+    if tolerance is not TOLERANCE and (tolerance := positive("tolerance", tolerance)) >= 1:
+        raise InputError(f"tolerance is {tolerance:g}. Give a fraction below 1, such as 1e-9.")
     if not isinstance(method, str) or method not in METHODS:
         raise InputError(f"method is {shown(method)}. {suggestion(method, METHODS)}")
     cap = METHODS[method] if max_iterations is None else whole("max_iterations", max_iterations, 1)
     callback("progress", progress)
+    return Settings(method, tolerance, cap, progress)
+
+
+def iterate(
+    problem: Problem[Choice],
+    start: Choice,
+    shape: tuple[int, ...],
+    settings: Settings,
+    settling: int = SETTLING_ROUNDS,
+) -> tuple[Outcome[Choice], Sequence[float]]:
+    """Return the optimum, and each iteration's lower and upper bound in turn.
+
+    Policy iteration begins with `start`, and value iteration with a W of this `shape` that is 0.
+    """
+    method, tolerance, cap, progress = settings
     history = array("d")
     lower, upper = 0.0, np.inf
 
@@ -71,13 +77,11 @@ def optimize(
         if progress is not None:
             progress(Progress("optimum", len(history) // 2, lower, upper))
 
-    top, start = survey(d)
-    problem = GridProblem(d, full_menu(d), max(top, least_top))
     if method == "value-iteration":
-        zeros = np.zeros((problem.top + 1, len(d.demand)))
-        outcome = value_iteration(problem, zeros, tolerance, cap, observe)
+        outcome = value_iteration(problem, np.zeros(shape), tolerance, cap, observe)
     else:
-        outcome = policy_iteration(problem, start, tolerance, cap, observe)
+        rule = StoppingRule(tolerance, cap, observe, None, settling)
+        outcome = policy_iteration(problem, start, rule)
     if outcome.status in (Status.EXHAUSTED, Status.STALLED):
         remedy = "Raise max_iterations" + (
             " or use the method policy-iteration" if method == "value-iteration" else ""

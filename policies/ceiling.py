@@ -10,7 +10,7 @@ from qrgap.policies.optimal import Solution
 def highest_stock(optimal: Solution) -> int:
     """Return the highest stock that the optimal policy orders up to in a phase that recurs."""
     transient = optimal.model.transient_phases
-    return max(row.up_to for row in optimal.policy.orders if row.phase not in transient)
+    return int(max(row.up_to for row in optimal.policy.orders if row.phase not in transient))
 
 
 def stock_ceiling(optimal: Solution, max_stock: int | None) -> int:

@@ -6,19 +6,19 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from qrgap.ctmc.decisions import decisions_of
+from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.display import Displayed
 from qrgap.ctmc.inputs.checks import amount, truth
-from qrgap.ctmc.ladder.dynamics import dynamics_of
-from qrgap.ctmc.ladder.evaluation import evaluate
-from qrgap.ctmc.ladder.pricing import TOLERANCE
+from qrgap.ctmc.numerics.bounds import TOLERANCE
+from qrgap.ctmc.systems.families import AnySystem
 from qrgap.ctmc.systems.model import Model, checked_model
-from qrgap.mdp.ladder.survey import survey
-from qrgap.mdp.optimum import Reporter
+from qrgap.mdp.engines import engine_for
+from qrgap.mdp.optimum import Reporter, checked_settings
+from qrgap.policies.functions import FunctionPolicy, function_name
 from qrgap.policies.gap import BestQRGap, MethodGap, PolicyGap, gap_of
 from qrgap.policies.named import Wanted as Wanted
-from qrgap.policies.named import method_result, resolve, split_name
-from qrgap.policies.optimal import Solution, solve
+from qrgap.policies.named import is_maker, made, method_result, resolve, split_name
+from qrgap.policies.optimal import Solution, solve_with
 from qrgap.policies.paper.methods import MethodResult
 from qrgap.policies.qr.rule import QRPolicy
 from qrgap.policies.qr.search import root_box, search
@@ -32,17 +32,17 @@ class Comparison(Displayed):
 
     Attributes
     ----------
-    model : Model
+    model : Model or System
     optimal : Solution
     best_qr : BestQRGap or None
-        None if the search was left out.
+        None if the search was left out, and for a `System`, which has no such rule.
     best_qr_no_top_up : BestQRGap or None
         The best rule without the top-up. It is added when a primary order has a cost.
     policies : tuple of PolicyGap
         In the order given.
     """
 
-    model: Model
+    model: Any
     optimal: Solution
     best_qr: BestQRGap | None
     best_qr_no_top_up: BestQRGap | None
@@ -61,7 +61,7 @@ def labelled_policies(policies: Policies | Wanted | None) -> list[tuple[str, Wan
         return []
     if isinstance(policies, Mapping):
         return [(str(name), policy) for name, policy in policies.items()]
-    one = isinstance(policies, str) or not isinstance(policies, Iterable)
+    one = isinstance(policies, str | Policy) or not isinstance(policies, Iterable)
     entries: Any = [policies] if one else policies
     labelled = []
     for number, entry in enumerate(entries, 1):
@@ -69,8 +69,14 @@ def labelled_policies(policies: Policies | Wanted | None) -> list[tuple[str, Wan
             labelled.append((str(entry[0]), entry[1]))
         elif isinstance(entry, MethodResult):
             labelled.append((entry.name, entry))
+        elif is_maker(entry):
+            labelled.append((function_name(entry), entry))
         else:
-            name = str(entry) if isinstance(entry, str | QRPolicy) else f"policy {number}"
+            name = (
+                str(entry)
+                if isinstance(entry, str | QRPolicy | FunctionPolicy)
+                else f"policy {number}"
+            )
             labelled.append((name, entry))
     return labelled
 
@@ -82,7 +88,7 @@ def _searched(policy: object) -> str | None:
 
 
 def compare(
-    model: Model,
+    model: AnySystem,
     policies: Policies | Wanted = (),
     *,
     case: int | None = None,
@@ -98,10 +104,10 @@ def compare(
 
     Parameters
     ----------
-    model : Model
+    model : Model or System
     policies : iterable or mapping, optional
-        Policies, or names of policies such as "best-qr" or "heuristic:step=5,p=0.1". To label
-        them, give (label, policy) pairs or a mapping.
+        Policies, names such as "best-qr" or "heuristic:step=5,p=0.1", or functions that take the
+        model and return a policy. To label them, give (label, policy) pairs or a mapping.
     case, top_up, time_limit
         As for `best_qr`. The time limit holds for each search.
     best_qr : bool
@@ -109,43 +115,45 @@ def compare(
     method, tolerance, max_iterations, progress
         As for `solve`.
     """
-    labelled = labelled_policies(policies)
-    box = root_box(checked_model(model), case, top_up)
-    wants_best = truth("best_qr", best_qr)
+    engine, labelled = engine_for(model), labelled_policies(policies)
+    settings = checked_settings(method, tolerance, max_iterations, progress)
+    wants_best = truth("best_qr", best_qr) and isinstance(model, Model)
     if time_limit is not None:
         amount("time_limit", time_limit)
     # Whatever can be refused is refused before the long work.
-    if any(isinstance(policy, str) and not _searched(policy) for _, policy in labelled):
-        survey(dynamics_of(model))
+    if isinstance(model, Model) or (case, top_up, time_limit) != (None, True, None):
+        root_box(checked_model(model), case, top_up)
+    if any(is_maker(p) or (isinstance(p, str) and not _searched(p)) for _, p in labelled):
+        engine.check_size()
+    labelled = [(name, made(model, policy)) for name, policy in labelled]
+    if names_best := any(_searched(policy) == "best-qr" for _, policy in labelled):
+        checked_model(model)
     methods = [method_result(model, policy) for _, policy in labelled]
     given = {
         index: resolve(model, methods[index] or policy)
         for index, (_, policy) in enumerate(labelled)
         if not _searched(policy)
     }
-    for policy in given.values():
-        decisions_of(model, policy)
-    optimal = solve(
-        model, method=method, tolerance=tolerance, max_iterations=max_iterations, progress=progress
-    )
+    runs = {index: engine.run(policy) for index, policy in given.items()}
+    optimal = solve_with(engine, model, settings)
 
     def best(name: str, top_up: bool) -> BestQRGap:
-        found = search(model, root_box(model, case, top_up), optimal._outcome, time_limit, progress)
-        gap = gap_of(name, found.policy, evaluate(model, found.policy), optimal)
-        return BestQRGap(**vars(found) | vars(gap))
+        own = checked_model(model)
+        found = search(own, root_box(own, case, top_up), optimal, time_limit, progress)
+        gap = gap_of(name, found.policy, engine.run(found.policy).evaluation(), optimal)
+        proof = "lower_bound", "proved", "nodes", "case", "top_up"
+        return gap.extended(BestQRGap, **{key: getattr(found, key) for key in proof})
 
-    rule = without = None
-    if wants_best or any(_searched(policy) == "best-qr" for _, policy in labelled):
-        rule = best("best-qr", box.top_up)
-    if wants_best and box.top_up and model.primary_fixed_cost > 0:
-        without = best("best-qr without top-up", False)
+    rule = best("best-qr", top_up) if wants_best or names_best else None
+    order_cost = wants_best and top_up and checked_model(model).primary_fixed_cost > 0
+    without = best("best-qr without top-up", False) if order_cost else None
     gaps = []
     for index, (name, wanted) in enumerate(labelled):
         if index in given:
-            policy = given[index]
+            policy, run = given[index], runs.pop(index)
         else:
             policy = rule.policy if rule and _searched(wanted) == "best-qr" else optimal.policy
-        gap = gap_of(name, policy, evaluate(model, policy), optimal)
-        found = methods[index]
-        gaps.append(MethodGap(**vars(gap), method=found) if found else gap)
+            run = engine.run(policy)
+        gap, found = gap_of(name, policy, run.evaluation(), optimal), methods[index]
+        gaps.append(gap.extended(MethodGap, method=found) if found else gap)
     return Comparison(model, optimal, rule, without, tuple(gaps))

@@ -2,40 +2,41 @@
 
 from __future__ import annotations
 
-from qrgap.ctmc.ladder import chain as chains
-from qrgap.ctmc.ladder import evaluation
-from qrgap.ctmc.systems.model import Model, checked_model
+from qrgap.ctmc.chain import Chain
+from qrgap.ctmc.evaluation import Evaluation
+from qrgap.ctmc.systems.families import AnySystem
+from qrgap.mdp.engines import engine_for
 from qrgap.policies.named import Wanted, resolve
 
 
-def evaluate(model: Model, policy: Wanted) -> evaluation.Evaluation:
+def evaluate(model: AnySystem, policy: Wanted) -> Evaluation:
     """Price any policy exactly.
 
     Parameters
     ----------
-    model : Model
+    model : Model or System
     policy : policy, name or MethodResult
         A name is one such as "optimal", "best-qr" or "heuristic:step=5".
 
     Returns
     -------
     Evaluation
-        The long-run cost, its parts, and the distribution of stock.
+        The long-run cost, its parts, and the distribution of the states.
 
     Raises
     ------
     InputError
         If the policy does not fit the model, or has several recurrent classes.
     """
-    return evaluation.evaluate(model, resolve(checked_model(model), policy))
+    return engine_for(model).run(resolve(model, policy)).evaluation()
 
 
-def chain(model: Model, policy: Wanted) -> chains.Chain:
+def chain(model: AnySystem, policy: Wanted) -> Chain:
     """Return the continuous-time Markov chain of a policy.
 
     Parameters
     ----------
-    model : Model
+    model : Model or System
     policy : policy, name or MethodResult
         As for `evaluate`.
 
@@ -44,4 +45,4 @@ def chain(model: Model, policy: Wanted) -> chains.Chain:
     Chain
         Its `states`, its sparse `generator`, and the `cost_rates` of its states.
     """
-    return chains.chain(model, resolve(checked_model(model), policy))
+    return engine_for(model).run(resolve(model, policy)).chain()

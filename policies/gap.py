@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from typing import Any, TypeVar
 
 from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.display import Displayed
-from qrgap.ctmc.ladder.evaluation import Evaluation
-from qrgap.ctmc.ladder.pricing import TOLERANCE
+from qrgap.ctmc.evaluation import Evaluation
+from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.policies.optimal import Solution
 from qrgap.policies.paper.methods import MethodResult
+
+_Gap = TypeVar("_Gap", bound="PolicyGap")
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +44,10 @@ class PolicyGap(Displayed):
     gap: float | None
     gap_bounds: tuple[float, float] | None
     evaluation: Evaluation = field(repr=False)
+
+    def extended(self, kind: Callable[..., _Gap], **more: Any) -> _Gap:
+        """Return this gap as a `kind` that has `more` fields."""
+        return kind(**{each.name: getattr(self, each.name) for each in fields(PolicyGap)}, **more)
 
 
 @dataclass(frozen=True, eq=False)

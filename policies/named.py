@@ -12,18 +12,21 @@ from typing import Any
 
 from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.inputs.checks import shown, suggestion
-from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.inputs.errors import InputError, QRGapError
+from qrgap.ctmc.systems.families import AnySystem
 from qrgap.ctmc.systems.model import Model, checked_model
-from qrgap.policies.optimal import solve
+from qrgap.policies.classes import BestInClass
+from qrgap.policies.functions import function_name
+from qrgap.policies.optimal import Solution, solve
 from qrgap.policies.paper.enumeration import enumeration
 from qrgap.policies.paper.eoq import naive, traditional
 from qrgap.policies.paper.heuristic import heuristic
 from qrgap.policies.paper.methods import MethodResult
 from qrgap.policies.qr.rule import QRPolicy
-from qrgap.policies.qr.search import best_qr
+from qrgap.policies.qr.search import BestQR, best_qr
 
 # The forms in which a public function takes a policy.
-Wanted = Policy | MethodResult | str
+Wanted = Policy | MethodResult | str | Callable[[Any], "Policy | MethodResult | str"]
 
 METHODS: dict[str, Callable[..., MethodResult]] = {
     "naive": naive,
@@ -31,7 +34,7 @@ METHODS: dict[str, Callable[..., MethodResult]] = {
     "heuristic": heuristic,
     "enumeration": enumeration,
 }
-_SEARCHES: dict[str, Callable[[Model], Policy]] = {
+_SEARCHES: dict[str, Callable[[Any], Policy]] = {
     "optimal": lambda model: solve(model).policy,
     "best-qr": lambda model: best_qr(model).policy,
 }
@@ -90,7 +93,7 @@ def with_top_up(text: str, top_up: bool) -> str:
     return f"{text}{',' if given else ':'}top_up=false"
 
 
-def method_result(model: Model, policy: object) -> MethodResult | None:
+def method_result(model: AnySystem, policy: object) -> MethodResult | None:
     """Return the result of the paper's method that `policy` names or is, if any."""
     if not isinstance(policy, str):
         return policy if isinstance(policy, MethodResult) else None
@@ -103,14 +106,44 @@ def method_result(model: Model, policy: object) -> MethodResult | None:
         raise
 
 
-def resolve(model: Model, policy: Wanted) -> Policy:
-    """Return `policy`, or the policy for `model` that it names."""
-    if isinstance(policy, MethodResult):
-        return policy.policy
-    if not isinstance(policy, str):
-        return policy
-    found = method_result(model, policy)
-    return found.policy if found else _SEARCHES[split_name(policy)[0]](model)
+def is_maker(policy: object) -> bool:
+    """Return whether `policy` is a function from a model to a policy."""
+    return callable(policy) and not isinstance(policy, type) and not hasattr(policy, "decisions")
+
+
+def made(model: AnySystem, policy: Any) -> Policy | MethodResult | str:
+    """Return `policy`, or what it gives for `model` if it is a function of the model."""
+    result: Policy | MethodResult | str = policy
+    if is_maker(policy):
+        try:
+            result = policy(model)
+        except (MemoryError, QRGapError):
+            raise
+        except Exception as error:
+            raise InputError(
+                f"{function_name(policy)} fails on the model with {type(error).__name__}: "
+                f"{str(error).rstrip('.')}. A bare function takes a model and returns a policy. "
+                "Wrap one that takes states in qrgap.FunctionPolicy."
+            ) from error
+        if isinstance(result, BestInClass | BestQR | Solution):
+            result = result.policy
+        if not isinstance(result, Policy | MethodResult | str):
+            raise InputError(
+                f"{function_name(policy)} returns {shown(result)} for the model. Return a policy, "
+                "such as a qrgap.QRPolicy or a qrgap.FunctionPolicy."
+            )
+    return result
+
+
+def resolve(model: AnySystem, policy: Wanted) -> Policy:
+    """Return `policy`, or the policy for `model` that it names or makes."""
+    given = made(model, policy)
+    if isinstance(given, MethodResult):
+        return given.policy
+    if not isinstance(given, str):
+        return given
+    found = method_result(model, given)
+    return found.policy if found else _SEARCHES[split_name(given)[0]](model)
 
 
 def resolve_rule(model: Model, rule: Wanted) -> QRPolicy:

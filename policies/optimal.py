@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
+from qrgap.ctmc.choices import Choices
 from qrgap.ctmc.decisions import Decisions
 from qrgap.ctmc.display import Displayed
-from qrgap.ctmc.ladder.dynamics import dynamics_of
-from qrgap.ctmc.ladder.pricing import TOLERANCE
-from qrgap.ctmc.numerics.bounds import PADDING, Bounds
+from qrgap.ctmc.numerics.bounds import PADDING, TOLERANCE, Bounds
 from qrgap.ctmc.states import StateValues
-from qrgap.ctmc.systems.model import Model, checked_model
-from qrgap.mdp.iteration import Outcome, Status
-from qrgap.mdp.ladder.ties import least_ordering
-from qrgap.mdp.optimum import Reporter, checked_tolerance, optimize
+from qrgap.ctmc.systems.families import AnySystem
+from qrgap.ctmc.systems.model import Model
+from qrgap.mdp.engine import Engine, Optimum
+from qrgap.mdp.engines import engine_for
+from qrgap.mdp.optimum import Reporter, Settings, checked_settings
+from qrgap.mdp.stopping import Status
 from qrgap.policies.reorder import ReorderPolicy, reorder_form
-from qrgap.policies.table import TablePolicy, table_of
+from qrgap.policies.states import as_table
 
 METHOD_TITLES = {
     "policy-iteration": "policy iteration with value iteration's bounding sweep",
@@ -38,13 +40,17 @@ class Solution(Displayed):
     method : str
         "policy-iteration" (with value iteration's bounding sweep) or "value-iteration".
     iterations : int
-        The Bellman sweeps of the model. Those of the coarse copies that give the start are extra.
+        The Bellman updates of the model. Those of the coarse copies that give the start are extra.
     limited_by_rounding : bool
         True if rounding keeps the bounds further apart than `tolerance`. They still hold, but
         `cost` and `policy` are only as good as they are.
+
+    Notes
+    -----
+    For a `System` all of this holds within its ranges: see `range_ends`.
     """
 
-    model: Model = field(repr=False)
+    model: Any = field(repr=False)  # What was given: a union would fail users' type checks.
     cost: float
     lower_bound: float
     upper_bound: float
@@ -52,45 +58,57 @@ class Solution(Displayed):
     iterations: int
     tolerance: float = field(repr=False)
     limited_by_rounding: bool
-    _outcome: Outcome = field(repr=False)
-    _history: Sequence[float] = field(repr=False)
+    _optimum: Optimum = field(repr=False)
 
     @cached_property
-    def _decisions(self) -> Decisions:
-        return least_ordering(dynamics_of(self.model), self._outcome, self.upper_bound)
+    def _choices(self) -> Decisions | Choices:
+        return self._optimum.choices(self.upper_bound)
 
     @cached_property
-    def policy(self) -> TablePolicy:
-        """The optimal policy. Its orders in `model.transient_phases` are not proved.
+    def policy(self) -> Any:
+        """The optimal policy. Its orders in a model's `transient_phases` are not proved.
 
+        It is a `TablePolicy` where the state is (stock, phase), and otherwise a `StatePolicy`.
         Where decisions tie, it prefers waiting, and then the smaller order.
         """
-        return table_of(self.model, self._decisions)
+        return as_table(self.model, self._choices)
 
     @cached_property
     def reorder_policy(self) -> ReorderPolicy | None:
         """`policy` as a reorder point and level per phase and supplier, if it has that form."""
-        return reorder_form(self.model, self._decisions)
+        if not isinstance(self._choices, Decisions):
+            return None
+        return reorder_form(self.model, self._choices)
 
     @cached_property
     def relative_values(self) -> StateValues:
-        """The W that proves the bounds, by (stock, phase), on the whole grid."""
-        return StateValues(self.model, self._outcome.values)
+        """The W that proves the bounds, by state, on the whole grid."""
+        return self._optimum.values()
+
+    @cached_property
+    def range_ends(self) -> Mapping[str, tuple[int, ...]]:
+        """For a `System`: the ends that `policy` reaches, of the ranges that an action moves.
+
+        Unless such an end is a real limit, a wider range may give a lower cost.
+        """
+        return self._optimum.range_ends()
 
     @cached_property
     def history(self) -> tuple[Bounds, ...]:
         """The tightest bounds on the optimal cost after each iteration."""
-        earlier = zip(self._history[0:-2:2], self._history[1:-2:2], strict=True)
+        ends = self._optimum.history
+        earlier = zip(ends[0:-2:2], ends[1:-2:2], strict=True)
         last = Bounds(self.lower_bound, self.upper_bound)
         return (*(Bounds(min(a, last.lower), max(b, last.upper)) for a, b in earlier), last)
 
     def describe(self) -> str:
         """Return the optimal policy in words."""
-        return self.policy.describe(self.model.transient_phases)
+        unproved = self.model.transient_phases if isinstance(self.model, Model) else ()
+        return str(self.policy.describe(unproved))
 
 
 def solve(
-    model: Model,
+    model: AnySystem,
     *,
     method: str = "policy-iteration",
     tolerance: float = TOLERANCE,
@@ -101,7 +119,7 @@ def solve(
 
     Parameters
     ----------
-    model : Model
+    model : Model or System
     method : {"policy-iteration", "value-iteration"}
         The default evaluates the greedy policy exactly between value iteration's bounding sweeps.
         "value-iteration" is plain sweeps, whose number grows with the demand rate.
@@ -117,12 +135,19 @@ def solve(
     ConvergenceError
         If the iterations run out. It carries the bounds reached.
     InputError
-        If the optimum needs more states than the limit.
+        If the optimum needs more states than the limit, a system's function fails, or its least
+        cost depends on where it starts.
     """
-    tolerance = checked_tolerance(tolerance)
+    settings = checked_settings(method, tolerance, max_iterations, progress)
+    return solve_with(engine_for(model), model, settings)
+
+
+def solve_with(engine: Engine, model: AnySystem, settings: Settings) -> Solution:
+    """Do the work of `solve`, on an engine that may have other work too."""
+    method, tolerance, cap, progress = settings
     margin = PADDING * min(tolerance, TOLERANCE)
-    d = dynamics_of(checked_model(model))
-    outcome, history = optimize(d, method, tolerance - 4 * margin, max_iterations, progress)
+    optimum = engine.optimize(Settings(method, tolerance - 4 * margin, cap, progress))
+    outcome = optimum.outcome
     bounds = outcome.bounds.padded(margin)
     return Solution(
         model,
@@ -130,9 +155,8 @@ def solve(
         bounds.lower,
         bounds.upper,
         method,
-        len(history) // 2,
+        len(optimum.history) // 2,
         tolerance,
         outcome.status is Status.ROUNDING,
-        outcome,
-        history,
+        optimum,
     )

@@ -11,7 +11,8 @@ from qrgap.ctmc.inputs.checks import label, shown, whole
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError
 from qrgap.ctmc.ladder.dynamics import SUPPLIERS, WAIT
 from qrgap.ctmc.ladder.events import point_rates
-from qrgap.ctmc.ladder.pricing import TOLERANCE, price
+from qrgap.ctmc.ladder.pricing import price
+from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.systems.model import Model
 from qrgap.policies.table import Order, TablePolicy, checked_supplier
 

@@ -38,7 +38,7 @@ def certificate_of(result: Comparison | Solution) -> dict[str, Any]:
         "upper_bound": optimal.upper_bound,
         "optimal": _optimal_entry(optimal),
         "policies": [_policy_entry(result.model, gap) for gap in gaps],
-        "values": _columns(result.model, optimal._outcome.values),
+        "values": _columns(result.model, optimal._optimum.outcome.values),
     }
 
 
@@ -51,7 +51,7 @@ def _columns(model: Model, values: Numbers) -> dict[str, Any]:
 
 
 def _optimal_entry(optimal: Solution) -> dict[str, Any]:
-    model, values = optimal.model, optimal._outcome.values
+    model, values = optimal.model, optimal._optimum.outcome.values
     entry = {"policy": optimal.policy.to_dict()}
     decisions = optimal.policy.decisions(model)
     upper = _largest_drift(model, decisions, values)

@@ -98,7 +98,7 @@ def command(
 
 def checked_policy(model: Model, text: str, top_up: bool) -> tuple[str, Policy | str]:
     """Return what `policy_for` does, once the policy is known to have one cost."""
-    from qrgap.ctmc.ladder.evaluation import evaluate
+    from qrgap.policies.costs import evaluate
     from qrgap.policies.qr.rule import QRPolicy
 
     label, policy = policy_for(model, text, top_up)

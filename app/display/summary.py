@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 
-from qrgap.ctmc.ladder.pricing import TOLERANCE
+from qrgap.ctmc.mistakes import Mistake
+from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.systems.model import Model
 from qrgap.display.formatting import (
     ceiling,
@@ -20,7 +21,7 @@ from qrgap.display.formatting import (
 from qrgap.display.method_notes import method_note
 from qrgap.display.stages import caveat
 from qrgap.policies.comparison import Comparison
-from qrgap.policies.explanation import Explanation, Mistake
+from qrgap.policies.explanation import Explanation
 from qrgap.policies.gap import BestQRGap, MethodGap, PolicyGap
 from qrgap.policies.optimal import METHOD_TITLES, Solution
 from qrgap.policies.qr.rule import QRPolicy
@@ -235,7 +236,8 @@ def explanation_rows(explanation: Explanation) -> list[list[str]]:
     for mistake in explanation.mistakes:
         kind = mistake_text(mistake)
         share = f"{mistake.cost / sum(each.cost for each in explanation.mistakes):.1%}"
-        rows.append([mistake.phase, kind, number(mistake.rate, 4), number(mistake.cost, 6), share])
+        place = mistake.phase or f"after {mistake.event}"
+        rows.append([place, kind, number(mistake.rate, 4), number(mistake.cost, 6), share])
     return rows
 
 

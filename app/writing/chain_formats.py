@@ -7,10 +7,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from qrgap.ctmc.chain import Chain
 from qrgap.ctmc.decisions import Decisions
-from qrgap.ctmc.ladder.chain import Chain
+from qrgap.ctmc.evaluation import Evaluation
 from qrgap.ctmc.ladder.dynamics import SUPPLIERS, WAIT
-from qrgap.ctmc.ladder.evaluation import Evaluation
 from qrgap.writing.atomic import FilePath, atomic_path
 from qrgap.writing.cells import text_cell, write_csv
 

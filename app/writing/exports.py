@@ -5,12 +5,11 @@ from __future__ import annotations
 from qrgap.ctmc.decisions import Policy, decisions_of
 from qrgap.ctmc.inputs.checks import truth
 from qrgap.ctmc.inputs.errors import InputError, LimitError
-from qrgap.ctmc.ladder.chain import chain
-from qrgap.ctmc.ladder.evaluation import evaluate
 from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.files.documents import check_extension
 from qrgap.mdp.ladder.explicit import MAX_ENTRIES, explicit_mdp
 from qrgap.policies.ceiling import highest_stock, stock_ceiling
+from qrgap.policies.costs import chain, evaluate
 from qrgap.policies.named import Wanted, resolve
 from qrgap.policies.optimal import solve
 from qrgap.writing.atomic import FilePath, atomic_path, check_writable

@@ -76,13 +76,14 @@ def positive(key: str, value: object) -> float:
     return amount(key, value)
 
 
-def whole(key: str, value: object, least: int) -> int:
+def whole(key: str, value: object, least: float = -math.inf) -> int:
     """Return a whole number that is at least `least`."""
     if type(value) is int and least <= value < 2**53:
         return value
     result = _real(key, value)
     if result < least or not result.is_integer():
-        raise InputError(f"{key} is {shown(value)}. Give a whole number, {least} or more.")
+        floor = f", {least} or more" if least > -math.inf else ""
+        raise InputError(f"{key} is {shown(value)}. Give a whole number{floor}.")
     return int(value) if isinstance(value, numbers.Integral) else int(result)
 
 

@@ -15,6 +15,10 @@ class LimitError(InputError):
     """Valid input that is past one of the stated limits."""
 
 
+class UnfitPolicy(InputError):
+    """A policy that has no one cost in a system. A search over policies skips it."""
+
+
 class ConvergenceError(QRGapError, RuntimeError):
     """A computation ended before its bounds met. The bounds that it reached still hold."""
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from qrgap.ctmc.inputs.errors import LimitError
 
 MAX_STATES = 10_000_000
+MAX_TRANSITIONS = 100_000_000
 MAX_PHASES = 64
 
 # Products of a few such numbers stay far from overflow and underflow, as the error bounds assume.

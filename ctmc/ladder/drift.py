@@ -25,18 +25,17 @@ from qrgap.ctmc.ladder.dynamics import (
     unit_cost,
 )
 from qrgap.ctmc.numerics.arithmetic import (
-    EPSILON,
+    UNDERFLOW,
     Floats,
     Integers,
     Number,
     Numbers,
+    enclose,
     plus,
     roundoff,
     times,
 )
 from qrgap.ctmc.numerics.compiled import inline, kernel
-
-_UNDERFLOW = 1e-250
 
 
 @inline
@@ -67,14 +66,7 @@ def state_drift(
             drift = plus(drift, term)
             size += abs(term.real)
             error += errors[here, layer, f] * rate
-    return drift, error + (phases + 5) * roundoff(value) * size + _UNDERFLOW
-
-
-@inline
-def enclose(drift: Number, error: float) -> tuple[float, float]:
-    """Return two floats with the true b between them, also after an overflow."""
-    margin = error + 2.0 * EPSILON * abs(drift.real)
-    return (drift.real - margin, drift.real + margin) if margin < np.inf else (-np.inf, np.inf)
+    return drift, error + (phases + 5) * roundoff(value) * size + UNDERFLOW
 
 
 @kernel
@@ -110,11 +102,3 @@ def policy_drift(
                 low, high = enclose(drift, error)
                 lower, upper, noise = min(lower, low), max(upper, high), max(noise, error)
     return lower, upper, noise
-
-
-@kernel
-def add_to(values: Numbers, change: Floats) -> None:
-    """Add `change` to `values` in place, in the precision of `values`."""
-    for level in range(len(values)):
-        for phase in range(values.shape[1]):
-            values[level, phase] = plus(values[level, phase], change[level, phase])

@@ -8,17 +8,14 @@ import numpy as np
 
 from qrgap.ctmc.decisions import Decisions
 from qrgap.ctmc.inputs.checks import shown
-from qrgap.ctmc.inputs.errors import ConvergenceError, InputError
-from qrgap.ctmc.ladder.drift import add_to, policy_drift
+from qrgap.ctmc.inputs.errors import ConvergenceError, UnfitPolicy
+from qrgap.ctmc.ladder.drift import policy_drift
 from qrgap.ctmc.ladder.dynamics import Dynamics, dynamics_of
 from qrgap.ctmc.ladder.walk import Elimination, eliminate, occupancy, relative_values
-from qrgap.ctmc.numerics.arithmetic import EPSILON, Floats, Numbers, to_pairs
-from qrgap.ctmc.numerics.bounds import Bounds
+from qrgap.ctmc.numerics.arithmetic import EPSILON, Floats, Numbers, add_to, to_pairs
+from qrgap.ctmc.numerics.bounds import NOISE_FACTOR, TOLERANCE, Bounds
 from qrgap.ctmc.systems.model import Model
 
-TOLERANCE = 1e-9
-# A width within this many rounding errors of b cannot be narrowed further.
-NOISE_FACTOR = 64.0
 _REFINEMENTS = 12
 
 
@@ -79,7 +76,7 @@ def price(model: Model, decisions: Decisions, tolerance: float = TOLERANCE / 10)
     record = eliminate(d, decisions)
     gain, classes, values = relative_values(d, decisions, record, decisions.top)
     if classes > 1:
-        raise InputError(_several_classes(model, d, decisions, record))
+        raise UnfitPolicy(_several_classes(model, d, decisions, record))
     values, bounds, noise = refine(d, decisions, gain, values, tolerance)
     if gain == 0.0:
         # The walk adds only non-negative terms and never underflows, so this 0 is exact.

@@ -11,9 +11,10 @@ import numpy as np
 
 from qrgap.ctmc.ladder.dynamics import ORDINARY, RECOVERY, SECONDARY
 from qrgap.ctmc.ladder.evaluation import evaluation_of
-from qrgap.ctmc.ladder.pricing import NOISE_FACTOR, Priced
+from qrgap.ctmc.ladder.pricing import Priced
 from qrgap.ctmc.ladder.walk import FLOOR
 from qrgap.ctmc.numerics.arithmetic import EPSILON, Floats, to_floats
+from qrgap.ctmc.numerics.bounds import NOISE_FACTOR
 from qrgap.ctmc.systems.model import Model
 
 
@@ -39,8 +40,9 @@ def cost_derivatives(model: Model, priced: Priced) -> dict[str, float]:
     """Return the derivative by each key, or by a path such as ``phases.down.rates.up``."""
     result = evaluation_of(model, priced)
     time, stocks = result.distribution.array, np.array(result.distribution.stocks)
+    mean_stock, orders = result.means["stock"], result.action_rates
     slopes = {"demand_rate": 0.0}
-    expiry = model.waste_cost * result.mean_stock
+    expiry = model.waste_cost * mean_stock
     for e, phase in enumerate(model.all_phases):
         fall = _mean_jump(priced, time[:, e], e, e, ORDINARY)
         expiry += _mean_jump(priced, time[:, e] * stocks, e, e, ORDINARY)
@@ -56,10 +58,10 @@ def cost_derivatives(model: Model, priced: Priced) -> dict[str, float]:
                 key = "disruption_rate" if phase.available else "recovery_rate"
             slopes[key] = _mean_jump(priced, time[:, e], e, f, layer)
     return slopes | {
-        "holding_cost": result.mean_stock,
-        "secondary_fixed_cost": result.secondary_order_rate,
-        "primary_fixed_cost": result.primary_order_rate,
-        "secondary_unit_cost": result.secondary_unit_rate,
+        "holding_cost": mean_stock,
+        "secondary_fixed_cost": orders["secondary"],
+        "primary_fixed_cost": orders["primary"],
+        "secondary_unit_cost": result.unit_rates["secondary"],
         "expiry_rate": expiry,
-        "waste_cost": model.expiry_rate * result.mean_stock,
+        "waste_cost": model.expiry_rate * mean_stock,
     }

@@ -18,15 +18,17 @@ from numba import types
 from numba.extending import intrinsic, overload
 from numpy.typing import NDArray
 
-from qrgap.ctmc.numerics.compiled import inline
+from qrgap.ctmc.numerics.compiled import inline, kernel
 
 Number: TypeAlias = Any
 Numbers: TypeAlias = NDArray[Any]
 Floats: TypeAlias = NDArray[np.float64]
 Integers: TypeAlias = NDArray[np.int64]
+Indices: TypeAlias = NDArray[np.int32]
 Flags: TypeAlias = NDArray[np.bool_]
 
 EPSILON = 2.0**-52
+UNDERFLOW = 1e-250  # More than all that a sum of products can lose to underflow.
 
 
 @intrinsic  # type: ignore[untyped-decorator]
@@ -101,6 +103,48 @@ def roundoff(a: Number) -> float:
     return EPSILON
 
 
+@inline
+def enclose(drift: Number, error: float) -> tuple[float, float]:
+    """Return two floats with the true b between them, also after an overflow."""
+    margin = error + 2.0 * EPSILON * abs(drift.real)
+    return (drift.real - margin, drift.real + margin) if margin < np.inf else (-np.inf, np.inf)
+
+
+def is_pairs(values: Numbers) -> bool:
+    """Return whether `values` are double-doubles."""
+    return values.dtype.kind == "c"
+
+
+def storage_error(values: Numbers) -> float:
+    """Return the relative error of storing a number in the precision of `values`."""
+    return EPSILON**2 if is_pairs(values) else EPSILON
+
+
+def add_to(values: Numbers, change: Floats) -> None:
+    """Add `change` to `values` in place, in the precision of `values`. Both are contiguous."""
+    if is_pairs(values):
+        _add_to_pairs(values.reshape(-1), change.reshape(-1))
+    else:
+        values += change
+
+
+@kernel
+def _add_to_pairs(values: Numbers, change: Floats) -> None:
+    for index in range(len(values)):
+        values[index] = plus(values[index], change[index])
+
+
+def added(values: Numbers, change: Floats) -> Numbers:
+    """Return `values` + `change`, in the precision of `values`."""
+    add_to(total := values.copy(), change)
+    return total
+
+
+def difference(a: Numbers, b: Numbers) -> Floats:
+    """Return a − b as float64, with the digits that double-doubles keep when most cancel."""
+    return to_floats(a - b)
+
+
 def to_pairs(values: Numbers) -> Numbers:
     """Return a copy of `values` as double-doubles."""
     return values.astype(np.complex128)
@@ -108,4 +152,4 @@ def to_pairs(values: Numbers) -> Numbers:
 
 def to_floats(values: Numbers) -> Floats:
     """Return numbers, or their numpy differences, rounded to float64."""
-    return np.asarray(values.real + values.imag if np.iscomplexobj(values) else values)
+    return np.asarray(values.real + values.imag if is_pairs(values) else values)

@@ -7,6 +7,9 @@ from decimal import ROUND_CEILING, ROUND_FLOOR
 
 from qrgap.ctmc.numerics.decimals import decimal_context
 
+TOLERANCE = 1e-9
+# A width within this many rounding errors of b cannot be narrowed further.
+NOISE_FACTOR = 64.0
 # Published bounds are padded by this share of the tolerance, 1e-12 by default. A tighter interval
 # would depend on how the user's decimals were rounded to binary, and no peer could land in it.
 PADDING = 1e-3

@@ -9,6 +9,7 @@ from typing import Any
 from qrgap.ctmc.inputs.checks import amount, label, shown, truth, whole
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.inputs.synonyms import key_advice
+from qrgap.ctmc.system import System
 from qrgap.ctmc.systems.phases import Phase, checked_phases, closed_classes
 
 
@@ -201,6 +202,11 @@ MODEL_KEYS = tuple(field.name for field in fields(Model))
 
 def checked_model(model: object) -> Model:
     """Return `model` if it is one, for the public functions that take a model first."""
+    if isinstance(model, System):
+        raise InputError(
+            "model is a System, and this needs the keys of a Model, such as its suppliers and "
+            "their costs. Give a qrgap.Model, or use a FunctionPolicy or best_in_class."
+        )
     if not isinstance(model, Model):
         raise InputError(
             f"model is {shown(model)}. Build one with qrgap.Model(...) or qrgap.load_model(path)."

@@ -9,7 +9,7 @@ least b, so for any W
 
     min b  ≤  the optimal cost  ≤  the cost of the greedy policy  ≤  max b.
 
-The inner minima are suffix minima, carried along as the sweep goes down the levels.
+The inner minima are suffix minima, carried along as the update goes down the levels.
 
 The grid ends at level N, but stock has no ceiling. Extend W flat above N. An order past N then
 gains nothing over one up to N, so b is unchanged on the grid. Above it only the holding term
@@ -19,40 +19,29 @@ lower bound loose, never wrong.
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from qrgap.ctmc.decisions import Decisions
-from qrgap.ctmc.ladder.drift import enclose, state_drift
+from qrgap.ctmc.ladder.drift import state_drift
 from qrgap.ctmc.ladder.dynamics import WAIT, Dynamics, fixed_cost, phase_count, unit_cost
-from qrgap.ctmc.numerics.arithmetic import Floats, Integers, Numbers, plus, roundoff, times
+from qrgap.ctmc.numerics.arithmetic import Floats, Integers, Numbers, enclose, plus, roundoff, times
 from qrgap.ctmc.numerics.compiled import inline, kernel
 from qrgap.mdp.ladder.menu import Menu
+from qrgap.mdp.problem import Update
 
 _NO_EXCESS = np.empty((0, 0))
 
 
-class Sweep(NamedTuple):
-    """What one application of the Bellman operator shows. Bounds include rounding error."""
-
-    greedy: Decisions
-    lower: float  # min b on the grid
-    upper: float  # max b on the grid
-    beyond: float  # min b above the grid; infinite if no order can reach there
-    noise: float  # the largest rounding error of a b
-
-
-def sweep(
+def bellman_update(
     d: Dynamics, menu: Menu, values: Numbers, gain: float = 0.0, excess: Floats = _NO_EXCESS
-) -> Sweep:
+) -> Update[Decisions]:
     """Apply the operator to `values[level, phase]`, and fill `excess` with b − gain if given."""
-    starts, choices, *bounds = _sweep(d, *menu, values, gain, excess)
-    return Sweep(Decisions(starts, choices), *bounds)
+    starts, choices, lower, upper, beyond, noise = _update(d, *menu, values, gain, excess)
+    return Update(Decisions(starts, choices), lower, upper, beyond, noise)
 
 
 @kernel
-def _sweep(
+def _update(
     d: Dynamics,
     must_order: Integers,
     may_order: Integers,

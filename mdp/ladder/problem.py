@@ -8,7 +8,6 @@ import numpy as np
 
 from qrgap.ctmc.decisions import Band, Decisions
 from qrgap.ctmc.inputs.limits import MAX_STATES, check_states
-from qrgap.ctmc.ladder.drift import add_to
 from qrgap.ctmc.ladder.dynamics import Dynamics
 from qrgap.ctmc.ladder.pricing import cheapest_root, gain_scale, refine, resolution
 from qrgap.ctmc.ladder.walk import (
@@ -18,10 +17,11 @@ from qrgap.ctmc.ladder.walk import (
     occupancy,
     relative_values,
 )
-from qrgap.ctmc.numerics.arithmetic import Numbers
-from qrgap.mdp.ladder.bellman import Sweep, sweep
+from qrgap.ctmc.numerics.arithmetic import Numbers, added
+from qrgap.mdp.ladder.bellman import bellman_update
 from qrgap.mdp.ladder.menu import Menu
 from qrgap.mdp.ladder.uniformization import uniform_rate
+from qrgap.mdp.problem import Evaluated, Update
 
 
 def extended(values: Numbers, top: int) -> Numbers:
@@ -35,32 +35,29 @@ class GridProblem:
     def __init__(self, d: Dynamics, menu: Menu, top: int) -> None:
         self.d, self.menu, self.top = d, menu, top
 
-    def evaluate(self, policy: Decisions) -> tuple[Decisions, float, Numbers]:
+    def evaluate(self, policy: Decisions) -> Evaluated[Decisions]:
         if found := gain_and_values(self.d, policy, self.top):
-            return policy, *found
+            return Evaluated(policy, *found)
         policy = self._into_cheapest_class(policy, eliminate(self.d, policy))
         gain, _, values = relative_values(self.d, policy, eliminate(self.d, policy), self.top)
-        return policy, gain, values
+        return Evaluated(policy, gain, values)
 
-    def refine(self, policy: Decisions, gain: float, values: Numbers, tolerance: float) -> Numbers:
-        return refine(self.d, policy, gain, values, tolerance)[0]
+    def refine(self, current: Evaluated[Decisions], tolerance: float) -> Evaluated[Decisions]:
+        return current._replace(values=refine(self.d, *current, tolerance)[0])
 
-    def sweep(self, values: Numbers) -> Sweep:
-        return sweep(self.d, self.menu, values)
+    def update(self, values: Numbers) -> Update[Decisions]:
+        return bellman_update(self.d, self.menu, values)
 
-    def step(self, values: Numbers, gain: float) -> tuple[Sweep, Numbers]:
+    def step(self, values: Numbers, gain: float) -> tuple[Update[Decisions], Numbers]:
         excess = np.zeros(values.shape)
-        swept = sweep(self.d, self.menu, values, gain, excess)
-        excess /= self._rate
-        values = values.copy()
-        add_to(values, excess)
-        return swept, values
+        update = bellman_update(self.d, self.menu, values, gain, excess)
+        return update, added(values, excess / self._rate)
 
-    def grow(self, swept: Sweep) -> None:
+    def grow(self, update: Update[Decisions]) -> None:
         phases, keeping = len(self.d.demand), self.d.keeping
         check_states(self.top + 1, phases, "Proving the bounds")
         # Above the grid, b averages the cost of keeping that stock, which has to reach the gain.
-        needed = min(swept.lower / keeping, 16.0 * self.top) if keeping else 0.0
+        needed = min(update.lower / keeping, 16.0 * self.top) if keeping else 0.0
         wanted = int(max(2 * self.top, needed))
         self.top = min(wanted, max(self.menu.highest), MAX_STATES // phases)
         vars(self).pop("_rate", None)

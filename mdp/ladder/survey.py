@@ -19,6 +19,7 @@ from qrgap.mdp.iteration import Outcome, policy_iteration
 from qrgap.mdp.ladder.menu import full_menu
 from qrgap.mdp.ladder.oversize import needs_more_than
 from qrgap.mdp.ladder.problem import GridProblem
+from qrgap.mdp.stopping import StoppingRule
 
 _DIRECT = 1024  # A guess up to this many levels needs no survey.
 _COARSEST = 128  # The levels of the first coarse grid.
@@ -43,7 +44,7 @@ def survey(d: Dynamics) -> tuple[int, Decisions]:
     while True:
         top = max(policy.top, min(coarse.ceiling, int(reach / pack) + 2))
         problem = GridProblem(coarse, full_menu(coarse), top)
-        outcome = policy_iteration(problem, policy, 1e-2, 12, settle=False)
+        outcome = policy_iteration(problem, policy, StoppingRule(1e-2, 12, settling=0))
         levels = levels_needed(coarse, outcome)
         reach = min(d.ceiling, (1.01 * levels + 2) * pack)
         if levels >= _SHARP:
@@ -103,7 +104,7 @@ def _in_packs(d: Dynamics, pack: float) -> Dynamics:
     )
 
 
-def levels_needed(d: Dynamics, outcome: Outcome) -> int:
+def levels_needed(d: Dynamics, outcome: Outcome[Decisions]) -> int:
     """Return the highest level that the policy reaches, or at which one more unit lowers W."""
     values = outcome.values.real
     falls = np.flatnonzero(((values[2:] < values[1:-1]) & d.counted).ravel())

@@ -1,7 +1,7 @@
 """Among tied optimal decisions, the one that orders least.
 
 Left to rounding, a tie would be settled by the units of time and money. So W is tilted upward, by
-a little more per level than its rounding error, and swept once more. Then waiting wins a tie with
+a little more per level than its rounding error, and updated once more. Then waiting wins a tie with
 ordering, and a lower target wins a tie with a higher one.
 """
 
@@ -10,18 +10,19 @@ from __future__ import annotations
 import numpy as np
 
 from qrgap.ctmc.decisions import Decisions
-from qrgap.ctmc.ladder.drift import add_to, policy_drift
+from qrgap.ctmc.ladder.drift import policy_drift
 from qrgap.ctmc.ladder.dynamics import Dynamics
-from qrgap.ctmc.ladder.pricing import TOLERANCE
 from qrgap.ctmc.ladder.walk import eliminate
+from qrgap.ctmc.numerics.arithmetic import add_to
+from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.mdp.iteration import Outcome
-from qrgap.mdp.ladder.bellman import sweep
+from qrgap.mdp.ladder.bellman import bellman_update
 from qrgap.mdp.ladder.menu import full_menu
 
 _TILT = 1e-13
 
 
-def least_ordering(d: Dynamics, outcome: Outcome, upper: float) -> Decisions:
+def least_ordering(d: Dynamics, outcome: Outcome[Decisions], upper: float) -> Decisions:
     """Return the tied policy that orders least, if it is proved to cost at most `upper`.
 
     Otherwise return the outcome's own policy.
@@ -34,7 +35,7 @@ def least_ordering(d: Dynamics, outcome: Outcome, upper: float) -> Decisions:
     scale = np.maximum(sizes, sizes[d.counted].max()) + upper / d.demand[d.counted].max()
     tilted = values.copy()
     add_to(tilted, np.outer(np.arange(len(values)), _TILT * scale))
-    least = sweep(d, full_menu(d), tilted).greedy
+    least = bellman_update(d, full_menu(d), tilted).greedy
     if list(least.bands()) == list(own.bands()):
         return own
     gains = eliminate(d, least).gains

@@ -17,11 +17,12 @@ from typing import NamedTuple
 from qrgap.ctmc.decisions import Decisions
 from qrgap.ctmc.inputs.limits import MAX_STATES
 from qrgap.ctmc.ladder.dynamics import Dynamics
-from qrgap.ctmc.ladder.pricing import TOLERANCE
 from qrgap.ctmc.numerics.arithmetic import EPSILON
-from qrgap.mdp.iteration import Observer, Outcome, policy_iteration
+from qrgap.ctmc.numerics.bounds import TOLERANCE
+from qrgap.mdp.iteration import Outcome, policy_iteration
 from qrgap.mdp.ladder.problem import GridProblem
 from qrgap.mdp.ladder.survey import levels_needed
+from qrgap.mdp.stopping import Observer, StoppingRule
 from qrgap.policies.qr.boxes import UP_TO, Box
 
 _ROUNDS = 60
@@ -34,7 +35,7 @@ class Start(NamedTuple):
     top: int
 
     @classmethod
-    def after(cls, d: Dynamics, outcome: Outcome) -> Start:
+    def after(cls, d: Dynamics, outcome: Outcome[Decisions]) -> Start:
         top = int(1.05 * levels_needed(d, outcome)) + 2
         return cls(outcome.policy, min(top, MAX_STATES // len(d.demand)))
 
@@ -42,7 +43,7 @@ class Start(NamedTuple):
 class Relaxation(NamedTuple):
     """A solved problem, the box that its policies are drawn from, and the bound that it proves."""
 
-    outcome: Outcome
+    outcome: Outcome[Decisions]
     box: Box
     lift: int
     bound: float
@@ -63,8 +64,7 @@ def relax(
     rebate = d.holding * lift * (1 + 2 * EPSILON)
     top = max(min(start.top, max(box.high)), start.policy.top, *box.low)
     problem = GridProblem(d, box.menu(d, lift), top)
-    outcome = policy_iteration(
-        problem, start.policy, TOLERANCE / 4, _ROUNDS, observe, cutoff + rebate
-    )
+    rule = StoppingRule(TOLERANCE / 4, _ROUNDS, observe, cutoff + rebate)
+    outcome = policy_iteration(problem, start.policy, rule)
     bound = outcome.bounds.lower
     return Relaxation(outcome, box, lift, math.nextafter(bound - rebate, 0) if lift else bound)

@@ -21,14 +21,17 @@ from qrgap.ctmc.display import Displayed
 from qrgap.ctmc.inputs.checks import amount, callback, shown, truth
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.ladder.dynamics import UNBOUNDED, dynamics_of
-from qrgap.ctmc.ladder.pricing import TOLERANCE, cheapest_root, price
+from qrgap.ctmc.ladder.pricing import cheapest_root, price
 from qrgap.ctmc.ladder.regret import differences
 from qrgap.ctmc.ladder.walk import Elimination, eliminate, occupancy
-from qrgap.ctmc.numerics.bounds import PADDING
+from qrgap.ctmc.numerics.bounds import PADDING, TOLERANCE
 from qrgap.ctmc.systems.model import Model, checked_model
-from qrgap.mdp.iteration import Outcome, Status
+from qrgap.mdp.iteration import Outcome
+from qrgap.mdp.ladder.engine import optimize
 from qrgap.mdp.ladder.problem import extended
-from qrgap.mdp.optimum import Progress, Reporter, optimize
+from qrgap.mdp.optimum import Progress, Reporter, Settings
+from qrgap.mdp.stopping import Status
+from qrgap.policies.optimal import Solution
 from qrgap.policies.qr.boxes import UP_TO, Box
 from qrgap.policies.qr.branching import resembling_rule, split
 from qrgap.policies.qr.relaxation import Start, can_lift, relax
@@ -91,7 +94,7 @@ class _OutOfTime(Exception):
 class _Search:
     """Best-first branch and bound, in a model where stock never rests at 0."""
 
-    def __init__(self, model: Model, box: Box, optimum: Outcome, seconds: float) -> None:
+    def __init__(self, model: Model, box: Box, optimum: Outcome[Decisions], seconds: float) -> None:
         self.model, self.d = model, dynamics_of(model)
         self.rule, self.cost = box.nearest(box.low), math.inf
         self.nodes, self.deadline = 0, time.monotonic() + seconds
@@ -229,17 +232,18 @@ def best_qr(
 def search(
     model: Model,
     box: Box,
-    optimum: Outcome | None,
+    optimal: Solution | None,
     time_limit: float | None,
     progress: Reporter | None,
 ) -> BestQR:
-    """Return the best rule of `box`. `optimum` is the model's, if that is at hand."""
+    """Return the best rule of `box`. `optimal` is the model's, if that is at hand."""
     seconds = math.inf if time_limit is None else amount("time_limit", time_limit)
+    optimum = None if optimal is None else optimal._optimum.outcome
     if model.allow_empty:
         # A rule never rests at 0, so it costs the same without that freedom.
         model, optimum = model.replace(allow_empty=False), None
     if optimum is None or not optimum.bounds.within(TOLERANCE / 2):
-        optimum, _ = optimize(dynamics_of(model), tolerance=TOLERANCE / 2)
+        optimum, _ = optimize(dynamics_of(model), Settings(tolerance=TOLERANCE / 2))
     state = _Search(model, box, optimum, seconds)
     while not state.done and state.branch():
         if progress is not None:

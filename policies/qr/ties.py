@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 
 from qrgap.ctmc.ladder.dynamics import SECONDARY, WAIT
-from qrgap.ctmc.ladder.pricing import TOLERANCE, Priced, cheapest_root, price
+from qrgap.ctmc.ladder.pricing import Priced, cheapest_root, price
 from qrgap.ctmc.ladder.regret import differences
 from qrgap.ctmc.ladder.walk import eliminate, occupancy
+from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.systems.model import Model
 from qrgap.policies.qr.rule import QRPolicy
 

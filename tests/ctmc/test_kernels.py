@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from qrgap.ctmc.ladder import walk
-from qrgap.ctmc.ladder.drift import add_to, policy_drift
+from qrgap.ctmc.ladder.drift import policy_drift
 from qrgap.ctmc.ladder.dynamics import dynamics_of
+from qrgap.ctmc.numerics.arithmetic import add_to
 from support import (
     close,
     controller_of,

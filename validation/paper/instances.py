@@ -7,9 +7,9 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from qrgap.ctmc.ladder.evaluation import evaluate
 from qrgap.ctmc.systems.model import Model
 from qrgap.policies.comparison import compare
+from qrgap.policies.costs import evaluate
 from qrgap.policies.gap import PolicyGap, gap_of
 from qrgap.policies.optimal import Solution
 from qrgap.policies.qr.rule import QRPolicy

@@ -10,9 +10,9 @@ from functools import partial
 from qrgap.ctmc.decisions import Policy, decisions_of
 from qrgap.ctmc.inputs.checks import positive, whole
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, LimitError
-from qrgap.ctmc.ladder.evaluation import evaluate
 from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.policies.comparison import Policies, Wanted, labelled_policies
+from qrgap.policies.costs import evaluate
 from qrgap.policies.named import resolve
 from qrgap.policies.qr.rule import QRPolicy
 from qrgap.validation.simulation.batches import SLICES, WARM_UP

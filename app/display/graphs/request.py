@@ -13,9 +13,10 @@ from qrgap.ctmc.ladder.dynamics import dynamics_of
 from qrgap.ctmc.ladder.graph import StateGraph, chain_edges
 from qrgap.ctmc.ladder.pricing import price
 from qrgap.ctmc.systems.model import Model, checked_model
+from qrgap.mdp.ladder.engine import optimize
 from qrgap.mdp.ladder.graph import ActionGraph, action_edges
 from qrgap.mdp.ladder.uniformization import uniform_rate
-from qrgap.mdp.optimum import optimize
+from qrgap.mdp.optimum import Settings
 from qrgap.policies.ceiling import stock_ceiling
 from qrgap.policies.named import Wanted, resolve
 from qrgap.policies.optimal import solve
@@ -88,7 +89,7 @@ class Request:
             levels = self._levels(top, limit)
             check_states(top, len(d.demand), "The MDP")
             # The ceiling binds only in phases that do not recur, but their orders must fit too.
-            optimum, _ = optimize(d._replace(ceiling=top), least_top=top)
+            optimum, _ = optimize(d._replace(ceiling=top), Settings(), top)
             priced = price(model, optimum.policy)
             kind: type[StateGraph] = ActionGraph
             values, subject = optimum.values, f"the MDP with stock up to {top - d.empty:,}"

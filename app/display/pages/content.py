@@ -7,7 +7,7 @@ from typing import Any
 
 import jinja2
 
-from qrgap.ctmc.ladder.evaluation import Evaluation
+from qrgap.ctmc.evaluation import Evaluation
 from qrgap.display import summary
 from qrgap.display.formatting import estimate, number, printable
 from qrgap.policies.comparison import Comparison

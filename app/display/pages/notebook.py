@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from qrgap.ctmc.ladder.evaluation import Evaluation
+from qrgap.ctmc.evaluation import Evaluation
 from qrgap.display import summary
 from qrgap.display.formatting import floor, number, percent_interval
 from qrgap.display.pages.content import answer, evaluation_rows, render

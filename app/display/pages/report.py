@@ -14,7 +14,6 @@ import tomli_w
 from qrgap import __version__
 from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.inputs.errors import LimitError
-from qrgap.ctmc.ladder.evaluation import evaluate
 from qrgap.ctmc.systems.model import Model
 from qrgap.display import summary
 from qrgap.display.graphs.drawing import draw
@@ -28,6 +27,7 @@ from qrgap.display.plots.subjects import Result, comparison_of, optimum_label
 from qrgap.files.documents import check_extension
 from qrgap.files.models import FORMAT, VERSION
 from qrgap.policies.comparison import Comparison
+from qrgap.policies.costs import evaluate
 from qrgap.writing.atomic import FilePath, check_writable, write_text
 
 if TYPE_CHECKING:

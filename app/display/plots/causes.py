@@ -5,6 +5,7 @@ from __future__ import annotations
 from matplotlib.figure import Figure
 
 from qrgap.ctmc.inputs.errors import ConvergenceError
+from qrgap.ctmc.mistakes import Mistake
 from qrgap.display.formatting import ceiling, number
 from qrgap.display.plots.canvas import FONT, canvas, plain, plain_ticks, say, tidy
 from qrgap.display.plots.settings import own_settings
@@ -12,13 +13,13 @@ from qrgap.display.plots.subjects import Result, Subject, comparison_of, subject
 from qrgap.display.stages import brief_caveat
 from qrgap.display.summary import is_optimal, is_tight, mistake_text
 from qrgap.policies.comparison import Comparison
-from qrgap.policies.explanation import Mistake, explain
+from qrgap.policies.explanation import explain
 
 _MOST_BARS = 8
 
 
 def _name(mistake: Mistake) -> str:
-    return f"{plain(mistake.phase, 24)}: orders {mistake_text(mistake)}"
+    return f"{plain(mistake.phase or mistake.event or '', 24)}: orders {mistake_text(mistake)}"
 
 
 def _causes(comparison: Comparison, subject: Subject) -> list[tuple[str, float]] | str:

@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from qrgap.ctmc.ladder.evaluation import evaluate
 from qrgap.display.plots.canvas import canvas, legend, plain_ticks, tidy
 from qrgap.display.plots.settings import own_settings
 from qrgap.display.plots.subjects import Result, comparison_of, subjects, thinned
 from qrgap.display.stages import brief_caveat
+from qrgap.policies.costs import evaluate
 from qrgap.studies.paper.style import key
 
 _DECADES = 12  # Below the peak, so that a tail of 1e-200 does not flatten the rest.

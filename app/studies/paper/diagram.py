@@ -6,9 +6,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch
 
-from qrgap.ctmc.ladder.chain import chain
-from qrgap.ctmc.ladder.evaluation import evaluate
 from qrgap.ctmc.systems.model import Model
+from qrgap.policies.costs import chain, evaluate
 from qrgap.policies.qr.rule import QRPolicy
 from qrgap.studies.paper.style import BLUE, GREEN, GREY, ORANGE, VERMILION, key, legend, panels
 

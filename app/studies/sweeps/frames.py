@@ -14,7 +14,7 @@ import pandas as pd
 
 from qrgap.ctmc.inputs.checks import shown, truth
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.ladder.pricing import TOLERANCE
+from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.systems.model import Model
 from qrgap.display.stages import sweep_caveat
 from qrgap.files.documents import check_extension

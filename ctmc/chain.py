@@ -1,0 +1,42 @@
+"""A policy's continuous-time Markov chain, written out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from qrgap.ctmc.numerics.arithmetic import Floats, Numbers
+from qrgap.ctmc.states import ByState, State, StateList
+
+
+@dataclass(frozen=True, eq=False)
+class Chain(ByState):
+    """The continuous-time Markov chain of a policy.
+
+    Attributes
+    ----------
+    states : list of tuple
+        The state of each row, such as (stock, phase), in the order of `variables`.
+    generator : scipy.sparse.csr_array
+        The rates between states. Each row sums to 0.
+    cost_rates : ndarray
+        The expected cost per unit of time in each state, events and actions included.
+    """
+
+    state_list: StateList = field(repr=False)
+    generator: Any
+    cost_rates: Floats
+
+    @property
+    def states(self) -> list[State]:
+        return list(self.state_list)
+
+
+def generator_of(size: int, source: Numbers, target: Numbers, rate: Floats) -> Any:
+    """Return the sparse generator with these transitions."""
+    from scipy import sparse
+
+    # Loops are left out, so that no diagonal entry is a difference of large rates.
+    away = source != target
+    rates = sparse.csr_array((rate[away], (source[away], target[away])), shape=(size, size))
+    return (rates - sparse.diags_array(rates.sum(axis=1))).tocsr()

@@ -1,0 +1,79 @@
+"""What a built-in system adds to a `System`: it has no ceiling, so it is described at any size.
+
+Relative values W are stored up to a cap, and are taken to be flat above it. The box reaches a
+little further, and the states between the cap and its edge are the *rim*. Each built-in system
+shows, in its own file, that no state beyond the box has a smaller drift than the rim's least. So
+the lower bound holds with no ceiling. The upper bound comes from a policy that stays off the rim.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+from qrgap.ctmc.system import Condition, System
+
+
+@dataclass(frozen=True, eq=False)
+class Description:
+    """A system on one box."""
+
+    system: System
+    own_ranges: bool = False  # Whether the user chose the box, so that results hold only within it.
+    # The cap of each variable that has no ceiling. An event that passes the box stops at its edge.
+    caps: Mapping[str, int] = field(default_factory=dict)
+    starts: Condition = True  # The resting states from which a policy starts.
+    counted: Condition = True  # The resting states that weigh in the long run.
+    rounding: float = 0.0  # The largest relative error of a computed rate or cost.
+    # What users see: a variable's values by position in its range, and further columns.
+    labels: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    derived: Mapping[str, Callable[[Any], Any]] = field(default_factory=dict)
+
+
+class Averages(NamedTuple):
+    """What an engine finds about a policy: the fields of these names in `Evaluation`."""
+
+    parts: Mapping[str, float]
+    means: Mapping[str, float]
+    action_rates: Mapping[str, float]
+    unit_rates: Mapping[str, float]
+
+
+class Family(Protocol):
+    """A system at every size."""
+
+    def first_size(self) -> int:
+        """Return a size to start from."""
+        ...
+
+    def size_for(self, cost: float) -> int:
+        """Return a size at which the rim probably does not undercut `cost`."""
+        ...
+
+    def at(self, size: int) -> Description:
+        """Return the system on the box of that size, or raise LimitError."""
+        ...
+
+    def figures(self, averages: Averages) -> dict[str, float]:
+        """Return the fields of an `Evaluation` that this system has beyond the general ones."""
+        ...
+
+
+@dataclass(frozen=True)
+class OneBox:
+    """The family of a user's system."""
+
+    system: System
+
+    def first_size(self) -> int:
+        return 0
+
+    def size_for(self, cost: float) -> int:
+        return 0
+
+    def at(self, size: int) -> Description:
+        return Description(self.system, own_ranges=True)
+
+    def figures(self, averages: Averages) -> dict[str, float]:
+        return {}

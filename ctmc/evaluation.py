@@ -1,0 +1,96 @@
+"""Everything about a policy in the long run: its cost, the parts of it, and its distribution."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field, fields
+from typing import Any
+
+from qrgap.ctmc.description import Averages, Family
+from qrgap.ctmc.display import Displayed
+from qrgap.ctmc.numerics.bounds import PADDING, TOLERANCE, Bounds
+from qrgap.ctmc.states import StateValues
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Evaluation(Displayed):
+    """A policy's long-run behaviour. Costs and rates are per unit of time.
+
+    Attributes
+    ----------
+    cost : float
+        The average cost.
+    lower_bound, upper_bound : float
+        An interval proved to contain it.
+    parts : mapping of str to float
+        The cost by name: the parts of the cost rate, the events that have a cost, and the actions.
+    means : mapping of str to float
+        The average over time of each variable that is a number.
+    action_rates, unit_rates : mapping of str to float
+        By action: how often it is taken, and how many steps or units that comes to.
+    distribution : mapping of state to float
+        The stationary probabilities, with ``.array`` and ``.to_frame()``.
+    relative_values : mapping of state to float
+        The extra total cost of starting in each state, up to a common constant.
+
+    A `Model` has the following too. For a `System` they are None.
+
+    holding_cost, waste_cost, ordering_cost : float
+        They add up to `cost`.
+    primary_ordering_cost, secondary_ordering_cost : float
+        They add up to `ordering_cost`, the latter with its unit premium.
+    mean_stock : float
+    primary_order_rate, secondary_order_rate : float
+        Orders per unit of time.
+    secondary_unit_rate : float
+        Units per unit of time from the secondary supplier.
+    """
+
+    cost: float
+    lower_bound: float
+    upper_bound: float
+    holding_cost: float | None
+    waste_cost: float | None
+    ordering_cost: float | None
+    primary_ordering_cost: float | None
+    secondary_ordering_cost: float | None
+    mean_stock: float | None
+    primary_order_rate: float | None
+    secondary_order_rate: float | None
+    secondary_unit_rate: float | None
+    distribution: StateValues
+    relative_values: StateValues
+    _: KW_ONLY
+    parts: Mapping[str, float] = field(default_factory=dict)
+    means: Mapping[str, float] = field(default_factory=dict)
+    action_rates: Mapping[str, float] = field(default_factory=dict)
+    unit_rates: Mapping[str, float] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        hidden = StateValues if self.mean_stock is None else Mapping
+        given = ((each.name, getattr(self, each.name)) for each in fields(self))
+        listed = (f"{k}={v!r}" for k, v in given if v is not None and not isinstance(v, hidden))
+        return f"Evaluation({', '.join(listed)})"
+
+
+def evaluation_from(
+    family: Family,
+    cost: float,
+    bounds: Bounds,
+    averages: Averages,
+    distribution: StateValues,
+    values: StateValues,
+) -> Evaluation:
+    """Return the evaluation, with the figures that the system derives from the averages."""
+    optional = (each.name for each in fields(Evaluation) if each.type == "float | None")
+    figures: dict[str, Any] = dict.fromkeys(optional) | family.figures(averages)
+    padded = bounds.padded(PADDING * TOLERANCE)
+    return Evaluation(
+        cost,
+        padded.lower,
+        padded.upper,
+        **figures,
+        distribution=distribution,
+        relative_values=values,
+        **averages._asdict(),
+    )

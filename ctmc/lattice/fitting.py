@@ -1,0 +1,128 @@
+"""Fitting a policy to a system: a box that holds all it reaches, or why it is illegal."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from qrgap.ctmc.description import Family
+from qrgap.ctmc.inputs.checks import shown
+from qrgap.ctmc.inputs.errors import InputError, LimitError, UnfitPolicy
+from qrgap.ctmc.inputs.limits import MAX_STATES
+from qrgap.ctmc.lattice.plan import ILLEGAL, Chooser, Plan, plan_of, points_of, wanted_steps
+from qrgap.ctmc.tables.arrays import NONE, Tables
+from qrgap.ctmc.tables.build import tabulate
+
+_SPARE = 4  # A box this many times larger than a policy needs is not kept for the next.
+
+
+def chooser_of(model: object, policy: object) -> Chooser:
+    """Return the function by which `policy` is asked, or refuse one that has none."""
+    if not isinstance(policy, type) and callable(method := getattr(policy, "chooser", None)):
+        chooser: Chooser = method()
+        return chooser
+    if hasattr(policy, "policy"):
+        raise InputError(f"policy is a result ({type(policy).__name__}). Give its .policy.")
+    kind = (
+        f"a {type(policy).__name__}, for a Model" if hasattr(policy, "decisions") else shown(policy)
+    )
+    raise InputError(
+        f'policy is {kind}. For a {type(model).__name__}, give a qrgap.FunctionPolicy, "optimal" '
+        "or qrgap.solve(model).policy."
+    )
+
+
+class Boxes:
+    """A system's tables, on a box that grows when it has to."""
+
+    def __init__(self, family: Family) -> None:
+        self.family, self.size = family, family.first_size()
+        self._tables: Tables | None = None
+        self._enough: int | None = None  # For the last policy, and so perhaps for the next.
+
+    @property
+    def tables(self) -> Tables:
+        if self._tables is None:
+            self._tables = tabulate(self.family.at(self.size))
+        return self._tables
+
+    def grow(self, least: int, wanted: int) -> None:
+        """Take the largest size up to `wanted` that the limit allows, which must reach `least`."""
+        self.family.at(least)
+        low, high = least, max(least, wanted)
+        while low < high:
+            middle = high if high == wanted else (low + high + 1) // 2
+            try:
+                self.family.at(middle)
+                low = middle
+            except LimitError:
+                high = middle - 1
+        self.size, self._tables = low, None
+
+    def fitted(self, chooser: Chooser) -> Plan:
+        """Return a policy's plan, on a box that holds every state that it reaches."""
+        if self._enough is not None and _SPARE * self._enough < self.size:
+            self.size, self._tables = self._enough, None
+        before = self.size, self._tables
+        while not (plan := plan_of(self.tables, chooser)).fits:
+            flaws = plan.flaws * plan.reached
+            row = int(flaws.argmax())
+            least = self.size + 1
+            try:
+                if flaws[row] == ILLEGAL:
+                    least = max(least, _size_needed(plan, chooser, row))
+                self.grow(least, max(2 * self.size, least + least // 8))
+            except (LimitError, UnfitPolicy) as error:
+                self.size, self._tables = before
+                if isinstance(error, UnfitPolicy):
+                    raise
+                raise UnfitPolicy(
+                    f"The policy reaches {plan.tables.row_text(row)} and goes on past the limit of "
+                    f"{MAX_STATES:,} states. Make it order less, or count in larger units."
+                ) from None
+        if caps := plan.tables.description.caps:
+            cells = plan.tables.row_cells[plan.reached]
+            used = max(int(plan.tables.grid.values(name, cells).max()) for name in caps)
+            self._enough = max(used + used // 4, self.family.first_size())
+        return plan
+
+
+def _size_needed(plan: Plan, chooser: Chooser, row: int) -> int:
+    """Refuse the illegal choice after an event in `row`, unless only the box forbids it."""
+    tables, moves = plan.tables, plan.tables.moves
+    for entry in range(*tables.rows.first[row : row + 2]):
+        state, points = tables.rows.point[entry], points_of(tables, [entry])
+        opening = f"At {points._text(0)}, the policy"
+        for index, action in enumerate(tables.system.actions):
+            if not (n := int(plan.steps[entry, index])):
+                continue
+            room, most = int(moves.room[index, state]), action.most or n
+            if 0 < n <= min(room, most) and moves.fixed[index, state] < np.inf:
+                state = moves.state_at[moves.cell[state] + n * moves.offset[index]]
+                continue
+            if n < 0:
+                given = wanted_steps(tables, chooser, points).get(action.name, [n])[0]
+                cause = f"gives {given} for {shown(action.name)}. Give a whole number, 0 or more"
+                raise _unfit(plan, f"{opening} {cause}")
+            cause = f"takes {n:,} of {shown(action.name)}, "
+            if room and moves.fixed[index, state] == np.inf:
+                cause += f"which is not allowed at {tables.text(state)}. Give 0 there"
+            elif n > most:
+                cause += f"and the most is {most:,}. Take fewer"
+            elif tables.description.caps:
+                return n
+            else:
+                cause += f"and only {room:,} fit from {tables.text(state)}. Take fewer"
+            raise _unfit(plan, f"{opening} {cause}")
+        if tables.rows.row[state] == NONE:
+            raise _unfit(
+                plan,
+                f"{opening} stops at {tables.text(state)}, where the system cannot rest. "
+                "Take an action that leads to a resting state",
+            )
+    raise InputError("The policy gave different answers for one state. Make it repeatable.")
+
+
+def _unfit(plan: Plan, message: str) -> UnfitPolicy:
+    anywhere = plan.tables.description.starts is True and plan.tables.system.start is None
+    remedy = ", or give the system a `start` from which it never gets there" * anywhere
+    return UnfitPolicy(f"{message}{remedy}.")

@@ -1,0 +1,190 @@
+"""A sparse continuous-time Markov chain with costs: its classes, and the drift of any values."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qrgap.ctmc.numerics.arithmetic import (
+    UNDERFLOW,
+    Flags,
+    Floats,
+    Indices,
+    Integers,
+    Numbers,
+    enclose,
+    plus,
+    roundoff,
+    times,
+)
+from qrgap.ctmc.numerics.compiled import kernel
+from qrgap.ctmc.tables.arrays import NONE, spans
+
+_LONGEST_WALK = 4000
+
+
+class Markov(NamedTuple):
+    """State s has the transitions from `first[s]` up to `first[s + 1]`. Loops are allowed."""
+
+    first: Integers
+    to: Indices
+    rate: Floats
+    running: Numbers  # [state]: all expected costs per unit of time, as double-doubles
+
+    @property
+    def size(self) -> int:
+        return len(self.running)
+
+    def restricted(self, states: Indices) -> Markov:
+        """Return the chain on `states`, which it must never leave."""
+        if len(states) == self.size:
+            return self
+        number = np.empty(self.size, np.int32)
+        number[states] = np.arange(len(states), dtype=np.int32)
+        entries, first = spans(self.first, states)
+        return Markov(first, number[self.to[entries]], self.rate[entries], self.running[states])
+
+
+class Components(NamedTuple):
+    """The sets of states that lead to one another. Each comes after all those that it leads to."""
+
+    order: Indices  # The states, component by component.
+    ends: Indices  # [component]: where its states end in `order`. A 0 comes first.
+    of: Indices  # [state]: its component
+    closed: Flags  # [component]: whether nothing leads out of it
+
+
+def components(first: Integers, to: Indices) -> Components:
+    """Return the strongly connected components. A transition to NONE is left out."""
+    return Components(*_components(first, to))
+
+
+@kernel
+def _components(first: Integers, to: Indices) -> tuple[Indices, Indices, Indices, Flags]:
+    """Tarjan's algorithm. scipy's does not promise the order that the solver relies on."""
+    size = len(first) - 1
+    order, ends = np.empty(size, np.int32), np.zeros(size + 1, np.int32)
+    of, closed = np.full(size, NONE, np.int32), np.empty(size, np.bool_)
+    met, low = np.zeros(size, np.int32), np.empty(size, np.int32)
+    stack, path, resume = np.empty(size, np.int32), np.empty(size, np.int32), first[:size].copy()
+    leaves = np.zeros(size, np.bool_)
+    clock = height = placed = count = 0
+    for start in range(size):
+        depth = 0 if met[start] else 1
+        path[0] = start
+        while depth:
+            state = path[depth - 1]
+            if not met[state]:
+                clock += 1
+                met[state] = low[state] = clock
+                stack[height], height = state, height + 1
+            entry = resume[state]
+            while entry < first[state + 1] and (to[entry] == NONE or met[to[entry]]):
+                if to[entry] != NONE and of[to[entry]] == NONE:
+                    low[state] = min(low[state], low[to[entry]])
+                elif to[entry] != NONE:
+                    leaves[state] = True
+                entry += 1
+            resume[state] = entry
+            if entry < first[state + 1]:
+                path[depth], depth = to[entry], depth + 1
+                continue
+            depth -= 1
+            if low[state] == met[state]:
+                closed[count], member = True, NONE
+                while member != state:
+                    height -= 1
+                    member = stack[height]
+                    order[placed], of[member], placed = member, count, placed + 1
+                    closed[count] &= not leaves[member]
+                count += 1
+                ends[count] = placed
+    return order, ends[: count + 1], of, closed[:count]
+
+
+@kernel
+def spread_forward(first: Integers, to: Indices, marked: Flags) -> None:
+    """Also mark each state that can be reached from a marked one."""
+    waiting, count = np.empty(len(marked), np.int32), 0
+    for state in range(len(marked)):
+        if marked[state]:
+            waiting[count], count = state, count + 1
+    while count:
+        count -= 1
+        state = waiting[count]
+        for entry in range(first[state], first[state + 1]):
+            if not marked[to[entry]]:
+                marked[to[entry]] = True
+                waiting[count], count = to[entry], count + 1
+
+
+@kernel
+def spread_backward(first: Integers, to: Indices, parts: Components, marked: Flags) -> None:
+    """Also mark each state that can reach a marked one."""
+    for part in range(len(parts.closed)):
+        reaches = False
+        for place in range(parts.ends[part], parts.ends[part + 1]):
+            state = parts.order[place]
+            reaches |= marked[state]
+            for entry in range(first[state], first[state + 1]):
+                reaches |= marked[to[entry]]
+        for place in range(parts.ends[part], parts.ends[part + 1]):
+            marked[parts.order[place]] = reaches
+
+
+@kernel
+def roots(chain: Markov, parts: Components) -> Indices:
+    """Return a state of each closed class in which a short random walk spends much time.
+
+    From a rare root, cost − gain · time would cancel over a very long time.
+    """
+    found, count = np.empty(len(parts.closed), np.int32), 0
+    time, seed = np.zeros(len(parts.of)), 1
+    for part in range(len(parts.closed)):
+        if not parts.closed[part]:
+            continue
+        state = best = parts.order[parts.ends[part]]
+        for _ in range(min(_LONGEST_WALK, 50 * (parts.ends[part + 1] - parts.ends[part] - 1))):
+            total, following = 0.0, state
+            for entry in range(chain.first[state], chain.first[state + 1]):
+                if chain.to[entry] != state:
+                    total, seed = total + chain.rate[entry], seed * 48271 % 2147483647
+                    if seed / 2147483647 * total <= chain.rate[entry]:
+                        following = chain.to[entry]
+            time[state] += 1.0 / total
+            best, state = state if time[state] > time[best] else best, following
+        found[count], count = best, count + 1
+    return found[:count]
+
+
+@kernel
+def drift(
+    chain: Markov,
+    counted: Flags,
+    rounding: float,
+    values: Numbers,
+    gains: Floats,
+    group: Indices,
+    excess: Floats,
+) -> tuple[float, float, float]:
+    """Return the least and the largest b(s) = running(s) + Σ rate · (W(to) − W(s)), and its error.
+
+    The chain's cost lies between the two, whatever W is. `excess` is filled with b less the gain
+    of the state's group. Each term takes 2 roundings and the sum one more per term. The rates and
+    costs themselves may be off by the share `rounding`.
+    """
+    lower, upper, noise = np.inf, -np.inf, 0.0
+    for state in range(len(values)):
+        value, size = values[state], chain.running[state].real
+        total = plus(plus(times(value, 0.0), size), chain.running[state].imag)
+        for entry in range(chain.first[state], chain.first[state + 1]):
+            term = times(plus(values[chain.to[entry]], -value), chain.rate[entry])
+            total, size = plus(total, term), size + abs(term.real)
+        excess[state] = plus(total, -gains[group[state]]).real
+        if counted[state]:
+            terms = chain.first[state + 1] - chain.first[state]
+            error = ((2 * terms + 8) * roundoff(value) + 2 * rounding) * size + UNDERFLOW
+            low, high = enclose(total, error)
+            lower, upper, noise = min(lower, low), max(upper, high), max(noise, error)
+    return lower, upper, noise

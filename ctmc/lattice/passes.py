@@ -1,0 +1,196 @@
+"""One Gauss–Seidel pass over a chain, in an order that makes it exact up to the next action.
+
+Events alone seldom lead in a circle, apart from small ones such as a supplier's phases. So the
+states are sorted into *blocks*, each after those that its events lead to, and a block is solved
+exactly. Only a transition to a later block needs a value that is not yet known, and its target is a
+*cut*. A pass thus maps values at the cuts to values everywhere, and the chain that is seen at the
+cuts is usually far smaller than the whole.
+"""
+
+from __future__ import annotations
+
+import weakref
+from typing import NamedTuple
+
+import numpy as np
+
+from qrgap.ctmc.lattice.markov import Markov, components
+from qrgap.ctmc.numerics.arithmetic import Floats, Indices, Integers
+from qrgap.ctmc.numerics.compiled import inline, kernel
+from qrgap.ctmc.tables.arrays import NONE, Tables
+
+_LARGEST_BLOCK = 32
+_MOST_ENTRIES = 40_000_000  # In the inverses of all blocks.
+
+
+class Blocks(NamedTuple):
+    """An order of the states, split into blocks."""
+
+    order: Indices
+    ends: Indices  # [block]: where its states end in `order`. A 0 comes first.
+    of: Indices  # [state]: its block
+    corner: Integers  # [block]: where its inverse starts. One more entry ends the last.
+
+    @classmethod
+    def of_sizes(cls, order: Indices, sizes: Indices) -> Blocks:
+        of = np.empty(len(order), np.int32)
+        of[order] = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
+        ends, corner = np.zeros(len(sizes) + 1, np.int32), np.zeros(len(sizes) + 1, np.int64)
+        ends[1:], corner[1:] = np.cumsum(sizes), np.cumsum(sizes * sizes)
+        return cls(order, ends, of, corner)
+
+    def restricted(self, states: Indices) -> Blocks:
+        """Return the blocks of the chain on `states` alone."""
+        if len(states) == len(self.order):
+            return self
+        number = np.full(len(self.order), NONE, np.int32)
+        number[states] = np.arange(len(states), dtype=np.int32)
+        order, sizes = number[self.order], np.bincount(self.of[states]).astype(np.int32)
+        return Blocks.of_sizes(order[order != NONE], sizes[sizes > 0])
+
+
+class Splitting(NamedTuple):
+    """A chain, ready for passes. Values are held for each state, then each cut, then one 0."""
+
+    source: Indices  # [transition]: where the value at its end is held
+    inverse: Floats  # Of each block: the time in one state, per entry at another.
+    cuts: Indices  # [cut]: its state. The roots come first.
+    needed: Indices  # The blocks on which the values at the cuts depend.
+
+
+_KNOWN: weakref.WeakKeyDictionary[Tables, Blocks] = weakref.WeakKeyDictionary()
+
+
+def blocks_for(tables: Tables) -> Blocks:
+    """Return the blocks of a system's events, which serve every policy."""
+    if tables not in _KNOWN:
+        rows = tables.rows
+        order, ends, _, _ = components(rows.first[: tables.size + 1], rows.row[tables.points])
+        sizes = np.diff(ends)
+        large = sizes > min(_LARGEST_BLOCK, _MOST_ENTRIES // len(order))
+        if large.any():
+            sizes = np.repeat(np.where(large, 1, sizes), np.where(large, sizes, 1))
+        _KNOWN[tables] = Blocks.of_sizes(order, sizes)
+    return _KNOWN[tables]
+
+
+@kernel
+def split(
+    chain: Markov, blocks: Blocks, roots: Indices, damping: float
+) -> tuple[Indices, Floats, Indices, Indices]:
+    """Return the fields of a `Splitting`. Each state also leaks at the rate `damping`."""
+    size, count = len(blocks.order), len(blocks.ends) - 1
+    source, inverse = np.empty(len(chain.to), np.int32), np.empty(blocks.corner[count])
+    cuts, cut_at = np.empty(size, np.int32), np.full(size, NONE, np.int32)
+    for cut in range(len(roots)):
+        cuts[cut], cut_at[roots[cut]] = roots[cut], cut
+    found, zero = len(roots), 2 * size
+    rates = np.empty((_LARGEST_BLOCK, _LARGEST_BLOCK + 1))
+    for block in range(count):
+        start, width = blocks.ends[block], blocks.ends[block + 1] - blocks.ends[block]
+        for i in range(width):
+            for j in range(width):
+                rates[i, j] = 0.0
+            rates[i, width], state = damping, blocks.order[start + i]
+            for entry in range(chain.first[state], chain.first[state + 1]):
+                to, column = chain.to[entry], width
+                if blocks.of[to] > block or 0 <= cut_at[to] < len(roots):
+                    if cut_at[to] == NONE:
+                        cuts[found], cut_at[to], found = to, found, found + 1
+                    source[entry] = size + cut_at[to]
+                elif blocks.of[to] < block:
+                    source[entry] = to
+                else:
+                    source[entry], column = zero, 0
+                    while blocks.order[start + column] != to:
+                        column += 1
+                rates[i, column] += chain.rate[entry]
+        _invert(rates, width, inverse, blocks.corner[block])
+    wanted = np.zeros(count, np.bool_)
+    for cut in range(found):
+        wanted[blocks.of[cuts[cut]]] = True
+    needed, last = np.empty(count, np.int32), count
+    for block in range(count - 1, -1, -1):
+        if wanted[block]:
+            last -= 1
+            needed[last] = block
+            for place in range(blocks.ends[block], blocks.ends[block + 1]):
+                state = blocks.order[place]
+                for entry in range(chain.first[state], chain.first[state + 1]):
+                    if source[entry] < size:
+                        wanted[blocks.of[source[entry]]] = True
+    return source, inverse, cuts[:found], needed[last:]
+
+
+@inline
+def _invert(rates: Floats, width: int, inverse: Floats, corner: int) -> None:
+    """Invert a block, whose last column is the rate of leaving it, with no subtraction (GTH)."""
+    for i in range(width):
+        for j in range(width):
+            inverse[corner + i * width + j] = i == j
+    for k in range(width):
+        pivot = 0.0
+        for j in range(k + 1, width + 1):
+            pivot += rates[k, j]
+        # Only a root that has no event cannot be left. Any time there gives it the same gain.
+        scale = 1.0 / pivot if pivot > 0.0 else 1.0
+        for j in range(k + 1, width + 1):
+            rates[k, j] *= scale
+        for j in range(k + 1):
+            inverse[corner + k * width + j] *= scale
+        for i in range(width):
+            if i != k and rates[i, k] > 0.0:
+                for j in range(k + 1, width + 1):
+                    rates[i, j] += rates[i, k] * rates[k, j]
+                for j in range(k + 1):
+                    inverse[corner + i * width + j] += rates[i, k] * inverse[corner + k * width + j]
+
+
+@kernel
+def value_pass(
+    chain: Markov,
+    blocks: Blocks,
+    splitting: Splitting,
+    chosen: Indices,
+    costs: Floats,
+    gains: Floats,
+    group: Indices,
+    held: Floats,
+) -> None:
+    """Solve 0 = cost − gain + Σ rate · (W(to) − W) in the `chosen` blocks. No costs means 0."""
+    sums = np.empty(_LARGEST_BLOCK)
+    for block in chosen:
+        start, width = blocks.ends[block], blocks.ends[block + 1] - blocks.ends[block]
+        for i in range(width):
+            state = np.uint32(blocks.order[start + i])
+            total = (costs[state] if len(costs) else 0.0) - gains[np.uint32(group[state])]
+            # Unsigned indices spare a test for negative ones, which is a third of the time.
+            for entry in range(np.uint64(chain.first[state]), np.uint64(chain.first[state + 1])):
+                total += chain.rate[entry] * held[np.uint32(splitting.source[entry])]
+            sums[i] = total
+        corner = blocks.corner[block]
+        for i in range(width):
+            total = 0.0
+            for j in range(width):
+                total += splitting.inverse[np.uint64(corner + i * width + j)] * sums[j]
+            held[np.uint32(blocks.order[start + i])] = total
+
+
+@kernel
+def time_pass(chain: Markov, blocks: Blocks, splitting: Splitting, held: Floats) -> None:
+    """Do the transpose of `value_pass`: turn entries into each state into the time spent there.
+
+    The entries into the cuts that follow are added to the cuts' own places.
+    """
+    entries = np.empty(_LARGEST_BLOCK)
+    for block in splitting.needed[::-1]:
+        start, width = blocks.ends[block], blocks.ends[block + 1] - blocks.ends[block]
+        for i in range(width):
+            entries[i] = held[blocks.order[start + i]]
+        for j in range(width):
+            time, state = 0.0, blocks.order[start + j]
+            for i in range(width):
+                time += entries[i] * splitting.inverse[blocks.corner[block] + i * width + j]
+            held[state] = time
+            for entry in range(chain.first[state], chain.first[state + 1]):
+                held[splitting.source[entry]] += time * chain.rate[entry]

@@ -1,0 +1,136 @@
+"""A chain's gains, relative values and stationary distribution. Nothing here is trusted.
+
+The equations are 0 = cost − gain + Σ rate · (W(to) − W), with W = 0 at the root of each closed
+class, whose place among the unknowns the class's gain takes. GMRES solves them on the cuts alone
+(see `passes`). Where it is slow, as when stock wanders both up and down, sparse LU takes over.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from qrgap.ctmc.lattice.krylov import gmres
+from qrgap.ctmc.lattice.markov import Markov
+from qrgap.ctmc.lattice.passes import Blocks, Splitting, split, time_pass, value_pass
+from qrgap.ctmc.numerics.arithmetic import Floats, Indices
+
+_NO_COSTS = np.empty(0)
+_PATIENCE = 400  # Passes, after which LU is likely to be quicker.
+_MOST_FOR_LU = 3_000_000
+_POLISHING_PASSES = 4
+
+
+class Solver:
+    """The equations of one chain. `group` says which root's gain each state is charged."""
+
+    def __init__(
+        self, chain: Markov, blocks: Blocks, roots: Indices, group: Indices, damping: float = 0.0
+    ) -> None:
+        self.chain, self.blocks, self.roots, self.group = chain, blocks, roots, group
+        self.damping, self.direct = damping, False
+        self.splitting = Splitting(*split(chain, blocks, roots, damping))
+        # Pages that are never touched cost no memory.
+        self._held = np.zeros(2 * chain.size + 1)
+        self._cuts = slice(chain.size, chain.size + len(self.splitting.cuts))
+        ones, nothing = np.ones(len(roots)), np.zeros(len(self.splitting.cuts))
+        self._root_times = self._pass(_NO_COSTS, -ones, nothing)[: len(roots)]
+
+    def values(self, costs: Floats, accuracy: float) -> tuple[Floats, Floats]:
+        """Return the gains and W for these cost rates, to about the relative `accuracy`."""
+        roots, unknowns = len(self.roots), len(self.splitting.cuts)
+
+        def parts(z: Floats) -> tuple[Floats, Floats]:
+            return z[:roots] / self._root_times, np.concatenate([np.zeros(roots), z[roots:]])
+
+        def apply(z: Floats) -> Floats:
+            gains, at_cuts = parts(z)
+            return at_cuts - self._pass(_NO_COSTS, gains, at_cuts)
+
+        right = self._pass(costs, np.zeros(roots), np.zeros(unknowns))
+        if (found := self._iterate(apply, right, accuracy)) is None:
+            values = self._factors.solve(costs)
+            gains, values[self.roots] = values[self.roots], 0.0
+            return gains, values
+        gains, at_cuts = parts(found)
+        self._pass(costs, gains, at_cuts, np.arange(len(self.blocks.ends) - 1, dtype=np.int32))
+        values = self._held[: self.chain.size].copy()
+        values[self.roots] = 0.0
+        return gains, values
+
+    def distribution(self) -> Floats:
+        """Return the share of time in each state of a chain that is one closed class."""
+        size, cuts = self.chain.size, self.splitting.cuts
+        if size == 1:
+            return np.ones(1)
+
+        def next_entries(entries: Floats) -> Floats:
+            self._held[: self._cuts.stop] = 0.0
+            self._held[cuts] = entries
+            time_pass(self.chain, self.blocks, self.splitting, self._held)
+            return self._held[self._cuts].copy()
+
+        def apply(entries: Floats) -> Floats:
+            balance = entries - next_entries(entries)
+            balance[0] = entries.sum()
+            return balance
+
+        right = np.eye(1, len(cuts))[0]
+        if (entries := self._iterate(apply, right, 1e-14)) is None:
+            time = self._factors.solve(np.eye(1, size, self.roots[0])[0], "T")
+        else:
+            # A pass adds only terms of one sign, so it sharpens the small shares.
+            for _ in range(_POLISHING_PASSES):
+                entries = next_entries(np.maximum(entries, 0.0))
+            time = self._held[:size]
+        time = np.maximum(time, 0.0)
+        return np.asarray(time / time.sum())
+
+    def go_direct(self) -> bool:
+        """Use LU from now on if that is possible, and return whether this changes anything."""
+        if self.direct or self.chain.size > _MOST_FOR_LU or self._factors is None:
+            return False
+        self.direct = True
+        return True
+
+    def _pass(
+        self, costs: Floats, gains: Floats, at_cuts: Floats, chosen: Indices | None = None
+    ) -> Floats:
+        held, splitting = self._held, self.splitting
+        held[self._cuts], held[-1] = at_cuts, 0.0
+        chosen = splitting.needed if chosen is None else chosen
+        value_pass(self.chain, self.blocks, splitting, chosen, costs, gains, self.group, held)
+        return held[splitting.cuts]
+
+    def _iterate(
+        self, apply: Callable[[Floats], Floats], right: Floats, accuracy: float
+    ) -> Floats | None:
+        """Return GMRES's solution, or None if LU is to be used."""
+        if self.direct:
+            return None
+        found, converged = gmres(apply, right, accuracy, _PATIENCE)
+        return found if converged or not self.go_direct() else None
+
+    @cached_property
+    def _factors(self) -> Any:
+        """The LU factors, or None if the equations are singular to rounding."""
+        from scipy import sparse
+        from scipy.sparse.linalg import splu
+
+        chain, states = self.chain, np.arange(self.chain.size)
+        source = np.repeat(states, np.diff(chain.first))
+        away = source != chain.to
+        leaving = np.bincount(source[away], chain.rate[away], chain.size) + self.damping
+        rows = np.concatenate([source[away], states])
+        columns = np.concatenate([chain.to[away], states])
+        free = ~np.isin(columns, self.roots)
+        entries = np.concatenate([-chain.rate[away], leaving])[free]
+        where = np.append(rows[free], states), np.append(columns[free], self.roots[self.group])
+        matrix = sparse.csc_array((np.append(entries, np.ones(chain.size)), where))
+        try:
+            return splu(matrix)
+        except RuntimeError:
+            return None

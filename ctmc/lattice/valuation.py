@@ -1,0 +1,78 @@
+"""Relative values of a chain, improved by iterative refinement and proved by the drift."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from qrgap.ctmc.lattice.markov import drift
+from qrgap.ctmc.lattice.solver import Solver
+from qrgap.ctmc.numerics.arithmetic import (
+    EPSILON,
+    Flags,
+    Floats,
+    Numbers,
+    added,
+    is_pairs,
+    to_floats,
+    to_pairs,
+)
+from qrgap.ctmc.numerics.bounds import Bounds
+
+_REFINEMENTS = 16
+_FINEST = 1e-12  # The most that one solve is asked to gain.
+
+
+class Valuation:
+    """W and the gain of each closed class, as they stand, with the bounds that they prove."""
+
+    def __init__(
+        self, solver: Solver, values: Numbers, gains: Floats, counted: Flags, rounding: float
+    ) -> None:
+        self.solver, self._counted, self._rounding = solver, counted, rounding
+        self._take(values, gains)
+
+    def _take(self, values: Numbers, gains: Floats) -> None:
+        chain, group = self.solver.chain, self.solver.group
+        self.values, self.gains, self._excess = values, gains, np.empty(len(values))
+        found = drift(chain, self._counted, self._rounding, values, gains, group, self._excess)
+        self.bounds = Bounds(max(found[0], 0.0), found[1])
+        self.noise = found[2] + 2 * EPSILON * float(np.abs(gains).max())
+
+    @property
+    def misfit(self) -> float:
+        """How far the drift is from its gain, at most."""
+        return float(np.abs(self._excess).max())
+
+    def corrected(self, accuracy: float) -> tuple[Numbers, Floats]:
+        """Return W and the gains after one solve, which takes b − gain as its cost rate."""
+        change, correction = self.solver.values(self._excess, accuracy)
+        if not (np.isfinite(correction).all() and np.isfinite(change).all()):
+            return self.values, self.gains
+        # Values far from 0 would waste digits.
+        correction -= to_floats(self.values[self.solver.roots[:1]])
+        return added(self.values, correction), self.gains + change
+
+    def correct(self, accuracy: float) -> None:
+        self._take(*self.corrected(accuracy))
+
+    def refine(self, tolerance: float) -> None:
+        """Correct W until the bounds are within `tolerance`, or rounding stops that.
+
+        If float64 cannot get there, W becomes double-double.
+        """
+        for _ in range(_REFINEMENTS):
+            before, misfit = (self.values, self.gains), self.misfit
+            wanted = tolerance * float(self.gains.min()) / 4
+            # With several classes the bounds may stay apart, however good W is.
+            if self.bounds.within(tolerance) or misfit + self.noise <= wanted / 2:
+                return
+            if misfit > 2 * self.noise:
+                self.correct(min(max(wanted / misfit / 100, _FINEST), 1e-3))
+                if self.misfit < misfit / 2:
+                    continue
+                if not self.misfit <= misfit:
+                    self._take(*before)
+            if not is_pairs(self.values):
+                self._take(to_pairs(self.values), self.gains)
+            elif self.misfit <= 2 * self.noise or not self.solver.go_direct():
+                return

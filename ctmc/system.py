@@ -1,0 +1,281 @@
+"""The one description of a system: a box of integer states, its events, and the actions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias, TypeVar
+
+from qrgap.ctmc.inputs.checks import amount, label, shown, suggestion, truth, whole
+from qrgap.ctmc.inputs.errors import InputError, LimitError
+from qrgap.ctmc.inputs.limits import MAX_STATES
+
+# A constant, or a function that takes many states at once and returns an array.
+Quantity: TypeAlias = float | Callable[[Any], Any]
+Condition: TypeAlias = bool | Callable[[Any], Any]
+
+_Part = TypeVar("_Part", "Event", "Action")
+# Whole numbers up to this size are exact as floats, even after a step across the box.
+_FARTHEST = 2**50
+
+
+def _name(kind: str, name: object) -> str:
+    if not (text := label(f"{kind}'s name", name)).strip():
+        raise InputError(f"{kind} has an empty name. Give it one.")
+    return text
+
+
+def _quantity(key: str, value: Any) -> Quantity:
+    return value if callable(value) else amount(key, value)
+
+
+def _condition(key: str, value: Any) -> Condition:
+    return value if callable(value) else truth(key, value)
+
+
+def _by_variable(key: str, value: Any) -> dict[str, Any]:
+    if not isinstance(value, Mapping):
+        raise InputError(f'{key} is {shown(value)}. Give values by variable, as in {{"stock": 1}}.')
+    return dict(value)
+
+
+def _integer(key: str, value: object) -> int:
+    if abs(result := whole(key, value)) > _FARTHEST:
+        raise InputError(f"{key} is {shown(value)}. Give a number nearer to 0.")
+    return result
+
+
+@dataclass(frozen=True, eq=False)
+class Event:
+    """Something that happens by chance, and changes the state.
+
+    Parameters
+    ----------
+    name : str
+        Several events may share one, as demands of different sizes do.
+    rate : float or function
+        How often it happens per unit of time in a resting state. At 0 it does not happen.
+    to : mapping or function
+        The new values of the variables that change, such as ``{"up": 0}`` or
+        ``lambda s: {"stock": s.stock - 1}``.
+    cost : float or function
+        Paid each time. Like `rate` and `to`, it is read in the state before the event.
+    """
+
+    name: str
+    rate: Quantity
+    to: Mapping[str, Any] | Callable[[Any], Mapping[str, Any]]
+    cost: Quantity = 0
+
+    def __post_init__(self) -> None:
+        place = f"Event {shown(_name('An event', self.name))}"
+        vars(self).update(
+            rate=_quantity(f"{place}: rate", self.rate),
+            to=self.to if callable(self.to) else _by_variable(f"{place}: to", self.to),
+            cost=_quantity(f"{place}: cost", self.cost),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Action:
+    """Something that the controller may do after an event: add `step` to the state n times.
+
+    Parameters
+    ----------
+    name : str
+    step : mapping of str to int
+        The change in each variable, such as ``{"stock": 1}``. Every step must lead to a valid
+        state.
+    when : bool or function
+        The states in which the action may start.
+    fixed_cost : float or function
+        Paid once, and read in the state where the action starts.
+    unit_cost : float
+        Paid for each of the n steps.
+    most : int, optional
+        The largest n.
+    """
+
+    name: str
+    step: Mapping[str, int]
+    when: Condition = True
+    fixed_cost: Quantity = 0
+    unit_cost: float = 0
+    most: int | None = None
+
+    def __post_init__(self) -> None:
+        place = f"Action {shown(_name('An action', self.name))}"
+        for key in ("step", "unit_cost", "most"):
+            if callable(getattr(self, key)):
+                raise InputError(
+                    f"{place}: {key} is a function, and must be a constant. Where it differs "
+                    "between states, give several actions, each with its own `when`."
+                )
+        given = _by_variable(f"{place}: step", self.step)
+        step = {k: _integer(f"{place}: the step in {shown(k)}", v) for k, v in given.items()}
+        if not any(step.values()):
+            raise InputError(f'{place}: step changes nothing. Give one such as {{"stock": 1}}.')
+        vars(self).update(
+            step=step,
+            when=_condition(f"{place}: when", self.when),
+            fixed_cost=_quantity(f"{place}: fixed_cost", self.fixed_cost),
+            unit_cost=amount(f"{place}: unit_cost", self.unit_cost),
+            most=None if self.most is None else whole(f"{place}: most", self.most, 1),
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class System:
+    """A system of your own, in continuous time, whose long-run average cost is to be least.
+
+    After each event the actions are offered in the order listed, each at most once, and the
+    controller must end in a state that rests. A function receives many states at once: ``s.stock``
+    is a numpy array. A constant may stand for any function. Costs are never negative.
+
+    Parameters
+    ----------
+    variables : mapping of str to range
+        The box of states, such as ``{"stock": range(401), "up": range(2)}``.
+    events : sequence of Event
+    actions : sequence of Action
+    cost_rate : float, function, or mapping of them
+        The cost per unit of time in a resting state. A mapping names its parts.
+    rests : bool or function
+        The states in which time may pass.
+    valid : bool or function
+        The states of the box that exist.
+    start : mapping of str to int, optional
+        A resting state. Only the states that some policy can reach from it then count.
+    name : str, optional
+        A label.
+
+    Raises
+    ------
+    InputError
+        If a part has the wrong form, or the box has more than 10 million states. The functions are
+        called, and checked, when the system is solved or a policy is priced.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> shelf = qrgap.System(
+    ...     variables={"stock": range(20)},
+    ...     events=[qrgap.Event("demand", rate=8, to=lambda s: {"stock": s.stock - 1})],
+    ...     actions=[qrgap.Action("order", step={"stock": 1}, fixed_cost=4)],
+    ...     cost_rate=lambda s: s.stock,
+    ...     rests=lambda s: s.stock >= 1,
+    ... )
+    >>> round(qrgap.solve(shelf).cost, 6)
+    8.5
+    """
+
+    variables: Mapping[str, range]
+    events: Sequence[Event] = ()
+    actions: Sequence[Action] = ()
+    cost_rate: Quantity | Mapping[str, Quantity] = 0
+    rests: Condition = True
+    valid: Condition = True
+    start: Mapping[str, int] | None = None
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        vars(self).update(
+            variables=_box(self.variables),
+            events=_listed("events", self.events, Event),
+            actions=_listed("actions", self.actions, Action),
+            cost_rate=_cost_rate(self.cost_rate),
+            rests=_condition("rests", self.rests),
+            valid=_condition("valid", self.valid),
+            name=None if self.name is None else label("name", self.name),
+        )
+        names = [action.name for action in self.actions]
+        for action in self.actions:
+            if names.count(action.name) > 1:
+                raise InputError(f"Two actions are named {shown(action.name)}. Rename one.")
+            self.check_variables(f"Action {shown(action.name)}: step", action.step)
+        for event in self.events:
+            if not callable(event.to):
+                self.check_variables(f"Event {shown(event.name)}: to", event.to)
+        if self.start is not None:
+            vars(self)["start"] = self._checked_start()
+
+    @property
+    def cost_parts(self) -> Mapping[str, Quantity]:
+        """`cost_rate`, by the names of its parts."""
+        rate = self.cost_rate
+        return rate if isinstance(rate, Mapping) else {"cost_rate": rate}
+
+    def check_variables(self, place: str, names: Iterable[object]) -> None:
+        """Refuse any of `names` that is no variable of the system."""
+        for name in names:
+            if name not in self.variables:
+                raise InputError(
+                    f"{place} names {shown(name)}, which is no variable. "
+                    + suggestion(name, self.variables)
+                )
+
+    def _checked_start(self) -> dict[str, int]:
+        given = _by_variable("start", self.start)
+        self.check_variables("start", given)
+        start = {}
+        for name, span in self.variables.items():
+            if name not in given:
+                raise InputError(f"start lacks {shown(name)}. Give a value for every variable.")
+            start[name] = _integer(f"start: {name}", given[name])
+            if start[name] not in span:
+                raise InputError(
+                    f"start has {name}={start[name]}, outside its range of {span[0]} to "
+                    f"{span[-1]}. Give a state in the box."
+                )
+        return start
+
+    def __repr__(self) -> str:
+        events = list(dict.fromkeys(event.name for event in self.events))
+        actions = [action.name for action in self.actions]
+        return f"System(variables={self.variables}, events={events}, actions={actions})"
+
+
+def _box(variables: Any) -> dict[str, range]:
+    if not isinstance(variables, Mapping) or not variables:
+        raise InputError(
+            f'variables is {shown(variables)}. Give ranges by name, as in {{"stock": range(100)}}.'
+        )
+    for name, span in variables.items():
+        if _name("A variable", name) == "event" or name.startswith("_"):
+            raise InputError(
+                f"A variable is named {shown(name)}. Rename it: a policy reads the event as "
+                's.event, and names that start with "_" are reserved.'
+            )
+        if not isinstance(span, range) or span.step != 1 or span.stop <= span.start:
+            raise InputError(
+                f"The variable {shown(name)} is {shown(span)}. Give a range with step 1 and at "
+                "least one value, such as range(100)."
+            )
+    size = math.prod(span.stop - span.start for span in variables.values())
+    if size > MAX_STATES:
+        count = f"{size:,}" if size < 10**30 else "more than 1e30"
+        raise LimitError(
+            f"The box has {count} states, and the limit is {MAX_STATES:,}. Narrow the ranges, or "
+            "count in larger units, such as packs."
+        )
+    for name, span in variables.items():
+        _integer(f"The first value of {shown(name)}", span.start)
+    return dict(variables)
+
+
+def _listed(key: str, entries: Any, kind: type[_Part]) -> tuple[_Part, ...]:
+    listed = tuple(entries) if isinstance(entries, Iterable) else (entries,)
+    for entry in listed:
+        if not isinstance(entry, kind):
+            raise InputError(f"{key} holds {shown(entry)}. Give a list of qrgap.{kind.__name__}.")
+    return listed
+
+
+def _cost_rate(value: Any) -> Quantity | dict[str, Quantity]:
+    if not isinstance(value, Mapping):
+        return _quantity("cost_rate", value)
+    return {
+        _name("A part of cost_rate", name): _quantity(f"cost_rate: {name}", part)
+        for name, part in value.items()
+    }

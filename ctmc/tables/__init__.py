@@ -1,0 +1,1 @@
+"""A system written out as arrays: its functions called on every state, and checked."""

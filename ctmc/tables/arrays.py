@@ -1,0 +1,120 @@
+"""The arrays that hold a system.
+
+A *state* is a valid cell of the box. A *row* is a resting state, and W has one number for each. A
+*transition* is an event of positive rate in a row. It leads to a state, the *point* at which the
+controller then decides.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qrgap.ctmc.description import Description
+from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Indices, Integers
+from qrgap.ctmc.system import System
+from qrgap.ctmc.tables.grid import Grid
+
+NONE = -1
+
+
+class Moves(NamedTuple):
+    """Where the actions lead. A *line* is a run of states that follow one another by one step."""
+
+    cell: Indices  # [state]
+    state_at: Indices  # [cell]: its state, or NONE
+    offset: Integers  # [action]: the change in the cell by one step
+    most: Integers  # [action]
+    unit: Floats  # [action]: the cost of a step
+    fixed: Floats  # [action, state]: the fixed cost, or infinity where it may not start
+    room: Indices  # [action, state]: the steps to the end of its line
+    lines: Indices  # [action]: the states, line by line, each from its end backward
+
+
+class Rows(NamedTuple):
+    """What happens at rest. The rows of the rim come last, and have no W of their own."""
+
+    row: Indices  # [state]: the row whose W it has, or NONE if it does not rest
+    state: Indices  # [row]
+    counted: Flags  # [row]
+    cost_rate: Floats  # [row]
+    first: Integers  # [row]: its first transition. One more entry ends the last row's.
+    point: Indices  # [transition]
+    rate: Floats  # [transition]
+    cost: Floats  # [transition], or empty if no event has a cost
+
+
+@dataclass(frozen=True, eq=False)
+class Tables:
+    """A system on one box."""
+
+    grid: Grid
+    moves: Moves
+    rows: Rows
+    size: int  # The rows that are not on the rim.
+    event: NDArray[np.int16]  # [transition]: an index into `event_names`
+    event_names: tuple[str, ...]
+    starts: Flags  # [row]: where a policy starts
+    cost_parts: dict[str, Floats]  # By name and row. They add up to the cost rate.
+
+    @property
+    def description(self) -> Description:
+        return self.grid.description
+
+    @property
+    def system(self) -> System:
+        return self.description.system
+
+    @property
+    def action_names(self) -> tuple[str, ...]:
+        return tuple(action.name for action in self.system.actions)
+
+    @cached_property
+    def row_cells(self) -> Indices:
+        """The cell of each row that is not on the rim."""
+        return self.moves.cell[self.rows.state[: self.size]]
+
+    @property
+    def points(self) -> Indices:
+        """The point of each transition that does not start on the rim."""
+        return self.rows.point[: self.rows.first[self.size]]
+
+    @cached_property
+    def busiest(self) -> float:
+        """The largest total rate of events in a row."""
+        first = self.rows.first[:-1]
+        return float(
+            np.add.reduceat(self.rows.rate, first[first < len(self.rows.rate)]).max(initial=0)
+        )
+
+    @cached_property
+    def dearest_lines(self) -> float:
+        """The unit cost of taking every action along the whole of its longest line."""
+        return float(self.moves.unit @ self.moves.room.max(axis=1))
+
+    def rows_like(self, larger: Tables) -> Indices:
+        """Return, for each row of a larger box, the row here whose W it takes."""
+        cells = np.zeros(larger.size, np.int64)
+        for name, span in self.grid.ranges.items():
+            values = np.clip(larger.grid.values(name, larger.row_cells), span[0], span[-1])
+            cells += (values - span[0]) * self.grid.strides[name]
+        return self.rows.row[self.moves.state_at[cells]]
+
+    def text(self, state: int) -> str:
+        """Return a state for a message."""
+        return self.grid.text(self.moves.cell[state])
+
+    def row_text(self, row: int) -> str:
+        """Return a row's state for a message."""
+        return self.text(self.rows.state[row])
+
+
+def spans(first: Integers, rows: Indices) -> tuple[Integers, Integers]:
+    """Return the entries of some rows of a sparse layout, and where each row's start among them."""
+    counts = first[rows + 1] - first[rows]
+    starts = np.concatenate([[0], np.cumsum(counts)])
+    return np.arange(starts[-1]) + np.repeat(first[rows] - starts[:-1], counts), starts

@@ -1,0 +1,120 @@
+"""From a description to its tables."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from qrgap.ctmc.description import Description
+from qrgap.ctmc.inputs.checks import shown
+from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.numerics.arithmetic import Flags, Indices
+from qrgap.ctmc.system import Action
+from qrgap.ctmc.tables import calls, reach
+from qrgap.ctmc.tables.arrays import NONE, Moves, Rows, Tables
+from qrgap.ctmc.tables.events import event_names, transitions
+from qrgap.ctmc.tables.faults import Faults
+from qrgap.ctmc.tables.grid import Grid, States
+
+
+def tabulate(description: Description) -> Tables:
+    """Call the system's functions on every state that counts, and refuse what is wrong."""
+    grid, system = Grid(description), description.system
+    cell = np.arange(grid.size, dtype=np.int32)
+    cell = cell[calls.flags("valid", system.valid, States(grid, cell))]
+    if not len(cell):
+        raise InputError(f"No state is valid, not even {grid.text(0)}. Change `valid`.")
+    rests = calls.flags("rests", system.rests, States(grid, cell))
+    if not rests.any():
+        raise InputError(f"No state rests, not even {grid.text(cell[0])}. Change `rests`.")
+    moves = _moves(grid, cell)
+    faults = Faults()
+    tables = _with_rows(grid, moves, rests, faults)
+    if system.start is None:
+        faults.check()
+        return tables
+    start = sum((system.start[n] - span.start) * grid.strides[n] for n, span in grid.ranges.items())
+    if moves.state_at[start] == NONE or not rests[moves.state_at[start]]:
+        raise InputError(
+            f"start is {grid.text(start)}, which is not a valid state that rests. Give one that is."
+        )
+    rows = tables.rows
+    first_row = int(rows.row[moves.state_at[start]])
+    rests[rows.state] = reach.reachable(moves, rows.row, rows.first, rows.point, first_row)
+    faults.check(lambda cells: rests[moves.state_at[cells]])
+    tables = _with_rows(grid, moves, rests, Faults())
+    tables.starts[:] = tables.row_cells == start
+    return tables
+
+
+def _moves(grid: Grid, cell: Indices) -> Moves:
+    actions = grid.description.system.actions
+    state_at = np.full(grid.size, NONE, np.int32)
+    state_at[cell] = np.arange(len(cell), dtype=np.int32)
+    shape = len(actions), len(cell)
+    moves = Moves(
+        cell,
+        state_at,
+        np.zeros(len(actions), np.int64),
+        np.array([min(action.most or grid.size, grid.size) for action in actions], np.int64),
+        np.array([action.unit_cost for action in actions], np.float64),
+        np.full(shape, np.inf),
+        np.empty(shape, np.int32),
+        np.empty(shape, np.int32),
+    )
+    states, faults = States(grid, cell), Faults()
+    for index, action in enumerate(actions):
+        following = np.full(len(cell), NONE, np.int32)
+        if (fits := _step_fits(grid, action, states)).any():
+            moves.offset[index] = offset = grid.offset(action.step)
+            following[fits] = state_at[cell[fits] + offset]
+        reach.lay_lines(following, moves.room[index], moves.lines[index])
+        place = f"Action {shown(action.name)}"
+        allowed = calls.flags(f"{place}: when", action.when, states) & (following != NONE)
+        fixed = faults.amounts(f"{place}: fixed_cost", action.fixed_cost, states._part(allowed))
+        moves.fixed[index, allowed] = fixed
+    faults.check()
+    return moves
+
+
+def _step_fits(grid: Grid, action: Action, states: States) -> Flags:
+    fits = np.ones(len(states), bool)
+    for name, change in action.step.items():
+        span = grid.ranges[name]
+        fits &= (
+            states[name] < span.stop - change if change > 0 else states[name] >= span[0] - change
+        )
+    return fits
+
+
+def _with_rows(grid: Grid, moves: Moves, rests: Flags, faults: Faults) -> Tables:
+    description = grid.description
+    resting = np.flatnonzero(rests).astype(np.int32)
+    capped = _capped(grid, moves.cell[resting])
+    rim = capped != moves.cell[resting]
+    state, size = np.concatenate([resting[~rim], resting[rim]]), int((~rim).sum())
+    row = np.full(len(rests), NONE, np.int32)
+    row[state[:size]] = np.arange(size, dtype=np.int32)
+    row[state[size:]] = row[moves.state_at[capped[rim]]]
+    can_rest = rests.copy()
+    reach.spread_back(moves, can_rest)
+    listed = transitions(grid, moves.cell[state], moves.state_at, can_rest, faults)
+    states = States(grid, moves.cell[state])
+    parts = {
+        name: faults.amounts(name if name == "cost_rate" else f"cost_rate: {name}", part, states)
+        for name, part in description.system.cost_parts.items()
+    }
+    cost_rate: Any = sum(parts.values(), np.zeros(len(state)))
+    counted = calls.flags("counted", description.counted, states)
+    rows = Rows(row, state, counted, cost_rate, *listed[:4])
+    starts = calls.flags("starts", description.starts, states)[:size]
+    return Tables(grid, moves, rows, size, listed.event, event_names(grid), starts, parts)
+
+
+def _capped(grid: Grid, cells: Indices) -> Indices:
+    """Return the cell whose W each of `cells` has."""
+    for name, cap in grid.description.caps.items():
+        above = np.maximum(grid.positions(name, cells) - (cap - grid.ranges[name].start), 0)
+        cells = cells - above * grid.strides[name]
+    return cells

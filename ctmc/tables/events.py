@@ -1,0 +1,116 @@
+"""The transitions out of a system's resting states."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qrgap.ctmc.inputs.checks import shown
+from qrgap.ctmc.inputs.errors import LimitError
+from qrgap.ctmc.inputs.limits import MAX_TRANSITIONS
+from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Indices, Integers
+from qrgap.ctmc.system import Event
+from qrgap.ctmc.tables import calls
+from qrgap.ctmc.tables.arrays import NONE
+from qrgap.ctmc.tables.faults import Faults
+from qrgap.ctmc.tables.grid import Grid, States, state_text
+
+_BLOCK = 400_000  # Pairs of a state and an event that are held at once.
+
+
+class Transitions(NamedTuple):
+    """The fields of these names in `Rows` and `Tables`."""
+
+    first: Integers
+    point: Indices
+    rate: Floats
+    cost: Floats
+    event: NDArray[np.int16]
+
+
+def event_names(grid: Grid) -> tuple[str, ...]:
+    """Return the distinct names of the events."""
+    return tuple(dict.fromkeys(event.name for event in grid.description.system.events))
+
+
+def transitions(
+    grid: Grid, cells: Indices, state_at: Indices, can_rest: Flags, faults: Faults
+) -> Transitions:
+    """Return the transitions out of `cells`. A faulty one is left out."""
+    events, names = grid.description.system.events, event_names(grid)
+    numbers = np.array([names.index(event.name) for event in events], np.int16)
+    costly = any(event.cost for event in events)
+    step, total = max(1000, _BLOCK // max(1, len(events))), 0
+    blocks = []
+    for start in range(0, len(cells), step):
+        states = States(grid, cells[start : start + step])
+        shape = len(states), len(events)
+        point, rate, cost = np.empty(shape, np.int32), np.empty(shape), np.zeros(shape)
+        for column, event in enumerate(events):
+            place = f"Event {shown(event.name)}"
+            rate[:, column] = rates = faults.amounts(f"{place}: rate", event.rate, states)
+            where = slice(None) if rates.all() else np.flatnonzero(rates)
+            if not len(happening := states if rates.all() else states._part(where)):
+                continue
+            point[where, column] = points = _points(event, happening, state_at, can_rest, faults)
+            if (points == NONE).any():
+                rate[where, column] *= points != NONE
+            if event.cost:
+                cost[where, column] = faults.amounts(f"{place}: cost", event.cost, happening)
+        happens = rate > 0
+        kept = np.flatnonzero(happens)
+        if (total := total + len(kept)) > MAX_TRANSITIONS:
+            raise LimitError(
+                f"The system has more than {MAX_TRANSITIONS:,} pairs of a state and an event that "
+                "can happen in it, which is the limit. Narrow the ranges, or merge some events."
+            )
+        blocks.append(
+            (
+                happens @ np.ones(len(events), np.int32),
+                point.take(kept),
+                rate.take(kept),
+                cost.take(kept if costly else kept[:0]),
+                np.tile(numbers, len(states)).take(kept),
+            )
+        )
+    counts, *fields = map(np.concatenate, zip(*blocks, strict=True))
+    return Transitions(np.concatenate([[0], np.cumsum(counts, dtype=np.int64)]), *fields)
+
+
+def _points(
+    event: Event, states: States, state_at: Indices, can_rest: Flags, faults: Faults
+) -> Indices:
+    """Return the state to which `event` leads from each of `states`, or NONE for a fault."""
+    grid, place = states._grid, f"Event {shown(event.name)}"
+    changes = calls.by_name(f"{place}: to", event.to, states, '{"stock": s.stock - 1}')
+    grid.description.system.check_variables(f"{place}: to, at {states._text(0)},", changes)
+    cells, outside = states._cells.astype(np.int64), np.zeros(len(states), bool)
+    new = {}
+    for name, change in changes.items():
+        span = grid.ranges[name]
+        values = new[name] = calls.numbers(f"{place}: to[{shown(name)}]", change, states)
+        if name in grid.description.caps:
+            values = np.minimum(values, span[-1])
+        outside |= calls.not_whole(values) | (values < span[0]) | (values > span[-1])
+        values = np.where(outside, span[0], values) if outside.any() else values
+        cells += (values.astype(np.int64, copy=False) - states[name]) * grid.strides[name]
+    points = state_at[cells]
+
+    def message(problem: str) -> Any:
+        def text(at: int) -> str:
+            end = {name: new.get(name, states[name])[at].item() for name in grid.ranges}
+            return f"{place} leads from {states._text(at)} to {state_text(end)}, {problem}"
+
+        return text
+
+    remedy = "or make the rate 0 there, or keep the first state from resting."
+    faults.add(states, outside, message(f"which is outside the box. Widen the range, {remedy}"))
+    invalid = ~outside & (points == NONE)
+    faults.add(states, invalid, message(f"which is not valid. Change `valid`, {remedy}"))
+    stuck = ~(outside | invalid | can_rest[points])
+    way_out = "Add an action that can, let the state rest, or make the rate 0 there."
+    faults.add(states, stuck, message(f"from which no action reaches a resting state. {way_out}"))
+    points[outside | stuck] = NONE
+    return points

@@ -1,0 +1,132 @@
+"""The box of states, numbered in the order of its variables, and states as functions see them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qrgap.ctmc.description import Description
+from qrgap.ctmc.inputs.checks import shown, suggestion
+from qrgap.ctmc.numerics.arithmetic import Indices, Integers
+
+Columns = dict[str, NDArray[Any]]
+
+
+class Grid:
+    """A *cell* is a place in the box, valid or not. The last variable runs fastest."""
+
+    def __init__(self, description: Description) -> None:
+        self.description = description
+        self.ranges = description.system.variables
+        lengths = [len(span) for span in self.ranges.values()]
+        self.size = math.prod(lengths)
+        self.strides = {name: math.prod(lengths[i + 1 :]) for i, name in enumerate(self.ranges)}
+        self._labels = {name: np.array(each) for name, each in description.labels.items()}
+
+    def positions(self, name: str, cells: Indices) -> Indices:
+        """Return where in its range the variable stands."""
+        above = cells // self.strides[name]
+        # numpy divides by a constant far faster than it takes a remainder.
+        return above - above // len(self.ranges[name]) * len(self.ranges[name])
+
+    def values(self, name: str, cells: Indices) -> Integers:
+        """Return the variable as the system's own functions see it."""
+        return self.positions(name, cells).astype(np.int64) + self.ranges[name].start
+
+    def labelled(self, name: str, cells: Indices) -> NDArray[Any]:
+        """Return the variable as users see it."""
+        if name in self._labels:
+            return self._labels[name][self.positions(name, cells)]
+        return self.values(name, cells)
+
+    def columns(self, cells: Indices) -> Columns:
+        """Return every variable as users see it."""
+        return {name: self.labelled(name, cells) for name in self.ranges}
+
+    def find(self, name: str, labelled: NDArray[Any]) -> Integers:
+        """Return the position in its range of each value that users see, or −1."""
+        known = self._labels.get(name)
+        if (labelled.dtype.kind == "U") != (known is not None and known.dtype.kind == "U"):
+            return np.full(len(labelled), -1)
+        if known is None:
+            place = labelled - self.ranges[name].start
+            return np.where((place >= 0) & (place < len(self.ranges[name])), place, -1)
+        order = np.argsort(known)
+        place = order[np.minimum(np.searchsorted(known[order], labelled), len(known) - 1)]
+        return np.where(known[place] == labelled, place, -1)
+
+    def offset(self, step: Mapping[str, int]) -> int:
+        """Return the change in the cell from a step that stays in the box."""
+        return sum(self.strides[name] * change for name, change in step.items())
+
+    def text(self, cell: Any) -> str:
+        """Return a state for a message, such as "(stock=3, up=1)"."""
+        columns = self.columns(np.array([cell], np.int32))
+        return state_text({name: column[0].item() for name, column in columns.items()})
+
+
+def state_text(state: Mapping[str, Any]) -> str:
+    """Return a state for a message."""
+    return f"({', '.join(f'{name}={shown(value)}' for name, value in state.items())})"
+
+
+class States:
+    """Many states at once. ``s.stock``, or ``s["stock"]``, is a read-only array."""
+
+    def __init__(self, grid: Grid, cells: Indices, events: NDArray[np.str_] | None = None) -> None:
+        self._grid, self._cells, self._events = grid, cells, events
+
+    def _names(self) -> list[str]:
+        return [*self._grid.ranges, *["event"] * (self._events is not None)]
+
+    def _column(self, name: str) -> NDArray[Any]:
+        if name == "event" and self._events is not None:
+            return self._events
+        return self._grid.values(name, self._cells)
+
+    def _part(self, chosen: Any) -> Any:
+        """Return the states at an index or a slice."""
+        events = None if self._events is None else self._events[chosen]
+        return type(self)(self._grid, self._cells[chosen], events)
+
+    def _text(self, index: Any) -> str:
+        after = "" if self._events is None else f" after {shown(str(self._events[index]))}"
+        return self._grid.text(self._cells[index]) + after
+
+    def __getattr__(self, name: str) -> NDArray[Any]:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        if name not in self._names():
+            raise AttributeError(f"a state has no {shown(name)}. {suggestion(name, self._names())}")
+        column = vars(self)[name] = self._column(name)
+        column.flags.writeable = False
+        return column
+
+    def __getitem__(self, name: str) -> NDArray[Any]:
+        column: NDArray[Any] = getattr(self, name)
+        return column
+
+    def __len__(self) -> int:
+        return len(self._cells)
+
+    def __repr__(self) -> str:
+        return f"<{len(self):,} states with {', '.join(self._names())}>"
+
+
+class Points(States):
+    """States just after an event, as a policy sees them: by label, with the derived columns."""
+
+    def _names(self) -> list[str]:
+        return [*super()._names(), *self._grid.description.derived]
+
+    def _column(self, name: str) -> NDArray[Any]:
+        if name in self._grid.ranges:
+            return self._grid.labelled(name, self._cells)
+        if name == "event":
+            return super()._column(name)
+        plain = States(self._grid, self._cells, self._events)
+        return np.array(self._grid.description.derived[name](plain))

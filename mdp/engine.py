@@ -1,0 +1,92 @@
+"""What an engine offers. Everything that it returns is in the system's own names."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
+
+from qrgap.ctmc.chain import Chain
+from qrgap.ctmc.choices import Choices
+from qrgap.ctmc.decisions import Decisions
+from qrgap.ctmc.evaluation import Evaluation
+from qrgap.ctmc.mistakes import Mistake
+from qrgap.ctmc.numerics.bounds import Bounds
+from qrgap.ctmc.states import StateValues
+from qrgap.mdp.iteration import Outcome
+from qrgap.mdp.optimum import Settings
+
+
+class Optimum(Protocol):
+    """The least cost of any policy, with its proof."""
+
+    @property
+    def outcome(self) -> Outcome[Any]: ...
+
+    @property
+    def history(self) -> Sequence[float]:
+        """Each iteration's lower and upper bound in turn."""
+        ...
+
+    def values(self) -> StateValues:
+        """Return the W that proves the bounds."""
+        ...
+
+    def choices(self, upper: float) -> Decisions | Choices:
+        """Return an optimal policy that is proved to cost at most `upper`."""
+        ...
+
+    def range_ends(self) -> dict[str, tuple[int, ...]]:
+        """Return the ends of ranges that may hold the optimal policy back, by variable."""
+        ...
+
+
+class Regrets(NamedTuple):
+    """A policy's mistakes, and the optimum against which they were measured."""
+
+    mistakes: list[Mistake]
+    optimum: Outcome[Any]
+
+
+class Run(Protocol):
+    """A policy that fits a system. Nothing is computed until it is asked for."""
+
+    @property
+    def decisions(self) -> Decisions | None:
+        """Its choices by stock, phase and recovery, if it has that form."""
+        ...
+
+    def cost(self) -> tuple[float, Bounds]:
+        """Return its cost, and an interval proved to contain that."""
+        ...
+
+    def evaluation(self) -> Evaluation: ...
+
+    def chain(self) -> Chain: ...
+
+    def choices(self) -> Decisions | Choices:
+        """Return what it does wherever it gets to, as decisions if stock and phase settle that."""
+        ...
+
+    def regrets(self) -> Regrets: ...
+
+    def derivatives(self) -> dict[str, float]:
+        """Return the slope of its cost in each key of a `Model`."""
+        ...
+
+
+class Engine(Protocol):
+    """A way to solve one system."""
+
+    def check_size(self) -> None:
+        """Refuse a system that is past the limits, if that shows with little work."""
+        ...
+
+    def optimize(self, settings: Settings) -> Optimum: ...
+
+    def optimal_derivatives(self) -> dict[str, float]:
+        """Return the slope of the optimal cost in each key of a `Model`."""
+        ...
+
+    def run(self, policy: object) -> Run:
+        """Return the policy in this system, or raise InputError if it does not fit."""
+        ...

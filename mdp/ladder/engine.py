@@ -1,0 +1,145 @@
+"""The fast path, for a `Model` whose state is (stock, phase)."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from qrgap.ctmc import mistakes
+from qrgap.ctmc.chain import Chain
+from qrgap.ctmc.choices import Choices
+from qrgap.ctmc.decisions import Decisions, decisions_of
+from qrgap.ctmc.evaluation import Evaluation
+from qrgap.ctmc.ladder.chain import chain_of
+from qrgap.ctmc.ladder.dynamics import RECOVERY, WAIT, Dynamics, dynamics_of
+from qrgap.ctmc.ladder.evaluation import by_state, evaluation_of
+from qrgap.ctmc.ladder.plans import decisions_from
+from qrgap.ctmc.ladder.pricing import Priced, price
+from qrgap.ctmc.ladder.regret import Difference, differences
+from qrgap.ctmc.ladder.sensitivity import cost_derivatives
+from qrgap.ctmc.mistakes import Mistake
+from qrgap.ctmc.numerics.bounds import PADDING, TOLERANCE, Bounds
+from qrgap.ctmc.states import StateValues
+from qrgap.ctmc.systems.model import Model
+from qrgap.mdp.engine import Regrets, Run
+from qrgap.mdp.iteration import Outcome
+from qrgap.mdp.ladder.bellman import bellman_update
+from qrgap.mdp.ladder.menu import full_menu
+from qrgap.mdp.ladder.problem import GridProblem
+from qrgap.mdp.ladder.survey import survey
+from qrgap.mdp.ladder.ties import least_ordering
+from qrgap.mdp.lattice.engine import LatticeEngine
+from qrgap.mdp.optimum import Settings, iterate
+
+
+def optimize(
+    d: Dynamics, settings: Settings, least_top: int = 1
+) -> tuple[Outcome[Decisions], Sequence[float]]:
+    """Return the optimum and its history, on a grid that reaches at least `least_top`."""
+    top, start = survey(d)
+    problem = GridProblem(d, full_menu(d), max(top, least_top))
+    return iterate(problem, start, (problem.top + 1, len(d.demand)), settings)
+
+
+class LadderEngine:
+    """A policy that is a function is asked by the general engine, and then brought here."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+
+    @cached_property
+    def _general(self) -> LatticeEngine:
+        return LatticeEngine(self.model)
+
+    def check_size(self) -> None:
+        survey(dynamics_of(self.model))
+
+    def optimize(self, settings: Settings) -> LadderOptimum:
+        return LadderOptimum(self.model, *optimize(dynamics_of(self.model), settings))
+
+    def optimal_derivatives(self) -> dict[str, float]:
+        # Raising a rate from 0 can make a transient phase count, so it is optimized too.
+        d = dynamics_of(self.model)
+        d = d._replace(counted=np.ones_like(d.counted))
+        outcome, _ = optimize(d, Settings())
+        decisions = least_ordering(d, outcome, outcome.bounds.padded(PADDING * TOLERANCE).upper)
+        return LadderRun(self.model, decisions).derivatives()
+
+    def run(self, policy: object) -> Run:
+        if not hasattr(policy, "chooser"):
+            return LadderRun(self.model, decisions_of(self.model, policy))
+        general = self._general.run(policy)
+        decisions = decisions_from(general.plan)
+        return general if decisions is None else LadderRun(self.model, decisions, general)
+
+
+@dataclass(frozen=True, eq=False)
+class LadderOptimum:
+    model: Model
+    outcome: Outcome[Decisions]
+    history: Sequence[float]
+
+    def values(self) -> StateValues:
+        return by_state(self.model, self.outcome.values)
+
+    def choices(self, upper: float) -> Decisions:
+        return least_ordering(dynamics_of(self.model), self.outcome, upper)
+
+    def range_ends(self) -> dict[str, tuple[int, ...]]:
+        return {}
+
+
+@dataclass(frozen=True, eq=False)
+class LadderRun:
+    model: Model
+    decisions: Decisions
+    general: Run | None = None  # The same policy, if it was asked state by state.
+
+    @cached_property
+    def priced(self) -> Priced:
+        return price(self.model, self.decisions)
+
+    def cost(self) -> tuple[float, Bounds]:
+        return self.priced.cost, self.priced.bounds
+
+    def evaluation(self) -> Evaluation:
+        return evaluation_of(self.model, self.priced)
+
+    def chain(self) -> Chain:
+        return chain_of(self.model, self.decisions)
+
+    def choices(self) -> Decisions | Choices:
+        tells_recoveries = self.decisions.choices.shape[1] > 1
+        return self.general.choices() if self.general and tells_recoveries else self.decisions
+
+    def derivatives(self) -> dict[str, float]:
+        return cost_derivatives(self.model, self.priced)
+
+    def regrets(self) -> Regrets:
+        # With a flat extension of W the parts would not add up, so the grid covers the policy.
+        priced, d = self.priced, self.priced.dynamics
+        optimum, _ = optimize(d, Settings(tolerance=TOLERANCE / 4), self.decisions.top)
+        greedy = replace(optimum, policy=bellman_update(d, full_menu(d), optimum.values).greedy)
+        best = least_ordering(d, greedy, optimum.bounds.padded(PADDING * TOLERANCE).upper)
+        found = differences(d, self.decisions, priced.distribution(), best, optimum.values)
+        return Regrets(list(_grouped(self.model, found)), optimum)
+
+
+def _grouped(model: Model, found: Iterator[Difference]) -> Iterator[Mistake]:
+    groups: dict[tuple[str, str, bool], list[Difference]] = defaultdict(list)
+    for each in found:
+        groups[model.phase_names[each.phase], _kind(each), each.layer == RECOVERY].append(each)
+    for key, group in groups.items():
+        yield Mistake(*key, sum(each.rate for each in group), sum(each.regret for each in group))
+
+
+def _kind(each: Difference) -> str:
+    if WAIT in (each.choice, each.reference):
+        return mistakes.TOO_LATE if each.choice == WAIT else mistakes.TOO_EARLY
+    if each.choice & 1 != each.reference & 1:
+        return mistakes.WRONG_SUPPLIER
+    return mistakes.TOO_LITTLE if each.choice < each.reference else mistakes.TOO_MUCH

@@ -1,0 +1,1 @@
+"""The general engine: the optimum of any system."""

@@ -1,0 +1,129 @@
+"""The general engine."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from qrgap.ctmc.chain import Chain, generator_of
+from qrgap.ctmc.choices import Choices
+from qrgap.ctmc.evaluation import Evaluation, evaluation_from
+from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.lattice.fitting import Boxes, chooser_of
+from qrgap.ctmc.lattice.listing import choices_of, range_ends
+from qrgap.ctmc.lattice.plan import Chooser, Plan, plan_of
+from qrgap.ctmc.lattice.pricing import Priced, price
+from qrgap.ctmc.lattice.regret import mistakes_of
+from qrgap.ctmc.numerics.arithmetic import Indices, Numbers, to_floats
+from qrgap.ctmc.numerics.bounds import TOLERANCE, Bounds
+from qrgap.ctmc.states import BoxStates, StateValues
+from qrgap.ctmc.systems.families import family_of
+from qrgap.ctmc.tables.arrays import Tables
+from qrgap.mdp.engine import Regrets
+from qrgap.mdp.iteration import Outcome
+from qrgap.mdp.lattice.problem import LatticeProblem, bellman_update
+from qrgap.mdp.optimum import Settings, iterate
+
+
+def _by_state(tables: Tables, numbers: Numbers, rows: Indices | slice = slice(None)) -> StateValues:
+    return StateValues(BoxStates(tables.grid, tables.row_cells[rows]), numbers)
+
+
+class LatticeEngine:
+    """It keeps its tables, so that one engine prices many policies quickly."""
+
+    def __init__(self, model: object) -> None:
+        self.model, self.boxes = model, Boxes(family_of(model))
+
+    def check_size(self) -> None:
+        self.boxes.family.at(self.boxes.size)
+
+    def optimize(self, settings: Settings) -> LatticeOptimum:
+        problem = LatticeProblem(self.boxes, settings.tolerance)
+        start = problem.update(zeros := problem.values).greedy
+        # The bounds cover every state that counts, so nothing is left to settle once they meet.
+        outcome, history = iterate(problem, start, zeros.shape, settings, settling=0)
+        return LatticeOptimum(outcome, history)
+
+    def optimal_derivatives(self) -> dict[str, float]:
+        optimum = self.optimize(Settings())
+        return LatticeRun(
+            self, optimum.choices(optimum.outcome.bounds.upper), optimum.plan
+        ).derivatives()
+
+    def run(self, policy: object) -> LatticeRun:
+        chooser = chooser_of(self.model, policy)
+        return LatticeRun(self, chooser, self.boxes.fitted(chooser))
+
+
+@dataclass(frozen=True, eq=False)
+class LatticeOptimum:
+    outcome: Outcome[Plan]
+    history: Sequence[float]
+
+    @cached_property
+    def plan(self) -> Plan:
+        # Mending may have led the greedy policy onto the rim.
+        found = self.outcome.policy
+        return found if found.fits else bellman_update(found.tables, self.outcome.values)[0].greedy
+
+    def values(self) -> StateValues:
+        return _by_state(self.plan.tables, self.outcome.values)
+
+    def choices(self, upper: float) -> Choices:
+        return choices_of(self.plan, everywhere=not self.plan.tables.description.caps)
+
+    def range_ends(self) -> dict[str, tuple[int, ...]]:
+        return range_ends(self.plan) if self.plan.tables.description.own_ranges else {}
+
+
+@dataclass(frozen=True, eq=False)
+class LatticeRun:
+    engine: LatticeEngine
+    chooser: Chooser
+    plan: Plan
+    decisions = None
+
+    @cached_property
+    def priced(self) -> Priced:
+        # An optimal table may have several closed classes of one cost, and must still be priced.
+        return price(self.plan, ties=isinstance(self.chooser, Choices))
+
+    def cost(self) -> tuple[float, Bounds]:
+        return self.priced.cost, self.priced.bounds
+
+    def evaluation(self) -> Evaluation:
+        priced, tables = self.priced, self.plan.tables
+        shares = np.zeros(tables.size)
+        shares[priced.rows] = priced.distribution
+        by_state = _by_state(tables, shares), _by_state(tables, priced.values, priced.rows)
+        return evaluation_from(self.engine.boxes.family, *self.cost(), priced.averages(), *by_state)
+
+    def chain(self) -> Chain:
+        tables, rows = self.plan.tables, np.flatnonzero(self.plan.reached).astype(np.int32)
+        chain = self.plan.chain.restricted(rows)
+        source = np.repeat(np.arange(chain.size), np.diff(chain.first))
+        generator = generator_of(chain.size, source, chain.to, chain.rate)
+        return Chain(
+            BoxStates(tables.grid, tables.row_cells[rows]), generator, to_floats(chain.running)
+        )
+
+    def choices(self) -> Choices:
+        return choices_of(self.plan, everywhere=False)
+
+    def derivatives(self) -> dict[str, float]:
+        raise InputError(
+            "Derivatives need a policy that orders from one supplier at a time, by stock, phase "
+            "and recovery alone. Compare costs at two nearby values instead."
+        )
+
+    def regrets(self) -> Regrets:
+        priced = self.priced
+        outcome = self.engine.optimize(Settings(tolerance=TOLERANCE / 4)).outcome
+        if (tables := outcome.policy.tables) is not self.plan.tables:
+            priced = price(plan_of(tables, self.chooser), ties=True)
+        best = bellman_update(tables, outcome.values)[0].greedy
+        return Regrets(list(mistakes_of(priced, best, outcome.values)), outcome)

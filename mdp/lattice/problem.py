@@ -1,0 +1,127 @@
+"""Any system's decision problem, as iteration sees it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.lattice import pricing
+from qrgap.ctmc.lattice.fitting import Boxes
+from qrgap.ctmc.lattice.passes import blocks_for
+from qrgap.ctmc.lattice.plan import Plan
+from qrgap.ctmc.lattice.solver import Solver
+from qrgap.ctmc.lattice.valuation import Valuation
+from qrgap.ctmc.numerics.arithmetic import Floats, Numbers, added, is_pairs, to_floats
+from qrgap.ctmc.numerics.bounds import NOISE_FACTOR
+from qrgap.ctmc.tables.arrays import Tables
+from qrgap.mdp.lattice.bellman import drifts, minimize
+from qrgap.mdp.lattice.classes import Apart, Mended, mend
+from qrgap.mdp.problem import Evaluated, Update
+from qrgap.mdp.uniformization import clock_rate
+
+# The factor by which one pass lowers the error of the last W.
+_ONE_PASS = 1e-6
+# A first pass lets each state leak at this share of the busiest rate. A policy on the way may all
+# but never leave some states, and their W then stays finite, and on the right side.
+_DAMPING = 1e-13
+_TINY = float(np.finfo(float).tiny)
+
+
+def bellman_update(
+    tables: Tables, values: Numbers, gain: float = 0.0
+) -> tuple[Update[Plan], Floats]:
+    """Apply the Bellman operator, and return b − gain by row as well."""
+    moves, excess = tables.moves, np.empty(len(tables.rows.state))
+    best, steps = minimize(moves, tables.rows.row, values)
+    roundings = float(np.where(moves.unit > 0, 6, 2).sum())
+    reach = max(0.0, -float(to_floats(values).min())) + tables.dearest_lines
+    rounding = tables.description.rounding
+    lower, upper, beyond, noise = drifts(
+        tables.rows, values, best, roundings, reach, rounding, gain, excess
+    )
+    greedy = Plan(tables, steps, tables.points)
+    return Update(greedy, lower, upper, beyond, noise, greedy.fits), excess[: tables.size]
+
+
+class LatticeProblem:
+    """It keeps the last W, from which the next evaluation starts."""
+
+    def __init__(self, boxes: Boxes, tolerance: float) -> None:
+        self.boxes, self.tolerance = boxes, tolerance
+        self.values: Numbers = np.zeros(boxes.tables.size)
+        self._before, self._gain, self._steps = boxes.tables, 0.0, 0
+        self._apart: Apart | None = None
+
+    @property
+    def tables(self) -> Tables:
+        return self.boxes.tables
+
+    def evaluate(self, policy: Plan) -> Evaluated[Plan]:
+        if policy.tables is not self.tables:
+            policy = self.update(self.values).greedy
+        self._mended = mend(policy, to_floats(self.values), self.tolerance)
+        self._apart = self._mended.apart
+        valuation = self._valuation(_DAMPING * self.tables.busiest)
+        return self._evaluated(*valuation.corrected(_ONE_PASS))
+
+    def refine(self, current: Evaluated[Plan], tolerance: float) -> Evaluated[Plan]:
+        valuation = self._valuation(0.0)
+        # Double-double arithmetic is slow, so it waits until rounding could be in the way.
+        blur = NOISE_FACTOR * (valuation.noise + self.resolution(self.values))
+        if not is_pairs(self.values) and blur < self.tolerance * current.gain:
+            tolerance = tolerance or self.tolerance / 8
+        valuation.refine(tolerance)
+        return self._evaluated(valuation.values, valuation.gains)
+
+    def update(self, values: Numbers) -> Update[Plan]:
+        return self._update(values, 0.0)[0]
+
+    def step(self, values: Numbers, gain: float) -> tuple[Update[Plan], Numbers]:
+        update, excess = self._update(values, gain)
+        self.values, self._gain, self._steps = values, gain, self._steps + 1
+        if self._steps.bit_count() == 1 and self._steps >= 64:
+            self._apart = mend(update.greedy, to_floats(values), self.tolerance).apart
+        return update, added(values, excess / clock_rate(self.tables.busiest))
+
+    def grow(self, update: Update[Plan]) -> None:
+        size, self._before = self.boxes.size, self.tables
+        needed = min(self.boxes.family.size_for(update.lower), 4 * size)
+        self.boxes.grow(size + 1, max(size + size // 2, needed))
+        self.values, self._apart = self.extend(self.values), None
+
+    def extend(self, values: Numbers) -> Numbers:
+        return values[self._before.rows_like(self.tables)]
+
+    def resolution(self, values: Numbers) -> float:
+        return pricing.resolution(self.tables, values)
+
+    def negligible(self) -> float:
+        return pricing.negligible(self.tables)
+
+    def _valuation(self, damping: float) -> Valuation:
+        tables, mended = self.tables, self._mended
+        solver = Solver(mended.plan.chain, blocks_for(tables), mended.roots, mended.group, damping)
+        gains, counted = np.full(len(mended.roots), self._gain), tables.rows.counted[: tables.size]
+        return Valuation(solver, self.values, gains, counted, tables.description.rounding)
+
+    def _evaluated(self, values: Numbers, gains: Floats) -> Evaluated[Plan]:
+        mended: Mended = self._mended
+        free = pricing.costs_nothing(mended.plan.chain, mended.parts) and mended.plan.fits
+        self.values, self._gain = values, 0.0 if free else max(float(gains.max()), _TINY)
+        return Evaluated(mended.plan, self._gain, values)
+
+    def _update(self, values: Numbers, gain: float) -> tuple[Update[Plan], Floats]:
+        update, excess = bellman_update(self.tables, values, gain)
+        if (apart := self._apart) is not None:
+            least = float(excess[apart.rows].min()) + gain - 2 * update.noise
+            if least > apart.cheapest_gain * (1 + 0.8 * self.tolerance):
+                text = self.tables.row_text
+                digits = 12 if least < apart.cheapest_gain * 1.001 else 6
+                raise InputError(
+                    "The least cost depends on where the system starts. From "
+                    f"{text(apart.cheapest_root)} a policy costs {apart.cheapest_gain:.{digits}g}, "
+                    f"and from {text(apart.root)} every policy costs more. Add an event or an "
+                    "action that leads out of the dearer states, or give a `start` that avoids "
+                    "one of the two."
+                )
+        return update, excess

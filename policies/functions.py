@@ -1,0 +1,86 @@
+"""A policy as a function of the state."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from qrgap.ctmc.inputs.checks import shown
+from qrgap.ctmc.inputs.errors import InputError
+from qrgap.policies.states import AskedPolicy
+
+
+@dataclass(frozen=True)
+class FunctionPolicy(AskedPolicy):
+    """A policy of your own, for a `System` or a `Model`.
+
+    Parameters
+    ----------
+    function : callable
+        ``function(s, **parameters)`` gets many states just after an event, as numpy arrays, with
+        the event's name in ``s.event``. It returns each action's n by name. 0, or a missing name,
+        means that the action is not taken.
+    parameters : mapping, optional
+        Its further arguments.
+
+    Notes
+    -----
+    On a `Model`, `s` has `stock`, `phase` (its name), `available`, `event`, `recovered`,
+    `primary_in_transit`, `secondary_in_transit` and `position`. The function returns units for
+    "primary" and "secondary", and starts from stock 1, in any phase, with nothing in transit.
+
+    Examples
+    --------
+    >>> import numpy as np, qrgap
+    >>> def two_levels(s, level, q2):
+    ...     return {"primary": np.where(s.available, np.maximum(level - s.stock, 0), 0),
+    ...             "secondary": np.where(~s.available & (s.stock == 0), q2, 0)}
+    >>> model = qrgap.Model(demand_rate=720, disruption_rate=9, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=1000)
+    >>> mine = qrgap.FunctionPolicy(two_levels, {"level": 271, "q2": 317})
+    >>> round(qrgap.evaluate(model, mine).cost, 6)
+    305.469447
+    """
+
+    function: Callable[..., Mapping[str, Any]]
+    parameters: Mapping[str, Any] = field(default_factory=dict, hash=False)
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise InputError(
+                f"function is {shown(self.function)}. Give one that takes the states, such as "
+                'lambda s: {"primary": np.maximum(20 - s.stock, 0)}.'
+            )
+        given = {} if self.parameters is None else self.parameters
+        if not isinstance(given, Mapping):
+            raise InputError(f'parameters is {shown(given)}. Give a dict, such as {{"level": 20}}.')
+        vars(self)["parameters"] = dict(given)
+        self._check_signature()
+
+    def chooser(self) -> Callable[[Any], Mapping[str, Any]]:
+        """Return the function of the states alone."""
+        return functools.partial(self.function, **self.parameters)
+
+    def _check_signature(self) -> None:
+        try:
+            inspect.signature(self.function).bind(None, **self.parameters)
+        except TypeError as error:
+            raise InputError(
+                f"{function_name(self.function)} cannot take the states and the parameters "
+                f"{shown(list(self.parameters))}: {error}. Give one for each further argument."
+            ) from None
+        except ValueError:  # Some compiled functions have no signature to check.
+            return
+
+    def __str__(self) -> str:
+        listed = ", ".join(f"{key}={shown(value)}" for key, value in self.parameters.items())
+        return function_name(self.function) + (f"({listed})" if listed else "")
+
+
+def function_name(function: object) -> str:
+    """Return a label for a user's function."""
+    name = getattr(getattr(function, "func", function), "__name__", "<lambda>")
+    return "function" if name == "<lambda>" else str(name)

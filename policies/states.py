@@ -1,0 +1,207 @@
+"""A policy of any system as a table: a row for each state, with the n of each action."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qrgap.ctmc.choices import Choices
+from qrgap.ctmc.decisions import Decisions
+from qrgap.ctmc.inputs.checks import label, shown
+from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.systems.families import AnySystem
+from qrgap.ctmc.systems.model import Model, checked_model
+from qrgap.ctmc.tables.calls import not_whole
+from qrgap.ctmc.tables.grid import Columns
+from qrgap.mdp.engines import engine_for
+from qrgap.policies.table import TablePolicy, table_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class AskedPolicy:
+    """A policy that is asked what to do, state by state, and so suits any system."""
+
+    def chooser(self) -> Callable[[Any], Mapping[str, Any]]:
+        """Return the function that takes states, and gives each action's n."""
+        raise NotImplementedError
+
+    def decisions(self, model: Model) -> Decisions:
+        """Return the policy's choices by stock and phase, if it has that form in `model`."""
+        if (found := engine_for(checked_model(model)).run(self).decisions) is None:
+            raise InputError(
+                "This needs a policy that orders from one supplier at a time, by stock, phase and "
+                "recovery alone, and up to at most 2,000 different stocks. Give such a policy."
+            )
+        return found
+
+    def to_table(self, model: AnySystem) -> TablePolicy | StatePolicy:
+        """Return what the policy does in every state that it reaches in `model`.
+
+        This is a `TablePolicy` where stock and phase settle each order of a `Model`.
+        """
+        return as_table(model, engine_for(model).run(self).choices())
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class StatePolicy(AskedPolicy):
+    """A policy as a table with a row for each state just after an event.
+
+    In a state that has no row, no action is taken. ``pandas.DataFrame(policy)`` takes it.
+
+    Parameters
+    ----------
+    states : mapping of str to sequence
+        A column for each variable.
+    actions : mapping of str to sequence of int
+        A column for each action, with its n.
+    events : sequence of str, optional
+        The event after which each row holds. By default a row holds after any.
+    """
+
+    _choices: Choices
+
+    def __init__(
+        self,
+        states: Mapping[str, Iterable[Any]],
+        actions: Mapping[str, Iterable[int]],
+        events: Iterable[str] | None = None,
+    ) -> None:
+        after = None if events is None else np.array(list(events), np.str_)
+        choices = Choices(_columns("states", states, True), _columns("actions", actions), after)
+        _check_rows(choices)
+        vars(self)["_choices"] = choices
+
+    @property
+    def states(self) -> Columns:
+        """Each variable's column."""
+        return dict(self._choices.states)
+
+    @property
+    def actions(self) -> Columns:
+        """Each action's column."""
+        return dict(self._choices.steps)
+
+    @property
+    def events(self) -> NDArray[np.str_] | None:
+        """The column of events, if the policy tells them apart."""
+        return self._choices.events
+
+    @property
+    def table(self) -> Columns:
+        """All columns by name. An action with a variable's name gets " (action)" after it."""
+        first = self.states | ({} if self.events is None else {"event": self.events})
+        return first | {k + " (action)" * (k in first): v for k, v in self.actions.items()}
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return `table` as a pandas DataFrame."""
+        import pandas as pd
+
+        return pd.DataFrame(self.table)
+
+    def chooser(self) -> Choices:
+        return self._choices
+
+    def describe(self, unproved: Collection[str] = ()) -> str:
+        """Return the policy in words."""
+        return "; ".join(self.clauses(unproved))
+
+    def clauses(self, unproved: Collection[str] = ()) -> list[str]:
+        """Return the parts of `describe`."""
+        parts = []
+        for name, n in self.actions.items():
+            if not (taken := n[n > 0]).size:
+                parts.append(f"never take {name}")
+                continue
+            size = f"{taken.min():,}" + f" to {taken.max():,}" * bool(taken.max() > taken.min())
+            parts.append(f"take {size} of {name} in {len(taken):,} of {len(n):,} states")
+        parts += [f"(not proved while {phase}: it does not recur)" for phase in unproved]
+        return parts or ["there is no action to take"]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the rows that take an action, as they are written in a policy file."""
+        acts = np.any([np.zeros(len(self._choices)), *self.actions.values()], axis=0)
+        listed: dict[str, Any] = {
+            key: {name: column[acts].tolist() for name, column in columns.items()}
+            for key, columns in (("states", self.states), ("actions", self.actions))
+        }
+        events = {} if self.events is None else {"events": self.events[acts].tolist()}
+        return {"kind": "states", **events, **listed}
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        table = self.table
+        rows = zip(*(column.tolist() for column in table.values()), strict=True)
+        return (dict(zip(table, row, strict=True)) for row in rows)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (
+            isinstance(other, StatePolicy) and self.to_dict() == other.to_dict()
+        )
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self.states))
+
+    def __repr__(self) -> str:
+        return f"<StatePolicy with {len(self._choices):,} rows of {', '.join(self.table)}>"
+
+    def __str__(self) -> str:
+        return self.describe()
+
+
+def _columns(key: str, given: Any, text_allowed: bool = False) -> Columns:
+    if not hasattr(given, "items"):
+        raise InputError(
+            f'{key} is {shown(given)}. Give columns by name, as in {{"stock": [0, 1]}}.'
+        )
+    columns = {}
+    for name, values in given.items():
+        place = f"{key}: the column {shown(label(f'A name in {key}', name))}"
+        try:
+            column = np.array(values if isinstance(values, np.ndarray) else list(values))
+        except (TypeError, ValueError):
+            column = np.array(None)
+        if column.dtype == object:
+            column = np.array(column.tolist())
+        numeric = column.ndim == 1 and column.dtype.kind in "biuf"
+        if numeric and not (not_whole(column) | (np.abs(column.astype(float)) > 2**53)).any():
+            column = column.astype(np.int64)
+        elif not (text_allowed and column.ndim == 1 and column.dtype.kind == "U"):
+            raise InputError(f"{place} is {shown(values)}. Give a list of whole numbers.")
+        column.flags.writeable = False
+        columns[name] = column
+    return columns
+
+
+def _check_rows(choices: Choices) -> None:
+    if not choices.states:
+        raise InputError("states is empty. Give a column for each variable.")
+    keys = [*choices.states.values(), *([] if choices.events is None else [choices.events])]
+    if len({len(column) for column in (*keys, *choices.steps.values())}) > 1:
+        raise InputError("The policy's columns differ in length. Give each a value for every row.")
+    for name, n in choices.steps.items():
+        if (n < 0).any():
+            raise InputError(
+                f"The policy has {n.min()} for {shown(name)} at {choices.row_text(int(n.argmin()))}"
+                ". Give a whole number, 0 or more."
+            )
+    order = np.lexsort(keys)
+    same = np.all([column[order[1:]] == column[order[:-1]] for column in keys], axis=0)
+    if same.any():
+        twice = choices.row_text(int(order[same.argmax()]))
+        raise InputError(f"The policy has two rows for {twice}. Keep one.")
+
+
+def as_table(model: AnySystem, choices: Decisions | Choices) -> TablePolicy | StatePolicy:
+    """Return what an engine found as a policy."""
+    if isinstance(choices, Decisions):
+        return table_of(checked_model(model), choices)
+    policy = object.__new__(StatePolicy)  # An engine's rows need no checks.
+    for column in (*choices.states.values(), *choices.steps.values()):
+        column.flags.writeable = False
+    vars(policy)["_choices"] = choices
+    return policy
