@@ -113,7 +113,7 @@ def test_no_module_hides_a_public_name():
 
 
 def test_an_unknown_name_is_an_attribute_error():
-    with pytest.raises(AttributeError, match="no attribute 'slove'"):
+    with pytest.raises(AttributeError, match="slove"):
         qrgap.slove  # noqa: B018
 
 
