@@ -58,7 +58,9 @@ def _value(key: str, text: str) -> Any:
         return _TRUTHS.get(text, text)
     if key not in _SEPARATORS:
         return _number(text)
-    parts = tuple(map(_number, re.split(_SEPARATORS[key], text.strip("()[] "))))
+    # A range has at most a start, an end and a step. Any more stays text, and is refused.
+    most = 0 if key == "start" else 2
+    parts = tuple(map(_number, re.split(_SEPARATORS[key], text.strip("()[] "), maxsplit=most)))
     return parts if len(parts) > 1 and "" not in parts else _number(text)
 
 

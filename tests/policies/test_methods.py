@@ -228,6 +228,7 @@ def test_options_may_be_typed_in_several_ways(options):
         ("enumeration", {}, "needs a range for q1"),
         ("enumeration:q1=3..1,q2=1,r1=0", {}, "lower end first"),
         ("enumeration:q1=1..60..5,q2=1,r1=0", {}, "two ends and a step"),
+        ("enumeration:q1=1,q2=10..20..30..40,r1=0", {}, "30..40"),
         ("enumeration:q1=1,q2=1,r1=-1", {}, "0 or more"),
         ("enumeration:q1=3,q2=1,r1=3..9", {"capacity": 5}, "No rule in the range"),
         ("enumeration:q1=1..1e30,q2=1..1728,r1=0..1728", {}, "the limit"),
