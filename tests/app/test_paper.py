@@ -10,6 +10,7 @@ import statistics
 from importlib import resources
 from pathlib import Path
 
+import matplotlib
 import pytest
 from click.testing import CliRunner
 from matplotlib.image import imread
@@ -28,7 +29,10 @@ SMALL = [Path(__file__).parents[2] / "examples" / "small.toml"]
 @pytest.fixture(scope="module")
 def output(tmp_path_factory):
     folder = tmp_path_factory.mktemp("paper") / "new" / "folder"
-    ended = CliRunner().invoke(command, ["paper", "--output", str(folder)], catch_exceptions=False)
+    arguments = ["paper", "--output", str(folder)]
+    # A user's dark style would put ink on every figure's edge.
+    with matplotlib.rc_context({"figure.facecolor": "black", "savefig.facecolor": "black"}):
+        ended = CliRunner().invoke(command, arguments, catch_exceptions=False)
     assert ended.exit_code == 0, ended.output
     return folder, ended.stdout
 

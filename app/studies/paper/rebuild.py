@@ -70,13 +70,15 @@ def rebuild(
     write_text(folder / "summary.txt", f"{summary}\n\n{studies}\n\n{details}\n")
 
     # matplotlib is slow to load, and the summary should not wait for it.
+    from qrgap.display.plots.settings import own_settings
     from qrgap.studies.paper.curves import Curves
     from qrgap.studies.paper.diagram import figure_2
     from qrgap.studies.paper.studies import settings_figure, shapes_figure
     from qrgap.studies.paper.style import save
 
-    extras = settings_figure(runs, audited), shapes_figure(simulated)
-    figures = itertools.chain([figure_2()], Curves(solutions, audited).figures(), extras)
-    for name, figure in zip(_FIGURES, figures, strict=True):
-        progress(f"drawing {name}")
-        save(figure, folder / f"{name}.{image_format}")
+    with own_settings():
+        extras = settings_figure(runs, audited), shapes_figure(simulated)
+        figures = itertools.chain([figure_2()], Curves(solutions, audited).figures(), extras)
+        for name, figure in zip(_FIGURES, figures, strict=True):
+            progress(f"drawing {name}")
+            save(figure, folder / f"{name}.{image_format}")
