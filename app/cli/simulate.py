@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -34,9 +35,6 @@ if TYPE_CHECKING:
     from qrgap.validation.simulation.durations import Times
     from qrgap.validation.simulation.estimates import Estimate
     from qrgap.validation.simulation.runs import Simulation
-
-# Observed times whose mean is this many times off the model's are probably in another unit.
-_SUSPECT_RATIO = 3
 
 
 @click.command("simulate", short_help="Simulate policies, with confidence intervals.")
@@ -89,7 +87,8 @@ def command(
     read = {side: found for side, text in given.items() if (found := _observed(side, text))}
     times = {s: read[s].times if s in read else _times(s, text) for s, text in given.items()}
     rows = 0 if path is None else whole("--path-rows", path_rows, 1)
-    with working() as status:
+    caught = warnings.catch_warnings(record=True, action="always", category=UserWarning)
+    with working() as status, caught as notices:
         run = simulate(
             model,
             [_policy(model, text, top_up) for text in policies or ("optimal",)],
@@ -99,8 +98,8 @@ def command(
             progress=lambda share: status.show(f"simulation: {share:.0%} of this run"),
             **settings,
         )
-    for notice in _unit_notices(run):
-        _note(notice)
+    for notice in notices:
+        _note(str(notice.message))
     click.echo(to_json(simulation_dict(run, read)) if as_json else _text(run, read), nl=not as_json)
     if path is not None:
         write_paths(run, path)
@@ -171,18 +170,6 @@ def _listed(text: str) -> list[float]:
     separator = r"\s*;\s*" if ";" in plain else r"\s*,\s+|\s+" if re.search(r"\s", plain) else ","
     parts = filter(None, re.split(separator, plain))
     return [amount("a duration", parse_number("a duration", part)) for part in parts]
-
-
-def _unit_notices(run: Simulation) -> Iterator[str]:
-    recurrent = (p for p in run.model.all_phases if p.name not in run.model.transient_phases)
-    for phase in recurrent if run.durations else ():
-        side, own = "up" if phase.available else "down", 1 / sum(phase.rates.values())
-        mean = float(run.durations[side]["mean"])
-        if not 1 / _SUSPECT_RATIO < mean / own < _SUSPECT_RATIO:
-            yield (
-                f"the observed {side} times average {number(mean, 4)}, and the model's "
-                f"{number(own, 4)}. Check that both use one unit of time."
-            )
 
 
 def _cells(estimate: Estimate) -> list[str]:

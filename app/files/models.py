@@ -24,7 +24,7 @@ from qrgap.writing.atomic import FilePath
 FORMAT, VERSION = "qrgap.model", 1
 RESULT_FORMAT, RESULT_VERSION = "qrgap.result", 1
 MAX_BYTES = 2**20
-_TABLES = (".csv", ".tsv", ".xlsx")
+_TABLES = (".csv", ".tsv", ".xlsx", ".xls", ".ods")
 
 
 def typed_value(key: str, value: object, decimal_mark: str | None = None) -> Any:

@@ -6,7 +6,9 @@ import difflib
 import re
 from collections.abc import Iterable
 
+from qrgap.ctmc.inputs.checks import suggestion
 from qrgap.ctmc.inputs.errors import LimitError
+from qrgap.ctmc.inputs.synonyms import key_advice
 from qrgap.ctmc.systems.model import MODEL_KEYS
 from qrgap.reading.values import SYMBOLS, canonical_key
 
@@ -15,19 +17,16 @@ RULE_KEYS = ("q1", "q2", "r1")
 KEYS = (*(key for key in MODEL_KEYS if key != "name"), *RULE_KEYS)
 
 _SPELLINGS = {key.replace("_", ""): key for key in KEYS} | SYMBOLS
-# Other words for a key. They only prompt a question, since they may mean something else.
-_HINTS = {
-    "primary_fixed_cost": "(primary|regular|main)(supplier)?(order(ing)?|setup|fixed)(cost|fee)",
-    "secondary_fixed_cost": "k2|(secondary|emergency|backup)?(order(ing)?|setup|fixed)(cost|fee)",
-    "secondary_unit_cost": "(secondary|emergency|backup|unit|price)*(premium|markup|surcharge).*",
-    "waste_cost": "(disposal|wastage|spoilage|expiry|outdating)(cost|fee)",
-    "capacity": "cap|max(imum)?(stock|inventory)(level)?|(stock|storage)limit",
-    "expiry_rate": "(expiration|spoilage|perish|decay|deterioration)(rate)?|shelflife",
-    "demand_rate": "(annual|yearly)?(demand|usage|consumption)",
-    "disruption_rate": "(failure|shortage|outage)rate",
-    "recovery_rate": "repairrate",
-    "holding_cost": "(carrying|storage)cost",
+# Headers are worded more loosely than the keys of a model file.
+_WORDINGS = {
+    "fee$": "cost",
+    "^(regular|main|primary)(supplier)?": "primary",
+    "^(backup|emergency|secondary)(supplier)?": "secondary",
+    "^(secondary|unit|price)*(premium|markup|surcharge).*": "premium",
+    "^(wastage|expiry)cost": "disposalcost",
+    "^(annual|yearly)?(demand|usage|consumption)$": "annualdemand",
 }
+_SAME_AS = re.compile(r'Give it as "(\w+)"')
 _PATH = re.compile(r"\s*phases\s*\.", re.IGNORECASE)
 _BRACKETED = re.compile(r"([^(\[]+)[(\[]([^)\]]+)[)\]]\s*")
 _LONGEST = 300
@@ -54,14 +53,36 @@ def key_of(header: object) -> str | None:
     return keys.pop() if len(keys) == 1 else None
 
 
+def _stem(header: str) -> str:
+    """Return a header without its unit and punctuation."""
+    return _squeezed(re.split(r"[(\[,/]", header[:_LONGEST])[0])
+
+
+def _advice(header: str) -> str:
+    """Return what to do about one of the field's words, or "" for any other header."""
+    stem = _stem(header)
+    for loose, usual in _WORDINGS.items():
+        stem = re.sub(loose, usual, stem)
+    advice = key_advice(stem, MODEL_KEYS)
+    return "" if advice == suggestion(stem, MODEL_KEYS) else advice
+
+
+def column_advice(header: str) -> str:
+    """Return what to do about a column that no renaming would make a key, or else ""."""
+    advice = _advice(header)
+    return "" if _SAME_AS.match(advice) else advice.removesuffix(" Remove the key.")
+
+
 def resembled_key(header: str, keys: Iterable[str]) -> str | None:
     """Return the one of `keys` that a header was probably meant to be."""
     spellings = {text: key for key in keys for text in _SPELLINGS if _SPELLINGS[text] == key}
-    plain = _squeezed(re.split(r"[(\[,/]", header[:_LONGEST])[0])
+    if advice := _advice(header):
+        same = _SAME_AS.match(advice)
+        return same[1] if same and same[1] in spellings.values() else None
+    plain = _stem(header)
     words = [text for text in spellings if len(text) > 4]
     near = [
         *([plain] if plain in spellings else []),
-        *(text for text, key in spellings.items() if re.fullmatch(_HINTS.get(key, "(?!)"), plain)),
         *difflib.get_close_matches(plain, words, n=1, cutoff=0.8),
         *(word for word in words if word in plain or (len(plain) > 4 and word.startswith(plain))),
     ]

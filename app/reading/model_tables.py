@@ -8,8 +8,8 @@ from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.files.documents import located
 from qrgap.reading.headers import key_of, too_many_rows
-from qrgap.reading.rows import Notify, Schema, is_summary
-from qrgap.reading.tabular import Table, load_table
+from qrgap.reading.rows import Notify, Schema, is_blank, is_summary
+from qrgap.reading.tabular import Table, listed_rows, load_table
 from qrgap.writing.atomic import FilePath
 
 __all__ = ["MAX_ROWS", "Notify", "Table", "frame_table", "read_table", "with_named_index"]
@@ -28,12 +28,20 @@ def _models() -> Schema:
 def read_table(path: FilePath, sheet: str | None, notify: Notify) -> Table:
     """Read a file with a model in each row."""
     table = load_table(path, _models(), notify, sheet)
+    keys = list(_models().fields(table.header))
+    doubtful: dict[str, tuple[object, list[int]]] = {}
     for number, cells in table:
-        if is_summary(cells[0]):
-            notify(
-                f"{table.place}: row {number}, {shown(cells[0])}, is taken as a model. "
-                "Remove it if it is none."
-            )
+        label = next(cell for cell in cells if not is_blank(cell))
+        if is_summary(label):
+            doubtful.setdefault("", (label, []))[1].append(number)
+        elif all(i >= len(cells) or is_blank(cells[i]) for i in keys):
+            doubtful.setdefault(", with every key blank", (label, []))[1].append(number)
+    for reason, (label, numbers) in doubtful.items():
+        rest = " and so on, are taken as models" if numbers[1:] else ", is taken as a model"
+        notify(
+            f"{table.place}: {listed_rows(numbers)}, {shown(label)}{rest}{reason}. "
+            "Remove any row that is none."
+        )
     return table
 
 

@@ -18,11 +18,15 @@ Notify = Callable[[str], None]
 HEADER_WITHIN = 100
 
 _DIGITS = r"[-+−(<>~≈'$€£\s]*[.,]?\d[\d.,'’\s]*(?:[eE][-+]?\d+)?[%$€£)\s]*"
-_NUMBER = re.compile(_DIGITS)
+_MONEY = r"(?:USD|EUR|GBP|CAD|AUD|CHF)"
+_NUMBER = re.compile(rf"{_MONEY}?{_DIGITS}{_MONEY}?")
 _AMOUNT = re.compile(rf"(?>{_DIGITS})(?:[^\W\d]+\.?|[-–+]\s*\d*)?")  # "12 days" and "3-5" too.
 _DATE = re.compile(r"\d{1,4}([-/.])\w{1,9}\1(\d\d|\d{4})\b|\d{1,2} [^\W\d]{3,}\.? \d{4}")
+_RUNNING = r"(still )?(on-?going|running|open|active|current|pending|unresolved|in progress)"
+_IS_RUNNING = re.compile(_RUNNING, re.IGNORECASE)
 _NO_VALUE = re.compile(
-    r"[-+]?(nan|inf|infinity|∞)|n/?a|null|none|unknown|ongoing|tbd|\?|-|#[A-Z/0]+[!?]|#N/A|=.*"
+    r"[-+]?(nan|inf|infinity|∞)|n/?a|null|none|unknown|tbd|\?|-|#[A-Z/0]+[!?]|#N/A|=.*"
+    rf"|{_RUNNING}"
     r"|.*\d[.,]\d+|(about|approx|ca|circa|over|under)\W*\d+|\d+ (to|or) \d.*",
     re.IGNORECASE,
 )
@@ -36,7 +40,9 @@ _SUMMARY = re.compile(
     r"(\s+(of|for)\s.*|\s*\(.*\))?\W*|n\s*[=:]",
     re.IGNORECASE,
 )
-_HAS_STATISTIC = re.compile(rf"\b({_STATISTIC})\b", re.IGNORECASE)
+_HAS_STATISTIC = re.compile(
+    rf"\b({_STATISTIC})\b|^\s*(overall|all(?= |$)|records|rows|entries|number of)\b", re.IGNORECASE
+)
 _LONGEST = 300
 
 
@@ -111,6 +117,11 @@ def is_summary(label: object) -> bool:
     return _matches(_SUMMARY, label)
 
 
+def is_running(cell: object) -> bool:
+    """Return whether a cell says that a period has not ended, as "Ongoing" does."""
+    return _matches(_IS_RUNNING, cell)
+
+
 def mentions_statistic(label: object) -> bool:
     """Return whether a label has such a word among others, as a drug's name may."""
     return isinstance(label, str) and _HAS_STATISTIC.search(label[:_LONGEST]) is not None
@@ -147,10 +158,12 @@ def has_values(cells: Sequence[object]) -> bool:
 
 def named_header(rows: Iterable[Row], schema: Schema) -> tuple[int, int]:
     """Return how many fields the likeliest header names, and its position among the first rows."""
-    best = (0, 0)
+    best, has_number = (0, 0), False
     for position, (_, cells) in enumerate(itertools.islice(rows, HEADER_WITHIN)):
-        if (count := len(set(schema.fields(cells).values()))) > best[0]:
-            best = (count, position)
+        count = len(set(schema.fields(cells).values()))
+        # A title such as "Holding cost,2" loses a tie.
+        if count > best[0] or (count == best[0] and has_number and not has_values(cells)):
+            best, has_number = (count, position), any(map(is_number, cells))
     return best
 
 
@@ -171,7 +184,11 @@ def shaped_header(rows: Sequence[Row]) -> tuple[int | None, int]:
     first = values[0]
     # A title may hold a date or a number, as "Exported,2024-01-05" does.
     for i in words:
-        if i > first and i + 1 in values and widths[i] > max(widths[:i]):
+        if i < first or i + 1 not in values:
+            continue
+        is_set_off = rows[i - 1][0] + 1 < rows[i][0] and widths[i] > 1
+        # Below an empty row, the header need only be as wide as such titles.
+        if all(widths[j] < widths[i] + (is_set_off and j in values) for j in range(i)):
             first = i + 1
             break
     while first - 1 in words and any(_matches(_NO_VALUE, c) for c in rows[first - 1][1]):

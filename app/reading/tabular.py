@@ -191,7 +191,12 @@ def _repeats(header: Row, row: Row, schema: Schema) -> bool:
     if not schema.field_of:
         return list(row[1]) == list(header[1])
     ours, theirs = schema.fields(header[1]), schema.fields(row[1])
-    if theirs != ours and len(set(theirs.values())) >= 3:
+    # Below the header, one key's name in another's column is enough. A lone "h" may be a unit.
+    is_renamed = row[0] > header[0] and any(
+        ours.get(i, field) != field and len(str(row[1][i]).strip()) > 1
+        for i, field in theirs.items()
+    )
+    if is_renamed or (theirs != ours and len(set(theirs.values())) >= 3):
         raise InputError(
             f"rows {min(header[0], row[0])} and {max(header[0], row[0])} are headers with "
             "different columns. Keep one table in a file."

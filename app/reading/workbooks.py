@@ -128,6 +128,7 @@ class _Sheet:
                 "Delete any that should not count."
             )
         self.percentage: str | None = None
+        self.repeat: str | None = None
 
     def _values(self) -> Iterator[list[object]]:
         """Yield each row from the sheet's first, with each cell from its first column."""
@@ -168,6 +169,11 @@ class _Sheet:
             for column, (_, value) in running.items():
                 values += [None] * (column + 1 - len(values))
                 values[column] = values[column] if value is None else value
+                if self.repeat is None and is_number(value):
+                    self.repeat = (
+                        "a merged number counts once for each of its rows, as in cell "
+                        f"{column_letters(column)}{index + 1}."
+                    )
             for column, last in merged.get(index, {}).items():
                 if column < len(values):
                     running[column] = (last, values[column])
@@ -252,5 +258,7 @@ def workbook_rows(
     if sheet.details.rows_with_numbers > schema.max_rows:
         raise schema.too_long()
     yield from sheet.rows()
-    for notice in filter(None, (*sheet.notices, sheet.percentage)):
+    # Records may share a field's value, but an observation that is repeated weighs more.
+    repeat = None if schema.field_of else sheet.repeat
+    for notice in filter(None, (*sheet.notices, sheet.percentage, repeat)):
         notify(notice)

@@ -84,6 +84,9 @@ def test_times_are_read_as_typed(cli, write, text, kind, mean, cv):
 def test_observed_times_in_another_unit_get_a_notice(cli):
     assert "one unit of time" in cli("simulate", *cli.flags(), SHORT, "--down=20;40").err
     assert "one unit of time" not in cli("simulate", *cli.flags(), SHORT, "--down=1;2").err
+    with pytest.warns(UserWarning, match="down times average 30, .* one unit of time") as caught:
+        qrgap.simulate(paper_model(), "naive", down=[20, 40], horizon=10)
+    assert [each.filename for each in caught] == [__file__]
 
 
 @pytest.mark.parametrize(
@@ -141,6 +144,9 @@ def test_a_workbook_is_read(folder):
         book.active.append(row)
     book.save("t.xlsx")
     assert read("t.xlsx")[0] == DAYS
+    book.active.merge_cells("B4:B5")
+    book.save("t.xlsx")
+    assert "counts once for each of its rows, as in cell B5" in read("t.xlsx")[1]
 
 
 @pytest.mark.parametrize(
@@ -163,6 +169,16 @@ def test_a_workbook_is_read(folder):
         ("Shortage ID\n41\n57\n", "no single column is clearly"),
         ("41,2021-03-04,2021-04-18\n57,2021-09-14,2021-12-30\n", "no single column is clearly"),
         ("drug,Days of stock\na,30\n", "no single column is clearly"),
+        ("drug,Days of supply\na,30\n", "no single column is clearly"),
+        ("drug,Length of stay\na,30\n", "no single column is clearly"),
+        ("drug,Downtime %\na,30\n", "no single column is clearly"),
+        ("drug,Days until shortage\na,30\n", "no single column is clearly"),
+        ("drug,Recovery\na,30\n", "no single column is clearly"),
+        ("drug,Times down\na,30\n", "no single column is clearly"),
+        ("Year\n2021\n2022\n", "no single column is clearly"),
+        ("drug,Duration,Unit\na,3,weeks\nb,45,Day(s)\n", '"Unit" gives several units'),
+        ("State,Duration\nUp,300\nDown,45\n", '"State" marks some rows up and others down'),
+        ("Duration\nstill running\n12\n", 'row 2 is "still running"'),
         ("drug,uptime\na,30\n", "no single column is clearly"),
         ("drug,Days between outages\na,30\n", "no single column is clearly"),
         ("Duration,Packs\nlong,30\nshort,25\n", 'row 2 is "long"'),
@@ -219,6 +235,15 @@ def test_records_give_their_times(fixtures, name, column, times, words):
         ("Exported,2024-01-05\n\ndrug,start,days\nA,4/3/2021,2\nB,,7\n", "as a title"),
         ("Outages, 2021\ndays\n2,0\n7,0\n", "as a title"),
         ("drug,days,note\nA,2,\n,7,max\n", 'counted row 3, such as "max"'),
+        ("drug,Duration,Unit\nA,2,day\nB,7,days\n", ""),
+        ("drug,Days of supply,Stockout days\nA,30,2\nB,9,7\n", 'not used: "Days of supply"'),
+        ("drug,days,status\nA,2,Resolved\nB,7,Ongoing\n", "have not ended, this understates"),
+        ("drug,days\nA,2\nRows exported:,7\n", 'counted row 3, such as "Rows exported:"'),
+        ("drug,days\nAllopurinol,2\nAll drugs,7\n", 'counted row 3, such as "All drugs"'),
+        ("Médicament;Durée (jours)\nA;2\nB;7\n", ""),
+        ("drug,days\nA,2\nB,007\n", "no time of day"),
+        ("drug,2\nA,7\n", 'no header, so row 1 counts, and "column_2" is read'),
+        ("Report date,2024-01-05\nRecords,2\n\ndrug,days\nA,2\nB,7\n", "as a title"),
         ("days\n2\n\n7\n", "left out row 3"),
         ("days\n２．０\n７\n", ""),
         ("days\n2\n# 9 was wrong\n7\n", "row 3"),
@@ -232,6 +257,26 @@ def test_only_the_times_are_read_and_all_else_is_mentioned(write, content, words
 
 def test_a_total_without_a_label_is_pointed_out(write):
     assert "row 5 equals the sum" in read(write("t.csv", "drug,days\na,1\nb,2\nc,4\n,7"))[1]
+    assert "row 4 equals the sum" in read(write("t.csv", "drug,days\na,1\nb,2\n,3"))[1]
+    assert "row 5 equals the mean" in read(write("t.csv", "drug,days\na,1\nb,2\nc,4\n,2.3"))[1]
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "Length of shortages",
+        "Stockout duration",
+        "Days short",
+        "Days out of stock",
+        "Time to recovery (days)",
+        "Days on backorder",
+    ],
+)
+def test_down_times_are_not_taken_for_up_times(write, header):
+    path = write("t.csv", f"drug,{header}\na,30\n")
+    assert read(path)[0] == [30]
+    with pytest.raises(qrgap.InputError, match="clearly the up times"):
+        read(path, side="up")
 
 
 def test_the_output_says_which_column_was_read_and_what_was_left_out(cli, fixtures):

@@ -183,7 +183,11 @@ def test_a_row_of_errors_or_a_lone_name_is_reported_and_not_skipped(write):
     name, errors, *others = values(write("t.csv", f"drug,{HEAD}\n{rows}"), notices=notices)
     assert (name, others) == ({}, [MODEL, MODEL])
     assert '"#N/A"' in errors
-    assert notices == ['t.csv: row 5, "Total", is taken as a model. Remove it if it is none.']
+    assert notices == [
+        't.csv: row 2, "Insulin", is taken as a model, with every key blank. '
+        "Remove any row that is none.",
+        't.csv: row 5, "Total", is taken as a model. Remove any row that is none.',
+    ]
 
 
 @pytest.mark.parametrize(
@@ -250,7 +254,8 @@ def test_the_limits_on_size_hold_exactly(write, monkeypatch):
         ("Max stock", "capacity"),
         ("expiration rate", "expiry_rate"),
         ("drug", None),
-        ("unit cost", None),
+        ("units sold", None),
+        ("Regular supplier order fee", "primary_fixed_cost"),
         ("expiry date", "expiry_rate"),
         ("name", None),
         ("emergency premium", "secondary_unit_cost"),
@@ -258,7 +263,7 @@ def test_the_limits_on_size_hold_exactly(write, monkeypatch):
         ("disposal fee", "waste_cost"),
     ],
 )
-@pytest.mark.parametrize("cell", ["3", "$3.50", "three"])
+@pytest.mark.parametrize("cell", ["3", "$3.50", "USD 3", "3 EUR", "three"])
 def test_an_unused_column_of_numbers_or_like_a_key_gets_a_notice(write, header, key, cell):
     notices = []
     path = write("t.csv", f"{HEAD},{header}\n144,1,12,0.5,10,\n144,1,12,0.5,10,{cell}")
@@ -267,6 +272,55 @@ def test_an_unused_column_of_numbers_or_like_a_key_gets_a_notice(write, header, 
     for notice in notices:
         assert f'"{header}"' in notice
         assert re.findall(r'you mean "?(\w+)', notice) == ([key] if key else [])
+
+
+@pytest.mark.parametrize(
+    ("header", "cell", "words"),
+    [
+        ("Lead time", "3 days", "Lead times are not modelled"),
+        ("Unit cost", "USD 4", "price is not modelled"),
+        ("Shelf life (years)", "2", "1 / (its mean)"),
+        ("MTTR", "12", "1 / (the mean down time)"),
+    ],
+)
+def test_a_column_that_renaming_would_misread_gets_advice_and_no_key(write, header, cell, words):
+    notices = []
+    path = write("t.csv", f"{HEAD},{header}\n144,1,12,0.5,10,{cell}")
+    assert values(path, notices=notices) == [MODEL]
+    assert words in notices[-1]
+    assert "you mean" not in " ".join(notices)
+
+
+def test_a_missing_rate_is_traced_to_a_column_of_mean_times(write):
+    with pytest.raises(InputError, match=r'missing. The column "MTTR" is no key. Give 1 / '):
+        plan(write("t.csv", "lambda,mu,MTTR,h,K\n144,1,12,0.5,10"))
+
+
+@pytest.mark.parametrize(
+    ("rows", "words"),
+    [
+        (",Total,144,1,12,0.5,10", 'row 3, "Total", is taken as a model.'),
+        ("ANTIBIOTICS\nPage 1 of 2", 'rows 3, 4, "ANTIBIOTICS" and so on, are taken as models, w'),
+    ],
+)
+def test_a_reports_own_lines_are_pointed_out(write, rows, words):
+    notices = []
+    plan(write("t.csv", f"code,drug,{HEAD}\nx,A,144,1,12,0.5,10\n{rows}"), notices=notices)
+    assert words in notices[0]
+
+
+def test_a_short_second_header_is_refused_and_a_title_with_a_key_is_no_header(write):
+    with pytest.raises(InputError, match="rows 1 and 4 are headers with different columns"):
+        tables.read_table(
+            write("t.csv", "drug,lambda,K\nA,9,3\n\ndrug,Capacity,K\nA,4,3"), None, print
+        )
+    path = write("t.csv", "Holding cost,2\n\ndrug,lambda\nA,100")
+    assert tables.read_table(path, None, print).header == ["drug", "lambda"]
+
+
+@pytest.mark.parametrize("name", ["old.xls", "open.ods"])
+def test_any_workbook_given_as_a_model_is_sent_to_the_sweep(cli, fixtures, name):
+    assert "qrgap sweep" in cli.refusal("solve", fixtures / "tables" / name)
 
 
 def test_python_is_warned_of_unused_numbers_and_not_of_names_or_codes(fixtures, write):
@@ -294,7 +348,7 @@ def test_a_hash_alone_makes_no_comment(write, name, rest):
     notices = []
     table = tables.read_table(write("t.csv", f"sku,K\n{name}{rest}\na,1"), None, notices.append)
     is_comment = (name, rest) == ("#", ",")
-    assert (table.count, len(notices)) == (2 - is_comment, is_comment)
+    assert (table.count, "as a comment" in " ".join(notices)) == (2 - is_comment, is_comment)
 
 
 def test_every_row_that_is_left_out_is_named(write):

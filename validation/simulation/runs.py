@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -32,6 +33,8 @@ from qrgap.validation.simulation.supplier import Supplier, supplier_of
 DEFAULT_EVENTS = (2e7, 8e7, 3.2e8)
 MAX_EVENTS = 1e12
 MAX_PATH = 1_000_000
+# Observed times whose mean is this many times off the model's are probably in another unit.
+_SUSPECT_RATIO = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +102,7 @@ def simulate(
     up, down : Duration, str or list of float, optional
         The shape of the supplier's up and down times, which keep the model's mean. Or observed
         times, in the model's unit, which are drawn with replacement and keep their own mean.
+        A UserWarning says if that mean is far from the model's.
     path : int
         The rows of sample path to keep for each policy, from the start.
     progress : callable, optional
@@ -126,7 +130,21 @@ def simulate(
         estimates = (*result.policies, *result.differences)
         if all(set(estimate.doubts) <= {NEVER_VARIED} for estimate in estimates):
             break
+    for notice in _unit_notices(result):
+        warnings.warn(notice, stacklevel=2)
     return result
+
+
+def _unit_notices(run: Simulation) -> Iterator[str]:
+    recurrent = (p for p in run.model.all_phases if p.name not in run.model.transient_phases)
+    for phase in recurrent if run.durations else ():
+        side, own = "up" if phase.available else "down", 1 / sum(phase.rates.values())
+        mean = float(run.durations[side]["mean"])
+        if not 1 / _SUSPECT_RATIO < mean / own < _SUSPECT_RATIO:
+            yield (
+                f"the observed {side} times average {mean:.4g}, and the model's {own:.4g}. "
+                "Check that both use one unit of time."
+            )
 
 
 def _checked(model: Model, wanted: Wanted) -> Policy:

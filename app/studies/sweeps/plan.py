@@ -16,7 +16,7 @@ from qrgap.ctmc.inputs.synonyms import key_advice
 from qrgap.ctmc.systems.model import MODEL_KEYS
 from qrgap.ctmc.systems.phases import checked_phases
 from qrgap.files.documents import located
-from qrgap.reading.headers import KEYS, RULE_KEYS, key_of, resembled_key
+from qrgap.reading.headers import KEYS, RULE_KEYS, column_advice, key_of, resembled_key
 from qrgap.reading.rows import Notify, is_blank
 from qrgap.reading.tabular import Table
 from qrgap.reading.values import canonical_key
@@ -202,6 +202,10 @@ class Plan:
                 f" If {shown(name)} holds it as a plain rate or cost, rename that column {key}."
                 for name, key in alike.items()
                 if key in missing
+            ) + "".join(
+                f" The column {shown(name)} is no key. {advice}"
+                for name, advice in zip(others, map(column_advice, others), strict=True)
+                if any(key in advice for key in missing)
             )
             remedy = "Add a column, or give" if self.table else "Give"
             flag = f"--{missing[0].replace('_', '-')}"
@@ -235,6 +239,8 @@ class Plan:
                     f"the column {shown(name)} is no key, and only passes through. "
                     f'Did you mean "{alike[name]}"?'
                 )
+            elif advice := column_advice(name):
+                self._say(f"the column {shown(name)} only passes through. {advice}")
             elif canonical_key(name) == "top_up":
                 self._say(f"the column {shown(name)} only passes through. See --no-top-up.")
 
