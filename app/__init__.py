@@ -12,14 +12,8 @@ The names in `__init__.pyi` are the public interface. Each is loaded on first us
 importing qrgap, as the command line does for ``--help``, costs nothing.
 """
 
-import importlib as _importlib
-
 import lazy_loader as _lazy_loader
-
-from qrgap.ctmc.display import render_with as _render_with
 
 __version__ = "0.2.0"
 
 __getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)
-
-_render_with(lambda each: _importlib.import_module("qrgap.display.pages.notebook").as_html(each))

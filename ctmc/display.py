@@ -1,21 +1,93 @@
-"""A hook by which results show in a notebook, though this layer knows no format for people."""
+"""How a result shows itself: one card of words and tables, as text or as a notebook's HTML."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Sequence
+from dataclasses import dataclass
+from html import escape
 
-_renderers: list[Callable[[object], str | None]] = []
+from qrgap.ctmc.numerics.formatting import printable, table
+
+Rows = Sequence[Sequence[str]]
 
 
-def render_with(renderer: Callable[[object], str | None]) -> None:
-    """From now on, `renderer` makes the HTML of every `Displayed` object."""
-    _renderers[:] = [renderer]
+@dataclass(frozen=True, kw_only=True)
+class Card:
+    """What is shown, in this order. Any part may be empty, and all of it is plain text."""
+
+    name: str | None = None
+    headline: Sequence[str] = ()
+    rows: Rows = ()  # The first is the header.
+    text_columns: int = 1  # Those after them hold numbers.
+    heading: str = ""  # Of the clauses.
+    clauses: Sequence[str] = ()
+    remark: str = ""  # On the clauses.
+    notes: Sequence[str] = ()
+
+    def text(self) -> str:
+        """Return the card for a terminal."""
+        clauses = ";\n  ".join(map(printable, self.clauses))
+        listed = [f"{printable(self.heading)}:\n  {clauses}."] if clauses else []
+        blocks = (
+            map(printable, [self.name, *self.headline] if self.name else self.headline),
+            [table(self.rows, self.text_columns)] if self.rows else [],
+            [*listed, printable(self.remark)] if self.remark else listed,
+            map(printable, self.notes),
+        )
+        return "\n\n".join(filter(None, map("\n".join, blocks)))
+
+    def html(self) -> str:
+        """Return the card as a fragment of HTML."""
+        parts = [_tag("p", _tag("em", _safe(self.name)))] if self.name else []
+        parts += [_tag("p", _tag("strong", _safe(each))) for each in self.headline]
+        if self.rows:
+            parts.append(html_table(self.rows, self.text_columns))
+        if self.clauses:
+            parts += [_tag("p", f"{_safe(self.heading)}:"), html_list(self.clauses)]
+        notes = filter(None, (self.remark, *self.notes))
+        parts += [_tag("p", _tag("small", _safe(each))) for each in notes]
+        # The classes keep MathJax from reading dollar signs in a name as mathematics.
+        return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>\n"])
+
+
+def _safe(text: str) -> str:
+    return escape(printable(text))
+
+
+def _tag(name: str, inner: str) -> str:
+    return f"<{name}>{inner}</{name}>"
+
+
+def html_table(rows: Rows, text_columns: int = 1) -> str:
+    """Return a table whose first row is its header, with every cell escaped."""
+
+    def line(row: Sequence[str], tag: str) -> str:
+        sides = ("left" if column < text_columns else "right" for column in range(len(row)))
+        pairs = zip(row, sides, strict=True)
+        cells = (f'<{tag} style="text-align: {side}">{_safe(c)}</{tag}>' for c, side in pairs)
+        return _tag("tr", "".join(cells)) + "\n"
+
+    body = _tag("tbody", "".join(line(row, "td") for row in rows[1:]))
+    return f'<div class="scrolls">{_tag("table", _tag("thead", line(rows[0], "th")) + body)}</div>'
+
+
+def html_list(clauses: Sequence[str]) -> str:
+    """Return clauses as a list that reads as one sentence, with each escaped."""
+    ends = ";" * (len(clauses) - 1) + "."
+    items = (_tag("li", _safe(c) + end) + "\n" for c, end in zip(clauses, ends, strict=False))
+    return _tag("ul", "".join(items))
 
 
 class Displayed:
-    """A result that a notebook shows as HTML."""
+    """A result that `print` and a notebook show as words and tables."""
 
     __slots__ = ()
 
-    def _repr_html_(self) -> str | None:
-        return _renderers[0](self) if _renderers else None
+    def _card(self) -> Card:
+        raise NotImplementedError
+
+    def __str__(self) -> str:
+        return self._card().text()
+
+    def _repr_html_(self) -> str:
+        return self._card().html()

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
 from typing import Any
 
 from qrgap.ctmc.description import Averages, Family
-from qrgap.ctmc.display import Displayed
+from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.numerics.bounds import PADDING, TOLERANCE, Bounds
+from qrgap.ctmc.numerics.formatting import estimate, number
 from qrgap.ctmc.states import StateValues
 
 
@@ -71,6 +72,47 @@ class Evaluation(Displayed):
         given = ((each.name, getattr(self, each.name)) for each in fields(self))
         listed = (f"{k}={v!r}" for k, v in given if v is not None and not isinstance(v, hidden))
         return f"Evaluation({', '.join(listed)})"
+
+    def _card(self) -> Card:
+        return Card(rows=evaluation_rows([("Value", self)]))
+
+
+_MODEL_FIGURES = {
+    "holding_cost": "Holding cost",
+    "waste_cost": "Waste cost",
+    "primary_ordering_cost": "Primary ordering cost",
+    "secondary_ordering_cost": "Secondary ordering cost",
+    "mean_stock": "Mean stock",
+    "primary_order_rate": "Primary orders per unit of time",
+    "secondary_order_rate": "Secondary orders per unit of time",
+}
+
+
+def _figures(evaluation: Evaluation) -> dict[str, float]:
+    """Return the figures by their labels. Each kind has its own opening, so that none collide."""
+    parts, means = dict(evaluation.parts), dict(evaluation.means)
+    if evaluation.mean_stock is None:
+        own, rates = {}, [("Rate of taking", evaluation.action_rates)]
+        rates.append(("Rate of steps of", evaluation.unit_rates))
+    else:
+        own, rates = {text: getattr(evaluation, key) for key, text in _MODEL_FIGURES.items()}, []
+        for covered in ("holding", "expiry", "primary", "secondary"):
+            parts.pop(covered, None)
+        del means["stock"]
+    kinds = [("Cost of", parts), ("Mean of", means), *rates]
+    return own | {f"{kind} {name}": value for kind, named in kinds for name, value in named.items()}
+
+
+def evaluation_rows(columns: Sequence[tuple[str, Evaluation]]) -> list[list[str]]:
+    """Return the table of each policy's cost and its parts, with its header."""
+    priced = [each for _, each in columns]
+    figures = [_figures(each) for each in priced]
+    labels = dict.fromkeys(label for each in figures for label in each)
+    return [
+        ["In the long run", *(label for label, _ in columns)],
+        ["Cost", *(estimate(each.cost, each.lower_bound, each.upper_bound, 6) for each in priced)],
+        *([k, *(number(each[k], 6) if k in each else "" for each in figures)] for k in labels),
+    ]
 
 
 def evaluation_from(

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from qrgap.ctmc.decisions import Policy
-from qrgap.ctmc.display import Displayed
+from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.inputs.checks import amount, truth
 from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.systems.families import AnySystem
@@ -53,6 +53,11 @@ class Comparison(Displayed):
         """The best rules that were searched for, and then `policies`."""
         rules = (self.best_qr, self.best_qr_no_top_up)
         return (*(rule for rule in rules if rule is not None), *self.policies)
+
+    def _card(self) -> Card:
+        from qrgap.policies.words.cards import comparison_card
+
+        return comparison_card(self)
 
 
 def labelled_policies(policies: Policies | Wanted | None) -> list[tuple[str, Wanted]]:

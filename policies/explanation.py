@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from qrgap.ctmc.display import Displayed
+from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.inputs.errors import ConvergenceError
 from qrgap.ctmc.mistakes import KINDS, WRONG_ACTION, WRONG_SUPPLIER, Mistake
 from qrgap.ctmc.systems.families import AnySystem
@@ -50,6 +50,11 @@ class Explanation(Displayed):
             if (name := getattr(mistake, field)) is not None:
                 totals[name] = totals.get(name, 0.0) + mistake.cost
         return totals
+
+    def _card(self) -> Card:
+        from qrgap.policies.words.cards import explanation_card
+
+        return explanation_card(self)
 
 
 def explain(model: AnySystem, policy: Wanted = "best-qr") -> Explanation:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar
 
 from qrgap.ctmc.decisions import Policy
-from qrgap.ctmc.display import Displayed
+from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.evaluation import Evaluation
 from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.policies.optimal import Solution
@@ -48,6 +48,11 @@ class PolicyGap(Displayed):
     def extended(self, kind: Callable[..., _Gap], **more: Any) -> _Gap:
         """Return this gap as a `kind` that has `more` fields."""
         return kind(**{each.name: getattr(self, each.name) for each in fields(PolicyGap)}, **more)
+
+    def _card(self) -> Card:
+        from qrgap.policies.words.cards import gap_card
+
+        return gap_card(self)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from typing import Any
 
 from qrgap.ctmc.choices import Choices
 from qrgap.ctmc.decisions import Decisions
-from qrgap.ctmc.display import Displayed
+from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.numerics.bounds import PADDING, TOLERANCE, Bounds
 from qrgap.ctmc.states import StateValues
 from qrgap.ctmc.systems.families import AnySystem
@@ -105,6 +105,11 @@ class Solution(Displayed):
         """Return the optimal policy in words."""
         unproved = self.model.transient_phases if isinstance(self.model, Model) else ()
         return str(self.policy.describe(unproved))
+
+    def _card(self) -> Card:
+        from qrgap.policies.words.cards import solution_card
+
+        return solution_card(self)
 
 
 def solve(

@@ -14,8 +14,8 @@ from qrgap.cli.interrupts import on_interrupt
 from qrgap.cli.options import json_option, number_option, takes_model
 from qrgap.cli.progress import working
 from qrgap.ctmc.inputs.errors import QRGapError
+from qrgap.ctmc.numerics.formatting import estimate, number, printable, table
 from qrgap.ctmc.systems.model import Model
-from qrgap.display.formatting import estimate, number, printable, table
 from qrgap.files.documents import to_json
 
 if TYPE_CHECKING:

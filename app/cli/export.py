@@ -16,8 +16,8 @@ from qrgap.cli.options import (
 )
 from qrgap.cli.progress import working
 from qrgap.ctmc.inputs.errors import InputError, LimitError
+from qrgap.ctmc.numerics.formatting import printable
 from qrgap.ctmc.systems.model import Model
-from qrgap.display.formatting import printable
 
 
 @click.command("export", short_help="The MDP, or a policy's chain, for other tools.")

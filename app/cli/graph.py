@@ -18,8 +18,8 @@ from qrgap.cli.options import (
 from qrgap.cli.progress import working
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.numerics.formatting import printable
 from qrgap.ctmc.systems.model import Model
-from qrgap.display.formatting import printable
 
 EXTENSIONS = (".graphml", ".gexf", ".dot", ".gv", ".json", ".svg", ".png", ".pdf")
 _STOCK = r"(\d{0,18}|[1-9]\d{0,2}(?:,\d{3}){1,5})"  # Drawings write 1,551, and users copy it.

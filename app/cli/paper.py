@@ -10,7 +10,7 @@ from qrgap.cli.options import number_option
 from qrgap.cli.progress import working
 from qrgap.ctmc.inputs.checks import shown, whole
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.display.formatting import printable
+from qrgap.ctmc.numerics.formatting import printable
 from qrgap.writing.atomic import check_writable
 
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from qrgap.display.formatting import ceiling, floor
+from qrgap.ctmc.numerics.formatting import ceiling, floor
 
 if TYPE_CHECKING:
     from qrgap.mdp.optimum import Progress

@@ -15,8 +15,8 @@ from qrgap.cli.options import (
 )
 from qrgap.cli.progress import working
 from qrgap.cli.solve import checked_policy
+from qrgap.ctmc.numerics.formatting import printable
 from qrgap.ctmc.systems.model import Model
-from qrgap.display.formatting import printable
 
 
 @click.command("report", short_help="The answer, plots and graphs on one HTML page.")

@@ -24,8 +24,8 @@ from qrgap.cli.options import (
 from qrgap.cli.progress import working
 from qrgap.ctmc.inputs.checks import amount, shown, whole
 from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.numerics.formatting import ceiling, floor, number, printable, table
 from qrgap.ctmc.systems.model import Model
-from qrgap.display.formatting import ceiling, floor, number, printable, table
 from qrgap.files.documents import located, to_json
 from qrgap.reading.values import parse_number
 

@@ -110,12 +110,12 @@ def checked_policy(model: Model, text: str, top_up: bool) -> tuple[str, Policy |
 
 
 def _parts(comparison: Comparison, explain: bool, derivatives: bool) -> Iterator[str]:
-    from qrgap.display import summary
     from qrgap.policies import derivatives as slopes
     from qrgap.policies import explanation
+    from qrgap.policies.words import summary
 
     model, optimal = comparison.model, comparison.optimal
-    yield summary.summary(comparison)
+    yield str(comparison)
     policies = {summary.policy_label(gap): gap.policy for gap in summary.distinct_gaps(comparison)}
     if explain:
         for label, policy in policies.items():

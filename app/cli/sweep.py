@@ -28,7 +28,7 @@ from qrgap.cli.options import (
 from qrgap.cli.progress import StatusLine, working
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.display.formatting import printable
+from qrgap.ctmc.numerics.formatting import printable
 
 if TYPE_CHECKING:
     from qrgap.studies.sweeps.plan import Plan
@@ -155,7 +155,7 @@ def command(
       qrgap sweep drug.toml --vary mu=1,9,27 --vary K=10:10000:x10 --plot gaps.svg
       qrgap sweep drugs.csv --output gaps.csv --resume
     """
-    from qrgap.display.stages import sweep_caveat
+    from qrgap.policies.words.stages import sweep_caveat
     from qrgap.studies.sweeps.outputs import write_delimited, write_output
     from qrgap.studies.sweeps.running import journal_path, plan_of, running
     from qrgap.studies.sweeps.settings import study_of

@@ -10,14 +10,14 @@ from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.systems.model import Model
-from qrgap.display.method_notes import method_dict
-from qrgap.display.stages import alike_phases
 from qrgap.files.models import RESULT_FORMAT, RESULT_VERSION
 from qrgap.policies.comparison import Comparison
 from qrgap.policies.derivatives import derivatives as policy_derivatives
 from qrgap.policies.explanation import explain as explain_policy
 from qrgap.policies.gap import BestQRGap, MethodGap, PolicyGap
 from qrgap.policies.qr.rule import QRPolicy
+from qrgap.policies.words.method_notes import method_dict
+from qrgap.policies.words.stages import alike_phases
 
 PARTS = (
     "holding_cost",

@@ -17,7 +17,7 @@ from numbers import Real
 from typing import NamedTuple
 
 from qrgap.ctmc.decisions import Decisions
-from qrgap.ctmc.display import Displayed
+from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.inputs.checks import amount, callback, shown, truth
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.ladder.dynamics import UNBOUNDED, dynamics_of
@@ -73,6 +73,11 @@ class BestQR(Displayed):
     nodes: int
     case: int | None
     top_up: bool
+
+    def _card(self) -> Card:
+        from qrgap.policies.words.cards import rule_card
+
+        return rule_card(self)
 
 
 class _Node(NamedTuple):

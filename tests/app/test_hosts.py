@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 import qrgap
-from qrgap.display import formatting, summary
+from qrgap.ctmc.numerics import formatting
 from qrgap.display.plots.canvas import image
 from support import paper_model
 
@@ -77,7 +77,7 @@ def texts(folder):
         qrgap.verify(folder / "false.json")
     return [
         *(result._repr_html_() for result in results),
-        *map(summary.summary, (found, loose)),
+        *map(str, (found, loose)),
         json.dumps(qrgap.result_dict(found, explain=True, derivatives=True)),
         str(refusal.value),
         *(path.read_bytes() for path in sorted(folder.iterdir())),

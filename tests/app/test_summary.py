@@ -8,7 +8,7 @@ from fractions import Fraction
 import pytest
 
 import qrgap
-from qrgap.display import formatting
+from qrgap.ctmc.numerics import formatting
 from support import EDGE_CASES, exact, random_model, random_rule, seeds
 
 

@@ -19,9 +19,9 @@ from matplotlib.path import Path
 from qrgap.ctmc.ladder.dynamics import PRIMARY, SECONDARY, WAIT
 from qrgap.ctmc.ladder.graph import StateGraph
 from qrgap.ctmc.numerics.arithmetic import Floats, Integers
+from qrgap.ctmc.numerics.formatting import number
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.phases import Phase
-from qrgap.display.formatting import number
 from qrgap.display.graphs.ladder import Arc, Ladder, Place, ladder
 from qrgap.display.plots.canvas import FONT, WIDTH, Plot, plain
 from qrgap.display.plots.settings import own_settings

@@ -17,7 +17,7 @@ import numpy as np
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.ladder.graph import NODE_FIELDS, Columns, StateGraph
-from qrgap.display.formatting import printable
+from qrgap.ctmc.numerics.formatting import printable
 
 FORMAT, VERSION = "qrgap.graph", 1
 DOT_VERSION = 2  # Version 1 had an attribute `model`, a name that neato reserves.

@@ -1,1 +1,1 @@
-"""Results as HTML: the report, and what a notebook shows."""
+"""The report: a result as one page of HTML."""

@@ -13,13 +13,13 @@ import tomli_w
 
 from qrgap import __version__
 from qrgap.ctmc.decisions import Policy
+from qrgap.ctmc.evaluation import evaluation_rows
 from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.systems.model import Model
-from qrgap.display import summary
 from qrgap.display.graphs.drawing import draw
 from qrgap.display.graphs.public import IN_A_DRAWING
 from qrgap.display.graphs.request import Request
-from qrgap.display.pages.content import answer, evaluation_rows, render
+from qrgap.display.pages.content import render
 from qrgap.display.plots.canvas import image
 from qrgap.display.plots.kinds import PLOTS
 from qrgap.display.plots.landscape import default_rule
@@ -28,6 +28,8 @@ from qrgap.files.documents import check_extension
 from qrgap.files.models import FORMAT, VERSION
 from qrgap.policies.comparison import Comparison
 from qrgap.policies.costs import evaluate
+from qrgap.policies.words import summary
+from qrgap.policies.words.cards import comparison_card
 from qrgap.writing.atomic import FilePath, check_writable, write_text
 
 if TYPE_CHECKING:
@@ -99,7 +101,7 @@ def report_html(comparison: Comparison) -> str:
     columns = [(optimum_label(comparison.optimal), evaluate(model, comparison.optimal.policy))]
     return render(
         "report.html",
-        answer=answer(comparison),
+        answer=comparison_card(comparison),
         rules=[
             (label, describe())
             for label, gap in labelled

@@ -9,7 +9,7 @@ from matplotlib.ticker import NullFormatter
 from qrgap.display.plots.canvas import canvas, legend, plain_ticks, say, tidy
 from qrgap.display.plots.settings import own_settings
 from qrgap.display.plots.subjects import COST, Result, comparison_of, thinned
-from qrgap.display.summary import optimal_cost_text
+from qrgap.policies.words.summary import optimal_cost_text
 from qrgap.studies.paper.style import BLUE, GREY, VERMILION, key
 
 

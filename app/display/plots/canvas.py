@@ -19,7 +19,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Annotation
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from qrgap.display.formatting import printable
+from qrgap.ctmc.numerics.formatting import printable
 from qrgap.display.plots.settings import FILE_SETTINGS, own_settings
 from qrgap.files.documents import check_extension
 from qrgap.studies.paper.style import BLUE, GREEN, GREY, MARKERS, NO_DATE, ORANGE, VERMILION

@@ -6,14 +6,14 @@ from matplotlib.figure import Figure
 
 from qrgap.ctmc.inputs.errors import ConvergenceError
 from qrgap.ctmc.mistakes import Mistake
-from qrgap.display.formatting import ceiling, number
+from qrgap.ctmc.numerics.formatting import ceiling, number
 from qrgap.display.plots.canvas import FONT, canvas, plain, plain_ticks, say, tidy
 from qrgap.display.plots.settings import own_settings
 from qrgap.display.plots.subjects import Result, Subject, comparison_of, subjects
-from qrgap.display.stages import brief_caveat
-from qrgap.display.summary import is_optimal, is_tight, mistake_text
 from qrgap.policies.comparison import Comparison
 from qrgap.policies.explanation import explain
+from qrgap.policies.words.stages import brief_caveat
+from qrgap.policies.words.summary import is_optimal, is_tight, mistake_text
 
 _MOST_BARS = 8
 

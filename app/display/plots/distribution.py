@@ -9,8 +9,8 @@ from matplotlib.ticker import NullFormatter
 from qrgap.display.plots.canvas import canvas, legend, plain_ticks, tidy
 from qrgap.display.plots.settings import own_settings
 from qrgap.display.plots.subjects import Result, comparison_of, subjects, thinned
-from qrgap.display.stages import brief_caveat
 from qrgap.policies.costs import evaluate
+from qrgap.policies.words.stages import brief_caveat
 from qrgap.studies.paper.style import key
 
 _DECADES = 12  # Below the peak, so that a tail of 1e-200 does not flatten the rest.

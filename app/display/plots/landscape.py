@@ -14,12 +14,12 @@ from qrgap.ctmc.systems.model import Model
 from qrgap.display.plots.canvas import canvas, legend, plain_ticks, tidy
 from qrgap.display.plots.settings import own_settings
 from qrgap.display.plots.subjects import COST, Result, comparison_of, subjects
-from qrgap.display.stages import brief_caveat
-from qrgap.display.summary import is_tight
 from qrgap.policies.comparison import Comparison
 from qrgap.policies.named import Wanted, resolve_rule
 from qrgap.policies.paper.methods import highest_stock
 from qrgap.policies.qr.rule import QRPolicy
+from qrgap.policies.words.stages import brief_caveat
+from qrgap.policies.words.summary import is_tight
 from qrgap.studies.paper.style import BLUE, GREY, key
 
 _AXES = {"q1": "Q1, primary quantity", "q2": "Q2, secondary quantity", "r1": "R1, reorder point"}

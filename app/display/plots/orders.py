@@ -14,7 +14,7 @@ from qrgap.ctmc.systems.model import Model
 from qrgap.display.plots.canvas import FAINT, FONT, canvas, legend, plain, plain_ticks, tidy
 from qrgap.display.plots.settings import own_settings
 from qrgap.display.plots.subjects import Result, Subject, comparison_of, subjects
-from qrgap.display.stages import brief_caveat
+from qrgap.policies.words.stages import brief_caveat
 from qrgap.studies.paper.style import GREY, key
 
 _MOST_LABELLED = 2

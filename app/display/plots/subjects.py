@@ -12,10 +12,10 @@ from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.ctmc.numerics.arithmetic import Floats, Integers
 from qrgap.ctmc.systems.model import Model
 from qrgap.display.plots.canvas import plain, series
-from qrgap.display.summary import distinct_gaps, gap_text, is_tight, policy_label
 from qrgap.policies.comparison import Comparison, compare
 from qrgap.policies.gap import PolicyGap
 from qrgap.policies.optimal import Solution
+from qrgap.policies.words.summary import distinct_gaps, gap_text, is_tight, policy_label
 
 Result = Comparison | Solution | Model
 MOST_POLICIES = 12

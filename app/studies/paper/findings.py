@@ -6,7 +6,7 @@ import collections
 import statistics
 import textwrap
 
-from qrgap.display.formatting import table
+from qrgap.ctmc.numerics.formatting import table
 from qrgap.studies.paper.tables import Row
 from qrgap.validation.paper import audit
 from qrgap.validation.paper.audit import Audited, Inferred

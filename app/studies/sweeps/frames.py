@@ -16,9 +16,9 @@ from qrgap.ctmc.inputs.checks import shown, truth
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.systems.model import Model
-from qrgap.display.stages import sweep_caveat
 from qrgap.files.documents import check_extension
 from qrgap.policies.comparison import Policies, Wanted
+from qrgap.policies.words.stages import sweep_caveat
 from qrgap.reading.model_tables import with_named_index
 from qrgap.studies.sweeps.outputs import EXTENSIONS, write_output
 from qrgap.studies.sweeps.running import Run, plan_of, running

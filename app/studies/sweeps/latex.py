@@ -9,9 +9,9 @@ import unicodedata
 from collections.abc import Iterator, Mapping
 from typing import IO, TYPE_CHECKING, Any
 
-from qrgap.display.formatting import estimate, percent_estimate, printable
-from qrgap.display.stages import sweep_caveat
-from qrgap.display.summary import NO_GAP
+from qrgap.ctmc.numerics.formatting import estimate, percent_estimate, printable
+from qrgap.policies.words.stages import sweep_caveat
+from qrgap.policies.words.summary import NO_GAP
 from qrgap.studies.sweeps.solving import BEST, NO_TOP_UP, OWN, RULE, Study, column_name
 
 if TYPE_CHECKING:

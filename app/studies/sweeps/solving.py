@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 from qrgap import __version__
 from qrgap.ctmc.inputs.errors import InputError, QRGapError
-from qrgap.display.summary import rule_kind
 from qrgap.mdp.optimum import Reporter
 from qrgap.policies.comparison import compare
 from qrgap.policies.gap import BestQRGap, PolicyGap
 from qrgap.policies.qr.rule import QRPolicy
+from qrgap.policies.words.summary import rule_kind
 from qrgap.studies.sweeps.keys import model_of, rule_of
 
 # A row's status is the exit status that it calls for.

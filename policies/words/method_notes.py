@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from qrgap.display.formatting import number
+from qrgap.ctmc.numerics.formatting import number
 from qrgap.policies.paper.methods import MethodResult
 
 _MOST_LISTED = 8

@@ -10,9 +10,9 @@ from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.numerics.formatting import printable
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.phases import Phase, checked_phases
-from qrgap.display.formatting import printable
 
 _MEANING = "a gap is only an upper bound on what can be saved."
 BRIEF_CAVEAT = f"The optimum sees every phase. If you cannot, {_MEANING}"

@@ -7,8 +7,7 @@ from collections.abc import Mapping
 
 from qrgap.ctmc.mistakes import Mistake
 from qrgap.ctmc.numerics.bounds import TOLERANCE
-from qrgap.ctmc.systems.model import Model
-from qrgap.display.formatting import (
+from qrgap.ctmc.numerics.formatting import (
     ceiling,
     estimate,
     floor,
@@ -18,13 +17,14 @@ from qrgap.display.formatting import (
     printable,
     table,
 )
-from qrgap.display.method_notes import method_note
-from qrgap.display.stages import caveat
+from qrgap.ctmc.systems.model import Model
 from qrgap.policies.comparison import Comparison
 from qrgap.policies.explanation import Explanation
 from qrgap.policies.gap import BestQRGap, MethodGap, PolicyGap
 from qrgap.policies.optimal import METHOD_TITLES, Solution
 from qrgap.policies.qr.rule import QRPolicy
+from qrgap.policies.words.method_notes import method_note
+from qrgap.policies.words.stages import caveat
 
 Slopes = Mapping[str, float]
 
@@ -206,22 +206,6 @@ def form_sentence(optimal: Solution) -> str:
     """Return whether the optimal policy has the reorder form."""
     verb = "does not have" if optimal.reorder_policy is None else "has"
     return f"It {verb} the form of a reorder point and an order-up-to level per phase and supplier."
-
-
-def summary(comparison: Comparison) -> str:
-    """Return the whole result as text."""
-    model, optimal = comparison.model, comparison.optimal
-    policy = ";\n  ".join(map(printable, optimal_clauses(optimal)))
-    heading = "The optimal policy" if is_tight(optimal) else "A policy within the bounds below"
-    title = [] if model.name is None else [printable(model.name)]
-    return "\n\n".join(
-        (
-            "\n".join(title + headline(comparison)),
-            table(gap_rows(comparison)),
-            f"{heading}:\n  {policy}.\n{form_sentence(optimal)}",
-            "\n".join(notes(comparison)),
-        )
-    )
 
 
 def mistake_text(mistake: Mistake) -> str:

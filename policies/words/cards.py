@@ -1,0 +1,71 @@
+"""The card of each result: words and tables, and never a long computation."""
+
+from __future__ import annotations
+
+from qrgap.ctmc.display import Card
+from qrgap.ctmc.numerics.formatting import floor, number, percent_interval
+from qrgap.policies.comparison import Comparison
+from qrgap.policies.explanation import Explanation
+from qrgap.policies.gap import PolicyGap
+from qrgap.policies.optimal import Solution
+from qrgap.policies.qr.search import BestQR
+from qrgap.policies.words import summary
+from qrgap.policies.words.stages import BRIEF_CAVEAT
+
+
+def _caveat(phases: tuple[str, ...]) -> list[str]:
+    # These results carry no model. Of three phases, two are alike in whether the supplier delivers.
+    return [BRIEF_CAVEAT] * (len(phases) > 2)
+
+
+def rule_card(found: BestQR) -> Card:
+    """Return the rule that a search found, and what it proved."""
+    kind = summary.rule_kind(found.case)
+    lead = f"The best {kind}" if found.proved else f"Not proved. The cheapest {kind} found"
+    # The bound holds for one kind only: with a fixed primary cost, the other may be cheaper.
+    searched = f"{kind} {'with' if found.top_up else 'without'} top-up"
+    rows = [
+        ["Rule", "Cost", f"No {searched} costs less than"],
+        [str(found.policy), number(found.cost), floor(found.lower_bound)],
+    ]
+    return Card(headline=[f"{lead}: {found.policy.describe()}."], rows=rows)
+
+
+def comparison_card(comparison: Comparison) -> Card:
+    """Return what ``qrgap solve`` prints."""
+    optimal = comparison.optimal
+    tight = summary.is_tight(optimal)
+    return Card(
+        name=comparison.model.name,
+        headline=summary.headline(comparison),
+        rows=summary.gap_rows(comparison),
+        heading="The optimal policy" if tight else "A policy within the bounds below",
+        clauses=summary.optimal_clauses(optimal),
+        remark=summary.form_sentence(optimal),
+        notes=summary.notes(comparison),
+    )
+
+
+def solution_card(optimal: Solution) -> Card:
+    """Return the optimum with nothing beside it."""
+    return comparison_card(Comparison(optimal.model, optimal, None, None, ()))
+
+
+def gap_card(gap: PolicyGap) -> Card:
+    """Return one policy's cost and gap."""
+    figures = summary.cost_text(gap), summary.gap_text(gap), percent_interval(gap.gap_bounds)
+    header = ["Policy", "Cost", "Gap", "Proved range of the gap"]
+    rows = [header, [summary.policy_label(gap), *figures]]
+    return Card(rows=rows, notes=_caveat(gap.evaluation.distribution.phases))
+
+
+def explanation_card(found: Explanation) -> Card:
+    """Return why a policy loses."""
+    if not found.mistakes:
+        return Card(headline=["The policy makes no mistake above rounding error."])
+    return Card(
+        headline=[f"Why the policy costs {number(found.excess_cost, 6)} more than the optimum:"],
+        rows=summary.explanation_rows(found),
+        text_columns=2,
+        notes=_caveat(found.phases),
+    )
