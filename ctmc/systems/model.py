@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields
-from typing import Any
+from functools import cached_property, wraps
+from typing import Any, TypeVar, cast
 
 from qrgap.ctmc.inputs.checks import amount, label, shown, truth, whole
 from qrgap.ctmc.inputs.errors import InputError
@@ -12,8 +13,57 @@ from qrgap.ctmc.inputs.synonyms import key_advice
 from qrgap.ctmc.system import System
 from qrgap.ctmc.systems.phases import Phase, checked_phases, closed_classes
 
+_Class = TypeVar("_Class", bound=type[Any])
 
-@dataclass(frozen=True, init=False, repr=False)
+# How each key is checked and stored. One that is not listed is a rate or a cost: see `amount`.
+_CHECKS: dict[str, Callable[[str, Any], object]] = {
+    "capacity": lambda key, value: whole(key, value, 1),
+    "allow_empty": truth,
+    "phases": lambda _, value: checked_phases(value),
+    "name": label,
+}
+
+
+def _check_present(keys: Mapping[str, object]) -> None:
+    """Refuse a required key that is absent or None, and a rate that `phases` replaces."""
+    switching: tuple[str, ...] = ("disruption_rate", "recovery_rate")
+    if keys.get("phases") is not None:
+        for key in switching:
+            if keys.get(key) is not None:
+                raise InputError(
+                    f"phases and {key} are both given, but phases carry their own rates. "
+                    "Remove one of the two."
+                )
+        switching = ()
+    required = ("demand_rate", *switching, "holding_cost", "secondary_fixed_cost")
+    if missing := [key for key in required if keys.get(key) is None]:
+        verb = "is missing. Give it" if len(missing) == 1 else "are missing. Give each"
+        raise InputError(f"{', '.join(missing)} {verb} a value.")
+
+
+def _explaining_keys(cls: _Class) -> _Class:
+    """Turn Python's TypeError for an unknown or missing key into an InputError with a remedy."""
+    generated = cls.__init__
+
+    @wraps(generated)
+    def init(self: object, /, **keys: object) -> None:
+        try:
+            generated(self, **keys)
+            return
+        except TypeError as error:
+            failure = error
+        for key in keys:
+            if key not in MODEL_KEYS:
+                raise InputError(f"Unknown key {shown(key)}. {key_advice(key, MODEL_KEYS)}")
+        _check_present(keys)
+        raise failure
+
+    cls.__init__ = init
+    return cls
+
+
+@_explaining_keys
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Model:
     """An inventory with an unreliable primary supplier and a reliable secondary one.
 
@@ -65,79 +115,28 @@ class Model:
     """
 
     demand_rate: float
-    disruption_rate: float | None
-    recovery_rate: float | None
+    disruption_rate: float | None = None
+    recovery_rate: float | None = None
     holding_cost: float
     secondary_fixed_cost: float
-    primary_fixed_cost: float
-    secondary_unit_cost: float
-    capacity: int | None
-    expiry_rate: float
-    waste_cost: float
-    allow_empty: bool
-    phases: tuple[Phase, ...] | None
-    name: str | None
+    primary_fixed_cost: float = 0.0
+    secondary_unit_cost: float = 0.0
+    capacity: int | None = None
+    expiry_rate: float = 0.0
+    waste_cost: float = 0.0
+    allow_empty: bool = False
+    phases: Iterable[Phase | Mapping[str, Any]] | None = None  # Kept as a tuple of Phase.
+    name: str | None = None
 
-    def __init__(
-        self,
-        /,
-        *,
-        demand_rate: float | None = None,
-        disruption_rate: float | None = None,
-        recovery_rate: float | None = None,
-        holding_cost: float | None = None,
-        secondary_fixed_cost: float | None = None,
-        primary_fixed_cost: float = 0.0,
-        secondary_unit_cost: float = 0.0,
-        capacity: int | None = None,
-        expiry_rate: float = 0.0,
-        waste_cost: float = 0.0,
-        allow_empty: bool = False,
-        phases: Iterable[Phase | Mapping[str, Any]] | None = None,
-        name: str | None = None,
-        **unknown: object,
-    ) -> None:
-        for key in unknown:
-            raise InputError(f"Unknown key {shown(key)}. {key_advice(key, MODEL_KEYS)}")
-        switching = {"disruption_rate": disruption_rate, "recovery_rate": recovery_rate}
-        for key, value in switching.items():
-            if phases is not None and value is not None:
-                raise InputError(
-                    f"phases and {key} are both given, but phases carry their own rates. "
-                    "Remove one of the two."
-                )
-        required = {
-            "demand_rate": demand_rate,
-            **(switching if phases is None else {}),
-            "holding_cost": holding_cost,
-            "secondary_fixed_cost": secondary_fixed_cost,
-        }
-        if missing := [key for key, value in required.items() if value is None]:
-            verb = "is missing. Give it" if len(missing) == 1 else "are missing. Give each"
-            raise InputError(f"{', '.join(missing)} {verb} a value.")
-        vars(self).update(
-            switching | {key: amount(key, value) for key, value in required.items()},
-            primary_fixed_cost=amount("primary_fixed_cost", primary_fixed_cost),
-            secondary_unit_cost=amount("secondary_unit_cost", secondary_unit_cost),
-            capacity=None if capacity is None else whole("capacity", capacity, 1),
-            expiry_rate=amount("expiry_rate", expiry_rate),
-            waste_cost=amount("waste_cost", waste_cost),
-            allow_empty=truth("allow_empty", allow_empty),
-            phases=None if phases is None else checked_phases(phases),
-            name=None if name is None else label("name", name),
-        )
+    def __post_init__(self) -> None:
+        _check_present(vars(self))
+        for key, default in _DEFAULTS.items():
+            if (value := getattr(self, key)) is not default:
+                object.__setattr__(self, key, _CHECKS.get(key, amount)(key, value))
         self._check_long_run()
 
     def _check_long_run(self) -> None:
-        phases = self.phases or (
-            Phase(
-                name="available", available=True, rates={"unavailable": self.disruption_rate or 0}
-            ),
-            Phase(
-                name="unavailable", available=False, rates={"available": self.recovery_rate or 0}
-            ),
-        )
-        closed, *others = closed_classes(phases)
+        closed, *others = self._closed_classes
         if others and self.phases is None:
             raise InputError(
                 "disruption_rate and recovery_rate are both 0, so the supplier never changes and "
@@ -149,7 +148,7 @@ class Model:
                 f"phases has more than one closed class, {groups}, so the cost depends on the "
                 "start. Add a rate that leads out of all but one."
             )
-        if not any(self.demand_in(phase) > 0 for phase in phases if phase.name in closed):
+        if not any(self.demand_in(phase) > 0 for phase in self.all_phases if phase.name in closed):
             where = "" if self.phases is None else " in every phase that recurs"
             raise InputError(
                 f"demand_rate is 0{where}, so there is no demand in the long run. "
@@ -160,22 +159,29 @@ class Model:
                 "holding_cost is 0 and there is no capacity, so keeping stock is free and no "
                 "optimum need exist. Give a holding_cost above 0, or a capacity."
             )
-        transient = tuple(phase.name for phase in phases if phase.name not in closed)
-        vars(self).update(_phases=phases, _transient=transient)
 
-    @property
+    @cached_property
     def all_phases(self) -> tuple[Phase, ...]:
-        phases: tuple[Phase, ...] = vars(self)["_phases"]
-        return phases
+        if self.phases is not None:
+            return cast("tuple[Phase, ...]", self.phases)
+        down, up = self.disruption_rate or 0, self.recovery_rate or 0
+        return (
+            Phase(name="available", available=True, rates={"unavailable": down}),
+            Phase(name="unavailable", available=False, rates={"available": up}),
+        )
 
     @property
     def phase_names(self) -> tuple[str, ...]:
         return tuple(phase.name for phase in self.all_phases)
 
-    @property
+    @cached_property
     def transient_phases(self) -> tuple[str, ...]:
-        names: tuple[str, ...] = vars(self)["_transient"]
-        return names
+        closed = self._closed_classes[0]
+        return tuple(phase.name for phase in self.all_phases if phase.name not in closed)
+
+    @cached_property
+    def _closed_classes(self) -> list[list[str]]:
+        return closed_classes(self.all_phases)
 
     def demand_in(self, phase: Phase) -> float:
         """Return the demand rate in `phase`: its own, or else the model's."""
@@ -185,7 +191,7 @@ class Model:
         """Return the keys as plain data, so that ``Model(**model.to_dict()) == model``."""
         keys = {key: value for key in MODEL_KEYS if (value := getattr(self, key)) is not None}
         if self.phases is not None:
-            keys["phases"] = [phase.to_dict() for phase in self.phases]
+            keys["phases"] = [phase.to_dict() for phase in self.all_phases]
         return keys
 
     def replace(self, /, **changes: Any) -> Model:
@@ -197,7 +203,8 @@ class Model:
         return f"Model({', '.join(f'{key}={getattr(self, key)!r}' for key in keys)})"
 
 
-MODEL_KEYS = tuple(field.name for field in fields(Model))
+_DEFAULTS = {field.name: field.default for field in fields(Model)}
+MODEL_KEYS = tuple(_DEFAULTS)
 
 
 def checked_model(model: object) -> Model:

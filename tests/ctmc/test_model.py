@@ -1,4 +1,5 @@
 import dataclasses
+import inspect
 import math
 import pickle
 
@@ -84,3 +85,14 @@ def test_numpy_scalars_become_python_numbers():
     assert repr(model) == repr(paper_model(capacity=9, allow_empty=True))
     assert repr(rule) == repr(qrgap.QRPolicy(2, 3, 1))
     assert type(qrgap.evaluate(model, rule).cost) is type(qrgap.solve(model).lower_bound) is float
+
+
+def test_the_signature_shows_which_keys_are_required():
+    parameters = inspect.signature(qrgap.Model).parameters.values()
+    required = [each.name for each in parameters if each.default is each.empty]
+    assert required == ["demand_rate", "holding_cost", "secondary_fixed_cost"]
+    assert {each.kind for each in parameters} == {inspect.Parameter.KEYWORD_ONLY}
+    with pytest.raises(qrgap.InputError, match=r"^demand_rate, recovery_rate, secondary_fixed"):
+        qrgap.Model(disruption_rate=1, holding_cost=1)
+    with pytest.raises(qrgap.InputError, match='Unknown key "self"'):
+        qrgap.Model(self=1)
