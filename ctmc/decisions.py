@@ -1,17 +1,72 @@
-"""A policy as kernels read it: a choice at every decision point, in runs of like levels."""
+"""A (stock, phase) policy as plain arrays, and the codes in which those are written.
+
+A *level* counts stock so that level 1 is the lowest stock that may rest: 1, or 0 with
+`allow_empty`. Level 0 is one unit less, and is seen only at the instant after an event.
+
+The controller acts at a *decision point*: a level and a phase, just after an event. Points come in
+two *layers*: RECOVERY after a change from an unavailable to an available phase, and ORDINARY after
+any other event. Its *choice* there is one integer: WAIT, or an order, which `order_to` makes from a
+target level and a supplier. Of two orders from one supplier, the larger has the higher target.
+
+The functions on codes take numbers or arrays, in Python and in kernels alike.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.ladder.dynamics import WAIT
 from qrgap.ctmc.numerics.arithmetic import Integers
+from qrgap.ctmc.numerics.compiled import also_inline
 from qrgap.ctmc.systems.model import Model
+
+WAIT = -1
+PRIMARY, SECONDARY = 0, 1
+SUPPLIERS = ("primary", "secondary")
+ORDINARY, RECOVERY = 0, 1
+
+Whole = TypeVar("Whole", int, Integers)
+
+
+class CountsLevels(Protocol):
+    """A model, or its dynamics."""
+
+    @property
+    def allow_empty(self) -> bool: ...
+
+
+@also_inline
+def order_to(target: Whole, supplier: Whole | int) -> Whole:
+    """Return the choice that orders up to the level `target` from `supplier`."""
+    return 2 * target + supplier
+
+
+@also_inline
+def target_of(order: Whole) -> Whole:
+    """Return the level that `order` raises stock to. For WAIT it is below every level."""
+    return order >> 1
+
+
+@also_inline
+def supplier_of(order: Whole) -> Whole:
+    """Return PRIMARY or SECONDARY. For WAIT the answer means nothing."""
+    return order & 1
+
+
+@also_inline
+def level_of(model: CountsLevels, stock: Whole) -> Whole:
+    """Return the level at which `stock` units are on hand."""
+    return stock + model.allow_empty
+
+
+@also_inline
+def stock_of(model: CountsLevels, level: Whole) -> Whole:
+    """Return the units on hand at `level`."""
+    return level - model.allow_empty
 
 
 class Band(NamedTuple):
@@ -43,7 +98,7 @@ class Decisions(NamedTuple):
         run = {level: index for index, level in enumerate(starts)}
         choices = np.full((len(starts), layers, phases), WAIT, np.int64)
         for layer, phase, first, last, target, supplier in listed:
-            choices[run[first] : run[last + 1], layer, phase] = 2 * target + supplier
+            choices[run[first] : run[last + 1], layer, phase] = order_to(target, supplier)
         return cls(np.array(starts, np.int64), choices)
 
     def bands(self) -> Iterator[Band]:
@@ -55,13 +110,14 @@ class Decisions(NamedTuple):
                 for level, choice in zip(starts, column, strict=True):
                     if choice != order:
                         if order != WAIT:
-                            yield Band(layer, phase, first, level - 1, order >> 1, order & 1)
+                            target, supplier = target_of(order), supplier_of(order)
+                            yield Band(layer, phase, first, level - 1, target, supplier)
                         first, order = level, choice
 
     @property
     def top(self) -> int:
         """The highest level that is ordered up to."""
-        return int(self.choices.max()) >> 1
+        return target_of(int(self.choices.max()))
 
     def at(self, levels: Integers) -> Integers:
         """Return the choices at `levels`, indexed [level, layer, phase]."""

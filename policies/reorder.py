@@ -6,10 +6,9 @@ from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from qrgap.ctmc.decisions import Band, Decisions
+from qrgap.ctmc.decisions import SUPPLIERS, WAIT, Band, Decisions
 from qrgap.ctmc.inputs.checks import label, shown, whole
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError
-from qrgap.ctmc.ladder.dynamics import SUPPLIERS, WAIT
 from qrgap.ctmc.ladder.events import point_rates
 from qrgap.ctmc.ladder.pricing import price
 from qrgap.ctmc.numerics.bounds import TOLERANCE

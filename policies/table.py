@@ -7,11 +7,10 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from qrgap.ctmc.decisions import Band, Decisions
+from qrgap.ctmc.decisions import ORDINARY, SECONDARY, SUPPLIERS, Band, Decisions
 from qrgap.ctmc.inputs.checks import label, shown, suggestion, whole
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.inputs.limits import check_states
-from qrgap.ctmc.ladder.dynamics import ORDINARY, SECONDARY, SUPPLIERS
 from qrgap.ctmc.systems.model import Model, checked_model
 
 _MOST_CLAUSES = 4

@@ -8,9 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from qrgap.ctmc.chain import Chain
-from qrgap.ctmc.decisions import Decisions
+from qrgap.ctmc.decisions import SUPPLIERS, WAIT, Decisions
 from qrgap.ctmc.evaluation import Evaluation
-from qrgap.ctmc.ladder.dynamics import SUPPLIERS, WAIT
 from qrgap.writing.atomic import FilePath, atomic_path
 from qrgap.writing.cells import text_cell, write_csv
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from qrgap.ctmc.ladder.dynamics import SUPPLIERS, WAIT
+from qrgap.ctmc.decisions import SUPPLIERS, WAIT
 from qrgap.ctmc.systems.model import Model
 from qrgap.mdp.ladder.explicit import ExplicitMDP
 

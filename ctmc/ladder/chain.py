@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qrgap.ctmc.chain import Chain, generator_of
-from qrgap.ctmc.decisions import Decisions
-from qrgap.ctmc.ladder.dynamics import SECONDARY, WAIT, Dynamics, dynamics_of
+from qrgap.ctmc.decisions import SECONDARY, WAIT, Decisions
+from qrgap.ctmc.ladder.dynamics import Dynamics, dynamics_of
 from qrgap.ctmc.ladder.evaluation import stock_states
 from qrgap.ctmc.ladder.events import Events, events
 from qrgap.ctmc.numerics.arithmetic import Floats, Integers

@@ -15,15 +15,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from qrgap.ctmc.ladder.dynamics import (
-    ORDINARY,
-    WAIT,
-    Dynamics,
-    fixed_cost,
-    layer_after,
-    phase_count,
-    unit_cost,
-)
+from qrgap.ctmc.decisions import ORDINARY, WAIT
+from qrgap.ctmc.ladder.dynamics import Dynamics, fixed_cost, layer_after, phase_count, unit_cost
 from qrgap.ctmc.numerics.arithmetic import (
     UNDERFLOW,
     Floats,

@@ -1,13 +1,10 @@
 """The dynamics, in the form that kernels read. Every policy is priced through these.
 
-A state is (level, phase). Level 1 is the lowest stock that may rest: 1, or 0 with `allow_empty`.
-Level 0 is one unit less, and is seen only at the instant after an event. So the kernels need no
-special case for `allow_empty`, and row 0 of an array of states is unused.
+A state is (level, phase), with levels, layers and choices as in `qrgap.ctmc.decisions`. Counting in
+levels spares the kernels a special case for `allow_empty`. Row 0 of an array of states is unused.
 
-From a state, a demand or an expiry leads to the *decision point* one level down, and a change of
-phase to the point at the same level in the new phase. Points come in two *layers*: RECOVERY after
-a change from an unavailable to an available phase, and ORDINARY after any other event. At a
-point, a policy makes a *choice*: WAIT, or an order coded as 2·(target level) + supplier.
+From a state, a demand or an expiry leads to the decision point one level down, and a change of
+phase to the point at the same level in the new phase.
 """
 
 from __future__ import annotations
@@ -16,14 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qrgap.ctmc.decisions import ORDINARY, SECONDARY
 from qrgap.ctmc.numerics.arithmetic import Flags, Floats
 from qrgap.ctmc.numerics.compiled import inline
 from qrgap.ctmc.systems.model import Model
 
-WAIT = -1
-PRIMARY, SECONDARY = 0, 1
-SUPPLIERS = ("primary", "secondary")
-ORDINARY, RECOVERY = 0, 1
 UNBOUNDED = 2**60
 
 
@@ -43,6 +37,10 @@ class Dynamics(NamedTuple):
     empty: int  # level − stock
     ceiling: int  # The level of the capacity, or UNBOUNDED.
     pair: tuple[int, ...]  # See `phase_count`.
+
+    @property
+    def allow_empty(self) -> bool:
+        return bool(self.empty)
 
     @property
     def keeping(self) -> float:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from qrgap.ctmc.decisions import PRIMARY, SECONDARY, SUPPLIERS
 from qrgap.ctmc.description import Averages
 from qrgap.ctmc.evaluation import Evaluation, evaluation_from
-from qrgap.ctmc.ladder.dynamics import PRIMARY, SECONDARY, SUPPLIERS
 from qrgap.ctmc.ladder.events import point_rates
 from qrgap.ctmc.ladder.pricing import Priced
 from qrgap.ctmc.ladder.walk import FLOOR

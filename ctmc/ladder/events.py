@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qrgap.ctmc.ladder.dynamics import ORDINARY, RECOVERY, Dynamics
+from qrgap.ctmc.decisions import ORDINARY, RECOVERY
+from qrgap.ctmc.ladder.dynamics import Dynamics
 from qrgap.ctmc.numerics.arithmetic import Floats, Integers
 
 DEMAND, EXPIRY, PHASE_CHANGE = 0, 1, 2

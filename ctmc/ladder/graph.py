@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from qrgap.ctmc.decisions import Decisions
+from qrgap.ctmc.decisions import SUPPLIERS, WAIT, Decisions
 from qrgap.ctmc.ladder.chain import Transitions, after_choices, transitions
-from qrgap.ctmc.ladder.dynamics import SUPPLIERS, WAIT, Dynamics
+from qrgap.ctmc.ladder.dynamics import Dynamics
 from qrgap.ctmc.ladder.evaluation import evaluation_of
 from qrgap.ctmc.ladder.events import EVENT_NAMES, Events, events
 from qrgap.ctmc.ladder.pricing import Priced

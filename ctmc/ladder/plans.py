@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from qrgap.ctmc.decisions import Decisions
-from qrgap.ctmc.ladder.dynamics import ORDINARY, PRIMARY, RECOVERY, SECONDARY, WAIT
+from qrgap.ctmc.decisions import ORDINARY, PRIMARY, RECOVERY, SECONDARY, WAIT, Decisions
 from qrgap.ctmc.lattice.plan import Plan, points_of
 
 _UNREACHED = -2

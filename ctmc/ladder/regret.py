@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qrgap.ctmc.decisions import Decisions
-from qrgap.ctmc.ladder.dynamics import SECONDARY, WAIT, Dynamics
+from qrgap.ctmc.decisions import SECONDARY, WAIT, Decisions
+from qrgap.ctmc.ladder.dynamics import Dynamics
 from qrgap.ctmc.ladder.events import point_rates
 from qrgap.ctmc.numerics.arithmetic import Floats, Numbers, to_floats
 

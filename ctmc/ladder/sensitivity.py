@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from qrgap.ctmc.ladder.dynamics import ORDINARY, RECOVERY, SECONDARY
+from qrgap.ctmc.decisions import ORDINARY, RECOVERY, SECONDARY
 from qrgap.ctmc.ladder.evaluation import evaluation_of
 from qrgap.ctmc.ladder.pricing import Priced
 from qrgap.ctmc.ladder.walk import FLOOR

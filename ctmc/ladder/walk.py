@@ -22,11 +22,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qrgap.ctmc.decisions import Decisions
+from qrgap.ctmc.decisions import ORDINARY, WAIT, Decisions
 from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.ladder.dynamics import (
-    ORDINARY,
-    WAIT,
     Dynamics,
     cost_rate,
     fall_rate,

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import register_jitable
 
 from qrgap.ctmc.numerics.kernel_cache import KernelCache
 
@@ -30,6 +31,13 @@ def inline(function: Function) -> Function:
     """
     options = _offered(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
     return cast(Function, numba.njit(forceinline=True, error_model="numpy", **options)(function))
+
+
+def also_inline(function: Function) -> Function:
+    """Leave `function` plain Python, but let kernels call it as if it were marked `inline`."""
+    options = _offered(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
+    register_jitable(forceinline=True, error_model="numpy", **options)(function)
+    return function
 
 
 def _offered(**options: bool) -> dict[str, bool]:

@@ -21,9 +21,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from qrgap.ctmc.decisions import Decisions
+from qrgap.ctmc.decisions import WAIT, Decisions
 from qrgap.ctmc.ladder.drift import state_drift
-from qrgap.ctmc.ladder.dynamics import WAIT, Dynamics, fixed_cost, phase_count, unit_cost
+from qrgap.ctmc.ladder.dynamics import Dynamics, fixed_cost, phase_count, unit_cost
 from qrgap.ctmc.numerics.arithmetic import Floats, Integers, Numbers, enclose, plus, roundoff, times
 from qrgap.ctmc.numerics.compiled import inline, kernel
 from qrgap.mdp.ladder.menu import Menu

@@ -12,10 +12,10 @@ import numpy as np
 from qrgap.ctmc import mistakes
 from qrgap.ctmc.chain import Chain
 from qrgap.ctmc.choices import Choices
-from qrgap.ctmc.decisions import Decisions, decisions_of
+from qrgap.ctmc.decisions import RECOVERY, WAIT, Decisions, decisions_of
 from qrgap.ctmc.evaluation import Evaluation
 from qrgap.ctmc.ladder.chain import chain_of
-from qrgap.ctmc.ladder.dynamics import RECOVERY, WAIT, Dynamics, dynamics_of
+from qrgap.ctmc.ladder.dynamics import Dynamics, dynamics_of
 from qrgap.ctmc.ladder.evaluation import by_state, evaluation_of
 from qrgap.ctmc.ladder.plans import decisions_from
 from qrgap.ctmc.ladder.pricing import Priced, price

@@ -25,8 +25,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from qrgap.ctmc.decisions import PRIMARY, SECONDARY, SUPPLIERS, WAIT
 from qrgap.ctmc.inputs.errors import LimitError
-from qrgap.ctmc.ladder.dynamics import PRIMARY, SECONDARY, SUPPLIERS, WAIT, Dynamics, dynamics_of
+from qrgap.ctmc.ladder.dynamics import Dynamics, dynamics_of
 from qrgap.ctmc.ladder.events import PHASE_CHANGE, events
 from qrgap.ctmc.numerics.arithmetic import Floats, Integers
 from qrgap.ctmc.systems.model import Model

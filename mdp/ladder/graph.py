@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from qrgap.ctmc.decisions import PRIMARY, SECONDARY, WAIT
 from qrgap.ctmc.ladder.chain import Transitions, after_choices, transitions
-from qrgap.ctmc.ladder.dynamics import PRIMARY, SECONDARY, WAIT, Dynamics
+from qrgap.ctmc.ladder.dynamics import Dynamics
 from qrgap.ctmc.ladder.events import Events
 from qrgap.ctmc.ladder.graph import BLOCK, StateGraph, events_by_phase
 from qrgap.ctmc.numerics.arithmetic import Flags

@@ -11,10 +11,10 @@ from itertools import compress
 
 import numpy as np
 
-from qrgap.ctmc.decisions import Decisions
+from qrgap.ctmc.decisions import PRIMARY, SECONDARY, WAIT, Decisions
 from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.inputs.limits import MAX_STATES, check_states
-from qrgap.ctmc.ladder.dynamics import PRIMARY, SECONDARY, UNBOUNDED, WAIT, Dynamics
+from qrgap.ctmc.ladder.dynamics import UNBOUNDED, Dynamics
 from qrgap.mdp.iteration import Outcome, policy_iteration
 from qrgap.mdp.ladder.menu import full_menu
 from qrgap.mdp.ladder.oversize import needs_more_than

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qrgap.ctmc.ladder.dynamics import PRIMARY, SECONDARY, UNBOUNDED, Dynamics
+from qrgap.ctmc.decisions import PRIMARY, SECONDARY
+from qrgap.ctmc.ladder.dynamics import UNBOUNDED, Dynamics
 from qrgap.mdp.ladder.menu import NEVER, Menu
 from qrgap.policies.qr.rule import QRPolicy
 

@@ -7,9 +7,9 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from qrgap.ctmc.decisions import Decisions
+from qrgap.ctmc.decisions import ORDINARY, RECOVERY, WAIT, Decisions
 from qrgap.ctmc.inputs.limits import MAX_STATES
-from qrgap.ctmc.ladder.dynamics import ORDINARY, RECOVERY, WAIT, Dynamics
+from qrgap.ctmc.ladder.dynamics import Dynamics
 from qrgap.ctmc.ladder.regret import Difference
 from qrgap.policies.qr.boxes import LOT, POINT, UP_TO, Box, coordinates
 from qrgap.policies.qr.relaxation import Relaxation

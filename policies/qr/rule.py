@@ -5,11 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from qrgap.ctmc.decisions import Band, Decisions
+from qrgap.ctmc.decisions import PRIMARY, SECONDARY, Band, Decisions
 from qrgap.ctmc.inputs.checks import truth, whole
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.inputs.limits import check_states
-from qrgap.ctmc.ladder.dynamics import PRIMARY, SECONDARY
 from qrgap.ctmc.systems.model import Model
 
 

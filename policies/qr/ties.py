@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 
-from qrgap.ctmc.ladder.dynamics import SECONDARY, WAIT
+from qrgap.ctmc.decisions import SECONDARY, WAIT
 from qrgap.ctmc.ladder.pricing import Priced, cheapest_root, price
 from qrgap.ctmc.ladder.regret import differences
 from qrgap.ctmc.ladder.walk import eliminate, occupancy

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch, FancyBboxPatch, Patch
 from matplotlib.path import Path
 
-from qrgap.ctmc.ladder.dynamics import PRIMARY, SECONDARY, WAIT
+from qrgap.ctmc.decisions import PRIMARY, SECONDARY, WAIT
 from qrgap.ctmc.ladder.graph import StateGraph
 from qrgap.ctmc.numerics.arithmetic import Floats, Integers
 from qrgap.ctmc.numerics.formatting import number

@@ -8,8 +8,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from qrgap.ctmc.decisions import Band
-from qrgap.ctmc.ladder.dynamics import ORDINARY, PRIMARY, SECONDARY
+from qrgap.ctmc.decisions import ORDINARY, PRIMARY, SECONDARY, Band
 from qrgap.ctmc.systems.model import Model
 from qrgap.display.plots.canvas import FAINT, FONT, canvas, legend, plain, plain_ticks, tidy
 from qrgap.display.plots.settings import own_settings
