@@ -24,7 +24,7 @@ def gmres(
 
     It gives up after about `most` applications.
     """
-    length = min(len(right), _LONGEST_CYCLE, max(8, _MOST_ENTRIES // len(right)))
+    length = min(len(right), most, _LONGEST_CYCLE, max(8, _MOST_ENTRIES // len(right)))
     solution, residual = np.zeros(len(right)), right
     with np.errstate(all="ignore"):
         target = accuracy * float(np.linalg.norm(right))

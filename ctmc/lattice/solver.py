@@ -19,7 +19,8 @@ from qrgap.ctmc.lattice.passes import Blocks, Splitting, split, time_pass, value
 from qrgap.ctmc.numerics.arithmetic import Floats, Indices
 
 _NO_COSTS = np.empty(0)
-_PATIENCE = 400  # Passes, after which LU is likely to be quicker.
+# Passes after which LU is likely to be quicker. With many cuts, a long basis is slow as well.
+_PATIENCE, _PATIENCE_WITH_MANY_CUTS, _MANY_CUTS = 400, 120, 4000
 _MOST_FOR_LU = 3_000_000
 _POLISHING_PASSES = 4
 
@@ -111,7 +112,9 @@ class Solver:
         """Return GMRES's solution, or None if LU is to be used."""
         if self.direct:
             return None
-        found, converged = gmres(apply, right, accuracy, _PATIENCE)
+        hasty = len(right) > _MANY_CUTS and self.chain.size <= _MOST_FOR_LU
+        patience = _PATIENCE_WITH_MANY_CUTS if hasty else _PATIENCE
+        found, converged = gmres(apply, right, accuracy, patience)
         return found if converged or not self.go_direct() else None
 
     @cached_property

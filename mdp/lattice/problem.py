@@ -51,6 +51,7 @@ class LatticeProblem:
         self.values: Numbers = np.zeros(boxes.tables.size)
         self._before, self._gain, self._steps = boxes.tables, 0.0, 0
         self._apart: Apart | None = None
+        self._direct = False  # Whether LU had to take over, as it then would for the next policy.
 
     @property
     def tables(self) -> Tables:
@@ -62,7 +63,9 @@ class LatticeProblem:
         self._mended = mend(policy, to_floats(self.values), self.tolerance)
         self._apart = self._mended.apart
         valuation = self._valuation(_DAMPING * self.tables.busiest)
-        return self._evaluated(*valuation.corrected(_ONE_PASS))
+        values, gains = valuation.corrected(_ONE_PASS)
+        self._direct = valuation.solver.direct
+        return self._evaluated(values, gains)
 
     def refine(self, current: Evaluated[Plan], tolerance: float) -> Evaluated[Plan]:
         valuation = self._valuation(0.0)
@@ -101,6 +104,8 @@ class LatticeProblem:
     def _valuation(self, damping: float) -> Valuation:
         tables, mended = self.tables, self._mended
         solver = Solver(mended.plan.chain, blocks_for(tables), mended.roots, mended.group, damping)
+        if self._direct:
+            solver.go_direct()
         gains, counted = np.full(len(mended.roots), self._gain), tables.rows.counted[: tables.size]
         return Valuation(solver, self.values, gains, counted, tables.description.rounding)
 
