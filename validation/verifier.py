@@ -3,35 +3,46 @@
 This file stands alone and needs only the standard library of Python 3.11 or later.
 Exit status: 0 every claim is proved, 1 a claim is not proved, 2 the file is malformed.
 
-The argument. Take any numbers W(x, e), for stock x in phase e. After an event that leaves stock j
-in phase f, a policy waits, with the value V = W(j, f), or orders up to y, with the value
-V = the order's cost + W(y, f). The drift is
+The argument. Take any number W(s) for each state s in which time passes. After an event a policy
+takes its actions, with the value V = their cost + W(where they end). The drift is
 
-    b(x, e) = (h + theta * waste_cost) * x + sum over events of rate * (V - W(x, e)).
+    b(s) = cost rate(s) + sum over events of rate * (the event's cost + V - W(s)).
 
 The changes of a bounded W average to 0 over time, so a policy's cost is the time average of its b.
 That cost lies between its least and its largest b, and no policy costs less than the least b under
 the least V. The file supplies W, and need not be trusted: a poor W proves less, never too much.
+
+The parts: reading; the proof for any system; the systems, each restated as one class; a faster form
+of the same proof for states that are (stock, phase); and `verify`, which checks the claims.
 """
 
 from __future__ import annotations
 
 import json
+import math
 import sys
-from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections import defaultdict, deque
+from collections.abc import Callable, Collection, Iterable, Iterator
 from decimal import Context
 from fractions import Fraction
+from functools import partial
 from itertools import pairwise
+from operator import add
 from pathlib import Path
 from typing import Any, NamedTuple
 
-FORMAT, VERSION = "qrgap.certificate", 1
+FORMAT, VERSION = "qrgap.certificate", 2
 MAX_BYTES, MAX_PHASES = 2**30, 64
 CAVEAT = (
     "Not proved: that a rule is the best rule, beyond what its gap shows. Names are only labels.\n"
     "Each number stands for the nearest double-precision value. Check that the model is yours."
 )
+TABLES = (
+    "All this is proved only for the tables in the file, within these ranges. Wider ones may cost "
+    "less.\nNot proved: that the tables are your system, or that a policy is the best of its class."
+    "\nEach number stands for the nearest double-precision value. Names are only labels."
+)
+STARTS = "A table of states is proved from stock 1 in any phase, and says nothing of other starts."
 STAGES = (
     "The optimum sees every phase. "
     "If you cannot, a gap is only an upper bound on what can be saved."
@@ -40,6 +51,9 @@ STAGES = (
 Interval = tuple[Fraction, Fraction]
 Values = dict[str, dict[str, list[float]]]  # By part and phase. W is the sum of the parts.
 Columns = dict[str, list[int]]  # By phase. Entry i is for the stock model.floor + i.
+State = tuple[int, ...]
+Event = tuple[str, int, int, State]  # Its name, rate and cost, and the state just after it.
+Choices = dict[tuple[State, str | None], list[int]]  # Each action's n. None is any event.
 
 
 class Malformed(Exception):
@@ -57,6 +71,19 @@ class Order(NamedTuple):
     up_to: int
     supplier: str
     only_on_recovery: bool = False
+
+
+class Action(NamedTuple):
+    name: str
+    step: State
+    fixed_cost: Callable[[State], int | None]  # None where the action may not start.
+    unit_cost: int = 0
+    most: int | None = None
+
+
+class StateValues(NamedTuple):
+    w: dict[State, int]  # W * unit
+    unit: int
 
 
 # Reading. Whatever the format does not define is refused, so that no claim goes unchecked.
@@ -103,6 +130,35 @@ def whole(place: str, value: Any, least: int) -> int:
 def pair(place: str, value: Any) -> list[float]:
     expect(len(typed(place, value, list)) == 2, place, value, "two numbers")
     return [number(place, end) for end in value]
+
+
+def integer(place: str, value: Any) -> int:
+    return value if type(value) is int else whole(place, value, -(2**53))
+
+
+def entries_of(
+    place: str, value: Any, read: Callable[[str, Any], Any], size: int = -1
+) -> list[Any]:
+    if size not in (-1, len(typed(place, value, list))):
+        raise Malformed(f"{place} has {len(value)} entries, and must have {size}")
+    place = f"an entry of {place}"
+    return [read(place, item) for item in value]
+
+
+def words(place: str, value: Any) -> Any:
+    return typed(place, value, str)
+
+
+def by_name(place: str, value: Any, names: Collection[str]) -> list[Any]:
+    fits = typed(place, value, dict).keys() == set(names)
+    expect(fits, place, value, f"a table with the keys {json.dumps(list(names))}")
+    return [value[name] for name in names]
+
+
+def keyed(place: str, keys: list[Any], values: Iterable[Any]) -> dict[Any, Any]:
+    if len(found := dict(zip(keys, values, strict=True))) < len(keys):
+        raise Malformed(f"{place} lists a state twice")
+    return found
 
 
 def read_json(path: str | Path) -> Any:
@@ -191,9 +247,9 @@ def read_values(entry: Any) -> Values:
     parts = table("values", entry, "high", "low")
     lengths = set()
     for part in parts.values():
-        for column in typed("a part of values", part, dict).values():
-            lengths.add(len(typed("a column of values", column, list)))
-            for value in column:
+        for numbers in typed("a part of values", part, dict).values():
+            lengths.add(len(typed("a column of values", numbers, list)))
+            for value in numbers:
                 number("a value", value)
     if len(lengths) != 1 or 0 in lengths:
         raise Malformed("the columns of values must have one length, of 1 or more")
@@ -229,18 +285,410 @@ def read_policy(model: Model, entry: Any) -> tuple[str, list[Order]]:
     return "the table", orders
 
 
-# Proving. Numbers are integer multiples of 1/unit, so every operation is exact.
+def read_states(system: System, place: str, entry: Any, size: int = -1) -> list[State]:
+    """Return the states in a table that has a column for each variable."""
+    columns = []
+    for name, given in zip(system.variables, by_name(place, entry, system.variables), strict=True):
+        labels = system.labels.get(name)
+        found = entries_of(f"{shown(name)} in {place}", given, words if labels else integer, size)
+        if labels:
+            for unknown in set(found) - set(labels):
+                raise NotProved(f"the model has no {name} {shown(unknown)}")
+            found = list(map(labels.index, found))
+        columns.append(found)
+        size = len(found)
+    return list(zip(*columns, strict=True))
 
 
-def closure(start: set[Any], neighbours: Any) -> set[Any]:
-    """Return all that can be reached from `start`."""
-    seen, waiting = set(start), list(start)
+def read_state_values(system: System, entry: Any) -> StateValues:
+    given = table("values", entry, "states high", "low")
+    states = read_states(system, "the states of values", given.pop("states"))
+    parts = [entries_of(f"values: {key}", part, number, len(states)) for key, part in given.items()]
+    unit = denominator(value for part in parts for value in part)
+    sums = (sum(scaled(value, unit) for value in row) for row in zip(*parts, strict=True))
+    return StateValues(keyed("values", states, sums), unit)
+
+
+def read_choices(system: System, entry: Any) -> Choices:
+    given = table("a policy", entry, "kind states actions", "events")
+    expect(given["kind"] == "states", "kind", given["kind"], '"states" for values by state')
+    states = read_states(system, "a policy's states", given["states"])
+    size, names = len(states), [action.name for action in system.actions]
+    events = (
+        entries_of("events", given["events"], words, size) if "events" in given else [None] * size
+    )
+    columns = [
+        entries_of("a policy's actions", each, lambda place, n: whole(place, n, 0), size)
+        for each in by_name("a policy's actions", given["actions"], names)
+    ]
+    steps = ([each[i] for each in columns] for i in range(size))
+    return keyed("a policy", list(zip(states, events, strict=True)), steps)
+
+
+# The proof for any system. Numbers are integer multiples of a unit, so every operation is exact.
+
+
+class System:
+    """What the proof needs to know. Rates and costs are never negative, in units of 1/scale.
+
+    After each event the actions are offered in order, each at most once, and must end in a state
+    that rests. An action adds its step n times through valid states, for a fixed and a unit cost.
+    """
+
+    variables: list[str]
+    labels: dict[str, list[str]]  # The values, by index, of the variables that the file names.
+    actions: list[Action]
+    event_names: Collection[str]
+    starts: list[State]  # Where a policy starts.
+    scale: int
+
+    def rests(self, state: State) -> bool:
+        raise NotImplementedError
+
+    def cost_rate(self, state: State) -> int:
+        raise NotImplementedError
+
+    def events(self, state: State) -> Iterable[Event]:
+        """Return the events that have a rate above 0 in a resting state."""
+        raise NotImplementedError
+
+    def fits(self, action: Action, state: State, n: int) -> bool:
+        """Return whether `state` is valid, and so are the n steps from it."""
+        raise NotImplementedError
+
+    def box(self, top: State) -> Iterable[State]:
+        """Return the states that stand for all, if W's states reach `top` in each variable.
+
+        No state beyond may have a smaller b than their least, and no action that leaves them a
+        smaller V. A system with no ceiling has to argue that.
+        """
+        raise NotImplementedError
+
+    def flat(self, state: State, top: State) -> State:
+        """Return the state whose W a resting state of the box has."""
+        return state
+
+    def edge(self, state: State, top: State) -> State:
+        """Return the state of the box whose least V a state just after an event has."""
+        return state
+
+    def named(self, state: State) -> str:
+        pairs = zip(self.variables, state, strict=True)
+        return json.dumps({k: self.labels[k][x] if k in self.labels else x for k, x in pairs})
+
+
+def denominator(numbers: Iterable[float | Fraction]) -> int:
+    return math.lcm(*{value.as_integer_ratio()[1] for value in numbers})
+
+
+def scaled(value: float | Fraction, unit: int) -> int:
+    """Return value * unit, where the unit is a multiple of the value's denominator."""
+    above, below = value.as_integer_ratio()
+    return above * (unit // below)
+
+
+def closure(start: Iterable[Any], neighbours: Any, seen: set[Any] | None = None) -> set[Any]:
+    """Add to `seen` all that can be reached from `start`, and return it."""
+    seen, waiting = set() if seen is None else seen, list(start)
+    seen.update(waiting)
     while waiting:
         for new in neighbours[waiting.pop()]:
             if new not in seen:
                 seen.add(new)
                 waiting.append(new)
     return seen
+
+
+def lines(states: Collection[State], step: State) -> Iterator[list[State]]:
+    """Yield each longest run of states that follow one another by `step`, from its end backward."""
+    back = tuple(-change for change in step)
+    for end in states:
+        if tuple(map(add, end, step)) not in states:
+            line = [end]
+            while (state := tuple(map(add, line[-1], back))) in states:
+                line.append(state)
+            yield line
+
+
+def least_values(system: System, box: Collection[State], v: dict[State, int], unit: int) -> None:
+    """Turn W into the least V, going through the actions backward. Costs count `unit` times.
+
+    V(s) = min(V(s), fixed cost + min over 1 <= n <= most of n * unit cost + V(s + n * step)).
+    """
+    for _, step, fixed_cost, unit_cost, most in reversed(system.actions):
+        price = unit_cost * unit
+        for line in lines(box, step):
+            window: deque[tuple[int, int]] = deque()  # (V - price * i, i), least and oldest first.
+            for i, state in enumerate(line):
+                if window and most and i - window[0][1] > most:
+                    window.popleft()
+                waiting = v.get(state)
+                if window and (fixed := fixed_cost(state)) is not None:
+                    acting = fixed * unit + window[0][0] + price * i
+                    v[state] = acting if waiting is None else min(waiting, acting)
+                if waiting is not None:
+                    while window and window[-1][0] >= waiting - price * i:
+                        window.pop()
+                    window.append((waiting - price * i, i))
+
+
+def value_at(system: System, values: StateValues, state: State) -> int:
+    """Return W in units of 1/(scale * unit)."""
+    if state not in values.w:
+        raise NotProved(f"there is no value for the state {system.named(state)}")
+    return values.w[state] * system.scale
+
+
+def lower_bound(system: System, values: StateValues) -> Fraction:
+    """Return a cost that no policy beats: the least b under the least V."""
+    if not values.w:
+        raise NotProved("there are no values")
+    top, unit, box, w = tuple(map(max, zip(*values.w, strict=True))), values.unit, set(), {}
+    for state in system.box(top):
+        box.add(state)
+        if system.rests(state):
+            w[state] = value_at(system, values, system.flat(state, top))
+    least_values(system, box, v := w.copy(), unit)
+
+    def drift(state: State) -> int:
+        b = system.cost_rate(state) * system.scale * unit
+        for _, rate, cost, after in system.events(state):
+            if (best := v.get(system.edge(after, top))) is None:
+                raise NotProved(f"no action leads from {system.named(after)} to a state that rests")
+            b += rate * (cost * unit + best - w[state])
+        return b
+
+    return Fraction(max(0, min(map(drift, w), default=0)), system.scale**2 * unit)
+
+
+def outcome(system: System, state: State, steps: list[int]) -> tuple[int, State]:
+    """Return what a choice costs and where it ends, if it is legal."""
+    paid, end = 0, state
+    for action, n in zip(system.actions, steps, strict=True):
+        if n:
+            fits = n <= (action.most or n) and system.fits(action, end, n)
+            if not fits or (fixed := action.fixed_cost(end)) is None:
+                raise NotProved(f"{n} of {shown(action.name)} is illegal at {system.named(end)}")
+            paid += fixed + n * action.unit_cost
+            end = tuple(x + n * change for x, change in zip(end, action.step, strict=True))
+    if not system.rests(end):
+        raise NotProved(f"it stops at {system.named(end)}, where the system cannot rest")
+    return paid, end
+
+
+def lasting(following: dict[State, list[State]]) -> set[State]:
+    """Return a set of states that is never left, and to which every state leads.
+
+    Each pass keeps enough roots that every state leads to one, which is all that the proof needs.
+    The second pass, backward, keeps only roots in closed classes, so the set is the least such.
+    """
+    sources, roots = defaultdict(list), list(following)
+    for state, ends in following.items():
+        for end in ends:
+            sources[end].append(state)
+    for _ in range(2):
+        seen: set[State] = set()
+        roots = [root for root in roots if root not in seen and closure([root], sources, seen)]
+        roots.reverse()
+    return closure(roots, following)
+
+
+def cost_bounds(system: System, choices: Choices, values: StateValues) -> Interval:
+    """Return bounds on a policy's cost from each start. Where it has no row, it takes no action."""
+    for name in {name for _, name in choices} - {None, *system.event_names}:
+        raise NotProved(f"there is no event {shown(name)}")
+    ends = {key: outcome(system, key[0], steps) for key, steps in choices.items()}
+    nothing, unit = [0] * len(system.actions), values.unit
+
+    def moves(state: State) -> Iterator[tuple[int, int, State]]:
+        for name, rate, cost, after in system.events(state):
+            chosen = ends.get((after, name)) or ends.get((after, None))
+            paid, end = chosen or outcome(system, after, nothing)
+            yield rate, cost + paid, end
+
+    following, waiting = {}, system.starts.copy()
+    while waiting:
+        if (state := waiting.pop()) not in following:
+            following[state] = [end for _, _, end in moves(state)]
+            waiting += following[state]
+        if len(following) > len(values.w) + len(system.starts):
+            raise NotProved("it reaches more states than have a value")
+    drifts, pays = [], False
+    for state in lasting(following):
+        running, change = system.cost_rate(state) * system.scale, 0
+        own = value_at(system, values, state)
+        for rate, paid, end in moves(state):
+            running += rate * paid
+            change += rate * (value_at(system, values, end) - own)
+        drifts.append(running * unit + change)
+        pays = pays or running > 0
+    # A cost of exactly 0 could not be shown with a rounded W.
+    low, high = (max(0, min(drifts)), max(drifts)) if pays else (0, 0)
+    return Fraction(low, system.scale**2 * unit), Fraction(high, system.scale**2 * unit)
+
+
+# The systems.
+
+
+class Tables(System):
+    """A user's system, as the file lists it. A resting state with no cost rate is left out."""
+
+    def __init__(self, entry: Any) -> None:
+        keys = table(
+            "system", entry, "variables states rests cost_rate events actions", "start name"
+        )
+        spans = typed("variables", keys["variables"], dict)
+        spans = {k: entries_of("a range", span, integer, 2) for k, span in spans.items()}
+        expect(spans, "variables", spans, "a table with at least one variable")
+        self.variables, self.labels = list(spans), {}
+        states = read_states(self, "states", keys["states"])
+        for name, (first, last) in spans.items():
+            found = keys["states"][name]
+            for x in (min(found, default=first), max(found, default=last)):
+                expect(first <= x <= last, f"{shown(name)} in states", x, "within its range")
+
+        def by_state(place: str, given: Any) -> dict[State, Any]:
+            found = entries_of(
+                place, given, lambda k, x: x if x is None else size(k, x), len(states)
+            )
+            return {state: x for state, x in zip(states, found, strict=True) if x is not None}
+
+        def size(place: str, value: Any) -> Any:
+            numbers.add(expect(number(place, value) >= 0, place, value, "0 or more"))
+            return value
+
+        numbers: set[float] = set()
+        flags = entries_of("rests", keys["rests"], lambda k, x: typed(k, x, bool), len(states))
+        self.valid, running = (
+            keyed("states", states, flags),
+            by_state("cost_rate", keys["cost_rate"]),
+        )
+        events = table("events", keys["events"], "name from to rate cost")
+        names = entries_of("the events' names", events["name"], words)
+        rates, costs = (entries_of(k, events[k], size, len(names)) for k in ("rate", "cost"))
+        expect(0 not in rates, "an entry of rate", 0, "above 0")
+        sources, ends = (read_states(self, k, events[k], len(names)) for k in ("from", "to"))
+        actions = []
+        for item in typed("actions", keys["actions"], list):
+            own = table("an action", item, "name step fixed_cost unit_cost", "most")
+            step = tuple(integer("a step", x) for x in by_name("step", own["step"], spans))
+            expect(any(step), "step", own["step"], "a change in some variable")
+            most = whole("most", own["most"], 1) if "most" in own else None
+            prices = by_state("fixed_cost", own["fixed_cost"]), size("unit_cost", own["unit_cost"])
+            actions.append((words("an action's name", own["name"]), step, *prices, most))
+        expect(len({a[0] for a in actions}) == len(actions), "actions", [], "named differently")
+        self.starts = [state for state, rests in self.valid.items() if rests]
+        if "start" in keys:
+            self.starts = [
+                tuple(integer("start", x) for x in by_name("start", keys["start"], spans))
+            ]
+        words("name", keys.get("name", ""))
+        self.summary: dict[str, Any] = {
+            k: keys[k] for k in ("name", "variables", "start") if k in keys
+        }
+        self.summary |= {"states": len(states), "events": list(dict.fromkeys(names))}
+        self.summary["actions"] = [action[0] for action in actions]
+
+        self.scale, self.event_names = denominator(numbers), set(names)
+        exact = {value: scaled(value, self.scale) for value in numbers}
+        self.running = {state: exact[value] for state, value in running.items()}
+        self.actions = [
+            Action(name, step, {s: exact[x] for s, x in fixed.items()}.get, exact[unit_cost], most)
+            for name, step, fixed, unit_cost, most in actions
+        ]
+        self.listed: dict[State, list[Event]] = defaultdict(list)
+        for state, name, rate, cost, end in zip(sources, names, rates, costs, ends, strict=True):
+            self.listed[state].append((name, exact[rate], exact[cost], end))
+        self.room = {
+            step: {state: i for line in lines(self.valid, step) for i, state in enumerate(line)}
+            for step in {action.step for action in self.actions}
+        }
+
+    def check_closed(self) -> None:
+        """Check that no start, event or action leads to a state that the tables leave out."""
+        if not self.starts:
+            raise NotProved("no state rests")
+        for state in (*self.starts, *self.listed, *self.running):
+            if not (self.valid.get(state) and state in self.running):
+                raise NotProved(f"the tables lack {self.named(state)} as a resting state")
+        # With free actions, and -1 on what is left out, V is -1 wherever that can be reached.
+        v = {s: -(s not in self.running) for s, rests in self.valid.items() if rests}
+        if left_out := len(v) > len(self.running):
+            least_values(self, self.valid, v, 0)
+        for *_, after in (event for events in self.listed.values() for event in events):
+            if after not in self.valid or (left_out and v.get(after)):
+                raise NotProved(f"the tables are not closed: they end at {self.named(after)}")
+
+    def rests(self, state: State) -> bool:
+        return state in self.running
+
+    def cost_rate(self, state: State) -> int:
+        return self.running[state]
+
+    def events(self, state: State) -> Iterable[Event]:
+        return self.listed.get(state, ())
+
+    def fits(self, action: Action, state: State, n: int) -> bool:
+        return n <= self.room[action.step].get(state, 0)
+
+    def box(self, top: State) -> Iterable[State]:
+        return self.valid
+
+
+class Hospital(System):
+    """A model, restated from its keys. A state is (stock, phase)."""
+
+    event_names = ("demand", "expiry", "phase change", "recovery")
+
+    def __init__(self, model: Model) -> None:
+        names, self.model = list(model.rates), model
+        self.variables, self.labels = ["stock", "phase"], {"phase": names}
+        self.starts = [(1, e) for e in range(len(names))]
+        costs = model.keeping, model.expiry, model.premium, *model.fixed.values()
+        rates = [rate for e in names for rate in (model.demand[e], *model.rates[e].values())]
+        self.scale = scale = denominator([*costs, *rates])
+        self.keeping, self.expiry, premium, primary, secondary = (scaled(x, scale) for x in costs)
+        self.demand = [scaled(model.demand[e], scale) for e in names]
+        self.changes = [
+            [(model.recovers(e, f), scaled(q, scale), names.index(f)) for f, q in to.items()]
+            for e, to in model.rates.items()
+        ]
+        offered = [primary if model.available[e] else None for e in names]
+        self.actions = [
+            Action("primary", (1, 0), lambda state: offered[state[1]]),
+            Action("secondary", (1, 0), lambda state: secondary, premium),
+        ]
+
+    def rests(self, state: State) -> bool:
+        return self.model.floor < state[0] <= (self.model.capacity or state[0])
+
+    def cost_rate(self, state: State) -> int:
+        return self.keeping * state[0]  # Holding, and the expected cost of waste.
+
+    def events(self, state: State) -> Iterator[Event]:
+        x, e = state
+        for name, rate in (("demand", self.demand[e]), ("expiry", self.expiry * x)):
+            if rate:
+                yield name, rate, 0, (x - 1, e)
+        for recovers, rate, f in self.changes[e]:
+            yield "recovery" if recovers else "phase change", rate, 0, (x, f)
+
+    def fits(self, action: Action, state: State, n: int) -> bool:
+        return state[0] >= self.model.floor and self.rests((state[0] + n, state[1]))
+
+    def box(self, top: State) -> Iterable[State]:
+        # W is flat above its last stock N. Larger orders gain nothing, and b grows from N + 1 on.
+        model, rim = self.model, max(top[0], self.model.floor + 1) + 1
+        phases = [self.labels["phase"].index(e) for e in model.recurring]
+        return (
+            (x, e) for x in range(model.floor, min(rim, model.capacity or rim) + 1) for e in phases
+        )
+
+    def flat(self, state: State, top: State) -> State:
+        return min(state[0], top[0]), state[1]
+
+
+# The same proof on a `Hospital`, a column of stocks at a time, for values by phase.
 
 
 def integers(model: Model, values: Values) -> tuple[Columns, int]:
@@ -372,6 +820,9 @@ def stops_paying(
     return closure(states - closure(paying, sources), sources) == states
 
 
+# The claims.
+
+
 def require(claim: str, claimed: float, proved: Fraction, is_lower: bool) -> None:
     if not (Fraction(claimed) <= proved if is_lower else Fraction(claimed) >= proved):
         # Every field is given, so that none comes from a calling program's defaults.
@@ -387,34 +838,58 @@ def verify(certificate: Any) -> list[str]:
     found = typed("the file", certificate, dict).get("format")
     expect(found == FORMAT, "format", found, shown(FORMAT))
     found = number("version", certificate.get("version"))
-    expect(found == VERSION, "version", found, f"{VERSION} for this verifier")
+    version = expect(found in (1, VERSION), "version", found, f"1 or {VERSION} for this verifier")
+    subject = "system" if "system" in certificate and version > 1 else "model"
     claims = "lower_bound upper_bound optimal policies"
-    table("the file", certificate, f"format version model {claims} values")
-    model, values = Model(certificate["model"]), read_values(certificate["values"])
+    table("the file", certificate, f"format version {subject} {claims} values")
+    model = Model(certificate["model"]) if subject == "model" else None
+    system = Hospital(model) if model else Tables(certificate["system"])
+
+    def read(entry: Any) -> Values | StateValues:
+        by_phase = model and (version == 1 or "states" not in typed("values", entry, dict))
+        return read_values(entry) if by_phase else read_state_values(system, entry)
+
+    values = read(certificate["values"])
     lower, upper = (number(key, certificate[key]) for key in ("lower_bound", "upper_bound"))
     entries = [table("optimal", certificate["optimal"], "policy", "values")]
     for item in typed("policies", certificate["policies"], list):
         entries.append(table("a policy", item, "name policy cost_bounds values", "gap_bounds"))
         typed("a policy's name", item["name"], str)
     for entry in entries:
-        kind, entry["orders"] = read_policy(model, entry["policy"])
+        own = read(entry["values"]) if "values" in entry else values
+        if isinstance(own, StateValues):
+            kind, choices = "the table of states", read_choices(system, entry["policy"])
+            entry["proof"] = partial(cost_bounds, system, choices, own)
+        elif model:
+            kind, orders = read_policy(model, entry["policy"])
+            entry["proof"] = partial(policy_cost, model, orders, own)
         entry["label"] = f"{kind} named {shown(entry['name'])}" if "name" in entry else "optimal"
-        entry["values"] = read_values(entry["values"]) if "values" in entry else values
         entry |= {key: pair(key, entry[key]) for key in entry if key.endswith("_bounds")}
 
-    if not all(any(model.demand[f] for f in model.reach[e]) for e in model.recurring):
-        raise NotProved("there is no demand in the long run, so a cost can depend on the start")
-    least = least_cost(model, values)
+    if isinstance(system, Tables):
+        system.check_closed()
+        heading, notes = f"System: {json.dumps(system.summary)}", [TABLES]
+    elif model:
+        if not all(any(model.demand[f] for f in model.reach[e]) for e in model.recurring):
+            raise NotProved("there is no demand in the long run, so a cost can depend on the start")
+        staged = len({model.available[e] for e in model.recurring}) < len(model.recurring)
+        heading = f"Model: {json.dumps(certificate['model'])}"
+        notes = [STAGES] * (staged and len(entries) > 1)
+        notes += [STARTS] * any(entry["policy"]["kind"] == "states" for entry in entries) + [CAVEAT]
+    if isinstance(values, StateValues):
+        least = lower_bound(system, values)
+    elif model:
+        least = least_cost(model, values)
     require("lower_bound", lower, least, True)
     for entry in entries:
         try:
-            entry["cost"] = policy_cost(model, entry["orders"], entry["values"])
+            entry["cost"] = entry["proof"]()
         except NotProved as error:
             raise NotProved(f"{entry['label']}: {error}") from None
     require("upper_bound", upper, entries[0]["cost"][1], False)
     most = min(entry["cost"][1] for entry in entries)
-    lines = [
-        f"Model: {json.dumps(certificate['model'])}",
+    report = [
+        heading,
         f"Proved: no policy costs less than {lower}.",
         f'Proved: the policy under "optimal" costs at most {upper}.',
     ]
@@ -433,10 +908,8 @@ def verify(certificate: Any) -> list[str]:
             require(f"{label}: the lower end of {name}_bounds", a, low, True)
             require(f"{label}: the upper end of {name}_bounds", b, high, False)
             meaning = "cost / optimal cost - 1" if name == "gap" else "cost"
-            lines.append(f"Proved: for {label}, {a} <= {meaning} <= {b}.")
-    if len({model.available[e] for e in model.recurring}) < len(model.recurring) and entries[1:]:
-        lines.append(STAGES)
-    return [*lines, CAVEAT]
+            report.append(f"Proved: for {label}, {a} <= {meaning} <= {b}.")
+    return report + notes
 
 
 def main(arguments: list[str]) -> int:

@@ -14,6 +14,7 @@ from qrgap.validation import verifier
 from qrgap.writing.atomic import FilePath, atomic_path, check_writable
 
 if TYPE_CHECKING:
+    from qrgap.policies.classes import BestInClass
     from qrgap.policies.comparison import Comparison
     from qrgap.policies.optimal import Solution
 
@@ -24,14 +25,20 @@ class VerificationError(QRGapError):
     """A claim in a certificate does not follow from its model and its values."""
 
 
-def save_certificate(result: Comparison | Solution, path: FilePath) -> None:
+def save_certificate(result: Comparison | Solution | BestInClass, path: FilePath) -> None:
     """Write a JSON file from which anyone can re-prove the bounds of `result`.
 
     Parameters
     ----------
-    result : Comparison or Solution
-        What `compare` or `solve` returned.
+    result : Comparison, Solution or BestInClass
+        What `compare`, `solve` or `best_in_class` returned. For a `System` the file holds its
+        tables, and proves only those. A function is stated as a table of the states it reaches.
     path : str or path
+
+    Raises
+    ------
+    InputError
+        If the file cannot be written, or would be larger than 1 GB.
     """
     from qrgap.validation.certificate import certificate_of
 
@@ -53,7 +60,7 @@ def _pieces(data: object, indent: str = "\n") -> Iterator[str]:
 
     inner = indent + "  "
     if isinstance(data, np.ndarray):
-        for start in range(0, len(data), _NUMBERS_PER_PIECE):
+        for start in range(0, max(len(data), 1), _NUMBERS_PER_PIECE):
             numbers = data[start : start + _NUMBERS_PER_PIECE].tolist()
             yield "," if start else "["
             yield json.dumps(numbers, separators=(",", ":"), allow_nan=False)[1:-1]
@@ -74,6 +81,11 @@ def _pieces(data: object, indent: str = "\n") -> Iterator[str]:
 
 def verify(path: FilePath) -> str:
     """Re-prove every claim of a certificate file in exact arithmetic.
+
+    Parameters
+    ----------
+    path : str or path
+        A file that `save_certificate` wrote.
 
     Returns
     -------

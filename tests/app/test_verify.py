@@ -104,12 +104,22 @@ def test_python_certifies_a_solution_and_raises_qrgap_errors(folder, write, monk
         qrgap.save_certificate(paper_model(), "model.json")
 
 
-def test_a_policy_that_the_format_cannot_state_is_refused(folder):
-    class Custom:
-        decisions = qrgap.QRPolicy(q1=3, q2=4, r1=1).decisions
+def test_a_version_2_file_stays_valid(cli, fixtures):
+    # An order of Q costs 4 * 8 / Q + (Q + 1) / 2, which is 8.5 at Q = 8 and 10.5 at Q = 4.
+    report = cli.text("verify", fixtures / "certificate-v2.json")
+    assert '"variables": {"stock": [0, 9]}' in report
+    assert "less than 8.49999" in report
+    assert 'named "four", 10.49999' in report
+    assert "only for the tables in the file, within these ranges" in report
 
-    with pytest.raises(qrgap.InputError, match="reacts to recoveries"):
-        qrgap.save_certificate(qrgap.compare(paper_model(), [Custom()]), "proof.json")
+
+def test_the_saved_verifier_judges_a_system_alone(cli, write, fixtures):
+    cli.text("verify", "--save-verifier", "verifier.py")
+    true = json.loads((fixtures / "certificate-v2.json").read_text(encoding="utf-8"))
+    for status, changes in enumerate([{}, {"lower_bound": 8.51}, {"version": 1}]):
+        command = [sys.executable, "-I", "-S", "verifier.py", write("p.json", true | changes)]
+        assert subprocess.run(command, capture_output=True).returncode == status
+        assert cli("verify", "p.json").status == status
 
 
 def test_a_long_whole_number_is_a_double_too(write):

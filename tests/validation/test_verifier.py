@@ -261,7 +261,7 @@ PHASE = {"name": "a", "available": True}
     ("path", "value"),
     [
         ("format", "qrgap.result"),
-        ("version", 2),
+        ("version", 3),
         ("version", True),
         ("cost", 1),
         ("lower_bound", ...),

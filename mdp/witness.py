@@ -1,0 +1,42 @@
+"""Relative values that prove the optimal policy's cost, where the optimum's own do not."""
+
+from __future__ import annotations
+
+import contextlib
+
+import numpy as np
+
+from qrgap.ctmc.decisions import Decisions
+from qrgap.ctmc.inputs.errors import ConvergenceError
+from qrgap.ctmc.ladder.drift import policy_drift
+from qrgap.ctmc.ladder.dynamics import dynamics_of
+from qrgap.ctmc.ladder.evaluation import by_state
+from qrgap.ctmc.ladder.pricing import price
+from qrgap.ctmc.numerics.arithmetic import Numbers
+from qrgap.ctmc.states import StateValues
+from qrgap.ctmc.systems.model import Model
+from qrgap.mdp.engine import Optimum
+
+
+def own_values(
+    model: Model, optimum: Optimum, decisions: Decisions, claimed: float
+) -> StateValues | None:
+    """Return a better W for `decisions`, if the optimum's does not prove the cost `claimed`.
+
+    A policy that was mended to have one recurrent class is no longer greedy for the optimum's W.
+    """
+    upper = _largest_drift(model, decisions, optimum.outcome.values)
+    if upper > claimed > 0:
+        with contextlib.suppress(ConvergenceError):
+            priced = price(model, decisions, 0.0)
+            if priced.bounds.upper < upper:
+                return by_state(model, priced.values)
+    return None
+
+
+def _largest_drift(model: Model, decisions: Decisions, values: Numbers) -> float:
+    if decisions.top >= len(values):
+        return np.inf
+    reached = values[: decisions.top + 1]
+    bounds = policy_drift(dynamics_of(model), *decisions, reached, 0.0, np.zeros(reached.shape))
+    return float(bounds[1])
