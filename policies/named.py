@@ -17,6 +17,7 @@ from qrgap.ctmc.systems.families import AnySystem
 from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.policies.classes import BestInClass
 from qrgap.policies.functions import function_name
+from qrgap.policies.method_options import parse_options
 from qrgap.policies.optimal import Solution, solve
 from qrgap.policies.paper.enumeration import enumeration
 from qrgap.policies.paper.eoq import naive, traditional
@@ -40,29 +41,6 @@ _SEARCHES: dict[str, Callable[[Any], Policy]] = {
 }
 NAMED = (*_SEARCHES, *METHODS)
 
-_TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
-_SEPARATORS = {"start": r"[,;/\s]+", "q1": r"\.\.+|-", "q2": r"\.\.+|-", "r1": r"\.\.+|-"}
-
-
-def _number(text: str) -> int | float | str:
-    """Return the number in `text`, or else the text, for the method to refuse."""
-    try:
-        value = float(re.sub(r"^0,", "0.", text.strip()))
-    except ValueError:
-        return text
-    return int(value) if value.is_integer() else value
-
-
-def _value(key: str, text: str) -> Any:
-    if key in ("top_up", "unit_step"):
-        return _TRUTHS.get(text, text)
-    if key not in _SEPARATORS:
-        return _number(text)
-    # A range has at most a start, an end and a step. Any more stays text, and is refused.
-    most = 0 if key == "start" else 2
-    parts = tuple(map(_number, re.split(_SEPARATORS[key], text.strip("()[] "), maxsplit=most)))
-    return parts if len(parts) > 1 and "" not in parts else _number(text)
-
 
 def split_name(text: str) -> tuple[str, dict[str, Any]]:
     """Return the name in `text` and its options, having checked that it takes them."""
@@ -74,17 +52,7 @@ def split_name(text: str) -> tuple[str, dict[str, Any]]:
     if name not in NAMED:
         raise InputError(f"No policy is named {shown(name)}. {suggestion(name, NAMED)}")
     known = list(inspect.signature(METHODS[name]).parameters)[1:] if name in METHODS else []
-    options, tight = {}, "=".join(part.strip() for part in rest.casefold().split("="))
-    for entry in filter(None, re.split(r"[,;\s]+(?=[a-z])", tight.strip(" ,;"))):
-        key, equals, value = entry.partition("=")
-        key = key.replace("-", "_")
-        if key not in known:
-            remedy = suggestion(key, known) if known else "It takes none."
-            raise InputError(f"{name} has no option {shown(key)}. {remedy}")
-        if not equals or key in options:
-            raise InputError(f"{name}: give {key} once, as {key}=VALUE.")
-        options[key] = _value(key, value)
-    return name, options
+    return name, parse_options(name, rest, known)
 
 
 def with_top_up(text: str, top_up: bool) -> str:
