@@ -195,8 +195,10 @@ def parse_policy(text: str, top_up: bool = True) -> tuple[str, Policy | str]:
 
 def policy_for(model: Model, text: str, top_up: bool = True) -> tuple[str, Policy | str]:
     """Return what `parse_policy` does, once the policy is known to fit `model`."""
+    from qrgap.mdp.engines import engine_for
+
     label, policy = parse_policy(text, top_up)
     if not isinstance(policy, str):
         with located(f"--policy {text}"):
-            policy.decisions(model)
+            engine_for(model).run(policy)
     return label, policy

@@ -13,7 +13,7 @@ from qrgap.ctmc.numerics.arithmetic import Floats
 from qrgap.ctmc.systems.model import Model
 from qrgap.validation.simulation import batches
 from qrgap.validation.simulation import event_loop as loop
-from qrgap.validation.simulation.orders import NO_ORDER, Conduct
+from qrgap.validation.simulation.order_table import EVENTS, NO_ORDER, SUPPLIERS, OrderTable
 from qrgap.validation.simulation.supplier import Supplier
 
 NEVER_VARIED = "the difference never varied, so the run cannot tell how rarely it might"
@@ -21,7 +21,10 @@ _ORDERS = {"primary": loop.PRIMARY_ORDERS, "secondary": loop.SECONDARY_ORDERS}
 
 
 class Step(NamedTuple):
-    """An event of a sample path, with the phase and the stock after it and after any order."""
+    """An event of a sample path, with the phase and the stock after it and after any order.
+
+    If both suppliers were used, `supplier` is "both" and `quantity` is the sum.
+    """
 
     time: float
     event: str
@@ -74,7 +77,7 @@ class Ledger:
     """One policy's run, after the warm-up, with a price on everything that happened."""
 
     def __init__(
-        self, model: Model, supplier: Supplier, conduct: Conduct, run: loop.Run, horizon: float
+        self, model: Model, supplier: Supplier, orders: OrderTable, run: loop.Run, horizon: float
     ) -> None:
         self.model, self.supplier, self.run, self.horizon = model, supplier, run, horizon
         self.totals = run.totals[batches.WARM_UP :]
@@ -85,12 +88,7 @@ class Ledger:
         self.prices[loop.SECONDARY_ORDERS] = model.secondary_fixed_cost
         self.prices[loop.SECONDARY_UNITS] = model.secondary_unit_cost
         self.rates: Floats = self.totals @ self.prices * (batches.SLICES / horizon)
-        up_to, secondary = conduct.up_to[supplier.recurrent], conduct.secondary[supplier.recurrent]
-        # The highest target of each supplier, or NO_ORDER if the policy never uses it.
-        self.targets = {
-            "primary": int(up_to.max(initial=NO_ORDER, where=~secondary)),
-            "secondary": int(up_to.max(initial=NO_ORDER, where=secondary)),
-        }
+        self.targets = dict(zip(SUPPLIERS, orders.targets, strict=True))
 
     def order_cost(self, source: str) -> float:
         """Return the most that one order from `source` can cost."""
@@ -134,11 +132,6 @@ class Ledger:
             found = replace(found, interval=(max(found.interval[0], 0.0), found.interval[1]))
         means = self.totals.sum(axis=0) / self.horizon
         costs, names = means * self.prices, self.model.phase_names
-        suppliers = tuple(_ORDERS)
-        path = (
-            (time, loop.EVENTS[int(event)], names[int(phase)], int(stock), int(units), int(source))
-            for time, event, phase, stock, units, source in self.run.path.tolist()
-        )
         return PolicyEstimate(
             **vars(found),
             policy=policy,
@@ -149,7 +142,7 @@ class Ledger:
             primary_order_rate=float(means[loop.PRIMARY_ORDERS]),
             secondary_order_rate=float(means[loop.SECONDARY_ORDERS]),
             events=self.run.events,
-            path=tuple(Step(*row[:5], suppliers[row[5]] if row[4] else None) for row in path),
+            path=tuple(_step(names, *row) for row in self.run.path.tolist()),
         )
 
     def difference(self, name: str, base: Ledger, doubted: bool) -> Estimate:
@@ -172,6 +165,14 @@ class Ledger:
             doubt = f"{source} orders differ in {count} slices, where {batches.COMMON} are needed"
             allowances[doubt] = batches.allowance(count, effect)
         return _estimate(name, rates, scale, allowances, ())
+
+
+def _step(names: tuple[str, ...], time: float, *counts: float) -> Step:
+    event, phase, stock, primary, secondary = map(int, counts)
+    supplier = (None, *SUPPLIERS, "both")[bool(primary) + 2 * bool(secondary)]
+    # A path shows a recovery by its phases alone.
+    name = "phase change" if EVENTS[event] == "recovery" else EVENTS[event]
+    return Step(time, name, names[phase], stock, primary + secondary, supplier)
 
 
 def mean_demand(model: Model, supplier: Supplier) -> float:

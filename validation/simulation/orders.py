@@ -8,25 +8,17 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.numerics.arithmetic import Flags
 from qrgap.ctmc.systems.model import Model
+from qrgap.policies.functions import FunctionPolicy
 from qrgap.policies.qr.rule import QRPolicy
 from qrgap.policies.reorder import ReorderPolicy
+from qrgap.policies.states import StatePolicy
 from qrgap.policies.table import TablePolicy
-
-NO_ORDER = -1
-
-
-class Conduct(NamedTuple):
-    """The order in each [phase, stock + 1]. Stock −1 is a demand that finds the shelf empty."""
-
-    up_to: NDArray[np.int32]  # NO_ORDER to wait.
-    secondary: Flags
-    top_up_to: int  # On a recovery with less stock than this, order up to it. 0 for no top-up.
+from qrgap.validation.simulation import order_table as table
+from qrgap.validation.simulation.asking import asked_orders
 
 
 class _Row(NamedTuple):
@@ -52,19 +44,27 @@ def _rows(model: Model, policy: object) -> list[_Row]:
     if isinstance(policy, TablePolicy):
         return [_Row(o.phase, o.from_stock, o.to_stock, o.up_to, o.supplier) for o in policy.orders]
     raise InputError(
-        f"policy is {shown(policy)}. The simulator takes a QRPolicy, a ReorderPolicy or a "
-        "TablePolicy."
+        f"policy is {shown(policy)}. The simulator takes a QRPolicy, a ReorderPolicy, a "
+        "TablePolicy, a FunctionPolicy or a StatePolicy."
     )
 
 
-def conduct_of(model: Model, policy: object) -> Conduct:
-    """Return the conduct of a policy that fits `model`."""
+def orders_of(model: Model, policy: object, recurrent: list[int]) -> table.OrderTable:
+    """Return the orders of a policy that fits `model`, whose phases in `recurrent` are entered."""
+    if isinstance(policy, FunctionPolicy | StatePolicy):
+        return asked_orders(model, policy, recurrent)
     rows = [row for row in _rows(model, policy) if row.last >= 0 or model.allow_empty]
-    shape = len(model.all_phases), max(1, *(row.up_to for row in rows)) + 2
-    up_to, secondary = np.full(shape, NO_ORDER, np.int32), np.zeros(shape, np.bool_)
+    layers = [rows]
+    if isinstance(policy, QRPolicy) and policy.top_up:
+        layers.append([r._replace(last=r.up_to - 1) for r in rows if r.supplier == "primary"])
+    box = table.box_of(len(model.all_phases), max(1, *(row.up_to for row in rows)))
+    units = table.no_orders(box, len(layers))
     index = {name: number for number, name in enumerate(model.phase_names)}
-    for row in rows:
-        where = index[row.phase], slice(row.first + 1, row.last + 2)
-        up_to[where], secondary[where] = row.up_to, row.supplier == "secondary"
-    top_up_to = policy.q1 + policy.r1 if isinstance(policy, QRPolicy) and policy.top_up else 0
-    return Conduct(up_to, secondary, top_up_to)
+    for layer, listed in zip(units, layers, strict=True):
+        for row in listed:
+            cells = layer[index[row.phase], row.first + 1 : row.last + 2]
+            stock = np.arange(row.first, row.first + len(cells))
+            cells[:] = 0
+            cells[:, table.SUPPLIERS.index(row.supplier)] = np.maximum(row.up_to - stock, 0)
+    by_event = [(len(layers) - 1) * (name == "recovery") for name in table.EVENTS]
+    return table.packed(box, units, by_event, 0, recurrent)

@@ -8,10 +8,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 
-from qrgap.ctmc.decisions import Policy, decisions_of
+from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.inputs.checks import positive, whole
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, LimitError
 from qrgap.ctmc.systems.model import Model, checked_model
+from qrgap.mdp.engines import engine_for
 from qrgap.policies.comparison import Policies, Wanted, labelled_policies
 from qrgap.policies.costs import evaluate
 from qrgap.policies.named import resolve
@@ -26,7 +27,8 @@ from qrgap.validation.simulation.estimates import (
     mean_demand,
 )
 from qrgap.validation.simulation.event_loop import run_policy
-from qrgap.validation.simulation.orders import conduct_of
+from qrgap.validation.simulation.order_table import OrderTable
+from qrgap.validation.simulation.orders import orders_of
 from qrgap.validation.simulation.supplier import Supplier, supplier_of
 
 # With no horizon given, runs of about these many events are tried until one is long enough.
@@ -93,7 +95,8 @@ def simulate(
     ----------
     model : Model
     policies : policy, name, or several as for `compare`
-        Several meet the same outages and demands, and are compared with the first.
+        Several meet the same outages and demands, and are compared with the first. A
+        `FunctionPolicy` or `StatePolicy` starts from stock 1, and any other from an empty shelf.
     seed : int
         The same seed gives the same result.
     horizon : float, optional
@@ -107,6 +110,10 @@ def simulate(
         The rows of sample path to keep for each policy, from the start.
     progress : callable, optional
         Called often with the share of the run that is done. A longer run starts again at 0.
+
+    Returns
+    -------
+    Simulation
     """
     supplier = supplier_of(checked_model(model), up, down)
     seed, path = whole("seed", seed, 0), whole("path", path, 0)
@@ -117,7 +124,8 @@ def simulate(
     named = [(name, _checked(model, policy)) for name, policy in labelled_policies(policies)]
     if not named:
         raise InputError('policies is empty. Give a policy, or a name such as "optimal".')
-    rate = _event_rate(model, supplier, [policy for _, policy in named])
+    tables = [orders_of(model, policy, supplier.recurrent) for _, policy in named]
+    rate = _event_rate(model, supplier, tables)
     if horizon is not None and horizon * rate > MAX_EVENTS:
         raise LimitError(
             f"horizon is {horizon:g}, or about {horizon * rate:.2g} events, and the limit is "
@@ -126,7 +134,7 @@ def simulate(
     # Two digits, so that the horizon can be typed in to repeat the run.
     lengths = [horizon] if horizon else [float(f"{n / rate:.2g}") for n in DEFAULT_EVENTS]
     for length in lengths:
-        result = _run(model, supplier, named, seed, length, path, progress)
+        result = _run(model, supplier, named, tables, seed, length, path, progress)
         estimates = (*result.policies, *result.differences)
         if all(set(estimate.doubts) <= {NEVER_VARIED} for estimate in estimates):
             break
@@ -150,7 +158,7 @@ def _unit_notices(run: Simulation) -> Iterator[str]:
 def _checked(model: Model, wanted: Wanted) -> Policy:
     """Refuse what the rest of qrgap refuses. No number from these calls is used."""
     policy = resolve(model, wanted)
-    decisions_of(model, policy)
+    engine_for(model).run(policy)
     if not isinstance(wanted, str) and not isinstance(policy, QRPolicy):
         # One run would show only one of several recurrent classes.
         with contextlib.suppress(ConvergenceError):
@@ -158,9 +166,9 @@ def _checked(model: Model, wanted: Wanted) -> Policy:
     return policy
 
 
-def _event_rate(model: Model, supplier: Supplier, policies: list[Policy]) -> float:
+def _event_rate(model: Model, supplier: Supplier, tables: list[OrderTable]) -> float:
     """Return the events per unit of time, with expiries counted at the highest stock."""
-    top = max(int(conduct_of(model, policy).up_to[supplier.recurrent].max()) for policy in policies)
+    top = max(max(orders.targets) for orders in tables)
     changes = float(supplier.entry_rates.sum())
     return mean_demand(model, supplier) + changes + model.expiry_rate * top
 
@@ -169,6 +177,7 @@ def _run(
     model: Model,
     supplier: Supplier,
     named: list[tuple[str, Policy]],
+    tables: list[OrderTable],
     seed: int,
     horizon: float,
     path: int,
@@ -180,9 +189,9 @@ def _run(
 
     ledgers, estimates = [], []
     for index, (name, policy) in enumerate(named):
-        conduct, slices = conduct_of(model, policy), (WARM_UP + SLICES, horizon / SLICES)
-        run = run_policy(model, supplier, conduct, seed, *slices, path, partial(report, index))
-        ledgers.append(Ledger(model, supplier, conduct, run, horizon))
+        orders, slices = tables[index], (WARM_UP + SLICES, horizon / SLICES)
+        run = run_policy(model, supplier, orders, seed, *slices, path, partial(report, index))
+        ledgers.append(Ledger(model, supplier, orders, run, horizon))
         estimates.append(ledgers[-1].estimate(name, policy))
     differences = tuple(
         ledger.difference(own.name, ledgers[0], bool(own.doubts or estimates[0].doubts))
