@@ -23,6 +23,7 @@ from qrgap.writing.atomic import FilePath
 
 FORMAT, VERSION = "qrgap.model", 1
 RESULT_FORMAT, RESULT_VERSION = "qrgap.result", 1
+NEWEST_RESULT = 2  # That of a result that holds a policy of the kind "states".
 MAX_BYTES = 2**20
 _TABLES = (".csv", ".tsv", ".xlsx", ".xls", ".ods")
 
@@ -96,7 +97,7 @@ def read_model_keys(path: FilePath) -> dict[str, Any]:
     with located(path):
         document = canonical_keys(_read_document(path))
         if is_result := document.get("format") == RESULT_FORMAT:
-            check_format(document, RESULT_FORMAT, RESULT_VERSION)
+            check_format(document, RESULT_FORMAT, NEWEST_RESULT)
         if (is_result or len(document) == 1) and isinstance(document.get("model"), dict):
             document = canonical_keys(document["model"])
         check_format(document, FORMAT, VERSION)

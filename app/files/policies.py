@@ -3,32 +3,41 @@
 from __future__ import annotations
 
 import dataclasses
+import json
 from collections.abc import Collection
 from typing import Any, TypeVar
 
 from qrgap.ctmc.inputs.checks import shown, suggestion
-from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.inputs.errors import InputError, LimitError
+from qrgap.ctmc.systems.families import AnySystem
 from qrgap.files.documents import (
+    DOCUMENT_EXTENSIONS,
     canonical_keys,
+    check_extension,
     check_format,
     located,
     parse_document,
     read_text,
-    write_document,
+    to_json,
 )
-from qrgap.files.models import RESULT_FORMAT, RESULT_VERSION
+from qrgap.files.models import NEWEST_RESULT, RESULT_FORMAT
+from qrgap.mdp.engines import engine_for
+from qrgap.policies.functions import FunctionPolicy
+from qrgap.policies.named import Wanted, is_maker, resolve
 from qrgap.policies.paper.methods import MethodResult
 from qrgap.policies.qr.rule import QRPolicy
 from qrgap.policies.reorder import Reorder, ReorderPolicy
+from qrgap.policies.states import StatePolicy
 from qrgap.policies.table import Order, TablePolicy
 from qrgap.reading.values import canonical_key, parse_number, parse_truth, phase_name
-from qrgap.writing.atomic import FilePath
+from qrgap.writing.atomic import FilePath, write_text
 
-FORMAT, VERSION = "qrgap.policy", 1
+# Only the kind "states" needs version 2, so the first release still reads the others.
+FORMAT, VERSION = "qrgap.policy", 2
 MAX_BYTES = 16 * 2**20
 
 Row = TypeVar("Row", QRPolicy, Reorder, Order)
-StoredPolicy = QRPolicy | ReorderPolicy | TablePolicy
+StoredPolicy = QRPolicy | ReorderPolicy | TablePolicy | StatePolicy
 
 
 def _check_keys(table: dict[str, Any], known: Collection[str]) -> None:
@@ -69,6 +78,43 @@ def _rows(kind: type[Row], document: dict[str, Any], key: str) -> list[Row]:
     return rows
 
 
+def _column(name: str, values: object, is_text: bool) -> list[Any]:
+    """Return a column of whole numbers or, if `is_text`, of names."""
+    if not isinstance(values, list):
+        raise InputError(f"{shown(name)} is {shown(values)}. Give a list, with a value per row.")
+    # An array of text gives every row the room of the longest.
+    if is_text and len(values) * max((len(str(v)) for v in values), default=0) > 4 * MAX_BYTES:
+        raise LimitError(f"{shown(name)} has a very long name. Check that it is the right file.")
+    column = []
+    for row, value in enumerate(values, 1):
+        if type(value) is not int and not (is_text and isinstance(value, str)):
+            place = f"{shown(name)}, row {row}"
+            value = parse_number(place, value) if isinstance(value, str) else value
+            if is_text or type(value) not in (int, float) or value % 1:
+                wanted = "a name" if is_text else "a whole number"
+                raise InputError(f"{place} is {shown(value)}. Give {wanted}.")
+        column.append(str(value) if is_text else value)
+    return column
+
+
+def _state_policy(document: dict[str, Any]) -> StatePolicy:
+    """Return the table in `document`. Its columns' names are the user's, and stay as they are."""
+    events = document.get("events")
+    _check_keys({"events": None} | document, ["states", "actions", "events"])
+    parts: dict[str, dict[str, list[Any]]] = {"states": {}, "actions": {}}
+    for key, columns in parts.items():
+        if not isinstance(document[key], dict):
+            raise InputError(f"{key} is {shown(document[key])}. Give a table of lists, by name.")
+        for name, values in document[key].items():
+            # Only a Model's phases have names.
+            is_phase = (key, name) == ("states", "phase") and isinstance(values, list)
+            is_text = is_phase and any(isinstance(value, str) for value in values)
+            with located(key):
+                column = _column(name, values, is_text)
+            columns[name] = list(map(phase_name, column)) if is_text else column
+    return StatePolicy(**parts, events=None if events is None else _column("events", events, True))
+
+
 def policy_from_dict(table: dict[str, Any]) -> StoredPolicy:
     """Return the policy that `table`, as written by a policy's `to_dict`, describes."""
     document = canonical_keys(table)
@@ -81,21 +127,31 @@ def policy_from_dict(table: dict[str, Any]) -> StoredPolicy:
             return ReorderPolicy(_rows(Reorder, document, "rules"))
         case "table":
             return TablePolicy(_rows(Order, document, "orders"))
+        case "states":
+            return _state_policy(document)
     raise InputError(
         f"kind is {'missing' if kind is None else shown(kind)}. A policy file has the kind "
-        '"qr", "reorder" or "table". To get one to edit, use qrgap solve --save-policy.'
+        '"qr", "reorder", "table" or "states". To get one to edit, use qrgap solve '
+        "--save-policy."
     )
 
 
 def load_policy(path: FilePath) -> StoredPolicy:
     """Read a policy from a TOML or JSON file, or the optimal policy from a saved JSON result.
 
-    It can be priced in any model that it fits.
+    Parameters
+    ----------
+    path : str or Path
+
+    Returns
+    -------
+    QRPolicy, ReorderPolicy, TablePolicy or StatePolicy
+        It can be priced in any model that it fits.
     """
     with located(path):
         document = parse_document(read_text(path, MAX_BYTES))
         if document.get("format") == RESULT_FORMAT:
-            check_format(document, RESULT_FORMAT, RESULT_VERSION)
+            check_format(document, RESULT_FORMAT, NEWEST_RESULT)
             optimal = document.get("optimal")
             if not (isinstance(optimal, dict) and isinstance(optimal.get("policy"), dict)):
                 raise InputError(
@@ -105,13 +161,54 @@ def load_policy(path: FilePath) -> StoredPolicy:
         return policy_from_dict(document)
 
 
-def save_policy(policy: StoredPolicy | MethodResult, path: FilePath) -> None:
-    """Write a policy to a ``.toml`` or ``.json`` file that can be edited by hand."""
-    if isinstance(policy, MethodResult):
-        policy = policy.policy
-    if not isinstance(policy, StoredPolicy):
+def _storable(policy: object, model: AnySystem | None) -> StoredPolicy:
+    given: Any = policy
+    if model is None and (isinstance(policy, str | FunctionPolicy) or is_maker(policy)):
         raise InputError(
-            f"policy is {shown(policy)}. Give a QRPolicy, ReorderPolicy or TablePolicy, "
-            "such as qrgap.solve(model).policy."
+            "A function or a name is saved as what it does in one model. Give that model too, as "
+            "in save_policy(policy, path, model)."
         )
-    write_document(path, {"format": FORMAT, "version": VERSION} | policy.to_dict())
+    if model is not None:
+        given = resolve(model, given)
+        if isinstance(given, FunctionPolicy):
+            given = given.to_table(model)
+        elif isinstance(given, StoredPolicy):
+            engine_for(model).run(given)
+    if isinstance(given, MethodResult):
+        given = given.policy
+    if not isinstance(given, StoredPolicy):
+        raise InputError(
+            f"policy is {shown(policy)}. Give a QRPolicy, ReorderPolicy, TablePolicy or "
+            "StatePolicy, such as qrgap.solve(model).policy."
+        )
+    return given
+
+
+def save_policy(policy: Wanted, path: FilePath, model: AnySystem | None = None) -> None:
+    """Write a policy to a file that can be edited by hand.
+
+    Parameters
+    ----------
+    policy : policy, name or function
+        A `FunctionPolicy` is saved as the table of what it does in the states that it reaches.
+    path : str or Path
+        Its extension is ``.toml`` or ``.json``.
+    model : Model or System, optional
+        Needed for a `FunctionPolicy`, a name such as "best-qr", or a function from model to policy.
+        Any other policy is checked to fit it.
+    """
+    import tomli_w
+
+    is_toml = check_extension(path, DOCUMENT_EXTENSIONS) == ".toml"
+    stored = _storable(policy, model)
+    is_states = isinstance(stored, StatePolicy)
+    document = {"format": FORMAT, "version": VERSION if is_states else 1} | stored.to_dict()
+    text = tomli_w.dumps(document) if is_toml else to_json(document)
+    if is_states and not is_toml and len(text.encode()) > MAX_BYTES:
+        text = json.dumps(document, ensure_ascii=False, separators=(",", ":")) + "\n"
+    if is_states and len(text.encode()) > MAX_BYTES:
+        raise LimitError(
+            f"{path}: the policy would pass the limit of {MAX_BYTES // 2**20} MB for its file. "
+            + ("Save it as .json, which is smaller." if is_toml else "Save its to_frame() instead.")
+        )
+    write_text(path, text)

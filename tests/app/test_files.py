@@ -95,8 +95,9 @@ def test_a_result_today_has_every_field_of_version_1(cli, fixtures):
 
 @pytest.mark.parametrize("name", [*STORED, "result"])
 def test_a_later_version_is_refused_with_the_remedy(fixtures, write, name):
-    document = json.loads((fixtures / f"{name}-v1.json").read_text("utf-8")) | {"version": 2}
-    with pytest.raises(qrgap.InputError, match=r"its version is 2.*Upgrade qrgap"):
+    later = 2 if name == "model" else 3
+    document = json.loads((fixtures / f"{name}-v1.json").read_text("utf-8")) | {"version": later}
+    with pytest.raises(qrgap.InputError, match=rf"its version is {later}.*Upgrade qrgap"):
         load(name, write("later.json", document))
 
 
