@@ -8,6 +8,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from qrgap.ctmc.systems.model import Model
+from qrgap.policies.functions import FunctionPolicy
+from qrgap.policies.named import is_maker
+from qrgap.studies.sweeps.identity import identity
 from qrgap.studies.sweeps.solving import Study
 
 _DEFAULTS = {key: each.default for key, each in inspect.signature(Model).parameters.items()}
@@ -22,13 +25,21 @@ def is_default(key: str, value: object) -> bool:
     return key in _DEFAULTS and bool(value == _DEFAULTS[key])
 
 
-def policies_hash(study: Study) -> str:
-    return hashed(
-        {
-            prefix: policy.to_dict() if hasattr(policy, "to_dict") else policy
-            for prefix, policy in study.policies.items()
-        }
-    )
+def function_identities(study: Study) -> dict[str, str | None]:
+    """Return the identity of each policy that is a function, or None where it has none."""
+    return {
+        prefix: identity(policy)
+        for prefix, policy in study.policies.items()
+        if is_maker(policy) or isinstance(policy, FunctionPolicy)
+    }
+
+
+def policies_hash(study: Study, identities: Mapping[str, str | None]) -> str:
+    listed = {
+        prefix: policy.to_dict() if hasattr(policy, "to_dict") else policy
+        for prefix, policy in study.policies.items()
+    }
+    return hashed({**listed, **identities})
 
 
 def fingerprint(base: Mapping[str, Any], values: Mapping[str, Any] | str) -> int:

@@ -106,7 +106,10 @@ def sweep(
     vary : mapping, optional
         The values of each key, as in ``{"disruption_rate": [1, 9, 27]}``. A key may be a path such
         as "phases.warning.rates.down". Every combination is solved, for every row of a table.
-    policies, case, top_up, best_qr, time_limit, method, tolerance, max_iterations
+    policies : policy, name, function, or several as for `compare`
+        A function takes each row's model and returns a policy. Where that is a `QRPolicy`, its
+        numbers are reported too. A row in which the function fails gets an ``error``.
+    case, top_up, best_qr, time_limit, method, tolerance, max_iterations
         As for `compare`. `top_up` also holds for named methods and for a table's own rules.
     base : Model, mapping or path, optional
         Gives the keys that a table leaves out or blank.

@@ -112,7 +112,8 @@ def _policy(row: Mapping[str, Any], group: str, has_rule: bool) -> list[str]:
             cells = [estimate(excess, least, most, _DIGITS), percent_estimate(gap, (low, high))]
     if not has_rule:
         return list(map(_figure, cells))
-    rule = "" if cost is None else ", ".join(str(row[column_name(group, key)]) for key in RULE)
+    numbers = [row[column_name(group, key)] for key in RULE]
+    rule = "" if None in numbers else ", ".join(map(str, numbers))
     mark = r"$^\dagger$" if row.get(f"{group}_proved") is False else ""
     return [rule and f"({rule}){mark}", *map(_figure, cells)]
 

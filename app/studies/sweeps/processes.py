@@ -18,6 +18,7 @@ from concurrent.futures import Future
 from pickle import PicklingError
 from typing import Any
 
+from qrgap.studies.sweeps.fingerprints import function_identities
 from qrgap.studies.sweeps.solving import Result, Study, Task, solve_batch
 
 _ENVIRONMENT = {
@@ -115,6 +116,12 @@ class Processes:
         # The empty batch shows that a worker can start and read the study, so that a later death
         # is not taken for a failure to start.
         self._latest[0].result()
+        # A worker imports a module afresh, and so misses a global that was set since.
+        if any((ours := function_identities(self._study)).values()):
+            self._latest = [self._pool.submit(function_identities, self._study)]
+            theirs: Any = self._latest[0].result()
+            if theirs != ours:
+                raise NoWorkerError
 
     def _send(self, tasks: list[Task]) -> Any:
         from loky import BrokenProcessPool

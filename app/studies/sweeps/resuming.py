@@ -9,11 +9,17 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
+from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.policies.comparison import compare
 from qrgap.studies.sweeps import first_journal
 from qrgap.studies.sweeps.corrections import CORRECTIONS
-from qrgap.studies.sweeps.fingerprints import fingerprint, hashed, policies_hash
+from qrgap.studies.sweeps.fingerprints import (
+    fingerprint,
+    function_identities,
+    hashed,
+    policies_hash,
+)
 from qrgap.studies.sweeps.plan import Plan
 from qrgap.studies.sweeps.solving import FAILED, SOLVED, Result, Study
 
@@ -29,6 +35,15 @@ class Resumption:
         self.plan, self._study, self._notify = plan, study, notify
 
     @cached_property
+    def _identities(self) -> dict[str, str | None]:
+        return function_identities(self._study)
+
+    @cached_property
+    def _unknown(self) -> list[str]:
+        """The functions that could have changed without a trace."""
+        return [prefix for prefix, found in self._identities.items() if found is None]
+
+    @cached_property
     def _request(self) -> dict[str, str]:
         """All that the user chose, by the names that a refusal uses."""
         plan = self.plan
@@ -36,7 +51,7 @@ class Resumption:
             "input": hashed((plan.table and plan.table.digest, plan.mark, plan.keys)),
             "base model": hashed(sorted(plan.base.items())),
             "grid": hashed(plan.grid),
-            "policies": policies_hash(self._study),
+            "policies": policies_hash(self._study, self._identities),
             **{f"option {key}": str(value) for key, value in self._study.options.items()},
         }
 
@@ -64,6 +79,12 @@ class Resumption:
                 f"the sweep cannot be resumed, since its {' and '.join(changed)} changed. "
                 f"Run it as before, or {AFRESH}"
             )
+        if self._unknown:
+            self._notify(
+                f"Every row is solved again, since qrgap cannot tell whether the policy "
+                f"{shown(self._unknown[0])} has changed. It can for a function that uses only "
+                "plain data, arithmetic and other such functions."
+            )
 
     def _is_same_row(self, row: int, found: int | None) -> bool:
         return row < self.plan.count and found == self._fingerprints[row]
@@ -71,10 +92,14 @@ class Resumption:
     def still_holds(self, result: Result, found: int | None) -> bool:
         """Return whether to keep a row that this release wrote with the fingerprint `found`."""
         # A lack of memory may have passed, so a row that failed gets another try.
-        return result.status != FAILED and self._is_same_row(result.row, found)
+        return (
+            not self._unknown and result.status != FAILED and self._is_same_row(result.row, found)
+        )
 
     def _obstacle(self, earlier: Mapping[str, Any], columns: list[str]) -> str | None:
         """Return why no row of another release's journal can be reused, if that is so."""
+        if self._unknown:
+            return "of a function that may have changed"
         known = earlier.get("corrections", 0)
         if known > len(CORRECTIONS) or any(bears(self._study) for bears in CORRECTIONS[known:]):
             return "whose results have been corrected between the releases"

@@ -147,7 +147,7 @@ def solve_all(
                 yield from _spread(processes, queue)
         if queue.count:
             notify(
-                "Worker processes could not be started, or be sent the rows, so this one solves "
-                "the rest alone."
+                "Worker processes could not be started, or be sent the rows and policies as they "
+                "are here, so this one solves the rest alone."
             )
     yield from _here(study, queue, until_long=False)

@@ -11,7 +11,7 @@ from qrgap.ctmc.inputs.checks import shown, truth
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError
 from qrgap.ctmc.systems.model import Model
 from qrgap.policies.comparison import Policies, Wanted, compare, labelled_policies
-from qrgap.policies.named import METHODS, method_result, split_name, with_top_up
+from qrgap.policies.named import METHODS, is_maker, method_result, split_name, with_top_up
 from qrgap.policies.paper.methods import MethodResult
 from qrgap.policies.qr.rule import QRPolicy
 from qrgap.reading.headers import KEYS
@@ -61,10 +61,12 @@ def study_of(
             policy = with_top_up(policy, top_up)
             if name == "heuristic" and given:
                 method_result(_TRIAL, policy)
-        elif not callable(getattr(policy, Policy.decisions.__name__, None)):
+        elif not is_maker(policy) and not callable(
+            getattr(policy, Policy.decisions.__name__, None)
+        ):
             raise InputError(
-                f'A policy is {shown(policy)}. Give a name such as "heuristic", or a policy such '
-                "as qrgap.QRPolicy(20, 300, 250)."
+                f'A policy is {shown(policy)}. Give a name such as "heuristic", a policy such '
+                "as qrgap.QRPolicy(20, 300, 250), or a function from a model to a policy."
             )
         priced[_prefix(label, {"optimal", "best", BEST, NO_TOP_UP, OWN, *priced})] = policy
     groups: dict[str, tuple[str, ...]] = {BEST: RULE + GAP + PROOF}
@@ -73,7 +75,8 @@ def study_of(
     if "q1" in keys:
         groups[OWN] = GAP
     for prefix, policy in priced.items():
-        groups[prefix] = RULE + GAP if isinstance(policy, str | QRPolicy) else GAP
+        may_be_rule = isinstance(policy, str | QRPolicy) or is_maker(policy)
+        groups[prefix] = RULE + GAP if may_be_rule else GAP
     options = options | {"top_up": top_up, "best_qr": wants_best}
     check_options(options)
     return Study(base, priced, groups, options)

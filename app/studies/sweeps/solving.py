@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+import contextlib
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from qrgap import __version__
+from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError, QRGapError
+from qrgap.ctmc.systems.model import Model
+from qrgap.mdp.engines import engine_for
 from qrgap.mdp.optimum import Reporter
-from qrgap.policies.comparison import compare
+from qrgap.policies.comparison import Comparison, compare
 from qrgap.policies.gap import BestQRGap, PolicyGap
+from qrgap.policies.named import is_maker, made, method_result, resolve, with_top_up
 from qrgap.policies.qr.rule import QRPolicy
+from qrgap.policies.states import AskedPolicy
 from qrgap.policies.words.summary import rule_kind
 from qrgap.studies.sweeps.keys import model_of, rule_of
 
@@ -86,11 +92,45 @@ def _fields(gap: PolicyGap | None) -> dict[str, Any]:
     return fields
 
 
+@contextlib.contextmanager
+def _blamed(prefix: str) -> Iterator[None]:
+    try:
+        yield
+    except QRGapError as error:
+        kind = InputError if isinstance(error, InputError) else QRGapError
+        raise kind(f"The policy {shown(prefix)} fails in this row: {error}") from None
+
+
+def _compared(
+    study: Study, model: Model, policies: dict[str, Any], progress: Reporter | None
+) -> Comparison:
+    """Return the comparison. An error that a user's function causes names that function."""
+    engine = engine_for(model)
+    own = [key for key, each in policies.items() if is_maker(each) or isinstance(each, AskedPolicy)]
+    if own:
+        engine.check_size()
+    for prefix in own:
+        with _blamed(prefix):
+            policy = policies[prefix] = made(model, policies[prefix])
+            if isinstance(policy, str):
+                policies[prefix] = with_top_up(policy, study.options["top_up"])
+    try:
+        return compare(model, policies, progress=progress, **study.options)
+    except InputError:
+        for prefix in own:
+            with _blamed(prefix):
+                if isinstance(policy := policies[prefix], str):
+                    method_result(model, policy)
+                else:
+                    engine.run(resolve(model, policy)).cost()
+        raise
+
+
 def _cells(study: Study, values: Mapping[str, Any], progress: Reporter | None) -> list[Any]:
     model, policies = model_of(study.base, values), dict(study.policies)
     if (rule := rule_of(values)) is not None:
         policies[OWN] = QRPolicy(rule[0], rule[1], rule[2], study.options["top_up"])
-    found = compare(model, policies, progress=progress, **study.options)
+    found = _compared(study, model, policies, progress)
     gaps = {BEST: found.best_qr, NO_TOP_UP: found.best_qr_no_top_up}
     fields = {name: _fields(gap) for name, gap in gaps.items()}
     fields |= {gap.name: _fields(gap) for gap in found.policies}
