@@ -1,1 +1,1 @@
-"""The Markov decision process: uniformization, the Bellman sweep, iteration and bounds."""
+"""The Markov decision process: uniformization, the Bellman update, iteration and bounds."""

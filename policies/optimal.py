@@ -38,7 +38,7 @@ class Solution(Displayed):
     lower_bound, upper_bound : float
         No policy costs less than the first, and `policy` costs no more than the second.
     method : str
-        "policy-iteration" (with value iteration's bounding sweep) or "value-iteration".
+        "policy-iteration" (with value iteration's bounds) or "value-iteration".
     iterations : int
         The Bellman updates of the model. Those of the coarse copies that give the start are extra.
     limited_by_rounding : bool
@@ -126,12 +126,12 @@ def solve(
     ----------
     model : Model or System
     method : {"policy-iteration", "value-iteration"}
-        The default evaluates the greedy policy exactly between value iteration's bounding sweeps.
-        "value-iteration" is plain sweeps, whose number grows with the demand rate.
+        The default evaluates the greedy policy exactly between value iteration's Bellman updates.
+        "value-iteration" is plain updates, whose number grows with the demand rate.
     tolerance : float
         Stop when the bounds differ by at most this fraction of the cost.
     max_iterations : int, optional
-        By default 1,000, or 2,000,000 for plain sweeps.
+        By default 1,000, or 2,000,000 for plain updates.
     progress : callable, optional
         Called with a `Progress` after each iteration.
 

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from qrgap.ctmc.decisions import SUPPLIERS, WAIT, Band, Decisions
+from qrgap.ctmc.decisions import SUPPLIERS, WAIT, Band, Decisions, stock_of
 from qrgap.ctmc.inputs.checks import label, shown, whole
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError
-from qrgap.ctmc.ladder.events import point_rates
-from qrgap.ctmc.ladder.pricing import price
 from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.systems.model import Model
-from qrgap.policies.table import Order, TablePolicy, checked_supplier
+from qrgap.mdp.engines import engine_for
+from qrgap.mdp.unproved import band_rates
+from qrgap.policies.table import Order, TablePolicy, checked_supplier, frame_of, table_of
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,6 +95,16 @@ class ReorderPolicy:
         """Return the policy as it is written in a policy file."""
         return {"kind": "reorder", "rules": [asdict(rule) for rule in self.rules]}
 
+    def to_frame(self) -> pd.DataFrame:
+        """Return the policy for pandas.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each of `rules`, and a column for each field of `Reorder`.
+        """
+        return frame_of(Reorder, self.rules)
+
     def __str__(self) -> str:
         return self.describe()
 
@@ -107,28 +120,28 @@ def reorder_form(model: Model, decisions: Decisions) -> ReorderPolicy | None:
     if len(kinds) == len(bands) and (orders[:-1] >= orders[1:]).all():
         return _from_bands(model, bands)
 
-    priced = price(model, decisions)
-    met = point_rates(priced.dynamics, priced.distribution()).sum(axis=0)
-    used = {b: met[b.first : b.last + 1, b.phase].sum() for b in bands}
+    engine = engine_for(model)
+    _, bounds = engine.run(table_of(model, decisions)).cost()
+    used = band_rates(model, decisions)
     busiest = {(b.phase, b.supplier): b for b in sorted(bands, key=lambda b: used[b]) if used[b]}
     served = {phase for phase, _ in busiest}
     kept = [*busiest.values(), *(b for b in bands if b.first == 0 and b.phase not in served)]
     policy = _from_bands(model, sorted(kept))
     try:
-        cost = price(model, policy.decisions(model)).cost
-    except (InputError, ConvergenceError):  # Its chain falls apart, so it is another policy.
+        cost, _ = engine.run(policy).cost()
+    except (InputError, ConvergenceError):  # The changes left several recurrent classes.
         return None
-    return policy if cost <= priced.bounds.upper * (1 + TOLERANCE / 100) else None
+    return policy if cost <= bounds.upper * (1 + TOLERANCE / 100) else None
 
 
 def _from_bands(model: Model, bands: Iterable[Band]) -> ReorderPolicy:
-    empty, names = int(model.allow_empty), model.phase_names
+    names = model.phase_names
     return ReorderPolicy(
         Reorder(
             phase=names[phase],
             supplier=SUPPLIERS[supplier],
-            reorder_point=last - empty,
-            up_to=target - empty,
+            reorder_point=stock_of(model, last),
+            up_to=stock_of(model, target),
         )
         for _, phase, _, last, target, supplier in bands
     )

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import asdict, astuple, dataclass, fields
+from typing import TYPE_CHECKING, Any
 
-from qrgap.ctmc.decisions import ORDINARY, SECONDARY, SUPPLIERS, Band, Decisions
+from qrgap.ctmc.decisions import ORDINARY, SECONDARY, SUPPLIERS, Band, Decisions, level_of, stock_of
 from qrgap.ctmc.inputs.checks import label, shown, suggestion, whole
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.inputs.limits import check_states
 from qrgap.ctmc.systems.model import Model, checked_model
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _MOST_CLAUSES = 4
 
@@ -128,18 +131,17 @@ class TablePolicy:
 
     def decisions(self, model: Model) -> Decisions:
         """Return the table's choices in `model`."""
-        empty, phases = int(model.allow_empty), model.all_phases
+        empty, phases = model.allow_empty, model.all_phases
         index = {phase.name: number for number, phase in enumerate(phases)}
         bands = []
         for row in self.orders:
             _check_fit(row, model, index)
             # An order at stock 0 also covers −1, which the policy then never meets.
-            first = row.from_stock + empty if row.from_stock > 0 else 0
+            first = level_of(model, row.from_stock) if row.from_stock > 0 else 0
             supplier = SUPPLIERS.index(row.supplier)
-            if (last := row.to_stock + empty) >= 0:
-                bands.append(
-                    Band(ORDINARY, index[row.phase], first, last, row.up_to + empty, supplier)
-                )
+            if (last := level_of(model, row.to_stock)) >= 0:
+                target = level_of(model, row.up_to)
+                bands.append(Band(ORDINARY, index[row.phase], first, last, target, supplier))
         covered = {band.phase for band in bands if band.first == 0}
         for number, phase in enumerate(phases):
             if number in covered:
@@ -173,8 +175,25 @@ class TablePolicy:
         """Return the table as it is written in a policy file."""
         return {"kind": "table", "orders": [asdict(row) for row in self.orders]}
 
+    def to_frame(self) -> pd.DataFrame:
+        """Return the table for pandas.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each of `orders`, and a column for each field of `Order`.
+        """
+        return frame_of(Order, self.orders)
+
     def __str__(self) -> str:
         return self.describe()
+
+
+def frame_of(kind: type[Any], rows: Iterable[Any]) -> pd.DataFrame:
+    """Return instances of the dataclass `kind` as a frame, with its columns even if it is empty."""
+    import pandas as pd
+
+    return pd.DataFrame(map(astuple, rows), columns=[each.name for each in fields(kind)])
 
 
 def _check_fit(row: Order, model: Model, index: Mapping[str, int]) -> None:
@@ -197,13 +216,13 @@ def _check_fit(row: Order, model: Model, index: Mapping[str, int]) -> None:
 
 def table_of(model: Model, decisions: Decisions) -> TablePolicy:
     """Return one-layer decisions as a table."""
-    empty, names = int(model.allow_empty), model.phase_names
+    names = model.phase_names
     return TablePolicy(
         Order(
             phase=names[band.phase],
-            from_stock=band.first - empty,
-            to_stock=band.last - empty,
-            up_to=band.target - empty,
+            from_stock=stock_of(model, band.first),
+            to_stock=stock_of(model, band.last),
+            up_to=stock_of(model, band.target),
             supplier=SUPPLIERS[band.supplier],
         )
         for band in decisions.bands()

@@ -15,7 +15,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from qrgap.ctmc.decisions import ORDINARY, WAIT
+from qrgap.ctmc.decisions import ORDINARY, WAIT, stock_of, supplier_of, target_of
 from qrgap.ctmc.ladder.dynamics import Dynamics, fixed_cost, layer_after, phase_count, unit_cost
 from qrgap.ctmc.numerics.arithmetic import (
     UNDERFLOW,
@@ -33,28 +33,28 @@ from qrgap.ctmc.numerics.compiled import inline, kernel
 
 @inline
 def state_drift(
-    d: Dynamics, level: int, e: int, value: Number, points: Numbers, errors: Floats
+    dynamics: Dynamics, level: int, e: int, value: Number, points: Numbers, errors: Floats
 ) -> tuple[Number, float]:
     """Return b at a state whose W is `value`, and a bound on its error.
 
     `points[level & 1, layer, phase]` is V at this level, and the other half is V one level down.
     `errors` bounds the error of each.
     """
-    layers, phases = points.shape[1], phase_count(d)
-    stock, here, below = level - d.empty, level & 1, 1 - (level & 1)
+    layers, phases = points.shape[1], phase_count(dynamics)
+    stock, here, below = stock_of(dynamics, level), level & 1, 1 - (level & 1)
     zero = times(value, 0.0)
     # Differences, not values: W reaches 1e9 while b must be exact to 1e-6.
     fall = plus(points[below, ORDINARY, e], -value)
-    drift = plus(times(plus(zero, d.holding), stock), times(fall, d.demand[e]))
-    size = d.holding * stock + abs(fall.real) * d.demand[e]
-    error = errors[below, ORDINARY, e] * (d.demand[e] + d.expiry * stock)
-    if d.expiry > 0.0:
-        drift = plus(drift, times(times(plus(fall, d.waste), d.expiry), stock))
-        size += (abs(fall.real) + d.waste) * d.expiry * stock
+    drift = plus(times(plus(zero, dynamics.holding), stock), times(fall, dynamics.demand[e]))
+    size = dynamics.holding * stock + abs(fall.real) * dynamics.demand[e]
+    error = errors[below, ORDINARY, e] * (dynamics.demand[e] + dynamics.expiry * stock)
+    if dynamics.expiry > 0.0:
+        drift = plus(drift, times(times(plus(fall, dynamics.waste), dynamics.expiry), stock))
+        size += (abs(fall.real) + dynamics.waste) * dynamics.expiry * stock
     for f in range(phases):
-        rate = d.switch[e, f]
+        rate = dynamics.switch[e, f]
         if rate > 0.0:
-            layer = layer_after(d, e, f, layers)
+            layer = layer_after(dynamics, e, f, layers)
             term = times(plus(points[here, layer, f], -value), rate)
             drift = plus(drift, term)
             size += abs(term.real)
@@ -64,13 +64,18 @@ def state_drift(
 
 @kernel
 def policy_drift(
-    d: Dynamics, starts: Integers, choices: Integers, values: Numbers, gain: float, excess: Floats
+    dynamics: Dynamics,
+    starts: Integers,
+    choices: Integers,
+    values: Numbers,
+    gain: float,
+    excess: Floats,
 ) -> tuple[float, float, float]:
     """Return bounds on a policy's cost, and the largest rounding error of a b among them.
 
     `excess` is filled with b − gain.
     """
-    runs, layers, phases = len(starts), choices.shape[1], phase_count(d)
+    runs, layers, phases = len(starts), choices.shape[1], phase_count(dynamics)
     points = np.zeros((2, layers, phases), values.dtype)
     errors = np.zeros((2, layers, phases))
     lower, upper, noise, run = np.inf, -np.inf, 0.0, 0
@@ -81,17 +86,19 @@ def policy_drift(
             for f in range(phases):
                 value, error, order = values[level, f], 0.0, choices[run, layer, f]
                 if order != WAIT:
-                    value = values[order >> 1, f]
-                    price = plus(times(value, 0.0), unit_cost(d, order & 1))
-                    price = plus(times(price, (order >> 1) - level), fixed_cost(d, order & 1))
-                    roundings = 3.0 if unit_cost(d, order & 1) > 0.0 else 1.0
-                    error = roundoff(value) * (abs(value.real) + roundings * price.real)
-                    value = plus(value, price)
+                    # `order_cost`, in the precision of W and with its rounding error.
+                    target, supplier = target_of(order), supplier_of(order)
+                    value = values[target, f]
+                    paid = plus(times(value, 0.0), unit_cost(dynamics, supplier))
+                    paid = plus(times(paid, target - level), fixed_cost(dynamics, supplier))
+                    roundings = 3.0 if unit_cost(dynamics, supplier) > 0.0 else 1.0
+                    error = roundoff(value) * (abs(value.real) + roundings * paid.real)
+                    value = plus(value, paid)
                 points[level & 1, layer, f], errors[level & 1, layer, f] = value, error
         for e in range(phases if level > 0 else 0):
-            drift, error = state_drift(d, level, e, values[level, e], points, errors)
+            drift, error = state_drift(dynamics, level, e, values[level, e], points, errors)
             excess[level, e] = plus(drift, -gain).real
-            if d.counted[e]:
+            if dynamics.counted[e]:
                 low, high = enclose(drift, error)
                 lower, upper, noise = min(lower, low), max(upper, high), max(noise, error)
     return lower, upper, noise

@@ -9,13 +9,22 @@ phase to the point at the same level in the new phase.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from qrgap.ctmc.decisions import ORDINARY, SECONDARY
-from qrgap.ctmc.numerics.arithmetic import Flags, Floats
-from qrgap.ctmc.numerics.compiled import inline
+from qrgap.ctmc.decisions import (
+    ORDINARY,
+    PRIMARY,
+    SECONDARY,
+    WAIT,
+    level_of,
+    stock_of,
+    supplier_of,
+    target_of,
+)
+from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Integers
+from qrgap.ctmc.numerics.compiled import also_inline, inline
 from qrgap.ctmc.systems.model import Model
 
 UNBOUNDED = 2**60
@@ -34,13 +43,14 @@ class Dynamics(NamedTuple):
     primary_fixed: float
     secondary_fixed: float
     premium: float
-    empty: int  # level − stock
+    allow_empty: bool
     ceiling: int  # The level of the capacity, or UNBOUNDED.
     pair: tuple[int, ...]  # See `phase_count`.
 
     @property
-    def allow_empty(self) -> bool:
-        return bool(self.empty)
+    def empty(self) -> int:
+        """The level of stock 0."""
+        return level_of(self, 0)
 
     @property
     def keeping(self) -> float:
@@ -50,7 +60,7 @@ class Dynamics(NamedTuple):
 
 def dynamics_of(model: Model) -> Dynamics:
     """Return the dynamics of `model`."""
-    phases, empty = model.all_phases, int(model.allow_empty)
+    phases = model.all_phases
     index = {phase.name: e for e, phase in enumerate(phases)}
     demand, switch = np.empty(len(phases)), np.zeros((len(phases), len(phases)))
     available, counted = np.empty(len(phases), bool), np.empty(len(phases), bool)
@@ -70,51 +80,67 @@ def dynamics_of(model: Model) -> Dynamics:
         model.primary_fixed_cost,
         model.secondary_fixed_cost,
         model.secondary_unit_cost,
-        empty,
-        min(UNBOUNDED, (model.capacity or UNBOUNDED) + empty),
+        model.allow_empty,
+        min(UNBOUNDED, level_of(model, model.capacity or UNBOUNDED)),
         (0, 1) if len(phases) == 2 else (),
     )
 
 
 @inline
-def phase_count(d: Dynamics) -> int:
+def phase_count(dynamics: Dynamics) -> int:
     """Return the number of phases.
 
     A tuple's length is part of its type. So a kernel is compiled once for two phases, with its
     loops over them unrolled, and once for any other number.
     """
-    return len(d.pair) or len(d.demand)
+    return len(dynamics.pair) or len(dynamics.demand)
 
 
 @inline
-def fall_rate(d: Dynamics, level: int, phase: int) -> float:
+def fall_rate(dynamics: Dynamics, level: int, phase: int) -> float:
     """Return the rate of demands and expiries together."""
-    return float(d.demand[phase] + d.expiry * (level - d.empty))
+    return float(dynamics.demand[phase] + dynamics.expiry * stock_of(dynamics, level))
 
 
 @inline
-def cost_rate(d: Dynamics, level: int) -> float:
+def cost_rate(dynamics: Dynamics, level: int) -> float:
     """Return the cost per unit of time of holding stock and of its expected waste."""
-    return (d.holding + d.expiry * d.waste) * (level - d.empty)
+    return (dynamics.holding + dynamics.expiry * dynamics.waste) * stock_of(dynamics, level)
 
 
 @inline
-def layer_after(d: Dynamics, phase: int, to: int, layers: int) -> int:
+def layer_after(dynamics: Dynamics, phase: int, to: int, layers: int) -> int:
     """Return the layer that a change of phase leads to. Most policies need only one layer."""
-    return layers - 1 if d.available[to] and not d.available[phase] else ORDINARY
+    return layers - 1 if dynamics.available[to] and not dynamics.available[phase] else ORDINARY
+
+
+@also_inline
+def fixed_cost(dynamics: Dynamics, supplier: int) -> float:
+    return dynamics.secondary_fixed if supplier == SECONDARY else dynamics.primary_fixed
+
+
+@also_inline
+def unit_cost(dynamics: Dynamics, supplier: int) -> float:
+    return dynamics.premium if supplier == SECONDARY else 0.0
+
+
+@also_inline
+def purchase_cost(dynamics: Dynamics, supplier: int, orders: float, units: float) -> float:
+    """Return the cost of `orders` orders for `units` units in all. Given rates, it is a rate."""
+    return fixed_cost(dynamics, supplier) * orders + unit_cost(dynamics, supplier) * units
 
 
 @inline
-def fixed_cost(d: Dynamics, supplier: int) -> float:
-    return d.secondary_fixed if supplier == SECONDARY else d.primary_fixed
-
-
-@inline
-def unit_cost(d: Dynamics, supplier: int) -> float:
-    return d.premium if supplier == SECONDARY else 0.0
-
-
-@inline
-def order_cost(d: Dynamics, level: int, order: int) -> float:
+def order_cost(dynamics: Dynamics, level: int, order: int) -> float:
     """Return the cost of placing `order` at `level`."""
-    return fixed_cost(d, order & 1) + unit_cost(d, order & 1) * ((order >> 1) - level)
+    return purchase_cost(dynamics, supplier_of(order), 1.0, target_of(order) - level)
+
+
+def choice_costs(dynamics: Dynamics, levels: Integers, choices: Integers) -> Floats:
+    """Return the cost of each of `choices` at its level, which for WAIT is 0."""
+    units: Any = target_of(choices) - levels
+    primary, secondary = (
+        purchase_cost(dynamics, each, 1.0, units) for each in (PRIMARY, SECONDARY)
+    )
+    costs = np.where(supplier_of(choices) == SECONDARY, secondary, primary)
+    return np.where(choices == WAIT, 0.0, costs)

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from qrgap.ctmc.decisions import PRIMARY, SECONDARY, SUPPLIERS
+from qrgap.ctmc.decisions import SUPPLIERS, stock_of
 from qrgap.ctmc.description import Averages
 from qrgap.ctmc.evaluation import Evaluation, evaluation_from
+from qrgap.ctmc.ladder.dynamics import purchase_cost
 from qrgap.ctmc.ladder.events import point_rates
 from qrgap.ctmc.ladder.pricing import Priced
 from qrgap.ctmc.ladder.walk import FLOOR
@@ -18,7 +19,7 @@ from qrgap.ctmc.systems.model import Model
 
 def stock_states(model: Model, top: int) -> StockStates:
     """Return the resting states up to the level `top`."""
-    lowest = 0 if model.allow_empty else 1
+    lowest = stock_of(model, 1)
     return StockStates(range(lowest, lowest + top), model.phase_names)
 
 
@@ -43,17 +44,16 @@ def _order_rates(priced: Priced, distribution: Floats) -> tuple[list[float], lis
 def evaluation_of(model: Model, priced: Priced) -> Evaluation:
     """Return the evaluation of decisions that are already priced."""
     distribution = priced.distribution()
-    # The walk's floor marks what is possible but has underflowed. It is no probability.
+    # The walk raises tiny numbers to FLOOR to keep them from 0. Those are not true probabilities.
     distribution[distribution < 1e40 * FLOOR] = 0.0
-    stocks = np.arange(len(distribution)) - priced.dynamics.empty
+    stocks = stock_of(model, np.arange(len(distribution)))
     mean_stock = float((stocks[:, None] * distribution).sum())
     orders, units = _order_rates(priced, distribution)
     parts = {"holding": model.holding_cost * mean_stock}
     if model.waste_cost and model.expiry_rate:
         parts["expiry"] = model.waste_cost * model.expiry_rate * mean_stock
-    parts["primary"] = model.primary_fixed_cost * orders[PRIMARY]
-    premium = model.secondary_unit_cost * units[SECONDARY]
-    parts["secondary"] = model.secondary_fixed_cost * orders[SECONDARY] + premium
+    for supplier, name in enumerate(SUPPLIERS):
+        parts[name] = purchase_cost(priced.dynamics, supplier, orders[supplier], units[supplier])
     rates = (dict(zip(SUPPLIERS, each, strict=True)) for each in (orders, units))
     averages = Averages(parts, {"stock": mean_stock}, *rates)
     named = by_state(model, distribution), by_state(model, priced.values)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qrgap.ctmc.decisions import ORDINARY, RECOVERY
+from qrgap.ctmc.decisions import ORDINARY, RECOVERY, stock_of
 from qrgap.ctmc.ladder.dynamics import Dynamics
 from qrgap.ctmc.numerics.arithmetic import Floats, Integers
 
@@ -27,34 +27,44 @@ class Events(NamedTuple):
     layer: Integers
 
 
-def _recovers(d: Dynamics) -> Integers:
-    return np.outer(~d.available, d.available).astype(np.int64)
+def _recovers(dynamics: Dynamics) -> Integers:
+    return np.outer(~dynamics.available, dynamics.available).astype(np.int64)
 
 
-def events(d: Dynamics, top: int, bottom: int = 1) -> Events:
+def events(dynamics: Dynamics, top: int, bottom: int = 1) -> Events:
     """List the events of every state from level `bottom` to level `top`."""
-    everywhere = np.ones(len(d.demand))
-    rates = np.column_stack([d.demand, d.expiry * everywhere, d.switch])
+    everywhere = np.ones(len(dynamics.demand))
+    rates = np.column_stack([dynamics.demand, dynamics.expiry * everywhere, dynamics.switch])
     phase, column = np.nonzero(rates)
     levels = np.arange(bottom, top + 1)
     level = np.repeat(levels, len(phase))
     phase, column = np.tile(phase, len(levels)), np.tile(column, len(levels))
     kind = np.minimum(column, PHASE_CHANGE)
-    rate = rates[phase, column] * np.where(kind == EXPIRY, level - d.empty, 1)
+    rate = rates[phase, column] * np.where(kind == EXPIRY, stock_of(dynamics, level), 1)
     moves = kind == PHASE_CHANGE
     to_phase = np.where(moves, column - PHASE_CHANGE, phase)
-    listed = (level, phase, kind, rate, level - ~moves, to_phase, _recovers(d)[phase, to_phase])
-    return Events(*(field[rate > 0] for field in listed)) if d.empty else Events(*listed)
+    listed = (
+        level,
+        phase,
+        kind,
+        rate,
+        level - ~moves,
+        to_phase,
+        _recovers(dynamics)[phase, to_phase],
+    )
+    return (
+        Events(*(field[rate > 0] for field in listed)) if dynamics.allow_empty else Events(*listed)
+    )
 
 
-def point_rates(d: Dynamics, distribution: Floats) -> Floats:
+def point_rates(dynamics: Dynamics, distribution: Floats) -> Floats:
     """Return how often per unit of time each decision point is met, by [layer, level, phase]."""
     rates = np.empty((2, *distribution.shape))
-    recovery = d.switch * _recovers(d)
+    recovery = dynamics.switch * _recovers(dynamics)
     np.matmul(distribution, recovery, out=rates[RECOVERY])
-    np.matmul(distribution, d.switch - recovery, out=rates[ORDINARY])
-    rates[ORDINARY, :-1] += distribution[1:] * d.demand
-    if d.expiry > 0:
-        stock = np.arange(1, len(distribution)) - d.empty
-        rates[ORDINARY, :-1] += distribution[1:] * (d.expiry * stock)[:, None]
+    np.matmul(distribution, dynamics.switch - recovery, out=rates[ORDINARY])
+    rates[ORDINARY, :-1] += distribution[1:] * dynamics.demand
+    if dynamics.expiry > 0:
+        stock = stock_of(dynamics, np.arange(1, len(distribution)))
+        rates[ORDINARY, :-1] += distribution[1:] * (dynamics.expiry * stock)[:, None]
     return rates

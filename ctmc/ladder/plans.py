@@ -1,10 +1,10 @@
-"""A policy that was asked at every point, as decisions for the fast kernels if it has that form."""
+"""From the general engine's `Plan` of a policy to `Decisions`, which the fast kernels can price."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from qrgap.ctmc.decisions import ORDINARY, PRIMARY, RECOVERY, SECONDARY, WAIT, Decisions
+from qrgap.ctmc.decisions import ORDINARY, PRIMARY, RECOVERY, SECONDARY, WAIT, Decisions, order_to
 from qrgap.ctmc.lattice.plan import Plan, points_of
 
 _UNREACHED = -2
@@ -23,7 +23,7 @@ def decisions_from(plan: Plan) -> Decisions | None:
     level, phase = (grid.positions(name, points._cells) for name in ("stock", "phase"))
     target = level.astype(np.int64) + steps.sum(axis=1)
     supplier = np.where(steps[:, PRIMARY] > 0, PRIMARY, SECONDARY)
-    choice = np.where(target > level, 2 * target + supplier, WAIT)
+    choice = np.where(target > level, order_to(target, supplier), WAIT)
     table = np.full((int(target.max()) + 2, 2, len(grid.ranges["phase"])), _UNREACHED)
     where = level, np.where(points.recovered, RECOVERY, ORDINARY), phase
     table[where] = choice
@@ -31,7 +31,7 @@ def decisions_from(plan: Plan) -> Decisions | None:
         return None
     # From any other point, stock falls until it joins what is reached, or is raised to a start.
     table = np.where(table == _UNREACHED, table[:, ::-1], table)
-    table[0][table[0] == _UNREACHED] = 2 * grid.ranges["stock"].index(1) + SECONDARY
+    table[0][table[0] == _UNREACHED] = order_to(grid.ranges["stock"].index(1), SECONDARY)
     table[table == _UNREACHED] = WAIT
     if (table[:, ORDINARY] == table[:, RECOVERY]).all():
         table = table[:, :1]

@@ -1,4 +1,9 @@
-"""The cost of given decisions: computed by the walk, proved by the drift, refined if need be."""
+"""To *price* decisions is to find their long-run cost together with bounds that prove it.
+
+`walk` computes the cost and the relative values W. `drift` turns W into bounds, and if those are
+too wide, W is refined. The cost's parts and other averages are left to `evaluation`, and
+`qrgap.mdp.unproved` stops after the walk.
+"""
 
 from __future__ import annotations
 
@@ -6,13 +11,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qrgap.ctmc.decisions import Decisions
+from qrgap.ctmc.decisions import Decisions, stock_of
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import ConvergenceError, UnfitPolicy
 from qrgap.ctmc.ladder.drift import policy_drift
 from qrgap.ctmc.ladder.dynamics import Dynamics, dynamics_of
 from qrgap.ctmc.ladder.walk import Elimination, eliminate, occupancy, relative_values
-from qrgap.ctmc.numerics.arithmetic import EPSILON, Floats, Numbers, add_to, to_pairs
+from qrgap.ctmc.numerics.arithmetic import (
+    EPSILON,
+    Floats,
+    Numbers,
+    add_to,
+    high_parts,
+    is_pairs,
+    storage_error,
+    to_pairs,
+)
 from qrgap.ctmc.numerics.bounds import NOISE_FACTOR, TOLERANCE, Bounds
 from qrgap.ctmc.systems.model import Model
 
@@ -41,7 +55,7 @@ def cheapest_root(record: Elimination) -> int:
 
 
 def refine(
-    d: Dynamics, decisions: Decisions, gain: float, values: Numbers, tolerance: float = 0.0
+    dynamics: Dynamics, decisions: Decisions, gain: float, values: Numbers, tolerance: float = 0.0
 ) -> tuple[Numbers, Bounds, float]:
     """Return a more accurate W, the policy's bounds, and the rounding error of b. W is reused.
 
@@ -52,19 +66,21 @@ def refine(
     excess = np.zeros(values.shape)
     previous = np.inf
     for remaining in range(_REFINEMENTS, -1, -1):
-        lower, upper, noise = policy_drift(d, *decisions, values, gain, excess)
+        lower, upper, noise = policy_drift(dynamics, *decisions, values, gain, excess)
         bounds = Bounds(max(lower, 0.0), upper)
         if bounds.within(tolerance) or not remaining:
             break
         spread = excess[1:].max() - excess[1:].min()
         stuck = not 2 * noise < spread < previous / 2
-        if np.iscomplexobj(values) and stuck:
+        if is_pairs(values) and stuck:
             break
-        if not np.iscomplexobj(values) and (stuck or 2 * noise >= tolerance * gain):
+        if not is_pairs(values) and (stuck or 2 * noise >= tolerance * gain):
             values, previous = to_pairs(values), np.inf
             continue
-        record = eliminate(d, decisions, excess)
-        change, _, correction = relative_values(d, decisions, record, len(values) - 1, excess)
+        record = eliminate(dynamics, decisions, excess)
+        change, _, correction = relative_values(
+            dynamics, decisions, record, len(values) - 1, excess
+        )
         add_to(values, correction)
         gain, previous = gain + change, spread
     return values, bounds, noise + 2 * EPSILON * abs(gain)
@@ -72,16 +88,16 @@ def refine(
 
 def price(model: Model, decisions: Decisions, tolerance: float = TOLERANCE / 10) -> Priced:
     """Price `decisions` with bounds within `tolerance`, or as tight as rounding allows."""
-    d = dynamics_of(model)
-    record = eliminate(d, decisions)
-    gain, classes, values = relative_values(d, decisions, record, decisions.top)
+    dynamics = dynamics_of(model)
+    record = eliminate(dynamics, decisions)
+    gain, classes, values = relative_values(dynamics, decisions, record, decisions.top)
     if classes > 1:
-        raise UnfitPolicy(_several_classes(model, d, decisions, record))
-    values, bounds, noise = refine(d, decisions, gain, values, tolerance)
+        raise UnfitPolicy(_several_classes(model, dynamics, decisions, record))
+    values, bounds, noise = refine(dynamics, decisions, gain, values, tolerance)
     if gain == 0.0:
         # The walk adds only non-negative terms and never underflows, so this 0 is exact.
         bounds = Bounds(0.0, 0.0)
-    if not (bounds.within(TOLERANCE) or bounds.width <= _blur(d, values, noise)):
+    if not (bounds.within(TOLERANCE) or bounds.width <= _blur(dynamics, values, noise)):
         raise ConvergenceError(
             "The policy's chain is too close to having several recurrent classes to be priced: "
             f"its cost lies between {' and '.join(bounds.outward())}. "
@@ -89,38 +105,48 @@ def price(model: Model, decisions: Decisions, tolerance: float = TOLERANCE / 10)
             bounds.lower,
             bounds.upper,
         )
-    return Priced(d, decisions, record, bounds.clip(gain), bounds, values)
+    return Priced(dynamics, decisions, record, bounds.clip(gain), bounds, values)
 
 
-def resolution(d: Dynamics, values: Numbers) -> float:
+def resolution(dynamics: Dynamics, values: Numbers) -> float:
     """Return the error in b that comes from storing W in its precision."""
-    unit = EPSILON**2 if np.iscomplexobj(values) else EPSILON
-    events = float((d.demand + d.switch.sum(axis=1)).max()) + d.expiry * len(values)
-    return unit * events * float(np.abs(values.real[:, d.counted]).max())
+    events = float((dynamics.demand + dynamics.switch.sum(axis=1)).max()) + dynamics.expiry * len(
+        values
+    )
+    return (
+        storage_error(values)
+        * events
+        * float(np.abs(high_parts(values)[:, dynamics.counted]).max())
+    )
 
 
-def _blur(d: Dynamics, values: Numbers, noise: float) -> float:
-    return min(NOISE_FACTOR * (noise + resolution(d, values)), gain_scale(d))
+def _blur(dynamics: Dynamics, values: Numbers, noise: float) -> float:
+    return min(NOISE_FACTOR * (noise + resolution(dynamics, values)), gain_scale(dynamics))
 
 
-def gain_scale(d: Dynamics) -> float:
-    """Return a cost rate that is negligible in the model. Rounding may blur only smaller ones.
+def gain_scale(dynamics: Dynamics) -> float:
+    """Return a cost rate that is negligible in the model.
 
-    This tells a cost that is itself below rounding from relative values that have blown up.
+    Bounds that miss the tolerance are accepted only if they are narrower than this. They then
+    belong to a cost too small to resolve, and not to relative values that have lost all accuracy.
     """
-    events = d.demand.max() + d.switch.sum(axis=1).max() + d.expiry
-    orders = d.primary_fixed + d.secondary_fixed + d.premium + d.waste
-    return float(TOLERANCE * (d.holding + events * orders))
+    events = dynamics.demand.max() + dynamics.switch.sum(axis=1).max() + dynamics.expiry
+    orders = dynamics.primary_fixed + dynamics.secondary_fixed + dynamics.premium + dynamics.waste
+    return float(TOLERANCE * (dynamics.holding + events * orders))
 
 
-def _several_classes(model: Model, d: Dynamics, decisions: Decisions, record: Elimination) -> str:
+def _several_classes(
+    model: Model, dynamics: Dynamics, decisions: Decisions, record: Elimination
+) -> str:
     roots = np.flatnonzero(~np.isnan(record.gains))
     named = []
     for root in roots[:4]:
-        stocks = np.flatnonzero(occupancy(d, decisions, record, root).any(axis=1)) - d.empty
-        level, phase = divmod(record.targets[root], len(d.demand))
+        stocks = stock_of(
+            dynamics, np.flatnonzero(occupancy(dynamics, decisions, record, root).any(axis=1))
+        )
+        level, phase = divmod(record.targets[root], len(dynamics.demand))
         named.append(
-            f"stock {stocks[0]} to {stocks[-1]} (with the state ({level - d.empty}, "
+            f"stock {stocks[0]} to {stocks[-1]} (with the state ({stock_of(dynamics, level)}, "
             f"{shown(model.phase_names[phase])}), cost {record.gains[root]:.6g})"
         )
     return (

@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qrgap.ctmc.decisions import SECONDARY, WAIT, Decisions
-from qrgap.ctmc.ladder.dynamics import Dynamics
+from qrgap.ctmc.decisions import WAIT, Decisions, supplier_of, target_of
+from qrgap.ctmc.ladder.dynamics import Dynamics, purchase_cost, unit_cost
 from qrgap.ctmc.ladder.events import point_rates
-from qrgap.ctmc.numerics.arithmetic import Floats, Numbers, to_floats
+from qrgap.ctmc.numerics.arithmetic import Floats, Numbers, difference
 
 
 class Difference(NamedTuple):
@@ -47,21 +47,27 @@ def _stretches(ours: Decisions, theirs: Decisions) -> Iterator[tuple[int, int, i
 
 
 def differences(
-    d: Dynamics, decisions: Decisions, distribution: Floats, reference: Decisions, values: Numbers
+    dynamics: Dynamics,
+    decisions: Decisions,
+    distribution: Floats,
+    reference: Decisions,
+    values: Numbers,
 ) -> Iterator[Difference]:
     """Yield each difference that `decisions` ever meets. `values` must cover both policies."""
-    met = point_rates(d, distribution)
+    met = point_rates(dynamics, distribution)
     for layer, phase, first, last, choice, other in _stretches(decisions, reference):
         rates = met[layer, first : last + 1, phase]
         if not (rate := float(rates.sum())):
             continue
         column, end = values[:, phase], first + len(rates)
-        ours, theirs = (column[first:end] if c == WAIT else column[c >> 1] for c in (choice, other))
-        regret = float((rates * to_floats(ours - theirs)).sum())
+        ours, theirs = (
+            column[first:end] if c == WAIT else column[target_of(c)] for c in (choice, other)
+        )
+        regret = float((rates * difference(ours, theirs)).sum())
         for order, sign in ((choice, 1), (other, -1)):
-            if order != WAIT and order & 1 == SECONDARY:
-                units = float(rates @ ((order >> 1) - np.arange(first, end))) if d.premium else 0.0
-                regret += sign * (d.secondary_fixed * rate + d.premium * units)
-            elif order != WAIT:
-                regret += sign * d.primary_fixed * rate
+            if order != WAIT:
+                supplier, units = supplier_of(order), 0.0
+                if unit_cost(dynamics, supplier):
+                    units = float(rates @ (target_of(order) - np.arange(first, end)))
+                regret += sign * purchase_cost(dynamics, supplier, rate, units)
         yield Difference(layer, phase, first, end - 1, choice, other, rate, regret)

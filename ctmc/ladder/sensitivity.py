@@ -9,31 +9,34 @@ from __future__ import annotations
 
 import numpy as np
 
-from qrgap.ctmc.decisions import ORDINARY, RECOVERY, SECONDARY
+from qrgap.ctmc.decisions import ORDINARY, RECOVERY, target_of
+from qrgap.ctmc.ladder.dynamics import choice_costs
 from qrgap.ctmc.ladder.evaluation import evaluation_of
 from qrgap.ctmc.ladder.pricing import Priced
 from qrgap.ctmc.ladder.walk import FLOOR
-from qrgap.ctmc.numerics.arithmetic import EPSILON, Floats, to_floats
+from qrgap.ctmc.numerics.arithmetic import (
+    Floats,
+    difference,
+    high_parts,
+    storage_error,
+)
 from qrgap.ctmc.numerics.bounds import NOISE_FACTOR
 from qrgap.ctmc.systems.model import Model
 
 
 def _mean_jump(priced: Priced, weights: Floats, phase: int, to: int, layer: int) -> float:
     """Return Σ over levels of weight · (V − W), for a fall if `to` is `phase`, else a change."""
-    d, decisions, values = priced.dynamics, priced.decisions, priced.values
+    dynamics, decisions, values = priced.dynamics, priced.decisions, priced.values
     points = np.arange(1, len(values)) - (to == phase)
     column = decisions.choices[:, -layer, to]
     choice = column[np.searchsorted(decisions.starts, points, side="right") - 1]
-    target = np.maximum(choice >> 1, points)
-    secondary = d.secondary_fixed + d.premium * (target - points)
-    paid = np.where(choice & 1 == SECONDARY, secondary, d.primary_fixed) * (target > points)
-    # The price joins the high parts first, since it often cancels them almost exactly.
-    mean = float(weights @ to_floats(values[target, to] - values[1:, phase] + paid))
-    size = float(weights @ (np.abs(values.real[target, to]) + np.abs(values.real[1:, phase])))
-    # What is left of a complete cancellation has no true digit, and must not look as if it had.
-    unit = EPSILON**2 if np.iscomplexobj(values) else EPSILON
-    # Nor has what comes from the floor under numbers that have underflowed.
-    return mean if abs(mean) > max(NOISE_FACTOR * unit * size, 1e40 * FLOOR) else 0.0
+    target = np.maximum(target_of(choice), points)
+    after, before = values[target, to], values[1:, phase]
+    mean = float(weights @ difference(after, before, choice_costs(dynamics, points, choice)))
+    size = float(weights @ (np.abs(high_parts(after)) + np.abs(high_parts(before))))
+    # Report 0 for a mean that could be all rounding error, or all due to the walk's FLOOR.
+    noise = max(NOISE_FACTOR * storage_error(values) * size, 1e40 * FLOOR)
+    return mean if abs(mean) > noise else 0.0
 
 
 def cost_derivatives(model: Model, priced: Priced) -> dict[str, float]:

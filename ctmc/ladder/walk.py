@@ -22,7 +22,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qrgap.ctmc.decisions import ORDINARY, WAIT, Decisions
+from qrgap.ctmc.decisions import ORDINARY, WAIT, Decisions, supplier_of, target_of
 from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.ladder.dynamics import (
     Dynamics,
@@ -57,7 +57,9 @@ class Elimination(NamedTuple):
     gains: Floats  # [target]: the gain of its class if it is a root, else NaN
 
 
-def eliminate(d: Dynamics, decisions: Decisions, costs: Floats = _POLICY_COSTS) -> Elimination:
+def eliminate(
+    dynamics: Dynamics, decisions: Decisions, costs: Floats = _POLICY_COSTS
+) -> Elimination:
     """Walk upward once. If given, `costs[level, phase]` replaces all of the model's costs."""
     targets, numbers, width = _number_targets(*decisions)
     if len(targets) * width > _MAX_ENTRIES:
@@ -66,11 +68,13 @@ def eliminate(d: Dynamics, decisions: Decisions, costs: Floats = _POLICY_COSTS) 
             f"them past one level, and the limit on their product is {_MAX_ENTRIES:,}. "
             "Order up to fewer stocks, or count stock in larger units."
         )
-    return Elimination(targets, numbers, *_eliminate(d, *decisions, targets, numbers, width, costs))
+    return Elimination(
+        targets, numbers, *_eliminate(dynamics, *decisions, targets, numbers, width, costs)
+    )
 
 
 def relative_values(
-    d: Dynamics,
+    dynamics: Dynamics,
     decisions: Decisions,
     record: Elimination,
     top: int,
@@ -81,28 +85,37 @@ def relative_values(
     If `costs` is given, W is written over it.
     """
     # numpy's allocator asks for huge pages, which halves the time on large grids.
-    values = costs if len(costs) else np.empty((top + 1, len(d.demand)))
+    values = costs if len(costs) else np.empty((top + 1, len(dynamics.demand)))
     gain, classes = _values(
-        d, *decisions, record.numbers, record.steps, record.lines, record.gains, costs, values
+        dynamics,
+        *decisions,
+        record.numbers,
+        record.steps,
+        record.lines,
+        record.gains,
+        costs,
+        values,
     )
     return gain, classes, values
 
 
-def gain_and_values(d: Dynamics, decisions: Decisions, top: int) -> tuple[float, Floats] | None:
+def gain_and_values(
+    dynamics: Dynamics, decisions: Decisions, top: int
+) -> tuple[float, Floats] | None:
     """Do `eliminate` and `relative_values` in one call, which is half the time on a small grid.
 
     Returns None unless the policy has one recurrent class and is within the limit.
     """
-    values = np.empty((top + 1, len(d.demand)))
-    gain, classes = _both_walks(d, *decisions, _POLICY_COSTS, values)
+    values = np.empty((top + 1, len(dynamics.demand)))
+    gain, classes = _both_walks(dynamics, *decisions, _POLICY_COSTS, values)
     return (gain, values) if classes == 1 else None
 
 
-def occupancy(d: Dynamics, decisions: Decisions, record: Elimination, root: int) -> Floats:
+def occupancy(dynamics: Dynamics, decisions: Decisions, record: Elimination, root: int) -> Floats:
     """Return the stationary distribution by [level, phase] of the class of target `root`."""
-    phases = len(d.demand)
+    phases = len(dynamics.demand)
     time = np.zeros((record.targets[-1] // phases + 1, phases))
-    _occupancy(d, *decisions, record.targets, record.steps, record.entries, root, time)
+    _occupancy(dynamics, *decisions, record.targets, record.steps, record.entries, root, time)
     time /= time.sum()
     return time
 
@@ -114,7 +127,7 @@ def _number_targets(starts: Integers, choices: Integers) -> tuple[Integers, Inte
     size, flat = layers * phases, choices.ravel()
     # Each order as its target's state, times a factor that leaves room for its own index.
     keys = [
-        ((flat[index] >> 1) * phases + index % phases) * len(flat) + index
+        (target_of(flat[index]) * phases + index % phases) * len(flat) + index
         for index in range(len(flat))
         if flat[index] != WAIT
     ]
@@ -137,19 +150,19 @@ def _number_targets(starts: Integers, choices: Integers) -> tuple[Integers, Inte
 
 
 @inline
-def _factor(d: Dynamics, level: int, choices: Integers, run: int, block: Floats) -> None:
+def _factor(dynamics: Dynamics, level: int, choices: Integers, run: int, block: Floats) -> None:
     """Factor the changes of phase within a level.
 
     `block` gets multipliers below its diagonal, reciprocal pivots on it and rates above it. Its
     last column is the rate of leaving the level.
     """
-    layers, phases = choices.shape[1], phase_count(d)
+    layers, phases = choices.shape[1], phase_count(dynamics)
     for e in range(phases):
-        block[e, phases] = fall_rate(d, level, e)
+        block[e, phases] = fall_rate(dynamics, level, e)
         for f in range(phases):
-            waits = choices[run, layer_after(d, e, f, layers), f] == WAIT
-            block[e, f] = d.switch[e, f] if waits else 0.0
-            block[e, phases] += 0.0 if waits else d.switch[e, f]
+            waits = choices[run, layer_after(dynamics, e, f, layers), f] == WAIT
+            block[e, f] = dynamics.switch[e, f] if waits else 0.0
+            block[e, phases] += 0.0 if waits else dynamics.switch[e, f]
     for k in range(phases):
         pivot = 0.0
         for f in range(k + 1, phases + 1):
@@ -184,7 +197,7 @@ def _escape(lines: Floats, row: int, own: int) -> float:
 
 @kernel
 def _eliminate(
-    d: Dynamics,
+    dynamics: Dynamics,
     starts: Integers,
     choices: Integers,
     targets: Integers,
@@ -192,7 +205,7 @@ def _eliminate(
     width: int,
     costs: Floats,
 ) -> tuple[Integers, Floats, Floats, Floats]:
-    runs, layers, phases = len(starts), choices.shape[1], phase_count(d)
+    runs, layers, phases = len(starts), choices.shape[1], phase_count(dynamics)
     count = len(targets)
     steps = np.empty((count, 4), np.int64)
     solved = np.zeros((count, width))
@@ -213,21 +226,21 @@ def _eliminate(
             _assign_columns(numbers, run, columns, taken)
         if level == 0:
             continue
-        if level <= starts[run] + 1 or d.expiry > 0.0:
-            _factor(d, level, choices, run, block)
-            _costs(d, level, choices, below, run, carried, at_base, slope)
+        if level <= starts[run] + 1 or dynamics.expiry > 0.0:
+            _factor(dynamics, level, choices, run, block)
+            _costs(dynamics, level, choices, below, run, carried, at_base, slope)
             base = level
             for e in range(phases):
                 for column in range(width):
                     source[e, column] = column == _TIME
                 for f in range(phases):
-                    rate, at, layer = _event(d, level, e, f, below, run, layers)
+                    rate, at, layer = _event(dynamics, level, e, f, below, run, layers)
                     if choices[at, layer, f] != WAIT:
                         source[e, columns[numbers[at, layer, f]]] += rate
         for e in range(phases):
             cost = at_base[e] + slope[e] * (level - base)
             source[e, _COST] = costs[level, e] if len(costs) else cost
-        _climb(d, block, carried, source, lines, width)
+        _climb(dynamics, block, carried, source, lines, width)
         while passed < count and targets[passed] < (level + 1) * phases:
             leaving, held = _pass_target(lines, columns, passed, targets[passed] % phases, held)
             if leaving != _NONE:
@@ -260,17 +273,17 @@ def _assign_columns(numbers: Integers, run: int, columns: Integers, taken: Integ
 
 @inline
 def _event(
-    d: Dynamics, level: int, e: int, f: int, below: int, run: int, layers: int
+    dynamics: Dynamics, level: int, e: int, f: int, below: int, run: int, layers: int
 ) -> tuple[float, int, int]:
     """Return the rate, run and layer of a change from phase e to f, or of a fall if f is e."""
     if f == e:
-        return fall_rate(d, level, e), below, ORDINARY
-    return d.switch[e, f], run, layer_after(d, e, f, layers)
+        return fall_rate(dynamics, level, e), below, ORDINARY
+    return dynamics.switch[e, f], run, layer_after(dynamics, e, f, layers)
 
 
 @inline
 def _costs(
-    d: Dynamics,
+    dynamics: Dynamics,
     level: int,
     choices: Integers,
     below: int,
@@ -283,23 +296,23 @@ def _costs(
 
     Without expiry the first holds for the rest of the run, and the second gains `slope` a level.
     """
-    for e in range(phase_count(d)):
-        carried[e] = fall_rate(d, level, e) if choices[below, ORDINARY, e] == WAIT else 0.0
-        cost[e], slope[e] = cost_rate(d, level), d.holding
-        for f in range(phase_count(d)):
-            rate, at, layer = _event(d, level, e, f, below, run, choices.shape[1])
+    for e in range(phase_count(dynamics)):
+        carried[e] = fall_rate(dynamics, level, e) if choices[below, ORDINARY, e] == WAIT else 0.0
+        cost[e], slope[e] = cost_rate(dynamics, level), dynamics.holding
+        for f in range(phase_count(dynamics)):
+            rate, at, layer = _event(dynamics, level, e, f, below, run, choices.shape[1])
             order = choices[at, layer, f]
             if order != WAIT:
-                cost[e] += rate * order_cost(d, level - (f == e), order)
-                slope[e] -= rate * unit_cost(d, order & 1)
+                cost[e] += rate * order_cost(dynamics, level - (f == e), order)
+                slope[e] -= rate * unit_cost(dynamics, supplier_of(order))
 
 
 @inline
 def _climb(
-    d: Dynamics, block: Floats, carried: Floats, source: Floats, lines: Floats, width: int
+    dynamics: Dynamics, block: Floats, carried: Floats, source: Floats, lines: Floats, width: int
 ) -> None:
     """Go up a level: solve the factored `block` for carried · lines + source."""
-    if len(d.pair):
+    if len(dynamics.pair):
         # The same steps as below, kept in registers.
         for column in range(width):
             first = carried[0] * lines[0, column] + source[0, column]
@@ -308,7 +321,7 @@ def _climb(
             lines[0, column] = _floored((first + block[0, 1] * second) * block[0, 0])
             lines[1, column] = _floored(second)
         return
-    phases = phase_count(d)
+    phases = phase_count(dynamics)
     for e in range(phases):
         for column in range(width):
             lines[e, column] = carried[e] * lines[e, column] + source[e, column]
@@ -370,7 +383,7 @@ def _remove(lines: Floats, own: int, solved: Floats, entries: Floats, step: int)
 
 @kernel
 def _values(
-    d: Dynamics,
+    dynamics: Dynamics,
     starts: Integers,
     choices: Integers,
     numbers: Integers,
@@ -381,7 +394,7 @@ def _values(
     values: Floats,
 ) -> tuple[float, int]:
     """Find W at the targets by undoing the steps, and then everywhere by a second walk."""
-    runs, layers, phases = len(starts), choices.shape[1], phase_count(d)
+    runs, layers, phases = len(starts), choices.shape[1], phase_count(dynamics)
     gain, classes = np.inf, 0
     for root_gain in gains:
         if not np.isnan(root_gain):
@@ -405,20 +418,20 @@ def _values(
         below = run
         if run + 1 < runs and starts[run + 1] == level:
             run += 1
-        if level <= starts[run] + 1 or d.expiry > 0.0:
-            _factor(d, level, choices, run, block)
-            _costs(d, level, choices, below, run, carried, at_base, slope)
+        if level <= starts[run] + 1 or dynamics.expiry > 0.0:
+            _factor(dynamics, level, choices, run, block)
+            _costs(dynamics, level, choices, below, run, carried, at_base, slope)
             base = level
             for e in range(phases):
                 reached[e] = -gain
                 for f in range(phases):
-                    rate, at, layer = _event(d, level, e, f, below, run, layers)
+                    rate, at, layer = _event(dynamics, level, e, f, below, run, layers)
                     if choices[at, layer, f] != WAIT:
                         reached[e] += rate * at_target[numbers[at, layer, f]]
         for e in range(phases):
             cost = costs[level, e] if len(costs) else at_base[e] + slope[e] * (level - base)
             source[e, 0] = cost + reached[e]
-        _climb(d, block, carried, source, line, 1)
+        _climb(dynamics, block, carried, source, line, 1)
         for e in range(phases):
             values[level, e] = line[e, 0]
     return gain, classes
@@ -426,18 +439,18 @@ def _values(
 
 @kernel
 def _both_walks(
-    d: Dynamics, starts: Integers, choices: Integers, costs: Floats, values: Floats
+    dynamics: Dynamics, starts: Integers, choices: Integers, costs: Floats, values: Floats
 ) -> tuple[float, int]:
     targets, numbers, width = _number_targets(starts, choices)
     if len(targets) * width > _MAX_ENTRIES:
         return np.nan, 0
-    steps, solved, _, gains = _eliminate(d, starts, choices, targets, numbers, width, costs)
-    return _values(d, starts, choices, numbers, steps, solved, gains, costs, values)
+    steps, solved, _, gains = _eliminate(dynamics, starts, choices, targets, numbers, width, costs)
+    return _values(dynamics, starts, choices, numbers, steps, solved, gains, costs, values)
 
 
 @kernel
 def _occupancy(
-    d: Dynamics,
+    dynamics: Dynamics,
     starts: Integers,
     choices: Integers,
     targets: Integers,
@@ -447,7 +460,7 @@ def _occupancy(
     time: Floats,
 ) -> None:
     """Find the time in each state per visit to `root`: the walk transposed, from the top down."""
-    runs, phases = len(starts), phase_count(d)
+    runs, phases = len(starts), phase_count(dynamics)
     block = np.zeros((phases, phases + 1))
     visits = np.zeros(len(targets))
     visits[root] = 1.0
@@ -468,8 +481,8 @@ def _occupancy(
                 step -= 1
             flow[targets[passed] % phases] += visits[passed]
             passed -= 1
-        if run != factored or d.expiry > 0.0:
-            _factor(d, level, choices, run, block)
+        if run != factored or dynamics.expiry > 0.0:
+            _factor(dynamics, level, choices, run, block)
             factored = run
         for e in range(phases):
             for k in range(e):
@@ -480,4 +493,4 @@ def _occupancy(
                 flow[e] += flow[k] * block[k, e]
         for e in range(phases):
             time[level, e] = _floored(flow[e])
-            flow[e] = time[level, e] * fall_rate(d, level, e)
+            flow[e] = time[level, e] * fall_rate(dynamics, level, e)

@@ -140,9 +140,17 @@ def added(values: Numbers, change: Floats) -> Numbers:
     return total
 
 
-def difference(a: Numbers, b: Numbers) -> Floats:
-    """Return a − b as float64, with the digits that double-doubles keep when most cancel."""
-    return to_floats(a - b)
+def difference(a: Numbers, b: Numbers, offset: Floats | None = None) -> Floats:
+    """Return a − b + `offset` as float64, with the digits that double-doubles keep.
+
+    The offset joins the high parts before the low parts do, since it may cancel them.
+    """
+    return to_floats(a - b if offset is None else a - b + offset)
+
+
+def high_parts(values: Numbers) -> Floats:
+    """Return `values` to the precision of float64, as a view that copies nothing."""
+    return values.real
 
 
 def to_pairs(values: Numbers) -> Numbers:

@@ -21,7 +21,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from qrgap.ctmc.decisions import WAIT, Decisions
+from qrgap.ctmc.decisions import WAIT, Decisions, order_to
 from qrgap.ctmc.ladder.drift import state_drift
 from qrgap.ctmc.ladder.dynamics import Dynamics, fixed_cost, phase_count, unit_cost
 from qrgap.ctmc.numerics.arithmetic import Floats, Integers, Numbers, enclose, plus, roundoff, times
@@ -33,16 +33,16 @@ _NO_EXCESS = np.empty((0, 0))
 
 
 def bellman_update(
-    d: Dynamics, menu: Menu, values: Numbers, gain: float = 0.0, excess: Floats = _NO_EXCESS
+    dynamics: Dynamics, menu: Menu, values: Numbers, gain: float = 0.0, excess: Floats = _NO_EXCESS
 ) -> Update[Decisions]:
     """Apply the operator to `values[level, phase]`, and fill `excess` with b − gain if given."""
-    starts, choices, lower, upper, beyond, noise = _update(d, *menu, values, gain, excess)
+    starts, choices, lower, upper, beyond, noise = _update(dynamics, *menu, values, gain, excess)
     return Update(Decisions(starts, choices), lower, upper, beyond, noise)
 
 
 @kernel
 def _update(
-    d: Dynamics,
+    dynamics: Dynamics,
     must_order: Integers,
     may_order: Integers,
     lowest: tuple[int, int],
@@ -51,7 +51,7 @@ def _update(
     gain: float,
     excess: Floats,
 ) -> tuple[Integers, Integers, float, float, float, float]:
-    top, layers, phases = len(values) - 1, len(must_order), phase_count(d)
+    top, layers, phases = len(values) - 1, len(must_order), phase_count(dynamics)
     points = np.zeros((2, layers, phases), values.dtype)
     errors = np.zeros((2, layers, phases))
     # By supplier and phase: the least of unit cost · y + W(y) over the levels passed, and its y.
@@ -71,7 +71,7 @@ def _update(
         for f in range(phases):
             for layer in range(layers):
                 value, error, choice = _minimize(
-                    d, must_order, may_order, values, least, target, level, layer, f
+                    dynamics, must_order, may_order, values, least, target, level, layer, f
                 )
                 points[level & 1, layer, f], errors[level & 1, layer, f] = value, error
                 choices[run - 1, layer, f] = choice
@@ -79,30 +79,30 @@ def _update(
             for supplier in range(2):
                 if lowest[supplier] <= level <= highest[supplier]:
                     value = values[level, f]
-                    if unit_cost(d, supplier) > 0.0:
-                        price = plus(times(value, 0.0), unit_cost(d, supplier))
-                        value = plus(value, times(price, level))
+                    if unit_cost(dynamics, supplier) > 0.0:
+                        per_unit = plus(times(value, 0.0), unit_cost(dynamics, supplier))
+                        value = plus(value, times(per_unit, level))
                     if target[supplier, f] == 0 or plus(value, -least[supplier, f]).real <= 0.0:
                         least[supplier, f], target[supplier, f] = value, level
         run -= changed
         starts[run] = level
         for e in range(phases):
             drift, error = state_drift(
-                d, level + 1, e, values[min(level + 1, top), e], points, errors
+                dynamics, level + 1, e, values[min(level + 1, top), e], points, errors
             )
             if len(excess) and level < top:
                 excess[level + 1, e] = plus(drift, -gain).real
             low, high = enclose(drift, error)
-            if d.counted[e] and level < top:
+            if dynamics.counted[e] and level < top:
                 lower, upper, noise = min(lower, low), max(upper, high), max(noise, error)
-            elif d.counted[e] and max(highest[0], highest[1]) > top:
+            elif dynamics.counted[e] and max(highest[0], highest[1]) > top:
                 beyond = min(beyond, low)
     return starts[run:].copy(), choices[run:].copy(), lower, upper, beyond, noise
 
 
 @inline
 def _minimize(
-    d: Dynamics,
+    dynamics: Dynamics,
     must_order: Integers,
     may_order: Integers,
     values: Numbers,
@@ -121,7 +121,7 @@ def _minimize(
     forced = level <= must_order[layer, f]
     for supplier in range(2):
         if level <= may_order[layer, supplier, f] and target[supplier, f] > 0:
-            fixed, unit = fixed_cost(d, supplier), unit_cost(d, supplier)
+            fixed, unit = fixed_cost(dynamics, supplier), unit_cost(dynamics, supplier)
             value = plus(least[supplier, f], fixed)
             if unit > 0.0:
                 value = plus(value, times(plus(times(value, 0.0), -unit), level))
@@ -130,7 +130,7 @@ def _minimize(
             slack = (3.0 if unit > 0.0 else 1.0) * roundoff(value) * size
             lead = plus(value, -best).real
             if (forced and choice == WAIT) or lead < -(slack + error):
-                best, error, choice = value, slack, 2 * target[supplier, f] + supplier
+                best, error, choice = value, slack, order_to(target[supplier, f], supplier)
             else:
                 error = max(error, slack - lead)
     return best, error, choice

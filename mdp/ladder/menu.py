@@ -21,9 +21,11 @@ class Menu(NamedTuple):
     highest: tuple[int, int]  # [supplier]: the largest target, or UNBOUNDED
 
 
-def full_menu(d: Dynamics) -> Menu:
+def full_menu(dynamics: Dynamics) -> Menu:
     """Allow any quantity at any stock from any supplier that delivers, up to the capacity."""
-    phases = len(d.demand)
-    primary = [UNBOUNDED if up else NEVER for up in d.available.tolist()]
+    phases = len(dynamics.demand)
+    primary = [UNBOUNDED if up else NEVER for up in dynamics.available.tolist()]
     may_order = np.array([[primary, [UNBOUNDED] * phases]], np.int64)
-    return Menu(np.zeros((1, phases), np.int64), may_order, (1, 1), (d.ceiling, d.ceiling))
+    return Menu(
+        np.zeros((1, phases), np.int64), may_order, (1, 1), (dynamics.ceiling, dynamics.ceiling)
+    )

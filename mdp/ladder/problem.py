@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
 from qrgap.ctmc.decisions import Band, Decisions
@@ -32,48 +30,49 @@ def extended(values: Numbers, top: int) -> Numbers:
 class GridProblem:
     """The MDP with the choices of `menu`, on the levels 1 to `top`. Only `top` ever changes."""
 
-    def __init__(self, d: Dynamics, menu: Menu, top: int) -> None:
-        self.d, self.menu, self.top = d, menu, top
+    def __init__(self, dynamics: Dynamics, menu: Menu, top: int) -> None:
+        self.dynamics, self.menu, self.top = dynamics, menu, top
+        self._rate: float | None = None  # Λ for this `top`, once a step has needed it.
 
     def evaluate(self, policy: Decisions) -> Evaluated[Decisions]:
-        if found := gain_and_values(self.d, policy, self.top):
+        if found := gain_and_values(self.dynamics, policy, self.top):
             return Evaluated(policy, *found)
-        policy = self._into_cheapest_class(policy, eliminate(self.d, policy))
-        gain, _, values = relative_values(self.d, policy, eliminate(self.d, policy), self.top)
+        policy = self._into_cheapest_class(policy, eliminate(self.dynamics, policy))
+        gain, _, values = relative_values(
+            self.dynamics, policy, eliminate(self.dynamics, policy), self.top
+        )
         return Evaluated(policy, gain, values)
 
     def refine(self, current: Evaluated[Decisions], tolerance: float) -> Evaluated[Decisions]:
-        return current._replace(values=refine(self.d, *current, tolerance)[0])
+        return current._replace(values=refine(self.dynamics, *current, tolerance)[0])
 
     def update(self, values: Numbers) -> Update[Decisions]:
-        return bellman_update(self.d, self.menu, values)
+        return bellman_update(self.dynamics, self.menu, values)
 
     def step(self, values: Numbers, gain: float) -> tuple[Update[Decisions], Numbers]:
         excess = np.zeros(values.shape)
-        update = bellman_update(self.d, self.menu, values, gain, excess)
+        update = bellman_update(self.dynamics, self.menu, values, gain, excess)
+        if self._rate is None:
+            self._rate = uniform_rate(self.dynamics, self.top)
         return update, added(values, excess / self._rate)
 
     def grow(self, update: Update[Decisions]) -> None:
-        phases, keeping = len(self.d.demand), self.d.keeping
+        phases, keeping = len(self.dynamics.demand), self.dynamics.keeping
         check_states(self.top + 1, phases, "Proving the bounds")
         # Above the grid, b averages the cost of keeping that stock, which has to reach the gain.
         needed = min(update.lower / keeping, 16.0 * self.top) if keeping else 0.0
         wanted = int(max(2 * self.top, needed))
         self.top = min(wanted, max(self.menu.highest), MAX_STATES // phases)
-        vars(self).pop("_rate", None)
+        self._rate = None
 
     def extend(self, values: Numbers) -> Numbers:
         return extended(values, self.top)
 
     def resolution(self, values: Numbers) -> float:
-        return resolution(self.d, values)
+        return resolution(self.dynamics, values)
 
     def negligible(self) -> float:
-        return gain_scale(self.d)
-
-    @cached_property
-    def _rate(self) -> float:
-        return uniform_rate(self.d, self.top)
+        return gain_scale(self.dynamics)
 
     def _into_cheapest_class(self, policy: Decisions, record: Elimination) -> Decisions:
         """Keep the cheapest recurrent class, and lead every other state into it.
@@ -81,7 +80,7 @@ class GridProblem:
         An order whose target lies outside that class is dropped where waiting is allowed, and is
         otherwise redirected to the class's most frequent allowed state in the same phase.
         """
-        time = occupancy(self.d, policy, record, cheapest_root(record))
+        time = occupancy(self.dynamics, policy, record, cheapest_root(record))
         layers, phases = policy.choices.shape[1:]
         bands: list[Band] = []
         for band in policy.bands():

@@ -13,7 +13,7 @@ from qrgap.ctmc.decisions import Decisions
 from qrgap.ctmc.ladder.drift import policy_drift
 from qrgap.ctmc.ladder.dynamics import Dynamics
 from qrgap.ctmc.ladder.walk import eliminate
-from qrgap.ctmc.numerics.arithmetic import add_to
+from qrgap.ctmc.numerics.arithmetic import add_to, high_parts
 from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.mdp.iteration import Outcome
 from qrgap.mdp.ladder.bellman import bellman_update
@@ -22,7 +22,7 @@ from qrgap.mdp.ladder.menu import full_menu
 _TILT = 1e-13
 
 
-def least_ordering(d: Dynamics, outcome: Outcome[Decisions], upper: float) -> Decisions:
+def least_ordering(dynamics: Dynamics, outcome: Outcome[Decisions], upper: float) -> Decisions:
     """Return the tied policy that orders least, if it is proved to cost at most `upper`.
 
     Otherwise return the outcome's own policy.
@@ -30,18 +30,21 @@ def least_ordering(d: Dynamics, outcome: Outcome[Decisions], upper: float) -> De
     values, own = outcome.values, outcome.policy
     if not outcome.bounds.within(TOLERANCE):
         return own
-    sizes = np.abs(values.real).max(axis=0)
+    sizes = np.abs(high_parts(values)).max(axis=0)
     # W may be 0 everywhere, and its error is then on the scale of the cost between two demands.
-    scale = np.maximum(sizes, sizes[d.counted].max()) + upper / d.demand[d.counted].max()
+    scale = (
+        np.maximum(sizes, sizes[dynamics.counted].max())
+        + upper / dynamics.demand[dynamics.counted].max()
+    )
     tilted = values.copy()
     add_to(tilted, np.outer(np.arange(len(values)), _TILT * scale))
-    least = bellman_update(d, full_menu(d), tilted).greedy
+    least = bellman_update(dynamics, full_menu(dynamics), tilted).greedy
     if list(least.bands()) == list(own.bands()):
         return own
-    gains = eliminate(d, least).gains
+    gains = eliminate(dynamics, least).gains
     gains = gains[~np.isnan(gains)]
     if len(gains) > 1:
         return own
-    highest = policy_drift(d, *least, values, outcome.gain, np.zeros(values.shape))[1]
+    highest = policy_drift(dynamics, *least, values, outcome.gain, np.zeros(values.shape))[1]
     # An evaluated gain of 0 is exact.
     return least if highest <= upper or gains[0] == 0.0 else own

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from qrgap.ctmc.decisions import stock_of
 from qrgap.ctmc.ladder.dynamics import Dynamics
 from qrgap.mdp.uniformization import clock_rate
 
 
-def uniform_rate(d: Dynamics, top: int) -> float:
+def uniform_rate(dynamics: Dynamics, top: int) -> float:
     """Return Λ for a grid that ends at level `top`."""
-    return clock_rate(float((d.demand + d.switch.sum(axis=1)).max()) + d.expiry * (top - d.empty))
+    return clock_rate(
+        float((dynamics.demand + dynamics.switch.sum(axis=1)).max())
+        + dynamics.expiry * stock_of(dynamics, top)
+    )

@@ -10,7 +10,8 @@ from typing import TypeAlias
 from qrgap.ctmc.inputs.checks import shown, whole
 from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.ctmc.systems.model import Model, checked_model
-from qrgap.policies.paper.methods import TIE, MethodResult, exact_cost_of
+from qrgap.mdp.unproved import unproved_cost_of
+from qrgap.policies.paper.methods import TIE, MethodResult
 from qrgap.policies.qr.rule import QRPolicy
 
 Span: TypeAlias = int | tuple[int, int] | Iterable[int]
@@ -128,11 +129,11 @@ def enumeration(
         if a + c <= (capacity or math.inf)
         for b in q2s
     )
-    price, cheapest, priced = exact_cost_of(model), next(rules), 1
-    least = price(cheapest)
+    cost_of, cheapest, priced = unproved_cost_of(model), next(rules), 1
+    least = cost_of(cheapest)
     for rule in rules:
         priced += 1
-        if (cost := price(rule)) * (1 + TIE) < least:
+        if (cost := cost_of(rule)) * (1 + TIE) < least:
             cheapest, least = rule, cost
     spans = {"q1": q1s, "q2": q2s, "r1": r1s}
     settings = {key: _setting(values) for key, values in spans.items()}

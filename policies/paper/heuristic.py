@@ -17,8 +17,9 @@ from collections.abc import Callable, Iterator, Sequence
 from qrgap.ctmc.inputs.checks import positive, shown, suggestion, truth, whole
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError
 from qrgap.ctmc.systems.model import Model, checked_model
+from qrgap.mdp.unproved import unproved_cost_of
 from qrgap.policies.paper.eoq import approximate_cost, squared_eoq
-from qrgap.policies.paper.methods import TIE, MethodResult, Move, exact_cost_of, highest_stock
+from qrgap.policies.paper.methods import TIE, MethodResult, Move, stock_limit
 from qrgap.policies.paper.printed import printed_cost
 from qrgap.policies.qr.rule import QRPolicy
 
@@ -34,7 +35,7 @@ def _objective(
     if callable(objective):
         return functools.partial(objective, model)
     if objective == "exact":
-        return exact_cost_of(model)
+        return unproved_cost_of(model)
     if objective not in (names := ("exact", *_FORMULAS)):
         raise InputError(f"objective is {shown(objective)}. {suggestion(objective, names)}")
     formula = _FORMULAS[objective]
@@ -51,10 +52,10 @@ def _eoq(model: Model, fixed: float) -> int:
     """Return ⌊EOQ⌋ at the highest demand rate, or the most that a rule may order if less."""
     keeping = model.holding_cost or model.expiry_rate * model.waste_cost
     if keeping == 0:
-        return highest_stock(model)
+        return stock_limit(model)
     demand = max(map(model.demand_in, model.all_phases))
     eoq = math.isqrt(int(squared_eoq(fixed, demand, keeping)))
-    return min(eoq, highest_stock(model))
+    return min(eoq, stock_limit(model))
 
 
 def _start(start: QRPolicy | Sequence[int], top_up: bool) -> QRPolicy:
@@ -106,7 +107,7 @@ def heuristic(
     top_up : bool
         False searches the rules that do not top up on recovery.
     """
-    top, fixed = highest_stock(checked_model(model)), model.secondary_fixed_cost
+    top, fixed = stock_limit(checked_model(model)), model.secondary_fixed_cost
     if start is None:
         # From R1 = 0 the search, which moves Q1 first, builds its safety stock out of Q1 and
         # seldom undoes that.
@@ -120,7 +121,7 @@ def heuristic(
     step = whole("step", step, 1 if unit_step else 2)
     if (p := positive("p", p)) >= 1:
         raise InputError(f"p is {p:g}, so the step would not shrink. Give a number below 1.")
-    price = _objective(model, objective, first)
+    cost_of = _objective(model, objective, first)
     costs: dict[tuple[int, ...], float] = {}
     tried = stalls = 0
 
@@ -137,7 +138,7 @@ def heuristic(
         if min(q1, q2, r1 + 1) < 1 or max(q1 + r1, q2) > top:
             return math.inf
         if point not in costs:
-            costs[point] = float(price(QRPolicy(q1, q2, r1, top_up)))
+            costs[point] = float(cost_of(QRPolicy(q1, q2, r1, top_up)))
             if math.isnan(costs[point]):
                 raise InputError(f"objective is NaN at {point}. Return inf to forbid a rule.")
         return costs[point]

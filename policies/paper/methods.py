@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from qrgap.ctmc.decisions import stock_of
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.inputs.limits import MAX_STATES
-from qrgap.ctmc.ladder.dynamics import dynamics_of
-from qrgap.ctmc.ladder.pricing import cheapest_root
-from qrgap.ctmc.ladder.walk import eliminate
 from qrgap.ctmc.systems.model import Model
 from qrgap.policies.qr.rule import QRPolicy
 
@@ -59,20 +57,9 @@ class MethodResult:
     stalls: int = 0
 
 
-def exact_cost_of(model: Model) -> Callable[[QRPolicy], float]:
-    """Return a function for a rule's cost by its chain, without the work of bounding it."""
-    d = dynamics_of(model)
-
-    def cost(rule: QRPolicy) -> float:
-        record = eliminate(d, rule.decisions(model))
-        return float(record.gains[cheapest_root(record)])
-
-    return cost
-
-
-def highest_stock(model: Model) -> int:
+def stock_limit(model: Model) -> int:
     """Return the most that a rule may order up to, by the capacity and the limit on states."""
-    limit = MAX_STATES // len(model.all_phases) - int(model.allow_empty)
+    limit = stock_of(model, MAX_STATES // len(model.all_phases))
     return min(limit, model.capacity or limit)
 
 

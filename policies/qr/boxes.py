@@ -88,13 +88,13 @@ class Box:
             if wanted != own and coordinates(other := self.nearest(wanted)) == wanted:
                 yield other
 
-    def menu(self, d: Dynamics, lift: int = 0) -> Menu:
+    def menu(self, dynamics: Dynamics, lift: int = 0) -> Menu:
         """Allow at each point whatever some rule in the box does there.
 
         Every rule of the box is a policy of that problem, so its optimum bounds them all.
         A secondary order may come as early as level `lift`.
         """
-        low, high, ups = self.low, self.high, d.available.tolist()
+        low, high, ups = self.low, self.high, dynamics.available.tolist()
         spans = [(low[POINT], high[POINT]), (low[UP_TO] - 1, high[UP_TO] - 1)][: 1 + self.top_up]
         may_order = np.empty((len(spans), 2, len(ups)), np.int64)
         may_order[:, PRIMARY] = [[most if up else NEVER for up in ups] for _, most in spans]

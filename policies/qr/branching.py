@@ -1,13 +1,13 @@
 """The search's guesses: which rule a relaxed policy resembles, and where to split a box.
 
-Nothing here bears on the proof. A poor guess costs nodes.
+Nothing here bears on the proof. A poor guess only means that more boxes are bounded.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterable
 
-from qrgap.ctmc.decisions import ORDINARY, RECOVERY, WAIT, Decisions
+from qrgap.ctmc.decisions import ORDINARY, RECOVERY, WAIT, Decisions, target_of
 from qrgap.ctmc.inputs.limits import MAX_STATES
 from qrgap.ctmc.ladder.dynamics import Dynamics
 from qrgap.ctmc.ladder.regret import Difference
@@ -16,15 +16,15 @@ from qrgap.policies.qr.relaxation import Relaxation
 from qrgap.policies.qr.rule import QRPolicy
 
 
-def resembling_rule(d: Dynamics, box: Box, relaxed: Decisions) -> QRPolicy:
+def resembling_rule(dynamics: Dynamics, box: Box, relaxed: Decisions) -> QRPolicy:
     """Return a rule of the box that lies midway between what the phases of `relaxed` do."""
     seen: list[list[int]] = [[], [], []]
     for band in relaxed.bands():
-        if band.layer == ORDINARY and band.first == 0 and d.counted[band.phase]:
-            if d.available[band.phase]:
+        if band.layer == ORDINARY and band.first == 0 and dynamics.counted[band.phase]:
+            if dynamics.available[band.phase]:
                 seen[UP_TO].append(band.target)
                 seen[POINT].append(band.last)
-            elif d.demand[band.phase] + d.expiry > 0:
+            elif dynamics.demand[band.phase] + dynamics.expiry > 0:
                 seen[LOT].append(band.target)
     if not seen[UP_TO] and seen[LOT]:
         # Only Q2 matters, so a Case must not push it aside.
@@ -34,7 +34,7 @@ def resembling_rule(d: Dynamics, box: Box, relaxed: Decisions) -> QRPolicy:
 
 
 def split(
-    d: Dynamics, box: Box, rule: QRPolicy, relaxed: Relaxation, found: Iterable[Difference]
+    dynamics: Dynamics, box: Box, rule: QRPolicy, relaxed: Relaxation, found: Iterable[Difference]
 ) -> tuple[int, int, bool]:
     """Return a coordinate, its last value in the lower part of the box, and whether to lift next.
 
@@ -48,28 +48,31 @@ def split(
         # The level below which the relaxed policy orders here, if one of the two waits.
         edge = each.first if each.reference == WAIT else each.last + 1
         if WAIT not in (each.choice, each.reference):
-            axis, value = UP_TO if d.available[each.phase] else LOT, each.reference >> 1
+            axis, value = (
+                UP_TO if dynamics.available[each.phase] else LOT,
+                target_of(each.reference),
+            )
         elif each.layer == RECOVERY and box.top_up:
             axis, value = UP_TO, edge
             top_ups, span = top_ups + each.regret, max(span, each.last + 1 - each.first)
-        elif not d.available[each.phase]:
+        elif not dynamics.available[each.phase]:
             axis, value = UP_TO, box.low[UP_TO]
         else:
             axis, value = POINT, edge - 1
             # A reorder point that only follows its phase's target is settled by settling S.
-            target = int(relaxed.outcome.policy.choices[0, ORDINARY, each.phase]) >> 1
+            target = target_of(int(relaxed.outcome.policy.choices[0, ORDINARY, each.phase]))
             if abs(target - own[UP_TO]) >= 0.75 * abs(value - own[POINT]):
                 axis, value = UP_TO, target
         blame[UP_TO if box.width(axis) <= lift else axis] += each.regret
         values[axis].append(value)
     if lift:
-        blame[UP_TO] += d.holding * lift
+        blame[UP_TO] += dynamics.holding * lift
         values[UP_TO].append(box.low[UP_TO])
     axes = [axis for axis in (UP_TO, POINT, LOT) if box.width(axis)]
     axis = max(axes, key=lambda a: (len(values[a]) > 1, blame[a], -box.low[a]))
     last = (min(values[axis]) + max(values[axis])) // 2
     # Per unit of width in S, the plain bound loses the top-ups that it skips, and the lifted one h.
-    lift_next = bool(lift) or top_ups / span > 2 * d.holding
+    lift_next = bool(lift) or top_ups / span > 2 * dynamics.holding
     if lift_next and axis == UP_TO and box.high[axis] > MAX_STATES:
         # Only a box with an end can be lifted, so reach the large S in few steps.
         last = max(last, 2 * box.low[axis])

@@ -1,12 +1,13 @@
 """Two lower bounds on all the rules of a box, each the optimum of a decision problem.
 
-The plain one allows at each point whatever some rule of the box does there. It is weak where a
+The *plain* bound allows at each point whatever some rule of the box does there. It is weak where a
 primary order is dear, because it may skip the top-up at any stock within the box's range of S.
 
-The lifted one counts each rule's stock from δ = (the box's highest S) − S units below 0. Then all
-rules share one S, and so one top-up. In return a stock-out may come at any level up to the box's
-width in S, and up to that many units are held that do not exist, whose cost is taken off the
-bound. It needs rates that do not depend on the stock, so it does not apply with expiry.
+The *lifted* bound first adds δ = (the box's highest S) − S imaginary units to each rule's stock,
+which the rule never uses. All rules then order up to the same level, and so share one top-up. That
+has two costs. A rule runs out at level δ, so a secondary order must be allowed at any level up to
+the largest δ. And the imaginary units are charged for holding, so h times the largest δ is taken
+off the bound. They would also expire, so this bound is not used with expiry.
 """
 
 from __future__ import annotations
@@ -35,9 +36,9 @@ class Start(NamedTuple):
     top: int
 
     @classmethod
-    def after(cls, d: Dynamics, outcome: Outcome[Decisions]) -> Start:
-        top = int(1.05 * levels_needed(d, outcome)) + 2
-        return cls(outcome.policy, min(top, MAX_STATES // len(d.demand)))
+    def after(cls, dynamics: Dynamics, outcome: Outcome[Decisions]) -> Start:
+        top = int(1.05 * levels_needed(dynamics, outcome)) + 2
+        return cls(outcome.policy, min(top, MAX_STATES // len(dynamics.demand)))
 
 
 class Relaxation(NamedTuple):
@@ -49,21 +50,32 @@ class Relaxation(NamedTuple):
     bound: float
 
 
-def can_lift(d: Dynamics, box: Box) -> bool:
+def can_lift(dynamics: Dynamics, box: Box) -> bool:
     """Return whether the lifted bound applies to `box`, and could be the better one."""
-    fits = 2 * box.high[UP_TO] * len(d.demand) <= MAX_STATES
-    return fits and d.expiry == 0 and box.top_up and d.primary_fixed > 0 and box.width(UP_TO) > 0
+    fits = 2 * box.high[UP_TO] * len(dynamics.demand) <= MAX_STATES
+    return (
+        fits
+        and dynamics.expiry == 0
+        and box.top_up
+        and dynamics.primary_fixed > 0
+        and box.width(UP_TO) > 0
+    )
 
 
 def relax(
-    d: Dynamics, box: Box, lifted: bool, start: Start, cutoff: float, observe: Observer | None
+    dynamics: Dynamics,
+    box: Box,
+    lifted: bool,
+    start: Start,
+    cutoff: float,
+    observe: Observer | None,
 ) -> Relaxation:
     """Bound `box` from below, only as closely as is needed to compare it with `cutoff`."""
     lift = box.width(UP_TO) if lifted else 0
     box = box.lifted() if lifted else box
-    rebate = d.holding * lift * (1 + 2 * EPSILON)
+    rebate = dynamics.holding * lift * (1 + 2 * EPSILON)
     top = max(min(start.top, max(box.high)), start.policy.top, *box.low)
-    problem = GridProblem(d, box.menu(d, lift), top)
+    problem = GridProblem(dynamics, box.menu(dynamics, lift), top)
     rule = StoppingRule(TOLERANCE / 4, _ROUNDS, observe, cutoff + rebate)
     outcome = policy_iteration(problem, start.policy, rule)
     bound = outcome.bounds.lower

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from qrgap.ctmc.decisions import PRIMARY, SECONDARY, Band, Decisions
+from qrgap.ctmc.decisions import PRIMARY, SECONDARY, Band, Decisions, level_of
 from qrgap.ctmc.inputs.checks import truth, whole
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.inputs.limits import check_states
@@ -63,13 +63,14 @@ class QRPolicy:
                 f"The rule {self} orders up to {top}, above the capacity of {model.capacity}. "
                 "Keep Q1 + R1 and Q2 within the capacity."
             )
-        empty, phases = int(model.allow_empty), model.all_phases
-        check_states(top + empty, len(phases), f"The rule {self}")
+        phases, stock_out = model.all_phases, level_of(model, 0)
+        up_to, lot = level_of(model, self.up_to), level_of(model, self.q2)
+        check_states(max(up_to, lot), len(phases), f"The rule {self}")
         points = (self.r1, self.up_to - 1) if self.top_up else (self.r1,)
         bands = (
-            Band(layer, index, 0, point + empty, self.up_to + empty, PRIMARY)
+            Band(layer, index, 0, level_of(model, point), up_to, PRIMARY)
             if phase.available
-            else Band(layer, index, 0, empty, self.q2 + empty, SECONDARY)
+            else Band(layer, index, 0, stock_out, lot, SECONDARY)
             for layer, point in enumerate(points)
             for index, phase in enumerate(phases)
         )

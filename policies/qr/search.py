@@ -100,17 +100,17 @@ class _Search:
     """Best-first branch and bound, in a model where stock never rests at 0."""
 
     def __init__(self, model: Model, box: Box, optimum: Outcome[Decisions], seconds: float) -> None:
-        self.model, self.d = model, dynamics_of(model)
+        self.model, self.dynamics = model, dynamics_of(model)
         self.rule, self.cost = box.nearest(box.low), math.inf
         self.nodes, self.deadline = 0, time.monotonic() + seconds
         self.least_closed = math.inf
         self.rounding = 2 * optimum.bounds.width if optimum.status is Status.ROUNDING else 0.0
         self.open: list[_Node] = []
-        self._try(resembling_rule(self.d, box, optimum.policy))
+        self._try(resembling_rule(self.dynamics, box, optimum.policy))
         if optimum.bounds.lower >= self.cutoff:
             self.least_closed = optimum.bounds.lower
             return
-        start = Start.after(self.d, optimum)
+        start = Start.after(self.dynamics, optimum)
         try:
             self._bound(box, optimum.bounds.lower, start, False)
         except _OutOfTime:
@@ -165,22 +165,22 @@ class _Search:
             bound = max(bound, price(self.model, rule.decisions(self.model)).bounds.lower)
             self.least_closed = min(self.least_closed, bound)
             return
-        lifted = lift and can_lift(self.d, box)
-        relaxed = relax(self.d, box, lifted, start, self.cutoff, self._check_time)
+        lifted = lift and can_lift(self.dynamics, box)
+        relaxed = relax(self.dynamics, box, lifted, start, self.cutoff, self._check_time)
         outcome, bound = relaxed.outcome, max(bound, relaxed.bound)
         if outcome.status is Status.ROUNDING and not lifted:
             self.rounding = max(self.rounding, 2 * outcome.bounds.width)
         if bound < self.cutoff:
             own = box.cut(UP_TO, box.low[UP_TO] + relaxed.lift, box.high[UP_TO])
-            rule = resembling_rule(self.d, own, outcome.policy)
+            rule = resembling_rule(self.dynamics, own, outcome.policy)
             decisions, record = self._try(rule)
             if bound < self.cutoff:
-                distribution = occupancy(self.d, decisions, record, cheapest_root(record))
+                distribution = occupancy(self.dynamics, decisions, record, cheapest_root(record))
                 # A Case may push the rule above the grid.
                 values = extended(outcome.values, decisions.top)
-                found = differences(self.d, decisions, distribution, outcome.policy, values)
-                where = split(self.d, box, rule, relaxed, found)
-                start = Start.after(self.d, outcome)
+                found = differences(self.dynamics, decisions, distribution, outcome.policy, values)
+                where = split(self.dynamics, box, rule, relaxed, found)
+                start = Start.after(self.dynamics, outcome)
                 heapq.heappush(self.open, _Node(bound, self.nodes, box, start, *where))
                 return
         self.least_closed = min(self.least_closed, bound)
@@ -188,7 +188,7 @@ class _Search:
     def _try(self, rule: QRPolicy) -> tuple[Decisions, Elimination]:
         """Find the cost of `rule`, and keep it if it is the cheapest so far."""
         decisions = rule.decisions(self.model)
-        record = eliminate(self.d, decisions)
+        record = eliminate(self.dynamics, decisions)
         if (cost := float(record.gains[cheapest_root(record)])) < self.cost:
             self.rule, self.cost = rule, cost
         return decisions, record

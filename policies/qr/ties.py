@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 
-from qrgap.ctmc.decisions import SECONDARY, WAIT
+from qrgap.ctmc.decisions import WAIT, supplier_of, target_of
+from qrgap.ctmc.ladder.dynamics import purchase_cost
 from qrgap.ctmc.ladder.pricing import Priced, cheapest_root, price
 from qrgap.ctmc.ladder.regret import differences
 from qrgap.ctmc.ladder.walk import eliminate, occupancy
+from qrgap.ctmc.numerics.arithmetic import high_parts
 from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.systems.model import Model
 from qrgap.policies.qr.rule import QRPolicy
@@ -66,25 +68,24 @@ def _ties(model: Model, priced: Priced, other: QRPolicy) -> bool:
     Two costs that agree to the last digit are no tie if they differ in a rare decision. So the
     regrets are compared, each on its own scale.
     """
-    d, decisions = priced.dynamics, other.decisions(model)
-    record = eliminate(d, decisions)
+    dynamics, decisions = priced.dynamics, other.decisions(model)
+    record = eliminate(dynamics, decisions)
     root = cheapest_root(record)
     if record.gains[root] > priced.cost * (1 + TOLERANCE / 10):
         return False
     if priced.cost == 0:
         return True
-    distribution = occupancy(d, decisions, record, root)
-    regret = scale = 0.0
-    for each in differences(d, decisions, distribution, priced.decisions, priced.values):
+    distribution = occupancy(dynamics, decisions, record, root)
+    values, regret, scale = high_parts(priced.values), 0.0, 0.0
+    for each in differences(dynamics, decisions, distribution, priced.decisions, priced.values):
         regret += each.regret
-        level = max(each.choice >> 1, each.reference >> 1)
-        sizes = abs(priced.values[level, each.phase]), abs(priced.values[each.last, each.phase])
-        # W is near 0 around its anchor, but its error there is that of the costs which cancelled.
+        level = max(target_of(each.choice), target_of(each.reference))
+        sizes = abs(values[level, each.phase]), abs(values[each.last, each.phase])
+        # Where W is near 0, its error is still on the scale of the costs that were summed in it.
         orders = (choice for choice in (each.choice, each.reference) if choice != WAIT)
-        paid = sum(
-            d.secondary_fixed + d.premium * level if order & 1 == SECONDARY else d.primary_fixed
-            for order in orders
+        paid = sum(purchase_cost(dynamics, supplier_of(order), 1.0, level) for order in orders)
+        stay = priced.cost / (
+            dynamics.demand[each.phase] + dynamics.expiry + dynamics.switch[each.phase].sum()
         )
-        stay = priced.cost / (d.demand[each.phase] + d.expiry + d.switch[each.phase].sum())
         scale += each.rate * float(sum(sizes) + paid + stay)
     return regret <= _ROUNDING * scale

@@ -68,3 +68,20 @@ def test_only_orders_that_are_never_met_may_be_dropped_to_get_the_form():
 def test_an_ambiguous_or_incomplete_policy_is_refused(rules, reason):
     with pytest.raises(qrgap.InputError, match=reason):
         qrgap.evaluate(paper_model(), reorder(*rules))
+
+
+def test_a_frame_has_a_row_for_each_rule_or_order():
+    policy = reorder(("available", "primary", 2, 5), DOWN)
+    assert policy.to_frame().to_dict("list") == {
+        "phase": ["available", "unavailable"],
+        "supplier": ["primary", "secondary"],
+        "reorder_point": [2, 0],
+        "up_to": [5, 4],
+    }
+    frame = policy.to_table().to_frame()
+    assert list(frame) == ["phase", "from_stock", "to_stock", "up_to", "supplier"]
+    assert frame.to_numpy().tolist() == [
+        ["available", 0, 2, 5, "primary"],
+        ["unavailable", 0, 0, 4, "secondary"],
+    ]
+    assert list(qrgap.TablePolicy([]).to_frame()) == list(frame)

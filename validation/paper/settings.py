@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from qrgap.ctmc.systems.model import Model
+from qrgap.mdp.unproved import unproved_cost_of
 from qrgap.policies.gap import PolicyGap
 from qrgap.policies.paper.heuristic import heuristic
-from qrgap.policies.paper.methods import exact_cost_of
 from qrgap.policies.qr.rule import QRPolicy
 from qrgap.validation.paper.instances import Instance, Solved
 
@@ -52,7 +52,7 @@ class Run:
 def run_settings(solved: Solved, settings: Iterable[Setting] = SETTINGS) -> list[Run]:
     """Run Algorithm 1 on one instance under each setting."""
     model, eoq = solved.optimal.model, solved.rule("naive").q2
-    known = functools.cache(exact_cost_of(model))
+    known = functools.cache(unproved_cost_of(model))
 
     def exact(_: Model, rule: QRPolicy) -> float:
         return known(rule)

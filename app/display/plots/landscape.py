@@ -16,7 +16,7 @@ from qrgap.display.plots.settings import own_settings
 from qrgap.display.plots.subjects import COST, Result, comparison_of, subjects
 from qrgap.policies.comparison import Comparison
 from qrgap.policies.named import Wanted, resolve_rule
-from qrgap.policies.paper.methods import highest_stock
+from qrgap.policies.paper.methods import stock_limit
 from qrgap.policies.qr.rule import QRPolicy
 from qrgap.policies.words.stages import brief_caveat
 from qrgap.policies.words.summary import is_tight
@@ -34,7 +34,7 @@ def default_rule(comparison: Comparison) -> QRPolicy | None:
 def _neighbours(model: Model, rule: QRPolicy, name: str) -> list[int]:
     """Return values of one parameter, within half its size or a tenth of the highest stock."""
     own, top, phases = getattr(rule, name), max(rule.up_to, rule.q2), len(model.all_phases)
-    most = own + highest_stock(model) - (rule.q2 if name == "q2" else rule.up_to)
+    most = own + stock_limit(model) - (rule.q2 if name == "q2" else rule.up_to)
     reach = max(own // 2, top // 10, 5)
     count = 16 if top * phases < 100_000 else 5
     sides = [
