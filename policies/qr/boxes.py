@@ -4,24 +4,25 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from qrgap.ctmc.decisions import PRIMARY, SECONDARY
 from qrgap.ctmc.ladder.dynamics import UNBOUNDED, Dynamics
 from qrgap.mdp.ladder.menu import NEVER, Menu
+from qrgap.policies.qr.limits import LEAST, Limits
 from qrgap.policies.qr.rule import QRPolicy
 
 # A rule's coordinates: S = Q1 + R1, R1 and Q2.
 UP_TO, POINT, LOT = 0, 1, 2
 
-# Each (a, gap, b) says that coordinate a + gap ≤ coordinate b.
+# By Case: each (a, gap, b) says that coordinate a + gap ≤ coordinate b.
 _INEQUALITIES: dict[int | None, tuple[tuple[int, int, int], ...]] = {
-    None: ((POINT, 1, UP_TO),),
-    1: ((LOT, 1, POINT), (POINT, 1, UP_TO)),
-    2: ((POINT, 1, UP_TO), (POINT, 0, LOT), (LOT, 0, UP_TO)),
-    3: ((POINT, 1, UP_TO), (UP_TO, 1, LOT)),
+    None: (),
+    1: ((LOT, 1, POINT),),
+    2: ((POINT, 0, LOT), (LOT, 0, UP_TO)),
+    3: ((UP_TO, 1, LOT),),
 }
 
 
@@ -40,16 +41,38 @@ class Box:
     high: tuple[int, ...]
     case: int | None
     top_up: bool
+    q1: tuple[int, int]  # The least and the largest S − R1.
+
+    def tightened(self, low: Sequence[int], high: Sequence[int]) -> Box:
+        """Return the rules of this Case and Q1 from `low` to `high`, in their smallest box.
+
+        Each value that is left of a coordinate then belongs to some rule. Two passes suffice,
+        since a chain of inequalities among three coordinates has at most two links.
+        """
+        low, high, (least, most) = list(low), list(high), self.q1
+        for a, gap, b in 2 * (
+            (POINT, least, UP_TO),
+            (UP_TO, -most, POINT),
+            *_INEQUALITIES[self.case],
+        ):
+            low[b], high[a] = max(low[b], low[a] + gap), min(high[a], high[b] - gap)
+        return Box(tuple(low), tuple(high), self.case, self.top_up, self.q1)
 
     @classmethod
-    def tightened(
-        cls, low: Sequence[int], high: Sequence[int], case: int | None, top_up: bool
-    ) -> Box:
-        """Return the smallest box with the same rules, so that each value left belongs to one."""
-        low, high = list(low), list(high)
-        for a, gap, b in 2 * _INEQUALITIES[case]:
-            low[b], high[a] = max(low[b], low[a] + gap), min(high[a], high[b] - gap)
-        return cls(tuple(low), tuple(high), case, top_up)
+    def within(cls, limits: Limits, ceiling: int, case: int | None, top_up: bool) -> Box:
+        """Return the box of the rules that meet `limits` and order up to at most `ceiling`."""
+
+        def ends(key: str) -> tuple[int, int]:
+            first, last = limits.get(key, (LEAST[key], None))
+            return first, ceiling if last is None else min(last, ceiling)
+
+        low, high = zip((1, ceiling), ends("r1"), ends("q2"), strict=True)
+        return cls(low, high, case, top_up, ends("q1")).tightened(low, high)
+
+    def __contains__(self, rule: QRPolicy) -> bool:
+        spans = zip((*self.low, self.q1[0]), (*self.high, self.q1[1]), strict=True)
+        inside = zip(spans, (*coordinates(rule), rule.q1), strict=True)
+        return self.case in (None, rule.case) and all(a <= x <= b for (a, b), x in inside)
 
     @property
     def is_empty(self) -> bool:
@@ -63,13 +86,13 @@ class Box:
         lift = self.width(UP_TO)
         high = [min(value + lift, UNBOUNDED) for value in self.high]
         high[UP_TO] = self.high[UP_TO]
-        return Box.tightened((high[UP_TO], *self.low[1:]), high, self.case, self.top_up)
+        return self.tightened((high[UP_TO], *self.low[1:]), high)
 
     def cut(self, axis: int, least: int, most: int) -> Box:
         """Return the part with coordinate `axis` from `least` to `most`."""
         low, high = list(self.low), list(self.high)
         low[axis], high[axis] = least, most
-        return Box.tightened(low, high, self.case, self.top_up)
+        return self.tightened(low, high)
 
     def nearest(self, wanted: Sequence[int]) -> QRPolicy:
         """Return a rule of the box, meeting the `wanted` coordinates in turn as far as it can."""
@@ -79,6 +102,12 @@ class Box:
             box = box.cut(axis, value, value)
         up_to, point, lot = box.low
         return QRPolicy(up_to - point, lot, point, self.top_up)
+
+    def smallest(self) -> QRPolicy:
+        """Return the rule of the box with the smallest Q1, then R1, then Q2."""
+        q1 = max(self.q1[0], self.low[UP_TO] - self.high[POINT])
+        box = replace(self, q1=(q1, q1)).tightened(self.low, self.high)
+        return box.nearest(box.low)
 
     def neighbours(self, rule: QRPolicy) -> Iterator[QRPolicy]:
         """Yield the rules of the box that lie one unit above or below `rule` in any coordinates."""

@@ -44,6 +44,7 @@ def split(
     own, lift = coordinates(rule), relaxed.lift
     blame, values = [0.0, 0.0, 0.0], [[value] for value in own]
     top_ups, span = 0.0, 1
+    early, overshoot = 0.0, 1  # The regret of ordering before a Q1 that is past its limit.
     for each in found:
         # The level below which the relaxed policy orders here, if one of the two waits.
         edge = each.first if each.reference == WAIT else each.last + 1
@@ -59,8 +60,10 @@ def split(
             axis, value = UP_TO, box.low[UP_TO]
         else:
             axis, value = POINT, edge - 1
-            # A reorder point that only follows its phase's target is settled by settling S.
             target = target_of(int(relaxed.outcome.policy.choices[0, ORDINARY, each.phase]))
+            if each.reference == WAIT and target - value > box.q1[1]:
+                early, overshoot = early + each.regret, max(overshoot, target - value - box.q1[1])
+            # A reorder point that only follows its phase's target is settled by settling S.
             if abs(target - own[UP_TO]) >= 0.75 * abs(value - own[POINT]):
                 axis, value = UP_TO, target
         blame[UP_TO if box.width(axis) <= lift else axis] += each.regret
@@ -71,8 +74,8 @@ def split(
     axes = [axis for axis in (UP_TO, POINT, LOT) if box.width(axis)]
     axis = max(axes, key=lambda a: (len(values[a]) > 1, blame[a], -box.low[a]))
     last = (min(values[axis]) + max(values[axis])) // 2
-    # Per unit of width in S, the plain bound loses the top-ups that it skips, and the lifted one h.
-    lift_next = bool(lift) or top_ups / span > 2 * dynamics.holding
+    # Per unit of width in S, the plain bound loses the orders that it skips, and the lifted one h.
+    lift_next = bool(lift) or max(top_ups / span, early / overshoot) > 2 * dynamics.holding
     if lift_next and axis == UP_TO and box.high[axis] > MAX_STATES:
         # Only a box with an end can be lifted, so reach the large S in few steps.
         last = max(last, 2 * box.low[axis])

@@ -2,12 +2,14 @@
 
 The *plain* bound allows at each point whatever some rule of the box does there. It is weak where a
 primary order is dear, because it may skip the top-up at any stock within the box's range of S.
+It may also pair the box's highest S with its lowest R1, past any limit on Q1.
 
 The *lifted* bound first adds δ = (the box's highest S) − S imaginary units to each rule's stock,
-which the rule never uses. All rules then order up to the same level, and so share one top-up. That
-has two costs. A rule runs out at level δ, so a secondary order must be allowed at any level up to
-the largest δ. And the imaginary units are charged for holding, so h times the largest δ is taken
-off the bound. They would also expire, so this bound is not used with expiry.
+which the rule never uses. All rules then order up to the same level, so they share one top-up, and
+each keeps its own Q1. That has two costs. A rule runs out at level δ, so a secondary order must be
+allowed at any level up to the largest δ. And the imaginary units are charged for holding, so h
+times the largest δ is taken off the bound. They would also expire, so this bound is not used with
+expiry.
 """
 
 from __future__ import annotations
@@ -24,7 +26,7 @@ from qrgap.mdp.iteration import Outcome, policy_iteration
 from qrgap.mdp.ladder.problem import GridProblem
 from qrgap.mdp.ladder.survey import levels_needed
 from qrgap.mdp.stopping import Observer, StoppingRule
-from qrgap.policies.qr.boxes import UP_TO, Box
+from qrgap.policies.qr.boxes import POINT, UP_TO, Box
 
 _ROUNDS = 60
 
@@ -53,10 +55,12 @@ class Relaxation(NamedTuple):
 def can_lift(dynamics: Dynamics, box: Box) -> bool:
     """Return whether the lifted bound applies to `box`, and could be the better one."""
     fits = 2 * box.high[UP_TO] * len(dynamics.demand) <= MAX_STATES
+    # The plain bound gains only by skipping top-ups, or by a Q1 above its limit.
+    weak = box.top_up or box.q1[1] < box.high[UP_TO] - box.low[POINT]
     return (
         fits
+        and weak
         and dynamics.expiry == 0
-        and box.top_up
         and dynamics.primary_fixed > 0
         and box.width(UP_TO) > 0
     )

@@ -12,7 +12,7 @@ from __future__ import annotations
 import heapq
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import NamedTuple
 
@@ -20,6 +20,7 @@ from qrgap.ctmc.decisions import Decisions
 from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.inputs.checks import amount, callback, shown, truth
 from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.inputs.limits import check_states
 from qrgap.ctmc.ladder.dynamics import UNBOUNDED, dynamics_of
 from qrgap.ctmc.ladder.pricing import cheapest_root, price
 from qrgap.ctmc.ladder.regret import differences
@@ -34,10 +35,12 @@ from qrgap.mdp.stopping import Status
 from qrgap.policies.optimal import Solution
 from qrgap.policies.qr.boxes import UP_TO, Box
 from qrgap.policies.qr.branching import resembling_rule, split
+from qrgap.policies.qr.limits import Limit, Limits, checked_limits, in_words
 from qrgap.policies.qr.relaxation import Start, can_lift, relax
 from qrgap.policies.qr.rule import QRPolicy
 from qrgap.policies.qr.ties import smallest_tied
 
+_CASES = {1: "Q2 < R1", 2: "R1 ≤ Q2 ≤ Q1 + R1", 3: "Q2 > Q1 + R1"}
 _POLISHING_MOVES = 64
 # A relative difference in cost that the walk's rounding could explain.
 _ROUNDING = 1e-13
@@ -50,11 +53,11 @@ class BestQR(Displayed):
     Attributes
     ----------
     policy : QRPolicy
-        The best rule if `proved`, and otherwise the cheapest that was found.
+        The best of the rules that were asked for if `proved`, and otherwise the cheapest found.
     cost : float
         Its cost.
     lower_bound : float
-        No rule of the wanted kind costs less.
+        No rule that meets `case`, `top_up` and `limits` costs less. Any other rule may.
     proved : bool
         Whether the search ended by itself. `lower_bound` is then within 1e-9 of `cost`, unless the
         cost is itself below rounding.
@@ -64,6 +67,9 @@ class BestQR(Displayed):
         The Case that was asked for. The rule's own is ``policy.case``.
     top_up : bool
         Whether rules with the top-up were asked for.
+    limits : mapping
+        For each of "q1", "q2" and "r1" that was limited, its first and last allowed value. The last
+        is None if there is no upper end.
     """
 
     policy: QRPolicy
@@ -73,11 +79,20 @@ class BestQR(Displayed):
     nodes: int
     case: int | None
     top_up: bool
+    limits: Limits = field(default_factory=dict, hash=False)
 
     def _card(self) -> Card:
         from qrgap.policies.words.cards import rule_card
 
-        return rule_card(self)
+        card = rule_card(self)
+        if not self.limits:
+            return card
+        (*names, claim), *rows = card.rows
+        return replace(
+            card,
+            headline=[f"Only rules with {in_words(self.limits)} were searched.", *card.headline],
+            rows=[[*names, f"Within those limits, {claim[0].lower()}{claim[1:]}"], *rows],
+        )
 
 
 class _Node(NamedTuple):
@@ -194,18 +209,29 @@ class _Search:
         return decisions, record
 
 
-def root_box(model: Model, case: int | None, top_up: bool) -> Box:
+def root_box(model: Model, case: int | None, top_up: bool, limits: Limits | None = None) -> Box:
     """Return the box of all rules of the wanted kind, once that kind is known to have any."""
     if isinstance(case, bool) or not isinstance(case, Real | None) or case not in (None, 1, 2, 3):
         raise InputError(f"case is {shown(case)}. Give 1, 2 or 3, or leave it out for any Case.")
-    ceiling = min(model.capacity or UNBOUNDED, UNBOUNDED)
-    box = Box.tightened((1, 0, 1), 3 * [ceiling], case and int(case), truth("top_up", top_up))
-    if box.is_empty:
+    case, top_up, limits = case and int(case), truth("top_up", top_up), limits or {}
+    box = Box.within(limits, min(model.capacity or UNBOUNDED, UNBOUNDED), case, top_up)
+    kind = (f" of Case {case}" if case else "") + (f" with {in_words(limits)}" if limits else "")
+    if limits:
+        least = max(first for first, _ in limits.values()) if box.is_empty else max(box.low)
+        check_states(min(least, UNBOUNDED), len(model.all_phases), f"A rule{kind}")
+    if not box.is_empty:
+        return box
+    uncapped = Box.within(limits, UNBOUNDED, case, top_up)
+    if case and uncapped.is_empty:
         raise InputError(
-            f"No rule of Case {case} fits a capacity of {model.capacity}. Raise the capacity to "
-            f"{max(box.low)}, or choose another Case."
+            f"There is no rule{kind}, since Case {case} needs {_CASES[case]}. "
+            "Widen the limits, or choose another Case."
         )
-    return box
+    remedy = "lower the limits" if limits else "choose another Case"
+    raise InputError(
+        f"No rule{kind} fits a capacity of {model.capacity}. Raise the capacity to "
+        f"{max(uncapped.low)}, or {remedy}."
+    )
 
 
 def best_qr(
@@ -213,10 +239,13 @@ def best_qr(
     case: int | None = None,
     top_up: bool = True,
     *,
+    q1: Limit = None,
+    q2: Limit = None,
+    r1: Limit = None,
     time_limit: float | None = None,
     progress: Reporter | None = None,
 ) -> BestQR:
-    """Find the globally best (Q1,Q2,R1) rule, and prove it. No search range is assumed.
+    """Find the best (Q1,Q2,R1) rule, and prove it. No search range is needed.
 
     Parameters
     ----------
@@ -225,13 +254,28 @@ def best_qr(
         Search only the paper's Case 1 (Q2 < R1), 2 (R1 ≤ Q2 ≤ Q1 + R1) or 3 (Q2 > Q1 + R1).
     top_up : bool
         False searches the rules that do not top up on recovery.
+    q1, q2, r1 : int, (first, last) or range, optional
+        Fix or limit a parameter. Both `first` and `last` are included, and None is no end. A range
+        must have a step of 1. The result and its bound then cover only the rules within the limits.
     time_limit : float, optional
         Seconds of search after which to return the cheapest rule so far, as not proved.
     progress : callable, optional
         Called with a `Progress` after each branching.
+
+    Returns
+    -------
+    BestQR
+        The rule, its cost, and a lower bound on the cost of every rule that was asked for.
+
+    Raises
+    ------
+    InputError
+        If no rule meets the limits, the Case and the model's capacity together.
     """
     callback("progress", progress)
-    return search(model, root_box(checked_model(model), case, top_up), None, time_limit, progress)
+    limits = checked_limits(q1=q1, q2=q2, r1=r1)
+    box = root_box(checked_model(model), case, top_up, limits)
+    return replace(search(model, box, None, time_limit, progress), limits=limits)
 
 
 def search(
@@ -257,6 +301,6 @@ def search(
         state.polish(box)
     # A second's grace lets all but huge models settle their ties whatever the limit.
     end = state.deadline + 1
-    rule, priced = smallest_tied(model, state.rule, box.case, lambda: time.monotonic() < end)
+    rule, priced = smallest_tied(model, state.rule, box, lambda: time.monotonic() < end)
     lower = min(state.lower_bound, priced.cost) * (1 - PADDING * TOLERANCE)
     return BestQR(rule, priced.cost, lower, state.done, state.nodes, box.case, box.top_up)
