@@ -285,6 +285,10 @@ def read_policy(model: Model, entry: Any) -> tuple[str, list[Order]]:
     return "the table", orders
 
 
+def read_state(place: str, entry: Any, variables: Collection[str]) -> State:
+    return tuple(integer(place, x) for x in by_name(place, entry, variables))
+
+
 def read_states(system: System, place: str, entry: Any, size: int = -1) -> list[State]:
     """Return the states in a table that has a column for each variable."""
     columns = []
@@ -534,67 +538,58 @@ class Tables(System):
     """A user's system, as the file lists it. A resting state with no cost rate is left out."""
 
     def __init__(self, entry: Any) -> None:
-        keys = table(
-            "system", entry, "variables states rests cost_rate events actions", "start name"
-        )
+        required = "variables states rests cost_rate events actions"
+        keys = table("system", entry, required, "start name")
         spans = typed("variables", keys["variables"], dict)
-        spans = {k: entries_of("a range", span, integer, 2) for k, span in spans.items()}
         expect(spans, "variables", spans, "a table with at least one variable")
         self.variables, self.labels = list(spans), {}
         states = read_states(self, "states", keys["states"])
-        for name, (first, last) in spans.items():
-            found = keys["states"][name]
+        for name, found in keys["states"].items():
+            first, last = entries_of("a range", spans[name], integer, 2)
             for x in (min(found, default=first), max(found, default=last)):
                 expect(first <= x <= last, f"{shown(name)} in states", x, "within its range")
+        flags = entries_of("rests", keys["rests"], partial(typed, kind=bool), len(states))
+        self.valid = keyed("states", states, flags)
+        self.starts = [state for state in states if self.valid[state]]
+        if "start" in keys:
+            self.starts = [read_state("start", keys["start"], spans)]
+        numbers: set[float] = set()
 
-        def by_state(place: str, given: Any) -> dict[State, Any]:
-            found = entries_of(
-                place, given, lambda k, x: x if x is None else size(k, x), len(states)
-            )
-            return {state: x for state, x in zip(states, found, strict=True) if x is not None}
-
-        def size(place: str, value: Any) -> Any:
+        def price(place: str, value: Any) -> Any:
             numbers.add(expect(number(place, value) >= 0, place, value, "0 or more"))
             return value
 
-        numbers: set[float] = set()
-        flags = entries_of("rests", keys["rests"], lambda k, x: typed(k, x, bool), len(states))
-        self.valid, running = (
-            keyed("states", states, flags),
-            by_state("cost_rate", keys["cost_rate"]),
-        )
+        def by_state(place: str, given: Any) -> dict[State, Any]:
+            pairs = zip(states, entries_of(place, given, lambda _, x: x, len(states)), strict=True)
+            return {state: price(place, x) for state, x in pairs if x is not None}
+
+        running = by_state("cost_rate", keys["cost_rate"])
         events = table("events", keys["events"], "name from to rate cost")
         names = entries_of("the events' names", events["name"], words)
-        rates, costs = (entries_of(k, events[k], size, len(names)) for k in ("rate", "cost"))
+        rates, costs = (entries_of(k, events[k], price, len(names)) for k in ("rate", "cost"))
         expect(0 not in rates, "an entry of rate", 0, "above 0")
         sources, ends = (read_states(self, k, events[k], len(names)) for k in ("from", "to"))
-        actions = []
+        actions: dict[str, Any] = {}
         for item in typed("actions", keys["actions"], list):
             own = table("an action", item, "name step fixed_cost unit_cost", "most")
-            step = tuple(integer("a step", x) for x in by_name("step", own["step"], spans))
+            name = words("an action's name", own["name"])
+            step = read_state("step", own["step"], spans)
+            expect(name not in actions, "an action's name", name, "unique")
             expect(any(step), "step", own["step"], "a change in some variable")
             most = whole("most", own["most"], 1) if "most" in own else None
-            prices = by_state("fixed_cost", own["fixed_cost"]), size("unit_cost", own["unit_cost"])
-            actions.append((words("an action's name", own["name"]), step, *prices, most))
-        expect(len({a[0] for a in actions}) == len(actions), "actions", [], "named differently")
-        self.starts = [state for state, rests in self.valid.items() if rests]
-        if "start" in keys:
-            self.starts = [
-                tuple(integer("start", x) for x in by_name("start", keys["start"], spans))
-            ]
+            fixed = by_state("fixed_cost", own["fixed_cost"])
+            actions[name] = step, fixed, price("unit_cost", own["unit_cost"]), most
         words("name", keys.get("name", ""))
-        self.summary: dict[str, Any] = {
-            k: keys[k] for k in ("name", "variables", "start") if k in keys
-        }
-        self.summary |= {"states": len(states), "events": list(dict.fromkeys(names))}
-        self.summary["actions"] = [action[0] for action in actions]
+        self.event_names = list(dict.fromkeys(names))
+        sizes = {"states": len(states), "events": self.event_names, "actions": list(actions)}
+        self.summary = {k: keys[k] for k in ("name", "variables", "start") if k in keys} | sizes
 
-        self.scale, self.event_names = denominator(numbers), set(names)
+        self.scale = denominator(numbers)
         exact = {value: scaled(value, self.scale) for value in numbers}
         self.running = {state: exact[value] for state, value in running.items()}
         self.actions = [
             Action(name, step, {s: exact[x] for s, x in fixed.items()}.get, exact[unit_cost], most)
-            for name, step, fixed, unit_cost, most in actions
+            for name, (step, fixed, unit_cost, most) in actions.items()
         ]
         self.listed: dict[State, list[Event]] = defaultdict(list)
         for state, name, rate, cost, end in zip(sources, names, rates, costs, ends, strict=True):

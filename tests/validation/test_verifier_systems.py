@@ -353,3 +353,10 @@ def test_names_stay_text(certify):
     report = verify(certify(qrgap.compare(system, {odd[1]: "optimal"})))
     assert all(line.isascii() and line.isprintable() for line in report[:-1])
     assert "less than 0.29999" in report[1]
+
+
+def test_a_huge_order_is_not_followed_beyond_the_size_of_the_file(certify):
+    policy = qrgap.FunctionPolicy(both_suppliers)
+    certificate = certify(qrgap.compare(paper_model(), [policy], best_qr=False))
+    with pytest.raises(NotProved, match="more states than have a value"):
+        verify(changed(certificate, "policies.0.policy.actions.secondary.0", 1000))
