@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +21,11 @@ class Choices:
     states: Columns
     steps: Columns  # By action: its n.
     events: NDArray[np.str_] | None = None  # None if a row holds after any event.
+    # What an engine knows besides. The variables that change by a constant with each step of any
+    # action, and by action those changes, where they are not 0.
+    followed: tuple[str, ...] = ()
+    changes: Mapping[str, Mapping[str, int]] = field(default_factory=dict)
+    everywhere: bool = False  # Whether every state that can follow an event has a row.
 
     def __len__(self) -> int:
         return len(next(iter(self.states.values())))

@@ -92,14 +92,14 @@ def _figures(evaluation: Evaluation) -> dict[str, float]:
     """Return the figures by their labels. Each kind has its own opening, so that none collide."""
     parts, means = dict(evaluation.parts), dict(evaluation.means)
     if evaluation.mean_stock is None:
-        own, rates = {}, [("Rate of taking", evaluation.action_rates)]
-        rates.append(("Rate of steps of", evaluation.unit_rates))
+        own, rates = {}, [("Times per unit of time:", evaluation.action_rates)]
+        rates.append(("Steps per unit of time:", evaluation.unit_rates))
     else:
         own, rates = {text: getattr(evaluation, key) for key, text in _MODEL_FIGURES.items()}, []
         for covered in ("holding", "expiry", "primary", "secondary"):
             parts.pop(covered, None)
         del means["stock"]
-    kinds = [("Cost of", parts), ("Mean of", means), *rates]
+    kinds = [("Part of the cost:", parts), ("Mean:", means), *rates]
     return own | {f"{kind} {name}": value for kind, named in kinds for name, value in named.items()}
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.inputs.errors import ConvergenceError
@@ -10,7 +10,9 @@ from qrgap.ctmc.mistakes import KINDS, WRONG_ACTION, WRONG_SUPPLIER, Mistake
 from qrgap.ctmc.systems.families import AnySystem
 from qrgap.ctmc.systems.model import Model
 from qrgap.mdp.engines import engine_for
+from qrgap.mdp.optimum import Settings
 from qrgap.policies.named import Wanted, resolve
+from qrgap.policies.ranges import Ranges, ranges_of
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,7 @@ class Explanation(Displayed):
     excess_cost: float
     mistakes: tuple[Mistake, ...]
     phases: tuple[str, ...]  # Empty for a `System`.
+    _ranges: Ranges | None = field(default=None, repr=False, compare=False, kw_only=True)
 
     @property
     def by_phase(self) -> dict[str, float]:
@@ -44,10 +47,10 @@ class Explanation(Displayed):
         """For a `System`, the excess cost of the decisions after each event."""
         return self._totals("event")
 
-    def _totals(self, field: str) -> dict[str, float]:
+    def _totals(self, key: str) -> dict[str, float]:
         totals: dict[str, float] = {}
         for mistake in self.mistakes:
-            if (name := getattr(mistake, field)) is not None:
+            if (name := getattr(mistake, key)) is not None:
                 totals[name] = totals.get(name, 0.0) + mistake.cost
         return totals
 
@@ -62,8 +65,24 @@ def explain(model: AnySystem, policy: Wanted = "best-qr") -> Explanation:
 
     The parts add up to the excess within 1e-8 of the policy's cost, unless that cost is itself
     below rounding.
+
+    Parameters
+    ----------
+    model : Model or System
+    policy : policy, name or MethodResult
+        As for `evaluate`. A `System` has no best rule, so it needs one.
+
+    Returns
+    -------
+    Explanation
+
+    Raises
+    ------
+    ConvergenceError
+        If rounding keeps the parts from adding up.
     """
-    run = engine_for(model).run(resolve(model, policy))
+    engine = engine_for(model)
+    run = engine.run(resolve(model, policy))
     (cost, bounds), (found, optimum) = run.cost(), run.regrets()
     # A choice that ties with the optimal one is no mistake.
     mistakes = [mistake for mistake in found if mistake.cost > 1e-13 * cost > 0]
@@ -79,4 +98,6 @@ def explain(model: AnySystem, policy: Wanted = "best-qr") -> Explanation:
         )
     mistakes.sort(key=lambda mistake: -mistake.cost)
     phases = model.phase_names if isinstance(model, Model) else ()
-    return Explanation(cost, optimal_cost, excess if mistakes else 0.0, tuple(mistakes), phases)
+    ranges = ranges_of(model, lambda: engine.optimize(Settings()).range_ends())
+    excess = excess if mistakes else 0.0
+    return Explanation(cost, optimal_cost, excess, tuple(mistakes), phases, _ranges=ranges)

@@ -13,6 +13,7 @@ from qrgap.ctmc.evaluation import Evaluation
 from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.policies.optimal import Solution
 from qrgap.policies.paper.methods import MethodResult
+from qrgap.policies.ranges import Ranges
 
 _Gap = TypeVar("_Gap", bound="PolicyGap")
 
@@ -44,6 +45,7 @@ class PolicyGap(Displayed):
     gap: float | None
     gap_bounds: tuple[float, float] | None
     evaluation: Evaluation = field(repr=False)
+    _ranges: Ranges | None = field(default=None, repr=False, kw_only=True)
 
     def extended(self, kind: Callable[..., _Gap], **more: Any) -> _Gap:
         """Return this gap as a `kind` that has `more` fields."""
@@ -90,4 +92,5 @@ def gap_of(name: str, policy: Policy, evaluation: Evaluation, optimal: Solution)
         gap, bounds = min(max(excess / optimal.cost, low), high), (low, high)
     elif evaluation.upper_bound == 0:
         gap, bounds = 0.0, (0.0, 0.0)
-    return PolicyGap(name, policy, evaluation.cost, excess, gap, bounds, evaluation)
+    figures = evaluation.cost, excess, gap, bounds
+    return PolicyGap(name, policy, *figures, evaluation, _ranges=optimal._ranges)

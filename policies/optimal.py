@@ -18,6 +18,7 @@ from qrgap.mdp.engine import Engine, Optimum
 from qrgap.mdp.engines import engine_for
 from qrgap.mdp.optimum import Reporter, Settings, checked_settings
 from qrgap.mdp.stopping import Status
+from qrgap.policies.ranges import Ranges, ranges_of
 from qrgap.policies.reorder import ReorderPolicy, reorder_form
 from qrgap.policies.states import as_table
 
@@ -93,6 +94,14 @@ class Solution(Displayed):
         """
         return self._optimum.range_ends()
 
+    @property
+    def _unproved(self) -> tuple[str, ...]:
+        return tuple(self.model.transient_phases) if isinstance(self.model, Model) else ()
+
+    @property
+    def _ranges(self) -> Ranges | None:
+        return ranges_of(self.model, lambda: self.range_ends)
+
     @cached_property
     def history(self) -> tuple[Bounds, ...]:
         """The tightest bounds on the optimal cost after each iteration."""
@@ -103,8 +112,7 @@ class Solution(Displayed):
 
     def describe(self) -> str:
         """Return the optimal policy in words."""
-        unproved = self.model.transient_phases if isinstance(self.model, Model) else ()
-        return str(self.policy.describe(unproved))
+        return str(self.policy.describe(self._unproved))
 
     def _card(self) -> Card:
         from qrgap.policies.words.cards import solution_card

@@ -18,6 +18,7 @@ from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.ctmc.tables.calls import not_whole
 from qrgap.ctmc.tables.grid import Columns
 from qrgap.mdp.engines import engine_for
+from qrgap.policies.patterns import clauses_of
 from qrgap.policies.table import TablePolicy, table_of
 
 if TYPE_CHECKING:
@@ -112,16 +113,20 @@ class StatePolicy(AskedPolicy):
         return "; ".join(self.clauses(unproved))
 
     def clauses(self, unproved: Collection[str] = ()) -> list[str]:
-        """Return the parts of `describe`."""
-        parts = []
-        for name, n in self.actions.items():
-            if not (taken := n[n > 0]).size:
-                parts.append(f"never take {name}")
-                continue
-            size = f"{taken.min():,}" + f" to {taken.max():,}" * bool(taken.max() > taken.min())
-            parts.append(f"take {size} of {name} in {len(taken):,} of {len(n):,} states")
-        parts += [f"(not proved while {phase}: it does not recur)" for phase in unproved]
-        return parts or ["there is no action to take"]
+        """Return the parts of `describe`: each action's simple rules, or that it has none.
+
+        Parameters
+        ----------
+        unproved : collection of str
+            Phases to mark as not proved.
+
+        Returns
+        -------
+        list of str
+            Each is true of every row. A condition is on the state just after the event.
+        """
+        marks = [f"(not proved while {phase}: it does not recur)" for phase in unproved]
+        return clauses_of(self._choices) + marks
 
     def to_dict(self) -> dict[str, Any]:
         """Return the rows that take an action, as they are written in a policy file."""

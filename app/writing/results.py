@@ -9,13 +9,16 @@ from qrgap import __version__
 from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.system import System
+from qrgap.ctmc.systems.families import AnySystem
 from qrgap.files.models import RESULT_FORMAT, RESULT_VERSION
 from qrgap.policies.comparison import Comparison
 from qrgap.policies.derivatives import derivatives as policy_derivatives
 from qrgap.policies.explanation import explain as explain_policy
 from qrgap.policies.gap import BestQRGap, MethodGap, PolicyGap
+from qrgap.policies.optimal import Solution
 from qrgap.policies.qr.rule import QRPolicy
+from qrgap.policies.states import StatePolicy
 from qrgap.policies.words.method_notes import method_dict
 from qrgap.policies.words.stages import alike_phases
 
@@ -29,18 +32,33 @@ PARTS = (
 )
 
 
-def _explanation(model: Model, policy: Policy) -> dict[str, Any]:
+def _explanation(model: AnySystem, policy: Policy) -> dict[str, Any]:
     found = explain_policy(model, policy)
+    mistakes = [asdict(mistake) for mistake in found.mistakes]
+    for entry in mistakes:
+        entry["where"] = entry["where"] and {k: list(span) for k, span in entry["where"].items()}
+    named = {"by_action": found.by_action, "by_event": found.by_event}
     return {
         "excess_cost": found.excess_cost,
         "by_phase": found.by_phase,
         "by_kind": found.by_kind,
-        "mistakes": [asdict(mistake) for mistake in found.mistakes],
+        **(named if found.by_action or not found.phases else {}),
+        "mistakes": mistakes,
     }
 
 
-def _gap(model: Model, gap: PolicyGap, explain: bool, derivatives: bool) -> dict[str, Any]:
-    policy, evaluation = gap.policy, gap.evaluation
+def _system(system: System) -> dict[str, Any]:
+    """Return what can be written of a user's system. Its functions cannot."""
+    return {
+        "name": system.name,
+        "variables": {name: [span[0], span[-1]] for name, span in system.variables.items()},
+        "events": list(dict.fromkeys(event.name for event in system.events)),
+        "actions": {action.name: dict(action.step) for action in system.actions},
+    }
+
+
+def _gap(optimal: Solution, gap: PolicyGap, explain: bool, derivatives: bool) -> dict[str, Any]:
+    model, policy, evaluation = optimal.model, gap.policy, gap.evaluation
     keys = ("q1", "q2", "r1", "top_up")
     entry = {
         "name": gap.name,
@@ -56,7 +74,10 @@ def _gap(model: Model, gap: PolicyGap, explain: bool, derivatives: bool) -> dict
         entry["rule_case"] = policy.case
     if isinstance(gap, MethodGap):
         entry["method"] = method_dict(gap.method)
-    entry["parts"] = {key: getattr(evaluation, key) for key in PARTS}
+    figures = {key: getattr(evaluation, key) for key in PARTS}
+    entry["parts"] = dict(evaluation.parts) if evaluation.mean_stock is None else figures
+    if isinstance(optimal.policy, StatePolicy):
+        entry |= {k: dict(getattr(evaluation, k)) for k in ("means", "action_rates", "unit_rates")}
     if explain:
         entry["explanation"] = _explanation(model, policy)
     if derivatives:
@@ -67,7 +88,23 @@ def _gap(model: Model, gap: PolicyGap, explain: bool, derivatives: bool) -> dict
 def result_dict(
     comparison: Comparison, *, explain: bool = False, derivatives: bool = False
 ) -> dict[str, Any]:
-    """Return a comparison as JSON data, with explanations and derivatives if they are wanted."""
+    """Return a comparison as JSON data.
+
+    Parameters
+    ----------
+    comparison : Comparison
+        What `compare` returns, for a `Model` or a `System`.
+    explain : bool
+        Add each policy's mistakes.
+    derivatives : bool
+        Add the slopes of each cost. They need a `Model`.
+
+    Returns
+    -------
+    dict
+        What ``qrgap solve --json`` prints. For a `System`, "system" takes the place of "model",
+        and "optimal" has "scope" and "range_ends".
+    """
     if not isinstance(comparison, Comparison):
         raise InputError(f"comparison is {shown(comparison)}. Give what qrgap.compare returns.")
     model, optimal = comparison.model, comparison.optimal
@@ -75,16 +112,19 @@ def result_dict(
     reorder = optimal.reorder_policy
     optimum = {key: getattr(optimal, key) for key in keys} | {
         "description": optimal.describe(),
-        "unproved_phases": list(model.transient_phases),
+        "unproved_phases": list(optimal._unproved),
         "alike_phases": alike_phases(model),
         "has_reorder_form": reorder is not None,
         "policy": (reorder or optimal.policy).to_dict(),
     }
+    if (ranges := optimal._ranges) is not None:
+        optimum["scope"] = " ".join(ranges.sentences())
+        optimum["range_ends"] = {name: list(ends) for name, ends in ranges.ends.items()}
     if derivatives:
         optimum["derivatives"] = policy_derivatives(model)
         optimum["policy_derivatives"] = policy_derivatives(model, reorder or optimal.policy)
     rules = {"best_qr": comparison.best_qr, "best_qr_no_top_up": comparison.best_qr_no_top_up}
-    policies = [_gap(model, gap, explain, derivatives) for gap in comparison.policies]
+    policies = [_gap(optimal, gap, explain, derivatives) for gap in comparison.policies]
     for entry, gap in zip(policies, comparison.policies, strict=True):
         # An entry named "best-qr" must not pass for the best when the search was cut short.
         if comparison.best_qr and gap.policy is comparison.best_qr.policy:
@@ -93,8 +133,8 @@ def result_dict(
         "format": RESULT_FORMAT,
         "version": RESULT_VERSION,
         "qrgap_version": __version__,
-        "model": model.to_dict(),
+        **({"system": _system(model)} if isinstance(model, System) else {"model": model.to_dict()}),
         "optimal": optimum,
-        **{key: rule and _gap(model, rule, explain, derivatives) for key, rule in rules.items()},
+        **{key: rule and _gap(optimal, rule, explain, derivatives) for key, rule in rules.items()},
         "policies": policies,
     }

@@ -8,6 +8,7 @@ from qrgap.ctmc.choices import Choices
 from qrgap.ctmc.lattice.markov import components
 from qrgap.ctmc.lattice.plan import Plan
 from qrgap.ctmc.tables.arrays import spans
+from qrgap.ctmc.tables.grid import Grid
 
 
 def choices_of(plan: Plan, everywhere: bool) -> Choices:
@@ -26,7 +27,23 @@ def choices_of(plan: Plan, everywhere: bool) -> Choices:
         kept = np.unique(keys, return_index=True)[1]
         events = np.array(tables.event_names)[tables.event[entries[kept]]]
     by_action = dict(zip(tables.action_names, steps[kept].T.astype(np.int64), strict=True))
-    return Choices(tables.grid.columns(tables.moves.cell[points[kept]]), by_action, events)
+    units = _units(tables.grid)
+    changes = {
+        action.name: {k: units[k] * by for k, by in action.step.items() if by and k in units}
+        for action in tables.system.actions
+    }
+    states = tables.grid.columns(tables.moves.cell[points[kept]])
+    return Choices(states, by_action, events, tuple(units), changes, everywhere)
+
+
+def _units(grid: Grid) -> dict[str, int]:
+    """Return what one place in its range adds to each variable that users see evenly spaced."""
+    units = {}
+    for name in grid.ranges:
+        labels = np.array(grid.description.labels.get(name, (0, 1)))
+        if labels.dtype.kind == "i" and len(gaps := np.unique(np.diff(labels))) == 1:
+            units[name] = int(gaps[0])
+    return units
 
 
 def range_ends(plan: Plan) -> dict[str, tuple[int, ...]]:

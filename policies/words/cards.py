@@ -2,20 +2,29 @@
 
 from __future__ import annotations
 
+from collections.abc import Sized
+
 from qrgap.ctmc.display import Card
 from qrgap.ctmc.numerics.formatting import floor, number, percent_interval
+from qrgap.ctmc.states import BoxStates
+from qrgap.policies.classes import BestInClass
 from qrgap.policies.comparison import Comparison
 from qrgap.policies.explanation import Explanation
 from qrgap.policies.gap import PolicyGap
 from qrgap.policies.optimal import Solution
 from qrgap.policies.qr.search import BestQR
+from qrgap.policies.ranges import Ranges
 from qrgap.policies.words import summary
 from qrgap.policies.words.stages import BRIEF_CAVEAT
 
 
-def _caveat(phases: tuple[str, ...]) -> list[str]:
+def _caveat(phases: Sized) -> list[str]:
     # These results carry no model. Of three phases, two are alike in whether the supplier delivers.
     return [BRIEF_CAVEAT] * (len(phases) > 2)
+
+
+def _scope(ranges: Ranges | None) -> list[str]:
+    return [] if ranges is None else ranges.sentences()
 
 
 def rule_card(found: BestQR) -> Card:
@@ -38,7 +47,7 @@ def comparison_card(comparison: Comparison) -> Card:
     return Card(
         name=comparison.model.name,
         headline=summary.headline(comparison),
-        rows=summary.gap_rows(comparison),
+        rows=summary.gap_rows(comparison) if comparison.gaps or not optimal._ranges else (),
         heading="The optimal policy" if tight else "A policy within the bounds below",
         clauses=summary.optimal_clauses(optimal),
         remark=summary.form_sentence(optimal),
@@ -56,16 +65,27 @@ def gap_card(gap: PolicyGap) -> Card:
     figures = summary.cost_text(gap), summary.gap_text(gap), percent_interval(gap.gap_bounds)
     header = ["Policy", "Cost", "Gap", "Proved range of the gap"]
     rows = [header, [summary.policy_label(gap), *figures]]
-    return Card(rows=rows, notes=_caveat(gap.evaluation.distribution.phases))
+    shares = gap.evaluation.distribution
+    if isinstance(states := shares.state_list, BoxStates):
+        phases = states.grid.description.labels.get("phase", ())
+    else:
+        phases = shares.phases
+    notes = _scope(gap._ranges) + _caveat(phases)
+    if isinstance(gap, BestInClass):
+        headline = [summary.class_sentence(gap)]
+        return Card(headline=headline, rows=rows, notes=[summary.class_note(gap), *notes])
+    return Card(rows=rows, notes=notes)
 
 
 def explanation_card(found: Explanation) -> Card:
     """Return why a policy loses."""
     if not found.mistakes:
-        return Card(headline=["The policy makes no mistake above rounding error."])
+        headline = ["The policy makes no mistake above rounding error."]
+        return Card(headline=headline, notes=_scope(found._ranges))
+    rows = summary.explanation_rows(found)
     return Card(
         headline=[f"Why the policy costs {number(found.excess_cost, 6)} more than the optimum:"],
-        rows=summary.explanation_rows(found),
-        text_columns=2,
-        notes=_caveat(found.phases),
+        rows=rows,
+        text_columns=len(rows[0]) - 3,
+        notes=_scope(found._ranges) + _caveat(found.phases),
     )

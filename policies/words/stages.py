@@ -24,8 +24,10 @@ def _alike(phases: Collection[Phase]) -> list[list[str]]:
     return [group for group in groups if len(group) > 1]
 
 
-def alike_phases(model: Model) -> list[list[str]]:
+def alike_phases(model: object) -> list[list[str]]:
     """Return the groups of recurring phases that the supplier's availability cannot tell apart."""
+    if not isinstance(model, Model):
+        return []
     return _alike([p for p in model.all_phases if p.name not in model.transient_phases])
 
 
@@ -36,7 +38,7 @@ def _listed(names: list[str]) -> str:
     return f"{', '.join(first)} and {last}"
 
 
-def caveat(model: Model) -> str:
+def caveat(model: object) -> str:
     """Return the caveat with the phases' names, or "" if the model needs none."""
     if not (groups := alike_phases(model)):
         return ""
@@ -46,7 +48,7 @@ def caveat(model: Model) -> str:
     )
 
 
-def brief_caveat(model: Model) -> str:
+def brief_caveat(model: object) -> str:
     """Return the caveat in one line of a figure, or "" if the model needs none."""
     return BRIEF_CAVEAT if alike_phases(model) else ""
 

@@ -18,11 +18,13 @@ from qrgap.ctmc.numerics.formatting import (
     table,
 )
 from qrgap.ctmc.systems.model import Model
+from qrgap.policies.classes import BestInClass
 from qrgap.policies.comparison import Comparison
 from qrgap.policies.explanation import Explanation
 from qrgap.policies.gap import BestQRGap, MethodGap, PolicyGap
 from qrgap.policies.optimal import METHOD_TITLES, Solution
 from qrgap.policies.qr.rule import QRPolicy
+from qrgap.policies.table import TablePolicy
 from qrgap.policies.words.method_notes import method_note
 from qrgap.policies.words.stages import caveat
 
@@ -112,12 +114,39 @@ def headline(comparison: Comparison) -> list[str]:
     optimal = comparison.optimal
     rules = [gap for gap in comparison.gaps if isinstance(gap, BestQRGap)]
     sentences = [_rule_sentence(rule, optimal, len(rules) > 1) for rule in rules]
+    sentences += [class_sentence(gap) for gap in comparison.gaps if isinstance(gap, BestInClass)]
+    if (ranges := optimal._ranges) is not None:
+        cost = optimal_cost_text(optimal) if is_tight(optimal) else _span(optimal)
+        return sentences + ranges.sentences(f"The optimal cost is {cost}")
     return sentences or [f"The optimal cost is {_span(optimal)}."]
+
+
+def class_sentence(found: BestInClass) -> str:
+    """Return what a search of a class found. Only a proved one is called the best."""
+    subject = "The best policy of its class"
+    if not found.proved:
+        subject = "Not proved: the cheapest policy that was found in its class"
+    opening = f"{subject}, {found.name}, costs {cost_text(found)}"
+    if is_optimal(found):
+        return f"{opening}, which is optimal."
+    if found.gap is None:
+        return f"{opening}. Its gap is undefined, since the optimum may cost nothing."
+    return f"{opening}, which is {gap_text(found)} above the optimum."
+
+
+def class_note(found: BestInClass) -> str:
+    """Return the bound on a class, and the work behind it."""
+    tried = f"{found.evaluations:,} tried" + f", {found.skipped:,} of them unfit" * bool(
+        found.skipped
+    )
+    return f"Proved: no policy of the class costs less than {floor(found.lower_bound)} ({tried})."
 
 
 def policy_label(gap: PolicyGap) -> str:
     """Return a policy's name, with its three numbers if it is a rule."""
     policy, name = gap.policy, gap.name
+    if isinstance(gap, BestInClass) and not gap.proved:
+        return f"{name} [not proved]"
     if not isinstance(policy, QRPolicy) or name == str(policy):
         return name
     if isinstance(gap, BestQRGap):
@@ -155,8 +184,9 @@ def notes(comparison: Comparison) -> list[str]:
     """Return what was proved and how, and what a reader should beware of."""
     model, optimal = comparison.model, comparison.optimal
     count = f"{optimal.iterations:,} iteration{'s' * (optimal.iterations > 1)}"
+    scope = " within these ranges" * (optimal._ranges is not None)
     lines = [
-        f"Proved: the optimal cost is {_span(optimal)} "
+        f"Proved: the optimal cost is {_span(optimal)}{scope} "
         f"({count} of {METHOD_TITLES[optimal.method]})."
     ]
     if optimal.limited_by_rounding:
@@ -173,11 +203,12 @@ def notes(comparison: Comparison) -> list[str]:
             effort = f"branch and bound, {rule.nodes:,} node{'s' * (rule.nodes > 1)}"
             stopped = f"Not proved: the time limit stopped the search. So far, {claim}"
             lines.append(f"{f'Proved: {claim}' if rule.proved else stopped} ({effort}).")
+    lines += [class_note(gap) for gap in comparison.gaps if isinstance(gap, BestInClass)]
     methods = (gap for gap in comparison.policies if isinstance(gap, MethodGap))
     lines += [method_note(gap.method, cost_text(gap)) for gap in methods]
     if optimal.lower_bound == 0 < optimal.upper_bound:
         lines.append("Gaps are undefined, since these bounds do not rule out an optimal cost of 0.")
-    if model.allow_empty and any(isinstance(gap.policy, QRPolicy) for gap in comparison.gaps):
+    if any(isinstance(gap.policy, QRPolicy) for gap in comparison.gaps) and model.allow_empty:
         lines.append(_empty_note(model))
     if comparison.gaps and (stages := caveat(model)):
         lines.append(stages)
@@ -199,11 +230,13 @@ def optimal_clauses(optimal: Solution) -> list[str]:
     """Return the optimal policy in words by phase, in the reorder form if it has that."""
     reorder = optimal.reorder_policy
     policy = reorder.to_table() if reorder else optimal.policy
-    return policy.clauses(optimal.model.transient_phases)
+    return policy.clauses(optimal._unproved)
 
 
 def form_sentence(optimal: Solution) -> str:
-    """Return whether the optimal policy has the reorder form."""
+    """Return whether the optimal policy has the reorder form, where that can be asked."""
+    if not isinstance(optimal.policy, TablePolicy):
+        return ""
     verb = "does not have" if optimal.reorder_policy is None else "has"
     return f"It {verb} the form of a reorder point and an order-up-to level per phase and supplier."
 
@@ -214,14 +247,30 @@ def mistake_text(mistake: Mistake) -> str:
     return kind + ", on recovery" * mistake.on_recovery
 
 
+def _mistake_cells(mistake: Mistake) -> dict[str, str]:
+    """Return where and how a policy errs, by the heading of each column."""
+    if mistake.action is None:
+        return {"Phase": mistake.phase or "", "Orders": mistake_text(mistake)}
+    spans = [
+        f"{name} {low:,}" + f" to {high:,}" * (high > low)
+        for name, (low, high) in (mistake.where or {}).items()
+    ]
+    return {
+        "After": mistake.event or "",
+        "Action": mistake.action,
+        "Mistake": mistake.kind,
+        "Where": ", ".join([mistake.phase, *spans] if mistake.phase else spans),
+    }
+
+
 def explanation_rows(explanation: Explanation) -> list[list[str]]:
-    """Return the table of mistakes, with its header."""
-    rows = [["Phase", "Orders", "Times per unit of time", "Cost", "Share"]]
-    for mistake in explanation.mistakes:
-        kind = mistake_text(mistake)
-        share = f"{mistake.cost / sum(each.cost for each in explanation.mistakes):.1%}"
-        place = mistake.phase or f"after {mistake.event}"
-        rows.append([place, kind, number(mistake.rate, 4), number(mistake.cost, 6), share])
+    """Return the table of one or more mistakes, with its header. Three columns are numbers."""
+    mistakes = explanation.mistakes
+    rows = [[*_mistake_cells(mistakes[0]), "Times per unit of time", "Cost", "Share"]]
+    for mistake in mistakes:
+        share = f"{mistake.cost / sum(each.cost for each in mistakes):.1%}"
+        figures = number(mistake.rate, 4), number(mistake.cost, 6), share
+        rows.append([*_mistake_cells(mistake).values(), *figures])
     return rows
 
 
@@ -234,7 +283,8 @@ def explanation_text(label: str, explanation: Explanation) -> str:
         f"By {what}: " + ", ".join(f"{printable(k)} {number(v, 6)}" for k, v in parts.items() if v)
         for what, parts in (("phase", explanation.by_phase), ("kind", explanation.by_kind))
     )
-    return "\n".join((opening, table(explanation_rows(explanation), text_columns=2), *totals))
+    rows = explanation_rows(explanation)
+    return "\n".join((opening, table(rows, len(rows[0]) - 3), *totals))
 
 
 def derivatives_text(optimum: Slopes, printed: Slopes, others: Mapping[str, Slopes]) -> str:

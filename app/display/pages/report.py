@@ -15,6 +15,7 @@ from qrgap import __version__
 from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.evaluation import evaluation_rows
 from qrgap.ctmc.inputs.errors import LimitError
+from qrgap.ctmc.system import System
 from qrgap.ctmc.systems.model import Model
 from qrgap.display.graphs.drawing import draw
 from qrgap.display.graphs.public import IN_A_DRAWING
@@ -23,11 +24,13 @@ from qrgap.display.pages.content import render
 from qrgap.display.plots.canvas import image
 from qrgap.display.plots.kinds import PLOTS
 from qrgap.display.plots.landscape import default_rule
+from qrgap.display.plots.orders import has_bands
 from qrgap.display.plots.subjects import Result, comparison_of, optimum_label
 from qrgap.files.documents import check_extension
 from qrgap.files.models import FORMAT, VERSION
 from qrgap.policies.comparison import Comparison
 from qrgap.policies.costs import evaluate
+from qrgap.policies.table import TablePolicy
 from qrgap.policies.words import summary
 from qrgap.policies.words.cards import comparison_card
 from qrgap.writing.atomic import FilePath, check_writable, write_text
@@ -44,6 +47,10 @@ _CAPTIONS = {
     "distribution": "The share of time at each stock, over all of the supplier's phases.",
     "costs": "The exact cost as one of the rule's three numbers moves and the other two stay.",
     "bounds": "The optimal cost lies between the two bounds after every iteration.",
+}
+_ANY_SYSTEM = {
+    "policy": "The steps of each action that a policy takes, by the state just after an event.",
+    "distribution": "The share of time at each value, over all values of the other variables.",
 }
 _LADDER = (
     "The states that recur under {}, with the share of time in each. Rates are above the columns. "
@@ -67,6 +74,8 @@ def _graphs(comparison: Comparison) -> Iterator[dict[str, Any]]:
         return draw(Request(comparison.model, policy).graph(IN_A_DRAWING)[0], name)
 
     optimal = comparison.optimal
+    if not isinstance(optimal.policy, TablePolicy):
+        return
     name = "the optimal policy" if summary.is_tight(optimal) else "the policy that was found"
     policies: dict[str, Policy] = {name: optimal.policy}
     if (rule := default_rule(comparison)) is not None:
@@ -77,7 +86,8 @@ def _graphs(comparison: Comparison) -> Iterator[dict[str, Any]]:
 
 def _nameless(comparison: Comparison) -> Comparison:
     """Return the result without the model's name, which the page has once and not on each plot."""
-    model = comparison.model.replace(name=None)
+    given = comparison.model
+    model = given.replace(name=None) if isinstance(given, Model) else replace(given, name=None)
     return replace(comparison, model=model, optimal=replace(comparison.optimal, model=model))
 
 
@@ -87,13 +97,27 @@ def _model_lines(model: Model) -> list[str]:
     return ["".join(c if c.isprintable() else f"\\U{ord(c):08X}" for c in ln) for ln in lines[:-1]]
 
 
+def _system_rows(system: System) -> list[list[str]]:
+    """Return the table of a user's variables, events and actions, with its header."""
+    rows = [["Part", "Name", "Range or step"]]
+    rows += [
+        ["Variable", k, f"{span[0]:,} to {span[-1]:,}"] for k, span in system.variables.items()
+    ]
+    rows += [["Event", name, ""] for name in dict.fromkeys(event.name for event in system.events)]
+    for action in system.actions:
+        step = ", ".join(f"{name} {change:+,}" for name, change in action.step.items())
+        rows.append(["Action", action.name, step])
+    return rows
+
+
 def report_html(comparison: Comparison) -> str:
     """Return the page."""
     model, gaps = comparison.model, summary.distinct_gaps(comparison)
     left_out = {"gap": all(map(summary.is_optimal, gaps)), "costs": not default_rule(comparison)}
     drawn = _nameless(comparison)
+    captions = _CAPTIONS if has_bands(comparison) else _CAPTIONS | _ANY_SYSTEM
     pictures = {
-        kind: _picture(partial(plot, drawn), _CAPTIONS[kind])
+        kind: _picture(partial(plot, drawn), captions[kind])
         for kind, plot in PLOTS.items()
         if not left_out.get(kind)
     }
@@ -110,7 +134,8 @@ def report_html(comparison: Comparison) -> str:
         parts=evaluation_rows(columns + [(label, gap.evaluation) for label, gap in labelled]),
         pictures=pictures,
         graphs=list(_graphs(drawn)),
-        model=_model_lines(model),
+        model=_model_lines(model) if isinstance(model, Model) else None,
+        system=_system_rows(model) if isinstance(model, System) else None,
         version=__version__,
     )
 
@@ -118,7 +143,12 @@ def report_html(comparison: Comparison) -> str:
 def save_report(result: Result, path: FilePath) -> None:
     """Write one offline HTML page: the answer, the policies, the plots, the graphs and the model.
 
-    `result` is what `compare` or `solve` returns, or a model to compare first.
+    Parameters
+    ----------
+    result : Comparison, Solution, BestInClass, Model or System
+        A model or a system is compared first.
+    path : str or path
+        It ends in .html or .htm.
     """
     check_extension(path, EXTENSIONS)
     check_writable(path)

@@ -8,7 +8,7 @@ from matplotlib.ticker import NullFormatter
 
 from qrgap.display.plots.canvas import canvas, legend, plain_ticks, say, tidy
 from qrgap.display.plots.settings import own_settings
-from qrgap.display.plots.subjects import COST, Result, comparison_of, thinned
+from qrgap.display.plots.subjects import COST, Result, comparison_of, scope_note, thinned
 from qrgap.policies.words.summary import optimal_cost_text
 from qrgap.studies.paper.style import BLUE, GREY, VERMILION, key
 
@@ -17,14 +17,21 @@ from qrgap.studies.paper.style import BLUE, GREY, VERMILION, key
 def plot_bounds(result: Result) -> Figure:
     """Plot the proved bounds on the optimal cost after each iteration, and their relative width.
 
-    `result` is what `compare` or `solve` returns, or a model to compare first.
+    Parameters
+    ----------
+    result : Comparison, Solution, BestInClass, Model or System
+        A model or a system is compared first.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
     """
     optimal = comparison_of(result).optimal
     lower, upper = np.array([(each.lower, each.upper) for each in optimal.history]).T
     kept = thinned(lower)
     count, lower, upper = kept + 1, lower[kept], upper[kept]
     title = f"Proved bounds on the optimal cost, {optimal_cost_text(optimal)}"
-    figure = canvas(title, optimal.model.name, 3.0)
+    figure = canvas(title, optimal.model.name, 3.0, note=scope_note(optimal, False))
     left, right = figure.subplots(1, 2, sharex=True)
     tidy(left, "Iteration", COST)
     tidy(right, "Iteration", "Width ÷ upper bound")

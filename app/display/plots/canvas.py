@@ -39,7 +39,7 @@ _LINES = ("-", "--", "-.", ":")
 class Plot(Figure):
     """A figure that a notebook shows even though pyplot was never imported."""
 
-    note: Annotation | None = None  # It stands in the title's last line, which is left blank.
+    note: Annotation | None = None  # It stands in the title's last lines, which are left blank.
 
     def draw(self, renderer: RendererBase) -> None:
         if self.note and not self.get_suptitle().endswith("\n"):
@@ -106,9 +106,10 @@ def canvas(
     title: str, name: str | None, height: float, width: float = WIDTH, note: str = ""
 ) -> Plot:
     """Return an empty figure, with the model's `name` above the title and a `note` below it."""
-    extra = 0.2 * (title.count("\n") + (name is not None) + bool(note))
+    lines = len(note.splitlines())
+    extra = 0.2 * (title.count("\n") + (name is not None) + lines)
     figure = Plot(figsize=(width, height + extra), layout="constrained")
-    title += "\n" * bool(note)  # The layout makes room for the title alone.
+    title += "\n" * lines  # The layout makes room for the title alone.
     heading = figure.suptitle(
         title if name is None else f"{plain(name, 66)}\n{title}", fontsize=FONT + 1.5
     )

@@ -9,17 +9,19 @@ from qrgap.ctmc.mistakes import Mistake
 from qrgap.ctmc.numerics.formatting import ceiling, number
 from qrgap.display.plots.canvas import FONT, canvas, plain, plain_ticks, say, tidy
 from qrgap.display.plots.settings import own_settings
-from qrgap.display.plots.subjects import Result, Subject, comparison_of, subjects
+from qrgap.display.plots.subjects import Result, Subject, comparison_of, scope_note, subjects
 from qrgap.policies.comparison import Comparison
 from qrgap.policies.explanation import explain
-from qrgap.policies.words.stages import brief_caveat
 from qrgap.policies.words.summary import is_optimal, is_tight, mistake_text
 
 _MOST_BARS = 8
 
 
 def _name(mistake: Mistake) -> str:
-    return f"{plain(mistake.phase or mistake.event or '', 24)}: orders {mistake_text(mistake)}"
+    if mistake.action is None:
+        return f"{plain(mistake.phase, 24)}: orders {mistake_text(mistake)}"
+    phase = f"{plain(mistake.phase, 14)}, " if mistake.phase else ""
+    return f"{phase}after {plain(mistake.event, 18)}: {plain(mistake.action, 18)}, {mistake.kind}"
 
 
 def _causes(comparison: Comparison, subject: Subject) -> list[tuple[str, float]] | str:
@@ -41,10 +43,18 @@ def _causes(comparison: Comparison, subject: Subject) -> list[tuple[str, float]]
 
 @own_settings()
 def plot_gap(result: Result) -> Figure:
-    """Plot each policy's gap, split by phase and by kind of mistake as `explain` splits it.
+    """Plot each policy's gap, split by place and by kind of mistake as `explain` splits it.
 
-    Where the gap is undefined, the excess cost is split instead. `result` is what `compare`
-    returns, or a model to compare first.
+    Where the gap is undefined, the excess cost is split instead.
+
+    Parameters
+    ----------
+    result : Comparison, Solution, BestInClass, Model or System
+        A model or a system is compared first.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
     """
     comparison = comparison_of(result)
     optimal, listed = comparison.optimal, subjects(comparison)
@@ -55,7 +65,7 @@ def plot_gap(result: Result) -> Figure:
         "The gap by cause",
         optimal.model.name,
         0.8 + sum(0.4 + 0.27 * n for n in rows),
-        note=brief_caveat(optimal.model) if comparison.gaps else "",
+        note=scope_note(optimal, bool(comparison.gaps)),
     )
     panels = figure.subplots(len(listed), sharex=True, squeeze=False, height_ratios=rows)[:, 0]
     relative = optimal.lower_bound > 0 and is_tight(optimal)

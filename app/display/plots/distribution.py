@@ -1,4 +1,4 @@
-"""The long-run distribution of stock under each policy."""
+"""The long-run distribution of one variable under each policy."""
 
 from __future__ import annotations
 
@@ -6,41 +6,80 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from qrgap.display.plots.canvas import canvas, legend, plain_ticks, tidy
+from qrgap.ctmc.numerics.arithmetic import Floats, Integers
+from qrgap.ctmc.states import BoxStates, StateValues
+from qrgap.display.plots.canvas import canvas, legend, plain, plain_ticks, tidy
 from qrgap.display.plots.settings import own_settings
-from qrgap.display.plots.subjects import Result, comparison_of, subjects, thinned
+from qrgap.display.plots.slices import checked_variable
+from qrgap.display.plots.subjects import Result, comparison_of, scope_note, subjects, thinned
 from qrgap.policies.costs import evaluate
-from qrgap.policies.words.stages import brief_caveat
 from qrgap.studies.paper.style import key
 
 _DECADES = 12  # Below the peak, so that a tail of 1e-200 does not flatten the rest.
 
 
-@own_settings()
-def plot_distribution(result: Result) -> Figure:
-    """Plot the stationary distribution of stock under each policy, by level and cumulative.
+def _default_variable(shares: StateValues) -> str:
+    if "stock" in shares.variables or not isinstance(shares.state_list, BoxStates):
+        return "stock"
+    ranges = shares.state_list.grid.ranges
+    return max(ranges, key=lambda name: len(ranges[name]))
 
-    `result` is what `compare` or `solve` returns, or a model to compare first.
+
+def _marginal(shares: StateValues, name: str) -> tuple[Integers, Floats, list[str]]:
+    """Return a variable's values, the chance of each, and their names if they have any."""
+    if not isinstance(states := shares.state_list, BoxStates):
+        if name == "stock":
+            return np.arange(shares.stocks.start, shares.stocks.stop), shares.array.sum(axis=1), []
+        return np.arange(len(shares.phases)), shares.array.sum(axis=0), list(shares.phases)
+    grid = states.grid
+    chance = np.bincount(grid.positions(name, states.cells), shares.array).astype(float)
+    labels = np.array(grid.description.labels.get(name, grid.ranges[name]))
+    named, held = labels.dtype.kind == "U", np.flatnonzero(chance > 0)
+    places = np.arange(held[0], held[-1] + 1)
+    return places if named else labels[places], chance[places], labels.tolist() if named else []
+
+
+@own_settings()
+def plot_distribution(result: Result, variable: str | None = None) -> Figure:
+    """Plot the stationary distribution of a variable under each policy, by value and cumulative.
+
+    Parameters
+    ----------
+    result : Comparison, Solution, BestInClass, Model or System
+        A model or a system is compared first.
+    variable : str, optional
+        By default "stock" if there is one, and otherwise the variable with the widest range.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
     """
     comparison = comparison_of(result)
-    model = comparison.model
-    note = brief_caveat(model) if comparison.gaps else ""
-    figure = canvas("Stock in the long run", model.name, 3.0, note=note)
+    model, listed = comparison.model, subjects(comparison)
+    found = [
+        (s.gap.evaluation if s.gap else evaluate(model, s.policy)).distribution for s in listed
+    ]
+    name = _default_variable(found[0]) if variable is None else variable
+    checked_variable("variable", name, found[0].variables)
+    title, label, value = "Stock", "Stock (units)", "stock"
+    if name != "stock":
+        title, label, value = f"The distribution of {plain(name)}", plain(name), "value"
+    note = scope_note(comparison.optimal, bool(comparison.gaps))
+    figure = canvas(f"{title} in the long run", model.name, 3.0, note=note)
     left, right = figure.subplots(1, 2, sharex=True)
-    tidy(left, "Stock (units)", "Probability of this stock")
-    tidy(right, "Stock (units)", "Probability of at most this stock")
+    tidy(left, label, f"Probability of this {value}")
+    tidy(right, label, f"Probability of at most this {value}")
     entries, least, most = [], 1.0, 0.0
-    for subject in subjects(comparison):
-        priced = subject.gap.evaluation if subject.gap else evaluate(model, subject.policy)
-        chance, lowest = priced.distribution.array.sum(axis=1), priced.distribution.stocks[0]
+    for subject, shares in zip(listed, found, strict=True):
+        values, chance, names = _marginal(shares, name)
         least = min(least, chance[chance >= chance.max() / 10**_DECADES].min())
         most = max(most, chance.max())
         kept, few = thinned(chance), len(chance) <= 40
         style = subject.style | {"linewidth": 1.4, "markersize": 4, "markerfacecolor": "none"}
         if not few:
             style["markevery"] = [int(chance[kept].argmax())]
-        left.plot(kept + lowest, np.where(chance > 0, chance, np.nan)[kept], **style)
-        stocks, below = [lowest - 1, *(kept + lowest)], [0, *np.cumsum(chance)[kept]]
+        left.plot(values[kept], np.where(chance > 0, chance, np.nan)[kept], **style)
+        stocks, below = [values[0] - 1, *values[kept]], [0, *np.cumsum(chance)[kept]]
         steps = "steps-post" if len(kept) == len(chance) else "default"
         right.plot(stocks, below, drawstyle=steps, **style | {"marker": "", "markevery": None})
         entries.append(key(subject.label))
@@ -52,5 +91,9 @@ def plot_distribution(result: Result) -> Figure:
         left.set_ylim(0, 1.08 * most)
     right.set_ylim(-0.02, 1.02)
     plain_ticks(left.xaxis, whole=True, most=6 if left.get_xlim()[1] < 1e4 else 4)
+    if names:
+        left.set_xticks(range(len(names)), [plain(each, 12) for each in names])
+        for axes in (left, right):
+            axes.tick_params(axis="x", labelrotation=90 * (len(names) > 3))
     legend(figure, entries)
     return figure

@@ -1,27 +1,31 @@
-"""The cost around a rule, one parameter at a time."""
+"""The cost around a rule or a policy function, one parameter at a time."""
 
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
+import math
+from numbers import Integral, Real
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.ladder.pricing import price
+from qrgap.ctmc.inputs.errors import ConvergenceError, InputError
 from qrgap.ctmc.systems.model import Model
-from qrgap.display.plots.canvas import canvas, legend, plain_ticks, tidy
+from qrgap.display.plots.canvas import canvas, legend, plain, plain_ticks, tidy
 from qrgap.display.plots.settings import own_settings
-from qrgap.display.plots.subjects import COST, Result, comparison_of, subjects
+from qrgap.display.plots.subjects import COST, Result, comparison_of, scope_note, subjects
+from qrgap.mdp.engine import Engine
+from qrgap.mdp.engines import engine_for
 from qrgap.policies.comparison import Comparison
+from qrgap.policies.functions import FunctionPolicy
 from qrgap.policies.named import Wanted, resolve_rule
 from qrgap.policies.paper.methods import stock_limit
 from qrgap.policies.qr.rule import QRPolicy
-from qrgap.policies.words.stages import brief_caveat
 from qrgap.policies.words.summary import is_tight
 from qrgap.studies.paper.style import BLUE, GREY, key
 
+_MOST_PARAMETERS = 12
 _AXES = {"q1": "Q1, primary quantity", "q2": "Q2, secondary quantity", "r1": "R1, reorder point"}
 
 
@@ -44,40 +48,99 @@ def _neighbours(model: Model, rule: QRPolicy, name: str) -> list[int]:
     return sorted({round(value) for value in np.concatenate(sides).tolist()})
 
 
-@own_settings()
-def plot_costs(result: Result, rule: Wanted | None = None) -> Figure:
-    """Plot the exact cost as each of Q1, Q2 and R1 moves away from a rule's own.
+class _Curve(NamedTuple):
+    label: str
+    own: float
+    values: list[Any]
+    costs: list[float]
 
-    `result` is what `compare` or `solve` returns, or a model to compare first. `rule` is by default
-    the first rule among its policies, or else its best rule.
-    """
-    comparison = comparison_of(result)
-    model, optimal = comparison.model, comparison.optimal
-    rule = default_rule(comparison) if rule is None else rule
-    if rule is None:
-        raise InputError("There is no rule to plot costs around. Give one, or search for the best.")
-    rule = resolve_rule(model, rule)
-    own = price(model, rule.decisions(model)).cost
-    colour = next((s.style["color"] for s in subjects(comparison)[1:] if s.policy == rule), GREY)
-    figure = canvas(f"Cost around the rule {rule}", model.name, 2.9, note=brief_caveat(model))
-    panels = figure.subplots(1, 3, sharey=True)
-    for axes, (name, label) in zip(panels, _AXES.items(), strict=True):
+
+def _rule_curves(engine: Engine, model: Model, rule: QRPolicy) -> list[_Curve]:
+    curves = []
+    for name, label in _AXES.items():
         values = _neighbours(model, rule, name)
         changes: list[Any] = [{name: value} for value in values]
-        rules = (dataclasses.replace(rule, **change) for change in changes)
-        costs = [price(model, each.decisions(model)).cost for each in rules]
-        tidy(axes, label, COST if name == "q1" else "")
-        axes.plot(values, costs, ".-", color=colour, markersize=3.5, linewidth=1.2)
-        axes.plot(getattr(rule, name), own, "s", color="black", markerfacecolor="white")
+        costs = [engine.run(dataclasses.replace(rule, **each)).cost()[0] for each in changes]
+        curves.append(_Curve(label, getattr(rule, name), values, costs))
+    return curves
+
+
+def _function_curves(engine: Engine, policy: FunctionPolicy) -> list[_Curve]:
+    def cost(name: str, value: float) -> float:
+        try:
+            changed = FunctionPolicy(policy.function, {**policy.parameters, name: value})
+            return engine.run(changed).cost()[0]
+        except (InputError, ConvergenceError):  # The curve has a hole where there is no cost.
+            return math.nan
+
+    given: Any = policy.parameters.items()
+    numbers = {k: v for k, v in given if isinstance(v, Real) and not isinstance(v, bool)}
+    numbers = {k: v for k, v in numbers.items() if math.isfinite(v)}
+    if not 0 < len(numbers) <= _MOST_PARAMETERS:
+        raise InputError(
+            f"{policy} has {len(numbers)} parameters that are numbers. Give a FunctionPolicy with "
+            f"1 to {_MOST_PARAMETERS}."
+        )
+    curves = []
+    for name, own in numbers.items():
+        whole, middle = isinstance(own, Integral), float(own)
+        reach = max(abs(middle) / 2, 5) if whole else abs(middle) / 2 or 1
+        around = (middle + reach * step / 10 for step in range(-10, 11))
+        values = sorted({round(value) if whole else value for value in around})
+        curves.append(_Curve(plain(name, 24), middle, values, [cost(name, v) for v in values]))
+    return curves
+
+
+@own_settings()
+def plot_costs(result: Result, rule: Wanted | None = None) -> Figure:
+    """Plot the exact cost as each of a policy's parameters moves away from its own value.
+
+    Parameters
+    ----------
+    result : Comparison, Solution, BestInClass, Model or System
+        A model or a system is compared first.
+    rule : QRPolicy, the name of one, or FunctionPolicy, optional
+        By default the first rule among the policies, or else the best rule, or else the first
+        `FunctionPolicy`. A value at which a function has no cost leaves a hole in its curve.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    comparison = comparison_of(result)
+    model, optimal, engine = comparison.model, comparison.optimal, engine_for(comparison.model)
+    if rule is None:
+        functions = (g.policy for g in comparison.gaps if isinstance(g.policy, FunctionPolicy))
+        rule = default_rule(comparison) or next(functions, None)
+    if rule is None:
+        raise InputError("There is no rule to plot costs around. Give one, or search for the best.")
+    rule = rule if isinstance(rule, FunctionPolicy) else resolve_rule(model, rule)
+    own = engine.run(rule).cost()[0]
+    if isinstance(rule, FunctionPolicy):
+        kind, title, curves = "policy", plain(rule, 60), _function_curves(engine, rule)
+    else:
+        kind, title, curves = "rule", f"the rule {rule}", _rule_curves(engine, model, rule)
+    colour = next((s.style["color"] for s in subjects(comparison)[1:] if s.policy == rule), GREY)
+    across, down = min(len(curves), 3), -(-len(curves) // 3)
+    note = scope_note(optimal, True)
+    figure = canvas(f"Cost around {title}", model.name, 0.7 + 2.2 * down, note=note)
+    panels = figure.subplots(down, across, sharey=True, squeeze=False).ravel()
+    for axes in panels[len(curves) :]:
+        axes.remove()
+    for number, (axes, curve) in enumerate(zip(panels, curves, strict=False)):
+        tidy(axes, curve.label, "" if number % across else COST)
+        axes.plot(curve.values, curve.costs, ".-", color=colour, markersize=3.5, linewidth=1.2)
+        axes.plot(curve.own, own, "s", color="black", markerfacecolor="white")
         axes.axhline(optimal.lower_bound, color=BLUE, linestyle="--", linewidth=1.2)
-        plain_ticks(axes.xaxis, whole=True, most=5 if values[-1] < 1000 else 3)
+        last = curve.values[-1]
+        plain_ticks(axes.xaxis, whole=isinstance(last, int), most=5 if last < 1000 else 3)
     low, high = panels[0].get_ylim()
     if high - low < 1e-3 * high:
         panels[0].set_ylim(0.999 * low, 1.001 * high)
     plain_ticks(panels[0].yaxis)
     entries = [
         key("one parameter changed", colour, "."),
-        key("the rule", "black", "s", "", markerfacecolor="white"),
+        key(f"the {kind}", "black", "s", "", markerfacecolor="white"),
         key("optimal cost" if is_tight(optimal) else "lower bound", BLUE, line="--"),
     ]
     legend(figure, entries)

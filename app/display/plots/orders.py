@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from qrgap.ctmc.decisions import ORDINARY, PRIMARY, SECONDARY, Band
+from qrgap.ctmc.decisions import ORDINARY, PRIMARY, SECONDARY, Band, stock_of
 from qrgap.ctmc.systems.model import Model
+from qrgap.display.plots.actions import draw_actions
 from qrgap.display.plots.canvas import FAINT, FONT, canvas, legend, plain, plain_ticks, tidy
 from qrgap.display.plots.settings import own_settings
-from qrgap.display.plots.subjects import Result, Subject, comparison_of, subjects
-from qrgap.policies.words.stages import brief_caveat
+from qrgap.display.plots.slices import slice_of
+from qrgap.display.plots.subjects import Result, Subject, comparison_of, scope_note, subjects
+from qrgap.mdp.engines import engine_for
+from qrgap.policies.comparison import Comparison
+from qrgap.policies.table import TablePolicy
 from qrgap.studies.paper.style import GREY, key
 
 _MOST_LABELLED = 2
@@ -27,14 +32,13 @@ _TARGETS: dict[int, dict[str, Any]] = {
 
 def _bands(model: Model, subject: Subject) -> list[list[Band]]:
     """Return each phase's orders in units of stock, with a top-up only where it adds one."""
-    phases, empty = model.all_phases, int(model.allow_empty)
+    phases = model.all_phases
     recovering = {to for p in phases if not p.available for to, rate in p.rates.items() if rate}
     by_phase: list[list[Band]] = [[] for _ in phases]
     for band in subject.policy.decisions(model).bands():
         # An order at stock 0 also covers −1, which the policy then never meets.
-        last = band.last - empty
-        first = max(band.first - empty, min(last, 0))
-        band = band._replace(first=first, last=last, target=band.target - empty)
+        first, last, target = (stock_of(model, n) for n in (band.first, band.last, band.target))
+        band = band._replace(first=max(first, min(last, 0)), last=last, target=target)
         own = by_phase[band.phase]
         if band.layer == ORDINARY or (
             phases[band.phase].name in recovering and band._replace(layer=ORDINARY) not in own
@@ -75,17 +79,52 @@ def _draw(axes: Axes, y: float, bands: list[Band], colour: str) -> None:
     axes.text(1.01, y, text, transform=axes.get_yaxis_transform(), size=FONT - 1, va="center")
 
 
-@own_settings()
-def plot_policy(result: Result) -> Figure:
-    """Plot the optimal policy beside the rule: at which stocks each orders, and up to what.
+def has_bands(comparison: Comparison) -> bool:
+    """Return whether stock, phase and recovery settle the orders of every policy."""
+    if not isinstance(comparison.optimal.policy, TablePolicy):
+        return False
+    engine = engine_for(comparison.model)
+    return all(engine.run(gap.policy).decisions is not None for gap in comparison.gaps)
 
-    `result` is what `compare` or `solve` returns, or a model to compare first.
+
+@own_settings()
+def plot_policy(
+    result: Result,
+    x: str | None = None,
+    y: str | None = None,
+    at: Mapping[str, int | str] | None = None,
+) -> Figure:
+    """Plot the optimal policy and those beside it: where each acts, and how much.
+
+    Where stock and phase settle every order, and no variable is named, bars show the stocks at
+    which each policy orders. Otherwise each action has a panel over two variables.
+
+    Parameters
+    ----------
+    result : Comparison, Solution, BestInClass, Model or System
+        A model or a system is compared first.
+    x, y : str, optional
+        The variables that run. By default they are those with the most values.
+    at : mapping, optional
+        Values of other variables, and of "event". The rest take the values that are likeliest
+        under the optimal policy.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
     """
     comparison = comparison_of(result)
     model, listed = comparison.model, subjects(comparison)
+    note = scope_note(comparison.optimal, bool(comparison.gaps))
+    if x is None and y is None and at is None and has_bands(comparison):
+        return _draw_bands(model, listed, note)
+    cut = slice_of(comparison, [subject.policy for subject in listed], x, y, at)
+    return draw_actions(cut, listed, model.name, note)
+
+
+def _draw_bands(model: Model, listed: list[Subject], note: str) -> Figure:
     pitch, names = len(listed) + 0.9, model.phase_names
     height = 0.95 + max(0.21 * pitch, 0.5) * len(names)
-    note = brief_caveat(model) if comparison.gaps else ""
     figure = canvas("When each policy orders, and up to what", model.name, height, note=note)
     stock = "Stock (units)" + ", with −1 for a demand that finds none" * model.allow_empty
     axes = tidy(figure.subplots(), stock, "Supplier's phase", grid="x")

@@ -10,14 +10,16 @@ from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.ctmc.numerics.arithmetic import Floats, Integers
-from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.families import AnySystem
 from qrgap.display.plots.canvas import plain, series
+from qrgap.policies.classes import BestInClass
 from qrgap.policies.comparison import Comparison, compare
 from qrgap.policies.gap import PolicyGap
 from qrgap.policies.optimal import Solution
+from qrgap.policies.words.stages import brief_caveat
 from qrgap.policies.words.summary import distinct_gaps, gap_text, is_tight, policy_label
 
-Result = Comparison | Solution | Model
+Result = Comparison | Solution | BestInClass | AnySystem
 MOST_POLICIES = 12
 COST = "Cost per unit of time"
 _STRETCHES = 400
@@ -38,11 +40,20 @@ def comparison_of(result: object) -> Comparison:
         return result
     if isinstance(result, Solution):
         return Comparison(result.model, result, None, None, ())
-    if isinstance(result, Model):
+    if isinstance(result, BestInClass):
+        return Comparison(result.optimal.model, result.optimal, None, None, (result,))
+    if isinstance(result, AnySystem):
         return compare(result)
     raise InputError(
         f"result is {shown(result)}. Give a model, or what qrgap.compare or qrgap.solve returns."
     )
+
+
+def scope_note(optimal: Solution, gaps: bool) -> str:
+    """Return the lines under a title: a system's ranges, or the caveat on `gaps` that are shown."""
+    if (ranges := optimal._ranges) is not None:
+        return "\n".join(plain(sentence, 120, 3) for sentence in ranges.sentences())
+    return brief_caveat(optimal.model) if gaps else ""
 
 
 def check_policy_count(count: int) -> None:

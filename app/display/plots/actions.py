@@ -1,0 +1,181 @@
+"""Policies of any system over two variables: a panel for each action, with how much of it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from numpy.typing import NDArray
+
+from qrgap.ctmc.choices import Choices
+from qrgap.ctmc.inputs.errors import LimitError
+from qrgap.ctmc.numerics.arithmetic import Integers
+from qrgap.display.plots.canvas import FONT, canvas, legend, plain, plain_ticks, say, tidy
+from qrgap.display.plots.slices import Slice
+from qrgap.display.plots.subjects import Subject, thinned
+from qrgap.studies.paper.style import GREY, key
+
+_MOST_ACROSS, _MOST_PANELS = 3, 60
+_FEW = 4  # Up to this many values of y, each has its own row of panels.
+_MOST_CELLS = 120  # Along one side of a map. A thinner cell could not be seen.
+_WAITING = "#DDDDDD"
+
+
+class _Scale:
+    """Where a variable's values stand on an axis: names at 0, 1, ..., and numbers as they are."""
+
+    def __init__(self, cut: Slice, name: str) -> None:
+        self.name = name
+        self.values: NDArray[Any] = np.unique(np.concatenate([t.states[name] for t in cut.tables]))
+        self.names = list(cut.labels[name]) if self.values.dtype.kind == "U" else []
+        if self.names:
+            self.values = np.array([each for each in self.names if each in self.values])
+        places = np.arange(len(self.names)) if self.names else self.values
+        step = int(np.gcd.reduce(np.diff(places))) or 1
+        count = int(places[-1] - places[0]) // step + 1
+        self.pooled = -(-count // _MOST_CELLS)
+        self.first, self.width = int(places[0]), step * self.pooled
+        self.edges = self.first - step / 2 + self.width * np.arange(-(-count // self.pooled) + 1)
+
+    def places(self, table: Choices) -> Integers:
+        column = table.states[self.name]
+        if not self.names:
+            return column
+        order = np.argsort(self.names)
+        return order[np.searchsorted(np.array(self.names)[order], column)]
+
+    def cells(self, table: Choices) -> Integers:
+        return (self.places(table) - self.first) // self.width
+
+    def mark(self, axis: Axis) -> None:
+        if self.names:
+            every = -(-len(self.names) // 12)
+            shown = [plain(name, 14) for name in self.names[::every]]
+            axis.set_ticks(range(0, len(self.names), every), shown)
+        else:
+            plain_ticks(axis, whole=True, most=4)
+
+
+def _steps(table: Choices, action: str) -> Integers:
+    return table.steps.get(action, np.zeros(len(table), np.int64))
+
+
+def _setting(name: str, value: Any) -> str:
+    return f"{name} = {value}" if isinstance(value, str) else f"{name} = {value:,}"
+
+
+def _fixed_words(cut: Slice) -> list[str]:
+    words = [
+        _setting(name, value) + " (likeliest)" * (name in cut.likeliest)
+        for name, value in cut.fixed.items()
+    ]
+    return [plain(f"At {', '.join(words)}", 80, 4)] if words else []
+
+
+def _panels(figure: Figure, groups: int, actions: int) -> list[list[Axes]]:
+    """Return a panel for each group and action. Each group starts a new row."""
+    across = min(actions, _MOST_ACROSS)
+    down = -(-actions // across)
+    grid = figure.add_gridspec(groups * down, across)
+    return [
+        [figure.add_subplot(grid[g * down + a // across, a % across]) for a in range(actions)]
+        for g in range(groups)
+    ]
+
+
+def _points(axes: Axes, places: Integers, n: Integers, style: dict[str, Any]) -> None:
+    order = np.argsort(places)
+    places, n = places[order][n[order] > 0], n[order][n[order] > 0]
+    kept = thinned(n.astype(float))
+    axes.plot(places[kept], n[kept], **style)
+
+
+def _curves(figure: Figure, cut: Slice, listed: Sequence[Subject], actions: list[str]) -> None:
+    x, values = _Scale(cut, cut.x), [None] if cut.y is None else _Scale(cut, cut.y).values.tolist()
+    # Later policies get smaller marks, so that one which agrees does not hide an earlier one.
+    sizes = np.linspace(7, 3, len(listed)) if len(listed) > 1 else [4]
+    styles = [s.style | {"linestyle": "", "ms": ms} for s, ms in zip(listed, sizes, strict=True)]
+    for value, row in zip(values, _panels(figure, len(values), len(actions)), strict=True):
+        for action, axes in zip(actions, row, strict=True):
+            place = "" if cut.y is None else f", at {_setting(cut.y, value)}"
+            tidy(axes, plain(cut.x, 26), "Steps taken")
+            axes.set_title(plain(action + place, 90 // min(len(actions), 3), 2), fontsize=FONT)
+            taken = False
+            for table, style in zip(cut.tables, styles, strict=True):
+                rows = slice(None) if cut.y is None else table.states[cut.y] == value
+                _points(axes, x.places(table)[rows], n := _steps(table, action)[rows], style)
+                taken |= bool(n.any())
+            if not taken:
+                say(axes, "Not taken")
+            top = max(1, *(_steps(table, action).max(initial=0) for table in cut.tables))
+            margin = (x.edges[-1] - x.edges[0]) / 30
+            axes.set(xlim=(x.edges[0] - margin, x.edges[-1] + margin), ylim=(0, 1.1 * top))
+            x.mark(axes.xaxis)
+            plain_ticks(axes.yaxis, whole=True, most=4)
+    entries = [key(subject.label) for subject in listed]
+    for entry, style in zip(entries, styles, strict=True):
+        entry.set(**style)
+    legend(figure, entries)
+
+
+def _maps(figure: Figure, cut: Slice, listed: Sequence[Subject], actions: list[str]) -> None:
+    assert cut.y is not None
+    x, y = _Scale(cut, cut.x), _Scale(cut, cut.y)
+    colours = colormaps["viridis"].with_extremes(under=_WAITING, bad="white")
+    panels = _panels(figure, len(listed), len(actions))
+    for subject, table, row in zip(listed, cut.tables, panels, strict=True):
+        for action, axes in zip(actions, row, strict=True):
+            most = np.full((len(y.edges) - 1, len(x.edges) - 1), -1)
+            np.maximum.at(most, (y.cells(table), x.cells(table)), _steps(table, action))
+            top = max(1, *(_steps(each, action).max(initial=0) for each in cut.tables))
+            look: dict[str, Any] = {"cmap": colours, "norm": Normalize(0.5, top + 0.5)}
+            shown = np.ma.masked_less(most, 0)
+            mesh = axes.pcolormesh(x.edges, y.edges, shown, rasterized=True, **look)
+            tidy(axes, plain(cut.x, 22), plain(cut.y, 22), grid=None)
+            # The label is escaped already, and its end, the gap, must not be cut.
+            label = subject.label.replace(": gap", "\ngap") if len(actions) > 1 else subject.label
+            axes.set_title(f"{label}\n" * (axes is row[0]) + plain(action, 24), fontsize=FONT - 0.5)
+            x.mark(axes.xaxis)
+            y.mark(axes.yaxis)
+            bar = figure.colorbar(mesh, ax=axes)
+            bar.set_label("Steps taken", size=FONT - 1)
+            bar.ax.tick_params(labelsize=FONT - 1)
+            plain_ticks(bar.ax.yaxis, whole=True)
+    entries = [
+        Patch(facecolor=_WAITING, edgecolor=GREY, label="not taken"),
+        Patch(facecolor="white", edgecolor=GREY, label="no such state, or never met"),
+    ]
+    if x.pooled * y.pooled > 1:
+        text = f"a cell shows the most of {x.pooled:,} × {y.pooled:,} states"
+        entries.append(Patch(facecolor=colours(0.5), label=text))
+    legend(figure, entries)
+
+
+def draw_actions(cut: Slice, listed: Sequence[Subject], name: str | None, note: str) -> Figure:
+    """Return the picture of a slice: marks where y has few values, and otherwise maps."""
+    actions = [a for a in cut.actions if any(_steps(table, a).any() for table in cut.tables)]
+    title = "\n".join(["Which action is taken, and how much", *_fixed_words(cut)])
+    if not actions:
+        figure = canvas(title, name, 1.6, note=note)
+        say(axes := figure.subplots(), "No action is taken in these states.")
+        axes.set_axis_off()
+        return figure
+    values = 1 if cut.y is None else len(_Scale(cut, cut.y).values)
+    draw, groups, height = (_curves, values, 1.75) if values <= _FEW else (_maps, len(listed), 2.5)
+    if groups * len(actions) > _MOST_PANELS:
+        raise LimitError(
+            f"The picture would have {groups * len(actions)} panels, and holds at most "
+            f"{_MOST_PANELS}. Give fewer policies, or fix a variable with at."
+        )
+    figure = canvas(
+        title, name, 0.6 + height * groups * -(-len(actions) // _MOST_ACROSS), note=note
+    )
+    draw(figure, cut, listed, actions)
+    return figure
