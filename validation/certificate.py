@@ -10,7 +10,7 @@ from qrgap.ctmc.choices import Choices
 from qrgap.ctmc.decisions import Decisions
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.numerics.arithmetic import Numbers
+from qrgap.ctmc.numerics.arithmetic import named_parts
 from qrgap.ctmc.states import StateValues, StockStates
 from qrgap.ctmc.system import System
 from qrgap.ctmc.systems.model import Model
@@ -60,19 +60,15 @@ def certificate_of(result: Comparison | Solution | BestInClass) -> dict[str, Any
     }
 
 
-def _parts(values: Numbers) -> dict[str, Any]:
-    return (
-        {"high": values.real, "low": values.imag} if np.iscomplexobj(values) else {"high": values}
-    )
-
-
 def _by_phase(model: Model, values: StateValues) -> dict[str, Any]:
     recurring = [(i, e) for i, e in enumerate(model.phase_names) if e not in model.transient_phases]
-    return {k: {e: part[:, i] for i, e in recurring} for k, part in _parts(values.exact).items()}
+    return {
+        k: {e: part[:, i] for i, e in recurring} for k, part in named_parts(values.exact).items()
+    }
 
 
 def _by_state(values: StateValues) -> dict[str, Any]:
-    return {"states": values.state_list.columns(), **_parts(values.exact.ravel())}
+    return {"states": values.state_list.columns(), **named_parts(values.exact.ravel())}
 
 
 def _optimal_entry(optimal: Solution) -> dict[str, Any]:

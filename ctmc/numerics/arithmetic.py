@@ -153,6 +153,11 @@ def high_parts(values: Numbers) -> Floats:
     return values.real
 
 
+def named_parts(values: Numbers) -> dict[str, Floats]:
+    """Return float64 arrays that add up to `values`: "high", and for double-doubles also "low"."""
+    return {"high": values.real, "low": values.imag} if is_pairs(values) else {"high": values}
+
+
 def to_pairs(values: Numbers) -> Numbers:
     """Return a copy of `values` as double-doubles."""
     return values.astype(np.complex128)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -102,12 +102,6 @@ class Box:
             box = box.cut(axis, value, value)
         up_to, point, lot = box.low
         return QRPolicy(up_to - point, lot, point, self.top_up)
-
-    def smallest(self) -> QRPolicy:
-        """Return the rule of the box with the smallest Q1, then R1, then Q2."""
-        q1 = max(self.q1[0], self.low[UP_TO] - self.high[POINT])
-        box = replace(self, q1=(q1, q1)).tightened(self.low, self.high)
-        return box.nearest(box.low)
 
     def neighbours(self, rule: QRPolicy) -> Iterator[QRPolicy]:
         """Yield the rules of the box that lie one unit above or below `rule` in any coordinates."""

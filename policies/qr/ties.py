@@ -12,7 +12,7 @@ from qrgap.ctmc.ladder.walk import eliminate, occupancy
 from qrgap.ctmc.numerics.arithmetic import high_parts
 from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.systems.model import Model
-from qrgap.policies.qr.boxes import LOT, Box, coordinates
+from qrgap.policies.qr.boxes import Box
 from qrgap.policies.qr.rule import QRPolicy
 
 _ROUNDING = 1e-14
@@ -27,7 +27,7 @@ def smallest_tied(
     if not any(in_time() and _ties(model, priced, other) for other in _steps(rule, 1)):
         return rule, priced
     for _ in range(_MOST_MOVES):
-        smaller = {_rank(r): r for r in _leaps(rule, box) if r in box}
+        smaller = {_rank(r): r for r in _leaps(rule) if r in box}
         ranked = (smaller[rank] for rank in sorted(smaller) if rank < _rank(rule))
         tied = next((other for other in ranked if in_time() and _ties(model, priced, other)), None)
         if tied is None:
@@ -51,15 +51,11 @@ def _steps(rule: QRPolicy, step: int) -> Iterator[QRPolicy]:
     return (QRPolicy(a, b, c, rule.top_up) for a, b, c in moves if min(a, b, c + 1) >= 1)
 
 
-def _leaps(rule: QRPolicy, box: Box) -> Iterator[QRPolicy]:
-    """Yield steps of every power of 2, and the least values that the box may allow."""
+def _leaps(rule: QRPolicy) -> Iterator[QRPolicy]:
+    """Yield steps of every power of 2, and the least values that each Case may allow."""
     top = max(rule.up_to, rule.q2)
     for power in range(top.bit_length()):
         yield from _steps(rule, 2**power)
-    for part in (box, box.cut(LOT, rule.q2, rule.q2)):
-        if max(coordinates(least := part.smallest())) <= top:
-            yield least
-    yield box.nearest((rule.up_to, rule.r1, 1))
     for q1 in (1, rule.q1):
         for r1 in (0, 2, rule.r1, rule.up_to - q1, rule.q2 - 1, rule.q2 + 1):
             for q2 in (1, rule.q2, max(r1, 1), q1 + r1 + 1):

@@ -1,4 +1,4 @@
-"""The Bellman sweep beside a plain version, and the bounds that it proves for any W."""
+"""The Bellman update beside a plain version, and the bounds that it proves for any W."""
 
 import numpy as np
 import pytest
@@ -29,7 +29,7 @@ from support.plain import by_state, least_drifts, policy_drifts, random_values, 
 
 @pytest.mark.parametrize("pairs", [False, True])
 @pytest.mark.parametrize("seed", seeds(25))
-def test_the_sweep_of_any_values_equals_a_search_of_all_choices(seed, pairs):
+def test_the_update_of_any_values_equals_a_search_of_all_choices(seed, pairs):
     model = random_model(seed)
     d = dynamics_of(model)
     values = random_values(model, seed, min(8, d.ceiling), pairs)

@@ -47,7 +47,7 @@ def test_the_reference_optimum_lies_inside_tight_bounds(entry):
 
 
 @pytest.mark.parametrize("entry", [ENTRIES[0], ENTRIES[1], ENTRIES[3], ENTRIES[-3], ENTRIES[-1]])
-def test_plain_sweeps_reach_the_reference_optimum(entry):
+def test_plain_updates_reach_the_reference_optimum(entry):
     solution = qrgap.solve(qrgap.Model(**entry["model"]), method="value-iteration")
     assert_proves(solution, entry["optimal_cost"])
     assert solution.method == "value-iteration"
