@@ -9,11 +9,27 @@ from qrgap.ctmc.chain import Chain
 from qrgap.ctmc.choices import Choices
 from qrgap.ctmc.decisions import Decisions
 from qrgap.ctmc.evaluation import Evaluation
+from qrgap.ctmc.graph import Graph
 from qrgap.ctmc.mistakes import Mistake
 from qrgap.ctmc.numerics.bounds import Bounds
 from qrgap.ctmc.states import StateValues
+from qrgap.mdp.explicit import ExplicitMDP
 from qrgap.mdp.iteration import Outcome
 from qrgap.mdp.optimum import Settings
+
+
+class FiniteMDP(Protocol):
+    """A system on a box that holds its optimal policy. Nothing is built until it is asked for."""
+
+    def graph(self) -> Graph: ...
+
+    def unit_states(self) -> int:
+        """Return the most states that the explicit MDP has in unit steps."""
+        ...
+
+    def explicit(self, unit_steps: bool) -> ExplicitMDP:
+        """Return the explicit MDP, or raise LimitError before its memory is taken."""
+        ...
 
 
 class Optimum(Protocol):
@@ -39,6 +55,10 @@ class Optimum(Protocol):
         """Return the ends of ranges that may hold the optimal policy back, by variable."""
         ...
 
+    def finite(self, ceiling: int | None) -> FiniteMDP:
+        """Return the MDP. It takes a stock ceiling if, and only if, `choices` are decisions."""
+        ...
+
 
 class Regrets(NamedTuple):
     """A policy's mistakes, and the optimum against which they were measured."""
@@ -62,6 +82,10 @@ class Run(Protocol):
     def evaluation(self) -> Evaluation: ...
 
     def chain(self) -> Chain: ...
+
+    def graph(self) -> Graph:
+        """Return the graph on the states of `chain`."""
+        ...
 
     def choices(self) -> Decisions | Choices:
         """Return what it does wherever it gets to, as decisions if stock and phase settle that."""

@@ -1,10 +1,35 @@
-"""A stock ceiling that suffices, for tools that need a finite MDP."""
+"""A finite MDP with the same optimum, for tools that need one."""
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
+from qrgap.ctmc.decisions import Decisions
 from qrgap.ctmc.inputs.checks import whole
 from qrgap.ctmc.inputs.errors import InputError
+from qrgap.mdp.engine import FiniteMDP
 from qrgap.policies.optimal import Solution
+
+
+class Finite(NamedTuple):
+    """An MDP. Where the state is (stock, phase), it has a ceiling and the stock that is needed."""
+
+    mdp: FiniteMDP
+    ceiling: int | None = None
+    needed: int | None = None
+
+
+def finite_mdp(optimal: Solution, max_stock: int | None) -> Finite:
+    """Return the MDP of a solved system, on a box that holds its optimal policy."""
+    if isinstance(optimal._choices, Decisions):
+        ceiling = stock_ceiling(optimal, max_stock)
+        return Finite(optimal._optimum.finite(ceiling), ceiling, highest_stock(optimal))
+    if max_stock is not None:
+        raise InputError(
+            "max_stock is a ceiling for a model whose state is (stock, phase) alone. This MDP "
+            "keeps the ranges on which it was solved, so leave max_stock out."
+        )
+    return Finite(optimal._optimum.finite(None))
 
 
 def highest_stock(optimal: Solution) -> int:

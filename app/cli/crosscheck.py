@@ -91,10 +91,13 @@ def _text(found: Crosscheck) -> str:
             cells = [number(peer.cost), number(peer.difference, 2)]
         rows.append([peer.name, peer.status, *cells])
     notes = [f"{p.name}, {p.status}: {printable(p.reason).rstrip('.')}." for p in peers if p.reason]
-    limit = "the capacity" if found.max_stock == optimal.model.capacity else "see --max-stock"
+    size = f"The peers' MDP has {found.states:,} states"
+    if found.max_stock is not None:
+        limit = "the capacity" if found.max_stock == optimal.model.capacity else "see --max-stock"
+        size += f", with stock up to {found.max_stock:,} ({limit}). "
+        size += f"The optimal policy needs {found.highest_stock:,}"
     notes += [
-        f"The peers' MDP has {found.states:,} states, with stock up to {found.max_stock:,} "
-        f"({limit}). The optimal policy needs {found.highest_stock:,}.",
+        f"{size}.",
         f"A peer agrees if it is within {number(found.tolerance, 2)} of qrgap's proved bounds.",
     ]
     return "\n\n".join([verdict, table(rows, 2), "\n".join(notes)])

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 from collections.abc import Iterator
 
 import numpy as np
 
 from qrgap.ctmc.chain import Chain
-from qrgap.ctmc.decisions import SUPPLIERS, WAIT, Decisions
+from qrgap.ctmc.choices import Choices
+from qrgap.ctmc.decisions import SUPPLIERS, WAIT, Decisions, supplier_of, target_of
 from qrgap.ctmc.evaluation import Evaluation
+from qrgap.ctmc.graph import Graph
+from qrgap.ctmc.states import State, StockStates
 from qrgap.writing.atomic import FilePath, atomic_path
 from qrgap.writing.cells import text_cell, write_csv
+from qrgap.writing.names import set_apart
 
 FORMAT, VERSION = "qrgap.generator", 1
 COLUMNS = (
@@ -27,17 +32,31 @@ COLUMNS = (
 )
 
 
+def _numbering(chain: Chain) -> list[str]:
+    """Return comments that fit the format, which allows 1,024 ASCII characters on a line."""
+    if not isinstance(chain.state_list, StockStates):
+        return [
+            "The states are those that the policy reaches. The .csv export lists them by number.",
+            *(
+                f"variable {i}: {json.dumps(name[:80])}"
+                for i, name in enumerate(chain.variables, 1)
+            ),
+        ]
+    lowest, phases = chain.stocks[0], len(chain.phases)
+    return [
+        f"state = {phases} * (stock - {lowest}) + phase, for stock {lowest} to {chain.stocks[-1]}",
+        *(f"phase {i}: {json.dumps(name[:80])}" for i, name in enumerate(chain.phases, 1)),
+    ]
+
+
 def write_generator(chain: Chain, path: FilePath) -> None:
     """Write the generator, with the numbering of its states in the comments."""
     from scipy.io import mmwrite
 
-    lowest, phases = chain.stocks[0], len(chain.phases)
     comments = [
         f"{FORMAT} version {VERSION}",
         "Entry (i, j) is the rate from state i to state j. Each row sums to 0.",
-        f"state = {phases} * (stock - {lowest}) + phase, for stock {lowest} to {chain.stocks[-1]}",
-        # The format allows 1,024 ASCII characters on a line.
-        *(f"phase {i}: {json.dumps(name[:80])}" for i, name in enumerate(chain.phases, 1)),
+        *_numbering(chain),
     ]
     with atomic_path(path) as draft, draft.open("wb") as file:
         text = "\n".join(f" {line}" for line in comments)
@@ -61,9 +80,47 @@ def write_states(chain: Chain, priced: Evaluation, decisions: Decisions, path: F
                     level + offset,
                     name,
                     *((column[phase] for column in values) if level else (0.0, None, None)),
-                    None if ordinary == WAIT else (ordinary >> 1) + offset,
-                    None if ordinary == WAIT else SUPPLIERS[ordinary & 1],
-                    None if recovery == ordinary else (recovery >> 1) + offset,
+                    None if ordinary == WAIT else target_of(ordinary) + offset,
+                    None if ordinary == WAIT else SUPPLIERS[supplier_of(ordinary)],
+                    None if recovery == ordinary else target_of(recovery) + offset,
                 )
 
     write_csv(path, COLUMNS, rows(), chain.phases)
+
+
+def write_choices(chain: Chain, graph: Graph, choices: Choices, path: FilePath) -> None:
+    """Write a row per state of the chain, and then one per further place where the policy decides.
+
+    If it tells events apart, all its decisions are in those further rows.
+    """
+    results, by_event = ("probability", "relative_value", "cost_rate"), choices.events is not None
+    ours = "state", "event", *results
+    variables = set_apart(chain.variables, ours, " (variable)")
+    actions = set_apart(choices.steps, [*ours, *variables], " (action)")
+    header = ["state", *variables, *results, *["event"] * by_event, *actions]
+    places = list(zip(*(choices.states[name].tolist() for name in chain.variables), strict=True))
+    decided = [] if choices.events is None else [list(map(text_cell, choices.events.tolist()))]
+    decided += (column.tolist() for column in choices.steps.values())
+    nodes = graph.nodes(graph.cells(graph.box.whole))
+    numbers = (
+        each.tolist() for each in (nodes.probability, nodes.relative_value, chain.cost_rates)
+    )
+
+    def cells(state: State) -> list[object]:
+        return [text_cell(value) if isinstance(value, str) else value for value in state]
+
+    def rows() -> Iterator[list[object]]:
+        row_of = {} if by_event else {place: row for row, place in enumerate(places)}
+        for number, (state, *values) in enumerate(zip(chain.state_list, *numbers, strict=True), 1):
+            row = row_of.pop(state, None)
+            yield [
+                number,
+                *cells(state),
+                *values,
+                *(None if row is None else c[row] for c in decided),
+            ]
+        for row in range(len(places)) if by_event else row_of.values():
+            yield [None, *cells(places[row]), 0.0, None, None, *(c[row] for c in decided)]
+
+    texts = [*header, *graph.events, *itertools.chain(*graph.box.labels.values())]
+    write_csv(path, list(map(text_cell, header)), rows(), texts)

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from qrgap.ctmc.decisions import Policy, decisions_of
+from qrgap.ctmc.choices import Choices
 from qrgap.ctmc.inputs.checks import truth
 from qrgap.ctmc.inputs.errors import InputError, LimitError
-from qrgap.ctmc.systems.model import Model, checked_model
+from qrgap.ctmc.systems.families import AnySystem, family_of
 from qrgap.files.documents import check_extension
-from qrgap.mdp.ladder.explicit import MAX_ENTRIES, explicit_mdp
-from qrgap.policies.ceiling import highest_stock, stock_ceiling
-from qrgap.policies.costs import chain, evaluate
+from qrgap.mdp.engine import Run
+from qrgap.mdp.engines import engine_for
+from qrgap.mdp.explicit import MAX_ENTRIES
+from qrgap.policies.ceiling import finite_mdp
 from qrgap.policies.named import Wanted, resolve
 from qrgap.policies.optimal import solve
 from qrgap.writing.atomic import FilePath, atomic_path, check_writable
-from qrgap.writing.chain_formats import write_generator, write_states
+from qrgap.writing.chain_formats import write_choices, write_generator, write_states
 from qrgap.writing.mdp_formats import write_drn, write_npz
 
 _MDP_WRITERS = {".npz": write_npz, ".drn": write_drn}
@@ -21,7 +22,7 @@ EXTENSIONS = (*_MDP_WRITERS, ".mtx", ".csv")
 
 
 def export(
-    model: Model,
+    model: AnySystem,
     path: FilePath,
     policy: Wanted | None = None,
     *,
@@ -32,24 +33,30 @@ def export(
 
     Parameters
     ----------
-    model : Model
+    model : Model or System
     path : path
         ``.npz`` is the uniformized MDP for pymdptoolbox, and ``.drn`` for Storm. ``.mtx`` is a
         policy's generator, and ``.csv`` its results by state.
     policy : policy, name or MethodResult, optional
         For ``.mtx`` and ``.csv``. By default the optimal one.
     max_stock : int, optional
-        The MDP's stock ceiling. By default a quarter above what the optimal policy needs.
+        The MDP's stock ceiling, where the state is (stock, phase). By default a quarter above what
+        the optimal policy needs.
     unit_steps : bool
-        Build each order from steps of one unit. The optimal average cost is the same, and the
-        size is linear in the ceiling instead of quadratic.
+        Build each action from single steps. The optimal average cost is the same, and the size is
+        linear in the states.
+
+    Returns
+    -------
+    str
+        A description of what was written.
 
     Raises
     ------
     InputError
         If the file would hold more than 20 million probabilities or rates.
     """
-    checked_model(model)
+    family_of(model)
     extension, unit_steps = check_extension(path, EXTENSIONS), truth("unit_steps", unit_steps)
     check_writable(path)
     if extension not in _MDP_WRITERS:
@@ -59,37 +66,40 @@ def export(
                 "chain. Leave them out, or write .npz or .drn."
             )
         wanted = "optimal" if policy is None else policy
-        return _export_chain(model, resolve(model, wanted), path, extension)
+        return _export_chain(engine_for(model).run(resolve(model, wanted)), path, extension)
     if policy is not None:
         raise InputError(
             f"{extension} holds the whole MDP, and no policy. Leave the policy out, "
             "or write .mtx or .csv."
         )
-    optimal = solve(model)
-    ceiling = stock_ceiling(optimal, max_stock)
-    mdp = explicit_mdp(model, ceiling, unit_steps)
+    finite, ceiling, needed = finite_mdp(solve(model), max_stock)
+    mdp = finite.explicit(unit_steps)
     with atomic_path(path) as draft:
         _MDP_WRITERS[extension](model, mdp, draft)
+    size = f"The MDP has {len(mdp.cell):,} states and {len(mdp.actions):,} actions"
+    if ceiling is None:
+        return f"{size}."
     return (
-        f"The MDP has {len(mdp.stock):,} states and {len(mdp.actions):,} actions, with stock up to "
-        f"{ceiling:,}. That suffices: the optimal policy needs {highest_stock(optimal):,}."
+        f"{size}, with stock up to {ceiling:,}. That suffices: the optimal policy needs {needed:,}."
     )
 
 
-def _export_chain(model: Model, policy: Policy, path: FilePath, extension: str) -> str:
-    decisions, phases = decisions_of(model, policy), model.all_phases
-    falls = 1 + (model.expiry_rate > 0)
-    entries = decisions.top * sum(1 + falls + len(phase.rates) for phase in phases)
-    states = decisions.top * len(phases)
-    if entries > MAX_ENTRIES:
+def _export_chain(run: Run, path: FilePath, extension: str) -> str:
+    graph = run.graph()
+    states = graph.states(graph.box.whole)
+    if (entries := states + graph.most_edges(graph.box.whole)) > MAX_ENTRIES:
         raise LimitError(
             f"The policy's chain has {states:,} states and up to {entries:,} rates, and the limit "
-            f"is {MAX_ENTRIES:,}. Count stock in larger units, such as packs."
+            f"is {MAX_ENTRIES:,}. Count in larger units, such as packs."
         )
-    written = chain(model, policy)
+    written = run.chain()
     if extension == ".mtx":
         write_generator(written, path)
+    elif isinstance(choices := run.choices() if run.decisions is None else run.decisions, Choices):
+        write_choices(written, graph, choices, path)
     else:
-        write_states(written, evaluate(model, policy), decisions, path)
+        write_states(written, run.evaluation(), choices, path)
+    if run.decisions is None:
+        return f"The chain has {states:,} states."
     stocks = written.stocks
     return f"The chain has {states:,} states, with stock from {stocks[0]} to {stocks[-1]:,}."

@@ -12,11 +12,13 @@ import numpy as np
 from qrgap.ctmc import mistakes
 from qrgap.ctmc.chain import Chain
 from qrgap.ctmc.choices import Choices
-from qrgap.ctmc.decisions import RECOVERY, WAIT, Decisions, decisions_of
+from qrgap.ctmc.decisions import RECOVERY, WAIT, Decisions, decisions_of, level_of
 from qrgap.ctmc.evaluation import Evaluation
+from qrgap.ctmc.inputs.limits import check_states
 from qrgap.ctmc.ladder.chain import chain_of
 from qrgap.ctmc.ladder.dynamics import Dynamics, dynamics_of
 from qrgap.ctmc.ladder.evaluation import by_state, evaluation_of
+from qrgap.ctmc.ladder.graph import ChainGraph
 from qrgap.ctmc.ladder.plans import decisions_from
 from qrgap.ctmc.ladder.pricing import Priced, price
 from qrgap.ctmc.ladder.regret import Difference, differences
@@ -26,12 +28,15 @@ from qrgap.ctmc.numerics.bounds import PADDING, TOLERANCE, Bounds
 from qrgap.ctmc.states import StateValues
 from qrgap.ctmc.systems.model import Model
 from qrgap.mdp.engine import Regrets, Run
+from qrgap.mdp.explicit import ExplicitMDP
 from qrgap.mdp.iteration import Outcome
 from qrgap.mdp.ladder.bellman import bellman_update
+from qrgap.mdp.ladder.graph import ActionGraph
 from qrgap.mdp.ladder.menu import full_menu
 from qrgap.mdp.ladder.problem import GridProblem
 from qrgap.mdp.ladder.survey import survey
 from qrgap.mdp.ladder.ties import least_ordering
+from qrgap.mdp.ladder.uniformization import uniform_rate
 from qrgap.mdp.lattice.engine import LatticeEngine
 from qrgap.mdp.optimum import Settings, iterate
 
@@ -92,6 +97,39 @@ class LadderOptimum:
     def range_ends(self) -> dict[str, tuple[int, ...]]:
         return {}
 
+    def finite(self, ceiling: int | None) -> LadderMDP:
+        assert ceiling is not None
+        return LadderMDP(self.model, ceiling)
+
+
+@dataclass(frozen=True, eq=False)
+class LadderMDP:
+    """The explicit forms are imported when asked for, since they load scipy."""
+
+    model: Model
+    ceiling: int
+
+    def graph(self) -> ActionGraph:
+        d = dynamics_of(self.model)
+        top = level_of(d, self.ceiling)
+
+        def solve() -> Outcome[Decisions]:
+            check_states(top, len(d.demand), "The MDP")
+            # The ceiling binds only in phases that do not recur, but their orders must fit too.
+            return optimize(d._replace(ceiling=top), Settings(), top)[0]
+
+        return ActionGraph(self.model, top, uniform_rate(d, top), solve)
+
+    def unit_states(self) -> int:
+        from qrgap.mdp.ladder.explicit import explicit_size
+
+        return explicit_size(self.model, self.ceiling, True)[0]
+
+    def explicit(self, unit_steps: bool) -> ExplicitMDP:
+        from qrgap.mdp.ladder.explicit import explicit_mdp
+
+        return explicit_mdp(self.model, self.ceiling, unit_steps)
+
 
 @dataclass(frozen=True, eq=False)
 class LadderRun:
@@ -111,6 +149,11 @@ class LadderRun:
 
     def chain(self) -> Chain:
         return chain_of(self.model, self.decisions)
+
+    def graph(self) -> ChainGraph:
+        top = self.decisions.top
+        rate = uniform_rate(dynamics_of(self.model), top)
+        return ChainGraph(self.model, top, rate, self.decisions)
 
     def choices(self) -> Decisions | Choices:
         tells_recoveries = self.decisions.choices.shape[1] > 1

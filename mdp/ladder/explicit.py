@@ -1,4 +1,4 @@
-"""The uniformized MDP written out, for general solvers. qrgap's own solver never builds it.
+"""The explicit MDP where the state is (stock, phase).
 
 Stock has a ceiling here. A state is the stock and the phase just after an event, and the cost per
 unit of time is `step_rate` times the mean cost per step. There are two forms with one optimum.
@@ -19,57 +19,20 @@ lower the optimum, since one order to the same level never costs more than two.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from qrgap.ctmc.decisions import PRIMARY, SECONDARY, SUPPLIERS, WAIT
+from qrgap.ctmc.decisions import PRIMARY, SECONDARY, SUPPLIERS, WAIT, level_of, stock_of
+from qrgap.ctmc.graph import Box
 from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.ladder.dynamics import Dynamics, dynamics_of
 from qrgap.ctmc.ladder.events import PHASE_CHANGE, events
-from qrgap.ctmc.numerics.arithmetic import Floats, Integers
+from qrgap.ctmc.numerics.arithmetic import Floats
 from qrgap.ctmc.systems.model import Model
+from qrgap.mdp.explicit import MAX_ENTRIES, ExplicitMDP
 from qrgap.mdp.ladder.uniformization import uniform_rate
-
-MAX_ENTRIES = 20_000_000
-
-
-@dataclass(frozen=True, eq=False)
-class ExplicitMDP:
-    """States, and the choices that are allowed in them, sorted by state and then by action."""
-
-    # By state.
-    stock: Integers
-    phase: Integers
-    open_order: Integers  # PRIMARY, SECONDARY or WAIT.
-    # By choice.
-    state: Integers
-    action: Integers
-    cost: Floats
-    row: Integers  # Of `moves`, since many choices lead to the same place.
-    moves: Any  # A csr_matrix of probabilities, with a column for each state.
-    actions: list[str]
-    step_rate: float
-
-    @property
-    def starts(self) -> Integers:
-        """The first choice of each state, and then the number of choices."""
-        return np.searchsorted(self.state, np.arange(len(self.stock) + 1))
-
-    def rectangular(self) -> tuple[Any, Floats, Any]:
-        """Return probabilities, costs by [state, action] and what is allowed, with no gaps.
-
-        The probabilities have the row action · states + state. An action that is not allowed
-        repeats the state's first one at a higher cost, so it is never optimal.
-        """
-        first, where = self.starts[:-1], (self.action, self.state)
-        row = np.tile(self.row[first], (len(self.actions), 1))
-        cost = np.tile(self.cost[first] + (self.cost.max() or 1.0), (len(self.actions), 1))
-        allowed = np.zeros(row.shape, np.bool_)
-        row[where], cost[where], allowed[where] = self.row, self.cost, True
-        return self.moves[row.ravel()], cost.T, allowed.T
 
 
 def _order_states(d: Dynamics) -> list[tuple[int, int]]:
@@ -82,7 +45,7 @@ def _order_states(d: Dynamics) -> list[tuple[int, int]]:
 def explicit_size(model: Model, ceiling: int, unit_steps: bool) -> tuple[int, int, int]:
     """Return the states, the actions, and the most probabilities that the MDP can hold."""
     d = dynamics_of(model)
-    top, widths = ceiling + d.empty, 2 + np.count_nonzero(d.switch, axis=1)
+    top, widths = level_of(d, ceiling), 2 + np.count_nonzero(d.switch, axis=1)
     states, per_action = (top + 1) * len(widths), (top + 1) * int(widths.sum())
     if not unit_steps:
         return states, top + 1, (top + 1) * per_action
@@ -102,7 +65,8 @@ def explicit_mdp(model: Model, ceiling: int, unit_steps: bool = False) -> Explic
             + " stock in larger units, such as packs."
         )
     d = dynamics_of(model)
-    return (_unit_steps if unit_steps else _whole_orders)(d, ceiling + d.empty)
+    box = Box({"stock": range(stock_of(d, 0), ceiling + 1), "phase": model.phase_names})
+    return (_unit_steps if unit_steps else _whole_orders)(d, box, level_of(d, ceiling))
 
 
 def _ticks(d: Dynamics, top: int, states: int, unit_steps: bool) -> tuple[Any, Floats, float]:
@@ -124,11 +88,11 @@ def _ticks(d: Dynamics, top: int, states: int, unit_steps: bool) -> tuple[Any, F
     ticks = sparse.csr_matrix(
         (np.concatenate([chance, idle]), (rows, columns)), shape=(len(resting), states)
     )
-    keeping = d.keeping * (resting // phases + 1 - d.empty)
+    keeping = d.keeping * stock_of(d, resting // phases + 1)
     return ticks, keeping / clock, rate
 
 
-def _whole_orders(d: Dynamics, top: int) -> ExplicitMDP:
+def _whole_orders(d: Dynamics, box: Box, top: int) -> ExplicitMDP:
     phases = len(d.demand)
     levels, own_phase = np.divmod(np.arange((top + 1) * phases), phases)
     ticks, keeping, rate = _ticks(d, top, len(levels), False)
@@ -141,14 +105,12 @@ def _whole_orders(d: Dynamics, top: int) -> ExplicitMDP:
     order = d.secondary_fixed + d.premium * (action - level)
     order = np.where(d.available[phase], np.minimum(order, d.primary_fixed), order)
     cost = keeping[row] + np.where(action > 0, order, 0.0)
-    names = ["wait", *(f"up to {y - d.empty}" for y in range(1, top + 1))]
-    closed = np.full(len(levels), WAIT)
-    return ExplicitMDP(
-        levels - d.empty, own_phase, closed, state, action, cost, row, ticks, names, rate
-    )
+    names = ["wait", *(f"up to {stock_of(d, y)}" for y in range(1, top + 1))]
+    cells = np.arange(len(levels))
+    return ExplicitMDP(box, [""], cells, 0 * cells, state, action, cost, row, ticks, names, rate)
 
 
-def _unit_steps(d: Dynamics, top: int) -> ExplicitMDP:
+def _unit_steps(d: Dynamics, box: Box, top: int) -> ExplicitMDP:
     phases, kinds = len(d.demand), np.array(_order_states(d), np.int64).reshape(-1, 2)
     level, phase = np.divmod(np.arange((top + 1) * phases), phases)
     # Where an added unit leads, by [supplier, level, phase]. Open orders follow the plain states.
@@ -174,4 +136,6 @@ def _unit_steps(d: Dynamics, top: int) -> ExplicitMDP:
     moves = sparse.vstack([ticks, sparse.identity(len(level), format="csr")], format="csr")
     names = ["wait", *(f"add 1 {supplier}" for supplier in SUPPLIERS)]
     choices = state, action, cost[allowed], row[allowed]
-    return ExplicitMDP(level - d.empty, phase, open_order, *choices, moves, names, rate)
+    stages = ["", *(f"{supplier} order open" for supplier in SUPPLIERS)]
+    stage = np.where(open_order == WAIT, 0, 1 + open_order)
+    return ExplicitMDP(box, stages, level * phases + phase, stage, *choices, moves, names, rate)

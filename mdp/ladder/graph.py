@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from qrgap.ctmc.decisions import PRIMARY, SECONDARY, WAIT
-from qrgap.ctmc.ladder.chain import Transitions, after_choices, transitions
+from qrgap.ctmc import graph
+from qrgap.ctmc.decisions import PRIMARY, SECONDARY, WAIT, Decisions, order_to
+from qrgap.ctmc.graph import Edges, Window
+from qrgap.ctmc.ladder.chain import after_choices, transitions
 from qrgap.ctmc.ladder.dynamics import Dynamics
 from qrgap.ctmc.ladder.events import Events
-from qrgap.ctmc.ladder.graph import BLOCK, StateGraph, events_by_phase
-from qrgap.ctmc.numerics.arithmetic import Flags
+from qrgap.ctmc.ladder.graph import LadderGraph, events_by_phase
+from qrgap.ctmc.numerics.arithmetic import Integers, Numbers
+from qrgap.mdp.iteration import Outcome
 
 
 def action_edges(d: Dynamics, levels: range) -> int:
@@ -25,27 +29,43 @@ def action_edges(d: Dynamics, levels: range) -> int:
     return size * orders // 2 + int(falls.sum()) * (size - 1) + int(changes.sum()) * size
 
 
-class ActionGraph(StateGraph):
-    """The graph of every action. `priced` is the optimal policy, whose edges are marked."""
+@dataclass(frozen=True, eq=False)
+class ActionGraph(LadderGraph):
+    """The graph of every action. It is solved only once its size has passed."""
+
+    solve: Callable[[], Outcome[Decisions]]
+    mdp = True
+
+    @cached_property
+    def _optimum(self) -> Outcome[Decisions]:
+        return self.solve()
 
     @property
-    def edge_fields(self) -> dict[str, type]:
-        return super().edge_fields | {"optimal": bool}
+    def decisions(self) -> Decisions:
+        return self._optimum.policy
 
-    def facts(self) -> dict[str, Any]:
-        return super().facts() | {"kind": "mdp"}
+    @property
+    def values(self) -> Numbers:
+        return self._optimum.values
 
-    def moves(self, listed: Events) -> Iterator[tuple[Transitions, Flags]]:
-        d = self.priced.dynamics
-        targets = np.arange(self.levels.start, self.levels.stop).repeat(2)
-        suppliers = np.tile([PRIMARY, SECONDARY], len(self.levels))
-        menu = np.concatenate([[WAIT], 2 * targets + suppliers])
-        step = max(1, BLOCK // len(menu))
-        for start in range(0, len(listed.level), step):
-            part = Events._make(field[start : start + step] for field in listed)
-            delivers = d.available[part.to_phase, None] | (suppliers == SECONDARY)
-            orders = delivers & (targets > part.to_level[:, None])
-            event, action = np.nonzero(np.column_stack([part.to_level > 0, orders]))
-            moves = after_choices(d, Events._make(field[event] for field in part), menu[action])
-            best = transitions(d, self.priced.decisions, moves.events)
-            yield moves, (moves.target == best.target) & (moves.supplier == best.supplier)
+    def most_edges(self, kept: Window | Integers) -> int:
+        return action_edges(self.dynamics, range(self.count_levels(kept)))
+
+    def edges(self, cells: Integers, ends: Integers) -> Iterator[Edges]:
+        d, levels = self.dynamics, self.levels(ends)
+        targets, suppliers = levels.repeat(2), np.tile([PRIMARY, SECONDARY], len(levels))
+        menu = np.concatenate([[WAIT], order_to(targets, suppliers)])
+        step = max(1, graph.BLOCK // len(menu))
+        for listed in self.listed(cells):
+            for start in range(0, len(listed.level), step):
+                part = Events._make(field[start : start + step] for field in listed)
+                delivers = d.available[part.to_phase, None] | (suppliers == SECONDARY)
+                orders = delivers & (targets > part.to_level[:, None])
+                event, action = np.nonzero(np.column_stack([part.to_level > 0, orders]))
+                moves = after_choices(d, Events._make(each[event] for each in part), menu[action])
+                best = transitions(d, self.decisions, moves.events)
+                chosen = (moves.target == best.target) & (moves.supplier == best.supplier)
+                yield self.as_edges(moves, chosen)
+
+    def alike(self, positions: range) -> list[range]:
+        return [range(each, each + 1) for each in positions]

@@ -13,6 +13,7 @@ from qrgap.ctmc.choices import Choices
 from qrgap.ctmc.evaluation import Evaluation, evaluation_from
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.lattice.fitting import Boxes, chooser_of
+from qrgap.ctmc.lattice.graph import LatticeGraph
 from qrgap.ctmc.lattice.listing import choices_of, range_ends
 from qrgap.ctmc.lattice.plan import Chooser, Plan, plan_of
 from qrgap.ctmc.lattice.pricing import Priced, price
@@ -23,9 +24,11 @@ from qrgap.ctmc.states import BoxStates, StateValues
 from qrgap.ctmc.systems.families import family_of
 from qrgap.ctmc.tables.arrays import Tables
 from qrgap.mdp.engine import Regrets
+from qrgap.mdp.explicit import ExplicitMDP
 from qrgap.mdp.iteration import Outcome
 from qrgap.mdp.lattice.problem import LatticeProblem, bellman_update
 from qrgap.mdp.optimum import Settings, iterate
+from qrgap.mdp.uniformization import clock_rate
 
 
 def _by_state(tables: Tables, numbers: Numbers, rows: Indices | slice = slice(None)) -> StateValues:
@@ -79,6 +82,32 @@ class LatticeOptimum:
     def range_ends(self) -> dict[str, tuple[int, ...]]:
         return range_ends(self.plan) if self.plan.tables.description.own_ranges else {}
 
+    def finite(self, ceiling: int | None) -> LatticeMDP:
+        return LatticeMDP(self.plan, self.outcome.values)
+
+
+@dataclass(frozen=True, eq=False)
+class LatticeMDP:
+    """The box that proved the optimum. The explicit forms load scipy, and so are imported late."""
+
+    plan: Plan
+    values: Numbers
+
+    def graph(self) -> LatticeGraph:
+        rate = clock_rate(self.plan.tables.busiest)
+        return LatticeGraph(self.plan, lambda: price(self.plan, ties=True), rate, self.values)
+
+    def unit_states(self) -> int:
+        from qrgap.mdp.lattice.unit_steps import unit_size
+
+        return unit_size(self.plan.tables)[0]
+
+    def explicit(self, unit_steps: bool) -> ExplicitMDP:
+        from qrgap.mdp.lattice.unit_steps import in_unit_steps
+        from qrgap.mdp.lattice.whole_actions import in_whole_actions
+
+        return (in_unit_steps if unit_steps else in_whole_actions)(self.plan.tables)
+
 
 @dataclass(frozen=True, eq=False)
 class LatticeRun:
@@ -110,6 +139,9 @@ class LatticeRun:
         return Chain(
             BoxStates(tables.grid, tables.row_cells[rows]), generator, to_floats(chain.running)
         )
+
+    def graph(self) -> LatticeGraph:
+        return LatticeGraph(self.plan, lambda: self.priced, clock_rate(self.plan.tables.busiest))
 
     def choices(self) -> Choices:
         return choices_of(self.plan, everywhere=False)

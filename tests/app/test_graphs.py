@@ -12,7 +12,6 @@ import pytest
 
 import qrgap
 from qrgap.cli import graph as command
-from qrgap.ctmc.ladder import graph as blocks
 from qrgap.ctmc.ladder.dynamics import dynamics_of
 from qrgap.display.graphs import drawing, ladder, public
 from qrgap.display.graphs.request import Request
@@ -238,9 +237,9 @@ def test_a_file_carries_its_model(tmp_path):
 def test_the_size_of_a_block_changes_nothing(extension, tmp_path, monkeypatch):
     model, settings = ring(NAMES[:3], capacity=4), {"mdp": True, "uniformized": True}
     whole = contents(qrgap.transition_graph(model, **settings))
-    for module in ("qrgap.ctmc.ladder.graph", "qrgap.mdp.ladder.graph"):
+    for module in ("qrgap.ctmc.graph", "qrgap.display.graphs.view"):
         monkeypatch.setattr(f"{module}.BLOCK", 5)
-    assert len(list(blocks.blocks(range(4), 6))) == 4
+    assert len(list(Request(model).graph(public.IN_A_FILE)[0].edges())) > 1
     qrgap.save_graph(model, path := tmp_path / f"g{extension}", **settings)
     assert contents(read(path)) == whole
 

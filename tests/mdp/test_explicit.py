@@ -55,5 +55,5 @@ def test_every_whole_order_has_its_cheaper_price_even_if_no_optimum_places_it(na
                 key = stock, index, f"up to {rest}" if choice else "wait"
                 cost = float(price + spec.keeping * rest / mdp.step_rate)
                 expected[key] = min(cost, expected.get(key, cost))
-    keys = zip(mdp.stock[mdp.state], mdp.phase[mdp.state], mdp.action, mdp.cost, strict=True)
+    keys = zip(*mdp.box.numbers(mdp.cell[mdp.state]).values(), mdp.action, mdp.cost, strict=True)
     assert {(x, f, mdp.actions[a]): cost for x, f, a, cost in keys} == pytest.approx(expected)

@@ -19,9 +19,10 @@ from typing import Any, TypeAlias
 
 from qrgap.ctmc.inputs.checks import positive, whole
 from qrgap.ctmc.inputs.errors import LimitError
+from qrgap.ctmc.systems.families import AnySystem
 from qrgap.ctmc.systems.model import Model
-from qrgap.mdp.ladder.explicit import ExplicitMDP, explicit_mdp, explicit_size
-from qrgap.policies.ceiling import highest_stock, stock_ceiling
+from qrgap.mdp.explicit import ExplicitMDP
+from qrgap.policies.ceiling import finite_mdp
 from qrgap.policies.optimal import Solution, solve
 from qrgap.validation.peers import solvers as peers
 
@@ -54,8 +55,8 @@ class Crosscheck:
     """qrgap's optimum beside each peer's."""
 
     optimal: Solution
-    highest_stock: int
-    max_stock: int
+    highest_stock: int | None  # These two are None unless the state is (stock, phase).
+    max_stock: int | None
     states: int
     tolerance: float  # How far outside qrgap's bounds a cost may lie and agree.
     peers: tuple[PeerResult, ...]
@@ -68,7 +69,7 @@ class Crosscheck:
 
 
 def crosscheck(
-    model: Model,
+    model: AnySystem,
     *,
     max_stock: int | None = None,
     time_limit: float = 60.0,
@@ -79,13 +80,13 @@ def crosscheck(
     time_limit = min(positive("time_limit", time_limit), _LONGEST_WAIT)
     cap = whole("max_iterations", max_iterations, 1)
     optimal = solve(model)
-    ceiling = stock_ceiling(optimal, max_stock)
-    states = explicit_size(model, ceiling, True)[0]
+    finite, ceiling, needed = finite_mdp(optimal, max_stock)
+    mdp, unit, states = None, optimal.upper_bound, finite.unit_states()
     excuses = {name: _excuse(name, states) for name in peers.PEERS}
-    mdp, unit = None, optimal.upper_bound
     try:
         if not all(excuses.values()):
-            mdp = explicit_mdp(model, ceiling, True)
+            mdp = finite.explicit(True)
+            states = len(mdp.cell)
             # An optimum at or near 0 has no relative error: the largest cost sets a floor.
             unit = max(unit, 1e-7 * mdp.step_rate * float(mdp.cost.max())) or 1.0
     except LimitError as error:
@@ -100,7 +101,6 @@ def crosscheck(
             outcome = _ask(name, _job(name, mdp, unit, cap), time_limit, watch)
             result = _judged(name, outcome, optimal, unit, time.monotonic() - began)
         results.append(result)
-    needed = highest_stock(optimal)
     return Crosscheck(optimal, needed, ceiling, states, _slack(optimal, unit), tuple(results))
 
 
@@ -182,6 +182,10 @@ def _slack(optimal: Solution, unit: float) -> float:
     """Return the tolerance: a share of the cost, unless to a peer that cost is as good as 0."""
     model = optimal.model
     # Where stock must be kept and keeping it costs, the optimum is never negligible.
-    may_vanish = model.allow_empty or model.holding_cost + model.expiry_rate * model.waste_cost == 0
+    may_vanish = (
+        not isinstance(model, Model)
+        or model.allow_empty
+        or model.holding_cost + model.expiry_rate * model.waste_cost == 0
+    )
     negligible = may_vanish and optimal.upper_bound <= TOLERANCE * unit
     return TOLERANCE * (unit if negligible else optimal.upper_bound)

@@ -17,12 +17,13 @@ from matplotlib.patches import FancyArrowPatch, FancyBboxPatch, Patch
 from matplotlib.path import Path
 
 from qrgap.ctmc.decisions import PRIMARY, SECONDARY, WAIT
-from qrgap.ctmc.ladder.graph import StateGraph
 from qrgap.ctmc.numerics.arithmetic import Floats, Integers
 from qrgap.ctmc.numerics.formatting import number
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.phases import Phase
-from qrgap.display.graphs.ladder import Arc, Ladder, Place, ladder
+from qrgap.display.graphs.ladder import Arc, Ladder, Place, is_ladder, ladder
+from qrgap.display.graphs.view import View
+from qrgap.display.graphs.web import draw_web
 from qrgap.display.plots.canvas import FONT, WIDTH, Plot, plain
 from qrgap.display.plots.settings import own_settings
 from qrgap.studies.paper.style import BLUE, GREEN, VERMILION, key
@@ -194,9 +195,14 @@ class _Sheet:
 
 
 @own_settings()
-def draw(graph: StateGraph, subject: str) -> Figure:
-    """Return the ladder of `graph`, which is that of `subject`."""
-    model, shown = graph.model, ladder(graph)
+def draw(view: View, subject: str) -> Figure:
+    """Return a drawing of `view`, which is that of `subject`: a ladder if it has that form."""
+    if isinstance(view.model, Model) and is_ladder(view):
+        return _draw_ladder(view.model, ladder(view), subject)
+    return draw_web(view, subject)
+
+
+def _draw_ladder(model: Model, shown: Ladder, subject: str) -> Figure:
     phases = model.all_phases
     headings = [_heading(model, phase) for phase in phases]
     widest = max(map(_box_width, shown.rows), default=0.0)

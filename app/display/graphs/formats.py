@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache, partial
 from typing import Any
 from xml.sax.saxutils import escape
 
@@ -16,10 +17,10 @@ import numpy as np
 
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.ladder.graph import NODE_FIELDS, Columns, StateGraph
 from qrgap.ctmc.numerics.formatting import printable
+from qrgap.display.graphs.view import FORMAT, VERSION, Columns, Field, View
+from qrgap.writing.names import set_apart
 
-FORMAT, VERSION = "qrgap.graph", 1
 DOT_VERSION = 2  # Version 1 had an attribute `model`, a name that neato reserves.
 Quote = Callable[[str], str]
 
@@ -27,25 +28,24 @@ _XML_TYPES = {int: "long", float: "double", str: "string", bool: "boolean"}
 _XML_ENTITIES = {'"': "&quot;", "\n": "&#10;", "\r": "&#13;", "\t": "&#9;"}
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 _XML_HEAD = '<?xml version="1.0" encoding="UTF-8"?>\n'
-_ENDS = "from_stock", "from_phase", "to_stock", "to_phase"
-# A node's id holds no user's text, since GraphML allows few characters in one.
-_ID = "s%sp%s"
-# Gephi merges parallel edges of one kind. No two of them share an event and a supplier.
-_GEXF_KEYS = {"event": str, "supplier": str, "rate": float}
 _JSON = json.JSONEncoder(ensure_ascii=False, allow_nan=False).encode
-
-
-def graph_facts(graph: StateGraph) -> dict[str, Any]:
-    """Return the graph's own attributes. The model is JSON text, which every format can hold."""
-    facts = {"format": FORMAT, "version": VERSION, **graph.facts()}
-    return facts | {"model": json.dumps(graph.model.to_dict())}
+# The attributes of nodes and edges that change what Graphviz draws, or that it writes itself.
+_GRAPHVIZ = """URL area arrowhead arrowsize arrowtail class color colorscheme comment constraint
+decorate dir distortion edgeURL edgehref edgetarget edgetooltip fillcolor fixedsize fontcolor
+fontname fontsize gradientangle group head headURL head_lp headclip headhref headlabel headport
+headtarget headtooltip height href image imagepos imagescale labelURL labelangle labeldistance
+labelfloat labelfontcolor labelfontname labelfontsize labelhref labelloc labeltarget labeltooltip
+layer len lhead lp ltail margin minlen name nojustify ordering orientation penwidth peripheries pin
+pos rects regular root samehead sametail samplepoints shape shapefile showboxes sides skew sortv
+style tail tailURL tail_lp tailclip tailhref taillabel tailport tailtarget tailtooltip target
+tooltip vertices width xlabel xlp z"""
 
 
 def _xml(text: str) -> str:
     if _NOT_XML.search(text):
         raise InputError(
             f"The name {shown(text)} holds a control character, which XML cannot. "
-            "Rename the phase, or write .json."
+            "Rename it, or write .json."
         )
     return escape(text, _XML_ENTITIES)
 
@@ -53,7 +53,7 @@ def _xml(text: str) -> str:
 def _dot(text: str) -> str:
     # Graphviz keeps a doubled backslash as it is, but no single one may stand before a quote.
     if "\0" in text:
-        raise InputError(f"The name {shown(text)} cannot be written in DOT. Rename the phase.")
+        raise InputError(f"The name {shown(text)} cannot be written in DOT. Rename it.")
     pieces = (text[start : start + 2000] for start in range(0, len(text), 2000))
     return '" + "'.join(piece.replace("\\", "\\\\").replace('"', '\\"') for piece in pieces)
 
@@ -62,118 +62,150 @@ def _text(value: object, quote: Quote) -> str:
     return quote(value) if isinstance(value, str) else _JSON(value)
 
 
-def _cells(graph: StateGraph, block: Columns, fields: Mapping[str, type], quote: Quote) -> Any:
-    for name, kind in fields.items():
-        if kind in (str, bool):
-            words = ["false", "true"] if kind is bool else list(map(quote, graph.words[name]))
-            yield np.array(words, object)[block[name].astype(np.intp)].tolist()
+def _name(field: Field, quote: Quote) -> str:
+    """Return a field's name for a line that is yet to be filled."""
+    return quote(field.name).replace("%", "%%")
+
+
+def _id(view: View) -> str:
+    """Return a node's id, to be filled with numbers. GraphML allows few characters in one."""
+    box = view.graph.box
+    by_phase = list(box.variables) == ["stock", "phase"] and "phase" in box.labels
+    return "s%sp%s" if by_phase else "s" + "_".join(["%s"] * len(box.variables))
+
+
+def _label(view: View) -> str:
+    return ", ".join(["%s"] * len(view.graph.box.variables))
+
+
+def _cells(fields: list[Field], columns: Columns, quote: Quote) -> Iterator[list[Any]]:
+    for field, column in zip(fields, columns, strict=True):
+        if field.kind in (str, bool):
+            words = ["false", "true"] if field.kind is bool else list(map(quote, field.words))
+            yield np.array(words, object)[column.astype(np.intp)].tolist()
         else:
-            yield block[name].tolist()
+            yield column.tolist()
 
 
-def _nodes(graph: StateGraph, line: str, quote: Quote, label: Quote | None = None) -> Iterator[str]:
-    """Fill `line` with the id's two numbers, the label's two parts if any, and the fields."""
-    for block in graph.nodes():
-        first = [block["stock"].tolist(), block["phase"].tolist()]
+def _nodes(view: View, line: str, quote: Quote, label: Quote | None = None) -> Iterator[str]:
+    """Fill `line` with the id's numbers, the label's parts if any, and the fields."""
+    count = len(view.graph.box.variables)
+    for _, columns in view.nodes():
+        first = [column.tolist() for column in columns[:count]]
         if label:
-            first += _cells(graph, block, {"stock": int, "phase": str}, label)
-        rows = zip(*first, *_cells(graph, block, NODE_FIELDS, quote), strict=True)
+            first += _cells(view.node_fields[:count], columns[:count], label)
+        rows = zip(*first, *_cells(view.node_fields, columns, quote), strict=True)
         yield "".join(map(line.__mod__, rows))
 
 
 def _edges(
-    graph: StateGraph, line: str, quote: Quote, keyed: bool = False, labelled: bool = False
+    view: View, line: str, quote: Quote, keyed: bool = False, label: Quote | None = None
 ) -> Iterator[str]:
-    """Fill `line` with the edge's number and `_GEXF_KEYS` if any, its ends, fields and label."""
+    """Fill `line` with the edge's number, kind and rate if `keyed`, its ends, fields and label."""
     count = 0
-    for block in graph.edges():
-        numbers = range(count, count := count + len(block["rate"]))
+    for edges, fields in view.edges():
+        numbers = range(count, count := count + len(edges.rate))
         columns: list[Iterable[object]] = []
         if keyed:
-            columns += [numbers, *_cells(graph, block, _GEXF_KEYS, quote)]
-        columns += (block[name].tolist() for name in _ENDS)
-        columns += _cells(graph, block, graph.edge_fields, quote)
-        if labelled:
-            pairs = zip(block["rate"].tolist(), block["order"].tolist(), strict=True)
-            columns.append(f"{r:g}: order {units}" if units else f"{r:g}" for r, units in pairs)
+            # Gephi merges parallel edges of one kind.
+            columns += [numbers, map(cache(quote), view.kinds(edges, fields)), edges.rate.tolist()]
+        for end in (edges.source, edges.target):
+            columns += (each.tolist() for each in view.graph.box.numbers(end).values())
+        columns += _cells(view.edge_fields, fields, quote)
+        if label:
+            columns.append(map(cache(label), view.labels(edges)))
         yield "".join(map(line.__mod__, zip(*columns, strict=True)))
 
 
-def graphml(graph: StateGraph) -> Iterator[str]:
-    facts = graph_facts(graph)
-    owners = {"graph": {name: type(value) for name, value in facts.items()}}
-    owners |= {"node": NODE_FIELDS, "edge": graph.edge_fields}
+def graphml(view: View) -> Iterator[str]:
+    facts, node = view.facts(), _id(view)
+    owners = {"graph": [Field(name, type(value)) for name, value in facts.items()]}
+    owners |= {"node": view.node_fields, "edge": view.edge_fields}
     yield f'{_XML_HEAD}<graphml xmlns="http://graphml.graphdrawing.org/xmlns">\n'
     data = {}
     for owner, fields in owners.items():
-        keys = {name: f"{owner[0]}{number}" for number, name in enumerate(fields)}
-        data[owner] = "".join(f'<data key="{key}">%s</data>' for key in keys.values())
-        for name, kind in fields.items():
-            attribute = f'attr.name="{name}" attr.type="{_XML_TYPES[kind]}"'
-            yield f'<key id="{keys[name]}" for="{owner}" {attribute}/>\n'
+        keys = [f"{owner[0]}{number}" for number in range(len(fields))]
+        data[owner] = "".join(f'<data key="{key}">%s</data>' for key in keys)
+        for key, field in zip(keys, fields, strict=True):
+            attribute = f'attr.name="{_xml(field.name)}" attr.type="{_XML_TYPES[field.kind]}"'
+            yield f'<key id="{key}" for="{owner}" {attribute}/>\n'
     yield '<graph edgedefault="directed">\n'
     yield data["graph"] % tuple(_text(value, _xml) for value in facts.values()) + "\n"
-    yield from _nodes(graph, f'<node id="{_ID}">{data["node"]}</node>\n', _xml)
-    yield from _edges(graph, f'<edge source="{_ID}" target="{_ID}">{data["edge"]}</edge>\n', _xml)
+    yield from _nodes(view, f'<node id="{node}">{data["node"]}</node>\n', _xml)
+    yield from _edges(view, f'<edge source="{node}" target="{node}">{data["edge"]}</edge>\n', _xml)
     yield "</graph>\n</graphml>\n"
 
 
-def gexf(graph: StateGraph) -> Iterator[str]:
+def gexf(view: View) -> Iterator[str]:
     yield f'{_XML_HEAD}<gexf xmlns="http://gexf.net/1.3" version="1.3">\n'
     # GEXF has no attributes for the graph itself.
-    facts = escape(json.dumps(graph_facts(graph)))
+    facts, node = escape(json.dumps(view.facts())), _id(view)
     yield f"<meta><creator>qrgap</creator><description>{facts}</description></meta>\n"
     yield '<graph defaultedgetype="directed" mode="static">\n'
     data = {}
-    for owner, fields in (("node", NODE_FIELDS), ("edge", graph.edge_fields)):
+    for owner, fields in (("node", view.node_fields), ("edge", view.edge_fields)):
         yield f'<attributes class="{owner}" mode="static">\n'
-        for name, kind in fields.items():
-            yield f'<attribute id="{name}" title="{name}" type="{_XML_TYPES[kind]}"/>\n'
+        for field in fields:
+            name = _xml(field.name)
+            yield f'<attribute id="{name}" title="{name}" type="{_XML_TYPES[field.kind]}"/>\n'
         yield "</attributes>\n"
-        values = "".join(f'<attvalue for="{name}" value="%s"/>' for name in fields)
+        values = "".join(f'<attvalue for="{_name(each, _xml)}" value="%s"/>' for each in fields)
         data[owner] = f"<attvalues>{values}</attvalues>"
     yield "<nodes>\n"
-    yield from _nodes(graph, f'<node id="{_ID}" label="%s, %s">{data["node"]}</node>\n', _xml, _xml)
+    line = f'<node id="{node}" label="{_label(view)}">{data["node"]}</node>\n'
+    yield from _nodes(view, line, _xml, _xml)
     yield "</nodes>\n<edges>\n"
-    edge = f'<edge id="%s" kind="%s, %s" weight="%s" source="{_ID}" target="{_ID}">'
-    yield from _edges(graph, f"{edge}{data['edge']}</edge>\n", _xml, keyed=True)
+    edge = f'<edge id="%s" kind="%s" weight="%s" source="{node}" target="{node}">'
+    yield from _edges(view, f"{edge}{data['edge']}</edge>\n", _xml, keyed=True)
     yield "</edges>\n</graph>\n</gexf>\n"
 
 
-def _dot_label(text: str) -> str:
-    return _dot(printable(text[:60]).replace("&", "&amp;"))
+def _dot_label(text: str, longest: int = 60) -> str:
+    return _dot(printable(text[:longest]).replace("&", "&amp;"))
 
 
-def dot(graph: StateGraph) -> Iterator[str]:
-    def attributes(names: Iterable[str]) -> str:
-        return ", ".join(f'{name}="%s"' for name in names)
+def _dot_id(text: str) -> str:
+    """Return a name or an id, in quotes if it needs them."""
+    keyword = text.lower() in ("node", "edge", "graph", "digraph", "subgraph", "strict")
+    bare = text.isascii() and text.isidentifier() and not keyword
+    return text if bare else f'"{_dot(text)}"'
 
-    facts = graph_facts(graph) | {"version": DOT_VERSION}
+
+def dot(view: View) -> Iterator[str]:
+    def attributes(names: Iterable[str], suffix: str = "") -> str:
+        free = set_apart(names, _GRAPHVIZ.split() if suffix else (), suffix)
+        return ", ".join(f'{_dot_id(name).replace("%", "%%")}="%s"' for name in free)
+
+    facts = view.facts() | {"version": DOT_VERSION}
     facts["qrgap_model"] = facts.pop("model")
+    negative = any(getattr(each, "start", 0) < 0 for each in view.graph.box.variables.values())
+    node = f'"{_id(view)}"' if negative else _id(view)
     yield "digraph qrgap {\n"
     yield f"graph [{attributes(facts)}];\n" % tuple(_text(each, _dot) for each in facts.values())
-    node = f'{_ID} [label="%s, %s", {attributes(NODE_FIELDS)}];\n'
-    yield from _nodes(graph, node, _dot, _dot_label)
-    edge = f"{_ID} -> {_ID} [{attributes([*graph.edge_fields, 'label'])}];\n"
-    yield from _edges(graph, edge, _dot, labelled=True)
+    listed = attributes((field.name for field in view.node_fields), " (variable)")
+    yield from _nodes(view, f'{node} [label="{_label(view)}", {listed}];\n', _dot, _dot_label)
+    listed = attributes((field.name for field in view.edge_fields), " (action)")
+    edge = f'{node} -> {node} [{listed}, label="%s"];\n'
+    yield from _edges(view, edge, _dot, label=partial(_dot_label, longest=200))
     yield "}\n"
 
 
-def node_link(graph: StateGraph) -> Iterator[str]:
-    def members(names: Iterable[str]) -> str:
-        return ", ".join(f'"{name}": %s' for name in names)
+def node_link(view: View) -> Iterator[str]:
+    def members(fields: list[Field]) -> str:
+        return ", ".join(f"{_name(field, _JSON)}: %s" for field in fields)
 
     def listed(texts: Iterator[str]) -> Iterator[str]:
         """Take the comma off the first entry."""
         yield next(filter(None, texts), ",")[1:]
         yield from texts
 
+    node = _id(view)
     yield f'{{"format": "{FORMAT}", "version": {VERSION}, "directed": true, "multigraph": true,\n'
-    yield f'"graph": {_JSON(graph_facts(graph))},\n"nodes": ['
-    yield from listed(_nodes(graph, f',\n{{"id": "{_ID}", {members(NODE_FIELDS)}}}', _JSON))
+    yield f'"graph": {_JSON(view.facts())},\n"nodes": ['
+    yield from listed(_nodes(view, f',\n{{"id": "{node}", {members(view.node_fields)}}}', _JSON))
     yield '\n],\n"edges": ['
-    edge = f',\n{{"source": "{_ID}", "target": "{_ID}", {members(graph.edge_fields)}}}'
-    yield from listed(_edges(graph, edge, _JSON))
+    edge = f',\n{{"source": "{node}", "target": "{node}", {members(view.edge_fields)}}}'
+    yield from listed(_edges(view, edge, _JSON))
     yield "\n]}\n"
 
 

@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import gc
-import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
-from qrgap.ctmc.ladder.graph import NODE_FIELDS, Columns, StateGraph
-from qrgap.display.graphs.formats import graph_facts
+from qrgap.display.graphs.view import Columns, Field, View
 
 
 @contextlib.contextmanager
@@ -24,32 +22,30 @@ def _no_collections() -> Iterator[None]:
             gc.enable()
 
 
-def _records(graph: StateGraph, block: Columns, fields: Mapping[str, type]) -> Iterator[Any]:
-    words = graph.words
-    columns = (
-        map(words[name].__getitem__, block[name].tolist()) if kind is str else block[name].tolist()
-        for name, kind in fields.items()
+def _records(fields: list[Field], columns: Columns) -> Iterator[dict[str, Any]]:
+    names = [field.name for field in fields]
+    values = (
+        map(field.words.__getitem__, column.tolist()) if field.kind is str else column.tolist()
+        for field, column in zip(fields, columns, strict=True)
     )
-    return (dict(zip(fields, row, strict=True)) for row in zip(*columns, strict=True))
+    return (dict(zip(names, row, strict=True)) for row in zip(*values, strict=True))
 
 
-def as_networkx(graph: StateGraph) -> Any:
-    """Return a MultiDiGraph whose nodes are (stock, phase name)."""
+def as_networkx(view: View) -> Any:
+    """Return a MultiDiGraph whose nodes are states, such as (stock, phase name)."""
     import networkx as nx
 
-    result, names = nx.MultiDiGraph(**graph_facts(graph)), graph.model.phase_names
-    states = list(itertools.product(graph.stocks, names))
+    result, states = nx.MultiDiGraph(**view.facts()), list(view.graph.box.states(view.cells))
 
-    def ends(block: Columns, end: str = "") -> Iterator[tuple[int, str]]:
-        index = (block[f"{end}stock"] - graph.stocks[0]) * len(names) + block[f"{end}phase"]
-        return map(states.__getitem__, index.tolist())
+    def named(cells: Any) -> Iterator[tuple[Any, ...]]:
+        return map(states.__getitem__, view.cells.searchsorted(cells).tolist())
 
     with _no_collections():
-        for block in graph.nodes():
-            nodes = _records(graph, block, NODE_FIELDS)
-            result.add_nodes_from(zip(ends(block), nodes, strict=True))
-        for block in graph.edges():
-            edges = _records(graph, block, graph.edge_fields)
-            for a, b, data in zip(ends(block, "from_"), ends(block, "to_"), edges, strict=True):
+        for cells, columns in view.nodes():
+            nodes = _records(view.node_fields, columns)
+            result.add_nodes_from(zip(named(cells), nodes, strict=True))
+        for edges, columns in view.edges():
+            records = _records(view.edge_fields, columns)
+            for a, b, data in zip(named(edges.source), named(edges.target), records, strict=True):
                 result.add_edge(a, b, **data)
     return result

@@ -5,11 +5,14 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.numerics.formatting import printable
+from qrgap.ctmc.systems.families import AnySystem
 from qrgap.display.graphs.formats import WRITERS
 from qrgap.display.graphs.in_memory import as_networkx
 from qrgap.display.graphs.ladder import MOST_ARCS
-from qrgap.display.graphs.request import Limit, Request, Window
+from qrgap.display.graphs.request import Limit, Request
+from qrgap.display.graphs.view import View
+from qrgap.display.graphs.window import Ends, Wish
 from qrgap.files.documents import check_extension
 from qrgap.policies.named import Wanted
 from qrgap.writing.atomic import FilePath, atomic_path, check_writable
@@ -24,85 +27,126 @@ EXTENSIONS = (*WRITERS, ".svg", ".png", ".pdf")
 
 
 def transition_graph(
-    model: Model,
+    model: AnySystem,
     policy: Wanted | None = None,
     *,
     mdp: bool = False,
-    stock: Window | None = None,
+    stock: Ends | None = None,
     max_stock: int | None = None,
     uniformized: bool = False,
+    window: Wish | None = None,
+    likeliest: int | None = None,
 ) -> Any:
     """Return a policy's chain, or the MDP, as a ``networkx.MultiDiGraph``.
 
-    A node is a (stock, phase) with its `stock`, `phase`, `available`, `recurrent`, `probability`,
-    `relative_value` and `cost_rate`. An edge is an event and the order that follows it, with its
-    `rate`, `event`, `order` (in units), `supplier` and `cost`.
+    A node is a state that rests, such as (stock, phase). It has its variables, `recurrent`,
+    `probability`, `relative_value` and `cost_rate`, and in a `Model` also `available`. An edge is
+    an event and what follows it, with its `rate`, `event` and `cost`. Where the state is (stock,
+    phase) it has `order` (in units) and `supplier`, and otherwise each action's steps by name.
 
     Parameters
     ----------
-    model : Model
+    model : Model or System
     policy : policy or name, optional
         By default the optimal one.
     mdp : bool
         Give each event an edge for every allowed action. `optimal` marks one of them.
     stock : (int or None, int or None), optional
-        Keep only the states with stock in this window, ends included, and the edges among them.
+        Short for ``window={"stock": ...}``.
     max_stock : int, optional
         The MDP's stock ceiling. By default a quarter above what the optimal policy needs.
     uniformized : bool
         Add each edge's `probability` at a tick of the graph's `uniform_rate`, and idle loops.
+    window : mapping, optional
+        Keep only the states in this window, and the edges among them. Each variable that is named
+        has one value, or (lowest, highest) with None for an open end, as in
+        ``{"stock": (1, 20), "phase": "available"}``.
+    likeliest : int, optional
+        Keep only this many states of the window: those with the highest probability.
+
+    Returns
+    -------
+    networkx.MultiDiGraph
 
     Raises
     ------
     InputError
         If the graph would have more than a million edges. `save_graph` writes larger ones.
     """
-    graph, _ = Request(model, policy, mdp, stock, max_stock, uniformized).graph(IN_MEMORY)
-    return as_networkx(graph)
+    request = Request(model, policy, mdp, stock, max_stock, uniformized, window, likeliest)
+    return as_networkx(request.graph(IN_MEMORY)[0])
 
 
 def plot_graph(
-    model: Model,
+    model: AnySystem,
     policy: Wanted | None = None,
     *,
     mdp: bool = False,
-    stock: Window | None = None,
+    stock: Ends | None = None,
     max_stock: int | None = None,
+    window: Wish | None = None,
+    likeliest: int | None = None,
 ) -> Figure:
-    """Draw a transition graph as a ladder: a column per phase, with stock upward.
+    """Draw a transition graph. A policy's transient states are left out.
 
-    Long runs of like states are folded, and a policy's transient states are left out. The
-    arguments are those of `transition_graph`.
+    A run of stocks in every phase is a ladder, with a column per phase and long runs of like states
+    folded. Any other graph has one variable across, and a row for each value of the others.
+
+    Parameters
+    ----------
+    model, policy, mdp, stock, max_stock, window, likeliest
+        As for `transition_graph`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Raises
+    ------
+    InputError
+        If there is too much to draw. `window` and `likeliest` keep a part.
     """
     from qrgap.display.graphs.drawing import draw
 
-    return draw(*Request(model, policy, mdp, stock, max_stock).graph(IN_A_DRAWING))
+    request = Request(model, policy, mdp, stock, max_stock, False, window, likeliest)
+    return draw(*request.graph(IN_A_DRAWING))
 
 
 def save_graph(
-    model: Model,
+    model: AnySystem,
     path: FilePath,
     policy: Wanted | None = None,
     *,
     mdp: bool = False,
-    stock: Window | None = None,
+    stock: Ends | None = None,
     max_stock: int | None = None,
     uniformized: bool = False,
+    window: Wish | None = None,
+    likeliest: int | None = None,
 ) -> str:
-    """Write a transition graph, and return a description of what was written.
+    """Write a transition graph.
 
-    ``.graphml``, ``.gexf``, ``.dot`` and ``.json`` (node-link) are data, of up to 5 million edges.
-    ``.svg``, ``.png`` and ``.pdf`` are the drawing of `plot_graph`. The other arguments are those
-    of `transition_graph`.
+    Parameters
+    ----------
+    path : path
+        ``.graphml``, ``.gexf``, ``.dot`` and ``.json`` (node-link) are data, of up to 5 million
+        edges. ``.svg``, ``.png`` and ``.pdf`` are the drawing of `plot_graph`.
+    model, policy, mdp, stock, max_stock, uniformized, window, likeliest
+        As for `transition_graph`.
+
+    Returns
+    -------
+    str
+        A description of what was written.
     """
-    request = Request(model, policy, mdp, stock, max_stock, uniformized)
+    request = Request(model, policy, mdp, stock, max_stock, uniformized, window, likeliest)
     extension = check_extension(path, EXTENSIONS)
     check_writable(path)
     note = ""
     if extension in WRITERS:
-        graph, subject = request.graph(IN_A_FILE)
+        view, subject = request.graph(IN_A_FILE)
         with atomic_path(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
-            file.writelines(WRITERS[extension](graph))
+            file.writelines(WRITERS[extension](view))
     elif uniformized:
         raise InputError(
             "A drawing shows rates. For uniformized probabilities, write .graphml, .gexf, .dot "
@@ -112,10 +156,18 @@ def save_graph(
         from qrgap.display.graphs.drawing import draw
         from qrgap.display.plots.canvas import save_figure
 
-        graph, subject = request.graph(IN_A_DRAWING)
-        note = save_figure(draw(graph, subject), path)
-    stocks, part = graph.stocks, "graph" if graph.facts()["whole"] else "window on the graph"
-    return (
-        f"The {part} of {subject} has {len(stocks) * len(model.all_phases):,} states, with stock "
-        f"from {stocks[0]:,} to {stocks[-1]:,}. {note}"
-    ).rstrip()
+        view, subject = request.graph(IN_A_DRAWING)
+        note = save_figure(draw(view, subject), path)
+    part = (
+        "graph"
+        if view.whole
+        else f"{'likeliest part of' if view.scattered else 'window on'} the graph"
+    )
+    return f"The {part} of {subject} has {len(view.cells):,} states{_extent(view)}. {note}".rstrip()
+
+
+def _extent(view: View) -> str:
+    """Return the span of the first variable, if it is a number."""
+    name, values = next(iter(view.graph.box.variables.items()))
+    low, high = view.graph.box.numbers(view.cells[[0, -1]])[name].tolist()
+    return f", with {printable(name)} from {low:,} to {high:,}" * isinstance(values, range)

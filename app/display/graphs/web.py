@@ -1,0 +1,234 @@
+"""Any graph, drawn over its variables: one runs across, and each row fixes all the others."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any, NamedTuple
+
+import qrgap.display.plots  # noqa: F401  It imports matplotlib, whatever MPLBACKEND holds.
+
+# isort: split
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import LinearSegmentedColormap, Normalize
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from qrgap.ctmc.graph import among
+from qrgap.ctmc.inputs.errors import LimitError
+from qrgap.ctmc.numerics.arithmetic import Floats, Integers
+from qrgap.display.graphs.view import View
+from qrgap.display.plots.canvas import FONT, WIDTH, Plot, legend, plain
+
+MOST_STATES, MOST_ROWS, MOST_ARROWS = 1_000, 200, 5_000
+_WIDEST, _MOST_KEYS = 14.0, 12  # Lengths are in inches.
+_EVENTS = "#333333", "#009E73", "#8C6D31", "#7B4EA3", "#56B4E9", "#999933"
+_ACTIONS = "#0072B2", "#D55E00", "#CC79A7", "#E69F00", "#117733", "#882255"
+_DASHES = "-", (0, (4, 1.5)), (0, (1.2, 1.2))
+_SHADES = LinearSegmentedColormap.from_list("shares", ["#FFFFFF", "#F2B134"])
+_NOT_TAKEN, _OUTSIDE = (-1,), -1
+
+# What an arrow stands for: (0, event) if no action follows, (1, *actions), or _NOT_TAKEN.
+Kind = tuple[int, ...]
+
+
+class Arrow(NamedTuple):
+    """Its ends are indices of drawn states. The target may be _OUTSIDE."""
+
+    kind: Kind
+    source: int
+    target: int
+
+
+class Layout(NamedTuple):
+    """Only the values that occur get a place, so neither direction is to scale."""
+
+    across: str
+    column: Integers  # [state]
+    row: Integers
+    columns: list[str]
+    rows: list[str]
+
+
+def _check(what: str, count: int, limit: int) -> None:
+    if count > limit:
+        raise LimitError(
+            f"The drawing needs at least {count:,} {what}, and the limit is {limit:,}. Give a "
+            "narrower window, keep fewer of the likeliest states, or write a data file such as "
+            ".graphml."
+        )
+
+
+def arrows_of(view: View, cells: Integers) -> list[Arrow]:
+    """Return the distinct arrows from `cells`. Only those that are taken may lead outside."""
+    graph, found = view.graph, set()
+    for edges in itertools.chain(
+        graph.taken(cells), graph.edges(cells, cells) if graph.mdp else ()
+    ):
+        target = np.where(among(edges.target, cells), cells.searchsorted(edges.target), _OUTSIDE)
+        columns = cells.searchsorted(edges.source), target, edges.event, edges.chosen, edges.steps
+        for start, end, event, chosen, steps in zip(*(c.tolist() for c in columns), strict=True):
+            acts = [index for index, n in enumerate(steps) if n]
+            if chosen:
+                found.add(Arrow((1, *acts) if acts else (0, event), start, end))
+            elif end != _OUTSIDE:
+                found.add(Arrow(_NOT_TAKEN, start, end))
+        _check("arrows", len(found), MOST_ARROWS)
+    return sorted(found)
+
+
+def layout_of(view: View, cells: Integers) -> Layout:
+    """Lay the variable with the most values across."""
+    box = view.graph.box
+    places = box.positions(cells)
+    across = max(places, key=lambda name: len(np.unique(places[name])))
+
+    def text(name: str, place: int) -> str:
+        value = box.variables[name][place]
+        return plain(value, 16) if isinstance(value, str) else f"{value:,}"
+
+    values, column = np.unique(places.pop(across), return_inverse=True)
+    keys = list(zip(*(each.tolist() for each in places.values()), strict=True)) or [()] * len(cells)
+    numbers = {key: number for number, key in enumerate(sorted(set(keys)))}
+    _check("rows", len(numbers), MOST_ROWS)
+    rows = [
+        ", ".join(f"{plain(n, 22)} = {text(n, p)}" for n, p in zip(places, key, strict=True))
+        for key in numbers
+    ]
+    row = np.array([numbers[key] for key in keys])
+    return Layout(across, column, row, [text(across, each) for each in values.tolist()], rows)
+
+
+def _route(start: Floats, end: Floats, bend: float, radius: float, room: float) -> Floats:
+    """Return points along a bow to the left of the way, from one circle to another."""
+    t, way = np.linspace(0, 1, 120)[:, None], end - start
+    if length := float(np.hypot(*way)):
+        height = bend * room * length / (length + 1.2 * room)
+        points = start + t * way + np.array([-way[1], way[0]]) / length * height * 4 * t * (1 - t)
+    else:
+        size, angle = (0.6 * radius + 0.04) * (0.7 + bend / 2), 2 * np.pi * t
+        points = start + [0, radius / 2] + size * np.hstack([np.sin(angle), 1 - np.cos(angle)])
+    clear = np.minimum(np.hypot(*(points - start).T), np.hypot(*(points - end).T)) > radius
+    kept: Floats = points[clear] if clear.sum() > 2 else points[40:80]
+    return kept
+
+
+def _head(route: Floats, size: float) -> Floats:
+    way = (route[-1] - route[-3]) / np.hypot(*(route[-1] - route[-3]))
+    base, side = route[-1] - size * way, 0.35 * size * np.array([-way[1], way[0]])
+    return np.array([route[-1], base + side, base - side])
+
+
+def _style(view: View, kind: Kind, number: int) -> tuple[str, dict[str, Any]]:
+    """Return the label and the line of the `number`-th kind of its sort."""
+    if kind == _NOT_TAKEN:
+        return "choice that is not taken", {"color": "#CCCCCC", "linewidth": 0.5, "zorder": 1}
+    colours = _ACTIONS if kind[0] else _EVENTS
+    line = {
+        "color": colours[number % len(colours)],
+        "linestyle": _DASHES[number // len(colours) % 3],
+    }
+    if not kind[0]:
+        return plain(view.graph.events[kind[1]], 36), line | {"linewidth": 0.8, "zorder": 2}
+    done = plain(" and ".join(view.graph.actions[each] for each in kind[1:]), 36)
+    return f"event, then {done}", line | {"linewidth": 1.6, "zorder": 3}
+
+
+def _draw_arrows(
+    axes: Axes, view: View, arrows: list[Arrow], centres: Floats, radius: float, pitch: float
+) -> list[Line2D]:
+    """Draw the arrows, and return their entries in the legend."""
+    entries, thin = [], min(1.0, 0.4 + 6 * radius)
+    kinds = sorted({arrow.kind for arrow in arrows})
+    for kind, group in itertools.groupby(arrows, lambda arrow: arrow.kind):
+        number = [each for each in kinds if each[0] == kind[0]].index(kind)
+        label, line = _style(view, kind, number)
+        entries.append(Line2D([], [], label=label, **line))
+        # Kinds bend differently, so that parallel arrows stay apart.
+        bend = 0.6 if kind == _NOT_TAKEN else 0.2 + 0.55 * kind[0] + 0.13 * (number % 4)
+        stub = np.array([np.cos(angle := -0.9 - 0.45 * (len(entries) % 4)), np.sin(angle)])
+        routes = [
+            centres[source] + np.linspace(radius, 1.6 * radius + 0.08, 4)[:, None] * stub
+            if target == _OUTSIDE
+            else _route(centres[source], centres[target], bend, radius, 0.55 * pitch)
+            for _, source, target in group
+        ]
+        bodies = [route[np.linspace(0, len(route) - 1, 24).astype(int)] for route in routes]
+        axes.add_collection(
+            LineCollection(bodies, **line | {"linewidth": thin * line["linewidth"]})
+        )
+        heads = [_head(route, thin**2 * (0.05 + 0.03 * line["linewidth"])) for route in routes]
+        axes.add_collection(PolyCollection(heads, color=line["color"], lw=0, zorder=line["zorder"]))
+    if (more := len(entries) - _MOST_KEYS) > 0:
+        entries[_MOST_KEYS:] = [Line2D([], [], linestyle="", label=f"and {more} more")]
+    return entries
+
+
+def _draw_states(axes: Axes, centres: Floats, shares: Floats, radius: float) -> None:
+    scale = Normalize(0, 100 * float(shares.max()) or 1.0)
+    look: dict[str, Any] = {"cmap": _SHADES, "norm": scale, "edgecolors": "#333333", "zorder": 4}
+    x, y = centres.T
+    dots = axes.scatter(x, y, (144 * radius) ** 2, 100 * shares, lw=min(0.7, 8 * radius), **look)
+    if radius < 0.17:
+        left, bottom, height = axes.get_xlim()[1] + 0.1, *axes.get_ylim()
+        bar = axes.inset_axes(
+            (left, bottom, 0.1, min(height - bottom, 2)), transform=axes.transData
+        )
+        axes.figure.colorbar(dots, cax=bar).set_label("Probability, %", size=FONT - 1)
+        bar.tick_params(labelsize=FONT - 2)
+        return
+    for (x, y), share in zip(centres.tolist(), shares.tolist(), strict=True):
+        text = "0" if not share else "<.1%" if share < 1e-3 else f"{100 * share:.1f}%"
+        axes.text(x, y, text, size=6.5, ha="center", va="center", zorder=5)
+
+
+def draw_web(view: View, subject: str) -> Figure:
+    """Return a drawing of the view's states: all of an MDP's, and a policy's recurrent ones."""
+    graph, nodes = view.graph, view.graph.nodes(view.cells)
+    drawn = nodes.recurrent | graph.mdp
+    cells, shares = view.cells[drawn], nodes.probability[drawn]
+    _check("states", len(cells), MOST_STATES)
+    name = "" if view.model.name is None else f"{plain(view.model.name, 62)}\n"
+    title = f"{name}Transitions of {subject}"
+    if not len(cells):
+        figure = Plot(figsize=(WIDTH, 1.2))
+        figure.text(
+            0.5, 0.5, f"{title}\n\nNo state in this window recurs.", ha="center", va="center"
+        )
+        return figure
+    shown, arrows = layout_of(view, cells), arrows_of(view, cells)
+    if not view.whole:
+        title += f"\n{len(cells):,} of its states, which take {shares.sum():.1%} of the time"
+    if any(arrow.target == _OUTSIDE for arrow in arrows):
+        title += "\nA short arrow leads to a state that is not drawn"
+
+    columns, rows = len(shown.columns), len(shown.rows)
+    left, right = 0.35 + 0.062 * max(map(len, shown.rows)), 0.85
+    step = min(max((WIDTH - left - right) / columns, 0.62), 1.3)
+    step = step if step * columns < _WIDEST else max(min(0.12, _WIDEST / columns), 9 / columns)
+    pitch = float(np.clip(9 / rows, 0.3, 1.3))
+    radius = min(0.19, 0.3 * step, 0.28 * pitch)
+    wide, high, top = columns * step + 0.3, (rows + 0.2) * pitch, 0.45 + 0.18 * title.count("\n")
+    width = max(WIDTH, left + wide + right)
+    figure = Plot(figsize=(width, high + top + 0.7))
+    axes = figure.add_axes((0, 0, 1, 1))
+    axes.set(
+        xlim=(-step / 2 - 0.15, wide - step / 2 - 0.15), ylim=(-0.6 * pitch, high - 0.6 * pitch)
+    )
+    centres = np.column_stack([shown.column * step, shown.row * pitch])
+    if entries := _draw_arrows(axes, view, arrows, centres, radius, pitch):
+        legend(figure, entries)
+    _draw_states(axes, centres, shares, radius)
+    every = int(np.ceil((0.075 * max(map(len, shown.columns)) + 0.15) / step))
+    axes.set_xticks(step * np.arange(0, columns, every), shown.columns[::every], size=FONT - 1)
+    axes.set_yticks(pitch * np.arange(rows), shown.rows, size=FONT - 1)
+    axes.set_xlabel(plain(shown.across), size=FONT)
+    axes.tick_params(axis="y", length=0)
+    axes.spines[["top", "right", "left"]].set_visible(False)
+    axes.set_title(title, size=FONT + 0.5)
+    # The axes' unit is the inch, whatever room the legend took.
+    height, left = figure.get_figheight(), left + (width - left - wide - right) / 2
+    axes.set_position((left / width, 1 - (top + high) / height, wide / width, high / height))
+    return figure
