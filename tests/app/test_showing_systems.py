@@ -159,5 +159,5 @@ def test_the_report_keeps_names_as_text(three, tmp_path):
     assert SCOPE in page
     assert "<i>" not in page
     pictures = [base64.b64decode(each).decode() for each in re.findall('base64,(.*?)"', page)]
-    assert len(pictures) == 4
+    assert len(pictures) == 5
     assert "&lt;i&gt;$a$" in pictures[0]

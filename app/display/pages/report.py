@@ -52,6 +52,8 @@ _ANY_SYSTEM = {
     "policy": "The steps of each action that a policy takes, by the state just after an event.",
     "distribution": "The share of time at each value, over all values of the other variables.",
 }
+_LIKELIEST = 12
+_PART = f"The likeliest states under {{}}, {_LIKELIEST} at most, and the events between them."
 _LADDER = (
     "The states that recur under {}, with the share of time in each. Rates are above the columns. "
     "An order within a column follows a fall in stock, and one across columns a change of phase."
@@ -70,18 +72,21 @@ def _picture(make: Callable[[], Figure], caption: str) -> dict[str, Any]:
 
 
 def _graphs(comparison: Comparison) -> Iterator[dict[str, Any]]:
-    def ladder(policy: Policy, name: str) -> Figure:
-        return draw(Request(comparison.model, policy).graph(IN_A_DRAWING)[0], name)
-
     optimal = comparison.optimal
-    if not isinstance(optimal.policy, TablePolicy):
-        return
+    # A ladder folds its runs of like states, so it can show them all.
+    likeliest = None if isinstance(optimal.policy, TablePolicy) else _LIKELIEST
+    caption = _LADDER if likeliest is None else _PART
+
+    def graph(policy: Policy, name: str) -> Figure:
+        request = Request(comparison.model, policy, likeliest=likeliest)
+        return draw(request.graph(IN_A_DRAWING)[0], name)
+
     name = "the optimal policy" if summary.is_tight(optimal) else "the policy that was found"
     policies: dict[str, Policy] = {name: optimal.policy}
     if (rule := default_rule(comparison)) is not None:
         policies[f"the rule {rule}"] = rule
     for name, policy in policies.items():
-        yield _picture(partial(ladder, policy, name), _LADDER.format(name))
+        yield _picture(partial(graph, policy, name), caption.format(name))
 
 
 def _nameless(comparison: Comparison) -> Comparison:
