@@ -9,10 +9,11 @@ from scipy import io, sparse
 
 import qrgap
 from qrgap.mdp.engines import engine_for
+from qrgap.mdp.lattice.engine import LatticeEngine
 from qrgap.mdp.optimum import Settings
 from qrgap.validation.peers import solvers as peers
 from qrgap.validation.peers.crosscheck import crosscheck
-from support import close, paper_model, seeds
+from support import close, paper_model, random_model, seeds
 from support.systems import paper_system
 from support.written import awkward_system, both_suppliers, solvable_systems
 
@@ -96,6 +97,25 @@ def test_pymdptoolbox_reaches_the_cost_whatever_the_names(unit_steps, tmp_path):
         assert ("add 1 cost" if unit_steps else "3 cost") in file["action_labels"]
         found = peers.by_toolbox(sparse.load_npz(path), costs, 100_000)
     assert found == close(qrgap.solve(system).cost, 1e-6)
+
+
+@pytest.mark.parametrize("seed", seeds(6))
+def test_a_box_with_a_cap_keeps_the_optimum_that_has_no_ceiling(seed):
+    model = random_model(seed)
+    finite, cost = LatticeEngine(model).optimize(Settings()).finite(None), qrgap.solve(model).cost
+    assert finite.graph().cost == close(cost, 1e-7, 1e-8)
+    for mdp in map(finite.explicit, (False, True)):
+        found = peers.by_highs(mdp.moves[mdp.row], mdp.cost * mdp.step_rate, mdp.starts)
+        assert found == close(cost, 1e-6, 1e-7)
+
+
+@forms
+def test_storm_reads_the_file_whatever_the_names(unit_steps, tmp_path):
+    stormpy = pytest.importorskip("stormpy")
+    qrgap.export(awkward_system(), tmp_path / "m.drn", unit_steps=unit_steps)
+    (question,) = stormpy.parse_properties('R{"cost"}min=? [LRA]')
+    found = stormpy.model_checking(stormpy.build_model_from_drn(str(tmp_path / "m.drn")), question)
+    assert float(found[0]) == close(qrgap.solve(awkward_system()).cost, 1e-5)
 
 
 def test_crosscheck_takes_a_system(monkeypatch):

@@ -156,9 +156,10 @@ def _draw_arrows(
             for _, source, target in group
         ]
         bodies = [route[np.linspace(0, len(route) - 1, 24).astype(int)] for route in routes]
-        axes.add_collection(
-            LineCollection(bodies, **line | {"linewidth": thin * line["linewidth"]})
-        )
+        # A crowd of one kind is drawn faintly, so that a rare arrow shows through it.
+        faint = max(thin**2, min(1.0, 20 / len(routes)), 0.3 + 0.7 * (not kind[0]))
+        look = line | {"linewidth": min(1.0, faint + 0.15) * line["linewidth"], "alpha": faint}
+        axes.add_collection(LineCollection(bodies, **look))
         heads = [_head(route, thin**2 * (0.05 + 0.03 * line["linewidth"])) for route in routes]
         axes.add_collection(PolyCollection(heads, color=line["color"], lw=0, zorder=line["zorder"]))
     if (more := len(entries) - _MOST_KEYS) > 0:
@@ -167,10 +168,12 @@ def _draw_arrows(
 
 
 def _draw_states(axes: Axes, centres: Floats, shares: Floats, radius: float) -> None:
-    scale = Normalize(0, 100 * float(shares.max()) or 1.0)
+    scale = Normalize(0, most := 100 * float(shares.max()) or 1.0)
     look: dict[str, Any] = {"cmap": _SHADES, "norm": scale, "edgecolors": "#333333", "zorder": 4}
     x, y = centres.T
-    dots = axes.scatter(x, y, (144 * radius) ** 2, 100 * shares, lw=min(0.7, 8 * radius), **look)
+    # Where circles are mere dots, the likeliest grow, since no shade would show.
+    radii = np.maximum(radius, 0.06 * np.sqrt(100 * shares / most) * (shares > 0.05))
+    dots = axes.scatter(x, y, (144 * radii) ** 2, 100 * shares, lw=min(0.7, 8 * radius), **look)
     if radius < 0.17:
         left, bottom, height = axes.get_xlim()[1] + 0.1, *axes.get_ylim()
         bar = axes.inset_axes(
