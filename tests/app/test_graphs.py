@@ -13,7 +13,7 @@ import pytest
 import qrgap
 from qrgap.cli import graph as command
 from qrgap.ctmc.ladder.dynamics import dynamics_of
-from qrgap.display.graphs import drawing, ladder, public
+from qrgap.display.graphs import drawing, folding, public
 from qrgap.display.graphs.request import Request
 from qrgap.mdp.ladder.graph import action_edges
 from support import (
@@ -284,7 +284,7 @@ def test_a_window_without_edges_is_valid_json(tmp_path):
 @pytest.mark.parametrize("seed", seeds(6, 60))
 def test_folding_keeps_every_state_and_arc_of_the_recurrent_class(seed, rule):
     model, rule = random_model(seed, capacity=60), qrgap.QRPolicy(*rule)
-    shown = ladder.ladder(Request(model, rule).graph(public.IN_A_DRAWING)[0])
+    shown = folding.ladder(Request(model, rule).graph(public.IN_A_DRAWING)[0])
     graph = qrgap.transition_graph(model, rule)
     (members,) = nx.attracting_components(graph)
     place = {
@@ -311,7 +311,7 @@ def test_a_fold_ends_where_the_orders_change():
         qrgap.Order(phase=phase, from_stock=first, to_stock=last, up_to=up_to, supplier=supplier)
         for phase, first, last, up_to, supplier in [*rows, ("unavailable", 0, 0, 40, "secondary")]
     )
-    shown = ladder.ladder(Request(paper_model(), table).graph(public.IN_A_DRAWING)[0])
+    shown = folding.ladder(Request(paper_model(), table).graph(public.IN_A_DRAWING)[0])
     assert [(row[0], row[-1]) for row in shown.rows] == [
         (1, 1),
         (2, 19),
@@ -324,7 +324,7 @@ def test_a_fold_ends_where_the_orders_change():
 def test_a_window_on_the_mdp_is_drawn_with_the_optimal_orders_that_leave_it():
     # The optimum keeps 3 units while it can, and otherwise orders 4 when stock runs out.
     request = Request(paper_model(), mdp=True, stock=(1, 2))
-    shown = ladder.ladder(request.graph(public.IN_A_DRAWING)[0])
+    shown = folding.ladder(request.graph(public.IN_A_DRAWING)[0])
     outside = {(shown.rows[row][0], phase) for (row, phase), p in shown.shares.items() if p is None}
     assert outside == {(3, 0), (4, 1)}
     # Each of the four states has a demand and a change of phase.

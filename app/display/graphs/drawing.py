@@ -21,7 +21,7 @@ from qrgap.ctmc.numerics.arithmetic import Floats, Integers
 from qrgap.ctmc.numerics.formatting import number
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.phases import Phase
-from qrgap.display.graphs.ladder import Arc, Ladder, Place, is_ladder, ladder
+from qrgap.display.graphs.folding import Arc, Ladder, Place, is_ladder, ladder
 from qrgap.display.graphs.view import View
 from qrgap.display.graphs.web import draw_web
 from qrgap.display.plots.canvas import FONT, WIDTH, Plot, plain

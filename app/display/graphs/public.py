@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import printable
 from qrgap.ctmc.systems.families import AnySystem
+from qrgap.display.graphs.folding import MOST_ARCS
 from qrgap.display.graphs.formats import WRITERS
 from qrgap.display.graphs.in_memory import as_networkx
-from qrgap.display.graphs.ladder import MOST_ARCS
 from qrgap.display.graphs.request import Limit, Request
 from qrgap.display.graphs.view import View
 from qrgap.display.graphs.window import Ends, Wish

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from typing import Any, NamedTuple
+from typing import Any
 
 import qrgap.display.plots  # noqa: F401  It imports matplotlib, whatever MPLBACKEND holds.
 
@@ -16,89 +16,25 @@ from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from qrgap.ctmc.graph import among
-from qrgap.ctmc.inputs.errors import LimitError
-from qrgap.ctmc.numerics.arithmetic import Floats, Integers
+from qrgap.ctmc.numerics.arithmetic import Floats
+from qrgap.display.graphs.layout import (
+    MOST_STATES,
+    NOT_TAKEN,
+    OUTSIDE,
+    Arrow,
+    Kind,
+    arrows_of,
+    check_count,
+    layout_of,
+)
 from qrgap.display.graphs.view import View
 from qrgap.display.plots.canvas import FONT, WIDTH, Plot, legend, plain
 
-MOST_STATES, MOST_ROWS, MOST_ARROWS = 1_000, 200, 5_000
 _WIDEST, _MOST_KEYS = 14.0, 12  # Lengths are in inches.
 _EVENTS = "#333333", "#009E73", "#8C6D31", "#7B4EA3", "#56B4E9", "#999933"
 _ACTIONS = "#0072B2", "#D55E00", "#CC79A7", "#E69F00", "#117733", "#882255"
 _DASHES = "-", (0, (4, 1.5)), (0, (1.2, 1.2))
 _SHADES = LinearSegmentedColormap.from_list("shares", ["#FFFFFF", "#F2B134"])
-_NOT_TAKEN, _OUTSIDE = (-1,), -1
-
-# What an arrow stands for: (0, event) if no action follows, (1, *actions), or _NOT_TAKEN.
-Kind = tuple[int, ...]
-
-
-class Arrow(NamedTuple):
-    """Its ends are indices of drawn states. The target may be _OUTSIDE."""
-
-    kind: Kind
-    source: int
-    target: int
-
-
-class Layout(NamedTuple):
-    """Only the values that occur get a place, so neither direction is to scale."""
-
-    across: str
-    column: Integers  # [state]
-    row: Integers
-    columns: list[str]
-    rows: list[str]
-
-
-def _check(what: str, count: int, limit: int) -> None:
-    if count > limit:
-        raise LimitError(
-            f"The drawing needs at least {count:,} {what}, and the limit is {limit:,}. Give a "
-            "narrower window, keep fewer of the likeliest states, or write a data file such as "
-            ".graphml."
-        )
-
-
-def arrows_of(view: View, cells: Integers) -> list[Arrow]:
-    """Return the distinct arrows from `cells`. Only those that are taken may lead outside."""
-    graph, found = view.graph, set()
-    for edges in itertools.chain(
-        graph.taken(cells), graph.edges(cells, cells) if graph.mdp else ()
-    ):
-        target = np.where(among(edges.target, cells), cells.searchsorted(edges.target), _OUTSIDE)
-        columns = cells.searchsorted(edges.source), target, edges.event, edges.chosen, edges.steps
-        for start, end, event, chosen, steps in zip(*(c.tolist() for c in columns), strict=True):
-            acts = [index for index, n in enumerate(steps) if n]
-            if chosen:
-                found.add(Arrow((1, *acts) if acts else (0, event), start, end))
-            elif end != _OUTSIDE:
-                found.add(Arrow(_NOT_TAKEN, start, end))
-        _check("arrows", len(found), MOST_ARROWS)
-    return sorted(found)
-
-
-def layout_of(view: View, cells: Integers) -> Layout:
-    """Lay the variable with the most values across."""
-    box = view.graph.box
-    places = box.positions(cells)
-    across = max(places, key=lambda name: len(np.unique(places[name])))
-
-    def text(name: str, place: int) -> str:
-        value = box.variables[name][place]
-        return plain(value, 16) if isinstance(value, str) else f"{value:,}"
-
-    values, column = np.unique(places.pop(across), return_inverse=True)
-    keys = list(zip(*(each.tolist() for each in places.values()), strict=True)) or [()] * len(cells)
-    numbers = {key: number for number, key in enumerate(sorted(set(keys)))}
-    _check("rows", len(numbers), MOST_ROWS)
-    rows = [
-        ", ".join(f"{plain(n, 22)} = {text(n, p)}" for n, p in zip(places, key, strict=True))
-        for key in numbers
-    ]
-    row = np.array([numbers[key] for key in keys])
-    return Layout(across, column, row, [text(across, each) for each in values.tolist()], rows)
 
 
 def _route(start: Floats, end: Floats, bend: float, radius: float, room: float) -> Floats:
@@ -123,7 +59,7 @@ def _head(route: Floats, size: float) -> Floats:
 
 def _style(view: View, kind: Kind, number: int) -> tuple[str, dict[str, Any]]:
     """Return the label and the line of the `number`-th kind of its sort."""
-    if kind == _NOT_TAKEN:
+    if kind == NOT_TAKEN:
         return "choice that is not taken", {"color": "#CCCCCC", "linewidth": 0.5, "zorder": 1}
     colours = _ACTIONS if kind[0] else _EVENTS
     line = {
@@ -147,11 +83,11 @@ def _draw_arrows(
         label, line = _style(view, kind, number)
         entries.append(Line2D([], [], label=label, **line))
         # Kinds bend differently, so that parallel arrows stay apart.
-        bend = 0.6 if kind == _NOT_TAKEN else 0.2 + 0.55 * kind[0] + 0.13 * (number % 4)
+        bend = 0.6 if kind == NOT_TAKEN else 0.2 + 0.55 * kind[0] + 0.13 * (number % 4)
         stub = np.array([np.cos(angle := -0.9 - 0.45 * (len(entries) % 4)), np.sin(angle)])
         routes = [
             centres[source] + np.linspace(radius, 1.6 * radius + 0.08, 4)[:, None] * stub
-            if target == _OUTSIDE
+            if target == OUTSIDE
             else _route(centres[source], centres[target], bend, radius, 0.55 * pitch)
             for _, source, target in group
         ]
@@ -192,7 +128,7 @@ def draw_web(view: View, subject: str) -> Figure:
     graph, nodes = view.graph, view.graph.nodes(view.cells)
     drawn = nodes.recurrent | graph.mdp
     cells, shares = view.cells[drawn], nodes.probability[drawn]
-    _check("states", len(cells), MOST_STATES)
+    check_count("states", len(cells), MOST_STATES)
     name = "" if view.model.name is None else f"{plain(view.model.name, 62)}\n"
     title = f"{name}Transitions of {subject}"
     if not len(cells):
@@ -204,7 +140,7 @@ def draw_web(view: View, subject: str) -> Figure:
     shown, arrows = layout_of(view, cells), arrows_of(view, cells)
     if not view.whole:
         title += f"\n{len(cells):,} of its states, which take {shares.sum():.1%} of the time"
-    if any(arrow.target == _OUTSIDE for arrow in arrows):
+    if any(arrow.target == OUTSIDE for arrow in arrows):
         title += "\nA short arrow leads to a state that is not drawn"
 
     columns, rows = len(shown.columns), len(shown.rows)
