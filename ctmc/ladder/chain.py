@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qrgap.ctmc.chain import Chain, generator_of
-from qrgap.ctmc.decisions import SECONDARY, WAIT, Decisions
-from qrgap.ctmc.ladder.dynamics import Dynamics, dynamics_of
+from qrgap.ctmc.decisions import WAIT, Decisions, supplier_of, target_of
+from qrgap.ctmc.ladder.dynamics import Dynamics, choice_costs, dynamics_of
 from qrgap.ctmc.ladder.evaluation import stock_states
 from qrgap.ctmc.ladder.events import Events, events
 from qrgap.ctmc.numerics.arithmetic import Floats, Integers
@@ -25,31 +25,30 @@ class Transitions(NamedTuple):
     cost: Floats  # Of the order.
 
 
-def after_choices(d: Dynamics, listed: Events, choice: Integers) -> Transitions:
+def after_choices(dynamics: Dynamics, listed: Events, choice: Integers) -> Transitions:
     """Return the transitions when each event is followed by the corresponding `choice`."""
     orders = choice != WAIT
-    target = np.where(orders, choice >> 1, listed.to_level)
+    target = np.where(orders, target_of(choice), listed.to_level)
     quantity = target - listed.to_level
-    supplier = np.where(orders, choice & 1, WAIT)
-    secondary = d.secondary_fixed + d.premium * quantity
-    cost = np.where(supplier == SECONDARY, secondary, d.primary_fixed * orders)
+    supplier = np.where(orders, supplier_of(choice), WAIT)
+    cost = choice_costs(dynamics, listed.to_level, choice)
     return Transitions(listed, target, quantity, supplier, cost)
 
 
-def transitions(d: Dynamics, decisions: Decisions, listed: Events) -> Transitions:
+def transitions(dynamics: Dynamics, decisions: Decisions, listed: Events) -> Transitions:
     """Return the transitions when a policy answers the `listed` events."""
     run = np.searchsorted(decisions.starts, listed.to_level, side="right") - 1
     layer = np.minimum(listed.layer, decisions.choices.shape[1] - 1)
-    return after_choices(d, listed, decisions.choices[run, layer, listed.to_phase])
+    return after_choices(dynamics, listed, decisions.choices[run, layer, listed.to_phase])
 
 
 def chain_of(model: Model, decisions: Decisions) -> Chain:
     """Return the chain on every level up to the highest target."""
-    d, top, phases = dynamics_of(model), decisions.top, len(model.all_phases)
-    moves = transitions(d, decisions, events(d, top))
+    dynamics, top, phases = dynamics_of(model), decisions.top, len(model.all_phases)
+    moves = transitions(dynamics, decisions, events(dynamics, top))
     listed, size, states = moves.events, top * phases, stock_states(model, top)
     source = (listed.level - 1) * phases + listed.phase
     target = (moves.target - 1) * phases + listed.to_phase
-    keeping = d.keeping * np.repeat(np.array(states.stocks), phases)
+    keeping = dynamics.keeping * np.repeat(np.array(states.stocks), phases)
     ordering = np.bincount(source, listed.rate * moves.cost, size)
     return Chain(states, generator_of(size, source, target, listed.rate), keeping + ordering)

@@ -48,11 +48,6 @@ class Dynamics(NamedTuple):
     pair: tuple[int, ...]  # See `phase_count`.
 
     @property
-    def empty(self) -> int:
-        """The level of stock 0."""
-        return level_of(self, 0)
-
-    @property
     def keeping(self) -> float:
         """The cost rate of one unit in stock, with its expected waste. Kernels use `cost_rate`."""
         return self.holding + self.expiry * self.waste

@@ -21,9 +21,11 @@ from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Integers, Numbers, to_
 from qrgap.ctmc.systems.model import Model
 
 
-def events_by_phase(d: Dynamics) -> Integers:
+def events_by_phase(dynamics: Dynamics) -> Integers:
     """Return the most events that lead to a decision in each phase, from one level."""
-    counts: Integers = np.count_nonzero(d.switch, axis=0) + (d.demand > 0) + (d.expiry > 0)
+    counts: Integers = (
+        np.count_nonzero(dynamics.switch, axis=0) + (dynamics.demand > 0) + (dynamics.expiry > 0)
+    )
     return counts
 
 

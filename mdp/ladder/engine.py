@@ -1,4 +1,7 @@
-"""The fast path, for a `Model` whose state is (stock, phase)."""
+"""The fast path, for a `Model` whose state is (stock, phase).
+
+What a plain `solve` does not need is imported when asked for, to keep start-up short.
+"""
 
 from __future__ import annotations
 
@@ -6,20 +9,20 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qrgap.ctmc import mistakes
 from qrgap.ctmc.chain import Chain
 from qrgap.ctmc.choices import Choices
-from qrgap.ctmc.decisions import RECOVERY, WAIT, Decisions, decisions_of, level_of
+from qrgap.ctmc.decisions import RECOVERY, WAIT, Decisions, decisions_of, level_of, supplier_of
 from qrgap.ctmc.evaluation import Evaluation
+from qrgap.ctmc.graph import Graph
 from qrgap.ctmc.inputs.limits import check_states
 from qrgap.ctmc.ladder.chain import chain_of
 from qrgap.ctmc.ladder.dynamics import Dynamics, dynamics_of
 from qrgap.ctmc.ladder.evaluation import by_state, evaluation_of
-from qrgap.ctmc.ladder.graph import ChainGraph
-from qrgap.ctmc.ladder.plans import decisions_from
 from qrgap.ctmc.ladder.pricing import Priced, price
 from qrgap.ctmc.ladder.regret import Difference, differences
 from qrgap.ctmc.ladder.sensitivity import cost_derivatives
@@ -31,23 +34,24 @@ from qrgap.mdp.engine import Regrets, Run
 from qrgap.mdp.explicit import ExplicitMDP
 from qrgap.mdp.iteration import Outcome
 from qrgap.mdp.ladder.bellman import bellman_update
-from qrgap.mdp.ladder.graph import ActionGraph
 from qrgap.mdp.ladder.menu import full_menu
 from qrgap.mdp.ladder.problem import GridProblem
 from qrgap.mdp.ladder.survey import survey
 from qrgap.mdp.ladder.ties import least_ordering
 from qrgap.mdp.ladder.uniformization import uniform_rate
-from qrgap.mdp.lattice.engine import LatticeEngine
 from qrgap.mdp.optimum import Settings, iterate
+
+if TYPE_CHECKING:
+    from qrgap.mdp.lattice.engine import LatticeEngine
 
 
 def optimize(
-    d: Dynamics, settings: Settings, least_top: int = 1
+    dynamics: Dynamics, settings: Settings, least_top: int = 1
 ) -> tuple[Outcome[Decisions], Sequence[float]]:
     """Return the optimum and its history, on a grid that reaches at least `least_top`."""
-    top, start = survey(d)
-    problem = GridProblem(d, full_menu(d), max(top, least_top))
-    return iterate(problem, start, (problem.top + 1, len(d.demand)), settings)
+    top, start = survey(dynamics)
+    problem = GridProblem(dynamics, full_menu(dynamics), max(top, least_top))
+    return iterate(problem, start, (problem.top + 1, len(dynamics.demand)), settings)
 
 
 class LadderEngine:
@@ -58,6 +62,8 @@ class LadderEngine:
 
     @cached_property
     def _general(self) -> LatticeEngine:
+        from qrgap.mdp.lattice.engine import LatticeEngine
+
         return LatticeEngine(self.model)
 
     def check_size(self) -> None:
@@ -68,15 +74,19 @@ class LadderEngine:
 
     def optimal_derivatives(self) -> dict[str, float]:
         # Raising a rate from 0 can make a transient phase count, so it is optimized too.
-        d = dynamics_of(self.model)
-        d = d._replace(counted=np.ones_like(d.counted))
-        outcome, _ = optimize(d, Settings())
-        decisions = least_ordering(d, outcome, outcome.bounds.padded(PADDING * TOLERANCE).upper)
+        dynamics = dynamics_of(self.model)
+        dynamics = dynamics._replace(counted=np.ones_like(dynamics.counted))
+        outcome, _ = optimize(dynamics, Settings())
+        decisions = least_ordering(
+            dynamics, outcome, outcome.bounds.padded(PADDING * TOLERANCE).upper
+        )
         return LadderRun(self.model, decisions).derivatives()
 
     def run(self, policy: object) -> Run:
         if not hasattr(policy, "chooser"):
             return LadderRun(self.model, decisions_of(self.model, policy))
+        from qrgap.ctmc.ladder.plans import decisions_from
+
         general = self._general.run(policy)
         decisions = decisions_from(general.plan)
         return general if decisions is None else LadderRun(self.model, decisions, general)
@@ -109,16 +119,18 @@ class LadderMDP:
     model: Model
     ceiling: int
 
-    def graph(self) -> ActionGraph:
-        d = dynamics_of(self.model)
-        top = level_of(d, self.ceiling)
+    def graph(self) -> Graph:
+        from qrgap.mdp.ladder.graph import ActionGraph
+
+        dynamics = dynamics_of(self.model)
+        top = level_of(dynamics, self.ceiling)
 
         def solve() -> Outcome[Decisions]:
-            check_states(top, len(d.demand), "The MDP")
+            check_states(top, len(dynamics.demand), "The MDP")
             # The ceiling binds only in phases that do not recur, but their orders must fit too.
-            return optimize(d._replace(ceiling=top), Settings(), top)[0]
+            return optimize(dynamics._replace(ceiling=top), Settings(), top)[0]
 
-        return ActionGraph(self.model, top, uniform_rate(d, top), solve)
+        return ActionGraph(self.model, top, uniform_rate(dynamics, top), solve)
 
     def unit_states(self) -> int:
         from qrgap.mdp.ladder.explicit import explicit_size
@@ -150,7 +162,9 @@ class LadderRun:
     def chain(self) -> Chain:
         return chain_of(self.model, self.decisions)
 
-    def graph(self) -> ChainGraph:
+    def graph(self) -> Graph:
+        from qrgap.ctmc.ladder.graph import ChainGraph
+
         top = self.decisions.top
         rate = uniform_rate(dynamics_of(self.model), top)
         return ChainGraph(self.model, top, rate, self.decisions)
@@ -164,11 +178,13 @@ class LadderRun:
 
     def regrets(self) -> Regrets:
         # With a flat extension of W the parts would not add up, so the grid covers the policy.
-        priced, d = self.priced, self.priced.dynamics
-        optimum, _ = optimize(d, Settings(tolerance=TOLERANCE / 4), self.decisions.top)
-        greedy = replace(optimum, policy=bellman_update(d, full_menu(d), optimum.values).greedy)
-        best = least_ordering(d, greedy, optimum.bounds.padded(PADDING * TOLERANCE).upper)
-        found = differences(d, self.decisions, priced.distribution(), best, optimum.values)
+        priced, dynamics = self.priced, self.priced.dynamics
+        optimum, _ = optimize(dynamics, Settings(tolerance=TOLERANCE / 4), self.decisions.top)
+        greedy = replace(
+            optimum, policy=bellman_update(dynamics, full_menu(dynamics), optimum.values).greedy
+        )
+        best = least_ordering(dynamics, greedy, optimum.bounds.padded(PADDING * TOLERANCE).upper)
+        found = differences(dynamics, self.decisions, priced.distribution(), best, optimum.values)
         return Regrets(list(_grouped(self.model, found)), optimum)
 
 
@@ -183,6 +199,6 @@ def _grouped(model: Model, found: Iterator[Difference]) -> Iterator[Mistake]:
 def _kind(each: Difference) -> str:
     if WAIT in (each.choice, each.reference):
         return mistakes.TOO_LATE if each.choice == WAIT else mistakes.TOO_EARLY
-    if each.choice & 1 != each.reference & 1:
+    if supplier_of(each.choice) != supplier_of(each.reference):
         return mistakes.WRONG_SUPPLIER
     return mistakes.TOO_LITTLE if each.choice < each.reference else mistakes.TOO_MUCH

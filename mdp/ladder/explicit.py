@@ -27,7 +27,7 @@ from scipy import sparse
 from qrgap.ctmc.decisions import PRIMARY, SECONDARY, SUPPLIERS, WAIT, level_of, stock_of
 from qrgap.ctmc.graph import Box
 from qrgap.ctmc.inputs.errors import LimitError
-from qrgap.ctmc.ladder.dynamics import Dynamics, dynamics_of
+from qrgap.ctmc.ladder.dynamics import Dynamics, dynamics_of, purchase_cost
 from qrgap.ctmc.ladder.events import PHASE_CHANGE, events
 from qrgap.ctmc.numerics.arithmetic import Floats
 from qrgap.ctmc.systems.model import Model
@@ -35,21 +35,21 @@ from qrgap.mdp.explicit import MAX_ENTRIES, ExplicitMDP
 from qrgap.mdp.ladder.uniformization import uniform_rate
 
 
-def _order_states(d: Dynamics) -> list[tuple[int, int]]:
+def _order_states(dynamics: Dynamics) -> list[tuple[int, int]]:
     """Return each (supplier, phase) in which it matters whether an order is already open."""
-    phases = range(len(d.demand))
-    primary = [(PRIMARY, f) for f in phases if d.available[f] and d.primary_fixed > 0]
-    return primary + [(SECONDARY, f) for f in phases if d.secondary_fixed > 0]
+    phases = range(len(dynamics.demand))
+    primary = [(PRIMARY, f) for f in phases if dynamics.available[f] and dynamics.primary_fixed > 0]
+    return primary + [(SECONDARY, f) for f in phases if dynamics.secondary_fixed > 0]
 
 
 def explicit_size(model: Model, ceiling: int, unit_steps: bool) -> tuple[int, int, int]:
     """Return the states, the actions, and the most probabilities that the MDP can hold."""
-    d = dynamics_of(model)
-    top, widths = level_of(d, ceiling), 2 + np.count_nonzero(d.switch, axis=1)
+    dynamics = dynamics_of(model)
+    top, widths = level_of(dynamics, ceiling), 2 + np.count_nonzero(dynamics.switch, axis=1)
     states, per_action = (top + 1) * len(widths), (top + 1) * int(widths.sum())
     if not unit_steps:
         return states, top + 1, (top + 1) * per_action
-    extra = [int(widths[phase]) for _, phase in _order_states(d)]
+    extra = [int(widths[phase]) for _, phase in _order_states(dynamics)]
     return states + top * len(extra), 3, 3 * (per_action + top * sum(extra))
 
 
@@ -64,17 +64,21 @@ def explicit_mdp(model: Model, ceiling: int, unit_steps: bool = False) -> Explic
             + ("Use unit steps, or count" if smaller else "Count")
             + " stock in larger units, such as packs."
         )
-    d = dynamics_of(model)
-    box = Box({"stock": range(stock_of(d, 0), ceiling + 1), "phase": model.phase_names})
-    return (_unit_steps if unit_steps else _whole_orders)(d, box, level_of(d, ceiling))
+    dynamics = dynamics_of(model)
+    box = Box({"stock": range(stock_of(dynamics, 0), ceiling + 1), "phase": model.phase_names})
+    return (_unit_steps if unit_steps else _whole_orders)(
+        dynamics, box, level_of(dynamics, ceiling)
+    )
 
 
-def _ticks(d: Dynamics, top: int, states: int, unit_steps: bool) -> tuple[Any, Floats, float]:
+def _ticks(
+    dynamics: Dynamics, top: int, states: int, unit_steps: bool
+) -> tuple[Any, Floats, float]:
     """Return a tick's probabilities and cost at each resting state, and the step rate.
 
     Rows are numbered (level − 1)·phases + phase, and columns level·phases + phase.
     """
-    listed, phases, rate = events(d, top), len(d.demand), uniform_rate(d, top)
+    listed, phases, rate = events(dynamics, top), len(dynamics.demand), uniform_rate(dynamics, top)
     source, resting = (listed.level - 1) * phases + listed.phase, np.arange(top * phases)
     clock = np.full(len(resting), rate)
     if unit_steps:
@@ -88,30 +92,31 @@ def _ticks(d: Dynamics, top: int, states: int, unit_steps: bool) -> tuple[Any, F
     ticks = sparse.csr_matrix(
         (np.concatenate([chance, idle]), (rows, columns)), shape=(len(resting), states)
     )
-    keeping = d.keeping * stock_of(d, resting // phases + 1)
+    keeping = dynamics.keeping * stock_of(dynamics, resting // phases + 1)
     return ticks, keeping / clock, rate
 
 
-def _whole_orders(d: Dynamics, box: Box, top: int) -> ExplicitMDP:
-    phases = len(d.demand)
+def _whole_orders(dynamics: Dynamics, box: Box, top: int) -> ExplicitMDP:
+    phases = len(dynamics.demand)
     levels, own_phase = np.divmod(np.arange((top + 1) * phases), phases)
-    ticks, keeping, rate = _ticks(d, top, len(levels), False)
+    ticks, keeping, rate = _ticks(dynamics, top, len(levels), False)
     # Action 0 waits, and action y orders up to level y.
     allowed = np.arange(top + 1) > levels[:, None]
     allowed[:, 0] = levels > 0
     state, action = np.nonzero(allowed)
     level, phase = levels[state], own_phase[state]
     row = (np.maximum(action, level) - 1) * phases + phase
-    order = d.secondary_fixed + d.premium * (action - level)
-    order = np.where(d.available[phase], np.minimum(order, d.primary_fixed), order)
+    units: Any = action - level
+    order: Any = purchase_cost(dynamics, SECONDARY, 1.0, units)
+    order = np.where(dynamics.available[phase], np.minimum(order, dynamics.primary_fixed), order)
     cost = keeping[row] + np.where(action > 0, order, 0.0)
-    names = ["wait", *(f"up to {stock_of(d, y)}" for y in range(1, top + 1))]
+    names = ["wait", *(f"up to {stock_of(dynamics, y)}" for y in range(1, top + 1))]
     cells = np.arange(len(levels))
     return ExplicitMDP(box, [""], cells, 0 * cells, state, action, cost, row, ticks, names, rate)
 
 
-def _unit_steps(d: Dynamics, box: Box, top: int) -> ExplicitMDP:
-    phases, kinds = len(d.demand), np.array(_order_states(d), np.int64).reshape(-1, 2)
+def _unit_steps(dynamics: Dynamics, box: Box, top: int) -> ExplicitMDP:
+    phases, kinds = len(dynamics.demand), np.array(_order_states(dynamics), np.int64).reshape(-1, 2)
     level, phase = np.divmod(np.arange((top + 1) * phases), phases)
     # Where an added unit leads, by [supplier, level, phase]. Open orders follow the plain states.
     after = np.tile(np.arange(len(level)).reshape(-1, phases), (2, 1, 1))
@@ -120,18 +125,18 @@ def _unit_steps(d: Dynamics, box: Box, top: int) -> ExplicitMDP:
     open_order = np.concatenate([np.full(len(level), WAIT), kinds[:, 0].repeat(top)])
     level = np.concatenate([level, np.tile(np.arange(1, top + 1), len(kinds))])
     phase = np.concatenate([phase, kinds[:, 1].repeat(top)])
-    ticks, keeping, rate = _ticks(d, top, len(level), True)
+    ticks, keeping, rate = _ticks(dynamics, top, len(level), True)
 
     resting, higher = (np.maximum(level, 1) - 1) * phases + phase, np.minimum(level + 1, top)
     row = np.column_stack([resting, *(len(keeping) + after[:, higher, phase])])
     cost = np.column_stack(
         [
             keeping[resting],
-            d.primary_fixed * (open_order != PRIMARY),
-            d.secondary_fixed * (open_order != SECONDARY) + d.premium,
+            dynamics.primary_fixed * (open_order != PRIMARY),
+            dynamics.secondary_fixed * (open_order != SECONDARY) + dynamics.premium,
         ]
     )
-    allowed = np.column_stack([level > 0, (level < top) & d.available[phase], level < top])
+    allowed = np.column_stack([level > 0, (level < top) & dynamics.available[phase], level < top])
     state, action = np.nonzero(allowed)
     moves = sparse.vstack([ticks, sparse.identity(len(level), format="csr")], format="csr")
     names = ["wait", *(f"add 1 {supplier}" for supplier in SUPPLIERS)]

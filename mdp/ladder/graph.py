@@ -19,11 +19,11 @@ from qrgap.ctmc.numerics.arithmetic import Integers, Numbers
 from qrgap.mdp.iteration import Outcome
 
 
-def action_edges(d: Dynamics, levels: range) -> int:
+def action_edges(dynamics: Dynamics, levels: range) -> int:
     """Return the most edges that the MDP has among `levels`."""
-    size, suppliers = len(levels), 1 + d.available
-    changes = np.count_nonzero(d.switch, axis=0)
-    falls = events_by_phase(d) - changes
+    size, suppliers = len(levels), 1 + dynamics.available
+    changes = np.count_nonzero(dynamics.switch, axis=0)
+    falls = events_by_phase(dynamics) - changes
     # After a fall there is one more level to order up to, and at the lowest no waiting.
     orders = int(falls @ suppliers) * (size + 1) + int(changes @ suppliers) * (size - 1)
     return size * orders // 2 + int(falls.sum()) * (size - 1) + int(changes.sum()) * size
@@ -52,18 +52,20 @@ class ActionGraph(LadderGraph):
         return action_edges(self.dynamics, range(self.count_levels(kept)))
 
     def edges(self, cells: Integers, ends: Integers) -> Iterator[Edges]:
-        d, levels = self.dynamics, self.levels(ends)
+        dynamics, levels = self.dynamics, self.levels(ends)
         targets, suppliers = levels.repeat(2), np.tile([PRIMARY, SECONDARY], len(levels))
         menu = np.concatenate([[WAIT], order_to(targets, suppliers)])
         step = max(1, graph.BLOCK // len(menu))
         for listed in self.listed(cells):
             for start in range(0, len(listed.level), step):
                 part = Events._make(field[start : start + step] for field in listed)
-                delivers = d.available[part.to_phase, None] | (suppliers == SECONDARY)
+                delivers = dynamics.available[part.to_phase, None] | (suppliers == SECONDARY)
                 orders = delivers & (targets > part.to_level[:, None])
                 event, action = np.nonzero(np.column_stack([part.to_level > 0, orders]))
-                moves = after_choices(d, Events._make(each[event] for each in part), menu[action])
-                best = transitions(d, self.decisions, moves.events)
+                moves = after_choices(
+                    dynamics, Events._make(each[event] for each in part), menu[action]
+                )
+                best = transitions(dynamics, self.decisions, moves.events)
                 chosen = (moves.target == best.target) & (moves.supplier == best.supplier)
                 yield self.as_edges(moves, chosen)
 
