@@ -11,7 +11,7 @@ from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.system import System
 from qrgap.ctmc.systems.families import AnySystem
-from qrgap.files.models import RESULT_FORMAT, RESULT_VERSION
+from qrgap.files.models import NEWEST_RESULT, RESULT_FORMAT, RESULT_VERSION
 from qrgap.policies.comparison import Comparison
 from qrgap.policies.derivatives import derivatives as policy_derivatives
 from qrgap.policies.explanation import explain as explain_policy
@@ -131,7 +131,7 @@ def result_dict(
             entry["proved"] = comparison.best_qr.proved
     return {
         "format": RESULT_FORMAT,
-        "version": RESULT_VERSION,
+        "version": NEWEST_RESULT if isinstance(optimal.policy, StatePolicy) else RESULT_VERSION,
         "qrgap_version": __version__,
         **({"system": _system(model)} if isinstance(model, System) else {"model": model.to_dict()}),
         "optimal": optimum,

@@ -85,6 +85,7 @@ def test_an_evaluation_shows_the_systems_own_names(tight):
 def test_json_is_in_the_systems_own_names(tight):
     data = qrgap.result_dict(tight, explain=True)
     assert json.loads(json.dumps(data)) == data
+    assert data["version"] == 2 and data["optimal"]["policy"]["kind"] == "states"
     assert data["system"]["variables"] == {"stock": [0, 30], "up": [0, 1]}
     assert data["optimal"]["range_ends"] == {"stock": [30]}
     (entry,) = data["policies"]
