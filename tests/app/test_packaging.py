@@ -3,19 +3,17 @@
 An editable install finds files that a wheel would leave out, so no other test would miss them.
 """
 
-import ast
 import inspect
 import pkgutil
 import re
 import sys
 import tomllib
-from pathlib import Path
 
 import pytest
 
 import qrgap
+from support.sources import ROOT, imports
 
-ROOT = Path(__file__).parents[2]
 SETTINGS = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))
 BUILD = SETTINGS["tool"]["setuptools"]
 HOMES = {package: ROOT / folder for package, folder in BUILD["package-dir"].items()}
@@ -41,14 +39,6 @@ def package_of(folder):
 
 
 PACKAGES = {package_of(path.parent): path.parent for path in SOURCES}
-
-
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_bytes())):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom) and not node.level:
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
 def test_pyproject_lists_exactly_the_folders_with_source():
@@ -84,15 +74,6 @@ def test_every_library_that_is_imported_is_declared():
     libraries = {DISTRIBUTIONS.get(name, name) for name in used - set(sys.stdlib_module_names)}
     # stormpy is an optional peer that no extra for users may bring in, since it is GPL.
     assert libraries - declared - {"stormpy"} == {"qrgap"}
-
-
-def test_imports_run_one_way():
-    layers = ["ctmc", "mdp", "policies", "validation"]
-    for rank, layer in enumerate(layers):
-        allowed = ("qrgap.__version__", *(f"qrgap.{lower}." for lower in layers[: rank + 1]))
-        for path in (ROOT / layer).rglob("*.py"):
-            inner = [name for name in imports(path) if name.split(".")[0] == "qrgap"]
-            assert [name for name in inner if not name.startswith(allowed)] == [], path
 
 
 def test_dir_lists_every_public_name():

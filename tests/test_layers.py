@@ -1,0 +1,80 @@
+"""Who may import whom, and that each engine stays out of the other's work."""
+
+import ast
+import json
+import subprocess
+import sys
+
+import pytest
+
+from support.sources import ROOT, imports
+
+LAYERS = ["ctmc", "mdp", "policies", "validation", "app"]
+ENGINES = ["ladder", "lattice"]
+INSIDERS = [ROOT / "ctmc", ROOT / "mdp", ROOT / "policies/qr"]
+
+# It prints, for each engine, the functions that have machine code, whether compiled or loaded.
+FIRST_SOLVE = """
+import json, sys
+import qrgap
+from numba.core.dispatcher import Dispatcher
+
+qrgap.solve({model})
+ready = {{"ladder": [], "lattice": []}}
+for name, module in list(sys.modules.items()):
+    for each in vars(module).values() if name.startswith("qrgap.") else ():
+        if isinstance(each, Dispatcher) and each.signatures:
+            home = each.py_func.__module__.split(".")[2].replace("tables", "lattice")
+            ready.get(home, []).append(each.py_func.__name__)
+print(json.dumps(ready))
+"""
+MODEL = f"qrgap.load_model({str(ROOT / 'examples/small.toml')!r})"
+SYSTEM = """qrgap.System(
+    variables={"stock": range(20)},
+    events=[qrgap.Event("demand", rate=3, to=lambda s: {"stock": s.stock - 1})],
+    actions=[qrgap.Action("order", step={"stock": 1}, fixed_cost=5)],
+    cost_rate=lambda s: s.stock,
+    rests=lambda s: s.stock >= 1,
+)"""
+
+
+def sources(*folders):
+    return [path for folder in folders for path in sorted((ROOT / folder).rglob("*.py"))]
+
+
+def nodes(path):
+    return ast.walk(ast.parse(path.read_bytes()))
+
+
+def test_imports_run_one_way():
+    for rank, layer in enumerate(LAYERS[:-1]):
+        allowed = ("qrgap.__version__", *(f"qrgap.{lower}." for lower in LAYERS[: rank + 1]))
+        for path in sources(layer):
+            inner = [name for name in imports(path) if name.split(".")[0] == "qrgap"]
+            assert [name for name in inner if not name.startswith(allowed)] == [], path
+
+
+def test_no_module_outside_the_engines_and_the_rules_search_knows_an_engine():
+    packages = tuple(f"qrgap.{layer}.{name}." for layer in ("ctmc", "mdp") for name in ENGINES)
+    classes = {
+        node.name
+        for path in sources(*(f"mdp/{name}" for name in ENGINES))
+        for node in nodes(path)
+        if isinstance(node, ast.ClassDef) and node.name.lower().startswith(tuple(ENGINES))
+    }
+    assert classes >= {"LadderEngine", "LatticeEngine"}
+    for path in sources(*LAYERS):
+        if not any(map(path.is_relative_to, INSIDERS)):
+            assert [name for name in imports(path) if f"{name}.".startswith(packages)] == [], path
+            text = path.read_text("utf-8")
+            assert [name for name in classes if name in text] == [], path
+
+
+@pytest.mark.parametrize(
+    ("model", "used", "other"), [(MODEL, *ENGINES), (SYSTEM, *ENGINES[::-1])], ids=ENGINES
+)
+def test_a_first_solve_readies_only_the_kernels_of_its_own_engine(model, used, other):
+    command = [sys.executable, "-c", FIRST_SOLVE.format(model=model)]
+    ready = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+    assert ready[used]
+    assert ready[other] == []
