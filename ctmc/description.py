@@ -23,12 +23,30 @@ class Description:
     own_ranges: bool = False  # Whether the user chose the box, so that results hold only within it.
     # The cap of each variable that has no ceiling. An event that passes the box stops at its edge.
     caps: Mapping[str, int] = field(default_factory=dict)
+    floors: Mapping[str, int] = field(default_factory=dict)  # Likewise, for those with no floor.
+    # An event whose rate, like the cost rate, is in proportion to the capped variable.
+    scaling: str | None = None
     starts: Condition = True  # The resting states from which a policy starts.
     counted: Condition = True  # The resting states that weigh in the long run.
     rounding: float = 0.0  # The largest relative error of a computed rate or cost.
     # What users see: a variable's values by position in its range, and further columns.
     labels: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     derived: Mapping[str, Callable[[Any], Any]] = field(default_factory=dict)
+    units: Mapping[str, int] = field(default_factory=dict)  # By action: the units in one step.
+    # Further functions of a resting state, whose averages are reported.
+    measures: Mapping[str, Callable[[Any], Any]] = field(default_factory=dict)
+
+    @property
+    def has_rim(self) -> bool:
+        return bool(self.caps or self.floors)
+
+
+class HeadStart(NamedTuple):
+    """A far smaller system, whose optimum gives a first W and size. No bound rests on it."""
+
+    family: Family
+    like: Callable[[Any], Mapping[str, Any]]  # Its state that resembles each of the large one's.
+    size_after: Callable[[int, float], int]  # From the size that its policy needs, and its cost.
 
 
 class Averages(NamedTuple):
@@ -47,9 +65,11 @@ class Family(Protocol):
         """Return a size to start from."""
         ...
 
-    def size_for(self, cost: float) -> int:
-        """Return a size at which the rim probably does not undercut `cost`."""
+    def next_size(self, size: int, cost: float) -> int:
+        """Return the size to try after one that was too small. The optimum is about `cost`."""
         ...
+
+    def head_start(self) -> HeadStart | None: ...
 
     def at(self, size: int) -> Description:
         """Return the system on the box of that size, or raise LimitError."""
@@ -69,8 +89,11 @@ class OneBox:
     def first_size(self) -> int:
         return 0
 
-    def size_for(self, cost: float) -> int:
+    def next_size(self, size: int, cost: float) -> int:
         return 0
+
+    def head_start(self) -> None:
+        return None
 
     def at(self, size: int) -> Description:
         return Description(self.system, own_ranges=True)

@@ -36,8 +36,10 @@ class Evaluation(Displayed):
 
     A `Model` has the following too. For a `System` they are None.
 
-    holding_cost, waste_cost, ordering_cost : float
-        They add up to `cost`.
+    holding_cost, waste_cost, ordering_cost, stock_out_cost : float
+        They add up to `cost`. The last is that of lost sales or of backorders.
+    fill_rate : float
+        The share of demanded units that is served at once.
     primary_ordering_cost, secondary_ordering_cost : float
         They add up to `ordering_cost`, the latter with its unit premium.
     mean_stock : float
@@ -62,6 +64,8 @@ class Evaluation(Displayed):
     distribution: StateValues
     relative_values: StateValues
     _: KW_ONLY
+    stock_out_cost: float | None = None
+    fill_rate: float | None = None
     parts: Mapping[str, float] = field(default_factory=dict)
     means: Mapping[str, float] = field(default_factory=dict)
     action_rates: Mapping[str, float] = field(default_factory=dict)

@@ -15,6 +15,7 @@ from typing import Any
 TOO_LATE, TOO_EARLY, TOO_LITTLE, TOO_MUCH = "too late", "too early", "too little", "too much"
 KINDS = TOO_LATE, TOO_EARLY, TOO_LITTLE, TOO_MUCH
 WRONG_SUPPLIER, WRONG_ACTION = "wrong supplier", "wrong action"
+ABOVE_THE_TARGET = "above the target"
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,8 @@ class Mistake:
     kind : str
         "too late" waits where the optimum acts, and "too early" is the reverse. Where both act, it
         is "wrong supplier" ("wrong action" in a `System`) if they differ in that, else "too little"
-        or "too much".
+        or "too much". With a fill rate target, "above the target" is the cost of serving more
+        than it asks, in no one phase.
     on_recovery : bool
         For a `Model`, whether the decision follows a recovery, as a rule's top-up does.
     rate : float

@@ -13,6 +13,7 @@ from qrgap.ctmc.graph import Graph
 from qrgap.ctmc.mistakes import Mistake
 from qrgap.ctmc.numerics.bounds import Bounds
 from qrgap.ctmc.states import StateValues
+from qrgap.ctmc.systems.model import Model
 from qrgap.mdp.explicit import ExplicitMDP
 from qrgap.mdp.iteration import Outcome
 from qrgap.mdp.optimum import Settings
@@ -30,6 +31,23 @@ class FiniteMDP(Protocol):
     def explicit(self, unit_steps: bool) -> ExplicitMDP:
         """Return the explicit MDP, or raise LimitError before its memory is taken."""
         ...
+
+
+class Share(NamedTuple):
+    """A policy, and the long-run share of time under it."""
+
+    choices: Choices
+    share: float
+    cost: float
+    fill_rate: float
+
+
+class Mixing(NamedTuple):
+    """How the optimum meets a fill rate target. The first policy meets it alone."""
+
+    shares: tuple[Share, ...]
+    price: float  # What a lost unit must cost, beyond the model's own cost, for both to be optimal.
+    model: Model  # With that price, and no target. The optimum's W and MDP are this model's.
 
 
 class Optimum(Protocol):
@@ -55,6 +73,10 @@ class Optimum(Protocol):
         """Return the ends of ranges that may hold the optimal policy back, by variable."""
         ...
 
+    def mixing(self) -> Mixing | None:
+        """Return how a fill rate target is met, if there is one."""
+        ...
+
     def finite(self, ceiling: int | None) -> FiniteMDP:
         """Return the MDP. It takes a stock ceiling if, and only if, `choices` are decisions."""
         ...
@@ -64,7 +86,7 @@ class Regrets(NamedTuple):
     """A policy's mistakes, and the optimum against which they were measured."""
 
     mistakes: list[Mistake]
-    optimum: Outcome[Any]
+    optimum: Optimum
 
 
 class Run(Protocol):
@@ -89,6 +111,10 @@ class Run(Protocol):
 
     def choices(self) -> Decisions | Choices:
         """Return what it does wherever it gets to, as decisions if stock and phase settle that."""
+        ...
+
+    def rows(self) -> Choices | None:
+        """Return what it does wherever it gets to, if it was asked state by state."""
         ...
 
     def regrets(self) -> Regrets: ...

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from qrgap.ctmc.numerics.arithmetic import Numbers
@@ -35,6 +36,7 @@ class Update(NamedTuple, Generic[Choice]):
     beyond: float  # min b past the grid; infinite if nothing can reach there
     noise: float  # the largest rounding error of a b
     fits: bool = True  # Whether the greedy policy stays on the grid, so that `upper` bounds it.
+    fitted: float = math.inf  # If it does not: a bound on the cost of a like policy that does.
 
 
 class Problem(Protocol[Choice]):

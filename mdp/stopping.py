@@ -50,15 +50,23 @@ class Precision(Enum):
 def proved(update: Update[Any], gain: float = math.inf) -> Bounds:
     """Return the bounds on the optimal cost, given the `gain` of some policy if one is known."""
     # A problem reports a gain of 0 only where that is exact, and no cost is negative.
-    upper = 0.0 if gain == 0.0 else update.upper if update.fits else math.inf
+    upper = 0.0 if gain == 0.0 else update.upper if update.fits else update.fitted
     return Bounds(max(0.0, min(update.lower, update.beyond)), upper)
 
 
 def cramped(update: Update[Any]) -> bool:
     """Return whether the end of the grid accounts for most of the width."""
     width = update.upper - update.lower
-    nearly_solved = width <= 0.01 * update.upper + NOISE_FACTOR * update.noise
-    return update.lower - update.beyond > width or (nearly_solved and not update.fits)
+    lost = update.lower - update.beyond
+    if not update.fits:
+        lost = max(lost, update.fitted - update.upper)
+    # A poor W, early on, often proves nothing at all past the grid.
+    return lost > width and (lost < math.inf or nearly_solved(update))
+
+
+def nearly_solved(update: Update[Any]) -> bool:
+    """Return whether the bounds on the grid itself are close."""
+    return update.upper - update.lower <= 0.01 * update.upper + NOISE_FACTOR * update.noise
 
 
 def at_rounding(

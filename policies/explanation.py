@@ -10,7 +10,6 @@ from qrgap.ctmc.mistakes import KINDS, WRONG_ACTION, WRONG_SUPPLIER, Mistake
 from qrgap.ctmc.systems.families import AnySystem
 from qrgap.ctmc.systems.model import Model
 from qrgap.mdp.engines import engine_for
-from qrgap.mdp.optimum import Settings
 from qrgap.policies.named import Wanted, resolve
 from qrgap.policies.ranges import Ranges, ranges_of
 
@@ -83,7 +82,8 @@ def explain(model: AnySystem, policy: Wanted = "best-qr") -> Explanation:
     """
     engine = engine_for(model)
     run = engine.run(resolve(model, policy))
-    (cost, bounds), (found, optimum) = run.cost(), run.regrets()
+    (cost, bounds), (found, solved) = run.cost(), run.regrets()
+    optimum = solved.outcome
     # A choice that ties with the optimal one is no mistake.
     mistakes = [mistake for mistake in found if mistake.cost > 1e-13 * cost > 0]
     optimal_cost = optimum.bounds.clip(optimum.gain)
@@ -98,6 +98,6 @@ def explain(model: AnySystem, policy: Wanted = "best-qr") -> Explanation:
         )
     mistakes.sort(key=lambda mistake: -mistake.cost)
     phases = model.phase_names if isinstance(model, Model) else ()
-    ranges = ranges_of(model, lambda: engine.optimize(Settings()).range_ends())
+    ranges = ranges_of(model, solved.range_ends)
     excess = excess if mistakes else 0.0
     return Explanation(cost, optimal_cost, excess, tuple(mistakes), phases, _ranges=ranges)

@@ -34,6 +34,9 @@ class PolicyGap(Displayed):
         policy that costs nothing, and otherwise None.
     gap_bounds : (float, float) or None
         An interval proved to contain the true gap.
+    meets_target : bool
+        False if the model has a fill rate target and the policy misses it. It then has no gap, and
+        its `excess_cost` is 0.
     evaluation : Evaluation
         The cost's own bounds, its parts and the stationary distribution.
     """
@@ -45,6 +48,7 @@ class PolicyGap(Displayed):
     gap: float | None
     gap_bounds: tuple[float, float] | None
     evaluation: Evaluation = field(repr=False)
+    meets_target: bool = field(default=True, repr=False, kw_only=True)
     _ranges: Ranges | None = field(default=None, repr=False, kw_only=True)
 
     def extended(self, kind: Callable[..., _Gap], **more: Any) -> _Gap:
@@ -82,6 +86,10 @@ def _ratio_less_one(cost: float, optimum: float, toward: float) -> float:
 
 def gap_of(name: str, policy: Policy, evaluation: Evaluation, optimal: Solution) -> PolicyGap:
     """Return the gap of an evaluated policy."""
+    if evaluation.fill_rate is not None and not optimal.model.meets_target(evaluation.fill_rate):
+        return PolicyGap(
+            name, policy, evaluation.cost, 0.0, None, None, evaluation, meets_target=False
+        )
     excess = max(0.0, evaluation.cost - optimal.cost)
     if evaluation.lower_bound <= optimal.upper_bound and excess <= TOLERANCE * optimal.cost:
         excess = 0.0

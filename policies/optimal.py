@@ -28,6 +28,25 @@ METHOD_TITLES = {
 }
 
 
+@dataclass(frozen=True)
+class MixedPolicy:
+    """One of the policies with which the optimum meets a fill rate target.
+
+    Attributes
+    ----------
+    policy : StatePolicy
+    share : float
+        The long-run share of time under it. This is not a chance per decision.
+    cost, fill_rate : float
+        Its own, if it were used all the time.
+    """
+
+    policy: Any
+    share: float
+    cost: float
+    fill_rate: float
+
+
 @dataclass(frozen=True, eq=False)
 class Solution(Displayed):
     """The least average cost of any policy, with its proof.
@@ -35,7 +54,7 @@ class Solution(Displayed):
     Attributes
     ----------
     cost : float
-        The cost of `policy`.
+        The cost of `policy`, or with a fill rate target, of `mixture`.
     lower_bound, upper_bound : float
         No policy costs less than the first, and `policy` costs no more than the second.
     method : str
@@ -73,6 +92,21 @@ class Solution(Displayed):
         Where decisions tie, it prefers waiting, and then the smaller order.
         """
         return as_table(self.model, self._choices)
+
+    @cached_property
+    def mixture(self) -> tuple[MixedPolicy, ...]:
+        """With a fill rate target: one or two policies, each to be used for a share of the time.
+
+        The first is `policy`, which meets the target alone. Without a target this is empty.
+        """
+        mixing = self._optimum.mixing()
+        shares = () if mixing is None else mixing.shares
+        return tuple(MixedPolicy(as_table(self.model, each[0]), *each[1:]) for each in shares)
+
+    @property
+    def mixing_saves(self) -> float:
+        """How much less `mixture` costs than `policy` alone. Every gap includes this."""
+        return max(0.0, self.mixture[0].cost - self.cost) if len(self.mixture) > 1 else 0.0
 
     @cached_property
     def reorder_policy(self) -> ReorderPolicy | None:

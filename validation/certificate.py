@@ -82,7 +82,7 @@ def _optimal_entry(optimal: Solution) -> dict[str, Any]:
 def _policy_entry(model: Any, engine: Engine, gap: PolicyGap) -> dict[str, Any]:
     run, values = engine.run(gap.policy), gap.evaluation.relative_values
     # The decisions of a policy that was asked state by state are filled in where it never gets.
-    choices = (getattr(run, "general", None) or run).choices()
+    choices = run.choices() if (rows := run.rows()) is None else rows
     if isinstance(choices, Choices):
         policy = _rows(choices)
     elif isinstance(gap.policy, QRPolicy):

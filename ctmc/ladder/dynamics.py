@@ -25,7 +25,7 @@ from qrgap.ctmc.decisions import (
 )
 from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Integers
 from qrgap.ctmc.numerics.compiled import also_inline, inline
-from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.model import Model, simple_model
 
 UNBOUNDED = 2**60
 
@@ -55,6 +55,8 @@ class Dynamics(NamedTuple):
 
 def dynamics_of(model: Model) -> Dynamics:
     """Return the dynamics of `model`."""
+    if not model.is_simple:
+        simple_model(model, "This")
     phases = model.all_phases
     index = {phase.name: e for e, phase in enumerate(phases)}
     demand, switch = np.empty(len(phases)), np.zeros((len(phases), len(phases)))

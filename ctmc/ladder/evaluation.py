@@ -13,8 +13,8 @@ from qrgap.ctmc.ladder.pricing import Priced
 from qrgap.ctmc.ladder.walk import FLOOR
 from qrgap.ctmc.numerics.arithmetic import Floats, Numbers
 from qrgap.ctmc.states import StateValues, StockStates
-from qrgap.ctmc.systems.hospital import Hospital
 from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.shelf import Shelf
 
 
 def stock_states(model: Model, top: int) -> StockStates:
@@ -57,4 +57,4 @@ def evaluation_of(model: Model, priced: Priced) -> Evaluation:
     rates = (dict(zip(SUPPLIERS, each, strict=True)) for each in (orders, units))
     averages = Averages(parts, {"stock": mean_stock}, *rates)
     named = by_state(model, distribution), by_state(model, priced.values)
-    return evaluation_from(Hospital(model), priced.cost, priced.bounds, averages, *named)
+    return evaluation_from(Shelf(model), priced.cost, priced.bounds, averages, *named)

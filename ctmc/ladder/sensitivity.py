@@ -57,9 +57,13 @@ def cost_derivatives(model: Model, priced: Priced) -> dict[str, float]:
             f = model.phase_names.index(name)
             layer = RECOVERY if model.all_phases[f].available and not phase.available else ORDINARY
             key = f"phases.{phase.name}.rates.{name}"
+            scale = 1.0
             if model.phases is None:
                 key = "disruption_rate" if phase.available else "recovery_rate"
-            slopes[key] = _mean_jump(priced, time[:, e], e, f, layer)
+                # With a cv, the rates of all the stages are in proportion to the key.
+                scale = phase.rates[name] / getattr(model, key) if getattr(model, key) else 1.0
+            jump = _mean_jump(priced, time[:, e], e, f, layer)
+            slopes[key] = slopes.get(key, 0.0) + scale * jump
     return slopes | {
         "holding_cost": mean_stock,
         "secondary_fixed_cost": orders["secondary"],

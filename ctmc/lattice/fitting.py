@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
+from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.description import Family
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError, LimitError, UnfitPolicy
 from qrgap.ctmc.inputs.limits import MAX_STATES
 from qrgap.ctmc.lattice.plan import ILLEGAL, Chooser, Plan, plan_of, points_of, wanted_steps
+from qrgap.ctmc.systems.model import Model, simple_model
+from qrgap.ctmc.tables import calls
 from qrgap.ctmc.tables.arrays import NONE, Tables
 from qrgap.ctmc.tables.build import tabulate
+from qrgap.ctmc.tables.grid import States
 
 _SPARE = 4  # A box this many times larger than a policy needs is not kept for the next.
 
@@ -20,6 +24,11 @@ def chooser_of(model: object, policy: object) -> Chooser:
     if not isinstance(policy, type) and callable(method := getattr(policy, "chooser", None)):
         chooser: Chooser = method()
         return chooser
+    if isinstance(model, Model) and isinstance(policy, Policy) and not isinstance(policy, type):
+        if callable(method := getattr(policy, "chooser_in", None)):
+            own: Chooser = method(model)
+            return own
+        simple_model(model, f"A {type(policy).__name__}")
     if hasattr(policy, "policy"):
         raise InputError(f"policy is a result ({type(policy).__name__}). Give its .policy.")
     kind = (
@@ -70,7 +79,7 @@ class Boxes:
             try:
                 if flaws[row] == ILLEGAL:
                     least = max(least, _size_needed(plan, chooser, row))
-                self.grow(least, max(2 * self.size, least + least // 8))
+                self.grow(least, max(self.family.next_size(self.size, 0.0), least + least // 16))
             except (LimitError, UnfitPolicy) as error:
                 self.size, self._tables = before
                 if isinstance(error, UnfitPolicy):
@@ -79,7 +88,7 @@ class Boxes:
                     f"The policy reaches {plan.tables.row_text(row)} and goes on past the limit of "
                     f"{MAX_STATES:,} states. Make it order less, or count in larger units."
                 ) from None
-        if caps := plan.tables.description.caps:
+        if (caps := plan.tables.description.caps) and not plan.tables.description.floors:
             cells = plan.tables.row_cells[plan.reached]
             used = max(int(plan.tables.grid.values(name, cells).max()) for name in caps)
             self._enough = max(used + used // 4, self.family.first_size())
@@ -95,23 +104,25 @@ def _size_needed(plan: Plan, chooser: Chooser, row: int) -> int:
         for index, action in enumerate(tables.system.actions):
             if not (n := int(plan.steps[entry, index])):
                 continue
+            units = int(tables.units[index])
             room, most = int(moves.room[index, state]), action.most or n
             if 0 < n <= min(room, most) and moves.fixed[index, state] < np.inf:
                 state = moves.state_at[moves.cell[state] + n * moves.offset[index]]
                 continue
             if n < 0:
                 given = wanted_steps(tables, chooser, points).get(action.name, [n])[0]
-                cause = f"gives {given} for {shown(action.name)}. Give a whole number, 0 or more"
+                wanted = "a whole number" if units == 1 else f"a multiple of {units:,}"
+                cause = f"gives {given} for {shown(action.name)}. Give {wanted}, 0 or more"
                 raise _unfit(plan, f"{opening} {cause}")
-            cause = f"takes {n:,} of {shown(action.name)}, "
-            if room and moves.fixed[index, state] == np.inf:
+            cause = f"takes {n * units:,} of {shown(action.name)}, "
+            if not calls.flags("when", action.when, States(tables.grid, moves.cell[[state]]))[0]:
                 cause += f"which is not allowed at {tables.text(state)}. Give 0 there"
             elif n > most:
                 cause += f"and the most is {most:,}. Take fewer"
             elif tables.description.caps:
-                return n
+                return n * units
             else:
-                cause += f"and only {room:,} fit from {tables.text(state)}. Take fewer"
+                cause += f"and only {room * units:,} fit from {tables.text(state)}. Take fewer"
             raise _unfit(plan, f"{opening} {cause}")
         if tables.rows.row[state] == NONE:
             raise _unfit(

@@ -26,11 +26,13 @@ def choices_of(plan: Plan, everywhere: bool) -> Choices:
         keys = points.astype(np.int64) * len(tables.event_names) + tables.event[entries]
         kept = np.unique(keys, return_index=True)[1]
         events = np.array(tables.event_names)[tables.event[entries[kept]]]
-    by_action = dict(zip(tables.action_names, steps[kept].T.astype(np.int64), strict=True))
+    by_action = dict(zip(tables.action_names, (steps[kept] * tables.units).T, strict=True))
     units = _units(tables.grid)
     changes = {
-        action.name: {k: units[k] * by for k, by in action.step.items() if by and k in units}
-        for action in tables.system.actions
+        action.name: {
+            k: units[k] * by // pack for k, by in action.step.items() if by and k in units
+        }
+        for action, pack in zip(tables.system.actions, tables.units.tolist(), strict=True)
     }
     states = tables.grid.columns(tables.moves.cell[points[kept]])
     return Choices(states, by_action, events, tuple(units), changes, everywhere)

@@ -149,7 +149,7 @@ def plan_of(tables: Tables, chooser: Chooser) -> Plan:
     for start in range(0, count, _BLOCK):
         block = slice(start, min(start + _BLOCK, count))
         for name, wanted in wanted_steps(tables, chooser, points_of(tables, block)).items():
-            faulty = calls.not_whole(wanted) | (wanted < 0)
-            wanted = np.where(faulty, -1, np.minimum(wanted.astype(np.float64), _FAR))
+            wanted = wanted / tables.units[names.index(name)]
+            wanted = np.where(calls.not_whole(wanted) | (wanted < 0), -1, np.minimum(wanted, _FAR))
             steps[block, names.index(name)] = wanted
     return Plan(tables, steps, np.arange(count, dtype=np.int32))

@@ -14,9 +14,19 @@ from qrgap.ctmc.lattice.passes import blocks_for
 from qrgap.ctmc.lattice.plan import Plan
 from qrgap.ctmc.lattice.solver import Solver
 from qrgap.ctmc.lattice.valuation import Valuation
-from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Indices, Numbers, storage_error, to_floats
+from qrgap.ctmc.numerics.arithmetic import (
+    EPSILON,
+    Flags,
+    Floats,
+    Indices,
+    Numbers,
+    storage_error,
+    to_floats,
+    to_pairs,
+)
 from qrgap.ctmc.numerics.bounds import NOISE_FACTOR, TOLERANCE, Bounds
 from qrgap.ctmc.tables.arrays import Tables, spans
+from qrgap.ctmc.tables.grid import States
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,8 +78,11 @@ class Priced:
         action_rates, unit_rates = {}, {}
         for name, (n, _, paid) in zip(tables.action_names, plan.actions(entries), strict=True):
             parts[name] = parts.get(name, 0.0) + float(flows @ paid)
-            action_rates[name], unit_rates[name] = float(flows @ (n > 0)), float(flows @ n)
+            units = tables.description.units.get(name, 1)
+            action_rates[name], unit_rates[name] = float(flows @ (n > 0)), float(flows @ n) * units
         columns = tables.grid.columns(tables.row_cells[self.rows])
+        states = States(tables.grid, tables.row_cells[self.rows])
+        columns |= {name: measure(states) for name, measure in tables.description.measures.items()}
         means = {name: float(shares @ c) for name, c in columns.items() if c.dtype.kind != "U"}
         return Averages(parts, means, action_rates, unit_rates)
 
@@ -86,13 +99,21 @@ def costs_nothing(chain: Markov, parts: Components) -> bool:
     return not chain.running.real[parts.closed[parts.of]].any()
 
 
-def price(plan: Plan, tolerance: float = TOLERANCE / 10, ties: bool = False) -> Priced:
+def price(
+    plan: Plan, tolerance: float = TOLERANCE / 10, ties: bool = False, measure: str | None = None
+) -> Priced:
     """Price a legal plan with bounds within `tolerance`, or as tight as rounding allows.
 
-    With `ties`, it may have several closed classes if they cost the same.
+    With `ties`, it may have several closed classes if they cost the same. With a `measure`, that
+    function of the state takes the place of all costs.
     """
     tables, rows = plan.tables, np.flatnonzero(plan.reached).astype(np.int32)
-    chain = plan.chain.restricted(rows)
+    chain, rounding = plan.chain.restricted(rows), tables.description.rounding
+    if measure is not None:
+        rates = tables.description.measures[measure](States(tables.grid, tables.row_cells[rows]))
+        # A measure is a sum with at most one term for each event.
+        chain = chain._replace(running=to_pairs(rates))
+        rounding += len(tables.system.events) * EPSILON
     parts = components(chain.first, chain.to)
     found = roots(chain, parts)
     if len(found) > 1 and not ties:
@@ -100,7 +121,7 @@ def price(plan: Plan, tolerance: float = TOLERANCE / 10, ties: bool = False) -> 
     solver = Solver(chain, blocks_for(tables).restricted(rows), found, class_groups(parts, found))
     # Only the closed classes weigh in the long run.
     counted, zeros = parts.closed[parts.of], np.zeros(len(rows))
-    valuation = Valuation(solver, zeros, zeros[: len(found)], counted, tables.description.rounding)
+    valuation = Valuation(solver, zeros, zeros[: len(found)], counted, rounding)
     if costs_nothing(chain, parts):
         valuation.correct(1e-12)
         bounds = Bounds(0.0, 0.0)

@@ -12,6 +12,7 @@ For cv > 1, take a first stage at rate 2/mean and, with probability 1/(2·cv²),
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 from qrgap.ctmc.inputs.checks import positive
 from qrgap.ctmc.inputs.errors import LimitError
@@ -81,3 +82,14 @@ def phases_from_durations(
                 rates[names[1 - side][0]] = ending
             phases.append(Phase(name=names[side][i], available=side == 0, rates=rates))
     return tuple(phases)
+
+
+def phases_from_rates(down: float, up: float, cv_up: float, cv_down: float) -> tuple[Phase, ...]:
+    """Return the phases for the rates μ and α. At a rate of 0 a time never ends, and has no cv."""
+    phases = phases_from_durations(
+        mean_up=1 / (down or 1),
+        mean_down=1 / (up or 1),
+        cv_up=cv_up if down else 1,
+        cv_down=cv_down if up else 1,
+    )
+    return tuple(p if (down if p.available else up) else replace(p, rates={}) for p in phases)

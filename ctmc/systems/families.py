@@ -9,12 +9,16 @@ from qrgap.ctmc.description import Family, OneBox
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.system import System
-from qrgap.ctmc.systems.hospital import Hospital
+from qrgap.ctmc.systems.backorders import Backorders
 from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.shelf import Shelf
 
 AnySystem: TypeAlias = Model | System
 
-_FAMILIES: dict[type, Callable[[Any], Family]] = {Model: Hospital, System: OneBox}
+_FAMILIES: dict[type, Callable[[Any], Family]] = {
+    Model: lambda model: (Shelf if model.backorder_cost is None else Backorders)(model),
+    System: OneBox,
+}
 
 
 def family_of(model: object) -> Family:

@@ -1,110 +1,71 @@
-"""A `Model` as a system.
-
-No ceiling. W is flat above the stock N, so an order past N gains nothing over one up to N. From
-stock N + 1 on, a fall and a change of phase lead to the same values whatever the stock is, and only
-the cost of holding and of waste varies. That grows, so the rim is the one level N + 1.
-"""
+"""What the two descriptions of a `Model` share: the supplier's phases, the orders, the figures."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from qrgap.ctmc.description import Averages, Description
-from qrgap.ctmc.inputs.limits import check_states
-from qrgap.ctmc.numerics.arithmetic import EPSILON
-from qrgap.ctmc.system import Action, Event, System
+from qrgap.ctmc.description import Averages, HeadStart
+from qrgap.ctmc.numerics.arithmetic import EPSILON, Flags, Floats
+from qrgap.ctmc.system import Action, Event
 from qrgap.ctmc.systems.model import Model
 
-_FIRST_SIZE = 32
+# No rate or cost of a description takes more than three roundings.
+ROUNDING = 2 * EPSILON
+SUPPLIERS = ("primary", "secondary")
 
 
 @dataclass(frozen=True)
 class Hospital:
-    """The family of a `Model`. Its size is the cap on stock."""
+    """The part of a `Model`'s family that does not depend on the form of its stock-outs."""
 
     model: Model
 
-    def first_size(self) -> int:
-        return _FIRST_SIZE
+    @cached_property
+    def available(self) -> Flags:
+        return np.array([phase.available for phase in self.model.all_phases])
 
-    def size_for(self, cost: float) -> int:
-        keeping = self.model.holding_cost + self.model.expiry_rate * self.model.waste_cost
-        return int(min(1.05 * cost / keeping, 2**60)) + 2 if keeping else 0
-
-    def at(self, size: int) -> Description:
-        model, phases = self.model, self.model.all_phases
-        whole = model.capacity is not None and model.capacity <= size + 1
-        top = model.capacity if whole and model.capacity else size + 1
-        lowest = 0 if model.allow_empty else 1
-        check_states(top - lowest + 2, len(phases), "The model")
-        available = np.array([phase.available for phase in phases])
-        recurs = np.array([phase.name not in model.transient_phases for phase in phases])
-        system = System(
-            variables={"stock": range(lowest - 1, top + 1), "phase": range(len(phases))},
-            events=[*self._falls(), *self._changes()],
-            actions=[
-                Action(
-                    "primary",
-                    step={"stock": 1},
-                    when=lambda s: available[s.phase],
-                    fixed_cost=model.primary_fixed_cost,
-                ),
-                Action(
-                    "secondary",
-                    step={"stock": 1},
-                    fixed_cost=model.secondary_fixed_cost,
-                    unit_cost=model.secondary_unit_cost,
-                ),
-            ],
-            cost_rate={"holding": lambda s: model.holding_cost * s.stock},
-            rests=lambda s: s.stock >= lowest,
-            name=model.name,
-        )
-        return Description(
-            system,
-            caps={} if whole else {"stock": size},
-            starts=lambda s: s.stock == 1,
-            counted=lambda s: recurs[s.phase],
-            rounding=EPSILON,
-            labels={"phase": model.phase_names},
-            derived={
-                "available": lambda s: available[s.phase],
-                "recovered": lambda s: s.event == "recovery",
-                "primary_in_transit": lambda s: 0 * s.stock,
-                "secondary_in_transit": lambda s: 0 * s.stock,
-                "position": lambda s: s.stock,
-            },
+    @cached_property
+    def recurs(self) -> Flags:
+        return np.array(
+            [name not in self.model.transient_phases for name in self.model.phase_names]
         )
 
-    def figures(self, averages: Averages) -> dict[str, float]:
-        parts, orders = averages.parts, averages.action_rates
-        return {
-            "holding_cost": parts["holding"],
-            "waste_cost": parts.get("expiry", 0.0),
-            "ordering_cost": parts["primary"] + parts["secondary"],
-            "primary_ordering_cost": parts["primary"],
-            "secondary_ordering_cost": parts["secondary"],
-            "mean_stock": averages.means["stock"],
-            "primary_order_rate": orders["primary"],
-            "secondary_order_rate": orders["secondary"],
-            "secondary_unit_rate": averages.unit_rates["secondary"],
-        }
+    @cached_property
+    def requests(self) -> Floats:
+        """The rate of requests in each phase."""
+        return np.array([self.model.demand_in(phase) for phase in self.model.all_phases])
 
-    def _falls(self) -> Iterator[Event]:
-        def one_less(s: Any) -> dict[str, Any]:
-            return {"stock": s.stock - 1}
+    @property
+    def rim_width(self) -> int:
+        """How far past the cap a request must stay above it, and the first pack can land."""
+        return max(*self.model.demand_sizes, self.model.pack_size - 1)
 
+    @property
+    def units(self) -> dict[str, int]:
+        return dict.fromkeys(SUPPLIERS, self.model.pack_size)
+
+    def head_start(self) -> HeadStart | None:
+        return None
+
+    def order(self, supplier: str, step: dict[str, int], idle: Any = lambda s: True) -> Action:
+        """Return the action of ordering packs from a supplier, who must be `idle`."""
         model = self.model
-        demand = np.array([model.demand_in(phase) for phase in model.all_phases])
-        yield Event("demand", lambda s: demand[s.phase], one_less)
-        if model.expiry_rate:
-            yield Event("expiry", lambda s: model.expiry_rate * s.stock, one_less, model.waste_cost)
+        if supplier == "primary":
+            return Action(
+                supplier,
+                step,
+                lambda s: self.available[s.phase] & idle(s),
+                model.primary_fixed_cost,
+            )
+        premium = model.secondary_unit_cost * model.pack_size
+        return Action(supplier, step, idle, model.secondary_fixed_cost, premium)
 
-    def _changes(self) -> Iterator[Event]:
+    def changes(self) -> Iterator[Event]:
         """Yield the changes of phase. Event k of each name is the k-th way out of any phase."""
         phases, names = self.model.all_phases, self.model.phase_names
         for name in ("phase change", "recovery"):
@@ -120,6 +81,34 @@ class Hospital:
             for rate, target in zip(rates, targets.astype(np.int64), strict=True):
                 if rate.any():
                     yield _change(name, rate, target)
+
+    def seen(self) -> dict[str, Any]:
+        """Return the columns that a policy has in every model, unless they are replaced."""
+        return {
+            "available": lambda s: self.available[s.phase],
+            "recovered": lambda s: s.event == "recovery",
+            **{f"{supplier}_in_transit": lambda s: 0 * s.phase for supplier in SUPPLIERS},
+        }
+
+    def demanded(self, s: Any) -> Any:
+        """Return the units that are demanded per unit of time."""
+        return self.requests[s.phase] * self.model.mean_size
+
+    def figures(self, averages: Averages) -> dict[str, float]:
+        parts, means, orders = averages.parts, averages.means, averages.action_rates
+        return {
+            "holding_cost": parts["holding"],
+            "waste_cost": parts.get("expiry", 0.0),
+            "ordering_cost": parts["primary"] + parts["secondary"],
+            "primary_ordering_cost": parts["primary"],
+            "secondary_ordering_cost": parts["secondary"],
+            "stock_out_cost": parts.get("demand", 0.0) + parts.get("backorders", 0.0),
+            "fill_rate": max(0.0, 1 - means.get("unserved", 0.0) / means.get("demanded", 1.0)),
+            "mean_stock": means["stock"],
+            "primary_order_rate": orders["primary"],
+            "secondary_order_rate": orders["secondary"],
+            "secondary_unit_rate": averages.unit_rates["secondary"],
+        }
 
 
 def _change(name: str, rate: Any, target: Any) -> Event:

@@ -1,16 +1,19 @@
-"""The model: one item, continuous review, zero lead time, long-run average cost."""
+"""The model: one item, continuous review, long-run average cost."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property, wraps
 from typing import Any, TypeVar, cast
 
-from qrgap.ctmc.inputs.checks import amount, label, shown, truth, whole
+from qrgap.ctmc.inputs.checks import amount, label, positive, shown, truth, whole
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.inputs.synonyms import key_advice
 from qrgap.ctmc.system import System
+from qrgap.ctmc.systems import supply
+from qrgap.ctmc.systems.durations import phases_from_rates
 from qrgap.ctmc.systems.phases import Phase, checked_phases, closed_classes
 
 _Class = TypeVar("_Class", bound=type[Any])
@@ -21,6 +24,12 @@ _CHECKS: dict[str, Callable[[str, Any], object]] = {
     "allow_empty": truth,
     "phases": lambda _, value: checked_phases(value),
     "name": label,
+    "lead_time_stages": lambda key, value: whole(key, value, 1),
+    "fill_rate_target": supply.checked_target,
+    "demand_sizes": supply.checked_sizes,
+    "pack_size": lambda key, value: whole(key, value, 1),
+    "cv_up": positive,
+    "cv_down": positive,
 }
 
 
@@ -73,7 +82,7 @@ class Model:
     Parameters
     ----------
     demand_rate : float
-        λ, the rate of Poisson demand, one unit at a time.
+        λ, the rate of Poisson requests. Each is for one unit, unless there are `demand_sizes`.
     disruption_rate : float
         μ, the rate from available to unavailable. Not with `phases`.
     recovery_rate : float
@@ -87,7 +96,7 @@ class Model:
     secondary_unit_cost : float
         c2, the premium per unit from the secondary supplier.
     capacity : int, optional
-        The most units in stock.
+        The largest position: stock, plus what is in transit, less backorders.
     expiry_rate : float
         θ, the rate at which each unit in stock expires.
     waste_cost : float
@@ -98,11 +107,30 @@ class Model:
         Replaces the two phases "available" and "unavailable".
     name : str, optional
         A label.
+    primary_lead_time, secondary_lead_time : float
+        The mean of a random time from order to delivery. Each supplier then has at most one order
+        in transit. The second needs lost sales.
+    lead_time_stages : int
+        Each such time is Erlang with this many stages.
+    lost_sale_cost : float, optional
+        Demand that finds no stock is lost, at this cost per unit.
+    fill_rate_target : float, optional
+        The least share of demanded units to serve from stock. The rest is lost.
+    backorder_cost : float, optional
+        Demand that finds no stock waits, at this cost per unit per unit of time.
+    fixed_lead_time : float
+        Both suppliers deliver after exactly this time. It needs `backorder_cost`.
+    demand_sizes : mapping of int to float
+        The probability of each size of a request.
+    pack_size : int
+        Every order is a multiple of this.
+    cv_up, cv_down : float
+        The coefficient of variation of up and down times, as in `phases_from_durations`.
 
     Attributes
     ----------
     all_phases : tuple of Phase
-        `phases`, or the paper's two.
+        `phases`, or those that the two rates and the cvs give.
     phase_names : tuple of str
         Their names. Every array with a phase axis has this order.
     transient_phases : tuple of str
@@ -127,13 +155,31 @@ class Model:
     allow_empty: bool = False
     phases: Iterable[Phase | Mapping[str, Any]] | None = None  # Kept as a tuple of Phase.
     name: str | None = None
+    primary_lead_time: float = 0.0
+    secondary_lead_time: float = 0.0
+    lead_time_stages: int = 1
+    lost_sale_cost: float | None = None
+    fill_rate_target: float | None = None
+    backorder_cost: float | None = None
+    fixed_lead_time: float = 0.0
+    demand_sizes: Mapping[int, float] = supply.ONE_AT_A_TIME
+    pack_size: int = 1
+    cv_up: float = 1.0
+    cv_down: float = 1.0
 
     def __post_init__(self) -> None:
         _check_present(vars(self))
         for key, default in _DEFAULTS.items():
             if (value := getattr(self, key)) is not default:
                 object.__setattr__(self, key, _CHECKS.get(key, amount)(key, value))
+        if self.phases is not None and (self.cv_up, self.cv_down) != (1, 1):
+            raise InputError(
+                f"phases and {'cv_down' if self.cv_up == 1 else 'cv_up'} are both given, but a cv "
+                "builds the phases from disruption_rate and recovery_rate. Remove one of the two."
+            )
         self._check_long_run()
+        if not self.is_simple:
+            supply.check_combination(self)
 
     def _check_long_run(self) -> None:
         closed, *others = self._closed_classes
@@ -165,6 +211,8 @@ class Model:
         if self.phases is not None:
             return cast("tuple[Phase, ...]", self.phases)
         down, up = self.disruption_rate or 0, self.recovery_rate or 0
+        if (self.cv_up, self.cv_down) != (1, 1):
+            return phases_from_rates(down, up, self.cv_up, self.cv_down)
         return (
             Phase(name="available", available=True, rates={"unavailable": down}),
             Phase(name="unavailable", available=False, rates={"available": up}),
@@ -183,13 +231,44 @@ class Model:
     def _closed_classes(self) -> list[list[str]]:
         return closed_classes(self.all_phases)
 
+    @cached_property
+    def later_keys(self) -> tuple[str, ...]:
+        """The keys beyond those of a version 1 file that differ from their defaults."""
+        own = vars(self)
+        return tuple(k for k in _LATER if own[k] is not _DEFAULTS[k] and own[k] != _DEFAULTS[k])
+
+    @cached_property
+    def is_simple(self) -> bool:
+        """Whether orders arrive at once, in any size, and single demands are always served."""
+        return set(self.later_keys) <= _HARMLESS
+
+    @property
+    def stock_outs(self) -> str:
+        """What becomes of demand that finds no stock: "served", "lost" or "backordered"."""
+        if self.backorder_cost is not None:
+            return supply.BACKORDERED
+        lost = self.lost_sale_cost is not None or self.fill_rate_target is not None
+        return supply.LOST if lost else supply.SERVED
+
+    @property
+    def mean_size(self) -> float:
+        """The mean number of units in a request."""
+        return math.fsum(size * chance for size, chance in self.demand_sizes.items())
+
+    def meets_target(self, fill_rate: float) -> bool:
+        """Return whether a computed fill rate meets `fill_rate_target`, but for its rounding."""
+        return 1 - fill_rate <= (1 - (self.fill_rate_target or 0.0)) * (1 + 1e-10)
+
     def demand_in(self, phase: Phase) -> float:
         """Return the demand rate in `phase`: its own, or else the model's."""
         return self.demand_rate if phase.demand_rate is None else phase.demand_rate
 
     def to_dict(self) -> dict[str, Any]:
         """Return the keys as plain data, so that ``Model(**model.to_dict()) == model``."""
-        keys = {key: value for key in MODEL_KEYS if (value := getattr(self, key)) is not None}
+        listed = (*MODEL_KEYS[: -len(_LATER)], *self.later_keys)
+        keys = {key: value for key in listed if (value := getattr(self, key)) is not None}
+        if "demand_sizes" in keys:
+            keys["demand_sizes"] = {str(size): p for size, p in self.demand_sizes.items()}
         if self.phases is not None:
             keys["phases"] = [phase.to_dict() for phase in self.all_phases]
         return keys
@@ -199,12 +278,14 @@ class Model:
         return Model(**{key: getattr(self, key) for key in MODEL_KEYS} | changes)
 
     def __repr__(self) -> str:
-        keys = (k for k, v in self.to_dict().items() if v or k in MODEL_KEYS[:5])
+        keys = (k for k, v in self.to_dict().items() if v or k in MODEL_KEYS[:5] + _LATER)
         return f"Model({', '.join(f'{key}={getattr(self, key)!r}' for key in keys)})"
 
 
 _DEFAULTS = {field.name: field.default for field in fields(Model)}
 MODEL_KEYS = tuple(_DEFAULTS)
+_HARMLESS = {"lead_time_stages", "cv_up", "cv_down"}  # They leave the state (stock, phase).
+_LATER = MODEL_KEYS[MODEL_KEYS.index("name") + 1 :]
 
 
 def checked_model(model: object) -> Model:
@@ -219,3 +300,15 @@ def checked_model(model: object) -> Model:
             f"model is {shown(model)}. Build one with qrgap.Model(...) or qrgap.load_model(path)."
         )
     return model
+
+
+def simple_model(model: object, subject: str) -> Model:
+    """Return `model`, or refuse it if `subject` would have to ignore some of its keys."""
+    if not (found := checked_model(model)).is_simple:
+        keys = " and ".join(key for key in found.later_keys if key not in _HARMLESS)
+        raise InputError(
+            f"{subject} is only for a model in which orders arrive at once, in any size, and "
+            f"single demands are always served. This one has {keys}. Give a qrgap.QRPolicy or "
+            "a qrgap.FunctionPolicy to qrgap.evaluate, or remove that."
+        )
+    return found

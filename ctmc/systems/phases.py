@@ -2,37 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from qrgap.ctmc.inputs.checks import amount, label, shown, suggestion, truth
 from qrgap.ctmc.inputs.errors import InputError, LimitError
+from qrgap.ctmc.inputs.frozen import FrozenMapping
 from qrgap.ctmc.inputs.limits import MAX_PHASES
 
 PHASE_KEYS = ("name", "available", "rates", "demand_rate")
-
-
-class _Rates(Mapping[str, float]):
-    """A mapping that cannot change, so that a phase can be hashed and pickled."""
-
-    def __init__(self, rates: dict[str, float]) -> None:
-        self._rates = rates
-
-    def __getitem__(self, name: str) -> float:
-        return self._rates[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._rates)
-
-    def __len__(self) -> int:
-        return len(self._rates)
-
-    def __hash__(self) -> int:
-        return hash(frozenset(self._rates.items()))
-
-    def __repr__(self) -> str:
-        return repr(self._rates)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,7 +54,9 @@ class Phase:
             for to, rate in self.rates.items()
         }
         vars(self).update(
-            name=name, available=truth(f"{place}: available", self.available), rates=_Rates(rates)
+            name=name,
+            available=truth(f"{place}: available", self.available),
+            rates=FrozenMapping(rates),
         )
         if self.demand_rate is not None:
             vars(self)["demand_rate"] = amount(f"{place}: demand_rate", self.demand_rate)

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from qrgap.ctmc.description import Description
 from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Indices, Integers
 from qrgap.ctmc.system import System
-from qrgap.ctmc.tables.grid import Grid
+from qrgap.ctmc.tables.grid import Grid, States
 
 NONE = -1
 
@@ -96,13 +96,22 @@ class Tables:
         """The unit cost of taking every action along the whole of its longest line."""
         return float(self.moves.unit @ self.moves.room.max(axis=1))
 
-    def rows_like(self, larger: Tables) -> Indices:
-        """Return, for each row of a larger box, the row here whose W it takes."""
-        cells = np.zeros(larger.size, np.int64)
+    def rows_like(self, states: Any) -> Indices:
+        """Return the row here whose W each of `states` takes. They may lie outside the box."""
+        cells: Any = 0
         for name, span in self.grid.ranges.items():
-            values = np.clip(larger.grid.values(name, larger.row_cells), span[0], span[-1])
-            cells += (values - span[0]) * self.grid.strides[name]
-        return self.rows.row[self.moves.state_at[cells]]
+            cells += (np.clip(states[name], span[0], span[-1]) - span[0]) * self.grid.strides[name]
+        rows: Indices = self.rows.row[self.moves.state_at[cells]]
+        return rows
+
+    @property
+    def row_states(self) -> States:
+        return States(self.grid, self.row_cells)
+
+    @cached_property
+    def units(self) -> Integers:
+        """The units in one step of each action."""
+        return np.array([self.description.units.get(n, 1) for n in self.action_names], np.int64)
 
     def text(self, state: int) -> str:
         """Return a state for a message."""

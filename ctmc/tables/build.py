@@ -117,4 +117,7 @@ def _capped(grid: Grid, cells: Indices) -> Indices:
     for name, cap in grid.description.caps.items():
         above = np.maximum(grid.positions(name, cells) - (cap - grid.ranges[name].start), 0)
         cells = cells - above * grid.strides[name]
+    for name, floor in grid.description.floors.items():
+        below = np.maximum(floor - grid.ranges[name].start - grid.positions(name, cells), 0)
+        cells = cells + below * grid.strides[name]
     return cells

@@ -93,6 +93,8 @@ def _points(
         values = new[name] = calls.numbers(f"{place}: to[{shown(name)}]", change, states)
         if name in grid.description.caps:
             values = np.minimum(values, span[-1])
+        if name in grid.description.floors:
+            values = np.maximum(values, span[0])
         outside |= calls.not_whole(values) | (values < span[0]) | (values > span[-1])
         values = np.where(outside, span[0], values) if outside.any() else values
         cells += (values.astype(np.int64, copy=False) - states[name]) * grid.strides[name]

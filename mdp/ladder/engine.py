@@ -104,6 +104,9 @@ class LadderOptimum:
     def choices(self, upper: float) -> Decisions:
         return least_ordering(dynamics_of(self.model), self.outcome, upper)
 
+    def mixing(self) -> None:
+        return None
+
     def range_ends(self) -> dict[str, tuple[int, ...]]:
         return {}
 
@@ -173,19 +176,22 @@ class LadderRun:
         tells_recoveries = self.decisions.choices.shape[1] > 1
         return self.general.choices() if self.general and tells_recoveries else self.decisions
 
+    def rows(self) -> Choices | None:
+        return None if self.general is None else self.general.rows()
+
     def derivatives(self) -> dict[str, float]:
         return cost_derivatives(self.model, self.priced)
 
     def regrets(self) -> Regrets:
         # With a flat extension of W the parts would not add up, so the grid covers the policy.
         priced, dynamics = self.priced, self.priced.dynamics
-        optimum, _ = optimize(dynamics, Settings(tolerance=TOLERANCE / 4), self.decisions.top)
+        optimum, history = optimize(dynamics, Settings(tolerance=TOLERANCE / 4), self.decisions.top)
         greedy = replace(
             optimum, policy=bellman_update(dynamics, full_menu(dynamics), optimum.values).greedy
         )
         best = least_ordering(dynamics, greedy, optimum.bounds.padded(PADDING * TOLERANCE).upper)
         found = differences(dynamics, self.decisions, priced.distribution(), best, optimum.values)
-        return Regrets(list(_grouped(self.model, found)), optimum)
+        return Regrets(list(_grouped(self.model, found)), LadderOptimum(self.model, optimum, history))
 
 
 def _grouped(model: Model, found: Iterator[Difference]) -> Iterator[Mistake]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,16 +23,30 @@ from qrgap.ctmc.numerics.bounds import TOLERANCE, Bounds
 from qrgap.ctmc.states import BoxStates, StateValues
 from qrgap.ctmc.systems.families import family_of
 from qrgap.ctmc.tables.arrays import Tables
-from qrgap.mdp.engine import Regrets
+from qrgap.mdp.engine import Mixing, Regrets
 from qrgap.mdp.explicit import ExplicitMDP
 from qrgap.mdp.iteration import Outcome
-from qrgap.mdp.lattice.problem import LatticeProblem, bellman_update
+from qrgap.mdp.lattice.problem import LatticeProblem
+from qrgap.mdp.lattice.start import first_values
+from qrgap.mdp.lattice.update import bellman_update, off_the_rim
 from qrgap.mdp.optimum import Settings, iterate
 from qrgap.mdp.uniformization import clock_rate
 
 
 def _by_state(tables: Tables, numbers: Numbers, rows: Indices | slice = slice(None)) -> StateValues:
     return StateValues(BoxStates(tables.grid, tables.row_cells[rows]), numbers)
+
+
+def _off_the_rim(outcome: Outcome[Plan]) -> Outcome[Plan]:
+    """Return the outcome with the policy that its upper bound is for."""
+    if outcome.policy.fits:
+        return outcome
+    tables, values = outcome.policy.tables, outcome.values
+    # Mending may have led the greedy policy onto the rim.
+    greedy = bellman_update(tables, values)[0].greedy
+    priced = price(greedy, ties=True) if greedy.fits else off_the_rim(tables, values)
+    assert priced is not None
+    return replace(outcome, policy=priced.plan, gain=priced.cost)
 
 
 class LatticeEngine:
@@ -44,12 +58,16 @@ class LatticeEngine:
     def check_size(self) -> None:
         self.boxes.family.at(self.boxes.size)
 
-    def optimize(self, settings: Settings) -> LatticeOptimum:
-        problem = LatticeProblem(self.boxes, settings.tolerance)
-        start = problem.update(zeros := problem.values).greedy
+    def optimize(self, settings: Settings, after: LatticeOptimum | None = None) -> LatticeOptimum:
+        """Find the optimum, starting `after` that of a system that differs only in its costs."""
+        if after is not None:
+            self.boxes.grow(after.size, after.size)
+        values = first_values(self.boxes) if after is None else to_floats(after.outcome.values)
+        problem = LatticeProblem(self.boxes, settings.tolerance, values)
+        start = problem.update(problem.values).greedy
         # The bounds cover every state that counts, so nothing is left to settle once they meet.
-        outcome, history = iterate(problem, start, zeros.shape, settings, settling=0)
-        return LatticeOptimum(outcome, history)
+        outcome, history = iterate(problem, start, problem.values.shape, settings, settling=0)
+        return LatticeOptimum(_off_the_rim(outcome), history, self.boxes.size)
 
     def optimal_derivatives(self) -> dict[str, float]:
         optimum = self.optimize(Settings())
@@ -66,21 +84,23 @@ class LatticeEngine:
 class LatticeOptimum:
     outcome: Outcome[Plan]
     history: Sequence[float]
+    size: int  # Of its box.
 
-    @cached_property
+    @property
     def plan(self) -> Plan:
-        # Mending may have led the greedy policy onto the rim.
-        found = self.outcome.policy
-        return found if found.fits else bellman_update(found.tables, self.outcome.values)[0].greedy
+        return self.outcome.policy
 
     def values(self) -> StateValues:
         return _by_state(self.plan.tables, self.outcome.values)
 
     def choices(self, upper: float) -> Choices:
-        return choices_of(self.plan, everywhere=not self.plan.tables.description.caps)
+        return choices_of(self.plan, everywhere=not self.plan.tables.description.has_rim)
 
     def range_ends(self) -> dict[str, tuple[int, ...]]:
         return range_ends(self.plan) if self.plan.tables.description.own_ranges else {}
+
+    def mixing(self) -> Mixing | None:
+        return None
 
     def finite(self, ceiling: int | None) -> LatticeMDP:
         return LatticeMDP(self.plan, self.outcome.values)
@@ -146,6 +166,9 @@ class LatticeRun:
     def choices(self) -> Choices:
         return choices_of(self.plan, everywhere=False)
 
+    def rows(self) -> Choices:
+        return self.choices()
+
     def derivatives(self) -> dict[str, float]:
         raise InputError(
             "Derivatives need a policy that orders from one supplier at a time, by stock, phase "
@@ -153,9 +176,11 @@ class LatticeRun:
         )
 
     def regrets(self) -> Regrets:
-        priced = self.priced
-        outcome = self.engine.optimize(Settings(tolerance=TOLERANCE / 4)).outcome
+        priced, boxes = self.priced, self.engine.boxes
+        boxes.fitted(self.chooser)  # The box only grows from here, so it holds both policies.
+        optimum = self.engine.optimize(Settings(tolerance=TOLERANCE / 4))
+        outcome = optimum.outcome
         if (tables := outcome.policy.tables) is not self.plan.tables:
             priced = price(plan_of(tables, self.chooser), ties=True)
         best = bellman_update(tables, outcome.values)[0].greedy
-        return Regrets(list(mistakes_of(priced, best, outcome.values)), outcome)
+        return Regrets(list(mistakes_of(priced, best, outcome.values)), optimum)

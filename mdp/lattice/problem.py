@@ -14,8 +14,8 @@ from qrgap.ctmc.lattice.valuation import Valuation
 from qrgap.ctmc.numerics.arithmetic import Floats, Numbers, added, is_pairs, to_floats
 from qrgap.ctmc.numerics.bounds import NOISE_FACTOR
 from qrgap.ctmc.tables.arrays import Tables
-from qrgap.mdp.lattice.bellman import drifts, minimize
 from qrgap.mdp.lattice.classes import Apart, Mended, mend
+from qrgap.mdp.lattice.update import bellman_update
 from qrgap.mdp.problem import Evaluated, Update
 from qrgap.mdp.uniformization import clock_rate
 
@@ -27,28 +27,12 @@ _DAMPING = 1e-13
 _TINY = float(np.finfo(float).tiny)
 
 
-def bellman_update(
-    tables: Tables, values: Numbers, gain: float = 0.0
-) -> tuple[Update[Plan], Floats]:
-    """Apply the Bellman operator, and return b − gain by row as well."""
-    moves, excess = tables.moves, np.empty(len(tables.rows.state))
-    best, steps = minimize(moves, tables.rows.row, values)
-    roundings = float(np.where(moves.unit > 0, 6, 2).sum())
-    reach = max(0.0, -float(to_floats(values).min())) + tables.dearest_lines
-    rounding = tables.description.rounding
-    lower, upper, beyond, noise = drifts(
-        tables.rows, values, best, roundings, reach, rounding, gain, excess
-    )
-    greedy = Plan(tables, steps, tables.points)
-    return Update(greedy, lower, upper, beyond, noise, greedy.fits), excess[: tables.size]
-
-
 class LatticeProblem:
     """It keeps the last W, from which the next evaluation starts."""
 
-    def __init__(self, boxes: Boxes, tolerance: float) -> None:
+    def __init__(self, boxes: Boxes, tolerance: float, values: Numbers | None = None) -> None:
         self.boxes, self.tolerance = boxes, tolerance
-        self.values: Numbers = np.zeros(boxes.tables.size)
+        self.values: Numbers = np.zeros(boxes.tables.size) if values is None else values
         self._before, self._gain, self._steps = boxes.tables, 0.0, 0
         self._apart: Apart | None = None
         self._direct = False  # Whether LU had to take over, as it then would for the next policy.
@@ -88,12 +72,11 @@ class LatticeProblem:
 
     def grow(self, update: Update[Plan]) -> None:
         size, self._before = self.boxes.size, self.tables
-        needed = min(self.boxes.family.size_for(update.lower), 4 * size)
-        self.boxes.grow(size + 1, max(size + size // 2, needed))
+        self.boxes.grow(size + 1, self.boxes.family.next_size(size, update.lower))
         self.values, self._apart = self.extend(self.values), None
 
     def extend(self, values: Numbers) -> Numbers:
-        return values[self._before.rows_like(self.tables)]
+        return values[self._before.rows_like(self.tables.row_states)]
 
     def resolution(self, values: Numbers) -> float:
         return pricing.resolution(self.tables, values)

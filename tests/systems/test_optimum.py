@@ -9,7 +9,7 @@ from qrgap.ctmc.description import Description
 from qrgap.ctmc.systems.families import family_of
 from qrgap.ctmc.tables.build import tabulate
 from qrgap.mdp.lattice.engine import LatticeEngine
-from qrgap.mdp.lattice.problem import bellman_update
+from qrgap.mdp.lattice.update import bellman_update
 from qrgap.mdp.optimum import Settings
 from qrgap.policies.optimal import solve_with
 from support.models import EDGE_CASES, close, paper_model, random_model, seeds

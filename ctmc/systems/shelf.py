@@ -1,0 +1,184 @@
+"""A `Model` whose demand is served or lost, as a system.
+
+The state is the stock and the phase, and for each supplier with a lead time, the packs in transit
+and the stage that they have reached.
+
+No ceiling. W is flat above the stock N, and above the least number of packs in transit whose
+delivery reaches N from an empty shelf. Take any state, and its *image*, with each variable cut down
+to the box. The state's drift is at least its image's:
+
+- More packs in transit are delivered to the same W, and ordering more never costs less.
+- The box offers the first pack past N. Later ones lead to the same W.
+- The box reaches N plus the largest request. From there on every event leads to a stock of N or
+  more, so to the same V, and only the cost of holding and the rate of expiry grow with the stock.
+- That growth is h + θ·(waste_cost + V − W) per unit. Ordering can make V less than W, so the solver
+  checks that it is not negative.
+- A capacity leaves the state no choice that its image lacks.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from qrgap.ctmc.description import Description, HeadStart
+from qrgap.ctmc.inputs.errors import LimitError
+from qrgap.ctmc.inputs.limits import MAX_STATES
+from qrgap.ctmc.system import Action, Event, System
+from qrgap.ctmc.systems.hospital import ROUNDING, SUPPLIERS, Hospital
+from qrgap.ctmc.systems.supply import LOST
+
+# By the number of lead times: the first size, and the factor by which it grows.
+_FIRST_SIZE, _GROWTH = (32, 24, 16), (2.0, 1.3, 1.2)
+
+
+class Shelf(Hospital):
+    """Its size is N."""
+
+    @cached_property
+    def leads(self) -> dict[str, float]:
+        """The mean lead time of each supplier that has one."""
+        times = self.model.primary_lead_time, self.model.secondary_lead_time
+        return {supplier: time for supplier, time in zip(SUPPLIERS, times, strict=True) if time}
+
+    def first_size(self) -> int:
+        return _FIRST_SIZE[len(self.leads)]
+
+    def next_size(self, size: int, cost: float) -> int:
+        growth = _GROWTH[len(self.leads)]
+        return max(math.ceil(growth * size), min(self._size_for(cost), math.ceil(growth**3 * size)))
+
+    def _size_for(self, cost: float) -> int:
+        """Return the stock that alone costs as much. Below it, the rim is cheaper than `cost`."""
+        keeping = self.model.holding_cost + self.model.expiry_rate * self.model.waste_cost
+        return int(min(1.02 * cost / keeping, 2**60)) + 2 if keeping else 0
+
+    def head_start(self) -> HeadStart | None:
+        if not self.leads:
+            return None
+        model = self.model
+        transit = (
+            float(self.requests[self.recurs].max()) * model.mean_size * max(self.leads.values())
+        )
+
+        def size_after(highest: int, cost: float) -> int:
+            return int(max(1.02 * highest, self._size_for(cost)) + 1.5 * transit) + self.rim_width
+
+        at_once = Shelf(model.replace(primary_lead_time=0, secondary_lead_time=0))
+        return HeadStart(
+            at_once, lambda s: {"stock": self._position(s), "phase": s.phase}, size_after
+        )
+
+    def at(self, size: int) -> Description:
+        model, pack, lost = self.model, self.model.pack_size, self.model.stock_outs == LOST
+        capacity = model.capacity or math.inf
+        top = int(min(capacity, size + self.rim_width))
+        lowest = 0 if lost or model.allow_empty else 1
+        variables = {
+            "stock": range(0 if lost else lowest - max(model.demand_sizes), top + 1),
+            "phase": range(len(model.all_phases)),
+        }
+        labels: dict[str, Any] = {"phase": model.phase_names}
+        for supplier in self.leads:
+            packs = top // pack if top == capacity else -(-size // pack)
+            variables[f"{supplier}_in_transit"] = range(packs + 1)
+            labels[f"{supplier}_in_transit"] = range(0, (packs + 1) * pack, pack)
+            if model.lead_time_stages > 1:
+                variables[f"{supplier}_stage"] = range(model.lead_time_stages)
+        _check_size(variables, top)
+        system = System(
+            variables,
+            [*self._demands(), *self._expiry(), *self.changes(), *self._transit()],
+            [self._order(supplier) for supplier in SUPPLIERS],
+            cost_rate={"holding": lambda s: model.holding_cost * s.stock},
+            rests=lambda s: s.stock >= lowest,
+            valid=self._valid if self.leads else True,
+            name=model.name,
+        )
+        seen = self.seen() | {"position": self._position}
+        return Description(
+            system,
+            caps={} if top == capacity else {"stock": size},
+            scaling="expiry" if self.leads and model.expiry_rate else None,
+            starts=lambda s: (s.stock == 1) & (self._position(s) == 1),
+            counted=lambda s: self.recurs[s.phase],
+            rounding=ROUNDING,
+            labels=labels,
+            units=self.units,
+            derived={name: column for name, column in seen.items() if name not in variables},
+            measures={"demanded": self.demanded, "unserved": self._unserved} if lost else {},
+        )
+
+    def _position(self, s: Any) -> Any:
+        return s.stock + sum(s[f"{each}_in_transit"] for each in self.leads) * self.model.pack_size
+
+    def _valid(self, s: Any) -> Any:
+        valid = self.model.capacity is None or self._position(s) <= min(self.model.capacity, 2**60)
+        for supplier in self.leads if self.model.lead_time_stages > 1 else ():
+            valid = valid & ((s[f"{supplier}_stage"] == 0) | (s[f"{supplier}_in_transit"] > 0))
+        return valid
+
+    def _unserved(self, s: Any) -> Any:
+        short = sum(p * np.maximum(k - s.stock, 0) for k, p in self.model.demand_sizes.items())
+        return self.requests[s.phase] * short
+
+    def _order(self, supplier: str) -> Action:
+        if supplier not in self.leads:
+            return self.order(supplier, {"stock": self.model.pack_size})
+        transit = f"{supplier}_in_transit"
+        return self.order(supplier, {transit: 1}, lambda s: s[transit] == 0)
+
+    def _demands(self) -> Iterator[Event]:
+        penalty, lost = self.model.lost_sale_cost, self.model.stock_outs == LOST
+
+        def demand(size: int, rates: Any) -> Event:
+            return Event(
+                "demand",
+                lambda s: rates[s.phase],
+                lambda s: {"stock": np.maximum(s.stock - size, 0) if lost else s.stock - size},
+                (lambda s: penalty * np.maximum(size - s.stock, 0)) if penalty else 0,
+            )
+
+        return (demand(size, self.requests * p) for size, p in self.model.demand_sizes.items())
+
+    def _expiry(self) -> Iterator[Event]:
+        if rate := self.model.expiry_rate:
+            waste = self.model.waste_cost
+            yield Event("expiry", lambda s: rate * s.stock, lambda s: {"stock": s.stock - 1}, waste)
+
+    def _transit(self) -> Iterator[Event]:
+        for supplier, time in self.leads.items():
+            yield from _journey(supplier, time, self.model.lead_time_stages, self.model.pack_size)
+
+
+def _journey(supplier: str, time: float, stages: int, pack: int) -> Iterator[Event]:
+    """Yield the end of a stage of an order in transit, and of its last."""
+    transit, stage, rate = f"{supplier}_in_transit", f"{supplier}_stage", stages / time
+
+    def last(s: Any) -> Any:
+        return s[transit] > 0 if stages == 1 else s[stage] == stages - 1
+
+    def delivered(s: Any) -> dict[str, Any]:
+        again = {} if stages == 1 else {stage: 0}
+        return {"stock": s.stock + s[transit] * pack, transit: 0, **again}
+
+    yield Event(f"{supplier} delivery", lambda s: rate * last(s), delivered)
+    if stages > 1:
+        yield Event(
+            f"{supplier} stage",
+            lambda s: rate * ((s[transit] > 0) & ~last(s)),
+            lambda s: {stage: s[stage] + 1},
+        )
+
+
+def _check_size(variables: dict[str, range], top: int) -> None:
+    if (states := math.prod(span.stop - span.start for span in variables.values())) > MAX_STATES:
+        fewer = ", or give fewer lead_time_stages" * any("stage" in name for name in variables)
+        raise LimitError(
+            f"The model needs stock up to at least {top:,}, or {states:,} states, and the limit is "
+            f"{MAX_STATES:,}. Count stock in larger units, such as packs{fewer}."
+        )
