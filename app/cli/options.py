@@ -25,23 +25,34 @@ Command = Callable[..., Any]
 Decorator = Callable[[Command], Command]
 
 _MODEL_FLAGS = {
-    "demand_rate": ("RATE", "Demands per unit of time (lambda)."),
+    "demand_rate": ("RATE", "Requests per unit of time (lambda)."),
     "disruption_rate": ("RATE", "From available to unavailable (mu)."),
     "recovery_rate": ("RATE", "From unavailable to available (alpha)."),
     "holding_cost": ("COST", "Per unit in stock per unit of time (h)."),
     "secondary_fixed_cost": ("COST", "Per secondary order (K)."),
     "primary_fixed_cost": ("COST", "Per primary order (K1). Default 0."),
     "secondary_unit_cost": ("COST", "Premium per secondary unit (c2). Default 0."),
-    "capacity": ("UNITS", "The most units in stock. Default none."),
+    "capacity": ("UNITS", "The most units in stock and in transit. Default none."),
     "expiry_rate": ("RATE", "Of each unit in stock (theta). Default 0."),
     "waste_cost": ("COST", "Per expired unit. Default 0."),
     "phases": ("LIST", "The supplier's phases, as inline TOML or JSON."),
+    "primary_lead_time": ("TIME", "Mean of a random time to delivery. Default 0."),
+    "secondary_lead_time": ("TIME", "Likewise. Needs lost sales. Default 0."),
+    "lead_time_stages": ("N", "Erlang stages of each such time. Default 1."),
+    "lost_sale_cost": ("COST", "Unmet demand is lost, at this cost per unit."),
+    "fill_rate_target": ("SHARE", "Serve this much from stock, such as 98%."),
+    "backorder_cost": ("COST", "Unmet demand waits, per unit per unit of time."),
+    "fixed_lead_time": ("TIME", "Of both suppliers. Needs backorders. Default 0."),
+    "demand_sizes": ("SIZES", "Probabilities by size, such as 1:0.6,3:0.4."),
+    "pack_size": ("UNITS", "Every order is a multiple of this. Default 1."),
+    "cv_up": ("CV", "Coefficient of variation of up times. Default 1."),
+    "cv_down": ("CV", "The same for down times. Default 1."),
     "name": ("TEXT", "A label."),
 }
 _OUTPUTS = "qrgap.outputs"
 POLICY_HELP = (
-    "Q1,Q2,R1, a policy file, or a name: optimal, best-qr, naive, traditional, heuristic or "
-    "enumeration. Options follow a colon, as in heuristic:step=5,p=0.1."
+    "Q1,Q2,R1 or Q1,Q2,R1,R2, a policy file, or a name: optimal, best-qr, naive, traditional, "
+    "heuristic or enumeration. Options follow a colon, as in heuristic:step=5,p=0.1."
 )
 
 
@@ -131,6 +142,13 @@ def output_option(flag: str, extensions: tuple[str, ...], text: str, **settings:
     return click.option(flag, metavar="FILE", help=text, callback=checked, **settings)
 
 
+def _time_limit(text: str | None) -> object:
+    """Return the seconds in `text`, or None for no limit."""
+    if text is not None and dashed(text) in ("none", "unlimited"):
+        return None
+    return None if text is None else parse_number("--time-limit", text)
+
+
 top_up_option = click.option(
     "--top-up/--no-top-up", default=True, help="Whether rules top up on recovery."
 )
@@ -143,7 +161,12 @@ search_options = _stacked(
         "--case", type=click.IntRange(1, 3), metavar="1|2|3", help="Search one Case only."
     ),
     top_up_option,
-    number_option("--time-limit", "SECONDS", "Stop a search, with its rule marked as not proved."),
+    click.option(
+        "--time-limit",
+        metavar="SECONDS|none",
+        callback=lambda _, __, text: _time_limit(text),
+        help="Stop a search, with its rule marked as not proved.",
+    ),
 )
 iteration_options = _stacked(
     click.option(
@@ -176,20 +199,19 @@ def parse_policy(text: str, top_up: bool = True) -> tuple[str, Policy | str]:
         label = f"{name}:{options.strip()}".removesuffix(":")
         with located("--policy"):
             return label, with_top_up(label, top_up)
-    parts = re.split(r"\s*[,;]\s*|\s+", text.strip(" \t\r\n()[]"))
-    if len(parts) == 3 and all(re.fullmatch(r"[-+.\deE]+", part) for part in parts):
+    parts = re.split(r"\s*[,;]\s*|\s+", text.strip(" \t\r\n()[]").replace("−", "-"))
+    if len(parts) in (3, 4) and all(re.fullmatch(r"[-+.\deE]+", part) for part in parts):
         with located(f"--policy {text}"):
-            numbers: list[Any] = [
-                parse_number(key, part) for key, part in zip(("q1", "q2", "r1"), parts, strict=True)
-            ]
-            rule = QRPolicy(q1=numbers[0], q2=numbers[1], r1=numbers[2], top_up=top_up)
+            named = zip(("q1", "q2", "r1", "r2"), parts, strict=False)
+            numbers: dict[str, Any] = {key: parse_number(key, part) for key, part in named}
+            rule = QRPolicy(**numbers, top_up=top_up)
         return str(rule), rule
     if re.search(r"[/\\]|\.[A-Za-z]+$", text) or (len(text) < 200 and Path(text).is_file()):
         check_not_output(text)
         return text, load_policy(text)
     raise InputError(
         f"--policy is {shown(text)}. Give three whole numbers Q1,Q2,R1 such as 20,300,250, "
-        f"a policy file, or a name. {suggestion(name, NAMED)}"
+        f"or four with R2, a policy file, or a name. {suggestion(name, NAMED)}"
     )
 
 

@@ -25,6 +25,8 @@ _DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+
 _TOO_DEEP = "it is nested too deeply. Check that it is the right file."
 _HINTS = (
     (r"[“”‘’]", 'Use straight quotes (").'),
+    (r"^\w+\s*=\s*\{?\s*\d+\s*[:=]", "Write a table, such as {1 = 0.6, 3 = 0.4}."),
+    (r"(?i)fill.?rate.*\d\s*%", 'Write a share as 0.95, or in quotes as "95%".'),
     (r"[=:]\s*[+-]?\d+,\d", "Write numbers with a decimal point and no thousands separator."),
     (r"[=:]\s*(True|False|TRUE|FALSE|[Yy]es|[Nn]o)\b", "Write true or false, in lower case."),
     (r"[=:]\s*\.\d", "Put a 0 before the decimal point."),

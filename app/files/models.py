@@ -18,14 +18,23 @@ from qrgap.files.documents import (
     read_text,
     write_document,
 )
+from qrgap.reading.shares import parse_share, parse_sizes
 from qrgap.reading.values import parse_number, parse_truth, phase_name
 from qrgap.writing.atomic import FilePath
 
-FORMAT, VERSION = "qrgap.model", 1
+# Only a model with `later_keys` needs version 2, so the first release still reads the others.
+FORMAT, VERSION = "qrgap.model", 2
 RESULT_FORMAT, RESULT_VERSION = "qrgap.result", 1
 NEWEST_RESULT = 2  # That of a result that holds a policy of the kind "states".
 MAX_BYTES = 2**20
 _TABLES = (".csv", ".tsv", ".xlsx", ".xls", ".ods")
+_MAY_BE_NONE = ("capacity", "lost_sale_cost", "fill_rate_target", "backorder_cost")
+
+
+def means_none(key: str, value: object) -> bool:
+    """Return whether `value` is the word that takes an optional key away."""
+    word = value.strip().casefold() if isinstance(value, str) else None
+    return (key in _MAY_BE_NONE and word == "none") or (key, word) == ("capacity", "unlimited")
 
 
 def typed_value(key: str, value: object, decimal_mark: str | None = None) -> Any:
@@ -41,10 +50,15 @@ def typed_value(key: str, value: object, decimal_mark: str | None = None) -> Any
         return str(value) if type(value) is int else value
     if key in ("allow_empty", "available"):
         return parse_truth(key, str(value)) if isinstance(value, str | int) else value
-    if isinstance(value, str) and key in MODEL_KEYS:
-        unlimited = key == "capacity" and value.strip().casefold() in ("none", "unlimited")
-        return None if unlimited else parse_number(key, value, decimal_mark)
-    return value
+    if key == "demand_sizes":
+        return parse_sizes(key, value)
+    if not isinstance(value, str) or key not in MODEL_KEYS:
+        return value
+    if means_none(key, value):
+        return None
+    if key == "fill_rate_target":
+        return parse_share(key, value)
+    return parse_number(key, value, decimal_mark)
 
 
 def _typed_phase(number: int, entry: object) -> object:
@@ -117,4 +131,5 @@ def load_model(path: FilePath) -> Model:
 
 def save_model(model: Model, path: FilePath) -> None:
     """Write a model to a ``.toml`` or ``.json`` file."""
-    write_document(path, {"format": FORMAT, "version": VERSION} | checked_model(model).to_dict())
+    version = VERSION if checked_model(model).later_keys else 1
+    write_document(path, {"format": FORMAT, "version": version} | model.to_dict())

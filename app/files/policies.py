@@ -32,7 +32,7 @@ from qrgap.policies.table import Order, TablePolicy
 from qrgap.reading.values import canonical_key, parse_number, parse_truth, phase_name
 from qrgap.writing.atomic import FilePath, write_text
 
-# Only the kind "states" needs version 2, so the first release still reads the others.
+# See `needs_version_2`: the first release still reads the others.
 FORMAT, VERSION = "qrgap.policy", 2
 MAX_BYTES = 16 * 2**20
 
@@ -40,12 +40,19 @@ Row = TypeVar("Row", QRPolicy, Reorder, Order)
 StoredPolicy = QRPolicy | ReorderPolicy | TablePolicy | StatePolicy
 
 
+def needs_version_2(policy: object) -> bool:
+    """Return whether a file that holds `policy` is beyond version 1."""
+    if isinstance(policy, QRPolicy):
+        return policy.r2 != 0 or policy.r1 < 0
+    return isinstance(policy, StatePolicy)
+
+
 def _check_keys(table: dict[str, Any], known: Collection[str]) -> None:
     for key in table:
         if key not in known:
             raise InputError(f"unknown key {shown(key)}. {suggestion(key, known)}")
     for key in known:
-        if key not in table and key != "top_up":
+        if key not in table and key not in ("top_up", "r2"):
             raise InputError(f"{key} is missing. Give it a value.")
 
 
@@ -202,7 +209,8 @@ def save_policy(policy: Wanted, path: FilePath, model: AnySystem | None = None) 
     is_toml = check_extension(path, DOCUMENT_EXTENSIONS) == ".toml"
     stored = _storable(policy, model)
     is_states = isinstance(stored, StatePolicy)
-    document = {"format": FORMAT, "version": VERSION if is_states else 1} | stored.to_dict()
+    version = VERSION if needs_version_2(stored) else 1
+    document = {"format": FORMAT, "version": version} | stored.to_dict()
     text = tomli_w.dumps(document) if is_toml else to_json(document)
     if is_states and not is_toml and len(text.encode()) > MAX_BYTES:
         text = json.dumps(document, ensure_ascii=False, separators=(",", ":")) + "\n"
