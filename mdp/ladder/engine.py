@@ -191,7 +191,9 @@ class LadderRun:
         )
         best = least_ordering(dynamics, greedy, optimum.bounds.padded(PADDING * TOLERANCE).upper)
         found = differences(dynamics, self.decisions, priced.distribution(), best, optimum.values)
-        return Regrets(list(_grouped(self.model, found)), LadderOptimum(self.model, optimum, history))
+        return Regrets(
+            list(_grouped(self.model, found)), LadderOptimum(self.model, optimum, history)
+        )
 
 
 def _grouped(model: Model, found: Iterator[Difference]) -> Iterator[Mistake]:
