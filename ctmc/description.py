@@ -41,12 +41,12 @@ class Description:
         return bool(self.caps or self.floors)
 
 
-class HeadStart(NamedTuple):
-    """A far smaller system, whose optimum gives a first W and size. No bound rests on it."""
+class Coarser(NamedTuple):
+    """The system in larger units, whose optimum gives a first W and size. No bound rests on it."""
 
     family: Family
-    like: Callable[[Any], Mapping[str, Any]]  # Its state that resembles each of the large one's.
-    size_after: Callable[[int, float], int]  # From the size that its policy needs, and its cost.
+    factor: int  # The ratio of the two sizes.
+    place: Callable[[str, Any], Any]  # From a variable's name and values, where they lie in it.
 
 
 class Averages(NamedTuple):
@@ -69,7 +69,13 @@ class Family(Protocol):
         """Return the size to try after one that was too small. The optimum is about `cost`."""
         ...
 
-    def head_start(self) -> HeadStart | None: ...
+    def least_size(self, cost: float) -> int:
+        """Return a size below which the rim probably undercuts `cost`."""
+        ...
+
+    def coarser(self) -> Coarser | None:
+        """Return the system in larger units, unless it is small already."""
+        ...
 
     def at(self, size: int) -> Description:
         """Return the system on the box of that size, or raise LimitError."""
@@ -92,7 +98,10 @@ class OneBox:
     def next_size(self, size: int, cost: float) -> int:
         return 0
 
-    def head_start(self) -> None:
+    def least_size(self, cost: float) -> int:
+        return 0
+
+    def coarser(self) -> None:
         return None
 
     def at(self, size: int) -> Description:

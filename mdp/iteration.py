@@ -46,20 +46,22 @@ def policy_iteration(
 ) -> Outcome[Choice]:
     """Alternate evaluation and the Bellman update, from `policy` until `rule` ends it."""
     current = problem.evaluate(policy)
+    del policy  # Each policy of a large problem takes much memory, so only two are held at a time.
     update = problem.update(current.values)
     while isinstance(verdict := rule.judge(problem, current, update), Next):
         if verdict is Next.GROW:
             problem.grow(update)
         if verdict is not Next.SHARPEN:
+            del current
             current = problem.evaluate(update.greedy)
         if rule.precision is not Precision.ONE_PASS:
             current = problem.refine(current, rule.evaluation_tolerance)
         update = problem.update(current.values)
-    policy, gain, values = current
+    last, gain, values = current
     # The upper bound is the greedy policy's, so that is the one to return.
-    if verdict is not Status.DECIDED and gain > 0.0 and update.greedy.key() != policy.key():
-        policy, gain, _ = problem.evaluate(update.greedy)
-    return Outcome(verdict, policy, gain, values, proved(update, gain))
+    if verdict is not Status.DECIDED and gain > 0.0 and update.greedy.key() != last.key():
+        last, gain, _ = problem.evaluate(update.greedy)
+    return Outcome(verdict, last, gain, values, proved(update, gain))
 
 
 def value_iteration(

@@ -57,14 +57,14 @@ def checked_settings(
 
 def iterate(
     problem: Problem[Choice],
-    start: Choice,
+    start: Callable[[], Choice],
     shape: tuple[int, ...],
     settings: Settings,
     settling: int = SETTLING_ROUNDS,
 ) -> tuple[Outcome[Choice], Sequence[float]]:
     """Return the optimum, and each iteration's lower and upper bound in turn.
 
-    Policy iteration begins with `start`, and value iteration with a W of this `shape` that is 0.
+    Policy iteration begins with `start()`, and value iteration with a W of this `shape` that is 0.
     """
     method, tolerance, cap, progress = settings
     history = array("d")
@@ -81,7 +81,7 @@ def iterate(
         outcome = value_iteration(problem, np.zeros(shape), tolerance, cap, observe)
     else:
         rule = StoppingRule(tolerance, cap, observe, None, settling)
-        outcome = policy_iteration(problem, start, rule)
+        outcome = policy_iteration(problem, start(), rule)
     if outcome.status in (Status.EXHAUSTED, Status.STALLED):
         remedy = "Raise max_iterations" + (
             " or use the method policy-iteration" if method == "value-iteration" else ""

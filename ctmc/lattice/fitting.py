@@ -88,11 +88,15 @@ class Boxes:
                     f"The policy reaches {plan.tables.row_text(row)} and goes on past the limit of "
                     f"{MAX_STATES:,} states. Make it order less, or count in larger units."
                 ) from None
-        if (caps := plan.tables.description.caps) and not plan.tables.description.floors:
-            cells = plan.tables.row_cells[plan.reached]
-            used = max(int(plan.tables.grid.values(name, cells).max()) for name in caps)
-            self._enough = max(used + used // 4, self.family.first_size())
+        if plan.tables.description.caps and not plan.tables.description.floors:
+            self._enough = max(self.used_by(plan) * 5 // 4, self.family.first_size())
         return plan
+
+    def used_by(self, plan: Plan) -> int:
+        """Return the largest value of a capped variable that the plan reaches, or else the size."""
+        tables = plan.tables
+        cells, caps = tables.row_cells[plan.reached], tables.description.caps
+        return max((int(tables.grid.values(name, cells).max()) for name in caps), default=self.size)
 
 
 def _size_needed(plan: Plan, chooser: Chooser, row: int) -> int:

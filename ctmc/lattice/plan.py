@@ -69,6 +69,11 @@ class Plan:
         """Whether it is legal, and off the rim, wherever it gets to."""
         return not self.flaws.any() or not self.flaws[self.reached].any()
 
+    def release(self) -> None:
+        """Free the chain, which is built again if it is asked for."""
+        vars(self).pop("_followed", None)
+        vars(self).pop("reached", None)
+
     def reached_entries(self) -> Integers:
         """Return the transitions out of the rows that it reaches."""
         return np.flatnonzero(np.repeat(self.reached, np.diff(self.chain.first)))

@@ -41,7 +41,10 @@ class Solver:
         self._root_times = self._pass(_NO_COSTS, -ones, nothing)[: len(roots)]
 
     def values(self, costs: Floats, accuracy: float) -> tuple[Floats, Floats]:
-        """Return the gains and W for these cost rates, to about the relative `accuracy`."""
+        """Return the gains and W for these cost rates, to about the relative `accuracy`.
+
+        The next call writes over that W.
+        """
         roots, unknowns = len(self.roots), len(self.splitting.cuts)
 
         def parts(z: Floats) -> tuple[Floats, Floats]:
@@ -58,7 +61,7 @@ class Solver:
             return gains, values
         gains, at_cuts = parts(found)
         self._pass(costs, gains, at_cuts, np.arange(len(self.blocks.ends) - 1, dtype=np.int32))
-        values = self._held[: self.chain.size].copy()
+        values = self._held[: self.chain.size]
         values[self.roots] = 0.0
         return gains, values
 

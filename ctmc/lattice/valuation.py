@@ -43,17 +43,22 @@ class Valuation:
         """How far the drift is from its gain, at most."""
         return float(np.abs(self._excess).max())
 
-    def corrected(self, accuracy: float) -> tuple[Numbers, Floats]:
-        """Return W and the gains after one solve, which takes b − gain as its cost rate."""
+    def corrected(self, accuracy: float, keep: bool = False) -> tuple[Numbers, Floats]:
+        """Return W and the gains after one solve, which takes b − gain as its cost rate.
+
+        Unless `keep` is set, that W may be in the solver's memory, which the next solve reuses.
+        """
         change, correction = self.solver.values(self._excess, accuracy)
         if not (np.isfinite(correction).all() and np.isfinite(change).all()):
             return self.values, self.gains
         # Values far from 0 would waste digits.
         correction -= to_floats(self.values[self.solver.roots[:1]])
-        return added(self.values, correction), self.gains + change
+        if is_pairs(self.values) or keep:
+            return added(self.values, correction), self.gains + change
+        return np.add(correction, self.values, out=correction), self.gains + change
 
     def correct(self, accuracy: float) -> None:
-        self._take(*self.corrected(accuracy))
+        self._take(*self.corrected(accuracy, keep=True))
 
     def refine(self, tolerance: float) -> None:
         """Correct W until the bounds are within `tolerance`, or rounding stops that.

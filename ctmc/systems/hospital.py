@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from qrgap.ctmc.description import Averages, HeadStart
+from qrgap.ctmc.description import Averages, Coarser
 from qrgap.ctmc.numerics.arithmetic import EPSILON, Flags, Floats
 from qrgap.ctmc.system import Action, Event
 from qrgap.ctmc.systems.model import Model
@@ -41,6 +41,11 @@ class Hospital:
         return np.array([self.model.demand_in(phase) for phase in self.model.all_phases])
 
     @property
+    def keeping(self) -> float:
+        """The cost rate of one unit in stock, with its expected waste."""
+        return self.model.holding_cost + self.model.expiry_rate * self.model.waste_cost
+
+    @property
     def rim_width(self) -> int:
         """How far past the cap a request must stay above it, and the first pack can land."""
         return max(*self.model.demand_sizes, self.model.pack_size - 1)
@@ -49,7 +54,11 @@ class Hospital:
     def units(self) -> dict[str, int]:
         return dict.fromkeys(SUPPLIERS, self.model.pack_size)
 
-    def head_start(self) -> HeadStart | None:
+    def least_size(self, cost: float) -> int:
+        """Return the stock that alone costs as much."""
+        return int(min(1.01 * cost / self.keeping, 2**60)) + 1 if self.keeping else 0
+
+    def coarser(self) -> Coarser | None:
         return None
 
     def order(self, supplier: str, step: dict[str, int], idle: Any = lambda s: True) -> Action:

@@ -20,20 +20,23 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from qrgap.ctmc.description import Description, HeadStart
-from qrgap.ctmc.inputs.errors import LimitError
+from qrgap.ctmc.description import Coarser, Description
+from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.ctmc.inputs.limits import MAX_STATES
 from qrgap.ctmc.system import Action, Event, System
 from qrgap.ctmc.systems.hospital import ROUNDING, SUPPLIERS, Hospital
 from qrgap.ctmc.systems.supply import LOST
 
-# By the number of lead times: the first size, and the factor by which it grows.
-_FIRST_SIZE, _GROWTH = (32, 24, 16), (2.0, 1.3, 1.2)
+# By the number of lead times: the first size, the factor by which it grows, and the size up to
+# which a model is not first solved in larger units.
+_FIRST_SIZE, _GROWTH, _SMALL = (32, 16, 10), (2.0, 1.3, 1.2), (2000, 60, 20)
+_LARGER_UNIT = 4
 
 
 class Shelf(Hospital):
@@ -50,28 +53,59 @@ class Shelf(Hospital):
 
     def next_size(self, size: int, cost: float) -> int:
         growth = _GROWTH[len(self.leads)]
-        return max(math.ceil(growth * size), min(self._size_for(cost), math.ceil(growth**3 * size)))
+        if self.leads and size > 2 * _SMALL[len(self.leads)] and self.coarser() is not None:
+            growth = growth**0.5  # The coarser model's estimate was near.
+        return max(
+            math.ceil(growth * size), min(self.least_size(cost), math.ceil(growth**3 * size))
+        )
 
-    def _size_for(self, cost: float) -> int:
-        """Return the stock that alone costs as much. Below it, the rim is cheaper than `cost`."""
-        keeping = self.model.holding_cost + self.model.expiry_rate * self.model.waste_cost
-        return int(min(1.02 * cost / keeping, 2**60)) + 2 if keeping else 0
-
-    def head_start(self) -> HeadStart | None:
-        if not self.leads:
+    def coarser(self) -> Coarser | None:
+        model, unit = self.model, _LARGER_UNIT
+        if self._rough_size() <= max(_SMALL[len(self.leads)], 2 * self.rim_width):
             return None
-        model = self.model
-        transit = (
-            float(self.requests[self.recurs].max()) * model.mean_size * max(self.leads.values())
-        )
+        per_unit = ("holding_cost", "waste_cost", "secondary_unit_cost", "lost_sale_cost")
+        changes = {key: getattr(model, key) and unit * getattr(model, key) for key in per_unit}
+        slower = model.mean_size / unit
+        if model.phases is not None:
+            changes["phases"] = [
+                replace(phase, demand_rate=model.demand_in(phase) * slower)
+                for phase in model.all_phases
+            ]
+        try:
+            coarse = model.replace(
+                **changes,
+                demand_rate=model.demand_rate * slower,
+                demand_sizes={1: 1},
+                pack_size=1,
+                capacity=model.capacity and -(-model.capacity // unit),
+            )
+        except InputError:  # A number has left the allowed range.
+            return None
 
-        def size_after(highest: int, cost: float) -> int:
-            return int(max(1.02 * highest, self._size_for(cost)) + 1.5 * transit) + self.rim_width
+        def place(name: str, values: Any) -> Any:
+            if name.endswith("in_transit"):  # However small, an order keeps its supplier busy.
+                return np.maximum(values * model.pack_size / unit, values > 0)
+            return values / unit if name == "stock" else values
 
-        at_once = Shelf(model.replace(primary_lead_time=0, secondary_lead_time=0))
-        return HeadStart(
-            at_once, lambda s: {"stock": self._position(s), "phase": s.phase}, size_after
+        return Coarser(Shelf(coarse), unit, place)
+
+    def _rough_size(self) -> float:
+        """Return the order of magnitude of the stock that the optimum needs."""
+        model, units = self.model, float(self.requests[self.recurs].max()) * self.model.mean_size
+        if not self.keeping:
+            return float(model.capacity or 0)
+        outages = [
+            p for p in model.all_phases if not p.available and p.name not in model.transient_phases
+        ]
+        longest = max((1 / (sum(p.rates.values()) or 1e-99) for p in outages), default=0.0)
+        fixed = max(model.primary_fixed_cost, model.secondary_fixed_cost * bool(outages))
+        premium = max(model.secondary_unit_cost, model.lost_sale_cost or 0.0)
+        lot, cover = (
+            math.sqrt(2 * fixed * units / self.keeping),
+            min(premium / self.keeping, longest),
         )
+        wait = 3 * max(self.leads.values(), default=0.0)
+        return min(lot + units * (cover + wait), model.capacity or math.inf)
 
     def at(self, size: int) -> Description:
         model, pack, lost = self.model, self.model.pack_size, self.model.stock_outs == LOST

@@ -56,7 +56,7 @@ class Tables:
     moves: Moves
     rows: Rows
     size: int  # The rows that are not on the rim.
-    event: NDArray[np.int16]  # [transition]: an index into `event_names`
+    event: NDArray[Any]  # [transition]: an index into `event_names`
     event_names: tuple[str, ...]
     starts: Flags  # [row]: where a policy starts
     cost_parts: dict[str, Floats]  # By name and row. They add up to the cost rate.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+import functools
 
 import numpy as np
 
@@ -105,7 +105,7 @@ def _with_rows(grid: Grid, moves: Moves, rests: Flags, faults: Faults) -> Tables
         name: faults.amounts(name if name == "cost_rate" else f"cost_rate: {name}", part, states)
         for name, part in description.system.cost_parts.items()
     }
-    cost_rate: Any = sum(parts.values(), np.zeros(len(state)))
+    cost_rate = functools.reduce(np.add, parts.values() or [np.zeros(len(state))])
     counted = calls.flags("counted", description.counted, states)
     rows = Rows(row, state, counted, cost_rate, *listed[:4])
     starts = calls.flags("starts", description.starts, states)[:size]

@@ -27,7 +27,7 @@ class Transitions(NamedTuple):
     point: Indices
     rate: Floats
     cost: Floats
-    event: NDArray[np.int16]
+    event: NDArray[Any]
 
 
 def event_names(grid: Grid) -> tuple[str, ...]:
@@ -40,7 +40,9 @@ def transitions(
 ) -> Transitions:
     """Return the transitions out of `cells`. A faulty one is left out."""
     events, names = grid.description.system.events, event_names(grid)
-    numbers = np.array([names.index(event.name) for event in events], np.int16)
+    numbers = np.array(
+        [names.index(event.name) for event in events], np.min_scalar_type(len(names))
+    )
     costly = any(event.cost for event in events)
     step, total = max(1000, _BLOCK // max(1, len(events))), 0
     blocks = []

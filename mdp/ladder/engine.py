@@ -51,7 +51,7 @@ def optimize(
     """Return the optimum and its history, on a grid that reaches at least `least_top`."""
     top, start = survey(dynamics)
     problem = GridProblem(dynamics, full_menu(dynamics), max(top, least_top))
-    return iterate(problem, start, (problem.top + 1, len(dynamics.demand)), settings)
+    return iterate(problem, lambda: start, (problem.top + 1, len(dynamics.demand)), settings)
 
 
 class LadderEngine:

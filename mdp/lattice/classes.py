@@ -15,7 +15,7 @@ import numpy as np
 from qrgap.ctmc.lattice.markov import Components, components, roots, spread_backward
 from qrgap.ctmc.lattice.passes import blocks_for
 from qrgap.ctmc.lattice.plan import Plan
-from qrgap.ctmc.lattice.pricing import class_groups
+from qrgap.ctmc.lattice.pricing import class_groups, costs_nothing
 from qrgap.ctmc.lattice.solver import Solver
 from qrgap.ctmc.lattice.valuation import Valuation
 from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Indices
@@ -36,7 +36,7 @@ class Mended(NamedTuple):
     """A plan whose closed classes all cost the same, unless some rows are `apart`."""
 
     plan: Plan
-    parts: Components
+    free: bool  # Whether no closed class ever pays anything.
     roots: Indices
     group: Indices  # [row]: the root whose gain it has
     apart: Apart | None
@@ -48,7 +48,7 @@ def mend(plan: Plan, values: Floats, tolerance: float) -> Mended:
     found = roots(plan.chain, parts)
     group = np.zeros(plan.tables.size, np.int32)
     if len(found) == 1:
-        return Mended(plan, parts, found, group, None)
+        return Mended(plan, costs_nothing(plan.chain, parts), found, group, None)
     gains = _gains(plan, parts, found)
     won, kept, apart = np.zeros(len(group), bool), np.empty(0, np.int32), None
     while not won.all():
@@ -61,7 +61,7 @@ def mend(plan: Plan, values: Floats, tolerance: float) -> Mended:
         plan, parts = _attract(plan, parts, won, values)
     recurrent = parts.closed[parts.of]
     group[recurrent] = class_groups(parts, kept)[recurrent]
-    return Mended(plan, parts, kept, group, apart)
+    return Mended(plan, costs_nothing(plan.chain, parts), kept, group, apart)
 
 
 def _gains(plan: Plan, parts: Components, found: Indices) -> Floats:

@@ -62,11 +62,15 @@ class LatticeEngine:
         """Find the optimum, starting `after` that of a system that differs only in its costs."""
         if after is not None:
             self.boxes.grow(after.size, after.size)
-        values = first_values(self.boxes) if after is None else to_floats(after.outcome.values)
-        problem = LatticeProblem(self.boxes, settings.tolerance, values)
-        start = problem.update(problem.values).greedy
+        problem = LatticeProblem(
+            self.boxes,
+            settings.tolerance,
+            first_values(self.boxes) if after is None else to_floats(after.outcome.values),
+        )
         # The bounds cover every state that counts, so nothing is left to settle once they meet.
-        outcome, history = iterate(problem, start, problem.values.shape, settings, settling=0)
+        outcome, history = iterate(
+            problem, problem.greedy, problem.values.shape, settings, settling=0
+        )
         return LatticeOptimum(_off_the_rim(outcome), history, self.boxes.size)
 
     def optimal_derivatives(self) -> dict[str, float]:

@@ -33,19 +33,27 @@ class LatticeProblem:
     def __init__(self, boxes: Boxes, tolerance: float, values: Numbers | None = None) -> None:
         self.boxes, self.tolerance = boxes, tolerance
         self.values: Numbers = np.zeros(boxes.tables.size) if values is None else values
-        self._before, self._gain, self._steps = boxes.tables, 0.0, 0
+        self._gain, self._steps = 0.0, 0
+        self._rows_before = np.empty(0, np.int32)  # Where each row was before the box last grew.
         self._apart: Apart | None = None
+        self._last: Plan | None = None
         self._direct = False  # Whether LU had to take over, as it then would for the next policy.
 
     @property
     def tables(self) -> Tables:
         return self.boxes.tables
 
+    def greedy(self) -> Plan:
+        """Return the greedy policy of the last W."""
+        return self.update(self.values).greedy
+
     def evaluate(self, policy: Plan) -> Evaluated[Plan]:
         if policy.tables is not self.tables:
-            policy = self.update(self.values).greedy
+            policy = self.greedy()
+        if self._last is not None and self._last is not policy:
+            self._last.release()
         self._mended = mend(policy, to_floats(self.values), self.tolerance)
-        self._apart = self._mended.apart
+        self._apart, self._last = self._mended.apart, self._mended.plan
         valuation = self._valuation(_DAMPING * self.tables.busiest)
         values, gains = valuation.corrected(_ONE_PASS)
         self._direct = valuation.solver.direct
@@ -71,12 +79,13 @@ class LatticeProblem:
         return update, added(values, excess / clock_rate(self.tables.busiest))
 
     def grow(self, update: Update[Plan]) -> None:
-        size, self._before = self.boxes.size, self.tables
+        size, before = self.boxes.size, self.tables
         self.boxes.grow(size + 1, self.boxes.family.next_size(size, update.lower))
+        self._rows_before = before.rows_like(self.tables.row_states)
         self.values, self._apart = self.extend(self.values), None
 
     def extend(self, values: Numbers) -> Numbers:
-        return values[self._before.rows_like(self.tables.row_states)]
+        return values[self._rows_before]
 
     def resolution(self, values: Numbers) -> float:
         return pricing.resolution(self.tables, values)
@@ -94,7 +103,7 @@ class LatticeProblem:
 
     def _evaluated(self, values: Numbers, gains: Floats) -> Evaluated[Plan]:
         mended: Mended = self._mended
-        free = pricing.costs_nothing(mended.plan.chain, mended.parts) and mended.plan.fits
+        free = mended.free and mended.plan.fits
         self.values, self._gain = values, 0.0 if free else max(float(gains.max()), _TINY)
         return Evaluated(mended.plan, self._gain, values)
 

@@ -1,30 +1,63 @@
-"""A first box and a first W, from the optimum of a far smaller system. Nothing here is trusted."""
+"""A first box and a first W, from copies of the system in larger units. Nothing here is trusted.
+
+The coarsest copy is solved first, and each gives the next its size and its W. That also shows,
+before any large array exists, whether the system is past the limit on states.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
+from qrgap.ctmc.description import Coarser
 from qrgap.ctmc.lattice.fitting import Boxes
 from qrgap.ctmc.numerics.arithmetic import Floats, to_floats
+from qrgap.ctmc.tables.arrays import Tables
 from qrgap.mdp.iteration import policy_iteration
 from qrgap.mdp.lattice.problem import LatticeProblem
 from qrgap.mdp.stopping import StoppingRule
 
-_TOLERANCE, _ROUNDS = 1e-4, 60
+_TOLERANCE, _ROUNDS = 1e-3, 60
+_SHARP = 20  # A size from which the finest copy's can be told to within a fifth.
 
 
 def first_values(boxes: Boxes) -> Floats:
     """Size the box, or refuse a system far past the limit, and return a W to start from."""
-    if (start := boxes.family.head_start()) is None:
-        return np.zeros(boxes.tables.size)
-    problem = LatticeProblem(Boxes(start.family), _TOLERANCE)
-    rule = StoppingRule(_TOLERANCE, _ROUNDS, settling=0)
-    outcome = policy_iteration(problem, problem.update(problem.values).greedy, rule)
-    small, plan = problem.tables, outcome.policy
-    name = next(iter(small.grid.ranges))
-    highest = int(small.grid.values(name, small.row_cells[plan.reached]).max())
-    wanted = start.size_after(highest, outcome.bounds.lower)
-    if wanted > boxes.size:
-        boxes.grow(max(boxes.size, highest), wanted)
-    values = to_floats(outcome.values)
-    return values[small.rows_like(start.like(boxes.tables.row_states))]
+    levels: list[tuple[Boxes, Coarser]] = []
+    coarse = boxes
+    while (step := coarse.family.coarser()) is not None:
+        levels.append((coarse, step))
+        coarse = Boxes(step.family)
+    values = np.zeros(coarse.tables.size)
+    while levels:
+        problem = LatticeProblem(coarse, _TOLERANCE, values)
+        rule = StoppingRule(_TOLERANCE, _ROUNDS, settling=0)
+        outcome = policy_iteration(problem, problem.greedy(), rule)
+        needed = max(coarse.used_by(outcome.policy), coarse.family.least_size(outcome.gain))
+        needed = min(needed, coarse.size)
+        if needed >= _SHARP:
+            scale = np.prod([float(step.factor) for _, step in levels])
+            boxes.family.at(int(min(0.8 * needed * scale, 2**60)))
+        small, (coarse, step) = problem.tables, levels.pop()
+        if (wanted := int(1.01 * (needed + 1) * step.factor)) > coarse.size:
+            coarse.grow(coarse.size, wanted)
+        values = _interpolated(small, to_floats(outcome.values), step, coarse.tables)
+    return values
+
+
+def _interpolated(small: Tables, values: Floats, step: Coarser, large: Tables) -> Floats:
+    """Return W on the rows of `large`, linear in each variable between the states of `small`."""
+    box = np.full(small.grid.size, np.nan)
+    box[small.moves.cell[small.rows.state]] = values[small.rows.row[small.rows.state]]
+    box = box.reshape([len(span) for span in small.grid.ranges.values()])
+    for axis, (name, span) in enumerate(small.grid.ranges.items()):
+        own = large.grid.ranges[name]
+        places = np.clip(step.place(name, np.arange(own.start, own.stop)), span[0], span[-1])
+        below, share = np.divmod(places - span[0], 1)
+        low = box.take(below.astype(np.intp), axis)
+        high = box.take(below.astype(np.intp) + (share > 0), axis)
+        share = share.reshape(-1, *[1] * (box.ndim - axis - 1))
+        box = low + share * (high - low)
+        # Beside a state that does not exist or rest, the other one serves.
+        np.copyto(box, np.fmin(low, high), where=np.isnan(box))
+    found: Floats = np.nan_to_num(box.ravel()[large.row_cells], nan=float(values.max()))
+    return found

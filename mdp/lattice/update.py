@@ -24,6 +24,7 @@ def bellman_update(
     best, steps = minimize(tables.moves, tables.rows.row, values)
     greedy = Plan(tables, steps, tables.points)
     update, excess = update_from(greedy, tables.rows, values, best, gain)
+    del best
     if not tables.description.has_rim or greedy.fits:
         return update, excess
     update = update._replace(fits=False)
