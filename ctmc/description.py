@@ -32,6 +32,7 @@ class Description:
     # What users see: a variable's values by position in its range, and further columns.
     labels: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     derived: Mapping[str, Callable[[Any], Any]] = field(default_factory=dict)
+    possible_events: Sequence[str] = ()  # Those of any such system, which a policy may ask about.
     units: Mapping[str, int] = field(default_factory=dict)  # By action: the units in one step.
     # Further functions of a resting state, whose averages are reported.
     measures: Mapping[str, Callable[[Any], Any]] = field(default_factory=dict)

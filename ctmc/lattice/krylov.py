@@ -15,30 +15,31 @@ from qrgap.ctmc.numerics.arithmetic import Floats
 
 _MOST_ENTRIES = 30_000_000  # In the basis.
 _LONGEST_CYCLE = 200
+_TRIAL, _SLOW = 24, 0.9  # After so many steps, a mean factor per step above this is slow.
 
 
 def gmres(
-    apply: Callable[[Floats], Floats], right: Floats, accuracy: float, most: int
+    apply: Callable[[Floats], Floats], right: Floats, accuracy: float, most: int, hasty: bool
 ) -> tuple[Floats, bool]:
     """Return x with apply(x) ≈ right, and whether the residual fell by the factor `accuracy`.
 
-    It gives up after about `most` applications.
+    It gives up after about `most` applications, or if `hasty`, as soon as progress is slow.
     """
     length = min(len(right), most, _LONGEST_CYCLE, max(8, _MOST_ENTRIES // len(right)))
     solution, residual = np.zeros(len(right)), right
     with np.errstate(all="ignore"):
         target = accuracy * float(np.linalg.norm(right))
         for _ in range(min(-(-most // length), 20)):
-            step, converged = _cycle(apply, residual, target, length)
+            step, converged = _cycle(apply, residual, target, length, hasty)
             solution += step
-            if converged or not np.isfinite(solution).all():
+            if converged or hasty or not np.isfinite(solution).all():
                 return solution, converged and bool(np.isfinite(solution).all())
             residual = right - apply(solution)
     return solution, False
 
 
 def _cycle(
-    apply: Callable[[Floats], Floats], right: Floats, target: float, length: int
+    apply: Callable[[Floats], Floats], right: Floats, target: float, length: int, hasty: bool
 ) -> tuple[Floats, bool]:
     """Minimize the residual over a Krylov space that grows until it is at most `target`."""
     size = float(np.linalg.norm(right))
@@ -63,7 +64,8 @@ def _cycle(
         rotations.append((cosine, sine))
         triangle[: k + 1, k] = column
         reduced[k:] = cosine * reduced[k], -sine * reduced[k]
-        if abs(reduced[-1]) <= target:
+        slow = k >= _TRIAL and abs(reduced[-1]) > size * _SLOW**k
+        if abs(reduced[-1]) <= target or (hasty and slow):
             break
         basis[k + 1] = vector / rest
     count = len(rotations)

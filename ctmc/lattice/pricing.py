@@ -74,10 +74,11 @@ class Priced:
         parts = {name: float(shares @ part[self.rows]) for name, part in tables.cost_parts.items()}
         for name in dict.fromkeys(event.name for event in tables.system.events if event.cost):
             own = tables.event[entries] == tables.event_names.index(name)
-            parts[name] = parts.get(name, 0.0) + float(flows[own] @ tables.rows.cost[entries[own]])
+            paid = tables.rows.cost[entries[own]]
+            parts[name + " (event)" * (name in parts)] = float(flows[own] @ paid)
         action_rates, unit_rates = {}, {}
         for name, (n, _, paid) in zip(tables.action_names, plan.actions(entries), strict=True):
-            parts[name] = parts.get(name, 0.0) + float(flows @ paid)
+            parts[name + " (action)" * (name in parts)] = float(flows @ paid)
             units = tables.description.units.get(name, 1)
             action_rates[name], unit_rates[name] = float(flows @ (n > 0)), float(flows @ n) * units
         columns = tables.grid.columns(tables.row_cells[self.rows])

@@ -20,7 +20,7 @@ from qrgap.ctmc.numerics.arithmetic import Floats, Indices
 
 _NO_COSTS = np.empty(0)
 # Passes after which LU is likely to be quicker. With many cuts, a long basis is slow as well.
-_PATIENCE, _PATIENCE_WITH_MANY_CUTS, _MANY_CUTS = 400, 120, 4000
+_PATIENCE, _MANY_CUTS = 400, 4000
 _MOST_FOR_LU = 3_000_000
 _POLISHING_PASSES = 4
 
@@ -32,7 +32,7 @@ class Solver:
         self, chain: Markov, blocks: Blocks, roots: Indices, group: Indices, damping: float = 0.0
     ) -> None:
         self.chain, self.blocks, self.roots, self.group = chain, blocks, roots, group
-        self.damping, self.direct = damping, False
+        self.damping, self.direct, self.prefers_lu = damping, False, False
         self.splitting = Splitting(*split(chain, blocks, roots, damping))
         # Pages that are never touched cost no memory.
         self._held = np.zeros(2 * chain.size + 1)
@@ -113,11 +113,10 @@ class Solver:
         self, apply: Callable[[Floats], Floats], right: Floats, accuracy: float
     ) -> Floats | None:
         """Return GMRES's solution, or None if LU is to be used."""
-        if self.direct:
+        if self.direct or (self.prefers_lu and self.go_direct()):
             return None
         hasty = len(right) > _MANY_CUTS and self.chain.size <= _MOST_FOR_LU
-        patience = _PATIENCE_WITH_MANY_CUTS if hasty else _PATIENCE
-        found, converged = gmres(apply, right, accuracy, patience)
+        found, converged = gmres(apply, right, accuracy, _PATIENCE, hasty)
         return found if converged or not self.go_direct() else None
 
     @cached_property

@@ -17,6 +17,10 @@ from qrgap.ctmc.systems.model import Model
 # No rate or cost of a description takes more than three roundings.
 ROUNDING = 2 * EPSILON
 SUPPLIERS = ("primary", "secondary")
+EVENTS = (
+    *("demand", "expiry", "phase change", "recovery"),
+    *(f"{supplier} {end}" for supplier in SUPPLIERS for end in ("delivery", "stage")),
+)
 
 
 @dataclass(frozen=True)

@@ -292,8 +292,9 @@ def checked_model(model: object) -> Model:
     """Return `model` if it is one, for the public functions that take a model first."""
     if isinstance(model, System):
         raise InputError(
-            "model is a System, and this needs the keys of a Model, such as its suppliers and "
-            "their costs. Give a qrgap.Model, or use a FunctionPolicy or best_in_class."
+            "model is a System, but the (Q1,Q2,R1) rule, the paper's methods, derivatives and the "
+            "simulator need the keys of a Model. Give a qrgap.Model, or give a FunctionPolicy to "
+            "evaluate, compare or explain."
         )
     if not isinstance(model, Model):
         raise InputError(

@@ -30,7 +30,7 @@ from qrgap.ctmc.description import Coarser, Description
 from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.ctmc.inputs.limits import MAX_STATES
 from qrgap.ctmc.system import Action, Event, System
-from qrgap.ctmc.systems.hospital import ROUNDING, SUPPLIERS, Hospital
+from qrgap.ctmc.systems.hospital import EVENTS, ROUNDING, SUPPLIERS, Hospital
 from qrgap.ctmc.systems.supply import LOST
 
 # By the number of lead times: the first size, the factor by which it grows, and the size up to
@@ -142,6 +142,7 @@ class Shelf(Hospital):
             counted=lambda s: self.recurs[s.phase],
             rounding=ROUNDING,
             labels=labels,
+            possible_events=EVENTS,
             units=self.units,
             derived={name: column for name, column in seen.items() if name not in variables},
             measures={"demanded": self.demanded, "unserved": self._unserved} if lost else {},

@@ -24,15 +24,15 @@ def call(place: str, function: Any, states: States) -> Any:
     if not callable(function):
         return function
     try:
-        return _quietly(function, states)
+        return quietly(function, states)
     except (MemoryError, QRGapError):
         raise
     except Exception as error:
         raise InputError(_failure(place, function, states, error)) from error
 
 
-def _quietly(function: Callable[[States], Any], states: States) -> Any:
-    # np.where computes both branches, so a division by 0 is no fault until its result is used.
+def quietly(function: Callable[[States], Any], states: States) -> Any:
+    """Call it with no warnings: np.where computes both branches, so 1/0 need not be a fault."""
     with np.errstate(all="ignore"):
         return function(states)
 
@@ -42,7 +42,7 @@ def _failure(place: str, function: Any, states: States, error: Exception) -> str
 
     def fails(part: States) -> bool:
         try:
-            _quietly(function, part)
+            quietly(function, part)
         except Exception:
             return True
         return False

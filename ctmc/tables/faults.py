@@ -11,7 +11,7 @@ from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.inputs.limits import LARGEST_NUMBER
 from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Indices
 from qrgap.ctmc.tables import calls
-from qrgap.ctmc.tables.grid import States
+from qrgap.ctmc.tables.grid import RealStates, States
 
 
 class Faults:
@@ -29,6 +29,8 @@ class Faults:
     def amounts(self, place: str, function: Any, states: States) -> Floats:
         """Return a rate or a cost for each state, with 0 in place of a faulty one."""
         found = calls.numbers(place, function, states).astype(np.float64)
+        if callable(function) and states._grid.description.own_ranges:
+            self._check_wrapping(place, function, states, found)
         if not len(found) or (found.min() >= 0 and found.max() <= LARGEST_NUMBER):
             return found
         faulty = ~((found >= 0) & (found <= LARGEST_NUMBER))
@@ -41,6 +43,24 @@ class Faults:
             ),
         )
         return np.where(faulty, 0.0, found)
+
+    def _check_wrapping(self, place: str, function: Any, states: States, found: Floats) -> None:
+        """Note where numpy's whole numbers overflowed in silence, as in 4 ** s.n."""
+        try:
+            real = calls.column(place, calls.quietly(function, RealStates(states._grid, states._cells)), states)
+        except Exception:  # It needs whole numbers, as an index does.
+            return
+        with np.errstate(all="ignore"):
+            differs = (found != real) & ~(np.abs(found - real) <= 1e-6 * np.abs(found))
+        self.add(
+            states,
+            differs & ~np.isnan(real) & np.isfinite(found),
+            lambda at: (
+                f"{place} is {found[at]:.12g} at {states._text(at)}, but {real[at]:.12g} if the "
+                "variables are floats. Whole numbers overflow and cut off fractions, so compute "
+                "with floats, as in 4.0 ** s.n."
+            ),
+        )
 
     def check(self, matters: Callable[[Indices], Flags] | None = None) -> None:
         """Raise the first fault that lies in a cell that matters. By default all do."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -117,6 +117,38 @@ class States:
         return f"<{len(self):,} states with {', '.join(self._names())}>"
 
 
+class RealStates(States):
+    """The same states with variables as floats, which do not wrap around as whole numbers do."""
+
+    def _column(self, name: str) -> NDArray[Any]:
+        return super()._column(name).astype(np.float64)
+
+
+class _Names(np.ndarray[Any, Any]):
+    """A column of names. Comparing it with a misspelt one would be false everywhere, so it fails."""
+
+    known: Collection[str] = ()
+
+    def _checked(self, other: object) -> NDArray[Any]:
+        if isinstance(other, str) and self.known and other not in self.known:
+            raise ValueError(f"no name is {shown(other)}. {suggestion(other, self.known)}")
+        return np.asarray(self)
+
+    def __eq__(self, other: object) -> Any:
+        return self._checked(other) == other
+
+    def __ne__(self, other: object) -> Any:
+        return self._checked(other) != other
+
+
+def _guarded(column: NDArray[Any], known: Collection[str]) -> NDArray[Any]:
+    if column.dtype.kind != "U":
+        return column
+    names = column.view(_Names)
+    names.known = known
+    return names
+
+
 class Points(States):
     """States just after an event, as a policy sees them: by label, with the derived columns."""
 
@@ -124,9 +156,11 @@ class Points(States):
         return [*super()._names(), *self._grid.description.derived]
 
     def _column(self, name: str) -> NDArray[Any]:
+        description = self._grid.description
         if name in self._grid.ranges:
-            return self._grid.labelled(name, self._cells)
+            return _guarded(self._grid.labelled(name, self._cells), description.labels.get(name, ()))
         if name == "event":
-            return super()._column(name)
+            events = (event.name for event in description.system.events)
+            return _guarded(super()._column(name), {*events, *description.possible_events})
         plain = States(self._grid, self._cells, self._events)
-        return np.array(self._grid.description.derived[name](plain))
+        return np.array(description.derived[name](plain))

@@ -37,7 +37,8 @@ class LatticeProblem:
         self._rows_before = np.empty(0, np.int32)  # Where each row was before the box last grew.
         self._apart: Apart | None = None
         self._last: Plan | None = None
-        self._direct = False  # Whether LU had to take over, as it then would for the next policy.
+        # The last solver, if LU had to take over, as it then would for the next policy.
+        self._direct: Solver | None = None
 
     @property
     def tables(self) -> Tables:
@@ -54,13 +55,15 @@ class LatticeProblem:
             self._last.release()
         self._mended = mend(policy, to_floats(self.values), self.tolerance)
         self._apart, self._last = self._mended.apart, self._mended.plan
-        valuation = self._valuation(_DAMPING * self.tables.busiest)
+        valuation = self._valuation(self._solver(_DAMPING * self.tables.busiest))
         values, gains = valuation.corrected(_ONE_PASS)
-        self._direct = valuation.solver.direct
+        self._direct = valuation.solver if valuation.solver.direct else None
         return self._evaluated(values, gains)
 
     def refine(self, current: Evaluated[Plan], tolerance: float) -> Evaluated[Plan]:
-        valuation = self._valuation(0.0)
+        # Factors are dear, and the damping in them seldom keeps refinement from converging.
+        reused = self._direct if tolerance else None
+        valuation = self._valuation(reused or self._solver(0.0))
         # Double-double arithmetic is slow, so it waits until rounding could be in the way.
         blur = NOISE_FACTOR * (valuation.noise + self.resolution(self.values))
         if not is_pairs(self.values) and blur < self.tolerance * current.gain:
@@ -93,11 +96,16 @@ class LatticeProblem:
     def negligible(self) -> float:
         return pricing.negligible(self.tables)
 
-    def _valuation(self, damping: float) -> Valuation:
+    def _solver(self, damping: float) -> Solver:
+        mended, blocks = self._mended, blocks_for(self.tables)
+        solver = Solver(mended.plan.chain, blocks, mended.roots, mended.group, damping)
+        solver.prefers_lu = self._direct is not None
+        if damping:  # A new policy, so the old factors only take memory.
+            self._direct = None
+        return solver
+
+    def _valuation(self, solver: Solver) -> Valuation:
         tables, mended = self.tables, self._mended
-        solver = Solver(mended.plan.chain, blocks_for(tables), mended.roots, mended.group, damping)
-        if self._direct:
-            solver.go_direct()
         gains, counted = np.full(len(mended.roots), self._gain), tables.rows.counted[: tables.size]
         return Valuation(solver, self.values, gains, counted, tables.description.rounding)
 
@@ -112,13 +120,22 @@ class LatticeProblem:
         if (apart := self._apart) is not None:
             least = float(excess[apart.rows].min()) + gain - 2 * update.noise
             if least > apart.cheapest_gain * (1 + 0.8 * self.tolerance):
-                text = self.tables.row_text
-                digits = 12 if least < apart.cheapest_gain * 1.001 else 6
-                raise InputError(
-                    "The least cost depends on where the system starts. From "
-                    f"{text(apart.cheapest_root)} a policy costs {apart.cheapest_gain:.{digits}g}, "
-                    f"and from {text(apart.root)} every policy costs more. Add an event or an "
-                    "action that leads out of the dearer states, or give a `start` that avoids "
-                    "one of the two."
-                )
+                raise _depends_on_the_start(self.tables, apart, least)
         return update, excess
+
+
+def _depends_on_the_start(tables: Tables, apart: Apart, least: float) -> InputError:
+    digits = 12 if least < apart.cheapest_gain * 1.001 else 6
+    remedy = "Add an event or an action that leads out of it, or exclude it by `rests`"
+    if tables.rows.first[apart.root] == tables.rows.first[apart.root + 1]:
+        remedy = (
+            "No event happens there, so no action is ever offered: add an event, or force an "
+            "action by excluding the state from `rests`"
+        )
+    if tables.system.start is None:
+        remedy += ", or give a `start` from which one of the two cannot be reached"
+    return InputError(
+        f"The least cost depends on where the system starts. From "
+        f"{tables.row_text(apart.cheapest_root)} a policy costs {apart.cheapest_gain:.{digits}g}, "
+        f"and from {tables.row_text(apart.root)} every policy costs more. {remedy}."
+    )

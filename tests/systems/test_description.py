@@ -45,6 +45,10 @@ FAULTS = {
         with_event(lambda s: np.sqrt(300 - s.stock), one_less),
         r'"theft": rate is nan at \(stock=301, up=0\)',
     ),
+    "overflow": (
+        {"cost_rate": lambda s: 0.5 * 4 ** np.minimum(s.stock, 40)},
+        r"cost_rate is 0 at \(stock=32, up=0\), but 9.2233\d+e\+18 if the variables are floats",
+    ),
     "infinite rate": (with_event(lambda s: 1 / s.up, one_less), r"rate is inf at \(stock=1, up=0"),
     "negative cost": (
         with_event(1, one_less, lambda s: 9 - s.stock),
@@ -139,3 +143,9 @@ def test_named_parts_add_up():
     found = qrgap.evaluate(system, "optimal")
     assert found.parts["worry"] == close(3)
     assert sum(found.parts.values()) == close(308.469447018762)
+
+
+def test_parts_of_one_name_are_kept_apart():
+    found = qrgap.evaluate(paper_system(cost_rate={"secondary": lambda s: s.stock}), "optimal")
+    assert found.parts["secondary"] == close(found.means["stock"])
+    assert found.parts["secondary (action)"] == close(1000 * found.action_rates["secondary"])

@@ -110,6 +110,8 @@ def test_on_a_model_a_function_may_use_both_suppliers_and_has_no_ceiling():
         (lambda s: {"secondary": 99 * (s.stock == 0)}, r"stock=0.*only 50 fit"),
         (lambda s: {"Secondary": 1}, r'"Secondary" at \(stock=0.*mean "secondary"'),
         (lambda s: {"secondary": s.up}, r'fails at \(stock=0.*no "up"'),
+        (lambda s: {"secondary": s.event == "demands"}, r'no name is "demands".*mean "demand"'),
+        (lambda s: {"secondary": s.phase != "down"}, r'no name is "down"'),
         (lambda s: 3, r"gives 3 at \(stock=0.*Return a dict"),
     ],
 )
