@@ -125,7 +125,7 @@ class RealStates(States):
 
 
 class _Names(np.ndarray[Any, Any]):
-    """A column of names. Comparing it with a misspelt one would be false everywhere, so it fails."""
+    """A column of names. Comparing it with a misspelt one fails, rather than being false."""
 
     known: Collection[str] = ()
 
@@ -158,7 +158,9 @@ class Points(States):
     def _column(self, name: str) -> NDArray[Any]:
         description = self._grid.description
         if name in self._grid.ranges:
-            return _guarded(self._grid.labelled(name, self._cells), description.labels.get(name, ()))
+            return _guarded(
+                self._grid.labelled(name, self._cells), description.labels.get(name, ())
+            )
         if name == "event":
             events = (event.name for event in description.system.events)
             return _guarded(super()._column(name), {*events, *description.possible_events})
