@@ -20,6 +20,7 @@ from qrgap.ctmc.tables.grid import Columns
 from qrgap.mdp.engines import engine_for
 from qrgap.policies.patterns import clauses_of
 from qrgap.policies.table import TablePolicy, table_of
+from qrgap.policies.words.rows import listed_clauses
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -66,6 +67,7 @@ class StatePolicy(AskedPolicy):
     """
 
     _choices: Choices
+    _is_complete: bool  # Whether states without an action have rows too, as an engine's do.
 
     def __init__(
         self,
@@ -76,7 +78,7 @@ class StatePolicy(AskedPolicy):
         after = None if events is None else np.array(list(events), np.str_)
         choices = Choices(_columns("states", states, True), _columns("actions", actions), after)
         _check_rows(choices)
-        vars(self)["_choices"] = choices
+        vars(self).update(_choices=choices, _is_complete=False)
 
     @property
     def states(self) -> Columns:
@@ -126,7 +128,7 @@ class StatePolicy(AskedPolicy):
             Each is true of every row. A condition is on the state just after the event.
         """
         marks = [f"(not proved while {phase}: it does not recur)" for phase in unproved]
-        return clauses_of(self._choices) + marks
+        return (clauses_of if self._is_complete else listed_clauses)(self._choices) + marks
 
     def to_dict(self) -> dict[str, Any]:
         """Return the rows that take an action, as they are written in a policy file."""
@@ -208,5 +210,5 @@ def as_table(model: AnySystem, choices: Decisions | Choices) -> TablePolicy | St
     policy = object.__new__(StatePolicy)  # An engine's rows need no checks.
     for column in (*choices.states.values(), *choices.steps.values()):
         column.flags.writeable = False
-    vars(policy)["_choices"] = choices
+    vars(policy).update(_choices=choices, _is_complete=True)
     return policy
