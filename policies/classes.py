@@ -14,6 +14,8 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from qrgap.ctmc.inputs.checks import amount, callback, shown
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, LimitError, UnfitPolicy
 from qrgap.ctmc.numerics.bounds import PADDING, TOLERANCE
@@ -61,6 +63,7 @@ class BestInClass(PolicyGap):
     evaluations: int
     skipped: int
     optimal: Solution = field(repr=False)
+    _first_skipped: str = field(default="", repr=False, kw_only=True)  # Its name, and why.
 
 
 class _Stop(Exception):
@@ -179,6 +182,11 @@ class _Search:
         return True
 
 
+def _has_gap(low: Any, high: Any) -> bool:
+    """Return whether a pair could be the ends of a range, as it is for `best_qr`."""
+    return all(isinstance(end, int | np.integer) for end in (low, high)) and bool(high > low + 1)
+
+
 def _checked_ranges(ranges: Any) -> dict[str, Sequence[Any]]:
     if not isinstance(ranges, Mapping):
         raise InputError(
@@ -186,11 +194,19 @@ def _checked_ranges(ranges: Any) -> dict[str, Sequence[Any]]:
         )
     checked: dict[str, Sequence[Any]] = {}
     for name, values in ranges.items():
+        if isinstance(values, np.ndarray) and not values.ndim:
+            values = values.item()
+        if isinstance(values, tuple) and len(values) == 2 and _has_gap(*values):
+            low, high = values
+            raise InputError(
+                f"The parameter {shown(name)} is ({low}, {high}), which may mean two values or all "
+                f"between them. Give [{low}, {high}] or range({low}, {high + 1})."
+            )
         if isinstance(values, str) or not isinstance(values, Iterable):
             values = [values]
         elif not isinstance(values, range):
             listed = itertools.islice(values, _MOST_VALUES + 1)
-            values = [value.item() if hasattr(value, "item") else value for value in listed]
+            values = [value.item() if isinstance(value, np.generic) else value for value in listed]
         if not values:
             raise InputError(f"The parameter {shown(name)} has no values. Give at least one.")
         if values[2**53 if isinstance(values, range) else _MOST_VALUES :]:
@@ -262,4 +278,5 @@ def best_in_class(
         evaluations=search.count,
         skipped=search.skipped,
         optimal=optimal,
+        _first_skipped=search.reason,
     )

@@ -136,10 +136,13 @@ def class_sentence(found: BestInClass) -> str:
 
 def class_note(found: BestInClass) -> str:
     """Return the bound on a class, and the work behind it."""
-    tried = f"{found.evaluations:,} tried" + f", {found.skipped:,} of them unfit" * bool(
-        found.skipped
+    claim = f"Proved: no policy of the class costs less than {floor(found.lower_bound)}"
+    if not found.skipped:
+        return f"{claim} ({found.evaluations:,} tried)."
+    return (
+        f"{claim}, apart from those skipped ({found.skipped:,} of {found.evaluations:,} tried). "
+        f"The first skipped was {found._first_skipped}"
     )
-    return f"Proved: no policy of the class costs less than {floor(found.lower_bound)} ({tried})."
 
 
 def policy_label(gap: PolicyGap) -> str:
