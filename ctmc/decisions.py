@@ -94,9 +94,10 @@ class Decisions(NamedTuple):
     def from_bands(cls, bands: Iterable[Band], layers: int, phases: int) -> Decisions:
         """Wait everywhere but in `bands`. Where two overlap, the later one holds."""
         listed = list(bands)
-        starts = sorted({0, *(b.first for b in listed), *(b.last + 1 for b in listed)})
+        starts = sorted({0, *[b.first for b in listed], *[b.last + 1 for b in listed]})
         run = {level: index for index, level in enumerate(starts)}
-        choices = np.full((len(starts), layers, phases), WAIT, np.int64)
+        choices = np.empty((len(starts), layers, phases), np.int64)
+        choices.fill(WAIT)
         for layer, phase, first, last, target, supplier in listed:
             choices[run[first] : run[last + 1], layer, phase] = order_to(target, supplier)
         return cls(np.array(starts, np.int64), choices)
@@ -117,7 +118,8 @@ class Decisions(NamedTuple):
     @property
     def top(self) -> int:
         """The highest level that is ordered up to."""
-        return target_of(int(self.choices.max()))
+        # On a small array, `max` takes several times as long as `argmax`.
+        return target_of(self.choices.item(self.choices.argmax()))
 
     def at(self, levels: Integers) -> Integers:
         """Return the choices at `levels`, indexed [level, layer, phase]."""

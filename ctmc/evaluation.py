@@ -77,6 +77,7 @@ class Evaluation(Displayed):
         return Card(rows=evaluation_rows([("Value", self)]))
 
 
+_NO_FIGURES = dict.fromkeys(each.name for each in fields(Evaluation) if each.type == "float | None")
 _MODEL_FIGURES = {
     "holding_cost": "Holding cost",
     "waste_cost": "Waste cost",
@@ -124,8 +125,7 @@ def evaluation_from(
     values: StateValues,
 ) -> Evaluation:
     """Return the evaluation, with the figures that the system derives from the averages."""
-    optional = (each.name for each in fields(Evaluation) if each.type == "float | None")
-    figures: dict[str, Any] = dict.fromkeys(optional) | family.figures(averages)
+    figures: dict[str, Any] = _NO_FIGURES | family.figures(averages)
     padded = bounds.padded(PADDING * TOLERANCE)
     return Evaluation(
         cost,

@@ -56,9 +56,10 @@ def policy_iteration(
             current = problem.refine(current, rule.evaluation_tolerance)
         update = problem.update(current.values)
     policy, gain, values = current
+    if rule.unchanged or not gain > 0.0 or verdict is Status.DECIDED:
+        return Outcome(verdict, policy, gain, values, rule.bounds)
     # The upper bound is the greedy policy's, so that is the one to return.
-    if verdict is not Status.DECIDED and gain > 0.0 and update.greedy.key() != policy.key():
-        policy, gain, _ = problem.evaluate(update.greedy)
+    policy, gain, _ = problem.evaluate(update.greedy)
     return Outcome(verdict, policy, gain, values, proved(update, gain))
 
 

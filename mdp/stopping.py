@@ -19,6 +19,7 @@ SETTLING_ROUNDS = 16
 _PATIENCE = 6
 # Below a cutoff, a width of this share of the distance to it is narrow enough.
 _ROUGH = 0.1
+_NO_BOUNDS = Bounds(0.0, math.inf)
 
 
 class Status(Enum):
@@ -88,6 +89,8 @@ class StoppingRule:
         self.tolerance, self.max_rounds, self.observe = tolerance, max_rounds, observe
         self.cutoff, self.settling = cutoff, settling
         self.precision, self.rounds = Precision.ONE_PASS, 0
+        # Of the last round: what it proved, and whether the greedy policy was the one evaluated.
+        self.bounds, self.unchanged = _NO_BOUNDS, False
         self._seen: set[object] = set()
         self._gain, self._lower, self._idle = math.inf, 0.0, 0
 
@@ -104,9 +107,11 @@ class StoppingRule:
             self.observe(bounds)
         self.rounds += 1
         last = self.rounds >= self.max_rounds
-        self._seen.add(current.policy.key())
-        repeats = (greedy := update.greedy.key()) in self._seen
+        own, greedy = current.policy.key(), update.greedy.key()
+        self._seen.add(own)
+        repeats, self.unchanged = greedy in self._seen, greedy == own
         self._note_progress(gain, bounds)
+        self.bounds = bounds
 
         if self.cutoff is not None and self._decides(self.cutoff, gain, bounds):
             return Status.DECIDED

@@ -68,9 +68,7 @@ def command(
       qrgap solve drug.toml --save-policy plan.toml
       qrgap solve drug.toml --disruption-rate 18 --policy plan.toml --json
     """
-    from qrgap.files.certificates import save_certificate
     from qrgap.policies.comparison import compare
-    from qrgap.writing.results import result_dict
 
     if save_policy is not None and len(policies) > 1:
         raise InputError("--save-policy writes one policy. Give at most one --policy with it.")
@@ -81,6 +79,8 @@ def command(
         status.clear()
         try:
             if as_json:
+                from qrgap.writing.results import result_dict
+
                 result = result_dict(comparison, explain=explain, derivatives=derivatives)
                 click.echo(to_json(result), nl=False)
             else:
@@ -91,6 +91,8 @@ def command(
             if save_policy is not None:
                 _save(comparison, save_policy)
             if certificate is not None:
+                from qrgap.files.certificates import save_certificate
+
                 save_certificate(comparison, certificate)
             if plot is not None:
                 write_plot(comparison, plot, plot_kind)

@@ -28,7 +28,7 @@ class Events(NamedTuple):
 
 
 def _recovers(dynamics: Dynamics) -> Integers:
-    return np.outer(~dynamics.available, dynamics.available).astype(np.int64)
+    return (dynamics.available[:, None] < dynamics.available).astype(np.int64)
 
 
 def events(dynamics: Dynamics, top: int, bottom: int = 1) -> Events:

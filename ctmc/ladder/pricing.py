@@ -51,7 +51,7 @@ class Priced:
 
 def cheapest_root(record: Elimination) -> int:
     """Return the target that is the root of the class with the least gain."""
-    return int(np.where(np.isnan(record.gains), np.inf, record.gains).argmin())
+    return int(np.fmin(record.gains, np.inf).argmin())  # The NaN of any other target is infinite.
 
 
 def refine(

@@ -170,7 +170,7 @@ class Model:
             Phase(name="unavailable", available=False, rates={"available": up}),
         )
 
-    @property
+    @cached_property
     def phase_names(self) -> tuple[str, ...]:
         return tuple(phase.name for phase in self.all_phases)
 

@@ -25,7 +25,7 @@ def full_menu(dynamics: Dynamics) -> Menu:
     """Allow any quantity at any stock from any supplier that delivers, up to the capacity."""
     phases = len(dynamics.demand)
     primary = [UNBOUNDED if up else NEVER for up in dynamics.available.tolist()]
-    may_order = np.array([[primary, [UNBOUNDED] * phases]], np.int64)
+    may_order = np.array(primary + [UNBOUNDED] * phases, np.int64).reshape(1, 2, phases)
     return Menu(
         np.zeros((1, phases), np.int64), may_order, (1, 1), (dynamics.ceiling, dynamics.ceiling)
     )

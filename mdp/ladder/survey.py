@@ -11,7 +11,7 @@ from itertools import compress
 
 import numpy as np
 
-from qrgap.ctmc.decisions import PRIMARY, SECONDARY, WAIT, Decisions, order_to
+from qrgap.ctmc.decisions import PRIMARY, SECONDARY, WAIT, Band, Decisions, order_to
 from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.inputs.limits import MAX_STATES, check_states
 from qrgap.ctmc.ladder.dynamics import UNBOUNDED, Dynamics
@@ -114,7 +114,7 @@ def _in_packs(dynamics: Dynamics, pack: float) -> Dynamics:
 def levels_needed(dynamics: Dynamics, outcome: Outcome[Decisions]) -> int:
     """Return the highest level that the policy reaches, or at which one more unit lowers W."""
     values = high_parts(outcome.values)
-    falls = np.flatnonzero(((values[2:] < values[1:-1]) & dynamics.counted).ravel())
+    falls = ((values[2:] < values[1:-1]) & dynamics.counted).ravel().nonzero()[0]
     return max(int(falls[-1]) // len(dynamics.demand) + 2 if len(falls) else 1, outcome.policy.top)
 
 
@@ -125,7 +125,7 @@ def _rescaled(policy: Decisions, factor: float, top: int) -> Decisions:
         return old if old <= 1 else min(top, round((old - 0.5) * factor))
 
     bands = (
-        band._replace(first=first, last=last, target=level(band.target))
+        Band(band.layer, band.phase, first, last, level(band.target), band.supplier)
         for band in policy.bands()
         if (first := level(band.first)) <= (last := level(band.last + 1) - 1)
     )

@@ -55,7 +55,10 @@ class Box:
             (UP_TO, -most, POINT),
             *_INEQUALITIES[self.case],
         ):
-            low[b], high[a] = max(low[b], low[a] + gap), min(high[a], high[b] - gap)
+            if low[b] < low[a] + gap:
+                low[b] = low[a] + gap
+            if high[a] > high[b] - gap:
+                high[a] = high[b] - gap
         return Box(tuple(low), tuple(high), self.case, self.top_up, self.q1)
 
     @classmethod
