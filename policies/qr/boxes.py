@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from operator import le
 
 import numpy as np
 
@@ -73,13 +74,19 @@ class Box:
         return cls(low, high, case, top_up, ends("q1")).tightened(low, high)
 
     def __contains__(self, rule: QRPolicy) -> bool:
-        spans = zip((*self.low, self.q1[0]), (*self.high, self.q1[1]), strict=True)
-        inside = zip(spans, (*coordinates(rule), rule.q1), strict=True)
-        return self.case in (None, rule.case) and all(a <= x <= b for (a, b), x in inside)
+        return self._holds(coordinates(rule))
+
+    def _holds(self, at: Sequence[int]) -> bool:
+        return (
+            all(map(le, self.low, at))
+            and all(map(le, at, self.high))
+            and self.q1[0] <= at[UP_TO] - at[POINT] <= self.q1[1]
+            and all(at[a] + gap <= at[b] for a, gap, b in _INEQUALITIES[self.case])
+        )
 
     @property
     def is_empty(self) -> bool:
-        return any(low > high for low, high in zip(self.low, self.high, strict=True))
+        return not all(map(le, self.low, self.high))
 
     def width(self, axis: int) -> int:
         return self.high[axis] - self.low[axis]
@@ -99,11 +106,13 @@ class Box:
 
     def nearest(self, wanted: Sequence[int]) -> QRPolicy:
         """Return a rule of the box, meeting the `wanted` coordinates in turn as far as it can."""
-        box = self
-        for axis in (UP_TO, POINT, LOT):
-            value = min(max(wanted[axis], box.low[axis]), box.high[axis])
-            box = box.cut(axis, value, value)
-        up_to, point, lot = box.low
+        up_to, point, lot = wanted
+        if not self._holds(wanted):
+            box = self
+            for axis in (UP_TO, POINT, LOT):
+                value = min(max(wanted[axis], box.low[axis]), box.high[axis])
+                box = box.cut(axis, value, value)
+            up_to, point, lot = box.low
         return QRPolicy(up_to - point, lot, point, self.top_up)
 
     def neighbours(self, rule: QRPolicy) -> Iterator[QRPolicy]:
