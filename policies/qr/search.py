@@ -84,15 +84,7 @@ class BestQR(Displayed):
     def _card(self) -> Card:
         from qrgap.policies.words.cards import rule_card
 
-        card = rule_card(self)
-        if not self.limits:
-            return card
-        (*names, claim), *rows = card.rows
-        return replace(
-            card,
-            headline=[f"Only rules with {in_words(self.limits)} were searched.", *card.headline],
-            rows=[[*names, f"Within those limits, {claim[0].lower()}{claim[1:]}"], *rows],
-        )
+        return rule_card(self)
 
 
 class _Node(NamedTuple):

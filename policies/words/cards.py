@@ -12,6 +12,7 @@ from qrgap.policies.comparison import Comparison
 from qrgap.policies.explanation import Explanation
 from qrgap.policies.gap import PolicyGap
 from qrgap.policies.optimal import Solution
+from qrgap.policies.qr.limits import in_words
 from qrgap.policies.qr.search import BestQR
 from qrgap.policies.ranges import Ranges
 from qrgap.policies.words import summary
@@ -33,11 +34,15 @@ def rule_card(found: BestQR) -> Card:
     lead = f"The best {kind}" if found.proved else f"Not proved. The cheapest {kind} found"
     # The bound holds for one kind only: with a fixed primary cost, the other may be cheaper.
     searched = f"{kind} {'with' if found.top_up else 'without'} top-up"
+    no, limits = "No", []
+    if found.limits:
+        no = "Within those limits, no"
+        limits = [f"Only rules with {in_words(found.limits)} were searched."]
     rows = [
-        ["Rule", "Cost", f"No {searched} costs less than"],
+        ["Rule", "Cost", f"{no} {searched} costs less than"],
         [str(found.policy), number(found.cost), floor(found.lower_bound)],
     ]
-    return Card(headline=[f"{lead}: {found.policy.describe()}."], rows=rows)
+    return Card(headline=[*limits, f"{lead}: {found.policy.describe()}."], rows=rows)
 
 
 def comparison_card(comparison: Comparison) -> Card:
