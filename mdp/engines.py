@@ -5,14 +5,15 @@ from __future__ import annotations
 from qrgap.ctmc.systems.model import Model
 from qrgap.mdp.engine import Engine
 from qrgap.mdp.ladder.engine import LadderEngine
-from qrgap.mdp.lattice.engine import LatticeEngine
-from qrgap.mdp.lattice.fill_rate import FillRateEngine
 
 
 def engine_for(model: object) -> Engine:
     """Return the fast path where the state is (stock, phase), and otherwise the general engine."""
-    if not isinstance(model, Model):
-        return LatticeEngine(model)
-    if model.is_simple:
+    if isinstance(model, Model) and model.is_simple:
         return LadderEngine(model)
-    return LatticeEngine(model) if model.fill_rate_target is None else FillRateEngine(model)
+    # Late, to keep the fast path's start-up short.
+    from qrgap.mdp.lattice.engine import LatticeEngine
+    from qrgap.mdp.lattice.fill_rate import FillRateEngine
+
+    has_target = isinstance(model, Model) and model.fill_rate_target is not None
+    return (FillRateEngine if has_target else LatticeEngine)(model)

@@ -58,9 +58,10 @@ def policy_iteration(
             current = problem.refine(current, rule.evaluation_tolerance)
         update = problem.update(current.values)
     last, gain, values = current
+    if rule.unchanged or not gain > 0.0 or verdict is Status.DECIDED:
+        return Outcome(verdict, last, gain, values, rule.bounds)
     # The upper bound is the greedy policy's, so that is the one to return.
-    if verdict is not Status.DECIDED and gain > 0.0 and update.greedy.key() != last.key():
-        last, gain, _ = problem.evaluate(update.greedy)
+    last, gain, _ = problem.evaluate(update.greedy)
     return Outcome(verdict, last, gain, values, proved(update, gain))
 
 
