@@ -48,6 +48,7 @@ class Mixing(NamedTuple):
     shares: tuple[Share, ...]
     price: float  # What a lost unit must cost, beyond the model's own cost, for both to be optimal.
     model: Model  # With that price, and no target. The optimum's W and MDP are this model's.
+    values: tuple[tuple[StateValues, StateValues], ...]  # By share: W for its cost and its losses.
 
 
 class Optimum(Protocol):
@@ -115,6 +116,10 @@ class Run(Protocol):
 
     def rows(self) -> Choices | None:
         """Return what it does wherever it gets to, if it was asked state by state."""
+        ...
+
+    def lost_values(self) -> StateValues | None:
+        """Return the W for its lost units, if there is a fill rate target and W proves it met."""
         ...
 
     def regrets(self) -> Regrets: ...

@@ -7,15 +7,18 @@ import contextlib
 import numpy as np
 
 from qrgap.ctmc.decisions import Decisions
-from qrgap.ctmc.inputs.errors import ConvergenceError
+from qrgap.ctmc.inputs.errors import ConvergenceError, UnfitPolicy
 from qrgap.ctmc.ladder.drift import policy_drift
 from qrgap.ctmc.ladder.dynamics import dynamics_of
 from qrgap.ctmc.ladder.evaluation import by_state
 from qrgap.ctmc.ladder.pricing import price
+from qrgap.ctmc.lattice import pricing
+from qrgap.ctmc.lattice.markov import components, drift
 from qrgap.ctmc.numerics.arithmetic import Numbers
 from qrgap.ctmc.states import StateValues
 from qrgap.ctmc.systems.model import Model
 from qrgap.mdp.engine import Optimum
+from qrgap.mdp.lattice.engine import LatticeOptimum
 
 
 def own_values(
@@ -31,6 +34,24 @@ def own_values(
             priced = price(model, decisions, 0.0)
             if priced.bounds.upper < upper:
                 return by_state(model, priced.values)
+    return None
+
+
+def own_state_values(optimum: Optimum, claimed: float) -> StateValues | None:
+    """Do the same on the general engine, where a policy may also be forced to order at a floor."""
+    assert isinstance(optimum, LatticeOptimum)
+    plan = optimum.plan
+    rows = np.flatnonzero(plan.reached).astype(np.int32)
+    chain, zeros = plan.chain.restricted(rows), np.zeros(len(rows))
+    parts = components(chain.first, chain.to)
+    lasting, rounding = parts.closed[parts.of], plan.tables.description.rounding
+    values, group = optimum.outcome.values[rows], zeros.astype(np.int32)
+    upper = drift(chain, lasting, rounding, values, np.zeros(1), group, zeros)[1]
+    if upper > claimed > 0:
+        with contextlib.suppress(ConvergenceError, UnfitPolicy):
+            priced = pricing.price(plan, 0.0, ties=True)
+            if priced.bounds.upper < upper:
+                return priced.by_state()
     return None
 
 

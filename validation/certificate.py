@@ -14,9 +14,9 @@ from qrgap.ctmc.numerics.arithmetic import named_parts
 from qrgap.ctmc.states import StateValues, StockStates
 from qrgap.ctmc.system import System
 from qrgap.ctmc.systems.model import Model
-from qrgap.mdp.engine import Engine
+from qrgap.mdp.engine import Engine, Mixing, Run
 from qrgap.mdp.engines import engine_for
-from qrgap.mdp.witness import own_values
+from qrgap.mdp.witness import own_state_values, own_values
 from qrgap.policies.classes import BestInClass
 from qrgap.policies.comparison import Comparison
 from qrgap.policies.gap import PolicyGap
@@ -44,20 +44,26 @@ def certificate_of(result: Comparison | Solution | BestInClass) -> dict[str, Any
     engine, by_phase = engine_for(model), isinstance(values.state_list, StockStates)
     policies = [_policy_entry(model, engine, gap) for gap in gaps]
     new = not by_phase or any(entry["policy"]["kind"] == "states" for entry in policies)
+    mixing = optimal._optimum.mixing()
     return {
         "format": FORMAT,
-        "version": 2 if new else 1,
-        **(
-            {"system": listing_of(model)}
-            if isinstance(model, System)
-            else {"model": model.to_dict()}
-        ),
+        "version": 2 if new or model.later_keys else 1,
+        **({"system": listing_of(model)} if isinstance(model, System) else {"model": _keys(model)}),
         "lower_bound": optimal.lower_bound,
         "upper_bound": optimal.upper_bound,
-        "optimal": _optimal_entry(optimal),
+        **({} if mixing is None else {"lost_unit_price": mixing.model.lost_sale_cost}),
+        "optimal": _optimal_entry(optimal) if mixing is None else _mixture_entry(mixing),
         "policies": policies,
         "values": _by_phase(model, values) if by_phase else _by_state(values),
     }
+
+
+def _keys(model: Model) -> dict[str, Any]:
+    """Return the keys, with the phases that the cvs give, since their rates are rounded."""
+    if (model.cv_up, model.cv_down) != (1, 1):
+        rates = dict.fromkeys(("disruption_rate", "recovery_rate"))
+        model = model.replace(phases=model.all_phases, cv_up=1, cv_down=1, **rates)
+    return model.to_dict()
 
 
 def _by_phase(model: Model, values: StateValues) -> dict[str, Any]:
@@ -74,30 +80,47 @@ def _by_state(values: StateValues) -> dict[str, Any]:
 def _optimal_entry(optimal: Solution) -> dict[str, Any]:
     model, policy = optimal.model, optimal.policy
     if isinstance(policy, StatePolicy):
-        return {"policy": _rows(policy.chooser())}
+        own = own_state_values(optimal._optimum, optimal.upper_bound)
+        return {"policy": _rows(policy.chooser())} | ({"values": _by_state(own)} if own else {})
     own = own_values(model, optimal._optimum, policy.decisions(model), optimal.upper_bound)
     return {"policy": policy.to_dict()} | ({} if own is None else {"values": _by_phase(model, own)})
 
 
+def _mixture_entry(mixing: Mixing) -> dict[str, Any]:
+    first, *others = (
+        {"policy": _rows(each.choices), "values": _by_state(cost), "lost_values": _by_state(lost)}
+        for each, (cost, lost) in zip(mixing.shares, mixing.values, strict=True)
+    )
+    return first | ({"mixed_with": {"share": mixing.shares[1].share} | others[0]} if others else {})
+
+
 def _policy_entry(model: Any, engine: Engine, gap: PolicyGap) -> dict[str, Any]:
     run, values = engine.run(gap.policy), gap.evaluation.relative_values
-    # The decisions of a policy that was asked state by state are filled in where it never gets.
-    choices = run.choices() if (rows := run.rows()) is None else rows
-    if isinstance(choices, Choices):
-        policy = _rows(choices)
-    elif isinstance(gap.policy, QRPolicy):
-        policy = QRPolicy.to_dict(gap.policy)
-    elif choices.choices.shape[1] == 1:
-        policy = table_of(model, choices).to_dict()
-    else:
-        policy = _rows(_by_event(model, choices))
-    return {
+    given = gap.policy
+    policy = QRPolicy.to_dict(given) if isinstance(given, QRPolicy) else _table(model, run)
+    by_state = policy["kind"] == "states" or not model.is_simple
+    entry = {
         "name": gap.name,
         "policy": policy,
         "cost_bounds": [gap.evaluation.lower_bound, gap.evaluation.upper_bound],
         "gap_bounds": gap.gap_bounds and list(gap.gap_bounds),
-        "values": _by_state(values) if policy["kind"] == "states" else _by_phase(model, values),
+        "values": _by_state(values) if by_state else _by_phase(model, values),
     }
+    if getattr(model, "fill_rate_target", None) is None:
+        return entry
+    # A policy within rounding of the target has a gap, but no proof that it is entitled to one.
+    lost = run.lost_values() if gap.meets_target else None
+    return entry | ({"gap_bounds": None} if lost is None else {"lost_values": _by_state(lost)})
+
+
+def _table(model: Any, run: Run) -> dict[str, Any]:
+    # The decisions of a policy that was asked state by state are filled in where it never gets.
+    choices = run.choices() if (rows := run.rows()) is None else rows
+    if isinstance(choices, Choices):
+        return _rows(choices)
+    if choices.choices.shape[1] == 1:
+        return table_of(model, choices).to_dict()
+    return _rows(_by_event(model, choices))
 
 
 def _rows(choices: Choices) -> dict[str, Any]:

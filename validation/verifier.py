@@ -23,16 +23,21 @@ import math
 import sys
 from collections import defaultdict, deque
 from collections.abc import Callable, Collection, Iterable, Iterator
-from decimal import Context
+from decimal import MAX_EMAX, MIN_EMIN, Context, Decimal
 from fractions import Fraction
-from functools import partial
-from itertools import pairwise
+from functools import cache, partial, reduce
+from itertools import pairwise, product
 from operator import add
 from pathlib import Path
 from typing import Any, NamedTuple
 
 FORMAT, VERSION = "qrgap.certificate", 2
-MAX_BYTES, MAX_PHASES = 2**30, 64
+MAX_BYTES, MAX_PHASES, MAX_BOX = 2**30, 64, 2**26
+SUPPLIERS = ("primary", "secondary")
+LATER_KEYS = (
+    "primary_lead_time secondary_lead_time lead_time_stages lost_sale_cost fill_rate_target "
+    "backorder_cost fixed_lead_time demand_sizes pack_size"
+)
 CAVEAT = (
     "Not proved: that a rule is the best rule, beyond what its gap shows. Names are only labels.\n"
     "Each number stands for the nearest double-precision value. Check that the model is yours."
@@ -42,7 +47,8 @@ TABLES = (
     "less.\nNot proved: that the tables are your system, or that a policy is the best of its class."
     "\nEach number stands for the nearest double-precision value. Names are only labels."
 )
-STARTS = "A table of states is proved from stock 1 in any phase, and says nothing of other starts."
+STARTS = "A policy by state is proved from stock 1 in any phase, and not from other starts."
+ONE_ORDER = "A supplier with a random lead time has at most one order in transit."
 STAGES = (
     "The optimum sees every phase. "
     "If you cannot, a gap is only an upper bound on what can be saved."
@@ -53,7 +59,8 @@ Values = dict[str, dict[str, list[float]]]  # By part and phase. W is the sum of
 Columns = dict[str, list[int]]  # By phase. Entry i is for the stock model.floor + i.
 State = tuple[int, ...]
 Event = tuple[str, int, int, State]  # Its name, rate and cost, and the state just after it.
-Choices = dict[tuple[State, str | None], list[int]]  # Each action's n. None is any event.
+Policy = Callable[[State, str], tuple[int, State]]  # After an event: what it pays, and its end.
+Ends = list[tuple[int, int]]  # The least and the largest of each variable in the states of W.
 
 
 class Malformed(Exception):
@@ -191,9 +198,9 @@ def read_json(path: str | Path) -> Any:
 
 
 class Model:
-    """A model's keys as fractions. `floor` is the stock at which an order is forced."""
+    """A model's keys as fractions. Stock may rest above `floor`."""
 
-    def __init__(self, entry: Any) -> None:
+    def __init__(self, entry: Any, version: int = VERSION) -> None:
         listed = typed("model", entry, dict).get("phases") is not None
         switching = "phases" if listed else "disruption_rate recovery_rate"
         extras = "primary_fixed_cost secondary_unit_cost expiry_rate waste_cost"
@@ -201,14 +208,14 @@ class Model:
             "model",
             {key: value for key, value in entry.items() if value is not None},
             f"demand_rate holding_cost secondary_fixed_cost {switching}",
-            f"{extras} capacity allow_empty name",
+            f"{extras} capacity allow_empty name {LATER_KEYS * (version > 1)}",
         )
         given = {k: amount(k, v) for k, v in keys.items() if k.endswith(("_rate", "_cost"))}
         given = dict.fromkeys(extras.split(), Fraction(0)) | given
         typed("name", keys.get("name", ""), str)
         self.expiry, self.premium = given["expiry_rate"], given["secondary_unit_cost"]
         self.keeping = given["holding_cost"] + self.expiry * given["waste_cost"]
-        self.fixed = {source: given[f"{source}_fixed_cost"] for source in ("primary", "secondary")}
+        self.fixed = {source: given[f"{source}_fixed_cost"] for source in SUPPLIERS}
         self.floor = -1 if typed("allow_empty", keys.get("allow_empty", False), bool) else 0
         self.capacity = whole("capacity", keys["capacity"], 1) if "capacity" in keys else None
 
@@ -238,6 +245,64 @@ class Model:
         self.reach = {e: closure({e}, self.rates) for e in self.rates}
         # The other phases are left for good, so they have no weight in a time average.
         self.recurring = [e for e in self.rates if all(e in self.reach[f] for f in self.reach[e])]
+        self.read_later_keys(keys)
+
+    def read_later_keys(self, keys: dict[str, Any]) -> None:
+        def given(key: str) -> Fraction:
+            return amount(key, keys.get(key, 0))
+
+        self.leads = {s: time for s in SUPPLIERS if (time := given(f"{s}_lead_time"))}
+        self.stages, self.pack = (
+            whole(key, keys.get(key, 1), 1) for key in ("lead_time_stages", "pack_size")
+        )
+        self.sizes: dict[int, Fraction] = {}
+        for size, p in typed("demand_sizes", keys.get("demand_sizes", {"1": 1}), dict).items():
+            fits = size.isascii() and size.isdigit() and size[0] != "0" and len(size) < 10
+            expect(fits and number("a probability", p) > 0, "a size", size, "1 or more, and occur")
+            self.sizes[int(size)] = Fraction(p)
+        if not 1 - 2e-9 <= sum(self.sizes.values(), Fraction(0)) <= 1 + 2e-9:
+            raise Malformed("the probabilities in demand_sizes do not add up to 1")
+        self.lost_cost, self.target = given("lost_sale_cost"), given("fill_rate_target")
+        fits = 0 < self.target < 1 or "fill_rate_target" not in keys
+        expect(fits, "fill_rate_target", keys.get("fill_rate_target"), "between 0 and 1")
+        self.backorder, self.fixed_lead = given("backorder_cost"), given("fixed_lead_time")
+        self.lost, self.waits = (
+            "lost_sale_cost" in keys or self.target > 0,
+            "backorder_cost" in keys,
+        )
+        self.served, varies = not (self.lost or self.waits), len(set(self.demand.values())) > 1
+        for key, clashes in {
+            "allow_empty": self.floor and not self.served,
+            "secondary_lead_time": "secondary" in self.leads and not self.lost,
+            "fixed_lead_time": self.fixed_lead and not self.waits,
+            "backorder_cost": self.waits and (self.lost or self.leads or self.expiry or varies),
+        }.items():
+            if clashes:
+                raise Malformed(f"{key} does not go with the model's other keys")
+        self.floor -= self.lost
+        self.simple = self.served and not self.leads and self.pack == 1 == self.sizes.get(1)
+        self.simple &= len(self.sizes) == 1
+
+    def allowed_loss(self) -> Fraction:
+        """Return the units per unit of time that the fill rate target allows to be lost.
+
+        The phases are removed one by one. Each passes its ways out, and the time and the demand of
+        a stay in it, to those that lead to it. The last has the ratio of demand to time.
+        """
+        if self.reach[self.recurring[0]] != set(self.recurring):
+            raise NotProved("the phases have several closed classes")
+        rates = {e: defaultdict(Fraction, self.rates[e]) for e in self.recurring}
+        time, demand = dict.fromkeys(rates, Fraction(1)), self.demand.copy()
+        while len(rates) > 1:
+            f, ways = rates.popitem()
+            ways.pop(f, None)
+            for e, own in rates.items():
+                if visits := own.pop(f, Fraction(0)) / sum(ways.values()):
+                    time[e], demand[e] = time[e] + visits * time[f], demand[e] + visits * demand[f]
+                    for to, rate in ways.items():
+                        own[to] += visits * rate
+        e, mean_size = self.recurring[0], sum(size * p for size, p in self.sizes.items())
+        return (1 - self.target) * mean_size * demand[e] / time[e]
 
     def recovers(self, e: str, f: str) -> bool:
         return self.available[f] and not self.available[e]
@@ -256,13 +321,24 @@ def read_values(entry: Any) -> Values:
     return parts
 
 
+def read_rule(model: Model, entry: Any) -> tuple[str, int, int, int, int, bool]:
+    """Return a rule's description, Q1, Q2, R1, R2, and whether it tops up."""
+    rule = table("a rule", entry, "kind q1 q2 r1 top_up", "" if model.served else "r2")
+    q1, q2 = (whole(key, rule[key], 1) for key in ("q1", "q2"))
+    r1, r2 = (
+        integer(key, rule.get(key, 0)) if model.waits else whole(key, rule.get(key, 0), least)
+        for key, least in (("r1", 0), ("r2", -1))
+    )
+    top_up = typed("top_up", rule["top_up"], bool)
+    name = f"the rule {(q1, q2, r1, r2)[: 4 if r2 else 3]}{'' if top_up else ' without top-up'}"
+    return name, q1, q2, r1, r2, top_up
+
+
 def read_policy(model: Model, entry: Any) -> tuple[str, list[Order]]:
     """Return a policy's description and its orders. Where it has no order, it waits."""
     orders = []
     if typed("policy", entry, dict).get("kind") == "qr":
-        rule = table("a rule", entry, "kind q1 q2 r1 top_up")
-        q1, q2, r1 = (whole(key, rule[key], int(key != "r1")) for key in ("q1", "q2", "r1"))
-        top_up = typed("top_up", rule["top_up"], bool)
+        name, q1, q2, r1, _, top_up = read_rule(model, entry)
         for e, available in model.available.items():
             if not available:
                 orders.append(Order(e, -1, 0, q2, "secondary"))
@@ -270,14 +346,14 @@ def read_policy(model: Model, entry: Any) -> tuple[str, list[Order]]:
             orders.append(Order(e, -1, r1, q1 + r1, "primary"))
             if top_up and q1 > 1:
                 orders.append(Order(e, r1 + 1, q1 + r1 - 1, q1 + r1, "primary", True))
-        return f"the rule ({q1}, {q2}, {r1}){'' if top_up else ' without top-up'}", orders
+        return name, orders
     expect(entry.get("kind") == "table", "kind", entry.get("kind"), '"qr" or "table"')
     for item in typed("orders", table("a table", entry, "kind orders")["orders"], list):
         row = table("an order", item, "phase from_stock to_stock up_to supplier")
         first = whole("from_stock", row["from_stock"], -1)
         last = whole("to_stock", row["to_stock"], first)
         up_to, source = whole("up_to", row["up_to"], last + 1), row["supplier"]
-        expect(source in ("primary", "secondary"), "supplier", source, "primary or secondary")
+        expect(source in SUPPLIERS, "supplier", source, "primary or secondary")
         orders.append(Order(typed("phase", row["phase"], str), first, last, up_to, source))
     for a, b in pairwise(sorted(orders)):
         apart = a.phase != b.phase or a.to_stock < b.from_stock
@@ -313,7 +389,8 @@ def read_state_values(system: System, entry: Any) -> StateValues:
     return StateValues(keyed("values", states, sums), unit)
 
 
-def read_choices(system: System, entry: Any) -> Choices:
+def read_choices(system: System, entry: Any) -> dict[tuple[State, str | None], list[int]]:
+    """Return what a table takes of each action, by state and event. None is any event."""
     given = table("a policy", entry, "kind states actions", "events")
     expect(given["kind"] == "states", "kind", given["kind"], '"states" for values by state')
     states = read_states(system, "a policy's states", given["states"])
@@ -345,12 +422,17 @@ class System:
     event_names: Collection[str]
     starts: list[State]  # Where a policy starts.
     scale: int
+    pack = 1  # A policy counts each step of an action as this many units.
 
     def rests(self, state: State) -> bool:
         raise NotImplementedError
 
-    def cost_rate(self, state: State) -> int:
+    def cost_rate(self, state: State) -> int | Fraction:
         raise NotImplementedError
+
+    def slack(self, state: State) -> int | Fraction:
+        """Return how far above `cost_rate` the true rate may be, where that is irrational."""
+        return 0
 
     def events(self, state: State) -> Iterable[Event]:
         """Return the events that have a rate above 0 in a resting state."""
@@ -360,21 +442,27 @@ class System:
         """Return whether `state` is valid, and so are the n steps from it."""
         raise NotImplementedError
 
-    def box(self, top: State) -> Iterable[State]:
-        """Return the states that stand for all, if W's states reach `top` in each variable.
+    def box(self, ends: Ends) -> Iterable[State]:
+        """Return the states that stand for all.
 
         No state beyond may have a smaller b than their least, and no action that leaves them a
         smaller V. A system with no ceiling has to argue that.
         """
         raise NotImplementedError
 
-    def flat(self, state: State, top: State) -> State:
+    def flat(self, state: State, ends: Ends) -> State:
         """Return the state whose W a resting state of the box has."""
         return state
 
-    def edge(self, state: State, top: State) -> State:
-        """Return the state of the box whose least V a state just after an event has."""
+    def edge(self, state: State, ends: Ends) -> State:
+        """Return a state of the box whose least V is no larger than that of one beyond it."""
         return state
+
+    def counted(
+        self, ends: Ends, w: dict[State, int], v: dict[State, int], unit: int
+    ) -> Iterable[State]:
+        """Return the resting states whose b is needed, after checking what the argument assumes."""
+        return w
 
     def named(self, state: State) -> str:
         pairs = zip(self.variables, state, strict=True)
@@ -447,37 +535,52 @@ def lower_bound(system: System, values: StateValues) -> Fraction:
     """Return a cost that no policy beats: the least b under the least V."""
     if not values.w:
         raise NotProved("there are no values")
-    top, unit, box, w = tuple(map(max, zip(*values.w, strict=True))), values.unit, set(), {}
-    for state in system.box(top):
+    ends = [(min(column), max(column)) for column in zip(*values.w, strict=True)]
+    unit, box, w = values.unit, set(), {}
+    for state in system.box(ends):
         box.add(state)
         if system.rests(state):
-            w[state] = value_at(system, values, system.flat(state, top))
+            w[state] = value_at(system, values, system.flat(state, ends))
     least_values(system, box, v := w.copy(), unit)
 
-    def drift(state: State) -> int:
-        b = system.cost_rate(state) * system.scale * unit
+    def drift(state: State) -> int | Fraction:
+        change = 0
         for _, rate, cost, after in system.events(state):
-            if (best := v.get(system.edge(after, top))) is None:
+            if (best := v.get(after if after in box else system.edge(after, ends))) is None:
                 raise NotProved(f"no action leads from {system.named(after)} to a state that rests")
-            b += rate * (cost * unit + best - w[state])
-        return b
+            change += rate * (cost * unit + best - w[state])
+        return system.cost_rate(state) * (system.scale * unit) + change
 
-    return Fraction(max(0, min(map(drift, w), default=0)), system.scale**2 * unit)
+    least = min(map(drift, system.counted(ends, w, v, unit)), default=0)
+    return Fraction(max(0, least), system.scale**2 * unit)
 
 
-def outcome(system: System, state: State, steps: list[int]) -> tuple[int, State]:
+def outcome(system: System, state: State, amounts: Iterable[int]) -> tuple[int, State]:
     """Return what a choice costs and where it ends, if it is legal."""
     paid, end = 0, state
-    for action, n in zip(system.actions, steps, strict=True):
-        if n:
-            fits = n <= (action.most or n) and system.fits(action, end, n)
+    for action, units in zip(system.actions, amounts, strict=True):
+        if units:
+            n, loose = divmod(units, system.pack)
+            fits = not loose and n <= (action.most or n) and system.fits(action, end, n)
             if not fits or (fixed := action.fixed_cost(end)) is None:
-                raise NotProved(f"{n} of {shown(action.name)} is illegal at {system.named(end)}")
+                name = shown(action.name)
+                raise NotProved(f"{units} of {name} is illegal at {system.named(end)}")
             paid += fixed + n * action.unit_cost
             end = tuple(x + n * change for x, change in zip(end, action.step, strict=True))
     if not system.rests(end):
         raise NotProved(f"it stops at {system.named(end)}, where the system cannot rest")
     return paid, end
+
+
+def follow_table(system: System, rows: dict[tuple[State, str | None], list[int]]) -> Policy:
+    """Return a table as a policy, if every row is legal. Where it has none, it takes no action."""
+    for name in {name for _, name in rows} - {None, *system.event_names}:
+        raise NotProved(f"there is no event {shown(name)}")
+    ends = {key: outcome(system, key[0], amounts) for key, amounts in rows.items()}
+    nothing = [0] * len(system.actions)
+    return lambda s, event: (
+        ends.get((s, event)) or ends.get((s, None)) or outcome(system, s, nothing)
+    )
 
 
 def lasting(following: dict[State, list[State]]) -> set[State]:
@@ -497,17 +600,13 @@ def lasting(following: dict[State, list[State]]) -> set[State]:
     return closure(roots, following)
 
 
-def cost_bounds(system: System, choices: Choices, values: StateValues) -> Interval:
-    """Return bounds on a policy's cost from each start. Where it has no row, it takes no action."""
-    for name in {name for _, name in choices} - {None, *system.event_names}:
-        raise NotProved(f"there is no event {shown(name)}")
-    ends = {key: outcome(system, key[0], steps) for key, steps in choices.items()}
-    nothing, unit = [0] * len(system.actions), values.unit
+def cost_bounds(system: System, follow: Callable[[Any], Policy], values: StateValues) -> Interval:
+    """Return bounds on the cost of the policy `follow(system)`, from each start."""
+    policy, unit = follow(system), values.unit
 
     def moves(state: State) -> Iterator[tuple[int, int, State]]:
         for name, rate, cost, after in system.events(state):
-            chosen = ends.get((after, name)) or ends.get((after, None))
-            paid, end = chosen or outcome(system, after, nothing)
+            paid, end = policy(after, name)
             yield rate, cost + paid, end
 
     following, waiting = {}, system.starts.copy()
@@ -517,15 +616,17 @@ def cost_bounds(system: System, choices: Choices, values: StateValues) -> Interv
             waiting += following[state]
         if len(following) > len(values.w) + len(system.starts):
             raise NotProved("it reaches more states than have a value")
-    drifts, pays = [], False
+    drifts: list[int | Fraction] = []
+    pays = False
     for state in lasting(following):
         running, change = system.cost_rate(state) * system.scale, 0
         own = value_at(system, values, state)
         for rate, paid, end in moves(state):
             running += rate * paid
             change += rate * (value_at(system, values, end) - own)
-        drifts.append(running * unit + change)
-        pays = pays or running > 0
+        slack = system.slack(state) * system.scale
+        drifts += running * unit + change, (running + slack) * unit + change
+        pays = pays or running + slack > 0
     # A cost of exactly 0 could not be shown with a rounded W.
     low, high = (max(0, min(drifts)), max(drifts)) if pays else (0, 0)
     return Fraction(low, system.scale**2 * unit), Fraction(high, system.scale**2 * unit)
@@ -626,64 +727,259 @@ class Tables(System):
     def fits(self, action: Action, state: State, n: int) -> bool:
         return n <= self.room[action.step].get(state, 0)
 
-    def box(self, top: State) -> Iterable[State]:
+    def box(self, ends: Ends) -> Iterable[State]:
         return self.valid
 
 
 class Hospital(System):
-    """A model, restated from its keys. A state is (stock, phase)."""
+    """A model whose demand is served or lost, restated from its keys.
 
-    event_names = ("demand", "expiry", "phase change", "recovery")
+    A state is the stock and the phase, and then, for each supplier with a lead time, the units in
+    transit and, if there are several stages, how many of them are over.
+    """
 
     def __init__(self, model: Model) -> None:
-        names, self.model = list(model.rates), model
+        names, self.model, self.pack = list(model.rates), model, model.pack
         self.variables, self.labels = ["stock", "phase"], {"phase": names}
-        self.starts = [(1, e) for e in range(len(names))]
-        costs = model.keeping, model.expiry, model.premium, *model.fixed.values()
-        rates = [rate for e in names for rate in (model.demand[e], *model.rates[e].values())]
-        self.scale = scale = denominator([*costs, *rates])
-        self.keeping, self.expiry, premium, primary, secondary = (scaled(x, scale) for x in costs)
-        self.demand = [scaled(model.demand[e], scale) for e in names]
+        self.event_names = ["demand", "expiry", "phase change", "recovery"]
+        self.transit: dict[
+            str, int
+        ] = {}  # By supplier: the place in a state of what is in transit.
+        for source in model.leads:
+            self.transit[source] = len(self.variables)
+            self.variables += [f"{source}_in_transit", f"{source}_stage"][: model.stages]
+            self.event_names += [f"{source} delivery", f"{source} stage"]
+        self.starts = [(1, e, *[0] * len(self.variables[2:])) for e in range(len(names))]
+        self.available = list(model.available.values())
+        self.recurring = [names.index(e) for e in model.recurring]
+
+        costs = model.keeping, model.expiry, model.lost_cost, model.premium, *model.fixed.values()
+        requests = [{k: model.demand[e] * p for k, p in model.sizes.items()} for e in names]
+        paces = {source: model.stages / time for source, time in model.leads.items()}
+        rates = [q for each in requests for q in each.values()]
+        rates += [q for each in (paces, *model.rates.values()) for q in each.values()]
+        self.scale = denominator([*costs, *rates])
+        exact = partial(scaled, unit=self.scale)
+        self.keeping, self.expiry, self.lost_cost, premium, primary, secondary = map(exact, costs)
+        self.requests = [[(k, exact(q)) for k, q in each.items() if q] for each in requests]
+        self.paces = {source: exact(rate) for source, rate in paces.items()}
         self.changes = [
-            [(model.recovers(e, f), scaled(q, scale), names.index(f)) for f, q in to.items()]
+            [(model.recovers(e, f), exact(q), names.index(f)) for f, q in to.items()]
             for e, to in model.rates.items()
         ]
-        offered = [primary if model.available[e] else None for e in names]
         self.actions = [
-            Action("primary", (1, 0), lambda state: offered[state[1]]),
-            Action("secondary", (1, 0), lambda state: secondary, premium),
+            self.order("primary", primary, 0),
+            self.order("secondary", secondary, premium),
         ]
 
-    def rests(self, state: State) -> bool:
-        return self.model.floor < state[0] <= (self.model.capacity or state[0])
+    def order(self, source: str, fixed: int, premium: int) -> Action:
+        place = self.transit.get(source, 0)  # With no lead time, a pack goes to the stock.
+        step = tuple(self.pack * (i == place) for i in range(len(self.variables)))
+        return Action(
+            source, step, lambda s: fixed if self.takes(source, s) else None, premium * self.pack
+        )
 
-    def cost_rate(self, state: State) -> int:
+    def takes(self, source: str, state: State) -> bool:
+        """Return whether a supplier takes an order."""
+        busy = source in self.transit and state[self.transit[source]] != 0
+        return not busy and (source == "secondary" or self.available[state[1]])
+
+    def holds(self, state: State, more: int = 0) -> bool:
+        return not self.model.capacity or self.position(state) + more <= self.model.capacity
+
+    def position(self, state: State) -> int:
+        return state[0] + sum([state[i] for i in self.transit.values()])
+
+    def rests(self, state: State) -> bool:
+        return state[0] > self.model.floor
+
+    def cost_rate(self, state: State) -> int | Fraction:
         return self.keeping * state[0]  # Holding, and the expected cost of waste.
 
     def events(self, state: State) -> Iterator[Event]:
-        x, e = state
-        for name, rate in (("demand", self.demand[e]), ("expiry", self.expiry * x)):
-            if rate:
-                yield name, rate, 0, (x - 1, e)
+        x, e, rest = state[0], state[1], state[1:]
+        for size, rate in self.requests[e]:
+            lost = max(size - x, 0) if self.model.lost else 0
+            yield "demand", rate, self.lost_cost * lost, (x - size + lost, *rest)
+        if self.expiry and x:
+            yield "expiry", self.expiry * x, 0, (x - 1, *rest)
         for recovers, rate, f in self.changes[e]:
-            yield "recovery" if recovers else "phase change", rate, 0, (x, f)
+            yield "recovery" if recovers else "phase change", rate, 0, (x, f, *state[2:])
+        for source, i in self.transit.items():
+            after, staged = list(state), self.model.stages > 1
+            if state[i] and staged and state[i + 1] < self.model.stages - 1:
+                after[i + 1] += 1
+                yield f"{source} stage", self.paces[source], 0, tuple(after)
+            elif state[i]:
+                after[0], after[i], after[i + staged] = x + state[i], 0, 0
+                yield f"{source} delivery", self.paces[source], 0, tuple(after)
 
     def fits(self, action: Action, state: State, n: int) -> bool:
-        return state[0] >= self.model.floor and self.rests((state[0] + n, state[1]))
+        return self.holds(state, n * self.pack)
 
-    def box(self, top: State) -> Iterable[State]:
-        # W is flat above its last stock N. Larger orders gain nothing, and b grows from N + 1 on.
-        model, rim = self.model, max(top[0], self.model.floor + 1) + 1
-        phases = [self.labels["phase"].index(e) for e in model.recurring]
-        return (
-            (x, e) for x in range(model.floor, min(rim, model.capacity or rim) + 1) for e in phases
-        )
+    def follow_rule(self, q1: int, q2: int, r1: int, r2: int, top_up: bool) -> Policy:
+        """Return the (Q1,Q2,R1,R2) rule, from its definition."""
+        model, pack = self.model, self.pack
+        if model.capacity and max(q1 + r1, q2 + r2) > model.capacity:
+            raise NotProved(f"an order up to {max(q1 + r1, q2 + r2)} exceeds the capacity")
 
-    def flat(self, state: State, top: State) -> State:
-        return min(state[0], top[0]), state[1]
+        def packed(units: int, position: int) -> int:
+            fit = (model.capacity - position) // pack if model.capacity else units
+            return pack * max(0, min(-(-units // pack), fit))
+
+        def policy(state: State, event: str) -> tuple[int, State]:
+            y, available, primary, secondary = self.position(state), self.available[state[1]], 0, 0
+            if model.served and state[0] <= 0 and (model.leads or not available):
+                secondary = packed(q2 - state[0], y)
+                y += secondary
+            if self.takes("primary", state) and (y <= r1 or (top_up and event == "recovery")):
+                primary = packed(q1 + r1 - y, y)
+            if not (model.served or available) and self.takes("secondary", state) and y <= r2:
+                secondary = packed(r2 + q2 - y, y)
+            return outcome(self, state, (primary, secondary))
+
+        return policy
+
+    # No ceiling. W is flat above its last stock N, and above its last amount in transit. Say that a
+    # state covers another if it differs only by more stock where the other has N or more, or more
+    # in transit where the other has reached both N and that last amount. The two have the same W.
+    # The other has every choice of the first, since it has more room, so its least V is no larger.
+    # Each state covers one of the box, and still does after any event, since the box's stock goes
+    # on to N plus the largest request. So its b is no smaller, but for the part in proportion to
+    # the stock, whose slope `counted` checks. The box also has the first pack that reaches N, and
+    # a larger order costs no less and covers that one.
+
+    def rim(self, ends: Ends) -> int:
+        """Return the last stock of the box."""
+        last = max(ends[0][1], self.model.floor + 1) + max(*self.model.sizes, self.pack - 1)
+        return min(last, self.model.capacity or last)
+
+    def box(self, ends: Ends) -> Iterable[State]:
+        model, pack, staged = self.model, self.pack, self.model.stages > 1
+        first = 0 if model.lost else model.floor + 1 - max(model.sizes)
+        spans = [range(first, self.rim(ends) + 1)]
+        for i in self.transit.values():
+            most = max(ends[0][1], ends[i][1], 1)
+            spans += [range(0, most + pack, pack), range(model.stages)][: model.stages]
+        for state in self.grid(spans):
+            ahead = staged and any(state[i + 1] and not state[i] for i in self.transit.values())
+            if not ahead and self.holds(state):
+                yield state
+
+    def grid(self, spans: list[range]) -> Iterable[State]:
+        if math.prod((each.stop - each.start) // each.step for each in spans) > MAX_BOX:
+            raise NotProved(f"the proof would need more than {MAX_BOX:,} states")
+        return product(spans[0], self.recurring, *spans[1:])
+
+    def flat(self, state: State, ends: Ends) -> State:
+        capped = list(state)
+        for i in (0, *self.transit.values()):
+            capped[i] = min(state[i], ends[i][1])
+        return tuple(capped)
+
+    def edge(self, state: State, ends: Ends) -> State:
+        return min(state[0], self.rim(ends)), *state[1:]
+
+    def counted(
+        self, ends: Ends, w: dict[State, int], v: dict[State, int], unit: int
+    ) -> Iterable[State]:
+        rim, keeping = self.rim(ends), self.keeping * self.scale * unit
+        for state in w:
+            if state[0] == rim != self.model.capacity:
+                slope = keeping + self.expiry * (v[rim - 1, *state[1:]] - w[state])
+                if slope < 0:
+                    raise NotProved(f"the drift may fall without end above {self.named(state)}")
+        return w
 
 
-# The same proof on a `Hospital`, a column of stocks at a time, for values by phase.
+class Backorders(Hospital):
+    """A model whose demand waits. A state is (position y, phase).
+
+    With D the demand in a lead time, the cost rate is G(y) = h E(y - D)+ + b E(D - y)+, which is
+    (h + b) E(y - D)+ + b (E D - y). So it needs only the probabilities of D below y.
+    """
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        self.variables[0] = "position"
+        requests = max(model.demand.values()) * model.fixed_lead
+        means = {size: requests * p for size, p in model.sizes.items()}
+        self.mean = sum(size * mean for size, mean in means.items())
+        self.on_hand = [expected_stock(means, way) for way in ("ROUND_FLOOR", "ROUND_CEILING")]
+        self.enclosed = cache(self.enclose)
+
+    def enclose(self, y: int) -> Interval:
+        """Return G(y) * scale, rounded down and up."""
+        h, b = self.model.keeping * self.scale, self.model.backorder * self.scale
+        low, high = ((h + b) * stock(y) + b * (self.mean - y) for stock in self.on_hand)
+        return max(low, Fraction(0)), high
+
+    def rests(self, state: State) -> bool:
+        return True
+
+    def cost_rate(self, state: State) -> Fraction:
+        return self.enclosed(state[0])[0]
+
+    def slack(self, state: State) -> Fraction:
+        low, high = self.enclosed(state[0])
+        return high - low
+
+    # The ceiling is argued as above, where G must not fall past the box. No floor: W is also flat
+    # below its first position F. From z <= F - pack, every choice ends at the same W as one with a
+    # pack less from z + pack, and costs no less. So where G does not rise up to F, b(z) is at least
+    # b(z + pack), and one pack of positions from F down stands for all below. The box goes on by
+    # the largest request, to hold their events. G is convex, so one step at each end settles it.
+
+    def box(self, ends: Ends) -> Iterable[State]:
+        first = ends[0][0] - self.pack + 1 - max(self.model.sizes)
+        return self.grid([range(first, self.rim(ends) + 1)])
+
+    def flat(self, state: State, ends: Ends) -> State:
+        return max(ends[0][0], min(state[0], ends[0][1])), state[1]
+
+    def counted(
+        self, ends: Ends, w: dict[State, int], v: dict[State, int], unit: int
+    ) -> Iterable[State]:
+        floor, rim = ends[0][0], self.rim(ends)
+        if floor > rim:
+            raise NotProved("the values begin above the capacity")
+        for y, further in [(floor, floor - 1)] + [(rim, rim + 1)] * (rim != self.model.capacity):
+            if self.enclosed(further)[0] < self.enclosed(y)[1]:
+                raise NotProved(f"the cost rate may fall beyond the position {y}")
+        return (state for state in w if state[0] > floor - self.pack)
+
+
+def expected_stock(means: dict[int, Fraction], way: str) -> Callable[[int], Fraction]:
+    """Return y -> E(y - D)+, rounded one way. `means` has the mean number of requests by size.
+
+    P(D = 0) = exp(-sum of means), and n P(D = n) = sum over sizes k of k means[k] P(D = n - k). No
+    term is negative, so rounding every operation one way gives a bound. The 400 digits outlast the
+    subtraction in G, down to the smallest double.
+    """
+    digits = Context(400, way, MIN_EMIN, MAX_EMAX, 1, 0, [], [])
+    if (total := sum(means.values(), Fraction(0))) > MAX_BOX:
+        raise NotProved(f"a lead time has more than {MAX_BOX:,} requests")
+    nothing = digits.exp(digits.divide(-total.numerator, total.denominator))
+    if total:  # Unlike the other operations, exp rounds to the nearest.
+        nothing = (digits.next_minus if way == "ROUND_FLOOR" else digits.next_plus)(nothing)
+    weights = {k: digits.divide(k * m.numerator, m.denominator) for k, m in means.items()}
+    chances, below, stock = [nothing], [nothing], [Decimal(0)]  # P(D = n), P(D <= n), E(n - D)+
+
+    def at(y: int) -> Fraction:
+        if y * len(means) > MAX_BOX:
+            raise NotProved(f"the position {y} takes more than {MAX_BOX:,} terms")
+        while (n := len(stock)) <= y:
+            stock.append(digits.add(stock[-1], below[-1]))
+            terms = (digits.multiply(w, chances[n - k]) for k, w in weights.items() if k <= n)
+            chances.append(digits.divide(reduce(digits.add, terms, Decimal(0)), n))
+            below.append(digits.add(below[-1], chances[-1]))
+        # Adding 1 drops the digits below 1e-399, which would make the fraction very long.
+        return Fraction(digits.add(stock[max(y, 0)], 1)) - 1
+
+    return at
+
+
+# The same proof on a simple `Hospital`, a column of stocks at a time, for values by phase.
 
 
 def integers(model: Model, values: Values) -> tuple[Columns, int]:
@@ -736,7 +1032,7 @@ def least_cost(model: Model, values: Values) -> Fraction:
     top = model.floor + len(w[model.recurring[0]]) - 1
     top = min(top, model.capacity or top)
     premium = int(model.premium * unit)
-    primary, secondary = (int(model.fixed[source] * unit) for source in ("primary", "secondary"))
+    primary, secondary = (int(model.fixed[source] * unit) for source in SUPPLIERS)
     best: Columns = {}
     for f, column in w.items():
         v = best[f] = column[: top - model.floor + 1]
@@ -828,6 +1124,67 @@ def require(claim: str, claimed: float, proved: Fraction, is_lower: bool) -> Non
         raise NotProved(f"{claim} is {claimed}, but the values prove only {reached}")
 
 
+class Entry:
+    """A policy of the file. Reading it proves nothing yet."""
+
+    def __init__(self, keys: dict[str, Any], system: System, values: Values | StateValues) -> None:
+        policy = typed("policy", keys["policy"], dict)
+        self.claims = {k: pair(k, keys[k]) for k in keys if k.endswith("_bounds")}
+        self.follow: Callable[[Any], Policy]
+        if isinstance(values, StateValues):
+            if isinstance(system, Hospital) and policy.get("kind") == "qr":
+                kind, q1, q2, r1, r2, top_up = read_rule(system.model, policy)
+                self.follow = lambda hospital: hospital.follow_rule(q1, q2, r1, r2, top_up)
+            else:
+                kind = "the table of states"
+                self.follow = partial(follow_table, rows=read_choices(system, policy))
+            self.proof = partial(cost_bounds, system, self.follow, values)
+        elif isinstance(system, Hospital):
+            kind, orders = read_policy(system.model, policy)
+            self.proof = partial(policy_cost, system.model, orders, values)
+        self.by_state, self.lost_values = isinstance(values, StateValues), None
+        if "lost_values" in keys:
+            self.lost_values = read_state_values(system, keys["lost_values"])
+        self.label = f"{kind} named {shown(keys['name'])}" if "name" in keys else "optimal"
+
+    def prove(self, losses: System | None) -> None:
+        """Bound its cost, and the units that it loses, which are its cost in `losses`."""
+        try:
+            self.cost, self.lost = self.proof(), None
+            if losses and self.lost_values:
+                self.lost = cost_bounds(losses, self.follow, self.lost_values)[1]
+        except NotProved as error:
+            raise NotProved(f"{self.label}: {error}") from None
+
+
+def policy_claims(
+    entry: Entry, least: Fraction, most: Fraction, allowed: Fraction
+) -> Iterator[str]:
+    """Check and yield a policy's claims. The optimal cost lies between `least` and `most`."""
+    label, (low, high) = entry.label, entry.cost
+    if entry.lost is not None and entry.lost <= allowed:
+        yield f"Proved: {label} meets the fill rate target."
+    elif allowed and (entry.lost is not None or "gap_bounds" in entry.claims):
+        raise NotProved(f"{label}: the values do not show that it meets the fill rate target")
+    elif allowed:
+        yield f"Not proved: that {label} meets the fill rate target."
+    if entry.lost is not None or not allowed:
+        low = max(low, least)
+    ranges = {"cost": (low, high)}
+    if "gap_bounds" in entry.claims and high == 0:
+        ranges["gap"] = (Fraction(0), Fraction(0))
+    elif "gap_bounds" in entry.claims and least == 0:
+        raise NotProved(f"{label}: its gap is undefined, since the optimum may be 0")
+    elif "gap_bounds" in entry.claims:
+        ranges["gap"] = (max(Fraction(0), low / most - 1), high / least - 1)
+    for name, (low, high) in ranges.items():
+        a, b = entry.claims[f"{name}_bounds"]
+        require(f"{label}: the lower end of {name}_bounds", a, low, True)
+        require(f"{label}: the upper end of {name}_bounds", b, high, False)
+        meaning = "cost / optimal cost - 1" if name == "gap" else "cost"
+        yield f"Proved: for {label}, {a} <= {meaning} <= {b}."
+
+
 def verify(certificate: Any) -> list[str]:
     """Return the claims of a parsed certificate in words, once every one of them is proved."""
     found = typed("the file", certificate, dict).get("format")
@@ -835,31 +1192,34 @@ def verify(certificate: Any) -> list[str]:
     found = number("version", certificate.get("version"))
     version = expect(found in (1, VERSION), "version", found, f"1 or {VERSION} for this verifier")
     subject = "system" if "system" in certificate and version > 1 else "model"
-    claims = "lower_bound upper_bound optimal policies"
-    table("the file", certificate, f"format version {subject} {claims} values")
-    model = Model(certificate["model"]) if subject == "model" else None
-    system = Hospital(model) if model else Tables(certificate["system"])
+    claims = f"format version {subject} lower_bound upper_bound optimal policies values"
+    keys = table("the file", certificate, claims, "lost_unit_price")[subject]
+    model = Model(keys, version) if subject == "model" else None
+    system = (Backorders if model.waits else Hospital)(model) if model else Tables(keys)
+    target = bool(model and model.target)
+    table("the file", certificate, claims + " lost_unit_price" * target)
 
     def read(entry: Any) -> Values | StateValues:
-        by_phase = model and (version == 1 or "states" not in typed("values", entry, dict))
+        simple = model and model.simple
+        by_phase = simple and (version == 1 or "states" not in typed("values", entry, dict))
         return read_values(entry) if by_phase else read_state_values(system, entry)
 
     values = read(certificate["values"])
     lower, upper = (number(key, certificate[key]) for key in ("lower_bound", "upper_bound"))
-    entries = [table("optimal", certificate["optimal"], "policy", "values")]
+    required, optional = ("policy lost_values", "mixed_with") if target else ("policy", "")
+    listed, share = [table("optimal", certificate["optimal"], required, f"values {optional}")], 0
+    if "mixed_with" in listed[0]:
+        listed.append(table("mixed_with", listed[0]["mixed_with"], f"{required} values share"))
+        share = number("share", listed[1]["share"])
+        expect(0 <= share <= 1, "share", share, "from 0 to 1")
+    shares, optional = [1 - Fraction(share), Fraction(share)][: len(listed)], "lost_values" * target
     for item in typed("policies", certificate["policies"], list):
-        entries.append(table("a policy", item, "name policy cost_bounds values", "gap_bounds"))
+        required = "name policy cost_bounds values"
+        listed.append(table("a policy", item, required, f"gap_bounds {optional}"))
         typed("a policy's name", item["name"], str)
-    for entry in entries:
-        own = read(entry["values"]) if "values" in entry else values
-        if isinstance(own, StateValues):
-            kind, choices = "the table of states", read_choices(system, entry["policy"])
-            entry["proof"] = partial(cost_bounds, system, choices, own)
-        elif model:
-            kind, orders = read_policy(model, entry["policy"])
-            entry["proof"] = partial(policy_cost, model, orders, own)
-        entry["label"] = f"{kind} named {shown(entry['name'])}" if "name" in entry else "optimal"
-        entry |= {key: pair(key, entry[key]) for key in entry if key.endswith("_bounds")}
+    entries = [Entry(e, system, read(e["values"]) if "values" in e else values) for e in listed]
+    mixture, others = list(zip(shares, entries, strict=False)), entries[len(shares) :]
+    price = amount("lost_unit_price", certificate.get("lost_unit_price", 0))
 
     if isinstance(system, Tables):
         system.check_closed()
@@ -868,42 +1228,43 @@ def verify(certificate: Any) -> list[str]:
         if not all(any(model.demand[f] for f in model.reach[e]) for e in model.recurring):
             raise NotProved("there is no demand in the long run, so a cost can depend on the start")
         staged = len({model.available[e] for e in model.recurring}) < len(model.recurring)
-        heading = f"Model: {json.dumps(certificate['model'])}"
-        notes = [STAGES] * (staged and len(entries) > 1)
-        notes += [STARTS] * any(entry["policy"]["kind"] == "states" for entry in entries) + [CAVEAT]
+        heading, notes = f"Model: {json.dumps(keys)}", [STAGES] * (staged and bool(others))
+        notes += [ONE_ORDER] * bool(model.leads)
+        notes += [STARTS] * any(entry.by_state for entry in entries) + [CAVEAT]
+
+    # A policy that meets a target loses at most `allowed`, so a higher price on lost units adds at
+    # most the rise times `allowed` to its cost.
+    priced, losses, allowed, rebate = system, None, Fraction(0), Fraction(0)
+    if model and target:
+        if price < model.lost_cost:
+            raise NotProved("lost_unit_price is below lost_sale_cost")
+        priced = Hospital(Model(keys | {"lost_sale_cost": certificate["lost_unit_price"]}))
+        free = {key: 0 for key in keys if key.endswith("_cost") and keys[key] is not None}
+        losses, allowed = Hospital(Model(keys | free | {"lost_sale_cost": 1})), model.allowed_loss()
+        rebate = (price - model.lost_cost) * allowed
     if isinstance(values, StateValues):
-        least = lower_bound(system, values)
+        least = max(Fraction(0), lower_bound(priced, values) - rebate)
     elif model:
         least = least_cost(model, values)
     require("lower_bound", lower, least, True)
     for entry in entries:
-        try:
-            entry["cost"] = entry["proof"]()
-        except NotProved as error:
-            raise NotProved(f"{entry['label']}: {error}") from None
-    require("upper_bound", upper, entries[0]["cost"][1], False)
-    most = min(entry["cost"][1] for entry in entries)
+        entry.prove(losses)
+    if sum(part * (entry.lost or 0) for part, entry in mixture) > allowed:
+        raise NotProved("optimal: the values do not show that it meets the fill rate target")
+    most = sum((part * entry.cost[1] for part, entry in mixture), Fraction(0))
+    require("upper_bound", upper, most, False)
+    feasible = (e for e in others if not target or (e.lost is not None and e.lost <= allowed))
+    most = min([most, *(entry.cost[1] for entry in feasible)])
+    mixed = f", with a share {share} of the time under its other policy," * (len(mixture) > 1)
+    meets = "meets the fill rate target"
     report = [
         heading,
-        f"Proved: no policy costs less than {lower}.",
-        f'Proved: the policy under "optimal" costs at most {upper}.',
+        f"Proved: no policy {f'that {meets} ' * target}costs less than {lower}.",
+        f'Proved: the policy under "optimal"{mixed} {f"{meets} and " * target}'
+        f"costs at most {upper}.",
     ]
-    for entry in entries[1:]:
-        label, (low, high) = entry["label"], entry["cost"]
-        low = max(low, least)
-        ranges = {"cost": (low, high)}
-        if "gap_bounds" in entry and high == 0:
-            ranges["gap"] = (Fraction(0), Fraction(0))
-        elif "gap_bounds" in entry and least == 0:
-            raise NotProved(f"{label}: its gap is undefined, since the optimum may be 0")
-        elif "gap_bounds" in entry:
-            ranges["gap"] = (max(Fraction(0), low / most - 1), high / least - 1)
-        for name, (low, high) in ranges.items():
-            a, b = entry[f"{name}_bounds"]
-            require(f"{label}: the lower end of {name}_bounds", a, low, True)
-            require(f"{label}: the upper end of {name}_bounds", b, high, False)
-            meaning = "cost / optimal cost - 1" if name == "gap" else "cost"
-            report.append(f"Proved: for {label}, {a} <= {meaning} <= {b}.")
+    for entry in others:
+        report += policy_claims(entry, least, most, allowed)
     return report + notes
 
 

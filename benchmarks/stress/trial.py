@@ -9,8 +9,8 @@ import warnings
 from pathlib import Path
 
 import qrgap
-from benchmarks.stress.models import model_keys, random_rule
-from qrgap.ctmc.inputs.errors import LimitError
+from benchmarks.stress.models import model_keys, random_rule, supply_keys
+from qrgap.ctmc.inputs.errors import LimitError, UnfitPolicy
 
 MOST_STATES = 100_000
 SEARCH_SECONDS = 0.02
@@ -19,36 +19,46 @@ VERIFIED = "verified"
 WIDE = "verified, with bounds that rounding keeps wider than the tolerance"
 SKIPPED = "solved, but skipped as too large to search and verify"
 REFUSED = "refused as past the limit on states"
+UNMET = "refused, since no policy meets the fill rate target"
 UNCONVERGED = "ended in a clear error of convergence"
 REJECTED = "FAULT: the verifier rejects the certificate"
 INCONSISTENT = "FAULT: the result contradicts itself"
 CRASHED = "FAULT: an unexpected error"
 HUNG = "FAULT: stopped by the watchdog"
 FAULTS = (REJECTED, INCONSISTENT, CRASHED, HUNG)
-ENDINGS = (VERIFIED, WIDE, SKIPPED, REFUSED, UNCONVERGED, *FAULTS)
+ENDINGS = (VERIFIED, WIDE, SKIPPED, REFUSED, UNMET, UNCONVERGED, *FAULTS)
 
 
-def trial(seed: int, most_states: int = MOST_STATES) -> tuple[str, str]:
+def trial(seed: int, most_states: int = MOST_STATES, supply: bool = False) -> tuple[str, str]:
     """Return one of `ENDINGS`, and the details."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", RuntimeWarning)
-            return _run(seed, most_states)
+            return _run(
+                qrgap.Model(**(supply_keys if supply else model_keys)(seed)), seed, most_states
+            )
     except qrgap.VerificationError as error:
         return REJECTED, str(error).partition(" is not proved: ")[2]
     except qrgap.ConvergenceError as error:
         return UNCONVERGED, str(error)
     except LimitError as error:
         return REFUSED, str(error)
-    except Exception:  # Every model and rule here is valid, so no other refusal is proper.
+    except Exception as error:  # Every model here is valid, so no other refusal is proper.
+        if isinstance(error, qrgap.InputError) and str(error).startswith("No policy meets"):
+            return UNMET, str(error)
         return CRASHED, traceback.format_exc(limit=-3)
 
 
-def _run(seed: int, most_states: int) -> tuple[str, str]:
-    model = qrgap.Model(**model_keys(seed))
+def _run(model: qrgap.Model, seed: int, most_states: int) -> tuple[str, str]:
     if (states := len(qrgap.solve(model).relative_values)) > most_states:
         return SKIPPED, f"{states:,} states"
-    result = qrgap.compare(model, [random_rule(model, seed)], time_limit=SEARCH_SECONDS)
+    rules = [random_rule(model, seed)]
+    try:
+        result = qrgap.compare(model, rules, best_qr=model.is_simple, time_limit=SEARCH_SECONDS)
+    except UnfitPolicy as error:  # With batches or packs, a rule's cost can depend on the start.
+        if model.is_simple or "closed classes" not in str(error):
+            raise
+        result = qrgap.compare(model, best_qr=False)
     json.dumps(qrgap.result_dict(result), allow_nan=False)
     if broken := [claim for claim, holds in _checks(result) if not holds]:
         return INCONSISTENT, "; ".join(broken)
@@ -95,3 +105,5 @@ def warm_up() -> None:
         phases = [qrgap.Phase(name=str(i), available=not i, rates=r) for i, r in enumerate(rates)]
         model = qrgap.Model(demand_rate=5, holding_cost=1, secondary_fixed_cost=9, phases=phases)
         qrgap.compare(model.replace(primary_fixed_cost=2), tolerance=1e-15)
+    for keys in ({"backorder_cost": 3}, {"fill_rate_target": 0.9, "primary_lead_time": 0.1}):
+        qrgap.solve(model.replace(**keys), tolerance=1e-13)

@@ -25,6 +25,7 @@ from qrgap.ctmc.numerics.arithmetic import (
     to_pairs,
 )
 from qrgap.ctmc.numerics.bounds import NOISE_FACTOR, TOLERANCE, Bounds
+from qrgap.ctmc.states import BoxStates, StateValues
 from qrgap.ctmc.tables.arrays import Tables, spans
 from qrgap.ctmc.tables.grid import States
 
@@ -60,6 +61,11 @@ class Priced:
         shares = np.zeros(len(self.rows))
         shares[members] = found
         return shares
+
+    def by_state(self) -> StateValues:
+        """Return the W that proves `bounds`."""
+        tables = self.plan.tables
+        return StateValues(BoxStates(tables.grid, tables.row_cells[self.rows]), self.values)
 
     def flows(self) -> tuple[Numbers, Floats]:
         """Return the transitions that occur in the long run, and how often each does."""

@@ -179,6 +179,9 @@ class LadderRun:
     def rows(self) -> Choices | None:
         return None if self.general is None else self.general.rows()
 
+    def lost_values(self) -> StateValues | None:
+        return None
+
     def derivatives(self) -> dict[str, float]:
         return cost_derivatives(self.model, self.priced)
 

@@ -173,6 +173,9 @@ class LatticeRun:
     def rows(self) -> Choices:
         return self.choices()
 
+    def lost_values(self) -> StateValues | None:
+        return None
+
     def derivatives(self) -> dict[str, float]:
         raise InputError(
             "Derivatives need a policy that orders from one supplier at a time, by stock, phase "

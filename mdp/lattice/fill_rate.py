@@ -27,6 +27,7 @@ from qrgap.ctmc.lattice.pricing import price
 from qrgap.ctmc.mistakes import ABOVE_THE_TARGET, Mistake
 from qrgap.ctmc.numerics.arithmetic import EPSILON
 from qrgap.ctmc.numerics.bounds import TOLERANCE, Bounds
+from qrgap.ctmc.states import StateValues
 from qrgap.ctmc.systems.model import Model
 from qrgap.mdp.engine import Mixing, Regrets, Share
 from qrgap.mdp.iteration import Outcome
@@ -51,6 +52,7 @@ class Line(NamedTuple):
     cost_bounds: Bounds
     lost: float
     lost_bounds: Bounds
+    values: tuple[StateValues, StateValues]  # The W that proves each.
 
 
 def priced_model(model: Model, extra: float) -> Model:
@@ -74,7 +76,8 @@ class FillRateEngine(LatticeEngine):
     def line(self, choices: Choices, tolerance: float) -> Line:
         plan = self.boxes.fitted(choices)
         cost, lost = (price(plan, tolerance, True, measure) for measure in (None, "unserved"))
-        return Line(choices, plan, cost.cost, cost.bounds, lost.cost, lost.bounds)
+        values = cost.by_state(), lost.by_state()
+        return Line(choices, plan, cost.cost, cost.bounds, lost.cost, lost.bounds, values)
 
     def demanded(self, plan: Plan) -> Bounds:
         """Return bounds on the units that are demanded per unit of time, under any policy."""
@@ -229,13 +232,22 @@ class _PriceSearch:
         gain = sum(each.share * each.cost for each in shares)
         values, bounds = self.best.outcome.values, Bounds(self.lower, self.upper)
         history: Sequence[float] = self.history
-        mixing = Mixing(shares, self.best_price, priced_model(self.model, self.best_price))
+        proofs = tuple(line.values for line, _ in parts)
+        mixing = Mixing(shares, self.best_price, priced_model(self.model, self.best_price), proofs)
         outcome = Outcome(status, meets.plan, gain, values, bounds)
         return MixedOptimum(outcome, history, self.best.size, self.best, mixing)
 
 
 @dataclass(frozen=True, eq=False)
 class _TargetedRun(LatticeRun):
+    engine: FillRateEngine
+
+    def lost_values(self) -> StateValues | None:
+        lost = price(self.plan, TOLERANCE / 1000, True, "unserved")
+        share = 1 - (self.engine.model.fill_rate_target or 0.0)
+        allowed = share * self.engine.demanded(self.plan).lower * (1 - _MARGIN)
+        return lost.by_state() if lost.bounds.upper <= allowed else None
+
     def regrets(self) -> Regrets:
         """Return the mistakes at the optimum's price, and what serving more than needed costs."""
         model, evaluation = self.engine.model, self.evaluation()
