@@ -33,10 +33,18 @@ from qrgap.cli import progress
 from qrgap.cli.main import cli
 from support import Definition, controller_of
 from support.exact import moves
+from support.supply import supply_optimum
 
 ROOT = Path(__file__).resolve().parent.parent
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
-MODELS = sorted(ROOT.glob("examples/*.toml"))
+# Optima from a separate program. The two lead-time examples are large, and are only read here.
+KNOWN = {
+    "backorders": 11.229029164181938,
+    "batches": 59.315342788441306,
+    "lost-sales": 18.98531443812181,
+}
+EXAMPLES = {path: qrgap.load_model(path) for path in sorted(ROOT.glob("examples/*.toml"))}
+MODELS = [path for path, model in EXAMPLES.items() if model.is_simple]
 FENCE = re.compile(r"^```(\w*)([^\n]*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 COMMAND = re.compile(r"^\$ ((?:.*\\\n)*.*)\n", re.MULTILINE)
 COMPILING = re.compile(r"^qrgap is compiling.*\n", re.MULTILINE)
@@ -212,6 +220,12 @@ def test_every_example_model_solves_to_the_default_width(path):
     independent = chain_cost(model, optimal.policy)
     assert optimal.lower_bound * (1 - 1e-11) <= independent <= optimal.upper_bound * (1 + 1e-11)
     assert optimal.upper_bound - optimal.lower_bound <= 1e-9 * optimal.cost
+
+
+@pytest.mark.parametrize("name", [*KNOWN, "fill-rate"])
+def test_an_example_with_stock_outs_or_batches_has_its_known_optimum(name):
+    model = EXAMPLES[ROOT / f"examples/{name}.toml"]
+    assert qrgap.solve(model).cost == pytest.approx(KNOWN.get(name) or supply_optimum(model), 1e-8)
 
 
 @pytest.mark.parametrize(

@@ -123,6 +123,12 @@ def _draw(run: Run, path: str, column: str | None, notify: Callable[[str], None]
 @click.option("--base", metavar="MODEL", help="Gives the keys that TABLE leaves out or blank.")
 @click.option("--sheet", metavar="NAME", help="The sheet to read, if several hold models.")
 @click.option("--decimal", metavar="point|comma", help="TABLE's decimal mark, if it is unclear.")
+@click.option(
+    "--ignore",
+    multiple=True,
+    metavar="COLUMN",
+    help="Pass this column through, even if it is named as a key. May be repeated.",
+)
 @number_option("--jobs", "N", "The most processes to use. Default: one for each core.")
 @click.option("--scheduler", metavar="ADDRESS", help="Solve on this dask.distributed cluster.")
 @model_flags
@@ -136,6 +142,7 @@ def command(
     base: str | None,
     sheet: str | None,
     decimal: str | None,
+    ignore: tuple[str, ...],
     jobs: int | None,
     scheduler: str | None,
     **options: Any,
@@ -143,8 +150,8 @@ def command(
     """Solve a model for each row of a table, or for each point of a grid.
 
     TABLE is a CSV, TSV, XLSX, XLS or ODS file whose columns are the model's keys, or - for standard
-    input. Other columns pass through, and q1, q2 and r1 price a rule of your own. MODEL is a TOML
-    or JSON file. Flags give a key for every row, and win over either.
+    input. Other columns pass through, and q1, q2, r1 and r2 price a rule of your own. MODEL is a
+    TOML or JSON file. Flags give a key for every row, and win over either.
 
     A row that cannot be solved gets a message in the column error. The exit status is then 2, or
     1 if no row was bad input.
@@ -155,7 +162,7 @@ def command(
       qrgap sweep drug.toml --vary mu=1,9,27 --vary K=10:10000:x10 --plot gaps.svg
       qrgap sweep drugs.csv --output gaps.csv --resume
     """
-    from qrgap.policies.words.stages import sweep_caveat
+    from qrgap.studies.sweeps.assumptions import caveats
     from qrgap.studies.sweeps.outputs import write_delimited, write_output
     from qrgap.studies.sweeps.running import journal_path, plan_of, running
     from qrgap.studies.sweeps.settings import study_of
@@ -172,7 +179,9 @@ def command(
             click.echo(f"Note: {message}", err=True)
 
         pairs = list(map(_pair, vary))
-        plan = plan_of(source, base, pairs, flags, sheet=sheet, decimal=decimal, notify=notify)
+        plan = plan_of(
+            source, base, pairs, flags, sheet=sheet, decimal=decimal, notify=notify, ignore=ignore
+        )
         labelled = [parse_policy(text, options["top_up"]) for text in policies]
         study = study_of(plan.base, plan.keys, labelled, options)
         plotted = plot and _plotted_column(plan, study)
@@ -201,7 +210,7 @@ def command(
                 write_output(run, output, notify)
             if plot is not None:
                 _draw(run, plot, plotted, notify)
-        if caveat := sweep_caveat(study.base, plan.keys):
+        if caveat := caveats(study.base, plan.keys):
             notify(caveat)
         remarks = run.remarks()
         for remark in remarks[:-1] if run.status else remarks:

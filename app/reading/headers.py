@@ -14,7 +14,9 @@ from qrgap.reading.values import SYMBOLS, canonical_key
 
 RULE_KEYS = ("q1", "q2", "r1")
 # A model's name changes no result, so that column is left as it is.
-KEYS = (*(key for key in MODEL_KEYS if key != "name"), *RULE_KEYS)
+KEYS = (*(key for key in MODEL_KEYS if key != "name"), *RULE_KEYS, "r2")
+# The first release passed columns with these names through.
+LATER_KEYS = (*MODEL_KEYS[MODEL_KEYS.index("name") + 1 :], "r2")
 
 _SPELLINGS = {key.replace("_", ""): key for key in KEYS} | SYMBOLS
 # Headers are worded more loosely than the keys of a model file.
@@ -26,7 +28,9 @@ _WORDINGS = {
     "^(wastage|expiry)cost": "disposalcost",
     "^(annual|yearly)?(demand|usage|consumption)$": "annualdemand",
 }
-_SAME_AS = re.compile(r'Give it as "(\w+)"')
+# "Primary lead time (days)" needs more than a new name, since the rates may be per year.
+_TIMES = {key.replace("_", ""): key for key in KEYS if key.endswith("_time")}
+_SAME_AS = re.compile(r'(?:Give it as|Did you mean) "(?!\w+_time")(\w+)"')
 _PATH = re.compile(r"\s*phases\s*\.", re.IGNORECASE)
 _BRACKETED = re.compile(r"([^(\[]+)[(\[]([^)\]]+)[)\]]\s*")
 _LONGEST = 300
@@ -63,6 +67,8 @@ def _advice(header: str) -> str:
     stem = _stem(header)
     for loose, usual in _WORDINGS.items():
         stem = re.sub(loose, usual, stem)
+    if stem in _TIMES:
+        return f"To use it, give it in the unit of the rates and rename it {_TIMES[stem]}."
     advice = key_advice(stem, MODEL_KEYS)
     return "" if advice == suggestion(stem, MODEL_KEYS) else advice
 

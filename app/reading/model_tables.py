@@ -10,6 +10,7 @@ from qrgap.files.documents import located
 from qrgap.reading.headers import key_of, too_many_rows
 from qrgap.reading.rows import Notify, Schema, is_blank, is_summary
 from qrgap.reading.tabular import Table, listed_rows, load_table
+from qrgap.reading.totals import unlabelled_totals
 from qrgap.writing.atomic import FilePath
 
 __all__ = ["MAX_ROWS", "Notify", "Table", "frame_table", "read_table", "with_named_index"]
@@ -42,6 +43,11 @@ def read_table(path: FilePath, sheet: str | None, notify: Notify) -> Table:
             f"{table.place}: {listed_rows(numbers)}, {shown(label)}{rest}{reason}. "
             "Remove any row that is none."
         )
+    numbers, reason = unlabelled_totals(table, keys)
+    named = {number for _, listed in doubtful.values() for number in listed}
+    if numbers := [number for number in numbers if number not in named]:
+        verb = "are taken as models" if numbers[1:] else "is taken as a model"
+        notify(f"{table.place}: {listed_rows(numbers)}, with {reason}, {verb}. Remove any total.")
     return table
 
 

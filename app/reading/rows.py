@@ -21,6 +21,11 @@ _DIGITS = r"[-+−(<>~≈'$€£\s]*[.,]?\d[\d.,'’\s]*(?:[eE][-+]?\d+)?[%$€�
 _MONEY = r"(?:USD|EUR|GBP|CAD|AUD|CHF)"
 _NUMBER = re.compile(rf"{_MONEY}?{_DIGITS}{_MONEY}?")
 _AMOUNT = re.compile(rf"(?>{_DIGITS})(?:[^\W\d]+\.?|[-–+]\s*\d*)?")  # "12 days" and "3-5" too.
+_WORD = r"[^\W\d_]+\.?"
+_QUANTITY = re.compile(
+    rf"[<>~≈]? ?(?!0\d)\d[\d.,]*+(?: ?(?:[-–x×]|to) ?\d[\d.,]*+)? ?{_WORD}"
+    rf"(?:(?: ?/ ?| per | of | an? )\w+)?"
+)
 _DATE = re.compile(r"\d{1,4}([-/.])\w{1,9}\1(\d\d|\d{4})\b|\d{1,2} [^\W\d]{3,}\.? \d{4}")
 _RUNNING = r"(still )?(on-?going|running|open|active|current|pending|unresolved|in progress)"
 _IS_RUNNING = re.compile(_RUNNING, re.IGNORECASE)
@@ -110,6 +115,11 @@ def is_number(cell: object) -> bool:
     if isinstance(cell, str):
         return _matches(_NUMBER, cell) and not is_date(cell) and not re.match(r"\s*0\d", cell)
     return isinstance(cell, int | float) and not isinstance(cell, bool)
+
+
+def is_quantity(cell: object) -> bool:
+    """Return whether a cell is a number, perhaps with a unit, as "12 packs" is."""
+    return is_number(cell) or _matches(_QUANTITY, cell)
 
 
 def is_summary(label: object) -> bool:

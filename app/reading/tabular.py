@@ -15,7 +15,7 @@ import re
 import sys
 import tempfile
 import weakref
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -124,14 +124,16 @@ class Table:
             raise InputError(f"it has no single column {shown(name)}. {remedy}")
         return keys.index(canonical_key(name))
 
-    def numeric_columns(self, among: Iterable[int]) -> list[int]:
-        """Return those of some columns that hold a number."""
+    def numeric_columns(
+        self, among: Iterable[int], holds: Callable[[object], bool] = is_number
+    ) -> list[int]:
+        """Return those of some columns that hold a number, as `holds` judges a cell."""
         wanted = set(among)
         left = set(wanted)
         for _, cells in self:
             if not left:
                 break
-            left = {i for i in left if i >= len(cells) or not is_number(cells[i])}
+            left = {i for i in left if i >= len(cells) or not holds(cells[i])}
         return sorted(wanted - left)
 
     def marks(self, columns: Iterable[int]) -> Marks:

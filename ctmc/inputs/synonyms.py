@@ -9,23 +9,52 @@ from qrgap.ctmc.inputs.checks import suggestion
 
 # Each pattern matches a whole name, in lower case with only its letters and digits. The first wins.
 _ADVICE = {
+    r"(primary|regular|main)(supplier)?(mean)?(lead|delivery|transit)time(mean)?|l1": (
+        'Give it as "primary_lead_time", the mean of a random time, in the unit of the rates.'
+    ),
+    r"(secondary|emergency|backup)(supplier)?(mean)?(lead|delivery|transit)time(mean)?|l2": (
+        'Give it as "secondary_lead_time", the mean of a random time, in the unit of the rates.'
+    ),
+    r"(constant|deterministic|fixed)(lead|delivery|transit)time": (
+        'Give it as "fixed_lead_time", in the unit of the rates, with a "backorder_cost".'
+    ),
+    r"(erlang|leadtime)(stages|phases|shape|k)|stages": 'Give it as "lead_time_stages".',
+    r"leadtime(cv|sd|std|stdev|var|variance)|(cv|sd|std)leadtime": (
+        'Give 1 / (the square of its coefficient of variation), rounded, as "lead_time_stages".'
+    ),
     r".*(lead|delivery|transit)time.*|l": (
-        "Lead times are not modelled: every order arrives at once. Remove the key."
+        'Give the mean of a random lead time as "primary_lead_time" or "secondary_lead_time", or '
+        'an exact one as "fixed_lead_time", in the unit of the rates.'
     ),
     r".*back(order|log).*": (
-        "Backorders are not modelled: when stock runs out, an order arrives at once. "
-        "Remove the key."
+        'For demand that waits, give "backorder_cost", per unit per unit of time.'
     ),
-    r"(unit)?(shortage|stockout)(cost|penalty).*|penalty(cost)?|lost(sale|demand).*": (
-        "Unmet demand is not modelled: when stock runs out in an outage, the secondary supplier "
-        'delivers at once. Give the cost of that as "secondary_fixed_cost", per order, and '
-        '"secondary_unit_cost", per unit.'
+    r"lost(sale|demand).*": 'For demand that is lost, give "lost_sale_cost", per unit.',
+    r"(unit)?(shortage|stockout)(cost|penalty).*|penalty(cost)?": (
+        'Give "lost_sale_cost", per unit, if unmet demand is lost, or "backorder_cost", per unit '
+        "per unit of time, if it waits."
     ),
-    r"(pack|batch|case|lot)size|min(imum)?order.*|moq": (
-        "Packs and least order sizes are not modelled: an order may be of any size. Remove the key."
+    r"(pack|package|case|box|carton)(size|qty|quantity)?|unitsper(pack|case|box)|ordermultiple": (
+        'Give it as "pack_size", of which every order is a multiple.'
     ),
-    r"servicelevel|fillrate": (
-        "Service levels are not modelled: all demand is met. Remove the key."
+    r"(batch|lot)sizes?": (
+        'Give "pack_size" if every order is a multiple of it, or "demand_sizes" if demand comes '
+        "in batches."
+    ),
+    r"min(imum)?order.*|moq": (
+        'A least order size is not modelled. The nearest is "pack_size", of which every order is '
+        "a multiple."
+    ),
+    r"(demand|request)(size|batch|batches|distribution|pmf)|requestsizes": (
+        'Give the probability of each size of a request in "demand_sizes", such as 1:0.6,3:0.4.'
+    ),
+    r"(target|min|minimum)?fillrate": 'Give it as "fill_rate_target", such as 0.98.',
+    r".*servicelevel.*|csl": (
+        'Give the share of demanded units to serve from stock as "fill_rate_target". A chance of '
+        "no stock-out in a cycle is not modelled."
+    ),
+    r"cv|coefficientofvariation": (
+        'Give the coefficient of variation of up times as "cv_up", and of down times as "cv_down".'
     ),
     r"discount(rate|factor)?|(time|planning)?horizon": (
         "Discounting and horizons are not modelled: cost is a long-run average. Remove the key."
@@ -61,5 +90,8 @@ _ADVICE = {
 def key_advice(word: object, known: Iterable[str]) -> str:
     """Return what to do about `word`, which is none of a model's `known` keys."""
     plain = re.sub(r"[\W_]", "", str(word)[:100].casefold())
+    known = list(known)
+    if same := [key for key in known if key.replace("_", "") == plain]:
+        return f'Did you mean "{same[0]}"?'
     found = (advice for pattern, advice in _ADVICE.items() if re.fullmatch(pattern, plain))
     return next(found, None) or suggestion(word, known)

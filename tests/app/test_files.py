@@ -95,9 +95,8 @@ def test_a_result_today_has_every_field_of_version_1(cli, fixtures):
 
 @pytest.mark.parametrize("name", [*STORED, "result"])
 def test_a_later_version_is_refused_with_the_remedy(fixtures, write, name):
-    later = 2 if name == "model" else 3
-    document = json.loads((fixtures / f"{name}-v1.json").read_text("utf-8")) | {"version": later}
-    with pytest.raises(qrgap.InputError, match=rf"its version is {later}.*Upgrade qrgap"):
+    document = json.loads((fixtures / f"{name}-v1.json").read_text("utf-8")) | {"version": 3}
+    with pytest.raises(qrgap.InputError, match=r"its version is 3.*Upgrade qrgap"):
         load(name, write("later.json", document))
 
 

@@ -123,7 +123,7 @@ def test_a_model_past_the_limit_on_states_is_refused(cli):
         ("--policy 1,3,-1", "r1 is -1"),
         ("--policy 1.5,3,1", "q1 is 1.5"),
         ("--policy 1,3", "three whole numbers"),
-        ("--policy 1,3,1,1", "three whole numbers"),
+        ("--policy 1,3,1,1,1", "three whole numbers"),
         ("--policy optimol", 'Did you mean "optimal"?'),
         ("--policy plan.toml", "plan.toml: the file cannot be read"),
         ("--policy 1,99999999,0", "the limit is 10,000,000"),

@@ -263,7 +263,9 @@ def test_the_limits_on_size_hold_exactly(write, monkeypatch):
         ("disposal fee", "waste_cost"),
     ],
 )
-@pytest.mark.parametrize("cell", ["3", "$3.50", "USD 3", "3 EUR", "three"])
+@pytest.mark.parametrize(
+    "cell", ["3", "$3.50", "USD 3", "3 EUR", "12 packs", "10 vials/box", "three"]
+)
 def test_an_unused_column_of_numbers_or_like_a_key_gets_a_notice(write, header, key, cell):
     notices = []
     path = write("t.csv", f"{HEAD},{header}\n144,1,12,0.5,10,\n144,1,12,0.5,10,{cell}")
@@ -277,7 +279,10 @@ def test_an_unused_column_of_numbers_or_like_a_key_gets_a_notice(write, header, 
 @pytest.mark.parametrize(
     ("header", "cell", "words"),
     [
-        ("Lead time", "3 days", "Lead times are not modelled"),
+        ("Lead time", "3 days", 'random lead time as "primary_lead_time"'),
+        ("Primary lead time (days)", "3", "in the unit of the rates and rename it primary_lead"),
+        ("Emergency lead time", "3", "unit of the rates and rename it secondary_lead_time"),
+        ("MOQ", "50", 'The nearest is "pack_size"'),
         ("Unit cost", "USD 4", "price is not modelled"),
         ("Shelf life (years)", "2", "1 / (its mean)"),
         ("MTTR", "12", "1 / (the mean down time)"),
@@ -307,6 +312,24 @@ def test_a_reports_own_lines_are_pointed_out(write, rows, words):
     notices = []
     plan(write("t.csv", f"code,drug,{HEAD}\nx,A,144,1,12,0.5,10\n{rows}"), notices=notices)
     assert words in notices[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("drug,{}\nA,1,2,3,4,5\nB,2,2,3,4,5\n,3,4,6,8,10", "row 4, with the sums of the rows"),
+        ("{}\n1,2,3,0.5,5\n2,2,3,0.25,5\n3,4,6,0.75,10", "row 4, with the sums of the rows"),
+        ("{}\n1,2,3,4,5\n2,2,3,4,5\n3,,,,", "row 4, with the sums of the rows"),
+        ("drug,{}\nA,1,2,3,4,5\nB,3,2,3,4,5\n,2,2,3,4,5\nC,1,1,1,1,1", "row 4, with no label"),
+        ("{}\n1,2,3,4,5\n2,2,3,4,5\n3,2,3,4,5", None),
+        ("drug,{}\nA,1,2,3,4,5\nB,2,2,3,4,5\nC,3,4,6,8,10", None),
+        ("note,{}\n,1,2,3,4,5\nnew,2,2,3,4,5\n,3,2,3,4,5", None),
+    ],
+)
+def test_a_total_without_a_label_is_pointed_out(write, text, words):
+    notices = []
+    plan(write("t.csv", text.format(HEAD)), notices=notices)
+    assert [words in notice for notice in notices] == [True] * (words is not None)
 
 
 def test_a_short_second_header_is_refused_and_a_title_with_a_key_is_no_header(write):

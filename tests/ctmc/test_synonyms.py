@@ -19,13 +19,20 @@ def advice(key):
 @pytest.mark.parametrize(
     ("key", "modelled", "keys"),
     [
-        ("lead_time", False, []),
-        ("secondaryLeadTime", False, []),
-        ("backorder_cost", False, []),
+        ("lead_time", True, ["primary_lead_time", "secondary_lead_time", "fixed_lead_time"]),
+        ("secondaryLeadTime", True, ["secondary_lead_time"]),
+        ("emergency_lead_time", True, ["secondary_lead_time"]),
+        ("lead_time_cv", True, ["lead_time_stages"]),
+        ("backlog_cost", True, ["backorder_cost"]),
+        ("lost_sales_cost", True, ["lost_sale_cost"]),
+        ("fill_rate", True, ["fill_rate_target"]),
+        ("service_level", False, ["fill_rate_target"]),
+        ("case_size", True, ["pack_size"]),
+        ("batch_size", True, ["pack_size", "demand_sizes"]),
         ("discount_rate", False, []),
-        ("pack_size", False, []),
-        ("shortage_cost", False, ["secondary_fixed_cost", "secondary_unit_cost"]),
-        ("Stock-out cost", False, ["secondary_fixed_cost", "secondary_unit_cost"]),
+        ("moq", False, ["pack_size"]),
+        ("shortage_cost", True, ["lost_sale_cost", "backorder_cost"]),
+        ("Stock-out cost", True, ["lost_sale_cost", "backorder_cost"]),
         ("shelf_life", False, ["expiry_rate"]),
         ("ordering_cost", True, ["primary_fixed_cost", "secondary_fixed_cost"]),
         ("shortage_rate", True, ["disruption_rate"]),
@@ -60,7 +67,7 @@ def test_a_slip_of_the_hand_gets_its_key(slip, key):
 def test_a_model_file_gets_the_same_advice(tmp_path):
     path = tmp_path / "drug.toml"
     path.write_text('"Lead time" = "3 days"\n')
-    with pytest.raises(qrgap.InputError, match=r"drug\.toml: .*Lead times are not modelled"):
+    with pytest.raises(qrgap.InputError, match=r"drug\.toml: .*primary_lead_time"):
         qrgap.load_model(path)
 
 

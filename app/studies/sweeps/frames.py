@@ -18,8 +18,8 @@ from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.systems.model import Model
 from qrgap.files.documents import check_extension
 from qrgap.policies.comparison import Policies, Wanted
-from qrgap.policies.words.stages import sweep_caveat
 from qrgap.reading.model_tables import with_named_index
+from qrgap.studies.sweeps.assumptions import caveats
 from qrgap.studies.sweeps.outputs import EXTENSIONS, write_output
 from qrgap.studies.sweeps.running import Run, plan_of, running
 from qrgap.studies.sweeps.settings import study_of
@@ -27,11 +27,11 @@ from qrgap.writing.atomic import FilePath, check_distinct, check_writable
 
 
 def _dtype(name: str) -> str:
-    if name == "error":
+    if name in ("error", "no_rule_reason"):
         return "object"
-    if name.endswith(("_proved", "_by_rounding")):
+    if name.endswith(("_proved", "_by_rounding", "_meets_target")):
         return "boolean"
-    return "Int64" if name.endswith(("_q1", "_q2", "_r1")) else "float64"
+    return "Int64" if name.endswith(("_q1", "_q2", "_r1", "_r2")) else "float64"
 
 
 def frame_of(run: Run, source: object = None) -> pd.DataFrame:
@@ -55,7 +55,7 @@ def frame_of(run: Run, source: object = None) -> pd.DataFrame:
     if index is not None:
         frame.index = index
     frame.attrs |= {"varied": plan.varied, "searched": run.study.searched()}
-    if caveat := sweep_caveat(run.study.base, plan.keys):
+    if caveat := caveats(run.study.base, plan.keys):
         frame.attrs["caveat"] = caveat
     return frame
 
@@ -90,6 +90,7 @@ def sweep(
     max_iterations: int | None = None,
     sheet: str | None = None,
     decimal: str | None = None,
+    ignore: str | Sequence[str] = (),
     output: FilePath | None = None,
     resume: bool = False,
     jobs: int | None = None,
@@ -117,6 +118,8 @@ def sweep(
         The sheet to read, if several hold models.
     decimal : {".", ","}, optional
         The table's decimal mark, if its numbers leave that open.
+    ignore : str or sequence of str
+        Columns to pass through unread, even if they are named as keys.
     output : path, optional
         A .csv, .tsv, .xlsx or .tex file to write too. Finished rows are kept beside it meanwhile.
     resume : bool
@@ -144,6 +147,7 @@ def sweep(
         raise InputError(f'vary is {shown(vary)}. Give a mapping such as {{"mu": [1, 9, 27]}}.')
     if progress is not None and not callable(progress):
         raise InputError(f"progress is {shown(progress)}. Give a function of two numbers.")
+    is_built = isinstance(source, list | tuple) and all(isinstance(m, Model) for m in source)
     if isinstance(source, list | tuple) and all(isinstance(m, Model | Mapping) for m in source):
         source = pd.DataFrame([m.to_dict() if isinstance(m, Model) else dict(m) for m in source])
     if output is not None:
@@ -158,7 +162,17 @@ def sweep(
         "max_iterations": max_iterations,
     }
     grid = (vary or {}).items()
-    plan = plan_of(source, base, grid, {}, sheet=sheet, decimal=decimal, notify=_warn)
+    plan = plan_of(
+        source,
+        base,
+        grid,
+        {},
+        sheet=sheet,
+        decimal=decimal,
+        notify=_warn,
+        ignore=ignore,
+        is_built=is_built,
+    )
     study = study_of(plan.base, plan.keys, policies, options)
     with running(
         plan,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import re
-from collections.abc import Iterable, Iterator, Sized
+from collections.abc import Iterable, Iterator, Mapping, Sized
 from decimal import Decimal
 from fractions import Fraction
 from typing import Any
@@ -17,6 +17,7 @@ from qrgap.files.documents import located
 from qrgap.reading.headers import KEYS, key_of, too_many_rows
 from qrgap.reading.marks import TWO_READINGS
 from qrgap.reading.model_tables import MAX_ROWS
+from qrgap.reading.shares import parse_share
 from qrgap.reading.values import parse_number
 from qrgap.studies.sweeps.keys import typed_cell
 
@@ -27,7 +28,7 @@ _Values = tuple[int, Iterable[object]]
 
 
 def _exact(key: str, text: str) -> Fraction:
-    number: Any = parse_number(key, text)
+    number: Any = (parse_share if key == "fill_rate_target" else parse_number)(key, text)
     if isinstance(number, Decimal) or not (number == 0 or 1e-100 < abs(number) < 1e100):
         raise InputError(f"{key} is {shown(text)}. Give a finite number of ordinary size.")
     return Fraction(str(number))
@@ -54,7 +55,7 @@ def _range(key: str, text: str) -> _Values:
 
 
 def _listed(key: str, text: str) -> _Values:
-    text = re.sub(r"\s*:\s*", ":", text.strip(" \t[](),;"))
+    text = re.sub(r"\s*:\s*", ":", re.sub(r"\s%", "%", text).strip(" \t[](),;"))
     items = [item.strip() for item in re.split(";" if ";" in text else r"\s*,\s*|\s+", text)]
     parts: list[_Values] = []
     for item in items:
@@ -77,6 +78,12 @@ def _listed(key: str, text: str) -> _Values:
 
 
 def _values(key: str, given: Any) -> _Values:
+    if key == "demand_sizes" and isinstance(given, Mapping):
+        return 1, [given]
+    if key == "demand_sizes" and isinstance(given, str):
+        # Commas and colons belong to one table of sizes, so only braces can part several.
+        tables = re.split(r"(?<=\})[\s,;]*(?=\{)", given.strip(" \t[]"))
+        return len(tables), tables
     if isinstance(given, str) and key != "phases":
         return _listed(key, given)
     if isinstance(given, str) or not isinstance(given, Iterable) or getattr(given, "ndim", 1) == 0:

@@ -9,9 +9,9 @@ from typing import Any
 
 from qrgap.ctmc.inputs.checks import shown, suggestion
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.model import MODEL_KEYS, Model
 from qrgap.ctmc.systems.phases import checked_phases
-from qrgap.files.models import typed_value
+from qrgap.files.models import means_none, typed_value
 from qrgap.reading.headers import RULE_KEYS
 from qrgap.reading.marks import TWO_READINGS
 from qrgap.reading.rows import is_blank
@@ -31,7 +31,7 @@ def typed_cell(key: str, cell: object, mark: str | None, point_is_decimal: bool 
         key.endswith(".available") and not key.endswith(".rates.available")
     ):
         return parse_truth(key, str(cell).removesuffix(".0"))
-    if key == "phases":
+    if key in ("phases", "demand_sizes"):
         return typed_value(key, cell)
     if not isinstance(cell, str):
         return cell
@@ -41,6 +41,10 @@ def typed_cell(key: str, cell: object, mark: str | None, point_is_decimal: bool 
             f"{key} is the formula {shown(text)}, with no saved result. Open the file in a "
             "spreadsheet and save it, or type the number."
         )
+    if means_none(key, text):
+        return text.casefold()
+    if key == "fill_rate_target":
+        return typed_value(key, text)
     found = TWO_READINGS.fullmatch(unicodedata.normalize("NFKC", text))
     if found and mark is None and not (point_is_decimal and found[1] == "."):
         raise InputError(
@@ -48,8 +52,6 @@ def typed_cell(key: str, cell: object, mark: str | None, point_is_decimal: bool 
             f"{float(found[0].replace(',', '.')):g}. Say which with --decimal point or "
             "--decimal comma."
         )
-    if key == "capacity" and text.casefold() in ("none", "unlimited"):
-        return text.casefold()
     return parse_number(key, text, mark)
 
 
@@ -88,9 +90,8 @@ def phase_tables(phases: object, path: str) -> list[dict[str, Any]]:
 
 def model_of(base: Mapping[str, Any], values: Mapping[str, Any]) -> Model:
     """Return `base` with a row's filled values."""
-    keys = {**base, **{k: v for k, v in values.items() if "." not in k and k not in RULE_KEYS}}
-    if isinstance(keys.get("capacity"), str):
-        keys["capacity"] = typed_value("capacity", keys["capacity"])
+    own = {k: None if means_none(k, v) else v for k, v in values.items() if k in MODEL_KEYS}
+    keys = {**base, **own}
     if paths := [key for key in values if "." in key]:
         phases = keys["phases"] = phase_tables(keys.get("phases"), paths[0])
         for path in paths:
@@ -99,9 +100,10 @@ def model_of(base: Mapping[str, Any], values: Mapping[str, Any]) -> Model:
     return Model(**keys)
 
 
-def rule_of(values: Mapping[str, Any]) -> list[Any] | None:
-    """Return a row's Q1, Q2 and R1, if it has a rule."""
+def rule_of(values: Mapping[str, Any]) -> dict[str, Any] | None:
+    """Return a row's Q1, Q2, R1 and R2, if it has a rule."""
     blank = [key for key in RULE_KEYS if key not in values]
-    if 0 < len(blank) < len(RULE_KEYS):
+    # A column of R2 may be filled down with its default.
+    if blank and (len(blank) < len(RULE_KEYS) or values.get("r2")):
         raise InputError(f"the rule lacks {' and '.join(blank)}. Give q1, q2 and r1, or none.")
-    return None if blank else [values[key] for key in RULE_KEYS]
+    return None if blank else {key: values.get(key, 0) for key in (*RULE_KEYS, "r2")}

@@ -10,9 +10,19 @@ from collections.abc import Iterator, Mapping
 from typing import IO, TYPE_CHECKING, Any
 
 from qrgap.ctmc.numerics.formatting import estimate, percent_estimate, printable
-from qrgap.policies.words.stages import sweep_caveat
 from qrgap.policies.words.summary import NO_GAP
-from qrgap.studies.sweeps.solving import BEST, NO_TOP_UP, OWN, RULE, Study, column_name
+from qrgap.studies.sweeps.assumptions import caveats
+from qrgap.studies.sweeps.solving import (
+    BEST,
+    MEETS,
+    NO_RULE,
+    NO_TOP_UP,
+    OWN,
+    R2,
+    RULE,
+    Study,
+    column_name,
+)
 
 if TYPE_CHECKING:
     from qrgap.studies.sweeps.running import Run
@@ -31,6 +41,7 @@ _SYMBOLS = {
     "q1": "$Q_1$",
     "q2": "$Q_2$",
     "r1": "$R_1$",
+    "r2": "$R_2$",
 }
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi - pi rho varsigma "
@@ -86,7 +97,7 @@ def _figure(text: str) -> str:
 
 def _input(cell: object, is_key: bool) -> str:
     if is_key and type(cell) in (int, float):
-        return _figure(str(cell).removesuffix(".0"))
+        return re.sub("^-", "$-$", _figure(str(cell).removesuffix(".0")))
     return "" if cell is None else escaped(str(cell).removesuffix(" 00:00:00"))
 
 
@@ -97,7 +108,9 @@ def _optimum(row: Mapping[str, Any]) -> str:
 def _policy(row: Mapping[str, Any], group: str, has_rule: bool) -> list[str]:
     """Return the rule, its excess cost and its gap, each as a range if its bounds are too wide."""
     cells = ["", ""]
-    if (cost := row[f"{group}_cost"]) is not None:
+    if row.get(f"{group}_{MEETS}") is False:
+        cells = ["", "misses the target"]
+    elif (cost := row[f"{group}_cost"]) is not None:
         excess, gap, low, high = (
             row[f"{group}_{key}"] for key in ("excess_cost", "gap", "gap_low", "gap_high")
         )
@@ -112,8 +125,11 @@ def _policy(row: Mapping[str, Any], group: str, has_rule: bool) -> list[str]:
             cells = [estimate(excess, least, most, _DIGITS), percent_estimate(gap, (low, high))]
     if not has_rule:
         return list(map(_figure, cells))
-    numbers = [row[column_name(group, key)] for key in RULE]
-    rule = "" if None in numbers else ", ".join(map(str, numbers))
+    if group == BEST and row.get(NO_RULE):
+        return ["none found", *cells]
+    names = (column_name(group, key) for key in (*RULE, R2))
+    numbers = [row[name] for name in names if name in row]
+    rule = "" if None in numbers else ", ".join(map(str, numbers)).replace("-", "$-$")
     mark = r"$^\dagger$" if row.get(f"{group}_proved") is False else ""
     return [rule and f"({rule}){mark}", *map(_figure, cells)]
 
@@ -148,7 +164,8 @@ def _lines(run: Run) -> Iterator[str]:
         (is_key and _SYMBOLS.get(name)) or _input(name, False)
         for name, is_key in zip(plan.header, keys, strict=True)
     ]
-    parts = (["$(Q_1, Q_2, R_1)$"] * has_rule + ["Excess", "Gap"] for has_rule in groups.values())
+    rule = "$(Q_1, Q_2, R_1, R_2)$" if R2 in study.groups[BEST] else "$(Q_1, Q_2, R_1)$"
+    parts = ([rule] * has_rule + ["Excess", "Gap"] for has_rule in groups.values())
     yield " & ".join([*names, "cost", *(name for part in parts for name in part)]) + r" \\"
     yield r"\hline" + (r"\endhead" if kind == "longtable" else "")
     for cells in run.rows():
@@ -167,7 +184,7 @@ def _lines(run: Run) -> Iterator[str]:
         note = r"$^\dagger$ The cheapest rule found in the time limit, not proved the best."
         yield rf"\multicolumn{{{inputs + results}}}{{l}}{{{note}}} \\"
     # In short lines, since a long one would stretch the last column.
-    for note in textwrap.wrap(sweep_caveat(study.base, plan.keys), 55):
+    for note in textwrap.wrap(caveats(study.base, plan.keys), 55):
         yield rf"\multicolumn{{{inputs + results}}}{{l}}{{\footnotesize {note}}} \\"
     yield rf"\end{{{kind}}}"
 

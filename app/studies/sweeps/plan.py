@@ -16,15 +16,28 @@ from qrgap.ctmc.inputs.synonyms import key_advice
 from qrgap.ctmc.systems.model import MODEL_KEYS
 from qrgap.ctmc.systems.phases import checked_phases
 from qrgap.files.documents import located
-from qrgap.reading.headers import KEYS, RULE_KEYS, column_advice, key_of, resembled_key
-from qrgap.reading.rows import Notify, is_blank
+from qrgap.reading.headers import KEYS, LATER_KEYS, RULE_KEYS, column_advice, key_of, resembled_key
+from qrgap.reading.rows import Notify, is_blank, is_quantity
 from qrgap.reading.tabular import Table
 from qrgap.reading.values import canonical_key
 from qrgap.studies.sweeps.grids import grids
 from qrgap.studies.sweeps.keys import phase_path, phase_tables, typed_cell
-from qrgap.studies.sweeps.solving import GAP, OPTIMUM, PROOF, RULE
+from qrgap.studies.sweeps.passing import first_texts, ignored_positions
+from qrgap.studies.sweeps.solving import (
+    GAP,
+    MEETS,
+    MIXING,
+    NO_RULE,
+    OPTIMUM,
+    PROOF,
+    R2,
+    RULE,
+    SERVICE,
+)
 
-_RESULT = re.compile(rf"{'|'.join(OPTIMUM)}|error|.+_({'|'.join(RULE + GAP + PROOF)})")
+_FIELDS = (*RULE, R2, *GAP, *SERVICE, MEETS, *PROOF)
+_RESULT = re.compile("|".join([*OPTIMUM, MIXING, NO_RULE, "error", f".+_({'|'.join(_FIELDS)})"]))
+_SHOWN_AT_0 = (*MODEL_KEYS[:5], "lost_sale_cost", "backorder_cost", "fill_rate_target")
 _MOST_COLUMNS = 10_000
 _SWITCHING = ("disruption_rate", "recovery_rate")
 
@@ -48,6 +61,9 @@ class Entry:
 
 
 def _shown_value(key: str, value: Any) -> object:
+    if key == "demand_sizes" and isinstance(value, Mapping):
+        # Without braces, a spreadsheet would take 3:1 for a time of day.
+        return f"{{{', '.join(f'{size} = {share}' for size, share in value.items())}}}"
     if key != "phases" or value is None:
         return value
     return json.dumps([phase.to_dict() for phase in checked_phases(value)], ensure_ascii=False)
@@ -56,7 +72,8 @@ def _shown_value(key: str, value: Any) -> object:
 class Plan:
     """The rows to solve. A key's value comes from `vary`, or else the table, or else `base`.
 
-    The keys in `flags` are those of `base` that win over the table.
+    The keys in `flags` are those of `base` that win over the table. The columns that `ignore`
+    names pass through, whatever they are called. A table that `is_built` from models has only keys.
 
     Attributes
     ----------
@@ -76,16 +93,22 @@ class Plan:
         flags: Collection[str],
         decimal: str | None,
         notify: Notify,
+        ignore: object = (),
+        is_built: bool = False,
     ) -> None:
+        self._is_built = is_built
         self.table, self.base, self._notify = table, base, notify
-        numbers = enumerate(map(key_of, table.header)) if table else ()
-        columns = (i for i, key in numbers if key not in (None, "phases"))
+        self._passed = ignored_positions(table, ignore)
+        self.columns = self._columns(table) if table else []
+        self._pass_later_keys(vary := list(vary))
+        columns = (
+            c.position for c in self.columns if c.key not in (None, "phases", "demand_sizes")
+        )
         marks = table.marks(columns) if table else None
         self.mark = decimal or (marks.decimal if marks else None)
         self._point_is_decimal = marks is not None and marks.point_is_decimal
         for notice in marks.notices("use --decimal") if marks and not decimal else ():
             self._say(notice)
-        self.columns = self._columns(table) if table else []
         self._has_own_phases = any(column.key == "phases" for column in self.columns)
         grid = grids(vary, table.count if table else 1)
         self._has_own_phases |= "phases" in grid
@@ -99,7 +122,8 @@ class Plan:
             self._settle_keys(flags)
             self._check_keys()
         given = (key for key in KEYS if key in base and key != "phases" and key not in self.keys)
-        self.fixed = {key: base[key] for key in given if base[key] or key in MODEL_KEYS[:5]}
+        self.fixed = {k: _shown_value(k, base[k]) for k in given if base[k] or k in _SHOWN_AT_0}
+        self._keep_apart([*self.keys, *self.fixed], "a key")
 
     @property
     def keys(self) -> list[str]:
@@ -133,7 +157,11 @@ class Plan:
                 break
             empty = {i for i in empty if i >= len(cells) or is_blank(cells[i])}
         columns = [
-            Column(f"column_{i + 1}" if i in unnamed else name, i, key_of(name))
+            Column(
+                f"column_{i + 1}" if i in unnamed else name,
+                i,
+                None if i in self._passed else key_of(name),
+            )
             for i, name in enumerate(names)
             if i not in empty
         ]
@@ -157,6 +185,29 @@ class Plan:
             if column.key or not (start <= index <= stop and _RESULT.fullmatch(name))
         ]
 
+    def _pass_later_keys(self, vary: Iterable[tuple[object, object]]) -> None:
+        """Pass through each column that is named as one of `LATER_KEYS`, and can be none."""
+        later = {c.position: c.key for c in self.columns if c.key and c.key in LATER_KEYS}
+        texts = first_texts(self.table, later) if self.table else {}
+        named = {*(column.key for column in self.columns), *(key_of(name) for name, _ in vary)}
+        for column in self.columns:
+            if column.position in texts:
+                row, cell = texts[column.position]
+                reason = (
+                    f"it holds text, such as {shown(cell)} in row {row}. To use it as "
+                    f"{column.key}, give plain values"
+                )
+            elif column.key == R2 and not named >= set(RULE_KEYS):
+                reason = "a rule needs q1, q2 and r1 too"
+            else:
+                continue
+            self._say(
+                f"the column {shown(column.name)} only passes through, and no result uses it: "
+                f"{reason}."
+            )
+            column.key = None
+            self._passed.add(column.position)
+
     def _spelt(self, key: str) -> str:
         if "." not in key or self._has_own_phases:
             return key
@@ -173,14 +224,22 @@ class Plan:
                         f"{column.key}. Remove or rename one."
                     )
         lacking = [key for key in RULE_KEYS if key not in self.keys]
-        if 0 < len(lacking) < len(RULE_KEYS):
+        if lacking and (len(lacking) < len(RULE_KEYS) or R2 in self.grid):
             problem = f"a rule needs q1, q2 and r1, and there is no {' or '.join(lacking)}"
-            if any(key in self.grid for key in RULE_KEYS):
+            if any(key in self.grid for key in (*RULE_KEYS, R2)):
                 raise InputError(f"{problem}. Vary each, with one value if need be.")
             self._say(f"{problem}, so no rule is priced.")
             for key in RULE_KEYS:
                 if key in seen:
                     seen.pop(key).key = None
+        later = [k for k in seen if k in LATER_KEYS and k not in self.grid and k not in flags]
+        if later and not self._is_built:
+            names = ", ".join(shown(seen[key].name) for key in later)
+            subject = f"columns {names} are" if later[1:] else f"column {names} is"
+            self._say(
+                f"the {subject} read as {', '.join(later)}, which qrgap 0.1 passed through. "
+                "To pass a column through, name it in --ignore."
+            )
         for key, column in seen.items():
             column.name = key
             if key in self.grid or key in flags:
@@ -193,7 +252,7 @@ class Plan:
                 raise InputError(f"Unknown key {shown(key)}. {key_advice(key, MODEL_KEYS)}")
         given = {*self.keys, *self.base}
         unused = [key for key in KEYS if key not in self.keys]
-        others = [str(column.name) for column in self.columns if column.key is None]
+        others = list(self._unexplained().values())
         guesses = ((name, resembled_key(name, unused)) for name in others if not key_of(name))
         alike = {name: guess for name, guess in guesses if guess}
         required = [k for k in MODEL_KEYS[:5] if k not in _SWITCHING or "phases" not in given]
@@ -220,10 +279,15 @@ class Plan:
             )
         self._report_unused(alike)
 
+    def _unexplained(self) -> dict[int, str]:
+        """Return the columns that are no keys, but for those that are known to pass through."""
+        unused = (c for c in self.columns if not c.key and c.position not in self._passed)
+        return {column.position: str(column.name) for column in unused}
+
     def _report_unused(self, alike: Mapping[str, str]) -> None:
         """Name each column that holds numbers or looks like a key, and yet changes no result."""
-        others = {column.position: str(column.name) for column in self.columns if not column.key}
-        numeric = self.table.numeric_columns(others) if self.table else []
+        others = self._unexplained()
+        numeric = self.table.numeric_columns(others, is_quantity) if self.table else []
         if numeric:
             names = (
                 shown(name) + (f" (did you mean {alike[name]}?)" if name in alike else "")
@@ -246,11 +310,14 @@ class Plan:
 
     def make_room_for(self, results: Sequence[str]) -> None:
         """Rename the user's columns that have the name of a result."""
+        self._keep_apart(results, "a result")
+
+    def _keep_apart(self, names: Sequence[str], owner: str) -> None:
         for column in self.columns:
-            if (name := column.name) in results:
-                while column.name in results or self.header.count(column.name) > 1:
+            if (name := column.name) in names and column.key is None:
+                while column.name in names or self.header.count(column.name) > 1:
                     column.name = f"input_{column.name}"
-                self._say(f"a result is named {name}, so that column is kept as {column.name}.")
+                self._say(f"{owner} is named {name}, so that column is kept as {column.name}.")
 
     def _table_entries(self) -> Iterator[tuple[str, list[object], dict[str, Any], str | None]]:
         if (table := self.table) is None:

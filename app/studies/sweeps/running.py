@@ -22,7 +22,7 @@ from qrgap.studies.sweeps.plan import Plan
 from qrgap.studies.sweeps.processes import core_count
 from qrgap.studies.sweeps.resuming import Resumption
 from qrgap.studies.sweeps.scheduling import solve_all
-from qrgap.studies.sweeps.solving import FAILED, REFUSED, Study, Task
+from qrgap.studies.sweeps.solving import FAILED, NO_RULE, REFUSED, Study, Task
 from qrgap.writing.atomic import FilePath, is_stream
 
 _MARKS = {".": ".", "point": ".", ",": ",", "comma": ","}
@@ -43,7 +43,8 @@ def base_keys(base: object) -> dict[str, Any]:
     if isinstance(base, Mapping):
         keys = canonical_keys({str(key): value for key, value in base.items()})
         for key, value in keys.items():
-            if key != "phases" and isinstance(value, Iterable) and not isinstance(value, str):
+            is_one = key in ("phases", "demand_sizes") or isinstance(value, str)
+            if isinstance(value, Iterable) and not is_one:
                 raise InputError(f"{key} has several values. Give them in vary, or as a DataFrame.")
         return {key: typed_value(key, value) for key, value in keys.items()}
     if base is not None and not isinstance(base, Model):
@@ -60,6 +61,8 @@ def plan_of(
     sheet: str | None,
     decimal: str | None,
     notify: Notify,
+    ignore: object = (),
+    is_built: bool = False,
 ) -> Plan:
     """Return the rows of a table or a base model. `flags` win over either."""
     mark = _MARKS.get(str(decimal).casefold())
@@ -81,7 +84,7 @@ def plan_of(
     keys = {
         key: value for key, value in (base_keys(base) | dict(flags)).items() if value is not None
     }
-    return Plan(table, keys, vary, flags, mark, notify)
+    return Plan(table, keys, vary, flags, mark, notify, ignore, is_built)
 
 
 def journal_path(output: FilePath | None) -> Path | None:
@@ -105,7 +108,9 @@ class Run:
     errors : list of str
         The first few, each with its place.
     unproved : int
-        The rows with a search that the time limit cut short.
+        The rows with a search that was cut short.
+    missed, without_rule : int
+        The rows in which a policy misses the fill rate target, and those with no best rule.
     """
 
     def __init__(
@@ -115,6 +120,7 @@ class Run:
         self.resumed = journal.done
         self.header = [*plan.header, *study.columns]
         self.statuses, self.errors, self.unproved = Counter[int](), list[str](), 0
+        self.missed = self.without_rule = 0
 
     def finish(self) -> None:
         """Solve every row that is left."""
@@ -125,7 +131,10 @@ class Run:
         """Yield the output's rows in order, each as soon as it is solved."""
         columns = self.study.columns
         proofs = [i for i, name in enumerate(columns) if name.endswith("_proved")]
+        targets = [i for i, name in enumerate(columns) if name.endswith("_meets_target")]
+        reasons = [i for i, name in enumerate(columns) if name == NO_RULE]
         self.statuses, self.errors, self.unproved = Counter(), [], 0
+        self.missed = self.without_rule = 0
         for index, entry in enumerate(self.plan):
             while index not in self._journal:
                 next(self._advance)
@@ -133,6 +142,8 @@ class Run:
             cells = result.cells or [None] * (len(columns) - 1)
             self.statuses[result.status] += 1
             self.unproved += any(cells[i] is False for i in proofs)
+            self.missed += any(cells[i] is False for i in targets)
+            self.without_rule += any(cells[i] for i in reasons)
             if result.error is not None and len(self.errors) < _ERRORS_SHOWN:
                 self.errors.append(f"{self.plan.place_of(index, entry)}: {result.error}")
             yield [*entry.cells, *cells, result.error]
@@ -149,6 +160,16 @@ class Run:
             remarks.append(
                 f"In {self.unproved:,} of {self.plan.count:,} rows the time limit ended a search, "
                 "so its rule is not proved the best. See the columns that end in _proved."
+            )
+        if self.without_rule:
+            remarks.append(
+                f"In {self.without_rule:,} of {self.plan.count:,} rows there is no best rule. "
+                f"See the column {NO_RULE}."
+            )
+        if self.missed:
+            remarks.append(
+                f"In {self.missed:,} of {self.plan.count:,} rows a policy misses the fill rate "
+                "target, so it has no gap. See the columns that end in _meets_target."
             )
         if bad := self.statuses[FAILED] + self.statuses[REFUSED]:
             count = f"{bad:,} of {self.plan.count:,} rows {'has' if bad == 1 else 'have'} no result"

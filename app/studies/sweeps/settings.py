@@ -14,9 +14,27 @@ from qrgap.policies.comparison import Policies, Wanted, compare, labelled_polici
 from qrgap.policies.named import METHODS, is_maker, method_result, split_name, with_top_up
 from qrgap.policies.paper.methods import MethodResult
 from qrgap.policies.qr.rule import QRPolicy
-from qrgap.reading.headers import KEYS
-from qrgap.studies.sweeps.solving import BEST, GAP, NO_TOP_UP, OWN, PROOF, RULE, Study
+from qrgap.reading.headers import KEYS, LATER_KEYS
+from qrgap.studies.sweeps.assumptions import keys_in_use
+from qrgap.studies.sweeps.solving import (
+    BEST,
+    GAP,
+    MEETS,
+    MIXING,
+    NO_RULE,
+    NO_TOP_UP,
+    OPTIMAL_SERVICE,
+    OPTIMUM,
+    OWN,
+    PROOF,
+    R2,
+    RULE,
+    SERVICE,
+    Study,
+)
 
+# With none of these, a sweep has the columns of the first release.
+_WIDENING = set(LATER_KEYS) - {"lead_time_stages", "cv_up", "cv_down", "r2"}
 _TRIAL = Model(
     demand_rate=2, disruption_rate=1, recovery_rate=1, holding_cost=1, secondary_fixed_cost=10
 )
@@ -32,11 +50,13 @@ def check_options(options: Mapping[str, Any]) -> None:
 
 def _prefix(label: str, taken: Collection[str]) -> str:
     words = re.sub(r"\.(toml|json)$", "", re.split(r"[/\\]", label)[-1].casefold())
+    if words.startswith("("):  # A rule's numbers may be negative.
+        words = re.sub(r"-(?=\d)", "minus ", words)
     stem = re.sub(r"[\W_]+", "_", words).strip("_") or "policy"
     stem = prefix = f"qr_{stem}" if stem[0].isdigit() else stem
     number = 1
     # The cost of a policy named "holding" or "rule excess" would take another column's name.
-    while prefix in taken or f"{prefix}_cost" in KEYS or prefix.endswith("_excess"):
+    while prefix in taken or f"{prefix}_cost" in KEYS or prefix.endswith(("_excess", "_stock_out")):
         number += 1
         prefix = f"{stem}_{number}"
     return prefix
@@ -69,14 +89,22 @@ def study_of(
                 "as qrgap.QRPolicy(20, 300, 250), or a function from a model to a policy."
             )
         priced[_prefix(label, {"optimal", "best", BEST, NO_TOP_UP, OWN, *priced})] = policy
-    groups: dict[str, tuple[str, ...]] = {BEST: RULE + GAP + PROOF}
+    used = keys_in_use(base, keys)
+    overall: tuple[str, ...] = OPTIMUM
+    rule: tuple[str, ...] = RULE
+    gap: tuple[str, ...] = GAP
+    if used & _WIDENING:
+        overall, rule, gap = OPTIMUM + OPTIMAL_SERVICE, (*RULE, R2), GAP + SERVICE
+    groups: dict[str, tuple[str, ...]] = {BEST: rule + gap + PROOF}
+    if "fill_rate_target" in used:
+        overall, gap = (*overall, MIXING, NO_RULE), (*gap, MEETS)
     if wants_best and top_up and ("primary_fixed_cost" in keys or base.get("primary_fixed_cost")):
         groups[NO_TOP_UP] = groups[BEST]
     if "q1" in keys:
-        groups[OWN] = GAP
+        groups[OWN] = gap
     for prefix, policy in priced.items():
         may_be_rule = isinstance(policy, str | QRPolicy) or is_maker(policy)
-        groups[prefix] = RULE + GAP if may_be_rule else GAP
+        groups[prefix] = rule + gap if may_be_rule else gap
     options = options | {"top_up": top_up, "best_qr": wants_best}
     check_options(options)
-    return Study(base, priced, groups, options)
+    return Study(base, priced, groups, options, overall)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import time
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -29,6 +30,10 @@ OPTIMUM = ("optimal_cost", "lower_bound", "upper_bound", "limited_by_rounding")
 RULE = ("q1", "q2", "r1")
 GAP = ("cost", "excess_cost", "gap", "gap_low", "gap_high")
 PROOF = ("proved", "lower_bound")
+# These are added only where a row may have the keys that call for them.
+SERVICE = ("fill_rate", "stock_out_cost")
+OPTIMAL_SERVICE = tuple(f"optimal_{field}" for field in SERVICE)
+R2, MEETS, MIXING, NO_RULE = "r2", "meets_target", "mixing_saves", "no_rule_reason"
 BEST, NO_TOP_UP, OWN = "best_qr", "no_top_up", "rule"
 
 # A batch returns after this long with the rows that it has, so that a kill loses little.
@@ -49,7 +54,7 @@ class Result(NamedTuple):
 
 def column_name(group: str, field: str) -> str:
     """Return the name of the column with one field of one policy."""
-    return f"best_{field}" if group == BEST and field in RULE else f"{group}_{field}"
+    return f"best_{field}" if group == BEST and field in (*RULE, R2) else f"{group}_{field}"
 
 
 @dataclass(frozen=True)
@@ -57,20 +62,21 @@ class Study:
     """All that the rows share.
 
     `groups` has the fields that are reported for each policy, by the prefix of its columns.
-    `options` are keywords of `compare`.
+    `options` are keywords of `compare`. `overall` has the columns that are of no one policy.
     """
 
     base: Mapping[str, Any]
     policies: Mapping[str, Any]
     groups: Mapping[str, tuple[str, ...]]
     options: Mapping[str, Any]
+    overall: tuple[str, ...] = OPTIMUM
     version: str = __version__
 
     @property
     def columns(self) -> list[str]:
         """The names of the columns that a sweep adds."""
         names = (column_name(group, f) for group, fields in self.groups.items() for f in fields)
-        return [*OPTIMUM, *names, "error"]
+        return [*self.overall, *names, "error"]
 
     def searched(self, group: str = BEST) -> str:
         """Return the kind of rule that a search ranges over, such as "Case 1 rule"."""
@@ -85,11 +91,31 @@ def _fields(gap: PolicyGap | None) -> dict[str, Any]:
     fields: dict[str, Any] = {
         key: None if value is None else float(value) for key, value in zip(GAP, values, strict=True)
     }
+    fields |= {key: getattr(gap.evaluation, key) for key in SERVICE}
+    fields[MEETS] = bool(gap.meets_target)
+    if not gap.meets_target:
+        fields["excess_cost"] = None
     if isinstance(gap.policy, QRPolicy):
-        fields |= {key: getattr(gap.policy, key) for key in RULE}
+        fields |= {key: getattr(gap.policy, key) for key in (*RULE, R2)}
     if isinstance(gap, BestQRGap):
         fields |= {"proved": bool(gap.proved), "lower_bound": float(gap.lower_bound)}
     return fields
+
+
+def _overall(study: Study, found: Comparison) -> list[Any]:
+    optimal = found.optimal
+    bounds = map(float, (optimal.cost, optimal.lower_bound, optimal.upper_bound))
+    cells: dict[str, Any] = dict(
+        zip(OPTIMUM, (*bounds, bool(optimal.limited_by_rounding)), strict=True)
+    )
+    if study.overall != OPTIMUM:
+        engine = engine_for(found.model)
+        shares = [(each.share, each.policy) for each in optimal.mixture] or [(1, optimal.policy)]
+        parts = [(share, engine.run(policy).evaluation()) for share, policy in shares]
+        for name, key in zip(OPTIMAL_SERVICE, SERVICE, strict=True):
+            cells[name] = math.fsum(share * getattr(part, key) for share, part in parts)
+        cells |= {MIXING: float(optimal.mixing_saves), NO_RULE: getattr(found, NO_RULE, None)}
+    return [cells[name] for name in study.overall]
 
 
 @contextlib.contextmanager
@@ -129,15 +155,13 @@ def _compared(
 def _cells(study: Study, values: Mapping[str, Any], progress: Reporter | None) -> list[Any]:
     model, policies = model_of(study.base, values), dict(study.policies)
     if (rule := rule_of(values)) is not None:
-        policies[OWN] = QRPolicy(rule[0], rule[1], rule[2], study.options["top_up"])
+        policies[OWN] = QRPolicy(**rule, top_up=study.options["top_up"])
     found = _compared(study, model, policies, progress)
     gaps = {BEST: found.best_qr, NO_TOP_UP: found.best_qr_no_top_up}
     fields = {name: _fields(gap) for name, gap in gaps.items()}
     fields |= {gap.name: _fields(gap) for gap in found.policies}
-    optimal = found.optimal
     return [
-        *map(float, (optimal.cost, optimal.lower_bound, optimal.upper_bound)),
-        bool(optimal.limited_by_rounding),
+        *_overall(study, found),
         *(fields.get(group, {}).get(key) for group, keys in study.groups.items() for key in keys),
     ]
 

@@ -1,0 +1,72 @@
+"""The columns that pass through a sweep although they may be named as keys.
+
+The first release knew fewer keys, and passed any other column through. A table made for it may
+have a pack_size of "10 vials", which is a remark and no value.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping
+
+from qrgap.ctmc.inputs.checks import shown, suggestion
+from qrgap.ctmc.inputs.errors import InputError
+from qrgap.reading.headers import key_of
+from qrgap.reading.rows import is_number
+from qrgap.reading.tabular import Table
+from qrgap.reading.values import canonical_key
+from qrgap.studies.sweeps.keys import typed_cell
+
+_FORMULA_OR_ERROR = re.compile(r"\s*(=|#[A-Z/0]+[!?]|#N/A)")
+_PAIR = re.compile(r"""\d["'”’]?\s*[:=：]""")
+
+
+def ignored_positions(table: Table | None, ignore: object) -> set[int]:
+    """Return the places of the columns that `ignore` names, exactly or else in any spelling."""
+    if isinstance(ignore, str) or not isinstance(ignore, Iterable):
+        ignore = [] if ignore is None else [ignore]
+    names = list(map(str, ignore))
+    if table is None:
+        if names:
+            raise InputError("--ignore names a table's column, and there is no table. Remove it.")
+        return set()
+    headers, positions = list(map(table.name, range(table.width))) if names else [], set()
+    for name in names:
+        usual = key_of(name) or canonical_key(name)
+        found = [i for i, header in enumerate(headers) if header == name.strip()] or [
+            i
+            for i, header in enumerate(headers)
+            if (key_of(header) or canonical_key(header)) == usual
+        ]
+        if not found:
+            raise InputError(
+                f"{table.place}: it has no column {shown(name)} to ignore. "
+                f"{suggestion(name, headers[:100])}"
+            )
+        positions.update(found)
+    return positions
+
+
+def _is_text(key: str, cell: object) -> bool:
+    """Return whether a cell is words. A value that is only mistyped is a fault of its row."""
+    if not isinstance(cell, str):
+        return isinstance(cell, bool)
+    try:
+        typed_cell(key, cell, ".")
+    except InputError:
+        is_sizes = key == "demand_sizes" and _PAIR.search(cell)
+        return not (is_sizes or is_number(cell) or _FORMULA_OR_ERROR.match(cell))
+    return False
+
+
+def first_texts(table: Table, keys: Mapping[int, str]) -> dict[int, tuple[int, object]]:
+    """Return the row and the cell of the first text in each of some columns that has any."""
+    left, found = dict(keys), {}
+    for number, cells in table:
+        if not left:
+            break
+        for i, key in list(left.items()):
+            if i < len(cells) and _is_text(key, cells[i]):
+                found[i] = number, cells[i]
+                del left[i]
+    return found
