@@ -3,25 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.display import Card, Displayed
-from qrgap.ctmc.inputs.checks import amount, truth
+from qrgap.ctmc.inputs.checks import truth
 from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.systems.families import AnySystem
 from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.mdp.engines import engine_for
 from qrgap.mdp.optimum import Reporter, checked_settings
 from qrgap.policies.functions import FunctionPolicy, function_name
-from qrgap.policies.gap import BestQRGap, MethodGap, PolicyGap, gap_of
+from qrgap.policies.gap import BestQRGap, MethodGap, PolicyGap, best_gap_bounds, gap_of
 from qrgap.policies.named import Wanted as Wanted
 from qrgap.policies.named import is_maker, made, method_result, resolve, split_name
 from qrgap.policies.optimal import Solution, solve_with
 from qrgap.policies.paper.methods import MethodResult
 from qrgap.policies.qr.rule import QRPolicy
-from qrgap.policies.qr.search import root_box, search
+from qrgap.policies.qr.search import checked_seconds, root_box, search
+from qrgap.policies.qr.general.search import NoRule
 
 Policies = Iterable[Wanted | tuple[str, Wanted]] | Mapping[str, Wanted]
 
@@ -35,11 +36,15 @@ class Comparison(Displayed):
     model : Model or System
     optimal : Solution
     best_qr : BestQRGap or None
-        None if the search was left out, and for a `System`, which has no such rule.
+        None if the search was left out, for a `System`, which has no such rule, and if there is a
+        `no_rule_reason`.
     best_qr_no_top_up : BestQRGap or None
         The best rule without the top-up. It is added when a primary order has a cost.
     policies : tuple of PolicyGap
         In the order given.
+    no_rule_reason : str or None
+        Why `best_qr` is None after a search: no rule meets the fill rate target, or none that does
+        was found in time.
     """
 
     model: Any
@@ -47,6 +52,7 @@ class Comparison(Displayed):
     best_qr: BestQRGap | None
     best_qr_no_top_up: BestQRGap | None
     policies: tuple[PolicyGap, ...]
+    no_rule_reason: str | None = field(default=None, repr=False, kw_only=True)
 
     @property
     def gaps(self) -> tuple[PolicyGap, ...]:
@@ -123,8 +129,7 @@ def compare(
     engine, labelled = engine_for(model), labelled_policies(policies)
     settings = checked_settings(method, tolerance, max_iterations, progress)
     wants_best = truth("best_qr", best_qr) and isinstance(model, Model)
-    if time_limit is not None:
-        amount("time_limit", time_limit)
+    checked_seconds(time_limit)
     # Whatever can be refused is refused before the long work.
     if isinstance(model, Model) or (case, top_up, time_limit) != (None, True, None):
         root_box(checked_model(model), case, top_up)
@@ -142,12 +147,22 @@ def compare(
     runs = {index: engine.run(policy) for index, policy in given.items()}
     optimal = solve_with(engine, model, settings)
 
-    def best(name: str, top_up: bool) -> BestQRGap:
+    reasons: dict[str, str] = {}
+
+    def best(name: str, top_up: bool) -> BestQRGap | None:
         own = checked_model(model)
-        found = search(own, root_box(own, case, top_up), optimal, time_limit, progress)
+        try:
+            found = search(own, root_box(own, case, top_up), optimal, time_limit, progress)
+        except NoRule as error:
+            if names_best and name == "best-qr":
+                raise
+            reasons[name] = str(error)
+            return None
         gap = gap_of(name, found.policy, engine.run(found.policy).evaluation(), optimal)
         proof = "lower_bound", "proved", "nodes", "case", "top_up"
-        return gap.extended(BestQRGap, **{key: getattr(found, key) for key in proof})
+        fields = {key: getattr(found, key) for key in proof}
+        bounds = best_gap_bounds(gap, found.lower_bound, optimal)
+        return gap.extended(BestQRGap, **fields, best_gap_bounds=bounds)
 
     rule = best("best-qr", top_up) if wants_best or names_best else None
     order_cost = wants_best and top_up and checked_model(model).primary_fixed_cost > 0
@@ -161,4 +176,4 @@ def compare(
             run = engine.run(policy)
         gap, found = gap_of(name, policy, run.evaluation(), optimal), methods[index]
         gaps.append(gap.extended(MethodGap, method=found) if found else gap)
-    return Comparison(model, optimal, rule, without, tuple(gaps))
+    return Comparison(model, optimal, rule, without, tuple(gaps), no_rule_reason=reasons.get("best-qr"))

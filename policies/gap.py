@@ -63,13 +63,21 @@ class PolicyGap(Displayed):
 
 @dataclass(frozen=True, eq=False)
 class BestQRGap(PolicyGap):
-    """The gap of the rule that `best_qr` returns, with the other fields of its `BestQR`."""
+    """The gap of the rule that `best_qr` returns, with the other fields of its `BestQR`.
+
+    Attributes
+    ----------
+    best_gap_bounds : (float, float) or None
+        An interval proved to contain the gap of the best rule, even if that was not found. It runs
+        from the gap of `lower_bound` to this rule's. It is None where `gap_bounds` is.
+    """
 
     lower_bound: float
     proved: bool
     nodes: int
     case: int | None
     top_up: bool
+    best_gap_bounds: tuple[float, float] | None = field(default=None, repr=False, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +90,14 @@ class MethodGap(PolicyGap):
 def _ratio_less_one(cost: float, optimum: float, toward: float) -> float:
     """Return cost / optimum − 1, with each operation rounded outward."""
     return math.nextafter(math.nextafter(cost / optimum, toward) - 1, toward)
+
+
+def best_gap_bounds(found: PolicyGap, least: float, optimal: Solution) -> tuple[float, float] | None:
+    """Return bounds on the gap of the best rule, which costs from `least` up to what `found` does."""
+    if found.gap_bounds is None or optimal.lower_bound <= 0:
+        return found.gap_bounds
+    low = max(0.0, _ratio_less_one(least, optimal.upper_bound, -math.inf))
+    return min(low, found.gap_bounds[0]), found.gap_bounds[1]
 
 
 def gap_of(name: str, policy: Policy, evaluation: Evaluation, optimal: Solution) -> PolicyGap:

@@ -4,7 +4,7 @@ The unrestricted optimum bounds every rule, so if a rule reaches it, that is the
 the rules are split into boxes. The optimum of a box's relaxed problem (see `relaxation`) bounds all
 its rules from below, and a box is closed when that is within tolerance of the best rule so far.
 The outer boxes have no upper end. Their bounds use the flat extension of the Bellman update, and
-rise without limit as their lower ends do.
+rise without limit as their lower ends do. A model that is not simple has its own: see `general`.
 """
 
 from __future__ import annotations
@@ -27,12 +27,15 @@ from qrgap.ctmc.ladder.regret import differences
 from qrgap.ctmc.ladder.walk import Elimination, eliminate, occupancy
 from qrgap.ctmc.numerics.bounds import PADDING, TOLERANCE
 from qrgap.ctmc.systems.model import Model, checked_model
+from qrgap.ctmc.systems.supply import SERVED
 from qrgap.mdp.iteration import Outcome
 from qrgap.mdp.ladder.engine import optimize
 from qrgap.mdp.ladder.problem import extended
 from qrgap.mdp.optimum import Progress, Reporter, Settings
 from qrgap.mdp.stopping import Status
-from qrgap.policies.optimal import Solution
+from qrgap.policies.optimal import Solution, solve
+from qrgap.policies.qr.general.boxes import RuleBox
+from qrgap.policies.qr.general.search import DEFAULT_SECONDS, search_rules
 from qrgap.policies.qr.boxes import UP_TO, Box
 from qrgap.policies.qr.branching import resembling_rule, split
 from qrgap.policies.qr.limits import Limit, Limits, checked_limits, in_words
@@ -40,7 +43,7 @@ from qrgap.policies.qr.relaxation import Start, can_lift, relax
 from qrgap.policies.qr.rule import QRPolicy
 from qrgap.policies.qr.ties import smallest_tied
 
-_CASES = {1: "Q2 < R1", 2: "R1 ≤ Q2 ≤ Q1 + R1", 3: "Q2 > Q1 + R1"}
+_CASES = {1: "{} < R1", 2: "R1 ≤ {} ≤ Q1 + R1", 3: "{} > Q1 + R1"}
 _POLISHING_MOVES = 64
 # A relative difference in cost that the walk's rounding could explain.
 _ROUNDING = 1e-13
@@ -57,7 +60,8 @@ class BestQR(Displayed):
     cost : float
         Its cost.
     lower_bound : float
-        No rule that meets `case`, `top_up` and `limits` costs less. Any other rule may.
+        No rule that meets `case`, `top_up`, `limits` and the model's fill rate target costs less.
+        Any other rule may.
     proved : bool
         Whether the search ended by itself. `lower_bound` is then within 1e-9 of `cost`, unless the
         cost is itself below rounding.
@@ -68,8 +72,8 @@ class BestQR(Displayed):
     top_up : bool
         Whether rules with the top-up were asked for.
     limits : mapping
-        For each of "q1", "q2" and "r1" that was limited, its first and last allowed value. The last
-        is None if there is no upper end.
+        For each of "q1", "q2", "r1" and "r2" that was limited, its first and last allowed value.
+        None is no end.
     """
 
     policy: QRPolicy
@@ -201,22 +205,32 @@ class _Search:
         return decisions, record
 
 
-def root_box(model: Model, case: int | None, top_up: bool, limits: Limits | None = None) -> Box:
+def root_box(
+    model: Model, case: int | None, top_up: bool, limits: Limits | None = None
+) -> Box | RuleBox:
     """Return the box of all rules of the wanted kind, once that kind is known to have any."""
     if isinstance(case, bool) or not isinstance(case, Real | None) or case not in (None, 1, 2, 3):
         raise InputError(f"case is {shown(case)}. Give 1, 2 or 3, or leave it out for any Case.")
     case, top_up, limits = case and int(case), truth("top_up", top_up), limits or {}
-    box = Box.within(limits, min(model.capacity or UNBOUNDED, UNBOUNDED), case, top_up)
+
+    def within(ceiling: int) -> Box | RuleBox:
+        if model.is_simple:
+            return Box.within(limits, ceiling, case, top_up)
+        return RuleBox.within(model, limits, ceiling, case, top_up)
+
+    box = within(min(model.capacity or UNBOUNDED, UNBOUNDED))
     kind = (f" of Case {case}" if case else "") + (f" with {in_words(limits)}" if limits else "")
     if limits:
-        least = max(first for first, _ in limits.values()) if box.is_empty else max(box.low)
+        ends = limits.values() if box.is_empty else zip(box.low, box.high, strict=True)
+        least = max(max(first or 0, -(last or 0)) for first, last in ends)
         check_states(min(least, UNBOUNDED), len(model.all_phases), f"A rule{kind}")
     if not box.is_empty:
         return box
-    uncapped = Box.within(limits, UNBOUNDED, case, top_up)
+    uncapped = within(UNBOUNDED)
     if case and uncapped.is_empty:
+        needs = _CASES[case].format("Q2" if model.stock_outs == SERVED else "R2 + Q2")
         raise InputError(
-            f"There is no rule{kind}, since Case {case} needs {_CASES[case]}. "
+            f"There is no rule{kind}, since Case {case} needs {needs}. "
             "Widen the limits, or choose another Case."
         )
     remedy = "lower the limits" if limits else "choose another Case"
@@ -234,23 +248,30 @@ def best_qr(
     q1: Limit = None,
     q2: Limit = None,
     r1: Limit = None,
+    r2: Limit = None,
     time_limit: float | None = None,
     progress: Reporter | None = None,
 ) -> BestQR:
     """Find the best (Q1,Q2,R1) rule, and prove it. No search range is needed.
+
+    Where demand can be lost or backordered, the rule has a secondary reorder point R2 as well. With
+    a fill rate target, the best rule is the cheapest that meets it.
 
     Parameters
     ----------
     model : Model
     case : {1, 2, 3}, optional
         Search only the paper's Case 1 (Q2 < R1), 2 (R1 ≤ Q2 ≤ Q1 + R1) or 3 (Q2 > Q1 + R1).
+        R2 + Q2 takes the place of Q2 where there is an R2.
     top_up : bool
         False searches the rules that do not top up on recovery.
-    q1, q2, r1 : int, (first, last) or range, optional
+    q1, q2, r1, r2 : int, (first, last) or range, optional
         Fix or limit a parameter. Both `first` and `last` are included, and None is no end. A range
         must have a step of 1. The result and its bound then cover only the rules within the limits.
     time_limit : float, optional
-        Seconds of search after which to return the cheapest rule so far, as not proved.
+        Seconds of search after which to return the cheapest rule so far, as not proved. By default
+        there is no limit, or 60 seconds in a model with lead times, stock-outs, demand sizes or
+        packs. ``math.inf`` is no limit.
     progress : callable, optional
         Called with a `Progress` after each branching.
 
@@ -262,23 +283,36 @@ def best_qr(
     Raises
     ------
     InputError
-        If no rule meets the limits, the Case and the model's capacity together.
+        If no rule meets the limits, the Case and the model's capacity together, or none is found
+        that meets its fill rate target.
     """
     callback("progress", progress)
-    limits = checked_limits(q1=q1, q2=q2, r1=r1)
-    box = root_box(checked_model(model), case, top_up, limits)
+    limits = checked_limits(checked_model(model), q1=q1, q2=q2, r1=r1, r2=r2)
+    box = root_box(model, case, top_up, limits)
     return replace(search(model, box, None, time_limit, progress), limits=limits)
+
+
+def checked_seconds(time_limit: float | None, default: float = math.inf) -> float:
+    """Return the seconds that a search may take."""
+    if time_limit is None:
+        return default
+    endless = isinstance(time_limit, Real) and time_limit == math.inf
+    return math.inf if endless else amount("time_limit", time_limit)
 
 
 def search(
     model: Model,
-    box: Box,
+    box: Box | RuleBox,
     optimal: Solution | None,
     time_limit: float | None,
     progress: Reporter | None,
 ) -> BestQR:
     """Return the best rule of `box`. `optimal` is the model's, if that is at hand."""
-    seconds = math.inf if time_limit is None else amount("time_limit", time_limit)
+    if isinstance(box, RuleBox):
+        seconds = checked_seconds(time_limit, DEFAULT_SECONDS)
+        found = search_rules(model, box, optimal or solve(model), seconds, progress)
+        return BestQR(*found, box.case, box.top_up)
+    seconds = checked_seconds(time_limit)
     optimum = None if optimal is None else optimal._optimum.outcome
     if model.allow_empty:
         # A rule never rests at 0, so it costs the same without that freedom.

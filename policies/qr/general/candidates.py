@@ -1,0 +1,154 @@
+"""Pricing rules, the cheapest so far, and a local search for a cheaper one."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from qrgap.ctmc.inputs.errors import ConvergenceError, InputError
+from qrgap.ctmc.lattice.fitting import Boxes
+from qrgap.ctmc.lattice.pricing import price
+from qrgap.ctmc.systems.families import family_of
+from qrgap.ctmc.systems.model import Model
+from qrgap.mdp.lattice.parts import cheapest_class
+from qrgap.policies.qr.general.boxes import R1, R2, Point, RuleBox, S, T
+from qrgap.policies.qr.general.menus import Menus
+
+_TIE = 1e-11  # Costs that differ by less than this share count as equal.
+_MOVES = (
+    (1, 1, 0, 0),
+    (0, 0, 1, 0),
+    (1, 0, 0, 0),
+    (0, 1, 0, 0),
+    (0, 0, 1, 1),
+    (0, 0, 0, 1),
+    (1, 1, 1, 1),
+)
+
+
+class Merit(NamedTuple):
+    """Less is better: by how much a rule's fill rate misses the target, and then its cost."""
+
+    shortfall: float
+    cost: float
+
+    def beats(self, other: Merit) -> bool:
+        if self.shortfall or other.shortfall:
+            return self.shortfall < other.shortfall * (1 - 1e-6)
+        return self.cost < other.cost * (1 - _TIE)
+
+
+_UNPRICED = Merit(math.inf, math.inf)
+
+
+class Candidates:
+    """The rules that have been priced. `best` is the cheapest that meets the target, if any."""
+
+    def __init__(self, model: Model, root: RuleBox, demanded: float) -> None:
+        self.model, self.root, self.demanded = model, root, demanded
+        self.best: Point | None = None
+        self.cost = math.inf
+        self.failure: Exception | None = None  # Why the last rule without a cost has none.
+        self._boxes = Boxes(family_of(model))
+        self._exact: dict[Point, tuple[Merit, float]] = {}
+        self._estimates: dict[tuple[int, Point], Merit] = {}
+
+    def exact(self, point: Point) -> tuple[Merit, float]:
+        """Price a rule as `evaluate` does, and return a lower bound too: 0 if there is none."""
+        if point not in self._exact:
+            self._exact[point] = merit, _ = self._price(point)
+            if not merit.shortfall and merit.cost < self.cost:
+                self.best, self.cost = point, merit.cost
+        return self._exact[point]
+
+    def _price(self, point: Point) -> tuple[Merit, float]:
+        try:
+            priced = price(self._boxes.fitted(self.root.rule(point).chooser_in(self.model)))
+            merit = Merit(0.0, priced.cost)
+            if self.model.fill_rate_target is not None:
+                rate = self._boxes.family.figures(priced.averages())["fill_rate"]
+                merit = Merit(self._shortfall(rate), priced.cost)
+        except (ConvergenceError, InputError) as error:
+            self.failure = error
+            return _UNPRICED, 0.0
+        return merit, math.inf if merit.shortfall else priced.bounds.lower
+
+    def _shortfall(self, fill_rate: float) -> float:
+        meets = self.model.meets_target(fill_rate)
+        return 0.0 if meets else (self.model.fill_rate_target or 0.0) - fill_rate
+
+    def estimate(self, menus: Menus, point: Point) -> Merit:
+        """Price a rule quickly, as if nothing could pass the edge of the tables."""
+        if (key := (menus.size, point)) not in self._estimates:
+            part = menus.part_for(self.root.only(point))
+            zeros = np.zeros(part.tables.size)
+            chain = part.plan(part.choice(point, point, self.root.top_up, zeros, True)).chain
+            shares = cheapest_class(chain, part.blocks)[1]
+            lost = float(shares @ part.unserved[: len(shares)])
+            cost = float(shares @ chain.running.real)
+            self._estimates[key] = Merit(self._shortfall(1 - lost / self.demanded), cost)
+        return self._estimates[key]
+
+    def descend(self, menus: Menus, point: Point, step: int, deadline: float) -> None:
+        """Move from `point` while a rule `step` away is better, then halve the step, down to 1."""
+
+        def merit(point: Point) -> Merit:
+            beyond = menus.outgrown_by(self.root.only(point))
+            return self.exact(point)[0] if beyond else self.estimate(menus, point)
+
+        own = merit(point)
+        while step and time.monotonic() < deadline:
+            start = point
+            for move in _MOVES:
+                for stride in (step, -step):
+                    while time.monotonic() < deadline:
+                        other = self.root.nearest(_moved(point, move, stride))
+                        if not (found := merit(other)).beats(own):
+                            break
+                        point, own, stride = other, found, 2 * stride
+            step //= 1 + (point == start)
+        if not own.shortfall and own.cost < self.cost:
+            self.exact(point)
+
+    def smallest_tied(self, menus: Menus, in_time: Callable[[], bool]) -> Point:
+        """Return a rule that ties with the best, with Q1, then R1, Q2 and R2 nearer to 0."""
+        assert self.best is not None
+        point, most = self.best, self.cost * (1 + _TIE)
+
+        def ties(other: Point) -> bool:
+            if not in_time() or self.root.nearest(other) != other:
+                return False
+            if self.estimate(menus, other).cost > most * (1 + 1e-6):
+                return False
+            merit = self.exact(other)[0]
+            return not merit.shortfall and merit.cost <= most
+
+        start = None
+        while point != start:
+            start = point
+            for move, distance in _TOWARD_SMALL:
+                stride = distance(point)
+                while stride:
+                    if ties(other := _moved(point, move, -stride)):
+                        point, stride = other, min(stride, distance(other), key=abs)
+                    else:
+                        stride = int(stride / 2)
+        return point
+
+
+# Each move, and how far it can go backward before its parameter is least.
+_TOWARD_SMALL: tuple[tuple[Point, Callable[[Point], int]], ...] = (
+    ((1, 0, 0, 0), lambda p: p[S] - p[R1] - 1),
+    ((0, -1, 0, 0), lambda p: p[S] - p[R1] - 1),
+    ((1, 1, 0, 0), lambda p: p[R1]),
+    ((0, 0, 1, 0), lambda p: p[T] - p[R2] - 1),
+    ((0, 0, 1, 1), lambda p: p[R2]),
+)
+
+
+def _moved(point: Point, move: Point, stride: int) -> Point:
+    return tuple(value + stride * moves for value, moves in zip(point, move, strict=True))

@@ -1,0 +1,242 @@
+"""A local search for a good rule, and then branch and bound over all rules.
+
+A box is closed when its bound (see `relaxation`) is within tolerance of the cheapest rule so far.
+The outer boxes have no end. Their bounds hold on tables of any size, and a box gets larger tables
+when only their edge keeps it open.
+"""
+
+from __future__ import annotations
+
+import heapq
+import math
+import time
+from typing import NamedTuple
+
+import numpy as np
+
+from qrgap.ctmc.inputs.errors import InputError, LimitError
+from qrgap.ctmc.lattice.pricing import price
+from qrgap.ctmc.numerics.arithmetic import EPSILON, Floats, to_floats
+from qrgap.ctmc.numerics.bounds import PADDING, TOLERANCE
+from qrgap.ctmc.systems.families import family_of
+from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.tables.build import tabulate
+from qrgap.mdp.lattice.engine import LatticeOptimum
+from qrgap.mdp.optimum import Progress, Reporter
+from qrgap.policies.optimal import Solution
+from qrgap.policies.qr.general.boxes import RuleBox
+from qrgap.policies.qr.general.branching import Habits
+from qrgap.policies.qr.general.candidates import Candidates, Merit
+from qrgap.policies.qr.general.menus import Menus
+from qrgap.policies.qr.general.relaxation import Relaxed, Relaxer, dearest, stored
+from qrgap.policies.qr.rule import QRPolicy
+
+DEFAULT_SECONDS = 60.0
+_MOST_STORED = 100_000_000  # Values of W, in all open boxes together.
+
+
+class NoRule(InputError):
+    """No rule that meets the fill rate target was found."""
+
+
+class Found(NamedTuple):
+    """The first fields of a `BestQR`."""
+
+    policy: QRPolicy
+    cost: float
+    lower_bound: float
+    proved: bool
+    nodes: int
+
+
+class _Start(NamedTuple):
+    """The tables on which to bound a box, with a W and a price to start from."""
+
+    menus: Menus
+    values: Floats
+    price: float
+
+
+class _Node(NamedTuple):
+    """An open box, with where to split it."""
+
+    bound: float
+    serial: int
+    box: RuleBox
+    start: _Start
+    axis: int
+    last: int
+
+
+class _Search:
+    """Best-first branch and bound, in a model where a served shelf never rests at 0."""
+
+    def __init__(self, model: Model, root: RuleBox, optimal: Solution, seconds: float) -> None:
+        self.model, self.root, self.family = model, root, family_of(model)
+        self.deadline, self.nodes = time.monotonic() + seconds, 0
+        optimum = optimal._optimum
+        assert isinstance(optimum, LatticeOptimum)
+        theirs, mixing = optimum.plan.tables, optimum.mixing()
+        same = model == optimal.model and mixing is None
+        menus = Menus(model, optimum.size, theirs if same else tabulate(self.family.at(optimum.size)))
+        values = to_floats(optimum.outcome.values)[theirs.rows_like(menus.tables.row_states)]
+        self.first = _Start(menus, values, 0.0 if mixing is None else mixing.price)
+        self.sizes = {menus.size: menus}
+        self.allowed, demanded = None, 1.0
+        if (target := model.fill_rate_target) is not None:
+            demanded = price(optimum.outcome.policy, 1e-12, True, "demanded").bounds.upper
+            # A little more than `Model.meets_target` allows.
+            self.allowed = ((1 - target) * (1 + 2e-10) + 4 * EPSILON) * demanded
+        self.rules = Candidates(model, root, demanded)
+        self.open: list[_Node] = []
+        self.least_closed = self.least_stuck = math.inf
+        self.rounding = 2 * (optimal.upper_bound - optimal.lower_bound) * optimal.limited_by_rounding
+
+    @property
+    def cutoff(self) -> float:
+        return self.rules.cost * (1 - 0.9 * TOLERANCE) - self.rounding
+
+    @property
+    def least_open(self) -> float:
+        return self.open[0].bound if self.open else math.inf
+
+    @property
+    def lower_bound(self) -> float:
+        return min(self.least_closed, self.least_stuck, self.least_open, self.rules.cost)
+
+    def in_time(self, grace: float = 0.0) -> bool:
+        return time.monotonic() < self.deadline + grace
+
+    def begin(self, bound: float) -> None:
+        """Search locally from the rule nearest to the optimum, whose lower bound is `bound`."""
+        menus, rules = self.first.menus, self.rules
+        guess = Habits(self.root, self._relax(self.root, self.first)).rule()
+        rules.exact(guess)
+        if bound < self.cutoff:
+            rules.descend(menus, guess, max(1, menus.size // 16), self.deadline)
+        if bound < self.cutoff:
+            self._bound(self.root, bound, self.first)
+        else:
+            self.least_closed = bound
+
+    def branch(self) -> None:
+        """Split the box with the least bound, and bound both parts."""
+        bound, _, box, start, axis, last = heapq.heappop(self.open)
+        for ends in ((box.low[axis], last), (last + 1, box.high[axis])):
+            self._bound(box.cut(axis, *ends), bound, start)
+
+    def _relax(self, box: RuleBox, start: _Start) -> Relaxed:
+        part = start.menus.part_for(box)
+        cutoff = self.cutoff if self.rules.best or self.allowed is None else dearest(part)
+        relaxer = Relaxer(part, box, cutoff, self.allowed, self.deadline)
+        return relaxer.run(start.values[part.kept].astype(np.float64), start.price)
+
+    def _bound(self, box: RuleBox, bound: float, start: _Start) -> None:
+        """Close `box` or add it to the open ones. `bound` is known to hold for it already."""
+        self.nodes += 1
+        while bound < self.cutoff:
+            menus, relaxed = start.menus, self._relax(box, start)
+            bound = max(bound, relaxed.bound)
+            if self.rules.best is None and bound >= dearest(relaxed.part):
+                return  # Every rule costs less, so none meets the target.
+            if bound >= self.cutoff:
+                break
+            if box.low == box.high:
+                bound = max(bound, self.rules.exact(box.low)[1])
+                if bound < self.cutoff:
+                    self.least_stuck = min(self.least_stuck, bound)
+                break
+            start = _Start(menus, stored(relaxed, menus.tables.size), relaxed.price)
+            if not self.in_time():
+                axis = next(a for a, low in enumerate(box.low) if low < box.high[a])
+                return self._keep(bound, box, start, axis, box.low[axis])
+            if relaxed.cramped and (where := self._inner_part(box, menus)):
+                return self._keep(bound, box, start, *where)
+            if not relaxed.cramped and (relaxed.plan.fits or not menus.outgrown_by(box)):
+                habits, cutoff = Habits(box, relaxed), self.cutoff
+                misleads = self._try(menus, rule := habits.rule())
+                if self.cutoff < cutoff and relaxed.estimate >= self.cutoff:
+                    continue
+                if not misleads:
+                    return self._keep(bound, box, start, *habits.split(rule))
+            try:
+                start = self._grown(start)
+            except LimitError:
+                self.least_stuck = min(self.least_stuck, bound)
+                return
+        self.least_closed = min(self.least_closed, bound)
+
+    def _try(self, menus: Menus, rule: tuple[int, ...]) -> bool:
+        """Keep a rule if it is the cheapest. Return whether the tables make it look too cheap."""
+        rules, before = self.rules, self.rules.cost
+        if not (estimate := rules.estimate(menus, rule)).beats(Merit(0.0, before)):
+            return False
+        rules.exact(rule)
+        if rules.cost < before:
+            rules.descend(menus, rule, 1, self.deadline)
+            return False
+        return menus.tables.description.has_rim and estimate.cost < self.cutoff
+
+    def _keep(self, bound: float, box: RuleBox, start: _Start, axis: int, last: int) -> None:
+        if len(self.open) * len(start.values) > _MOST_STORED:
+            start = self.first
+        heapq.heappush(self.open, _Node(bound, self.nodes, box, start, axis, last))
+
+    def _inner_part(self, box: RuleBox, menus: Menus) -> tuple[int, int] | None:
+        """Return where to split off rules that stay off the rim, if the tables have grown already.
+
+        At a high price on lost units, only huge tables would have a rim that is dear enough.
+        """
+        if menus.cap is None or menus.size < 1.5 * self.first.menus.size:
+            return None
+        last = menus.cap - self.model.pack_size
+        axes = (a for a in menus.targets(box) if box.low[a] <= last // 2 and 0 < last < box.high[a])
+        return next(((axis, last) for axis in axes), None)
+
+    def _grown(self, start: _Start) -> _Start:
+        size = self.family.next_size(start.menus.size, 0.0)
+        if size not in self.sizes:
+            self.sizes[size] = Menus(self.model, size, tabulate(self.family.at(size)))
+        menus = self.sizes[size]
+        rows = start.menus.tables.rows_like(menus.tables.row_states)
+        return _Start(menus, start.values[rows], start.price)
+
+
+def search_rules(
+    model: Model, root: RuleBox, optimal: Solution, seconds: float, progress: Reporter | None
+) -> Found:
+    """Return the best rule of `root` that meets the model's target, or raise NoRule."""
+    # A rule never rests at 0, so it costs the same without that freedom.
+    state = _Search(model.replace(allow_empty=False), root, optimal, seconds)
+    state.begin(optimal.lower_bound)
+    rules = state.rules
+    while state.least_open < state.cutoff and state.in_time():
+        state.branch()
+        if progress is not None:
+            progress(Progress("best rule", state.nodes, state.lower_bound, rules.cost))
+    proved = min(state.least_open, state.least_stuck) >= state.cutoff
+    if rules.best is None:
+        if model.fill_rate_target is None and rules.failure is not None:
+            raise rules.failure
+        raise NoRule(_no_rule_reason(model, proved, state.in_time(), seconds))
+    # A second's grace lets all but huge models settle their ties whatever the limit.
+    point = rules.smallest_tied(state.first.menus, lambda: state.in_time(1.0))
+    lower = state.lower_bound * (1 - PADDING * TOLERANCE)
+    return Found(root.rule(point), rules.exact(point)[0].cost, lower, proved, state.nodes)
+
+
+def _no_rule_reason(model: Model, proved: bool, in_time: bool, seconds: float) -> str:
+    target = f"the fill_rate_target of {model.fill_rate_target:.12g}"
+    if proved:
+        room = "" if model.capacity is None else f" within the capacity of {model.capacity}"
+        remedy = "allow more rules" if model.capacity is None else "raise the capacity"
+        return f"No rule of the kind asked for meets {target}{room}. Lower the target, or {remedy}."
+    if in_time:
+        return (
+            f"No rule that meets {target} was found within the limit on states, though one may "
+            "exist. Count stock in larger units."
+        )
+    return (
+        f"No rule that meets {target} was found in {seconds:g} seconds, though one may exist. "
+        "Raise the time limit."
+    )
