@@ -20,9 +20,9 @@ from qrgap.policies.named import Wanted as Wanted
 from qrgap.policies.named import is_maker, made, method_result, resolve, split_name
 from qrgap.policies.optimal import Solution, solve_with
 from qrgap.policies.paper.methods import MethodResult
+from qrgap.policies.qr.general.search import NoRule
 from qrgap.policies.qr.rule import QRPolicy
 from qrgap.policies.qr.search import checked_seconds, root_box, search
-from qrgap.policies.qr.general.search import NoRule
 
 Policies = Iterable[Wanted | tuple[str, Wanted]] | Mapping[str, Wanted]
 
@@ -176,4 +176,6 @@ def compare(
             run = engine.run(policy)
         gap, found = gap_of(name, policy, run.evaluation(), optimal), methods[index]
         gaps.append(gap.extended(MethodGap, method=found) if found else gap)
-    return Comparison(model, optimal, rule, without, tuple(gaps), no_rule_reason=reasons.get("best-qr"))
+    return Comparison(
+        model, optimal, rule, without, tuple(gaps), no_rule_reason=reasons.get("best-qr")
+    )

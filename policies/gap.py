@@ -92,8 +92,10 @@ def _ratio_less_one(cost: float, optimum: float, toward: float) -> float:
     return math.nextafter(math.nextafter(cost / optimum, toward) - 1, toward)
 
 
-def best_gap_bounds(found: PolicyGap, least: float, optimal: Solution) -> tuple[float, float] | None:
-    """Return bounds on the gap of the best rule, which costs from `least` up to what `found` does."""
+def best_gap_bounds(
+    found: PolicyGap, least: float, optimal: Solution
+) -> tuple[float, float] | None:
+    """Return bounds on the gap of the best rule, which costs from `least` to `found.cost`."""
     if found.gap_bounds is None or optimal.lower_bound <= 0:
         return found.gap_bounds
     low = max(0.0, _ratio_less_one(least, optimal.upper_bound, -math.inf))

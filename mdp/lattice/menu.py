@@ -45,9 +45,7 @@ class Window(NamedTuple):
 
 
 @kernel
-def choose(
-    moves: Moves, lever: Lever, window: Window, after: Numbers
-) -> tuple[Numbers, Indices]:
+def choose(moves: Moves, lever: Lever, window: Window, after: Numbers) -> tuple[Numbers, Indices]:
     """Return V before the action and the steps that attain it, given V' `after` it."""
     best, steps, action = after.copy(), np.zeros(len(after), np.int32), lever.action
     unit = plus(np.zeros(1, after.dtype)[0], moves.unit[action])

@@ -32,7 +32,7 @@ def checked_limits(model: Model, **given: Limit) -> Limits:
     """Return the first and last value of each parameter that is limited at all."""
     natural = natural_limits(model)
     ends = {k: _ends(k, limit, natural[k][0]) for k, limit in given.items() if limit is not None}
-    if model.stock_outs == SERVED and ends.pop("r2", (0, 0))[0] > 0:
+    if model.stock_outs == SERVED and ends.pop("r2", (0, 0))[0] != 0:
         raise InputError(
             f"r2 is {shown(given['r2'])}, but here demand is always served, by an order at stock "
             "0. Leave r2 out, or give the model a lost_sale_cost or a backorder_cost."

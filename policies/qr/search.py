@@ -34,10 +34,10 @@ from qrgap.mdp.ladder.problem import extended
 from qrgap.mdp.optimum import Progress, Reporter, Settings
 from qrgap.mdp.stopping import Status
 from qrgap.policies.optimal import Solution, solve
-from qrgap.policies.qr.general.boxes import RuleBox
-from qrgap.policies.qr.general.search import DEFAULT_SECONDS, search_rules
 from qrgap.policies.qr.boxes import UP_TO, Box
 from qrgap.policies.qr.branching import resembling_rule, split
+from qrgap.policies.qr.general.boxes import RuleBox
+from qrgap.policies.qr.general.search import DEFAULT_SECONDS, search_rules
 from qrgap.policies.qr.limits import Limit, Limits, checked_limits, in_words
 from qrgap.policies.qr.relaxation import Start, can_lift, relax
 from qrgap.policies.qr.rule import QRPolicy

@@ -21,10 +21,10 @@ class Habits:
     def __init__(self, box: RuleBox, relaxed: Relaxed) -> None:
         self.box, self.relaxed, part = box, relaxed, relaxed.part
         chain, size = relaxed.plan.chain, len(part.rows.row)
-        flows = np.repeat(relaxed.shares, np.diff(chain.first)) * chain.rate
-        flows = np.bincount(part.points, flows, 2 * size)
+        rates = np.repeat(relaxed.shares, np.diff(chain.first)) * chain.rate
+        flows = np.bincount(part.points, rates, 2 * size)
         points = np.flatnonzero(flows)
-        state, (primary, secondary) = points % size, part.levers
+        state, (primary, secondary) = (points % size).astype(np.int32), part.levers
         open_ = (primary.kind[state] != CLOSED) | (secondary.kind[state] != CLOSED)
         self.points, state = points[open_], state[open_]
         self.flows, steps = flows[self.points], relaxed.choice.steps[self.points]
@@ -65,7 +65,7 @@ class Habits:
         return least + int(agreement.argmax())
 
     def split(self, rule: Point) -> tuple[int, int]:
-        """Return the axis that it costs most to fix as in `rule`, and its lower part's last value."""
+        """Return the axis that costs most to fix as in `rule`, and its lower part's last value."""
         box, relaxed = self.box, self.relaxed
         values, best = to_floats(relaxed.values), to_floats(relaxed.choice.best[self.points])
         axes = [axis for axis in AXES if box.low[axis] < box.high[axis]]

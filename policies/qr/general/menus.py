@@ -3,7 +3,7 @@
 Every rule of the box is a policy of that problem, so for any W its cost is at least the least drift
 b over the states that it can reach. The tables hold only some states. W is flat beyond them, and
 `shelf` and `backorders` show that a state's drift is at least its image's in the tables, if the
-image's points offer each choice of the state's, or one that reaches the same W for no more. They do:
+image's points offer each choice of the state's, or one that reaches the same W for no more:
 
 - An order that would pass the edge of the tables stops there, where W is already flat.
 - A point differs from its image only if the image has its stock, its position or an order in
@@ -63,7 +63,9 @@ class Menus:
         if self.floor is not None:
             kind[self.stock <= self.floor] = OR_LOWER
         served = model.stock_outs == SERVED
-        self.both = served and model.primary_lead_time > 0  # Whether one event can bring two orders.
+        self.both = (
+            served and model.primary_lead_time > 0
+        )  # Whether one event can bring two orders.
         available = np.array([phase.available for phase in model.all_phases])[states.phase]
         urgent = (~available | self.both) & ((self.stock <= 0) | (not served))
         allowed = (tables.moves.fixed < np.inf) & np.array([available, urgent])
@@ -97,7 +99,7 @@ class Menus:
         return self._part(*[min(highest, 3 * self.top if self.top > 0 else 1)] * 3)
 
     def _new_part(self, position: int, transit: int, waiting: int) -> Part:
-        """Keep the states up to a position, an order in transit, and a stock beside such an order."""
+        """Keep the states up to a position, an order in transit, and a stock beside one."""
         alive = (self.position <= position) & (self.transit <= transit)
         alive &= (self.transit == 0) | (self.stock <= waiting)
         rows = self.tables.rows
@@ -161,7 +163,7 @@ class Part:
             best.append(after)
         return Choice(np.concatenate(best), steps.reshape(-1, 2))
 
-    def after(self, action: int, states: Integers, steps: Indices) -> Indices:
+    def after(self, action: int, states: Indices | Integers, steps: Indices) -> Indices:
         """Return the states to which some steps of an action lead."""
         moves = self.tables.moves
         found: Indices = moves.state_at[moves.cell[states] + steps * moves.offset[action]]

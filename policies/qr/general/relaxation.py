@@ -73,7 +73,7 @@ class Relaxer:
     deadline: float
 
     def run(self, values: Numbers, price: float) -> Relaxed:
-        """Start from a W and a price, and move the price for as long as that could close the box."""
+        """Start from a W and a price, and move the price while that could close the box."""
         best = last = self._at(price, values)
         if self.allowed is None:
             return best
@@ -133,7 +133,9 @@ class Relaxer:
             keys.append(plan.key())
             values, gain = self._evaluate(plan, extra[: tables.size], values, gain)
         estimate = max(inner, estimate if gain < math.inf else inner)
-        return Relaxed(part, bound, estimate, rim < self.cutoff <= inner, price, values, choice, plan)
+        return Relaxed(
+            part, bound, estimate, rim < self.cutoff <= inner, price, values, choice, plan
+        )
 
     def _evaluate(
         self, plan: Plan, extra: Floats, values: Numbers, gain: float
@@ -145,7 +147,9 @@ class Relaxer:
         roots, group = np.array([root], np.int32), np.zeros(tables.size, np.int32)
         gains = np.array([gain if gain < math.inf else 0.0])
         counted = tables.rows.counted[: tables.size]
-        valuation = Valuation(Solver(chain, blocks, roots, group, leak), values, gains, counted, 0.0)
+        valuation = Valuation(
+            Solver(chain, blocks, roots, group, leak), values, gains, counted, 0.0
+        )
         values, gains = valuation.corrected(_ACCURACY)
         return values, float(gains[0])
 

@@ -78,7 +78,9 @@ class _Search:
         assert isinstance(optimum, LatticeOptimum)
         theirs, mixing = optimum.plan.tables, optimum.mixing()
         same = model == optimal.model and mixing is None
-        menus = Menus(model, optimum.size, theirs if same else tabulate(self.family.at(optimum.size)))
+        menus = Menus(
+            model, optimum.size, theirs if same else tabulate(self.family.at(optimum.size))
+        )
         values = to_floats(optimum.outcome.values)[theirs.rows_like(menus.tables.row_states)]
         self.first = _Start(menus, values, 0.0 if mixing is None else mixing.price)
         self.sizes = {menus.size: menus}
@@ -90,7 +92,9 @@ class _Search:
         self.rules = Candidates(model, root, demanded)
         self.open: list[_Node] = []
         self.least_closed = self.least_stuck = math.inf
-        self.rounding = 2 * (optimal.upper_bound - optimal.lower_bound) * optimal.limited_by_rounding
+        self.rounding = (
+            2 * (optimal.upper_bound - optimal.lower_bound) * optimal.limited_by_rounding
+        )
 
     @property
     def cutoff(self) -> float:
@@ -138,7 +142,7 @@ class _Search:
             menus, relaxed = start.menus, self._relax(box, start)
             bound = max(bound, relaxed.bound)
             if self.rules.best is None and bound >= dearest(relaxed.part):
-                return  # Every rule costs less, so none meets the target.
+                return None  # Every rule costs less, so none meets the target.
             if bound >= self.cutoff:
                 break
             if box.low == box.high:
@@ -149,21 +153,24 @@ class _Search:
             start = _Start(menus, stored(relaxed, menus.tables.size), relaxed.price)
             if not self.in_time():
                 axis = next(a for a, low in enumerate(box.low) if low < box.high[a])
-                return self._keep(bound, box, start, axis, box.low[axis])
+                self._keep(bound, box, start, axis, box.low[axis])
+                return
             if relaxed.cramped and (where := self._inner_part(box, menus)):
-                return self._keep(bound, box, start, *where)
+                self._keep(bound, box, start, *where)
+                return
             if not relaxed.cramped and (relaxed.plan.fits or not menus.outgrown_by(box)):
                 habits, cutoff = Habits(box, relaxed), self.cutoff
                 misleads = self._try(menus, rule := habits.rule())
                 if self.cutoff < cutoff and relaxed.estimate >= self.cutoff:
                     continue
                 if not misleads:
-                    return self._keep(bound, box, start, *habits.split(rule))
+                    self._keep(bound, box, start, *habits.split(rule))
+                    return
             try:
                 start = self._grown(start)
             except LimitError:
                 self.least_stuck = min(self.least_stuck, bound)
-                return
+                return None
         self.least_closed = min(self.least_closed, bound)
 
     def _try(self, menus: Menus, rule: tuple[int, ...]) -> bool:
