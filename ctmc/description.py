@@ -24,6 +24,7 @@ class Description:
     # The cap of each variable that has no ceiling. An event that passes the box stops at its edge.
     caps: Mapping[str, int] = field(default_factory=dict)
     floors: Mapping[str, int] = field(default_factory=dict)  # Likewise, for those with no floor.
+    period: int = 1  # Below a floor W repeats with this period, which at 1 makes it flat.
     # An event whose rate, like the cost rate, is in proportion to the capped variable.
     scaling: str | None = None
     starts: Condition = True  # The resting states from which a policy starts.

@@ -924,29 +924,29 @@ class Backorders(Hospital):
         low, high = self.enclosed(state[0])
         return high - low
 
-    # The ceiling is argued as above, where G must not fall past the box. No floor: W is also flat
-    # below its first position F. From z <= F - pack, every choice ends at the same W as one with a
-    # pack less from z + pack, and costs no less. So where G does not rise up to F, b(z) is at least
-    # b(z + pack), and one pack of positions from F down stands for all below. The box goes on by
-    # the largest request, to hold their events. G is convex, so one step at each end settles it.
+    # The ceiling is argued as above, where G must not fall past the box. No floor: below its first
+    # position F, W repeats with a period of one pack. From z < F, every choice ends at the same W
+    # as one from z + pack that costs no more. So b(z) is at least b(z + pack), if G does not rise
+    # up to F + pack - 1. The box goes on below F to hold the events. G is convex, so one step at
+    # each end settles its slope.
 
     def box(self, ends: Ends) -> Iterable[State]:
-        first = ends[0][0] - self.pack + 1 - max(self.model.sizes)
-        return self.grid([range(first, self.rim(ends) + 1)])
+        return self.grid([range(ends[0][0] - max(self.model.sizes), self.rim(ends) + 1)])
 
     def flat(self, state: State, ends: Ends) -> State:
-        return max(ends[0][0], min(state[0], ends[0][1])), state[1]
+        y, (first, last) = state[0], ends[0]
+        return first + (y - first) % self.pack if y < first else min(y, last), state[1]
 
     def counted(
         self, ends: Ends, w: dict[State, int], v: dict[State, int], unit: int
     ) -> Iterable[State]:
-        floor, rim = ends[0][0], self.rim(ends)
-        if floor > rim:
-            raise NotProved("the values begin above the capacity")
-        for y, further in [(floor, floor - 1)] + [(rim, rim + 1)] * (rim != self.model.capacity):
+        low, rim = ends[0][0] + self.pack - 1, self.rim(ends)
+        if low > min(rim, ends[0][1]):
+            raise NotProved("the values must span a pack, within the capacity")
+        for y, further in [(low, low - 1)] + [(rim, rim + 1)] * (rim != self.model.capacity):
             if self.enclosed(further)[0] < self.enclosed(y)[1]:
                 raise NotProved(f"the cost rate may fall beyond the position {y}")
-        return (state for state in w if state[0] > floor - self.pack)
+        return (state for state in w if state[0] >= ends[0][0])
 
 
 def expected_stock(means: dict[int, Fraction], way: str) -> Callable[[int], Fraction]:

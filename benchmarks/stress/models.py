@@ -84,6 +84,8 @@ def supply_keys(seed: int) -> dict[str, Any]:
     units = requests * sum(size * p for size, p in sizes.items())
     for supplier in leads:
         keys[f"{supplier}_lead_time"] = _spread(rng, 1e-4, 1) * lot / units
+    if leads:  # The proof needs the stock whose keeping costs as much as the optimum.
+        keys["expiry_rate"] = min(keys["expiry_rate"], _spread(rng, 1e-3, 3) * units / lot)
     if len(leads) == 1 or rng.random() < 0.1:
         keys["lead_time_stages"] = rng.choice([1, 1, 2, 3])
     _aim_at_a_lot_size(keys, lot, units / requests)

@@ -7,9 +7,11 @@ rate G(y) = h·E(y − D)⁺ + b·E(D − y)⁺. G is convex, and the box holds 
 No ceiling. W is flat above the cap. From the cap plus the largest request on, only G varies, and it
 grows. The box also offers the first pack past the cap.
 
-No floor. W is flat below the floor too. One pack lower, G is no less, and every order needs one
-more pack to reach the same W, so the drift is no less. It is therefore enough to check one pack of
-positions from the floor down, and the box goes on by the largest request to hold their events.
+No floor. Below the floor W repeats with a period of one pack. One pack lower, W is the same, G is
+no less, and every order needs one more pack to reach the same W, so the drift is no less. It is
+therefore enough to check one pack of positions from the floor down, and the box goes on by the
+largest request to hold their events. A flat W would be as sound, but its bounds need not close,
+since it confuses positions that no order can turn into one another.
 """
 
 from __future__ import annotations
@@ -54,7 +56,7 @@ class Backorders(Hospital):
         capacity = model.capacity or math.inf
         cheapest = int(min(demand.cheapest(holding, backorder), capacity))
         # A policy starts from 1, and without a cost of holding, G never turns upward.
-        floor, cap = min(cheapest, 1) - size, max(cheapest, 1) + size
+        floor, cap = min(cheapest, 1) - size - pack + 1, max(cheapest, 1) + size
         top = int(min(capacity, cap + self.rim_width) if holding else capacity)
         bottom = floor - pack + 1 - max(model.demand_sizes)
         check_states(top - bottom + 1, len(model.all_phases), "The model")
@@ -72,6 +74,7 @@ class Backorders(Hospital):
             system,
             caps={} if top == capacity else {"position": cap},
             floors={"position": floor},
+            period=pack,
             starts=lambda s: s.position == 1,
             counted=lambda s: self.recurs[s.phase] & (s.position > floor - pack),
             rounding=ROUNDING,

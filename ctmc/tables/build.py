@@ -119,5 +119,5 @@ def _capped(grid: Grid, cells: Indices) -> Indices:
         cells = cells - above * grid.strides[name]
     for name, floor in grid.description.floors.items():
         below = np.maximum(floor - grid.ranges[name].start - grid.positions(name, cells), 0)
-        cells = cells + below * grid.strides[name]
+        cells = cells + (below + -below % grid.description.period) * grid.strides[name]
     return cells

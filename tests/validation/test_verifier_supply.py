@@ -223,7 +223,9 @@ def test_the_box_stands_for_a_much_larger_one(seed):
     }
 
     def value(s):
-        return w[max(first, min(s[0], last)), s[1], *[min(x, carried) for x in s[2:3]], *s[3:]]
+        if s[0] < first:
+            return value((s[0] + model.pack, s[1]))
+        return w[min(s[0], last), s[1], *[min(x, carried) for x in s[2:3]], *s[3:]]
 
     @functools.cache
     def least(s, actions=tuple(system.actions)):
@@ -253,6 +255,15 @@ def test_the_box_stands_for_a_much_larger_one(seed):
             assert min(map(drift, far)) < min(map(drift, states(low, 20, 9)))
     else:
         assert bound == min(map(drift, states(low, 20, 9)))
+
+
+def test_packs_and_fast_phases_need_no_deep_floor():
+    # A W that is flat below the floor mixes the remainders by the pack, and the box grew for ever.
+    keys = {"backorder_cost": 1, "pack_size": 3, "disruption_rate": 1e4, "recovery_rate": 1e6}
+    result = qrgap.solve(qrgap.Model(**BASE | keys | {"primary_fixed_cost": 0}), max_iterations=12)
+    # Orders are free and all but instant, so the position cycles through 1, 0 and -1.
+    assert result.cost == pytest.approx(2 / 3, rel=1e-4)
+    assert len(result.relative_values) < 1000
 
 
 def test_a_drift_that_falls_with_the_stock_proves_nothing():
