@@ -52,9 +52,9 @@ def trial(seed: int, most_states: int = MOST_STATES, supply: bool = False) -> tu
 def _run(model: qrgap.Model, seed: int, most_states: int) -> tuple[str, str]:
     if (states := len(qrgap.solve(model).relative_values)) > most_states:
         return SKIPPED, f"{states:,} states"
-    rules = [random_rule(model, seed)]
+    rules, search = [random_rule(model, seed)], model.is_simple or seed % 10 == 0
     try:
-        result = qrgap.compare(model, rules, best_qr=model.is_simple, time_limit=SEARCH_SECONDS)
+        result = qrgap.compare(model, rules, best_qr=search, time_limit=SEARCH_SECONDS)
     except UnfitPolicy as error:  # With batches or packs, a rule's cost can depend on the start.
         if model.is_simple or "closed classes" not in str(error):
             raise
@@ -106,4 +106,4 @@ def warm_up() -> None:
         model = qrgap.Model(demand_rate=5, holding_cost=1, secondary_fixed_cost=9, phases=phases)
         qrgap.compare(model.replace(primary_fixed_cost=2), tolerance=1e-15)
     for keys in ({"backorder_cost": 3}, {"fill_rate_target": 0.9, "primary_lead_time": 0.1}):
-        qrgap.solve(model.replace(**keys), tolerance=1e-13)
+        qrgap.compare(model.replace(**keys), tolerance=1e-13, time_limit=0.5)

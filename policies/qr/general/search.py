@@ -142,7 +142,7 @@ class _Search:
             menus, relaxed = start.menus, self._relax(box, start)
             bound = max(bound, relaxed.bound)
             if self.rules.best is None and bound >= dearest(relaxed.part):
-                return None  # Every rule costs less, so none meets the target.
+                return  # Every rule costs less, so none meets the target.
             if bound >= self.cutoff:
                 break
             if box.low == box.high:
@@ -170,7 +170,7 @@ class _Search:
                 start = self._grown(start)
             except LimitError:
                 self.least_stuck = min(self.least_stuck, bound)
-                return None
+                return
         self.least_closed = min(self.least_closed, bound)
 
     def _try(self, menus: Menus, rule: tuple[int, ...]) -> bool:
