@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from qrgap.ctmc.decisions import Policy
     from qrgap.reading.observed import Observed
     from qrgap.validation.simulation.durations import Times
-    from qrgap.validation.simulation.estimates import Estimate
+    from qrgap.validation.simulation.estimates import Estimate, PolicyEstimate
     from qrgap.validation.simulation.runs import Simulation
 
 
@@ -52,6 +52,12 @@ if TYPE_CHECKING:
     "weibull:CV, with the model's mean; or observed times, as a list, FILE or FILE:COLUMN.",
 )
 @click.option("--down", metavar="TIMES", help="How long it stays down, as for --up.")
+@click.option(
+    "--primary-lead",
+    metavar="TIMES",
+    help="The primary supplier's lead times, in place of the Erlang ones: fixed, or as for --up.",
+)
+@click.option("--secondary-lead", metavar="TIMES", help="Likewise for the secondary supplier.")
 @output_option("--path", (".csv",), "Write the first events of each policy's run, as .csv.")
 @number_option("--path-rows", "N", "The rows of --path for each policy.", "10000")
 @json_option
@@ -61,6 +67,8 @@ def command(
     top_up: bool,
     up: str | None,
     down: str | None,
+    primary_lead: str | None,
+    secondary_lead: str | None,
     path: str | None,
     path_rows: Any,
     as_json: bool,
@@ -75,6 +83,7 @@ def command(
     Examples:
       qrgap simulate drug.toml --policy 20,300,250 --seed 1
       qrgap simulate drug.toml --policy best-qr --policy 20,300,250 --down lognormal:2
+      qrgap simulate drug.toml --policy 20,300,250 --primary-lead fixed
       qrgap simulate drug.toml --down outages.csv:years --path path.csv
     """
     from qrgap.validation.simulation.runs import simulate
@@ -83,7 +92,7 @@ def command(
     source = click.get_current_context().get_parameter_source("path_rows")
     if path is None and source is not click.core.ParameterSource.DEFAULT:
         raise InputError("--path-rows has no file to fill. Give --path too, as in --path path.csv.")
-    given = {"up": up, "down": down}
+    given = {"up": up, "down": down, "primary_lead": primary_lead, "secondary_lead": secondary_lead}
     read = {side: found for side, text in given.items() if (found := _observed(side, text))}
     times = {s: read[s].times if s in read else _times(s, text) for s, text in given.items()}
     rows = 0 if path is None else whole("--path-rows", path_rows, 1)
@@ -94,6 +103,8 @@ def command(
             [_policy(model, text, top_up) for text in policies or ("optimal",)],
             up=times["up"],
             down=times["down"],
+            primary_lead=times["primary_lead"],
+            secondary_lead=times["secondary_lead"],
             path=rows,
             progress=lambda share: status.show(f"simulation: {share:.0%} of this run"),
             **settings,
@@ -128,12 +139,12 @@ def _observed(side: str, text: str | None) -> Observed | None:
     from qrgap.validation.simulation.durations import KINDS
 
     name, _, rest = _parted(text or "")
-    if text and name.strip().casefold() not in KINDS:
+    if text and name.strip().casefold() not in (*KINDS, "fixed"):
         for file, column in ((text, None), (name, rest)):
             if _names_a_file(file):
                 check_not_output(file)
                 notices: list[str] = []  # A refusal stands alone.
-                found = load_durations(file, side, column, notices.append)
+                found = load_durations(file, side.replace("_", " "), column, notices.append)
                 for notice in notices:
                     _note(notice)
                 return found
@@ -146,7 +157,7 @@ def _times(side: str, text: str | None) -> Times:
     if text is None:
         return None
     name, colon, rest = _parted(text)
-    with located(f"--{side} {printable(text[:80])}"):
+    with located(f"--{side.replace('_', '-')} {printable(text[:80])}"):
         if re.match(r"[\s\[(]*[-+.\d]", text):
             return _listed(text)
         cv = re.sub(r"(?i)^\s*cv\s*=", "", rest)
@@ -190,6 +201,43 @@ def _cells(estimate: Estimate) -> list[str]:
     return [cost, number(estimate.standard_error, 2), interval]
 
 
+def _with_interval(value: float, interval: tuple[float, float] | None) -> list[str]:
+    """Return an estimate and its interval, to the second digit of the interval's reach."""
+    if interval is None:
+        return [number(value, 3), "none"]
+    low, high = interval
+    if not value or low == high:
+        return [number(value), f"{number(low)} to {ceiling(high, 2)}"]
+    digits = math.floor(math.log10(value)) - math.floor(math.log10((high - low) / 2)) + 2
+    digits = min(max(digits, 2), 9)
+    return [number(value, digits), f"{floor(low, digits)} to {ceiling(high, digits)}"]
+
+
+def _verdict(estimate: PolicyEstimate, target: float) -> str:
+    verb, interval = "meets" if estimate.meets_target else "misses", estimate.fill_rate_interval
+    said = f"the fill rate target of {number(target)}"
+    if interval and not interval[0] <= target <= interval[1]:
+        return f"{printable(estimate.name)} {verb} {said}, over its whole interval."
+    why = "the target is inside its interval" if interval else "it has no interval"
+    return f"The estimate for {printable(estimate.name)} {verb} {said}, but {why}."
+
+
+def _stock_outs(run: Simulation) -> Iterator[str]:
+    if run.model.stock_outs != "served":
+        head = ["Policy", "Fill rate", "95% interval", "Cost of stock-outs", "95% interval"]
+        rows = (
+            [
+                each.name,
+                *_with_interval(each.fill_rate, each.fill_rate_interval),
+                *_with_interval(each.stock_out_cost, each.stock_out_cost_interval),
+            ]
+            for each in run.policies
+        )
+        yield table([head, *rows])
+    if target := run.model.fill_rate_target:
+        yield "\n".join(_verdict(each, target) for each in run.policies)
+
+
 def _text(run: Simulation, read: Mapping[str, Observed]) -> str:
     from qrgap.validation.simulation.estimates import NEVER_VARIED
 
@@ -204,11 +252,17 @@ def _text(run: Simulation, read: Mapping[str, Observed]) -> str:
     for head, estimates in groups:
         if estimates:
             parts.append(table([head + columns, *([e.name, *_cells(e)] for e in estimates)]))
+    parts += _stock_outs(run)
     doubts = [
         (f"No interval for {what}{printable(estimate.name)}: {doubt}.", doubt != NEVER_VARIED)
         for what, estimates in (("", run.policies), ("the difference of ", run.differences))
         for estimate in estimates
         for doubt in estimate.doubts
+    ]
+    doubts += [
+        (f"No interval for the stock-outs of {printable(each.name)}: they are rare or slow.", True)
+        for each in run.policies
+        if each.interval and not (each.fill_rate_interval and each.stock_out_cost_interval)
     ]
     if doubts:
         remedy = ["The run is too short. Raise --horizon."] * any(short for _, short in doubts)
@@ -223,11 +277,15 @@ def _text(run: Simulation, read: Mapping[str, Observed]) -> str:
     ]
     for side, law in run.durations.items():
         mean, cv = (number(float(law[key]), 4) for key in ("mean", "cv"))
-        notes.append(f"{side.capitalize()} times: {law['kind']}, mean {mean}, cv {cv}.")
+        notes.append(
+            f"{side.capitalize().replace('_', ' ')} times: {law['kind']}, mean {mean}, cv {cv}."
+        )
         if found := read.get(side):
             count = f"{len(found.times):,} time{'s' * (len(found.times) != 1)}"
             column = "" if found.column is None else f"the column {shown(found.column)} of "
             notes.append(f"  Read {count} from {column}{printable(found.file)}.")
     if run.durations:
-        notes.append("A named policy is the one for the model's own, exponential times.")
+        own = "exponential" if run.model.is_simple else "exponential or Erlang"
+        notes.append(f"A named policy is the one for the model's own, {own} times.")
+    notes += map(printable, run.notes)
     return "\n\n".join([*parts, "\n".join(notes)])

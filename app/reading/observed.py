@@ -1,7 +1,8 @@
-"""Observed up or down times: one column of a table."""
+"""Observed up, down or lead times: one column of a table."""
 
 from __future__ import annotations
 
+import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -19,9 +20,9 @@ from qrgap.reading.rows import (
     is_summary,
 )
 from qrgap.reading.tabular import Table, listed_rows, load_table
-from qrgap.reading.time_columns import chosen_column, column_names
+from qrgap.reading.time_columns import chosen_column, column_names, is_about_times
 from qrgap.reading.time_records import check_records, record_notices
-from qrgap.reading.values import parse_number
+from qrgap.reading.values import canonical_key, parse_number
 from qrgap.writing.atomic import FilePath
 
 MAX_BYTES = 16 * 2**20
@@ -45,7 +46,10 @@ def _warn(message: str) -> None:
 def load_durations(
     path: FilePath, side: str, column: str | None = None, notify: Notify = _warn
 ) -> Observed:
-    """Read the "up" or "down" times in a file. Notices are warnings, unless `notify` takes them."""
+    """Read the "up", "down", "primary lead" or "secondary lead" times in a file.
+
+    Notices are warnings, unless `notify` takes them.
+    """
     remedy = "Save the one that you want as CSV."
     schema = Schema("duration", None, "", remedy, MAX_BYTES // 2, MAX_BYTES, MAX_BYTES)
     notices: list[str] = []
@@ -56,9 +60,7 @@ def load_durations(
             ((number, row),) = table  # A list on one line.
             cells, used, name = [(number, cell) for cell in filled(row)], numeric, None
         else:
-            used = [
-                chosen_column(table, numeric, side) if column is None else table.position(column)
-            ]
+            used = [_column(table, numeric, side) if column is None else table.position(column)]
             cells = list(_cells(table, used[0]))
             check_records(table, used[0])
             name = table.name(used[0]) if table.header or table.width > 1 else None
@@ -81,6 +83,24 @@ def load_durations(
     for notice in (*notices, *(f"{table.place}: {each}" for each in own)):
         notify(notice)
     return Observed(list(times.values()), table.place, name)
+
+
+def _column(table: Table, numeric: list[int], side: str) -> int:
+    """Return the column of these times. A header that speaks of lead times comes first."""
+    if not side.endswith("lead"):
+        return chosen_column(table, numeric, side)
+    headers = {i: canonical_key(table.name(i)[:300]) for i in range(table.width)}
+    about = [i for i in headers if re.search(r"(^|_)(lead|primary|secondary)", headers[i])]
+    if not about:
+        return chosen_column(table, numeric, side)
+    own = rf"(?<![a-z])(lead_?times?|lead|{side.split()[0]})(?![a-z])"
+    plain = [i for i in about if is_about_times(re.sub(own, "time", headers[i]))]
+    if len(plain) == 1 and "lead" in headers[plain[0]]:
+        return plain[0]
+    raise InputError(
+        f"no single column is clearly the {side} times. The columns are "
+        f"{column_names(table, list(headers))}. Name one after a colon, as in FILE:days."
+    )
 
 
 def _cells(table: Table, position: int) -> Iterator[_Cell]:

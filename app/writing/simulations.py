@@ -8,7 +8,8 @@ from typing import Any
 
 from qrgap import __version__
 from qrgap.reading.observed import Observed
-from qrgap.validation.simulation.estimates import PolicyEstimate, Step
+from qrgap.validation.simulation.estimates import PolicyEstimate
+from qrgap.validation.simulation.paths import Step, SupplyStep
 from qrgap.validation.simulation.runs import Simulation
 from qrgap.writing.atomic import FilePath
 from qrgap.writing.cells import text_cell, write_csv
@@ -19,8 +20,15 @@ FORMAT, VERSION = "qrgap.simulation", 1
 
 def _entry(estimate: PolicyEstimate) -> dict[str, Any]:
     keys = "name", "cost", "standard_error", "interval", "doubts", "events"
+    more = (
+        "fill_rate",
+        "fill_rate_interval",
+        "meets_target",
+        "stock_out_cost",
+        "stock_out_cost_interval",
+    )
     policy: Any = estimate.policy
-    return {key: getattr(estimate, key) for key in keys} | {
+    return {key: getattr(estimate, key) for key in (*keys, *more)} | {
         "parts": {key: getattr(estimate, key) for key in PARTS},
         "policy": policy.to_dict(),
     }
@@ -28,7 +36,7 @@ def _entry(estimate: PolicyEstimate) -> dict[str, Any]:
 
 def simulation_dict(run: Simulation, read: Mapping[str, Observed]) -> dict[str, Any]:
     """Return what ``qrgap simulate --json`` prints. `read` has the times that came from files."""
-    keys = "seed", "horizon", "durations", "cost", "standard_error", "interval"
+    keys = "seed", "horizon", "durations", "cost", "standard_error", "interval", "notes"
     return {
         "format": FORMAT,
         "version": VERSION,
@@ -53,4 +61,5 @@ def write_paths(run: Simulation, path: FilePath) -> None:
         for label in [text_cell(estimate.name)]
         for step in estimate.path
     )
-    write_csv(path, ("policy", *Step._fields), rows, [*labels, *(e.name for e in run.policies)])
+    fields = (Step if run.model.is_simple else SupplyStep)._fields
+    write_csv(path, ("policy", *fields), rows, [*labels, *(e.name for e in run.policies)])

@@ -17,6 +17,7 @@ from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.inputs.limits import check_states
 from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Integers
 from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.tables.grid import Columns
 from qrgap.policies.functions import FunctionPolicy
 from qrgap.policies.states import StatePolicy
 from qrgap.validation.simulation import order_table as table
@@ -60,31 +61,38 @@ def _points(model: Model, recurrent: list[int], top: int) -> _Points:
 
 
 def _from_function(model: Model, policy: FunctionPolicy, points: _Points) -> Floats:
-    states = _Shown(
-        stock=points.stock.copy(),
-        phase=np.array(model.phase_names)[points.phase],
-        available=_available(model)[points.phase],
-        event=np.array(EVENTS)[points.event],
-        recovered=points.event == table.RECOVERY,
-        primary_in_transit=np.zeros_like(points.stock),
-        secondary_in_transit=np.zeros_like(points.stock),
-        position=points.stock.copy(),
-    )
+    states = {
+        "stock": points.stock.copy(),
+        "phase": np.array(model.phase_names)[points.phase],
+        "available": _available(model)[points.phase],
+        "event": np.array(EVENTS)[points.event],
+        "recovered": points.event == table.RECOVERY,
+        "primary_in_transit": np.zeros_like(points.stock),
+        "secondary_in_transit": np.zeros_like(points.stock),
+        "position": points.stock.copy(),
+    }
+    return call(policy, states)
+
+
+def call(policy: FunctionPolicy, columns: Columns) -> Floats:
+    """Return what the function gives, by state and supplier."""
+    states, top = _Shown(**columns), columns["stock"].max()
     try:
         with np.errstate(all="ignore"):
             given = policy.function(states, **policy.parameters)
-        columns = [np.broadcast_to(given.get(name, 0), len(states)) for name in SUPPLIERS]
-        return np.column_stack(columns).astype(np.float64)
+        units = [np.broadcast_to(given.get(name, 0), len(states)) for name in SUPPLIERS]
+        return np.column_stack(units).astype(np.float64)
     except MemoryError:
         raise
     except Exception as error:
         raise InputError(
-            f"The policy fails with {shown(repr(error))} on stocks up to {points.stock.max():,}. "
+            f"The policy fails with {shown(repr(error))} on stocks up to {top:,}. "
             "Make it work for every state that it is given."
         ) from error
 
 
-def _numbers(column: NDArray[Any], names: tuple[str, ...]) -> Integers:
+def numbers(column: NDArray[Any], names: tuple[str, ...]) -> Integers:
+    """Return a column of names as their places in `names`."""
     if column.dtype.kind != "U":
         return column
     found, places = np.unique(column, return_inverse=True)
@@ -92,10 +100,10 @@ def _numbers(column: NDArray[Any], names: tuple[str, ...]) -> Integers:
 
 
 def _from_rows(model: Model, policy: StatePolicy, points: _Points, top: int) -> Floats:
-    phase, stock = _numbers(policy.states["phase"], model.phase_names), policy.states["stock"]
+    phase, stock = numbers(policy.states["phase"], model.phase_names), policy.states["stock"]
     phases = len(model.all_phases)
     inside = (stock >= -1) & (stock <= top) & (phase >= 0) & (phase < phases)
-    event: Any = slice(None) if policy.events is None else _numbers(policy.events, EVENTS)[inside]
+    event: Any = slice(None) if policy.events is None else numbers(policy.events, EVENTS)[inside]
     units = np.zeros((len(EVENTS), phases, top + 2, len(SUPPLIERS)))
     for name, column in policy.actions.items():
         units[event, phase[inside], stock[inside] + 1, SUPPLIERS.index(name)] = column[inside]

@@ -16,6 +16,8 @@ import numpy as np
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.numerics.arithmetic import Floats, Integers
 from qrgap.ctmc.systems.model import Model
+from qrgap.validation.simulation.leads import Lead
+from qrgap.validation.simulation.order_table import SUPPLIERS
 from qrgap.validation.simulation.supplier import Supplier
 
 BATCHES, WARM_UP = 32, 8
@@ -23,6 +25,7 @@ SLICES = BATCHES * WARM_UP
 T_QUANTILE = 2.039513446396408  # Of 0.975, with 31 degrees of freedom.
 
 _LEAST_ENTRIES = 200
+_LEAST_LEAD_TIMES = 20 * BATCHES
 # An event that is seen in fewer slices than this is rare.
 COMMON = 100
 _MOST_CORRELATION = 0.4
@@ -49,6 +52,21 @@ def few_stays(model: Model, supplier: Supplier, entries: Integers) -> Iterator[s
                 f"entries into phase {shown(model.phase_names[rarest])}: {entries[rarest]:,}, "
                 f"where {needed:,.0f} are needed"
             )
+
+
+def few_lead_times(
+    model: Model, leads: list[Lead], orders: Floats, horizon: float
+) -> Iterator[str]:
+    """Yield a doubt if a batch holds few lead times, or skewed ones were seldom drawn."""
+    longest = max(model.fixed_lead_time, *(lead.mean for lead in leads))
+    if horizon < _LEAST_LEAD_TIMES * longest:
+        yield (
+            f"the horizon is {horizon / longest:.3g} lead times, where {_LEAST_LEAD_TIMES} are "
+            "needed"
+        )
+    for supplier, (_, law), count in zip(SUPPLIERS, leads, orders, strict=True):
+        if law and 0 < count < (needed := 25 * law.skewness**2):
+            yield f"{supplier} lead times drawn: {count:,.0f}, where {needed:,.0f} are needed"
 
 
 def allowance(count: int, effect: float) -> float:

@@ -1,4 +1,4 @@
-"""How long the supplier stays up or down in a simulation, when that need not be exponential."""
+"""Up, down and lead times in a simulation, where they need not follow the model's own law."""
 
 from __future__ import annotations
 
@@ -20,11 +20,12 @@ _LEAST_CV, _MOST_CV = 0.001, 100.0
 
 @dataclass(frozen=True)
 class Duration:
-    """The shape of up or down times. Their mean is the model's: 1/μ up, and 1/α down.
+    """The shape of up, down or lead times. Their mean is the model's, such as 1/α down.
 
     Parameters
     ----------
     kind : {"exponential", "deterministic", "gamma", "lognormal", "weibull"}
+        "fixed" is another name for "deterministic".
     cv : float, optional
         The standard deviation over the mean, from 0.001 to 100. The last three kinds need it.
     """
@@ -34,6 +35,7 @@ class Duration:
 
     def __post_init__(self) -> None:
         kind = self.kind.strip().casefold() if isinstance(self.kind, str) else None
+        kind = "deterministic" if kind == "fixed" else kind
         if kind is None or kind not in KINDS:
             raise InputError(
                 f"No distribution is named {shown(self.kind)}. {suggestion(self.kind, KINDS)}"

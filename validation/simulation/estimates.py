@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,25 +13,14 @@ from qrgap.ctmc.numerics.arithmetic import Floats
 from qrgap.ctmc.systems.model import Model
 from qrgap.validation.simulation import batches
 from qrgap.validation.simulation import event_loop as loop
-from qrgap.validation.simulation.order_table import EVENTS, NO_ORDER, SUPPLIERS, OrderTable
+from qrgap.validation.simulation.leads import Lead
+from qrgap.validation.simulation.order_table import NO_ORDER, SUPPLIERS
+from qrgap.validation.simulation.paths import Step, SupplyStep, step_of
 from qrgap.validation.simulation.supplier import Supplier
+from qrgap.validation.simulation.supply_loop import BACKORDER_TIME, DEMANDED, UNSERVED
 
 NEVER_VARIED = "the difference never varied, so the run cannot tell how rarely it might"
 _ORDERS = {"primary": loop.PRIMARY_ORDERS, "secondary": loop.SECONDARY_ORDERS}
-
-
-class Step(NamedTuple):
-    """An event of a sample path, with the phase and the stock after it and after any order.
-
-    If both suppliers were used, `supplier` is "both" and `quantity` is the sum.
-    """
-
-    time: float
-    event: str
-    phase: str
-    stock: int
-    quantity: int
-    supplier: str | None
 
 
 @dataclass(frozen=True)
@@ -60,7 +49,20 @@ class Estimate:
 
 @dataclass(frozen=True)
 class PolicyEstimate(Estimate):
-    """An `Estimate` of a policy's cost, with its parts as in `Evaluation`, and its sample path."""
+    """An `Estimate` of a policy's cost, with its parts as in `Evaluation`, and its sample path.
+
+    Attributes
+    ----------
+    fill_rate : float
+        The share of demanded units that were served at once.
+    stock_out_cost : float
+        The part of `cost` that is for lost sales or backorders.
+    fill_rate_interval, stock_out_cost_interval : (float, float) or None
+        Their 95% confidence intervals, or None if the run is too short for them.
+    meets_target : bool or None
+        Whether the estimate `fill_rate` meets the model's `fill_rate_target`, if there is one.
+        Where `fill_rate_interval` holds the target, another seed may well say otherwise.
+    """
 
     policy: Policy = field(repr=False)
     holding_cost: float = field(repr=False)
@@ -70,25 +72,41 @@ class PolicyEstimate(Estimate):
     primary_order_rate: float = field(repr=False)
     secondary_order_rate: float = field(repr=False)
     events: int = field(repr=False)
-    path: tuple[Step, ...] = field(repr=False)
+    path: tuple[Step | SupplyStep, ...] = field(repr=False)
+    fill_rate: float = field(default=1.0, repr=False)
+    fill_rate_interval: tuple[float, float] | None = field(default=(1.0, 1.0), repr=False)
+    stock_out_cost: float = field(default=0.0, repr=False)
+    stock_out_cost_interval: tuple[float, float] | None = field(default=(0.0, 0.0), repr=False)
+    meets_target: bool | None = field(default=None, repr=False)
 
 
 class Ledger:
     """One policy's run, after the warm-up, with a price on everything that happened."""
 
     def __init__(
-        self, model: Model, supplier: Supplier, orders: OrderTable, run: loop.Run, horizon: float
+        self,
+        model: Model,
+        supplier: Supplier,
+        leads: list[Lead],
+        run: loop.Run,
+        targets: tuple[int, ...],
+        horizon: float,
     ) -> None:
+        self.leads = leads
         self.model, self.supplier, self.run, self.horizon = model, supplier, run, horizon
         self.totals = run.totals[batches.WARM_UP :]
-        self.prices = np.empty(self.totals.shape[1])
+        self.prices = np.zeros(self.totals.shape[1])
         self.prices[loop.STOCK_TIME] = model.holding_cost
         self.prices[loop.EXPIRED] = model.waste_cost
         self.prices[loop.PRIMARY_ORDERS] = model.primary_fixed_cost
         self.prices[loop.SECONDARY_ORDERS] = model.secondary_fixed_cost
         self.prices[loop.SECONDARY_UNITS] = model.secondary_unit_cost
+        self.runs_out = model.stock_outs != "served"
+        if self.runs_out:
+            self.prices[UNSERVED] = model.lost_sale_cost or 0.0
+            self.prices[BACKORDER_TIME] = model.backorder_cost or 0.0
         self.rates: Floats = self.totals @ self.prices * (batches.SLICES / horizon)
-        self.targets = dict(zip(SUPPLIERS, orders.targets, strict=True))
+        self.targets = dict(zip(SUPPLIERS, targets, strict=True))
 
     def order_cost(self, source: str) -> float:
         """Return the most that one order from `source` can cost."""
@@ -103,16 +121,17 @@ class Ledger:
         keeping = model.holding_cost + model.expiry_rate * model.waste_cost
         # The most units that are demanded in one stay of mean length.
         demands = np.array([model.demand_in(model.all_phases[i]) for i in supplier.recurrent])
+        demands = demands * model.mean_size
         burst = float((demands * supplier.mean_stays).max()) if len(demands) > 1 else 0.0
         stocked = model.expiry_rate > 0 and max(self.targets.values()) > 0
         effects = {"expiries": (loop.EXPIRED, model.waste_cost * stocked, 1.0)}
         for source, column in _ORDERS.items():
             # An order also costs the keeping of its units until they are gone.
             units = max(self.targets[source], 0)
-            fall = mean_demand(model, supplier) + model.expiry_rate * units / 2
+            fall = mean_demand(model, supplier) * model.mean_size + model.expiry_rate * units / 2
             cost = self.order_cost(source) + keeping * units**2 / (2 * fall)
             effects[f"{source} orders"] = column, cost, 1 + burst / max(units, 1)
-        allowances = {}
+        allowances = self._stock_out_allowance() if self.runs_out else {}
         for words, (column, cost, unseen_cluster) in effects.items():
             # One long outage can bring many orders, so slices count and not single events.
             counts = self.totals[:, column]
@@ -124,9 +143,66 @@ class Ledger:
             allowances[doubt] = batches.allowance(slices, cost * cluster / self.horizon)
         return allowances
 
+    def _shortage(self) -> tuple[float, float]:
+        """Return the units and the length of a stock-out as bad as a run might have missed."""
+        model, supplier = self.model, self.supplier
+        phases = [model.all_phases[index] for index in supplier.recurrent]
+        rate = max(map(model.demand_in, phases))
+        outage = sum(
+            float(stay)
+            for phase, stay in zip(phases, supplier.mean_stays, strict=True)
+            if not phase.available and len(phases) > 1
+        )
+        lead = max(model.fixed_lead_time, *(lead.mean for lead in self.leads))
+        time = max(outage + lead, 1 / rate)
+        return max(rate * model.mean_size * time, max(model.demand_sizes)), time
+
+    def _rare_stock_outs(self, amounts: Floats, unseen: float) -> dict[str, float]:
+        """Return the allowance for the sum of `amounts`, in which a missed slice has `unseen`."""
+        slices = int(np.count_nonzero(amounts))
+        doubt = f"stock-outs: seen in {slices} slices, where {batches.COMMON} slices are needed"
+        return {
+            doubt: batches.allowance(slices, max(float(amounts.sum()) / max(slices, 1), unseen))
+        }
+
+    def _stock_out_rates(self) -> Floats:
+        return self.totals[:, UNSERVED:] @ self.prices[UNSERVED:] * (batches.SLICES / self.horizon)
+
+    def _stock_out_allowance(self) -> dict[str, float]:
+        units, time = self._shortage()
+        cost = units * (self.prices[UNSERVED] + time * self.prices[BACKORDER_TIME])
+        amounts = self._stock_out_rates() / batches.SLICES
+        return self._rare_stock_outs(amounts, float(cost) / self.horizon)
+
+    def _stock_outs(self, doubts: tuple[str, ...]) -> dict[str, Any]:
+        """Return the fields of a `PolicyEstimate` that are about stock-outs."""
+        unserved, demanded = self.totals[:, UNSERVED], self.totals[:, DEMANDED]
+        total = max(float(demanded.sum()), 1.0)
+        missed = float(unserved.sum()) / total
+        # A ratio varies as its numerator does, less the ratio times the denominator.
+        shares = missed + (unserved - missed * demanded) * (batches.SLICES / total)
+        rare = self._rare_stock_outs(unserved / total, self._shortage()[0] / total)
+        fill = _estimate("", 1 - shares, 1.0, rare, doubts).interval
+        scale = float(self.rates.mean())
+        cost = _estimate("", self._stock_out_rates(), scale, self._stock_out_allowance(), doubts)
+        is_free, target = not self.prices[UNSERVED:].any(), self.model.fill_rate_target
+        return {
+            "fill_rate": 1 - missed,
+            "fill_rate_interval": fill and (max(fill[0], 0.0), min(fill[1], 1.0)),
+            "stock_out_cost": cost.cost,
+            "stock_out_cost_interval": (0.0, 0.0)
+            if is_free
+            else cost.interval and (max(cost.interval[0], 0.0), cost.interval[1]),
+            "meets_target": None if target is None else 1 - missed >= target,
+        }
+
     def estimate(self, name: str, policy: Policy) -> PolicyEstimate:
         """Return the estimate of the policy's cost."""
-        doubts = batches.few_stays(self.model, self.supplier, self.run.entries)
+        orders = self.totals[:, list(_ORDERS.values())].sum(axis=0)
+        doubts = (
+            *batches.few_stays(self.model, self.supplier, self.run.entries),
+            *batches.few_lead_times(self.model, self.leads, orders, self.horizon),
+        )
         found = _estimate(name, self.rates, self.rates.mean(), self._allowances(), doubts)
         if found.interval:
             found = replace(found, interval=(max(found.interval[0], 0.0), found.interval[1]))
@@ -137,12 +213,13 @@ class Ledger:
             policy=policy,
             holding_cost=float(costs[loop.STOCK_TIME]),
             waste_cost=float(costs[loop.EXPIRED]),
-            ordering_cost=float(costs[loop.PRIMARY_ORDERS :].sum()),
+            ordering_cost=float(costs[loop.PRIMARY_ORDERS : loop.SECONDARY_UNITS + 1].sum()),
             mean_stock=float(means[loop.STOCK_TIME]),
             primary_order_rate=float(means[loop.PRIMARY_ORDERS]),
             secondary_order_rate=float(means[loop.SECONDARY_ORDERS]),
             events=self.run.events,
-            path=tuple(_step(names, *row) for row in self.run.path.tolist()),
+            path=tuple(step_of(names, *row) for row in self.run.path.tolist()),
+            **(self._stock_outs(found.doubts) if self.runs_out else {}),
         )
 
     def difference(self, name: str, base: Ledger, doubted: bool) -> Estimate:
@@ -164,15 +241,12 @@ class Ledger:
             effect = max(self.order_cost(source), base.order_cost(source)) / self.horizon
             doubt = f"{source} orders differ in {count} slices, where {batches.COMMON} are needed"
             allowances[doubt] = batches.allowance(count, effect)
+        if self.runs_out:
+            apart = np.abs(self._stock_out_rates() - base._stock_out_rates()) / batches.SLICES
+            apart *= apart > batches.ROUNDING * scale / batches.SLICES
+            for doubt, size in self._rare_stock_outs(apart, 0.0).items():
+                allowances[f"differences in {doubt}"] = size
         return _estimate(name, rates, scale, allowances, ())
-
-
-def _step(names: tuple[str, ...], time: float, *counts: float) -> Step:
-    event, phase, stock, primary, secondary = map(int, counts)
-    supplier = (None, *SUPPLIERS, "both")[bool(primary) + 2 * bool(secondary)]
-    # A path shows a recovery by its phases alone.
-    name = "phase change" if EVENTS[event] == "recovery" else EVENTS[event]
-    return Step(time, name, names[phase], stock, primary + secondary, supplier)
 
 
 def mean_demand(model: Model, supplier: Supplier) -> float:

@@ -15,6 +15,9 @@ PHASE, STOCK = range(len(VARIABLES))
 # A recovery is a change from an unavailable phase to an available one.
 EVENTS = ("start", "demand", "expiry", "phase change", "recovery")
 START, DEMAND, EXPIRY, CHANGE, RECOVERY = range(len(EVENTS))
+# These follow in a model with lead times. Add the supplier's number to DELIVERY or STAGE.
+SUPPLY_EVENTS = ("primary delivery", "secondary delivery", "primary stage", "secondary stage")
+DELIVERY, STAGE = len(EVENTS), len(EVENTS) + 2
 SUPPLIERS = ("primary", "secondary")
 PRIMARY, SECONDARY = range(len(SUPPLIERS))
 NO_ORDER = -1

@@ -5,18 +5,22 @@ from __future__ import annotations
 import contextlib
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import NamedTuple
 
 from qrgap.ctmc.decisions import Policy
-from qrgap.ctmc.inputs.checks import positive, whole
+from qrgap.ctmc.inputs.checks import positive, shown, whole
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, LimitError
 from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.mdp.engines import engine_for
 from qrgap.policies.comparison import Policies, Wanted, labelled_policies
 from qrgap.policies.costs import evaluate
-from qrgap.policies.named import resolve
+from qrgap.policies.functions import FunctionPolicy
+from qrgap.policies.named import made, resolve, split_name
+from qrgap.policies.optimal import solve
 from qrgap.policies.qr.rule import QRPolicy
+from qrgap.policies.states import StatePolicy
 from qrgap.validation.simulation.batches import SLICES, WARM_UP
 from qrgap.validation.simulation.durations import Times
 from qrgap.validation.simulation.estimates import (
@@ -26,10 +30,12 @@ from qrgap.validation.simulation.estimates import (
     PolicyEstimate,
     mean_demand,
 )
-from qrgap.validation.simulation.event_loop import run_policy
-from qrgap.validation.simulation.order_table import OrderTable
+from qrgap.validation.simulation.event_loop import Run, run_policy
+from qrgap.validation.simulation.leads import Lead, leads_of
+from qrgap.validation.simulation.order_table import SUPPLIERS
 from qrgap.validation.simulation.orders import orders_of
 from qrgap.validation.simulation.supplier import Supplier, supplier_of
+from qrgap.validation.simulation.supply_loop import run_with_supply
 
 # With no horizon given, runs of about these many events are tried until one is long enough.
 DEFAULT_EVENTS = (2e7, 8e7, 3.2e8)
@@ -37,6 +43,24 @@ MAX_EVENTS = 1e12
 MAX_PATH = 1_000_000
 # Observed times whose mean is this many times off the model's are probably in another unit.
 _SUSPECT_RATIO = 3
+_PILOT_EVENTS = 1e4
+
+
+class _Player(NamedTuple):
+    """A policy, ready to run."""
+
+    name: str
+    policy: Policy
+    # From the seed, the slices, their length, the rows of path and the reporter: the run, and the
+    # size that each supplier's orders can have.
+    play: Callable[[int, int, float, int, Callable[[float], None]], tuple[Run, tuple[int, ...]]]
+    event_rate: float
+
+
+class _Mixture(NamedTuple):
+    name: str
+    places: tuple[int, int]  # Of its two policies.
+    share: float  # Of the time under the first.
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,14 +72,18 @@ class Simulation:
     cost, standard_error, interval
         Those of the first policy.
     policies : tuple of PolicyEstimate
-        In the order given.
+        In the order given. If "optimal" mixes two policies to meet a fill rate target, the one that
+        meets it alone stands in its place, and the other comes last.
     differences : tuple of Estimate
         The cost of each later policy less that of the first.
     seed : int
     horizon : float
         The time over which costs were averaged, after a warm-up 1/32 as long.
     durations : dict
-        The kind, mean and cv of the "up" and "down" times. Empty if the model's own were used.
+        The kind, mean and cv of the "up", "down", "primary_lead" and "secondary_lead" times. Those
+        that follow the model's own law are left out.
+    notes : tuple of str
+        What else a reader of the costs must know.
     """
 
     model: Model = field(repr=False)
@@ -64,6 +92,7 @@ class Simulation:
     seed: int
     horizon: float
     durations: dict[str, dict[str, str | float]]
+    notes: tuple[str, ...] = field(default=(), repr=False)
 
     @property
     def cost(self) -> float:
@@ -86,6 +115,8 @@ def simulate(
     horizon: float | None = None,
     up: Times = None,
     down: Times = None,
+    primary_lead: Times = None,
+    secondary_lead: Times = None,
     path: int = 0,
     progress: Callable[[float], None] | None = None,
 ) -> Simulation:
@@ -96,7 +127,8 @@ def simulate(
     model : Model
     policies : policy, name, or several as for `compare`
         Several meet the same outages and demands, and are compared with the first. A
-        `FunctionPolicy` or `StatePolicy` starts from stock 1, and any other from an empty shelf.
+        `FunctionPolicy` or `StatePolicy` starts from stock 1, as does any policy with lead
+        times, stock-outs, batch demand or packs. Any other starts from an empty shelf.
     seed : int
         The same seed gives the same result.
     horizon : float, optional
@@ -106,6 +138,9 @@ def simulate(
         The shape of the supplier's up and down times, which keep the model's mean. Or observed
         times, in the model's unit, which are drawn with replacement and keep their own mean.
         A UserWarning says if that mean is far from the model's.
+    primary_lead, secondary_lead : Duration, str or list of float, optional
+        Likewise for a supplier's lead time, in place of the model's Erlang one, such as "fixed".
+        A policy that goes by the stage then sees the order's age, in equal shares of the mean.
     path : int
         The rows of sample path to keep for each policy, from the start.
     progress : callable, optional
@@ -116,16 +151,17 @@ def simulate(
     Simulation
     """
     supplier = supplier_of(checked_model(model), up, down)
+    leads = leads_of(model, (primary_lead, secondary_lead))
     seed, path = whole("seed", seed, 0), whole("path", path, 0)
     if path > MAX_PATH:
         raise LimitError(f"path is {path:,} rows, and the limit is {MAX_PATH:,}. Ask for fewer.")
     if horizon is not None:
         horizon = positive("horizon", horizon)
-    named = [(name, _checked(model, policy)) for name, policy in labelled_policies(policies)]
+    named, mixtures = _resolved(model, policies)
     if not named:
         raise InputError('policies is empty. Give a policy, or a name such as "optimal".')
-    tables = [orders_of(model, policy, supplier.recurrent) for _, policy in named]
-    rate = _event_rate(model, supplier, tables)
+    players = [_player(model, supplier, leads, *each) for each in named]
+    rate = max(player.event_rate for player in players)
     if horizon is not None and horizon * rate > MAX_EVENTS:
         raise LimitError(
             f"horizon is {horizon:g}, or about {horizon * rate:.2g} events, and the limit is "
@@ -134,50 +170,109 @@ def simulate(
     # Two digits, so that the horizon can be typed in to repeat the run.
     lengths = [horizon] if horizon else [float(f"{n / rate:.2g}") for n in DEFAULT_EVENTS]
     for length in lengths:
-        result = _run(model, supplier, named, tables, seed, length, path, progress)
+        result = _run(model, supplier, leads, players, seed, length, path, progress)
         estimates = (*result.policies, *result.differences)
-        if all(set(estimate.doubts) <= {NEVER_VARIED} for estimate in estimates):
+        whole_set = all(p.fill_rate_interval and p.stock_out_cost_interval for p in result.policies)
+        if whole_set and all(set(estimate.doubts) <= {NEVER_VARIED} for estimate in estimates):
             break
     for notice in _unit_notices(result):
         warnings.warn(notice, stacklevel=2)
-    return result
+    return replace(result, notes=tuple(_notes(result, leads, mixtures)))
 
 
 def _unit_notices(run: Simulation) -> Iterator[str]:
-    recurrent = (p for p in run.model.all_phases if p.name not in run.model.transient_phases)
-    for phase in recurrent if run.durations else ():
-        side, own = "up" if phase.available else "down", 1 / sum(phase.rates.values())
-        mean = float(run.durations[side]["mean"])
-        if not 1 / _SUSPECT_RATIO < mean / own < _SUSPECT_RATIO:
+    model = run.model
+    means = {"primary_lead": model.primary_lead_time, "secondary_lead": model.secondary_lead_time}
+    for phase in model.all_phases if "up" in run.durations else ():
+        if phase.name not in model.transient_phases:
+            means["up" if phase.available else "down"] = 1 / sum(phase.rates.values())
+    for side, own in means.items():
+        mean = float(run.durations[side]["mean"]) if side in run.durations else None
+        if mean is not None and not 1 / _SUSPECT_RATIO < mean / own < _SUSPECT_RATIO:
             yield (
-                f"the observed {side} times average {mean:.4g}, and the model's {own:.4g}. "
-                "Check that both use one unit of time."
+                f"the observed {side.replace('_', ' ')} times average {mean:.4g}, and the model's "
+                f"{own:.4g}. Check that both use one unit of time."
             )
+
+
+def _notes(run: Simulation, leads: list[Lead], mixtures: list[_Mixture]) -> Iterator[str]:
+    if any(lead.mean for lead in leads):
+        yield "A supplier with a lead time has at most one order in transit."
+    asked = any(not isinstance(each.policy, QRPolicy) for each in run.policies)
+    if asked and run.model.lead_time_stages > 1 and any(lead.law for lead in leads):
+        yield (
+            "These lead times have no stages, so a policy that goes by the stage sees the order's "
+            f"age, in steps of 1/{run.model.lead_time_stages} of the mean lead time."
+        )
+    for name, places, share in mixtures:
+        first, second = (run.policies[place] for place in places)
+        cost = share * first.cost + (1 - share) * second.cost
+        fill_rate = share * first.fill_rate + (1 - share) * second.fill_rate
+        yield (
+            f"{shown(name)} mixes two policies to meet the fill rate target: the first for "
+            f"{share:.2%} of the time, and the second for the rest. So weighted, their estimates "
+            f"give a cost of about {cost:.4g} and a fill rate of about {fill_rate:.5g}."
+        )
+
+
+def _resolved(
+    model: Model, policies: Policies | Wanted
+) -> tuple[list[tuple[str, Policy]], list[_Mixture]]:
+    """Return the policies by label, and the pairs among them that are one optimum."""
+    named: list[tuple[str, Policy]] = []
+    mixtures: list[_Mixture] = []
+    labelled, seconds = labelled_policies(policies), []
+    for name, given in labelled:
+        wanted = made(model, given) if model.fill_rate_target else given
+        is_optimal = isinstance(wanted, str) and split_name(wanted)[0] == "optimal"
+        parts = solve(model).mixture if model.fill_rate_target and is_optimal else ()
+        if len(parts) > 1:
+            places = len(named), len(labelled) + len(mixtures)
+            mixtures.append(_Mixture(name, places, parts[0].share))
+            named.append((f"{name} (1 of 2)", parts[0].policy))
+            seconds.append((f"{name} (2 of 2)", parts[1].policy))
+        else:
+            named.append((name, parts[0].policy if parts else _checked(model, wanted)))
+    return named + seconds, mixtures
 
 
 def _checked(model: Model, wanted: Wanted) -> Policy:
     """Refuse what the rest of qrgap refuses. No number from these calls is used."""
     policy = resolve(model, wanted)
     engine_for(model).run(policy)
-    if not isinstance(wanted, str) and not isinstance(policy, QRPolicy):
-        # One run would show only one of several recurrent classes.
+    # One run would show only one of several recurrent classes. A rule has one, except with packs.
+    if not isinstance(wanted, str) and (model.pack_size > 1 or not isinstance(policy, QRPolicy)):
         with contextlib.suppress(ConvergenceError):
             evaluate(model, policy)
     return policy
 
 
-def _event_rate(model: Model, supplier: Supplier, tables: list[OrderTable]) -> float:
-    """Return the events per unit of time, with expiries counted at the highest stock."""
-    top = max(max(orders.targets) for orders in tables)
-    changes = float(supplier.entry_rates.sum())
-    return mean_demand(model, supplier) + changes + model.expiry_rate * top
+def _player(
+    model: Model, supplier: Supplier, leads: list[Lead], name: str, policy: Policy
+) -> _Player:
+    """Pick the event loop, and judge the events per unit of time."""
+    rate = mean_demand(model, supplier) + float(supplier.entry_rates.sum())
+    if model.is_simple:
+        orders = orders_of(model, policy, supplier.recurrent)
+        rate += model.expiry_rate * max(orders.targets)
+        return _Player(
+            name, policy, lambda *a: (run_policy(model, supplier, orders, *a), orders.targets), rate
+        )
+    if not isinstance(policy, QRPolicy | FunctionPolicy | StatePolicy):
+        raise InputError(
+            f"policy is {shown(policy)}. For this model the simulator takes a QRPolicy, a "
+            "FunctionPolicy or a StatePolicy."
+        )
+    play = partial(run_with_supply, model, supplier, leads, policy)
+    pilot, _ = play(0, 1, _PILOT_EVENTS / rate, 0, lambda _: None)
+    return _Player(name, policy, play, rate * max(1.0, pilot.events / _PILOT_EVENTS))
 
 
 def _run(
     model: Model,
     supplier: Supplier,
-    named: list[tuple[str, Policy]],
-    tables: list[OrderTable],
+    leads: list[Lead],
+    players: list[_Player],
     seed: int,
     horizon: float,
     path: int,
@@ -185,20 +280,20 @@ def _run(
 ) -> Simulation:
     def report(finished: int, share: float) -> None:
         if progress is not None:
-            progress((finished + share) / len(named))
+            progress((finished + share) / len(players))
 
     ledgers, estimates = [], []
-    for index, (name, policy) in enumerate(named):
-        orders, slices = tables[index], (WARM_UP + SLICES, horizon / SLICES)
-        run = run_policy(model, supplier, orders, seed, *slices, path, partial(report, index))
-        ledgers.append(Ledger(model, supplier, orders, run, horizon))
+    for index, (name, policy, play, _) in enumerate(players):
+        run, targets = play(seed, WARM_UP + SLICES, horizon / SLICES, path, partial(report, index))
+        ledgers.append(Ledger(model, supplier, leads, run, targets, horizon))
         estimates.append(ledgers[-1].estimate(name, policy))
     differences = tuple(
         ledger.difference(own.name, ledgers[0], bool(own.doubts or estimates[0].doubts))
         for ledger, own in zip(ledgers[1:], estimates[1:], strict=True)
     )
+    laws = {f"{s}_lead": lead.law for s, lead in zip(SUPPLIERS, leads, strict=True) if lead.law}
     durations: dict[str, dict[str, str | float]] = {
         side: {"kind": law.kind, "mean": law.mean, "cv": law.cv}
-        for side, law in supplier.laws.items()
+        for side, law in (supplier.laws | laws).items()
     }
     return Simulation(model, tuple(estimates), differences, seed, horizon, durations)

@@ -68,6 +68,11 @@ def supplier_of(model: Model, up: Times, down: Times) -> Supplier:
     shaped = up is not None or down is not None
     if shaped:
         recurrent.sort(key=lambda index: not phases[index].available)
+        if (model.cv_up, model.cv_down) != (1, 1):
+            raise InputError(
+                "Up and down times do not go with cv_up or cv_down, which shape the same times and "
+                "give the policy phases to see. Remove the cvs, or leave the times out."
+            )
         if [phases[index].available for index in recurrent] != [True, False]:
             raise InputError(
                 "Up and down times need a supplier that alternates between one available and one "
