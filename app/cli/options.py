@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -143,9 +144,9 @@ def output_option(flag: str, extensions: tuple[str, ...], text: str, **settings:
 
 
 def _time_limit(text: str | None) -> object:
-    """Return the seconds in `text`, or None for no limit."""
+    """Return the seconds in `text`. Without any, each search has its own default."""
     if text is not None and dashed(text) in ("none", "unlimited"):
-        return None
+        return math.inf
     return None if text is None else parse_number("--time-limit", text)
 
 
@@ -165,7 +166,8 @@ search_options = _stacked(
         "--time-limit",
         metavar="SECONDS|none",
         callback=lambda _, __, text: _time_limit(text),
-        help="Stop a search, with its rule marked as not proved.",
+        help="Stop a search, with its rule marked as not proved. Default: 60 with lead times, "
+        "stock-outs, batches or packs, and otherwise none.",
     ),
 )
 iteration_options = _stacked(

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 import shutil
 
 import pandas as pd
@@ -57,6 +58,7 @@ def test_a_column_with_text_passes_through_with_a_notice(sweep, write):
     [
         ("pack_size", '"1,500"'),
         ("pack_size", "#N/A"),
+        ("pack_size", "1-"),
         ("lost_sale_cost", "$5"),
         ("demand_sizes", "1:0.6 3:"),
         ("fill_rate_target", "95"),
@@ -65,6 +67,12 @@ def test_a_column_with_text_passes_through_with_a_notice(sweep, write):
 def test_a_mistyped_value_is_an_error_of_its_row(sweep, write, key, cell):
     rows, _ = sweep(write("t.csv", f"{HEAD},{key}\n{ROW},\n{ROW},{cell}"), status=2)
     assert rows[0]["error"] == "" and key in rows[1]["error"]
+
+
+def test_a_row_of_units_does_not_make_a_column_text(sweep, write):
+    text = f"{HEAD},pack_size\n/year,/year,/year,EUR,EUR,vials\n{ROW},3"
+    rows, _ = sweep(write("t.csv", text), status=2)
+    assert costs(rows[1:]) == [optimum(pack_size=3)]
 
 
 def test_ignore_passes_any_column_through_in_silence(sweep, write):
@@ -175,3 +183,29 @@ def test_the_first_releases_rows_are_reused_only_if_the_column_still_passes_thro
     _, notes = sweep(fixtures / f"tables/later-{name}.csv", "--output=a.csv", "--resume", *flags)
     assert f"Rows reused: {reused} of 3" in notes
     assert pd.read_csv("a.csv").optimal_cost[0] == optimum(**keys)
+
+
+def test_the_best_rule_has_its_r2_or_is_marked_as_not_proved():
+    keys = {"primary_lead_time": 0.2, "secondary_lead_time": 0.1, "lost_sale_cost": 9}
+    model = paper_model(demand_rate=6, recovery_rate=2, secondary_fixed_cost=8, capacity=10, **keys)
+    with pytest.warns(UserWarning, match="in transit"):
+        (row,) = qrgap.sweep(model, time_limit=math.inf).itertuples()
+    # From pricing every rule with a separate program.
+    assert (row.best_q1, row.best_q2, row.best_r1, row.best_r2) == (3, 7, 5, 1)
+    assert row.best_qr_proved and row.best_qr_cost == close(7.836757592123266)
+    with pytest.warns(UserWarning) as notes:
+        assert not qrgap.sweep(model, time_limit=0).best_qr_proved[0]
+    assert "not proved the best" in str(notes[-1].message)
+
+
+def test_a_row_in_which_no_rule_meets_the_target_keeps_its_optimum(sweep, cli, folder):
+    # While the primary supplier is available a rule waits for it, and the optimum need not.
+    keys = {"capacity": 3, "primary_lead_time": 2}
+    arguments = *cli.flags(**keys), "--vary=fill_rate_target=0.2,0.99", "--time-limit=none"
+    (low, high), notes = sweep(*arguments, search=True)
+    assert costs([high]) == [optimum(**keys, fill_rate_target=0.99)]
+    assert (low["no_rule_reason"], high["best_q1"], high["error"]) == ("", "", "")
+    assert "target" in high["no_rule_reason"] and "In 1 of 2 rows there is no best rule" in notes
+    assert "not proved" not in notes
+    sweep(*arguments, "--output=a.tex", "--plot=a.svg", search=True)
+    assert (folder / "a.tex").read_text().count("none found") == 1

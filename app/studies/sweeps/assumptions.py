@@ -20,5 +20,7 @@ def caveats(base: Mapping[str, Any], keys: Collection[str]) -> str:
     """Return what a reader of the results must know, or "" if there is nothing."""
     used = keys_in_use(base, keys)
     stages = BRIEF_CAVEAT if used & {"cv_up", "cv_down"} else sweep_caveat(base, keys)
-    transit = ONE_IN_TRANSIT if used & {"primary_lead_time", "secondary_lead_time"} else ""
-    return f"{stages} {transit}".strip()
+    if not used & {"primary_lead_time", "secondary_lead_time"}:
+        return stages
+    seen = " The optimum sees its stage." * ("lead_time_stages" in used)
+    return f"{stages} {ONE_IN_TRANSIT}{seen}".strip()

@@ -7,17 +7,19 @@ have a pack_size of "10 vials", which is a remark and no value.
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 from qrgap.ctmc.inputs.checks import shown, suggestion
 from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.systems.model import MODEL_KEYS
 from qrgap.reading.headers import key_of
 from qrgap.reading.rows import is_number
 from qrgap.reading.tabular import Table
 from qrgap.reading.values import canonical_key
 from qrgap.studies.sweeps.keys import typed_cell
 
-_FORMULA_OR_ERROR = re.compile(r"\s*(=|#[A-Z/0]+[!?]|#N/A)")
+# A formula, its error, or an accountant's minus after the digits.
+_MEANT_AS_NUMBER = re.compile(r"\s*(=|#[A-Z/0]+[!?]|#N/A|[\d.,]+[-−]\s*$)")
 _PAIR = re.compile(r"""\d["'”’]?\s*[:=：]""")
 
 
@@ -55,18 +57,27 @@ def _is_text(key: str, cell: object) -> bool:
         typed_cell(key, cell, ".")
     except InputError:
         is_sizes = key == "demand_sizes" and _PAIR.search(cell)
-        return not (is_sizes or is_number(cell) or _FORMULA_OR_ERROR.match(cell))
+        return not (is_sizes or is_number(cell) or _MEANT_AS_NUMBER.match(cell))
     return False
 
 
+def _has_text(cells: Sequence[object], keys: Mapping[int, str]) -> bool:
+    return any(i < len(cells) and _is_text(key, cells[i]) for i, key in keys.items())
+
+
 def first_texts(table: Table, keys: Mapping[int, str]) -> dict[int, tuple[int, object]]:
-    """Return the row and the cell of the first text in each of some columns that has any."""
+    """Return the row and the cell of the first text in each of some columns that has any.
+
+    A row of units or of remarks, which is no model whatever these columns hold, does not count.
+    """
+    named = enumerate(map(key_of, table.header))
+    required = {i: key for i, key in named if key and key in MODEL_KEYS[:5]}
     left, found = dict(keys), {}
     for number, cells in table:
         if not left:
             break
         for i, key in list(left.items()):
-            if i < len(cells) and _is_text(key, cells[i]):
+            if _has_text(cells, {i: key}) and not _has_text(cells, required):
                 found[i] = number, cells[i]
                 del left[i]
     return found

@@ -114,7 +114,7 @@ def _overall(study: Study, found: Comparison) -> list[Any]:
         parts = [(share, engine.run(policy).evaluation()) for share, policy in shares]
         for name, key in zip(OPTIMAL_SERVICE, SERVICE, strict=True):
             cells[name] = math.fsum(share * getattr(part, key) for share, part in parts)
-        cells |= {MIXING: float(optimal.mixing_saves), NO_RULE: getattr(found, NO_RULE, None)}
+        cells |= {MIXING: float(optimal.mixing_saves), NO_RULE: found.no_rule_reason}
     return [cells[name] for name in study.overall]
 
 
