@@ -7,6 +7,7 @@ runs in the measured process.
 
 SECTIONS = {
     "peers": "qrgap.solve beside five general solvers",
+    "lead_times": "qrgap.solve with lead times beside Storm, and with backorders beside stockpyl",
     "growth": "qrgap.solve as the demand rate grows from 1e2 to 1e7",
     "search": "the proved search for the best (Q1,Q2,R1) rule",
     "simulation": "the simulator's speed, and the coverage of its intervals",
