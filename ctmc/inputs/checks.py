@@ -18,7 +18,8 @@ def shown(value: object) -> str:
     if isinstance(value, int) and abs(value) > 10**60:
         return "a number of more than 60 digits"
     text = f'"{value}"' if isinstance(value, str) else str(value)
-    text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text[:81])
+    if not text[:81].isprintable():
+        text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text[:81])
     return text if len(text) <= 80 else text[:77] + "..."
 
 

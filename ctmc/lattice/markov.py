@@ -18,7 +18,7 @@ from qrgap.ctmc.numerics.arithmetic import (
     roundoff,
     times,
 )
-from qrgap.ctmc.numerics.compiled import kernel
+from qrgap.ctmc.numerics.compiled import at, kernel
 from qrgap.ctmc.tables.arrays import NONE, spans
 
 _LONGEST_WALK = 4000
@@ -74,32 +74,38 @@ def _components(first: Integers, to: Indices) -> tuple[Indices, Indices, Indices
         depth = 0 if met[start] else 1
         path[0] = start
         while depth:
-            state = path[depth - 1]
+            state = at(path[at(depth - 1)])
             if not met[state]:
                 clock += 1
                 met[state] = low[state] = clock
-                stack[height], height = state, height + 1
-            entry = resume[state]
-            while entry < first[state + 1] and (to[entry] == NONE or met[to[entry]]):
-                if to[entry] != NONE and of[to[entry]] == NONE:
-                    low[state] = min(low[state], low[to[entry]])
-                elif to[entry] != NONE:
-                    leaves[state] = True
-                entry += 1
-            resume[state] = entry
-            if entry < first[state + 1]:
-                path[depth], depth = to[entry], depth + 1
+                stack[at(height)], height = state, height + 1
+            entry, end = at(resume[state]), at(first[state + at(1)])
+            lowest, leads_out = low[state], False
+            while entry < end:
+                if to[entry] != NONE:
+                    following = at(to[entry])
+                    if of[following] != NONE:
+                        leads_out = True
+                    elif met[following]:
+                        lowest = min(lowest, low[following])
+                    else:
+                        break
+                entry += at(1)
+            resume[state], low[state] = entry, lowest
+            leaves[state] |= leads_out
+            if entry < end:
+                path[at(depth)], depth = to[entry], depth + 1
                 continue
             depth -= 1
-            if low[state] == met[state]:
-                closed[count], member = True, NONE
+            if lowest == met[state]:
+                is_closed, member = True, at(size)
                 while member != state:
                     height -= 1
-                    member = stack[height]
-                    order[placed], of[member], placed = member, count, placed + 1
-                    closed[count] &= not leaves[member]
-                count += 1
-                ends[count] = placed
+                    member = at(stack[at(height)])
+                    order[at(placed)], of[member], placed = member, count, placed + 1
+                    is_closed &= not leaves[member]
+                closed[at(count)], count = is_closed, count + 1
+                ends[at(count)] = placed
     return order, ends[: count + 1], of, closed[:count]
 
 
@@ -112,10 +118,10 @@ def spread_forward(first: Integers, to: Indices, marked: Flags) -> None:
             waiting[count], count = state, count + 1
     while count:
         count -= 1
-        state = waiting[count]
-        for entry in range(first[state], first[state + 1]):
-            if not marked[to[entry]]:
-                marked[to[entry]] = True
+        state = waiting[at(count)]
+        for entry in range(at(first[at(state)]), at(first[at(state + 1)])):
+            if not marked[at(to[entry])]:
+                marked[at(to[entry])] = True
                 waiting[count], count = to[entry], count + 1
 
 
@@ -178,8 +184,8 @@ def drift(
     for state in range(len(values)):
         value, size = values[state], chain.running[state].real
         total = plus(plus(times(value, 0.0), size), chain.running[state].imag)
-        for entry in range(chain.first[state], chain.first[state + 1]):
-            term = times(plus(values[chain.to[entry]], -value), chain.rate[entry])
+        for entry in range(at(chain.first[state]), at(chain.first[state + 1])):
+            term = times(plus(values[at(chain.to[entry])], -value), chain.rate[entry])
             total, size = plus(total, term), size + abs(term.real)
         excess[state] = plus(total, -gains[group[state]]).real
         if counted[state]:

@@ -16,7 +16,7 @@ import numpy as np
 
 from qrgap.ctmc.lattice.markov import Markov, components
 from qrgap.ctmc.numerics.arithmetic import Floats, Indices, Integers
-from qrgap.ctmc.numerics.compiled import inline, kernel
+from qrgap.ctmc.numerics.compiled import at, inline, kernel
 from qrgap.ctmc.tables.arrays import NONE, Tables
 
 _LARGEST_BLOCK = 32
@@ -79,52 +79,63 @@ def split(
     chain: Markov, blocks: Blocks, roots: Indices, damping: float
 ) -> tuple[Indices, Floats, Indices, Indices]:
     """Return the fields of a `Splitting`. Each state also leaks at the rate `damping`."""
-    size, count = len(blocks.order), len(blocks.ends) - 1
+    first, ends, order, of = chain.first, blocks.ends, blocks.order, blocks.of
+    size, count = len(order), len(ends) - 1
     source, inverse = np.empty(len(chain.to), np.int32), np.empty(blocks.corner[count])
     cuts, cut_at = np.empty(size, np.int32), np.full(size, NONE, np.int32)
+    # A root counts as later than every block, so that each transition to it is cut.
+    rank, wanted = of.copy(), np.zeros(count, np.bool_)
     for cut in range(len(roots)):
-        cuts[cut], cut_at[roots[cut]] = roots[cut], cut
+        cuts[cut], cut_at[roots[cut]], rank[roots[cut]] = roots[cut], cut, count
+        wanted[of[roots[cut]]] = True
     found, zero = len(roots), 2 * size
     rates = np.empty((_LARGEST_BLOCK, _LARGEST_BLOCK + 1))
     for block in range(count):
-        start, width = blocks.ends[block], blocks.ends[block + 1] - blocks.ends[block]
+        start, width = ends[block], ends[block + 1] - ends[block]
         for i in range(width):
+            state, leaving = at(order[at(start + i)]), damping
             for j in range(width):
-                rates[i, j] = 0.0
-            rates[i, width], state = damping, blocks.order[start + i]
-            for entry in range(chain.first[state], chain.first[state + 1]):
-                to, column = chain.to[entry], width
-                if blocks.of[to] > block or 0 <= cut_at[to] < len(roots):
-                    if cut_at[to] == NONE:
-                        cuts[found], cut_at[to], found = to, found, found + 1
-                    source[entry] = size + cut_at[to]
-                elif blocks.of[to] < block:
-                    source[entry] = to
-                else:
+                rates[at(i), at(j)] = 0.0
+            for entry in range(at(first[state]), at(first[state + at(1)])):
+                to, rate = chain.to[entry], chain.rate[entry]
+                if rank[at(to)] < block:
+                    source[entry], leaving = to, leaving + rate
+                elif rank[at(to)] == block:
                     source[entry], column = zero, 0
-                    while blocks.order[start + column] != to:
+                    while order[at(start + column)] != to:
                         column += 1
-                rates[i, column] += chain.rate[entry]
+                    rates[at(i), at(column)] += rate
+                else:
+                    if cut_at[to] == NONE:
+                        cuts[found], cut_at[to], wanted[of[to]] = to, found, True
+                        found += 1
+                    source[entry], leaving = size + cut_at[to], leaving + rate
+            rates[at(i), at(width)] = leaving
         _invert(rates, width, inverse, blocks.corner[block])
-    wanted = np.zeros(count, np.bool_)
-    for cut in range(found):
-        wanted[blocks.of[cuts[cut]]] = True
     needed, last = np.empty(count, np.int32), count
     for block in range(count - 1, -1, -1):
-        if wanted[block]:
+        if wanted[at(block)]:
             last -= 1
-            needed[last] = block
-            for place in range(blocks.ends[block], blocks.ends[block + 1]):
-                state = blocks.order[place]
-                for entry in range(chain.first[state], chain.first[state + 1]):
+            needed[at(last)] = block
+            for place in range(at(ends[block]), at(ends[block + 1])):
+                state = at(order[place])
+                for entry in range(at(first[state]), at(first[state + at(1)])):
                     if source[entry] < size:
-                        wanted[blocks.of[source[entry]]] = True
+                        wanted[at(of[at(source[entry])])] = True
     return source, inverse, cuts[:found], needed[last:]
 
 
 @inline
 def _invert(rates: Floats, width: int, inverse: Floats, corner: int) -> None:
     """Invert a block, whose last column is the rate of leaving it, with no subtraction (GTH)."""
+    if width == 2:  # The paper's two phases. This is the loop below, written out.
+        there, back, out, other_out = rates[0, 1], rates[1, 0], rates[0, 2], rates[1, 2]
+        determinant = out * other_out + out * back + there * other_out
+        if determinant > 1e-200:
+            scale = 1.0 / determinant
+            inverse[at(corner)], inverse[at(corner + 1)] = (back + other_out) * scale, there * scale
+            inverse[at(corner + 2)], inverse[at(corner + 3)] = back * scale, (there + out) * scale
+            return
     for i in range(width):
         for j in range(width):
             inverse[corner + i * width + j] = i == j
@@ -158,22 +169,29 @@ def value_pass(
     held: Floats,
 ) -> None:
     """Solve 0 = cost − gain + Σ rate · (W(to) − W) in the `chosen` blocks. No costs means 0."""
-    sums = np.empty(_LARGEST_BLOCK)
+    sums, first, order, inverse = np.empty(_LARGEST_BLOCK), chain.first, blocks.order, splitting.inverse
     for block in chosen:
-        start, width = blocks.ends[block], blocks.ends[block + 1] - blocks.ends[block]
+        start, corner = blocks.ends[at(block)], blocks.corner[at(block)]
+        width = blocks.ends[at(block + 1)] - start
         for i in range(width):
-            state = np.uint32(blocks.order[start + i])
-            total = (costs[state] if len(costs) else 0.0) - gains[np.uint32(group[state])]
-            # Unsigned indices spare a test for negative ones, which is a third of the time.
-            for entry in range(np.uint64(chain.first[state]), np.uint64(chain.first[state + 1])):
-                total += chain.rate[entry] * held[np.uint32(splitting.source[entry])]
-            sums[i] = total
-        corner = blocks.corner[block]
+            state = at(order[at(start + i)])
+            total = (costs[state] if len(costs) else 0.0) - gains[at(group[state])]
+            entry, end = at(first[state]), at(first[state + at(1)])
+            while entry < end:  # A range would be unrolled, which is slower for so few terms.
+                total += chain.rate[entry] * held[at(splitting.source[entry])]
+                entry += at(1)
+            sums[at(i)] = total
+        if width == 2:
+            one, other = sums[0], sums[1]
+            held[at(order[at(start)])] = inverse[at(corner)] * one + inverse[at(corner + 1)] * other
+            total = inverse[at(corner + 2)] * one + inverse[at(corner + 3)] * other
+            held[at(order[at(start + 1)])] = total
+            continue
         for i in range(width):
             total = 0.0
             for j in range(width):
-                total += splitting.inverse[np.uint64(corner + i * width + j)] * sums[j]
-            held[np.uint32(blocks.order[start + i])] = total
+                total += inverse[at(corner + i * width + j)] * sums[at(j)]
+            held[at(order[at(start + i)])] = total
 
 
 @kernel

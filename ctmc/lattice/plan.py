@@ -15,7 +15,7 @@ from qrgap.ctmc.inputs.checks import shown, suggestion
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.lattice.markov import Markov, spread_forward
 from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Indices, Integers, Numbers, plus, times
-from qrgap.ctmc.numerics.compiled import kernel
+from qrgap.ctmc.numerics.compiled import at, kernel
 from qrgap.ctmc.tables import calls
 from qrgap.ctmc.tables.arrays import NONE, Moves, Rows, Tables
 from qrgap.ctmc.tables.grid import Points
@@ -102,13 +102,14 @@ def _follow(
     """Return the row at which each transition comes to rest, and each row's costs and flaws."""
     to = np.empty(rows.first[size], np.int32)
     running, flaws = np.empty(size, np.complex128), np.zeros(size, np.int8)
+    first, actions, costly = rows.first, len(moves.most), len(rows.cost) > 0
     for row in range(size):
-        total = complex(rows.cost_rate[row])
-        for entry in range(rows.first[row], rows.first[row + 1]):
-            state, legal = rows.point[entry], True
-            paid = complex(rows.cost[entry] if len(rows.cost) else 0.0)
-            for action in range(len(moves.most)):
-                n = steps[choice[entry], action]
+        total, flaw = complex(rows.cost_rate[at(row)]), FINE
+        for entry in range(at(first[at(row)]), at(first[at(row + 1)])):
+            state, paid = rows.point[entry], complex(rows.cost[entry] if costly else 0.0)
+            chosen, legal = at(choice[entry]), True
+            for action in range(actions):
+                n = steps[chosen, at(action)]
                 if n != 0 and legal:
                     fixed = moves.fixed[action, state]
                     most = min(moves.most[action], moves.room[action, state])
@@ -116,14 +117,15 @@ def _follow(
                     if legal:
                         paid = plus(plus(paid, fixed), times(complex(moves.unit[action]), n))
                         state = moves.state_at[moves.cell[state] + n * moves.offset[action]]
-            to[entry] = rows.row[state]
-            if not legal or to[entry] == NONE:
-                to[entry], flaws[row] = row, ILLEGAL
-            elif rows.state[to[entry]] != state:
-                flaws[row] = max(flaws[row], ON_THE_RIM)
+            end = rows.row[at(state)]
+            if not legal or end == NONE:
+                end, flaw = row, ILLEGAL
+            elif rows.state[at(end)] != state:
+                flaw = max(flaw, ON_THE_RIM)
+            to[entry] = end
             if paid.real > 0.0:
                 total = plus(total, times(paid, rows.rate[entry]))
-        running[row] = total
+        running[at(row)], flaws[at(row)] = total, flaw
     return to, running, flaws
 
 

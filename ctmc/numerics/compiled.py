@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.extending import register_jitable
 
 from qrgap.ctmc.numerics.kernel_cache import KernelCache
@@ -47,3 +48,9 @@ def _offered(**options: bool) -> dict[str, bool]:
     except ImportError:
         return {}
     return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
+
+
+@inline
+def at(index: int) -> int:
+    """Return an index that is not negative as unsigned, which spares the test for counting back."""
+    return np.uint64(index)  # type: ignore[return-value]

@@ -35,7 +35,7 @@ from qrgap.ctmc.systems.supply import LOST
 
 # By the number of lead times: the first size, the factor by which it grows, and the size up to
 # which a model is not first solved in larger units.
-_FIRST_SIZE, _GROWTH, _SMALL = (32, 16, 10), (2.0, 1.3, 1.2), (2000, 60, 20)
+_FIRST_SIZE, _GROWTH, _SMALL = (32, 16, 10), (2.0, 1.3, 1.2), (2000, 100, 30)
 _LARGER_UNIT = 4
 
 

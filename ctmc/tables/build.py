@@ -91,16 +91,16 @@ def _step_fits(grid: Grid, action: Action, states: States) -> Flags:
 def _with_rows(grid: Grid, moves: Moves, rests: Flags, faults: Faults) -> Tables:
     description = grid.description
     resting = np.flatnonzero(rests).astype(np.int32)
-    capped = _capped(grid, moves.cell[resting])
-    rim = capped != moves.cell[resting]
+    capped = _capped(grid, cells := moves.cell.take(resting))
+    rim = capped != cells
     state, size = np.concatenate([resting[~rim], resting[rim]]), int((~rim).sum())
     row = np.full(len(rests), NONE, np.int32)
     row[state[:size]] = np.arange(size, dtype=np.int32)
     row[state[size:]] = row[moves.state_at[capped[rim]]]
     can_rest = rests.copy()
     reach.spread_back(moves, can_rest)
-    listed = transitions(grid, moves.cell[state], moves.state_at, can_rest, faults)
-    states = States(grid, moves.cell[state])
+    listed = transitions(grid, cells := moves.cell.take(state), moves.state_at, can_rest, faults)
+    states = States(grid, cells)
     parts = {
         name: faults.amounts(name if name == "cost_rate" else f"cost_rate: {name}", part, states)
         for name, part in description.system.cost_parts.items()

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from qrgap.ctmc.numerics.compiled import kernel
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.inputs.limits import MAX_TRANSITIONS
@@ -17,7 +18,7 @@ from qrgap.ctmc.tables.arrays import NONE
 from qrgap.ctmc.tables.faults import Faults
 from qrgap.ctmc.tables.grid import Grid, States, state_text
 
-_BLOCK = 400_000  # Pairs of a state and an event that are held at once.
+_BLOCK = 80_000  # Pairs of a state and an event that are held at once, so that they stay in cache.
 
 
 class Transitions(NamedTuple):
@@ -48,37 +49,43 @@ def transitions(
     blocks = []
     for start in range(0, len(cells), step):
         states = States(grid, cells[start : start + step])
-        shape = len(states), len(events)
-        point, rate, cost = np.empty(shape, np.int32), np.empty(shape), np.zeros(shape)
-        for column, event in enumerate(events):
+        shape = len(events), len(states)
+        point, rate, cost = np.empty(shape, np.int32), np.empty(shape), np.zeros(shape if costly else 0)
+        for index, event in enumerate(events):
             place = f"Event {shown(event.name)}"
-            rate[:, column] = rates = faults.amounts(f"{place}: rate", event.rate, states)
-            where = slice(None) if rates.all() else np.flatnonzero(rates)
-            if not len(happening := states if rates.all() else states._part(where)):
+            rate[index] = rates = faults.amounts(f"{place}: rate", event.rate, states)
+            where = slice(None) if (everywhere := rates.all()) else np.flatnonzero(rates > 0)
+            if not len(happening := states if everywhere else states._part(where)):
                 continue
-            point[where, column] = points = _points(event, happening, state_at, can_rest, faults)
-            if (points == NONE).any():
-                rate[where, column] *= points != NONE
+            point[index, where] = points = _points(event, happening, state_at, can_rest, faults)
+            if points.min() == NONE:
+                rate[index, where] *= points != NONE
             if event.cost:
-                cost[where, column] = faults.amounts(f"{place}: cost", event.cost, happening)
-        happens = rate > 0
-        kept = np.flatnonzero(happens)
+                cost[index, where] = faults.amounts(f"{place}: cost", event.cost, happening)
+        counts, kept, which = _positive_entries(rate)
         if (total := total + len(kept)) > MAX_TRANSITIONS:
             raise LimitError(
                 f"The system has more than {MAX_TRANSITIONS:,} pairs of a state and an event that "
                 "can happen in it, which is the limit. Narrow the ranges, or merge some events."
             )
-        blocks.append(
-            (
-                happens @ np.ones(len(events), np.int32),
-                point.take(kept),
-                rate.take(kept),
-                cost.take(kept if costly else kept[:0]),
-                np.tile(numbers, len(states)).take(kept),
-            )
-        )
+        listed = point.take(kept), rate.take(kept), cost.take(kept) if costly else cost
+        blocks.append((counts, *listed, numbers.take(which)))
     counts, *fields = map(np.concatenate, zip(*blocks, strict=True))
     return Transitions(np.concatenate([[0], np.cumsum(counts, dtype=np.int64)]), *fields)
+
+
+@kernel
+def _positive_entries(rate: Floats) -> tuple[Indices, Integers, Integers]:
+    """Return how many events each state has, and state by state, their flat places and numbers."""
+    events, states = rate.shape
+    counts, found = np.zeros(states, np.int32), 0
+    places, which = np.empty(rate.size, np.int64), np.empty(rate.size, np.int64)
+    for state in range(states):
+        for event in range(events):
+            if rate[event, state] > 0:
+                places[found], which[found] = event * states + state, event
+                counts[state], found = counts[state] + 1, found + 1
+    return counts, places[:found], which[:found]
 
 
 def _points(
@@ -97,10 +104,13 @@ def _points(
             values = np.minimum(values, span[-1])
         if name in grid.description.floors:
             values = np.maximum(values, span[0])
-        outside |= calls.not_whole(values) | (values < span[0]) | (values > span[-1])
-        values = np.where(outside, span[0], values) if outside.any() else values
+        if values.dtype.kind == "f" or values.min() < span[0] or values.max() > span[-1]:
+            outside |= calls.not_whole(values) | (values < span[0]) | (values > span[-1])
+            values = np.where(outside, span[0], values)
         cells += (values.astype(np.int64, copy=False) - states[name]) * grid.strides[name]
-    points = state_at[cells]
+    points = state_at.take(cells)
+    if not outside.any() and points.min() != NONE and can_rest.take(points).all():
+        return points
 
     def message(problem: str) -> Any:
         def text(at: int) -> str:

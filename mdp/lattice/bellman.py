@@ -33,7 +33,7 @@ from qrgap.ctmc.numerics.arithmetic import (
     roundoff,
     times,
 )
-from qrgap.ctmc.numerics.compiled import kernel
+from qrgap.ctmc.numerics.compiled import at, kernel
 from qrgap.ctmc.tables.arrays import NONE, Moves, Rows
 
 
@@ -58,24 +58,28 @@ def _minimize(moves: Moves, row: Indices, values: Numbers) -> tuple[Numbers, Ind
     rooms = np.empty(states, np.int32)
     zero = np.zeros(1, values.dtype)[0]
     for action in range(actions - 1, -1, -1):
-        unit, head, tail = plus(zero, moves.unit[action]), 0, 0
-        for state in moves.lines[action]:
-            room, own = moves.room[action, state], best[state]
+        unit, most, head, tail = plus(zero, moves.unit[action]), moves.most[action], 0, 0
+        fixed_costs, room_of, slides = moves.fixed[action], moves.room[action], most < states
+        for index in moves.lines[action]:
+            state = at(index)
+            room, own, fixed = room_of[state], best[state], fixed_costs[state]
             if room == 0:
                 head = tail = 0
-            elif head < tail and room - rooms[head] > moves.most[action]:
+            elif slides and head < tail and room - rooms[at(head)] > most:
                 head += 1
-            if head < tail and moves.fixed[action, state] < np.inf:
-                n = room - rooms[head]
-                value = plus(plus(times(unit, n), moves.fixed[action, state]), held[head])
+            if fixed < np.inf and head < tail:
+                n = room - rooms[at(head)]
+                value = plus(plus(times(unit, n), fixed), held[at(head)])
                 slack = roundoff(value) * abs(value.real)
                 if own.real == np.inf or plus(value, -own).real < -slack:
                     best[state], steps[state, action] = value, n
             if own.real < np.inf:
                 key = plus(own, times(unit, -room))
-                while head < tail and plus(key, -keys[tail - 1]).real <= 0.0:
+                while head < tail and plus(key, -keys[at(tail - 1)]).real <= 0.0:
                     tail -= 1
-                held[tail], keys[tail], rooms[tail], tail = own, key, room, tail + 1
+                if slides or head == tail:  # If the window never ends, only the cheapest counts.
+                    held[at(tail)], keys[at(tail)], rooms[at(tail)] = own, key, room
+                    tail += 1
     return best, steps
 
 
@@ -111,10 +115,10 @@ def drifts(
     """
     lower, upper, beyond, noise = np.inf, -np.inf, np.inf, 0.0
     for row in range(len(rows.state)):
-        value, size, spread = values[rows.row[rows.state[row]]], rows.cost_rate[row], 0.0
+        value, size, spread = values[at(rows.row[at(rows.state[row])])], rows.cost_rate[row], 0.0
         total = plus(times(value, 0.0), size)
-        for entry in range(rows.first[row], rows.first[row + 1]):
-            after, rate = best[rows.point[entry]], rows.rate[entry]
+        for entry in range(at(rows.first[row]), at(rows.first[row + 1])):
+            after, rate = best[at(rows.point[entry])], rows.rate[entry]
             # Differences, not values: W reaches 1e9 while b must be exact to 1e-6.
             change = plus(after, -value)
             size, spread = size + rate * abs(change.real), spread + rate * (abs(after.real) + reach)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from qrgap.mdp.stopping import nearly_solved
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.lattice import pricing
 from qrgap.ctmc.lattice.fitting import Boxes
@@ -19,11 +20,13 @@ from qrgap.mdp.lattice.update import bellman_update
 from qrgap.mdp.problem import Evaluated, Update
 from qrgap.mdp.uniformization import clock_rate
 
-# The factor by which one pass lowers the error of the last W.
-_ONE_PASS = 1e-6
+# The factor by which one pass lowers the error of the last W: while the policy is still poor, and
+# once it may be the last.
+_ROUGH, _FINE = 1e-4, 1e-6
 # A first pass lets each state leak at this share of the busiest rate. A policy on the way may all
 # but never leave some states, and their W then stays finite, and on the right side.
 _DAMPING = 1e-13
+_SMALL = 5000
 _TINY = float(np.finfo(float).tiny)
 
 
@@ -36,6 +39,7 @@ class LatticeProblem:
         self._gain, self._steps = 0.0, 0
         self._rows_before = np.empty(0, np.int32)  # Where each row was before the box last grew.
         self._apart: Apart | None = None
+        self._fine = False
         self._last: Plan | None = None
         # The last solver, if LU had to take over, as it then would for the next policy.
         self._direct: Solver | None = None
@@ -56,7 +60,7 @@ class LatticeProblem:
         self._mended = mend(policy, to_floats(self.values), self.tolerance)
         self._apart, self._last = self._mended.apart, self._mended.plan
         valuation = self._valuation(self._solver(_DAMPING * self.tables.busiest))
-        values, gains = valuation.corrected(_ONE_PASS)
+        values, gains = valuation.corrected(_FINE if self._fine else _ROUGH)
         self._direct = valuation.solver if valuation.solver.direct else None
         return self._evaluated(values, gains)
 
@@ -117,6 +121,8 @@ class LatticeProblem:
 
     def _update(self, values: Numbers, gain: float) -> tuple[Update[Plan], Floats]:
         update, excess = bellman_update(self.tables, values, gain)
+        # In a small system a pass costs less than a round that a poor one might add.
+        self._fine = nearly_solved(update) or len(values) < _SMALL
         if (apart := self._apart) is not None:
             least = float(excess[apart.rows].min()) + gain - 2 * update.noise
             if least > apart.cheapest_gain * (1 + 0.8 * self.tolerance):

@@ -16,7 +16,7 @@ from qrgap.mdp.iteration import policy_iteration
 from qrgap.mdp.lattice.problem import LatticeProblem
 from qrgap.mdp.stopping import StoppingRule
 
-_TOLERANCE, _ROUNDS = 1e-3, 60
+_TOLERANCE, _ROUNDS = 1e-2, 60
 _SHARP = 20  # A size from which the finest copy's can be told to within a fifth.
 
 
