@@ -51,7 +51,9 @@ def _race(
     results = in_turns(
         {
             "qrgap": partial(measure, f"{__name__}:job", given, little),
-            peer: partial(measure, f"benchmarks.solvers.{module}:job", given | options, little | small),
+            peer: partial(
+                measure, f"benchmarks.solvers.{module}:job", given | options, little | small
+            ),
         }
     )
     ours, theirs, rows = results["qrgap"], results[peer], []
@@ -93,7 +95,9 @@ def run() -> Report:
         report.say(f"lead-time-large.toml: {report.absent('lead-time-large.toml', large)}.")
     else:
         seconds, peak, facts = large.seconds, large.peak_memory, large.facts
-        report.say(f"lead-time-large.toml has {facts['states']:,} states, and costs {facts['cost']:.9f}.")
+        report.say(
+            f"lead-time-large.toml has {facts['states']:,} states, and costs {facts['cost']:.9f}."
+        )
     report.at_most("Time, lead-time-large.toml", seconds, 30, duration)
     report.at_most("Peak memory, lead-time-large.toml", peak, 2e9, memory)
     return report

@@ -8,7 +8,13 @@ from stockpyl.rq import r_q_poisson_exact
 
 from benchmarks.job import Job
 
-_ARGUMENTS = "holding_cost", "backorder_cost", "primary_fixed_cost", "demand_rate", "fixed_lead_time"
+_ARGUMENTS = (
+    "holding_cost",
+    "backorder_cost",
+    "primary_fixed_cost",
+    "demand_rate",
+    "fixed_lead_time",
+)
 
 
 def job(keys: dict[str, Any]) -> Job:

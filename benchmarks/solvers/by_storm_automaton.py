@@ -1,7 +1,7 @@
 """Storm on a model with a primary lead time, as a Markov automaton in the PRISM language.
 
-This is the kindest encoding that we know. An order is built one unit at a time, a choice exists only
-where something can be ordered, and the secondary supplier is used only at stock 0.
+This is the kindest encoding that we know. An order is built one unit at a time, a choice exists
+only where something can be ordered, and the secondary supplier is used only at stock 0.
 """
 
 from __future__ import annotations
@@ -23,7 +23,8 @@ module hospital
   <> mode=0 -> $demand_rate : (stock'=stock-1) & (mode'=(stock=1 ? 2 : idle));
   <> mode=0 & up=1 -> $disruption_rate : (up'=0);
   <> mode=0 & up=0 -> $recovery_rate : (up'=1) & (mode'=(transit=0 ? 1 : 0));
-  <> mode=0 & transit>0 -> 1/$primary_lead_time : (stock'=stock+transit) & (transit'=0) & (mode'=up);
+  <> mode=0 & transit>0 -> 1/$primary_lead_time :
+       (stock'=stock+transit) & (transit'=0) & (mode'=up);
   [] mode=1 & stock+transit<$top -> (transit'=transit+1);
   [] mode=1 -> (mode'=0);
   [emergency] mode=2 -> (stock'=1) & (mode'=3);

@@ -169,7 +169,12 @@ def value_pass(
     held: Floats,
 ) -> None:
     """Solve 0 = cost − gain + Σ rate · (W(to) − W) in the `chosen` blocks. No costs means 0."""
-    sums, first, order, inverse = np.empty(_LARGEST_BLOCK), chain.first, blocks.order, splitting.inverse
+    sums, first, order, inverse = (
+        np.empty(_LARGEST_BLOCK),
+        chain.first,
+        blocks.order,
+        splitting.inverse,
+    )
     for block in chosen:
         start, corner = blocks.ends[at(block)], blocks.corner[at(block)]
         width = blocks.ends[at(block + 1)] - start

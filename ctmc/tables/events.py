@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qrgap.ctmc.numerics.compiled import kernel
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.inputs.limits import MAX_TRANSITIONS
 from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Indices, Integers
+from qrgap.ctmc.numerics.compiled import kernel
 from qrgap.ctmc.system import Event
 from qrgap.ctmc.tables import calls
 from qrgap.ctmc.tables.arrays import NONE
@@ -50,7 +50,11 @@ def transitions(
     for start in range(0, len(cells), step):
         states = States(grid, cells[start : start + step])
         shape = len(events), len(states)
-        point, rate, cost = np.empty(shape, np.int32), np.empty(shape), np.zeros(shape if costly else 0)
+        point, rate, cost = (
+            np.empty(shape, np.int32),
+            np.empty(shape),
+            np.zeros(shape if costly else 0),
+        )
         for index, event in enumerate(events):
             place = f"Event {shown(event.name)}"
             rate[index] = rates = faults.amounts(f"{place}: rate", event.rate, states)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from qrgap.mdp.stopping import nearly_solved
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.lattice import pricing
 from qrgap.ctmc.lattice.fitting import Boxes
@@ -18,6 +17,7 @@ from qrgap.ctmc.tables.arrays import Tables
 from qrgap.mdp.lattice.classes import Apart, Mended, mend
 from qrgap.mdp.lattice.update import bellman_update
 from qrgap.mdp.problem import Evaluated, Update
+from qrgap.mdp.stopping import nearly_solved
 from qrgap.mdp.uniformization import clock_rate
 
 # The factor by which one pass lowers the error of the last W: while the policy is still poor, and
