@@ -15,7 +15,7 @@ from qrgap.writing.atomic import FilePath
 from qrgap.writing.cells import text_cell, write_csv
 from qrgap.writing.results import PARTS
 
-FORMAT, VERSION = "qrgap.simulation", 1
+FORMAT = "qrgap.simulation"
 
 
 def _entry(estimate: PolicyEstimate) -> dict[str, Any]:
@@ -39,7 +39,7 @@ def simulation_dict(run: Simulation, read: Mapping[str, Observed]) -> dict[str, 
     keys = "seed", "horizon", "durations", "cost", "standard_error", "interval", "notes"
     return {
         "format": FORMAT,
-        "version": VERSION,
+        "version": 2 if run.model.later_keys else 1,
         "qrgap_version": __version__,
         "model": run.model.to_dict(),
         **{key: getattr(run, key) for key in keys},

@@ -25,7 +25,9 @@ def lost(write):
 
 def test_json_and_text_have_the_fill_rate_and_the_cost_of_stock_outs(cli, lost):
     exact = qrgap.evaluate(qrgap.load_model(lost), qrgap.QRPolicy(11, 5, 7))
-    (found,) = cli.json("simulate", lost, RULE, SHORT)["policies"]
+    document = cli.json("simulate", lost, RULE, SHORT)
+    assert document["version"] == 2
+    (found,) = document["policies"]
     row = cli.text("simulate", lost, RULE, SHORT).split("\n\n")[2].splitlines()[1].split()
     for key, cells in (("fill_rate", row[3:7]), ("stock_out_cost", row[7:])):
         low, high = found[f"{key}_interval"]

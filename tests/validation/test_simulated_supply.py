@@ -220,6 +220,28 @@ def test_times_that_would_be_ignored_are_refused(model, times, words):
         simulate(model, QRPolicy(3, 3, 3), **times)
 
 
+@pytest.mark.parametrize(
+    ("model", "policy", "words"),
+    [
+        (BASE.replace(primary_lead_time=1), QRPolicy(3, 3, 3, r2=1), "r2 is 1"),
+        (STAGED, QRPolicy(9, 3, 9), "above the capacity"),
+        (STAGED, qrgap.StatePolicy({"stock": [0]}, {"primary": [1]}), "has the variables"),
+        (STAGED, FunctionPolicy(lambda s: {"primary": 1}), "primary"),
+    ],
+)
+def test_a_policy_that_does_not_fit_is_refused(model, policy, words):
+    with pytest.raises(qrgap.InputError, match=words):
+        simulate(model, policy, horizon=10)
+
+
+def test_a_function_that_changes_its_answer_is_refused():
+    def fickle(s):  # The simulator asks about one event at a time, and the solver about all.
+        return {"primary": int(len(set(s.event)) == 1)}
+
+    with pytest.raises(qrgap.InputError, match="illegal at stock"):
+        simulate(STAGED, FunctionPolicy(fickle), horizon=10)
+
+
 def test_a_rule_whose_cost_depends_on_the_start_is_refused():
     keys = {"backorder_cost": 5, "demand_sizes": {3: 1}, "pack_size": 2, "disruption_rate": 0}
     with pytest.raises(qrgap.InputError, match="class"):
