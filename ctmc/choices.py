@@ -26,6 +26,7 @@ class Choices:
     followed: tuple[str, ...] = ()
     changes: Mapping[str, Mapping[str, int]] = field(default_factory=dict)
     everywhere: bool = False  # Whether every state that can follow an event has a row.
+    pack: int | None = None  # The pack size, if these are the orders of a `Model`, in units.
 
     def __len__(self) -> int:
         return len(next(iter(self.states.values())))

@@ -21,13 +21,21 @@ class Card:
     text_columns: int = 1  # Those after them hold numbers.
     heading: str = ""  # Of the clauses.
     clauses: Sequence[str] = ()
+    further: Sequence[tuple[str, Sequence[str]]] = ()  # More headings, each with its clauses.
     remark: str = ""  # On the clauses.
     notes: Sequence[str] = ()
 
+    @property
+    def lists(self) -> list[tuple[str, Sequence[str]]]:
+        """Every heading that has clauses, with them."""
+        return [each for each in ((self.heading, self.clauses), *self.further) if each[1]]
+
     def text(self) -> str:
         """Return the card for a terminal."""
-        clauses = ";\n  ".join(map(printable, self.clauses))
-        listed = [f"{printable(self.heading)}:\n  {clauses}."] if clauses else []
+        listed = [
+            f"{printable(heading)}:\n  " + ";\n  ".join(map(printable, clauses)) + "."
+            for heading, clauses in self.lists
+        ]
         blocks = (
             map(printable, [self.name, *self.headline] if self.name else self.headline),
             [table(self.rows, self.text_columns)] if self.rows else [],
@@ -42,8 +50,8 @@ class Card:
         parts += [_tag("p", _tag("strong", _safe(each))) for each in self.headline]
         if self.rows:
             parts.append(html_table(self.rows, self.text_columns))
-        if self.clauses:
-            parts += [_tag("p", f"{_safe(self.heading)}:"), html_list(self.clauses)]
+        for heading, clauses in self.lists:
+            parts += [_tag("p", f"{_safe(heading)}:"), html_list(clauses)]
         notes = filter(None, (self.remark, *self.notes))
         parts += [_tag("p", _tag("small", _safe(each))) for each in notes]
         # The classes keep MathJax from reading dollar signs in a name as mathematics.

@@ -91,6 +91,8 @@ _MODEL_FIGURES = {
     "primary_order_rate": "Primary orders per unit of time",
     "secondary_order_rate": "Secondary orders per unit of time",
 }
+_SERVICE_FIGURES = {"stock_out_cost": "Stock-out cost", "fill_rate": "Fill rate"}
+_NOT_SHOWN = "demanded", "unserved", "_stage"
 
 
 def _figures(evaluation: Evaluation) -> dict[str, float]:
@@ -104,6 +106,11 @@ def _figures(evaluation: Evaluation) -> dict[str, float]:
         for covered in ("holding", "expiry", "primary", "secondary"):
             parts.pop(covered, None)
         del means["stock"]
+        if "unserved" in means:
+            own |= {key: getattr(evaluation, name) for name, key in _SERVICE_FIGURES.items()}
+        for covered in ("demand", "backorders"):
+            parts.pop(covered, None)
+        means = {k: v for k, v in means.items() if not k.endswith(_NOT_SHOWN)}
     kinds = [("Part of the cost:", parts), ("Mean:", means), *rates]
     return own | {f"{kind} {name}": value for kind, named in kinds for name, value in named.items()}
 

@@ -45,10 +45,11 @@ class Box:
 
     def numbers(self, cells: Integers) -> dict[str, Integers]:
         """Return each variable's value, or the index of its label."""
-        return {
-            name: places + getattr(self.variables[name], "start", 0)
-            for name, places in self.positions(cells).items()
-        }
+        found = self.positions(cells)
+        for name, values in self.variables.items():
+            if isinstance(values, range):
+                found[name] = values.start + values.step * found[name]
+        return found
 
     def states(self, cells: Integers) -> Iterator[tuple[Any, ...]]:
         """Yield the states as users see them."""
@@ -74,7 +75,7 @@ class Edges(NamedTuple):
     event: Integers  # An index into `Graph.events`.
     event_number: Integers  # Tells apart the events of one state, whose names may repeat.
     rate: Floats
-    steps: Integers  # [edge, action]
+    steps: Integers  # [edge, action]: in units, where a step is a pack
     cost: Floats
     chosen: Flags  # Whether the policy takes it.
 

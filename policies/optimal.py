@@ -10,6 +10,7 @@ from typing import Any
 from qrgap.ctmc.choices import Choices
 from qrgap.ctmc.decisions import Decisions
 from qrgap.ctmc.display import Card, Displayed
+from qrgap.ctmc.evaluation import Evaluation
 from qrgap.ctmc.numerics.bounds import PADDING, TOLERANCE, Bounds
 from qrgap.ctmc.states import StateValues
 from qrgap.ctmc.systems.families import AnySystem
@@ -102,6 +103,12 @@ class Solution(Displayed):
         mixing = self._optimum.mixing()
         shares = () if mixing is None else mixing.shares
         return tuple(MixedPolicy(as_table(self.model, each[0]), *each[1:]) for each in shares)
+
+    @cached_property
+    def _evaluations(self) -> tuple[Evaluation, ...]:
+        """That of each policy of `mixture`, or else that of `policy`."""
+        engine, policies = engine_for(self.model), [each.policy for each in self.mixture]
+        return tuple(engine.run(policy).evaluation() for policy in policies or [self.policy])
 
     @property
     def mixing_saves(self) -> float:

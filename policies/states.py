@@ -18,6 +18,7 @@ from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.ctmc.tables.calls import not_whole
 from qrgap.ctmc.tables.grid import Columns
 from qrgap.mdp.engines import engine_for
+from qrgap.policies.order_patterns import order_clauses
 from qrgap.policies.patterns import clauses_of
 from qrgap.policies.table import TablePolicy, table_of
 from qrgap.policies.words.rows import listed_clauses
@@ -128,11 +129,16 @@ class StatePolicy(AskedPolicy):
             Each is true of every row. A condition is on the state just after the event.
         """
         marks = [f"(not proved while {phase}: it does not recur)" for phase in unproved]
+        if self._choices.pack is not None:
+            return order_clauses(self._choices) + marks
         return (clauses_of if self._is_complete else listed_clauses)(self._choices) + marks
+
+    def _acting(self) -> NDArray[np.bool_]:
+        return np.array(np.any([np.zeros(len(self._choices)), *self.actions.values()], axis=0))
 
     def to_dict(self) -> dict[str, Any]:
         """Return the rows that take an action, as they are written in a policy file."""
-        acts = np.any([np.zeros(len(self._choices)), *self.actions.values()], axis=0)
+        acts = self._acting()
         listed: dict[str, Any] = {
             key: {name: column[acts].tolist() for name, column in columns.items()}
             for key, columns in (("states", self.states), ("actions", self.actions))

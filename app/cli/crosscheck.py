@@ -21,7 +21,7 @@ from qrgap.files.documents import to_json
 if TYPE_CHECKING:
     from qrgap.validation.peers.crosscheck import Crosscheck
 
-FORMAT, VERSION = "qrgap.crosscheck", 1
+FORMAT = "qrgap.crosscheck"
 
 
 @click.command("crosscheck", short_help="The same model through independent solvers.")
@@ -43,7 +43,7 @@ def command(model: Model, as_json: bool, **settings: Any) -> None:
     """
     from qrgap.validation.peers.crosscheck import crosscheck
 
-    with working() as status:
+    with working(ticking=True) as status:
 
         @contextlib.contextmanager
         def watch(name: str, kill: Callable[[], object]) -> Iterator[None]:
@@ -59,15 +59,18 @@ def command(model: Model, as_json: bool, **settings: Any) -> None:
 
 
 def _document(found: Crosscheck) -> dict[str, Any]:
-    keys = "passed", "highest_stock", "max_stock", "states", "tolerance"
+    from qrgap.writing.names import version_for
+
+    keys = "passed", "highest_stock", "max_stock", "states", "tolerance", "rebate"
     bounds = "cost", "lower_bound", "upper_bound"
     return {
         "format": FORMAT,
-        "version": VERSION,
+        "version": version_for(found.optimal.model),
         "qrgap_version": __version__,
         "model": found.optimal.model.to_dict(),
         "optimal": {key: getattr(found.optimal, key) for key in bounds},
         **{key: getattr(found, key) for key in keys},
+        "notes": list(found.notes),
         "peers": [asdict(peer) for peer in found.peers],
     }
 
@@ -98,6 +101,8 @@ def _text(found: Crosscheck) -> str:
         size += f"The optimal policy needs {found.highest_stock:,}"
     notes += [
         f"{size}.",
+        *found.notes,
+        *["That is already subtracted from each peer's cost above."] * bool(found.rebate),
         f"A peer agrees if it is within {number(found.tolerance, 2)} of qrgap's proved bounds.",
     ]
     return "\n\n".join([verdict, table(rows, 2), "\n".join(notes)])

@@ -51,10 +51,10 @@ def command(
 
     if len(policies) > 1:
         raise InputError("A file holds one policy. Give at most one --policy.")
-    with working():
+    with working(ticking=True) as status:
         policy = policy_for(model, policies[0], top_up)[1] if policies else None
         if policy == "best-qr":
-            policy = best_qr(model, top_up=top_up).policy
+            policy = best_qr(model, top_up=top_up, progress=status).policy
         try:
             description = export(model, output, policy, **settings)
         except LimitError as error:

@@ -106,7 +106,7 @@ def command(
     if len(policies) > 1:
         raise InputError("A graph shows one policy. Give at most one --policy.")
     settings["window"] = _windows(model, windows)
-    with working() as status:
+    with working(ticking=True) as status:
         policy = policy_for(model, policies[0], top_up)[1] if policies else None
         if policy == "best-qr" and not settings["mdp"]:
             policy = best_qr(model, top_up=top_up, progress=status).policy

@@ -40,7 +40,7 @@ def command(model: Model, output: str, policies: tuple[str, ...], **settings: An
     from qrgap.policies.comparison import compare
 
     check_policy_count(len(policies))
-    with working() as status:
+    with working(ticking=True) as status:
         labelled = [checked_policy(model, text, settings["top_up"]) for text in policies]
         save_report(compare(model, labelled, progress=status, **settings), output)
     click.echo(f"Wrote {printable(output)}.", err=True)

@@ -20,6 +20,7 @@ from qrgap.cli.options import (
 from qrgap.cli.plotting import check_plot, plot_options, write_plot
 from qrgap.cli.progress import working
 from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.numerics.formatting import printable
 from qrgap.ctmc.systems.model import Model
 from qrgap.files.documents import DOCUMENT_EXTENSIONS, located, to_json
 
@@ -72,22 +73,25 @@ def command(
 
     if save_policy is not None and len(policies) > 1:
         raise InputError("--save-policy writes one policy. Give at most one --policy with it.")
-    with working() as status:
+    with working(ticking=True) as status:
         labelled = [checked_policy(model, text, settings["top_up"]) for text in policies]
         check_plot(plot, plot_kind, labelled, settings["best_qr"])
         comparison = compare(model, labelled, progress=status, **settings)
-        status.clear()
         try:
             if as_json:
                 from qrgap.writing.results import result_dict
 
                 result = result_dict(comparison, explain=explain, derivatives=derivatives)
+                status.clear()
                 click.echo(to_json(result), nl=False)
             else:
                 # Each part is printed at once, so that a failure in a later one does not lose it.
                 for index, part in enumerate(_parts(comparison, explain, derivatives)):
+                    status.clear()
                     click.echo(f"\n{part}" if index else part)
+                    status.resume()
         finally:
+            status.clear()
             if save_policy is not None:
                 _save(comparison, save_policy)
             if certificate is not None:
@@ -118,11 +122,17 @@ def _parts(comparison: Comparison, explain: bool, derivatives: bool) -> Iterator
 
     model, optimal = comparison.model, comparison.optimal
     yield str(comparison)
-    policies = {summary.policy_label(gap): gap.policy for gap in summary.distinct_gaps(comparison)}
+    gaps = {summary.policy_label(gap): gap for gap in summary.distinct_gaps(comparison)}
+    policies = {label: gap.policy for label, gap in gaps.items()}
     if explain:
-        for label, policy in policies.items():
-            yield summary.explanation_text(label, explanation.explain(model, policy))
-        if not policies:
+        for label, gap in gaps.items():
+            if gap.meets_target:
+                yield summary.explanation_text(label, explanation.explain(model, gap.policy))
+            else:
+                yield f"{printable(label)} {summary.MISSES}, so it has no gap to explain."
+        if not policies and comparison.no_rule_reason:
+            yield "There is no gap to explain. Add a --policy that meets the target."
+        elif not policies:
             yield "There is no gap to explain. Add a --policy, or leave out --no-best-qr."
     if derivatives:
         columns = {label: slopes.derivatives(model, policy) for label, policy in policies.items()}
@@ -134,10 +144,12 @@ def _parts(comparison: Comparison, explain: bool, derivatives: bool) -> Iterator
 
 def _save(comparison: Comparison, path: str) -> None:
     from qrgap.files.policies import save_policy
+    from qrgap.policies.words.service import which_policy
 
     policy: Any = (
         comparison.policies[0].policy if comparison.policies else comparison.optimal.policy
     )
-    if policy is comparison.optimal.policy:
-        policy = comparison.optimal.reorder_policy or policy
-    save_policy(policy, path)
+    is_optimal = policy is comparison.optimal.policy
+    save_policy(comparison.optimal.reorder_policy or policy if is_optimal else policy, path)
+    if is_optimal and (which := which_policy(comparison.optimal)):
+        click.echo(f"Wrote {printable(path)}. {which}", err=True)

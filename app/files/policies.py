@@ -162,7 +162,7 @@ def load_policy(path: FilePath) -> StoredPolicy:
             optimal = document.get("optimal")
             if not (isinstance(optimal, dict) and isinstance(optimal.get("policy"), dict)):
                 raise InputError(
-                    "the result holds no optimal policy. Run qrgap solve --json again."
+                    "the result holds no optimal policy. Write it with qrgap solve --save-policy."
                 )
             document = optimal["policy"]
         return policy_from_dict(document)

@@ -13,6 +13,7 @@ from qrgap.mdp.explicit import MAX_ENTRIES
 from qrgap.policies.ceiling import finite_mdp
 from qrgap.policies.named import Wanted, resolve
 from qrgap.policies.optimal import solve
+from qrgap.policies.words.service import which_policy
 from qrgap.writing.atomic import FilePath, atomic_path, check_writable
 from qrgap.writing.chain_formats import write_choices, write_generator, write_states
 from qrgap.writing.mdp_formats import write_drn, write_npz
@@ -65,20 +66,24 @@ def export(
                 f"A stock ceiling and unit steps shape the MDP, but {extension} holds one policy's "
                 "chain. Leave them out, or write .npz or .drn."
             )
-        wanted = "optimal" if policy is None else policy
-        return _export_chain(engine_for(model).run(resolve(model, wanted)), path, extension)
+        if policy is None or policy == "optimal":
+            optimal = solve(model)
+            chosen, which = optimal.policy, which_policy(optimal)
+        else:
+            chosen, which = resolve(model, policy), ""
+        return f"{_export_chain(engine_for(model).run(chosen), path, extension)} {which}".rstrip()
     if policy is not None:
         raise InputError(
             f"{extension} holds the whole MDP, and no policy. Leave the policy out, "
             "or write .mtx or .csv."
         )
-    finite, ceiling, needed = finite_mdp(solve(model), max_stock)
-    mdp = finite.explicit(unit_steps)
+    finite = finite_mdp(solve(model), max_stock)
+    mdp, ceiling, needed = finite.mdp.explicit(unit_steps), finite.ceiling, finite.needed
     with atomic_path(path) as draft:
-        _MDP_WRITERS[extension](model, mdp, draft)
+        _MDP_WRITERS[extension](model, finite, mdp, draft)
     size = f"The MDP has {len(mdp.cell):,} states and {len(mdp.actions):,} actions"
     if ceiling is None:
-        return f"{size}."
+        return " ".join([f"{size}.", *finite.notes()])
     return (
         f"{size}, with stock up to {ceiling:,}. That suffices: the optimal policy needs {needed:,}."
     )

@@ -13,9 +13,10 @@ import numpy as np
 
 from qrgap.ctmc.systems.families import AnySystem
 from qrgap.mdp.explicit import ExplicitMDP
-from qrgap.writing.names import model_text, set_apart
+from qrgap.policies.ceiling import Finite
+from qrgap.writing.names import model_text, set_apart, version_for
 
-FORMAT, VERSION = "qrgap.mdp", 1
+FORMAT = "qrgap.mdp"
 # numpy pads every label to the longest.
 _LONGEST_NAME = 40
 
@@ -48,11 +49,8 @@ def _state_arrays(mdp: ExplicitMDP) -> dict[str, Any]:
         "stage_names": mdp.stages,
     }
     if "phase" in labels:
-        arrays |= {
-            "stock": numbers["stock"],
-            "phase": numbers["phase"],
-            "phase_names": labels["phase"],
-        }
+        arrays |= {key: numbers[key] for key in ("stock", "position", "phase") if key in numbers}
+        arrays["phase_names"] = labels["phase"]
     return arrays
 
 
@@ -63,7 +61,7 @@ def _identifiers(names: Iterable[str]) -> list[str]:
     return set_apart((f"{n}_{i}" if counts[n] > 1 else n for i, n in enumerate(cleaned)), (), "_")
 
 
-def write_npz(model: AnySystem, mdp: ExplicitMDP, path: Path) -> None:
+def write_npz(model: AnySystem, finite: Finite, mdp: ExplicitMDP, path: Path) -> None:
     """Write plain arrays, with no pickle. `scipy.sparse.load_npz` reads the probabilities."""
     stacked, costs, allowed = mdp.rectangular()
     arrays: dict[str, Any] = {
@@ -71,21 +69,23 @@ def write_npz(model: AnySystem, mdp: ExplicitMDP, path: Path) -> None:
         "format": b"csr",
         **{key: getattr(stacked, key) for key in ("shape", "data", "indices", "indptr")},
         "qrgap_format": FORMAT,
-        "qrgap_version": VERSION,
+        "qrgap_version": version_for(model),
         "reward": -costs,
         "allowed": allowed,
         "step_rate": mdp.step_rate,
         "state_labels": _state_labels(mdp),
         "action_labels": set_apart(mdp.actions, (), "'"),
         **_state_arrays(mdp),
-        "model": model_text(model),
+        "model": model_text(finite.priced or model),
     }
+    if notes := finite.notes():
+        arrays |= {"notes": " ".join(notes), "rebate": finite.rebate}
     # Given a name that ends in ".NPZ", numpy would add another extension.
     with path.open("wb") as file:
         np.savez_compressed(file, **arrays)
 
 
-def write_drn(model: AnySystem, mdp: ExplicitMDP, path: Path) -> None:
+def write_drn(model: AnySystem, finite: Finite, mdp: ExplicitMDP, path: Path) -> None:
     """Write Storm's explicit format. Rewards are scaled, so that their average is the cost."""
     moves = mdp.moves
     pairs = zip(moves.indices.tolist(), moves.data.tolist(), strict=True)
@@ -103,12 +103,13 @@ def write_drn(model: AnySystem, mdp: ExplicitMDP, path: Path) -> None:
     heading = f"state {{state}}{label}{{marks}}\n//[{' & '.join(comment)}]\n"
     values = np.column_stack(list(numbers.values()))
     rewards, starts = mdp.cost * mdp.step_rate, mdp.starts.tolist()
+    notes = "".join(f"// {note}\n" for note in finite.notes())
     with path.open("w", encoding="ascii", newline="\n") as file:
         file.write(
-            f"// {FORMAT} version {VERSION}\n"
+            f"// {FORMAT} version {version_for(model)}\n"
             '// The optimal cost per unit of time is R{"cost"}min=? [LRA].\n'
             f"// Steps per unit of time: {mdp.step_rate!r}\n"
-            f"// Model: {model_text(model)}\n"
+            f"// Model: {model_text(finite.priced or model)}\n{notes}"
             "@type: MDP\n@parameters\n\n@reward_models\ncost\n"
             f"@nr_states\n{len(mdp.cell)}\n@nr_choices\n{len(mdp.state)}\n@model\n"
         )

@@ -22,6 +22,11 @@ def set_apart(names: Iterable[str], taken: Iterable[str], suffix: str) -> list[s
     return result
 
 
+def version_for(model: AnySystem) -> int:
+    """Return the version of a file that holds `model`: 2 if it has a key that version 1 lacks."""
+    return 2 if isinstance(model, Model) and model.later_keys else 1
+
+
 def model_text(model: AnySystem) -> str:
     """Return a model as JSON. Of a `System`, whose parts are functions, that is only its names."""
     if isinstance(model, Model):

@@ -19,6 +19,7 @@ from qrgap.policies.gap import BestQRGap, MethodGap, PolicyGap
 from qrgap.policies.optimal import Solution
 from qrgap.policies.qr.rule import QRPolicy
 from qrgap.policies.states import StatePolicy
+from qrgap.policies.words import service
 from qrgap.policies.words.method_notes import method_dict
 from qrgap.policies.words.stages import alike_phases
 
@@ -26,10 +27,36 @@ PARTS = (
     "holding_cost",
     "waste_cost",
     "ordering_cost",
+    "stock_out_cost",
     "mean_stock",
     "primary_order_rate",
     "secondary_order_rate",
 )
+_SERVICE = "fill_rate", "stock_out_cost"
+MOST_ROWS = 10_000  # Of a policy's table. A longer one belongs in a policy file.
+
+
+def _policy(policy: Any) -> dict[str, Any]:
+    """Return the field with a policy, and why it is null if it is."""
+    if isinstance(policy, StatePolicy) and (rows := policy._acting().sum()) > MOST_ROWS:
+        reason = (
+            f"The policy acts in {rows:,} states, and a result lists at most {MOST_ROWS:,}. "
+            "Write it with --save-policy or qrgap.save_policy."
+        )
+        return {"policy": None, "no_policy_reason": reason}
+    return {"policy": policy.to_dict()}
+
+
+def _mixture(optimal: Solution) -> dict[str, Any]:
+    """Return how a fill rate target is met, if there is one."""
+    if (mixing := optimal._optimum.mixing()) is None:
+        return {}
+    policies = [
+        {"share": each.share, "cost": each.cost, "fill_rate": each.fill_rate}
+        | {"description": each.policy.describe(optimal._unproved), **_policy(each.policy)}
+        for each in optimal.mixture
+    ]
+    return {"mixture": policies, "mixing_saves": optimal.mixing_saves, "price": mixing.price}
 
 
 def _explanation(model: AnySystem, policy: Policy) -> dict[str, Any]:
@@ -59,7 +86,7 @@ def _system(system: System) -> dict[str, Any]:
 
 def _gap(optimal: Solution, gap: PolicyGap, explain: bool, derivatives: bool) -> dict[str, Any]:
     model, policy, evaluation = optimal.model, gap.policy, gap.evaluation
-    keys = ("q1", "q2", "r1", "top_up")
+    keys = ("q1", "q2", "r1", "r2", "top_up")
     entry = {
         "name": gap.name,
         **{key: getattr(policy, key) if isinstance(policy, QRPolicy) else None for key in keys},
@@ -68,10 +95,13 @@ def _gap(optimal: Solution, gap: PolicyGap, explain: bool, derivatives: bool) ->
         "excess_cost": gap.excess_cost,
         "gap": gap.gap,
         "gap_bounds": gap.gap_bounds and list(gap.gap_bounds),
+        **{key: getattr(evaluation, key) for key in _SERVICE},
+        "meets_target": gap.meets_target,
     }
     if isinstance(gap, BestQRGap) and isinstance(policy, QRPolicy):
         entry |= {key: getattr(gap, key) for key in ("proved", "lower_bound", "nodes", "case")}
         entry["rule_case"] = policy.case
+        entry["best_gap_bounds"] = gap.best_gap_bounds and list(gap.best_gap_bounds)
     if isinstance(gap, MethodGap):
         entry["method"] = method_dict(gap.method)
     figures = {key: getattr(evaluation, key) for key in PARTS}
@@ -79,7 +109,7 @@ def _gap(optimal: Solution, gap: PolicyGap, explain: bool, derivatives: bool) ->
     if isinstance(optimal.policy, StatePolicy):
         entry |= {k: dict(getattr(evaluation, k)) for k in ("means", "action_rates", "unit_rates")}
     if explain:
-        entry["explanation"] = _explanation(model, policy)
+        entry["explanation"] = _explanation(model, policy) if gap.meets_target else None
     if derivatives:
         entry["derivatives"] = policy_derivatives(model, policy)
     return entry
@@ -115,7 +145,10 @@ def result_dict(
         "unproved_phases": list(optimal._unproved),
         "alike_phases": alike_phases(model),
         "has_reorder_form": reorder is not None,
-        "policy": (reorder or optimal.policy).to_dict(),
+        **{key: service.optimal_figure(optimal, key) for key in _SERVICE},
+        "notes": service.optimal_notes(optimal),
+        **_policy(reorder or optimal.policy),
+        **_mixture(optimal),
     }
     if (ranges := optimal._ranges) is not None:
         optimum["scope"] = " ".join(ranges.sentences())
@@ -129,12 +162,14 @@ def result_dict(
         # An entry named "best-qr" must not pass for the best when the search was cut short.
         if comparison.best_qr and gap.policy is comparison.best_qr.policy:
             entry["proved"] = comparison.best_qr.proved
+    is_later = isinstance(optimal.policy, StatePolicy) or model.later_keys
     return {
         "format": RESULT_FORMAT,
-        "version": NEWEST_RESULT if isinstance(optimal.policy, StatePolicy) else RESULT_VERSION,
+        "version": NEWEST_RESULT if is_later else RESULT_VERSION,
         "qrgap_version": __version__,
         **({"system": _system(model)} if isinstance(model, System) else {"model": model.to_dict()}),
         "optimal": optimum,
         **{key: rule and _gap(optimal, rule, explain, derivatives) for key, rule in rules.items()},
+        "no_rule_reason": comparison.no_rule_reason,
         "policies": policies,
     }

@@ -19,8 +19,10 @@ from qrgap.ctmc.tables.options import Options
 
 def box_of(grid: Grid) -> Box:
     """Return a grid's variables as users see them."""
-    labels = grid.description.labels
-    return Box({n: tuple(labels[n]) if n in labels else span for n, span in grid.ranges.items()})
+    seen = {**grid.ranges, **grid.description.labels}
+    return Box(
+        {name: each if isinstance(each, range) else tuple(each) for name, each in seen.items()}
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +135,7 @@ class LatticeGraph:
             tables.event[entries].astype(np.int64),
             entries - tables.rows.first[source],
             tables.rows.rate[entries],
-            steps,
+            steps * tables.units,
             cost + tables.rows.cost[entries] if len(tables.rows.cost) else cost,
             (steps == best).all(axis=1),
         )

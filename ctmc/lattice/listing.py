@@ -35,7 +35,8 @@ def choices_of(plan: Plan, everywhere: bool) -> Choices:
         for action, pack in zip(tables.system.actions, tables.units.tolist(), strict=True)
     }
     states = tables.grid.columns(tables.moves.cell[points[kept]])
-    return Choices(states, by_action, events, tuple(units), changes, everywhere)
+    pack = tables.description.units.get("primary")
+    return Choices(states, by_action, events, tuple(units), changes, everywhere, pack)
 
 
 def _units(grid: Grid) -> dict[str, int]:

@@ -92,22 +92,29 @@ def _reached(size: int, source: Integers, target: Integers, starts: Integers) ->
     return found[:size]
 
 
+def remedy(tables: Tables) -> str:
+    """Return how to make an explicit MDP smaller."""
+    narrow = "narrow the ranges, or " * tables.description.own_ranges
+    return f"{narrow}count in larger units, such as packs"
+
+
 def in_unit_steps(tables: Tables) -> ExplicitMDP:
     """Return the MDP, or refuse it before any memory is taken."""
     size, actions, entries = unit_size(tables)
     if entries > MAX_ENTRIES:
         raise LimitError(
             f"The explicit MDP has up to {size:,} states, {actions:,} actions and {entries:,} "
-            f"probabilities, and the limit is {MAX_ENTRIES:,}. Narrow the ranges, or count in "
-            "larger units, such as packs."
+            f"probabilities, and the limit is {MAX_ENTRIES:,}. {remedy(tables).capitalize()}."
         )
     moves, states, resting = tables.moves, len(tables.moves.cell), np.arange(tables.size)
     stages, names, numbers, offers = ["at rest"], ["go on"], [], []
-    for name, (m, longer) in zip(tables.action_names, _blocks(moves), strict=True):
+    packs = tables.units.tolist()
+    for name, pack, (m, longer) in zip(tables.action_names, packs, _blocks(moves), strict=True):
         numbers.append(len(names))
         offers.append(tables.size + (len(stages) - 1) * states + np.arange(states))
         stages += [f"{name} offered", f"{name} open", *[f"{name} going back"] * longer]
-        names += [f"add 1 {name}", *[f"add {m} {name}", f"take back 1 {name}"] * longer]
+        names.append(f"add {pack} {name}")
+        names += [f"add {m * pack} {name}", f"take back {pack} {name}"] * longer
     offers.append(tables.rows.row.astype(np.int64))
     listed = [[resting[:0]] * 5]
     for index, number in enumerate(numbers):

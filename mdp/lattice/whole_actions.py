@@ -18,7 +18,7 @@ from qrgap.ctmc.tables.arrays import NONE, Tables
 from qrgap.ctmc.tables.options import Options
 from qrgap.mdp.explicit import MAX_ENTRIES, ExplicitMDP
 from qrgap.mdp.lattice.ticks import ticks
-from qrgap.mdp.lattice.unit_steps import unit_size
+from qrgap.mdp.lattice.unit_steps import remedy, unit_size
 from qrgap.mdp.uniformization import clock_rate
 
 
@@ -26,8 +26,7 @@ def _refuse(tables: Tables, states: int, size: str) -> NoReturn:
     smaller = unit_size(tables)[2] <= MAX_ENTRIES
     raise LimitError(
         f"The explicit MDP has {states:,} states and {size}, and the limit is {MAX_ENTRIES:,}. "
-        + ("Use unit steps, or narrow" if smaller else "Narrow")
-        + " the ranges, or count in larger units, such as packs."
+        + f"{'use unit steps, or ' * smaller}{remedy(tables)}.".capitalize()
     )
 
 
@@ -68,7 +67,7 @@ def in_whole_actions(tables: Tables) -> ExplicitMDP:
     names = [
         ", ".join(f"{n} {name}" for name, n in zip(tables.action_names, each, strict=True) if n)
         or "wait"
-        for each in combinations
+        for each in (np.array(combinations) * tables.units).tolist()
     ]
     return ExplicitMDP(
         box_of(tables.grid),

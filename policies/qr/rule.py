@@ -14,6 +14,7 @@ from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.inputs.limits import check_states
 from qrgap.ctmc.systems.model import Model, simple_model
 from qrgap.ctmc.systems.supply import BACKORDERED, LOST, SERVED
+from qrgap.policies.qr.words import rule_words
 
 
 @dataclass(frozen=True, repr=False)
@@ -138,8 +139,10 @@ class QRPolicy:
         )
         return Decisions.from_bands(bands, len(points), len(phases))
 
-    def describe(self) -> str:
-        """Return the rule in words."""
+    def describe(self, model: Model | None = None) -> str:
+        """Return the rule in words. Give the `model` if it has lead times, stock-outs or packs."""
+        if (self.r2 or self.r1 < 0) if model is None else not model.is_simple:
+            return rule_words(model, self.q1, self.q2, self.r1, self.r2, self.top_up)
         primary = f"at {self.r1} or below order up to {self.up_to}"
         if self.q1 == 1:
             primary = f"keep stock at {self.up_to}"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sized
+from collections.abc import Collection, Sized
 
 from qrgap.ctmc.display import Card
 from qrgap.ctmc.numerics.formatting import floor, number, percent_interval
@@ -10,18 +10,27 @@ from qrgap.ctmc.states import BoxStates
 from qrgap.policies.classes import BestInClass
 from qrgap.policies.comparison import Comparison
 from qrgap.policies.explanation import Explanation
-from qrgap.policies.gap import PolicyGap
+from qrgap.policies.gap import BestQRGap, PolicyGap
 from qrgap.policies.optimal import Solution
 from qrgap.policies.qr.limits import in_words
 from qrgap.policies.qr.search import BestQR
 from qrgap.policies.ranges import Ranges
-from qrgap.policies.words import summary
+from qrgap.policies.words import service, summary
 from qrgap.policies.words.stages import BRIEF_CAVEAT
+
+_LOOSE = "A policy within the bounds below"
 
 
 def _caveat(phases: Sized) -> list[str]:
     # These results carry no model. Of three phases, two are alike in whether the supplier delivers.
     return [BRIEF_CAVEAT] * (len(phases) > 2)
+
+
+def _transit(variables: Collection[str]) -> list[str]:
+    if not any(name.endswith("_in_transit") for name in variables):
+        return []
+    seen = any(name.endswith("_stage") for name in variables)
+    return [service.ONE_IN_TRANSIT + ".", *[service.STAGES_SEEN] * seen]
 
 
 def _scope(ranges: Ranges | None) -> list[str]:
@@ -48,13 +57,21 @@ def rule_card(found: BestQR) -> Card:
 def comparison_card(comparison: Comparison) -> Card:
     """Return what ``qrgap solve`` prints."""
     optimal = comparison.optimal
-    tight = summary.is_tight(optimal)
+    heading = "The optimal policy" if summary.is_tight(optimal) else _LOOSE
+    further = []
+    if service.is_mixed(optimal):
+        heading, second = (
+            f"The {name}, for {service.share_text(each.share)} of the time"
+            for name, each in zip(service.MIXED_NAMES, optimal.mixture, strict=True)
+        )
+        further = [(second, optimal.mixture[1].policy.clauses(optimal._unproved))]
     return Card(
         name=comparison.model.name,
         headline=summary.headline(comparison),
         rows=summary.gap_rows(comparison) if comparison.gaps or not optimal._ranges else (),
-        heading="The optimal policy" if tight else "A policy within the bounds below",
+        heading=heading,
         clauses=summary.optimal_clauses(optimal),
+        further=further,
         remark=summary.form_sentence(optimal),
         notes=summary.notes(comparison),
     )
@@ -75,7 +92,12 @@ def gap_card(gap: PolicyGap) -> Card:
         phases = states.grid.description.labels.get("phase", ())
     else:
         phases = shares.phases
-    notes = _scope(gap._ranges) + _caveat(phases)
+    notes = _scope(gap._ranges) + _caveat(phases) + _transit(shares.variables if phases else ())
+    if "unserved" in gap.evaluation.means and phases:
+        rows[0] += summary.SERVICE_COLUMNS
+        rows[1] += summary.service_cells(gap.evaluation.fill_rate, gap.evaluation.stock_out_cost)
+    if isinstance(gap, BestQRGap):
+        notes = summary.unfinished_range(gap) + notes
     if isinstance(gap, BestInClass):
         headline = [summary.class_sentence(gap)]
         return Card(headline=headline, rows=rows, notes=[summary.class_note(gap), *notes])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 
-from qrgap.ctmc.mistakes import Mistake
+from qrgap.ctmc.mistakes import ABOVE_THE_TARGET, Mistake
 from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.numerics.formatting import (
     ceiling,
@@ -25,6 +25,7 @@ from qrgap.policies.gap import BestQRGap, MethodGap, PolicyGap
 from qrgap.policies.optimal import METHOD_TITLES, Solution
 from qrgap.policies.qr.rule import QRPolicy
 from qrgap.policies.table import TablePolicy
+from qrgap.policies.words import service
 from qrgap.policies.words.method_notes import method_note
 from qrgap.policies.words.stages import caveat
 
@@ -34,6 +35,8 @@ Slopes = Mapping[str, float]
 NO_GAP = 3e-9
 # Bounds this close fix the nine digits that are printed.
 _TIGHT = 1.01 * TOLERANCE
+SERVICE_COLUMNS = "Fill rate", "Stock-out cost"
+MISSES = "misses the target"
 
 
 def is_optimal(gap: PolicyGap) -> bool:
@@ -67,11 +70,15 @@ def _cost(cost: float, low: float, high: float) -> str:
 
 def gap_text(gap: PolicyGap) -> str:
     """Return a policy's gap, or its bounds where they do not fix it."""
+    if not gap.meets_target:
+        return MISSES
     return "0%" if is_optimal(gap) else percent_estimate(gap.gap, gap.gap_bounds)
 
 
 def excess_text(gap: PolicyGap, optimal: Solution) -> str:
     """Return a policy's excess cost, or its bounds where they do not fix it."""
+    if not gap.meets_target:
+        return "-"
     if is_optimal(gap):
         return "0"
     low = math.nextafter(gap.evaluation.lower_bound - optimal.upper_bound, -math.inf)
@@ -91,9 +98,11 @@ def _rule_sentence(rule: BestQRGap, optimal: Solution, beside_other: bool) -> st
     kind = rule_kind(rule.case)
     if beside_other and rule.top_up:  # A rule without the top-up says so itself.
         kind += " with top-up"
+    meets = " that meets the target" * bool(optimal.mixture)
     if not rule.proved:
-        subject = f"The cheapest {kind} found in the time limit"
+        subject = f"The cheapest {kind} found in the time limit{meets}"
     else:
+        kind += meets
         subject = f"The best {kind}" if _is_best(rule) else f"A {kind} within rounding of the best"
     opening = f"{subject}, {rule.policy}, costs {cost_text(rule)}"
     if optimal.upper_bound == 0:
@@ -101,6 +110,13 @@ def _rule_sentence(rule: BestQRGap, optimal: Solution, beside_other: bool) -> st
     if rule.gap is None or not is_tight(optimal):
         return f"{opening}. The optimal cost is {_span(optimal)}."
     return f"{opening}, which is {gap_text(rule)} above the optimum of {number(optimal.cost)}."
+
+
+def unfinished_range(rule: BestQRGap) -> list[str]:
+    """Return where the best rule's gap lies, if the search did not end."""
+    if rule.proved or is_optimal(rule) or rule.best_gap_bounds is None:
+        return []
+    return [f"The best rule's gap is in the range {percent_interval(rule.best_gap_bounds)}."]
 
 
 def _span(optimal: Solution) -> str:
@@ -113,7 +129,12 @@ def headline(comparison: Comparison) -> list[str]:
     """Return the answer, in a sentence for each rule that was searched for."""
     optimal = comparison.optimal
     rules = [gap for gap in comparison.gaps if isinstance(gap, BestQRGap)]
-    sentences = [_rule_sentence(rule, optimal, len(rules) > 1) for rule in rules]
+    sentences = [
+        " ".join([_rule_sentence(rule, optimal, len(rules) > 1), *unfinished_range(rule)])
+        for rule in rules
+    ]
+    if reason := comparison.no_rule_reason:
+        sentences += [f"The optimal cost is {_span(optimal)}."] * (not rules) + [reason]
     sentences += [class_sentence(gap) for gap in comparison.gaps if isinstance(gap, BestInClass)]
     if (ranges := optimal._ranges) is not None:
         cost = optimal_cost_text(optimal) if is_tight(optimal) else _span(optimal)
@@ -173,14 +194,30 @@ def distinct_gaps(comparison: Comparison) -> list[PolicyGap]:
 
 def gap_rows(comparison: Comparison) -> list[list[str]]:
     """Return the table of costs and gaps, with its header."""
+    optimal, gaps = comparison.optimal, distinct_gaps(comparison)
+    mixed = list(zip(service.MIXED_NAMES, optimal.mixture, strict=False)) * service.is_mixed(
+        optimal
+    )
     rows = [
         ["Policy", "Cost", "Excess cost", "Gap", "Proved range of the gap"],
-        ["optimal", optimal_cost_text(comparison.optimal), "", "", ""],
+        ["optimal" + " (a mixture)" * bool(mixed), optimal_cost_text(optimal), "", "", ""],
+        *([f"its {name}", number(each.cost), "", "", ""] for name, each in mixed),
     ]
-    for gap in distinct_gaps(comparison):
-        figures = cost_text(gap), excess_text(gap, comparison.optimal), gap_text(gap)
+    for gap in gaps:
+        figures = cost_text(gap), excess_text(gap, optimal), gap_text(gap)
         rows.append([policy_label(gap), *figures, percent_interval(gap.gap_bounds)])
+    if service.can_run_out(optimal.model):
+        own = (service.optimal_figure(optimal, key) for key in ("fill_rate", "stock_out_cost"))
+        priced = [*(optimal._evaluations if mixed else ()), *(gap.evaluation for gap in gaps)]
+        cells = [service_cells(each.fill_rate, each.stock_out_cost) for each in priced]
+        for row, more in zip(rows, [SERVICE_COLUMNS, service_cells(*own), *cells], strict=True):
+            row += more
     return rows
+
+
+def service_cells(fill_rate: float | None, stock_out_cost: float | None) -> tuple[str, str]:
+    """Return the cells under `SERVICE_COLUMNS`."""
+    return service.share_text(fill_rate or 0.0), number(stock_out_cost or 0.0, 6)
 
 
 def notes(comparison: Comparison) -> list[str]:
@@ -202,6 +239,7 @@ def notes(comparison: Comparison) -> list[str]:
             kind = rule_kind(rule.case)
             if not rule.top_up or comparison.best_qr_no_top_up is not None:
                 kind += " with top-up" if rule.top_up else " without top-up"
+            kind += " that meets the target" * bool(optimal.mixture)
             claim = f"no {kind} costs less than {floor(rule.lower_bound)}"
             effort = f"branch and bound, {rule.nodes:,} node{'s' * (rule.nodes > 1)}"
             stopped = f"Not proved: the time limit stopped the search. So far, {claim}"
@@ -213,7 +251,14 @@ def notes(comparison: Comparison) -> list[str]:
         lines.append("Gaps are undefined, since these bounds do not rule out an optimal cost of 0.")
     if any(isinstance(gap.policy, QRPolicy) for gap in comparison.gaps) and model.allow_empty:
         lines.append(_empty_note(model))
-    if comparison.gaps and (stages := caveat(model)):
+    lines += [
+        service.shunning_note(policy_label(gap), gap.evaluation)
+        for gap in distinct_gaps(comparison)
+        if service.shuns_secondary(model, gap.evaluation, optimal.tolerance)
+    ]
+    lines += service.optimal_notes(optimal)
+    # A user who gave a cv has named no phases, and may not know that the optimum sees any.
+    if (comparison.gaps or getattr(model, "phases", ()) is None) and (stages := caveat(model)):
         lines.append(stages)
     return lines
 
@@ -252,6 +297,8 @@ def mistake_text(mistake: Mistake) -> str:
 
 def _mistake_cells(mistake: Mistake) -> dict[str, str]:
     """Return where and how a policy errs, by the heading of each column."""
+    if mistake.kind == ABOVE_THE_TARGET:
+        return {"After": "", "Action": "", "Mistake": "serves more than the target", "Where": ""}
     if mistake.action is None:
         return {"Phase": mistake.phase or "", "Orders": mistake_text(mistake)}
     spans = [
@@ -272,7 +319,8 @@ def explanation_rows(explanation: Explanation) -> list[list[str]]:
     rows = [[*_mistake_cells(mistakes[0]), "Times per unit of time", "Cost", "Share"]]
     for mistake in mistakes:
         share = f"{mistake.cost / sum(each.cost for each in mistakes):.1%}"
-        figures = number(mistake.rate, 4), number(mistake.cost, 6), share
+        rate = "" if mistake.kind == ABOVE_THE_TARGET else number(mistake.rate, 4)
+        figures = rate, number(mistake.cost, 6), share
         rows.append([*_mistake_cells(mistake).values(), *figures])
     return rows
 
@@ -287,7 +335,8 @@ def explanation_text(label: str, explanation: Explanation) -> str:
         for what, parts in (("phase", explanation.by_phase), ("kind", explanation.by_kind))
     )
     rows = explanation_rows(explanation)
-    return "\n".join((opening, table(rows, len(rows[0]) - 3), *totals))
+    lines = (line for line in totals if not line.endswith(": "))
+    return "\n".join((opening, table(rows, len(rows[0]) - 3), *lines))
 
 
 def derivatives_text(optimum: Slopes, printed: Slopes, others: Mapping[str, Slopes]) -> str:
@@ -299,12 +348,16 @@ def derivatives_text(optimum: Slopes, printed: Slopes, others: Mapping[str, Slop
     lines = ['"optimal" is the slope of the optimal cost.']
     if others:
         lines[0] += " Every other column holds its policy fixed."
-    if apart := [k for k in optimum if not math.isclose(optimum[k], printed[k], rel_tol=1e-6)]:
+    shared = (key for key in optimum if key in printed)
+    if apart := [k for k in shared if not math.isclose(optimum[k], printed[k], rel_tol=1e-6)]:
         columns.insert(1, ("policy above", printed))
         lines.append(
             "The policy printed above, held fixed, has another slope in "
             f"{', '.join(map(printable, apart))}."
         )
-    rows = [[key, *(number(column[key], 6) for _, column in columns)] for key in optimum]
+    keys = dict.fromkeys(key for _, column in columns for key in column)
+    rows = [[k, *(number(c[k], 6) if k in c else "-" for _, c in columns)] for k in keys]
+    if any(len(column) < len(keys) for _, column in columns):
+        lines.append('"-" marks a slope that is not defined.')
     header = ["Derivative of the cost by", *(label for label, _ in columns)]
     return "\n".join([table([header, *rows]), *lines])

@@ -21,6 +21,7 @@ from qrgap.ctmc.inputs.checks import positive, whole
 from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.systems.families import AnySystem
 from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.supply import SERVED
 from qrgap.mdp.explicit import ExplicitMDP
 from qrgap.policies.ceiling import finite_mdp
 from qrgap.policies.optimal import Solution, solve
@@ -60,6 +61,8 @@ class Crosscheck:
     states: int
     tolerance: float  # How far outside qrgap's bounds a cost may lie and agree.
     peers: tuple[PeerResult, ...]
+    rebate: float = 0.0  # With a fill rate target: what was taken off each peer's cost.
+    notes: tuple[str, ...] = ()  # On the peers' MDP.
 
     @property
     def passed(self) -> bool:
@@ -80,12 +83,13 @@ def crosscheck(
     time_limit = min(positive("time_limit", time_limit), _LONGEST_WAIT)
     cap = whole("max_iterations", max_iterations, 1)
     optimal = solve(model)
-    finite, ceiling, needed = finite_mdp(optimal, max_stock)
-    mdp, unit, states = None, optimal.upper_bound, finite.unit_states()
+    finite = finite_mdp(optimal, max_stock)
+    rebate = finite.rebate
+    mdp, unit, states = None, optimal.upper_bound + rebate, finite.mdp.unit_states()
     excuses = {name: _excuse(name, states) for name in peers.PEERS}
     try:
         if not all(excuses.values()):
-            mdp = finite.explicit(True)
+            mdp = finite.mdp.explicit(True)
             states = len(mdp.cell)
             # An optimum at or near 0 has no relative error: the largest cost sets a floor.
             unit = max(unit, 1e-7 * mdp.step_rate * float(mdp.cost.max())) or 1.0
@@ -99,9 +103,10 @@ def crosscheck(
             assert mdp is not None
             began = time.monotonic()
             outcome = _ask(name, _job(name, mdp, unit, cap), time_limit, watch)
-            result = _judged(name, outcome, optimal, unit, time.monotonic() - began)
+            result = _judged(name, outcome, optimal, unit, time.monotonic() - began, rebate)
         results.append(result)
-    return Crosscheck(optimal, needed, ceiling, states, _slack(optimal, unit), tuple(results))
+    box, slack = (finite.needed, finite.ceiling, states), _slack(optimal, unit, rebate)
+    return Crosscheck(optimal, *box, slack, tuple(results), rebate, tuple(finite.notes()))
 
 
 def _excuse(name: str, states: int) -> PeerResult | None:
@@ -163,14 +168,19 @@ def _ask(
 
 
 def _judged(
-    name: str, outcome: float | tuple[str, str], optimal: Solution, unit: float, seconds: float
+    name: str,
+    outcome: float | tuple[str, str],
+    optimal: Solution,
+    unit: float,
+    seconds: float,
+    rebate: float = 0.0,
 ) -> PeerResult:
     if isinstance(outcome, tuple):
         return PeerResult(name, outcome[0], reason=outcome[1], seconds=seconds)
-    if not math.isfinite(cost := outcome * unit + 0.0):
+    if not math.isfinite(cost := outcome * unit - rebate + 0.0):
         return PeerResult(name, "failed", reason=f"it returned {cost}", seconds=seconds)
     outside = max(optimal.lower_bound - cost, cost - optimal.upper_bound)
-    slack = _slack(optimal, unit)
+    slack = _slack(optimal, unit, rebate)
     if slack < outside <= TOLERANCE * unit:
         reason = f"beside such large order costs, its {cost:.9g} can neither confirm nor refute"
         return PeerResult(name, "imprecise", reason=reason, seconds=seconds)
@@ -178,14 +188,15 @@ def _judged(
     return PeerResult(name, status, cost, cost - optimal.cost, seconds=seconds)
 
 
-def _slack(optimal: Solution, unit: float) -> float:
+def _slack(optimal: Solution, unit: float, rebate: float) -> float:
     """Return the tolerance: a share of the cost, unless to a peer that cost is as good as 0."""
-    model = optimal.model
+    model, cost = optimal.model, optimal.upper_bound + rebate
     # Where stock must be kept and keeping it costs, the optimum is never negligible.
     may_vanish = (
         not isinstance(model, Model)
         or model.allow_empty
+        or model.stock_outs != SERVED
         or model.holding_cost + model.expiry_rate * model.waste_cost == 0
     )
-    negligible = may_vanish and optimal.upper_bound <= TOLERANCE * unit
-    return TOLERANCE * (unit if negligible else optimal.upper_bound)
+    negligible = may_vanish and cost <= TOLERANCE * unit
+    return TOLERANCE * (unit if negligible else cost)

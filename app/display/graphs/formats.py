@@ -18,8 +18,8 @@ import numpy as np
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import printable
-from qrgap.display.graphs.view import FORMAT, VERSION, Columns, Field, View
-from qrgap.writing.names import set_apart
+from qrgap.display.graphs.view import FORMAT, Columns, Field, View
+from qrgap.writing.names import set_apart, version_for
 
 DOT_VERSION = 2  # Version 1 had an attribute `model`, a name that neato reserves.
 Quote = Callable[[str], str]
@@ -200,7 +200,8 @@ def node_link(view: View) -> Iterator[str]:
         yield from texts
 
     node = _id(view)
-    yield f'{{"format": "{FORMAT}", "version": {VERSION}, "directed": true, "multigraph": true,\n'
+    version = version_for(view.model)
+    yield f'{{"format": "{FORMAT}", "version": {version}, "directed": true, "multigraph": true,\n'
     yield f'"graph": {_JSON(view.facts())},\n"nodes": ['
     yield from listed(_nodes(view, f',\n{{"id": "{node}", {members(view.node_fields)}}}', _JSON))
     yield '\n],\n"edges": ['

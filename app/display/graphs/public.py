@@ -163,7 +163,8 @@ def save_graph(
         if view.whole
         else f"{'likeliest part of' if view.scattered else 'window on'} the graph"
     )
-    return f"The {part} of {subject} has {len(view.cells):,} states{_extent(view)}. {note}".rstrip()
+    size = f"The {part} of {subject} has {len(view.cells):,} states{_extent(view)}."
+    return " ".join(filter(None, (size, view.notes, note)))
 
 
 def _extent(view: View) -> str:

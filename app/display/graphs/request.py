@@ -19,6 +19,7 @@ from qrgap.policies.ceiling import finite_mdp
 from qrgap.policies.named import Wanted, resolve
 from qrgap.policies.optimal import solve
 from qrgap.policies.qr.rule import QRPolicy
+from qrgap.policies.words.service import optimal_name, which_policy
 
 
 class Limit(NamedTuple):
@@ -58,7 +59,7 @@ class Request:
 
     def graph(self, limit: Limit) -> tuple[View, str]:
         """Return the part of the graph that was asked for, and what it is the graph of."""
-        graph, subject = self._whole()
+        graph, subject, model, notes = self._whole()
         window = positions(graph.box, merged(self.window, self.stock))
         if not (states := graph.states(window)):
             raise InputError(
@@ -68,21 +69,27 @@ class Request:
         uniformized = bool(self.uniformized)
         if self.likeliest is None or states <= self.likeliest:
             self._check(states, graph.most_edges(window), limit)
-            return View(self.model, graph, graph.cells(window), uniformized), subject
+            return View(model, graph, graph.cells(window), uniformized, notes=notes), subject
         graph.cost  # noqa: B018  A graph too large to solve is refused before its cells are listed.
         cells = _likeliest(graph, graph.cells(window), self.likeliest)
         self._check(len(cells), graph.most_edges(cells), limit)
-        return View(self.model, graph, cells, uniformized, scattered=True), subject
+        return View(model, graph, cells, uniformized, scattered=True, notes=notes), subject
 
-    def _whole(self) -> tuple[Graph, str]:
+    def _whole(self) -> tuple[Graph, str, AnySystem, str]:
+        """Return the graph, its name, the model whose graph it is, and notes on it."""
+        model, notes = self.model, ""
         if self.mdp:
-            mdp, ceiling, _ = finite_mdp(solve(self.model), self.max_stock)
-            return mdp.graph(), "the MDP" + (f" with stock up to {ceiling:,}" if ceiling else "")
-        wanted = "optimal" if self.policy is None else self.policy
-        policy = resolve(self.model, wanted)
-        subject = "the optimal policy" if wanted == "optimal" else "the given policy"
-        subject = f"the rule {policy}" if isinstance(policy, QRPolicy) else subject
-        return engine_for(self.model).run(policy).graph(), subject
+            finite = finite_mdp(solve(model), self.max_stock)
+            subject = "the priced model's MDP" if finite.priced else "the MDP"
+            subject += f" with stock up to {finite.ceiling:,}" if finite.ceiling else ""
+            return finite.mdp.graph(), subject, finite.priced or model, " ".join(finite.notes())
+        if self.policy is None or self.policy == "optimal":
+            optimal = solve(model)
+            policy, subject, notes = optimal.policy, optimal_name(optimal), which_policy(optimal)
+        else:
+            policy = resolve(model, self.policy)
+            subject = f"the rule {policy}" if isinstance(policy, QRPolicy) else "the given policy"
+        return engine_for(model).run(policy).graph(), subject, model, notes
 
     def _check(self, states: int, edges: int, limit: Limit) -> None:
         edges += states * bool(self.uniformized)

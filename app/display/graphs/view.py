@@ -13,9 +13,9 @@ import numpy as np
 from qrgap.ctmc.graph import BLOCK, Edges, Graph, among
 from qrgap.ctmc.numerics.arithmetic import Integers
 from qrgap.ctmc.systems.families import AnySystem
-from qrgap.writing.names import model_text, set_apart
+from qrgap.writing.names import model_text, set_apart, version_for
 
-FORMAT, VERSION = "qrgap.graph", 1
+FORMAT = "qrgap.graph"
 # Our attributes, and those to which a format or networkx gives a meaning.
 _RESERVED = "id", "label", "self", "probability"
 _ON_NODES = *_RESERVED, "recurrent", "relative_value", "cost_rate", "pid", "node_for_adding"
@@ -46,6 +46,7 @@ class View:
     cells: Integers
     uniformized: bool = False
     scattered: bool = False  # Whether states were picked one by one, and not by a window.
+    notes: str = ""  # Which optimal policy it is, or what must be known of the MDP.
 
     @cached_property
     def whole(self) -> bool:
@@ -54,9 +55,11 @@ class View:
     def facts(self) -> dict[str, Any]:
         """Return the graph's own attributes. The model is JSON text, which every format holds."""
         graph = self.graph
-        facts = {"format": FORMAT, "version": VERSION, "kind": "mdp" if graph.mdp else "chain"}
+        facts = {"format": FORMAT, "version": version_for(self.model)}
+        facts |= {"kind": "mdp" if graph.mdp else "chain"}
         facts |= {"cost": graph.cost, "whole": self.whole}
         facts |= {"uniform_rate": graph.uniform_rate} if self.uniformized else {}
+        facts |= {"notes": self.notes} if self.notes else {}
         return facts | {"model": model_text(self.model)}
 
     @cached_property

@@ -69,13 +69,16 @@ def _numbers(name: str, low: Any, high: Any) -> Ends:
 
 def _of_range(name: str, values: range, *ends: Any) -> range:
     low, high = _numbers(name, *ends)
-    first = 0 if low is None else max(0, low - values.start)
-    stop = len(values) if high is None else min(len(values), high + 1 - values.start)
+    first = 0 if low is None else max(0, -((values.start - low) // values.step))
+    stop = (
+        len(values) if high is None else min(len(values), (high - values.start) // values.step + 1)
+    )
     if stop <= first:
         name = shown(name)[1:-1]
         raise InputError(
-            f"The {name} window holds no state: {name} runs from {values[0]} to {values[-1]}. "
-            "Give a window that overlaps this."
+            f"The {name} window holds no state: {name} runs from {values[0]} to {values[-1]}"
+            + f" in steps of {values.step}" * (values.step > 1)
+            + ". Give a window that overlaps this."
         )
     return range(first, stop)
 

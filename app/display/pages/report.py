@@ -24,16 +24,18 @@ from qrgap.display.pages.content import render
 from qrgap.display.plots.canvas import image
 from qrgap.display.plots.kinds import PLOTS
 from qrgap.display.plots.landscape import default_rule
-from qrgap.display.plots.orders import has_bands
+from qrgap.display.plots.orders import has_bands, has_levels
 from qrgap.display.plots.subjects import Result, comparison_of, optimum_label
 from qrgap.files.documents import check_extension
-from qrgap.files.models import FORMAT, VERSION
+from qrgap.files.models import FORMAT
 from qrgap.policies.comparison import Comparison
-from qrgap.policies.costs import evaluate
+from qrgap.policies.qr.rule import QRPolicy
+from qrgap.policies.states import StatePolicy
 from qrgap.policies.table import TablePolicy
-from qrgap.policies.words import summary
+from qrgap.policies.words import service, summary
 from qrgap.policies.words.cards import comparison_card
 from qrgap.writing.atomic import FilePath, check_writable, write_text
+from qrgap.writing.names import version_for
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -52,6 +54,15 @@ _ANY_SYSTEM = {
     "policy": "The steps of each action that a policy takes, by the state just after an event.",
     "distribution": "The share of time at each value, over all values of the other variables.",
 }
+_BY_POSITION = {
+    "policy": "Each mark is an order in a state that the policy reaches. An order-up-to level is a "
+    "flat row of marks.",
+    "costs": "The exact cost as one of the rule's numbers moves and the others stay.",
+}
+_TERMS = (
+    " R2 follows where it is not 0. The position is the stock, plus what is in transit, less "
+    "backorders. The fill rate is the share of demanded units that is served at once."
+)
 _LIKELIEST = 12
 _PART = f"The likeliest states under {{}}, {_LIKELIEST} at most, and the events between them."
 _LADDER = (
@@ -81,7 +92,8 @@ def _graphs(comparison: Comparison) -> Iterator[dict[str, Any]]:
         request = Request(comparison.model, policy, likeliest=likeliest)
         return draw(request.graph(IN_A_DRAWING)[0], name)
 
-    name = "the optimal policy" if summary.is_tight(optimal) else "the policy that was found"
+    name = service.optimal_name(optimal)
+    name = name if summary.is_tight(optimal) else "the policy that was found"
     policies: dict[str, Policy] = {name: optimal.policy}
     if (rule := default_rule(comparison)) is not None:
         policies[f"the rule {rule}"] = rule
@@ -98,7 +110,8 @@ def _nameless(comparison: Comparison) -> Comparison:
 
 def _model_lines(model: Model) -> list[str]:
     """Return the model's file, with unprintable characters in TOML's own escapes."""
-    lines = tomli_w.dumps({"format": FORMAT, "version": VERSION} | model.to_dict()).split("\n")
+    keys = {"format": FORMAT, "version": version_for(model)} | model.to_dict()
+    lines = tomli_w.dumps(keys).split("\n")
     return ["".join(c if c.isprintable() else f"\\U{ord(c):08X}" for c in ln) for ln in lines[:-1]]
 
 
@@ -115,27 +128,35 @@ def _system_rows(system: System) -> list[list[str]]:
     return rows
 
 
+def _words(model: Model | System, policy: Policy) -> str:
+    if isinstance(model, Model) and isinstance(policy, QRPolicy):
+        return policy.describe(model)
+    if isinstance(model, Model) and isinstance(policy, StatePolicy):
+        return policy.to_table(model).describe()
+    return str(getattr(policy, "describe", str)())
+
+
 def report_html(comparison: Comparison) -> str:
     """Return the page."""
     model, gaps = comparison.model, summary.distinct_gaps(comparison)
     left_out = {"gap": all(map(summary.is_optimal, gaps)), "costs": not default_rule(comparison)}
     drawn = _nameless(comparison)
     captions = _CAPTIONS if has_bands(comparison) else _CAPTIONS | _ANY_SYSTEM
+    if has_levels(comparison):
+        captions = captions | _BY_POSITION
     pictures = {
         kind: _picture(partial(plot, drawn), captions[kind])
         for kind, plot in PLOTS.items()
         if not left_out.get(kind)
     }
     labelled = [(summary.policy_label(gap), gap) for gap in gaps]
-    columns = [(optimum_label(comparison.optimal), evaluate(model, comparison.optimal.policy))]
+    names = optimum_label(comparison.optimal), f"its {service.MIXED_NAMES[1]}"
+    columns = list(zip(names, comparison.optimal._evaluations, strict=False))
     return render(
         "report.html",
         answer=comparison_card(comparison),
-        rules=[
-            (label, describe())
-            for label, gap in labelled
-            if (describe := getattr(gap.policy, "describe", None))
-        ],
+        terms=_TERMS * has_levels(comparison),
+        rules=[(label, words) for label, gap in labelled if (words := _words(model, gap.policy))],
         parts=evaluation_rows(columns + [(label, gap.evaluation) for label, gap in labelled]),
         pictures=pictures,
         graphs=list(_graphs(drawn)),

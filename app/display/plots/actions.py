@@ -105,7 +105,7 @@ def _curves(figure: Figure, cut: Slice, listed: Sequence[Subject], actions: list
     for value, row in zip(values, _panels(figure, len(values), len(actions)), strict=True):
         for action, axes in zip(actions, row, strict=True):
             place = "" if cut.y is None else f", at {_setting(cut.y, value)}"
-            tidy(axes, plain(cut.x, 26), "Steps taken")
+            tidy(axes, plain(cut.x, 26), cut.amount)
             axes.set_title(plain(action + place, 90 // min(len(actions), 3), 2), fontsize=FONT)
             taken = False
             for table, style in zip(cut.tables, styles, strict=True):
@@ -145,7 +145,7 @@ def _maps(figure: Figure, cut: Slice, listed: Sequence[Subject], actions: list[s
             x.mark(axes.xaxis)
             y.mark(axes.yaxis)
             bar = figure.colorbar(mesh, ax=axes)
-            bar.set_label("Steps taken", size=FONT - 1)
+            bar.set_label(cut.amount, size=FONT - 1)
             bar.ax.tick_params(labelsize=FONT - 1)
             plain_ticks(bar.ax.yaxis, whole=True)
     entries = [

@@ -5,7 +5,7 @@ from __future__ import annotations
 from matplotlib.figure import Figure
 
 from qrgap.ctmc.inputs.errors import ConvergenceError
-from qrgap.ctmc.mistakes import Mistake
+from qrgap.ctmc.mistakes import ABOVE_THE_TARGET, Mistake
 from qrgap.ctmc.numerics.formatting import ceiling, number
 from qrgap.display.plots.canvas import FONT, canvas, plain, plain_ticks, say, tidy
 from qrgap.display.plots.settings import own_settings
@@ -18,6 +18,8 @@ _MOST_BARS = 8
 
 
 def _name(mistake: Mistake) -> str:
+    if mistake.kind == ABOVE_THE_TARGET:
+        return "serves more than the target"
     if mistake.action is None:
         return f"{plain(mistake.phase, 24)}: orders {mistake_text(mistake)}"
     phase = f"{plain(mistake.phase, 14)}, " if mistake.phase else ""
@@ -28,6 +30,8 @@ def _causes(comparison: Comparison, subject: Subject) -> list[tuple[str, float]]
     """Return the cost of each cause, or why there are none to show."""
     if subject.gap is None:
         return "There is no policy to compare with the optimum."
+    if not subject.gap.meets_target:
+        return "This policy misses the fill rate target, so it has no gap."
     if is_optimal(subject.gap):
         return "This policy is optimal, so there is no gap to split."
     try:

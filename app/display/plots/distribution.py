@@ -6,13 +6,17 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
+from qrgap.ctmc.decisions import Policy
+from qrgap.ctmc.evaluation import Evaluation
 from qrgap.ctmc.numerics.arithmetic import Floats, Integers
 from qrgap.ctmc.states import BoxStates, StateValues
+from qrgap.ctmc.systems.model import Model
 from qrgap.display.plots.canvas import canvas, legend, plain, plain_ticks, tidy
 from qrgap.display.plots.settings import own_settings
 from qrgap.display.plots.slices import checked_variable
 from qrgap.display.plots.subjects import Result, comparison_of, scope_note, subjects, thinned
 from qrgap.policies.costs import evaluate
+from qrgap.policies.optimal import Solution
 from qrgap.studies.paper.style import key
 
 _DECADES = 12  # Below the peak, so that a tail of 1e-200 does not flatten the rest.
@@ -22,6 +26,8 @@ def _default_variable(shares: StateValues) -> str:
     if "stock" in shares.variables or not isinstance(shares.state_list, BoxStates):
         return "stock"
     ranges = shares.state_list.grid.ranges
+    if shares.state_list.grid.description.floors:
+        return "position"
     return max(ranges, key=lambda name: len(ranges[name]))
 
 
@@ -37,6 +43,10 @@ def _marginal(shares: StateValues, name: str) -> tuple[Integers, Floats, list[st
     named, held = labels.dtype.kind == "U", np.flatnonzero(chance > 0)
     places = np.arange(held[0], held[-1] + 1)
     return places if named else labels[places], chance[places], labels.tolist() if named else []
+
+
+def _own(optimal: Solution, policy: Policy) -> Evaluation:
+    return optimal._evaluations[0] if policy is optimal.policy else evaluate(optimal.model, policy)
 
 
 @own_settings()
@@ -57,12 +67,15 @@ def plot_distribution(result: Result, variable: str | None = None) -> Figure:
     comparison = comparison_of(result)
     model, listed = comparison.model, subjects(comparison)
     found = [
-        (s.gap.evaluation if s.gap else evaluate(model, s.policy)).distribution for s in listed
+        (s.gap.evaluation if s.gap else _own(comparison.optimal, s.policy)).distribution
+        for s in listed
     ]
     name = _default_variable(found[0]) if variable is None else variable
     checked_variable("variable", name, found[0].variables)
     title, label, value = "Stock", "Stock (units)", "stock"
-    if name != "stock":
+    if name == "position" and isinstance(model, Model):
+        title, label, value = "The position", "Position (units)", "position"
+    elif name != "stock":
         title, label, value = f"The distribution of {plain(name)}", plain(name), "value"
     note = scope_note(comparison.optimal, bool(comparison.gaps))
     figure = canvas(f"{title} in the long run", model.name, 3.0, note=note)

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Sequence
+from itertools import compress
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from qrgap.ctmc.inputs.errors import ConvergenceError, InputError
+from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, UnfitPolicy
 from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.supply import BACKORDERED
 from qrgap.display.plots.canvas import canvas, legend, plain, plain_ticks, tidy
 from qrgap.display.plots.settings import own_settings
 from qrgap.display.plots.subjects import COST, Result, comparison_of, scope_note, subjects
@@ -22,11 +25,13 @@ from qrgap.policies.functions import FunctionPolicy
 from qrgap.policies.named import Wanted, resolve_rule
 from qrgap.policies.paper.methods import stock_limit
 from qrgap.policies.qr.rule import QRPolicy
+from qrgap.policies.words.service import can_run_out
 from qrgap.policies.words.summary import is_tight
 from qrgap.studies.paper.style import BLUE, GREY, key
 
 _MOST_PARAMETERS = 12
 _AXES = {"q1": "Q1, primary quantity", "q2": "Q2, secondary quantity", "r1": "R1, reorder point"}
+_R2 = {"r2": "R2, secondary reorder point"}
 
 
 def default_rule(comparison: Comparison) -> QRPolicy | None:
@@ -37,14 +42,17 @@ def default_rule(comparison: Comparison) -> QRPolicy | None:
 
 def _neighbours(model: Model, rule: QRPolicy, name: str) -> list[int]:
     """Return values of one parameter, within half its size or a tenth of the highest stock."""
-    own, top, phases = getattr(rule, name), max(rule.up_to, rule.q2), len(model.all_phases)
-    most = own + stock_limit(model) - (rule.q2 if name == "q2" else rule.up_to)
-    reach = max(own // 2, top // 10, 5)
-    count = 16 if top * phases < 100_000 else 5
-    sides = [
-        np.linspace(own, end, count)
-        for end in (max(own - reach, name != "r1"), min(own + reach, most))
-    ]
+    own, top = getattr(rule, name), max(rule.up_to, rule.r2 + rule.q2, 1)
+    most = own + stock_limit(model) - (rule.r2 + rule.q2 if name[1] == "2" else rule.up_to)
+    least: float = {"r1": 0, "r2": -1}.get(name, 1)
+    if name[0] == "r" and model.stock_outs == BACKORDERED:
+        least = -math.inf
+    reach = max(abs(own) // 2, top // 10, 5)
+    leads = bool(model.primary_lead_time) + bool(model.secondary_lead_time)
+    states = top * len(model.all_phases) * (top * model.lead_time_stages) ** leads
+    count = 16 if states < (20_000 if leads else 100_000) else 5
+    ends = max(own - reach, least), min(own + reach, most)
+    sides = [np.linspace(own, end, count) for end in ends]
     return sorted({round(value) for value in np.concatenate(sides).tolist()})
 
 
@@ -53,15 +61,28 @@ class _Curve(NamedTuple):
     own: float
     values: list[Any]
     costs: list[float]
+    misses: Sequence[bool] = ()  # Where a rule misses the fill rate target.
+
+
+def _priced(engine: Engine, model: Model, rule: QRPolicy) -> tuple[float, bool]:
+    """Return a rule's cost, and whether it misses the target."""
+    try:
+        if model.fill_rate_target is None:
+            return engine.run(rule).cost()[0], False
+        found = engine.run(rule).evaluation()
+    except UnfitPolicy:  # With packs or batches, its cost may depend on the start.
+        return math.nan, False
+    return found.cost, not model.meets_target(found.fill_rate or 0.0)
 
 
 def _rule_curves(engine: Engine, model: Model, rule: QRPolicy) -> list[_Curve]:
     curves = []
-    for name, label in _AXES.items():
+    for name, label in (_AXES | (_R2 if can_run_out(model) else {})).items():
         values = _neighbours(model, rule, name)
         changes: list[Any] = [{name: value} for value in values]
-        costs = [engine.run(dataclasses.replace(rule, **each)).cost()[0] for each in changes]
-        curves.append(_Curve(label, getattr(rule, name), values, costs))
+        found = [_priced(engine, model, dataclasses.replace(rule, **each)) for each in changes]
+        costs, misses = zip(*found, strict=True)
+        curves.append(_Curve(label, getattr(rule, name), values, list(costs), misses))
     return curves
 
 
@@ -121,7 +142,8 @@ def plot_costs(result: Result, rule: Wanted | None = None) -> Figure:
     else:
         kind, title, curves = "rule", f"the rule {rule}", _rule_curves(engine, model, rule)
     colour = next((s.style["color"] for s in subjects(comparison)[1:] if s.policy == rule), GREY)
-    across, down = min(len(curves), 3), -(-len(curves) // 3)
+    across = 2 if len(curves) == 4 else min(len(curves), 3)
+    down = -(-len(curves) // across)
     note = scope_note(optimal, True)
     figure = canvas(f"Cost around {title}", model.name, 0.7 + 2.2 * down, note=note)
     panels = figure.subplots(down, across, sharey=True, squeeze=False).ravel()
@@ -130,6 +152,8 @@ def plot_costs(result: Result, rule: Wanted | None = None) -> Figure:
     for number, (axes, curve) in enumerate(zip(panels, curves, strict=False)):
         tidy(axes, curve.label, "" if number % across else COST)
         axes.plot(curve.values, curve.costs, ".-", color=colour, markersize=3.5, linewidth=1.2)
+        if missed := list(compress(zip(curve.values, curve.costs, strict=True), curve.misses)):
+            axes.plot(*zip(*missed, strict=True), "x", color="black", markersize=4)
         axes.plot(curve.own, own, "s", color="black", markerfacecolor="white")
         axes.axhline(optimal.lower_bound, color=BLUE, linestyle="--", linewidth=1.2)
         last = curve.values[-1]
@@ -143,5 +167,7 @@ def plot_costs(result: Result, rule: Wanted | None = None) -> Figure:
         key(f"the {kind}", "black", "s", "", markerfacecolor="white"),
         key("optimal cost" if is_tight(optimal) else "lower bound", BLUE, line="--"),
     ]
+    if any(any(curve.misses) for curve in curves):
+        entries.append(key("misses the fill rate target", "black", "x", ""))
     legend(figure, entries)
     return figure

@@ -13,12 +13,14 @@ from qrgap.ctmc.decisions import ORDINARY, PRIMARY, SECONDARY, Band, stock_of
 from qrgap.ctmc.systems.model import Model
 from qrgap.display.plots.actions import draw_actions
 from qrgap.display.plots.canvas import FAINT, FONT, canvas, legend, plain, plain_ticks, tidy
+from qrgap.display.plots.levels import draw_levels
 from qrgap.display.plots.settings import own_settings
 from qrgap.display.plots.slices import slice_of
 from qrgap.display.plots.subjects import Result, Subject, comparison_of, scope_note, subjects
 from qrgap.mdp.engines import engine_for
 from qrgap.policies.comparison import Comparison
 from qrgap.policies.table import TablePolicy
+from qrgap.policies.words.service import is_mixed
 from qrgap.studies.paper.style import GREY, key
 
 _MOST_LABELLED = 2
@@ -87,6 +89,11 @@ def has_bands(comparison: Comparison) -> bool:
     return all(engine.run(gap.policy).decisions is not None for gap in comparison.gaps)
 
 
+def has_levels(comparison: Comparison) -> bool:
+    """Return whether the model has lead times, stock-outs, batches or packs."""
+    return isinstance(comparison.model, Model) and not comparison.model.is_simple
+
+
 @own_settings()
 def plot_policy(
     result: Result,
@@ -97,7 +104,8 @@ def plot_policy(
     """Plot the optimal policy and those beside it: where each acts, and how much.
 
     Where stock and phase settle every order, and no variable is named, bars show the stocks at
-    which each policy orders. Otherwise each action has a panel over two variables.
+    which each policy orders. In other models, marks show the position before and after each
+    order. Otherwise each action has a panel over two variables.
 
     Parameters
     ----------
@@ -118,6 +126,12 @@ def plot_policy(
     note = scope_note(comparison.optimal, bool(comparison.gaps))
     if x is None and y is None and at is None and has_bands(comparison):
         return _draw_bands(model, listed, note)
+    if is_mixed(comparison.optimal):
+        style = {"color": GREY, "linestyle": ":", "marker": "x"}
+        label = "optimal mixture's second policy"
+        listed.insert(1, Subject(label, comparison.optimal.mixture[1].policy, None, style))
+    if x is None and y is None and at is None and has_levels(comparison):
+        return draw_levels(model, listed, note)
     cut = slice_of(comparison, [subject.policy for subject in listed], x, y, at)
     return draw_actions(cut, listed, model.name, note)
 

@@ -33,6 +33,7 @@ class Slice:
     labels: Mapping[str, Sequence[Any]]
     actions: list[str]
     tables: list[Choices]  # Each policy's rows in the slice.
+    amount: str  # What an action's number counts.
 
 
 def checked_variable(key: str, name: object, variables: Sequence[str]) -> str:
@@ -149,4 +150,5 @@ def slice_of(comparison: Comparison, policies: Sequence[Any], x: Any, y: Any, at
         listing = ", ".join(f"{name}={shown(value)}" for name, value in fixed.items())
         raise InputError(f"No policy meets a state with {listing}. Give other values in at.")
     actions = [action.name for action in description.system.actions]
-    return Slice(x, y, fixed, left, description.labels, actions, cut)
+    amount = "Units ordered" if description.units else "Steps taken"
+    return Slice(x, y, fixed, left, description.labels, actions, cut, amount)

@@ -16,6 +16,7 @@ from qrgap.policies.classes import BestInClass
 from qrgap.policies.comparison import Comparison, compare
 from qrgap.policies.gap import PolicyGap
 from qrgap.policies.optimal import Solution
+from qrgap.policies.words.service import assumptions, is_mixed
 from qrgap.policies.words.stages import brief_caveat
 from qrgap.policies.words.summary import distinct_gaps, gap_text, is_tight, policy_label
 
@@ -53,7 +54,10 @@ def scope_note(optimal: Solution, gaps: bool) -> str:
     """Return the lines under a title: a system's ranges, or the caveat on `gaps` that are shown."""
     if (ranges := optimal._ranges) is not None:
         return "\n".join(plain(sentence, 120, 3) for sentence in ranges.sentences())
-    return brief_caveat(optimal.model) if gaps else ""
+    lines = [brief_caveat(optimal.model) if gaps else "", *assumptions(optimal.model)]
+    if gaps and is_mixed(optimal):
+        lines.append("The optimum mixes two policies, and every gap includes what that saves.")
+    return "\n".join(filter(None, lines))
 
 
 def check_policy_count(count: int) -> None:
@@ -66,6 +70,8 @@ def check_policy_count(count: int) -> None:
 
 def optimum_label(optimal: Solution) -> str:
     """Return the name of the solver's policy, which loose bounds do not prove optimal."""
+    if is_mixed(optimal):
+        return "optimal mixture's first policy"
     return "optimal" if is_tight(optimal) else "within the optimum's bounds"
 
 
@@ -76,7 +82,7 @@ def subjects(comparison: Comparison) -> list[Subject]:
     policy = optimal.reorder_policy or optimal.policy
     listed = [Subject(optimum_label(optimal), policy, None, next(styles))]
     for gap in distinct_gaps(comparison):
-        label = f"{plain(policy_label(gap), 52)}: gap {gap_text(gap)}"
+        label = f"{plain(policy_label(gap), 52)}: {'gap ' * gap.meets_target}{gap_text(gap)}"
         listed.append(Subject(label, gap.policy, gap, next(styles)))
     return listed
 

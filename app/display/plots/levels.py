@@ -1,0 +1,76 @@
+"""A `Model`'s orders over the position, which shows every state however many variables it has."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from qrgap.ctmc.choices import Choices
+from qrgap.ctmc.decisions import SUPPLIERS
+from qrgap.ctmc.inputs.errors import LimitError
+from qrgap.ctmc.numerics.arithmetic import Integers
+from qrgap.ctmc.systems.model import Model
+from qrgap.display.plots.canvas import FONT, canvas, legend, plain, plain_ticks, say, tidy
+from qrgap.display.plots.subjects import Subject
+from qrgap.mdp.engines import engine_for
+from qrgap.policies.order_patterns import position_of
+from qrgap.policies.states import StatePolicy
+from qrgap.studies.paper.style import key
+
+_MOST_PHASES, _MOST_SHAPES = 30, 1_000  # Past that many marks, a panel's are one image.
+
+
+def _table(model: Model, subject: Subject) -> Choices:
+    policy = subject.policy
+    if subject.gap is None and isinstance(policy, StatePolicy):
+        return policy.chooser()
+    found = engine_for(model).run(policy).choices()
+    assert isinstance(found, Choices)
+    return found
+
+
+def _marks(table: Choices, phase: str, supplier: str) -> Integers:
+    """Return the distinct pairs of a position before an order and after it."""
+    rows = (table.states["phase"] == phase) & (table.steps[supplier] > 0)
+    before = position_of(table)[rows]
+    return np.unique(np.column_stack([before, before + table.steps[supplier][rows]]), axis=0)
+
+
+def draw_levels(model: Model, listed: Sequence[Subject], note: str) -> Figure:
+    """Return a panel for each phase and supplier, with a mark for each order."""
+    if len(phases := model.phase_names) > _MOST_PHASES:
+        raise LimitError(
+            f"The picture would have {len(phases)} rows of panels, and holds at most "
+            f'{_MOST_PHASES}. In Python, fix a phase with plot_policy(result, at={{"phase": ...}}).'
+        )
+    tables = [_table(model, subject) for subject in listed]
+    name = "Stock" if tables[0].states.keys() == {"stock", "phase"} else "Position"
+    height = 0.7 + 1.9 * len(phases)
+    figure = canvas("When each policy orders, and up to what", model.name, height, note=note)
+    panels = figure.subplots(len(phases), 2, sharex=True, sharey=True, squeeze=False)
+    # Later policies get smaller marks, so that one which agrees does not hide an earlier one.
+    sizes = np.linspace(7, 3, len(listed)) if len(listed) > 1 else [4]
+    styles = [s.style | {"linestyle": "", "ms": ms} for s, ms in zip(listed, sizes, strict=True)]
+    for phase, row in zip(model.all_phases, panels, strict=True):
+        for supplier, axes in zip(SUPPLIERS, row, strict=True):
+            x = f"{name} at the order (units)" * (phase.name == phases[-1])
+            tidy(axes, x, f"{name} after it" * (axes is row[0]))
+            passing = " (does not recur)" * (phase.name in model.transient_phases)
+            axes.set_title(f"{plain(phase.name, 18)}{passing}: {supplier} orders", fontsize=FONT)
+            found = [_marks(table, phase.name, supplier) for table in tables]
+            for marks, style, largest in zip(found, styles, sizes, strict=True):
+                size = largest / (1 + (len(marks) > 60))
+                axes.plot(*marks.T, rasterized=len(marks) > _MOST_SHAPES, **style | {"ms": size})
+            if not any(map(len, found)):
+                say(axes, "None" if phase.available or axes is row[1] else "The supplier is down")
+    for axis, ends in (("x", panels[0, 0].get_xlim()), ("y", panels[0, 0].get_ylim())):
+        panels[0, 0].set(**{f"{axis}lim": (min(ends[0], 0) - 0.5, ends[1] + 0.5)})
+    plain_ticks(panels[0, 0].xaxis, whole=True)
+    plain_ticks(panels[0, 0].yaxis, whole=True, most=4)
+    entries = [key(subject.label) for subject in listed]
+    for entry, style in zip(entries, styles, strict=True):
+        entry.set(**style)
+    legend(figure, entries)
+    return figure
