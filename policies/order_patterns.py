@@ -5,6 +5,8 @@ Each clause is true of every row. Where no threshold or level fits them all, it 
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from qrgap.ctmc.choices import Choices
@@ -28,22 +30,25 @@ def _measures(table: Choices) -> Measures:
     return {"position": position_of(table), **stock}
 
 
-def _when(measures: Measures, orders: Flags) -> str:
-    """Return where it orders, among rows in which it may."""
+def _at_most(name: str, column: Integers, point: int) -> str:
+    return f"a {name} of {point:,}" + " or less" * bool(column.min() < point)
+
+
+def _when(measures: Measures, orders: Flags) -> tuple[str, bool]:
+    """Return where it orders, among rows in which it may, and whether the words settle that."""
     # Of two measures that both fit, the one that takes fewer values says more.
     for name, column in sorted(measures.items(), key=lambda each: int(np.ptp(each[1][orders]))):
         if (column[~orders] > (point := column[orders].max())).all():
-            return f"at a {name} of {point:,}" + " or less" * bool(column.min() < point)
+            return f"at {_at_most(name, column, point)}", True
     name, column = min(measures.items(), key=lambda each: int(each[1][orders].max()))
     sure = column[orders & (column < column[~orders].min())]
-    always = f" (in all at {sure.max():,} or less)" if len(sure) else ""
-    return f"in some states with a {name} of {column[orders].max():,} or less{always}"
+    always = f" (in all with {_at_most(name, column, sure.max())})" if len(sure) else ""
+    return f"in some states with {_at_most(name, column, column[orders].max())}{always}", False
 
 
-def _how_much(measures: Measures, units: Integers, pack: int, supplier: str) -> tuple[str, bool]:
+def _how_much(levels: Measures, units: Integers, pack: int, supplier: str) -> tuple[str, bool]:
     """Return the order in words, and whether they settle it."""
     source, (least, most) = f"from the {supplier} supplier", (units.min(), units.max())
-    levels = {name: column + units for name, column in measures.items()}
     for name, level in levels.items():
         if np.ptp(level) < pack:
             packs = ", rounded up to whole packs" * bool(np.ptp(level))
@@ -55,43 +60,67 @@ def _how_much(measures: Measures, units: Integers, pack: int, supplier: str) -> 
     return f"order {least:,} to {most:,} {source}, up to {span}", False
 
 
-def _clause(table: Choices, every: Measures, rows: Flags, supplier: str) -> tuple[str, bool]:
-    """Return one supplier's orders in `rows`, and whether the words settle them."""
-    transit = table.states.get(f"{supplier}_in_transit")
-    rows = rows if transit is None else rows & (transit == 0)
-    units = table.steps[supplier][rows]
-    if not (orders := units > 0).any():
-        return "", True
-    measures = {name: column[rows] for name, column in every.items()}
-    when = _when(measures, orders)
-    moved = {k: c[orders] for k, c in measures.items() if k == "position" or transit is None}
-    how_much, settled = _how_much(moved, units[orders], table.pack or 1, supplier)
-    idle = f" with no {supplier} order in transit" * (transit is not None)
-    return f"{when}{idle}, {how_much}", settled and when.startswith("at")
+class _Clause(NamedTuple):
+    words: str  # They follow the phase.
+    settled: bool  # Whether they fix every order.
+
+
+class _Reader:
+    def __init__(self, table: Choices) -> None:
+        self.table, self.measures = table, _measures(table)
+        self.busy = {
+            supplier: column > 0
+            for supplier in table.steps
+            if (column := table.states.get(f"{supplier}_in_transit")) is not None
+        }
+        # Where the orders leave each measure. One with a lead time leaves the stock as it is.
+        self.levels = {
+            name: column
+            + sum(n for k, n in table.steps.items() if name == "position" or k not in self.busy)
+            for name, column in self.measures.items()
+        }
+
+    def _clause(self, rows: Flags, supplier: str, transit: str) -> list[_Clause]:
+        units = self.table.steps[supplier]
+        if not (orders := rows & (units > 0)).any():
+            return []
+        when, exact = _when({k: c[rows] for k, c in self.measures.items()}, orders[rows])
+        moved = [k for k in self.levels if k == "position" or supplier not in self.busy]
+        levels = {name: self.levels[name][orders] for name in moved}
+        how_much, settled = _how_much(levels, units[orders], self.table.pack or 1, supplier)
+        return [_Clause(f"{transit}, {when}, {how_much}", exact and settled)]
+
+    def clauses(self, rows: Flags, supplier: str) -> list[_Clause]:
+        """Return one supplier's orders: as one, or else by whether the other has one in transit."""
+        idle = f" with no {supplier} order in transit" * (supplier in self.busy)
+        rows = rows & ~self.busy[supplier] if idle else rows
+        whole = self._clause(rows, supplier, idle)
+        other = next((name for name in self.busy if name != supplier), None)
+        if other is None or all(each.settled for each in whole):
+            return whole
+        only = f" with {'only ' * bool(idle)}a {other} order in transit"
+        return [
+            *self._clause(rows & ~self.busy[other], supplier, " with nothing in transit"),
+            *self._clause(rows & self.busy[other], supplier, only),
+        ]
 
 
 def order_clauses(table: Choices) -> list[str]:
     """Return the orders in words. Phases that are alike in them share a clause."""
-    measures, column = _measures(table), table.states["phase"]
-    names, firsts = np.unique(column, return_index=True)
-    by_words: dict[str, list[str]] = {}
-    simple = True
-    for name in names[np.argsort(firsts)].tolist():
-        rows = column == name
-        for supplier in table.steps:
-            words, settled = _clause(table, measures, rows, supplier)
-            simple &= settled
-            if words:
-                by_words.setdefault(words, []).append(name)
-    if not by_words:
+    reader, column = _Reader(table), table.states["phase"]
+    in_phase = {name: column == name for name in np.unique(column).tolist()}
+    phases: dict[_Clause, list[str]] = {}
+    for supplier in table.steps:
+        for name, rows in in_phase.items():
+            for clause in reader.clauses(rows, supplier):
+                phases.setdefault(clause, []).append(name)
+    if not phases:
         return ["order nothing"]
-    clauses = [f"while {' or '.join(phases)}, {words}" for words, phases in by_words.items()]
-    if (more := len(clauses) - _MOST_CLAUSES) > 0:
-        clauses[_MOST_CLAUSES:] = [f"and {more:,} more kinds of order"]
-    elif simple:
-        clauses.append("order nothing else")
+    clauses = [f"while {' or '.join(names)}{each.words}" for each, names in phases.items()]
+    more = len(clauses) - _MOST_CLAUSES
+    clauses[_MOST_CLAUSES:] = [f"and {more:,} more such" if more > 0 else "order nothing else"]
     if np.all([units > 0 for units in table.steps.values()], axis=0).any():
-        clauses.append("where both suppliers get an order at once, each level leaves out the other")
-    if not simple or more > 0:
+        clauses.append("where both suppliers get an order at once, a level is that after both")
+    if more > 0 or not all(each.settled for each in phases):
         clauses.append("no simple rule gives every order (see --plot, or plot_policy)")
     return [*clauses, "this covers the states that the policy reaches"]
