@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from itertools import compress
@@ -50,7 +51,7 @@ def _neighbours(model: Model, rule: QRPolicy, name: str) -> list[int]:
     reach = max(abs(own) // 2, top // 10, 5)
     leads = bool(model.primary_lead_time) + bool(model.secondary_lead_time)
     states = top * len(model.all_phases) * (top * model.lead_time_stages) ** leads
-    count = 16 if states < (20_000 if leads else 100_000) else 5
+    count = (16 if states < 10_000 else 3) if leads else (16 if states < 100_000 else 5)
     ends = max(own - reach, least), min(own + reach, most)
     sides = [np.linspace(own, end, count) for end in ends]
     return sorted({round(value) for value in np.concatenate(sides).tolist()})
@@ -76,11 +77,11 @@ def _priced(engine: Engine, model: Model, rule: QRPolicy) -> tuple[float, bool]:
 
 
 def _rule_curves(engine: Engine, model: Model, rule: QRPolicy) -> list[_Curve]:
-    curves = []
+    curves, priced = [], functools.cache(functools.partial(_priced, engine, model))
     for name, label in (_AXES | (_R2 if can_run_out(model) else {})).items():
         values = _neighbours(model, rule, name)
         changes: list[Any] = [{name: value} for value in values]
-        found = [_priced(engine, model, dataclasses.replace(rule, **each)) for each in changes]
+        found = [priced(dataclasses.replace(rule, **each)) for each in changes]
         costs, misses = zip(*found, strict=True)
         curves.append(_Curve(label, getattr(rule, name), values, list(costs), misses))
     return curves
@@ -136,7 +137,8 @@ def plot_costs(result: Result, rule: Wanted | None = None) -> Figure:
     if rule is None:
         raise InputError("There is no rule to plot costs around. Give one, or search for the best.")
     rule = rule if isinstance(rule, FunctionPolicy) else resolve_rule(model, rule)
-    own = engine.run(rule).cost()[0]
+    known = (gap.cost for gap in comparison.gaps if gap.policy == rule)
+    own = next(known, None) or engine.run(rule).cost()[0]
     if isinstance(rule, FunctionPolicy):
         kind, title, curves = "policy", plain(rule, 60), _function_curves(engine, rule)
     else:

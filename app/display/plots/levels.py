@@ -14,6 +14,7 @@ from qrgap.ctmc.numerics.arithmetic import Integers
 from qrgap.ctmc.systems.model import Model
 from qrgap.display.plots.canvas import FONT, canvas, legend, plain, plain_ticks, say, tidy
 from qrgap.display.plots.subjects import Subject
+from qrgap.mdp.engine import Engine
 from qrgap.mdp.engines import engine_for
 from qrgap.policies.order_patterns import position_of
 from qrgap.policies.states import StatePolicy
@@ -22,20 +23,21 @@ from qrgap.studies.paper.style import key
 _MOST_PHASES, _MOST_SHAPES = 30, 1_000  # Past that many marks, a panel's are one image.
 
 
-def _table(model: Model, subject: Subject) -> Choices:
+def _table(engine: Engine, subject: Subject) -> Choices:
     policy = subject.policy
     if subject.gap is None and isinstance(policy, StatePolicy):
         return policy.chooser()
-    found = engine_for(model).run(policy).choices()
+    found = engine.run(policy).choices()
     assert isinstance(found, Choices)
     return found
 
 
 def _marks(table: Choices, phase: str, supplier: str) -> Integers:
-    """Return the distinct pairs of a position before an order and after it."""
+    """Return the distinct pairs of a position before a decision that has such an order, and after it."""
     rows = (table.states["phase"] == phase) & (table.steps[supplier] > 0)
     before = position_of(table)[rows]
-    return np.unique(np.column_stack([before, before + table.steps[supplier][rows]]), axis=0)
+    after = before + sum(units[rows] for units in table.steps.values())
+    return np.unique(np.column_stack([before, after]), axis=0)
 
 
 def draw_levels(model: Model, listed: Sequence[Subject], note: str) -> Figure:
@@ -45,7 +47,8 @@ def draw_levels(model: Model, listed: Sequence[Subject], note: str) -> Figure:
             f"The picture would have {len(phases)} rows of panels, and holds at most "
             f'{_MOST_PHASES}. In Python, fix a phase with plot_policy(result, at={{"phase": ...}}).'
         )
-    tables = [_table(model, subject) for subject in listed]
+    engine = engine_for(model)
+    tables = [_table(engine, subject) for subject in listed]
     name = "Stock" if tables[0].states.keys() == {"stock", "phase"} else "Position"
     height = 0.7 + 1.9 * len(phases)
     figure = canvas("When each policy orders, and up to what", model.name, height, note=note)

@@ -127,7 +127,7 @@ def plot_policy(
     if x is None and y is None and at is None and has_bands(comparison):
         return _draw_bands(model, listed, note)
     if is_mixed(comparison.optimal):
-        style = {"color": GREY, "linestyle": ":", "marker": "x"}
+        style = {"color": "black", "linestyle": ":", "marker": "x"}
         label = "optimal mixture's second policy"
         listed.insert(1, Subject(label, comparison.optimal.mixture[1].policy, None, style))
     if x is None and y is None and at is None and has_levels(comparison):
