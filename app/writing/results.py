@@ -27,7 +27,6 @@ PARTS = (
     "holding_cost",
     "waste_cost",
     "ordering_cost",
-    "stock_out_cost",
     "mean_stock",
     "primary_order_rate",
     "secondary_order_rate",
@@ -104,7 +103,7 @@ def _gap(optimal: Solution, gap: PolicyGap, explain: bool, derivatives: bool) ->
         entry["best_gap_bounds"] = gap.best_gap_bounds and list(gap.best_gap_bounds)
     if isinstance(gap, MethodGap):
         entry["method"] = method_dict(gap.method)
-    figures = {key: getattr(evaluation, key) for key in PARTS}
+    figures = {key: getattr(evaluation, key) for key in (*PARTS, "stock_out_cost")}
     entry["parts"] = dict(evaluation.parts) if evaluation.mean_stock is None else figures
     if isinstance(optimal.policy, StatePolicy):
         entry |= {k: dict(getattr(evaluation, k)) for k in ("means", "action_rates", "unit_rates")}

@@ -84,6 +84,7 @@ class BestQR(Displayed):
     case: int | None
     top_up: bool
     limits: Limits = field(default_factory=dict, hash=False)
+    _model: Model | None = field(default=None, repr=False, compare=False, kw_only=True)
 
     def _card(self) -> Card:
         from qrgap.policies.words.cards import rule_card
@@ -311,7 +312,7 @@ def search(
     if isinstance(box, RuleBox):
         seconds = checked_seconds(time_limit, DEFAULT_SECONDS)
         found = search_rules(model, box, optimal or solve(model), seconds, progress)
-        return BestQR(*found, box.case, box.top_up)
+        return BestQR(*found, box.case, box.top_up, _model=model)
     seconds = checked_seconds(time_limit)
     optimum = None if optimal is None else optimal._optimum.outcome
     if model.allow_empty:

@@ -39,10 +39,12 @@ def _scope(ranges: Ranges | None) -> list[str]:
 
 def rule_card(found: BestQR) -> Card:
     """Return the rule that a search found, and what it proved."""
-    kind = summary.rule_kind(found.case)
+    kind, model = summary.rule_kind(found.case), found._model
+    meets = " that meets the target" * (model is not None and model.fill_rate_target is not None)
     lead = f"The best {kind}" if found.proved else f"Not proved. The cheapest {kind} found"
+    lead += meets
     # The bound holds for one kind only: with a fixed primary cost, the other may be cheaper.
-    searched = f"{kind} {'with' if found.top_up else 'without'} top-up"
+    searched = f"{kind} {'with' if found.top_up else 'without'} top-up{meets}"
     no, limits = "No", []
     if found.limits:
         no = "Within those limits, no"
@@ -51,7 +53,8 @@ def rule_card(found: BestQR) -> Card:
         ["Rule", "Cost", f"{no} {searched} costs less than"],
         [str(found.policy), number(found.cost), floor(found.lower_bound)],
     ]
-    return Card(headline=[*limits, f"{lead}: {found.policy.describe()}."], rows=rows)
+    headline = [*limits, f"{lead}: {found.policy.describe(model)}."]
+    return Card(headline=headline, rows=rows, notes=service.assumptions(model)[:1])
 
 
 def comparison_card(comparison: Comparison) -> Card:

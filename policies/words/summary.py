@@ -17,6 +17,7 @@ from qrgap.ctmc.numerics.formatting import (
     printable,
     table,
 )
+from qrgap.ctmc.states import StockStates
 from qrgap.ctmc.systems.model import Model
 from qrgap.policies.classes import BestInClass
 from qrgap.policies.comparison import Comparison
@@ -113,8 +114,9 @@ def _rule_sentence(rule: BestQRGap, optimal: Solution, beside_other: bool) -> st
 
 
 def unfinished_range(rule: BestQRGap) -> list[str]:
-    """Return where the best rule's gap lies, if the search did not end."""
-    if rule.proved or is_optimal(rule) or rule.best_gap_bounds is None:
+    """Return where the best rule's gap lies, if the search of a larger model did not end."""
+    is_simple = isinstance(rule.evaluation.distribution.state_list, StockStates)
+    if is_simple or rule.proved or is_optimal(rule) or rule.best_gap_bounds is None:
         return []
     return [f"The best rule's gap is in the range {percent_interval(rule.best_gap_bounds)}."]
 

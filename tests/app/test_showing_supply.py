@@ -81,7 +81,7 @@ def test_a_high_premium_is_said_to_shut_out_the_secondary_supplier():
 
 def test_a_mixture_meets_the_target_and_a_policy_that_misses_it_has_no_gap(cli, saved):
     arguments = "solve", saved(TARGET), "--policy", "1,1,0,-1", "--no-best-qr", "--explain"
-    found, run = cli.json(*arguments), cli(*arguments, "--save-policy", "first.toml")
+    found, run = cli.json(*arguments), cli(*arguments)
     optimal, (entry,) = found["optimal"], found["policies"]
     first, second = optimal["mixture"]
     for key, expected in (("cost", supply_optimum(TARGET)), ("fill_rate", 0.9)):
@@ -95,9 +95,33 @@ def test_a_mixture_meets_the_target_and_a_policy_that_misses_it_has_no_gap(cli, 
     assert entry["r2"] == -1
     for words in ("not a chance per decision", "misses the target", "The second policy, for"):
         assert words in run.out
-    assert "This is the first" in run.err
+    saving = cli("solve", "model.toml", "--no-best-qr", "--save-policy", "first.toml")
+    assert "This is the first" in saving.err
     saved_cost = qrgap.evaluate(TARGET, qrgap.load_policy("first.toml")).cost
     assert saved_cost == pytest.approx(first["cost"])
+
+
+def test_an_unfinished_search_gives_the_rule_found_and_a_range_for_the_best_gap(cli, saved):
+    model = BASE.replace(demand_rate=12, primary_lead_time=0.1, primary_fixed_cost=2)
+    arguments = "solve", saved(model), "--time-limit", "0"
+    rule, line = cli.json(*arguments)["best_qr"], cli.text(*arguments).splitlines()[0]
+    assert not rule["proved"]
+    assert rule["best_gap_bounds"][0] < rule["gap"] <= rule["best_gap_bounds"][1]
+    assert line.startswith("The cheapest rule with top-up found in the time limit, (")
+    assert "The best rule's gap is in the range " in line
+
+
+def test_a_null_best_rule_comes_with_its_reason(cli, saved):
+    # Only the secondary supplier is quick enough, and a rule leaves it alone while the other is up.
+    model = BASE.replace(fill_rate_target=0.99, primary_lead_time=1, capacity=3)
+    found = cli.json("solve", saved(model))
+    assert found["best_qr"] is None
+    assert found["no_rule_reason"] in cli.text("solve", "model.toml", "--explain").splitlines()[1]
+
+
+def test_the_best_rule_prints_in_the_words_of_its_model():
+    text = str(qrgap.best_qr(BASE.replace(pack_size=3)))
+    assert "round each order up to whole packs of 3" in text
 
 
 def test_a_long_table_is_left_out_of_the_json_with_the_reason(monkeypatch):
@@ -114,11 +138,12 @@ def test_an_export_reaches_our_cost_in_a_linear_program(folder, model, unit_step
     with np.load("mdp.npz") as file:
         costs, rebate = -file["reward"] * file["step_rate"], float(file["rebate"])
         written, labels = json.loads(str(file["model"])), file["action_labels"].tolist()
+        allowed = file["allowed"]
         assert (file["qrgap_version"], str(file["notes"]) in said) == (2, True)
     states, actions = costs.shape
-    by_state = np.arange(costs.size).reshape(actions, states).T.ravel()
-    moves = sparse.load_npz("mdp.npz")[by_state]
-    least = peers.by_highs(moves, costs.ravel(), actions * np.arange(states + 1))
+    by_state = np.arange(costs.size).reshape(actions, states).T[allowed]
+    starts = np.append(0, allowed.sum(axis=1).cumsum())
+    least = peers.by_highs(sparse.load_npz("mdp.npz")[by_state], costs[allowed], starts)
     assert least - rebate == pytest.approx(qrgap.solve(model).cost, rel=1e-6)
     assert "fill_rate_target" not in written
     assert ("priced model" in said, "are discarded" in said) == (model is TARGET, True)

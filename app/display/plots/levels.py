@@ -33,7 +33,7 @@ def _table(engine: Engine, subject: Subject) -> Choices:
 
 
 def _marks(table: Choices, phase: str, supplier: str) -> Integers:
-    """Return the distinct pairs of a position before a decision that has such an order, and after it."""
+    """Return the distinct pairs of the position before such an order, and after all orders."""
     rows = (table.states["phase"] == phase) & (table.steps[supplier] > 0)
     before = position_of(table)[rows]
     after = before + sum(units[rows] for units in table.steps.values())
