@@ -8,14 +8,23 @@ from qrgap.policies.named import Wanted, resolve
 
 
 def derivatives(model: Model, policy: Wanted = "optimal") -> dict[str, float]:
-    """Return the derivative of a policy's cost with respect to each rate and cost.
+    """Return the derivative of a policy's cost with respect to each rate, time and cost.
+
+    Parameters
+    ----------
+    model : Model
+    policy : policy, name or MethodResult
+        As for `evaluate`.
 
     Returns
     -------
     dict
         By the model's keys. A phase's own numbers go by paths, ``phases.down.rates.up`` and
         ``phases.down.demand_rate``, and ``demand_rate`` covers the phases that have none of their
-        own. At a value of 0 the derivative is the one from the right.
+        own. At a value of 0 the derivative is the one from the right. A key is left out where no
+        slope is found: a random lead time of 0, a key that the model refuses to change alone, a
+        rate of 0 whose event leads the policy where it has no cost or another one, and any rate of
+        0 in the optimum with a fill rate target.
 
     Notes
     -----
@@ -24,6 +33,8 @@ def derivatives(model: Model, policy: Wanted = "optimal") -> dict[str, float]:
 
     The optimal cost is the least of the policies' costs, so it has the optimal policy's derivative
     wherever that policy is unique. Where two tie it has a kink, and this is the slope of one.
+    With a fill rate target the optimum's slopes include the cost of keeping to the target. A given
+    policy's do not.
     """
     engine = engine_for(checked_model(model))
     if isinstance(policy, str) and policy == "optimal":

@@ -22,6 +22,7 @@ from qrgap.ctmc.numerics.arithmetic import (
 )
 from qrgap.ctmc.numerics.bounds import NOISE_FACTOR
 from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.rate_keys import demand_key, switches
 
 
 def _mean_jump(priced: Priced, weights: Floats, phase: int, to: int, layer: int) -> float:
@@ -49,21 +50,10 @@ def cost_derivatives(model: Model, priced: Priced) -> dict[str, float]:
     for e, phase in enumerate(model.all_phases):
         fall = _mean_jump(priced, time[:, e], e, e, ORDINARY)
         expiry += _mean_jump(priced, time[:, e] * stocks, e, e, ORDINARY)
-        if phase.demand_rate is None:
-            slopes["demand_rate"] += fall
-        else:
-            slopes[f"phases.{phase.name}.demand_rate"] = fall
-        for name in phase.rates:
-            f = model.phase_names.index(name)
+        slopes[demand_key(phase)] = slopes.get(demand_key(phase), 0.0) + fall
+        for key, _, _, f, scale in switches(model, e):
             layer = RECOVERY if model.all_phases[f].available and not phase.available else ORDINARY
-            key = f"phases.{phase.name}.rates.{name}"
-            scale = 1.0
-            if model.phases is None:
-                key = "disruption_rate" if phase.available else "recovery_rate"
-                # With a cv, the rates of all the stages are in proportion to the key.
-                scale = phase.rates[name] / getattr(model, key) if getattr(model, key) else 1.0
-            jump = _mean_jump(priced, time[:, e], e, f, layer)
-            slopes[key] = slopes.get(key, 0.0) + scale * jump
+            slopes[key] = slopes.get(key, 0.0) + scale * _mean_jump(priced, time[:, e], e, f, layer)
     return slopes | {
         "holding_cost": mean_stock,
         "secondary_fixed_cost": orders["secondary"],

@@ -11,7 +11,6 @@ import numpy as np
 from qrgap.ctmc.chain import Chain, generator_of
 from qrgap.ctmc.choices import Choices
 from qrgap.ctmc.evaluation import Evaluation, evaluation_from
-from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.lattice.fitting import Boxes, chooser_of
 from qrgap.ctmc.lattice.graph import LatticeGraph
 from qrgap.ctmc.lattice.listing import choices_of, range_ends
@@ -74,10 +73,9 @@ class LatticeEngine:
         return LatticeOptimum(_off_the_rim(outcome), history, self.boxes.size)
 
     def optimal_derivatives(self) -> dict[str, float]:
-        optimum = self.optimize(Settings())
-        return LatticeRun(
-            self, optimum.choices(optimum.outcome.bounds.upper), optimum.plan
-        ).derivatives()
+        from qrgap.mdp.lattice.derivatives import of_optimum
+
+        return of_optimum(self)
 
     def run(self, policy: object) -> LatticeRun:
         chooser = chooser_of(self.model, policy)
@@ -177,10 +175,9 @@ class LatticeRun:
         return None
 
     def derivatives(self) -> dict[str, float]:
-        raise InputError(
-            "Derivatives need a policy that orders from one supplier at a time, by stock, phase "
-            "and recovery alone. Compare costs at two nearby values instead."
-        )
+        from qrgap.mdp.lattice.derivatives import of_policy
+
+        return of_policy(self)
 
     def regrets(self) -> Regrets:
         priced, boxes = self.priced, self.engine.boxes

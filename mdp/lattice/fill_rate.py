@@ -69,6 +69,12 @@ class FillRateEngine(LatticeEngine):
     def optimize(self, settings: Settings, after: LatticeOptimum | None = None) -> MixedOptimum:
         return _PriceSearch(self, settings).run()
 
+    def optimal_derivatives(self) -> dict[str, float]:
+        from qrgap.mdp.lattice.derivatives import of_mixture
+
+        optimum = self.optimize(Settings())
+        return of_mixture(self.model, optimum.found, self.demanded(optimum.outcome.policy).upper)
+
     def run(self, policy: object) -> LatticeRun:
         plain = super().run(policy)
         return _TargetedRun(self, plain.chooser, plain.plan)

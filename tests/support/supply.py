@@ -42,10 +42,11 @@ class Move(NamedTuple):
 
 
 def _phase_rows(model):
-    phases = model.phases
-    if phases is None and (model.cv_up, model.cv_down) != (1, 1):
-        means = {"mean_up": 1 / model.disruption_rate, "mean_down": 1 / model.recovery_rate}
-        phases = qrgap.phases_from_durations(**means, cv_up=model.cv_up, cv_down=model.cv_down)
+    phases, down, up = model.phases, model.disruption_rate, model.recovery_rate
+    # If either time never ends, the stages do not count in the long run.
+    if down and up and (model.cv_up, model.cv_down) != (1, 1):
+        cvs = {"cv_up": model.cv_up, "cv_down": model.cv_down}
+        phases = qrgap.phases_from_durations(mean_up=1 / down, mean_down=1 / up, **cvs)
     if phases is None:
         return [
             ("available", True, {"unavailable": model.disruption_rate}, None),

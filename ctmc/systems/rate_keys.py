@@ -1,0 +1,71 @@
+"""Which key of a `Model` sets the rate of which event. A phase's own numbers go by their paths."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+from qrgap.ctmc.inputs.limits import SMALLEST_NUMBER
+from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.phases import Phase
+
+
+class Switch(NamedTuple):
+    """A change of phase, by index. Its rate is `scale` times the `value` of its `key`."""
+
+    key: str
+    value: float
+    source: int
+    target: int
+    scale: float
+
+
+def demand_key(phase: Phase) -> str:
+    """Return the key that gives the demand rate in `phase`."""
+    return "demand_rate" if phase.demand_rate is None else f"phases.{phase.name}.demand_rate"
+
+
+def switches(model: Model, source: int) -> Iterator[Switch]:
+    """Yield the ways out of a phase, those at a rate of 0 included."""
+    phases, index = model.all_phases, model.phase_names.index
+    phase = phases[source]
+    if model.phases is not None:
+        for name, rate in phase.rates.items():
+            yield Switch(f"phases.{phase.name}.rates.{name}", rate, source, index(name), 1.0)
+        return
+    key = "disruption_rate" if phase.available else "recovery_rate"
+    if value := getattr(model, key):
+        # With a cv, the rates of all the stages are in proportion to the key.
+        for name, rate in phase.rates.items():
+            yield Switch(key, value, source, index(name), rate / value)
+    else:
+        yield Switch(key, 0.0, source, [p.available for p in phases].index(not phase.available), 1)
+
+
+def nudged_models(model: Model) -> dict[str, Model]:
+    """Return, for each rate that is 0 and may rise, the model with the least rate above 0 there.
+
+    Its costs are the same to rounding, but the event exists in it, and so has a value.
+    """
+    found, phases, backordered = {}, model.all_phases, model.backorder_cost is not None
+
+    def with_phase(source: int, changed: Phase) -> Model:
+        own = (*phases[:source], changed, *phases[source + 1 :])
+        plain = {"disruption_rate": None, "recovery_rate": None, "cv_up": 1, "cv_down": 1}
+        return model.replace(phases=own, **plain)
+
+    for source, phase in enumerate(phases):
+        if model.demand_in(phase) == 0:
+            found[demand_key(phase)] = (
+                model.replace(demand_rate=SMALLEST_NUMBER)
+                if phase.demand_rate is None
+                else with_phase(source, replace(phase, demand_rate=SMALLEST_NUMBER))
+            )
+        for switch in switches(model, source):
+            if switch.value == 0:
+                rates = {**phase.rates, phases[switch.target].name: SMALLEST_NUMBER}
+                found[switch.key] = with_phase(source, replace(phase, rates=rates))
+    if model.expiry_rate == 0 and not backordered:
+        found["expiry_rate"] = model.replace(expiry_rate=SMALLEST_NUMBER)
+    return found
