@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 from qrgap.ctmc.decisions import Band, Decisions, Policy
+from qrgap.ctmc.inputs.errors import UnfitPolicy
 from qrgap.ctmc.ladder.dynamics import dynamics_of
 from qrgap.ctmc.ladder.events import point_rates
 from qrgap.ctmc.ladder.pricing import cheapest_root
@@ -14,11 +17,39 @@ from qrgap.mdp.engines import engine_for
 from qrgap.mdp.ladder.engine import LadderEngine
 
 
+class Score(NamedTuple):
+    """A policy's cost, and by how much its fill rate misses the target, which is 0 if it meets it.
+
+    Both are infinite for a policy that has no one cost.
+    """
+
+    cost: float
+    missed: float = 0.0
+
+
+def unproved_score_of(model: Model) -> Callable[[Policy], Score]:
+    """Return a function that scores policies, and keeps one engine's tables between them."""
+    if isinstance(engine := engine_for(model), LadderEngine):
+        cost_of = unproved_cost_of(model)
+        return lambda policy: Score(cost_of(policy))
+
+    def score(policy: Policy) -> Score:
+        # A policy that is too large for the limit may have a cost, so that refusal is passed on.
+        run = engine.run(policy)
+        try:
+            cost = run.cost()[0]
+        except UnfitPolicy:
+            return Score(math.inf, math.inf)
+        if model.fill_rate_target is None:
+            return Score(cost)
+        rate = run.evaluation().fill_rate or 0.0
+        return Score(cost, 0.0 if model.meets_target(rate) else model.fill_rate_target - rate)
+
+    return score
+
+
 def unproved_cost_of(model: Model) -> Callable[[Policy], float]:
-    """Return a function for a policy's cost, which skips the proof where that saves time."""
-    engine = engine_for(model)
-    if not isinstance(engine, LadderEngine):
-        return lambda policy: engine.run(policy).cost()[0]
+    """Return a function for a policy's cost where the state is (stock, phase), with no proof."""
     dynamics = dynamics_of(model)
 
     def cost(policy: Policy) -> float:

@@ -10,8 +10,8 @@ from typing import TypeAlias
 from qrgap.ctmc.inputs.checks import shown, whole
 from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.ctmc.systems.model import Model, checked_model
-from qrgap.mdp.unproved import unproved_cost_of
-from qrgap.policies.paper.methods import TIE, MethodResult
+from qrgap.mdp.unproved import unproved_score_of
+from qrgap.policies.paper.methods import TIE, MethodResult, wanted_of_a_rule
 from qrgap.policies.qr.rule import QRPolicy
 
 Span: TypeAlias = int | tuple[int, int] | Iterable[int]
@@ -82,6 +82,13 @@ def _setting(values: Values) -> tuple[int, int] | Values:
     return even if len(even) == len(values) and list(even) == list(values) else values
 
 
+def _states(model: Model, top: int) -> int:
+    """Return about how many states a rule takes that orders up to `top`."""
+    lead_times = bool(model.primary_lead_time) + bool(model.secondary_lead_time)
+    in_transit: int = (1 + top // model.pack_size * model.lead_time_stages) ** lead_times
+    return top * len(model.all_phases) * in_transit
+
+
 def enumeration(
     model: Model,
     *,
@@ -92,7 +99,8 @@ def enumeration(
 ) -> MethodResult:
     """Return the cheapest rule in a range. A cheaper one may lie outside it: see `best_qr`.
 
-    Rules above the capacity are skipped. Ties go to the smallest Q1, then R1, then Q2.
+    R2 is 0. Rules above the capacity are skipped, and so are those that have no one cost or that
+    miss the fill rate target. Ties go to the smallest Q1, then R1, then Q2.
 
     Parameters
     ----------
@@ -116,7 +124,7 @@ def enumeration(
     count = math.prod(map(_count, (q1s, q2s, r1s)))
     if count == 0 or q1s[0] + r1s[0] > (capacity or math.inf):
         raise InputError(f"No rule in the range fits the capacity of {capacity}. Start it lower.")
-    states = max(q1s[-1] + r1s[-1], q2s[-1]) * len(model.all_phases)
+    states = _states(model, max(q1s[-1] + r1s[-1], q2s[-1]))
     if count > (most := max(1, min(MAX_RULES, MAX_STATES_IN_ALL // states))):
         raise LimitError(
             f"The range holds {count:,} rules, and the limit for rules of this size is {most:,}. "
@@ -129,14 +137,23 @@ def enumeration(
         if a + c <= (capacity or math.inf)
         for b in q2s
     )
-    cost_of, cheapest, priced = unproved_cost_of(model), next(rules), 1
-    least = cost_of(cheapest)
+    score_of, cheapest, least, priced, skipped = unproved_score_of(model), None, math.inf, 0, 0
     for rule in rules:
-        priced += 1
-        if (cost := cost_of(rule)) * (1 + TIE) < least:
+        cost, missed = score_of(rule)
+        priced, skipped = priced + 1, skipped + (missed > 0)
+        if not missed and cost * (1 + TIE) < least:
             cheapest, least = rule, cost
+    if cheapest is None:
+        raise InputError(
+            f'No rule in the range {wanted_of_a_rule(model)}. Widen it, or use "best-qr".'
+        )
     spans = {"q1": q1s, "q2": q2s, "r1": r1s}
     settings = {key: _setting(values) for key, values in spans.items()}
     return MethodResult(
-        "enumeration", cheapest, {**settings, "top_up": cheapest.top_up}, evaluations=priced
+        "enumeration",
+        cheapest,
+        {**settings, "top_up": cheapest.top_up},
+        evaluations=priced,
+        skipped=skipped,
+        meets_target=None if model.fill_rate_target is None else True,
     )

@@ -1,7 +1,8 @@
 """The paper's two rules of thumb, both built on EOQ = √(2Kλ/h).
 
-Quantities are rounded in exact arithmetic on the decimals that were typed, since an EOQ such as
-√(2·3·42/0.07) = 60 comes out just short in floating point.
+λ counts units: the rate of requests times their mean size. Quantities are rounded in exact
+arithmetic on the decimals that were typed, since an EOQ such as √(2·3·42/0.07) = 60 comes out just
+short in floating point.
 """
 
 from __future__ import annotations
@@ -12,6 +13,7 @@ from fractions import Fraction
 from qrgap.ctmc.inputs.checks import positive
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.systems.model import Model, checked_model
+from qrgap.mdp.unproved import unproved_score_of
 from qrgap.policies.paper.methods import MethodResult, paper_rates
 from qrgap.policies.qr.rule import QRPolicy
 
@@ -20,21 +22,27 @@ def _typed(value: float) -> Fraction:
     return Fraction(repr(value))
 
 
-def squared_eoq(fixed: float, demand: float, holding: float) -> Fraction:
+def units_demanded(model: Model, requests: float) -> Fraction:
+    """Return λ exactly, for a rate of requests."""
+    return _typed(requests) * sum(size * _typed(p) for size, p in model.demand_sizes.items())
+
+
+def squared_eoq(fixed: float, demand: Fraction, holding: float) -> Fraction:
     """Return 2Kλ/h exactly."""
-    return 2 * _typed(fixed) * _typed(demand) / _typed(holding)
+    return 2 * _typed(fixed) * demand / _typed(holding)
 
 
 def _inputs(model: Model, name: str) -> tuple[Fraction, Fraction, Fraction]:
     """Return λ, μ/(μ+α) and EOQ²."""
-    demand, mu, alpha = paper_rates(checked_model(model), f"The {name} policy")
+    requests, mu, alpha = paper_rates(checked_model(model), f"The {name} policy")
+    demand = units_demanded(model, requests)
     if model.holding_cost == 0:
         raise InputError(
             f"The {name} policy is undefined when holding_cost is 0, since the EOQ divides by it. "
             'Give a holding_cost above 0, or use "heuristic" or "best-qr".'
         )
     square = squared_eoq(model.secondary_fixed_cost, demand, model.holding_cost)
-    return _typed(demand), _typed(mu) / (_typed(mu) + _typed(alpha)), square
+    return demand, _typed(mu) / (_typed(mu) + _typed(alpha)), square
 
 
 def _fitted(model: Model, name: str, rule: QRPolicy) -> QRPolicy:
@@ -46,13 +54,17 @@ def _fitted(model: Model, name: str, rule: QRPolicy) -> QRPolicy:
     return rule
 
 
+def _meets_target(model: Model, rule: QRPolicy) -> bool | None:
+    return None if model.fill_rate_target is None else unproved_score_of(model)(rule).missed == 0
+
+
 def approximate_cost(model: Model, rule: QRPolicy) -> float:
     """Return the paper's equation 5, which reads only λ, μ, α, h and K.
 
     TC ≈ h(R1 + Q1/2)·α/(α+μ) + (Kλ/Q2 + hQ2/2)·μ/(α+μ)
     """
-    demand, mu, alpha = paper_rates(checked_model(model), "Equation 5")
-    h, fixed = model.holding_cost, model.secondary_fixed_cost
+    requests, mu, alpha = paper_rates(checked_model(model), "Equation 5")
+    demand, h, fixed = requests * model.mean_size, model.holding_cost, model.secondary_fixed_cost
     up, down = h * (rule.r1 + rule.q1 / 2), fixed * demand / rule.q2 + h * rule.q2 / 2
     return (up * alpha + down * mu) / (alpha + mu)
 
@@ -64,7 +76,8 @@ def naive(model: Model, *, top_up: bool = True) -> MethodResult:
     """
     _, _, square = _inputs(model, "naive")
     rule = _fitted(model, "naive", QRPolicy(1, max(1, math.isqrt(int(square))), 0, top_up))
-    return MethodResult("naive", rule, {"top_up": rule.top_up}, approximate_cost(model, rule))
+    estimate, meets = approximate_cost(model, rule), _meets_target(model, rule)
+    return MethodResult("naive", rule, {"top_up": rule.top_up}, estimate, meets_target=meets)
 
 
 def traditional(model: Model, *, days: float = 360, top_up: bool = True) -> MethodResult:
@@ -80,4 +93,5 @@ def traditional(model: Model, *, days: float = 360, top_up: bool = True) -> Meth
     q2 = (math.isqrt(int(4 * square * down**2)) + 1) // 2
     rule = QRPolicy(math.ceil(3 * daily), max(1, q2), math.ceil(daily), top_up)
     settings = {"days": days, "top_up": rule.top_up}
-    return MethodResult("traditional", _fitted(model, "traditional", rule), settings)
+    meets = _meets_target(model, _fitted(model, "traditional", rule))
+    return MethodResult("traditional", rule, settings, meets_target=meets)

@@ -5,7 +5,8 @@
         a ← round(a·p), or a − 1 if that is less
 
 The last pass is always one at a = 1. The listing does not update its TC, and leaves the start, a, p
-and the bounds unstated.
+and the bounds unstated. Nor does it know of fill rate targets: here a start that misses one first
+moves until it meets it, and no later move may miss it.
 """
 
 from __future__ import annotations
@@ -17,25 +18,37 @@ from collections.abc import Callable, Iterator, Sequence
 from qrgap.ctmc.inputs.checks import positive, shown, suggestion, truth, whole
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError
 from qrgap.ctmc.systems.model import Model, checked_model
-from qrgap.mdp.unproved import unproved_cost_of
-from qrgap.policies.paper.eoq import approximate_cost, squared_eoq
-from qrgap.policies.paper.methods import TIE, MethodResult, Move, stock_limit
+from qrgap.mdp.unproved import Score, unproved_score_of
+from qrgap.policies.paper.eoq import approximate_cost, squared_eoq, units_demanded
+from qrgap.policies.paper.methods import TIE, MethodResult, Move, stock_limit, wanted_of_a_rule
 from qrgap.policies.paper.printed import printed_cost
 from qrgap.policies.qr.rule import QRPolicy
 
 Objective = Callable[[Model, QRPolicy], float]
+Point = tuple[int, ...]  # Q1, Q2 and R1.
 
 MAX_EVALUATIONS = 200_000
+_LEAST_GAIN = 1e-6  # The share of a missing fill rate that a move toward the target must gain.
 _FORMULAS: dict[str, Objective] = {"printed": printed_cost, "approximate": approximate_cost}
 
 
-def _objective(
+def _scoring(
+    model: Model, objective: str | Objective, first: QRPolicy
+) -> Callable[[QRPolicy], Score]:
+    if not callable(objective) and objective == "exact":
+        return unproved_score_of(model)
+    cost_of = _formula(model, objective, first)
+    if model.is_simple:
+        return lambda rule: Score(float(cost_of(rule)))
+    exact = unproved_score_of(model)
+    return lambda rule: Score(float(cost_of(rule)), exact(rule).missed)
+
+
+def _formula(
     model: Model, objective: str | Objective, first: QRPolicy
 ) -> Callable[[QRPolicy], float]:
     if callable(objective):
         return functools.partial(objective, model)
-    if objective == "exact":
-        return unproved_cost_of(model)
     if objective not in (names := ("exact", *_FORMULAS)):
         raise InputError(f"objective is {shown(objective)}. {suggestion(objective, names)}")
     formula = _FORMULAS[objective]
@@ -53,7 +66,7 @@ def _eoq(model: Model, fixed: float) -> int:
     keeping = model.holding_cost or model.expiry_rate * model.waste_cost
     if keeping == 0:
         return stock_limit(model)
-    demand = max(map(model.demand_in, model.all_phases))
+    demand = units_demanded(model, max(map(model.demand_in, model.all_phases)))
     eoq = math.isqrt(int(squared_eoq(fixed, demand, keeping)))
     return min(eoq, stock_limit(model))
 
@@ -76,6 +89,26 @@ def _steps(step: int, p: float, unit_step: bool) -> Iterator[tuple[int, bool]]:
         yield 1, False
 
 
+def _sides(at: Point, axis: int, size: int) -> list[Point]:
+    return [(*at[:axis], at[axis] + by, *at[axis + 1 :]) for by in (size, -size)]
+
+
+def _approach(
+    model: Model, at: Point, step: int, score: Callable[[Point], Score]
+) -> Iterator[tuple[int, Point]]:
+    """Yield the step and the rule of each move to the target. Each gains the most fill rate."""
+    while missed := score(at).missed:
+        sides = (side for axis in range(3) for side in _sides(at, axis, step))
+        least, side = min((score(side).missed, side) for side in sides)
+        if least < missed * (1 - _LEAST_GAIN):
+            yield step, (at := side)
+        elif not (step := step // 2):
+            raise InputError(
+                f"The heuristic finds no rule that {wanted_of_a_rule(model)}, and stops at {at}. "
+                'Give another start, or use "best-qr".'
+            )
+
+
 def heuristic(
     model: Model,
     *,
@@ -89,6 +122,7 @@ def heuristic(
     """Run a reconstruction of the paper's Algorithm 1. It is a local search, and proves nothing.
 
     A move is skipped if it would take Q1 or Q2 below 1, R1 below 0, or stock above the capacity.
+    So is one to a rule that has no one cost, or that misses the fill rate target. R2 stays 0.
 
     Parameters
     ----------
@@ -114,18 +148,18 @@ def heuristic(
         eoq = _eoq(model, fixed)
         start = 1, max(1, eoq), min(eoq, top - 1)
     first = _start(start, top_up)
-    first.decisions(model)
+    first.check_fit(model)
     if step is None:
         step = max(2, _eoq(model, max(fixed, model.primary_fixed_cost)) // 10)
     unit_step = truth("unit_step", unit_step)
     step = whole("step", step, 1 if unit_step else 2)
     if (p := positive("p", p)) >= 1:
         raise InputError(f"p is {p:g}, so the step would not shrink. Give a number below 1.")
-    cost_of = _objective(model, objective, first)
-    costs: dict[tuple[int, ...], float] = {}
+    score_of = _scoring(model, objective, first)
+    scores: dict[Point, Score] = {}
     tried = stalls = 0
 
-    def cost(point: tuple[int, ...]) -> float:
+    def score(point: Point) -> Score:
         nonlocal tried
         if (tried := tried + 1) > MAX_EVALUATIONS:
             raise ConvergenceError(
@@ -136,21 +170,27 @@ def heuristic(
             )
         q1, q2, r1 = point
         if min(q1, q2, r1 + 1) < 1 or max(q1 + r1, q2) > top:
-            return math.inf
-        if point not in costs:
-            costs[point] = float(cost_of(QRPolicy(q1, q2, r1, top_up)))
-            if math.isnan(costs[point]):
+            return Score(math.inf, math.inf)
+        if point not in scores:
+            scores[point] = score_of(QRPolicy(q1, q2, r1, top_up))
+            if math.isnan(scores[point].cost):
                 raise InputError(f"objective is NaN at {point}. Return inf to forbid a rule.")
-        return costs[point]
+        return scores[point]
 
-    at: tuple[int, ...] = first.q1, first.q2, first.r1
-    trace = [Move(0, first.q1, first.q2, first.r1, cost(at))]
+    def cost(point: Point) -> float:
+        value, missed = score(point)
+        return math.inf if missed else value
+
+    begin: Point = first.q1, first.q2, first.r1
+    trace = []
+    for size, at in ((0, begin), *_approach(model, begin, step, score)):
+        if (found := score(at)).missed < math.inf:
+            trace.append(Move(size, at[0], at[1], at[2], found.cost))
     for size, stalled in _steps(step, p, unit_step):
         stalls += stalled
         for axis in range(3):
             while True:
-                sides = ((*at[:axis], at[axis] + by, *at[axis + 1 :]) for by in (size, -size))
-                value, side = min((cost(side), side) for side in sides)
+                value, side = min((cost(side), side) for side in _sides(at, axis, size))
                 if not value + TIE * abs(value) < trace[-1].objective:
                     break
                 at = side
@@ -164,4 +204,8 @@ def heuristic(
         "top_up": first.top_up,
     }
     rule = QRPolicy(at[0], at[1], at[2], top_up)
-    return MethodResult("heuristic", rule, settings, None, len(costs), tuple(trace), stalls)
+    skipped = sum(each.missed > 0 for each in scores.values())
+    meets = None if model.fill_rate_target is None else True
+    return MethodResult(
+        "heuristic", rule, settings, None, len(scores), tuple(trace), stalls, skipped, meets
+    )

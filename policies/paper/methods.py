@@ -46,6 +46,11 @@ class MethodResult:
         For the heuristic: the start, with a step of 0, and then every move.
     stalls : int
         For the heuristic: how often rounding left the step as it was, so that 1 was taken off.
+    skipped : int
+        Of the `evaluations`, the rules that have no one cost, or that miss the fill rate target.
+    meets_target : bool or None
+        Whether the rule meets the model's fill rate target, if there is one. Only the naive and
+        the traditional rule can miss it.
     """
 
     name: str
@@ -55,6 +60,8 @@ class MethodResult:
     evaluations: int = 0
     trace: tuple[Move, ...] = field(default=(), repr=False)
     stalls: int = 0
+    skipped: int = 0
+    meets_target: bool | None = None
 
 
 def stock_limit(model: Model) -> int:
@@ -63,8 +70,17 @@ def stock_limit(model: Model) -> int:
     return min(limit, model.capacity or limit)
 
 
+def wanted_of_a_rule(model: Model) -> str:
+    """Return what a search asks of a rule before it compares its cost, for a message."""
+    if model.fill_rate_target is None:
+        return "has one cost, whatever its start"
+    return f"meets the fill_rate_target of {model.fill_rate_target:.12g}"
+
+
 def paper_rates(model: Model, subject: str) -> tuple[float, float, float]:
-    """Return λ, μ and α, or refuse a model that lacks the paper's two phases."""
+    """Return the rate of requests, μ and α, or refuse a model that lacks the paper's two phases."""
+    if model.phases is None:
+        return model.demand_rate, model.disruption_rate or 0.0, model.recovery_rate or 0.0
     phases = sorted(model.all_phases, key=lambda phase: not phase.available)
     demands = {model.demand_in(phase) for phase in phases}
     if [phase.available for phase in phases] != [True, False] or len(demands) > 1:

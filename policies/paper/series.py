@@ -50,6 +50,9 @@ def total_cost(
 ) -> float:
     """Return equation 6, h·I + K·λ·P(1,U), where `form` gives I and P(1,U)."""
     rates = paper_rates(checked_model(model), "A closed form")
+    for key in model.later_keys:
+        if key != "lead_time_stages":
+            raise InputError(f"The closed forms have no {key}. Remove it, or use evaluate.")
     for key in _EXTRAS:
         if getattr(model, key):
             raise InputError(f"The closed forms have no {key}. Set it to 0, or use evaluate.")
@@ -63,8 +66,8 @@ def total_cost(
             f"rule is {shown(rule)}. The closed forms price a QRPolicy with the top-up. "
             "Give one, or use evaluate."
         )
-    if model.capacity is not None:
-        rule.decisions(model)
+    if model.capacity is not None or rule.r2 or rule.r1 < 0:
+        rule.check_fit(model)
     digits = 60 + 6 * math.ceil(math.log10(max(rates) / min(rates)))
     with decimal.localcontext(decimal_context(digits)):
         lam, mu, alpha = map(Decimal, rates)
