@@ -139,8 +139,8 @@ def test_the_closed_forms_refuse_reorder_points_that_the_papers_model_lacks(rule
 def test_a_rule_with_two_closed_classes_is_skipped():
     model = paper_model(disruption_rate=0, demand_sizes={3: 1}, pack_size=2)
     assert len(rule_classes(model, qrgap.QRPolicy(4, 1, 0))) == 2
-    found = qrgap.enumeration(model, q1=(4, 5), q2=1, r1=0)
-    assert (found.policy, found.skipped) == (qrgap.QRPolicy(5, 1, 0), 1)
+    found = qrgap.enumeration(model, q1=(3, 4), q2=1, r1=0)
+    assert (found.policy, found.skipped) == (qrgap.QRPolicy(3, 1, 0), 1)
     with pytest.raises(qrgap.InputError, match="No rule in the range has one cost"):
         qrgap.enumeration(model, q1=4, q2=1, r1=0)
     found = qrgap.heuristic(model, start=(4, 1, 0))

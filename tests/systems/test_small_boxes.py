@@ -37,7 +37,7 @@ def settled(tables, rounds=4000):
 
 
 class Flat:
-    """W, continued flat in each variable, and its drift in the model with no box."""
+    """W, flat past each cap and repeated by the pack below a floor, and its drift with no box."""
 
     def __init__(self, model, tables, values):
         self.spec, self.model = Supply(model), model
@@ -63,7 +63,10 @@ class Flat:
         orders = (
             (min(n, most), done) for (n, done), most in zip(state[2:], self.most, strict=True)
         )
-        return self.values[State(min(max(state.stock, self.floor), self.cap), state.phase, *orders)]
+        stock = min(state.stock, self.cap)
+        while stock < self.floor:
+            stock += self.model.pack_size
+        return self.values[State(stock, state.phase, *orders)]
 
     def _after(self, state, suppliers=SUPPLIERS):
         if not suppliers:
@@ -110,7 +113,7 @@ def overclaim(model, tables, values):
     inside, past = Flat(model, tables, values).least_drifts()
     slack = 1e-10 * (1 + np.abs(values).max())
     claimed = update.beyond
-    if model.backorder_cost:  # The floor itself stands for the positions whole packs below it.
+    if model.backorder_cost:  # A position stands for those that are whole packs below it.
         claimed = min(claimed, update.lower)
     errors = [update.lower - inside, claimed - past if past < math.inf else 0.0]
     return max(0.0, max(errors) - slack)
@@ -161,9 +164,10 @@ def three_in_transit(family, size, _):
     return cut(family.at(size), primary_in_transit=range(4))
 
 
-def no_rim_below_the_floor(family, size, _):
+def no_rim_below_the_floor(family, size):
     whole = family.at(size)
-    return replace(whole, counted=lambda s: s.position >= whole.floors["position"])
+    top = whole.system.variables["position"].stop
+    return cut(whole, position=range(whole.floors["position"], top))
 
 
 def cap_below_the_cheapest_position(family, size, monkeypatch):
@@ -178,7 +182,6 @@ SAFEGUARDS = {
     "batches": (BATCHES, 12, one_level_of_rim),
     "packs": (PACKS, 3, one_level_of_rim),
     "transit": ({"demand_rate": 8, "primary_lead_time": 1}, 30, three_in_transit),
-    "floor": ({"pack_size": 7, "holding_cost": 5, "backorder_cost": 2}, 3, no_rim_below_the_floor),
     "cheapest": ({"backorder_cost": 9, "fixed_lead_time": 5}, 2, cap_below_the_cheapest_position),
 }
 
@@ -197,6 +200,16 @@ def test_a_bound_holds_with_each_safeguard_and_is_false_without(keys, size, remo
     values = settled(tables)
     assert proved(bellman_update(tables, values)[0]).lower > 1.02 * optimum
     assert overclaim(model, tables, values) > 0.01
+
+
+def test_without_the_rim_below_the_floor_the_upper_bound_is_false():
+    # Requests at the floor would vanish, and backorders there would stop growing.
+    model = paper_model(backorder_cost=0.5, secondary_unit_cost=20, pack_size=2)
+    optimum, uppers = supply_optimum(model), []
+    for description in (family_of(model).at(1), no_rim_below_the_floor(family_of(model), 1)):
+        tables = tabulate(description)
+        uppers.append(proved(bellman_update(tables, settled(tables))[0]).upper)
+    assert uppers[1] < 0.9 * optimum < optimum <= uppers[0]
 
 
 def test_with_expiry_and_a_lead_time_a_drift_that_keeps_falling_proves_nothing():

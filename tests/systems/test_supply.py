@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import qrgap
-from support import close, random_model, random_rule, seeds
+from support import close, paper_model, random_model, random_rule, seeds
 from support import exact as exact_rule
 from support import linear_program as simple_optimum
 from support.supply import (
@@ -68,10 +68,6 @@ def check_optimum(model, method):
 
 @pytest.mark.parametrize("seed", seeds(200, 1500))
 def test_the_optimum_is_that_of_the_linear_program(seed):
-    if seed == 110:
-        pytest.xfail(
-            "With backorders and packs, a flat W below the floor may never close the bounds"
-        )
     check_optimum(supply_model(seed, most_states=600 if seed >= 200 else 250), "policy-iteration")
 
 
@@ -165,3 +161,11 @@ def test_one_supplier_with_lost_sales_has_the_costs_that_peers_find(stages, cost
     keys = {"demand_rate": 5, "holding_cost": 1, "primary_fixed_cost": 10, "lost_sale_cost": 10}
     model = qrgap.Model(primary_lead_time=1, lead_time_stages=stages, **keys, **ONE_SUPPLIER)
     assert f"{qrgap.solve(model).cost:.10g}" == cost
+
+
+def test_backorders_in_large_packs_are_proved_on_a_small_box():
+    # With W flat below the floor, and not repeated by the pack, no box closed these bounds.
+    keys = {"demand_rate": 144, "recovery_rate": 12, "secondary_fixed_cost": 1000, "pack_size": 50}
+    model = paper_model(primary_fixed_cost=20, backorder_cost=2, fixed_lead_time=0.04, **keys)
+    found = qrgap.solve(model, max_iterations=22)
+    assert found.cost == close(supply_optimum(model, (-500, 300)), 1e-7)
