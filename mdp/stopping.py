@@ -60,7 +60,7 @@ def cramped(update: Update[Any]) -> bool:
     width = update.upper - update.lower
     lost = update.lower - update.beyond
     if not update.fits:
-        lost = max(lost, update.fitted - update.upper)
+        lost = max(lost, update.fitted - update.upper - update.noise)
     # A poor W, early on, often proves nothing at all past the grid.
     return lost > width and (lost < math.inf or nearly_solved(update))
 

@@ -92,7 +92,7 @@ def _checks(result: qrgap.Comparison) -> list[tuple[str, bool]]:
             checks.append((f"the gap of {gap.name} is in its bounds", low <= gap.gap <= high))
     for best in filter(None, (result.best_qr, result.best_qr_no_top_up)):
         for gap in result.gaps:
-            if getattr(gap.policy, "top_up", None) == best.top_up:
+            if gap.meets_target and getattr(gap.policy, "top_up", None) == best.top_up:
                 holds = best.lower_bound <= gap.evaluation.upper_bound
                 checks.append((f"{gap.name} respects the lower bound of {best.name}", holds))
     return checks

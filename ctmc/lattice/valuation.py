@@ -71,7 +71,9 @@ class Valuation:
             # With several classes the bounds may stay apart, however good W is.
             if self.bounds.within(tolerance) or misfit + self.noise <= wanted / 2:
                 return
-            if misfit > 2 * self.noise:
+            # In double-double the noise is the rates' own rounding, which does not hinder a solve.
+            least = EPSILON * float(self.gains.max()) if is_pairs(self.values) else self.noise
+            if misfit > 2 * least:
                 self.correct(min(max(wanted / misfit / 100, _FINEST), 1e-3))
                 if self.misfit < misfit / 2:
                     continue

@@ -29,7 +29,9 @@ def bellman_update(
         return update, excess
     update = update._replace(fits=False)
     if nearly_solved(update) and (priced := off_the_rim(tables, values)) is not None:
-        update = update._replace(fitted=priced.bounds.upper)
+        # Where the two policies' bounds overlap, only the width of its own makes it look dearer.
+        blur = priced.bounds.width * (priced.bounds.lower <= update.upper)
+        update = update._replace(fitted=priced.bounds.upper, noise=max(update.noise, blur))
     return update, excess
 
 

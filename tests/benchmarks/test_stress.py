@@ -8,7 +8,7 @@ import pytest
 
 import qrgap
 from benchmarks.stress import trial as trials
-from benchmarks.stress.models import model_keys
+from benchmarks.stress.models import model_keys, supply_keys
 from benchmarks.stress.watchdog import watched
 from support import seeds
 
@@ -34,6 +34,33 @@ def test_the_models_are_valid_and_cover_the_hard_features():
         lambda m: any(set(phase.rates.values()) == {1e-6} for phase in m.all_phases),
     ]
     assert all(sum(bool(has(model)) for model in models) >= 5 for has in features)
+
+
+def test_hard_models_with_lead_times_and_stock_outs_do_too():
+    endings = {seed: trials.trial(seed, 20_000, supply=True) for seed in seeds(30, 300)}
+    assert {seed: end for seed, end in endings.items() if end[0] in trials.FAULTS} == {}
+    assert sum(end[0] == trials.VERIFIED for end in endings.values()) >= 0.7 * len(endings)
+
+
+def test_those_models_are_valid_and_combine_the_keys():
+    models = [qrgap.Model(**supply_keys(seed)) for seed in range(500)]
+    features = [
+        lambda m: m.primary_lead_time and m.secondary_lead_time,
+        lambda m: m.primary_lead_time and m.lead_time_stages > 1 and m.expiry_rate,
+        lambda m: m.fill_rate_target and m.lost_sale_cost and m.capacity,
+        lambda m: m.fixed_lead_time and m.pack_size > 1 and m.mean_size > 1,
+        lambda m: m.backorder_cost and m.holding_cost == 0,
+        lambda m: m.allow_empty and m.mean_size > 1,
+        lambda m: m.cv_up < 1 or m.cv_down > 1,
+    ]
+    assert all(sum(bool(has(model)) for model in models) >= 3 for has in features)
+
+
+def test_rounding_in_a_policy_at_the_floor_does_not_deepen_the_floor():
+    # Dear orders and fast phases blur its cost, and no larger box would narrow that.
+    result = qrgap.solve(qrgap.Model(**supply_keys(520)), max_iterations=20)
+    assert result.limited_by_rounding
+    assert len(result.relative_values) < 1000
 
 
 @pytest.mark.parametrize(

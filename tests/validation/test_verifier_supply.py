@@ -278,3 +278,19 @@ def test_values_that_begin_above_the_cheapest_position_prove_nothing():
     system = verifier.Backorders(verifier.Model(BASE | {"backorder_cost": 1}))
     with pytest.raises(NotProved, match="beyond the position 5"):
         verifier.lower_bound(system, verifier.StateValues({(5, 0): 0, (5, 1): 0}, 1))
+
+
+def test_the_rounding_of_rates_does_not_stop_refinement():
+    # Orders that cost far more than the optimum make the allowance for it larger than the misfit.
+    model = qrgap.Model(
+        demand_rate=0.005622683357079018,
+        disruption_rate=1.1841227942067156,
+        recovery_rate=0.01784534088887058,
+        holding_cost=3.161656110729428e-05,
+        secondary_fixed_cost=20.634287172198547,
+        lost_sale_cost=38.39372604380664,
+        fill_rate_target=0.9999580114092035,
+    )
+    result = qrgap.solve(model)
+    assert result.upper_bound - result.lower_bound <= 1e-9 * result.cost
+    verify(json.loads(json.dumps(certificate_of(result), default=np.ndarray.tolist)))
