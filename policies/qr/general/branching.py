@@ -11,8 +11,10 @@ import numpy as np
 
 from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Integers, to_floats
 from qrgap.mdp.lattice.menu import CLOSED
-from qrgap.policies.qr.general.boxes import AXES, R1, R2, Point, RuleBox, S, T
+from qrgap.policies.qr.general.boxes import R1, R2, Point, RuleBox, S, T
 from qrgap.policies.qr.general.relaxation import Relaxed
+
+_LITTLE = 0.1
 
 
 class Habits:
@@ -64,17 +66,25 @@ class Habits:
         agreement = np.cumsum(np.bincount(level - least, np.where(orders, flows, -flows)))
         return least + int(agreement.argmax())
 
-    def split(self, rule: Point) -> tuple[int, int]:
-        """Return the axis that costs most to fix as in `rule`, and its lower part's last value."""
+    def split(self, rule: Point, axes: list[int], deficit: float) -> tuple[int, int]:
+        """Return one of `axes` and its lower part's last value, to raise the bound by `deficit`.
+
+        That is the axis that costs most to fix as in `rule`. If none costs much, the bound is low
+        since it mixes two policies to meet a target, and the split parts those.
+        """
         box, relaxed = self.box, self.relaxed
         values, best = to_floats(relaxed.values), to_floats(relaxed.choice.best[self.points])
-        axes = [axis for axis in AXES if box.low[axis] < box.high[axis]]
         regrets = {}
         for axis in axes:
             low, high = ((*e[:axis], rule[axis], *e[axis + 1 :]) for e in (box.low, box.high))
             fixed = relaxed.part.choice(low, high, box.top_up, values).best[self.points]
             regrets[axis] = self.flows * np.where(fixed < np.inf, np.maximum(fixed - best, 0), 0)
         axis = max(axes, key=lambda a: (regrets[a].sum(), box.low[a] - box.high[a]))
+        if relaxed.rival is not None and regrets[axis].sum() < _LITTLE * deficit:
+            other = Habits(box, relaxed.rival).rule()
+            widest = max(axes, key=lambda a: abs(other[a] - rule[a]))
+            if other[widest] != rule[widest]:
+                return widest, (other[widest] + rule[widest]) // 2
         away = self.wanted[axis] - rule[axis]
         side = max(away > 0, away < 0, key=lambda side: regrets[axis][side].sum())
         last = rule[axis]

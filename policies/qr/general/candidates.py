@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qrgap.ctmc.inputs.errors import ConvergenceError, InputError
+from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, UnfitPolicy
 from qrgap.ctmc.lattice.fitting import Boxes
 from qrgap.ctmc.lattice.pricing import price
 from qrgap.ctmc.systems.families import family_of
@@ -58,7 +58,10 @@ class Candidates:
         self._estimates: dict[tuple[int, Point], Merit] = {}
 
     def exact(self, point: Point) -> tuple[Merit, float]:
-        """Price a rule as `evaluate` does, and return a lower bound too: 0 if there is none."""
+        """Price a rule as `evaluate` does, with a lower bound on its cost as a candidate.
+
+        That is infinite if it misses the target, or has several closed classes and so no one cost.
+        """
         if point not in self._exact:
             self._exact[point] = merit, _ = self._price(point)
             if not merit.shortfall and merit.cost < self.cost:
@@ -66,15 +69,18 @@ class Candidates:
         return self._exact[point]
 
     def _price(self, point: Point) -> tuple[Merit, float]:
+        plan = None
         try:
-            priced = price(self._boxes.fitted(self.root.rule(point).chooser_in(self.model)))
+            plan = self._boxes.fitted(self.root.rule(point).chooser_in(self.model))
+            priced = price(plan)
             merit = Merit(0.0, priced.cost)
             if self.model.fill_rate_target is not None:
                 rate = self._boxes.family.figures(priced.averages())["fill_rate"]
                 merit = Merit(self._shortfall(rate), priced.cost)
         except (ConvergenceError, InputError) as error:
             self.failure = error
-            return _UNPRICED, 0.0
+            several = plan is not None and isinstance(error, UnfitPolicy)
+            return _UNPRICED, math.inf if several else 0.0
         return merit, math.inf if merit.shortfall else priced.bounds.lower
 
     def _shortfall(self, fill_rate: float) -> float:

@@ -82,6 +82,11 @@ class Menus:
         secondary = (False in self._ups or self.both) and not never
         return [S] * (True in self._ups) + [T] * secondary
 
+    def free_axes(self, box: RuleBox) -> list[int]:
+        """Return the coordinates in which rules of `box` differ, if that can affect their cost."""
+        used = (axis + point for axis in self.targets(box) for point in range(2))
+        return [axis for axis in used if box.low[axis] < box.high[axis]]
+
     def outgrown_by(self, box: RuleBox) -> bool:
         """Return whether every rule of `box` has a coordinate in use past the cap or the floor."""
         return any(

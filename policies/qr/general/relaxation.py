@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -25,6 +25,7 @@ from qrgap.ctmc.numerics.arithmetic import (
     to_floats,
     to_pairs,
 )
+from qrgap.ctmc.numerics.bounds import NOISE_FACTOR
 from qrgap.mdp.lattice.parts import cheapest_class, likely_root
 from qrgap.mdp.lattice.update import update_from
 from qrgap.policies.qr.general.boxes import RuleBox
@@ -49,6 +50,7 @@ class Relaxed:
     values: Numbers
     choice: Choice
     plan: Plan
+    rival: Relaxed | None = None  # At another price, with a policy on the target's other side.
 
     @cached_property
     def shares(self) -> Floats:
@@ -78,16 +80,20 @@ class Relaxer:
         if self.allowed is None:
             return best
         lines: dict[bool, tuple[float, float]] = {}
+        sides: dict[bool, Relaxed] = {}
         for _ in range(_PRICES):
             if last.bound >= self.cutoff or last.cramped or time.monotonic() >= self.deadline:
                 return last if last.bound >= best.bound or last.cramped else best
             cost, lost = last.line
-            lines[lost <= self.allowed] = cost, lost - self.allowed
+            meets = lost <= self.allowed
+            lines[meets], sides[meets] = (cost, lost - self.allowed), last
             if (price := self._next_price(last.price, lines.get(True), lines.get(False))) < 0:
                 break
             last = self._at(price, last.values)
             best = last if last.estimate > best.estimate or last.bound >= self.cutoff else best
-        return best
+        if len(sides) < 2 or best.bound >= self.cutoff:
+            return best
+        return replace(best, rival=sides[best.line[1] > self.allowed])
 
     def _next_price(
         self, price: float, meets: tuple[float, float] | None, misses: tuple[float, float] | None
@@ -128,7 +134,8 @@ class Relaxer:
                 break
             if time.monotonic() >= self.deadline:
                 break
-            if repeats == 2 and not is_pairs(values):
+            blurred = repeats and 0 < self.cutoff - inner < NOISE_FACTOR * update.noise
+            if blurred and not is_pairs(values):
                 values = to_pairs(values)
             keys.append(plan.key())
             values, gain = self._evaluate(plan, extra[: tables.size], values, gain)

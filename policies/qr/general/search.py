@@ -145,15 +145,17 @@ class _Search:
                 return  # Every rule costs less, so none meets the target.
             if bound >= self.cutoff:
                 break
-            if box.low == box.high:
-                bound = max(bound, self.rules.exact(box.low)[1])
+            if not (axes := menus.free_axes(box)):
+                merit, least = self.rules.exact(box.nearest((1, 0, 1, 0)))
+                # What a rule does in a transient phase may decide how many classes it reaches.
+                if merit.cost < math.inf or box.low == box.high or not self.model.transient_phases:
+                    bound = max(bound, least)
                 if bound < self.cutoff:
                     self.least_stuck = min(self.least_stuck, bound)
                 break
             start = _Start(menus, stored(relaxed, menus.tables.size), relaxed.price)
             if not self.in_time():
-                axis = next(a for a, low in enumerate(box.low) if low < box.high[a])
-                self._keep(bound, box, start, axis, box.low[axis])
+                self._keep(bound, box, start, axes[0], box.low[axes[0]])
                 return
             if relaxed.cramped and (where := self._inner_part(box, menus)):
                 self._keep(bound, box, start, *where)
@@ -164,7 +166,8 @@ class _Search:
                 if self.cutoff < cutoff and relaxed.estimate >= self.cutoff:
                     continue
                 if not misleads:
-                    self._keep(bound, box, start, *habits.split(rule))
+                    where = habits.split(rule, axes, self.cutoff - relaxed.estimate)
+                    self._keep(bound, box, start, *where)
                     return
             try:
                 start = self._grown(start)

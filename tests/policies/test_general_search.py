@@ -1,0 +1,234 @@
+"""The best rule with lead times, stock-outs, batch demand and packs."""
+
+import math
+import random
+
+import numpy as np
+import pytest
+
+import qrgap
+from qrgap.ctmc.systems.families import family_of
+from qrgap.ctmc.tables.build import tabulate
+from qrgap.mdp.lattice.update import update_from
+from qrgap.policies.qr import search
+from qrgap.policies.qr.general.boxes import AXES
+from qrgap.policies.qr.general.menus import Menus
+from support.models import FULL, close, seeds
+from support.supply import rule_classes, supply_model
+from support.supply_rules import least_cost, rough_figures, rules_up_to
+
+SMALL = {"demand_rate": 6, "disruption_rate": 1, "recovery_rate": 2, "holding_cost": 1}
+SERVED = qrgap.Model(
+    **SMALL,
+    secondary_fixed_cost=15,
+    primary_lead_time=0.3,
+    primary_fixed_cost=2,
+    capacity=12,
+    expiry_rate=0.1,
+    waste_cost=2,
+)
+LOST = qrgap.Model(
+    **SMALL,
+    secondary_fixed_cost=8,
+    primary_lead_time=0.2,
+    secondary_lead_time=0.1,
+    lost_sale_cost=9,
+    capacity=10,
+)
+WAITING = qrgap.Model(**SMALL, secondary_fixed_cost=8, backorder_cost=2, fixed_lead_time=0.25)
+
+
+def check_against(model, rules, **options):
+    """Compare the search with the enumeration of `rules`, which need not hold the best."""
+    least = least_cost(model, rough_figures(model, rules)) if rules else math.inf
+    if least == math.inf:
+        try:
+            best = qrgap.best_qr(model, **options)
+        except qrgap.InputError as error:
+            if "may exist" in str(error):
+                raise
+            return
+    else:
+        best = qrgap.best_qr(model, **options)
+    (own,) = rule_classes(model, best.policy)
+    assert best.proved
+    assert best.cost == close(own.cost, abs=1e-12)
+    assert own.fill_rate >= (model.fill_rate_target or 0) - 1e-9
+    assert best.cost * (1 - 1e-9) - 1e-12 <= best.lower_bound <= least + 1e-12
+    assert options.get("case") in (None, best.policy.case)
+    if best.policy in rules:
+        assert best.cost == close(least, abs=1e-12)
+
+
+@pytest.mark.parametrize("seed", seeds(12, 200))
+def test_the_best_rule_is_that_of_enumeration(seed):
+    model, top_up = supply_model(seed, most_states=150), seed % 5 > 0
+    case = (None, None, None, None, 1, 2, 3)[seed % 7]
+    rules = rules_up_to(model, 7 if model.backorder_cost else 8, top_up=top_up)
+    check_against(model, [r for r in rules if case in (None, r.case)], case=case, top_up=top_up)
+
+
+@pytest.mark.parametrize("seed", seeds(6, 40))
+def test_the_best_rule_within_limits_is_that_of_enumeration(seed):
+    model, rng = supply_model(1000 + seed, most_states=150), random.Random(seed)
+    rules = rules_up_to(model, 7)
+    one = rng.choice(rules)
+    limits = {
+        key: (getattr(one, key), rng.choice([getattr(one, key), getattr(one, key) + 2, None]))
+        for key in rng.sample(["q1", "q2", "r1", "r2"], 2)
+    }
+
+    def allowed(rule):
+        ends = ((a, getattr(rule, key), 10**9 if b is None else b) for key, (a, b) in limits.items())
+        return all(first <= own <= last for first, own, last in ends)
+
+    check_against(model, list(filter(allowed, rules)), **limits)
+    if model.fill_rate_target is None:
+        assert allowed(qrgap.best_qr(model, **limits).policy)
+
+
+@pytest.mark.parametrize(
+    ("model", "rule", "cost"),
+    [
+        (SERVED, qrgap.QRPolicy(6, 11, 4), 13.062854365924315),
+        (LOST, qrgap.QRPolicy(3, 7, 5, r2=1), 7.836757592123266),
+    ],
+)
+def test_the_best_rules_of_an_independent_enumeration(model, rule, cost):
+    best = qrgap.best_qr(model)
+    assert (best.policy, best.cost, best.proved) == (rule, close(cost), True)
+
+
+@pytest.mark.parametrize(
+    ("keys", "known"),
+    [
+        ({"secondary_lead_time": 1 / 120, "lost_sale_cost": 50}, 19.535891441329508),
+        ({"primary_lead_time": 14 / 360, "lead_time_stages": 4}, 21.37149240302676),
+    ][: 1 + FULL],
+)
+def test_a_demand_of_144_with_one_lead_time_is_proved(keys, known):
+    rates = {"demand_rate": 144, "disruption_rate": 1, "recovery_rate": 12}
+    model = qrgap.Model(**rates, holding_cost=1, secondary_fixed_cost=10, **keys)
+    best = qrgap.best_qr(model, time_limit=math.inf)
+    assert (best.cost, best.proved) == (close(known), True)
+
+
+def drifts_of(menus, box, values, plain):
+    """Return the least drift of a box's problem, and the drift by row."""
+    part = menus.part_for(box)
+    choice = part.choice(box.low, box.high, box.top_up, values[part.kept], plain)
+    update, drift = update_from(part.plan(choice), part.rows, values[part.kept], choice.best, 0.0)
+    return min(update.lower, update.beyond), part, drift
+
+
+@pytest.mark.parametrize("seed", seeds(24, 200))
+def test_no_state_far_beyond_the_tables_has_a_lower_drift_than_its_image(seed):
+    rng = random.Random(seed)
+    capacity = rng.choice([None, None, 9])
+    model = supply_model(seed, capacity=capacity, allow_empty=False, expiry_rate=0, holding_cost=1)
+    small, large = (Menus(model, n, tabulate(family_of(model).at(n))) for n in (3, 22))
+    root = search.root_box(model, None, True)
+    images = small.tables.rows_like(large.tables.row_states)
+    for _ in range(8):
+        box = root
+        for axis in rng.sample(AXES, 3):
+            ends = rng.choice([-(2**60), rng.randint(-9, 9)]), rng.choice([2**60, rng.randint(-9, 12)])
+            box = box if box.cut(axis, *ends).is_empty else box.cut(axis, *ends)
+        point = box.nearest([rng.randint(-12, 14) for _ in AXES])
+        values = np.array([rng.uniform(0, 30) for _ in range(small.tables.size)])
+        bound, part, relaxed = drifts_of(small, box, values, False)
+        _, own, drift = drifts_of(large, root.only(point), values[images], True)
+        by_row = np.full(small.tables.size, np.nan)
+        by_row[part.kept] = relaxed
+        assert drift.min() >= bound
+        if model.backorder_cost is None:  # Past the cap the cost rate only rises, and V is flat.
+            stock = large.stock[own.rows.state[: own.tables.size]]
+            inner = stock <= (small.cap or math.inf)
+            assert (drift >= by_row[images[own.kept]] - 1e-9)[inner].all()
+
+
+def test_a_rule_that_in_effect_never_buys_ends_the_search():
+    model = WAITING.replace(secondary_unit_cost=500)
+    best = qrgap.best_qr(model)
+    (deeper,) = rule_classes(model, qrgap.QRPolicy(best.policy.q1, 1, best.policy.r1, r2=-200))
+    assert (best.cost, best.proved) == (close(deeper.cost), True)
+    assert best.policy.r2 < -40
+
+
+def test_parameters_that_do_not_matter_are_the_least():
+    model = LOST.replace(disruption_rate=0, capacity=None, primary_fixed_cost=3)
+    best = qrgap.best_qr(model)
+    assert (best.policy.q2, best.policy.r2, best.proved) == (1, 0, True)
+
+
+def test_of_rules_that_order_the_same_packs_the_smallest_q1_wins():
+    model = LOST.replace(pack_size=4, primary_lead_time=0, secondary_lead_time=0, capacity=None)
+    best = qrgap.best_qr(model, top_up=False)
+    figures = rough_figures(model, rules_up_to(model, 9, top_up=False))
+    tied = [rule for rule, (cost, _) in figures.items() if cost < best.cost * (1 + 1e-6)]
+    assert len(tied) > 1
+    assert best.policy == min(tied, key=lambda rule: (rule.q1, rule.r1, rule.q2))
+
+
+def test_an_unfinished_search_bounds_the_gap_of_the_best_rule():
+    best, cut = (qrgap.compare(LOST, time_limit=limit).best_qr for limit in (math.inf, 0))
+    assert best.proved
+    assert not cut.proved
+    assert cut.lower_bound < best.cost <= cut.cost
+    assert cut.best_gap_bounds[0] < best.gap <= cut.best_gap_bounds[1] == cut.gap_bounds[1]
+    assert best.best_gap_bounds == pytest.approx((best.gap, best.gap), abs=3e-9)
+
+
+def test_no_time_limit_means_the_default_only_where_the_model_is_not_simple(monkeypatch):
+    monkeypatch.setattr(search, "DEFAULT_SECONDS", 0.0)
+    assert not qrgap.best_qr(LOST).proved
+    assert qrgap.best_qr(qrgap.Model(**SMALL, secondary_fixed_cost=30), case=1).proved
+
+
+def test_progress_reports_bounds_that_hold():
+    seen = []
+    best = qrgap.best_qr(SERVED, progress=seen.append)
+    assert seen[-1].count == best.nodes
+    assert all(each.lower_bound <= best.cost * (1 + 1e-9) for each in seen)
+    assert all(each.upper_bound >= best.cost * (1 - 1e-9) for each in seen)
+
+
+def test_a_target_that_only_other_policies_meet_gives_no_rule_and_the_reason():
+    model = LOST.replace(capacity=4, lost_sale_cost=None, fill_rate_target=0.5)
+    most = max(rate for _, rate in rough_figures(model, rules_up_to(model, 4)).values())
+    assert qrgap.compare(model.replace(fill_rate_target=most - 1e-4)).no_rule_reason is None
+    model = model.replace(fill_rate_target=most + 1e-4)
+    found = qrgap.compare(model)
+    assert found.best_qr is None
+    assert found.no_rule_reason.startswith("No rule of the kind asked for meets")
+    assert "though one may exist" in qrgap.compare(model, time_limit=0).no_rule_reason
+    with pytest.raises(qrgap.InputError, match="within the capacity of 4"):
+        qrgap.best_qr(model)
+    with pytest.raises(qrgap.InputError, match="within the capacity of 4"):
+        qrgap.compare(model, ["best-qr"])
+
+
+def test_backorders_allow_limits_with_no_lower_end():
+    best = qrgap.best_qr(WAITING, r1=(None, -2))
+    assert (best.policy.r1, best.limits, best.proved) == (-2, {"r1": (None, -2)}, True)
+    assert "R1 at most -2" in str(best)
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "message"),
+    [
+        (SERVED, {"r2": 1}, "demand is always served"),
+        (qrgap.Model(**SMALL, secondary_fixed_cost=3), {"r2": (2, 5)}, "demand is always served"),
+        (LOST, {"r2": -2}, "-1 or more"),
+        (LOST, {"r1": -1}, "0 or more"),
+        (LOST, {"r2": 4, "q2": 7}, "Raise the capacity to 11"),
+        (LOST, {"case": 1, "r1": 3, "r2": 2}, r"Case 1 needs R2 \+ Q2 < R1"),
+        (WAITING, {"case": 3, "q1": 5, "r1": 0, "q2": 2, "r2": (None, 3)}, "Case 3 needs"),
+        (WAITING, {"r2": -(10**12)}, "limit"),
+        (WAITING, {"q1": 10**30}, "limit"),
+        (LOST, {"time_limit": -math.inf}, "time_limit"),
+    ],
+)
+def test_limits_that_leave_no_rule_are_refused(model, options, message):
+    with pytest.raises(qrgap.InputError, match=message):
+        qrgap.best_qr(model, **options)
