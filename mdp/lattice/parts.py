@@ -14,16 +14,16 @@ from qrgap.ctmc.tables.arrays import NONE, Rows, Tables, spans
 
 
 def part_of(tables: Tables, kept: Indices) -> Tables:
-    """Return the tables in which only the `kept` rows rest, with those whose W they have."""
+    """Return the tables of the `kept` rows. Any state that has the W of one of them still rests."""
     rows, size = tables.rows, int(np.searchsorted(kept, tables.size))
     entries, first = spans(rows.first, kept)
-    row = np.full(len(rows.row), NONE, np.int32)
-    row[rows.state[kept]] = np.searchsorted(kept, rows.row[rows.state[kept]])
+    number = np.full(tables.size + 1, NONE, np.int32)  # The last stands for a row of NONE.
+    number[kept[:size]] = np.arange(size)
     cost = rows.cost[entries] if len(rows.cost) else rows.cost
     by_row = rows.state[kept], rows.counted[kept], rows.cost_rate[kept]
     return replace(
         tables,
-        rows=Rows(row, *by_row, first, rows.point[entries], rows.rate[entries], cost),
+        rows=Rows(number[rows.row], *by_row, first, rows.point[entries], rows.rate[entries], cost),
         size=size,
         event=tables.event[entries],
         starts=tables.starts[kept[:size]],

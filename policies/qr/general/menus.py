@@ -1,9 +1,10 @@
 """The decision problem that relaxes a box: at each point, whatever some rule of the box does there.
 
 Every rule of the box is a policy of that problem, so for any W its cost is at least the least drift
-b over the states that it can reach. The tables hold only some states. W is flat beyond them, and
-`shelf` and `backorders` show that a state's drift is at least its image's in the tables, if the
-image's points offer each choice of the state's, or one that reaches the same W for no more:
+b over the states that it can reach. The tables hold only some states. Above them W is flat, and
+below a floor it repeats by the pack. `shelf` and `backorders` show that a state's drift is at least
+its image's in the tables, if the image's points offer each choice of the state's, or one that
+reaches the same W for no more:
 
 - An order that would pass the edge of the tables stops there, where W is already flat.
 - A point differs from its image only if the image has its stock, its position or an order in

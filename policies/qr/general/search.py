@@ -32,6 +32,7 @@ from qrgap.policies.qr.general.relaxation import Relaxed, Relaxer, dearest, stor
 from qrgap.policies.qr.rule import QRPolicy
 
 DEFAULT_SECONDS = 60.0
+_BLURRED = 100 * TOLERANCE
 _MOST_STORED = 100_000_000  # Values of W, in all open boxes together.
 
 
@@ -92,9 +93,10 @@ class _Search:
         self.rules = Candidates(model, root, demanded)
         self.open: list[_Node] = []
         self.least_closed = self.least_stuck = math.inf
-        self.rounding = (
-            2 * (optimal.upper_bound - optimal.lower_bound) * optimal.limited_by_rounding
-        )
+        # A cost that is itself near rounding cannot be told apart from others to the tolerance.
+        width = optimal.upper_bound - optimal.lower_bound
+        blurred = optimal.limited_by_rounding and width > _BLURRED * optimal.lower_bound
+        self.rounding = 2 * width * blurred
 
     @property
     def cutoff(self) -> float:
