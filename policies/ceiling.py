@@ -65,7 +65,9 @@ def _edge(model: Model, graph: Graph) -> str:
     spans += [f"{k} up to {c.max():,}" for k, c in numbers.items() if k.endswith("_in_transit")]
     ends = [f"units that would take the {name} above {high:,} are discarded"]
     ends *= high != model.capacity
-    ends += [f"demand that would take the {name} below {low:,} is dropped"] * (name == "position")
+    if name == "position":
+        dropped = "is dropped" + ", in whole packs" * (model.pack_size > 1)
+        ends.append(f"demand that would take the position below {low:,} {dropped}")
     if not ends:
         return f"It rests at {' and '.join(spans)}, which is all that the capacity allows."
     return (

@@ -118,7 +118,7 @@ def checked_policy(model: Model, text: str, top_up: bool) -> tuple[str, Policy |
 def _parts(comparison: Comparison, explain: bool, derivatives: bool) -> Iterator[str]:
     from qrgap.policies import derivatives as slopes
     from qrgap.policies import explanation
-    from qrgap.policies.words import summary
+    from qrgap.policies.words import service, summary
 
     model, optimal = comparison.model, comparison.optimal
     yield str(comparison)
@@ -137,7 +137,8 @@ def _parts(comparison: Comparison, explain: bool, derivatives: bool) -> Iterator
     if derivatives:
         columns = {label: slopes.derivatives(model, policy) for label, policy in policies.items()}
         printed = slopes.derivatives(model, optimal.reorder_policy or optimal.policy)
-        yield summary.derivatives_text(slopes.derivatives(model), printed, columns)
+        mixed = service.is_mixed(optimal)
+        yield summary.derivatives_text(slopes.derivatives(model), printed, columns, mixed)
         if optimal.limited_by_rounding and not summary.is_tight(optimal):
             yield "Do not quote the derivatives of a cost that rounding leaves as a range."
 

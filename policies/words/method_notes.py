@@ -29,6 +29,9 @@ def _enumeration_note(found: MethodResult) -> str:
     words = ", ".join(f"{key} {_span_words(span)}" for key, span in spans.items())
     asked = math.prod(s[1] - s[0] + 1 if isinstance(s, tuple) else len(s) for s in spans.values())
     fit = " that fit the capacity" * (found.evaluations < asked)
+    if found.skipped:
+        unfit = "miss the target or have" if found.meets_target else "have"
+        fit += f", apart from {found.skipped:,} that {unfit} no single cost"
     return (
         f"enumeration {found.policy} is the cheapest of the {found.evaluations:,} with "
         f"{words}{fit}."
@@ -72,5 +75,7 @@ def method_dict(found: MethodResult) -> dict[str, Any]:
         "approximate_cost": found.approximate_cost,
         "evaluations": found.evaluations,
         "stalls": found.stalls,
+        "skipped": found.skipped,
+        "meets_target": found.meets_target,
         "trace": [move._asdict() for move in found.trace],
     }

@@ -341,10 +341,13 @@ def explanation_text(label: str, explanation: Explanation) -> str:
     return "\n".join((opening, table(rows, len(rows[0]) - 3), *lines))
 
 
-def derivatives_text(optimum: Slopes, printed: Slopes, others: Mapping[str, Slopes]) -> str:
+def derivatives_text(
+    optimum: Slopes, printed: Slopes, others: Mapping[str, Slopes], mixed: bool = False
+) -> str:
     """Return the slopes of the optimal cost and of each policy, a column for each.
 
-    Those of the optimal policy that was `printed` get a column only if they differ.
+    Those of the optimal policy that was `printed` get a column only if they differ. If the
+    optimum is `mixed`, that is its first policy.
     """
     columns = [("optimal", optimum), *others.items()]
     lines = ['"optimal" is the slope of the optimal cost.']
@@ -352,9 +355,9 @@ def derivatives_text(optimum: Slopes, printed: Slopes, others: Mapping[str, Slop
         lines[0] += " Every other column holds its policy fixed."
     shared = (key for key in optimum if key in printed)
     if apart := [k for k in shared if not math.isclose(optimum[k], printed[k], rel_tol=1e-6)]:
-        columns.insert(1, ("policy above", printed))
+        columns.insert(1, ("first policy" if mixed else "policy above", printed))
         lines.append(
-            "The policy printed above, held fixed, has another slope in "
+            f"The {'first ' * mixed}policy printed above, held fixed, has another slope in "
             f"{', '.join(map(printable, apart))}."
         )
     keys = dict.fromkeys(key for _, column in columns for key in column)

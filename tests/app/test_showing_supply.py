@@ -124,6 +124,15 @@ def test_the_best_rule_prints_in_the_words_of_its_model():
     assert "round each order up to whole packs of 3" in text
 
 
+def test_slopes_and_methods_are_shown_beside_a_mixture(cli, saved):
+    model, method = TARGET.replace(primary_lead_time=0.2), "enumeration:q1=1..2,q2=2,r1=0..3"
+    text = cli.text("solve", saved(model), "--policy", method, "--no-best-qr", "--derivatives")
+    rules = (qrgap.QRPolicy(q1, 2, r1) for q1 in (1, 2) for r1 in range(4))
+    missing = sum(rule_classes(model, rule)[0].fill_rate < 0.9 for rule in rules)
+    assert f"apart from {missing} that miss the target" in text
+    assert "The first policy printed above, held fixed" in text
+
+
 def test_a_long_table_is_left_out_of_the_json_with_the_reason(monkeypatch):
     monkeypatch.setattr(results, "MOST_ROWS", 3)
     optimal = qrgap.result_dict(qrgap.compare(KINDS["served"], best_qr=False))["optimal"]

@@ -16,7 +16,9 @@ UNPROVED, LOOSE, FAILED = "search not proved", "bounds are wide", "failed"
 NO_GAP, NO_VALUE = "no gap defined", "no value"
 _GAPS = ("_gap", "_gap_low", "_gap_high")
 _OWN_NAMES = ("best_qr", "no_top_up", "rule", "naive", "traditional", "heuristic", "enumeration")
-_SEARCHED = ("q1", "q2", "r1", "cost", "excess_cost", "gap", "gap_low", "gap_high")
+_PARAMETERS = "q1", "q2", "r1", "r2"
+_FIGURES = "cost", "excess_cost", "gap", "gap_low", "gap_high", "fill_rate", "stock_out_cost"
+_SEARCHED = *_PARAMETERS, *_FIGURES
 _NOISE = 1e-6  # In percent. A gap below this is within the tolerance of 0.
 
 
@@ -78,7 +80,7 @@ class Quantity:
 
 def _unproved(table: Any, name: str) -> Any:
     """Return the rows in which the column describes a rule whose search was cut short."""
-    name = f"best_qr_{name[5:]}" if name in ("best_q1", "best_q2", "best_r1") else name
+    name = f"best_qr_{name[5:]}" if name in (f"best_{key}" for key in _PARAMETERS) else name
     for field in _SEARCHED:
         verdict = f"{name.removesuffix(field)}proved"
         if name.endswith(f"_{field}") and verdict in table:
