@@ -124,11 +124,14 @@ def drifts_of(menus, box, values, plain):
 @pytest.mark.parametrize("seed", seeds(24, 200))
 def test_no_state_far_beyond_the_tables_has_a_lower_drift_than_its_image(seed):
     rng = random.Random(seed)
-    capacity = rng.choice([None, None, 9])
-    model = supply_model(seed, capacity=capacity, allow_empty=False, expiry_rate=0, holding_cost=1)
+    model = supply_model(seed, capacity=rng.choice([None, None, 9]), allow_empty=False)
     small, large = (Menus(model, n, tabulate(family_of(model).at(n))) for n in (3, 22))
     root = search.root_box(model, None, True)
-    images = small.tables.rows_like(large.tables.row_states)
+    states = {name: large.tables.row_states[name] for name in large.tables.grid.ranges}
+    if (floor := small.floor) is not None:
+        y = states["position"]
+        states["position"] = np.where(y < floor, floor + (y - floor) % model.pack_size, y)
+    images = small.tables.rows_like(states)
     for _ in range(8):
         box = root
         for axis in rng.sample(AXES, 3):
@@ -141,10 +144,11 @@ def test_no_state_far_beyond_the_tables_has_a_lower_drift_than_its_image(seed):
         by_row = np.full(small.tables.size, np.nan)
         by_row[part.kept] = relaxed
         assert drift.min() >= bound
-        if model.backorder_cost is None:  # Past the cap the cost rate only rises, and V is flat.
-            stock = large.stock[own.rows.state[: own.tables.size]]
-            inner = stock <= (small.cap or math.inf)
-            assert (drift >= by_row[images[own.kept]] - 1e-9)[inner].all()
+        # The other rows are covered by the rim, for which there is only the least drift.
+        stock = large.stock[own.rows.state[: own.tables.size]]
+        inner = stock <= (small.cap or math.inf)
+        inner &= floor is None or stock >= floor
+        assert (drift >= by_row[images[own.kept]] - 1e-9)[inner].all()
 
 
 def test_a_rule_that_in_effect_never_buys_ends_the_search():
