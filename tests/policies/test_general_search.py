@@ -63,6 +63,8 @@ def check_against(model, rules, **options):
 @pytest.mark.parametrize("seed", seeds(12, 200))
 def test_the_best_rule_is_that_of_enumeration(seed):
     model, top_up = supply_model(seed, most_states=150), seed % 5 > 0
+    if target := model.fill_rate_target:  # `solve` cannot prove that a target is met exactly.
+        model = model.replace(fill_rate_target=target - 1e-7)
     case = (None, None, None, None, 1, 2, 3)[seed % 7]
     rules = rules_up_to(model, 7 if model.backorder_cost else 8, top_up=top_up)
     check_against(model, [r for r in rules if case in (None, r.case)], case=case, top_up=top_up)
@@ -79,7 +81,9 @@ def test_the_best_rule_within_limits_is_that_of_enumeration(seed):
     }
 
     def allowed(rule):
-        ends = ((a, getattr(rule, key), 10**9 if b is None else b) for key, (a, b) in limits.items())
+        ends = (
+            (a, getattr(rule, key), 10**9 if b is None else b) for key, (a, b) in limits.items()
+        )
         return all(first <= own <= last for first, own, last in ends)
 
     check_against(model, list(filter(allowed, rules)), **limits)
@@ -135,7 +139,10 @@ def test_no_state_far_beyond_the_tables_has_a_lower_drift_than_its_image(seed):
     for _ in range(8):
         box = root
         for axis in rng.sample(AXES, 3):
-            ends = rng.choice([-(2**60), rng.randint(-9, 9)]), rng.choice([2**60, rng.randint(-9, 12)])
+            ends = (
+                rng.choice([-(2**60), rng.randint(-9, 9)]),
+                rng.choice([2**60, rng.randint(-9, 12)]),
+            )
             box = box if box.cut(axis, *ends).is_empty else box.cut(axis, *ends)
         point = box.nearest([rng.randint(-12, 14) for _ in AXES])
         values = np.array([rng.uniform(0, 30) for _ in range(small.tables.size)])

@@ -91,7 +91,11 @@ def _states(spec, lowest, highest, twice):
                 if supplier == "primary" or not spec.served or not units or point.stock <= 0
             }
         for point in points - found:
-            small = twice == 1 or not point.primary[0] or 2 * max(point.stock, point.primary[0]) <= highest
+            small = (
+                twice == 1
+                or not point.primary[0]
+                or 2 * max(point.stock, point.primary[0]) <= highest
+            )
             if point.stock >= lowest and small:
                 found.add(point)
                 queue.append(point)
