@@ -88,6 +88,14 @@ def test_the_optimums_derivatives_match_differences_of_the_linear_program(seed):
         check_optimum(model)
 
 
+def test_at_a_cost_of_zero_the_optimum_has_the_slope_of_the_tied_policy_that_pays_it_least():
+    # Both suppliers are free, and the secondary one is needed only in the third of the time that
+    # the primary one is down, for one pack per two demands.
+    model = paper_model(secondary_fixed_cost=0, recovery_rate=2, pack_size=2)
+    slopes = qrgap.derivatives(model)
+    assert (slopes["secondary_fixed_cost"], slopes["primary_fixed_cost"]) == (close(1 / 3), 0)
+
+
 def test_a_target_moves_with_the_units_demanded_when_those_depend_on_the_phases():
     phases = [
         {"name": "up", "available": True, "rates": {"down": 0.7}},
