@@ -146,3 +146,13 @@ def test_a_rule_with_two_closed_classes_is_skipped():
     found = qrgap.heuristic(model, start=(4, 1, 0))
     check_local_optimum(model, found)
     assert all(move.objective < math.inf for move in found.trace)
+
+
+def test_enumeration_passes_over_cheaper_rules_that_miss_the_target():
+    model = STRICT.replace(secondary_fixed_cost=0.5)
+    costs = {p: plain_cost(model, *p) for p in itertools.product((1, 4), (4, 8), range(5))}
+    found = qrgap.enumeration(model, q1={1, 4}, q2={4, 8}, r1=(0, 4))
+    rule, least = found.policy, min(costs.values())
+    assert costs[rule.q1, rule.q2, rule.r1] == least < math.inf
+    assert rule_classes(model, qrgap.QRPolicy(1, 4, 0))[0].cost < least
+    assert (found.skipped, found.meets_target) == (list(costs.values()).count(math.inf), True)
