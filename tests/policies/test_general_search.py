@@ -12,6 +12,7 @@ from qrgap.ctmc.tables.build import tabulate
 from qrgap.mdp.lattice.update import update_from
 from qrgap.policies.qr import search
 from qrgap.policies.qr.general.boxes import AXES
+from qrgap.policies.qr.general.candidates import Candidates
 from qrgap.policies.qr.general.menus import Menus
 from support.models import FULL, close, seeds
 from support.supply import rule_classes, supply_model
@@ -68,6 +69,13 @@ def test_the_best_rule_is_that_of_enumeration(seed):
     case = (None, None, None, None, 1, 2, 3)[seed % 7]
     rules = rules_up_to(model, 7 if model.backorder_cost else 8, top_up=top_up)
     check_against(model, [r for r in rules if case in (None, r.case)], case=case, top_up=top_up)
+
+
+@pytest.mark.parametrize("seed", seeds(8, 40))
+def test_branch_and_bound_finds_the_best_rule_for_a_target_without_local_search(seed, monkeypatch):
+    monkeypatch.setattr(Candidates, "descend", lambda *_: None)
+    model = supply_model(2000 + seed, "target", most_states=150, fill_rate_target=0.83)
+    check_against(model, rules_up_to(model, 7))
 
 
 @pytest.mark.parametrize("seed", seeds(6, 40))
@@ -149,13 +157,14 @@ def test_no_state_far_beyond_the_tables_has_a_lower_drift_than_its_image(seed):
         bound, part, relaxed = drifts_of(small, box, values, False)
         _, own, drift = drifts_of(large, root.only(point), values[images], True)
         by_row = np.full(small.tables.size, np.nan)
-        by_row[part.kept] = relaxed
+        by_row[part.kept] = relaxed - part.rows.cost_rate[: len(relaxed)]
         assert drift.min() >= bound
         # The other rows are covered by the rim, for which there is only the least drift.
         stock = large.stock[own.rows.state[: own.tables.size]]
         inner = stock <= (small.cap or math.inf)
-        inner &= floor is None or stock >= floor
-        assert (drift >= by_row[images[own.kept]] - 1e-9)[inner].all()
+        inner &= floor is None or model.pack_size == 1 or stock >= floor
+        of_events = drift - own.rows.cost_rate[: len(drift)]
+        assert (of_events >= by_row[images[own.kept]] - 1e-9)[inner].all()
 
 
 def test_a_rule_that_in_effect_never_buys_ends_the_search():
