@@ -14,6 +14,7 @@ from qrgap.policies.qr import search
 from qrgap.policies.qr.general.boxes import AXES
 from qrgap.policies.qr.general.candidates import Candidates
 from qrgap.policies.qr.general.menus import Menus
+from qrgap.policies.qr.general.relaxation import Relaxer
 from support.models import FULL, close, seeds
 from support.supply import rule_classes, supply_model
 from support.supply_rules import least_cost, rough_figures, rules_up_to
@@ -165,6 +166,16 @@ def test_no_state_far_beyond_the_tables_has_a_lower_drift_than_its_image(seed):
         inner &= floor is None or model.pack_size == 1 or stock >= floor
         of_events = drift - own.rows.cost_rate[: len(drift)]
         assert (of_events >= by_row[images[own.kept]] - 1e-9)[inner].all()
+
+
+@pytest.mark.parametrize("price", [0.0, 3.0, 300.0])
+def test_no_price_on_lost_units_lifts_a_bound_above_a_rule_that_meets_the_target(price):
+    model = LOST.replace(capacity=5, lost_sale_cost=None, fill_rate_target=0.8)
+    least = least_cost(model, rough_figures(model, rules_up_to(model, 5)))
+    root = search.root_box(model, None, True)
+    part = Menus(model, 5, tabulate(family_of(model).at(5))).part_for(root)
+    relaxer = Relaxer(part, root, 1.001 * least, 0.2 * model.demand_rate, math.inf)
+    assert 0 < relaxer.run(np.zeros(part.tables.size), price).bound <= least
 
 
 def test_a_rule_that_in_effect_never_buys_ends_the_search():
