@@ -31,6 +31,11 @@ class Choices:
     def __len__(self) -> int:
         return len(next(iter(self.states.values())))
 
+    @property
+    def highest(self) -> dict[str, int]:
+        """The largest value of each variable that is a number."""
+        return {k: int(c.max(initial=0)) for k, c in self.states.items() if c.dtype.kind == "i"}
+
     def __call__(self, points: Points) -> Columns:
         """Return each action's n at `points`."""
         grid, asked = points._grid, points._cells.astype(np.int64)

@@ -75,6 +75,10 @@ class Family(Protocol):
         """Return a size below which the rim probably undercuts `cost`."""
         ...
 
+    def size_holding(self, highest: Mapping[str, int]) -> int:
+        """Return a size that probably holds a policy which reaches these values, or else 0."""
+        ...
+
     def coarser(self) -> Coarser | None:
         """Return the system in larger units, unless it is small already."""
         ...
@@ -101,6 +105,9 @@ class OneBox:
         return 0
 
     def least_size(self, cost: float) -> int:
+        return 0
+
+    def size_holding(self, highest: Mapping[str, int]) -> int:
         return 0
 
     def coarser(self) -> None:

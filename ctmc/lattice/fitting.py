@@ -72,6 +72,8 @@ class Boxes:
         if self._enough is not None and _SPARE * self._enough < self.size:
             self.size, self._tables = self._enough, None
         before = self.size, self._tables
+        if (hint := self.family.size_holding(getattr(chooser, "highest", {}))) > self.size:
+            self.grow(self.size, hint)
         while not (plan := plan_of(self.tables, chooser)).fits:
             flaws = plan.flaws * plan.reached
             row = int(flaws.argmax())

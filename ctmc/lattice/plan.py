@@ -131,8 +131,7 @@ def _follow(
 
 def points_of(tables: Tables, entries: Any) -> Points:
     """Return the points of some transitions, as a policy sees them."""
-    events = np.array(tables.event_names, np.str_)[tables.event[entries]]
-    return Points(tables.grid, tables.moves.cell[tables.rows.point[entries]], events)
+    return Points(tables.grid, tables.moves.cell[tables.rows.point[entries]], tables.event[entries])
 
 
 def wanted_steps(tables: Tables, chooser: Chooser, points: Points) -> dict[str, NDArray[Any]]:

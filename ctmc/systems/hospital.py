@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -62,6 +62,9 @@ class Hospital:
         """Return the stock that alone costs as much."""
         return int(min(1.01 * cost / self.keeping, 2**60)) + 1 if self.keeping else 0
 
+    def size_holding(self, highest: Mapping[str, int]) -> int:
+        return 0
+
     def coarser(self) -> Coarser | None:
         return None
 
@@ -99,7 +102,7 @@ class Hospital:
         """Return the columns that a policy has in every model, unless they are replaced."""
         return {
             "available": lambda s: self.available[s.phase],
-            "recovered": lambda s: s.event == "recovery",
+            "recovered": lambda s: s._after("recovery"),
             **{f"{supplier}_in_transit": lambda s: 0 * s.phase for supplier in SUPPLIERS},
         }
 

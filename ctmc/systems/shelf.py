@@ -19,7 +19,7 @@ to the box. The state's drift is at least its image's:
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -58,6 +58,9 @@ class Shelf(Hospital):
         return max(
             math.ceil(growth * size), min(self.least_size(cost), math.ceil(growth**3 * size))
         )
+
+    def size_holding(self, highest: Mapping[str, int]) -> int:
+        return highest["stock"] + self.rim_width if "stock" in highest else 0
 
     def coarser(self) -> Coarser | None:
         model, unit = self.model, _LARGER_UNIT

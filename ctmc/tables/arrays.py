@@ -57,7 +57,6 @@ class Tables:
     rows: Rows
     size: int  # The rows that are not on the rim.
     event: NDArray[Any]  # [transition]: an index into `event_names`
-    event_names: tuple[str, ...]
     starts: Flags  # [row]: where a policy starts
     cost_parts: dict[str, Floats]  # By name and row. They add up to the cost rate.
 
@@ -68,6 +67,10 @@ class Tables:
     @property
     def system(self) -> System:
         return self.description.system
+
+    @property
+    def event_names(self) -> tuple[str, ...]:
+        return self.grid.event_names
 
     @property
     def action_names(self) -> tuple[str, ...]:

@@ -13,7 +13,7 @@ from qrgap.ctmc.numerics.arithmetic import Flags, Indices
 from qrgap.ctmc.system import Action
 from qrgap.ctmc.tables import calls, reach
 from qrgap.ctmc.tables.arrays import NONE, Moves, Rows, Tables
-from qrgap.ctmc.tables.events import event_names, transitions
+from qrgap.ctmc.tables.events import transitions
 from qrgap.ctmc.tables.faults import Faults
 from qrgap.ctmc.tables.grid import Grid, States
 
@@ -109,7 +109,7 @@ def _with_rows(grid: Grid, moves: Moves, rests: Flags, faults: Faults) -> Tables
     counted = calls.flags("counted", description.counted, states)
     rows = Rows(row, state, counted, cost_rate, *listed[:4])
     starts = calls.flags("starts", description.starts, states)[:size]
-    return Tables(grid, moves, rows, size, listed.event, event_names(grid), starts, parts)
+    return Tables(grid, moves, rows, size, listed.event, starts, parts)
 
 
 def _capped(grid: Grid, cells: Indices) -> Indices:

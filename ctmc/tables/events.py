@@ -31,16 +31,11 @@ class Transitions(NamedTuple):
     event: NDArray[Any]
 
 
-def event_names(grid: Grid) -> tuple[str, ...]:
-    """Return the distinct names of the events."""
-    return tuple(dict.fromkeys(event.name for event in grid.description.system.events))
-
-
 def transitions(
     grid: Grid, cells: Indices, state_at: Indices, can_rest: Flags, faults: Faults
 ) -> Transitions:
     """Return the transitions out of `cells`. A faulty one is left out."""
-    events, names = grid.description.system.events, event_names(grid)
+    events, names = grid.description.system.events, grid.event_names
     numbers = np.array(
         [names.index(event.name) for event in events], np.min_scalar_type(len(names))
     )

@@ -25,6 +25,7 @@ class Grid:
         lengths = [len(span) for span in self.ranges.values()]
         self.size = math.prod(lengths)
         self.strides = {name: math.prod(lengths[i + 1 :]) for i, name in enumerate(self.ranges)}
+        self.event_names = tuple(dict.fromkeys(each.name for each in description.system.events))
         self._labels = {name: np.array(each) for name, each in description.labels.items()}
 
     def positions(self, name: str, cells: Indices) -> Indices:
@@ -77,7 +78,8 @@ def state_text(state: Mapping[str, Any]) -> str:
 class States:
     """Many states at once. ``s.stock``, or ``s["stock"]``, is a read-only array."""
 
-    def __init__(self, grid: Grid, cells: Indices, events: NDArray[np.str_] | None = None) -> None:
+    def __init__(self, grid: Grid, cells: Indices, events: NDArray[Any] | None = None) -> None:
+        """`events` are indices into the grid's `event_names`."""
         self._grid, self._cells, self._events = grid, cells, events
 
     def _names(self) -> list[str]:
@@ -85,7 +87,7 @@ class States:
 
     def _column(self, name: str) -> NDArray[Any]:
         if name == "event" and self._events is not None:
-            return self._events
+            return np.array(self._grid.event_names, np.str_).take(self._events)
         return self._grid.values(name, self._cells)
 
     def _part(self, chosen: Any) -> Any:
@@ -94,8 +96,12 @@ class States:
         return type(self)(self._grid, self._cells[chosen], events)
 
     def _text(self, index: Any) -> str:
-        after = "" if self._events is None else f" after {shown(str(self._events[index]))}"
-        return self._grid.text(self._cells[index]) + after
+        text, names = self._grid.text(self._cells[index]), self._grid.event_names
+        return text if self._events is None else f"{text} after {shown(names[self._events[index]])}"
+
+    def _after(self, event: str) -> NDArray[Any]:
+        """Return ``s.event == event``, without the work of comparing text."""
+        return np.array([name == event for name in self._grid.event_names], bool)[self._events]
 
     def __getattr__(self, name: str) -> NDArray[Any]:
         if name.startswith("_"):
@@ -162,7 +168,8 @@ class Points(States):
                 self._grid.labelled(name, self._cells), description.labels.get(name, ())
             )
         if name == "event":
-            events = (event.name for event in description.system.events)
-            return _guarded(super()._column(name), {*events, *description.possible_events})
+            return _guarded(
+                super()._column(name), {*self._grid.event_names, *description.possible_events}
+            )
         plain = States(self._grid, self._cells, self._events)
         return np.array(description.derived[name](plain))

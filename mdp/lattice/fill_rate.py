@@ -199,6 +199,12 @@ class _PriceSearch:
         with contextlib.suppress(LimitError):
             found = LatticeEngine(self.model.replace(**_NO_COSTS)).optimize(Settings())
             line = self.engine.line(found.choices(math.inf), self.accuracy)
+            if not self._meets(line) and line.lost_bounds.lower <= self.allowed.upper:
+                raise InputError(
+                    f"The fill_rate_target of {self.model.fill_rate_target:.12g} is the most that "
+                    f"the capacity of {self.model.capacity} allows, to within rounding, so no "
+                    "policy can be proved to meet it. Lower it by 1e-9, or raise the capacity."
+                )
             if not self._meets(line):
                 most = math.ceil(1e9 * (1 - found.outcome.bounds.lower / self.demanded.upper)) / 1e9
                 raise InputError(

@@ -122,6 +122,7 @@ class QRPolicy:
             when = s.available & (s.primary_in_transit == 0) & due
             return {"primary": order(when, self.up_to - position, position), "secondary": secondary}
 
+        vars(choose)["highest"] = {"stock": max(self.up_to, self.q2 + self.r2)}
         return choose
 
     def decisions(self, model: Model) -> Decisions:
