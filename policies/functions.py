@@ -31,6 +31,9 @@ class FunctionPolicy(AskedPolicy):
     On a `Model`, `s` has `stock`, `phase` (its name), `available`, `event`, `recovered`,
     `primary_in_transit`, `secondary_in_transit` and `position`. The function returns units for
     "primary" and "secondary", and starts from stock 1, in any phase, with nothing in transit.
+    With `lead_time_stages`, a supplier with a lead time adds `primary_stage` or `secondary_stage`.
+    With backorders `s.stock` is the position, the in-transit columns are 0, and no event is a
+    delivery.
 
     Examples
     --------

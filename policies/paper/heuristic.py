@@ -14,6 +14,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
+from fractions import Fraction
 
 from qrgap.ctmc.inputs.checks import positive, shown, suggestion, truth, whole
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError
@@ -61,14 +62,30 @@ def _formula(
     return functools.partial(formula, model)
 
 
+def _peak_demand(model: Model) -> Fraction:
+    return units_demanded(model, max(map(model.demand_in, model.all_phases)))
+
+
 def _eoq(model: Model, fixed: float) -> int:
     """Return ⌊EOQ⌋ at the highest demand rate, or the most that a rule may order if less."""
     keeping = model.holding_cost or model.expiry_rate * model.waste_cost
     if keeping == 0:
         return stock_limit(model)
-    demand = units_demanded(model, max(map(model.demand_in, model.all_phases)))
-    eoq = math.isqrt(int(squared_eoq(fixed, demand, keeping)))
+    eoq = math.isqrt(int(squared_eoq(fixed, _peak_demand(model), keeping)))
     return min(eoq, stock_limit(model))
+
+
+def _default_start(model: Model, top_up: bool) -> tuple[QRPolicy, int | None]:
+    """Return the first rule, and a first step if that rule calls for its own."""
+    if lead_time := max(model.primary_lead_time, model.secondary_lead_time):
+        # States grow with the square of a rule's levels here, and the EOQ is far above most.
+        prompt = model.replace(primary_lead_time=0, secondary_lead_time=0, lead_time_stages=1)
+        step = min(round(_peak_demand(model) * lead_time), stock_limit(model))
+        return heuristic(prompt, top_up=top_up).policy, max(2, step)
+    # From R1 = 0 the search, which moves Q1 first, builds its safety stock out of Q1 and seldom
+    # undoes that.
+    eoq = _eoq(model, model.secondary_fixed_cost)
+    return QRPolicy(1, max(1, eoq), min(eoq, stock_limit(model) - 1), top_up), None
 
 
 def _start(start: QRPolicy | Sequence[int], top_up: bool) -> QRPolicy:
@@ -128,9 +145,11 @@ def heuristic(
     ----------
     model : Model
     start : QRPolicy or (Q1, Q2, R1), optional
-        By default (1, ⌊EOQ⌋, ⌊EOQ⌋), within the capacity.
+        By default (1, ⌊EOQ⌋, ⌊EOQ⌋), within the capacity. With a random lead time, the rule that
+        the heuristic's defaults give for the same model with no lead times.
     step : int, optional
-        The first step a. By default ⌊EOQ/10⌋, for the larger of K and K1, and at least 2.
+        The first step a. By default ⌊EOQ/10⌋, for the larger of K and K1, and at least 2. From
+        the default start with a random lead time, the mean demand in the longer lead time.
     p : float
         The factor that shrinks the step, between 0 and 1.
     objective : {"exact", "printed", "approximate"} or callable
@@ -143,10 +162,8 @@ def heuristic(
     """
     top, fixed = stock_limit(checked_model(model)), model.secondary_fixed_cost
     if start is None:
-        # From R1 = 0 the search, which moves Q1 first, builds its safety stock out of Q1 and
-        # seldom undoes that.
-        eoq = _eoq(model, fixed)
-        start = 1, max(1, eoq), min(eoq, top - 1)
+        start, suited = _default_start(model, top_up)
+        step = suited if step is None else step
     first = _start(start, top_up)
     first.check_fit(model)
     if step is None:

@@ -224,6 +224,14 @@ def test_progress_reports_bounds_that_hold():
     assert all(each.upper_bound >= best.cost * (1 - 1e-9) for each in seen)
 
 
+def test_progress_names_the_search_before_it_prices_a_rule():
+    seen = []
+    result = qrgap.compare(SERVED, top_up=False, time_limit=1e-9, progress=seen.append)
+    first, *_, last = (each for each in seen if each.task == "best rule")
+    assert first == qrgap.Progress("best rule", 0, result.optimal.lower_bound, math.inf)
+    assert result.best_qr.cost <= last.upper_bound < math.inf
+
+
 def test_a_target_that_only_other_policies_meet_gives_no_rule_and_the_reason():
     model = LOST.replace(capacity=4, lost_sale_cost=None, fill_rate_target=0.5)
     most = max(rate for _, rate in rough_figures(model, rules_up_to(model, 4)).values())

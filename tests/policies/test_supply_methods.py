@@ -33,6 +33,16 @@ def test_the_rules_of_thumb_count_demand_in_units():
     assert qrgap.heuristic(batches, objective="approximate").settings["start"] == (1, 60, 60)
 
 
+@pytest.mark.parametrize("top_up", [True, False])
+@pytest.mark.parametrize("key", ["primary_lead_time", "secondary_lead_time"])
+def test_with_a_random_lead_time_the_heuristic_starts_from_its_rule_without_one(key, top_up):
+    prompt = paper_model(demand_rate=12, primary_fixed_cost=3, lost_sale_cost=20)
+    model, rule = prompt.replace(**{key: 0.25}), qrgap.heuristic(prompt, top_up=top_up).policy
+    settings = qrgap.heuristic(model, top_up=top_up).settings
+    assert (settings["start"], settings["step"]) == ((rule.q1, rule.q2, rule.r1), 3)
+    assert qrgap.heuristic(model, top_up=top_up, step=1).settings["step"] == 1
+
+
 def test_the_rules_of_thumb_read_the_two_rates_whatever_the_cvs():
     staged, plain = paper_model(recovery_rate=3, cv_down=0.5), paper_model(recovery_rate=3)
     assert qrgap.traditional(staged) == qrgap.traditional(plain)

@@ -55,7 +55,13 @@ def check_optimum(model, method):
         with pytest.raises(qrgap.InputError, match="No policy meets the fill_rate_target"):
             qrgap.solve(model, method=method)
         return
-    found, slack = qrgap.solve(model, method=method), 2e-8 * expected + 1e-10
+    try:
+        found, slack = qrgap.solve(model, method=method), 2e-8 * expected + 1e-10
+    except qrgap.InputError as error:
+        if "is the most that the capacity" not in str(error):
+            raise
+        assert supply_optimum(model.replace(fill_rate_target=model.fill_rate_target + 1e-5)) is None
+        return
     assert found.lower_bound - slack <= expected <= found.upper_bound + slack
     assert found.upper_bound - found.lower_bound <= 1e-9 * found.cost
     assert found.lower_bound <= found.cost <= found.upper_bound
@@ -74,6 +80,16 @@ def test_the_optimum_is_that_of_the_linear_program(seed):
 @pytest.mark.parametrize("seed", seeds(12, 120))
 def test_value_iteration_finds_it_too(seed):
     check_optimum(supply_model(seed, most_states=100), "value-iteration")
+
+
+def test_a_target_that_is_exactly_the_most_attainable_is_refused_with_a_remedy_that_works():
+    # The one unit waits for a demand as long as for a delivery, so half of the demand is served.
+    keys = {"primary_lead_time": 1, "secondary_lead_time": 1, "capacity": 1, **ONE_SUPPLIER}
+    model = qrgap.Model(demand_rate=1, holding_cost=1, fill_rate_target=0.5, **keys)
+    with pytest.raises(qrgap.InputError, match=r"0\.5 is the most that the capacity of 1.*by 1e-9"):
+        qrgap.solve(model)
+    assert qrgap.solve(model.replace(fill_rate_target=0.5 - 1e-9)).cost == close(0.5, 1e-8)
+    check_optimum(supply_model(71, most_states=100), "value-iteration")
 
 
 @pytest.mark.parametrize("seed", seeds(120, 1500))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import math
 import time
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -20,6 +19,7 @@ from qrgap.policies.gap import BestQRGap, PolicyGap
 from qrgap.policies.named import is_maker, made, method_result, resolve, with_top_up
 from qrgap.policies.qr.rule import QRPolicy
 from qrgap.policies.states import AskedPolicy
+from qrgap.policies.words.service import optimal_figure
 from qrgap.policies.words.summary import rule_kind
 from qrgap.studies.sweeps.keys import model_of, rule_of
 
@@ -109,11 +109,8 @@ def _overall(study: Study, found: Comparison) -> list[Any]:
         zip(OPTIMUM, (*bounds, bool(optimal.limited_by_rounding)), strict=True)
     )
     if study.overall != OPTIMUM:
-        engine = engine_for(found.model)
-        shares = [(each.share, each.policy) for each in optimal.mixture] or [(1, optimal.policy)]
-        parts = [(share, engine.run(policy).evaluation()) for share, policy in shares]
         for name, key in zip(OPTIMAL_SERVICE, SERVICE, strict=True):
-            cells[name] = math.fsum(share * getattr(part, key) for share, part in parts)
+            cells[name] = optimal_figure(optimal, key)
         cells |= {MIXING: float(optimal.mixing_saves), NO_RULE: found.no_rule_reason}
     return [cells[name] for name in study.overall]
 

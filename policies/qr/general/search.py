@@ -218,14 +218,21 @@ def search_rules(
     model: Model, root: RuleBox, optimal: Solution, seconds: float, progress: Reporter | None
 ) -> Found:
     """Return the best rule of `root` that meets the model's target, or raise NoRule."""
+
+    def report(nodes: int, lower: float, upper: float) -> None:
+        # The bound is infinite once no rule is left that could meet the target.
+        if progress is not None and lower < math.inf:
+            progress(Progress("best rule", nodes, lower, upper))
+
+    report(0, optimal.lower_bound, math.inf)
     # A rule never rests at 0, so it costs the same without that freedom.
     state = _Search(model.replace(allow_empty=False), root, optimal, seconds)
     state.begin(optimal.lower_bound)
     rules = state.rules
+    report(state.nodes, state.lower_bound, rules.cost)
     while state.least_open < state.cutoff and state.in_time():
         state.branch()
-        if progress is not None:
-            progress(Progress("best rule", state.nodes, state.lower_bound, rules.cost))
+        report(state.nodes, state.lower_bound, rules.cost)
     proved = min(state.least_open, state.least_stuck) >= state.cutoff
     if rules.best is None:
         if model.fill_rate_target is None and rules.failure is not None:
