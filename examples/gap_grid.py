@@ -5,6 +5,7 @@ To study another feature, add a line to FEATURES.
 """
 
 import itertools
+import math
 import statistics
 import sys
 from collections.abc import Callable, Iterable
@@ -22,11 +23,22 @@ class Point(NamedTuple):
     alpha: float
 
 
+GRID = [
+    Point(*levels)
+    for levels in itertools.product((10, 20, 100, 1000), (1, 4, 12), (12, 72, 360), (4, 12, 36))
+]
+# For the features whose proofs are slow.
+SMALL_GRID = [p for p in GRID if p.demand <= 72 and p.fixed <= 100]
+SMALLEST_GRID = [p for p in SMALL_GRID if p.demand == 12]
+
+
 class Feature(NamedTuple):
-    """The keys that a feature sets at a point, and whether the rules searched have the top-up."""
+    """The keys that a feature sets at a point, the rules that are searched, and its grid."""
 
     keys: Callable[[Point], dict[str, Any]]
     top_up: bool = True
+    r2: int | None = None
+    grid: list[Point] = GRID
 
 
 def durations(p: Point, **cvs: float) -> dict[str, Any]:
@@ -49,10 +61,11 @@ def warning(p: Point, share: float) -> dict[str, Any]:
     return {"phases": [normal, warned, down]}
 
 
-GRID = [
-    Point(*levels)
-    for levels in itertools.product((10, 20, 100, 1000), (1, 4, 12), (12, 72, 360), (4, 12, 36))
-]
+DAY = 1 / 360
+LOST = {"lost_sale_cost": 50}
+PRIMARY = {"primary_lead_time": 3 * DAY}
+SECONDARY = {"secondary_lead_time": 3 * DAY}
+BACKORDERS = {"backorder_cost": 50, "fixed_lead_time": 3 * DAY}
 FEATURES = {
     "None: the paper's model": Feature(lambda _: {}),
     "Room for a month's demand": Feature(lambda p: {"capacity": p.demand // 12}),
@@ -72,6 +85,22 @@ FEATURES = {
     "K1 = K, no top-up": Feature(lambda p: {"primary_fixed_cost": p.fixed}, False),
     "K1 = 2.5 K": Feature(lambda p: {"primary_fixed_cost": 2.5 * p.fixed}),
     "K1 = 2.5 K, no top-up": Feature(lambda p: {"primary_fixed_cost": 2.5 * p.fixed}, False),
+    "Requests for 1 or 5 units": Feature(
+        lambda p: {"demand_rate": p.demand / 2, "demand_sizes": {1: 0.75, 5: 0.25}}
+    ),
+    "Packs of 10": Feature(lambda _: {"pack_size": 10}),
+    "Lost sales": Feature(lambda _: LOST),
+    "Backorders, fixed lead time": Feature(lambda _: BACKORDERS),
+    "Backorders, fixed lead time, R2 = 0": Feature(lambda _: BACKORDERS, r2=0),
+    "Primary lead time": Feature(lambda _: PRIMARY, grid=SMALL_GRID),
+    "Primary lead time in 4 stages": Feature(
+        lambda _: PRIMARY | {"lead_time_stages": 4}, grid=SMALL_GRID
+    ),
+    "Primary lead time, lost sales": Feature(lambda _: PRIMARY | LOST, grid=SMALL_GRID),
+    "Secondary lead time, lost sales": Feature(lambda _: SECONDARY | LOST, grid=SMALL_GRID),
+    "Secondary lead time, fill rate 99%": Feature(
+        lambda _: SECONDARY | {"fill_rate_target": 0.99}, grid=SMALLEST_GRID
+    ),
 }
 
 
@@ -80,25 +109,29 @@ def gap(feature: Feature, p: Point) -> float:
     keys = feature.keys(p)
     if "phases" not in keys:
         keys = {"disruption_rate": p.mu, "recovery_rate": p.alpha} | keys
-    model = qrgap.Model(demand_rate=p.demand, holding_cost=1, secondary_fixed_cost=p.fixed, **keys)
-    rule = qrgap.compare(model, "best-qr", best_qr=False, top_up=feature.top_up).best_qr
-    if rule is None or not rule.proved or rule.gap is None:
-        raise RuntimeError(f"No gap is proved for {model}.")
-    return rule.gap
+    keys = {"demand_rate": p.demand, "holding_cost": 1, "secondary_fixed_cost": p.fixed} | keys
+    model = qrgap.Model(**keys)
+    best = qrgap.best_qr(model, top_up=feature.top_up, r2=feature.r2, time_limit=math.inf)
+    if best.proved:
+        found = qrgap.compare(model, [best.policy], best_qr=False).policies[0].gap
+        if found is not None:
+            return found
+    raise RuntimeError(f"No gap is proved for {model}.")
 
 
 def percent(fraction: float) -> str:
     return f"{100 * fraction:.3g}%"
 
 
-def row(name: str, grid: Iterable[Point] = GRID) -> str:
-    gaps = {p: gap(FEATURES[name], p) for p in grid}
+def row(name: str, grid: Iterable[Point] | None = None) -> str:
+    feature = FEATURES[name]
+    gaps = {p: gap(feature, p) for p in grid or feature.grid}
     largest = max(gaps.values())
     # Models that differ only in scale tie, and rounding must not choose among them.
     worst = next(p for p in gaps if gaps[p] >= largest - 1e-8)
     cells = (
         name,
-        str(sum(each > 0 for each in gaps.values())),
+        f"{sum(each > 0 for each in gaps.values())} of {len(gaps)}",
         percent(statistics.median(gaps.values())),
         percent(largest),
         str(tuple(worst)) if largest else "",
