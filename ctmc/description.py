@@ -15,6 +15,16 @@ from typing import Any, NamedTuple, Protocol
 from qrgap.ctmc.system import Condition, System
 
 
+class Rounding(NamedTuple):
+    """The largest relative errors with which a system's functions give its true numbers."""
+
+    rates: float = 0.0
+    cost_rates: float = 0.0
+
+
+_EXACT = Rounding()
+
+
 @dataclass(frozen=True, eq=False)
 class Description:
     """A system on one box."""
@@ -29,7 +39,7 @@ class Description:
     scaling: str | None = None
     starts: Condition = True  # The resting states from which a policy starts.
     counted: Condition = True  # The resting states that weigh in the long run.
-    rounding: float = 0.0  # The largest relative error of a computed rate or cost.
+    rounding: Rounding = _EXACT
     # What users see: a variable's values by position in its range, and further columns.
     labels: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     derived: Mapping[str, Callable[[Any], Any]] = field(default_factory=dict)

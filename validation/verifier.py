@@ -731,6 +731,11 @@ class Tables(System):
         return self.valid
 
 
+def nearest(value: Fraction) -> Fraction:
+    """Return the double for which a constant stands that follows from two keys."""
+    return Fraction(float(value))
+
+
 class Hospital(System):
     """A model whose demand is served or lost, restated from its keys.
 
@@ -754,13 +759,17 @@ class Hospital(System):
         self.recurring = [names.index(e) for e in model.recurring]
 
         costs = model.keeping, model.expiry, model.lost_cost, model.premium, *model.fixed.values()
-        requests = [{k: model.demand[e] * p for k, p in model.sizes.items()} for e in names]
-        paces = {source: model.stages / time for source, time in model.leads.items()}
+        requests = [
+            {k: nearest(model.demand[e] * p) for k, p in model.sizes.items()} for e in names
+        ]
+        paces = {source: nearest(model.stages / time) for source, time in model.leads.items()}
         rates = [q for each in requests for q in each.values()]
         rates += [q for each in (paces, *model.rates.values()) for q in each.values()]
         self.scale = denominator([*costs, *rates])
         exact = partial(scaled, unit=self.scale)
-        self.keeping, self.expiry, self.lost_cost, premium, primary, secondary = map(exact, costs)
+        self.keeping, self.expiry, _, _, primary, secondary = map(exact, costs)
+        premium = exact(nearest(model.premium * model.pack))
+        self.lost_cost = cache(lambda units: exact(nearest(model.lost_cost * units)))
         self.requests = [[(k, exact(q)) for k, q in each.items() if q] for each in requests]
         self.paces = {source: exact(rate) for source, rate in paces.items()}
         self.changes = [
@@ -775,9 +784,7 @@ class Hospital(System):
     def order(self, source: str, fixed: int, premium: int) -> Action:
         place = self.transit.get(source, 0)  # With no lead time, a pack goes to the stock.
         step = tuple(self.pack * (i == place) for i in range(len(self.variables)))
-        return Action(
-            source, step, lambda s: fixed if self.takes(source, s) else None, premium * self.pack
-        )
+        return Action(source, step, lambda s: fixed if self.takes(source, s) else None, premium)
 
     def takes(self, source: str, state: State) -> bool:
         """Return whether a supplier takes an order."""
@@ -800,7 +807,7 @@ class Hospital(System):
         x, e, rest = state[0], state[1], state[1:]
         for size, rate in self.requests[e]:
             lost = max(size - x, 0) if self.model.lost else 0
-            yield "demand", rate, self.lost_cost * lost, (x - size + lost, *rest)
+            yield "demand", rate, self.lost_cost(lost), (x - size + lost, *rest)
         if self.expiry and x:
             yield "expiry", self.expiry * x, 0, (x - 1, *rest)
         for recovers, rate, f in self.changes[e]:

@@ -25,6 +25,7 @@ REJECTED = "FAULT: the verifier rejects the certificate"
 INCONSISTENT = "FAULT: the result contradicts itself"
 CRASHED = "FAULT: an unexpected error"
 HUNG = "FAULT: stopped by the watchdog"
+_UNREACHABLE = "No policy meets", "The fill_rate_target of"
 FAULTS = (REJECTED, INCONSISTENT, CRASHED, HUNG)
 ENDINGS = (VERIFIED, WIDE, SKIPPED, REFUSED, UNMET, UNCONVERGED, *FAULTS)
 
@@ -44,7 +45,7 @@ def trial(seed: int, most_states: int = MOST_STATES, supply: bool = False) -> tu
     except LimitError as error:
         return REFUSED, str(error)
     except Exception as error:  # Every model here is valid, so no other refusal is proper.
-        if isinstance(error, qrgap.InputError) and str(error).startswith("No policy meets"):
+        if isinstance(error, qrgap.InputError) and str(error).startswith(_UNREACHABLE):
             return UNMET, str(error)
         return CRASHED, traceback.format_exc(limit=-3)
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qrgap.ctmc.description import Rounding
 from qrgap.ctmc.numerics.arithmetic import (
     UNDERFLOW,
     Flags,
@@ -168,7 +169,7 @@ def roots(chain: Markov, parts: Components) -> Indices:
 def drift(
     chain: Markov,
     counted: Flags,
-    rounding: float,
+    rounding: Rounding,
     values: Numbers,
     gains: Floats,
     group: Indices,
@@ -178,7 +179,7 @@ def drift(
 
     The chain's cost lies between the two, whatever W is. `excess` is filled with b less the gain
     of the state's group. Each term takes 2 roundings and the sum one more per term. The rates and
-    costs themselves may be off by the share `rounding`.
+    costs themselves may be off by `rounding`.
     """
     lower, upper, noise = np.inf, -np.inf, 0.0
     for state in range(len(values)):
@@ -190,7 +191,8 @@ def drift(
         excess[state] = plus(total, -gains[group[state]]).real
         if counted[state]:
             terms = chain.first[state + 1] - chain.first[state]
-            error = ((2 * terms + 8) * roundoff(value) + 2 * rounding) * size + UNDERFLOW
+            error = ((2 * terms + 8) * roundoff(value) + rounding.rates) * size + UNDERFLOW
+            error += rounding.cost_rates * chain.running[state].real
             low, high = enclose(total, error)
             lower, upper, noise = min(lower, low), max(upper, high), max(noise, error)
     return lower, upper, noise

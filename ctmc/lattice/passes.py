@@ -125,6 +125,15 @@ def split(
     return source, inverse, cuts[:found], needed[last:]
 
 
+@kernel
+def inverse_of(rates: Floats) -> Floats:
+    """Return the inverse of one block of any size. `rates` is written over."""
+    width = len(rates)
+    inverse = np.empty(width * width)
+    _invert(rates, width, inverse, 0)
+    return inverse.reshape(width, width)
+
+
 @inline
 def _invert(rates: Floats, width: int, inverse: Floats, corner: int) -> None:
     """Invert a block, whose last column is the rate of leaving it, with no subtraction (GTH)."""

@@ -120,7 +120,7 @@ def price(
         rates = tables.description.measures[measure](States(tables.grid, tables.row_cells[rows]))
         # A measure is a sum with at most one term for each event.
         chain = chain._replace(running=to_pairs(rates))
-        rounding += len(tables.system.events) * EPSILON
+        rounding = rounding._replace(cost_rates=(len(tables.system.events) + 4) * EPSILON)
     parts = components(chain.first, chain.to)
     found = roots(chain, parts)
     if len(found) > 1 and not ties:
@@ -136,7 +136,9 @@ def price(
         valuation.refine(tolerance)
         bounds = valuation.bounds
     blur = NOISE_FACTOR * (valuation.noise + resolution(tables, valuation.values))
-    if not (bounds.within(2 * TOLERANCE) or bounds.width <= min(blur, negligible(tables))):
+    # However wide the bounds are, nothing is amiss if the tables' own rounding explains it.
+    blur = max(min(blur, negligible(tables)), 4 * valuation.noise * bool(rounding.rates))
+    if not (bounds.within(2 * TOLERANCE) or bounds.width <= blur):
         if len(found) > 1:
             extremes = [valuation.gains.argmin(), valuation.gains.argmax()]
             raise _several_classes(tables, rows[found], rows[found[extremes]])

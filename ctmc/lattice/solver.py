@@ -2,7 +2,8 @@
 
 The equations are 0 = cost − gain + Σ rate · (W(to) − W), with W = 0 at the root of each closed
 class, whose place among the unknowns the class's gain takes. GMRES solves them on the cuts alone
-(see `passes`). Where it is slow, as when stock wanders both up and down, sparse LU takes over.
+(see `passes`). Where it is slow, as when stock wanders both up and down, or where the chain is too
+stiff for it, a direct solver takes over.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from qrgap.ctmc.lattice.direct import OnTheCuts, sparse_factors
 from qrgap.ctmc.lattice.krylov import gmres
 from qrgap.ctmc.lattice.markov import Markov
 from qrgap.ctmc.lattice.passes import Blocks, Splitting, split, time_pass, value_pass
@@ -22,6 +24,7 @@ _NO_COSTS = np.empty(0)
 # Passes after which LU is likely to be quicker. With many cuts, a long basis is slow as well.
 _PATIENCE, _MANY_CUTS = 400, 4000
 _MOST_FOR_LU = 3_000_000
+_FEW_CUTS, _MOST_WORK = 700, 100_000_000  # The chain at the cuts takes a pass for each.
 _POLISHING_PASSES = 4
 
 
@@ -32,7 +35,7 @@ class Solver:
         self, chain: Markov, blocks: Blocks, roots: Indices, group: Indices, damping: float = 0.0
     ) -> None:
         self.chain, self.blocks, self.roots, self.group = chain, blocks, roots, group
-        self.damping, self.direct, self.prefers_lu = damping, False, False
+        self.damping, self.direct, self.prefers_direct = damping, False, False
         self.splitting = Splitting(*split(chain, blocks, roots, damping))
         # Pages that are never touched cost no memory.
         self._held = np.zeros(2 * chain.size + 1)
@@ -55,11 +58,16 @@ class Solver:
             return at_cuts - self._pass(_NO_COSTS, gains, at_cuts)
 
         right = self._pass(costs, np.zeros(roots), np.zeros(unknowns))
-        if (found := self._iterate(apply, right, accuracy)) is None:
+        if (found := self._iterate(apply, right, accuracy)) is not None:
+            gains, at_cuts = parts(found)
+        elif isinstance(self._factors, OnTheCuts):
+            with np.errstate(all="ignore"):  # The caller passes over what is not finite.
+                nothing = np.zeros(unknowns)
+                gains, at_cuts = self._factors.values(lambda g: self._pass(costs, g, nothing))
+        else:
             values = self._factors.solve(costs)
             gains, values[self.roots] = values[self.roots], 0.0
             return gains, values
-        gains, at_cuts = parts(found)
         self._pass(costs, gains, at_cuts, np.arange(len(self.blocks.ends) - 1, dtype=np.int32))
         values = self._held[: self.chain.size]
         values[self.roots] = 0.0
@@ -83,7 +91,10 @@ class Solver:
             return balance
 
         right = np.eye(1, len(cuts))[0]
-        if (entries := self._iterate(apply, right, 1e-14)) is None:
+        entries = self._iterate(apply, right, 1e-14)
+        if entries is None and isinstance(self._factors, OnTheCuts):
+            entries = self._factors.entries()
+        if entries is None:
             time = self._factors.solve(np.eye(1, size, self.roots[0])[0], "T")
         else:
             # A pass adds only terms of one sign, so it sharpens the small shares.
@@ -94,8 +105,8 @@ class Solver:
         return np.asarray(time / time.sum())
 
     def go_direct(self) -> bool:
-        """Use LU from now on if that is possible, and return whether this changes anything."""
-        if self.direct or self.chain.size > _MOST_FOR_LU or self._factors is None:
+        """Solve directly from now on if possible, and return whether this changes anything."""
+        if self.direct or self._factors is None:
             return False
         self.direct = True
         return True
@@ -112,8 +123,8 @@ class Solver:
     def _iterate(
         self, apply: Callable[[Floats], Floats], right: Floats, accuracy: float
     ) -> Floats | None:
-        """Return GMRES's solution, or None if LU is to be used."""
-        if self.direct or (self.prefers_lu and self.go_direct()):
+        """Return GMRES's solution, or None if the direct solver is to be used."""
+        if self.direct or (self.prefers_direct and self.go_direct()):
             return None
         hasty = len(right) > _MANY_CUTS and self.chain.size <= _MOST_FOR_LU
         found, converged = gmres(apply, right, accuracy, _PATIENCE, hasty)
@@ -121,21 +132,13 @@ class Solver:
 
     @cached_property
     def _factors(self) -> Any:
-        """The LU factors, or None if the equations are singular to rounding."""
-        from scipy import sparse
-        from scipy.sparse.linalg import splu
-
-        chain, states = self.chain, np.arange(self.chain.size)
-        source = np.repeat(states, np.diff(chain.first))
-        away = source != chain.to
-        leaving = np.bincount(source[away], chain.rate[away], chain.size) + self.damping
-        rows = np.concatenate([source[away], states])
-        columns = np.concatenate([chain.to[away], states])
-        free = ~np.isin(columns, self.roots)
-        entries = np.concatenate([-chain.rate[away], leaving])[free]
-        where = np.append(rows[free], states), np.append(columns[free], self.roots[self.group])
-        matrix = sparse.csc_array((np.append(entries, np.ones(chain.size)), where))
-        try:
-            return splu(matrix)
-        except RuntimeError:
-            return None
+        """The direct solver, or None if there is none."""
+        count, size, roots = len(self.splitting.cuts), self.chain.size, len(self.roots)
+        if count > _FEW_CUTS or count * size > _MOST_WORK:
+            fits = size <= _MOST_FOR_LU
+            return (
+                sparse_factors(self.chain, self.roots, self.group, self.damping) if fits else None
+            )
+        hits = np.column_stack([self._pass(_NO_COSTS, np.zeros(roots), at) for at in np.eye(count)])
+        times = self._pass(_NO_COSTS, -np.ones(roots), np.zeros(count))
+        return OnTheCuts(hits, self.damping * times, times, roots)

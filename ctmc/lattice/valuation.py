@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from qrgap.ctmc.description import Rounding
 from qrgap.ctmc.lattice.markov import drift
 from qrgap.ctmc.lattice.solver import Solver
 from qrgap.ctmc.numerics.arithmetic import (
@@ -18,7 +19,7 @@ from qrgap.ctmc.numerics.arithmetic import (
 )
 from qrgap.ctmc.numerics.bounds import Bounds
 
-_REFINEMENTS = 16
+_REFINEMENTS, _SETBACKS = 24, 4
 _FINEST = 1e-12  # The most that one solve is asked to gain.
 
 
@@ -26,7 +27,7 @@ class Valuation:
     """W and the gain of each closed class, as they stand, with the bounds that they prove."""
 
     def __init__(
-        self, solver: Solver, values: Numbers, gains: Floats, counted: Flags, rounding: float
+        self, solver: Solver, values: Numbers, gains: Floats, counted: Flags, rounding: Rounding
     ) -> None:
         self.solver, self._counted, self._rounding = solver, counted, rounding
         self._take(values, gains)
@@ -65,21 +66,27 @@ class Valuation:
 
         If float64 cannot get there, W becomes double-double.
         """
+        best, least, setbacks = (self.values, self.gains), self.misfit, 0
         for _ in range(_REFINEMENTS):
-            before, misfit = (self.values, self.gains), self.misfit
-            wanted = tolerance * float(self.gains.min()) / 4
+            misfit, wanted = self.misfit, tolerance * float(self.gains.min()) / 4
             # With several classes the bounds may stay apart, however good W is.
             if self.bounds.within(tolerance) or misfit + self.noise <= wanted / 2:
                 return
             # In double-double the noise is the rates' own rounding, which does not hinder a solve.
-            least = EPSILON * float(self.gains.max()) if is_pairs(self.values) else self.noise
-            if misfit > 2 * least:
+            floor = EPSILON * float(self.gains.max()) if is_pairs(self.values) else self.noise
+            if misfit > 2 * floor:
                 self.correct(min(max(wanted / misfit / 100, _FINEST), 1e-3))
-                if self.misfit < misfit / 2:
-                    continue
-                if not self.misfit <= misfit:
-                    self._take(*before)
+            if self.misfit < least:
+                best, least = (self.values, self.gains), self.misfit
+            if self.misfit < misfit / 2:
+                continue
             if not is_pairs(self.values):
-                self._take(to_pairs(self.values), self.gains)
-            elif self.misfit <= 2 * self.noise or not self.solver.go_direct():
-                return
+                self._take(to_pairs(best[0]), best[1])
+                best, least = (self.values, self.gains), self.misfit
+                continue
+            # In a stiff chain a large correction first adds its own rounding, so one may fail.
+            if self.misfit <= 2 * max(self.noise, floor) or (setbacks := setbacks + 1) > _SETBACKS:
+                break
+            self.solver.go_direct()
+        if not self.misfit <= least:
+            self._take(*best)

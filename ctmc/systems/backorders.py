@@ -25,7 +25,7 @@ import numpy as np
 from qrgap.ctmc.description import Description
 from qrgap.ctmc.inputs.limits import check_states
 from qrgap.ctmc.system import Event, System
-from qrgap.ctmc.systems.hospital import EVENTS, ROUNDING, SUPPLIERS, Hospital
+from qrgap.ctmc.systems.hospital import EVENTS, SUPPLIERS, Hospital
 from qrgap.ctmc.systems.lead_time_demand import LeadTimeDemand, lead_time_demand
 
 _LEAST_SIZE, _MOST_FIRST_SIZE = 32, 4096
@@ -77,7 +77,7 @@ class Backorders(Hospital):
             period=pack,
             starts=lambda s: s.position == 1,
             counted=lambda s: self.recurs[s.phase] & (s.position > floor - pack),
-            rounding=ROUNDING,
+            rounding=self.rounding,
             labels={"phase": model.phase_names},
             possible_events=EVENTS,
             units=self.units,

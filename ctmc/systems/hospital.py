@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,13 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from qrgap.ctmc.description import Averages, Coarser
+from qrgap.ctmc.description import Averages, Coarser, Rounding
 from qrgap.ctmc.numerics.arithmetic import EPSILON, Flags, Floats
 from qrgap.ctmc.system import Action, Event
 from qrgap.ctmc.systems.model import Model
 
-# No rate or cost of a description takes more than three roundings.
-ROUNDING = 2 * EPSILON
 SUPPLIERS = ("primary", "secondary")
 EVENTS = (
     *("demand", "expiry", "phase change", "recovery"),
@@ -48,6 +47,16 @@ class Hospital:
     def keeping(self) -> float:
         """The cost rate of one unit in stock, with its expected waste."""
         return self.model.holding_cost + self.model.expiry_rate * self.model.waste_cost
+
+    @property
+    def rounding(self) -> Rounding:
+        """A constant that follows from two keys, such as λ times a size's probability, stands for
+        the nearest float, as the keys themselves do. What grows with the stock is exact in the
+        model, and takes up to three roundings here.
+        """
+        # With no more bits than this, the rate times any stock within the limit is exact.
+        exact = (math.frexp(self.model.expiry_rate)[0] * 2**29).is_integer()
+        return Rounding(0.0 if exact else EPSILON, 2 * EPSILON)
 
     @property
     def rim_width(self) -> int:

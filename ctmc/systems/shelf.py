@@ -30,7 +30,7 @@ from qrgap.ctmc.description import Coarser, Description
 from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.ctmc.inputs.limits import MAX_STATES
 from qrgap.ctmc.system import Action, Event, System
-from qrgap.ctmc.systems.hospital import EVENTS, ROUNDING, SUPPLIERS, Hospital
+from qrgap.ctmc.systems.hospital import EVENTS, SUPPLIERS, Hospital
 from qrgap.ctmc.systems.supply import LOST
 
 # By the number of lead times: the first size, the factor by which it grows, and the size up to
@@ -143,7 +143,7 @@ class Shelf(Hospital):
             scaling="expiry" if self.leads and model.expiry_rate else None,
             starts=lambda s: (s.stock == 1) & (self._position(s) == 1),
             counted=lambda s: self.recurs[s.phase],
-            rounding=ROUNDING,
+            rounding=self.rounding,
             labels=labels,
             possible_events=EVENTS,
             units=self.units,

@@ -23,6 +23,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from qrgap.ctmc.description import Rounding
 from qrgap.ctmc.numerics.arithmetic import (
     UNDERFLOW,
     Floats,
@@ -104,14 +105,14 @@ def drifts(
     best: Numbers,
     roundings: float,
     reach: float,
-    rounding: float,
+    rounding: Rounding,
     gain: float,
     excess: Floats,
 ) -> tuple[float, float, float, float]:
     """Return min b and max b, min b on the rim, and the largest error. Fill in b − gain.
 
     V is off by at most `roundings` · roundoff · (|V| + `reach`), and the tables' rates and costs
-    by the share `rounding`.
+    by `rounding`.
     """
     lower, upper, beyond, noise = np.inf, -np.inf, np.inf, 0.0
     for row in range(len(rows.state)):
@@ -128,7 +129,8 @@ def drifts(
         excess[row] = plus(total, -gain).real
         if rows.counted[row]:
             terms, unit = rows.first[row + 1] - rows.first[row], roundoff(value)
-            error = ((terms + 4) * unit + 2 * rounding) * size + roundings * unit * spread
+            error = ((terms + 4) * unit + rounding.rates) * size + roundings * unit * spread
+            error += rounding.cost_rates * rows.cost_rate[row]
             low, high = enclose(total, error + UNDERFLOW)
             if row < len(values):
                 lower, upper, noise = min(lower, low), max(upper, high), max(noise, error)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qrgap.ctmc.description import Rounding
 from qrgap.ctmc.lattice.markov import Components, components, roots, spread_backward
 from qrgap.ctmc.lattice.passes import blocks_for
 from qrgap.ctmc.lattice.plan import Plan
@@ -71,7 +72,7 @@ def _gains(plan: Plan, parts: Components, found: Indices) -> Floats:
     blocks = blocks_for(plan.tables).restricted(rows)
     solver = Solver(chain, blocks, np.searchsorted(rows, found).astype(np.int32), group)
     zeros = np.zeros(len(rows))
-    valuation = Valuation(solver, zeros, zeros[: len(found)], zeros == 0, 0.0)
+    valuation = Valuation(solver, zeros, zeros[: len(found)], zeros == 0, Rounding())
     for _ in range(2):
         valuation.correct(1e-10)
     pays = np.bincount(group, chain.running.real, len(found)) > 0

@@ -118,6 +118,8 @@ class _PriceSearch:
         self.best_price, self.lower = 0.0, self.best.outcome.bounds.lower
         self.misses = engine.line(self.best.choices(math.inf), self.accuracy)
         self.demanded = engine.demanded(self.misses.plan)
+        # Whether rounding has kept apart any of the bounds on which the result rests.
+        self.blurred = not self.demanded.within(self.accuracy)
         share = 1 - (self.model.fill_rate_target or 0.0)
         self.allowed = Bounds(share * self.demanded.lower, share * self.demanded.upper)
         self.allowed = self.allowed.padded(_MARGIN)
@@ -139,7 +141,9 @@ class _PriceSearch:
             repeats += not self._try(max(extra, 0.0))
             extra, repeats = extra * _RISE, repeats * (self.meets is not None)
         bounds = Bounds(self.lower, self.upper)
-        if self.meets is not None and bounds.within(1000 * self.settings.tolerance):
+        if self.meets is not None and (
+            self.blurred or bounds.within(1000 * self.settings.tolerance)
+        ):
             return self._result(self.meets, Status.ROUNDING)
         low, high = bounds.outward()
         raise ConvergenceError(
@@ -181,11 +185,13 @@ class _PriceSearch:
         kept = 1.0 if meets is None or not rebate else meets.cost / (meets.cost + rebate)
         tolerance = self.settings.tolerance * max(kept, 1e-4) / 8
         found = self.last = self._solve(extra, tolerance, self.last)
+        self.blurred |= found.outcome.status is Status.ROUNDING
         if (lower := (found.outcome.bounds.lower - rebate) * (1 - _MARGIN)) > self.lower:
             self.lower, self.best, self.best_price = lower, found, extra
         if Bounds(self.lower, self.upper).within(self.settings.tolerance):
             return True
         line = self.engine.line(found.choices(math.inf), self.accuracy)
+        self.blurred |= line.lost_bounds.width > self.accuracy * max(line.lost, self.allowed.lower)
         old = meets if self._meets(line) else self.misses
         if old is not None and line.cost + extra * line.lost >= old.cost + extra * old.lost:
             return False

@@ -36,12 +36,12 @@ class LatticeProblem:
     def __init__(self, boxes: Boxes, tolerance: float, values: Numbers | None = None) -> None:
         self.boxes, self.tolerance = boxes, tolerance
         self.values: Numbers = np.zeros(boxes.tables.size) if values is None else values
-        self._gain, self._steps = 0.0, 0
+        self._gain, self._noise, self._steps = 0.0, 0.0, 0
         self._rows_before = np.empty(0, np.int32)  # Where each row was before the box last grew.
         self._apart: Apart | None = None
         self._fine = False
         self._last: Plan | None = None
-        # The last solver, if LU had to take over, as it then would for the next policy.
+        # The last solver, if a direct one had to take over, as it then would for the next policy.
         self._direct: Solver | None = None
 
     @property
@@ -98,12 +98,14 @@ class LatticeProblem:
         return pricing.resolution(self.tables, values)
 
     def negligible(self) -> float:
-        return pricing.negligible(self.tables)
+        # However wide the bounds are, nothing is amiss if the tables' own rounding explains it.
+        inexact = self.tables.description.rounding.rates and is_pairs(self.values)
+        return max(pricing.negligible(self.tables), 4 * self._noise if inexact else 0.0)
 
     def _solver(self, damping: float) -> Solver:
         mended, blocks = self._mended, blocks_for(self.tables)
         solver = Solver(mended.plan.chain, blocks, mended.roots, mended.group, damping)
-        solver.prefers_lu = self._direct is not None
+        solver.prefers_direct = self._direct is not None
         if damping:  # A new policy, so the old factors only take memory.
             self._direct = None
         return solver
@@ -123,6 +125,7 @@ class LatticeProblem:
         update, excess = bellman_update(self.tables, values, gain)
         # In a small system a pass costs less than a round that a poor one might add.
         self._fine = nearly_solved(update) or len(values) < _SMALL
+        self._noise = update.noise
         if (apart := self._apart) is not None:
             least = float(excess[apart.rows].min()) + gain - 2 * update.noise
             if least > apart.cheapest_gain * (1 + 0.8 * self.tolerance):

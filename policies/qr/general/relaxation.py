@@ -14,6 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
+from qrgap.ctmc.description import Rounding
 from qrgap.ctmc.lattice.plan import Plan
 from qrgap.ctmc.lattice.solver import Solver
 from qrgap.ctmc.lattice.valuation import Valuation
@@ -155,7 +156,7 @@ class Relaxer:
         gains = np.array([gain if gain < math.inf else 0.0])
         counted = tables.rows.counted[: tables.size]
         valuation = Valuation(
-            Solver(chain, blocks, roots, group, leak), values, gains, counted, 0.0
+            Solver(chain, blocks, roots, group, leak), values, gains, counted, Rounding()
         )
         values, gains = valuation.corrected(_ACCURACY)
         return values, float(gains[0])
