@@ -112,7 +112,11 @@ class Solution(Displayed):
 
     @property
     def mixing_saves(self) -> float:
-        """How much less `mixture` costs than `policy` alone. Every gap includes this."""
+        """How much less `mixture` costs than `policy` alone.
+
+        Another policy may meet the target for less, so this is the most of an excess cost that can
+        be due to mixing.
+        """
         return max(0.0, self.mixture[0].cost - self.cost) if len(self.mixture) > 1 else 0.0
 
     @cached_property

@@ -32,7 +32,10 @@ def _window(_: click.Context, __: click.Parameter, text: str | None) -> Any:
     found = re.fullmatch(rf"\s*{_STOCK}\s*(\.\.+|[:–-])\s*{_STOCK}\s*", text)
     # "-5" may be meant as a negative stock.
     if not found or (found[2] in "–-" and not found[1]):
-        raise InputError(f"--stock is {shown(text)}. Give LOW..HIGH, such as 1..20, ..20 or 250..")
+        negative = " With backorders, give --window position=-5:20." * ("-" in text)
+        raise InputError(
+            f"--stock is {shown(text)}. Give LOW..HIGH, such as 1..20, ..20 or 250..{negative}"
+        )
     return tuple(int(end.replace(",", "")) if end else None for end in (found[1], found[3]))
 
 

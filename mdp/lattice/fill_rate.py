@@ -148,7 +148,7 @@ class _PriceSearch:
         low, high = bounds.outward()
         raise ConvergenceError(
             f"No price on lost units closes the bounds, which are {low} ≤ optimal cost ≤ {high}. "
-            "Raise the tolerance, or lower fill_rate_target.",
+            "Raise the tolerance, or move fill_rate_target further from 0 and 1.",
             bounds.lower,
             bounds.upper,
         )

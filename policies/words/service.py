@@ -14,6 +14,13 @@ STAGES_SEEN = (
     "The optimum sees the stage that an order has reached. If you cannot, a gap is only an upper "
     "bound on what can be saved."
 )
+IDLE_STAGES = (
+    "lead_time_stages has no effect, since there is no primary_lead_time or secondary_lead_time."
+)
+ONLY_WITH_TOP_UP = (
+    "Only rules with the top-up were searched. In this model one without it may cost less, though "
+    "a primary order is free: try --no-top-up, or top_up=False."
+)
 # A supplier of less than this share of the units is in effect never used.
 _NEGLIGIBLE = 1e-7
 
@@ -62,9 +69,11 @@ def which_policy(optimal: Solution) -> str:
 
 def assumptions(model: object) -> list[str]:
     """Return what the optimum takes for granted about random lead times."""
-    if not isinstance(model, Model) or not (model.primary_lead_time or model.secondary_lead_time):
+    if not isinstance(model, Model):
         return []
     stages = model.lead_time_stages
+    if not (model.primary_lead_time or model.secondary_lead_time):
+        return [IDLE_STAGES] * (stages > 1)
     law = "exponential" if stages == 1 else f"Erlang with {stages:,} stages"
     return [f"{ONE_IN_TRANSIT}, and a lead time is {law}.", *[STAGES_SEEN] * (stages > 1)]
 
@@ -81,8 +90,9 @@ def target_notes(optimal: Solution) -> list[str]:
         lines = [
             f"The optimum meets {target} by mixing two policies. Each share is of time in the long "
             "run, and is not a chance per decision.",
-            f"Mixing saves {number(saves, 6)}{relative} over the first policy alone. Every gap "
-            "includes what mixing saves.",
+            f"Mixing saves {number(saves, 6)}{relative} over the first policy alone. Another "
+            "policy may meet the target for less, so at most that much of an excess cost is due to "
+            "mixing.",
         ]
     if mixing.price:
         further = " more" * bool(optimal.model.lost_sale_cost)

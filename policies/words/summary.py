@@ -239,13 +239,14 @@ def notes(comparison: Comparison) -> list[str]:
     for rule in comparison.gaps:
         if isinstance(rule, BestQRGap) and (rule.nodes or not rule.proved):
             kind = rule_kind(rule.case)
-            if not rule.top_up or comparison.best_qr_no_top_up is not None:
+            if not rule.top_up or comparison.best_qr_no_top_up or _top_up_may_cost(comparison):
                 kind += " with top-up" if rule.top_up else " without top-up"
             kind += " that meets the target" * bool(optimal.mixture)
             claim = f"no {kind} costs less than {floor(rule.lower_bound)}"
             effort = f"branch and bound, {rule.nodes:,} node{'s' * (rule.nodes > 1)}"
             stopped = f"Not proved: the time limit stopped the search. So far, {claim}"
             lines.append(f"{f'Proved: {claim}' if rule.proved else stopped} ({effort}).")
+    lines += [service.ONLY_WITH_TOP_UP] * _top_up_may_cost(comparison)
     lines += [class_note(gap) for gap in comparison.gaps if isinstance(gap, BestInClass)]
     methods = (gap for gap in comparison.policies if isinstance(gap, MethodGap))
     lines += [method_note(gap.method, cost_text(gap)) for gap in methods]
@@ -258,11 +259,35 @@ def notes(comparison: Comparison) -> list[str]:
         for gap in distinct_gaps(comparison)
         if service.shuns_secondary(model, gap.evaluation, optimal.tolerance)
     ]
-    lines += service.optimal_notes(optimal)
+    lines += service.optimal_notes(optimal) + _unmixed_note(comparison)
     # A user who gave a cv has named no phases, and may not know that the optimum sees any.
     if (comparison.gaps or getattr(model, "phases", ()) is None) and (stages := caveat(model)):
         lines.append(stages)
     return lines
+
+
+def _top_up_may_cost(comparison: Comparison) -> bool:
+    """Return whether rules without the top-up were left out, where it can do harm at no K1."""
+    rule, model = comparison.best_qr, comparison.model
+    if rule is None or not rule.top_up or is_optimal(rule):
+        return False
+    return not model.is_simple and model.primary_fixed_cost == 0
+
+
+def _unmixed_note(comparison: Comparison) -> list[str]:
+    """Return a closer bound on what mixing saves, if a policy beats the mixture's first."""
+    optimal = comparison.optimal
+    meeting = [gap for gap in comparison.gaps if gap.meets_target]
+    if not service.is_mixed(optimal) or not meeting:
+        return []
+    gap = min(meeting, key=lambda each: each.cost)
+    if gap.evaluation.upper_bound >= optimal.mixture[0].cost * (1 - NO_GAP):
+        return []
+    most = math.nextafter(gap.evaluation.upper_bound - optimal.lower_bound, math.inf)
+    return [
+        f"{printable(policy_label(gap))} meets the target for less than the first policy, so "
+        f"mixing saves at most {ceiling(most, 6)} over the cheapest single policy."
+    ]
 
 
 def _empty_note(model: Model) -> str:
