@@ -98,6 +98,10 @@ def _searched(policy: object) -> str | None:
     return name if name in ("optimal", "best-qr") else None
 
 
+def _has_random_lead(model: AnySystem) -> bool:
+    return isinstance(model, Model) and bool(model.primary_lead_time or model.secondary_lead_time)
+
+
 def compare(
     model: AnySystem,
     policies: Policies | Wanted = (),
@@ -138,6 +142,12 @@ def compare(
     labelled = [(name, made(model, policy)) for name, policy in labelled]
     if names_best := any(_searched(policy) == "best-qr" for _, policy in labelled):
         checked_model(model)
+    # With a random lead time only solving shows a model to be too large, and a method takes long.
+    optimal = None
+    if _has_random_lead(model) and any(
+        isinstance(p, str) and not _searched(p) for _, p in labelled
+    ):
+        optimal = solve_with(engine, model, settings)
     methods = [method_result(model, policy) for _, policy in labelled]
     given = {
         index: resolve(model, methods[index] or policy)
@@ -145,7 +155,7 @@ def compare(
         if not _searched(policy)
     }
     runs = {index: engine.run(policy) for index, policy in given.items()}
-    optimal = solve_with(engine, model, settings)
+    optimal = optimal or solve_with(engine, model, settings)
 
     reasons: dict[str, str] = {}
 

@@ -72,6 +72,7 @@ class Boxes:
         if self._enough is not None and _SPARE * self._enough < self.size:
             self.size, self._tables = self._enough, None
         before = self.size, self._tables
+        self._check_room(getattr(chooser, "surely", 0))
         if (hint := self.family.size_holding(getattr(chooser, "highest", {}))) > self.size:
             self.grow(self.size, hint)
         while not (plan := plan_of(self.tables, chooser)).fits:
@@ -93,6 +94,17 @@ class Boxes:
         if plan.tables.description.caps and not plan.tables.description.floors:
             self._enough = max(self.used_by(plan) * 5 // 4, self.family.first_size())
         return plan
+
+    def _check_room(self, stock: int) -> None:
+        """Refuse a policy that is sure to reach this stock, before a box is built in vain."""
+        try:
+            if stock > self.size:
+                self.family.at(stock)
+        except LimitError:
+            raise UnfitPolicy(
+                f"The policy reaches a stock of {stock:,} or more, and so goes past the limit of "
+                f"{MAX_STATES:,} states. Make it order less, or count in larger units."
+            ) from None
 
     def used_by(self, plan: Plan) -> int:
         """Return the largest value of a capped variable that the plan reaches, or else the size."""

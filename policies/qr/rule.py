@@ -123,7 +123,17 @@ class QRPolicy:
             return {"primary": order(when, self.up_to - position, position), "secondary": secondary}
 
         vars(choose)["highest"] = {"stock": max(self.up_to, self.q2 + self.r2)}
+        vars(choose)["surely"] = self._stock_reached(model)
         return choose
+
+    def _stock_reached(self, model: Model) -> int:
+        """Return a stock that the rule is sure to reach or pass, from some start."""
+        # A served request that can jump past R1 may be met by the secondary supplier every time.
+        jumps = model.stock_outs == SERVED and self.r1 < max(model.demand_sizes)
+        orders = any(phase.available and model.demand_in(phase) for phase in model.all_phases)
+        if model.stock_outs == BACKORDERED or jumps or not orders:
+            return 0
+        return self.up_to - model.pack_size + 1
 
     def decisions(self, model: Model) -> Decisions:
         """Return the rule's choices by stock and phase, in a model that has no other variables."""

@@ -5,6 +5,8 @@ import re
 import pytest
 
 import qrgap
+from qrgap.ctmc.lattice import fitting
+from qrgap.policies import comparison
 from support.supply import rule_classes, supply_optimum
 
 BASE = qrgap.Model(
@@ -61,3 +63,21 @@ def test_a_negative_stock_window_is_sent_to_the_position(cli, folder):
     arguments = "graph", "model.toml", "--output", "graph.json"
     assert "--window position=-5:20" in cli(*arguments, "--stock", "-5..20").err
     assert "Wrote" in cli(*arguments, "--window", "position=-5:20").err
+
+
+def test_a_rule_past_the_limit_is_refused_before_a_box_is_built(monkeypatch):
+    monkeypatch.setattr(fitting, "tabulate", lambda _: pytest.fail("A box was built."))
+    with pytest.raises(qrgap.InputError, match="reaches a stock of 10,000 or more"):
+        qrgap.evaluate(BASE.replace(primary_lead_time=0.1), qrgap.QRPolicy(5000, 1, 5000))
+
+
+@pytest.mark.parametrize(("sizes", "rule"), [({1: 1}, (9000, 3, 0)), ({3: 1}, (9000, 3, 2))])
+def test_a_level_that_a_rule_never_reaches_is_not_counted(sizes, rule):
+    model = BASE.replace(primary_lead_time=0.1, demand_sizes=sizes)
+    assert qrgap.QRPolicy(*rule, top_up=False).chooser_in(model).surely == 0
+
+
+def test_a_model_past_the_limit_is_refused_before_a_method_runs(monkeypatch):
+    monkeypatch.setattr(comparison, "method_result", lambda *_: pytest.fail("A method ran."))
+    with pytest.raises(qrgap.InputError, match="the limit is 10,000,000"):
+        qrgap.compare(BASE.replace(demand_rate=1e6, primary_lead_time=0.1), ["heuristic"])
