@@ -155,6 +155,8 @@ def compare(
         if not _searched(policy)
     }
     runs = {index: engine.run(policy) for index, policy in given.items()}
+    if given and optimal is None and isinstance(model, Model) and not model.is_simple:
+        engine = engine_for(model)  # A given policy's box may be far larger than the optimum needs.
     optimal = optimal or solve_with(engine, model, settings)
 
     reasons: dict[str, str] = {}

@@ -81,3 +81,9 @@ def test_a_model_past_the_limit_is_refused_before_a_method_runs(monkeypatch):
     monkeypatch.setattr(comparison, "method_result", lambda *_: pytest.fail("A method ran."))
     with pytest.raises(qrgap.InputError, match="the limit is 10,000,000"):
         qrgap.compare(BASE.replace(demand_rate=1e6, primary_lead_time=0.1), ["heuristic"])
+
+
+def test_a_far_reaching_rule_leaves_the_optimum_on_its_own_box():
+    model = BASE.replace(backorder_cost=6, fixed_lead_time=0.2)
+    result = qrgap.compare(model, [qrgap.QRPolicy(3, 3, 3, r2=-999)], best_qr=False)
+    assert result.optimal._optimum.size == qrgap.solve(model)._optimum.size < 999
