@@ -10,6 +10,7 @@ SECTIONS = {
     "lead_times": "qrgap.solve with lead times beside Storm, and with backorders beside stockpyl",
     "growth": "qrgap.solve as the demand rate grows from 1e2 to 1e7",
     "search": "the proved search for the best (Q1,Q2,R1) rule",
+    "whole_job": "qrgap.compare on six hard models and a seeded sample of 300",
     "simulation": "the simulator's speed, and the coverage of its intervals",
     "certificates": "writing and verifying a certificate, at ten times the states",
     "graphs": "building, writing and drawing a transition graph, at ten times the states",
