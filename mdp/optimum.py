@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from array import array
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
+from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.inputs.checks import callback, positive, shown, suggestion, whole
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError
 from qrgap.ctmc.numerics.bounds import TOLERANCE, Bounds
@@ -28,6 +29,8 @@ class Progress:
     count: int
     lower_bound: float
     upper_bound: float
+    # A search's cheapest rule so far. An interrupted run prints it, with `lower_bound`.
+    _rule: Policy | None = field(default=None, repr=False, compare=False, kw_only=True)
 
 
 Reporter = Callable[[Progress], None]

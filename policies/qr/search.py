@@ -323,7 +323,9 @@ def search(
     state = _Search(model, box, optimum, seconds)
     while not state.done and state.branch():
         if progress is not None:
-            progress(Progress("best rule", state.nodes, state.lower_bound, state.cost))
+            progress(
+                Progress("best rule", state.nodes, state.lower_bound, state.cost, _rule=state.rule)
+            )
     if state.nodes:
         state.polish(box)
     # A second's grace lets all but huge models settle their ties whatever the limit.

@@ -10,6 +10,7 @@ from __future__ import annotations
 import heapq
 import math
 import time
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -113,14 +114,16 @@ class _Search:
     def in_time(self, grace: float = 0.0) -> bool:
         return time.monotonic() < self.deadline + grace
 
-    def begin(self, bound: float) -> None:
+    def begin(self, bound: float, report: Callable[[float], None]) -> None:
         """Search locally from the rule nearest to the optimum, whose lower bound is `bound`."""
         menus, rules = self.first.menus, self.rules
         guess = Habits(self.root, self._relax(self.root, self.first)).rule()
         rules.exact(guess)
         if bound < self.cutoff:
+            report(bound)
             rules.descend(menus, guess, max(1, menus.size // 16), self.deadline)
         if bound < self.cutoff:
+            report(bound)
             self._bound(self.root, bound, self.first)
         else:
             self.least_closed = bound
@@ -218,21 +221,23 @@ def search_rules(
     model: Model, root: RuleBox, optimal: Solution, seconds: float, progress: Reporter | None
 ) -> Found:
     """Return the best rule of `root` that meets the model's target, or raise NoRule."""
-
-    def report(nodes: int, lower: float, upper: float) -> None:
-        # The bound is infinite once no rule is left that could meet the target.
-        if progress is not None and lower < math.inf:
-            progress(Progress("best rule", nodes, lower, upper))
-
-    report(0, optimal.lower_bound, math.inf)
+    if progress is not None:
+        progress(Progress("best rule", 0, optimal.lower_bound, math.inf))
     # A rule never rests at 0, so it costs the same without that freedom.
     state = _Search(model.replace(allow_empty=False), root, optimal, seconds)
-    state.begin(optimal.lower_bound)
     rules = state.rules
-    report(state.nodes, state.lower_bound, rules.cost)
+
+    def report(lower: float) -> None:
+        # The bound is infinite once no rule is left that could meet the target.
+        if progress is not None and lower < math.inf:
+            rule = None if rules.best is None else root.rule(rules.best)
+            progress(Progress("best rule", state.nodes, lower, rules.cost, _rule=rule))
+
+    state.begin(optimal.lower_bound, report)
+    report(state.lower_bound)
     while state.least_open < state.cutoff and state.in_time():
         state.branch()
-        report(state.nodes, state.lower_bound, rules.cost)
+        report(state.lower_bound)
     proved = min(state.least_open, state.least_stuck) >= state.cutoff
     if rules.best is None:
         if model.fill_rate_target is None and rules.failure is not None:
