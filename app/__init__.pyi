@@ -11,6 +11,8 @@ from .ctmc.system import Event as Event
 from .ctmc.system import System as System
 from .ctmc.systems.durations import phases_from_durations as phases_from_durations
 from .ctmc.systems.model import Model as Model
+from .ctmc.systems.network import Network as Network
+from .ctmc.systems.network import Site as Site
 from .ctmc.systems.phases import Phase as Phase
 from .display.graphs.public import plot_graph as plot_graph
 from .display.graphs.public import save_graph as save_graph

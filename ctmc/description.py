@@ -12,7 +12,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
-from qrgap.ctmc.system import Condition, System
+from qrgap.ctmc.system import Action, Condition, System
 
 
 class Rounding(NamedTuple):
@@ -25,6 +25,19 @@ class Rounding(NamedTuple):
 _EXACT = Rounding()
 
 
+class Leap(NamedTuple):
+    """A last choice that only the lower bound has, in place of what states past the box can do.
+
+    From a state whose `height` is more than `above`, it pays `cost` and takes `actions`, through
+    such states, to one that rests. A policy that leaps counts as one that rests on the rim.
+    """
+
+    height: Callable[[Any], Any]
+    above: int
+    cost: float
+    actions: Sequence[Action]
+
+
 @dataclass(frozen=True, eq=False)
 class Description:
     """A system on one box."""
@@ -35,6 +48,7 @@ class Description:
     caps: Mapping[str, int] = field(default_factory=dict)
     floors: Mapping[str, int] = field(default_factory=dict)  # Likewise, for those with no floor.
     period: int = 1  # Below a floor W repeats with this period, which at 1 makes it flat.
+    leap: Leap | None = None
     # An event whose rate, like the cost rate, is in proportion to the capped variable.
     scaling: str | None = None
     starts: Condition = True  # The resting states from which a policy starts.

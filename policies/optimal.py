@@ -14,7 +14,6 @@ from qrgap.ctmc.evaluation import Evaluation
 from qrgap.ctmc.numerics.bounds import PADDING, TOLERANCE, Bounds
 from qrgap.ctmc.states import StateValues
 from qrgap.ctmc.systems.families import AnySystem
-from qrgap.ctmc.systems.model import Model
 from qrgap.mdp.engine import Engine, Optimum
 from qrgap.mdp.engines import engine_for
 from qrgap.mdp.optimum import Reporter, Settings, checked_settings
@@ -141,7 +140,7 @@ class Solution(Displayed):
 
     @property
     def _unproved(self) -> tuple[str, ...]:
-        return tuple(self.model.transient_phases) if isinstance(self.model, Model) else ()
+        return tuple(getattr(self.model, "transient_phases", ()))
 
     @property
     def _ranges(self) -> Ranges | None:

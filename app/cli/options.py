@@ -14,8 +14,9 @@ import click
 from qrgap.ctmc.inputs.checks import shown, suggestion
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.systems.model import MODEL_KEYS, Model
+from qrgap.ctmc.systems.network import Network
 from qrgap.files.documents import check_extension, located
-from qrgap.files.models import read_model_keys, typed_value
+from qrgap.files.models import model_from_keys, read_model_keys, typed_value
 from qrgap.reading.values import parse_number
 from qrgap.writing.atomic import check_distinct, check_writable
 
@@ -90,7 +91,7 @@ def check_not_output(path: str) -> None:
         check_distinct(flag, output, path)
 
 
-def _model(path: str | None, flags: Mapping[str, Any]) -> Model:
+def _model(path: str | None, flags: Mapping[str, Any]) -> Model | Network:
     if path is None and not flags:
         raise InputError(
             "No model is given. Name a TOML or JSON file, or give the keys as flags: "
@@ -99,7 +100,19 @@ def _model(path: str | None, flags: Mapping[str, Any]) -> Model:
     keys = {} if path is None else read_model_keys(path)
     place = "The flags" if path is None else f"{path} with the flags" if flags else path
     with located(place):
-        return Model(**{**keys, **flags})
+        model = model_from_keys({**keys, **flags})
+        if isinstance(model, Network):
+            _check_flags_reach(model, flags)
+        return model
+
+
+def _check_flags_reach(network: Network, flags: Mapping[str, Any]) -> None:
+    for site in network.to_dict()["sites"]:
+        for key in (key for key in flags if key in site and key != "name"):
+            raise InputError(
+                f"the site {shown(site['name'])} has its own {key}, which {_flag(key)} would not "
+                "change. Edit it in the file."
+            )
 
 
 def takes_model(command: Command) -> Command:

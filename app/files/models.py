@@ -10,6 +10,7 @@ from typing import Any
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.systems.model import MODEL_KEYS, Model, checked_model
+from qrgap.ctmc.systems.network import NETWORK_KEYS, TRANSFER_KEYS, UNLIMITED, Network
 from qrgap.files.documents import (
     canonical_keys,
     check_format,
@@ -22,12 +23,14 @@ from qrgap.reading.shares import parse_share, parse_sizes
 from qrgap.reading.values import parse_number, parse_truth, phase_name
 from qrgap.writing.atomic import FilePath
 
-# Only a model with `later_keys` needs version 2, so the first release still reads the others.
+# Only a network, or a model with `later_keys`, needs version 2, so that
+# the first release still reads the others.
 FORMAT, VERSION = "qrgap.model", 2
 RESULT_FORMAT, RESULT_VERSION = "qrgap.result", 1
 NEWEST_RESULT = 2  # That of a result that holds a policy of the kind "states".
 MAX_BYTES = 2**20
 _TABLES = (".csv", ".tsv", ".xlsx", ".xls", ".ods")
+_KEYS = {*MODEL_KEYS, *NETWORK_KEYS}
 _MAY_BE_NONE = ("capacity", "lost_sale_cost", "fill_rate_target", "backorder_cost")
 
 
@@ -46,13 +49,15 @@ def typed_value(key: str, value: object, decimal_mark: str | None = None) -> Any
         value = _inline_phases(value)
     if key == "phases" and isinstance(value, list):
         return [_typed_phase(number, entry) for number, entry in enumerate(value, 1)]
+    if key == "sites" and isinstance(value, list):
+        return [_typed_site(number, entry) for number, entry in enumerate(value, 1)]
     if key == "name":
         return str(value) if type(value) is int else value
     if key in ("allow_empty", "available"):
         return parse_truth(key, str(value)) if isinstance(value, str | int) else value
     if key == "demand_sizes":
         return parse_sizes(key, value)
-    if not isinstance(value, str) or key not in MODEL_KEYS:
+    if not isinstance(value, str) or key not in _KEYS:
         return value
     if means_none(key, value):
         return None
@@ -76,6 +81,17 @@ def _typed_phase(number: int, entry: object) -> object:
                     raise InputError(f"{key} is given twice. Keep one.")
                 phase["rates"][name] = parse_number(key, rate) if isinstance(rate, str) else rate
     return phase
+
+
+def _typed_site(number: int, entry: object) -> object:
+    if not isinstance(entry, Mapping):
+        return entry
+    with located(f"Site {number}"):
+        # A site that has None takes the network's capacity.
+        return {
+            key: UNLIMITED if key == "capacity" and means_none(key, v) else typed_value(key, v)
+            for key, v in canonical_keys(entry).items()
+        }
 
 
 def _inline_phases(text: str) -> object:
@@ -118,18 +134,37 @@ def read_model_keys(path: FilePath) -> dict[str, Any]:
         return {
             key: typed_value(key, value)
             for key, value in document.items()
-            if value is not None or key not in MODEL_KEYS
+            if value is not None or key not in _KEYS
         }
 
 
-def load_model(path: FilePath) -> Model:
-    """Read a model from a TOML or JSON file of at most 1 MB, or from a saved JSON result."""
+def model_from_keys(keys: Mapping[str, Any]) -> Model | Network:
+    """Return the model of these keys, or the network if they have sites."""
+    if "sites" in keys:
+        return Network(**keys)
+    for key in TRANSFER_KEYS:
+        if key in keys:
+            raise InputError(
+                f"{key} is given, but there are no sites. Add a [[sites]] table for each, or "
+                "remove the key."
+            )
+    return Model(**keys)
+
+
+def load_model(path: FilePath) -> Any:  # A union would fail users' type checks.
+    """Read a model from a TOML or JSON file of at most 1 MB, or from a saved JSON result.
+
+    Returns
+    -------
+    Model or Network
+        A file with ``[[sites]]`` gives a `Network`.
+    """
     keys = read_model_keys(path)
     with located(path):
-        return Model(**keys)
+        return model_from_keys(keys)
 
 
-def save_model(model: Model, path: FilePath) -> None:
-    """Write a model to a ``.toml`` or ``.json`` file."""
-    version = VERSION if checked_model(model).later_keys else 1
+def save_model(model: Model | Network, path: FilePath) -> None:
+    """Write a model or a network to a ``.toml`` or ``.json`` file."""
+    version = VERSION if isinstance(model, Network) or checked_model(model).later_keys else 1
     write_document(path, {"format": FORMAT, "version": version} | model.to_dict())

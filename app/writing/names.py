@@ -5,8 +5,10 @@ from __future__ import annotations
 import json
 from collections.abc import Iterable
 
+from qrgap.ctmc.system import System
 from qrgap.ctmc.systems.families import AnySystem
 from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.network import Network
 
 
 def set_apart(names: Iterable[str], taken: Iterable[str], suffix: str) -> list[str]:
@@ -24,12 +26,13 @@ def set_apart(names: Iterable[str], taken: Iterable[str], suffix: str) -> list[s
 
 def version_for(model: AnySystem) -> int:
     """Return the version of a file that holds `model`: 2 if it has a key that version 1 lacks."""
-    return 2 if isinstance(model, Model) and model.later_keys else 1
+    later = isinstance(model, Network) or (isinstance(model, Model) and model.later_keys)
+    return 2 if later else 1
 
 
 def model_text(model: AnySystem) -> str:
     """Return a model as JSON. Of a `System`, whose parts are functions, that is only its names."""
-    if isinstance(model, Model):
+    if not isinstance(model, System):
         return json.dumps(model.to_dict())
     outline = {
         "name": model.name,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -32,6 +33,14 @@ class _Followed(NamedTuple):
     flaws: NDArray[np.int8]  # [row]: the worst that follows any of its events
 
 
+class Leaps(NamedTuple):
+    """The leaps that follow a plan's actions, where its description has a `Leap`."""
+
+    number: Indices  # [choice]: its leap, or NONE
+    landing: Indices  # [leap]: a row
+    cost: Floats  # [leap]
+
+
 @dataclass(frozen=True, eq=False)
 class Plan:
     """After transition k, the policy takes `steps[choice[k], action]` steps of each action."""
@@ -39,12 +48,19 @@ class Plan:
     tables: Tables
     steps: Indices
     choice: Indices
+    leaps: Leaps | None = None
 
     @cached_property
     def _followed(self) -> _Followed:
         tables, size = self.tables, self.tables.size
         to, running, flaws = _follow(tables.moves, tables.rows, size, self.steps, self.choice)
         first, rate = tables.rows.first[: size + 1], tables.rows.rate[: len(to)]
+        if (leaps := self.leaps) is not None:
+            entries = np.flatnonzero(leaps.number[self.choice] != NONE)
+            number = leaps.number[self.choice[entries]]
+            rows = np.repeat(np.arange(size, dtype=np.int32), np.diff(first))[entries]
+            to[entries], flaws[rows] = leaps.landing[number], ON_THE_RIM
+            running += np.bincount(rows, rate[entries] * leaps.cost[number], size)
         return _Followed(Markov(first, to, rate, running), flaws)
 
     @property
@@ -92,7 +108,8 @@ class Plan:
 
     @cached_property
     def _checksum(self) -> int:
-        return zlib.crc32(self.steps.ravel().data)
+        parts = self.steps, *(self.leaps or ())
+        return functools.reduce(lambda total, part: zlib.crc32(part.ravel().data, total), parts, 0)
 
 
 @kernel

@@ -11,12 +11,15 @@ from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.system import System
 from qrgap.ctmc.systems.backorders import Backorders
 from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.network import Network
 from qrgap.ctmc.systems.shelf import Shelf
+from qrgap.ctmc.systems.sites import Sites
 
-AnySystem: TypeAlias = Model | System
+AnySystem: TypeAlias = Model | Network | System
 
 _FAMILIES: dict[type, Callable[[Any], Family]] = {
     Model: lambda model: (Shelf if model.backorder_cost is None else Backorders)(model),
+    Network: Sites,
     System: OneBox,
 }
 

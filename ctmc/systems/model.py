@@ -296,6 +296,11 @@ def checked_model(model: object) -> Model:
             "simulator need the keys of a Model. Give a qrgap.Model, or give a FunctionPolicy to "
             "evaluate, compare or explain."
         )
+    if hasattr(model, "sites"):
+        raise InputError(
+            "The model has several sites, but the best (Q1,Q2,R1) rule, the paper's methods and "
+            "derivatives are for one. Give a model with no sites, such as one of network.models."
+        )
     if not isinstance(model, Model):
         raise InputError(
             f"model is {shown(model)}. Build one with qrgap.Model(...) or qrgap.load_model(path)."

@@ -64,7 +64,7 @@ class Shelf(Hospital):
 
     def coarser(self) -> Coarser | None:
         model, unit = self.model, _LARGER_UNIT
-        if self._rough_size() <= max(_SMALL[len(self.leads)], 2 * self.rim_width):
+        if self.rough_size() <= max(_SMALL[len(self.leads)], 2 * self.rim_width):
             return None
         per_unit = ("holding_cost", "waste_cost", "secondary_unit_cost", "lost_sale_cost")
         changes = {key: getattr(model, key) and unit * getattr(model, key) for key in per_unit}
@@ -92,7 +92,7 @@ class Shelf(Hospital):
 
         return Coarser(Shelf(coarse), unit, place)
 
-    def _rough_size(self) -> float:
+    def rough_size(self) -> float:
         """Return the order of magnitude of the stock that the optimum needs."""
         model, units = self.model, float(self.requests[self.recurs].max()) * self.model.mean_size
         if not self.keeping:

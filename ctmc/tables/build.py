@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -28,7 +29,7 @@ def tabulate(description: Description) -> Tables:
     rests = calls.flags("rests", system.rests, States(grid, cell))
     if not rests.any():
         raise InputError(f"No state rests, not even {grid.text(cell[0])}. Change `rests`.")
-    moves = _moves(grid, cell)
+    moves = moves_of(grid, cell, system.actions)
     faults = Faults()
     tables = _with_rows(grid, moves, rests, faults)
     if system.start is None:
@@ -48,8 +49,8 @@ def tabulate(description: Description) -> Tables:
     return tables
 
 
-def _moves(grid: Grid, cell: Indices) -> Moves:
-    actions = grid.description.system.actions
+def moves_of(grid: Grid, cell: Indices, actions: Sequence[Action]) -> Moves:
+    """Return where `actions` lead, if only these cells are states."""
     state_at = np.full(grid.size, NONE, np.int32)
     state_at[cell] = np.arange(len(cell), dtype=np.int32)
     shape = len(actions), len(cell)

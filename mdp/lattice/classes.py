@@ -88,8 +88,12 @@ def _attract(plan: Plan, parts: Components, won: Flags, values: Floats) -> tuple
             return plan, parts
         best, steps = minimize(moves, row, np.where(won, values, np.inf))
         end = row[moves.state_at[moves.cell + plan.steps @ moves.offset]]
+        if (leaps := plan.leaps) is not None:
+            end[leaps.number != NONE] = leaps.landing[leaps.number[leaps.number != NONE]]
         redirected = (best < np.inf) & (end != NONE) & ~won[end]
         if not redirected[plan.choice].any():
             return plan, parts
-        plan = Plan(plan.tables, np.where(redirected[:, None], steps, plan.steps), plan.choice)
+        steps = np.where(redirected[:, None], steps, plan.steps)
+        leaps = leaps and leaps._replace(number=np.where(redirected, NONE, leaps.number))
+        plan = Plan(plan.tables, steps, plan.choice, leaps)
         parts = components(plan.chain.first, plan.chain.to)

@@ -13,6 +13,7 @@ from qrgap.ctmc.lattice.pricing import Priced, price
 from qrgap.ctmc.numerics.arithmetic import Floats, Numbers, to_floats
 from qrgap.ctmc.tables.arrays import NONE, Rows, Tables, spans
 from qrgap.mdp.lattice.bellman import drifts, minimize
+from qrgap.mdp.lattice.leaps import greedy_plan, leap_roundings
 from qrgap.mdp.problem import Update
 from qrgap.mdp.stopping import nearly_solved
 
@@ -21,8 +22,7 @@ def bellman_update(
     tables: Tables, values: Numbers, gain: float = 0.0
 ) -> tuple[Update[Plan], Floats]:
     """Apply the Bellman operator, and return b − gain by row as well."""
-    best, steps = minimize(tables.moves, tables.rows.row, values)
-    greedy = Plan(tables, steps, tables.points)
+    best, greedy = greedy_plan(tables, values)
     update, excess = update_from(greedy, tables.rows, values, best, gain)
     del best
     if not tables.description.has_rim or greedy.fits:
@@ -40,8 +40,9 @@ def update_from(
 ) -> tuple[Update[Plan], Floats]:
     """Return the bounds and b − gain, where `best` is V at the points of `rows`."""
     tables = greedy.tables
-    roundings = float(np.where(tables.moves.unit > 0, 6, 2).sum())
-    reach = max(0.0, -float(to_floats(values).min())) + tables.dearest_lines
+    roundings, reach = leap_roundings(tables)
+    roundings += float(np.where(tables.moves.unit > 0, 6, 2).sum())
+    reach += max(0.0, -float(to_floats(values).min())) + tables.dearest_lines
 
     def bounds(of: Rows, excess: Floats) -> tuple[float, float, float, float]:
         return drifts(of, values, best, roundings, reach, tables.description.rounding, gain, excess)

@@ -12,6 +12,7 @@ from typing import Any
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import printable
 from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.network import Network
 from qrgap.ctmc.systems.phases import Phase, checked_phases
 
 _MEANING = "a gap is only an upper bound on what can be saved."
@@ -26,7 +27,7 @@ def _alike(phases: Collection[Phase]) -> list[list[str]]:
 
 def alike_phases(model: object) -> list[list[str]]:
     """Return the groups of recurring phases that the supplier's availability cannot tell apart."""
-    if not isinstance(model, Model):
+    if not isinstance(model, Model | Network):
         return []
     return _alike([p for p in model.all_phases if p.name not in model.transient_phases])
 

@@ -1,0 +1,200 @@
+"""A `Network` as a system. The state is each site's stock, and the phase.
+
+No ceiling. The box holds each stock up to N + 1, and W is flat above N. A state's *image* has each
+stock cut down to the box. A site that is past the box can give or take stock without changing its
+image, which the box's own transfers cannot do. So the lower bound is for a system with one more
+choice. Call a state *high* if its stocks add up to more than N. From a high state, after the
+orders, it may *leap* to any other high state. That costs one transfer's fixed cost, and the unit
+cost for each unit by which a stock rises. Falls are free.
+
+Let V be the least cost of deciding in this system, plus W. Give a real state the value Φ = W if no
+stock is above N, and otherwise the V of its image. Then no drift is below the box's least:
+
+- Any real decision, plus Φ, costs at least the V of the image that it starts from. If it stays in
+  the box, it is among the choices. If not, its orders lead to a high state. Orders that are no
+  larger lead to that state's image, and a leap does the work of its transfers for no more.
+- Where Φ is a V, a second decision follows the first, and gains nothing. In a high state a leap
+  costs no more than transfers, two leaps or two orders merge, and an order can go before a leap.
+- A demand or an expiry at a site above N leads to a high state that its image can match, so it
+  adds 0 or more to the drift. The rim leaves such events out. The other events lead to the same
+  images as on the rim, the cost rate is no lower, and Φ is at most W.
+
+The upper bound is for a policy that never leaps, and never rests on the rim.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from qrgap.ctmc.description import Averages, Coarser, Description, Leap
+from qrgap.ctmc.inputs.errors import InputError, LimitError
+from qrgap.ctmc.inputs.limits import MAX_STATES
+from qrgap.ctmc.numerics.arithmetic import EPSILON
+from qrgap.ctmc.system import Action, Event, System
+from qrgap.ctmc.systems.hospital import SUPPLIERS
+from qrgap.ctmc.systems.network import Network, Site, order_of, stock_of, transfer_of
+from qrgap.ctmc.systems.shelf import Shelf
+
+# By the number of sites: the first size, and that up to which there is no coarser model.
+_FIRST_SIZE, _SMALL = {2: 12, 3: 6}, {2: 40, 3: 12}
+_LARGER_UNIT = 3
+_ACTIONS_OF_TWO = 6
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Its size is N."""
+
+    network: Network
+
+    @cached_property
+    def shelves(self) -> dict[str, Shelf]:
+        """Each site on its own."""
+        return {name: Shelf(model) for name, model in self.network.models.items()}
+
+    @property
+    def supply(self) -> Shelf:
+        """Any one site, for the phases that all share."""
+        return next(iter(self.shelves.values()))
+
+    def first_size(self) -> int:
+        return _FIRST_SIZE.get(len(self.shelves), 2)
+
+    def next_size(self, size: int, cost: float) -> int:
+        growth = 1.3 if self.coarser() is None else 1.1
+        return max(math.ceil(growth * size), min(self.least_size(cost), math.ceil(1.6 * size)))
+
+    def least_size(self, cost: float) -> int:
+        """Return the stock at which any one site alone costs as much, or else is full."""
+        return max(
+            int(min(shelf.least_size(cost) or math.inf, shelf.model.capacity or math.inf))
+            for shelf in self.shelves.values()
+        )
+
+    def size_holding(self, highest: Mapping[str, int]) -> int:
+        return max(highest.get(stock_of(site), 0) for site in self.shelves)
+
+    def coarser(self) -> Coarser | None:
+        unit, network = _LARGER_UNIT, self.network
+        if sum(s.rough_size() for s in self.shelves.values()) <= _SMALL.get(len(self.shelves), 5):
+            return None
+        try:
+            sites = [
+                Site(
+                    name=name,
+                    demand_rate=model.demand_rate / unit,
+                    holding_cost=model.holding_cost * unit,
+                    secondary_fixed_cost=model.secondary_fixed_cost,
+                    primary_fixed_cost=model.primary_fixed_cost,
+                    secondary_unit_cost=model.secondary_unit_cost * unit,
+                    capacity=model.capacity and -(-model.capacity // unit),
+                    expiry_rate=model.expiry_rate,
+                    waste_cost=model.waste_cost * unit,
+                )
+                for name, model in network.models.items()
+            ]
+            per_unit = network.transfer_unit_cost * unit
+            coarse = network.replace(sites=sites, capacity=None, transfer_unit_cost=per_unit)
+        except InputError:  # A number has left the allowed range.
+            return None
+        return Coarser(Sites(coarse), unit, lambda name, x: x if name == "phase" else x / unit)
+
+    def at(self, size: int) -> Description:
+        network, supply = self.network, self.supply
+        capacities = {stock_of(n): m.capacity or math.inf for n, m in network.models.items()}
+        stocks = {name: range(int(min(most, size + 1)) + 1) for name, most in capacities.items()}
+        caps = {name: size for name, most in capacities.items() if most > size + 1}
+        variables = stocks | {"phase": range(len(network.all_phases))}
+        actions = [*self._orders(), *self._transfers()]
+        _check_size(stocks, variables, len(actions))
+        system = System(
+            variables,
+            [*self._losses(caps), *supply.changes()],
+            actions,
+            cost_rate=dict(self._cost_rates()),
+            rests=lambda s: np.all([s[name] >= 1 for name in stocks], axis=0),
+            name=network.name,
+        )
+        roundings = [shelf.rounding.rates for shelf in self.shelves.values()]
+        seen = supply.seen()
+        return Description(
+            system,
+            caps=caps,
+            leap=self._leap(size) if caps else None,
+            starts=lambda s: np.all([s[name] == 1 for name in stocks], axis=0),
+            counted=lambda s: supply.recurs[s.phase],
+            rounding=supply.rounding._replace(
+                rates=max(roundings), cost_rates=(len(stocks) + 2) * EPSILON
+            ),
+            labels={"phase": network.phase_names},
+            derived={name: seen[name] for name in ("available", "recovered")},
+            possible_events=("phase change", "recovery", *(f"{n} expiry" for n in self.shelves)),
+        )
+
+    def figures(self, averages: Averages) -> dict[str, float]:
+        return {}
+
+    def _orders(self) -> Iterator[Action]:
+        for site, shelf in self.shelves.items():
+            for supplier in SUPPLIERS:
+                order = shelf.order(supplier, {stock_of(site): 1})
+                yield replace(order, name=order_of(site, supplier))
+
+    def _transfers(self) -> Iterator[Action]:
+        """Direct transfers reach any allocation cheapest, so their order does not matter."""
+        costs = self.network.transfer_fixed_cost, self.network.transfer_unit_cost
+        for giver, taker in self.network.routes:
+            step = {stock_of(giver): -1, stock_of(taker): 1}
+            yield Action(transfer_of(giver, taker), step, True, *costs)
+
+    def _losses(self, caps: Mapping[str, int]) -> Iterator[Event]:
+        for site, model in self.network.models.items():
+            cap = caps.get(stock_of(site), math.inf)
+            yield _loss(site, "demand", model.demand_rate, 0.0, cap)
+            if model.expiry_rate:
+                yield _loss(site, "expiry", 0.0, model.expiry_rate, cap)
+
+    def _cost_rates(self) -> Iterator[tuple[str, Any]]:
+        """Waste is paid at its expected rate, so that the rim pays it too."""
+        for site, model in self.network.models.items():
+            yield f"{site}_holding", _per_unit(site, model.holding_cost)
+            if waste := model.expiry_rate * model.waste_cost:
+                yield f"{site}_waste", _per_unit(site, waste)
+
+    def _leap(self, size: int) -> Leap:
+        stocks, unit = [stock_of(site) for site in self.shelves], self.network.transfer_unit_cost
+        # With the rises first, the way between two high states passes only high ones.
+        rises = [Action(f"raise {name}", {name: 1}, unit_cost=unit) for name in stocks]
+        falls = [Action(f"lower {name}", {name: -1}) for name in stocks]
+        price = self.network.transfer_fixed_cost
+        return Leap(lambda s: sum(s[name] for name in stocks), size, price, rises + falls)
+
+
+def _loss(site: str, kind: str, rate: float, per_unit: float, cap: float) -> Event:
+    stock = stock_of(site)
+    return Event(
+        f"{site} {kind}",
+        lambda s: (rate + per_unit * s[stock]) * (s[stock] <= cap),
+        lambda s: {stock: s[stock] - 1},
+    )
+
+
+def _per_unit(site: str, cost: float) -> Any:
+    return lambda s: cost * s[stock_of(site)]
+
+
+def _check_size(stocks: Mapping[str, range], variables: Mapping[str, range], actions: int) -> None:
+    # Memory goes by states times actions, and more sites have many more actions.
+    limit = MAX_STATES * _ACTIONS_OF_TWO // actions
+    if (states := math.prod(span.stop for span in variables.values())) > limit:
+        raise LimitError(
+            f"The network needs stock up to at least {max(span[-1] for span in stocks.values()):,} "
+            f"at a site, or {states:,} states, and the limit for {len(stocks)} sites is {limit:,}. "
+            "Count stock in larger units, such as packs, or give the sites capacities."
+        )
