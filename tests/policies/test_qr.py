@@ -11,10 +11,15 @@ def test_a_rule_knows_its_case():
         assert qrgap.QRPolicy(q1=q1, q2=q2, r1=r1).case == case_of(q1, q2, r1)
 
 
-@pytest.mark.parametrize("change", [{"q1": 0}, {"q2": 0}, {"r1": -1}, {"q1": 1.5}, {"top_up": 2}])
+@pytest.mark.parametrize("change", [{"q1": 0}, {"q2": 0}, {"r1": 0.5}, {"q1": 1.5}, {"top_up": 2}])
 def test_a_bad_parameter_is_refused_by_name(change):
     with pytest.raises(qrgap.InputError, match=f"^{next(iter(change))} is "):
         qrgap.QRPolicy(**{"q1": 1, "q2": 1, "r1": 0} | change)
+
+
+def test_a_negative_r1_is_refused_where_there_are_no_backorders():
+    with pytest.raises(qrgap.InputError, match=r"^r1 is -1\. Give 0 or more"):
+        qrgap.evaluate(paper_model(), qrgap.QRPolicy(2, 1, -1))
 
 
 @pytest.mark.parametrize("rule", [(3, 1, 3), (1, 6, 0)])
