@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.inputs.checks import truth
-from qrgap.ctmc.numerics.bounds import TOLERANCE
+from qrgap.ctmc.numerics.bounds import PADDING, TOLERANCE
 from qrgap.ctmc.systems.families import AnySystem
 from qrgap.ctmc.systems.model import Model, checked_model
+from qrgap.mdp.engine import Engine, Run
 from qrgap.mdp.engines import engine_for
-from qrgap.mdp.optimum import Reporter, checked_settings
+from qrgap.mdp.optimum import Progress, Reporter, checked_settings
 from qrgap.policies.functions import FunctionPolicy, function_name
 from qrgap.policies.gap import BestQRGap, MethodGap, PolicyGap, best_gap_bounds, gap_of
 from qrgap.policies.named import Wanted as Wanted
@@ -22,9 +24,10 @@ from qrgap.policies.optimal import Solution, solve_with
 from qrgap.policies.paper.methods import MethodResult
 from qrgap.policies.qr.general.search import NoRule
 from qrgap.policies.qr.rule import QRPolicy
-from qrgap.policies.qr.search import checked_seconds, root_box, search
+from qrgap.policies.qr.search import BestQR, checked_seconds, root_box, search
 
 Policies = Iterable[Wanted | tuple[str, Wanted]] | Mapping[str, Wanted]
+_BEST, _WITHOUT = "best-qr", "best-qr without top-up"
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +56,9 @@ class Comparison(Displayed):
     best_qr_no_top_up: BestQRGap | None
     policies: tuple[PolicyGap, ...]
     no_rule_reason: str | None = field(default=None, repr=False, kw_only=True)
+    _interrupted: bool = field(default=False, repr=False, kw_only=True)
+    # After an interrupt, the Case and the top-up of each search that had no rule yet.
+    _unstarted: tuple[tuple[int | None, bool], ...] = field(default=(), repr=False, kw_only=True)
 
     @property
     def gaps(self) -> tuple[PolicyGap, ...]:
@@ -64,6 +70,27 @@ class Comparison(Displayed):
         from qrgap.policies.words.cards import comparison_card
 
         return comparison_card(self)
+
+
+class Standing(NamedTuple):
+    """Where a comparison stands during one of its searches.
+
+    `so_far` prices the rule of `progress` and returns the comparison as if it had been interrupted
+    there. It shares no engine with the search, so another thread may call it.
+    """
+
+    optimal: Solution
+    case: int | None
+    top_up: bool
+    progress: Progress
+    so_far: Callable[[], Comparison]
+
+
+@runtime_checkable
+class Follower(Protocol):
+    """A `progress` that wants a `Standing` as each search starts, and in place of its reports."""
+
+    def follow(self, standing: Standing) -> None: ...
 
 
 def labelled_policies(policies: Policies | Wanted | None) -> list[tuple[str, Wanted]]:
@@ -159,35 +186,75 @@ def compare(
         engine = engine_for(model)  # A given policy's box may be far larger than the optimum needs.
     optimal = optimal or solve_with(engine, model, settings)
 
-    reasons: dict[str, str] = {}
+    def listed(index: int, policy: Policy, run: Run) -> PolicyGap:
+        gap, found = gap_of(labelled[index][0], policy, run.evaluation(), optimal), methods[index]
+        return gap.extended(MethodGap, method=found) if found else gap
 
-    def best(name: str, top_up: bool) -> BestQRGap | None:
+    gaps = {index: listed(index, policy, runs.pop(index)) for index, policy in given.items()}
+    searches = {_BEST: top_up} if wants_best or names_best else {}
+    if wants_best and top_up and checked_model(model).primary_fixed_cost > 0:
+        searches[_WITHOUT] = False
+
+    def result(rules: Mapping[str, BestQRGap | str], engine: Engine, cut: bool) -> Comparison:
+        """`rules` has each search's rule, or the reason why there is none."""
+        found = {name: rule for name, rule in rules.items() if not isinstance(rule, str)}
+        reason, every = rules.get(_BEST), dict(gaps)
+        named = {"optimal": optimal.policy} | {name: rule.policy for name, rule in found.items()}
+        for index, (_, wanted) in enumerate(labelled):
+            if (policy := named.get(_searched(wanted) or "")) is not None:
+                every[index] = listed(index, policy, engine.run(policy))
+        return Comparison(
+            model,
+            optimal,
+            found.get(_BEST),
+            found.get(_WITHOUT),
+            tuple(every[index] for index in sorted(every)),
+            no_rule_reason=reason if isinstance(reason, str) else None,
+            _interrupted=cut,
+            _unstarted=tuple((case, searches[name]) for name in searches if name not in rules),
+        )
+
+    def reporter(name: str, ended: Mapping[str, BestQRGap | str]) -> Reporter | None:
+        if not isinstance(follower := progress, Follower):
+            return progress
+
+        def so_far(last: Progress) -> Comparison:
+            own, rules = engine_for(model), dict(ended)
+            if isinstance(last._rule, QRPolicy):
+                figures = last.upper_bound, least_so_far(last), False, last.count
+                found = BestQR(last._rule, *figures, case and int(case), searches[name])
+                rules[name] = _rule_gap(name, found, own, optimal)
+            return result(rules, own, True)
+
+        def report(last: Progress) -> None:
+            follower.follow(Standing(optimal, case, searches[name], last, lambda: so_far(last)))
+
+        report(Progress("best rule", 0, optimal.lower_bound, math.inf))
+        return report
+
+    rules: dict[str, BestQRGap | str] = {}
+    for name, with_top_up in searches.items():
         own = checked_model(model)
+        box = root_box(own, case, with_top_up)
         try:
-            found = search(own, root_box(own, case, top_up), optimal, time_limit, progress)
+            found = search(own, box, optimal, time_limit, reporter(name, dict(rules)))
         except NoRule as error:
-            if names_best and name == "best-qr":
+            if names_best and name == _BEST:
                 raise
-            reasons[name] = str(error)
-            return None
-        gap = gap_of(name, found.policy, engine.run(found.policy).evaluation(), optimal)
-        proof = "lower_bound", "proved", "nodes", "case", "top_up"
-        fields = {key: getattr(found, key) for key in proof}
-        bounds = best_gap_bounds(gap, found.lower_bound, optimal)
-        return gap.extended(BestQRGap, **fields, best_gap_bounds=bounds)
-
-    rule = best("best-qr", top_up) if wants_best or names_best else None
-    order_cost = wants_best and top_up and checked_model(model).primary_fixed_cost > 0
-    without = best("best-qr without top-up", False) if order_cost else None
-    gaps = []
-    for index, (name, wanted) in enumerate(labelled):
-        if index in given:
-            policy, run = given[index], runs.pop(index)
+            rules[name] = str(error)
         else:
-            policy = rule.policy if rule and _searched(wanted) == "best-qr" else optimal.policy
-            run = engine.run(policy)
-        gap, found = gap_of(name, policy, run.evaluation(), optimal), methods[index]
-        gaps.append(gap.extended(MethodGap, method=found) if found else gap)
-    return Comparison(
-        model, optimal, rule, without, tuple(gaps), no_rule_reason=reasons.get("best-qr")
-    )
+            rules[name] = _rule_gap(name, found, engine, optimal)
+    return result(rules, engine, False)
+
+
+def least_so_far(progress: Progress) -> float:
+    """Return the lower bound of a search that has not ended, padded as it would be at the end."""
+    return min(progress.lower_bound, progress.upper_bound) * (1 - PADDING * TOLERANCE)
+
+
+def _rule_gap(name: str, found: BestQR, engine: Engine, optimal: Solution) -> BestQRGap:
+    gap = gap_of(name, found.policy, engine.run(found.policy).evaluation(), optimal)
+    proof = "lower_bound", "proved", "nodes", "case", "top_up"
+    fields = {key: getattr(found, key) for key in proof}
+    bounds = best_gap_bounds(gap, found.lower_bound, optimal)
+    return gap.extended(BestQRGap, **fields, best_gap_bounds=bounds)

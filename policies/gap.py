@@ -92,13 +92,19 @@ def _ratio_less_one(cost: float, optimum: float, toward: float) -> float:
     return math.nextafter(math.nextafter(cost / optimum, toward) - 1, toward)
 
 
+def gap_range(least: float, most: float, optimal: Solution) -> tuple[float, float]:
+    """Return bounds on the gap of a cost from `least` to `most`, if the optimum is above 0."""
+    low = max(0.0, _ratio_less_one(least, optimal.upper_bound, -math.inf))
+    return low, _ratio_less_one(most, optimal.lower_bound, math.inf)
+
+
 def best_gap_bounds(
     found: PolicyGap, least: float, optimal: Solution
 ) -> tuple[float, float] | None:
     """Return bounds on the gap of the best rule, which costs from `least` to `found.cost`."""
     if found.gap_bounds is None or optimal.lower_bound <= 0:
         return found.gap_bounds
-    low = max(0.0, _ratio_less_one(least, optimal.upper_bound, -math.inf))
+    low, _ = gap_range(least, found.cost, optimal)
     return min(low, found.gap_bounds[0]), found.gap_bounds[1]
 
 
@@ -113,8 +119,7 @@ def gap_of(name: str, policy: Policy, evaluation: Evaluation, optimal: Solution)
         excess = 0.0
     gap, bounds = None, None
     if optimal.lower_bound > 0:
-        low = max(0.0, _ratio_less_one(evaluation.lower_bound, optimal.upper_bound, -math.inf))
-        high = _ratio_less_one(evaluation.upper_bound, optimal.lower_bound, math.inf)
+        low, high = gap_range(evaluation.lower_bound, evaluation.upper_bound, optimal)
         gap, bounds = min(max(excess / optimal.cost, low), high), (low, high)
     elif evaluation.upper_bound == 0:
         gap, bounds = 0.0, (0.0, 0.0)

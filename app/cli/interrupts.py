@@ -13,11 +13,15 @@ import signal
 import socket
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 
 from qrgap.writing.atomic import abandon_writes
 
 _cleanups: list[Callable[[], object]] = []
+_reports: list[Callable[[], object]] = []
+# A wrapper such as `timeout` passes on a signal that its whole group gets as well.
+_ECHO_SECONDS = 0.5
 
 
 @contextlib.contextmanager
@@ -28,6 +32,19 @@ def on_interrupt(cleanup: Callable[[], object]) -> Iterator[None]:
         yield
     finally:
         _cleanups.remove(cleanup)
+
+
+@contextlib.contextmanager
+def last_report(report: Callable[[], object]) -> Iterator[None]:
+    """Within the block, Ctrl-C first calls `report`, from another thread.
+
+    It may take its time, since another signal ends the process at once. It can write no file.
+    """
+    _reports.append(report)
+    try:
+        yield
+    finally:
+        _reports.remove(report)
 
 
 def end_promptly_on_interrupt() -> None:
@@ -45,11 +62,31 @@ def end_promptly_on_interrupt() -> None:
 
 
 def _watch(reader: socket.socket, writer: socket.socket, numbers: set[signal.Signals]) -> None:
-    with reader, writer:
+    def received() -> int:
         while (number := reader.recv(1)[0]) not in numbers:
             continue
+        return number
+
+    with reader, writer:
+        number = received()
         try:
             abandon_writes()
+            if number == signal.SIGINT and (reports := _reports[-1:]):
+                threading.Thread(target=_end, args=(number, *reports), daemon=True).start()
+                echoes_end = time.monotonic() + _ECHO_SECONDS
+                while received() == signal.SIGINT and time.monotonic() < echoes_end:
+                    continue
+        finally:
+            _end(number)
+
+
+def _end(number: int, report: Callable[[], object] = int) -> None:
+    try:
+        report()
+    except Exception as error:
+        os.write(2, f"\nThe result so far could not be printed: {error}".encode())
+    finally:
+        try:
             os.write(2, b"\nInterrupted.\n")
         finally:
             for cleanup in reversed(_cleanups):

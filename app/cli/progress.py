@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+import os
 import sys
 import threading
 import time
@@ -12,21 +13,55 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from qrgap.ctmc.numerics.formatting import ceiling, floor
+from qrgap.ctmc.numerics.formatting import ceiling, floor, percent_interval
 
 if TYPE_CHECKING:
     from qrgap.mdp.optimum import Progress
+    from qrgap.policies.comparison import Standing
 
-_QUIET_SECONDS, _TICK_SECONDS = 2.0, 1.0
+_QUIET_SECONDS, _TICK_SECONDS, _LIVE_SECONDS = 2.0, 1.0, 0.2
 
 
 def _words(progress: Progress) -> str:
+    if progress._rule is not None:
+        bounds = f"{floor(progress.lower_bound, 6)} to {ceiling(progress.upper_bound, 6)}"
+        return f"{progress.task}: {progress._rule} so far, cost {bounds}, node {progress.count:,}"
     unit = "iteration" if progress.task == "optimum" else "node"
     bounds = f"at least {floor(max(progress.lower_bound, 0.0))}"
     if math.isfinite(progress.upper_bound):
         bounds = f"{floor(progress.lower_bound)} to {ceiling(progress.upper_bound)}"
-    hint = " (see --time-limit)" if unit == "node" else ""
-    return f"{progress.task}: {unit} {progress.count:,}, cost {bounds}{hint}"
+    return f"{progress.task}: {unit} {progress.count:,}, cost {bounds}"
+
+
+def _search_words(standing: Standing) -> str:
+    from qrgap.policies.comparison import least_so_far
+    from qrgap.policies.gap import gap_range
+    from qrgap.policies.words.summary import rule_kind
+
+    progress, optimal = standing.progress, standing.optimal
+    ending = " with top-up" * (optimal.model.primary_fixed_cost > 0)
+    ending = ending if standing.top_up else " without top-up"
+    search = f"best {rule_kind(standing.case)}{ending}"
+    if progress._rule is None:
+        return f"{search}: none found yet"
+    least, gap = least_so_far(progress), ""
+    if optimal.lower_bound > 0:
+        gap = f", gap {percent_interval(gap_range(least, progress.upper_bound, optimal), 3)}"
+    rule = str(progress._rule).removesuffix(ending)
+    return f"{search}: {rule} so far{gap}, node {progress.count:,}"
+
+
+def _fitted(text: str) -> str:
+    """Drop whole clauses from the end of a line that would wrap, and so could not be redrawn."""
+    try:
+        width = os.get_terminal_size(sys.stderr.fileno()).columns or 80
+    except (OSError, ValueError):
+        width = 80
+    while len(text) >= width:
+        text = text.rpartition(", ")[0]
+        if text.count("(") > text.count(")"):
+            text = text.rpartition(":")[0]
+    return text
 
 
 class StatusLine:
@@ -36,14 +71,32 @@ class StatusLine:
         self._live = sys.stderr is not None and sys.stderr.isatty()
         self._due = time.monotonic() + _QUIET_SECONDS
         self._width = 0
-        self._last: Progress | None = None
-        self._paused = False
+        self.last: Progress | None = None
+        self.standing: Standing | None = None
+        self._paused = self._silent = False
         self._lock = threading.RLock()  # `tick` runs in a thread of its own.
 
     def __call__(self, progress: Progress) -> None:
-        self._last, self._paused = progress, False
+        self.last, self._paused = progress, False
         if time.monotonic() >= self._due:
-            self.show(_words(progress))
+            self.show(self.words())
+
+    def follow(self, standing: Standing) -> None:
+        """Show a comparison's search. A terminal is first told the optimum, which is proved."""
+        is_first, self.standing = self.standing is None, standing
+        if is_first and self._live:
+            from qrgap.policies.words.summary import optimal_cost_text
+
+            self.say(f"Proved: the optimal cost is {optimal_cost_text(standing.optimal)}.")
+            self._due = time.monotonic() + _LIVE_SECONDS
+        self(standing.progress)
+
+    def words(self) -> str:
+        """Return where the work stands."""
+        last, standing = self.last, self.standing
+        if standing is not None and last is standing.progress:
+            return _search_words(standing)
+        return "working" if last is None else _words(last)
 
     def tick(self, done: threading.Event) -> None:
         """Until `done`, keep a terminal's line alive through long steps that report nothing."""
@@ -51,16 +104,18 @@ class StatusLine:
         while self._live and not done.wait(_TICK_SECONDS):
             with self._lock:
                 if not self._paused:
-                    words = "working" if self._last is None else _words(self._last)
-                    self.show(f"{words}, {time.monotonic() - began:,.0f} s")
+                    self.show(f"{self.words()}, {time.monotonic() - began:,.0f} s")
 
     def show(self, text: str) -> None:
         """Show `text`, unless the last one is too recent."""
         if time.monotonic() < self._due:
             return
-        self._due = time.monotonic() + (0.2 if self._live else 5.0)
+        self._due = time.monotonic() + (_LIVE_SECONDS if self._live else 5.0)
         with self._lock:
+            if self._silent:
+                return
             if self._live:
+                text = _fitted(text)
                 text, self._width = "\r" + text.ljust(self._width), len(text)
             click.echo(text, err=True, nl=not self._live)
 
@@ -72,6 +127,13 @@ class StatusLine:
                 click.echo("\r" + " " * self._width + "\r", err=True, nl=False)
                 self._width = 0
 
+    def silence(self) -> None:
+        """Take the status off the terminal for good."""
+        with self._lock:
+            self._silent = True
+            self._width += 2 * self._live  # The terminal has echoed "^C".
+            self.clear()
+
     def say(self, message: str) -> None:
         """Print a line that stays."""
         with self._lock:
@@ -82,7 +144,7 @@ class StatusLine:
 
     def resume(self) -> None:
         """Let `tick` show that other work goes on."""
-        self._last, self._paused = None, False
+        self.last, self._paused = None, False
         self.postpone()
 
     def postpone(self) -> None:

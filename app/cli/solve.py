@@ -19,6 +19,7 @@ from qrgap.cli.options import (
 )
 from qrgap.cli.plotting import check_plot, plot_options, write_plot
 from qrgap.cli.progress import working
+from qrgap.cli.so_far import SoFar
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import printable
 from qrgap.ctmc.systems.model import Model
@@ -59,7 +60,8 @@ def command(
 ) -> None:
     """Find the least cost of any policy, the best (Q1,Q2,R1) rule, and each policy's gap.
 
-    MODEL is a TOML or JSON file. Flags give its keys too, and win over the file.
+    MODEL is a TOML or JSON file. Flags give its keys too, and win over the file. Ctrl-C prints
+    the result so far, marked as not proved.
 
     \b
     Examples:
@@ -73,22 +75,21 @@ def command(
 
     if save_policy is not None and len(policies) > 1:
         raise InputError("--save-policy writes one policy. Give at most one --policy with it.")
-    with working(ticking=True) as status:
+    writes = (save_policy, certificate, plot) != (None, None, None)
+    with working(ticking=True) as status, SoFar(status, as_json, writes).on_ctrl_c() as so_far:
         labelled = [checked_policy(model, text, settings["top_up"]) for text in policies]
         check_plot(plot, plot_kind, labelled, settings["best_qr"])
-        comparison = compare(model, labelled, progress=status, **settings)
+        comparison = so_far.comparison = compare(model, labelled, progress=status, **settings)
         try:
             if as_json:
                 from qrgap.writing.results import result_dict
 
                 result = result_dict(comparison, explain=explain, derivatives=derivatives)
-                status.clear()
-                click.echo(to_json(result), nl=False)
+                so_far.print(to_json(result))
             else:
                 # Each part is printed at once, so that a failure in a later one does not lose it.
                 for index, part in enumerate(_parts(comparison, explain, derivatives)):
-                    status.clear()
-                    click.echo(f"\n{part}" if index else part)
+                    so_far.print(f"\n{part}\n" if index else f"{part}\n")
                     status.resume()
         finally:
             status.clear()

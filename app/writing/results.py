@@ -170,5 +170,6 @@ def result_dict(
         "optimal": optimum,
         **{key: rule and _gap(optimal, rule, explain, derivatives) for key, rule in rules.items()},
         "no_rule_reason": comparison.no_rule_reason,
+        **({"interrupted": True} if comparison._interrupted else {}),
         "policies": policies,
     }

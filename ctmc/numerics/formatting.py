@@ -75,13 +75,13 @@ def percent_estimate(fraction: float | None, bounds: tuple[float, float] | None)
     return estimate(_hundredfold(fraction), low, high, 5, "%")
 
 
-def percent_interval(bounds: tuple[float, float] | None) -> str:
+def percent_interval(bounds: tuple[float, float] | None, wide_digits: int = 2) -> str:
     """Return a gap's interval as percentages."""
     if bounds is None:
         return "-"
     low, high = map(_hundredfold, bounds)
     with localcontext(_EXACT):
-        digits = 8 if low > 0 and high - low < low / 10**4 else 2
+        digits = 8 if low > 0 and high - low < low / 10**4 else wide_digits
     return f"{floor(low, digits)}% to {ceiling(high, digits)}%"
 
 

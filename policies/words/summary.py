@@ -38,6 +38,7 @@ NO_GAP = 3e-9
 _TIGHT = 1.01 * TOLERANCE
 SERVICE_COLUMNS = "Fill rate", "Stock-out cost"
 MISSES = "misses the target"
+_WITHOUT = " without top-up"
 
 
 def is_optimal(gap: PolicyGap) -> bool:
@@ -92,16 +93,25 @@ def rule_kind(case: int | None) -> str:
     return "rule" if case is None else f"Case {case} rule"
 
 
-def _rule_sentence(rule: BestQRGap, optimal: Solution, beside_other: bool) -> str:
+def _has_both(comparison: Comparison) -> bool:
+    """Return whether rules both with and without the top-up were to be searched."""
+    rules = sum(isinstance(gap, BestQRGap) for gap in comparison.gaps)
+    return rules + len(comparison._unstarted) > 1
+
+
+def _rule_sentence(rule: BestQRGap, comparison: Comparison) -> str:
+    optimal = comparison.optimal
     if is_optimal(rule):
         least = floor(optimal.lower_bound, 9 if optimal.cost % 1 else 12)
         return f"{rule.policy} is optimal: no policy costs less than {least}."
     kind = rule_kind(rule.case)
-    if beside_other and rule.top_up:  # A rule without the top-up says so itself.
+    if _has_both(comparison) and rule.top_up:  # A rule without the top-up says so itself.
         kind += " with top-up"
     meets = " that meets the target" * bool(optimal.mixture)
     if not rule.proved:
         subject = f"The cheapest {kind} found in the time limit{meets}"
+        if comparison._interrupted:
+            subject = f"Not proved: the cheapest {kind} found so far{meets}"
     else:
         kind += meets
         subject = f"The best {kind}" if _is_best(rule) else f"A {kind} within rounding of the best"
@@ -113,12 +123,16 @@ def _rule_sentence(rule: BestQRGap, optimal: Solution, beside_other: bool) -> st
     return f"{opening}, which is {gap_text(rule)} above the optimum of {number(optimal.cost)}."
 
 
-def unfinished_range(rule: BestQRGap) -> list[str]:
-    """Return where the best rule's gap lies, if the search of a larger model did not end."""
+def unfinished_range(rule: BestQRGap, comparison: Comparison | None = None) -> list[str]:
+    """Return where the best rule's gap lies, after an interrupt or a larger model's time limit."""
     is_simple = isinstance(rule.evaluation.distribution.state_list, StockStates)
-    if is_simple or rule.proved or is_optimal(rule) or rule.best_gap_bounds is None:
+    if is_simple and not (comparison and comparison._interrupted):
         return []
-    return [f"The best rule's gap is in the range {percent_interval(rule.best_gap_bounds)}."]
+    if rule.proved or is_optimal(rule) or rule.best_gap_bounds is None:
+        return []
+    beside_other = comparison is not None and _has_both(comparison)
+    kind = "such rule" if beside_other or rule.case or not rule.top_up else "rule"
+    return [f"The best {kind}'s gap is in the range {percent_interval(rule.best_gap_bounds)}."]
 
 
 def _span(optimal: Solution) -> str:
@@ -132,11 +146,15 @@ def headline(comparison: Comparison) -> list[str]:
     optimal = comparison.optimal
     rules = [gap for gap in comparison.gaps if isinstance(gap, BestQRGap)]
     sentences = [
-        " ".join([_rule_sentence(rule, optimal, len(rules) > 1), *unfinished_range(rule)])
+        " ".join([_rule_sentence(rule, comparison), *unfinished_range(rule, comparison)])
         for rule in rules
     ]
-    if reason := comparison.no_rule_reason:
-        sentences += [f"The optimal cost is {_span(optimal)}."] * (not rules) + [reason]
+    reasons = [comparison.no_rule_reason] if comparison.no_rule_reason else []
+    for case, top_up in comparison._unstarted:
+        kind = rule_kind(case) + (" with top-up" * _has_both(comparison) if top_up else _WITHOUT)
+        reasons.append(f"Not proved: the run was interrupted before it found a {kind}.")
+    if reasons:
+        sentences += [f"The optimal cost is {_span(optimal)}."] * (not rules) + reasons
     sentences += [class_sentence(gap) for gap in comparison.gaps if isinstance(gap, BestInClass)]
     if (ranges := optimal._ranges) is not None:
         cost = optimal_cost_text(optimal) if is_tight(optimal) else _span(optimal)
@@ -239,12 +257,14 @@ def notes(comparison: Comparison) -> list[str]:
     for rule in comparison.gaps:
         if isinstance(rule, BestQRGap) and (rule.nodes or not rule.proved):
             kind = rule_kind(rule.case)
-            if not rule.top_up or comparison.best_qr_no_top_up or _top_up_may_cost(comparison):
-                kind += " with top-up" if rule.top_up else " without top-up"
+            if not rule.top_up or _has_both(comparison) or _top_up_may_cost(comparison):
+                kind += " with top-up" if rule.top_up else _WITHOUT
             kind += " that meets the target" * bool(optimal.mixture)
             claim = f"no {kind} costs less than {floor(rule.lower_bound)}"
             effort = f"branch and bound, {rule.nodes:,} node{'s' * (rule.nodes > 1)}"
-            stopped = f"Not proved: the time limit stopped the search. So far, {claim}"
+            cut = comparison._interrupted
+            cause = "the search did not end" if cut else "the time limit stopped the search"
+            stopped = f"Not proved: {cause}. So far, {claim}"
             lines.append(f"{f'Proved: {claim}' if rule.proved else stopped} ({effort}).")
     lines += [service.ONLY_WITH_TOP_UP] * _top_up_may_cost(comparison)
     lines += [class_note(gap) for gap in comparison.gaps if isinstance(gap, BestInClass)]

@@ -108,7 +108,7 @@ def test_an_unfinished_search_gives_the_rule_found_and_a_range_for_the_best_gap(
     assert not rule["proved"]
     assert rule["best_gap_bounds"][0] < rule["gap"] <= rule["best_gap_bounds"][1]
     assert line.startswith("The cheapest rule with top-up found in the time limit, (")
-    assert "The best rule's gap is in the range " in line
+    assert "The best such rule's gap is in the range " in line
 
 
 def test_a_null_best_rule_comes_with_its_reason(cli, saved):

@@ -38,7 +38,7 @@ _MOST_STORED = 100_000_000  # Values of W, in all open boxes together.
 
 
 class NoRule(InputError):
-    """No rule that meets the fill rate target was found."""
+    """No rule was found that has a cost and meets the fill rate target."""
 
 
 class Found(NamedTuple):
@@ -241,7 +241,12 @@ def search_rules(
     proved = min(state.least_open, state.least_stuck) >= state.cutoff
     if rules.best is None:
         if model.fill_rate_target is None and rules.failure is not None:
-            raise rules.failure
+            if not isinstance(rules.failure, InputError):
+                raise rules.failure
+            raise NoRule(
+                "No rule that was tried could be priced, though another might be. Raise the time "
+                f"limit, or count stock in larger units. The last failed thus: {rules.failure}"
+            )
         raise NoRule(_no_rule_reason(model, proved, state.in_time(), seconds))
     # A second's grace lets all but huge models settle their ties whatever the limit.
     point = rules.smallest_tied(state.first.menus, lambda: state.in_time(1.0))
