@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from qrgap.ctmc.inputs.checks import shown
@@ -149,6 +149,22 @@ def model_from_keys(keys: Mapping[str, Any]) -> Model | Network:
                 "remove the key."
             )
     return Model(**keys)
+
+
+def base_keys(base: object) -> dict[str, Any]:
+    """Return the keys of a model, a mapping or a model file. They need not be complete."""
+    if isinstance(base, str | os.PathLike):
+        return read_model_keys(base)
+    if isinstance(base, Mapping):
+        keys = canonical_keys({str(key): value for key, value in base.items()})
+        for key, value in keys.items():
+            is_one = key in ("phases", "demand_sizes") or isinstance(value, str)
+            if isinstance(value, Iterable) and not is_one:
+                raise InputError(f"{key} has several values. Give them in vary, or as a DataFrame.")
+        return {key: typed_value(key, value) for key, value in keys.items()}
+    if base is not None and not isinstance(base, Model):
+        raise InputError(f"base is {shown(base)}. Give a Model, or the path of a model file.")
+    return {} if base is None else base.to_dict()
 
 
 def load_model(path: FilePath) -> Any:  # A union would fail users' type checks.

@@ -164,10 +164,10 @@ class Table:
         )
 
 
-def listed_rows(numbers: Sequence[int]) -> str:
+def listed_rows(numbers: Sequence[int], most: int = _ROWS_SHOWN) -> str:
     """Return "row 4" or "rows 4, 5", with a count in place of a long list's end."""
-    more = f" and {len(numbers) - _ROWS_SHOWN:,} more" if len(numbers) > _ROWS_SHOWN else ""
-    return f"row{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:_ROWS_SHOWN]))}{more}"
+    more = f" and {len(numbers) - most:,} more" if len(numbers) > most else ""
+    return f"row{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:most]))}{more}"
 
 
 class _LeftOut:

@@ -3,6 +3,7 @@
 import csv
 import io
 import itertools
+import re
 import shutil
 import subprocess
 import tracemalloc
@@ -410,3 +411,10 @@ def test_a_sweep_says_that_the_optimum_sees_stages(cli, examples):
         caveat = qrgap.sweep(path, best_qr=False).attrs["caveat"]
     assert [str(warning.message) for warning in caught] == [caveat]
     assert caveat in cli("sweep", path, "--no-best-qr").err
+
+
+def test_the_rows_whose_blank_rate_is_the_bases_are_named(cli, write, examples):
+    table = write("t.csv", "drug,mu,alpha\na,1,\nb,2,3\nc,NA,4\nd,5\n")
+    notes = cli("sweep", table, "--base", examples / "small.toml").err
+    assert re.search(r"disruption_rate is blank, and the base's \S+ is used, in row 4\.", notes)
+    assert re.search(r"recovery_rate is blank, and the base's \S+ is used, in rows 2, 5\.", notes)

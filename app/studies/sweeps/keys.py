@@ -18,9 +18,14 @@ from qrgap.reading.rows import is_blank
 from qrgap.reading.values import canonical_key, parse_number, parse_truth
 
 
+def is_unfilled(cell: object) -> bool:
+    """Return whether a key's cell leaves the value to the base."""
+    return is_blank(cell) or (isinstance(cell, str) and cell == "NA")  # R writes a blank so.
+
+
 def typed_cell(key: str, cell: object, mark: str | None, point_is_decimal: bool = False) -> Any:
     """Return the value of a key's cell, or None if it is blank. `mark` is the decimal one."""
-    if is_blank(cell) or (isinstance(cell, str) and cell == "NA"):  # R writes a blank so.
+    if is_unfilled(cell):
         return None
     if isinstance(cell, datetime.date | datetime.time | datetime.timedelta):
         raise InputError(

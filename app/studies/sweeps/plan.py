@@ -18,10 +18,10 @@ from qrgap.ctmc.systems.phases import checked_phases
 from qrgap.files.documents import located
 from qrgap.reading.headers import KEYS, LATER_KEYS, RULE_KEYS, column_advice, key_of, resembled_key
 from qrgap.reading.rows import Notify, is_blank, is_quantity
-from qrgap.reading.tabular import Table
+from qrgap.reading.tabular import Table, listed_rows
 from qrgap.reading.values import canonical_key
 from qrgap.studies.sweeps.grids import grids
-from qrgap.studies.sweeps.keys import phase_path, phase_tables, typed_cell
+from qrgap.studies.sweeps.keys import is_unfilled, phase_path, phase_tables, typed_cell
 from qrgap.studies.sweeps.passing import first_texts, ignored_positions
 from qrgap.studies.sweeps.solving import (
     GAP,
@@ -38,7 +38,7 @@ from qrgap.studies.sweeps.solving import (
 _FIELDS = (*RULE, R2, *GAP, *SERVICE, MEETS, *PROOF)
 _RESULT = re.compile("|".join([*OPTIMUM, MIXING, NO_RULE, "error", f".+_({'|'.join(_FIELDS)})"]))
 _SHOWN_AT_0 = (*MODEL_KEYS[:5], "lost_sale_cost", "backorder_cost", "fill_rate_target")
-_MOST_COLUMNS = 10_000
+_MOST_COLUMNS = _MOST_NAMED = 10_000
 _SWITCHING = ("disruption_rate", "recovery_rate")
 
 
@@ -121,6 +121,7 @@ class Plan:
         with located(table.place if table else "The model"):
             self._settle_keys(flags)
             self._check_keys()
+        self._report_borrowed()
         given = (key for key in KEYS if key in base and key != "phases" and key not in self.keys)
         self.fixed = {k: _shown_value(k, base[k]) for k in given if base[k] or k in _SHOWN_AT_0}
         self._keep_apart([*self.keys, *self.fixed], "a key")
@@ -307,6 +308,18 @@ class Plan:
                 self._say(f"the column {shown(name)} only passes through. {advice}")
             elif canonical_key(name) == "top_up":
                 self._say(f"the column {shown(name)} only passes through. See --no-top-up.")
+
+    def _report_borrowed(self) -> None:
+        """Name the rows whose blank rate is the base's, since the output shows it as their own."""
+        for column in self.columns:
+            key, at = column.key, column.position
+            if self.table and key in MODEL_KEYS[:3] and key in self.base:
+                rows = [n for n, row in self.table if at >= len(row) or is_unfilled(row[at])]
+                if rows:
+                    self._say(
+                        f"{key} is blank, and the base's {shown(self.base[key])} is used, in "
+                        f"{listed_rows(rows, _MOST_NAMED)}."
+                    )
 
     def make_room_for(self, results: Sequence[str]) -> None:
         """Rename the user's columns that have the name of a result."""

@@ -12,8 +12,8 @@ from typing import Any
 from qrgap.ctmc.inputs.checks import shown, whole
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.systems.model import Model
-from qrgap.files.documents import DOCUMENT_EXTENSIONS, canonical_keys
-from qrgap.files.models import read_model_keys, typed_value
+from qrgap.files.documents import DOCUMENT_EXTENSIONS
+from qrgap.files.models import base_keys
 from qrgap.reading.model_tables import Notify, Table, frame_table, read_table
 from qrgap.studies.sweeps.cluster import Cluster
 from qrgap.studies.sweeps.fingerprints import fingerprint
@@ -34,22 +34,6 @@ def is_model(source: object) -> bool:
     if isinstance(source, str | os.PathLike):
         return Path(source).suffix.lower() in DOCUMENT_EXTENSIONS
     return source is None or isinstance(source, Model | Mapping)
-
-
-def base_keys(base: object) -> dict[str, Any]:
-    """Return the keys of a model, a mapping or a model file. They need not be complete."""
-    if isinstance(base, str | os.PathLike):
-        return read_model_keys(base)
-    if isinstance(base, Mapping):
-        keys = canonical_keys({str(key): value for key, value in base.items()})
-        for key, value in keys.items():
-            is_one = key in ("phases", "demand_sizes") or isinstance(value, str)
-            if isinstance(value, Iterable) and not is_one:
-                raise InputError(f"{key} has several values. Give them in vary, or as a DataFrame.")
-        return {key: typed_value(key, value) for key, value in keys.items()}
-    if base is not None and not isinstance(base, Model):
-        raise InputError(f"base is {shown(base)}. Give a Model, or the path of a model file.")
-    return {} if base is None else base.to_dict()
 
 
 def plan_of(
