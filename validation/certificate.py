@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -18,10 +19,14 @@ from qrgap.mdp.engine import Engine, Mixing, Run
 from qrgap.mdp.engines import engine_for
 from qrgap.mdp.witness import own_state_values, own_values
 from qrgap.policies.classes import BestInClass
-from qrgap.policies.comparison import Comparison
-from qrgap.policies.gap import PolicyGap
+from qrgap.policies.comparison import Comparison, compare
+from qrgap.policies.gap import BestQRGap, PolicyGap
 from qrgap.policies.optimal import Solution
+from qrgap.policies.qr.cover import cover_of
+from qrgap.policies.qr.limits import Limits
 from qrgap.policies.qr.rule import QRPolicy
+from qrgap.policies.qr.search import BestQR, root_box
+from qrgap.policies.qr.witnesses import Witness
 from qrgap.policies.states import StatePolicy
 from qrgap.policies.table import table_of
 from qrgap.validation.listing import listing_of
@@ -31,12 +36,19 @@ from qrgap.validation.verifier import FORMAT
 _LAYERS = (("demand", "expiry", "phase change"), ("recovery",))
 
 
-def certificate_of(result: Comparison | Solution | BestInClass) -> dict[str, Any]:
+def certificate_of(result: Comparison | Solution | BestInClass | BestQR) -> dict[str, Any]:
     """Return a certificate as JSON data, except that its columns are arrays."""
+    limits: Limits = {}
+    if isinstance(result, BestQR) and result._model is not None:
+        searches: list[BestQR | BestQRGap] = [result]
+        limits = result.limits
+        result = compare(result._model, {"best-qr": result.policy}, best_qr=False)
+    else:
+        searches = [gap for gap in getattr(result, "gaps", ()) if isinstance(gap, BestQRGap)]
     if not isinstance(result, Comparison | Solution | BestInClass):
         raise InputError(
-            f"result is {shown(result)}. Give what qrgap.compare, qrgap.solve or "
-            "qrgap.best_in_class returns."
+            f"result is {shown(result)}. Give what qrgap.compare, qrgap.solve, "
+            "qrgap.best_qr or qrgap.best_in_class returns."
         )
     optimal = result if isinstance(result, Solution) else result.optimal
     gaps = (result,) if isinstance(result, BestInClass) else getattr(result, "gaps", ())
@@ -45,17 +57,51 @@ def certificate_of(result: Comparison | Solution | BestInClass) -> dict[str, Any
     policies = [_policy_entry(model, engine, gap) for gap in gaps]
     new = not by_phase or any(entry["policy"]["kind"] == "states" for entry in policies)
     mixing = optimal._optimum.mixing()
+    first, *others = [_rules(optimal, each, limits, len(searches)) for each in searches] or [{}]
     return {
         "format": FORMAT,
-        "version": 2 if new or model.later_keys else 1,
+        "version": 2 if new or searches or model.later_keys else 1,
         **({"system": listing_of(model)} if isinstance(model, System) else {"model": _keys(model)}),
         "lower_bound": optimal.lower_bound,
         "upper_bound": optimal.upper_bound,
+        **({"rules_lower_bound": first["rules_lower_bound"]} if first else {}),
         **({} if mixing is None else {"lost_unit_price": mixing.model.lost_sale_cost}),
         "optimal": _optimal_entry(optimal) if mixing is None else _mixture_entry(mixing),
         "policies": policies,
         "values": _by_phase(model, values) if by_phase else _by_state(values),
+        **first,
+        **({"more_rules": others} if others else {}),
     }
+
+
+def _rules(
+    optimal: Solution, found: BestQR | BestQRGap, limits: Limits, covers: int
+) -> dict[str, Any]:
+    """Return the claim on all the rules that a search was over, as one of several `covers`."""
+    root = root_box(optimal.model, found.case, found.top_up, limits)
+    cover = cover_of(optimal, root, found.lower_bound, 1 / covers)
+    reason = cover.reason or (None if found.proved else "an unfinished search")
+    rules = {
+        "case": found.case,
+        "top_up": found.top_up,
+        **({"limits": {key: _ends(pair) for key, pair in limits.items()}} if limits else {}),
+        **({"cut_short_by": reason} if reason else {}),
+        "boxes": tuple(_box(witness, cover.bound) for witness in cover.witnesses),
+    }
+    return {"rules_lower_bound": cover.bound, "rules": rules}
+
+
+def _ends(ends: Iterable[int | None]) -> list[int | None]:
+    """Return None for no end, and for one so far off that a double could not hold it."""
+    return [None if end is None or abs(end) >= 2**53 else int(end) for end in ends]
+
+
+def _box(witness: Witness, claim: float) -> dict[str, Any]:
+    box = {"low": _ends(witness.low), "high": _ends(witness.high), **witness.details}
+    if witness.values is None:
+        return box
+    bits, sums, numbers = witness.steps(claim)
+    return box | {"bits": bits, "sums": sums, "steps": " ".join(map(str, numbers.tolist()))}
 
 
 def _keys(model: Model) -> dict[str, Any]:

@@ -13,7 +13,8 @@ That cost lies between its least and its largest b, and no policy costs less tha
 the least V. The file supplies W, and need not be trusted: a poor W proves less, never too much.
 
 The parts: reading; the proof for any system; the systems, each restated as one class; a faster form
-of the same proof for states that are (stock, phase); and `verify`, which checks the claims.
+of the same proof for states that are (stock, phase); the bound on all (Q1,Q2,R1) rules; and
+`verify`, which checks the claims.
 """
 
 from __future__ import annotations
@@ -21,13 +22,14 @@ from __future__ import annotations
 import json
 import math
 import sys
-from collections import defaultdict, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Collection, Iterable, Iterator
+from copy import copy
 from decimal import MAX_EMAX, MIN_EMIN, Context, Decimal
 from fractions import Fraction
-from functools import cache, partial, reduce
-from itertools import pairwise, product
-from operator import add
+from functools import cache, lru_cache, partial, reduce
+from itertools import accumulate, pairwise, product
+from operator import add, le
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -38,10 +40,10 @@ LATER_KEYS = (
     "primary_lead_time secondary_lead_time lead_time_stages lost_sale_cost fill_rate_target "
     "backorder_cost fixed_lead_time demand_sizes pack_size"
 )
-CAVEAT = (
-    "Not proved: that a rule is the best rule, beyond what its gap shows. Names are only labels.\n"
-    "Each number stands for the nearest double-precision value. Check that the model is yours."
+NO_RULES = (
+    "Not proved: that a rule is the best rule, beyond what its gap shows. Names are only labels."
 )
+CAVEAT = "Each number stands for the nearest double-precision value. Check that the model is yours."
 TABLES = (
     "All this is proved only for the tables in the file, within these ranges. Wider ones may cost "
     "less.\nNot proved: that the tables are your system, or that a policy is the best of its class."
@@ -86,6 +88,15 @@ class Action(NamedTuple):
     fixed_cost: Callable[[State], int | None]  # None where the action may not start.
     unit_cost: int = 0
     most: int | None = None
+
+
+class Window(NamedTuple):
+    """Order at a level of `must` or less, perhaps up to `may`, and up to `least` to `most`."""
+
+    must: Any
+    may: Any
+    least: Any
+    most: Any
 
 
 class StateValues(NamedTuple):
@@ -1012,7 +1023,8 @@ def drift_range(
     model: Model, w: Columns, unit: int, top: int, after: Callable[[str, bool], list[int]]
 ) -> Interval:
     """Return the least and the largest b up to the stock `top`. `after(f, recovery)` is V."""
-    v = {(f, recovery): after(f, recovery) for f in w for recovery in (False, True)}
+    points = {(f, model.recovers(e, f)) for e in w for f in (e, *model.rates[e])}
+    v = {point: after(*point) for point in points}
     rates = [model.keeping, model.expiry, *model.demand.values()]
     scale = max(r.denominator for r in rates + [r for e in w for r in model.rates[e].values()])
     keeping, expiry = int(model.keeping * scale * unit), int(model.expiry * scale)
@@ -1026,6 +1038,18 @@ def drift_range(
             b = [part + q * (then - now) for part, then, now in zip(b, changes, here, strict=False)]
         ends += [min(b), max(b)]
     return Fraction(min(ends), scale * unit), Fraction(max(ends), scale * unit)
+
+
+def ordering(w: list[int], window: Window, fixed: int, price: int) -> list[int]:
+    """Return the least V on a column, by its index. An order past its end would gain nothing."""
+    must, least, most = window.must, window.least, min(window.most, len(w) - 1)
+    may, stops = min(window.may, most - 1), w[least : most + 1]
+    if price:
+        stops = [value + price * y for y, value in enumerate(stops, least)]
+    above = list(accumulate(reversed(stops), min))[::-1]  # The least from each stop upward.
+    above = above[:1] * (least - 1) + above
+    orders = [fixed - price * j + value for j, value in enumerate(above[: may + 1])]
+    return [*orders[: must + 1], *map(min, orders[must + 1 :], w[must + 1 :]), *w[may + 1 :]]
 
 
 def least_cost(model: Model, values: Values) -> Fraction:
@@ -1042,14 +1066,11 @@ def least_cost(model: Model, values: Values) -> Fraction:
     primary, secondary = (int(model.fixed[source] * unit) for source in SUPPLIERS)
     best: Columns = {}
     for f, column in w.items():
-        v = best[f] = column[: top - model.floor + 1]
-        plain = priced = v[-1]  # The least W(y), and W(y) + premium * (y - j), over y > j.
-        for i in range(len(v) - 2, -1, -1):
-            plain, priced = min(plain, column[i + 1]), min(priced, column[i + 1]) + premium
-            order = secondary + priced
-            if model.available[f]:
-                order = min(order, primary + plain)
-            v[i] = min(order, column[i]) if i else order
+        del column[(last := top - model.floor) + 1 :]
+        anywhere = Window(0, last - 1, 1, last)
+        best[f] = ordering(column, anywhere, secondary, premium)
+        if model.available[f]:
+            best[f] = list(map(min, best[f], ordering(column, anywhere, primary, 0)))
     return max(Fraction(0), drift_range(model, w, unit, top, lambda f, _: best[f])[0])
 
 
@@ -1118,16 +1139,278 @@ def stops_paying(
     return closure(states - closure(paying, sources), sources) == states
 
 
+# All rules of a kind. A rule is a point (S, R1, T, R2), with S = Q1 + R1 and T = Q2 + R2, and the
+# file lists boxes that hold every such point. Each box has a W. Take the least V over whatever some
+# rule of the box does after an event: no rule of the box then costs less than the least b.
+
+S, R1, T, R2 = range(4)
+CASES = {None: [], 1: [(T, 1, R1)], 2: [(R1, 0, T), (T, 0, S)], 3: [(S, 1, T)]}
+
+
+class Box(NamedTuple):
+    low: list[Any]  # Whole numbers, or infinite where there is no end.
+    high: list[Any]
+
+    def window(self, target: int, top_up: bool = False) -> Window:
+        """Return the choices of the supplier that orders up to S, or up to T."""
+        ends = [each[target] - 1 if top_up else each[target + 1] for each in self]
+        return Window(ends[0], ends[1], self.low[target], self.high[target])
+
+
+def read_ends(place: str, value: Any, endless: list[float]) -> list[Any]:
+    def end(place: str, x: Any) -> int | None:
+        fits = x is None or abs(integer(place, x)) < 2**53
+        return None if expect(fits, place, x, "between -2^53 and 2^53") is None else int(x)
+
+    ends = entries_of(place, value, end, len(endless))
+    return [far if x is None else x for x, far in zip(ends, endless, strict=True)]
+
+
+def read_steps(entry: dict[str, Any]) -> tuple[list[int], int]:
+    """Return W * unit and the unit, from whole numbers that are summed `sums` times."""
+    sums, bits = whole("sums", entry.get("sums"), 0), whole("bits", entry.get("bits"), 0)
+    expect(sums <= 8, "sums", sums, "at most 8")
+    expect(bits <= 2200, "bits", bits, "at most 2200")
+    try:
+        numbers = list(map(int, words("steps", entry["steps"]).split()))
+    except ValueError:
+        raise Malformed("steps must be whole numbers with spaces between them") from None
+    for _ in range(sums):
+        numbers = list(accumulate(numbers))
+    return numbers, 2**bits
+
+
+class Rules:
+    """A claim that no rule of some kind costs less than `bound`. Reading it proves nothing yet."""
+
+    def __init__(self, keys: dict[str, Any], model: Model) -> None:
+        self.bound = number("rules_lower_bound", keys["rules_lower_bound"])
+        kind = table("rules", keys["rules"], "case top_up boxes", "limits cut_short_by")
+        case, self.top_up = kind["case"], typed("top_up", kind["top_up"], bool)
+        expect(case is None or whole("case", case, 1) <= 3, "case", case, "1, 2, 3 or null")
+        self.cut_short = words("cut_short_by", kind.get("cut_short_by", ""))
+        limits = table("limits", kind.get("limits", {}), "", "q1 q2 r1 r2")
+        self.label = f"rule{f' of Case {case}' * bool(case)} with{'out' * (not self.top_up)} top-up"
+        self.label += f" within {json.dumps(limits)}" * bool(limits)
+
+        # The model's rules never rest at 0, and so cost the same without `allow_empty`.
+        self.model, inf = copy(model), math.inf
+        self.model.floor = -model.lost
+        self.system = (Backorders if model.waits else Hospital)(self.model)
+        self.grids, self.events = lru_cache(4)(self.grid), cache(self.happenings)
+        spans = {"q1": [1, inf], "q2": [1, inf], "r1": [-inf if model.waits else 0, inf]}
+        spans["r2"] = [0, 0] if model.served else [-inf if model.waits else -1, inf]
+        for key, given in limits.items():
+            first, last = read_ends(key, given, [-inf, inf])
+            spans[key] = [max(first, spans[key][0]), min(last, spans[key][1])]
+        (q1, q2, r1, r2), targets = spans.values(), [-inf, model.capacity or inf]
+        self.root = Box(*map(list, zip(targets, r1, targets, r2, strict=True)))
+        # Each (a, gap, b) says that coordinate a + gap <= coordinate b.
+        links = (R1, q1[0], S), (S, -q1[1], R1), (R2, q2[0], T), (T, -q2[1], R2), *CASES[case]
+        self.links = [link for link in links if link[1] > -inf]
+        self.boxes = []
+        for item in typed("boxes", kind["boxes"], list):
+            own = "lifted" if model.simple else "stocks" + " lost_unit_price" * bool(model.target)
+            valued = "steps" in typed("a box", item, dict)
+            entry = table("a box", item, "low high" + " steps sums bits" * valued, own * valued)
+            ends = (read_ends(k, entry[k], [far] * 4) for k, far in (("low", -inf), ("high", inf)))
+            self.boxes.append((Box(*ends), entry))
+
+    def tight(self, box: Box) -> Box | None:
+        """Return a box with all the rules of `box`, or None if it has none."""
+        low, high = box.low.copy(), box.high.copy()
+        for a, gap, b in 4 * self.links:
+            low[b], high[a] = max(low[b], low[a] + gap), min(high[a], high[b] - gap)
+        # A chain of links has at most three, so if one still fails, they contradict each other.
+        settled = all(low[a] + gap <= low[b] for a, gap, b in self.links)
+        return Box(low, high) if settled and all(map(le, low, high)) else None
+
+    def check_cover(self) -> None:
+        """Cut the rules in two along a side of some box, until each part lies within one box."""
+        waiting = [(self.root, [box for box, _ in self.boxes])]
+        while waiting:
+            rough, boxes = waiting.pop()
+            if (part := self.tight(rough)) is None:
+                continue
+            low, high = part
+            boxes = [b for b in boxes if all(map(le, b.low + low, high + b.high))]
+            if not boxes:
+                raise NotProved(f"no box holds the rules with (S, R1, T, R2) from {low} to {high}")
+            if not any(all(map(le, b.low + high, low + b.high)) for b in boxes):
+                sides = ((i, x) for b in boxes for i in range(4) for x in (b.low[i] - 1, b.high[i]))
+                inner = Counter((i, x) for i, x in sides if low[i] <= x < high[i] and x > -math.inf)
+                i, x = max(inner, key=inner.__getitem__)
+                waiting.append((Box(low, [*high[:i], x, *high[i + 1 :]]), boxes))
+                waiting.append((Box([*low[:i], x + 1, *low[i + 1 :]], high), boxes))
+
+    def prove(self, least: Fraction, allowed: Fraction) -> None:
+        """Check the claim. No policy costs less than `least`, which serves a box without a W."""
+        self.check_cover()
+        for box, entry in self.boxes:
+            try:
+                bound = least
+                if "steps" in entry and self.model.simple:
+                    bound = self.by_phase(box, entry)
+                elif "steps" in entry:
+                    bound = self.by_state(box, entry, allowed)
+                require("rules_lower_bound", self.bound, bound, True)
+            except NotProved as error:
+                place = f"from {json.dumps(entry['low'])} to {json.dumps(entry['high'])}"
+                raise NotProved(f"in the box {place}, {error}") from None
+
+    def by_phase(self, given: Box, entry: dict[str, Any]) -> Fraction:
+        """Bound a box of a simple model. W is flat above its last stock, as in `least_cost`.
+
+        A box may be *lifted*: each rule gets d = (the box's highest S) - S more units of stock,
+        which it never uses. That adds d to all four coordinates, and h * d to its cost.
+        """
+        model, (numbers, unit), box, lift = self.model, read_steps(entry), self.tight(given), 0
+        if box and typed("lifted", entry.get("lifted", False), bool):
+            if (lift := box.high[S] - box.low[S]) == math.inf or model.expiry:
+                raise NotProved("only a box with an end can be lifted, and only without expiry")
+            high = [box.high[S], *(x + lift for x in box.high[1:])]
+            box = self.tight(Box([box.high[S], *box.low[1:]], high))
+        size, loose = divmod(len(numbers), len(model.recurring))
+        if not box or min(box.low) < 0 or loose or size < max(box.low):
+            raise NotProved("it must hold a rule, and the values must reach its lowest S and T")
+        finer = max(1, denominator([model.premium, *model.fixed.values()]) // unit)
+        numbers, unit = [x * finer for x in numbers] if finer > 1 else numbers, unit * finer
+        columns = (numbers[i : i + size] for i in range(0, len(numbers), size))
+        w = {e: [0, *each, each[-1]] for e, each in zip(model.recurring, columns, strict=True)}
+        premium, primary, secondary = (
+            int(x * unit) for x in (model.premium, *model.fixed.values())
+        )
+
+        def after(f: str, recovery: bool) -> list[int]:
+            if model.available[f]:
+                return ordering(w[f], box.window(S, recovery and self.top_up), primary, 0)
+            return ordering(w[f], box.window(T), secondary, premium)
+
+        # No rule of the box stays above its highest S and T.
+        top = min(size + 1, max(box.high))
+        return drift_range(model, w, unit, top, after)[0] - model.keeping * lift
+
+    # Any other model has the W, the states and the slopes of `Hospital` or `Backorders`. There each
+    # state has an image in a finite box, and its b is no less if the image has a choice for each of
+    # its own, which ends at the same W for no more. So here:
+    # - An order may stop where the states end, since W is flat there, or the capacity is reached.
+    # - A state with the last stock or amount in transit also stands for higher positions, where a
+    #   rule orders less or nothing. It may wait, and may stop below the least target.
+    # - A state within a pack of the first position also stands for lower ones, so it may order even
+    #   above the highest reorder point. If the rule waits there, or stops at or below this state,
+    #   then this state is above the rule's reorder point, and so may wait.
+
+    def grid(self, first: int, last: int) -> tuple[Ends, list[State]]:
+        """Return the ends of W, and the states that stand for all, the stock running fastest."""
+        ends = [(first, last)] + [(0, last + -last % self.model.pack)] * 5
+        return ends, sorted(self.system.box(ends), key=lambda state: (state[1:], state[0]))
+
+    def happenings(self, state: State) -> list[Event]:
+        return list(self.system.events(state))
+
+    def kept(self, box: Box, states: list[State], floor: float) -> list[State]:
+        """Return those of the states that a rule of the box can be in, in the long run."""
+        model, system = self.model, self.system
+        ups = {model.available[e] for e in model.recurring}
+        both = model.served and bool(model.leads)  # Only then can one event bring two orders.
+        secondary = (False in ups or both) and not (model.lost and box.high[R2] < 0)
+        targets = [box.high[S]] * (True in ups) + [box.high[T]] * secondary
+        tops = [max(target + model.pack - 1, 1) for target in targets]
+        highest = max([1, floor, *tops])
+        if not both:
+            return [s for s in states if system.position(s) <= highest]
+        most = sum(tops)
+        return [s for s in states if s[0] + s[2] <= most and s[2] <= tops[0] * (s[0] <= highest)]
+
+    def by_state(self, box: Box, entry: dict[str, Any], allowed: Fraction) -> Fraction:
+        """Bound a box of any model. With a target, lost units have a price, as in `verify`."""
+        model, system, (numbers, unit) = self.model, self.system, read_steps(entry)
+        first, last = entries_of("stocks", entry.get("stocks"), integer, 2)
+        if not first <= 1 <= last or not (model.waits or first == model.floor + 1):
+            raise NotProved("the values must begin where stock can rest, and include 1")
+        price = amount("lost_unit_price", entry.get("lost_unit_price", 0))
+        floor = first + model.pack - 1 if model.waits else -math.inf
+        ends, everything = self.grids(first, last)
+        states = self.kept(box, everything, floor)
+        images = {s: system.flat(s, ends) for s in states if system.rests(s)}
+        if len(own := [s for s, image in images.items() if s == image]) != len(numbers):
+            raise NotProved(f"there are {len(numbers)} values for {len(own)} states")
+        values = StateValues(dict(zip(own, numbers, strict=True)), unit)
+        w = {s: value_at(system, values, image) for s, image in images.items()}
+        caps = [] if last == model.capacity else [0, *system.transit.values()]
+        higher, inside = {s for i in caps for s in states if s[i] >= ends[i][1]}, set(states)
+        runs = {step: list(lines(inside, step)) for step in {a.step for a in system.actions}}
+
+        def before(target: int, window: Window, after: dict[State, Any]) -> dict[State, Any]:
+            """Return the least V before a supplier's turn, given that after it."""
+            v, (_, step, fixed_cost, unit_cost, _) = after.copy(), system.actions[target == T]
+            by_stock, price = target == T and model.served, unit_cost * unit
+            for line in runs[step]:
+                anywhere = within = math.inf  # The least V - price * i where an order can stop.
+                for i, s in enumerate(line):
+                    level = s[0] if by_stock else system.position(s)
+                    asked = target == S or not system.available[s[1]] or (by_stock and model.leads)
+                    if i and asked and (fixed := fixed_cost(s)) is not None:
+                        if level <= window.must and s not in higher:
+                            v.pop(s, None)
+                        stop = anywhere if s in higher else within
+                        if stop < math.inf and (level <= window.may or level <= floor):
+                            v[s] = min(v.get(s, math.inf), fixed * unit + stop + price * i)
+                    if s in after and level - model.pack < window.most:
+                        anywhere = min(anywhere, after[s] - price * i)
+                        if level >= window.least or not i:
+                            within = min(within, after[s] - price * i)
+            return v
+
+        # A rule turns to the secondary supplier first, and never on a recovery.
+        v = before(T, box.window(T), before(S, box.window(S), w))
+        recovered, drifts = before(S, box.window(S, self.top_up), w), []
+        for s in system.counted(ends, w, v, unit):
+            change = system.cost_rate(s) * (system.scale * unit)
+            for name, rate, cost, after in self.events(s):
+                point = after if after in inside else system.edge(after, ends)
+                if (best := (recovered if name == "recovery" else v).get(point)) is None:
+                    raise NotProved(f"no order leads from {system.named(after)} to a resting state")
+                change += rate * (cost * unit + best - w[s])
+            if price and s[0] < max(model.sizes):
+                lost = sum(rate * max(size - s[0], 0) for size, rate in system.requests[s[1]])
+                change += price * lost * system.scale * unit
+            drifts.append(change)
+        return Fraction(min(drifts), system.scale**2 * unit) - price * allowed
+
+    def report(self, entries: list[Entry], least: Fraction, most: Fraction) -> Iterator[str]:
+        """Yield the claim, and the best rule's gap. The optimum is from `least` to `most`."""
+        meets = " that meets the fill rate target" * bool(self.model.target)
+        yield f"Proved: no {self.label}{meets} costs less than {self.bound}."
+        costs = []
+        for entry in entries:
+            if entry.rule and entry.rule[5] == self.top_up:
+                _, q1, q2, r1, r2, _ = entry.rule
+                at = [q1 + r1, r1, q2 + r2, r2]
+                if all(map(le, self.root.low + at, at + self.root.high)) and self.tight(
+                    Box(at, at)
+                ):
+                    costs.append(entry.cost[1])
+        if costs and least > 0:
+            low = rounded(max(Fraction(0), Fraction(self.bound) / most - 1), True)
+            high = rounded(min(costs) / least - 1, False)
+            yield f"Proved: for the best such rule, {low} <= cost / optimal cost - 1 <= {high}."
+        if self.cut_short:
+            yield f"The file says that this bound was cut short by {shown(self.cut_short)}."
+
+
 # The claims.
+
+
+def rounded(value: Fraction, down: bool) -> str:
+    # Every field is given, so that none comes from a calling program's defaults.
+    digits = Context(17, "ROUND_FLOOR" if down else "ROUND_CEILING", -9999, 9999, 0, 0, [], [])
+    return digits.to_sci_string(digits.divide(value.numerator, value.denominator))
 
 
 def require(claim: str, claimed: float, proved: Fraction, is_lower: bool) -> None:
     if not (Fraction(claimed) <= proved if is_lower else Fraction(claimed) >= proved):
-        # Every field is given, so that none comes from a calling program's defaults.
-        digits = Context(
-            17, "ROUND_FLOOR" if is_lower else "ROUND_CEILING", -9999, 9999, 1, 0, [], []
-        )
-        reached = digits.to_sci_string(digits.divide(proved.numerator, proved.denominator))
+        reached = rounded(proved, is_lower)
         raise NotProved(f"{claim} is {claimed}, but the values prove only {reached}")
 
 
@@ -1138,9 +1421,12 @@ class Entry:
         policy = typed("policy", keys["policy"], dict)
         self.claims = {k: pair(k, keys[k]) for k in keys if k.endswith("_bounds")}
         self.follow: Callable[[Any], Policy]
+        self.rule = None
+        if isinstance(system, Hospital) and policy.get("kind") == "qr":
+            self.rule = read_rule(system.model, policy)
         if isinstance(values, StateValues):
-            if isinstance(system, Hospital) and policy.get("kind") == "qr":
-                kind, q1, q2, r1, r2, top_up = read_rule(system.model, policy)
+            if self.rule:
+                kind, q1, q2, r1, r2, top_up = self.rule
                 self.follow = lambda hospital: hospital.follow_rule(q1, q2, r1, r2, top_up)
             else:
                 kind = "the table of states"
@@ -1200,11 +1486,13 @@ def verify(certificate: Any) -> list[str]:
     version = expect(found in (1, VERSION), "version", found, f"1 or {VERSION} for this verifier")
     subject = "system" if "system" in certificate and version > 1 else "model"
     claims = f"format version {subject} lower_bound upper_bound optimal policies values"
-    keys = table("the file", certificate, claims, "lost_unit_price")[subject]
+    ruled = subject == "model" and version > 1 and any("rules" in key for key in certificate)
+    claims += " rules rules_lower_bound" * bool(ruled)
+    keys = table("the file", certificate, claims, "lost_unit_price more_rules")[subject]
     model = Model(keys, version) if subject == "model" else None
     system = (Backorders if model.waits else Hospital)(model) if model else Tables(keys)
     target = bool(model and model.target)
-    table("the file", certificate, claims + " lost_unit_price" * target)
+    table("the file", certificate, claims + " lost_unit_price" * target, "more_rules" * bool(ruled))
 
     def read(entry: Any) -> Values | StateValues:
         simple = model and model.simple
@@ -1227,6 +1515,11 @@ def verify(certificate: Any) -> list[str]:
     entries = [Entry(e, system, read(e["values"]) if "values" in e else values) for e in listed]
     mixture, others = list(zip(shares, entries, strict=False)), entries[len(shares) :]
     price = amount("lost_unit_price", certificate.get("lost_unit_price", 0))
+    kinds = []
+    if model and ruled:
+        claim = partial(table, required="rules rules_lower_bound")
+        more = entries_of("more_rules", certificate.get("more_rules", []), claim)
+        kinds = [Rules(each, model) for each in (certificate, *more)]
 
     if isinstance(system, Tables):
         system.check_closed()
@@ -1237,7 +1530,8 @@ def verify(certificate: Any) -> list[str]:
         staged = len({model.available[e] for e in model.recurring}) < len(model.recurring)
         heading, notes = f"Model: {json.dumps(keys)}", [STAGES] * (staged and bool(others))
         notes += [ONE_ORDER] * bool(model.leads)
-        notes += [STARTS] * any(entry.by_state for entry in entries) + [CAVEAT]
+        notes += [STARTS] * any(entry.by_state for entry in entries)
+        notes += [CAVEAT if kinds else f"{NO_RULES}\n{CAVEAT}"]
 
     # A policy that meets a target loses at most `allowed`, so a higher price on lost units adds at
     # most the rise times `allowed` to its cost.
@@ -1260,7 +1554,7 @@ def verify(certificate: Any) -> list[str]:
         raise NotProved("optimal: the values do not show that it meets the fill rate target")
     most = sum((part * entry.cost[1] for part, entry in mixture), Fraction(0))
     require("upper_bound", upper, most, False)
-    feasible = (e for e in others if not target or (e.lost is not None and e.lost <= allowed))
+    feasible = [e for e in others if not target or (e.lost is not None and e.lost <= allowed)]
     most = min([most, *(entry.cost[1] for entry in feasible)])
     mixed = f", with a share {share} of the time under its other policy," * (len(mixture) > 1)
     meets = "meets the fill rate target"
@@ -1272,6 +1566,9 @@ def verify(certificate: Any) -> list[str]:
     ]
     for entry in others:
         report += policy_claims(entry, least, most, allowed)
+    for kind in kinds:
+        kind.prove(least, allowed)
+        report += kind.report(feasible, least, most)
     return report + notes
 
 

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from qrgap.policies.classes import BestInClass
     from qrgap.policies.comparison import Comparison
     from qrgap.policies.optimal import Solution
+    from qrgap.policies.qr.search import BestQR
 
 _NUMBERS_PER_PIECE = 50_000
 
@@ -25,14 +26,15 @@ class VerificationError(QRGapError):
     """A claim in a certificate does not follow from its model and its values."""
 
 
-def save_certificate(result: Comparison | Solution | BestInClass, path: FilePath) -> None:
+def save_certificate(result: Comparison | Solution | BestInClass | BestQR, path: FilePath) -> None:
     """Write a JSON file from which anyone can re-prove the bounds of `result`.
 
     Parameters
     ----------
-    result : Comparison, Solution or BestInClass
-        What `compare`, `solve` or `best_in_class` returned. For a `System` the file holds its
-        tables, and proves only those. A function is stated as a table of the states it reaches.
+    result : Comparison, Solution, BestQR or BestInClass
+        What `compare`, `solve`, `best_qr` or `best_in_class` returned. After a search for the best
+        rule, the file also bounds all the rules searched. For a `System` the file holds its tables,
+        and proves only those. A function is stated as a table of the states it reaches.
     path : str or path
 
     Raises
@@ -70,6 +72,10 @@ def _pieces(data: object, indent: str = "\n") -> Iterator[str]:
             yield f"{',' if index else '{'}{inner}{json.dumps(key)}: "
             yield from _pieces(value, inner)
         yield indent + "}"
+    elif isinstance(data, tuple):  # Many small tables, one to a line.
+        for index, value in enumerate(data):
+            yield ("," if index else "[") + inner + json.dumps(value, allow_nan=False)
+        yield indent + "]"
     elif isinstance(data, list) and data and isinstance(data[0], Mapping):
         for index, value in enumerate(data):
             yield ("," if index else "[") + inner

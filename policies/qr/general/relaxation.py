@@ -41,10 +41,11 @@ _LEAK, _LEAK_WITH_CLASSES = 1e-13, 1e-7
 
 @dataclass(frozen=True, eq=False)
 class Relaxed:
-    """The last round on a box. Only `bound` is proved."""
+    """The last round on a box. Only the two bounds are proved."""
 
     part: Part
     bound: float
+    own_bound: float  # What `values` proves. An earlier round may have proved more.
     estimate: float  # What the bound would come to, on the states of the tables alone.
     cramped: bool  # Whether only the rim keeps the bound below the cutoff.
     price: float
@@ -141,9 +142,8 @@ class Relaxer:
             keys.append(plan.key())
             values, gain = self._evaluate(plan, extra[: tables.size], values, gain)
         estimate = max(inner, estimate if gain < math.inf else inner)
-        return Relaxed(
-            part, bound, estimate, rim < self.cutoff <= inner, price, values, choice, plan
-        )
+        cramped = rim < self.cutoff <= inner
+        return Relaxed(part, bound, min(inner, rim), estimate, cramped, price, values, choice, plan)
 
     def _evaluate(
         self, plan: Plan, extra: Floats, values: Numbers, gain: float

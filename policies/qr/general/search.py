@@ -16,18 +16,14 @@ from typing import NamedTuple
 import numpy as np
 
 from qrgap.ctmc.inputs.errors import InputError, LimitError
-from qrgap.ctmc.lattice.pricing import price
-from qrgap.ctmc.numerics.arithmetic import EPSILON, Floats, to_floats
 from qrgap.ctmc.numerics.bounds import PADDING, TOLERANCE
-from qrgap.ctmc.systems.families import family_of
 from qrgap.ctmc.systems.model import Model
-from qrgap.ctmc.tables.build import tabulate
-from qrgap.mdp.lattice.engine import LatticeOptimum
 from qrgap.mdp.optimum import Progress, Reporter
 from qrgap.policies.optimal import Solution
 from qrgap.policies.qr.general.boxes import RuleBox
 from qrgap.policies.qr.general.branching import Habits
-from qrgap.policies.qr.general.candidates import Candidates, Merit
+from qrgap.policies.qr.general.candidates import Merit
+from qrgap.policies.qr.general.ground import Ground, Start
 from qrgap.policies.qr.general.menus import Menus
 from qrgap.policies.qr.general.relaxation import Relaxed, Relaxer, dearest, stored
 from qrgap.policies.qr.rule import QRPolicy
@@ -51,47 +47,23 @@ class Found(NamedTuple):
     nodes: int
 
 
-class _Start(NamedTuple):
-    """The tables on which to bound a box, with a W and a price to start from."""
-
-    menus: Menus
-    values: Floats
-    price: float
-
-
 class _Node(NamedTuple):
     """An open box, with where to split it."""
 
     bound: float
     serial: int
     box: RuleBox
-    start: _Start
+    start: Start
     axis: int
     last: int
 
 
-class _Search:
+class _Search(Ground):
     """Best-first branch and bound, in a model where a served shelf never rests at 0."""
 
     def __init__(self, model: Model, root: RuleBox, optimal: Solution, seconds: float) -> None:
-        self.model, self.root, self.family = model, root, family_of(model)
+        super().__init__(model, root, optimal)
         self.deadline, self.nodes = time.monotonic() + seconds, 0
-        optimum = optimal._optimum
-        assert isinstance(optimum, LatticeOptimum)
-        theirs, mixing = optimum.plan.tables, optimum.mixing()
-        same = model == optimal.model and mixing is None
-        menus = Menus(
-            model, optimum.size, theirs if same else tabulate(self.family.at(optimum.size))
-        )
-        values = to_floats(optimum.outcome.values)[theirs.rows_like(menus.tables.row_states)]
-        self.first = _Start(menus, values, 0.0 if mixing is None else mixing.price)
-        self.sizes = {menus.size: menus}
-        self.allowed, demanded = None, 1.0
-        if (target := model.fill_rate_target) is not None:
-            demanded = price(optimum.outcome.policy, 1e-12, True, "demanded").bounds.upper
-            # A little more than `Model.meets_target` allows.
-            self.allowed = ((1 - target) * (1 + 2e-10) + 4 * EPSILON) * demanded
-        self.rules = Candidates(model, root, demanded)
         self.open: list[_Node] = []
         self.least_closed = self.least_stuck = math.inf
         # A cost that is itself near rounding cannot be told apart from others to the tolerance.
@@ -134,13 +106,13 @@ class _Search:
         for ends in ((box.low[axis], last), (last + 1, box.high[axis])):
             self._bound(box.cut(axis, *ends), bound, start)
 
-    def _relax(self, box: RuleBox, start: _Start) -> Relaxed:
+    def _relax(self, box: RuleBox, start: Start) -> Relaxed:
         part = start.menus.part_for(box)
         cutoff = self.cutoff if self.rules.best or self.allowed is None else dearest(part)
         relaxer = Relaxer(part, box, cutoff, self.allowed, self.deadline)
         return relaxer.run(start.values[part.kept].astype(np.float64), start.price)
 
-    def _bound(self, box: RuleBox, bound: float, start: _Start) -> None:
+    def _bound(self, box: RuleBox, bound: float, start: Start) -> None:
         """Close `box` or add it to the open ones. `bound` is known to hold for it already."""
         self.nodes += 1
         while bound < self.cutoff:
@@ -158,11 +130,11 @@ class _Search:
                 if bound < self.cutoff:
                     self.least_stuck = min(self.least_stuck, bound)
                 break
-            start = _Start(menus, stored(relaxed, menus.tables.size), relaxed.price)
+            start = Start(menus, stored(relaxed, menus.tables.size), relaxed.price)
             if not self.in_time():
                 self._keep(bound, box, start, axes[0], box.low[axes[0]])
                 return
-            if relaxed.cramped and (where := self._inner_part(box, menus)):
+            if relaxed.cramped and (where := self.inner_part(box, menus)):
                 self._keep(bound, box, start, *where)
                 return
             if not relaxed.cramped and (relaxed.plan.fits or not menus.outgrown_by(box)):
@@ -175,7 +147,7 @@ class _Search:
                     self._keep(bound, box, start, *where)
                     return
             try:
-                start = self._grown(start)
+                start = self.grown(start)
             except LimitError:
                 self.least_stuck = min(self.least_stuck, bound)
                 return
@@ -192,29 +164,10 @@ class _Search:
             return False
         return menus.tables.description.has_rim and estimate.cost < self.cutoff
 
-    def _keep(self, bound: float, box: RuleBox, start: _Start, axis: int, last: int) -> None:
+    def _keep(self, bound: float, box: RuleBox, start: Start, axis: int, last: int) -> None:
         if len(self.open) * len(start.values) > _MOST_STORED:
             start = self.first
         heapq.heappush(self.open, _Node(bound, self.nodes, box, start, axis, last))
-
-    def _inner_part(self, box: RuleBox, menus: Menus) -> tuple[int, int] | None:
-        """Return where to split off rules that stay off the rim, if the tables have grown already.
-
-        At a high price on lost units, only huge tables would have a rim that is dear enough.
-        """
-        if menus.cap is None or menus.size < 1.5 * self.first.menus.size:
-            return None
-        last = menus.cap - self.model.pack_size
-        axes = (a for a in menus.targets(box) if box.low[a] <= last // 2 and 0 < last < box.high[a])
-        return next(((axis, last) for axis in axes), None)
-
-    def _grown(self, start: _Start) -> _Start:
-        size = self.family.next_size(start.menus.size, 0.0)
-        if size not in self.sizes:
-            self.sizes[size] = Menus(self.model, size, tabulate(self.family.at(size)))
-        menus = self.sizes[size]
-        rows = start.menus.tables.rows_like(menus.tables.row_states)
-        return _Start(menus, start.values[rows], start.price)
 
 
 def search_rules(
