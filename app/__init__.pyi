@@ -57,6 +57,8 @@ from .policies.qr.search import BestQR as BestQR
 from .policies.qr.search import best_qr as best_qr
 from .policies.reorder import Reorder as Reorder
 from .policies.reorder import ReorderPolicy as ReorderPolicy
+from .policies.sharing.rule import SharingRule as SharingRule
+from .policies.sharing.rule import SiteRule as SiteRule
 from .policies.states import StatePolicy as StatePolicy
 from .policies.table import Order as Order
 from .policies.table import TablePolicy as TablePolicy

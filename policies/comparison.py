@@ -10,9 +10,11 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.inputs.checks import truth
+from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.bounds import PADDING, TOLERANCE
 from qrgap.ctmc.systems.families import AnySystem
 from qrgap.ctmc.systems.model import Model, checked_model
+from qrgap.ctmc.systems.network import Network, checked_network
 from qrgap.mdp.engine import Engine, Run
 from qrgap.mdp.engines import engine_for
 from qrgap.mdp.optimum import Progress, Reporter, checked_settings
@@ -25,6 +27,9 @@ from qrgap.policies.paper.methods import MethodResult
 from qrgap.policies.qr.general.search import NoRule
 from qrgap.policies.qr.rule import QRPolicy
 from qrgap.policies.qr.search import BestQR, checked_seconds, root_box, search
+from qrgap.policies.sharing.alone import Alone, going_alone
+from qrgap.policies.sharing.search import NAME as SHARING
+from qrgap.policies.sharing.search import sharing_rule
 
 Policies = Iterable[Wanted | tuple[str, Wanted]] | Mapping[str, Wanted]
 _BEST, _WITHOUT = "best-qr", "best-qr without top-up"
@@ -36,7 +41,7 @@ class Comparison(Displayed):
 
     Attributes
     ----------
-    model : Model or System
+    model : Model, Network or System
     optimal : Solution
     best_qr : BestQRGap or None
         None if the search was left out, for a `System`, which has no such rule, and if there is a
@@ -48,6 +53,11 @@ class Comparison(Displayed):
     no_rule_reason : str or None
         Why `best_qr` is None after a search: no rule meets the fill rate target, or none that does
         was found in time.
+    alone : Alone or None
+        For a `Network`: the sum of each site's own optimum, with its `cost`, `excess_cost`, `gap`
+        and `gap_bounds`, and each site's `Solution` in `sites`.
+    rule : PolicyGap or None
+        For a `Network`: a `SharingRule` that a local search found, unless that was left out.
     """
 
     model: Any
@@ -56,14 +66,16 @@ class Comparison(Displayed):
     best_qr_no_top_up: BestQRGap | None
     policies: tuple[PolicyGap, ...]
     no_rule_reason: str | None = field(default=None, repr=False, kw_only=True)
+    alone: Alone | None = field(default=None, repr=False, kw_only=True)
+    rule: PolicyGap | None = field(default=None, repr=False, kw_only=True)
     _interrupted: bool = field(default=False, repr=False, kw_only=True)
     # After an interrupt, the Case and the top-up of each search that had no rule yet.
     _unstarted: tuple[tuple[int | None, bool], ...] = field(default=(), repr=False, kw_only=True)
 
     @property
     def gaps(self) -> tuple[PolicyGap, ...]:
-        """The best rules that were searched for, and then `policies`."""
-        rules = (self.best_qr, self.best_qr_no_top_up)
+        """The rules that were searched for, and then `policies`."""
+        rules = (self.best_qr, self.best_qr_no_top_up, self.rule)
         return (*(rule for rule in rules if rule is not None), *self.policies)
 
     def _card(self) -> Card:
@@ -120,9 +132,17 @@ def labelled_policies(policies: Policies | Wanted | None) -> list[tuple[str, Wan
 
 
 def _searched(policy: object) -> str | None:
-    """Return "optimal" or "best-qr" if `policy` names one, however it is spelt."""
+    """Return "optimal", "best-qr" or "sharing-rule" if `policy` names one, however it is spelt."""
     name = split_name(policy)[0] if isinstance(policy, str) else None
-    return name if name in ("optimal", "best-qr") else None
+    return name if name in ("optimal", _BEST, SHARING) else None
+
+
+def _check_for_sites(case: int | None, top_up: bool) -> None:
+    if case is not None or not truth("top_up", top_up):
+        raise InputError(
+            f"{'top_up' if case is None else 'case'} limits the search for one site's rule, and a "
+            "sharing rule's search takes no limits. Leave it out."
+        )
 
 
 def _has_random_lead(model: AnySystem) -> bool:
@@ -146,14 +166,14 @@ def compare(
 
     Parameters
     ----------
-    model : Model or System
+    model : Model, Network or System
     policies : iterable or mapping, optional
         Policies, names such as "best-qr" or "heuristic:step=5,p=0.1", or functions that take the
         model and return a policy. To label them, give (label, policy) pairs or a mapping.
     case, top_up, time_limit
         As for `best_qr`. The time limit holds for each search.
     best_qr : bool
-        False leaves out the search for the best rule.
+        False leaves out the search for the best rule, or in a `Network` for a sharing rule.
     method, tolerance, max_iterations, progress
         As for `solve`.
     """
@@ -162,13 +182,17 @@ def compare(
     wants_best = truth("best_qr", best_qr) and isinstance(model, Model)
     checked_seconds(time_limit)
     # Whatever can be refused is refused before the long work.
-    if isinstance(model, Model) or (case, top_up, time_limit) != (None, True, None):
+    if isinstance(model, Network):
+        _check_for_sites(case, top_up)
+    elif isinstance(model, Model) or (case, top_up, time_limit) != (None, True, None):
         root_box(checked_model(model), case, top_up)
     if any(is_maker(p) or (isinstance(p, str) and not _searched(p)) for _, p in labelled):
         engine.check_size()
     labelled = [(name, made(model, policy)) for name, policy in labelled]
     if names_best := any(_searched(policy) == "best-qr" for _, policy in labelled):
         checked_model(model)
+    if names_sharing := any(_searched(policy) == SHARING for _, policy in labelled):
+        checked_network(model)
     # With a random lead time only solving shows a model to be too large, and a method takes long.
     optimal = None
     if _has_random_lead(model) and any(
@@ -182,7 +206,8 @@ def compare(
         if not _searched(policy)
     }
     runs = {index: engine.run(policy) for index, policy in given.items()}
-    if given and optimal is None and isinstance(model, Model) and not model.is_simple:
+    grows = isinstance(model, Network) or (isinstance(model, Model) and not model.is_simple)
+    if given and optimal is None and grows:
         engine = engine_for(model)  # A given policy's box may be far larger than the optimum needs.
     optimal = optimal or solve_with(engine, model, settings)
 
@@ -194,12 +219,18 @@ def compare(
     searches = {_BEST: top_up} if wants_best or names_best else {}
     if wants_best and top_up and checked_model(model).primary_fixed_cost > 0:
         searches[_WITHOUT] = False
+    alone = going_alone(optimal) if isinstance(model, Network) else None
+    sharing = None
+    if isinstance(model, Network) and (best_qr or names_sharing):
+        shared = sharing_rule(model, engine, checked_seconds(time_limit), progress)
+        sharing = gap_of(SHARING, shared, engine.run(shared).evaluation(), optimal)
 
     def result(rules: Mapping[str, BestQRGap | str], engine: Engine, cut: bool) -> Comparison:
         """`rules` has each search's rule, or the reason why there is none."""
         found = {name: rule for name, rule in rules.items() if not isinstance(rule, str)}
         reason, every = rules.get(_BEST), dict(gaps)
         named = {"optimal": optimal.policy} | {name: rule.policy for name, rule in found.items()}
+        named |= {} if sharing is None else {SHARING: sharing.policy}
         for index, (_, wanted) in enumerate(labelled):
             if (policy := named.get(_searched(wanted) or "")) is not None:
                 every[index] = listed(index, policy, engine.run(policy))
@@ -210,6 +241,8 @@ def compare(
             found.get(_WITHOUT),
             tuple(every[index] for index in sorted(every)),
             no_rule_reason=reason if isinstance(reason, str) else None,
+            alone=alone,
+            rule=sharing,
             _interrupted=cut,
             _unstarted=tuple((case, searches[name]) for name in searches if name not in rules),
         )

@@ -108,20 +108,25 @@ def best_gap_bounds(
     return min(low, found.gap_bounds[0]), found.gap_bounds[1]
 
 
+def gap_figures(
+    cost: float, least: float, most: float, optimal: Solution
+) -> tuple[float, float | None, tuple[float, float] | None]:
+    """Return the excess, the gap and its bounds, for a cost that is from `least` to `most`."""
+    excess = max(0.0, cost - optimal.cost)
+    if least <= optimal.upper_bound and excess <= TOLERANCE * optimal.cost:
+        excess = 0.0
+    if optimal.lower_bound > 0:
+        low, high = gap_range(least, most, optimal)
+        return excess, min(max(excess / optimal.cost, low), high), (low, high)
+    return (excess, 0.0, (0.0, 0.0)) if most == 0 else (excess, None, None)
+
+
 def gap_of(name: str, policy: Policy, evaluation: Evaluation, optimal: Solution) -> PolicyGap:
     """Return the gap of an evaluated policy."""
     if evaluation.fill_rate is not None and not optimal.model.meets_target(evaluation.fill_rate):
         return PolicyGap(
             name, policy, evaluation.cost, 0.0, None, None, evaluation, meets_target=False
         )
-    excess = max(0.0, evaluation.cost - optimal.cost)
-    if evaluation.lower_bound <= optimal.upper_bound and excess <= TOLERANCE * optimal.cost:
-        excess = 0.0
-    gap, bounds = None, None
-    if optimal.lower_bound > 0:
-        low, high = gap_range(evaluation.lower_bound, evaluation.upper_bound, optimal)
-        gap, bounds = min(max(excess / optimal.cost, low), high), (low, high)
-    elif evaluation.upper_bound == 0:
-        gap, bounds = 0.0, (0.0, 0.0)
-    figures = evaluation.cost, excess, gap, bounds
+    own = evaluation.cost, evaluation.lower_bound, evaluation.upper_bound
+    figures = evaluation.cost, *gap_figures(*own, optimal)
     return PolicyGap(name, policy, *figures, evaluation, _ranges=optimal._ranges)

@@ -25,6 +25,7 @@ from qrgap.policies.paper.heuristic import heuristic
 from qrgap.policies.paper.methods import MethodResult
 from qrgap.policies.qr.rule import QRPolicy
 from qrgap.policies.qr.search import BestQR, best_qr
+from qrgap.policies.sharing.search import sharing_rule
 
 # The forms in which a public function takes a policy.
 Wanted = Policy | MethodResult | str | Callable[[Any], "Policy | MethodResult | str"]
@@ -38,6 +39,7 @@ METHODS: dict[str, Callable[..., MethodResult]] = {
 _SEARCHES: dict[str, Callable[[Any], Policy]] = {
     "optimal": lambda model: solve(model).policy,
     "best-qr": lambda model: best_qr(model).policy,
+    "sharing-rule": sharing_rule,
 }
 NAMED = (*_SEARCHES, *METHODS)
 

@@ -54,7 +54,7 @@ _MODEL_FLAGS = {
 _OUTPUTS = "qrgap.outputs"
 POLICY_HELP = (
     "Q1,Q2,R1 or Q1,Q2,R1,R2, a policy file, or a name: optimal, best-qr, naive, traditional, "
-    "heuristic or enumeration. Options follow a colon, as in heuristic:step=5,p=0.1."
+    "heuristic, enumeration or sharing-rule. Options follow a colon, as in heuristic:step=5,p=0.1."
 )
 
 

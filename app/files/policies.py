@@ -27,6 +27,7 @@ from qrgap.policies.named import Wanted, is_maker, resolve
 from qrgap.policies.paper.methods import MethodResult
 from qrgap.policies.qr.rule import QRPolicy
 from qrgap.policies.reorder import Reorder, ReorderPolicy
+from qrgap.policies.sharing.rule import SharingRule, SiteRule
 from qrgap.policies.states import StatePolicy
 from qrgap.policies.table import Order, TablePolicy
 from qrgap.reading.values import canonical_key, parse_number, parse_truth, phase_name
@@ -36,29 +37,33 @@ from qrgap.writing.atomic import FilePath, write_text
 FORMAT, VERSION = "qrgap.policy", 2
 MAX_BYTES = 16 * 2**20
 
-Row = TypeVar("Row", QRPolicy, Reorder, Order)
-StoredPolicy = QRPolicy | ReorderPolicy | TablePolicy | StatePolicy
+Row = TypeVar("Row", QRPolicy, Reorder, Order, SiteRule)
+StoredPolicy = QRPolicy | ReorderPolicy | TablePolicy | StatePolicy | SharingRule
 
 
 def needs_version_2(policy: object) -> bool:
     """Return whether a file that holds `policy` is beyond version 1."""
     if isinstance(policy, QRPolicy):
         return policy.r2 != 0 or policy.r1 < 0
-    return isinstance(policy, StatePolicy)
+    return isinstance(policy, StatePolicy | SharingRule)
 
 
-def _check_keys(table: dict[str, Any], known: Collection[str]) -> None:
+def _check_keys(
+    table: dict[str, Any], known: Collection[str], optional: Collection[str] = ()
+) -> None:
     for key in table:
         if key not in known:
             raise InputError(f"unknown key {shown(key)}. {suggestion(key, known)}")
     for key in known:
-        if key not in table and key not in ("top_up", "r2"):
+        if key not in table and key not in optional:
             raise InputError(f"{key} is missing. Give it a value.")
 
 
 def _typed(key: str, value: object) -> Any:
-    if key == "top_up" and isinstance(value, str | int):
+    if key in ("top_up", "borrows_first") and isinstance(value, str | int):
         return parse_truth(key, str(value))
+    if key == "site" or key.endswith("_buyer"):
+        return str(value) if type(value) is int else value
     if key in ("phase", "supplier"):
         return phase_name(value)
     return parse_number(key, value) if isinstance(value, str) else value
@@ -70,7 +75,8 @@ def _build(kind: type[Row], entry: object) -> Row:
         raise InputError(f"it is {shown(entry)}. Give a table with {', '.join(keys)}.")
     table = canonical_keys(entry)
     table = {key: value for key, value in table.items() if value is not None or key not in keys}
-    _check_keys(table, keys)
+    optional = [f.name for f in dataclasses.fields(kind) if f.default is not dataclasses.MISSING]
+    _check_keys(table, keys, optional)
     return kind(**{key: _typed(key, value) for key, value in table.items()})
 
 
@@ -136,9 +142,11 @@ def policy_from_dict(table: dict[str, Any]) -> StoredPolicy:
             return TablePolicy(_rows(Order, document, "orders"))
         case "states":
             return _state_policy(document)
+        case "sharing":
+            return SharingRule(_rows(SiteRule, document, "sites"))
     raise InputError(
         f"kind is {'missing' if kind is None else shown(kind)}. A policy file has the kind "
-        '"qr", "reorder", "table" or "states". To get one to edit, use qrgap solve '
+        '"qr", "reorder", "table", "states" or "sharing". To get one to edit, use qrgap solve '
         "--save-policy."
     )
 
@@ -152,7 +160,7 @@ def load_policy(path: FilePath) -> StoredPolicy:
 
     Returns
     -------
-    QRPolicy, ReorderPolicy, TablePolicy or StatePolicy
+    QRPolicy, ReorderPolicy, TablePolicy, StatePolicy or SharingRule
         It can be priced in any model that it fits.
     """
     with located(path):
@@ -185,8 +193,8 @@ def _storable(policy: object, model: AnySystem | None) -> StoredPolicy:
         given = given.policy
     if not isinstance(given, StoredPolicy):
         raise InputError(
-            f"policy is {shown(policy)}. Give a QRPolicy, ReorderPolicy, TablePolicy or "
-            "StatePolicy, such as qrgap.solve(model).policy."
+            f"policy is {shown(policy)}. Give a QRPolicy, ReorderPolicy, TablePolicy, "
+            "StatePolicy or SharingRule, such as qrgap.solve(model).policy."
         )
     return given
 

@@ -18,6 +18,7 @@ from qrgap.policies.explanation import explain as explain_policy
 from qrgap.policies.gap import BestQRGap, MethodGap, PolicyGap
 from qrgap.policies.optimal import Solution
 from qrgap.policies.qr.rule import QRPolicy
+from qrgap.policies.sharing.rule import SharingRule
 from qrgap.policies.states import StatePolicy
 from qrgap.policies.words import service
 from qrgap.policies.words.method_notes import method_dict
@@ -101,6 +102,8 @@ def _gap(optimal: Solution, gap: PolicyGap, explain: bool, derivatives: bool) ->
         entry |= {key: getattr(gap, key) for key in ("proved", "lower_bound", "nodes", "case")}
         entry["rule_case"] = policy.case
         entry["best_gap_bounds"] = gap.best_gap_bounds and list(gap.best_gap_bounds)
+    if isinstance(policy, SharingRule):
+        entry |= {"description": policy.describe(), "policy": policy.to_dict()}
     if isinstance(gap, MethodGap):
         entry["method"] = method_dict(gap.method)
     figures = {key: getattr(evaluation, key) for key in (*PARTS, "stock_out_cost")}
@@ -112,6 +115,22 @@ def _gap(optimal: Solution, gap: PolicyGap, explain: bool, derivatives: bool) ->
     if derivatives:
         entry["derivatives"] = policy_derivatives(model, policy)
     return entry
+
+
+def _sites(comparison: Comparison, explain: bool) -> dict[str, Any]:
+    """Return the fields that only a network has."""
+    if (alone := comparison.alone) is None:
+        return {}
+    figures = {
+        "cost": alone.cost,
+        "cost_bounds": [alone.lower_bound, alone.upper_bound],
+        "excess_cost": alone.excess_cost,
+        "gap": alone.gap,
+        "gap_bounds": alone.gap_bounds and list(alone.gap_bounds),
+        "sites": {name: own.cost for name, own in alone.sites.items()},
+    }
+    rule = comparison.rule and _gap(comparison.optimal, comparison.rule, explain, False)
+    return {"alone": figures, "rule": rule and rule | {"found_by": "local search"}}
 
 
 def result_dict(
@@ -132,7 +151,7 @@ def result_dict(
     -------
     dict
         What ``qrgap solve --json`` prints. For a `System`, "system" takes the place of "model",
-        and "optimal" has "scope" and "range_ends".
+        and "optimal" has "scope" and "range_ends". A `Network` adds "alone" and "rule".
     """
     if not isinstance(comparison, Comparison):
         raise InputError(f"comparison is {shown(comparison)}. Give what qrgap.compare returns.")
@@ -168,6 +187,7 @@ def result_dict(
         "qrgap_version": __version__,
         **({"system": _system(model)} if isinstance(model, System) else {"model": model.to_dict()}),
         "optimal": optimum,
+        **_sites(comparison, explain),
         **{key: rule and _gap(optimal, rule, explain, derivatives) for key, rule in rules.items()},
         "no_rule_reason": comparison.no_rule_reason,
         **({"interrupted": True} if comparison._interrupted else {}),

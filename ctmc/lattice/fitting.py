@@ -11,6 +11,7 @@ from qrgap.ctmc.inputs.errors import InputError, LimitError, UnfitPolicy
 from qrgap.ctmc.inputs.limits import MAX_STATES
 from qrgap.ctmc.lattice.plan import ILLEGAL, Chooser, Plan, plan_of, points_of, wanted_steps
 from qrgap.ctmc.systems.model import Model, simple_model
+from qrgap.ctmc.systems.network import Network
 from qrgap.ctmc.tables import calls
 from qrgap.ctmc.tables.arrays import NONE, Tables
 from qrgap.ctmc.tables.build import tabulate
@@ -24,6 +25,9 @@ def chooser_of(model: object, policy: object) -> Chooser:
     if not isinstance(policy, type) and callable(method := getattr(policy, "chooser", None)):
         chooser: Chooser = method()
         return chooser
+    if not isinstance(policy, type) and callable(method := getattr(policy, "chooser_among", None)):
+        shared: Chooser = method(model)
+        return shared
     if isinstance(model, Model) and isinstance(policy, Policy) and not isinstance(policy, type):
         if callable(method := getattr(policy, "chooser_in", None)):
             own: Chooser = method(model)
@@ -34,9 +38,10 @@ def chooser_of(model: object, policy: object) -> Chooser:
     kind = (
         f"a {type(policy).__name__}, for a Model" if hasattr(policy, "decisions") else shown(policy)
     )
+    rule = 'a qrgap.SharingRule, "sharing-rule", ' * isinstance(model, Network)
     raise InputError(
-        f'policy is {kind}. For a {type(model).__name__}, give a qrgap.FunctionPolicy, "optimal" '
-        "or qrgap.solve(model).policy."
+        f"policy is {kind}. For a {type(model).__name__}, give {rule}a qrgap.FunctionPolicy, "
+        '"optimal" or qrgap.solve(model).policy.'
     )
 
 

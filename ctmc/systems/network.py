@@ -267,6 +267,13 @@ class Network:
 NETWORK_KEYS = tuple(field.name for field in fields(Network))
 
 
+def checked_network(model: object) -> Network:
+    """Return `model` if it is a network, for what has no meaning at one site."""
+    if not isinstance(model, Network):
+        raise InputError("A sharing rule is for several sites. Give a model that has sites.")
+    return model
+
+
 def stock_of(site: str) -> str:
     """Return the name of a site's variable."""
     return f"{site}_stock"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sized
+from dataclasses import replace
 
 from qrgap.ctmc.display import Card
 from qrgap.ctmc.numerics.formatting import floor, number, percent_interval
@@ -15,7 +16,9 @@ from qrgap.policies.optimal import Solution
 from qrgap.policies.qr.limits import in_words
 from qrgap.policies.qr.search import BestQR
 from qrgap.policies.ranges import Ranges
-from qrgap.policies.words import service, summary
+from qrgap.policies.sharing.alone import Alone
+from qrgap.policies.sharing.rule import SharingRule
+from qrgap.policies.words import service, sites, summary
 from qrgap.policies.words.stages import BRIEF_CAVEAT
 
 _LOOSE = "A policy within the bounds below"
@@ -68,7 +71,7 @@ def comparison_card(comparison: Comparison) -> Card:
             for name, each in zip(service.MIXED_NAMES, optimal.mixture, strict=True)
         )
         further = [(second, optimal.mixture[1].policy.clauses(optimal._unproved))]
-    return Card(
+    card = Card(
         name=comparison.model.name,
         headline=summary.headline(comparison),
         rows=summary.gap_rows(comparison) if comparison.gaps or not optimal._ranges else (),
@@ -77,6 +80,22 @@ def comparison_card(comparison: Comparison) -> Card:
         further=further,
         remark=summary.form_sentence(optimal),
         notes=summary.notes(comparison),
+    )
+    return card if comparison.alone is None else _for_sites(card, comparison, comparison.alone)
+
+
+def _for_sites(card: Card, comparison: Comparison, alone: Alone) -> Card:
+    """Lead with what transfers save, and put the rule before the optimal policy."""
+    rows = [*card.rows[:2], sites.alone_row(alone, comparison.optimal), *card.rows[2:]]
+    card = replace(card, headline=sites.headline(comparison, alone), rows=rows)
+    if comparison.rule is None or not isinstance(rule := comparison.rule.policy, SharingRule):
+        return card
+    return replace(
+        card,
+        heading="The sharing rule",
+        clauses=rule.clauses(),
+        further=card.lists,
+        notes=[*card.notes, sites.LOCAL_SEARCH],
     )
 
 

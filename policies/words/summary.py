@@ -58,15 +58,16 @@ def _is_best(rule: BestQRGap) -> bool:
 
 def cost_text(gap: PolicyGap) -> str:
     """Return a policy's cost, or its bounds where they do not fix it."""
-    return _cost(gap.cost, gap.evaluation.lower_bound, gap.evaluation.upper_bound)
+    return bounded_cost(gap.cost, gap.evaluation.lower_bound, gap.evaluation.upper_bound)
 
 
 def optimal_cost_text(optimal: Solution) -> str:
     """Return the optimal cost, or its bounds where they do not fix it."""
-    return _cost(optimal.cost, optimal.lower_bound, optimal.upper_bound)
+    return bounded_cost(optimal.cost, optimal.lower_bound, optimal.upper_bound)
 
 
-def _cost(cost: float, low: float, high: float) -> str:
+def bounded_cost(cost: float, low: float, high: float) -> str:
+    """Return a cost, or its bounds where they do not fix it."""
     return number(cost) if high - low <= _TIGHT * high else estimate(cost, low, high)
 
 
@@ -205,10 +206,14 @@ def distinct_gaps(comparison: Comparison) -> list[PolicyGap]:
     listed: list[object] = [("optimal", comparison.optimal.policy)]
     if comparison.best_qr is not None:
         listed.append(("best-qr", comparison.best_qr.policy))
+    if comparison.rule is not None:
+        listed.append((comparison.rule.name, comparison.rule.policy))
     return [
         gap
         for gap in comparison.gaps
-        if isinstance(gap, BestQRGap) or (gap.name, gap.policy) not in listed
+        if isinstance(gap, BestQRGap)
+        or gap is comparison.rule
+        or (gap.name, gap.policy) not in listed
     ]
 
 

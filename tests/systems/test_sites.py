@@ -1,0 +1,116 @@
+"""The optimum of several sites, against a literal linear program and against its own argument."""
+
+import functools
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import qrgap
+from qrgap.ctmc.systems.families import family_of
+from qrgap.ctmc.tables.build import tabulate
+from qrgap.mdp.lattice.leaps import greedy_plan
+from qrgap.mdp.lattice.update import bellman_update
+from qrgap.mdp.stopping import proved
+from support import seeds
+from support.sites import Literal, sites_optimum, tiny_network
+from support.sources import ROOT
+
+REFERENCE = json.loads((ROOT / "tests/support/reference-sites.json").read_text("utf-8"))
+
+
+def alone(network):
+    return sum(qrgap.solve(model).cost for model in network.models.values())
+
+
+@pytest.mark.parametrize("entry", REFERENCE, ids=["hospitals", "capacities"])
+def test_the_reference_costs_hold(entry):
+    network = qrgap.Network(**entry["model"])
+    optimal = qrgap.solve(network)
+    assert optimal.cost == pytest.approx(entry["optimal_cost"], rel=1e-9)
+    assert optimal.upper_bound - optimal.lower_bound <= 1e-9 * optimal.cost
+    assert qrgap.evaluate(network, optimal.policy).cost == pytest.approx(optimal.cost, rel=1e-9)
+    assert alone(network) == pytest.approx(entry["alone_cost"], rel=1e-9)
+
+
+@pytest.mark.parametrize("seed", seeds(12, 100))
+def test_the_optimum_is_that_of_a_literal_linear_program(seed):
+    network = tiny_network(seed)
+    optimal = qrgap.solve(network)
+    expected = sites_optimum(network, most=13 if len(network.sites) == 2 else 11)
+    assert optimal.cost == pytest.approx(expected, rel=1e-9)
+    assert optimal.lower_bound <= expected * (1 + 1e-11) <= alone(network) * (1 + 1e-9)
+
+
+@pytest.mark.parametrize("seed", seeds(12, 100))
+def test_very_dear_transfers_leave_each_site_alone(seed):
+    key = ("transfer_fixed_cost", "transfer_unit_cost")[seed % 2]
+    network = tiny_network(seed).replace(**{key: 1e6})
+    assert qrgap.solve(network).cost == pytest.approx(alone(network), rel=1e-9)
+
+
+def test_value_iteration_and_a_fine_tolerance_agree():
+    network = tiny_network(3)
+    fine, plain = (
+        qrgap.solve(network, tolerance=1e-14),
+        qrgap.solve(network, method="value-iteration"),
+    )
+    assert fine.upper_bound - fine.lower_bound <= 1e-13 * fine.cost
+    assert plain.lower_bound <= fine.cost <= plain.upper_bound
+
+
+def settled(tables):
+    """Return W after value iteration on this one box, which is not allowed to grow."""
+    values = np.zeros(tables.size)
+    for _ in range(150):
+        drift = bellman_update(tables, values)[1]
+        values = values + (drift - drift[0]) / (1.1 * tables.busiest)
+    return values
+
+
+def least_drift(network, tables, values, size, most):
+    """Return the least b, by the definition, on all states with up to `most` units."""
+    spec = Literal(network)
+
+    def by_state(cells, numbers):
+        *stocks, phases = (c.tolist() for c in tables.grid.columns(cells).values())
+        return dict(zip(zip(zip(*stocks, strict=True), phases, strict=True), numbers, strict=True))
+
+    stored = by_state(tables.row_cells, values)
+    deciding = by_state(tables.moves.cell, greedy_plan(tables, values)[0])
+
+    @functools.cache
+    def value(stocks, phase):
+        if (stocks, phase) in stored:
+            return stored[stocks, phase]
+        return deciding[tuple(min(x, size + 1) for x in stocks), phase]
+
+    @functools.cache
+    def after(stocks, phase):
+        options = spec.options(stocks, spec.phases[phase][0], most + 3)
+        return min(cost + value(end, phase) for end, cost in options.items())
+
+    states = (state for state in spec.resting(most) if state[1] not in network.transient_phases)
+    return min(spec.drift(state, value(*state), after) for state in states)
+
+
+@pytest.mark.parametrize("seed", seeds(10, 100))
+def test_a_small_box_bounds_the_drift_on_a_much_larger_one(seed):
+    network, rng = tiny_network(seed), np.random.default_rng(seed)
+    size = 1 + seed % (4 if len(network.sites) == 2 else 2)
+    tables = tabulate(family_of(network).at(size))
+    good = settled(tables)
+    for values in (good, good + rng.normal(0, 0.05, len(good)), rng.normal(0, 5, len(good))):
+        update = bellman_update(tables, values)[0]
+        least = least_drift(network, tables, values, size, 3 * size + 5)
+        assert min(update.lower, update.beyond) <= least + 1e-12
+        assert proved(update).lower <= qrgap.solve(network).upper_bound
+
+
+def test_without_the_leap_a_small_box_would_prove_more_than_the_optimum():
+    network = tiny_network(6)
+    description, optimum = family_of(network).at(3), sites_optimum(network, 9)
+    for leap, holds in ((description.leap, True), (None, False)):
+        tables = tabulate(replace(description, leap=leap))
+        assert (proved(bellman_update(tables, settled(tables))[0]).lower <= optimum) == holds
