@@ -62,7 +62,10 @@ from .policies.sharing.rule import SiteRule as SiteRule
 from .policies.states import StatePolicy as StatePolicy
 from .policies.table import Order as Order
 from .policies.table import TablePolicy as TablePolicy
+from .studies.sweeps.frames import load_sweep as load_sweep
+from .studies.sweeps.frames import save_sweep as save_sweep
 from .studies.sweeps.frames import sweep as sweep
+from .studies.sweeps.summaries import summarize as summarize
 from .validation.simulation.durations import Duration as Duration
 from .validation.simulation.runs import Simulation as Simulation
 from .validation.simulation.runs import simulate as simulate

@@ -15,7 +15,18 @@ from typing import Any
 import click
 
 from qrgap import __version__
-from qrgap.cli import crosscheck, export, graph, paper, report, simulate, solve, sweep, verify
+from qrgap.cli import (
+    crosscheck,
+    export,
+    graph,
+    paper,
+    report,
+    simulate,
+    solve,
+    summarize,
+    sweep,
+    verify,
+)
 from qrgap.cli.interrupts import end_promptly_on_interrupt
 from qrgap.cli.options import dashed
 from qrgap.ctmc.inputs.errors import InputError, QRGapError
@@ -53,7 +64,18 @@ def cli() -> None:
     """
 
 
-for _module in (solve, sweep, verify, simulate, crosscheck, report, graph, export, paper):
+for _module in (
+    solve,
+    sweep,
+    summarize,
+    verify,
+    simulate,
+    crosscheck,
+    report,
+    graph,
+    export,
+    paper,
+):
     cli.add_command(_module.command)
 
 

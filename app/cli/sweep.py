@@ -19,13 +19,13 @@ from qrgap.cli.options import (
     iteration_options,
     model_flags,
     number_option,
-    output_option,
     parse_policy,
     policies_option,
     search_options,
     take_model_flags,
 )
 from qrgap.cli.progress import StatusLine, working
+from qrgap.cli.showing import columns_option, layout_options, plot_option, table_option
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import printable
@@ -35,7 +35,6 @@ if TYPE_CHECKING:
     from qrgap.studies.sweeps.running import Run
     from qrgap.studies.sweeps.solving import Study
 
-_EXTENSIONS = (".csv", ".tsv", ".xlsx", ".tex")
 # While workers start, the pace says little about the time left.
 _SETTLING_SECONDS = 4.0
 
@@ -98,7 +97,7 @@ def _plotted_column(plan: Plan, study: Study) -> str:
 def _draw(run: Run, path: str, column: str | None, notify: Callable[[str], None]) -> None:
     from qrgap.display.plots.canvas import save_figure
     from qrgap.display.plots.sweeps import plot_sweep
-    from qrgap.studies.sweeps.frames import frame_of
+    from qrgap.studies.sweeps.framing import frame_of
 
     if note := save_figure(plot_sweep(frame_of(run), value=column), path):
         notify(note)
@@ -113,8 +112,10 @@ def _draw(run: Run, path: str, column: str | None, notify: Callable[[str], None]
     help="A list (1,9,27), a range with its end (0:30:5), or one by factors (10:10000:x10). "
     "KEY may be a path such as phases.warning.rates.down. May be repeated.",
 )
-@output_option("--output", _EXTENSIONS, "Write .csv, .tsv, .xlsx or .tex. Default: print CSV.")
-@output_option("--plot", (".svg", ".png", ".pdf"), "Draw the gap: .svg, .png or .pdf.")
+@table_option
+@plot_option
+@columns_option
+@layout_options
 @click.option("--resume", is_flag=True, help="Continue an unfinished sweep to the same --output.")
 @policies_option
 @search_options
@@ -137,6 +138,9 @@ def command(
     vary: tuple[str, ...],
     output: str | None,
     plot: str | None,
+    columns: str | None,
+    digits: int | None,
+    width: str | None,
     resume: bool,
     policies: tuple[str, ...],
     base: str | None,
@@ -163,6 +167,7 @@ def command(
       qrgap sweep drugs.csv --output gaps.csv --resume
     """
     from qrgap.studies.sweeps.assumptions import caveats
+    from qrgap.studies.sweeps.layout import layout_of
     from qrgap.studies.sweeps.outputs import write_delimited, write_output
     from qrgap.studies.sweeps.running import journal_path, plan_of, running
     from qrgap.studies.sweeps.settings import study_of
@@ -172,6 +177,7 @@ def command(
         raise InputError("Nothing to sweep. Name a table, or a model with --vary KEY=VALUES.")
     for path in filter(None, (source, base)):
         check_not_output(path)
+    layout = layout_of(output, columns, digits, width, plot is not None)
     with working() as status:
 
         def notify(message: str) -> None:
@@ -184,6 +190,10 @@ def command(
         )
         labelled = [parse_policy(text, options["top_up"]) for text in policies]
         study = study_of(plan.base, plan.keys, labelled, options)
+        if columns is not None:
+            from qrgap.studies.sweeps.latex import check_columns
+
+            check_columns(columns, plan, study)
         plotted = plot and _plotted_column(plan, study)
         # Rows that scroll by are their own progress, and a status line would break them up.
         progress = None if output is None and sys.stdout.isatty() else _Progress(status)
@@ -207,7 +217,7 @@ def command(
                 write_delimited(sys.stdout, itertools.chain([run.header], run.rows()))
                 sys.stdout.flush()
             else:
-                write_output(run, output, notify)
+                write_output(run, output, layout, notify)
             if plot is not None:
                 _draw(run, plot, plotted, notify)
         if caveat := caveats(study.base, plan.keys):

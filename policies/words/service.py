@@ -42,10 +42,10 @@ def share_text(share: float) -> str:
 
 
 def optimal_figure(optimal: Solution, key: str) -> float | None:
-    """Return the optimum's "fill_rate" or "stock_out_cost", or None if it has none."""
+    """Return the optimum's figure that an `Evaluation` calls `key`, or None if it has none."""
     if not isinstance(optimal.model, Model):
         return None
-    if not can_run_out(optimal.model):
+    if key in ("fill_rate", "stock_out_cost") and not can_run_out(optimal.model):
         return float(key == "fill_rate")
     shares = [each.share for each in optimal.mixture] or [1.0]
     pairs = zip(shares, optimal._evaluations, strict=True)

@@ -1,14 +1,17 @@
-"""A LaTeX table compiles with the packages that its header names."""
+"""A LaTeX table compiles with the packages that its header names, fits, and is true."""
 
+import random
 import re
 import shutil
 import subprocess
+from fractions import Fraction
 
 import pandas as pd
 import pytest
 
 import qrgap
-from qrgap.studies.sweeps import latex
+from qrgap.studies.sweeps.rounding import figure
+from qrgap.writing import latex_text
 from support import paper_model
 
 
@@ -20,7 +23,7 @@ def header(folder, names):
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="LaTeX is not installed.")
 def test_every_letter_that_is_promised_to_pdflatex_compiles(folder):
-    letters = latex._PDFLATEX.findall("".join(map(chr, range(32, 0x10000))))
+    letters = latex_text._PDFLATEX.findall("".join(map(chr, range(32, 0x10000))))
     assert set("ą«Þ") < set(letters)
     text = header(folder, ["".join(letters[start::41]) for start in range(41)])
     packages = re.findall(r"\\usepackage\S*}", text)
@@ -35,3 +38,92 @@ def test_every_letter_that_is_promised_to_pdflatex_compiles(folder):
 def test_other_scripts_ask_for_another_engine_and_plain_text_for_nothing(folder):
     assert re.search(r"LuaLaTeX.*fontspec.* has Ж 肝\n", header(folder, ["ą肝", "Ж"]))
     assert "usepackage" not in header(folder, ["α-2b ≤ 5%"])
+
+
+@pytest.fixture(scope="module")
+def gaps():
+    names = ["WWWMMM" * 12, "sodium chloride 0.9% for infusion, " * 3, "x"]
+    table = pd.DataFrame({"a_very_long_name_of_a_column": names, "K1": [0, 3, 1e-7]})
+    policies = {"my long_named heuristic of 2024": "traditional", "naive": "naive"}
+    return qrgap.sweep(table, {"K": [10, 1000]}, base=paper_model(), policies=policies)
+
+
+def written(folder, table, **layout):
+    qrgap.save_sweep(table, folder / "t.tex", **layout)
+    return (folder / "t.tex").read_text("utf-8")
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="LaTeX is not installed.")
+@pytest.mark.parametrize(("size", "width"), [(10, 345), (12, 240)])
+def test_nothing_overflows(folder, gaps, size, width):
+    tables = [(gaps, None), (gaps, list(gaps)), (pd.concat([gaps] * 9), None)]
+    tables += [(gaps, "K,optimal_cost,optimal_policy"), (gaps[:1], None)]
+    for number, (table, columns) in enumerate(tables):
+        qrgap.save_sweep(table, f"{number}.tex", columns=columns, width=f"{width}pt")
+    qrgap.summarize(gaps, list(gaps)[:3], output="5.tex", digits=9, width=f"{width}pt")
+    body = "".join(f"\\input{{{number}}}\n\n" for number in range(6))
+    body += r"\noindent\mbox{\input{4}}"
+    preamble = rf"\documentclass[{size}pt]{{article}}\usepackage{{longtable}}\textwidth={width}pt"
+    (folder / "d.tex").write_text(rf"{preamble}\begin{{document}}{body}\end{{document}}")
+    command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "-draftmode", "d.tex"]
+    done = subprocess.run(command, capture_output=True, errors="replace", timeout=120)
+    assert done.returncode == 0, done.stdout
+    assert re.findall("Overfull.*", done.stdout) == []
+
+
+def test_constant_inputs_move_to_a_note_unless_they_are_chosen(folder, gaps):
+    text = written(folder, gaps)
+    assert text.count(r"$\lambda$") == 1 and r"In every row: $\lambda$~=~2;" in text
+    text = written(folder, gaps, columns="lambda,K,best_qr,Best QR gap")
+    assert r"$\lambda$ & $K$ & $(Q_1,Q_2,R_1)$ & " in text
+    assert r"$\lambda$~=" not in text and "Excess" not in text and "naive" not in text
+
+
+def test_decimal_points_are_in_line(folder, gaps):
+    table = gaps[:3].assign(optimal_mean_stock=[1234.56, 12.3, 0.5])
+    text = written(folder, table, columns="optimal_mean_stock", digits=3)
+    assert "1235\\phantom{.000} \\\\\n12.3\\phantom{00} \\\\\n0.500 \\\\\n" in text
+
+
+def exactly(text):
+    return Fraction(text.strip("$").replace(r"\times10^{", "e").removesuffix("}"))
+
+
+def test_rounding_keeps_bounds_true_and_gaps_above_zero():
+    rng = random.Random(1)
+    for _ in range(500):
+        value, digits = 10 ** rng.uniform(-12, 14), rng.randint(1, 12)
+        same = value, value, value, digits
+        assert exactly(figure("lower_bound", False, *same)) <= value
+        assert exactly(figure("upper_bound", False, *same)) >= value
+        assert 0 < exactly(figure("rule_gap_low", True, *same)) <= 100 * Fraction(value)
+        assert exactly(figure("rule_gap_high", True, *same)) >= 100 * Fraction(value)
+        low, high = max(0, value - 1e-9), value + 1e-9
+        ends = list(map(exactly, figure("rule_gap", True, value, low, high, digits).split(" to ")))
+        assert ends[-1] > 0
+        assert not ends[1:] or ends[0] <= 100 * Fraction(low) < 100 * Fraction(high) <= ends[1]
+    assert figure("rule_fill_rate", False, *[0.999996] * 3, 2) == "99.9996"
+
+
+def test_a_gap_of_0_with_wide_bounds_is_a_range_in_a_table_and_in_a_summary(folder, gaps):
+    table = gaps[:2].assign(best_qr_gap=0.0, best_qr_gap_low=0.0, best_qr_gap_high=[1e-12, 0.0123])
+    assert "\n0 \\\\\n0 to 1.3 \\\\\n" in written(folder, table, columns="best_qr_gap")
+    with pytest.warns(UserWarning, match="1 of 2 rows is included, with bounds"):
+        qrgap.summarize(table, "mu", output="s.tex")
+    assert r"2 & 0 to 0.62 & 0 to 0.62 & 0 to 1.3 & 1 \\" in (folder / "s.tex").read_text()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("--digits=3", "--digits lays out a LaTeX table"),
+        ("--columns=mu --output=t.csv", "--columns lays out"),
+        ("--output=t.tex --digits=0", "--digits is 0"),
+        ("--output=t.tex --digits=40", "Give 1 to 12"),
+        ("--output=t.tex --width=240", "with its unit"),
+        ("--output=t.tex --columns=mu,best_qr_gp", 'Did you mean "best_qr_gap"'),
+    ],
+)
+def test_a_bad_layout_is_refused_before_any_row(cli, folder, arguments, message):
+    assert message in cli.refusal("sweep", *cli.flags(), *arguments.split())
+    assert list(folder.iterdir()) == []

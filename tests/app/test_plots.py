@@ -247,7 +247,7 @@ def test_plot_refusals(table):
         (lambda: qrgap.plot_sweep(table, x="erorr"), 'Did you mean "error"'),
         (lambda: qrgap.plot_sweep(twice, "a", "$b$"), "Several rows"),
         (lambda: qrgap.plot_sweep(table.iloc[:0]), "no sweep"),
-        (lambda: qrgap.plot_sweep(table.drop(columns="best_qr_gap")), "no gap to plot"),
+        (lambda: qrgap.plot_sweep(table.drop(columns="best_qr_gap")), "no gap to show"),
         (lambda: qrgap.plot_policy(RULE), "Give a model"),
         (lambda: qrgap.plot_costs(qrgap.solve(paper_model())), "no rule"),
     ):

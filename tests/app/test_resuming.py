@@ -123,6 +123,19 @@ def test_a_new_column_is_never_left_blank(journal, resume, monkeypatch):
     assert "3 without the column best_qr_effort" in said
 
 
+def test_a_reused_row_gains_its_details_with_no_search(journal, resume, monkeypatch):
+    searches, compare = [], solving.compare
+
+    def counted(model, policies, **options):
+        searches.append(options["best_qr"])
+        return compare(model, policies, **options)
+
+    monkeypatch.setattr(solving, "compare", counted)
+    resume()
+    assert searches.count(False) == 3
+    assert pd.read_csv("out.csv").best_qr_mean_stock[[0, 2, 3]].notna().all()
+
+
 def test_cells_follow_their_columns_to_a_new_order(journal, resume, monkeypatch):
     monkeypatch.setattr(settings, "GAP", settings.GAP[::-1])
     assert resume()[0] == [1, 4, 5]

@@ -20,7 +20,7 @@ import qrgap
 from qrgap.cli.sweep import _Progress
 from qrgap.studies.sweeps import solving
 from qrgap.studies.sweeps.grids import grids
-from qrgap.studies.sweeps.latex import escaped
+from qrgap.writing.latex_text import escaped
 from support import REFERENCE, exact, linear_program, paper_model
 
 HEAD = "lambda,mu,alpha,h,K"
@@ -274,7 +274,7 @@ def test_an_unproved_search_is_marked_everywhere(cli, examples):
     assert (run.status, table(run.out)[0]["best_qr_proved"]) == (0, "False")
     assert "not proved" in run.err
     cli.text(*arguments, "--output", "out.tex")
-    assert Path("out.tex").read_text().count(r"\dagger") == 2
+    assert Path("out.tex").read_text().count(r"\dagger") == 4  # Three cells and the note.
 
 
 @pytest.mark.parametrize("name", ["out.csv", "out.tsv", "out.xlsx"])
@@ -324,15 +324,14 @@ def test_latex_shows_text_as_text_and_only_proved_digits(cli, write):
     path = write(
         "t.csv", f"a_b,{HEAD},q1,q2,r1\n50% & up,720,9,12,1,1000,20,300,250\nx,1,,1,1,1,,,"
     )
-    assert cli("sweep", path, "--output", "out.tex").status == 2
-    lines = Path("out.tex").read_text().splitlines()
+    assert cli("sweep", path, "--output", "out.tex", "--digits=6", "--width=9").status == 2
+    text = Path("out.tex").read_text()
+    assert r"50\% \& up & 720 &" in text and "& -- & -- \\\\ % " in text
     # The reference costs are 305.469447 and 306.6439995.
-    assert lines[6].startswith(r"50\% \& up & 720 &")
-    assert lines[6].endswith(r"305.469 & (1, 317, 270) & 0 & 0\% & 1.17455 & 0.38451\% \\")
-    assert "no result" in lines[7]
+    assert r"305.469 & (1, 317, 270) & 0 & 0" in text and r"1.17455 & 0.384507 \\" in text
     options = "--method", "value-iteration", "--tolerance", 0.01, "--no-best-qr"
     cli("sweep", path, "--output", "out.tex", *options)
-    assert Path("out.tex").read_text().splitlines()[6].count(" to ") == 3
+    assert Path("out.tex").read_text().count(" to ") == 3
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="LaTeX is not installed.")

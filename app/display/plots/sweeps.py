@@ -28,7 +28,10 @@ from qrgap.display.plots.canvas import (
     tick_text,
     tidy,
 )
-from qrgap.display.plots.quantities import (
+from qrgap.display.plots.settings import own_settings
+from qrgap.reading.headers import key_of
+from qrgap.studies.paper.style import GREY, VERMILION, key
+from qrgap.studies.sweeps.quantities import (
     BEST,
     FAILED,
     LOOSE,
@@ -41,9 +44,6 @@ from qrgap.display.plots.quantities import (
     numbers_in,
     quantity,
 )
-from qrgap.display.plots.settings import own_settings
-from qrgap.reading.headers import key_of
-from qrgap.studies.paper.style import GREY, VERMILION, key
 
 MOST_SERIES = 24
 _MOST_CELLS = 4_000_000

@@ -1,78 +1,26 @@
-"""`sweep`: many models at once, as a pandas DataFrame."""
+"""`sweep`, `load_sweep` and `save_sweep`: many models at once, as a pandas DataFrame."""
 
 from __future__ import annotations
 
-import inspect
-import os
-import traceback
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from qrgap.ctmc.inputs.checks import shown, truth
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.systems.model import Model
-from qrgap.files.documents import check_extension
 from qrgap.policies.comparison import Policies, Wanted
-from qrgap.reading.model_tables import with_named_index
-from qrgap.studies.sweeps.assumptions import caveats
-from qrgap.studies.sweeps.outputs import EXTENSIONS, write_output
-from qrgap.studies.sweeps.running import Run, plan_of, running
+from qrgap.studies.sweeps.framing import frame_of
+from qrgap.studies.sweeps.latex import check_columns
+from qrgap.studies.sweeps.layout import layout_of
+from qrgap.studies.sweeps.notices import warn
+from qrgap.studies.sweeps.outputs import check_output, write_output
+from qrgap.studies.sweeps.running import plan_of, running
+from qrgap.studies.sweeps.saved import read_results, results_of, write_results
 from qrgap.studies.sweeps.settings import study_of
-from qrgap.writing.atomic import FilePath, check_distinct, check_writable
-
-
-def _dtype(name: str) -> str:
-    if name in ("error", "no_rule_reason"):
-        return "object"
-    if name.endswith(("_proved", "_by_rounding", "_meets_target")):
-        return "boolean"
-    return "Int64" if name.endswith(("_q1", "_q2", "_r1", "_r2")) else "float64"
-
-
-def frame_of(run: Run, source: object = None) -> pd.DataFrame:
-    """Return a run's rows. A DataFrame as `source` lends its index and its other columns."""
-    plan, columns = run.plan, [list[Any]() for _ in run.header]
-    for row in run.rows():
-        for column, cell in zip(columns, row, strict=True):
-            column.append(cell)
-    dtypes = [*[None] * len(plan.header), *map(_dtype, run.study.columns)]
-    series = [pd.Series(columns.pop(0), dtype=dtype) for dtype in dtypes]
-    index, first = None, 0
-    if isinstance(source, pd.DataFrame):
-        flat, taken = with_named_index(source), np.repeat(np.arange(len(source)), plan.repeats)
-        index, levels = source.index[taken], flat.shape[1] - source.shape[1]
-        first = sum(kept.position < levels for kept in plan.columns)
-        for place, kept in enumerate(plan.columns):
-            if kept.key is None:
-                series[place] = flat.iloc[taken, kept.position].reset_index(drop=True)
-    frame = pd.concat(series[first:], axis=1)
-    frame.columns = run.header[first:]
-    if index is not None:
-        frame.index = index
-    frame.attrs |= {"varied": plan.varied, "searched": run.study.searched()}
-    if caveat := caveats(run.study.base, plan.keys):
-        frame.attrs["caveat"] = caveat
-    return frame
-
-
-def _warn(message: str) -> None:
-    """Warn at the line that called `sweep`."""
-    codes = (frame.f_code for frame, _ in traceback.walk_stack(inspect.currentframe()))
-    depth = next((depth for depth, code in enumerate(codes) if code is sweep.__code__), 0)
-    warnings.warn(message, stacklevel=depth + 2)
-
-
-def _check_output(output: FilePath, *inputs: object) -> None:
-    check_extension(output, EXTENSIONS)
-    check_writable(output)
-    for path in inputs:
-        if isinstance(path, str | os.PathLike):
-            check_distinct("output", output, path)
+from qrgap.writing.atomic import FilePath
 
 
 def sweep(
@@ -92,6 +40,9 @@ def sweep(
     decimal: str | None = None,
     ignore: str | Sequence[str] = (),
     output: FilePath | None = None,
+    columns: str | Sequence[str] | None = None,
+    digits: int | None = None,
+    width: float | str | None = None,
     resume: bool = False,
     jobs: int | None = None,
     scheduler: str | None = None,
@@ -122,6 +73,8 @@ def sweep(
         Columns to pass through unread, even if they are named as keys.
     output : path, optional
         A .csv, .tsv, .xlsx or .tex file to write too. Finished rows are kept beside it meanwhile.
+    columns, digits, width
+        The layout of a .tex `output`, as for `save_sweep`.
     resume : bool
         Continue an unfinished sweep to `output`.
     jobs : int, optional
@@ -151,7 +104,8 @@ def sweep(
     if isinstance(source, list | tuple) and all(isinstance(m, Model | Mapping) for m in source):
         source = pd.DataFrame([m.to_dict() if isinstance(m, Model) else dict(m) for m in source])
     if output is not None:
-        _check_output(output, source, base)
+        check_output(output, source, base)
+    layout = layout_of(output, columns, digits, width)
     options = {
         "case": case,
         "top_up": top_up,
@@ -169,11 +123,13 @@ def sweep(
         {},
         sheet=sheet,
         decimal=decimal,
-        notify=_warn,
+        notify=warn,
         ignore=ignore,
         is_built=is_built,
     )
     study = study_of(plan.base, plan.keys, policies, options)
+    if columns is not None:
+        check_columns(columns, plan, study)
     with running(
         plan,
         study,
@@ -182,11 +138,72 @@ def sweep(
         jobs=jobs,
         scheduler=scheduler,
         progress=progress,
-        notify=_warn,
+        notify=warn,
     ) as run:
         if output is not None:
-            write_output(run, output, _warn)
+            write_output(run, output, layout, warn)
         frame = frame_of(run, source)
     for remark in filter(None, (frame.attrs.get("caveat"), *run.remarks())):
-        _warn(remark)
+        warn(remark)
     return frame
+
+
+def load_sweep(path: FilePath, *, sheet: str | None = None) -> pd.DataFrame:
+    """Read the results that a sweep wrote, without solving anything.
+
+    Parameters
+    ----------
+    path : path
+        A CSV, TSV or XLSX file from any release.
+    sheet : str, optional
+        The sheet to read, if several hold results.
+
+    Returns
+    -------
+    pandas.DataFrame
+        As from `sweep`. ``attrs["varied"]`` lists the keys that form a full grid.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> drug = {"lambda": 12, "alpha": 12, "h": 1, "K": 10}
+    >>> gaps = qrgap.sweep(drug, {"mu": [1, 9]}, output="gaps.csv")
+    >>> qrgap.load_sweep("gaps.csv").attrs["varied"]
+    ['disruption_rate']
+    """
+    return read_results(path, sheet, warn)
+
+
+def save_sweep(
+    results: pd.DataFrame | FilePath,
+    path: FilePath,
+    *,
+    columns: str | Sequence[str] | None = None,
+    digits: int | None = None,
+    width: float | str | None = None,
+) -> None:
+    """Write a sweep's results, or some of their rows, without solving anything.
+
+    Parameters
+    ----------
+    results : DataFrame or path
+        What `sweep` returned or wrote.
+    path : path
+        A .csv, .tsv, .xlsx or .tex file. The other arguments are for the last.
+    columns : str or sequence of str, optional
+        The columns to show. A policy's name, such as "best_qr", stands for its (Q1,Q2,R1). By
+        default: the inputs that vary, the optimal cost, and each rule with its excess cost and gap.
+    digits : int, optional
+        Significant digits, 4 by default. Bounds are rounded outward.
+    width : float or str, optional
+        The room on the page, in inches or as in "8.4cm" or "240pt". By default 345pt.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> gaps = qrgap.sweep({"lambda": 12, "alpha": 12, "h": 1, "K": 10}, {"mu": [1, 9]})
+    >>> qrgap.save_sweep(gaps, "gaps.tex", columns="mu,best_qr,best_qr_gap", digits=3)
+    """
+    check_output(path, results)
+    layout, table = layout_of(path, columns, digits, width), results_of(results, None, warn)
+    write_results(table, path, layout, warn)

@@ -1,20 +1,22 @@
-"""Writing a sweep's rows as CSV, TSV, XLSX or LaTeX."""
+"""Writing rows as CSV, TSV or XLSX, and a finished sweep as any of those or as LaTeX."""
 
 from __future__ import annotations
 
 import csv
 import datetime
 import itertools
+import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import IO, Any
 
 from qrgap.ctmc.inputs.checks import shown
+from qrgap.files.documents import check_extension
 from qrgap.reading.model_tables import Notify
-from qrgap.studies.sweeps.latex import write_latex
+from qrgap.studies.sweeps.layout import Layout, is_latex
 from qrgap.studies.sweeps.running import Run
-from qrgap.writing.atomic import FilePath, atomic_path
+from qrgap.writing.atomic import FilePath, atomic_path, check_distinct, check_writable
 from qrgap.writing.sheets import write_sheet
 
 EXTENSIONS = (".csv", ".tsv", ".xlsx", ".tex")
@@ -39,10 +41,10 @@ def write_delimited(file: IO[str], rows: Iterable[Sequence[object]], delimiter: 
     csv.writer(Lines(), delimiter=delimiter).writerows(map(_text, row) for row in rows)
 
 
-def _survey(run: Run, notify: Notify) -> bool:
+def _survey(rows: Iterable[Sequence[object]], notify: Notify) -> bool:
     """Return whether all is ASCII, and say so if a spreadsheet would run a cell as a formula."""
     is_ascii, formula = True, None
-    for row in itertools.chain([run.header], run.rows()):
+    for row in rows:
         for cell in row:
             if type(cell) is str:
                 is_ascii &= cell.isascii()
@@ -55,20 +57,43 @@ def _survey(run: Run, notify: Notify) -> bool:
     return is_ascii
 
 
-def write_output(run: Run, path: FilePath, notify: Notify) -> None:
-    """Finish the sweep and write it atomically, in the format of the extension."""
-    run.finish()
-    extension = Path(path).suffix.lower()
-    header: list[Any] = [str(_text(name)) for name in run.header]
+def check_output(output: FilePath, *inputs: object) -> None:
+    """Refuse an output that cannot be written, or that is one of the inputs."""
+    check_extension(output, EXTENSIONS)
+    check_writable(output)
+    for path in inputs:
+        if isinstance(path, str | os.PathLike):
+            check_distinct("output", output, path)
+
+
+def write_rows(
+    path: FilePath,
+    names: Sequence[Any],
+    rows: Callable[[], Iterable[Sequence[object]]],
+    count: int,
+    notify: Notify,
+) -> None:
+    """Write the `count` rows that `rows` gives at each call, atomically and with every digit."""
+    extension, header = Path(path).suffix.lower(), [str(_text(name)) for name in names]
     with atomic_path(path) as draft:
         if extension == ".xlsx":
-            write_sheet(draft, header, run.rows(), run.plan.count)
-        elif extension == ".tex":
-            with draft.open("w", encoding="utf-8", errors="replace", newline="") as file:
-                write_latex(file, run)
-        else:
-            # Excel needs the byte-order mark to read UTF-8, and some other readers stumble over it.
-            encoding = "utf-8" if _survey(run, notify) else "utf-8-sig"
-            with draft.open("w", encoding=encoding, errors="replace", newline="") as file:
-                rows = itertools.chain([header], run.rows())
-                write_delimited(file, rows, "\t" if extension == ".tsv" else ",")
+            write_sheet(draft, header, rows(), count)
+            return
+        # Excel needs the byte-order mark to read UTF-8, and some other readers stumble over it.
+        encoding = "utf-8" if _survey(itertools.chain([header], rows()), notify) else "utf-8-sig"
+        with draft.open("w", encoding=encoding, errors="replace", newline="") as file:
+            delimiter = "\t" if extension == ".tsv" else ","
+            write_delimited(file, itertools.chain([header], rows()), delimiter)
+
+
+def write_output(run: Run, path: FilePath, layout: Layout, notify: Notify) -> None:
+    """Finish the sweep and write it, in the format of the extension."""
+    run.finish()
+    if not is_latex(path):
+        write_rows(path, run.header, run.rows, run.plan.count, notify)
+        return
+    # These load pandas, which the other formats can do without.
+    from qrgap.studies.sweeps.framing import frame_of
+    from qrgap.studies.sweeps.latex import write_latex
+
+    write_latex(frame_of(run), path, layout)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 import json
 import math
-import re
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -23,20 +22,8 @@ from qrgap.reading.values import canonical_key
 from qrgap.studies.sweeps.grids import grids
 from qrgap.studies.sweeps.keys import is_unfilled, phase_path, phase_tables, typed_cell
 from qrgap.studies.sweeps.passing import first_texts, ignored_positions
-from qrgap.studies.sweeps.solving import (
-    GAP,
-    MEETS,
-    MIXING,
-    NO_RULE,
-    OPTIMUM,
-    PROOF,
-    R2,
-    RULE,
-    SERVICE,
-)
+from qrgap.studies.sweeps.solving import OPTIMUM, R2, RESULT
 
-_FIELDS = (*RULE, R2, *GAP, *SERVICE, MEETS, *PROOF)
-_RESULT = re.compile("|".join([*OPTIMUM, MIXING, NO_RULE, "error", f".+_({'|'.join(_FIELDS)})"]))
 _SHOWN_AT_0 = (*MODEL_KEYS[:5], "lost_sale_cost", "backorder_cost", "fill_rate_target")
 _MOST_COLUMNS = _MOST_NAMED = 10_000
 _SWITCHING = ("disruption_rate", "recovery_rate")
@@ -183,7 +170,7 @@ class Plan:
         return [
             column
             for index, (column, name) in enumerate(zip(columns, names, strict=True))
-            if column.key or not (start <= index <= stop and _RESULT.fullmatch(name))
+            if column.key or not (start <= index <= stop and RESULT.fullmatch(name))
         ]
 
     def _pass_later_keys(self, vary: Iterable[tuple[object, object]]) -> None:

@@ -21,7 +21,7 @@ from qrgap.studies.sweeps.fingerprints import (
     policies_hash,
 )
 from qrgap.studies.sweeps.plan import Plan
-from qrgap.studies.sweeps.solving import FAILED, SOLVED, Result, Study
+from qrgap.studies.sweeps.solving import FAILED, SOLVED, Result, Study, Task, with_details
 
 AFRESH = "delete that file to start afresh."
 
@@ -103,7 +103,8 @@ class Resumption:
         known = earlier.get("corrections", 0)
         if known > len(CORRECTIONS) or any(bears(self._study) for bears in CORRECTIONS[known:]):
             return "whose results have been corrected between the releases"
-        if lacking := [name for name in self.heading["columns"] if name not in columns]:
+        known_columns = {*columns, *self._study.details}
+        if lacking := [name for name in self.heading["columns"] if name not in known_columns]:
             return f"without the column {lacking[0]}"
         defaults = {key: p.default for key, p in inspect.signature(compare).parameters.items()}
         added = (item for item in self._study.options.items() if f"option {item[0]}" not in earlier)
@@ -112,6 +113,17 @@ class Resumption:
         ):
             return "with other policies or options"
         return None
+
+    def _tasks(self) -> Callable[[int], Task]:
+        """Return a function that gives a row's task once. Rows come nearly in order."""
+        entries, skipped = enumerate(self.plan), dict[int, Task]()
+
+        def task(row: int) -> Task:
+            while row not in skipped and (item := next(entries, None)):
+                skipped[item[0]] = item[0], item[1].values
+            return skipped.pop(row, (row, "The journal has this row twice."))
+
+        return task
 
     def carried_over(
         self, earlier: Mapping[str, Any], rows: Iterable[tuple[Result, int | None]]
@@ -123,6 +135,7 @@ class Resumption:
         obstacle = self._obstacle(earlier, columns)
         # A row that was solved again has a second line.
         fates: dict[int, str | None] = {}
+        task, lacks_details = self._tasks(), not set(self._study.details) <= set(columns)
         for result, found in rows:
             row = result.row
             is_same = any(recognized[row : row + 1]) or self._is_same_row(row, found)
@@ -133,9 +146,12 @@ class Resumption:
             elif not is_same or len(result.cells) != len(columns):
                 fates[row] = "whose input changed or may now be read differently"
             else:
-                fates[row], cells = None, dict(zip(columns, result.cells, strict=True))
-                kept = [cells[name] for name in self.heading["columns"]]
-                yield result._replace(cells=kept), self._fingerprints[row]
+                old = dict(zip(columns, result.cells, strict=True))
+                cells = with_details(self._study, task(row), old) if lacks_details else old
+                fates[row] = None if cells else "whose costs this release does not confirm"
+                if cells:
+                    kept = [cells[name] for name in self.heading["columns"]]
+                    yield result._replace(cells=kept), self._fingerprints[row]
         reasons = Counter(fates.values())
         reused = reasons.pop(None, 0)
         again = ", and ".join(f"{count:,} {reason}" for reason, count in reasons.items())

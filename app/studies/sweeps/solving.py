@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import contextlib
+import math
+import re
 import time
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from qrgap import __version__
@@ -17,9 +19,10 @@ from qrgap.mdp.optimum import Reporter
 from qrgap.policies.comparison import Comparison, compare
 from qrgap.policies.gap import BestQRGap, PolicyGap
 from qrgap.policies.named import is_maker, made, method_result, resolve, with_top_up
+from qrgap.policies.optimal import Solution
 from qrgap.policies.qr.rule import QRPolicy
 from qrgap.policies.states import AskedPolicy
-from qrgap.policies.words.service import optimal_figure
+from qrgap.policies.words.service import is_mixed, optimal_figure, share_text
 from qrgap.policies.words.summary import rule_kind
 from qrgap.studies.sweeps.keys import model_of, rule_of
 
@@ -35,6 +38,16 @@ SERVICE = ("fill_rate", "stock_out_cost")
 OPTIMAL_SERVICE = tuple(f"optimal_{field}" for field in SERVICE)
 R2, MEETS, MIXING, NO_RULE = "r2", "meets_target", "mixing_saves", "no_rule_reason"
 BEST, NO_TOP_UP, OWN = "best_qr", "no_top_up", "rule"
+# These follow all the others, which so keep the places that they had in the first release.
+FLOWS = ("mean_stock", "primary_order_rate", "secondary_order_rate")
+AMONG, WORDS = "best_qr_among", "optimal_policy"
+
+FIELDS = (*RULE, R2, *GAP, *SERVICE, MEETS, *PROOF, *FLOWS)
+# Matches the name of any column that a sweep may add.
+RESULT = re.compile(
+    "|".join([*OPTIMUM, MIXING, NO_RULE, AMONG, WORDS, "error", f".+_({'|'.join(FIELDS)})"])
+)
+_LONGEST_WORDS = 4000
 
 # A batch returns after this long with the rows that it has, so that a kill loses little.
 BATCH_SECONDS = 0.25
@@ -73,15 +86,26 @@ class Study:
     version: str = __version__
 
     @property
+    def details(self) -> list[str]:
+        """The columns that say how each policy behaves. They take no search."""
+        flows = (f"{group}_{field}" for group in ("optimal", *self.groups) for field in FLOWS)
+        return [*flows, AMONG, WORDS]
+
+    @property
     def columns(self) -> list[str]:
         """The names of the columns that a sweep adds."""
         names = (column_name(group, f) for group, fields in self.groups.items() for f in fields)
-        return [*self.overall, *names, "error"]
+        return [*self.overall, *names, *self.details, "error"]
 
-    def searched(self, group: str = BEST) -> str:
+    @property
+    def among(self) -> str:
+        """The cell that says which rules were searched."""
+        return re.sub("^rules$", "all rules", self.searched().replace("rule", "rules"))
+
+    def searched(self) -> str:
         """Return the kind of rule that a search ranges over, such as "Case 1 rule"."""
         kind = rule_kind(self.options["case"])
-        return kind if self.options["top_up"] and group == BEST else f"{kind} without top-up"
+        return kind if self.options["top_up"] else f"{kind} without top-up"
 
 
 def _fields(gap: PolicyGap | None) -> dict[str, Any]:
@@ -91,7 +115,7 @@ def _fields(gap: PolicyGap | None) -> dict[str, Any]:
     fields: dict[str, Any] = {
         key: None if value is None else float(value) for key, value in zip(GAP, values, strict=True)
     }
-    fields |= {key: getattr(gap.evaluation, key) for key in SERVICE}
+    fields |= {key: getattr(gap.evaluation, key) for key in (*SERVICE, *FLOWS)}
     fields[MEETS] = bool(gap.meets_target)
     if not gap.meets_target:
         fields["excess_cost"] = None
@@ -102,7 +126,26 @@ def _fields(gap: PolicyGap | None) -> dict[str, Any]:
     return fields
 
 
-def _overall(study: Study, found: Comparison) -> list[Any]:
+def _words(optimal: Solution) -> str:
+    words = optimal.describe()
+    if is_mixed(optimal):
+        words = ". ".join(
+            f"For {share_text(each.share)} of the time: {each.policy.describe(optimal._unproved)}"
+            for each in optimal.mixture
+        )
+    return words if len(words) <= _LONGEST_WORDS else "too long for a cell: see qrgap solve"
+
+
+def _behaviour(optimal: Solution) -> dict[str, Any]:
+    """Return the optimal policy's details. The bounds hold even where these cannot be had."""
+    try:
+        flows = {f"optimal_{key}": optimal_figure(optimal, key) for key in FLOWS}
+        return flows | {WORDS: _words(optimal)}
+    except QRGapError as error:
+        return {WORDS: f"not evaluated: {error}"}
+
+
+def _overall(study: Study, found: Comparison) -> dict[str, Any]:
     optimal = found.optimal
     bounds = map(float, (optimal.cost, optimal.lower_bound, optimal.upper_bound))
     cells: dict[str, Any] = dict(
@@ -112,7 +155,7 @@ def _overall(study: Study, found: Comparison) -> list[Any]:
         for name, key in zip(OPTIMAL_SERVICE, SERVICE, strict=True):
             cells[name] = optimal_figure(optimal, key)
         cells |= {MIXING: float(optimal.mixing_saves), NO_RULE: found.no_rule_reason}
-    return [cells[name] for name in study.overall]
+    return cells | _behaviour(optimal) | {AMONG: study.among}
 
 
 @contextlib.contextmanager
@@ -157,10 +200,9 @@ def _cells(study: Study, values: Mapping[str, Any], progress: Reporter | None) -
     gaps = {BEST: found.best_qr, NO_TOP_UP: found.best_qr_no_top_up}
     fields = {name: _fields(gap) for name, gap in gaps.items()}
     fields |= {gap.name: _fields(gap) for gap in found.policies}
-    return [
-        *_overall(study, found),
-        *(fields.get(group, {}).get(key) for group, keys in study.groups.items() for key in keys),
-    ]
+    cells = {column_name(g, key): cell for g, own in fields.items() for key, cell in own.items()}
+    cells |= _overall(study, found)
+    return [cells.get(name) for name in study.columns[:-1]]
 
 
 def solve_row(study: Study, task: Task, progress: Reporter | None = None) -> Result:
@@ -177,6 +219,24 @@ def solve_row(study: Study, task: Task, progress: Reporter | None = None) -> Res
     except Exception as error:
         message = f"qrgap failed with {error!r}. Please report this row as a bug."
     return Result(row, FAILED, message, [])
+
+
+def with_details(study: Study, task: Task, cells: Mapping[str, Any]) -> dict[str, Any] | None:
+    """Return an earlier release's `cells` with the details, for which its best rules are priced.
+
+    The result is None if a cost has changed, so that the details would be of another policy.
+    """
+    rules = {}
+    for group, top_up in ((BEST, study.options["top_up"]), (NO_TOP_UP, False)):
+        if cells.get(f"{group}_cost") is not None:
+            rule = {key: cells.get(column_name(group, key), 0) for key in (*RULE, R2)}
+            rules[group] = QRPolicy(**rule, top_up=top_up)
+    options = {**study.options, "best_qr": False}
+    result = solve_row(replace(study, policies={**study.policies, **rules}, options=options), task)
+    fresh = dict(zip(study.columns, result.cells, strict=False))
+    costs = (f"{group}_cost" for group in study.groups)
+    is_same = all(math.isclose(fresh.get(k) or 0, cells[k] or 0, rel_tol=1e-8) for k in costs)
+    return fresh | dict(cells) if fresh and is_same else None
 
 
 def solve_batch(study: Study, tasks: Iterable[Task]) -> list[Result]:

@@ -1,0 +1,50 @@
+"""What a table or a figure calls a sweep's columns. LaTeX and matplotlib read the same formulas."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from qrgap.studies.sweeps.solving import BEST, NO_TOP_UP, OWN
+
+SYMBOLS = {
+    "demand_rate": r"$\lambda$",
+    "disruption_rate": r"$\mu$",
+    "recovery_rate": r"$\alpha$",
+    "holding_cost": "$h$",
+    "secondary_fixed_cost": "$K$",
+    "primary_fixed_cost": "$K_1$",
+    "secondary_unit_cost": "$c_2$",
+    "expiry_rate": r"$\theta$",
+    "q1": "$Q_1$",
+    "q2": "$Q_2$",
+    "r1": "$R_1$",
+    "r2": "$R_2$",
+}
+_FIELDS = {
+    "gap_low": "gap, at least",
+    "gap_high": "gap, at most",
+    "stock_out_cost": "stock-out cost",
+}
+_WITHOUT = " without top-up"
+
+
+def field_words(field: str) -> str:
+    """Return a key or a policy's field as words."""
+    return _FIELDS.get(field) or field.replace("_", " ")
+
+
+def policy_words(table: Any, policy: str) -> str:
+    """Return a policy's name as plain text, such as "best Case 1 rule"."""
+    # A file of the first release does not say whether its search was restricted.
+    searched = str(table.attrs.get("searched") or "rule searched")
+    names = {
+        BEST: f"best {searched}",
+        NO_TOP_UP: f"best {searched.removesuffix(_WITHOUT)}{_WITHOUT}",
+        OWN: "given rule" + _WITHOUT * searched.endswith(_WITHOUT),
+        "optimal": "optimum",
+    }
+    return names.get(policy, policy)
+
+
+def capital(text: str) -> str:
+    return text[:1].upper() + text[1:]
