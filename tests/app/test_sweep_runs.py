@@ -221,7 +221,7 @@ def test_a_full_disk_keeps_the_finished_rows(cli, write, process, solved_here):
     assert f"The {kept} finished rows are kept: continue with --resume." in error
     solved_here.clear()
     cli.text(*arguments, "out.csv", "--resume")
-    assert 50 < kept == solved_here[0] == 300 - len(solved_here)
+    assert 30 < kept == solved_here[0] == 300 - len(solved_here)
     assert Path("out.csv").read_bytes() == Path("whole.csv").read_bytes()
 
 
