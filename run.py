@@ -2,6 +2,7 @@
 """Run qrgap from this checkout, in a virtual environment (.venv) that is set up on first use.
 
 python3 run.py solve examples/medium.toml    any qrgap command
+python3 run.py setup                         only install what the next two need
 python3 run.py test [PYTEST ARGUMENTS]       the tests
 python3 run.py lint                          ruff and mypy
 python3 run.py benchmark [ARGUMENTS]         qrgap beside its peers
@@ -19,7 +20,13 @@ ROOT = Path(__file__).resolve().parent
 ENVIRONMENT = ROOT / ".venv"
 PYTHON = str(ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python"))
 PACKAGES = ("app", "ctmc", "mdp", "policies", "validation")
-EXTRAS = {"test": "dev", "lint": "dev", "benchmark": "benchmark", "crosscheck": "peers"}
+EXTRAS = {
+    "setup": "dev",
+    "test": "dev",
+    "lint": "dev",
+    "benchmark": "benchmark",
+    "crosscheck": "peers",
+}
 
 
 def install(extra: str | None) -> None:
@@ -41,10 +48,15 @@ def install(extra: str | None) -> None:
                 "and that Python has its venv module (on Debian and Ubuntu, python3-venv)."
             )
     target = f"{ROOT}[{extra}]" if extra else str(ROOT)
-    pip = [PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
+    pip = [PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check", "--no-compile"]
     strict = ["--config-settings", "editable_mode=strict"]
     if subprocess.call([*pip, "--editable", target, *strict], stdout=sys.stderr):
         sys.exit("The installation failed. pip's reason is above.")
+    # pip would make bytecode on one core, and spend half of that time on the libraries' own tests.
+    libraries = [*ENVIRONMENT.glob("lib/*/site-packages"), *ENVIRONMENT.glob("Lib/site-packages")]
+    folders = [str(folder) for folder in (*libraries, ROOT / "build")]
+    skipped = r"site-packages.*[/\\]tests[/\\]"
+    subprocess.call([PYTHON, "-m", "compileall", "-qq", "-j0", "-x", skipped, *folders])
     stamp.write_text(state, encoding="utf-8")
 
 
@@ -53,15 +65,16 @@ def main(arguments: list[str]) -> int:
         sys.exit("qrgap needs Python 3.11 or later.")
     job, rest = (arguments[0], arguments[1:]) if arguments else ("", [])
     install(EXTRAS.get(job))
-    tools = {
-        "test": [["pytest", "--numprocesses", "auto", *rest]],
+    tools: dict[str, list[list[str]]] = {
+        "setup": [],
+        "test": [["pytest", "--numprocesses", "auto", "--dist", "worksteal", *rest]],
         "lint": [["ruff", "check"], ["ruff", "format", "--check"], ["mypy"]],
         "benchmark": [["benchmarks", *rest]],
     }
     if job not in tools:
         command = [PYTHON, "-P", "-m", "qrgap", *arguments]
         return subprocess.call(command) if os.name == "nt" else os.execv(PYTHON, command)
-    return max(subprocess.call([PYTHON, "-m", *tool], cwd=ROOT) != 0 for tool in tools[job])
+    return sum(subprocess.call([PYTHON, "-m", *tool], cwd=ROOT) != 0 for tool in tools[job]) > 0
 
 
 if __name__ == "__main__":

@@ -1,6 +1,13 @@
 """Settings for the whole suite."""
 
+import gc
 import os
 
 # The oracles solve many tiny systems, on which threads only contend. This precedes numpy's import.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def pytest_collection_finish():
+    # Each full collection would walk every library and every test, for a tenth of the run's time.
+    gc.freeze()
+    gc.set_threshold(20_000, 10, 10)

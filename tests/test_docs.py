@@ -33,10 +33,10 @@ from qrgap.cli import progress
 from qrgap.cli.main import cli
 from support import Definition, controller_of
 from support.exact import moves
+from support.pages import COMPILING, PAGES, PAPER, shows
 from support.supply import supply_optimum
 
 ROOT = Path(__file__).resolve().parent.parent
-PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 # Optima from a separate program. The two lead-time examples are large, and are only read here.
 KNOWN = {
     "backorders": 11.229029164181938,
@@ -44,26 +44,16 @@ KNOWN = {
     "lost-sales": 18.98531443812181,
 }
 EXAMPLES = {path: qrgap.load_model(path) for path in sorted(ROOT.glob("examples/*.toml"))}
-MODELS = [path for path, model in EXAMPLES.items() if model.is_simple]
+MODELS = [
+    path for path, model in EXAMPLES.items() if isinstance(model, qrgap.Model) and model.is_simple
+]
 FENCE = re.compile(r"^```(\w*)([^\n]*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 COMMAND = re.compile(r"^\$ ((?:.*\\\n)*.*)\n", re.MULTILINE)
-COMPILING = re.compile(r"^qrgap is compiling.*\n", re.MULTILINE)
 LAUNCHERS = (["qrgap"], ["python3", "run.py"])
 
 
 def short(path):
     return path.relative_to(ROOT).as_posix()
-
-
-def shows(expected, actual):
-    # Elided digits can change the width of a column.
-    expected, actual = (re.sub(" +", " ", text) for text in (expected, actual))
-    pattern = "".join(
-        r"(?:.*\n)*?" if line == "..." else ".*".join(map(re.escape, line.split("..."))) + r"\n"
-        for line in map(str.rstrip, expected.rstrip().splitlines())
-    )
-    lines = "".join(line.rstrip() + "\n" for line in actual.rstrip().splitlines())
-    return re.fullmatch(pattern, lines) is not None
 
 
 @click.command(context_settings={"ignore_unknown_options": True}, add_help_option=False)
@@ -123,7 +113,7 @@ def run_page(text, name):
             Path(title[1]).write_text(block, encoding="utf-8")
         elif language == "pycon":
             run_doctest(block, namespace, name, line)
-        elif language == "console":
+        elif language == "console" and not block.startswith(PAPER):
             run_console(block, f"{name}:{line}")
 
 

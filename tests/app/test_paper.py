@@ -6,9 +6,11 @@ Costs are checked against the corrected closed forms, which share no code with t
 import collections
 import csv
 import itertools
+import math
 import statistics
 from importlib import resources
 from pathlib import Path
+from unittest import mock
 
 import matplotlib
 import pytest
@@ -16,10 +18,12 @@ from click.testing import CliRunner
 from matplotlib.image import imread
 
 import qrgap
+from qrgap.cli import progress
 from qrgap.cli.main import cli as command
 from qrgap.studies.paper import diagram, style
 from qrgap.studies.paper.rebuild import file_names
 from support import close
+from support.pages import COMPILING, PAGES, PAPER, shows
 
 KEYS = ("secondary_fixed_cost", "disruption_rate", "demand_rate", "recovery_rate")
 COPIED = (10000, 9, 3600, 12)
@@ -31,10 +35,11 @@ def output(tmp_path_factory):
     folder = tmp_path_factory.mktemp("paper") / "new" / "folder"
     arguments = ["paper", "--output", str(folder)]
     # A user's dark style would put ink on every figure's edge.
-    with matplotlib.rc_context({"figure.facecolor": "black", "savefig.facecolor": "black"}):
+    dark = matplotlib.rc_context({"figure.facecolor": "black", "savefig.facecolor": "black"})
+    with dark, mock.patch.object(progress, "_QUIET_SECONDS", math.inf):
         ended = CliRunner().invoke(command, arguments, catch_exceptions=False)
     assert ended.exit_code == 0, ended.output
-    return folder, ended.stdout
+    return folder, ended.stdout, ended.output
 
 
 def rows(output, name, **wanted):
@@ -56,12 +61,19 @@ def cost(row, numbers):
 
 
 def test_every_file_is_written_and_the_summary_is_printed(output):
-    folder, printed = output
+    folder, printed, _ = output
     assert sorted(path.name for path in folder.iterdir()) == sorted(file_names("png"))
     assert (folder / "summary.txt").read_text(encoding="utf-8").startswith(printed)
     shown, inferred = printed.split("Inferred, not shown")
     assert "On 72 of 72 instances" in shown and '59 of the 72 printed "optimal"' in shown
     assert "equation 42" in inferred and "equation 42" not in shown
+
+
+def test_the_manual_shows_what_is_printed(output):
+    folder, _, screen = output
+    manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    (block,) = (rest.partition("```")[0] for rest in manual.split(f"```console\n{PAPER}")[1:])
+    assert shows(block, COMPILING.sub("", screen).replace(str(folder), "paper")), screen
 
 
 def test_the_headline_count_can_be_recovered_from_the_audit(output):
