@@ -62,6 +62,10 @@ from .policies.sharing.rule import SiteRule as SiteRule
 from .policies.states import StatePolicy as StatePolicy
 from .policies.table import Order as Order
 from .policies.table import TablePolicy as TablePolicy
+from .studies.records.doubting import Doubt as Doubt
+from .studies.records.doubting import doubt as doubt
+from .studies.records.fitting import Fit as Fit
+from .studies.records.fitting import fit as fit
 from .studies.sweeps.frames import load_sweep as load_sweep
 from .studies.sweeps.frames import save_sweep as save_sweep
 from .studies.sweeps.frames import sweep as sweep

@@ -10,7 +10,7 @@ import itertools
 import math
 import random
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -23,11 +23,10 @@ from qrgap.ctmc.systems.families import AnySystem
 from qrgap.mdp.engine import Engine
 from qrgap.mdp.engines import engine_for
 from qrgap.mdp.optimum import Progress, Reporter
+from qrgap.policies.descent import Place, descend
 from qrgap.policies.functions import FunctionPolicy
 from qrgap.policies.gap import PolicyGap, gap_of
 from qrgap.policies.optimal import Solution, solve
-
-Place = tuple[int, ...]  # An index into each parameter's values.
 
 _MOST_VALUES = 10**7  # Of one parameter, unless they are a range.
 _FIRST_GUESS = 1000  # A larger index would make the first policy's chain needlessly large.
@@ -146,26 +145,7 @@ class _Search:
 
     def _descend(self, place: Place) -> None:
         steps = [max(1, min(n // 4, i + 1)) for n, i in zip(self.lengths, place, strict=True)]
-        while True:
-            cost = self._cached(place)
-            cheaper = (p for p in self._neighbours(place, steps) if self._cached(p) < cost)
-            if (found := next(cheaper, None)) is not None:
-                place = found
-            elif max(steps, default=1) > 1:
-                steps = [max(1, step // 2) for step in steps]
-            else:
-                return
-
-    def _neighbours(self, place: Place, steps: list[int]) -> Iterator[Place]:
-        """Yield a step in one parameter, and then in two, since many valleys run diagonally."""
-        for count in (1, 2):
-            for axes in itertools.combinations(range(len(place)), count):
-                for signs in itertools.product((-1, 1), repeat=count):
-                    moved = list(place)
-                    for axis, sign in zip(axes, signs, strict=True):
-                        wanted = place[axis] + sign * steps[axis]
-                        moved[axis] = min(max(wanted, 0), self.lengths[axis] - 1)
-                    yield tuple(moved)
+        descend(self._cached, place, steps, [range(n) for n in self.lengths])
 
     def cover(self) -> bool:
         """Price every member that is left, unless that is hopeless. Return whether it was done."""

@@ -17,7 +17,9 @@ import click
 from qrgap import __version__
 from qrgap.cli import (
     crosscheck,
+    doubt,
     export,
+    fit,
     graph,
     paper,
     report,
@@ -75,6 +77,8 @@ for _module in (
     graph,
     export,
     paper,
+    fit,
+    doubt,
 ):
     cli.add_command(_module.command)
 

@@ -163,6 +163,16 @@ def _time_limit(text: str | None) -> object:
     return None if text is None else parse_number("--time-limit", text)
 
 
+def time_limit_option(text: str) -> Decorator:
+    """Return the option for a search's seconds, which reaches a command as `time_limit`."""
+    return click.option(
+        "--time-limit",
+        metavar="SECONDS|none",
+        callback=lambda _, __, given: _time_limit(given),
+        help=text,
+    )
+
+
 top_up_option = click.option(
     "--top-up/--no-top-up", default=True, help="Whether rules top up on recovery."
 )
@@ -175,11 +185,8 @@ search_options = _stacked(
         "--case", type=click.IntRange(1, 3), metavar="1|2|3", help="Search one Case only."
     ),
     top_up_option,
-    click.option(
-        "--time-limit",
-        metavar="SECONDS|none",
-        callback=lambda _, __, text: _time_limit(text),
-        help="Stop a search, with its rule marked as not proved. Default: 60 with lead times, "
+    time_limit_option(
+        "Stop a search, with its rule marked as not proved. Default: 60 with lead times, "
         "stock-outs, batches or packs, and otherwise none.",
     ),
 )

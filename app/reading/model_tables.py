@@ -5,8 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from qrgap.ctmc.inputs.checks import shown
-from qrgap.ctmc.inputs.errors import InputError
-from qrgap.files.documents import located
+from qrgap.reading.frames import PLACE, table_of_frame, with_named_index
 from qrgap.reading.headers import key_of, too_many_rows
 from qrgap.reading.rows import Notify, Schema, is_blank, is_summary
 from qrgap.reading.tabular import Table, listed_rows, load_table
@@ -51,31 +50,8 @@ def read_table(path: FilePath, sheet: str | None, notify: Notify) -> Table:
     return table
 
 
-def with_named_index(frame: Any) -> Any:
-    """Return a DataFrame with the named levels of its index as its first columns."""
-    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    return frame.reset_index(levels) if levels else frame
-
-
 def frame_table(frame: Any) -> Table:
-    """Return a DataFrame as a table, with its rows numbered from 1."""
-    import numpy as np
-    import pandas as pd
-
-    def plain(cell: Any, is_key: bool) -> object:
-        if pd.api.types.is_scalar(cell) and pd.isna(cell):
-            return None
-        if isinstance(cell, np.number | np.bool_ | np.str_):
-            cell = cell.item()
-        usual = isinstance(cell, str | int | float | pd.Timestamp)
-        return cell if usual or is_key else str(cell)
-
-    place, frame = "The DataFrame", with_named_index(frame)
-    with located(place):
-        if len(frame) > MAX_ROWS:
-            raise too_many_rows(f"it has {len(frame):,} rows", MAX_ROWS)
-        keys = [key_of(name) is not None for name in frame.columns]
-        rows = (list(map(plain, row, keys)) for row in frame.itertuples(index=False, name=None))
-        if frame.empty:
-            raise InputError("it is empty. Give a row for each model, and a column for each key.")
-        return Table(place, frame.columns, enumerate(rows, 1), _models(), point_is_usual=True)
+    """Return a DataFrame with a model in each row as a table."""
+    if len(frame) > MAX_ROWS:
+        raise too_many_rows(f"{PLACE}: it has {len(frame):,} rows", MAX_ROWS)
+    return table_of_frame(frame, _models())

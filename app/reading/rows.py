@@ -173,7 +173,7 @@ def named_header(rows: Iterable[Row], schema: Schema) -> tuple[int, int]:
         count = len(set(schema.fields(cells).values()))
         # A title such as "Holding cost,2" loses a tie.
         if count > best[0] or (count == best[0] and has_number and not has_values(cells)):
-            best, has_number = (count, position), any(map(is_number, cells))
+            best, has_number = (count, position), any(is_number(c) or is_date(c) for c in cells)
     return best
 
 

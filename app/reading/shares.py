@@ -64,3 +64,8 @@ def parse_sizes(key: str, given: object) -> object:
         place = f"{key}: the probability of size {shown(size)}"
         sizes[size] = parse_share(place, share) if isinstance(share, str) else share
     return sizes
+
+
+def written_sizes(sizes: Mapping[int, float]) -> str:
+    """Return a cell that `parse_sizes` reads. With no braces, 3:1 would pass for a time of day."""
+    return f"{{{', '.join(f'{size} = {share}' for size, share in sizes.items())}}}"

@@ -39,14 +39,15 @@ def column_names(table: Table, positions: list[int]) -> str:
     return ", ".join(shown(table.name(i)) for i in positions[:30]) + more
 
 
-def _words(header: str) -> set[str]:
+def header_words(header: str) -> set[str]:
+    """Return a header's words, in lower case."""
     plain = canonical_key(header[:300]).replace("out_of_stock", "stockout")
     return set(re.findall(r"[^\W_]+", plain))
 
 
 def is_about_times(header: str) -> bool:
     """Return whether a header could give the times' unit, as "Duration unit" could."""
-    return _words(header) <= _KNOWN | {"unit", "units", "uom", "measure"}
+    return header_words(header) <= _KNOWN | {"unit", "units", "uom", "measure"}
 
 
 def _side(words: set[str]) -> str | None:
@@ -59,7 +60,7 @@ def _side(words: set[str]) -> str | None:
 
 def chosen_column(table: Table, numeric: list[int], side: str) -> int:
     """Return the column whose header says that it holds these times, or else the only column."""
-    words = {i: _words(table.name(i)) for i in range(table.width)}
+    words = {i: header_words(table.name(i)) for i in range(table.width)}
     possible = [i for i in words if _side(words[i]) in (None, side)]
     possible = [i for i in possible if not _NO_TIMES.search(canonical_key(table.name(i)[:300]))]
     # Every word must be known: "Follow up" and "Shortage ID" are no times.

@@ -17,6 +17,7 @@ from qrgap.ctmc.systems.phases import checked_phases
 from qrgap.files.documents import located
 from qrgap.reading.headers import KEYS, LATER_KEYS, RULE_KEYS, column_advice, key_of, resembled_key
 from qrgap.reading.rows import Notify, is_blank, is_quantity
+from qrgap.reading.shares import written_sizes
 from qrgap.reading.tabular import Table, listed_rows
 from qrgap.reading.values import canonical_key
 from qrgap.studies.sweeps.grids import grids
@@ -49,8 +50,7 @@ class Entry:
 
 def _shown_value(key: str, value: Any) -> object:
     if key == "demand_sizes" and isinstance(value, Mapping):
-        # Without braces, a spreadsheet would take 3:1 for a time of day.
-        return f"{{{', '.join(f'{size} = {share}' for size, share in value.items())}}}"
+        return written_sizes(value)
     if key != "phases" or value is None:
         return value
     return json.dumps([phase.to_dict() for phase in checked_phases(value)], ensure_ascii=False)

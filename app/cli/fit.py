@@ -1,0 +1,154 @@
+"""``qrgap fit``, and the options that it shares with ``qrgap doubt``."""
+
+from __future__ import annotations
+
+import functools
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from qrgap.cli.options import (
+    Command,
+    check_not_output,
+    model_flags,
+    output_option,
+    take_model_flags,
+)
+from qrgap.cli.showing import note
+from qrgap.ctmc.inputs.checks import shown
+from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.numerics.formatting import printable
+
+if TYPE_CHECKING:
+    from qrgap.studies.records.fitting import Fit
+
+_TABLES = (".csv", ".tsv", ".xlsx")
+_PLAIN = ("by", "start", "end", "pool", "demand", "dates", "sheet")
+
+
+def _pair(text: str) -> tuple[str, str]:
+    column, equals, values = text.partition("=")
+    if not equals:
+        raise InputError(f"--where is {shown(text)}. Give COLUMN=VALUES, such as route=oral,nasal.")
+    return column, values
+
+
+def takes_fit(command: Command) -> Command:
+    """Give `command` a fit, and the `drug`, the `base` and the `keys` that make a model of it."""
+
+    @click.argument("shortages")
+    @click.option("--from", "first", metavar="DATE", required=True, help="The records' first day.")
+    @click.option("--to", "last", metavar="DATE", required=True, help="The day after their last.")
+    @click.option(
+        "--by", metavar="COLUMN", help="Names the drug. Default: all rows are one drug's."
+    )
+    @click.option("--start", metavar="COLUMN", help="The start dates, if the headers leave doubt.")
+    @click.option("--end", metavar="COLUMN", help="The end dates, likewise.")
+    @click.option(
+        "--where",
+        multiple=True,
+        metavar="COLUMN=VALUES",
+        help="Use only rows with one of these values, parted by commas. May be repeated.",
+    )
+    @click.option("--pool", is_flag=True, help="Draw drugs with few shortages toward the rest.")
+    @click.option("--demand", metavar="FILE[:COLUMN]", help="Units per day, to estimate demand.")
+    @click.option(
+        "--dates", metavar="ORDER", help="day-first, month-first or year-first, if it is unclear."
+    )
+    @click.option("--sheet", metavar="NAME", help="The sheet to read, if several hold shortages.")
+    @click.option("--drug", metavar="NAME", help="The value of --by whose model is meant.")
+    @click.option(
+        "--base", metavar="MODEL", help="Gives the model's other keys, such as its costs."
+    )
+    @functools.wraps(command)
+    def with_fit(
+        shortages: str, first: str, last: str, where: tuple[str, ...], **arguments: Any
+    ) -> Any:
+        from qrgap.studies.records.fitting import demand_source, fitted
+
+        keys, options = take_model_flags(arguments), {k: arguments.pop(k) for k in _PLAIN}
+        for path in filter(
+            None, (shortages, arguments["base"], demand_source(options["demand"])[0])
+        ):
+            check_not_output(path)
+        found = fitted(shortages, (first, last), where=list(map(_pair, where)), **options)
+        return command(found, keys=keys, **arguments)
+
+    return with_fit
+
+
+def report_reading(found: Fit, more: list[str], in_full: bool) -> None:
+    """Say how the records were read. `in_full` names every row that was merged or set aside."""
+    from qrgap.reading.tabular import listed_rows
+    from qrgap.studies.records.account import changes, tally
+
+    listed = functools.partial(listed_rows, most=sys.maxsize) if in_full else listed_rows
+    own = (*changes(found._fates, listed), tally(found._fates))
+    for message in (*found.notes, *(f"{found._place}: {each}" for each in own), *more):
+        note(message)
+
+
+def _write(path: str, header: list[str], lines: list[list[object]]) -> None:
+    from qrgap.studies.sweeps.outputs import write_rows
+
+    write_rows(path, header, lambda: lines, len(lines), note)
+
+
+@click.command("fit", short_help="Estimate the rates from the dates of shortages.")
+@takes_fit
+@output_option("--output", _TABLES, "Write .csv, .tsv or .xlsx. Default: print CSV.")
+@output_option("--rows", _TABLES, "Write what became of each row of SHORTAGES, and why.")
+@output_option("--save-model", (".toml", ".json"), "Write one drug's model, with --base and flags.")
+@model_flags
+def command(
+    found: Fit,
+    drug: str | None,
+    base: str | None,
+    keys: dict[str, Any],
+    output: str | None,
+    rows: str | None,
+    save_model: str | None,
+) -> None:
+    """Estimate each drug's rates per year, with 95% intervals, as a table that sweep takes.
+
+    SHORTAGES is a CSV file or a workbook with a shortage in each row: a start date, and an end date
+    that is blank while it lasts. A drug's shortages that overlap or touch are one. Each row that is
+    merged or set aside is reported.
+
+    The model's keys, --drug and --base are for --save-model. Flags win over the estimates, and
+    those over --base. Give times and costs in years.
+
+    \b
+    Examples:
+      qrgap fit shortages.csv --from 2016-01-01 --to 2024-01-01 --by drug --pool > rates.csv
+      qrgap sweep rates.csv --base costs.toml
+      qrgap fit shortages.csv --from 2016-01-01 --to 2024-01-01 --by drug --drug Heparin \\
+                --base costs.toml --primary-lead-time 0.02 --save-model heparin.toml
+    """
+    from qrgap.files import models
+    from qrgap.studies.sweeps.outputs import write_delimited
+
+    if save_model is None and (given := [*keys, *["drug"] * bool(drug), *["base"] * bool(base)]):
+        raise InputError(
+            f"--{given[0].replace('_', '-')} is for a model, and none is written. Add --save-model "
+            "FILE. To select rows use --where, and give a table's costs to qrgap sweep."
+        )
+    if output and rows and Path(output).resolve() == Path(rows).resolve():
+        raise InputError("--output and --rows name one file. Give each its own.")
+    notes: list[str] = []
+    model = save_model and found._model(drug, base, keys, notes.append)
+    report_reading(found, notes, in_full=rows is None)
+    header, lines = found._lines()
+    if output is None:
+        write_delimited(sys.stdout, [header, *lines])
+        sys.stdout.flush()
+    else:
+        _write(output, header, lines)
+    if rows is not None:
+        _write(rows, *found._row_lines())
+    if model and save_model:
+        models.save_model(model, save_model)
+    if written := [printable(path) for path in (output, rows, save_model) if path]:
+        click.echo(f"Wrote {' and '.join(written)}.", err=True)

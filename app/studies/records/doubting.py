@@ -1,0 +1,330 @@
+"""What the doubt in a fit costs: a rule's gap over the rates that the records leave plausible.
+
+Each estimated rate is drawn from the distribution behind its interval, independently of the
+others. Each draw is a model, whose optimum is solved. The search for a rule that does well on
+average uses draws of its own, so that the figures reported for that rule are not flattered.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from qrgap.ctmc.decisions import Policy
+from qrgap.ctmc.display import Card, Displayed
+from qrgap.ctmc.inputs.checks import callback, shown, whole
+from qrgap.ctmc.inputs.errors import InputError, LimitError
+from qrgap.ctmc.numerics.formatting import number
+from qrgap.ctmc.systems.model import Model
+from qrgap.files.documents import located
+from qrgap.files.models import base_keys
+from qrgap.policies.comparison import labelled_policies
+from qrgap.policies.named import Wanted, resolve
+from qrgap.policies.optimal import solve
+from qrgap.policies.qr.rule import QRPolicy
+from qrgap.policies.qr.search import best_qr, checked_seconds
+from qrgap.policies.words.stages import BRIEF_CAVEAT
+from qrgap.reading.rows import Notify
+from qrgap.studies.records.fitting import Base, Fit, rate_words
+from qrgap.studies.records.hedging import MISSES, Solved, hedged_rule
+from qrgap.studies.records.rates import Rate
+from qrgap.studies.sweeps.notices import warn
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_DRAWS, _DRAWS_IF_SLOW, _FEWEST_DRAWS, _MOST_DRAWS = 400, 40, 10, 100_000
+_SEARCH_SHARE = 1 / 4
+_SECONDS = 60.0
+_FIGURES = ("gap_at_estimates", "mean_gap", "median_gap", "high_gap")
+
+
+@dataclass(frozen=True)
+class Spread:
+    """A policy's gaps, as fractions, over the draws in which it meets any fill rate target.
+
+    Attributes
+    ----------
+    policy : Policy
+    gap_at_estimates, mean_gap, median_gap, high_gap : float or None
+        The last is the 95th percentile. None where the target is missed throughout.
+    mean_cost : float
+        Over all draws.
+    misses : float
+        The share of the draws in which it misses the target.
+    gaps : tuple
+        In each draw, and None where it misses the target.
+    """
+
+    policy: Policy
+    gap_at_estimates: float | None
+    mean_gap: float | None
+    median_gap: float | None
+    high_gap: float | None
+    mean_cost: float
+    misses: float
+    gaps: tuple[float | None, ...] = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Doubt(Displayed):
+    """Estimates of what a rule loses because the rates are not known. `doubt` returns one.
+
+    Attributes
+    ----------
+    model : Model
+        At the estimates.
+    chosen, hedged : Spread
+        The chosen policy, and the rule that a local search found to do well on average. Each has
+        its `policy`, `gap_at_estimates`, `mean_gap`, `median_gap`, `high_gap` (the 95th
+        percentile), `mean_cost`, and the share of draws in which it `misses` a fill rate target.
+    seed : int
+    notes : tuple of str
+    draws : pandas.DataFrame
+        Each draw's rates, ``optimal_cost``, ``chosen_gap`` and ``hedged_gap``.
+
+    Examples
+    --------
+    >>> found = qrgap.fit("examples/shortages.csv", ("2016-01-01", "2024-01-01"), by="drug")
+    >>> qrgap.doubt(found, "Heparin", "examples/small.toml", draws=20).draws.shape
+    (20, 5)
+    """
+
+    model: Model
+    chosen: Spread
+    hedged: Spread
+    seed: int
+    notes: tuple[str, ...] = field(repr=False)
+    _rates: Mapping[str, Rate] = field(repr=False, kw_only=True)
+    _solved: Sequence[Solved] = field(repr=False, kw_only=True)
+    _label: str = field(repr=False, kw_only=True)
+
+    def _columns(self) -> dict[str, Any]:
+        rates = {key: [getattr(each.model, key) for each in self._solved] for key in self._rates}
+        gaps = {"chosen_gap": list(self.chosen.gaps), "hedged_gap": list(self.hedged.gaps)}
+        return rates | {"optimal_cost": [each.optimum for each in self._solved]} | gaps
+
+    @cached_property
+    def draws(self) -> pd.DataFrame:
+        import pandas as pd
+
+        return pd.DataFrame(self._columns(), dtype=float)
+
+    def _document(self) -> dict[str, Any]:
+        def entry(spread: Spread) -> dict[str, Any]:
+            figures = {key: getattr(spread, key) for key in (*_FIGURES, "mean_cost", "misses")}
+            written = getattr(spread.policy, "to_dict", lambda: None)
+            return {"policy": written(), **figures}
+
+        rates = {
+            k: {"estimate": r.value, "low": r.low, "high": r.high} for k, r in self._rates.items()
+        }
+        return {
+            "model": self.model.to_dict(),
+            "rates": rates,
+            "chosen": {"name": self._label, **entry(self.chosen)},
+            "hedged": entry(self.hedged),
+            "seed": self.seed,
+            "notes": list(self.notes),
+            "draws": self._columns(),
+        }
+
+    def _card(self) -> Card:
+        chosen, hedged, has_target = self.chosen, self.hedged, self.model.fill_rate_target
+        name = str(chosen.policy) if isinstance(chosen.policy, QRPolicy) else self._label
+        headline = [f"Estimated: over the plausible rates, {name} {_loss(chosen)}."]
+        if hedged.policy != chosen.policy:
+            headline.append(f"The hedged rule {hedged.policy} {_loss(hedged)}.")
+        header = ["Gap", "At the estimates", "Mean", "Median", "95th percentile", "Mean cost"]
+        rows = [
+            [
+                label,
+                *(_percent(getattr(spread, key)) for key in _FIGURES),
+                number(float(f"{spread.mean_cost:.3g}")),
+                _percent(spread.misses),
+            ]
+            for label, spread in ((f"chosen {name}", chosen), (f"hedged {hedged.policy}", hedged))
+        ]
+        return Card(
+            name=self.model.name,
+            headline=headline,
+            rows=[row if has_target else row[:-1] for row in ([*header, "Misses target"], *rows)],
+            heading="In doubt, per year, with 95% intervals",
+            clauses=[f"{key} {rate_words(rate)}" for key, rate in self._rates.items()],
+            notes=self.notes,
+        )
+
+
+def _percent(share: float | None) -> str:
+    if share is None:
+        return "-"
+    return f"{number(round(float(f'{100 * share:.2g}'), 2))}%"
+
+
+def _loss(spread: Spread) -> str:
+    if spread.mean_gap is None:
+        return "always misses the fill rate target"
+    loss = f"costs {_percent(spread.mean_gap)} more than the optimum on average"
+    if spread.misses:
+        return f"misses the fill rate target in {_percent(spread.misses)} of draws, and else {loss}"
+    return loss
+
+
+def _models(
+    model: Model, rates: Mapping[str, Rate], count: int, seed: Sequence[int]
+) -> list[Model]:
+    """Return models whose rates are a Latin hypercube: one draw from each equal slice of each."""
+    rng, drawn = np.random.default_rng(seed), {}
+    for key, rate in rates.items():
+        assert rate.plausible is not None
+        shares = (rng.permutation(count) + rng.random(count)) / count
+        drawn[key] = rate.plausible.quantiles(shares).tolist()
+    return [model.replace(**{key: drawn[key][i] for key in drawn}) for i in range(count)]
+
+
+def _solved(model: Model, keys: Sequence[str]) -> Solved:
+    with located(f"At {' and '.join(f'{key} = {getattr(model, key):.3g}' for key in keys)}"):
+        if (optimal := solve(model)).lower_bound <= 0:
+            raise InputError("the optimal cost is 0, so there is no gap. Give the model a cost.")
+    return Solved(model, optimal.cost)
+
+
+def _spread(policy: Policy, centre: Solved, solved: Sequence[Solved]) -> Spread:
+    prices = [each.price(policy) for each in (centre, *solved)]
+    first, *gaps = (
+        None if shortfall else max(0.0, cost / each.optimum - 1)
+        for (cost, shortfall), each in zip(prices, (centre, *solved), strict=True)
+    )
+    mean = median = high = None
+    if met := [gap for gap in gaps if gap is not None]:
+        mean, (median, high) = float(np.mean(met)), np.quantile(met, [0.5, 0.95]).tolist()
+    cost = float(np.mean([cost for cost, _ in prices[1:]]))
+    return Spread(policy, first, mean, median, high, cost, 1 - len(met) / len(gaps), tuple(gaps))
+
+
+def _count(draws: object, model: Model) -> int:
+    if draws is None:
+        return _DRAWS if model.is_simple else _DRAWS_IF_SLOW
+    if (count := whole("draws", draws, _FEWEST_DRAWS)) > _MOST_DRAWS:
+        raise LimitError(f"draws is {count:,}, and the limit is {_MOST_DRAWS:,}. Give fewer.")
+    return count
+
+
+def doubted(
+    fit: Fit,
+    drug: str | None,
+    base: Base,
+    keys: Mapping[str, Any],
+    labelled: tuple[str, Wanted],
+    draws: int | None,
+    seed: int,
+    time_limit: float | None,
+    progress: Callable[[str], object],
+    notify: Notify,
+) -> Doubt:
+    """Do the work of `doubt`. `notify` is told of rates that come from the base."""
+    model, given = fit._model(drug, base, keys, notify), base_keys(keys)
+    estimated = fit._named(drug)[1].rates
+    rates = {key: r for key, r in estimated.items() if r.value is not None and key not in given}
+    if not rates:
+        raise InputError(
+            "No rate of the model is an estimate, so none is in doubt. Use qrgap solve."
+        )
+    count, seed = _count(draws, model), whole("seed", seed, 0)
+    seconds, (label, wanted), notes = checked_seconds(time_limit, _SECONDS), labelled, []
+    policy = None if wanted == "best-qr" else resolve(model, wanted)
+    centre = _solved(model, list(rates))
+    if not isinstance(start := policy, QRPolicy):
+        progress("the best rule at the estimates")
+        found = best_qr(model, time_limit=seconds)
+        start = found.policy
+        if policy is None:
+            kind = "the best" if found.proved else "the cheapest found within the time limit"
+            notes.append(f"The chosen rule is {kind} at the estimates.")
+    policy = policy or start
+    centre.price(policy)  # A policy that does not fit is refused before the long work.
+    own = max(_FEWEST_DRAWS, min(round(count * _SEARCH_SHARE), _DRAWS))
+    models = [*_models(model, rates, count, (seed, 0)), *_models(model, rates, own, (seed, 1))]
+    solved: list[Solved] = []
+    for each in models:
+        progress(f"{len(solved):,} of {len(models):,} draws solved")
+        solved.append(_solved(each, list(rates)))
+    rule, ended = hedged_rule(
+        solved[count:], start, seconds, lambda tried: progress(f"{tried:,} rules tried")
+    )
+    chosen, hedged = (_spread(each, centre, solved[:count]) for each in (policy, rule))
+    aim = "the least mean gap"
+    if model.fill_rate_target:
+        aim += f" among rules that meet the target in {1 - MISSES:.0%} of draws"
+    notes += [
+        f"The hedged rule is from a local search for {aim}, on {own} further draws."
+        + " The time limit cut it short." * (not ended)
+        + " It found none better than the chosen rule." * (rule == policy),
+        f"These are estimates from {count:,} draws with seed {seed}, and no bounds. Each gap is to "
+        "an optimum that knows the draw's rates. The model's other keys are taken as exact.",
+        *[BRIEF_CAVEAT] * ((model.cv_up, model.cv_down) != (1, 1)),
+    ]
+    return Doubt(
+        model,
+        chosen,
+        hedged,
+        seed,
+        tuple(notes),
+        _rates=rates,
+        _solved=solved[:count],
+        _label=label,
+    )
+
+
+def doubt(
+    fit: Fit,
+    drug: str | None = None,
+    base: Base = None,
+    *,
+    policy: Wanted = "best-qr",
+    draws: int | None = None,
+    seed: int = 0,
+    time_limit: float | None = None,
+    progress: Callable[[str], object] | None = None,
+    **keys: Any,
+) -> Doubt:
+    """Estimate how a rule's gap is spread over the plausible rates, and find one that hedges.
+
+    Parameters
+    ----------
+    fit : Fit
+    drug, base, **keys
+        As for `Fit.model`. A rate that is given as a key is taken as exact.
+    policy : policy, name or function
+        The chosen policy, as for `evaluate`. It is chosen at the estimates, and then held fixed.
+    draws : int, optional
+        How many models to solve: 400, or 40 with lead times, stock-outs, demand sizes or packs.
+    seed : int
+        The same seed gives the same draws.
+    time_limit : float, optional
+        Seconds for each of the two searches for a rule, by default 60.
+    progress : callable, optional
+        Called often with a few words on where the work stands.
+
+    Returns
+    -------
+    Doubt
+        The gaps of the `chosen` policy and of a `hedged` rule. They are estimates, and no bounds.
+
+    Examples
+    --------
+    >>> found = qrgap.fit("examples/shortages.csv", ("2016-01-01", "2024-01-01"), by="drug")
+    >>> result = qrgap.doubt(found, "Heparin", "examples/small.toml", draws=20)
+    >>> result.chosen.gap_at_estimates < 1e-9 < result.chosen.mean_gap
+    True
+    """
+    if not isinstance(fit, Fit):
+        raise InputError(f"fit is {shown(fit)}. Give what qrgap.fit returns.")
+    callback("progress", progress)
+    (labelled,) = labelled_policies([policy])
+    settings = draws, seed, time_limit, progress or (lambda _: None)
+    return doubted(fit, drug, base, keys, labelled, *settings, warn)

@@ -1,0 +1,158 @@
+"""Each drug's estimates, and the row of a table that holds them."""
+
+from __future__ import annotations
+
+import statistics
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.inputs.limits import MAX_PHASES
+from qrgap.reading.daily_demand import Daily
+from qrgap.reading.selection import folded
+from qrgap.reading.shares import written_sizes
+from qrgap.studies.records.demand import Demand, demand_of
+from qrgap.studies.records.history import History, Side
+from qrgap.studies.records.pooling import Listing, pooled_rates
+from qrgap.studies.records.rates import Evidence, Rate, own_rate
+
+FEWEST_FOR_CV = 10
+# A cv takes 1/cv² phases, and both sides must fit one model.
+LEAST_CV = round((MAX_PHASES / 2) ** -0.5, 2)
+
+
+class Names(NamedTuple):
+    """A side's columns, and its words."""
+
+    rate: str
+    events: str
+    years: str
+    cv: str
+    periods: str
+    verb: str
+    state: str
+
+
+SIDES = (
+    Names("disruption_rate", "begun", "years_up", "cv_up", "whole_ups", "began", "available"),
+    Names("recovery_rate", "ended", "years_down", "cv_down", "whole_downs", "ended", "unavailable"),
+)
+
+
+class Estimate(NamedTuple):
+    """What is known of the up or of the down times."""
+
+    seen: Side
+    rate: Rate
+    measured_cv: float | None
+
+    @property
+    def cv(self) -> float | None:
+        return None if self.measured_cv is None else max(self.measured_cv, LEAST_CV)
+
+
+class Drug(NamedTuple):
+    """The estimates for the two `SIDES`, and for demand if that was asked for."""
+
+    sides: tuple[Estimate, ...]
+    demand: Demand | None
+    is_pooled: bool
+
+    @property
+    def rates(self) -> dict[str, Rate]:
+        rates = {names.rate: own.rate for names, own in zip(SIDES, self.sides, strict=True)}
+        return rates | ({"demand_rate": self.demand.rate} if self.demand else {})
+
+    @property
+    def keys(self) -> dict[str, Any]:
+        """The keys of a model that have an estimate."""
+        keys: dict[str, Any] = {key: rate.value for key, rate in self.rates.items()}
+        keys |= {names.cv: own.cv for names, own in zip(SIDES, self.sides, strict=True)}
+        keys["demand_sizes"] = self.demand and self.demand.sizes
+        return {key: value for key, value in keys.items() if value is not None}
+
+    def remarks(self) -> Iterator[str]:
+        """Yield why a rate is blank or rests on other drugs alone, and what else is not plain."""
+        for names, own in zip(SIDES, self.sides, strict=True):
+            state = "from the pool" if self.is_pooled else "blank"
+            if not own.seen.years:
+                yield f"{names.rate} is {state}: the drug was never {names.state} in the window"
+            elif not own.seen.events:
+                yield f"{names.rate} is {state}: no shortage {names.verb} in the window"
+            if own.cv != own.measured_cv:
+                yield f"{names.cv} is raised from {own.measured_cv:.2g} to fit a model's phases"
+        if self.demand and self.demand.note:
+            yield self.demand.note
+
+    def cells(self) -> dict[str, object]:
+        """Return the drug's row, by column."""
+        cells: dict[str, object] = {}
+        for key, rate in self.rates.items():
+            cells |= {key: rate.value, f"{key}_low": rate.low, f"{key}_high": rate.high}
+        for names, own in zip(SIDES, self.sides, strict=True):
+            cells |= {names.events: own.seen.events, names.years: own.seen.years}
+        for names, own in zip(SIDES, self.sides, strict=True):
+            cells |= {names.cv: own.cv, names.periods: len(own.seen.whole)}
+        if demand := self.demand:
+            cells |= {"demand_sizes": demand.sizes and written_sizes(demand.sizes)}
+            cells |= {"days": demand.days, "daily_mean": demand.mean}
+            cells |= {"daily_variance": demand.variance}
+        return cells | {"pooled": self.is_pooled, "note": "; ".join(self.remarks())}
+
+
+def _cv(seen: Side) -> float | None:
+    if len(seen.whole) < FEWEST_FOR_CV or not any(seen.whole):
+        return None
+    return statistics.stdev(seen.whole) / statistics.fmean(seen.whole)
+
+
+def _estimates(
+    seen: Sequence[Side], rates: Callable[[list[Evidence]], Iterable[Rate]]
+) -> list[Estimate]:
+    cvs = list(map(_cv, seen))
+    evidence = [
+        Evidence(s.events, s.years, (cv or 1) ** 2) for s, cv in zip(seen, cvs, strict=True)
+    ]
+    return list(map(Estimate, seen, rates(evidence), cvs))
+
+
+def _overall(seen: Sequence[Side], names: Names) -> float:
+    """Return the rate of all drugs together."""
+    events, years = sum(each.events for each in seen), sum(each.years for each in seen)
+    if not (events and years):
+        raise InputError(
+            f"There is no {names.rate} to pool: in the window no shortage {names.verb}, or no drug "
+            f"was ever {names.state}. Widen the window, or leave out --pool."
+        )
+    return events / years
+
+
+def _both_sides(histories: Collection[History], years: float, pool: bool) -> list[list[Estimate]]:
+    ups, downs = [each.up for each in histories], [each.down for each in histories]
+    if not pool:
+        return [
+            _estimates(seen, lambda evidence: (own_rate(each, years) for each in evidence))
+            for seen in (ups, downs)
+        ]
+    _, recovery = map(_overall, (ups, downs), SIDES)
+    listing = Listing(years, min(1 / recovery, years), [each.starts_up for each in histories])
+    return [
+        _estimates(ups, lambda evidence: pooled_rates(evidence, listing)),
+        _estimates(downs, pooled_rates),
+    ]
+
+
+def drugs_of(
+    histories: Mapping[str, History], years: float, pool: bool, daily: Mapping[str, Daily] | None
+) -> dict[str, Drug]:
+    """Return the estimates by drug, from a window of so many `years`."""
+    ups, downs = _both_sides(histories.values(), years, pool)
+
+    def demand(name: str) -> Demand | None:
+        return (
+            None if daily is None else demand_of(daily.get(folded(name), Daily(Counter(), 0)).days)
+        )
+
+    both = zip(histories, ups, downs, strict=True)
+    return {name: Drug((up, down), demand(name), pool) for name, up, down in both}

@@ -1,0 +1,76 @@
+"""One drug's shortages as times up and down within a window.
+
+A shortage covers [start, end), and the window [first, last). Shortages that overlap or touch are
+one. A period that the window cuts adds its time, and no event.
+"""
+
+from __future__ import annotations
+
+import datetime
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from qrgap.reading.dates import Moment, written
+from qrgap.reading.shortages import MERGED, OUTSIDE, USED, Fate, Shortage
+
+YEAR = datetime.timedelta(days=365.25)
+
+
+class Side(NamedTuple):
+    """The up or the down periods: how many ended, all their time, and those seen whole."""
+
+    events: int
+    years: float
+    whole: tuple[float, ...]
+
+
+class History(NamedTuple):
+    """An up period ends in a disruption, and a down period in a recovery."""
+
+    up: Side
+    down: Side
+    starts_up: bool
+    fates: list[Fate]
+
+
+def _joined(
+    drug: str, shortages: Iterable[Shortage]
+) -> tuple[list[tuple[int, Moment, Moment]], list[Fate]]:
+    """Return the shortages that remain apart, each under its earliest row, and the other rows."""
+    apart: list[tuple[int, Moment, Moment]] = []
+    fates = []
+    for row, start, end in sorted(shortages, key=lambda each: (each.start, each.row)):
+        if apart and start <= apart[-1][2]:
+            into, began, ended = apart.pop()
+            apart.append((into, began, max(ended, end or Moment.max)))
+            reason = "overlapping or touching another shortage"
+            fates.append(Fate(row, drug, MERGED, reason, f"row {into}"))
+        else:
+            apart.append((row, start, end or Moment.max))
+    return apart, fates
+
+
+def history_of(drug: str, shortages: Iterable[Shortage], first: Moment, last: Moment) -> History:
+    """Return what the window shows of a drug's shortages."""
+    apart, fates = _joined(drug, shortages)
+    changes: list[Moment] = []
+    for row, start, end in apart:
+        if end <= first:
+            fates.append(Fate(row, drug, OUTSIDE, "over before it", written(end)))
+        elif start >= last:
+            fates.append(Fate(row, drug, OUTSIDE, "begun after it", written(start)))
+        else:
+            cuts = {"already running at the start": start < first, "still running": end >= last}
+            fates.append(Fate(row, drug, USED, " and ".join(cut for cut in cuts if cuts[cut])))
+            changes += [start, end]
+    starts_up = not changes or changes[0] >= first
+    edges = [first, *(moment for moment in changes if first <= moment < last), last]
+
+    def side(offset: int) -> Side:
+        own = range(offset, len(edges) - 1, 2)
+        lengths = {i: edges[i + 1] - edges[i] for i in own}
+        ended = [i for i in own if i < len(edges) - 2]
+        years = sum(lengths.values(), datetime.timedelta()) / YEAR
+        return Side(len(ended), years, tuple(lengths[i] / YEAR for i in ended if i))
+
+    return History(side(not starts_up), side(starts_up), starts_up, fates)
