@@ -1144,6 +1144,7 @@ def stops_paying(
 # rule of the box does after an event: no rule of the box then costs less than the least b.
 
 S, R1, T, R2 = range(4)
+REASONS = ("an unfinished search", "the size limit", "the time limit", "a box that cannot be split")
 CASES = {None: [], 1: [(T, 1, R1)], 2: [(R1, 0, T), (T, 0, S)], 3: [(S, 1, T)]}
 
 
@@ -1188,7 +1189,8 @@ class Rules:
         kind = table("rules", keys["rules"], "case top_up boxes", "limits cut_short_by")
         case, self.top_up = kind["case"], typed("top_up", kind["top_up"], bool)
         expect(case is None or whole("case", case, 1) <= 3, "case", case, "1, 2, 3 or null")
-        self.cut_short = words("cut_short_by", kind.get("cut_short_by", ""))
+        self.reason = kind.get("cut_short_by")
+        expect(self.reason in (None, *REASONS), "cut_short_by", self.reason, " or ".join(REASONS))
         limits = table("limits", kind.get("limits", {}), "", "q1 q2 r1 r2")
         self.label = f"rule{f' of Case {case}' * bool(case)} with{'out' * (not self.top_up)} top-up"
         self.label += f" within {json.dumps(limits)}" * bool(limits)
@@ -1329,8 +1331,18 @@ class Rules:
         if not first <= 1 <= last or not (model.waits or first == model.floor + 1):
             raise NotProved("the values must begin where stock can rest, and include 1")
         price = amount("lost_unit_price", entry.get("lost_unit_price", 0))
+        drifts = self.drifts(box, first, last, numbers, unit)
+        for s in drifts if price else ():
+            lost = sum(rate * max(size - s[0], 0) for size, rate in system.requests[s[1]])
+            drifts[s] += price * (lost * system.scale * unit) if lost else 0
+        return Fraction(min(drifts.values()), system.scale**2 * unit) - price * allowed
+
+    def drifts(
+        self, box: Box, first: int, last: int, numbers: list[int], unit: int
+    ) -> dict[State, int | Fraction]:
+        """Return b under the least V, in units of 1/(scale^2 * unit)."""
+        model, system, (ends, everything) = self.model, self.system, self.grids(first, last)
         floor = first + model.pack - 1 if model.waits else -math.inf
-        ends, everything = self.grids(first, last)
         states = self.kept(box, everything, floor)
         images = {s: system.flat(s, ends) for s in states if system.rests(s)}
         if len(own := [s for s, image in images.items() if s == image]) != len(numbers):
@@ -1364,7 +1376,7 @@ class Rules:
 
         # A rule turns to the secondary supplier first, and never on a recovery.
         v = before(T, box.window(T), before(S, box.window(S), w))
-        recovered, drifts = before(S, box.window(S, self.top_up), w), []
+        recovered, drifts = before(S, box.window(S, self.top_up), w), {}
         for s in system.counted(ends, w, v, unit):
             change = system.cost_rate(s) * (system.scale * unit)
             for name, rate, cost, after in self.events(s):
@@ -1372,11 +1384,8 @@ class Rules:
                 if (best := (recovered if name == "recovery" else v).get(point)) is None:
                     raise NotProved(f"no order leads from {system.named(after)} to a resting state")
                 change += rate * (cost * unit + best - w[s])
-            if price and s[0] < max(model.sizes):
-                lost = sum(rate * max(size - s[0], 0) for size, rate in system.requests[s[1]])
-                change += price * lost * system.scale * unit
-            drifts.append(change)
-        return Fraction(min(drifts), system.scale**2 * unit) - price * allowed
+            drifts[s] = change
+        return drifts
 
     def report(self, entries: list[Entry], least: Fraction, most: Fraction) -> Iterator[str]:
         """Yield the claim, and the best rule's gap. The optimum is from `least` to `most`."""
@@ -1395,8 +1404,8 @@ class Rules:
             low = rounded(max(Fraction(0), Fraction(self.bound) / most - 1), True)
             high = rounded(min(costs) / least - 1, False)
             yield f"Proved: for the best such rule, {low} <= cost / optimal cost - 1 <= {high}."
-        if self.cut_short:
-            yield f"The file says that this bound was cut short by {shown(self.cut_short)}."
+        if self.reason:
+            yield f"This bound was cut short by {self.reason}, so the best rule may cost more."
 
 
 # The claims.

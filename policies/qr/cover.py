@@ -24,7 +24,7 @@ from qrgap.policies.qr.witnesses import Bounder, Witness
 
 MOST_VALUES = 7_000_000
 MOST_SECONDS = 60.0
-SIZE, TIME, STUCK = "the size limit", "the time limit", "a box that no split improves"
+SIZE, TIME, STUCK = "the size limit", "the time limit", "a box that cannot be split"
 
 _PER_BOX = 300  # Besides its own values, a box takes as long to verify as this many.
 _SPARE = 1e-6  # The share by which a cover that falls short claims less, to save digits.
@@ -88,14 +88,16 @@ class _Tree:
                 heapq.heappush(self.leaves, part)
         self.leaves += closed
 
-    def sharpen(self, target: float) -> None:
+    def sharpen(self, target: float, most_values: int) -> None:
         """Solve the lowest boxes in full. A box was solved only roughly if it was to be split."""
         goal = target
         for index, leaf in sorted(enumerate(self.leaves), key=lambda pair: pair[1].estimate):
             goal = min(goal, max(leaf.witness.bound, leaf.estimate * (1 - _SPARE)))
             if leaf.witness.bound < goal and time.monotonic() < self.deadline:
                 with contextlib.suppress(LimitError):
-                    self.leaves[index] = leaf = self._leaf(leaf, leaf.path, leaf.box, goal)
+                    better = self._leaf(leaf, leaf.path, leaf.box, goal)
+                    if (size := self.size + self._size(better) - self._size(leaf)) <= most_values:
+                        self.size, self.leaves[index], leaf = size, better, better
             goal = min(goal, leaf.witness.bound)
 
     def witnesses(self) -> list[Witness]:
@@ -112,8 +114,6 @@ class _Tree:
         owner = path
         if not witness.bound > parent.witness.bound:
             witness, owner = parent.witness, parent.owner
-        if witness.bound >= cutoff:
-            start = None
         return _Leaf(max(witness.bound, estimate), path, box, start, parts, witness, owner)
 
     def _size(self, leaf: _Leaf) -> int:
@@ -137,14 +137,15 @@ def cover_of(optimal: Solution, root: Box | RuleBox, target: float, share: float
         else GeneralBounder(optimal, root, most, deadline)
     )
     tree = _Tree(bounder, root, endless, deadline)
-    tree.split(target, most)
-    if tree.reason in (SIZE, TIME):
-        tree.sharpen(target)
+    tree.split(target, int(0.97 * most))  # A box may grow when it is sharpened.
+    if tree.reason == SIZE:
+        tree.sharpen(target, most)
     witnesses = tree.witnesses()
-    if witnesses == [endless]:
-        return Cover(optimal.lower_bound, witnesses, tree.reason)
+    # A claim just below the least bound leaves room to round the values.
     least = min(witness.bound for witness in witnesses)
     if least >= target * (1 - TOLERANCE):
         return Cover(target if least > target else least * (1 - 1e-12), witnesses, None)
-    spare = max(_SPARE * (least - optimal.lower_bound), 1e-12 * least)
-    return Cover(least - spare, witnesses, tree.reason)
+    claim = least - max(_SPARE * (least - optimal.lower_bound), 1e-12 * least)
+    if claim <= optimal.lower_bound:
+        return Cover(optimal.lower_bound, [endless], tree.reason)
+    return Cover(claim, witnesses, tree.reason)
