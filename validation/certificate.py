@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from qrgap.ctmc.choices import Choices
 from qrgap.ctmc.decisions import Decisions
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.numerics.arithmetic import named_parts
+from qrgap.ctmc.numerics.arithmetic import Floats, is_pairs, named_parts
 from qrgap.ctmc.states import StateValues, StockStates
 from qrgap.ctmc.system import System
 from qrgap.ctmc.systems.model import Model
@@ -34,6 +34,13 @@ from qrgap.validation.verifier import FORMAT
 
 # The events after which each layer of `Decisions` holds.
 _LAYERS = (("demand", "expiry", "phase change"), ("recovery",))
+_FEW = 10_000
+
+
+class Packed(NamedTuple):
+    """A column that is written as its bytes in base 64."""
+
+    numbers: Floats
 
 
 def certificate_of(result: Comparison | Solution | BestInClass | BestQR) -> dict[str, Any]:
@@ -58,9 +65,7 @@ def certificate_of(result: Comparison | Solution | BestInClass | BestQR) -> dict
     new = not by_phase or any(entry["policy"]["kind"] == "states" for entry in policies)
     mixing = optimal._optimum.mixing()
     first, *others = [_rules(optimal, each, limits, len(searches)) for each in searches] or [{}]
-    return {
-        "format": FORMAT,
-        "version": 2 if new or searches or model.later_keys else 1,
+    content = {
         **({"system": listing_of(model)} if isinstance(model, System) else {"model": _keys(model)}),
         "lower_bound": optimal.lower_bound,
         "upper_bound": optimal.upper_bound,
@@ -72,6 +77,14 @@ def certificate_of(result: Comparison | Solution | BestInClass | BestQR) -> dict
         **first,
         **({"more_rules": others} if others else {}),
     }
+    version = 2 if new or searches or model.later_keys or _has_packed(content) else 1
+    return {"format": FORMAT, "version": version, **content}
+
+
+def _has_packed(data: object) -> bool:
+    if isinstance(data, dict | list):
+        return any(map(_has_packed, data.values() if isinstance(data, dict) else data))
+    return isinstance(data, Packed)
 
 
 def _rules(
@@ -114,9 +127,10 @@ def _keys(model: Model) -> dict[str, Any]:
 
 def _by_phase(model: Model, values: StateValues) -> dict[str, Any]:
     recurring = [(i, e) for i, e in enumerate(model.phase_names) if e not in model.transient_phases]
-    return {
-        k: {e: part[:, i] for i, e in recurring} for k, part in named_parts(values.exact).items()
-    }
+    # As decimals, a double-double takes 40 characters, which are slow to write and to read.
+    column = Packed if is_pairs(values.exact) and len(values) > _FEW else np.asarray
+    parts = named_parts(values.exact).items()
+    return {k: {e: column(part[:, i]) for i, e in recurring} for k, part in parts}
 
 
 def _by_state(values: StateValues) -> dict[str, Any]:

@@ -22,13 +22,15 @@ from __future__ import annotations
 import json
 import math
 import sys
+from array import array
+from base64 import b64decode
 from collections import Counter, defaultdict, deque
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from copy import copy
 from decimal import MAX_EMAX, MIN_EMIN, Context, Decimal
 from fractions import Fraction
 from functools import cache, lru_cache, partial, reduce
-from itertools import accumulate, pairwise, product
+from itertools import accumulate, filterfalse, pairwise, product
 from operator import add, le
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -57,7 +59,7 @@ STAGES = (
 )
 
 Interval = tuple[Fraction, Fraction]
-Values = dict[str, dict[str, list[float]]]  # By part and phase. W is the sum of the parts.
+Values = dict[str, dict[str, Sequence[float]]]  # By part and phase. W is the sum of the parts.
 Columns = dict[str, list[int]]  # By phase. Entry i is for the stock model.floor + i.
 State = tuple[int, ...]
 Event = tuple[str, int, int, State]  # Its name, rate and cost, and the state just after it.
@@ -319,14 +321,30 @@ class Model:
         return self.available[f] and not self.available[e]
 
 
+def read_column(place: str, value: Any) -> Sequence[float]:
+    """Return a list of numbers, or the little-endian doubles that a text holds in base 64."""
+    if type(value) is not str:
+        numbers = typed(place, value, list)
+        if set(map(type, numbers)) != {float}:
+            return [float(number("a value", each)) for each in numbers]
+    else:
+        try:
+            numbers = array("d", b64decode(value, validate=True))
+        except ValueError:
+            raise Malformed(f"{place} is text, but not that of doubles in base 64") from None
+        if sys.byteorder == "big":
+            numbers.byteswap()
+    for each in filterfalse(math.isfinite, numbers):
+        number("a value", each)
+    return numbers  # type: ignore[no-any-return]
+
+
 def read_values(entry: Any) -> Values:
-    parts = table("values", entry, "high", "low")
-    lengths = set()
-    for part in parts.values():
-        for numbers in typed("a part of values", part, dict).values():
-            lengths.add(len(typed("a column of values", numbers, list)))
-            for value in numbers:
-                number("a value", value)
+    parts: Values = {}
+    for key, part in table("values", entry, "high", "low").items():
+        columns = typed("a part of values", part, dict).items()
+        parts[key] = {e: read_column("a column of values", column) for e, column in columns}
+    lengths = {len(column) for part in parts.values() for column in part.values()}
     if len(lengths) != 1 or 0 in lengths:
         raise Malformed("the columns of values must have one length, of 1 or more")
     return parts
@@ -1005,17 +1023,20 @@ def integers(model: Model, values: Values) -> tuple[Columns, int]:
     for e in model.recurring:
         if any(e not in part for part in values.values()):
             raise NotProved(f"there are no values for the phase {shown(e)}")
-    # Every denominator is a power of 2, so the largest is a multiple of them all.
-    unit = max(cost.denominator for cost in (model.premium, *model.fixed.values()))
-    for column in (part[e] for part in values.values() for e in model.recurring):
-        unit = max(unit, max(value.as_integer_ratio()[1] for value in column))
-    bits, w = unit.bit_length(), {}
+    # A double is a multiple of its last bit, and no larger double has a smaller last bit.
+    columns = (part[e] for part in values.values() for e in model.recurring)
+    least = min(min(filter(None, map(abs, column)), default=1.0) for column in columns)
+    unit = denominator([math.ulp(least), model.premium, *model.fixed.values()])
+
+    def exact(column: Sequence[float]) -> Iterator[int]:
+        if unit.bit_length() + max(0, math.frexp(max(map(abs, column)))[1]) > 1000:
+            return (scaled(value, unit) for value in column)
+        return map(int, map(float(unit).__mul__, column))  # By a power of 2, so nothing is rounded.
+
+    w = {}
     for e in model.recurring:
-        w[e] = [0] * (len(values["high"][e]) + 1)
-        for part in values.values():
-            for i, value in enumerate(part[e], 1):
-                numerator, denominator = value.as_integer_ratio()
-                w[e][i] += numerator << (bits - denominator.bit_length())
+        high, *low = (exact(part[e]) for part in values.values())
+        w[e] = [0, *(map(add, high, *low) if low else high)]
     return w, unit
 
 
@@ -1321,8 +1342,9 @@ class Rules:
         highest = max([1, floor, *tops])
         if not both:
             return [s for s in states if system.position(s) <= highest]
-        most = sum(tops)
-        return [s for s in states if s[0] + s[2] <= most and s[2] <= tops[0] * (s[0] <= highest)]
+        # The secondary supplier fills the shelf whatever is in transit, which is s[2].
+        most, transit = sum(tops), tops[0] if True in ups else 0
+        return [s for s in states if s[0] + s[2] <= most and s[2] <= transit * (s[0] <= highest)]
 
     def by_state(self, box: Box, entry: dict[str, Any], allowed: Fraction) -> Fraction:
         """Bound a box of any model. With a target, lost units have a price, as in `verify`."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+from base64 import b64encode
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -60,8 +61,16 @@ def _pieces(data: object, indent: str = "\n") -> Iterator[str]:
     """Yield indented JSON, with each column of values on one line and never whole in memory."""
     import numpy as np
 
+    from qrgap.validation.certificate import Packed
+
     inner = indent + "  "
-    if isinstance(data, np.ndarray):
+    if isinstance(data, Packed):
+        yield '"'
+        size = 3 * _NUMBERS_PER_PIECE  # So that only the last piece is padded.
+        for start in range(0, len(data.numbers), size):
+            yield b64encode(data.numbers[start : start + size].astype("<f8").tobytes()).decode()
+        yield '"'
+    elif isinstance(data, np.ndarray):
         for start in range(0, max(len(data), 1), _NUMBERS_PER_PIECE):
             numbers = data[start : start + _NUMBERS_PER_PIECE].tolist()
             yield "," if start else "["

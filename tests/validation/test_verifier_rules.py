@@ -117,6 +117,13 @@ def test_every_edge_case_has_its_bound(certify, name):
     check(certify(result), result.best_qr, math.inf)
 
 
+def test_a_lead_time_of_a_supplier_that_never_delivers_costs_the_bound_nothing(certify):
+    never = [{"name": "down", "available": False, "rates": {}}]
+    model = paper_model(phases=never, primary_lead_time=0.5)
+    # Orders of Q2 = 3 cost 2 * 10 / 3 + (3 + 1) / 2, and smaller ones more.
+    check(certify(found := qrgap.best_qr(model, q2=(1, 3))), found, 26 / 3)
+
+
 def rules_of(model, top_up=True, case=None, boxes=()):
     keys = {"rules_lower_bound": 0, "rules": {"case": case, "top_up": top_up, "boxes": list(boxes)}}
     return Rules(keys, verifier.Model(model.replace(cv_up=1, cv_down=1).to_dict()))

@@ -101,7 +101,8 @@ class Menus:
         tops = [max(box.high[axis] + self.model.pack_size - 1, 1) for axis in self.targets(box)]
         highest = max(tops, default=1)
         if self.both:
-            return self._part(*(min(each, 3 * self.top) for each in (sum(tops), tops[0], highest)))
+            transit = tops[0] * (True in self._ups)
+            return self._part(*(min(each, 3 * self.top) for each in (sum(tops), transit, highest)))
         return self._part(*[min(highest, 3 * self.top if self.top > 0 else 1)] * 3)
 
     def _new_part(self, position: int, transit: int, waiting: int) -> Part:
