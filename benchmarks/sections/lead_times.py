@@ -29,10 +29,11 @@ _LITTLE = {"demand_rate": 20, "secondary_fixed_cost": 10}
 def job(keys: dict[str, Any]) -> Job:
     import qrgap
     from qrgap.ctmc.systems.lead_time_demand import lead_time_demand
+    from qrgap.files.models import model_from_keys
 
     def run() -> qrgap.Solution:
         lead_time_demand.cache_clear()  # A repeated run must not be spared this work.
-        return qrgap.solve(qrgap.Model(**keys))
+        return qrgap.solve(model_from_keys(keys))
 
     def facts(found: qrgap.Solution) -> dict[str, Any]:
         bounds = {"lower": found.lower_bound, "upper": found.upper_bound}
@@ -41,7 +42,7 @@ def job(keys: dict[str, Any]) -> Job:
     return Job(run, facts)
 
 
-def _race(
+def race(
     report: Report, title: str, keys: dict[str, Any], peer: str, module: str, **options: Any
 ) -> float:
     """Add a table for one model, and return our lead."""
@@ -81,10 +82,10 @@ def run() -> Report:
         f"stays within {_STORM_TOP}, and its time includes building the automaton."
     )
     keys = example_keys("lead-time")
-    lead = _race(report, "lead-time.toml", keys, "Storm", "by_storm_automaton", top=_STORM_TOP)
+    lead = race(report, "lead-time.toml", keys, "Storm", "by_storm_automaton", top=_STORM_TOP)
     report.at_least("Lead over Storm", lead, 20, factor)
     report.at_least("Lead over Storm (the aim)", lead, 100, factor)
-    lead = _race(report, "Backorders at λ·L = 1,000", _ONE_SUPPLIER, "stockpyl", "by_stockpyl")
+    lead = race(report, "Backorders at λ·L = 1,000", _ONE_SUPPLIER, "stockpyl", "by_stockpyl")
     report.at_least("Lead over stockpyl", lead, 100, factor)
 
     progress("lead-time-large.toml")

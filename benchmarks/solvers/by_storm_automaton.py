@@ -39,9 +39,14 @@ endrewards
 
 
 def job(keys: dict[str, Any], top: int) -> Job:
+    return automaton_job(_PROGRAM.substitute(keys, top=top))
+
+
+def automaton_job(text: str) -> Job:
+    """Return the job of building an automaton and finding its least long-run cost."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "hospital.ma"
-        path.write_text(_PROGRAM.substitute(keys, top=top), encoding="ascii")
+        path.write_text(text, encoding="ascii")
         program = stormpy.parse_prism_program(str(path))
     questions = stormpy.parse_properties('R{"cost"}min=? [LRA]', program)
 
