@@ -172,7 +172,8 @@ def plan_of(tables: Tables, chooser: Chooser) -> Plan:
     for start in range(0, count, _BLOCK):
         block = slice(start, min(start + _BLOCK, count))
         for name, wanted in wanted_steps(tables, chooser, points_of(tables, block)).items():
-            wanted = wanted / tables.units[names.index(name)]
-            wanted = np.where(calls.not_whole(wanted) | (wanted < 0), -1, np.minimum(wanted, _FAR))
-            steps[block, names.index(name)] = wanted
+            if (units := tables.units[names.index(name)]) != 1 or wanted.dtype != np.int64:
+                wanted = wanted / units
+                wanted = np.where(calls.not_whole(wanted), -1, wanted)
+            steps[block, names.index(name)] = np.clip(wanted, -1, _FAR)
     return Plan(tables, steps, np.arange(count, dtype=np.int32))

@@ -43,7 +43,7 @@ from qrgap.ctmc.systems.shelf import Shelf
 
 # By the number of sites: the first size, and that up to which there is no coarser model.
 _FIRST_SIZE, _SMALL = {2: 12, 3: 6}, {2: 40, 3: 12}
-_LARGER_UNIT = 3
+LARGER_UNIT = 3
 _ACTIONS_OF_TWO = 6
 
 
@@ -81,7 +81,15 @@ class Sites:
         return max(highest.get(stock_of(site), 0) for site in self.shelves)
 
     def coarser(self) -> Coarser | None:
-        unit, network = _LARGER_UNIT, self.network
+        def place(name: str, values: Any) -> Any:
+            return values if name == "phase" else values / LARGER_UNIT
+
+        coarse = self.in_larger_units()
+        return None if coarse is None else Coarser(Sites(coarse), LARGER_UNIT, place)
+
+    def in_larger_units(self) -> Network | None:
+        """Return a like network whose unit is `LARGER_UNIT` of these, unless this one is small."""
+        unit, network = LARGER_UNIT, self.network
         if sum(s.rough_size() for s in self.shelves.values()) <= _SMALL.get(len(self.shelves), 5):
             return None
         try:
@@ -100,10 +108,9 @@ class Sites:
                 for name, model in network.models.items()
             ]
             per_unit = network.transfer_unit_cost * unit
-            coarse = network.replace(sites=sites, capacity=None, transfer_unit_cost=per_unit)
+            return network.replace(sites=sites, capacity=None, transfer_unit_cost=per_unit)
         except InputError:  # A number has left the allowed range.
             return None
-        return Coarser(Sites(coarse), unit, lambda name, x: x if name == "phase" else x / unit)
 
     def at(self, size: int) -> Description:
         network, supply = self.network, self.supply
@@ -194,7 +201,7 @@ def _check_size(stocks: Mapping[str, range], variables: Mapping[str, range], act
     limit = MAX_STATES * _ACTIONS_OF_TWO // actions
     if (states := math.prod(span.stop for span in variables.values())) > limit:
         raise LimitError(
-            f"The network needs stock up to at least {max(span[-1] for span in stocks.values()):,} "
+            f"The network needs stock up to about {max(span[-1] for span in stocks.values()):,} "
             f"at a site, or {states:,} states, and the limit for {len(stocks)} sites is {limit:,}. "
             "Count stock in larger units, such as packs, or give the sites capacities."
         )

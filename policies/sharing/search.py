@@ -2,7 +2,7 @@
 
 Pricing a rule takes time in proportion to the states. So the search starts in larger units, where
 it can afford to try each way of buying, and each finer copy of the network only refines the last
-one's rule. Effort is counted in states and not in seconds, so the result is repeatable.
+one's rule. Effort is counted in states, so the result is repeatable unless a time limit is met.
 """
 
 from __future__ import annotations
@@ -14,9 +14,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, LimitError
+from qrgap.ctmc.inputs.errors import ConvergenceError, InputError
 from qrgap.ctmc.systems.network import Network, checked_network
-from qrgap.ctmc.systems.sites import Sites
+from qrgap.ctmc.systems.sites import LARGER_UNIT, Sites
 from qrgap.mdp.engine import Engine
 from qrgap.mdp.engines import engine_for
 from qrgap.mdp.optimum import Progress, Reporter
@@ -24,21 +24,24 @@ from qrgap.policies.qr.search import best_qr
 from qrgap.policies.sharing.rule import SharingRule, SiteRule
 
 NAME = "sharing-rule"
-_STATES = 4_000_000  # That one copy's search may price, in all.
+_STATES = 3_000_000  # That one copy's search may price, in all.
 _OVERHEAD = 3000  # The fixed part of pricing a rule, counted as states.
 _FIRST_STATES = 5000  # The search starts at the finest copy with about as few.
-_ALONE_SECONDS = 5.0
-_CHEAPER = 1 - 1e-8  # What only rounding tells apart is not cheaper.
+_FEWEST_TRIES = 20  # A copy that affords fewer is not searched.
+_ALONE_SECONDS = 10.0  # For each site's own best rule, which is only a start.
+_CHEAPER = 1 - 1e-6  # A smaller gain is not followed up.
 
 
 class _Level:
     """The search in one copy of the network."""
 
-    def __init__(self, network: Network, engine: Engine, deadline: float) -> None:
+    def __init__(
+        self, network: Network, engine: Engine, deadline: float, progress: Reporter | None = None
+    ) -> None:
         self.network, self.engine, self.deadline = network, engine, deadline
         self.costs: dict[SharingRule, float] = {}
         self.spent = 0.0
-        self.progress: Reporter | None = None
+        self.progress = progress
 
     def cost(self, rule: SharingRule) -> float:
         """Return the rule's cost, or infinity if it has none."""
@@ -163,6 +166,17 @@ def _starts(network: Network, alone: SharingRule) -> Iterator[SharingRule]:
             )
 
 
+def _levels(finest: _Level, rule: SharingRule) -> tuple[list[_Level], SharingRule]:
+    """Return ever coarser copies of the network, and the rule in the units of the last."""
+    levels = [finest]
+    while _states(network := levels[-1].network, rule) > _FIRST_STATES:
+        if (coarse := Sites(network).in_larger_units()) is None:
+            break
+        levels.append(_Level(coarse, engine_for(coarse), finest.deadline))
+        rule = _scaled(rule, 1 / LARGER_UNIT, coarse)
+    return levels, rule
+
+
 def sharing_rule(
     model: object,
     engine: Engine | None = None,
@@ -171,32 +185,19 @@ def sharing_rule(
 ) -> SharingRule:
     """Return the cheapest rule that the search meets. Going alone by rule is among them."""
     network, deadline = checked_network(model), time.monotonic() + seconds
-    own = {
-        name: best_qr(site, time_limit=min(seconds, _ALONE_SECONDS)).policy
-        for name, site in network.models.items()
-    }
-    alone = SharingRule(SiteRule(name, qr.q1, qr.q2, qr.r1) for name, qr in own.items())
-    levels, factors = [_Level(network, engine or engine_for(network), deadline)], []
-    levels[0].progress, first = progress, alone
-    while _states(copy := levels[-1].network, first) > _FIRST_STATES:
-        if (step := Sites(copy).coarser()) is None:
-            break
-        assert isinstance(step.family, Sites)
-        levels.append(_Level(copy := step.family.network, engine_for(copy), deadline))
-        factors.append(step.factor)
-        first = _scaled(first, 1 / step.factor, copy)
-    finest, level = levels[0], levels.pop()
+    limit = min(seconds, _ALONE_SECONDS)
+    own = {name: best_qr(site, time_limit=limit) for name, site in network.models.items()}
+    rules = ((name, found.policy) for name, found in own.items())
+    alone = SharingRule(SiteRule(name, qr.q1, qr.q2, qr.r1) for name, qr in rules)
+    finest = _Level(network, engine or engine_for(network), deadline, progress)
+    levels, first = _levels(finest, alone)
+    level = levels.pop()
     starts = list(_starts(level.network, first))
-    found = [level.descend(start, 0.2, _STATES / len(starts)) for start in starts]
-    rule = min(found, key=level.cost)
+    rule = min((level.descend(each, 0.2, _STATES / len(starts)) for each in starts), key=level.cost)
     while levels:
         level = levels.pop()
-        rule = level.descend(_scaled(rule, factors.pop(), level.network), 0.02, _STATES)
-    if finest.cost(rule) >= finest.cost(alone) * _CHEAPER:
-        rule = alone
-    if finest.cost(rule) == math.inf:
-        raise LimitError(
-            "No sharing rule that was tried could be priced within the limit on states. Count "
-            "stock in larger units, such as packs."
-        )
-    return rule
+        rule = _scaled(rule, LARGER_UNIT, level.network)
+        if _FEWEST_TRIES * _states(level.network, rule) <= _STATES:
+            rule = level.descend(rule, 0.02, _STATES)
+    apart = sum(found.cost for found in own.values())
+    return rule if finest.cost(rule) < apart * _CHEAPER else alone
