@@ -266,7 +266,7 @@ def notes(comparison: Comparison) -> list[str]:
                 kind += " with top-up" if rule.top_up else _WITHOUT
             kind += " that meets the target" * bool(optimal.mixture)
             claim = f"no {kind} costs less than {floor(rule.lower_bound)}"
-            effort = f"branch and bound, {rule.nodes:,} node{'s' * (rule.nodes > 1)}"
+            effort = f"branch and bound, {rule.nodes:,} node{'s' * (rule.nodes != 1)}"
             cut = comparison._interrupted
             cause = "the search did not end" if cut else "the time limit stopped the search"
             stopped = f"Not proved: {cause}. So far, {claim}"
