@@ -30,13 +30,13 @@ from copy import copy
 from decimal import MAX_EMAX, MIN_EMIN, Context, Decimal
 from fractions import Fraction
 from functools import cache, lru_cache, partial, reduce
-from itertools import accumulate, filterfalse, pairwise, product
+from itertools import accumulate, filterfalse, islice, pairwise, product
 from operator import add, le
 from pathlib import Path
 from typing import Any, NamedTuple
 
 FORMAT, VERSION = "qrgap.certificate", 2
-MAX_BYTES, MAX_PHASES, MAX_BOX = 2**30, 64, 2**26
+MAX_BYTES, MAX_PHASES, MAX_BOX, MAX_GRID = 2**30, 64, 2**26, 2**21
 SUPPLIERS = ("primary", "secondary")
 LATER_KEYS = (
     "primary_lead_time secondary_lead_time lead_time_stages lost_sale_cost fill_rate_target "
@@ -1326,7 +1326,10 @@ class Rules:
     def grid(self, first: int, last: int) -> tuple[Ends, list[State]]:
         """Return the ends of W, and the states that stand for all, the stock running fastest."""
         ends = [(first, last)] + [(0, last + -last % self.model.pack)] * 5
-        return ends, sorted(self.system.box(ends), key=lambda state: (state[1:], state[0]))
+        states = [] if last - first > MAX_GRID else list(islice(self.system.box(ends), MAX_GRID))
+        if not 0 < len(states) < MAX_GRID:
+            raise NotProved(f"its stocks must span fewer than {MAX_GRID:,} states")
+        return ends, sorted(states, key=lambda state: (state[1:], state[0]))
 
     def happenings(self, state: State) -> list[Event]:
         return list(self.system.events(state))

@@ -17,10 +17,10 @@ from benchmarks.sections.growth import per_tenfold
 _DEMAND_RATES = (2.5e4, 1e6, 8e7)  # About 20,000, 200,000 and 2,000,000 states.
 
 
-def write(demand_rate: float, path: str) -> Job:
+def write(demand_rate: float, path: str, example: str = "large") -> Job:
     import qrgap
 
-    model = qrgap.load_model(EXAMPLES / "large.toml").replace(demand_rate=demand_rate)
+    model = qrgap.load_model(EXAMPLES / f"{example}.toml").replace(demand_rate=demand_rate)
 
     def run() -> qrgap.Comparison:
         qrgap.save_certificate(result := qrgap.compare(model), path)
@@ -52,6 +52,24 @@ def _measured() -> dict[float, list[Measurement | Absent]]:
     return {rate: [found[rate, "write"], found[rate, "verify"]] for rate in _DEMAND_RATES}
 
 
+def _cover(report: Report) -> None:
+    """Measure a certificate whose best rule is far from optimal, and so needs many boxes."""
+    with tempfile.TemporaryDirectory() as folder:
+        path, small = ({"path": str(Path(folder, name))} for name in ("warning.json", "small.json"))
+        keys = {"example": "warning", "demand_rate": 720}
+        written = measure(f"{__name__}:write", path | keys, small | keys | {"demand_rate": 20})
+        verified = measure(f"{__name__}:verify", path, small)
+    for result in (written, verified):
+        if isinstance(result, Absent):
+            report.say(report.absent("The certificate of warning.toml", result))
+            return
+    assert isinstance(written, Measurement)
+    assert isinstance(verified, Measurement)
+    report.say(f"Writing the certificate of warning.toml takes {duration(written.seconds)}.")
+    report.at_most("Size, warning.toml", written.facts["bytes"], 20e6, memory)
+    report.at_most("Verifying, warning.toml", verified.seconds, 20, duration)
+
+
 def run() -> Report:
     report = Report("Certificates")
     report.say(
@@ -79,4 +97,5 @@ def run() -> Report:
                 ratio = after / before if before > 0 else math.nan
                 label = f"{what} growth, {name}, to {states[1]:,} states"
                 report.at_most(label, per_tenfold(ratio, states[1] / states[0]), 15, factor)
+    _cover(report)
     return report

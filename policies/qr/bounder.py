@@ -25,8 +25,6 @@ _SOLVED = Status.CONVERGED, Status.ROUNDING, Status.STALLED
 class SimpleBounder:
     """A `Bounder`. A start is a `Start`, and whether to try the lifted bound."""
 
-    weight = 1
-
     def __init__(self, optimal: Solution, most_values: int) -> None:
         self.model: Model = optimal.model.replace(allow_empty=False)
         if optimal.model.allow_empty:
@@ -45,7 +43,7 @@ class SimpleBounder:
         busiest = uniform_rate(dynamics, len(values) + 1)
         details = {"lifted": True} if lifted else {}
         ends = (*box.low, 0), (*box.high, 0)
-        witness = Witness(*ends, relaxed.bound, values.T.ravel(), busiest, details)
+        witness = Witness(*ends, relaxed.bound, values.T.ravel(), values.size, busiest, details)
         solved, after = outcome.status in _SOLVED, Start.after(dynamics, outcome)
         estimate = min(outcome.gain, outcome.bounds.upper) - dynamics.holding * relaxed.lift
         if relaxed.bound >= cutoff or box.low == box.high:

@@ -19,7 +19,6 @@ from qrgap.policies.qr.bounder import SimpleBounder
 from qrgap.policies.qr.boxes import Box
 from qrgap.policies.qr.general.bounder import GeneralBounder
 from qrgap.policies.qr.general.boxes import RuleBox
-from qrgap.policies.qr.limits import ENDLESS
 from qrgap.policies.qr.witnesses import Bounder, Witness
 
 MOST_VALUES = 7_000_000
@@ -54,7 +53,7 @@ class _Tree:
     """The leaves, by the least estimate, and how many values their witnesses have in all."""
 
     def __init__(self, bounder: Bounder, root: Any, whole: Witness, deadline: float) -> None:
-        self.bounder, self.deadline, self.size = bounder, deadline, 0
+        self.bounder, self.deadline, self.size = bounder, deadline, _PER_BOX
         self.leaves = [_Leaf(whole.bound, (), root, bounder.first, (root,), whole, ())]
         self.reason: str | None = None
 
@@ -117,8 +116,7 @@ class _Tree:
         return _Leaf(max(witness.bound, estimate), path, box, start, parts, witness, owner)
 
     def _size(self, leaf: _Leaf) -> int:
-        values = leaf.witness.values
-        return _PER_BOX + (0 if values is None else len(values) * self.bounder.weight)
+        return _PER_BOX + leaf.witness.size
 
 
 def _bound(leaf: _Leaf) -> float:
@@ -127,16 +125,17 @@ def _bound(leaf: _Leaf) -> float:
 
 def cover_of(optimal: Solution, root: Box | RuleBox, target: float, share: float = 1.0) -> Cover:
     """Cover the rules of `root` with bounds of up to `target`, within a `share` of the limits."""
-    endless = Witness((-ENDLESS,) * 4, (ENDLESS,) * 4, optimal.lower_bound)
+    r2 = (0,) * isinstance(root, Box)
+    whole = Witness(root.low + r2, root.high + r2, optimal.lower_bound)
     if optimal.lower_bound >= target * (1 - TOLERANCE):
-        return Cover(min(target, optimal.lower_bound), [endless], None)
+        return Cover(min(target, optimal.lower_bound), [whole], None)
     most, deadline = int(share * MOST_VALUES), time.monotonic() + share * MOST_SECONDS
     bounder: Bounder = (
         SimpleBounder(optimal, most)
         if isinstance(root, Box)
         else GeneralBounder(optimal, root, most, deadline)
     )
-    tree = _Tree(bounder, root, endless, deadline)
+    tree = _Tree(bounder, root, whole, deadline)
     tree.split(target, int(0.97 * most))  # A box may grow when it is sharpened.
     if tree.reason == SIZE:
         tree.sharpen(target, most)
@@ -147,5 +146,5 @@ def cover_of(optimal: Solution, root: Box | RuleBox, target: float, share: float
         return Cover(target if least > target else least * (1 - 1e-12), witnesses, None)
     claim = least - max(_SPARE * (least - optimal.lower_bound), 1e-12 * least)
     if claim <= optimal.lower_bound:
-        return Cover(optimal.lower_bound, [endless], tree.reason)
+        return Cover(optimal.lower_bound, [whole], tree.reason)
     return Cover(claim, witnesses, tree.reason)

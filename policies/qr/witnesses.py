@@ -35,6 +35,7 @@ class Witness:
     high: Ends
     bound: float
     values: Numbers | None = None  # Flat, with the stock running fastest.
+    size: int = 0  # As many values of a simple model take as long to verify.
     busiest: float = 0.0  # The largest total rate of events in a state.
     details: dict[str, Any] = field(default_factory=dict)  # The box's other keys in the file.
     # Where the proof also rests on a slope: whether another W passes that check too.
@@ -90,7 +91,6 @@ class Bounder(Protocol):
     """Relaxes the boxes of one model."""
 
     first: Any  # Where to start from on the box of all rules.
-    weight: int  # The time that one value takes to verify, relative to the fastest.
 
     def bound(self, box: Any, start: Any, cutoff: float) -> Bounded:
         """Bound `box`, only as closely as is needed to compare it with `cutoff`."""

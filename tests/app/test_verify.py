@@ -125,3 +125,34 @@ def test_the_saved_verifier_judges_a_system_alone(cli, write, fixtures):
 def test_a_long_whole_number_is_a_double_too(write):
     # JavaScript writes the double 2**60 like this.
     assert verifier.read_json(write("number.json", "1152921504606847000")) == 2**60
+
+
+def test_a_file_with_rules_stays_valid_and_each_false_edit_has_status_1(cli, write, fixtures):
+    # Only Q1 matters. It costs 4 * 8 / Q1 + (Q1 + 1) / 2, and within the limits 10.5 at Q1 = 4.
+    true = json.loads((fixtures / "certificate-v2-rules.json").read_text(encoding="utf-8"))
+    report = cli.text("verify", write("p.json", true))
+    assert 'no rule with top-up within {"q1": [1, 4]} costs less than 10.49999' in report
+    assert "for the best such rule, 0.23529411" in report
+    first, *others = true["rules"]["boxes"]
+    shrunken = first | {"low": [first["low"][0] + 1, *first["low"][1:]]}
+    edits = [{"rules": true["rules"] | {"boxes": each}} for each in (others, [shrunken, *others])]
+    for changes in [{"rules_lower_bound": 10.500001}, *edits]:
+        assert cli("verify", write("p.json", true | changes)).status == 1
+
+
+def test_many_double_doubles_are_written_as_their_bytes(folder, write, monkeypatch):
+    monkeypatch.setattr(certificates, "_NUMBERS_PER_PIECE", 7)
+    model = paper_model(demand_rate=3600, disruption_rate=1e-6, secondary_fixed_cost=1e4)
+    optimal = qrgap.solve(model, tolerance=1e-14)
+    qrgap.save_certificate(optimal, folder / "decimals.json")
+    monkeypatch.setattr("qrgap.validation.certificate._FEW", 0)
+    qrgap.save_certificate(optimal, folder / "bytes.json")
+    decimals, packed = (verifier.read_json(folder / f"{x}.json") for x in ("decimals", "bytes"))
+    assert (decimals["version"], packed["version"]) == (1, 2)
+    text = packed["values"]["low"]["available"]
+    assert list(verifier.read_column("", text)) == decimals["values"]["low"]["available"]
+    assert qrgap.verify(folder / "bytes.json") == qrgap.verify(folder / "decimals.json")
+    for wrong, cause in [(text[1:], "base 64"), ("AAAA", "base 64"), ("AAAAAAAA+H8=", "finite")]:
+        packed["values"]["low"]["available"] = wrong
+        with pytest.raises(qrgap.InputError, match=cause):
+            qrgap.verify(write("wrong.json", packed))

@@ -237,6 +237,13 @@ def test_a_box_cannot_do_without_its_values_or_take_in_more_rules(proof):
             verify(proof)
 
 
+def test_a_box_cannot_ask_for_any_number_of_states(certify):
+    certificate = certify(qrgap.compare(LOST))
+    certificate["rules"]["boxes"][0]["stocks"] = [0, 10**7]
+    with pytest.raises(NotProved, match="must span fewer"):
+        verify(certificate)
+
+
 def test_a_claim_on_one_case_does_not_pass_for_all(certify):
     certificate = certify(result := qrgap.compare(WARNING, case=1))
     assert result.best_qr.cost > qrgap.best_qr(WARNING).cost

@@ -13,15 +13,21 @@ from qrgap.policies.optimal import Solution
 from qrgap.policies.qr.general.boxes import RuleBox
 from qrgap.policies.qr.general.branching import Habits
 from qrgap.policies.qr.general.ground import Ground, Start
-from qrgap.policies.qr.general.menus import Menus
+from qrgap.policies.qr.general.menus import Menus, Part
 from qrgap.policies.qr.general.relaxation import Relaxed, Relaxer, stored
 from qrgap.policies.qr.witnesses import Bounded, Witness
+
+# In values of a simple model: the time to verify a transition, and the memory to list a state.
+_PER_TRANSITION, _PER_STATE = 3, 10
+
+
+def _size(part: Part) -> int:
+    rows = part.tables.rows
+    return _PER_TRANSITION * (len(rows.rate) + len(rows.state)) + len(rows.row)
 
 
 class GeneralBounder(Ground):
     """A `Bounder`. It gives a box larger tables when only their edge keeps its bound low."""
-
-    weight = 16
 
     def __init__(self, optimal: Solution, root: RuleBox, most_values: int, deadline: float) -> None:
         super().__init__(optimal.model.replace(allow_empty=False), root, optimal)
@@ -30,7 +36,7 @@ class GeneralBounder(Ground):
     def bound(self, box: RuleBox, start: Start, cutoff: float) -> Bounded:
         while True:
             menus, part = start.menus, start.menus.part_for(box)
-            if menus.tables.size * self.weight > self.most_values:
+            if max(_size(part), _PER_STATE * len(menus.stock)) > self.most_values:
                 raise LimitError("A box needs more values than a certificate may have.")
             relaxer = Relaxer(part, box, cutoff, self.allowed, self.deadline)
             relaxed = relaxer.run(start.values[part.kept].astype(np.float64), start.price)
@@ -75,6 +81,7 @@ class GeneralBounder(Ground):
             box.high,
             relaxed.own_bound,
             relaxed.values[order],
+            _size(relaxed.part),
             menus.tables.busiest,
             {"stocks": stocks} | ({"lost_unit_price": price} if price else {}),
             None if menus.tables.description.scaling is None else slopes_hold,
