@@ -11,6 +11,7 @@ from qrgap.ctmc.description import Description
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.arithmetic import Flags, Indices
+from qrgap.ctmc.numerics.memory import keep_freed_pages
 from qrgap.ctmc.system import Action
 from qrgap.ctmc.tables import calls, reach
 from qrgap.ctmc.tables.arrays import NONE, Moves, Rows, Tables
@@ -21,6 +22,7 @@ from qrgap.ctmc.tables.grid import Grid, States
 
 def tabulate(description: Description) -> Tables:
     """Call the system's functions on every state that counts, and refuse what is wrong."""
+    keep_freed_pages()
     grid, system = Grid(description), description.system
     cell = np.arange(grid.size, dtype=np.int32)
     cell = cell[calls.flags("valid", system.valid, States(grid, cell))]

@@ -11,7 +11,7 @@ from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.inputs.limits import MAX_TRANSITIONS
 from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Indices, Integers
-from qrgap.ctmc.numerics.compiled import kernel
+from qrgap.ctmc.numerics.compiled import at, kernel
 from qrgap.ctmc.system import Event
 from qrgap.ctmc.tables import calls
 from qrgap.ctmc.tables.arrays import NONE
@@ -41,14 +41,22 @@ def transitions(
     )
     costly = any(event.cost for event in events)
     step, total = max(1000, _BLOCK // max(1, len(events))), 0
-    blocks = []
+    # Pages that are never touched cost no memory.
+    most = min(len(events) * len(cells), MAX_TRANSITIONS)
+    listed = Transitions(
+        np.zeros(len(cells) + 1, np.int64),
+        np.empty(most, np.int32),
+        np.empty(most),
+        np.empty(most if costly else 0),
+        np.empty(most, numbers.dtype),
+    )
     for start in range(0, len(cells), step):
         states = States(grid, cells[start : start + step])
         shape = len(events), len(states)
         point, rate, cost = (
             np.empty(shape, np.int32),
             np.empty(shape),
-            np.zeros(shape if costly else 0),
+            np.zeros(shape if costly else (0, 0)),
         )
         for index, event in enumerate(events):
             place = f"Event {shown(event.name)}"
@@ -61,30 +69,34 @@ def transitions(
                 rate[index, where] *= points != NONE
             if event.cost:
                 cost[index, where] = faults.amounts(f"{place}: cost", event.cost, happening)
-        counts, kept, which = _positive_entries(rate)
-        if (total := total + len(kept)) > MAX_TRANSITIONS:
+        if (total := _append(listed, start, point, rate, cost, numbers)) == NONE:
             raise LimitError(
                 f"The system has more than {MAX_TRANSITIONS:,} pairs of a state and an event that "
                 "can happen in it, which is the limit. Narrow the ranges, or merge some events."
             )
-        listed = point.take(kept), rate.take(kept), cost.take(kept) if costly else cost
-        blocks.append((counts, *listed, numbers.take(which)))
-    counts, *fields = map(np.concatenate, zip(*blocks, strict=True))
-    return Transitions(np.concatenate([[0], np.cumsum(counts, dtype=np.int64)]), *fields)
+    for field in listed[1:]:
+        field.resize(min(total, len(field)), refcheck=False)
+    return listed
 
 
 @kernel
-def _positive_entries(rate: Floats) -> tuple[Indices, Integers, Integers]:
-    """Return how many events each state has, and state by state, their flat places and numbers."""
-    events, states = rate.shape
-    counts, found = np.zeros(states, np.int32), 0
-    places, which = np.empty(rate.size, np.int64), np.empty(rate.size, np.int64)
-    for state in range(states):
-        for event in range(events):
+def _append(
+    listed: Transitions, start: int, point: Indices, rate: Floats, cost: Floats, numbers: Indices
+) -> int:
+    """List the events of positive rate from row `start` on. Return the total, or NONE if full."""
+    first, points, rates, costs, events = listed
+    total = first[start]
+    for state in range(rate.shape[1]):
+        for event in range(len(rate)):
             if rate[event, state] > 0:
-                places[found], which[found] = event * states + state, event
-                counts[state], found = counts[state] + 1, found + 1
-    return counts, places[:found], which[:found]
+                if total == len(rates):
+                    return NONE
+                points[at(total)], rates[at(total)] = point[event, state], rate[event, state]
+                if len(costs):
+                    costs[at(total)] = cost[event, state]
+                events[at(total)], total = numbers[event], total + 1
+        first[at(start + state + 1)] = total
+    return int(total)
 
 
 def _points(
@@ -93,7 +105,8 @@ def _points(
     """Return the state to which `event` leads from each of `states`, or NONE for a fault."""
     grid, place = states._grid, f"Event {shown(event.name)}"
     changes = calls.by_name(f"{place}: to", event.to, states, '{"stock": s.stock - 1}')
-    grid.description.system.check_variables(f"{place}: to, at {states._text(0)},", changes)
+    if any(name not in grid.ranges for name in changes):  # The text alone takes a while.
+        grid.description.system.check_variables(f"{place}: to, at {states._text(0)},", changes)
     cells, outside = states._cells.astype(np.int64), np.zeros(len(states), bool)
     new = {}
     for name, change in changes.items():
@@ -112,9 +125,9 @@ def _points(
         return points
 
     def message(problem: str) -> Any:
-        def text(at: int) -> str:
-            end = {name: new.get(name, states[name])[at].item() for name in grid.ranges}
-            return f"{place} leads from {states._text(at)} to {state_text(end)}, {problem}"
+        def text(index: int) -> str:
+            end = {name: new.get(name, states[name])[index].item() for name in grid.ranges}
+            return f"{place} leads from {states._text(index)} to {state_text(end)}, {problem}"
 
         return text
 

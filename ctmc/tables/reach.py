@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from qrgap.ctmc.numerics.arithmetic import Flags, Indices, Integers
-from qrgap.ctmc.numerics.compiled import kernel
+from qrgap.ctmc.numerics.compiled import at, kernel
 from qrgap.ctmc.tables.arrays import NONE, Moves
 
 
@@ -15,27 +15,29 @@ def lay_lines(following: Indices, room: Indices, lines: Indices) -> None:
     before = np.full(len(following), NONE, np.int32)
     for state in range(len(following)):
         if following[state] != NONE:
-            before[following[state]] = state
+            before[at(following[state])] = state
     place = 0
     for end in range(len(following)):
         if following[end] == NONE:
             state, steps = end, 0
             while state != NONE:
-                lines[place], room[state] = state, steps
-                state, steps, place = before[state], steps + 1, place + 1
+                lines[at(place)], room[at(state)] = state, steps
+                state, steps, place = before[at(state)], steps + 1, place + 1
 
 
 @kernel
 def spread_back(moves: Moves, marked: Flags) -> None:
     """Also mark each state from which the actions can lead to a marked one."""
     for action in range(len(moves.most) - 1, -1, -1):
-        nearest = NONE
-        for state in moves.lines[action]:
-            room, was_marked = moves.room[action, state], marked[state]
+        nearest, most = NONE, moves.most[action]
+        rooms, fixed = moves.room[action], moves.fixed[action]
+        for index in moves.lines[action]:
+            state = at(index)
+            room, was_marked = rooms[state], marked[state]
             if room == 0:
                 nearest = NONE
-            if nearest != NONE and room - nearest <= moves.most[action]:
-                marked[state] |= moves.fixed[action, state] < np.inf
+            if not was_marked and nearest != NONE and room - nearest <= most:
+                marked[state] = fixed[state] < np.inf
             if was_marked:
                 nearest = room
 
