@@ -40,7 +40,7 @@ def first_values(boxes: Boxes) -> Floats:
         small, (coarse, step) = problem.tables, levels.pop()
         if (wanted := int(1.01 * (needed + 1) * step.factor)) > coarse.size:
             coarse.grow(coarse.size, wanted)
-        values = _interpolated(small, to_floats(outcome.values), step, coarse.tables)
+        values = _interpolated(small, to_floats(problem.values), step, coarse.tables)
     return values
 
 
