@@ -19,10 +19,10 @@ from qrgap.ctmc.numerics.arithmetic import (
     roundoff,
     times,
 )
-from qrgap.ctmc.numerics.compiled import at, kernel
+from qrgap.ctmc.numerics.compiled import at, inline, kernel
 from qrgap.ctmc.tables.arrays import NONE, spans
 
-_LONGEST_WALK = 4000
+_LONGEST_WALK, _SWEEPS = 4000, 5
 
 
 class Markov(NamedTuple):
@@ -117,13 +117,15 @@ def spread_forward(first: Integers, to: Indices, marked: Flags) -> None:
     for state in range(len(marked)):
         if marked[state]:
             waiting[count], count = state, count + 1
-    while count:
-        count -= 1
-        state = waiting[at(count)]
-        for entry in range(at(first[at(state)]), at(first[at(state + 1)])):
+    done = 0
+    while done < count:  # Oldest first, so that many reads from memory can be under way at once.
+        state, done = at(waiting[at(done)]), done + 1
+        entry, end = at(first[state]), at(first[state + at(1)])
+        while entry < end:
             if not marked[at(to[entry])]:
                 marked[at(to[entry])] = True
-                waiting[count], count = to[entry], count + 1
+                waiting[at(count)], count = to[entry], count + 1
+            entry += at(1)
 
 
 @kernel
@@ -151,18 +153,58 @@ def roots(chain: Markov, parts: Components) -> Indices:
     for part in range(len(parts.closed)):
         if not parts.closed[part]:
             continue
-        state = best = parts.order[parts.ends[part]]
-        for _ in range(min(_LONGEST_WALK, 50 * (parts.ends[part + 1] - parts.ends[part] - 1))):
-            total, following = 0.0, state
-            for entry in range(chain.first[state], chain.first[state + 1]):
-                if chain.to[entry] != state:
-                    total, seed = total + chain.rate[entry], seed * 48271 % 2147483647
-                    if seed / 2147483647 * total <= chain.rate[entry]:
-                        following = chain.to[entry]
-            time[state] += 1.0 / total
-            best, state = state if time[state] > time[best] else best, following
-        found[count], count = best, count + 1
+        start, width = parts.ends[part], parts.ends[part + 1] - parts.ends[part]
+        steps = min(_LONGEST_WALK, 50 * (width - 1))
+        found[count], _, seed = _walk(chain, parts.order[start], steps, seed, time)
+        count += 1
     return found[:count]
+
+
+@inline
+def _walk(chain: Markov, state: int, steps: int, seed: int, time: Floats) -> tuple[int, int, int]:
+    """Walk at random, adding to `time`. Return the state with the most, the last, and the seed."""
+    best = state
+    for _ in range(steps):
+        total, following = 0.0, state
+        for entry in range(chain.first[state], chain.first[state + 1]):
+            if chain.to[entry] != state:
+                total, seed = total + chain.rate[entry], seed * 48271 % 2147483647
+                if seed / 2147483647 * total <= chain.rate[entry]:
+                    following = chain.to[entry]
+        time[state] += 1.0 / total
+        best, state = state if time[state] > time[best] else best, following
+    return best, state, seed
+
+
+@kernel
+def sole_root(chain: Markov, order: Indices) -> int:
+    """Return a root that every state reaches, or NONE if a few sweeps do not show one.
+
+    There is then one closed class, and no need for `components`, which takes several times as
+    long. The sweeps are quick if most transitions lead to a state that is earlier in `order`.
+    """
+    first, to, time = chain.first, chain.to, np.zeros(len(order))
+    _, settled, seed = _walk(chain, 0, _LONGEST_WALK, 1, time)
+    time[:] = 0.0
+    root = _walk(chain, settled, _LONGEST_WALK, seed, time)[0]
+    reaches, waiting, count = np.zeros(len(order), np.bool_), order.copy(), len(order)
+    reaches[root], visits = True, 0
+    while count:
+        left = 0
+        for place in range(count):
+            state = at(waiting[place])
+            entry, end = at(first[state]), at(first[state + at(1)])
+            while entry < end and not reaches[at(to[entry])]:
+                entry += at(1)
+            if entry < end:
+                reaches[state] = True
+            elif not reaches[state]:
+                waiting[at(left)], left = state, left + 1
+        visits += count
+        if left == count or (left and visits > _SWEEPS * len(order)):
+            return NONE
+        count = left
+    return root
 
 
 @kernel

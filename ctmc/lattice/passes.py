@@ -79,9 +79,9 @@ def split(
     chain: Markov, blocks: Blocks, roots: Indices, damping: float
 ) -> tuple[Indices, Floats, Indices, Indices]:
     """Return the fields of a `Splitting`. Each state also leaks at the rate `damping`."""
-    first, ends, order, of = chain.first, blocks.ends, blocks.order, blocks.of
+    (first, targets, rate_of, _), (order, ends, of, corner) = chain, blocks
     size, count = len(order), len(ends) - 1
-    source, inverse = np.empty(len(chain.to), np.int32), np.empty(blocks.corner[count])
+    source, inverse = np.empty(len(targets), np.int32), np.empty(corner[count])
     cuts, cut_at = np.empty(size, np.int32), np.full(size, NONE, np.int32)
     # A root counts as later than every block, so that each transition to it is cut.
     rank, wanted = of.copy(), np.zeros(count, np.bool_)
@@ -89,15 +89,21 @@ def split(
         cuts[cut], cut_at[roots[cut]], rank[roots[cut]] = roots[cut], cut, count
         wanted[of[roots[cut]]] = True
     found, zero = len(roots), 2 * size
-    rates = np.empty((_LARGEST_BLOCK, _LARGEST_BLOCK + 1))
+    rates = np.zeros((_LARGEST_BLOCK, _LARGEST_BLOCK + 1))
     for block in range(count):
-        start, width = ends[block], ends[block + 1] - ends[block]
+        start = ends[at(block)]
+        width = ends[at(block + 1)] - start
+        if width == 2:
+            rates[0, 1] = rates[1, 0] = rates[0, 0] = rates[1, 1] = 0.0
+        else:
+            for i in range(width):
+                for j in range(width):
+                    rates[at(i), at(j)] = 0.0
         for i in range(width):
             state, leaving = at(order[at(start + i)]), damping
-            for j in range(width):
-                rates[at(i), at(j)] = 0.0
-            for entry in range(at(first[state]), at(first[state + at(1)])):
-                to, rate = chain.to[entry], chain.rate[entry]
+            entry, end = at(first[state]), at(first[state + at(1)])
+            while entry < end:
+                to, rate = targets[entry], rate_of[entry]
                 if rank[at(to)] < block:
                     source[entry], leaving = to, leaving + rate
                 elif rank[at(to)] == block:
@@ -110,19 +116,22 @@ def split(
                         cuts[found], cut_at[to], wanted[of[to]] = to, found, True
                         found += 1
                     source[entry], leaving = size + cut_at[to], leaving + rate
+                entry += at(1)
             rates[at(i), at(width)] = leaving
-        _invert(rates, width, inverse, blocks.corner[block])
+        _invert(rates, width, inverse, corner[at(block)])
     needed, last = np.empty(count, np.int32), count
     for block in range(count - 1, -1, -1):
         if wanted[at(block)]:
             last -= 1
             needed[at(last)] = block
-            for place in range(at(ends[block]), at(ends[block + 1])):
+            for place in range(at(ends[at(block)]), at(ends[at(block + 1)])):
                 state = at(order[place])
-                for entry in range(at(first[state]), at(first[state + at(1)])):
+                entry, end = at(first[state]), at(first[state + at(1)])
+                while entry < end:
                     if source[entry] < size:
                         wanted[at(of[at(source[entry])])] = True
-    return source, inverse, cuts[:found], needed[last:]
+                    entry += at(1)
+    return source, inverse, cuts[:found].copy(), needed[last:]
 
 
 @kernel
@@ -178,29 +187,30 @@ def value_pass(
     held: Floats,
 ) -> None:
     """Solve 0 = cost − gain + Σ rate · (W(to) − W) in the `chosen` blocks. No costs means 0."""
-    sums, first, order, inverse = (
-        np.empty(_LARGEST_BLOCK),
-        chain.first,
-        blocks.order,
-        splitting.inverse,
-    )
-    for block in chosen:
-        start, corner = blocks.ends[at(block)], blocks.corner[at(block)]
-        width = blocks.ends[at(block + 1)] - start
-        for i in range(width):
-            state = at(order[at(start + i)])
-            total = (costs[state] if len(costs) else 0.0) - gains[at(group[state])]
-            entry, end = at(first[state]), at(first[state + at(1)])
-            while entry < end:  # A range would be unrolled, which is slower for so few terms.
-                total += chain.rate[entry] * held[at(splitting.source[entry])]
-                entry += at(1)
-            sums[at(i)] = total
+    (first, _, rate, _), (order, ends, _, corners) = chain, blocks
+    sums, source, inverse = np.empty(_LARGEST_BLOCK), splitting.source, splitting.inverse
+    several = len(gains) > 1
+
+    def total_at(state: int) -> float:
+        total = (costs[state] if len(costs) else 0.0) - gains[at(group[state] if several else 0)]
+        entry, end = at(first[state]), at(first[state + at(1)])
+        while entry < end:  # A range would be unrolled, which is slower for so few terms.
+            total += rate[entry] * held[at(source[entry])]
+            entry += at(1)
+        return total  # type: ignore[no-any-return]
+
+    for index in range(len(chosen)):
+        block = at(chosen[index])
+        start, corner = ends[block], corners[block]
+        width = ends[block + at(1)] - start
         if width == 2:
-            one, other = sums[0], sums[1]
-            held[at(order[at(start)])] = inverse[at(corner)] * one + inverse[at(corner + 1)] * other
-            total = inverse[at(corner + 2)] * one + inverse[at(corner + 3)] * other
-            held[at(order[at(start + 1)])] = total
+            state, partner = at(order[at(start)]), at(order[at(start + 1)])
+            one, other = total_at(state), total_at(partner)
+            held[state] = inverse[at(corner)] * one + inverse[at(corner + 1)] * other
+            held[partner] = inverse[at(corner + 2)] * one + inverse[at(corner + 3)] * other
             continue
+        for i in range(width):
+            sums[at(i)] = total_at(at(order[at(start + i)]))
         for i in range(width):
             total = 0.0
             for j in range(width):

@@ -102,6 +102,12 @@ class Plan:
             state = moves.state_at[moves.cell[state] + n * moves.offset[action]]
             yield n, state, paid
 
+    def same_as(self, other: Plan) -> bool:
+        """Return whether it has the very tables and choices of `other`, and equal steps."""
+        mine, theirs = ((p.steps, p.choice, *(p.leaps or ())) for p in (self, other))
+        alike = self.tables is other.tables and self.key() == other.key()
+        return alike and len(mine) == len(theirs) and all(map(np.array_equal, mine, theirs))
+
     def key(self) -> int:
         """Return a checksum of the steps. Two that collide by chance cost iteration a round."""
         return self._checksum
@@ -119,29 +125,36 @@ def _follow(
     """Return the row at which each transition comes to rest, and each row's costs and flaws."""
     to = np.empty(rows.first[size], np.int32)
     running, flaws = np.empty(size, np.complex128), np.zeros(size, np.int8)
-    first, actions, costly = rows.first, len(moves.most), len(rows.cost) > 0
+    cell, state_at, offset, most, unit, fixed_costs, room, _ = moves
+    row_of, state_of, _, cost_rate, first, point, rate, cost = rows
+    acts = np.zeros(len(steps), np.bool_)
+    for action in range(len(most)):
+        for index in range(len(steps)):
+            acts[index] |= steps[index, action] != 0
     for row in range(size):
-        total, flaw = complex(rows.cost_rate[at(row)]), FINE
-        for entry in range(at(first[at(row)]), at(first[at(row + 1)])):
-            state, paid = rows.point[entry], complex(rows.cost[entry] if costly else 0.0)
+        total, flaw = complex(cost_rate[at(row)]), FINE
+        entry, last = at(first[at(row)]), at(first[at(row + 1)])
+        while entry < last:
+            state, paid = point[entry], complex(cost[entry] if len(cost) else 0.0)
             chosen, legal = at(choice[entry]), True
-            for action in range(actions):
-                n = steps[chosen, at(action)]
-                if n != 0 and legal:
-                    fixed = moves.fixed[action, state]
-                    most = min(moves.most[action], moves.room[action, state])
-                    legal = fixed < np.inf and 0 < n <= most
-                    if legal:
-                        paid = plus(plus(paid, fixed), times(complex(moves.unit[action]), n))
-                        state = moves.state_at[moves.cell[state] + n * moves.offset[action]]
-            end = rows.row[at(state)]
+            if acts[chosen]:
+                for action in range(len(most)):
+                    n = steps[chosen, at(action)]
+                    if n != 0 and legal:
+                        fixed = fixed_costs[action, state]
+                        legal = fixed < np.inf and 0 < n <= min(most[action], room[action, state])
+                        if legal:
+                            paid = plus(plus(paid, fixed), times(complex(unit[action]), n))
+                            state = state_at[cell[state] + n * offset[action]]
+            end = row_of[at(state)]
             if not legal or end == NONE:
                 end, flaw = row, ILLEGAL
-            elif rows.state[at(end)] != state:
+            elif state_of[at(end)] != state:
                 flaw = max(flaw, ON_THE_RIM)
             to[entry] = end
             if paid.real > 0.0:
-                total = plus(total, times(paid, rows.rate[entry]))
+                total = plus(total, times(paid, rate[entry]))
+            entry += at(1)
         running[at(row)], flaws[at(row)] = total, flaw
     return to, running, flaws
 

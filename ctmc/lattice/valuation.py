@@ -23,6 +23,23 @@ _REFINEMENTS, _SETBACKS = 24, 4
 _FINEST = 1e-12  # The most that one solve is asked to gain.
 
 
+def corrected(
+    solver: Solver, values: Numbers, gains: Floats, excess: Floats, accuracy: float, keep: bool
+) -> tuple[Numbers, Floats]:
+    """Return W and the gains after one solve, which takes `excess`, b − gain, as its cost rate.
+
+    Unless `keep` is set, that W may be in the solver's memory, which the next solve reuses.
+    """
+    change, correction = solver.values(excess, accuracy)
+    if not (np.isfinite(correction).all() and np.isfinite(change).all()):
+        return values, gains
+    # Values far from 0 would waste digits.
+    correction -= to_floats(values[solver.roots[:1]])
+    if is_pairs(values) or keep:
+        return added(values, correction), gains + change
+    return np.add(correction, values, out=correction), gains + change
+
+
 class Valuation:
     """W and the gain of each closed class, as they stand, with the bounds that they prove."""
 
@@ -45,18 +62,8 @@ class Valuation:
         return float(np.abs(self._excess).max())
 
     def corrected(self, accuracy: float, keep: bool = False) -> tuple[Numbers, Floats]:
-        """Return W and the gains after one solve, which takes b − gain as its cost rate.
-
-        Unless `keep` is set, that W may be in the solver's memory, which the next solve reuses.
-        """
-        change, correction = self.solver.values(self._excess, accuracy)
-        if not (np.isfinite(correction).all() and np.isfinite(change).all()):
-            return self.values, self.gains
-        # Values far from 0 would waste digits.
-        correction -= to_floats(self.values[self.solver.roots[:1]])
-        if is_pairs(self.values) or keep:
-            return added(self.values, correction), self.gains + change
-        return np.add(correction, self.values, out=correction), self.gains + change
+        """Return W and the gains after one solve."""
+        return corrected(self.solver, self.values, self.gains, self._excess, accuracy, keep)
 
     def correct(self, accuracy: float) -> None:
         self._take(*self.corrected(accuracy, keep=True))

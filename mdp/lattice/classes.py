@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qrgap.ctmc.description import Rounding
-from qrgap.ctmc.lattice.markov import Components, components, roots, spread_backward
+from qrgap.ctmc.lattice.markov import Components, components, roots, sole_root, spread_backward
 from qrgap.ctmc.lattice.passes import blocks_for
 from qrgap.ctmc.lattice.plan import Plan
 from qrgap.ctmc.lattice.pricing import class_groups, costs_nothing
@@ -22,6 +22,8 @@ from qrgap.ctmc.lattice.valuation import Valuation
 from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Indices
 from qrgap.ctmc.tables.arrays import NONE
 from qrgap.mdp.lattice.bellman import minimize
+
+_FEW_ROWS = 5000  # Up to here, finding every component takes no longer than a random walk.
 
 
 class Apart(NamedTuple):
@@ -45,9 +47,13 @@ class Mended(NamedTuple):
 
 def mend(plan: Plan, values: Floats, tolerance: float) -> Mended:
     """Mend a plan that depends on the state alone. Where it changes, `values` guide it."""
+    group = np.zeros(plan.tables.size, np.int32)
+    if len(group) > _FEW_ROWS:
+        root = sole_root(plan.chain, blocks_for(plan.tables).order)
+        if root != NONE and plan.chain.running[root].real > 0:
+            return Mended(plan, False, np.array([root], np.int32), group, None)
     parts = components(plan.chain.first, plan.chain.to)
     found = roots(plan.chain, parts)
-    group = np.zeros(plan.tables.size, np.int32)
     if len(found) == 1:
         return Mended(plan, costs_nothing(plan.chain, parts), found, group, None)
     gains = _gains(plan, parts, found)

@@ -10,7 +10,7 @@ from qrgap.ctmc.lattice.fitting import Boxes
 from qrgap.ctmc.lattice.passes import blocks_for
 from qrgap.ctmc.lattice.plan import Plan
 from qrgap.ctmc.lattice.solver import Solver
-from qrgap.ctmc.lattice.valuation import Valuation
+from qrgap.ctmc.lattice.valuation import Valuation, corrected
 from qrgap.ctmc.numerics.arithmetic import Floats, Numbers, added, is_pairs, to_floats
 from qrgap.ctmc.numerics.bounds import NOISE_FACTOR
 from qrgap.ctmc.tables.arrays import Tables
@@ -41,6 +41,7 @@ class LatticeProblem:
         self._apart: Apart | None = None
         self._fine = False
         self._last: Plan | None = None
+        self._drifts: tuple[Plan, Numbers, Floats] | None = None  # Of the last update: plan, W, b.
         # The last solver, if a direct one had to take over, as it then would for the next policy.
         self._direct: Solver | None = None
 
@@ -59,9 +60,14 @@ class LatticeProblem:
             self._last.release()
         self._mended = mend(policy, to_floats(self.values), self.tolerance)
         self._apart, self._last = self._mended.apart, self._mended.plan
-        valuation = self._valuation(self._solver(_DAMPING * self.tables.busiest))
-        values, gains = valuation.corrected(_FINE if self._fine else _ROUGH)
-        self._direct = valuation.solver if valuation.solver.direct else None
+        solver = self._solver(_DAMPING * self.tables.busiest)
+        accuracy = _FINE if self._fine else _ROUGH
+        if (excess := self._known_excess()) is None:
+            values, gains = self._valuation(solver).corrected(accuracy)
+        else:
+            gains = np.full(len(solver.roots), self._gain)
+            values, gains = corrected(solver, self.values, gains, excess, accuracy, keep=False)
+        self._direct = solver if solver.direct else None
         return self._evaluated(values, gains)
 
     def refine(self, current: Evaluated[Plan], tolerance: float) -> Evaluated[Plan]:
@@ -76,7 +82,11 @@ class LatticeProblem:
         return self._evaluated(valuation.values, valuation.gains)
 
     def update(self, values: Numbers) -> Update[Plan]:
-        return self._update(values, 0.0)[0]
+        self._drifts = None
+        update, drifts = self._update(values, 0.0)
+        if not is_pairs(values):
+            self._drifts = update.greedy, values, drifts
+        return update
 
     def step(self, values: Numbers, gain: float) -> tuple[Update[Plan], Numbers]:
         update, excess = self._update(values, gain)
@@ -86,7 +96,7 @@ class LatticeProblem:
         return update, added(values, excess / clock_rate(self.tables.busiest))
 
     def grow(self, update: Update[Plan]) -> None:
-        size, before = self.boxes.size, self.tables
+        size, before, self._drifts = self.boxes.size, self.tables, None
         self.boxes.grow(size + 1, self.boxes.family.next_size(size, update.lower))
         self._rows_before = before.rows_like(self.tables.row_states)
         self.values, self._apart = self.extend(self.values), None
@@ -110,6 +120,15 @@ class LatticeProblem:
             self._direct = None
         return solver
 
+    def _known_excess(self) -> Floats | None:
+        """Return b − gain of the plan in hand, if the last update found it, as the greedy one's."""
+        if self._drifts is None:
+            return None
+        (plan, values, drifts), self._drifts = self._drifts, None
+        if plan is not self._mended.plan or values is not self.values:
+            return None
+        return np.subtract(drifts, self._gain, out=drifts)
+
     def _valuation(self, solver: Solver) -> Valuation:
         tables, mended = self.tables, self._mended
         gains, counted = np.full(len(mended.roots), self._gain), tables.rows.counted[: tables.size]
@@ -122,7 +141,7 @@ class LatticeProblem:
         return Evaluated(mended.plan, self._gain, values)
 
     def _update(self, values: Numbers, gain: float) -> tuple[Update[Plan], Floats]:
-        update, excess = bellman_update(self.tables, values, gain)
+        update, excess = bellman_update(self.tables, values, gain, self._last)
         # In a small system a pass costs less than a round that a poor one might add.
         self._fine = nearly_solved(update) or len(values) < _SMALL
         self._noise = update.noise

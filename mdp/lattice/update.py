@@ -19,10 +19,17 @@ from qrgap.mdp.stopping import nearly_solved
 
 
 def bellman_update(
-    tables: Tables, values: Numbers, gain: float = 0.0
+    tables: Tables, values: Numbers, gain: float = 0.0, last: Plan | None = None
 ) -> tuple[Update[Plan], Floats]:
-    """Apply the Bellman operator, and return b − gain by row as well."""
+    """Apply the Bellman operator, and return b − gain by row as well.
+
+    If the `last` plan is greedy again, it is returned, since its chain is already built.
+    """
     best, greedy = greedy_plan(tables, values)
+    if last is not None and greedy.same_as(last):
+        greedy = last
+    elif last is not None:
+        last.release()
     update, excess = update_from(greedy, tables.rows, values, best, gain)
     del best
     if not tables.description.has_rim or greedy.fits:
