@@ -66,6 +66,8 @@ from .studies.records.doubting import Doubt as Doubt
 from .studies.records.doubting import doubt as doubt
 from .studies.records.fitting import Fit as Fit
 from .studies.records.fitting import fit as fit
+from .studies.store.public import store as store
+from .studies.store.result import StorePlan as StorePlan
 from .studies.sweeps.frames import load_sweep as load_sweep
 from .studies.sweeps.frames import save_sweep as save_sweep
 from .studies.sweeps.frames import sweep as sweep

@@ -201,6 +201,19 @@ iteration_options = _stacked(
     number_option("--tolerance", "FRACTION", "The relative width of the bounds.", "1e-9"),
     number_option("--max-iterations", "N", "Fail, with the bounds reached, after this many."),
 )
+table_options = _stacked(
+    click.option("--base", metavar="MODEL", help="Gives the keys that TABLE leaves out or blank."),
+    click.option("--sheet", metavar="NAME", help="The sheet to read, if several hold models."),
+    click.option(
+        "--decimal", metavar="point|comma", help="TABLE's decimal mark, if it is unclear."
+    ),
+    click.option(
+        "--ignore",
+        multiple=True,
+        metavar="COLUMN",
+        help="Pass this column through, even if it is named as a key. May be repeated.",
+    ),
+)
 best_qr_option = click.option(
     "--best-qr/--no-best-qr", default=True, help="Whether to search for the best rule."
 )

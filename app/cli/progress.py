@@ -20,13 +20,14 @@ if TYPE_CHECKING:
     from qrgap.policies.comparison import Standing
 
 _QUIET_SECONDS, _TICK_SECONDS, _LIVE_SECONDS = 2.0, 1.0, 0.2
+_UNITS = {"optimum": "iteration"} | dict.fromkeys(("split", "price", "bound", "pooling"), "step")
 
 
 def _words(progress: Progress) -> str:
     if progress._rule is not None:
         bounds = f"{floor(progress.lower_bound, 6)} to {ceiling(progress.upper_bound, 6)}"
         return f"{progress.task}: {progress._rule} so far, cost {bounds}, node {progress.count:,}"
-    unit = "iteration" if progress.task == "optimum" else "node"
+    unit = _UNITS.get(progress.task, "node")
     bounds = f"at least {floor(max(progress.lower_bound, 0.0))}"
     if math.isfinite(progress.upper_bound):
         bounds = f"{floor(progress.lower_bound)} to {ceiling(progress.upper_bound)}"

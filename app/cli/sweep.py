@@ -22,6 +22,7 @@ from qrgap.cli.options import (
     parse_policy,
     policies_option,
     search_options,
+    table_options,
     take_model_flags,
 )
 from qrgap.cli.progress import StatusLine, working
@@ -121,15 +122,7 @@ def _draw(run: Run, path: str, column: str | None, notify: Callable[[str], None]
 @search_options
 @best_qr_option
 @iteration_options
-@click.option("--base", metavar="MODEL", help="Gives the keys that TABLE leaves out or blank.")
-@click.option("--sheet", metavar="NAME", help="The sheet to read, if several hold models.")
-@click.option("--decimal", metavar="point|comma", help="TABLE's decimal mark, if it is unclear.")
-@click.option(
-    "--ignore",
-    multiple=True,
-    metavar="COLUMN",
-    help="Pass this column through, even if it is named as a key. May be repeated.",
-)
+@table_options
 @number_option("--jobs", "N", "The most processes to use. Default: one for each core.")
 @click.option("--scheduler", metavar="ADDRESS", help="Solve on this dask.distributed cluster.")
 @model_flags

@@ -9,6 +9,7 @@ SECTIONS = {
     "peers": "qrgap.solve beside five general solvers",
     "lead_times": "qrgap.solve with lead times beside Storm, and with backorders beside stockpyl",
     "sites": "two sites beside Storm, and the search for a sharing rule",
+    "store": "qrgap.store on 31 drugs, and on ten times the drugs and room",
     "growth": "qrgap.solve as the demand rate grows from 1e2 to 1e7",
     "search": "the proved search for the best (Q1,Q2,R1) rule",
     "whole_job": "qrgap.compare on six hard models and a seeded sample of 300",

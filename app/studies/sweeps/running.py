@@ -47,6 +47,7 @@ def plan_of(
     notify: Notify,
     ignore: object = (),
     is_built: bool = False,
+    kind: type[Plan] = Plan,
 ) -> Plan:
     """Return the rows of a table or a base model. `flags` win over either."""
     mark = _MARKS.get(str(decimal).casefold())
@@ -68,7 +69,7 @@ def plan_of(
     keys = {
         key: value for key, value in (base_keys(base) | dict(flags)).items() if value is not None
     }
-    return Plan(table, keys, vary, flags, mark, notify, ignore, is_built)
+    return kind(table, keys, vary, flags, mark, notify, ignore, is_built)
 
 
 def journal_path(output: FilePath | None) -> Path | None:

@@ -1,0 +1,84 @@
+"""A store's result in words: what is proved, what is simulated, and how far apart they are."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+from qrgap.ctmc.display import Card
+from qrgap.ctmc.numerics.formatting import ceiling, estimate, floor, number
+from qrgap.ctmc.systems.store import volume_text
+from qrgap.studies.store.result import StoreOptimum, StorePlan
+from qrgap.validation.simulation.batches import ROUNDING, T_QUANTILE
+
+_CLOSE = 2e-4  # A split this near to the optimum leaves nothing that sharing could save.
+
+
+def _with_error(value: float, error: float, unit: str = "") -> str:
+    """Return a simulated value with the digits that its standard error supports."""
+    if error <= ROUNDING * abs(value):
+        return f"{number(value, 6)}{unit}"
+    places = max(0, 1 - math.floor(math.log10(error)))
+    return f"{value:.{places}f}{unit} ± {error:.{places}f}{unit}"
+
+
+def _cost(found: StoreOptimum) -> str:
+    return estimate(found.cost, found.lower_bound, found.upper_bound)
+
+
+def _verdict(plan: StorePlan) -> Iterator[str]:
+    split, pooled, optimal = plan.split, plan.pooled, plan.optimal
+    least = optimal.lower_bound if optimal else plan.lower_bound
+    if split.upper_bound <= least * (1 + _CLOSE):
+        most = ceiling(max(0.0, split.upper_bound - least), 2)
+        yield f"Proved: split the store into shelves. No policy saves more than {most} on that."
+        return
+    if pooled.cost + T_QUANTILE * pooled.standard_error < split.cost:
+        share = 100 / split.cost
+        saved = _with_error(100 - share * pooled.cost, share * pooled.standard_error, "%")
+        yield f"Simulated: pooling the room saves {saved} of the cost of the best split."
+    else:
+        yield "Simulated: the pooled policy that was found is not clearly cheaper than the split."
+    if least > 0:
+        excess = _with_error(
+            100 * (pooled.cost / least - 1), 100 * pooled.standard_error / least, "%"
+        )
+        if optimal:
+            yield f"The pooled policy's cost is {excess} above the proved optimum."
+        else:
+            yield (
+                f"The pooled policy's cost is {excess} above the proved bound. "
+                "The optimum lies between them."
+            )
+    if pooled.doubts:
+        yield f"The run is too short to trust: {'; '.join(pooled.doubts)}. Raise --horizon."
+
+
+def store_card(plan: StorePlan) -> Card:
+    split, pooled, optimal = plan.split, plan.pooled, plan.optimal
+    cost = _cost(StoreOptimum(split.cost, split.cost * (1 - 1e-12), split.upper_bound))
+    run = f"simulated over {number(pooled.horizon)} units of time, seed {pooled.seed}"
+    rows = [
+        ("", "Cost", "How it is known"),
+        ("Best split", cost, f"proved: no split costs less than {floor(split.lower_bound, 7)}"),
+        (
+            "Pooled policy",
+            _with_error(pooled.cost, pooled.standard_error),
+            run + ", too short" * bool(pooled.doubts),
+        ),
+        *([("Optimum", _cost(optimal), "proved")] if optimal else []),
+        ("Lower bound", floor(plan.lower_bound, 7), "proved: no policy costs less"),
+    ]
+    count, room = len(plan.names), volume_text(plan._stocklist.store.room)
+    return Card(
+        name=f"{count:,} drug{'s' * (count != 1)} in a room of {room}",
+        headline=list(_verdict(plan)),
+        rows=rows,
+        text_columns=3,
+        notes=[
+            "± is one standard error. The pooled policy comes from a local search.",
+            f"The price of room is {number(plan.room_price, 4)} per unit of room and of time, "
+            f"which alone proves {floor(plan.price_bound, 7)}.",
+            *([] if optimal else [f"The optimum is not computed: {plan.no_optimal_reason}."]),
+        ],
+    )

@@ -1,0 +1,1 @@
+"""Drugs that share a store: the best split into shelves, and bounds on every policy."""

@@ -1,0 +1,122 @@
+"""One option from each menu, so that the weights fit a room and the costs are least.
+
+At any price p ≥ 0, every choice that fits costs at least Σ min(cost + p·weight) − p·room. An
+option's *excess* is its cost + p·weight above its menu's least, and a choice costs at least that
+bound plus its excesses. Whether a choice fits is decided in whole numbers of any size.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qrgap.ctmc.numerics.arithmetic import Floats
+
+_ROUNDING = 1e-13  # Far more than the relative error of a product, a sum and a conversion.
+
+
+class Menu(NamedTuple):
+    """Options by rising weight. The first weighs nothing."""
+
+    weights: Any  # Of int64, or of Python's integers where those could overflow.
+    costs: Floats
+
+
+class Relaxation(NamedTuple):
+    """The bound at a price that is about the best, and a choice at that price which fits."""
+
+    price: float
+    bound: float
+    excesses: list[Floats]
+    choice: list[int]
+
+
+def relaxed(menus: Sequence[Menu], room: int) -> Relaxation:
+    """Bisect for the least price at which each menu's cheapest option fits."""
+    sizes = [menu.weights.astype(float) for menu in menus]
+
+    def priced(price: float) -> list[Floats]:
+        return [menu.costs + price * size for menu, size in zip(menus, sizes, strict=True)]
+
+    def fits(price: float) -> bool:
+        pairs = zip(menus, priced(price), strict=True)
+        return sum(int(menu.weights[values.argmin()]) for menu, values in pairs) <= room
+
+    price = 0.0
+    if not fits(price):
+        price = 2 * max(float(menu.costs.max()) for menu in menus)  # No weight is worth that.
+        low = price * 1e-200
+        while price > low * (1 + 1e-9):
+            middle = math.sqrt(low) * math.sqrt(price)
+            low, price = (low, middle) if fits(middle) else (middle, price)
+    values = priced(price)
+    total = math.fsum(each.min() for each in values)
+    bound = total * (1 - _ROUNDING) - price * room * (1 + _ROUNDING)
+    choice = [int(each.argmin()) for each in values]
+    return Relaxation(price, bound, [each - each.min() for each in values], choice)
+
+
+def filled(menus: Sequence[Menu], room: int, start: Sequence[int]) -> list[int]:
+    """Spend the room that `start` leaves, on the steps that save most for their weight."""
+    choice = list(start)
+    left = room - sum(int(menu.weights[k]) for menu, k in zip(menus, choice, strict=True))
+
+    def step(index: int) -> tuple[float, int]:
+        (weights, costs), now = menus[index], choice[index]
+        extra = weights[now + 1 :] - weights[now]
+        if not (count := int((extra <= left).sum())):
+            return 0.0, now
+        savings = (costs[now] - costs[now + 1 :][:count]) / extra[:count].astype(float)
+        return float(savings.max()), now + 1 + int(savings.argmax())
+
+    steps = [step(index) for index in range(len(menus))]
+    while steps[index := steps.index(max(steps))][0] > 0:
+        weights, target = menus[index].weights, steps[index][1]
+        if (extra := int(weights[target] - weights[choice[index]])) <= left:
+            left, choice[index] = left - extra, target
+        steps[index] = step(index)
+    return choice
+
+
+def searched(
+    menus: Sequence[Menu], room: int, limit: float, error: float
+) -> tuple[float, list[int] | None]:
+    """Return a bound on every choice, and one within `error` of it unless all cost about `limit`.
+
+    Partial choices grow by a menu at a time. One is dropped if it must cost more than `limit`, or
+    if another weighs no more and costs less than a share of `error` more.
+    """
+    price, bound, excesses, _ = relaxed(menus, room)
+    allowed, grain = limit - bound, error / len(menus)
+    options = [np.flatnonzero(excess <= allowed) for excess in excesses]
+    if allowed <= error:
+        return bound, None
+    order = sorted(range(len(menus)), key=lambda index: len(options[index]))
+    ends = [menu.weights[kept[[0, -1]]].tolist() for menu, kept in zip(menus, options, strict=True)]
+    least, most = map(sum, zip(*ends, strict=True))
+    weight, cost, excess = np.zeros(1, menus[0].weights.dtype), np.zeros(1), np.zeros(1)
+    trail = []
+    for index in order:
+        least, most, (weights, costs) = least - ends[index][0], most - ends[index][1], menus[index]
+        parents = []
+        for k in options[index]:
+            unused = np.maximum((room - most - weights[k] - weight).astype(float), 0)
+            is_cheap = excess + excesses[index][k] + price * unused <= allowed
+            parents.append(np.flatnonzero(is_cheap & (weight <= room - least - weights[k])))
+        parent, option = np.concatenate(parents), np.repeat(options[index], list(map(len, parents)))
+        if not len(parent):
+            return limit * (1 - _ROUNDING) - error, None
+        weight, cost = weight[parent] + weights[option], cost[parent] + costs[option]
+        rank = np.argsort(weight, kind="stable")
+        grades = np.floor(cost[rank] / grain)
+        kept = rank[np.r_[True, grades[1:] < np.minimum.accumulate(grades)[:-1]]]
+        parent, option, weight, cost = parent[kept], option[kept], weight[kept], cost[kept]
+        excess = excess[parent] + excesses[index][option]
+        trail.append((parent, option))
+    choice, state = [0] * len(menus), len(cost) - 1
+    for index, (parent, option) in zip(order[::-1], trail[::-1], strict=True):
+        choice[index], state = int(option[state]), parent[state]
+    return min(float(cost[-1]), limit) * (1 - len(menus) * _ROUNDING) - error, choice

@@ -1,0 +1,84 @@
+"""A bound on every policy in a store, from one price per unit of room.
+
+Charge p ≥ 0 for each unit of room in use, and pay p × room back. A policy that keeps within the
+room loses nothing by that. Then drop the limit: the drugs come apart, each with the holding cost
+h + p × volume, and the sum of their optima, less p × room, is the bound. It is concave in p, and
+its slope is the mean room in use less the room.
+"""
+
+from __future__ import annotations
+
+import math
+from fractions import Fraction
+from typing import NamedTuple
+
+from qrgap.ctmc.inputs.limits import LARGEST_NUMBER, SMALLEST_NUMBER
+from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.store import Store
+from qrgap.mdp.optimum import Progress, Reporter
+from qrgap.policies.optimal import Solution, solve
+
+_MOST_ROUNDS = 60
+
+
+class Priced(NamedTuple):
+    """The bound at one price, and each drug's optimum there."""
+
+    price: float
+    bound: float
+    slope: float
+    solutions: list[Solution]
+
+
+def rounded_down(value: Fraction) -> float:
+    """Return the largest float that is no more than `value`."""
+    return near if (near := float(value)) <= value else math.nextafter(near, -math.inf)
+
+
+def charged(model: Model, volume: Fraction, price: float) -> Model:
+    """Return the model with rent for its room, and never more than that."""
+    holding = rounded_down(Fraction(model.holding_cost) + Fraction(price) * volume)
+    return model.replace(holding_cost=min(holding, LARGEST_NUMBER) * (holding >= SMALLEST_NUMBER))
+
+
+def mean_stock(solution: Solution) -> float:
+    return solution._evaluations[0].mean_stock or 0.0
+
+
+def top_stock(solution: Solution) -> int:
+    """Return the shelf that an optimal policy needs."""
+    return int(max(1, *(order.up_to for order in solution.policy.orders)))
+
+
+def at_price(store: Store, price: float) -> Priced:
+    volumes = [drug.volume for drug in store.drugs]
+    solutions = [solve(charged(*pair, price)) for pair in zip(store.models, volumes, strict=True)]
+    total = sum(Fraction(each.lower_bound) for each in solutions) - Fraction(price) * store.room
+    used = math.fsum(float(v) * mean_stock(s) for v, s in zip(volumes, solutions, strict=True))
+    return Priced(price, rounded_down(total), used - float(store.room), solutions)
+
+
+def best_price(store: Store, tolerance: float = 1e-7, progress: Reporter | None = None) -> Priced:
+    """Return the price with the highest bound, found where two tangents cross."""
+    best = low = at_price(store, 0.0)
+    high, room = None, float(store.room)
+    for count in range(_MOST_ROUNDS):
+        if low.slope <= 1e-9 * room:
+            break
+        if high is None:
+            # The room in use falls about as the root of the holding cost.
+            excess = (1 + low.slope / room) ** 2
+            first = math.fsum(each.upper_bound for each in low.solutions) / room or 1.0
+            price = max(4.0, excess) * low.price or first
+        else:
+            rise = high.bound - low.bound - high.slope * (high.price - low.price)
+            step = rise / (low.slope - high.slope)
+            if low.bound + low.slope * step - best.bound <= tolerance * best.bound or step <= 0:
+                break
+            price = low.price + step
+        found = at_price(store, price)
+        low, high = (found, high) if found.slope > 0 else (low, found)
+        best = max(best, found, key=lambda each: each.bound)
+        if progress is not None:
+            progress(Progress("price", count + 1, best.bound, math.inf))
+    return best

@@ -1,0 +1,168 @@
+"""The best division of a store into a shelf for each drug, proved.
+
+A shelf's cost is the drug's optimum with that capacity. It need not be convex in the size, but it
+never rises with it. So between two solved sizes a and b, every shelf takes at least the room of
+a + 1 units and costs at least as much as b. Those options make a knapsack whose optimum bounds
+every division. Sizes are solved only where that bound is too low, until it meets a real division.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from qrgap.ctmc.inputs.errors import ConvergenceError
+from qrgap.ctmc.numerics.bounds import Bounds
+from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.store import Store
+from qrgap.mdp.optimum import Progress, Reporter
+from qrgap.policies.optimal import Solution, solve
+from qrgap.policies.store.knapsack import Menu, filled, relaxed, searched
+from qrgap.policies.store.price import top_stock
+
+SPLIT_TOLERANCE = 1e-4
+_EXACT = 1e-9
+_FEW_SIZES = 3000  # Up to this many in all, the search goes on to `_EXACT`.
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """A division of the store into shelves.
+
+    Attributes
+    ----------
+    cost : float
+        The sum of each drug's optimum on its shelf.
+    lower_bound, upper_bound : float
+        No division costs less than the first, and this one costs no more than the second.
+    capacities : tuple of int
+        The units on each drug's shelf, in the table's order. One with no volume has as many as its
+        own optimum needs.
+    room_used : fractions.Fraction
+    solutions : tuple of Solution
+        Each drug's optimum on its shelf, with its `policy`.
+    """
+
+    cost: float
+    lower_bound: float
+    upper_bound: float
+    capacities: tuple[int, ...]
+    room_used: Fraction
+    solutions: tuple[Solution, ...] = field(repr=False)
+
+
+class _Shelves:
+    """The sizes of one drug's shelf that have been solved. None above `top` is any cheaper."""
+
+    def __init__(self, model: Model, volume: int, spare: int) -> None:
+        self.model, self.volume = model, volume
+        most = min(1 + spare // volume, model.capacity or 0) if volume else model.capacity
+        best = solve(model.replace(capacity=most))
+        self.top = top_stock(best)
+        self.known = {self.top: (best.lower_bound, best.upper_bound)}
+        if volume and self.top > 1:
+            self.learn(1)
+
+    def solution(self, size: int) -> Solution:
+        return solve(self.model.replace(capacity=size))
+
+    def learn(self, size: int) -> None:
+        found = self.solution(size)
+        self.known = dict(
+            sorted({**self.known, size: (found.lower_bound, found.upper_bound)}.items())
+        )
+
+    def menus(self, kind: Any) -> tuple[Menu, Menu]:
+        """Return the solved sizes, and for each the option that stands for those just below it."""
+        sizes = np.array(list(self.known), kind)
+        lower, upper = np.array(list(self.known.values())).T
+        before = np.concatenate([np.zeros(1, kind), sizes[:-1]])
+        return Menu((sizes - 1) * self.volume, upper), Menu(before * self.volume, lower)
+
+    def halve(self, options: Any) -> int:
+        """Solve the middle size of each of these options that has several, and return how many."""
+        sizes = list(self.known)
+        middles = [
+            (sizes[k - 1] + sizes[k]) // 2 for k in options if k and sizes[k] - sizes[k - 1] > 1
+        ]
+        for size in middles:
+            self.learn(size)
+        return len(middles)
+
+
+def best_split(
+    store: Store, tolerance: float = SPLIT_TOLERANCE, progress: Reporter | None = None
+) -> Split:
+    """Return a division that is proved to be within `tolerance` of the best."""
+    volumes, room = store.in_whole_numbers
+    spare = room - sum(volumes)
+    drugs = [_Shelves(*pair, spare) for pair in zip(store.models, volumes, strict=True)]
+    wanted = sum((drug.top - 1) * drug.volume for drug in drugs)
+    aim = min(tolerance, _EXACT) if sum(drug.top for drug in drugs) <= _FEW_SIZES else tolerance
+    kind = np.int64 if wanted + max(volumes) < 2**60 else object
+    lower, sizes = _search(drugs, min(spare, wanted), kind, aim, progress)
+    solutions = tuple(drug.solution(size) for drug, size in zip(drugs, sizes, strict=True))
+    upper = math.nextafter(math.fsum(each.upper_bound for each in solutions), math.inf)
+    if upper - lower > tolerance * upper > 0 and not any(s.limited_by_rounding for s in solutions):
+        low, high = Bounds(lower, upper).outward()
+        raise ConvergenceError(
+            f"The best split is only known to cost between {low} and {high}, because rounding "
+            "keeps the bounds apart. Raise the tolerance.",
+            lower,
+            upper,
+        )
+    used = sum((n * drug.volume for n, drug in zip(sizes, store.drugs, strict=True)), Fraction())
+    cost = math.fsum(each.cost for each in solutions)
+    return Split(cost, min(lower, cost), upper, tuple(sizes), used, solutions)
+
+
+def _search(
+    drugs: Sequence[_Shelves], room: int, kind: Any, aim: float, progress: Reporter | None
+) -> tuple[float, list[int]]:
+    """Return a bound on every division of the `room` beyond one unit each, and the best found."""
+    lower, upper, best = 0.0, math.inf, list[int]()
+
+    def offer(choice: Sequence[int] | None) -> None:
+        nonlocal upper, best
+        if choice is not None:
+            cost = math.fsum(menu.costs[k] for menu, k in zip(real, choice, strict=True))
+            if cost < upper:
+                upper, best = cost, [list(d.known)[k] for d, k in zip(drugs, choice, strict=True)]
+
+    def is_done() -> bool:
+        return upper - lower <= 0.99 * aim * lower
+
+    while True:
+        real, hoped = zip(*(drug.menus(kind) for drug in drugs), strict=True)
+        offer(filled(real, room, relaxed(real, room).choice))
+        price, bound, excesses, _ = relaxed(hoped, room)
+        lower = max(lower, bound)
+        if progress is not None:
+            progress(Progress("split", sum(len(drug.known) for drug in drugs), lower, upper))
+        if is_done():
+            return lower, best
+        # What each drug may hide. While the price is still rough, more would be wasted.
+        share = max(0.7 * aim * upper, (upper - bound) / 4) / len(drugs)
+        solved = 0
+        for drug, have, hope in zip(drugs, real, hoped, strict=True):
+            least = (have.costs + price * have.weights.astype(float)).min()
+            values = hope.costs + price * hope.weights.astype(float)
+            solved += drug.halve(np.flatnonzero(values < least - share))
+        if solved:
+            continue
+        # What is left is due to whole units, or to costs that are not convex.
+        offer(searched(real, room, upper, aim * upper / 4)[1])
+        bound_found, choice = searched(hoped, room, upper, aim * upper / 4)
+        lower = max(lower, bound_found)
+        if is_done() or choice is None:
+            return lower, best
+        for drug, have, excess, k in zip(drugs, real, excesses, choice, strict=True):
+            hides = np.r_[0, -np.diff(have.costs)] > max(aim * upper, upper - lower) / len(drugs)
+            solved += drug.halve({k, *np.flatnonzero(hides & (excess <= upper - bound))})
+        if not solved:
+            return lower, best

@@ -1,0 +1,164 @@
+"""``qrgap store`` and `qrgap.store`: tables in, and results out."""
+
+import csv
+import functools
+import json
+import re
+from pathlib import Path
+
+import openpyxl
+import pandas as pd
+import pytest
+
+import qrgap
+from qrgap.studies.store import pooling, result
+from qrgap.studies.store.table import read_store
+from support import FULL, close, linear_program, paper_model
+
+ROOT = Path(__file__).resolve().parents[2]
+HEADER = "drug,lambda,mu,alpha,h,K,volume\n"
+TABLE = HEADER + "A,144,1,12,1,100,0.1\nB,72,2,6,1,100,0.2\n"
+
+
+@pytest.fixture(autouse=True)
+def short_runs(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    quick = functools.partial(pooling.pooled_policy, reviews=3000)
+    monkeypatch.setattr(result, "pooled_policy", quick)
+
+
+def table(text=TABLE):
+    Path("drugs.csv").write_text(text, encoding="utf-8")
+    return "drugs.csv"
+
+
+def read(text, room=4, **options):
+    notes = []
+    return read_store(table(text), room, None, {}, notes.append, **options).store, notes
+
+
+def shape(value):
+    if isinstance(value, dict):
+        return {key: shape(each) for key, each in value.items()}
+    return shape(value[0]) if isinstance(value, list) and value else type(value)
+
+
+def test_json_has_the_reference_values_in_the_form_of_version_1(cli):
+    found = cli.json("store", table(), "--room", "4")
+    split, pooled, optimal = found["split"], found["pooled"], found["optimal"]
+    assert split["cost"] == close(151.96969170758433) and split["capacities"] == [14, 13]
+    assert optimal["cost"] == close(136.71793902522677)
+    assert found["price_bound"] < found["lower_bound"] < optimal["cost"] < pooled["cost"]
+    assert pooled["cost"] < 1.15 * optimal["cost"]
+    for drug, size, policy, cost in zip(
+        found["drugs"], split["capacities"], split["policies"], split["costs"], strict=True
+    ):
+        Path("policy.json").write_text(json.dumps(policy))
+        model = qrgap.Model(**drug["model"], capacity=size)
+        assert qrgap.evaluate(model, qrgap.load_policy("policy.json")).cost == close(cost)
+    stored = json.loads((Path(__file__).parent / "fixtures/store-v1.json").read_text("utf-8"))
+    assert shape(found) == shape(stored)
+
+
+def test_the_words_say_what_is_proved_and_what_is_simulated(cli):
+    text = cli.text("store", table(), "--room", "4", "--no-optimal", "--horizon", "20")
+    assert re.search(r"Best split +151.969692 +proved: no split costs less than 151.9696\n", text)
+    assert re.search(r"Pooled policy +\d+\S* ± \S+ +simulated over 20 .*, too short\n", text)
+    assert "above the proved bound" in text and "Raise --horizon" in text
+    assert "not computed: it was not asked for" in text
+    ample = cli.text("store", table(), "--room", "1e6")
+    assert "Proved: split the store" in ample and "states, and the limit is" in ample
+
+
+def test_a_seed_fixes_the_result():
+    first, again, other = (qrgap.store(table(), 1, seed=n).to_dict() for n in (1, 1, 2))
+    assert first == again and first["pooled"]["cost"] != other["pooled"]["cost"]
+
+
+def test_the_plan_is_written_with_the_table_and_names_stay_text(cli):
+    source = table(TABLE.replace("A,", "=1+1,"))
+    cli.text("store", source, "--room", "4", "--no-optimal", "--output", "plan.xlsx")
+    sheet = openpyxl.load_workbook("plan.xlsx").active
+    assert (sheet["A2"].value, sheet["A2"].data_type, sheet["H2"].value) == ("=1+1", "s", 14)
+    (plan := qrgap.store(table(), 4, optimal=False)).save("plan.csv")
+    rows = list(csv.DictReader(Path("plan.csv").read_text().splitlines()))
+    assert [(row["drug"], row["shelf_room"]) for row in rows] == [("A", "1.4"), ("B", "2.6")]
+    assert plan.to_frame()["split_cost"].sum() == close(151.96969170758433)
+    assert read(Path("plan.csv").read_text())[0] == read(TABLE)[0]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "\ufeff" + TABLE.replace(",", ";").replace(".", ","),
+        "Our store\n\n" + TABLE.replace("volume", "Volume (ft³)").replace("\nB", "\n\nB"),
+        TABLE.replace("volume", "Unit volume").replace("0.1", "1E-1"),
+    ],
+)
+def test_a_table_as_people_save_it_gives_the_same_store(text):
+    assert read(text)[0] == read(TABLE)[0]
+
+
+def test_no_digit_of_a_volume_or_of_the_room_is_lost(cli):
+    def units(volume, room):
+        source = table(f"{HEADER}A,144,1,12,1,100,{volume}\n")
+        return cli.json("store", source, "--room", room)["split"]["capacities"][0]
+
+    assert units("0.1", "0.3") == 3
+    assert units("0.10000000000000000001", "0.3") == units("0.1", "0.29999999999999999999") == 2
+
+
+@pytest.mark.parametrize(
+    ("text", "note"),
+    [
+        (TABLE.replace("0.1", ""), "volume is blank in row 2"),
+        (TABLE.replace("volume", "size"), "no column is read as volume"),
+    ],
+)
+def test_a_volume_of_1_by_default_is_announced(text, note):
+    store, notes = read(text)
+    assert store.drugs[0].volume == 1 and note in notes[-1]
+
+
+def test_the_room_serves_as_capacity_and_a_drug_may_take_none():
+    free, apart = paper_model(holding_cost=0, capacity=5), paper_model()
+    keys = free.to_dict() | {"capacity": None, "volume": 2}, apart.to_dict() | {"volume": 0}
+    plan = qrgap.store(pd.DataFrame(keys), 10)
+    assert plan.optimal.cost == close(linear_program(free, 5) + linear_program(apart, 12))
+    assert plan.split.cost == close(plan.optimal.cost) and plan.split.room_used == 10
+
+
+@pytest.mark.parametrize(
+    ("text", "flags", "message"),
+    [
+        (TABLE, "--room 0.29", "The room is 0.29, and one unit of each drug takes 0.3. Give"),
+        (TABLE.replace("0.2", "-0.2"), "--room 4", "row 3: volume is -0.2, which is negative"),
+        (TABLE.replace("0.2", "2 ft"), "--room 4", 'row 3: volume is "2 ft"'),
+        (TABLE.replace("72", ""), "--room 4", "row 3: demand_rate is missing"),
+        (TABLE.replace("drug", "VOLUME"), "--room 4", "both give volume"),
+        (TABLE, "--room -4", "--room is -4. Give a number above 0"),
+        (TABLE, "--room inf", "Give a finite number"),
+        (TABLE, "--room 4 --pack-size 5", "row 2: it has pack_size, but in a store"),
+        (TABLE, "--room 4 --horizon 1e15", "would take many hours"),
+        (TABLE, "--room 4 --output drugs.csv", "drugs.csv"),
+        (HEADER + "A,1,1,1,1,1,1\n" * 1001, "--room 4000", "1,001 drugs, and the limit is 1,000"),
+    ],
+    ids=range(11),
+)
+def test_bad_input_is_refused_with_its_cause(cli, text, flags, message):
+    assert message in cli.refusal("store", table(text), *flags.split())
+
+
+def test_one_model_is_no_store():
+    with pytest.raises(qrgap.InputError, match="a table with a drug in each row"):
+        qrgap.store(paper_model(), 4)
+
+
+@pytest.mark.skipif(not FULL, reason="It takes half a minute.")
+def test_the_manual_shows_the_formularys_result(monkeypatch):
+    monkeypatch.setattr(result, "pooled_policy", pooling.pooled_policy)
+    page = (ROOT / "docs/store.md").read_text("utf-8")
+    plan = qrgap.store(ROOT / "examples/formulary-31.csv", 1200)
+    assert [line for line in str(plan).splitlines() if "±" not in line and line not in page] == []
+    cost, error = map(float, re.search(r"Pooled policy +(\d+) ± (\d+)", page).groups())
+    assert abs(plan.pooled.cost - cost) < 5 * error
