@@ -34,8 +34,9 @@ _Days = dict[int, int | None]
 
 
 class Daily(NamedTuple):
-    """How many days had each count, and how many of those with 0 had no row."""
+    """A drug's name, how many days had each count, and how many of those with 0 had no row."""
 
+    name: str
     days: Counter[int]
     unlisted: int
 
@@ -103,12 +104,12 @@ def _check_daily(days: Sequence[int]) -> None:
         )
 
 
-def _daily(own: _Days, span: int | None) -> Daily:
+def _daily(name: str, own: _Days, span: int | None) -> Daily:
     """Return a drug's counts. With gaps it is a log of use, and silent days are days of none."""
     days = Counter(count for count in own.values() if count is not None)
     is_unbroken = len(own) > _WEEK and max(own) - min(own) + 1 == len(own)
     unlisted = 0 if span is None or is_unbroken else span - len(own)
-    return Daily(days + Counter({0: unlisted}), unlisted)
+    return Daily(name, days + Counter({0: unlisted}), unlisted)
 
 
 def read_daily(
@@ -127,6 +128,8 @@ def read_daily(
         notify(f"{table.place}: {message}")
 
     with located(table.place):
+        if not table.numeric_columns(range(table.width)):
+            raise InputError("it holds no count. Give a row for each day, with its units.")
         if (group := _position(table, by)) is None and by is not None:
             raise InputError(
                 f"it has no single column {shown(by)}, so the demand is no drug's. Add one. "
@@ -141,17 +144,19 @@ def read_daily(
         dates = [] if dated is None else ((n, cell_at(cells, dated)) for n, cells in table)
         calendar, mark = Calendar(dates, order, say), table.marks([counted]).decimal
         drugs: dict[str, _Days] = {}
-        seen, remarks = set[int](), dict[str, list[int]]()
+        seen, names, remarks = set[int](), dict[str, str](), dict[str, list[int]]()
         for number, cells in table:
             if fault := table.misfit(cells, [counted]):
                 raise InputError(f"row {number}: {fault}")
             moment = None if dated is None else calendar.read(cell_at(cells, dated))
-            drug = "" if group is None else folded(cell_at(cells, group))
+            name = "" if group is None else label_of(cell_at(cells, group))
+            names.setdefault(drug := folded(name), name)
             if moment is None and is_summary(filled(cells)[0]):
                 remarks.setdefault("set aside as a total", []).append(number)
                 continue
             if moment is None and dated is not None:
-                raise InputError(f"row {number} has {why_no_date(label_of(cell_at(cells, dated)))}")
+                text = label_of(cell_at(cells, dated))
+                raise InputError(f"the date in row {number} is {why_no_date(text)}")
             seen.add(day := moment.toordinal() if moment else number)
             if selection.fault(cells):
                 remarks.setdefault("not selected by --where", []).append(number)
@@ -166,11 +171,11 @@ def read_daily(
                     remarks.setdefault("added to another row of that day", []).append(number)
                 own[day] = None if count is None or before is None else before + count
         if not drugs:
-            raise InputError("no row is left. Check --by and --where.")
+            raise InputError(f"no row is left: {' or '.join(remarks)}. Check --by and --where.")
         span = None if dated is None else max(seen) - min(seen) + 1
         if span:
             _check_daily(sorted(seen))
-    found = {drug: _daily(own, span) for drug, own in drugs.items()}
+    found = {drug: _daily(names[drug], own, span) for drug, own in drugs.items()}
     used = {counted, dated, *labels}
     if unused := [i for i in range(table.width) if i not in used and table.header]:
         say(f"{shown(table.name(counted))} is read, and not {column_names(table, unused)}.")

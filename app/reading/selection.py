@@ -34,8 +34,8 @@ def label_of(cell: object) -> str:
 
 
 def folded(cell: object) -> str:
-    """Return what the names of one thing have in common, whatever their case and spacing."""
-    return unicodedata.normalize("NFKC", label_of(cell)).casefold()
+    """Return what the names of one thing have in common, whatever their case, spacing or stop."""
+    return unicodedata.normalize("NFKC", label_of(cell)).casefold().rstrip(". ")
 
 
 class _Condition(NamedTuple):

@@ -38,7 +38,7 @@ _FORECASTS |= {"prévu", "prévue", "estimée", "voraussichtlich", "voraussichtl
 _FILLERS = {"date", "dt", "day", "time", "datetime", "timestamp", "of", "on", "at", "the", "actual"}
 _FILLERS |= {"shortage", "outage", "disruption", "stockout", "backorder", "supply", "unavailable"}
 _FILLERS |= {"de", "la", "di", "pénurie", "rupture", "réelle", "datum", "fecha", "data"}
-_NO_DATE = re.compile(r"n/?a|#n/a|nan|nat|null|none|nil|unknown|tb[acd]|\?+|[-–—.]+|present")
+_NO_DATE = re.compile(r"n/?a|#n/a|nan|nat|null|none|nil|unknown|tb[acd]|\?+|[-–—]*|present")
 _STATUS = re.compile(r"\b(avoided|averted|anticipated|cancell?ed|withdrawn)\b")
 _OVER = re.compile(r"resolved|closed|ended")
 _NAMES = {"drug", "product", "item", "medicine", "medication", "din", "ndc", "sku", "name"}
@@ -134,7 +134,7 @@ def _date_columns(table: Table, named: dict[str, str | None], notify: Notify) ->
 
 
 def _has_no_date(cell: object) -> bool:
-    return is_blank(cell) or is_running(cell) or _NO_DATE.fullmatch(folded(cell)) is not None
+    return is_running(cell) or _NO_DATE.fullmatch(folded(cell)) is not None
 
 
 def _check_readable(table: Table, position: int, calendar: Calendar) -> None:

@@ -265,7 +265,7 @@ def test_demand_has_the_mean_and_variance_of_the_counts_or_is_said_to_be_poisson
 
 def test_a_log_of_use_is_summed_by_day_and_its_silent_days_are_zeros(cli, write):
     shortages = write("s.csv", "drug,start,end\nA,2021-03-04,\nB,2021-03-04,\n")
-    lines = ["A,1 Mar 2021,2,9", "a,1 Mar 2021,4,9", "A,3 Mar 2021,,9", "C,5 Mar 2021,1,9"]
+    lines = ["A,1 Mar 2021,2,9", "a.,1 Mar 2021,4,9", "A,3 Mar 2021,,9", "C,5 Mar 2021,1,9"]
     demand = write("d.csv", "\n".join(["drug,day,qty,price", *lines]))
     run = cli("fit", shortages, *FLAGS, "--by", "drug", "--demand", demand)
     a, b = rows_of(run.out)
@@ -275,7 +275,7 @@ def test_a_log_of_use_is_summed_by_day_and_its_silent_days_are_zeros(cli, write)
         "9.0",
         "",
     )
-    for words in ('not "price"', "row 3: added", "row 4: no count", "demand of 0", '"B"', '"c"'):
+    for words in ('not "price"', "row 3: added", "row 4: no count", "demand of 0", '"B"', '"C"'):
         assert words in run.err
     only = cli.text("fit", shortages, *FLAGS, "--where", "drug=A", "--demand", f"{demand}:qty")
     assert rows_of(only)[0]["demand_rate"] == a["demand_rate"]

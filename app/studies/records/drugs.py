@@ -151,7 +151,9 @@ def drugs_of(
 
     def demand(name: str) -> Demand | None:
         return (
-            None if daily is None else demand_of(daily.get(folded(name), Daily(Counter(), 0)).days)
+            None
+            if daily is None
+            else demand_of(daily.get(folded(name), Daily(name, Counter(), 0)).days)
         )
 
     both = zip(histories, ups, downs, strict=True)

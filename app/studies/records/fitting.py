@@ -227,7 +227,10 @@ def _unmatched(daily: Mapping[str, Daily], drugs: Sequence[str]) -> Iterator[str
     names = set(map(folded, drugs))
     for which, text in (
         ([name for name in drugs if folded(name) not in daily], "shortages but no daily counts"),
-        ([name for name in daily if name not in names], "daily counts but no shortages, nor a row"),
+        (
+            [d.name for key, d in daily.items() if key not in names],
+            "daily counts but no shortage, and so no row",
+        ),
     ):
         if which:
             more = f" and {len(which) - 8:,} more" * (len(which) > 8)
