@@ -6,7 +6,7 @@ import datetime
 import itertools
 from collections import Counter
 from collections.abc import Collection, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from qrgap.ctmc.inputs.checks import shown, whole
 from qrgap.ctmc.inputs.errors import InputError
@@ -24,10 +24,20 @@ _COUNTS = {"count", "counts", "units", "quantity", "qty", "demand", "usage", "us
 _COUNTS |= {"doses", "issued", "consumption", "consumed", "sales", "sold", "vials", "packs"}
 _COUNTS |= {"quantité", "menge", "anzahl", "cantidad"}
 _FILLERS = {"daily", "per", "day", "of", "total", "number", "no"}
-_NO_COUNTS = {"id", "code", "din", "ndc", "index", "row", "year", "month", "week", "cost", "price"}
-_NO_COUNTS |= {"stock", "weekly", "monthly"}
+_PERIODS = {
+    "week",
+    "weekly",
+    "month",
+    "monthly",
+    "quarter",
+    "quarterly",
+    "year",
+    "annual",
+    "period",
+}
+_NO_COUNTS = {"id", "code", "din", "ndc", "index", "row", "cost", "price", "stock"} | _PERIODS
 _UNKNOWN = ("na", "n/a", "nan", "null")
-_WEEK = 7
+_WEEK, _YEAR = 7, 366
 
 # A day is its ordinal or, where there are no dates, its row. None is a count that is not known.
 _Days = dict[int, int | None]
@@ -96,12 +106,38 @@ def _count(number: int, cell: object, mark: str | None) -> int | None:
 
 
 def _check_daily(days: Sequence[int]) -> None:
-    gaps = [later - day for day, later in itertools.pairwise(days)]
-    if len(gaps) > 1 and min(gaps) >= _WEEK:
+    """Refuse dates between which the days cannot all be days of no demand."""
+    gaps = {later - day: (day, later) for day, later in itertools.pairwise(days)}
+    if gaps and max(gaps) > _YEAR:
+        first, last = map(datetime.date.fromordinal, gaps[max(gaps)])
+        raise InputError(
+            f"no row lies between {first} and {last}. Correct any mistyped year, or keep one "
+            "stretch of days."
+        )
+    if gaps and min(gaps) >= _WEEK:
         raise InputError(
             f"its dates are at least {min(gaps)} days apart, so the counts are not daily. "
             "Give a count for each day."
         )
+
+
+def _check_undated(table: Table) -> None:
+    words = [header_words(table.name(i)) for i in range(table.width)]
+    longer = [i for i, own in enumerate(words) if own & _PERIODS]
+    if longer and not any(own & {"day", "daily"} for own in words):
+        raise InputError(
+            f"it has no dates, and {column_names(table, longer)} suggests that the counts are not "
+            "daily. Give a count for each day."
+        )
+
+
+def _with_dates(source: Any) -> Any:
+    """Return a pandas Series or DataFrame with its index of dates, if any, as a column."""
+    if hasattr(source, "to_frame"):
+        source = source.to_frame(source.name or "units")
+    if hasattr(source, "itertuples") and source.index.inferred_type in ("datetime64", "date"):
+        return source.rename_axis(source.index.name or "date")
+    return source
 
 
 def _daily(name: str, own: _Days, span: int | None) -> Daily:
@@ -122,7 +158,7 @@ def read_daily(
 ) -> dict[str, Daily]:
     """Return the daily counts by drug, each name `folded`. Without `by` the one drug is ""."""
     schema = Schema("day", sheet_remedy="Save the one that you want as CSV.", max_bytes=2**28)
-    table = any_table(source, schema, notify)
+    table = any_table(_with_dates(source), schema, notify)
 
     def say(message: str) -> None:
         notify(f"{table.place}: {message}")
@@ -140,6 +176,8 @@ def read_daily(
         named = None if column is None else table.position(column)
         labels = [group, *(_position(table, name) for name, _ in shared)]
         dated = _date_column(table, [named, *labels])
+        if dated is None:
+            _check_undated(table)
         counted = _count_column(table, [dated, *labels]) if named is None else named
         dates = [] if dated is None else ((n, cell_at(cells, dated)) for n, cells in table)
         calendar, mark = Calendar(dates, order, say), table.marks([counted]).decimal

@@ -108,6 +108,10 @@ def _text_readings(cell: str) -> _Readings:
 
 
 def _readings(cell: object) -> _Readings:
+    if cell != cell:  # pandas' NaT passes for a date.
+        return _certain(None)
+    if type(cell).__name__ == "datetime64":
+        cell = str(cell)
     if isinstance(cell, datetime.date):
         return _certain(Moment(*cell.timetuple()[:6]))
     if isinstance(cell, int | float) and 10**7 < cell < 10**8 and cell == int(cell):

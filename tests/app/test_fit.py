@@ -139,7 +139,8 @@ def test_dates_are_read_as_people_write_them(text):
 
 
 @pytest.mark.parametrize(
-    "text", ["March 2021", "2021", "2021-03", "25 jui 2021", "4/3/2021", "25/03/21", 44280, "4/3"]
+    "text",
+    ["March 2021", "2021", "2021-03", "25 jui 2021", "4/3/2021", "25/03/21", 44280, "4/3", pd.NaT],
 )
 def test_what_is_no_single_day_is_refused(text):
     with pytest.raises(qrgap.InputError):
@@ -263,6 +264,20 @@ def test_demand_has_the_mean_and_variance_of_the_counts_or_is_said_to_be_poisson
     assert ("Poisson" in row["note"]) == (high < low)
 
 
+def test_a_series_with_dates_as_its_index_is_daily_demand(write):
+    log = pd.Series([4, 6], pd.to_datetime(["2021-03-01", "2021-03-05"]))
+    dates = tuple(map(np.datetime64, YEAR))
+    assert qrgap.fit(write("s.csv", ONE), dates, demand=log).table.daily_mean[0] == 2
+
+
+def test_pooled_intervals_allow_for_a_register_that_lists_only_drugs_with_a_shortage():
+    rng = np.random.default_rng(2)
+    rates = rng.gamma(2, 1 / 4, 1000), rng.gamma(3, 1, 1000)
+    frame = register(rng, *rates, 3)
+    table = qrgap.fit(frame, window(3), by="drug", pool=True).table
+    assert len(table) < 800 and np.mean(covered(table, "disruption_rate", rates[0])) > 0.9
+
+
 def test_a_log_of_use_is_summed_by_day_and_its_silent_days_are_zeros(cli, write):
     shortages = write("s.csv", "drug,start,end\nA,2021-03-04,\nB,2021-03-04,\n")
     lines = ["A,1 Mar 2021,2,9", "a.,1 Mar 2021,4,9", "A,3 Mar 2021,,9", "C,5 Mar 2021,1,9"]
@@ -289,6 +304,8 @@ def test_a_log_of_use_is_summed_by_day_and_its_silent_days_are_zeros(cli, write)
         ("date,units\n2021-03-01,2\nsoon,3\n", "row 3"),
         ("date,a,b\n2021-03-01,2,3\n", "Name one after a colon"),
         ("date,units\n2021-03-01,2\n2021-03-08,3\n2021-03-15,3\n", "not daily"),
+        ("Month,Units\nJan 2021,30\nFeb 2021,50\n", "not daily"),
+        ("date,units\n2021-03-01,2\n2021-03-02,3\n2108-03-03,3\n", "mistyped year"),
     ],
 )
 def test_counts_that_are_not_daily_units_are_refused(cli, write, text, words):

@@ -18,6 +18,7 @@ from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.inputs.checks import callback, shown, whole
 from qrgap.ctmc.inputs.errors import InputError, LimitError
+from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.numerics.formatting import number
 from qrgap.ctmc.systems.model import Model
 from qrgap.files.documents import located
@@ -135,7 +136,7 @@ class Doubt(Displayed):
 
     def _card(self) -> Card:
         chosen, hedged, has_target = self.chosen, self.hedged, self.model.fill_rate_target
-        name = str(chosen.policy) if isinstance(chosen.policy, QRPolicy) else self._label
+        name = str(chosen.policy) if isinstance(chosen.policy, QRPolicy) else shown(self._label)
         headline = [f"Estimated: over the plausible rates, {name} {_loss(chosen)}."]
         if hedged.policy != chosen.policy:
             headline.append(f"The hedged rule {hedged.policy} {_loss(hedged)}.")
@@ -254,16 +255,18 @@ def doubted(
         progress(f"{len(solved):,} of {len(models):,} draws solved")
         solved.append(_solved(each, list(rates)))
     rule, ended = hedged_rule(
-        solved[count:], start, seconds, lambda tried: progress(f"{tried:,} rules tried")
+        solved[count:], start, seconds, lambda tried: progress(f"rules tried: {tried:,}")
     )
     chosen, hedged = (_spread(each, centre, solved[:count]) for each in (policy, rule))
+    ours, theirs = ((each.misses, each.mean_gap or 0) for each in (hedged, chosen))
+    is_better = ours[0] < theirs[0] or ours[1] < theirs[1] - TOLERANCE
     aim = "the least mean gap"
     if model.fill_rate_target:
         aim += f" among rules that meet the target in {1 - MISSES:.0%} of draws"
     notes += [
         f"The hedged rule is from a local search for {aim}, on {own} further draws."
         + " The time limit cut it short." * (not ended)
-        + " It found none better than the chosen rule." * (rule == policy),
+        + " It found none better than the chosen rule." * (not is_better),
         f"These are estimates from {count:,} draws with seed {seed}, and no bounds. Each gap is to "
         "an optimum that knows the draw's rates. The model's other keys are taken as exact.",
         *[BRIEF_CAVEAT] * ((model.cv_up, model.cv_down) != (1, 1)),

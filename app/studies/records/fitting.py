@@ -139,6 +139,8 @@ class Fit(Displayed):
     def _model(self, drug: object, base: Base, keys: Mapping[str, Any], notify: Notify) -> Model:
         name, own = self._named(drug)
         given, fallback = base_keys(keys), base_keys(base)
+        if "sites" in fallback:
+            raise InputError("The base has sites. Give the keys of one hospital.")
         whose = f" of {shown(name)}" * bool(name)
         blank = [key for key, rate in own.rates.items() if rate.value is None and key not in given]
         for key in blank:
