@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 import click
 
 from qrgap.cli.options import Command, number_option, output_option
 
+TABLES = ".csv", ".tsv", ".xlsx", ".tex"
 table_option = output_option(
     "--output",
-    (".csv", ".tsv", ".xlsx", ".tex"),
+    TABLES,
     "Write .csv, .tsv, .xlsx or .tex. Default: print CSV.",
 )
 plot_option = output_option("--plot", (".svg", ".png", ".pdf"), "Draw the gap: .svg, .png or .pdf.")
@@ -25,6 +29,15 @@ def layout_options(command: Command) -> Command:
     digits = number_option("--digits", "N", "Significant digits in a .tex table. Default: 4.")
     room = "The room on the page, such as 3.3in, 8.4cm or 240pt."
     return digits(click.option("--width", metavar="LENGTH", help=room)(command))
+
+
+def write_plot(table: Any, path: str, notify: Callable[[str], None], **choices: Any) -> None:
+    """Draw a sweep's results with `plot_sweep`, and save the figure."""
+    from qrgap.display.plots.canvas import save_figure
+    from qrgap.display.plots.sweeps import plot_sweep
+
+    if remark := save_figure(plot_sweep(table, **choices), path):
+        notify(remark)
 
 
 def note(message: str) -> None:

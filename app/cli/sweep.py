@@ -7,7 +7,6 @@ import math
 import os
 import sys
 import time
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -26,14 +25,13 @@ from qrgap.cli.options import (
     take_model_flags,
 )
 from qrgap.cli.progress import StatusLine, working
-from qrgap.cli.showing import columns_option, layout_options, plot_option, table_option
+from qrgap.cli.showing import columns_option, layout_options, plot_option, table_option, write_plot
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import printable
 
 if TYPE_CHECKING:
     from qrgap.studies.sweeps.plan import Plan
-    from qrgap.studies.sweeps.running import Run
     from qrgap.studies.sweeps.solving import Study
 
 # While workers start, the pace says little about the time left.
@@ -75,7 +73,7 @@ def _pair(text: str) -> tuple[str, str]:
 
 def _plotted_column(plan: Plan, study: Study) -> str:
     """Return the gap that --plot draws, or refuse a plot before the work that it would show."""
-    from qrgap.display.plots.sweeps import MOST_SERIES
+    from qrgap.display.plots.facets import MOST_PANELS
     from qrgap.studies.sweeps.solving import BEST
 
     sizes = [len(plan.grid[key]) for key in plan.varied]
@@ -84,24 +82,15 @@ def _plotted_column(plan: Plan, study: Study) -> str:
             "--plot draws one model's gap over two keys. Give a model in place of the table, or "
             "vary one key."
         )
-    if math.prod(sizes[2:]) > MOST_SERIES:
+    if math.prod(sizes[2:]) > MOST_PANELS:
         raise InputError(
-            f"--plot would have {math.prod(sizes[2:]):,} panels, and the limit is {MOST_SERIES}. "
+            f"--plot would have {math.prod(sizes[2:]):,} panels, and the limit is {MOST_PANELS}. "
             "The first two varied keys are the axes: give the others fewer values."
         )
     groups = [group for group in study.groups if group != BEST or study.options["best_qr"]]
     if not groups:
         raise InputError("--plot has no gap to draw. Add a --policy, or leave out --no-best-qr.")
     return f"{groups[0]}_gap"
-
-
-def _draw(run: Run, path: str, column: str | None, notify: Callable[[str], None]) -> None:
-    from qrgap.display.plots.canvas import save_figure
-    from qrgap.display.plots.sweeps import plot_sweep
-    from qrgap.studies.sweeps.framing import frame_of
-
-    if note := save_figure(plot_sweep(frame_of(run), value=column), path):
-        notify(note)
 
 
 @click.command("sweep", short_help="Many models: a table of them, or a grid.")
@@ -212,7 +201,9 @@ def command(
             else:
                 write_output(run, output, layout, notify)
             if plot is not None:
-                _draw(run, plot, plotted, notify)
+                from qrgap.studies.sweeps.framing import frame_of
+
+                write_plot(frame_of(run), plot, notify, value=plotted, width=width)
         if caveat := caveats(study.base, plan.keys):
             notify(caveat)
         remarks = run.remarks()

@@ -277,10 +277,12 @@ def test_upright_labels_of_a_tables_rows_do_not_collide(count, name):
 def test_a_column_that_is_no_gap_is_drawn_in_its_own_unit(name, cells):
     frame = pd.DataFrame({"a": [1, 2, 3], "b": 1, name: cells, "best_qr_gap": 0.5})
     (axes,) = qrgap.plot_sweep(frame, "a", value=name).axes
-    assert (list(axes.lines[0].get_ydata()), axes.get_ylabel()) == (cells, name)
+    label = {"best_r1": "$R_1$ of the best rule searched", "optimal_cost": "Optimal cost"}
+    assert (list(axes.lines[0].get_ydata()), axes.get_ylabel()) == (cells, label.get(name, name))
     assert axes.get_ylim() == pytest.approx((1.12 * min(0, *cells), 1.12 * max(cells)), abs=0)
     axes, bar = qrgap.plot_sweep(frame, "a", "b", value=name).axes
-    assert ([float(text.get_text()) for text in axes.texts], bar.get_ylabel()) == (cells, name)
+    assert [float(text.get_text()) for text in axes.texts] == cells
+    assert bar.get_ylabel() == label.get(name, name)
 
 
 def test_a_policys_gap_is_in_percent_and_comes_before_a_users_column():
@@ -329,4 +331,4 @@ def test_codes_dates_and_near_twins_each_keep_a_curve_and_a_true_label(cells, la
 
 
 def test_a_table_that_lost_its_attrs_does_not_claim_an_unrestricted_search(table):
-    assert qrgap.plot_sweep(table).get_suptitle() == "best_qr_gap"
+    assert qrgap.plot_sweep(table).get_suptitle().endswith(" rule searched")

@@ -196,7 +196,7 @@ def test_the_ways_to_write_values(text, expected):
         ("--output out.json", ".csv, .tsv, .xlsx or .tex"),
         ("--output no/out.csv", "there is no folder"),
         ("--plot out.png --no-best-qr", "no gap to draw"),
-        ("--plot out.png --vary mu=1,2 --vary h=1,2 --vary K=1:25", "25 panels"),
+        ("--plot out.png --vary mu=1,2 --vary h=1,2 --vary K=1:65", "65 panels"),
     ],
 )
 def test_a_bad_option_is_refused_before_any_row(cli, folder, arguments, message):
@@ -351,7 +351,9 @@ def test_latex_compiles(write, copies):
 def test_a_restricted_search_is_not_called_the_best_rule(cli):
     cli.text("sweep", *cli.flags(), "--case=1", "--no-top-up", "--output=t.tex", "--plot=p.svg")
     assert "{Best Case 1 rule without top-up}" in Path("t.tex").read_text()
-    assert "best Case 1 (Q1,Q2,R1) rule without top-up" in Path("p.svg").read_text(encoding="utf-8")
+    cli.text("sweep", *cli.flags(), "--case=1", "--no-top-up", "--output=t.csv")
+    title = qrgap.plot_sweep("t.csv").get_suptitle()
+    assert title == "Gap of the best Case 1 $(Q_1,Q_2,R_1)$ rule without top-up"
 
 
 @pytest.mark.parametrize("as_index", [False, True])
@@ -386,7 +388,7 @@ def test_the_plot_has_an_axis_for_each_varied_key(cli):
     out = cli.text("sweep", *cli.flags(), *varied, "--no-best-qr", "--policy=naive", "--plot=p.svg")
     assert len(table(out)) == 4
     drawing = Path("p.svg").read_text(encoding="utf-8")
-    assert all(word in drawing for word in ("disruption_rate", "secondary_fixed_cost", "naive_gap"))
+    assert all(word in drawing for word in ("Disruption rate", "Secondary fixed", "Gap of naive"))
 
 
 def test_a_sweep_ends_by_saying_what_it_wrote(cli):

@@ -17,7 +17,8 @@ from numpy.typing import NDArray
 from qrgap.ctmc.choices import Choices
 from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.numerics.arithmetic import Integers
-from qrgap.display.plots.canvas import FONT, canvas, legend, plain, plain_ticks, say, tidy
+from qrgap.display.plots.canvas import FONT, plain, plain_ticks, say, tidy
+from qrgap.display.plots.sheets import Place, Sheet
 from qrgap.display.plots.slices import Slice
 from qrgap.display.plots.subjects import Subject, thinned
 from qrgap.studies.paper.style import GREY, key
@@ -79,15 +80,17 @@ def _fixed_words(cut: Slice) -> list[str]:
     return [plain(f"At {', '.join(words)}", 80, 4)] if words else []
 
 
-def _panels(figure: Figure, groups: int, actions: int) -> list[list[Axes]]:
+def _across(place: Place, actions: int) -> int:
+    return place.across(min(actions, _MOST_ACROSS))
+
+
+def _panels(sheet: Sheet, groups: int, actions: int) -> list[list[Axes]]:
     """Return a panel for each group and action. Each group starts a new row."""
-    across = min(actions, _MOST_ACROSS)
-    down = -(-actions // across)
-    grid = figure.add_gridspec(groups * down, across)
-    return [
-        [figure.add_subplot(grid[g * down + a // across, a % across]) for a in range(actions)]
-        for g in range(groups)
-    ]
+    across = _across(sheet.place, actions)
+    panels = sheet.panels(groups * -(-actions // across), across).reshape(groups, -1)
+    for axes in panels[:, actions:].flat:
+        axes.remove()
+    return [list(group[:actions]) for group in panels]
 
 
 def _points(axes: Axes, places: Integers, n: Integers, style: dict[str, Any]) -> None:
@@ -97,16 +100,17 @@ def _points(axes: Axes, places: Integers, n: Integers, style: dict[str, Any]) ->
     axes.plot(places[kept], n[kept], **style)
 
 
-def _curves(figure: Figure, cut: Slice, listed: Sequence[Subject], actions: list[str]) -> None:
+def _curves(sheet: Sheet, cut: Slice, listed: Sequence[Subject], actions: list[str]) -> Figure:
     x, values = _Scale(cut, cut.x), [None] if cut.y is None else _Scale(cut, cut.y).values.tolist()
+    letters = int(13 * sheet.place.width) // _across(sheet.place, len(actions))
     # Later policies get smaller marks, so that one which agrees does not hide an earlier one.
     sizes = np.linspace(7, 3, len(listed)) if len(listed) > 1 else [4]
     styles = [s.style | {"linestyle": "", "ms": ms} for s, ms in zip(listed, sizes, strict=True)]
-    for value, row in zip(values, _panels(figure, len(values), len(actions)), strict=True):
+    for value, row in zip(values, _panels(sheet, len(values), len(actions)), strict=True):
         for action, axes in zip(actions, row, strict=True):
             place = "" if cut.y is None else f", at {_setting(cut.y, value)}"
             tidy(axes, plain(cut.x, 26), cut.amount)
-            axes.set_title(plain(action + place, 90 // min(len(actions), 3), 2), fontsize=FONT)
+            axes.set_title(plain(action + place, letters, 2), fontsize=FONT)
             taken = False
             for table, style in zip(cut.tables, styles, strict=True):
                 rows = slice(None) if cut.y is None else table.states[cut.y] == value
@@ -122,14 +126,14 @@ def _curves(figure: Figure, cut: Slice, listed: Sequence[Subject], actions: list
     entries = [key(subject.label) for subject in listed]
     for entry, style in zip(entries, styles, strict=True):
         entry.set(**style)
-    legend(figure, entries)
+    return sheet.finish(entries)
 
 
-def _maps(figure: Figure, cut: Slice, listed: Sequence[Subject], actions: list[str]) -> None:
+def _maps(sheet: Sheet, cut: Slice, listed: Sequence[Subject], actions: list[str]) -> Figure:
     assert cut.y is not None
     x, y = _Scale(cut, cut.x), _Scale(cut, cut.y)
     colours = colormaps["viridis"].with_extremes(under=_WAITING, bad="white")
-    panels = _panels(figure, len(listed), len(actions))
+    panels, meshes = _panels(sheet, len(listed), len(actions)), []
     for subject, table, row in zip(listed, cut.tables, panels, strict=True):
         for action, axes in zip(actions, row, strict=True):
             most = np.full((len(y.edges) - 1, len(x.edges) - 1), -1)
@@ -140,14 +144,15 @@ def _maps(figure: Figure, cut: Slice, listed: Sequence[Subject], actions: list[s
             mesh = axes.pcolormesh(x.edges, y.edges, shown, rasterized=True, **look)
             tidy(axes, plain(cut.x, 22), plain(cut.y, 22), grid=None)
             # The label is escaped already, and its end, the gap, must not be cut.
-            label = subject.label.replace(": gap", "\ngap") if len(actions) > 1 else subject.label
+            label = (
+                subject.label.replace(": gap", "\ngap")
+                if actions[1:] or sheet.place.is_narrow
+                else subject.label
+            )
             axes.set_title(f"{label}\n" * (axes is row[0]) + plain(action, 24), fontsize=FONT - 0.5)
             x.mark(axes.xaxis)
             y.mark(axes.yaxis)
-            bar = figure.colorbar(mesh, ax=axes)
-            bar.set_label(cut.amount, size=FONT - 1)
-            bar.ax.tick_params(labelsize=FONT - 1)
-            plain_ticks(bar.ax.yaxis, whole=True)
+            meshes.append((axes, mesh))
     entries = [
         Patch(facecolor=_WAITING, edgecolor=GREY, label="not taken"),
         Patch(facecolor="white", edgecolor=GREY, label="no such state, or never met"),
@@ -155,18 +160,26 @@ def _maps(figure: Figure, cut: Slice, listed: Sequence[Subject], actions: list[s
     if x.pooled * y.pooled > 1:
         text = f"a cell shows the most of {x.pooled:,} × {y.pooled:,} states"
         entries.append(Patch(facecolor=colours(0.5), label=text))
-    legend(figure, entries)
+    figure = sheet.finish(entries)
+    for axes, mesh in meshes:
+        bar = sheet.figure.colorbar(mesh, ax=axes)
+        bar.set_label(cut.amount, size=FONT - 1)
+        bar.ax.tick_params(labelsize=FONT - 1)
+        plain_ticks(bar.ax.yaxis, whole=True)
+    return figure
 
 
-def draw_actions(cut: Slice, listed: Sequence[Subject], name: str | None, note: str) -> Figure:
+def draw_actions(
+    cut: Slice, listed: Sequence[Subject], name: str | None, note: str, place: Place
+) -> Figure:
     """Return the picture of a slice: marks where y has few values, and otherwise maps."""
     actions = [a for a in cut.actions if any(_steps(table, a).any() for table in cut.tables)]
     title = "\n".join(["Which action is taken, and how much", *_fixed_words(cut)])
     if not actions:
-        figure = canvas(title, name, 1.6, note=note)
-        say(axes := figure.subplots(), "No action is taken in these states.")
+        sheet = Sheet(place, title, name, 1.6, note)
+        say(axes := sheet.panels()[0, 0], "No action is taken in these states.")
         axes.set_axis_off()
-        return figure
+        return sheet.finish()
     values = 1 if cut.y is None else len(_Scale(cut, cut.y).values)
     draw, groups, height = (_curves, values, 1.75) if values <= _FEW else (_maps, len(listed), 2.5)
     if groups * len(actions) > _MOST_PANELS:
@@ -174,8 +187,5 @@ def draw_actions(cut: Slice, listed: Sequence[Subject], name: str | None, note: 
             f"The picture would have {groups * len(actions)} panels, and holds at most "
             f"{_MOST_PANELS}. Give fewer policies, or fix a variable with at."
         )
-    figure = canvas(
-        title, name, 0.6 + height * groups * -(-len(actions) // _MOST_ACROSS), note=note
-    )
-    draw(figure, cut, listed, actions)
-    return figure
+    lines = groups * -(-len(actions) // _across(place, len(actions)))
+    return draw(Sheet(place, title, name, 0.6 + height * lines, note), cut, listed, actions)

@@ -3,37 +3,42 @@
 from __future__ import annotations
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from qrgap.display.plots.canvas import canvas, legend, plain_ticks, say, tidy
+from qrgap.display.plots.canvas import plain_ticks, say, tidy
 from qrgap.display.plots.settings import own_settings
+from qrgap.display.plots.sheets import Sheet, Width, place_of
 from qrgap.display.plots.subjects import COST, Result, comparison_of, scope_note, thinned
 from qrgap.policies.words.summary import optimal_cost_text
 from qrgap.studies.paper.style import BLUE, GREY, VERMILION, key
 
 
 @own_settings()
-def plot_bounds(result: Result) -> Figure:
+def plot_bounds(result: Result, *, ax: Axes | None = None, width: Width = None) -> Figure:
     """Plot the proved bounds on the optimal cost after each iteration, and their relative width.
 
     Parameters
     ----------
     result : Comparison, Solution, BestInClass, Model or System
         A model or a system is compared first.
+    ax : matplotlib.axes.Axes, optional
+        Draw here. Its place is divided if the plot has several panels.
+    width : float or str, optional
+        For a journal: inches, or a length such as "8.4cm". The title is left to your caption.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    optimal = comparison_of(result).optimal
+    place, optimal = place_of(ax, width), comparison_of(result).optimal
     lower, upper = np.array([(each.lower, each.upper) for each in optimal.history]).T
     kept = thinned(lower)
     count, lower, upper = kept + 1, lower[kept], upper[kept]
     title = f"Proved bounds on the optimal cost, {optimal_cost_text(optimal)}"
-    figure = canvas(title, optimal.model.name, 3.0, note=scope_note(optimal, False))
-    left, right = figure.subplots(1, 2, sharex=True)
-    tidy(left, "Iteration", COST)
+    sheet, (left, right) = Sheet.pair(place, title, optimal.model.name, scope_note(optimal, False))
+    tidy(left, "" if place.is_narrow else "Iteration", COST)
     tidy(right, "Iteration", "Width ÷ upper bound")
     size = 5 if len(count) <= 40 else 0
     entries = [
@@ -53,8 +58,8 @@ def plot_bounds(result: Result) -> Figure:
     if apart.any():
         right.set_yscale("log")
         right.yaxis.set_minor_formatter(NullFormatter())
-        width = (upper - lower)[apart] / upper[apart]
-        right.plot(count[apart], width, "o-", color="black", ms=0.8 * size, linewidth=1.2)
+        share = (upper - lower)[apart] / upper[apart]
+        right.plot(count[apart], share, "o-", color="black", ms=0.8 * size, linewidth=1.2)
         right.axhline(optimal.tolerance, color=GREY, linestyle=":")
         entries.append(key("tolerance", line=":"))
     else:
@@ -62,5 +67,4 @@ def plot_bounds(result: Result) -> Figure:
         say(right, "The bounds are equal\nfrom the start.")
     left.set_xlim(0.5 - count[-1] / 40, 0.5 + count[-1] * 1.025)
     plain_ticks(left.xaxis, whole=True, most=8 if count[-1] < 100 else 4)
-    legend(figure, entries)
-    return figure
+    return sheet.finish(entries)

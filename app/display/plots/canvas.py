@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import itertools
 import math
+import re
 import textwrap
 import warnings
 from collections.abc import Iterator, Sequence
@@ -22,15 +23,25 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from qrgap.ctmc.numerics.formatting import printable
 from qrgap.display.plots.settings import FILE_SETTINGS, own_settings
 from qrgap.files.documents import check_extension
-from qrgap.studies.paper.style import BLUE, GREEN, GREY, MARKERS, NO_DATE, ORANGE, VERMILION
+from qrgap.studies.paper.style import (
+    BLUE,
+    GREEN,
+    GREY,
+    MARKERS,
+    NO_DATE,
+    ORANGE,
+    TRUE_TYPE,
+    VERMILION,
+)
 from qrgap.writing.atomic import FilePath, atomic_path
 
 WIDTH = 7.0  # In inches: a journal's full text width.
 FONT = 9
 FAINT = "#E8E8E8"
 EXTENSIONS = tuple(NO_DATE)
-# Text stays text, in fonts that publishers accept, and equal figures give equal files.
-_SAVING: Any = {"svg.fonttype": "none", "svg.hashsalt": "qrgap", "pdf.fonttype": 42}
+LEGEND_LINE = 0.19  # In inches.
+# Text stays text, and equal figures give equal files.
+_SAVING: Any = {"svg.fonttype": "none", "svg.hashsalt": "qrgap"}
 _MOST_PIXELS = 40_000_000
 _SERIES = (BLUE, VERMILION, GREEN, ORANGE, "#CC79A7", "#56B4E9", "#000000")
 _LINES = ("-", "--", "-.", ":")
@@ -47,6 +58,11 @@ class Plot(Figure):
         # Ticks and their labels are made only now, which may be in the caller's own `savefig`.
         with own_settings(but=FILE_SETTINGS):
             super().draw(renderer)
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        """Save as any figure, but never with matplotlib's Type 3 fonts, which journals refuse."""
+        with matplotlib.rc_context(TRUE_TYPE):
+            super().savefig(*arguments, **options)
 
     def _repr_png_(self) -> bytes:
         return image(self, ".png", dpi=110)
@@ -102,24 +118,6 @@ def series() -> Iterator[dict[str, Any]]:
         yield {"color": colour, "linestyle": line, "marker": marker}
 
 
-def canvas(
-    title: str, name: str | None, height: float, width: float = WIDTH, note: str = ""
-) -> Plot:
-    """Return an empty figure, with the model's `name` above the title and a `note` below it."""
-    lines = len(note.splitlines())
-    extra = 0.2 * (title.count("\n") + (name is not None) + lines)
-    figure = Plot(figsize=(width, height + extra), layout="constrained")
-    title += "\n" * lines  # The layout makes room for the title alone.
-    heading = figure.suptitle(
-        title if name is None else f"{plain(name, 66)}\n{title}", fontsize=FONT + 1.5
-    )
-    if note:
-        look: dict[str, Any] = {"ha": "center", "va": "bottom", "size": FONT - 1.5, "color": GREY}
-        figure.note = Annotation(note, (0.5, 0), xycoords=heading, **look)
-        figure.add_artist(figure.note)
-    return figure
-
-
 def tidy(axes: Axes, x: str = "", y: str = "", grid: Any = "both") -> Axes:
     """Label the axes, and give them the common look."""
     axes.spines[["top", "right"]].set_visible(False)
@@ -144,19 +142,28 @@ def plain_ticks(axis: Axis, whole: bool = False, most: int = 6) -> None:
     axis.set_major_formatter(FuncFormatter(tick_text))
 
 
+def legend_layout(entries: Sequence[Artist], width: float) -> tuple[int, dict[str, Any]]:
+    """Return the lines that a legend takes in `width` inches, and its keywords."""
+    letters = int((width - 0.6) / 0.066)
+    labels = [str(entry.get_label()) for entry in entries]
+    # A formula is far shorter than its source.
+    lengths = [len(re.sub(r"(?<!\\)\$.*?\$", "xx", label)) for label in labels]
+    labels = [
+        textwrap.fill(label, letters) if length > letters else label
+        for label, length in zip(labels, lengths, strict=True)
+    ]
+    fitting = max(1, int(width / (0.066 * max(lengths, default=0) + 0.6)))
+    rows = -(-len(entries) // fitting)
+    look = {"handles": entries, "labels": labels, "frameon": False, "fontsize": FONT - 0.5}
+    lines = rows + sum(label.count("\n") for label in labels)
+    return lines, look | {"ncols": -(-len(entries) // rows) if rows else 1}
+
+
 def legend(figure: Figure, entries: Sequence[Artist]) -> None:
     """Put entries below the panels, in as many columns as fit, and make room for them."""
-    longest = max(len(str(entry.get_label())) for entry in entries)
-    fitting = max(1, int(figure.get_figwidth() / (0.066 * longest + 0.6)))
-    rows = -(-len(entries) // fitting)
-    figure.set_figheight(figure.get_figheight() + 0.19 * rows)
-    figure.legend(
-        handles=entries,
-        loc="outside lower center",
-        ncols=-(-len(entries) // rows),
-        frameon=False,
-        fontsize=FONT - 0.5,
-    )
+    lines, look = legend_layout(entries, figure.get_figwidth())
+    figure.set_figheight(figure.get_figheight() + LEGEND_LINE * lines)
+    figure.legend(loc="outside lower center", **look)
 
 
 def say(axes: Axes, text: str) -> None:

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import textwrap
+
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from qrgap.ctmc.inputs.errors import ConvergenceError
 from qrgap.ctmc.mistakes import ABOVE_THE_TARGET, Mistake
 from qrgap.ctmc.numerics.formatting import ceiling, number
-from qrgap.display.plots.canvas import FONT, canvas, plain, plain_ticks, say, tidy
+from qrgap.display.plots.canvas import FONT, plain, plain_ticks, say, tidy
 from qrgap.display.plots.settings import own_settings
+from qrgap.display.plots.sheets import Sheet, Width, place_of
 from qrgap.display.plots.subjects import Result, Subject, comparison_of, scope_note, subjects
 from qrgap.policies.comparison import Comparison
 from qrgap.policies.explanation import explain
@@ -46,7 +50,7 @@ def _causes(comparison: Comparison, subject: Subject) -> list[tuple[str, float]]
 
 
 @own_settings()
-def plot_gap(result: Result) -> Figure:
+def plot_gap(result: Result, *, ax: Axes | None = None, width: Width = None) -> Figure:
     """Plot each policy's gap, split by place and by kind of mistake as `explain` splits it.
 
     Where the gap is undefined, the excess cost is split instead.
@@ -55,30 +59,40 @@ def plot_gap(result: Result) -> Figure:
     ----------
     result : Comparison, Solution, BestInClass, Model or System
         A model or a system is compared first.
+    ax : matplotlib.axes.Axes, optional
+        Draw here. Its place is divided if the plot has several panels.
+    width : float or str, optional
+        For a journal: inches, or a length such as "8.4cm". The title is left to your caption.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    comparison = comparison_of(result)
+    place, comparison = place_of(ax, width), comparison_of(result)
     optimal, listed = comparison.optimal, subjects(comparison)
     listed = listed[1:] or listed
     found = [_causes(comparison, subject) for subject in listed]
     rows = [1 if isinstance(causes, str) else len(causes) for causes in found]
-    figure = canvas(
+    letters, across = int(7 * place.width) if place.has_caption else 200, int(13 * place.width)
+    names = (name for causes in found if not isinstance(causes, str) for name, _ in causes)
+    pitch = 0.13 + 0.14 * max((len(textwrap.wrap(name, letters)) for name in names), default=1)
+    sheet = Sheet(
+        place,
         "The gap by cause",
         optimal.model.name,
-        0.8 + sum(0.4 + 0.27 * n for n in rows),
+        0.8 + sum(0.4 + pitch * n for n in rows),
         note=scope_note(optimal, bool(comparison.gaps)),
     )
-    panels = figure.subplots(len(listed), sharex=True, squeeze=False, height_ratios=rows)[:, 0]
+    panels = sheet.panels(len(listed), 1, "x", rows)[:, 0]
     relative = optimal.lower_bound > 0 and is_tight(optimal)
     scale, unit = (100 / optimal.cost, "%") if relative else (1.0, "")
     last = None
     for axes, subject, causes in zip(panels, listed, found, strict=True):
-        tidy(axes, grid="x").set_title(subject.label, fontsize=FONT, loc="right")
+        tidy(axes, grid="x").set_title(
+            textwrap.fill(subject.label, across), fontsize=FONT, loc="right"
+        )
         if isinstance(causes, str):
-            say(axes, causes)
+            say(axes, textwrap.fill(causes, across // (1 + place.is_narrow)))
             axes.set_axis_off()
             continue
         sizes, last = [scale * cost for _, cost in causes], axes
@@ -90,12 +104,12 @@ def plot_gap(result: Result) -> Figure:
             for size in sizes
         ]
         axes.bar_label(bars, texts, padding=3, size=FONT - 1)
-        axes.set_yticks(range(len(sizes)), [name for name, _ in causes])
+        axes.set_yticks(range(len(sizes)), [textwrap.fill(name, letters) for name, _ in causes])
         axes.set_ylim(len(sizes) - 0.4, -0.6)
-        axes.set_xmargin(0.14)
+        axes.set_xmargin(0.4 if place.is_narrow else 0.14)
     if last is not None:
         text = "Excess cost (% of the optimal cost)" if relative else "Excess cost per unit of time"
-        last.set_xlabel(text, fontsize=FONT)
+        last.set_xlabel(text, fontsize=FONT, loc="right" if place.is_narrow else "center")
         last.tick_params(labelbottom=True)
-        plain_ticks(last.xaxis)
-    return figure
+        plain_ticks(last.xaxis, most=4 if place.is_narrow else 6)
+    return sheet.finish()

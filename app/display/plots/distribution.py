@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
@@ -11,8 +12,9 @@ from qrgap.ctmc.evaluation import Evaluation
 from qrgap.ctmc.numerics.arithmetic import Floats, Integers
 from qrgap.ctmc.states import BoxStates, StateValues
 from qrgap.ctmc.systems.model import Model
-from qrgap.display.plots.canvas import canvas, legend, plain, plain_ticks, tidy
+from qrgap.display.plots.canvas import plain, plain_ticks, tidy
 from qrgap.display.plots.settings import own_settings
+from qrgap.display.plots.sheets import Sheet, Width, place_of
 from qrgap.display.plots.slices import checked_variable
 from qrgap.display.plots.subjects import Result, comparison_of, scope_note, subjects, thinned
 from qrgap.policies.costs import evaluate
@@ -50,7 +52,9 @@ def _own(optimal: Solution, policy: Policy) -> Evaluation:
 
 
 @own_settings()
-def plot_distribution(result: Result, variable: str | None = None) -> Figure:
+def plot_distribution(
+    result: Result, variable: str | None = None, *, ax: Axes | None = None, width: Width = None
+) -> Figure:
     """Plot the stationary distribution of a variable under each policy, by value and cumulative.
 
     Parameters
@@ -59,12 +63,16 @@ def plot_distribution(result: Result, variable: str | None = None) -> Figure:
         A model or a system is compared first.
     variable : str, optional
         By default "stock" if there is one, and otherwise the variable with the widest range.
+    ax : matplotlib.axes.Axes, optional
+        Draw here. Its place is divided if the plot has several panels.
+    width : float or str, optional
+        For a journal: inches, or a length such as "8.4cm". The title is left to your caption.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    comparison = comparison_of(result)
+    place, comparison = place_of(ax, width), comparison_of(result)
     model, listed = comparison.model, subjects(comparison)
     found = [
         (s.gap.evaluation if s.gap else _own(comparison.optimal, s.policy)).distribution
@@ -78,10 +86,13 @@ def plot_distribution(result: Result, variable: str | None = None) -> Figure:
     elif name != "stock":
         title, label, value = f"The distribution of {plain(name)}", plain(name), "value"
     note = scope_note(comparison.optimal, bool(comparison.gaps))
-    figure = canvas(f"{title} in the long run", model.name, 3.0, note=note)
-    left, right = figure.subplots(1, 2, sharex=True)
-    tidy(left, label, f"Probability of this {value}")
-    tidy(right, label, f"Probability of at most this {value}")
+    sheet, (left, right) = Sheet.pair(place, f"{title} in the long run", model.name, note)
+    if place.is_narrow:
+        tidy(left, y="Probability")
+        tidy(right, label, "Cumulative")
+    else:
+        tidy(left, label, f"Probability of this {value}")
+        tidy(right, label, f"Probability of at most this {value}")
     entries, least, most = [], 1.0, 0.0
     for subject, shares in zip(listed, found, strict=True):
         values, chance, names = _marginal(shares, name)
@@ -108,5 +119,4 @@ def plot_distribution(result: Result, variable: str | None = None) -> Figure:
         left.set_xticks(range(len(names)), [plain(each, 12) for each in names])
         for axes in (left, right):
             axes.tick_params(axis="x", labelrotation=90 * (len(names) > 3))
-    legend(figure, entries)
-    return figure
+    return sheet.finish(entries)

@@ -11,13 +11,15 @@ from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, UnfitPolicy
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.supply import BACKORDERED
-from qrgap.display.plots.canvas import canvas, legend, plain, plain_ticks, tidy
+from qrgap.display.plots.canvas import plain, plain_ticks, tidy
 from qrgap.display.plots.settings import own_settings
+from qrgap.display.plots.sheets import Sheet, Width, place_of
 from qrgap.display.plots.subjects import COST, Result, comparison_of, scope_note, subjects
 from qrgap.mdp.engine import Engine
 from qrgap.mdp.engines import engine_for
@@ -31,8 +33,12 @@ from qrgap.policies.words.summary import is_tight
 from qrgap.studies.paper.style import BLUE, GREY, key
 
 _MOST_PARAMETERS = 12
-_AXES = {"q1": "Q1, primary quantity", "q2": "Q2, secondary quantity", "r1": "R1, reorder point"}
-_R2 = {"r2": "R2, secondary reorder point"}
+_AXES = {
+    "q1": "Primary quantity $Q_1$",
+    "q2": "Secondary quantity $Q_2$",
+    "r1": "Reorder point $R_1$",
+}
+_R2 = {"r2": "Secondary reorder point $R_2$"}
 
 
 def default_rule(comparison: Comparison) -> QRPolicy | None:
@@ -114,7 +120,9 @@ def _function_curves(engine: Engine, policy: FunctionPolicy) -> list[_Curve]:
 
 
 @own_settings()
-def plot_costs(result: Result, rule: Wanted | None = None) -> Figure:
+def plot_costs(
+    result: Result, rule: Wanted | None = None, *, ax: Axes | None = None, width: Width = None
+) -> Figure:
     """Plot the exact cost as each of a policy's parameters moves away from its own value.
 
     Parameters
@@ -124,12 +132,16 @@ def plot_costs(result: Result, rule: Wanted | None = None) -> Figure:
     rule : QRPolicy, the name of one, or FunctionPolicy, optional
         By default the first rule among the policies, or else the best rule, or else the first
         `FunctionPolicy`. A value at which a function has no cost leaves a hole in its curve.
+    ax : matplotlib.axes.Axes, optional
+        Draw here. Its place is divided if the plot has several panels.
+    width : float or str, optional
+        For a journal: inches, or a length such as "8.4cm". The title is left to your caption.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    comparison = comparison_of(result)
+    place, comparison = place_of(ax, width), comparison_of(result)
     model, optimal, engine = comparison.model, comparison.optimal, engine_for(comparison.model)
     if rule is None:
         functions = (g.policy for g in comparison.gaps if isinstance(g.policy, FunctionPolicy))
@@ -144,15 +156,16 @@ def plot_costs(result: Result, rule: Wanted | None = None) -> Figure:
     else:
         kind, title, curves = "rule", f"the rule {rule}", _rule_curves(engine, model, rule)
     colour = next((s.style["color"] for s in subjects(comparison)[1:] if s.policy == rule), GREY)
-    across = 2 if len(curves) == 4 else min(len(curves), 3)
+    across = place.across(2 if len(curves) == 4 else min(len(curves), 3), 1.8)
     down = -(-len(curves) // across)
     note = scope_note(optimal, True)
-    figure = canvas(f"Cost around {title}", model.name, 0.7 + 2.2 * down, note=note)
-    panels = figure.subplots(down, across, sharey=True, squeeze=False).ravel()
+    height = 0.7 + (1.4 if place.is_narrow else 2.2) * down
+    sheet = Sheet(place, f"Cost around {title}", model.name, height, note)
+    panels = sheet.panels(down, across, "y").ravel()
     for axes in panels[len(curves) :]:
         axes.remove()
     for number, (axes, curve) in enumerate(zip(panels, curves, strict=False)):
-        tidy(axes, curve.label, "" if number % across else COST)
+        tidy(axes, curve.label, "" if number % across else "Cost" if place.is_narrow else COST)
         axes.plot(curve.values, curve.costs, ".-", color=colour, markersize=3.5, linewidth=1.2)
         if missed := list(compress(zip(curve.values, curve.costs, strict=True), curve.misses)):
             axes.plot(*zip(*missed, strict=True), "x", color="black", markersize=4)
@@ -166,10 +179,11 @@ def plot_costs(result: Result, rule: Wanted | None = None) -> Figure:
     plain_ticks(panels[0].yaxis)
     entries = [
         key("one parameter changed", colour, "."),
-        key(f"the {kind}", "black", "s", "", markerfacecolor="white"),
+        key(
+            title if place.has_caption else f"the {kind}", "black", "s", "", markerfacecolor="white"
+        ),
         key("optimal cost" if is_tight(optimal) else "lower bound", BLUE, line="--"),
     ]
     if any(any(curve.misses) for curve in curves):
         entries.append(key("misses the fill rate target", "black", "x", ""))
-    legend(figure, entries)
-    return figure
+    return sheet.finish(entries)

@@ -12,7 +12,8 @@ from qrgap.ctmc.decisions import SUPPLIERS
 from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.numerics.arithmetic import Integers
 from qrgap.ctmc.systems.model import Model
-from qrgap.display.plots.canvas import FONT, canvas, legend, plain, plain_ticks, say, tidy
+from qrgap.display.plots.canvas import FONT, plain, plain_ticks, say, tidy
+from qrgap.display.plots.sheets import Place, Sheet
 from qrgap.display.plots.subjects import Subject
 from qrgap.mdp.engine import Engine
 from qrgap.mdp.engines import engine_for
@@ -40,7 +41,7 @@ def _marks(table: Choices, phase: str, supplier: str) -> Integers:
     return np.unique(np.column_stack([before, after]), axis=0)
 
 
-def draw_levels(model: Model, listed: Sequence[Subject], note: str) -> Figure:
+def draw_levels(model: Model, listed: Sequence[Subject], note: str, place: Place) -> Figure:
     """Return a panel for each phase and supplier, with a mark for each order."""
     if len(phases := model.phase_names) > _MOST_PHASES:
         raise LimitError(
@@ -50,30 +51,32 @@ def draw_levels(model: Model, listed: Sequence[Subject], note: str) -> Figure:
     engine = engine_for(model)
     tables = [_table(engine, subject) for subject in listed]
     name = "Stock" if tables[0].states.keys() == {"stock", "phase"} else "Position"
-    height = 0.7 + 1.9 * len(phases)
-    figure = canvas("When each policy orders, and up to what", model.name, height, note=note)
-    panels = figure.subplots(len(phases), 2, sharex=True, sharey=True, squeeze=False)
+    height = 0.7 + (1.4 if place.is_narrow else 1.9) * len(phases)
+    sheet = Sheet(place, "When each policy orders, and up to what", model.name, height, note)
+    panels = sheet.panels(len(phases), 2, "xy")
+    before, gap = ("before", "\n") if place.is_narrow else ("at the order (units)", " ")
     # Later policies get smaller marks, so that one which agrees does not hide an earlier one.
     sizes = np.linspace(7, 3, len(listed)) if len(listed) > 1 else [4]
     styles = [s.style | {"linestyle": "", "ms": ms} for s, ms in zip(listed, sizes, strict=True)]
     for phase, row in zip(model.all_phases, panels, strict=True):
         for supplier, axes in zip(SUPPLIERS, row, strict=True):
-            x = f"{name} at the order (units)" * (phase.name == phases[-1])
+            x = f"{name} {before}" * (phase.name == phases[-1])
             tidy(axes, x, f"{name} after it" * (axes is row[0]))
-            passing = " (does not recur)" * (phase.name in model.transient_phases)
-            axes.set_title(f"{plain(phase.name, 18)}{passing}: {supplier} orders", fontsize=FONT)
+            passing = "(does not recur)" * (phase.name in model.transient_phases)
+            title = f"{plain(phase.name, 18)}{passing and gap}{passing}:{gap}{supplier} orders"
+            axes.set_title(title, fontsize=FONT)
             found = [_marks(table, phase.name, supplier) for table in tables]
             for marks, style, largest in zip(found, styles, sizes, strict=True):
                 size = largest / (1 + (len(marks) > 60))
                 axes.plot(*marks.T, rasterized=len(marks) > _MOST_SHAPES, **style | {"ms": size})
             if not any(map(len, found)):
-                say(axes, "None" if phase.available or axes is row[1] else "The supplier is down")
+                is_open = phase.available or axes is row[1]
+                say(axes, "None" if is_open else f"The supplier{gap}is down")
     for axis, ends in (("x", panels[0, 0].get_xlim()), ("y", panels[0, 0].get_ylim())):
         panels[0, 0].set(**{f"{axis}lim": (min(ends[0], 0) - 0.5, ends[1] + 0.5)})
-    plain_ticks(panels[0, 0].xaxis, whole=True)
+    plain_ticks(panels[0, 0].xaxis, whole=True, most=3 if place.is_narrow else 6)
     plain_ticks(panels[0, 0].yaxis, whole=True, most=4)
     entries = [key(subject.label) for subject in listed]
     for entry, style in zip(entries, styles, strict=True):
         entry.set(**style)
-    legend(figure, entries)
-    return figure
+    return sheet.finish(entries)

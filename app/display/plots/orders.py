@@ -12,9 +12,10 @@ from matplotlib.figure import Figure
 from qrgap.ctmc.decisions import ORDINARY, PRIMARY, SECONDARY, Band, stock_of
 from qrgap.ctmc.systems.model import Model
 from qrgap.display.plots.actions import draw_actions
-from qrgap.display.plots.canvas import FAINT, FONT, canvas, legend, plain, plain_ticks, tidy
+from qrgap.display.plots.canvas import FAINT, FONT, plain, plain_ticks, tidy
 from qrgap.display.plots.levels import draw_levels
 from qrgap.display.plots.settings import own_settings
+from qrgap.display.plots.sheets import Place, Sheet, Width, place_of
 from qrgap.display.plots.slices import slice_of
 from qrgap.display.plots.subjects import Result, Subject, comparison_of, scope_note, subjects
 from qrgap.mdp.engines import engine_for
@@ -76,9 +77,16 @@ def _draw(axes: Axes, y: float, bands: list[Band], colour: str) -> None:
     for supplier, style in _TARGETS.items():
         targets = [band.target for band in ordinary if band.supplier == supplier]
         axes.plot(targets, [y] * len(targets), color=colour, linestyle="", zorder=3, **style)
+
+
+def _label(axes: Axes, y: float, bands: list[Band], is_inside: bool) -> None:
     text = "; ".join(map(_words, bands)).replace("; and", ", and")
     text = text if len(bands) <= _MOST_LABELLED else f"{len(bands):,} different orders"
-    axes.text(1.01, y, text, transform=axes.get_yaxis_transform(), size=FONT - 1, va="center")
+    look: dict[str, Any] = {"transform": axes.get_yaxis_transform(), "size": FONT - 1 - is_inside}
+    if is_inside:
+        axes.text(0.04, y - 0.17, text, va="bottom", **look)
+    else:
+        axes.text(1.01, y, text, va="center", **look)
 
 
 def has_bands(comparison: Comparison) -> bool:
@@ -100,6 +108,9 @@ def plot_policy(
     x: str | None = None,
     y: str | None = None,
     at: Mapping[str, int | str] | None = None,
+    *,
+    ax: Axes | None = None,
+    width: Width = None,
 ) -> Figure:
     """Plot the optimal policy and those beside it: where each acts, and how much.
 
@@ -116,45 +127,58 @@ def plot_policy(
     at : mapping, optional
         Values of other variables, and of "event". The rest take the values that are likeliest
         under the optimal policy.
+    ax : matplotlib.axes.Axes, optional
+        Draw here. Its place is divided if the plot has several panels.
+    width : float or str, optional
+        For a journal: inches, or a length such as "8.4cm". The title is left to your caption.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    comparison = comparison_of(result)
+    place, comparison = place_of(ax, width), comparison_of(result)
     model, listed = comparison.model, subjects(comparison)
     note = scope_note(comparison.optimal, bool(comparison.gaps))
     if x is None and y is None and at is None and has_bands(comparison):
-        return _draw_bands(model, listed, note)
+        return _draw_bands(model, listed, note, place)
     if is_mixed(comparison.optimal):
         style = {"color": "black", "linestyle": ":", "marker": "x"}
         label = "optimal mixture's second policy"
         listed.insert(1, Subject(label, comparison.optimal.mixture[1].policy, None, style))
     if x is None and y is None and at is None and has_levels(comparison):
-        return draw_levels(model, listed, note)
+        return draw_levels(model, listed, note, place)
     cut = slice_of(comparison, [subject.policy for subject in listed], x, y, at)
-    return draw_actions(cut, listed, model.name, note)
+    return draw_actions(cut, listed, model.name, note, place)
 
 
-def _draw_bands(model: Model, listed: list[Subject], note: str) -> Figure:
+def _draw_bands(model: Model, listed: list[Subject], note: str, place: Place) -> Figure:
     pitch, names = len(listed) + 0.9, model.phase_names
-    height = 0.95 + max(0.21 * pitch, 0.5) * len(names)
-    figure = canvas("When each policy orders, and up to what", model.name, height, note=note)
-    stock = "Stock (units)" + ", with −1 for a demand that finds none" * model.allow_empty
-    axes = tidy(figure.subplots(), stock, "Supplier's phase", grid="x")
+    height = 0.95 + max((0.28 if place.is_narrow else 0.21) * pitch, 0.5) * len(names)
+    sheet = Sheet(place, "When each policy orders, and up to what", model.name, height, note)
+    # The caller's figure may have no room beside the axes.
+    is_inside, gap = place.is_narrow or place.ax is not None, "\n" if place.is_narrow else " "
+    stock = "Stock (units)" + f",{gap}with −1 for a demand that finds none" * model.allow_empty
+    axes = tidy(sheet.panels()[0, 0], stock, "Supplier's phase", grid="x")
+    has_room = place.ax is None or place.height - 1.2 > 0.2 * pitch * len(names)
     drawn: list[Band] = []
     for number, subject in enumerate(listed):
         for phase, bands in enumerate(_bands(model, subject)):
             _draw(axes, phase * pitch + number, bands, subject.style["color"])
+            if has_room:
+                _label(axes, phase * pitch + number, bands, is_inside)
             drawn += bands
-    labels = [plain(n, 16, 2) + "\n(does not recur)" * (n in model.transient_phases) for n in names]
+    labels = [
+        plain(n, 10 if place.is_narrow else 16, 2)
+        + "\n(does not recur)" * (n in model.transient_phases)
+        for n in names
+    ]
     middles = [phase * pitch + (len(listed) - 1) / 2 for phase in range(len(names))]
     axes.set_yticks(middles, labels)
     axes.tick_params(axis="y", length=0)
     axes.set_ylim(middles[-1] + pitch / 2, middles[0] - pitch / 2)
     for middle in middles[:-1]:
         axes.axhline(middle + pitch / 2, color=FAINT, linewidth=1.5, zorder=0)
-    plain_ticks(axes.xaxis, whole=True)
+    plain_ticks(axes.xaxis, whole=True, most=4 if place.is_narrow else 6)
 
     entries: list[Artist] = [key(s.label, s.style["color"], linewidth=3) for s in listed]
     entries.append(key("orders at these stocks", GREY, **_BAR))
@@ -163,5 +187,4 @@ def _draw_bands(model: Model, listed: list[Subject], note: str) -> Figure:
     for supplier, name in ((PRIMARY, "primary"), (SECONDARY, "secondary")):
         if any(band.supplier == supplier for band in drawn):
             entries.append(key(f"up to here, from the {name}", linewidth=1, **_TARGETS[supplier]))
-    legend(figure, entries)
-    return figure
+    return sheet.finish(entries)

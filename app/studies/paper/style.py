@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -17,6 +18,8 @@ from qrgap.writing.atomic import atomic_path
 COLOURS = BLUE, ORANGE, GREEN, VERMILION = "#0072B2", "#E69F00", "#009E73", "#D55E00"
 MARKERS = "o", "s", "^", "D"
 GREY = "#555555"
+# matplotlib's default is Type 3 fonts, which journals refuse.
+TRUE_TYPE: Any = {"pdf.fonttype": 42, "ps.fonttype": 42}
 NO_DATE = {".svg": {"Date": None}, ".png": {}, ".pdf": {"CreationDate": None}}
 
 
@@ -57,5 +60,5 @@ def legend(figure: Figure, entries: list[Line2D], title: str | None = None) -> N
 
 def save(figure: Figure, path: Path) -> None:
     """Write the figure in the format of the path's extension."""
-    with atomic_path(path) as draft:
+    with atomic_path(path) as draft, matplotlib.rc_context(TRUE_TYPE):
         figure.savefig(draft, dpi=130, metadata=NO_DATE[path.suffix])

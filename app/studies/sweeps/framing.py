@@ -12,7 +12,7 @@ from qrgap.policies.words.stages import BRIEF_CAVEAT
 from qrgap.reading.headers import key_of
 from qrgap.reading.model_tables import with_named_index
 from qrgap.studies.sweeps.assumptions import caveats
-from qrgap.studies.sweeps.quantities import column
+from qrgap.studies.sweeps.quantities import column, is_gap
 from qrgap.studies.sweeps.running import Run
 from qrgap.studies.sweeps.solving import AMONG, NO_RULE, RESULT, WORDS
 
@@ -60,7 +60,8 @@ def is_key(name: object) -> bool:
 def result_names(names: list[Any]) -> list[str]:
     """Return the columns that the sweep added. They start at the optimal cost."""
     start = names.index("optimal_cost") if "optimal_cost" in names else 0
-    return [name for name in names[start:] if not is_key(name) and RESULT.fullmatch(str(name))]
+    found = (name for name in names[start:] if not is_key(name) and RESULT.fullmatch(str(name)))
+    return [name for name in found if not name.endswith("_gap") or is_gap(names, name)]
 
 
 def input_names(frame: Any) -> list[Any]:

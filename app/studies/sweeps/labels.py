@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
+from qrgap.studies.sweeps.quantities import policy_field
 from qrgap.studies.sweeps.solving import BEST, NO_TOP_UP, OWN
 
 SYMBOLS = {
@@ -44,6 +46,16 @@ def policy_words(table: Any, policy: str) -> str:
         "optimal": "optimum",
     }
     return names.get(policy, policy)
+
+
+def result_title(table: Any, name: str, escaped: Callable[[str], str]) -> str:
+    """Return what a column of results is, such as "Gap of the best rule"."""
+    policy, field = policy_field(name)
+    if name == "optimal_cost" or not policy:
+        return capital(field_words(name))
+    words = policy_words(table, policy)
+    owner = escaped(words if words == policy else f"the {words}")
+    return f"{SYMBOLS.get(field) or capital(field_words(field))} of {owner}"
 
 
 def capital(text: str) -> str:

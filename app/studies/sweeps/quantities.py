@@ -105,17 +105,18 @@ class Quantity:
         """The numbers as they are drawn: a gap in percent."""
         return self.numbers * (100 if self.is_gap else 1)
 
-    @property
-    def limits(self) -> tuple[float, float]:
-        """The ends of a scale that holds 0. Gaps within the tolerance do not fill it."""
-        low, high = (float(end(self.values, initial=0.0)) for end in (np.nanmin, np.nanmax))
+    def limits(self, rows: Any = slice(None)) -> tuple[float, float]:
+        """Return a scale's ends, with 0 in it. Gaps within the tolerance do not fill it."""
+        low, high = (float(end(self.values[rows], initial=0.0)) for end in (np.nanmin, np.nanmax))
         return (low, high) if high - low > _NOISE * self.is_gap else (0.0, 1.0)
 
-    def text(self, value: float) -> str:
-        """Return a value as a heat map's cell shows it."""
-        if self.is_gap and abs(value) < _NOISE:
-            return "0"
-        return f"{value:,.0f}" if 100 <= abs(value) < 1e7 else f"{value:.3g}"
+    def text(self, value: float, digits: int) -> str:
+        """Return a value as a heat map's cell shows it. Only 0 is shown as 0."""
+        if self.is_gap and 0 < value < 10.0**-digits:
+            return f"<{10.0**-digits:g}".replace("<0", "<")
+        if self.is_gap and 0 < value < 1:
+            return f"{value:.{digits}f}"
+        return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e7 else f"{value:.{digits}g}"
 
 
 def policy_field(name: object) -> tuple[str, str]:
@@ -182,7 +183,7 @@ def quantity(table: Any, name: str) -> Quantity:
         # The bound on all rules holds whether or not the search ended.
         UNPROVED: unproved_rows(table, policy) & has_value & (field != "lower_bound"),
         # The bounds do not fix three digits.
-        LOOSE: (high - low > np.maximum(1e-3 * high, gap * _NOISE / 100)) & has_value,
+        LOOSE: (high - low > np.maximum(1e-3 * high, gap * NEGLIGIBLE)) & has_value,
         FAILED: failed,
         NO_GAP if gap else NO_VALUE: ~has_value & ~failed,
     }

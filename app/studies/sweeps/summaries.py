@@ -15,7 +15,7 @@ from qrgap.ctmc.inputs.errors import InputError
 from qrgap.files.documents import located
 from qrgap.reading.rows import Notify
 from qrgap.studies.sweeps.framing import result_names, rows_of
-from qrgap.studies.sweeps.labels import SYMBOLS, capital, field_words, policy_words
+from qrgap.studies.sweeps.labels import capital, result_title
 from qrgap.studies.sweeps.latex import input_cells, input_head
 from qrgap.studies.sweeps.layout import Layout, is_latex, layout_of
 from qrgap.studies.sweeps.notices import warn
@@ -134,11 +134,8 @@ class Summary:
 
     def _title(self) -> str:
         name, table = str(self._name), self._table
-        policy, field = policy_field(name)
-        title = input_head(self._name)
-        if name in result_names(list(table.columns)):
-            title = SYMBOLS.get(field) or capital(field_words(field or name))
-            title += f" of {escaped(policy_words(table, policy))}" * bool(policy)
+        is_result = name in result_names(list(table.columns))
+        title = result_title(table, name, escaped) if is_result else input_head(self._name)
         return title + r" (\%)" * is_percentage(name, self._shown.is_gap)
 
     def _write_latex(self, path: FilePath, layout: Layout) -> None:
