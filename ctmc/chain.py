@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
+from qrgap.ctmc.display import Card
 from qrgap.ctmc.numerics.arithmetic import Floats, Numbers
 from qrgap.ctmc.states import ByState, State, StateList
 
@@ -30,6 +31,12 @@ class Chain(ByState):
     @property
     def states(self) -> list[State]:
         return list(self.state_list)
+
+    def _card(self) -> Card:
+        moves = int((self.generator.data > 0).sum())
+        title = f"A Markov chain with {len(self.cost_rates):,} states and {moves:,} transitions."
+        rest = "See states, generator and cost_rates."
+        return self._first_states(title, self.cost_rates, "Cost rate", rest)
 
 
 def generator_of(size: int, source: Numbers, target: Numbers, rate: Floats) -> Any:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
+from typing import Any
 
 from qrgap.ctmc.numerics.formatting import printable, table
 
@@ -19,6 +20,7 @@ class Card:
     headline: Sequence[str] = ()
     rows: Rows = ()  # The first is the header.
     text_columns: int = 1  # Those after them hold numbers.
+    more_tables: Sequence[Rows] = ()  # Each with one column of text.
     heading: str = ""  # Of the clauses.
     clauses: Sequence[str] = ()
     further: Sequence[tuple[str, Sequence[str]]] = ()  # More headings, each with its clauses.
@@ -39,6 +41,7 @@ class Card:
         blocks = (
             map(printable, [self.name, *self.headline] if self.name else self.headline),
             [table(self.rows, self.text_columns)] if self.rows else [],
+            *([table(rows)] for rows in self.more_tables),
             [*listed, printable(self.remark)] if self.remark else listed,
             map(printable, self.notes),
         )
@@ -50,6 +53,7 @@ class Card:
         parts += [_tag("p", _tag("strong", _safe(each))) for each in self.headline]
         if self.rows:
             parts.append(html_table(self.rows, self.text_columns))
+        parts += map(html_table, self.more_tables)
         for heading, clauses in self.lists:
             parts += [_tag("p", f"{_safe(heading)}:"), html_list(clauses)]
         notes = filter(None, (self.remark, *self.notes))
@@ -99,3 +103,16 @@ class Displayed:
 
     def _repr_html_(self) -> str:
         return self._card().html()
+
+    def _repr_pretty_(self, printer: Any, _: bool) -> None:
+        """Show the same in IPython's terminal."""
+        printer.text(str(self))
+
+
+class Lines(str):
+    """Text that a notebook shows line by line, and not as a literal with quotes."""
+
+    __slots__ = ()
+
+    def _repr_pretty_(self, printer: Any, _: bool) -> None:
+        printer.text(self)

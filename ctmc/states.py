@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
+from qrgap.ctmc.display import Card, Displayed
+from qrgap.ctmc.numerics.formatting import number
 from qrgap.ctmc.numerics.arithmetic import Floats, Indices, Numbers, to_floats
 from qrgap.ctmc.tables.grid import Columns, Grid
 
@@ -95,7 +97,10 @@ class BoxStates:
         return zip(*(column.tolist() for column in self.columns().values()), strict=True)
 
 
-class ByState:
+_ROWS_SHOWN = 12
+
+
+class ByState(Displayed):
     """Something that has an entry for each state of a list."""
 
     state_list: StateList
@@ -114,6 +119,15 @@ class ByState:
     def phases(self) -> tuple[str, ...]:
         """Where the states are every stock in every phase: the names of the phases."""
         return self._stock_states().phases
+
+    def _first_states(self, title: str, figures: Floats, name: str, rest: str) -> Card:
+        """Return a card with the first states, and `name` over their `figures`."""
+        columns = (column[:_ROWS_SHOWN].tolist() for column in self.state_list.columns().values())
+        firsts = zip(*columns, figures[:_ROWS_SHOWN], strict=True)
+        rows = [[*map(str, state), number(figure, 6)] for *state, figure in firsts]
+        more = [f"These are the first {len(rows)}."] * (len(figures) > len(rows))
+        header = [*self.variables, name]
+        return Card(headline=[title], rows=[header, *rows], text_columns=0, notes=[*more, rest])
 
     def _stock_states(self) -> StockStates:
         if not isinstance(self.state_list, StockStates):
@@ -160,6 +174,10 @@ class StateValues(ByState, Mapping[State, float]):
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
         return np.array(self.array, dtype) if copy else np.asarray(self.array, dtype)
+
+    def _card(self) -> Card:
+        title, rest = f"Values for {len(self):,} states.", "to_frame() gives them as a DataFrame."
+        return self._first_states(title, self.array.ravel(), "Value", rest)
 
     def __repr__(self) -> str:
         return f"<values for {len(self):,} states by {', '.join(self.variables)}>"

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
+from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.decisions import SUPPLIERS, WAIT, Band, Decisions, stock_of
 from qrgap.ctmc.inputs.checks import label, shown, whole
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError
@@ -39,7 +40,7 @@ class Reorder:
 
 
 @dataclass(frozen=True, init=False)
-class ReorderPolicy:
+class ReorderPolicy(Displayed):
     """A reorder point and an order-up-to level for each phase and supplier.
 
     Parameters
@@ -104,6 +105,9 @@ class ReorderPolicy:
             A row for each of `rules`, and a column for each field of `Reorder`.
         """
         return frame_of(Reorder, self.rules)
+
+    def _card(self) -> Card:
+        return Card(heading="The policy", clauses=self.to_table().clauses())
 
     def __str__(self) -> str:
         return self.describe()

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.choices import Choices
 from qrgap.ctmc.decisions import Decisions
 from qrgap.ctmc.inputs.checks import label, shown
@@ -52,7 +53,7 @@ class AskedPolicy:
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class StatePolicy(AskedPolicy):
+class StatePolicy(AskedPolicy, Displayed):
     """A policy as a table with a row for each state just after an event.
 
     In a state that has no row, no action is taken. ``pandas.DataFrame(policy)`` takes it.
@@ -161,6 +162,9 @@ class StatePolicy(AskedPolicy):
 
     def __repr__(self) -> str:
         return f"<StatePolicy with {len(self._choices):,} rows of {', '.join(self.table)}>"
+
+    def _card(self) -> Card:
+        return Card(heading="The policy", clauses=self.clauses())
 
     def __str__(self) -> str:
         return self.describe()

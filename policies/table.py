@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import asdict, astuple, dataclass, fields
 from typing import TYPE_CHECKING, Any
 
+from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.decisions import ORDINARY, SECONDARY, SUPPLIERS, Band, Decisions, level_of, stock_of
 from qrgap.ctmc.inputs.checks import label, shown, suggestion, whole
 from qrgap.ctmc.inputs.errors import InputError
@@ -68,7 +69,7 @@ class Order:
 
 
 @dataclass(frozen=True, init=False)
-class TablePolicy:
+class TablePolicy(Displayed):
     """A policy that depends on the stock and the phase alone. It waits wherever no row applies.
 
     Parameters
@@ -184,6 +185,9 @@ class TablePolicy:
             A row for each of `orders`, and a column for each field of `Order`.
         """
         return frame_of(Order, self.orders)
+
+    def _card(self) -> Card:
+        return Card(heading="The policy", clauses=self.clauses())
 
     def __str__(self) -> str:
         return self.describe()

@@ -183,109 +183,12 @@ def _listed(text: str) -> list[float]:
     return [amount("a duration", parse_number("a duration", part)) for part in parts]
 
 
-def _cells(estimate: Estimate) -> list[str]:
-    """Return the cost, its standard error and its interval, to the error's second digit."""
-
-    def digits(value: float) -> int:
-        error = max(estimate.standard_error, 1e-7 * abs(estimate.cost))
-        if not (value and error):
-            return 2
-        whole_digits = math.floor(math.log10(abs(value))) + 1
-        return max(2, min(whole_digits, 12), whole_digits - math.floor(math.log10(error)) + 1)
-
-    cost = number(estimate.cost, digits(estimate.cost))
-    if estimate.interval is None:
-        return [cost, "-", "none"]
-    low, high = estimate.interval
-    interval = f"{floor(low, digits(low))} to {ceiling(high, digits(high))}"
-    return [cost, number(estimate.standard_error, 2), interval]
-
-
-def _with_interval(value: float, interval: tuple[float, float] | None) -> list[str]:
-    """Return an estimate and its interval, to the second digit of the interval's reach."""
-    if interval is None:
-        return [number(value, 3), "none"]
-    low, high = interval
-    if not value or low == high:
-        return [number(value), f"{number(low)} to {ceiling(high, 2)}"]
-    digits = math.floor(math.log10(value)) - math.floor(math.log10((high - low) / 2)) + 2
-    digits = min(max(digits, 2), 9)
-    return [number(value, digits), f"{floor(low, digits)} to {ceiling(high, digits)}"]
-
-
-def _verdict(estimate: PolicyEstimate, target: float) -> str:
-    verb, interval = "meets" if estimate.meets_target else "misses", estimate.fill_rate_interval
-    said = f"the fill rate target of {number(target)}"
-    if interval and not interval[0] <= target <= interval[1]:
-        return f"{printable(estimate.name)} {verb} {said}, over its whole interval."
-    why = "the target is inside its interval" if interval else "it has no interval"
-    return f"The estimate for {printable(estimate.name)} {verb} {said}, but {why}."
-
-
-def _stock_outs(run: Simulation) -> Iterator[str]:
-    if run.model.stock_outs != "served":
-        head = ["Policy", "Fill rate", "95% interval", "Cost of stock-outs", "95% interval"]
-        rows = (
-            [
-                each.name,
-                *_with_interval(each.fill_rate, each.fill_rate_interval),
-                *_with_interval(each.stock_out_cost, each.stock_out_cost_interval),
-            ]
-            for each in run.policies
-        )
-        yield table([head, *rows])
-    if target := run.model.fill_rate_target:
-        yield "\n".join(_verdict(each, target) for each in run.policies)
-
-
 def _text(run: Simulation, read: Mapping[str, Observed]) -> str:
-    from qrgap.validation.simulation.estimates import NEVER_VARIED
+    from qrgap.validation.simulation.words import simulation_card
 
-    first = run.policies[0]
-    name, (cost, _, interval) = printable(first.name), _cells(first)
-    verdict = (
-        f"95% confidence interval {interval}" if first.interval else "too short a run to trust"
-    )
-    parts = [f"{name} costs about {cost} ({verdict})."]
-    columns = ["Standard error", "95% interval"]
-    groups = (["Policy", "Cost"], run.policies), (["Policy", f"Less {name}"], run.differences)
-    for head, estimates in groups:
-        if estimates:
-            parts.append(table([head + columns, *([e.name, *_cells(e)] for e in estimates)]))
-    parts += _stock_outs(run)
-    doubts = [
-        (f"No interval for {what}{printable(estimate.name)}: {doubt}.", doubt != NEVER_VARIED)
-        for what, estimates in (("", run.policies), ("the difference of ", run.differences))
-        for estimate in estimates
-        for doubt in estimate.doubts
-    ]
-    doubts += [
-        (f"No interval for the stock-outs of {printable(each.name)}: they are rare or slow.", True)
-        for each in run.policies
-        if each.interval and not (each.fill_rate_interval and each.stock_out_cost_interval)
-    ]
-    if doubts:
-        remedy = ["The run is too short. Raise --horizon."] * any(short for _, short in doubts)
-        parts.append("\n".join([line for line, _ in doubts] + remedy))
-    notes = [
-        f"Seed {run.seed}, horizon {number(run.horizon)}, {first.events:,} events"
-        + (
-            " for the first policy. All met the same outages and demands."
-            if run.differences
-            else "."
-        )
-    ]
-    for side, law in run.durations.items():
-        mean, cv = (number(float(law[key]), 4) for key in ("mean", "cv"))
-        notes.append(
-            f"{side.capitalize().replace('_', ' ')} times: {law['kind']}, mean {mean}, cv {cv}."
-        )
-        if found := read.get(side):
-            count = f"{len(found.times):,} time{'s' * (len(found.times) != 1)}"
-            column = "" if found.column is None else f"the column {shown(found.column)} of "
-            notes.append(f"  Read {count} from {column}{printable(found.file)}.")
-    if run.durations:
-        own = "exponential" if run.model.is_simple else "exponential or Erlang"
-        notes.append(f"A named policy is the one for the model's own, {own} times.")
-    notes += map(printable, run.notes)
-    return "\n\n".join([*parts, "\n".join(notes)])
+    sources = {}
+    for side, found in read.items():
+        count = f"{len(found.times):,} time{'s' * (len(found.times) != 1)}"
+        column = "" if found.column is None else f"the column {shown(found.column)} of "
+        sources[side] = f"  Read {count} from {column}{found.file}."
+    return simulation_card(run, sources).text()

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from qrgap.ctmc.display import Lines
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError, LimitError, QRGapError
 from qrgap.validation import verifier
@@ -117,7 +118,7 @@ def verify(path: FilePath) -> str:
     if not isinstance(path, str | os.PathLike) or not str(path):
         raise InputError(f"path is {shown(path)}. Give the name of a certificate file.")
     try:
-        return "\n".join(verifier.verify(verifier.read_json(Path(path))))
+        return Lines("\n".join(verifier.verify(verifier.read_json(Path(path)))))
     except verifier.NotProved as error:
         raise VerificationError(f"{path} is not proved: {error}.") from None
     except verifier.Malformed as error:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.decisions import stock_of
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.inputs.limits import MAX_STATES
@@ -28,7 +29,7 @@ class Move(NamedTuple):
 
 
 @dataclass(frozen=True)
-class MethodResult:
+class MethodResult(Displayed):
     """The rule that one of the paper's methods gives. `compare` bounds its gap.
 
     Attributes
@@ -62,6 +63,11 @@ class MethodResult:
     stalls: int = 0
     skipped: int = 0
     meets_target: bool | None = None
+
+    def _card(self) -> Card:
+        from qrgap.policies.words.method_notes import method_card
+
+        return method_card(self)
 
 
 def stock_limit(model: Model) -> int:

@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from qrgap.ctmc.display import Card
 from qrgap.ctmc.numerics.formatting import number
 from qrgap.policies.paper.methods import MethodResult
 
@@ -38,13 +39,14 @@ def _enumeration_note(found: MethodResult) -> str:
     )
 
 
-def method_note(found: MethodResult, true_cost: str) -> str:
+def method_note(found: MethodResult, true_cost: str | None) -> str:
     """Return a sentence on how the method reached its rule."""
     rule, settings = found.policy, found.settings
     if found.approximate_cost is not None:
+        truth = f"Its true cost is {true_cost}." if true_cost else "That is not its true cost."
         return (
             f"The paper's equation 5 estimates the cost of naive {rule} at "
-            f"{number(found.approximate_cost, 6)}. Its true cost is {true_cost}."
+            f"{number(found.approximate_cost, 6)}. {truth}"
         )
     if found.name == "traditional":
         days = number(settings["days"])
@@ -57,6 +59,15 @@ def method_note(found: MethodResult, true_cost: str) -> str:
         f"heuristic {rule} is a reconstruction of Algorithm 1: {moves:,} move{'s' * (moves != 1)} "
         f"from {settings['start']}, with step {settings['step']}, p {number(settings['p'])} and "
         f"the {settings['objective']} objective.{guard}"
+    )
+
+
+def method_card(found: MethodResult) -> Card:
+    """Return the rule that a method gives, and how."""
+    misses = ["It misses the fill rate target."] * (found.meets_target is False)
+    return Card(
+        headline=[f"The {found.name} method gives the rule {found.policy}.", *misses],
+        notes=[method_note(found, None), "qrgap.compare gives its cost and its gap."],
     )
 
 

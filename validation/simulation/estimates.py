@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.numerics.arithmetic import Floats
 from qrgap.ctmc.systems.model import Model
@@ -24,7 +25,7 @@ _ORDERS = {"primary": loop.PRIMARY_ORDERS, "secondary": loop.SECONDARY_ORDERS}
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Estimate(Displayed):
     """A simulated cost, or difference of costs, per unit of time.
 
     Attributes
@@ -45,6 +46,11 @@ class Estimate:
     standard_error: float
     interval: tuple[float, float] | None
     doubts: tuple[str, ...]
+
+    def _card(self) -> Card:
+        from qrgap.validation.simulation.words import estimate_card
+
+        return estimate_card(self)
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
+from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.inputs.checks import positive, shown, whole
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, LimitError
@@ -64,7 +65,7 @@ class _Mixture(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Simulation:
+class Simulation(Displayed):
     """Policies run through the same outages and demands.
 
     Attributes
@@ -105,6 +106,11 @@ class Simulation:
     @property
     def interval(self) -> tuple[float, float] | None:
         return self.policies[0].interval
+
+    def _card(self) -> Card:
+        from qrgap.validation.simulation.words import simulation_card
+
+        return simulation_card(self, {})
 
 
 def simulate(

@@ -1,0 +1,43 @@
+"""Every result prints as words and tables, in a terminal and in a notebook."""
+
+from html import unescape
+from types import SimpleNamespace
+
+import pytest
+
+import qrgap
+from support import paper_model
+
+MODEL, RULE = paper_model(), qrgap.QRPolicy(3, 2, 3)
+
+
+def simulated():
+    return qrgap.simulate(MODEL, {"<ours>": RULE, "naive": "naive"}, horizon=2000)
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (simulated, "Less <ours>"),
+        (lambda: simulated().differences[0], "Standard error"),
+        (lambda: qrgap.naive(MODEL), "That is not its true cost."),
+        (lambda: qrgap.heuristic(MODEL), "reconstruction of Algorithm 1"),
+        # Stocks 4 to 6 while available, and 1 to 6 while not.
+        (lambda: qrgap.chain(MODEL, RULE), "A Markov chain with 9 states"),
+        (lambda: qrgap.evaluate(MODEL, qrgap.QRPolicy(3, 20, 3)).distribution, "the first 12."),
+        (lambda: qrgap.solve(MODEL).policy, "keep stock at 3"),
+        (lambda: qrgap.solve(MODEL).reorder_policy, "keep stock at 3"),
+    ],
+)
+def test_a_result_shows_the_same_words_everywhere(make, words):
+    result, printed = make(), []
+    result._repr_pretty_(SimpleNamespace(text=printed.append), False)
+    assert words in str(result) and printed == [str(result)]
+    assert words in unescape(html := result._repr_html_()) and "<ours>" not in html
+    assert f"{type(result).__name__}(" not in str(result)
+
+
+def test_a_verdict_is_text_that_a_notebook_shows_line_by_line(fixtures):
+    verdict, printed = qrgap.verify(fixtures / "certificate-v1.json"), []
+    verdict._repr_pretty_(SimpleNamespace(text=printed.append), False)
+    assert isinstance(verdict, str) and "\nProved: " in printed[0]
