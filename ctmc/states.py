@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 
 from qrgap.ctmc.display import Card, Displayed
-from qrgap.ctmc.numerics.formatting import number
 from qrgap.ctmc.numerics.arithmetic import Floats, Indices, Numbers, to_floats
+from qrgap.ctmc.numerics.formatting import number
 from qrgap.ctmc.tables.grid import Columns, Grid
 
 if TYPE_CHECKING:

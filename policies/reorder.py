@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
-from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.decisions import SUPPLIERS, WAIT, Band, Decisions, stock_of
+from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.inputs.checks import label, shown, whole
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError
 from qrgap.ctmc.numerics.bounds import TOLERANCE

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.choices import Choices
 from qrgap.ctmc.decisions import Decisions
+from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.inputs.checks import label, shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.systems.families import AnySystem

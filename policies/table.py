@@ -7,8 +7,8 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import asdict, astuple, dataclass, fields
 from typing import TYPE_CHECKING, Any
 
-from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.decisions import ORDINARY, SECONDARY, SUPPLIERS, Band, Decisions, level_of, stock_of
+from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.inputs.checks import label, shown, suggestion, whole
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.inputs.limits import check_states

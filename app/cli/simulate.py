@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import math
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -24,7 +23,7 @@ from qrgap.cli.options import (
 from qrgap.cli.progress import working
 from qrgap.ctmc.inputs.checks import amount, shown, whole
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.numerics.formatting import ceiling, floor, number, printable, table
+from qrgap.ctmc.numerics.formatting import printable
 from qrgap.ctmc.systems.model import Model
 from qrgap.files.documents import located, to_json
 from qrgap.reading.values import parse_number
@@ -33,7 +32,6 @@ if TYPE_CHECKING:
     from qrgap.ctmc.decisions import Policy
     from qrgap.reading.observed import Observed
     from qrgap.validation.simulation.durations import Times
-    from qrgap.validation.simulation.estimates import Estimate, PolicyEstimate
     from qrgap.validation.simulation.runs import Simulation
 
 

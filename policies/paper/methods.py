@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.decisions import stock_of
+from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.inputs.limits import MAX_STATES
 from qrgap.ctmc.systems.model import Model

@@ -22,8 +22,8 @@ def simulated():
         (lambda: simulated().differences[0], "Standard error"),
         (lambda: qrgap.naive(MODEL), "That is not its true cost."),
         (lambda: qrgap.heuristic(MODEL), "reconstruction of Algorithm 1"),
-        # Stocks 4 to 6 while available, and 1 to 6 while not.
-        (lambda: qrgap.chain(MODEL, RULE), "A Markov chain with 9 states"),
+        # Stocks 1 to 6 in two phases.
+        (lambda: qrgap.chain(MODEL, RULE), "A Markov chain with 12 states"),
         (lambda: qrgap.evaluate(MODEL, qrgap.QRPolicy(3, 20, 3)).distribution, "the first 12."),
         (lambda: qrgap.solve(MODEL).policy, "keep stock at 3"),
         (lambda: qrgap.solve(MODEL).reorder_policy, "keep stock at 3"),

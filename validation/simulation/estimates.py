@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.decisions import Policy
+from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.numerics.arithmetic import Floats
 from qrgap.ctmc.systems.model import Model
 from qrgap.validation.simulation import batches

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
-from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.decisions import Policy
+from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.inputs.checks import positive, shown, whole
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, LimitError
 from qrgap.ctmc.systems.model import Model, checked_model

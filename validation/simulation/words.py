@@ -53,7 +53,10 @@ def _verdict(estimate: PolicyEstimate, target: float) -> str:
 
 
 def _tables(run: Simulation) -> Iterator[Rows]:
-    for head, estimates in (("Cost", run.policies), (f"Less {run.policies[0].name}", run.differences)):
+    for head, estimates in (
+        ("Cost", run.policies),
+        (f"Less {run.policies[0].name}", run.differences),
+    ):
         if estimates:
             yield [["Policy", head, *_COLUMNS], *([e.name, *_cells(e)] for e in estimates)]
     if run.model.stock_outs != "served":
