@@ -1,6 +1,5 @@
 """A certificate's bound on all the rules of a kind: it is reached, and it is never too high."""
 
-import contextlib
 import copy
 import itertools
 import json
@@ -14,6 +13,8 @@ import pytest
 
 import qrgap
 from qrgap.policies.qr import cover
+from qrgap.policies.qr.bounder import SimpleBounder
+from qrgap.policies.qr.search import root_box
 from qrgap.policies.qr.witnesses import Witness
 from qrgap.validation import verifier
 from qrgap.validation.verifier import Box, Malformed, NotProved, Rules, verify
@@ -138,7 +139,7 @@ def box_around(rules, rng):
     return Box([min(x) for x in points], [rng.choice([max(x)] * 4 + [math.inf]) for x in points])
 
 
-@pytest.mark.parametrize("seed", seeds(90, 3000))
+@pytest.mark.parametrize("seed", seeds(150, 3000))
 def test_no_rule_has_a_drift_below_its_boxs_however_few_the_values(seed):
     model, rng = supply_model(seed, most_states=300), random.Random(seed)
     kind = rules_of(model, top_up := rng.random() < 0.7)
@@ -150,20 +151,22 @@ def test_no_rule_has_a_drift_below_its_boxs_however_few_the_values(seed):
     states = kind.kept(box, states, first + pack - 1 if kind.model.waits else -math.inf)
     own = [s for s in states if system.rests(s) and system.flat(s, ends) == s]
     w = {s: rng.randrange(30 if model.expiry_rate else 3000) for s in own}
-    with contextlib.suppress(NotProved):  # A slope is negative, so nothing is claimed.
-        least = {}
-        for s, drift in kind.drifts(box, first, last, list(w.values()), 16).items():
-            image = system.flat(s, ends)
-            least[image] = min(drift, least.get(image, drift))
-        for rule in rules:
-            policy = system.follow_rule(rule.q1, rule.q2, rule.r1, rule.r2, top_up)
-            for s in lasting_states(system, policy):
-                drift = system.cost_rate(s) * system.scale * 16
-                for name, rate, cost, after in system.events(s):
-                    paid, end = policy(after, name)
-                    change = w[system.flat(end, ends)] - w[system.flat(s, ends)]
-                    drift += rate * ((cost + paid) * 16 + change * system.scale)
-                assert drift >= least[system.flat(s, ends)], (rule, s)
+    try:
+        least = kind.drifts(box, first, last, list(w.values()), 16)
+    except NotProved as error:
+        if "may fall" in str(error):  # A slope is negative, so nothing is claimed.
+            return
+        raise
+    for rule in rules:
+        policy = system.follow_rule(rule.q1, rule.q2, rule.r1, rule.r2, top_up)
+        for s in lasting_states(system, policy):
+            drift, flat = system.cost_rate(s) * system.scale * 16, system.flat(s, ends)
+            for name, rate, cost, after in system.events(s):
+                paid, end = policy(after, name)
+                change = w[system.flat(end, ends)] - w[flat]
+                drift += rate * ((cost + paid) * 16 + change * system.scale)
+            image = (max(flat[0], min(s[0], system.rim(ends))), *flat[1:])
+            assert drift >= least[image], (rule, s)
 
 
 def lasting_states(system, policy):
@@ -288,6 +291,32 @@ def test_a_lifted_box_proves_no_more_than_its_cheapest_rule_costs(certify):
         Rules(certificate, verifier.Model(certificate["model"] | {"expiry_rate": 1})).by_phase(
             *lifted[0]
         )
+
+
+def test_a_lifted_box_pays_back_the_units_that_it_adds():
+    # With Q1 = 4 and no outage, a rule costs 4 * 8 / 4 + 2.5 + R1, so 14.5 once lifted to R1 = 4.
+    model = paper_model(demand_rate=8, disruption_rate=0, primary_fixed_cost=4)
+    box = root_box(model, None, True, {"q1": (4, 4), "r1": (0, 4)})
+    bounder = SimpleBounder(qrgap.solve(model), 1000)
+    witness = bounder.bound(box, (bounder.first[0], True), 10.5 - 1e-9).witness
+    assert witness.details == {"lifted": True}
+    bits, sums, numbers = witness.steps(10.5 - 1e-6)
+    entry = {"bits": bits, "sums": sums, "steps": " ".join(map(str, numbers)), "lifted": True}
+    kind = {"case": None, "top_up": True, "limits": {"q1": [4, 4]}, "boxes": []}
+    rules = Rules({"rules_lower_bound": 0, "rules": kind}, verifier.Model(model.to_dict()))
+    assert 10.5 - 1e-6 <= rules.by_phase(Box([4, 0, 1, 0], [8, 4, math.inf, 0]), entry) <= 10.5
+
+
+def test_a_price_on_lost_units_bounds_only_the_rules_that_meet_the_target(certify):
+    model = paper_model(fill_rate_target=0.9, capacity=5)
+    least = least_cost(model, rough_figures(model, rules_up_to(model, 5)))
+    certificate = certify(result := qrgap.compare(model))
+    check(certificate, result.best_qr, least)
+    kind = Rules(certificate, keys := verifier.Model(certificate["model"]))
+    assert any("lost_unit_price" in entry for _, entry in kind.boxes)
+    kind.prove(Fraction(0), keys.allowed_loss())
+    with pytest.raises(NotProved, match="in the box"):  # Half of demand may be lost instead.
+        kind.prove(Fraction(0), Fraction(1))
 
 
 def best_gap(certificate):
