@@ -139,7 +139,7 @@ def box_around(rules, rng):
     return Box([min(x) for x in points], [rng.choice([max(x)] * 4 + [math.inf]) for x in points])
 
 
-@pytest.mark.parametrize("seed", seeds(150, 3000))
+@pytest.mark.parametrize("seed", seeds(160, 3000))
 def test_no_rule_has_a_drift_below_its_boxs_however_few_the_values(seed):
     model, rng = supply_model(seed, most_states=300), random.Random(seed)
     kind = rules_of(model, top_up := rng.random() < 0.7)
