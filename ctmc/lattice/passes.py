@@ -84,10 +84,10 @@ def split(
     source, inverse = np.empty(len(targets), np.int32), np.empty(corner[count])
     cuts, cut_at = np.empty(size, np.int32), np.full(size, NONE, np.int32)
     # A root counts as later than every block, so that each transition to it is cut.
-    rank, wanted = of.copy(), np.zeros(count, np.bool_)
+    rank, wanted = of.copy(), np.zeros(2 * size + 1, np.bool_)
     for cut in range(len(roots)):
         cuts[cut], cut_at[roots[cut]], rank[roots[cut]] = roots[cut], cut, count
-        wanted[of[roots[cut]]] = True
+        wanted[roots[cut]] = True
     found, zero = len(roots), 2 * size
     rates = np.zeros((_LARGEST_BLOCK, _LARGEST_BLOCK + 1))
     for block in range(count):
@@ -99,7 +99,8 @@ def split(
             for i in range(width):
                 for j in range(width):
                     rates[at(i), at(j)] = 0.0
-        for i in range(width):
+        i = 0
+        while i < width:
             state, leaving = at(order[at(start + i)]), damping
             entry, end = at(first[state]), at(first[state + at(1)])
             while entry < end:
@@ -113,23 +114,26 @@ def split(
                     rates[at(i), at(column)] += rate
                 else:
                     if cut_at[to] == NONE:
-                        cuts[found], cut_at[to], wanted[of[to]] = to, found, True
+                        cuts[found], cut_at[to], wanted[to] = to, found, True
                         found += 1
                     source[entry], leaving = size + cut_at[to], leaving + rate
                 entry += at(1)
-            rates[at(i), at(width)] = leaving
+            rates[at(i), at(width)], i = leaving, i + 1
         _invert(rates, width, inverse, corner[at(block)])
     needed, last = np.empty(count, np.int32), count
     for block in range(count - 1, -1, -1):
-        if wanted[at(block)]:
+        start, stop = ends[at(block)], ends[at(block + 1)]
+        place = start
+        while place < stop and not wanted[at(order[at(place)])]:
+            place += 1
+        if place < stop:
             last -= 1
             needed[at(last)] = block
-            for place in range(at(ends[at(block)]), at(ends[at(block + 1)])):
-                state = at(order[place])
+            while start < stop:
+                state, start = at(order[at(start)]), start + 1
                 entry, end = at(first[state]), at(first[state + at(1)])
                 while entry < end:
-                    if source[entry] < size:
-                        wanted[at(of[at(source[entry])])] = True
+                    wanted[at(source[entry])] = True
                     entry += at(1)
     return source, inverse, cuts[:found].copy(), needed[last:]
 
