@@ -37,6 +37,7 @@ from typing import Any, NamedTuple
 
 FORMAT, VERSION = "qrgap.certificate", 2
 MAX_BYTES, MAX_PHASES, MAX_BOX, MAX_GRID = 2**30, 64, 2**26, 2**21
+BLOCK = 4096  # The drifts that are held at once.
 SUPPLIERS = ("primary", "secondary")
 LATER_KEYS = (
     "primary_lead_time secondary_lead_time lead_time_stages lost_sale_cost fill_rate_target "
@@ -1049,13 +1050,15 @@ def drift_range(
     rates = [model.keeping, model.expiry, *model.demand.values()]
     scale = max(r.denominator for r in rates + [r for e in w for r in model.rates[e].values()])
     keeping, expiry = int(model.keeping * scale * unit), int(model.expiry * scale)
-    stocks, ends = range(model.floor + 1, top + 1), []
-    for e in w:
-        here, demand = w[e][1:], int(model.demand[e] * scale)
-        falls = zip(stocks, v[e, False], here, strict=False)  # V is one unit down.
+    ends = []
+    for e, i in product(w, range(1, top - model.floor + 1, BLOCK)):
+        stocks = range(model.floor + i, top + 1)[:BLOCK]
+        here, demand = w[e][i : i + BLOCK], int(model.demand[e] * scale)
+        # After a demand or an expiry, V is one unit down.
+        falls = zip(stocks, v[e, False][i - 1 : i + BLOCK], here, strict=False)
         b = [keeping * x + (demand + expiry * x) * (then - now) for x, then, now in falls]
         for f, rate in model.rates[e].items():
-            changes, q = v[f, model.recovers(e, f)][1:], int(rate * scale)
+            changes, q = v[f, model.recovers(e, f)][i : i + BLOCK], int(rate * scale)
             b = [part + q * (then - now) for part, then, now in zip(b, changes, here, strict=False)]
         ends += [min(b), max(b)]
     return Fraction(min(ends), scale * unit), Fraction(max(ends), scale * unit)

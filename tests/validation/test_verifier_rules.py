@@ -179,7 +179,8 @@ def lasting_states(system, policy):
 
 
 @pytest.mark.parametrize("seed", seeds(60, 1000))
-def test_the_faster_form_proves_what_the_general_one_does(seed):
+def test_the_faster_form_proves_what_the_general_one_does(seed, monkeypatch):
+    monkeypatch.setattr(verifier, "BLOCK", 1 + seed % 4)
     model, rng = random_model(seed, capacity=None, holding_cost=1), random.Random(seed)
     kind, rules = rules_of(model, seed % 3 > 0), rng.sample(rules_up_to(model, 6), 2)
     box = kind.tight(Box(*([*ends[:3], 0] for ends in box_around(rules, rng))))
