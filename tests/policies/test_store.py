@@ -191,17 +191,22 @@ def test_a_drug_costs_the_same_by_its_clock_and_as_a_system(seed):
 @pytest.mark.parametrize("seed", seeds(10, 100))
 def test_the_simulated_cost_is_that_of_the_policy_event_by_event(seed):
     store = tiny_store(seed, 8)
-    rules = [pooling._rules(qrgap.solve(model)) for model in store.models]
-    foresight = [0.0, 0.83, 0.97][seed % 3]
-    found = pooling.simulated(store, rules, foresight, 200_000, seed, None)
-    costs = PooledChain(store, found.policies, foresight).costs()
+    calm, crowded = (
+        [
+            pooling._rules(qrgap.solve(m.replace(holding_cost=m.holding_cost + p)))
+            for m in store.models
+        ]
+        for p in (0, 4)
+    )
+    loads = [float(model.secondary_fixed_cost > 0) for model in store.models]
+    alerts, foresight = [1 + seed % 4] * len(loads), [0.0, 0.83, 0.97][seed % 3]
+    policy = pooling.Sharing(calm, crowded, loads, alerts, 0.5, foresight)
+    found = pooling.simulated(store, policy, 200_000, seed, None)
+    costs = PooledChain(store, found).costs()
     assert min(abs(found.cost - cost) for cost in costs) <= 4 * found.standard_error + 1e-9
     assert found.standard_error <= 0.01 * found.cost and sum(found.costs) == close(found.cost)
     drugs = drugs_of(store)
-    assert (
-        run(drugs, pooling.levels_of(store, rules, foresight), 9.0, 99, 10**4, 0).fullest
-        <= drugs.room
-    )
+    assert run(drugs, pooling.regimes_of(store, policy), 9.0, 99, 10**4, 0).fullest <= drugs.room
 
 
 @pytest.mark.parametrize("name", list(EDGE_CASES)[:: 1 if len(seeds(1)) > 1 else 4])

@@ -100,9 +100,18 @@ def enumerated_split(store, cost=linear_program):
 class PooledChain:
     """A pooled policy as the manual describes it, event by event, and its exact cost."""
 
-    def __init__(self, store, policies, foresight):
-        self.store, self.foresight = store, foresight
+    def __init__(self, store, pooled):
+        self.store, self.pooled, self.foresight = store, pooled, pooled.foresight
         self.specs = [Definition(drug.model) for drug in store.drugs]
+
+    def _load(self, j, stock, phase):
+        is_near = not self.specs[j].available[phase] and stock <= self.pooled.alerts[j]
+        return self.pooled.loads[j] * is_near
+
+    def _look(self, point):
+        """Take the rules for a calm or a crowded store."""
+        is_crowded = sum(self._load(j, *own) for j, own in enumerate(point)) > self.pooled.threshold
+        policies = self.pooled.crowded_policies if is_crowded else self.pooled.calm_policies
         self.rules = [{rule.phase: rule for rule in policy.rules} for policy in policies]
 
     def _is_held(self, i, phase):
@@ -134,16 +143,21 @@ class PooledChain:
     def _decide(self, i, before, point):
         """Return the stocks at rest after drug i's event."""
         stocks, (stock, phase) = [x for x, _ in point], point[i]
+        self._look(before)
         rule, needed = self.rules[i][phase], max(0, self.specs[i].lowest - stock)
+        is_alert = stock == self.pooled.alerts[i] and self._load(i, stock, phase)
         is_fall, held = phase == before[i][1], self._is_held(i, phase)
-        if is_fall and (held or not (needed or stock == rule.reorder_point)):
+        if is_fall and (held or not (needed or is_alert or stock == rule.reorder_point)):
             stocks[i] += held and stock < rule.up_to
             return stocks
-        if not held and stock <= rule.reorder_point:
+        self._look(point)
+        rule = self.rules[i][phase]
+        if not self._is_held(i, phase) and stock <= rule.reorder_point:
             free, wanted = self.store.room - _used(self.store, stocks), rule.up_to - stock
             units = int(self._share(i, point, free) * wanted + 0.5)
             units = max(needed, min(units, free // self.store.drugs[i].volume))
             stocks[i] += units * bool(needed or 2 * units >= wanted)
+        self._look([(x, phase) for x, (_, phase) in zip(stocks, point, strict=True)])
         for j, (_, phase) in enumerate(point):
             if self._is_held(j, phase):
                 fit = (self.store.room - _used(self.store, stocks)) // self.store.drugs[j].volume

@@ -1,10 +1,11 @@
 """Simulating drugs that share a store, under a pooled policy.
 
-The policy gives each drug a reorder point and a level in each phase. A drug is *held* in a phase if
-its orders have no fixed cost and its point is just below its level: at or below the level, it
-replaces each unit as that goes. A *review* happens when a supplier changes phase, and when a drug
-that is not held falls to its point or runs out. That drug then orders, as far as `_lot` allows, and
-each held drug tops up into the room that is left.
+The policy gives each drug a reorder point and a level in each phase: one pair while the store is
+calm, and one while it is crowded, which is when bulky orders are near. A drug is *held* if its
+orders have no fixed cost and its point is just below its level: at or below the level, it replaces
+each unit as that goes. A *review* happens when a supplier changes phase, and when a drug that is
+not held falls to its alert or its point, or runs out. That drug then orders, as far as `_lot`
+allows, and each held drug tops up into the room that is left.
 
 Nothing is decided between reviews, so the loop jumps from one to the next, and is still exact. The
 time of a drug's k-th fall comes from gamma variables. Given that time, the earlier falls are
@@ -28,13 +29,23 @@ _LARGEST = 2**62
 
 
 class Levels(NamedTuple):
-    """A pooled policy, by drug and phase. A point of one below the least stock means "when out"."""
+    """By drug and phase. A point of one below the least stock means "when out"."""
 
     point: Integers
     level: Integers
     fixed: Floats  # The costs of the supplier that is used.
     unit: Floats
     foresight: float  # The share of other drugs' coming orders for which room is left.
+
+
+class Regimes(NamedTuple):
+    """A pooled policy. The store is crowded while the drugs' loads add up to over `threshold`."""
+
+    calm: Levels
+    crowded: Levels
+    loads: Floats  # By drug and phase. One counts while the stock is at most the drug's alert.
+    alerts: Integers
+    threshold: float
 
 
 class Drugs(NamedTuple):
@@ -86,15 +97,21 @@ class Path(NamedTuple):
     fullest: int  # The most room that was ever in use, in the unit of `Drugs.volume`.
 
 
-def run(drugs: Drugs, levels: Levels, span: float, slices: int, most: int, seed: int) -> Path:
+def run(drugs: Drugs, policy: Regimes, span: float, slices: int, most: int, seed: int) -> Path:
     """Simulate `slices` times `span`, or `most` steps. One seed gives one history of outages."""
-    outages, falls = map(np.random.default_rng, np.random.SeedSequence(seed).spawn(2))
-    phase = np.array([outages.choice(len(row), p=row) for row in drugs.shares], np.int64)
+    streams = list(map(np.random.default_rng, np.random.SeedSequence(seed).spawn(2)))
+    phase = np.array([streams[0].choice(len(row), p=row) for row in drugs.shares], np.int64)
     costs, clocks = np.zeros((slices, len(phase))), np.zeros((4, len(phase)))
     counts = np.array([drugs.lowest, 0 * phase])
-    return Path(
-        costs, *_run(drugs, levels, span, most, phase, counts, clocks, costs, outages, falls)
-    )
+    return Path(costs, *_run(drugs, policy, span, most, phase, counts, clocks, costs, *streams))
+
+
+@inline
+def _is_crowded(policy: Regimes, phase: Integers, stock: Integers) -> bool:
+    load = 0.0
+    for j in range(len(phase)):
+        load += policy.loads[j, phase[j]] * (stock[j] <= policy.alerts[j])
+    return load > policy.threshold
 
 
 @inline
@@ -169,7 +186,7 @@ def _next_stop(
 @kernel
 def _run(
     drugs: Drugs,
-    levels: Levels,
+    policy: Regimes,
     span: float,
     most: int,
     phase: Integers,
@@ -182,6 +199,8 @@ def _run(
     # Clocks count down, and so keep their precision. The last of `left` falls comes when `due`.
     stock, left, due, change, work = counts[0], counts[1], clocks[0], clocks[1], clocks[2:]
     count, rest, time, steps, fullest, part = len(stock), span, 0.0, 0, 0, 0
+    is_crowded = _is_crowded(policy, phase, stock)
+    levels = policy.crowded if is_crowded else policy.calm
     for j in range(count):
         change[j] = outages.standard_exponential() / drugs.switch[j, phase[j], -1]
     while part < len(costs) and steps < most:
@@ -189,6 +208,8 @@ def _run(
         for j in range(count):
             if left[j] == 0:
                 ahead = stock[j] - _stop(drugs, levels, j, phase[j], stock[j])
+                if policy.loads[j, phase[j]] > 0 and stock[j] > policy.alerts[j]:
+                    ahead = min(ahead, stock[j] - policy.alerts[j])
                 left[j], due[j] = _next_stop(drugs, j, phase[j], stock[j], ahead, falls)
             if min(due[j], change[j]) < step:
                 step, i = min(due[j], change[j]), j
@@ -223,10 +244,16 @@ def _run(
                 phase[i] += 1
             change[i] = outages.standard_exponential() / drugs.switch[i, phase[i], -1]
         elif _is_held(levels, i, phase[i]) or (
-            stock[i] != levels.point[i, phase[i]] and stock[i] >= drugs.lowest[i]
+            stock[i] != levels.point[i, phase[i]]
+            and stock[i] >= drugs.lowest[i]
+            and (stock[i] != policy.alerts[i] or policy.loads[i, phase[i]] == 0)
         ):
             continue
         for turn in range(-1, count):
+            if turn <= 0 and _is_crowded(policy, phase, stock) != is_crowded:
+                is_crowded = not is_crowded
+                levels = policy.crowded if is_crowded else policy.calm
+                left.fill(0)
             j = i if turn < 0 else turn
             e, units = phase[j], 0
             if turn < 0 and not _is_held(levels, j, e):

@@ -1,8 +1,9 @@
 """A policy that shares the room: tuned by simulation, and then priced on fresh random numbers.
 
 Each drug's levels are those of its own optimum when it pays a price for its room. The price that
-gives the best bound is too low for that, so a local search picks one price for available phases,
-one for the others, and the foresight. The best split's levels compete too.
+gives the best bound is too low for that, so a local search picks prices for available and
+unavailable phases, while the store is calm and while it is crowded. It also picks when that is, and
+the foresight. The best split's levels compete too.
 """
 
 from __future__ import annotations
@@ -11,28 +12,42 @@ import functools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import LimitError
+from qrgap.ctmc.numerics.arithmetic import Floats
 from qrgap.ctmc.systems.store import Store
 from qrgap.mdp.optimum import Progress, Reporter
 from qrgap.policies.optimal import Solution, solve
 from qrgap.policies.reorder import Reorder, ReorderPolicy
-from qrgap.policies.store.price import Priced, charged
+from qrgap.policies.store.price import Priced, charged, top_stock
 from qrgap.policies.store.split import Split
 from qrgap.validation.simulation.batches import SLICES, WARM_UP, slow_drift, standard_error
-from qrgap.validation.simulation.store_loop import Drugs, Levels, drugs_of, run
+from qrgap.validation.simulation.store_loop import Drugs, Levels, Regimes, drugs_of, run
 
 # A review takes time in proportion to the drugs, and so with these counts does the whole.
 TRIAL_REVIEWS, _FINAL_TRIALS = 100_000, 20
 _MOST_WORK = 1e12  # Reviews times drugs.
 _FORESIGHTS = (0.0, 0.5, 0.7, 0.85, 1.0)
-_MOST_TRIALS, _LEAST_ENTRIES = 30, 100
+_QUANTILES = (0.1, 0.3, 0.5, 0.65, 0.8, 0.95)
+_MOST_TRIALS, _LEAST_ENTRIES = 60, 100
 _FOR_EVER = 1e60
 
 Rules = Sequence[Sequence[Reorder]]  # By drug and phase.
+
+
+class Sharing(NamedTuple):
+    """A pooled policy: see `Pooled`."""
+
+    calm: Rules
+    crowded: Rules
+    loads: Sequence[float]
+    alerts: Sequence[int]
+    threshold: float
+    foresight: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +60,12 @@ class Pooled:
         Simulated over the time `horizon`, from `seed`.
     doubts : tuple of str
         Signs that the run was too short for its standard error to be trusted.
-    policies : tuple of ReorderPolicy
+    calm_policies, crowded_policies : tuple of ReorderPolicy
         What each drug would order if there were room.
+    threshold : float
+    loads, alerts : tuple
+        The store is crowded while the loads add up to more than the threshold. A drug's counts
+        while its supplier is unavailable and its stock is at most its alert.
     foresight : float
         The share of the others' coming orders for which a drug leaves room.
     costs, standard_errors : tuple of float
@@ -59,7 +78,11 @@ class Pooled:
     seed: int
     doubts: tuple[str, ...]
     foresight: float
-    policies: tuple[ReorderPolicy, ...] = field(repr=False)
+    threshold: float
+    loads: tuple[float, ...] = field(repr=False)
+    alerts: tuple[int, ...] = field(repr=False)
+    calm_policies: tuple[ReorderPolicy, ...] = field(repr=False)
+    crowded_policies: tuple[ReorderPolicy, ...] = field(repr=False)
     costs: tuple[float, ...] = field(repr=False)
     standard_errors: tuple[float, ...] = field(repr=False)
 
@@ -73,7 +96,7 @@ def _rules(solution: Solution) -> list[Reorder]:
     ]
 
 
-def levels_of(store: Store, rules: Rules, foresight: float) -> Levels:
+def _levels(store: Store, rules: Rules, foresight: float) -> Levels:
     shape = len(rules), max(map(len, rules))
     (point, level), (fixed, unit) = np.zeros((2, *shape), np.int64), np.zeros((2, *shape))
     for i, model in enumerate(store.models):
@@ -85,55 +108,105 @@ def levels_of(store: Store, rules: Rules, foresight: float) -> Levels:
     return Levels(point, level, fixed, unit, foresight)
 
 
-def _review_rate(drugs: Drugs, levels: Levels, reviews: int, seed: int) -> float:
+def _by_phase(store: Store, loads: Sequence[float]) -> Floats:
+    """Return each drug's load in its unavailable phases, and 0 in the others."""
+    found = np.zeros((len(loads), max(len(model.all_phases) for model in store.models)))
+    for row, load, model in zip(found, loads, store.models, strict=True):
+        row[[e for e, phase in enumerate(model.all_phases) if not phase.available]] = load
+    return found
+
+
+def regimes_of(store: Store, policy: Sharing) -> Regimes:
+    calm, crowded = (_levels(store, rules, policy.foresight) for rules in policy[:2])
+    return Regimes(
+        calm,
+        crowded,
+        _by_phase(store, policy.loads),
+        np.array(policy.alerts, np.int64),
+        policy.threshold,
+    )
+
+
+def _review_rate(drugs: Drugs, regimes: Regimes, reviews: int, seed: int) -> float:
     """Return the reviews per unit of time, or 1 if they come to an end."""
-    path = run(drugs, levels, _FOR_EVER, 1, reviews, seed)
+    path = run(drugs, regimes, _FOR_EVER, 1, reviews, seed)
     return path.steps / path.time if path.steps == reviews else 1.0
+
+
+def _thresholds(drugs: Drugs, loads: Floats) -> list[float]:
+    """Return some quantiles of the total load, each moved halfway to the next value."""
+    rng = np.random.default_rng(0)
+    drawn = sum(rng.choice(row, 2000, p=p) for row, p in zip(loads, drugs.shares, strict=True))
+    values = np.unique(np.r_[drawn, 2 * np.max(drawn) + 1])
+    at = np.searchsorted(values, np.quantile(drawn, _QUANTILES, method="lower"))
+    return sorted(set(((values[at] + values[at + 1]) / 2).tolist()))
 
 
 def _tuned(
     store: Store, priced: Priced, split: Split, reviews: int, seed: int, progress: Reporter | None
-) -> tuple[Rules, float]:
-    """Return the rules and the foresight that did best on one history of outages."""
-    drugs = drugs_of(store)
+) -> Sharing:
+    """Return the policy that did best on one history of outages."""
+    drugs, volumes = drugs_of(store), [drug.volume for drug in store.drugs]
     scale = max(priced.price, 0.05 * priced.bound / float(store.room))
+    tops = np.array(list(map(top_stock, priced.solutions)))
+    is_dear = [model.secondary_fixed_cost > 0 for model in store.models]
+    loads = (np.array(volumes, float) * tops * is_dear).tolist()
+    falls = (drugs.shares * drugs.demand).sum(axis=1) + drugs.expiry * tops / 2
+    lasts = float(np.dot(volumes, tops) / (np.dot(volumes, falls) or 1.0))  # A typical lot.
+    thresholds = _thresholds(drugs, _by_phase(store, loads))
 
     @functools.cache
     def at(step: int) -> Rules:
-        pairs = zip(store.models, store.drugs, strict=True)
-        return [_rules(solve(charged(m, d.volume, scale * 2 ** (step / 4)))) for m, d in pairs]
+        pairs = zip(store.models, volumes, strict=True)
+        return [_rules(solve(charged(*pair, scale * 2 ** (step / 4)))) for pair in pairs]
 
-    def candidate(step: int, extra: int, sight: int) -> tuple[Rules, float]:
-        rules = [
-            [(up if p.available else down)[e] for e, p in enumerate(model.all_phases)]
-            for model, up, down in zip(store.models, at(step + extra), at(step), strict=True)
+    def mixed(up: int, down: int) -> Rules:
+        return [
+            [(ready if p.available else short)[e] for e, p in enumerate(model.all_phases)]
+            for model, ready, short in zip(store.models, at(up), at(down), strict=True)
         ]
-        return rules, _FORESIGHTS[sight]
 
-    best = (4, 0, 3)
-    span = reviews / 10 / _review_rate(drugs, levels_of(store, *candidate(*best)), reviews, seed)
+    def candidate(point: Sequence[int]) -> Sharing:
+        """Take the steps of the four prices and of the alerts' lead, and two places in lists."""
+        rules = mixed(*point[:2]), mixed(*point[2:4])
+        alerts = np.minimum(falls * lasts * 2 ** (point[4] / 4), 2**50).astype(int).tolist()
+        return Sharing(*rules, loads, alerts, thresholds[point[5]], _FORESIGHTS[point[6]])
 
-    def cost(rules: Rules, foresight: float) -> float:
-        path = run(drugs, levels_of(store, rules, foresight), span, 11, 4 * reviews, seed)
+    best: tuple[int, ...] = (4, 4, 4, 4, 16, len(thresholds) // 2, 3)
+    span = reviews / 10 / _review_rate(drugs, regimes_of(store, candidate(best)), reviews, seed)
+
+    def cost(policy: Sharing) -> float:
+        path = run(drugs, regimes_of(store, policy), span, 11, 4 * reviews, seed)
         warm_up = int(path.time > 2 * span)
         return float(path.costs[warm_up:].sum()) / (path.time - warm_up * span)
 
-    costs = {best: cost(*candidate(*best))}
-    for size in (4, 2, 1):
-        moves = [(size, 0, 0), (0, 0, 1), (0, size, 0)]
-        moves += [(-a, -b, -c) for a, b, c in moves]
+    # In the later starts, other drugs give way just before a bulky order.
+    starts = [
+        best,
+        *((calm, calm, 24, calm, lead, 0, 3) for calm in (-4, 4) for lead in (4, -4, -10)),
+    ]
+    costs = {point: cost(candidate(point)) for point in starts}
+    best = min(costs, key=costs.__getitem__)
+    for size in (4, 4, 2, 1):
+        unit = np.eye(len(best), dtype=int)
+        ways = [size * unit[:4].sum(axis=0), *(size * unit[[0, 4, 2, 3, 1]]), *unit[5:]]
+        moves = [sign * way for way in ways for sign in (1, -1)]
         while moves and len(costs) < _MOST_TRIALS:
-            point = best[0] + moves[0][0], best[1] + moves[0][1], best[2] + moves[0][2]
-            if point not in costs and 0 <= point[2] < len(_FORESIGHTS):
-                costs[point] = cost(*candidate(*point))
+            point = tuple((best + moves[0]).tolist())
+            exists = 0 <= point[5] < len(thresholds) and 0 <= point[6] < len(_FORESIGHTS)
+            if exists and point not in costs:
+                costs[point] = cost(candidate(point))
                 if progress is not None:
                     progress(Progress("pooling", len(costs), priced.bound, math.inf))
             if costs.get(point, math.inf) < costs[best]:
                 best = point
             else:
                 moves.pop(0)
-    others = [(list(map(_rules, each.solutions)), 0.0) for each in (split, priced)]
-    return min([*others, candidate(*best)], key=lambda each: cost(*each))
+    plain = (list(map(_rules, each.solutions)) for each in (split, priced))
+    return min(
+        [*(Sharing(r, r, [0.0] * len(r), [0] * len(r), 0.0, 0.0) for r in plain), candidate(best)],
+        key=cost,
+    )
 
 
 def _doubts(store: Store, drugs: Drugs, levels: Levels, horizon: float) -> Iterator[str]:
@@ -153,19 +226,19 @@ def _doubts(store: Store, drugs: Drugs, levels: Levels, horizon: float) -> Itera
 
 
 def simulated(
-    store: Store, rules: Rules, foresight: float, reviews: int, seed: int, horizon: float | None
+    store: Store, policy: Sharing, reviews: int, seed: int, horizon: float | None
 ) -> Pooled:
     """Price a pooled policy over `horizon`, or else over about this many `reviews`."""
-    drugs, levels = drugs_of(store), levels_of(store, rules, foresight)
-    rate = _review_rate(drugs, levels, reviews // _FINAL_TRIALS, 2 * seed + 1)
+    drugs, regimes = drugs_of(store), regimes_of(store, policy)
+    rate = _review_rate(drugs, regimes, reviews // _FINAL_TRIALS, 2 * seed + 1)
     # Two digits, so that it can be typed in to repeat the run.
     horizon = horizon or float(f"{reviews / rate:.2g}")
-    if horizon * rate * len(rules) > _MOST_WORK:
+    if horizon * rate * len(store.drugs) > _MOST_WORK:
         raise LimitError(
             f"horizon is {horizon:g}, which would take many hours. Give at most "
-            f"{0.9 * _MOST_WORK / rate / len(rules):.1g}."
+            f"{0.9 * _MOST_WORK / rate / len(store.drugs):.1g}."
         )
-    path = run(drugs, levels, horizon / SLICES, WARM_UP + SLICES, 2**62, 2 * seed)
+    path = run(drugs, regimes, horizon / SLICES, WARM_UP + SLICES, 2**62, 2 * seed)
     rates = path.costs[WARM_UP:] * (SLICES / horizon)
     total = rates.sum(axis=1)
     cost = float(total.mean())
@@ -174,9 +247,13 @@ def simulated(
         standard_error(total),
         horizon,
         seed,
-        (*_doubts(store, drugs, levels, horizon), *slow_drift(total, cost)),
-        foresight,
-        tuple(map(ReorderPolicy, rules)),
+        (*_doubts(store, drugs, regimes.calm, horizon), *slow_drift(total, cost)),
+        policy.foresight,
+        policy.threshold,
+        tuple(policy.loads),
+        tuple(policy.alerts),
+        tuple(map(ReorderPolicy, policy.calm)),
+        tuple(map(ReorderPolicy, policy.crowded)),
         tuple(rates.mean(axis=0).tolist()),
         tuple(map(standard_error, rates.T)),
     )
@@ -192,5 +269,5 @@ def pooled_policy(
     progress: Reporter | None = None,
 ) -> Pooled:
     """Return a tuned policy. Odd seeds choose it and an even one prices it, which avoids bias."""
-    rules, foresight = _tuned(store, priced, split, reviews, 2 * seed + 1, progress)
-    return simulated(store, rules, foresight, _FINAL_TRIALS * reviews, seed, horizon)
+    policy = _tuned(store, priced, split, reviews, 2 * seed + 1, progress)
+    return simulated(store, policy, _FINAL_TRIALS * reviews, seed, horizon)

@@ -16,6 +16,7 @@ from qrgap.ctmc.systems.store import Store
 from qrgap.files.documents import check_extension
 from qrgap.mdp.optimum import Reporter
 from qrgap.policies.optimal import solve
+from qrgap.policies.reorder import ReorderPolicy
 from qrgap.policies.store.crowding import crowding_bound
 from qrgap.policies.store.price import best_price
 from qrgap.policies.store.split import Split, best_split
@@ -54,7 +55,7 @@ class StorePlan(Displayed):
         a `lower_bound` on every division, the `capacities`, and each drug's `solutions`.
     pooled
         A policy that shares the room. It has a simulated `cost`, its `standard_error`, any `doubts`
-        about the run, and each drug's `policies`.
+        about the run, and each drug's `calm_policies` and `crowded_policies`.
     lower_bound : float
         No policy costs less.
     room_price, price_bound : float
@@ -106,8 +107,7 @@ class StorePlan(Displayed):
                 "costs": [each.cost for each in split.solutions],
                 "policies": [each.policy.to_dict() for each in split.solutions],
             },
-            "pooled": {each.name: _listed(getattr(pooled, each.name)) for each in fields(pooled)}
-            | {"policies": [policy.to_dict() for policy in pooled.policies]},
+            "pooled": {each.name: _plain(getattr(pooled, each.name)) for each in fields(pooled)},
             **{key: getattr(self, key) for key in ("lower_bound", "room_price", "price_bound")},
             "optimal": self.optimal and asdict(self.optimal),
             "no_optimal_reason": self.no_optimal_reason,
@@ -120,7 +120,8 @@ class StorePlan(Displayed):
                 *rows[i],
                 *(split.capacities[i], float(split.capacities[i] * drug.volume)),
                 *(split.solutions[i].cost, split.solutions[i].describe()),
-                *(pooled.costs[i], pooled.standard_errors[i], pooled.policies[i].describe()),
+                *(pooled.costs[i], pooled.standard_errors[i], pooled.loads[i], pooled.alerts[i]),
+                *(pooled.calm_policies[i].describe(), pooled.crowded_policies[i].describe()),
             ]
             for i, drug in enumerate(store.drugs)
         ]
@@ -145,8 +146,10 @@ class StorePlan(Displayed):
         return store_card(self)
 
 
-def _listed(value: object) -> object:
-    return list(value) if isinstance(value, tuple) else value
+def _plain(value: object) -> object:
+    if isinstance(value, tuple):
+        return list(map(_plain, value))
+    return value.to_dict() if isinstance(value, ReorderPolicy) else value
 
 
 def exact_optimum(store: Store, progress: Reporter | None = None) -> StoreOptimum:

@@ -26,7 +26,8 @@ from qrgap.studies.sweeps.running import is_model, plan_of
 MAX_DRUGS = 1000
 RESULTS = (
     *("shelf", "shelf_room", "split_cost", "split_policy"),
-    *("pooled_cost", "pooled_standard_error", "pooled_policy"),
+    *("pooled_cost", "pooled_standard_error", "pooled_load", "pooled_alert"),
+    *("pooled_calm_policy", "pooled_crowded_policy"),
 )
 _VOLUME = re.compile(r"\W*(unit_?)?volume(_?per_?unit)?[_:*]*([(\[][^)\]]*[)\]])?\W*")
 _NAMES = ("name", "drug", "drug_name", "item", "medicine", "product")
