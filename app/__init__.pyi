@@ -23,6 +23,7 @@ from .display.plots.causes import plot_gap as plot_gap
 from .display.plots.distribution import plot_distribution as plot_distribution
 from .display.plots.landscape import plot_costs as plot_costs
 from .display.plots.orders import plot_policy as plot_policy
+from .display.plots.rooms import plot_store as plot_store
 from .display.plots.sweeps import plot_sweep as plot_sweep
 from .files.certificates import VerificationError as VerificationError
 from .files.certificates import save_certificate as save_certificate

@@ -27,6 +27,7 @@ from qrgap.reading.values import parse_number
 @click.option("--room", required=True, metavar="C", help="The store's room, in the volumes' unit.")
 @json_option
 @output_option("--output", (".csv", ".tsv", ".xlsx"), "Write each drug's plan: .csv, .tsv, .xlsx.")
+@output_option("--plot", (".svg", ".png", ".pdf"), "Draw cost against room: .svg, .png or .pdf.")
 @number_option("--seed", "N", "The same seed gives the same result.", "0")
 @number_option("--horizon", "TIME", "The time to simulate. By default about 2 million reviews.")
 @click.option(
@@ -39,6 +40,7 @@ def command(
     room: str,
     as_json: bool,
     output: str | None,
+    plot: str | None,
     seed: object,
     horizon: object,
     optimal: bool,
@@ -53,7 +55,7 @@ def command(
     \b
     Examples:
       qrgap store drugs.csv --room 1200
-      qrgap store drugs.xlsx --room 1200 --output plan.xlsx
+      qrgap store drugs.xlsx --room 1200 --output plan.xlsx --plot room.svg
     """
     from qrgap.studies.store.public import checked_run
     from qrgap.studies.store.result import planned
@@ -75,3 +77,9 @@ def command(
         if output is not None:
             plan._write(output, notify)
             status.say(f"Wrote each drug's plan to {printable(output)}.")
+        if plot is not None:
+            from qrgap.display.plots.canvas import save_figure
+            from qrgap.display.plots.rooms import plot_store
+
+            status.resume()
+            save_figure(plot_store(plan), plot)

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import qrgap
-from qrgap.studies.store import pooling, result
+from qrgap.studies.store import pooling, result, rooms
 from qrgap.studies.store.table import read_store
 from support import FULL, close, linear_program, paper_model
 
@@ -23,8 +23,9 @@ TABLE = HEADER + "A,144,1,12,1,100,0.1\nB,72,2,6,1,100,0.2\n"
 @pytest.fixture(autouse=True)
 def short_runs(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-    quick = functools.partial(pooling.pooled_policy, reviews=3000)
+    quick = functools.partial(pooling.pooled_policy, reviews=1500)
     monkeypatch.setattr(result, "pooled_policy", quick)
+    monkeypatch.setattr(rooms, "TRIAL_REVIEWS", 5000)
 
 
 def table(text=TABLE):
@@ -49,7 +50,7 @@ def test_json_has_the_reference_values_in_the_form_of_version_1(cli):
     assert split["cost"] == close(151.96969170758433) and split["capacities"] == [14, 13]
     assert optimal["cost"] == close(136.71793902522677)
     assert found["price_bound"] < found["lower_bound"] < optimal["cost"] < pooled["cost"]
-    assert pooled["cost"] < 1.15 * optimal["cost"]
+    assert pooled["cost"] < 1.1 * optimal["cost"]
     for drug, size, policy, cost in zip(
         found["drugs"], split["capacities"], split["policies"], split["costs"], strict=True
     ):
@@ -162,3 +163,16 @@ def test_the_manual_shows_the_formularys_result(monkeypatch):
     assert [line for line in str(plan).splitlines() if "±" not in line and line not in page] == []
     cost, error = map(float, re.search(r"Pooled policy +(\d+) ± (\d+)", page).groups())
     assert abs(plan.pooled.cost - cost) < 5 * error
+
+
+def test_the_plot_shows_each_rooms_own_figures_on_the_callers_axes(cli):
+    from matplotlib.figure import Figure
+
+    ax = Figure().subplots()
+    assert qrgap.plot_store(qrgap.store(table(), 0.3), [4], ax=ax) is ax.figure
+    lines = {line.get_label().split()[0]: line.get_xydata() for line in ax.lines}
+    assert lines["best"][:, 0].tolist() == [0.3, 4]
+    assert lines["best"][1, 1] == close(151.96969170758433)
+    assert lines["lower"][1, 1] < 136.71793902522677 < lines["pooled"][1, 1]
+    cli.text("store", table(), "--room", "0.3", "--plot", "room.svg")
+    assert "best split (proved)" in Path("room.svg").read_text("utf-8")

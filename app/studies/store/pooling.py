@@ -29,11 +29,11 @@ from qrgap.validation.simulation.batches import SLICES, WARM_UP, slow_drift, sta
 from qrgap.validation.simulation.store_loop import Drugs, Levels, Regimes, drugs_of, run
 
 # A review takes time in proportion to the drugs, and so with these counts does the whole.
-TRIAL_REVIEWS, _FINAL_TRIALS = 100_000, 20
+TRIAL_REVIEWS, _FINAL_TRIALS = 70_000, 30
 _MOST_WORK = 1e12  # Reviews times drugs.
 _FORESIGHTS = (0.0, 0.5, 0.7, 0.85, 1.0)
 _QUANTILES = (0.1, 0.3, 0.5, 0.65, 0.8, 0.95)
-_MOST_TRIALS, _LEAST_ENTRIES = 60, 100
+_MOST_TRIALS, _LEAST_ENTRIES = 45, 100
 _FOR_EVER = 1e60
 
 Rules = Sequence[Sequence[Reorder]]  # By drug and phase.
@@ -186,7 +186,8 @@ def _tuned(
         *((calm, calm, 24, calm, lead, 0, 3) for calm in (-4, 4) for lead in (4, -4, -10)),
     ]
     costs = {point: cost(candidate(point)) for point in starts}
-    best = min(costs, key=costs.__getitem__)
+    if min(costs.values()) < 0.985 * costs[best]:  # A smaller lead may be chance.
+        best = min(costs, key=costs.__getitem__)
     for size in (4, 4, 2, 1):
         unit = np.eye(len(best), dtype=int)
         ways = [size * unit[:4].sum(axis=0), *(size * unit[[0, 4, 2, 3, 1]]), *unit[5:]]
