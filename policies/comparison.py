@@ -222,7 +222,7 @@ def compare(
     alone = going_alone(optimal) if isinstance(model, Network) else None
     sharing = None
     if isinstance(model, Network) and (best_qr or names_sharing):
-        shared = sharing_rule(model, engine, checked_seconds(time_limit), progress)
+        shared = sharing_rule(model, checked_seconds(time_limit), progress)
         sharing = gap_of(SHARING, shared, engine.run(shared).evaluation(), optimal)
 
     def result(rules: Mapping[str, BestQRGap | str], engine: Engine, cut: bool) -> Comparison:

@@ -7,7 +7,7 @@ from qrgap.ctmc.inputs.errors import LimitError
 MAX_STATES = 10_000_000
 MAX_TRANSITIONS = 100_000_000
 MAX_PHASES = 64
-MAX_SITES = 8
+MAX_SITES = 5
 MAX_SIZES = 1000  # Of a request.
 
 # Products of a few such numbers stay far from overflow and underflow, as the error bounds assume.

@@ -87,15 +87,16 @@ def _minimize(moves: Moves, row: Indices, values: Numbers) -> tuple[Numbers, Ind
 @kernel
 def _compose(moves: Moves, steps: Indices) -> None:
     """Turn each action's n at the state where it starts into its n at the first action's state."""
-    later = np.empty(len(steps), np.int32)
-    for action in range(len(moves.most) - 2, -1, -1):
-        for column in range(action + 1, len(moves.most)):
-            for state in range(len(steps)):
-                later[state] = steps[state, column]
-            for state in range(len(steps)):
-                if steps[state, action]:
-                    cell = moves.cell[state] + steps[state, action] * moves.offset[action]
-                    steps[state, column] = later[moves.state_at[cell]]
+    place, taken = np.arange(len(steps), dtype=np.int32), np.empty(len(steps), np.int32)
+    for action in range(1, len(moves.most)):
+        for state in range(len(steps)):
+            n = steps[state, action - 1]
+            if n:
+                cell = moves.cell[place[state]] + n * moves.offset[action - 1]
+                place[state] = moves.state_at[cell]
+            taken[state] = steps[place[state], action]
+        for state in range(len(steps)):
+            steps[state, action] = taken[state]
 
 
 @kernel

@@ -16,8 +16,8 @@ from typing import Any
 
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError
 from qrgap.ctmc.systems.network import Network, checked_network
+from qrgap.ctmc.systems.shelf import Shelf
 from qrgap.ctmc.systems.sites import LARGER_UNIT, Sites
-from qrgap.mdp.engine import Engine
 from qrgap.mdp.engines import engine_for
 from qrgap.mdp.optimum import Progress, Reporter
 from qrgap.policies.qr.search import best_qr
@@ -35,10 +35,8 @@ _CHEAPER = 1 - 1e-6  # A smaller gain is not followed up.
 class _Level:
     """The search in one copy of the network."""
 
-    def __init__(
-        self, network: Network, engine: Engine, deadline: float, progress: Reporter | None = None
-    ) -> None:
-        self.network, self.engine, self.deadline = network, engine, deadline
+    def __init__(self, network: Network, deadline: float, progress: Reporter | None = None) -> None:
+        self.network, self.engine, self.deadline = network, engine_for(network), deadline
         self.costs: dict[SharingRule, float] = {}
         self.spent = 0.0
         self.progress = progress
@@ -155,6 +153,16 @@ def _starts(network: Network, alone: SharingRule) -> Iterator[SharingRule]:
             replace(own, q1=own.up_to, r1=0, borrows_first=True) if own.site in dear else own
             for own in borrowing
         )
+    keeping = {name: Shelf(model).keeping for name, model in models.items()}
+    if keeping[depot := min(keeping, key=keeping.__getitem__)] < 0.7 * max(keeping.values()):
+        room = models[depot].capacity or math.inf
+        level, q2 = int(min(sum(own.up_to for own in parts), room)), int(min(lot, room))
+        yield SharingRule(
+            replace(own, q2=q2, q1=min(own.q1, level), r1=max(level - own.q1, 0))
+            if own.site == depot
+            else replace(own, q2=q2, r1=own.r1 // 4, percent=15, secondary_buyer=depot)
+            for own in borrowing
+        )
     alike = {model.replace(name=None, demand_rate=1) for model in models.values()}
     for buyer, model in models.items() if len(alike) > 1 else ():
         q2 = min(lot, model.capacity or lot)
@@ -172,14 +180,13 @@ def _levels(finest: _Level, rule: SharingRule) -> tuple[list[_Level], SharingRul
     while _states(network := levels[-1].network, rule) > _FIRST_STATES:
         if (coarse := Sites(network).in_larger_units()) is None:
             break
-        levels.append(_Level(coarse, engine_for(coarse), finest.deadline))
+        levels.append(_Level(coarse, finest.deadline))
         rule = _scaled(rule, 1 / LARGER_UNIT, coarse)
     return levels, rule
 
 
 def sharing_rule(
     model: object,
-    engine: Engine | None = None,
     seconds: float = math.inf,
     progress: Reporter | None = None,
 ) -> SharingRule:
@@ -189,7 +196,7 @@ def sharing_rule(
     own = {name: best_qr(site, time_limit=limit) for name, site in network.models.items()}
     rules = ((name, found.policy) for name, found in own.items())
     alone = SharingRule(SiteRule(name, qr.q1, qr.q2, qr.r1) for name, qr in rules)
-    finest = _Level(network, engine or engine_for(network), deadline, progress)
+    finest = _Level(network, deadline, progress)
     levels, first = _levels(finest, alone)
     level = levels.pop()
     starts = list(_starts(level.network, first))
