@@ -8,7 +8,7 @@ the lower bound holds with no ceiling. The upper bound comes from a policy that 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -49,6 +49,7 @@ class Description:
     floors: Mapping[str, int] = field(default_factory=dict)  # Likewise, for those with no floor.
     period: int = 1  # Below a floor W repeats with this period, which at 1 makes it flat.
     leap: Leap | None = None
+    full: Collection[str] = ()  # Variables that end at a capacity, while others have caps.
     # An event whose rate, like the cost rate, is in proportion to the capped variable.
     scaling: str | None = None
     starts: Condition = True  # The resting states from which a policy starts.

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import random
+import statistics
 from typing import Any
 
 from benchmarks.job import Job
@@ -21,6 +23,8 @@ _SMALL = {
     "transfer_fixed_cost": 10,
     "sites": [{"name": "north"}, {"name": "south", "demand_rate": 48}],
 }
+_SAMPLE = 30
+_FORMS = ("Each site alone", "The rule with no options", "The rule")
 _LITTLE = _SMALL | {"demand_rate": 20, "secondary_fixed_cost": 10}
 
 
@@ -56,6 +60,60 @@ def _whole_job(report: Report, title: str, keys: dict[str, Any], limits: dict[st
     report.at_most(f"Gap of the sharing rule, {title}", gap, 0.01, _percent)
 
 
+def _sample(seed: int) -> dict[str, Any]:
+    """Return two sites of modest size, whose costs often differ."""
+    rng = random.Random(seed)
+    emergency = rng.choice([20, 50, 100])
+    sites = [
+        {
+            "name": name,
+            "demand_rate": rng.choice([8, 15, 30, 40]),
+            "holding_cost": rng.choice([1, 1, 1, 2]),
+            "secondary_fixed_cost": emergency * rng.choice([1, 1, 1, 3]),
+            "primary_fixed_cost": rng.choice([0, 0, 3]),
+        }
+        for name in ("north", "south")
+    ]
+    return {
+        "sites": sites,
+        "disruption_rate": rng.choice([1, 3, 9]),
+        "recovery_rate": rng.choice([4, 12]),
+        "transfer_fixed_cost": rng.choice([0, 1, 3, 10]),
+        "transfer_unit_cost": rng.choice([0, 0, 0.2, 1]),
+    }
+
+
+def forms_job(count: int) -> Job:
+    import qrgap
+    from qrgap.policies.sharing.search import sharing_rule
+
+    def run() -> dict[str, Any]:
+        gaps = []
+        for seed in range(count):
+            network = qrgap.Network(**_sample(seed))
+            found = qrgap.compare(network, [sharing_rule(network, options=False)])
+            assert found.alone is not None
+            assert found.rule is not None
+            gaps.append((found.alone.gap, found.policies[0].gap, found.rule.gap))
+        return dict(zip(_FORMS, zip(*gaps, strict=True), strict=True))
+
+    return Job(run, dict)
+
+
+def _forms(report: Report) -> None:
+    progress("the forms of the sharing rule")
+    found = measure(f"{__name__}:forms_job", {"count": _SAMPLE}, {"count": 1}, budget=180)
+    if isinstance(found, Absent):
+        report.say(f"The sample: {report.absent('the sample of networks', found)}.")
+        return
+    report.say(f"**Gaps on {_SAMPLE} seeded pairs of sites.**")
+    rows = [
+        [form, _percent(statistics.median(gaps)), _percent(max(gaps))]
+        for form, gaps in found.facts.items()
+    ]
+    report.table(("Policy", "Median gap", "Largest gap"), rows)
+
+
 def run() -> Report:
     report = Report("Two sites")
     report.say(
@@ -70,4 +128,5 @@ def run() -> Report:
     _whole_job(
         report, "two-hospitals.toml", example_keys("two-hospitals"), {"": 60, " (the aim)": 10}
     )
+    _forms(report)
     return report

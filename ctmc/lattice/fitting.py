@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from qrgap.ctmc.decisions import Policy
@@ -142,7 +144,7 @@ def _size_needed(plan: Plan, chooser: Chooser, row: int) -> int:
                 cause += f"which is not allowed at {tables.text(state)}. Give 0 there"
             elif n > most:
                 cause += f"and the most is {most:,}. Take fewer"
-            elif tables.description.caps:
+            elif tables.description.caps and not _is_barred(tables, state, action.step, n):
                 return n * units
             else:
                 cause += f"and only {room * units:,} fit from {tables.text(state)}. Take fewer"
@@ -154,6 +156,16 @@ def _size_needed(plan: Plan, chooser: Chooser, row: int) -> int:
                 "Take an action that leads to a resting state",
             )
     raise InputError("The policy gave different answers for one state. Make it repeatable.")
+
+
+def _is_barred(tables: Tables, state: int, step: Mapping[str, int], n: int) -> bool:
+    """Return whether n steps pass an end of a range that no larger box would move."""
+    for name, change in step.items():
+        span = tables.grid.ranges[name]
+        end = int(tables.grid.values(name, tables.moves.cell[[state]])[0]) + n * change
+        if end < span[0] or (end > span[-1] and name in tables.description.full):
+            return True
+    return False
 
 
 def _unfit(plan: Plan, message: str) -> UnfitPolicy:

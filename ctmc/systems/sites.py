@@ -67,7 +67,8 @@ class Sites:
         return _FIRST_SIZE.get(len(self.shelves), 2)
 
     def next_size(self, size: int, cost: float) -> int:
-        growth = 1.3 if self.coarser() is None else 1.1
+        # A coarser network's estimate is near. A given policy, which has no cost yet, has none.
+        growth = 1.5 if not cost else 1.3 if self.coarser() is None else 1.1
         return max(math.ceil(growth * size), min(self.least_size(cost), math.ceil(1.6 * size)))
 
     def least_size(self, cost: float) -> int:
@@ -78,7 +79,8 @@ class Sites:
         )
 
     def size_holding(self, highest: Mapping[str, int]) -> int:
-        return max(highest.get(stock_of(site), 0) for site in self.shelves)
+        models = self.network.models.items()
+        return int(max(min(highest.get(stock_of(n), 0), m.capacity or math.inf) for n, m in models))
 
     def coarser(self) -> Coarser | None:
         def place(name: str, values: Any) -> Any:
@@ -133,6 +135,7 @@ class Sites:
         return Description(
             system,
             caps=caps,
+            full=stocks.keys() - caps.keys(),
             leap=self._leap(size) if caps else None,
             starts=lambda s: np.all([s[name] == 1 for name in stocks], axis=0),
             counted=lambda s: supply.recurs[s.phase],

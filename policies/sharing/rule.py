@@ -39,7 +39,7 @@ class SiteRule:
     borrows_first : bool
         Whether it borrows even while the primary supplier is available.
     primary_buyer, secondary_buyer : str, optional
-        Another site, which places its orders with that supplier.
+        Another site, which places its orders with that supplier. The second needs a `lender_min`.
 
     Examples
     --------
@@ -73,12 +73,14 @@ class SiteRule:
             raise InputError(f"percent is {self.percent}. Give a whole number from 0 to 100.")
         if self.lender_min is not None:
             vars(self)["lender_min"] = whole("lender_min", self.lender_min, 2)
-        elif self.borrows_first:
-            raise InputError("borrows_first is true, but there is no lender_min. Give one.")
         for key in _BUYERS:
             if (buyer := getattr(self, key)) is not None:
                 buyer = label(key, buyer).strip()
                 vars(self)[key] = None if buyer == self.site else buyer
+        # A buyer that never lends before it orders again would pile up stock without end.
+        for key in ("borrows_first", "secondary_buyer"):
+            if getattr(self, key) and self.lender_min is None:
+                raise InputError(f"{key} is given, but there is no lender_min. Give one.")
 
     @property
     def up_to(self) -> int:
@@ -107,7 +109,7 @@ class SiteRule:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the keys that differ from their defaults, and `percent` if it is used."""
-        uses = self.lender_min is not None or self.secondary_buyer is not None
+        uses = self.lender_min is not None
         values = ((each, getattr(self, each.name)) for each in fields(self))
         return {f.name: v for f, v in values if v != f.default or (uses and f.name == "percent")}
 
@@ -215,7 +217,9 @@ class SharingRule(Displayed):
             buyer = own.secondary_buyer or name
             lot = min(own.q2, room[buyer])
             surely = max(surely, own.up_to * (True in kinds), lot * (False in kinds))
-            highest[stock_of(name)] = max(own.up_to, lot)
+            lot += min(own.lender_min or 0, lot) if own.secondary_buyer else 0
+            bought = sum(each.up_to for each in rules.values() if each.primary_buyer == name)
+            highest[stock_of(name)] = max(own.up_to + bought, lot)
         vars(choose).update(highest=highest, surely=surely)
         return choose
 

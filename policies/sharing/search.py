@@ -92,7 +92,7 @@ def _moved(rule: SharingRule, site: str, kind: str, sign: int, share: float) -> 
         changes = {"r1": own.r1 + step, "q1": own.q1 - step}
     elif kind in ("q1", "q2"):
         changes = {kind: max(1, getattr(own, kind) + step)}
-    elif kind == "percent" and (own.lender_min or own.secondary_buyer):
+    elif kind == "percent" and own.lender_min:
         changes = {kind: min(max(own.percent + sign * max(2, round(60 * share)), 0), 100)}
     elif kind == "lender_min" and own.lender_min:
         changes = {kind: max(2, own.lender_min + sign * max(1, round(4 * share * own.lender_min)))}
@@ -132,7 +132,7 @@ def _scaled(rule: SharingRule, factor: float, network: Network) -> SharingRule:
 
 
 def _starts(network: Network, alone: SharingRule) -> Iterator[SharingRule]:
-    """Yield a rule for each way of buying that the costs give a reason for."""
+    """Yield going alone, plain borrowing, and each option that the costs give a reason for."""
     models, parts = network.models, alone.by_site.values()
     demand = sum(model.demand_rate for model in models.values())
     moving = network.transfer_fixed_cost + network.transfer_unit_cost
@@ -189,8 +189,12 @@ def sharing_rule(
     model: object,
     seconds: float = math.inf,
     progress: Reporter | None = None,
+    options: bool = True,
 ) -> SharingRule:
-    """Return the cheapest rule that the search meets. Going alone by rule is among them."""
+    """Return the cheapest rule that the search meets. Going alone by rule is among them.
+
+    Without `options`, no site has a buyer or borrows first.
+    """
     network, deadline = checked_network(model), time.monotonic() + seconds
     limit = min(seconds, _ALONE_SECONDS)
     own = {name: best_qr(site, time_limit=limit) for name, site in network.models.items()}
@@ -199,7 +203,7 @@ def sharing_rule(
     finest = _Level(network, deadline, progress)
     levels, first = _levels(finest, alone)
     level = levels.pop()
-    starts = list(_starts(level.network, first))
+    starts = list(_starts(level.network, first))[: None if options else 2]
     rule = min((level.descend(each, 0.2, _STATES / len(starts)) for each in starts), key=level.cost)
     while levels:
         level = levels.pop()

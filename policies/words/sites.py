@@ -37,7 +37,7 @@ def headline(comparison: Comparison, alone: Alone) -> list[str]:
         sentences = [f"Transfers save nothing: the optimum costs {best}, as does going alone."]
     else:
         low, high = _saved(alone, optimal)
-        saves = estimate(alone.excess_cost, low, high, 6)
+        saves = f"{estimate(alone.excess_cost, low, high, 6)} per unit of time"
         if alone.lower_bound > 0:
             span = low / alone.upper_bound * (1 - 1e-15), high / alone.lower_bound * (1 + 1e-15)
             share = percent_estimate(alone.excess_cost / alone.cost, span)

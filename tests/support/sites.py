@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 import random
+from fractions import Fraction
 
 import numpy as np
 from scipy import sparse
@@ -60,6 +61,8 @@ class Literal:
         keys = network.to_dict()
         defaults = dict.fromkeys(_ZEROS, 0) | {"capacity": math.inf} | keys
         self.sites = [defaults | site for site in keys["sites"]]
+        for site in self.sites:
+            site["capacity"] = math.inf if site["capacity"] == "unlimited" else site["capacity"]
         self.moving = keys.get("transfer_fixed_cost", 0), keys.get("transfer_unit_cost", 0)
         if "phases" in keys:
             self.phases = {p["name"]: (p["available"], p["rates"]) for p in keys["phases"]}
@@ -160,3 +163,87 @@ def sites_optimum(network, most):
     )
     assert result.status == 0, result.message
     return -result.fun
+
+
+def random_sharing_rule(network, seed):
+    """Return a rule that fits `network`, and often uses every option."""
+    rng, parts = random.Random(seed), []
+    room = {name: model.capacity or 6 for name, model in network.models.items()}
+    buyer = rng.choice(list(room))
+    for name, most in room.items():
+        level, least = rng.randint(1, most), rng.choice([None, 2, 2, 3])
+        q1 = rng.randint(1, level)
+        keys = {
+            "top_up": rng.random() < 0.5,
+            "lender_min": least,
+            "percent": rng.choice([0, 25, 50, 70, 100]),
+            "borrows_first": least is not None and rng.random() < 0.4,
+            "primary_buyer": rng.choice([None, buyer]),
+            "secondary_buyer": least
+            and rng.choice([None, *(other for other in room if room[other] > 1)]),
+        }
+        parts.append(qrgap.SiteRule(name, q1, rng.randint(1, most), level - q1, **keys))
+    return qrgap.SharingRule(parts)
+
+
+def _by_the_rule(spec, rule, stocks, available, recovered):
+    """Return the stocks after the rule's decision, and its cost, as the manual states them."""
+    names, x = [site["name"] for site in spec.sites], list(stocks)
+    parts = [rule.by_site[name] for name in names]
+    room = [site["capacity"] for site in spec.sites]
+
+    def move(giver, taker, units):
+        x[giver], x[taker] = x[giver] - units, x[taker] + units
+        return spec.moving[0] + spec.moving[1] * units
+
+    def lend(giver, taker):
+        units = math.floor(Fraction(parts[taker].percent * x[giver], 100) + Fraction(1, 2))
+        return move(giver, taker, min(max(units, 1), x[giver] - 1, room[taker]))
+
+    if 0 in x:
+        own, lender = parts[i := x.index(0)], x.index(max(x))
+        if (own.borrows_first or not available) and x[lender] >= (own.lender_min or math.inf):
+            return lend(lender, i), tuple(x)
+        if not available:
+            buyer = names.index(own.secondary_buyer or own.site)
+            site, units = spec.sites[buyer], min(own.q2, room[buyer] - x[buyer])
+            x[buyer] += units
+            paid = units and site["secondary_fixed_cost"] + site["secondary_unit_cost"] * units
+            return paid + (lend(buyer, i) if buyer != i else 0), tuple(x)
+    wanted = [
+        max(own.q1 + own.r1 - held, 0) * (available and (held <= own.r1 or recovered & own.top_up))
+        for own, held in zip(parts, x, strict=True)
+    ]
+    ordered, paid = [0 if own.primary_buyer else n for own, n in zip(parts, wanted, strict=True)], 0
+    for i, own in enumerate(parts):
+        if own.primary_buyer and wanted[i]:
+            buyer = names.index(own.primary_buyer)
+            if stocks[buyer] + ordered[buyer] + wanted[i] > room[buyer]:
+                buyer = i
+            ordered[buyer] += wanted[i]
+            paid += move(buyer, i, wanted[i]) if buyer != i else 0
+    paid += sum(s["primary_fixed_cost"] for s, n in zip(spec.sites, ordered, strict=True) if n)
+    return paid, tuple(map(int.__add__, x, ordered))
+
+
+def sharing_cost(network, rule):
+    """Return a sharing rule's average cost, from its stationary distribution."""
+    spec = Literal(network)
+    states = [((1,) * len(spec.sites), next(iter(spec.phases)))]
+    number, costs, moves = {states[0]: 0}, [], []
+    for source, (stocks, phase) in enumerate(states):
+        costs.append(spec.holding(stocks))
+        for rate, cost, (after, to) in (each for each in spec.events(stocks, phase) if each[0]):
+            available = spec.phases[to][0]
+            paid, end = _by_the_rule(
+                spec, rule, after, available, available > spec.phases[phase][0]
+            )
+            if (end, to) not in number:
+                number[end, to] = len(states)
+                states.append((end, to))
+            costs[source] += rate * (cost + paid)
+            moves += [(number[end, to], source, rate), (source, source, -rate)]
+    row, column, rate = zip(*moves, strict=True)
+    balance = sparse.coo_array((rate, (row, column))).toarray()
+    balance[0] = 1
+    return np.linalg.solve(balance, np.eye(1, len(states))[0]) @ costs

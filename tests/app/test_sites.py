@@ -1,0 +1,111 @@
+"""Networks in files and at the command line."""
+
+import pickle
+import tomllib
+
+import pytest
+
+import qrgap
+from support import close
+from support.sites import sharing_cost, sites_optimum
+
+KEYS = {
+    "demand_rate": 2,
+    "disruption_rate": 1,
+    "recovery_rate": 2,
+    "holding_cost": 1,
+    "secondary_fixed_cost": 8,
+    "transfer_fixed_cost": 1,
+    "sites": [{"name": "north"}, {"name": "south", "demand_rate": 1}],
+}
+TWO = KEYS["sites"]
+
+
+@pytest.mark.parametrize("extension", ["toml", "json"])
+def test_the_stored_files_keep_their_meaning_and_are_written_again(fixtures, folder, extension):
+    network = qrgap.load_model(fixtures / "network-v2.toml")
+    rule = qrgap.load_policy(fixtures / "policy-sharing-v2.toml")
+    north, south = network.models.values()
+    assert (north.capacity, north.demand_rate, south.capacity, south.demand_rate) == (None, 6, 5, 3)
+    assert rule.by_site["south"] == qrgap.SiteRule(
+        "south", 3, 11, 0, False, 2, 30, True, "north", "north"
+    )
+    assert qrgap.evaluate(network, rule).cost == close(sharing_cost(network, rule))
+    qrgap.save_model(network, model := folder / f"model.{extension}")
+    qrgap.save_policy(rule, policy := folder / f"policy.{extension}", network)
+    assert qrgap.load_model(model) == network == pickle.loads(pickle.dumps(network))
+    assert qrgap.load_policy(policy) == rule
+    for new, kept in ((model, "network"), (policy, "policy-sharing")) * (extension == "toml"):
+        stored = (fixtures / f"{kept}-v2.toml").read_text("utf-8")
+        assert tomllib.loads(new.read_text("utf-8")) == tomllib.loads(stored)
+
+
+def test_solve_leads_with_what_transfers_save(cli, write):
+    network = qrgap.Network(**KEYS)
+    best, alone = (
+        sites_optimum(network, 10),
+        sum(qrgap.solve(m).cost for m in network.models.values()),
+    )
+    first, second = cli("solve", write("a.json", KEYS)).out.splitlines()[:2]
+    assert first.startswith(
+        f"Transfers save {alone - best:.6g} per unit of time, or {100 * (1 - best / alone):.5g}% "
+    )
+    assert second.startswith("A sharing rule found by local search costs")
+    result = cli.json("solve", "a.json", "--policy", "sharing-rule", "--save-policy", "rule.toml")
+    assert result["optimal"]["cost"] == close(best)
+    assert (result["alone"]["cost"], result["alone"]["gap"]) == (
+        close(alone),
+        close(alone / best - 1, 1e-7),
+    )
+    cost = sharing_cost(network, qrgap.load_policy("rule.toml"))
+    assert (result["rule"]["cost"], result["rule"]["gap"]) == (
+        close(cost),
+        close(cost / best - 1, 1e-5),
+    )
+    assert qrgap.load_model(write("result.json", result)) == network
+
+
+def test_the_optimal_policy_is_saved_and_priced_again(cli, write):
+    cli.json("solve", write("a.json", KEYS), "--no-best-qr", "--save-policy", "best.toml")
+    result = cli.json("solve", "a.json", "--no-best-qr", "--policy", "best.toml")
+    assert (result["policies"][0]["gap"], result["rule"]) == (pytest.approx(0, abs=1e-9), None)
+
+
+def test_a_flag_sets_a_default_and_is_never_ignored(cli, write):
+    result = cli.json("solve", write("a.json", KEYS), "--holding-cost", "2", "--no-best-qr")
+    assert result["model"]["holding_cost"] == 2
+    assert '"south" has its own demand_rate' in cli("solve", "a.json", "--demand-rate", "3").err
+
+
+PHASES = [{"name": "up", "available": True, "demand_rate": 3}]
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"sites": TWO[:1]}, "only one site"),
+        ({"sites": []}, "no site"),
+        ({"sites": {"north": {}, "south": {}}}, "Give a list of sites"),
+        ({"sites": [TWO[0], {"name": "North "}]}, 'Two sites are named "North"'),
+        ({"sites": [TWO[0], {"demand_rate": 1}]}, "Site 2: name is missing"),
+        ({"sites": [TWO[0], "south"]}, 'Site 2: it is "south"'),
+        ({"sites": [{"name": str(n)} for n in range(6)]}, "more than 5 sites"),
+        ({"sites": [{"name": n} for n in ("a", "a_to", "primary")]}, "two actions the name"),
+        ({"sites": [TWO[0], {"name": "b", "recovery_rate": 1}]}, "common to all sites"),
+        ({"sites": [TWO[0], {"name": "b", "pack_size": 2}]}, "pack_size is not modelled"),
+        ({"sites": [TWO[0], {"name": "b", "demand": 2}]}, 'Site 2: Unknown key "demand"'),
+        ({"sites": [TWO[0], {"name": "b", "holding_cost": 0}]}, 'site "b": holding_cost is 0'),
+        ({"sites": None}, "there are no sites"),
+        ({"holding_cost": None}, 'site "north": holding_cost is missing'),
+        ({"transfer_unit_cost": -1}, "negative"),
+        ({"allow_empty": True}, "allow_empty is not modelled"),
+        ({"primary_lead_time": 0.1}, "primary_lead_time is not modelled"),
+        ({"lost_sale_cost": 5}, "lost_sale_cost is not modelled"),
+        ({"phases": PHASES, "disruption_rate": None, "recovery_rate": None}, "demand by phase"),
+        ({"demand_rate": 1e7, "secondary_fixed_cost": 1e4}, "the limit for 2 sites"),
+    ],
+)
+def test_a_bad_network_is_refused_with_the_cause(cli, write, changes, message):
+    ended = cli("solve", write("a.json", KEYS | changes))
+    assert (ended.status, ended.out) == (2, "")
+    assert message in ended.err
