@@ -207,7 +207,7 @@ def best_in_class(
 
     Parameters
     ----------
-    model : Model or System
+    model : Model, Network or System
     function : callable
         As for `FunctionPolicy`.
     ranges : mapping

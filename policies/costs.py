@@ -14,7 +14,7 @@ def evaluate(model: AnySystem, policy: Wanted) -> Evaluation:
 
     Parameters
     ----------
-    model : Model or System
+    model : Model, Network or System
     policy : policy, name or MethodResult
         A name is one such as "optimal", "best-qr" or "heuristic:step=5".
 
@@ -36,7 +36,7 @@ def chain(model: AnySystem, policy: Wanted) -> Chain:
 
     Parameters
     ----------
-    model : Model or System
+    model : Model, Network or System
     policy : policy, name or MethodResult
         As for `evaluate`.
 
