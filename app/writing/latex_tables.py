@@ -116,7 +116,7 @@ class _Type:
     def height(self, columns: Sequence[Column]) -> float:
         """Return about the most points that a part takes on the page."""
         lines = [[len(_lines_of(c, self.wrap_at(each))) for c in each.cells] for each in columns]
-        return (self.size + 2) * (5 + sum(map(max, zip(*lines, strict=True))))
+        return (self.size + 3) * (5 + sum(map(max, zip(*lines, strict=True))))
 
 
 def _parts(names: list[Column], rest: list[Column], type_: _Type) -> list[list[Column]]:
@@ -187,7 +187,7 @@ def _lines(
         widest = max(0.7 * type_.room, *(type_.width(*part) for part in parts))
         blocks.append(type_.paragraph(note, min(widest, type_.room)))
     yield (
-        rf"\begingroup\fontsize{{{type_.size}}}{{{type_.size + 2}}}\selectfont"
+        rf"\begingroup\fontsize{{{type_.size}}}{{{type_.size + 3}}}\selectfont"
         rf"\setlength{{\tabcolsep}}{{{type_.points(_SEPARATION / 2)}}}%"
     )
     if is_long or sum(heights) > _PAGE:

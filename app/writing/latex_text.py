@@ -55,7 +55,7 @@ _WIDTHS = {
     letter: width
     for letters, width in {
         "il.,:;!'[]": 2.8,
-        " fj-": 3.4,
+        " ~fj-": 3.4,
         "rstI()": 4.0,
         "cez": 4.5,
         "0123456789ago/*": 5.0,

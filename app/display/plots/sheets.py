@@ -29,7 +29,7 @@ class Place(NamedTuple):
     ax: Axes | None = None
     width: float = WIDTH
     has_caption: bool = False
-    height: float = 6.8  # The most for all panels. A page holds this with their labels.
+    height: float = 5.8  # The most for all panels. A page holds this with their labels.
 
     @property
     def is_narrow(self) -> bool:

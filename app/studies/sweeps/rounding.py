@@ -25,6 +25,12 @@ def is_percentage(name: str, is_gap: bool) -> bool:
     return is_gap or name.endswith("_fill_rate")
 
 
+def _padded(text: str, digits: int) -> str:
+    if text == "0" or not re.fullmatch(r"-?[\d.]+", text):
+        return text
+    return f"{Decimal(text):.{max(0, digits - 1 - Decimal(text).adjusted())}f}"
+
+
 def figure(name: str, is_gap: bool, value: float, low: float, high: float, digits: int) -> str:
     """Return a figure of the column `name`, or its bounds if they do not fix the digits.
 
@@ -37,17 +43,14 @@ def figure(name: str, is_gap: bool, value: float, low: float, high: float, digit
     if exact.adjusted() < 12:
         digits = max(digits, exact.adjusted() + 1)
     if name.endswith(("lower_bound", "_gap_low")):
-        return typeset(floor(least, digits))
+        return typeset(_padded(floor(least, digits), digits))
     if name.endswith(("upper_bound", "_gap_high")):
-        return typeset(ceiling(most, digits))
+        return typeset(_padded(ceiling(most, digits), digits))
     while name.endswith("_fill_rate") and exact < 100 and Decimal(number(exact, digits)) == 100:
         digits += 1
     if name.endswith(("_q1", "_q2", "_r1", "_r2")) and not value % 1:
         return typeset(str(int(value)))
     text = estimate(exact, least, most, digits)
-    if re.fullmatch(r"-?[\d.]+", text) and text != "0":
-        # Zeros at the end are digits too, if the bounds fix them.
-        places = digits - 1 - Decimal(text).adjusted()
-        if places > 0 and high - low <= 10.0 ** -(places + power):
-            text = f"{Decimal(text):.{places}f}"
-    return typeset(text)
+    # Zeros at the end are digits too, if the bounds fix them.
+    is_fixed = high - low <= 10.0 ** (exact.adjusted() + 1 - digits - power)
+    return typeset(_padded(text, digits) if is_fixed else text)

@@ -136,7 +136,7 @@ class Summary:
         name, table = str(self._name), self._table
         is_result = name in result_names(list(table.columns))
         title = result_title(table, name, escaped) if is_result else input_head(self._name)
-        return title + r" (\%)" * is_percentage(name, self._shown.is_gap)
+        return title + r"~(\%)" * is_percentage(name, self._shown.is_gap)
 
     def _write_latex(self, path: FilePath, layout: Layout) -> None:
         cells = dict(zip(HEADER, zip(*self.rows(), strict=True), strict=True))
