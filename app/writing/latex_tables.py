@@ -43,7 +43,7 @@ class Column:
     @cached_property
     def width(self) -> float:
         """In points at a size of 10, with the head wrapped."""
-        return max(map(width_of, {*self.cells, *_words(self.head), *_words(self.title)}))
+        return max(map(width_of, {*self.cells, *_words(self.head)}))
 
 
 def _words(latex: str) -> list[str]:
@@ -93,8 +93,11 @@ class _Type:
     wrap: float
 
     def width(self, *columns: Column) -> float:
-        widths = (min(c.width, self.wrap_at(c)) for c in columns)
-        return sum(widths) + _SEPARATION * (len(columns) - 1)
+        total = -_SEPARATION
+        for title, group in itertools.groupby(columns, lambda column: column.title):
+            own = sum(min(c.width, self.wrap_at(c)) + _SEPARATION for c in group)
+            total += max([own, *(width_of(word) + _SEPARATION for word in _words(title))])
+        return total
 
     def wrap_at(self, column: Column) -> float:
         return self.wrap * self.room if column.is_text else math.inf
@@ -149,7 +152,9 @@ def _heading(columns: Sequence[Column], type_: _Type) -> Iterator[str]:
             rules += [rf"\cline{{{first}-{last}}}"] * bool(title)
             first = last + 1
         yield " & ".join(titles) + r" \\ " + "".join(rules)
-    heads = (_stacked(c.head, type_.width(c), "l" if c.is_text else "r") for c in columns)
+    heads = (
+        _stacked(c.head, min(c.width, type_.wrap_at(c)), "l" if c.is_text else "r") for c in columns
+    )
     yield " & ".join(heads) + r" \\"
 
 

@@ -127,3 +127,11 @@ def test_a_gap_of_0_with_wide_bounds_is_a_range_in_a_table_and_in_a_summary(fold
 def test_a_bad_layout_is_refused_before_any_row(cli, folder, arguments, message):
     assert message in cli.refusal("sweep", *cli.flags(), *arguments.split())
     assert list(folder.iterdir()) == []
+
+
+def test_many_remarks_are_left_out_with_a_notice_and_can_be_chosen(folder, gaps):
+    remarks = {"rate_low": ["0.12349999999999999", "1.9999999999999998"], "a": 1, "b": 2, "c": 3}
+    table = gaps[:2].assign(**remarks)
+    with pytest.warns(UserWarning, match='leaves out "rate_low", "a", "b", "c"'):
+        assert "low" not in written(folder, table).replace("allowbreak", "")
+    assert "\n0.123 \\\\\n1.99" in written(folder, table, columns="rate_low", digits=3)

@@ -44,6 +44,7 @@ def test_each_level_has_its_statistics_and_its_doubtful_rows(cli, write):
 
 def test_a_file_saved_with_decimal_commas_gives_the_same(cli, write):
     other = "Results\n\n" + SAVED.replace(",", ";").replace(".", ",").replace("True", "TRUE")
+    other = other.replace("disruption_rate", "Disruption Rate")
     other = other.replace("optimal_cost", "Optimal Cost").replace(
         "best_qr_proved", "BEST_QR_PROVED"
     )

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from qrgap.ctmc.inputs.checks import shown
+from qrgap.reading.rows import Notify
 from qrgap.studies.sweeps.framing import dtype_of, input_names, is_key, result_names, rows_of
 from qrgap.studies.sweeps.labels import SYMBOLS, capital, field_words, policy_words
 from qrgap.studies.sweeps.layout import Layout
@@ -29,6 +33,8 @@ from qrgap.writing.latex_tables import Column, marked, write_table
 from qrgap.writing.latex_text import escaped
 
 _FAILED = "--"
+_FLOAT = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?(e[-+]\d+)?")
+_MOST_REMARKS = 3
 _UNPROVED_NOTE = r"$^\dagger$The cheapest rule found in the time limit, not proved the best."
 
 
@@ -39,20 +45,22 @@ def input_head(name: object) -> str:
     return SYMBOLS.get(str(name)) or capital(field_words(str(name)))
 
 
-def input_cell(cell: object, digits: int = 17) -> str:
+def input_cell(cell: object, digits: int = 17, name: str = "") -> str:
     """Return an input as it was given. Only a number that no person typed is cut to `digits`."""
     if type(cell) not in (int, float):
         return "" if cell is None else escaped(str(cell).removesuffix(" 00:00:00"))
     assert isinstance(cell, int | float)
     if math.isfinite(cell) and cell % 1 and float(f"{cell:.8g}") != cell and digits < 17:
-        return figure("", False, cell, cell, cell, digits)
+        # The ends of an interval, such as that of a fitted rate, are rounded outward.
+        end = {"low": "lower_bound", "high": "upper_bound"}.get(name.rpartition("_")[2], "")
+        return figure(end, False, cell, cell, cell, digits)
     return typeset(str(cell).removesuffix(".0"))
 
 
-def input_cells(cells: Sequence[object], digits: int) -> list[str]:
+def input_cells(cells: Sequence[object], digits: int, name: str = "") -> list[str]:
     """Return inputs with at least as many digits as tell them apart."""
     count = len({input_cell(cell) for cell in cells})
-    tries = ([input_cell(cell, more) for cell in cells] for more in range(digits, 18))
+    tries = ([input_cell(cell, more, name) for cell in cells] for more in range(digits, 18))
     return next(texts for texts in tries if len(set(texts)) == count)
 
 
@@ -64,9 +72,13 @@ def _cells(table: Any, name: object) -> list[Any]:
 
 def _input(table: Any, name: object, digits: int) -> Column:
     cells = _cells(table, name)
+    texts = [str(cell) for cell in cells if cell is not None]
+    # A column that passed through is text, even if a program wrote its numbers.
+    if all(map(_FLOAT.fullmatch, texts)) and any(len(text) > 15 and "." in text for text in texts):
+        cells = [None if cell is None else float(cell) for cell in cells]
     has_numbers = any(type(cell) in (int, float) for cell in cells)
     is_text = not has_numbers or any(isinstance(cell, str) and len(cell) > 12 for cell in cells)
-    return Column(input_head(name), input_cells(cells, digits), is_text)
+    return Column(input_head(name), input_cells(cells, digits, str(name)), is_text)
 
 
 def _title(table: Any, policy: str) -> str:
@@ -91,18 +103,18 @@ def _rule(table: Any, policy: str) -> Column:
 
 def _figures(table: Any, name: str, digits: int) -> tuple[list[str], str]:
     """Return a column's cells, and the unit for its heading."""
-    shown, (policy, field) = quantity(table, name), policy_field(name)
+    found, (policy, field) = quantity(table, name), policy_field(name)
     meets, costs = (_cells(table, f"{policy}_{key}") for key in (MEETS, "cost"))
     cells = []
-    for row, numbers in enumerate(zip(shown.numbers, shown.low, shown.high, strict=True)):
+    for row, numbers in enumerate(zip(found.numbers, found.low, found.high, strict=True)):
         if not math.isnan(numbers[0]):
-            text = figure(name, shown.is_gap, *numbers, digits)
-            cells.append(marked(text, "dagger") if shown.marks[UNPROVED][row] else text)
+            text = figure(name, found.is_gap, *numbers, digits)
+            cells.append(marked(text, "dagger") if found.marks[UNPROVED][row] else text)
         elif field == "gap" and costs[row] is not None:
             cells.append("misses the target" if meets[row] is False else "undefined")
         else:
             cells.append("")
-    return cells, r" (\%)" * is_percentage(name, shown.is_gap)
+    return cells, r" (\%)" * is_percentage(name, found.is_gap)
 
 
 def _result(table: Any, name: str, digits: int) -> Column:
@@ -136,6 +148,14 @@ def _usual_results(table: Any) -> list[str]:
     return [name for name in names if name in (*results, *rules)]
 
 
+def _remarks(inputs: Sequence[Any]) -> list[Any]:
+    """Return the columns that are no keys and do not name the rows, if there are many."""
+    others = [name for name in inputs if not is_key(name)]
+    naming = list(itertools.takewhile(lambda name: not is_key(name), inputs)) or others[:1]
+    remarks = [name for name in others if name not in naming]
+    return remarks if len(remarks) > _MOST_REMARKS else []
+
+
 def _chosen(names: Sequence[Any], columns: object) -> list[Any]:
     return columns_named([*names, *_rules(names)], "--columns", columns)
 
@@ -150,12 +170,17 @@ def _constant_note(columns: Sequence[Column]) -> str:
     return f"In every row: {'; '.join(pairs)}.".replace(" = ", "~=~") if pairs else ""
 
 
-def write_latex(table: pd.DataFrame, path: FilePath, layout: Layout) -> None:
+def write_latex(table: pd.DataFrame, path: FilePath, layout: Layout, notify: Notify) -> None:
     """Write a table to be included in a document."""
     inputs = {name: _input(table, name, layout.digits) for name in input_names(table)}
     constant = [name for name, each in inputs.items() if len(set(each.cells)) == 1]
+    left_out = _remarks(list(inputs)) if layout.columns is None else []
+    constant = [name for name in constant if name not in left_out]
     if layout.columns is None:
-        wanted = [*(name for name in inputs if name not in constant), *_usual_results(table)]
+        wanted = [
+            *(name for name in inputs if name not in (*constant, *left_out)),
+            *_usual_results(table),
+        ]
     else:
         wanted = _chosen(list(table.columns), layout.columns)
     failed, columns, notes = failed_rows(table), [], dict[str, None]()
@@ -179,4 +204,6 @@ def write_latex(table: pd.DataFrame, path: FilePath, layout: Layout) -> None:
     ]
     leading = next((place for place, name in enumerate(wanted) if name not in inputs), len(wanted))
     errors = {row: str(text) for row, text in enumerate(_cells(table, "error")) if failed[row]}
+    if left_out:
+        notify(f"The table leaves out {', '.join(map(shown, left_out))}. Choose with --columns.")
     write_table(path, columns[:leading], columns[leading:], remarks, layout.points, errors)

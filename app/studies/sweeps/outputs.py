@@ -96,4 +96,4 @@ def write_output(run: Run, path: FilePath, layout: Layout, notify: Notify) -> No
     from qrgap.studies.sweeps.framing import frame_of
     from qrgap.studies.sweeps.latex import write_latex
 
-    write_latex(frame_of(run), path, layout)
+    write_latex(frame_of(run), path, layout, notify)

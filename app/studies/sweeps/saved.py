@@ -47,11 +47,13 @@ def _names(table: Table) -> list[str]:
     if lacking := [name for name in _NEEDED if name not in usual]:
         raise InputError(f"it holds no sweep's results, since it has no {lacking[0]}. {_REMEDY}")
     start = names.index(OPTIMUM[0]) if OPTIMUM[0] in names else usual.index(OPTIMUM[0])
+    # Unless the header was retyped, a name such as "Pack Size" is one that passed through.
+    is_retyped = OPTIMUM[0] not in names
     for i, name in enumerate(names):
-        # Before the results, "Mu" or "Error" beside the real one is a column that passed through.
-        is_ours = RESULT.fullmatch(usual[i]) if i >= start else is_key(usual[i]) and "." not in name
-        if is_ours and usual[i] not in names and (i >= start or usual[i] == name.casefold()):
+        if i >= start and RESULT.fullmatch(usual[i]):
             names[i] = usual[i]
+        elif is_retyped:
+            names[i] = key_of(name) or name
     for name in names:
         if (is_key(name) or RESULT.fullmatch(name)) and names.count(name) > 1:
             raise InputError(f"it has two columns {shown(name)}. Remove or rename one.")
@@ -69,10 +71,11 @@ def _result(name: str, cell: object, mark: str | None, point_is_decimal: bool) -
     if kind == "float64" and mark == "." and isinstance(cell, str):
         with contextlib.suppress(ValueError):  # The quick way, for a file as it was written.
             return float(cell)
-    number = typed_cell(name, cell, mark, point_is_decimal)
-    if kind == "Int64" and number % 1:
-        raise InputError(f"{name} is {shown(cell)}. Give a whole number.")
-    return float(number)
+    with contextlib.suppress(InputError):
+        number = float(typed_cell(name, cell, mark, point_is_decimal))
+        if kind == "float64" or number.is_integer():
+            return number
+    raise InputError(f"{name} is {shown(cell)}, which is not plainly such a number. {_REMEDY}")
 
 
 def _frame(table: Table) -> pd.DataFrame:
@@ -83,7 +86,8 @@ def _frame(table: Table) -> pd.DataFrame:
     marks = table.marks(numeric)
     reading, columns = (marks.decimal, marks.point_is_decimal), [list[Any]() for _ in names]
     # The words come last in a solved row, so they show that a file was not cut short.
-    needed = (name for name in (WORDS, *_NEEDED) if name in results)
+    # A row of totals has no limited_by_rounding.
+    needed = (name for name in (WORDS, *OPTIMUM, "error") if name in results)
     *optimum, error = (columns[names.index(name)] for name in needed)
     for number, cells in table:
         with located(f"row {number}"):
@@ -134,6 +138,6 @@ def results_of(results: object, sheet: str | None, notify: Notify) -> pd.DataFra
 def write_results(table: pd.DataFrame, path: FilePath, layout: Layout, notify: Notify) -> None:
     """Write results in the format of the extension."""
     if is_latex(path):
-        write_latex(table, path, layout)
+        write_latex(table, path, layout, notify)
     else:
         write_rows(path, list(table.columns), lambda: rows_of(table), len(table), notify)
