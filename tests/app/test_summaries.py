@@ -39,7 +39,7 @@ def test_each_level_has_its_statistics_and_its_doubtful_rows(cli, write):
     cli.text("summarize", "r.csv", "--by=mu", "--output=s.tex", "--digits=2")
     text = Path("s.tex").read_text()
     assert r"9 & 3 & 50\rlap{$^\dagger$} &" in text and r"10 & 1 & 50 & 50 & 50 & 0 & 1 & 0" in text
-    assert "Unproved & Failed & Blank" in text and "best rule searched" in text
+    assert "Unproved & Failed & Blank" in text and "searched~" in text
 
 
 def test_a_file_saved_with_decimal_commas_gives_the_same(cli, write):
