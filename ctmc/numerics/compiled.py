@@ -41,6 +41,11 @@ def also_inline(function: Function) -> Function:
     return function
 
 
+def codes(count: int) -> tuple[Any, ...]:
+    """Return 0, 1, … as numpy's integers. For each of Python's, numba compiles a helper anew."""
+    return tuple(np.arange(count))
+
+
 def _offered(**options: bool) -> dict[str, bool]:
     """Return those of numba's private options that it still has. They only save time."""
     try:

@@ -74,9 +74,10 @@ class Box:
         return cls(low, high, case, top_up, ends("q1")).tightened(low, high)
 
     def __contains__(self, rule: QRPolicy) -> bool:
-        return self._holds(coordinates(rule))
+        return self.holds(coordinates(rule))
 
-    def _holds(self, at: Sequence[int]) -> bool:
+    def holds(self, at: Sequence[int]) -> bool:
+        """Return whether the rule with these coordinates is in the box."""
         return (
             all(map(le, self.low, at))
             and all(map(le, at, self.high))
@@ -107,7 +108,7 @@ class Box:
     def nearest(self, wanted: Sequence[int]) -> QRPolicy:
         """Return a rule of the box, meeting the `wanted` coordinates in turn as far as it can."""
         up_to, point, lot = wanted
-        if not self._holds(wanted):
+        if not self.holds(wanted):
             box = self
             for axis in (UP_TO, POINT, LOT):
                 value = min(max(wanted[axis], box.low[axis]), box.high[axis])

@@ -4,7 +4,8 @@ The unrestricted optimum bounds every rule, so if a rule reaches it, that is the
 the rules are split into boxes. The optimum of a box's relaxed problem (see `relaxation`) bounds all
 its rules from below, and a box is closed when that is within tolerance of the best rule so far.
 The outer boxes have no upper end. Their bounds use the flat extension of the Bellman update, and
-rise without limit as their lower ends do. A model that is not simple has its own: see `general`.
+rise without limit as their lower ends do. A long search starts again with a `core`,
+whose bounds are far quicker and tighter. A model that is not simple has its own: see `general`.
 """
 
 from __future__ import annotations
@@ -34,8 +35,9 @@ from qrgap.mdp.ladder.problem import extended
 from qrgap.mdp.optimum import Progress, Reporter, Settings
 from qrgap.mdp.stopping import Status
 from qrgap.policies.optimal import Solution, solve
-from qrgap.policies.qr.boxes import UP_TO, Box
+from qrgap.policies.qr.boxes import UP_TO, Box, coordinates
 from qrgap.policies.qr.branching import resembling_rule, split
+from qrgap.policies.qr.core import Core, top_for
 from qrgap.policies.qr.general.boxes import RuleBox
 from qrgap.policies.qr.general.search import DEFAULT_SECONDS, search_rules
 from qrgap.policies.qr.limits import Limit, Limits, checked_limits, in_words
@@ -45,6 +47,10 @@ from qrgap.policies.qr.ties import smallest_tied
 
 _CASES = {1: "{} < R1", 2: "R1 ≤ {} ≤ Q1 + R1", 3: "{} > Q1 + R1"}
 _POLISHING_MOVES = 64
+# The core opens once this much work is done, counted in states, with an allowance for each box.
+# Most searches end sooner, and are spared its tables and its compiling.
+_WORK_BEFORE_THE_CORE, _WORK_OF_A_BOX = 60_000, 2_000
+_BOXES_OUTSIDE = 12
 # A relative difference in cost that the walk's rounding could explain.
 _ROUNDING = 1e-13
 
@@ -98,7 +104,7 @@ class _Node(NamedTuple):
     bound: float
     serial: int
     box: Box
-    start: Start
+    start: Start | None  # None in the core.
     axis: int
     last: int
     lift: bool
@@ -118,11 +124,17 @@ class _Search:
         self.least_closed = math.inf
         self.rounding = 2 * optimum.bounds.width if optimum.status is Status.ROUNDING else 0.0
         self.open: list[_Node] = []
+        # Only the lifted bound sees a limit on Q1, which matters where small orders are dear.
+        limited = box.q1[1] < box.high[UP_TO] - box.low[POINT]
+        lifts = limited and model.primary_fixed_cost > 0 and not model.expiry_rate
+        self.root, self.work = box, 0
+        self.allowance = math.inf if lifts else _WORK_BEFORE_THE_CORE
+        self.core: Core | None = None
         self._try(resembling_rule(self.dynamics, box, optimum.policy))
         if optimum.bounds.lower >= self.cutoff:
             self.least_closed = optimum.bounds.lower
             return
-        start = Start.after(self.dynamics, optimum)
+        self.start = start = Start.after(self.dynamics, optimum)
         try:
             self._bound(box, optimum.bounds.lower, start, False)
         except _OutOfTime:
@@ -146,8 +158,14 @@ class _Search:
         box, axis = node.box, node.axis
         try:
             self._check_time()
+            if self.work >= self.allowance and self._open_core(min(node.bound, self.lower_bound)):
+                return True
             for ends in ((box.low[axis], node.last), (node.last + 1, box.high[axis])):
-                self._bound(box.cut(axis, *ends), node.bound, node.start, node.lift)
+                part = box.cut(axis, *ends)
+                if node.start is None and self.core is not None:
+                    self._examine(self.core, part, node.bound)
+                else:
+                    self._bound(part, node.bound, node.start or self.start, node.lift)
         except _OutOfTime:
             heapq.heappush(self.open, node)
             return False
@@ -168,6 +186,42 @@ class _Search:
         if time.monotonic() >= self.deadline:
             raise _OutOfTime
 
+    def _open_core(self, bound: float) -> bool:
+        """Start again with a higher core, if one can serve. `bound` holds for every rule."""
+        core, least = self.core, 2 * self.core.top if self.core else 0
+        # Much work outside a core means that it is too low.
+        self.work, self.allowance = 0, _WORK_BEFORE_THE_CORE
+        while True:
+            level = max(coordinates(self.rule))
+            top = min(top_for(self.dynamics, level, self.cost, least), max(self.root.high))
+            if top < level or (core is not None and top <= 1.5 * core.top):
+                break
+            core = Core(self.dynamics, self.root, top, self.cost)
+            self._try(self.root.nearest(core.descend(coordinates(self.rule))))
+            self._check_time()
+        if core is None or core is self.core or not core.settles(self.rule, self.cutoff):
+            self.allowance = math.inf
+            return False
+        self.core, self.open = core, []
+        self.allowance += _BOXES_OUTSIDE * (core.top * len(self.dynamics.demand) + _WORK_OF_A_BOX)
+        self._examine(core, core.box, bound)
+        for box in core.outside:
+            self._bound(box, bound, self.start, False)
+        return True
+
+    def _examine(self, core: Core, box: Box, bound: float) -> None:
+        """Do as `_bound` does, for a box of the core."""
+        self.nodes += 1
+        bound, where, cheaper = core.examine(box, bound, self.cutoff)
+        if cheaper is not None:
+            self._try(self.root.nearest(core.descend(cheaper)))
+        if bound >= self.cutoff:
+            self.least_closed = min(self.least_closed, bound)
+        elif where is None:
+            self._bound(box, bound, self.start, False)
+        else:
+            heapq.heappush(self.open, _Node(bound, self.nodes, box, None, *where, False))
+
     def _bound(self, box: Box, bound: float, start: Start, lift: bool) -> None:
         """Close `box` or add it to the open ones. `bound` is known to hold for it already."""
         self.nodes += 1
@@ -180,6 +234,7 @@ class _Search:
         lifted = lift and can_lift(self.dynamics, box)
         relaxed = relax(self.dynamics, box, lifted, start, self.cutoff, self._check_time)
         outcome, bound = relaxed.outcome, max(bound, relaxed.bound)
+        self.work += outcome.values.size + _WORK_OF_A_BOX
         if outcome.status is Status.ROUNDING and not lifted:
             self.rounding = max(self.rounding, 2 * outcome.bounds.width)
         if bound < self.cutoff:
@@ -274,7 +329,7 @@ def best_qr(
         there is no limit, or 60 seconds in a model with lead times, stock-outs, demand sizes or
         packs. ``math.inf`` is no limit.
     progress : callable, optional
-        Called with a `Progress` after each branching.
+        Called with a `Progress` at each branching.
 
     Returns
     -------
@@ -321,11 +376,13 @@ def search(
     if optimum is None or not optimum.bounds.within(TOLERANCE / 2):
         optimum, _ = optimize(dynamics_of(model), Settings(tolerance=TOLERANCE / 2))
     state = _Search(model, box, optimum, seconds)
-    while not state.done and state.branch():
+    while not state.done:
         if progress is not None:
             progress(
                 Progress("best rule", state.nodes, state.lower_bound, state.cost, _rule=state.rule)
             )
+        if not state.branch():
+            break
     if state.nodes:
         state.polish(box)
     # A second's grace lets all but huge models settle their ties whatever the limit.
