@@ -35,7 +35,7 @@ from qrgap.mdp.ladder.problem import extended
 from qrgap.mdp.optimum import Progress, Reporter, Settings
 from qrgap.mdp.stopping import Status
 from qrgap.policies.optimal import Solution, solve
-from qrgap.policies.qr.boxes import UP_TO, Box, coordinates
+from qrgap.policies.qr.boxes import POINT, UP_TO, Box, coordinates
 from qrgap.policies.qr.branching import resembling_rule, split
 from qrgap.policies.qr.core import Core, top_for
 from qrgap.policies.qr.general.boxes import RuleBox
@@ -369,7 +369,7 @@ def search(
         found = search_rules(model, box, optimal or solve(model), seconds, progress)
         return BestQR(*found, box.case, box.top_up, _model=model)
     seconds = checked_seconds(time_limit)
-    optimum = None if optimal is None else optimal._optimum.outcome
+    given, optimum = model, None if optimal is None else optimal._optimum.outcome
     if model.allow_empty:
         # A rule never rests at 0, so it costs the same without that freedom.
         model, optimum = model.replace(allow_empty=False), None
@@ -389,4 +389,5 @@ def search(
     end = state.deadline + 1
     rule, priced = smallest_tied(model, state.rule, box, lambda: time.monotonic() < end)
     lower = min(state.lower_bound, priced.cost) * (1 - PADDING * TOLERANCE)
-    return BestQR(rule, priced.cost, lower, state.done, state.nodes, box.case, box.top_up)
+    proof = lower, state.done, state.nodes
+    return BestQR(rule, priced.cost, *proof, box.case, box.top_up, _model=given)
