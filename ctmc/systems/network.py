@@ -104,7 +104,9 @@ class Site:
 
     def __post_init__(self) -> None:
         name = vars(self)["name"] = label("name", self.name).strip()
-        if not name or name.startswith("_"):
+        if not name:
+            raise InputError('name is empty. Give the site one, such as "north".')
+        if name.startswith("_"):
             raise InputError(f'name is {shown(self.name)}. Give one that does not start with "_".')
         _check_amounts(self)
         if self.capacity is not None and self.capacity != UNLIMITED:
