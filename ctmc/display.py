@@ -95,6 +95,11 @@ class Displayed:
 
     __slots__ = ()
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        # IPython takes a class's own __repr__, as a dataclass has, before an inherited hook.
+        cls._repr_pretty_ = Displayed._repr_pretty_  # type: ignore[method-assign]
+
     def _card(self) -> Card:
         raise NotImplementedError
 

@@ -31,7 +31,8 @@ def simulated():
 )
 def test_a_result_shows_the_same_words_everywhere(make, words):
     result, printed = make(), []
-    result._repr_pretty_(SimpleNamespace(text=printed.append), False)
+    # IPython looks in the class itself first, and then prefers its __repr__.
+    vars(type(result))["_repr_pretty_"](result, SimpleNamespace(text=printed.append), False)
     assert words in str(result) and printed == [str(result)]
     assert words in unescape(html := result._repr_html_()) and "<ours>" not in html
     assert f"{type(result).__name__}(" not in str(result)

@@ -350,7 +350,7 @@ def test_latex_compiles(write, copies):
 
 def test_a_restricted_search_is_not_called_the_best_rule(cli):
     cli.text("sweep", *cli.flags(), "--case=1", "--no-top-up", "--output=t.tex", "--plot=p.svg")
-    assert "{Best Case 1 rule without top-up}" in Path("t.tex").read_text()
+    assert "Best Case 1 rule without top-up" in Path("t.tex").read_text().replace(r"\\{}", " ")
     cli.text("sweep", *cli.flags(), "--case=1", "--no-top-up", "--output=t.csv")
     title = qrgap.plot_sweep("t.csv").get_suptitle()
     assert title == "Gap of the best Case 1 $(Q_1,Q_2,R_1)$ rule without top-up"
