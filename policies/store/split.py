@@ -16,7 +16,8 @@ from typing import Any
 
 import numpy as np
 
-from qrgap.ctmc.inputs.errors import ConvergenceError
+from qrgap.ctmc.inputs.checks import shown
+from qrgap.ctmc.inputs.errors import ConvergenceError, LimitError
 from qrgap.ctmc.numerics.bounds import Bounds
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.store import Store
@@ -101,7 +102,12 @@ def best_split(
     """Return a division that is proved to be within `tolerance` of the best."""
     volumes, room = store.in_whole_numbers
     spare = room - sum(volumes)
-    drugs = [_Shelves(*pair, spare) for pair in zip(store.models, volumes, strict=True)]
+    drugs = []
+    for drug, model, volume in zip(store.drugs, store.models, volumes, strict=True):
+        try:
+            drugs.append(_Shelves(model, volume, spare))
+        except LimitError as error:
+            raise LimitError(f"The drug {shown(drug.name)}: {error}") from None
     wanted = sum((drug.top - 1) * drug.volume for drug in drugs)
     aim = min(tolerance, _EXACT) if sum(drug.top for drug in drugs) <= _FEW_SIZES else tolerance
     kind = np.int64 if wanted + max(volumes) < 2**60 else object

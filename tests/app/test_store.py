@@ -137,6 +137,7 @@ def test_the_room_serves_as_capacity_and_a_drug_may_take_none():
         (TABLE.replace("0.2", "2 ft"), "--room 4", 'row 3: volume is "2 ft"'),
         (TABLE.replace("72", ""), "--room 4", "row 3: demand_rate is missing"),
         (TABLE.replace("drug", "VOLUME"), "--room 4", "both give volume"),
+        (TABLE.replace("12,1,", "12,0,"), "--room 1e9", 'The drug "A": The optimal policy needs'),
         (TABLE, "--room -4", "--room is -4. Give a number above 0"),
         (TABLE, "--room inf", "Give a finite number"),
         (TABLE, "--room 4 --pack-size 5", "row 2: it has pack_size, but in a store"),
@@ -144,7 +145,7 @@ def test_the_room_serves_as_capacity_and_a_drug_may_take_none():
         (TABLE, "--room 4 --output drugs.csv", "drugs.csv"),
         (HEADER + "A,1,1,1,1,1,1\n" * 1001, "--room 4000", "1,001 drugs, and the limit is 1,000"),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_bad_input_is_refused_with_its_cause(cli, text, flags, message):
     assert message in cli.refusal("store", table(text), *flags.split())

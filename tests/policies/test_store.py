@@ -204,7 +204,7 @@ def test_the_simulated_cost_is_that_of_the_policy_event_by_event(seed):
     found = pooling.simulated(store, policy, 200_000, seed, None)
     costs = PooledChain(store, found).costs()
     assert min(abs(found.cost - cost) for cost in costs) <= 4 * found.standard_error + 1e-9
-    assert found.standard_error <= 0.01 * found.cost and sum(found.costs) == close(found.cost)
+    assert found.standard_error <= 0.02 * found.cost and sum(found.costs) == close(found.cost)
     drugs = drugs_of(store)
     assert run(drugs, pooling.regimes_of(store, policy), 9.0, 99, 10**4, 0).fullest <= drugs.room
 

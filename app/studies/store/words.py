@@ -56,7 +56,8 @@ def _verdict(plan: StorePlan) -> Iterator[str]:
 
 def store_card(plan: StorePlan) -> Card:
     split, pooled, optimal = plan.split, plan.pooled, plan.optimal
-    cost = _cost(StoreOptimum(split.cost, split.cost * (1 - 1e-12), split.upper_bound))
+    least = math.fsum(each.lower_bound for each in split.solutions)
+    cost = estimate(split.cost, least, split.upper_bound)
     run = f"simulated over {number(pooled.horizon)} units of time, seed {pooled.seed}"
     rows = [
         ("", "Cost", "How it is known"),
