@@ -15,6 +15,7 @@ import numpy as np
 
 from qrgap.ctmc.numerics.arithmetic import Floats
 
+_MOST_PARTIAL = 20_000
 _ROUNDING = 1e-13  # Far more than the relative error of a product, a sum and a conversion.
 
 
@@ -81,13 +82,20 @@ def filled(menus: Sequence[Menu], room: int, start: Sequence[int]) -> list[int]:
     return choice
 
 
+def _falling(rank: Any, cost: Floats, grain: float) -> Any:
+    """Return those of `rank` whose cost, in whole grains, is below that of all before them."""
+    grades = np.floor(cost[rank] / grain)
+    return rank[np.r_[True, grades[1:] < np.minimum.accumulate(grades)[:-1]]]
+
+
 def searched(
     menus: Sequence[Menu], room: int, limit: float, error: float
 ) -> tuple[float, list[int] | None]:
     """Return a bound on every choice, and one within `error` of it unless all cost about `limit`.
 
     Partial choices grow by a menu at a time. One is dropped if it must cost more than `limit`, or
-    if another weighs no more and costs less than a share of `error` more.
+    if another weighs no more and costs less than a share of `error` more. Where too many would
+    remain, that share grows, and the bound falls by as much.
     """
     price, bound, excesses, _ = relaxed(menus, room)
     allowed, grain = limit - bound, error / len(menus)
@@ -111,8 +119,10 @@ def searched(
             return limit * (1 - _ROUNDING) - error, None
         weight, cost = weight[parent] + weights[option], cost[parent] + costs[option]
         rank = np.argsort(weight, kind="stable")
-        grades = np.floor(cost[rank] / grain)
-        kept = rank[np.r_[True, grades[1:] < np.minimum.accumulate(grades)[:-1]]]
+        kept, step = _falling(rank, cost, grain), grain
+        while len(kept) > _MOST_PARTIAL:
+            kept = _falling(rank, cost, step := max(2 * step, np.ptp(cost[kept]) / _MOST_PARTIAL))
+        error += step - grain
         parent, option, weight, cost = parent[kept], option[kept], weight[kept], cost[kept]
         excess = excess[parent] + excesses[index][option]
         trail.append((parent, option))

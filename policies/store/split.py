@@ -145,20 +145,23 @@ def _search(
 
     while True:
         real, hoped = zip(*(drug.menus(kind) for drug in drugs), strict=True)
-        offer(filled(real, room, relaxed(real, room).choice))
+        known = relaxed(real, room)
+        offer(filled(real, room, known.choice))
         price, bound, excesses, _ = relaxed(hoped, room)
         lower = max(lower, bound)
         if progress is not None:
             progress(Progress("split", sum(len(drug.known) for drug in drugs), lower, upper))
         if is_done():
             return lower, best
-        # What each drug may hide. While the price is still rough, more would be wasted.
-        share = max(0.7 * aim * upper, (upper - bound) / 4) / len(drugs)
-        solved = 0
+        # What each drug may hide. While the prices are still rough, more would be wasted.
+        duality, solved = max(0.0, upper - known.bound), 0
+        share = max(0.95 * aim * upper - duality, aim * upper / 4, (upper - bound) / 4) / len(drugs)
         for drug, have, hope in zip(drugs, real, hoped, strict=True):
-            least = (have.costs + price * have.weights.astype(float)).min()
-            values = hope.costs + price * hope.weights.astype(float)
-            solved += drug.halve(np.flatnonzero(values < least - share))
+            is_low = np.zeros(len(have.costs), bool)
+            for p in (price, known.price):
+                least = (have.costs + p * have.weights.astype(float)).min()
+                is_low |= hope.costs + p * hope.weights.astype(float) < least - share
+            solved += drug.halve(np.flatnonzero(is_low))
         if solved:
             continue
         # What is left is due to whole units, or to costs that are not convex.

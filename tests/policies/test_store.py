@@ -10,7 +10,7 @@ import pytest
 
 import qrgap
 from qrgap.ctmc.systems.store import Drug, Store
-from qrgap.policies.store import crowding, split
+from qrgap.policies.store import crowding, knapsack, split
 from qrgap.policies.store.crowding import crowding_bound
 from qrgap.policies.store.knapsack import Menu, searched
 from qrgap.policies.store.price import best_price, top_stock
@@ -76,7 +76,7 @@ def test_a_split_that_skips_sizes_still_bounds_every_division(seed, monkeypatch)
 
 
 @pytest.mark.parametrize("seed", seeds(40))
-def test_the_knapsack_is_right_when_costs_are_not_convex(seed):
+def test_the_knapsack_is_right_when_costs_are_not_convex(seed, monkeypatch):
     rng, error = np.random.default_rng(seed), [1e-9, 3.0][seed % 2]
     menus = [
         Menu(np.r_[0, rng.integers(1, 9, 4).cumsum()], (20 * rng.random(5) ** 4).cumsum()[::-1])
@@ -93,6 +93,8 @@ def test_the_knapsack_is_right_when_costs_are_not_convex(seed):
     assert least - error - 1e-10 <= bound <= least
     assert total(choice, 0) <= room and total(choice, 1) <= least + error
     assert searched(menus, room, least - 1, error)[0] <= least
+    monkeypatch.setattr(knapsack, "_MOST_PARTIAL", 2)
+    assert searched(menus, room, least + 10, error)[0] <= least
 
 
 @pytest.mark.parametrize(

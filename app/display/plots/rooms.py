@@ -55,7 +55,7 @@ def plot_store(
         raise InputError(f"plan is {shown(plan)}. Give what qrgap.store returns.")
     place = place_of(ax, width)
     room, split, pooled, bound = zip(*costs_by_room(plan, rooms), strict=True)
-    note = "Only the marked rooms are solved. The optimum lies in the shaded band."
+    note = "At the marked rooms, the optimum lies in the shaded band."
     if any(each.doubts for each in pooled):
         note += "\nSome simulations were too short to trust."
     sheet = Sheet(place, "Cost against the store's room", None, 3.4, note)
