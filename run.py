@@ -5,6 +5,7 @@ python3 run.py solve examples/medium.toml    any qrgap command
 python3 run.py setup                         only install what the next two need
 python3 run.py test [PYTEST ARGUMENTS]       the tests
 python3 run.py lint                          ruff and mypy
+python3 run.py docs                          the manual as a site, in build/manual
 python3 run.py benchmark [ARGUMENTS]         qrgap beside its peers
 """
 
@@ -24,6 +25,7 @@ EXTRAS = {
     "setup": "dev",
     "test": "dev",
     "lint": "dev",
+    "docs": "docs",
     "benchmark": "benchmark",
     "crosscheck": "peers",
 }
@@ -69,6 +71,7 @@ def main(arguments: list[str]) -> int:
         "setup": [],
         "test": [["pytest", "--numprocesses", "auto", "--dist", "worksteal", *rest]],
         "lint": [["ruff", "check"], ["ruff", "format", "--check"], ["mypy"]],
+        "docs": [["docs.site.build"]],
         "benchmark": [["benchmarks", *rest]],
     }
     if job not in tools:
