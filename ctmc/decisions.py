@@ -132,7 +132,14 @@ class Decisions(NamedTuple):
 
 @runtime_checkable
 class Policy(Protocol):
-    """What every policy offers, optimal or not."""
+    """What every policy offers, optimal or not. To write your own, use `FunctionPolicy`.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> isinstance(qrgap.QRPolicy(q1=5, q2=20, r1=3), qrgap.Policy)
+    True
+    """
 
     def decisions(self, model: Model) -> Decisions:
         """Return the policy's choices in `model`, or raise InputError if it does not fit."""

@@ -33,11 +33,9 @@ class Evaluation(Displayed):
         The stationary probabilities, with ``.array`` and ``.to_frame()``.
     relative_values : mapping of state to float
         The extra total cost of starting in each state, up to a common constant.
-
-    A `Model` has the following too. For a `System` they are None.
-
     holding_cost, waste_cost, ordering_cost, stock_out_cost : float
-        They add up to `cost`. The last is that of lost sales or of backorders.
+        They add up to `cost`. The last is that of lost sales or of backorders. For a `System`,
+        these and all that follow are None.
     fill_rate : float
         The share of demanded units that is served at once.
     primary_ordering_cost, secondary_ordering_cost : float
@@ -47,6 +45,15 @@ class Evaluation(Displayed):
         Orders per unit of time.
     secondary_unit_rate : float
         Units per unit of time from the secondary supplier.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> priced = qrgap.evaluate(model, qrgap.QRPolicy(q1=5, q2=20, r1=3))
+    >>> round(priced.mean_stock, 2), round(priced.distribution[8, "available"], 4)
+    (6.45, 0.1827)
     """
 
     cost: float

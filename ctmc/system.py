@@ -61,6 +61,11 @@ class Event:
         ``lambda s: {"stock": s.stock - 1}``.
     cost : float or function
         Paid each time. Like `rate` and `to`, it is read in the state before the event.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> outage = qrgap.Event("outage", rate=lambda s: 9 * s.up, to={"up": 0})
     """
 
     name: str
@@ -95,6 +100,11 @@ class Action:
         Paid for each of the n steps.
     most : int, optional
         The largest n.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> buy = qrgap.Action("buy", step={"stock": 1}, when=lambda s: s.up == 1, fixed_cost=4)
     """
 
     name: str

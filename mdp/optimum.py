@@ -23,7 +23,27 @@ METHODS = {"policy-iteration": 1_000, "value-iteration": 2_000_000}
 
 @dataclass(frozen=True)
 class Progress:
-    """Where a long computation stands: `count` iterations or nodes done, and the bounds so far."""
+    """Where a long computation stands.
+
+    Attributes
+    ----------
+    task : str
+        What is being sought.
+    count : int
+        The iterations or nodes done.
+    lower_bound, upper_bound : float
+        The bounds so far.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> steps = []
+    >>> optimal = qrgap.solve(model, progress=steps.append)
+    >>> round(steps[-1].lower_bound, 4)
+    12.3427
+    """
 
     task: str
     count: int

@@ -54,6 +54,18 @@ class BestInClass(PolicyGap):
         Those among them that take an illegal action, have several closed classes, or pass the limit
         on states.
     optimal : Solution
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> def two_levels(s, q2):
+    ...     empty = s.stock == 0
+    ...     return {"primary": empty * s.available, "secondary": q2 * (empty & ~s.available)}
+    >>> best = qrgap.best_in_class(model, two_levels, {"q2": range(20, 30)})
+    >>> best.proved, round(best.lower_bound, 4)
+    (True, 12.3427)
     """
 
     parameters: Mapping[str, Any]
@@ -227,6 +239,18 @@ def best_in_class(
     ------
     InputError
         If the function fails, or no policy that was tried has a cost.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> def two_levels(s, q2):
+    ...     empty = s.stock == 0
+    ...     return {"primary": empty * s.available, "secondary": q2 * (empty & ~s.available)}
+    >>> best = qrgap.best_in_class(model, two_levels, {"q2": range(20, 30)})
+    >>> best.parameters, best.gap
+    ({'q2': 26}, 0.0)
     """
     ranges = _checked_ranges(ranges)
     FunctionPolicy(function, {name: values[0] for name, values in ranges.items()})

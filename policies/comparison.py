@@ -58,6 +58,15 @@ class Comparison(Displayed):
         and `gap_bounds`, and each site's `Solution` in `sites`.
     rule : PolicyGap or None
         For a `Network`: a `SharingRule` that a local search found, unless that was left out.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> result = qrgap.compare(model)
+    >>> round(result.optimal.cost, 4), result.best_qr.gap
+    (12.3427, 0.0)
     """
 
     model: Any
@@ -176,6 +185,19 @@ def compare(
         False leaves out the search for the best rule, or in a `Network` for a sharing rule.
     method, tolerance, max_iterations, progress
         As for `solve`.
+
+    Returns
+    -------
+    Comparison
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> result = qrgap.compare(model, ["naive", qrgap.QRPolicy(q1=5, q2=20, r1=3)])
+    >>> [round(each.gap, 3) for each in result.policies]
+    [0.243, 0.099]
     """
     engine, labelled = engine_for(model), labelled_policies(policies)
     settings = checked_settings(method, tolerance, max_iterations, progress)

@@ -27,6 +27,14 @@ def evaluate(model: AnySystem, policy: Wanted) -> Evaluation:
     ------
     InputError
         If the policy does not fit the model, or has several recurrent classes.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> round(qrgap.evaluate(model, qrgap.QRPolicy(q1=5, q2=20, r1=3)).cost, 4)
+    13.5646
     """
     return engine_for(model).run(resolve(model, policy)).evaluation()
 
@@ -44,5 +52,13 @@ def chain(model: AnySystem, policy: Wanted) -> Chain:
     -------
     Chain
         Its `states`, its sparse `generator`, and the `cost_rates` of its states.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> qrgap.chain(model, qrgap.QRPolicy(q1=5, q2=20, r1=3)).generator.shape
+    (40, 40)
     """
     return engine_for(model).run(resolve(model, policy)).chain()

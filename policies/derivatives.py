@@ -35,6 +35,14 @@ def derivatives(model: Model, policy: Wanted = "optimal") -> dict[str, float]:
     wherever that policy is unique. Where two tie it has a kink, and this is the slope of one.
     With a fill rate target the optimum's slopes include the cost of keeping to the target. A given
     policy's do not.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> round(qrgap.derivatives(model)["disruption_rate"], 3)
+    9.929
     """
     engine = engine_for(checked_model(model))
     if isinstance(policy, str) and policy == "optimal":

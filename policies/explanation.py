@@ -16,7 +16,25 @@ from qrgap.policies.ranges import Ranges, ranges_of
 
 @dataclass(frozen=True)
 class Explanation(Displayed):
-    """A policy's excess cost, and the mistakes that add up to it, the costliest first."""
+    """A policy's excess cost, and the mistakes that add up to it, the costliest first.
+
+    Attributes
+    ----------
+    cost, optimal_cost, excess_cost : float
+    mistakes : tuple
+        Each has its `kind` and its `cost`, and says where and how often it is made.
+    phases : tuple of str
+        The model's phases. A `System` has none.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> why = qrgap.explain(model, qrgap.QRPolicy(q1=5, q2=20, r1=3))
+    >>> why.mistakes[0].phase, why.mistakes[0].kind
+    ('available', 'too early')
+    """
 
     cost: float
     optimal_cost: float
@@ -79,6 +97,15 @@ def explain(model: AnySystem, policy: Wanted = "best-qr") -> Explanation:
     ------
     ConvergenceError
         If rounding keeps the parts from adding up.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> why = qrgap.explain(model, qrgap.QRPolicy(q1=5, q2=20, r1=3))
+    >>> {phase: round(cost, 2) for phase, cost in why.by_phase.items()}
+    {'available': 0.97, 'unavailable': 0.25}
     """
     engine = engine_for(model)
     run = engine.run(resolve(model, policy))

@@ -39,6 +39,15 @@ class PolicyGap(Displayed):
         its `excess_cost` is 0.
     evaluation : Evaluation
         The cost's own bounds, its parts and the stationary distribution.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> (naive,) = qrgap.compare(model, ["naive"]).policies
+    >>> [round(end, 6) for end in naive.gap_bounds]
+    [0.243279, 0.243279]
     """
 
     name: str

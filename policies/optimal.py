@@ -68,6 +68,15 @@ class Solution(Displayed):
     Notes
     -----
     For a `System` all of this holds within its ranges: see `range_ends`.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> optimal = qrgap.solve(model)
+    >>> optimal.upper_bound - optimal.lower_bound <= 1e-9 * optimal.cost
+    True
     """
 
     model: Any = field(repr=False)  # What was given: a union would fail users' type checks.
@@ -187,6 +196,10 @@ def solve(
     progress : callable, optional
         Called with a `Progress` after each iteration.
 
+    Returns
+    -------
+    Solution
+
     Raises
     ------
     ConvergenceError
@@ -194,6 +207,14 @@ def solve(
     InputError
         If the optimum needs more states than the limit, a system's function fails, or its least
         cost depends on where it starts.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> round(qrgap.solve(model).cost, 6)
+    12.342739
     """
     settings = checked_settings(method, tolerance, max_iterations, progress)
     return solve_with(engine_for(model), model, settings)

@@ -22,7 +22,19 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True)
 class Reorder:
-    """In `phase`, with stock at or below `reorder_point`, order up to `up_to` from `supplier`."""
+    """In `phase`, with stock at or below `reorder_point`, order up to `up_to` from `supplier`.
+
+    Parameters
+    ----------
+    phase : str
+    supplier : {"primary", "secondary"}
+    reorder_point, up_to : int
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> rule = qrgap.Reorder(phase="available", supplier="primary", reorder_point=3, up_to=8)
+    """
 
     phase: str
     supplier: str
@@ -48,6 +60,17 @@ class ReorderPolicy(Displayed):
     rules : iterable of Reorder
         One or two for each phase. Where both suppliers' reorder points are reached, the lower
         point holds, so the other supplier serves the stocks between the two points.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> policy = qrgap.ReorderPolicy([
+    ...     qrgap.Reorder(phase="available", supplier="primary", reorder_point=0, up_to=1),
+    ...     qrgap.Reorder(phase="unavailable", supplier="secondary", reorder_point=0, up_to=26)])
+    >>> round(qrgap.evaluate(model, policy).cost, 4)
+    12.3427
     """
 
     rules: tuple[Reorder, ...]

@@ -66,6 +66,16 @@ class StatePolicy(AskedPolicy, Displayed):
         A column for each action, with its n.
     events : sequence of str, optional
         The event after which each row holds. By default a row holds after any.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> policy = qrgap.StatePolicy({"stock": [0, 0], "phase": ["available", "unavailable"]},
+    ...                            {"primary": [1, 0], "secondary": [0, 26]})
+    >>> round(qrgap.evaluate(model, policy).cost, 4)
+    12.3427
     """
 
     _choices: Choices

@@ -30,10 +30,20 @@ def checked_supplier(supplier: object) -> str:
 
 @dataclass(frozen=True, kw_only=True)
 class Order:
-    """A row of a table: in `phase`, with stock from `from_stock` to `to_stock`, order to `up_to`.
+    """A row of a `TablePolicy`: in a phase, with stock in a range, order up to a level.
 
-    `supplier` is "primary" or "secondary". Stock −1 is a demand that finds the shelf empty, which
-    only `allow_empty` permits.
+    Parameters
+    ----------
+    phase : str
+    from_stock, to_stock : int
+        Both are included. −1 is a demand that finds the shelf empty, which needs `allow_empty`.
+    up_to : int
+    supplier : {"primary", "secondary"}
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> row = qrgap.Order(phase="available", from_stock=0, to_stock=3, up_to=8, supplier="primary")
     """
 
     phase: str
@@ -76,6 +86,18 @@ class TablePolicy(Displayed):
     ----------
     orders : iterable of Order
         Rows that do not overlap. Each phase needs one for stock 0, where an order is forced.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> table = qrgap.TablePolicy([
+    ...     qrgap.Order(phase="available", from_stock=0, to_stock=0, up_to=1, supplier="primary"),
+    ...     qrgap.Order(phase="unavailable", from_stock=0, to_stock=0, up_to=26,
+    ...                 supplier="secondary")])
+    >>> table == qrgap.solve(model).policy
+    True
     """
 
     orders: tuple[Order, ...]

@@ -12,6 +12,7 @@ In a console block, ``...`` stands for part of a line or, on a line of its own, 
 """
 
 import doctest
+import inspect
 import math
 import re
 import runpy
@@ -186,6 +187,19 @@ def test_the_table_of_gaps_is_what_its_script_prints():
 
 def test_the_package_docstring_is_true():
     run_doctest(qrgap.__doc__, {}, "qrgap")
+
+
+@pytest.mark.parametrize("name", qrgap.__all__)
+def test_every_public_name_has_an_example_that_runs_by_itself(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    public = getattr(qrgap, name)
+    text = inspect.getdoc(public)
+    assert "\nExamples\n--------\n" in text
+    run_doctest(text, {}, name)
+    if inspect.isfunction(public):
+        parameters = text.partition("\nParameters\n")[2].partition("\n\n")[0]
+        listed = re.findall(r"\w+", " ".join(re.findall(r"^[^\s:][^:\n]*", parameters, re.M)))
+        assert set(listed) == set(inspect.signature(public).parameters)
 
 
 def chain_cost(model, policy):

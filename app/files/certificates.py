@@ -25,7 +25,21 @@ _NUMBERS_PER_PIECE = 50_000
 
 
 class VerificationError(QRGapError):
-    """A claim in a certificate does not follow from its model and its values."""
+    """A claim in a certificate does not follow from its model and its values.
+
+    Examples
+    --------
+    >>> import json, pathlib, qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> qrgap.save_certificate(qrgap.solve(model), path := pathlib.Path("proof.json"))
+    >>> _ = path.write_text(json.dumps(json.loads(path.read_text()) | {"lower_bound": 12.35}))
+    >>> try:
+    ...     qrgap.verify(path)
+    ... except qrgap.VerificationError as error:
+    ...     print(error)  # doctest: +ELLIPSIS
+    proof.json is not proved: lower_bound is 12.35, but the values prove only 12.3427...
+    """
 
 
 def save_certificate(result: Comparison | Solution | BestInClass | BestQR, path: FilePath) -> None:
@@ -43,6 +57,13 @@ def save_certificate(result: Comparison | Solution | BestInClass | BestQR, path:
     ------
     InputError
         If the file cannot be written, or would be larger than 1 GB.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> qrgap.save_certificate(qrgap.compare(model, ["naive"]), "proof.json")
     """
     from qrgap.validation.certificate import certificate_of
 
@@ -114,6 +135,15 @@ def verify(path: FilePath) -> str:
         If a claim is not proved.
     InputError
         If the file is not a certificate.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> qrgap.save_certificate(qrgap.solve(model), "proof.json")
+    >>> qrgap.verify("proof.json").splitlines()[1][:43]
+    'Proved: no policy costs less than 12.342738'
     """
     if not isinstance(path, str | os.PathLike) or not str(path):
         raise InputError(f"path is {shown(path)}. Give the name of a certificate file.")

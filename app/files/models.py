@@ -170,10 +170,23 @@ def base_keys(base: object) -> dict[str, Any]:
 def load_model(path: FilePath) -> Any:  # A union would fail users' type checks.
     """Read a model from a TOML or JSON file of at most 1 MB, or from a saved JSON result.
 
+    Parameters
+    ----------
+    path : str or Path
+
     Returns
     -------
     Model or Network
         A file with ``[[sites]]`` gives a `Network`.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> qrgap.save_model(model, "drug.toml")
+    >>> qrgap.load_model("drug.toml") == model
+    True
     """
     keys = read_model_keys(path)
     with located(path):
@@ -181,6 +194,19 @@ def load_model(path: FilePath) -> Any:  # A union would fail users' type checks.
 
 
 def save_model(model: Model | Network, path: FilePath) -> None:
-    """Write a model or a network to a ``.toml`` or ``.json`` file."""
+    """Write a model or a network to a ``.toml`` or ``.json`` file.
+
+    Parameters
+    ----------
+    model : Model or Network
+    path : str or Path
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> qrgap.save_model(model.replace(capacity=20), "fridge.json")
+    """
     version = VERSION if isinstance(model, Network) or checked_model(model).later_keys else 1
     write_document(path, {"format": FORMAT, "version": version} | model.to_dict())

@@ -162,6 +162,13 @@ def load_policy(path: FilePath) -> StoredPolicy:
     -------
     QRPolicy, ReorderPolicy, TablePolicy, StatePolicy or SharingRule
         It can be priced in any model that it fits.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> qrgap.save_policy(qrgap.QRPolicy(q1=5, q2=20, r1=3), "rule.toml")
+    >>> print(qrgap.load_policy("rule.toml"))
+    (5, 20, 3)
     """
     with located(path):
         document = parse_document(read_text(path, MAX_BYTES))
@@ -211,6 +218,13 @@ def save_policy(policy: Wanted, path: FilePath, model: AnySystem | None = None) 
     model : Model or System, optional
         Needed for a `FunctionPolicy`, a name such as "best-qr", or a function from model to policy.
         Any other policy is checked to fit it.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> qrgap.save_policy("best-qr", "rule.toml", model)
     """
     import tomli_w
 

@@ -56,6 +56,17 @@ def export(
     ------
     InputError
         If the file would hold more than 20 million probabilities or rates.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> written = qrgap.export(model, "small.npz")
+    >>> import numpy
+    >>> with numpy.load("small.npz") as file:
+    ...     print(file["action_labels"][0])
+    wait
     """
     family_of(model)
     extension, unit_steps = check_extension(path, EXTENSIONS), truth("unit_steps", unit_steps)

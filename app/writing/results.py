@@ -152,6 +152,14 @@ def result_dict(
     dict
         What ``qrgap solve --json`` prints. For a `System`, "system" takes the place of "model",
         and "optimal" has "scope" and "range_ends". A `Network` adds "alone" and "rule".
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> qrgap.result_dict(qrgap.compare(model))["best_qr"]["q2"]
+    26
     """
     if not isinstance(comparison, Comparison):
         raise InputError(f"comparison is {shown(comparison)}. Give what qrgap.compare returns.")

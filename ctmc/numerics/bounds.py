@@ -17,7 +17,18 @@ PADDING = 1e-3
 
 @dataclass(frozen=True, slots=True)
 class Bounds:
-    """An interval proved to contain an average cost."""
+    """An interval proved to contain an average cost.
+
+    Parameters
+    ----------
+    lower, upper : float
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> qrgap.Bounds(12.0, 12.5).width
+    0.5
+    """
 
     lower: float
     upper: float

@@ -61,6 +61,13 @@ def phases_from_durations(
     -----
     The optimum sees every stage. If nobody could observe them, the gap that qrgap reports is an
     upper bound on what can be saved.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> phases = qrgap.phases_from_durations(mean_up=1, mean_down=1 / 12, cv_down=0.5)
+    >>> [phase.name for phase in phases]
+    ['up', 'down1', 'down2', 'down3', 'down4']
     """
     means = positive("mean_up", mean_up), positive("mean_down", mean_down)
     cvs = positive("cv_up", cv_up), positive("cv_down", cv_down)

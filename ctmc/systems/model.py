@@ -140,6 +140,14 @@ class Model:
     ------
     InputError
         If a key is missing, unknown or out of range, or the model has no well-defined optimum.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> model.replace(primary_lead_time=0.02, lost_sale_cost=50).stock_outs
+    'lost'
     """
 
     demand_rate: float

@@ -28,6 +28,14 @@ class Phase:
         The rate of moving to each other phase, by name.
     demand_rate : float, optional
         Replaces the model's demand rate in this phase.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> up = qrgap.Phase(name="up", available=True, rates={"down": 1})
+    >>> down = qrgap.Phase(name="down", available=False, rates={"up": 12}, demand_rate=288)
+    >>> surge = qrgap.Model(demand_rate=144, holding_cost=1, secondary_fixed_cost=10,
+    ...                     phases=[up, down])
     """
 
     name: str

@@ -117,6 +117,14 @@ def enumeration(
     MethodResult
         Its `settings` give each parameter's values up to the capacity: (first, last) if they are
         consecutive, a range if they are evenly spaced, and otherwise a list.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> print(qrgap.enumeration(model, q1=(1, 5), q2=range(10, 51, 10), r1=[0, 5, 20]).policy)
+    (1, 30, 0)
     """
     capacity = checked_model(model).capacity
     q1s, q2s = _values("q1", q1, 1, capacity), _values("q2", q2, 1, capacity)

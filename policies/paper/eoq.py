@@ -73,6 +73,24 @@ def naive(model: Model, *, top_up: bool = True) -> MethodResult:
     """Return the paper's naive rule (1, ⌊EOQ⌋, 0), with its cost by equation 5.
 
     A quantity of 0 is raised to 1. The model must have the paper's two phases.
+
+    Parameters
+    ----------
+    model : Model
+    top_up : bool
+        False leaves the top-up out of the rule.
+
+    Returns
+    -------
+    MethodResult
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> print(qrgap.naive(model).policy)
+    (1, 53, 0)
     """
     _, _, square = _inputs(model, "naive")
     rule = _fitted(model, "naive", QRPolicy(1, max(1, math.isqrt(int(square))), 0, top_up))
@@ -84,8 +102,27 @@ def traditional(model: Model, *, days: float = 360, top_up: bool = True) -> Meth
     """Return the paper's traditional rule, which reorders three days' demand at one day's.
 
     Q1 = ⌈3λ/days⌉, Q2 = EOQ·μ/(μ+α) to the nearest unit but at least 1, and R1 = ⌈λ/days⌉.
-    `days` is the number of days in the model's unit of time. The model must have the paper's two
-    phases.
+
+    Parameters
+    ----------
+    model : Model
+        It must have the paper's two phases.
+    days : float
+        The number of days in the model's unit of time.
+    top_up : bool
+        False leaves the top-up out of the rule.
+
+    Returns
+    -------
+    MethodResult
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> print(qrgap.traditional(model).policy)
+    (2, 4, 1)
     """
     demand, down, square = _inputs(model, "traditional")
     days = positive("days", days)

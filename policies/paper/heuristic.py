@@ -159,6 +159,32 @@ def heuristic(
         False leaves out the last pass, whose step is 1. `step` must then be at least 2.
     top_up : bool
         False searches the rules that do not top up on recovery.
+
+    Returns
+    -------
+    MethodResult
+        Its `trace` has every move.
+
+    Raises
+    ------
+    ConvergenceError
+        If the search has not ended after 200,000 trials.
+
+    Notes
+    -----
+    With phases, the EOQ uses the highest demand rate. For p ≥ 0.75, rounding can leave the step as
+    it was: 1 is then taken off, and counted in `stalls`.
+
+    From a start that misses a fill rate target, it first takes whichever move gains the most fill
+    rate, and halves the step when none gains. It refuses if that ends short of the target.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> [move.q2 for move in qrgap.heuristic(model, start=(1, 40, 0), step=8).trace]
+    [40, 32, 24, 28, 26]
     """
     top, fixed = stock_limit(checked_model(model)), model.secondary_fixed_cost
     if start is None:

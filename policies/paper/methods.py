@@ -52,6 +52,15 @@ class MethodResult(Displayed):
     meets_target : bool or None
         Whether the rule meets the model's fill rate target, if there is one. Only the naive and
         the traditional rule can miss it.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> found = qrgap.traditional(model)
+    >>> found.name, found.settings
+    ('traditional', {'days': 360.0, 'top_up': True})
     """
 
     name: str

@@ -47,6 +47,13 @@ class QRPolicy:
     r2 : int
         R2, the secondary reorder point. It is 0 where demand is always served, −1 (never) or
         more with lost sales, and any whole number with backorders.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> rule = qrgap.QRPolicy(q1=5, q2=20, r1=3)
+    >>> rule.up_to, rule.case
+    (8, 3)
     """
 
     q1: int

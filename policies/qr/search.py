@@ -80,6 +80,15 @@ class BestQR(Displayed):
     limits : mapping
         For each of "q1", "q2", "r1" and "r2" that was limited, its first and last allowed value.
         None is no end.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> best = qrgap.best_qr(model)
+    >>> round(best.cost, 4), best.proved
+    (12.3427, True)
     """
 
     policy: QRPolicy
@@ -341,6 +350,16 @@ def best_qr(
     InputError
         If no rule meets the limits, the Case and the model's capacity together, or none is found
         that meets its fill rate target.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> print(qrgap.best_qr(model).policy)
+    (1, 26, 0)
+    >>> qrgap.best_qr(model, q1=10, r1=(5, None)).limits
+    {'q1': (10, 10), 'r1': (5, None)}
     """
     callback("progress", progress)
     limits = checked_limits(checked_model(model), q1=q1, q2=q2, r1=r1, r2=r2)

@@ -28,6 +28,11 @@ class Duration:
         "fixed" is another name for "deterministic".
     cv : float, optional
         The standard deviation over the mean, from 0.001 to 100. The last three kinds need it.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> skewed = qrgap.Duration("lognormal", cv=2)  # For `down` in `simulate`, say.
     """
 
     kind: str

@@ -85,6 +85,15 @@ class Simulation(Displayed):
         that follow the model's own law are left out.
     notes : tuple of str
         What else a reader of the costs must know.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> run = qrgap.simulate(model, ["optimal", qrgap.QRPolicy(q1=5, q2=20, r1=3)], horizon=1000)
+    >>> run.differences[0].interval[0] > 0  # The rule is dearer.
+    True
     """
 
     model: Model = field(repr=False)
@@ -155,6 +164,15 @@ def simulate(
     Returns
     -------
     Simulation
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> run = qrgap.simulate(model, "optimal", horizon=10_000, seed=1)
+    >>> abs(run.cost - 12.3427) < 4 * run.standard_error
+    True
     """
     supplier = supplier_of(checked_model(model), up, down)
     leads = leads_of(model, (primary_lead, secondary_lead))

@@ -72,6 +72,15 @@ def transition_graph(
     ------
     InputError
         If the graph would have more than a million edges. `save_graph` writes larger ones.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> graph = qrgap.transition_graph(model, qrgap.QRPolicy(q1=5, q2=20, r1=3))
+    >>> graph[1, "unavailable"][20, "unavailable"][0]
+    {'rate': 144.0, 'event': 'demand', 'order': 20, 'supplier': 'secondary', 'cost': 10.0}
     """
     request = Request(model, policy, mdp, stock, max_stock, uniformized, window, likeliest)
     return as_networkx(request.graph(IN_MEMORY)[0])
@@ -105,6 +114,13 @@ def plot_graph(
     ------
     InputError
         If there is too much to draw. `window` and `likeliest` keep a part.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> figure = qrgap.plot_graph(model, qrgap.QRPolicy(q1=5, q2=20, r1=3))
     """
     from qrgap.display.graphs.drawing import draw
 
@@ -138,6 +154,13 @@ def save_graph(
     -------
     str
         A description of what was written.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> written = qrgap.save_graph(model, "optimal.graphml")
     """
     request = Request(model, policy, mdp, stock, max_stock, uniformized, window, likeliest)
     extension = check_extension(path, EXTENSIONS)

@@ -175,6 +175,13 @@ def save_report(result: Result, path: FilePath) -> None:
         A model or a system is compared first.
     path : str or path
         It ends in .html or .htm.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> qrgap.save_report(model, "report.html")
     """
     check_extension(path, EXTENSIONS)
     check_writable(path)

@@ -31,6 +31,13 @@ def plot_bounds(result: Result, *, ax: Axes | None = None, width: Width = None) 
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> figure = qrgap.plot_bounds(model)
     """
     place, optimal = place_of(ax, width), comparison_of(result).optimal
     lower, upper = np.array([(each.lower, each.upper) for each in optimal.history]).T

@@ -67,6 +67,13 @@ def plot_gap(result: Result, *, ax: Axes | None = None, width: Width = None) -> 
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> figure = qrgap.plot_gap(qrgap.compare(model, ["naive"]))
     """
     place, comparison = place_of(ax, width), comparison_of(result)
     optimal, listed = comparison.optimal, subjects(comparison)

@@ -140,6 +140,13 @@ def plot_costs(
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> figure = qrgap.plot_costs(model, qrgap.QRPolicy(q1=5, q2=20, r1=3))
     """
     place, comparison = place_of(ax, width), comparison_of(result)
     model, optimal, engine = comparison.model, comparison.optimal, engine_for(comparison.model)

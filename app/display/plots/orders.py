@@ -135,6 +135,13 @@ def plot_policy(
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> figure = qrgap.plot_policy(model, width="8.4cm")
     """
     place, comparison = place_of(ax, width), comparison_of(result)
     model, listed = comparison.model, subjects(comparison)

@@ -279,6 +279,13 @@ def plot_sweep(
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> figure = qrgap.plot_sweep(qrgap.sweep(model, {"K1": [0, 1, 2]}))
     """
     place = place_of(ax, width)
     if isinstance(table, str | os.PathLike):

@@ -90,8 +90,14 @@ class Doubt(Displayed):
 
     Examples
     --------
-    >>> found = qrgap.fit("examples/shortages.csv", ("2016-01-01", "2024-01-01"), by="drug")
-    >>> qrgap.doubt(found, "Heparin", "examples/small.toml", draws=20).draws.shape
+    >>> import qrgap
+    >>> import pandas
+    >>> shortages = pandas.DataFrame({"start": ["2020-03-01", "2022-06-15"],
+    ...                               "end": ["2020-04-10", "2022-07-01"]})
+    >>> found = qrgap.fit(shortages, ("2020-01-01", "2024-01-01"))
+    >>> result = qrgap.doubt(found, demand_rate=144, holding_cost=1, secondary_fixed_cost=10,
+    ...                      draws=20)
+    >>> result.draws.shape
     (20, 5)
     """
 
@@ -320,8 +326,13 @@ def doubt(
 
     Examples
     --------
-    >>> found = qrgap.fit("examples/shortages.csv", ("2016-01-01", "2024-01-01"), by="drug")
-    >>> result = qrgap.doubt(found, "Heparin", "examples/small.toml", draws=20)
+    >>> import qrgap
+    >>> import pandas
+    >>> shortages = pandas.DataFrame({"start": ["2020-03-01", "2022-06-15"],
+    ...                               "end": ["2020-04-10", "2022-07-01"]})
+    >>> found = qrgap.fit(shortages, ("2020-01-01", "2024-01-01"))
+    >>> result = qrgap.doubt(found, demand_rate=144, holding_cost=1, secondary_fixed_cost=10,
+    ...                      draws=20)
     >>> result.chosen.gap_at_estimates < 1e-9 < result.chosen.mean_gap
     True
     """

@@ -57,9 +57,14 @@ class Fit(Displayed):
 
     Examples
     --------
-    >>> found = qrgap.fit("examples/shortages.csv", ("2016-01-01", "2024-01-01"), by="drug")
-    >>> int(found.rows.outcome.eq("merged").sum())
-    2
+    >>> import qrgap
+    >>> import pandas
+    >>> shortages = pandas.DataFrame({"start": ["2020-03-01", "2022-06-15"],
+    ...                               "end": ["2020-04-10", "2022-07-01"]})
+    >>> found = qrgap.fit(shortages, ("2020-01-01", "2024-01-01"))
+    >>> model = found.model(demand_rate=144, holding_cost=1, secondary_fixed_cost=10)
+    >>> round(model.recovery_rate, 2)  # Two shortages ended in 56 days.
+    13.04
     """
 
     window: tuple[Moment, Moment]
@@ -335,9 +340,13 @@ def fit(
 
     Examples
     --------
-    >>> found = qrgap.fit("examples/shortages.csv", ("2016-01-01", "2024-01-01"), by="drug")
-    >>> found.table.begun.tolist()
-    [8, 4, 2, 1]
+    >>> import qrgap
+    >>> import pandas
+    >>> shortages = pandas.DataFrame({"start": ["2020-03-01", "2022-06-15"],
+    ...                               "end": ["2020-04-10", "2022-07-01"]})
+    >>> found = qrgap.fit(shortages, ("2020-01-01", "2024-01-01"))
+    >>> found.table.begun.tolist(), found.table.disruption_rate.round(2).tolist()
+    ([2], [0.52])
     """
     found = fitted(
         shortages,

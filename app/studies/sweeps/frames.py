@@ -95,6 +95,15 @@ def sweep(
     ------
     InputError
         If the table as a whole, the grid or an option is bad.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> gaps = qrgap.sweep(model, {"K": [10, 100]}, policies="naive")
+    >>> gaps["naive_gap"].round(2).tolist()
+    [0.24, 1.47]
     """
     if not isinstance(vary, Mapping | None):
         raise InputError(f'vary is {shown(vary)}. Give a mapping such as {{"mu": [1, 9, 27]}}.')
