@@ -34,8 +34,12 @@ html_show_copyright = False
 
 def write_formula(translator, node):
     """Write MathML, which a browser sets with no script and no network."""
-    formulas = (convert(part, display="block") for part in node.astext().split("\n\n"))
-    translator.body.append(f'<div class="formula">{"".join(formulas)}</div>')
+    if isinstance(node, nodes.math_block):
+        translator.body.append(
+            f'<div class="formula">{convert(node.astext(), display="block")}</div>'
+        )
+    else:
+        translator.body.append(convert(node.astext()))
     raise nodes.SkipNode
 
 
@@ -47,5 +51,5 @@ def hide_constructor(app, what, name, thing, options, signature, returns):
 
 
 def setup(app):
-    app.add_html_math_renderer("mathml", block_renderers=(write_formula, None))
+    app.add_html_math_renderer("mathml", (write_formula, None), (write_formula, None))
     app.connect("autodoc-process-signature", hide_constructor, priority=0)
