@@ -82,7 +82,7 @@ class _Relaxation:
         rates, shares, _ = self.leaders
         volumes, room = np.array(self.volumes), self.room
         flow, squares = (volumes**k @ (self.falls * self.members) for k in (1, 2))
-        theta = np.where(staggers & (flow > 0), prices / np.maximum(2 * flow, 1e-300), 0.0)
+        theta = staggers * prices / np.where(flow > 0, 2 * flow, np.inf)
         mu = np.where(theta > 0, 0.0, prices)
         rho = 2 * theta * flow + room * (rates * np.maximum(theta - theta[:, None], 0)).sum(axis=1)
         terms = [-float(shares @ ((mu + rho) * room + theta * squares))]

@@ -29,6 +29,8 @@ def _cost(found: StoreOptimum) -> str:
 def _verdict(plan: StorePlan) -> Iterator[str]:
     split, pooled, optimal = plan.split, plan.pooled, plan.optimal
     least = optimal.lower_bound if optimal else plan.lower_bound
+    if pooled.doubts:
+        yield f"The simulation is too short to trust: {'; '.join(pooled.doubts)}. Raise --horizon."
     if split.upper_bound <= least * (1 + _CLOSE):
         most = ceiling(max(0.0, split.upper_bound - least), 2)
         yield f"Proved: split the store into shelves. No policy saves more than {most} on that."
@@ -50,8 +52,6 @@ def _verdict(plan: StorePlan) -> Iterator[str]:
                 f"The pooled policy's cost is {excess} above the proved bound. "
                 "The optimum lies between them."
             )
-    if pooled.doubts:
-        yield f"The run is too short to trust: {'; '.join(pooled.doubts)}. Raise --horizon."
 
 
 def store_card(plan: StorePlan) -> Card:
