@@ -44,11 +44,27 @@ class Pages(NamedTuple):
     units: Units  # By page, stock within it, and supplier.
 
 
-def no_pages(count: int) -> Pages:
-    """Return an empty table for `count` pages, a power of 2."""
-    units = np.empty((count, PAGE, len(SUPPLIERS)), np.int32)
+def no_pages(
+    count: int, key: int = len(KEY), shape: tuple[int, int] = (PAGE, len(SUPPLIERS))
+) -> Pages:
+    """Return an empty table for `count` pages, a power of 2, with keys of that length."""
+    units = np.empty((count, *shape), np.int32)
     units[0] = UNASKED
-    return Pages(np.zeros(2 * count, np.int32), np.empty((count, len(KEY)), np.int64), units)
+    return Pages(np.zeros(2 * count, np.int32), np.empty((count, key), np.int64), units)
+
+
+def claim_page(pages: Pages, count: int, key: Integers, slot: int) -> int:
+    """Give `key` a page in `slot` if it has none, and return the new `count` of pages.
+
+    A full table is emptied instead, and the run then meets the state anew.
+    """
+    if pages.slots[slot]:
+        return count
+    if count == len(pages.keys) - 1:
+        pages.slots[:] = 0
+        return 0
+    pages.slots[slot], pages.keys[count + 1], pages.units[count + 1] = count + 1, key, UNASKED
+    return count + 1
 
 
 @inline
@@ -83,13 +99,10 @@ class Answers:
 
     def learn(self, key: Integers, slot: int, stock: int) -> None:
         """Ask about `stock`, whose page has `key` and belongs in `slot`."""
-        slots, keys, pages = self.pages
+        slots, _, pages = self.pages
+        self.count = claim_page(self.pages, self.count, key, slot)
         if not slots[slot]:
-            if self.count == len(keys) - 1:  # The run then meets the state anew.
-                slots[:], self.count = 0, 0
-                return
-            slots[slot] = self.count = self.count + 1
-            keys[self.count], pages[self.count] = key, UNASKED
+            return
         stocks, model = np.arange(PAGE) + stock // PAGE * PAGE, self.model
         least = {"lost": 0, "served": -max(model.demand_sizes)}.get(model.stock_outs, -np.inf)
         most = (model.capacity or np.inf) - int(key[3]) - int(key[4])

@@ -42,7 +42,7 @@ class _Shown(SimpleNamespace):
         return getattr(self, name)
 
     def __len__(self) -> int:
-        return len(self.stock)
+        return len(self.phase)
 
 
 def _points(model: Model, recurrent: list[int], top: int) -> _Points:
@@ -74,13 +74,14 @@ def _from_function(model: Model, policy: FunctionPolicy, points: _Points) -> Flo
     return call(policy, states)
 
 
-def call(policy: FunctionPolicy, columns: Columns) -> Floats:
-    """Return what the function gives, by state and supplier."""
-    states, top = _Shown(**columns), columns["stock"].max()
+def call(policy: FunctionPolicy, columns: Columns, actions: tuple[str, ...] = SUPPLIERS) -> Floats:
+    """Return what the function gives, by state and action."""
+    states = _Shown(**columns)
+    top = max(column.max() for name, column in columns.items() if name.endswith("stock"))
     try:
         with np.errstate(all="ignore"):
             given = policy.function(states, **policy.parameters)
-        units = [np.broadcast_to(given.get(name, 0), len(states)) for name in SUPPLIERS]
+        units = [np.broadcast_to(given.get(name, 0), len(states)) for name in actions]
         return np.column_stack(units).astype(np.float64)
     except MemoryError:
         raise

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from qrgap.validation.simulation import batches
 from qrgap.validation.simulation import event_loop as loop
 from qrgap.validation.simulation.leads import Lead
 from qrgap.validation.simulation.order_table import NO_ORDER, SUPPLIERS
-from qrgap.validation.simulation.paths import Step, SupplyStep, step_of
+from qrgap.validation.simulation.paths import SitesStep, Step, SupplyStep, step_of
 from qrgap.validation.simulation.supplier import Supplier
 from qrgap.validation.simulation.supply_loop import BACKORDER_TIME, DEMANDED, UNSERVED
 
@@ -68,6 +69,9 @@ class PolicyEstimate(Estimate):
     meets_target : bool or None
         Whether the estimate `fill_rate` meets the model's `fill_rate_target`, if there is one.
         Where `fill_rate_interval` holds the target, another seed may well say otherwise.
+    transfer_cost, transfer_rate : float
+        In a `Network`, the part of `cost` that is for transfers, and their number per unit of time.
+        The other parts are then sums over the sites.
     """
 
     policy: Policy = field(repr=False)
@@ -78,16 +82,87 @@ class PolicyEstimate(Estimate):
     primary_order_rate: float = field(repr=False)
     secondary_order_rate: float = field(repr=False)
     events: int = field(repr=False)
-    path: tuple[Step | SupplyStep, ...] = field(repr=False)
+    path: tuple[Step | SupplyStep | SitesStep, ...] = field(repr=False)
     fill_rate: float = field(default=1.0, repr=False)
     fill_rate_interval: tuple[float, float] | None = field(default=(1.0, 1.0), repr=False)
     stock_out_cost: float = field(default=0.0, repr=False)
     stock_out_cost_interval: tuple[float, float] | None = field(default=(0.0, 0.0), repr=False)
     meets_target: bool | None = field(default=None, repr=False)
+    transfer_cost: float = field(default=0.0, repr=False)
+    transfer_rate: float = field(default=0.0, repr=False)
 
 
-class Ledger:
+class Ledger(ABC):
     """One policy's run, after the warm-up, with a price on everything that happened."""
+
+    def __init__(self, run: loop.Run, prices: Floats, horizon: float) -> None:
+        self.run, self.prices, self.horizon = run, prices, horizon
+        self.totals = run.totals[batches.WARM_UP :]
+        self.rates: Floats = self.totals @ prices * (batches.SLICES / horizon)
+
+    @abstractmethod
+    def actions(self) -> dict[str, tuple[int, float]]:
+        """Return the column that counts each kind of action, and the most that one can cost."""
+
+    @abstractmethod
+    def allowances(self) -> dict[str, float]:
+        """Return what each kind of rare event leaves uncertain, by the words that say so."""
+
+    @abstractmethod
+    def doubts(self) -> tuple[str, ...]:
+        """Return the signs that the run saw too few stays or lead times."""
+
+    @abstractmethod
+    def parts(self) -> dict[str, float]:
+        """Return the fields of a `PolicyEstimate` that are plain averages."""
+
+    @abstractmethod
+    def details(self, doubts: tuple[str, ...]) -> dict[str, Any]:
+        """Return its path and any other fields, given the `doubts` about its cost."""
+
+    def _allowance(self, words: str, column: int, cost: float, unseen: float) -> dict[str, float]:
+        """Return the allowance for what `column` counts. A missed slice has `unseen` of them."""
+        # One long outage can bring many orders, so slices count and not single events.
+        counts = self.totals[:, column]
+        total, slices = int(counts.sum()), int(np.count_nonzero(counts))
+        cluster = max(total / max(slices, 1), unseen)
+        doubt = f"{words}: {total:,} in {slices} slices, where {batches.COMMON} slices are needed"
+        return {doubt: batches.allowance(slices, cost * cluster / self.horizon)}
+
+    def estimate(self, name: str, policy: Policy) -> PolicyEstimate:
+        """Return the estimate of the policy's cost."""
+        found = _estimate(name, self.rates, self.rates.mean(), self.allowances(), self.doubts())
+        if found.interval:
+            found = replace(found, interval=(max(found.interval[0], 0.0), found.interval[1]))
+        fields = vars(found) | self.parts() | self.details(found.doubts)
+        return PolicyEstimate(**fields, policy=policy, events=self.run.events)
+
+    def difference(self, name: str, base: Self, doubted: bool) -> Estimate:
+        """Return this cost less that of `base`, paired slice by slice.
+
+        Two policies may each order often and yet seldom differ, which is then the rare event.
+        """
+        rates, scale = self.rates - base.rates, max(self.rates.mean(), base.rates.mean())
+        if doubted or rates.std() <= batches.ROUNDING * scale:
+            doubt = "one of the two costs has no interval" if doubted else NEVER_VARIED
+            return Estimate(
+                name, float(rates.mean()), batches.standard_error(rates), None, (doubt,)
+            )
+        return _estimate(name, rates, scale, self._rare_differences(base, scale), ())
+
+    def _rare_differences(self, base: Self, scale: float) -> dict[str, float]:
+        allowances, theirs = self.allowances(), base.actions()
+        for doubt, size in base.allowances().items():
+            allowances[doubt] = max(size, allowances.get(doubt, 0.0))
+        for words, (column, cost) in self.actions().items():
+            count = int(np.count_nonzero(self.totals[:, column] - base.totals[:, column]))
+            doubt = f"{words} differ in {count} slices, where {batches.COMMON} are needed"
+            allowances[doubt] = batches.allowance(count, max(cost, theirs[words][1]) / self.horizon)
+        return allowances
+
+
+class SiteLedger(Ledger):
+    """The run of a `Model`. `targets` are about the most units in each supplier's orders."""
 
     def __init__(
         self,
@@ -98,20 +173,18 @@ class Ledger:
         targets: tuple[int, ...],
         horizon: float,
     ) -> None:
-        self.leads = leads
-        self.model, self.supplier, self.run, self.horizon = model, supplier, run, horizon
-        self.totals = run.totals[batches.WARM_UP :]
-        self.prices = np.zeros(self.totals.shape[1])
-        self.prices[loop.STOCK_TIME] = model.holding_cost
-        self.prices[loop.EXPIRED] = model.waste_cost
-        self.prices[loop.PRIMARY_ORDERS] = model.primary_fixed_cost
-        self.prices[loop.SECONDARY_ORDERS] = model.secondary_fixed_cost
-        self.prices[loop.SECONDARY_UNITS] = model.secondary_unit_cost
+        self.model, self.supplier, self.leads = model, supplier, leads
+        prices = np.zeros(run.totals.shape[1])
+        prices[loop.STOCK_TIME] = model.holding_cost
+        prices[loop.EXPIRED] = model.waste_cost
+        prices[loop.PRIMARY_ORDERS] = model.primary_fixed_cost
+        prices[loop.SECONDARY_ORDERS] = model.secondary_fixed_cost
+        prices[loop.SECONDARY_UNITS] = model.secondary_unit_cost
         self.runs_out = model.stock_outs != "served"
         if self.runs_out:
-            self.prices[UNSERVED] = model.lost_sale_cost or 0.0
-            self.prices[BACKORDER_TIME] = model.backorder_cost or 0.0
-        self.rates: Floats = self.totals @ self.prices * (batches.SLICES / horizon)
+            prices[UNSERVED] = model.lost_sale_cost or 0.0
+            prices[BACKORDER_TIME] = model.backorder_cost or 0.0
+        super().__init__(run, prices, horizon)
         self.targets = dict(zip(SUPPLIERS, targets, strict=True))
 
     def order_cost(self, source: str) -> float:
@@ -121,8 +194,7 @@ class Ledger:
         premium = self.model.secondary_unit_cost * (self.targets[source] + 1)
         return float(self.prices[_ORDERS[source]]) + premium * (source == "secondary")
 
-    def _allowances(self) -> dict[str, float]:
-        """Return what each kind of rare event leaves uncertain, by the words that say so."""
+    def allowances(self) -> dict[str, float]:
         model, supplier = self.model, self.supplier
         keeping = model.holding_cost + model.expiry_rate * model.waste_cost
         # The most units that are demanded in one stay of mean length.
@@ -138,15 +210,8 @@ class Ledger:
             cost = self.order_cost(source) + keeping * units**2 / (2 * fall)
             effects[f"{source} orders"] = column, cost, 1 + burst / max(units, 1)
         allowances = self._stock_out_allowance() if self.runs_out else {}
-        for words, (column, cost, unseen_cluster) in effects.items():
-            # One long outage can bring many orders, so slices count and not single events.
-            counts = self.totals[:, column]
-            total, slices = int(counts.sum()), int(np.count_nonzero(counts))
-            cluster = max(total / max(slices, 1), unseen_cluster)
-            doubt = (
-                f"{words}: {total:,} in {slices} slices, where {batches.COMMON} slices are needed"
-            )
-            allowances[doubt] = batches.allowance(slices, cost * cluster / self.horizon)
+        for words, effect in effects.items():
+            allowances |= self._allowance(words, *effect)
         return allowances
 
     def _shortage(self) -> tuple[float, float]:
@@ -202,57 +267,40 @@ class Ledger:
             "meets_target": None if target is None else 1 - missed >= target,
         }
 
-    def estimate(self, name: str, policy: Policy) -> PolicyEstimate:
-        """Return the estimate of the policy's cost."""
+    def actions(self) -> dict[str, tuple[int, float]]:
+        return {f"{s} orders": (column, self.order_cost(s)) for s, column in _ORDERS.items()}
+
+    def doubts(self) -> tuple[str, ...]:
         orders = self.totals[:, list(_ORDERS.values())].sum(axis=0)
-        doubts = (
+        return (
             *batches.few_stays(self.model, self.supplier, self.run.entries),
             *batches.few_lead_times(self.model, self.leads, orders, self.horizon),
         )
-        found = _estimate(name, self.rates, self.rates.mean(), self._allowances(), doubts)
-        if found.interval:
-            found = replace(found, interval=(max(found.interval[0], 0.0), found.interval[1]))
+
+    def parts(self) -> dict[str, float]:
         means = self.totals.sum(axis=0) / self.horizon
-        costs, names = means * self.prices, self.model.phase_names
-        return PolicyEstimate(
-            **vars(found),
-            policy=policy,
-            holding_cost=float(costs[loop.STOCK_TIME]),
-            waste_cost=float(costs[loop.EXPIRED]),
-            ordering_cost=float(costs[loop.PRIMARY_ORDERS : loop.SECONDARY_UNITS + 1].sum()),
-            mean_stock=float(means[loop.STOCK_TIME]),
-            primary_order_rate=float(means[loop.PRIMARY_ORDERS]),
-            secondary_order_rate=float(means[loop.SECONDARY_ORDERS]),
-            events=self.run.events,
-            path=tuple(step_of(names, *row) for row in self.run.path.tolist()),
-            **(self._stock_outs(found.doubts) if self.runs_out else {}),
-        )
+        costs = means * self.prices
+        return {
+            "holding_cost": float(costs[loop.STOCK_TIME]),
+            "waste_cost": float(costs[loop.EXPIRED]),
+            "ordering_cost": float(costs[loop.PRIMARY_ORDERS : loop.SECONDARY_UNITS + 1].sum()),
+            "mean_stock": float(means[loop.STOCK_TIME]),
+            "primary_order_rate": float(means[loop.PRIMARY_ORDERS]),
+            "secondary_order_rate": float(means[loop.SECONDARY_ORDERS]),
+        }
 
-    def difference(self, name: str, base: Ledger, doubted: bool) -> Estimate:
-        """Return this cost less that of `base`, paired slice by slice.
+    def details(self, doubts: tuple[str, ...]) -> dict[str, Any]:
+        path = tuple(step_of(self.model.phase_names, *row) for row in self.run.path.tolist())
+        return {"path": path} | (self._stock_outs(doubts) if self.runs_out else {})
 
-        Two policies may each order often and yet seldom differ, which is then the rare event.
-        """
-        rates, scale = self.rates - base.rates, max(self.rates.mean(), base.rates.mean())
-        if doubted or rates.std() <= batches.ROUNDING * scale:
-            doubt = "one of the two costs has no interval" if doubted else NEVER_VARIED
-            return Estimate(
-                name, float(rates.mean()), batches.standard_error(rates), None, (doubt,)
-            )
-        allowances = self._allowances()
-        for doubt, size in base._allowances().items():
-            allowances[doubt] = max(size, allowances.get(doubt, 0.0))
-        for source, column in _ORDERS.items():
-            count = int(np.count_nonzero(self.totals[:, column] - base.totals[:, column]))
-            effect = max(self.order_cost(source), base.order_cost(source)) / self.horizon
-            doubt = f"{source} orders differ in {count} slices, where {batches.COMMON} are needed"
-            allowances[doubt] = batches.allowance(count, effect)
+    def _rare_differences(self, base: Self, scale: float) -> dict[str, float]:
+        allowances = super()._rare_differences(base, scale)
         if self.runs_out:
             apart = np.abs(self._stock_out_rates() - base._stock_out_rates()) / batches.SLICES
             apart *= apart > batches.ROUNDING * scale / batches.SLICES
             for doubt, size in self._rare_stock_outs(apart, 0.0).items():
                 allowances[f"differences in {doubt}"] = size
-        return _estimate(name, rates, scale, allowances, ())
+        return allowances
 
 
 def mean_demand(model: Model, supplier: Supplier) -> float:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import NamedTuple
 
-from qrgap.validation.simulation.order_table import EVENTS, SUPPLIERS, SUPPLY_EVENTS
+from qrgap.ctmc.systems.network import Network
+from qrgap.validation.simulation.order_table import DEMAND, EVENTS, EXPIRY, SUPPLIERS, SUPPLY_EVENTS
 
 
 class Step(NamedTuple):
@@ -50,3 +52,41 @@ def step_of(names: tuple[str, ...], time: float, *counts: float) -> Step | Suppl
     name = (EVENTS + SUPPLY_EVENTS)[event].replace("recovery", "phase change")
     step = Step(time, name, names[phase], max(net, 0), primary + secondary, supplier)
     return SupplyStep(*step, max(-net, 0), *rest) if rest else step
+
+
+class SitesStep(NamedTuple):
+    """An event in a `Network`, with the stocks after any actions, and each action's units."""
+
+    time: float
+    event: str
+    phase: str
+    stocks: dict[str, int]
+    actions: dict[str, int]
+
+
+class SiteNames:
+    """What a network's variables, actions and events are called, in the order of `sites_loop`."""
+
+    def __init__(self, network: Network) -> None:
+        self.sites, self.phases = tuple(network.models), network.phase_names
+        self.stocks = tuple(f"{site}_stock" for site in self.sites)
+        orders = (f"{site}_{supplier}" for site in self.sites for supplier in SUPPLIERS)
+        self.actions = (*orders, *map("_to_".join, itertools.permutations(self.sites, 2)))
+
+    @staticmethod
+    def is_a_loss(event: int) -> bool:
+        """Return whether the event takes a unit from its site."""
+        return event in (DEMAND, EXPIRY)
+
+    def event(self, event: int, site: int) -> str:
+        """Return an event's name."""
+        return f"{self.sites[site]} {EVENTS[event]}" if self.is_a_loss(event) else EVENTS[event]
+
+    def step(self, time: float, *counts: float) -> SitesStep:
+        """Return a row of a path."""
+        event, site, phase, *rest = map(int, counts)
+        name = self.event(event, site)
+        stocks = dict(zip(self.stocks, rest, strict=False))
+        actions = dict(zip(self.actions, rest[len(stocks) :], strict=True))
+        name = "phase change" if name == "recovery" else name
+        return SitesStep(time, name, self.phases[phase], stocks, actions)

@@ -7,13 +7,14 @@ import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.inputs.checks import positive, shown, whole
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, LimitError
 from qrgap.ctmc.systems.model import Model, checked_model
+from qrgap.ctmc.systems.network import Network
 from qrgap.mdp.engines import engine_for
 from qrgap.policies.comparison import Policies, Wanted, labelled_policies
 from qrgap.policies.costs import evaluate
@@ -21,6 +22,7 @@ from qrgap.policies.functions import FunctionPolicy
 from qrgap.policies.named import made, resolve, split_name
 from qrgap.policies.optimal import solve
 from qrgap.policies.qr.rule import QRPolicy
+from qrgap.policies.sharing.rule import SharingRule
 from qrgap.policies.states import StatePolicy
 from qrgap.validation.simulation.batches import SLICES, WARM_UP
 from qrgap.validation.simulation.durations import Times
@@ -29,12 +31,15 @@ from qrgap.validation.simulation.estimates import (
     Estimate,
     Ledger,
     PolicyEstimate,
+    SiteLedger,
     mean_demand,
 )
 from qrgap.validation.simulation.event_loop import Run, run_policy
 from qrgap.validation.simulation.leads import Lead, leads_of
 from qrgap.validation.simulation.order_table import SUPPLIERS
 from qrgap.validation.simulation.orders import orders_of
+from qrgap.validation.simulation.sites_ledger import NetworkLedger
+from qrgap.validation.simulation.sites_loop import run_sites
 from qrgap.validation.simulation.supplier import Supplier, supplier_of
 from qrgap.validation.simulation.supply_loop import run_with_supply
 
@@ -45,6 +50,7 @@ MAX_PATH = 1_000_000
 # Observed times whose mean is this many times off the model's are probably in another unit.
 _SUSPECT_RATIO = 3
 _PILOT_EVENTS = 1e4
+_Rule = TypeVar("_Rule")
 
 
 class _Player(NamedTuple):
@@ -56,6 +62,7 @@ class _Player(NamedTuple):
     # size that each supplier's orders can have.
     play: Callable[[int, int, float, int, Callable[[float], None]], tuple[Run, tuple[int, ...]]]
     event_rate: float
+    ledger: Callable[[Run, tuple[int, ...], float], Ledger]  # From those two, and the horizon.
 
 
 class _Mixture(NamedTuple):
@@ -96,7 +103,7 @@ class Simulation(Displayed):
     True
     """
 
-    model: Model = field(repr=False)
+    model: Model | Network = field(repr=False)
     policies: tuple[PolicyEstimate, ...]
     differences: tuple[Estimate, ...]
     seed: int
@@ -116,6 +123,10 @@ class Simulation(Displayed):
     def interval(self) -> tuple[float, float] | None:
         return self.policies[0].interval
 
+    @property
+    def _site(self) -> Model:
+        return _one_site(self.model)
+
     def _card(self) -> Card:
         from qrgap.validation.simulation.words import simulation_card
 
@@ -123,7 +134,7 @@ class Simulation(Displayed):
 
 
 def simulate(
-    model: Model,
+    model: Model | Network,
     policies: Policies | Wanted,
     *,
     seed: int = 0,
@@ -139,11 +150,12 @@ def simulate(
 
     Parameters
     ----------
-    model : Model
+    model : Model or Network
     policies : policy, name, or several as for `compare`
         Several meet the same outages and demands, and are compared with the first. A
         `FunctionPolicy` or `StatePolicy` starts from stock 1, as does any policy with lead
-        times, stock-outs, batch demand or packs. Any other starts from an empty shelf.
+        times, stock-outs, batch demand, packs or several sites. Any other starts from an empty
+        shelf.
     seed : int
         The same seed gives the same result.
     horizon : float, optional
@@ -174,8 +186,10 @@ def simulate(
     >>> abs(run.cost - 12.3427) < 4 * run.standard_error
     True
     """
-    supplier = supplier_of(checked_model(model), up, down)
-    leads = leads_of(model, (primary_lead, secondary_lead))
+    supplier = supplier_of(_one_site(model), up, down)
+    if isinstance(model, Network) and (primary_lead is not None or secondary_lead is not None):
+        raise InputError("With several sites, orders arrive at once. Leave out the lead times.")
+    leads = leads_of(_one_site(model), (primary_lead, secondary_lead))
     seed, path = whole("seed", seed, 0), whole("path", path, 0)
     if path > MAX_PATH:
         raise LimitError(f"path is {path:,} rows, and the limit is {MAX_PATH:,}. Ask for fewer.")
@@ -204,8 +218,13 @@ def simulate(
     return replace(result, notes=tuple(_notes(result, leads, mixtures)))
 
 
+def _one_site(model: Model | Network) -> Model:
+    """Return the model, or any of its sites. They share the supplier, and how demand is served."""
+    return next(iter(model.models.values())) if isinstance(model, Network) else checked_model(model)
+
+
 def _unit_notices(run: Simulation) -> Iterator[str]:
-    model = run.model
+    model = run._site
     means = {"primary_lead": model.primary_lead_time, "secondary_lead": model.secondary_lead_time}
     for phase in model.all_phases if "up" in run.durations else ():
         if phase.name not in model.transient_phases:
@@ -223,10 +242,10 @@ def _notes(run: Simulation, leads: list[Lead], mixtures: list[_Mixture]) -> Iter
     if any(lead.mean for lead in leads):
         yield "A supplier with a lead time has at most one order in transit."
     asked = any(not isinstance(each.policy, QRPolicy) for each in run.policies)
-    if asked and run.model.lead_time_stages > 1 and any(lead.law for lead in leads):
+    if asked and run._site.lead_time_stages > 1 and any(lead.law for lead in leads):
         yield (
             "These lead times have no stages, so a policy that goes by the stage sees the order's "
-            f"age, in steps of 1/{run.model.lead_time_stages} of the mean lead time."
+            f"age, in steps of 1/{run._site.lead_time_stages} of the mean lead time."
         )
     for name, places, share in mixtures:
         first, second = (run.policies[place] for place in places)
@@ -240,16 +259,17 @@ def _notes(run: Simulation, leads: list[Lead], mixtures: list[_Mixture]) -> Iter
 
 
 def _resolved(
-    model: Model, policies: Policies | Wanted
+    model: Model | Network, policies: Policies | Wanted
 ) -> tuple[list[tuple[str, Policy]], list[_Mixture]]:
     """Return the policies by label, and the pairs among them that are one optimum."""
     named: list[tuple[str, Policy]] = []
     mixtures: list[_Mixture] = []
     labelled, seconds = labelled_policies(policies), []
+    target = _one_site(model).fill_rate_target
     for name, given in labelled:
-        wanted = made(model, given) if model.fill_rate_target else given
+        wanted = made(model, given) if target else given
         is_optimal = isinstance(wanted, str) and split_name(wanted)[0] == "optimal"
-        parts = solve(model).mixture if model.fill_rate_target and is_optimal else ()
+        parts = solve(model).mixture if target and is_optimal else ()
         if len(parts) > 1:
             places = len(named), len(labelled) + len(mixtures)
             mixtures.append(_Mixture(name, places, parts[0].share))
@@ -260,40 +280,51 @@ def _resolved(
     return named + seconds, mixtures
 
 
-def _checked(model: Model, wanted: Wanted) -> Policy:
+def _checked(model: Model | Network, wanted: Wanted) -> Policy:
     """Refuse what the rest of qrgap refuses. No number from these calls is used."""
     policy = resolve(model, wanted)
     engine_for(model).run(policy)
     # One run would show only one of several recurrent classes. A rule has one, except with packs.
-    if not isinstance(wanted, str) and (model.pack_size > 1 or not isinstance(policy, QRPolicy)):
+    is_plain_rule = isinstance(policy, QRPolicy) and _one_site(model).pack_size == 1
+    if not isinstance(wanted, str) and not is_plain_rule:
         with contextlib.suppress(ConvergenceError):
             evaluate(model, policy)
     return policy
 
 
 def _player(
-    model: Model, supplier: Supplier, leads: list[Lead], name: str, policy: Policy
+    model: Model | Network, supplier: Supplier, leads: list[Lead], name: str, policy: Policy
 ) -> _Player:
     """Pick the event loop, and judge the events per unit of time."""
-    rate = mean_demand(model, supplier) + float(supplier.entry_rates.sum())
-    if model.is_simple:
-        orders = orders_of(model, policy, supplier.recurrent)
-        rate += model.expiry_rate * max(orders.targets)
-        return _Player(
-            name, policy, lambda *a: (run_policy(model, supplier, orders, *a), orders.targets), rate
-        )
-    if not isinstance(policy, QRPolicy | FunctionPolicy | StatePolicy):
+    sites = model.models.values() if isinstance(model, Network) else [model]
+    rate = sum(mean_demand(site, supplier) for site in sites) + float(supplier.entry_rates.sum())
+    ledger: Callable[[Run, tuple[int, ...], float], Ledger]
+    if isinstance(model, Network):
+        play = partial(run_sites, model, supplier, _of_kind(policy, SharingRule))
+        ledger = partial(NetworkLedger, model, supplier)
+    else:
+        ledger = partial(SiteLedger, model, supplier, leads)
+        if model.is_simple:
+            orders = orders_of(model, policy, supplier.recurrent)
+            rate += model.expiry_rate * max(orders.targets)
+            run = partial(run_policy, model, supplier, orders)
+            return _Player(name, policy, lambda *a: (run(*a), orders.targets), rate, ledger)
+        play = partial(run_with_supply, model, supplier, leads, _of_kind(policy, QRPolicy))
+    pilot, _ = play(0, 1, _PILOT_EVENTS / rate, 0, lambda _: None)
+    return _Player(name, policy, play, rate * max(1.0, pilot.events / _PILOT_EVENTS), ledger)
+
+
+def _of_kind(policy: Policy, rule: type[_Rule]) -> _Rule | FunctionPolicy | StatePolicy:
+    if not isinstance(policy, (rule, FunctionPolicy, StatePolicy)):
         raise InputError(
-            f"policy is {shown(policy)}. For this model the simulator takes a QRPolicy, a "
+            f"policy is {shown(policy)}. For this model the simulator takes a {rule.__name__}, a "
             "FunctionPolicy or a StatePolicy."
         )
-    play = partial(run_with_supply, model, supplier, leads, policy)
-    pilot, _ = play(0, 1, _PILOT_EVENTS / rate, 0, lambda _: None)
-    return _Player(name, policy, play, rate * max(1.0, pilot.events / _PILOT_EVENTS))
+    return policy
 
 
 def _run(
-    model: Model,
+    model: Model | Network,
     supplier: Supplier,
     leads: list[Lead],
     players: list[_Player],
@@ -307,9 +338,9 @@ def _run(
             progress((finished + share) / len(players))
 
     ledgers, estimates = [], []
-    for index, (name, policy, play, _) in enumerate(players):
+    for index, (name, policy, play, _, priced) in enumerate(players):
         run, targets = play(seed, WARM_UP + SLICES, horizon / SLICES, path, partial(report, index))
-        ledgers.append(Ledger(model, supplier, leads, run, targets, horizon))
+        ledgers.append(priced(run, targets, horizon))
         estimates.append(ledgers[-1].estimate(name, policy))
     differences = tuple(
         ledger.difference(own.name, ledgers[0], bool(own.doubts or estimates[0].doubts))

@@ -59,7 +59,7 @@ def _tables(run: Simulation) -> Iterator[Rows]:
     ):
         if estimates:
             yield [["Policy", head, *_COLUMNS], *([e.name, *_cells(e)] for e in estimates)]
-    if run.model.stock_outs != "served":
+    if run._site.stock_outs != "served":
         header = ["Policy", "Fill rate", "95% interval", "Cost of stock-outs", "95% interval"]
         rows = (
             [
@@ -104,14 +104,14 @@ def _settings(run: Simulation, sources: Mapping[str, str]) -> list[str]:
         )
         notes += [sources[side]] if side in sources else []
     if run.durations:
-        own = "exponential" if run.model.is_simple else "exponential or Erlang"
+        own = "exponential" if run._site.is_simple else "exponential or Erlang"
         notes.append(f"A named policy is the one for the model's own, {own} times.")
     return [*notes, *run.notes]
 
 
 def simulation_card(run: Simulation, sources: Mapping[str, str]) -> Card:
     """Return what ``qrgap simulate`` prints. `sources` say where each side's times were read."""
-    first, target = run.policies[0], run.model.fill_rate_target
+    first, target = run.policies[0], run._site.fill_rate_target
     cost, _, interval = _cells(first)
     trust = f"95% confidence interval {interval}" if first.interval else "too short a run to trust"
     verdicts = [_verdict(each, target) for each in run.policies] if target else []
