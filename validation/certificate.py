@@ -27,6 +27,7 @@ from qrgap.policies.qr.limits import Limits
 from qrgap.policies.qr.rule import QRPolicy
 from qrgap.policies.qr.search import BestQR, root_box
 from qrgap.policies.qr.witnesses import Witness
+from qrgap.policies.sharing.rule import SharingRule
 from qrgap.policies.states import StatePolicy
 from qrgap.policies.table import table_of
 from qrgap.validation.listing import listing_of
@@ -157,8 +158,9 @@ def _mixture_entry(mixing: Mixing) -> dict[str, Any]:
 def _policy_entry(model: Any, engine: Engine, gap: PolicyGap) -> dict[str, Any]:
     run, values = engine.run(gap.policy), gap.evaluation.relative_values
     given = gap.policy
-    policy = QRPolicy.to_dict(given) if isinstance(given, QRPolicy) else _table(model, run)
-    by_state = policy["kind"] == "states" or not model.is_simple
+    rule = next((kind for kind in (QRPolicy, SharingRule) if isinstance(given, kind)), None)
+    policy = rule.to_dict(given) if rule else _table(model, run)  # type: ignore[arg-type]
+    by_state = policy["kind"] in ("states", "sharing") or not model.is_simple
     entry = {
         "name": gap.name,
         "policy": policy,

@@ -30,13 +30,13 @@ from copy import copy
 from decimal import MAX_EMAX, MIN_EMIN, Context, Decimal
 from fractions import Fraction
 from functools import cache, lru_cache, partial, reduce
-from itertools import accumulate, filterfalse, islice, pairwise, product
+from itertools import accumulate, filterfalse, islice, pairwise, permutations, product
 from operator import add, le
 from pathlib import Path
 from typing import Any, NamedTuple
 
 FORMAT, VERSION = "qrgap.certificate", 2
-MAX_BYTES, MAX_PHASES, MAX_BOX, MAX_GRID = 2**30, 64, 2**26, 2**21
+MAX_BYTES, MAX_PHASES, MAX_SITES, MAX_BOX, MAX_GRID = 2**30, 64, 5, 2**26, 2**21
 BLOCK = 4096  # The drifts that are held at once.
 SUPPLIERS = ("primary", "secondary")
 LATER_KEYS = (
@@ -51,6 +51,10 @@ TABLES = (
     "All this is proved only for the tables in the file, within these ranges. Wider ones may cost "
     "less.\nNot proved: that the tables are your system, or that a policy is the best of its class."
     "\nEach number stands for the nearest double-precision value. Names are only labels."
+)
+SITES = (
+    "Not proved: what the sites cost alone, or that no sharing rule costs less than one here. "
+    "Names are only labels."
 )
 STARTS = "A policy by state is proved from stock 1 in any phase, and not from other starts."
 ONE_ORDER = "A supplier with a random lead time has at most one order in transit."
@@ -100,6 +104,18 @@ class Window(NamedTuple):
     may: Any
     least: Any
     most: Any
+
+
+class SiteRule(NamedTuple):
+    q1: int
+    q2: int
+    r1: int
+    top_up: bool
+    lender_min: int | None
+    percent: int
+    borrows_first: bool
+    primary_buyer: int  # The site's own number, if it has none.
+    secondary_buyer: int
 
 
 class StateValues(NamedTuple):
@@ -488,6 +504,16 @@ class System:
         """Return a state of the box whose least V is no larger than that of one beyond it."""
         return state
 
+    def stops(
+        self, ends: Ends, box: Collection[State], w: dict[State, int], unit: int
+    ) -> dict[State, int]:
+        """Return the value of each state of the box in which the lower bound lets actions end."""
+        return w.copy()
+
+    def box_events(self, state: State, ends: Ends) -> Iterable[Event]:
+        """Return the events that the lower bound counts. No other may lower a drift."""
+        return self.events(state)
+
     def counted(
         self, ends: Ends, w: dict[State, int], v: dict[State, int], unit: int
     ) -> Iterable[State]:
@@ -532,12 +558,14 @@ def lines(states: Collection[State], step: State) -> Iterator[list[State]]:
             yield line
 
 
-def least_values(system: System, box: Collection[State], v: dict[State, int], unit: int) -> None:
+def least_values(
+    actions: list[Action], box: Collection[State], v: dict[State, int], unit: int
+) -> None:
     """Turn W into the least V, going through the actions backward. Costs count `unit` times.
 
     V(s) = min(V(s), fixed cost + min over 1 <= n <= most of n * unit cost + V(s + n * step)).
     """
-    for _, step, fixed_cost, unit_cost, most in reversed(system.actions):
+    for _, step, fixed_cost, unit_cost, most in reversed(actions):
         price = unit_cost * unit
         for line in lines(box, step):
             window: deque[tuple[int, int]] = deque()  # (V - price * i, i), least and oldest first.
@@ -571,11 +599,11 @@ def lower_bound(system: System, values: StateValues) -> Fraction:
         box.add(state)
         if system.rests(state):
             w[state] = value_at(system, values, system.flat(state, ends))
-    least_values(system, box, v := w.copy(), unit)
+    least_values(system.actions, box, v := system.stops(ends, box, w, unit), unit)
 
     def drift(state: State) -> int | Fraction:
         change = 0
-        for _, rate, cost, after in system.events(state):
+        for _, rate, cost, after in system.box_events(state, ends):
             if (best := v.get(after if after in box else system.edge(after, ends))) is None:
                 raise NotProved(f"no action leads from {system.named(after)} to a state that rests")
             change += rate * (cost * unit + best - w[state])
@@ -740,7 +768,7 @@ class Tables(System):
         # With free actions, and -1 on what is left out, V is -1 wherever that can be reached.
         v = {s: -(s not in self.running) for s, rests in self.valid.items() if rests}
         if left_out := len(v) > len(self.running):
-            least_values(self, self.valid, v, 0)
+            least_values(self.actions, self.valid, v, 0)
         for *_, after in (event for events in self.listed.values() for event in events):
             if after not in self.valid or (left_out and v.get(after)):
                 raise NotProved(f"the tables are not closed: they end at {self.named(after)}")
@@ -764,6 +792,15 @@ class Tables(System):
 def nearest(value: Fraction) -> Fraction:
     """Return the double for which a constant stands that follows from two keys."""
     return Fraction(float(value))
+
+
+def phase_changes(model: Model, scale: int) -> list[list[tuple[str, int, int]]]:
+    """Return for each phase the name, the rate and the end of each change."""
+    phases, names = list(model.rates), ("phase change", "recovery")
+    return [
+        [(names[model.recovers(e, f)], scaled(q, scale), phases.index(f)) for f, q in to.items()]
+        for e, to in model.rates.items()
+    ]
 
 
 class Hospital(System):
@@ -802,10 +839,7 @@ class Hospital(System):
         self.lost_cost = cache(lambda units: exact(nearest(model.lost_cost * units)))
         self.requests = [[(k, exact(q)) for k, q in each.items() if q] for each in requests]
         self.paces = {source: exact(rate) for source, rate in paces.items()}
-        self.changes = [
-            [(model.recovers(e, f), exact(q), names.index(f)) for f, q in to.items()]
-            for e, to in model.rates.items()
-        ]
+        self.changes = phase_changes(model, self.scale)
         self.actions = [
             self.order("primary", primary, 0),
             self.order("secondary", secondary, premium),
@@ -840,8 +874,8 @@ class Hospital(System):
             yield "demand", rate, self.lost_cost(lost), (x - size + lost, *rest)
         if self.expiry and x:
             yield "expiry", self.expiry * x, 0, (x - 1, *rest)
-        for recovers, rate, f in self.changes[e]:
-            yield "recovery" if recovers else "phase change", rate, 0, (x, f, *state[2:])
+        for name, rate, f in self.changes[e]:
+            yield name, rate, 0, (x, f, *state[2:])
         for source, i in self.transit.items():
             after, staged = list(state), self.model.stages > 1
             if state[i] and staged and state[i + 1] < self.model.stages - 1:
@@ -1014,6 +1048,166 @@ def expected_stock(means: dict[int, Fraction], way: str) -> Callable[[int], Frac
         return Fraction(digits.add(stock[max(y, 0)], 1)) - 1
 
     return at
+
+
+class Sites(System):
+    """Sites that can send each other stock. A state is each site's stock, and then the phase."""
+
+    def __init__(self, entry: Any) -> None:
+        own = "demand_rate holding_cost secondary_fixed_cost primary_fixed_cost secondary_unit_cost"
+        own += " expiry_rate waste_cost capacity"
+        moving = "transfer_fixed_cost", "transfer_unit_cost"
+        common = f"name disruption_rate recovery_rate phases {' '.join(moving)}"
+        keys = table("model", entry, "sites", f"{own} {common}")
+        sites = entries_of(
+            "sites", keys.pop("sites"), partial(table, required="name", optional=own)
+        )
+        expect(2 <= len(sites) <= MAX_SITES, "the number of sites", len(sites), f"2 to {MAX_SITES}")
+        fees = [amount(key, keys.pop(key, 0)) for key in moving]
+        lifted = (s | {"capacity": None} if s.get("capacity") == "unlimited" else s for s in sites)
+        self.sites, self.names = [Model(keys | s) for s in lifted], [s["name"] for s in sites]
+        self.supply, phases = self.sites[0], list(self.sites[0].rates)
+        self.variables = [*(f"{name}_stock" for name in self.names), "phase"]
+        self.labels = {"phase": phases}
+        self.starts = [(*[1] * len(sites), e) for e in range(len(phases))]
+        self.available = list(self.supply.available.values())
+        self.room = [site.capacity or math.inf for site in self.sites]
+        self.losses = [(f"{name} demand", f"{name} expiry") for name in self.names]
+        self.event_names = ["phase change", "recovery", *(n for two in self.losses for n in two)]
+
+        numbers = [*fees, *(q for rates in self.supply.rates.values() for q in rates.values())]
+        for m in self.sites:
+            numbers += m.keeping, m.expiry, m.premium, *m.fixed.values(), *m.demand.values()
+        self.scale = denominator(numbers)
+        exact = partial(scaled, unit=self.scale)
+        self.fee, self.toll = map(exact, fees)
+        self.keeping = [exact(m.keeping) for m in self.sites]
+        self.rates = [[(exact(m.demand[e]), exact(m.expiry)) for m in self.sites] for e in phases]
+        self.changes = phase_changes(self.supply, self.scale)
+        self.actions = []
+        for i, (name, m) in enumerate(zip(self.names, self.sites, strict=True)):
+            primary, secondary = map(exact, m.fixed.values())
+            self.actions += [
+                self.move(f"{name}_primary", None, i, primary, 0, True),
+                self.move(f"{name}_secondary", None, i, secondary, exact(m.premium)),
+            ]
+        # Any series of transfers is matched, for no more, by one in which no site gives and takes.
+        # Such transfers can be made in any order.
+        for (i, giver), (j, taker) in permutations(enumerate(self.names), 2):
+            self.actions.append(self.move(f"{giver}_to_{taker}", i, j, self.fee, self.toll))
+        if len({action.name for action in self.actions}) < len(self.actions):
+            raise Malformed("the sites' names give two actions the same name")
+
+    def move(
+        self, name: str, out: int | None, to: int | None, fixed: int, each: int, up: bool = False
+    ) -> Action:
+        """Return the action that moves units `out` of a site and `to` one, perhaps only if `up`."""
+        step = tuple((i == to) - (i == out) for i in range(len(self.variables)))
+        return Action(name, step, lambda s: None if up > self.available[s[-1]] else fixed, each)
+
+    def rests(self, state: State) -> bool:
+        return min(state[:-1]) >= 1
+
+    def cost_rate(self, state: State) -> int:
+        return sum(cost * x for cost, x in zip(self.keeping, state, strict=False))
+
+    def events(self, state: State, rims: Collection[int] = ()) -> Iterator[Event]:
+        for i, (demand, expiry) in enumerate(self.rates[state[-1]]):
+            for name, rate in zip(self.losses[i], (demand, expiry * state[i]), strict=True):
+                if rate and i not in rims:
+                    yield name, rate, 0, (*state[:i], state[i] - 1, *state[i + 1 :])
+        for name, rate, f in self.changes[state[-1]]:
+            yield name, rate, 0, (*state[:-1], f)
+
+    def fits(self, action: Action, state: State, n: int) -> bool:
+        parts = zip(state, action.step, self.room, strict=False)
+        return all(0 <= min(x, x + n * d) <= max(x, x + n * d) <= most for x, d, most in parts)
+
+    def read_sharing(self, entry: Any) -> Policy:
+        """Return the sharing rule, from its definition."""
+        options = "top_up lender_min percent borrows_first primary_buyer secondary_buyer"
+        read = partial(table, required="site q1 q2 r1", optional=options)
+        given = entries_of("sites", table("a rule", entry, "kind sites")["sites"], read)
+        parts = keyed("a rule", [words("site", part["site"]) for part in given], given)
+        rules = []
+        for part in by_name("a rule's sites", parts, self.names):
+            buyers = [part.get(f"{source}_buyer", part["site"]) for source in SUPPLIERS]
+            buyers = [expect(name in self.names, "a buyer", name, "a site") for name in buyers]
+            rules.append(
+                SiteRule(
+                    *(whole(key, part[key], int(key != "r1")) for key in ("q1", "q2", "r1")),
+                    typed("top_up", part.get("top_up", True), bool),
+                    whole("lender_min", part["lender_min"], 2) if "lender_min" in part else None,
+                    whole("percent", part.get("percent", 50), 0),
+                    typed("borrows_first", part.get("borrows_first", False), bool),
+                    *map(self.names.index, buyers),
+                )
+            )
+        return lambda state, event: outcome(self, state, self.share(rules, state, event))
+
+    def share(self, rules: list[SiteRule], state: State, event: str) -> list[int]:
+        """Return the units of each action under a sharing rule."""
+        x, up, count = list(state[:-1]), self.available[state[-1]], len(rules)
+        orders, sent = [0] * 2 * count, dict.fromkeys(permutations(range(count), 2), 0)
+        if 0 in x:
+            own, lender = rules[i := x.index(0)], x.index(max(x))
+            borrows = (own.borrows_first or not up) and x[lender] >= (own.lender_min or math.inf)
+            if not (borrows or up):
+                lender = own.secondary_buyer
+                orders[2 * lender + 1] = lot = int(min(own.q2, self.room[lender] - x[lender]))
+                x[lender] += lot
+            if (borrows or not up) and lender != i:
+                loan = max((own.percent * x[lender] + 50) // 100, 1)
+                sent[lender, i] = int(min(loan, x[lender] - 1, self.room[i]))
+            up &= not borrows
+        for i, own in sorted(enumerate(rules), key=lambda pair: pair[1].primary_buyer != pair[0]):
+            if up and (x[i] <= own.r1 or (own.top_up and event == "recovery")):
+                j, units = own.primary_buyer, max(own.q1 + own.r1 - x[i], 0)
+                if j != i and x[j] + orders[2 * j] + units <= self.room[j]:
+                    sent[j, i] = units
+                orders[2 * (j if sent.get((j, i)) else i)] += units
+        return orders + list(sent.values())
+
+    # No ceiling. A site is *open* if it has room above its last stock N in W. There the box goes on
+    # to the *rim* N + 1, where W is flat, and a state's *image* has each stock cut down to the box.
+    # A state is *high* if its stocks add up to more than the least such N. The lower bound is for a
+    # system with one more choice: after its actions it may *leap* from a high state to any other,
+    # for a transfer's fixed cost, and its unit cost on each rise. Give a real state the value W if
+    # no stock is above its N, and else the least V of its image, which is at most that image's W.
+    # - Two decisions in a row gain nothing: orders merge, an order can go before a leap, and
+    #   between high states one leap does the work of any transfers and leaps, for no more.
+    # - A real decision that touches the rim or what is beyond it is high after its orders. Orders
+    #   that are no larger, and a leap if it transfers, take the image of its start to that of its
+    #   end. So no real decision, plus the value of its end, beats the least V of its start's image.
+    # - A demand or an expiry at a site above N leads to a high state, whose every choice the image
+    #   before it can match. So it adds 0 or more to b, and the rim leaves it out. Any other event
+    #   leads to the same image as on the rim, and the cost rate is no lower than there.
+
+    def box(self, ends: Ends) -> Iterable[State]:
+        tops = (max(top, 1) for _, top in ends[:-1])
+        self.open = {i: top for i, top in enumerate(tops) if top < self.room[i]}  # N, by site.
+        sizes = [int(self.open.get(i, most - 1)) + 2 for i, most in enumerate(self.room)]
+        if math.prod(sizes) > MAX_BOX:
+            raise NotProved(f"the proof would need more than {MAX_BOX:,} states")
+        return product(*map(range, sizes), map(self.labels["phase"].index, self.supply.recurring))
+
+    def flat(self, state: State, ends: Ends) -> State:
+        return tuple(min(x, self.open.get(i, x)) for i, x in enumerate(state))
+
+    def stops(
+        self, ends: Ends, box: Collection[State], w: dict[State, int], unit: int
+    ) -> dict[State, int]:
+        least = min(self.open.values(), default=math.inf)
+        high, sites = {state for state in box if sum(state[:-1]) > least}, range(len(self.sites))
+        # With the rises first, the way between two high states passes only high ones.
+        steps = [self.move("rise", None, i, 0, self.toll) for i in sites]
+        steps += [self.move("fall", i, None, 0, 0) for i in sites]
+        least_values(steps, high, after := {s: w[s] for s in high if s in w}, unit)
+        leaps = ((state, self.fee * unit + value) for state, value in after.items())
+        return w | {state: min(value, w.get(state, value)) for state, value in leaps}
+
+    def box_events(self, state: State, ends: Ends) -> Iterable[Event]:
+        return self.events(state, [i for i, top in self.open.items() if state[i] > top])
 
 
 # The same proof on a simple `Hospital`, a column of stocks at a time, for values by phase.
@@ -1465,6 +1659,12 @@ class Entry:
             if self.rule:
                 kind, q1, q2, r1, r2, top_up = self.rule
                 self.follow = lambda hospital: hospital.follow_rule(q1, q2, r1, r2, top_up)
+            elif isinstance(system, Sites) and policy.get("kind") == "sharing":
+                sharing = system.read_sharing(policy)
+                kind, self.follow = (
+                    f"the sharing rule {json.dumps(policy['sites'])}",
+                    lambda _: sharing,
+                )
             else:
                 kind = "the table of states"
                 self.follow = partial(follow_table, rows=read_choices(system, policy))
@@ -1523,11 +1723,14 @@ def verify(certificate: Any) -> list[str]:
     version = expect(found in (1, VERSION), "version", found, f"1 or {VERSION} for this verifier")
     subject = "system" if "system" in certificate and version > 1 else "model"
     claims = f"format version {subject} lower_bound upper_bound optimal policies values"
-    ruled = subject == "model" and version > 1 and any("rules" in key for key in certificate)
+    shared = subject == "model" and "sites" in typed("model", certificate.get("model", {}), dict)
+    single = subject == "model" and not (shared and version > 1)
+    ruled = single and version > 1 and any("rules" in key for key in certificate)
     claims += " rules rules_lower_bound" * bool(ruled)
     keys = table("the file", certificate, claims, "lost_unit_price more_rules")[subject]
-    model = Model(keys, version) if subject == "model" else None
-    system = (Backorders if model.waits else Hospital)(model) if model else Tables(keys)
+    model = Model(keys, version) if single else None
+    other: Callable[[Any], System] = Sites if shared else Tables
+    system = (Backorders if model.waits else Hospital)(model) if model else other(keys)
     target = bool(model and model.target)
     table("the file", certificate, claims + " lost_unit_price" * target, "more_rules" * bool(ruled))
 
@@ -1561,14 +1764,14 @@ def verify(certificate: Any) -> list[str]:
     if isinstance(system, Tables):
         system.check_closed()
         heading, notes = f"System: {json.dumps(system.summary)}", [TABLES]
-    elif model:
-        if not all(any(model.demand[f] for f in model.reach[e]) for e in model.recurring):
+    elif site := system.supply if isinstance(system, Sites) else model:
+        if not all(any(site.demand[f] for f in site.reach[e]) for e in site.recurring):
             raise NotProved("there is no demand in the long run, so a cost can depend on the start")
-        staged = len({model.available[e] for e in model.recurring}) < len(model.recurring)
+        staged = len({site.available[e] for e in site.recurring}) < len(site.recurring)
         heading, notes = f"Model: {json.dumps(keys)}", [STAGES] * (staged and bool(others))
-        notes += [ONE_ORDER] * bool(model.leads)
+        notes += [ONE_ORDER] * bool(site.leads)
         notes += [STARTS] * any(entry.by_state for entry in entries)
-        notes += [CAVEAT if kinds else f"{NO_RULES}\n{CAVEAT}"]
+        notes += [CAVEAT if kinds else f"{SITES if shared else NO_RULES}\n{CAVEAT}"]
 
     # A policy that meets a target loses at most `allowed`, so a higher price on lost units adds at
     # most the rise times `allowed` to its cost.

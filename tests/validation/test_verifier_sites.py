@@ -1,0 +1,129 @@
+"""Certificates of several sites, whose bounds are held to literal models."""
+
+import copy
+import json
+import random
+from fractions import Fraction
+
+import pytest
+
+import qrgap
+from qrgap.validation import verifier
+from support import FULL
+from support.sites import random_sharing_rule, sharing_cost, sites_optimum, tiny_network
+
+SEEDS = range(150) if FULL else (0, 2, 5, 7, 9)
+
+
+def certified(network, folder, policies=()):
+    result = qrgap.compare(network, list(policies), best_qr=False)
+    qrgap.save_certificate(result, folder / "proof.json")
+    return json.loads((folder / "proof.json").read_text())
+
+
+def hoarders(**keys):
+    """Long outages and a dear secondary supplier, so that the optimum holds more than a few."""
+    sites = [{"name": "a", "holding_cost": 0.2}, {"name": "b", "holding_cost": 2}]
+    rates = {"demand_rate": 1, "disruption_rate": 1, "recovery_rate": 0.5}
+    costs = {"secondary_fixed_cost": 12, "primary_fixed_cost": 1, "transfer_fixed_cost": 0.25}
+    return qrgap.Network(sites=sites, **rates | costs | keys)
+
+
+def cut(values, tops):
+    """Return the values of the states whose stocks are at most `tops`."""
+    stocks = list(values["states"].values())[:-1]
+    rows = [i for i, s in enumerate(zip(*stocks, strict=True)) if all(map(int.__le__, s, tops))]
+    states = {name: [column[i] for i in rows] for name, column in values["states"].items()}
+    return {"states": states, "high": [values["high"][i] for i in rows]}
+
+
+def proved(keys, values):
+    system = verifier.Sites(keys)
+    return verifier.lower_bound(system, verifier.read_state_values(system, values))
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_network_and_its_sharing_rule_are_proved(seed, tmp_path):
+    network = tiny_network(seed)
+    rule = random_sharing_rule(network, seed)
+    certificate = certified(network, tmp_path, [rule])
+    assert "Proved: for the sharing rule [" in "\n".join(verifier.verify(certificate))
+    low, high = certificate["policies"][0]["cost_bounds"]
+    assert low - 1e-9 <= sharing_cost(network, rule) <= high + 1e-9
+
+
+@pytest.mark.parametrize("keys", [{}, {"expiry_rate": 0.1, "transfer_unit_cost": 0.125}])
+def test_values_that_are_optimal_under_a_ceiling_prove_no_more_than_the_true_optimum(
+    keys, tmp_path
+):
+    network = hoarders(**keys)
+    optimum = sites_optimum(network, 14)
+    for capacity in (1, 2, 3):
+        cramped = certified(network.replace(capacity=capacity), tmp_path)
+        assert cramped["lower_bound"] > 1.02 * optimum
+        assert proved(network.to_dict(), cramped["values"]) <= optimum + 1e-9
+
+
+def test_no_values_on_a_small_box_prove_more_than_the_optimum(tmp_path):
+    """A search for the values that prove most would find a hole in the argument at the rim."""
+    for seed in range(12) if FULL else [0]:
+        network, rng = hoarders() if seed == 0 else tiny_network(10 * seed + 1), random.Random(seed)
+        certificate = certified(network, tmp_path)
+        values = cut(certificate["values"], [rng.randint(1, 2), 1 + seed % 2])
+        best = proved(certificate["model"], values)
+        for _ in range(3000 if FULL else 400):
+            size = 10 ** rng.uniform(-2, 1)
+            trial = values | {"high": [w + rng.gauss(0, size) for w in values["high"]]}
+            if (bound := proved(certificate["model"], trial)) >= best:
+                best, values = bound, trial
+        assert 0 < best <= Fraction(certificate["upper_bound"])
+
+
+@pytest.fixture(scope="module")
+def proof(tmp_path_factory):
+    network = hoarders(cv_down=0.8, transfer_unit_cost=0.1, expiry_rate=0.05, waste_cost=1)
+    rule = qrgap.SharingRule([qrgap.SiteRule(s, 2, 3, 1, lender_min=3) for s in "ab"])
+    return certified(network, tmp_path_factory.mktemp("proof"), [rule])
+
+
+def status(proof, path, change, folder):
+    *way, last = path
+    place = changed = copy.deepcopy(proof)
+    for key in way:
+        place = place[key]
+    place[last] = change(place[last]) if callable(change) else change
+    (folder / "changed.json").write_text(json.dumps(changed))
+    return verifier.main([str(folder / "changed.json")])
+
+
+RULE = "policies", 0, "policy", "sites"
+
+
+@pytest.mark.parametrize(
+    ("path", "change", "expected"),
+    [
+        (("lower_bound",), lambda x: x, 0),
+        (("lower_bound",), lambda x: x * (1 + 1e-8), 1),
+        (("upper_bound",), lambda x: x * (1 - 1e-8), 1),
+        (("model", "transfer_fixed_cost"), 0.24, 1),
+        (("model", "transfer_unit_cost"), 0.11, 1),
+        (("model", "waste_cost"), 0.9, 1),
+        (("model", "sites", 1, "demand_rate"), 1.01, 1),
+        (("model", "sites", 0, "capacity"), 2, 1),
+        (("values", "high", 0), lambda x: x + 1e-3, 1),
+        (("optimal", "policy", "actions", "a_to_b"), lambda units: [0] * len(units), 1),
+        ((*RULE, 1, "percent"), 20, 1),
+        ((*RULE, 1, "primary_buyer"), "a", 1),
+        ((*RULE, 0, "top_up"), False, 1),
+        ((*RULE, 0, "site"), "b", 2),
+        ((*RULE, 0, "secondary_buyer"), "c", 2),
+        (("model", "sites", 0, "name"), "b", 2),
+        (("model", "sites", 0, "recovery_rate"), 1, 2),
+        (("model", "pack_size"), 2, 2),
+        (("model", "sites"), lambda sites: sites[:1], 2),
+        (("rules_lower_bound",), 1, 2),
+        (("version",), 1, 2),
+    ],
+)
+def test_a_changed_certificate_fails(proof, path, change, expected, tmp_path):
+    assert status(proof, path, change, tmp_path) == expected
