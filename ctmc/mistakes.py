@@ -28,9 +28,9 @@ class Mistake:
         For a `Model`, the phase in which the decision is taken.
     kind : str
         "too late" waits where the optimum acts, and "too early" is the reverse. Where both act, it
-        is "wrong supplier" ("wrong action" in a `System`) if they differ in that, else "too little"
-        or "too much". With a fill rate target, "above the target" is the cost of serving more
-        than it asks, in no one phase.
+        is "wrong supplier" ("wrong action" in a `System` or a `Network`) if they differ in that,
+        else "too little" or "too much". With a fill rate target, "above the target" is the cost of
+        serving more than it asks, in no one phase.
     on_recovery : bool
         For a `Model`, whether the decision follows a recovery, as a rule's top-up does.
     rate : float

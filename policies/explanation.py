@@ -9,6 +9,7 @@ from qrgap.ctmc.inputs.errors import ConvergenceError
 from qrgap.ctmc.mistakes import KINDS, WRONG_ACTION, WRONG_SUPPLIER, Mistake
 from qrgap.ctmc.systems.families import AnySystem
 from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.network import Network
 from qrgap.mdp.engines import engine_for
 from qrgap.policies.named import Wanted, resolve
 from qrgap.policies.ranges import Ranges, ranges_of
@@ -42,6 +43,7 @@ class Explanation(Displayed):
     mistakes: tuple[Mistake, ...]
     phases: tuple[str, ...]  # Empty for a `System`.
     _ranges: Ranges | None = field(default=None, repr=False, compare=False, kw_only=True)
+    _has_transfers: bool = field(default=False, repr=False, compare=False, kw_only=True)
 
     @property
     def by_phase(self) -> dict[str, float]:
@@ -51,17 +53,17 @@ class Explanation(Displayed):
     @property
     def by_kind(self) -> dict[str, float]:
         """The excess cost of each kind of mistake."""
-        kinds = *KINDS, WRONG_SUPPLIER if self.phases else WRONG_ACTION
+        kinds = *KINDS, WRONG_SUPPLIER if self.phases and not self._has_transfers else WRONG_ACTION
         return dict.fromkeys(kinds, 0.0) | self._totals("kind")
 
     @property
     def by_action(self) -> dict[str, float]:
-        """For a `System`, the excess cost of each action that is missed or misused."""
+        """For a `System` or a `Network`, the excess cost of each missed or misused action."""
         return self._totals("action")
 
     @property
     def by_event(self) -> dict[str, float]:
-        """For a `System`, the excess cost of the decisions after each event."""
+        """For a `System` or a `Network`, the excess cost of the decisions after each event."""
         return self._totals("event")
 
     def _totals(self, key: str) -> dict[str, float]:
@@ -85,9 +87,10 @@ def explain(model: AnySystem, policy: Wanted = "best-qr") -> Explanation:
 
     Parameters
     ----------
-    model : Model or System
+    model : Model, Network or System
     policy : policy, name or MethodResult
-        As for `evaluate`. A `System` has no best rule, so it needs one.
+        As for `evaluate`. A `System` has no best rule, so it needs one. For a `Network`, the
+        default stands for "sharing-rule".
 
     Returns
     -------
@@ -107,7 +110,8 @@ def explain(model: AnySystem, policy: Wanted = "best-qr") -> Explanation:
     >>> {phase: round(cost, 2) for phase, cost in why.by_phase.items()}
     {'available': 0.97, 'unavailable': 0.25}
     """
-    engine = engine_for(model)
+    engine, shares = engine_for(model), isinstance(model, Network)
+    policy = "sharing-rule" if shares and policy == "best-qr" else policy
     run = engine.run(resolve(model, policy))
     (cost, bounds), (found, solved) = run.cost(), run.regrets()
     optimum = solved.outcome
@@ -124,7 +128,9 @@ def explain(model: AnySystem, policy: Wanted = "best-qr") -> Explanation:
             optimum.bounds.upper,
         )
     mistakes.sort(key=lambda mistake: -mistake.cost)
-    phases = model.phase_names if isinstance(model, Model) else ()
+    phases = model.phase_names if isinstance(model, Model | Network) else ()
     ranges = ranges_of(model, solved.range_ends)
     excess = excess if mistakes else 0.0
-    return Explanation(cost, optimal_cost, excess, tuple(mistakes), phases, _ranges=ranges)
+    return Explanation(
+        cost, optimal_cost, excess, tuple(mistakes), phases, _ranges=ranges, _has_transfers=shares
+    )

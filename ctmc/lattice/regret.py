@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from qrgap.ctmc import mistakes
+from qrgap.ctmc.decisions import SUPPLIERS
 from qrgap.ctmc.lattice.plan import Plan
 from qrgap.ctmc.lattice.pricing import Priced
 from qrgap.ctmc.mistakes import Mistake
@@ -34,7 +35,8 @@ def mistakes_of(priced: Priced, best: Plan, values: Numbers) -> Iterator[Mistake
     phase = grid.positions("phase", cells) if phases else 0 * cells
     keys = np.column_stack([phase, tables.event[entries], action, kind])
     groups, member = np.unique(keys, axis=0, return_inverse=True)
-    kinds = *mistakes.KINDS, mistakes.WRONG_SUPPLIER if phases else mistakes.WRONG_ACTION
+    by_supplier = set(tables.action_names) == set(SUPPLIERS) and phases
+    kinds = *mistakes.KINDS, mistakes.WRONG_SUPPLIER if by_supplier else mistakes.WRONG_ACTION
     for number, (in_phase, event, taken, which) in enumerate(groups.tolist()):
         own, name = member.ravel() == number, tables.event_names[event]
         columns = {k: c for k, c in grid.columns(cells[own]).items() if c.dtype.kind != "U"}

@@ -14,6 +14,7 @@ from qrgap.ctmc.evaluation import Evaluation, evaluation_from
 from qrgap.ctmc.lattice.fitting import Boxes, chooser_of
 from qrgap.ctmc.lattice.graph import LatticeGraph
 from qrgap.ctmc.lattice.listing import choices_of, range_ends
+from qrgap.ctmc.lattice.markov import spread_forward
 from qrgap.ctmc.lattice.plan import Chooser, Plan, plan_of
 from qrgap.ctmc.lattice.pricing import Priced, price
 from qrgap.ctmc.lattice.regret import mistakes_of
@@ -46,6 +47,16 @@ def _off_the_rim(outcome: Outcome[Plan]) -> Outcome[Plan]:
     priced = price(greedy, ties=True) if greedy.fits else off_the_rim(tables, values)
     assert priced is not None
     return replace(outcome, policy=priced.plan, gain=priced.cost)
+
+
+def _leaps_after(priced: Priced, best: Plan) -> bool:
+    """Return whether `best` comes to a leap from where a policy recurs. No real decision is one."""
+    if best.leaps is None:
+        return False
+    reached = np.zeros(best.tables.size, np.bool_)
+    reached[priced.rows[priced.recurrent]] = True
+    spread_forward(best.chain.first, best.chain.to, reached)
+    return bool(best.flaws[reached].any())
 
 
 class LatticeEngine:
@@ -182,9 +193,13 @@ class LatticeRun:
     def regrets(self) -> Regrets:
         priced, boxes = self.priced, self.engine.boxes
         boxes.fitted(self.chooser)  # The box only grows from here, so it holds both policies.
-        optimum = self.engine.optimize(Settings(tolerance=TOLERANCE / 4))
-        outcome = optimum.outcome
-        if (tables := outcome.policy.tables) is not self.plan.tables:
-            priced = price(plan_of(tables, self.chooser), ties=True)
-        best = bellman_update(tables, outcome.values)[0].greedy
+        while True:
+            optimum = self.engine.optimize(Settings(tolerance=TOLERANCE / 4))
+            outcome = optimum.outcome
+            if (tables := outcome.policy.tables) is not priced.plan.tables:
+                priced = price(plan_of(tables, self.chooser), ties=True)
+            best = bellman_update(tables, outcome.values)[0].greedy
+            if not _leaps_after(priced, best):
+                break
+            boxes.grow(boxes.size + 1, boxes.size * 5 // 4)
         return Regrets(list(mistakes_of(priced, best, outcome.values)), optimum)
