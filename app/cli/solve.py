@@ -22,7 +22,7 @@ from qrgap.cli.progress import working
 from qrgap.cli.so_far import SoFar
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import printable
-from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.files.documents import DOCUMENT_EXTENSIONS, located, to_json
 
 if TYPE_CHECKING:
@@ -75,6 +75,8 @@ def command(
 
     if save_policy is not None and len(policies) > 1:
         raise InputError("--save-policy writes one policy. Give at most one --policy with it.")
+    if derivatives:
+        checked_model(model)
     writes = (save_policy, certificate, plot) != (None, None, None)
     with working(ticking=True) as status, SoFar(status, as_json, writes).on_ctrl_c() as so_far:
         labelled = [checked_policy(model, text, settings["top_up"]) for text in policies]

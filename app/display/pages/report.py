@@ -16,7 +16,9 @@ from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.evaluation import evaluation_rows
 from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.system import System
+from qrgap.ctmc.systems.families import AnySystem
 from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.network import Network
 from qrgap.display.graphs.drawing import draw
 from qrgap.display.graphs.public import IN_A_DRAWING
 from qrgap.display.graphs.request import Request
@@ -24,7 +26,7 @@ from qrgap.display.pages.content import render
 from qrgap.display.plots.canvas import image
 from qrgap.display.plots.kinds import PLOTS
 from qrgap.display.plots.landscape import default_rule
-from qrgap.display.plots.orders import has_bands, has_levels
+from qrgap.display.plots.orders import has_bands, has_levels, has_two_sites
 from qrgap.display.plots.subjects import Result, comparison_of, optimum_label
 from qrgap.files.documents import check_extension
 from qrgap.files.models import FORMAT
@@ -59,6 +61,10 @@ _BY_POSITION = {
     "flat row of marks.",
     "costs": "The exact cost as one of the rule's numbers moves and the others stay.",
 }
+_TWO_SITES = (
+    "A cell's colour is what a policy does at those two stocks, and the dots of that colour are "
+    "the stocks that this leads to."
+)
 _TERMS = (
     " R2 follows where it is not 0. The position is the stock, plus what is in transit, less "
     "backorders. The fill rate is the share of demanded units that is served at once."
@@ -104,11 +110,11 @@ def _graphs(comparison: Comparison) -> Iterator[dict[str, Any]]:
 def _nameless(comparison: Comparison) -> Comparison:
     """Return the result without the model's name, which the page has once and not on each plot."""
     given = comparison.model
-    model = given.replace(name=None) if isinstance(given, Model) else replace(given, name=None)
+    model = replace(given, name=None) if isinstance(given, System) else given.replace(name=None)
     return replace(comparison, model=model, optimal=replace(comparison.optimal, model=model))
 
 
-def _model_lines(model: Model) -> list[str]:
+def _model_lines(model: Model | Network) -> list[str]:
     """Return the model's file, with unprintable characters in TOML's own escapes."""
     keys = {"format": FORMAT, "version": version_for(model)} | model.to_dict()
     lines = tomli_w.dumps(keys).split("\n")
@@ -128,7 +134,7 @@ def _system_rows(system: System) -> list[list[str]]:
     return rows
 
 
-def _words(model: Model | System, policy: Policy) -> str:
+def _words(model: AnySystem, policy: Policy) -> str:
     if isinstance(model, Model) and isinstance(policy, QRPolicy):
         return policy.describe(model)
     if isinstance(model, Model) and isinstance(policy, StatePolicy):
@@ -144,6 +150,8 @@ def report_html(comparison: Comparison) -> str:
     captions = _CAPTIONS if has_bands(comparison) else _CAPTIONS | _ANY_SYSTEM
     if has_levels(comparison):
         captions = captions | _BY_POSITION
+    if has_two_sites(comparison):
+        captions = captions | {"policy": _TWO_SITES}
     pictures = {
         kind: _picture(partial(plot, drawn), captions[kind])
         for kind, plot in PLOTS.items()
@@ -160,7 +168,7 @@ def report_html(comparison: Comparison) -> str:
         parts=evaluation_rows(columns + [(label, gap.evaluation) for label, gap in labelled]),
         pictures=pictures,
         graphs=list(_graphs(drawn)),
-        model=_model_lines(model) if isinstance(model, Model) else None,
+        model=None if isinstance(model, System) else _model_lines(model),
         system=_system_rows(model) if isinstance(model, System) else None,
         version=__version__,
     )
@@ -171,7 +179,7 @@ def save_report(result: Result, path: FilePath) -> None:
 
     Parameters
     ----------
-    result : Comparison, Solution, BestInClass, Model or System
+    result : Comparison, Solution, BestInClass, Model, Network or System
         A model or a system is compared first.
     path : str or path
         It ends in .html or .htm.

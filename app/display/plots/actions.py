@@ -25,8 +25,8 @@ from qrgap.studies.paper.style import GREY, key
 
 _MOST_ACROSS, _MOST_PANELS = 3, 60
 _FEW = 4  # Up to this many values of y, each has its own row of panels.
-_MOST_CELLS = 120  # Along one side of a map. A thinner cell could not be seen.
-_WAITING = "#DDDDDD"
+MOST_CELLS = 120  # Along one side of a map. A thinner cell could not be seen.
+WAITING = "#DDDDDD"
 
 
 class _Scale:
@@ -41,7 +41,7 @@ class _Scale:
         places = np.arange(len(self.names)) if self.names else self.values
         step = int(np.gcd.reduce(np.diff(places))) or 1
         count = int(places[-1] - places[0]) // step + 1
-        self.pooled = -(-count // _MOST_CELLS)
+        self.pooled = -(-count // MOST_CELLS)
         self.first, self.width = int(places[0]), step * self.pooled
         self.edges = self.first - step / 2 + self.width * np.arange(-(-count // self.pooled) + 1)
 
@@ -132,7 +132,7 @@ def _curves(sheet: Sheet, cut: Slice, listed: Sequence[Subject], actions: list[s
 def _maps(sheet: Sheet, cut: Slice, listed: Sequence[Subject], actions: list[str]) -> Figure:
     assert cut.y is not None
     x, y = _Scale(cut, cut.x), _Scale(cut, cut.y)
-    colours = colormaps["viridis"].with_extremes(under=_WAITING, bad="white")
+    colours = colormaps["viridis"].with_extremes(under=WAITING, bad="white")
     panels, meshes = _panels(sheet, len(listed), len(actions)), []
     for subject, table, row in zip(listed, cut.tables, panels, strict=True):
         for action, axes in zip(actions, row, strict=True):
@@ -154,7 +154,7 @@ def _maps(sheet: Sheet, cut: Slice, listed: Sequence[Subject], actions: list[str
             y.mark(axes.yaxis)
             meshes.append((axes, mesh))
     entries = [
-        Patch(facecolor=_WAITING, edgecolor=GREY, label="not taken"),
+        Patch(facecolor=WAITING, edgecolor=GREY, label="not taken"),
         Patch(facecolor="white", edgecolor=GREY, label="no such state, or never met"),
     ]
     if x.pooled * y.pooled > 1:
@@ -167,6 +167,15 @@ def _maps(sheet: Sheet, cut: Slice, listed: Sequence[Subject], actions: list[str
         bar.ax.tick_params(labelsize=FONT - 1)
         plain_ticks(bar.ax.yaxis, whole=True)
     return figure
+
+
+def check_panels(count: int) -> None:
+    """Refuse a picture of more panels than could be read."""
+    if count > _MOST_PANELS:
+        raise LimitError(
+            f"The picture would have {count} panels, and holds at most {_MOST_PANELS}. Give fewer "
+            "policies, or fix a variable with at."
+        )
 
 
 def draw_actions(
@@ -182,10 +191,6 @@ def draw_actions(
         return sheet.finish()
     values = 1 if cut.y is None else len(_Scale(cut, cut.y).values)
     draw, groups, height = (_curves, values, 1.75) if values <= _FEW else (_maps, len(listed), 2.5)
-    if groups * len(actions) > _MOST_PANELS:
-        raise LimitError(
-            f"The picture would have {groups * len(actions)} panels, and holds at most "
-            f"{_MOST_PANELS}. Give fewer policies, or fix a variable with at."
-        )
+    check_panels(groups * len(actions))
     lines = groups * -(-len(actions) // _across(place, len(actions)))
     return draw(Sheet(place, title, name, 0.6 + height * lines, note), cut, listed, actions)

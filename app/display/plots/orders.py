@@ -11,11 +11,13 @@ from matplotlib.figure import Figure
 
 from qrgap.ctmc.decisions import ORDINARY, PRIMARY, SECONDARY, Band, stock_of
 from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.network import Network
 from qrgap.display.plots.actions import draw_actions
 from qrgap.display.plots.canvas import FAINT, FONT, plain, plain_ticks, tidy
 from qrgap.display.plots.levels import draw_levels
 from qrgap.display.plots.settings import own_settings
 from qrgap.display.plots.sheets import Place, Sheet, Width, place_of
+from qrgap.display.plots.sites import draw_sites
 from qrgap.display.plots.slices import slice_of
 from qrgap.display.plots.subjects import Result, Subject, comparison_of, scope_note, subjects
 from qrgap.mdp.engines import engine_for
@@ -102,6 +104,11 @@ def has_levels(comparison: Comparison) -> bool:
     return isinstance(comparison.model, Model) and not comparison.model.is_simple
 
 
+def has_two_sites(comparison: Comparison) -> bool:
+    """Return whether the model is a network whose stocks fit on two axes."""
+    return isinstance(comparison.model, Network) and len(comparison.model.models) == 2
+
+
 @own_settings()
 def plot_policy(
     result: Result,
@@ -116,11 +123,12 @@ def plot_policy(
 
     Where stock and phase settle every order, and no variable is named, bars show the stocks at
     which each policy orders. In other models, marks show the position before and after each
-    order. Otherwise each action has a panel over two variables.
+    order. Two sites have a map of their stocks for each phase. Otherwise each action has a panel
+    over two variables.
 
     Parameters
     ----------
-    result : Comparison, Solution, BestInClass, Model or System
+    result : Comparison, Solution, BestInClass, Model, Network or System
         A model or a system is compared first.
     x, y : str, optional
         The variables that run. By default they are those with the most values.
@@ -154,6 +162,8 @@ def plot_policy(
         listed.insert(1, Subject(label, comparison.optimal.mixture[1].policy, None, style))
     if x is None and y is None and at is None and has_levels(comparison):
         return draw_levels(model, listed, note, place)
+    if x is None and y is None and at is None and has_two_sites(comparison):
+        return draw_sites(model, listed, note, place)
     cut = slice_of(comparison, [subject.policy for subject in listed], x, y, at)
     return draw_actions(cut, listed, model.name, note, place)
 

@@ -116,16 +116,21 @@ def _likeliest(
     return _heaviest(columns, weights, names)
 
 
+def tables_of(model: Any, policies: Sequence[Any]) -> list[Choices | Decisions]:
+    """Return what each policy does, in the states that it lists or reaches."""
+    engine = engine_for(model)
+    return [
+        p.chooser() if isinstance(p, StatePolicy) else engine.run(p).choices() for p in policies
+    ]
+
+
 def slice_of(comparison: Comparison, policies: Sequence[Any], x: Any, y: Any, at: Any) -> Slice:
     """Return the slice of `policies`, of which the first is the optimal one."""
     model, engine = comparison.model, engine_for(comparison.model)
     family = family_of(model)
     description = family.at(family.first_size())
     fixed = _checked_at({} if at is None else at, description)
-    found = [
-        each.chooser() if isinstance(each, StatePolicy) else engine.run(each).choices()
-        for each in policies
-    ]
+    found = tables_of(model, policies)
     events = [each.events for each in found if isinstance(each, Choices)]
     if listed := [each for each in events if each is not None]:
         names, counts = np.unique(np.concatenate(listed), return_counts=True)
