@@ -1135,7 +1135,9 @@ class Sites(System):
             buyers = [expect(name in self.names, "a buyer", name, "a site") for name in buyers]
             rules.append(
                 SiteRule(
-                    *(whole(key, part[key], int(key != "r1")) for key in ("q1", "q2", "r1")),
+                    whole("q1", part["q1"], 1),
+                    whole("q2", part["q2"], 1),
+                    whole("r1", part["r1"], 0),
                     typed("top_up", part.get("top_up", True), bool),
                     whole("lender_min", part["lender_min"], 2) if "lender_min" in part else None,
                     whole("percent", part.get("percent", 50), 0),

@@ -100,7 +100,8 @@ def _plotted_column(plan: Plan, study: Study) -> str:
     multiple=True,
     metavar="KEY=VALUES",
     help="A list (1,9,27), a range with its end (0:30:5), or one by factors (10:10000:x10). "
-    "KEY may be a path such as phases.warning.rates.down. May be repeated.",
+    "KEY may be a path such as phases.warning.rates.down or sites.south.demand_rate. "
+    "May be repeated.",
 )
 @table_option
 @plot_option

@@ -158,7 +158,7 @@ def base_keys(base: object) -> dict[str, Any]:
     if isinstance(base, Mapping):
         keys = canonical_keys({str(key): value for key, value in base.items()})
         for key, value in keys.items():
-            is_one = key in ("phases", "demand_sizes") or isinstance(value, str)
+            is_one = key in ("phases", "demand_sizes", "sites") or isinstance(value, str)
             if isinstance(value, Iterable) and not is_one:
                 raise InputError(f"{key} has several values. Give them in vary, or as a DataFrame.")
         return {key: typed_value(key, value) for key, value in keys.items()}

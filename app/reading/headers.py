@@ -10,6 +10,7 @@ from qrgap.ctmc.inputs.checks import suggestion
 from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.inputs.synonyms import key_advice
 from qrgap.ctmc.systems.model import MODEL_KEYS
+from qrgap.ctmc.systems.network import TRANSFER_KEYS
 from qrgap.reading.values import SYMBOLS, canonical_key
 
 RULE_KEYS = ("q1", "q2", "r1")
@@ -18,7 +19,7 @@ KEYS = (*(key for key in MODEL_KEYS if key != "name"), *RULE_KEYS, "r2")
 # The first release passed columns with these names through.
 LATER_KEYS = (*MODEL_KEYS[MODEL_KEYS.index("name") + 1 :], "r2")
 
-_SPELLINGS = {key.replace("_", ""): key for key in KEYS} | SYMBOLS
+_SPELLINGS = {key.replace("_", ""): key for key in (*KEYS, *TRANSFER_KEYS)} | SYMBOLS
 # Headers are worded more loosely than the keys of a model file.
 _WORDINGS = {
     "fee$": "cost",
@@ -31,7 +32,7 @@ _WORDINGS = {
 # "Primary lead time (days)" needs more than a new name, since the rates may be per year.
 _TIMES = {key.replace("_", ""): key for key in KEYS if key.endswith("_time")}
 _SAME_AS = re.compile(r'(?:Give it as|Did you mean) "(?!\w+_time")(\w+)"')
-_PATH = re.compile(r"\s*phases\s*\.", re.IGNORECASE)
+_PATH = re.compile(r"\s*(phases|sites)\s*\.", re.IGNORECASE)
 _BRACKETED = re.compile(r"([^(\[]+)[(\[]([^)\]]+)[)\]]\s*")
 _LONGEST = 300
 
@@ -46,11 +47,11 @@ def _squeezed(text: str) -> str:
 
 
 def key_of(header: object) -> str | None:
-    """Return the key that a header names, or a path into the phases, or None."""
+    """Return the key that a header names, or a path into the phases or the sites, or None."""
     if not isinstance(header, str) or len(header) > _LONGEST:
         return None
     if path := _PATH.match(header):
-        return "phases." + header[path.end() :].strip()
+        return f"{path[1].lower()}." + header[path.end() :].strip()
     # "Demand rate (λ)" says one thing twice. "Recovery rate (days)" may be no rate at all.
     both = _BRACKETED.fullmatch(header)
     keys = {_SPELLINGS.get(_squeezed(part)) for part in (both.groups() if both else [header])}

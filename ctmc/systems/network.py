@@ -23,7 +23,8 @@ COMMON_KEYS = ("disruption_rate", "recovery_rate", "phases", "cv_up", "cv_down")
 TRANSFER_KEYS = ("transfer_fixed_cost", "transfer_unit_cost")
 
 
-def _check_key(key: str, known: tuple[str, ...]) -> None:
+def check_key(key: str, known: tuple[str, ...]) -> None:
+    """Refuse a key that is not among those `known` to a site or to a network."""
     if key in known:
         return
     if key in (*COMMON_KEYS, *TRANSFER_KEYS):
@@ -46,7 +47,7 @@ def _explaining_keys(cls: _Class) -> _Class:
     @wraps(generated)
     def init(self: object, /, **keys: object) -> None:
         for key in keys:
-            _check_key(key, known)
+            check_key(key, known)
         if keys.get(known[0]) is None:
             raise InputError(f"{known[0]} is missing. Give it a value.")
         generated(self, **keys)
@@ -192,7 +193,7 @@ class Network:
             amount(key, getattr(self, key))  # These have no None.
         _check_amounts(self)
         vars(self).update(
-            sites=_checked_sites(self.sites),
+            sites=checked_sites(self.sites),
             capacity=None if self.capacity is None else whole("capacity", self.capacity, 1),
             phases=None if self.phases is None else checked_phases(self.phases),
             cv_up=positive("cv_up", self.cv_up),
@@ -295,7 +296,8 @@ def _lifts(site: Site) -> bool:
     return site.capacity == UNLIMITED
 
 
-def _checked_sites(given: Any) -> tuple[Site, ...]:
+def checked_sites(given: Any) -> tuple[Site, ...]:
+    """Return the sites, which have distinct names."""
     if isinstance(given, str | Mapping) or not isinstance(given, Iterable):
         raise InputError(
             f"sites is {shown(given)}. Give a list of sites, each with a name: in a TOML file, a "

@@ -134,7 +134,7 @@ class Ledger(ABC):
         found = _estimate(name, self.rates, self.rates.mean(), self.allowances(), self.doubts())
         if found.interval:
             found = replace(found, interval=(max(found.interval[0], 0.0), found.interval[1]))
-        fields = vars(found) | self.parts() | self.details(found.doubts)
+        fields: dict[str, Any] = vars(found) | self.parts() | self.details(found.doubts)
         return PolicyEstimate(**fields, policy=policy, events=self.run.events)
 
     def difference(self, name: str, base: Self, doubted: bool) -> Estimate:

@@ -109,10 +109,11 @@ def draw_sites(network: Network, listed: Sequence[Subject], note: str, place: Pl
     for axes in panels[:, len(phases) :].flat:
         axes.remove()
     kinds: set[int] = set()
+    x, y = (f"Stock at {plain(site, 18)}" for site in network.models)
     for subject, table, decided, row in zip(listed, tables, decisions, panels, strict=True):
         for phase, axes in zip(phases, row, strict=False):
             rows = _shown(table, decided[0], phase)
-            tidy(axes, *(f"Stock at {plain(site, 18)}" for site in network.models), grid=None)
+            tidy(axes, x, y, grid=None)
             _map(axes, tops, *(column[rows] for column in decided))
             axes.set_title(f"{subject.label}\nwhile {plain(phase, 24)}", fontsize=FONT - 0.5)
             kinds.update(np.unique(decided[1][rows]).tolist())

@@ -57,6 +57,8 @@ def exact(value: Any, typed: object = None) -> Fraction:
 class _DrugPlan(Plan):
     """A sweep's rows, in which the volume is a key and a rule is none."""
 
+    takes_sites = False
+
     def _columns(self, table: Table) -> list[Column]:
         if table.count > MAX_DRUGS:
             raise LimitError(
@@ -95,7 +97,8 @@ def _model(base: Mapping[str, Any], values: Mapping[str, Any], most: int | None)
     capacity = keys.get("capacity")
     if keys.get("holding_cost") == 0 and (capacity is None or means_none("capacity", capacity)):
         values = {**values, "capacity": most}
-    if not (model := model_of(base, values)).is_simple:
+    model: Model = model_of(base, values)
+    if not model.is_simple:
         raise InputError(
             f"it has {' and '.join(model.later_keys)}, but in a store orders arrive at once, in "
             "any size, and single demands are always served. Remove that, or name its column in "

@@ -11,6 +11,7 @@ from qrgap.ctmc.inputs.checks import shown, truth
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.network import Network
 from qrgap.policies.comparison import Policies, Wanted
 from qrgap.studies.sweeps.framing import frame_of
 from qrgap.studies.sweeps.latex import check_columns
@@ -20,15 +21,21 @@ from qrgap.studies.sweeps.outputs import check_output, write_output
 from qrgap.studies.sweeps.running import plan_of, running
 from qrgap.studies.sweeps.saved import read_results, results_of, write_results
 from qrgap.studies.sweeps.settings import study_of
+from qrgap.studies.sweeps.sites import rows_of_models
 from qrgap.writing.atomic import FilePath
 
 
 def sweep(
-    source: FilePath | pd.DataFrame | Model | Mapping[str, Any] | Sequence[Model],
+    source: FilePath
+    | pd.DataFrame
+    | Model
+    | Network
+    | Mapping[str, Any]
+    | Sequence[Model | Network],
     vary: Mapping[str, Any] | None = None,
     *,
     policies: Policies | Wanted = (),
-    base: Model | Mapping[str, Any] | FilePath | None = None,
+    base: Model | Network | Mapping[str, Any] | FilePath | None = None,
     case: int | None = None,
     top_up: bool = True,
     best_qr: bool = True,
@@ -52,18 +59,19 @@ def sweep(
 
     Parameters
     ----------
-    source : path, DataFrame, list, Model or mapping
+    source : path, DataFrame, list, Model, Network or mapping
         A CSV or TSV file, a workbook or a DataFrame with a model in each row, or a list of models.
-        Or one model to `vary`: a Model, its keys, or a TOML or JSON file.
+        Or one model to `vary`: a Model or a Network, its keys, or a TOML or JSON file.
     vary : mapping, optional
         The values of each key, as in ``{"disruption_rate": [1, 9, 27]}``. A key may be a path such
-        as "phases.warning.rates.down". Every combination is solved, for every row of a table.
+        as "phases.warning.rates.down" or "sites.south.demand_rate". Every combination is solved,
+        for every row of a table.
     policies : policy, name, function, or several as for `compare`
         A function takes each row's model and returns a policy. Where that is a `QRPolicy`, its
         numbers are reported too. A row in which the function fails gets an ``error``.
     case, top_up, best_qr, time_limit, method, tolerance, max_iterations
         As for `compare`. `top_up` also holds for named methods and for a table's own rules.
-    base : Model, mapping or path, optional
+    base : Model, Network, mapping or path, optional
         Gives the keys that a table leaves out or blank.
     sheet : str, optional
         The sheet to read, if several hold models.
@@ -109,9 +117,13 @@ def sweep(
         raise InputError(f'vary is {shown(vary)}. Give a mapping such as {{"mu": [1, 9, 27]}}.')
     if progress is not None and not callable(progress):
         raise InputError(f"progress is {shown(progress)}. Give a function of two numbers.")
-    is_built = isinstance(source, list | tuple) and all(isinstance(m, Model) for m in source)
-    if isinstance(source, list | tuple) and all(isinstance(m, Model | Mapping) for m in source):
-        source = pd.DataFrame([m.to_dict() if isinstance(m, Model) else dict(m) for m in source])
+    is_built = isinstance(source, list | tuple) and all(
+        isinstance(m, Model | Network) for m in source
+    )
+    if isinstance(source, list | tuple) and all(
+        isinstance(m, Model | Network | Mapping) for m in source
+    ):
+        source = pd.DataFrame(rows_of_models(source))
     if output is not None:
         check_output(output, source, base)
     layout = layout_of(output, columns, digits, width)

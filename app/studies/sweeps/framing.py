@@ -14,12 +14,12 @@ from qrgap.reading.model_tables import with_named_index
 from qrgap.studies.sweeps.assumptions import caveats
 from qrgap.studies.sweeps.quantities import column, is_gap
 from qrgap.studies.sweeps.running import Run
-from qrgap.studies.sweeps.solving import AMONG, NO_RULE, RESULT, WORDS
+from qrgap.studies.sweeps.solving import AMONG, NO_RULE, RESULT, SHARING_WORDS, WORDS
 
 
 def dtype_of(name: str) -> str:
     """Return the type of a column that a sweep adds."""
-    if name in ("error", NO_RULE, AMONG, WORDS):
+    if name in ("error", NO_RULE, AMONG, SHARING_WORDS, WORDS):
         return "object"
     if name.endswith(("_proved", "_by_rounding", "_meets_target")):
         return "boolean"
@@ -101,6 +101,7 @@ def inferred_attributes(frame: Any) -> dict[str, Any]:
     keys = list(filter(is_key, frame.columns))
     caveat = caveats({}, keys)
     # A base model's phases are not written out, so they may have been alike.
-    if "demand_rate" in keys and "disruption_rate" not in keys and BRIEF_CAVEAT not in caveat:
+    has_demand = any(key.endswith("demand_rate") for key in keys)
+    if has_demand and "disruption_rate" not in keys and BRIEF_CAVEAT not in caveat:
         caveat = f"{BRIEF_CAVEAT} {caveat}".strip()
     return attributes | ({"caveat": caveat} if caveat else {})

@@ -28,7 +28,8 @@ _ARITHMETIC = {
     np: "all any arange argmax argmin array asarray clip cumsum float64 full full_like int64 "
     "interp isin linspace max mean min ones ones_like round searchsorted select sum where zeros "
     "zeros_like",
-    qrgap: "FunctionPolicy Order QRPolicy Reorder ReorderPolicy StatePolicy TablePolicy",
+    qrgap: "FunctionPolicy Order QRPolicy Reorder ReorderPolicy SharingRule SiteRule StatePolicy "
+    "TablePolicy",
 }
 _PLAIN = type(None), type(...), bool, int, float, complex, str, bytes, range, slice
 _UNTRACEABLE = "IMPORT_NAME", "STORE_GLOBAL", "LOAD_NAME", "LOAD_BUILD_CLASS"
@@ -84,7 +85,7 @@ def _parts(value: Any) -> list[Any]:
         return [value.func, value.args, value.keywords]
     if kind is FunctionPolicy:
         return [value.function, value.parameters]
-    if kind in (qrgap.Model, qrgap.QRPolicy):
+    if kind in (qrgap.Model, qrgap.Network, qrgap.QRPolicy, qrgap.SharingRule):
         return [value.to_dict()]
     if kind is CodeType:
         arguments = value.co_argcount, value.co_kwonlyargcount, value.co_varnames

@@ -9,13 +9,15 @@ from typing import Any
 
 from qrgap.ctmc.inputs.checks import shown, suggestion
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.systems.model import MODEL_KEYS, Model
+from qrgap.ctmc.systems.model import MODEL_KEYS
+from qrgap.ctmc.systems.network import TRANSFER_KEYS, UNLIMITED
 from qrgap.ctmc.systems.phases import checked_phases
-from qrgap.files.models import means_none, typed_value
+from qrgap.files.models import means_none, model_from_keys, typed_value
 from qrgap.reading.headers import RULE_KEYS
 from qrgap.reading.marks import TWO_READINGS
 from qrgap.reading.rows import is_blank
 from qrgap.reading.values import canonical_key, parse_number, parse_truth
+from qrgap.studies.sweeps.sites import is_site_path, site_path
 
 
 def is_unfilled(cell: object) -> bool:
@@ -46,7 +48,7 @@ def typed_cell(key: str, cell: object, mark: str | None, point_is_decimal: bool 
             f"{key} is the formula {shown(text)}, with no saved result. Open the file in a "
             "spreadsheet and save it, or type the number."
         )
-    if means_none(key, text):
+    if means_none(key.rpartition(".")[2] if is_site_path(key) else key, text):
         return text.casefold()
     if key == "fill_rate_target":
         return typed_value(key, text)
@@ -93,16 +95,22 @@ def phase_tables(phases: object, path: str) -> list[dict[str, Any]]:
     return [phase.to_dict() for phase in checked_phases(phases)]
 
 
-def model_of(base: Mapping[str, Any], values: Mapping[str, Any]) -> Model:
-    """Return `base` with a row's filled values."""
-    own = {k: None if means_none(k, v) else v for k, v in values.items() if k in MODEL_KEYS}
+def model_of(base: Mapping[str, Any], values: Mapping[str, Any]) -> Any:
+    """Return `base` with a row's filled values: a `Model`, or with sites a `Network`."""
+    known = (*MODEL_KEYS, *TRANSFER_KEYS)
+    own = {k: None if means_none(k, v) else v for k, v in values.items() if k in known}
     keys = {**base, **own}
-    if paths := [key for key in values if "." in key]:
+    if paths := [key for key in values if key.startswith("phases.")]:
         phases = keys["phases"] = phase_tables(keys.get("phases"), paths[0])
         for path in paths:
             _, index, key, to = phase_path(path, phases)
             (phases[index] if to is None else phases[index][key])[to or key] = values[path]
-    return Model(**keys)
+    if paths := list(filter(is_site_path, values)):
+        sites = keys["sites"] = [dict(site) for site in keys["sites"]]
+        for path in paths:
+            _, index, key = site_path(path, sites)
+            sites[index][key] = UNLIMITED if means_none(key, values[path]) else values[path]
+    return model_from_keys(keys)
 
 
 def rule_of(values: Mapping[str, Any]) -> dict[str, Any] | None:

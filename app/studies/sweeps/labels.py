@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from qrgap.studies.sweeps.quantities import policy_field
-from qrgap.studies.sweeps.solving import BEST, NO_TOP_UP, OWN
+from qrgap.studies.sweeps.solving import ALONE, BEST, NO_TOP_UP, OWN, SHARING, SHARING_WORDS
 
 SYMBOLS = {
     "demand_rate": r"$\lambda$",
@@ -45,6 +45,8 @@ def policy_words(table: Any, policy: str) -> str:
         OWN: "given rule" + _WITHOUT * searched.endswith(_WITHOUT),
         "optimal": "optimum",
     }
+    if SHARING_WORDS in table:
+        names |= {ALONE: "sites alone", SHARING: "sharing rule found"}
     return names.get(policy, policy)
 
 

@@ -13,6 +13,7 @@ from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.ctmc.inputs.synonyms import key_advice
 from qrgap.ctmc.systems.model import MODEL_KEYS
+from qrgap.ctmc.systems.network import TRANSFER_KEYS, checked_sites
 from qrgap.ctmc.systems.phases import checked_phases
 from qrgap.files.documents import located
 from qrgap.reading.headers import KEYS, LATER_KEYS, RULE_KEYS, column_advice, key_of, resembled_key
@@ -23,6 +24,15 @@ from qrgap.reading.values import canonical_key
 from qrgap.studies.sweeps.grids import grids
 from qrgap.studies.sweeps.keys import is_unfilled, phase_path, phase_tables, typed_cell
 from qrgap.studies.sweeps.passing import first_texts, ignored_positions
+from qrgap.studies.sweeps.sites import (
+    by_path,
+    check_network,
+    is_site_path,
+    needs_sites,
+    overridden,
+    site_path,
+    sites_named,
+)
 from qrgap.studies.sweeps.solving import OPTIMUM, R2, RESULT
 
 _SHOWN_AT_0 = (*MODEL_KEYS[:5], "lost_sale_cost", "backorder_cost", "fill_rate_target")
@@ -72,6 +82,8 @@ class Plan:
         The keys that only `base` gives. They have columns too, so that each row is a whole model.
     """
 
+    takes_sites = True
+
     def __init__(
         self,
         table: Table | None,
@@ -87,6 +99,7 @@ class Plan:
         self.table, self.base, self._notify = table, base, notify
         self._passed = ignored_positions(table, ignore)
         self.columns = self._columns(table) if table else []
+        self._find_sites()
         self._pass_later_keys(vary := list(vary))
         columns = (
             c.position for c in self.columns if c.key not in (None, "phases", "demand_sizes")
@@ -108,9 +121,12 @@ class Plan:
         with located(table.place if table else "The model"):
             self._settle_keys(flags)
             self._check_keys()
+            for remark in overridden(self._sites, self.keys, flags) if self._sites else ():
+                self._say(remark)
         self._report_borrowed()
-        given = (key for key in KEYS if key in base and key != "phases" and key not in self.keys)
-        self.fixed = {k: _shown_value(k, base[k]) for k in given if base[k] or k in _SHOWN_AT_0}
+        given = (key for key in (*KEYS, *TRANSFER_KEYS) if key in base and key != "phases")
+        fixed = {k: _shown_value(k, base[k]) for k in given if base[k] or k in _SHOWN_AT_0}
+        self.fixed = {k: v for k, v in (fixed | self._by_path).items() if k not in self.keys}
         self._keep_apart([*self.keys, *self.fixed], "a key")
 
     @property
@@ -173,6 +189,27 @@ class Plan:
             if column.key or not (start <= index <= stop and RESULT.fullmatch(name))
         ]
 
+    def _find_sites(self) -> None:
+        """Take the sites from the base, or else from the table. With none, their keys are none."""
+        self._sites: list[Any] = []
+        if self.takes_sites and "sites" in self.base:
+            with located("The model"):
+                self._sites = [site.to_dict() for site in checked_sites(self.base["sites"])]
+        elif self.takes_sites:
+            self._sites = sites_named(column.key for column in self.columns)
+        # The sites that only a table names have their columns already.
+        self._by_path = by_path(self._sites) if "sites" in self.base else {}
+        if self._sites:
+            self.base = {**self.base, "sites": self._sites}
+        for column in self.columns:
+            if needs_sites(column.key) and not self._sites:
+                self._say(
+                    f"the column {shown(column.name)} only passes through, since the model has no "
+                    "sites."
+                )
+                column.key = None
+                self._passed.add(column.position)
+
     def _pass_later_keys(self, vary: Iterable[tuple[object, object]]) -> None:
         """Pass through each column that is named as one of `LATER_KEYS`, and can be none."""
         later = {c.position: c.key for c in self.columns if c.key and c.key in LATER_KEYS}
@@ -197,6 +234,10 @@ class Plan:
             self._passed.add(column.position)
 
     def _spelt(self, key: str) -> str:
+        if needs_sites(key) and not self._sites:
+            raise InputError(f"{shown(key)} needs a model with sites. Give a file that has them.")
+        if is_site_path(key):
+            return site_path(key, self._sites)[0]
         if "." not in key or self._has_own_phases:
             return key
         return phase_path(key, phase_tables(self.base.get("phases"), key))[0]
@@ -235,7 +276,9 @@ class Plan:
                 self.columns.remove(column)
 
     def _check_keys(self) -> None:
-        for key in self.base:
+        if self._sites:
+            check_network(self.base, self.keys)
+        for key in () if self._sites else self.base:
             if key not in MODEL_KEYS:
                 raise InputError(f"Unknown key {shown(key)}. {key_advice(key, MODEL_KEYS)}")
         given = {*self.keys, *self.base}
@@ -244,6 +287,7 @@ class Plan:
         guesses = ((name, resembled_key(name, unused)) for name in others if not key_of(name))
         alike = {name: guess for name, guess in guesses if guess}
         required = [k for k in MODEL_KEYS[:5] if k not in _SWITCHING or "phases" not in given]
+        required = [k for k in required if k in _SWITCHING or not self._sites]
         if missing := [key for key in required if key not in given]:
             hints = "".join(
                 f" If {shown(name)} holds it as a plain rate or cost, rename that column {key}."
@@ -299,12 +343,13 @@ class Plan:
     def _report_borrowed(self) -> None:
         """Name the rows whose blank rate is the base's, since the output shows it as their own."""
         for column in self.columns:
-            key, at = column.key, column.position
-            if self.table and key in MODEL_KEYS[:3] and key in self.base:
+            key, at = column.key or "", column.position
+            given = self._by_path.get(key, self.base.get(key))
+            if self.table and key.rpartition(".")[2] in MODEL_KEYS[:3] and given is not None:
                 rows = [n for n, row in self.table if at >= len(row) or is_unfilled(row[at])]
                 if rows:
                     self._say(
-                        f"{key} is blank, and the base's {shown(self.base[key])} is used, in "
+                        f"{key} is blank, and the base's {shown(given)} is used, in "
                         f"{listed_rows(rows, _MOST_NAMED)}."
                     )
 
@@ -335,7 +380,7 @@ class Plan:
                         if value is not None:
                             values[key] = value
                         elif key != "phases":
-                            value = self.base.get(key)
+                            value = self._by_path.get(key, self.base.get(key))
                         cell = _shown_value(key, value)
                     except InputError as error:
                         fault = fault or str(error)

@@ -12,6 +12,7 @@ from typing import Any
 from qrgap.ctmc.inputs.checks import shown, whole
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.network import Network
 from qrgap.files.documents import DOCUMENT_EXTENSIONS
 from qrgap.files.models import base_keys
 from qrgap.reading.model_tables import Notify, Table, frame_table, read_table
@@ -33,7 +34,7 @@ def is_model(source: object) -> bool:
     """Return whether `source` is one model, and not a table of them."""
     if isinstance(source, str | os.PathLike):
         return Path(source).suffix.lower() in DOCUMENT_EXTENSIONS
-    return source is None or isinstance(source, Model | Mapping)
+    return source is None or isinstance(source, Model | Network | Mapping)
 
 
 def plan_of(
@@ -66,6 +67,7 @@ def plan_of(
         raise InputError(
             f"The source is {shown(source)}. Give a file's path, a pandas DataFrame or a Model."
         )
+    base = base.to_dict() if isinstance(base, Network) else base
     keys = {
         key: value for key, value in (base_keys(base) | dict(flags)).items() if value is not None
     }

@@ -9,7 +9,8 @@ from typing import Any
 from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.inputs.checks import shown, truth
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError
-from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.model import Model, checked_model
+from qrgap.ctmc.systems.network import Network, checked_network
 from qrgap.policies.comparison import Policies, Wanted, compare, labelled_policies
 from qrgap.policies.named import METHODS, is_maker, method_result, split_name, with_top_up
 from qrgap.policies.paper.methods import MethodResult
@@ -17,6 +18,7 @@ from qrgap.policies.qr.rule import QRPolicy
 from qrgap.reading.headers import KEYS, LATER_KEYS
 from qrgap.studies.sweeps.assumptions import keys_in_use
 from qrgap.studies.sweeps.solving import (
+    ALONE,
     BEST,
     GAP,
     MEETS,
@@ -30,20 +32,26 @@ from qrgap.studies.sweeps.solving import (
     R2,
     RULE,
     SERVICE,
+    SHARING,
     Study,
 )
 
 # With none of these, a sweep has the columns of the first release.
 _WIDENING = set(LATER_KEYS) - {"lead_time_stages", "cv_up", "cv_down", "r2"}
-_TRIAL = Model(
-    demand_rate=2, disruption_rate=1, recovery_rate=1, holding_cost=1, secondary_fixed_cost=10
-)
+_KEYS: dict[str, Any] = {
+    "demand_rate": 2,
+    "disruption_rate": 1,
+    "recovery_rate": 1,
+    "holding_cost": 1,
+    "secondary_fixed_cost": 10,
+}
+_TRIAL, _SHARED_TRIAL = Model(**_KEYS), Network(**_KEYS, sites=[{"name": "a"}, {"name": "b"}])
 
 
-def check_options(options: Mapping[str, Any]) -> None:
+def check_options(options: Mapping[str, Any], trial: Model | Network = _TRIAL) -> None:
     """Refuse what `compare` would refuse for any model. This also loads the kernels."""
     try:
-        compare(_TRIAL, **options)
+        compare(trial, **options)
     except ConvergenceError:
         return
 
@@ -71,11 +79,16 @@ def study_of(
     """Return what the rows share, given the `keys` that differ between them."""
     top_up, wants_best = truth("top_up", options["top_up"]), truth("best_qr", options["best_qr"])
     priced: dict[str, Any] = {}
+    is_shared = "sites" in base
+    trial = _SHARED_TRIAL if is_shared else _TRIAL
+    taken = {"optimal", "best", BEST, NO_TOP_UP, OWN, *(ALONE, SHARING) * is_shared}
     for label, wanted in labelled_policies(policies):
         policy = wanted.policy if isinstance(wanted, MethodResult) else wanted
         if isinstance(policy, str):
             name, given = split_name(policy)
-            wants_best |= name == "best-qr"
+            if name != "optimal":
+                (checked_network if name == "sharing-rule" else checked_model)(trial)
+            wants_best |= name in ("best-qr", "sharing-rule")
             if name not in METHODS:
                 continue  # The optimum and the best rule have their columns already.
             policy = with_top_up(policy, top_up)
@@ -88,7 +101,11 @@ def study_of(
                 f'A policy is {shown(policy)}. Give a name such as "heuristic", a policy such '
                 "as qrgap.QRPolicy(20, 300, 250), or a function from a model to a policy."
             )
-        priced[_prefix(label, {"optimal", "best", BEST, NO_TOP_UP, OWN, *priced})] = policy
+        priced[_prefix(label, {*taken, *priced})] = policy
+    options = options | {"top_up": top_up, "best_qr": wants_best}
+    check_options(options | ({"best_qr": False} if is_shared else {}), trial)
+    if is_shared:
+        return Study(base, priced, dict.fromkeys((ALONE, SHARING, *priced), GAP), options)
     used = keys_in_use(base, keys)
     overall: tuple[str, ...] = OPTIMUM
     rule: tuple[str, ...] = RULE
@@ -105,6 +122,4 @@ def study_of(
     for prefix, policy in priced.items():
         may_be_rule = isinstance(policy, str | QRPolicy) or is_maker(policy)
         groups[prefix] = rule + gap if may_be_rule else gap
-    options = options | {"top_up": top_up, "best_qr": wants_best}
-    check_options(options)
     return Study(base, priced, groups, options, overall)

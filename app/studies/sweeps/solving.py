@@ -21,6 +21,8 @@ from qrgap.policies.gap import BestQRGap, PolicyGap
 from qrgap.policies.named import is_maker, made, method_result, resolve, with_top_up
 from qrgap.policies.optimal import Solution
 from qrgap.policies.qr.rule import QRPolicy
+from qrgap.policies.sharing.alone import Alone
+from qrgap.policies.sharing.rule import SharingRule
 from qrgap.policies.states import AskedPolicy
 from qrgap.policies.words.service import is_mixed, optimal_figure, share_text
 from qrgap.policies.words.summary import rule_kind
@@ -41,11 +43,24 @@ BEST, NO_TOP_UP, OWN = "best_qr", "no_top_up", "rule"
 # These follow all the others, which so keep the places that they had in the first release.
 FLOWS = ("mean_stock", "primary_order_rate", "secondary_order_rate")
 AMONG, WORDS = "best_qr_among", "optimal_policy"
+# A network has these in place of the best rule, and the details of one site.
+ALONE, SHARING, SHARING_WORDS = "alone", "sharing_rule", "sharing_rule_policy"
 
 FIELDS = (*RULE, R2, *GAP, *SERVICE, MEETS, *PROOF, *FLOWS)
 # Matches the name of any column that a sweep may add.
 RESULT = re.compile(
-    "|".join([*OPTIMUM, MIXING, NO_RULE, AMONG, WORDS, "error", f".+_({'|'.join(FIELDS)})"])
+    "|".join(
+        [
+            *OPTIMUM,
+            MIXING,
+            NO_RULE,
+            AMONG,
+            SHARING_WORDS,
+            WORDS,
+            "error",
+            f".+_({'|'.join(FIELDS)})",
+        ]
+    )
 )
 _LONGEST_WORDS = 4000
 
@@ -88,6 +103,8 @@ class Study:
     @property
     def details(self) -> list[str]:
         """The columns that say how each policy behaves. They take no search."""
+        if "sites" in self.base:
+            return [SHARING_WORDS, WORDS]
         flows = (f"{group}_{field}" for group in ("optimal", *self.groups) for field in FLOWS)
         return [*flows, AMONG, WORDS]
 
@@ -108,13 +125,17 @@ class Study:
         return kind if self.options["top_up"] else f"{kind} without top-up"
 
 
+def _gap_fields(gap: PolicyGap | Alone) -> dict[str, Any]:
+    values = (gap.cost, gap.excess_cost, gap.gap, *(gap.gap_bounds or (None, None)))
+    return {
+        k: None if value is None else float(value) for k, value in zip(GAP, values, strict=True)
+    }
+
+
 def _fields(gap: PolicyGap | None) -> dict[str, Any]:
     if gap is None:
         return {}
-    values = (gap.cost, gap.excess_cost, gap.gap, *(gap.gap_bounds or (None, None)))
-    fields: dict[str, Any] = {
-        key: None if value is None else float(value) for key, value in zip(GAP, values, strict=True)
-    }
+    fields = _gap_fields(gap)
     fields |= {key: getattr(gap.evaluation, key) for key in (*SERVICE, *FLOWS)}
     fields[MEETS] = bool(gap.meets_target)
     if not gap.meets_target:
@@ -155,6 +176,8 @@ def _overall(study: Study, found: Comparison) -> dict[str, Any]:
         for name, key in zip(OPTIMAL_SERVICE, SERVICE, strict=True):
             cells[name] = optimal_figure(optimal, key)
         cells |= {MIXING: float(optimal.mixing_saves), NO_RULE: found.no_rule_reason}
+    if found.rule and isinstance(found.rule.policy, SharingRule):
+        cells[SHARING_WORDS] = found.rule.policy.describe()
     return cells | _behaviour(optimal) | {AMONG: study.among}
 
 
@@ -197,8 +220,9 @@ def _cells(study: Study, values: Mapping[str, Any], progress: Reporter | None) -
     if (rule := rule_of(values)) is not None:
         policies[OWN] = QRPolicy(**rule, top_up=study.options["top_up"])
     found = _compared(study, model, policies, progress)
-    gaps = {BEST: found.best_qr, NO_TOP_UP: found.best_qr_no_top_up}
+    gaps = {BEST: found.best_qr, NO_TOP_UP: found.best_qr_no_top_up, SHARING: found.rule}
     fields = {name: _fields(gap) for name, gap in gaps.items()}
+    fields |= {ALONE: _gap_fields(found.alone)} if found.alone else {}
     fields |= {gap.name: _fields(gap) for gap in found.policies}
     cells = {column_name(g, key): cell for g, own in fields.items() for key, cell in own.items()}
     cells |= _overall(study, found)

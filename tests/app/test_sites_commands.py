@@ -1,0 +1,190 @@
+"""The commands on a network, and sweeps over its sites."""
+
+import re
+from pathlib import Path
+
+import networkx
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import io
+
+import qrgap
+from qrgap.display.plots import sites as maps
+from support.sites import random_sharing_rule, sharing_cost, sites_optimum, tiny_network
+
+KEYS = {"disruption_rate": 1, "recovery_rate": 2, "holding_cost": 1, "secondary_fixed_cost": 6}
+SOUTH = "St. Mary's"
+PATH = f"sites.{SOUTH}.demand_rate"
+
+
+def pair(south=1, room=None, **keys):
+    sites = [{"name": "north", "demand_rate": 2}, {"name": SOUTH, "demand_rate": south}]
+    sites[0] |= {"capacity": room} if room else {}
+    return qrgap.Network(sites=sites, **KEYS | {"transfer_fixed_cost": 0.5} | keys)
+
+
+RULE = qrgap.SharingRule([qrgap.SiteRule(s, 2, 4, 1, lender_min=2) for s in ("north", SOUTH)])
+
+
+@pytest.fixture
+def files(cli):
+    qrgap.save_model(pair(), "pair.toml")
+    qrgap.save_policy(RULE, "mine.toml")
+    return cli
+
+
+def exact(value):
+    return pytest.approx(value, rel=1e-8)
+
+
+@pytest.mark.parametrize("seed", [0, 2, 4, 5, 7])
+def test_the_mistakes_add_up_to_the_literal_excess(seed):
+    network = tiny_network(seed)
+    rule = random_sharing_rule(network, seed)
+    found = qrgap.explain(network, rule)
+    excess = sharing_cost(network, rule) - sites_optimum(network, 12)
+    for parts in (found.by_phase, found.by_kind, found.by_action, found.by_event):
+        assert sum(parts.values()) == pytest.approx(excess, abs=1e-7)
+    assert "wrong supplier" not in found.by_kind
+
+
+def test_a_policy_that_fills_the_box_is_explained_by_real_decisions():
+    hoard = qrgap.SharingRule([qrgap.SiteRule(s, 1, 11, 10) for s in ("north", SOUTH)])
+    excess = sharing_cost(pair(), hoard) - sites_optimum(pair(), 10)
+    assert sum(qrgap.explain(pair(), hoard).by_kind.values()) == exact(excess)
+
+
+def test_the_graph_and_the_export_hold_the_chain_of_the_rule(files):
+    files.text("graph", "pair.toml", "--policy", "mine.toml", "--output", "g.graphml")
+    for name in ("chain.csv", "chain.mtx"):
+        files.text("export", "pair.toml", "--policy", "mine.toml", "--output", name)
+    # The other rows are for states just after an event.
+    states = pd.read_csv("chain.csv").dropna(subset="state")
+    generator = io.mmread("chain.mtx").toarray()
+    assert states.probability @ states.cost_rate == exact(sharing_cost(pair(), RULE))
+    assert np.abs(states.probability @ generator).max() < 1e-9
+    assert len(networkx.read_graphml("g.graphml")) == len(states)
+
+
+def test_a_simulated_path_follows_its_own_actions(files):
+    options = "--policy", "mine.toml", "--horizon", "200", "--path", "path.csv"
+    (run,) = files.json("simulate", "pair.toml", *options)["policies"]
+    assert run["parts"]["transfer_cost"] == pytest.approx(0.5 * run["parts"]["transfer_rate"])
+    path = pd.read_csv("path.csv")
+    gained = path.north_primary + path.north_secondary + path[f"{SOUTH}_to_north"]
+    lost = (path.event == "north demand") + path[f"north_to_{SOUTH}"]
+    assert (path.north_stock == 1 + (gained - lost).cumsum()).all()
+    assert path[f"north_to_{SOUTH}"].any()
+
+
+def test_the_report_holds_the_network_and_its_map(files):
+    files.text("report", "pair.toml", "--no-best-qr", "--output", "page.html")
+    page = Path("page.html").read_text(encoding="utf-8")
+    assert "Transfers save" in page
+    assert "transfer_fixed_cost = 0.5" in page
+    assert "at those two stocks" in page
+    assert "left out" not in page
+
+
+def test_the_map_shows_where_the_rule_borrows_and_what_that_leads_to():
+    figure = qrgap.plot_policy(qrgap.compare(pair(), [RULE], best_qr=False))
+    up, down = figure.axes[2:]
+    kinds = down.collections[0].get_array()
+    names = ["waits", "north", "south", "both", "to south", "to north"]
+    assert [names[kinds[y, x]] for x, y in [(0, 1), (0, 3), (1, 0), (3, 0), (2, 2)]] == [
+        *("north", "to north", "south", "to south", "waits")
+    ]
+    assert names[up.collections[0].get_array()[1, 1]] == "both"
+    (ends,) = (line for line in down.lines if line.get_color() == maps._COLOURS[5])
+    assert ends.get_xydata().tolist() == [[1, 1], [2, 1], [2, 2]]
+
+
+def test_a_grid_over_a_site_and_a_transfer_gives_the_literal_costs(files):
+    grid = "--vary", "Sites.st. mary's.lambda=0.5,1.5", "--vary", "transfer_fixed_cost=0,2"
+    options = "--policy", "mine.toml", "--no-best-qr", "--jobs", "1", "--output", "out.csv"
+    files.text("sweep", "pair.toml", *grid, *options, "--plot", "out.svg")
+    rows = qrgap.load_sweep("out.csv")
+    assert rows.attrs["varied"] == [PATH, "transfer_fixed_cost"]
+    for _, row in rows.iterrows():
+        network = pair(row[PATH], transfer_fixed_cost=row.transfer_fixed_cost)
+        assert row.optimal_cost == exact(sites_optimum(network, 10))
+        assert row.mine_cost == exact(sharing_cost(network, RULE))
+        assert row.alone_cost == exact(sites_optimum(network.replace(transfer_fixed_cost=99), 12))
+    # Each row is a whole network, so the results can be swept again with no base.
+    with pytest.warns(UserWarning, match="earlier sweep"):
+        again = qrgap.sweep("out.csv", best_qr=False, jobs=1)
+    assert again.optimal_cost.tolist() == exact(rows.optimal_cost.tolist())
+    qrgap.save_sweep(rows, "out.tex")
+    assert "Sites alone" in Path("out.tex").read_text()
+
+
+def test_a_table_a_list_and_a_function_give_the_same_networks():
+    networks = [pair(1, room=2), pair(3)]
+    table = pd.DataFrame({PATH: [None, 3], "sites.north.capacity": [None, "unlimited"]})
+    options = {"best_qr": False, "jobs": 1}
+    with pytest.warns(UserWarning, match=re.escape(f"{PATH} is blank, and the base's 1")):
+        by_table = qrgap.sweep(table, base=networks[0], **options)
+    by_list = qrgap.sweep(networks, policies={"f": lambda _: "optimal"}, **options)
+    costs = exact([sites_optimum(each, 12) for each in networks])
+    assert by_table.optimal_cost.tolist() == by_list.optimal_cost.tolist() == costs
+    assert by_list.f_cost.tolist() == costs
+
+
+def test_a_sweep_resumes_and_reports_the_sharing_rule(files):
+    def stop(done, _):
+        if done:
+            raise KeyboardInterrupt
+
+    options = {"vary": {PATH: [1, 0.5]}, "output": "out.csv", "jobs": 1}
+    with pytest.raises(KeyboardInterrupt):
+        qrgap.sweep(pair(), progress=stop, **options)
+    with pytest.raises(qrgap.InputError, match="base model changed"):
+        qrgap.sweep(pair(room=9), resume=True, **options)
+    seen = []
+    rows = qrgap.sweep(pair(), resume=True, progress=lambda done, _: seen.append(done), **options)
+    assert seen == [2]
+    rule = qrgap.compare(pair()).rule.policy
+    assert rows.sharing_rule_cost[0] == exact(sharing_cost(pair(), rule))
+    assert rows.sharing_rule_policy[0] == rule.describe()
+
+
+def test_a_table_of_single_sites_still_passes_such_columns_through():
+    table = pd.DataFrame([KEYS | {"demand_rate": 2, "transfer_fixed_cost": 3, "sites.count": 4}])
+    with pytest.warns(UserWarning, match="since the model has no sites"):
+        rows = qrgap.sweep(table, jobs=1)
+    assert rows.error.isna().all()
+    assert rows["sites.count"][0] == 4
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ("sweep --vary sites.nort.h=1,2", 'Did you mean "north"'),
+        ("sweep --vary sites.north=1,2", "give a site and a key"),
+        ("sweep --vary sites.north.mu=1,2", "common to all sites"),
+        ("sweep --vary sites.north.h=1 --vary sites.North.holding_cost=2", "varied twice"),
+        ("sweep --vary demand_rate=1,2", "every site has its own demand_rate"),
+        ("sweep --vary pack_size=1,2", "not modelled for several sites"),
+        ("sweep --vary q1=1 --vary q2=2 --vary r1=3", "give a sharing rule"),
+        ("sweep --policy heuristic", "has several sites"),
+        ("sweep --case 1", "takes no limits"),
+        ("solve --derivatives", "has several sites"),
+        ("simulate --policy 1,2,3", "give a qrgap.SharingRule"),
+        ("simulate --policy best-qr", "has several sites"),
+        ("export --output m.drn --max-stock 5", "ceiling"),
+    ],
+)
+def test_what_has_no_meaning_for_a_network_is_refused(files, arguments, words):
+    command, *options = arguments.split()
+    assert words in files.refusal(command, "pair.toml", *options)
+
+
+def test_what_needs_sites_is_refused_without_them():
+    model = pair().models["north"]
+    with pytest.raises(qrgap.InputError, match="needs a model with sites"):
+        qrgap.sweep(model, {PATH: [1]})
+    with pytest.raises(qrgap.InputError, match="is for several sites"):
+        qrgap.sweep(model, policies="sharing-rule")
+    with pytest.raises(qrgap.InputError, match="differ in their sites"):
+        qrgap.sweep([model, pair()])
