@@ -150,9 +150,10 @@ def _tuned(
     scale = max(priced.price, 0.05 * priced.bound / float(store.room))
     tops = np.array(list(map(top_stock, priced.solutions)))
     is_dear = [model.secondary_fixed_cost > 0 for model in store.models]
-    loads = (np.array(volumes, float) * tops * is_dear).tolist()
+    sizes = np.array(volumes, float)
+    loads = (sizes * tops * is_dear).tolist()
     falls = (drugs.shares * drugs.demand).sum(axis=1) + drugs.expiry * tops / 2
-    lasts = float(np.dot(volumes, tops) / (np.dot(volumes, falls) or 1.0))  # A typical lot.
+    lasts = float(sizes @ tops / (sizes @ falls or 1.0))  # A typical lot.
     thresholds = _thresholds(drugs, _by_phase(store, loads))
 
     @functools.cache
