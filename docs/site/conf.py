@@ -21,6 +21,8 @@ numpydoc_show_class_members = False
 numpydoc_xref_param_type = True
 numpydoc_xref_ignore = "all"
 numpydoc_xref_aliases = {name: f"~qrgap.{name}" for name in qrgap.__all__ if name[0].isupper()}
+# These would otherwise link to Python's own manual, which is online.
+numpydoc_xref_aliases |= {word: word for word in ("bool", "iterable", "sequence")}
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
