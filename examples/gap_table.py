@@ -1,4 +1,4 @@
-"""Print the table of gaps in docs/when-optimal.md: ``python examples/gap_table.py``."""
+"""Print the table of gaps in README.md beside it: ``python examples/gap_table.py``."""
 
 from pathlib import Path
 

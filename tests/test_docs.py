@@ -180,7 +180,7 @@ def test_the_citation_is_of_this_version():
 
 
 def test_the_table_of_gaps_is_what_its_script_prints():
-    page = (ROOT / "docs/when-optimal.md").read_text(encoding="utf-8")
+    page = (ROOT / "examples/README.md").read_text(encoding="utf-8")
     status, table = execute(["python", str(ROOT / "examples/gap_table.py")])
     assert status == 0 and page.endswith(f"\n\n{table}")
 

@@ -72,7 +72,8 @@ def approximate_cost(model: Model, rule: QRPolicy) -> float:
 def naive(model: Model, *, top_up: bool = True) -> MethodResult:
     """Return the paper's naive rule (1, ⌊EOQ⌋, 0), with its cost by equation 5.
 
-    A quantity of 0 is raised to 1. The model must have the paper's two phases.
+    A quantity of 0 is raised to 1. The model must have the paper's two phases, an h above 0, and
+    room for the rule.
 
     Parameters
     ----------
