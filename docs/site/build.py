@@ -5,7 +5,7 @@ and adds what only a site has:
 
 - navigation, from the groups under the README's "Manual";
 - a page for each source file that the manual links to;
-- the commands' options, and a page of docstrings for each row of the reference's Python table.
+- a page of options for each command, and a page of docstrings for each row of the reference's Python table.
 
 Any warning, such as of a broken link, fails the build.
 """
@@ -22,6 +22,7 @@ from pygments.lexers import find_lexer_class_for_filename
 from sphinx.cmd.build import build_main
 
 import qrgap
+from qrgap.cli.main import cli
 
 HERE = Path(__file__).resolve().parent
 ROOT = HERE.parent.parent
@@ -72,9 +73,8 @@ def section(page: Path, title: str) -> str:
     return page.read_text(encoding="utf-8").split(f"\n## {title}\n")[1].split("\n## ")[0]
 
 
-def toctree(entries: list[str], caption: str = "") -> str:
-    options = f":caption: {caption}\n" if caption else ""
-    return "\n```{toctree}\n:hidden:\n" + options + "\n" + "\n".join(entries) + "\n```\n"
+def toctree(entries: list[str], *options: str) -> str:
+    return "\n".join(["\n```{toctree}", *options, "", *entries, "```\n"])
 
 
 def navigation() -> str:
@@ -84,8 +84,8 @@ def navigation() -> str:
         entries = re.findall(r"\]\((\S+\.md)\)", row)
         if "docs/reference.md" in entries:
             after = entries.index("docs/reference.md") + 1
-            entries[after:after] = ["commands", "python/index"]
-        trees.append(toctree(entries, caption))
+            entries[after:after] = ["commands/index", "python/index"]
+        trees.append(toctree(entries, ":hidden:", f":caption: {caption}"))
     return "".join(trees)
 
 
@@ -105,11 +105,12 @@ def generated_pages() -> dict[Path, str]:
             f"{topic}\n{'=' * len(topic)}\n\n.. currentmodule:: qrgap\n\n"
             + "".join(map(entry, re.findall(r"`(\w+)`", row)))
         )
-    listed = toctree(topics).replace(":hidden:", ":maxdepth: 2")
-    pages[Path("python/index.md")] = f"# Python names\n{listed}"
-    pages[Path("commands.rst")] = (
-        "Commands\n========\n\n.. click:: qrgap.cli.main:cli\n   :prog: qrgap\n   :nested: full\n"
-    )
+    for name in cli.commands:
+        pages[Path(f"commands/{name}.rst")] = (
+            f".. click:: qrgap.cli.{name}:command\n   :prog: qrgap {name}\n"
+        )
+    pages[Path("python/index.md")] = "# Python names\n" + toctree(topics, ":maxdepth: 2")
+    pages[Path("commands/index.md")] = "# Commands\n" + toctree([*cli.commands], ":maxdepth: 1")
     return pages
 
 
@@ -124,7 +125,9 @@ def link_names(text: str) -> str:
             names,
         ),
     )
-    return re.sub(r"^\| (`qrgap (\w+).*?`)", r"| [\1](#qrgap-\2)", text, flags=re.MULTILINE)
+    return re.sub(
+        r"^\| (`qrgap (\w+).*?`)", r"| [\1](../commands/\2.rst)", text, flags=re.MULTILINE
+    )
 
 
 def gather(folder: Path) -> None:
