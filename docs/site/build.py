@@ -5,7 +5,7 @@ and adds what only a site has:
 
 - navigation, from the groups under the README's "Manual";
 - a page for each source file that the manual links to;
-- a page of options for each command, and a page of docstrings for each row of the reference's Python table.
+- each command's help, and a page of docstrings for each row of the reference's Python table.
 
 Any warning, such as of a broken link, fails the build.
 """
@@ -18,6 +18,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import click
 from pygments.lexers import find_lexer_class_for_filename
 from sphinx.cmd.build import build_main
 
@@ -105,10 +106,10 @@ def generated_pages() -> dict[Path, str]:
             f"{topic}\n{'=' * len(topic)}\n\n.. currentmodule:: qrgap\n\n"
             + "".join(map(entry, re.findall(r"`(\w+)`", row)))
         )
-    for name in cli.commands:
-        pages[Path(f"commands/{name}.rst")] = (
-            f".. click:: qrgap.cli.{name}:command\n   :prog: qrgap {name}\n"
-        )
+    for name, command in cli.commands.items():
+        context = click.Context(command, info_name=f"qrgap {name}", terminal_width=88)
+        text = command.get_help(context)
+        pages[Path(f"commands/{name}.md")] = f"# qrgap {name}\n\n```text\n{text}\n```\n"
     pages[Path("python/index.md")] = "# Python names\n" + toctree(topics, ":maxdepth: 2")
     pages[Path("commands/index.md")] = "# Commands\n" + toctree([*cli.commands], ":maxdepth: 1")
     return pages
@@ -125,9 +126,7 @@ def link_names(text: str) -> str:
             names,
         ),
     )
-    return re.sub(
-        r"^\| (`qrgap (\w+).*?`)", r"| [\1](../commands/\2.rst)", text, flags=re.MULTILINE
-    )
+    return re.sub(r"^\| (`qrgap (\w+).*?`)", r"| [\1](../commands/\2.md)", text, flags=re.MULTILINE)
 
 
 def gather(folder: Path) -> None:

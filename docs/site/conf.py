@@ -9,7 +9,7 @@ import qrgap
 
 project = "qrgap"
 release = qrgap.__version__
-extensions = ["myst_parser", "sphinx.ext.autodoc", "numpydoc", "sphinx_click"]
+extensions = ["myst_parser", "sphinx.ext.autodoc", "numpydoc"]
 
 myst_heading_anchors = 4
 myst_fence_as_directive = ["math"]
@@ -18,11 +18,6 @@ smartquotes = False  # It would turn the -- of a flag into a dash.
 default_role = "py:obj"
 autodoc_typehints = "none"  # The docstrings give the types in words.
 numpydoc_show_class_members = False
-numpydoc_xref_param_type = True
-numpydoc_xref_ignore = "all"
-numpydoc_xref_aliases = {name: f"~qrgap.{name}" for name in qrgap.__all__ if name[0].isupper()}
-# These would otherwise link to Python's own manual, which is online.
-numpydoc_xref_aliases |= {word: word for word in ("bool", "iterable", "sequence")}
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
@@ -30,6 +25,7 @@ html_title = f"qrgap {release}"
 html_static_path = ["static"]
 html_css_files = ["manual.css"]
 html_math_renderer = "mathml"
+html_show_search_summary = False  # A browser will not fetch the excerpts from files on disk.
 html_copy_source = False
 html_show_copyright = False
 
