@@ -75,7 +75,7 @@ def command(
 
     if save_policy is not None and len(policies) > 1:
         raise InputError("--save-policy writes one policy. Give at most one --policy with it.")
-    if derivatives:
+    if derivatives or plot_kind == "costs":
         checked_model(model)
     writes = (save_policy, certificate, plot) != (None, None, None)
     with working(ticking=True) as status, SoFar(status, as_json, writes).on_ctrl_c() as so_far:

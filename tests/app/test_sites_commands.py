@@ -117,6 +117,7 @@ def test_a_grid_over_a_site_and_a_transfer_gives_the_literal_costs(files):
     assert again.optimal_cost.tolist() == exact(rows.optimal_cost.tolist())
     qrgap.save_sweep(rows, "out.tex")
     assert "Sites alone" in Path("out.tex").read_text()
+    assert qrgap.plot_sweep(rows).axes[0].get_xlabel() == rf"Demand rate $\lambda$ at {SOUTH}"
 
 
 def test_a_table_a_list_and_a_function_give_the_same_networks():
@@ -170,6 +171,7 @@ def test_a_table_of_single_sites_still_passes_such_columns_through():
         ("sweep --policy heuristic", "has several sites"),
         ("sweep --case 1", "takes no limits"),
         ("solve --derivatives", "has several sites"),
+        ("solve --plot p.svg --plot-kind costs", "has several sites"),
         ("simulate --policy 1,2,3", "give a qrgap.SharingRule"),
         ("simulate --policy best-qr", "has several sites"),
         ("export --output m.drn --max-stock 5", "ceiling"),

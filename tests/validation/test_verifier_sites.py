@@ -1,16 +1,16 @@
 """Certificates of several sites, whose bounds are held to literal models."""
 
 import copy
+import functools
 import json
 import random
-from fractions import Fraction
 
 import pytest
 
 import qrgap
 from qrgap.validation import verifier
 from support import FULL
-from support.sites import random_sharing_rule, sharing_cost, sites_optimum, tiny_network
+from support.sites import Literal, random_sharing_rule, sharing_cost, sites_optimum, tiny_network
 
 SEEDS = range(150) if FULL else (0, 2, 5, 7, 9)
 
@@ -27,14 +27,6 @@ def hoarders(**keys):
     rates = {"demand_rate": 1, "disruption_rate": 1, "recovery_rate": 0.5}
     costs = {"secondary_fixed_cost": 12, "primary_fixed_cost": 1, "transfer_fixed_cost": 0.25}
     return qrgap.Network(sites=sites, **rates | costs | keys)
-
-
-def cut(values, tops):
-    """Return the values of the states whose stocks are at most `tops`."""
-    stocks = list(values["states"].values())[:-1]
-    rows = [i for i, s in enumerate(zip(*stocks, strict=True)) if all(map(int.__le__, s, tops))]
-    states = {name: [column[i] for i in rows] for name, column in values["states"].items()}
-    return {"states": states, "high": [values["high"][i] for i in rows]}
 
 
 def proved(keys, values):
@@ -64,19 +56,34 @@ def test_values_that_are_optimal_under_a_ceiling_prove_no_more_than_the_true_opt
         assert proved(network.to_dict(), cramped["values"]) <= optimum + 1e-9
 
 
-def test_no_values_on_a_small_box_prove_more_than_the_optimum(tmp_path):
-    """A search for the values that prove most would find a hole in the argument at the rim."""
-    for seed in range(12) if FULL else [0]:
-        network, rng = hoarders() if seed == 0 else tiny_network(10 * seed + 1), random.Random(seed)
-        certificate = certified(network, tmp_path)
-        values = cut(certificate["values"], [rng.randint(1, 2), 1 + seed % 2])
-        best = proved(certificate["model"], values)
-        for _ in range(3000 if FULL else 400):
-            size = 10 ** rng.uniform(-2, 1)
-            trial = values | {"high": [w + rng.gauss(0, size) for w in values["high"]]}
-            if (bound := proved(certificate["model"], trial)) >= best:
-                best, values = bound, trial
-        assert 0 < best <= Fraction(certificate["upper_bound"])
+@pytest.mark.parametrize("seed", range(150) if FULL else range(10))
+def test_no_state_beyond_the_box_has_a_lower_drift_than_its_image(seed):
+    """The argument for no ceiling, state by state, for any W and the literal decisions."""
+    network, rng = tiny_network(seed), random.Random(seed)
+    system, spec = verifier.Sites(network.to_dict()), Literal(network)
+    count, phases = len(spec.sites), system.labels["phase"]
+    ends = [(1, rng.randint(1, 5 - count)) for _ in range(count)] + [(0, len(phases) - 1)]
+    box, draw = set(system.box(ends)), functools.cache(lambda _: rng.randint(0, 12) * system.scale)
+    w = {s: draw(system.flat(s, ends)) for s in sorted(box) if system.rests(s)}
+    verifier.least_values(system.actions, box, v := system.stops(ends, box, w, 1), 1)
+    tops = [max(column) for column in zip(*box, strict=True)]
+
+    def image(stocks, phase):
+        return *map(min, stocks, tops), phases.index(phase)
+
+    def value(stocks, phase):
+        state = image(stocks, phase)
+        return (w if system.flat(state, ends) == state else v)[state] / system.scale
+
+    def after(stocks, phase):
+        options = spec.options(stocks, spec.phases[phase][0], 16 - 3 * count)
+        return min(cost + value(end, phase) for end, cost in options.items())
+
+    for state in spec.resting(15 - 3 * count):
+        events = system.box_events(s := image(*state), ends)
+        change = sum(rate * (v[end] - w[s]) for _, rate, _, end in events)
+        drift = (system.cost_rate(s) * system.scale + change) / system.scale**2
+        assert spec.drift(state, value(*state), after) >= drift - 1e-9
 
 
 @pytest.fixture(scope="module")

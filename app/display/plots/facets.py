@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from qrgap.ctmc.inputs.errors import InputError
 from qrgap.display.plots.canvas import FONT, plain, tidy
 from qrgap.display.plots.sheets import Place, Sheet
 from qrgap.studies.sweeps.framing import is_key
-from qrgap.studies.sweeps.labels import SYMBOLS, capital, field_words
+from qrgap.studies.sweeps.labels import SYMBOLS, capital, field_words, site_and_key
 from qrgap.studies.sweeps.quantities import numbers_in
 
 MOST_PANELS = 64
@@ -37,6 +37,9 @@ class Scale:
     @property
     def name(self) -> str:
         """The paper's symbol, or else the column's name."""
+        site, key = site_and_key(self.column)
+        if site:
+            return f"{replace(self, column=key).name} at {plain(site)}"
         words = field_words(str(self.column)) if self._is_plain_key else self.column
         return SYMBOLS.get(str(self.column)) or plain(words)
 
@@ -47,6 +50,9 @@ class Scale:
     @property
     def title(self) -> str:
         """An axis's label, such as "Disruption rate μ"."""
+        site, key = site_and_key(self.column)
+        if site:
+            return f"{replace(self, column=key).title} at {plain(site)}"
         if not self._is_plain_key or len(str(self.column)) == 2:
             return self.name
         return (

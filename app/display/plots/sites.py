@@ -102,9 +102,10 @@ def draw_sites(network: Network, listed: Sequence[Subject], note: str, place: Pl
     wide, tall = (_edges(int(top))[0] for top in tops)
     if wide * tall > 1:
         title += f"\nA cell holds {wide:,} × {tall:,} states, and acts if any of them does"
-    across = place.across(min(len(phases), 3))
+    across = place.across(min(len(phases), 3), 1.5)
     lines = -(-len(phases) // across)
-    sheet = Sheet(place, title, network.name, 0.9 + 2.6 * lines * len(listed), note)
+    height = min(2.6, place.width / across + 0.4) * lines * len(listed)
+    sheet = Sheet(place, title, network.name, 0.9 + height, note)
     panels = sheet.panels(lines * len(listed), across).reshape(len(listed), -1)
     for axes in panels[:, len(phases) :].flat:
         axes.remove()
@@ -115,6 +116,7 @@ def draw_sites(network: Network, listed: Sequence[Subject], note: str, place: Pl
             rows = _shown(table, decided[0], phase)
             tidy(axes, x, y, grid=None)
             _map(axes, tops, *(column[rows] for column in decided))
-            axes.set_title(f"{subject.label}\nwhile {plain(phase, 24)}", fontsize=FONT - 0.5)
+            label = subject.label.replace(": gap", "\ngap") if place.is_narrow else subject.label
+            axes.set_title(f"{label}\nwhile {plain(phase, 24)}", fontsize=FONT - 0.5)
             kinds.update(np.unique(decided[1][rows]).tolist())
     return sheet.finish(_legend(network, kinds))

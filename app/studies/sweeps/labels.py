@@ -5,7 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+from qrgap.ctmc.systems.network import SITE_KEYS
 from qrgap.studies.sweeps.quantities import policy_field
+from qrgap.studies.sweeps.sites import is_site_path
 from qrgap.studies.sweeps.solving import ALONE, BEST, NO_TOP_UP, OWN, SHARING, SHARING_WORDS
 
 SYMBOLS = {
@@ -28,6 +30,13 @@ _FIELDS = {
     "stock_out_cost": "stock-out cost",
 }
 _WITHOUT = " without top-up"
+
+
+def site_and_key(name: object) -> tuple[str, str]:
+    """Return the site whose key a column is, or "" if it is none's, and the rest of its name."""
+    site, _, key = str(name).removeprefix("sites.").rpartition(".")
+    is_path = is_site_path(str(name)) and site and key in SITE_KEYS
+    return (site, key) if is_path else ("", str(name))
 
 
 def field_words(field: str) -> str:

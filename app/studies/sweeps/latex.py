@@ -14,7 +14,7 @@ import pandas as pd
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.reading.rows import Notify
 from qrgap.studies.sweeps.framing import dtype_of, input_names, is_key, result_names, rows_of
-from qrgap.studies.sweeps.labels import SYMBOLS, capital, field_words, policy_words
+from qrgap.studies.sweeps.labels import SYMBOLS, capital, field_words, policy_words, site_and_key
 from qrgap.studies.sweeps.layout import Layout
 from qrgap.studies.sweeps.plan import Plan
 from qrgap.studies.sweeps.quantities import (
@@ -40,6 +40,9 @@ _UNPROVED_NOTE = r"$^\dagger$The cheapest rule found in the time limit, not prov
 
 def input_head(name: object) -> str:
     """Return the heading of an input: its symbol, a key in words, or else the user's text."""
+    site, key = site_and_key(name)
+    if site:
+        return f"{input_head(key)} at {escaped(site)}"
     if not is_key(name) or "." in str(name):
         return escaped(str(name).removesuffix(" 00:00:00"))
     return SYMBOLS.get(str(name)) or capital(field_words(str(name)))

@@ -192,7 +192,9 @@ class Plan:
     def _find_sites(self) -> None:
         """Take the sites from the base, or else from the table. With none, their keys are none."""
         self._sites: list[Any] = []
-        if self.takes_sites and "sites" in self.base:
+        if "sites" in self.base and not self.takes_sites:
+            raise InputError("The base has sites. Give the keys of one hospital.")
+        if "sites" in self.base:
             with located("The model"):
                 self._sites = [site.to_dict() for site in checked_sites(self.base["sites"])]
         elif self.takes_sites:
