@@ -98,7 +98,7 @@ def draw_sites(network: Network, listed: Sequence[Subject], note: str, place: Pl
     tops = np.max([np.maximum(before, after).max(axis=0) for before, _, after in decisions], axis=0)
     title = "Where each policy orders and transfers, by the stocks just after an event"
     if any(table.events is not None for table in tables):
-        title += "\nWhere the event matters, it is a demand if one leads there"
+        title += "\nWhere the event matters, a demand is shown first"
     wide, tall = (_edges(int(top))[0] for top in tops)
     if wide * tall > 1:
         title += f"\nA cell holds {wide:,} × {tall:,} states, and acts if any of them does"
