@@ -112,8 +112,9 @@ def test_a_grid_over_a_site_and_a_transfer_gives_the_literal_costs(files):
         assert row.mine_cost == exact(sharing_cost(network, RULE))
         assert row.alone_cost == exact(sites_optimum(network.replace(transfer_fixed_cost=99), 12))
     # Each row is a whole network, so the results can be swept again with no base.
-    with pytest.warns(UserWarning, match="earlier sweep"):
+    with pytest.warns(UserWarning, match="earlier sweep|a network of the sites") as notes:
         again = qrgap.sweep("out.csv", best_qr=False, jobs=1)
+    assert any("a network of the sites" in str(note.message) for note in notes)
     assert again.optimal_cost.tolist() == exact(rows.optimal_cost.tolist())
     qrgap.save_sweep(rows, "out.tex")
     assert "Sites alone" in Path("out.tex").read_text()

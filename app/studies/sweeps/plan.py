@@ -199,6 +199,9 @@ class Plan:
                 self._sites = [site.to_dict() for site in checked_sites(self.base["sites"])]
         elif self.takes_sites:
             self._sites = sites_named(column.key for column in self.columns)
+            if self._sites and not self._is_built:  # A misspelt name would be one more site.
+                names = ", ".join(shown(site["name"]) for site in self._sites)
+                self._say(f"its columns make each row a network of the sites {names}.")
         # The sites that only a table names have their columns already.
         self._by_path = by_path(self._sites) if "sites" in self.base else {}
         if self._sites:
