@@ -205,7 +205,7 @@ def command(
                 from qrgap.studies.sweeps.framing import frame_of
 
                 write_plot(frame_of(run), plot, notify, value=plotted, width=width)
-        if caveat := caveats(study.base, plan.keys):
+        if caveat := caveats(study.base, plan.filled_keys):
             notify(caveat)
         remarks = run.remarks()
         for remark in remarks[:-1] if run.status else remarks:

@@ -47,7 +47,7 @@ def frame_of(run: Run, source: object = None) -> pd.DataFrame:
     if index is not None:
         frame.index = index
     frame.attrs |= {"varied": plan.varied, "searched": run.study.searched()}
-    if caveat := caveats(run.study.base, plan.keys):
+    if caveat := caveats(run.study.base, plan.filled_keys):
         frame.attrs["caveat"] = caveat
     return frame
 
@@ -99,7 +99,7 @@ def inferred_attributes(frame: Any) -> dict[str, Any]:
     if AMONG in frame and len(kinds := column(frame, AMONG).dropna().unique()) == 1:
         attributes["searched"] = str(kinds[0]).removeprefix("all ").replace("rules", "rule")
     keys = list(filter(is_key, frame.columns))
-    caveat = caveats({}, keys)
+    caveat = caveats({}, [key for key in keys if column(frame, key).notna().any()])
     # A base model's phases are not written out, so they may have been alike.
     has_demand = any(key.endswith("demand_rate") for key in keys)
     if has_demand and "disruption_rate" not in keys and BRIEF_CAVEAT not in caveat:

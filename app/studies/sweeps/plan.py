@@ -135,6 +135,16 @@ class Plan:
         return [*(column.key for column in self.columns if column.key), *self.grid]
 
     @property
+    def filled_keys(self) -> list[str]:
+        """The `keys`, less those whose column is blank throughout."""
+        filled = (column.key for column in self.columns if column.key and self._is_filled(column))
+        return [*filled, *self.grid]
+
+    def _is_filled(self, column: Column) -> bool:
+        at = column.position
+        return any(at < len(row) and not is_unfilled(row[at]) for _, row in self.table or ())
+
+    @property
     def varied(self) -> list[str]:
         """The keys that take several values in the grid."""
         return [key for key, values in self.grid.items() if len(values) > 1]
@@ -267,6 +277,7 @@ class Plan:
                 if key in seen:
                     seen.pop(key).key = None
         later = [k for k in seen if k in LATER_KEYS and k not in self.grid and k not in flags]
+        later = [key for key in later if self._is_filled(seen[key])]
         if later and not self._is_built:
             names = ", ".join(shown(seen[key].name) for key in later)
             subject = f"columns {names} are" if later[1:] else f"column {names} is"
