@@ -2,9 +2,19 @@
 
 from __future__ import annotations
 
+from qrgap.ctmc.display import Card, Displayed
+from qrgap.ctmc.numerics.formatting import number
 from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.mdp.engines import engine_for
 from qrgap.policies.named import Wanted, resolve
+
+
+class Derivatives(Displayed, dict[str, float]):
+    """A dict of slopes that prints as a table."""
+
+    def _card(self) -> Card:
+        rows = ([key, number(slope, 6)] for key, slope in self.items())
+        return Card(rows=[["Derivative of the cost by", "Slope"], *rows])
 
 
 def derivatives(model: Model, policy: Wanted = "optimal") -> dict[str, float]:
@@ -46,5 +56,5 @@ def derivatives(model: Model, policy: Wanted = "optimal") -> dict[str, float]:
     """
     engine = engine_for(checked_model(model))
     if isinstance(policy, str) and policy == "optimal":
-        return engine.optimal_derivatives()
-    return engine.run(resolve(model, policy)).derivatives()
+        return Derivatives(engine.optimal_derivatives())
+    return Derivatives(engine.run(resolve(model, policy)).derivatives())

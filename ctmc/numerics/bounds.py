@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from decimal import ROUND_CEILING, ROUND_FLOOR
+from typing import Any
 
 from qrgap.ctmc.numerics.decimals import decimal_context
 
@@ -32,6 +33,12 @@ class Bounds:
 
     lower: float
     upper: float
+
+    def __str__(self) -> str:
+        return " to ".join(self.outward())
+
+    def _repr_pretty_(self, printer: Any, _: bool) -> None:
+        printer.text(str(self))
 
     @property
     def width(self) -> float:

@@ -25,6 +25,7 @@ def simulated():
         # Stocks 1 to 6 in two phases.
         (lambda: qrgap.chain(MODEL, RULE), "A Markov chain with 12 states"),
         (lambda: qrgap.evaluate(MODEL, qrgap.QRPolicy(3, 20, 3)).distribution, "the first 12."),
+        (lambda: qrgap.derivatives(MODEL, RULE), "Derivative of the cost by"),
         (lambda: qrgap.solve(MODEL).policy, "keep stock at 3"),
         (lambda: qrgap.solve(MODEL).reorder_policy, "keep stock at 3"),
     ],
@@ -42,3 +43,7 @@ def test_a_verdict_is_text_that_a_notebook_shows_line_by_line(fixtures):
     verdict, printed = qrgap.verify(fixtures / "certificate-v1.json"), []
     verdict._repr_pretty_(SimpleNamespace(text=printed.append), False)
     assert isinstance(verdict, str) and "\nProved: " in printed[0]
+
+
+def test_bounds_print_rounded_outward():
+    assert str(qrgap.Bounds(2 / 3, 4 / 3)) == "0.666666666666 to 1.33333333334"
