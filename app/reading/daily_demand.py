@@ -38,17 +38,22 @@ _PERIODS = {
 _NO_COUNTS = {"id", "code", "din", "ndc", "index", "row", "cost", "price", "stock"} | _PERIODS
 _UNKNOWN = ("na", "n/a", "nan", "null")
 _WEEK, _YEAR = 7, 366
+_NEARLY_ALL = 0.9
 
 # A day is its ordinal or, where there are no dates, its row. None is a count that is not known.
 _Days = dict[int, int | None]
 
 
 class Daily(NamedTuple):
-    """A drug's name, how many days had each count, and how many of those with 0 had no row."""
+    """A drug's name, how many days had each count, and how many of those with 0 had no row.
+
+    It `is_short` if it covers only a part of the file's dates.
+    """
 
     name: str
     days: Counter[int]
     unlisted: int
+    is_short: bool = False
 
 
 def _position(table: Table, name: str | None) -> int | None:
@@ -141,11 +146,17 @@ def _with_dates(source: Any) -> Any:
 
 
 def _daily(name: str, own: _Days, span: int | None) -> Daily:
-    """Return a drug's counts. With gaps it is a log of use, and silent days are days of none."""
+    """Return a drug's counts. Silent days are days of none.
+
+    With a row for nearly every day it is a series, which covers only its own dates. Otherwise it is
+    a log of use, which covers those of the file.
+    """
     days = Counter(count for count in own.values() if count is not None)
-    is_unbroken = len(own) > _WEEK and max(own) - min(own) + 1 == len(own)
-    unlisted = 0 if span is None or is_unbroken else span - len(own)
-    return Daily(name, days + Counter({0: unlisted}), unlisted)
+    reach = max(own) - min(own) + 1
+    is_series = len(own) > _WEEK and len(own) >= _NEARLY_ALL * reach
+    unlisted = 0 if span is None else (reach if is_series else span) - len(own)
+    is_short = span is not None and is_series and reach < span
+    return Daily(name, days + Counter({0: unlisted}), unlisted, is_short)
 
 
 def read_daily(
@@ -221,6 +232,13 @@ def read_daily(
         say("it has no dates, so each row is taken as one day.")
     for remark, numbers in remarks.items():
         say(f"{listed_rows(numbers)}: {remark}.")
+    if short := [each.name for each in found.values() if each.is_short]:
+        more = f" and {len(short) - 1:,} more" * (len(short) > 1)
+        say(
+            f"for {shown(short[0]) if short[0] else 'the selected rows'}{more}, only the days from "
+            "the first row to the last count, since nearly each has one. If there was no demand "
+            "on the file's other days, give them rows with 0."
+        )
     if unlisted := sum(each.unlisted for each in found.values()):
         first, last = (datetime.date.fromordinal(end(seen)) for end in (min, max))
         say(

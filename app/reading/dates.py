@@ -45,6 +45,7 @@ _YEAR_FIRST = re.compile(
     r"((?:19|2\d)\d\d)(\d\d)(\d\d)|(\d{4}) ?[年년] ?(\d+) ?[月월] ?(\d+) ?[日일]"
 )
 _LONGEST = 80
+_USUAL = "day-first"  # For the dates of no style, such as those that name their month.
 
 
 class _Readings(NamedTuple):
@@ -76,14 +77,20 @@ def _without_clock(text: str) -> tuple[str, datetime.time]:
     return text[: found.start()], datetime.time(hour, minute, second)
 
 
-def _named_month(text: str, time: datetime.time) -> Moment | None:
+def _named_month(text: str, time: datetime.time) -> _Readings:
+    """Read 20-Mar-21 as a spreadsheet writes it, with the day first, unless told otherwise."""
     parts = re.findall(r"[0-9]+|[^\W0-9]+", _FILLER.sub(" ", text))
     words = [part for part in parts if not part.isdigit()]
     if len(parts) != 3 or len(words) != 1 or len(words[0]) < 3 or not "".join(parts).isascii():
-        return None
+        return _certain(None)
     months = [str(n) for n, names in enumerate(_MONTHS, 1) if f" {words[0]}" in f" {names}"]
     day, year = sorted((part for part in parts if part.isdigit()), key=lambda part: len(part) > 2)
-    return _moment(year, months[0], day, time) if len(months) == 1 else None
+    if len(months) != 1:
+        return _certain(None)
+    found = _certain(_moment(year, months[0], day, time))
+    if len(year) == 2 and parts[1] == words[0] and (other := _moment(day, months[0], year, time)):
+        found.by_order["year-first"] = other
+    return found
 
 
 def _certain(moment: Moment | None) -> _Readings:
@@ -99,7 +106,7 @@ def _text_readings(cell: str) -> _Readings:
         year, month, day = filter(None, found.groups())
         return _certain(_moment(year, month, day, time))
     if not (found := _NUMERIC.fullmatch(text)):
-        return _certain(_named_month(text, time))
+        return _named_month(text, time)
     parts = found[1], found[3], found[4]
     if len(parts[0]) == 4:
         return _certain(_moment(*parts, time))
@@ -143,8 +150,8 @@ def _two_ways(by_order: dict[str, Moment]) -> str:
 
 def single_date(key: str, given: object, order: str | None) -> Moment:
     """Return the date that an option gives."""
-    by_order = _readings(given).by_order
-    if order in by_order:
+    style, by_order = _readings(given)
+    if (order := order or (None if style else _USUAL)) in by_order:
         return by_order[order]
     if not by_order:
         raise InputError(f"{key} is {shown(given)}. Give a date, such as 2021-03-25.")
@@ -218,7 +225,7 @@ class Calendar:
             if (found := _readings(cell)).by_order:
                 styles.setdefault(found.style, {}).setdefault(cell, (number, cell))
         stored = [c for c in styles.pop("", {}).values() if isinstance(c[1], datetime.date)]
-        self._orders: dict[str, str] = {}
+        self._orders = {"": order or _USUAL}
         for style, distinct in styles.items():
             _check_half_converted(stored, typed := list(distinct.values()))
             if order:
@@ -228,7 +235,7 @@ class Calendar:
     def read(self, cell: object) -> Moment | None:
         """Return the date in one of those cells, or None if it holds none."""
         style, by_order = _readings(cell)
-        return by_order.get(self._orders.get(style, "year-first"))
+        return by_order.get(self._orders.get(style, _USUAL))
 
 
 def why_no_date(cell: object) -> str:

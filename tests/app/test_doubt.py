@@ -82,3 +82,8 @@ def test_the_command_gives_the_same_estimates_and_holds_a_given_rate_fixed(cli, 
     assert "none is in doubt" in cli.refusal(
         *command, "--drug=Heparin", "--recovery-rate=5", "--disruption-rate=1"
     )
+
+
+def test_no_zero_pads_a_mean_cost(found):
+    result = qrgap.doubt(found, "Cefazolin", **COSTS | {"holding_cost": 1000}, draws=10)
+    assert result.chosen.mean_cost > 1000 and f" {result.chosen.mean_cost:.0f}\n" in str(result)

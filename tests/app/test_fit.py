@@ -335,3 +335,51 @@ def test_the_table_goes_into_a_sweep_and_a_row_into_a_model(cli, write, examples
         assert found.model("Cisplatin", base).recovery_rate == 12
     assert caught[0].filename == __file__
     assert "0.566 (" in str(found) and "Cefazolin</td>" in found._repr_html_()
+
+
+def test_a_sweep_says_nothing_of_cvs_that_are_all_blank(cli, write, examples):
+    rates = cli.text("fit", write("s.csv", ONE), *FLAGS)
+    for text, has_cv in ((rates, False), (rates.replace(",,1,False", ",2,1,False"), True)):
+        flags = "--base", examples / "small.toml", "--no-best-qr", "--output", "gaps.csv"
+        notes = cli("sweep", write("rates.csv", text), *flags).err
+        assert ("passed through" in notes, "every phase" in notes) == (has_cv, has_cv)
+        assert ("caveat" in qrgap.load_sweep("gaps.csv").attrs) == has_cv
+
+
+@pytest.mark.parametrize(
+    ("order", "dates"), [(None, "02-Mar-21,12-Mar-21"), ("year-first", "21-Mar-02,21-Mar-12")]
+)
+def test_a_named_month_has_the_day_before_it_unless_the_year_is_said_to_be(write, order, dates):
+    table = qrgap.fit(write("s.csv", f"start,end\n{dates}\n"), YEAR, dates=order).table
+    assert counts(table.iloc[0]) == (1, 1, 355, 10)
+
+
+def test_a_forgotten_end_date_is_named_as_what_swallows_later_shortages(write):
+    found = qrgap.fit(write("s.csv", ONE + "2021-01-05,\n"), YEAR)
+    assert found.rows.reason[0] == "overlapping a shortage that has no end date (row 3)"
+
+
+@pytest.mark.parametrize(
+    ("years", "flags"), [((2021, 2022), []), ((2018, 2022), ["--from"]), ((2021, 2025), ["--to"])]
+)
+def test_a_window_that_the_records_cannot_have_covered_is_remarked_on(write, years, flags):
+    lines = [f"2021-{month:02}-10,2021-{month:02}-15" for month in range(1, 13)]
+    path = write("s.csv", "\n".join(["start,end", *lines]))
+    notes = qrgap.fit(path, tuple(f"{year}-01-01" for year in years)).notes
+    assert [note.split()[-1] for note in notes] == [f"{flag}." for flag in flags]
+
+
+def test_a_series_that_misses_a_day_covers_only_its_own_dates_and_that_is_said(write):
+    shortages = write("s.csv", "drug,start,end\nA,2021-03-04,\nB,2021-03-04,\n")
+    lines = [f"B,2021-03-{day:02},2" for day in range(1, 21) if day != 7]
+    demand = write("d.csv", "\n".join(["drug,date,units", "A,2021-01-01,5", *lines]))
+    found = qrgap.fit(shortages, YEAR, by="drug", demand=demand)
+    assert found.table.days.tolist() == [79, 20] and found.table.daily_mean[1] == 38 / 20
+    assert any('for "B", only the days from the first row' in note for note in found.notes)
+
+
+def test_a_given_demand_rate_is_said_to_count_requests_of_the_estimated_sizes(write):
+    # The variance is twice the mean, so each request is for 2.
+    found = qrgap.fit(write("s.csv", ONE), YEAR, demand=write("d.csv", "units\n0\n2\n"))
+    with pytest.warns(UserWarning, match="counts requests, of the estimated 2 units"):
+        found.model(demand_rate=720, holding_cost=1, secondary_fixed_cost=10)

@@ -151,7 +151,7 @@ class Doubt(Displayed):
             [
                 label,
                 *(_percent(getattr(spread, key)) for key in _FIGURES),
-                number(float(f"{spread.mean_cost:.3g}")),
+                number(spread.mean_cost, max(3, len(f"{spread.mean_cost:.0f}"))),
                 _percent(spread.misses),
             ]
             for label, spread in ((f"chosen {name}", chosen), (f"hedged {hedged.policy}", hedged))

@@ -21,7 +21,7 @@ from qrgap.reading.dates import Moment, checked_order, single_date, written
 from qrgap.reading.headers import key_of
 from qrgap.reading.rows import Notify
 from qrgap.reading.selection import Where, conditions, folded
-from qrgap.reading.shortages import Fate, read_register
+from qrgap.reading.shortages import Fate, Register, read_register
 from qrgap.studies.records.account import changes, tally
 from qrgap.studies.records.drugs import SIDES, Drug, drugs_of
 from qrgap.studies.records.history import YEAR, history_of
@@ -35,6 +35,7 @@ if TYPE_CHECKING:
 Base = Model | Mapping[str, Any] | FilePath | None
 
 _SHOWN = 20
+_UNLIKELY = 1e-3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -154,6 +155,13 @@ class Fit(Displayed):
                 pool = ", or use --pool" * (key != "demand_rate")
                 raise InputError(f"The {key}{whose}{why}. Give it a value{pool}.")
             notify(f"the {key}{whose}{why}. The base's {number(fallback[key])} is used.")
+        sizes = own.keys.get("demand_sizes", {1: 1})
+        if "demand_rate" in given and "demand_sizes" not in given and list(sizes) != [1]:
+            mean = sum(size * share for size, share in sizes.items())
+            notify(
+                f"the given demand_rate counts requests, of the estimated {mean:.3g} units each on "
+                "average. For single units, leave out --demand."
+            )
         named = {"name": name} if name else {}
         return Model(**{**fallback, **named, **own.keys, **given})
 
@@ -244,6 +252,24 @@ def _unmatched(daily: Mapping[str, Daily], drugs: Sequence[str]) -> Iterator[str
             yield f"drugs with {text}: {', '.join(map(shown, which[:8]))}{more}."
 
 
+def _quiet_ends(register: Register, first: Moment, last: Moment) -> Iterator[str]:
+    """Yield a note on each end of the window that is too quiet for the records to cover it."""
+    starts = {each.start for own in register.shortages.values() for each in own}
+    inside = [start for start in starts if first <= start < last]
+    if not inside:
+        return
+    for quiet, which, side, flag in (
+        (min(starts) - first, f"before {written(min(starts))}", "start later", "--from"),
+        (last - max(starts), f"after {written(max(starts))}", "stop sooner", "--to"),
+    ):
+        # The chance that starts at a constant rate would all miss that stretch.
+        if (1 - max(0, quiet / (last - first))) ** len(inside) < _UNLIKELY:
+            yield (
+                f"no shortage begins {which}, which is unlikely at a constant rate. If the "
+                f"records {side} than the window, the rates are wrong: move {flag}."
+            )
+
+
 def fitted(
     shortages: object,
     window: object,
@@ -282,6 +308,7 @@ def fitted(
             f"--to is {written(last)}, in the future, and all time until then counts as observed. "
             "Give the day on which the records end."
         )
+    notes += _quiet_ends(register, first, last)
     fates = [*register.others, *(fate for each in histories.values() for fate in each.fates)]
     return Fit(
         (first, last),

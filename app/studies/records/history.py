@@ -44,6 +44,8 @@ def _joined(
             into, began, ended = apart.pop()
             apart.append((into, began, max(ended, end or Moment.max)))
             reason = "overlapping or touching another shortage"
+            if ended == Moment.max:  # An end that was never filled in swallows all that follows.
+                reason = "overlapping a shortage that has no end date"
             fates.append(Fate(row, drug, MERGED, reason, f"row {into}"))
         else:
             apart.append((row, start, end or Moment.max))
