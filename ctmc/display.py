@@ -71,11 +71,18 @@ def _tag(name: str, inner: str) -> str:
 
 
 def html_table(rows: Rows, text_columns: int = 1) -> str:
-    """Return a table whose first row is its header, with every cell escaped."""
+    """Return a table whose first row is its header, with every cell escaped.
+
+    A column with nothing below its header is left out.
+    """
+    filled = {column for row in rows[1:] or rows for column, cell in enumerate(row) if cell}
 
     def line(row: Sequence[str], tag: str) -> str:
-        sides = ("left" if column < text_columns else "right" for column in range(len(row)))
-        pairs = zip(row, sides, strict=True)
+        pairs = (
+            (cell, "left" if column < text_columns else "right")
+            for column, cell in enumerate(row)
+            if column in filled
+        )
         cells = (f'<{tag} style="text-align: {side}">{_safe(c)}</{tag}>' for c, side in pairs)
         return _tag("tr", "".join(cells)) + "\n"
 

@@ -47,3 +47,11 @@ def test_a_verdict_is_text_that_a_notebook_shows_line_by_line(fixtures):
 
 def test_bounds_print_rounded_outward():
     assert str(qrgap.Bounds(2 / 3, 4 / 3)) == "0.666666666666 to 1.33333333334"
+
+
+def test_a_notebooks_table_has_no_empty_column():
+    model = qrgap.Model(
+        demand_rate=12, disruption_rate=1, recovery_rate=4, holding_cost=1, secondary_fixed_cost=10
+    )
+    assert ">Cost</th>" in (alone := qrgap.solve(model)._repr_html_()) and "Gap" not in alone
+    assert ">Gap</th>" in qrgap.compare(model)._repr_html_()
