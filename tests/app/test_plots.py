@@ -332,3 +332,15 @@ def test_codes_dates_and_near_twins_each_keep_a_curve_and_a_true_label(cells, la
 
 def test_a_table_that_lost_its_attrs_does_not_claim_an_unrestricted_search(table):
     assert qrgap.plot_sweep(table).get_suptitle().endswith(" rule searched")
+
+
+@pytest.mark.parametrize("width", ["8.4cm", "12cm"])
+def test_two_policies_with_many_causes_fit_a_page_and_lose_no_cost(width):
+    keys = {"demand_rate": 48, "disruption_rate": 1, "recovery_rate": 8, "holding_cost": 1}
+    model = qrgap.Model(**keys, secondary_fixed_cost=20, primary_lead_time=0.02)
+    rules = [qrgap.QRPolicy(2, 14, 7), qrgap.QRPolicy(3, 12, 6)]
+    result = qrgap.compare(model, rules, best_qr=False)
+    figure = qrgap.plot_gap(result, width=width)
+    assert figure.get_figheight() < 7  # The article class has 7.6 inches, for the caption too.
+    totals = [sum(bar.get_width() for bar in axes.patches) for axes in figure.axes]
+    assert totals == pytest.approx([100 * each.gap for each in result.policies])

@@ -19,6 +19,8 @@ from qrgap.policies.explanation import explain
 from qrgap.policies.words.summary import is_optimal, is_tight, mistake_text
 
 _MOST_BARS = 8
+# The narrower a journal's figure, the more lines a label takes, and the fewer bars fit a page.
+_BARS_PER_INCH = 2.6
 
 
 def _name(mistake: Mistake) -> str:
@@ -30,8 +32,8 @@ def _name(mistake: Mistake) -> str:
     return f"{phase}after {plain(mistake.event, 18)}: {plain(mistake.action, 18)}, {mistake.kind}"
 
 
-def _causes(comparison: Comparison, subject: Subject) -> list[tuple[str, float]] | str:
-    """Return the cost of each cause, or why there are none to show."""
+def _causes(comparison: Comparison, subject: Subject, most: int) -> list[tuple[str, float]] | str:
+    """Return the cost of each cause, in `most` bars at most, or why there are none to show."""
     if subject.gap is None:
         return "There is no policy to compare with the optimum."
     if not subject.gap.meets_target:
@@ -43,9 +45,9 @@ def _causes(comparison: Comparison, subject: Subject) -> list[tuple[str, float]]
     except ConvergenceError:
         return "Rounding prevents this gap from being split."
     causes = [(_name(mistake), mistake.cost) for mistake in mistakes]
-    if len(causes) > _MOST_BARS:
-        rest = causes[_MOST_BARS - 1 :]
-        causes[_MOST_BARS - 1 :] = [(f"{len(rest)} other causes", sum(cost for _, cost in rest))]
+    if len(causes) > most:
+        rest = causes[most - 1 :]
+        causes[most - 1 :] = [(f"{len(rest)} other causes", sum(cost for _, cost in rest))]
     return causes or "This policy makes no mistake above rounding error."
 
 
@@ -78,7 +80,9 @@ def plot_gap(result: Result, *, ax: Axes | None = None, width: Width = None) -> 
     place, comparison = place_of(ax, width), comparison_of(result)
     optimal, listed = comparison.optimal, subjects(comparison)
     listed = listed[1:] or listed
-    found = [_causes(comparison, subject) for subject in listed]
+    fitting = max(3, int(_BARS_PER_INCH * place.width) // len(listed))
+    most = min(_MOST_BARS, fitting) if width is not None else _MOST_BARS
+    found = [_causes(comparison, subject, most) for subject in listed]
     rows = [1 if isinstance(causes, str) else len(causes) for causes in found]
     letters, across = int(7 * place.width) if place.has_caption else 200, int(13 * place.width)
     names = (name for causes in found if not isinstance(causes, str) for name, _ in causes)
