@@ -32,7 +32,7 @@ from scipy.sparse.linalg import spsolve
 import qrgap
 from qrgap.cli import progress
 from qrgap.cli.main import cli
-from support import Definition, controller_of
+from support import FULL, Definition, controller_of
 from support.exact import moves
 from support.pages import COMPILING, PAGES, PAPER, shows
 from support.supply import supply_optimum
@@ -172,7 +172,28 @@ def test_the_reference_lists_every_command_name_and_field():
     result = qrgap.result_dict(qrgap.compare(model, ["naive"]), explain=True, derivatives=True)
     entries = result, result["optimal"], result["best_qr"], *result["policies"]
     fields = {*result["best_qr"]["parts"]}.union(*entries)
-    assert {*qrgap.__all__, *fields} - set(quoted) == set()
+    assert fields - set(quoted) == set()
+
+
+def test_the_table_that_lays_out_the_sites_reference_has_each_public_name_once():
+    table = prose(ROOT / "docs/reference.md").split("\n## Python\n")[1].split("\n## ")[0]
+    assert sorted(re.findall(r"`(\w+)`", table)) == sorted(qrgap.__all__)
+
+
+@pytest.mark.skipif(not FULL, reason="It takes 20 s, and needs the docs extra.")
+def test_the_site_has_every_name_and_no_link_that_fails_offline(tmp_path):
+    assert pytest.importorskip("docs.site.build").build(tmp_path) == 0
+    pages = {page: page.read_text("utf-8") for page in tmp_path.rglob("*.html")}
+    everything = "".join(pages.values())
+    assert [name for name in qrgap.__all__ if f'id="qrgap.{name}"' not in everything] == []
+    assert "<munder>" in pages[tmp_path / "docs/method.html"]
+    for page, text in pages.items():
+        for tag, link in set(re.findall(r'<(a|link|script|img)\b[^>]* (?:href|src)="(.*?)"', text)):
+            if tag != "a" or not link.startswith("https:"):
+                name, _, anchor = link.partition("#")
+                target = (page.parent / name.partition("?")[0]).resolve() if name else page
+                assert target.exists(), (page, link)
+                assert not anchor or f'id="{anchor}"' in pages[target], (page, link)
 
 
 def test_the_citation_is_of_this_version():

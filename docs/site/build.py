@@ -118,14 +118,7 @@ def generated_pages() -> dict[Path, str]:
 def link_names(text: str) -> str:
     """Link the reference's names and commands to their generated entries."""
     names = section(REFERENCE, "Python")
-    text = text.replace(
-        names,
-        re.sub(
-            r"`(\w+)`",
-            lambda name: f"{{py:obj}}`~qrgap.{name[1]}`" if name[1] in qrgap.__all__ else name[0],
-            names,
-        ),
-    )
+    text = text.replace(names, re.sub(r"`(\w+)`", r"{py:obj}`~qrgap.\1`", names))
     return re.sub(r"^\| (`qrgap (\w+).*?`)", r"| [\1](../commands/\2.md)", text, flags=re.MULTILINE)
 
 
@@ -148,8 +141,8 @@ def gather(folder: Path) -> None:
         shutil.copy(picture, folder / "docs")
 
 
-def main() -> int:
-    site = ROOT / "build/manual"
+def build(site: Path) -> int:
+    """Replace the folder `site` with the manual, and return an exit status."""
     shutil.rmtree(site, ignore_errors=True)
     with tempfile.TemporaryDirectory() as scratch:
         gather(pages := Path(scratch, "pages"))
@@ -161,4 +154,4 @@ def main() -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(build(ROOT / "build/manual"))

@@ -43,7 +43,7 @@ def write_formula(translator, node):
 
 def hide_constructor(app, what, name, thing, options, signature, returns):
     """Show no signature for a class that only qrgap builds, such as a result."""
-    if inspect.isclass(thing) and "\nParameters\n" not in inspect.getdoc(thing):
+    if signature and inspect.isclass(thing) and "\nParameters\n" not in inspect.getdoc(thing):
         return "", None
     return None
 
