@@ -44,8 +44,9 @@ class Comparison(Displayed):
     model : Model, Network or System
     optimal : Solution
     best_qr : BestQRGap or None
-        None if the search was left out, for a `System`, which has no such rule, and if there is a
-        `no_rule_reason`.
+        A `PolicyGap` with the fields of a `BestQR`, and `best_gap_bounds`, which contains the best
+        rule's gap even if the search did not end. None if the search was left out, for a `System`,
+        which has no such rule, and if there is a `no_rule_reason`.
     best_qr_no_top_up : BestQRGap or None
         The best rule without the top-up. It is added when a primary order has a cost.
     policies : tuple of PolicyGap

@@ -101,9 +101,10 @@ def generated_pages() -> dict[Path, str]:
     """Return the pages that come from `--help` and from the docstrings."""
     pages, topics = {}, []
     for topic, row in re.findall(r"^\| \[(.+?)\](.*)", section(REFERENCE, "Python"), re.M):
-        topics.append(re.sub(r"\W+", "-", topic.lower()))
-        pages[Path(f"python/{topics[-1]}.rst")] = (
-            f"{topic}\n{'=' * len(topic)}\n\n.. currentmodule:: qrgap\n\n"
+        name, title = re.sub(r"\W+", "-", topic.lower()), f"Python: {topic}"
+        topics.append(f"{topic} <{name}>")
+        pages[Path(f"python/{name}.rst")] = (
+            f"{title}\n{'=' * len(title)}\n\n.. currentmodule:: qrgap\n\n"
             + "".join(map(entry, re.findall(r"`(\w+)`", row)))
         )
     for name, command in cli.commands.items():
