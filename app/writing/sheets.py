@@ -55,7 +55,7 @@ _PARTS = {
     ),
     "xl/workbook.xml": (
         f'<workbook {_MAIN} xmlns:r="{_LINKS}"><bookViews><workbookView/></bookViews>'
-        '<sheets><sheet name="Sweep" sheetId="1" r:id="rId1"/></sheets></workbook>'
+        '<sheets><sheet name="{tab}" sheetId="1" r:id="rId1"/></sheets></workbook>'
     ),
     "xl/styles.xml": (
         f'<styleSheet {_MAIN}><fonts><font><sz val="11"/><name val="Calibri"/></font>'
@@ -111,7 +111,7 @@ def _entry(name: str) -> zipfile.ZipInfo:
 
 
 def write_sheet(
-    path: Path, header: Sequence[str], rows: Iterable[Sequence[object]], count: int
+    path: Path, header: Sequence[str], rows: Iterable[Sequence[object]], count: int, tab: str
 ) -> None:
     """Write `count` rows below a frozen header. Text is never a formula or a number."""
     letters = list(map(column_letters, range(len(header))))
@@ -121,7 +121,7 @@ def write_sheet(
     )
     with zipfile.ZipFile(path, "w") as archive:
         for name, text in _PARTS.items():
-            archive.writestr(_entry(name), _XML + text)
+            archive.writestr(_entry(name), _XML + text.replace("{tab}", tab))
         # Not every spreadsheet reads ZIP64, so only a sheet that may pass 2 GB uses it.
         is_huge = count * len(header) > 10**7
         part = archive.open(_entry("xl/worksheets/sheet1.xml"), "w", force_zip64=is_huge)

@@ -80,6 +80,7 @@ def test_the_plan_is_written_with_the_table_and_names_stay_text(cli):
     source = table(TABLE.replace("A,", "=1+1,"))
     cli.text("store", source, "--room", "4", "--no-optimal", "--output", "plan.xlsx")
     sheet = openpyxl.load_workbook("plan.xlsx").active
+    assert sheet.title == "Store"
     assert (sheet["A2"].value, sheet["A2"].data_type, sheet["H2"].value) == ("=1+1", "s", 14)
     (plan := qrgap.store(table(), 4, optimal=False)).save("plan.csv")
     rows = list(csv.DictReader(Path("plan.csv").read_text().splitlines()))
@@ -149,6 +150,22 @@ def test_the_room_serves_as_capacity_and_a_drug_may_take_none():
 )
 def test_bad_input_is_refused_with_its_cause(cli, text, flags, message):
     assert message in cli.refusal("store", table(text), *flags.split())
+
+
+@pytest.mark.parametrize("label", ["Total,", ",Grand total", "box,SUM"])
+def test_a_row_of_totals_is_no_drug(label):
+    text = "unit," + TABLE.replace("A,", "count,A,").replace("B,", "vial,Total care,")
+    assert [drug.name for drug in read(text)[0].drugs] == ["A", "Total care"]
+    with pytest.raises(qrgap.InputError, match=r"row 4: .* names a summary"):
+        read(f"{text}{label},216,3,18,2,200,0.3\n")
+    with pytest.raises(qrgap.InputError, match="names a summary"):
+        qrgap.store(pd.read_csv("drugs.csv"), 4)
+
+
+def test_a_split_says_that_it_leaves_out_empty_shelves():
+    drugs = (paper_model(allow_empty=empty).to_dict() | {"volume": 1} for empty in (True, False))
+    texts = (str(qrgap.store([drug], 1)) for drug in drugs)
+    assert ["a shelf of one unit or more" in text for text in texts] == [True, False]
 
 
 def test_one_model_is_no_store():

@@ -138,7 +138,8 @@ class StorePlan(Displayed):
 
     def _write(self, path: FilePath, notify: Notify) -> None:
         check_extension(path, EXTENSIONS)
-        write_rows(path, [*self._stocklist.header, *RESULTS], self._rows, len(self.names), notify)
+        header = [*self._stocklist.header, *RESULTS]
+        write_rows(path, header, self._rows, len(self.names), notify, tab="Store")
 
     def _card(self) -> Card:
         from qrgap.studies.store.words import store_card

@@ -16,7 +16,7 @@ from qrgap.ctmc.systems.store import Drug, Store
 from qrgap.files.documents import located
 from qrgap.files.models import means_none
 from qrgap.reading.headers import RULE_KEYS
-from qrgap.reading.rows import Notify, is_blank, is_number
+from qrgap.reading.rows import Notify, is_blank, is_number, is_summary
 from qrgap.reading.tabular import Table, listed_rows
 from qrgap.reading.values import canonical_key
 from qrgap.studies.sweeps.keys import model_of
@@ -91,6 +91,16 @@ def _names(plan: Plan, rows: Sequence[Sequence[object]], numbers: Sequence[int])
     return [f"row {n}" if is_blank(c) else str(c) for n, c in zip(numbers, cells, strict=True)]
 
 
+def _check_is_drug(name: str, number: int, cells: Sequence[object]) -> None:
+    """Refuse a row of totals, whose label may stand in another column than the names."""
+    texts = (cell for cell in cells if not is_blank(cell) and not is_number(cell))
+    if is_summary(label := next(texts, None) if name == f"row {number}" else name):
+        raise InputError(
+            f"{shown(label)} names a summary, and as a drug it would take room from all the "
+            "others. Remove the row, or rename it."
+        )
+
+
 def _model(base: Mapping[str, Any], values: Mapping[str, Any], most: int | None) -> Model:
     """Return a row's model. The room is a capacity, which a drug that is free to hold needs."""
     keys = {**base, **values}
@@ -138,6 +148,7 @@ def read_store(
         entries, _names(plan, rows, numbers), plan.table, strict=True
     ):
         with located(entry.place):
+            _check_is_drug(name, number, cells)
             if isinstance(values := entry.values, str):
                 raise InputError(values)
             volume = Fraction(1)

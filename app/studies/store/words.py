@@ -12,6 +12,7 @@ from qrgap.studies.store.result import StoreOptimum, StorePlan
 from qrgap.validation.simulation.batches import ROUNDING, T_QUANTILE
 
 _CLOSE = 2e-4  # A split this near to the optimum leaves nothing that sharing could save.
+_NO_EMPTY_SHELF = "A split gives each drug a shelf of one unit or more, even with allow_empty."
 
 
 def _with_error(value: float, error: float, unit: str = "") -> str:
@@ -80,6 +81,7 @@ def store_card(plan: StorePlan) -> Card:
             "± is one standard error. The pooled policy comes from a local search.",
             f"The price of room is {number(plan.room_price, 4)} per unit of room and of time, "
             f"which alone proves {floor(plan.price_bound, 7)}.",
+            *[_NO_EMPTY_SHELF] * any(not drug.lowest for drug in plan._stocklist.store.drugs),
             *([] if optimal else [f"The optimum is not computed: {plan.no_optimal_reason}."]),
         ],
     )

@@ -72,12 +72,13 @@ def write_rows(
     rows: Callable[[], Iterable[Sequence[object]]],
     count: int,
     notify: Notify,
+    tab: str = "Sweep",
 ) -> None:
     """Write the `count` rows that `rows` gives at each call, atomically and with every digit."""
     extension, header = Path(path).suffix.lower(), [str(_text(name)) for name in names]
     with atomic_path(path) as draft:
         if extension == ".xlsx":
-            write_sheet(draft, header, rows(), count)
+            write_sheet(draft, header, rows(), count, tab)
             return
         # Excel needs the byte-order mark to read UTF-8, and some other readers stumble over it.
         encoding = "utf-8" if _survey(itertools.chain([header], rows()), notify) else "utf-8-sig"
