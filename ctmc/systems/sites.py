@@ -42,7 +42,7 @@ from qrgap.ctmc.systems.network import Network, Site, order_of, stock_of, transf
 from qrgap.ctmc.systems.shelf import Shelf
 
 # By the number of sites: the first size, and that up to which there is no coarser model.
-_FIRST_SIZE, _SMALL = {2: 12, 3: 6}, {2: 40, 3: 12}
+_FIRST_SIZE, _SMALL = {2: 12, 3: 6}, {2: 40, 3: 12, 4: 40, 5: 30}
 LARGER_UNIT = 3
 _ACTIONS_OF_TWO = 6
 
@@ -52,6 +52,7 @@ class Sites:
     """Its size is N."""
 
     network: Network
+    finer: Sites | None = None  # The network of which this one is a copy in larger units.
 
     @cached_property
     def shelves(self) -> dict[str, Shelf]:
@@ -63,6 +64,11 @@ class Sites:
         """Any one site, for the phases that all share."""
         return next(iter(self.shelves.values()))
 
+    @property
+    def _is_many(self) -> bool:
+        """Whether even a box of 20 a side is near the limit."""
+        return len(self.shelves) > 3
+
     def first_size(self) -> int:
         return _FIRST_SIZE.get(len(self.shelves), 2)
 
@@ -73,6 +79,9 @@ class Sites:
 
     def least_size(self, cost: float) -> int:
         """Return the stock at which any one site alone costs as much, or else is full."""
+        if self._is_many:  # The units that never leave are then much of a small box's cost.
+            keeping = sorted(shelf.keeping for shelf in self.shelves.values())
+            cost = max(cost - sum(keeping[1:]), keeping[0])
         return max(
             int(min(shelf.least_size(cost) or math.inf, shelf.model.capacity or math.inf))
             for shelf in self.shelves.values()
@@ -86,13 +95,14 @@ class Sites:
         def place(name: str, values: Any) -> Any:
             return values if name == "phase" else values / LARGER_UNIT
 
-        coarse = self.in_larger_units()
-        return None if coarse is None else Coarser(Sites(coarse), LARGER_UNIT, place)
+        if (coarse := self.in_larger_units()) is None:
+            return None
+        return Coarser(Sites(coarse, self), LARGER_UNIT, place)
 
     def in_larger_units(self) -> Network | None:
         """Return a like network whose unit is `LARGER_UNIT` of these, unless this one is small."""
         unit, network = LARGER_UNIT, self.network
-        if sum(s.rough_size() for s in self.shelves.values()) <= _SMALL.get(len(self.shelves), 5):
+        if sum(s.rough_size() for s in self.shelves.values()) <= _SMALL[len(self.shelves)]:
             return None
         try:
             sites = [
@@ -115,7 +125,10 @@ class Sites:
             return None
 
     def at(self, size: int) -> Description:
-        network, supply = self.network, self.supply
+        network, supply, count = self.network, self.supply, len(self.shelves)
+        if self.finer is not None and self._is_many and size > count:
+            # A copy would fill the memory itself before it showed the network to be too large.
+            self.finer.at(count + (size - count) * LARGER_UNIT)
         capacities = {stock_of(n): m.capacity or math.inf for n, m in network.models.items()}
         stocks = {name: range(int(min(most, size + 1)) + 1) for name, most in capacities.items()}
         caps = {name: size for name, most in capacities.items() if most > size + 1}
@@ -200,11 +213,11 @@ def _per_unit(site: str, cost: float) -> Any:
 
 
 def _check_size(stocks: Mapping[str, range], variables: Mapping[str, range], actions: int) -> None:
-    # Memory goes by states times actions, and more sites have many more actions.
-    limit = MAX_STATES * _ACTIONS_OF_TWO // actions
+    # Memory goes by states times actions, and with many sites by their demands too.
+    limit = MAX_STATES * _ACTIONS_OF_TWO // actions * 4 // max(4, len(stocks) + 1)
     if (states := math.prod(span.stop for span in variables.values())) > limit:
         raise LimitError(
             f"The network needs stock up to about {max(span[-1] for span in stocks.values()):,} "
-            f"at a site, or {states:,} states, and the limit for {len(stocks)} sites is {limit:,}. "
-            "Count stock in larger units, such as packs, or give the sites capacities."
+            f"or more at a site, or {states:,} states, and the limit for {len(stocks)} sites is "
+            f"{limit:,}. Count stock in larger units, such as packs, or give the sites capacities."
         )

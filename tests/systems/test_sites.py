@@ -2,18 +2,20 @@
 
 import functools
 import json
+import math
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import qrgap
+from qrgap.ctmc.lattice import fitting
 from qrgap.ctmc.systems.families import family_of
 from qrgap.ctmc.tables.build import tabulate
 from qrgap.mdp.lattice.leaps import greedy_plan
 from qrgap.mdp.lattice.update import bellman_update
 from qrgap.mdp.stopping import proved
-from support import seeds
+from support import close, linear_program, seeds
 from support.sites import Literal, sites_optimum, tiny_network
 from support.sources import ROOT
 
@@ -114,3 +116,32 @@ def test_without_the_leap_a_small_box_would_prove_more_than_the_optimum():
     for leap, holds in ((description.leap, True), (None, False)):
         tables = tabulate(replace(description, leap=leap))
         assert (proved(bellman_update(tables, settled(tables))[0]).lower <= optimum) == holds
+
+
+def many(count, demand, fixed, transfer):
+    keys = {"disruption_rate": 9, "recovery_rate": 12, "holding_cost": 1}
+    keys |= {"demand_rate": demand, "secondary_fixed_cost": fixed}
+    sites = [{"name": f"s{n}"} for n in range(count)]
+    return qrgap.Network(sites=sites, transfer_fixed_cost=transfer, **keys)
+
+
+@pytest.fixture
+def small_boxes(monkeypatch):
+    def checked(description):
+        assert math.prod(map(len, description.system.variables.values())) < 250_000
+        return tabulate(description)
+
+    monkeypatch.setattr(fitting, "tabulate", checked)
+
+
+@pytest.mark.parametrize("count", [4, 5])
+def test_many_sites_with_free_transfers_are_one_site_and_their_last_units(count, small_boxes):
+    network = many(count, 0.5, 4, 0)
+    merged = network.models["s0"].replace(demand_rate=0.5 * count)
+    assert qrgap.solve(network).cost == close(linear_program(merged, 8) + count - 1)
+
+
+@pytest.mark.parametrize("count", [4, 5])
+def test_many_large_sites_are_refused_before_memory_is_taken(count, small_boxes):
+    with pytest.raises(qrgap.InputError, match=f"the limit for {count} sites"):
+        qrgap.solve(many(count, 720, 1000, 100))
