@@ -28,8 +28,9 @@ from qrgap.policies.qr.general.search import NoRule
 from qrgap.policies.qr.rule import QRPolicy
 from qrgap.policies.qr.search import BestQR, checked_seconds, root_box, search
 from qrgap.policies.sharing.alone import Alone, going_alone
+from qrgap.policies.sharing.rule import SharingRule
 from qrgap.policies.sharing.search import NAME as SHARING
-from qrgap.policies.sharing.search import sharing_rule
+from qrgap.policies.sharing.search import TASK, sharing_rule
 
 Policies = Iterable[Wanted | tuple[str, Wanted]] | Mapping[str, Wanted]
 _BEST, _WITHOUT = "best-qr", "best-qr without top-up"
@@ -243,13 +244,14 @@ def compare(
     if wants_best and top_up and checked_model(model).primary_fixed_cost > 0:
         searches[_WITHOUT] = False
     alone = going_alone(optimal) if isinstance(model, Network) else None
-    sharing = None
-    if isinstance(model, Network) and (best_qr or names_sharing):
-        shared = sharing_rule(model, checked_seconds(time_limit), progress)
-        sharing = gap_of(SHARING, shared, engine.run(shared).evaluation(), optimal)
 
-    def result(rules: Mapping[str, BestQRGap | str], engine: Engine, cut: bool) -> Comparison:
+    def result(
+        rules: Mapping[str, BestQRGap | str], shared: object, engine: Engine, cut: bool
+    ) -> Comparison:
         """`rules` has each search's rule, or the reason why there is none."""
+        sharing = None
+        if isinstance(shared, SharingRule):
+            sharing = gap_of(SHARING, shared, engine.run(shared).evaluation(), optimal)
         found = {name: rule for name, rule in rules.items() if not isinstance(rule, str)}
         reason, every = rules.get(_BEST), dict(gaps)
         named = {"optimal": optimal.policy} | {name: rule.policy for name, rule in found.items()}
@@ -280,14 +282,18 @@ def compare(
                 figures = last.upper_bound, least_so_far(last), False, last.count
                 found = BestQR(last._rule, *figures, case and int(case), searches[name])
                 rules[name] = _rule_gap(name, found, own, optimal)
-            return result(rules, own, True)
+            return result(rules, last._rule, own, True)
 
         def report(last: Progress) -> None:
-            follower.follow(Standing(optimal, case, searches[name], last, lambda: so_far(last)))
+            with_top_up = searches.get(name, top_up)
+            follower.follow(Standing(optimal, case, with_top_up, last, lambda: so_far(last)))
 
-        report(Progress("best rule", 0, optimal.lower_bound, math.inf))
+        report(Progress(TASK if name == SHARING else "best rule", 0, optimal.lower_bound, math.inf))
         return report
 
+    shared = None
+    if isinstance(model, Network) and (best_qr or names_sharing):
+        shared = sharing_rule(model, checked_seconds(time_limit), reporter(SHARING, {}))
     rules: dict[str, BestQRGap | str] = {}
     for name, with_top_up in searches.items():
         own = checked_model(model)
@@ -300,7 +306,7 @@ def compare(
             rules[name] = str(error)
         else:
             rules[name] = _rule_gap(name, found, engine, optimal)
-    return result(rules, engine, False)
+    return result(rules, shared, engine, False)
 
 
 def least_so_far(progress: Progress) -> float:

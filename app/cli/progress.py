@@ -21,9 +21,16 @@ if TYPE_CHECKING:
 
 _QUIET_SECONDS, _TICK_SECONDS, _LIVE_SECONDS = 2.0, 1.0, 0.2
 _UNITS = {"optimum": "iteration"} | dict.fromkeys(("split", "price", "bound", "pooling"), "step")
+_SHARING = "sharing rule"
 
 
 def _words(progress: Progress) -> str:
+    if progress.task == _SHARING:
+        if progress._rule is None:
+            return f"{_SHARING}: none priced yet"
+        return (
+            f"{_SHARING}: cost {ceiling(progress.upper_bound, 6)} so far, {progress.count:,} tried"
+        )
     if progress._rule is not None:
         bounds = f"{floor(progress.lower_bound, 6)} to {ceiling(progress.upper_bound, 6)}"
         return f"{progress.task}: {progress._rule} so far, cost {bounds}, node {progress.count:,}"
@@ -95,7 +102,7 @@ class StatusLine:
     def words(self) -> str:
         """Return where the work stands."""
         last, standing = self.last, self.standing
-        if standing is not None and last is standing.progress:
+        if standing is not None and last is standing.progress and last.task != _SHARING:
             return _search_words(standing)
         return "working" if last is None else _words(last)
 

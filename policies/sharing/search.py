@@ -23,7 +23,7 @@ from qrgap.mdp.optimum import Progress, Reporter
 from qrgap.policies.qr.search import best_qr
 from qrgap.policies.sharing.rule import SharingRule, SiteRule
 
-NAME = "sharing-rule"
+NAME, TASK = "sharing-rule", "sharing rule"
 _STATES = 3_000_000  # That one copy's search may price, in all.
 _OVERHEAD = 3000  # The fixed part of pricing a rule, counted as states.
 _FIRST_STATES = 5000  # The search starts at the finest copy with about as few.
@@ -49,9 +49,9 @@ class _Level:
             with contextlib.suppress(InputError, ConvergenceError):
                 self.costs[rule] = self.engine.run(rule).cost()[0]
             if self.progress is not None:
-                self.progress(
-                    Progress("sharing rule", len(self.costs), 0.0, min(self.costs.values()))
-                )
+                cheapest = min(self.costs, key=self.costs.__getitem__)
+                found = cheapest if (least := self.costs[cheapest]) < math.inf else None
+                self.progress(Progress(TASK, len(self.costs), 0.0, least, _rule=found))
         return self.costs[rule]
 
     def descend(self, rule: SharingRule, share: float, budget: float) -> SharingRule:

@@ -50,9 +50,14 @@ def headline(comparison: Comparison, alone: Alone) -> list[str]:
             "" if rule.gap is None else f", which is {summary.gap_text(rule)} above the optimum"
         )
         ending = ", which is optimal" if summary.is_optimal(rule) else ending
-        sentences.append(
-            f"A sharing rule found by local search costs {summary.cost_text(rule)}{ending}."
-        )
+        if rule.cost > alone.upper_bound * (1 + summary.NO_GAP):
+            ending += ", and more than going alone"
+        subject = "A sharing rule found by local search"
+        if comparison._interrupted:
+            subject = "The search was interrupted. Its cheapest sharing rule so far"
+        sentences.append(f"{subject} costs {summary.cost_text(rule)}{ending}.")
+    elif comparison._interrupted:
+        sentences.append("The search was interrupted before it found a sharing rule.")
     return sentences
 
 

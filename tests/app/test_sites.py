@@ -1,11 +1,13 @@
 """Networks in files and at the command line."""
 
 import pickle
+import re
 import tomllib
 
 import pytest
 
 import qrgap
+from qrgap.cli.progress import StatusLine
 from support import close
 from support.sites import sharing_cost, sites_optimum
 
@@ -75,6 +77,33 @@ def test_a_flag_sets_a_default_and_is_never_ignored(cli, write):
     result = cli.json("solve", write("a.json", KEYS), "--holding-cost", "2", "--no-best-qr")
     assert result["model"]["holding_cost"] == 2
     assert '"south" has its own demand_rate' in cli("solve", "a.json", "--demand-rate", "3").err
+
+
+def test_a_rule_that_costs_more_than_going_alone_says_so():
+    # The rule must use the primary supplier, and the optimum never does.
+    dear = qrgap.Network(**KEYS | {"primary_fixed_cost": 3, "secondary_fixed_cost": 0})
+    assert "above the optimum, and more than going alone." in str(qrgap.compare(dear))
+    assert "more than going alone" not in str(qrgap.compare(qrgap.Network(**KEYS)))
+
+
+def test_an_interrupted_search_keeps_the_optimum_and_its_rule_so_far():
+    class Watcher(StatusLine):
+        def follow(self, standing):
+            super().follow(standing)
+            seen.append((standing, self.words()))
+
+    network, seen = qrgap.Network(**KEYS), []
+    final = qrgap.compare(network, ["sharing-rule"], progress=Watcher())
+    (first, nothing), (second, words) = seen[:2]
+    early, later = first.so_far(), second.so_far()
+    assert (early.optimal, early.alone, early.rule) == (final.optimal, final.alone, None)
+    assert "interrupted before it found a sharing rule" in str(early)
+    assert later.rule.cost == close(sharing_cost(network, later.rule.policy))
+    assert later.rule.cost > final.rule.cost == close(seen[-1][0].so_far().rule.cost, 1e-5)
+    assert "Its cheapest sharing rule so far costs" in str(later)
+    assert qrgap.result_dict(later)["interrupted"] and "interrupted" not in str(final)
+    assert nothing == "sharing rule: none priced yet"
+    assert re.fullmatch(r"sharing rule: cost [\d.]+ so far, 1 tried", words)
 
 
 PHASES = [{"name": "up", "available": True, "demand_rate": 3}]
