@@ -113,7 +113,8 @@ def best_split(
     kind = np.int64 if wanted + max(volumes) < 2**60 else object
     lower, sizes = _search(drugs, min(spare, wanted), kind, aim, progress)
     solutions = tuple(drug.solution(size) for drug, size in zip(drugs, sizes, strict=True))
-    upper = math.nextafter(math.fsum(each.upper_bound for each in solutions), math.inf)
+    upper = math.fsum(each.upper_bound for each in solutions)
+    upper = upper and math.nextafter(upper, math.inf)
     if upper - lower > tolerance * upper > 0 and not any(s.limited_by_rounding for s in solutions):
         low, high = Bounds(lower, upper).outward()
         raise ConvergenceError(

@@ -4,6 +4,7 @@ import csv
 import functools
 import json
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import openpyxl
@@ -65,10 +66,22 @@ def test_the_words_say_what_is_proved_and_what_is_simulated(cli):
     text = cli.text("store", table(), "--room", "4", "--no-optimal", "--horizon", "20")
     assert re.search(r"Best split +151.969692 +proved: no split costs less than 151.9696\n", text)
     assert re.search(r"Pooled policy +\d+\S* ± \S+ +simulated over 20 .*, too short\n", text)
-    assert "above the proved bound" in text and "Raise --horizon" in text
+    assert "Raise --horizon" in text and "%" not in text
     assert "not computed: it was not asked for" in text
     ample = cli.text("store", table(), "--room", "1e6")
     assert "Proved: split the store" in ample and "states, and the limit is" in ample
+
+
+def test_a_saving_is_claimed_only_if_the_simulated_cost_could_be_true():
+    plan = qrgap.store(table(), 4, optimal=False)
+    assert "pooling the room saves" in str(plan) and "above the proved bound" in str(plan)
+    lucky = str(replace(plan, pooled=replace(plan.pooled, cost=0.99 * plan.lower_bound)))
+    assert "only the simulation's error explains" in lucky and "%" not in lucky
+
+
+def test_a_store_that_costs_nothing_is_proved_to():
+    plan = qrgap.store(table(TABLE.replace("1,100", "0,0")), 4)
+    assert plan.split.upper_bound == 0 and "Proved: split the store" in str(plan)
 
 
 def test_a_seed_fixes_the_result():

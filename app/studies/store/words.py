@@ -36,6 +36,14 @@ def _verdict(plan: StorePlan) -> Iterator[str]:
         most = ceiling(max(0.0, split.upper_bound - least), 2)
         yield f"Proved: split the store into shelves. No policy saves more than {most} on that."
         return
+    if pooled.doubts:
+        return
+    if pooled.cost < least:
+        yield (
+            "Simulated: the pooled policy came out below what is proved to be the least cost, "
+            "which only the simulation's error explains. Raise --horizon to measure its gap."
+        )
+        return
     if pooled.cost + T_QUANTILE * pooled.standard_error < split.cost:
         share = 100 / split.cost
         saved = _with_error(100 - share * pooled.cost, share * pooled.standard_error, "%")
@@ -80,7 +88,8 @@ def store_card(plan: StorePlan) -> Card:
         notes=[
             "± is one standard error. The pooled policy comes from a local search.",
             f"The price of room is {number(plan.room_price, 4)} per unit of room and of time, "
-            f"which alone proves {floor(plan.price_bound, 7)}.",
+            f"which alone proves {floor(plan.price_bound, 7)}. "
+            "It is not what more room would save.",
             *[_NO_EMPTY_SHELF] * any(not drug.lowest for drug in plan._stocklist.store.drugs),
             *([] if optimal else [f"The optimum is not computed: {plan.no_optimal_reason}."]),
         ],
