@@ -135,3 +135,16 @@ def test_many_remarks_are_left_out_with_a_notice_and_can_be_chosen(folder, gaps)
     with pytest.warns(UserWarning, match='leaves out "rate_low", "a", "b", "c"'):
         assert "low" not in written(folder, table).replace("allowbreak", "")
     assert "\n0.123 \\\\\n1.99" in written(folder, table, columns="rate_low", digits=3)
+
+
+@pytest.mark.parametrize(("key", "has_r2"), [("pack_size", False), ("lost_sale_cost", True)])
+def test_a_rule_shows_an_r2_only_where_stock_can_run_out(folder, key, has_r2):
+    rule = {"ours": qrgap.QRPolicy(2, 2, 1)}
+    model = paper_model().replace(capacity=6)
+    qrgap.sweep(model, {key: [2]}, policies=rule, best_qr=False, output=folder / "t.tex")
+    text = (folder / "t.tex").read_text("utf-8")
+    assert ("R_2" in text, "(2, 2, 1, 0)" in text, "(2, 2, 1)" in text) == (
+        has_r2,
+        has_r2,
+        not has_r2,
+    )

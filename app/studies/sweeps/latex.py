@@ -35,6 +35,11 @@ from qrgap.writing.latex_text import escaped
 _FAILED = "--"
 _FLOAT = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?(e[-+]\d+)?")
 _MOST_REMARKS = 3
+_STOCK_OUTS = (
+    "lost_sale_cost",
+    "backorder_cost",
+    "fill_rate_target",
+)  # Only these give a rule an R2.
 _UNPROVED_NOTE = r"$^\dagger$The cheapest rule found in the time limit, not proved the best."
 
 
@@ -91,6 +96,9 @@ def _title(table: Any, policy: str) -> str:
 
 def _rule(table: Any, policy: str) -> Column:
     keys = [key for key in (*RULE, R2) if column_name(policy, key) in table]
+    has_r2 = any(cell is not None for key in _STOCK_OUTS for cell in _cells(table, key))
+    if R2 in keys and not has_r2 and not any(_cells(table, column_name(policy, R2))):
+        keys.remove(R2)
     numbers = zip(*(_cells(table, column_name(policy, key)) for key in keys), strict=True)
     reasons = _cells(table, NO_RULE if policy == BEST else None)
     cells = []
