@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import itertools
 import math
+import re
+import textwrap
 from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Any
@@ -23,6 +25,7 @@ from qrgap.studies.sweeps.quantities import numbers_in
 MOST_PANELS = 64
 LETTER = 0.072  # The width of a digit in a tick's label, in inches.
 _LABELS = 1.25  # What the labels beside the panels take, in inches.
+_LABEL_LETTER, _SIDE_LETTERS = 0.066, 12
 
 
 @dataclass(frozen=True)
@@ -116,6 +119,17 @@ def groups_of(scales: list[Scale], size: int, most: int, kind: str) -> dict[str,
     return {name: which.ravel() == number for number, name in enumerate(names)}
 
 
+def _wrapped(label: str, letters: int) -> str:
+    """Return a panel's label in lines of about so many letters. A value stays with its sign."""
+    lines = (
+        textwrap.fill(line.replace("= ", "=\0"), letters, break_long_words=False).replace("\0", " ")
+        if len(re.sub(r"(?<!\\)\$.*?\$", "x", line)) > letters  # A formula is about one letter.
+        else line
+        for line in label.splitlines()
+    )
+    return "\n".join(lines)
+
+
 class Facets:
     """The panels' rows of the table. Some factors run across the page and the rest down it.
 
@@ -149,6 +163,9 @@ class Facets:
             self.columns, self.lines = len(tops), len(sides)
             self._rows = [side & top for side in sides.values() for top in tops.values()]
         self.panel_width = (room + 0.4 * (not self._sides)) / self.columns
+        letters = int((self.panel_width - 0.6 / self.columns) / _LABEL_LETTER)  # Less a colour bar.
+        self._tops = [_wrapped(label, max(letters, 10)) for label in self._tops]
+        self._sides = [_wrapped(label, _SIDE_LETTERS) for label in self._sides]
 
     def tallest(self, place: Place) -> float:
         """Return the most inches for a panel."""
@@ -156,8 +173,8 @@ class Facets:
 
     def height(self, panel: float) -> float:
         """Return the inches that all take, if each takes `panel` without its label."""
-        top = 0.15 * len(self._tops[0].splitlines())
-        side = 0.13 * len(self._sides[0].splitlines()) if self._sides else 0
+        top = 0.15 * max(len(label.splitlines()) for label in self._tops)
+        side = 0.13 * max((len(label.splitlines()) for label in self._sides), default=0)
         return self.lines * (max(panel, side) + 0.1) + top * (1 if self._sides else self.lines)
 
     def draw(self, sheet: Sheet, x: str, y: str, grid: Any) -> list[tuple[Axes, Any]]:
