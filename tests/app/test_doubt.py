@@ -87,3 +87,9 @@ def test_the_command_gives_the_same_estimates_and_holds_a_given_rate_fixed(cli, 
 def test_no_zero_pads_a_mean_cost(found):
     result = qrgap.doubt(found, "Cefazolin", **COSTS | {"holding_cost": 1000}, draws=10)
     assert result.chosen.mean_cost > 1000 and f" {result.chosen.mean_cost:.0f}\n" in str(result)
+
+
+def test_a_name_or_a_function_stands_for_its_policy_at_the_estimates(found):
+    for given in ("naive", qrgap.naive):
+        result = qrgap.doubt(found, "Cefazolin", policy=given, **COSTS, draws=10)
+        assert result.chosen.policy == qrgap.naive(result.model).policy

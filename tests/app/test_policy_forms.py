@@ -39,8 +39,8 @@ def parameters(name):
     return set(inspect.signature(function).parameters) if inspect.isfunction(function) else set()
 
 
-# A name means nothing without a model, and save_policy takes none.
-TAKERS = [name for name in qrgap.__all__ if parameters(name) & PARAMETERS and name != "save_policy"]
+# A name means nothing without a model, and save_policy takes none. Nor does doubt, which has a fit.
+TAKERS = sorted({n for n in qrgap.__all__ if parameters(n) & PARAMETERS} - {"save_policy", "doubt"})
 
 
 @pytest.fixture
