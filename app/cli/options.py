@@ -22,6 +22,7 @@ from qrgap.writing.atomic import check_distinct, check_writable
 
 if TYPE_CHECKING:
     from qrgap.ctmc.decisions import Policy
+    from qrgap.policies.named import Wanted
 
 Command = Callable[..., Any]
 Decorator = Callable[[Command], Command]
@@ -53,8 +54,9 @@ _MODEL_FLAGS = {
 }
 _OUTPUTS = "qrgap.outputs"
 POLICY_HELP = (
-    "Q1,Q2,R1 or Q1,Q2,R1,R2, a policy file, or a name: optimal, best-qr, naive, traditional, "
-    "heuristic, enumeration or sharing-rule. Options follow a colon, as in heuristic:step=5,p=0.1."
+    "Q1,Q2,R1 or Q1,Q2,R1,R2, a policy file, FILE.py[:FUNCTION] for a function from a model to a "
+    "policy, or a name: optimal, best-qr, naive, traditional, heuristic, enumeration or "
+    "sharing-rule. Options follow a colon, as in heuristic:step=5,p=0.1."
 )
 
 
@@ -223,9 +225,10 @@ policies_option = click.option(
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, at full precision.")
 
 
-def parse_policy(text: str, top_up: bool = True) -> tuple[str, Policy | str]:
-    """Return the label of a ``--policy``, and the policy or, if it needs a model, its name."""
+def parse_policy(text: str, top_up: bool = True) -> tuple[str, Wanted]:
+    """Return the label of a ``--policy``, and the policy, or its name, or a function for it."""
     from qrgap.files.policies import load_policy
+    from qrgap.files.scripts import script_policy
     from qrgap.policies.named import NAMED, with_top_up
     from qrgap.policies.qr.rule import QRPolicy
 
@@ -241,6 +244,9 @@ def parse_policy(text: str, top_up: bool = True) -> tuple[str, Policy | str]:
             numbers: dict[str, Any] = {key: parse_number(key, part) for key, part in named}
             rule = QRPolicy(**numbers, top_up=top_up)
         return str(rule), rule
+    if script := re.fullmatch(r"(?i)(.+\.py)(?::(\w+))?", text):
+        check_not_output(script[1])
+        return script_policy(script[1], script[2])
     if re.search(r"[/\\]|\.[A-Za-z]+$", text) or (len(text) < 200 and Path(text).is_file()):
         check_not_output(text)
         return text, load_policy(text)
@@ -253,9 +259,11 @@ def parse_policy(text: str, top_up: bool = True) -> tuple[str, Policy | str]:
 def policy_for(model: Model, text: str, top_up: bool = True) -> tuple[str, Policy | str]:
     """Return what `parse_policy` does, once the policy is known to fit `model`."""
     from qrgap.mdp.engines import engine_for
+    from qrgap.policies.named import resolve
 
-    label, policy = parse_policy(text, top_up)
-    if not isinstance(policy, str):
-        with located(f"--policy {text}"):
-            engine_for(model).run(policy)
+    label, wanted = parse_policy(text, top_up)
+    if isinstance(wanted, str):
+        return label, wanted
+    with located(f"--policy {text}"):
+        engine_for(model).run(policy := resolve(model, wanted))
     return label, policy

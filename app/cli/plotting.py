@@ -1,4 +1,4 @@
-"""The ``--plot`` and ``--plot-kind`` of ``qrgap solve``."""
+"""The ``--plot``, ``--plot-kind`` and ``--width`` of ``qrgap solve``."""
 
 from __future__ import annotations
 
@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING
 import click
 
 from qrgap.cli.options import Command, output_option
+from qrgap.cli.showing import width_option
 from qrgap.ctmc.inputs.errors import InputError
+from qrgap.writing.widths import inches
 
 if TYPE_CHECKING:
     from qrgap.ctmc.decisions import Policy
@@ -18,21 +20,29 @@ KINDS = ("policy", "gap", "distribution", "costs", "bounds")
 
 
 def plot_options(command: Command) -> Command:
-    """Give `command` a `plot` and a `plot_kind`."""
+    """Give `command` a `plot`, a `plot_kind` and a `width`."""
     kinds = click.Choice(KINDS, case_sensitive=False)
     kind = click.option("--plot-kind", type=kinds, help="What --plot draws. By default policy.")
     file = output_option("--plot", (".svg", ".png", ".pdf"), "Draw the result: .svg, .png or .pdf.")
-    return file(kind(command))
+    return file(kind(width_option(command)))
 
 
 def check_plot(
-    plot: str | None, kind: str | None, policies: Sequence[tuple[str, Policy | str]], best_qr: bool
+    plot: str | None,
+    kind: str | None,
+    width: str | None,
+    policies: Sequence[tuple[str, Policy | str]],
+    best_qr: bool,
 ) -> None:
     """Refuse a plot that cannot be drawn, before the work that it would show."""
     if plot is None:
         if kind is not None:
             raise InputError("--plot-kind chooses what --plot draws. Add --plot FILE.")
+        if width is not None:
+            raise InputError("--width is that of a plot. Add --plot FILE.")
         return
+    if width is not None:
+        inches(width)
     from qrgap.display.plots.subjects import check_policy_count
     from qrgap.policies.qr.rule import QRPolicy
 
@@ -44,10 +54,10 @@ def check_plot(
         )
 
 
-def write_plot(comparison: Comparison, plot: str, kind: str | None) -> None:
+def write_plot(comparison: Comparison, plot: str, kind: str | None, width: str | None) -> None:
     """Draw and save the plot."""
     from qrgap.display.plots.canvas import save_figure
     from qrgap.display.plots.kinds import PLOTS
 
-    if note := save_figure(PLOTS[kind or KINDS[0]](comparison), plot):
+    if note := save_figure(PLOTS[kind or KINDS[0]](comparison, width=width), plot):
         click.echo(note, err=True)

@@ -21,14 +21,16 @@ columns_option = click.option(
     metavar="NAME,NAME",
     help="The columns of a .tex table. A policy's name, such as best_qr, gives its (Q1,Q2,R1).",
 )
+width_option = click.option(
+    "--width", metavar="LENGTH", help="The room on the page, such as 3.3in, 8.4cm or 240pt."
+)
 sheet_option = click.option("--sheet", metavar="NAME", help="The sheet to read, of several.")
 
 
 def layout_options(command: Command) -> Command:
     """Give `command` `digits` and a `width`."""
     digits = number_option("--digits", "N", "Significant digits in a .tex table. Default: 4.")
-    room = "The room on the page, such as 3.3in, 8.4cm or 240pt."
-    return digits(click.option("--width", metavar="LENGTH", help=room)(command))
+    return digits(width_option(command))
 
 
 def write_plot(table: Any, path: str, notify: Callable[[str], None], **choices: Any) -> None:

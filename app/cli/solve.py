@@ -56,6 +56,7 @@ def command(
     certificate: str | None,
     plot: str | None,
     plot_kind: str | None,
+    width: str | None,
     **settings: Any,
 ) -> None:
     """Find the least cost of any policy, the best (Q1,Q2,R1) rule, and each policy's gap.
@@ -80,7 +81,7 @@ def command(
     writes = (save_policy, certificate, plot) != (None, None, None)
     with working(ticking=True) as status, SoFar(status, as_json, writes).on_ctrl_c() as so_far:
         labelled = [checked_policy(model, text, settings["top_up"]) for text in policies]
-        check_plot(plot, plot_kind, labelled, settings["best_qr"])
+        check_plot(plot, plot_kind, width, labelled, settings["best_qr"])
         comparison = so_far.comparison = compare(model, labelled, progress=status, **settings)
         try:
             if as_json:
@@ -102,7 +103,7 @@ def command(
 
                 save_certificate(comparison, certificate)
             if plot is not None:
-                write_plot(comparison, plot, plot_kind)
+                write_plot(comparison, plot, plot_kind, width)
 
 
 def checked_policy(model: Model, text: str, top_up: bool) -> tuple[str, Policy | str]:
@@ -148,12 +149,14 @@ def _parts(comparison: Comparison, explain: bool, derivatives: bool) -> Iterator
 
 def _save(comparison: Comparison, path: str) -> None:
     from qrgap.files.policies import save_policy
+    from qrgap.policies.functions import FunctionPolicy
     from qrgap.policies.words.service import which_policy
 
     policy: Any = (
         comparison.policies[0].policy if comparison.policies else comparison.optimal.policy
     )
     is_optimal = policy is comparison.optimal.policy
-    save_policy(comparison.optimal.reorder_policy or policy if is_optimal else policy, path)
+    policy = comparison.optimal.reorder_policy or policy if is_optimal else policy
+    save_policy(policy, path, comparison.model if isinstance(policy, FunctionPolicy) else None)
     if is_optimal and (which := which_policy(comparison.optimal)):
         click.echo(f"Wrote {printable(path)}. {which}", err=True)

@@ -141,3 +141,22 @@ def test_a_place_that_is_none_is_refused(result):
     ):
         with pytest.raises(qrgap.InputError, match=message):
             qrgap.plot_bounds(result, **choices)
+
+
+def test_the_command_draws_a_result_at_a_given_width(cli, folder):
+    cli.text("solve", *cli.flags(), "--plot=p.svg", "--width=3in")
+    assert 'width="216pt"' in (folder / "p.svg").read_text("utf-8")
+    assert "Add --plot" in cli.refusal("solve", *cli.flags(), "--width=3in")
+
+
+@pytest.mark.parametrize("width", [3.3, 6.7])
+def test_long_names_of_factors_neither_collide_nor_crowd_out_the_panels(factorial, width):
+    names = {"demand_rate": "primary_lead_time", "recovery_rate": "secondary_lead_time"}
+    table = factorial.query("primary_fixed_cost == 1").rename(columns=names)
+    table.attrs["varied"] = list(table.columns[:4])
+    figure = qrgap.plot_sweep(table, width=width)
+    assert is_within_its_edges(figure)
+    *panels, _ = figure.axes
+    titles = [axes.title.get_window_extent() for axes in panels if axes.get_title()]
+    assert not any(one.overlaps(other) for one, other in itertools.combinations(titles, 2))
+    assert len(titles) * panels[0].get_position().width > 0.5

@@ -11,9 +11,8 @@ from qrgap.display.plots.causes import plot_gap
 from qrgap.display.plots.distribution import plot_distribution
 from qrgap.display.plots.landscape import plot_costs
 from qrgap.display.plots.orders import plot_policy
-from qrgap.policies.comparison import Comparison
 
-PLOTS: dict[str, Callable[[Comparison], Figure]] = {
+PLOTS: dict[str, Callable[..., Figure]] = {
     "policy": plot_policy,
     "gap": plot_gap,
     "distribution": plot_distribution,
