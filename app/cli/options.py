@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from qrgap.ctmc.inputs.checks import shown, suggestion
+from qrgap.ctmc.inputs.checks import located, shown, suggestion
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.systems.model import MODEL_KEYS, Model
 from qrgap.ctmc.systems.network import Network
-from qrgap.files.documents import check_extension, located
+from qrgap.files.documents import check_extension
 from qrgap.files.models import model_from_keys, read_model_keys, typed_value
 from qrgap.reading.values import parse_number
 from qrgap.writing.atomic import check_distinct, check_writable

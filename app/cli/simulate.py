@@ -21,11 +21,11 @@ from qrgap.cli.options import (
     top_up_option,
 )
 from qrgap.cli.progress import working
-from qrgap.ctmc.inputs.checks import amount, shown, whole
+from qrgap.ctmc.inputs.checks import amount, located, shown, whole
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import printable
 from qrgap.ctmc.systems.model import Model
-from qrgap.files.documents import located, to_json
+from qrgap.files.documents import to_json
 from qrgap.reading.values import parse_number
 
 if TYPE_CHECKING:

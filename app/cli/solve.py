@@ -20,10 +20,11 @@ from qrgap.cli.options import (
 from qrgap.cli.plotting import check_plot, plot_options, write_plot
 from qrgap.cli.progress import working
 from qrgap.cli.so_far import SoFar
+from qrgap.ctmc.inputs.checks import located
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import printable
 from qrgap.ctmc.systems.model import Model, checked_model
-from qrgap.files.documents import DOCUMENT_EXTENSIONS, located, to_json
+from qrgap.files.documents import DOCUMENT_EXTENSIONS, to_json
 
 if TYPE_CHECKING:
     from qrgap.ctmc.decisions import Policy

@@ -8,7 +8,7 @@ import json
 import os
 import re
 import tomllib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -32,15 +32,6 @@ _HINTS = (
     (r"[=:]\s*\.\d", "Put a 0 before the decimal point."),
     (r"[=:]\s*[\d.]+\s*[A-Za-df-z/%]", "Give a plain number, with no unit or formula."),
 )
-
-
-@contextlib.contextmanager
-def located(place: object) -> Iterator[None]:
-    """Put `place` before the message of any InputError."""
-    try:
-        yield
-    except InputError as error:
-        raise type(error)(f"{str(place) or shown('')}: {error}") from None
 
 
 def _check_path(path: object) -> None:

@@ -7,14 +7,13 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from qrgap.ctmc.inputs.checks import shown
+from qrgap.ctmc.inputs.checks import located, shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.systems.model import MODEL_KEYS, Model, checked_model
 from qrgap.ctmc.systems.network import NETWORK_KEYS, TRANSFER_KEYS, UNLIMITED, Network
 from qrgap.files.documents import (
     canonical_keys,
     check_format,
-    located,
     parse_document,
     read_text,
     write_document,

@@ -7,7 +7,7 @@ import json
 from collections.abc import Collection
 from typing import Any, TypeVar
 
-from qrgap.ctmc.inputs.checks import shown, suggestion
+from qrgap.ctmc.inputs.checks import located, shown, suggestion
 from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.ctmc.systems.families import AnySystem
 from qrgap.files.documents import (
@@ -15,7 +15,6 @@ from qrgap.files.documents import (
     canonical_keys,
     check_extension,
     check_format,
-    located,
     parse_document,
     read_text,
     to_json,

@@ -8,9 +8,8 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
-from qrgap.ctmc.inputs.checks import shown, whole
+from qrgap.ctmc.inputs.checks import located, shown, whole
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.files.documents import located
 from qrgap.reading.dates import Calendar, could_be_date, why_no_date
 from qrgap.reading.frames import any_table
 from qrgap.reading.marks import TWO_READINGS

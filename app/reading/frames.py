@@ -5,9 +5,8 @@ from __future__ import annotations
 import os
 from typing import Any
 
-from qrgap.ctmc.inputs.checks import shown
+from qrgap.ctmc.inputs.checks import located, shown
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.files.documents import located
 from qrgap.reading.rows import Notify, Schema
 from qrgap.reading.tabular import Table, load_table
 

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from qrgap.ctmc.inputs.checks import amount, shown
+from qrgap.ctmc.inputs.checks import amount, located, shown
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.files.documents import located
+from qrgap.ctmc.inputs.notices import warn
 from qrgap.reading.marks import TWO_READINGS, Marks
 from qrgap.reading.rows import (
     Notify,
@@ -39,12 +38,8 @@ class Observed:
     column: str | None
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=3)
-
-
 def load_durations(
-    path: FilePath, side: str, column: str | None = None, notify: Notify = _warn
+    path: FilePath, side: str, column: str | None = None, notify: Notify = warn
 ) -> Observed:
     """Read the "up", "down", "primary lead" or "secondary lead" times in a file.
 

@@ -7,9 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from qrgap.ctmc.inputs.checks import shown
+from qrgap.ctmc.inputs.checks import located, shown
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.files.documents import located
 from qrgap.reading.dates import Calendar, Moment, could_be_date, why_no_date, written
 from qrgap.reading.frames import any_table
 from qrgap.reading.rows import Notify, Schema, filled, is_blank, is_running, is_summary

@@ -19,9 +19,8 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from qrgap.ctmc.inputs.checks import shown, suggestion
+from qrgap.ctmc.inputs.checks import located, shown, suggestion
 from qrgap.ctmc.inputs.errors import InputError, LimitError
-from qrgap.files.documents import located
 from qrgap.reading.delimited import ONE_COLUMN, delimited_rows, has_more_rows
 from qrgap.reading.marks import Marks
 from qrgap.reading.rows import (

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
 import math
 import numbers
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from decimal import Decimal
 
 from qrgap.ctmc.inputs.errors import InputError
@@ -21,6 +22,15 @@ def shown(value: object) -> str:
     if not text[:81].isprintable():
         text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text[:81])
     return text if len(text) <= 80 else text[:77] + "..."
+
+
+@contextlib.contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put `place` before the message of any InputError."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{str(place) or shown('')}: {error}") from None
 
 
 def _is_slip(typed: str, name: str) -> bool:

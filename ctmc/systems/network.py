@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields
 from functools import cached_property, wraps
 from typing import Any, TypeVar, cast
 
-from qrgap.ctmc.inputs.checks import amount, label, positive, shown, whole
+from qrgap.ctmc.inputs.checks import amount, label, located, positive, shown, whole
 from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.ctmc.inputs.frozen import FrozenMapping
 from qrgap.ctmc.inputs.limits import MAX_SITES
@@ -219,10 +219,8 @@ class Network:
         models, defaults = {}, {key: getattr(self, key) for key in SITE_KEYS} | self._common
         for site in cast("tuple[Site, ...]", self.sites):
             keys = defaults | site.to_dict()
-            try:
+            with located(f"The site {shown(site.name)}"):
                 models[site.name] = Model(**keys | {"capacity": None} if _lifts(site) else keys)
-            except InputError as error:
-                raise type(error)(f"The site {shown(site.name)}: {error}") from None
         return FrozenMapping(models)
 
     @property
@@ -315,12 +313,10 @@ def checked_sites(given: Any) -> tuple[Site, ...]:
             "the limit on states. Merge sites that are close together."
         )
     for number, entry in enumerate(entries, 1):
-        try:
+        with located(f"Site {number}"):
             if not isinstance(entry, Site | Mapping):
                 raise InputError(f'it is {shown(entry)}. Give its keys, as in {{name = "north"}}.')
             site = entry if isinstance(entry, Site) else Site(**{str(k): entry[k] for k in entry})
-        except InputError as error:
-            raise type(error)(f"Site {number}: {error}") from None
         if (key := site.name.casefold()) in sites:
             raise InputError(f"Two sites are named {shown(site.name)}. Rename one.")
         sites[key] = site

@@ -10,7 +10,7 @@ import numpy as np
 
 from qrgap.ctmc.decisions import Decisions
 from qrgap.ctmc.display import Card, Displayed
-from qrgap.ctmc.inputs.checks import label, shown, suggestion, truth, whole
+from qrgap.ctmc.inputs.checks import label, located, shown, suggestion, truth, whole
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.network import Network, checked_network, order_of, stock_of, transfer_of
@@ -192,10 +192,8 @@ class SharingRule(Displayed):
             )
         for name, own in self.by_site.items():
             buyer = own.secondary_buyer
-            try:
+            with located(f"The site {shown(name)}"):
                 QRPolicy(own.q1, 1 if buyer else own.q2, own.r1).check_fit(models[name])
-            except InputError as error:
-                raise type(error)(f"The site {shown(name)}: {error}") from None
             if buyer and models[buyer].capacity == 1:
                 raise InputError(
                     f"{shown(buyer)} has a capacity of 1, so it has nothing to lend. Give "

@@ -16,8 +16,8 @@ from typing import Any
 
 import numpy as np
 
-from qrgap.ctmc.inputs.checks import shown
-from qrgap.ctmc.inputs.errors import ConvergenceError, LimitError
+from qrgap.ctmc.inputs.checks import located, shown
+from qrgap.ctmc.inputs.errors import ConvergenceError
 from qrgap.ctmc.numerics.bounds import Bounds
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.store import Store
@@ -104,10 +104,8 @@ def best_split(
     spare = room - sum(volumes)
     drugs = []
     for drug, model, volume in zip(store.drugs, store.models, volumes, strict=True):
-        try:
+        with located(f"The drug {shown(drug.name)}"):
             drugs.append(_Shelves(model, volume, spare))
-        except LimitError as error:
-            raise LimitError(f"The drug {shown(drug.name)}: {error}") from None
     wanted = sum((drug.top - 1) * drug.volume for drug in drugs)
     aim = min(tolerance, _EXACT) if sum(drug.top for drug in drugs) <= _FEW_SIZES else tolerance
     kind = np.int64 if wanted + max(volumes) < 2**60 else object

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -13,6 +12,7 @@ from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.inputs.checks import positive, shown, whole
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, LimitError
+from qrgap.ctmc.inputs.notices import warn
 from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.ctmc.systems.network import Network
 from qrgap.mdp.engines import engine_for
@@ -214,7 +214,7 @@ def simulate(
         if whole_set and all(set(estimate.doubts) <= {NEVER_VARIED} for estimate in estimates):
             break
     for notice in _unit_notices(result):
-        warnings.warn(notice, stacklevel=2)
+        warn(notice)
     return replace(result, notes=tuple(_notes(result, leads, mixtures)))
 
 

@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.inputs.notices import warn
 from qrgap.display.plots.canvas import FONT, plain, plain_ticks, series, tick_text, tidy
 from qrgap.display.plots.facets import (
     LETTER,
@@ -33,7 +34,6 @@ from qrgap.reading.headers import key_of
 from qrgap.studies.paper.style import GREY, VERMILION, key
 from qrgap.studies.sweeps.framing import result_names
 from qrgap.studies.sweeps.labels import result_title
-from qrgap.studies.sweeps.notices import warn
 from qrgap.studies.sweeps.quantities import (
     BEST,
     FAILED,

@@ -16,12 +16,12 @@ import numpy as np
 
 from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.display import Card, Displayed
-from qrgap.ctmc.inputs.checks import callback, shown, whole
+from qrgap.ctmc.inputs.checks import callback, located, shown, whole
 from qrgap.ctmc.inputs.errors import InputError, LimitError
+from qrgap.ctmc.inputs.notices import warn
 from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.numerics.formatting import number
 from qrgap.ctmc.systems.model import Model
-from qrgap.files.documents import located
 from qrgap.files.models import base_keys
 from qrgap.policies.comparison import labelled_policies
 from qrgap.policies.named import Wanted, resolve
@@ -33,7 +33,6 @@ from qrgap.reading.rows import Notify
 from qrgap.studies.records.fitting import Base, Fit, rate_words
 from qrgap.studies.records.hedging import MISSES, Solved, hedged_rule
 from qrgap.studies.records.rates import Rate
-from qrgap.studies.sweeps.notices import warn
 
 if TYPE_CHECKING:
     import pandas as pd

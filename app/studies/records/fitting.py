@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.inputs.checks import shown, suggestion, truth
 from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.inputs.notices import warn
 from qrgap.ctmc.numerics.formatting import number
 from qrgap.ctmc.systems.model import Model
 from qrgap.files.models import base_keys
@@ -26,7 +27,6 @@ from qrgap.studies.records.account import changes, tally
 from qrgap.studies.records.drugs import SIDES, Drug, drugs_of
 from qrgap.studies.records.history import YEAR, history_of
 from qrgap.studies.records.rates import Rate
-from qrgap.studies.sweeps.notices import warn
 from qrgap.writing.atomic import FilePath
 
 if TYPE_CHECKING:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from fractions import Fraction
 from typing import TYPE_CHECKING, Any
 
 from qrgap.ctmc.inputs.checks import callback, positive, truth, whole
+from qrgap.ctmc.inputs.notices import warn
 from qrgap.ctmc.systems.model import Model
 from qrgap.mdp.optimum import Reporter
 from qrgap.studies.store.result import StorePlan, planned
@@ -89,5 +89,5 @@ def store(
         stocklist = read_store(source, room, base, {}, notes.append, **options)
     finally:
         for note in notes:
-            warnings.warn(note, stacklevel=2)
+            warn(note)
     return planned(stocklist, *settings, progress)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import asdict, dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +10,7 @@ from qrgap import __version__
 from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.inputs.errors import ConvergenceError, LimitError
 from qrgap.ctmc.inputs.limits import MAX_STATES
+from qrgap.ctmc.inputs.notices import warn
 from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.systems.store import Store
 from qrgap.files.documents import check_extension
@@ -134,7 +134,7 @@ class StorePlan(Displayed):
 
     def save(self, path: FilePath) -> None:
         """Write the rows of `to_frame` as .csv, .tsv or .xlsx."""
-        self._write(path, lambda message: warnings.warn(message, stacklevel=6))
+        self._write(path, warn)
 
     def _write(self, path: FilePath, notify: Notify) -> None:
         check_extension(path, EXTENSIONS)

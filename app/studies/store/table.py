@@ -9,11 +9,10 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import Any, NamedTuple
 
-from qrgap.ctmc.inputs.checks import amount, positive, shown
+from qrgap.ctmc.inputs.checks import amount, located, positive, shown
 from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.store import Drug, Store
-from qrgap.files.documents import located
 from qrgap.files.models import means_none
 from qrgap.reading.headers import RULE_KEYS
 from qrgap.reading.rows import Notify, is_blank, is_number, is_summary

@@ -9,6 +9,7 @@ import pandas as pd
 
 from qrgap.ctmc.inputs.checks import shown, truth
 from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.inputs.notices import warn
 from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.network import Network
@@ -16,7 +17,6 @@ from qrgap.policies.comparison import Policies, Wanted
 from qrgap.studies.sweeps.framing import frame_of
 from qrgap.studies.sweeps.latex import check_columns
 from qrgap.studies.sweeps.layout import layout_of
-from qrgap.studies.sweeps.notices import warn
 from qrgap.studies.sweeps.outputs import check_output, write_output
 from qrgap.studies.sweeps.running import plan_of, running
 from qrgap.studies.sweeps.saved import read_results, results_of, write_results

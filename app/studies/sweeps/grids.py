@@ -10,10 +10,9 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import Any
 
-from qrgap.ctmc.inputs.checks import shown
+from qrgap.ctmc.inputs.checks import located, shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.inputs.synonyms import key_advice
-from qrgap.files.documents import located
 from qrgap.reading.headers import KEYS, key_of, too_many_rows
 from qrgap.reading.marks import TWO_READINGS
 from qrgap.reading.model_tables import MAX_ROWS

@@ -18,8 +18,9 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
+from qrgap.ctmc.inputs.checks import located
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.files.documents import check_format, located
+from qrgap.files.documents import check_format
 from qrgap.studies.sweeps.resuming import AFRESH, Resumption
 from qrgap.studies.sweeps.solving import Result
 from qrgap.writing.atomic import atomic_path, short_lived

@@ -9,13 +9,12 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from qrgap.ctmc.inputs.checks import shown
+from qrgap.ctmc.inputs.checks import located, shown
 from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.ctmc.inputs.synonyms import key_advice
 from qrgap.ctmc.systems.model import MODEL_KEYS
 from qrgap.ctmc.systems.network import TRANSFER_KEYS, checked_sites
 from qrgap.ctmc.systems.phases import checked_phases
-from qrgap.files.documents import located
 from qrgap.reading.headers import KEYS, LATER_KEYS, RULE_KEYS, column_advice, key_of, resembled_key
 from qrgap.reading.rows import Notify, is_blank, is_quantity
 from qrgap.reading.shares import written_sizes

@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qrgap.ctmc.inputs.checks import shown, suggestion
+from qrgap.ctmc.inputs.checks import located, shown, suggestion
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.files.documents import located
 from qrgap.policies.words.summary import NO_GAP as NEGLIGIBLE
 from qrgap.reading.headers import key_of
 from qrgap.reading.values import canonical_key

@@ -8,9 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from qrgap.ctmc.inputs.checks import shown
+from qrgap.ctmc.inputs.checks import located, shown
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.files.documents import located
 from qrgap.reading.headers import key_of
 from qrgap.reading.model_tables import with_named_index
 from qrgap.reading.rows import Notify, Schema, is_blank

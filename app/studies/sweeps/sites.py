@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-from qrgap.ctmc.inputs.checks import shown, suggestion
+from qrgap.ctmc.inputs.checks import located, shown, suggestion
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.network import (
@@ -44,14 +44,12 @@ def _parts(path: str) -> tuple[str, str]:
 def site_path(path: str, sites: Sites) -> tuple[str, int, str]:
     """Return a path's usual spelling, its site's index and its key."""
     (name, key), names = _parts(path), [site["name"] for site in sites]
-    try:
+    with located(shown(path)):
         if not name:
             raise InputError(f"give a site and a key, as in {path_of(sites[0], 'demand_rate')}.")
         if name.casefold() not in (folded := [each.casefold() for each in names]):
             raise InputError(f"no site is named {shown(name)}. {suggestion(name, names)}")
         check_key(key, SITE_KEYS[1:])
-    except InputError as error:
-        raise InputError(f"{shown(path)}: {error}") from None
     index = folded.index(name.casefold())
     return path_of(sites[index], key), index, key
 

@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from qrgap.ctmc.inputs.checks import located
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.files.documents import located
+from qrgap.ctmc.inputs.notices import warn
 from qrgap.reading.rows import Notify
 from qrgap.studies.sweeps.framing import result_names, rows_of
 from qrgap.studies.sweeps.labels import capital, result_title
 from qrgap.studies.sweeps.latex import input_cells, input_head
 from qrgap.studies.sweeps.layout import Layout, is_latex, layout_of
-from qrgap.studies.sweeps.notices import warn
 from qrgap.studies.sweeps.outputs import check_output, write_rows
 from qrgap.studies.sweeps.quantities import (
     FAILED,
