@@ -25,8 +25,8 @@ from qrgap.display.graphs.folding import Arc, Ladder, Place, is_ladder, ladder
 from qrgap.display.graphs.view import View
 from qrgap.display.graphs.web import draw_web
 from qrgap.display.plots.canvas import FONT, WIDTH, Plot, plain
+from qrgap.display.plots.palette import BLUE, GREEN, VERMILION, key
 from qrgap.display.plots.settings import own_settings
-from qrgap.studies.paper.style import BLUE, GREEN, VERMILION, key
 
 _BOX_HEIGHT, _LINE = 0.36, 0.15
 _MOST_RATES, _MOST_SPOTS = 4, 100

@@ -18,10 +18,10 @@ from qrgap.ctmc.choices import Choices
 from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.numerics.arithmetic import Integers
 from qrgap.display.plots.canvas import FONT, plain, plain_ticks, say, tidy
+from qrgap.display.plots.palette import GREY, key
 from qrgap.display.plots.sheets import Place, Sheet
 from qrgap.display.plots.slices import Slice
 from qrgap.display.plots.subjects import Subject, thinned
-from qrgap.studies.paper.style import GREY, key
 
 _MOST_ACROSS, _MOST_PANELS = 3, 60
 _FEW = 4  # Up to this many values of y, each has its own row of panels.

@@ -8,11 +8,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
 from qrgap.display.plots.canvas import plain_ticks, say, tidy
+from qrgap.display.plots.palette import BLUE, GREY, VERMILION, key
 from qrgap.display.plots.settings import own_settings
 from qrgap.display.plots.sheets import Sheet, Width, place_of
 from qrgap.display.plots.subjects import COST, Result, comparison_of, scope_note, thinned
 from qrgap.policies.words.summary import optimal_cost_text
-from qrgap.studies.paper.style import BLUE, GREY, VERMILION, key
 
 
 @own_settings()

@@ -1,4 +1,4 @@
-"""The figure that every plot draws on, and how it is saved. The palette is the paper figures'."""
+"""The figure that every plot draws on, and how it is saved."""
 
 from __future__ import annotations
 
@@ -21,9 +21,7 @@ from matplotlib.text import Annotation
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from qrgap.ctmc.numerics.formatting import printable
-from qrgap.display.plots.settings import FILE_SETTINGS, own_settings
-from qrgap.files.documents import check_extension
-from qrgap.studies.paper.style import (
+from qrgap.display.plots.palette import (
     BLUE,
     GREEN,
     GREY,
@@ -33,6 +31,8 @@ from qrgap.studies.paper.style import (
     TRUE_TYPE,
     VERMILION,
 )
+from qrgap.display.plots.settings import FILE_SETTINGS, own_settings
+from qrgap.files.documents import check_extension
 from qrgap.writing.atomic import FilePath, atomic_path
 
 WIDTH = 7.0  # In inches: a journal's full text width.

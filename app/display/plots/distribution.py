@@ -13,13 +13,13 @@ from qrgap.ctmc.numerics.arithmetic import Floats, Integers
 from qrgap.ctmc.states import BoxStates, StateValues
 from qrgap.ctmc.systems.model import Model
 from qrgap.display.plots.canvas import plain, plain_ticks, tidy
+from qrgap.display.plots.palette import key
 from qrgap.display.plots.settings import own_settings
 from qrgap.display.plots.sheets import Sheet, Width, place_of
 from qrgap.display.plots.slices import checked_variable
 from qrgap.display.plots.subjects import Result, comparison_of, scope_note, subjects, thinned
 from qrgap.policies.costs import evaluate
 from qrgap.policies.optimal import Solution
-from qrgap.studies.paper.style import key
 
 _DECADES = 12  # Below the peak, so that a tail of 1e-200 does not flatten the rest.
 

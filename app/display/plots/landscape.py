@@ -18,6 +18,7 @@ from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, UnfitPolicy
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.supply import BACKORDERED
 from qrgap.display.plots.canvas import plain, plain_ticks, tidy
+from qrgap.display.plots.palette import BLUE, GREY, key
 from qrgap.display.plots.settings import own_settings
 from qrgap.display.plots.sheets import Sheet, Width, place_of
 from qrgap.display.plots.subjects import COST, Result, comparison_of, scope_note, subjects
@@ -30,7 +31,6 @@ from qrgap.policies.paper.methods import stock_limit
 from qrgap.policies.qr.rule import QRPolicy
 from qrgap.policies.words.service import can_run_out
 from qrgap.policies.words.summary import is_tight
-from qrgap.studies.paper.style import BLUE, GREY, key
 
 _MOST_PARAMETERS = 12
 _AXES = {

@@ -13,13 +13,13 @@ from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.numerics.arithmetic import Integers
 from qrgap.ctmc.systems.model import Model
 from qrgap.display.plots.canvas import FONT, plain, plain_ticks, say, tidy
+from qrgap.display.plots.palette import key
 from qrgap.display.plots.sheets import Place, Sheet
 from qrgap.display.plots.subjects import Subject
 from qrgap.mdp.engine import Engine
 from qrgap.mdp.engines import engine_for
 from qrgap.policies.order_patterns import position_of
 from qrgap.policies.states import StatePolicy
-from qrgap.studies.paper.style import key
 
 _MOST_PHASES, _MOST_SHAPES = 30, 1_000  # Past that many marks, a panel's are one image.
 

@@ -15,6 +15,7 @@ from qrgap.ctmc.systems.network import Network
 from qrgap.display.plots.actions import draw_actions
 from qrgap.display.plots.canvas import FAINT, FONT, plain, plain_ticks, tidy
 from qrgap.display.plots.levels import draw_levels
+from qrgap.display.plots.palette import GREY, key
 from qrgap.display.plots.settings import own_settings
 from qrgap.display.plots.sheets import Place, Sheet, Width, place_of
 from qrgap.display.plots.sites import draw_sites
@@ -24,7 +25,6 @@ from qrgap.mdp.engines import engine_for
 from qrgap.policies.comparison import Comparison
 from qrgap.policies.table import TablePolicy
 from qrgap.policies.words.service import is_mixed
-from qrgap.studies.paper.style import GREY, key
 
 _MOST_LABELLED = 2
 _BAR: dict[str, Any] = {"linewidth": 6, "solid_capstyle": "butt"}

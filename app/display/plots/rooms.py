@@ -11,10 +11,10 @@ from matplotlib.ticker import FuncFormatter, NullLocator
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.display.plots.canvas import plain_ticks, tick_text, tidy
+from qrgap.display.plots.palette import BLUE, GREY, VERMILION
 from qrgap.display.plots.settings import own_settings
 from qrgap.display.plots.sheets import Sheet, Width, place_of
 from qrgap.display.plots.subjects import COST
-from qrgap.studies.paper.style import BLUE, GREY, VERMILION
 from qrgap.studies.store.result import StorePlan
 from qrgap.studies.store.rooms import costs_by_room
 

@@ -15,7 +15,7 @@ from matplotlib.text import Annotation
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.display.plots.canvas import FONT, LEGEND_LINE, WIDTH, Plot, legend, legend_layout, plain
-from qrgap.studies.paper.style import GREY, key
+from qrgap.display.plots.palette import GREY, key
 from qrgap.writing.widths import inches
 
 Width = float | str | None

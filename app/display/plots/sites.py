@@ -17,10 +17,10 @@ from qrgap.ctmc.systems.hospital import SUPPLIERS
 from qrgap.ctmc.systems.network import Network, order_of, stock_of, transfer_of
 from qrgap.display.plots.actions import MOST_CELLS, WAITING, check_panels
 from qrgap.display.plots.canvas import FONT, plain, plain_ticks, tidy
+from qrgap.display.plots.palette import GREY, key
 from qrgap.display.plots.sheets import Place, Sheet
 from qrgap.display.plots.slices import tables_of
 from qrgap.display.plots.subjects import Subject
-from qrgap.studies.paper.style import GREY, key
 
 # A decision's kind is 0 for waiting, and for orders alone the sum of their sites' numbers. Then
 # come a transfer each way, and each of those after an order.

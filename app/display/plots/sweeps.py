@@ -28,10 +28,10 @@ from qrgap.display.plots.facets import (
     groups_of,
     scale_of,
 )
+from qrgap.display.plots.palette import GREY, VERMILION, key
 from qrgap.display.plots.settings import own_settings
 from qrgap.display.plots.sheets import Place, Sheet, Width, place_of
 from qrgap.reading.headers import key_of
-from qrgap.studies.paper.style import GREY, VERMILION, key
 from qrgap.studies.sweeps.framing import result_names
 from qrgap.studies.sweeps.labels import result_title
 from qrgap.studies.sweeps.quantities import (

@@ -7,9 +7,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch
 
 from qrgap.ctmc.systems.model import Model
+from qrgap.display.plots.palette import BLUE, GREEN, GREY, ORANGE, VERMILION, key
 from qrgap.policies.costs import chain, evaluate
 from qrgap.policies.qr.rule import QRPolicy
-from qrgap.studies.paper.style import BLUE, GREEN, GREY, ORANGE, VERMILION, key, legend, panels
+from qrgap.studies.paper.style import legend, panels
 
 _RULES = {
     "Case 1: Q2 < R1": QRPolicy(3, 2, 3),

@@ -6,17 +6,8 @@ import statistics
 
 from matplotlib.figure import Figure
 
-from qrgap.studies.paper.style import (
-    BLUE,
-    COLOURS,
-    GREY,
-    MARKERS,
-    VERMILION,
-    key,
-    legend,
-    log_axis,
-    panels,
-)
+from qrgap.display.plots.palette import BLUE, COLOURS, GREY, MARKERS, VERMILION, key
+from qrgap.studies.paper.style import legend, log_axis, panels
 from qrgap.validation.paper.audit import Audited
 from qrgap.validation.paper.instances import true_gap
 from qrgap.validation.paper.settings import SETTINGS, Run, Setting

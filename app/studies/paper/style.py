@@ -1,4 +1,4 @@
-"""What the figures share. They use matplotlib's Figure, so no global state or window is touched."""
+"""The panels, axes and legends that the paper's figures share."""
 
 from __future__ import annotations
 
@@ -12,15 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import NullLocator
 
+from qrgap.display.plots.palette import NO_DATE, TRUE_TYPE
 from qrgap.writing.atomic import atomic_path
-
-# From Okabe and Ito's palette. Markers differ too, so that nothing rests on colour alone.
-COLOURS = BLUE, ORANGE, GREEN, VERMILION = "#0072B2", "#E69F00", "#009E73", "#D55E00"
-MARKERS = "o", "s", "^", "D"
-GREY = "#555555"
-# matplotlib's default is Type 3 fonts, which journals refuse.
-TRUE_TYPE: Any = {"pdf.fonttype": 42, "ps.fonttype": 42}
-NO_DATE = {".svg": {"Date": None}, ".png": {}, ".pdf": {"CreationDate": None}}
 
 
 def panels(
@@ -43,11 +36,6 @@ def log_axis(axes: Axes, which: str, ticks: Sequence[float], text: str = "{:,g}"
     axis = axes.xaxis if which == "x" else axes.yaxis
     axis.set_ticks(ticks, [text.format(tick) for tick in ticks])
     axis.set_minor_locator(NullLocator())
-
-
-def key(label: str, colour: str = GREY, marker: str = "", line: Any = "-", **more: Any) -> Line2D:
-    """Return an entry for `legend`."""
-    return Line2D([], [], label=label, color=colour, marker=marker, linestyle=line, **more)
 
 
 def legend(figure: Figure, entries: list[Line2D], title: str | None = None) -> None:
