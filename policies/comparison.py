@@ -20,8 +20,7 @@ from qrgap.mdp.engines import engine_for
 from qrgap.mdp.optimum import Progress, Reporter, checked_settings
 from qrgap.policies.functions import FunctionPolicy, function_name
 from qrgap.policies.gap import BestQRGap, MethodGap, PolicyGap, best_gap_bounds, gap_of
-from qrgap.policies.named import Wanted as Wanted
-from qrgap.policies.named import is_maker, made, method_result, resolve, split_name
+from qrgap.policies.named import Wanted, is_maker, made, method_result, resolve, split_name
 from qrgap.policies.optimal import Solution, solve_with
 from qrgap.policies.paper.methods import MethodResult
 from qrgap.policies.qr.general.search import NoRule

@@ -91,7 +91,7 @@ def report_reading(found: Fit, more: list[str], in_full: bool) -> None:
 
 
 def _write(path: str, header: list[str], lines: list[list[object]]) -> None:
-    from qrgap.studies.sweeps.outputs import write_rows
+    from qrgap.writing.rows import write_rows
 
     write_rows(path, header, lambda: lines, len(lines), note)
 
@@ -128,7 +128,7 @@ def command(
                 --base costs.toml --primary-lead-time 0.02 --save-model heparin.toml
     """
     from qrgap.files import models
-    from qrgap.studies.sweeps.outputs import write_delimited
+    from qrgap.writing.rows import write_delimited
 
     if save_model is None and (given := [*keys, *["drug"] * bool(drug), *["base"] * bool(base)]):
         raise InputError(

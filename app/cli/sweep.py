@@ -151,9 +151,10 @@ def command(
     """
     from qrgap.studies.sweeps.assumptions import caveats
     from qrgap.studies.sweeps.layout import layout_of
-    from qrgap.studies.sweeps.outputs import write_delimited, write_output
+    from qrgap.studies.sweeps.outputs import write_output
     from qrgap.studies.sweeps.running import journal_path, plan_of, running
     from qrgap.studies.sweeps.settings import study_of
+    from qrgap.writing.rows import write_delimited
 
     flags = take_model_flags(options)
     if source is None and base is None and not flags and not vary:

@@ -5,14 +5,12 @@ from __future__ import annotations
 from typing import Any
 
 from qrgap.ctmc.inputs.checks import shown
-from qrgap.reading.frames import PLACE, table_of_frame, with_named_index
+from qrgap.reading.frames import PLACE, table_of_frame
 from qrgap.reading.headers import key_of, too_many_rows
 from qrgap.reading.rows import Notify, Schema, is_blank, is_summary
 from qrgap.reading.tabular import Table, listed_rows, load_table
 from qrgap.reading.totals import unlabelled_totals
 from qrgap.writing.atomic import FilePath
-
-__all__ = ["MAX_ROWS", "Notify", "Table", "frame_table", "read_table", "with_named_index"]
 
 MAX_ROWS = 1_000_000
 

@@ -23,8 +23,8 @@ from qrgap.policies.store.split import Split, best_split
 from qrgap.reading.rows import Notify
 from qrgap.studies.store.pooling import Pooled, pooled_policy
 from qrgap.studies.store.table import RESULTS, Stocklist
-from qrgap.studies.sweeps.outputs import write_rows
 from qrgap.writing.atomic import FilePath
+from qrgap.writing.rows import write_rows
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -14,7 +14,7 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from qrgap.reading.model_tables import Table
+from qrgap.reading.tabular import Table
 from qrgap.studies.sweeps.fingerprints import hashed, is_default
 from qrgap.studies.sweeps.plan import Plan
 from qrgap.studies.sweeps.solving import Study, column_name

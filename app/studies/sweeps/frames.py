@@ -13,7 +13,8 @@ from qrgap.ctmc.inputs.notices import warn
 from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.network import Network
-from qrgap.policies.comparison import Policies, Wanted
+from qrgap.policies.comparison import Policies
+from qrgap.policies.named import Wanted
 from qrgap.studies.sweeps.framing import frame_of
 from qrgap.studies.sweeps.latex import check_columns
 from qrgap.studies.sweeps.layout import layout_of

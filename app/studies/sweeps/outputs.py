@@ -1,60 +1,17 @@
-"""Writing rows as CSV, TSV or XLSX, and a finished sweep as any of those or as LaTeX."""
+"""Writing a finished sweep, in the format of the extension."""
 
 from __future__ import annotations
 
-import csv
-import datetime
-import itertools
 import os
-import re
-from collections.abc import Callable, Iterable, Sequence
-from pathlib import Path
-from typing import IO, Any
 
-from qrgap.ctmc.inputs.checks import shown
 from qrgap.files.documents import check_extension
-from qrgap.reading.model_tables import Notify
+from qrgap.reading.rows import Notify
 from qrgap.studies.sweeps.layout import Layout, is_latex
 from qrgap.studies.sweeps.running import Run
-from qrgap.writing.atomic import FilePath, atomic_path, check_distinct, check_writable
-from qrgap.writing.sheets import write_sheet
+from qrgap.writing.atomic import FilePath, check_distinct, check_writable
+from qrgap.writing.rows import write_rows
 
 EXTENSIONS = (".csv", ".tsv", ".xlsx", ".tex")
-
-_FORMULA = re.compile(r"\s*([=@]|[-+].*[^\d\s.,eE%])")
-
-
-def _text(cell: object) -> object:
-    if isinstance(cell, datetime.datetime):
-        return str(cell).removesuffix(" 00:00:00")
-    return cell
-
-
-def write_delimited(file: IO[str], rows: Iterable[Sequence[object]], delimiter: str = ",") -> None:
-    """Write numbers with the digits that read back exactly, and text as it is."""
-
-    class Lines:
-        # csv quotes a lone carriage return only if that is part of its line ending.
-        def write(self, line: str) -> None:
-            file.write(line.removesuffix("\r\n") + "\n")
-
-    csv.writer(Lines(), delimiter=delimiter).writerows(map(_text, row) for row in rows)
-
-
-def _survey(rows: Iterable[Sequence[object]], notify: Notify) -> bool:
-    """Return whether all is ASCII, and say so if a spreadsheet would run a cell as a formula."""
-    is_ascii, formula = True, None
-    for row in rows:
-        for cell in row:
-            if type(cell) is str:
-                is_ascii &= cell.isascii()
-                formula = formula or (cell if _FORMULA.match(cell) else None)
-    if formula is not None:
-        notify(
-            f"The text {shown(formula)} is written as it is, and a spreadsheet would take it for "
-            "a formula. To open the results in one, write .xlsx."
-        )
-    return is_ascii
 
 
 def check_output(output: FilePath, *inputs: object) -> None:
@@ -64,27 +21,6 @@ def check_output(output: FilePath, *inputs: object) -> None:
     for path in inputs:
         if isinstance(path, str | os.PathLike):
             check_distinct("output", output, path)
-
-
-def write_rows(
-    path: FilePath,
-    names: Sequence[Any],
-    rows: Callable[[], Iterable[Sequence[object]]],
-    count: int,
-    notify: Notify,
-    tab: str = "Sweep",
-) -> None:
-    """Write the `count` rows that `rows` gives at each call, atomically and with every digit."""
-    extension, header = Path(path).suffix.lower(), [str(_text(name)) for name in names]
-    with atomic_path(path) as draft:
-        if extension == ".xlsx":
-            write_sheet(draft, header, rows(), count, tab)
-            return
-        # Excel needs the byte-order mark to read UTF-8, and some other readers stumble over it.
-        encoding = "utf-8" if _survey(itertools.chain([header], rows()), notify) else "utf-8-sig"
-        with draft.open("w", encoding=encoding, errors="replace", newline="") as file:
-            delimiter = "\t" if extension == ".tsv" else ","
-            write_delimited(file, itertools.chain([header], rows()), delimiter)
 
 
 def write_output(run: Run, path: FilePath, layout: Layout, notify: Notify) -> None:

@@ -15,7 +15,9 @@ from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.network import Network
 from qrgap.files.documents import DOCUMENT_EXTENSIONS
 from qrgap.files.models import base_keys
-from qrgap.reading.model_tables import Notify, Table, frame_table, read_table
+from qrgap.reading.model_tables import frame_table, read_table
+from qrgap.reading.rows import Notify
+from qrgap.reading.tabular import Table
 from qrgap.studies.sweeps.cluster import Cluster
 from qrgap.studies.sweeps.fingerprints import fingerprint
 from qrgap.studies.sweeps.journal import Journal, open_journal

@@ -10,8 +10,8 @@ import pandas as pd
 
 from qrgap.ctmc.inputs.checks import located, shown
 from qrgap.ctmc.inputs.errors import InputError
+from qrgap.reading.frames import with_named_index
 from qrgap.reading.headers import key_of
-from qrgap.reading.model_tables import with_named_index
 from qrgap.reading.rows import Notify, Schema, is_blank
 from qrgap.reading.tabular import Table, load_table
 from qrgap.reading.values import canonical_key, parse_truth
@@ -25,9 +25,9 @@ from qrgap.studies.sweeps.framing import (
 from qrgap.studies.sweeps.keys import typed_cell
 from qrgap.studies.sweeps.latex import write_latex
 from qrgap.studies.sweeps.layout import Layout, is_latex
-from qrgap.studies.sweeps.outputs import write_rows
 from qrgap.studies.sweeps.solving import OPTIMUM, RESULT, WORDS
 from qrgap.writing.atomic import FilePath
+from qrgap.writing.rows import write_rows
 
 _NEEDED = (*OPTIMUM[:3], "error")
 _REMEDY = "Give the .csv, .tsv or .xlsx file that qrgap sweep wrote, with all its columns."

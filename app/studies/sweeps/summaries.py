@@ -19,7 +19,7 @@ from qrgap.studies.sweeps.framing import result_names, rows_of
 from qrgap.studies.sweeps.labels import capital, result_title
 from qrgap.studies.sweeps.latex import input_cells, input_head
 from qrgap.studies.sweeps.layout import Layout, is_latex, layout_of
-from qrgap.studies.sweeps.outputs import check_output, write_rows
+from qrgap.studies.sweeps.outputs import check_output
 from qrgap.studies.sweeps.quantities import (
     FAILED,
     LOOSE,
@@ -39,6 +39,7 @@ from qrgap.studies.sweeps.saved import results_of
 from qrgap.writing.atomic import FilePath
 from qrgap.writing.latex_tables import Column, marked, write_table
 from qrgap.writing.latex_text import escaped
+from qrgap.writing.rows import write_rows
 
 # Each rises with every value, so that of the rows' bounds is a bound on that of their values.
 _STATISTICS: dict[str, Callable[[Any], float]] = {
