@@ -20,11 +20,14 @@ from qrgap.cli.showing import note
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import printable
+from qrgap.files.documents import (
+    DOCUMENT_EXTENSIONS,
+    ROW_EXTENSIONS,
+)
 
 if TYPE_CHECKING:
     from qrgap.studies.records.fitting import Fit
 
-_TABLES = (".csv", ".tsv", ".xlsx")
 _PLAIN = ("by", "start", "end", "pool", "demand", "dates", "sheet")
 
 
@@ -98,9 +101,11 @@ def _write(path: str, header: list[str], lines: list[list[object]]) -> None:
 
 @click.command("fit", short_help="Estimate the rates from the dates of shortages.")
 @takes_fit
-@output_option("--output", _TABLES, "Write .csv, .tsv or .xlsx. Default: print CSV.")
-@output_option("--rows", _TABLES, "Write what became of each row of SHORTAGES, and why.")
-@output_option("--save-model", (".toml", ".json"), "Write one drug's model, with --base and flags.")
+@output_option("--output", ROW_EXTENSIONS, "Write .csv, .tsv or .xlsx. Default: print CSV.")
+@output_option("--rows", ROW_EXTENSIONS, "Write what became of each row of SHORTAGES, and why.")
+@output_option(
+    "--save-model", DOCUMENT_EXTENSIONS, "Write one drug's model, with --base and flags."
+)
 @model_flags
 def command(
     found: Fit,

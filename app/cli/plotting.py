@@ -10,6 +10,7 @@ import click
 from qrgap.cli.options import Command, output_option
 from qrgap.cli.showing import width_option
 from qrgap.ctmc.inputs.errors import InputError
+from qrgap.files.documents import FIGURE_EXTENSIONS
 from qrgap.writing.widths import inches
 
 if TYPE_CHECKING:
@@ -23,7 +24,7 @@ def plot_options(command: Command) -> Command:
     """Give `command` a `plot`, a `plot_kind` and a `width`."""
     kinds = click.Choice(KINDS, case_sensitive=False)
     kind = click.option("--plot-kind", type=kinds, help="What --plot draws. By default policy.")
-    file = output_option("--plot", (".svg", ".png", ".pdf"), "Draw the result: .svg, .png or .pdf.")
+    file = output_option("--plot", FIGURE_EXTENSIONS, "Draw the result: .svg, .png or .pdf.")
     return file(kind(width_option(command)))
 
 

@@ -6,7 +6,6 @@ import click
 
 from qrgap.cli.options import check_not_output, output_option
 from qrgap.cli.showing import (
-    TABLES,
     columns_option,
     layout_options,
     note,
@@ -16,11 +15,14 @@ from qrgap.cli.showing import (
 )
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import printable
+from qrgap.files.documents import (
+    TABLE_EXTENSIONS,
+)
 
 
 @click.command("show", short_help="A saved sweep as a table or a figure.")
 @click.argument("results")
-@output_option("--output", TABLES, "Write .tex, .csv, .tsv or .xlsx.")
+@output_option("--output", TABLE_EXTENSIONS, "Write .tex, .csv, .tsv or .xlsx.")
 @columns_option
 @layout_options
 @plot_option

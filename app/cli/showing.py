@@ -8,14 +8,17 @@ from typing import Any
 import click
 
 from qrgap.cli.options import Command, number_option, output_option
+from qrgap.files.documents import (
+    FIGURE_EXTENSIONS,
+    TABLE_EXTENSIONS,
+)
 
-TABLES = ".csv", ".tsv", ".xlsx", ".tex"
 table_option = output_option(
     "--output",
-    TABLES,
+    TABLE_EXTENSIONS,
     "Write .csv, .tsv, .xlsx or .tex. Default: print CSV.",
 )
-plot_option = output_option("--plot", (".svg", ".png", ".pdf"), "Draw the gap: .svg, .png or .pdf.")
+plot_option = output_option("--plot", FIGURE_EXTENSIONS, "Draw the gap: .svg, .png or .pdf.")
 columns_option = click.option(
     "--columns",
     metavar="NAME,NAME",

@@ -18,7 +18,11 @@ from qrgap.cli.options import (
 from qrgap.cli.progress import working
 from qrgap.ctmc.inputs.checks import positive
 from qrgap.ctmc.numerics.formatting import printable
-from qrgap.files.documents import to_json
+from qrgap.files.documents import (
+    FIGURE_EXTENSIONS,
+    ROW_EXTENSIONS,
+    to_json,
+)
 from qrgap.reading.values import parse_number
 
 
@@ -26,8 +30,8 @@ from qrgap.reading.values import parse_number
 @click.argument("table")
 @click.option("--room", required=True, metavar="C", help="The store's room, in the volumes' unit.")
 @json_option
-@output_option("--output", (".csv", ".tsv", ".xlsx"), "Write each drug's plan: .csv, .tsv, .xlsx.")
-@output_option("--plot", (".svg", ".png", ".pdf"), "Draw cost against room: .svg, .png or .pdf.")
+@output_option("--output", ROW_EXTENSIONS, "Write each drug's plan: .csv, .tsv, .xlsx.")
+@output_option("--plot", FIGURE_EXTENSIONS, "Draw cost against room: .svg, .png or .pdf.")
 @number_option("--seed", "N", "The same seed gives the same result.", "0")
 @number_option("--horizon", "TIME", "The time to simulate. By default about 2 million reviews.")
 @click.option(

@@ -17,6 +17,11 @@ from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.reading.values import canonical_key, read_float
 from qrgap.writing.atomic import FilePath, write_text
 
+DOCUMENT_EXTENSIONS = (".toml", ".json")
+ROW_EXTENSIONS = (".csv", ".tsv", ".xlsx")
+TABLE_EXTENSIONS = (*ROW_EXTENSIONS, ".tex")
+FIGURE_EXTENSIONS = (".svg", ".png", ".pdf")
+
 # Text copied from a web page or a chat brings these with it.
 _ODD_SPACE = re.compile("[\u00a0\u2000-\u200b\u202f\u3000]")
 _FENCE = re.compile(r"\A(\s*)```\w*(\n.*\n)```\Z", re.DOTALL)
@@ -150,9 +155,6 @@ def check_extension(path: FilePath, known: Iterable[str]) -> str:
             f"{', '.join(listed[:-1])}{' or ' if listed[:-1] else ''}{listed[-1]}."
         )
     return extension
-
-
-DOCUMENT_EXTENSIONS = (".toml", ".json")
 
 
 def write_document(path: FilePath, document: dict[str, Any]) -> None:

@@ -16,13 +16,13 @@ from functools import cached_property
 
 import numpy as np
 
+from qrgap.ctmc.decisions import SUPPLIERS
 from qrgap.ctmc.inputs.limits import SMALLEST_NUMBER
 from qrgap.ctmc.lattice.plan import Plan
 from qrgap.ctmc.lattice.pricing import Priced, price
 from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Integers, difference, high_parts
 from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.systems.backorders import Backorders
-from qrgap.ctmc.systems.hospital import SUPPLIERS
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.rate_keys import demand_key, switches
 from qrgap.ctmc.systems.supply import BACKORDERED, LOST

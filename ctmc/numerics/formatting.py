@@ -10,11 +10,11 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal, localc
 from qrgap.ctmc.numerics.decimals import decimal_context
 
 # No float has as many digits, so under this context the difference of two is exact.
-_EXACT = decimal_context(1400)
+EXACT = decimal_context(1400)
 
 
 def _exact(value: float | Decimal) -> Decimal:
-    return _EXACT.create_decimal(value)
+    return EXACT.create_decimal(value)
 
 
 def number(value: float | Decimal, digits: int = 9, rounding: str = ROUND_HALF_EVEN) -> str:
@@ -43,7 +43,7 @@ def _proved_digits(low: float | Decimal, high: float | Decimal) -> float:
         return math.inf
     if low <= 0 or not math.isfinite(high):
         return 0
-    width = _EXACT.subtract(high, low)
+    width = EXACT.subtract(high, low)
     return low.adjusted() - math.ceil(width.log10(decimal_context(28))) + 1
 
 
@@ -64,7 +64,7 @@ def estimate(
 
 
 def _hundredfold(fraction: float) -> Decimal:
-    return _exact(fraction).scaleb(2, _EXACT)
+    return _exact(fraction).scaleb(2, EXACT)
 
 
 def percent_estimate(fraction: float | None, bounds: tuple[float, float] | None) -> str:
@@ -80,7 +80,7 @@ def percent_interval(bounds: tuple[float, float] | None, wide_digits: int = 2) -
     if bounds is None:
         return "-"
     low, high = map(_hundredfold, bounds)
-    with localcontext(_EXACT):
+    with localcontext(EXACT):
         digits = 8 if low > 0 and high - low < low / 10**4 else wide_digits
     return f"{floor(low, digits)}% to {ceiling(high, digits)}%"
 

@@ -22,10 +22,11 @@ from typing import Any
 
 import numpy as np
 
+from qrgap.ctmc.decisions import SUPPLIERS
 from qrgap.ctmc.description import Description
 from qrgap.ctmc.inputs.limits import check_states
 from qrgap.ctmc.system import Event, System
-from qrgap.ctmc.systems.hospital import EVENTS, SUPPLIERS, Hospital
+from qrgap.ctmc.systems.hospital import EVENTS, Hospital
 from qrgap.ctmc.systems.lead_time_demand import LeadTimeDemand, lead_time_demand
 
 _LEAST_SIZE, _MOST_FIRST_SIZE = 32, 4096

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from qrgap.ctmc.decisions import SUPPLIERS
 from qrgap.ctmc.description import Averages, Coarser, Rounding
 from qrgap.ctmc.numerics.arithmetic import EPSILON, Flags, Floats
 from qrgap.ctmc.system import Action, Event
 from qrgap.ctmc.systems.model import Model
 
-SUPPLIERS = ("primary", "secondary")
 EVENTS = (
     *("demand", "expiry", "phase change", "recovery"),
     *(f"{supplier} {end}" for supplier in SUPPLIERS for end in ("delivery", "stage")),

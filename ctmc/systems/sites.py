@@ -32,12 +32,12 @@ from typing import Any
 
 import numpy as np
 
+from qrgap.ctmc.decisions import SUPPLIERS
 from qrgap.ctmc.description import Averages, Coarser, Description, Leap
 from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.ctmc.inputs.limits import MAX_STATES
 from qrgap.ctmc.numerics.arithmetic import EPSILON
 from qrgap.ctmc.system import Action, Event, System
-from qrgap.ctmc.systems.hospital import SUPPLIERS
 from qrgap.ctmc.systems.network import Network, Site, order_of, stock_of, transfer_of
 from qrgap.ctmc.systems.shelf import Shelf
 

@@ -13,7 +13,10 @@ from qrgap.display.graphs.in_memory import as_networkx
 from qrgap.display.graphs.request import Limit, Request
 from qrgap.display.graphs.view import View
 from qrgap.display.graphs.window import Ends, Wish
-from qrgap.files.documents import check_extension
+from qrgap.files.documents import (
+    FIGURE_EXTENSIONS,
+    check_extension,
+)
 from qrgap.policies.named import Wanted
 from qrgap.writing.atomic import FilePath, atomic_path, check_writable
 
@@ -23,7 +26,7 @@ if TYPE_CHECKING:
 IN_MEMORY = Limit(1_000_000, "networkx")
 IN_A_FILE = Limit(5_000_000, "a file")
 IN_A_DRAWING = Limit(MOST_ARCS, "a drawing", folds=True)
-EXTENSIONS = (*WRITERS, ".svg", ".png", ".pdf")
+EXTENSIONS = (*WRITERS, *FIGURE_EXTENSIONS)
 
 
 def transition_graph(

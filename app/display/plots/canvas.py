@@ -32,13 +32,15 @@ from qrgap.display.plots.palette import (
     VERMILION,
 )
 from qrgap.display.plots.settings import FILE_SETTINGS, own_settings
-from qrgap.files.documents import check_extension
+from qrgap.files.documents import (
+    FIGURE_EXTENSIONS,
+    check_extension,
+)
 from qrgap.writing.atomic import FilePath, atomic_path
 
 WIDTH = 7.0  # In inches: a journal's full text width.
 FONT = 9
 FAINT = "#E8E8E8"
-EXTENSIONS = tuple(NO_DATE)
 LEGEND_LINE = 0.19  # In inches.
 # Text stays text, and equal figures give equal files.
 _SAVING: Any = {"svg.fonttype": "none", "svg.hashsalt": "qrgap"}
@@ -92,7 +94,7 @@ def image(figure: Figure, extension: str, dpi: int = 200) -> bytes:
 
 def save_figure(figure: Figure, path: FilePath) -> str:
     """Write the figure atomically, and return a sentence for the user if there is need of one."""
-    extension = check_extension(path, EXTENSIONS)
+    extension = check_extension(path, FIGURE_EXTENSIONS)
     with atomic_path(path) as draft, draft.open("wb") as file:
         whole = _write(figure, file, extension, 200)
     return "" if whole else "The font lacks some letters of a name. An .svg file keeps them."

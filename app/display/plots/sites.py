@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from qrgap.ctmc.choices import Choices
+from qrgap.ctmc.decisions import SUPPLIERS
 from qrgap.ctmc.numerics.arithmetic import Floats, Integers
-from qrgap.ctmc.systems.hospital import SUPPLIERS
 from qrgap.ctmc.systems.network import Network, order_of, stock_of, transfer_of
 from qrgap.display.plots.actions import MOST_CELLS, WAITING, check_panels
 from qrgap.display.plots.canvas import FONT, plain, plain_ticks, tidy

@@ -13,9 +13,8 @@ from collections import Counter
 from fractions import Fraction
 from typing import NamedTuple
 
+from qrgap.studies.records.history import YEAR_DAYS
 from qrgap.studies.records.rates import Evidence, Rate, own_rate
-
-_DAYS = 365.25
 
 
 class Demand(NamedTuple):
@@ -46,7 +45,7 @@ def demand_of(counts: Counter[int]) -> Demand:
     per_unit = {size: (size + 1 - ratio) / size, size + 1: (ratio - size) / (size + 1)}
     requests = sum(per_unit.values())
     sizes = {size: float(share / requests) for size, share in per_unit.items() if share}
-    years = days / _DAYS
+    years = days / YEAR_DAYS
     rate = own_rate(Evidence(float(mean * days * requests), years, float(ratio * requests)), years)
     note = "demand is taken as Poisson, though its variance is below its mean" * (variance < mean)
     return Demand(rate, sizes, days, float(mean), float(variance), note)

@@ -13,7 +13,8 @@ from typing import NamedTuple
 from qrgap.reading.dates import Moment, written
 from qrgap.reading.shortages import MERGED, OUTSIDE, USED, Fate, Shortage
 
-YEAR = datetime.timedelta(days=365.25)
+YEAR_DAYS = 365.25
+YEAR = datetime.timedelta(days=YEAR_DAYS)
 
 
 class Side(NamedTuple):

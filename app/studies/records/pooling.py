@@ -29,7 +29,8 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import gammaln, ndtri
 
-from qrgap.studies.records.rates import ENDS, Evidence, Floats, Plausible, Rate
+from qrgap.ctmc.numerics.arithmetic import Floats
+from qrgap.studies.records.rates import ENDS, Evidence, Plausible, Rate
 
 _LOG_SHAPES = np.linspace(math.log(0.1), math.log(1e4), 116)
 _PRIOR_SPREAD = 1.5  # Of log m.

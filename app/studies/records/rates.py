@@ -14,10 +14,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy.special import gammainc, gammaincinv
 
-Floats = NDArray[np.float64]
+from qrgap.ctmc.numerics.arithmetic import Floats
 
 ENDS = (0.025, 0.975)
 _HALVINGS = 22

@@ -13,7 +13,10 @@ from qrgap.ctmc.inputs.limits import MAX_STATES
 from qrgap.ctmc.inputs.notices import warn
 from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.systems.store import Store
-from qrgap.files.documents import check_extension
+from qrgap.files.documents import (
+    ROW_EXTENSIONS,
+    check_extension,
+)
 from qrgap.mdp.optimum import Reporter
 from qrgap.policies.optimal import solve
 from qrgap.policies.reorder import ReorderPolicy
@@ -30,7 +33,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 FORMAT, VERSION = "qrgap.store", 1
-EXTENSIONS = (".csv", ".tsv", ".xlsx")
 
 
 @dataclass(frozen=True)
@@ -137,7 +139,7 @@ class StorePlan(Displayed):
         self._write(path, warn)
 
     def _write(self, path: FilePath, notify: Notify) -> None:
-        check_extension(path, EXTENSIONS)
+        check_extension(path, ROW_EXTENSIONS)
         header = [*self._stocklist.header, *RESULTS]
         write_rows(path, header, self._rows, len(self.names), notify, tab="Store")
 

@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import os
 
-from qrgap.files.documents import check_extension
+from qrgap.files.documents import (
+    TABLE_EXTENSIONS,
+    check_extension,
+)
 from qrgap.reading.rows import Notify
 from qrgap.studies.sweeps.layout import Layout, is_latex
 from qrgap.studies.sweeps.running import Run
 from qrgap.writing.atomic import FilePath, check_distinct, check_writable
 from qrgap.writing.rows import write_rows
 
-EXTENSIONS = (".csv", ".tsv", ".xlsx", ".tex")
-
 
 def check_output(output: FilePath, *inputs: object) -> None:
     """Refuse an output that cannot be written, or that is one of the inputs."""
-    check_extension(output, EXTENSIONS)
+    check_extension(output, TABLE_EXTENSIONS)
     check_writable(output)
     for path in inputs:
         if isinstance(path, str | os.PathLike):

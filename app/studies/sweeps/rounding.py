@@ -5,11 +5,8 @@ from __future__ import annotations
 import re
 from decimal import Decimal
 
-from qrgap.ctmc.numerics.decimals import decimal_context
-from qrgap.ctmc.numerics.formatting import ceiling, estimate, floor, number
+from qrgap.ctmc.numerics.formatting import EXACT, ceiling, estimate, floor, number
 from qrgap.policies.words.summary import NO_GAP
-
-_EXACT = decimal_context(1400)
 
 
 def typeset(text: str) -> str:
@@ -37,9 +34,7 @@ def figure(name: str, is_gap: bool, value: float, low: float, high: float, digit
     The digits are significant ones, so only 0 is shown as 0. A bound is rounded outward.
     """
     power = 2 * is_percentage(name, is_gap)
-    exact, least, most = (
-        _EXACT.create_decimal(v).scaleb(power, _EXACT) for v in (value, low, high)
-    )
+    exact, least, most = (EXACT.create_decimal(v).scaleb(power, EXACT) for v in (value, low, high))
     if exact.adjusted() < 12:
         digits = max(digits, exact.adjusted() + 1)
     if name.endswith(("lower_bound", "_gap_low")):

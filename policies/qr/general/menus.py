@@ -25,10 +25,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qrgap.ctmc.decisions import SUPPLIERS
 from qrgap.ctmc.lattice.passes import blocks_for
 from qrgap.ctmc.lattice.plan import Plan
 from qrgap.ctmc.numerics.arithmetic import Floats, Indices, Integers, Numbers
-from qrgap.ctmc.systems.hospital import SUPPLIERS
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.supply import LOST, SERVED
 from qrgap.ctmc.tables.arrays import NONE, Tables
