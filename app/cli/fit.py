@@ -16,7 +16,7 @@ from qrgap.cli.options import (
     output_option,
     take_model_flags,
 )
-from qrgap.cli.showing import note
+from qrgap.cli.progress import note
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import printable

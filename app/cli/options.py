@@ -267,3 +267,16 @@ def policy_for(model: Model, text: str, top_up: bool = True) -> tuple[str, Polic
     with located(f"--policy {text}"):
         engine_for(model).run(policy := resolve(model, wanted))
     return label, policy
+
+
+def checked_policy(model: Model, text: str, top_up: bool) -> tuple[str, Policy | str]:
+    """Return what `policy_for` does, once the policy is known to have one cost."""
+    from qrgap.policies.costs import evaluate
+    from qrgap.policies.qr.rule import QRPolicy
+
+    label, policy = policy_for(model, text, top_up)
+    if not isinstance(policy, str | QRPolicy):
+        # Only pricing shows whether a table has several recurrent classes.
+        with located(f"--policy {text}"):
+            evaluate(model, policy)
+    return label, policy

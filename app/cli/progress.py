@@ -24,6 +24,11 @@ _UNITS = {"optimum": "iteration"} | dict.fromkeys(("split", "price", "bound", "p
 _SHARING = "sharing rule"
 
 
+def note(message: str) -> None:
+    """Tell the user something, while no status line is showing."""
+    click.echo(f"Note: {message}", err=True)
+
+
 def _words(progress: Progress) -> str:
     if progress.task == _SHARING:
         if progress._rule is None:
@@ -149,6 +154,10 @@ class StatusLine:
             self.clear()
             click.echo(message, err=True)
             self._paused = paused
+
+    def note(self, message: str) -> None:
+        """Do as `note` does, without breaking up the status line."""
+        self.say(f"Note: {message}")
 
     def resume(self) -> None:
         """Let `tick` show that other work goes on."""

@@ -8,13 +8,13 @@ import click
 
 from qrgap.cli.options import (
     best_qr_option,
+    checked_policy,
     output_option,
     policies_option,
     search_options,
     takes_model,
 )
 from qrgap.cli.progress import working
-from qrgap.cli.solve import checked_policy
 from qrgap.ctmc.numerics.formatting import printable
 from qrgap.ctmc.systems.model import Model
 

@@ -5,14 +5,8 @@ from __future__ import annotations
 import click
 
 from qrgap.cli.options import check_not_output, output_option
-from qrgap.cli.showing import (
-    columns_option,
-    layout_options,
-    note,
-    plot_option,
-    sheet_option,
-    write_plot,
-)
+from qrgap.cli.progress import note
+from qrgap.cli.showing import columns_option, layout_options, plot_option, sheet_option, write_plot
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import printable
 from qrgap.files.documents import (

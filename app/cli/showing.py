@@ -43,7 +43,3 @@ def write_plot(table: Any, path: str, notify: Callable[[str], None], **choices: 
 
     if remark := save_figure(plot_sweep(table, **choices), path):
         notify(remark)
-
-
-def note(message: str) -> None:
-    click.echo(f"Note: {message}", err=True)

@@ -20,7 +20,7 @@ from qrgap.cli.options import (
     takes_model,
     top_up_option,
 )
-from qrgap.cli.progress import working
+from qrgap.cli.progress import note, working
 from qrgap.ctmc.inputs.checks import amount, located, shown, whole
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import printable
@@ -108,7 +108,7 @@ def command(
             **settings,
         )
     for notice in notices:
-        _note(str(notice.message))
+        note(str(notice.message))
     click.echo(to_json(simulation_dict(run, read)) if as_json else _text(run, read), nl=not as_json)
     if path is not None:
         write_paths(run, path)
@@ -121,10 +121,6 @@ def _policy(model: Model, text: str, top_up: bool) -> tuple[str, Policy | str]:
     if policy == "best-qr" and not top_up:
         return f"{label} without top-up", best_qr(model, top_up=False).policy
     return label, policy
-
-
-def _note(message: str) -> None:
-    click.echo(f"Note: {message}", err=True)
 
 
 def _parted(text: str) -> tuple[str, str, str]:
@@ -144,7 +140,7 @@ def _observed(side: str, text: str | None) -> Observed | None:
                 notices: list[str] = []  # A refusal stands alone.
                 found = load_durations(file, side.replace("_", " "), column, notices.append)
                 for notice in notices:
-                    _note(notice)
+                    note(notice)
                 return found
     return None
 

@@ -9,25 +9,23 @@ import click
 
 from qrgap.cli.options import (
     best_qr_option,
+    checked_policy,
     iteration_options,
     json_option,
     output_option,
     policies_option,
-    policy_for,
     search_options,
     takes_model,
 )
 from qrgap.cli.plotting import check_plot, plot_options, write_plot
 from qrgap.cli.progress import working
 from qrgap.cli.so_far import SoFar
-from qrgap.ctmc.inputs.checks import located
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import printable
 from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.files.documents import DOCUMENT_EXTENSIONS, to_json
 
 if TYPE_CHECKING:
-    from qrgap.ctmc.decisions import Policy
     from qrgap.policies.comparison import Comparison
 
 
@@ -105,19 +103,6 @@ def command(
                 save_certificate(comparison, certificate)
             if plot is not None:
                 write_plot(comparison, plot, plot_kind, width)
-
-
-def checked_policy(model: Model, text: str, top_up: bool) -> tuple[str, Policy | str]:
-    """Return what `policy_for` does, once the policy is known to have one cost."""
-    from qrgap.policies.costs import evaluate
-    from qrgap.policies.qr.rule import QRPolicy
-
-    label, policy = policy_for(model, text, top_up)
-    if not isinstance(policy, str | QRPolicy):
-        # Only pricing shows whether a table has several recurrent classes.
-        with located(f"--policy {text}"):
-            evaluate(model, policy)
-    return label, policy
 
 
 def _parts(comparison: Comparison, explain: bool, derivatives: bool) -> Iterator[str]:

@@ -70,16 +70,12 @@ def command(
     for path in filter(None, (table, base)):
         check_not_output(path)
     with working(ticking=True) as status:
-
-        def notify(message: str) -> None:
-            status.say(f"Note: {message}")
-
-        stocklist = read_store(table, exact(space, room), base, flags, notify, **options)
+        stocklist = read_store(table, exact(space, room), base, flags, status.note, **options)
         plan = planned(stocklist, *run, optimal, status)
         status.clear()
         click.echo(to_json(plan.to_dict()) if as_json else f"{plan}\n", nl=False)
         if output is not None:
-            plan._write(output, notify)
+            plan._write(output, status.note)
             status.say(f"Wrote each drug's plan to {printable(output)}.")
         if plot is not None:
             from qrgap.display.plots.canvas import save_figure

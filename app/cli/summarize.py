@@ -7,7 +7,8 @@ import sys
 import click
 
 from qrgap.cli.options import check_not_output
-from qrgap.cli.showing import layout_options, note, sheet_option, table_option
+from qrgap.cli.progress import note
+from qrgap.cli.showing import layout_options, sheet_option, table_option
 from qrgap.ctmc.numerics.formatting import printable
 
 

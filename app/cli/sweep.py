@@ -163,11 +163,7 @@ def command(
         check_not_output(path)
     layout = layout_of(output, columns, digits, width, plot is not None)
     with working() as status:
-
-        def notify(message: str) -> None:
-            status.clear()
-            click.echo(f"Note: {message}", err=True)
-
+        notify = status.note
         pairs = list(map(_pair, vary))
         plan = plan_of(
             source, base, pairs, flags, sheet=sheet, decimal=decimal, notify=notify, ignore=ignore
