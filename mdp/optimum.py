@@ -13,6 +13,7 @@ from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.inputs.checks import callback, positive, shown, suggestion, whole
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError
 from qrgap.ctmc.numerics.bounds import TOLERANCE, Bounds
+from qrgap.ctmc.numerics.formatting import plural
 from qrgap.mdp.iteration import Outcome, policy_iteration, value_iteration
 from qrgap.mdp.problem import Choice, Problem
 from qrgap.mdp.stopping import SETTLING_ROUNDS, Status, StoppingRule
@@ -114,7 +115,7 @@ def iterate(
         low, high = Bounds(lower, upper).outward()
         count = len(history) // 2
         raise ConvergenceError(
-            f"No convergence after {count:,} iteration{'s' * (count > 1)}: the bounds reached are "
+            f"No convergence after {plural(count, 'iteration')}: the bounds reached are "
             f"{low} ≤ optimal cost ≤ {high}. {remedy}.",
             lower,
             upper,

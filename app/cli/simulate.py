@@ -23,7 +23,7 @@ from qrgap.cli.options import (
 from qrgap.cli.progress import note, working
 from qrgap.ctmc.inputs.checks import amount, located, shown, whole
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.numerics.formatting import printable
+from qrgap.ctmc.numerics.formatting import plural, printable
 from qrgap.ctmc.systems.model import Model
 from qrgap.files.documents import to_json
 from qrgap.reading.values import parse_number
@@ -182,7 +182,7 @@ def _text(run: Simulation, read: Mapping[str, Observed]) -> str:
 
     sources = {}
     for side, found in read.items():
-        count = f"{len(found.times):,} time{'s' * (len(found.times) != 1)}"
+        count = plural(len(found.times), "time")
         column = "" if found.column is None else f"the column {shown(found.column)} of "
         sources[side] = f"  Read {count} from {column}{found.file}."
     return simulation_card(run, sources).text()

@@ -28,7 +28,7 @@ from qrgap.cli.progress import StatusLine, working
 from qrgap.cli.showing import columns_option, layout_options, plot_option, table_option, write_plot
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.numerics.formatting import printable
+from qrgap.ctmc.numerics.formatting import plural, printable
 
 if TYPE_CHECKING:
     from qrgap.studies.sweeps.plan import Plan
@@ -208,7 +208,7 @@ def command(
         for remark in remarks[:-1] if run.status else remarks:
             notify(remark)
     if output is not None:
-        rows = f"{plan.count:,} row{'s' * (plan.count != 1)}"
+        rows = plural(plan.count, "row")
         click.echo(f"Wrote {rows} to {printable(output)}.", err=True)
     if run.status:
         failure = click.ClickException(remarks[-1])

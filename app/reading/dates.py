@@ -245,6 +245,6 @@ def why_no_date(cell: object) -> str:
     return f"{shown(cell)}. Write a day, a month and a year, such as 2021-03-25."
 
 
-def written(moment: Moment) -> str:
-    """Return a date as year-month-day, with its time if it has one."""
-    return str(moment).removesuffix(" 00:00:00")
+def written(cell: object) -> str:
+    """Return a cell as text: a date as year-month-day, with its time only if it has one."""
+    return str(cell).removesuffix(" 00:00:00")

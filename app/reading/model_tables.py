@@ -7,7 +7,7 @@ from typing import Any
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.reading.frames import PLACE, table_of_frame
 from qrgap.reading.headers import key_of, too_many_rows
-from qrgap.reading.rows import Notify, Schema, is_blank, is_summary
+from qrgap.reading.rows import Notify, Schema, cell_at, is_blank, is_summary
 from qrgap.reading.tabular import Table, listed_rows, load_table
 from qrgap.reading.totals import unlabelled_totals
 from qrgap.writing.atomic import FilePath
@@ -32,7 +32,7 @@ def read_table(path: FilePath, sheet: str | None, notify: Notify) -> Table:
         label = next(cell for cell in cells if not is_blank(cell))
         if is_summary(label):
             doubtful.setdefault("", (label, []))[1].append(number)
-        elif all(i >= len(cells) or is_blank(cells[i]) for i in keys):
+        elif all(is_blank(cell_at(cells, i)) for i in keys):
             doubtful.setdefault(", with every key blank", (label, []))[1].append(number)
     for reason, (label, numbers) in doubtful.items():
         rest = " and so on, are taken as models" if numbers[1:] else ", is taken as a model"

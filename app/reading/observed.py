@@ -13,6 +13,7 @@ from qrgap.reading.marks import TWO_READINGS, Marks
 from qrgap.reading.rows import (
     Notify,
     Schema,
+    cell_at,
     filled,
     is_blank,
     is_date,
@@ -108,7 +109,7 @@ def _cells(table: Table, position: int) -> Iterator[_Cell]:
             raise InputError(f"row {number} is {shown(label)}, and not an observation. Remove it.")
         if fault := table.misfit(cells, [position]):
             raise InputError(f"row {number}: {fault}")
-        yield number, cells[position] if position < len(cells) else None
+        yield number, cell_at(cells, position)
 
 
 def _time(number: int, cell: object, marks: Marks) -> float:

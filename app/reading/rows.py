@@ -87,6 +87,11 @@ class Schema:
         return LimitError(f"it has more than {most}, and the limit is {most}. Split the table.")
 
 
+def cell_at(cells: Sequence[object], position: int) -> object:
+    """Return a cell of a row that may be short."""
+    return cells[position] if position < len(cells) else None
+
+
 def is_blank(cell: object) -> bool:
     """Return whether a cell shows nothing."""
     return cell is None or (isinstance(cell, str) and not cell.strip().strip("\u200b\ufeff"))

@@ -12,15 +12,10 @@ from typing import NamedTuple
 from qrgap.ctmc.inputs.checks import shown, suggestion
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.reading.dates import written
-from qrgap.reading.rows import Notify, is_blank
+from qrgap.reading.rows import Notify, cell_at, is_blank
 from qrgap.reading.tabular import Table
 
 Where = Mapping[str, object] | Iterable[tuple[str, object]]
-
-
-def cell_at(cells: Sequence[object], position: int) -> object:
-    """Return a cell of a row that may be short."""
-    return cells[position] if position < len(cells) else None
 
 
 def label_of(cell: object) -> str:

@@ -6,7 +6,7 @@ import math
 from collections.abc import Collection, Sequence
 
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.reading.rows import Row, is_blank, is_number
+from qrgap.reading.rows import Row, cell_at, is_blank, is_number
 from qrgap.reading.tabular import Table
 from qrgap.reading.values import parse_number
 
@@ -15,7 +15,7 @@ _ROUNDING = 1e-3  # A total may be saved with fewer digits than its terms.
 
 def _number(cells: Sequence[object], position: int, mark: str) -> float:
     """Return a cell's number, or 0 for any other cell, as a spreadsheet's sum takes it."""
-    cell = cells[position] if position < len(cells) else None
+    cell = cell_at(cells, position)
     try:
         value = parse_number("", cell, mark) if isinstance(cell, str) else cell
         return float(value) if isinstance(value, int | float) else 0.0

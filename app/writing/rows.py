@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from qrgap.ctmc.inputs.checks import shown
+from qrgap.reading.dates import written
 from qrgap.reading.rows import Notify
 from qrgap.writing.atomic import FilePath, atomic_path
 from qrgap.writing.sheets import write_sheet
@@ -20,7 +21,7 @@ _FORMULA = re.compile(r"\s*([=@]|[-+].*[^\d\s.,eE%])")
 
 def _text(cell: object) -> object:
     if isinstance(cell, datetime.datetime):
-        return str(cell).removesuffix(" 00:00:00")
+        return written(cell)
     return cell
 
 

@@ -85,6 +85,11 @@ def percent_interval(bounds: tuple[float, float] | None, wide_digits: int = 2) -
     return f"{floor(low, digits)}% to {ceiling(high, digits)}%"
 
 
+def plural(count: int, noun: str) -> str:
+    """Return a count with its noun, such as "1 row" or "1,200 rows"."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def printable(text: str) -> str:
     """Return a user's text with control characters spelt out, so that it stays on its line."""
     return "".join(c if _harmless(c) else repr(c)[1:-1] for c in text)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from qrgap.ctmc.display import Card
-from qrgap.ctmc.numerics.formatting import number
+from qrgap.ctmc.numerics.formatting import number, plural
 from qrgap.policies.paper.methods import MethodResult
 
 _MOST_LISTED = 8
@@ -56,7 +56,7 @@ def method_note(found: MethodResult, true_cost: str | None) -> str:
     moves = len(found.trace) - 1
     guard = " Rounding would have stalled the step, so it fell by 1 instead." * bool(found.stalls)
     return (
-        f"heuristic {rule} is a reconstruction of Algorithm 1: {moves:,} move{'s' * (moves != 1)} "
+        f"heuristic {rule} is a reconstruction of Algorithm 1: {plural(moves, 'move')} "
         f"from {settings['start']}, with step {settings['step']}, p {number(settings['p'])} and "
         f"the {settings['objective']} objective.{guard}"
     )

@@ -14,6 +14,7 @@ from qrgap.ctmc.numerics.formatting import (
     number,
     percent_estimate,
     percent_interval,
+    plural,
     printable,
     table,
 )
@@ -248,7 +249,7 @@ def service_cells(fill_rate: float | None, stock_out_cost: float | None) -> tupl
 def notes(comparison: Comparison) -> list[str]:
     """Return what was proved and how, and what a reader should beware of."""
     model, optimal = comparison.model, comparison.optimal
-    count = f"{optimal.iterations:,} iteration{'s' * (optimal.iterations > 1)}"
+    count = plural(optimal.iterations, "iteration")
     scope = " within these ranges" * (optimal._ranges is not None)
     lines = [
         f"Proved: the optimal cost is {_span(optimal)}{scope} "
@@ -266,7 +267,7 @@ def notes(comparison: Comparison) -> list[str]:
                 kind += " with top-up" if rule.top_up else _WITHOUT
             kind += " that meets the target" * bool(optimal.mixture)
             claim = f"no {kind} costs less than {floor(rule.lower_bound)}"
-            effort = f"branch and bound, {rule.nodes:,} node{'s' * (rule.nodes != 1)}"
+            effort = f"branch and bound, {plural(rule.nodes, 'node')}"
             cut = comparison._interrupted
             cause = "the search did not end" if cut else "the time limit stopped the search"
             stopped = f"Not proved: {cause}. So far, {claim}"

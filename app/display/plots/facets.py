@@ -18,6 +18,7 @@ from matplotlib.axis import Axis
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.display.plots.canvas import FONT, plain, tidy
 from qrgap.display.plots.sheets import Place, Sheet
+from qrgap.reading.dates import written
 from qrgap.studies.sweeps.framing import is_key
 from qrgap.studies.sweeps.labels import SYMBOLS, capital, field_words, site_and_key
 from qrgap.studies.sweeps.quantities import numbers_in
@@ -97,7 +98,7 @@ def scale_of(name: object, cells: Any) -> Scale:
     index, distinct = pd.factorize(cells.astype(object).where(cells.notna(), "none"))
     floats = [v for v in distinct if isinstance(v, float)]
     texts = dict(zip(floats, _number_labels(floats), strict=True))
-    labels = [texts.get(v) or plain(str(v).removesuffix(" 00:00:00"), 20) for v in distinct]
+    labels = [texts.get(v) or plain(written(v), 20) for v in distinct]
     return Scale(name, apart(labels), index, None)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Sequence
 
+from qrgap.ctmc.numerics.formatting import plural
 from qrgap.reading.shortages import MERGED, OUTCOMES, SET_ASIDE, Fate
 from qrgap.reading.tabular import listed_rows
 
@@ -15,7 +16,7 @@ def tally(fates: Sequence[Fate]) -> str:
     """Return how many rows had each outcome."""
     counts = Counter(fate.outcome for fate in fates)
     parts = (f"{counts[outcome]:,} {outcome}" for outcome in OUTCOMES if counts[outcome])
-    return f"{len(fates):,} row{'s' * (len(fates) > 1)}: {', '.join(parts)}."
+    return f"{plural(len(fates), 'row')}: {', '.join(parts)}."
 
 
 def changes(fates: Sequence[Fate], listed: Callable[[list[int]], str] = listed_rows) -> list[str]:

@@ -14,7 +14,7 @@ from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.inputs.checks import shown, suggestion, truth
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.inputs.notices import warn
-from qrgap.ctmc.numerics.formatting import number
+from qrgap.ctmc.numerics.formatting import number, plural
 from qrgap.ctmc.systems.model import Model
 from qrgap.files.models import base_keys
 from qrgap.reading.daily_demand import Daily, read_daily
@@ -195,9 +195,7 @@ class Fit(Displayed):
 
     def __repr__(self) -> str:
         first, last = map(written, self.window)
-        return (
-            f"<Fit of {len(self._drugs):,} drug{'s' * (len(self._drugs) > 1)}, {first} to {last}>"
-        )
+        return f"<Fit of {plural(len(self._drugs), 'drug')}, {first} to {last}>"
 
 
 def rate_words(rate: Rate) -> str:

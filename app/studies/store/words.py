@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 
 from qrgap.ctmc.display import Card
-from qrgap.ctmc.numerics.formatting import ceiling, estimate, floor, number
+from qrgap.ctmc.numerics.formatting import ceiling, estimate, floor, number, plural
 from qrgap.ctmc.systems.store import volume_text
 from qrgap.studies.store.result import StoreOptimum, StorePlan
 from qrgap.validation.simulation.batches import ROUNDING, T_QUANTILE
@@ -81,7 +81,7 @@ def store_card(plan: StorePlan) -> Card:
     ]
     count, room = len(plan.names), volume_text(plan._stocklist.store.room)
     return Card(
-        name=f"{count:,} drug{'s' * (count != 1)} in a room of {room}",
+        name=f"{plural(count, 'drug')} in a room of {room}",
         headline=list(_verdict(plan)),
         rows=rows,
         text_columns=3,

@@ -14,6 +14,7 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from qrgap.reading.rows import cell_at
 from qrgap.reading.tabular import Table
 from qrgap.studies.sweeps.fingerprints import hashed, is_default
 from qrgap.studies.sweeps.plan import Plan
@@ -71,6 +72,5 @@ def recognized(plan: Plan, heading: Mapping[str, Any]) -> Iterator[bool]:
     for cells, entry in zip(rows, plan, strict=True):
         values = entry.values
         yield not isinstance(values, str) and all(
-            _is_plainly(cells[i] if i < len(cells) else None, values.get(key), plan.mark)
-            for i, key in keys.items()
+            _is_plainly(cell_at(cells, i), values.get(key), plan.mark) for i, key in keys.items()
         )

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from qrgap.ctmc.inputs.checks import shown
+from qrgap.reading.dates import written
 from qrgap.reading.rows import Notify
 from qrgap.studies.sweeps.framing import dtype_of, input_names, is_key, result_names, rows_of
 from qrgap.studies.sweeps.labels import SYMBOLS, capital, field_words, policy_words, site_and_key
@@ -49,14 +50,14 @@ def input_head(name: object) -> str:
     if site:
         return f"{input_head(key)} at {escaped(site)}"
     if not is_key(name) or "." in str(name):
-        return escaped(str(name).removesuffix(" 00:00:00"))
+        return escaped(written(name))
     return SYMBOLS.get(str(name)) or capital(field_words(str(name)))
 
 
 def input_cell(cell: object, digits: int = 17, name: str = "") -> str:
     """Return an input as it was given. Only a number that no person typed is cut to `digits`."""
     if type(cell) not in (int, float):
-        return "" if cell is None else escaped(str(cell).removesuffix(" 00:00:00"))
+        return "" if cell is None else escaped(written(cell))
     assert isinstance(cell, int | float)
     if math.isfinite(cell) and cell % 1 and float(f"{cell:.8g}") != cell and digits < 17:
         # The ends of an interval, such as that of a fitted rate, are rounded outward.

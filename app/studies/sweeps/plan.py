@@ -16,7 +16,7 @@ from qrgap.ctmc.systems.model import MODEL_KEYS
 from qrgap.ctmc.systems.network import TRANSFER_KEYS, checked_sites
 from qrgap.ctmc.systems.phases import checked_phases
 from qrgap.reading.headers import KEYS, LATER_KEYS, RULE_KEYS, column_advice, key_of, resembled_key
-from qrgap.reading.rows import Notify, is_blank, is_quantity
+from qrgap.reading.rows import Notify, cell_at, is_blank, is_quantity
 from qrgap.reading.shares import written_sizes
 from qrgap.reading.tabular import Table, listed_rows
 from qrgap.reading.values import canonical_key
@@ -168,7 +168,7 @@ class Plan:
         for _, cells in table:
             if not empty:
                 break
-            empty = {i for i in empty if i >= len(cells) or is_blank(cells[i])}
+            empty = {i for i in empty if is_blank(cell_at(cells, i))}
         columns = [
             Column(
                 f"column_{i + 1}" if i in unnamed else name,
@@ -388,7 +388,7 @@ class Plan:
             cells, values = [], {}
             misfit = fault = table.misfit(row, required)
             for column in self.columns:
-                cell = row[column.position] if column.position < len(row) else None
+                cell = cell_at(row, column.position)
                 if (key := column.key) is not None and misfit is None:
                     try:
                         value = typed_cell(key, cell, self.mark, self._point_is_decimal)
