@@ -18,10 +18,10 @@ from qrgap.ctmc.choices import Choices
 from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.numerics.arithmetic import Integers
 from qrgap.display.plots.canvas import FONT, plain, plain_ticks, say, tidy
-from qrgap.display.plots.palette import GREY, key
+from qrgap.display.plots.palette import GREY
 from qrgap.display.plots.sheets import Place, Sheet
 from qrgap.display.plots.slices import Slice
-from qrgap.display.plots.subjects import Subject, thinned
+from qrgap.display.plots.subjects import Subject, mark_keys, mark_styles, thinned
 
 _MOST_ACROSS, _MOST_PANELS = 3, 60
 _FEW = 4  # Up to this many values of y, each has its own row of panels.
@@ -64,7 +64,8 @@ class _Scale:
             plain_ticks(axis, whole=True, most=4)
 
 
-def _steps(table: Choices, action: str) -> Integers:
+def steps_of(table: Choices, action: str) -> Integers:
+    """Return an action's steps in each row, even if the table does not name it."""
     return table.steps.get(action, np.zeros(len(table), np.int64))
 
 
@@ -103,9 +104,7 @@ def _points(axes: Axes, places: Integers, n: Integers, style: dict[str, Any]) ->
 def _curves(sheet: Sheet, cut: Slice, listed: Sequence[Subject], actions: list[str]) -> Figure:
     x, values = _Scale(cut, cut.x), [None] if cut.y is None else _Scale(cut, cut.y).values.tolist()
     letters = int(13 * sheet.place.width) // _across(sheet.place, len(actions))
-    # Later policies get smaller marks, so that one which agrees does not hide an earlier one.
-    sizes = np.linspace(7, 3, len(listed)) if len(listed) > 1 else [4]
-    styles = [s.style | {"linestyle": "", "ms": ms} for s, ms in zip(listed, sizes, strict=True)]
+    styles = mark_styles(listed)
     for value, row in zip(values, _panels(sheet, len(values), len(actions)), strict=True):
         for action, axes in zip(actions, row, strict=True):
             place = "" if cut.y is None else f", at {_setting(cut.y, value)}"
@@ -114,19 +113,16 @@ def _curves(sheet: Sheet, cut: Slice, listed: Sequence[Subject], actions: list[s
             taken = False
             for table, style in zip(cut.tables, styles, strict=True):
                 rows = slice(None) if cut.y is None else table.states[cut.y] == value
-                _points(axes, x.places(table)[rows], n := _steps(table, action)[rows], style)
+                _points(axes, x.places(table)[rows], n := steps_of(table, action)[rows], style)
                 taken |= bool(n.any())
             if not taken:
                 say(axes, "Not taken")
-            top = max(1, *(_steps(table, action).max(initial=0) for table in cut.tables))
+            top = max(1, *(steps_of(table, action).max(initial=0) for table in cut.tables))
             margin = (x.edges[-1] - x.edges[0]) / 30
             axes.set(xlim=(x.edges[0] - margin, x.edges[-1] + margin), ylim=(0, 1.1 * top))
             x.mark(axes.xaxis)
             plain_ticks(axes.yaxis, whole=True, most=4)
-    entries = [key(subject.label) for subject in listed]
-    for entry, style in zip(entries, styles, strict=True):
-        entry.set(**style)
-    return sheet.finish(entries)
+    return sheet.finish(mark_keys(listed))
 
 
 def _maps(sheet: Sheet, cut: Slice, listed: Sequence[Subject], actions: list[str]) -> Figure:
@@ -137,8 +133,8 @@ def _maps(sheet: Sheet, cut: Slice, listed: Sequence[Subject], actions: list[str
     for subject, table, row in zip(listed, cut.tables, panels, strict=True):
         for action, axes in zip(actions, row, strict=True):
             most = np.full((len(y.edges) - 1, len(x.edges) - 1), -1)
-            np.maximum.at(most, (y.cells(table), x.cells(table)), _steps(table, action))
-            top = max(1, *(_steps(each, action).max(initial=0) for each in cut.tables))
+            np.maximum.at(most, (y.cells(table), x.cells(table)), steps_of(table, action))
+            top = max(1, *(steps_of(each, action).max(initial=0) for each in cut.tables))
             look: dict[str, Any] = {"cmap": colours, "norm": Normalize(0.5, top + 0.5)}
             shown = np.ma.masked_less(most, 0)
             mesh = axes.pcolormesh(x.edges, y.edges, shown, rasterized=True, **look)
@@ -182,7 +178,7 @@ def draw_actions(
     cut: Slice, listed: Sequence[Subject], name: str | None, note: str, place: Place
 ) -> Figure:
     """Return the picture of a slice: marks where y has few values, and otherwise maps."""
-    actions = [a for a in cut.actions if any(_steps(table, a).any() for table in cut.tables)]
+    actions = [a for a in cut.actions if any(steps_of(table, a).any() for table in cut.tables)]
     title = "\n".join(["Which action is taken, and how much", *_fixed_words(cut)])
     if not actions:
         sheet = Sheet(place, title, name, 1.6, note)

@@ -13,9 +13,8 @@ from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.numerics.arithmetic import Integers
 from qrgap.ctmc.systems.model import Model
 from qrgap.display.plots.canvas import FONT, plain, plain_ticks, say, tidy
-from qrgap.display.plots.palette import key
 from qrgap.display.plots.sheets import Place, Sheet
-from qrgap.display.plots.subjects import Subject
+from qrgap.display.plots.subjects import Subject, mark_keys, mark_styles
 from qrgap.mdp.engine import Engine
 from qrgap.mdp.engines import engine_for
 from qrgap.policies.order_patterns import position_of
@@ -55,9 +54,7 @@ def draw_levels(model: Model, listed: Sequence[Subject], note: str, place: Place
     sheet = Sheet(place, "When each policy orders, and up to what", model.name, height, note)
     panels = sheet.panels(len(phases), 2, "xy")
     before, gap = ("before", "\n") if place.is_narrow else ("at the order (units)", " ")
-    # Later policies get smaller marks, so that one which agrees does not hide an earlier one.
-    sizes = np.linspace(7, 3, len(listed)) if len(listed) > 1 else [4]
-    styles = [s.style | {"linestyle": "", "ms": ms} for s, ms in zip(listed, sizes, strict=True)]
+    styles = mark_styles(listed)
     for phase, row in zip(model.all_phases, panels, strict=True):
         for supplier, axes in zip(SUPPLIERS, row, strict=True):
             x = f"{name} {before}" * (phase.name == phases[-1])
@@ -66,8 +63,8 @@ def draw_levels(model: Model, listed: Sequence[Subject], note: str, place: Place
             title = f"{plain(phase.name, 18)}{passing and gap}{passing}:{gap}{supplier} orders"
             axes.set_title(title, fontsize=FONT)
             found = [_marks(table, phase.name, supplier) for table in tables]
-            for marks, style, largest in zip(found, styles, sizes, strict=True):
-                size = largest / (1 + (len(marks) > 60))
+            for marks, style in zip(found, styles, strict=True):
+                size = style["ms"] / (1 + (len(marks) > 60))
                 axes.plot(*marks.T, rasterized=len(marks) > _MOST_SHAPES, **style | {"ms": size})
             if not any(map(len, found)):
                 is_open = phase.available or axes is row[1]
@@ -76,7 +73,4 @@ def draw_levels(model: Model, listed: Sequence[Subject], note: str, place: Place
         panels[0, 0].set(**{f"{axis}lim": (min(ends[0], 0) - 0.5, ends[1] + 0.5)})
     plain_ticks(panels[0, 0].xaxis, whole=True, most=3 if place.is_narrow else 6)
     plain_ticks(panels[0, 0].yaxis, whole=True, most=4)
-    entries = [key(subject.label) for subject in listed]
-    for entry, style in zip(entries, styles, strict=True):
-        entry.set(**style)
-    return sheet.finish(entries)
+    return sheet.finish(mark_keys(listed))

@@ -15,7 +15,7 @@ from qrgap.ctmc.choices import Choices
 from qrgap.ctmc.decisions import SUPPLIERS
 from qrgap.ctmc.numerics.arithmetic import Floats, Integers
 from qrgap.ctmc.systems.network import Network, order_of, stock_of, transfer_of
-from qrgap.display.plots.actions import MOST_CELLS, WAITING, check_panels
+from qrgap.display.plots.actions import MOST_CELLS, WAITING, check_panels, steps_of
 from qrgap.display.plots.canvas import FONT, plain, plain_ticks, tidy
 from qrgap.display.plots.palette import GREY, key
 from qrgap.display.plots.sheets import Place, Sheet
@@ -32,15 +32,11 @@ _MOST_ENDS = 400
 
 def _decisions(network: Network, table: Choices) -> tuple[Integers, Integers, Integers]:
     """Return each row's stocks, its kind of decision, and the stocks that this leads to."""
-
-    def units(action: str) -> Integers:
-        return table.steps.get(action, np.zeros(len(table), np.int64))
-
     before = np.column_stack([table.states[stock_of(site)] for site in network.models])
     orders = np.column_stack(
-        [sum(units(order_of(site, by)) for by in SUPPLIERS) for site in network.models]
+        [sum(steps_of(table, order_of(site, by)) for by in SUPPLIERS) for site in network.models]
     )
-    out, back = (units(transfer_of(*route)) for route in network.routes)
+    out, back = (steps_of(table, transfer_of(*route)) for route in network.routes)
     ordered = (orders > 0) @ np.array([_FIRST, _SECOND])
     kind = np.where(out + back > 0, _TRANSFER + (back > out) + 2 * (ordered > 0), ordered)
     return before, kind, before + orders + np.outer(back - out, [1, -1])

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.lines import Line2D
 
 from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.inputs.checks import shown
@@ -12,6 +14,7 @@ from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.ctmc.numerics.arithmetic import Floats, Integers
 from qrgap.ctmc.systems.families import AnySystem
 from qrgap.display.plots.canvas import plain, series
+from qrgap.display.plots.palette import key
 from qrgap.policies.classes import BestInClass
 from qrgap.policies.comparison import Comparison, compare
 from qrgap.policies.gap import PolicyGap
@@ -85,6 +88,20 @@ def subjects(comparison: Comparison) -> list[Subject]:
         label = f"{plain(policy_label(gap), 52)}: {'gap ' * gap.meets_target}{gap_text(gap)}"
         listed.append(Subject(label, gap.policy, gap, next(styles)))
     return listed
+
+
+def mark_styles(listed: Sequence[Subject]) -> list[dict[str, Any]]:
+    """Return marks with no line. Later ones are smaller, so that they hide no earlier one."""
+    sizes = np.linspace(7, 3, len(listed)) if len(listed) > 1 else [4]
+    return [s.style | {"linestyle": "", "ms": ms} for s, ms in zip(listed, sizes, strict=True)]
+
+
+def mark_keys(listed: Sequence[Subject]) -> list[Line2D]:
+    """Return the legend of `mark_styles`."""
+    entries = [key(subject.label) for subject in listed]
+    for entry, style in zip(entries, mark_styles(listed), strict=True):
+        entry.set(**style)
+    return entries
 
 
 def thinned(values: Floats) -> Integers:
