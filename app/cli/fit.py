@@ -20,10 +20,7 @@ from qrgap.cli.progress import note
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import printable
-from qrgap.files.documents import (
-    DOCUMENT_EXTENSIONS,
-    ROW_EXTENSIONS,
-)
+from qrgap.files.documents import DOCUMENT_EXTENSIONS, ROW_EXTENSIONS
 
 if TYPE_CHECKING:
     from qrgap.studies.records.fitting import Fit

@@ -9,9 +9,7 @@ from qrgap.cli.progress import note
 from qrgap.cli.showing import columns_option, layout_options, plot_option, sheet_option, write_plot
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import printable
-from qrgap.files.documents import (
-    TABLE_EXTENSIONS,
-)
+from qrgap.files.documents import TABLE_EXTENSIONS
 
 
 @click.command("show", short_help="A saved sweep as a table or a figure.")

@@ -8,10 +8,7 @@ from typing import Any
 import click
 
 from qrgap.cli.options import Command, number_option, output_option
-from qrgap.files.documents import (
-    FIGURE_EXTENSIONS,
-    TABLE_EXTENSIONS,
-)
+from qrgap.files.documents import FIGURE_EXTENSIONS, TABLE_EXTENSIONS
 
 table_option = output_option(
     "--output",

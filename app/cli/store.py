@@ -18,11 +18,7 @@ from qrgap.cli.options import (
 from qrgap.cli.progress import working
 from qrgap.ctmc.inputs.checks import positive
 from qrgap.ctmc.numerics.formatting import printable
-from qrgap.files.documents import (
-    FIGURE_EXTENSIONS,
-    ROW_EXTENSIONS,
-    to_json,
-)
+from qrgap.files.documents import FIGURE_EXTENSIONS, ROW_EXTENSIONS, to_json
 from qrgap.reading.values import parse_number
 
 

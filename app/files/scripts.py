@@ -11,9 +11,9 @@ from types import FunctionType
 from typing import Any
 
 from qrgap.ctmc.decisions import Policy
-from qrgap.ctmc.inputs.checks import shown, suggestion
+from qrgap.ctmc.inputs.checks import located, shown, suggestion
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.files.documents import located, read_text
+from qrgap.files.documents import read_text
 from qrgap.policies.named import Wanted, is_maker
 
 # No module has this name, so the functions are sent to a sweep's workers whole.

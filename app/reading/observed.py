@@ -10,15 +10,7 @@ from qrgap.ctmc.inputs.checks import amount, located, shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.inputs.notices import warn
 from qrgap.reading.marks import TWO_READINGS, Marks
-from qrgap.reading.rows import (
-    Notify,
-    Schema,
-    cell_at,
-    filled,
-    is_blank,
-    is_date,
-    is_summary,
-)
+from qrgap.reading.rows import Notify, Schema, cell_at, filled, is_blank, is_date, is_summary
 from qrgap.reading.tabular import Table, listed_rows, load_table
 from qrgap.reading.time_columns import chosen_column, column_names, is_about_times
 from qrgap.reading.time_records import check_records, record_notices

@@ -13,10 +13,7 @@ from qrgap.display.graphs.in_memory import as_networkx
 from qrgap.display.graphs.request import Limit, Request
 from qrgap.display.graphs.view import View
 from qrgap.display.graphs.window import Ends, Wish
-from qrgap.files.documents import (
-    FIGURE_EXTENSIONS,
-    check_extension,
-)
+from qrgap.files.documents import FIGURE_EXTENSIONS, check_extension
 from qrgap.policies.named import Wanted
 from qrgap.writing.atomic import FilePath, atomic_path, check_writable
 

@@ -32,10 +32,7 @@ from qrgap.display.plots.palette import (
     VERMILION,
 )
 from qrgap.display.plots.settings import FILE_SETTINGS, own_settings
-from qrgap.files.documents import (
-    FIGURE_EXTENSIONS,
-    check_extension,
-)
+from qrgap.files.documents import FIGURE_EXTENSIONS, check_extension
 from qrgap.writing.atomic import FilePath, atomic_path
 
 WIDTH = 7.0  # In inches: a journal's full text width.

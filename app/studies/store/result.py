@@ -13,10 +13,7 @@ from qrgap.ctmc.inputs.limits import MAX_STATES
 from qrgap.ctmc.inputs.notices import warn
 from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.systems.store import Store
-from qrgap.files.documents import (
-    ROW_EXTENSIONS,
-    check_extension,
-)
+from qrgap.files.documents import ROW_EXTENSIONS, check_extension
 from qrgap.mdp.optimum import Reporter
 from qrgap.policies.optimal import solve
 from qrgap.policies.reorder import ReorderPolicy

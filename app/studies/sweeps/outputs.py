@@ -4,10 +4,7 @@ from __future__ import annotations
 
 import os
 
-from qrgap.files.documents import (
-    TABLE_EXTENSIONS,
-    check_extension,
-)
+from qrgap.files.documents import TABLE_EXTENSIONS, check_extension
 from qrgap.reading.rows import Notify
 from qrgap.studies.sweeps.layout import Layout, is_latex
 from qrgap.studies.sweeps.running import Run
