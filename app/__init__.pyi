@@ -72,7 +72,7 @@ from .studies.store.result import StorePlan as StorePlan
 from .studies.sweeps.frames import load_sweep as load_sweep
 from .studies.sweeps.frames import save_sweep as save_sweep
 from .studies.sweeps.frames import sweep as sweep
-from .studies.sweeps.summaries import summarize as summarize
+from .studies.sweeps.results.summaries import summarize as summarize
 from .validation.simulation.durations import Duration as Duration
 from .validation.simulation.runs import Simulation as Simulation
 from .validation.simulation.runs import simulate as simulate

@@ -40,9 +40,9 @@ def command(
       qrgap summarize gaps.csv --by mu,K --value heuristic_gap
       qrgap summarize gaps.xlsx --output summary.tex --digits 3
     """
-    from qrgap.studies.sweeps.layout import layout_of
-    from qrgap.studies.sweeps.saved import read_results
-    from qrgap.studies.sweeps.summaries import HEADER, Summary
+    from qrgap.studies.sweeps.results.layout import layout_of
+    from qrgap.studies.sweeps.results.saved import read_results
+    from qrgap.studies.sweeps.results.summaries import HEADER, Summary
     from qrgap.writing.rows import write_delimited
 
     check_not_output(results)

@@ -150,8 +150,8 @@ def command(
       qrgap sweep drugs.csv --output gaps.csv --resume
     """
     from qrgap.studies.sweeps.assumptions import caveats
-    from qrgap.studies.sweeps.layout import layout_of
     from qrgap.studies.sweeps.outputs import write_output
+    from qrgap.studies.sweeps.results.layout import layout_of
     from qrgap.studies.sweeps.running import journal_path, plan_of, running
     from qrgap.studies.sweeps.settings import study_of
     from qrgap.writing.rows import write_delimited
@@ -171,7 +171,7 @@ def command(
         labelled = [parse_policy(text, options["top_up"]) for text in policies]
         study = study_of(plan.base, plan.keys, labelled, options)
         if columns is not None:
-            from qrgap.studies.sweeps.latex import check_columns
+            from qrgap.studies.sweeps.results.latex import check_columns
 
             check_columns(columns, plan, study)
         plotted = plot and _plotted_column(plan, study)
@@ -199,7 +199,7 @@ def command(
             else:
                 write_output(run, output, layout, notify)
             if plot is not None:
-                from qrgap.studies.sweeps.framing import frame_of
+                from qrgap.studies.sweeps.results.framing import frame_of
 
                 write_plot(frame_of(run), plot, notify, value=plotted, width=width)
         if caveat := caveats(study.base, plan.filled_keys):

@@ -1,1 +1,1 @@
-"""Many models at once: sweeps, and the paper's tables and figures."""
+"""Many models at once: sweeps, fits to records, stores, and the paper's tables."""

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import qrgap
-from qrgap.studies.sweeps.rounding import figure
+from qrgap.studies.sweeps.results.rounding import figure
 from qrgap.writing import latex_text
 from support import paper_model
 

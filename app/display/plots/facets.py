@@ -19,9 +19,9 @@ from qrgap.ctmc.inputs.errors import InputError
 from qrgap.display.plots.canvas import FONT, plain, tidy
 from qrgap.display.plots.sheets import Place, Sheet
 from qrgap.reading.dates import written
-from qrgap.studies.sweeps.framing import is_key
-from qrgap.studies.sweeps.labels import SYMBOLS, capital, field_words, site_and_key
-from qrgap.studies.sweeps.quantities import numbers_in
+from qrgap.studies.sweeps.results.framing import is_key
+from qrgap.studies.sweeps.results.labels import SYMBOLS, capital, field_words, site_and_key
+from qrgap.studies.sweeps.results.quantities import numbers_in
 
 MOST_PANELS = 64
 LETTER = 0.072  # The width of a digit in a tick's label, in inches.

@@ -32,9 +32,9 @@ from qrgap.display.plots.palette import GREY, VERMILION, key
 from qrgap.display.plots.settings import own_settings
 from qrgap.display.plots.sheets import Place, Sheet, Width, place_of
 from qrgap.reading.headers import key_of
-from qrgap.studies.sweeps.framing import result_names
-from qrgap.studies.sweeps.labels import result_title
-from qrgap.studies.sweeps.quantities import (
+from qrgap.studies.sweeps.results.framing import result_names
+from qrgap.studies.sweeps.results.labels import result_title
+from qrgap.studies.sweeps.results.quantities import (
     BEST,
     FAILED,
     LOOSE,
@@ -47,7 +47,7 @@ from qrgap.studies.sweeps.quantities import (
     default_column,
     quantity,
 )
-from qrgap.studies.sweeps.saved import read_results
+from qrgap.studies.sweeps.results.saved import read_results
 
 _MOST_SERIES = 24
 _MOST_CELLS = 4_000_000

@@ -15,12 +15,12 @@ from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.network import Network
 from qrgap.policies.comparison import Policies
 from qrgap.policies.named import Wanted
-from qrgap.studies.sweeps.framing import frame_of
-from qrgap.studies.sweeps.latex import check_columns
-from qrgap.studies.sweeps.layout import layout_of
 from qrgap.studies.sweeps.outputs import check_output, write_output
+from qrgap.studies.sweeps.results.framing import frame_of
+from qrgap.studies.sweeps.results.latex import check_columns
+from qrgap.studies.sweeps.results.layout import layout_of
+from qrgap.studies.sweeps.results.saved import read_results, results_of, write_results
 from qrgap.studies.sweeps.running import plan_of, running
-from qrgap.studies.sweeps.saved import read_results, results_of, write_results
 from qrgap.studies.sweeps.settings import study_of
 from qrgap.studies.sweeps.sites import rows_of_models
 from qrgap.writing.atomic import FilePath

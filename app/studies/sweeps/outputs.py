@@ -6,7 +6,7 @@ import os
 
 from qrgap.files.documents import TABLE_EXTENSIONS, check_extension
 from qrgap.reading.rows import Notify
-from qrgap.studies.sweeps.layout import Layout, is_latex
+from qrgap.studies.sweeps.results.layout import Layout, is_latex
 from qrgap.studies.sweeps.running import Run
 from qrgap.writing.atomic import FilePath, check_distinct, check_writable
 from qrgap.writing.rows import write_rows
@@ -28,7 +28,7 @@ def write_output(run: Run, path: FilePath, layout: Layout, notify: Notify) -> No
         write_rows(path, run.header, run.rows, run.plan.count, notify)
         return
     # These load pandas, which the other formats can do without.
-    from qrgap.studies.sweeps.framing import frame_of
-    from qrgap.studies.sweeps.latex import write_latex
+    from qrgap.studies.sweeps.results.framing import frame_of
+    from qrgap.studies.sweeps.results.latex import write_latex
 
     write_latex(frame_of(run), path, layout, notify)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from qrgap.ctmc.systems.network import SITE_KEYS
-from qrgap.studies.sweeps.quantities import policy_field
+from qrgap.studies.sweeps.results.quantities import policy_field
 from qrgap.studies.sweeps.sites import is_site_path
 from qrgap.studies.sweeps.solving import ALONE, BEST, NO_TOP_UP, OWN, SHARING, SHARING_WORDS
 

@@ -14,11 +14,23 @@ import pandas as pd
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.reading.dates import written
 from qrgap.reading.rows import Notify
-from qrgap.studies.sweeps.framing import dtype_of, input_names, is_key, result_names, rows_of
-from qrgap.studies.sweeps.labels import SYMBOLS, capital, field_words, policy_words, site_and_key
-from qrgap.studies.sweeps.layout import Layout
 from qrgap.studies.sweeps.plan import Plan
-from qrgap.studies.sweeps.quantities import (
+from qrgap.studies.sweeps.results.framing import (
+    dtype_of,
+    input_names,
+    is_key,
+    result_names,
+    rows_of,
+)
+from qrgap.studies.sweeps.results.labels import (
+    SYMBOLS,
+    capital,
+    field_words,
+    policy_words,
+    site_and_key,
+)
+from qrgap.studies.sweeps.results.layout import Layout
+from qrgap.studies.sweeps.results.quantities import (
     UNPROVED,
     column,
     columns_named,
@@ -27,7 +39,7 @@ from qrgap.studies.sweeps.quantities import (
     quantity,
     unproved_rows,
 )
-from qrgap.studies.sweeps.rounding import ZERO_NOTE, figure, is_percentage, typeset
+from qrgap.studies.sweeps.results.rounding import ZERO_NOTE, figure, is_percentage, typeset
 from qrgap.studies.sweeps.solving import BEST, MEETS, NO_RULE, OWN, R2, RULE, Study, column_name
 from qrgap.writing.atomic import FilePath
 from qrgap.writing.latex_tables import Column, marked, write_table

@@ -15,12 +15,12 @@ from qrgap.ctmc.inputs.checks import located
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.inputs.notices import warn
 from qrgap.reading.rows import Notify
-from qrgap.studies.sweeps.framing import result_names, rows_of
-from qrgap.studies.sweeps.labels import capital, result_title
-from qrgap.studies.sweeps.latex import input_cells, input_head
-from qrgap.studies.sweeps.layout import Layout, is_latex, layout_of
 from qrgap.studies.sweeps.outputs import check_output
-from qrgap.studies.sweeps.quantities import (
+from qrgap.studies.sweeps.results.framing import result_names, rows_of
+from qrgap.studies.sweeps.results.labels import capital, result_title
+from qrgap.studies.sweeps.results.latex import input_cells, input_head
+from qrgap.studies.sweeps.results.layout import Layout, is_latex, layout_of
+from qrgap.studies.sweeps.results.quantities import (
     FAILED,
     LOOSE,
     NO_GAP,
@@ -34,8 +34,8 @@ from qrgap.studies.sweeps.quantities import (
     policy_field,
     quantity,
 )
-from qrgap.studies.sweeps.rounding import ZERO_NOTE, figure, is_percentage
-from qrgap.studies.sweeps.saved import results_of
+from qrgap.studies.sweeps.results.rounding import ZERO_NOTE, figure, is_percentage
+from qrgap.studies.sweeps.results.saved import results_of
 from qrgap.writing.atomic import FilePath
 from qrgap.writing.latex_tables import Column, marked, write_table
 from qrgap.writing.latex_text import escaped

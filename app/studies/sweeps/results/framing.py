@@ -12,7 +12,7 @@ from qrgap.policies.words.stages import BRIEF_CAVEAT
 from qrgap.reading.frames import with_named_index
 from qrgap.reading.headers import key_of
 from qrgap.studies.sweeps.assumptions import caveats
-from qrgap.studies.sweeps.quantities import column, is_gap
+from qrgap.studies.sweeps.results.quantities import column, is_gap
 from qrgap.studies.sweeps.running import Run
 from qrgap.studies.sweeps.solving import AMONG, NO_RULE, RESULT, SHARING_WORDS, WORDS
 

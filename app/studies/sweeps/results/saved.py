@@ -15,16 +15,16 @@ from qrgap.reading.headers import key_of
 from qrgap.reading.rows import Notify, Schema, is_blank
 from qrgap.reading.tabular import Table, load_table
 from qrgap.reading.values import canonical_key, parse_truth
-from qrgap.studies.sweeps.framing import (
+from qrgap.studies.sweeps.keys import typed_cell
+from qrgap.studies.sweeps.results.framing import (
     dtype_of,
     inferred_attributes,
     is_key,
     result_names,
     rows_of,
 )
-from qrgap.studies.sweeps.keys import typed_cell
-from qrgap.studies.sweeps.latex import write_latex
-from qrgap.studies.sweeps.layout import Layout, is_latex
+from qrgap.studies.sweeps.results.latex import write_latex
+from qrgap.studies.sweeps.results.layout import Layout, is_latex
 from qrgap.studies.sweeps.solving import OPTIMUM, RESULT, WORDS
 from qrgap.writing.atomic import FilePath
 from qrgap.writing.rows import write_rows
