@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
@@ -18,11 +18,18 @@ from qrgap.ctmc.systems.network import Network, checked_network
 from qrgap.mdp.engine import Engine, Run
 from qrgap.mdp.engines import engine_for
 from qrgap.mdp.optimum import Progress, Reporter, checked_settings
-from qrgap.policies.functions import FunctionPolicy, function_name
 from qrgap.policies.gap import BestQRGap, MethodGap, PolicyGap, best_gap_bounds, gap_of
-from qrgap.policies.named import Wanted, is_maker, made, method_result, resolve, split_name
+from qrgap.policies.named import (
+    Policies,
+    Wanted,
+    is_maker,
+    labelled_policies,
+    made,
+    method_result,
+    resolve,
+    split_name,
+)
 from qrgap.policies.optimal import Solution, solve_with
-from qrgap.policies.paper.methods import MethodResult
 from qrgap.policies.qr.general.search import NoRule
 from qrgap.policies.qr.rule import QRPolicy
 from qrgap.policies.qr.search import BestQR, checked_seconds, root_box, search
@@ -31,7 +38,6 @@ from qrgap.policies.sharing.rule import SharingRule
 from qrgap.policies.sharing.search import NAME as SHARING
 from qrgap.policies.sharing.search import TASK, sharing_rule
 
-Policies = Iterable[Wanted | tuple[str, Wanted]] | Mapping[str, Wanted]
 _BEST, _WITHOUT = "best-qr", "best-qr without top-up"
 
 
@@ -113,32 +119,6 @@ class Follower(Protocol):
     """A `progress` that wants a `Standing` as each search starts, and in place of its reports."""
 
     def follow(self, standing: Standing) -> None: ...
-
-
-def labelled_policies(policies: Policies | Wanted | None) -> list[tuple[str, Wanted]]:
-    """Return (label, policy) pairs, from one policy or from several in any form of `compare`."""
-    if policies is None:
-        return []
-    if isinstance(policies, Mapping):
-        return [(str(name), policy) for name, policy in policies.items()]
-    one = isinstance(policies, str | Policy) or not isinstance(policies, Iterable)
-    entries: Any = [policies] if one else policies
-    labelled = []
-    for number, entry in enumerate(entries, 1):
-        if isinstance(entry, tuple) and len(entry) == 2:
-            labelled.append((str(entry[0]), entry[1]))
-        elif isinstance(entry, MethodResult):
-            labelled.append((entry.name, entry))
-        elif is_maker(entry):
-            labelled.append((function_name(entry), entry))
-        else:
-            name = (
-                str(entry)
-                if isinstance(entry, str | QRPolicy | FunctionPolicy)
-                else f"policy {number}"
-            )
-            labelled.append((name, entry))
-    return labelled
 
 
 def _searched(policy: object) -> str | None:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from qrgap.ctmc.decisions import Policy
@@ -16,7 +16,7 @@ from qrgap.ctmc.inputs.errors import InputError, QRGapError
 from qrgap.ctmc.systems.families import AnySystem
 from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.policies.classes import BestInClass
-from qrgap.policies.functions import function_name
+from qrgap.policies.functions import FunctionPolicy, function_name
 from qrgap.policies.method_options import parse_options
 from qrgap.policies.optimal import Solution, solve
 from qrgap.policies.paper.enumeration import enumeration
@@ -29,6 +29,7 @@ from qrgap.policies.sharing.search import sharing_rule
 
 # The forms in which a public function takes a policy.
 Wanted = Policy | MethodResult | str | Callable[[Any], "Policy | MethodResult | str"]
+Policies = Iterable[Wanted | tuple[str, Wanted]] | Mapping[str, Wanted]
 
 METHODS: dict[str, Callable[..., MethodResult]] = {
     "naive": naive,
@@ -125,3 +126,29 @@ def resolve_rule(model: Model, rule: Wanted) -> QRPolicy:
             f'rule is {shown(rule)}. Give a qrgap.QRPolicy, or the name of one, such as "best-qr".'
         )
     return found
+
+
+def labelled_policies(policies: Policies | Wanted | None) -> list[tuple[str, Wanted]]:
+    """Return (label, policy) pairs, from one policy or from several in any form of `compare`."""
+    if policies is None:
+        return []
+    if isinstance(policies, Mapping):
+        return [(str(name), policy) for name, policy in policies.items()]
+    one = isinstance(policies, str | Policy) or not isinstance(policies, Iterable)
+    entries: Any = [policies] if one else policies
+    labelled = []
+    for number, entry in enumerate(entries, 1):
+        if isinstance(entry, tuple) and len(entry) == 2:
+            labelled.append((str(entry[0]), entry[1]))
+        elif isinstance(entry, MethodResult):
+            labelled.append((entry.name, entry))
+        elif is_maker(entry):
+            labelled.append((function_name(entry), entry))
+        else:
+            name = (
+                str(entry)
+                if isinstance(entry, str | QRPolicy | FunctionPolicy)
+                else f"policy {number}"
+            )
+            labelled.append((name, entry))
+    return labelled

@@ -16,10 +16,9 @@ from qrgap.ctmc.inputs.notices import warn
 from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.ctmc.systems.network import Network
 from qrgap.mdp.engines import engine_for
-from qrgap.policies.comparison import Policies, labelled_policies
 from qrgap.policies.costs import evaluate
 from qrgap.policies.functions import FunctionPolicy
-from qrgap.policies.named import Wanted, made, resolve, split_name
+from qrgap.policies.named import Policies, Wanted, labelled_policies, made, resolve, split_name
 from qrgap.policies.optimal import solve
 from qrgap.policies.qr.rule import QRPolicy
 from qrgap.policies.sharing.rule import SharingRule

@@ -23,8 +23,7 @@ from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.numerics.formatting import number
 from qrgap.ctmc.systems.model import Model
 from qrgap.files.models import base_keys
-from qrgap.policies.comparison import labelled_policies
-from qrgap.policies.named import Wanted, resolve
+from qrgap.policies.named import Wanted, labelled_policies, resolve
 from qrgap.policies.optimal import solve
 from qrgap.policies.qr.rule import QRPolicy
 from qrgap.policies.qr.search import best_qr, checked_seconds

@@ -13,8 +13,7 @@ from qrgap.ctmc.inputs.notices import warn
 from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.network import Network
-from qrgap.policies.comparison import Policies
-from qrgap.policies.named import Wanted
+from qrgap.policies.named import Policies, Wanted
 from qrgap.studies.sweeps.outputs import check_output, write_output
 from qrgap.studies.sweeps.results.framing import frame_of
 from qrgap.studies.sweeps.results.latex import check_columns

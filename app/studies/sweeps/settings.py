@@ -11,8 +11,17 @@ from qrgap.ctmc.inputs.checks import shown, truth
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError
 from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.ctmc.systems.network import Network, checked_network
-from qrgap.policies.comparison import Policies, compare, labelled_policies
-from qrgap.policies.named import METHODS, Wanted, is_maker, method_result, split_name, with_top_up
+from qrgap.policies.comparison import compare
+from qrgap.policies.named import (
+    METHODS,
+    Policies,
+    Wanted,
+    is_maker,
+    labelled_policies,
+    method_result,
+    split_name,
+    with_top_up,
+)
 from qrgap.policies.paper.methods import MethodResult
 from qrgap.policies.qr.rule import QRPolicy
 from qrgap.reading.headers import KEYS, LATER_KEYS
