@@ -202,7 +202,7 @@ def test_the_simulated_cost_is_that_of_the_policy_event_by_event(seed):
     )
     loads = [float(model.secondary_fixed_cost > 0) for model in store.models]
     alerts, foresight = [1 + seed % 4] * len(loads), [0.0, 0.83, 0.97][seed % 3]
-    policy = pooling.Sharing(calm, crowded, loads, alerts, 0.5, foresight)
+    policy = pooling.PooledPolicy(calm, crowded, loads, alerts, 0.5, foresight)
     found = pooling.simulated(store, policy, 200_000, seed, None)
     costs = PooledChain(store, found).costs()
     assert min(abs(found.cost - cost) for cost in costs) <= 4 * found.standard_error + 1e-9

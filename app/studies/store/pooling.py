@@ -39,7 +39,7 @@ _FOR_EVER = 1e60
 Rules = Sequence[Sequence[Reorder]]  # By drug and phase.
 
 
-class Sharing(NamedTuple):
+class PooledPolicy(NamedTuple):
     """A pooled policy: see `Pooled`."""
 
     calm: Rules
@@ -116,7 +116,7 @@ def _by_phase(store: Store, loads: Sequence[float]) -> Floats:
     return found
 
 
-def regimes_of(store: Store, policy: Sharing) -> Regimes:
+def regimes_of(store: Store, policy: PooledPolicy) -> Regimes:
     calm, crowded = (_levels(store, rules, policy.foresight) for rules in policy[:2])
     return Regimes(
         calm,
@@ -144,7 +144,7 @@ def _thresholds(drugs: Drugs, loads: Floats) -> list[float]:
 
 def _tuned(
     store: Store, priced: Priced, split: Split, reviews: int, seed: int, progress: Reporter | None
-) -> Sharing:
+) -> PooledPolicy:
     """Return the policy that did best on one history of outages."""
     drugs, volumes = drugs_of(store), [drug.volume for drug in store.drugs]
     scale = max(priced.price, 0.05 * priced.bound / float(store.room))
@@ -167,16 +167,16 @@ def _tuned(
             for model, ready, short in zip(store.models, at(up), at(down), strict=True)
         ]
 
-    def candidate(point: Sequence[int]) -> Sharing:
+    def candidate(point: Sequence[int]) -> PooledPolicy:
         """Take the steps of the four prices and of the alerts' lead, and two places in lists."""
         rules = mixed(*point[:2]), mixed(*point[2:4])
         alerts = np.minimum(falls * lasts * 2 ** (point[4] / 4), 2**50).astype(int).tolist()
-        return Sharing(*rules, loads, alerts, thresholds[point[5]], _FORESIGHTS[point[6]])
+        return PooledPolicy(*rules, loads, alerts, thresholds[point[5]], _FORESIGHTS[point[6]])
 
     best: tuple[int, ...] = (4, 4, 4, 4, 16, len(thresholds) // 2, 3)
     span = reviews / 10 / _review_rate(drugs, regimes_of(store, candidate(best)), reviews, seed)
 
-    def cost(policy: Sharing) -> float:
+    def cost(policy: PooledPolicy) -> float:
         path = run(drugs, regimes_of(store, policy), span, 11, 4 * reviews, seed)
         warm_up = int(path.time > 2 * span)
         return float(path.costs[warm_up:].sum()) / (path.time - warm_up * span)
@@ -206,7 +206,10 @@ def _tuned(
                 moves.pop(0)
     plain = (list(map(_rules, each.solutions)) for each in (split, priced))
     return min(
-        [*(Sharing(r, r, [0.0] * len(r), [0] * len(r), 0.0, 0.0) for r in plain), candidate(best)],
+        [
+            *(PooledPolicy(r, r, [0.0] * len(r), [0] * len(r), 0.0, 0.0) for r in plain),
+            candidate(best),
+        ],
         key=cost,
     )
 
@@ -228,7 +231,7 @@ def _doubts(store: Store, drugs: Drugs, levels: Levels, horizon: float) -> Itera
 
 
 def simulated(
-    store: Store, policy: Sharing, reviews: int, seed: int, horizon: float | None
+    store: Store, policy: PooledPolicy, reviews: int, seed: int, horizon: float | None
 ) -> Pooled:
     """Price a pooled policy over `horizon`, or else over about this many `reviews`."""
     drugs, regimes = drugs_of(store), regimes_of(store, policy)
