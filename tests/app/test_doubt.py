@@ -93,3 +93,17 @@ def test_a_name_or_a_function_stands_for_its_policy_at_the_estimates(found):
     for given in ("naive", qrgap.naive):
         result = qrgap.doubt(found, "Cefazolin", policy=given, **COSTS, draws=10)
         assert result.chosen.policy == qrgap.naive(result.model).policy
+
+
+def test_the_hedged_rule_is_never_worse_than_the_chosen_one(found, examples):
+    # With one shortage, a single draw of a rate near 0 could steer the search.
+    base = examples / "medium.toml"
+    result = qrgap.doubt(found, "Cisplatin", base, draws=50)
+    assert result.hedged.mean_gap < result.chosen.mean_gap
+    result = qrgap.doubt(found, "Cisplatin", base, draws=10, seed=5)
+    assert result.hedged == result.chosen and "found none better" in str(result)
+
+
+def test_a_lead_times_assumption_is_stated(found):
+    own = COSTS | {"primary_lead_time": 0.02, "capacity": 3, "draws": 10}
+    assert "at most one order in transit" in str(qrgap.doubt(found, "Cefazolin", **own))

@@ -331,7 +331,7 @@ def test_the_table_goes_into_a_sweep_and_a_row_into_a_model(cli, write, examples
     model = found.model("Cefazolin", base, primary_lead_time=0.02)
     assert qrgap.load_model("m.toml") == model and model.primary_lead_time == 0.02
     assert {key: getattr(model, key) for key in rates} == pytest.approx(rates)
-    with pytest.warns(UserWarning, match="The base's 12 is used") as caught:
+    with pytest.warns(UserWarning, match="The base's 12 is used, though .* below 4.18") as caught:
         assert found.model("Cisplatin", base).recovery_rate == 12
     assert caught[0].filename == __file__
     assert "0.566 (" in str(found) and "Cefazolin</td>" in found._repr_html_()

@@ -27,11 +27,11 @@ from qrgap.policies.named import Wanted, labelled_policies, resolve
 from qrgap.policies.optimal import solve
 from qrgap.policies.qr.rule import QRPolicy
 from qrgap.policies.qr.search import best_qr, checked_seconds
-from qrgap.policies.words.stages import BRIEF_CAVEAT
 from qrgap.reading.rows import Notify
 from qrgap.studies.records.fitting import Base, Fit, rate_words
 from qrgap.studies.records.hedging import MISSES, Solved, hedged_rule
 from qrgap.studies.records.rates import Rate
+from qrgap.studies.sweeps.assumptions import caveats
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -180,13 +180,16 @@ def _loss(spread: Spread) -> str:
 
 
 def _models(
-    model: Model, rates: Mapping[str, Rate], count: int, seed: Sequence[int]
+    model: Model, rates: Mapping[str, Rate], count: int, seed: Sequence[int], centred: bool = False
 ) -> list[Model]:
-    """Return models whose rates are a Latin hypercube: one draw from each equal slice of each."""
+    """Return models whose rates are a Latin hypercube: one draw from each equal slice of each.
+
+    If `centred` it is the slice's middle, so that no freak draw steers a search.
+    """
     rng, drawn = np.random.default_rng(seed), {}
     for key, rate in rates.items():
         assert rate.plausible is not None
-        shares = (rng.permutation(count) + rng.random(count)) / count
+        shares = (rng.permutation(count) + (0.5 if centred else rng.random(count))) / count
         drawn[key] = rate.plausible.quantiles(shares).tolist()
     return [model.replace(**{key: drawn[key][i] for key in drawn}) for i in range(count)]
 
@@ -253,7 +256,8 @@ def doubted(
     policy = policy or start
     centre.price(policy)  # A policy that does not fit is refused before the long work.
     own = max(_FEWEST_DRAWS, min(round(count * _SEARCH_SHARE), _DRAWS))
-    models = [*_models(model, rates, count, (seed, 0)), *_models(model, rates, own, (seed, 1))]
+    models = _models(model, rates, count, (seed, 0))
+    models += _models(model, rates, own, (seed, 1), centred=True)
     solved: list[Solved] = []
     for each in models:
         progress(f"{len(solved):,} of {len(models):,} draws solved")
@@ -262,8 +266,10 @@ def doubted(
         solved[count:], start, seconds, lambda tried: progress(f"rules tried: {tried:,}")
     )
     chosen, hedged = (_spread(each, centre, solved[:count]) for each in (policy, rule))
-    ours, theirs = ((each.misses, each.mean_gap or 0) for each in (hedged, chosen))
-    is_better = ours[0] < theirs[0] or ours[1] < theirs[1] - TOLERANCE
+    ours, theirs = ((max(each.misses, MISSES), each.mean_gap or 0) for each in (hedged, chosen))
+    is_better = ours < (theirs[0], theirs[1] - TOLERANCE)
+    if not is_better and isinstance(policy, QRPolicy):
+        hedged = chosen
     aim = "the least mean gap"
     if model.fill_rate_target:
         aim += f" among rules that meet the target in {1 - MISSES:.0%} of draws"
@@ -273,7 +279,7 @@ def doubted(
         + " It found none better than the chosen rule." * (not is_better),
         f"These are estimates from {count:,} draws with seed {seed}, and no bounds. Each gap is to "
         "an optimum that knows the draw's rates. The model's other keys are taken as exact.",
-        *[BRIEF_CAVEAT] * ((model.cv_up, model.cv_down) != (1, 1)),
+        *filter(None, [caveats(model.to_dict(), ())]),
     ]
     return Doubt(
         model,

@@ -154,7 +154,10 @@ class Fit(Displayed):
             if fallback.get(key) is None:
                 pool = ", or use --pool" * (key != "demand_rate")
                 raise InputError(f"The {key}{whose}{why}. Give it a value{pool}.")
-            notify(f"the {key}{whose}{why}. The base's {number(fallback[key])} is used.")
+            used, high = fallback[key], own.rates[key].high
+            is_above = high and isinstance(used, int | float) and used > high
+            against = f", though the records put it below {high:.3g}" if is_above else ""
+            notify(f"the {key}{whose}{why}. The base's {shown(used)} is used{against}.")
         sizes = own.keys.get("demand_sizes", {1: 1})
         if "demand_rate" in given and "demand_sizes" not in given and list(sizes) != [1]:
             mean = sum(size * share for size, share in sizes.items())
