@@ -25,9 +25,9 @@ import numpy as np
 from qrgap.ctmc.ladder.dynamics import UNBOUNDED, Dynamics
 from qrgap.ctmc.numerics.arithmetic import EPSILON, UNDERFLOW, Floats, Integers
 from qrgap.ctmc.numerics.compiled import at, codes, inline
+from qrgap.ctmc.numerics.vectors import WIDTH, products
 
 ORDERS, WAITS = codes(2)
-GROUP = 4  # Lanes are carried up in groups of this many, which stay in registers.
 
 # The columns that follow Z.
 _TIME, _MOMENT, _Z_DOUBT, _TIME_DOUBT, _MOMENT_DOUBT = range(5)
@@ -146,12 +146,13 @@ def carry(
         while not level >> power & 1 and level + (2 << power) <= end:
             power += 1
         rows = leaps.rows[kind, leaps.firsts[power] + (level >> power) * leaps.varies]
-        for lane in range(0, values.shape[1], GROUP):
+        for lane in range(0, values.shape[1], WIDTH):
             _changes(rows, leaps.keeping, level, phases, lane, weights, values, spare)
-        for e in range(phases[0], phases[1]):
-            for lane in range(values.shape[1]):
-                total = values[at(e), lane] + spare[at(e), lane]
-                values[at(e), lane] = total - EPSILON * abs(total) * weights[0, lane]
+            for e in range(phases[0], phases[1]):
+                for k in range(WIDTH):
+                    total = values[at(e), at(lane + k)] + spare[at(e), at(lane + k)]
+                    lost = EPSILON * abs(total) * weights[0, at(lane + k)]
+                    values[at(e), at(lane + k)] = total - lost
         level += 1 << power
 
 
@@ -179,15 +180,8 @@ def _changes(
         doubt = rows[e, at(nodes + _Z_DOUBT)] * largest + rows[e, at(nodes + _TIME_DOUBT)] * rate
         doubt += rows[e, at(nodes + _MOMENT_DOUBT)] * keeping
         cost = keeping * (moment + level * time) - doubt
-        first = weights[0, a] * cost + weights[1, a] * time
-        second = weights[0, b] * cost + weights[1, b] * time
-        third = weights[0, c] * cost + weights[1, c] * time
-        fourth = weights[0, d] * cost + weights[1, d] * time
-        for f in range(nodes):
-            z = rows[e, f]
-            if z != 0.0:
-                first += z * values[f, a]
-                second += z * values[f, b]
-                third += z * values[f, c]
-                fourth += z * values[f, d]
-        changes[e, a], changes[e, b], changes[e, c], changes[e, d] = first, second, third, fourth
+        first, second, third, fourth = products(rows[e], values, lane)
+        changes[e, a] = first + (weights[0, a] * cost + weights[1, a] * time)
+        changes[e, b] = second + (weights[0, b] * cost + weights[1, b] * time)
+        changes[e, c] = third + (weights[0, c] * cost + weights[1, c] * time)
+        changes[e, d] = fourth + (weights[0, d] * cost + weights[1, d] * time)

@@ -23,17 +23,20 @@ from typing import NamedTuple
 import numpy as np
 
 from qrgap.ctmc.ladder.dynamics import Dynamics
-from qrgap.ctmc.ladder.leaps import GROUP, ORDERS, WAITS, Leaps, carry, leaps_of
+from qrgap.ctmc.ladder.leaps import ORDERS, WAITS, Leaps, carry, leaps_of
 from qrgap.ctmc.numerics.arithmetic import EPSILON, Floats, Integers
 from qrgap.ctmc.numerics.compiled import codes, inline, kernel
+from qrgap.ctmc.numerics.vectors import WIDTH
 
 # The bands, and the choices that are made in them: T is chosen as a target and on the way down.
 _T, _R, _Q, _DOWN = codes(4)
 # The lanes of a policy: its value, its time, its price for each band, and then each order's chance.
 _VALUE, _TIME, _PRICE, _CHANCE = 0, 1, 2, 5
 _ENDS = 1 << 60  # A stride that tries only the ends of a band.
-_TRIED = 4, 32, 1 << 40  # Estimates try about this many levels of each band, in turn.
-_ROUNDS = 5
+_TRIED = 4, 24, 256  # Estimates try about this many levels of each band, in turn.
+_NEARLY_ALL = 4  # With no stride above this, the first estimate may go straight to a proof.
+_FAR = 1.05
+_ROUNDS = 8
 _OWN, _JOINED = codes(2)
 
 
@@ -68,7 +71,9 @@ def bands_of(dynamics: Dynamics, top_up: bool, top: int, endless: bool) -> Bands
     `endless_from` each bound that is to be proved.
     """
     costs = dynamics.primary_fixed, dynamics.secondary_fixed, dynamics.premium
-    return Bands(leaps_of(dynamics, top), int(ORDERS if top_up else WAITS), *costs, top * endless)
+    return Bands(
+        leaps_of(dynamics, top + 1), int(ORDERS if top_up else WAITS), *costs, top * endless
+    )
 
 
 class _Lanes(NamedTuple):
@@ -151,13 +156,14 @@ def _sweep(
                 leads[_R, e] = _offer(lanes, middle[e], bottom[e], prices[_R, e], _R, x, x == r_low)
             r = _after(x, r_high, strides[_R])
         if x == q:
+            falls = x == bands.endless and _may_fall(bands, lanes, x, upper, option, spare)
             for e in range(downs):
                 tried = 0
                 for layer in range(3):
                     if held[layer]:
                         _offer(lanes, option[e], work[layer, e], 0.0, _Q, x, tried == 0)
                         tried += 1
-                for f in range(phases if x == bands.endless else 0):
+                for f in range(phases if falls else 0):
                     _offer(lanes, option[e], upper[f], 0.0, _Q, x, tried == 0)
                 _add(lanes, option, e, bands.secondary_fixed + bands.premium * x, option, e)
                 leads[_Q, e] = _offer(lanes, found[e], option[e], prices[_Q, e], _Q, x, x == q_low)
@@ -174,13 +180,34 @@ def _sweep(
 
 
 @inline
+def _may_fall(
+    bands: Bands, lanes: _Lanes, x: int, values: Floats, above: Floats, spare: Floats
+) -> bool:
+    """Return whether an order could be worth less at some level above x than at x.
+
+    Let u(x) be the rise of W from level x − 1 plus the premium, F the rates of falling and G the
+    phases' generator. Then (F(x + 1) − G)·u(x + 1) ≥ F(x)·u(x), so a u that is nowhere negative
+    stays so.
+    """
+    _copy(values, above)
+    carry(bands.leaps, WAITS, x, x + 1, (0, len(lanes.found)), lanes.weights, above, spare)
+    for e in range(len(lanes.found)):
+        for lane in range(1 if lanes.joined else above.shape[1]):
+            if not above[e, lane] - values[e, lane] >= -bands.premium * (1 - 4 * EPSILON):
+                return True
+    return False
+
+
+@inline
 def _after(x: int, last: int, stride: int) -> int:
-    return _ENDS if x == last else min((x | (stride - 1)) + 1, last)
+    """Return the next level to try. Values bend most near 0, so there it is at most 2x + 1."""
+    following = (x | (stride - 1)) + 1
+    return _ENDS if x == last else min(following, last, 2 * x + 1 if stride < _ENDS else last)
 
 
 @kernel
 def _lanes(bands: Bands, count: int, joined: int) -> _Lanes:
-    phases, count = bands.leaps.rows.shape[2], -(-count // GROUP) * GROUP
+    phases, count = bands.leaps.rows.shape[2], -(-count // WIDTH) * WIDTH
     layers = np.zeros((5, 2 * phases - bands.leaps.downs, count))
     given, found = np.zeros((phases, count)), np.zeros((phases, count))
     return _Lanes(np.zeros((2, count)), np.zeros((3, count)), given, found, layers, joined)
@@ -195,11 +222,13 @@ def _improve(
     lanes: _Lanes,
     leads: Floats,
     solved: Floats,
-) -> float:
-    """Do a round of policy iteration with X at the box's middle. Return its least gain at a corner.
+) -> tuple[float, float]:
+    """Do a round of policy iteration with X at the box's middle.
 
-    `solved[phase, lane]` holds the value of each order, and what half a band's width in X adds to
-    it. The first available phase has a value of 0, so its row holds the gain instead. From
+    Return the new policy's least gain at a corner, and how far the old values missed their gain.
+
+    `solved[phase, lane]` holds the value of each order, its time, and what half a band's width in X
+    adds to it. The first available phase has a value of 0, so its row holds the gain instead. From
     `_CHANCE` on is the inverse of the policy's equations.
     """
     phases, pinned = len(solved), bands.leaps.downs
@@ -210,7 +239,7 @@ def _improve(
     for e in range(phases):
         lanes.given[e, _CHANCE + e] = 1.0
     _sweep(bands, ends, strides, prices, lanes, leads)
-    found, system = lanes.found, lanes.layers[0]
+    found, system, missed = lanes.found, lanes.layers[0], 0.0
     for e in range(phases):
         leaving = 0.0
         for f in range(phases):
@@ -219,14 +248,18 @@ def _improve(
         system[e, e] = leaving
         system[e, pinned] = found[e, _TIME]
         found[e, _VALUE] -= lanes.given[e, _VALUE]
+        missed = max(missed, abs(found[e, _VALUE]) / found[e, _TIME])
     _invert(system, solved)
     for e in range(phases):
         for lane in range(_CHANCE):
             solved[e, lane] = solved[e, lane] * (lane == _VALUE) + _solution(solved, found, e, lane)
-    spread = solved[pinned]
-    return float(
-        spread[0] - abs(spread[_PRICE]) - abs(spread[_PRICE + 1]) - abs(spread[_PRICE + 2])
-    )
+        solved[e, _TIME] = found[e, _TIME]
+    return _least_gain(solved[pinned]), missed
+
+
+@inline
+def _least_gain(row: Floats) -> float:
+    return float(row[_VALUE] - abs(row[_PRICE]) - abs(row[_PRICE + 1]) - abs(row[_PRICE + 2]))
 
 
 @inline
@@ -269,14 +302,20 @@ def _proves(bands: Bands, ends: Integers, prices: Floats, solved: Floats, gain: 
                 bits[choice % 3], corners = corners, 2 * corners
     lanes, leads = _lanes(bands, corners, _OWN), np.zeros((4, phases))
     given, found = lanes.given, lanes.found
+    # Each order gets an equal share of the gain to spare, so a rare one's value may be rough.
+    room, share = np.zeros((phases, 1)), (_least_gain(solved[pinned]) - gain) / (3 * phases)
+    for e in range(phases):
+        room[e, 0] = min(share / abs(solved[pinned, _CHANCE + e]), 0.1 * gain * solved[e, _TIME])
     for lane in range(given.shape[1]):
         lanes.weights[0, lane], lanes.weights[1, lane] = 1.0, -gain
         for band in range(3):
             end = int(lane & bits[band] > 0)
             lanes.anchors[band, lane] = ends[band, end]
             for e in range(phases):
-                value = solved[e, _VALUE] / 3 + (2 * end - 1) * solved[e, _PRICE + band]
-                given[e, lane] += value * (e != pinned)
+                given[e, lane] += (2 * end - 1) * solved[e, _PRICE + band]
+        for e in range(phases):
+            value = given[e, lane] + solved[e, _VALUE] - _solution(solved, room, e, 0)
+            given[e, lane] = value * (e != pinned)
     proved = np.zeros(corners, np.int64)
     for _ in range(3):
         _sweep(bands, ends, np.ones(3, np.int64), prices, lanes, leads)
@@ -292,7 +331,8 @@ def _proves(bands: Bands, ends: Integers, prices: Floats, solved: Floats, gain: 
                 if not _solution(solved, found, pinned, lane) >= 0.0:
                     return False
                 for e in range(phases):
-                    given[e, lane] += _solution(solved, found, e, lane) * (e != pinned)
+                    change = _solution(solved, found, e, lane) - _solution(solved, room, e, 0)
+                    given[e, lane] += change * (e != pinned)
         if not left:
             return True
     return False
@@ -338,28 +378,41 @@ def examine(
     lanes, strides = _lanes(bands, _CHANCE + phases, _JOINED), np.full(3, _ENDS)
     prices, leads = np.zeros((4, phases)), np.zeros((4, phases))
     solved = np.zeros((phases, _CHANCE + phases))
-    middle = estimate = _improve(bands, part, strides, prices, lanes, leads, solved)
+    middle = _improve(bands, part, strides, prices, lanes, leads, solved)[0]
     if cutoff != cutoff:
         return middle, 0.0, 0
-    if low != high:
+    # Prices need the values of a fairly good policy, and a box that is far off needs none.
+    _set_strides(ends, _TRIED[0], strides)
+    estimate = 0.0
+    for _ in range(3 if middle > _FAR * cutoff else 0):
+        estimate = _improve(bands, ends, strides, prices, lanes, leads, solved)[0]
+    if low != high and not estimate > _FAR * cutoff:
+        strides[:] = _ENDS
         _improve(bands, ends, strides, prices, lanes, leads, solved.copy())
         _set_prices(bands, ends, leads, prices)
-    bound, least = 0.0, min(cutoff, worthwhile)
+    bound, least, before = 0.0, min(cutoff, worthwhile), np.inf
     for tried in _TRIED:
         _set_strides(ends, tried, strides)
         for _ in range(_ROUNDS):
-            before = estimate
-            estimate = _improve(bands, ends, strides, prices, lanes, leads, solved)
-            if not estimate >= least or abs(before - estimate) <= 0.01 * abs(estimate - cutoff):
+            estimate, missed = _improve(bands, ends, strides, prices, lanes, leads, solved)
+            if not estimate >= least or missed <= 0.3 * abs(estimate - cutoff):
                 break
-        wanted = cutoff if estimate >= cutoff else estimate - (cutoff - estimate) / 2
-        if not wanted >= least:
+        if not estimate >= least:
             break
-        if tried > _TRIED[0] or strides[0] * strides[1] * strides[2] == 1:
-            bound = wanted if _proves(bands, ends, prices, solved, wanted) else 0.0
-            if bound or wanted < cutoff:
+        wanted = cutoff if estimate >= cutoff else (estimate + least) / 2
+        # A proof is dear, so it waits until trying more levels no longer changes much.
+        longest = max(strides[_T], strides[_R], strides[_Q])
+        if longest <= _NEARLY_ALL or before - estimate <= 4 * (estimate - wanted):
+            if _proves(bands, ends, prices, solved, wanted):
+                bound = wanted
+            # With prices on T or R, it is more likely a corner that failed than too few levels.
+            cornered = tried > _TRIED[0] and estimate < middle and (prices[:_Q] != 0.0).any()
+            if bound or wanted < cutoff or longest == 1 or cornered:
                 break
-    if bound >= cutoff:
+        before = estimate
+    else:
+        return middle, 0.0, 0 if longest == strides[0] else 1 if longest == strides[1] else 2
+    if bound == cutoff:
         return middle, bound, -1
     return middle, bound, _axis(bands, ends, strides, prices, solved, leads)
 

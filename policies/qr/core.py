@@ -26,7 +26,7 @@ _REACH, _FARTHEST = 2.5, 16
 # A bound short of the cutoff serves only the progress report and an unfinished search. It is proved
 # where it shortens the distance to the cutoff this many times, down to this relative distance.
 _WORTH, _NEAR = 8, 1e-2
-_LOPSIDED, _SHORT = 16, 512
+_LOPSIDED, _SHORT = 16, 2048
 
 
 class Examined(NamedTuple):
@@ -105,7 +105,7 @@ class Core:
             return Examined(max(known, bound), None, cheaper)
         # A proof passes every level of the box, so no coordinate is left far wider than the rest.
         widths = [high - low for low, high in zip(lows, highs, strict=True)]
-        if max(widths) > _LOPSIDED * (sum(widths) - max(widths)) + _SHORT:
+        if max(widths) > _LOPSIDED * widths[axis] + _SHORT:
             axis = widths.index(max(widths))
         # Levels that are multiples of a high power of 2 take the fewest leaps.
         quarter, shift = widths[axis] // 4, axis == UP_TO

@@ -35,7 +35,7 @@ from qrgap.mdp.ladder.problem import extended
 from qrgap.mdp.optimum import Progress, Reporter, Settings
 from qrgap.mdp.stopping import Status
 from qrgap.policies.optimal import Solution, solve
-from qrgap.policies.qr.boxes import POINT, UP_TO, Box, coordinates
+from qrgap.policies.qr.boxes import LOT, POINT, UP_TO, Box, coordinates
 from qrgap.policies.qr.branching import resembling_rule, split
 from qrgap.policies.qr.core import Core, top_for
 from qrgap.policies.qr.general.boxes import RuleBox
@@ -50,7 +50,9 @@ _POLISHING_MOVES = 64
 # The core opens once this much work is done, counted in states, with an allowance for each box.
 # Most searches end sooner, and are spared its tables and its compiling.
 _WORK_BEFORE_THE_CORE, _WORK_OF_A_BOX = 60_000, 2_000
-_BOXES_OUTSIDE = 12
+# It is made higher after this many boxes outside it. A box of its own that is all at its top counts
+# for a little.
+_BOXES_OUTSIDE, _WORK_AT_THE_TOP = 12, 200
 # A relative difference in cost that the walk's rounding could explain.
 _ROUNDING = 1e-13
 
@@ -222,6 +224,8 @@ class _Search:
         """Do as `_bound` does, for a box of the core."""
         self.nodes += 1
         bound, where, cheaper = core.examine(box, bound, self.cutoff)
+        if box.low[LOT] >= core.top:
+            self.work += _WORK_AT_THE_TOP
         if cheaper is not None:
             self._try(self.root.nearest(core.descend(cheaper)))
         if bound >= self.cutoff:
