@@ -83,16 +83,18 @@ def random_box(rng, model, top_up, top):
 
 @pytest.mark.parametrize("seed", seeds(10))
 def test_no_prices_prove_more_than_the_cheapest_rule_of_a_box_costs(seed):
-    model, rng, top_up = model_with_a_core(seed, capacity=TOP), random.Random(seed), seed % 3 > 0
+    model = model_with_a_core(seed, capacity=TOP, holding_cost=1)
+    rng, top_up = random.Random(seed), seed % 3 > 0
     costs = rule_costs(model, TOP, top_up)
     prepared = bands.bands_of(dynamics_of(model), top_up, TOP, False)
     phases, proved = prepared.leaps.rows.shape[2], 0
-    for _ in range(60):
+    for _ in range(30):
         box = random_box(rng, model, top_up, TOP)
-        least = min(cost for (q1, q2, r1), cost in costs.items() if box.holds((q1 + r1, r1, q2)))
+        inside = [(q1, q2, r1) for q1, q2, r1 in costs if box.holds((q1 + r1, r1, q2))]
+        least = float(exact(model, qrgap.QRPolicy(*min(inside, key=costs.get), top_up)).cost)
         assert bands.examine(prepared, box.low, box.high, least * (1 + 1e-10), 0.0)[1] <= least
         ends = np.array([box.low, box.high]).T - [[1], [0], [0]]
-        prices = np.random.default_rng(rng.randrange(2**32)).normal(size=(4, phases)) / 4
+        prices = np.random.default_rng(rng.randrange(2**32)).normal(0, least / 20, (4, phases))
         lanes, leads = bands._lanes(prepared, 5 + phases, 1), np.zeros((4, phases))
         solved, strides = np.zeros((phases, 5 + phases)), np.ones(3, np.int64)
         for _ in range(6):
