@@ -15,6 +15,7 @@ from qrgap.ctmc.numerics.arithmetic import Floats, is_pairs, named_parts
 from qrgap.ctmc.states import StateValues, StockStates
 from qrgap.ctmc.system import System
 from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.phases import recurring_phases
 from qrgap.mdp.engine import Engine, Mixing, Run
 from qrgap.mdp.engines import engine_for
 from qrgap.mdp.witness import own_state_values, own_values
@@ -127,11 +128,11 @@ def _keys(model: Model) -> dict[str, Any]:
 
 
 def _by_phase(model: Model, values: StateValues) -> dict[str, Any]:
-    recurring = [(i, e) for i, e in enumerate(model.phase_names) if e not in model.transient_phases]
+    recurring = recurring_phases(model).items()
     # As decimals, a double-double takes 40 characters, which are slow to write and to read.
     column = Packed if is_pairs(values.exact) and len(values) > _FEW else np.asarray
     parts = named_parts(values.exact).items()
-    return {k: {e: column(part[:, i]) for i, e in recurring} for k, part in parts}
+    return {k: {p.name: column(part[:, e]) for e, p in recurring} for k, part in parts}
 
 
 def _by_state(values: StateValues) -> dict[str, Any]:

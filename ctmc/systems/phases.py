@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 from qrgap.ctmc.inputs.checks import amount, label, shown, suggestion, truth
 from qrgap.ctmc.inputs.errors import InputError, LimitError
@@ -135,3 +135,19 @@ def closed_classes(phases: Sequence[Phase]) -> list[list[str]]:
         if members not in classes and all(name in reach[other] for other in reached):
             classes.append(members)
     return classes
+
+
+class Phased(Protocol):
+    """What has a primary supplier: a `Model` or a `Network`."""
+
+    @property
+    def all_phases(self) -> tuple[Phase, ...]: ...
+
+    @property
+    def transient_phases(self) -> tuple[str, ...]: ...
+
+
+def recurring_phases(model: Phased) -> dict[int, Phase]:
+    """Return the phases that count in the long run, by their index among all."""
+    transient = model.transient_phases
+    return {e: phase for e, phase in enumerate(model.all_phases) if phase.name not in transient}

@@ -32,6 +32,7 @@ from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.ctmc.inputs.limits import MAX_STATES
 from qrgap.ctmc.system import Action, Event, System
 from qrgap.ctmc.systems.hospital import EVENTS, Hospital
+from qrgap.ctmc.systems.phases import recurring_phases
 from qrgap.ctmc.systems.supply import LOST
 
 # By the number of lead times: the first size, the factor by which it grows, and the size up to
@@ -98,9 +99,7 @@ class Shelf(Hospital):
         model, units = self.model, float(self.requests[self.recurs].max()) * self.model.mean_size
         if not self.keeping:
             return float(model.capacity or 0)
-        outages = [
-            p for p in model.all_phases if not p.available and p.name not in model.transient_phases
-        ]
+        outages = [p for p in recurring_phases(model).values() if not p.available]
         longest = max((1 / (sum(p.rates.values()) or 1e-99) for p in outages), default=0.0)
         fixed = max(model.primary_fixed_cost, model.secondary_fixed_cost * bool(outages))
         premium = max(model.secondary_unit_cost, model.lost_sale_cost or 0.0)

@@ -29,11 +29,12 @@ import numpy as np
 from qrgap.ctmc.inputs.errors import QRGapError
 from qrgap.ctmc.inputs.limits import MAX_PHASES
 from qrgap.ctmc.numerics.arithmetic import Floats
+from qrgap.ctmc.systems.phases import recurring_phases
 from qrgap.ctmc.systems.store import Store
 from qrgap.mdp.optimum import Progress, Reporter
 from qrgap.policies.optimal import solve
 from qrgap.policies.store.price import Priced, charged, mean_stock, top_stock
-from qrgap.policies.store.rents import Joint, Response, Tenant, recurring
+from qrgap.policies.store.rents import Joint, Response, Tenant
 
 _MOST_LEADERS, _MOST_PHASES = 3, 8
 _MOST_WORK = 1_700_000  # Stock levels times the square of the phases, for one drug by its clock.
@@ -64,7 +65,7 @@ class _Relaxation:
         self.falls = np.zeros((len(tops), count))
         for i, (model, top) in enumerate(zip(store.models, tops, strict=True)):
             leads, most = i in leaders.phases, model.capacity or 0
-            phases = count * (1 if leads else len(recurring(model)))
+            phases = count * (1 if leads else len(recurring_phases(model)))
             demands = np.array([model.demand_in(phase) for phase in model.all_phases])
             own = demands[leaders.phases[i]] if leads else demands.max()
             self.falls[i] = own + model.expiry_rate * most
@@ -115,7 +116,10 @@ def _relaxation(store: Store, priced: Priced) -> _Relaxation | None:
     uses = np.array([float(drug.volume) * mean_stock(solution) for drug, solution in pairs])
     chains = [Joint.of_none()]
     for i in np.argsort(-uses, kind="stable")[:_MOST_LEADERS].tolist():
-        if uses[i] and len(chains[-1].rates) * len(recurring(store.models[i])) <= _MOST_PHASES:
+        if (
+            uses[i]
+            and len(chains[-1].rates) * len(recurring_phases(store.models[i])) <= _MOST_PHASES
+        ):
             chains.append(chains[-1].including(i, store.models[i]))
     for leaders in chains[:0:-1]:
         found = _Relaxation(store, list(map(top_stock, priced.solutions)), leaders)

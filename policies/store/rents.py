@@ -11,7 +11,7 @@ from qrgap.ctmc.numerics.arithmetic import Floats, Integers
 from qrgap.ctmc.numerics.stationary import stationary
 from qrgap.ctmc.system import Action
 from qrgap.ctmc.systems.model import Model
-from qrgap.ctmc.systems.phases import Phase
+from qrgap.ctmc.systems.phases import Phase, recurring_phases
 from qrgap.ctmc.systems.shelf import Shelf
 from qrgap.policies.optimal import solve
 
@@ -33,19 +33,15 @@ class Joint(NamedTuple):
         """Return the chain with a drug's supplier too, whose phase then varies fastest."""
         if drug in self.phases:
             return self
-        names = recurring(model)
-        own = [model.phase_names.index(name) for name in names]
-        rates = np.array([[model.all_phases[e].rates.get(to, 0.0) for to in names] for e in own])
+        recurring = recurring_phases(model)
+        own, names = list(recurring), [phase.name for phase in recurring.values()]
+        rates = np.array([[p.rates.get(to, 0.0) for to in names] for p in recurring.values()])
         phases = {other: np.repeat(each, len(own)) for other, each in self.phases.items()}
         return Joint(
             np.kron(self.rates, np.eye(len(own))) + np.kron(np.eye(len(self.rates)), rates),
             np.outer(self.shares, stationary(rates)).ravel(),
             phases | {drug: np.tile(own, len(self.rates))},
         )
-
-
-def recurring(model: Model) -> list[str]:
-    return [name for name in model.phase_names if name not in model.transient_phases]
 
 
 class Response(NamedTuple):

@@ -13,7 +13,7 @@ from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import printable
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.network import Network
-from qrgap.ctmc.systems.phases import Phase, checked_phases
+from qrgap.ctmc.systems.phases import Phase, checked_phases, recurring_phases
 
 _MEANING = "a gap is only an upper bound on what can be saved."
 BRIEF_CAVEAT = f"The optimum sees every phase. If you cannot, {_MEANING}"
@@ -29,7 +29,7 @@ def alike_phases(model: object) -> list[list[str]]:
     """Return the groups of recurring phases that the supplier's availability cannot tell apart."""
     if not isinstance(model, Model | Network):
         return []
-    return _alike([p for p in model.all_phases if p.name not in model.transient_phases])
+    return _alike(list(recurring_phases(model).values()))
 
 
 def _listed(names: list[str]) -> str:

@@ -15,6 +15,7 @@ from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, LimitError
 from qrgap.ctmc.inputs.notices import warn
 from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.ctmc.systems.network import Network
+from qrgap.ctmc.systems.phases import recurring_phases
 from qrgap.mdp.engines import engine_for
 from qrgap.policies.costs import evaluate
 from qrgap.policies.functions import FunctionPolicy
@@ -225,9 +226,8 @@ def _one_site(model: Model | Network) -> Model:
 def _unit_notices(run: Simulation) -> Iterator[str]:
     model = run._site
     means = {"primary_lead": model.primary_lead_time, "secondary_lead": model.secondary_lead_time}
-    for phase in model.all_phases if "up" in run.durations else ():
-        if phase.name not in model.transient_phases:
-            means["up" if phase.available else "down"] = 1 / sum(phase.rates.values())
+    for phase in recurring_phases(model).values() if "up" in run.durations else ():
+        means["up" if phase.available else "down"] = 1 / sum(phase.rates.values())
     for side, own in means.items():
         mean = float(run.durations[side]["mean"]) if side in run.durations else None
         if mean is not None and not 1 / _SUSPECT_RATIO < mean / own < _SUSPECT_RATIO:

@@ -23,6 +23,7 @@ import numpy as np
 from qrgap.ctmc.numerics.arithmetic import Floats, Integers
 from qrgap.ctmc.numerics.compiled import inline, kernel
 from qrgap.ctmc.numerics.stationary import stationary
+from qrgap.ctmc.systems.phases import recurring_phases
 from qrgap.ctmc.systems.store import Store
 
 _LARGEST = 2**62
@@ -71,7 +72,7 @@ def drugs_of(store: Store) -> Drugs:
         for e, phase in enumerate(model.all_phases):
             demand[i, e] = model.demand_in(phase)
             switch[i, e, : len(names)] = [phase.rates.get(name, 0.0) for name in names]
-        recurring = [e for e, name in enumerate(names) if name not in model.transient_phases]
+        recurring = list(recurring_phases(model))
         shares[i, recurring] = stationary(switch[i][np.ix_(recurring, recurring)])
     volumes, room = store.in_whole_numbers
     room = min(room, sum(v * (m.capacity or 0) for v, m in zip(volumes, store.models, strict=True)))

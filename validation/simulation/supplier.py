@@ -12,6 +12,7 @@ from qrgap.ctmc.numerics.arithmetic import Floats, Integers
 from qrgap.ctmc.numerics.compiled import kernel
 from qrgap.ctmc.numerics.stationary import stationary
 from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.phases import recurring_phases
 from qrgap.validation.simulation.durations import Law, Times, law_of
 
 _BLOCK = 4096  # Even, so that two alternating phases start each block alike.
@@ -63,8 +64,7 @@ def _walk(cumulative: Floats, start: int, uniforms: Floats) -> Integers:
 
 def supplier_of(model: Model, up: Times, down: Times) -> Supplier:
     """Return the supplier of `model`, with other up or down times if either is given."""
-    phases, transient = model.all_phases, model.transient_phases
-    recurrent = [index for index, phase in enumerate(phases) if phase.name not in transient]
+    phases, recurrent = model.all_phases, list(recurring_phases(model))
     shaped = up is not None or down is not None
     if shaped:
         recurrent.sort(key=lambda index: not phases[index].available)

@@ -15,6 +15,7 @@ from qrgap.ctmc.choices import Choices
 from qrgap.ctmc.decisions import SUPPLIERS
 from qrgap.ctmc.numerics.arithmetic import Floats, Integers
 from qrgap.ctmc.systems.network import Network, order_of, stock_of, transfer_of
+from qrgap.ctmc.systems.phases import recurring_phases
 from qrgap.display.plots.actions import MOST_CELLS, WAITING, check_panels, steps_of
 from qrgap.display.plots.canvas import FONT, plain, plain_ticks, tidy
 from qrgap.display.plots.palette import GREY, key
@@ -87,7 +88,7 @@ def _legend(network: Network, kinds: set[int]) -> list[Artist]:
 
 def draw_sites(network: Network, listed: Sequence[Subject], note: str, place: Place) -> Figure:
     """Return a map for each policy and each phase that recurs."""
-    phases = [name for name in network.phase_names if name not in network.transient_phases]
+    phases = [phase.name for phase in recurring_phases(network).values()]
     check_panels(len(listed) * len(phases))
     tables = [t for t in tables_of(network, [s.policy for s in listed]) if isinstance(t, Choices)]
     decisions = [_decisions(network, table) for table in tables]

@@ -30,6 +30,7 @@ from qrgap.ctmc.lattice.passes import blocks_for
 from qrgap.ctmc.lattice.plan import Plan
 from qrgap.ctmc.numerics.arithmetic import Floats, Indices, Integers, Numbers
 from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.phases import recurring_phases
 from qrgap.ctmc.systems.supply import LOST, SERVED
 from qrgap.ctmc.tables.arrays import NONE, Tables
 from qrgap.ctmc.tables.grid import States
@@ -72,8 +73,7 @@ class Menus:
         allowed = (tables.moves.fixed < np.inf) & np.array([available, urgent])
         self.kinds = np.where(allowed, kind, CLOSED).astype(np.int8)
         self.levels = self.position, self.stock if served else self.position
-        recurring = [p for p in model.all_phases if p.name not in model.transient_phases]
-        self._ups = {phase.available for phase in recurring}
+        self._ups = {phase.available for phase in recurring_phases(model).values()}
         kept = min(_PARTS_KEPT, max(1, _ROWS_KEPT // tables.size))
         self._part = lru_cache(kept)(self._new_part)
 
