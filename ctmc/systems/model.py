@@ -5,18 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields
-from functools import cached_property, wraps
-from typing import Any, TypeVar, cast
+from functools import cached_property
+from typing import Any, cast
 
 from qrgap.ctmc.inputs.checks import amount, label, positive, shown, truth, whole
 from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.inputs.keywords import explaining_keys
 from qrgap.ctmc.inputs.synonyms import key_advice
 from qrgap.ctmc.system import System
 from qrgap.ctmc.systems import supply
 from qrgap.ctmc.systems.durations import phases_from_rates
 from qrgap.ctmc.systems.phases import Phase, checked_phases, closed_classes
-
-_Class = TypeVar("_Class", bound=type[Any])
 
 # How each key is checked and stored. One that is not listed is a rate or a cost: see `amount`.
 _CHECKS: dict[str, Callable[[str, Any], object]] = {
@@ -50,28 +49,14 @@ def _check_present(keys: Mapping[str, object]) -> None:
         raise InputError(f"{', '.join(missing)} {verb} a value.")
 
 
-def _explaining_keys(cls: _Class) -> _Class:
-    """Turn Python's TypeError for an unknown or missing key into an InputError with a remedy."""
-    generated = cls.__init__
-
-    @wraps(generated)
-    def init(self: object, /, **keys: object) -> None:
-        try:
-            generated(self, **keys)
-            return
-        except TypeError as error:
-            failure = error
-        for key in keys:
-            if key not in MODEL_KEYS:
-                raise InputError(f"Unknown key {shown(key)}. {key_advice(key, MODEL_KEYS)}")
-        _check_present(keys)
-        raise failure
-
-    cls.__init__ = init
-    return cls
+def _check_keys(keys: Mapping[str, object], known: tuple[str, ...]) -> None:
+    for key in keys:
+        if key not in known:
+            raise InputError(f"Unknown key {shown(key)}. {key_advice(key, known)}")
+    _check_present(keys)
 
 
-@_explaining_keys
+@explaining_keys(_check_keys)
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Model:
     """An inventory with an unreliable primary supplier and a reliable secondary one.

@@ -5,18 +5,17 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
-from functools import cached_property, wraps
-from typing import Any, TypeVar, cast
+from functools import cached_property
+from typing import Any, cast
 
 from qrgap.ctmc.inputs.checks import amount, label, located, positive, shown, whole
 from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.ctmc.inputs.frozen import FrozenMapping
+from qrgap.ctmc.inputs.keywords import explaining_keys
 from qrgap.ctmc.inputs.limits import MAX_SITES
 from qrgap.ctmc.inputs.synonyms import key_advice
 from qrgap.ctmc.systems.model import MODEL_KEYS, Model
 from qrgap.ctmc.systems.phases import Phase, checked_phases
-
-_Class = TypeVar("_Class", bound=type[Any])
 
 UNLIMITED = "unlimited"
 COMMON_KEYS = ("disruption_rate", "recovery_rate", "phases", "cv_up", "cv_down")
@@ -40,20 +39,12 @@ def check_key(key: str, known: tuple[str, ...]) -> None:
     raise InputError(f"Unknown key {shown(key)}. {key_advice(key, known)}")
 
 
-def _explaining_keys(cls: _Class) -> _Class:
-    """Refuse an unknown or missing key with a remedy, where Python would raise a TypeError."""
-    generated, known = cls.__init__, tuple(field.name for field in fields(cls))
-
-    @wraps(generated)
-    def init(self: object, /, **keys: object) -> None:
-        for key in keys:
-            check_key(key, known)
-        if keys.get(known[0]) is None:
-            raise InputError(f"{known[0]} is missing. Give it a value.")
-        generated(self, **keys)
-
-    cls.__init__ = init
-    return cls
+def _check_keys(keys: Mapping[str, object], known: tuple[str, ...]) -> None:
+    """Refuse an unknown key, and the lack of the first, which alone is required."""
+    for key in keys:
+        check_key(key, known)
+    if keys.get(known[0]) is None:
+        raise InputError(f"{known[0]} is missing. Give it a value.")
 
 
 def _given(keys: Any) -> dict[str, Any]:
@@ -71,7 +62,7 @@ def _check_amounts(keys: Any) -> None:
             vars(keys)[key] = amount(key, value)
 
 
-@_explaining_keys
+@explaining_keys(_check_keys)
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Site:
     """One place that holds stock in a `Network`. A key that is left out is the network's.
@@ -104,6 +95,7 @@ class Site:
     waste_cost: float | None = None
 
     def __post_init__(self) -> None:
+        _check_keys(vars(self), SITE_KEYS)
         name = vars(self)["name"] = label("name", self.name).strip()
         if not name:
             raise InputError('name is empty. Give the site one, such as "north".')
@@ -124,7 +116,7 @@ class Site:
 SITE_KEYS = tuple(field.name for field in fields(Site))
 
 
-@_explaining_keys
+@explaining_keys(_check_keys)
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Network:
     """Several sites that stock one item, and can send it to each other.
@@ -189,6 +181,7 @@ class Network:
     name: str | None = None
 
     def __post_init__(self) -> None:
+        _check_keys(vars(self), NETWORK_KEYS)
         for key in (*TRANSFER_KEYS, "primary_fixed_cost", "secondary_unit_cost"):
             amount(key, getattr(self, key))  # These have no None.
         _check_amounts(self)
