@@ -5,6 +5,8 @@ from __future__ import annotations
 import csv
 import re
 from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import IO
 
 from qrgap.writing.atomic import FilePath, atomic_path
 
@@ -19,13 +21,19 @@ def text_cell(text: str) -> str:
     return f"'{text}" if _NOT_TEXT.match(text) else text
 
 
+def open_csv(draft: Path, is_ascii: bool) -> IO[str]:
+    """Open a file for a CSV writer, with a byte-order mark only if its text needs one."""
+    # Excel needs the mark to read UTF-8, and some other readers stumble over it.
+    encoding = "utf-8" if is_ascii else "utf-8-sig"
+    return draft.open("w", encoding=encoding, errors="replace", newline="")
+
+
 def write_csv(
     path: FilePath, header: Sequence[str], rows: Iterable[Iterable[object]], names: Iterable[str]
 ) -> None:
     """Write rows atomically. `names` are the user's texts among them."""
-    # Excel needs the byte-order mark to read UTF-8, and some other readers stumble over it.
-    encoding = "utf-8" if all(name.isascii() for name in names) else "utf-8-sig"
-    with atomic_path(path) as draft, draft.open("w", encoding=encoding, newline="") as file:
+    is_ascii = all(name.isascii() for name in names)
+    with atomic_path(path) as draft, open_csv(draft, is_ascii) as file:
         writer = csv.writer(file)
         writer.writerow(header)
         writer.writerows(rows)

@@ -14,6 +14,7 @@ from qrgap.ctmc.inputs.checks import shown
 from qrgap.reading.dates import written
 from qrgap.reading.rows import Notify
 from qrgap.writing.atomic import FilePath, atomic_path
+from qrgap.writing.cells import open_csv
 from qrgap.writing.sheets import write_sheet
 
 _FORMULA = re.compile(r"\s*([=@]|[-+].*[^\d\s.,eE%])")
@@ -66,8 +67,6 @@ def write_rows(
         if extension == ".xlsx":
             write_sheet(draft, header, rows(), count, tab)
             return
-        # Excel needs the byte-order mark to read UTF-8, and some other readers stumble over it.
-        encoding = "utf-8" if _survey(itertools.chain([header], rows()), notify) else "utf-8-sig"
-        with draft.open("w", encoding=encoding, errors="replace", newline="") as file:
+        with open_csv(draft, _survey(itertools.chain([header], rows()), notify)) as file:
             delimiter = "\t" if extension == ".tsv" else ","
             write_delimited(file, itertools.chain([header], rows()), delimiter)

@@ -13,6 +13,7 @@ from qrgap.validation.paper.remarks import check_remarks
 from qrgap.validation.paper.settings import run_settings
 from qrgap.validation.paper.shapes import SHAPES, STUDIED, simulate_shape
 from qrgap.writing.atomic import write_text
+from qrgap.writing.rows import write_rows
 
 _TABLES = (
     "audit",
@@ -43,7 +44,10 @@ def rebuild(
     """Write everything into `folder`, and `say` each part of the summary as soon as it is known."""
 
     def write(name: str, rows: Iterable[tables.Row]) -> None:
-        write_text(folder / f"{name}.csv", tables.csv_text(rows))
+        listed = list(rows)
+        header = list(listed[0])
+        cells = [[row[key] for key in header] for row in listed]
+        write_rows(folder / f"{name}.csv", header, lambda: cells, len(cells), say)
 
     solutions = {instance: solve_instance(instance) for instance in INSTANCES}
     audited, checks = audit(solutions), check_remarks(solutions)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import csv
-import io
 import statistics
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -19,16 +17,6 @@ from qrgap.validation.paper.shapes import Simulated
 from qrgap.validation.simulation.estimates import Estimate
 
 Row = dict[str, Any]
-
-
-def csv_text(rows: Iterable[Row]) -> str:
-    """Return rows with the same keys as CSV. None is an empty cell."""
-    listed, text = list(rows), io.StringIO()
-    writer = csv.DictWriter(text, list(listed[0]), lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(listed)
-    # Spreadsheets read a file as UTF-8 only if it opens with a byte-order mark.
-    return ("" if text.getvalue().isascii() else "\ufeff") + text.getvalue()
 
 
 def _rule(rule: QRPolicy) -> Row:
