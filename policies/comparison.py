@@ -3,22 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
-from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.inputs.checks import truth
-from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.numerics.bounds import PADDING, TOLERANCE
+from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.systems.families import AnySystem
-from qrgap.ctmc.systems.model import Model, checked_model
-from qrgap.ctmc.systems.network import Network, checked_network
-from qrgap.mdp.engine import Engine, Run
+from qrgap.mdp.engine import Engine
 from qrgap.mdp.engines import engine_for
 from qrgap.mdp.optimum import Progress, Reporter, checked_settings
-from qrgap.policies.gap import BestQRGap, MethodGap, PolicyGap, best_gap_bounds, gap_of
+from qrgap.policies.gap import BestQRGap, MethodGap, PolicyGap, gap_of
 from qrgap.policies.named import (
     Policies,
     Wanted,
@@ -31,14 +27,12 @@ from qrgap.policies.named import (
 )
 from qrgap.policies.optimal import Solution, solve_with
 from qrgap.policies.qr.general.search import NoRule
-from qrgap.policies.qr.rule import QRPolicy
-from qrgap.policies.qr.search import BestQR, checked_seconds, root_box, search
-from qrgap.policies.sharing.alone import Alone, going_alone
-from qrgap.policies.sharing.rule import SharingRule
+from qrgap.policies.searches import BEST, WITHOUT, Scope, Search, kind_of
+from qrgap.policies.sharing.alone import Alone
 from qrgap.policies.sharing.search import NAME as SHARING
-from qrgap.policies.sharing.search import TASK, sharing_rule
 
-_BEST, _WITHOUT = "best-qr", "best-qr without top-up"
+# By search: its rule, or the reason why there is none.
+_Rules = Mapping[str, PolicyGap | str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,19 +118,11 @@ class Follower(Protocol):
 def _searched(policy: object) -> str | None:
     """Return "optimal", "best-qr" or "sharing-rule" if `policy` names one, however it is spelt."""
     name = split_name(policy)[0] if isinstance(policy, str) else None
-    return name if name in ("optimal", _BEST, SHARING) else None
+    return name if name in ("optimal", BEST, SHARING) else None
 
 
-def _check_for_sites(case: int | None, top_up: bool) -> None:
-    if case is not None or not truth("top_up", top_up):
-        raise InputError(
-            f"{'top_up' if case is None else 'case'} limits the search for one site's rule, and a "
-            "sharing rule's search takes no limits. Leave it out."
-        )
-
-
-def _has_random_lead(model: AnySystem) -> bool:
-    return isinstance(model, Model) and bool(model.primary_lead_time or model.secondary_lead_time)
+def _names_method(policy: object) -> bool:
+    return isinstance(policy, str) and not _searched(policy)
 
 
 def compare(
@@ -182,26 +168,16 @@ def compare(
     """
     engine, labelled = engine_for(model), labelled_policies(policies)
     settings = checked_settings(method, tolerance, max_iterations, progress)
-    wants_best = truth("best_qr", best_qr) and isinstance(model, Model)
-    checked_seconds(time_limit)
+    wants_rule = truth("best_qr", best_qr)
     # Whatever can be refused is refused before the long work.
-    if isinstance(model, Network):
-        _check_for_sites(case, top_up)
-    elif isinstance(model, Model) or (case, top_up, time_limit) != (None, True, None):
-        root_box(checked_model(model), case, top_up)
-    if any(is_maker(p) or (isinstance(p, str) and not _searched(p)) for _, p in labelled):
+    kind = kind_of(model, Scope(case, top_up, time_limit))
+    if any(is_maker(policy) or _names_method(policy) for _, policy in labelled):
         engine.check_size()
     labelled = [(name, made(model, policy)) for name, policy in labelled]
-    if names_best := any(_searched(policy) == "best-qr" for _, policy in labelled):
-        checked_model(model)
-    if names_sharing := any(_searched(policy) == SHARING for _, policy in labelled):
-        checked_network(model)
-    # With a random lead time only solving shows a model to be too large, and a method takes long.
-    optimal = None
-    if _has_random_lead(model) and any(
-        isinstance(p, str) and not _searched(p) for _, p in labelled
-    ):
-        optimal = solve_with(engine, model, settings)
+    named = {_searched(policy) for _, policy in labelled}
+    searches, optimal = kind.searches(wants_rule, named), None
+    if kind.size_is_hidden and any(_names_method(policy) for _, policy in labelled):
+        optimal = solve_with(engine, model, settings)  # A method takes long.
     methods = [method_result(model, policy) for _, policy in labelled]
     given = {
         index: resolve(model, methods[index] or policy)
@@ -209,93 +185,72 @@ def compare(
         if not _searched(policy)
     }
     runs = {index: engine.run(policy) for index, policy in given.items()}
-    grows = isinstance(model, Network) or (isinstance(model, Model) and not model.is_simple)
-    if given and optimal is None and grows:
+    if given and optimal is None and kind.grows:
         engine = engine_for(model)  # A given policy's box may be far larger than the optimum needs.
     optimal = optimal or solve_with(engine, model, settings)
 
-    def listed(index: int, policy: Policy, run: Run) -> PolicyGap:
-        gap, found = gap_of(labelled[index][0], policy, run.evaluation(), optimal), methods[index]
-        return gap.extended(MethodGap, method=found) if found else gap
+    gaps: dict[int, PolicyGap] = {}
+    for index, policy in given.items():
+        gap = gap_of(labelled[index][0], policy, runs.pop(index).evaluation(), optimal)
+        gaps[index] = gap.extended(MethodGap, method=found) if (found := methods[index]) else gap
+    job = _Job(model, optimal, kind.alone(optimal), labelled, gaps, searches)
 
-    gaps = {index: listed(index, policy, runs.pop(index)) for index, policy in given.items()}
-    searches = {_BEST: top_up} if wants_best or names_best else {}
-    if wants_best and top_up and checked_model(model).primary_fixed_cost > 0:
-        searches[_WITHOUT] = False
-    alone = going_alone(optimal) if isinstance(model, Network) else None
+    rules: dict[str, PolicyGap | str] = {}
+    for search in searches:
+        try:
+            rules[search.name] = search.run(engine, optimal, job.reporter(search, rules, progress))
+        except NoRule as error:
+            if search.name in named:
+                raise
+            rules[search.name] = str(error)
+    return job.result(rules, engine, False)
 
-    def result(
-        rules: Mapping[str, BestQRGap | str], shared: object, engine: Engine, cut: bool
-    ) -> Comparison:
-        """`rules` has each search's rule, or the reason why there is none."""
-        sharing = None
-        if isinstance(shared, SharingRule):
-            sharing = gap_of(SHARING, shared, engine.run(shared).evaluation(), optimal)
+
+class _Job(NamedTuple):
+    """A comparison that lacks only what its searches find."""
+
+    model: AnySystem
+    optimal: Solution
+    alone: Alone | None
+    labelled: Sequence[tuple[str, Wanted]]
+    gaps: Mapping[int, PolicyGap]  # By place in `labelled`, of the policies that need no search.
+    searches: Sequence[Search]
+
+    def result(self, rules: _Rules, engine: Engine, cut: bool) -> Comparison:
         found = {name: rule for name, rule in rules.items() if not isinstance(rule, str)}
-        reason, every = rules.get(_BEST), dict(gaps)
-        named = {"optimal": optimal.policy} | {name: rule.policy for name, rule in found.items()}
-        named |= {} if sharing is None else {SHARING: sharing.policy}
-        for index, (_, wanted) in enumerate(labelled):
+        best = {name: rule for name, rule in found.items() if isinstance(rule, BestQRGap)}
+        named = {"optimal": self.optimal.policy} | {k: rule.policy for k, rule in found.items()}
+        reason, every = rules.get(BEST), dict(self.gaps)
+        for index, (label, wanted) in enumerate(self.labelled):
             if (policy := named.get(_searched(wanted) or "")) is not None:
-                every[index] = listed(index, policy, engine.run(policy))
+                every[index] = gap_of(label, policy, engine.run(policy).evaluation(), self.optimal)
+        unstarted = (s.scope for s in self.searches if s.name in {BEST, WITHOUT} - rules.keys())
         return Comparison(
-            model,
-            optimal,
-            found.get(_BEST),
-            found.get(_WITHOUT),
+            self.model,
+            self.optimal,
+            best.get(BEST),
+            best.get(WITHOUT),
             tuple(every[index] for index in sorted(every)),
             no_rule_reason=reason if isinstance(reason, str) else None,
-            alone=alone,
-            rule=sharing,
+            alone=self.alone,
+            rule=found.get(SHARING),
             _interrupted=cut,
-            _unstarted=tuple((case, searches[name]) for name in searches if name not in rules),
+            _unstarted=tuple((scope.case, scope.top_up) for scope in unstarted),
         )
 
-    def reporter(name: str, ended: Mapping[str, BestQRGap | str]) -> Reporter | None:
+    def reporter(self, search: Search, rules: _Rules, progress: Reporter | None) -> Reporter | None:
+        """Return what `search` reports to. A `Follower` is told at once that it starts."""
         if not isinstance(follower := progress, Follower):
             return progress
+        optimal, ended, (case, top_up, _) = self.optimal, dict(rules), search.scope
 
         def so_far(last: Progress) -> Comparison:
-            own, rules = engine_for(model), dict(ended)
-            if isinstance(last._rule, QRPolicy):
-                figures = last.upper_bound, least_so_far(last), False, last.count
-                found = BestQR(last._rule, *figures, case and int(case), searches[name])
-                rules[name] = _rule_gap(name, found, own, optimal)
-            return result(rules, last._rule, own, True)
+            own = engine_for(self.model)
+            rule = search.so_far(own, optimal, last)
+            return self.result(ended if rule is None else ended | {search.name: rule}, own, True)
 
         def report(last: Progress) -> None:
-            with_top_up = searches.get(name, top_up)
-            follower.follow(Standing(optimal, case, with_top_up, last, lambda: so_far(last)))
+            follower.follow(Standing(optimal, case, top_up, last, lambda: so_far(last)))
 
-        report(Progress(TASK if name == SHARING else "best rule", 0, optimal.lower_bound, math.inf))
+        report(Progress(search.task, 0, optimal.lower_bound, math.inf))
         return report
-
-    shared = None
-    if isinstance(model, Network) and (best_qr or names_sharing):
-        shared = sharing_rule(model, checked_seconds(time_limit), reporter(SHARING, {}))
-    rules: dict[str, BestQRGap | str] = {}
-    for name, with_top_up in searches.items():
-        own = checked_model(model)
-        box = root_box(own, case, with_top_up)
-        try:
-            found = search(own, box, optimal, time_limit, reporter(name, dict(rules)))
-        except NoRule as error:
-            if names_best and name == _BEST:
-                raise
-            rules[name] = str(error)
-        else:
-            rules[name] = _rule_gap(name, found, engine, optimal)
-    return result(rules, shared, engine, False)
-
-
-def least_so_far(progress: Progress) -> float:
-    """Return the lower bound of a search that has not ended, padded as it would be at the end."""
-    return min(progress.lower_bound, progress.upper_bound) * (1 - PADDING * TOLERANCE)
-
-
-def _rule_gap(name: str, found: BestQR, engine: Engine, optimal: Solution) -> BestQRGap:
-    gap = gap_of(name, found.policy, engine.run(found.policy).evaluation(), optimal)
-    proof = "lower_bound", "proved", "nodes", "case", "top_up"
-    fields = {key: getattr(found, key) for key in proof}
-    bounds = best_gap_bounds(gap, found.lower_bound, optimal)
-    return gap.extended(BestQRGap, **fields, best_gap_bounds=bounds)

@@ -47,8 +47,8 @@ def _words(progress: Progress) -> str:
 
 
 def _search_words(standing: Standing) -> str:
-    from qrgap.policies.comparison import least_so_far
     from qrgap.policies.gap import gap_range
+    from qrgap.policies.searches import least_so_far
     from qrgap.policies.words.summary import rule_kind
 
     progress, optimal = standing.progress, standing.optimal
