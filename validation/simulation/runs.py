@@ -6,42 +6,32 @@ import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.inputs.checks import positive, shown, whole
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, LimitError
 from qrgap.ctmc.inputs.notices import warn
-from qrgap.ctmc.systems.model import Model, checked_model
+from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.network import Network
 from qrgap.ctmc.systems.phases import recurring_phases
 from qrgap.mdp.engines import engine_for
 from qrgap.policies.costs import evaluate
-from qrgap.policies.functions import FunctionPolicy
 from qrgap.policies.named import Policies, Wanted, labelled_policies, made, resolve, split_name
 from qrgap.policies.optimal import solve
 from qrgap.policies.qr.rule import QRPolicy
-from qrgap.policies.sharing.rule import SharingRule
-from qrgap.policies.states import StatePolicy
 from qrgap.validation.simulation.batches import SLICES, WARM_UP
 from qrgap.validation.simulation.durations import Times
 from qrgap.validation.simulation.estimates import (
     NEVER_VARIED,
     Estimate,
-    Ledger,
     PolicyEstimate,
-    SiteLedger,
-    mean_demand,
 )
-from qrgap.validation.simulation.event_loop import Run, run_policy
-from qrgap.validation.simulation.leads import Lead, leads_of
+from qrgap.validation.simulation.leads import Lead
 from qrgap.validation.simulation.order_table import SUPPLIERS
-from qrgap.validation.simulation.orders import orders_of
-from qrgap.validation.simulation.sites_ledger import NetworkLedger
-from qrgap.validation.simulation.sites_loop import run_sites
+from qrgap.validation.simulation.players import Player, setting_of
 from qrgap.validation.simulation.supplier import Supplier, supplier_of
-from qrgap.validation.simulation.supply_loop import run_with_supply
 
 # With no horizon given, runs of about these many events are tried until one is long enough.
 DEFAULT_EVENTS = (2e7, 8e7, 3.2e8)
@@ -49,20 +39,6 @@ MAX_EVENTS = 1e12
 MAX_PATH = 1_000_000
 # Observed times whose mean is this many times off the model's are probably in another unit.
 _SUSPECT_RATIO = 3
-_PILOT_EVENTS = 1e4
-_Rule = TypeVar("_Rule")
-
-
-class _Player(NamedTuple):
-    """A policy, ready to run."""
-
-    name: str
-    policy: Policy
-    # From the seed, the slices, their length, the rows of path and the reporter: the run, and the
-    # size that each supplier's orders can have.
-    play: Callable[[int, int, float, int, Callable[[float], None]], tuple[Run, tuple[int, ...]]]
-    event_rate: float
-    ledger: Callable[[Run, tuple[int, ...], float], Ledger]  # From those two, and the horizon.
 
 
 class _Mixture(NamedTuple):
@@ -125,7 +101,7 @@ class Simulation(Displayed):
 
     @property
     def _site(self) -> Model:
-        return _one_site(self.model)
+        return setting_of(self.model).site
 
     def _card(self) -> Card:
         from qrgap.validation.simulation.words import simulation_card
@@ -186,10 +162,9 @@ def simulate(
     >>> abs(run.cost - 12.3427) < 4 * run.standard_error
     True
     """
-    supplier = supplier_of(_one_site(model), up, down)
-    if isinstance(model, Network) and (primary_lead is not None or secondary_lead is not None):
-        raise InputError("With several sites, orders arrive at once. Leave out the lead times.")
-    leads = leads_of(_one_site(model), (primary_lead, secondary_lead))
+    setting = setting_of(model)
+    supplier = supplier_of(setting.site, up, down)
+    leads = setting.leads((primary_lead, secondary_lead))
     seed, path = whole("seed", seed, 0), whole("path", path, 0)
     if path > MAX_PATH:
         raise LimitError(f"path is {path:,} rows, and the limit is {MAX_PATH:,}. Ask for fewer.")
@@ -198,7 +173,7 @@ def simulate(
     named, mixtures = _resolved(model, policies)
     if not named:
         raise InputError('policies is empty. Give a policy, or a name such as "optimal".')
-    players = [_player(model, supplier, leads, *each) for each in named]
+    players = [setting.player(supplier, leads, *each) for each in named]
     rate = max(player.event_rate for player in players)
     if horizon is not None and horizon * rate > MAX_EVENTS:
         raise LimitError(
@@ -216,11 +191,6 @@ def simulate(
     for notice in _unit_notices(result):
         warn(notice)
     return replace(result, notes=tuple(_notes(result, leads, mixtures)))
-
-
-def _one_site(model: Model | Network) -> Model:
-    """Return the model, or any of its sites. They share the supplier, and how demand is served."""
-    return next(iter(model.models.values())) if isinstance(model, Network) else checked_model(model)
 
 
 def _unit_notices(run: Simulation) -> Iterator[str]:
@@ -264,7 +234,7 @@ def _resolved(
     named: list[tuple[str, Policy]] = []
     mixtures: list[_Mixture] = []
     labelled, seconds = labelled_policies(policies), []
-    target = _one_site(model).fill_rate_target
+    target = setting_of(model).site.fill_rate_target
     for name, given in labelled:
         wanted = made(model, given) if target else given
         is_optimal = isinstance(wanted, str) and split_name(wanted)[0] == "optimal"
@@ -284,41 +254,10 @@ def _checked(model: Model | Network, wanted: Wanted) -> Policy:
     policy = resolve(model, wanted)
     engine_for(model).run(policy)
     # One run would show only one of several recurrent classes. A rule has one, except with packs.
-    is_plain_rule = isinstance(policy, QRPolicy) and _one_site(model).pack_size == 1
+    is_plain_rule = isinstance(policy, QRPolicy) and setting_of(model).site.pack_size == 1
     if not isinstance(wanted, str) and not is_plain_rule:
         with contextlib.suppress(ConvergenceError):
             evaluate(model, policy)
-    return policy
-
-
-def _player(
-    model: Model | Network, supplier: Supplier, leads: list[Lead], name: str, policy: Policy
-) -> _Player:
-    """Pick the event loop, and judge the events per unit of time."""
-    sites = model.models.values() if isinstance(model, Network) else [model]
-    rate = sum(mean_demand(site, supplier) for site in sites) + float(supplier.entry_rates.sum())
-    ledger: Callable[[Run, tuple[int, ...], float], Ledger]
-    if isinstance(model, Network):
-        play = partial(run_sites, model, supplier, _of_kind(policy, SharingRule))
-        ledger = partial(NetworkLedger, model, supplier)
-    else:
-        ledger = partial(SiteLedger, model, supplier, leads)
-        if model.is_simple:
-            orders = orders_of(model, policy, supplier.recurrent)
-            rate += model.expiry_rate * max(orders.targets)
-            run = partial(run_policy, model, supplier, orders)
-            return _Player(name, policy, lambda *a: (run(*a), orders.targets), rate, ledger)
-        play = partial(run_with_supply, model, supplier, leads, _of_kind(policy, QRPolicy))
-    pilot, _ = play(0, 1, _PILOT_EVENTS / rate, 0, lambda _: None)
-    return _Player(name, policy, play, rate * max(1.0, pilot.events / _PILOT_EVENTS), ledger)
-
-
-def _of_kind(policy: Policy, rule: type[_Rule]) -> _Rule | FunctionPolicy | StatePolicy:
-    if not isinstance(policy, (rule, FunctionPolicy, StatePolicy)):
-        raise InputError(
-            f"policy is {shown(policy)}. For this model the simulator takes a {rule.__name__}, a "
-            "FunctionPolicy or a StatePolicy."
-        )
     return policy
 
 
@@ -326,7 +265,7 @@ def _run(
     model: Model | Network,
     supplier: Supplier,
     leads: list[Lead],
-    players: list[_Player],
+    players: list[Player],
     seed: int,
     horizon: float,
     path: int,
