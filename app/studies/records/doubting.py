@@ -20,7 +20,6 @@ from qrgap.ctmc.inputs.checks import callback, located, shown, whole
 from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.ctmc.inputs.notices import warn
 from qrgap.ctmc.numerics.bounds import TOLERANCE
-from qrgap.ctmc.numerics.formatting import number
 from qrgap.ctmc.systems.model import Model
 from qrgap.files.models import base_keys
 from qrgap.policies.named import Wanted, labelled_policies, resolve
@@ -28,9 +27,10 @@ from qrgap.policies.optimal import solve
 from qrgap.policies.qr.rule import QRPolicy
 from qrgap.policies.qr.search import best_qr, checked_seconds
 from qrgap.reading.rows import Notify
-from qrgap.studies.records.fitting import Base, Fit, rate_words
+from qrgap.studies.records.fitting import Base, Fit
 from qrgap.studies.records.hedging import MISSES, Solved, hedged_rule
 from qrgap.studies.records.rates import Rate
+from qrgap.studies.records.words import FIGURES, doubt_card
 from qrgap.studies.sweeps.assumptions import caveats
 
 if TYPE_CHECKING:
@@ -39,7 +39,6 @@ if TYPE_CHECKING:
 _DRAWS, _DRAWS_IF_SLOW, _FEWEST_DRAWS, _MOST_DRAWS = 400, 40, 10, 100_000
 _SEARCH_SHARE = 1 / 4
 _SECONDS = 60.0
-_FIGURES = ("gap_at_estimates", "mean_gap", "median_gap", "high_gap")
 
 
 @dataclass(frozen=True)
@@ -121,7 +120,7 @@ class Doubt(Displayed):
 
     def _document(self) -> dict[str, Any]:
         def entry(spread: Spread) -> dict[str, Any]:
-            figures = {key: getattr(spread, key) for key in (*_FIGURES, "mean_cost", "misses")}
+            figures = {key: getattr(spread, key) for key in (*FIGURES, "mean_cost", "misses")}
             written = getattr(spread.policy, "to_dict", lambda: None)
             return {"policy": written(), **figures}
 
@@ -139,44 +138,7 @@ class Doubt(Displayed):
         }
 
     def _card(self) -> Card:
-        chosen, hedged, has_target = self.chosen, self.hedged, self.model.fill_rate_target
-        name = str(chosen.policy) if isinstance(chosen.policy, QRPolicy) else shown(self._label)
-        headline = [f"Estimated: over the plausible rates, {name} {_loss(chosen)}."]
-        if hedged.policy != chosen.policy:
-            headline.append(f"The hedged rule {hedged.policy} {_loss(hedged)}.")
-        header = ["Gap", "At the estimates", "Mean", "Median", "95th percentile", "Mean cost"]
-        rows = [
-            [
-                label,
-                *(_percent(getattr(spread, key)) for key in _FIGURES),
-                number(spread.mean_cost, max(3, len(f"{spread.mean_cost:.0f}"))),
-                _percent(spread.misses),
-            ]
-            for label, spread in ((f"chosen {name}", chosen), (f"hedged {hedged.policy}", hedged))
-        ]
-        return Card(
-            name=self.model.name,
-            headline=headline,
-            rows=[row if has_target else row[:-1] for row in ([*header, "Misses target"], *rows)],
-            heading="In doubt, per year, with 95% intervals",
-            clauses=[f"{key} {rate_words(rate)}" for key, rate in self._rates.items()],
-            notes=self.notes,
-        )
-
-
-def _percent(share: float | None) -> str:
-    if share is None:
-        return "-"
-    return f"{number(round(float(f'{100 * share:.2g}'), 2))}%"
-
-
-def _loss(spread: Spread) -> str:
-    if spread.mean_gap is None:
-        return "always misses the fill rate target"
-    loss = f"costs {_percent(spread.mean_gap)} more than the optimum on average"
-    if spread.misses:
-        return f"misses the fill rate target in {_percent(spread.misses)} of draws, and else {loss}"
-    return loss
+        return doubt_card(self)
 
 
 def _models(

@@ -14,7 +14,7 @@ from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.inputs.checks import shown, suggestion, truth
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.inputs.notices import warn
-from qrgap.ctmc.numerics.formatting import number, plural
+from qrgap.ctmc.numerics.formatting import plural
 from qrgap.ctmc.systems.model import Model
 from qrgap.files.models import base_keys
 from qrgap.reading.daily_demand import Daily, read_daily
@@ -23,10 +23,10 @@ from qrgap.reading.headers import key_of
 from qrgap.reading.rows import Notify
 from qrgap.reading.selection import Where, conditions, folded
 from qrgap.reading.shortages import Fate, Register, read_register
-from qrgap.studies.records.account import changes, tally
-from qrgap.studies.records.drugs import SIDES, Drug, drugs_of
+from qrgap.studies.records.account import changes
+from qrgap.studies.records.drugs import Drug, drugs_of
 from qrgap.studies.records.history import YEAR, history_of
-from qrgap.studies.records.rates import Rate
+from qrgap.studies.records.words import SHOWN_DRUGS, fit_card
 from qrgap.writing.atomic import FilePath
 
 if TYPE_CHECKING:
@@ -34,7 +34,6 @@ if TYPE_CHECKING:
 
 Base = Model | Mapping[str, Any] | FilePath | None
 
-_SHOWN = 20
 _UNLIKELY = 1e-3
 
 
@@ -110,7 +109,7 @@ class Fit(Displayed):
             if drug is not None and folded(name) == folded(drug):
                 return name, own
         hint = suggestion("" if drug is None else drug, self._drugs)
-        if len(self._drugs) > _SHOWN and not hint.startswith("Did"):
+        if len(self._drugs) > SHOWN_DRUGS and not hint.startswith("Did"):
             hint = (
                 f"Give one of the {len(self._drugs):,}, such as {shown(next(iter(self._drugs)))}."
             )
@@ -169,43 +168,11 @@ class Fit(Displayed):
         return Model(**{**fallback, **named, **own.keys, **given})
 
     def _card(self) -> Card:
-        drugs = list(self._drugs.items())
-        keys = list(drugs[0][1].rates)
-        header = [self.by or "", *(f"{key} (95%)" for key in keys), "Begun", "Ended"]
-        header += [names.cv for names in SIDES]
-        rows = [
-            [
-                name,
-                *map(rate_words, own.rates.values()),
-                *(f"{side.seen.events:,}" for side in own.sides),
-                *("" if side.cv is None else f"{side.cv:.2f}" for side in own.sides),
-            ]
-            for name, own in drugs[:_SHOWN]
-        ]
-        remarks = [
-            f"{name}: {remark}." if name else f"{remark}."
-            for name, own in drugs[:_SHOWN]
-            for remark in own.remarks()
-        ]
-        more = [f"{len(drugs) - _SHOWN:,} more drugs are in .table."] * (len(drugs) > _SHOWN)
-        kind = "Pooled estimates" if drugs[0][1].is_pooled else "Estimates"
-        return Card(
-            headline=[f"{kind} per year, from {' to '.join(map(written, self.window))}."],
-            rows=[row[self.by is None :] for row in (header, *rows)],
-            text_columns=int(self.by is not None),
-            notes=[*more, *remarks, *self.notes, f"{self._place}: {tally(self._fates)}"],
-        )
+        return fit_card(self)
 
     def __repr__(self) -> str:
         first, last = map(written, self.window)
         return f"<Fit of {plural(len(self._drugs), 'drug')}, {first} to {last}>"
-
-
-def rate_words(rate: Rate) -> str:
-    """Return an estimate with its interval."""
-    value, low, high = (None if each is None else float(f"{each:.3g}") for each in rate[:3])
-    interval = "" if low is None or high is None else f" ({number(low)} to {number(high)})"
-    return ("blank" if value is None else number(value)) + interval
 
 
 def _frame(header: list[str], rows: list[list[object]]) -> pd.DataFrame:
