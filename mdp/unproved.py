@@ -12,7 +12,7 @@ from qrgap.ctmc.ladder.dynamics import dynamics_of
 from qrgap.ctmc.ladder.events import point_rates
 from qrgap.ctmc.ladder.pricing import cheapest_root
 from qrgap.ctmc.ladder.walk import eliminate, occupancy
-from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.model import Model, shortfall
 from qrgap.mdp.engines import engine_for
 from qrgap.mdp.ladder.engine import LadderEngine
 
@@ -42,8 +42,7 @@ def unproved_score_of(model: Model) -> Callable[[Policy], Score]:
             return Score(math.inf, math.inf)
         if model.fill_rate_target is None:
             return Score(cost)
-        rate = run.evaluation().fill_rate or 0.0
-        return Score(cost, 0.0 if model.meets_target(rate) else model.fill_rate_target - rate)
+        return Score(cost, shortfall(model, run.evaluation().fill_rate or 0.0))
 
     return score
 

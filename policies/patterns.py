@@ -25,8 +25,18 @@ _MOST_SUMS = 4
 Measures = list[tuple[str, NDArray[Any]]]
 
 
-def _steps(least: int, most: int) -> str:
+def steps_words(least: int, most: int) -> str:
+    """Return how many steps an action takes, such as "1 to 3 steps"."""
     return f"{least:,}" + f" to {most:,}" * (most > least) + " step" + "s" * (most > 1)
+
+
+def extent(name: str, column: NDArray[Any]) -> tuple[str, int]:
+    """Return a condition that all of `column` meets, and how many values meet it."""
+    if column.dtype.kind == "U":
+        values = np.unique(column)
+        return f"{name} is " + " or ".join(f'"{value}"' for value in values), len(values)
+    low, high = int(column.min()), int(column.max())
+    return f"{name} = {low:,}" if low == high else f"{low:,} ≤ {name} ≤ {high:,}", high - low + 1
 
 
 def _condition(measures: Measures, rows: Flags) -> str | None:
@@ -58,13 +68,10 @@ def _condition(measures: Measures, rows: Flags) -> str | None:
 
 
 def _test_words(name: str, own: NDArray[Any], signs: list[str]) -> str:
-    if signs == ["in"]:
-        return f"{name} is " + " or ".join(f'"{value}"' for value in np.unique(own))
-    if (low := own.min()) == (high := own.max()):
-        return f"{name} = {low:,}"
-    if len(signs) == 2:
-        return f"{low:,} ≤ {name} ≤ {high:,}"
-    return f"{name} ≥ {low:,}" if signs == ["≥"] else f"{name} ≤ {high:,}"
+    words, values = extent(name, own)
+    if values == 1 or signs not in (["≥"], ["≤"]):
+        return words
+    return f"{name} ≥ {own.min():,}" if signs == ["≥"] else f"{name} ≤ {own.max():,}"
 
 
 @dataclass(frozen=True)
@@ -86,7 +93,7 @@ class _Action:
                 level = f"{low:,}" if low == high else f"between {low:,} and {high:,}"
                 if least < most or np.count_nonzero(rows) == 1 or len(self.levels) == 1:
                     return f"{self.name} {'raises' if change > 0 else 'lowers'} {name} to {level}"
-        return f"{self.name} takes {_steps(least, most)}" if least == most else None
+        return f"{self.name} takes {steps_words(least, most)}" if least == most else None
 
     def clauses(self, rows: Flags, splits: int = _MOST_SPLITS) -> list[str] | None:
         """Return few clauses that cover exactly `rows`, or None."""
@@ -143,7 +150,7 @@ def clauses_of(choices: Choices) -> list[str]:
         if found := min(filter(None, (r.clauses(taken) for r in readings)), key=len, default=None):
             parts += found
             continue
-        simple, size = False, _steps(int(n[taken].min()), int(n[taken].max()))
+        simple, size = False, steps_words(int(n[taken].min()), int(n[taken].max()))
         place = _condition(next(_readings(choices, name, after)).measures, taken)
         place = place or f"in {np.count_nonzero(taken):,} of the table's {len(n):,} rows"
         parts.append(f"{place}, {name} takes {size}, by no simple rule (see plot_policy)")

@@ -814,9 +814,8 @@ class Hospital(System):
         names, self.model, self.pack = list(model.rates), model, model.pack
         self.variables, self.labels = ["stock", "phase"], {"phase": names}
         self.event_names = ["demand", "expiry", "phase change", "recovery"]
-        self.transit: dict[
-            str, int
-        ] = {}  # By supplier: the place in a state of what is in transit.
+        # By supplier: the place in a state of what is in transit.
+        self.transit: dict[str, int] = {}
         for source in model.leads:
             self.transit[source] = len(self.variables)
             self.variables += [f"{source}_in_transit", f"{source}_stage"][: model.stages]

@@ -10,7 +10,7 @@ from qrgap.ctmc.evaluation import Evaluation, evaluation_from
 from qrgap.ctmc.ladder.dynamics import purchase_cost
 from qrgap.ctmc.ladder.events import point_rates
 from qrgap.ctmc.ladder.pricing import Priced
-from qrgap.ctmc.ladder.walk import FLOOR
+from qrgap.ctmc.ladder.walk import NEAR_FLOOR
 from qrgap.ctmc.numerics.arithmetic import Floats, Numbers
 from qrgap.ctmc.states import StateValues, StockStates
 from qrgap.ctmc.systems.model import Model
@@ -45,7 +45,7 @@ def evaluation_of(model: Model, priced: Priced) -> Evaluation:
     """Return the evaluation of decisions that are already priced."""
     distribution = priced.distribution()
     # The walk raises tiny numbers to FLOOR to keep them from 0. Those are not true probabilities.
-    distribution[distribution < 1e40 * FLOOR] = 0.0
+    distribution[distribution < NEAR_FLOOR] = 0.0
     stocks = stock_of(model, np.arange(len(distribution)))
     mean_stock = float((stocks[:, None] * distribution).sum())
     orders, units = _order_rates(priced, distribution)

@@ -13,7 +13,7 @@ from qrgap.ctmc.decisions import ORDINARY, RECOVERY, target_of
 from qrgap.ctmc.ladder.dynamics import choice_costs
 from qrgap.ctmc.ladder.evaluation import evaluation_of
 from qrgap.ctmc.ladder.pricing import Priced
-from qrgap.ctmc.ladder.walk import FLOOR
+from qrgap.ctmc.ladder.walk import NEAR_FLOOR
 from qrgap.ctmc.numerics.arithmetic import (
     Floats,
     difference,
@@ -36,7 +36,7 @@ def _mean_jump(priced: Priced, weights: Floats, phase: int, to: int, layer: int)
     mean = float(weights @ difference(after, before, choice_costs(dynamics, points, choice)))
     size = float(weights @ (np.abs(high_parts(after)) + np.abs(high_parts(before))))
     # Report 0 for a mean that could be all rounding error, or all due to the walk's FLOOR.
-    noise = max(NOISE_FACTOR * storage_error(values) * size, 1e40 * FLOOR)
+    noise = max(NOISE_FACTOR * storage_error(values) * size, NEAR_FLOOR)
     return mean if abs(mean) > noise else 0.0
 
 

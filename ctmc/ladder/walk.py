@@ -38,6 +38,7 @@ from qrgap.ctmc.numerics.compiled import inline, kernel
 
 # Positive numbers are kept at least this large, so that 0 always means "cannot happen".
 FLOOR = 1e-200
+NEAR_FLOOR = 1e40 * FLOOR  # A result below this may be due to FLOOR alone.
 _MAX_ENTRIES = 60_000_000
 
 # The columns of a line. All roots share one, and each target in play has one of its own.

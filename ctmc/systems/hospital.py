@@ -14,7 +14,7 @@ from qrgap.ctmc.decisions import SUPPLIERS
 from qrgap.ctmc.description import Averages, Coarser, Rounding
 from qrgap.ctmc.numerics.arithmetic import EPSILON, Flags, Floats
 from qrgap.ctmc.system import Action, Event
-from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.model import Model, keeping_cost
 
 EVENTS = (
     *("demand", "expiry", "phase change", "recovery"),
@@ -45,8 +45,7 @@ class Hospital:
 
     @property
     def keeping(self) -> float:
-        """The cost rate of one unit in stock, with its expected waste."""
-        return self.model.holding_cost + self.model.expiry_rate * self.model.waste_cost
+        return keeping_cost(self.model)
 
     @property
     def rounding(self) -> Rounding:

@@ -193,7 +193,7 @@ class Model:
                 f"demand_rate is 0{where}, so there is no demand in the long run. "
                 "Give a rate above 0."
             )
-        if self.holding_cost + self.expiry_rate * self.waste_cost == 0 and self.capacity is None:
+        if keeping_cost(self) == 0 and self.capacity is None:
             raise InputError(
                 "holding_cost is 0 and there is no capacity, so keeping stock is free and no "
                 "optimum need exist. Give a holding_cost above 0, or a capacity."
@@ -279,6 +279,16 @@ _DEFAULTS = {field.name: field.default for field in fields(Model)}
 MODEL_KEYS = tuple(_DEFAULTS)
 _HARMLESS = {"lead_time_stages", "cv_up", "cv_down"}  # They leave the state (stock, phase).
 _LATER = MODEL_KEYS[MODEL_KEYS.index("name") + 1 :]
+
+
+def keeping_cost(model: Model) -> float:
+    """Return the cost rate of one unit in stock, with its expected waste."""
+    return model.holding_cost + model.expiry_rate * model.waste_cost
+
+
+def shortfall(model: Model, fill_rate: float) -> float:
+    """Return by how much a computed fill rate misses the target, which is 0 if it meets it."""
+    return 0.0 if model.meets_target(fill_rate) else (model.fill_rate_target or 0.0) - fill_rate
 
 
 def checked_model(model: object) -> Model:

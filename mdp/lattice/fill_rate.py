@@ -28,7 +28,7 @@ from qrgap.ctmc.mistakes import ABOVE_THE_TARGET, Mistake
 from qrgap.ctmc.numerics.arithmetic import EPSILON
 from qrgap.ctmc.numerics.bounds import TOLERANCE, Bounds
 from qrgap.ctmc.states import StateValues
-from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.model import Model, keeping_cost
 from qrgap.mdp.engine import Mixing, Regrets, Share
 from qrgap.mdp.iteration import Outcome
 from qrgap.mdp.lattice.engine import LatticeEngine, LatticeOptimum, LatticeRun
@@ -155,7 +155,7 @@ class _PriceSearch:
 
     def _first_price(self) -> float:
         model, units = self.model, self.demanded.upper
-        keeping = model.holding_cost + model.expiry_rate * model.waste_cost
+        keeping = keeping_cost(model)
         fixed = model.primary_fixed_cost + min(model.secondary_fixed_cost, keeping * units)
         usual = (keeping + math.sqrt(2 * fixed * keeping * units)) / units
         return 4 * usual or model.primary_fixed_cost + model.secondary_fixed_cost or 1.0

@@ -13,15 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qrgap.ctmc.choices import Choices
-
-
-def _extent(name: str, column: NDArray[Any]) -> tuple[str, int]:
-    """Return a condition that all of `column` meets, and how many values meet it."""
-    if column.dtype.kind == "U":
-        values = np.unique(column)
-        return f"{name} is " + " or ".join(f'"{value}"' for value in values), len(values)
-    low, high = int(column.min()), int(column.max())
-    return f"{name} = {low:,}" if low == high else f"{low:,} ≤ {name} ≤ {high:,}", high - low + 1
+from qrgap.policies.patterns import extent, steps_words
 
 
 def listed_clauses(choices: Choices) -> list[str]:
@@ -33,10 +25,9 @@ def listed_clauses(choices: Choices) -> list[str]:
         if not (count := int(np.count_nonzero(taken := n > 0))):
             clauses.append(f"{action} is never taken")
             continue
-        tests, sizes = zip(*(_extent(k, column[taken]) for k, column in measures), strict=True)
+        tests, sizes = zip(*(extent(k, column[taken]) for k, column in measures), strict=True)
         share = f"in {count:,} of the states " * (count < math.prod(sizes))
-        least, most = int(n[taken].min()), int(n.max())
-        steps = f"{least:,}" + f" to {most:,}" * (most > least) + " step" + "s" * (most > 1)
+        steps = steps_words(int(n[taken].min()), int(n.max()))
         clauses.append(f"{share}where {' and '.join(tests)}, {action} takes {steps}")
     acts = any(n.any() for n in choices.steps.values())
     return [*clauses, "nothing else is done"] if acts else clauses or ["no action is taken"]

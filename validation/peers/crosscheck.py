@@ -20,7 +20,7 @@ from typing import Any, TypeAlias
 from qrgap.ctmc.inputs.checks import positive, whole
 from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.systems.families import AnySystem
-from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.model import Model, keeping_cost
 from qrgap.ctmc.systems.supply import SERVED
 from qrgap.mdp.explicit import ExplicitMDP
 from qrgap.policies.ceiling import finite_mdp
@@ -196,7 +196,7 @@ def _slack(optimal: Solution, unit: float, rebate: float) -> float:
         not isinstance(model, Model)
         or model.allow_empty
         or model.stock_outs != SERVED
-        or model.holding_cost + model.expiry_rate * model.waste_cost == 0
+        or keeping_cost(model) == 0
     )
     negligible = may_vanish and cost <= TOLERANCE * unit
     return TOLERANCE * (unit if negligible else cost)

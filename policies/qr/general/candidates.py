@@ -13,7 +13,7 @@ from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, UnfitPolicy
 from qrgap.ctmc.lattice.fitting import Boxes
 from qrgap.ctmc.lattice.pricing import price
 from qrgap.ctmc.systems.families import family_of
-from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.model import Model, shortfall
 from qrgap.mdp.lattice.parts import cheapest_class
 from qrgap.policies.qr.general.boxes import R1, R2, Point, RuleBox, S, T
 from qrgap.policies.qr.general.menus import Menus
@@ -76,16 +76,12 @@ class Candidates:
             merit = Merit(0.0, priced.cost)
             if self.model.fill_rate_target is not None:
                 rate = self._boxes.family.figures(priced.averages())["fill_rate"]
-                merit = Merit(self._shortfall(rate), priced.cost)
+                merit = Merit(shortfall(self.model, rate), priced.cost)
         except (ConvergenceError, InputError) as error:
             self.failure = error
             several = plan is not None and isinstance(error, UnfitPolicy)
             return _UNPRICED, math.inf if several else 0.0
         return merit, math.inf if merit.shortfall else priced.bounds.lower
-
-    def _shortfall(self, fill_rate: float) -> float:
-        meets = self.model.meets_target(fill_rate)
-        return 0.0 if meets else (self.model.fill_rate_target or 0.0) - fill_rate
 
     def estimate(self, menus: Menus, point: Point) -> Merit:
         """Price a rule quickly, as if nothing could pass the edge of the tables."""
@@ -96,7 +92,7 @@ class Candidates:
             shares = cheapest_class(chain, part.blocks)[1]
             lost = float(shares @ part.unserved[: len(shares)])
             cost = float(shares @ chain.running.real)
-            self._estimates[key] = Merit(self._shortfall(1 - lost / self.demanded), cost)
+            self._estimates[key] = Merit(shortfall(self.model, 1 - lost / self.demanded), cost)
         return self._estimates[key]
 
     def descend(self, menus: Menus, point: Point, step: int, deadline: float) -> None:
