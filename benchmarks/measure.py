@@ -6,6 +6,7 @@ import json
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -93,12 +94,24 @@ def _attempt(request: str, budget: float) -> Measurement | Absent:
         except subprocess.TimeoutExpired:
             return Absent(f"over the budget of {budget:g} s")
         if done.returncode:
-            return crash(done)
+            return _crash(done)
         fields = json.loads(answer.read_text(encoding="utf-8"))
     return Absent(**fields) if "reason" in fields else Measurement(**fields)
 
 
-def crash(done: subprocess.CompletedProcess[str]) -> Absent:
+def command_time(arguments: list[str], budget: float = BUDGET) -> float | Absent:
+    """Return the seconds that a qrgap command takes from start to exit."""
+    command, start = [sys.executable, "-P", "-m", "qrgap", *arguments], time.perf_counter()
+    try:
+        done = subprocess.run(
+            command, cwd=ROOT, capture_output=True, errors="replace", timeout=budget
+        )
+    except subprocess.TimeoutExpired:
+        return Absent(f"was over the budget of {budget:g} s", is_fault=True)
+    return _crash(done) if done.returncode else time.perf_counter() - start
+
+
+def _crash(done: subprocess.CompletedProcess[str]) -> Absent:
     """Describe a process that failed, by its last words."""
     lines = done.stderr.strip().splitlines() or ["no message"]
     return Absent(f"ended with status {done.returncode}: {lines[-1]}", is_fault=True)

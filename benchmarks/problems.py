@@ -31,10 +31,15 @@ class Problem:
     known_cost: float
 
 
+def known_costs() -> list[dict[str, Any]]:
+    """Return the tests' reference values: entries with a "model" and its "optimal_cost"."""
+    reference = json.loads((ROOT / "tests/support/reference.json").read_text(encoding="utf-8"))
+    return list(reference["paper_model"])
+
+
 def known_problem(keys: dict[str, Any], levels: int) -> Problem:
     """Return the problem with these keys, and its cost from the tests' reference values."""
-    reference = json.loads((ROOT / "tests/support/reference.json").read_text(encoding="utf-8"))
-    (entry,) = (each for each in reference["paper_model"] if each["model"] == keys)
+    (entry,) = (each for each in known_costs() if each["model"] == keys)
     return Problem(**keys, levels=levels, known_cost=entry["optimal_cost"])
 
 

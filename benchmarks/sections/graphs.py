@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import math
 import tempfile
-import tracemalloc
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from benchmarks.job import Job
+from benchmarks.job import Job, allocated_by
 from benchmarks.measure import Absent, Measurement, in_turns, measure
 from benchmarks.problems import EXAMPLES
 from benchmarks.report import Report, duration, factor, figure, progress
@@ -45,11 +44,7 @@ def job(target: str, states: int, folder: str) -> Job:
 
     def facts(_: object) -> dict[str, int]:
         # A stream adds so little to the process's peak that a ratio of that would be noise.
-        tracemalloc.start()
-        run()
-        allocated = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        return {"allocated": allocated}
+        return {"allocated": allocated_by(run)}
 
     return Job(run, facts)
 

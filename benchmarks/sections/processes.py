@@ -4,11 +4,8 @@ from __future__ import annotations
 
 import math
 import statistics
-import subprocess
-import sys
-import time
 
-from benchmarks.measure import BUDGET, ROOT, Absent, crash
+from benchmarks.measure import Absent, command_time
 from benchmarks.report import Report, duration, progress
 
 _RUNS = 5
@@ -20,21 +17,13 @@ _SECONDS = {
 }
 
 
-def command_time(arguments: list[str]) -> float | Absent:
+def _median_time(arguments: list[str]) -> float | Absent:
     """Return the median seconds of a qrgap command, after a run that fills the caches."""
-    command = [sys.executable, "-P", "-m", "qrgap", *arguments]
     times = []
     for _ in range(1 + _RUNS):
-        start = time.perf_counter()
-        try:
-            done = subprocess.run(
-                command, cwd=ROOT, capture_output=True, errors="replace", timeout=BUDGET
-            )
-        except subprocess.TimeoutExpired:
-            return Absent(f"was over the budget of {BUDGET:g} s", is_fault=True)
-        times.append(time.perf_counter() - start)
-        if done.returncode:
-            return crash(done)
+        if isinstance(seconds := command_time(arguments), Absent):
+            return seconds
+        times.append(seconds)
     return statistics.median(times[1:])
 
 
@@ -46,7 +35,7 @@ def run() -> Report:
     for arguments, limit in _SECONDS.items():
         label = f"`qrgap {arguments}`"
         progress(label)
-        seconds = command_time(arguments.split())
+        seconds = _median_time(arguments.split())
         if isinstance(seconds, Absent):
             report.absent(label, seconds)
             seconds = math.nan

@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 import csv
-import json
 import math
 import random
-import subprocess
-import sys
 import tempfile
-import time
 from collections.abc import Iterable
 from pathlib import Path
 
 from benchmarks.job import Job
-from benchmarks.measure import ROOT, Absent, crash, measure
+from benchmarks.measure import Absent, command_time, measure
+from benchmarks.problems import known_costs
 from benchmarks.report import Report, duration, factor, memory, progress
 
 _KEYS = ("secondary_fixed_cost", "disruption_rate", "demand_rate", "recovery_rate", "holding_cost")
@@ -36,25 +33,16 @@ def _write(path: Path, count: int) -> None:
 
 
 def _timed(table: Path, output: Path, *options: str) -> float | Absent:
-    command = [sys.executable, "-P", "-m", "qrgap", "sweep", table, "--output", output, *options]
-    start = time.perf_counter()
-    try:
-        done = subprocess.run(
-            list(map(str, command)), capture_output=True, errors="replace", timeout=_BUDGET
-        )
-    except subprocess.TimeoutExpired:
-        return Absent(f"was over the budget of {_BUDGET:g} s", is_fault=True)
-    return crash(done) if done.returncode else time.perf_counter() - start
+    return command_time(["sweep", str(table), "--output", str(output), *options], _BUDGET)
 
 
 def _faults(output: Path, count: int) -> Iterable[str]:
-    reference = json.loads((ROOT / "tests/support/reference.json").read_text(encoding="utf-8"))
     with output.open(encoding="utf-8", newline="") as file:
         rows = list(csv.DictReader(file))
     if len(rows) != count or any(row["best_qr_proved"] != "True" for row in rows):
         yield f"Not all of {count:,} rows have a proved rule."
     costs = {tuple(float(row[key]) for key in _KEYS): float(row["optimal_cost"]) for row in rows}
-    for entry in reference["paper_model"]:
+    for entry in known_costs():
         cost = costs.get(tuple(entry["model"][key] for key in _KEYS), entry["optimal_cost"])
         if not math.isclose(cost, entry["optimal_cost"], rel_tol=1e-8):
             yield f"The cost of {entry['model']} is {cost}, and not {entry['optimal_cost']}."

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import tracemalloc
 from typing import Any
 
 import qrgap
-from benchmarks.job import Job
+from benchmarks.job import Job, allocated_by
 
 
 def job(keys: dict[str, Any]) -> Job:
@@ -16,17 +15,12 @@ def job(keys: dict[str, Any]) -> Job:
         return qrgap.solve(model)
 
     def facts(solution: qrgap.Solution) -> dict[str, Any]:
-        # The resident size hides a few megabytes. Tracing sees numpy's and numba's arrays too.
-        tracemalloc.start()
-        run()
-        allocated = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
         return {
             "cost": solution.cost,
             "lower": solution.lower_bound,
             "upper": solution.upper_bound,
             "states": len(solution.relative_values),
-            "allocated": allocated,
+            "allocated": allocated_by(run),  # The resident size hides a few megabytes.
         }
 
     return Job(run, facts)
