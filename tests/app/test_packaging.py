@@ -29,7 +29,6 @@ DISTRIBUTIONS = {
     "mdptoolbox": "pymdptoolbox",
     "distributed": "dask",
     "markupsafe": "jinja2",
-    "llvmlite": "numba",
 }
 
 
