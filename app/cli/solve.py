@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +19,7 @@ from qrgap.cli.options import (
     takes_model,
 )
 from qrgap.cli.plotting import check_plot, plot_options, write_plot
-from qrgap.cli.progress import working
+from qrgap.cli.progress import StatusLine, working
 from qrgap.cli.so_far import SoFar
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import printable
@@ -98,9 +99,7 @@ def command(
             if save_policy is not None:
                 _save(comparison, save_policy)
             if certificate is not None:
-                from qrgap.files.certificates import save_certificate
-
-                save_certificate(comparison, certificate)
+                _certify(comparison, certificate, status)
             if plot is not None:
                 write_plot(comparison, plot, plot_kind, width)
 
@@ -131,6 +130,15 @@ def _parts(comparison: Comparison, explain: bool, derivatives: bool) -> Iterator
         yield summary.derivatives_text(slopes.derivatives(model), printed, columns, mixed)
         if optimal.limited_by_rounding and not summary.is_tight(optimal):
             yield "Do not quote the derivatives of a cost that rounding leaves as a range."
+
+
+def _certify(comparison: Comparison, path: str, status: StatusLine) -> None:
+    from qrgap.files.certificates import save_certificate
+
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as notices:
+        save_certificate(comparison, path)
+    for notice in notices:
+        status.note(printable(str(notice.message)))
 
 
 def _save(comparison: Comparison, path: str) -> None:

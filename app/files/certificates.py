@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING
 from qrgap.ctmc.display import Lines
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError, LimitError, QRGapError
+from qrgap.ctmc.inputs.notices import warn
+from qrgap.ctmc.numerics.formatting import floor
 from qrgap.validation import verifier
 from qrgap.writing.atomic import FilePath, atomic_path, check_writable
 
@@ -58,6 +60,11 @@ def save_certificate(result: Comparison | Solution | BestInClass | BestQR, path:
     InputError
         If the file cannot be written, or would be larger than 1 GB.
 
+    Warns
+    -----
+    UserWarning
+        If the file's bound on all rules was cut short, so that it does not prove the best rule.
+
     Examples
     --------
     >>> import qrgap
@@ -77,6 +84,14 @@ def save_certificate(result: Comparison | Solution | BestInClass | BestQR, path:
                     "time, or count stock in larger units."
                 )
         file.write(b"\n")
+    for claim in (certificate, *certificate.get("more_rules", ())):
+        if reason := claim.get("rules", {}).get("cut_short_by"):
+            kind = "with" if claim["rules"]["top_up"] else "without"
+            warn(
+                f"{path} proves only that no rule searched {kind} top-up costs less than "
+                f"{floor(claim['rules_lower_bound'], 9)}. That bound was cut short by {reason}, "
+                "so the file does not prove which rule is best."
+            )
 
 
 def _pieces(data: object, indent: str = "\n") -> Iterator[str]:

@@ -1,6 +1,7 @@
 """``solve --certificate`` and ``qrgap verify``, as a user runs them."""
 
 import json
+import re
 import subprocess
 import sys
 
@@ -8,6 +9,7 @@ import pytest
 
 import qrgap
 from qrgap.files import certificates
+from qrgap.policies.qr import cover
 from qrgap.validation import verifier
 from support import paper_model
 
@@ -32,6 +34,19 @@ def test_the_certificate_claims_what_the_result_prints(cli, folder):
         for key in ("cost_bounds", "gap_bounds"):
             assert entry[key] == gap[key]
             assert all(str(end) in report for end in gap[key])
+
+
+def test_solve_says_when_the_certificate_proves_less_than_the_search(cli, folder, monkeypatch):
+    flags = *cli.flags(primary_fixed_cost=2), "--json", "--certificate", "proof.json"
+    assert "cut short" not in cli("solve", *flags).err
+    monkeypatch.setattr(cover, "MOST_VALUES", 10)
+    run = cli("solve", *flags)
+    claim = json.loads((folder / "proof.json").read_text(encoding="utf-8"))["rules_lower_bound"]
+    assert claim < json.loads(run.out)["best_qr"]["cost"] * (1 - 1e-6)
+    said = re.search(
+        r"Note: proof.json proves only .* with top-up .* than (\S+)\. .* size limit", run.err
+    )
+    assert claim * (1 - 1e-8) < float(said[1]) <= claim
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

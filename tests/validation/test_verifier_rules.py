@@ -343,7 +343,8 @@ def test_a_smaller_cover_proves_less_and_says_so(certify, monkeypatch, model):
     result, claims = qrgap.compare(model), []
     for most in (10, 1500, 3000) if model.is_simple else (10, 8000, 24000):
         monkeypatch.setattr(cover, "MOST_VALUES", most)
-        certificate = certify(result)
+        with pytest.warns(UserWarning, match="cut short by the size limit"):
+            certificate = certify(result)
         assert "cut short by the size limit" in "".join(verify(certificate))
         assert (
             sum(len(box.get("steps", "").split()) for box in certificate["rules"]["boxes"]) < most
@@ -354,14 +355,17 @@ def test_a_smaller_cover_proves_less_and_says_so(certify, monkeypatch, model):
 
 def test_a_cover_that_runs_out_of_time_says_so(certify, monkeypatch):
     monkeypatch.setattr(cover, "MOST_SECONDS", 0)
-    assert "cut short by the time limit" in "".join(verify(certify(qrgap.compare(WARNING))))
+    with pytest.warns(UserWarning, match="cut short by the time limit"):
+        certificate = certify(qrgap.compare(WARNING))
+    assert "cut short by the time limit" in "".join(verify(certificate))
 
 
 def test_an_unfinished_search_certifies_the_bound_that_it_reached(certify):
     result = qrgap.compare(WARNING)
     reached = (result.optimal.cost + result.best_qr.cost) / 2
     stopped = replace(result, best_qr=replace(result.best_qr, lower_bound=reached, proved=False))
-    certificate = certify(stopped)
+    with pytest.warns(UserWarning, match="cut short by an unfinished search"):
+        certificate = certify(stopped)
     assert certificate["rules_lower_bound"] == reached
     assert len(certificate["rules"]["boxes"]) < len(certify(result)["rules"]["boxes"])
     assert "cut short by an unfinished search" in "".join(verify(certificate))
