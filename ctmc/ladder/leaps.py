@@ -53,6 +53,7 @@ def highest_top(dynamics: Dynamics) -> int:
     return _MAX_ENTRIES // (4 * phases * (phases + ups + 5)) if dynamics.expiry else UNBOUNDED
 
 
+@np.errstate(over="ignore", invalid="ignore")  # A doubt that overflows proves nothing.
 def leaps_of(dynamics: Dynamics, top: int) -> Leaps:
     """Return the leaps up to level `top`."""
     kept = np.flatnonzero(dynamics.counted)

@@ -37,6 +37,7 @@ _TRIED = 4, 24, 256  # Estimates try about this many levels of each band, in tur
 _NEARLY_ALL = 4  # With no stride above this, the first estimate may go straight to a proof.
 _FAR = 1.05
 _ROUNDS = 8
+_SWEEPS, _LESS_ROOM = 3, 1e-3
 _OWN, _JOINED = codes(2)
 
 
@@ -309,33 +310,57 @@ def _proves(bands: Bands, ends: Integers, prices: Floats, solved: Floats, gain: 
     for lane in range(given.shape[1]):
         lanes.weights[0, lane], lanes.weights[1, lane] = 1.0, -gain
         for band in range(3):
-            end = int(lane & bits[band] > 0)
-            lanes.anchors[band, lane] = ends[band, end]
-            for e in range(phases):
-                given[e, lane] += (2 * end - 1) * solved[e, _PRICE + band]
-        for e in range(phases):
-            value = given[e, lane] + solved[e, _VALUE] - _solution(solved, room, e, 0)
-            given[e, lane] = value * (e != pinned)
-    proved = np.zeros(corners, np.int64)
-    for _ in range(3):
-        _sweep(bands, ends, np.ones(3, np.int64), prices, lanes, leads)
-        left = 0
-        for lane in range(corners):
-            rising = 0
-            for e in range(phases):
-                found[e, lane] -= given[e, lane]
-                rising += 0.0 <= found[e, lane] < np.inf
-            proved[lane] |= rising == phases
-            if not proved[lane]:
-                left += 1
-                if not _solution(solved, found, pinned, lane) >= 0.0:
-                    return False
+            lanes.anchors[band, lane] = ends[band, int(lane & bits[band] > 0)]
+    every = np.ones(3, np.int64)
+    for _ in range(2):
+        proved = np.zeros(corners, np.int64)
+        _guess(solved, room, bits, pinned, given)
+        for _ in range(_SWEEPS):
+            _sweep(bands, ends, every, prices, lanes, leads)
+            left, hopeful = 0, True
+            for lane in range(corners):
+                rising = 0
                 for e in range(phases):
-                    change = _solution(solved, found, e, lane) - _solution(solved, room, e, 0)
-                    given[e, lane] += change * (e != pinned)
-        if not left:
+                    found[e, lane] -= given[e, lane]
+                    rising += 0.0 <= found[e, lane] < np.inf
+                proved[lane] |= rising == phases
+                if not proved[lane]:
+                    left += 1
+                    hopeful &= _solution(solved, found, pinned, lane) >= 0.0
+                    for e in range(phases):
+                        change = _solution(solved, found, e, lane) - _solution(solved, room, e, 0)
+                        given[e, lane] += change * (e != pinned)
+            if not left:
+                return True
+            if not hopeful:
+                break
+        # Room shifts the values. A shift of more than an order costs changes the best choices.
+        if not _shifts(solved, room, pinned, bands.primary_fixed):
+            break
+        for e in range(phases):
+            room[e, 0] *= _LESS_ROOM
+    return False
+
+
+@inline
+def _shifts(solved: Floats, room: Floats, pinned: int, order_cost: float) -> bool:
+    """Return whether `room` moves an available phase's value by much of a positive `order_cost`."""
+    for e in range(pinned + 1, len(solved)):
+        if 0.0 < order_cost < 4 * abs(_solution(solved, room, e, 0)):
             return True
     return False
+
+
+@inline
+def _guess(solved: Floats, room: Floats, bits: Integers, pinned: int, given: Floats) -> None:
+    """Write values for each corner that should rise by `room`, if no choice changes."""
+    for e in range(len(solved)):
+        middle = solved[e, _VALUE] - _solution(solved, room, e, 0)
+        for lane in range(given.shape[1]):
+            value = middle
+            for band in range(3):
+                value += (2 * int(lane & bits[band] > 0) - 1) * solved[e, _PRICE + band]
+            given[e, lane] = value * (e != pinned)
 
 
 @inline

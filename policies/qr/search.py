@@ -218,6 +218,8 @@ class _Search:
         self._examine(core, core.box, bound)
         for box in core.outside:
             self._bound(box, bound, self.start, False)
+        # Those boxes are dearer the higher the core is, so they are no reason to raise it again.
+        self.work = 0
         return True
 
     def _examine(self, core: Core, box: Box, bound: float) -> None:

@@ -174,3 +174,55 @@ def test_the_core_agrees_with_the_search_without_it_on_larger_models(seed, monke
         found.append(qrgap.best_qr(model, top_up=seed % 2 == 0))
     assert found[0].cost == close(found[1].cost)
     assert found[0].lower_bound <= found[1].cost
+
+
+def test_a_box_far_above_the_cutoff_is_closed_where_primary_orders_are_cheap():
+    phases = [
+        {"name": "up", "available": True, "rates": {"down": 4.2}, "demand_rate": 101},
+        {"name": "down", "available": False, "rates": {"mending": 0.587}},
+        {"name": "mending", "available": True, "rates": {"up": 17.1, "down": 0.279}},
+    ]
+    costs = {"holding_cost": 1, "secondary_fixed_cost": 1050, "primary_fixed_cost": 0.556}
+    model = qrgap.Model(demand_rate=45.7, phases=phases, **costs)
+    prepared = bands.bands_of(dynamics_of(model), True, 475, False)
+    # The rules of this box cost about 217.
+    assert bands.examine(prepared, (263, 0, 378), (264, 255, 379), 190.0, math.inf)[1] == 190
+
+
+def test_the_boxes_that_a_core_leaves_outside_are_no_reason_to_raise_it(at_once):
+    phases = [
+        {"name": "up", "available": True, "rates": {"down": 12}, "demand_rate": 7500},
+        {"name": "down", "available": False, "rates": {"up": 6.62}},
+    ]
+    costs = {"secondary_fixed_cost": 4050, "primary_fixed_cost": 5.56, "secondary_unit_cost": 56.5}
+    model = qrgap.Model(demand_rate=837, holding_cost=1, expiry_rate=16.5, phases=phases, **costs)
+    assert qrgap.best_qr(model, 3, r1=34).proved
+    assert len(at_once) == 1
+
+
+def test_a_search_that_runs_out_of_time_at_any_step_keeps_a_true_bound(at_once, monkeypatch):
+    changes = {"demand_rate": 6, "secondary_fixed_cost": 30, "capacity": None, "holding_cost": 1}
+    model = model_with_a_core(1, primary_fixed_cost=2, **changes)
+    least = min(ample_rule_costs(model, True).values())
+    for steps in itertools.count():
+        left = iter(range(steps))
+
+        def check(*_, left=left):
+            if next(left, None) is None:
+                raise search._OutOfTime
+
+        monkeypatch.setattr(search._Search, "_check_time", check)
+        found = qrgap.best_qr(model)
+        assert found.lower_bound <= least
+        if found.proved:
+            break
+    assert found.cost == close(least)
+    assert at_once
+
+
+@pytest.mark.filterwarnings("error")
+def test_doubts_that_overflow_prove_nothing_and_raise_no_warning():
+    model = paper_model(demand_rate=1, disruption_rate=1e12, recovery_rate=1e12)
+    prepared, at = bands.bands_of(dynamics_of(model), True, 600, False), (1, 0, 600)
+    assert np.isinf(prepared.leaps.rows).any()
+    assert bands.examine(prepared, at, at, 1.0, 0.0)[1] == 0
