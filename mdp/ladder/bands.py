@@ -344,9 +344,9 @@ def _proves(bands: Bands, ends: Integers, prices: Floats, solved: Floats, gain: 
 
 @inline
 def _shifts(solved: Floats, room: Floats, pinned: int, order_cost: float) -> bool:
-    """Return whether `room` moves an available phase's value by much of a positive `order_cost`."""
+    """Return whether `room` moves an available phase's value by much of `order_cost`."""
     for e in range(pinned + 1, len(solved)):
-        if 0.0 < order_cost < 4 * abs(_solution(solved, room, e, 0)):
+        if order_cost < 4 * abs(_solution(solved, room, e, 0)):
             return True
     return False
 

@@ -189,6 +189,15 @@ def test_a_box_far_above_the_cutoff_is_closed_where_primary_orders_are_cheap():
     assert bands.examine(prepared, (263, 0, 378), (264, 255, 379), 190.0, math.inf)[1] == 190
 
 
+def test_a_box_far_above_the_cutoff_is_closed_where_primary_orders_are_free():
+    durations = {"mean_up": 0.0634, "mean_down": 0.0344, "cv_up": 12**-0.5, "cv_down": 3}
+    phases = qrgap.phases_from_durations(**durations)
+    model = qrgap.Model(demand_rate=224, holding_cost=1, secondary_fixed_cost=302, phases=phases)
+    prepared = bands.bands_of(dynamics_of(model), True, 347, False)
+    # The rules of this box cost about 197.
+    assert bands.examine(prepared, (199, 0, 74), (200, 199, 75), 141.0, math.inf)[1] == 141
+
+
 def test_the_boxes_that_a_core_leaves_outside_are_no_reason_to_raise_it(at_once):
     phases = [
         {"name": "up", "available": True, "rates": {"down": 12}, "demand_rate": 7500},
