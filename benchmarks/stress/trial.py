@@ -63,7 +63,8 @@ def _run(model: qrgap.Model, seed: int, most_states: int) -> tuple[str, str]:
     json.dumps(qrgap.result_dict(result), allow_nan=False)
     if broken := [claim for claim, holds in _checks(result) if not holds]:
         return INCONSISTENT, "; ".join(broken)
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*does not prove which rule is best")
         qrgap.save_certificate(result, path := Path(folder, "certificate.json"))
         qrgap.verify(path)
     optimal = result.optimal
