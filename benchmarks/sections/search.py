@@ -26,13 +26,16 @@ def job(name: str, changes: dict[str, Any]) -> Job:
 def run() -> Report:
     report = Report("The proved search for the best rule")
     report.say(
-        "`qrgap.best_qr` on each example with λ = 720, and on the large model (λ = 3600, "
-        "K = 10000) with K1 = 20. The time includes finding the optimum. With 0 nodes, the "
-        "optimum itself was the proof."
+        "`qrgap.best_qr` on each example with λ = 720 and no lead time, and on the large model "
+        "(λ = 3600, K = 10000) with K1 = 20. The time includes finding the optimum. With 0 nodes, "
+        "the optimum itself was the proof."
     )
     names = sorted(path.stem for path in EXAMPLES.glob("*.toml"))
     cases: list[tuple[str, str, dict[str, Any], float]] = [
-        (name, name, {}, 1) for name in names if example_keys(name).get("demand_rate") == 720
+        (name, name, {}, 1)
+        for name in names
+        if example_keys(name).get("demand_rate") == 720
+        and "primary_lead_time" not in example_keys(name)
     ]
     cases.append(("large, K1 = 20", "large", {"primary_fixed_cost": 20}, 10))
     rows = []
