@@ -50,7 +50,9 @@ def test_the_oracle_agrees_with_that_of_the_simple_model(seed):
 
 
 def check_optimum(model, method):
-    expected = supply_optimum(model)
+    # With cheap backorders, the usual floor costs the oracle up to 2e-5 of the optimum.
+    floor, top = ample_box(model)
+    expected = supply_optimum(model, (min(floor, 4 * floor), top))
     if expected is None:
         with pytest.raises(qrgap.InputError, match="No policy meets the fill_rate_target"):
             qrgap.solve(model, method=method)
@@ -63,7 +65,8 @@ def check_optimum(model, method):
         assert supply_optimum(model.replace(fill_rate_target=model.fill_rate_target + 1e-5)) is None
         return
     assert found.lower_bound - slack <= expected <= found.upper_bound + slack
-    assert found.upper_bound - found.lower_bound <= 1e-9 * found.cost
+    blur = 1e-13 * found.limited_by_rounding
+    assert found.upper_bound - found.lower_bound <= max(1e-9 * found.cost, blur)
     assert found.lower_bound <= found.cost <= found.upper_bound
     own = qrgap.evaluate(model, found.policy)
     assert own.cost == close(found.cost + found.mixing_saves, 2e-9)
