@@ -89,6 +89,11 @@ class Box:
     def is_empty(self) -> bool:
         return not all(map(le, self.low, self.high))
 
+    @property
+    def limits_q1(self) -> bool:
+        """Whether the highest S with the lowest R1 would pass the limit on Q1."""
+        return self.q1[1] < self.high[UP_TO] - self.low[POINT]
+
     def width(self, axis: int) -> int:
         return self.high[axis] - self.low[axis]
 

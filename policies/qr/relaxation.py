@@ -26,7 +26,7 @@ from qrgap.mdp.iteration import Outcome, policy_iteration
 from qrgap.mdp.ladder.problem import GridProblem
 from qrgap.mdp.ladder.survey import levels_needed
 from qrgap.mdp.stopping import Observer, StoppingRule
-from qrgap.policies.qr.boxes import POINT, UP_TO, Box
+from qrgap.policies.qr.boxes import UP_TO, Box
 
 _ROUNDS = 60
 
@@ -52,18 +52,17 @@ class Relaxation(NamedTuple):
     bound: float
 
 
+def suits_lifting(dynamics: Dynamics) -> bool:
+    """Return whether the lifted bound holds in this model, and has an order's cost to save."""
+    return dynamics.expiry == 0 and dynamics.primary_fixed > 0
+
+
 def can_lift(dynamics: Dynamics, box: Box) -> bool:
     """Return whether the lifted bound applies to `box`, and could be the better one."""
     fits = 2 * box.high[UP_TO] * len(dynamics.demand) <= MAX_STATES
     # The plain bound gains only by skipping top-ups, or by a Q1 above its limit.
-    weak = box.top_up or box.q1[1] < box.high[UP_TO] - box.low[POINT]
-    return (
-        fits
-        and weak
-        and dynamics.expiry == 0
-        and dynamics.primary_fixed > 0
-        and box.width(UP_TO) > 0
-    )
+    weak = box.top_up or box.limits_q1
+    return fits and weak and suits_lifting(dynamics) and box.width(UP_TO) > 0
 
 
 def relax(

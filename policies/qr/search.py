@@ -35,13 +35,13 @@ from qrgap.mdp.ladder.problem import extended
 from qrgap.mdp.optimum import Progress, Reporter, Settings
 from qrgap.mdp.stopping import Status
 from qrgap.policies.optimal import Solution, solve
-from qrgap.policies.qr.boxes import LOT, POINT, UP_TO, Box, coordinates
+from qrgap.policies.qr.boxes import LOT, UP_TO, Box, coordinates
 from qrgap.policies.qr.branching import resembling_rule, split
 from qrgap.policies.qr.core import Core, top_for
 from qrgap.policies.qr.general.boxes import RuleBox
 from qrgap.policies.qr.general.search import DEFAULT_SECONDS, search_rules
 from qrgap.policies.qr.limits import Limit, Limits, checked_limits, in_words
-from qrgap.policies.qr.relaxation import Start, can_lift, relax
+from qrgap.policies.qr.relaxation import Start, can_lift, relax, suits_lifting
 from qrgap.policies.qr.rule import QRPolicy
 from qrgap.policies.qr.ties import smallest_tied
 
@@ -136,8 +136,7 @@ class _Search:
         self.rounding = 2 * optimum.bounds.width if optimum.status is Status.ROUNDING else 0.0
         self.open: list[_Node] = []
         # Only the lifted bound sees a limit on Q1, which matters where small orders are dear.
-        limited = box.q1[1] < box.high[UP_TO] - box.low[POINT]
-        lifts = limited and model.primary_fixed_cost > 0 and not model.expiry_rate
+        lifts = box.limits_q1 and suits_lifting(self.dynamics)
         self.root, self.work = box, 0
         self.allowance = math.inf if lifts else _WORK_BEFORE_THE_CORE
         self.core: Core | None = None
