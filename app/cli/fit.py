@@ -82,7 +82,7 @@ def takes_fit(command: Command) -> Command:
 def report_reading(found: Fit, more: list[str], in_full: bool) -> None:
     """Say how the records were read. `in_full` names every row that was merged or set aside."""
     from qrgap.reading.tabular import listed_rows
-    from qrgap.studies.records.account import changes, tally
+    from qrgap.studies.records.history import changes, tally
 
     listed = functools.partial(listed_rows, most=sys.maxsize) if in_full else listed_rows
     own = (*changes(found._fates, listed), tally(found._fates))

@@ -18,8 +18,7 @@ from qrgap.files.documents import (
     read_text,
     write_document,
 )
-from qrgap.reading.shares import parse_share, parse_sizes
-from qrgap.reading.values import parse_number, parse_truth, phase_name
+from qrgap.reading.values import parse_number, parse_share, parse_sizes, parse_truth, phase_name
 from qrgap.writing.atomic import FilePath
 
 # Only a network, or a model with `later_keys`, needs version 2, so that

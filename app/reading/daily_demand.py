@@ -11,13 +11,10 @@ from typing import Any, NamedTuple
 from qrgap.ctmc.inputs.checks import located, shown, whole
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.reading.dates import Calendar, could_be_date, why_no_date
-from qrgap.reading.frames import any_table
-from qrgap.reading.marks import TWO_READINGS
 from qrgap.reading.rows import Notify, Schema, cell_at, filled, is_blank, is_date, is_summary
 from qrgap.reading.selection import Selection, folded, label_of
-from qrgap.reading.tabular import Table, listed_rows
-from qrgap.reading.time_columns import column_names, header_words
-from qrgap.reading.values import parse_number
+from qrgap.reading.tabular import Table, any_table, column_names, listed_rows
+from qrgap.reading.values import TWO_READINGS, header_words, parse_number
 
 _COUNTS = {"count", "counts", "units", "quantity", "qty", "demand", "usage", "used", "dispensed"}
 _COUNTS |= {"doses", "issued", "consumption", "consumed", "sales", "sold", "vials", "packs"}

@@ -2,19 +2,27 @@
 
 from __future__ import annotations
 
+import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from qrgap.ctmc.inputs.checks import amount, located, shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.inputs.notices import warn
-from qrgap.reading.marks import TWO_READINGS, Marks
-from qrgap.reading.rows import Notify, Schema, cell_at, filled, is_blank, is_date, is_summary
-from qrgap.reading.tabular import Table, listed_rows, load_table
-from qrgap.reading.time_columns import chosen_column, column_names, is_about_times
-from qrgap.reading.time_records import check_records, record_notices
-from qrgap.reading.values import canonical_key, parse_number
+from qrgap.reading.rows import (
+    Notify,
+    Schema,
+    cell_at,
+    filled,
+    is_blank,
+    is_date,
+    is_running,
+    is_summary,
+    mentions_statistic,
+)
+from qrgap.reading.tabular import Table, column_names, listed_rows, load_table
+from qrgap.reading.values import TWO_READINGS, Marks, canonical_key, header_words, parse_number
 from qrgap.writing.atomic import FilePath
 
 MAX_BYTES = 16 * 2**20
@@ -130,3 +138,144 @@ def _blank_notices(blank: list[int], name: str | None) -> Iterator[str]:
             "If those periods are still running, this understates the mean, since long ones are "
             "the likeliest to be."
         )
+
+
+# These speak of an outage, but need a word of time beside them.
+_VAGUE = {"short", "recovery", "repair", "resolution"}
+_SIDES = {
+    "up": {"up", "uptime", "uptimes", "between", "available"},
+    "down": {"down", "downtime", "downtimes", "outage", "shortage", "disruption", "unavailable"}
+    | {"stockout", "backorder", "interruption"}
+    | _VAGUE,
+}
+_DURATIONS = {"duration", "durations", "durée", "dauer", "duración", "durata"}
+_LENGTHS = _DURATIONS | {"length", "lengths"}
+_UNITS = {"time", "times", "hours", "days", "weeks", "months", "years", "hrs", "yrs", "d", "yr"}
+_UNITS |= {"jours", "tage", "días", "giorni"}
+_FILLERS = {"of", "in", "the", "observed", "actual", "total", "supplier", "supply", "calendar"}
+_FILLERS |= {"to", "on", "until", "elapsed"}
+_PLURALS = {"outages", "shortages", "disruptions", "stockouts", "backorders"}
+_KNOWN = _SIDES["up"] | _SIDES["down"] | _LENGTHS | _UNITS | _FILLERS | _PLURALS
+_LABELS = {"id", "no", "nr", "number", "code", "din", "ndc", "index", "row", "date", "count"}
+_LABELS |= {"year", "month", "percent", "pct", "rate", "quantity", "qty", "cost", "price"}
+# Made of known words, and yet a stock's cover, a count or a share.
+_NO_TIMES = re.compile(
+    r"(days|weeks|months)_(of_)?supply|supply_(days|weeks|months)|^times_(up|down|un|av|in)|%"
+)
+
+
+def is_about_times(header: str) -> bool:
+    """Return whether a header could give the times' unit, as "Duration unit" could."""
+    return header_words(header) <= _KNOWN | {"unit", "units", "uom", "measure"}
+
+
+def _side(words: set[str]) -> str | None:
+    """Return the side that a header speaks of. The time between or until outages is up time."""
+    if words & {"to", "until"} and words & {"outage", "shortage", "disruption", "stockout"}:
+        return "up"
+    named = (side for side, own in _SIDES.items() if words & own)
+    return next(named, "down" if words & _PLURALS else None)
+
+
+def chosen_column(table: Table, numeric: list[int], side: str) -> int:
+    """Return the column whose header says that it holds these times, or else the only column."""
+    words = {i: header_words(table.name(i)) for i in range(table.width)}
+    possible = [i for i in words if _side(words[i]) in (None, side)]
+    possible = [i for i in possible if not _NO_TIMES.search(canonical_key(table.name(i)[:300]))]
+    # Every word must be known: "Follow up" and "Shortage ID" are no times.
+    plain = [i for i in possible if words[i] and words[i] <= _KNOWN]
+    timed = _LENGTHS | _UNITS | {"up", "down", "uptime", "downtime", "uptimes", "downtimes"}
+    own = [i for i in plain if _side(words[i]) and words[i] & timed]
+    lengths = [i for i in plain if words[i] & _LENGTHS]
+    # A column of dates or words with such a header is refused, and never passed over.
+    if len(named := own or lengths) == 1:
+        return named[0]
+    used = [i for i in words if any(i < len(c) and not is_blank(c[i]) for _, c in table)]
+    if not named and len(only := numeric or used) == 1 and (i := only[0]) in possible:
+        if table.header:
+            is_alone = len(used) == 1 or bool(words[i] & _DURATIONS)
+            is_clear = i in plain and bool(words[i] - _PLURALS - _FILLERS - _VAGUE)
+            is_clear |= is_alone and not words[i] & _LABELS
+        else:
+            is_clear = not any(is_date(cell) for _, cells in table for cell in cells)
+        if is_clear and (table.header or numeric):
+            return i
+    if not numeric and not table.header:
+        raise InputError("it holds no number. Write one duration on each line.")
+    has_dates = any(is_date(cell) for _, cells in table for cell in cells)
+    raise InputError(
+        f"no single column is clearly the {side} times. "
+        f"The columns are {column_names(table, used)}. Name one after a colon, as in FILE:days."
+        + " Dates are not subtracted: give the lengths a column of their own."
+        * has_dates
+    )
+
+
+_UNIT = re.compile(r"(h(ou)?r|day|w(ee)?k|mo(nth)?|y(ea)?r)s?|[hdwy]")
+
+
+def check_records(table: Table, position: int) -> None:
+    """Refuse times that another column shows to be in several units, or both up and down."""
+    if table.width == 1:
+        return
+    said: dict[int, set[str]] = {}
+    for _, cells in table:
+        for i, cell in enumerate(cells):
+            if isinstance(cell, str) and i != position and len(said.setdefault(i, set())) < 30:
+                said[i].add(cell.strip().casefold().replace("(s)", ""))
+    for i, texts in said.items():
+        name = table.name(i)
+        if {"up", "down"} <= texts:
+            raise InputError(
+                f"the column {shown(name)} marks some rows up and others down. "
+                "Give the up times and the down times a column each."
+            )
+        found = [_UNIT.fullmatch(text) for text in texts - {""}]
+        units = {unit[0][0] for unit in found if unit}
+        if len(units) > 1 and all(found) and (i == position + 1 or is_about_times(name)):
+            raise InputError(
+                f"the column {shown(name)} gives several units of time. "
+                "Convert every time to the unit of the model's rates."
+            )
+
+
+def record_notices(table: Table, position: int, times: Mapping[int, float]) -> Iterator[str]:
+    """Point out rows that were counted, and may be no finished period. `times` is by row."""
+    summaries: dict[int, object] = {}
+    running: dict[int, object] = {}
+    padded: dict[int, object] = {}
+    widths = []
+    for number, cells in table:
+        if number not in times:
+            continue
+        widths.append(len(own := filled(cells)))
+        for i, cell in enumerate(own):
+            if isinstance(cell, str) and not cell.isdigit():
+                if (is_summary if i else mentions_statistic)(cell):
+                    summaries[number] = cell
+                elif is_running(cell):
+                    running[number] = cell
+        if isinstance(cell := cells[position], str) and re.match(r"\s*0\d\d", cell):
+            padded[number] = cell
+    for rows, remedy in (
+        (summaries, "Remove any that sums up other rows."),
+        (running, "If those periods have not ended, this understates the mean."),
+        (padded, "Check that each is a length, and no time of day or part of another number."),
+    ):
+        if rows:
+            yield (
+                f"counted {listed_rows(list(rows))}, such as {shown(next(iter(rows.values())))}, "
+                f"among the observations. {remedy}"
+            )
+    yield from _last_row_notices(times, is_unlabelled=widths[-1] < min(widths[:-1], default=0))
+
+
+def _last_row_notices(times: Mapping[int, float], is_unlabelled: bool) -> Iterator[str]:
+    """Point out a total or a mean. Less evidence will do if the row lacks the others' labels."""
+    *others, last = times.values()
+    if len(others) > 2 - is_unlabelled and (len(set(others)) > 1 or is_unlabelled):
+        total = math.fsum(others)
+        rounding = 0.5 * 10.0 ** -len(f"{last:f}".rstrip("0").partition(".")[2]) * is_unlabelled
+        for word, value in (("sum", total), ("mean", total / len(others))):
+            if math.isclose(last, value, rel_tol=1e-6, abs_tol=rounding):
+                yield f"row {max(times)} equals the {word} of those above. Remove it if it is one."

@@ -10,12 +10,10 @@ from typing import NamedTuple
 from qrgap.ctmc.inputs.checks import located, shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.reading.dates import Calendar, Moment, could_be_date, why_no_date, written
-from qrgap.reading.frames import any_table
 from qrgap.reading.rows import Notify, Schema, cell_at, filled, is_blank, is_running, is_summary
 from qrgap.reading.selection import Selection, folded, label_of
-from qrgap.reading.tabular import Table, listed_rows
-from qrgap.reading.time_columns import column_names, header_words
-from qrgap.reading.values import canonical_key
+from qrgap.reading.tabular import Table, any_table, column_names, listed_rows
+from qrgap.reading.values import canonical_key, header_words
 
 USED, MERGED, OUTSIDE, SET_ASIDE, NOT_SELECTED = OUTCOMES = (
     "used",

@@ -10,6 +10,7 @@ import contextlib
 import hashlib
 import io
 import itertools
+import os
 import pickle
 import re
 import sys
@@ -22,7 +23,6 @@ from typing import Any
 from qrgap.ctmc.inputs.checks import located, shown, suggestion
 from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.reading.delimited import ONE_COLUMN, delimited_rows, has_more_rows
-from qrgap.reading.marks import Marks
 from qrgap.reading.rows import (
     HEADER_WITHIN,
     Notify,
@@ -36,7 +36,7 @@ from qrgap.reading.rows import (
     named_header,
     shaped_header,
 )
-from qrgap.reading.values import canonical_key
+from qrgap.reading.values import Marks, canonical_key
 from qrgap.reading.workbooks import is_workbook, workbook_rows
 from qrgap.writing.atomic import FilePath
 
@@ -297,3 +297,52 @@ def load_table(path: FilePath, schema: Schema, notify: Notify, sheet: str | None
     for notice in (*notices, *left_out.notices()):
         notify(f"{place}: {notice}")
     return table
+
+
+def column_names(table: Table, positions: list[int]) -> str:
+    more = f" and {len(positions) - 30:,} more" if len(positions) > 30 else ""
+    return ", ".join(shown(table.name(i)) for i in positions[:30]) + more
+
+
+PLACE = "The DataFrame"
+
+
+def with_named_index(frame: Any) -> Any:
+    """Return a DataFrame with the named levels of its index as its first columns."""
+    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    return frame.reset_index(levels) if levels else frame
+
+
+def table_of_frame(frame: Any, schema: Schema) -> Table:
+    """Return a DataFrame as a table, with its rows numbered from 1."""
+    import numpy as np
+    import pandas as pd
+
+    def plain(cell: Any, is_field: bool) -> object:
+        if pd.api.types.is_scalar(cell) and pd.isna(cell):
+            return None
+        if isinstance(cell, np.number | np.bool_ | np.str_):
+            cell = cell.item()
+        usual = isinstance(cell, str | int | float | pd.Timestamp)
+        return cell if usual or is_field else str(cell)
+
+    frame = with_named_index(frame)
+    with located(PLACE):
+        if frame.empty:
+            raise InputError(f"it is empty. Give a row for each {schema.item}.")
+        fields = [bool(schema.fields([name])) for name in frame.columns]
+        rows = (list(map(plain, row, fields)) for row in frame.itertuples(index=False, name=None))
+        return Table(PLACE, frame.columns, enumerate(rows, 1), schema, point_is_usual=True)
+
+
+def any_table(source: Any, schema: Schema, notify: Notify, sheet: str | None = None) -> Table:
+    """Return the table in a file or a DataFrame."""
+    if isinstance(source, str | os.PathLike):
+        return load_table(source, schema, notify, sheet)
+    if not hasattr(source, "itertuples"):
+        raise InputError(
+            f"The table of {schema.item}s is {shown(source)}. Give a file's path or a DataFrame."
+        )
+    if sheet is not None:
+        raise InputError(f"{PLACE} has no sheets. Leave out sheet.")
+    return table_of_frame(source, schema)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import re
 import unicodedata
+from collections.abc import Iterable, Mapping
 from decimal import Decimal, InvalidOperation
 
 from qrgap.ctmc.inputs.checks import shown
@@ -90,3 +92,128 @@ def parse_truth(key: str, text: str) -> bool:
     if value is None:
         raise InputError(f"{key} is {shown(text)}. Give true or false.")
     return value
+
+
+def header_words(header: str) -> set[str]:
+    """Return a header's words, in lower case."""
+    plain = canonical_key(header[:300]).replace("out_of_stock", "stockout")
+    return set(re.findall(r"[^\W_]+", plain))
+
+
+_FRACTION = re.compile(r"([0-9]{1,15}) ?[/⁄] ?([1-9][0-9]{0,14})")
+# Between two colons stand a probability and the next size. A size has no comma, so the last
+# separator parts them even where the decimal mark is a comma.
+_SHARE_AND_SIZE = re.compile(r"(.*[^,;|\s])[,;|\s]++([^,;|\s]+)", re.DOTALL)
+_LONGEST_ENTRY = 500
+
+
+def parse_share(key: str, text: str) -> int | float | Decimal:
+    """Return the share in `text`, such as "0.95", "0,95", "95%" or "19/20"."""
+    plain = unicodedata.normalize("NFKC", text).strip()
+    if (fraction := _FRACTION.fullmatch(plain)) and text.strip().isascii():
+        return int(fraction[1]) / int(fraction[2])
+    digits = re.sub(r"\s*[%％]$", "", text.strip()[:_LONGEST_ENTRY])
+    try:
+        # No share has thousands, so either mark is the decimal one.
+        number = parse_number(key, digits, "," if "," in digits else ".")
+    except InputError:
+        raise InputError(f"{key} is {shown(text)}. Give a share such as 0.95 or 95%.") from None
+    if not plain.endswith("%") or not math.isfinite(Decimal(number)):
+        return number
+    return float(Decimal(str(number)).scaleb(-2))  # 99.9 / 100 is not the float 0.999.
+
+
+def _pairs(key: str, text: str) -> list[tuple[str, str]]:
+    bare = re.sub(r"""["'“”‘’]""", "", text.replace("：", ":")).strip()
+    if bare[:1] + bare[-1:] in ("{}", "[]", "()"):
+        bare = bare[1:-1]
+    first, *others = (part.strip() for part in re.split("[:=]", bare.strip().rstrip(",;")))
+    middle = [_SHARE_AND_SIZE.fullmatch(part[:_LONGEST_ENTRY]) for part in others[:-1]]
+    words = [first, *(word for both in middle if both for word in both.groups()), *others[-1:]]
+    if not others or None in middle or max(map(len, others)) > _LONGEST_ENTRY:
+        raise InputError(
+            f"{key} is {shown(text)}. Give each size with its probability, such as 1:0.6,3:0.4."
+        )
+    return list(zip(words[::2], words[1::2], strict=True))
+
+
+def parse_sizes(key: str, given: object) -> object:
+    """Return the probabilities by size in a table, or in text such as "1:0.6,3:0.4".
+
+    Anything else is passed on, for `Model` to refuse.
+    """
+    if not isinstance(given, str | Mapping):
+        return given
+    sizes: dict[object, object] = {}
+    for name, share in _pairs(key, given) if isinstance(given, str) else given.items():
+        is_digits = isinstance(name, str) and re.fullmatch(r"\s*[0-9]{1,18}\s*", name)
+        if (size := int(name) if is_digits else name) in sizes:
+            raise InputError(f"{key} has the size {size} twice. Keep one.")
+        place = f"{key}: the probability of size {shown(size)}"
+        sizes[size] = parse_share(place, share) if isinstance(share, str) else share
+    return sizes
+
+
+def written_sizes(sizes: Mapping[int, float]) -> str:
+    """Return a cell that `parse_sizes` reads. With no braces, 3:1 would pass for a time of day."""
+    return f"{{{', '.join(f'{size} = {share}' for size, share in sizes.items())}}}"
+
+
+# What shows a mark to be the decimal one: digits that are no group of thousands, or the other mark
+# between groups.
+_EVIDENCE = {
+    mark: re.compile(
+        rf"[+-]?((0?|\d{{4,}}|\d+([{other} '’\u00a0\u202f]\d{{3}})+)[{mark}]\d+"
+        rf"|\d+[{mark}](\d{{1,2}}|\d{{4,}}|\d+[eE][+-]?\d+)|\d{{1,3}}([{other}]\d{{3}}){{2,}})"
+    )
+    for mark, other in (".,", ",.")
+}
+TWO_READINGS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
+
+
+class Marks:
+    """The evidence so far. With `point_is_usual`, "1.500" is 1.5 unless other numbers say no."""
+
+    def __init__(self, point_is_usual: bool) -> None:
+        self._point_is_usual = point_is_usual
+        self._shown: set[str] = set()
+        self._doubtful: dict[str, str] = {}
+        self._whole_columns: set[int] = set()
+        self._round: set[tuple[int, str]] = set()
+
+    def observe(self, column: int, cells: Iterable[object]) -> None:
+        """Take note of some cells of a column of numbers."""
+        for text in dict.fromkeys(cell.strip() for cell in cells if isinstance(cell, str)):
+            if text.isdigit():
+                self._whole_columns.add(column)
+            elif both := TWO_READINGS.fullmatch(text):
+                self._doubtful.setdefault(both[1], text)
+                if text.endswith("000"):
+                    self._round.add((column, both[1]))
+            else:
+                self._shown.update(m for m, sign in _EVIDENCE.items() if sign.fullmatch(text))
+
+    @property
+    def point_is_decimal(self) -> bool:
+        """Whether "1.500" is 1.5 even if `decimal` is None."""
+        return self._point_is_usual and "," not in self._shown
+
+    @property
+    def decimal(self) -> str | None:
+        """The decimal mark, or None if the numbers leave it open or disagree."""
+        if len(self._shown) != 1:
+            return None
+        (mark,) = self._shown
+        # Nobody writes 1 as "1,000" in a column where 10 is "10".
+        disputed = any((column, mark) in self._round for column in self._whole_columns)
+        return None if disputed and not (mark == "." and self._point_is_usual) else mark
+
+    def notices(self, remedy: str) -> list[str]:
+        """Return how doubtful numbers are read, where that rests on the other numbers."""
+        decimal = self.decimal
+        return [
+            f'"{text}" is read as {text.replace(mark, "." if mark == decimal else "")}, since '
+            f'other numbers show "{decimal}" to be the decimal mark. If it is not, {remedy}.'
+            for mark, text in self._doubtful.items()
+            if decimal and not (mark == "." and self.point_is_decimal)
+        ]

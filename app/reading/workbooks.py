@@ -16,10 +16,8 @@ from xml.parsers.expat import ExpatError
 
 from qrgap.ctmc.inputs.checks import shown, suggestion
 from qrgap.ctmc.inputs.errors import InputError, LimitError
-from qrgap.reading.number_formats import displayed, template
-from qrgap.reading.ods_details import ods_details
 from qrgap.reading.rows import HEADER_WITHIN, Notify, Row, Schema, is_blank, is_number, named_header
-from qrgap.reading.xlsx_details import Details, Package
+from qrgap.reading.workbook_details import Details, Package, displayed, ods_details, template
 from qrgap.writing.sheets import column_letters
 
 if TYPE_CHECKING:

@@ -13,7 +13,7 @@ import pytest
 
 import qrgap
 from qrgap.reading.dates import single_date
-from qrgap.reading.shares import parse_sizes
+from qrgap.reading.values import parse_sizes
 from support import FULL
 from support.histories import covered, register, window
 

@@ -31,7 +31,7 @@ from qrgap.display.plots.facets import (
 from qrgap.display.plots.palette import GREY, VERMILION, key
 from qrgap.display.plots.settings import own_settings
 from qrgap.display.plots.sheets import Place, Sheet, Width, place_of
-from qrgap.reading.headers import key_of
+from qrgap.reading.model_tables import key_of
 from qrgap.studies.sweeps.results.framing import result_names
 from qrgap.studies.sweeps.results.labels import result_title
 from qrgap.studies.sweeps.results.quantities import (

@@ -7,10 +7,13 @@ average uses draws of its own, so that the figures reported for that rule are no
 
 from __future__ import annotations
 
+import contextlib
+import math
+import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -18,19 +21,22 @@ from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.inputs.checks import callback, located, shown, whole
 from qrgap.ctmc.inputs.errors import InputError, LimitError
+from qrgap.ctmc.inputs.limits import MAX_STATES
 from qrgap.ctmc.inputs.notices import warn
 from qrgap.ctmc.numerics.bounds import TOLERANCE
+from qrgap.ctmc.numerics.formatting import number
 from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.supply import BACKORDERED, LOST, SERVED
 from qrgap.files.models import base_keys
+from qrgap.mdp.engines import engine_for
+from qrgap.policies.descent import Place, descend
 from qrgap.policies.named import Wanted, labelled_policies, resolve
 from qrgap.policies.optimal import solve
 from qrgap.policies.qr.rule import QRPolicy
 from qrgap.policies.qr.search import best_qr, checked_seconds
 from qrgap.reading.rows import Notify
 from qrgap.studies.records.fitting import Base, Fit
-from qrgap.studies.records.hedging import MISSES, Solved, hedged_rule
-from qrgap.studies.records.rates import Rate
-from qrgap.studies.records.words import FIGURES, doubt_card
+from qrgap.studies.records.rates import Rate, rate_words
 from qrgap.studies.sweeps.assumptions import caveats
 
 if TYPE_CHECKING:
@@ -39,6 +45,7 @@ if TYPE_CHECKING:
 _DRAWS, _DRAWS_IF_SLOW, _FEWEST_DRAWS, _MOST_DRAWS = 400, 40, 10, 100_000
 _SEARCH_SHARE = 1 / 4
 _SECONDS = 60.0
+FIGURES = ("gap_at_estimates", "mean_gap", "median_gap", "high_gap")  # Of a `Spread`.
 
 
 @dataclass(frozen=True)
@@ -308,3 +315,107 @@ def doubt(
     (labelled,) = labelled_policies([policy])
     settings = draws, seed, time_limit, progress or (lambda _: None)
     return doubted(fit, drug, base, keys, labelled, *settings, warn)
+
+
+def doubt_card(doubt: Doubt) -> Card:
+    """Return the gaps of the chosen policy and of the hedged rule."""
+    chosen, hedged, has_target = doubt.chosen, doubt.hedged, doubt.model.fill_rate_target
+    name = str(chosen.policy) if isinstance(chosen.policy, QRPolicy) else shown(doubt._label)
+    headline = [f"Estimated: over the plausible rates, {name} {_loss(chosen)}."]
+    if hedged.policy != chosen.policy:
+        headline.append(f"The hedged rule {hedged.policy} {_loss(hedged)}.")
+    header = ["Gap", "At the estimates", "Mean", "Median", "95th percentile", "Mean cost"]
+    rows = [
+        [
+            label,
+            *(_percent(getattr(spread, key)) for key in FIGURES),
+            number(spread.mean_cost, max(3, len(f"{spread.mean_cost:.0f}"))),
+            _percent(spread.misses),
+        ]
+        for label, spread in ((f"chosen {name}", chosen), (f"hedged {hedged.policy}", hedged))
+    ]
+    return Card(
+        name=doubt.model.name,
+        headline=headline,
+        rows=[row if has_target else row[:-1] for row in ([*header, "Misses target"], *rows)],
+        heading="In doubt, per year, with 95% intervals",
+        clauses=[f"{key} {rate_words(rate)}" for key, rate in doubt._rates.items()],
+        notes=doubt.notes,
+    )
+
+
+def _percent(share: float | None) -> str:
+    if share is None:
+        return "-"
+    return f"{number(round(float(f'{100 * share:.2g}'), 2))}%"
+
+
+def _loss(spread: Spread) -> str:
+    if spread.mean_gap is None:
+        return "always misses the fill rate target"
+    loss = f"costs {_percent(spread.mean_gap)} more than the optimum on average"
+    if spread.misses:
+        return f"misses the fill rate target in {_percent(spread.misses)} of draws, and else {loss}"
+    return loss
+
+
+# The share of the models in which the rule may miss a fill rate target.
+MISSES = 0.05
+_LEAST = {SERVED: (1, 1, 0), LOST: (1, 1, 0, -1), BACKORDERED: (1, 1, -MAX_STATES, -MAX_STATES)}
+
+
+class Solved(NamedTuple):
+    """A model, and its optimal cost."""
+
+    model: Model
+    optimum: float
+
+    def price(self, policy: Policy) -> tuple[float, float]:
+        """Return a policy's cost, and by how much its fill rate is below the target, or else 0."""
+        run, target = engine_for(self.model).run(policy), self.model.fill_rate_target
+        if target is None:
+            return run.cost()[0], 0.0
+        found = run.evaluation()
+        fill_rate = found.fill_rate or 0.0
+        return found.cost, 0.0 if self.model.meets_target(fill_rate) else target - fill_rate
+
+
+class _OutOfTime(Exception):
+    pass
+
+
+def hedged_rule(
+    solved: Sequence[Solved], start: QRPolicy, seconds: float, tried: Callable[[int], object]
+) -> tuple[QRPolicy, bool]:
+    """Return the rule of least mean gap that is found from `start`, and whether the search ended.
+
+    Meeting a fill rate target in all but a few of the models comes before the gap.
+    """
+    least = _LEAST[solved[0].model.stock_outs]
+    first = (start.q1, start.q2, start.r1, start.r2)[: len(least)]
+    known: dict[Place, tuple[float, float]] = {}
+    deadline = time.monotonic() + seconds
+
+    def rule(place: Place) -> QRPolicy:
+        q1, q2, r1, r2, *_ = *place, 0
+        return QRPolicy(q1, q2, r1, start.top_up, r2)
+
+    def score(place: Place) -> tuple[float, float]:
+        if place not in known:
+            if time.monotonic() >= deadline:
+                raise _OutOfTime
+            known[place] = math.inf, math.inf
+            with contextlib.suppress(InputError):  # Such as a rule that passes the capacity.
+                costs, shortfalls = np.array([each.price(rule(place)) for each in solved]).T
+                ratio = np.mean(costs / [each.optimum for each in solved])
+                # Rounding must not pass for a gain, or the search would wander along a plateau.
+                known[place] = np.quantile(shortfalls, 1 - MISSES), round(ratio, 8)
+            tried(len(known))
+        return known[place]
+
+    step = max(1, max(map(abs, first)) // 8)
+    ranges = [range(low, MAX_STATES) for low in least]
+    try:
+        return rule(descend(score, first, [step] * len(first), ranges)), True
+    except _OutOfTime:
+        return rule(min(known, key=known.__getitem__, default=first)), False

@@ -19,14 +19,13 @@ from qrgap.ctmc.systems.model import Model
 from qrgap.files.models import base_keys
 from qrgap.reading.daily_demand import Daily, read_daily
 from qrgap.reading.dates import Moment, checked_order, single_date, written
-from qrgap.reading.headers import key_of
+from qrgap.reading.model_tables import key_of
 from qrgap.reading.rows import Notify
 from qrgap.reading.selection import Where, conditions, folded
 from qrgap.reading.shortages import Fate, Register, read_register
-from qrgap.studies.records.account import changes
-from qrgap.studies.records.drugs import Drug, drugs_of
-from qrgap.studies.records.history import YEAR, history_of
-from qrgap.studies.records.words import SHOWN_DRUGS, fit_card
+from qrgap.studies.records.drugs import SIDES, Drug, drugs_of
+from qrgap.studies.records.history import YEAR, changes, history_of, tally
+from qrgap.studies.records.rates import rate_words
 from qrgap.writing.atomic import FilePath
 
 if TYPE_CHECKING:
@@ -34,6 +33,7 @@ if TYPE_CHECKING:
 
 Base = Model | Mapping[str, Any] | FilePath | None
 
+SHOWN_DRUGS = 20
 _UNLIKELY = 1e-3
 
 
@@ -358,3 +358,33 @@ def fit(
     for note in (*found.notes, *(f"{found._place}: {each}" for each in changes(found._fates))):
         warn(note)
     return found
+
+
+def fit_card(fit: Fit) -> Card:
+    """Return each drug's rates with their intervals, and what became of the rows."""
+    drugs = list(fit._drugs.items())
+    keys = list(drugs[0][1].rates)
+    header = [fit.by or "", *(f"{key} (95%)" for key in keys), "Begun", "Ended"]
+    header += [names.cv for names in SIDES]
+    rows = [
+        [
+            name,
+            *map(rate_words, own.rates.values()),
+            *(f"{side.seen.events:,}" for side in own.sides),
+            *("" if side.cv is None else f"{side.cv:.2f}" for side in own.sides),
+        ]
+        for name, own in drugs[:SHOWN_DRUGS]
+    ]
+    remarks = [
+        f"{name}: {remark}." if name else f"{remark}."
+        for name, own in drugs[:SHOWN_DRUGS]
+        for remark in own.remarks()
+    ]
+    more = [f"{len(drugs) - SHOWN_DRUGS:,} more drugs are in .table."] * (len(drugs) > SHOWN_DRUGS)
+    kind = "Pooled estimates" if drugs[0][1].is_pooled else "Estimates"
+    return Card(
+        headline=[f"{kind} per year, from {' to '.join(map(written, fit.window))}."],
+        rows=[row[fit.by is None :] for row in (header, *rows)],
+        text_columns=int(fit.by is not None),
+        notes=[*more, *remarks, *fit.notes, f"{fit._place}: {tally(fit._fates)}"],
+    )

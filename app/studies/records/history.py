@@ -7,11 +7,14 @@ one. A period that the window cuts adds its time, and no event.
 from __future__ import annotations
 
 import datetime
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
+from qrgap.ctmc.numerics.formatting import plural
 from qrgap.reading.dates import Moment, written
-from qrgap.reading.shortages import MERGED, OUTSIDE, USED, Fate, Shortage
+from qrgap.reading.shortages import MERGED, OUTCOMES, OUTSIDE, SET_ASIDE, USED, Fate, Shortage
+from qrgap.reading.tabular import listed_rows
 
 YEAR_DAYS = 365.25
 YEAR = datetime.timedelta(days=YEAR_DAYS)
@@ -77,3 +80,24 @@ def history_of(drug: str, shortages: Iterable[Shortage], first: Moment, last: Mo
         return Side(len(ended), years, tuple(lengths[i] / YEAR for i in ended if i))
 
     return History(side(not starts_up), side(starts_up), starts_up, fates)
+
+
+_ONE_BY_ONE = 12
+
+
+def tally(fates: Sequence[Fate]) -> str:
+    """Return how many rows had each outcome."""
+    counts = Counter(fate.outcome for fate in fates)
+    parts = (f"{counts[outcome]:,} {outcome}" for outcome in OUTCOMES if counts[outcome])
+    return f"{plural(len(fates), 'row')}: {', '.join(parts)}."
+
+
+def changes(fates: Sequence[Fate], listed: Callable[[list[int]], str] = listed_rows) -> list[str]:
+    """Return which rows were merged or set aside, and why: one by one, or by reason if many."""
+    changed = [fate for fate in fates if fate.outcome in (MERGED, SET_ASIDE)]
+    if len(changed) <= _ONE_BY_ONE:
+        return [f"row {fate.row} was {fate.outcome} for {fate.why}." for fate in changed]
+    groups: dict[str, list[int]] = {}
+    for fate in changed:
+        groups.setdefault(f"{fate.outcome} for {fate.reason}", []).append(fate.row)
+    return [f"{len(rows):,} {reason}: {listed(rows)}." for reason, rows in groups.items()]

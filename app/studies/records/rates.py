@@ -6,18 +6,41 @@ the usual interval for a Poisson count, and at s = 0 the exact one for n exponen
 
 Times with a cv above 1 tell less than exponential ones: the variance of n/t is cv² times as large,
 so n and t are both divided by cv².
+
+Rates that borrow from the other drugs.
+
+The drugs' rates are taken to be Gamma(a, a/m), with mean m and cv 1/√a. A drug with n events in a
+time t then has a rate that is Gamma(a + n, a/m + t), and the likelihood of (a, m) is the product of
+
+    Γ(a + n) / Γ(a) · (a/m)^a / (a/m + t)^(a + n).
+
+Few drugs say little about (a, m), and its best value alone would give intervals that are too
+narrow. So each drug's distribution is averaged over points that are spread as the posterior of (a,
+m) is: a on a grid, and log m normal about its mode. The priors are half-Cauchy for the cv, and
+normal for log m about the overall rate.
+
+A register may list only the drugs that had a shortage. Each factor must then be divided by the
+chance of being listed, 1 − (1 + m · span / a)^−a. The span is the window and one mean shortage
+before it, since a shortage that began there lists its drug too. A file does not show whether it is
+such a register. The estimate takes the list as it is. The interval holds that of either view,
+and a draw is from either with equal chance.
 """
 
 from __future__ import annotations
 
+import functools
 import math
+from collections import Counter
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import gammainc, gammaincinv
+from scipy.optimize import minimize_scalar
+from scipy.special import gammainc, gammaincinv, gammaln, ndtri
 
 from qrgap.ctmc.numerics.arithmetic import Floats
+from qrgap.ctmc.numerics.formatting import number
 
 ENDS = (0.025, 0.975)
 _HALVINGS = 22
@@ -76,3 +99,93 @@ def own_rate(evidence: Evidence, window: float) -> Rate:
     plausible = Plausible(np.array([events + evidence.years / window / 2]), np.array([years]))
     low, high = plausible.quantiles(ENDS).tolist()
     return Rate(evidence.events / evidence.years, low, high, plausible)
+
+
+_LOG_SHAPES = np.linspace(math.log(0.1), math.log(1e4), 116)
+_PRIOR_SPREAD = 1.5  # Of log m.
+# A Fibonacci lattice spreads its points evenly in both coordinates.
+_POINTS, _STRIDE = 34, 21
+_STEP = 1e-2
+
+
+class Listing(NamedTuple):
+    """The window's length, the mean shortage's, and whether each drug starts the window up."""
+
+    years: float
+    mean_down: float
+    starts_up: Sequence[bool]
+
+    def extended(self, evidence: Sequence[Evidence]) -> list[Evidence]:
+        """Return the disruptions over the span, with the one that any drug starts the window in."""
+        return [
+            Evidence(
+                each.events + (not up), each.years + self.mean_down / (2 - up), each.dispersion
+            )
+            for each, up in zip(evidence, self.starts_up, strict=True)
+        ]
+
+
+def _population(evidence: Sequence[Evidence], span: float | None = None) -> Plausible:
+    """Return the distribution of a drug's rate before its own history is seen.
+
+    With a `span`, each drug is listed only because it had an event in that time.
+    """
+    distinct = Counter(each.effective for each in evidence)
+    (events, years), weights = np.array(list(distinct)).T, np.array(list(distinct.values()))
+    centre = math.log(weights @ events / (weights @ years))
+
+    def misfit(log_mean: float, shape: float) -> float:
+        scale = math.exp(log_mean) / shape
+        terms = events * math.log(scale) - (shape + events) * np.log1p(scale * years)
+        listed = math.log(-math.expm1(-shape * math.log1p(scale * span))) if span else 0.0
+        prior = ((log_mean - centre) / _PRIOR_SPREAD) ** 2 / 2
+        return float(prior + len(evidence) * listed - weights @ terms)
+
+    modes, spreads, logs = [], [], []
+    for shape in np.exp(_LOG_SHAPES):
+        best = minimize_scalar(misfit, bounds=(centre - 12, centre + 12), args=(shape,))
+        bend = misfit(best.x - _STEP, shape) + misfit(best.x + _STEP, shape) - 2 * best.fun
+        modes.append(best.x)
+        spreads.append(_STEP / math.sqrt(max(bend, (_STEP / _PRIOR_SPREAD) ** 2)))
+        free = weights @ (gammaln(shape + events) - gammaln(shape))
+        logs.append(free - best.fun + math.log(spreads[-1] * math.sqrt(shape) / (1 + shape)))
+    density = np.exp(np.array(logs) - max(logs))
+    below = np.append(0, np.cumsum(density[1:] + density[:-1]))
+    shares: Floats = (np.arange(_POINTS) + 0.5) / _POINTS
+    points = np.interp(shares * below[-1], below, _LOG_SHAPES)
+    scores = ndtri(shares[(np.arange(_POINTS) * _STRIDE + _POINTS // 2) % _POINTS])
+    mode, spread = (np.interp(points, _LOG_SHAPES, each) for each in (modes, spreads))
+    return Plausible(np.exp(points), np.exp(points - mode - scores * spread))
+
+
+def pooled_rates(evidence: Sequence[Evidence], listing: Listing | None = None) -> list[Rate]:
+    """Return each drug's rate. Some drug must have an event, and some must have time.
+
+    `listing` is for the rate whose events put a drug on the list.
+    """
+    views = [(evidence, _population(evidence))]
+    if listing:
+        longer = listing.extended(evidence)
+        listed = [each for each in longer if each.events]
+        views.append((longer, _population(listed, listing.years + listing.mean_down)))
+
+    @functools.cache
+    def rate(seen: tuple[Evidence, ...]) -> Rate:
+        parts = [
+            Plausible(prior.shapes + each.effective[0], prior.years + each.effective[1])
+            for each, (_, prior) in zip(seen, views, strict=True)
+        ]
+        mixture = Plausible(*map(np.concatenate, zip(*parts, strict=True)))
+        lows, highs = np.array([part.quantiles(ENDS) for part in parts]).T.tolist()
+        return Rate(
+            float(np.mean(parts[0].shapes / parts[0].years)), min(lows), max(highs), mixture
+        )
+
+    return list(map(rate, zip(*(own for own, _ in views), strict=True)))
+
+
+def rate_words(rate: Rate) -> str:
+    """Return an estimate with its interval."""
+    value, low, high = (None if each is None else float(f"{each:.3g}") for each in rate[:3])
+    interval = "" if low is None or high is None else f" ({number(low)} to {number(high)})"
+    return ("blank" if value is None else number(value)) + interval

@@ -14,7 +14,7 @@ from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.store import Drug, Store
 from qrgap.files.models import means_none
-from qrgap.reading.headers import RULE_KEYS
+from qrgap.reading.model_tables import RULE_KEYS
 from qrgap.reading.rows import Notify, is_blank, is_number, is_summary
 from qrgap.reading.tabular import Table, listed_rows
 from qrgap.reading.values import canonical_key

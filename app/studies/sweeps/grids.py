@@ -13,11 +13,8 @@ from typing import Any
 from qrgap.ctmc.inputs.checks import located, shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.inputs.synonyms import key_advice
-from qrgap.reading.headers import KEYS, key_of, too_many_rows
-from qrgap.reading.marks import TWO_READINGS
-from qrgap.reading.model_tables import MAX_ROWS
-from qrgap.reading.shares import parse_share
-from qrgap.reading.values import parse_number
+from qrgap.reading.model_tables import KEYS, MAX_ROWS, key_of, too_many_rows
+from qrgap.reading.values import TWO_READINGS, parse_number, parse_share
 from qrgap.studies.sweeps.keys import typed_cell
 
 _FORMS = "Give a list such as 1,9,27, a range such as 0:30:5, or one such as 10:10000:x10."

@@ -13,10 +13,9 @@ from qrgap.ctmc.systems.model import MODEL_KEYS
 from qrgap.ctmc.systems.network import TRANSFER_KEYS, UNLIMITED
 from qrgap.ctmc.systems.phases import checked_phases
 from qrgap.files.models import means_none, model_from_keys, typed_value
-from qrgap.reading.headers import RULE_KEYS
-from qrgap.reading.marks import TWO_READINGS
+from qrgap.reading.model_tables import RULE_KEYS
 from qrgap.reading.rows import is_blank
-from qrgap.reading.values import canonical_key, parse_number, parse_truth
+from qrgap.reading.values import TWO_READINGS, canonical_key, parse_number, parse_truth
 from qrgap.studies.sweeps.sites import is_site_path, site_path
 
 

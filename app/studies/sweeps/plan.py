@@ -15,11 +15,17 @@ from qrgap.ctmc.inputs.synonyms import key_advice
 from qrgap.ctmc.systems.model import MODEL_KEYS
 from qrgap.ctmc.systems.network import TRANSFER_KEYS, checked_sites
 from qrgap.ctmc.systems.phases import checked_phases
-from qrgap.reading.headers import KEYS, LATER_KEYS, RULE_KEYS, column_advice, key_of, resembled_key
+from qrgap.reading.model_tables import (
+    KEYS,
+    LATER_KEYS,
+    RULE_KEYS,
+    column_advice,
+    key_of,
+    resembled_key,
+)
 from qrgap.reading.rows import Notify, cell_at, is_blank, is_quantity
-from qrgap.reading.shares import written_sizes
 from qrgap.reading.tabular import Table, listed_rows
-from qrgap.reading.values import canonical_key
+from qrgap.reading.values import canonical_key, written_sizes
 from qrgap.studies.sweeps.grids import grids
 from qrgap.studies.sweeps.keys import is_unfilled, phase_path, phase_tables, typed_cell
 from qrgap.studies.sweeps.passing import first_texts, ignored_positions

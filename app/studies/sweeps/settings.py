@@ -24,7 +24,7 @@ from qrgap.policies.named import (
 )
 from qrgap.policies.paper.methods import MethodResult
 from qrgap.policies.qr.rule import QRPolicy
-from qrgap.reading.headers import KEYS, LATER_KEYS
+from qrgap.reading.model_tables import KEYS, LATER_KEYS
 from qrgap.studies.sweeps.assumptions import keys_in_use
 from qrgap.studies.sweeps.solving import (
     ALONE,

@@ -9,7 +9,7 @@ from qrgap.ctmc.inputs.checks import located, shown, suggestion
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.network import NETWORK_KEYS, SITE_KEYS, TRANSFER_KEYS, Network, check_key
-from qrgap.reading.headers import RULE_KEYS, key_of
+from qrgap.reading.model_tables import RULE_KEYS, key_of
 
 _START = "sites."
 _NEEDED = "demand_rate", "holding_cost", "secondary_fixed_cost"

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from qrgap.policies.words.stages import BRIEF_CAVEAT
-from qrgap.reading.frames import with_named_index
-from qrgap.reading.headers import key_of
+from qrgap.reading.model_tables import key_of
+from qrgap.reading.tabular import with_named_index
 from qrgap.studies.sweeps.assumptions import caveats
 from qrgap.studies.sweeps.results.quantities import column, is_gap
 from qrgap.studies.sweeps.running import Run

@@ -10,10 +10,9 @@ import pandas as pd
 
 from qrgap.ctmc.inputs.checks import located, shown
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.reading.frames import with_named_index
-from qrgap.reading.headers import key_of
+from qrgap.reading.model_tables import key_of
 from qrgap.reading.rows import Notify, Schema, is_blank
-from qrgap.reading.tabular import Table, load_table
+from qrgap.reading.tabular import Table, load_table, with_named_index
 from qrgap.reading.values import canonical_key, parse_truth
 from qrgap.studies.sweeps.keys import typed_cell
 from qrgap.studies.sweeps.results.framing import (

@@ -1,4 +1,4 @@
-"""What python-calamine does not report of an XLSX sheet: its size, errors, formulas and formats.
+"""What python-calamine does not report of a sheet: its size, errors, formulas and formats.
 
 calamine gives an error, or a formula with no saved result, as a blank, which would then stand for
 a default. It also holds a sheet as one rectangle, so the size must be known before it reads.
@@ -8,12 +8,76 @@ from __future__ import annotations
 
 import functools
 import posixpath
+import re
 import zipfile
 from dataclasses import dataclass, field
 from xml.etree import ElementTree
 from xml.parsers import expat
 
-from qrgap.reading.number_formats import is_percentage, template
+from qrgap.ctmc.inputs.errors import LimitError
+
+_TOKEN = re.compile(r'"[^"]*"|\[[^\]]*\]|[\\_*].|general|e[-+]|.', re.IGNORECASE | re.DOTALL)
+_CURRENCY = re.compile(
+    r"[A-Z]{1,2}\$|USD|EUR|GBP|CAD|AUD|NZD|CHF|JPY|CNY|INR|SEK|NOK|DKK|PLN|BRL|ZAR|kr|zł|Kč|Ft|Fr"
+    r"|R|Rs|lei|руб|元|円",
+    re.IGNORECASE,
+)
+_DIGITS = ("0", "#", "?")
+
+
+def _tokens(code: str) -> list[str]:
+    """Return the parts of a format for positive numbers, without colours and padding."""
+    tokens = [token for token in _TOKEN.findall(code[:255]) if token[0] not in "[_*"]
+    return tokens[: tokens.index(";")] if ";" in tokens else tokens
+
+
+def _literal(tokens: list[str]) -> str:
+    return "".join(token[1:-1] if token[0] == '"' else token[-1] for token in tokens)
+
+
+def is_percentage(code: str) -> bool:
+    """Return whether a format shows a hundred times the number."""
+    return "%" in _tokens(code)
+
+
+def has_unit(text: str) -> bool:
+    """Return whether the text around a number holds a word or a percent sign, and no currency."""
+    words = text.strip(" \u00a0.()+-")
+    return re.search(r"[^\W\d]|%", words) is not None and not _CURRENCY.fullmatch(words)
+
+
+def template(code: str) -> tuple[str, list[str], str] | None:
+    """Return the text before a number, its digits' layout and the text after it.
+
+    Return None if the format only rounds or groups the number, or names its currency.
+    """
+    tokens = _tokens(code)
+    places = [i for i, token in enumerate(tokens) if token in _DIGITS or token.lower() == "general"]
+    if not places or "%" in tokens or tokens[places[-1] + 1 :][:1] == [","]:  # A comma scales.
+        return None
+    before, after = _literal(tokens[: places[0]]), _literal(tokens[places[-1] + 1 :])
+    layout = tokens[places[0] : places[-1] + 1]
+    is_whole = not {".", ",", "/", "e+", "e-"} & {token.lower() for token in layout}
+    is_padded = layout.count("0") > 1 and "#" not in layout
+    is_code = is_whole and (is_padded or "-" in _literal(layout))
+    if is_code or has_unit(before + after):
+        return before, layout if is_code else [], after
+    return None
+
+
+def displayed(number: float, parts: tuple[str, list[str], str]) -> str:
+    """Return a number in a `template`. It keeps all its digits, where a spreadsheet would round."""
+    before, layout, after = parts
+    if not (layout and isinstance(number, int) and number >= 0):
+        return f"{before}{number}{after}"
+    digits, pieces = list(str(number)), []
+    for token in reversed(layout):
+        if token in _DIGITS:
+            pieces.append(digits.pop() if digits else "0" * (token == "0"))
+        else:
+            pieces.append(_literal([token]))
+    return "".join([before, *digits, *reversed(pieces), after])
+
 
 _PERCENTAGES = {"9": "0%", "10": "0.00%"}  # The built-in formats that matter here.
 
@@ -96,7 +160,7 @@ class Package:
 
     def details(self, sheet: str, formats: dict[str, str]) -> Details:
         """Return a sheet's details, from one pass that holds none of its ordinary cells."""
-        scan, parser = _Scan(formats, self._never_calculated), expat.ParserCreate()
+        scan, parser = _XlsxScan(formats, self._never_calculated), expat.ParserCreate()
         parser.StartElementHandler, parser.EndElementHandler = scan.start, scan.end
         parser.CharacterDataHandler = scan.text
         with self._archive.open(self._names[self._sheets[sheet].lower()]) as part:
@@ -104,7 +168,7 @@ class Package:
         return scan.found
 
 
-class _Scan:
+class _XlsxScan:
     def __init__(self, formats: dict[str, str], never_calculated: bool) -> None:
         self.found, self._formats, self._never_calculated = Details(), formats, never_calculated
         self._row = self._column = self._last_counted = -1
@@ -153,3 +217,83 @@ class _Scan:
             self._last_counted = row
             if code := self._formats.get(self._cell.get("s", "0")):
                 found.formats.setdefault(row, {})[column] = code
+
+
+_CELLS = ("table:table-cell", "table:covered-table-cell")
+_CODE = re.compile(r"0\d+|\d+(-\d+)+")
+_AMOUNT = re.compile(r"(\D*)\d[\d.,\s]*(?:E[-+]?\d+)?(\D*)")
+# A few bytes can repeat a cell a billion times.
+_MOST_TEXTS = 5_000_000
+
+
+def ods_details(archive: zipfile.ZipFile) -> dict[str, Details]:
+    """Return the details of each sheet, by its name."""
+    scan, parser = _OdsScan(), expat.ParserCreate()
+    parser.StartElementHandler, parser.EndElementHandler = scan.start, scan.end
+    parser.CharacterDataHandler = scan.text
+    with archive.open("content.xml") as part:
+        parser.ParseFile(part)
+    return scan.sheets
+
+
+def _shown(cell: dict[str, str], text: str) -> str | None:
+    """Return the text that stands for a cell, if its value alone would mislead."""
+    kind = cell.get("office:value-type")
+    if cell.get("calcext:value-type") == "error":
+        return text or "#N/A"
+    if kind is None and "table:formula" in cell:
+        return text or "=" + cell["table:formula"].partition("=")[2]
+    if kind == "float" and _CODE.fullmatch(text):
+        return text
+    if kind == "float" and (found := _AMOUNT.fullmatch(text)) and has_unit(found[1] + found[2]):
+        return text
+    return None
+
+
+class _OdsScan:
+    def __init__(self) -> None:
+        self.sheets: dict[str, Details] = {}
+        self._found, self._cell, self._text = Details(), dict[str, str](), ""
+        self._row = self._rows = self._column = self._texts = 0
+        self._is_hidden = self._is_comment = False
+
+    def start(self, name: str, attributes: dict[str, str]) -> None:
+        if name in _CELLS:
+            self._cell, self._text = attributes, ""
+        elif name == "table:table-row":
+            self._row, self._column = self._row + self._rows, 0
+            self._rows = int(attributes.get("table:number-rows-repeated", 1))
+            self._is_hidden = attributes.get("table:visibility", "visible") != "visible"
+        elif name == "table:table":
+            self._found = self.sheets[attributes.get("table:name", "")] = Details()
+            self._row = self._rows = 0
+        self._is_comment |= name == "office:annotation"
+
+    def text(self, text: str) -> None:
+        if not self._is_comment:
+            self._text = (self._text + text).lstrip()[:200]
+
+    def end(self, name: str) -> None:
+        self._is_comment &= name != "office:annotation"
+        if name in _CELLS:
+            first = self._column
+            self._column += int(self._cell.get("table:number-columns-repeated", 1))
+            if "office:value-type" in self._cell or "table:formula" in self._cell:
+                self._record(range(self._row, self._row + self._rows), range(first, self._column))
+
+    def _record(self, rows: range, columns: range) -> None:
+        found = self._found
+        found.cells += 1
+        found.height, found.width = rows.stop, max(found.width, columns.stop)
+        if self._is_hidden:
+            found.hidden_rows += rows[: 2**20]
+            self._is_hidden = False
+        text = _shown(self._cell, self._text.strip())
+        is_percentage = self._cell.get("office:value-type") == "percentage"
+        if text or is_percentage:
+            self._texts += (rows.stop - rows.start) * (columns.stop - columns.start)
+            if self._texts > _MOST_TEXTS:
+                raise LimitError("it has too many formatted cells. Save the sheet as CSV.")
+            for row in rows:
+                kept = (found.texts if text else found.formats).setdefault(row, {})
+                kept.update(dict.fromkeys(columns, text or "0%"))
