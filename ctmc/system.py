@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, TypeAlias, TypeVar
 
+from qrgap.ctmc.inputs import late_binding
 from qrgap.ctmc.inputs.checks import amount, label, shown, suggestion, truth, whole
 from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.ctmc.inputs.limits import MAX_STATES
+from qrgap.ctmc.inputs.notices import warn
 
 # A constant, or a function that takes many states at once and returns an array.
 Quantity: TypeAlias = float | Callable[[Any], Any]
@@ -80,6 +83,7 @@ class Event:
             to=self.to if callable(self.to) else _by_variable(f"{place}: to", self.to),
             cost=_quantity(f"{place}: cost", self.cost),
         )
+        vars(self)["_outer_values_when_made"] = _outer_values(self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,6 +137,7 @@ class Action:
             unit_cost=amount(f"{place}: unit_cost", self.unit_cost),
             most=None if self.most is None else whole(f"{place}: most", self.most, 1),
         )
+        vars(self)["_outer_values_when_made"] = _outer_values(self)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -209,6 +214,8 @@ class System:
                 self.check_variables(f"Event {shown(event.name)}: to", event.to)
         if self.start is not None:
             vars(self)["start"] = self._checked_start()
+        if slip := _changed_outer_value([*self.events, *self.actions]) or _twin_events(self.events):
+            warn(f"{slip} {late_binding.REMEDY}")
 
     @property
     def cost_parts(self) -> Mapping[str, Quantity]:
@@ -244,6 +251,38 @@ class System:
         events = list(dict.fromkeys(event.name for event in self.events))
         actions = [action.name for action in self.actions]
         return f"System(variables={self.variables}, events={events}, actions={actions})"
+
+
+def _outer_values(part: Event | Action) -> dict[str, object]:
+    """Return the numbers and texts that the functions of `part` now read from outside."""
+    given = (getattr(part, field.name) for field in fields(part))
+    return late_binding.outer_values(late_binding.functions_in(given))
+
+
+def _changed_outer_value(parts: Iterable[Event | Action]) -> str | None:
+    """Describe a part whose functions read a variable that has changed since it was made."""
+    for part in parts:
+        now = _outer_values(part)
+        for name, before in vars(part)["_outer_values_when_made"].items():
+            if now.get(name, before) is not before and now[name] != before:
+                return (
+                    f"The functions of the {type(part).__name__.lower()} {shown(part.name)} read "
+                    f"{name}, which was {shown(before)} when they were made and is "
+                    f"{shown(now[name])} now."
+                )
+    return None
+
+
+def _twin_events(events: Sequence[Event]) -> str | None:
+    """Describe two neighbouring events that have one function body and the same effect."""
+    for one, other in itertools.pairwise(events):
+        same_cost = one.cost == other.cost or late_binding.are_twins(one.cost, other.cost)
+        if same_cost and late_binding.are_twins(one.to, other.to) and _outer_values(one):
+            return (
+                f"The events {shown(one.name)} and {shown(other.name)} have one function body "
+                "and the same effect."
+            )
+    return None
 
 
 def _box(variables: Any) -> dict[str, range]:

@@ -10,6 +10,7 @@ from typing import Any
 
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.tables.purity import CheckedFunction
 from qrgap.policies.states import AskedPolicy
 
 
@@ -65,7 +66,7 @@ class FunctionPolicy(AskedPolicy):
 
     def chooser(self) -> Callable[[Any], Mapping[str, Any]]:
         """Return the function of the states alone."""
-        return functools.partial(self.function, **self.parameters)
+        return CheckedFunction("The policy", functools.partial(self.function, **self.parameters))
 
     def _check_signature(self) -> None:
         try:

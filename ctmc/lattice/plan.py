@@ -16,6 +16,7 @@ from qrgap.ctmc.inputs.checks import shown, suggestion
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.lattice.markov import Markov, spread_forward
 from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Indices, Integers, Numbers, plus, times
+from qrgap.ctmc.numerics.clock import check_time
 from qrgap.ctmc.numerics.compiled import at, kernel
 from qrgap.ctmc.tables import calls
 from qrgap.ctmc.tables.arrays import NONE, Moves, Rows, Tables
@@ -183,6 +184,7 @@ def plan_of(tables: Tables, chooser: Chooser) -> Plan:
     count, names = len(tables.points), tables.action_names
     steps = np.zeros((count, len(names)), np.int32)
     for start in range(0, count, _BLOCK):
+        check_time()
         block = slice(start, min(start + _BLOCK, count))
         for name, wanted in wanted_steps(tables, chooser, points_of(tables, block)).items():
             if (units := tables.units[names.index(name)]) != 1 or wanted.dtype != np.int64:

@@ -19,6 +19,7 @@ from qrgap.ctmc.lattice.krylov import gmres
 from qrgap.ctmc.lattice.markov import Markov
 from qrgap.ctmc.lattice.passes import Blocks, Splitting, split, time_pass, value_pass
 from qrgap.ctmc.numerics.arithmetic import Floats, Indices
+from qrgap.ctmc.numerics.clock import check_time
 
 _NO_COSTS = np.empty(0)
 # Passes after which LU is likely to be quicker. With many cuts, a long basis is slow as well.
@@ -80,6 +81,7 @@ class Solver:
             return np.ones(1)
 
         def next_entries(entries: Floats) -> Floats:
+            check_time()
             self._held[: self._cuts.stop] = 0.0
             self._held[cuts] = entries
             time_pass(self.chain, self.blocks, self.splitting, self._held)
@@ -114,6 +116,7 @@ class Solver:
     def _pass(
         self, costs: Floats, gains: Floats, at_cuts: Floats, chosen: Indices | None = None
     ) -> Floats:
+        check_time()
         held, splitting = self._held, self.splitting
         held[self._cuts], held[-1] = at_cuts, 0.0
         chosen = splitting.needed if chosen is None else chosen

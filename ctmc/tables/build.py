@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from qrgap.ctmc.description import Description
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.arithmetic import Flags, Indices
+from qrgap.ctmc.numerics.clock import check_time
 from qrgap.ctmc.numerics.memory import keep_freed_pages
 from qrgap.ctmc.system import Action
 from qrgap.ctmc.tables import calls, reach
@@ -18,11 +20,14 @@ from qrgap.ctmc.tables.arrays import NONE, Moves, Rows, Tables
 from qrgap.ctmc.tables.events import transitions
 from qrgap.ctmc.tables.faults import Faults
 from qrgap.ctmc.tables.grid import Grid, States
+from qrgap.ctmc.tables.purity import with_checked_functions
 
 
 def tabulate(description: Description) -> Tables:
     """Call the system's functions on every state that counts, and refuse what is wrong."""
     keep_freed_pages()
+    if description.own_ranges:
+        description = replace(description, system=with_checked_functions(description.system))
     grid, system = Grid(description), description.system
     cell = np.arange(grid.size, dtype=np.int32)
     cell = cell[calls.flags("valid", system.valid, States(grid, cell))]
@@ -68,6 +73,7 @@ def moves_of(grid: Grid, cell: Indices, actions: Sequence[Action]) -> Moves:
     )
     states, faults = States(grid, cell), Faults()
     for index, action in enumerate(actions):
+        check_time()
         following = np.full(len(cell), NONE, np.int32)
         if (fits := _step_fits(grid, action, states)).any():
             moves.offset[index] = offset = grid.offset(action.step)

@@ -54,6 +54,11 @@ def _failure(place: str, function: Any, states: States, error: Exception) -> str
             break
         states = failing
     cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0][:200].rstrip('.')}"
+    if "read-only" in cause:
+        return (
+            f"{place} tries to change s, which is read-only. Give the new values a name of their "
+            "own, as in stock = s.stock - 1, and return those."
+        )
     together = len(states) > 1 or "scalar" in cause or "unhashable" in cause
     remedy = _ELEMENTWISE if together else "Make it work for every state that it is given."
     ending = "" if cause.endswith("?") else "."

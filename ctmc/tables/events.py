@@ -11,6 +11,7 @@ from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.inputs.limits import MAX_TRANSITIONS
 from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Indices, Integers
+from qrgap.ctmc.numerics.clock import check_time
 from qrgap.ctmc.numerics.compiled import at, kernel
 from qrgap.ctmc.system import Event
 from qrgap.ctmc.tables import calls
@@ -51,6 +52,7 @@ def transitions(
         np.empty(most, numbers.dtype),
     )
     for start in range(0, len(cells), step):
+        check_time()
         states = States(grid, cells[start : start + step])
         shape = len(events), len(states)
         point, rate, cost = (

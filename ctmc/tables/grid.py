@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Set
 from typing import Any
 
 import numpy as np
@@ -78,9 +78,19 @@ def state_text(state: Mapping[str, Any]) -> str:
 class States:
     """Many states at once. ``s.stock``, or ``s["stock"]``, is a read-only array."""
 
+    _grid: Grid
+    _cells: Indices
+    _events: NDArray[Any] | None
+
     def __init__(self, grid: Grid, cells: Indices, events: NDArray[Any] | None = None) -> None:
         """`events` are indices into the grid's `event_names`."""
-        self._grid, self._cells, self._events = grid, cells, events
+        vars(self).update(_grid=grid, _cells=cells, _events=events)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("s is read-only")
+
+    def __setitem__(self, name: str, value: object) -> None:
+        raise TypeError("s is read-only")
 
     def _names(self) -> list[str]:
         return [*self._grid.ranges, *["event"] * (self._events is not None)]
@@ -136,9 +146,22 @@ class _Names(np.ndarray[Any, Any]):
     known: Collection[str] = ()
 
     def _checked(self, other: object) -> NDArray[Any]:
-        if isinstance(other, str) and self.known and other not in self.known:
-            raise ValueError(f"no name is {shown(other)}. {suggestion(other, self.known)}")
+        """Return the plain column, once every name in `other` is known to be possible."""
+        if self.known and not isinstance(other, _Names):
+            for name in np.unique(np.asarray(other)).tolist():
+                if name not in self.known:
+                    raise ValueError(f"no name is {shown(name)}. {suggestion(name, self.known)}")
         return np.asarray(self)
+
+    def __array_finalize__(self, source: object) -> None:
+        self.known = getattr(source, "known", ())
+
+    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+        if function is np.isin and len(arguments) > 1 and arguments[0] is self:
+            # numpy takes a set for one object, which no name equals.
+            names = list(arguments[1]) if isinstance(arguments[1], Set) else arguments[1]
+            return np.isin(self._checked(names), names, *arguments[2:], **options)
+        return super().__array_function__(function, types, arguments, options)
 
     def __eq__(self, other: object) -> Any:
         return self._checked(other) == other
