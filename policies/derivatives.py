@@ -2,11 +2,30 @@
 
 from __future__ import annotations
 
+import contextlib
+import math
+from collections.abc import Callable
+
 from qrgap.ctmc.display import Card, Displayed
+from qrgap.ctmc.evaluation import Evaluation
+from qrgap.ctmc.inputs.errors import ConvergenceError, InputError
+from qrgap.ctmc.inputs.limits import SMALLEST_NUMBER
+from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.numerics.formatting import number
 from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.mdp.engines import engine_for
 from qrgap.policies.named import Wanted, resolve
+from qrgap.policies.optimal import solve
+
+# By cost key: how many times per unit of time a policy pays that cost.
+_PAID_PER_UNIT_OF_TIME: dict[str, Callable[[Model, Evaluation], float]] = {
+    "holding_cost": lambda _, policy: policy.means["stock"],
+    "waste_cost": lambda model, policy: model.expiry_rate * policy.means["stock"],
+    "primary_fixed_cost": lambda _, policy: policy.action_rates["primary"],
+    "secondary_fixed_cost": lambda _, policy: policy.action_rates["secondary"],
+    "secondary_unit_cost": lambda _, policy: policy.unit_rates["secondary"],
+    "lost_sale_cost": lambda _, policy: policy.means["unserved"],
+}
 
 
 class Derivatives(Displayed, dict[str, float]):
@@ -56,5 +75,29 @@ def derivatives(model: Model, policy: Wanted = "optimal") -> dict[str, float]:
     """
     engine = engine_for(checked_model(model))
     if isinstance(policy, str) and policy == "optimal":
-        return Derivatives(engine.optimal_derivatives())
+        return Derivatives(_with_ties_broken(model, engine.optimal_derivatives()))
     return Derivatives(engine.run(resolve(model, policy)).derivatives())
+
+
+def _with_ties_broken(model: Model, slopes: dict[str, float]) -> dict[str, float]:
+    """Return `slopes`, with the slope from the right in each cost that is 0.
+
+    That slope belongs to the optimal policy which pays the cost least often. A small cost breaks
+    the tie, and the policy that it picks counts only if it is optimal without that cost.
+    """
+    free = [key for key in _PAID_PER_UNIT_OF_TIME if slopes.get(key) and not getattr(model, key)]
+    if not free:
+        return slopes
+    optimal = solve(model)
+    slack = max(TOLERANCE * optimal.cost, optimal.upper_bound - optimal.lower_bound)
+    for key in free:
+        small = max(1000 * slack / slopes[key], SMALLEST_NUMBER)
+        # A slope so slight that no allowed cost would be felt stays as it is.
+        with contextlib.suppress(ConvergenceError, InputError):
+            nudged = solve(model.replace(**{key: small}))
+            shares = [each.share for each in nudged.mixture] or [1.0]
+            paid = [_PAID_PER_UNIT_OF_TIME[key](model, each) for each in nudged._evaluations]
+            slope = math.fsum(share * rate for share, rate in zip(shares, paid, strict=True))
+            if nudged.cost - small * slope <= optimal.cost + 2 * slack:
+                slopes[key] = min(slopes[key], slope)
+    return slopes

@@ -13,7 +13,6 @@ from collections.abc import Callable
 
 from qrgap.ctmc.choices import Choices
 from qrgap.ctmc.inputs.errors import ConvergenceError, LimitError, UnfitPolicy
-from qrgap.ctmc.inputs.limits import LARGEST_NUMBER, SMALLEST_NUMBER
 from qrgap.ctmc.lattice.plan import plan_of
 from qrgap.ctmc.lattice.pricing import Priced, negligible, price
 from qrgap.ctmc.lattice.sensitivity import Slopes, cost_derivatives, demanded_derivatives
@@ -21,7 +20,7 @@ from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.ctmc.systems.rate_keys import nudged_models
 from qrgap.mdp.engine import Mixing
-from qrgap.mdp.lattice.engine import LatticeEngine, LatticeOptimum, LatticeRun
+from qrgap.mdp.lattice.engine import LatticeEngine, LatticeRun
 from qrgap.mdp.lattice.update import bellman_update
 from qrgap.mdp.optimum import Settings
 
@@ -72,30 +71,7 @@ def of_optimum(plain: LatticeEngine) -> Slopes:
             engine.boxes.grow(2 * found.size, 2 * found.size)
             found, last = engine.optimize(Settings()), slope
 
-    priced = price(optimum.plan, ties=True)
-    slopes = _from_the_right(model, priced, priced_in)
-    for key, slope in slopes.items():
-        if key.endswith("_cost") and getattr(model, key) == 0 and slope > 0:
-            slopes[key] = min(slope, _among_ties(model, key, slope, optimum, priced))
-    return slopes
-
-
-def _among_ties(model: Model, key: str, slope: float, after: LatticeOptimum, own: Priced) -> float:
-    """Return the slope from the right in a cost of 0: that of the tied policy which pays it least.
-
-    A small cost breaks the tie. The policy that it picks counts only if it is optimal without it.
-    """
-    slack = TOLERANCE * own.cost or negligible(own.plan.tables)
-    small = min(max(1000 * slack / slope, SMALLEST_NUMBER), LARGEST_NUMBER)
-    engine = LatticeEngine(model.replace(**{key: small}))
-    with contextlib.suppress(ConvergenceError, LimitError):
-        # With backorders, a cost of holding changes the box.
-        found = engine.optimize(Settings(), None if key == "holding_cost" else after)
-        priced = price(found.plan, ties=True)
-        least = cost_derivatives(model, priced)[key]
-        if priced.cost - small * least <= own.cost + slack:
-            return least
-    return slope
+    return _from_the_right(model, price(optimum.plan, ties=True), priced_in)
 
 
 def of_mixture(model: Model, mixing: Mixing, demanded: float) -> Slopes:

@@ -49,6 +49,18 @@ def _off_the_rim(outcome: Outcome[Plan]) -> Outcome[Plan]:
     return replace(outcome, policy=priced.plan, gain=priced.cost)
 
 
+def _settled(boxes: Boxes, values: Numbers) -> Numbers:
+    """Return the optimal W of a system whose optimum is 0.
+
+    Iteration ends as soon as some policy costs nothing, when W may still be far from optimal.
+    """
+    problem, seen = LatticeProblem(boxes, TOLERANCE, values), set()
+    while (greedy := problem.greedy()).key() not in seen:
+        seen.add(greedy.key())
+        problem.refine(problem.evaluate(greedy), 0.0)
+    return problem.values
+
+
 def _leaps_after(priced: Priced, best: Plan) -> bool:
     """Return whether `best` comes to a leap from where a policy recurs. No real decision is one."""
     if best.leaps is None:
@@ -198,8 +210,9 @@ class LatticeRun:
             outcome = optimum.outcome
             if (tables := outcome.policy.tables) is not priced.plan.tables:
                 priced = price(plan_of(tables, self.chooser), ties=True)
-            best = bellman_update(tables, outcome.values)[0].greedy
+            values = outcome.values if outcome.gain else _settled(boxes, outcome.values)
+            best = bellman_update(tables, values)[0].greedy
             if not _leaps_after(priced, best):
                 break
             boxes.grow(boxes.size + 1, boxes.size * 5 // 4)
-        return Regrets(list(mistakes_of(priced, best, outcome.values)), optimum)
+        return Regrets(list(mistakes_of(priced, best, values)), optimum)

@@ -177,3 +177,35 @@ def test_a_function_that_orders_from_both_suppliers_at_once_has_derivatives():
     slopes = qrgap.derivatives(paper_model(phases=up, primary_fixed_cost=3), both)
     assert slopes["demand_rate"] == close(13 / 2)
     assert (slopes["holding_cost"], slopes["expiry_rate"]) == (close(1.5), close(9.625))
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {
+            **{"demand_rate": 1.4, "disruption_rate": 0.68, "recovery_rate": 0.38},
+            **{"holding_cost": 2.4, "secondary_fixed_cost": 2, "secondary_unit_cost": 2.9},
+            **{"expiry_rate": 0.53, "demand_sizes": {1: 0.9, 5: 0.1}, "fill_rate_target": 0.8},
+        },
+        {"secondary_fixed_cost": 0},
+        {"secondary_fixed_cost": 0, "fill_rate_target": 0.7, "demand_sizes": {1: 0.5, 3: 0.5}},
+        {"holding_cost": 0, "capacity": 6, "secondary_fixed_cost": 0},
+        {
+            **{"demand_rate": 48, "recovery_rate": 52, "secondary_fixed_cost": 1000},
+            **{"backorder_cost": 20, "fixed_lead_time": 0.02, "pack_size": 10},
+        },
+    ],
+)
+def test_the_optimums_slope_in_a_cost_of_0_is_the_one_from_the_right(keys):
+    usual = {"demand_rate": 3, "disruption_rate": 1, "recovery_rate": 2, "holding_cost": 1}
+    model = qrgap.Model(**usual | keys)
+    slopes, cost = qrgap.derivatives(model), qrgap.solve(model, tolerance=1e-11).cost
+    for key in (
+        "primary_fixed_cost",
+        "secondary_fixed_cost",
+        "secondary_unit_cost",
+        "holding_cost",
+    ):
+        if getattr(model, key) == 0:
+            raised = qrgap.solve(model.replace(**{key: 1e-5}), tolerance=1e-11).cost
+            assert slopes[key] == pytest.approx((raised - cost) / 1e-5, abs=1e-4), key

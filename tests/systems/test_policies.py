@@ -31,7 +31,8 @@ def random_function(literal, seed):
     return choose, FunctionPolicy(function)
 
 
-@pytest.mark.parametrize("seed", seeds(150, 2000))
+# The optimum of the further seeds is 0, which ends iteration before W has settled.
+@pytest.mark.parametrize("seed", sorted({*seeds(150, 2000), 304, 518, 601, 1439, 1574, 1725}))
 def test_a_function_has_the_chain_and_the_cost_of_its_definition(seed):
     try:
         literal = Literal(system := random_system(seed))
