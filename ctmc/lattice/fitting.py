@@ -12,6 +12,7 @@ from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError, LimitError, UnfitPolicy
 from qrgap.ctmc.inputs.limits import MAX_STATES
 from qrgap.ctmc.lattice.plan import ILLEGAL, Chooser, Plan, plan_of, points_of, wanted_steps
+from qrgap.ctmc.lattice.runaway import climbs_past
 from qrgap.ctmc.systems.model import Model, simple_model
 from qrgap.ctmc.systems.network import Network
 from qrgap.ctmc.tables import calls
@@ -20,6 +21,7 @@ from qrgap.ctmc.tables.build import tabulate
 from qrgap.ctmc.tables.grid import States
 
 _SPARE = 4  # A box this many times larger than a policy needs is not kept for the next.
+_ROWS_BEFORE_SUSPICION = 30_000  # A policy that outgrows such a box may be climbing without end.
 
 
 def chooser_of(model: object, policy: object) -> Chooser:
@@ -63,6 +65,9 @@ class Boxes:
 
     def grow(self, least: int, wanted: int) -> None:
         """Take the largest size up to `wanted` that the limit allows, which must reach `least`."""
+        self.size, self._tables = self._largest_size(least, wanted), None
+
+    def _largest_size(self, least: int, wanted: int) -> int:
         self.family.at(least)
         low, high = least, max(least, wanted)
         while low < high:
@@ -72,7 +77,7 @@ class Boxes:
                 low = middle
             except LimitError:
                 high = middle - 1
-        self.size, self._tables = low, None
+        return low
 
     def fitted(self, chooser: Chooser) -> Plan:
         """Return a policy's plan, on a box that holds every state that it reaches."""
@@ -89,6 +94,10 @@ class Boxes:
             try:
                 if flaws[row] == ILLEGAL:
                     least = max(least, _size_needed(plan, chooser, row))
+                if plan.tables.size > _ROWS_BEFORE_SUSPICION and self._runs_away(
+                    plan, chooser, row
+                ):
+                    raise LimitError
                 self.grow(least, max(self.family.next_size(self.size, 0.0), least + least // 16))
             except (LimitError, UnfitPolicy) as error:
                 self.size, self._tables = before
@@ -101,6 +110,10 @@ class Boxes:
         if plan.tables.description.caps and not plan.tables.description.floors:
             self._enough = max(self.used_by(plan) * 5 // 4, self.family.first_size())
         return plan
+
+    def _runs_away(self, plan: Plan, chooser: Chooser, row: int) -> bool:
+        largest = self.family.at(self._largest_size(self.size, MAX_STATES))
+        return bool(largest.caps) and climbs_past(plan, chooser, row, largest)
 
     def _check_room(self, stock: int) -> None:
         """Refuse a policy that is sure to reach this stock, before a box is built in vain."""

@@ -39,6 +39,8 @@ from qrgap.ctmc.systems.supply import LOST
 # which a model is not first solved in larger units.
 _FIRST_SIZE, _GROWTH, _SMALL = (32, 16, 10), (2.0, 1.3, 1.2), (2000, 100, 30)
 _LARGER_UNIT = 4
+# With more stages than the first number, a model is first solved with the second.
+_MANY_STAGES, _FEW_STAGES = 32, 12
 
 
 class Shelf(Hospital):
@@ -66,6 +68,8 @@ class Shelf(Hospital):
 
     def coarser(self) -> Coarser | None:
         model, unit = self.model, _LARGER_UNIT
+        if self.leads and model.lead_time_stages > _MANY_STAGES:
+            return self._with_fewer_stages()
         if self.rough_size() <= max(_SMALL[len(self.leads)], 2 * self.rim_width):
             return None
         per_unit = ("holding_cost", "waste_cost", "secondary_unit_cost", "lost_sale_cost")
@@ -93,6 +97,14 @@ class Shelf(Hospital):
             return values / unit if name == "stock" else values
 
         return Coarser(Shelf(coarse), unit, place)
+
+    def _with_fewer_stages(self) -> Coarser:
+        share = (_FEW_STAGES - 1) / (self.model.lead_time_stages - 1)
+
+        def place(name: str, values: Any) -> Any:
+            return values * share if name.endswith("_stage") else values
+
+        return Coarser(Shelf(self.model.replace(lead_time_stages=_FEW_STAGES)), 1, place)
 
     def rough_size(self) -> float:
         """Return the order of magnitude of the stock that the optimum needs."""

@@ -40,6 +40,7 @@ class LatticeProblem:
         self._rows_before = np.empty(0, np.int32)  # Where each row was before the box last grew.
         self._apart: Apart | None = None
         self._fine = False
+        self.too_small = 0  # The largest size whose rim kept nearly solved bounds apart.
         self._last: Plan | None = None
         self._drifts: tuple[Plan, Numbers, Floats] | None = None  # Of the last update: plan, W, b.
         # The last solver, if a direct one had to take over, as it then would for the next policy.
@@ -97,6 +98,8 @@ class LatticeProblem:
 
     def grow(self, update: Update[Plan]) -> None:
         size, before, self._drifts = self.boxes.size, self.tables, None
+        if nearly_solved(update):
+            self.too_small = size
         self.boxes.grow(size + 1, self.boxes.family.next_size(size, update.lower))
         self._rows_before = before.rows_like(self.tables.row_states)
         self.values, self._apart = self.extend(self.values), None

@@ -16,8 +16,11 @@ from qrgap.mdp.iteration import policy_iteration
 from qrgap.mdp.lattice.problem import LatticeProblem
 from qrgap.mdp.stopping import StoppingRule
 
-_TOLERANCE, _ROUNDS = 1e-2, 60
-_SHARP = 20  # A size from which the finest copy's can be told to within a fifth.
+_ROUNDS = 60
+# A small copy is solved closely, since a decision that is worth little can still need much room.
+_ROUGH_TOLERANCE, _CLOSE_TOLERANCE, _FEW_ROWS = 1e-2, 1e-8, 50_000
+_TELLING_SIZE = 12  # A smaller copy says too little about the size of the finest one.
+_OVERESTIMATE = 3  # A copy needs up to this many more of its own units than the finest one does.
 
 
 def first_values(boxes: Boxes) -> Floats:
@@ -29,14 +32,18 @@ def first_values(boxes: Boxes) -> Floats:
         coarse = Boxes(step.family)
     values = np.zeros(coarse.tables.size)
     while levels:
-        problem = LatticeProblem(coarse, _TOLERANCE, values)
-        rule = StoppingRule(_TOLERANCE, _ROUNDS, settling=0)
+        tolerance = _CLOSE_TOLERANCE if coarse.tables.size <= _FEW_ROWS else _ROUGH_TOLERANCE
+        problem = LatticeProblem(coarse, tolerance, values)
+        rule = StoppingRule(tolerance, _ROUNDS, settling=0)
         outcome = policy_iteration(problem, problem.greedy(), rule)
         needed = max(coarse.used_by(outcome.policy), coarse.family.least_size(outcome.gain))
         needed = min(needed, coarse.size)
-        if needed >= _SHARP:
+        if needed >= _TELLING_SIZE:
             scale = np.prod([float(step.factor) for _, step in levels])
-            boxes.family.at(int(min(0.8 * needed * scale, 2**60)))
+            least = (
+                needed if scale == 1 else (max(needed, problem.too_small) - _OVERESTIMATE) * scale
+            )
+            boxes.family.at(int(min(least, 2**60)))
         small, (coarse, step) = problem.tables, levels.pop()
         if (wanted := int(1.01 * (needed + 1) * step.factor)) > coarse.size:
             coarse.grow(coarse.size, wanted)
