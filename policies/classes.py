@@ -9,7 +9,6 @@ from __future__ import annotations
 import itertools
 import math
 import random
-import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -18,6 +17,7 @@ import numpy as np
 
 from qrgap.ctmc.inputs.checks import amount, callback, shown
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, LimitError, UnfitPolicy
+from qrgap.ctmc.numerics import clock
 from qrgap.ctmc.numerics.bounds import PADDING, TOLERANCE
 from qrgap.ctmc.systems.families import AnySystem
 from qrgap.mdp.engine import Engine
@@ -109,13 +109,14 @@ class _Search:
 
     def price(self, place: Place) -> float:
         """Return a member's cost, or infinity if it has none. Keep it if it is the cheapest."""
-        if (began := time.monotonic()) >= self.deadline:
+        if (began := clock.now()) >= self.deadline:
             raise _Stop
         cost, policy = math.inf, self.policy(place)
         try:
-            cost, bounds = self.engine.run(policy).cost()
+            with clock.within(self.deadline):
+                cost, bounds = self.engine.run(policy).cost()
             self.least_bound = min(self.least_bound, bounds.lower)
-            self.quickest = min(self.quickest, time.monotonic() - began)
+            self.quickest = min(self.quickest, clock.now() - began)
         except (UnfitPolicy, LimitError) as error:
             self.skipped, self.reason = self.skipped + 1, self.reason or f"{policy}: {error}"
         except ConvergenceError as error:  # It is a member, so what is known of its cost counts.
@@ -125,8 +126,8 @@ class _Search:
         self.count += 1
         if cost < self.cost * (1 - 1e-12):
             self.best, self.cost = place, cost
-        if self.count == 1:  # The first may have had to compile the kernels.
-            self.deadline = time.monotonic() + self.seconds
+        if self.count == 1:  # One policy is priced whatever the limit.
+            self.deadline = clock.now() + self.seconds
         if self.progress is not None:
             self.progress(
                 Progress("best in class", self.count, self.optimal.lower_bound, self.cost)
@@ -162,7 +163,7 @@ class _Search:
     def cover(self) -> bool:
         """Price every member that is left, unless that is hopeless. Return whether it was done."""
         needed = (min(math.prod(self.lengths), 10**30) - len(self.known)) * self.quickest
-        if self.best is not None and needed > _HOPELESS * (self.deadline - time.monotonic()):
+        if self.best is not None and needed > _HOPELESS * (self.deadline - clock.now()):
             return False
         for number in range(math.prod(self.lengths)):
             place = []
@@ -261,7 +262,11 @@ def best_in_class(
     try:
         search.search_locally()
         covered = search.cover()
-    except _Stop:
+    except (_Stop, clock.OutOfTime):
+        covered = False
+    except MemoryError:
+        if search.best is None:
+            raise
         covered = False
     if search.best is None:
         first = f" The first: {search.reason}" if search.reason else ""

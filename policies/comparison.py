@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.inputs.checks import truth
+from qrgap.ctmc.inputs.errors import ConvergenceError, LimitError
 from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.systems.families import AnySystem
 from qrgap.mdp.engine import Engine
@@ -52,8 +53,8 @@ class Comparison(Displayed):
     policies : tuple of PolicyGap
         In the order given.
     no_rule_reason : str or None
-        Why `best_qr` is None after a search: no rule meets the fill rate target, or none that does
-        was found in time.
+        Why a search has left its rule None: no rule meets the fill rate target, or none was found
+        within the limits on time, states and memory.
     alone : Alone or None
         For a `Network`: the sum of each site's own optimum, with its `cost`, `excess_cost`, `gap`
         and `gap_bounds`, and each site's `Solution` in `sites`.
@@ -203,6 +204,10 @@ def compare(
             if search.name in named:
                 raise
             rules[search.name] = str(error)
+        except (ConvergenceError, LimitError, MemoryError) as error:
+            # The optimum and the other gaps are finished, and must not be lost.
+            cause = "There is not enough memory." if isinstance(error, MemoryError) else error
+            rules[search.name] = f"The search for {search.name} stopped with no rule. {cause}"
     return job.result(rules, engine, False)
 
 
@@ -220,7 +225,8 @@ class _Job(NamedTuple):
         found = {name: rule for name, rule in rules.items() if not isinstance(rule, str)}
         best = {name: rule for name, rule in found.items() if isinstance(rule, BestQRGap)}
         named = {"optimal": self.optimal.policy} | {k: rule.policy for k, rule in found.items()}
-        reason, every = rules.get(BEST), dict(self.gaps)
+        reasons = [rule for rule in rules.values() if isinstance(rule, str)]
+        every = dict(self.gaps)
         for index, (label, wanted) in enumerate(self.labelled):
             if (policy := named.get(_searched(wanted) or "")) is not None:
                 every[index] = gap_of(label, policy, engine.run(policy).evaluation(), self.optimal)
@@ -231,7 +237,7 @@ class _Job(NamedTuple):
             best.get(BEST),
             best.get(WITHOUT),
             tuple(every[index] for index in sorted(every)),
-            no_rule_reason=reason if isinstance(reason, str) else None,
+            no_rule_reason=reasons[0] if reasons else None,
             alone=self.alone,
             rule=found.get(SHARING),
             _interrupted=cut,

@@ -103,7 +103,7 @@ class Kind:
         self._check_scope()
 
     def _check_scope(self) -> None:
-        if self.scope != Scope():
+        if self.scope._replace(time_limit=None) != Scope():
             checked_model(self.model)
 
     def searches(self, wanted: bool, named: Collection[str | None]) -> list[Search]:
@@ -174,7 +174,8 @@ def least_so_far(progress: Progress) -> float:
 
 
 def _rule_gap(name: str, found: BestQR, engine: Engine, optimal: Solution) -> BestQRGap:
-    gap = gap_of(name, found.policy, engine.run(found.policy).evaluation(), optimal)
+    evaluation = found._evaluation or engine.run(found.policy).evaluation()
+    gap = gap_of(name, found.policy, evaluation, optimal)
     proof = "lower_bound", "proved", "nodes", "case", "top_up"
     fields = {key: getattr(found, key) for key in proof}
     bounds = best_gap_bounds(gap, found.lower_bound, optimal)

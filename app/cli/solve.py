@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import warnings
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
@@ -21,7 +22,7 @@ from qrgap.cli.options import (
 from qrgap.cli.plotting import check_plot, plot_options, write_plot
 from qrgap.cli.progress import StatusLine, working
 from qrgap.cli.so_far import SoFar
-from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.inputs.errors import InputError, QRGapError
 from qrgap.ctmc.numerics.formatting import printable
 from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.files.documents import DOCUMENT_EXTENSIONS, to_json
@@ -78,8 +79,8 @@ def command(
         raise InputError("--save-policy writes one policy. Give at most one --policy with it.")
     if derivatives or plot_kind == "costs":
         checked_model(model)
-    writes = (save_policy, certificate, plot) != (None, None, None)
-    with working(ticking=True) as status, SoFar(status, as_json, writes).on_ctrl_c() as so_far:
+    has_files = (save_policy, certificate, plot) != (None, None, None)
+    with working(ticking=True) as status, SoFar(status, as_json, has_files).on_ctrl_c() as so_far:
         labelled = [checked_policy(model, text, settings["top_up"]) for text in policies]
         check_plot(plot, plot_kind, width, labelled, settings["best_qr"])
         comparison = so_far.comparison = compare(model, labelled, progress=status, **settings)
@@ -87,7 +88,11 @@ def command(
             if as_json:
                 from qrgap.writing.results import result_dict
 
-                result = result_dict(comparison, explain=explain, derivatives=derivatives)
+                try:
+                    result = result_dict(comparison, explain=explain, derivatives=derivatives)
+                except (QRGapError, MemoryError):
+                    so_far.print(to_json(result_dict(comparison)))
+                    raise
                 so_far.print(to_json(result))
             else:
                 # Each part is printed at once, so that a failure in a later one does not lose it.
@@ -96,12 +101,14 @@ def command(
                     status.resume()
         finally:
             status.clear()
-            if save_policy is not None:
-                _save(comparison, save_policy)
-            if certificate is not None:
-                _certify(comparison, certificate, status)
-            if plot is not None:
-                write_plot(comparison, plot, plot_kind, width)
+            # The stack runs these last to first, each whether or not an earlier one failed.
+            with contextlib.ExitStack() as writes:
+                if plot is not None:
+                    writes.callback(write_plot, comparison, plot, plot_kind, width)
+                if certificate is not None:
+                    writes.callback(_certify, comparison, certificate, status)
+                if save_policy is not None:
+                    writes.callback(_save, comparison, save_policy)
 
 
 def _parts(comparison: Comparison, explain: bool, derivatives: bool) -> Iterator[str]:

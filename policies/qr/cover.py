@@ -9,10 +9,10 @@ from __future__ import annotations
 import contextlib
 import heapq
 import math
-import time
 from typing import Any, NamedTuple
 
 from qrgap.ctmc.inputs.errors import LimitError
+from qrgap.ctmc.numerics import clock
 from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.policies.optimal import Solution
 from qrgap.policies.qr.bounder import SimpleBounder
@@ -64,7 +64,7 @@ class _Tree:
             if (leaf := self.leaves[0]).witness.bound >= cutoff:
                 closed.append(heapq.heappop(self.leaves))
                 continue
-            if time.monotonic() >= self.deadline:
+            if clock.now() >= self.deadline:
                 self.reason = TIME
                 break
             if not leaf.parts:  # The other boxes need go no higher than this one.
@@ -92,7 +92,7 @@ class _Tree:
         goal = target
         for index, leaf in sorted(enumerate(self.leaves), key=lambda pair: pair[1].estimate):
             goal = min(goal, max(leaf.witness.bound, leaf.estimate * (1 - _SPARE)))
-            if leaf.witness.bound < goal and time.monotonic() < self.deadline:
+            if leaf.witness.bound < goal and clock.now() < self.deadline:
                 with contextlib.suppress(LimitError):
                     better = self._leaf(leaf, leaf.path, leaf.box, goal)
                     if (size := self.size + self._size(better) - self._size(leaf)) <= most_values:
@@ -129,7 +129,7 @@ def cover_of(optimal: Solution, root: Box | RuleBox, target: float, share: float
     whole = Witness(root.low + r2, root.high + r2, optimal.lower_bound)
     if optimal.lower_bound >= target * (1 - TOLERANCE):
         return Cover(min(target, optimal.lower_bound), [whole], None)
-    most, deadline = int(share * MOST_VALUES), time.monotonic() + share * MOST_SECONDS
+    most, deadline = int(share * MOST_VALUES), clock.now() + share * MOST_SECONDS
     bounder: Bounder = (
         SimpleBounder(optimal, most)
         if isinstance(root, Box)

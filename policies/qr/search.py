@@ -12,13 +12,13 @@ from __future__ import annotations
 
 import heapq
 import math
-import time
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import NamedTuple
 
 from qrgap.ctmc.decisions import Decisions
 from qrgap.ctmc.display import Card, Displayed
+from qrgap.ctmc.evaluation import Evaluation
 from qrgap.ctmc.inputs.checks import amount, callback, shown, truth
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.inputs.limits import check_states
@@ -26,6 +26,7 @@ from qrgap.ctmc.ladder.dynamics import UNBOUNDED, dynamics_of
 from qrgap.ctmc.ladder.pricing import cheapest_root, price
 from qrgap.ctmc.ladder.regret import differences
 from qrgap.ctmc.ladder.walk import Elimination, eliminate, occupancy
+from qrgap.ctmc.numerics import clock
 from qrgap.ctmc.numerics.bounds import PADDING, TOLERANCE
 from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.ctmc.systems.supply import SERVED
@@ -102,6 +103,7 @@ class BestQR(Displayed):
     top_up: bool
     limits: Limits = field(default_factory=dict, hash=False)
     _model: Model | None = field(default=None, repr=False, compare=False, kw_only=True)
+    _evaluation: Evaluation | None = field(default=None, repr=False, compare=False, kw_only=True)
 
     def _card(self) -> Card:
         from qrgap.policies.words.cards import rule_card
@@ -131,7 +133,7 @@ class _Search:
     def __init__(self, model: Model, box: Box, optimum: Outcome[Decisions], seconds: float) -> None:
         self.model, self.dynamics = model, dynamics_of(model)
         self.rule, self.cost = box.nearest(box.low), math.inf
-        self.nodes, self.deadline = 0, time.monotonic() + seconds
+        self.nodes, self.deadline = 0, clock.now() + seconds
         self.least_closed = math.inf
         self.rounding = 2 * optimum.bounds.width if optimum.status is Status.ROUNDING else 0.0
         self.open: list[_Node] = []
@@ -176,7 +178,7 @@ class _Search:
                     self._examine(self.core, part, node.bound)
                 else:
                     self._bound(part, node.bound, node.start or self.start, node.lift)
-        except _OutOfTime:
+        except (_OutOfTime, MemoryError):
             heapq.heappush(self.open, node)
             return False
         return True
@@ -186,14 +188,14 @@ class _Search:
         for _ in range(_POLISHING_MOVES):
             start, cost = self.rule, self.cost
             for rule in root.neighbours(start):
-                if time.monotonic() < self.deadline:
+                if clock.now() < self.deadline:
                     self._try(rule)
             if self.cost > cost * (1 - _ROUNDING):
                 self.rule, self.cost = start, cost
                 return
 
     def _check_time(self, _: object = None) -> None:
-        if time.monotonic() >= self.deadline:
+        if clock.now() >= self.deadline:
             raise _OutOfTime
 
     def _open_core(self, bound: float) -> bool:
@@ -390,8 +392,8 @@ def search(
     """Return the best rule of `box`. `optimal` is the model's, if that is at hand."""
     if isinstance(box, RuleBox):
         seconds = checked_seconds(time_limit, DEFAULT_SECONDS)
-        found = search_rules(model, box, optimal or solve(model), seconds, progress)
-        return BestQR(*found, box.case, box.top_up, _model=model)
+        found, evaluation = search_rules(model, box, optimal or solve(model), seconds, progress)
+        return BestQR(*found, box.case, box.top_up, _model=model, _evaluation=evaluation)
     seconds = checked_seconds(time_limit)
     given, optimum = model, None if optimal is None else optimal._optimum.outcome
     if model.allow_empty:
@@ -411,7 +413,7 @@ def search(
         state.polish(box)
     # A second's grace lets all but huge models settle their ties whatever the limit.
     end = state.deadline + 1
-    rule, priced = smallest_tied(model, state.rule, box, lambda: time.monotonic() < end)
+    rule, priced = smallest_tied(model, state.rule, box, lambda: clock.now() < end)
     lower = min(state.lower_bound, priced.cost) * (1 - PADDING * TOLERANCE)
     proof = lower, state.done, state.nodes
     return BestQR(rule, priced.cost, *proof, box.case, box.top_up, _model=given)

@@ -9,12 +9,12 @@ from __future__ import annotations
 
 import contextlib
 import math
-import time
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError
+from qrgap.ctmc.numerics import clock
 from qrgap.ctmc.systems.network import Network, checked_network
 from qrgap.ctmc.systems.shelf import Shelf
 from qrgap.ctmc.systems.sites import LARGER_UNIT, Sites
@@ -54,6 +54,12 @@ class _Level:
                 self.progress(Progress(TASK, len(self.costs), 0.0, least, _rule=found))
         return self.costs[rule]
 
+    def _is_cheaper(self, moved: SharingRule, rule: SharingRule) -> bool:
+        """Return whether `moved` is found, in the time and memory that are left, to beat `rule`."""
+        with contextlib.suppress(clock.OutOfTime, MemoryError), clock.within(self.deadline):
+            return self.cost(moved) < self.cost(rule) * _CHEAPER
+        return False
+
     def descend(self, rule: SharingRule, share: float, budget: float) -> SharingRule:
         """Change one thing at a time, by this `share` of its size and then by less and less."""
         self.cost(rule)
@@ -64,9 +70,9 @@ class _Level:
                 for kind in _MOVES:
                     for sign in (1, -1):
                         start = rule
-                        while self.spent < budget and time.monotonic() < self.deadline:
+                        while self.spent < budget and clock.now() < self.deadline:
                             moved = _moved(rule, site, kind, sign, share)
-                            if moved is None or self.cost(moved) >= self.cost(rule) * _CHEAPER:
+                            if moved is None or not self._is_cheaper(moved, rule):
                                 break
                             rule = moved
                         if rule is not start:
@@ -195,7 +201,7 @@ def sharing_rule(
 
     Without `options`, no site has a buyer or borrows first.
     """
-    network, deadline = checked_network(model), time.monotonic() + seconds
+    network, deadline = checked_network(model), clock.now() + seconds
     limit = min(seconds, _ALONE_SECONDS)
     own = {name: best_qr(site, time_limit=limit) for name, site in network.models.items()}
     rules = ((name, found.policy) for name, found in own.items())

@@ -150,7 +150,7 @@ def test_a_neighbour_that_is_cheaper_by_less_than_the_tolerance_wins(monkeypatch
 
 @pytest.mark.parametrize("seconds", [0, 3, 12])
 def test_a_search_that_runs_out_of_time_is_not_proved_but_still_bounded(seconds, monkeypatch):
-    monkeypatch.setattr(search, "time", types.SimpleNamespace(monotonic=itertools.count().__next__))
+    monkeypatch.setattr(search, "clock", types.SimpleNamespace(now=itertools.count().__next__))
     model = qrgap.Model(**ORDER_COST["model"])
     found = qrgap.best_qr(model, time_limit=seconds)
     assert not found.proved

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-import time
 
 import numpy as np
 
 from qrgap.ctmc.inputs.errors import LimitError
+from qrgap.ctmc.numerics import clock
 from qrgap.ctmc.numerics.arithmetic import Numbers
 from qrgap.policies.optimal import Solution
 from qrgap.policies.qr.general.boxes import RuleBox
@@ -43,7 +43,7 @@ class GeneralBounder(Ground):
             witness = self._witness(menus, box, relaxed)
             start = Start(menus, stored(relaxed, menus.tables.size), relaxed.price)
             done = Bounded(witness, relaxed.estimate, start, ())
-            if witness.bound >= cutoff or time.monotonic() >= self.deadline:
+            if witness.bound >= cutoff or clock.now() >= self.deadline:
                 return done
             axes = menus.free_axes(box)
             where = self.inner_part(box, menus) if relaxed.cramped and axes else None
@@ -52,7 +52,8 @@ class GeneralBounder(Ground):
                 rule = (habits := Habits(box, relaxed)).rule()
                 # No rule costs less than the cutoff, so one that seems to needs larger tables.
                 merit = None if fits else self.rules.estimate(menus, rule)
-                if merit is None or merit.shortfall or merit.cost >= cutoff:
+                seems_cheaper = merit is not None and not merit.shortfall and merit.cost < cutoff
+                if not (seems_cheaper and self.rules.meets_the_edge(menus, rule)):
                     if not axes:
                         return done
                     where = habits.split(rule, axes, cutoff - relaxed.estimate)

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from qrgap.ctmc.evaluation import Evaluation
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, UnfitPolicy
-from qrgap.ctmc.lattice.fitting import Boxes
-from qrgap.ctmc.lattice.pricing import price
-from qrgap.ctmc.systems.families import family_of
+from qrgap.ctmc.numerics import clock
 from qrgap.ctmc.systems.model import Model, shortfall
+from qrgap.mdp.lattice.engine import LatticeEngine
 from qrgap.mdp.lattice.parts import cheapest_class
 from qrgap.policies.qr.general.boxes import R1, R2, Point, RuleBox, S, T
 from qrgap.policies.qr.general.menus import Menus
@@ -53,9 +52,12 @@ class Candidates:
         self.best: Point | None = None
         self.cost = math.inf
         self.failure: Exception | None = None  # Why the last rule without a cost has none.
-        self._boxes = Boxes(family_of(model))
+        self.evaluations: dict[Point, Evaluation] = {}  # Of `best`, and of rules that tie with it.
+        self.ambiguous: set[Point] = set()  # The rules that have several closed classes.
+        self._engine = LatticeEngine(model)
         self._exact: dict[Point, tuple[Merit, float]] = {}
         self._estimates: dict[tuple[int, Point], Merit] = {}
+        self._at_the_edge: set[tuple[int, Point]] = set()
 
     def exact(self, point: Point) -> tuple[Merit, float]:
         """Price a rule as `evaluate` does, with a lower bound on its cost as a candidate.
@@ -66,48 +68,62 @@ class Candidates:
             self._exact[point] = merit, _ = self._price(point)
             if not merit.shortfall and merit.cost < self.cost:
                 self.best, self.cost = point, merit.cost
+                self.evaluations = {point: self.evaluations[point]}
         return self._exact[point]
 
     def _price(self, point: Point) -> tuple[Merit, float]:
-        plan = None
+        run = None
         try:
-            plan = self._boxes.fitted(self.root.rule(point).chooser_in(self.model))
-            priced = price(plan)
-            merit = Merit(0.0, priced.cost)
-            if self.model.fill_rate_target is not None:
-                rate = self._boxes.family.figures(priced.averages())["fill_rate"]
-                merit = Merit(shortfall(self.model, rate), priced.cost)
+            run = self._engine.run(self.root.rule(point))
+            cost, bounds = run.cost()
+            merit, is_cheap = Merit(0.0, cost), cost <= self.cost * (1 + _TIE)
+            if is_cheap or self.model.fill_rate_target is not None:
+                evaluation = run.evaluation()
+                merit = Merit(shortfall(self.model, evaluation.fill_rate or 0.0), cost)
+                if is_cheap and not merit.shortfall:
+                    self.evaluations[point] = evaluation
         except (ConvergenceError, InputError) as error:
             self.failure = error
-            several = plan is not None and isinstance(error, UnfitPolicy)
-            return _UNPRICED, math.inf if several else 0.0
-        return merit, math.inf if merit.shortfall else priced.bounds.lower
+            if run is not None and isinstance(error, UnfitPolicy):
+                self.ambiguous.add(point)
+                return _UNPRICED, math.inf
+            return _UNPRICED, 0.0
+        return merit, math.inf if merit.shortfall else bounds.lower
 
     def estimate(self, menus: Menus, point: Point) -> Merit:
         """Price a rule quickly, as if nothing could pass the edge of the tables."""
         if (key := (menus.size, point)) not in self._estimates:
             part = menus.part_for(self.root.only(point))
             zeros = np.zeros(part.tables.size)
-            chain = part.plan(part.choice(point, point, self.root.top_up, zeros, True)).chain
+            plan = part.plan(part.choice(point, point, self.root.top_up, zeros, True))
+            chain = plan.chain
             shares = cheapest_class(chain, part.blocks)[1]
+            if plan.flaws[shares > 0].any():
+                self._at_the_edge.add(key)
             lost = float(shares @ part.unserved[: len(shares)])
             cost = float(shares @ chain.running.real)
             self._estimates[key] = Merit(shortfall(self.model, 1 - lost / self.demanded), cost)
         return self._estimates[key]
 
+    def meets_the_edge(self, menus: Menus, point: Point) -> bool:
+        """Return whether the estimate of a rule rests on states at the edge of the tables."""
+        return (menus.size, point) in self._at_the_edge
+
     def descend(self, menus: Menus, point: Point, step: int, deadline: float) -> None:
         """Move from `point` while a rule `step` away is better, then halve the step, down to 1."""
 
         def merit(point: Point) -> Merit:
-            beyond = menus.outgrown_by(self.root.only(point))
-            return self.exact(point)[0] if beyond else self.estimate(menus, point)
+            # An estimate is for the cheapest closed class, so it cannot tell that there are others.
+            if self.ambiguous or menus.outgrown_by(self.root.only(point)):
+                return self.exact(point)[0]
+            return self.estimate(menus, point)
 
         own = merit(point)
-        while step and time.monotonic() < deadline:
+        while step and clock.now() < deadline:
             start = point
             for move in _MOVES:
                 for stride in (step, -step):
-                    while time.monotonic() < deadline:
+                    while clock.now() < deadline:
                         other = self.root.nearest(_moved(point, move, stride))
                         if not (found := merit(other)).beats(own):
                             break
@@ -127,7 +143,7 @@ class Candidates:
             if self.estimate(menus, other).cost > most * (1 + 1e-6):
                 return False
             merit = self.exact(other)[0]
-            return not merit.shortfall and merit.cost <= most
+            return other in self.evaluations and merit.cost <= most
 
         start = None
         while point != start:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.lattice.pricing import price
 from qrgap.ctmc.numerics.arithmetic import EPSILON, Floats, to_floats
 from qrgap.ctmc.systems.families import family_of
@@ -14,6 +15,10 @@ from qrgap.policies.optimal import Solution
 from qrgap.policies.qr.general.boxes import RuleBox
 from qrgap.policies.qr.general.candidates import Candidates
 from qrgap.policies.qr.general.menus import Menus
+
+# Tables stop growing once they have more rows than the first number, and than the second times the
+# optimum's rows. A box that still needs more stays open.
+_FEW_ROWS, _MOST_GROWTH = 150_000, 4
 
 
 class Start(NamedTuple):
@@ -58,6 +63,9 @@ class Ground:
         return next(((axis, last) for axis in axes), None)
 
     def grown(self, start: Start) -> Start:
+        """Return `start` on the next larger tables, or raise LimitError if those take too much."""
+        if start.menus.tables.size > max(_FEW_ROWS, _MOST_GROWTH * self.first.menus.tables.size):
+            raise LimitError("A box of rules needs larger tables than a search may take.")
         size = self.family.next_size(start.menus.size, 0.0)
         if size not in self.sizes:
             self.sizes[size] = Menus(self.model, size, tabulate(self.family.at(size)))

@@ -8,7 +8,6 @@ meets the target costs at least g(p) − p·A, for any p ≥ 0.
 from __future__ import annotations
 
 import math
-import time
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -18,6 +17,7 @@ from qrgap.ctmc.description import Rounding
 from qrgap.ctmc.lattice.plan import Plan
 from qrgap.ctmc.lattice.solver import Solver
 from qrgap.ctmc.lattice.valuation import Valuation
+from qrgap.ctmc.numerics import clock
 from qrgap.ctmc.numerics.arithmetic import (
     EPSILON,
     Floats,
@@ -84,7 +84,7 @@ class Relaxer:
         lines: dict[bool, tuple[float, float]] = {}
         sides: dict[bool, Relaxed] = {}
         for _ in range(_PRICES):
-            if last.bound >= self.cutoff or last.cramped or time.monotonic() >= self.deadline:
+            if last.bound >= self.cutoff or last.cramped or clock.now() >= self.deadline:
                 return last if last.bound >= best.bound or last.cramped else best
             cost, lost = last.line
             meets = lost <= self.allowed
@@ -134,7 +134,7 @@ class Relaxer:
                 break
             if inner >= self.cutoff and (repeats or update.upper - update.lower < inner - rim):
                 break
-            if time.monotonic() >= self.deadline:
+            if clock.now() >= self.deadline:
                 break
             blurred = repeats and 0 < self.cutoff - inner < NOISE_FACTOR * update.noise
             if blurred and not is_pairs(values):

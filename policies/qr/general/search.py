@@ -7,15 +7,17 @@ when only their edge keeps it open.
 
 from __future__ import annotations
 
+import contextlib
 import heapq
 import math
-import time
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from qrgap.ctmc.evaluation import Evaluation
 from qrgap.ctmc.inputs.errors import InputError, LimitError
+from qrgap.ctmc.numerics import clock
 from qrgap.ctmc.numerics.bounds import PADDING, TOLERANCE
 from qrgap.ctmc.systems.model import Model
 from qrgap.mdp.optimum import Progress, Reporter
@@ -29,6 +31,8 @@ from qrgap.policies.qr.general.relaxation import Relaxed, Relaxer, dearest, stor
 from qrgap.policies.qr.rule import QRPolicy
 
 DEFAULT_SECONDS = 60.0
+# Past its limit, a search may take this long to price a first rule, and to settle ties.
+_GRACE_SECONDS = 0.7
 _BLURRED = 100 * TOLERANCE
 _MOST_STORED = 100_000_000  # Values of W, in all open boxes together.
 
@@ -63,9 +67,10 @@ class _Search(Ground):
 
     def __init__(self, model: Model, root: RuleBox, optimal: Solution, seconds: float) -> None:
         super().__init__(model, root, optimal)
-        self.deadline, self.nodes = time.monotonic() + seconds, 0
+        self.deadline, self.nodes = clock.now() + seconds, 0
         self.open: list[_Node] = []
         self.least_closed = self.least_stuck = math.inf
+        self.in_hand = optimal.lower_bound  # The bound on the box that is being worked on.
         # A cost that is itself near rounding cannot be told apart from others to the tolerance.
         width = optimal.upper_bound - optimal.lower_bound
         blurred = optimal.limited_by_rounding and width > _BLURRED * optimal.lower_bound
@@ -77,14 +82,14 @@ class _Search(Ground):
 
     @property
     def least_open(self) -> float:
-        return self.open[0].bound if self.open else math.inf
+        return min(self.in_hand, self.open[0].bound if self.open else math.inf)
 
     @property
     def lower_bound(self) -> float:
         return min(self.least_closed, self.least_stuck, self.least_open, self.rules.cost)
 
     def in_time(self, grace: float = 0.0) -> bool:
-        return time.monotonic() < self.deadline + grace
+        return clock.now() < self.deadline + grace
 
     def begin(self, bound: float, report: Callable[[float], None]) -> None:
         """Search locally from the rule nearest to the optimum, whose lower bound is `bound`."""
@@ -99,12 +104,15 @@ class _Search(Ground):
             self._bound(self.root, bound, self.first)
         else:
             self.least_closed = bound
+        self.in_hand = math.inf
 
     def branch(self) -> None:
         """Split the box with the least bound, and bound both parts."""
         bound, _, box, start, axis, last = heapq.heappop(self.open)
+        self.in_hand = bound
         for ends in ((box.low[axis], last), (last + 1, box.high[axis])):
             self._bound(box.cut(axis, *ends), bound, start)
+        self.in_hand = math.inf
 
     def _relax(self, box: RuleBox, start: Start) -> Relaxed:
         part = start.menus.part_for(box)
@@ -162,7 +170,8 @@ class _Search(Ground):
         if rules.cost < before:
             rules.descend(menus, rule, 1, self.deadline)
             return False
-        return menus.tables.description.has_rim and estimate.cost < self.cutoff
+        # Otherwise the estimate is for one of several closed classes, on tables of any size.
+        return rules.meets_the_edge(menus, rule) and estimate.cost < self.cutoff
 
     def _keep(self, bound: float, box: RuleBox, start: Start, axis: int, last: int) -> None:
         if len(self.open) * len(start.values) > _MOST_STORED:
@@ -172,7 +181,7 @@ class _Search(Ground):
 
 def search_rules(
     model: Model, root: RuleBox, optimal: Solution, seconds: float, progress: Reporter | None
-) -> Found:
+) -> tuple[Found, Evaluation | None]:
     """Return the best rule of `root` that meets the model's target, or raise NoRule."""
     if progress is not None:
         progress(Progress("best rule", 0, optimal.lower_bound, math.inf))
@@ -186,13 +195,25 @@ def search_rules(
             rule = None if rules.best is None else root.rule(rules.best)
             progress(Progress("best rule", state.nodes, lower, rules.cost, _rule=rule))
 
-    state.begin(optimal.lower_bound, report)
-    report(state.lower_bound)
-    while state.least_open < state.cutoff and state.in_time():
-        state.branch()
-        report(state.lower_bound)
+    try:
+        with clock.within(state.deadline + _GRACE_SECONDS):
+            state.begin(optimal.lower_bound, report)
+            report(state.lower_bound)
+            while state.least_open < state.cutoff and state.in_time():
+                state.branch()
+                report(state.lower_bound)
+    except clock.OutOfTime:
+        pass
+    except MemoryError:
+        if rules.best is None:
+            raise
     proved = min(state.least_open, state.least_stuck) >= state.cutoff
     if rules.best is None:
+        if model.fill_rate_target is None and rules.failure is None:
+            raise NoRule(
+                f"No rule could be priced in {seconds:g} seconds, so large is the model. Raise the "
+                "time limit, or count stock in larger units."
+            )
         if model.fill_rate_target is None and rules.failure is not None:
             if not isinstance(rules.failure, InputError):
                 raise rules.failure
@@ -201,10 +222,15 @@ def search_rules(
                 f"limit, or count stock in larger units. The last failed thus: {rules.failure}"
             )
         raise NoRule(_no_rule_reason(model, proved, state.in_time(), seconds))
-    # A second's grace lets all but huge models settle their ties whatever the limit.
-    point = rules.smallest_tied(state.first.menus, lambda: state.in_time(1.0))
-    lower = state.lower_bound * (1 - PADDING * TOLERANCE)
-    return Found(root.rule(point), rules.exact(point)[0].cost, lower, proved, state.nodes)
+    point = rules.best
+    end = state.deadline + _GRACE_SECONDS
+    with contextlib.suppress(clock.OutOfTime, MemoryError), clock.within(end):
+        point = rules.smallest_tied(state.first.menus, lambda: state.in_time(_GRACE_SECONDS))
+    if point not in rules.evaluations:  # A rule that was tried since is cheaper by a hair.
+        point = rules.best
+    evaluation, lower = rules.evaluations[point], state.lower_bound * (1 - PADDING * TOLERANCE)
+    found = Found(root.rule(point), evaluation.cost, lower, proved, state.nodes)
+    return found, None if model.allow_empty else evaluation
 
 
 def _no_rule_reason(model: Model, proved: bool, in_time: bool, seconds: float) -> str:
