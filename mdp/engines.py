@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from qrgap.ctmc.systems.model import Model
 from qrgap.mdp.engine import Engine
-from qrgap.mdp.ladder.engine import LadderEngine
+from qrgap.mdp.skip_free.engine import SkipFreeEngine
 
 
 def engine_for(model: object) -> Engine:
     """Return the fast path where the state is (stock, phase), and otherwise the general engine."""
     if isinstance(model, Model) and model.is_simple:
-        return LadderEngine(model)
+        return SkipFreeEngine(model)
     # Late, to keep the fast path's start-up short.
-    from qrgap.mdp.lattice.engine import LatticeEngine
-    from qrgap.mdp.lattice.fill_rate import FillRateEngine
+    from qrgap.mdp.general.engine import GeneralEngine
+    from qrgap.mdp.general.fill_rate import FillRateEngine
 
     has_target = isinstance(model, Model) and model.fill_rate_target is not None
-    return (FillRateEngine if has_target else LatticeEngine)(model)
+    return (FillRateEngine if has_target else GeneralEngine)(model)

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 from qrgap.ctmc.decisions import Band, Decisions, Policy
 from qrgap.ctmc.inputs.errors import UnfitPolicy
-from qrgap.ctmc.ladder.dynamics import dynamics_of
-from qrgap.ctmc.ladder.events import point_rates
-from qrgap.ctmc.ladder.pricing import cheapest_root
-from qrgap.ctmc.ladder.walk import eliminate, occupancy
+from qrgap.ctmc.skip_free.dynamics import dynamics_of
+from qrgap.ctmc.skip_free.events import point_rates
+from qrgap.ctmc.skip_free.pricing import cheapest_root
+from qrgap.ctmc.skip_free.walk import eliminate, occupancy
 from qrgap.ctmc.systems.model import Model, shortfall
 from qrgap.mdp.engines import engine_for
-from qrgap.mdp.ladder.engine import LadderEngine
+from qrgap.mdp.skip_free.engine import SkipFreeEngine
 
 
 class Score(NamedTuple):
@@ -29,7 +29,7 @@ class Score(NamedTuple):
 
 def unproved_score_of(model: Model) -> Callable[[Policy], Score]:
     """Return a function that scores policies, and keeps one engine's tables between them."""
-    if isinstance(engine := engine_for(model), LadderEngine):
+    if isinstance(engine := engine_for(model), SkipFreeEngine):
         cost_of = unproved_cost_of(model)
         return lambda policy: Score(cost_of(policy))
 

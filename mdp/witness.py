@@ -7,18 +7,18 @@ import contextlib
 import numpy as np
 
 from qrgap.ctmc.decisions import Decisions
+from qrgap.ctmc.general import pricing
+from qrgap.ctmc.general.markov import components, drift
 from qrgap.ctmc.inputs.errors import ConvergenceError, UnfitPolicy
-from qrgap.ctmc.ladder.drift import policy_drift
-from qrgap.ctmc.ladder.dynamics import dynamics_of
-from qrgap.ctmc.ladder.evaluation import by_state
-from qrgap.ctmc.ladder.pricing import price
-from qrgap.ctmc.lattice import pricing
-from qrgap.ctmc.lattice.markov import components, drift
 from qrgap.ctmc.numerics.arithmetic import Numbers
+from qrgap.ctmc.skip_free.drift import policy_drift
+from qrgap.ctmc.skip_free.dynamics import dynamics_of
+from qrgap.ctmc.skip_free.evaluation import by_state
+from qrgap.ctmc.skip_free.pricing import price
 from qrgap.ctmc.states import StateValues
 from qrgap.ctmc.systems.model import Model
 from qrgap.mdp.engine import Optimum
-from qrgap.mdp.lattice.engine import LatticeOptimum
+from qrgap.mdp.general.engine import GeneralOptimum
 
 
 def own_values(
@@ -39,7 +39,7 @@ def own_values(
 
 def own_state_values(optimum: Optimum, claimed: float) -> StateValues | None:
     """Do the same on the general engine, where a policy may also be forced to order at a floor."""
-    assert isinstance(optimum, LatticeOptimum)
+    assert isinstance(optimum, GeneralOptimum)
     plan = optimum.plan
     rows = np.flatnonzero(plan.reached).astype(np.int32)
     chain, zeros = plan.chain.restricted(rows), np.zeros(len(rows))

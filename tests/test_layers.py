@@ -10,7 +10,7 @@ import pytest
 from support.sources import ROOT, imports
 
 LAYERS = ["ctmc", "mdp", "policies", "validation", "app"]
-ENGINES = ["ladder", "lattice"]
+ENGINES = ["skip_free", "general"]
 INSIDERS = [ROOT / "ctmc", ROOT / "mdp", ROOT / "policies/qr"]
 
 # It prints, for each engine, the functions that have machine code, whether compiled or loaded.
@@ -20,11 +20,11 @@ import qrgap
 from numba.core.dispatcher import Dispatcher
 
 qrgap.solve({model})
-ready = {{"ladder": [], "lattice": []}}
+ready = {{"skip_free": [], "general": []}}
 for name, module in list(sys.modules.items()):
     for each in vars(module).values() if name.startswith("qrgap.") else ():
         if isinstance(each, Dispatcher) and each.signatures:
-            home = each.py_func.__module__.split(".")[2].replace("tables", "lattice")
+            home = each.py_func.__module__.split(".")[2].replace("tables", "general")
             ready.get(home, []).append(each.py_func.__name__)
 print(json.dumps(ready))
 """
@@ -60,9 +60,9 @@ def test_no_module_outside_the_engines_and_the_rules_search_knows_an_engine():
         node.name
         for path in sources(*(f"mdp/{name}" for name in ENGINES))
         for node in nodes(path)
-        if isinstance(node, ast.ClassDef) and node.name.lower().startswith(tuple(ENGINES))
+        if isinstance(node, ast.ClassDef) and node.name.startswith(("SkipFree", "General"))
     }
-    assert classes >= {"LadderEngine", "LatticeEngine"}
+    assert classes >= {"SkipFreeEngine", "GeneralEngine"}
     for path in sources(*LAYERS):
         if not any(map(path.is_relative_to, INSIDERS)):
             assert [name for name in imports(path) if f"{name}.".startswith(packages)] == [], path

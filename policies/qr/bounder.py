@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from qrgap.ctmc.decisions import Decisions
 from qrgap.ctmc.inputs.errors import LimitError
-from qrgap.ctmc.ladder.dynamics import dynamics_of
-from qrgap.ctmc.ladder.pricing import cheapest_root
-from qrgap.ctmc.ladder.regret import differences
-from qrgap.ctmc.ladder.walk import eliminate, occupancy
+from qrgap.ctmc.skip_free.dynamics import dynamics_of
+from qrgap.ctmc.skip_free.pricing import cheapest_root
+from qrgap.ctmc.skip_free.regret import differences
+from qrgap.ctmc.skip_free.walk import eliminate, occupancy
 from qrgap.ctmc.systems.model import Model
 from qrgap.mdp.iteration import Outcome
-from qrgap.mdp.ladder.problem import extended
-from qrgap.mdp.ladder.uniformization import uniform_rate
+from qrgap.mdp.skip_free.problem import extended
+from qrgap.mdp.skip_free.uniformization import uniform_rate
 from qrgap.mdp.stopping import Status
 from qrgap.policies.optimal import Solution, solve
 from qrgap.policies.qr.boxes import UP_TO, Box

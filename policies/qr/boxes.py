@@ -10,8 +10,8 @@ from operator import le
 import numpy as np
 
 from qrgap.ctmc.decisions import PRIMARY, SECONDARY
-from qrgap.ctmc.ladder.dynamics import UNBOUNDED, Dynamics
-from qrgap.mdp.ladder.menu import NEVER, Menu
+from qrgap.ctmc.skip_free.dynamics import UNBOUNDED, Dynamics
+from qrgap.mdp.skip_free.menu import NEVER, Menu
 from qrgap.policies.qr.limits import LEAST, Limits
 from qrgap.policies.qr.rule import QRPolicy
 

@@ -9,8 +9,8 @@ from collections.abc import Iterable
 
 from qrgap.ctmc.decisions import ORDINARY, RECOVERY, WAIT, Decisions, target_of
 from qrgap.ctmc.inputs.limits import MAX_STATES
-from qrgap.ctmc.ladder.dynamics import Dynamics
-from qrgap.ctmc.ladder.regret import Difference
+from qrgap.ctmc.skip_free.dynamics import Dynamics
+from qrgap.ctmc.skip_free.regret import Difference
 from qrgap.policies.qr.boxes import LOT, POINT, UP_TO, Box, coordinates
 from qrgap.policies.qr.relaxation import Relaxation
 from qrgap.policies.qr.rule import QRPolicy

@@ -1,6 +1,6 @@
 """The core of the search: the rules up to some level, whose boxes take microseconds to bound.
 
-The bounds are those of `qrgap.mdp.ladder.bands`. Their tables end at a level, so the rules beyond
+The bounds are those of `qrgap.mdp.skip_free.bands`. Their tables end at a level, so the rules beyond
 it are left to `relaxation`, and so is any rule that rounding keeps from being settled here.
 """
 
@@ -11,9 +11,9 @@ import math
 from typing import NamedTuple
 
 from qrgap.ctmc.inputs.limits import MAX_STATES
-from qrgap.ctmc.ladder.dynamics import Dynamics
-from qrgap.ctmc.ladder.leaps import highest_top
-from qrgap.mdp.ladder.bands import bands_of, endless_from, examine
+from qrgap.ctmc.skip_free.dynamics import Dynamics
+from qrgap.ctmc.skip_free.leaps import highest_top
+from qrgap.mdp.skip_free.bands import bands_of, endless_from, examine
 from qrgap.policies.qr.boxes import LOT, UP_TO, Box, coordinates
 from qrgap.policies.qr.rule import QRPolicy
 

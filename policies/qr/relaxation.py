@@ -19,12 +19,12 @@ from typing import NamedTuple
 
 from qrgap.ctmc.decisions import Decisions
 from qrgap.ctmc.inputs.limits import MAX_STATES
-from qrgap.ctmc.ladder.dynamics import Dynamics
 from qrgap.ctmc.numerics.arithmetic import EPSILON
 from qrgap.ctmc.numerics.bounds import TOLERANCE
+from qrgap.ctmc.skip_free.dynamics import Dynamics
 from qrgap.mdp.iteration import Outcome, policy_iteration
-from qrgap.mdp.ladder.problem import GridProblem
-from qrgap.mdp.ladder.survey import levels_needed
+from qrgap.mdp.skip_free.problem import GridProblem
+from qrgap.mdp.skip_free.survey import levels_needed
 from qrgap.mdp.stopping import Observer, StoppingRule
 from qrgap.policies.qr.boxes import UP_TO, Box
 

@@ -22,18 +22,18 @@ from qrgap.ctmc.evaluation import Evaluation
 from qrgap.ctmc.inputs.checks import amount, callback, shown, truth
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.inputs.limits import check_states
-from qrgap.ctmc.ladder.dynamics import UNBOUNDED, dynamics_of
-from qrgap.ctmc.ladder.pricing import cheapest_root, price
-from qrgap.ctmc.ladder.regret import differences
-from qrgap.ctmc.ladder.walk import Elimination, eliminate, occupancy
 from qrgap.ctmc.numerics import clock
 from qrgap.ctmc.numerics.bounds import PADDING, TOLERANCE
+from qrgap.ctmc.skip_free.dynamics import UNBOUNDED, dynamics_of
+from qrgap.ctmc.skip_free.pricing import cheapest_root, price
+from qrgap.ctmc.skip_free.regret import differences
+from qrgap.ctmc.skip_free.walk import Elimination, eliminate, occupancy
 from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.ctmc.systems.supply import SERVED
 from qrgap.mdp.iteration import Outcome
-from qrgap.mdp.ladder.engine import optimize
-from qrgap.mdp.ladder.problem import extended
 from qrgap.mdp.optimum import Progress, Reporter, Settings
+from qrgap.mdp.skip_free.engine import optimize
+from qrgap.mdp.skip_free.problem import extended
 from qrgap.mdp.stopping import Status
 from qrgap.policies.optimal import Solution, solve
 from qrgap.policies.qr.boxes import LOT, UP_TO, Box, coordinates

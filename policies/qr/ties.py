@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 
 from qrgap.ctmc.decisions import WAIT, supplier_of, target_of
-from qrgap.ctmc.ladder.dynamics import purchase_cost
-from qrgap.ctmc.ladder.pricing import Priced, cheapest_root, price
-from qrgap.ctmc.ladder.regret import differences
-from qrgap.ctmc.ladder.walk import eliminate, occupancy
 from qrgap.ctmc.numerics.arithmetic import high_parts
 from qrgap.ctmc.numerics.bounds import TOLERANCE
+from qrgap.ctmc.skip_free.dynamics import purchase_cost
+from qrgap.ctmc.skip_free.pricing import Priced, cheapest_root, price
+from qrgap.ctmc.skip_free.regret import differences
+from qrgap.ctmc.skip_free.walk import eliminate, occupancy
 from qrgap.ctmc.systems.model import Model
 from qrgap.policies.qr.boxes import Box
 from qrgap.policies.qr.rule import QRPolicy

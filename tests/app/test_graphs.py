@@ -12,10 +12,10 @@ import pytest
 
 import qrgap
 from qrgap.cli import graph as command
-from qrgap.ctmc.ladder.dynamics import dynamics_of
+from qrgap.ctmc.skip_free.dynamics import dynamics_of
 from qrgap.display.graphs import drawing, folding, public
 from qrgap.display.graphs.request import Request
-from qrgap.mdp.ladder.graph import action_edges
+from qrgap.mdp.skip_free.graph import action_edges
 from support import (
     EDGE_CASES,
     Definition,

@@ -5,7 +5,7 @@ import re
 import pytest
 
 import qrgap
-from qrgap.ctmc.lattice import fitting
+from qrgap.ctmc.general import fitting
 from qrgap.policies import comparison
 from support.supply import rule_classes, supply_optimum
 

@@ -9,7 +9,7 @@ from scipy import io, sparse
 
 import qrgap
 from qrgap.mdp.engines import engine_for
-from qrgap.mdp.lattice.engine import LatticeEngine
+from qrgap.mdp.general.engine import GeneralEngine
 from qrgap.mdp.optimum import Settings
 from qrgap.validation.peers import solvers as peers
 from qrgap.validation.peers.crosscheck import crosscheck
@@ -102,7 +102,7 @@ def test_pymdptoolbox_reaches_the_cost_whatever_the_names(unit_steps, tmp_path):
 @pytest.mark.parametrize("seed", seeds(6))
 def test_a_box_with_a_cap_keeps_the_optimum_that_has_no_ceiling(seed):
     model = random_model(seed)
-    finite, cost = LatticeEngine(model).optimize(Settings()).finite(None), qrgap.solve(model).cost
+    finite, cost = GeneralEngine(model).optimize(Settings()).finite(None), qrgap.solve(model).cost
     assert finite.graph().cost == close(cost, 1e-7, 1e-8)
     for mdp in map(finite.explicit, (False, True)):
         found = peers.by_highs(mdp.moves[mdp.row], mdp.cost * mdp.step_rate, mdp.starts)

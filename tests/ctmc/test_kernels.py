@@ -5,10 +5,10 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from qrgap.ctmc.ladder import walk
-from qrgap.ctmc.ladder.drift import policy_drift
-from qrgap.ctmc.ladder.dynamics import dynamics_of
 from qrgap.ctmc.numerics.arithmetic import add_to
+from qrgap.ctmc.skip_free import walk
+from qrgap.ctmc.skip_free.drift import policy_drift
+from qrgap.ctmc.skip_free.dynamics import dynamics_of
 from support import (
     close,
     controller_of,

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 import qrgap
-from qrgap.ctmc.ladder.dynamics import dynamics_of
+from qrgap.ctmc.skip_free.dynamics import dynamics_of
 from qrgap.mdp.iteration import policy_iteration
-from qrgap.mdp.ladder.bellman import bellman_update
-from qrgap.mdp.ladder.menu import full_menu
-from qrgap.mdp.ladder.problem import GridProblem
-from qrgap.mdp.ladder.uniformization import uniform_rate
+from qrgap.mdp.skip_free.bellman import bellman_update
+from qrgap.mdp.skip_free.menu import full_menu
+from qrgap.mdp.skip_free.problem import GridProblem
+from qrgap.mdp.skip_free.uniformization import uniform_rate
 from qrgap.mdp.stopping import Status, StoppingRule
 from qrgap.policies.table import table_of
 from support import (

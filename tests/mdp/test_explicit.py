@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import qrgap
-from qrgap.mdp.ladder.explicit import explicit_mdp, explicit_size
+from qrgap.mdp.skip_free.explicit import explicit_mdp, explicit_size
 from qrgap.validation.peers.solvers import by_highs
 from support import EDGE_CASES, Definition, close, linear_program, paper_model, random_model, seeds
 

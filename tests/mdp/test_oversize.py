@@ -1,9 +1,9 @@
 import pytest
 
 import qrgap
-from qrgap.ctmc.ladder.dynamics import dynamics_of
-from qrgap.mdp.ladder import survey
-from qrgap.mdp.ladder.oversize import needs_more_than
+from qrgap.ctmc.skip_free.dynamics import dynamics_of
+from qrgap.mdp.skip_free import survey
+from qrgap.mdp.skip_free.oversize import needs_more_than
 from qrgap.policies import named
 from support import paper_model, random_model
 

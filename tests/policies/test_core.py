@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import qrgap
-from qrgap.ctmc.ladder import leaps
-from qrgap.ctmc.ladder.dynamics import dynamics_of
-from qrgap.mdp.ladder import bands
+from qrgap.ctmc.skip_free import leaps
+from qrgap.ctmc.skip_free.dynamics import dynamics_of
+from qrgap.mdp.skip_free import bands
 from qrgap.policies.qr import search
 from qrgap.policies.qr.boxes import LOT, POINT, UP_TO
 from support import (

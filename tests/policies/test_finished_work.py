@@ -10,7 +10,7 @@ from click.testing import CliRunner
 
 import qrgap
 from qrgap.cli.main import cli
-from qrgap.ctmc.lattice import fitting
+from qrgap.ctmc.general import fitting
 from qrgap.ctmc.numerics import clock
 from qrgap.ctmc.numerics.compiled import kernel
 from qrgap.policies.qr.general import search
@@ -136,7 +136,7 @@ def test_json_is_printed_though_the_explanation_fails(monkeypatch):
     def fail(*_):
         raise qrgap.ConvergenceError("No luck.", 0, 1)
 
-    monkeypatch.setattr("qrgap.mdp.ladder.engine.LadderRun.regrets", fail)
+    monkeypatch.setattr("qrgap.mdp.skip_free.engine.SkipFreeRun.regrets", fail)
     arguments = ["solve", str(ROOT / "examples/small.toml"), "--explain", "--json"]
     result = CliRunner().invoke(cli, arguments)
     assert (result.exit_code, "No luck." in result.stderr) == (1, True)

@@ -9,7 +9,7 @@ import pytest
 import qrgap
 from qrgap.ctmc.systems.families import family_of
 from qrgap.ctmc.tables.build import tabulate
-from qrgap.mdp.lattice.update import update_from
+from qrgap.mdp.general.update import update_from
 from qrgap.policies.qr import search
 from qrgap.policies.qr.general.boxes import AXES
 from qrgap.policies.qr.general.candidates import Candidates

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import qrgap
-from qrgap.ctmc.ladder.dynamics import dynamics_of
+from qrgap.ctmc.skip_free.dynamics import dynamics_of
 from qrgap.policies.qr import search
 from qrgap.policies.qr.boxes import LOT, POINT, UP_TO
 from qrgap.policies.qr.relaxation import Start, relax

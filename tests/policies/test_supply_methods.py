@@ -7,7 +7,7 @@ import math
 import pytest
 
 import qrgap
-from qrgap.ctmc.lattice import fitting
+from qrgap.ctmc.general import fitting
 from support import close, paper_model, seeds
 from support.supply import rule_classes, supply_model
 

@@ -8,8 +8,8 @@ from qrgap import Action, Event, System
 from qrgap.ctmc.description import Description
 from qrgap.ctmc.systems.families import family_of
 from qrgap.ctmc.tables.build import tabulate
-from qrgap.mdp.lattice.engine import LatticeEngine
-from qrgap.mdp.lattice.update import bellman_update
+from qrgap.mdp.general.engine import GeneralEngine
+from qrgap.mdp.general.update import bellman_update
 from qrgap.mdp.optimum import Settings
 from qrgap.policies.optimal import solve_with
 from support.models import EDGE_CASES, close, paper_model, random_model, seeds
@@ -18,8 +18,8 @@ from support.systems import Literal, Refused, paper_system, random_system
 METHODS = ("policy-iteration", "value-iteration")
 
 
-def on_the_lattice(model, **settings):
-    return solve_with(LatticeEngine(model), model, Settings(**settings))
+def on_the_general_engine(model, **settings):
+    return solve_with(GeneralEngine(model), model, Settings(**settings))
 
 
 @pytest.mark.parametrize("seed", seeds(500, 5000))
@@ -44,7 +44,7 @@ def test_the_optimum_is_a_linear_programs_or_the_system_is_rightly_refused(seed)
 @pytest.mark.parametrize("case", [*seeds(200), *EDGE_CASES])
 def test_the_two_engines_bounds_overlap(case):
     model = paper_model(**EDGE_CASES[case]) if case in EDGE_CASES else random_model(case)
-    fast, general = qrgap.solve(model), on_the_lattice(model)
+    fast, general = qrgap.solve(model), on_the_general_engine(model)
     assert max(fast.lower_bound, general.lower_bound) <= min(fast.upper_bound, general.upper_bound)
     assert general.limited_by_rounding == fast.limited_by_rounding
     assert qrgap.evaluate(model, general.policy).cost == close(fast.cost, 2e-9, 1e-15)
@@ -55,7 +55,7 @@ def test_every_iterations_bounds_hold_while_the_box_grows(method):
     model = paper_model(demand_rate=30, secondary_fixed_cost=200)
     exact, found = (
         qrgap.solve(model).cost,
-        on_the_lattice(model, method=method, max_iterations=10**5),
+        on_the_general_engine(model, method=method, max_iterations=10**5),
     )
     assert max(stock for stock, _ in found.relative_values) > family_of(model).first_size()
     assert all(each.lower <= exact <= each.upper for each in found.history)

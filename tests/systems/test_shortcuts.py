@@ -6,7 +6,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
 import qrgap
-from qrgap.ctmc.lattice.markov import Markov, sole_root
+from qrgap.ctmc.general.markov import Markov, sole_root
 from qrgap.ctmc.tables import events
 from qrgap.ctmc.tables.arrays import NONE
 

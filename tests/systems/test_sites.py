@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 
 import qrgap
-from qrgap.ctmc.lattice import fitting
+from qrgap.ctmc.general import fitting
 from qrgap.ctmc.systems.families import family_of
 from qrgap.ctmc.tables.build import tabulate
-from qrgap.mdp.lattice.leaps import greedy_plan
-from qrgap.mdp.lattice.update import bellman_update
+from qrgap.mdp.general.leaps import greedy_plan
+from qrgap.mdp.general.update import bellman_update
 from qrgap.mdp.stopping import proved
 from support import close, linear_program, seeds
 from support.sites import Literal, sites_optimum, tiny_network

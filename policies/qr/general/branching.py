@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Integers, to_floats
-from qrgap.mdp.lattice.menu import CLOSED
+from qrgap.mdp.general.menu import CLOSED
 from qrgap.policies.qr.general.boxes import R1, R2, Point, RuleBox, S, T
 from qrgap.policies.qr.general.relaxation import Relaxed
 

@@ -12,8 +12,8 @@ from qrgap.ctmc.evaluation import Evaluation
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, UnfitPolicy
 from qrgap.ctmc.numerics import clock
 from qrgap.ctmc.systems.model import Model, shortfall
-from qrgap.mdp.lattice.engine import LatticeEngine
-from qrgap.mdp.lattice.parts import cheapest_class
+from qrgap.mdp.general.engine import GeneralEngine
+from qrgap.mdp.general.parts import cheapest_class
 from qrgap.policies.qr.general.boxes import R1, R2, Point, RuleBox, S, T
 from qrgap.policies.qr.general.menus import Menus
 
@@ -54,7 +54,7 @@ class Candidates:
         self.failure: Exception | None = None  # Why the last rule without a cost has none.
         self.evaluations: dict[Point, Evaluation] = {}  # Of `best`, and of rules that tie with it.
         self.ambiguous: set[Point] = set()  # The rules that have several closed classes.
-        self._engine = LatticeEngine(model)
+        self._engine = GeneralEngine(model)
         self._exact: dict[Point, tuple[Merit, float]] = {}
         self._estimates: dict[tuple[int, Point], Merit] = {}
         self._at_the_edge: set[tuple[int, Point]] = set()

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from qrgap.ctmc.general.pricing import price
 from qrgap.ctmc.inputs.errors import LimitError
-from qrgap.ctmc.lattice.pricing import price
 from qrgap.ctmc.numerics.arithmetic import EPSILON, Floats, to_floats
 from qrgap.ctmc.systems.families import family_of
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.tables.build import tabulate
-from qrgap.mdp.lattice.engine import LatticeOptimum
+from qrgap.mdp.general.engine import GeneralOptimum
 from qrgap.policies.optimal import Solution
 from qrgap.policies.qr.general.boxes import RuleBox
 from qrgap.policies.qr.general.candidates import Candidates
@@ -35,7 +35,7 @@ class Ground:
     def __init__(self, model: Model, root: RuleBox, optimal: Solution) -> None:
         self.model, self.root, self.family = model, root, family_of(model)
         optimum = optimal._optimum
-        assert isinstance(optimum, LatticeOptimum)
+        assert isinstance(optimum, GeneralOptimum)
         theirs, mixing = optimum.plan.tables, optimum.mixing()
         same = model == optimal.model and mixing is None
         menus = Menus(

@@ -26,16 +26,16 @@ from typing import NamedTuple
 import numpy as np
 
 from qrgap.ctmc.decisions import SUPPLIERS
-from qrgap.ctmc.lattice.passes import blocks_for
-from qrgap.ctmc.lattice.plan import Plan
+from qrgap.ctmc.general.passes import blocks_for
+from qrgap.ctmc.general.plan import Plan
 from qrgap.ctmc.numerics.arithmetic import Floats, Indices, Integers, Numbers
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.phases import recurring_phases
 from qrgap.ctmc.systems.supply import LOST, SERVED
 from qrgap.ctmc.tables.arrays import NONE, Tables
 from qrgap.ctmc.tables.grid import States
-from qrgap.mdp.lattice.menu import CLOSED, OR_HIGHER, OR_LOWER, PLAIN, Lever, Window, choose
-from qrgap.mdp.lattice.parts import part_of
+from qrgap.mdp.general.menu import CLOSED, OR_HIGHER, OR_LOWER, PLAIN, Lever, Window, choose
+from qrgap.mdp.general.parts import part_of
 from qrgap.policies.qr.general.boxes import R1, R2, Point, RuleBox, S, T
 
 _PARTS_KEPT = 16

@@ -14,9 +14,9 @@ from functools import cached_property
 import numpy as np
 
 from qrgap.ctmc.description import Rounding
-from qrgap.ctmc.lattice.plan import Plan
-from qrgap.ctmc.lattice.solver import Solver
-from qrgap.ctmc.lattice.valuation import Valuation
+from qrgap.ctmc.general.plan import Plan
+from qrgap.ctmc.general.solver import Solver
+from qrgap.ctmc.general.valuation import Valuation
 from qrgap.ctmc.numerics import clock
 from qrgap.ctmc.numerics.arithmetic import (
     EPSILON,
@@ -27,8 +27,8 @@ from qrgap.ctmc.numerics.arithmetic import (
     to_pairs,
 )
 from qrgap.ctmc.numerics.bounds import NOISE_FACTOR
-from qrgap.mdp.lattice.parts import cheapest_class, likely_root
-from qrgap.mdp.lattice.update import update_from
+from qrgap.mdp.general.parts import cheapest_class, likely_root
+from qrgap.mdp.general.update import update_from
 from qrgap.policies.qr.general.boxes import RuleBox
 from qrgap.policies.qr.general.menus import Choice, Part
 

@@ -1,0 +1,187 @@
+"""Fitting a policy to a system: a box that holds all it reaches, or why it is illegal."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from qrgap.ctmc.decisions import Policy
+from qrgap.ctmc.description import Family
+from qrgap.ctmc.general.plan import ILLEGAL, Chooser, Plan, plan_of, points_of, wanted_steps
+from qrgap.ctmc.general.runaway import climbs_past
+from qrgap.ctmc.inputs.checks import shown
+from qrgap.ctmc.inputs.errors import InputError, LimitError, UnfitPolicy
+from qrgap.ctmc.inputs.limits import MAX_STATES
+from qrgap.ctmc.systems.model import Model, simple_model
+from qrgap.ctmc.systems.network import Network
+from qrgap.ctmc.tables import calls
+from qrgap.ctmc.tables.arrays import NONE, Tables
+from qrgap.ctmc.tables.build import tabulate
+from qrgap.ctmc.tables.grid import States
+
+_SPARE = 4  # A box this many times larger than a policy needs is not kept for the next.
+_ROWS_BEFORE_SUSPICION = 30_000  # A policy that outgrows such a box may be climbing without end.
+
+
+def chooser_of(model: object, policy: object) -> Chooser:
+    """Return the function by which `policy` is asked, or refuse one that has none."""
+    if not isinstance(policy, type) and callable(method := getattr(policy, "chooser", None)):
+        chooser: Chooser = method()
+        return chooser
+    if not isinstance(policy, type) and callable(method := getattr(policy, "chooser_among", None)):
+        shared: Chooser = method(model)
+        return shared
+    if isinstance(model, Model) and isinstance(policy, Policy) and not isinstance(policy, type):
+        if callable(method := getattr(policy, "chooser_in", None)):
+            own: Chooser = method(model)
+            return own
+        simple_model(model, f"A {type(policy).__name__}")
+    if hasattr(policy, "policy"):
+        raise InputError(f"policy is a result ({type(policy).__name__}). Give its .policy.")
+    kind = (
+        f"a {type(policy).__name__}, for a Model" if hasattr(policy, "decisions") else shown(policy)
+    )
+    rule = 'a qrgap.SharingRule, "sharing-rule", ' * isinstance(model, Network)
+    raise InputError(
+        f"policy is {kind}. For a {type(model).__name__}, give {rule}a qrgap.FunctionPolicy, "
+        '"optimal" or qrgap.solve(model).policy.'
+    )
+
+
+class Boxes:
+    """A system's tables, on a box that grows when it has to."""
+
+    def __init__(self, family: Family) -> None:
+        self.family, self.size = family, family.first_size()
+        self._tables: Tables | None = None
+        self._enough: int | None = None  # For the last policy, and so perhaps for the next.
+
+    @property
+    def tables(self) -> Tables:
+        if self._tables is None:
+            self._tables = tabulate(self.family.at(self.size))
+        return self._tables
+
+    def grow(self, least: int, wanted: int) -> None:
+        """Take the largest size up to `wanted` that the limit allows, which must reach `least`."""
+        self.size, self._tables = self._largest_size(least, wanted), None
+
+    def _largest_size(self, least: int, wanted: int) -> int:
+        self.family.at(least)
+        low, high = least, max(least, wanted)
+        while low < high:
+            middle = high if high == wanted else (low + high + 1) // 2
+            try:
+                self.family.at(middle)
+                low = middle
+            except LimitError:
+                high = middle - 1
+        return low
+
+    def fitted(self, chooser: Chooser) -> Plan:
+        """Return a policy's plan, on a box that holds every state that it reaches."""
+        if self._enough is not None and _SPARE * self._enough < self.size:
+            self.size, self._tables = self._enough, None
+        before = self.size, self._tables
+        self._check_room(getattr(chooser, "surely", 0))
+        if (hint := self.family.size_holding(getattr(chooser, "highest", {}))) > self.size:
+            self.grow(self.size, hint)
+        while not (plan := plan_of(self.tables, chooser)).fits:
+            flaws = plan.flaws * plan.reached
+            row = int(flaws.argmax())
+            least = self.size + 1
+            try:
+                if flaws[row] == ILLEGAL:
+                    least = max(least, _size_needed(plan, chooser, row))
+                if plan.tables.size > _ROWS_BEFORE_SUSPICION and self._runs_away(
+                    plan, chooser, row
+                ):
+                    raise LimitError
+                self.grow(least, max(self.family.next_size(self.size, 0.0), least + least // 16))
+            except (LimitError, UnfitPolicy) as error:
+                self.size, self._tables = before
+                if isinstance(error, UnfitPolicy):
+                    raise
+                raise UnfitPolicy(
+                    f"The policy reaches {plan.tables.row_text(row)} and goes on past the limit of "
+                    f"{MAX_STATES:,} states. Make it order less, or count in larger units."
+                ) from None
+        if plan.tables.description.caps and not plan.tables.description.floors:
+            self._enough = max(self.used_by(plan) * 5 // 4, self.family.first_size())
+        return plan
+
+    def _runs_away(self, plan: Plan, chooser: Chooser, row: int) -> bool:
+        largest = self.family.at(self._largest_size(self.size, MAX_STATES))
+        return bool(largest.caps) and climbs_past(plan, chooser, row, largest)
+
+    def _check_room(self, stock: int) -> None:
+        """Refuse a policy that is sure to reach this stock, before a box is built in vain."""
+        try:
+            if stock > self.size:
+                self.family.at(stock)
+        except LimitError:
+            raise UnfitPolicy(
+                f"The policy reaches a stock of {stock:,} or more, and so goes past the limit of "
+                f"{MAX_STATES:,} states. Make it order less, or count in larger units."
+            ) from None
+
+    def used_by(self, plan: Plan) -> int:
+        """Return the largest value of a capped variable that the plan reaches, or else the size."""
+        tables = plan.tables
+        cells, caps = tables.row_cells[plan.reached], tables.description.caps
+        return max((int(tables.grid.values(name, cells).max()) for name in caps), default=self.size)
+
+
+def _size_needed(plan: Plan, chooser: Chooser, row: int) -> int:
+    """Refuse the illegal choice after an event in `row`, unless only the box forbids it."""
+    tables, moves = plan.tables, plan.tables.moves
+    for entry in range(*tables.rows.first[row : row + 2]):
+        state, points = tables.rows.point[entry], points_of(tables, [entry])
+        opening = f"At {points._text(0)}, the policy"
+        for index, action in enumerate(tables.system.actions):
+            if not (n := int(plan.steps[entry, index])):
+                continue
+            units = int(tables.units[index])
+            room, most = int(moves.room[index, state]), action.most or n
+            if 0 < n <= min(room, most) and moves.fixed[index, state] < np.inf:
+                state = moves.state_at[moves.cell[state] + n * moves.offset[index]]
+                continue
+            if n < 0:
+                given = wanted_steps(tables, chooser, points).get(action.name, [n])[0]
+                wanted = "a whole number" if units == 1 else f"a multiple of {units:,}"
+                cause = f"gives {given} for {shown(action.name)}. Give {wanted}, 0 or more"
+                raise _unfit(plan, f"{opening} {cause}")
+            cause = f"takes {n * units:,} of {shown(action.name)}, "
+            if not calls.flags("when", action.when, States(tables.grid, moves.cell[[state]]))[0]:
+                cause += f"which is not allowed at {tables.text(state)}. Give 0 there"
+            elif n > most:
+                cause += f"and the most is {most:,}. Take fewer"
+            elif tables.description.caps and not _is_barred(tables, state, action.step, n):
+                return n * units
+            else:
+                cause += f"and only {room * units:,} fit from {tables.text(state)}. Take fewer"
+            raise _unfit(plan, f"{opening} {cause}")
+        if tables.rows.row[state] == NONE:
+            raise _unfit(
+                plan,
+                f"{opening} stops at {tables.text(state)}, where the system cannot rest. "
+                "Take an action that leads to a resting state",
+            )
+    raise InputError("The policy gave different answers for one state. Make it repeatable.")
+
+
+def _is_barred(tables: Tables, state: int, step: Mapping[str, int], n: int) -> bool:
+    """Return whether n steps pass an end of a range that no larger box would move."""
+    for name, change in step.items():
+        span = tables.grid.ranges[name]
+        end = int(tables.grid.values(name, tables.moves.cell[[state]])[0]) + n * change
+        if end < span[0] or (end > span[-1] and name in tables.description.full):
+            return True
+    return False
+
+
+def _unfit(plan: Plan, message: str) -> UnfitPolicy:
+    anywhere = plan.tables.description.starts is True and plan.tables.system.start is None
+    remedy = ", or give the system a `start` from which it never gets there" * anywhere
+    return UnfitPolicy(f"{message}{remedy}.")

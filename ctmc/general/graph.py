@@ -1,0 +1,159 @@
+"""The graph of any system: a plan's on the states that it reaches, or the MDP's on every row."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from qrgap.ctmc.general.plan import Plan
+from qrgap.ctmc.general.pricing import Priced
+from qrgap.ctmc.graph import Box, Edges, Nodes, Window, blocks
+from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Indices, Integers, Numbers, to_floats
+from qrgap.ctmc.tables.arrays import NONE, Tables, spans
+from qrgap.ctmc.tables.grid import Grid, Points
+from qrgap.ctmc.tables.options import Options
+
+
+def box_of(grid: Grid) -> Box:
+    """Return a grid's variables as users see them."""
+    seen = {**grid.ranges, **grid.description.labels}
+    return Box(
+        {name: each if isinstance(each, range) else tuple(each) for name, each in seen.items()}
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class GeneralGraph:
+    """Given the optimum's `values` by row, it is the MDP's. An end on the rim falls to the cap."""
+
+    plan: Plan
+    price: Callable[[], Priced]
+    uniform_rate: float
+    values: Numbers | None = None
+
+    one_order = False
+
+    @property
+    def tables(self) -> Tables:
+        return self.plan.tables
+
+    @cached_property
+    def priced(self) -> Priced:
+        return self.price()
+
+    @cached_property
+    def box(self) -> Box:
+        return box_of(self.tables.grid)
+
+    @property
+    def events(self) -> tuple[str, ...]:
+        return self.tables.event_names
+
+    @property
+    def actions(self) -> tuple[str, ...]:
+        return self.tables.action_names
+
+    @property
+    def mdp(self) -> bool:
+        return self.values is not None
+
+    @property
+    def cost(self) -> float:
+        return self.priced.cost
+
+    def states(self, window: Window) -> int:
+        return len(self.cells(window))
+
+    def cells(self, window: Window) -> Integers:
+        grid, cells = self.tables.grid, self.tables.row_cells
+        cells = cells if self.mdp else cells[self.plan.reached]
+        for name, kept in window.items():
+            if len(kept) < len(grid.ranges[name]):
+                places = grid.positions(name, cells)
+                cells = cells[(places >= kept.start) & (places < kept.stop)]
+        return cells.astype(np.int64)
+
+    def _rows(self, cells: Integers) -> Indices:
+        return self.tables.rows.row[self.tables.moves.state_at[cells]]
+
+    def _options(self, ends: Integers) -> Options:
+        kept = np.zeros(self.tables.size, np.bool_)
+        kept[self._rows(ends)] = True
+        row = self.tables.rows.row
+        return Options(self.tables.moves, (row != NONE) & kept[row])
+
+    def _degrees(self, rows: Indices, options: Options | None = None) -> Floats:
+        """Return how many edges leave each row: its events, or their options."""
+        first = self.tables.rows.first
+        if options is None:
+            return (first[rows + 1] - first[rows]).astype(np.float64)
+        entries, starts = spans(first, rows)
+        return _by_row(starts, options.counts[self.tables.rows.point[entries]])
+
+    def most_edges(self, kept: Window | Integers) -> int:
+        cells = self.cells(kept) if isinstance(kept, Mapping) else kept
+        options = self._options(cells) if self.mdp else None
+        return int(self._degrees(self._rows(cells), options).sum())
+
+    def nodes(self, cells: Integers) -> Nodes:
+        priced, rows = self.priced, self._rows(cells)
+        at = np.minimum(priced.rows.searchsorted(rows), len(priced.rows) - 1)
+        reached = priced.rows[at] == rows
+        return Nodes(
+            reached & priced.recurrent[at],
+            reached * priced.distribution[at],
+            to_floats(priced.values[at] if self.values is None else self.values[rows]),
+            self.tables.rows.cost_rate[rows],
+        )
+
+    def available(self, cells: Integers) -> Flags | None:
+        grid = self.tables.grid
+        known = "available" in grid.description.derived
+        return Points(grid, cells.astype(np.int32))["available"] if known else None
+
+    def leaving(self, cells: Integers) -> Floats:
+        entries, starts = spans(self.tables.rows.first, self._rows(cells))
+        return _by_row(starts, self.tables.rows.rate[entries])
+
+    def _edges(self, rows: Indices, options: Options | None) -> Edges:
+        tables, plan = self.tables, self.plan
+        entries, starts = spans(tables.rows.first, rows)
+        source, best = rows.repeat(np.diff(starts)), plan.steps[plan.choice[entries]]
+        if options is None:
+            steps, target = best.astype(np.int64), plan.chain.to[entries]
+            cost = sum((paid for *_, paid in plan.actions(entries)), np.zeros(len(entries)))
+        else:
+            owner, steps, end, cost = options.of(tables.rows.point[entries])
+            entries, source, best = entries[owner], source[owner], best[owner]
+            target = tables.rows.row[end]
+        return Edges(
+            tables.row_cells[source].astype(np.int64),
+            tables.row_cells[target].astype(np.int64),
+            tables.event[entries].astype(np.int64),
+            entries - tables.rows.first[source],
+            tables.rows.rate[entries],
+            steps * tables.units,
+            cost + tables.rows.cost[entries] if len(tables.rows.cost) else cost,
+            (steps == best).all(axis=1),
+        )
+
+    def _blocks(self, cells: Integers, options: Options | None) -> Iterator[Edges]:
+        rows = self._rows(cells)
+        return (self._edges(rows[part], options) for part in blocks(self._degrees(rows, options)))
+
+    def taken(self, cells: Integers) -> Iterator[Edges]:
+        return self._blocks(cells, None)
+
+    def edges(self, cells: Integers, ends: Integers) -> Iterator[Edges]:
+        return self._blocks(cells, self._options(ends) if self.mdp else None)
+
+    def alike(self, positions: range) -> list[range]:
+        return [range(each, each + 1) for each in positions]
+
+
+def _by_row(starts: Integers, amounts: Integers | Floats) -> Floats:
+    owner = np.arange(len(starts) - 1).repeat(np.diff(starts))
+    return np.bincount(owner, amounts, len(starts) - 1).astype(np.float64)

@@ -1,0 +1,72 @@
+"""A plan in the system's own names: its table, and the ends of ranges that it reaches."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from qrgap.ctmc.choices import Choices
+from qrgap.ctmc.general.markov import components
+from qrgap.ctmc.general.plan import Plan
+from qrgap.ctmc.tables.arrays import spans
+from qrgap.ctmc.tables.grid import Grid
+
+
+def choices_of(plan: Plan, everywhere: bool) -> Choices:
+    """Return the table of every point that can follow an event, or only of those that are reached.
+
+    It has a column for the event only if the plan tells events apart.
+    """
+    tables = plan.tables
+    entries = np.arange(len(tables.points)) if everywhere else plan.reached_entries()
+    points, steps = tables.points[entries], plan.steps[plan.choice[entries]]
+    any_entry = np.full(len(tables.rows.row), -1)
+    any_entry[points] = np.arange(len(points))
+    kept, events = any_entry[any_entry >= 0], None
+    if (steps[any_entry[points]] != steps).any():
+        keys = points.astype(np.int64) * len(tables.event_names) + tables.event[entries]
+        kept = np.unique(keys, return_index=True)[1]
+        events = np.array(tables.event_names)[tables.event[entries[kept]]]
+    by_action = dict(zip(tables.action_names, (steps[kept] * tables.units).T, strict=True))
+    units = _units(tables.grid)
+    changes = {
+        action.name: {
+            k: units[k] * by // pack for k, by in action.step.items() if by and k in units
+        }
+        for action, pack in zip(tables.system.actions, tables.units.tolist(), strict=True)
+    }
+    states = tables.grid.columns(tables.moves.cell[points[kept]])
+    pack = tables.description.units.get("primary")
+    return Choices(states, by_action, events, tuple(units), changes, everywhere, pack)
+
+
+def _units(grid: Grid) -> dict[str, int]:
+    """Return what one place in its range adds to each variable that users see evenly spaced."""
+    units = {}
+    for name in grid.ranges:
+        labels = np.array(grid.description.labels.get(name, (0, 1)))
+        if labels.dtype.kind == "i" and len(gaps := np.unique(np.diff(labels))) == 1:
+            units[name] = int(gaps[0])
+    return units
+
+
+def range_ends(plan: Plan) -> dict[str, tuple[int, ...]]:
+    """Return, for each variable that an action moves, the ends of its range that recur.
+
+    A lower end counts only if an action moves toward it, since most things stop at 0 by nature.
+    """
+    tables, grid = plan.tables, plan.tables.grid
+    parts = components(plan.chain.first, plan.chain.to)
+    recurrent = np.flatnonzero(parts.closed[parts.of] & plan.reached).astype(np.int32)
+    entries = spans(tables.rows.first, recurrent)[0]
+    ends: dict[str, set[int]] = {}
+    for action, (n, after, _) in zip(tables.system.actions, plan.actions(entries), strict=True):
+        for name, change in action.step.items():
+            span, found = grid.ranges[name], ends.setdefault(name, set())
+            resting = grid.values(name, tables.row_cells[recurrent])
+            # Where a further step would not fit, the end is in the way even if it is not met.
+            further = grid.values(name, tables.moves.cell[after[n > 0]]) + change
+            if change and (resting.max() == span[-1] or (further > span[-1]).any()):
+                found.add(span[-1])
+            if change < 0 and (resting.min() == span[0] or (further < span[0]).any()):
+                found.add(span[0])
+    return {name: tuple(sorted(found)) for name, found in ends.items() if found}

@@ -1,0 +1,179 @@
+"""The proved cost of a plan on the states that it reaches, and its long-run averages."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from qrgap.ctmc.description import Averages
+from qrgap.ctmc.general.markov import Components, Markov, components, roots
+from qrgap.ctmc.general.passes import blocks_for
+from qrgap.ctmc.general.plan import Plan
+from qrgap.ctmc.general.solver import Solver
+from qrgap.ctmc.general.valuation import Valuation
+from qrgap.ctmc.inputs.errors import ConvergenceError, UnfitPolicy
+from qrgap.ctmc.numerics.arithmetic import (
+    EPSILON,
+    Flags,
+    Floats,
+    Indices,
+    Numbers,
+    storage_error,
+    to_floats,
+    to_pairs,
+)
+from qrgap.ctmc.numerics.bounds import NOISE_FACTOR, TOLERANCE, Bounds
+from qrgap.ctmc.states import BoxStates, StateValues
+from qrgap.ctmc.tables.arrays import Tables, spans
+from qrgap.ctmc.tables.grid import States
+
+
+@dataclass(frozen=True, eq=False)
+class Priced:
+    """A plan's cost. `chain` and `values` are on `rows`, and `recurrent` marks some of those."""
+
+    plan: Plan
+    rows: Indices
+    chain: Markov
+    recurrent: Flags  # The closed class. If several cost the same, the first.
+    root: int
+    cost: float
+    bounds: Bounds
+    values: Numbers
+
+    @cached_property
+    def distribution(self) -> Floats:
+        """The stationary probability of each of `rows`."""
+        members = np.flatnonzero(self.recurrent).astype(np.int32)
+        chain = self.chain.restricted(members)
+        root = np.searchsorted(members, [self.root]).astype(np.int32)
+        blocks = blocks_for(self.plan.tables).restricted(self.rows[members])
+        solver = Solver(chain, blocks, root, np.zeros(len(members), np.int32))
+        # The shares are not proved, but they must at least give the cost that is.
+        slack = 1e-7 * self.cost + self.bounds.width
+        while not abs((found := solver.distribution()) @ chain.running.real - self.cost) <= slack:
+            if self.cost <= negligible(self.plan.tables) and np.isfinite(found).all():
+                break
+            if not solver.go_direct():
+                raise _too_stiff("its distribution to be found", self.bounds)
+        shares = np.zeros(len(self.rows))
+        shares[members] = found
+        return shares
+
+    def by_state(self) -> StateValues:
+        """Return the W that proves `bounds`."""
+        tables = self.plan.tables
+        return StateValues(BoxStates(tables.grid, tables.row_cells[self.rows]), self.values)
+
+    def flows(self) -> tuple[Numbers, Floats]:
+        """Return the transitions that occur in the long run, and how often each does."""
+        rows = self.plan.tables.rows
+        entries, first = spans(rows.first, self.rows[self.recurrent])
+        shares = np.repeat(self.distribution[self.recurrent], np.diff(first))
+        return entries, shares * rows.rate[entries]
+
+    def averages(self) -> Averages:
+        plan, tables = self.plan, self.plan.tables
+        shares, (entries, flows) = self.distribution, self.flows()
+        parts = {name: float(shares @ part[self.rows]) for name, part in tables.cost_parts.items()}
+        for name in dict.fromkeys(event.name for event in tables.system.events if event.cost):
+            own = tables.event[entries] == tables.event_names.index(name)
+            paid = tables.rows.cost[entries[own]]
+            parts[name + " (event)" * (name in parts)] = float(flows[own] @ paid)
+        action_rates, unit_rates = {}, {}
+        for name, (n, _, paid) in zip(tables.action_names, plan.actions(entries), strict=True):
+            parts[name + " (action)" * (name in parts)] = float(flows @ paid)
+            units = tables.description.units.get(name, 1)
+            action_rates[name], unit_rates[name] = float(flows @ (n > 0)), float(flows @ n) * units
+        columns = tables.grid.columns(tables.row_cells[self.rows])
+        states = States(tables.grid, tables.row_cells[self.rows])
+        columns |= {name: measure(states) for name, measure in tables.description.measures.items()}
+        means = {name: float(shares @ c) for name, c in columns.items() if c.dtype.kind != "U"}
+        return Averages(parts, means, action_rates, unit_rates)
+
+
+def class_groups(parts: Components, found: Indices) -> Indices:
+    """Return for each state the number of its closed class's root, or 0 if it is in none."""
+    number = np.zeros(len(parts.closed), np.int32)
+    number[parts.of[found]] = np.arange(len(found), dtype=np.int32)
+    return number[parts.of]
+
+
+def costs_nothing(chain: Markov, parts: Components) -> bool:
+    """Return whether no closed class ever pays anything. Only then is a cost of 0 exact."""
+    return not chain.running.real[parts.closed[parts.of]].any()
+
+
+def price(
+    plan: Plan, tolerance: float = TOLERANCE / 10, ties: bool = False, measure: str | None = None
+) -> Priced:
+    """Price a legal plan with bounds within `tolerance`, or as tight as rounding allows.
+
+    With `ties`, it may have several closed classes if they cost the same. With a `measure`, that
+    function of the state takes the place of all costs.
+    """
+    tables, rows = plan.tables, np.flatnonzero(plan.reached).astype(np.int32)
+    chain, rounding = plan.chain.restricted(rows), tables.description.rounding
+    if measure is not None:
+        rates = tables.description.measures[measure](States(tables.grid, tables.row_cells[rows]))
+        # A measure is a sum with at most one term for each event.
+        chain = chain._replace(running=to_pairs(rates))
+        rounding = rounding._replace(cost_rates=(len(tables.system.events) + 4) * EPSILON)
+    parts = components(chain.first, chain.to)
+    found = roots(chain, parts)
+    if len(found) > 1 and not ties:
+        raise _several_classes(tables, rows[found])
+    solver = Solver(chain, blocks_for(tables).restricted(rows), found, class_groups(parts, found))
+    # Only the closed classes weigh in the long run.
+    counted, zeros = parts.closed[parts.of], np.zeros(len(rows))
+    valuation = Valuation(solver, zeros, zeros[: len(found)], counted, rounding)
+    if costs_nothing(chain, parts):
+        valuation.correct(1e-12)
+        bounds = Bounds(0.0, 0.0)
+    else:
+        valuation.refine(tolerance)
+        bounds = valuation.bounds
+    blur = NOISE_FACTOR * (valuation.noise + resolution(tables, valuation.values))
+    # However wide the bounds are, nothing is amiss if the tables' own rounding explains it.
+    blur = max(min(blur, negligible(tables)), 4 * valuation.noise * bool(rounding.rates))
+    if not (bounds.within(2 * TOLERANCE) or bounds.width <= blur):
+        if len(found) > 1:
+            extremes = [valuation.gains.argmin(), valuation.gains.argmax()]
+            raise _several_classes(tables, rows[found], rows[found[extremes]])
+        raise _too_stiff("it to be priced", bounds)
+    cost, recurrent = bounds.clip(float(valuation.gains[0])), parts.of == parts.of[found[0]]
+    return Priced(plan, rows, chain, recurrent, int(found[0]), cost, bounds, valuation.values)
+
+
+def resolution(tables: Tables, values: Numbers) -> float:
+    """Return the error in b that comes from storing W in its precision."""
+    return storage_error(values) * tables.busiest * float(np.abs(to_floats(values)).max())
+
+
+def negligible(tables: Tables) -> float:
+    """Return a cost rate that is negligible in the system. Rounding may blur only smaller ones."""
+    moves, rows = tables.moves, tables.rows
+    fixed = moves.fixed.max(initial=0.0, where=moves.fixed < np.inf)
+    paid = fixed + moves.unit.sum() + rows.cost.max(initial=0.0)
+    return float(TOLERANCE * (rows.cost_rate.max() + tables.busiest * paid))
+
+
+def _several_classes(tables: Tables, found: Indices, named: Indices | None = None) -> UnfitPolicy:
+    one, other = (tables.row_text(row) for row in (found if named is None else named)[:2])
+    return UnfitPolicy(
+        f"The policy has {len(found):,} closed classes, or sets of states that it never leaves, "
+        f"so its cost depends on the start: one holds {one}, and another {other}. "
+        "Change an action so that one class leads into the other."
+    )
+
+
+def _too_stiff(task: str, bounds: Bounds) -> ConvergenceError:
+    return ConvergenceError(
+        f"The policy's chain is too close to having several closed classes for {task}: its cost "
+        f"lies between {' and '.join(bounds.outward())}. Remove the actions or rates that hold it "
+        "in states which it almost never leaves.",
+        bounds.lower,
+        bounds.upper,
+    )

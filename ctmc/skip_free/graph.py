@@ -1,0 +1,179 @@
+"""The graph of a policy whose state is (stock, phase). Its first cell is at level 1."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from qrgap.ctmc import graph
+from qrgap.ctmc.decisions import SUPPLIERS, WAIT, Decisions, target_of
+from qrgap.ctmc.graph import Box, Edges, Nodes, Window, among
+from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Integers, Numbers, to_floats
+from qrgap.ctmc.skip_free.chain import Transitions, transitions
+from qrgap.ctmc.skip_free.dynamics import Dynamics, dynamics_of
+from qrgap.ctmc.skip_free.evaluation import evaluation_of, stock_states
+from qrgap.ctmc.skip_free.events import EVENT_NAMES, Events, events
+from qrgap.ctmc.skip_free.pricing import Priced, price
+from qrgap.ctmc.systems.model import Model
+
+
+def events_by_phase(dynamics: Dynamics) -> Integers:
+    """Return the most events that lead to a decision in each phase, from one level."""
+    counts: Integers = (
+        np.count_nonzero(dynamics.switch, axis=0) + (dynamics.demand > 0) + (dynamics.expiry > 0)
+    )
+    return counts
+
+
+@dataclass(frozen=True, eq=False)
+class SkipFreeGraph(ABC):
+    """What a chain's graph and the MDP's share: every state up to the level `top`."""
+
+    model: Model
+    top: int
+    uniform_rate: float
+
+    events = EVENT_NAMES
+    actions = SUPPLIERS
+    one_order = True
+
+    @property
+    @abstractmethod
+    def decisions(self) -> Decisions:
+        """The policy whose numbers the nodes have."""
+
+    @property
+    def values(self) -> Numbers:
+        """Relative values by [level, phase]."""
+        return self.priced.values
+
+    @cached_property
+    def dynamics(self) -> Dynamics:
+        return dynamics_of(self.model)
+
+    @cached_property
+    def priced(self) -> Priced:
+        return price(self.model, self.decisions)
+
+    @cached_property
+    def _long_run(self) -> tuple[Flags, Floats]:
+        # Unlike the probability, the walk's share is positive wherever the true value is.
+        recurrent = self.priced.distribution()[1:].ravel() > 0
+        return recurrent, evaluation_of(self.model, self.priced).distribution.array.ravel()
+
+    @cached_property
+    def box(self) -> Box:
+        states = stock_states(self.model, self.top)
+        return Box({"stock": states.stocks, "phase": states.phases})
+
+    @property
+    def cost(self) -> float:
+        return self.priced.cost
+
+    def states(self, window: Window) -> int:
+        return len(window["stock"]) * len(window["phase"])
+
+    def cells(self, window: Window) -> Integers:
+        rows, phases = (np.arange(window[n].start, window[n].stop) for n in ("stock", "phase"))
+        return np.add.outer(rows * len(self.dynamics.demand), phases).ravel()
+
+    def count_levels(self, kept: Window | Integers) -> int:
+        return len(kept["stock"] if isinstance(kept, Mapping) else self.levels(kept))
+
+    def levels(self, cells: Integers) -> Integers:
+        """Return the distinct levels of some cells."""
+        levels = cells // len(self.dynamics.demand) + 1
+        return levels[np.diff(levels, prepend=0) > 0]
+
+    def nodes(self, cells: Integers) -> Nodes:
+        recurrent, probability = self._long_run
+        reached, at = cells < len(recurrent), np.minimum(cells, len(recurrent) - 1)
+        row, phase = np.divmod(cells, len(self.dynamics.demand))
+        return Nodes(
+            reached & recurrent[at],
+            reached * probability[at],
+            to_floats(self.values[row + 1, phase]),
+            self.dynamics.keeping * self.box.numbers(cells)["stock"].astype(np.float64),
+        )
+
+    def available(self, cells: Integers) -> Flags:
+        return self.dynamics.available[cells % len(self.dynamics.demand)]
+
+    def leaving(self, cells: Integers) -> Floats:
+        total = np.zeros(len(cells))
+        for listed in self.listed(cells):
+            np.add.at(total, cells.searchsorted(self.cell(listed.level, listed.phase)), listed.rate)
+        return total
+
+    def cell(self, level: Integers, phase: Integers) -> Integers:
+        return (level - 1) * len(self.dynamics.demand) + phase
+
+    def listed(self, cells: Integers) -> Iterator[Events]:
+        """Yield the events of some cells, in blocks."""
+        levels = self.levels(cells)
+        step = max(1, graph.BLOCK // int(events_by_phase(self.dynamics).sum()))
+        for run in np.split(levels, 1 + np.flatnonzero(np.diff(levels) > 1)):
+            for start in range(0, len(run), step):
+                found = events(self.dynamics, run[start : start + step][-1], run[start])
+                kept = among(self.cell(found.level, found.phase), cells)
+                yield Events._make(field[kept] for field in found)
+
+    def as_edges(self, moves: Transitions, chosen: Flags) -> Edges:
+        listed, phases = moves.events, len(self.dynamics.demand)
+        return Edges(
+            self.cell(listed.level, listed.phase),
+            self.cell(moves.target, listed.to_phase),
+            listed.kind,
+            listed.kind * phases + listed.to_phase,
+            listed.rate,
+            moves.quantity[:, None] * (moves.supplier[:, None] == np.arange(len(SUPPLIERS))),
+            moves.cost,
+            chosen,
+        )
+
+    def taken(self, cells: Integers) -> Iterator[Edges]:
+        for listed in self.listed(cells):
+            moves = transitions(self.dynamics, self.decisions, listed)
+            yield self.as_edges(moves, np.ones(len(moves.target), np.bool_))
+
+
+@dataclass(frozen=True, eq=False)
+class ChainGraph(SkipFreeGraph):
+    """One policy's graph."""
+
+    policy: Decisions
+    mdp = False
+
+    @property
+    def decisions(self) -> Decisions:
+        return self.policy
+
+    def most_edges(self, kept: Window | Integers) -> int:
+        return self.count_levels(kept) * int(events_by_phase(self.dynamics).sum())
+
+    def edges(self, cells: Integers, ends: Integers) -> Iterator[Edges]:
+        return self.taken(cells)
+
+    def alike(self, positions: range) -> list[range]:
+        levels = range(positions.start + 1, positions.stop + 1)
+        runs = _alike_runs(self.policy, self.priced.distribution() > 0, levels)
+        return [range(run.start - 1, run.stop - 1) for run in runs]
+
+
+def _alike_runs(decisions: Decisions, recurrent: Flags, levels: range) -> list[range]:
+    """Split `levels` into runs within which every level's edges have the same pattern.
+
+    `recurrent` is by [level, phase]. An order's target, and a level whose choices differ from
+    those one lower, stand alone.
+    """
+    choices = decisions.choices
+    changes = decisions.starts[1:][(choices[1:] != choices[:-1]).any(axis=(1, 2))]
+    alone = np.concatenate([[1], changes, target_of(choices[choices != WAIT])])
+    turns = 1 + np.flatnonzero((recurrent[1:] != recurrent[:-1]).any(axis=1))
+    ends = levels.start, levels.stop
+    cuts = np.unique(np.clip(np.concatenate([alone, alone + 1, turns, ends]), *ends)).tolist()
+    return list(map(range, cuts, cuts[1:]))

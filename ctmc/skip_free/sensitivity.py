@@ -1,0 +1,64 @@
+"""The derivatives of a policy's cost with respect to the model's rates and costs.
+
+The cost is the stationary mean of the drift b, and b is constant at the policy's own W. So the
+derivative is the stationary mean of ∂b/∂p with W held fixed: for a cost, how often it is paid; for
+a rate, the mean change in value that its event brings.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from qrgap.ctmc.decisions import ORDINARY, RECOVERY, target_of
+from qrgap.ctmc.numerics.arithmetic import (
+    Floats,
+    difference,
+    high_parts,
+    storage_error,
+)
+from qrgap.ctmc.numerics.bounds import NOISE_FACTOR
+from qrgap.ctmc.skip_free.dynamics import choice_costs
+from qrgap.ctmc.skip_free.evaluation import evaluation_of
+from qrgap.ctmc.skip_free.pricing import Priced
+from qrgap.ctmc.skip_free.walk import NEAR_FLOOR
+from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.rate_keys import demand_key, switches
+
+
+def _mean_jump(priced: Priced, weights: Floats, phase: int, to: int, layer: int) -> float:
+    """Return Σ over levels of weight · (V − W), for a fall if `to` is `phase`, else a change."""
+    dynamics, decisions, values = priced.dynamics, priced.decisions, priced.values
+    points = np.arange(1, len(values)) - (to == phase)
+    column = decisions.choices[:, -layer, to]
+    choice = column[np.searchsorted(decisions.starts, points, side="right") - 1]
+    target = np.maximum(target_of(choice), points)
+    after, before = values[target, to], values[1:, phase]
+    mean = float(weights @ difference(after, before, choice_costs(dynamics, points, choice)))
+    size = float(weights @ (np.abs(high_parts(after)) + np.abs(high_parts(before))))
+    # Report 0 for a mean that could be all rounding error, or all due to the walk's FLOOR.
+    noise = max(NOISE_FACTOR * storage_error(values) * size, NEAR_FLOOR)
+    return mean if abs(mean) > noise else 0.0
+
+
+def cost_derivatives(model: Model, priced: Priced) -> dict[str, float]:
+    """Return the derivative by each key, or by a path such as ``phases.down.rates.up``."""
+    result = evaluation_of(model, priced)
+    time, stocks = result.distribution.array, np.array(result.distribution.stocks)
+    mean_stock, orders = result.means["stock"], result.action_rates
+    slopes = {"demand_rate": 0.0}
+    expiry = model.waste_cost * mean_stock
+    for e, phase in enumerate(model.all_phases):
+        fall = _mean_jump(priced, time[:, e], e, e, ORDINARY)
+        expiry += _mean_jump(priced, time[:, e] * stocks, e, e, ORDINARY)
+        slopes[demand_key(phase)] = slopes.get(demand_key(phase), 0.0) + fall
+        for key, _, _, f, scale in switches(model, e):
+            layer = RECOVERY if model.all_phases[f].available and not phase.available else ORDINARY
+            slopes[key] = slopes.get(key, 0.0) + scale * _mean_jump(priced, time[:, e], e, f, layer)
+    return slopes | {
+        "holding_cost": mean_stock,
+        "secondary_fixed_cost": orders["secondary"],
+        "primary_fixed_cost": orders["primary"],
+        "secondary_unit_cost": result.unit_rates["secondary"],
+        "expiry_rate": expiry,
+        "waste_cost": model.expiry_rate * mean_stock,
+    }

@@ -1,0 +1,285 @@
+"""The least cost at which a model meets its fill rate target.
+
+Let A be the units per unit of time that the target allows to be lost. Put a further price p on each
+lost unit, and let g(p) be the optimal cost with that price and no target. A policy that meets the
+target pays at most p·A more under the price, so
+
+    its cost  ≥  g(p) − p·A,    for any p ≥ 0.
+
+Each policy's cost is a line in p. The search keeps one policy that misses the target and one that
+meets it, and solves at the price where their lines cross, until no policy lies below that point.
+Running each for a share of the time then loses exactly A, and costs g(p) − p·A.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from qrgap.ctmc.choices import Choices
+from qrgap.ctmc.general.plan import Plan
+from qrgap.ctmc.general.pricing import price
+from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, LimitError
+from qrgap.ctmc.inputs.limits import LARGEST_NUMBER, SMALLEST_NUMBER
+from qrgap.ctmc.mistakes import ABOVE_THE_TARGET, Mistake
+from qrgap.ctmc.numerics.arithmetic import EPSILON
+from qrgap.ctmc.numerics.bounds import TOLERANCE, Bounds
+from qrgap.ctmc.states import StateValues
+from qrgap.ctmc.systems.model import Model, keeping_cost
+from qrgap.mdp.engine import Mixing, Regrets, Share
+from qrgap.mdp.general.engine import GeneralEngine, GeneralOptimum, GeneralRun
+from qrgap.mdp.iteration import Outcome
+from qrgap.mdp.optimum import Progress, Settings
+from qrgap.mdp.stopping import Status
+
+_MOST_PRICES = 100
+_RISE = 6  # The factor by which the price rises until a policy meets the target.
+_MARGIN = 8 * EPSILON  # More than the roundings of any formula here.
+_NO_COSTS = dict.fromkeys(
+    ("holding_cost", "waste_cost", "primary_fixed_cost", "secondary_fixed_cost"), 0
+) | {"secondary_unit_cost": 0, "lost_sale_cost": 1, "fill_rate_target": None}
+
+
+class Line(NamedTuple):
+    """A policy with its cost and its lost units per unit of time, each with proved bounds."""
+
+    choices: Choices
+    plan: Plan
+    cost: float
+    cost_bounds: Bounds
+    lost: float
+    lost_bounds: Bounds
+    values: tuple[StateValues, StateValues]  # The W that proves each.
+
+
+def priced_model(model: Model, extra: float) -> Model:
+    """Return the model with no target, and about `extra` more for each lost unit."""
+    total = min((model.lost_sale_cost or 0.0) + extra, LARGEST_NUMBER)
+    return model.replace(fill_rate_target=None, lost_sale_cost=total * (total >= SMALLEST_NUMBER))
+
+
+class FillRateEngine(GeneralEngine):
+    """Policies are priced without the target. Only the optimum knows of it."""
+
+    model: Model
+
+    def optimize(self, settings: Settings, after: GeneralOptimum | None = None) -> MixedOptimum:
+        return _PriceSearch(self, settings).run()
+
+    def optimal_derivatives(self) -> dict[str, float]:
+        from qrgap.mdp.general.derivatives import of_mixture
+
+        optimum = self.optimize(Settings())
+        return of_mixture(self.model, optimum.found, self.demanded(optimum.outcome.policy).upper)
+
+    def run(self, policy: object) -> GeneralRun:
+        plain = super().run(policy)
+        return _TargetedRun(self, plain.chooser, plain.plan)
+
+    def line(self, choices: Choices, tolerance: float) -> Line:
+        plan = self.boxes.fitted(choices)
+        cost, lost = (price(plan, tolerance, True, measure) for measure in (None, "unserved"))
+        values = cost.by_state(), lost.by_state()
+        return Line(choices, plan, cost.cost, cost.bounds, lost.cost, lost.bounds, values)
+
+    def demanded(self, plan: Plan) -> Bounds:
+        """Return bounds on the units that are demanded per unit of time, under any policy."""
+        return price(plan, TOLERANCE / 1000, True, "demanded").bounds
+
+
+@dataclass(frozen=True, eq=False)
+class MixedOptimum(GeneralOptimum):
+    """`outcome` has the policy that meets the target, and `priced` the W of the lower bound."""
+
+    priced: GeneralOptimum
+    found: Mixing
+
+    @property
+    def plan(self) -> Plan:
+        return self.priced.plan
+
+    def choices(self, upper: float) -> Choices:
+        return self.found.shares[0].choices
+
+    def mixing(self) -> Mixing:
+        return self.found
+
+
+class _PriceSearch:
+    def __init__(self, engine: FillRateEngine, settings: Settings) -> None:
+        self.engine, self.model, self.settings = engine, engine.model, settings
+        self.history: list[float] = []
+        self.lower, self.upper = 0.0, math.inf
+        self.accuracy = min(settings.tolerance, TOLERANCE) / 50
+        self.best = self.last = self._solve(0.0, settings.tolerance / 4, None)
+        self.best_price, self.lower = 0.0, self.best.outcome.bounds.lower
+        self.misses = engine.line(self.best.choices(math.inf), self.accuracy)
+        self.demanded = engine.demanded(self.misses.plan)
+        # Whether rounding has kept apart any of the bounds on which the result rests.
+        self.blurred = not self.demanded.within(self.accuracy)
+        share = 1 - (self.model.fill_rate_target or 0.0)
+        self.allowed = Bounds(share * self.demanded.lower, share * self.demanded.upper)
+        self.allowed = self.allowed.padded(_MARGIN)
+        self.meets = self.misses if self._meets(self.misses) else None
+
+    def run(self) -> MixedOptimum:
+        extra, repeats = self._first_price(), 0
+        for count in range(_MOST_PRICES):
+            bounds = self._observe()
+            if self.meets is not None:
+                if bounds.within(self.settings.tolerance):
+                    return self._result(self.meets, Status.CONVERGED)
+                if repeats > 1 or self.meets is self.misses:
+                    break
+                extra = (self.meets.cost - self.misses.cost) / (self.misses.lost - self.meets.lost)
+            elif count == 3 and (safest := self._safest()) is not None:
+                self.meets = safest
+                continue
+            repeats += not self._try(max(extra, 0.0))
+            extra, repeats = extra * _RISE, repeats * (self.meets is not None)
+        bounds = Bounds(self.lower, self.upper)
+        if self.meets is not None and (
+            self.blurred or bounds.within(1000 * self.settings.tolerance)
+        ):
+            return self._result(self.meets, Status.ROUNDING)
+        low, high = bounds.outward()
+        raise ConvergenceError(
+            f"No price on lost units closes the bounds, which are {low} ≤ optimal cost ≤ {high}. "
+            "Raise the tolerance, or move fill_rate_target further from 0 and 1.",
+            bounds.lower,
+            bounds.upper,
+        )
+
+    def _first_price(self) -> float:
+        model, units = self.model, self.demanded.upper
+        keeping = keeping_cost(model)
+        fixed = model.primary_fixed_cost + min(model.secondary_fixed_cost, keeping * units)
+        usual = (keeping + math.sqrt(2 * fixed * keeping * units)) / units
+        return 4 * usual or model.primary_fixed_cost + model.secondary_fixed_cost or 1.0
+
+    def _solve(
+        self, extra: float, tolerance: float, after: GeneralOptimum | None
+    ) -> GeneralOptimum:
+        def report(inner: Progress) -> None:
+            if self.settings.progress is not None:
+                count = len(self.history) // 2 + 1
+                self.settings.progress(Progress(inner.task, count, self.lower, self.upper))
+
+        settings = self.settings._replace(tolerance=tolerance, progress=report)
+        try:
+            return GeneralEngine(priced_model(self.model, extra)).optimize(settings, after)
+        except ConvergenceError as error:  # Its bounds are those of another model.
+            remedy = str(error).rpartition(". ")[2]
+            message = f"No convergence at a price of {extra:.6g} on lost units. {remedy}"
+            raise ConvergenceError(message, self.lower, self.upper) from None
+
+    def _try(self, extra: float) -> bool:
+        """Solve at a price, and return whether that gives a better policy for the mixture."""
+        model, meets = self.model, self.meets
+        extra = (priced_model(model, extra).lost_sale_cost or 0.0) - (model.lost_sale_cost or 0.0)
+        rebate = extra * self.allowed.upper * (1 + _MARGIN)
+        # The rebate cancels some of the digits, so the priced model needs more of them.
+        kept = 1.0 if meets is None or not rebate else meets.cost / (meets.cost + rebate)
+        tolerance = self.settings.tolerance * max(kept, 1e-4) / 8
+        found = self.last = self._solve(extra, tolerance, self.last)
+        self.blurred |= found.outcome.status is Status.ROUNDING
+        if (lower := (found.outcome.bounds.lower - rebate) * (1 - _MARGIN)) > self.lower:
+            self.lower, self.best, self.best_price = lower, found, extra
+        if Bounds(self.lower, self.upper).within(self.settings.tolerance):
+            return True
+        line = self.engine.line(found.choices(math.inf), self.accuracy)
+        self.blurred |= line.lost_bounds.width > self.accuracy * max(line.lost, self.allowed.lower)
+        old = meets if self._meets(line) else self.misses
+        if old is not None and line.cost + extra * line.lost >= old.cost + extra * old.lost:
+            return False
+        self.meets, self.misses = (line, self.misses) if self._meets(line) else (meets, line)
+        return True
+
+    def _safest(self) -> Line | None:
+        """Return the policy that loses least within a capacity, or refuse a target beyond it."""
+        if self.model.capacity is None:
+            return None
+        with contextlib.suppress(LimitError):
+            found = GeneralEngine(self.model.replace(**_NO_COSTS)).optimize(Settings())
+            line = self.engine.line(found.choices(math.inf), self.accuracy)
+            if not self._meets(line) and line.lost_bounds.lower <= self.allowed.upper:
+                raise InputError(
+                    f"The fill_rate_target of {self.model.fill_rate_target:.12g} is the most that "
+                    f"the capacity of {self.model.capacity} allows, to within rounding, so no "
+                    "policy can be proved to meet it. Lower it by 1e-9, or raise the capacity."
+                )
+            if not self._meets(line):
+                most = math.ceil(1e9 * (1 - found.outcome.bounds.lower / self.demanded.upper)) / 1e9
+                raise InputError(
+                    f"No policy meets the fill_rate_target of {self.model.fill_rate_target:.12g}: "
+                    f"within the capacity of {self.model.capacity}, the fill rate is at most "
+                    f"{most:.9g}. Lower the target, or raise the capacity."
+                )
+            return line
+        return None
+
+    def _meets(self, line: Line) -> bool:
+        return line.lost_bounds.upper <= self.allowed.lower
+
+    def _share(self, meets: Line) -> float:
+        """Return a share of time under the policy that misses, which keeps the target met."""
+        if meets is self.misses or meets.cost <= self.misses.cost:
+            return 0.0
+        room = self.allowed.lower - meets.lost_bounds.upper
+        return room / (self.misses.lost_bounds.upper - meets.lost_bounds.upper) * (1 - _MARGIN)
+
+    def _observe(self) -> Bounds:
+        if self.meets is not None:
+            share, ours, other = self._share(self.meets), self.meets, self.misses
+            mixed = (1 - share) * ours.cost_bounds.upper + share * other.cost_bounds.upper
+            self.upper = mixed * (1 + _MARGIN)
+        self.history += self.lower, self.upper
+        return Bounds(self.lower, self.upper)
+
+    def _result(self, meets: Line, status: Status) -> MixedOptimum:
+        share = self._share(meets)
+        parts = [(meets, 1 - share), *[(self.misses, share)] * (share > 0)]
+        demanded = (self.demanded.lower + self.demanded.upper) / 2
+        shares = tuple(
+            Share(line.choices, weight, line.cost, max(0.0, 1 - line.lost / demanded))
+            for line, weight in parts
+        )
+        gain = sum(each.share * each.cost for each in shares)
+        values, bounds = self.best.outcome.values, Bounds(self.lower, self.upper)
+        history: Sequence[float] = self.history
+        proofs = tuple(line.values for line, _ in parts)
+        mixing = Mixing(shares, self.best_price, priced_model(self.model, self.best_price), proofs)
+        outcome = Outcome(status, meets.plan, gain, values, bounds)
+        return MixedOptimum(outcome, history, self.best.size, self.best, mixing)
+
+
+@dataclass(frozen=True, eq=False)
+class _TargetedRun(GeneralRun):
+    engine: FillRateEngine
+
+    def lost_values(self) -> StateValues | None:
+        lost = price(self.plan, TOLERANCE / 1000, True, "unserved")
+        share = 1 - (self.engine.model.fill_rate_target or 0.0)
+        allowed = share * self.engine.demanded(self.plan).lower * (1 - _MARGIN)
+        return lost.by_state() if lost.bounds.upper <= allowed else None
+
+    def regrets(self) -> Regrets:
+        """Return the mistakes at the optimum's price, and what serving more than needed costs."""
+        model, evaluation = self.engine.model, self.evaluation()
+        assert isinstance(model, Model)
+        if not model.meets_target(rate := evaluation.fill_rate or 0.0):
+            raise InputError(
+                f"The policy's fill rate of {rate:.9g} misses the target, so it has no gap to "
+                "explain. Give a policy that meets it."
+            )
+        optimum = self.engine.optimize(Settings(tolerance=TOLERANCE / 2))
+        mixing = optimum.mixing()
+        assert mixing is not None
+        priced = GeneralEngine(mixing.model)
+        found = GeneralRun(priced, self.chooser, priced.boxes.fitted(self.chooser)).regrets()
+        spare = (rate - (model.fill_rate_target or 0.0)) * evaluation.means["demanded"]
+        beyond = Mistake(None, ABOVE_THE_TARGET, False, spare, mixing.price * spare)
+        return Regrets([*found.mistakes, beyond], optimum)

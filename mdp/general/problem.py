@@ -1,0 +1,172 @@
+"""Any system's decision problem, as iteration sees it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from qrgap.ctmc.general import pricing
+from qrgap.ctmc.general.fitting import Boxes
+from qrgap.ctmc.general.passes import blocks_for
+from qrgap.ctmc.general.plan import Plan
+from qrgap.ctmc.general.solver import Solver
+from qrgap.ctmc.general.valuation import Valuation, corrected
+from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.numerics.arithmetic import Floats, Numbers, added, is_pairs, to_floats
+from qrgap.ctmc.numerics.bounds import NOISE_FACTOR
+from qrgap.ctmc.tables.arrays import Tables
+from qrgap.mdp.general.classes import Apart, Mended, mend
+from qrgap.mdp.general.update import bellman_update
+from qrgap.mdp.problem import Evaluated, Update
+from qrgap.mdp.stopping import nearly_solved
+from qrgap.mdp.uniformization import clock_rate
+
+# The factor by which one pass lowers the error of the last W: while the policy is still poor, and
+# once it may be the last.
+_ROUGH, _FINE = 1e-4, 1e-6
+# A first pass lets each state leak at this share of the busiest rate. A policy on the way may all
+# but never leave some states, and their W then stays finite, and on the right side.
+_DAMPING = 1e-13
+_SMALL = 5000
+_TINY = float(np.finfo(float).tiny)
+
+
+class GeneralProblem:
+    """It keeps the last W, from which the next evaluation starts."""
+
+    def __init__(self, boxes: Boxes, tolerance: float, values: Numbers | None = None) -> None:
+        self.boxes, self.tolerance = boxes, tolerance
+        self.values: Numbers = np.zeros(boxes.tables.size) if values is None else values
+        self._gain, self._noise, self._steps = 0.0, 0.0, 0
+        self._rows_before = np.empty(0, np.int32)  # Where each row was before the box last grew.
+        self._apart: Apart | None = None
+        self._fine = False
+        self.too_small = 0  # The largest size whose rim kept nearly solved bounds apart.
+        self._last: Plan | None = None
+        self._drifts: tuple[Plan, Numbers, Floats] | None = None  # Of the last update: plan, W, b.
+        # The last solver, if a direct one had to take over, as it then would for the next policy.
+        self._direct: Solver | None = None
+
+    @property
+    def tables(self) -> Tables:
+        return self.boxes.tables
+
+    def greedy(self) -> Plan:
+        """Return the greedy policy of the last W."""
+        return self.update(self.values).greedy
+
+    def evaluate(self, policy: Plan) -> Evaluated[Plan]:
+        if policy.tables is not self.tables:
+            policy = self.greedy()
+        if self._last is not None and self._last is not policy:
+            self._last.release()
+        self._mended = mend(policy, to_floats(self.values), self.tolerance)
+        self._apart, self._last = self._mended.apart, self._mended.plan
+        solver = self._solver(_DAMPING * self.tables.busiest)
+        accuracy = _FINE if self._fine else _ROUGH
+        if (excess := self._known_excess()) is None:
+            values, gains = self._valuation(solver).corrected(accuracy)
+        else:
+            gains = np.full(len(solver.roots), self._gain)
+            values, gains = corrected(solver, self.values, gains, excess, accuracy, keep=False)
+        self._direct = solver if solver.direct else None
+        return self._evaluated(values, gains)
+
+    def refine(self, current: Evaluated[Plan], tolerance: float) -> Evaluated[Plan]:
+        # Factors are dear, and the damping in them seldom keeps refinement from converging.
+        reused = self._direct if tolerance else None
+        valuation = self._valuation(reused or self._solver(0.0))
+        # Double-double arithmetic is slow, so it waits until rounding could be in the way.
+        blur = NOISE_FACTOR * (valuation.noise + self.resolution(self.values))
+        if not is_pairs(self.values) and blur < self.tolerance * current.gain:
+            tolerance = tolerance or self.tolerance / 8
+        valuation.refine(tolerance)
+        return self._evaluated(valuation.values, valuation.gains)
+
+    def update(self, values: Numbers) -> Update[Plan]:
+        self._drifts = None
+        update, drifts = self._update(values, 0.0)
+        if not is_pairs(values):
+            self._drifts = update.greedy, values, drifts
+        return update
+
+    def step(self, values: Numbers, gain: float) -> tuple[Update[Plan], Numbers]:
+        update, excess = self._update(values, gain)
+        self.values, self._gain, self._steps = values, gain, self._steps + 1
+        if self._steps.bit_count() == 1 and self._steps >= 64:
+            self._apart = mend(update.greedy, to_floats(values), self.tolerance).apart
+        return update, added(values, excess / clock_rate(self.tables.busiest))
+
+    def grow(self, update: Update[Plan]) -> None:
+        size, before, self._drifts = self.boxes.size, self.tables, None
+        if nearly_solved(update):
+            self.too_small = size
+        self.boxes.grow(size + 1, self.boxes.family.next_size(size, update.lower))
+        self._rows_before = before.rows_like(self.tables.row_states)
+        self.values, self._apart = self.extend(self.values), None
+
+    def extend(self, values: Numbers) -> Numbers:
+        return values[self._rows_before]
+
+    def resolution(self, values: Numbers) -> float:
+        return pricing.resolution(self.tables, values)
+
+    def negligible(self) -> float:
+        # However wide the bounds are, nothing is amiss if the tables' own rounding explains it.
+        inexact = self.tables.description.rounding.rates and is_pairs(self.values)
+        return max(pricing.negligible(self.tables), 4 * self._noise if inexact else 0.0)
+
+    def _solver(self, damping: float) -> Solver:
+        mended, blocks = self._mended, blocks_for(self.tables)
+        solver = Solver(mended.plan.chain, blocks, mended.roots, mended.group, damping)
+        solver.prefers_direct = self._direct is not None
+        if damping:  # A new policy, so the old factors only take memory.
+            self._direct = None
+        return solver
+
+    def _known_excess(self) -> Floats | None:
+        """Return b − gain of the plan in hand, if the last update found it, as the greedy one's."""
+        if self._drifts is None:
+            return None
+        (plan, values, drifts), self._drifts = self._drifts, None
+        if plan is not self._mended.plan or values is not self.values:
+            return None
+        return np.subtract(drifts, self._gain, out=drifts)
+
+    def _valuation(self, solver: Solver) -> Valuation:
+        tables, mended = self.tables, self._mended
+        gains, counted = np.full(len(mended.roots), self._gain), tables.rows.counted[: tables.size]
+        return Valuation(solver, self.values, gains, counted, tables.description.rounding)
+
+    def _evaluated(self, values: Numbers, gains: Floats) -> Evaluated[Plan]:
+        mended: Mended = self._mended
+        free = mended.free and mended.plan.fits
+        self.values, self._gain = values, 0.0 if free else max(float(gains.max()), _TINY)
+        return Evaluated(mended.plan, self._gain, values)
+
+    def _update(self, values: Numbers, gain: float) -> tuple[Update[Plan], Floats]:
+        update, excess = bellman_update(self.tables, values, gain, self._last)
+        # In a small system a pass costs less than a round that a poor one might add.
+        self._fine = nearly_solved(update) or len(values) < _SMALL
+        self._noise = update.noise
+        if (apart := self._apart) is not None:
+            least = float(excess[apart.rows].min()) + gain - 2 * update.noise
+            if least > apart.cheapest_gain * (1 + 0.8 * self.tolerance):
+                raise _depends_on_the_start(self.tables, apart, least)
+        return update, excess
+
+
+def _depends_on_the_start(tables: Tables, apart: Apart, least: float) -> InputError:
+    digits = 12 if least < apart.cheapest_gain * 1.001 else 6
+    remedy = "Add an event or an action that leads out of it, or exclude it by `rests`"
+    if tables.rows.first[apart.root] == tables.rows.first[apart.root + 1]:
+        remedy = (
+            "No event happens there, so no action is ever offered: add an event, or force an "
+            "action by excluding the state from `rests`"
+        )
+    if tables.system.start is None:
+        remedy += ", or give a `start` from which one of the two cannot be reached"
+    return InputError(
+        f"The least cost depends on where the system starts. From "
+        f"{tables.row_text(apart.cheapest_root)} a policy costs {apart.cheapest_gain:.{digits}g}, "
+        f"and from {tables.row_text(apart.root)} every policy costs more. {remedy}."
+    )

@@ -1,0 +1,70 @@
+"""A first box and a first W, from copies of the system in larger units. Nothing here is trusted.
+
+The coarsest copy is solved first, and each gives the next its size and its W. That also shows,
+before any large array exists, whether the system is past the limit on states.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from qrgap.ctmc.description import Coarser
+from qrgap.ctmc.general.fitting import Boxes
+from qrgap.ctmc.numerics.arithmetic import Floats, to_floats
+from qrgap.ctmc.tables.arrays import Tables
+from qrgap.mdp.general.problem import GeneralProblem
+from qrgap.mdp.iteration import policy_iteration
+from qrgap.mdp.stopping import StoppingRule
+
+_ROUNDS = 60
+# A small copy is solved closely, since a decision that is worth little can still need much room.
+_ROUGH_TOLERANCE, _CLOSE_TOLERANCE, _FEW_ROWS = 1e-2, 1e-8, 50_000
+_TELLING_SIZE = 12  # A smaller copy says too little about the size of the finest one.
+_OVERESTIMATE = 3  # A copy needs up to this many more of its own units than the finest one does.
+
+
+def first_values(boxes: Boxes) -> Floats:
+    """Size the box, or refuse a system far past the limit, and return a W to start from."""
+    levels: list[tuple[Boxes, Coarser]] = []
+    coarse = boxes
+    while (step := coarse.family.coarser()) is not None:
+        levels.append((coarse, step))
+        coarse = Boxes(step.family)
+    values = np.zeros(coarse.tables.size)
+    while levels:
+        tolerance = _CLOSE_TOLERANCE if coarse.tables.size <= _FEW_ROWS else _ROUGH_TOLERANCE
+        problem = GeneralProblem(coarse, tolerance, values)
+        rule = StoppingRule(tolerance, _ROUNDS, settling=0)
+        outcome = policy_iteration(problem, problem.greedy(), rule)
+        needed = max(coarse.used_by(outcome.policy), coarse.family.least_size(outcome.gain))
+        needed = min(needed, coarse.size)
+        if needed >= _TELLING_SIZE:
+            scale = np.prod([float(step.factor) for _, step in levels])
+            least = (
+                needed if scale == 1 else (max(needed, problem.too_small) - _OVERESTIMATE) * scale
+            )
+            boxes.family.at(int(min(least, 2**60)))
+        small, (coarse, step) = problem.tables, levels.pop()
+        if (wanted := int(1.01 * (needed + 1) * step.factor)) > coarse.size:
+            coarse.grow(coarse.size, wanted)
+        values = _interpolated(small, to_floats(problem.values), step, coarse.tables)
+    return values
+
+
+def _interpolated(small: Tables, values: Floats, step: Coarser, large: Tables) -> Floats:
+    """Return W on the rows of `large`, linear in each variable between the states of `small`."""
+    box = np.full(small.grid.size, np.nan)
+    box[small.moves.cell[small.rows.state]] = values[small.rows.row[small.rows.state]]
+    box = box.reshape([len(span) for span in small.grid.ranges.values()])
+    for axis, (name, span) in enumerate(small.grid.ranges.items()):
+        own = large.grid.ranges[name]
+        places = np.clip(step.place(name, np.arange(own.start, own.stop)), span[0], span[-1])
+        below, share = np.divmod(places - span[0], 1)
+        low = box.take(below.astype(np.intp), axis)
+        high = box.take(below.astype(np.intp) + (share > 0), axis)
+        share = share.reshape(-1, *[1] * (box.ndim - axis - 1))
+        box = low + share * (high - low)
+        # Beside a state that does not exist or rest, the other one serves.
+        np.copyto(box, np.fmin(low, high), where=np.isnan(box))
+    found: Floats = np.nan_to_num(box.ravel()[large.row_cells], nan=float(values.max()))
+    return found

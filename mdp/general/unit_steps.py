@@ -1,0 +1,155 @@
+"""Any system's explicit MDP, with each action built from single steps. Its size is linear.
+
+After an event each action in turn is *offered*, and once it is started it is *open* for further
+steps. With m its `most`, a line is cut into blocks of m states, and an open action stays in its
+block. The m states within reach span at most two blocks. Those of the second are reached by taking
+all m steps, and then taking steps *back* within that block. So no state has to count the steps.
+
+These choices take no time, but a general solver counts each as a step. So each is given a length τ:
+it succeeds with probability 1/τ, is otherwise met again, and costs 1/τ of its cost each time. The
+lengths are such that every way through an action takes m + 1 steps on average, and so every
+decision takes D = Σ (m + 1). With a clock of rate C − qD in a resting state whose events have the
+total rate q, every policy takes C steps per unit of time. Only the average cost keeps its meaning.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order
+
+from qrgap.ctmc.general.graph import box_of
+from qrgap.ctmc.inputs.errors import LimitError
+from qrgap.ctmc.numerics.arithmetic import Flags, Integers
+from qrgap.ctmc.tables.arrays import NONE, Moves, Tables
+from qrgap.mdp.explicit import MAX_ENTRIES, ExplicitMDP
+from qrgap.mdp.general.ticks import by_row, ticks
+from qrgap.mdp.uniformization import clock_rate
+
+
+class _Choices(NamedTuple):
+    """Choices of one kind, by the system's state. A constant stands for an array."""
+
+    allowed: Any
+    source: Any
+    target: Any
+    action: Any
+    cost: Any
+    length: Any
+
+
+def _blocks(moves: Moves) -> list[tuple[int, bool]]:
+    """Return each action's m, and whether any line is longer than that."""
+    pairs = zip(moves.most.tolist(), moves.room.max(axis=1).tolist(), strict=True)
+    return [(max(1, min(most, longest)), 1 < most < longest) for most, longest in pairs]
+
+
+def unit_size(tables: Tables) -> tuple[int, int, int]:
+    """Return the most states, the actions, and the most probabilities that the MDP can hold."""
+    cut = [longer for _, longer in _blocks(tables.moves)]
+    deciding, actions = (
+        len(tables.moves.cell) * (2 * len(cut) + sum(cut)),
+        1 + len(cut) + 2 * sum(cut),
+    )
+    entries = actions * (2 * deciding + tables.size + len(tables.points))
+    return tables.size + deciding, actions, entries
+
+
+def _one_action(
+    moves: Moves, index: int, offered: Integers, done: Integers, number: int
+) -> Iterator[_Choices]:
+    """Yield an action's choices. Its open and back states follow `offered`, and lead to `done`."""
+    (m, longer), states = _blocks(moves)[index], len(moves.cell)
+    room, fixed, unit = moves.room[index], moves.fixed[index], moves.unit[index]
+    left, starts, opened, back = room % m, fixed < np.inf, offered + states, offered + 2 * states
+
+    def after(steps: int) -> Integers:
+        cells = np.clip(moves.cell + steps * moves.offset[index], 0, len(moves.state_at) - 1)
+        return np.asarray(moves.state_at[cells], np.int64)
+
+    one = after(1)
+    yield _Choices(done != NONE, offered, done, 0, 0.0, m + 1)
+    yield _Choices(starts, offered, opened[one], number, fixed + unit, m - left[one])
+    yield _Choices(left > 0, opened, opened[one], number, unit, 1)
+    yield _Choices(done != NONE, opened, done, 0, 0.0, left + 1)
+    if longer:
+        # Steps are paid for up to the block's first state at once, and beyond it on stopping.
+        spans_two, price = starts & (room > m) & (left > 0), fixed + unit * (left + 1)
+        yield _Choices(spans_two, offered, back[after(m)], number + 1, price, left + 1)
+        # Seen from the state one step back, so that it surely lies on the same line.
+        yield _Choices(left > 0, back[one], back, number + 2, 0.0, 1)
+        yield _Choices(done != NONE, back, done, 0, unit * (m - 1 - left), m - left)
+
+
+def _reached(size: int, source: Integers, target: Integers, starts: Integers) -> Flags:
+    ends = np.append(source, np.full(len(starts), size)), np.append(target, starts)
+    links = sparse.csr_matrix((np.ones(len(ends[0])), ends), shape=(size + 1, size + 1))
+    found = np.zeros(size + 1, np.bool_)
+    found[breadth_first_order(links, size, return_predecessors=False)] = True
+    return found[:size]
+
+
+def remedy(tables: Tables) -> str:
+    """Return how to make an explicit MDP smaller."""
+    narrow = "narrow the ranges, or " * tables.description.own_ranges
+    return f"{narrow}count in larger units, such as packs"
+
+
+def in_unit_steps(tables: Tables) -> ExplicitMDP:
+    """Return the MDP, or refuse it before any memory is taken."""
+    size, actions, entries = unit_size(tables)
+    if entries > MAX_ENTRIES:
+        raise LimitError(
+            f"The explicit MDP has up to {size:,} states, {actions:,} actions and {entries:,} "
+            f"probabilities, and the limit is {MAX_ENTRIES:,}. {remedy(tables).capitalize()}."
+        )
+    moves, states, resting = tables.moves, len(tables.moves.cell), np.arange(tables.size)
+    stages, names, numbers, offers = ["at rest"], ["go on"], [], []
+    packs = tables.units.tolist()
+    for name, pack, (m, longer) in zip(tables.action_names, packs, _blocks(moves), strict=True):
+        numbers.append(len(names))
+        offers.append(tables.size + (len(stages) - 1) * states + np.arange(states))
+        stages += [f"{name} offered", f"{name} open", *[f"{name} going back"] * longer]
+        names.append(f"add {pack} {name}")
+        names += [f"add {m * pack} {name}", f"take back {pack} {name}"] * longer
+    offers.append(tables.rows.row.astype(np.int64))
+    listed = [[resting[:0]] * 5]
+    for index, number in enumerate(numbers):
+        for allowed, *fields in _one_action(moves, index, offers[index], offers[index + 1], number):
+            listed.append([np.broadcast_to(each, states)[allowed] for each in fields])
+    source, target, action, cost, length = map(np.concatenate, zip(*listed, strict=True))
+
+    # A state is kept if an event can lead to it, and it can lead to rest.
+    entered = offers[0][tables.points]
+    kept = _reached(size, target, source, resting)
+    kept &= _reached(size, source, target, np.append(resting, entered))
+    renumbered, count = kept.cumsum() - 1, int(kept.sum())
+    order = np.lexsort((action, source))
+    order = order[kept[source[order]] & kept[target[order]]]
+    source, target, length = renumbered[source[order]], renumbered[target[order]], length[order]
+
+    decision = sum(m + 1 for m, _ in _blocks(moves))
+    rate = clock_rate(tables.busiest) + tables.busiest * decision
+    clock = rate - decision * by_row(tables, tables.rows.rate)
+    waiting, running = ticks(tables, clock, renumbered[entered], count)
+    where = np.tile(np.arange(len(source)), 2), np.append(target, source)
+    chances = np.append(1 / length, 1 - 1 / length)
+    deciding = sparse.csr_matrix((chances, where), shape=(len(source), count))
+    deciding.eliminate_zeros()
+    layers = len(stages) - 1
+    return ExplicitMDP(
+        box_of(tables.grid),
+        stages,
+        np.append(tables.row_cells, np.tile(moves.cell, layers)).astype(np.int64)[kept],
+        np.arange(len(stages)).repeat([tables.size, *[states] * layers])[kept],
+        np.append(resting, source),
+        np.append(0 * resting, action[order]),
+        np.append(running, cost[order] / length),
+        np.arange(tables.size + len(source)),
+        sparse.vstack([waiting, deciding], format="csr"),
+        names,
+        rate,
+    )

@@ -1,0 +1,215 @@
+"""The fast path, for a `Model` whose state is (stock, phase).
+
+What a plain `solve` does not need is imported when asked for, to keep start-up short.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from qrgap.ctmc import mistakes
+from qrgap.ctmc.chain import Chain
+from qrgap.ctmc.choices import Choices
+from qrgap.ctmc.decisions import RECOVERY, WAIT, Decisions, decisions_of, level_of, supplier_of
+from qrgap.ctmc.evaluation import Evaluation
+from qrgap.ctmc.graph import Graph
+from qrgap.ctmc.inputs.limits import check_states
+from qrgap.ctmc.mistakes import Mistake
+from qrgap.ctmc.numerics.bounds import PADDING, TOLERANCE, Bounds
+from qrgap.ctmc.skip_free.chain import chain_of
+from qrgap.ctmc.skip_free.dynamics import Dynamics, dynamics_of
+from qrgap.ctmc.skip_free.evaluation import by_state, evaluation_of
+from qrgap.ctmc.skip_free.pricing import Priced, price
+from qrgap.ctmc.skip_free.regret import Difference, differences
+from qrgap.ctmc.skip_free.sensitivity import cost_derivatives
+from qrgap.ctmc.states import StateValues
+from qrgap.ctmc.systems.model import Model
+from qrgap.mdp.engine import Regrets, Run
+from qrgap.mdp.explicit import ExplicitMDP
+from qrgap.mdp.iteration import Outcome
+from qrgap.mdp.optimum import Settings, iterate
+from qrgap.mdp.skip_free.bellman import bellman_update
+from qrgap.mdp.skip_free.menu import full_menu
+from qrgap.mdp.skip_free.problem import GridProblem
+from qrgap.mdp.skip_free.survey import survey
+from qrgap.mdp.skip_free.ties import least_ordering
+from qrgap.mdp.skip_free.uniformization import uniform_rate
+
+if TYPE_CHECKING:
+    from qrgap.mdp.general.engine import GeneralEngine
+
+
+def optimize(
+    dynamics: Dynamics, settings: Settings, least_top: int = 1
+) -> tuple[Outcome[Decisions], Sequence[float]]:
+    """Return the optimum and its history, on a grid that reaches at least `least_top`."""
+    top, start = survey(dynamics)
+    problem = GridProblem(dynamics, full_menu(dynamics), max(top, least_top))
+    return iterate(problem, lambda: start, (problem.top + 1, len(dynamics.demand)), settings)
+
+
+class SkipFreeEngine:
+    """A policy that is a function is asked by the general engine, and then brought here."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+
+    @cached_property
+    def _general(self) -> GeneralEngine:
+        from qrgap.mdp.general.engine import GeneralEngine
+
+        return GeneralEngine(self.model)
+
+    def check_size(self) -> None:
+        survey(dynamics_of(self.model))
+
+    def optimize(self, settings: Settings) -> SkipFreeOptimum:
+        return SkipFreeOptimum(self.model, *optimize(dynamics_of(self.model), settings))
+
+    def optimal_derivatives(self) -> dict[str, float]:
+        # Raising a rate from 0 can make a transient phase count, so it is optimized too.
+        dynamics = dynamics_of(self.model)
+        dynamics = dynamics._replace(counted=np.ones_like(dynamics.counted))
+        outcome, _ = optimize(dynamics, Settings())
+        decisions = least_ordering(
+            dynamics, outcome, outcome.bounds.padded(PADDING * TOLERANCE).upper
+        )
+        return SkipFreeRun(self.model, decisions).derivatives()
+
+    def run(self, policy: object) -> Run:
+        if not hasattr(policy, "chooser"):
+            return SkipFreeRun(self.model, decisions_of(self.model, policy))
+        from qrgap.ctmc.skip_free.plans import decisions_from
+
+        general = self._general.run(policy)
+        decisions = decisions_from(general.plan)
+        return general if decisions is None else SkipFreeRun(self.model, decisions, general)
+
+
+@dataclass(frozen=True, eq=False)
+class SkipFreeOptimum:
+    model: Model
+    outcome: Outcome[Decisions]
+    history: Sequence[float]
+
+    def values(self) -> StateValues:
+        return by_state(self.model, self.outcome.values)
+
+    def choices(self, upper: float) -> Decisions:
+        return least_ordering(dynamics_of(self.model), self.outcome, upper)
+
+    def mixing(self) -> None:
+        return None
+
+    def range_ends(self) -> dict[str, tuple[int, ...]]:
+        return {}
+
+    def finite(self, ceiling: int | None) -> SkipFreeMDP:
+        assert ceiling is not None
+        return SkipFreeMDP(self.model, ceiling)
+
+
+@dataclass(frozen=True, eq=False)
+class SkipFreeMDP:
+    """The explicit forms are imported when asked for, since they load scipy."""
+
+    model: Model
+    ceiling: int
+
+    def graph(self) -> Graph:
+        from qrgap.mdp.skip_free.graph import ActionGraph
+
+        dynamics = dynamics_of(self.model)
+        top = level_of(dynamics, self.ceiling)
+
+        def solve() -> Outcome[Decisions]:
+            check_states(top, len(dynamics.demand), "The MDP")
+            # The ceiling binds only in phases that do not recur, but their orders must fit too.
+            return optimize(dynamics._replace(ceiling=top), Settings(), top)[0]
+
+        return ActionGraph(self.model, top, uniform_rate(dynamics, top), solve)
+
+    def unit_states(self) -> int:
+        from qrgap.mdp.skip_free.explicit import explicit_size
+
+        return explicit_size(self.model, self.ceiling, True)[0]
+
+    def explicit(self, unit_steps: bool) -> ExplicitMDP:
+        from qrgap.mdp.skip_free.explicit import explicit_mdp
+
+        return explicit_mdp(self.model, self.ceiling, unit_steps)
+
+
+@dataclass(frozen=True, eq=False)
+class SkipFreeRun:
+    model: Model
+    decisions: Decisions
+    general: Run | None = None  # The same policy, if it was asked state by state.
+
+    @cached_property
+    def priced(self) -> Priced:
+        return price(self.model, self.decisions)
+
+    def cost(self) -> tuple[float, Bounds]:
+        return self.priced.cost, self.priced.bounds
+
+    def evaluation(self) -> Evaluation:
+        return evaluation_of(self.model, self.priced)
+
+    def chain(self) -> Chain:
+        return chain_of(self.model, self.decisions)
+
+    def graph(self) -> Graph:
+        from qrgap.ctmc.skip_free.graph import ChainGraph
+
+        top = self.decisions.top
+        rate = uniform_rate(dynamics_of(self.model), top)
+        return ChainGraph(self.model, top, rate, self.decisions)
+
+    def choices(self) -> Decisions | Choices:
+        tells_recoveries = self.decisions.choices.shape[1] > 1
+        return self.general.choices() if self.general and tells_recoveries else self.decisions
+
+    def rows(self) -> Choices | None:
+        return None if self.general is None else self.general.rows()
+
+    def lost_values(self) -> StateValues | None:
+        return None
+
+    def derivatives(self) -> dict[str, float]:
+        return cost_derivatives(self.model, self.priced)
+
+    def regrets(self) -> Regrets:
+        # With a flat extension of W the parts would not add up, so the grid covers the policy.
+        priced, dynamics = self.priced, self.priced.dynamics
+        optimum, history = optimize(dynamics, Settings(tolerance=TOLERANCE / 4), self.decisions.top)
+        greedy = replace(
+            optimum, policy=bellman_update(dynamics, full_menu(dynamics), optimum.values).greedy
+        )
+        best = least_ordering(dynamics, greedy, optimum.bounds.padded(PADDING * TOLERANCE).upper)
+        found = differences(dynamics, self.decisions, priced.distribution(), best, optimum.values)
+        return Regrets(
+            list(_grouped(self.model, found)), SkipFreeOptimum(self.model, optimum, history)
+        )
+
+
+def _grouped(model: Model, found: Iterator[Difference]) -> Iterator[Mistake]:
+    groups: dict[tuple[str, str, bool], list[Difference]] = defaultdict(list)
+    for each in found:
+        groups[model.phase_names[each.phase], _kind(each), each.layer == RECOVERY].append(each)
+    for key, group in groups.items():
+        yield Mistake(*key, sum(each.rate for each in group), sum(each.regret for each in group))
+
+
+def _kind(each: Difference) -> str:
+    if WAIT in (each.choice, each.reference):
+        return mistakes.TOO_LATE if each.choice == WAIT else mistakes.TOO_EARLY
+    if supplier_of(each.choice) != supplier_of(each.reference):
+        return mistakes.WRONG_SUPPLIER
+    return mistakes.TOO_LITTLE if each.choice < each.reference else mistakes.TOO_MUCH
