@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import sys
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -137,8 +136,6 @@ def command(
             f"--{given[0].replace('_', '-')} is for a model, and none is written. Add --save-model "
             "FILE. To select rows use --where, and give a table's costs to qrgap sweep."
         )
-    if output and rows and Path(output).resolve() == Path(rows).resolve():
-        raise InputError("--output and --rows name one file. Give each its own.")
     notes: list[str] = []
     model = save_model and found._model(drug, base, keys, notes.append)
     report_reading(found, notes, in_full=rows is None)

@@ -18,7 +18,7 @@ from qrgap.ctmc.systems.network import Network
 from qrgap.files.documents import check_extension
 from qrgap.files.models import model_from_keys, read_model_keys, typed_value
 from qrgap.reading.values import parse_number
-from qrgap.writing.atomic import check_distinct, check_writable
+from qrgap.writing.atomic import check_distinct, check_writable, is_one_file
 
 if TYPE_CHECKING:
     from qrgap.ctmc.decisions import Policy
@@ -52,7 +52,9 @@ _MODEL_FLAGS = {
     "cv_down": ("CV", "The same for down times. Default 1."),
     "name": ("TEXT", "A label."),
 }
-_OUTPUTS = "qrgap.outputs"
+# Keys of click's `Context.meta`: the files that a command writes, by flag, and those that it reads.
+_OUTPUTS, _INPUTS = "qrgap.outputs", "qrgap.inputs"
+_SCRIPT = re.compile(r"(?i)(.+\.py)(?::(\w+))?")
 POLICY_HELP = (
     "Q1,Q2,R1 or Q1,Q2,R1,R2, a policy file, FILE.py[:FUNCTION] for a function from a model to a "
     "policy, or a name: optimal, best-qr, naive, traditional, heuristic, enumeration or "
@@ -88,9 +90,25 @@ def take_model_flags(arguments: dict[str, Any]) -> dict[str, Any]:
 
 def check_not_output(path: str) -> None:
     """Refuse to run a command that would write over `path`, which it reads."""
-    context = click.get_current_context(silent=True)
-    for flag, output in (context.meta.get(_OUTPUTS, {}) if context else {}).items():
+    if (context := click.get_current_context(silent=True)) is None:
+        return
+    context.meta.setdefault(_INPUTS, []).append(path)
+    for flag, output in context.meta.get(_OUTPUTS, {}).items():
         check_distinct(flag, output, path)
+
+
+def _add_output(context: click.Context, flag: str, path: str) -> None:
+    """Note a file that the command will write. Refuse one that is an input or another output."""
+    for source in context.meta.get(_INPUTS, ()):
+        check_distinct(flag, path, source)
+    outputs = context.meta.setdefault(_OUTPUTS, {})
+    for other_flag, other_path in outputs.items():
+        if is_one_file(path, other_path):
+            raise InputError(
+                f"{other_flag} and {flag} both name the file {path}, so one would replace the "
+                "other. Give each its own name."
+            )
+    outputs[flag] = path
 
 
 def _model(path: str | None, flags: Mapping[str, Any]) -> Model | Network:
@@ -152,7 +170,7 @@ def output_option(flag: str, extensions: tuple[str, ...], text: str, **settings:
             if extensions:
                 check_extension(path, extensions)
             check_writable(path)
-            context.meta.setdefault(_OUTPUTS, {})[flag] = path
+            _add_output(context, flag, path)
         return path
 
     return click.option(flag, metavar="FILE", help=text, callback=checked, **settings)
@@ -173,6 +191,14 @@ def time_limit_option(text: str) -> Decorator:
         callback=lambda _, __, given: _time_limit(given),
         help=text,
     )
+
+
+def _checked_policy_files(texts: tuple[str, ...]) -> tuple[str, ...]:
+    """Hold every ``--policy`` against the outputs, before the first policy is priced."""
+    for text in texts:
+        script = _SCRIPT.fullmatch(text)
+        check_not_output(script[1] if script else text)
+    return texts
 
 
 top_up_option = click.option(
@@ -220,7 +246,12 @@ best_qr_option = click.option(
     "--best-qr/--no-best-qr", default=True, help="Whether to search for the best rule."
 )
 policies_option = click.option(
-    "--policy", "policies", multiple=True, metavar="P", help=f"{POLICY_HELP} May be repeated."
+    "--policy",
+    "policies",
+    multiple=True,
+    metavar="P",
+    callback=lambda _, __, texts: _checked_policy_files(texts),
+    help=f"{POLICY_HELP} May be repeated.",
 )
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, at full precision.")
 
@@ -244,7 +275,7 @@ def parse_policy(text: str, top_up: bool = True) -> tuple[str, Wanted]:
             numbers: dict[str, Any] = {key: parse_number(key, part) for key, part in named}
             rule = QRPolicy(**numbers, top_up=top_up)
         return str(rule), rule
-    if script := re.fullmatch(r"(?i)(.+\.py)(?::(\w+))?", text):
+    if script := _SCRIPT.fullmatch(text):
         check_not_output(script[1])
         return script_policy(script[1], script[2])
     if re.search(r"[/\\]|\.[A-Za-z]+$", text) or (len(text) < 200 and Path(text).is_file()):

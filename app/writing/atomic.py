@@ -19,6 +19,7 @@ FilePath: TypeAlias = str | os.PathLike[str]
 
 _unfinished: set[Path] = set()
 _lock = threading.Lock()
+_IGNORE_CASE = ("darwin", "win32")  # In the names of files, on their usual file systems.
 
 _DELETE_LATER = """
 import os, sys, time
@@ -69,6 +70,16 @@ def check_distinct(name: str, output: FilePath, source: FilePath) -> None:
     with contextlib.suppress(OSError):
         if Path(output).samefile(source):
             raise InputError(f"{name} would replace the input {source}. Choose another name.")
+
+
+def is_one_file(first: FilePath, second: FilePath) -> bool:
+    """Return whether writing one path would replace the other. Neither need exist yet."""
+    if is_stream(Path(first)):
+        return False
+    names = [str(_destination(path)) for path in (first, second)]
+    if sys.platform in _IGNORE_CASE:
+        return names[0].casefold() == names[1].casefold()
+    return names[0] == names[1]
 
 
 def _write_error(path: FilePath, error: OSError) -> InputError:

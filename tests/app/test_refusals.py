@@ -1,8 +1,12 @@
 """Bad input ends with status 2 and one line that names the place, the cause and the remedy."""
 
+import os
+import sys
+
 import pytest
 
 import qrgap
+from qrgap.writing.atomic import is_one_file
 from support import NUMBER_KEYS, paper_model
 
 
@@ -204,6 +208,46 @@ def test_an_input_is_never_written_over(cli, write, folder, name):
     message = cli.refusal("solve", "drug.json", "--policy=plan.json", f"--save-policy=./{name}")
     assert f"would replace the input {name}" in message
     assert (folder / name).read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "solve drug.json --save-policy z.json --certificate z.json",
+        "solve drug.json --certificate ./z.svg --plot inner/../z.svg",
+        "solve drug.json --certificate link.json --save-policy z.json",
+        "fit s.csv --from 2020-01-01 --to 2021-01-01 --output z.csv --rows z.csv",
+    ],
+)
+def test_two_outputs_on_one_path_are_refused_before_anything_is_read(cli, folder, arguments):
+    (folder / "inner").mkdir()
+    (folder / "link.json").symlink_to("z.json")
+    assert "both name the file" in cli.refusal(*arguments.split())
+    assert sorted(path.name for path in folder.iterdir()) == ["inner", "link.json"]
+
+
+@pytest.mark.parametrize(("platform", "is_one"), [("darwin", True), ("linux", False)])
+def test_names_that_differ_in_case_are_one_file_where_case_is_ignored(
+    folder, monkeypatch, platform, is_one
+):
+    monkeypatch.setattr(sys, "platform", platform)
+    assert is_one_file("z.json", "Z.JSON") == is_one
+
+
+def test_a_device_may_take_two_outputs():
+    assert not is_one_file(os.devnull, os.devnull)
+
+
+@pytest.mark.parametrize("policy", ["mine.py", "mine.py:rule", "plan.json"])
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_later_policy_is_held_against_the_outputs_before_the_first_is_run(
+    cli, write, policy, order
+):
+    write("first.py", "raise SystemExit('This file was run.')")
+    path = write(policy.partition(":")[0], "")
+    parts = [["--policy=first.py", f"--policy={policy}"], [f"--certificate={path}"]][::order]
+    message = cli.refusal("solve", *cli.flags(), *parts[0], *parts[1])
+    assert f"would replace the input {path}" in message
 
 
 def test_no_convergence_has_status_1_and_gives_the_bounds(cli):
