@@ -789,9 +789,12 @@ class Tables(System):
         return self.valid
 
 
-def nearest(value: Fraction) -> Fraction:
-    """Return the double for which a constant stands that follows from two keys."""
-    return Fraction(float(value))
+def nearest(formula: str, value: Fraction) -> Fraction:
+    """Return the double for which a constant stands that follows from two keys by `formula`."""
+    try:
+        return Fraction(float(value))
+    except OverflowError:
+        raise Malformed(f"{formula} is too large for a double-precision number") from None
 
 
 def phase_changes(model: Model, scale: int) -> list[list[tuple[str, int, int]]]:
@@ -826,16 +829,25 @@ class Hospital(System):
 
         costs = model.keeping, model.expiry, model.lost_cost, model.premium, *model.fixed.values()
         requests = [
-            {k: nearest(model.demand[e] * p) for k, p in model.sizes.items()} for e in names
+            {
+                k: nearest("demand_rate * a size's probability", model.demand[e] * p)
+                for k, p in model.sizes.items()
+            }
+            for e in names
         ]
-        paces = {source: nearest(model.stages / time) for source, time in model.leads.items()}
+        paces = {
+            source: nearest(f"lead_time_stages / {source}_lead_time", model.stages / time)
+            for source, time in model.leads.items()
+        }
         rates = [q for each in requests for q in each.values()]
         rates += [q for each in (paces, *model.rates.values()) for q in each.values()]
         self.scale = denominator([*costs, *rates])
         exact = partial(scaled, unit=self.scale)
         self.keeping, self.expiry, _, _, primary, secondary = map(exact, costs)
-        premium = exact(nearest(model.premium * model.pack))
-        self.lost_cost = cache(lambda units: exact(nearest(model.lost_cost * units)))
+        premium = exact(nearest("secondary_unit_cost * pack_size", model.premium * model.pack))
+        self.lost_cost = cache(
+            lambda units: exact(nearest("a lost unit's cost * a size", model.lost_cost * units))
+        )
         self.requests = [[(k, exact(q)) for k, q in each.items() if q] for each in requests]
         self.paces = {source: exact(rate) for source, rate in paces.items()}
         self.changes = phase_changes(model, self.scale)

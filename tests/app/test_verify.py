@@ -87,6 +87,25 @@ def test_a_claim_must_be_finite(cli, write, text, number):
     assert "finite number" in cli.refusal("verify", write("proof.json", content))
 
 
+@pytest.mark.parametrize(
+    ("keys", "formula"),
+    [
+        ({"secondary_unit_cost": 1e308, "pack_size": 4}, "secondary_unit_cost * pack_size"),
+        ({"primary_lead_time": 5e-324}, "lead_time_stages / primary_lead_time"),
+        ({"lost_sale_cost": 1e308}, "a lost unit's cost * a size"),
+        ({"demand_rate": sys.float_info.max, "demand_sizes": {"3": 1 + 1e-9}}, "demand_rate * a"),
+    ],
+)
+def test_keys_whose_product_overflows_are_refused(cli, write, folder, capsys, keys, formula):
+    model = paper_model(lost_sale_cost=5, demand_sizes={3: 1}, capacity=4)
+    qrgap.save_certificate(qrgap.solve(model), "proof.json")
+    certificate = json.loads((folder / "proof.json").read_text(encoding="utf-8"))
+    certificate["model"] |= keys
+    assert formula in cli.refusal("verify", write("proof.json", certificate))
+    assert verifier.main(["proof.json"]) == 2
+    assert formula in capsys.readouterr().err
+
+
 def test_other_files_are_refused(cli, write, folder):
     assert "No certificate" in cli.refusal("verify")
     assert "cannot be read" in cli.refusal("verify", "missing.json")
