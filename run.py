@@ -12,6 +12,7 @@ python3 run.py benchmark [ARGUMENTS]         qrgap beside its peers
 from __future__ import annotations
 
 import os
+import signal
 import subprocess
 import sys
 import venv
@@ -19,7 +20,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
 ENVIRONMENT = ROOT / ".venv"
-PYTHON = str(ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python"))
+IS_WINDOWS = os.name == "nt"
+PYTHON = str(ENVIRONMENT / ("Scripts/python.exe" if IS_WINDOWS else "bin/python"))
 PACKAGES = ("app", "ctmc", "mdp", "policies", "validation")
 EXTRAS = {
     "setup": "dev",
@@ -31,19 +33,40 @@ EXTRAS = {
 }
 
 
+def source_state() -> str:
+    """Return a text that changes whenever qrgap must be installed again."""
+    # A strict editable install links each file, so it must be renewed when one is added.
+    paths = (path for package in PACKAGES for path in (ROOT / package).rglob("*"))
+    files = sorted(path for path in paths if path.is_file() and "__pycache__" not in path.parts)
+    lines = [(ROOT / "pyproject.toml").read_text(encoding="utf-8"), *map(str, files)]
+    if IS_WINDOWS:
+        # There the links are hard links or copies, which keep the old code when git or an editor
+        # replaces a file.
+        lines += [str(path.stat().st_mtime_ns) for path in files]
+    return "\n".join(lines)
+
+
+def run_to_its_end(command: list[str], folder: Path | None = None) -> int:
+    """Return a command's exit status. After Ctrl-C, which it gets too, let it print its result."""
+    child = subprocess.Popen(command, cwd=folder)
+    try:
+        return child.wait()
+    except KeyboardInterrupt:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)  # A second Ctrl-C is for the command alone.
+        child.wait()
+        raise
+
+
 def install(extra: str | None) -> None:
     """Install qrgap in editable mode, unless nothing that bears on that has changed."""
-    # A strict editable install links each file, so it must be renewed when one is added.
-    files = (path for package in PACKAGES for path in (ROOT / package).rglob("*"))
-    names = sorted(str(path) for path in files if "__pycache__" not in path.parts)
-    state = "\n".join([(ROOT / "pyproject.toml").read_text(encoding="utf-8"), *names])
+    state = source_state()
     stamp = ENVIRONMENT / f"installed-{extra or 'plain'}.txt"
     if stamp.exists() and stamp.read_text(encoding="utf-8") == state and (ROOT / "build").exists():
         return
     print("Setting up .venv. The first time takes a minute or two.", file=sys.stderr)
     if not stamp.exists() and not any(ENVIRONMENT.glob("installed-*.txt")):
         try:
-            venv.create(ENVIRONMENT, with_pip=True, symlinks=os.name != "nt")
+            venv.create(ENVIRONMENT, with_pip=True, symlinks=not IS_WINDOWS)
         except (OSError, subprocess.CalledProcessError) as error:
             sys.exit(
                 f"{ENVIRONMENT} could not be set up: {error}. Check that the folder is writable "
@@ -76,8 +99,8 @@ def main(arguments: list[str]) -> int:
     }
     if job not in tools:
         command = [PYTHON, "-P", "-m", "qrgap", *arguments]
-        return subprocess.call(command) if os.name == "nt" else os.execv(PYTHON, command)
-    return sum(subprocess.call([PYTHON, "-m", *tool], cwd=ROOT) != 0 for tool in tools[job]) > 0
+        return run_to_its_end(command) if IS_WINDOWS else os.execv(PYTHON, command)
+    return sum(run_to_its_end([PYTHON, "-m", *tool], ROOT) != 0 for tool in tools[job]) > 0
 
 
 if __name__ == "__main__":

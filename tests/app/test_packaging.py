@@ -10,6 +10,7 @@ import sys
 import tomllib
 
 import pytest
+from packaging.requirements import Requirement
 
 import qrgap
 from support.sources import ROOT, imports
@@ -73,6 +74,24 @@ def test_every_library_that_is_imported_is_declared():
     libraries = {DISTRIBUTIONS.get(name, name) for name in used - set(sys.stdlib_module_names)}
     # stormpy is an optional peer that no extra for users may bring in, since it is GPL.
     assert libraries - declared - {"stormpy"} == {"qrgap"}
+
+
+@pytest.mark.parametrize(
+    ("system", "machine", "has_wheels"),
+    [("darwin", "x86_64", False), ("darwin", "arm64", True), ("linux", "x86_64", True)],
+)
+def test_only_an_intel_mac_is_held_to_the_last_releases_with_its_wheels(
+    system, machine, has_wheels
+):
+    platform = {"sys_platform": system, "platform_machine": machine}
+    listed = map(Requirement, SETTINGS["project"]["dependencies"])
+    wanted = [each for each in listed if each.marker is None or each.marker.evaluate(platform)]
+
+    def allows(name, version):
+        return all(version in each.specifier for each in wanted if each.name == name)
+
+    assert allows("llvmlite", "0.45.1") and allows("numba", "0.62.1")
+    assert allows("llvmlite", "0.46.0") == allows("numba", "0.63.0") == has_wheels
 
 
 def test_dir_lists_every_public_name():

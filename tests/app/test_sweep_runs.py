@@ -9,6 +9,7 @@ import threading
 import time
 from pathlib import Path
 
+import filelock
 import pandas as pd
 import pytest
 
@@ -274,6 +275,16 @@ def test_a_second_sweep_to_one_output_is_refused_and_no_lock_is_left(cli, write,
     qrgap.sweep(paper_model(), {"mu": [1, 2]}, output="out.csv", jobs=1, progress=intrude)
     assert ["still runs" in refusal for refusal in refusals] == [True, True]
     assert [path.name for path in folder.iterdir()] == ["out.csv"]
+
+
+def test_a_lock_that_outlived_its_sweep_is_named(cli, folder, monkeypatch):
+    # Where there is no flock, the lock is a file that exists. Another machine's is never broken.
+    monkeypatch.setattr(filelock, "FileLock", filelock.SoftFileLock)
+    (lock := folder / "out.csv.journal.lock").write_text("4242\nanother-machine\n")
+    arguments = "sweep", *cli.flags(), "--output", "out.csv", "--resume"
+    assert "delete out.csv.journal.lock" in cli.refusal(*arguments)
+    lock.unlink()
+    assert cli(*arguments).status == 0
 
 
 def test_a_table_can_come_through_a_pipe(cli, write, process):

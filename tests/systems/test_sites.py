@@ -3,6 +3,7 @@
 import functools
 import json
 import math
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -141,7 +142,8 @@ def test_many_sites_with_free_transfers_are_one_site_and_their_last_units(count,
     assert qrgap.solve(network).cost == close(linear_program(merged, 8) + count - 1)
 
 
-@pytest.mark.parametrize("count", [4, 5])
-def test_many_large_sites_are_refused_before_memory_is_taken(count, small_boxes):
-    with pytest.raises(qrgap.InputError, match=f"the limit for {count} sites"):
+@pytest.mark.parametrize(("count", "word"), [(3, "Three may have"), (4, "four"), (5, "five")])
+def test_many_large_sites_are_refused_at_the_manuals_limit(count, word, small_boxes):
+    limit = re.search(rf"{word} (\d[\d,]+)", (ROOT / "docs/model.md").read_text("utf-8"))[1]
+    with pytest.raises(qrgap.InputError, match=rf"the limit for {count} sites is {limit}\."):
         qrgap.solve(many(count, 720, 1000, 100))

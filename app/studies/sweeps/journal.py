@@ -161,8 +161,10 @@ def _locked(path: Path) -> Iterator[None]:
     try:
         lock.acquire(timeout=0)
     except filelock.Timeout:
+        # On a file system without flock the file itself is the lock, and outlives a killed sweep.
         raise InputError(
-            f"{path} is in use by a sweep that still runs. Wait, or choose another output."
+            f"{path} is locked by another sweep. If that still runs, wait or choose another "
+            f"output. If it does not, delete {lock.lock_file} and add --resume."
         ) from None
     except (OSError, NotImplementedError):
         pass  # Some network file systems have no locks.
