@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
+from qrgap.ctmc.action_table import ActionTable
 from qrgap.ctmc.chain import Chain
-from qrgap.ctmc.choices import Choices
 from qrgap.ctmc.decisions import Decisions
 from qrgap.ctmc.evaluation import Evaluation
 from qrgap.ctmc.graph import Graph
@@ -36,7 +36,7 @@ class FiniteMDP(Protocol):
 class Share(NamedTuple):
     """A policy, and the long-run share of time under it."""
 
-    choices: Choices
+    choices: ActionTable
     share: float
     cost: float
     fill_rate: float
@@ -66,7 +66,7 @@ class Optimum(Protocol):
         """Return the W that proves the bounds."""
         ...
 
-    def choices(self, upper: float) -> Decisions | Choices:
+    def choices(self, upper: float) -> Decisions | ActionTable:
         """Return an optimal policy that is proved to cost at most `upper`."""
         ...
 
@@ -110,11 +110,11 @@ class Run(Protocol):
         """Return the graph on the states of `chain`."""
         ...
 
-    def choices(self) -> Decisions | Choices:
+    def choices(self) -> Decisions | ActionTable:
         """Return what it does wherever it gets to, as decisions if stock and phase settle that."""
         ...
 
-    def rows(self) -> Choices | None:
+    def rows(self) -> ActionTable | None:
         """Return what it does wherever it gets to, if it was asked state by state."""
         ...
 

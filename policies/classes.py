@@ -24,8 +24,8 @@ from qrgap.mdp.engine import Engine
 from qrgap.mdp.engines import engine_for
 from qrgap.mdp.optimum import Progress, Reporter
 from qrgap.policies.descent import Place, descend
-from qrgap.policies.functions import FunctionPolicy
 from qrgap.policies.gap import PolicyGap, gap_of
+from qrgap.policies.kinds.functions import FunctionPolicy
 from qrgap.policies.optimal import Solution, solve
 
 _MOST_VALUES = 10**7  # Of one parameter, unless they are a range.

@@ -90,7 +90,7 @@ class Comparison(Displayed):
         return (*(rule for rule in rules if rule is not None), *self.policies)
 
     def _card(self) -> Card:
-        from qrgap.policies.words.cards import comparison_card
+        from qrgap.policies.text.cards import comparison_card
 
         return comparison_card(self)
 

@@ -74,7 +74,7 @@ class Explanation(Displayed):
         return totals
 
     def _card(self) -> Card:
-        from qrgap.policies.words.cards import explanation_card
+        from qrgap.policies.text.cards import explanation_card
 
         return explanation_card(self)
 

@@ -65,7 +65,7 @@ class PolicyGap(Displayed):
         return kind(**{each.name: getattr(self, each.name) for each in fields(PolicyGap)}, **more)
 
     def _card(self) -> Card:
-        from qrgap.policies.words.cards import gap_card
+        from qrgap.policies.text.cards import gap_card
 
         return gap_card(self)
 

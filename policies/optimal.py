@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from qrgap.ctmc.choices import Choices
+from qrgap.ctmc.action_table import ActionTable
 from qrgap.ctmc.decisions import Decisions
 from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.evaluation import Evaluation
@@ -18,9 +18,9 @@ from qrgap.mdp.engine import Engine, Optimum
 from qrgap.mdp.engines import engine_for
 from qrgap.mdp.optimum import Reporter, Settings, checked_settings
 from qrgap.mdp.stopping import Status
+from qrgap.policies.kinds.reorder import ReorderPolicy, reorder_form
+from qrgap.policies.kinds.states import as_table
 from qrgap.policies.ranges import Ranges, ranges_of
-from qrgap.policies.reorder import ReorderPolicy, reorder_form
-from qrgap.policies.states import as_table
 
 METHOD_TITLES = {
     "policy-iteration": "policy iteration with value iteration's bounding sweep",
@@ -90,7 +90,7 @@ class Solution(Displayed):
     _optimum: Optimum = field(repr=False)
 
     @cached_property
-    def _choices(self) -> Decisions | Choices:
+    def _choices(self) -> Decisions | ActionTable:
         return self._optimum.choices(self.upper_bound)
 
     @cached_property
@@ -168,7 +168,7 @@ class Solution(Displayed):
         return str(self.policy.describe(self._unproved))
 
     def _card(self) -> Card:
-        from qrgap.policies.words.cards import solution_card
+        from qrgap.policies.text.cards import solution_card
 
         return solution_card(self)
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qrgap.ctmc.choices import Choices
+from qrgap.ctmc.action_table import ActionTable
 from qrgap.ctmc.decisions import Decisions
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
@@ -22,15 +22,15 @@ from qrgap.mdp.witness import own_state_values, own_values
 from qrgap.policies.classes import BestInClass
 from qrgap.policies.comparison import Comparison, compare
 from qrgap.policies.gap import BestQRGap, PolicyGap
+from qrgap.policies.kinds.qr_rule import QRPolicy
+from qrgap.policies.kinds.sharing_rule import SharingRule
+from qrgap.policies.kinds.states import StatePolicy
+from qrgap.policies.kinds.table import table_of
 from qrgap.policies.optimal import Solution
 from qrgap.policies.qr.cover import cover_of
 from qrgap.policies.qr.limits import Limits
-from qrgap.policies.qr.rule import QRPolicy
 from qrgap.policies.qr.search import BestQR, root_box
 from qrgap.policies.qr.witnesses import Witness
-from qrgap.policies.sharing.rule import SharingRule
-from qrgap.policies.states import StatePolicy
-from qrgap.policies.table import table_of
 from qrgap.validation.listing import listing_of
 from qrgap.validation.verifier import FORMAT
 
@@ -179,14 +179,14 @@ def _policy_entry(model: Any, engine: Engine, gap: PolicyGap) -> dict[str, Any]:
 def _table(model: Any, run: Run) -> dict[str, Any]:
     # The decisions of a policy that was asked state by state are filled in where it never gets.
     choices = run.choices() if (rows := run.rows()) is None else rows
-    if isinstance(choices, Choices):
+    if isinstance(choices, ActionTable):
         return _rows(choices)
     if choices.choices.shape[1] == 1:
         return table_of(model, choices).to_dict()
     return _rows(_by_event(model, choices))
 
 
-def _rows(choices: Choices) -> dict[str, Any]:
+def _rows(choices: ActionTable) -> dict[str, Any]:
     """Return the rows that take an action, as in a policy file."""
     acts = np.any([np.zeros(len(choices)), *choices.steps.values()], axis=0)
     return {
@@ -197,7 +197,7 @@ def _rows(choices: Choices) -> dict[str, Any]:
     }
 
 
-def _by_event(model: Model, decisions: Decisions) -> Choices:
+def _by_event(model: Model, decisions: Decisions) -> ActionTable:
     """Return decisions that tell recoveries apart as a row for each state and event."""
     rows = [
         (level, band.phase, event, band.supplier, band.target - level)
@@ -207,6 +207,6 @@ def _by_event(model: Model, decisions: Decisions) -> Choices:
     ]
     level, phase, events, supplier, units = map(np.array, zip(*rows, strict=True))
     states = {"stock": level - model.allow_empty, "phase": np.array(model.phase_names)[phase]}
-    return Choices(
+    return ActionTable(
         states, {"primary": units * (1 - supplier), "secondary": units * supplier}, events
     )

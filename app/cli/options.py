@@ -260,8 +260,8 @@ def parse_policy(text: str, top_up: bool = True) -> tuple[str, Wanted]:
     """Return the label of a ``--policy``, and the policy, or its name, or a function for it."""
     from qrgap.files.policies import load_policy
     from qrgap.files.scripts import script_policy
+    from qrgap.policies.kinds.qr_rule import QRPolicy
     from qrgap.policies.named import NAMED, with_top_up
-    from qrgap.policies.qr.rule import QRPolicy
 
     name, _, options = text.partition(":")
     if (name := dashed(name)) in NAMED:
@@ -303,7 +303,7 @@ def policy_for(model: Model, text: str, top_up: bool = True) -> tuple[str, Polic
 def checked_policy(model: Model, text: str, top_up: bool) -> tuple[str, Policy | str]:
     """Return what `policy_for` does, once the policy is known to have one cost."""
     from qrgap.policies.costs import evaluate
-    from qrgap.policies.qr.rule import QRPolicy
+    from qrgap.policies.kinds.qr_rule import QRPolicy
 
     label, policy = policy_for(model, text, top_up)
     if not isinstance(policy, str | QRPolicy):

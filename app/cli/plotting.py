@@ -45,7 +45,7 @@ def check_plot(
     if width is not None:
         inches(width)
     from qrgap.display.plots.subjects import check_policy_count
-    from qrgap.policies.qr.rule import QRPolicy
+    from qrgap.policies.kinds.qr_rule import QRPolicy
 
     check_policy_count(len(policies))
     rules = (isinstance(policy, str | QRPolicy) and policy != "optimal" for _, policy in policies)

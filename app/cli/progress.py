@@ -49,7 +49,7 @@ def _words(progress: Progress) -> str:
 def _search_words(standing: Standing) -> str:
     from qrgap.policies.gap import gap_range
     from qrgap.policies.searches import least_so_far
-    from qrgap.policies.words.summary import rule_kind
+    from qrgap.policies.text.summary import rule_kind
 
     progress, optimal = standing.progress, standing.optimal
     ending = " with top-up" * (optimal.model.primary_fixed_cost > 0)
@@ -98,7 +98,7 @@ class StatusLine:
         """Show a comparison's search. A terminal is first told the optimum, which is proved."""
         is_first, self.standing = self.standing is None, standing
         if is_first and self._live:
-            from qrgap.policies.words.summary import optimal_cost_text
+            from qrgap.policies.text.summary import optimal_cost_text
 
             self.say(f"Proved: the optimal cost is {optimal_cost_text(standing.optimal)}.")
             self._due = time.monotonic() + _LIVE_SECONDS

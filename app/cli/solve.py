@@ -114,7 +114,7 @@ def command(
 def _parts(comparison: Comparison, explain: bool, derivatives: bool) -> Iterator[str]:
     from qrgap.policies import derivatives as slopes
     from qrgap.policies import explanation
-    from qrgap.policies.words import service, summary
+    from qrgap.policies.text import service, summary
 
     model, optimal = comparison.model, comparison.optimal
     yield str(comparison)
@@ -150,8 +150,8 @@ def _certify(comparison: Comparison, path: str, status: StatusLine) -> None:
 
 def _save(comparison: Comparison, path: str) -> None:
     from qrgap.files.policies import save_policy
-    from qrgap.policies.functions import FunctionPolicy
-    from qrgap.policies.words.service import which_policy
+    from qrgap.policies.kinds.functions import FunctionPolicy
+    from qrgap.policies.text.service import which_policy
 
     policy: Any = (
         comparison.policies[0].policy if comparison.policies else comparison.optimal.policy

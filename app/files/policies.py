@@ -21,14 +21,14 @@ from qrgap.files.documents import (
 )
 from qrgap.files.models import NEWEST_RESULT, RESULT_FORMAT
 from qrgap.mdp.engines import engine_for
-from qrgap.policies.functions import FunctionPolicy
+from qrgap.policies.kinds.functions import FunctionPolicy
+from qrgap.policies.kinds.qr_rule import QRPolicy
+from qrgap.policies.kinds.reorder import Reorder, ReorderPolicy
+from qrgap.policies.kinds.sharing_rule import SharingRule, SiteRule
+from qrgap.policies.kinds.states import StatePolicy
+from qrgap.policies.kinds.table import Order, TablePolicy
 from qrgap.policies.named import Wanted, is_maker, resolve
 from qrgap.policies.paper.methods import MethodResult
-from qrgap.policies.qr.rule import QRPolicy
-from qrgap.policies.reorder import Reorder, ReorderPolicy
-from qrgap.policies.sharing.rule import SharingRule, SiteRule
-from qrgap.policies.states import StatePolicy
-from qrgap.policies.table import Order, TablePolicy
 from qrgap.reading.values import canonical_key, parse_number, parse_truth, phase_name
 from qrgap.writing.atomic import FilePath, write_text
 

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from qrgap.ctmc.action_table import ActionTable
 from qrgap.ctmc.chain import Chain
-from qrgap.ctmc.choices import Choices
 from qrgap.ctmc.decisions import SUPPLIERS, WAIT, Decisions, supplier_of, target_of
 from qrgap.ctmc.evaluation import Evaluation
 from qrgap.ctmc.graph import Graph
@@ -88,7 +88,7 @@ def write_states(chain: Chain, priced: Evaluation, decisions: Decisions, path: F
     write_csv(path, COLUMNS, rows(), chain.phases)
 
 
-def write_choices(chain: Chain, graph: Graph, choices: Choices, path: FilePath) -> None:
+def write_choices(chain: Chain, graph: Graph, choices: ActionTable, path: FilePath) -> None:
     """Write a row per state of the chain, and then one per further place where the policy decides.
 
     If it tells events apart, all its decisions are in those further rows.

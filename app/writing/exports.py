@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from qrgap.ctmc.choices import Choices
+from qrgap.ctmc.action_table import ActionTable
 from qrgap.ctmc.inputs.checks import truth
 from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.ctmc.systems.families import AnySystem, family_of
@@ -13,7 +13,7 @@ from qrgap.mdp.explicit import MAX_ENTRIES
 from qrgap.policies.ceiling import finite_mdp
 from qrgap.policies.named import Wanted, resolve
 from qrgap.policies.optimal import solve
-from qrgap.policies.words.service import which_policy
+from qrgap.policies.text.service import which_policy
 from qrgap.writing.atomic import FilePath, atomic_path, check_writable
 from qrgap.writing.chain_formats import write_choices, write_generator, write_states
 from qrgap.writing.mdp_formats import write_drn, write_npz
@@ -111,7 +111,9 @@ def _export_chain(run: Run, path: FilePath, extension: str) -> str:
     written = run.chain()
     if extension == ".mtx":
         write_generator(written, path)
-    elif isinstance(choices := run.choices() if run.decisions is None else run.decisions, Choices):
+    elif isinstance(
+        choices := run.choices() if run.decisions is None else run.decisions, ActionTable
+    ):
         write_choices(written, graph, choices, path)
     else:
         write_states(written, run.evaluation(), choices, path)

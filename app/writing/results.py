@@ -16,13 +16,13 @@ from qrgap.policies.comparison import Comparison
 from qrgap.policies.derivatives import derivatives as policy_derivatives
 from qrgap.policies.explanation import explain as explain_policy
 from qrgap.policies.gap import BestQRGap, MethodGap, PolicyGap
+from qrgap.policies.kinds.qr_rule import QRPolicy
+from qrgap.policies.kinds.sharing_rule import SharingRule
+from qrgap.policies.kinds.states import StatePolicy
 from qrgap.policies.optimal import Solution
-from qrgap.policies.qr.rule import QRPolicy
-from qrgap.policies.sharing.rule import SharingRule
-from qrgap.policies.states import StatePolicy
-from qrgap.policies.words import service
-from qrgap.policies.words.method_notes import method_dict
-from qrgap.policies.words.stages import alike_phases
+from qrgap.policies.paper.methods import method_dict
+from qrgap.policies.text import service
+from qrgap.policies.text.stages import alike_phases
 
 PARTS = (
     "holding_cost",

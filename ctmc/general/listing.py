@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from qrgap.ctmc.choices import Choices
+from qrgap.ctmc.action_table import ActionTable
 from qrgap.ctmc.general.markov import components
 from qrgap.ctmc.general.plan import Plan
 from qrgap.ctmc.tables.arrays import spans
 from qrgap.ctmc.tables.grid import Grid
 
 
-def choices_of(plan: Plan, everywhere: bool) -> Choices:
+def choices_of(plan: Plan, everywhere: bool) -> ActionTable:
     """Return the table of every point that can follow an event, or only of those that are reached.
 
     It has a column for the event only if the plan tells events apart.
@@ -36,7 +36,7 @@ def choices_of(plan: Plan, everywhere: bool) -> Choices:
     }
     states = tables.grid.columns(tables.moves.cell[points[kept]])
     pack = tables.description.units.get("primary")
-    return Choices(states, by_action, events, tuple(units), changes, everywhere, pack)
+    return ActionTable(states, by_action, events, tuple(units), changes, everywhere, pack)
 
 
 def _units(grid: Grid) -> dict[str, int]:

@@ -11,7 +11,7 @@ import contextlib
 import math
 from collections.abc import Callable
 
-from qrgap.ctmc.choices import Choices
+from qrgap.ctmc.action_table import ActionTable
 from qrgap.ctmc.general.plan import plan_of
 from qrgap.ctmc.general.pricing import Priced, negligible, price
 from qrgap.ctmc.general.sensitivity import Slopes, cost_derivatives, demanded_derivatives
@@ -44,7 +44,7 @@ def of_policy(run: GeneralRun) -> Slopes:
     """Return the slopes of a policy's cost, with the policy held fixed."""
 
     def priced_in(_: str, engine: GeneralEngine) -> Priced | None:
-        if not isinstance(run.chooser, Choices):
+        if not isinstance(run.chooser, ActionTable):
             return price(engine.boxes.fitted(run.chooser))
         # A table orders nothing where it has no row, so a larger box would not hold it either.
         engine.boxes.grow(run.engine.boxes.size, run.engine.boxes.size)

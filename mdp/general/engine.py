@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
+from qrgap.ctmc.action_table import ActionTable
 from qrgap.ctmc.chain import Chain, generator_of
-from qrgap.ctmc.choices import Choices
 from qrgap.ctmc.evaluation import Evaluation, evaluation_from
 from qrgap.ctmc.general.fitting import Boxes, chooser_of
 from qrgap.ctmc.general.graph import GeneralGraph
@@ -118,7 +118,7 @@ class GeneralOptimum:
     def values(self) -> StateValues:
         return _by_state(self.plan.tables, self.outcome.values)
 
-    def choices(self, upper: float) -> Choices:
+    def choices(self, upper: float) -> ActionTable:
         return choices_of(self.plan, everywhere=not self.plan.tables.description.has_rim)
 
     def range_ends(self) -> dict[str, tuple[int, ...]]:
@@ -164,7 +164,7 @@ class GeneralRun:
     @cached_property
     def priced(self) -> Priced:
         # An optimal table may have several closed classes of one cost, and must still be priced.
-        return price(self.plan, ties=isinstance(self.chooser, Choices))
+        return price(self.plan, ties=isinstance(self.chooser, ActionTable))
 
     def cost(self) -> tuple[float, Bounds]:
         return self.priced.cost, self.priced.bounds
@@ -188,10 +188,10 @@ class GeneralRun:
     def graph(self) -> GeneralGraph:
         return GeneralGraph(self.plan, lambda: self.priced, clock_rate(self.plan.tables.busiest))
 
-    def choices(self) -> Choices:
+    def choices(self) -> ActionTable:
         return choices_of(self.plan, everywhere=False)
 
-    def rows(self) -> Choices:
+    def rows(self) -> ActionTable:
         return self.choices()
 
     def lost_values(self) -> StateValues | None:

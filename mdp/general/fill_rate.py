@@ -19,7 +19,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from qrgap.ctmc.choices import Choices
+from qrgap.ctmc.action_table import ActionTable
 from qrgap.ctmc.general.plan import Plan
 from qrgap.ctmc.general.pricing import price
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, LimitError
@@ -46,7 +46,7 @@ _NO_COSTS = dict.fromkeys(
 class Line(NamedTuple):
     """A policy with its cost and its lost units per unit of time, each with proved bounds."""
 
-    choices: Choices
+    choices: ActionTable
     plan: Plan
     cost: float
     cost_bounds: Bounds
@@ -79,7 +79,7 @@ class FillRateEngine(GeneralEngine):
         plain = super().run(policy)
         return _TargetedRun(self, plain.chooser, plain.plan)
 
-    def line(self, choices: Choices, tolerance: float) -> Line:
+    def line(self, choices: ActionTable, tolerance: float) -> Line:
         plan = self.boxes.fitted(choices)
         cost, lost = (price(plan, tolerance, True, measure) for measure in (None, "unserved"))
         values = cost.by_state(), lost.by_state()
@@ -101,7 +101,7 @@ class MixedOptimum(GeneralOptimum):
     def plan(self) -> Plan:
         return self.priced.plan
 
-    def choices(self, upper: float) -> Choices:
+    def choices(self, upper: float) -> ActionTable:
         return self.found.shares[0].choices
 
     def mixing(self) -> Mixing:

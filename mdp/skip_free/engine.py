@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from qrgap.ctmc import mistakes
+from qrgap.ctmc.action_table import ActionTable
 from qrgap.ctmc.chain import Chain
-from qrgap.ctmc.choices import Choices
 from qrgap.ctmc.decisions import RECOVERY, WAIT, Decisions, decisions_of, level_of, supplier_of
 from qrgap.ctmc.evaluation import Evaluation
 from qrgap.ctmc.graph import Graph
@@ -172,11 +172,11 @@ class SkipFreeRun:
         rate = uniform_rate(dynamics_of(self.model), top)
         return ChainGraph(self.model, top, rate, self.decisions)
 
-    def choices(self) -> Decisions | Choices:
+    def choices(self) -> Decisions | ActionTable:
         tells_recoveries = self.decisions.choices.shape[1] > 1
         return self.general.choices() if self.general and tells_recoveries else self.decisions
 
-    def rows(self) -> Choices | None:
+    def rows(self) -> ActionTable | None:
         return None if self.general is None else self.general.rows()
 
     def lost_values(self) -> StateValues | None:

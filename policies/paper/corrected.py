@@ -25,8 +25,8 @@ from __future__ import annotations
 from decimal import Decimal
 
 from qrgap.ctmc.systems.model import Model
+from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.paper.series import Terms, geometric, total_cost, weighted
-from qrgap.policies.qr.rule import QRPolicy
 
 
 def _falling(p: Decimal, levels: int) -> Decimal:

@@ -11,8 +11,8 @@ from qrgap.ctmc.inputs.checks import shown, whole
 from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.mdp.unproved import unproved_score_of
+from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.paper.methods import TIE, MethodResult, wanted_of_a_rule
-from qrgap.policies.qr.rule import QRPolicy
 
 Span: TypeAlias = int | tuple[int, int] | Iterable[int]
 Values: TypeAlias = range | list[int]  # Ascending, without repeats.

@@ -14,8 +14,8 @@ from qrgap.ctmc.inputs.checks import positive
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.mdp.unproved import unproved_score_of
+from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.paper.methods import MethodResult, paper_rates
-from qrgap.policies.qr.rule import QRPolicy
 
 
 def _typed(value: float) -> Fraction:

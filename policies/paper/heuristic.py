@@ -20,10 +20,10 @@ from qrgap.ctmc.inputs.checks import positive, shown, suggestion, truth, whole
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError
 from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.mdp.unproved import Score, unproved_score_of
+from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.paper.eoq import approximate_cost, squared_eoq, units_demanded
 from qrgap.policies.paper.methods import TIE, MethodResult, Move, stock_limit, wanted_of_a_rule
 from qrgap.policies.paper.printed import printed_cost
-from qrgap.policies.qr.rule import QRPolicy
 
 Objective = Callable[[Model, QRPolicy], float]
 Point = tuple[int, ...]  # Q1, Q2 and R1.

@@ -16,8 +16,8 @@ from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.decimals import decimal_context
 from qrgap.ctmc.systems.model import Model, checked_model
+from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.paper.methods import paper_rates
-from qrgap.policies.qr.rule import QRPolicy
 
 _EXTRAS = ("primary_fixed_cost", "secondary_unit_cost", "expiry_rate")
 

@@ -11,9 +11,9 @@ from qrgap.ctmc.decisions import ORDINARY, RECOVERY, WAIT, Decisions, target_of
 from qrgap.ctmc.inputs.limits import MAX_STATES
 from qrgap.ctmc.skip_free.dynamics import Dynamics
 from qrgap.ctmc.skip_free.regret import Difference
+from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.qr.boxes import LOT, POINT, UP_TO, Box, coordinates
 from qrgap.policies.qr.relaxation import Relaxation
-from qrgap.policies.qr.rule import QRPolicy
 
 
 def resembling_rule(dynamics: Dynamics, box: Box, relaxed: Decisions) -> QRPolicy:

@@ -35,6 +35,7 @@ from qrgap.mdp.optimum import Progress, Reporter, Settings
 from qrgap.mdp.skip_free.engine import optimize
 from qrgap.mdp.skip_free.problem import extended
 from qrgap.mdp.stopping import Status
+from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.optimal import Solution, solve
 from qrgap.policies.qr.boxes import LOT, UP_TO, Box, coordinates
 from qrgap.policies.qr.branching import resembling_rule, split
@@ -43,7 +44,6 @@ from qrgap.policies.qr.general.boxes import RuleBox
 from qrgap.policies.qr.general.search import DEFAULT_SECONDS, search_rules
 from qrgap.policies.qr.limits import Limit, Limits, checked_limits, in_words
 from qrgap.policies.qr.relaxation import Start, can_lift, relax, suits_lifting
-from qrgap.policies.qr.rule import QRPolicy
 from qrgap.policies.qr.ties import smallest_tied
 
 _CASES = {1: "{} < R1", 2: "R1 ≤ {} ≤ Q1 + R1", 3: "{} > Q1 + R1"}
@@ -106,7 +106,7 @@ class BestQR(Displayed):
     _evaluation: Evaluation | None = field(default=None, repr=False, compare=False, kw_only=True)
 
     def _card(self) -> Card:
-        from qrgap.policies.words.cards import rule_card
+        from qrgap.policies.text.cards import rule_card
 
         return rule_card(self)
 

@@ -12,8 +12,8 @@ from qrgap.ctmc.skip_free.pricing import Priced, cheapest_root, price
 from qrgap.ctmc.skip_free.regret import differences
 from qrgap.ctmc.skip_free.walk import eliminate, occupancy
 from qrgap.ctmc.systems.model import Model
+from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.qr.boxes import Box
-from qrgap.policies.qr.rule import QRPolicy
 
 _ROUNDING = 1e-14
 _MOST_MOVES = 32

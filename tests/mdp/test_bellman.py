@@ -11,7 +11,7 @@ from qrgap.mdp.skip_free.menu import full_menu
 from qrgap.mdp.skip_free.problem import GridProblem
 from qrgap.mdp.skip_free.uniformization import uniform_rate
 from qrgap.mdp.stopping import Status, StoppingRule
-from qrgap.policies.table import table_of
+from qrgap.policies.kinds.table import table_of
 from support import (
     Definition,
     close,

@@ -11,7 +11,7 @@ from qrgap import InputError, QRPolicy
 from qrgap.policies.named import split_name
 from qrgap.policies.paper import enumeration as ranges
 from qrgap.policies.paper import heuristic as descent
-from qrgap.policies.words.method_notes import method_dict, method_note
+from qrgap.policies.paper.methods import method_dict, method_note
 from support import EDGE_CASES, close, exact, paper_model, random_model, rule_costs, seeds
 
 

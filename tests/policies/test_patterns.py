@@ -5,8 +5,8 @@ import re
 import numpy as np
 
 import qrgap
-from qrgap.ctmc.choices import Choices
-from qrgap.policies.patterns import clauses_of
+from qrgap.ctmc.action_table import ActionTable
+from qrgap.policies.kinds.patterns import clauses_of
 from support.systems import paper_system, random_system
 
 
@@ -55,7 +55,7 @@ def test_a_level_may_be_for_a_sum():
 def test_one_odd_row_is_not_glossed_over():
     stock = np.arange(20)
     n = 20 + stock % 7 * (stock != 9) - 20 * (stock == 9)
-    assert clauses_of(Choices({"stock": stock}, {"buy": n}))[0].startswith(
+    assert clauses_of(ActionTable({"stock": stock}, {"buy": n}))[0].startswith(
         "in 19 of the table's 20 rows, buy takes 20 to 26 steps, by no simple rule"
     )
 
@@ -103,5 +103,5 @@ def test_every_clause_is_true_of_every_row():
 
 def test_the_event_is_named_where_it_matters():
     events = np.array(["demand", "other"])
-    table = Choices({"x": np.array([0, 0])}, {"buy": np.array([3, 0])}, events)
+    table = ActionTable({"x": np.array([0, 0])}, {"buy": np.array([3, 0])}, events)
     assert clauses_of(table)[0] == 'where the event is "demand", buy takes 3 steps'

@@ -1,7 +1,7 @@
 import pytest
 
 import qrgap
-from qrgap.policies.reorder import reorder_form
+from qrgap.policies.kinds.reorder import reorder_form
 from support import REFERENCE, close, exact, paper_model, random_model, seeds
 
 

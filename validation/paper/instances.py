@@ -11,8 +11,8 @@ from qrgap.ctmc.systems.model import Model
 from qrgap.policies.comparison import compare
 from qrgap.policies.costs import evaluate
 from qrgap.policies.gap import PolicyGap, gap_of
+from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.optimal import Solution
-from qrgap.policies.qr.rule import QRPolicy
 from qrgap.policies.qr.search import best_qr
 
 # Table 1, per year, with h = 1.

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib import resources
 
-from qrgap.policies.qr.rule import QRPolicy
+from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.validation.paper.instances import Instance
 
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 from qrgap.ctmc.systems.model import Model
 from qrgap.mdp.unproved import unproved_cost_of
 from qrgap.policies.gap import PolicyGap
+from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.paper.heuristic import heuristic
-from qrgap.policies.qr.rule import QRPolicy
 from qrgap.validation.paper.instances import Instance, Solved
 
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from qrgap.policies.qr.rule import QRPolicy
+from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.validation.paper.instances import Instance, Solved
 from qrgap.validation.simulation.durations import Duration
 from qrgap.validation.simulation.estimates import Estimate

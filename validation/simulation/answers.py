@@ -17,8 +17,8 @@ from qrgap.ctmc.numerics.arithmetic import Floats, Integers
 from qrgap.ctmc.numerics.compiled import inline
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.tables.grid import Columns
-from qrgap.policies.functions import FunctionPolicy
-from qrgap.policies.states import StatePolicy
+from qrgap.policies.kinds.functions import FunctionPolicy
+from qrgap.policies.kinds.states import StatePolicy
 from qrgap.validation.simulation.asking import call, numbers
 from qrgap.validation.simulation.order_table import (
     EVENTS,

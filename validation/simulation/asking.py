@@ -18,8 +18,8 @@ from qrgap.ctmc.inputs.limits import check_states
 from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Integers
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.tables.grid import Columns
-from qrgap.policies.functions import FunctionPolicy
-from qrgap.policies.states import StatePolicy
+from qrgap.policies.kinds.functions import FunctionPolicy
+from qrgap.policies.kinds.states import StatePolicy
 from qrgap.validation.simulation import order_table as table
 from qrgap.validation.simulation.order_table import EVENTS, SUPPLIERS, OrderTable
 

@@ -12,11 +12,11 @@ import numpy as np
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.systems.model import Model
-from qrgap.policies.functions import FunctionPolicy
-from qrgap.policies.qr.rule import QRPolicy
-from qrgap.policies.reorder import ReorderPolicy
-from qrgap.policies.states import StatePolicy
-from qrgap.policies.table import TablePolicy
+from qrgap.policies.kinds.functions import FunctionPolicy
+from qrgap.policies.kinds.qr_rule import QRPolicy
+from qrgap.policies.kinds.reorder import ReorderPolicy
+from qrgap.policies.kinds.states import StatePolicy
+from qrgap.policies.kinds.table import TablePolicy
 from qrgap.validation.simulation import order_table as table
 from qrgap.validation.simulation.asking import asked_orders
 

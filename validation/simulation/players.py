@@ -11,10 +11,10 @@ from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.ctmc.systems.network import Network
-from qrgap.policies.functions import FunctionPolicy
-from qrgap.policies.qr.rule import QRPolicy
-from qrgap.policies.sharing.rule import SharingRule
-from qrgap.policies.states import StatePolicy
+from qrgap.policies.kinds.functions import FunctionPolicy
+from qrgap.policies.kinds.qr_rule import QRPolicy
+from qrgap.policies.kinds.sharing_rule import SharingRule
+from qrgap.policies.kinds.states import StatePolicy
 from qrgap.validation.simulation.durations import Times
 from qrgap.validation.simulation.estimates import Ledger, SiteLedger, mean_demand
 from qrgap.validation.simulation.event_loop import Run, run_policy

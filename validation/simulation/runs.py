@@ -18,9 +18,9 @@ from qrgap.ctmc.systems.network import Network
 from qrgap.ctmc.systems.phases import recurring_phases
 from qrgap.mdp.engines import engine_for
 from qrgap.policies.costs import evaluate
+from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.named import Policies, Wanted, labelled_policies, made, resolve, split_name
 from qrgap.policies.optimal import solve
-from qrgap.policies.qr.rule import QRPolicy
 from qrgap.validation.simulation.batches import SLICES, WARM_UP
 from qrgap.validation.simulation.durations import Times
 from qrgap.validation.simulation.estimates import (

@@ -6,7 +6,7 @@ import numpy as np
 
 from qrgap.ctmc.numerics.arithmetic import Integers
 from qrgap.ctmc.numerics.compiled import inline, kernel
-from qrgap.policies.sharing.rule import SharingRule
+from qrgap.policies.kinds.sharing_rule import SharingRule
 
 # The columns of a rule, which has a row for each site. A site with no buyer is its own.
 Q1, Q2, R1, TOP_UP, LENDER_MIN, PERCENT, BORROWS_FIRST, PRIMARY_BUYER, SECONDARY_BUYER = range(9)

@@ -15,9 +15,9 @@ from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.arithmetic import Floats, Integers
 from qrgap.ctmc.systems.network import Network
 from qrgap.ctmc.tables.grid import Columns
-from qrgap.policies.functions import FunctionPolicy
-from qrgap.policies.sharing.rule import SharingRule
-from qrgap.policies.states import StatePolicy
+from qrgap.policies.kinds.functions import FunctionPolicy
+from qrgap.policies.kinds.sharing_rule import SharingRule
+from qrgap.policies.kinds.states import StatePolicy
 from qrgap.validation.simulation import sharing
 from qrgap.validation.simulation.answers import NOT_UNITS, claim_page, no_pages
 from qrgap.validation.simulation.asking import call, numbers

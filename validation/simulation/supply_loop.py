@@ -22,9 +22,9 @@ from qrgap.ctmc.inputs.limits import MAX_STATES
 from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Integers
 from qrgap.ctmc.numerics.compiled import inline, kernel
 from qrgap.ctmc.systems.model import Model
-from qrgap.policies.functions import FunctionPolicy
-from qrgap.policies.qr.rule import QRPolicy
-from qrgap.policies.states import StatePolicy
+from qrgap.policies.kinds.functions import FunctionPolicy
+from qrgap.policies.kinds.qr_rule import QRPolicy
+from qrgap.policies.kinds.states import StatePolicy
 from qrgap.validation.simulation.answers import (
     KEY,
     PAGE,

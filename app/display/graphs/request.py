@@ -16,10 +16,10 @@ from qrgap.display.graphs.view import View
 from qrgap.display.graphs.window import Ends, Wish, merged, positions
 from qrgap.mdp.engines import engine_for
 from qrgap.policies.ceiling import finite_mdp
+from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.named import Wanted, resolve
 from qrgap.policies.optimal import solve
-from qrgap.policies.qr.rule import QRPolicy
-from qrgap.policies.words.service import optimal_name, which_policy
+from qrgap.policies.text.service import optimal_name, which_policy
 
 
 class Limit(NamedTuple):

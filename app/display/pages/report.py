@@ -31,11 +31,11 @@ from qrgap.display.plots.subjects import Result, comparison_of, optimum_label
 from qrgap.files.documents import check_extension
 from qrgap.files.models import FORMAT
 from qrgap.policies.comparison import Comparison
-from qrgap.policies.qr.rule import QRPolicy
-from qrgap.policies.states import StatePolicy
-from qrgap.policies.table import TablePolicy
-from qrgap.policies.words import service, summary
-from qrgap.policies.words.cards import comparison_card
+from qrgap.policies.kinds.qr_rule import QRPolicy
+from qrgap.policies.kinds.states import StatePolicy
+from qrgap.policies.kinds.table import TablePolicy
+from qrgap.policies.text import service, summary
+from qrgap.policies.text.cards import comparison_card
 from qrgap.writing.atomic import FilePath, check_writable, write_text
 from qrgap.writing.names import version_for
 

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from numpy.typing import NDArray
 
-from qrgap.ctmc.choices import Choices
+from qrgap.ctmc.action_table import ActionTable
 from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.numerics.arithmetic import Integers
 from qrgap.display.plots.canvas import FONT, plain, plain_ticks, say, tidy
@@ -45,14 +45,14 @@ class _Scale:
         self.first, self.width = int(places[0]), step * self.pooled
         self.edges = self.first - step / 2 + self.width * np.arange(-(-count // self.pooled) + 1)
 
-    def places(self, table: Choices) -> Integers:
+    def places(self, table: ActionTable) -> Integers:
         column = table.states[self.name]
         if not self.names:
             return column
         order = np.argsort(self.names)
         return order[np.searchsorted(np.array(self.names)[order], column)]
 
-    def cells(self, table: Choices) -> Integers:
+    def cells(self, table: ActionTable) -> Integers:
         return (self.places(table) - self.first) // self.width
 
     def mark(self, axis: Axis) -> None:
@@ -64,7 +64,7 @@ class _Scale:
             plain_ticks(axis, whole=True, most=4)
 
 
-def steps_of(table: Choices, action: str) -> Integers:
+def steps_of(table: ActionTable, action: str) -> Integers:
     """Return an action's steps in each row, even if the table does not name it."""
     return table.steps.get(action, np.zeros(len(table), np.int64))
 

@@ -12,7 +12,7 @@ from qrgap.display.plots.palette import BLUE, GREY, VERMILION, key
 from qrgap.display.plots.settings import own_settings
 from qrgap.display.plots.sheets import Sheet, Width, place_of
 from qrgap.display.plots.subjects import COST, Result, comparison_of, scope_note, thinned
-from qrgap.policies.words.summary import optimal_cost_text
+from qrgap.policies.text.summary import optimal_cost_text
 
 
 @own_settings()

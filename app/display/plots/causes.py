@@ -16,7 +16,7 @@ from qrgap.display.plots.sheets import Sheet, Width, place_of
 from qrgap.display.plots.subjects import Result, Subject, comparison_of, scope_note, subjects
 from qrgap.policies.comparison import Comparison
 from qrgap.policies.explanation import explain
-from qrgap.policies.words.summary import is_optimal, is_tight, mistake_text
+from qrgap.policies.text.summary import is_optimal, is_tight, mistake_text
 
 _MOST_BARS = 8
 # The narrower a journal's figure, the more lines a label takes, and the fewer bars fit a page.

@@ -25,12 +25,12 @@ from qrgap.display.plots.subjects import COST, Result, comparison_of, scope_note
 from qrgap.mdp.engine import Engine
 from qrgap.mdp.engines import engine_for
 from qrgap.policies.comparison import Comparison
-from qrgap.policies.functions import FunctionPolicy
+from qrgap.policies.kinds.functions import FunctionPolicy
+from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.named import Wanted, resolve_rule
 from qrgap.policies.paper.methods import stock_limit
-from qrgap.policies.qr.rule import QRPolicy
-from qrgap.policies.words.service import can_run_out
-from qrgap.policies.words.summary import is_tight
+from qrgap.policies.text.service import can_run_out
+from qrgap.policies.text.summary import is_tight
 
 _MOST_PARAMETERS = 12
 _AXES = {

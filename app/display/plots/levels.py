@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from qrgap.ctmc.choices import Choices
+from qrgap.ctmc.action_table import ActionTable
 from qrgap.ctmc.decisions import SUPPLIERS
 from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.numerics.arithmetic import Integers
@@ -17,22 +17,22 @@ from qrgap.display.plots.sheets import Place, Sheet
 from qrgap.display.plots.subjects import Subject, mark_keys, mark_styles
 from qrgap.mdp.engine import Engine
 from qrgap.mdp.engines import engine_for
-from qrgap.policies.order_patterns import position_of
-from qrgap.policies.states import StatePolicy
+from qrgap.policies.kinds.order_patterns import position_of
+from qrgap.policies.kinds.states import StatePolicy
 
 _MOST_PHASES, _MOST_SHAPES = 30, 1_000  # Past that many marks, a panel's are one image.
 
 
-def _table(engine: Engine, subject: Subject) -> Choices:
+def _table(engine: Engine, subject: Subject) -> ActionTable:
     policy = subject.policy
     if subject.gap is None and isinstance(policy, StatePolicy):
         return policy.chooser()
     found = engine.run(policy).choices()
-    assert isinstance(found, Choices)
+    assert isinstance(found, ActionTable)
     return found
 
 
-def _marks(table: Choices, phase: str, supplier: str) -> Integers:
+def _marks(table: ActionTable, phase: str, supplier: str) -> Integers:
     """Return the distinct pairs of the position before such an order, and after all orders."""
     rows = (table.states["phase"] == phase) & (table.steps[supplier] > 0)
     before = position_of(table)[rows]

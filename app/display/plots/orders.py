@@ -23,8 +23,8 @@ from qrgap.display.plots.slices import slice_of
 from qrgap.display.plots.subjects import Result, Subject, comparison_of, scope_note, subjects
 from qrgap.mdp.engines import engine_for
 from qrgap.policies.comparison import Comparison
-from qrgap.policies.table import TablePolicy
-from qrgap.policies.words.service import is_mixed
+from qrgap.policies.kinds.table import TablePolicy
+from qrgap.policies.text.service import is_mixed
 
 _MOST_LABELLED = 2
 _BAR: dict[str, Any] = {"linewidth": 6, "solid_capstyle": "butt"}

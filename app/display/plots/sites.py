@@ -11,7 +11,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from qrgap.ctmc.choices import Choices
+from qrgap.ctmc.action_table import ActionTable
 from qrgap.ctmc.decisions import SUPPLIERS
 from qrgap.ctmc.numerics.arithmetic import Floats, Integers
 from qrgap.ctmc.systems.network import Network, order_of, stock_of, transfer_of
@@ -31,7 +31,7 @@ _EDGE = 0.045  # The least share of an axis for stock 0, where most transfers ar
 _MOST_ENDS = 400
 
 
-def _decisions(network: Network, table: Choices) -> tuple[Integers, Integers, Integers]:
+def _decisions(network: Network, table: ActionTable) -> tuple[Integers, Integers, Integers]:
     """Return each row's stocks, its kind of decision, and the stocks that this leads to."""
     before = np.column_stack([table.states[stock_of(site)] for site in network.models])
     orders = np.column_stack(
@@ -43,7 +43,7 @@ def _decisions(network: Network, table: Choices) -> tuple[Integers, Integers, In
     return before, kind, before + orders + np.outer(back - out, [1, -1])
 
 
-def _shown(table: Choices, before: Integers, phase: str) -> Integers:
+def _shown(table: ActionTable, before: Integers, phase: str) -> Integers:
     """Return a row for each state of the phase: that after a demand, if the event matters."""
     rows = np.flatnonzero(table.states["phase"] == phase)
     if table.events is None:
@@ -90,7 +90,9 @@ def draw_sites(network: Network, listed: Sequence[Subject], note: str, place: Pl
     """Return a map for each policy and each phase that recurs."""
     phases = [phase.name for phase in recurring_phases(network).values()]
     check_panels(len(listed) * len(phases))
-    tables = [t for t in tables_of(network, [s.policy for s in listed]) if isinstance(t, Choices)]
+    tables = [
+        t for t in tables_of(network, [s.policy for s in listed]) if isinstance(t, ActionTable)
+    ]
     decisions = [_decisions(network, table) for table in tables]
     tops = np.max([np.maximum(before, after).max(axis=0) for before, _, after in decisions], axis=0)
     title = "Where each policy orders and transfers, by the stocks just after an event"

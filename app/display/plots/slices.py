@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qrgap.ctmc.choices import Choices
+from qrgap.ctmc.action_table import ActionTable
 from qrgap.ctmc.decisions import ORDINARY, RECOVERY, SUPPLIERS, Decisions, stock_of
 from qrgap.ctmc.description import Description
 from qrgap.ctmc.inputs.checks import shown, suggestion, whole
@@ -19,7 +19,7 @@ from qrgap.ctmc.systems.families import family_of
 from qrgap.ctmc.tables.grid import Columns
 from qrgap.mdp.engines import engine_for
 from qrgap.policies.comparison import Comparison
-from qrgap.policies.states import StatePolicy
+from qrgap.policies.kinds.states import StatePolicy
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Slice:
     likeliest: list[str]  # The fixed variables that the user left open.
     labels: Mapping[str, Sequence[Any]]
     actions: list[str]
-    tables: list[Choices]  # Each policy's rows in the slice.
+    tables: list[ActionTable]  # Each policy's rows in the slice.
     amount: str  # What an action's number counts.
 
 
@@ -45,7 +45,7 @@ def checked_variable(key: str, name: object, variables: Sequence[str]) -> str:
     return name
 
 
-def _rows_of(model: Any, decisions: Decisions, event: str) -> Choices:
+def _rows_of(model: Any, decisions: Decisions, event: str) -> ActionTable:
     """Return decisions by stock and phase as a table of what follows one event."""
     names = np.array(model.phase_names)
     layer = RECOVERY if event == "recovery" and decisions.choices.shape[1] > 1 else ORDINARY
@@ -57,7 +57,7 @@ def _rows_of(model: Any, decisions: Decisions, event: str) -> Choices:
             units[band.supplier, own, band.phase] = band.target - levels[own]
     stocks = stock_of(model, levels).repeat(len(names))
     states = {"stock": stocks, "phase": np.tile(names, len(levels))}
-    return Choices(states, {k: n.ravel() for k, n in zip(SUPPLIERS, units, strict=True)})
+    return ActionTable(states, {k: n.ravel() for k, n in zip(SUPPLIERS, units, strict=True)})
 
 
 def _checked_at(at: Any, description: Description) -> dict[str, Any]:
@@ -92,7 +92,7 @@ def _heaviest(columns: Columns, weights: NDArray[Any], names: list[str]) -> dict
     return {name: columns[name][row].item() for name in names}
 
 
-def _axes(x: Any, y: Any, table: Choices, fixed: Mapping[str, Any]) -> tuple[str, str | None]:
+def _axes(x: Any, y: Any, table: ActionTable, fixed: Mapping[str, Any]) -> tuple[str, str | None]:
     """Return those given, and else the variables that have the most values."""
     given = {key: name for key, name in (("x", x), ("y", y)) if name is not None}
     for key, name in given.items():
@@ -107,7 +107,7 @@ def _axes(x: Any, y: Any, table: Choices, fixed: Mapping[str, Any]) -> tuple[str
 
 
 def _likeliest(
-    distribution: StateValues, table: Choices, fixed: Mapping[str, Any], names: list[str]
+    distribution: StateValues, table: ActionTable, fixed: Mapping[str, Any], names: list[str]
 ) -> dict[str, Any]:
     columns = distribution.state_list.columns()
     weights = distribution.array.ravel() * _matching(columns, fixed)
@@ -116,7 +116,7 @@ def _likeliest(
     return _heaviest(columns, weights, names)
 
 
-def tables_of(model: Any, policies: Sequence[Any]) -> list[Choices | Decisions]:
+def tables_of(model: Any, policies: Sequence[Any]) -> list[ActionTable | Decisions]:
     """Return what each policy does, in the states that it lists or reaches."""
     engine = engine_for(model)
     return [
@@ -131,7 +131,7 @@ def slice_of(comparison: Comparison, policies: Sequence[Any], x: Any, y: Any, at
     description = family.at(family.first_size())
     fixed = _checked_at({} if at is None else at, description)
     found = tables_of(model, policies)
-    events = [each.events for each in found if isinstance(each, Choices)]
+    events = [each.events for each in found if isinstance(each, ActionTable)]
     if listed := [each for each in events if each is not None]:
         names, counts = np.unique(np.concatenate(listed), return_counts=True)
         fixed.setdefault("event", names[counts.argmax()].item())
@@ -150,7 +150,7 @@ def slice_of(comparison: Comparison, policies: Sequence[Any], x: Any, y: Any, at
         after = {} if table.events is None else {"event": table.events}
         rows = _matching(table.states | after, fixed)
         parts = ({k: column[rows] for k, column in c.items()} for c in (table.states, table.steps))
-        cut.append(Choices(next(parts), next(parts)))
+        cut.append(ActionTable(next(parts), next(parts)))
     if at and not any(map(len, cut)):
         listing = ", ".join(f"{name}={shown(value)}" for name, value in fixed.items())
         raise InputError(f"No policy meets a state with {listing}. Give other values in at.")

@@ -19,9 +19,9 @@ from qrgap.policies.classes import BestInClass
 from qrgap.policies.comparison import Comparison, compare
 from qrgap.policies.gap import PolicyGap
 from qrgap.policies.optimal import Solution
-from qrgap.policies.words.service import assumptions, is_mixed
-from qrgap.policies.words.stages import brief_caveat
-from qrgap.policies.words.summary import distinct_gaps, gap_text, is_tight, policy_label
+from qrgap.policies.text.service import assumptions, is_mixed
+from qrgap.policies.text.stages import brief_caveat
+from qrgap.policies.text.summary import distinct_gaps, gap_text, is_tight, policy_label
 
 Result = Comparison | Solution | BestInClass | AnySystem
 MOST_POLICIES = 12

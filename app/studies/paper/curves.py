@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from qrgap.display.plots.palette import COLOURS, MARKERS, key
-from qrgap.policies.qr.rule import QRPolicy
+from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.studies.paper.style import legend, log_axis, panels
 from qrgap.validation.paper.audit import Audited
 from qrgap.validation.paper.instances import LEVELS, Instance, Solutions

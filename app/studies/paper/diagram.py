@@ -9,7 +9,7 @@ from matplotlib.patches import FancyArrowPatch
 from qrgap.ctmc.systems.model import Model
 from qrgap.display.plots.palette import BLUE, GREEN, GREY, ORANGE, VERMILION, key
 from qrgap.policies.costs import chain, evaluate
-from qrgap.policies.qr.rule import QRPolicy
+from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.studies.paper.style import legend, panels
 
 _RULES = {

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from qrgap.policies.gap import PolicyGap
+from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.paper.eoq import approximate_cost
-from qrgap.policies.qr.rule import QRPolicy
 from qrgap.validation.paper.audit import Audited, Inferred
 from qrgap.validation.paper.instances import METHODS, Solutions, Solved, true_gap
 from qrgap.validation.paper.remarks import Check

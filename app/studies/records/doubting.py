@@ -30,9 +30,9 @@ from qrgap.ctmc.systems.supply import BACKORDERED, LOST, SERVED
 from qrgap.files.models import base_keys
 from qrgap.mdp.engines import engine_for
 from qrgap.policies.descent import Place, descend
+from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.named import Wanted, labelled_policies, resolve
 from qrgap.policies.optimal import solve
-from qrgap.policies.qr.rule import QRPolicy
 from qrgap.policies.qr.search import best_qr, checked_seconds
 from qrgap.reading.rows import Notify
 from qrgap.studies.records.fitting import Base, Fit

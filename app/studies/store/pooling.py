@@ -21,8 +21,8 @@ from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.numerics.arithmetic import Floats
 from qrgap.ctmc.systems.store import Store
 from qrgap.mdp.optimum import Progress, Reporter
+from qrgap.policies.kinds.reorder import Reorder, ReorderPolicy
 from qrgap.policies.optimal import Solution, solve
-from qrgap.policies.reorder import Reorder, ReorderPolicy
 from qrgap.policies.store.price import Priced, charged, top_stock
 from qrgap.policies.store.split import Split
 from qrgap.validation.simulation.batches import SLICES, WARM_UP, slow_drift, standard_error

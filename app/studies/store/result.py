@@ -15,8 +15,8 @@ from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.systems.store import Store
 from qrgap.files.documents import ROW_EXTENSIONS, check_extension
 from qrgap.mdp.optimum import Reporter
+from qrgap.policies.kinds.reorder import ReorderPolicy
 from qrgap.policies.optimal import solve
-from qrgap.policies.reorder import ReorderPolicy
 from qrgap.policies.store.crowding import crowding_bound
 from qrgap.policies.store.price import best_price
 from qrgap.policies.store.split import Split, best_split

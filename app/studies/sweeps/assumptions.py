@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from qrgap.policies.words.stages import BRIEF_CAVEAT, sweep_caveat
+from qrgap.policies.text.stages import BRIEF_CAVEAT, sweep_caveat
 from qrgap.studies.sweeps.fingerprints import is_default
 
 ONE_IN_TRANSIT = "With a random lead time, each supplier has at most one order in transit."

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from qrgap.ctmc.systems.model import Model
-from qrgap.policies.functions import FunctionPolicy
+from qrgap.policies.kinds.functions import FunctionPolicy
 from qrgap.policies.named import is_maker
 from qrgap.studies.sweeps.identity import identity
 from qrgap.studies.sweeps.solving import Study

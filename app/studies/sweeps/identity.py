@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 import qrgap
-from qrgap.policies.functions import FunctionPolicy
+from qrgap.policies.kinds.functions import FunctionPolicy
 
 _ARITHMETIC = {
     builtins: "abs all any bool dict divmod enumerate filter float int isinstance len list map max "

@@ -12,6 +12,7 @@ from qrgap.ctmc.inputs.errors import ConvergenceError, InputError
 from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.ctmc.systems.network import Network, checked_network
 from qrgap.policies.comparison import compare
+from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.named import (
     METHODS,
     Policies,
@@ -23,7 +24,6 @@ from qrgap.policies.named import (
     with_top_up,
 )
 from qrgap.policies.paper.methods import MethodResult
-from qrgap.policies.qr.rule import QRPolicy
 from qrgap.reading.model_tables import KEYS, LATER_KEYS
 from qrgap.studies.sweeps.assumptions import keys_in_use
 from qrgap.studies.sweeps.solving import (

@@ -18,14 +18,14 @@ from qrgap.mdp.engines import engine_for
 from qrgap.mdp.optimum import Reporter
 from qrgap.policies.comparison import Comparison, compare
 from qrgap.policies.gap import BestQRGap, PolicyGap
+from qrgap.policies.kinds.qr_rule import QRPolicy
+from qrgap.policies.kinds.sharing_rule import SharingRule
+from qrgap.policies.kinds.states import AskedPolicy
 from qrgap.policies.named import is_maker, made, method_result, resolve, with_top_up
 from qrgap.policies.optimal import Solution
-from qrgap.policies.qr.rule import QRPolicy
 from qrgap.policies.sharing.alone import Alone
-from qrgap.policies.sharing.rule import SharingRule
-from qrgap.policies.states import AskedPolicy
-from qrgap.policies.words.service import is_mixed, optimal_figure, share_text
-from qrgap.policies.words.summary import rule_kind
+from qrgap.policies.text.service import is_mixed, optimal_figure, share_text
+from qrgap.policies.text.summary import rule_kind
 from qrgap.studies.sweeps.keys import model_of, rule_of
 
 # A row's status is the exit status that it calls for.

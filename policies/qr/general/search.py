@@ -21,6 +21,7 @@ from qrgap.ctmc.numerics import clock
 from qrgap.ctmc.numerics.bounds import PADDING, TOLERANCE
 from qrgap.ctmc.systems.model import Model
 from qrgap.mdp.optimum import Progress, Reporter
+from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.optimal import Solution
 from qrgap.policies.qr.general.boxes import RuleBox
 from qrgap.policies.qr.general.branching import Habits
@@ -28,7 +29,6 @@ from qrgap.policies.qr.general.candidates import Merit
 from qrgap.policies.qr.general.ground import Ground, Start
 from qrgap.policies.qr.general.menus import Menus
 from qrgap.policies.qr.general.relaxation import Relaxed, Relaxer, dearest, stored
-from qrgap.policies.qr.rule import QRPolicy
 
 DEFAULT_SECONDS = 60.0
 # Past its limit, a search may take this long to price a first rule, and to settle ties.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qrgap.policies.words.stages import BRIEF_CAVEAT
+from qrgap.policies.text.stages import BRIEF_CAVEAT
 from qrgap.reading.model_tables import key_of
 from qrgap.reading.tabular import with_named_index
 from qrgap.studies.sweeps.assumptions import caveats

@@ -8,7 +8,7 @@ from qrgap.ctmc.numerics.formatting import estimate, percent_estimate, percent_i
 from qrgap.policies.comparison import Comparison
 from qrgap.policies.optimal import Solution
 from qrgap.policies.sharing.alone import Alone
-from qrgap.policies.words import summary
+from qrgap.policies.text import summary
 
 LOCAL_SEARCH = (
     "The sharing rule was found by local search, so another such rule may cost less. Its gap is "

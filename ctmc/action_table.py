@@ -15,7 +15,7 @@ from qrgap.ctmc.tables.grid import Columns, Grid, Points, state_text
 
 
 @dataclass(frozen=True, eq=False)
-class Choices:
+class ActionTable:
     """A row for each state just after an event. Where there is none, no action is taken."""
 
     states: Columns

@@ -12,14 +12,14 @@ from qrgap.policies.classes import BestInClass
 from qrgap.policies.comparison import Comparison
 from qrgap.policies.explanation import Explanation
 from qrgap.policies.gap import BestQRGap, PolicyGap
+from qrgap.policies.kinds.sharing_rule import SharingRule
 from qrgap.policies.optimal import Solution
 from qrgap.policies.qr.limits import in_words
 from qrgap.policies.qr.search import BestQR
 from qrgap.policies.ranges import Ranges
 from qrgap.policies.sharing.alone import Alone
-from qrgap.policies.sharing.rule import SharingRule
-from qrgap.policies.words import service, sites, summary
-from qrgap.policies.words.stages import BRIEF_CAVEAT
+from qrgap.policies.text import service, sites, summary
+from qrgap.policies.text.stages import BRIEF_CAVEAT
 
 _LOOSE = "A policy within the bounds below"
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qrgap.ctmc.choices import Choices
+from qrgap.ctmc.action_table import ActionTable
 from qrgap.ctmc.decisions import Decisions
 from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.inputs.checks import label, shown
@@ -19,10 +19,9 @@ from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.ctmc.tables.calls import not_whole
 from qrgap.ctmc.tables.grid import Columns
 from qrgap.mdp.engines import engine_for
-from qrgap.policies.order_patterns import order_clauses
-from qrgap.policies.patterns import clauses_of
-from qrgap.policies.table import TablePolicy, table_of
-from qrgap.policies.words.rows import listed_clauses
+from qrgap.policies.kinds.order_patterns import order_clauses
+from qrgap.policies.kinds.patterns import clauses_of, listed_clauses
+from qrgap.policies.kinds.table import TablePolicy, table_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -78,7 +77,7 @@ class StatePolicy(AskedPolicy, Displayed):
     12.3427
     """
 
-    _choices: Choices
+    _choices: ActionTable
     _is_complete: bool  # Whether states without an action have rows too, as an engine's do.
 
     def __init__(
@@ -88,7 +87,7 @@ class StatePolicy(AskedPolicy, Displayed):
         events: Iterable[str] | None = None,
     ) -> None:
         after = None if events is None else np.array(list(events), np.str_)
-        choices = Choices(_columns("states", states, True), _columns("actions", actions), after)
+        choices = ActionTable(_columns("states", states, True), _columns("actions", actions), after)
         _check_rows(choices)
         vars(self).update(_choices=choices, _is_complete=False)
 
@@ -119,7 +118,7 @@ class StatePolicy(AskedPolicy, Displayed):
 
         return pd.DataFrame(self.table)
 
-    def chooser(self) -> Choices:
+    def chooser(self) -> ActionTable:
         return self._choices
 
     def describe(self, unproved: Collection[str] = ()) -> str:
@@ -204,7 +203,7 @@ def _columns(key: str, given: Any, text_allowed: bool = False) -> Columns:
     return columns
 
 
-def _check_rows(choices: Choices) -> None:
+def _check_rows(choices: ActionTable) -> None:
     if not choices.states:
         raise InputError("states is empty. Give a column for each variable.")
     keys = [*choices.states.values(), *([] if choices.events is None else [choices.events])]
@@ -223,7 +222,7 @@ def _check_rows(choices: Choices) -> None:
         raise InputError(f"The policy has two rows for {twice}. Keep one.")
 
 
-def as_table(model: AnySystem, choices: Decisions | Choices) -> TablePolicy | StatePolicy:
+def as_table(model: AnySystem, choices: Decisions | ActionTable) -> TablePolicy | StatePolicy:
     """Return what an engine found as a policy."""
     if isinstance(choices, Decisions):
         return table_of(checked_model(model), choices)

@@ -7,6 +7,7 @@ clauses cover every row in which it is taken.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qrgap.ctmc.choices import Choices
+from qrgap.ctmc.action_table import ActionTable
 from qrgap.ctmc.numerics.arithmetic import Flags, Integers
 
 _MOST_CLAUSES = 5  # For one action.
@@ -121,7 +122,7 @@ class _Action:
         return clauses
 
 
-def _readings(choices: Choices, name: str, after: dict[str, Integers]) -> Iterator[_Action]:
+def _readings(choices: ActionTable, name: str, after: dict[str, Integers]) -> Iterator[_Action]:
     """Yield the action by single variables, and then with a sum, such as stock and its orders."""
     n, changes = choices.steps[name], choices.changes.get(name, {})
     measures: Measures = [] if choices.events is None else [("the event", choices.events)]
@@ -136,7 +137,7 @@ def _readings(choices: Choices, name: str, after: dict[str, Integers]) -> Iterat
         yield _Action(name, n, [total, *measures], [*levels, level])
 
 
-def clauses_of(choices: Choices) -> list[str]:
+def clauses_of(choices: ActionTable) -> list[str]:
     """Return the table in words, action by action, in the order in which they are taken."""
     after = {key: column for key, column in choices.states.items() if key in choices.followed}
     parts, simple = [], True
@@ -162,3 +163,20 @@ def clauses_of(choices: Choices) -> list[str]:
         if not choices.everywhere:
             parts.append("this covers only the states that the table lists")
     return parts
+
+
+def listed_clauses(choices: ActionTable) -> list[str]:
+    """Return where each action is taken, in words that are true of unlisted states too."""
+    columns = [] if choices.events is None else [("the event", choices.events)]
+    measures: list[tuple[str, NDArray[Any]]] = [*columns, *choices.states.items()]
+    clauses = []
+    for action, n in choices.steps.items():
+        if not (count := int(np.count_nonzero(taken := n > 0))):
+            clauses.append(f"{action} is never taken")
+            continue
+        tests, sizes = zip(*(extent(k, column[taken]) for k, column in measures), strict=True)
+        share = f"in {count:,} of the states " * (count < math.prod(sizes))
+        steps = steps_words(int(n[taken].min()), int(n.max()))
+        clauses.append(f"{share}where {' and '.join(tests)}, {action} takes {steps}")
+    acts = any(n.any() for n in choices.steps.values())
+    return [*clauses, "nothing else is done"] if acts else clauses or ["no action is taken"]

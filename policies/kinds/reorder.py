@@ -14,7 +14,7 @@ from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.systems.model import Model
 from qrgap.mdp.engines import engine_for
 from qrgap.mdp.unproved import band_rates
-from qrgap.policies.table import Order, TablePolicy, checked_supplier, frame_of, table_of
+from qrgap.policies.kinds.table import Order, TablePolicy, checked_supplier, frame_of, table_of
 
 if TYPE_CHECKING:
     import pandas as pd

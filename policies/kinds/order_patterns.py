@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qrgap.ctmc.choices import Choices
+from qrgap.ctmc.action_table import ActionTable
 from qrgap.ctmc.numerics.arithmetic import Flags, Integers
 
 _MOST_CLAUSES = 12
@@ -17,13 +17,13 @@ _MOST_CLAUSES = 12
 Measures = dict[str, Integers]
 
 
-def position_of(table: Choices) -> Integers:
+def position_of(table: ActionTable) -> Integers:
     """Return each row's stock, plus what is in transit, less backorders."""
     parts = (c for k, c in table.states.items() if k in ("stock", "position") or "transit" in k)
     return sum(parts, np.zeros(len(table), np.int64))
 
 
-def _measures(table: Choices) -> Measures:
+def _measures(table: ActionTable) -> Measures:
     if table.states.keys() == {"stock", "phase"}:
         return {"stock": table.states["stock"]}
     stock = {"stock": table.states["stock"]} if "stock" in table.states else {}
@@ -66,7 +66,7 @@ class _Clause(NamedTuple):
 
 
 class _Reader:
-    def __init__(self, table: Choices) -> None:
+    def __init__(self, table: ActionTable) -> None:
         self.table, self.measures = table, _measures(table)
         self.busy = {
             supplier: column > 0
@@ -105,7 +105,7 @@ class _Reader:
         ]
 
 
-def order_clauses(table: Choices) -> list[str]:
+def order_clauses(table: ActionTable) -> list[str]:
     """Return the orders in words. Phases that are alike in them share a clause."""
     reader, column = _Reader(table), table.states["phase"]
     in_phase = {name: column == name for name in np.unique(column).tolist()}

@@ -14,7 +14,7 @@ from qrgap.ctmc.inputs.checks import label, located, shown, suggestion, truth, w
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.network import Network, checked_network, order_of, stock_of, transfer_of
-from qrgap.policies.qr.rule import QRPolicy
+from qrgap.policies.kinds.qr_rule import QRPolicy
 
 _FAR = 2**40  # More than any stock in a box.
 _BUYERS = ("primary_buyer", "secondary_buyer")

@@ -24,12 +24,12 @@ from qrgap.policies.classes import BestInClass
 from qrgap.policies.comparison import Comparison
 from qrgap.policies.explanation import Explanation
 from qrgap.policies.gap import BestQRGap, MethodGap, PolicyGap
+from qrgap.policies.kinds.qr_rule import QRPolicy
+from qrgap.policies.kinds.table import TablePolicy
 from qrgap.policies.optimal import METHOD_TITLES, Solution
-from qrgap.policies.qr.rule import QRPolicy
-from qrgap.policies.table import TablePolicy
-from qrgap.policies.words import service
-from qrgap.policies.words.method_notes import method_note
-from qrgap.policies.words.stages import caveat
+from qrgap.policies.paper.methods import method_note
+from qrgap.policies.text import service
+from qrgap.policies.text.stages import caveat
 
 Slopes = Mapping[str, float]
 

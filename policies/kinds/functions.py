@@ -11,7 +11,7 @@ from typing import Any
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.tables.purity import CheckedFunction
-from qrgap.policies.states import AskedPolicy
+from qrgap.policies.kinds.states import AskedPolicy
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""The kinds of policy: rules, tables and functions."""
