@@ -84,7 +84,7 @@ def report_reading(found: Fit, more: list[str], in_full: bool) -> None:
     from qrgap.studies.records.history import changes, tally
 
     listed = functools.partial(listed_rows, most=sys.maxsize) if in_full else listed_rows
-    own = (*changes(found._fates, listed), tally(found._fates))
+    own = (*changes(found._outcomes, listed), tally(found._outcomes))
     for message in (*found.notes, *(f"{found._place}: {each}" for each in own), *more):
         note(message)
 

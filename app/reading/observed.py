@@ -58,7 +58,7 @@ def load_durations(
         else:
             used = [_column(table, numeric, side) if column is None else table.position(column)]
             cells = list(_cells(table, used[0]))
-            check_records(table, used[0])
+            _check_one_kind(table, used[0])
             name = table.name(used[0]) if table.header or table.width > 1 else None
         marks = table.marks(used)
         times = {i: _time(*cell, marks) for i, cell in enumerate(cells) if not is_blank(cell[1])}
@@ -84,11 +84,11 @@ def load_durations(
 def _column(table: Table, numeric: list[int], side: str) -> int:
     """Return the column of these times. A header that speaks of lead times comes first."""
     if not side.endswith("lead"):
-        return chosen_column(table, numeric, side)
+        return _column_by_header(table, numeric, side)
     headers = {i: canonical_key(table.name(i)[:300]) for i in range(table.width)}
     about = [i for i in headers if re.search(r"(^|_)(lead|primary|secondary)", headers[i])]
     if not about:
-        return chosen_column(table, numeric, side)
+        return _column_by_header(table, numeric, side)
     own = rf"(?<![a-z])(lead_?times?|lead|{side.split()[0]})(?![a-z])"
     plain = [i for i in about if is_about_times(re.sub(own, "time", headers[i]))]
     if len(plain) == 1 and "lead" in headers[plain[0]]:
@@ -177,7 +177,7 @@ def _side(words: set[str]) -> str | None:
     return next(named, "down" if words & _PLURALS else None)
 
 
-def chosen_column(table: Table, numeric: list[int], side: str) -> int:
+def _column_by_header(table: Table, numeric: list[int], side: str) -> int:
     """Return the column whose header says that it holds these times, or else the only column."""
     words = {i: header_words(table.name(i)) for i in range(table.width)}
     possible = [i for i in words if _side(words[i]) in (None, side)]
@@ -214,7 +214,7 @@ def chosen_column(table: Table, numeric: list[int], side: str) -> int:
 _UNIT = re.compile(r"(h(ou)?r|day|w(ee)?k|mo(nth)?|y(ea)?r)s?|[hdwy]")
 
 
-def check_records(table: Table, position: int) -> None:
+def _check_one_kind(table: Table, position: int) -> None:
     """Refuse times that another column shows to be in several units, or both up and down."""
     if table.width == 1:
         return

@@ -51,7 +51,7 @@ class Shortage(NamedTuple):
     end: Moment | None
 
 
-class Fate(NamedTuple):
+class RowOutcome(NamedTuple):
     """What became of a row: one of `OUTCOMES`, the kind of reason, and its own particulars."""
 
     row: int
@@ -72,7 +72,7 @@ class Register:
     place: str
     by: str | None
     shortages: dict[str, list[Shortage]] = field(default_factory=dict)
-    others: list[Fate] = field(default_factory=list)
+    others: list[RowOutcome] = field(default_factory=list)
 
 
 def _side(header: object) -> str | None:
@@ -145,7 +145,7 @@ def _check_readable(table: Table, position: int, calendar: Calendar) -> None:
         )
 
 
-def _shortage(row: int, first: object, last: object, calendar: Calendar) -> Shortage | Fate:
+def _shortage(row: int, first: object, last: object, calendar: Calendar) -> Shortage | RowOutcome:
     """Return the shortage between two cells' dates, or why there is none."""
     start, end = calendar.read(first), calendar.read(last)
     if _has_no_date(first):
@@ -160,7 +160,7 @@ def _shortage(row: int, first: object, last: object, calendar: Calendar) -> Shor
         fault = "no length", written(start)
     else:
         return Shortage(row, start, end)
-    return Fate(row, "", SET_ASIDE, *fault)
+    return RowOutcome(row, "", SET_ASIDE, *fault)
 
 
 def _remarks(table: Table, register: Register, end: int) -> list[str]:
@@ -230,15 +230,15 @@ def read_register(
             first, last = (cell_at(cells, i) for i in columns)
             found = _shortage(number, first, last, calendar)
             if fault := selection.fault(cells):
-                register.others.append(Fate(number, drug, NOT_SELECTED, "by --where", fault))
+                register.others.append(RowOutcome(number, drug, NOT_SELECTED, "by --where", fault))
             elif group is not None and not drug:
-                register.others.append(Fate(number, "", SET_ASIDE, f"a blank {register.by}"))
-            elif isinstance(found, Fate) and is_summary(label := filled(cells)[0]):
-                register.others.append(Fate(number, "", SET_ASIDE, "a total", shown(label)))
+                register.others.append(RowOutcome(number, "", SET_ASIDE, f"a blank {register.by}"))
+            elif isinstance(found, RowOutcome) and is_summary(label := filled(cells)[0]):
+                register.others.append(RowOutcome(number, "", SET_ASIDE, "a total", shown(label)))
             else:
                 (spelt := spellings.setdefault(folded(drug), {}))[drug] = None
                 own = register.shortages.setdefault(drug := next(iter(spelt)), [])
-                if isinstance(found, Fate):
+                if isinstance(found, RowOutcome):
                     register.others.append(found._replace(drug=drug))
                 else:
                     own.append(found)

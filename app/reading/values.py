@@ -177,7 +177,7 @@ class Marks:
     def __init__(self, point_is_usual: bool) -> None:
         self._point_is_usual = point_is_usual
         self._shown: set[str] = set()
-        self._doubtful: dict[str, str] = {}
+        self._ambiguous: dict[str, str] = {}
         self._whole_columns: set[int] = set()
         self._round: set[tuple[int, str]] = set()
 
@@ -187,7 +187,7 @@ class Marks:
             if text.isdigit():
                 self._whole_columns.add(column)
             elif both := TWO_READINGS.fullmatch(text):
-                self._doubtful.setdefault(both[1], text)
+                self._ambiguous.setdefault(both[1], text)
                 if text.endswith("000"):
                     self._round.add((column, both[1]))
             else:
@@ -214,6 +214,6 @@ class Marks:
         return [
             f'"{text}" is read as {text.replace(mark, "." if mark == decimal else "")}, since '
             f'other numbers show "{decimal}" to be the decimal mark. If it is not, {remedy}.'
-            for mark, text in self._doubtful.items()
+            for mark, text in self._ambiguous.items()
             if decimal and not (mark == "." and self.point_is_decimal)
         ]

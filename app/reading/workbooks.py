@@ -114,7 +114,7 @@ def _value(value: object) -> object:
     return None if value == "" else value
 
 
-class _Sheet:
+class _Worksheet:
     """A sheet's cells, with the details that were found, and the notices that go with them."""
 
     def __init__(self, cells: CalamineSheet, details: Details, is_whole: bool) -> None:
@@ -181,7 +181,7 @@ class _Sheet:
                 yield index + 1, values
 
 
-class _Book:
+class _Workbook:
     def __init__(self, file: IO[bytes], schema: Schema) -> None:
         from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
@@ -204,7 +204,7 @@ class _Book:
         self.names = [sheet.name for sheet in sheets]
         self.visible = [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible]
 
-    def sheet(self, name: str) -> _Sheet:
+    def sheet(self, name: str) -> _Worksheet:
         found = self._ods.get(name)
         if self._package:
             with _if_readable():
@@ -212,10 +212,10 @@ class _Book:
         _check_area(name, details := found or Details())
         with _calamine():
             cells = self._book.get_sheet_by_name(name)
-        return _Sheet(cells, details, found is not None and self._formats is not None)
+        return _Worksheet(cells, details, found is not None and self._formats is not None)
 
 
-def _score(sheet: _Sheet, schema: Schema) -> int:
+def _score(sheet: _Worksheet, schema: Schema) -> int:
     """Return how much a sheet looks like the table. A sheet of notes may name a field or two."""
     start = list(itertools.islice(sheet.rows(), HEADER_WITHIN))
     if schema.field_of:
@@ -223,7 +223,7 @@ def _score(sheet: _Sheet, schema: Schema) -> int:
     return any(is_number(cell) for _, cells in start for cell in cells)
 
 
-def _chosen(book: _Book, wanted: str | None, schema: Schema) -> _Sheet:
+def _chosen(book: _Workbook, wanted: str | None, schema: Schema) -> _Worksheet:
     if not book.names:
         raise InputError("the workbook has no sheet of cells. Save the table as XLSX or CSV.")
     if wanted is not None:
@@ -252,7 +252,7 @@ def workbook_rows(
     file: IO[bytes], name: str | None, schema: Schema, notify: Notify
 ) -> Iterator[Row]:
     """Yield the filled rows of the named sheet, or else of the only one that fits the schema."""
-    sheet = _chosen(_Book(file, schema), name, schema)
+    sheet = _chosen(_Workbook(file, schema), name, schema)
     if sheet.details.rows_with_numbers > schema.max_rows:
         raise schema.too_long()
     yield from sheet.rows()

@@ -171,7 +171,7 @@ def _solved(model: Model, keys: Sequence[str]) -> Solved:
 
 
 def _spread(policy: Policy, centre: Solved, solved: Sequence[Solved]) -> Spread:
-    prices = [each.price(policy) for each in (centre, *solved)]
+    prices = [each.evaluate(policy) for each in (centre, *solved)]
     first, *gaps = (
         None if shortfall else max(0.0, cost / each.optimum - 1)
         for (cost, shortfall), each in zip(prices, (centre, *solved), strict=True)
@@ -223,7 +223,7 @@ def doubted(
             kind = "the best" if found.proved else "the cheapest found within the time limit"
             notes.append(f"The chosen rule is {kind} at the estimates.")
     policy = policy or start
-    centre.price(policy)  # A policy that does not fit is refused before the long work.
+    centre.evaluate(policy)  # A policy that does not fit is refused before the long work.
     own = max(_FEWEST_DRAWS, min(round(count * _SEARCH_SHARE), _DRAWS))
     models = _models(model, rates, count, (seed, 0))
     models += _models(model, rates, own, (seed, 1), centred=True)
@@ -370,7 +370,7 @@ class Solved(NamedTuple):
     model: Model
     optimum: float
 
-    def price(self, policy: Policy) -> tuple[float, float]:
+    def evaluate(self, policy: Policy) -> tuple[float, float]:
         """Return a policy's cost, and by how much its fill rate is below the target, or else 0."""
         run, target = engine_for(self.model).run(policy), self.model.fill_rate_target
         if target is None:
@@ -406,7 +406,7 @@ def hedged_rule(
                 raise _OutOfTime
             known[place] = math.inf, math.inf
             with contextlib.suppress(InputError):  # Such as a rule that passes the capacity.
-                costs, shortfalls = np.array([each.price(rule(place)) for each in solved]).T
+                costs, shortfalls = np.array([each.evaluate(rule(place)) for each in solved]).T
                 ratio = np.mean(costs / [each.optimum for each in solved])
                 # Rounding must not pass for a gain, or the search would wander along a plateau.
                 known[place] = np.quantile(shortfalls, 1 - MISSES), round(ratio, 8)

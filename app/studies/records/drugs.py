@@ -22,7 +22,7 @@ from qrgap.ctmc.inputs.limits import MAX_PHASES
 from qrgap.reading.daily_demand import Daily
 from qrgap.reading.selection import folded
 from qrgap.reading.values import written_sizes
-from qrgap.studies.records.history import YEAR_DAYS, History, Side
+from qrgap.studies.records.history import YEAR_DAYS, History, Periods
 from qrgap.studies.records.rates import Evidence, Listing, Rate, own_rate, pooled_rates
 
 
@@ -65,7 +65,7 @@ FEWEST_FOR_CV = 10
 LEAST_CV = round((MAX_PHASES / 2) ** -0.5, 2)
 
 
-class Names(NamedTuple):
+class SideNames(NamedTuple):
     """A side's columns, and its words."""
 
     rate: str
@@ -78,15 +78,17 @@ class Names(NamedTuple):
 
 
 SIDES = (
-    Names("disruption_rate", "begun", "years_up", "cv_up", "whole_ups", "began", "available"),
-    Names("recovery_rate", "ended", "years_down", "cv_down", "whole_downs", "ended", "unavailable"),
+    SideNames("disruption_rate", "begun", "years_up", "cv_up", "whole_ups", "began", "available"),
+    SideNames(
+        "recovery_rate", "ended", "years_down", "cv_down", "whole_downs", "ended", "unavailable"
+    ),
 )
 
 
 class Estimate(NamedTuple):
     """What is known of the up or of the down times."""
 
-    seen: Side
+    seen: Periods
     rate: Rate
     measured_cv: float | None
 
@@ -144,14 +146,14 @@ class Drug(NamedTuple):
         return cells | {"pooled": self.is_pooled, "note": "; ".join(self.remarks())}
 
 
-def _cv(seen: Side) -> float | None:
+def _cv(seen: Periods) -> float | None:
     if len(seen.whole) < FEWEST_FOR_CV or not any(seen.whole):
         return None
     return statistics.stdev(seen.whole) / statistics.fmean(seen.whole)
 
 
 def _estimates(
-    seen: Sequence[Side], rates: Callable[[list[Evidence]], Iterable[Rate]]
+    seen: Sequence[Periods], rates: Callable[[list[Evidence]], Iterable[Rate]]
 ) -> list[Estimate]:
     cvs = list(map(_cv, seen))
     evidence = [
@@ -160,7 +162,7 @@ def _estimates(
     return list(map(Estimate, seen, rates(evidence), cvs))
 
 
-def _overall(seen: Sequence[Side], names: Names) -> float:
+def _overall(seen: Sequence[Periods], names: SideNames) -> float:
     """Return the rate of all drugs together."""
     events, years = sum(each.events for each in seen), sum(each.years for each in seen)
     if not (events and years):

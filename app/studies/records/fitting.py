@@ -22,7 +22,7 @@ from qrgap.reading.dates import Moment, checked_order, single_date, written
 from qrgap.reading.model_tables import key_of
 from qrgap.reading.rows import Notify
 from qrgap.reading.selection import Where, conditions, folded
-from qrgap.reading.shortages import Fate, Register, read_register
+from qrgap.reading.shortages import Register, RowOutcome, read_register
 from qrgap.studies.records.drugs import SIDES, Drug, drugs_of
 from qrgap.studies.records.history import YEAR, changes, history_of, tally
 from qrgap.studies.records.rates import rate_words
@@ -72,7 +72,7 @@ class Fit(Displayed):
     notes: tuple[str, ...]
     _place: str = field(kw_only=True)
     _drugs: Mapping[str, Drug] = field(kw_only=True)
-    _fates: Sequence[Fate] = field(kw_only=True)
+    _outcomes: Sequence[RowOutcome] = field(kw_only=True)
 
     def _lines(self) -> tuple[list[str], list[list[object]]]:
         """Return the header and the rows of `table`."""
@@ -86,7 +86,7 @@ class Fit(Displayed):
 
     def _row_lines(self) -> tuple[list[str], list[list[object]]]:
         """Return the header and the rows of `rows`."""
-        rows: list[list[object]] = [[f.row, f.drug, f.outcome, f.why] for f in self._fates]
+        rows: list[list[object]] = [[f.row, f.drug, f.outcome, f.why] for f in self._outcomes]
         return ["row", "drug", "outcome", "reason"], rows
 
     @cached_property
@@ -284,7 +284,7 @@ def fitted(
         tuple(notes),
         _place=register.place,
         _drugs=drugs_of(histories, (last - first) / YEAR, pool, daily),
-        _fates=sorted(fates),
+        _outcomes=sorted(fates),
     )
 
 
@@ -355,7 +355,7 @@ def fit(
         dates=dates,
         sheet=sheet,
     )
-    for note in (*found.notes, *(f"{found._place}: {each}" for each in changes(found._fates))):
+    for note in (*found.notes, *(f"{found._place}: {each}" for each in changes(found._outcomes))):
         warn(note)
     return found
 
@@ -386,5 +386,5 @@ def fit_card(fit: Fit) -> Card:
         headline=[f"{kind} per year, from {' to '.join(map(written, fit.window))}."],
         rows=[row[fit.by is None :] for row in (header, *rows)],
         text_columns=int(fit.by is not None),
-        notes=[*more, *remarks, *fit.notes, f"{fit._place}: {tally(fit._fates)}"],
+        notes=[*more, *remarks, *fit.notes, f"{fit._place}: {tally(fit._outcomes)}"],
     )

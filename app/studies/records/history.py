@@ -13,14 +13,14 @@ from typing import NamedTuple
 
 from qrgap.ctmc.numerics.formatting import plural
 from qrgap.reading.dates import Moment, written
-from qrgap.reading.shortages import MERGED, OUTCOMES, OUTSIDE, SET_ASIDE, USED, Fate, Shortage
+from qrgap.reading.shortages import MERGED, OUTCOMES, OUTSIDE, SET_ASIDE, USED, RowOutcome, Shortage
 from qrgap.reading.tabular import listed_rows
 
 YEAR_DAYS = 365.25
 YEAR = datetime.timedelta(days=YEAR_DAYS)
 
 
-class Side(NamedTuple):
+class Periods(NamedTuple):
     """The up or the down periods: how many ended, all their time, and those seen whole."""
 
     events: int
@@ -31,15 +31,15 @@ class Side(NamedTuple):
 class History(NamedTuple):
     """An up period ends in a disruption, and a down period in a recovery."""
 
-    up: Side
-    down: Side
+    up: Periods
+    down: Periods
     starts_up: bool
-    fates: list[Fate]
+    fates: list[RowOutcome]
 
 
 def _joined(
     drug: str, shortages: Iterable[Shortage]
-) -> tuple[list[tuple[int, Moment, Moment]], list[Fate]]:
+) -> tuple[list[tuple[int, Moment, Moment]], list[RowOutcome]]:
     """Return the shortages that remain apart, each under its earliest row, and the other rows."""
     apart: list[tuple[int, Moment, Moment]] = []
     fates = []
@@ -50,7 +50,7 @@ def _joined(
             reason = "overlapping or touching another shortage"
             if ended == Moment.max:  # An end that was never filled in swallows all that follows.
                 reason = "overlapping a shortage that has no end date"
-            fates.append(Fate(row, drug, MERGED, reason, f"row {into}"))
+            fates.append(RowOutcome(row, drug, MERGED, reason, f"row {into}"))
         else:
             apart.append((row, start, end or Moment.max))
     return apart, fates
@@ -62,22 +62,24 @@ def history_of(drug: str, shortages: Iterable[Shortage], first: Moment, last: Mo
     changes: list[Moment] = []
     for row, start, end in apart:
         if end <= first:
-            fates.append(Fate(row, drug, OUTSIDE, "over before it", written(end)))
+            fates.append(RowOutcome(row, drug, OUTSIDE, "over before it", written(end)))
         elif start >= last:
-            fates.append(Fate(row, drug, OUTSIDE, "begun after it", written(start)))
+            fates.append(RowOutcome(row, drug, OUTSIDE, "begun after it", written(start)))
         else:
             cuts = {"already running at the start": start < first, "still running": end >= last}
-            fates.append(Fate(row, drug, USED, " and ".join(cut for cut in cuts if cuts[cut])))
+            fates.append(
+                RowOutcome(row, drug, USED, " and ".join(cut for cut in cuts if cuts[cut]))
+            )
             changes += [start, end]
     starts_up = not changes or changes[0] >= first
     edges = [first, *(moment for moment in changes if first <= moment < last), last]
 
-    def side(offset: int) -> Side:
+    def side(offset: int) -> Periods:
         own = range(offset, len(edges) - 1, 2)
         lengths = {i: edges[i + 1] - edges[i] for i in own}
         ended = [i for i in own if i < len(edges) - 2]
         years = sum(lengths.values(), datetime.timedelta()) / YEAR
-        return Side(len(ended), years, tuple(lengths[i] / YEAR for i in ended if i))
+        return Periods(len(ended), years, tuple(lengths[i] / YEAR for i in ended if i))
 
     return History(side(not starts_up), side(starts_up), starts_up, fates)
 
@@ -85,14 +87,16 @@ def history_of(drug: str, shortages: Iterable[Shortage], first: Moment, last: Mo
 _ONE_BY_ONE = 12
 
 
-def tally(fates: Sequence[Fate]) -> str:
+def tally(fates: Sequence[RowOutcome]) -> str:
     """Return how many rows had each outcome."""
     counts = Counter(fate.outcome for fate in fates)
     parts = (f"{counts[outcome]:,} {outcome}" for outcome in OUTCOMES if counts[outcome])
     return f"{plural(len(fates), 'row')}: {', '.join(parts)}."
 
 
-def changes(fates: Sequence[Fate], listed: Callable[[list[int]], str] = listed_rows) -> list[str]:
+def changes(
+    fates: Sequence[RowOutcome], listed: Callable[[list[int]], str] = listed_rows
+) -> list[str]:
     """Return which rows were merged or set aside, and why: one by one, or by reason if many."""
     changed = [fate for fate in fates if fate.outcome in (MERGED, SET_ASIDE)]
     if len(changed) <= _ONE_BY_ONE:

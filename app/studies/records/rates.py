@@ -60,7 +60,7 @@ class Evidence(NamedTuple):
         return self.events / scale, self.years / scale
 
 
-class Plausible(NamedTuple):
+class GammaMixture(NamedTuple):
     """The distribution of a rate: an even mixture of Gamma(shape, years)."""
 
     shapes: Floats
@@ -86,7 +86,7 @@ class Rate(NamedTuple):
     value: float | None = None
     low: float | None = None
     high: float | None = None
-    plausible: Plausible | None = None
+    plausible: GammaMixture | None = None
 
 
 def own_rate(evidence: Evidence, window: float) -> Rate:
@@ -96,7 +96,7 @@ def own_rate(evidence: Evidence, window: float) -> Rate:
         return Rate()
     if not events:
         return Rate(None, 0.0, -math.log(ENDS[0]) / years)
-    plausible = Plausible(np.array([events + evidence.years / window / 2]), np.array([years]))
+    plausible = GammaMixture(np.array([events + evidence.years / window / 2]), np.array([years]))
     low, high = plausible.quantiles(ENDS).tolist()
     return Rate(evidence.events / evidence.years, low, high, plausible)
 
@@ -125,7 +125,7 @@ class Listing(NamedTuple):
         ]
 
 
-def _population(evidence: Sequence[Evidence], span: float | None = None) -> Plausible:
+def _population(evidence: Sequence[Evidence], span: float | None = None) -> GammaMixture:
     """Return the distribution of a drug's rate before its own history is seen.
 
     With a `span`, each drug is listed only because it had an event in that time.
@@ -155,7 +155,7 @@ def _population(evidence: Sequence[Evidence], span: float | None = None) -> Plau
     points = np.interp(shares * below[-1], below, _LOG_SHAPES)
     scores = ndtri(shares[(np.arange(_POINTS) * _STRIDE + _POINTS // 2) % _POINTS])
     mode, spread = (np.interp(points, _LOG_SHAPES, each) for each in (modes, spreads))
-    return Plausible(np.exp(points), np.exp(points - mode - scores * spread))
+    return GammaMixture(np.exp(points), np.exp(points - mode - scores * spread))
 
 
 def pooled_rates(evidence: Sequence[Evidence], listing: Listing | None = None) -> list[Rate]:
@@ -172,10 +172,10 @@ def pooled_rates(evidence: Sequence[Evidence], listing: Listing | None = None) -
     @functools.cache
     def rate(seen: tuple[Evidence, ...]) -> Rate:
         parts = [
-            Plausible(prior.shapes + each.effective[0], prior.years + each.effective[1])
+            GammaMixture(prior.shapes + each.effective[0], prior.years + each.effective[1])
             for each, (_, prior) in zip(seen, views, strict=True)
         ]
-        mixture = Plausible(*map(np.concatenate, zip(*parts, strict=True)))
+        mixture = GammaMixture(*map(np.concatenate, zip(*parts, strict=True)))
         lows, highs = np.array([part.quantiles(ENDS) for part in parts]).T.tolist()
         return Rate(
             float(np.mean(parts[0].shapes / parts[0].years)), min(lows), max(highs), mixture
