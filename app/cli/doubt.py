@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
@@ -37,7 +37,7 @@ def command(
     found: Fit,
     drug: str | None,
     base: str | None,
-    keys: dict[str, Any],
+    keys: dict[str, object],
     policy: str,
     draws: int | None,
     seed: int,
@@ -47,7 +47,7 @@ def command(
     """Estimate how a rule's gap is spread over the plausible rates, and find a rule that hedges.
 
     SHORTAGES and the options that read it are as for qrgap fit. The rule is chosen at the
-    estimates, and then priced in many models whose rates are drawn from those that the records
+    estimates, and then tested in many models whose rates are drawn from those that the records
     allow. A rate that is given as a flag is taken as exact. Give times and costs in years.
 
     \b

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import sys
 from typing import TYPE_CHECKING, Any
@@ -24,10 +25,9 @@ from qrgap.files.documents import DOCUMENT_EXTENSIONS, ROW_EXTENSIONS
 if TYPE_CHECKING:
     from qrgap.studies.records.fitting import Fit
 
-_PLAIN = ("by", "start", "end", "pool", "demand", "dates", "sheet")
-
 
 def _pair(text: str) -> tuple[str, str]:
+    """Return the column and the values in one --where."""
     column, equals, values = text.partition("=")
     if not equals:
         raise InputError(f"--where is {shown(text)}. Give COLUMN=VALUES, such as route=oral,nasal.")
@@ -43,37 +43,42 @@ def takes_fit(command: Command) -> Command:
     @click.option(
         "--by", metavar="COLUMN", help="Names the drug. Default: all rows are one drug's."
     )
-    @click.option("--start", metavar="COLUMN", help="The start dates, if the headers leave doubt.")
+    @click.option("--start", metavar="COLUMN", help="The start dates, by name or by number.")
     @click.option("--end", metavar="COLUMN", help="The end dates, likewise.")
     @click.option(
         "--where",
         multiple=True,
         metavar="COLUMN=VALUES",
-        help="Use only rows with one of these values, parted by commas. May be repeated.",
+        help="Use only rows with one of these values, parted by commas, in whichever file has the "
+        "column. May be repeated.",
     )
-    @click.option("--pool", is_flag=True, help="Draw drugs with few shortages toward the rest.")
-    @click.option("--demand", metavar="FILE[:COLUMN]", help="Units per day, to estimate demand.")
+    @click.option("--pool", is_flag=True, help="Shrink each drug's rates toward the average.")
     @click.option(
         "--dates", metavar="ORDER", help="day-first, month-first or year-first, if it is unclear."
     )
     @click.option("--sheet", metavar="NAME", help="The sheet to read, if several hold shortages.")
+    @click.option("--demand", metavar="FILE[:COLUMN]", help="Units by date, to estimate demand.")
+    @click.option("--demand-by", metavar="COLUMN", help="Names the drug there. Default: as --by.")
+    @click.option("--demand-date-column", metavar="COLUMN", help="Its dates, if that is unclear.")
+    @click.option("--demand-dates", metavar="ORDER", help="Their order. Default: as --dates.")
+    @click.option("--demand-sheet", metavar="NAME", help="Its sheet, if several hold numbers.")
+    @click.option("--decimal", metavar="point|comma", help="Its decimal mark, if that is unclear.")
     @click.option("--drug", metavar="NAME", help="The value of --by whose model is meant.")
     @click.option(
         "--base", metavar="MODEL", help="Gives the model's other keys, such as its costs."
     )
     @functools.wraps(command)
-    def with_fit(
-        shortages: str, first: str, last: str, where: tuple[str, ...], **arguments: Any
-    ) -> Any:
-        from qrgap.studies.records.fitting import demand_source, fitted
+    def with_fit(shortages: str, first: str, last: str, **arguments: Any) -> None:
+        from qrgap.studies.records.fitting import FitOptions, demand_source, fitted
 
-        keys, options = take_model_flags(arguments), {k: arguments.pop(k) for k in _PLAIN}
-        for path in filter(
-            None, (shortages, arguments["base"], demand_source(options["demand"])[0])
-        ):
-            check_not_output(path)
-        found = fitted(shortages, (first, last), where=list(map(_pair, where)), **options)
-        return command(found, keys=keys, **arguments)
+        keys = take_model_flags(arguments)
+        arguments["where"] = list(map(_pair, arguments["where"]))
+        names = [field.name for field in dataclasses.fields(FitOptions)]
+        options = FitOptions(**{name: arguments.pop(name) for name in names})
+        for path in (shortages, arguments["base"], demand_source(options.demand)[0]):
+            if path:
+                check_not_output(str(path))
+        command(fitted(shortages, (first, last), options), keys=keys, **arguments)
 
     return with_fit
 
@@ -81,15 +86,14 @@ def takes_fit(command: Command) -> Command:
 def report_reading(found: Fit, more: list[str], in_full: bool) -> None:
     """Say how the records were read. `in_full` names every row that was merged or set aside."""
     from qrgap.reading.tabular import listed_rows
-    from qrgap.studies.records.history import changes, tally
 
     listed = functools.partial(listed_rows, most=sys.maxsize) if in_full else listed_rows
-    own = (*changes(found._outcomes, listed), tally(found._outcomes))
-    for message in (*found.notes, *(f"{found._place}: {each}" for each in own), *more):
+    for message in (*found.notes, *found._row_notes(listed), found._tally(), *more):
         note(message)
 
 
 def _write(path: str, header: list[str], lines: list[list[object]]) -> None:
+    """Write a table as CSV, TSV or XLSX."""
     from qrgap.writing.rows import write_rows
 
     write_rows(path, header, lambda: lines, len(lines), note)
@@ -107,7 +111,7 @@ def command(
     found: Fit,
     drug: str | None,
     base: str | None,
-    keys: dict[str, Any],
+    keys: dict[str, object],
     output: str | None,
     rows: str | None,
     save_model: str | None,
@@ -131,7 +135,8 @@ def command(
     from qrgap.files import models
     from qrgap.writing.rows import write_delimited
 
-    if save_model is None and (given := [*keys, *["drug"] * bool(drug), *["base"] * bool(base)]):
+    given = [*keys, *(name for name, value in (("drug", drug), ("base", base)) if value)]
+    if given and save_model is None:
         raise InputError(
             f"--{given[0].replace('_', '-')} is for a model, and none is written. Add --save-model "
             "FILE. To select rows use --where, and give a table's costs to qrgap sweep."

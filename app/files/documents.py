@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import codecs
-import contextlib
+import io
 import json
 import os
 import re
@@ -14,6 +13,7 @@ from typing import Any
 
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError, LimitError
+from qrgap.reading.text import as_text
 from qrgap.reading.values import canonical_key, read_float
 from qrgap.writing.atomic import FilePath, write_text
 
@@ -47,7 +47,7 @@ def _check_path(path: object) -> None:
 
 
 def read_text(path: FilePath, limit: int) -> str:
-    """Return the text of a file of at most `limit` bytes, in UTF-8, UTF-16 or Windows-1252."""
+    """Return the text of a file of at most `limit` bytes, without a byte-order mark."""
     _check_path(path)
     if not str(path):
         raise InputError("the file's name is empty. Give the name of a file.")
@@ -62,17 +62,7 @@ def read_text(path: FilePath, limit: int) -> str:
             f"the file is larger than the limit of {limit // 2**20} MB. "
             "Check that it is the right one."
         )
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encodings = ["utf-16"]
-    elif b"\0" in data[:2]:
-        encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
-    else:
-        encodings = ["utf-8", "cp1252"]
-    for encoding in encodings:
-        with contextlib.suppress(UnicodeDecodeError):
-            if "\0" not in (text := data.decode(encoding)):
-                return text.lstrip("\ufeff")
-    raise InputError("the file is not text. Save it as UTF-8.")
+    return as_text(io.BytesIO(data)).read().lstrip("\ufeff")
 
 
 def _unique(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:

@@ -5,18 +5,21 @@ from __future__ import annotations
 import difflib
 import re
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING
 
-from qrgap.ctmc.inputs.checks import shown, suggestion
+from qrgap.ctmc.inputs.checks import suggestion
 from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.inputs.synonyms import key_advice
 from qrgap.ctmc.systems.model import MODEL_KEYS
 from qrgap.ctmc.systems.network import TRANSFER_KEYS
-from qrgap.reading.rows import Notify, Schema, cell_at, is_blank, is_summary
-from qrgap.reading.tabular import PLACE, Table, listed_rows, load_table, table_of_frame
-from qrgap.reading.totals import unlabelled_totals
+from qrgap.reading.rows import Notify, Schema, cell_at, filled, is_blank
+from qrgap.reading.tabular import FRAME_PLACE, RowNotices, Table, load_table, table_of_frame
+from qrgap.reading.text import FilePath
+from qrgap.reading.totals import point_out_totals
 from qrgap.reading.values import SYMBOLS, canonical_key
-from qrgap.writing.atomic import FilePath
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 RULE_KEYS = ("q1", "q2", "r1")
 # A model's name changes no result, so that column is left as it is.
@@ -48,6 +51,7 @@ def too_many_rows(subject: str, most: int) -> LimitError:
 
 
 def _squeezed(text: str) -> str:
+    """Return a header in lower case, without spaces and punctuation."""
     return re.sub(r"""[_.:*#'"\u00ad\u200b\ufeff\u2010-\u2015]""", "", canonical_key(text))
 
 
@@ -69,7 +73,7 @@ def _stem(header: str) -> str:
 
 
 def _advice(header: str) -> str:
-    """Return what to do about one of the field's words, or "" for any other header."""
+    """Return what to do about a header such as "Lead time", or "" if there is no advice."""
     stem = _stem(header)
     for loose, usual in _WORDINGS.items():
         stem = re.sub(loose, usual, stem)
@@ -105,6 +109,7 @@ MAX_ROWS = 1_000_000
 
 
 def _models() -> Schema:
+    """Return what a table of models must hold."""
     remedy = (
         "Name the columns by their keys, such as demand_rate, disruption_rate, recovery_rate, "
         "holding_cost and secondary_fixed_cost."
@@ -116,29 +121,18 @@ def read_table(path: FilePath, sheet: str | None, notify: Notify) -> Table:
     """Read a file with a model in each row."""
     table = load_table(path, _models(), notify, sheet)
     keys = list(_models().fields(table.header))
-    doubtful: dict[str, tuple[object, list[int]]] = {}
+    keyless = RowNotices()
     for number, cells in table:
-        label = next(cell for cell in cells if not is_blank(cell))
-        if is_summary(label):
-            doubtful.setdefault("", (label, []))[1].append(number)
-        elif all(is_blank(cell_at(cells, i)) for i in keys):
-            doubtful.setdefault(", with every key blank", (label, []))[1].append(number)
-    for reason, (label, numbers) in doubtful.items():
-        rest = " and so on, are taken as models" if numbers[1:] else ", is taken as a model"
-        notify(
-            f"{table.place}: {listed_rows(numbers)}, {shown(label)}{rest}{reason}. "
-            "Remove any row that is none."
-        )
-    numbers, reason = unlabelled_totals(table, keys)
-    named = {number for _, listed in doubtful.values() for number in listed}
-    if numbers := [number for number in numbers if number not in named]:
-        verb = "are taken as models" if numbers[1:] else "is taken as a model"
-        notify(f"{table.place}: {listed_rows(numbers)}, with {reason}, {verb}. Remove any total.")
+        if all(is_blank(cell_at(cells, i)) for i in keys):
+            verdict = "taken as a model, with every key blank. Remove any row that is none."
+            keyless.add(number, verdict, filled(cells)[0])
+    keyless.send(table.notifier(notify))
+    point_out_totals(table, keys, table.notifier(notify), keyless.rows)
     return table
 
 
-def frame_table(frame: Any) -> Table:
+def frame_table(frame: pd.DataFrame) -> Table:
     """Return a DataFrame with a model in each row as a table."""
     if len(frame) > MAX_ROWS:
-        raise too_many_rows(f"{PLACE}: it has {len(frame):,} rows", MAX_ROWS)
+        raise too_many_rows(f"{FRAME_PLACE}: it has {len(frame):,} rows", MAX_ROWS)
     return table_of_frame(frame, _models())

@@ -27,26 +27,16 @@ _QUANTITY = re.compile(
     rf"(?:(?: ?/ ?| per | of | an? )\w+)?"
 )
 _DATE = re.compile(r"\d{1,4}([-/.])\w{1,9}\1(\d\d|\d{4})\b|\d{1,2} [^\W\d]{3,}\.? \d{4}")
-_RUNNING = r"(still )?(on-?going|running|open|active|current|pending|unresolved|in progress)"
+_RUNNING = (
+    r"(still )?(on-?going|running|open|active|current|pending|unresolved|in progress)( shortage)?"
+    r"|(currently )?in shortage|actual shortage|en cours|laufend|en curso"
+)
 _IS_RUNNING = re.compile(_RUNNING, re.IGNORECASE)
 _NO_VALUE = re.compile(
     r"[-+]?(nan|inf|infinity|∞)|n/?a|null|none|unknown|tbd|\?|-|#[A-Z/0]+[!?]|#N/A|=.*"
     rf"|{_RUNNING}"
     r"|.*\d[.,]\d+|(about|approx|ca|circa|over|under)\W*\d+|\d+ (to|or) \d.*",
     re.IGNORECASE,
-)
-_STATISTIC = (
-    r"(sub)?totals?|sum|summe|gesamt|mean|average|avg|moyenne|mittelwert|median|count|variance"
-    r"|min(imum)?|max(imum)?|st(an)?d(ard)?\W*(dev(iation)?|err(or)?)?|sd|iqr|percentile|quartile"
-)
-_SUMMARY = re.compile(
-    rf"\W*((grand|overall|sample|weighted|\d+\w\w)\W+)?({_STATISTIC})"
-    r"(\W+(all|in|days|weeks|months|years|durations?|lengths?|times?|values?|outages?|shortages?))*"
-    r"(\s+(of|for)\s.*|\s*\(.*\))?\W*|n\s*[=:]",
-    re.IGNORECASE,
-)
-_HAS_STATISTIC = re.compile(
-    rf"\b({_STATISTIC})\b|^\s*(overall|all(?= |$)|records|rows|entries|number of)\b", re.IGNORECASE
 )
 _LONGEST = 300
 
@@ -88,7 +78,7 @@ class Schema:
 
 
 def cell_at(cells: Sequence[object], position: int) -> object:
-    """Return a cell of a row that may be short."""
+    """Return a row's cell, or None if the row ends before that position."""
     return cells[position] if position < len(cells) else None
 
 
@@ -102,7 +92,8 @@ def filled(cells: Iterable[object]) -> list[object]:
     return [cell for cell in cells if not is_blank(cell)]
 
 
-def _matches(pattern: re.Pattern[str], cell: object) -> bool:
+def matches(pattern: re.Pattern[str], cell: object) -> bool:
+    """Return whether a cell is short text that fits a pattern, once its spacing is tidied."""
     if not isinstance(cell, str) or len(cell) > _LONGEST:
         return False
     return pattern.fullmatch(normalize("NFKC", cell).replace("\u200b", "").strip()) is not None
@@ -118,28 +109,18 @@ def is_date(cell: object) -> bool:
 def is_number(cell: object) -> bool:
     """Return whether a cell is a number, however written. "5-FU" and the code "0071" are not."""
     if isinstance(cell, str):
-        return _matches(_NUMBER, cell) and not is_date(cell) and not re.match(r"\s*0\d", cell)
+        return matches(_NUMBER, cell) and not is_date(cell) and not re.match(r"\s*0\d", cell)
     return isinstance(cell, int | float) and not isinstance(cell, bool)
 
 
 def is_quantity(cell: object) -> bool:
     """Return whether a cell is a number, perhaps with a unit, as "12 packs" is."""
-    return is_number(cell) or _matches(_QUANTITY, cell)
-
-
-def is_summary(label: object) -> bool:
-    """Return whether a row's label names a statistic, as "Std dev" and "Total (days)" do."""
-    return _matches(_SUMMARY, label)
+    return is_number(cell) or matches(_QUANTITY, cell)
 
 
 def is_running(cell: object) -> bool:
     """Return whether a cell says that a period has not ended, as "Ongoing" does."""
-    return _matches(_IS_RUNNING, cell)
-
-
-def mentions_statistic(label: object) -> bool:
-    """Return whether a label has such a word among others, as a drug's name may."""
-    return isinstance(label, str) and _HAS_STATISTIC.search(label[:_LONGEST]) is not None
+    return matches(_IS_RUNNING, cell)
 
 
 def is_remark(cells: Sequence[object], width: int = 0) -> bool:
@@ -154,7 +135,7 @@ def is_remark(cells: Sequence[object], width: int = 0) -> bool:
         return not (is_full and re.match(r"#\s*\d", text))
     if all(cell.startswith(" ") for cell in rest):  # The commas of a sentence.
         return True
-    return text != "#" and not is_full and not any(_matches(_AMOUNT, cell) for cell in rest)
+    return text != "#" and not is_full and not any(matches(_AMOUNT, cell) for cell in rest)
 
 
 def is_ruled(cells: Sequence[object]) -> bool:
@@ -167,7 +148,7 @@ def is_ruled(cells: Sequence[object]) -> bool:
 
 def has_values(cells: Sequence[object]) -> bool:
     """Return whether a row holds a number, an amount or a date, and is no comment."""
-    found = any(is_number(c) or is_date(c) or _matches(_AMOUNT, c) for c in cells)
+    found = any(is_number(c) or is_date(c) or matches(_AMOUNT, c) for c in cells)
     return found and not is_remark(cells)
 
 
@@ -201,12 +182,13 @@ def shaped_header(rows: Sequence[Row]) -> tuple[int | None, int]:
     for i in words:
         if i < first or i + 1 not in values:
             continue
-        is_set_off = rows[i - 1][0] + 1 < rows[i][0] and widths[i] > 1
         # Below an empty row, the header need only be as wide as such titles.
-        if all(widths[j] < widths[i] + (is_set_off and j in values) for j in range(i)):
+        is_set_off = rows[i - 1][0] + 1 < rows[i][0] and widths[i] > 1
+        as_wide = (j for j in range(i) if widths[j] >= widths[i])
+        if all(is_set_off and j in values and widths[j] == widths[i] for j in as_wide):
             first = i + 1
             break
-    while first - 1 in words and any(_matches(_NO_VALUE, c) for c in rows[first - 1][1]):
+    while first - 1 in words and any(matches(_NO_VALUE, c) for c in rows[first - 1][1]):
         first -= 1
     if not (above := [i for i in words if i < first]):
         return None, 0

@@ -5,23 +5,20 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from datetime import datetime, tzinfo
 from typing import NamedTuple
 
 from qrgap.ctmc.inputs.checks import located, shown
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.reading.dates import Calendar, Moment, could_be_date, why_no_date, written
-from qrgap.reading.rows import Notify, Schema, cell_at, filled, is_blank, is_running, is_summary
-from qrgap.reading.selection import Selection, folded, label_of
-from qrgap.reading.tabular import Table, any_table, column_names, listed_rows
+from qrgap.reading.dates import Calendar, could_be_date, on_clock, why_no_date, written
+from qrgap.reading.rows import Notify, Schema, cell_at, filled, is_blank, is_running
+from qrgap.reading.selection import Conditions, Selection, folded
+from qrgap.reading.tabular import RowNotices, Source, Table, any_table, listed_rows
+from qrgap.reading.totals import is_summary
 from qrgap.reading.values import canonical_key, header_words
 
-USED, MERGED, OUTSIDE, SET_ASIDE, NOT_SELECTED = OUTCOMES = (
-    "used",
-    "merged",
-    "outside the window",
-    "set aside",
-    "not selected",
-)
+OUTCOMES = ("used", "merged", "outside the window", "set aside", "not selected")
+USED, MERGED, OUTSIDE, SET_ASIDE, NOT_SELECTED = OUTCOMES
 
 _WORDS = {
     "start": "start started starts starting startdate begin began begins beginning begindate onset "
@@ -34,11 +31,12 @@ _FORECASTS = {"anticipated", "estimated", "expected", "projected", "planned", "f
 _FORECASTS |= {"prévu", "prévue", "estimée", "voraussichtlich", "voraussichtliches", "prevista"}
 _FILLERS = {"date", "dt", "day", "time", "datetime", "timestamp", "of", "on", "at", "the", "actual"}
 _FILLERS |= {"shortage", "outage", "disruption", "stockout", "backorder", "supply", "unavailable"}
+_FILLERS |= {"impact", "interruption", "unavailability", "engpass", "lieferengpass", "tension"}
 _FILLERS |= {"de", "la", "di", "pénurie", "rupture", "réelle", "datum", "fecha", "data"}
 _NO_DATE = re.compile(r"n/?a|#n/a|nan|nat|null|none|nil|unknown|tb[acd]|\?+|[-–—]*|present")
-_STATUS = re.compile(r"\b(avoided|averted|anticipated|cancell?ed|withdrawn)\b")
-_OVER = re.compile(r"resolved|closed|ended")
-_NAMES = {"drug", "product", "item", "medicine", "medication", "din", "ndc", "sku", "name"}
+_STATUS_WORDS = {"status", "state", "statut", "état", "estado", "stato"}
+_NEVER_HAPPENED = re.compile(r"\b(avoided|averted|anticipated|cancell?ed|withdrawn)\b")
+_NAME_WORDS = {"drug", "product", "item", "medicine", "medication", "din", "ndc", "sku", "name"}
 _FIRST_YEAR = 1901  # A spreadsheet shows a small number as a date in 1900.
 _MOST_UNREADABLE = 1 / 3
 
@@ -47,12 +45,12 @@ class Shortage(NamedTuple):
     """A row's shortage. `end` is None while it lasts."""
 
     row: int
-    start: Moment
-    end: Moment | None
+    start: datetime
+    end: datetime | None
 
 
 class RowOutcome(NamedTuple):
-    """What became of a row: one of `OUTCOMES`, the kind of reason, and its own particulars."""
+    """What became of a row: one of `OUTCOMES`, the kind of reason, and the row's own `detail`."""
 
     row: int
     drug: str
@@ -67,10 +65,14 @@ class RowOutcome(NamedTuple):
 
 @dataclass
 class Register:
-    """The shortages by drug, and the rows that hold none. Without `by` the one drug is ""."""
+    """The shortages by drug, and the rows that hold none. Without `by` the one drug is "".
+
+    All times are on the clock of `zone`, the file's first offset from UTC, if it has one.
+    """
 
     place: str
     by: str | None
+    zone: tzinfo | None
     shortages: dict[str, list[Shortage]] = field(default_factory=dict)
     others: list[RowOutcome] = field(default_factory=list)
 
@@ -82,7 +84,10 @@ def _side(header: object) -> str | None:
     return sides[0] if len(sides) == 1 else None
 
 
-def _schema(named: dict[str, str | None]) -> Schema:
+def load_shortages(
+    source: Source, named: dict[str, str | None], sheet: str | None, notify: Notify
+) -> Table:
+    """Return a register's table. `named` has the columns given for its "start" and its "end"."""
     given = {canonical_key(name): side for side, name in named.items() if name}
 
     def field_of(cell: object) -> str | None:
@@ -90,36 +95,36 @@ def _schema(named: dict[str, str | None]) -> Schema:
             return None
         return given.get(canonical_key(cell[:300].replace("\u200b", ""))) or _side(cell)
 
-    remedy = (
-        "Each shortage needs a start date and an end date. Head those columns start and end, or "
-        "name them with --start and --end."
-    )
-    return Schema("shortage", field_of, remedy, max_bytes=2**28)
+    remedy = "Each shortage needs a start date and an end date. Name their columns with"
+    if names := [shown(name) for name in named.values() if name]:
+        remedy = f"No row has {' or '.join(names)}. Add a header, or correct"
+    remedy += " --start and --end. With no header, give both by number, as in --start 2 --end 3."
+    is_by_number = all(re.fullmatch(r"(column_)?\d+", name or "") for name in named.values())
+    schema = Schema("shortage", None if is_by_number else field_of, remedy, max_bytes=2**28)
+    return any_table(source, schema, notify, sheet)
 
 
 def _date_column(table: Table, side: str, dated: list[int], notify: Notify) -> int:
-    """Return the one column whose header plainly gives this side, and not a forecast of it."""
+    """Return the one column whose header plainly gives the "start" or "end", and no forecast."""
     about = [i for i in range(table.width) if _side(table.name(i)) == side]
     words = {i: header_words(re.sub(r"[(\[].*", "", table.name(i))) for i in about}
-    actual = [i for i in about if not header_words(table.name(i)) & _FORECASTS]
+    actual = [i for i in about if not table.words(i) & _FORECASTS]
     rivals = [i for i in actual if i in dated or words[i] <= _SIDES[side] | _FILLERS]
     if len(rivals) == 1 and words[rivals[0]] <= _SIDES[side] | _FILLERS:
         if unused := [i for i in about if i in dated and i != rivals[0]]:
             notify(
-                f"the {side} is read from {shown(table.name(rivals[0]))}, and not from "
-                f"{column_names(table, unused)}. To change that, use --{side}."
+                f"the {side} is read from {table.names(rivals)}, and not from "
+                f"{table.names(unused)}. To change that, use --{side}."
             )
         return rivals[0]
-    choices = sorted({*dated, *rivals})
-    listed = f" The columns of dates are {column_names(table, choices)}." * bool(choices)
-    needed = " Without the dates on which shortages ended, no rate can be estimated."
-    raise InputError(
-        f"no single column is clearly the {side} date.{listed} Name one with --{side}."
-        + needed * (side == "end" and not about)
-    )
+    remedy = f"Name one with --{side}."
+    if side == "end" and not about and len(dated) < 2:
+        remedy += " Without the dates on which shortages ended, no rate can be estimated."
+    raise table.unclear_column(f"the {side} date", range(table.width), remedy)
 
 
 def _date_columns(table: Table, named: dict[str, str | None], notify: Notify) -> list[int]:
+    """Return the columns of the start and the end: as `named`, or else by their headers."""
     dated = [] if all(named.values()) else table.numeric_columns(range(table.width), could_be_date)
     start, end = (
         table.position(name) if name else _date_column(table, side, dated, notify)
@@ -131,6 +136,7 @@ def _date_columns(table: Table, named: dict[str, str | None], notify: Notify) ->
 
 
 def _has_no_date(cell: object) -> bool:
+    """Return whether a cell is blank, or says that there is no date, as "Ongoing" and "TBC" do."""
     return is_running(cell) or _NO_DATE.fullmatch(folded(cell)) is not None
 
 
@@ -145,9 +151,12 @@ def _check_readable(table: Table, position: int, calendar: Calendar) -> None:
         )
 
 
-def _shortage(row: int, first: object, last: object, calendar: Calendar) -> Shortage | RowOutcome:
-    """Return the shortage between two cells' dates, or why there is none."""
-    start, end = calendar.read(first), calendar.read(last)
+def _shortage(
+    row: int, cells: Sequence[object], calendar: Calendar, zone: tzinfo | None
+) -> Shortage | RowOutcome:
+    """Return the shortage between the dates in two cells, or why the row is set aside."""
+    first, last = cells
+    start, end = (moment and on_clock(moment, zone) for moment in map(calendar.read, cells))
     if _has_no_date(first):
         fault = "no start date", ""
     elif start is None or (end is None and not _has_no_date(last)):
@@ -163,94 +172,81 @@ def _shortage(row: int, first: object, last: object, calendar: Calendar) -> Shor
     return RowOutcome(row, "", SET_ASIDE, *fault)
 
 
-def _remarks(table: Table, register: Register, end: int) -> list[str]:
-    """Return what the other cells of the rows that count suggest to be amiss."""
-    kept = {each.row: each for own in register.shortages.values() for each in own}
-    words = [header_words(table.name(i)) for i in range(table.width)]
-    statuses = [i for i, own in enumerate(words) if own & {"status", "state", "statut"}]
-    names = {i: set[str]() for i, own in enumerate(words) if own & _NAMES and not register.by}
-    found: dict[str, tuple[str, list[int]]] = {}
-    for number, cells in table:
-        if number not in kept:
-            continue
-        doubts = []
-        is_open, last = kept[number].end is None, cell_at(cells, end)
-        if is_open and not is_blank(last):
-            doubts.append((end, "counted as still running."))
-        for i in statuses:
-            if _STATUS.search(status := folded(cell_at(cells, i)).replace("_", " ")):
-                doubts.append((i, "counted as a shortage. To leave such rows out, use --where."))
-            elif is_open and _OVER.fullmatch(status):
-                doubts.append((i, "counted as still running, since there is no end date."))
-        for i, verdict in doubts:
-            sample = f"{table.name(i)} is {shown(cell_at(cells, i))}"
-            found.setdefault(verdict, (sample, []))[1].append(number)
-        for i, seen in names.items():
-            seen.add(folded(cell_at(cells, i)))
-    remarks = [
-        f"{listed_rows(rows)}, where {sample}{' or the like' * (len(rows) > 1)}: {verdict}"
-        for verdict, (sample, rows) in found.items()
-    ]
-    if several := [i for i, seen in names.items() if len(seen - {""}) > 1]:
-        remarks.append(
-            f"all rows are taken as one drug's, though they differ in "
-            f"{column_names(table, several)}. For rates by drug, use --by."
+def _point_out_statuses(table: Table, register: Register, end: int, notify: Notify) -> None:
+    """Name the shortages whose status, or a word in the column `end`, bears on how they count."""
+    ends = {each.row: each.end for own in register.shortages.values() for each in own}
+    statuses = [i for i in range(table.width) if table.words(i) & _STATUS_WORDS]
+    notices = RowNotices()
+    for number, cells in (row for row in table if row[0] in ends):
+        if ends[number] is None and not is_blank(last := cell_at(cells, end)):
+            notices.add(number, "counted as still running.", last)
+        if ends[number] and (running := next(filter(is_running, cells), None)):
+            verdict = "counted as recovered on its end date. If that is a forecast, make it blank."
+            notices.add(number, verdict, running)
+        for status in (cell_at(cells, i) for i in statuses):
+            if _NEVER_HAPPENED.search(folded(status).replace("_", " ")):
+                verdict = "counted as a shortage. To leave such rows out, use --where."
+                notices.add(number, verdict, status)
+            elif ends[number] is None and folded(status) in ("resolved", "closed", "ended"):
+                notices.add(number, "counted as still running, since it has no end date.", status)
+    notices.send(notify)
+
+
+def _point_out_drugs(table: Table, rows: set[int], notify: Notify) -> None:
+    """Say so if some rows, which are taken as one drug's, differ in a column such as "Drug"."""
+    columns = (i for i in range(table.width) if table.words(i) & _NAME_WORDS)
+    names = {i: {folded(cell_at(cells, i)) for n, cells in table if n in rows} for i in columns}
+    if several := [i for i in names if len(names[i] - {""}) > 1]:
+        notify(
+            f"all rows are taken as one drug's, though they differ in {table.names(several)}. "
+            "For rates by drug, use --by."
         )
-    return remarks
 
 
 def read_register(
-    source: object,
+    table: Table,
     named: dict[str, str | None],
     by: str | None,
-    where: Sequence[tuple[str, object]],
+    where: Conditions,
     order: str | None,
-    sheet: str | None,
     notify: Notify,
 ) -> Register:
-    """Read the shortages. `named` has the columns of the "start" and the "end", or None."""
-    table = any_table(source, _schema(named), notify, sheet)
-
-    def say(message: str) -> None:
-        notify(f"{table.place}: {message}")
-
+    """Return the shortages in a table from `load_shortages`. `order` is that of --dates."""
+    notify = table.notifier(notify)
     with located(table.place):
-        columns = _date_columns(table, named, say)
-        group = None if by is None else table.position(by)
-        selection = Selection(table, where, say)
-        calendar = Calendar(((n, cell_at(c, i)) for n, c in table for i in columns), order, say)
+        columns = _date_columns(table, named, notify)
+        selection = Selection(table, by, where, notify)
+        dates = ((number, cell_at(cells, i)) for number, cells in table for i in columns)
+        calendar = Calendar(dates, order, "--dates", notify)
         for position in columns:
             _check_readable(table, position, calendar)
-        register = Register(table.place, None if group is None else table.name(group))
-        spellings: dict[str, dict[str, None]] = {}
-        for number, cells in table:
-            if fault := table.misfit(cells):
-                raise InputError(f"row {number}: {fault}")
-            drug = "" if group is None else label_of(cell_at(cells, group))
-            first, last = (cell_at(cells, i) for i in columns)
-            found = _shortage(number, first, last, calendar)
+        zone = next(filter(None, calendar.zones), None)
+        header = None if selection.by is None else table.name(selection.by)
+        register = Register(table.place, header, zone)
+        for number, cells in table.checked_rows():
+            drug = selection.label(cells)
+            found = _shortage(number, [cell_at(cells, i) for i in columns], calendar, zone)
             if fault := selection.fault(cells):
                 register.others.append(RowOutcome(number, drug, NOT_SELECTED, "by --where", fault))
-            elif group is not None and not drug:
+            elif by is not None and not drug:
                 register.others.append(RowOutcome(number, "", SET_ASIDE, f"a blank {register.by}"))
             elif isinstance(found, RowOutcome) and is_summary(label := filled(cells)[0]):
                 register.others.append(RowOutcome(number, "", SET_ASIDE, "a total", shown(label)))
+            elif isinstance(found, RowOutcome):
+                register.shortages.setdefault(selection.drug(drug), [])
+                register.others.append(found._replace(drug=selection.drug(drug)))
             else:
-                (spelt := spellings.setdefault(folded(drug), {}))[drug] = None
-                own = register.shortages.setdefault(drug := next(iter(spelt)), [])
-                if isinstance(found, RowOutcome):
-                    register.others.append(found._replace(drug=drug))
-                else:
-                    own.append(found)
+                register.shortages.setdefault(selection.drug(drug), []).append(found)
         if not any(register.shortages.values()):
-            fate = register.others[0]
+            first = register.others[0]
             raise InputError(
-                f"no row is left. Row {fate.row} is {fate.outcome}: {fate.why}. "
+                f"no row is left. Row {first.row} is {first.outcome}: {first.why}. "
                 "Check --start, --end and --where."
             )
-    if alike := [list(spelt) for spelt in spellings.values() if len(spelt) > 1]:
-        more = f", and so for {len(alike) - 1:,} more" * (len(alike) > 1)
-        say(f"{' and '.join(map(shown, alike[0]))} are taken as one drug{more}.")
-    for remark in _remarks(table, register, columns[1]):
-        say(remark)
+    if len(calendar.zones) > 1:
+        notify(f"the times differ in their offsets from UTC. Any with none is taken to be {zone}.")
+    selection.point_out_spellings(notify)
+    _point_out_statuses(table, register, columns[1], notify)
+    if by is None:
+        _point_out_drugs(table, {each.row for each in register.shortages[""]}, notify)
     return register

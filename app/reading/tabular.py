@@ -1,4 +1,4 @@
-"""The one reader of tables: CSV, TSV, XLSX, XLS or ODS, as people save them.
+"""The one reader of tables: CSV, TSV, XLSX, XLS or ODS as people save them, or a DataFrame.
 
 A command describes its table in a `Schema`, calls `load_table`, and iterates over the rows. Every
 row with content is either in the table or named in a notice.
@@ -18,11 +18,11 @@ import tempfile
 import weakref
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, BinaryIO, TypeAlias
 
 from qrgap.ctmc.inputs.checks import located, shown, suggestion
 from qrgap.ctmc.inputs.errors import InputError, LimitError
-from qrgap.reading.delimited import ONE_COLUMN, delimited_rows, has_more_rows
+from qrgap.reading.delimited import ONE_COLUMN, delimited_rows
 from qrgap.reading.rows import (
     HEADER_WITHIN,
     Notify,
@@ -36,12 +36,18 @@ from qrgap.reading.rows import (
     named_header,
     shaped_header,
 )
-from qrgap.reading.values import Marks, canonical_key
+from qrgap.reading.text import FilePath, as_text
+from qrgap.reading.values import Marks, canonical_key, header_words
 from qrgap.reading.workbooks import is_workbook, workbook_rows
-from qrgap.writing.atomic import FilePath
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Source: TypeAlias = "FilePath | pd.DataFrame"
 
 _BATCH = 1000
-_ROWS_SHOWN = 8
+_ROWS_SHOWN, _COLUMNS_SHOWN = 8, 30
+FRAME_PLACE = "The DataFrame"
 
 
 class Table:
@@ -99,6 +105,7 @@ class Table:
             self.width -= 1
 
     def _batches(self) -> Iterator[list[Row]]:
+        """Yield the rows from the copy, a batch at a time."""
         position = 0
         for _ in range(0, self.count, _BATCH):
             self._copy.seek(position)
@@ -114,19 +121,45 @@ class Table:
         is_named = position < len(self.header) and not is_blank(self.header[position])
         return str(self.header[position]).strip() if is_named else f"column_{position + 1}"
 
+    def words(self, position: int) -> set[str]:
+        """Return the words of a column's header, in lower case."""
+        return header_words(self.name(position))
+
+    def names(self, positions: Iterable[int]) -> str:
+        """Return the names of some columns, as a message lists them."""
+        return listed(list(map(self.name, positions)), _COLUMNS_SHOWN)
+
+    def columns_named(self, name: str) -> list[int]:
+        """Return the columns with a name, in any case and spacing, or unnamed with that number."""
+        wanted = {canonical_key(name), f"column_{name.strip()}"}
+        keys = (canonical_key(self.name(i).replace("\u200b", "")) for i in range(self.width))
+        return [position for position, key in enumerate(keys) if key in wanted]
+
     def position(self, name: str) -> int:
-        """Return the place of the one column with this name, in any case and spacing."""
-        names = list(map(self.name, range(self.width)))
-        keys = [canonical_key(each.replace("\u200b", "")) for each in names]
-        if (count := keys.count(canonical_key(name))) != 1:
-            remedy = "Rename all but one." if count else suggestion(name, names[:100])
-            raise InputError(f"it has no single column {shown(name)}. {remedy}")
-        return keys.index(canonical_key(name))
+        """Return the position of the one column with this name, or else with this number."""
+        found = self.columns_named(name) or [i for i in range(self.width) if str(i + 1) == name]
+        if len(found) == 1:
+            return found[0]
+        if found:
+            remedy = "Give its number, counting from 1."
+        else:
+            remedy = suggestion(name, map(self.name, range(min(self.width, 100))))
+        raise InputError(f"it has no single column {shown(name)}. {remedy}")
+
+    def unclear_column(self, what: str, among: Iterable[int], remedy: str) -> InputError:
+        """Return the refusal that asks which `among` some columns holds `what`."""
+        return InputError(
+            f"no single column is clearly {what}. The columns are {self.names(among)}. {remedy}"
+        )
+
+    def notifier(self, notify: Notify) -> Notify:
+        """Return `notify` with the source's name put before each notice."""
+        return lambda notice: notify(f"{self.place}: {notice}")
 
     def numeric_columns(
         self, among: Iterable[int], holds: Callable[[object], bool] = is_number
     ) -> list[int]:
-        """Return those of some columns that hold a number, as `holds` judges a cell."""
+        """Return the columns `among` these with any number, or any cell that `holds` accepts."""
         wanted = set(among)
         left = set(wanted)
         for _, cells in self:
@@ -162,29 +195,43 @@ class Table:
             f"around any cell that holds {shown(self.delimiter)}, or name the last column."
         )
 
+    def checked_rows(self, never_blank: Collection[int] = ()) -> Iterator[Row]:
+        """Yield the rows, and refuse the first whose cells may have slid out of their columns."""
+        for number, cells in self:
+            if fault := self.misfit(cells, never_blank):
+                raise InputError(f"row {number}: {fault}")
+            yield number, cells
+
 
 def listed_rows(numbers: Sequence[int], most: int = _ROWS_SHOWN) -> str:
     """Return "row 4" or "rows 4, 5", with a count in place of a long list's end."""
-    more = f" and {len(numbers) - most:,} more" if len(numbers) > most else ""
-    return f"row{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:most]))}{more}"
+    return f"{'rows' if len(numbers) > 1 else 'row'} {listed(numbers, most)}"
 
 
-class _LeftOut:
-    """The rows that are no part of the table, by the reason."""
+def listed(items: Sequence[object], most: int) -> str:
+    """Return the first `most` items as a message shows them, and how many more there are."""
+    more = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(map(shown, items[:most])) + more
+
+
+class RowNotices:
+    """Gathers rows by what is to be said of them, for one notice on each such verdict."""
 
     def __init__(self) -> None:
-        self._found: dict[str, tuple[object, list[int]]] = {}
-        self.numbers: set[int] = set()
+        self.rows: set[int] = set()
+        self._by_verdict: dict[str, tuple[object, list[int]]] = {}
 
-    def add(self, reason: str, row: Row) -> None:
-        self.numbers.add(row[0])
-        if not is_ruled(row[1]):
-            self._found.setdefault(reason, (filled(row[1])[0], []))[1].append(row[0])
+    def add(self, row: int, verdict: str, cell: object = None) -> None:
+        """Record a verdict on a row. The notice quotes the first row's `cell`, if there is one."""
+        self.rows.add(row)
+        self._by_verdict.setdefault(verdict, (cell, []))[1].append(row)
 
-    def notices(self) -> Iterator[str]:
-        for reason, (text, numbers) in self._found.items():
-            rest = " and so on, were" if numbers[1:] else ", was"
-            yield f"{listed_rows(numbers)}, {shown(text)}{rest} left out as {reason}."
+    def send(self, notify: Notify) -> None:
+        """Give each notice to `notify`."""
+        for verdict, (cell, rows) in self._by_verdict.items():
+            such_as = "such as " if len(rows) > 1 else ""
+            example = "" if cell is None else f", {such_as}{shown(cell)}"
+            notify(f"{listed_rows(rows)}{example}: {verdict}")
 
 
 def _repeats(header: Row, row: Row, schema: Schema) -> bool:
@@ -206,11 +253,21 @@ def _repeats(header: Row, row: Row, schema: Schema) -> bool:
 
 
 def _is_note(cells: Sequence[object]) -> bool:
+    """Return whether a row is one cell of text that does not start like a number."""
     text, *others = filled(cells)
     return not others and isinstance(text, str) and not re.match(r"\s*[-+−=#]?[\d.]", text)
 
 
-def _body(rows: Iterable[Row], header: Row, schema: Schema, left_out: _LeftOut) -> Iterator[Row]:
+def _leave_out(row: Row, reason: str, left_out: RowNotices) -> None:
+    """Record that a row is no part of the table. A ruled line needs no notice."""
+    number, cells = row
+    if is_ruled(cells):
+        left_out.rows.add(number)
+    else:
+        left_out.add(number, f"left out as {reason}.", filled(cells)[0])
+
+
+def _body(rows: Iterable[Row], header: Row, schema: Schema, left_out: RowNotices) -> Iterator[Row]:
     """Yield the rows, but for comments, repeats of the header and notes set off below the table."""
     previous, notes = header[0], list[Row]()
     first_field = min(schema.fields(header[1]), default=0)
@@ -219,9 +276,9 @@ def _body(rows: Iterable[Row], header: Row, schema: Schema, left_out: _LeftOut) 
         # The cheap test comes first: few rows have a word where a number should be.
         word = cells[first_field] if first_field < len(cells) else "x"
         if isinstance(word, str) and not word[:1].isdigit() and _repeats(header, row, schema):
-            left_out.add("a repeat of the header", row)
+            _leave_out(row, "a repeat of the header", left_out)
         elif is_remark(cells, len(header[1])) or is_ruled(cells):
-            left_out.add("a comment", row)
+            _leave_out(row, "a comment", left_out)
         elif (notes or number > previous + 1) and len(notes) < HEADER_WITHIN and _is_note(cells):
             notes.append(row)
         else:
@@ -230,14 +287,16 @@ def _body(rows: Iterable[Row], header: Row, schema: Schema, left_out: _LeftOut) 
             yield row
         previous = number
     for row in notes:
-        left_out.add("a note below the table", row)
+        _leave_out(row, "a note below the table", left_out)
 
 
 @contextlib.contextmanager
-def _opened(path: FilePath, most: int) -> Iterator[Any]:
+def _opened(path: FilePath, most: int) -> Iterator[BinaryIO]:
     """Yield a file of at most `most` bytes that can seek, as a workbook needs. A pipe is copied."""
     with contextlib.ExitStack() as stack:
-        file: Any = sys.stdin.buffer if path == "-" else stack.enter_context(Path(path).open("rb"))
+        file: BinaryIO = (
+            sys.stdin.buffer if path == "-" else stack.enter_context(Path(path).open("rb"))
+        )
         if path == "-" or not file.seekable():
             pipe, file = file, stack.enter_context(tempfile.TemporaryFile())
             while file.tell() <= most and (more := pipe.read(2**20)):
@@ -254,7 +313,8 @@ def _header(start: Sequence[Row], schema: Schema) -> tuple[int | None, int]:
         return shaped_header(start)
     count, position = named_header(start, schema)
     if not count:
-        raise InputError(f"no row is a header. {schema.header_remedy}")
+        first = listed(filled(start[0][1]), _COLUMNS_SHOWN)
+        raise InputError(f"no row is a header, and the first has {first}. {schema.header_remedy}")
     # The row just above may be the upper half of this header.
     for row in start[: max(0, position - 1)]:
         _repeats(start[position], row, schema)
@@ -263,7 +323,7 @@ def _header(start: Sequence[Row], schema: Schema) -> tuple[int | None, int]:
 
 def load_table(path: FilePath, schema: Schema, notify: Notify, sheet: str | None = None) -> Table:
     """Read a table, whose format is told by its content. The path "-" is standard input."""
-    place, left_out = "standard input" if path == "-" else str(path), _LeftOut()
+    place, left_out = "standard input" if path == "-" else str(path), RowNotices()
     notices: list[str] = []
     with located(place), contextlib.ExitStack() as stack:
         try:
@@ -273,52 +333,43 @@ def load_table(path: FilePath, schema: Schema, notify: Notify, sheet: str | None
         except (OSError, ValueError) as error:
             reason = getattr(error, "strerror", None) or error
             raise InputError(f"the file cannot be read: {reason}. Check its name.") from None
-        if is_workbook(source.peek(8)):
+        if is_workbook(source):
             delimiter, rows = None, workbook_rows(source, sheet, schema, notices.append)
         elif sheet is not None:
             raise InputError("it is no workbook, so it has no sheets. Leave out --sheet.")
         else:
-            delimiter, rows = delimited_rows(source, schema, notices.append)
+            text = stack.enter_context(as_text(source))
+            delimiter, rows = delimited_rows(text, schema, notices.append)
         if not (start := list(itertools.islice(rows, HEADER_WITHIN))):
             raise InputError(f"it is empty. Write a header and a row for each {schema.item}.")
         position, first = _header(start, schema)
         header: Row = (start[0][0], ()) if position is None else start[position]
-        column = min(schema.fields(header[1]), default=0)
-        if delimiter and has_more_rows(source, delimiter, header[0], column, schema.max_rows):
-            raise schema.too_long()
         for row in start[: first if position is None else position]:
-            left_out.add("a title above the table", row)
+            _leave_out(row, "a title above the table", left_out)
         body = _body(itertools.chain(start[first:], rows), header, schema, left_out)
         # Where commas part the cells, "1.500" is as good as never fifteen hundred.
         table = Table(place, header[1], body, schema, delimiter, delimiter in (",", ONE_COLUMN))
         if not table.count:
             raise InputError(f"it has a header and no rows. Add a row for each {schema.item}.")
-    table.left_out = left_out.numbers
-    for notice in (*notices, *left_out.notices()):
+    table.left_out = left_out.rows
+    left_out.send(notices.append)
+    for notice in notices:
         notify(f"{place}: {notice}")
     return table
 
 
-def column_names(table: Table, positions: list[int]) -> str:
-    more = f" and {len(positions) - 30:,} more" if len(positions) > 30 else ""
-    return ", ".join(shown(table.name(i)) for i in positions[:30]) + more
-
-
-PLACE = "The DataFrame"
-
-
-def with_named_index(frame: Any) -> Any:
+def with_named_index(frame: pd.DataFrame) -> pd.DataFrame:
     """Return a DataFrame with the named levels of its index as its first columns."""
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
     return frame.reset_index(levels) if levels else frame
 
 
-def table_of_frame(frame: Any, schema: Schema) -> Table:
+def table_of_frame(frame: pd.DataFrame, schema: Schema) -> Table:
     """Return a DataFrame as a table, with its rows numbered from 1."""
     import numpy as np
     import pandas as pd
 
-    def plain(cell: Any, is_field: bool) -> object:
+    def plain(cell: object, is_field: bool) -> object:
         if pd.api.types.is_scalar(cell) and pd.isna(cell):
             return None
         if isinstance(cell, np.number | np.bool_ | np.str_):
@@ -327,15 +378,15 @@ def table_of_frame(frame: Any, schema: Schema) -> Table:
         return cell if usual or is_field else str(cell)
 
     frame = with_named_index(frame)
-    with located(PLACE):
+    with located(FRAME_PLACE):
         if frame.empty:
             raise InputError(f"it is empty. Give a row for each {schema.item}.")
         fields = [bool(schema.fields([name])) for name in frame.columns]
         rows = (list(map(plain, row, fields)) for row in frame.itertuples(index=False, name=None))
-        return Table(PLACE, frame.columns, enumerate(rows, 1), schema, point_is_usual=True)
+        return Table(FRAME_PLACE, frame.columns, enumerate(rows, 1), schema, point_is_usual=True)
 
 
-def any_table(source: Any, schema: Schema, notify: Notify, sheet: str | None = None) -> Table:
+def any_table(source: Source, schema: Schema, notify: Notify, sheet: str | None = None) -> Table:
     """Return the table in a file or a DataFrame."""
     if isinstance(source, str | os.PathLike):
         return load_table(source, schema, notify, sheet)
@@ -344,5 +395,5 @@ def any_table(source: Any, schema: Schema, notify: Notify, sheet: str | None = N
             f"The table of {schema.item}s is {shown(source)}. Give a file's path or a DataFrame."
         )
     if sheet is not None:
-        raise InputError(f"{PLACE} has no sheets. Leave out sheet.")
+        raise InputError(f"{FRAME_PLACE} has no sheets. Leave out sheet.")
     return table_of_frame(source, schema)

@@ -1,7 +1,8 @@
-"""Keys and values as people type them, in flags, files and spreadsheet cells."""
+"""Keys, numbers and shares as people type them, in flags, files and spreadsheet cells."""
 
 from __future__ import annotations
 
+import datetime
 import math
 import re
 import unicodedata
@@ -95,7 +96,7 @@ def parse_truth(key: str, text: str) -> bool:
 
 
 def header_words(header: str) -> set[str]:
-    """Return a header's words, in lower case."""
+    """Return the words of a column's header, in lower case."""
     plain = canonical_key(header[:300]).replace("out_of_stock", "stockout")
     return set(re.findall(r"[^\W_]+", plain))
 
@@ -124,6 +125,7 @@ def parse_share(key: str, text: str) -> int | float | Decimal:
 
 
 def _pairs(key: str, text: str) -> list[tuple[str, str]]:
+    """Return each size and its probability, as written in text such as "1:0.6,3:0.4"."""
     bare = re.sub(r"""["'“”‘’]""", "", text.replace("：", ":")).strip()
     if bare[:1] + bare[-1:] in ("{}", "[]", "()"):
         bare = bare[1:-1]
@@ -169,14 +171,18 @@ _EVIDENCE = {
     for mark, other in (".,", ",.")
 }
 TWO_READINGS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
+_DECIMAL_MARKS = {".": ".", "point": ".", ",": ",", "comma": ","}
 
 
 class Marks:
-    """The evidence so far. With `point_is_usual`, "1.500" is 1.5 unless other numbers say no."""
+    """What a table's numbers show about whether "." or "," is its decimal mark.
+
+    With `point_is_usual`, "1.500" is 1.5 unless other numbers say otherwise.
+    """
 
     def __init__(self, point_is_usual: bool) -> None:
         self._point_is_usual = point_is_usual
-        self._shown: set[str] = set()
+        self._proved: set[str] = set()
         self._ambiguous: dict[str, str] = {}
         self._whole_columns: set[int] = set()
         self._round: set[tuple[int, str]] = set()
@@ -191,25 +197,25 @@ class Marks:
                 if text.endswith("000"):
                     self._round.add((column, both[1]))
             else:
-                self._shown.update(m for m, sign in _EVIDENCE.items() if sign.fullmatch(text))
+                self._proved.update(m for m, sign in _EVIDENCE.items() if sign.fullmatch(text))
 
     @property
     def point_is_decimal(self) -> bool:
         """Whether "1.500" is 1.5 even if `decimal` is None."""
-        return self._point_is_usual and "," not in self._shown
+        return self._point_is_usual and "," not in self._proved
 
     @property
     def decimal(self) -> str | None:
         """The decimal mark, or None if the numbers leave it open or disagree."""
-        if len(self._shown) != 1:
+        if len(self._proved) != 1:
             return None
-        (mark,) = self._shown
+        (mark,) = self._proved
         # Nobody writes 1 as "1,000" in a column where 10 is "10".
         disputed = any((column, mark) in self._round for column in self._whole_columns)
         return None if disputed and not (mark == "." and self._point_is_usual) else mark
 
     def notices(self, remedy: str) -> list[str]:
-        """Return how doubtful numbers are read, where that rests on the other numbers."""
+        """Return a notice on each number like 1.500 whose reading rests on the other numbers."""
         decimal = self.decimal
         return [
             f'"{text}" is read as {text.replace(mark, "." if mark == decimal else "")}, since '
@@ -217,3 +223,38 @@ class Marks:
             for mark, text in self._ambiguous.items()
             if decimal and not (mark == "." and self.point_is_decimal)
         ]
+
+
+def checked_decimal(decimal: object) -> str | None:
+    """Return the mark that --decimal names, "." or ",", or None if the option is not given."""
+    mark = _DECIMAL_MARKS.get(str(decimal).casefold())
+    if decimal is not None and mark is None:
+        raise InputError(f"--decimal is {shown(decimal)}. Give point or comma.")
+    return mark
+
+
+def cell_number(
+    place: str,
+    cell: object,
+    mark: str | None,
+    point_is_decimal: bool,
+    remedy: str = "Say which with --decimal point or --decimal comma.",
+) -> object:
+    """Return the number in a cell of any table. A cell that is no text is left for checking.
+
+    `mark` and `point_is_decimal` are those of `Marks`. If they leave "1.500" open, it is refused.
+    """
+    if isinstance(cell, datetime.date | datetime.time | datetime.timedelta):
+        raise InputError(
+            f"{place} is the date or time {cell}. Format the cell as a number, and type it again."
+        )
+    if not isinstance(cell, str):
+        return cell
+    text = cell.replace("\u200b", "").strip().removeprefix("'")
+    found = TWO_READINGS.fullmatch(unicodedata.normalize("NFKC", text).replace("−", "-"))
+    if found and mark is None and not (point_is_decimal and found[1] == "."):
+        raise InputError(
+            f"{place} is {shown(text)}, which could mean {text.replace(found[1], '')} or "
+            f"{float(found[0].replace(',', '.')):g}. {remedy}"
+        )
+    return parse_number(place, text, mark)

@@ -19,10 +19,17 @@ from qrgap.ctmc.inputs.errors import LimitError
 _TOKEN = re.compile(r'"[^"]*"|\[[^\]]*\]|[\\_*].|general|e[-+]|.', re.IGNORECASE | re.DOTALL)
 _CURRENCY = re.compile(
     r"[A-Z]{1,2}\$|USD|EUR|GBP|CAD|AUD|NZD|CHF|JPY|CNY|INR|SEK|NOK|DKK|PLN|BRL|ZAR|kr|zł|Kč|Ft|Fr"
-    r"|R|Rs|lei|руб|元|円",
+    r"|TRY|IDR|MYR|BGN|RON|HUF|CZK|UAH|RUB|MXN|SGD|HKD|KRW|THB|PHP|PKR|NGN|KES|EGP|AED|SAR|ILS"
+    r"|R|Rs|Rp|RM|TL|kn|din|lei|Lek|KSh|USh|TSh|Bs|Gs|S/|лв|руб|р|грн|дин|ден|đ|元|円|원",
     re.IGNORECASE,
 )
 _DIGITS = ("0", "#", "?")
+_PERCENTAGES = {"9": "0%", "10": "0.00%"}  # The built-in formats that matter here.
+_CELLS = ("table:table-cell", "table:covered-table-cell")
+_CODE = re.compile(r"0\d+|\d+(-\d+)+")
+_AMOUNT = re.compile(r"(\D*)\d[\d.,\s]*(?:E[-+]?\d+)?(\D*)")
+# A few bytes can repeat a cell a billion times.
+_MOST_TEXTS = 5_000_000
 
 
 def _tokens(code: str) -> list[str]:
@@ -32,12 +39,8 @@ def _tokens(code: str) -> list[str]:
 
 
 def _literal(tokens: list[str]) -> str:
+    """Return the text that some parts of a number format show as it is."""
     return "".join(token[1:-1] if token[0] == '"' else token[-1] for token in tokens)
-
-
-def is_percentage(code: str) -> bool:
-    """Return whether a format shows a hundred times the number."""
-    return "%" in _tokens(code)
 
 
 def has_unit(text: str) -> bool:
@@ -46,6 +49,7 @@ def has_unit(text: str) -> bool:
     return re.search(r"[^\W\d]|%", words) is not None and not _CURRENCY.fullmatch(words)
 
 
+@functools.lru_cache(256)
 def template(code: str) -> tuple[str, list[str], str] | None:
     """Return the text before a number, its digits' layout and the text after it.
 
@@ -72,14 +76,11 @@ def displayed(number: float, parts: tuple[str, list[str], str]) -> str:
         return f"{before}{number}{after}"
     digits, pieces = list(str(number)), []
     for token in reversed(layout):
-        if token in _DIGITS:
-            pieces.append(digits.pop() if digits else "0" * (token == "0"))
-        else:
+        if token in _DIGITS and digits:
+            pieces.append(digits.pop())
+        elif token not in ("#", "?"):
             pieces.append(_literal([token]))
     return "".join([before, *digits, *reversed(pieces), after])
-
-
-_PERCENTAGES = {"9": "0%", "10": "0.00%"}  # The built-in formats that matter here.
 
 
 @dataclass
@@ -94,27 +95,27 @@ class Details:
     height: int = 0
     width: int = 0
     cells: int = 0
-    rows_with_numbers: int = 0
-
-
-def _local(name: str) -> str:
-    """Return a name without its namespace, which differs between strict and usual workbooks."""
-    return name.rpartition("}")[2].rpartition(":")[2]
-
-
-def _elements(parent: ElementTree.Element, name: str) -> list[ElementTree.Element]:
-    return [element for element in parent.iter() if _local(element.tag) == name]
 
 
 @functools.lru_cache(2**14)
 def _position(letters: str) -> int:
+    """Return the position of a spreadsheet's column: 0 for "A", and 26 for "AA"."""
     if not (letters.isascii() and letters.isalpha() and len(letters) < 8):
         raise ValueError(f"{letters!r} is no column")
     return functools.reduce(lambda n, letter: 26 * n + ord(letter) - 64, letters.upper(), 0) - 1
 
 
+def _parse(archive: zipfile.ZipFile, part: str, scan: _XlsxScan | _OdsScan) -> None:
+    """Stream one XML part of a workbook through the handlers of `scan`."""
+    parser = expat.ParserCreate()
+    parser.StartElementHandler, parser.EndElementHandler = scan.start, scan.end
+    parser.CharacterDataHandler = scan.text
+    with archive.open(part) as stream:
+        parser.ParseFile(stream)
+
+
 class Package:
-    """The parts of an XLSX file, found through its own links."""
+    """The parts of an XLSX file, found through its own links, in any XML namespace."""
 
     def __init__(self, archive: zipfile.ZipFile) -> None:
         self._archive = archive
@@ -124,14 +125,15 @@ class Package:
         self._styles = dict(links.values()).get("styles")
         self._sheets = {
             sheet.attrib["name"]: links[value][1]
-            for sheet in _elements(book, "sheet")
+            for sheet in book.iterfind(".//{*}sheet")
             for key, value in sheet.attrib.items()
-            if _local(key) == "id" and value in links
+            if key.endswith("}id") and value in links
         }
-        settings = _elements(book, "calcPr")
+        settings = book.iterfind(".//{*}calcPr")
         self._never_calculated = any(s.get("fullCalcOnLoad") in ("1", "true") for s in settings)
 
     def _tree(self, part: str) -> ElementTree.Element:
+        """Return the XML of one of the file's parts."""
         return ElementTree.fromstring(self._archive.read(self._names[part.lower()]))
 
     def _links(self, part: str) -> dict[str, tuple[str, str]]:
@@ -150,28 +152,27 @@ class Package:
         if self._styles is None:
             return {}
         styles = self._tree(self._styles)
-        own = [each for group in _elements(styles, "numFmts") for each in group]
+        own = styles.iterfind(".//{*}numFmts/*")
         codes = _PERCENTAGES | {
             each.get("numFmtId", ""): each.get("formatCode", "") for each in own
         }
-        codes = {key: code for key, code in codes.items() if template(code) or is_percentage(code)}
-        used = (each.get("numFmtId") for group in _elements(styles, "cellXfs") for each in group)
+        codes = {key: code for key, code in codes.items() if template(code) or "%" in _tokens(code)}
+        used = (each.get("numFmtId") for each in styles.iterfind(".//{*}cellXfs/*"))
         return {str(index): codes[key] for index, key in enumerate(used) if key in codes}
 
     def details(self, sheet: str, formats: dict[str, str]) -> Details:
         """Return a sheet's details, from one pass that holds none of its ordinary cells."""
-        scan, parser = _XlsxScan(formats, self._never_calculated), expat.ParserCreate()
-        parser.StartElementHandler, parser.EndElementHandler = scan.start, scan.end
-        parser.CharacterDataHandler = scan.text
-        with self._archive.open(self._names[self._sheets[sheet].lower()]) as part:
-            parser.ParseFile(part)
+        scan = _XlsxScan(formats, self._never_calculated)
+        _parse(self._archive, self._names[self._sheets[sheet].lower()], scan)
         return scan.found
 
 
 class _XlsxScan:
+    """The handlers that gather `Details` as expat goes through an XLSX sheet."""
+
     def __init__(self, formats: dict[str, str], never_calculated: bool) -> None:
         self.found, self._formats, self._never_calculated = Details(), formats, never_calculated
-        self._row = self._column = self._last_counted = -1
+        self._row = self._column = -1
         self._is_hidden, self._open = False, ""
         self._cell: dict[str, str] = {}
         self._parts: dict[str, str] = {}
@@ -212,27 +213,14 @@ class _XlsxScan:
             found.texts.setdefault(row, {})[column] = value or "#N/A"
         elif "f" in self._parts and is_unknown and kind not in ("str", "inlineStr"):
             found.texts.setdefault(row, {})[column] = "=" + self._parts["f"]
-        elif kind == "n" and value:
-            found.rows_with_numbers += row != self._last_counted
-            self._last_counted = row
-            if code := self._formats.get(self._cell.get("s", "0")):
-                found.formats.setdefault(row, {})[column] = code
-
-
-_CELLS = ("table:table-cell", "table:covered-table-cell")
-_CODE = re.compile(r"0\d+|\d+(-\d+)+")
-_AMOUNT = re.compile(r"(\D*)\d[\d.,\s]*(?:E[-+]?\d+)?(\D*)")
-# A few bytes can repeat a cell a billion times.
-_MOST_TEXTS = 5_000_000
+        elif kind == "n" and value and (code := self._formats.get(self._cell.get("s", "0"))):
+            found.formats.setdefault(row, {})[column] = code
 
 
 def ods_details(archive: zipfile.ZipFile) -> dict[str, Details]:
     """Return the details of each sheet, by its name."""
-    scan, parser = _OdsScan(), expat.ParserCreate()
-    parser.StartElementHandler, parser.EndElementHandler = scan.start, scan.end
-    parser.CharacterDataHandler = scan.text
-    with archive.open("content.xml") as part:
-        parser.ParseFile(part)
+    scan = _OdsScan()
+    _parse(archive, "content.xml", scan)
     return scan.sheets
 
 
@@ -251,6 +239,8 @@ def _shown(cell: dict[str, str], text: str) -> str | None:
 
 
 class _OdsScan:
+    """The handlers that gather each sheet's `Details` as expat goes through an ODS file."""
+
     def __init__(self) -> None:
         self.sheets: dict[str, Details] = {}
         self._found, self._cell, self._text = Details(), dict[str, str](), ""

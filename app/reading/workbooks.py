@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import datetime
-import functools
 import io
 import itertools
 import zipfile
@@ -18,7 +17,6 @@ from qrgap.ctmc.inputs.checks import shown, suggestion
 from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.reading.rows import HEADER_WITHIN, Notify, Row, Schema, is_blank, is_number, named_header
 from qrgap.reading.workbook_details import Details, Package, displayed, ods_details, template
-from qrgap.writing.sheets import column_letters
 
 if TYPE_CHECKING:
     from python_calamine import CalamineSheet
@@ -35,21 +33,16 @@ _UNSEEN = (
     "cell's format is not seen. To have those checked, save it as XLSX or CSV."
 )
 
-_template = functools.lru_cache(256)(template)
 
-
-def is_workbook(start: bytes) -> bool:
-    """Return whether a file that starts with these bytes is a workbook."""
-    return start.startswith((_ZIP, _COMPOUND))
-
-
-def _unreadable(error: BaseException) -> InputError:
-    return InputError(f"it cannot be read as a workbook: {shown(error)}. Save it as XLSX or CSV.")
+def is_workbook(file: IO[bytes]) -> bool:
+    """Return whether a file's first bytes are those of a workbook."""
+    file.seek(0)
+    return file.read(4) in (_ZIP, _COMPOUND)
 
 
 @contextlib.contextmanager
-def _calamine() -> Iterator[None]:
-    """Turn calamine's refusals, and nothing else, into ours."""
+def _refusing_damage() -> Iterator[None]:
+    """Turn the errors of calamine and zipfile into the refusal of a damaged workbook."""
     from python_calamine import CalamineError, PasswordError
 
     try:
@@ -58,8 +51,10 @@ def _calamine() -> Iterator[None]:
         raise InputError("it is protected by a password. Save it without one.") from None
     except BaseException as error:
         # The class of a panic in Rust cannot be imported, and is no Exception.
-        if isinstance(error, CalamineError | OSError) or type(error).__name__ == "PanicException":
-            raise _unreadable(error) from None
+        is_panic = type(error).__name__ == "PanicException"
+        if is_panic or isinstance(error, (CalamineError, *_BAD_ZIP)):
+            fault = f"it cannot be read as a workbook: {shown(error)}."
+            raise InputError(f"{fault} Save it as XLSX or CSV.") from None
         raise
 
 
@@ -69,10 +64,8 @@ def _archive(file: IO[bytes], schema: Schema) -> zipfile.ZipFile | None:
     total = held
     file.seek(0)
     if file.read(4) == _ZIP:
-        try:
+        with _refusing_damage():
             archive = zipfile.ZipFile(file)
-        except _BAD_ZIP as error:
-            raise _unreadable(error) from None
         parts = [part for part in archive.infolist() if "/media/" not in part.filename]
         total = sum(part.file_size for part in parts)
         sheets = (p for p in parts if "worksheets/" in p.filename and p.filename.endswith(".xml"))
@@ -88,7 +81,7 @@ def _archive(file: IO[bytes], schema: Schema) -> zipfile.ZipFile | None:
 
 @contextlib.contextmanager
 def _if_readable() -> Iterator[None]:
-    """Let damage to the details cost only the details."""
+    """Ignore damaged XML, so that a workbook whose details are lost still gives its values."""
     try:
         yield
     except InputError:
@@ -98,15 +91,17 @@ def _if_readable() -> Iterator[None]:
 
 
 def _check_area(name: str, details: Details) -> None:
+    """Refuse a sheet whose rectangle of cells is too large to hold."""
     if details.height * details.width > min(_MOST_CELLS, max(_MOST_SPARSE, 50 * details.cells)):
         raise LimitError(
             f"the sheet {shown(name)} reaches to row {details.height:,} and column "
-            f"{column_letters(details.width - 1)}, which is too many cells. Delete any stray "
+            f"{details.width:,}, which is too many cells. Delete any stray "
             "cells, or save the table as CSV."
         )
 
 
 def _value(value: object) -> object:
+    """Return a cell with a whole number as an int, a date as a datetime and a blank as None."""
     if type(value) is float:
         return int(value) if value.is_integer() and abs(value) <= 2**53 else value
     if type(value) is datetime.date:
@@ -125,33 +120,33 @@ class _Worksheet:
                 f"hidden rows are read too: {len(hidden):,}, from row {hidden[0] + 1} on. "
                 "Delete any that should not count."
             )
-        self.percentage: str | None = None
-        self.repeat: str | None = None
+        self._percentage_seen = False
+        self.repeat: int | None = None  # The first row that repeats a merged number.
 
     def _values(self) -> Iterator[list[object]]:
         """Yield each row from the sheet's first, with each cell from its first column."""
         margin = [None] * (self._cells.start or (0, 0))[1]
         rows = self._cells.iter_rows() if self._cells.start else iter(())
         for index in itertools.count():
-            with _calamine():
+            with _refusing_damage():
                 row = next(rows, None)
             if row is None and index >= self.details.height:
                 return
             yield [*margin, *map(_value, row or ())]
 
-    def _show(self, index: int, values: list[object]) -> None:
+    def _apply_details(self, index: int, values: list[object]) -> None:
+        """Put into a row's `values` its errors, and the units and codes that its formats show."""
         for column, text in self.details.texts.get(index, {}).items():
             values += [None] * (column + 1 - len(values))
             values[column] = text
         for column, code in self.details.formats.get(index, {}).items():
             if column < len(values) and isinstance(value := values[column], int | float):
-                if parts := _template(code):
+                if parts := template(code):
                     values[column] = displayed(value, parts)
-                elif self.percentage is None:
-                    self.percentage = (
-                        f"a percentage is read as a fraction: {100 * value:g}% in cell "
-                        f"{column_letters(column)}{index + 1} is {value}."
-                    )
+                elif not self._percentage_seen:
+                    self._percentage_seen = True
+                    example = f"{100 * value:g}% in row {index + 1} is {value}"
+                    self.notices.append(f"a percentage is read as a fraction: {example}.")
 
     def rows(self) -> Iterator[Row]:
         """Yield the filled rows. A cell that is merged downward holds for each of its rows."""
@@ -160,7 +155,7 @@ class _Worksheet:
             merged.setdefault(first, {})[column] = last
         running: dict[int, tuple[int, object]] = {}
         for index, values in enumerate(self._values()):
-            self._show(index, values)
+            self._apply_details(index, values)
             if all(map(is_blank, values)):
                 continue
             running = {column: block for column, block in running.items() if block[0] >= index}
@@ -168,10 +163,7 @@ class _Worksheet:
                 values += [None] * (column + 1 - len(values))
                 values[column] = values[column] if value is None else value
                 if self.repeat is None and is_number(value):
-                    self.repeat = (
-                        "a merged number counts once for each of its rows, as in cell "
-                        f"{column_letters(column)}{index + 1}."
-                    )
+                    self.repeat = index + 1
             for column, last in merged.get(index, {}).items():
                 if column < len(values):
                     running[column] = (last, values[column])
@@ -182,6 +174,8 @@ class _Worksheet:
 
 
 class _Workbook:
+    """An open workbook, with the `names` of its sheets and of those that are `visible`."""
+
     def __init__(self, file: IO[bytes], schema: Schema) -> None:
         from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
@@ -198,19 +192,20 @@ class _Workbook:
         for name, details in self._ods.items():  # calamine reads all of these at once.
             _check_area(name, details)
         file.seek(0)
-        with _calamine():
+        with _refusing_damage():
             self._book = CalamineWorkbook.from_filelike(file)
         sheets = [s for s in self._book.sheets_metadata if s.typ == SheetTypeEnum.WorkSheet]
         self.names = [sheet.name for sheet in sheets]
         self.visible = [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible]
 
     def sheet(self, name: str) -> _Worksheet:
+        """Read one sheet."""
         found = self._ods.get(name)
         if self._package:
             with _if_readable():
                 found = self._package.details(name, self._formats or {})
         _check_area(name, details := found or Details())
-        with _calamine():
+        with _refusing_damage():
             cells = self._book.get_sheet_by_name(name)
         return _Worksheet(cells, details, found is not None and self._formats is not None)
 
@@ -224,6 +219,7 @@ def _score(sheet: _Worksheet, schema: Schema) -> int:
 
 
 def _chosen(book: _Workbook, wanted: str | None, schema: Schema) -> _Worksheet:
+    """Return the `wanted` sheet, or else the one visible sheet that is most like the table."""
     if not book.names:
         raise InputError("the workbook has no sheet of cells. Save the table as XLSX or CSV.")
     if wanted is not None:
@@ -233,17 +229,18 @@ def _chosen(book: _Workbook, wanted: str | None, schema: Schema) -> _Worksheet:
         raise InputError(f"it has no sheet {shown(wanted)}. {suggestion(wanted, book.names)}")
     first, *others = book.visible or book.names
     best = book.sheet(first)
-    scores, used = {first: _score(best, schema)}, int(any(best.rows()))
+    scores, has_rows = {first: _score(best, schema)}, [any(best.rows())]
     for name in others:
         sheet = book.sheet(name)
-        scores[name], used = _score(sheet, schema), used + any(sheet.rows())
+        scores[name] = _score(sheet, schema)
+        has_rows.append(any(sheet.rows()))
         if scores[name] > scores[best.name]:
             best = sheet
     tables = [name for name, score in scores.items() if score == scores[best.name] > 0]
     if len(tables) > 1:
         names = ", ".join(map(shown, tables[:9]))
         raise InputError(f"several sheets hold {schema.item}s: {names}. {schema.sheet_remedy}")
-    if used > 1:
+    if has_rows.count(True) > 1:
         best.notices.append(f"only the sheet {shown(best.name)} is read.")
     return best
 
@@ -253,10 +250,11 @@ def workbook_rows(
 ) -> Iterator[Row]:
     """Yield the filled rows of the named sheet, or else of the only one that fits the schema."""
     sheet = _chosen(_Workbook(file, schema), name, schema)
-    if sheet.details.rows_with_numbers > schema.max_rows:
+    if sheet.details.height > schema.max_rows + 1:
         raise schema.too_long()
     yield from sheet.rows()
     # Records may share a field's value, but an observation that is repeated weighs more.
-    repeat = None if schema.field_of else sheet.repeat
-    for notice in filter(None, (*sheet.notices, sheet.percentage, repeat)):
+    if sheet.repeat and not schema.field_of:
+        notify(f"a merged number counts once for each of its rows, as in row {sheet.repeat}.")
+    for notice in sheet.notices:
         notify(notice)

@@ -10,12 +10,10 @@ import sys
 import threading
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TypeAlias
 
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
-
-FilePath: TypeAlias = str | os.PathLike[str]
+from qrgap.reading.text import FilePath as FilePath
 
 _unfinished: set[Path] = set()
 _lock = threading.Lock()

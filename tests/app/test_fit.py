@@ -135,7 +135,7 @@ def test_every_row_is_accounted_for(cli, write):
     ],
 )
 def test_dates_are_read_as_people_write_them(text):
-    assert single_date("it", text, None) == datetime.datetime(2021, 3, 25)
+    assert single_date("it", text, None).replace(tzinfo=None) == datetime.datetime(2021, 3, 25)
 
 
 @pytest.mark.parametrize(
@@ -173,6 +173,7 @@ def test_a_workbooks_dates_are_read_unless_it_may_have_swapped_them(cli):
     assert counts(*rows_of(cli.text("fit", workbook("s.xlsx", *titles, own), *FLAGS)))[3] == 21
     half = workbook("h.xlsx", *titles, [datetime.date(2021, 4, 3), "25/03/2021"])
     assert "may have swapped day and month" in cli.refusal("fit", half, *FLAGS)
+    assert "may have swapped" in cli.refusal("fit", half, *FLAGS, "--dates", "day-first")
 
 
 def test_actual_dates_are_preferred_to_forecasts_and_that_is_said(cli, write):
@@ -180,7 +181,7 @@ def test_actual_dates_are_preferred_to_forecasts_and_that_is_said(cli, write):
     path = write("s.csv", f"{header}\n2021-01-02,2021-03-04,2021-09-09,2021-03-25,avoided\n")
     run = cli("fit", path, *FLAGS)
     assert counts(*rows_of(run.out))[3] == 21
-    assert 'not from "Estimated End Date"' in run.err and 'Status is "avoided"' in run.err
+    assert 'not from "Estimated End Date"' in run.err and '"avoided": counted' in run.err
     assert counts(*rows_of(cli.text("fit", path, *FLAGS, "--start", "anticipated start")))[3] == 82
 
 
@@ -299,8 +300,8 @@ def test_a_log_of_use_is_summed_by_day_and_its_silent_days_are_zeros(cli, write)
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        ("date,units\n2021-03-01,2.5\n", "row 2"),
-        ("date,units\n2021-03-01,-2\n", "row 2"),
+        ("date,units\n2021-03-01,2 packs\n", "row 2"),
+        ("date,units\n2021-03-01,-2\n", "Give issues as positive"),
         ("date,units\n2021-03-01,2\nsoon,3\n", "row 3"),
         ("date,a,b\n2021-03-01,2,3\n", "Name one after a colon"),
         ("date,units\n2021-03-01,2\n2021-03-08,3\n2021-03-15,3\n", "not daily"),

@@ -146,7 +146,7 @@ def test_a_workbook_is_read(folder):
     assert read("t.xlsx")[0] == DAYS
     book.active.merge_cells("B4:B5")
     book.save("t.xlsx")
-    assert "counts once for each of its rows, as in cell B5" in read("t.xlsx")[1]
+    assert "counts once for each of its rows, as in row 5" in read("t.xlsx")[1]
 
 
 @pytest.mark.parametrize(
@@ -155,7 +155,7 @@ def test_a_workbook_is_read(folder):
         ("", "it is empty"),
         ("days\nlong\n", "no number"),
         ("1,5\n2,25\n", "one number or two"),
-        ("days\n1,500\n3\n", "could mean 1500 or 1.500"),
+        ("days\n1,500\n3\n", "could mean 1500 or 1.5"),
         ("id,days\n1,5\n2,25\n", 'The columns are "id", "days"'),
         ("12 days\n3\n", "row 1"),
         ("A,2\nB,7\nnote\n3\n", "no single column is clearly"),
@@ -164,7 +164,7 @@ def test_a_workbook_is_read(folder):
         ("drug,days\na,1\nTotal,1\n", "not an observation"),
         ("drug,days\na,1,5\n", "has 3 cells, and the header names 2"),
         ("drug,duration,note\na,1,5,\nb,2,\n", "has 4 cells"),
-        ("drug;days\na;1.500\nb;3\n", "could mean 1500 or 1,500"),
+        ("drug;days\na;1.500\nb;3\n", "could mean 1500 or 1.5"),
         ("drug,Packs short\na,30\nb,25\n", "no single column is clearly"),
         ("Shortage ID\n41\n57\n", "no single column is clearly"),
         ("41,2021-03-04,2021-04-18\n57,2021-09-14,2021-12-30\n", "no single column is clearly"),
@@ -182,7 +182,7 @@ def test_a_workbook_is_read(folder):
         ("drug,uptime\na,30\n", "no single column is clearly"),
         ("drug,Days between outages\na,30\n", "no single column is clearly"),
         ("Duration,Packs\nlong,30\nshort,25\n", 'row 2 is "long"'),
-        ("Duration,Packs\n1900-02-14,30\n", "row 2 is the date"),
+        ("Duration,Packs\n1900-02-14,30\n", 'row 2 is "1900-02-14"'),
         ("drug,days\na,1\nb,3\nMax.,3\n", "not an observation"),
         ("drug,days\na,1\nb,3\nStandard deviation,1\n", "not an observation"),
         ("drug,days\na,1\nb,3\n90th percentile (days),3\n", "not an observation"),
@@ -210,8 +210,8 @@ def test_other_numbers_are_not_taken_for_times(cli, fixtures, name, words):
     ("name", "column", "times", "words"),
     [
         ("up-column.csv", None, [0.02, 0.05, 0.18], 'not used: "up_duration"'),
-        ("open-ended.csv", "Duration", [45, 20], "rows 4, 5, where"),
-        ("tpn.csv", "Days", [45, 107], '"Total Parenteral Nutrition", among'),
+        ("open-ended.csv", "Duration", [45, 20], "rows 4, 5: left out"),
+        ("tpn.csv", "Days", [45, 107], '"Total Parenteral Nutrition": counted'),
         ("inch.csv", "Days", [30, 45, 105], ""),
     ],
 )
@@ -228,23 +228,23 @@ def test_records_give_their_times(fixtures, name, column, times, words):
         ("drug,strength,days\nA,5 mg,2\nB,0.9% saline,7\n", ""),
         ("drug,days\n#10 blade,2\n#11 blade,7\n", ""),
         ('drug,use,days\nTube 3",a|b,2\nB,"c|d",7\n', ""),
-        ("drug,days\nCount Chocula,2\nMinocycline,7\n", "counted row 2"),
+        ("drug,days\nCount Chocula,2\nMinocycline,7\n", 'row 2, "Count Chocula": counted'),
         ("Time between outages,Outage length\n90,2\n80,7\n", 'not used: "Time between outages"'),
         ("Shortage ID,Duration\n41,2\n57,7\n", 'not used: "Shortage ID"'),
-        ("drug,days\nA,2\nB\nC,7\n", "left out row 3"),
+        ("drug,days\nA,2\nB\nC,7\n", "row 3: left out"),
         ("Exported,2024-01-05\n\ndrug,start,days\nA,4/3/2021,2\nB,,7\n", "as a title"),
         ("Outages, 2021\ndays\n2,0\n7,0\n", "as a title"),
-        ("drug,days,note\nA,2,\n,7,max\n", 'counted row 3, such as "max"'),
+        ("drug,days,note\nA,2,\n,7,max\n", 'row 3, "max": counted'),
         ("drug,Duration,Unit\nA,2,day\nB,7,days\n", ""),
         ("drug,Days of supply,Stockout days\nA,30,2\nB,9,7\n", 'not used: "Days of supply"'),
         ("drug,days,status\nA,2,Resolved\nB,7,Ongoing\n", "have not ended, this understates"),
-        ("drug,days\nA,2\nRows exported:,7\n", 'counted row 3, such as "Rows exported:"'),
-        ("drug,days\nAllopurinol,2\nAll drugs,7\n", 'counted row 3, such as "All drugs"'),
+        ("drug,days\nA,2\nRows exported:,7\n", 'row 3, "Rows exported:": counted'),
+        ("drug,days\nAllopurinol,2\nAll drugs,7\n", 'row 3, "All drugs": counted'),
         ("Médicament;Durée (jours)\nA;2\nB;7\n", ""),
         ("drug,days\nA,2\nB,007\n", "no time of day"),
         ("drug,2\nA,7\n", 'no header, so row 1 counts, and "column_2" is read'),
         ("Report date,2024-01-05\nRecords,2\n\ndrug,days\nA,2\nB,7\n", "as a title"),
-        ("days\n2\n\n7\n", "left out row 3"),
+        ("days\n2\n\n7\n", "row 3: left out"),
         ("days\n２．０\n７\n", ""),
         ("days\n2\n# 9 was wrong\n7\n", "row 3"),
     ],
@@ -255,10 +255,17 @@ def test_only_the_times_are_read_and_all_else_is_mentioned(write, content, words
     assert words in notices if words else not notices
 
 
-def test_a_total_without_a_label_is_pointed_out(write):
-    assert "row 5 equals the sum" in read(write("t.csv", "drug,days\na,1\nb,2\nc,4\n,7"))[1]
-    assert "row 4 equals the sum" in read(write("t.csv", "drug,days\na,1\nb,2\n,3"))[1]
-    assert "row 5 equals the mean" in read(write("t.csv", "drug,days\na,1\nb,2\nc,4\n,2.3"))[1]
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("drug,days\na,1\nb,2\nc,4\n,7", "row 5: counted, though equal to the sum"),
+        ("drug,days\na,1\nb,2\n,3", "row 4: counted, though equal to the sum"),
+        ("days\n1\n2\n4\n7", "row 5: counted, though equal to the sum"),
+        ("drug,days\na,1\nb,2\nc,4\n,2.3", "row 5: counted, though without the label"),
+    ],
+)
+def test_a_total_without_a_label_is_pointed_out(write, text, words):
+    assert words in read(write("t.csv", text))[1]
 
 
 @pytest.mark.parametrize(

@@ -114,6 +114,24 @@ def test_names_survive_each_encoding(write, encoding):
     assert len(notices) == (encoding == "cp1252")
 
 
+def test_the_encoding_is_judged_from_the_whole_file(write):
+    text = f"drug,{HEAD}\n" + f"{'a' * 1000},1,1,1,1,1\n" * 300 + "Héparine,1,1,1,1,1\n"
+    for encoding in ("utf-8", "cp1252"):
+        *_, (_, last) = tables.read_table(write("t.csv", text.encode(encoding)), None, print)
+        assert last[0] == "Héparine"
+
+
+def test_a_byte_that_windows_lacks_is_shown_and_not_dropped(write):
+    path = write("t.csv", f"drug,{HEAD}\nSalbe für Kinder,1,1,1,1,1\n".encode("cp850"))
+    assert [entry.cells[0] for entry in plan(path)] == ["Salbe f\\x81r Kinder"]
+
+
+def test_a_file_in_utf_8_is_read_without_loading_chardet(write, process):
+    path = write("m.toml", "name = 'Héparine'\n" + "".join(f"{k} = 1\n" for k in KEYS))
+    code = f"import sys, qrgap; qrgap.load_model({path!r}); print('chardet' in sys.modules)"
+    assert process(code=code).communicate()[0] == "False\n"
+
+
 @pytest.mark.parametrize(
     ("delimiter", "doubtful", "other", "decimal", "expected"),
     [
@@ -184,9 +202,9 @@ def test_a_row_of_errors_or_a_lone_name_is_reported_and_not_skipped(write):
     assert (name, others) == ({}, [MODEL, MODEL])
     assert '"#N/A"' in errors
     assert notices == [
-        't.csv: row 2, "Insulin", is taken as a model, with every key blank. '
+        't.csv: row 2, "Insulin": taken as a model, with every key blank. '
         "Remove any row that is none.",
-        't.csv: row 5, "Total", is taken as a model. Remove any row that is none.',
+        't.csv: row 5, "Total": counted, though labelled like a total. Remove any row of totals.',
     ]
 
 
@@ -218,7 +236,7 @@ def test_a_bad_table_is_refused_with_its_cause(cli, write, content, message):
 
 def test_too_many_plain_rows_are_refused_before_any_is_copied(write, monkeypatch):
     monkeypatch.setattr(tables, "MAX_ROWS", 300)
-    text = f"1 title\ndrug,{HEAD}\n# 1x\n" + '"a\nb",1,1,1,1,1\n\n' * 300
+    text = f"drug,{HEAD}\n" + '"a\nb",1,1,1,1,1\n\n' * 300
     assert len(values(write("t.csv", text))) == 300
     monkeypatch.setattr(tabular, "Table", None)
     with pytest.raises(InputError, match="the limit is 300 rows"):
@@ -227,7 +245,7 @@ def test_too_many_plain_rows_are_refused_before_any_is_copied(write, monkeypatch
 
 def test_too_long_a_sheet_is_refused_before_any_row_is_copied(folder, monkeypatch):
     monkeypatch.setattr(tables, "MAX_ROWS", 300)
-    assert len(values(workbook([["Title"], KEYS, *[ROW] * 300, [], ["A note"]]))) == 300
+    assert len(values(workbook([KEYS, *[ROW] * 300]))) == 300
     monkeypatch.setattr(tabular, "Table", None)
     with pytest.raises(InputError, match="the limit is 300 rows"):
         plan(workbook([KEYS, *[ROW] * 301]))
@@ -304,8 +322,8 @@ def test_a_missing_rate_is_traced_to_a_column_of_mean_times(write):
 @pytest.mark.parametrize(
     ("rows", "words"),
     [
-        (",Total,144,1,12,0.5,10", 'row 3, "Total", is taken as a model.'),
-        ("ANTIBIOTICS\nPage 1 of 2", 'rows 3, 4, "ANTIBIOTICS" and so on, are taken as models, w'),
+        (",Total,144,1,12,0.5,10", 'row 3, "Total": counted, though labelled like'),
+        ("ANTIBIOTICS\nPage 1 of 2", 'rows 3, 4, such as "ANTIBIOTICS": taken as a model, with'),
     ],
 )
 def test_a_reports_own_lines_are_pointed_out(write, rows, words):
@@ -317,10 +335,10 @@ def test_a_reports_own_lines_are_pointed_out(write, rows, words):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        ("drug,{}\nA,1,2,3,4,5\nB,2,2,3,4,5\n,3,4,6,8,10", "row 4, with the sums of the rows"),
-        ("{}\n1,2,3,0.5,5\n2,2,3,0.25,5\n3,4,6,0.75,10", "row 4, with the sums of the rows"),
-        ("{}\n1,2,3,4,5\n2,2,3,4,5\n3,,,,", "row 4, with the sums of the rows"),
-        ("drug,{}\nA,1,2,3,4,5\nB,3,2,3,4,5\n,2,2,3,4,5\nC,1,1,1,1,1", "row 4, with no label"),
+        ("drug,{}\nA,1,2,3,4,5\nB,2,2,3,4,5\n,3,4,6,8,10", "row 4: counted, though equal to"),
+        ("{}\n1,2,3,0.5,5\n2,2,3,0.25,5\n3,4,6,0.75,10", "row 4: counted, though equal to"),
+        ("{}\n1,2,3,4,5\n2,2,3,4,5\n3,,,,", "row 4: counted, though equal to"),
+        ("drug,{}\nA,1,2,3,4,5\nB,3,2,3,4,5\n,2,2,3,4,5\nC,1,1,1,1,1", "row 4: counted, though wi"),
         ("{}\n1,2,3,4,5\n2,2,3,4,5\n3,2,3,4,5", None),
         ("drug,{}\nA,1,2,3,4,5\nB,2,2,3,4,5\nC,3,4,6,8,10", None),
         ("note,{}\n,1,2,3,4,5\nnew,2,2,3,4,5\n,3,2,3,4,5", None),
@@ -379,10 +397,10 @@ def test_every_row_that_is_left_out_is_named(write):
     text = f"Drugs\n{HEAD}\n# old, 2019\n144,1,12,0.5,10\n{HEAD}\n#end\n\nSource: us"
     assert values(write("t.csv", text), notices=notices) == [MODEL]
     assert notices == [
-        't.csv: row 1, "Drugs", was left out as a title above the table.',
-        't.csv: rows 3, 6, "# old" and so on, were left out as a comment.',
-        't.csv: row 5, "lambda", was left out as a repeat of the header.',
-        't.csv: row 8, "Source: us", was left out as a note below the table.',
+        't.csv: row 1, "Drugs": left out as a title above the table.',
+        't.csv: rows 3, 6, such as "# old": left out as a comment.',
+        't.csv: row 5, "lambda": left out as a repeat of the header.',
+        't.csv: row 8, "Source: us": left out as a note below the table.',
     ]
 
 
@@ -407,6 +425,14 @@ def test_a_unit_in_a_format_is_an_error_and_a_code_stays_as_shown(fixtures):
         ('_("$"* #,##0.00_)', 10, 10),
         ('0.00 "EUR"', 10, 10),
         ("[$€-407] 0", 10, 10),
+        ('#,##0.00\\ "TL"', 10.5, 10.5),
+        ('"Rp"#,##0', 15000, 15000),
+        ("\\R\\M#,##0.00", 10, 10),
+        ('#,##0.00\\ "лв."', 10, 10),
+        ('#,##0.00\\ "грн."', 10, 10),
+        ('"S/."\\ #,##0.00', 10, 10),
+        ('0 "MXN"', 10, 10),
+        ('0 "ml"', 10, "10 ml"),
         ("0.00E+00", 10, 10),
         ("0%", 0.25, 0.25),
     ],
@@ -417,7 +443,7 @@ def test_a_cell_is_read_as_its_format_shows_it(folder, code, value, cell):
     book.active["C3"].number_format = code
     book.save("t.xlsx")
     assert list(tables.read_table("t.xlsx", None, notices.append)) == [(3, [None, None, cell])]
-    assert ["25% in cell C3 is 0.25" in notice for notice in notices] == [True] * (code == "0%")
+    assert ["25% in row 3 is 0.25" in notice for notice in notices] == [True] * (code == "0%")
 
 
 @pytest.mark.parametrize("name", ["strict.xlsx", "fill.xlsx"])
@@ -450,6 +476,12 @@ def test_ods_has_the_same_checks_as_xlsx(cli, fixtures, write, cell, words):
     assert (run.status, words in run.err) == (2, True)
 
 
+def test_ods_reads_a_currency_as_its_number(fixtures, write):
+    path = write("t.ods", (fixtures / "tables/open.ods").read_bytes())
+    edit_workbook(path, b'"12"><text:p>12', '"12"><text:p>12,00 лв.'.encode())
+    assert values(path) == [MODEL]
+
+
 def test_an_error_is_no_blank_wherever_the_main_part_is(folder):
     path = workbook([[*KEYS, "capacity"], [*ROW, "#DIV/0!"], ROW])
     edit_workbook(path, b"workbook.xml", b"main.xml")
@@ -480,7 +512,7 @@ def test_styles_that_cannot_be_parsed_cost_only_a_notice(folder):
 def test_a_stray_far_cell_is_refused_before_the_sheet_is_held(folder):
     path = workbook([KEYS, ROW, [1]])
     edit_workbook(path, b'r="A3"', b'r="CV900000"')
-    with pytest.raises(InputError, match="row 900,000 and column CV"):
+    with pytest.raises(InputError, match="row 900,000 and column 100"):
         plan(path)
 
 

@@ -1,4 +1,4 @@
-"""What the doubt in a fit costs: a rule's gap over the rates that the records leave plausible.
+"""`doubt`: a rule's gap over the rates that the records leave plausible, and a rule that hedges.
 
 Each estimated rate is drawn from the distribution behind its interval, independently of the
 others. Each draw is a model, whose optimum is solved. The search for a rule that does well on
@@ -13,7 +13,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -45,7 +45,30 @@ if TYPE_CHECKING:
 _DRAWS, _DRAWS_IF_SLOW, _FEWEST_DRAWS, _MOST_DRAWS = 400, 40, 10, 100_000
 _SEARCH_SHARE = 1 / 4
 _SECONDS = 60.0
-FIGURES = ("gap_at_estimates", "mean_gap", "median_gap", "high_gap")  # Of a `Spread`.
+_GAP_FIELDS = ("gap_at_estimates", "mean_gap", "median_gap", "high_gap")  # Of a `Spread`.
+# The share of the models in which the rule may miss a fill rate target.
+_MOST_MISSES = 0.05
+_LEAST_RULE = {
+    SERVED: (1, 1, 0),
+    LOST: (1, 1, 0, -1),
+    BACKORDERED: (1, 1, -MAX_STATES, -MAX_STATES),
+}
+
+
+class Solved(NamedTuple):
+    """A model, and its optimal cost."""
+
+    model: Model
+    optimum: float
+
+    def evaluate(self, policy: Policy) -> tuple[float, float]:
+        """Return a policy's cost, and by how much its fill rate is below the target, or else 0."""
+        run, target = engine_for(self.model).run(policy), self.model.fill_rate_target
+        if target is None:
+            return run.cost()[0], 0.0
+        found = run.evaluation()
+        fill_rate = found.fill_rate or 0.0
+        return found.cost, 0.0 if self.model.meets_target(fill_rate) else target - fill_rate
 
 
 @dataclass(frozen=True)
@@ -114,10 +137,11 @@ class Doubt(Displayed):
     _solved: Sequence[Solved] = field(repr=False, kw_only=True)
     _label: str = field(repr=False, kw_only=True)
 
-    def _columns(self) -> dict[str, Any]:
+    def _columns(self) -> dict[str, Sequence[float | None]]:
+        """Return the columns of `draws`."""
         rates = {key: [getattr(each.model, key) for each in self._solved] for key in self._rates}
         gaps = {"chosen_gap": list(self.chosen.gaps), "hedged_gap": list(self.hedged.gaps)}
-        return rates | {"optimal_cost": [each.optimum for each in self._solved]} | gaps
+        return {**rates, "optimal_cost": [each.optimum for each in self._solved], **gaps}
 
     @cached_property
     def draws(self) -> pd.DataFrame:
@@ -125,9 +149,11 @@ class Doubt(Displayed):
 
         return pd.DataFrame(self._columns(), dtype=float)
 
-    def _document(self) -> dict[str, Any]:
-        def entry(spread: Spread) -> dict[str, Any]:
-            figures = {key: getattr(spread, key) for key in (*FIGURES, "mean_cost", "misses")}
+    def _document(self) -> dict[str, object]:
+        """Return what ``doubt --json`` prints."""
+
+        def entry(spread: Spread) -> dict[str, object]:
+            figures = {key: getattr(spread, key) for key in (*_GAP_FIELDS, "mean_cost", "misses")}
             written = getattr(spread.policy, "to_dict", lambda: None)
             return {"policy": written(), **figures}
 
@@ -145,7 +171,7 @@ class Doubt(Displayed):
         }
 
     def _card(self) -> Card:
-        return doubt_card(self)
+        return _doubt_card(self)
 
 
 def _models(
@@ -157,33 +183,78 @@ def _models(
     """
     rng, drawn = np.random.default_rng(seed), {}
     for key, rate in rates.items():
-        assert rate.plausible is not None
+        assert rate.distribution is not None
         shares = (rng.permutation(count) + (0.5 if centred else rng.random(count))) / count
-        drawn[key] = rate.plausible.quantiles(shares).tolist()
+        drawn[key] = rate.distribution.quantiles(shares).tolist()
     return [model.replace(**{key: drawn[key][i] for key in drawn}) for i in range(count)]
 
 
 def _solved(model: Model, keys: Sequence[str]) -> Solved:
+    """Solve a model. A refusal names the values of its drawn `keys`."""
     with located(f"At {' and '.join(f'{key} = {getattr(model, key):.3g}' for key in keys)}"):
         if (optimal := solve(model)).lower_bound <= 0:
             raise InputError("the optimal cost is 0, so there is no gap. Give the model a cost.")
     return Solved(model, optimal.cost)
 
 
+class _OutOfTime(Exception):
+    """Ends the search for a hedged rule at its time limit."""
+
+
+def _hedged_rule(
+    solved: Sequence[Solved], start: QRPolicy, seconds: float, tried: Callable[[int], object]
+) -> tuple[QRPolicy, bool]:
+    """Return the rule of least mean gap that is found from `start`, and whether the search ended.
+
+    Meeting a fill rate target in all but a few of the models comes before the gap.
+    """
+    least = _LEAST_RULE[solved[0].model.stock_outs]
+    first = (start.q1, start.q2, start.r1, start.r2)[: len(least)]
+    known: dict[Place, tuple[float, float]] = {}
+    deadline = time.monotonic() + seconds
+
+    def rule(place: Place) -> QRPolicy:
+        q1, q2, r1, r2, *_ = *place, 0
+        return QRPolicy(q1, q2, r1, start.top_up, r2)
+
+    def score(place: Place) -> tuple[float, float]:
+        """Return a rule's shortfall in fill rate, and then its mean cost over the optimum."""
+        if place not in known:
+            if time.monotonic() >= deadline:
+                raise _OutOfTime
+            known[place] = math.inf, math.inf
+            with contextlib.suppress(InputError):  # Such as a rule that passes the capacity.
+                costs, shortfalls = np.array([each.evaluate(rule(place)) for each in solved]).T
+                ratio = np.mean(costs / [each.optimum for each in solved])
+                # Rounding must not pass for a gain, or the search would wander along a plateau.
+                known[place] = np.quantile(shortfalls, 1 - _MOST_MISSES), round(ratio, 8)
+            tried(len(known))
+        return known[place]
+
+    step = max(1, max(map(abs, first)) // 8)
+    ranges = [range(low, MAX_STATES) for low in least]
+    try:
+        return rule(descend(score, first, [step] * len(first), ranges)), True
+    except _OutOfTime:
+        return rule(min(known, key=known.__getitem__, default=first)), False
+
+
 def _spread(policy: Policy, centre: Solved, solved: Sequence[Solved]) -> Spread:
-    prices = [each.evaluate(policy) for each in (centre, *solved)]
+    """Return a policy's gaps in the model at the estimates, `centre`, and in the `solved` draws."""
+    results = [each.evaluate(policy) for each in (centre, *solved)]
     first, *gaps = (
         None if shortfall else max(0.0, cost / each.optimum - 1)
-        for (cost, shortfall), each in zip(prices, (centre, *solved), strict=True)
+        for (cost, shortfall), each in zip(results, (centre, *solved), strict=True)
     )
     mean = median = high = None
     if met := [gap for gap in gaps if gap is not None]:
         mean, (median, high) = float(np.mean(met)), np.quantile(met, [0.5, 0.95]).tolist()
-    cost = float(np.mean([cost for cost, _ in prices[1:]]))
+    cost = float(np.mean([cost for cost, _ in results[1:]]))
     return Spread(policy, first, mean, median, high, cost, 1 - len(met) / len(gaps), tuple(gaps))
 
 
 def _count(draws: object, model: Model) -> int:
+    """Return the number of draws: as given, or else the default for this kind of model."""
     if draws is None:
         return _DRAWS if model.is_simple else _DRAWS_IF_SLOW
     if (count := whole("draws", draws, _FEWEST_DRAWS)) > _MOST_DRAWS:
@@ -195,7 +266,7 @@ def doubted(
     fit: Fit,
     drug: str | None,
     base: Base,
-    keys: Mapping[str, Any],
+    keys: Mapping[str, object],
     labelled: tuple[str, Wanted],
     draws: int | None,
     seed: int,
@@ -231,21 +302,26 @@ def doubted(
     for each in models:
         progress(f"{len(solved):,} of {len(models):,} draws solved")
         solved.append(_solved(each, list(rates)))
-    rule, ended = hedged_rule(
+    rule, ended = _hedged_rule(
         solved[count:], start, seconds, lambda tried: progress(f"rules tried: {tried:,}")
     )
     chosen, hedged = (_spread(each, centre, solved[:count]) for each in (policy, rule))
-    ours, theirs = ((max(each.misses, MISSES), each.mean_gap or 0) for each in (hedged, chosen))
+    ours, theirs = (
+        (max(each.misses, _MOST_MISSES), each.mean_gap or 0) for each in (hedged, chosen)
+    )
     is_better = ours < (theirs[0], theirs[1] - TOLERANCE)
     if not is_better and isinstance(policy, QRPolicy):
         hedged = chosen
     aim = "the least mean gap"
     if model.fill_rate_target:
-        aim += f" among rules that meet the target in {1 - MISSES:.0%} of draws"
+        aim += f" among rules that meet the target in {1 - _MOST_MISSES:.0%} of draws"
+    search = f"The hedged rule is from a local search for {aim}, on {own} further draws."
+    if not ended:
+        search += " The time limit cut it short."
+    if not is_better:
+        search += " It found none better than the chosen rule."
     notes += [
-        f"The hedged rule is from a local search for {aim}, on {own} further draws."
-        + " The time limit cut it short." * (not ended)
-        + " It found none better than the chosen rule." * (not is_better),
+        search,
         f"These are estimates from {count:,} draws with seed {seed}, and no bounds. Each gap is to "
         "an optimum that knows the draw's rates. The model's other keys are taken as exact.",
         *filter(None, [caveats(model.to_dict(), ())]),
@@ -272,7 +348,7 @@ def doubt(
     seed: int = 0,
     time_limit: float | None = None,
     progress: Callable[[str], object] | None = None,
-    **keys: Any,
+    **keys: object,
 ) -> Doubt:
     """Estimate how a rule's gap is spread over the plausible rates, and find one that hedges.
 
@@ -317,7 +393,7 @@ def doubt(
     return doubted(fit, drug, base, keys, labelled, *settings, warn)
 
 
-def doubt_card(doubt: Doubt) -> Card:
+def _doubt_card(doubt: Doubt) -> Card:
     """Return the gaps of the chosen policy and of the hedged rule."""
     chosen, hedged, has_target = doubt.chosen, doubt.hedged, doubt.model.fill_rate_target
     name = str(chosen.policy) if isinstance(chosen.policy, QRPolicy) else shown(doubt._label)
@@ -328,7 +404,7 @@ def doubt_card(doubt: Doubt) -> Card:
     rows = [
         [
             label,
-            *(_percent(getattr(spread, key)) for key in FIGURES),
+            *(_percent(getattr(spread, key)) for key in _GAP_FIELDS),
             number(spread.mean_cost, max(3, len(f"{spread.mean_cost:.0f}"))),
             _percent(spread.misses),
         ]
@@ -345,77 +421,17 @@ def doubt_card(doubt: Doubt) -> Card:
 
 
 def _percent(share: float | None) -> str:
+    """Return a share as a percentage with two digits, or "-" for None."""
     if share is None:
         return "-"
     return f"{number(round(float(f'{100 * share:.2g}'), 2))}%"
 
 
 def _loss(spread: Spread) -> str:
+    """Return what a policy loses, as the end of a sentence that starts with its name."""
     if spread.mean_gap is None:
         return "always misses the fill rate target"
     loss = f"costs {_percent(spread.mean_gap)} more than the optimum on average"
     if spread.misses:
         return f"misses the fill rate target in {_percent(spread.misses)} of draws, and else {loss}"
     return loss
-
-
-# The share of the models in which the rule may miss a fill rate target.
-MISSES = 0.05
-_LEAST = {SERVED: (1, 1, 0), LOST: (1, 1, 0, -1), BACKORDERED: (1, 1, -MAX_STATES, -MAX_STATES)}
-
-
-class Solved(NamedTuple):
-    """A model, and its optimal cost."""
-
-    model: Model
-    optimum: float
-
-    def evaluate(self, policy: Policy) -> tuple[float, float]:
-        """Return a policy's cost, and by how much its fill rate is below the target, or else 0."""
-        run, target = engine_for(self.model).run(policy), self.model.fill_rate_target
-        if target is None:
-            return run.cost()[0], 0.0
-        found = run.evaluation()
-        fill_rate = found.fill_rate or 0.0
-        return found.cost, 0.0 if self.model.meets_target(fill_rate) else target - fill_rate
-
-
-class _OutOfTime(Exception):
-    pass
-
-
-def hedged_rule(
-    solved: Sequence[Solved], start: QRPolicy, seconds: float, tried: Callable[[int], object]
-) -> tuple[QRPolicy, bool]:
-    """Return the rule of least mean gap that is found from `start`, and whether the search ended.
-
-    Meeting a fill rate target in all but a few of the models comes before the gap.
-    """
-    least = _LEAST[solved[0].model.stock_outs]
-    first = (start.q1, start.q2, start.r1, start.r2)[: len(least)]
-    known: dict[Place, tuple[float, float]] = {}
-    deadline = time.monotonic() + seconds
-
-    def rule(place: Place) -> QRPolicy:
-        q1, q2, r1, r2, *_ = *place, 0
-        return QRPolicy(q1, q2, r1, start.top_up, r2)
-
-    def score(place: Place) -> tuple[float, float]:
-        if place not in known:
-            if time.monotonic() >= deadline:
-                raise _OutOfTime
-            known[place] = math.inf, math.inf
-            with contextlib.suppress(InputError):  # Such as a rule that passes the capacity.
-                costs, shortfalls = np.array([each.evaluate(rule(place)) for each in solved]).T
-                ratio = np.mean(costs / [each.optimum for each in solved])
-                # Rounding must not pass for a gain, or the search would wander along a plateau.
-                known[place] = np.quantile(shortfalls, 1 - MISSES), round(ratio, 8)
-            tried(len(known))
-        return known[place]
-
-    step = max(1, max(map(abs, first)) // 8)
-    ranges = [range(low, MAX_STATES) for low in least]
-    try:
-        return rule(descend(score, first, [step] * len(first), ranges)), True
-    except _OutOfTime:
-        return rule(min(known, key=known.__getitem__, default=first)), False

@@ -5,10 +5,10 @@ from __future__ import annotations
 import datetime
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeAlias
 
 from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.inputs.checks import shown, suggestion, truth
@@ -17,24 +17,47 @@ from qrgap.ctmc.inputs.notices import warn
 from qrgap.ctmc.numerics.formatting import plural
 from qrgap.ctmc.systems.model import Model
 from qrgap.files.models import base_keys
-from qrgap.reading.daily_demand import Daily, read_daily
-from qrgap.reading.dates import Moment, checked_order, single_date, written
+from qrgap.reading.daily_demand import DailyCounts, DemandOptions, load_demand, read_daily
+from qrgap.reading.dates import checked_order, on_clock, single_date, written
 from qrgap.reading.model_tables import key_of
 from qrgap.reading.rows import Notify
-from qrgap.reading.selection import Where, conditions, folded
-from qrgap.reading.shortages import Register, RowOutcome, read_register
+from qrgap.reading.selection import Conditions, Where, conditions, folded
+from qrgap.reading.shortages import Register, RowOutcome, load_shortages, read_register
+from qrgap.reading.tabular import Source, Table, listed, listed_rows
+from qrgap.reading.values import checked_decimal
 from qrgap.studies.records.drugs import SIDES, Drug, drugs_of
-from qrgap.studies.records.history import YEAR, changes, history_of, tally
+from qrgap.studies.records.history import YEAR, changed_rows, history_of, tally
 from qrgap.studies.records.rates import rate_words
 from qrgap.writing.atomic import FilePath
 
 if TYPE_CHECKING:
     import pandas as pd
 
-Base = Model | Mapping[str, Any] | FilePath | None
+Base = Model | Mapping[str, object] | FilePath | None
+DemandSource: TypeAlias = "Source | tuple[Source, str] | None"
 
 SHOWN_DRUGS = 20
 _UNLIKELY = 1e-3
+_LONGEST_LIKELY = 20  # Years of one shortage. A start in 1970 often stands for an unknown one.
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """The keyword arguments of `fit`, which are also the command's options."""
+
+    by: str | None
+    start: str | None
+    end: str | None
+    where: Where | None
+    pool: bool
+    dates: str | None
+    sheet: str | None
+    demand: DemandSource
+    demand_by: str | None
+    demand_date_column: str | None
+    demand_dates: str | None
+    demand_sheet: str | None
+    decimal: str | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,7 +71,7 @@ class Fit(Displayed):
     by : str or None
         The column that names the drugs.
     notes : tuple of str
-        How the records were read, where that is not plain.
+        How the records were read, and what in them may be amiss.
     table : pandas.DataFrame
         A row for each drug, which `sweep` takes as it is: each rate with its 95% interval, the
         counts behind it, and a ``note`` on any blank.
@@ -67,7 +90,7 @@ class Fit(Displayed):
     13.04
     """
 
-    window: tuple[Moment, Moment]
+    window: tuple[datetime.datetime, datetime.datetime]
     by: str | None
     notes: tuple[str, ...]
     _place: str = field(kw_only=True)
@@ -92,8 +115,8 @@ class Fit(Displayed):
     @cached_property
     def table(self) -> pd.DataFrame:
         frame = _frame(*self._lines())
-        first = self.by is not None
-        blank = [name for name in frame.columns[first:] if frame[name].isna().all()]
+        results = frame.columns if self.by is None else frame.columns[1:]
+        blank = [name for name in results if frame[name].isna().all()]
         return frame.astype(dict.fromkeys(blank, float))
 
     @cached_property
@@ -101,6 +124,7 @@ class Fit(Displayed):
         return _frame(*self._row_lines())
 
     def _named(self, drug: object) -> tuple[str, Drug]:
+        """Return the name and the estimates of one drug, or of the only one if `drug` is None."""
         if drug is None and len(self._drugs) == 1:
             return next(iter(self._drugs.items()))
         if self.by is None:
@@ -116,7 +140,7 @@ class Fit(Displayed):
         fault = "Name one drug, with --drug" if drug is None else f"No drug is {shown(drug)}"
         raise InputError(f"{fault}. {hint}")
 
-    def model(self, drug: str | None = None, base: Base = None, **keys: Any) -> Model:
+    def model(self, drug: str | None = None, base: Base = None, **keys: object) -> Model:
         """Return a drug's model, at the estimates. Its unit of time is the year.
 
         Parameters
@@ -141,23 +165,24 @@ class Fit(Displayed):
         """
         return self._model(drug, base, keys, warn)
 
-    def _model(self, drug: object, base: Base, keys: Mapping[str, Any], notify: Notify) -> Model:
+    def _model(self, drug: object, base: Base, keys: Mapping[str, object], notify: Notify) -> Model:
+        """Do the work of `model`. `notify` is told of rates that come from the base."""
         name, own = self._named(drug)
         given, fallback = base_keys(keys), base_keys(base)
         if "sites" in fallback:
             raise InputError("The base has sites. Give the keys of one hospital.")
-        whose = f" of {shown(name)}" * bool(name)
+        whose = f" of {shown(name)}" if name else ""
         blank = [key for key, rate in own.rates.items() if rate.value is None and key not in given]
         for key in blank:
             why = next(r for r in own.remarks() if r.startswith(key)).removeprefix(key)
             if fallback.get(key) is None:
-                pool = ", or use --pool" * (key != "demand_rate")
+                pool = "" if key == "demand_rate" else ", or use --pool"
                 raise InputError(f"The {key}{whose}{why}. Give it a value{pool}.")
             used, high = fallback[key], own.rates[key].high
             is_above = high and isinstance(used, int | float) and used > high
             against = f", though the records put it below {high:.3g}" if is_above else ""
             notify(f"the {key}{whose}{why}. The base's {shown(used)} is used{against}.")
-        sizes = own.keys.get("demand_sizes", {1: 1})
+        sizes = (own.demand and own.demand.sizes) or {1: 1.0}
         if "demand_rate" in given and "demand_sizes" not in given and list(sizes) != [1]:
             mean = sum(size * share for size, share in sizes.items())
             notify(
@@ -167,8 +192,35 @@ class Fit(Displayed):
         named = {"name": name} if name else {}
         return Model(**{**fallback, **named, **own.keys, **given})
 
+    def _row_notes(self, listed: Callable[[list[int]], str] = listed_rows) -> list[str]:
+        """Return a note on the rows that were merged or set aside, as `listed` names them."""
+        return [f"{self._place}: {note}" for note in changed_rows(self._outcomes, listed)]
+
+    def _tally(self) -> str:
+        """Return a note on how many rows had each outcome."""
+        return f"{self._place}: {tally(self._outcomes)}"
+
     def _card(self) -> Card:
-        return fit_card(self)
+        """Return each drug's rates with their intervals, and what became of the rows."""
+        drugs = list(self._drugs.items())[:SHOWN_DRUGS]
+        first = drugs[0][1]
+        header = [self.by or "", *(f"{key} (95%)" for key in first.rates), "Begun", "Ended"]
+        rows = [[*header, *(names.cv for names in SIDES)]]
+        notes = []
+        if more := len(self._drugs) - len(drugs):
+            notes.append(f"{more:,} more drugs are in .table.")
+        for name, own in drugs:
+            counts = (f"{side.periods.events:,}" for side in own.sides)
+            cvs = ("" if side.cv is None else f"{side.cv:.2f}" for side in own.sides)
+            rows.append([name, *map(rate_words, own.rates.values()), *counts, *cvs])
+            notes += [f"{name}: {remark}." if name else f"{remark}." for remark in own.remarks()]
+        kind = "Pooled estimates" if first.is_pooled else "Estimates"
+        return Card(
+            headline=[f"{kind} per year, from {' to '.join(map(written, self.window))}."],
+            rows=[row[1:] for row in rows] if self.by is None else rows,
+            text_columns=0 if self.by is None else 1,
+            notes=[*notes, *self.notes, self._tally()],
+        )
 
     def __repr__(self) -> str:
         first, last = map(written, self.window)
@@ -176,17 +228,22 @@ class Fit(Displayed):
 
 
 def _frame(header: list[str], rows: list[list[object]]) -> pd.DataFrame:
+    """Return rows as a DataFrame. pandas loads only here, since the command needs none."""
     import pandas as pd
 
     return pd.DataFrame(rows, columns=header)
 
 
-def _window(window: object, order: str | None) -> tuple[Moment, Moment]:
+def _window(
+    window: object, order: str | None, zone: datetime.tzinfo | None
+) -> tuple[datetime.datetime, datetime.datetime]:
+    """Return the window's two dates, on the clock of the shortages' `zone`."""
     if not isinstance(window, tuple | list) or len(window) != 2:
         raise InputError(
             f'window is {shown(window)}. Give two dates, such as ("2019-01-01", "2024-01-01").'
         )
-    first, last = single_date("--from", window[0], order), single_date("--to", window[1], order)
+    first = on_clock(single_date("--from", window[0], order), zone)
+    last = on_clock(single_date("--to", window[1], order), zone)
     if last <= first:
         raise InputError(
             f"--to is {written(last)}, which is not after --from, {written(first)}. "
@@ -195,7 +252,7 @@ def _window(window: object, order: str | None) -> tuple[Moment, Moment]:
     return first, last
 
 
-def demand_source(demand: Any) -> tuple[Any, str | None]:
+def demand_source(demand: DemandSource) -> tuple[Source | None, str | None]:
     """Return the table and the column in FILE, FILE:COLUMN or a pair."""
     if isinstance(demand, tuple) and len(demand) == 2:
         return demand[0], str(demand[1])
@@ -203,24 +260,72 @@ def demand_source(demand: Any) -> tuple[Any, str | None]:
     if isinstance(demand, str) and not os.path.exists(demand):  # noqa: PTH110
         found = re.fullmatch(r"(..+):([^\\/][^:]*)", demand)
         return (found[1], found[2]) if found else (demand, None)
+    if hasattr(demand, "to_frame"):  # A Series is one column, so the user has chosen it.
+        return demand, str(getattr(demand, "name", None) or "units")
     return demand, None
 
 
-def _unmatched(daily: Mapping[str, Daily], drugs: Sequence[str]) -> Iterator[str]:
-    names = set(map(folded, drugs))
-    for which, text in (
-        ([name for name in drugs if folded(name) not in daily], "shortages but no daily counts"),
-        (
-            [d.name for key, d in daily.items() if key not in names],
-            "daily counts but no shortage, and so no row",
-        ),
+def _name(column: object) -> str | None:
+    """Return a column's name or number as text, or None if it is not given."""
+    return None if column is None else str(column)
+
+
+def _demand_options(options: FitOptions, column: str | None, log: Table) -> DemandOptions:
+    """Return how to read the demand's `log`. --by and --dates serve unless it has its own."""
+    by = _name(options.demand_by)
+    if by is not None and options.by is None:
+        raise InputError("--demand-by names the drugs, but the shortages have none. Add --by.")
+    if by is None and (by := _name(options.by)) is not None and not log.columns_named(by):
+        raise InputError(
+            f"{log.place}: it has no column {shown(by)}, so the demand is no drug's. Name the "
+            "drugs' column with --demand-by. For one drug alone, use --where in place of --by."
+        )
+    order = checked_order("--demand-dates", options.demand_dates or options.dates)
+    date_column = _name(options.demand_date_column)
+    return DemandOptions(column, date_column, by, order, checked_decimal(options.decimal))
+
+
+def _check_used(options: FitOptions, where: Conditions, tables: Sequence[Table]) -> None:
+    """Refuse an option for a file of demand if there is none, and a --where that fits no table."""
+    for key in ("demand_by", "demand_date_column", "demand_dates", "demand_sheet", "decimal"):
+        if options.demand is None and getattr(options, key) is not None:
+            raise InputError(f"--{key.replace('_', '-')} is for a file of demand. Add --demand.")
+    for column, _ in where:
+        if not any(table.columns_named(column) for table in tables):
+            names = (table.name(i) for table in tables for i in range(min(table.width, 50)))
+            places = " or ".join(table.place for table in tables)
+            raise InputError(
+                f"--where names {shown(column)}, which is no column of {places}. "
+                f"{suggestion(column, names)}"
+            )
+
+
+def _unmatched(daily: DailyCounts, drugs: Sequence[str]) -> Iterator[str]:
+    """Yield a note on the drugs that only the shortages have, and on those only the demand has."""
+    for ours, theirs, text in (
+        (drugs, daily, "shortages but no daily counts"),
+        (daily, drugs, "daily counts but no shortage, and so no row"),
     ):
-        if which:
-            more = f" and {len(which) - 8:,} more" * (len(which) > 8)
-            yield f"drugs with {text}: {', '.join(map(shown, which[:8]))}{more}."
+        known = set(map(folded, theirs))
+        if missing := [name for name in ours if folded(name) not in known]:
+            yield f"drugs with {text}: {listed(missing, 8)}."
 
 
-def _quiet_ends(register: Register, first: Moment, last: Moment) -> Iterator[str]:
+def _long_shortages(register: Register, last: datetime.datetime) -> Iterator[str]:
+    """Yield a note on shortages that have lasted so long by `last` that a date may be wrong."""
+    shortages = sorted(each for own in register.shortages.values() for each in own)
+    long = [s for s in shortages if min(s.end or last, last) - s.start > _LONGEST_LIKELY * YEAR]
+    if long:
+        yield (
+            f"{register.place}: {listed_rows([each.row for each in long])}: a shortage of over "
+            f"{_LONGEST_LIKELY} years, such as from {written(long[0].start)}, is counted. If that "
+            "date stands for an unknown one, correct it or leave the row out with --where."
+        )
+
+
+def _quiet_ends(
+    register: Register, first: datetime.datetime, last: datetime.datetime
+) -> Iterator[str]:
     """Yield a note on each end of the window that is too quiet for the records to cover it."""
     starts = {each.start for own in register.shortages.values() for each in own}
     inside = [start for start in starts if first <= start < last]
@@ -238,33 +343,25 @@ def _quiet_ends(register: Register, first: Moment, last: Moment) -> Iterator[str
             )
 
 
-def fitted(
-    shortages: object,
-    window: object,
-    *,
-    by: str | None,
-    start: str | None,
-    end: str | None,
-    where: Where | None,
-    pool: bool,
-    demand: object,
-    dates: str | None,
-    sheet: str | None,
-) -> Fit:
-    """Do the work of `fit`, and leave it to the caller to tell the user."""
-    order, selected, notes = checked_order(dates), conditions(where), list[str]()
-    first, last = _window(window, order)
-    by, start, end = (None if name is None else str(name) for name in (by, start, end))
-    named = {"start": start, "end": end}
-    register = read_register(shortages, named, by, selected, order, sheet, notes.append)
-    if truth("pool", pool) and len(register.shortages) < 2:
+def fitted(shortages: Source, window: object, options: FitOptions) -> Fit:
+    """Do the work of `fit`, and leave it to the caller to pass the notes on to the user."""
+    order, where = checked_order("--dates", options.dates), conditions(options.where)
+    named, notes = {"start": _name(options.start), "end": _name(options.end)}, list[str]()
+    table = load_shortages(shortages, named, options.sheet, notes.append)
+    source, column = demand_source(options.demand)
+    log = None if source is None else load_demand(source, options.demand_sheet, notes.append)
+    _check_used(options, where, [table] if log is None else [table, log])
+    register = read_register(table, named, _name(options.by), where, order, notes.append)
+    first, last = _window(window, order, register.zone)
+    pool = truth("pool", options.pool)
+    if pool and len(register.shortages) < 2:
         raise InputError("--pool needs several drugs, and there is one. Name their column in --by.")
     histories = {
         name: history_of(name, own, first, last) for name, own in register.shortages.items()
     }
     daily = None
-    if demand is not None:
-        daily = read_daily(*demand_source(demand), by, selected, order, notes.append)
+    if log is not None:
+        daily = read_daily(log, _demand_options(options, column, log), where, notes.append)
         notes += _unmatched(daily, list(histories))
     if pool:
         notes.append(
@@ -276,15 +373,15 @@ def fitted(
             f"--to is {written(last)}, in the future, and all time until then counts as observed. "
             "Give the day on which the records end."
         )
-    notes += _quiet_ends(register, first, last)
-    fates = [*register.others, *(fate for each in histories.values() for fate in each.fates)]
+    notes += [*_long_shortages(register, last), *_quiet_ends(register, first, last)]
+    outcomes = [*register.others, *(each for own in histories.values() for each in own.outcomes)]
     return Fit(
         (first, last),
         register.by,
         tuple(notes),
         _place=register.place,
         _drugs=drugs_of(histories, (last - first) / YEAR, pool, daily),
-        _outcomes=sorted(fates),
+        _outcomes=sorted(outcomes),
     )
 
 
@@ -300,6 +397,11 @@ def fit(
     demand: FilePath | pd.DataFrame | tuple[FilePath | pd.DataFrame, str] | None = None,
     dates: str | None = None,
     sheet: str | None = None,
+    demand_by: str | None = None,
+    demand_date_column: str | None = None,
+    demand_dates: str | None = None,
+    demand_sheet: str | None = None,
+    decimal: str | None = None,
 ) -> Fit:
     """Estimate the rates of disruption and recovery, per year, from the dates of shortages.
 
@@ -316,17 +418,24 @@ def fit(
     by : str, optional
         The column that names the drug. Without it, all rows are one drug's.
     start, end : str, optional
-        The columns of the two dates, if the headers leave doubt.
+        The columns of the two dates, if the headers are unclear. With no header, their numbers.
     where : mapping, optional
         Use only the rows with one of these values in each column, as in ``{"route": ["oral"]}``.
+        Each applies to whichever of the two tables has the column.
     pool : bool
-        Draw each drug's rates toward those of the rest, and the more so the fewer its shortages.
+        Shrink each drug's rates toward the average of all, most for those with few shortages.
     demand : path, DataFrame, or either with a column's name, optional
-        Units used per day, to estimate `demand_rate` and `demand_sizes`.
+        Units used, by date, to estimate `demand_rate` and `demand_sizes`. Returns are negative.
     dates : {"day-first", "month-first", "year-first"}, optional
         How to read a date such as 4/3/2021, if the other dates do not show it.
     sheet : str, optional
         The sheet to read, if several hold shortages.
+    demand_by, demand_dates, demand_sheet : str, optional
+        As `by`, `dates` and `sheet`, for the demand. The first two default to those.
+    demand_date_column : str, optional
+        The demand's column of dates, if it has several.
+    decimal : {".", ","}, optional
+        The demand's decimal mark, if its numbers leave that open.
 
     Returns
     -------
@@ -343,48 +452,22 @@ def fit(
     >>> found.table.begun.tolist(), found.table.disruption_rate.round(2).tolist()
     ([2], [0.52])
     """
-    found = fitted(
-        shortages,
-        window,
+    options = FitOptions(
         by=by,
         start=start,
         end=end,
         where=where,
         pool=pool,
-        demand=demand,
         dates=dates,
         sheet=sheet,
+        demand=demand,
+        demand_by=demand_by,
+        demand_date_column=demand_date_column,
+        demand_dates=demand_dates,
+        demand_sheet=demand_sheet,
+        decimal=decimal,
     )
-    for note in (*found.notes, *(f"{found._place}: {each}" for each in changes(found._outcomes))):
+    found = fitted(shortages, window, options)
+    for note in (*found.notes, *found._row_notes()):
         warn(note)
     return found
-
-
-def fit_card(fit: Fit) -> Card:
-    """Return each drug's rates with their intervals, and what became of the rows."""
-    drugs = list(fit._drugs.items())
-    keys = list(drugs[0][1].rates)
-    header = [fit.by or "", *(f"{key} (95%)" for key in keys), "Begun", "Ended"]
-    header += [names.cv for names in SIDES]
-    rows = [
-        [
-            name,
-            *map(rate_words, own.rates.values()),
-            *(f"{side.seen.events:,}" for side in own.sides),
-            *("" if side.cv is None else f"{side.cv:.2f}" for side in own.sides),
-        ]
-        for name, own in drugs[:SHOWN_DRUGS]
-    ]
-    remarks = [
-        f"{name}: {remark}." if name else f"{remark}."
-        for name, own in drugs[:SHOWN_DRUGS]
-        for remark in own.remarks()
-    ]
-    more = [f"{len(drugs) - SHOWN_DRUGS:,} more drugs are in .table."] * (len(drugs) > SHOWN_DRUGS)
-    kind = "Pooled estimates" if drugs[0][1].is_pooled else "Estimates"
-    return Card(
-        headline=[f"{kind} per year, from {' to '.join(map(written, fit.window))}."],
-        rows=[row[fit.by is None :] for row in (header, *rows)],
-        text_columns=int(fit.by is not None),
-        notes=[*more, *remarks, *fit.notes, f"{fit._place}: {tally(fit._outcomes)}"],
-    )

@@ -1,4 +1,4 @@
-"""A rate from n events in a time t, and the doubt in it.
+"""A rate from n events in a time t, with its interval, alone or pooled with other drugs.
 
 The likelihood is rate^n · exp(−rate · t), also where the window cuts periods short. Under Jeffreys'
 prior the rate is then about Gamma(n + s/2, t), where s is t's share of the window. At s = 1 that is
@@ -7,10 +7,9 @@ the usual interval for a Poisson count, and at s = 0 the exact one for n exponen
 Times with a cv above 1 tell less than exponential ones: the variance of n/t is cv² times as large,
 so n and t are both divided by cv².
 
-Rates that borrow from the other drugs.
-
-The drugs' rates are taken to be Gamma(a, a/m), with mean m and cv 1/√a. A drug with n events in a
-time t then has a rate that is Gamma(a + n, a/m + t), and the likelihood of (a, m) is the product of
+To pool them, the drugs' rates are taken to be Gamma(a, a/m), with mean m and cv 1/√a. A drug with n
+events in a time t then has a rate that is Gamma(a + n, a/m + t), and the likelihood of (a, m) is
+the product of
 
     Γ(a + n) / Γ(a) · (a/m)^a / (a/m + t)^(a + n).
 
@@ -44,6 +43,11 @@ from qrgap.ctmc.numerics.formatting import number
 
 ENDS = (0.025, 0.975)
 _HALVINGS = 22
+_LOG_SHAPES = np.linspace(math.log(0.1), math.log(1e4), 116)
+_PRIOR_SPREAD = 1.5  # Of log m.
+# A Fibonacci lattice spreads its points evenly in both coordinates.
+_POINTS, _STRIDE = 34, 21
+_STEP = 1e-2
 
 
 class Evidence(NamedTuple):
@@ -67,12 +71,12 @@ class GammaMixture(NamedTuple):
     years: Floats
 
     def quantiles(self, shares: ArrayLike) -> Floats:
-        """Return the rates below which these shares of it lie."""
+        """Return the quantiles of the rate at these probabilities."""
         wanted = np.asarray(shares, float)[:, None]
         # The mixture's quantile lies between those of its parts.
         each = np.log(np.maximum(gammaincinv(self.shapes, wanted) / self.years, 1e-30))
         low, high = each.min(axis=1), each.max(axis=1)
-        for _ in range(_HALVINGS * (len(self.shapes) > 1)):
+        for _ in range(_HALVINGS if len(self.shapes) > 1 else 0):
             middle = (low + high) / 2
             below = gammainc(self.shapes, np.exp(middle)[:, None] * self.years).mean(axis=1)
             is_low = below < wanted[:, 0]
@@ -81,12 +85,12 @@ class GammaMixture(NamedTuple):
 
 
 class Rate(NamedTuple):
-    """An estimate per year, and its 95% interval. None is a blank."""
+    """An estimate per year, its 95% interval and the distribution behind it. None is a blank."""
 
     value: float | None = None
     low: float | None = None
     high: float | None = None
-    plausible: GammaMixture | None = None
+    distribution: GammaMixture | None = None
 
 
 def own_rate(evidence: Evidence, window: float) -> Rate:
@@ -96,16 +100,9 @@ def own_rate(evidence: Evidence, window: float) -> Rate:
         return Rate()
     if not events:
         return Rate(None, 0.0, -math.log(ENDS[0]) / years)
-    plausible = GammaMixture(np.array([events + evidence.years / window / 2]), np.array([years]))
-    low, high = plausible.quantiles(ENDS).tolist()
-    return Rate(evidence.events / evidence.years, low, high, plausible)
-
-
-_LOG_SHAPES = np.linspace(math.log(0.1), math.log(1e4), 116)
-_PRIOR_SPREAD = 1.5  # Of log m.
-# A Fibonacci lattice spreads its points evenly in both coordinates.
-_POINTS, _STRIDE = 34, 21
-_STEP = 1e-2
+    distribution = GammaMixture(np.array([events + evidence.years / window / 2]), np.array([years]))
+    low, high = distribution.quantiles(ENDS).tolist()
+    return Rate(evidence.events / evidence.years, low, high, distribution)
 
 
 class Listing(NamedTuple):
@@ -116,12 +113,12 @@ class Listing(NamedTuple):
     starts_up: Sequence[bool]
 
     def extended(self, evidence: Sequence[Evidence]) -> list[Evidence]:
-        """Return the disruptions over the span, with the one that any drug starts the window in."""
+        """Return each drug's disruptions over the span, with any under way as the window opens."""
         return [
-            Evidence(
-                each.events + (not up), each.years + self.mean_down / (2 - up), each.dispersion
-            )
-            for each, up in zip(evidence, self.starts_up, strict=True)
+            each._replace(years=each.years + self.mean_down)
+            if is_up
+            else each._replace(events=each.events + 1, years=each.years + self.mean_down / 2)
+            for each, is_up in zip(evidence, self.starts_up, strict=True)
         ]
 
 
@@ -135,6 +132,7 @@ def _population(evidence: Sequence[Evidence], span: float | None = None) -> Gamm
     centre = math.log(weights @ events / (weights @ years))
 
     def misfit(log_mean: float, shape: float) -> float:
+        """Return minus the log posterior of (a, m), without the terms in a alone."""
         scale = math.exp(log_mean) / shape
         terms = events * math.log(scale) - (shape + events) * np.log1p(scale * years)
         listed = math.log(-math.expm1(-shape * math.log1p(scale * span))) if span else 0.0
@@ -159,7 +157,7 @@ def _population(evidence: Sequence[Evidence], span: float | None = None) -> Gamm
 
 
 def pooled_rates(evidence: Sequence[Evidence], listing: Listing | None = None) -> list[Rate]:
-    """Return each drug's rate. Some drug must have an event, and some must have time.
+    """Return each drug's rate, shrunk toward the rest. There must be some event and some time.
 
     `listing` is for the rate whose events put a drug on the list.
     """
@@ -185,7 +183,7 @@ def pooled_rates(evidence: Sequence[Evidence], listing: Listing | None = None) -
 
 
 def rate_words(rate: Rate) -> str:
-    """Return an estimate with its interval."""
+    """Return an estimate with its interval, as in "0.566 (0.19 to 1.35)"."""
     value, low, high = (None if each is None else float(f"{each:.3g}") for each in rate[:3])
     interval = "" if low is None or high is None else f" ({number(low)} to {number(high)})"
     return ("blank" if value is None else number(value)) + interval

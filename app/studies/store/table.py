@@ -15,8 +15,9 @@ from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.store import Drug, Store
 from qrgap.files.models import means_none
 from qrgap.reading.model_tables import RULE_KEYS
-from qrgap.reading.rows import Notify, is_blank, is_number, is_summary
+from qrgap.reading.rows import Notify, is_blank, is_number
 from qrgap.reading.tabular import Table, listed_rows
+from qrgap.reading.totals import is_summary
 from qrgap.reading.values import canonical_key
 from qrgap.studies.sweeps.keys import model_of
 from qrgap.studies.sweeps.plan import Column, Plan

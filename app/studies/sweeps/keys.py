@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import datetime
-import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,7 +14,7 @@ from qrgap.ctmc.systems.phases import checked_phases
 from qrgap.files.models import means_none, model_from_keys, typed_value
 from qrgap.reading.model_tables import RULE_KEYS
 from qrgap.reading.rows import is_blank
-from qrgap.reading.values import TWO_READINGS, canonical_key, parse_number, parse_truth
+from qrgap.reading.values import canonical_key, cell_number, parse_truth
 from qrgap.studies.sweeps.sites import is_site_path, site_path
 
 
@@ -29,9 +28,7 @@ def typed_cell(key: str, cell: object, mark: str | None, point_is_decimal: bool 
     if is_unfilled(cell):
         return None
     if isinstance(cell, datetime.date | datetime.time | datetime.timedelta):
-        raise InputError(
-            f"{key} is the date or time {cell}. Format the cell as a number, and type it again."
-        )
+        return cell_number(key, cell, mark, point_is_decimal)  # A refusal, whatever the key.
     # In "phases.down.rates.available", that word is the name of a phase.
     if key == "allow_empty" or (
         key.endswith(".available") and not key.endswith(".rates.available")
@@ -51,14 +48,7 @@ def typed_cell(key: str, cell: object, mark: str | None, point_is_decimal: bool 
         return text.casefold()
     if key == "fill_rate_target":
         return typed_value(key, text)
-    found = TWO_READINGS.fullmatch(unicodedata.normalize("NFKC", text))
-    if found and mark is None and not (point_is_decimal and found[1] == "."):
-        raise InputError(
-            f"{key} is {shown(text)}, which could mean {text.replace(found[1], '')} or "
-            f"{float(found[0].replace(',', '.')):g}. Say which with --decimal point or "
-            "--decimal comma."
-        )
-    return parse_number(key, text, mark)
+    return cell_number(key, cell, mark, point_is_decimal)
 
 
 def phase_path(path: str, phases: Sequence[Mapping[str, Any]]) -> tuple[str, int, str, str | None]:

@@ -18,6 +18,7 @@ from qrgap.files.models import base_keys
 from qrgap.reading.model_tables import frame_table, read_table
 from qrgap.reading.rows import Notify
 from qrgap.reading.tabular import Table
+from qrgap.reading.values import checked_decimal
 from qrgap.studies.sweeps.cluster import Cluster
 from qrgap.studies.sweeps.fingerprints import fingerprint
 from qrgap.studies.sweeps.journal import Journal, open_journal
@@ -28,7 +29,6 @@ from qrgap.studies.sweeps.scheduling import solve_all
 from qrgap.studies.sweeps.solving import FAILED, NO_RULE, REFUSED, Study, Task
 from qrgap.writing.atomic import FilePath, is_stream
 
-_MARKS = {".": ".", "point": ".", ",": ",", "comma": ","}
 _ERRORS_SHOWN = 5
 
 
@@ -53,9 +53,7 @@ def plan_of(
     kind: type[Plan] = Plan,
 ) -> Plan:
     """Return the rows of a table or a base model. `flags` win over either."""
-    mark = _MARKS.get(str(decimal).casefold())
-    if decimal is not None and mark is None:
-        raise InputError(f"--decimal is {shown(decimal)}. Give point or comma.")
+    mark = checked_decimal(decimal)
     table: Table | None = None
     if is_model(source):
         if source is not None and base is not None:
