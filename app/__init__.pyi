@@ -61,8 +61,8 @@ from .policies.paper.eoq import naive as naive
 from .policies.paper.eoq import traditional as traditional
 from .policies.paper.heuristic import heuristic as heuristic
 from .policies.paper.methods import MethodResult as MethodResult
-from .policies.qr.search import BestQR as BestQR
-from .policies.qr.search import best_qr as best_qr
+from .policies.search.best_rule import BestQR as BestQR
+from .policies.search.best_rule import best_qr as best_qr
 from .studies.records.doubting import Doubt as Doubt
 from .studies.records.doubting import doubt as doubt
 from .studies.records.fitting import Fit as Fit

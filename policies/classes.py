@@ -23,10 +23,10 @@ from qrgap.ctmc.systems.families import AnySystem
 from qrgap.mdp.engine import Engine
 from qrgap.mdp.engines import engine_for
 from qrgap.mdp.optimum import Progress, Reporter
-from qrgap.policies.descent import Place, descend
 from qrgap.policies.gap import PolicyGap, gap_of
 from qrgap.policies.kinds.functions import FunctionPolicy
 from qrgap.policies.optimal import Solution, solve
+from qrgap.policies.search.local_search import Place, descend
 
 _MOST_VALUES = 10**7  # Of one parameter, unless they are a range.
 _FIRST_GUESS = 1000  # A larger index would make the first policy's chain needlessly large.

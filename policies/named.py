@@ -23,7 +23,7 @@ from qrgap.policies.paper.enumeration import enumeration
 from qrgap.policies.paper.eoq import naive, traditional
 from qrgap.policies.paper.heuristic import heuristic
 from qrgap.policies.paper.methods import MethodResult
-from qrgap.policies.qr.search import BestQR, best_qr
+from qrgap.policies.search.best_rule import BestQR, best_qr
 from qrgap.policies.sharing.search import sharing_rule
 
 _TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}

@@ -18,7 +18,7 @@ from qrgap.policies.gap import BestQRGap, PolicyGap, best_gap_bounds, gap_of
 from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.kinds.sharing_rule import SharingRule
 from qrgap.policies.optimal import Solution
-from qrgap.policies.qr.search import BestQR, checked_seconds, root_box, search
+from qrgap.policies.search.best_rule import BestQR, checked_seconds, root_box, search
 from qrgap.policies.sharing.alone import Alone, going_alone
 from qrgap.policies.sharing.search import NAME as SHARING
 from qrgap.policies.sharing.search import TASK, sharing_rule

@@ -11,7 +11,7 @@ from support.sources import ROOT, imports
 
 LAYERS = ["ctmc", "mdp", "policies", "validation", "app"]
 ENGINES = ["skip_free", "general"]
-INSIDERS = [ROOT / "ctmc", ROOT / "mdp", ROOT / "policies/qr"]
+INSIDERS = [ROOT / "ctmc", ROOT / "mdp", ROOT / "policies/search"]
 
 # It prints, for each engine, the functions that have machine code, whether compiled or loaded.
 FIRST_SOLVE = """

@@ -27,10 +27,10 @@ from qrgap.policies.kinds.sharing_rule import SharingRule
 from qrgap.policies.kinds.states import StatePolicy
 from qrgap.policies.kinds.table import table_of
 from qrgap.policies.optimal import Solution
-from qrgap.policies.qr.cover import cover_of
-from qrgap.policies.qr.limits import Limits
-from qrgap.policies.qr.search import BestQR, root_box
-from qrgap.policies.qr.witnesses import Witness
+from qrgap.policies.search.best_rule import BestQR, root_box
+from qrgap.policies.search.cover import cover_of
+from qrgap.policies.search.scope import Limits
+from qrgap.policies.search.witnesses import Witness
 from qrgap.validation.listing import listing_of
 from qrgap.validation.verifier import FORMAT
 

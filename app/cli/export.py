@@ -46,7 +46,7 @@ def command(
       qrgap export drug.toml --output drug.drn --unit-steps
       qrgap export drug.toml --policy 20,300,250 --output states.csv
     """
-    from qrgap.policies.qr.search import best_qr
+    from qrgap.policies.search.best_rule import best_qr
     from qrgap.writing.exports import export
 
     if len(policies) > 1:

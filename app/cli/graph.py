@@ -105,7 +105,7 @@ def command(
       qrgap graph drug.toml --window phase=unavailable --likeliest 50 --output part.svg
     """
     from qrgap.display.graphs.public import save_graph
-    from qrgap.policies.qr.search import best_qr
+    from qrgap.policies.search.best_rule import best_qr
 
     if len(policies) > 1:
         raise InputError("A graph shows one policy. Give at most one --policy.")

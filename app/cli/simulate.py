@@ -115,7 +115,7 @@ def command(
 
 
 def _policy(model: Model, text: str, top_up: bool) -> tuple[str, Policy | str]:
-    from qrgap.policies.qr.search import best_qr
+    from qrgap.policies.search.best_rule import best_qr
 
     label, policy = policy_for(model, text, top_up)
     if policy == "best-qr" and not top_up:

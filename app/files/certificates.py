@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from qrgap.policies.classes import BestInClass
     from qrgap.policies.comparison import Comparison
     from qrgap.policies.optimal import Solution
-    from qrgap.policies.qr.search import BestQR
+    from qrgap.policies.search.best_rule import BestQR
 
 _NUMBERS_PER_PIECE = 50_000
 

@@ -3,7 +3,7 @@
 A rule has three levels: R = R1, T = S − 1 and Q = Q2. Stock falls one level at a time, so on its
 way down it passes through three *layers*. Above T a recovery waits. From T down it is topped up.
 From R down an available phase orders. Given the value of each order, W in each layer takes a few
-leaps (see `qrgap.ctmc.skip_free.leaps`), and then gives each order a new value. If no value falls when
+leaps (see `qrgap.ctmc.skip_free.transfer_matrices`), and then gives each order a new value. If no value falls when
 time is charged at −g, the rule costs at least g.
 
 In a box, each level lies in a *band*. Let every visit choose its own level x in the band, and every
@@ -26,7 +26,7 @@ from qrgap.ctmc.numerics.arithmetic import EPSILON, Floats, Integers
 from qrgap.ctmc.numerics.compiled import codes, inline, kernel
 from qrgap.ctmc.numerics.vectors import WIDTH
 from qrgap.ctmc.skip_free.dynamics import Dynamics
-from qrgap.ctmc.skip_free.leaps import ORDERS, WAITS, Leaps, carry, leaps_of
+from qrgap.ctmc.skip_free.transfer_matrices import ORDERS, WAITS, Leaps, carry, leaps_of
 
 # The bands, and the choices that are made in them: T is chosen as a target and on the way down.
 _T, _R, _Q, _DOWN = codes(4)

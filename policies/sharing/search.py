@@ -21,7 +21,7 @@ from qrgap.ctmc.systems.sites import LARGER_UNIT, Sites
 from qrgap.mdp.engines import engine_for
 from qrgap.mdp.optimum import Progress, Reporter
 from qrgap.policies.kinds.sharing_rule import SharingRule, SiteRule
-from qrgap.policies.qr.search import best_qr
+from qrgap.policies.search.best_rule import best_qr
 
 NAME, TASK = "sharing-rule", "sharing rule"
 _STATES = 3_000_000  # That one copy's search may price, in all.

@@ -14,9 +14,9 @@ from qrgap.policies.explanation import Explanation
 from qrgap.policies.gap import BestQRGap, PolicyGap
 from qrgap.policies.kinds.sharing_rule import SharingRule
 from qrgap.policies.optimal import Solution
-from qrgap.policies.qr.limits import in_words
-from qrgap.policies.qr.search import BestQR
 from qrgap.policies.ranges import Ranges
+from qrgap.policies.search.best_rule import BestQR
+from qrgap.policies.search.scope import in_words
 from qrgap.policies.sharing.alone import Alone
 from qrgap.policies.text import service, sites, summary
 from qrgap.policies.text.stages import BRIEF_CAVEAT

@@ -9,7 +9,7 @@ import pytest
 
 import qrgap
 from qrgap.files import certificates
-from qrgap.policies.qr import cover
+from qrgap.policies.search import cover
 from qrgap.validation import verifier
 from support import paper_model
 

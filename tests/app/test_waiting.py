@@ -10,7 +10,7 @@ import pytest
 import qrgap
 from qrgap.cli import progress
 from qrgap.ctmc.inputs.errors import LimitError
-from qrgap.policies.qr.general import candidates
+from qrgap.policies.search import incumbent as candidates
 from support import close, linear_program, paper_model, rule_costs
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and terminals")

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 import qrgap
-from qrgap.ctmc.skip_free import leaps
+from qrgap.ctmc.skip_free import transfer_matrices as leaps
 from qrgap.ctmc.skip_free.dynamics import dynamics_of
 from qrgap.mdp.skip_free import bands
-from qrgap.policies.qr import search
-from qrgap.policies.qr.boxes import LOT, POINT, UP_TO
+from qrgap.policies.search import best_rule as search
+from qrgap.policies.search.skip_free_regions import LOT, POINT, UP_TO
 from support import (
     EDGE_CASES,
     ample_rule_costs,

@@ -13,7 +13,7 @@ from qrgap.cli.main import cli
 from qrgap.ctmc.general import fitting
 from qrgap.ctmc.numerics import clock
 from qrgap.ctmc.numerics.compiled import kernel
-from qrgap.policies.qr.general import search
+from qrgap.policies.search import general_search as search
 from support.models import close, paper_model, seeds
 from support.sources import ROOT
 from support.supply import rule_classes

@@ -10,11 +10,11 @@ import qrgap
 from qrgap.ctmc.systems.families import family_of
 from qrgap.ctmc.tables.build import tabulate
 from qrgap.mdp.general.update import update_from
-from qrgap.policies.qr import search
-from qrgap.policies.qr.general.boxes import AXES
-from qrgap.policies.qr.general.candidates import Candidates
-from qrgap.policies.qr.general.menus import Menus
-from qrgap.policies.qr.general.relaxation import Relaxer
+from qrgap.policies.search import best_rule as search
+from qrgap.policies.search.general_actions import Menus
+from qrgap.policies.search.general_bounds import Relaxer
+from qrgap.policies.search.incumbent import Candidates
+from qrgap.policies.search.regions import AXES
 from support.models import FULL, close, seeds
 from support.supply import rule_classes, supply_model
 from support.supply_rules import least_cost, rough_figures, rules_up_to

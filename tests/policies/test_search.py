@@ -7,9 +7,9 @@ import pytest
 
 import qrgap
 from qrgap.ctmc.skip_free.dynamics import dynamics_of
-from qrgap.policies.qr import search
-from qrgap.policies.qr.boxes import LOT, POINT, UP_TO
-from qrgap.policies.qr.relaxation import Start, relax
+from qrgap.policies.search import best_rule as search
+from qrgap.policies.search.skip_free_bounds import Start, relax
+from qrgap.policies.search.skip_free_regions import LOT, POINT, UP_TO
 from support import (
     EDGE_CASES,
     REFERENCE,

@@ -12,10 +12,10 @@ import numpy as np
 import pytest
 
 import qrgap
-from qrgap.policies.qr import cover
-from qrgap.policies.qr.bounder import SimpleBounder
-from qrgap.policies.qr.search import root_box
-from qrgap.policies.qr.witnesses import Witness
+from qrgap.policies.search import cover
+from qrgap.policies.search.best_rule import root_box
+from qrgap.policies.search.skip_free_search import SimpleBounder
+from qrgap.policies.search.witnesses import Witness
 from qrgap.validation import verifier
 from qrgap.validation.verifier import Box, Malformed, NotProved, Rules, verify
 from support import EDGE_CASES, case_of, paper_model, random_model, rule_costs, seeds

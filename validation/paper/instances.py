@@ -13,7 +13,7 @@ from qrgap.policies.costs import evaluate
 from qrgap.policies.gap import PolicyGap, gap_of
 from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.optimal import Solution
-from qrgap.policies.qr.search import best_qr
+from qrgap.policies.search.best_rule import best_qr
 
 # Table 1, per year, with h = 1.
 LEVELS = {

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Literal
 
-from qrgap.policies.qr.search import best_qr
+from qrgap.policies.search.best_rule import best_qr
 from qrgap.validation.paper.instances import LEVELS, Instance, Solutions, Solved, true_gap
 
 Needs = Literal["all", "most", "some"]

@@ -29,11 +29,11 @@ from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.supply import BACKORDERED, LOST, SERVED
 from qrgap.files.models import base_keys
 from qrgap.mdp.engines import engine_for
-from qrgap.policies.descent import Place, descend
 from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.named import Wanted, labelled_policies, resolve
 from qrgap.policies.optimal import solve
-from qrgap.policies.qr.search import best_qr, checked_seconds
+from qrgap.policies.search.best_rule import best_qr, checked_seconds
+from qrgap.policies.search.local_search import Place, descend
 from qrgap.reading.rows import Notify
 from qrgap.studies.records.fitting import Base, Fit
 from qrgap.studies.records.rates import Rate, rate_words

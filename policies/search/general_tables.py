@@ -12,9 +12,9 @@ from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.tables.build import tabulate
 from qrgap.mdp.general.engine import GeneralOptimum
 from qrgap.policies.optimal import Solution
-from qrgap.policies.qr.general.boxes import RuleBox
-from qrgap.policies.qr.general.candidates import Candidates
-from qrgap.policies.qr.general.menus import Menus
+from qrgap.policies.search.general_actions import Menus
+from qrgap.policies.search.incumbent import Candidates
+from qrgap.policies.search.regions import RuleBox
 
 # Tables stop growing once they have more rows than the first number, and than the second times the
 # optimum's rows. A box that still needs more stays open.

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from qrgap.ctmc.systems.model import Model
 from qrgap.policies.kinds.qr_rule import QRPolicy
-from qrgap.policies.qr.limits import ENDLESS, Limits, natural_limits
+from qrgap.policies.search.scope import ENDLESS, Limits, natural_limits
 
 # A rule's coordinates: S = Q1 + R1, R1, T = R2 + Q2 and R2.
 S, R1, T, R2 = AXES = range(4)

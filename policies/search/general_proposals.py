@@ -10,9 +10,9 @@ import math
 import numpy as np
 
 from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Integers, to_floats
-from qrgap.mdp.general.menu import CLOSED
-from qrgap.policies.qr.general.boxes import R1, R2, Point, RuleBox, S, T
-from qrgap.policies.qr.general.relaxation import Relaxed
+from qrgap.mdp.general.restricted import CLOSED
+from qrgap.policies.search.general_bounds import Relaxed
+from qrgap.policies.search.regions import R1, R2, Point, RuleBox, S, T
 
 _LITTLE = 0.1
 

@@ -13,7 +13,7 @@ from qrgap.ctmc.decisions import PRIMARY, SECONDARY
 from qrgap.ctmc.skip_free.dynamics import UNBOUNDED, Dynamics
 from qrgap.mdp.skip_free.menu import NEVER, Menu
 from qrgap.policies.kinds.qr_rule import QRPolicy
-from qrgap.policies.qr.limits import LEAST, Limits
+from qrgap.policies.search.scope import LEAST, Limits
 
 # A rule's coordinates: S = Q1 + R1, R1 and Q2.
 UP_TO, POINT, LOT = 0, 1, 2

@@ -23,12 +23,12 @@ from qrgap.ctmc.systems.model import Model
 from qrgap.mdp.optimum import Progress, Reporter
 from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.optimal import Solution
-from qrgap.policies.qr.general.boxes import RuleBox
-from qrgap.policies.qr.general.branching import Habits
-from qrgap.policies.qr.general.candidates import Merit
-from qrgap.policies.qr.general.ground import Ground, Start
-from qrgap.policies.qr.general.menus import Menus
-from qrgap.policies.qr.general.relaxation import Relaxed, Relaxer, dearest, stored
+from qrgap.policies.search.general_actions import Menus
+from qrgap.policies.search.general_bounds import Relaxed, Relaxer, dearest, stored
+from qrgap.policies.search.general_proposals import Habits
+from qrgap.policies.search.general_tables import Ground, Start
+from qrgap.policies.search.incumbent import Merit
+from qrgap.policies.search.regions import RuleBox
 
 DEFAULT_SECONDS = 60.0
 # Past its limit, a search may take this long to price a first rule, and to settle ties.

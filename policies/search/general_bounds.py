@@ -27,10 +27,10 @@ from qrgap.ctmc.numerics.arithmetic import (
     to_pairs,
 )
 from qrgap.ctmc.numerics.bounds import NOISE_FACTOR
-from qrgap.mdp.general.parts import cheapest_class, likely_root
+from qrgap.mdp.general.restricted import cheapest_class, likely_root
 from qrgap.mdp.general.update import update_from
-from qrgap.policies.qr.general.boxes import RuleBox
-from qrgap.policies.qr.general.menus import Choice, Part
+from qrgap.policies.search.general_actions import Choice, Part
+from qrgap.policies.search.regions import RuleBox
 
 _ROUNDS, _PRICES = 60, 8
 _ACCURACY = 1e-4  # The factor by which an evaluation lowers the error of the last W.

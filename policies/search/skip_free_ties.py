@@ -13,7 +13,7 @@ from qrgap.ctmc.skip_free.regret import differences
 from qrgap.ctmc.skip_free.walk import eliminate, occupancy
 from qrgap.ctmc.systems.model import Model
 from qrgap.policies.kinds.qr_rule import QRPolicy
-from qrgap.policies.qr.boxes import Box
+from qrgap.policies.search.skip_free_regions import Box
 
 _ROUNDING = 1e-14
 _MOST_MOVES = 32

@@ -15,11 +15,11 @@ from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.numerics import clock
 from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.policies.optimal import Solution
-from qrgap.policies.qr.bounder import SimpleBounder
-from qrgap.policies.qr.boxes import Box
-from qrgap.policies.qr.general.bounder import GeneralBounder
-from qrgap.policies.qr.general.boxes import RuleBox
-from qrgap.policies.qr.witnesses import Bounder, Witness
+from qrgap.policies.search.general_bounder import GeneralBounder
+from qrgap.policies.search.regions import RuleBox
+from qrgap.policies.search.skip_free_regions import Box
+from qrgap.policies.search.skip_free_search import SimpleBounder
+from qrgap.policies.search.witnesses import Bounder, Witness
 
 MOST_VALUES = 7_000_000
 MOST_SECONDS = 60.0

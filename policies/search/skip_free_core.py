@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 from qrgap.ctmc.inputs.limits import MAX_STATES
 from qrgap.ctmc.skip_free.dynamics import Dynamics
-from qrgap.ctmc.skip_free.leaps import highest_top
+from qrgap.ctmc.skip_free.transfer_matrices import highest_top
 from qrgap.mdp.skip_free.bands import bands_of, endless_from, examine
 from qrgap.policies.kinds.qr_rule import QRPolicy
-from qrgap.policies.qr.boxes import LOT, UP_TO, Box, coordinates
+from qrgap.policies.search.skip_free_regions import LOT, UP_TO, Box, coordinates
 
 Point = tuple[int, ...]
 

@@ -37,14 +37,14 @@ from qrgap.mdp.skip_free.problem import extended
 from qrgap.mdp.stopping import Status
 from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.optimal import Solution, solve
-from qrgap.policies.qr.boxes import LOT, UP_TO, Box, coordinates
-from qrgap.policies.qr.branching import resembling_rule, split
-from qrgap.policies.qr.core import Core, top_for
-from qrgap.policies.qr.general.boxes import RuleBox
-from qrgap.policies.qr.general.search import DEFAULT_SECONDS, search_rules
-from qrgap.policies.qr.limits import Limit, Limits, checked_limits, in_words
-from qrgap.policies.qr.relaxation import Start, can_lift, relax, suits_lifting
-from qrgap.policies.qr.ties import smallest_tied
+from qrgap.policies.search.general_search import DEFAULT_SECONDS, search_rules
+from qrgap.policies.search.regions import RuleBox
+from qrgap.policies.search.scope import Limit, Limits, checked_limits, in_words
+from qrgap.policies.search.skip_free_bounds import Start, can_lift, relax, suits_lifting
+from qrgap.policies.search.skip_free_core import Core, top_for
+from qrgap.policies.search.skip_free_proposals import resembling_rule, split
+from qrgap.policies.search.skip_free_regions import LOT, UP_TO, Box, coordinates
+from qrgap.policies.search.skip_free_ties import smallest_tied
 
 _CASES = {1: "{} < R1", 2: "R1 ≤ {} ≤ Q1 + R1", 3: "{} > Q1 + R1"}
 _POLISHING_MOVES = 64

@@ -13,9 +13,9 @@ from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, UnfitPolicy
 from qrgap.ctmc.numerics import clock
 from qrgap.ctmc.systems.model import Model, shortfall
 from qrgap.mdp.general.engine import GeneralEngine
-from qrgap.mdp.general.parts import cheapest_class
-from qrgap.policies.qr.general.boxes import R1, R2, Point, RuleBox, S, T
-from qrgap.policies.qr.general.menus import Menus
+from qrgap.mdp.general.restricted import cheapest_class
+from qrgap.policies.search.general_actions import Menus
+from qrgap.policies.search.regions import R1, R2, Point, RuleBox, S, T
 
 _TIE = 1e-11  # Costs that differ by less than this share count as equal.
 _MOVES = (

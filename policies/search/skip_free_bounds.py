@@ -26,7 +26,7 @@ from qrgap.mdp.iteration import Outcome, policy_iteration
 from qrgap.mdp.skip_free.problem import GridProblem
 from qrgap.mdp.skip_free.survey import levels_needed
 from qrgap.mdp.stopping import Observer, StoppingRule
-from qrgap.policies.qr.boxes import UP_TO, Box
+from qrgap.policies.search.skip_free_regions import UP_TO, Box
 
 _ROUNDS = 60
 

@@ -12,8 +12,8 @@ from qrgap.ctmc.inputs.limits import MAX_STATES
 from qrgap.ctmc.skip_free.dynamics import Dynamics
 from qrgap.ctmc.skip_free.regret import Difference
 from qrgap.policies.kinds.qr_rule import QRPolicy
-from qrgap.policies.qr.boxes import LOT, POINT, UP_TO, Box, coordinates
-from qrgap.policies.qr.relaxation import Relaxation
+from qrgap.policies.search.skip_free_bounds import Relaxation
+from qrgap.policies.search.skip_free_regions import LOT, POINT, UP_TO, Box, coordinates
 
 
 def resembling_rule(dynamics: Dynamics, box: Box, relaxed: Decisions) -> QRPolicy:

@@ -10,12 +10,12 @@ from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.numerics import clock
 from qrgap.ctmc.numerics.arithmetic import Numbers
 from qrgap.policies.optimal import Solution
-from qrgap.policies.qr.general.boxes import RuleBox
-from qrgap.policies.qr.general.branching import Habits
-from qrgap.policies.qr.general.ground import Ground, Start
-from qrgap.policies.qr.general.menus import Menus, Part
-from qrgap.policies.qr.general.relaxation import Relaxed, Relaxer, stored
-from qrgap.policies.qr.witnesses import Bounded, Witness
+from qrgap.policies.search.general_actions import Menus, Part
+from qrgap.policies.search.general_bounds import Relaxed, Relaxer, stored
+from qrgap.policies.search.general_proposals import Habits
+from qrgap.policies.search.general_tables import Ground, Start
+from qrgap.policies.search.regions import RuleBox
+from qrgap.policies.search.witnesses import Bounded, Witness
 
 # In values of a simple model: the time to verify a transition, and the memory to list a state.
 _PER_TRANSITION, _PER_STATE = 3, 10

@@ -14,10 +14,10 @@ from qrgap.mdp.skip_free.problem import extended
 from qrgap.mdp.skip_free.uniformization import uniform_rate
 from qrgap.mdp.stopping import Status
 from qrgap.policies.optimal import Solution, solve
-from qrgap.policies.qr.boxes import UP_TO, Box
-from qrgap.policies.qr.branching import resembling_rule, split
-from qrgap.policies.qr.relaxation import Relaxation, Start, can_lift, relax
-from qrgap.policies.qr.witnesses import Bounded, Witness
+from qrgap.policies.search.skip_free_bounds import Relaxation, Start, can_lift, relax
+from qrgap.policies.search.skip_free_proposals import resembling_rule, split
+from qrgap.policies.search.skip_free_regions import UP_TO, Box
+from qrgap.policies.search.witnesses import Bounded, Witness
 
 _SOLVED = Status.CONVERGED, Status.ROUNDING, Status.STALLED
 

@@ -34,9 +34,17 @@ from qrgap.ctmc.systems.phases import recurring_phases
 from qrgap.ctmc.systems.supply import LOST, SERVED
 from qrgap.ctmc.tables.arrays import NONE, Tables
 from qrgap.ctmc.tables.grid import States
-from qrgap.mdp.general.menu import CLOSED, OR_HIGHER, OR_LOWER, PLAIN, Lever, Window, choose
-from qrgap.mdp.general.parts import part_of
-from qrgap.policies.qr.general.boxes import R1, R2, Point, RuleBox, S, T
+from qrgap.mdp.general.restricted import (
+    CLOSED,
+    OR_HIGHER,
+    OR_LOWER,
+    PLAIN,
+    Lever,
+    Window,
+    choose,
+    part_of,
+)
+from qrgap.policies.search.regions import R1, R2, Point, RuleBox, S, T
 
 _PARTS_KEPT = 16
 _ROWS_KEPT = 2_000_000
