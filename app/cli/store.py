@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -14,12 +14,41 @@ from qrgap.cli.options import (
     output_option,
     table_options,
     take_model_flags,
+    time_limit_option,
 )
 from qrgap.cli.progress import working
+from qrgap.cli.so_far import SoFar
 from qrgap.ctmc.inputs.checks import positive
 from qrgap.ctmc.numerics.formatting import printable
 from qrgap.files.documents import FIGURE_EXTENSIONS, ROW_EXTENSIONS, to_json
 from qrgap.reading.values import parse_number
+
+if TYPE_CHECKING:
+    from qrgap.studies.store.planning import Planner
+
+
+class _PlanSoFar(SoFar):
+    """What ``qrgap store`` prints on Ctrl-C."""
+
+    planner: Planner | None = None
+
+    def _report(self) -> None:
+        # Never released, so that the command can neither print nor end with a status of its own.
+        self._turn.acquire()
+        status = self._status
+        status.silence()
+        if self._printed:
+            return
+        plan = None if self.planner is None else self.planner.so_far()
+        if plan is None:
+            reached = "" if status.last is None else f" ({status.words()})"
+            status.say(f"Not proved: there is no result yet{reached}.")
+        elif self._as_json:
+            click.echo(to_json(plan.to_dict() | {"interrupted": True}), nl=False)
+        else:
+            click.echo(str(plan))
+        if self._writes_files:
+            status.say("No file was written. A run that --time-limit ends does write its files.")
 
 
 @click.command("store", short_help="Many drugs in one store: split the room, or share it.")
@@ -33,6 +62,7 @@ from qrgap.reading.values import parse_number
 @click.option(
     "--optimal/--no-optimal", default=True, help="Whether to solve exactly, where that fits."
 )
+@time_limit_option("End the run, with what is finished by then. Default: none.")
 @table_options
 @model_flags
 def command(
@@ -44,32 +74,37 @@ def command(
     seed: object,
     horizon: object,
     optimal: bool,
+    time_limit: float | None,
     base: str | None,
     **options: Any,
 ) -> None:
     """Find the best split of a store into shelves, a policy that shares it, and a bound on all.
 
     TABLE has a drug in each row, as for qrgap sweep. Its column volume has the room that one unit
-    takes, 1 by default. Flags give a key for every row, and win over the table.
+    takes, 1 by default. Flags give a key for every row, and win over the table. Ctrl-C prints the
+    result so far.
 
     \b
     Examples:
       qrgap store drugs.csv --room 1200
       qrgap store drugs.xlsx --room 1200 --output plan.xlsx --plot room.svg
     """
-    from qrgap.studies.store.public import checked_run
-    from qrgap.studies.store.result import planned
+    from qrgap.ctmc.numerics import clock
+    from qrgap.studies.store.planning import Planner, checked_settings
     from qrgap.studies.store.table import exact, read_store
 
-    flags, run = take_model_flags(options), checked_run(seed, horizon)
+    flags = take_model_flags(options)
+    settings = checked_settings(seed, horizon, optimal, time_limit)
     positive("--room", space := parse_number("--room", room))
     for path in filter(None, (table, base)):
         check_not_output(path)
     with working(ticking=True) as status:
-        stocklist = read_store(table, exact(space, room), base, flags, status.note, **options)
-        plan = planned(stocklist, *run, optimal, status)
-        status.clear()
-        click.echo(to_json(plan.to_dict()) if as_json else f"{plan}\n", nl=False)
+        so_far = _PlanSoFar(status, as_json, writes_files=(output, plot) != (None, None))
+        with so_far.on_ctrl_c():
+            stocklist = read_store(table, exact(space, room), base, flags, status.note, **options)
+            planner = so_far.planner = Planner(stocklist, settings, status)
+            plan = planner.run(status.note)
+            so_far.print(to_json(plan.to_dict()) if as_json else f"{plan}\n")
         if output is not None:
             plan._write(output, status.note)
             status.say(f"Wrote each drug's plan to {printable(output)}.")
@@ -78,4 +113,6 @@ def command(
             from qrgap.display.plots.rooms import plot_store
 
             status.resume()
-            save_figure(plot_store(plan), plot)
+            with clock.within(planner.deadline):  # The plot solves further rooms.
+                figure = plot_store(plan)
+            save_figure(figure, plot)

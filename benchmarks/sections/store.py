@@ -22,6 +22,7 @@ def job(copies: int, drugs: int = 31, room: int = 1200) -> Job:
     frame = pd.concat([table.assign(demand_rate=table.demand_rate * scale) for scale in scales])
 
     def facts(plan: qrgap.StorePlan) -> dict[str, Any]:
+        assert plan.pooled is not None, plan.unfinished
         return {
             "split": plan.split.cost,
             "width": 1 - plan.split.lower_bound / plan.split.upper_bound,

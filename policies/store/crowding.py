@@ -32,9 +32,9 @@ from qrgap.ctmc.numerics.arithmetic import Floats
 from qrgap.ctmc.systems.phases import recurring_phases
 from qrgap.ctmc.systems.store import Store
 from qrgap.mdp.optimum import Progress, Reporter
-from qrgap.policies.optimal import solve
 from qrgap.policies.store.price import Priced, charged, mean_stock, top_stock
 from qrgap.policies.store.rents import Joint, Response, Tenant
+from qrgap.policies.store.timed import solve_in_time
 
 _MOST_LEADERS, _MOST_PHASES = 3, 8
 _MOST_WORK = 1_700_000  # Stock levels times the square of the phases, for one drug by its clock.
@@ -102,7 +102,7 @@ class _Relaxation:
     def _response(self, i: int, rent: Floats, curvature: Floats, lots: Floats | None) -> Response:
         model, nothing = self.store.models[i], np.zeros((2, len(rent)))
         if i not in self.tenants:
-            found = solve(charged(model, self.store.drugs[i].volume, float(rent.min())))
+            found = solve_in_time(charged(model, self.store.drugs[i].volume, float(rent.min())))
             return Response(found.lower_bound, nothing[0] + mean_stock(found), nothing, nothing)
         holding = model.holding_cost + self.volumes[i] * rent
         if i in self.systems:

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qrgap.ctmc.numerics.arithmetic import Floats
+from qrgap.ctmc.numerics.clock import check_time
 
 _MOST_PARTIAL = 20_000
 _ROUNDING = 1e-13  # Far more than the relative error of a product, a sum and a conversion.
@@ -43,6 +44,7 @@ def relaxed(menus: Sequence[Menu], room: int) -> Relaxation:
         return [menu.costs + price * size for menu, size in zip(menus, sizes, strict=True)]
 
     def fits(price: float) -> bool:
+        check_time()
         pairs = zip(menus, priced(price), strict=True)
         return sum(int(menu.weights[values.argmin()]) for menu, values in pairs) <= room
 
@@ -111,6 +113,7 @@ def searched(
         least, most, (weights, costs) = least - ends[index][0], most - ends[index][1], menus[index]
         parents = []
         for k in options[index]:
+            check_time()
             unused = np.maximum((room - most - weights[k] - weight).astype(float), 0)
             is_cheap = excess + excesses[index][k] + price * unused <= allowed
             parents.append(np.flatnonzero(is_cheap & (weight <= room - least - weights[k])))

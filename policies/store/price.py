@@ -16,7 +16,8 @@ from qrgap.ctmc.inputs.limits import LARGEST_NUMBER, SMALLEST_NUMBER
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.store import Store
 from qrgap.mdp.optimum import Progress, Reporter
-from qrgap.policies.optimal import Solution, solve
+from qrgap.policies.optimal import Solution
+from qrgap.policies.store.timed import solve_in_time
 
 _MOST_ROUNDS = 60
 
@@ -52,7 +53,9 @@ def top_stock(solution: Solution) -> int:
 
 def at_price(store: Store, price: float) -> Priced:
     volumes = [drug.volume for drug in store.drugs]
-    solutions = [solve(charged(*pair, price)) for pair in zip(store.models, volumes, strict=True)]
+    solutions = [
+        solve_in_time(charged(*pair, price)) for pair in zip(store.models, volumes, strict=True)
+    ]
     total = sum(Fraction(each.lower_bound) for each in solutions) - Fraction(price) * store.room
     used = math.fsum(float(v) * mean_stock(s) for v, s in zip(volumes, solutions, strict=True))
     return Priced(price, rounded_down(total), used - float(store.room), solutions)
@@ -62,6 +65,8 @@ def best_price(store: Store, tolerance: float = 1e-7, progress: Reporter | None 
     """Return the price with the highest bound, found where two tangents cross."""
     best = low = at_price(store, 0.0)
     high, room = None, float(store.room)
+    if progress is not None:
+        progress(Progress("price", 0, best.bound, math.inf))
     for count in range(_MOST_ROUNDS):
         if low.slope <= 1e-9 * room:
             break

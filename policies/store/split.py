@@ -22,9 +22,10 @@ from qrgap.ctmc.numerics.bounds import Bounds
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.store import Store
 from qrgap.mdp.optimum import Progress, Reporter
-from qrgap.policies.optimal import Solution, solve
+from qrgap.policies.optimal import Solution
 from qrgap.policies.store.knapsack import Menu, filled, relaxed, searched
 from qrgap.policies.store.price import top_stock
+from qrgap.policies.store.timed import solve_in_time
 
 SPLIT_TOLERANCE = 1e-4
 _EXACT = 1e-9
@@ -63,14 +64,14 @@ class _Shelves:
     def __init__(self, model: Model, volume: int, spare: int) -> None:
         self.model, self.volume = model, volume
         most = min(1 + spare // volume, model.capacity or 0) if volume else model.capacity
-        best = solve(model.replace(capacity=most))
+        best = solve_in_time(model.replace(capacity=most))
         self.top = top_stock(best)
         self.known = {self.top: (best.lower_bound, best.upper_bound)}
         if volume and self.top > 1:
             self.learn(1)
 
     def solution(self, size: int) -> Solution:
-        return solve(self.model.replace(capacity=size))
+        return solve_in_time(self.model.replace(capacity=size))
 
     def learn(self, size: int) -> None:
         found = self.solution(size)

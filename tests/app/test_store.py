@@ -2,7 +2,10 @@
 
 import csv
 import functools
+import itertools
 import json
+import math
+import os
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -12,8 +15,10 @@ import pandas as pd
 import pytest
 
 import qrgap
-from qrgap.studies.store import pooling, result, rooms
+from qrgap.ctmc.numerics import clock
+from qrgap.studies.store import planning, pooling, rooms
 from qrgap.studies.store.table import read_store
+from qrgap.validation.simulation import store_loop
 from support import FULL, close, linear_program, paper_model
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -25,7 +30,7 @@ TABLE = HEADER + "A,144,1,12,1,100,0.1\nB,72,2,6,1,100,0.2\n"
 def short_runs(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     quick = functools.partial(pooling.pooled_policy, reviews=1500)
-    monkeypatch.setattr(result, "pooled_policy", quick)
+    monkeypatch.setattr(planning, "pooled_policy", quick)
     monkeypatch.setattr(rooms, "TRIAL_REVIEWS", 5000)
 
 
@@ -181,6 +186,121 @@ def test_a_split_says_that_it_leaves_out_empty_shelves():
     assert ["a shelf of one unit or more" in text for text in texts] == [True, False]
 
 
+SPLIT, OPTIMUM = 151.96969170758433, 136.71793902522677  # Of TABLE in a room of 4.
+STEPS = ["room_price", "pooled", "lower_bound", "optimal"]
+
+
+def time_ends_at(task, monkeypatch):
+    """Return a `progress` that moves the clock past any limit when `task` first reports."""
+
+    def progress(reached):
+        if reached.task == task:
+            monkeypatch.setattr(clock, "now", lambda: 1e30)
+
+    return progress
+
+
+@pytest.mark.parametrize("first", range(4))
+def test_a_time_limit_ends_each_step_and_keeps_those_before(first, monkeypatch):
+    task = ["price", "pooling", "bound", "optimum"][first]
+    # In this room the price is above 0, and so takes several rounds.
+    whole = qrgap.store(table(), 2.5)
+    plan = qrgap.store(table(), 2.5, time_limit=1e6, progress=time_ends_at(task, monkeypatch))
+    assert plan.unfinished == dict.fromkeys(STEPS[first:], "the time limit ended the run")
+    assert whole.unfinished == {} and plan.split.cost == whole.split.cost
+    assert 0 < plan.lower_bound <= whole.lower_bound and plan.optimal is None
+    assert [plan.to_dict()[key] for key in STEPS[:first]] == [
+        whole.to_dict()[key] for key in STEPS[:first]
+    ]
+    low, high = re.search(r"It lies between (\S+) and (\S+)\.$", str(plan)).groups()
+    assert float(low) <= whole.optimal.cost <= float(high)
+    assert plan.to_frame()["pooled_cost"].isna().all() == (first < 2)
+
+
+def test_a_time_limit_before_the_split_gives_its_bounds(monkeypatch):
+    with pytest.raises(qrgap.ConvergenceError, match="before the best split") as caught:
+        qrgap.store(table(), 4, time_limit=1e6, progress=time_ends_at("split", monkeypatch))
+    assert 0 < caught.value.lower_bound <= SPLIT <= caught.value.upper_bound < math.inf
+
+
+def test_a_time_limit_ends_a_long_simulation_and_the_files_are_written(cli, monkeypatch):
+    def late(*arguments):
+        calls = itertools.count()
+        monkeypatch.setattr(clock, "now", lambda: 1e30 if next(calls) > 2 else 0.0)
+        return simulated(*arguments)
+
+    simulated = pooling.simulated
+    monkeypatch.setattr(pooling, "simulated", late)
+    flags = "--room=4", "--horizon=1e9", "--time-limit=1e6", "--output=p.csv", "--plot=p.svg"
+    found = cli.json("store", table(), *flags)
+    assert found["split"]["cost"] == close(SPLIT) and found["pooled"] is None
+    assert pd.read_csv("p.csv")["shelf"].tolist() == [14, 13]
+    assert "leaves out 4 rooms" in Path("p.svg").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("function", "error", "lost", "cause"),
+    [
+        ("best_price", MemoryError(), STEPS[:3], "not enough memory"),
+        ("pooled_policy", qrgap.InputError("Too large."), ["pooled"], "Too large"),
+        ("crowding_bound", MemoryError(), ["lower_bound"], "not enough memory"),
+        ("exact_optimum", qrgap.ConvergenceError("Stalled.", 0, 1e9), ["optimal"], "Stalled"),
+    ],
+)
+def test_a_step_that_fails_loses_no_other(monkeypatch, function, error, lost, cause):
+    def fail(*_, **__):
+        raise error
+
+    monkeypatch.setattr(planning, function, fail)
+    plan = qrgap.store(table(), 4)
+    assert list(plan.unfinished) == lost and str(plan).count(cause) == len(lost)
+    assert plan.split.cost == close(SPLIT) and plan.lower_bound < OPTIMUM
+    assert (plan.pooled is None) == ("pooled" in lost)
+    assert "optimal" in lost or plan.optimal.cost == close(OPTIMUM)
+
+
+CTRL_C = """
+import os, signal, time
+from qrgap.cli.main import main
+from qrgap.studies.store import planning
+planning.pooled_policy = lambda *_, **__: (os.kill(os.getpid(), signal.SIGINT), time.sleep(600))
+main()
+"""
+
+
+@pytest.mark.skipif(os.name == "nt", reason="It sends a signal.")
+def test_ctrl_c_prints_the_result_so_far(process):
+    child = process("store", table(), "--room=4", "--json", "--output=p.csv", code=CTRL_C)
+    out, err = child.communicate(timeout=300)
+    found = json.loads(out)
+    assert child.returncode == 130 and "No file was written" in err
+    assert found["interrupted"] and list(found["unfinished"]) == STEPS[1:]
+    assert found["split"]["cost"] == close(SPLIT) and 0 < found["lower_bound"] < OPTIMUM
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        "A,144,1,12,1,100,0.1\n",
+        "A,144,0,12,1,100,0.1\n",  # Only orders cause reviews.
+        "A,144,1,12,1,0,0\n",  # Only changes of phase do.
+    ],
+)
+def test_a_horizon_of_many_hours_is_refused_before_anything_is_solved(cli, monkeypatch, rows):
+    monkeypatch.setattr(planning, "best_split", lambda *_, **__: pytest.fail("It was solved."))
+    costs = ["--primary-fixed-cost=5"] if ",0,12," in rows else []
+    arguments = "store", table(HEADER + rows), "--room=4", *costs
+    most = re.search(r"at most (\S+)\.$", cli.refusal(*arguments, "--horizon=1e15"))[1]
+    with pytest.raises(pytest.fail.Exception, match="It was solved"):
+        cli(*arguments, f"--horizon={most}")
+
+
+def test_a_simulation_is_the_same_in_one_piece_or_in_many(monkeypatch):
+    whole = qrgap.store(table(), 4, optimal=False).to_dict()
+    monkeypatch.setattr(store_loop, "_WORK_PER_CALL", 30)
+    assert qrgap.store(table(), 4, optimal=False).to_dict() == whole
+
+
 def test_one_model_is_no_store():
     with pytest.raises(qrgap.InputError, match="a table with a drug in each row"):
         qrgap.store(paper_model(), 4)
@@ -188,7 +308,7 @@ def test_one_model_is_no_store():
 
 @pytest.mark.skipif(not FULL, reason="It takes half a minute.")
 def test_the_manual_shows_the_formularys_result(monkeypatch):
-    monkeypatch.setattr(result, "pooled_policy", pooling.pooled_policy)
+    monkeypatch.setattr(planning, "pooled_policy", pooling.pooled_policy)
     page = (ROOT / "docs/store.md").read_text("utf-8")
     plan = qrgap.store(ROOT / "examples/formulary-31.csv", 1200)
     assert [line for line in str(plan).splitlines() if "±" not in line and line not in page] == []

@@ -21,12 +21,14 @@ from typing import NamedTuple
 import numpy as np
 
 from qrgap.ctmc.numerics.arithmetic import Floats, Integers
+from qrgap.ctmc.numerics.clock import check_time
 from qrgap.ctmc.numerics.compiled import inline, kernel
 from qrgap.ctmc.numerics.stationary import stationary
 from qrgap.ctmc.systems.phases import recurring_phases
 from qrgap.ctmc.systems.store import Store
 
 _LARGEST = 2**62
+_WORK_PER_CALL = 1_000_000  # Steps times drugs. The time limit is checked between calls.
 
 
 class Levels(NamedTuple):
@@ -98,13 +100,29 @@ class Path(NamedTuple):
     fullest: int  # The most room that was ever in use, in the unit of `Drugs.volume`.
 
 
+class _Position(NamedTuple):
+    """Where a run stands between two calls of its kernel, beside what its arrays hold."""
+
+    part: int  # The slice of time.
+    rest: float  # Of that slice.
+    time: float
+    steps: int
+    fullest: int
+    is_crowded: bool
+
+
 def run(drugs: Drugs, policy: Regimes, span: float, slices: int, most: int, seed: int) -> Path:
     """Simulate `slices` times `span`, or `most` steps. One seed gives one history of outages."""
     streams = list(map(np.random.default_rng, np.random.SeedSequence(seed).spawn(2)))
     phase = np.array([streams[0].choice(len(row), p=row) for row in drugs.shares], np.int64)
     costs, clocks = np.zeros((slices, len(phase))), np.zeros((4, len(phase)))
     counts = np.array([drugs.lowest, 0 * phase])
-    return Path(costs, *_run(drugs, policy, span, most, phase, counts, clocks, costs, *streams))
+    at = _Position(0, span, 0.0, 0, 0, False)
+    while at.part < slices and at.steps < most:
+        check_time()
+        until = min(most, at.steps + _WORK_PER_CALL // len(phase))
+        at = _run(drugs, policy, span, at, until, phase, counts, clocks, costs, *streams)
+    return Path(costs, at.time, at.steps, at.fullest)
 
 
 @inline
@@ -189,6 +207,7 @@ def _run(
     drugs: Drugs,
     policy: Regimes,
     span: float,
+    at: _Position,
     most: int,
     phase: Integers,
     counts: Integers,
@@ -196,14 +215,16 @@ def _run(
     costs: Floats,
     outages: np.random.Generator,
     falls: np.random.Generator,
-) -> tuple[float, int, int]:
+) -> _Position:
     # Clocks count down, and so keep their precision. The last of `left` falls comes when `due`.
     stock, left, due, change, work = counts[0], counts[1], clocks[0], clocks[1], clocks[2:]
-    count, rest, time, steps, fullest, part = len(stock), span, 0.0, 0, 0, 0
-    is_crowded = _is_crowded(policy, phase, stock)
+    count = len(stock)
+    part, rest, time, steps, fullest, is_crowded = at
+    if steps == 0:
+        is_crowded = _is_crowded(policy, phase, stock)
+        for j in range(count):
+            change[j] = outages.standard_exponential() / drugs.switch[j, phase[j], -1]
     levels = policy.crowded if is_crowded else policy.calm
-    for j in range(count):
-        change[j] = outages.standard_exponential() / drugs.switch[j, phase[j], -1]
     while part < len(costs) and steps < most:
         step, i = rest, -1
         for j in range(count):
@@ -268,4 +289,4 @@ def _run(
                 stock[j], left[j] = stock[j] + units, 0
                 costs[part, j] += levels.fixed[j, e] + levels.unit[j, e] * units
         fullest = max(fullest, drugs.room - free)
-    return time, steps, fullest
+    return _Position(part, rest, time, steps, fullest, is_crowded)

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullLocator
 
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.numerics.formatting import plural
 from qrgap.display.plots.canvas import plain_ticks, tick_text, tidy
 from qrgap.display.plots.palette import BLUE, GREY, VERMILION
 from qrgap.display.plots.settings import own_settings
@@ -54,14 +56,18 @@ def plot_store(
     if not isinstance(plan, StorePlan):
         raise InputError(f"plan is {shown(plan)}. Give what qrgap.store returns.")
     place = place_of(ax, width)
-    room, split, pooled, bound = zip(*costs_by_room(plan, rooms), strict=True)
+    costs, left_out = costs_by_room(plan, rooms)
+    room, split, pooled, bound = zip(*costs, strict=True)
     note = "At the marked rooms, the optimum lies in the shaded band."
-    if any(each.doubts for each in pooled):
+    if any(each is not None and each.doubts for each in pooled):
         note += "\nSome simulations were too short to trust."
+    if left_out:
+        note += f"\nTime or memory ran out, so this leaves out {plural(left_out, 'room')}."
     sheet = Sheet(place, "Cost against the store's room", None, 3.4, note)
     axes = tidy(sheet.panels()[0, 0], "Room", COST)
-    simulated, errors = [each.cost for each in pooled], [2 * each.standard_error for each in pooled]
-    axes.fill_between(room, bound, list(map(min, split, simulated)), color=BLUE, alpha=0.1, lw=0)
+    simulated = [np.nan if each is None else each.cost for each in pooled]
+    errors = [np.nan if each is None else 2 * each.standard_error for each in pooled]
+    axes.fill_between(room, bound, np.fmin(split, simulated), color=BLUE, alpha=0.1, lw=0)
     axes.errorbar(room, simulated, errors, fmt="none", ecolor=BLUE)
     entries = [
         *axes.plot(room, split, "s-", color=VERMILION, ms=4, label="best split (proved)"),

@@ -18,13 +18,16 @@ import numpy as np
 
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import LimitError
+from qrgap.ctmc.inputs.limits import SMALLEST_NUMBER
 from qrgap.ctmc.numerics.arithmetic import Floats
+from qrgap.ctmc.numerics.formatting import floor
 from qrgap.ctmc.systems.store import Store
 from qrgap.mdp.optimum import Progress, Reporter
 from qrgap.policies.kinds.reorder import Reorder, ReorderPolicy
-from qrgap.policies.optimal import Solution, solve
+from qrgap.policies.optimal import Solution
 from qrgap.policies.store.price import Priced, charged, top_stock
 from qrgap.policies.store.split import Split
+from qrgap.policies.store.timed import solve_in_time
 from qrgap.validation.simulation.batches import SLICES, WARM_UP, slow_drift, standard_error
 from qrgap.validation.simulation.store_loop import Drugs, Levels, Regimes, drugs_of, run
 
@@ -133,6 +136,39 @@ def _review_rate(drugs: Drugs, regimes: Regimes, reviews: int, seed: int) -> flo
     return path.steps / path.time if path.steps == reviews else 1.0
 
 
+def rough_review_rate(store: Store) -> float:
+    """Estimate the reviews per unit of time from the keys alone, before anything is solved.
+
+    Each change of phase is a review, and so is each order that has a fixed cost. An order is taken
+    to be the economic order quantity, scaled down until one of each drug fits the room.
+    """
+    drugs = drugs_of(store)
+    fixed = np.zeros_like(drugs.demand)
+    for i, model in enumerate(store.models):
+        for e, phase in enumerate(model.all_phases):
+            fixed[i, e] = model.secondary_fixed_cost
+            if phase.available:
+                fixed[i, e] = min(model.primary_fixed_cost, model.secondary_fixed_cost)
+    capacities = np.array([[model.capacity or math.inf] for model in store.models], float)
+    keeping = np.maximum(drugs.keeping, SMALLEST_NUMBER)[:, None]
+    lots = np.minimum(np.sqrt(2 * fixed * drugs.demand / keeping), capacities)
+    needed = float(drugs.volume @ (drugs.shares * lots).sum(axis=1))
+    if needed > drugs.room:
+        lots *= drugs.room / needed
+    orders = np.where(fixed > 0, drugs.demand / np.maximum(lots, 1.0) + drugs.expiry[:, None], 0.0)
+    return float((drugs.shares * (drugs.switch[:, :, -1] + orders)).sum())
+
+
+def check_horizon(store: Store, horizon: float) -> None:
+    """Refuse a horizon whose simulation would take many hours."""
+    work_per_time = rough_review_rate(store) * len(store.drugs)
+    if horizon * work_per_time > _MOST_WORK:
+        raise LimitError(
+            f"horizon is {horizon:g}, which would take many hours. Give at most "
+            f"{floor(_MOST_WORK / work_per_time, 1)}."
+        )
+
+
 def _thresholds(drugs: Drugs, loads: Floats) -> list[float]:
     """Return some quantiles of the total load, each moved halfway to the next value."""
     rng = np.random.default_rng(0)
@@ -159,7 +195,7 @@ def _tuned(
     @functools.cache
     def at(step: int) -> Rules:
         pairs = zip(store.models, volumes, strict=True)
-        return [_rules(solve(charged(*pair, scale * 2 ** (step / 4)))) for pair in pairs]
+        return [_rules(solve_in_time(charged(*pair, scale * 2 ** (step / 4)))) for pair in pairs]
 
     def mixed(up: int, down: int) -> Rules:
         return [
@@ -238,11 +274,6 @@ def simulated(
     rate = _review_rate(drugs, regimes, reviews // _FINAL_TRIALS, 2 * seed + 1)
     # Two digits, so that it can be typed in to repeat the run.
     horizon = horizon or float(f"{reviews / rate:.2g}")
-    if horizon * rate * len(store.drugs) > _MOST_WORK:
-        raise LimitError(
-            f"horizon is {horizon:g}, which would take many hours. Give at most "
-            f"{0.9 * _MOST_WORK / rate / len(store.drugs):.1g}."
-        )
     path = run(drugs, regimes, horizon / SLICES, WARM_UP + SLICES, 2**62, 2 * seed)
     rates = path.costs[WARM_UP:] * (SLICES / horizon)
     total = rates.sum(axis=1)

@@ -7,20 +7,17 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import TYPE_CHECKING, Any
 
-from qrgap.ctmc.inputs.checks import callback, positive, truth, whole
+from qrgap.ctmc.inputs.checks import callback
 from qrgap.ctmc.inputs.notices import warn
 from qrgap.ctmc.systems.model import Model
 from qrgap.mdp.optimum import Reporter
-from qrgap.studies.store.result import StorePlan, planned
+from qrgap.studies.store.planning import Planner, checked_settings
+from qrgap.studies.store.result import StorePlan
 from qrgap.studies.store.table import read_store
 from qrgap.writing.atomic import FilePath
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-def checked_run(seed: object, horizon: object) -> tuple[int, float | None]:
-    return whole("seed", seed, 0), None if horizon is None else positive("horizon", horizon)
 
 
 def store(
@@ -34,6 +31,7 @@ def store(
     seed: int = 0,
     horizon: float | None = None,
     optimal: bool = True,
+    time_limit: float | None = None,
     progress: Reporter | None = None,
 ) -> StorePlan:
     """Divide a store among drugs, let them share it, and bound the cost of any policy.
@@ -53,6 +51,9 @@ def store(
         The time to simulate. By default, that of about 2 million orders and changes of phase.
     optimal : bool
         Whether to solve for the exact optimum where it fits the limit on states.
+    time_limit : float, optional
+        Seconds for the whole run. By default there is no limit. The result then has what was
+        finished, and `unfinished` names the rest. So too if a step after the split fails.
     progress : callable, optional
         Called with a `Progress` now and then.
 
@@ -64,6 +65,8 @@ def store(
     ------
     InputError
         If any row is bad, or the room does not hold one unit of each drug.
+    ConvergenceError
+        If the time limit comes before the best split. It carries the bounds on that split.
 
     Examples
     --------
@@ -76,7 +79,7 @@ def store(
     >>> plan.split.capacities, round(plan.split.cost, 4), round(plan.optimal.cost, 4)
     ((14, 13), 151.9697, 136.7179)
     """
-    settings = *checked_run(seed, horizon), truth("optimal", optimal)
+    settings = checked_settings(seed, horizon, optimal, time_limit)
     callback("progress", progress)
     if isinstance(source, list | tuple) and all(isinstance(m, Model | Mapping) for m in source):
         import pandas as pd
@@ -90,4 +93,4 @@ def store(
     finally:
         for note in notes:
             warn(note)
-    return planned(stocklist, *settings, progress)
+    return Planner(stocklist, settings, progress).run()

@@ -2,26 +2,17 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import asdict, dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
 from qrgap import __version__
 from qrgap.ctmc.display import Card, Displayed
-from qrgap.ctmc.inputs.errors import ConvergenceError, LimitError
-from qrgap.ctmc.inputs.limits import MAX_STATES
 from qrgap.ctmc.inputs.notices import warn
-from qrgap.ctmc.numerics.bounds import TOLERANCE
-from qrgap.ctmc.systems.store import Store
 from qrgap.files.documents import ROW_EXTENSIONS, check_extension
-from qrgap.mdp.optimum import Reporter
 from qrgap.policies.kinds.reorder import ReorderPolicy
-from qrgap.policies.optimal import solve
-from qrgap.policies.store.crowding import crowding_bound
-from qrgap.policies.store.price import best_price
-from qrgap.policies.store.split import Split, best_split
+from qrgap.policies.store.split import Split
 from qrgap.reading.rows import Notify
-from qrgap.studies.store.pooling import Pooled, pooled_policy
+from qrgap.studies.store.pooling import Pooled
 from qrgap.studies.store.table import RESULTS, Stocklist
 from qrgap.writing.atomic import FilePath
 from qrgap.writing.rows import write_rows
@@ -63,6 +54,10 @@ class StorePlan(Displayed):
     optimal
         The exact optimum, with its `cost`, `lower_bound` and `upper_bound`. If it is None,
         `no_optimal_reason` says why.
+    unfinished : dict
+        Why a step failed or was cut short, by the name of its attribute: "room_price", "pooled",
+        "lower_bound" or "optimal". That attribute is then None, except that `lower_bound` still
+        holds. The dict is empty after a whole run.
 
     Examples
     --------
@@ -75,13 +70,15 @@ class StorePlan(Displayed):
 
     room: float
     split: Split
-    pooled: Pooled
+    pooled: Pooled | None
     lower_bound: float
-    room_price: float
-    price_bound: float
+    room_price: float | None
+    price_bound: float | None
     optimal: StoreOptimum | None
     no_optimal_reason: str | None = field(repr=False)
     _stocklist: Stocklist = field(repr=False)
+    _seed: int = field(repr=False, kw_only=True)
+    unfinished: dict[str, str] = field(default_factory=dict, repr=False, kw_only=True)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -89,8 +86,8 @@ class StorePlan(Displayed):
 
     def to_dict(self) -> dict[str, Any]:
         """Return what ``qrgap store --json`` prints."""
-        split, pooled = self.split, self.pooled
-        return {
+        split = self.split
+        document = {
             "format": FORMAT,
             "version": VERSION,
             "qrgap_version": __version__,
@@ -106,23 +103,33 @@ class StorePlan(Displayed):
                 "costs": [each.cost for each in split.solutions],
                 "policies": [each.policy.to_dict() for each in split.solutions],
             },
-            "pooled": {each.name: _plain(getattr(pooled, each.name)) for each in fields(pooled)},
+            "pooled": _plain(self.pooled),
             **{key: getattr(self, key) for key in ("lower_bound", "room_price", "price_bound")},
             "optimal": self.optimal and asdict(self.optimal),
             "no_optimal_reason": self.no_optimal_reason,
         }
+        if self.unfinished:
+            document["unfinished"] = dict(self.unfinished)
+        return document
 
     def _rows(self) -> list[list[object]]:
-        split, pooled, (store, _, rows) = self.split, self.pooled, self._stocklist
+        split, (store, _, rows) = self.split, self._stocklist
         return [
             [
                 *rows[i],
                 *(split.capacities[i], float(split.capacities[i] * drug.volume)),
                 *(split.solutions[i].cost, split.solutions[i].describe()),
-                *(pooled.costs[i], pooled.standard_errors[i], pooled.loads[i], pooled.alerts[i]),
-                *(pooled.calm_policies[i].describe(), pooled.crowded_policies[i].describe()),
+                *self._pooled_cells(i),
             ]
             for i, drug in enumerate(store.drugs)
+        ]
+
+    def _pooled_cells(self, i: int) -> list[object]:
+        if (pooled := self.pooled) is None:
+            return [None for name in RESULTS if name.startswith("pooled_")]
+        return [
+            *(pooled.costs[i], pooled.standard_errors[i], pooled.loads[i], pooled.alerts[i]),
+            *(pooled.calm_policies[i].describe(), pooled.crowded_policies[i].describe()),
         ]
 
     def to_frame(self) -> pd.DataFrame:
@@ -147,48 +154,8 @@ class StorePlan(Displayed):
 
 
 def _plain(value: object) -> object:
+    if isinstance(value, Pooled):
+        return {each.name: _plain(getattr(value, each.name)) for each in fields(value)}
     if isinstance(value, tuple):
         return list(map(_plain, value))
     return value.to_dict() if isinstance(value, ReorderPolicy) else value
-
-
-def exact_optimum(store: Store, progress: Reporter | None = None) -> StoreOptimum:
-    """Solve all drugs as one system, or raise LimitError. One that takes no room is apart."""
-    system = store.system()
-    parts = [solve(drug.model) for drug in store.drugs if not drug.volume]
-    parts += [] if system is None else [solve(system, progress=progress)]
-    return StoreOptimum(
-        *(math.fsum(getattr(p, f.name) for p in parts) for f in fields(StoreOptimum))
-    )
-
-
-def _optimum(
-    store: Store, split: Split, bound: float, progress: Reporter | None
-) -> StoreOptimum | str:
-    """Return the optimum, or why there is none."""
-    if (states := store.state_count()) > MAX_STATES:
-        count = f"{states:,}" if states < 10**12 else f"about 1e{math.log10(states):.0f}"
-        return f"it needs {count} states, and the limit is {MAX_STATES:,}"
-    if split.upper_bound - bound <= TOLERANCE * bound:
-        return StoreOptimum(split.cost, bound, split.upper_bound)
-    try:
-        return exact_optimum(store, progress)
-    except LimitError:
-        return "its system is past the limit on transitions"
-    except ConvergenceError as error:
-        message = f"The store's exact optimum: {str(error).rpartition('. ')[0]}. Use --no-optimal."
-        raise ConvergenceError(message, error.lower_bound, error.upper_bound) from None
-
-
-def planned(
-    stocklist: Stocklist, seed: int, horizon: float | None, optimal: bool, progress: Reporter | None
-) -> StorePlan:
-    """Do the work of `store`, with checked arguments."""
-    store = stocklist.store
-    split, priced = best_split(store, progress=progress), best_price(store, progress=progress)
-    pooled = pooled_policy(store, priced, split, seed, horizon, progress=progress)
-    bound = crowding_bound(store, priced, progress=progress)
-    found = _optimum(store, split, bound, progress) if optimal else "it was not asked for"
-    optimum, reason = (None, found) if isinstance(found, str) else (found, None)
-    figures = float(store.room), split, pooled, bound, priced.price, priced.bound
-    return StorePlan(*figures, optimum, reason, stocklist)

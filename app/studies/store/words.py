@@ -12,6 +12,11 @@ from qrgap.studies.store.result import StoreOptimum, StorePlan
 from qrgap.validation.simulation.batches import ROUNDING, T_QUANTILE
 
 _CLOSE = 2e-4  # A split this near to the optimum leaves nothing that sharing could save.
+_STEPS = {
+    "room_price": "The price of room is not computed",
+    "pooled": "The pooled policy is not computed",
+    "lower_bound": "The lower bound holds, but the search for a higher one did not end",
+}
 _NO_EMPTY_SHELF = "A split gives each drug a shelf of one unit or more, even with allow_empty."
 
 
@@ -30,11 +35,15 @@ def _cost(found: StoreOptimum) -> str:
 def _verdict(plan: StorePlan) -> Iterator[str]:
     split, pooled, optimal = plan.split, plan.pooled, plan.optimal
     least = optimal.lower_bound if optimal else plan.lower_bound
-    if pooled.doubts:
+    if pooled is not None and pooled.doubts:
         yield f"The simulation is too short to trust: {'; '.join(pooled.doubts)}. Raise --horizon."
     if split.upper_bound <= least * (1 + _CLOSE):
         most = ceiling(max(0.0, split.upper_bound - least), 2)
         yield f"Proved: split the store into shelves. No policy saves more than {most} on that."
+        return
+    if pooled is None:
+        most = ceiling(split.upper_bound - least, 4)
+        yield f"Not finished. Proved so far: no policy saves more than {most} on the best split."
         return
     if pooled.doubts:
         return
@@ -63,34 +72,45 @@ def _verdict(plan: StorePlan) -> Iterator[str]:
             )
 
 
-def store_card(plan: StorePlan) -> Card:
-    split, pooled, optimal = plan.split, plan.pooled, plan.optimal
+def _rows(plan: StorePlan) -> Iterator[tuple[str, str, str]]:
+    split, pooled = plan.split, plan.pooled
+    yield "", "Cost", "How it is known"
     least = math.fsum(each.lower_bound for each in split.solutions)
     cost = estimate(split.cost, least, split.upper_bound)
-    run = f"simulated over {number(pooled.horizon)} units of time, seed {pooled.seed}"
-    rows = [
-        ("", "Cost", "How it is known"),
-        ("Best split", cost, f"proved: no split costs less than {floor(split.lower_bound, 7)}"),
-        (
-            "Pooled policy",
-            _with_error(pooled.cost, pooled.standard_error),
-            run + ", too short" * bool(pooled.doubts),
-        ),
-        *([("Optimum", _cost(optimal), "proved")] if optimal else []),
-        ("Lower bound", floor(plan.lower_bound, 7), "proved: no policy costs less"),
-    ]
+    yield "Best split", cost, f"proved: no split costs less than {floor(split.lower_bound, 7)}"
+    if pooled is not None:
+        run = f"simulated over {number(pooled.horizon)} units of time, seed {pooled.seed}"
+        if pooled.doubts:
+            run += ", too short"
+        yield "Pooled policy", _with_error(pooled.cost, pooled.standard_error), run
+    if plan.optimal is not None:
+        yield "Optimum", _cost(plan.optimal), "proved"
+    yield "Lower bound", floor(plan.lower_bound, 7), "proved: no policy costs less"
+
+
+def _notes(plan: StorePlan) -> Iterator[str]:
+    if plan.pooled is not None:
+        yield "± is one standard error. The pooled policy comes from a local search."
+    if plan.room_price is not None and plan.price_bound is not None:
+        yield (
+            f"The price of room is {number(plan.room_price, 4)} per unit of room and of time, "
+            f"which alone proves {floor(plan.price_bound, 7)}. It is not what more room would save."
+        )
+    if any(not drug.lowest for drug in plan._stocklist.store.drugs):
+        yield _NO_EMPTY_SHELF
+    for step, words in _STEPS.items():
+        if step in plan.unfinished:
+            yield f"{words}: {plan.unfinished[step]}."
+    if plan.optimal is None:
+        yield f"The optimum is not computed: {plan.no_optimal_reason}."
+
+
+def store_card(plan: StorePlan) -> Card:
     count, room = len(plan.names), volume_text(plan._stocklist.store.room)
     return Card(
         name=f"{plural(count, 'drug')} in a room of {room}",
         headline=list(_verdict(plan)),
-        rows=rows,
+        rows=list(_rows(plan)),
         text_columns=3,
-        notes=[
-            "± is one standard error. The pooled policy comes from a local search.",
-            f"The price of room is {number(plan.room_price, 4)} per unit of room and of time, "
-            f"which alone proves {floor(plan.price_bound, 7)}. "
-            "It is not what more room would save.",
-            *[_NO_EMPTY_SHELF] * any(not drug.lowest for drug in plan._stocklist.store.drugs),
-            *([] if optimal else [f"The optimum is not computed: {plan.no_optimal_reason}."]),
-        ],
+        notes=list(_notes(plan)),
     )
