@@ -22,7 +22,10 @@ def test_mixing_is_never_said_to_save_more_of_an_excess_cost_than_there_is():
     result = qrgap.compare(TARGET, [rule], best_qr=False)
     assert literal.fill_rate > 0.95
     assert result.optimal.mixing_saves > 10 * excess
-    assert "Every gap includes" not in str(result)
+    # That saving is over the first policy alone, so it may be quoted only as a limit.
+    saving = f"{result.optimal.mixing_saves:.5g}"
+    (quoting,) = [line for line in str(result).splitlines() if saving in line]
+    assert "at most that much of an excess cost" in quoting
     most = re.search(r"mixing saves at most (\S+) over the cheapest single", str(result))
     assert float(most[1]) == pytest.approx(excess, rel=1e-5)
 
