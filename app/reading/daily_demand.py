@@ -123,6 +123,8 @@ def _check_gaps(days: Sequence[int]) -> None:
 
 def _columns(table: Table, options: DemandOptions, drugs: int | None) -> tuple[int, int | None]:
     """Return the position of the units, and that of the dates if there are any."""
+    if not (table.header or table.numeric_columns(range(table.width))):
+        raise InputError("it holds no count. Give a row for each day, with its units.")
     counts = None if options.column is None else table.position(options.column)
     dates = None if options.date_column is None else table.position(options.date_column)
     others = [i for i in range(table.width) if i not in (counts, dates, drugs)]

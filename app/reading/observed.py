@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from qrgap.ctmc.inputs.checks import amount, located, shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.inputs.notices import warn
+from qrgap.reading.dates import Cell
 from qrgap.reading.rows import Notify, Schema, cell_at, filled, is_blank, is_date, is_running
 from qrgap.reading.selection import folded
 from qrgap.reading.tabular import RowNotices, Table, load_table
@@ -47,8 +48,6 @@ _BLANK = (
 )
 _RETYPE = "Write it without a separator, or with a fourth decimal."
 _NAME_ONE = "Name one after a colon, as in FILE:days."
-
-_Cell = tuple[int, object]  # A row's number, and its cell in the column.
 
 
 @dataclass(frozen=True)
@@ -124,7 +123,7 @@ def _column(table: Table, numeric: list[int], side: str) -> int:
     raise table.unclear_column(f"the {side} times", headers, _NAME_ONE)
 
 
-def _cells(table: Table, position: int) -> Iterator[_Cell]:
+def _cells(table: Table, position: int) -> Iterator[Cell]:
     """Yield a column's cells with their rows' numbers, and refuse a row of totals."""
     previous = None
     for number, cells in table.checked_rows([position]):

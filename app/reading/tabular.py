@@ -336,7 +336,7 @@ def load_table(path: FilePath, schema: Schema, notify: Notify, sheet: str | None
         if is_workbook(source):
             delimiter, rows = None, workbook_rows(source, sheet, schema, notices.append)
         elif sheet is not None:
-            raise InputError("it is no workbook, so it has no sheets. Leave out --sheet.")
+            raise InputError("it is no workbook, so it has no sheets. Name none.")
         else:
             text = stack.enter_context(as_text(source))
             delimiter, rows = delimited_rows(text, schema, notices.append)
@@ -395,5 +395,5 @@ def any_table(source: Source, schema: Schema, notify: Notify, sheet: str | None 
             f"The table of {schema.item}s is {shown(source)}. Give a file's path or a DataFrame."
         )
     if sheet is not None:
-        raise InputError(f"{FRAME_PLACE} has no sheets. Leave out sheet.")
+        raise InputError(f"{FRAME_PLACE} has no sheets. Name none.")
     return table_of_frame(source, schema)

@@ -251,6 +251,7 @@ def cell_number(
     if not isinstance(cell, str):
         return cell
     text = cell.replace("\u200b", "").strip().removeprefix("'")
+    text = re.sub(r"^\(([\d.,]+)\)$|^([\d.,]+)-$", r"-\1\2", text)  # Accounts write (14) or 14-.
     found = TWO_READINGS.fullmatch(unicodedata.normalize("NFKC", text).replace("−", "-"))
     if found and mark is None and not (point_is_decimal and found[1] == "."):
         raise InputError(

@@ -40,6 +40,7 @@ _UNSEEN = (
     "only its values could be read, so a cell with an error counts as blank, and a unit in a "
     "cell's format is not seen. To have those checked, save it as XLSX or CSV."
 )
+_MERGED = "a merged number counts once for each of its rows"
 _TOKEN = re.compile(r'"[^"]*"|\[[^\]]*\]|[\\_*].|general|e[-+]|.', re.IGNORECASE | re.DOTALL)
 _CURRENCY = re.compile(
     r"[A-Z]{1,2}\$|USD|EUR|GBP|CAD|AUD|NZD|CHF|JPY|CNY|INR|SEK|NOK|DKK|PLN|BRL|ZAR|kr|zł|Kč|Ft|Fr"
@@ -393,14 +394,12 @@ class _Worksheet:
 
     def __init__(self, cells: CalamineSheet, details: Details, is_whole: bool) -> None:
         self.name, self._cells, self.details = cells.name, cells, details
-        self.notices = [] if is_whole else [_UNSEEN]
+        self.notices = {} if is_whole else {"unseen": _UNSEEN}  # One of each kind.
         if hidden := details.hidden_rows:
-            self.notices.append(
+            self.notices["hidden"] = (
                 f"hidden rows are read too: {len(hidden):,}, from row {hidden[0] + 1} on. "
                 "Delete any that should not count."
             )
-        self._percentage_seen = False
-        self.repeat: int | None = None  # The first row that repeats a merged number.
 
     def _values(self) -> Iterator[list[object]]:
         """Yield each row from the sheet's first, with each cell from its first column."""
@@ -422,10 +421,9 @@ class _Worksheet:
             if column < len(values) and isinstance(value := values[column], int | float):
                 if parts := template(code):
                     values[column] = displayed(value, parts)
-                elif not self._percentage_seen:
-                    self._percentage_seen = True
+                elif "percent" not in self.notices:
                     example = f"{100 * value:g}% in row {index + 1} is {value}"
-                    self.notices.append(f"a percentage is read as a fraction: {example}.")
+                    self.notices["percent"] = f"a percentage is read as a fraction: {example}."
 
     def rows(self) -> Iterator[Row]:
         """Yield the filled rows. A cell that is merged downward holds for each of its rows."""
@@ -441,8 +439,8 @@ class _Worksheet:
             for column, (_, value) in running.items():
                 values += [None] * (column + 1 - len(values))
                 values[column] = values[column] if value is None else value
-                if self.repeat is None and is_number(value):
-                    self.repeat = index + 1
+                if "merged" not in self.notices and is_number(value):
+                    self.notices["merged"] = f"{_MERGED}, as in row {index + 1}."
             for column, last in merged.get(index, {}).items():
                 if column < len(values):
                     running[column] = (last, values[column])
@@ -520,7 +518,7 @@ def _chosen(book: _Workbook, wanted: str | None, schema: Schema) -> _Worksheet:
         names = ", ".join(map(shown, tables[:9]))
         raise InputError(f"several sheets hold {schema.item}s: {names}. {schema.sheet_remedy}")
     if has_rows.count(True) > 1:
-        best.notices.append(f"only the sheet {shown(best.name)} is read.")
+        best.notices["sheets"] = f"only the sheet {shown(best.name)} is read."
     return best
 
 
@@ -532,8 +530,7 @@ def workbook_rows(
     if sheet.details.height > schema.max_rows + 1:
         raise schema.too_long()
     yield from sheet.rows()
-    # Records may share a field's value, but an observation that is repeated weighs more.
-    if sheet.repeat and not schema.field_of:
-        notify(f"a merged number counts once for each of its rows, as in row {sheet.repeat}.")
-    for notice in sheet.notices:
-        notify(notice)
+    for kind, notice in sheet.notices.items():
+        # Records may share a field's value, but an observation that is repeated weighs more.
+        if kind != "merged" or not schema.field_of:
+            notify(notice)

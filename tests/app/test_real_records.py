@@ -114,6 +114,11 @@ def test_returns_are_netted_with_a_notice(fit, days, netted):
     assert row.daily_variance == pytest.approx(statistics.variance(netted))
 
 
+@pytest.mark.parametrize("cell", ["(14)", "14-", "(14.00)"])
+def test_a_return_may_be_written_as_in_accounts(fit, cell):
+    assert fit(log=daily("date,units", [50, cell]))[0].daily_mean == 18
+
+
 def test_a_ledger_of_receipts_and_issues_is_no_log_of_returns(fit, refusal):
     log = daily("date,kind,qty", ["issue,4", "receipt,-20", "issue,8", "issue,12"])
     assert "leave out receipts with --where" in refusal(log=log)
@@ -238,9 +243,10 @@ def test_where_applies_to_whichever_file_has_the_column(fit, register, where, me
         ({"log": SITES, "demand_by": "site"}, "Add --by"),
         ({"log": SITES, "demand_dates": "soon"}, "--demand-dates is"),
         ({"decimal": "comma"}, "Add --demand"),
+        ({"log": "date,units"}, "it holds no count"),
     ],
 )
-def test_an_option_that_fits_no_file_is_refused(refusal, options, words):
+def test_an_empty_log_or_an_option_that_fits_no_file_is_refused(refusal, options, words):
     assert words in refusal(ROUTES, **options)
 
 
