@@ -115,7 +115,8 @@ def test_names_survive_each_encoding(write, encoding):
 
 
 def test_the_encoding_is_judged_from_the_whole_file(write):
-    text = f"drug,{HEAD}\n" + f"{'a' * 1000},1,1,1,1,1\n" * 300 + "Héparine,1,1,1,1,1\n"
+    # In Windows-1252, these first 300 kB happen to be valid UTF-8 too.
+    text = f"drug,{HEAD}\n" + f"{'Ã©' * 500},1,1,1,1,1\n" * 300 + "Héparine,1,1,1,1,1\n"
     for encoding in ("utf-8", "cp1252"):
         *_, (_, last) = tables.read_table(write("t.csv", text.encode(encoding)), None, print)
         assert last[0] == "Héparine"
