@@ -57,7 +57,7 @@ SITES = (
     "Names are only labels."
 )
 STARTS = "A policy by state is proved from stock 1 in any phase, and not from other starts."
-ONE_ORDER = "A supplier with a random lead time has at most one order in transit."
+ONE_ORDER = "A supplier with a random lead time has at most one order in transit. That time is {}."
 STAGES = (
     "The optimum sees every phase. "
     "If you cannot, a gap is only an upper bound on what can be saved."
@@ -1782,7 +1782,10 @@ def verify(certificate: Any) -> list[str]:
             raise NotProved("there is no demand in the long run, so a cost can depend on the start")
         staged = len({site.available[e] for e in site.recurring}) < len(site.recurring)
         heading, notes = f"Model: {json.dumps(keys)}", [STAGES] * (staged and bool(others))
-        notes += [ONE_ORDER] * bool(site.leads)
+        if site.leads and site.stages == 1:
+            notes.append(ONE_ORDER.format("exponential"))
+        elif site.leads:
+            notes.append(ONE_ORDER.format(f"Erlang with {site.stages:,} stages, which are seen"))
         notes += [STARTS] * any(entry.by_state for entry in entries)
         notes += [CAVEAT if kinds else f"{SITES if shared else NO_RULES}\n{CAVEAT}"]
 

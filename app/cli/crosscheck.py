@@ -76,6 +76,8 @@ def _document(found: Crosscheck) -> dict[str, Any]:
 
 
 def _text(found: Crosscheck) -> str:
+    from qrgap.policies.text.service import assumptions
+
     optimal, peers = found.optimal, found.peers
     cost = estimate(optimal.cost, optimal.lower_bound, optimal.upper_bound)
     agreeing = sum(peer.status == "agrees" for peer in peers)
@@ -104,5 +106,6 @@ def _text(found: Crosscheck) -> str:
         *found.notes,
         *["That is already subtracted from each peer's cost above."] * bool(found.rebate),
         f"A peer agrees if it is within {number(found.tolerance, 2)} of qrgap's proved bounds.",
+        *assumptions(optimal.model),
     ]
     return "\n\n".join([verdict, table(rows, 2), "\n".join(notes)])

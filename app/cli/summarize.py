@@ -42,14 +42,14 @@ def command(
     """
     from qrgap.studies.sweeps.results.layout import layout_of
     from qrgap.studies.sweeps.results.saved import read_results
-    from qrgap.studies.sweeps.results.summaries import HEADER, Summary
+    from qrgap.studies.sweeps.results.summaries import Summary
     from qrgap.writing.rows import write_delimited
 
     check_not_output(results)
     layout = layout_of(output, None, digits, width)
     summary = Summary(read_results(results, sheet, note), ",".join(by) if by else None, value)
     if output is None:
-        write_delimited(sys.stdout, [HEADER, *summary.rows()])
+        write_delimited(sys.stdout, [summary.header, *summary.rows()])
         sys.stdout.flush()
     else:
         summary.write(output, layout, note)

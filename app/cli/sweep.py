@@ -149,7 +149,6 @@ def command(
       qrgap sweep drug.toml --vary mu=1,9,27 --vary K=10:10000:x10 --plot gaps.svg
       qrgap sweep drugs.csv --output gaps.csv --resume
     """
-    from qrgap.studies.sweeps.assumptions import caveats
     from qrgap.studies.sweeps.outputs import write_output
     from qrgap.studies.sweeps.results.layout import layout_of
     from qrgap.studies.sweeps.running import journal_path, plan_of, running
@@ -202,7 +201,7 @@ def command(
                 from qrgap.studies.sweeps.results.framing import frame_of
 
                 write_plot(frame_of(run), plot, notify, value=plotted, width=width)
-        if caveat := caveats(study.base, plan.filled_keys):
+        if caveat := run.caveat():
             notify(caveat)
         remarks = run.remarks()
         for remark in remarks[:-1] if run.status else remarks:

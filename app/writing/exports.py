@@ -13,7 +13,7 @@ from qrgap.mdp.explicit import MAX_ENTRIES
 from qrgap.policies.ceiling import finite_mdp
 from qrgap.policies.named import Wanted, resolve
 from qrgap.policies.optimal import solve
-from qrgap.policies.text.service import which_policy
+from qrgap.policies.text.service import assumptions, which_policy
 from qrgap.writing.atomic import FilePath, atomic_path, check_writable
 from qrgap.writing.chain_formats import write_choices, write_generator, write_states
 from qrgap.writing.mdp_formats import write_drn, write_npz
@@ -82,7 +82,8 @@ def export(
             chosen, which = optimal.policy, which_policy(optimal)
         else:
             chosen, which = resolve(model, policy), ""
-        return f"{_export_chain(engine_for(model).run(chosen), path, extension)} {which}".rstrip()
+        size = _export_chain(engine_for(model).run(chosen), path, extension)
+        return " ".join(filter(None, (size, which, *assumptions(model))))
     if policy is not None:
         raise InputError(
             f"{extension} holds the whole MDP, and no policy. Leave the policy out, "
@@ -94,7 +95,7 @@ def export(
         _MDP_WRITERS[extension](model, finite, mdp, draft)
     size = f"The MDP has {len(mdp.cell):,} states and {len(mdp.actions):,} actions"
     if ceiling is None:
-        return " ".join([f"{size}.", *finite.notes()])
+        return " ".join([f"{size}.", *finite.notes(), *assumptions(model)])
     return (
         f"{size}, with stock up to {ceiling:,}. That suffices: the optimal policy needs {needed:,}."
     )

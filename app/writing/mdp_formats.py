@@ -14,6 +14,7 @@ import numpy as np
 from qrgap.ctmc.systems.families import AnySystem
 from qrgap.mdp.explicit import ExplicitMDP
 from qrgap.policies.ceiling import Finite
+from qrgap.policies.text.service import assumptions
 from qrgap.writing.names import model_text, set_apart, version_for
 
 FORMAT = "qrgap.mdp"
@@ -79,7 +80,7 @@ def write_npz(model: AnySystem, finite: Finite, mdp: ExplicitMDP, path: Path) ->
         "model": model_text(finite.priced or model),
     }
     if notes := finite.notes():
-        arrays |= {"notes": " ".join(notes), "rebate": finite.rebate}
+        arrays |= {"notes": " ".join([*notes, *assumptions(model)]), "rebate": finite.rebate}
     # Given a name that ends in ".NPZ", numpy would add another extension.
     with path.open("wb") as file:
         np.savez_compressed(file, **arrays)
@@ -103,7 +104,7 @@ def write_drn(model: AnySystem, finite: Finite, mdp: ExplicitMDP, path: Path) ->
     heading = f"state {{state}}{label}{{marks}}\n//[{' & '.join(comment)}]\n"
     values = np.column_stack(list(numbers.values()))
     rewards, starts = mdp.cost * mdp.step_rate, mdp.starts.tolist()
-    notes = "".join(f"// {note}\n" for note in finite.notes())
+    notes = "".join(f"// {note}\n" for note in (*finite.notes(), *assumptions(model)))
     with path.open("w", encoding="ascii", newline="\n") as file:
         file.write(
             f"// {FORMAT} version {version_for(model)}\n"

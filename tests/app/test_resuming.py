@@ -44,8 +44,8 @@ def resume(cli, monkeypatch):
         solved.append(task[0])
         return solving.solve_row(study, task, progress)
 
-    def later(*fields):
-        return dataclasses.replace(solving.Study(*fields), version="9.0")
+    def later(*fields, **named):
+        return dataclasses.replace(solving.Study(*fields, **named), version="9.0")
 
     monkeypatch.setattr(scheduling, "solve_row", solve_row)
     monkeypatch.setattr(settings, "Study", later)

@@ -19,7 +19,7 @@ from qrgap.policies.ceiling import finite_mdp
 from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.named import Wanted, resolve
 from qrgap.policies.optimal import solve
-from qrgap.policies.text.service import optimal_name, which_policy
+from qrgap.policies.text.service import assumptions, optimal_name, which_policy
 
 
 class Limit(NamedTuple):
@@ -60,6 +60,7 @@ class Request:
     def graph(self, limit: Limit) -> tuple[View, str]:
         """Return the part of the graph that was asked for, and what it is the graph of."""
         graph, subject, model, notes = self._whole()
+        notes = " ".join(filter(None, (notes, *assumptions(model))))
         window = positions(graph.box, merged(self.window, self.stock))
         if not (states := graph.states(window)):
             raise InputError(

@@ -46,7 +46,8 @@ class View:
     cells: Integers
     uniformized: bool = False
     scattered: bool = False  # Whether states were picked one by one, and not by a window.
-    notes: str = ""  # Which optimal policy it is, or what must be known of the MDP.
+    # Which optimal policy it is, or what must be known of the MDP, and what the model assumes.
+    notes: str = ""
 
     @cached_property
     def whole(self) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import textwrap
 from typing import Any
 
 import qrgap.display.plots  # noqa: F401  It imports matplotlib, whatever MPLBACKEND holds.
@@ -29,8 +30,11 @@ from qrgap.display.graphs.layout import (
 )
 from qrgap.display.graphs.view import View
 from qrgap.display.plots.canvas import FONT, WIDTH, Plot, legend, plain
+from qrgap.display.plots.palette import GREY
+from qrgap.policies.text.service import assumptions
 
 _WIDEST, _MOST_KEYS = 14.0, 12  # Lengths are in inches.
+_NOTE_LETTERS = 110  # So many fit on a line of the narrowest drawing.
 _EVENTS = "#333333", "#009E73", "#8C6D31", "#7B4EA3", "#56B4E9", "#999933"
 _ACTIONS = "#0072B2", "#D55E00", "#CC79A7", "#E69F00", "#117733", "#882255"
 _DASHES = "-", (0, (4, 1.5)), (0, (1.2, 1.2))
@@ -142,6 +146,8 @@ def draw_web(view: View, subject: str) -> Figure:
         title += f"\n{len(cells):,} of its states, which take {shares.sum():.1%} of the time"
     if any(arrow.target == OUTSIDE for arrow in arrows):
         title += "\nA short arrow leads to a state that is not drawn"
+    note = textwrap.wrap(" ".join(assumptions(view.model)), _NOTE_LETTERS)
+    title += "\n" * len(note)  # Room for the note, which is centred on the figure, not the axes.
 
     columns, rows = len(shown.columns), len(shown.rows)
     left, right = 0.35 + 0.062 * max(map(len, shown.rows)), 0.85
@@ -166,7 +172,11 @@ def draw_web(view: View, subject: str) -> Figure:
     axes.set_xlabel(plain(shown.across), size=FONT)
     axes.tick_params(axis="y", length=0)
     axes.spines[["top", "right", "left"]].set_visible(False)
-    axes.set_title(title, size=FONT + 0.5)
+    heading = axes.set_title(title, size=FONT + 0.5)
+    if note:
+        place = "figure fraction", heading
+        style: dict[str, Any] = {"ha": "center", "va": "bottom", "size": FONT - 1.5, "color": GREY}
+        axes.annotate("\n".join(note), (0.5, 0), xycoords=place, **style)
     # The axes' unit is the inch, whatever room the legend took.
     height, left = figure.get_figheight(), left + (width - left - wide - right) / 2
     axes.set_position((left / width, 1 - (top + high) / height, wide / width, high / height))

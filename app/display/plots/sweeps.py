@@ -32,7 +32,7 @@ from qrgap.display.plots.palette import GREY, VERMILION, key
 from qrgap.display.plots.settings import own_settings
 from qrgap.display.plots.sheets import Place, Sheet, Width, place_of
 from qrgap.reading.model_tables import key_of
-from qrgap.studies.sweeps.results.framing import result_names
+from qrgap.studies.sweeps.results.framing import inferred_caveat, result_names
 from qrgap.studies.sweeps.results.labels import result_title
 from qrgap.studies.sweeps.results.quantities import (
     BEST,
@@ -192,7 +192,10 @@ def _words(table: Any, value: object, shown: Quantity) -> _Words:
     title = result_title(table, str(value), plain) if is_result else plain(value, 60)
     if value == BEST:
         title = title.replace("rule", "$(Q_1,Q_2,R_1)$ rule")
-    note = textwrap.fill(table.attrs.get("caveat", ""), 120)
+    # A table that pandas has read or joined has lost its attrs.
+    has_attrs = "varied" in table.attrs or "caveat" in table.attrs
+    caveat = table.attrs.get("caveat", "") if has_attrs else inferred_caveat(table)
+    note = textwrap.fill(caveat, 120)
     return _Words(title, note, "Gap (%)" if shown.is_gap else title)
 
 

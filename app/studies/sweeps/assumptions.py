@@ -1,14 +1,20 @@
-"""What a sweep's rows may assume, judged from its base model and the keys that its rows set."""
+"""What a sweep's rows assume, in the words of ``qrgap solve``, for tables and figures."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
+from numbers import Real
 from typing import Any
 
+from qrgap.policies.text.service import IDLE_STAGES, ONE_IN_TRANSIT, STAGES_SEEN
 from qrgap.policies.text.stages import BRIEF_CAVEAT, sweep_caveat
 from qrgap.studies.sweeps.fingerprints import is_default
 
-ONE_IN_TRANSIT = "With a random lead time, each supplier has at most one order in transit."
+_LEAD_TIMES = ("primary_lead_time", "secondary_lead_time")
+LEAD_TIME_KEYS = (*_LEAD_TIMES, "lead_time_stages")
+
+# The keys that a row sets, or the reason why they cannot be read.
+RowValues = Mapping[str, Any] | str
 
 
 def keys_in_use(base: Mapping[str, Any], keys: Collection[str]) -> set[str]:
@@ -16,11 +22,59 @@ def keys_in_use(base: Mapping[str, Any], keys: Collection[str]) -> set[str]:
     return {*keys, *(key for key, value in base.items() if not is_default(key, value))}
 
 
-def caveats(base: Mapping[str, Any], keys: Collection[str]) -> str:
-    """Return what a reader of the results must know, or "" if there is nothing."""
-    used = keys_in_use(base, keys)
-    stages = BRIEF_CAVEAT if used & {"cv_up", "cv_down"} else sweep_caveat(base, keys)
-    if not used & {"primary_lead_time", "secondary_lead_time"}:
-        return stages
-    seen = " The optimum sees its stage." * ("lead_time_stages" in used)
-    return f"{stages} {ONE_IN_TRANSIT}{seen}".strip()
+def _phases_caveat(base: Mapping[str, Any], keys: Collection[str]) -> str:
+    if keys_in_use(base, keys) & {"cv_up", "cv_down"}:
+        return BRIEF_CAVEAT
+    return sweep_caveat(base, keys)
+
+
+def may_have_assumptions(base: Mapping[str, Any], keys: Collection[str]) -> bool:
+    """Return whether ``qrgap solve`` may name an assumption for a row that sets `keys`."""
+    return bool(_phases_caveat(base, keys) or keys_in_use(base, keys) & set(LEAD_TIME_KEYS))
+
+
+def _is_positive(value: object) -> bool:
+    return isinstance(value, Real) and 0 < float(value) < float("inf")
+
+
+def _law(stage_counts: Collection[int]) -> str:
+    """Return the distribution of a lead time, in rows that have these numbers of stages."""
+    laws = ["exponential"] if 1 in stage_counts else []
+    if erlang := [count for count in stage_counts if count > 1]:
+        fewest, most = min(erlang), max(erlang)
+        span = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"
+        laws.append(f"Erlang with {span} stages")
+    law = " or ".join(laws)
+    return law if len(stage_counts) == 1 else f"{law}, depending on the row"
+
+
+def _lead_time_notes(base: Mapping[str, Any], rows: Iterable[RowValues]) -> list[str]:
+    stage_counts, has_idle_stages = set[int](), False
+    for values in rows:
+        if isinstance(values, str):
+            continue
+        keys = {**base, **values}
+        stages = int(keys["lead_time_stages"]) if _is_positive(keys.get("lead_time_stages")) else 1
+        if any(_is_positive(keys.get(key)) for key in _LEAD_TIMES):
+            stage_counts.add(max(stages, 1))
+        elif stages > 1:
+            has_idle_stages = True
+    if not stage_counts:
+        return [IDLE_STAGES] if has_idle_stages else []
+    notes = [f"{ONE_IN_TRANSIT}, and a lead time is {_law(stage_counts)}."]
+    if max(stage_counts) > 1:
+        notes.append(STAGES_SEEN)
+    return notes
+
+
+def caveats(
+    base: Mapping[str, Any], keys: Collection[str], rows: Iterable[RowValues] = ({},)
+) -> str:
+    """Return what a reader of the results must know, or "" if there is nothing.
+
+    The `rows` set some of the `keys` on the `base`. By default there is one, which sets none.
+    """
+    notes = [_phases_caveat(base, keys)]
+    if keys_in_use(base, keys) & set(LEAD_TIME_KEYS):
+        notes += _lead_time_notes(base, rows)
+    return " ".join(filter(None, notes))

@@ -19,6 +19,7 @@ from qrgap.reading.model_tables import frame_table, read_table
 from qrgap.reading.rows import Notify
 from qrgap.reading.tabular import Table
 from qrgap.reading.values import checked_decimal
+from qrgap.studies.sweeps.assumptions import caveats
 from qrgap.studies.sweeps.cluster import Cluster
 from qrgap.studies.sweeps.fingerprints import fingerprint
 from qrgap.studies.sweeps.journal import Journal, open_journal
@@ -139,6 +140,11 @@ class Run:
     def status(self) -> int:
         """The exit status: 2 if a row is bad, else 1 if one failed, else 0."""
         return max(self.statuses, default=0)
+
+    def caveat(self) -> str:
+        """Return what the rows assume, or "" if there is nothing to say."""
+        rows = (entry.values for entry in self.plan)
+        return caveats(self.study.base, self.plan.filled_keys, rows)
 
     def remarks(self) -> list[str]:
         """Return what the user must know about the rows, if anything."""

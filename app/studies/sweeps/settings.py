@@ -25,7 +25,7 @@ from qrgap.policies.named import (
 )
 from qrgap.policies.paper.methods import MethodResult
 from qrgap.reading.model_tables import KEYS, LATER_KEYS
-from qrgap.studies.sweeps.assumptions import keys_in_use
+from qrgap.studies.sweeps.assumptions import keys_in_use, may_have_assumptions
 from qrgap.studies.sweeps.solving import (
     ALONE,
     BEST,
@@ -113,8 +113,10 @@ def study_of(
         priced[_prefix(label, {*taken, *priced})] = policy
     options = options | {"top_up": top_up, "best_qr": wants_best}
     check_options(options | ({"best_qr": False} if is_shared else {}), trial)
+    has_assumptions = may_have_assumptions(base, keys)
     if is_shared:
-        return Study(base, priced, dict.fromkeys((ALONE, SHARING, *priced), GAP), options)
+        gaps: dict[str, tuple[str, ...]] = dict.fromkeys((ALONE, SHARING, *priced), GAP)
+        return Study(base, priced, gaps, options, has_assumptions=has_assumptions)
     used = keys_in_use(base, keys)
     overall: tuple[str, ...] = OPTIMUM
     rule: tuple[str, ...] = RULE
@@ -131,4 +133,4 @@ def study_of(
     for prefix, policy in priced.items():
         may_be_rule = isinstance(policy, str | QRPolicy) or is_maker(policy)
         groups[prefix] = rule + gap if may_be_rule else gap
-    return Study(base, priced, groups, options, overall)
+    return Study(base, priced, groups, options, overall, has_assumptions=has_assumptions)

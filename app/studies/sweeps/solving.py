@@ -24,7 +24,8 @@ from qrgap.policies.kinds.states import AskedPolicy
 from qrgap.policies.named import is_maker, made, method_result, resolve, with_top_up
 from qrgap.policies.optimal import Solution
 from qrgap.policies.sharing.alone import Alone
-from qrgap.policies.text.service import is_mixed, optimal_figure, share_text
+from qrgap.policies.text.service import assumptions, is_mixed, optimal_figure, share_text
+from qrgap.policies.text.stages import brief_caveat
 from qrgap.policies.text.summary import rule_kind
 from qrgap.studies.sweeps.keys import model_of, rule_of
 
@@ -43,6 +44,7 @@ BEST, NO_TOP_UP, OWN = "best_qr", "no_top_up", "rule"
 # These follow all the others, which so keep the places that they had in the first release.
 FLOWS = ("mean_stock", "primary_order_rate", "secondary_order_rate")
 AMONG, WORDS = "best_qr_among", "optimal_policy"
+ASSUMPTIONS = "model_assumptions"  # Only where a row may have any.
 # A network has these in place of the best rule, and the details of one site.
 ALONE, SHARING, SHARING_WORDS = "alone", "sharing_rule", "sharing_rule_policy"
 
@@ -57,6 +59,7 @@ RESULT = re.compile(
             AMONG,
             SHARING_WORDS,
             WORDS,
+            ASSUMPTIONS,
             "error",
             f".+_({'|'.join(FIELDS)})",
         ]
@@ -99,14 +102,16 @@ class Study:
     options: Mapping[str, Any]
     overall: tuple[str, ...] = OPTIMUM
     version: str = __version__
+    has_assumptions: bool = False
 
     @property
     def details(self) -> list[str]:
         """The columns that say how each policy behaves. They take no search."""
+        words = [WORDS, ASSUMPTIONS] if self.has_assumptions else [WORDS]
         if "sites" in self.base:
-            return [SHARING_WORDS, WORDS]
+            return [SHARING_WORDS, *words]
         flows = (f"{group}_{field}" for group in ("optimal", *self.groups) for field in FLOWS)
-        return [*flows, AMONG, WORDS]
+        return [*flows, AMONG, *words]
 
     @property
     def columns(self) -> list[str]:
@@ -178,6 +183,9 @@ def _overall(study: Study, found: Comparison) -> dict[str, Any]:
         cells |= {MIXING: float(optimal.mixing_saves), NO_RULE: found.no_rule_reason}
     if found.rule and isinstance(found.rule.policy, SharingRule):
         cells[SHARING_WORDS] = found.rule.policy.describe()
+    if study.has_assumptions:
+        sentences = [*assumptions(found.model), brief_caveat(found.model)]
+        cells[ASSUMPTIONS] = " ".join(filter(None, sentences)) or None
     return cells | _behaviour(optimal) | {AMONG: study.among}
 
 

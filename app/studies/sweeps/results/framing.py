@@ -11,15 +11,15 @@ import pandas as pd
 from qrgap.policies.text.stages import BRIEF_CAVEAT
 from qrgap.reading.model_tables import key_of
 from qrgap.reading.tabular import with_named_index
-from qrgap.studies.sweeps.assumptions import caveats
-from qrgap.studies.sweeps.results.quantities import column, is_gap
+from qrgap.studies.sweeps.assumptions import LEAD_TIME_KEYS, caveats
+from qrgap.studies.sweeps.results.quantities import column, is_gap, numbers_in
 from qrgap.studies.sweeps.running import Run
-from qrgap.studies.sweeps.solving import AMONG, NO_RULE, RESULT, SHARING_WORDS, WORDS
+from qrgap.studies.sweeps.solving import AMONG, ASSUMPTIONS, NO_RULE, RESULT, SHARING_WORDS, WORDS
 
 
 def dtype_of(name: str) -> str:
     """Return the type of a column that a sweep adds."""
-    if name in ("error", NO_RULE, AMONG, SHARING_WORDS, WORDS):
+    if name in ("error", NO_RULE, AMONG, SHARING_WORDS, WORDS, ASSUMPTIONS):
         return "object"
     if name.endswith(("_proved", "_by_rounding", "_meets_target")):
         return "boolean"
@@ -47,7 +47,7 @@ def frame_of(run: Run, source: object = None) -> pd.DataFrame:
     if index is not None:
         frame.index = index
     frame.attrs |= {"varied": plan.varied, "searched": run.study.searched()}
-    if caveat := caveats(run.study.base, plan.filled_keys):
+    if caveat := run.caveat():
         frame.attrs["caveat"] = caveat
     return frame
 
@@ -98,10 +98,19 @@ def inferred_attributes(frame: Any) -> dict[str, Any]:
     attributes: dict[str, Any] = {"varied": _grid_keys(frame)}
     if AMONG in frame and len(kinds := column(frame, AMONG).dropna().unique()) == 1:
         attributes["searched"] = str(kinds[0]).removeprefix("all ").replace("rules", "rule")
+    if caveat := inferred_caveat(frame):
+        attributes["caveat"] = caveat
+    return attributes
+
+
+def inferred_caveat(frame: Any) -> str:
+    """Return what the rows assume, as far as their keys show it."""
     keys = list(filter(is_key, frame.columns))
-    caveat = caveats({}, [key for key in keys if column(frame, key).notna().any()])
+    filled = [key for key in keys if column(frame, key).notna().any()]
+    lead_times = {key: numbers_in(column(frame, key)) for key in LEAD_TIME_KEYS if key in filled}
+    caveat = caveats({}, filled, pd.DataFrame(lead_times).drop_duplicates().to_dict("records"))
     # A base model's phases are not written out, so they may have been alike.
     has_demand = any(key.endswith("demand_rate") for key in keys)
     if has_demand and "disruption_rate" not in keys and BRIEF_CAVEAT not in caveat:
         caveat = f"{BRIEF_CAVEAT} {caveat}".strip()
-    return attributes | ({"caveat": caveat} if caveat else {})
+    return caveat

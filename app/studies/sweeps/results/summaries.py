@@ -36,6 +36,7 @@ from qrgap.studies.sweeps.results.quantities import (
 )
 from qrgap.studies.sweeps.results.rounding import ZERO_NOTE, figure, is_percentage
 from qrgap.studies.sweeps.results.saved import results_of
+from qrgap.studies.sweeps.solving import ASSUMPTIONS
 from qrgap.writing.atomic import FilePath
 from qrgap.writing.latex_tables import Column, marked, write_table
 from qrgap.writing.latex_text import escaped
@@ -95,18 +96,21 @@ class Summary:
             kind: sum(self._shown.marks.get(mark, False) for mark in doubt.marks)
             for kind, doubt in _DOUBTS.items()
         }
+        self._caveat: str = table.attrs.get("caveat", "")
+        self.header = [*HEADER, ASSUMPTIONS] if self._caveat else list(HEADER)
 
     def _statistics(self, numbers: Any, rows: Any) -> list[float | None]:
         values = numbers[rows][~np.isnan(self._shown.numbers[rows])].tolist()
         return [statistic(values) if values else None for statistic in _STATISTICS.values()]
 
     def rows(self) -> Iterator[list[Any]]:
-        """Yield the rows below `HEADER`."""
+        """Yield the rows below `header`."""
         numbers = self._shown.numbers
         for factor, level, rows in self._groups:
             count = int((~np.isnan(numbers[rows])).sum())
             doubts = (int(marks[rows].sum()) for marks in self._doubts.values())
-            yield [factor, level, count, *self._statistics(numbers, rows), *doubts]
+            cells = [factor, level, count, *self._statistics(numbers, rows), *doubts]
+            yield [*cells, self._caveat] if self._caveat else cells
 
     def remarks(self) -> list[str]:
         """Return what the user must know about the rows, if anything."""
@@ -117,7 +121,7 @@ class Summary:
             for kind, count in counts
             if count
         ]
-        return remarks + list(filter(None, [self._table.attrs.get("caveat")]))
+        return remarks + list(filter(None, [self._caveat]))
 
     def _figures(self, rows: Any, digits: int) -> Iterator[str]:
         shown, name = self._shown, str(self._name)
@@ -140,7 +144,7 @@ class Summary:
         return title + r"~(\%)" * is_percentage(name, self._shown.is_gap)
 
     def _write_latex(self, path: FilePath, layout: Layout) -> None:
-        cells = dict(zip(HEADER, zip(*self.rows(), strict=True), strict=True))
+        cells = dict(zip(self.header, zip(*self.rows(), strict=True), strict=True))
         factors, levels = list[str](), list[str]()
         for factor, groups in itertools.groupby(self._groups, lambda group: group[0]):
             own = input_cells([level for _, level, _ in groups], layout.digits)
@@ -158,7 +162,7 @@ class Summary:
                 columns.append(Column(capital(kind), list(map(str, cells[kind]))))
                 sign = r"$^\dagger$" * (kind == "unproved")
                 notes.append(f"{sign}{capital(kind)}: rows {doubt.meaning}.")
-        notes.append(escaped(self._table.attrs.get("caveat", "")))
+        notes.append(escaped(self._caveat))
         names = [Column("Factor", factors, True), Column("Level", levels, is_text)]
         write_table(path, names, columns, notes, layout.points)
 
@@ -167,7 +171,7 @@ class Summary:
         if is_latex(path):
             self._write_latex(path, layout)
         else:
-            write_rows(path, HEADER, self.rows, len(self._groups), notify)
+            write_rows(path, self.header, self.rows, len(self._groups), notify)
 
 
 def summarize(
@@ -204,6 +208,7 @@ def summarize(
         ``median`` and ``max``. Among those values, ``unproved`` counts the searches that were cut
         short, and ``wide`` the bounds that do not fix three digits. ``failed`` and ``blank`` count
         the further rows, which have an error or no such value. A warning names any of the four.
+        ``model_assumptions`` follows if the sweep has any, such as the law of a lead time.
 
     Examples
     --------
@@ -221,5 +226,5 @@ def summarize(
         summary.write(output, layout, warn)
     for remark in summary.remarks():
         warn(remark)
-    frame = pd.DataFrame(summary.rows(), columns=list(HEADER), dtype=object)
+    frame = pd.DataFrame(summary.rows(), columns=summary.header, dtype=object)
     return frame.astype({name: float if name in _STATISTICS else int for name in HEADER[2:]})
