@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import math
 import os
 import sys
 import time
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -32,6 +34,7 @@ from qrgap.ctmc.numerics.formatting import plural, printable
 
 if TYPE_CHECKING:
     from qrgap.studies.sweeps.plan import Plan
+    from qrgap.studies.sweeps.running import Run
     from qrgap.studies.sweeps.solving import Study
 
 # While workers start, the pace says little about the time left.
@@ -93,6 +96,25 @@ def _plotted_column(plan: Plan, study: Study) -> str:
     return f"{groups[0]}_gap"
 
 
+@contextlib.contextmanager
+def _telling_of_resume(
+    run: Run, output: str | None, notify: Callable[[str], None]
+) -> Iterator[None]:
+    """Say on Ctrl-C that finished rows are kept, or else at once that they cannot be reused."""
+    from qrgap.studies.sweeps.running import journal_path
+
+    if journal_path(output) is None:
+        yield
+    elif reason := run.resumption.why_not_resumable():
+        notify(f"If this sweep is interrupted, --resume must solve every row again, since {reason}")
+        yield
+    else:
+        with on_interrupt(
+            lambda: os.write(2, b"Finished rows are kept: continue with --resume.\n")
+        ):
+            yield
+
+
 @click.command("sweep", short_help="Many models: a table of them, or a grid.")
 @click.argument("source", metavar="[TABLE | MODEL]", required=False)
 @click.option(
@@ -151,7 +173,7 @@ def command(
     """
     from qrgap.studies.sweeps.outputs import write_output
     from qrgap.studies.sweeps.results.layout import layout_of
-    from qrgap.studies.sweeps.running import journal_path, plan_of, running
+    from qrgap.studies.sweeps.running import plan_of, running
     from qrgap.studies.sweeps.settings import study_of
     from qrgap.writing.rows import write_delimited
 
@@ -176,7 +198,6 @@ def command(
         plotted = plot and _plotted_column(plan, study)
         # Rows that scroll by are their own progress, and a status line would break them up.
         progress = None if output is None and sys.stdout.isatty() else _Progress(status)
-        hint = b"Finished rows are kept: continue with --resume.\n" if journal_path(output) else b""
         with (
             running(
                 plan,
@@ -188,7 +209,7 @@ def command(
                 progress=progress,
                 notify=notify,
             ) as run,
-            on_interrupt(lambda: os.write(2, hint)),
+            _telling_of_resume(run, output, notify),
         ):
             if resume:
                 notify(f"Resuming with {run.resumed:,} of {plan.count:,} rows already solved.")

@@ -7,6 +7,7 @@ import sys
 
 import numpy as np
 import pytest
+from scipy import optimize, stats
 
 import qrgap
 from qrgap import FunctionPolicy, QRPolicy
@@ -34,6 +35,12 @@ def defined(source=SOURCE):
 
 def only_secondary(s, q2):
     return {"secondary": q2 * (s.stock == 0)}
+
+
+def imports_a_whole_module(_):
+    import numpy
+
+    return numpy.load("levels.npy")
 
 
 def test_each_form_gets_its_cost_and_a_rule_its_numbers(tmp_path):
@@ -106,6 +113,14 @@ def test_any_change_gives_another_identity(old, new):
         lambda m: os.environ["LEVEL"],
         lambda m, module=np: module.pi,
         lambda m: m.__class__,
+        lambda m: stats.poisson.rvs(3),
+        lambda m, draw=stats.poisson(3).rvs: draw(),  # noqa: B008
+        lambda m: optimize.differential_evolution(abs, [(0, 9)]),
+        lambda m: qrgap.load_policy("plan.toml"),
+        lambda m: qrgap.sweep("table.csv"),
+        lambda m: np.loadtxt("levels.txt"),
+        lambda m, own=stats.rv_discrete(values=([1], [1]), name="poisson")(): own,  # noqa: B008
+        imports_a_whole_module,
         FunctionPolicy(only_secondary, {"q2": object()}),
     ],
 )
@@ -129,6 +144,72 @@ def test_only_an_unchanged_function_resumes(tmp_path):
         qrgap.sweep(MODEL, VARY, policies=defined(SOURCE.replace("= 2,", "= 3,")), **settings)
     qrgap.sweep(MODEL, VARY, policies=defined(), progress=lambda n, _: done.append(n), **settings)
     assert done == [3]
+
+
+LIBRARIES = {
+    "scipy.stats": (
+        """
+from scipy.stats import binom, poisson
+def level(m): return poisson.ppf(0.9, m.secondary_fixed_cost)
+""",
+        [("0.9", "0.8"), ("ppf", "isf"), ("poisson.", "binom.")],
+    ),
+    "a frozen distribution": (
+        """
+from scipy import stats
+quantile = stats.norm(5, scale=2).ppf
+def level(m): return quantile(1 - 1 / m.secondary_fixed_cost)
+""",
+        [("5", "6"), ("=2", "=3"), ("norm", "logistic"), ("ppf", "isf")],
+    ),
+    "qrgap": (
+        """
+def level(m): return qrgap.best_qr(m.replace(holding_cost=2)).policy.q2
+""",
+        [("=2", "=3"), ("best_qr", "naive")],
+    ),
+    "an import inside": (
+        """
+import functools, numpy as np
+@functools.cache
+def root(cost):
+    from scipy.optimize import bisect, brentq
+    from scipy.special import gammaln
+    return brentq(lambda x: gammaln(x) - np.median([cost]), 2, 99)
+def level(m): return root(m.secondary_fixed_cost)
+""",
+        [("return brentq", "return bisect"), ("median", "std"), ("gammaln", "exp2")],
+    ),
+}
+
+
+@pytest.mark.parametrize("library", LIBRARIES)
+def test_a_function_that_calls_a_library_resumes_until_it_is_edited(tmp_path, library):
+    level, edits = LIBRARIES[library]
+    source = f"import qrgap{level}def mine(m): return qrgap.QRPolicy(2, 9, int(level(m)))"
+    interrupted(defined(source), output := tmp_path / "a.csv")
+    settings, done = {"output": output, "resume": True, "jobs": 1}, []
+    for old, new in edits:
+        with pytest.raises(qrgap.InputError, match="its policies changed"):
+            qrgap.sweep(MODEL, VARY, policies=defined(source.replace(old, new)), **settings)
+    found = qrgap.sweep(
+        MODEL, VARY, policies=defined(source), progress=lambda n, _: done.append(n), **settings
+    )
+    assert done == [3] and found.error.isna().all()
+
+
+def test_another_release_of_a_library_gives_another_identity(monkeypatch):
+    before = identity(function := lambda m: stats.poisson.ppf(0.9, 3))
+    monkeypatch.setattr("scipy.__version__", "99.0")
+    assert identity(function) not in (None, before)
+
+
+def test_the_command_says_at_the_start_if_it_could_not_resume(cli, write, monkeypatch):
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    for level, is_said in (("len(open('mine.py').name)", True), ("7", False)):
+        write("mine.py", f"import qrgap\ndef mine(m): return qrgap.QRPolicy(1, 2, {level})")
+        run = cli("sweep", *cli.flags(), "--policy=mine.py", "--output=a.csv")
+        assert (run.status, "must solve every row again" in run.err) == (0, is_said)
 
 
 def test_a_function_with_no_identity_is_solved_again(tmp_path):

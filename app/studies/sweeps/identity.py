@@ -1,52 +1,35 @@
 """A digest of all that a user's function depends on, which is the same in every process.
 
 It covers the code, its constants, defaults and closure, and the globals that it reads, and so on
-through every function among those. Whatever is not known to be plain data or arithmetic, such as a
-file, a random number or an object of the user's own class, leaves the function with no identity.
+through every function among those. Whatever is neither plain data nor a known part of a library,
+such as a file, a random number or an object of the user's own class, leaves the function with no
+identity.
 """
 
 from __future__ import annotations
 
-import builtins
 import dis
 import functools
 import hashlib
-import math
+import importlib
 from collections.abc import Iterator
-from types import CodeType, FunctionType, ModuleType
+from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
 
 import qrgap
 from qrgap.policies.kinds.functions import FunctionPolicy
+from qrgap.studies.sweeps.libraries import RANDOM_ATTRIBUTES, frozen_distribution, library_name
 
-_ARITHMETIC = {
-    builtins: "abs all any bool dict divmod enumerate filter float int isinstance len list map max "
-    "min next pow range reversed round sorted str sum tuple zip Exception RuntimeError ValueError",
-    math: " ".join(name for name in vars(math) if not name.startswith("_")),
-    np: "all any arange argmax argmin array asarray clip cumsum float64 full full_like int64 "
-    "interp isin linspace max mean min ones ones_like round searchsorted select sum where zeros "
-    "zeros_like",
-    qrgap: "FunctionPolicy Order QRPolicy Reorder ReorderPolicy SharingRule SiteRule StatePolicy "
-    "TablePolicy",
-}
 _PLAIN = type(None), type(...), bool, int, float, complex, str, bytes, range, slice
-_UNTRACEABLE = "IMPORT_NAME", "STORE_GLOBAL", "LOAD_NAME", "LOAD_BUILD_CLASS"
+_CACHED = type(functools.cache(abs))
+_UNTRACEABLE = "STORE_GLOBAL", "LOAD_NAME", "LOAD_BUILD_CLASS"
 _ATTRIBUTE = "LOAD_ATTR", "LOAD_METHOD"
 
 
 class _UnknownError(Exception):
     """The function reaches something that could change unseen."""
-
-
-@functools.cache
-def _library() -> dict[int, str]:
-    return {
-        id(getattr(module, name)): f"{module.__name__}.{name}"
-        for module, names in _ARITHMETIC.items()
-        for name in names.split()
-    }
 
 
 def identity(function: object) -> str | None:
@@ -62,10 +45,8 @@ def _described(value: Any, within: tuple[int, ...]) -> object:
     kind = type(value)
     if kind in _PLAIN:
         return ascii(value)
-    if id(value) in _library():
-        return _library()[id(value)]
-    if isinstance(value, np.ufunc) and any(value is each for each in vars(np).values()):
-        return repr(value)
+    if (name := library_name(value)) is not None:
+        return name
     if (kind is np.ndarray or isinstance(value, np.generic)) and not value.dtype.hasobject:
         return [str(value.dtype), value.shape, hashlib.sha256(value.tobytes()).hexdigest()]
     if id(value) in within:
@@ -83,6 +64,12 @@ def _parts(value: Any) -> list[Any]:
         return list(value.items())
     if kind is functools.partial:
         return [value.func, value.args, value.keywords]
+    if kind is _CACHED:
+        return [value.__wrapped__]
+    if kind is MethodType and value.__name__ not in RANDOM_ATTRIBUTES:
+        return [value.__self__, value.__name__]
+    if (distribution := frozen_distribution(value)) is not None:
+        return distribution
     if kind is FunctionPolicy:
         return [value.function, value.parameters]
     if kind in (qrgap.Model, qrgap.Network, qrgap.QRPolicy, qrgap.SharingRule):
@@ -98,12 +85,28 @@ def _parts(value: Any) -> list[Any]:
     raise _UnknownError
 
 
+def _imported(module: str, level: int, names: tuple[str, ...] | None) -> list[object]:
+    """Return what ``from module import names`` gives inside a function."""
+    # A whole module would be a local variable, whose attributes `_read` does not follow.
+    if level or not names:
+        raise _UnknownError
+    try:
+        return [getattr(importlib.import_module(module), name) for name in names]
+    except Exception:  # The function's rows report this.
+        raise _UnknownError from None
+
+
 def _read(code: CodeType, names: dict[str, Any], cells: dict[str, Any]) -> Iterator[object]:
     """Yield each value that `code` reads from outside. Of a module, only the attribute counts."""
     steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
     for index, step in enumerate(steps):
-        if step.opname in _UNTRACEABLE or (step.opname in _ATTRIBUTE and "__" in step.argval):
+        if step.opname in _UNTRACEABLE:
             raise _UnknownError
+        if step.opname in _ATTRIBUTE and ("__" in step.argval or step.argval in RANDOM_ATTRIBUTES):
+            raise _UnknownError
+        if step.opname == "IMPORT_NAME":
+            level, imported = (earlier.argval for earlier in steps[index - 2 : index])
+            yield from _imported(step.argval, level, imported)
         if step.opname == "LOAD_GLOBAL" or (step.opname == "LOAD_DEREF" and step.argval in cells):
             value = (names if step.opname == "LOAD_GLOBAL" else cells)[step.argval]
             while isinstance(value, ModuleType) and steps[index + 1].opname in _ATTRIBUTE:

@@ -43,6 +43,17 @@ class Resumption:
         """The functions that could have changed without a trace."""
         return [prefix for prefix, found in self._identities.items() if found is None]
 
+    def why_not_resumable(self) -> str | None:
+        """Return why no finished row of this sweep could be reused, if that is so."""
+        if not self._unknown:
+            return None
+        return (
+            f"qrgap cannot tell whether the policy {shown(self._unknown[0])} has changed. It can "
+            "for a function that uses only plain data, other such functions, numpy, scipy and "
+            "qrgap, with no file, random number, class of your own or import of a whole module "
+            "inside a function."
+        )
+
     @cached_property
     def _request(self) -> dict[str, str]:
         """All that the user chose, by the names that a refusal uses."""
@@ -79,12 +90,8 @@ class Resumption:
                 f"the sweep cannot be resumed, since its {' and '.join(changed)} changed. "
                 f"Run it as before, or {AFRESH}"
             )
-        if self._unknown:
-            self._notify(
-                f"Every row is solved again, since qrgap cannot tell whether the policy "
-                f"{shown(self._unknown[0])} has changed. It can for a function that uses only "
-                "plain data, arithmetic and other such functions."
-            )
+        if reason := self.why_not_resumable():
+            self._notify(f"Every row is solved again, since {reason}")
 
     def _is_same_row(self, row: int, found: int | None) -> bool:
         return row < self.plan.count and found == self._fingerprints[row]

@@ -102,8 +102,14 @@ class Run:
     """
 
     def __init__(
-        self, plan: Plan, study: Study, journal: Journal, advance: Iterator[object]
+        self,
+        plan: Plan,
+        study: Study,
+        journal: Journal,
+        resumption: Resumption,
+        advance: Iterator[object],
     ) -> None:
+        self.resumption = resumption
         self.plan, self.study, self._journal, self._advance = plan, study, journal, advance
         self.resumed = journal.done
         self.header = [*plan.header, *study.columns]
@@ -191,7 +197,8 @@ def running(
     with contextlib.ExitStack() as stack:
         if scheduler is not None:
             workers = stack.enter_context(contextlib.closing(Cluster(study, scheduler)))
-        journal = stack.enter_context(open_journal(path, Resumption(plan, study, notify), resume))
+        resumption = Resumption(plan, study, notify)
+        journal = stack.enter_context(open_journal(path, resumption, resume))
 
         def tasks() -> Iterator[Task]:
             for row, entry in enumerate(plan):
@@ -209,4 +216,5 @@ def running(
                         progress(journal.done, plan.count)
                     yield
 
-        yield Run(plan, study, journal, stack.enter_context(contextlib.closing(advance())))
+        steps = stack.enter_context(contextlib.closing(advance()))
+        yield Run(plan, study, journal, resumption, steps)
