@@ -2,9 +2,11 @@
 
 import json
 import os
+import pickle
 import subprocess
 import sys
 
+import cloudpickle
 import numpy as np
 import pytest
 from scipy import optimize, stats
@@ -196,6 +198,12 @@ def test_a_function_that_calls_a_library_resumes_until_it_is_edited(tmp_path, li
         MODEL, VARY, policies=defined(source), progress=lambda n, _: done.append(n), **settings
     )
     assert done == [3] and found.error.isna().all()
+
+
+@pytest.mark.parametrize("library", ["scipy.stats", "a frozen distribution", "qrgap"])
+def test_a_workers_copy_of_a_function_has_the_same_identity(library):
+    function = defined(f"import qrgap{LIBRARIES[library][0]}mine = level")
+    assert identity(pickle.loads(cloudpickle.dumps(function))) == identity(function) is not None
 
 
 def test_another_release_of_a_library_gives_another_identity(monkeypatch):

@@ -62,6 +62,16 @@ def _is_random(value: object) -> bool:
     return any(parameters[name].default is None for name in _SEEDS & parameters.keys())
 
 
+def _distribution_family(value: object) -> str | None:
+    """Return the name of one of scipy's own families of distributions, such as "poisson"."""
+    stats = sys.modules.get("scipy.stats")
+    if stats is None or not isinstance(value, stats.rv_continuous | stats.rv_discrete):
+        return None
+    # A worker process and a frozen distribution each hold a copy, so only the class is the same.
+    name = str(value.name)
+    return name if type(value) is type(getattr(stats, name, None)) else None
+
+
 def library_name(value: object) -> str | None:
     """Return a name that changes whenever the results of `value` may, or None if it has none."""
     if id(value) in _arithmetic():
@@ -70,8 +80,9 @@ def library_name(value: object) -> str | None:
         return repr(value)
     if not callable(value):
         return None
-    # A distribution such as scipy.stats.poisson has only a `name`.
-    name = str(getattr(value, "__name__", None) or getattr(value, "name", ""))
+    if (family := _distribution_family(value)) is not None:
+        return f"scipy.stats.{family} {sys.modules['scipy'].__version__}"
+    name = str(getattr(value, "__name__", ""))
     for module in _MODULES:
         if getattr(sys.modules.get(module), name, None) is value:
             if name in _READ_FILES.get(module, "").split() or _is_random(value):
@@ -87,6 +98,4 @@ def frozen_distribution(value: object) -> list[object] | None:
     stats = sys.modules.get("scipy.stats")
     if stats is None or not isinstance(value, stats.distributions.rv_frozen):
         return None
-    # Its `dist` is a copy of the family, which may also be the user's own.
-    family = getattr(stats, value.dist.name, None)
-    return [family, value.args, value.kwds] if type(family) is type(value.dist) else None
+    return [value.dist, value.args, value.kwds]
