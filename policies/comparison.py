@@ -27,7 +27,7 @@ from qrgap.policies.named import (
     split_name,
 )
 from qrgap.policies.optimal import Solution, solve_with
-from qrgap.policies.search.general_search import NoRule
+from qrgap.policies.search.best_rule import NoRule
 from qrgap.policies.searches import BEST, WITHOUT, Scope, Search, kind_of
 from qrgap.policies.sharing.alone import Alone
 from qrgap.policies.sharing.search import NAME as SHARING

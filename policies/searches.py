@@ -18,7 +18,7 @@ from qrgap.policies.gap import BestQRGap, PolicyGap, best_gap_bounds, gap_of
 from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.kinds.sharing_rule import SharingRule
 from qrgap.policies.optimal import Solution
-from qrgap.policies.search.best_rule import BestQR, checked_seconds, root_box, search
+from qrgap.policies.search.best_rule import BestQR, checked_seconds, root_region, search
 from qrgap.policies.sharing.alone import Alone, going_alone
 from qrgap.policies.sharing.search import NAME as SHARING
 from qrgap.policies.sharing.search import TASK, sharing_rule
@@ -61,8 +61,8 @@ class _QRSearch:
     task = "best rule"
 
     def run(self, engine: Engine, optimal: Solution, progress: Reporter | None) -> BestQRGap:
-        box = root_box(self.model, self.scope.case, self.scope.top_up)
-        found = search(self.model, box, optimal, self.scope.time_limit, progress)
+        root = root_region(self.model, self.scope.case, self.scope.top_up)
+        found = search(root, optimal, self.scope.time_limit, progress)
         return _rule_gap(self.name, found, engine, optimal)
 
     def so_far(self, engine: Engine, optimal: Solution, last: Progress) -> BestQRGap | None:
@@ -133,7 +133,7 @@ class _OneSite(Kind):
         self.size_is_hidden = bool(model.primary_lead_time or model.secondary_lead_time)
 
     def _check_scope(self) -> None:
-        root_box(self.model, self.scope.case, self.scope.top_up)
+        root_region(self.model, self.scope.case, self.scope.top_up)
 
     def _usual(self) -> list[Search]:
         searches: list[Search] = [_QRSearch(self.model, self.scope, BEST)]

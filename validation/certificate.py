@@ -27,9 +27,8 @@ from qrgap.policies.kinds.sharing_rule import SharingRule
 from qrgap.policies.kinds.states import StatePolicy
 from qrgap.policies.kinds.table import table_of
 from qrgap.policies.optimal import Solution
-from qrgap.policies.search.best_rule import BestQR, root_box
-from qrgap.policies.search.cover import cover_of
-from qrgap.policies.search.scope import Limits
+from qrgap.policies.search.best_rule import BestQR, cover_of, root_region
+from qrgap.policies.search.regions import Limits
 from qrgap.policies.search.witnesses import Witness
 from qrgap.validation.listing import listing_of
 from qrgap.validation.verifier import FORMAT
@@ -93,7 +92,7 @@ def _rules(
     optimal: Solution, found: BestQR | BestQRGap, limits: Limits, covers: int
 ) -> dict[str, Any]:
     """Return the claim on all the rules that a search was over, as one of several `covers`."""
-    root = root_box(optimal.model, found.case, found.top_up, limits)
+    root = root_region(optimal.model, found.case, found.top_up, limits)
     cover = cover_of(optimal, root, found.lower_bound, 1 / covers)
     reason = cover.reason or (None if found.proved else "an unfinished search")
     rules = {

@@ -1,13 +1,14 @@
-"""The Bellman operator where an action may only be taken by a reorder point and a level.
+"""The general engine's problem, restricted to the actions that some reorder rules take.
 
-Each step of the action raises some *level* by `step`. A rule with the point r and the target t acts
-at a level of r or less, and stops at the first level of t or more, or else at the end of its line.
-A `Window` allows whatever some rule with r and t in two ranges does. The states where it may stop
-are then the same from every state of a line, so one running minimum gives
+Each step of an action raises some *level* by `step`. A rule with the reorder point r and the target
+t acts at a level of r or less, and stops at the first level of t or more, or else at the end of its
+line. `RuleRanges` allow whatever some rule with r and t in two ranges does. The states where the
+action may stop are then the same from every state of a line, so one running minimum gives
 
     V(s) = min( V'(s) if it may wait,  fixed(s) + min over allowed n of n · unit + V'(s + n) ).
 
-The roundings are those of `bellman.minimize`.
+The roundings are those of `bellman.minimize`. Such rules never leave some part of the states, so
+the tables can be cut down to that part.
 """
 
 from __future__ import annotations
@@ -25,11 +26,14 @@ from qrgap.ctmc.numerics.arithmetic import Floats, Indices, Integers, Numbers, p
 from qrgap.ctmc.numerics.compiled import kernel
 from qrgap.ctmc.tables.arrays import NONE, Moves, Rows, Tables, spans
 
-# A state at which no rule acts; one that stands for itself; for any higher level too; or any lower.
-CLOSED, PLAIN, OR_HIGHER, OR_LOWER = 0, 1, 2, 3
+# The kinds of state, for one action.
+CLOSED = 0  # No rule takes the action here.
+PLAIN = 1  # The state stands only for itself.
+OR_HIGHER = 2  # It also stands for states beyond the tables, whose level is higher.
+OR_LOWER = 3  # It also stands for states beyond the tables, whose level is lower.
 
 
-class Lever(NamedTuple):
+class RuleAction(NamedTuple):
     """An action as rules see it."""
 
     action: int
@@ -39,59 +43,77 @@ class Lever(NamedTuple):
     lines: Indices  # The action's lines, or of each the part up to some level.
 
 
-class Window(NamedTuple):
-    """The reorder point runs from `must` to `may`, and the target from `least` to `most`."""
+class RuleRanges(NamedTuple):
+    """The ranges of the rules' reorder points and targets."""
 
-    must: int
-    may: int
-    least: int
-    most: int
+    must_act: int  # The least reorder point: every rule acts at this level or below.
+    may_act: int  # The largest reorder point.
+    least_target: int
+    largest_target: int
 
 
 @kernel
-def choose(moves: Moves, lever: Lever, window: Window, after: Numbers) -> tuple[Numbers, Indices]:
+def choose(
+    moves: Moves, rule_action: RuleAction, ranges: RuleRanges, after: Numbers
+) -> tuple[Numbers, Indices]:
     """Return V before the action and the steps that attain it, given V' `after` it."""
-    best, steps, action = after.copy(), np.zeros(len(after), np.int32), lever.action
-    unit = plus(np.zeros(1, after.dtype)[0], moves.unit[action])
+    action = rule_action.action
+    best = after.copy()
+    steps = np.zeros(len(after), np.int32)
+    unit = plus(np.zeros(1, after.dtype)[0], moves.unit[action])  # In the precision of V'.
     # The cheapest stop further along the line: of all that are not too high, and of those allowed.
-    anywhere = within = following = NONE
-    anywhere_key = within_key = unit
-    for state in lever.lines:
-        room, own, level = moves.room[action, state], after[state], lever.level[state]
-        if room == 0 or moves.cell[state] + moves.offset[action] != following:
-            anywhere = within = NONE
-        following, kind = moves.cell[state], lever.kind[state]
+    # A stop's key is its V' with the cost of the steps to it, up to a constant.
+    any_stop = allowed_stop = previous_cell = NONE
+    any_key = allowed_key = unit
+    for state in rule_action.lines:
+        room = moves.room[action, state]
+        if room == 0 or moves.cell[state] + moves.offset[action] != previous_cell:
+            any_stop = allowed_stop = NONE  # A new line begins, at its far end.
+        previous_cell = moves.cell[state]
+        own = after[state]
+        level = rule_action.level[state]
+        kind = rule_action.kind[state]
         if kind != CLOSED:
-            if level <= window.must and kind != OR_HIGHER:
+            if level <= ranges.must_act and kind != OR_HIGHER:
                 best[state] = np.inf
-            stop = anywhere if kind == OR_HIGHER else within
-            if stop != NONE and (level <= window.may or kind == OR_LOWER):
+            stop = any_stop if kind == OR_HIGHER else allowed_stop
+            if stop != NONE and (level <= ranges.may_act or kind == OR_LOWER):
                 n = room - moves.room[action, stop]
                 value = plus(plus(times(unit, n), moves.fixed[action, state]), after[stop])
                 slack = roundoff(value) * abs(value.real)
                 if best[state].real == np.inf or plus(value, -own).real < -slack:
-                    best[state], steps[state] = value, n
-        if own.real < np.inf and level - lever.step < window.most:
+                    best[state] = value
+                    steps[state] = n
+        if own.real < np.inf and level - rule_action.step < ranges.largest_target:
             key = plus(own, times(unit, -room))
-            if anywhere == NONE or plus(key, -anywhere_key).real <= 0.0:
-                anywhere, anywhere_key = state, key
-            allowed = level >= window.least or room == 0
-            if allowed and (within == NONE or plus(key, -within_key).real <= 0.0):
-                within, within_key = state, key
+            if any_stop == NONE or plus(key, -any_key).real <= 0.0:
+                any_stop, any_key = state, key
+            is_allowed = level >= ranges.least_target or room == 0
+            if is_allowed and (allowed_stop == NONE or plus(key, -allowed_key).real <= 0.0):
+                allowed_stop, allowed_key = state, key
     return best, steps
 
 
 def part_of(tables: Tables, kept: Indices) -> Tables:
     """Return the tables of the `kept` rows. Any state that has the W of one of them still rests."""
-    rows, size = tables.rows, int(np.searchsorted(kept, tables.size))
+    rows = tables.rows
+    size = int(np.searchsorted(kept, tables.size))  # The kept rows that are not on the boundary.
     entries, first = spans(rows.first, kept)
-    number = np.full(tables.size + 1, NONE, np.int32)  # The last stands for a row of NONE.
-    number[kept[:size]] = np.arange(size)
-    cost = rows.cost[entries] if len(rows.cost) else rows.cost
-    by_row = rows.state[kept], rows.counted[kept], rows.cost_rate[kept]
+    new_row = np.full(tables.size + 1, NONE, np.int32)  # The last stands for a row of NONE.
+    new_row[kept[:size]] = np.arange(size)
+    kept_rows = Rows(
+        row=new_row[rows.row],
+        state=rows.state[kept],
+        counted=rows.counted[kept],
+        cost_rate=rows.cost_rate[kept],
+        first=first,
+        point=rows.point[entries],
+        rate=rows.rate[entries],
+        cost=rows.cost[entries] if len(rows.cost) else rows.cost,
+    )
     return replace(
         tables,
-        rows=Rows(number[rows.row], *by_row, first, rows.point[entries], rows.rate[entries], cost),
+        rows=kept_rows,
         size=size,
         event=tables.event[entries],
         starts=tables.starts[kept[:size]],
@@ -102,21 +124,28 @@ def part_of(tables: Tables, kept: Indices) -> Tables:
 def cheapest_class(chain: Markov, blocks: Blocks) -> tuple[int, Floats]:
     """Return a root of the cheapest closed class, and each state's share of time. Not proved."""
     parts = components(chain.first, chain.to)
-    least, cheapest = np.inf, None
+    least_cost, cheapest = np.inf, None
     for root in roots(chain, parts):
         members = np.flatnonzero(parts.of == parts.of[root]).astype(np.int32)
-        own, place = chain.restricted(members), np.searchsorted(members, [root]).astype(np.int32)
-        solver = Solver(own, blocks.restricted(members), place, np.zeros(len(members), np.int32))
+        own_chain = chain.restricted(members)
+        own_root = np.searchsorted(members, [root]).astype(np.int32)
+        one_group = np.zeros(len(members), np.int32)
+        solver = Solver(own_chain, blocks.restricted(members), own_root, one_group)
         shares = np.nan_to_num(solver.distribution())
-        if (cost := shares @ own.running.real) < least or cheapest is None:
-            least, cheapest = cost, (int(root), members, shares)
+        cost = shares @ own_chain.running.real
+        if cheapest is None or cost < least_cost:
+            least_cost = cost
+            cheapest = int(root), members, shares
     assert cheapest is not None
-    spread = np.zeros(chain.size)
-    spread[cheapest[1]] = cheapest[2]
-    return cheapest[0], spread
+    cheapest_root, members, shares = cheapest
+    all_shares = np.zeros(chain.size)
+    all_shares[members] = shares
+    return cheapest_root, all_shares
 
 
 def likely_root(chain: Markov, blocks: Blocks) -> tuple[int, bool]:
     """Return a root of the cheapest closed class, and whether there are other classes."""
     found = roots(chain, components(chain.first, chain.to))
-    return (int(found[0]), False) if len(found) == 1 else (cheapest_class(chain, blocks)[0], True)
+    if len(found) == 1:
+        return int(found[0]), False
+    return cheapest_class(chain, blocks)[0], True

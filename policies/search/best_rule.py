@@ -1,61 +1,39 @@
-"""The best (Q1,Q2,R1) rule, proved by branch and bound.
+"""The best (Q1,Q2,R1,R2) rule: the entry points of the search, and of a certificate's cover.
 
-The unrestricted optimum bounds every rule, so if a rule reaches it, that is the proof. Otherwise
-the rules are split into boxes. The optimum of a box's relaxed problem (see `relaxation`) bounds all
-its rules from below, and a box is closed when that is within tolerance of the best rule so far.
-The outer boxes have no upper end. Their bounds use the flat extension of the Bellman update, and
-rise without limit as their lower ends do. A long search starts again with a `core`,
-whose bounds are far quicker and tighter. A model that is not simple has its own: see `general`.
+The unrestricted optimum bounds every rule, so if the rule that resembles the optimal policy costs
+no more, that is the proof. Otherwise a local search improves on that rule, and branch and bound
+closes each region of rules whose bound is within tolerance of the cheapest rule so far.
 """
 
 from __future__ import annotations
 
-import heapq
 import math
 from dataclasses import dataclass, field, replace
 from numbers import Real
-from typing import NamedTuple
 
-from qrgap.ctmc.decisions import Decisions
 from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.evaluation import Evaluation
-from qrgap.ctmc.inputs.checks import amount, callback, shown, truth
+from qrgap.ctmc.inputs.checks import amount, callback
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.inputs.limits import check_states
 from qrgap.ctmc.numerics import clock
 from qrgap.ctmc.numerics.bounds import PADDING, TOLERANCE
-from qrgap.ctmc.skip_free.dynamics import UNBOUNDED, dynamics_of
-from qrgap.ctmc.skip_free.pricing import cheapest_root, price
-from qrgap.ctmc.skip_free.regret import differences
-from qrgap.ctmc.skip_free.walk import Elimination, eliminate, occupancy
 from qrgap.ctmc.systems.model import Model, checked_model
-from qrgap.ctmc.systems.supply import SERVED
-from qrgap.mdp.iteration import Outcome
-from qrgap.mdp.optimum import Progress, Reporter, Settings
-from qrgap.mdp.skip_free.engine import optimize
-from qrgap.mdp.skip_free.problem import extended
-from qrgap.mdp.stopping import Status
+from qrgap.mdp.optimum import Progress, Reporter
 from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.optimal import Solution, solve
-from qrgap.policies.search.general_search import DEFAULT_SECONDS, search_rules
-from qrgap.policies.search.regions import RuleBox
-from qrgap.policies.search.scope import Limit, Limits, checked_limits, in_words
-from qrgap.policies.search.skip_free_bounds import Start, can_lift, relax, suits_lifting
-from qrgap.policies.search.skip_free_core import Core, top_for
-from qrgap.policies.search.skip_free_proposals import resembling_rule, split
-from qrgap.policies.search.skip_free_regions import LOT, UP_TO, Box, coordinates
-from qrgap.policies.search.skip_free_ties import smallest_tied
+from qrgap.policies.search.branch_and_bound import Strategy, Tree
+from qrgap.policies.search.cover import Cover, build_cover
+from qrgap.policies.search.regions import Limit, Limits, Region, checked_limits, root_region
+from qrgap.policies.search.skip_free_search import SkipFreeStrategy
 
-_CASES = {1: "{} < R1", 2: "R1 ≤ {} ≤ Q1 + R1", 3: "{} > Q1 + R1"}
-_POLISHING_MOVES = 64
-# The core opens once this much work is done, counted in states, with an allowance for each box.
-# Most searches end sooner, and are spared its tables and its compiling.
-_WORK_BEFORE_THE_CORE, _WORK_OF_A_BOX = 60_000, 2_000
-# It is made higher after this many boxes outside it. A box of its own that is all at its top counts
-# for a little.
-_BOXES_OUTSIDE, _WORK_AT_THE_TOP = 12, 200
-# A relative difference in cost that the walk's rounding could explain.
-_ROUNDING = 1e-13
+__all__ = ["BestQR", "NoRule", "best_qr", "checked_seconds", "cover_of", "root_region", "search"]
+
+# Past its limit, a search may take this long to evaluate a first rule, and to settle ties.
+_GRACE_SECONDS = 0.7
+
+
+class NoRule(InputError):
+    """No rule was found that has a cost and meets the fill rate target."""
 
 
 @dataclass(frozen=True)
@@ -75,7 +53,7 @@ class BestQR(Displayed):
         Whether the search ended by itself. `lower_bound` is then within 1e-9 of `cost`, unless the
         cost is itself below rounding.
     nodes : int
-        The boxes that were bounded: 0 if the unrestricted optimum was the proof.
+        The regions of rules that were bounded: 0 if the unrestricted optimum was the proof.
     case : int or None
         The Case that was asked for. The rule's own is ``policy.case``.
     top_up : bool
@@ -109,207 +87,6 @@ class BestQR(Displayed):
         from qrgap.policies.text.cards import rule_card
 
         return rule_card(self)
-
-
-class _Node(NamedTuple):
-    """An open box, with where to split it and which bound to use on its parts."""
-
-    bound: float
-    serial: int
-    box: Box
-    start: Start | None  # None in the core.
-    axis: int
-    last: int
-    lift: bool
-
-
-class _OutOfTime(Exception):
-    pass
-
-
-class _Search:
-    """Best-first branch and bound, in a model where stock never rests at 0."""
-
-    def __init__(self, model: Model, box: Box, optimum: Outcome[Decisions], seconds: float) -> None:
-        self.model, self.dynamics = model, dynamics_of(model)
-        self.rule, self.cost = box.nearest(box.low), math.inf
-        self.nodes, self.deadline = 0, clock.now() + seconds
-        self.least_closed = math.inf
-        self.rounding = 2 * optimum.bounds.width if optimum.status is Status.ROUNDING else 0.0
-        self.open: list[_Node] = []
-        # Only the lifted bound sees a limit on Q1, which matters where small orders are dear.
-        lifts = box.limits_q1 and suits_lifting(self.dynamics)
-        self.root, self.work = box, 0
-        self.allowance = math.inf if lifts else _WORK_BEFORE_THE_CORE
-        self.core: Core | None = None
-        self._try(resembling_rule(self.dynamics, box, optimum.policy))
-        if optimum.bounds.lower >= self.cutoff:
-            self.least_closed = optimum.bounds.lower
-            return
-        self.start = start = Start.after(self.dynamics, optimum)
-        try:
-            self._bound(box, optimum.bounds.lower, start, False)
-        except _OutOfTime:
-            self.open.append(_Node(optimum.bounds.lower, 0, box, start, UP_TO, 0, False))
-
-    @property
-    def cutoff(self) -> float:
-        return self.cost * (1 - TOLERANCE / 2) - self.rounding
-
-    @property
-    def done(self) -> bool:
-        return not self.open or self.open[0].bound >= self.cutoff
-
-    @property
-    def lower_bound(self) -> float:
-        return min(self.least_closed, self.open[0].bound if self.open else math.inf)
-
-    def branch(self) -> bool:
-        """Split the box with the least bound and bound both parts. Return False if time ran out."""
-        node = heapq.heappop(self.open)
-        box, axis = node.box, node.axis
-        try:
-            self._check_time()
-            if self.work >= self.allowance and self._open_core(min(node.bound, self.lower_bound)):
-                return True
-            for ends in ((box.low[axis], node.last), (node.last + 1, box.high[axis])):
-                part = box.cut(axis, *ends)
-                if node.start is None and self.core is not None:
-                    self._examine(self.core, part, node.bound)
-                else:
-                    self._bound(part, node.bound, node.start or self.start, node.lift)
-        except (_OutOfTime, MemoryError):
-            heapq.heappush(self.open, node)
-            return False
-        return True
-
-    def polish(self, root: Box) -> None:
-        """Move to any neighbour that is cheaper, as one may be by less than the tolerance."""
-        for _ in range(_POLISHING_MOVES):
-            start, cost = self.rule, self.cost
-            for rule in root.neighbours(start):
-                if clock.now() < self.deadline:
-                    self._try(rule)
-            if self.cost > cost * (1 - _ROUNDING):
-                self.rule, self.cost = start, cost
-                return
-
-    def _check_time(self, _: object = None) -> None:
-        if clock.now() >= self.deadline:
-            raise _OutOfTime
-
-    def _open_core(self, bound: float) -> bool:
-        """Start again with a higher core, if one can serve. `bound` holds for every rule."""
-        core, least = self.core, 2 * self.core.top if self.core else 0
-        # Much work outside a core means that it is too low.
-        self.work, self.allowance = 0, _WORK_BEFORE_THE_CORE
-        while True:
-            level = max(coordinates(self.rule))
-            top = min(top_for(self.dynamics, level, self.cost, least), max(self.root.high))
-            if top < level or (core is not None and top <= 1.5 * core.top):
-                break
-            core = Core(self.dynamics, self.root, top, self.cost)
-            self._try(self.root.nearest(core.descend(coordinates(self.rule))))
-            self._check_time()
-        if core is None or core is self.core or not core.settles(self.rule, self.cutoff):
-            self.allowance = math.inf
-            return False
-        self.core, self.open = core, []
-        self.allowance += _BOXES_OUTSIDE * (core.top * len(self.dynamics.demand) + _WORK_OF_A_BOX)
-        self._examine(core, core.box, bound)
-        for box in core.outside:
-            self._bound(box, bound, self.start, False)
-        # Those boxes are dearer the higher the core is, so they are no reason to raise it again.
-        self.work = 0
-        return True
-
-    def _examine(self, core: Core, box: Box, bound: float) -> None:
-        """Do as `_bound` does, for a box of the core."""
-        self.nodes += 1
-        bound, where, cheaper = core.examine(box, bound, self.cutoff)
-        if box.low[LOT] >= core.top:
-            self.work += _WORK_AT_THE_TOP
-        if cheaper is not None:
-            self._try(self.root.nearest(core.descend(cheaper)))
-        if bound >= self.cutoff:
-            self.least_closed = min(self.least_closed, bound)
-        elif where is None:
-            self._bound(box, bound, self.start, False)
-        else:
-            heapq.heappush(self.open, _Node(bound, self.nodes, box, None, *where, False))
-
-    def _bound(self, box: Box, bound: float, start: Start, lift: bool) -> None:
-        """Close `box` or add it to the open ones. `bound` is known to hold for it already."""
-        self.nodes += 1
-        if box.low == box.high:
-            rule = box.nearest(box.low)
-            self._try(rule)
-            bound = max(bound, price(self.model, rule.decisions(self.model)).bounds.lower)
-            self.least_closed = min(self.least_closed, bound)
-            return
-        lifted = lift and can_lift(self.dynamics, box)
-        relaxed = relax(self.dynamics, box, lifted, start, self.cutoff, self._check_time)
-        outcome, bound = relaxed.outcome, max(bound, relaxed.bound)
-        self.work += outcome.values.size + _WORK_OF_A_BOX
-        if outcome.status is Status.ROUNDING and not lifted:
-            self.rounding = max(self.rounding, 2 * outcome.bounds.width)
-        if bound < self.cutoff:
-            own = box.cut(UP_TO, box.low[UP_TO] + relaxed.lift, box.high[UP_TO])
-            rule = resembling_rule(self.dynamics, own, outcome.policy)
-            decisions, record = self._try(rule)
-            if bound < self.cutoff:
-                distribution = occupancy(self.dynamics, decisions, record, cheapest_root(record))
-                # A Case may push the rule above the grid.
-                values = extended(outcome.values, decisions.top)
-                found = differences(self.dynamics, decisions, distribution, outcome.policy, values)
-                where = split(self.dynamics, box, rule, relaxed, found)
-                start = Start.after(self.dynamics, outcome)
-                heapq.heappush(self.open, _Node(bound, self.nodes, box, start, *where))
-                return
-        self.least_closed = min(self.least_closed, bound)
-
-    def _try(self, rule: QRPolicy) -> tuple[Decisions, Elimination]:
-        """Find the cost of `rule`, and keep it if it is the cheapest so far."""
-        decisions = rule.decisions(self.model)
-        record = eliminate(self.dynamics, decisions)
-        if (cost := float(record.gains[cheapest_root(record)])) < self.cost:
-            self.rule, self.cost = rule, cost
-        return decisions, record
-
-
-def root_box(
-    model: Model, case: int | None, top_up: bool, limits: Limits | None = None
-) -> Box | RuleBox:
-    """Return the box of all rules of the wanted kind, once that kind is known to have any."""
-    if isinstance(case, bool) or not isinstance(case, Real | None) or case not in (None, 1, 2, 3):
-        raise InputError(f"case is {shown(case)}. Give 1, 2 or 3, or leave it out for any Case.")
-    case, top_up, limits = case and int(case), truth("top_up", top_up), limits or {}
-
-    def within(ceiling: int) -> Box | RuleBox:
-        if model.is_simple:
-            return Box.within(limits, ceiling, case, top_up)
-        return RuleBox.within(model, limits, ceiling, case, top_up)
-
-    box = within(min(model.capacity or UNBOUNDED, UNBOUNDED))
-    kind = (f" of Case {case}" if case else "") + (f" with {in_words(limits)}" if limits else "")
-    if limits:
-        ends = limits.values() if box.is_empty else zip(box.low, box.high, strict=True)
-        least = max(max(first or 0, -(last or 0)) for first, last in ends)
-        check_states(min(least, UNBOUNDED), len(model.all_phases), f"A rule{kind}")
-    if not box.is_empty:
-        return box
-    uncapped = within(UNBOUNDED)
-    if case and uncapped.is_empty:
-        needs = _CASES[case].format("Q2" if model.stock_outs == SERVED else "R2 + Q2")
-        raise InputError(
-            f"There is no rule{kind}, since Case {case} needs {needs}. "
-            "Widen the limits, or choose another Case."
-        )
-    remedy = "lower the limits" if limits else "choose another Case"
-    raise InputError(
-        f"No rule{kind} fits a capacity of {model.capacity}. Raise the capacity to "
-        f"{max(uncapped.low)}, or {remedy}."
-    )
 
 
 def best_qr(
@@ -370,50 +147,132 @@ def best_qr(
     """
     callback("progress", progress)
     limits = checked_limits(checked_model(model), q1=q1, q2=q2, r1=r1, r2=r2)
-    box = root_box(model, case, top_up, limits)
-    return replace(search(model, box, None, time_limit, progress), limits=limits)
+    root = root_region(model, case, top_up, limits)
+    checked_seconds(time_limit)  # A bad limit is refused before the optimum is sought.
+    return replace(search(root, solve(model), time_limit, progress), limits=limits)
 
 
 def checked_seconds(time_limit: float | None, default: float = math.inf) -> float:
     """Return the seconds that a search may take."""
     if time_limit is None:
         return default
-    endless = isinstance(time_limit, Real) and time_limit == math.inf
-    return math.inf if endless else amount("time_limit", time_limit)
+    if isinstance(time_limit, Real) and time_limit == math.inf:
+        return math.inf
+    return amount("time_limit", time_limit)
+
+
+def strategy_for(root: Region, optimal: Solution) -> Strategy:
+    """Return how to search the rules of a solved model. This is the one place that picks."""
+    optimum = optimal._optimum
+    if optimal.model.is_simple:
+        return SkipFreeStrategy(root, optimal, optimum)
+    # Late, to keep the skip-free engine's start-up short.
+    from qrgap.policies.search.general_search import GeneralStrategy
+
+    return GeneralStrategy(root, optimal, optimum)
 
 
 def search(
-    model: Model,
-    box: Box | RuleBox,
-    optimal: Solution | None,
-    time_limit: float | None,
-    progress: Reporter | None,
+    root: Region, optimal: Solution, time_limit: float | None, progress: Reporter | None
 ) -> BestQR:
-    """Return the best rule of `box`. `optimal` is the model's, if that is at hand."""
-    if isinstance(box, RuleBox):
-        seconds = checked_seconds(time_limit, DEFAULT_SECONDS)
-        found, evaluation = search_rules(model, box, optimal or solve(model), seconds, progress)
-        return BestQR(*found, box.case, box.top_up, _model=model, _evaluation=evaluation)
-    seconds = checked_seconds(time_limit)
-    given, optimum = model, None if optimal is None else optimal._optimum.outcome
-    if model.allow_empty:
-        # A rule never rests at 0, so it costs the same without that freedom.
-        model, optimum = model.replace(allow_empty=False), None
-    if optimum is None or not optimum.bounds.within(TOLERANCE / 2):
-        optimum, _ = optimize(dynamics_of(model), Settings(tolerance=TOLERANCE / 2))
-    state = _Search(model, box, optimum, seconds)
-    while not state.done:
-        if progress is not None:
-            progress(
-                Progress("best rule", state.nodes, state.lower_bound, state.cost, _rule=state.rule)
-            )
-        if not state.branch():
-            break
-    if state.nodes:
-        state.polish(box)
-    # A second's grace lets all but huge models settle their ties whatever the limit.
-    end = state.deadline + 1
-    rule, priced = smallest_tied(model, state.rule, box, lambda: clock.now() < end)
-    lower = min(state.lower_bound, priced.cost) * (1 - PADDING * TOLERANCE)
-    proof = lower, state.done, state.nodes
-    return BestQR(rule, priced.cost, *proof, box.case, box.top_up, _model=given)
+    """Return the best rule of `root` in the model that `optimal` solves, or raise NoRule.
+
+    If time or memory runs out, the result has the cheapest rule so far and a bound that holds.
+    """
+    model = optimal.model
+    if progress is not None:
+        progress(Progress("best rule", 0, optimal.lower_bound, math.inf))
+    strategy = strategy_for(root, optimal)
+    seconds = checked_seconds(time_limit, strategy.default_seconds)
+    deadline = clock.now() + seconds
+    incumbent = strategy.new_incumbent()
+    tree = Tree(strategy.bounder(incumbent), incumbent, root, strategy.optimum_bound)
+
+    def report() -> None:
+        if progress is None:
+            return
+        lower = min(tree.lower_bound, incumbent.cost)
+        if lower < math.inf:  # Otherwise no rule is left that could meet the target.
+            rule = None if incumbent.rule is None else root.policy(incumbent.rule)
+            progress(Progress("best rule", tree.nodes, lower, incumbent.cost, _rule=rule))
+
+    try:
+        with clock.within(deadline + _GRACE_SECONDS):
+            first = strategy.first_rule(deadline)
+            incumbent.offer(first)
+            if not tree.is_closed:
+                report()
+                strategy.search_locally(incumbent, first, deadline)
+        if not tree.is_closed:
+            report()
+            with clock.within(deadline):
+                for _ in tree.splits():
+                    report()
+                strategy.polish(incumbent)
+    except clock.OutOfTime:
+        pass
+    except MemoryError:
+        if incumbent.rule is None:
+            raise
+
+    if incumbent.rule is None:
+        if model.fill_rate_target is None:
+            raise _no_cost_error(incumbent.last_failure, seconds)
+        raise _missed_target_error(model, tree.is_closed, clock.now() < deadline, seconds)
+    proved = tree.is_closed
+    with clock.within(deadline + _GRACE_SECONDS):
+        final = strategy.final_rule(incumbent)
+    lower = min(tree.lower_bound, incumbent.cost, final.cost) * (1 - PADDING * TOLERANCE)
+    return BestQR(
+        root.policy(final.rule),
+        final.cost,
+        lower,
+        proved,
+        tree.nodes,
+        root.case,
+        root.top_up,
+        _model=model,
+        _evaluation=final.evaluation,
+    )
+
+
+def _no_cost_error(last_failure: Exception | None, seconds: float) -> Exception:
+    """Return the error of a search in which no rule could be evaluated."""
+    if last_failure is None:
+        return NoRule(
+            f"No rule could be evaluated in {seconds:g} seconds, so large is the model. Raise the "
+            "time limit, or count stock in larger units."
+        )
+    if not isinstance(last_failure, InputError):
+        return last_failure
+    return NoRule(
+        "No rule that was tried could be evaluated, though another might be. Raise the time "
+        f"limit, or count stock in larger units. The last failed thus: {last_failure}"
+    )
+
+
+def _missed_target_error(model: Model, proved: bool, in_time: bool, seconds: float) -> NoRule:
+    """Return the error of a search in which no rule met the fill rate target."""
+    target = f"the fill_rate_target of {model.fill_rate_target:.12g}"
+    if proved:
+        room = "" if model.capacity is None else f" within the capacity of {model.capacity}"
+        remedy = "allow more rules" if model.capacity is None else "raise the capacity"
+        return NoRule(
+            f"No rule of the kind asked for meets {target}{room}. Lower the target, or {remedy}."
+        )
+    if in_time:
+        return NoRule(
+            f"No rule that meets {target} was found within the limit on states, though one may "
+            "exist. Count stock in larger units."
+        )
+    return NoRule(
+        f"No rule that meets {target} was found in {seconds:g} seconds, though one may exist. "
+        "Raise the time limit."
+    )
+
+
+def cover_of(optimal: Solution, root: Region, target: float, share: float = 1.0) -> Cover:
+    """Cover the rules of `root` with bounds of up to `target`, within a `share` of the limits."""
+    return build_cover(
+        lambda: strategy_for(root, optimal), root, optimal.lower_bound, target, share
+    )

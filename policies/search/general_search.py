@@ -1,250 +1,252 @@
-"""A local search for a good rule, and then branch and bound over all rules.
+"""The `Strategy` for a model with lead times, stock-outs, batches or packs, on the general engine.
 
-A box is closed when its bound (see `relaxation`) is within tolerance of the cheapest rule so far.
-The outer boxes have no end. Their bounds hold on tables of any size, and a box gets larger tables
-when only their edge keeps it open.
+A rule is evaluated as any policy is, and a local search comes first. A region is bounded by its
+relaxed problem, which also suggests a rule and a split. That bound holds on tables of any size, and
+a region gets larger tables only when their edge keeps it open. The bounds are in `general_tables`
+and `general_bounds`, and the guesses in `general_proposals`.
 """
 
 from __future__ import annotations
 
-import contextlib
-import heapq
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from qrgap.ctmc.evaluation import Evaluation
-from qrgap.ctmc.inputs.errors import InputError, LimitError
-from qrgap.ctmc.numerics import clock
-from qrgap.ctmc.numerics.bounds import PADDING, TOLERANCE
+from qrgap.ctmc.general.pricing import price
+from qrgap.ctmc.inputs.errors import LimitError
+from qrgap.ctmc.numerics.arithmetic import EPSILON, to_floats
+from qrgap.ctmc.numerics.bounds import TOLERANCE
+from qrgap.ctmc.systems.families import family_of
 from qrgap.ctmc.systems.model import Model
-from qrgap.mdp.optimum import Progress, Reporter
-from qrgap.policies.kinds.qr_rule import QRPolicy
+from qrgap.ctmc.tables.build import tabulate
+from qrgap.mdp.engine import Optimum
+from qrgap.mdp.general.engine import GeneralEngine, GeneralOptimum
 from qrgap.policies.optimal import Solution
-from qrgap.policies.search.general_actions import Menus
-from qrgap.policies.search.general_bounds import Relaxed, Relaxer, dearest, stored
-from qrgap.policies.search.general_proposals import Habits
-from qrgap.policies.search.general_tables import Ground, Start
-from qrgap.policies.search.incumbent import Merit
-from qrgap.policies.search.regions import RuleBox
+from qrgap.policies.search.branch_and_bound import Bounded, Bounder, FinalRule, Goal, Strategy
+from qrgap.policies.search.general_bounds import (
+    Relaxed,
+    Relaxer,
+    fits_a_certificate,
+    unreachable_cost,
+    witness_of,
+)
+from qrgap.policies.search.general_proposals import (
+    ActionFrequencies,
+    TableEstimator,
+    split_below_the_cap,
+)
+from qrgap.policies.search.general_tables import RuleTables, TableCache
+from qrgap.policies.search.incumbent import EngineEvaluator, Incumbent
+from qrgap.policies.search.regions import Coordinates, Region
 
 DEFAULT_SECONDS = 60.0
-# Past its limit, a search may take this long to price a first rule, and to settle ties.
-_GRACE_SECONDS = 0.7
-_BLURRED = 100 * TOLERANCE
-_MOST_STORED = 100_000_000  # Values of W, in all open boxes together.
+
+_CLOSING_GAP = 0.9 * TOLERANCE  # An evaluation's own bounds take the rest of the tolerance.
+_BLURRED = 100 * TOLERANCE  # An optimum with bounds wider than this share is lost in rounding.
+_STEPS_PER_TABLE = 16  # The local search's first step is the tables' size over this.
+_HAVE_GROWN = 1.5  # From this many times the first size, a split is tried before more growth.
+_LARGEST_STORED = 1e30  # Well within the range of float32.
+_DEMAND_TOLERANCE = 1e-12  # Of the bounds on the units demanded.
+_TARGET_MARGIN = 2e-10  # A little more than the share by which `Model.meets_target` forgives.
+_SIMPLEST_RULE = 1, 0, 1, 0  # Q1 = Q2 = 1, and R1 = R2 = 0.
 
 
-class NoRule(InputError):
-    """No rule was found that has a cost and meets the fill rate target."""
+class TableStart(NamedTuple):
+    """The tables on which to bound a region, with a W by their rows and a price to start from."""
+
+    tables: RuleTables
+    values: NDArray[np.float32 | np.float64]
+    price: float
+
+    def after(self, relaxed: Relaxed) -> TableStart:
+        """Return the start that `relaxed` leaves. Many are kept, so W is rounded to float32."""
+        values = np.zeros(self.tables.tables.size, np.float32)
+        limit = _LARGEST_STORED
+        values[relaxed.part.kept] = np.clip(to_floats(relaxed.values), -limit, limit)
+        return TableStart(self.tables, values, relaxed.price)
+
+    def moved_to(self, larger: RuleTables) -> TableStart:
+        """Return this start on larger tables."""
+        rows = self.tables.tables.rows_like(larger.tables.row_states)
+        return TableStart(larger, self.values[rows], self.price)
 
 
-class Found(NamedTuple):
-    """The first fields of a `BestQR`."""
-
-    policy: QRPolicy
-    cost: float
-    lower_bound: float
-    proved: bool
-    nodes: int
-
-
-class _Node(NamedTuple):
-    """An open box, with where to split it."""
-
-    bound: float
-    serial: int
-    box: RuleBox
-    start: Start
-    axis: int
-    last: int
+def _relax(
+    region: Region,
+    start: TableStart,
+    cutoff: float,
+    allowed_loss: float | None,
+    deadline: float = math.inf,
+) -> Relaxed:
+    """Solve the relaxed problem of `region`, as far as is needed to compare it with `cutoff`."""
+    part = start.tables.part_for(region)
+    if cutoff == math.inf and allowed_loss is not None:
+        # No rule that meets the target is known, so the bound may show that there is none.
+        cutoff = unreachable_cost(part)
+    relaxer = Relaxer(part, region, cutoff, allowed_loss, deadline)
+    return relaxer.run(start.values[part.kept].astype(np.float64), start.price)
 
 
-class _Search(Ground):
-    """Best-first branch and bound, in a model where a served shelf never rests at 0."""
+class TableBounder(Bounder[TableStart]):
+    """Bounds a region by its relaxed problem, on tables that grow while their edge matters."""
 
-    def __init__(self, model: Model, root: RuleBox, optimal: Solution, seconds: float) -> None:
-        super().__init__(model, root, optimal)
-        self.deadline, self.nodes = clock.now() + seconds, 0
-        self.open: list[_Node] = []
-        self.least_closed = self.least_stuck = math.inf
-        self.in_hand = optimal.lower_bound  # The bound on the box that is being worked on.
+    def __init__(
+        self,
+        first_start: TableStart,
+        allowed_loss: float | None,
+        estimator_on: Callable[[RuleTables], TableEstimator],
+        goal: Goal,
+    ) -> None:
+        self._first_start = first_start
+        self._cache = TableCache(first_start.tables)
+        self._allowed_loss = allowed_loss
+        self._estimator_on = estimator_on
+        self._goal = goal
+
+    @property
+    def first_start(self) -> TableStart:
+        return self._first_start
+
+    def bound(self, region: Region, known: float, start: TableStart) -> Bounded[TableStart]:
+        goal = self._goal
+        found = Bounded(known, start)
+        while True:
+            tables = found.start.tables
+            relaxed = self._tighten(region, found)
+            if found.bound >= goal.cutoff:
+                return found
+            axes = tables.free_axes(region)
+            if not axes and goal.most_values is None:
+                found.bound = max(found.bound, self._cost_of_any_rule(region, tables.model))
+                return found
+            found.start = found.start.after(relaxed)
+            found.start_size = tables.tables.size
+
+            if relaxed.needs_room:
+                if axes and tables.size >= _HAVE_GROWN * self._cache.first.size:
+                    found.parts = split_below_the_cap(tables, region)
+                    if found.parts:
+                        return found
+            elif relaxed.plan.fits or not tables.is_outgrown_by(region):
+                frequencies = ActionFrequencies(region, relaxed)
+                rule = frequencies.resembling_rule()
+                estimator = self._estimator_on(tables)
+                cutoff_before = goal.cutoff
+                goal.explore(rule, estimator)
+                if found.bound >= goal.cutoff:
+                    return found
+                if goal.cutoff < cutoff_before and relaxed.estimate >= goal.cutoff:
+                    continue  # A few more rounds may now close the region.
+                # A rule that seems cheaper than the cutoff, and is not, needs larger tables.
+                if relaxed.plan.fits or not estimator.is_cheap_at_the_edge(rule, cutoff_before):
+                    if axes:
+                        found.parts = frequencies.split(rule, axes, goal.cutoff - relaxed.estimate)
+                    return found
+
+            larger = self._larger_tables(tables)
+            if larger is None:
+                return found
+            found.start = found.start.moved_to(larger)
+
+    def _tighten(self, region: Region, found: Bounded[TableStart]) -> Relaxed:
+        """Relax `region` from the start of `found`, and give `found` the bound that results."""
+        goal, tables = self._goal, found.start.tables
+        part = tables.part_for(region)
+        if goal.most_values is not None and not fits_a_certificate(tables, part, goal.most_values):
+            raise LimitError("A region needs more values than a certificate may have.")
+        relaxed = _relax(region, found.start, goal.cutoff, self._allowed_loss)
+        found.estimate = relaxed.estimate
+        if goal.most_values is not None:
+            found.witness = witness_of(tables, region, relaxed, self._allowed_loss)
+            found.bound = found.witness.bound
+        else:
+            found.bound = max(found.bound, relaxed.bound)
+            if goal.cutoff == math.inf and found.bound >= unreachable_cost(part):
+                found.bound = math.inf  # Every rule costs less, so none meets the target.
+        return relaxed
+
+    def _cost_of_any_rule(self, region: Region, model: Model) -> float:
+        """Return a bound on a region whose rules all act alike in the recurring phases."""
+        evaluated = self._goal.offer(region.nearest(_SIMPLEST_RULE))
+        has_cost = evaluated.merit.cost < math.inf
+        # What a rule does in a transient phase may decide how many classes it reaches.
+        if has_cost or region.is_one_rule or not model.transient_phases:
+            return evaluated.lower_bound
+        return 0.0
+
+    def _larger_tables(self, tables: RuleTables) -> RuleTables | None:
+        """Return the next larger tables, or None if a search has to do without them."""
+        if not tables.tables.description.has_rim:
+            return None
+        try:
+            return self._cache.larger_than(tables)
+        except LimitError:
+            if self._goal.most_values is not None:
+                raise  # A cover ends here, and names its size limit as the reason.
+            return None
+
+
+class GeneralStrategy(Strategy):
+    """Starts from the optimum's tables, its W, and its price on lost units."""
+
+    def __init__(self, root: Region, optimal: Solution, optimum: Optimum) -> None:
+        assert isinstance(optimum, GeneralOptimum)
+        self.default_seconds = DEFAULT_SECONDS
+        self.optimum_bound = optimal.lower_bound
+        self._root = root
+        self._optimal = optimal
+        # A rule never rests at 0, so it costs the same without that freedom.
+        self._model: Model = optimal.model.replace(allow_empty=False)
+
+        mixing = optimum.mixing()
+        tables = optimum.plan.tables
+        if self._model != optimal.model or mixing is not None:
+            tables = tabulate(family_of(self._model).at(optimum.size))
+        rows = optimum.plan.tables.rows_like(tables.row_states)
+        self._first_start = TableStart(
+            RuleTables(self._model, optimum.size, tables),
+            to_floats(optimum.outcome.values)[rows],
+            0.0 if mixing is None else mixing.price,
+        )
+
+        demanded = 1.0  # Units per unit of time. Only a target needs their number.
+        self._allowed_loss = None
+        target = self._model.fill_rate_target
+        if target is not None:
+            demanded = price(optimum.plan, _DEMAND_TOLERANCE, True, "demanded").bounds.upper
+            self._allowed_loss = ((1 - target) * (1 + _TARGET_MARGIN) + 4 * EPSILON) * demanded
+        self._estimator_on = functools.cache(lambda each: TableEstimator(each, root, demanded))
+
+    def new_incumbent(self) -> Incumbent:
+        optimal = self._optimal
         # A cost that is itself near rounding cannot be told apart from others to the tolerance.
         width = optimal.upper_bound - optimal.lower_bound
-        blurred = optimal.limited_by_rounding and width > _BLURRED * optimal.lower_bound
-        self.rounding = 2 * width * blurred
+        is_blurred = optimal.limited_by_rounding and width > _BLURRED * optimal.lower_bound
+        evaluator = EngineEvaluator(GeneralEngine(self._model), self._model, self._root)
+        return Incumbent(evaluator, self._root, _CLOSING_GAP, 2 * width if is_blurred else 0.0)
 
-    @property
-    def cutoff(self) -> float:
-        return self.rules.cost * (1 - 0.9 * TOLERANCE) - self.rounding
+    def first_rule(self, deadline: float) -> Coordinates:
+        relaxed = _relax(self._root, self._first_start, math.inf, self._allowed_loss, deadline)
+        return ActionFrequencies(self._root, relaxed).resembling_rule()
 
-    @property
-    def least_open(self) -> float:
-        return min(self.in_hand, self.open[0].bound if self.open else math.inf)
+    def search_locally(self, incumbent: Incumbent, start: Coordinates, deadline: float) -> None:
+        tables = self._first_start.tables
+        step = max(1, tables.size // _STEPS_PER_TABLE)
+        incumbent.search_locally(start, self._estimator_on(tables), step, deadline)
 
-    @property
-    def lower_bound(self) -> float:
-        return min(self.least_closed, self.least_stuck, self.least_open, self.rules.cost)
+    def bounder(self, incumbent: Incumbent) -> TableBounder:
+        return TableBounder(self._first_start, self._allowed_loss, self._estimator_on, incumbent)
 
-    def in_time(self, grace: float = 0.0) -> bool:
-        return clock.now() < self.deadline + grace
+    def final_rule(self, incumbent: Incumbent) -> FinalRule:
+        rule = incumbent.smallest_tied(self._estimator_on(self._first_start.tables))
+        evaluation = incumbent.evaluations[rule]
+        # The evaluation is that of the model without `allow_empty`, whose states differ.
+        is_of_same_model = self._model == self._optimal.model
+        return FinalRule(rule, evaluation.cost, evaluation if is_of_same_model else None)
 
-    def begin(self, bound: float, report: Callable[[float], None]) -> None:
-        """Search locally from the rule nearest to the optimum, whose lower bound is `bound`."""
-        menus, rules = self.first.menus, self.rules
-        guess = Habits(self.root, self._relax(self.root, self.first)).rule()
-        rules.exact(guess)
-        if bound < self.cutoff:
-            report(bound)
-            rules.descend(menus, guess, max(1, menus.size // 16), self.deadline)
-        if bound < self.cutoff:
-            report(bound)
-            self._bound(self.root, bound, self.first)
-        else:
-            self.least_closed = bound
-        self.in_hand = math.inf
-
-    def branch(self) -> None:
-        """Split the box with the least bound, and bound both parts."""
-        bound, _, box, start, axis, last = heapq.heappop(self.open)
-        self.in_hand = bound
-        for ends in ((box.low[axis], last), (last + 1, box.high[axis])):
-            self._bound(box.cut(axis, *ends), bound, start)
-        self.in_hand = math.inf
-
-    def _relax(self, box: RuleBox, start: Start) -> Relaxed:
-        part = start.menus.part_for(box)
-        cutoff = self.cutoff if self.rules.best or self.allowed is None else dearest(part)
-        relaxer = Relaxer(part, box, cutoff, self.allowed, self.deadline)
-        return relaxer.run(start.values[part.kept].astype(np.float64), start.price)
-
-    def _bound(self, box: RuleBox, bound: float, start: Start) -> None:
-        """Close `box` or add it to the open ones. `bound` is known to hold for it already."""
-        self.nodes += 1
-        while bound < self.cutoff:
-            menus, relaxed = start.menus, self._relax(box, start)
-            bound = max(bound, relaxed.bound)
-            if self.rules.best is None and bound >= dearest(relaxed.part):
-                return  # Every rule costs less, so none meets the target.
-            if bound >= self.cutoff:
-                break
-            if not (axes := menus.free_axes(box)):
-                merit, least = self.rules.exact(box.nearest((1, 0, 1, 0)))
-                # What a rule does in a transient phase may decide how many classes it reaches.
-                if merit.cost < math.inf or box.low == box.high or not self.model.transient_phases:
-                    bound = max(bound, least)
-                if bound < self.cutoff:
-                    self.least_stuck = min(self.least_stuck, bound)
-                break
-            start = Start(menus, stored(relaxed, menus.tables.size), relaxed.price)
-            if not self.in_time():
-                self._keep(bound, box, start, axes[0], box.low[axes[0]])
-                return
-            if relaxed.cramped and (where := self.inner_part(box, menus)):
-                self._keep(bound, box, start, *where)
-                return
-            if not relaxed.cramped and (relaxed.plan.fits or not menus.outgrown_by(box)):
-                habits, cutoff = Habits(box, relaxed), self.cutoff
-                misleads = self._try(menus, rule := habits.rule())
-                if self.cutoff < cutoff and relaxed.estimate >= self.cutoff:
-                    continue
-                if not misleads:
-                    where = habits.split(rule, axes, self.cutoff - relaxed.estimate)
-                    self._keep(bound, box, start, *where)
-                    return
-            try:
-                start = self.grown(start)
-            except LimitError:
-                self.least_stuck = min(self.least_stuck, bound)
-                return
-        self.least_closed = min(self.least_closed, bound)
-
-    def _try(self, menus: Menus, rule: tuple[int, ...]) -> bool:
-        """Keep a rule if it is the cheapest. Return whether the tables make it look too cheap."""
-        rules, before = self.rules, self.rules.cost
-        if not (estimate := rules.estimate(menus, rule)).beats(Merit(0.0, before)):
-            return False
-        rules.exact(rule)
-        if rules.cost < before:
-            rules.descend(menus, rule, 1, self.deadline)
-            return False
-        # Otherwise the estimate is for one of several closed classes, on tables of any size.
-        return rules.meets_the_edge(menus, rule) and estimate.cost < self.cutoff
-
-    def _keep(self, bound: float, box: RuleBox, start: Start, axis: int, last: int) -> None:
-        if len(self.open) * len(start.values) > _MOST_STORED:
-            start = self.first
-        heapq.heappush(self.open, _Node(bound, self.nodes, box, start, axis, last))
-
-
-def search_rules(
-    model: Model, root: RuleBox, optimal: Solution, seconds: float, progress: Reporter | None
-) -> tuple[Found, Evaluation | None]:
-    """Return the best rule of `root` that meets the model's target, or raise NoRule."""
-    if progress is not None:
-        progress(Progress("best rule", 0, optimal.lower_bound, math.inf))
-    # A rule never rests at 0, so it costs the same without that freedom.
-    state = _Search(model.replace(allow_empty=False), root, optimal, seconds)
-    rules = state.rules
-
-    def report(lower: float) -> None:
-        # The bound is infinite once no rule is left that could meet the target.
-        if progress is not None and lower < math.inf:
-            rule = None if rules.best is None else root.rule(rules.best)
-            progress(Progress("best rule", state.nodes, lower, rules.cost, _rule=rule))
-
-    try:
-        with clock.within(state.deadline + _GRACE_SECONDS):
-            state.begin(optimal.lower_bound, report)
-            report(state.lower_bound)
-            while state.least_open < state.cutoff and state.in_time():
-                state.branch()
-                report(state.lower_bound)
-    except clock.OutOfTime:
-        pass
-    except MemoryError:
-        if rules.best is None:
-            raise
-    proved = min(state.least_open, state.least_stuck) >= state.cutoff
-    if rules.best is None:
-        if model.fill_rate_target is None and rules.failure is None:
-            raise NoRule(
-                f"No rule could be priced in {seconds:g} seconds, so large is the model. Raise the "
-                "time limit, or count stock in larger units."
-            )
-        if model.fill_rate_target is None and rules.failure is not None:
-            if not isinstance(rules.failure, InputError):
-                raise rules.failure
-            raise NoRule(
-                "No rule that was tried could be priced, though another might be. Raise the time "
-                f"limit, or count stock in larger units. The last failed thus: {rules.failure}"
-            )
-        raise NoRule(_no_rule_reason(model, proved, state.in_time(), seconds))
-    point = rules.best
-    end = state.deadline + _GRACE_SECONDS
-    with contextlib.suppress(clock.OutOfTime, MemoryError), clock.within(end):
-        point = rules.smallest_tied(state.first.menus, lambda: state.in_time(_GRACE_SECONDS))
-    if point not in rules.evaluations:  # A rule that was tried since is cheaper by a hair.
-        point = rules.best
-    evaluation, lower = rules.evaluations[point], state.lower_bound * (1 - PADDING * TOLERANCE)
-    found = Found(root.rule(point), evaluation.cost, lower, proved, state.nodes)
-    return found, None if model.allow_empty else evaluation
-
-
-def _no_rule_reason(model: Model, proved: bool, in_time: bool, seconds: float) -> str:
-    target = f"the fill_rate_target of {model.fill_rate_target:.12g}"
-    if proved:
-        room = "" if model.capacity is None else f" within the capacity of {model.capacity}"
-        remedy = "allow more rules" if model.capacity is None else "raise the capacity"
-        return f"No rule of the kind asked for meets {target}{room}. Lower the target, or {remedy}."
-    if in_time:
-        return (
-            f"No rule that meets {target} was found within the limit on states, though one may "
-            "exist. Count stock in larger units."
-        )
-    return (
-        f"No rule that meets {target} was found in {seconds:g} seconds, though one may exist. "
-        "Raise the time limit."
-    )
+    def witness_bounder(self, goal: Goal) -> TableBounder:
+        return TableBounder(self._first_start, self._allowed_loss, self._estimator_on, goal)

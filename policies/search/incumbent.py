@@ -1,31 +1,43 @@
-"""Pricing rules, the cheapest so far, and a local search for a cheaper one."""
+"""Evaluating single rules, and the *incumbent*: the cheapest rule that a search has met so far.
+
+Only an `Evaluator`'s cost can make a rule the incumbent. An `Estimator` is quicker and is not
+trusted: it only steers the local search.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
-
-import numpy as np
+from typing import NamedTuple, Protocol
 
 from qrgap.ctmc.evaluation import Evaluation
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, UnfitPolicy
 from qrgap.ctmc.numerics import clock
 from qrgap.ctmc.systems.model import Model, shortfall
-from qrgap.mdp.general.engine import GeneralEngine
-from qrgap.mdp.general.restricted import cheapest_class
-from qrgap.policies.search.general_actions import Menus
-from qrgap.policies.search.regions import R1, R2, Point, RuleBox, S, T
+from qrgap.mdp.engine import Engine
+from qrgap.policies.search.local_search import moves_along, pattern_search, shifted
+from qrgap.policies.search.regions import R1, R2, Coordinates, Region, S, T
 
-_TIE = 1e-11  # Costs that differ by less than this share count as equal.
-_MOVES = (
-    (1, 1, 0, 0),
-    (0, 0, 1, 0),
-    (1, 0, 0, 0),
-    (0, 1, 0, 0),
-    (0, 0, 1, 1),
-    (0, 0, 0, 1),
-    (1, 1, 1, 1),
+_TIED_COST = 1e-11  # Costs that differ by less than this share count as equal.
+_ESTIMATE_ERROR = 1e-6  # An estimate may be off by this share, within the estimator's range.
+
+# The directions of the local search, in (S, R1, T, R2).
+_DIRECTIONS = (
+    (1, 1, 0, 0),  # R1, with Q1 held
+    (0, 0, 1, 0),  # Q2
+    (1, 0, 0, 0),  # Q1
+    (0, 1, 0, 0),  # R1, with S held
+    (0, 0, 1, 1),  # R2, with Q2 held
+    (0, 0, 0, 1),  # R2, with T held
+    (1, 1, 1, 1),  # Both reorder points
+)
+# Directions that settle ties, each with how far it can go before its parameter is nearest to 0.
+_TOWARD_SMALL: tuple[tuple[Coordinates, Callable[[Coordinates], int]], ...] = (
+    ((-1, 0, 0, 0), lambda rule: rule[S] - rule[R1] - 1),  # Q1
+    ((0, 1, 0, 0), lambda rule: rule[S] - rule[R1] - 1),  # Q1, with S held
+    ((-1, -1, 0, 0), lambda rule: rule[R1]),
+    ((0, 0, -1, 0), lambda rule: rule[T] - rule[R2] - 1),  # Q2
+    ((0, 0, -1, -1), lambda rule: rule[R2]),
 )
 
 
@@ -37,136 +49,186 @@ class Merit(NamedTuple):
 
     def beats(self, other: Merit) -> bool:
         if self.shortfall or other.shortfall:
-            return self.shortfall < other.shortfall * (1 - 1e-6)
-        return self.cost < other.cost * (1 - _TIE)
+            return self.shortfall < other.shortfall * (1 - _ESTIMATE_ERROR)
+        return self.cost < other.cost * (1 - _TIED_COST)
+
+    def is_below(self, cost: float) -> bool:
+        """Return whether the rule meets the target and costs less than `cost`."""
+        return not self.shortfall and self.cost < cost
 
 
-_UNPRICED = Merit(math.inf, math.inf)
+NO_MERIT = Merit(math.inf, math.inf)  # Of a rule whose cost is not known.
 
 
-class Candidates:
-    """The rules that have been priced. `best` is the cheapest that meets the target, if any."""
+class RuleCost(NamedTuple):
+    """What evaluating a rule gave."""
 
-    def __init__(self, model: Model, root: RuleBox, demanded: float) -> None:
-        self.model, self.root, self.demanded = model, root, demanded
-        self.best: Point | None = None
-        self.cost = math.inf
-        self.failure: Exception | None = None  # Why the last rule without a cost has none.
-        self.evaluations: dict[Point, Evaluation] = {}  # Of `best`, and of rules that tie with it.
-        self.ambiguous: set[Point] = set()  # The rules that have several closed classes.
-        self._engine = GeneralEngine(model)
-        self._exact: dict[Point, tuple[Merit, float]] = {}
-        self._estimates: dict[tuple[int, Point], Merit] = {}
-        self._at_the_edge: set[tuple[int, Point]] = set()
+    merit: Merit
+    # Proved. It is infinite for a rule that cannot be the best one, since the rule misses the
+    # target or has several closed classes, and so no one cost.
+    lower_bound: float = 0.0
+    evaluation: Evaluation | None = None
+    failure: Exception | None = None  # Why the rule has no cost.
 
-    def exact(self, point: Point) -> tuple[Merit, float]:
-        """Price a rule as `evaluate` does, with a lower bound on its cost as a candidate.
+    @property
+    def has_several_classes(self) -> bool:
+        return self.failure is not None and self.lower_bound == math.inf
 
-        That is infinite if it misses the target, or has several closed classes and so no one cost.
-        """
-        if point not in self._exact:
-            self._exact[point] = merit, _ = self._price(point)
-            if not merit.shortfall and merit.cost < self.cost:
-                self.best, self.cost = point, merit.cost
-                self.evaluations = {point: self.evaluations[point]}
-        return self._exact[point]
 
-    def _price(self, point: Point) -> tuple[Merit, float]:
-        run = None
+class Evaluator(Protocol):
+    """Finds the cost of single rules in one model."""
+
+    def evaluate(self, rule: Coordinates, cost_to_beat: float) -> RuleCost:
+        """Evaluate `rule`. Its full evaluation is of no use if it costs above `cost_to_beat`."""
+        ...
+
+
+class Estimator(Protocol):
+    """Estimates the cost of single rules quickly, by their cheapest closed class."""
+
+    def estimate(self, rule: Coordinates) -> Merit: ...
+
+    def is_in_range(self, rule: Coordinates) -> bool:
+        """Return whether `rule` is small enough for its estimate to be worth following."""
+        ...
+
+
+class EngineEvaluator:
+    """An `Evaluator` that works as `qrgap.evaluate` does, on any engine."""
+
+    def __init__(self, engine: Engine, model: Model, root: Region) -> None:
+        self._engine = engine
+        self._model = model
+        self._root = root
+
+    def evaluate(self, rule: Coordinates, cost_to_beat: float) -> RuleCost:
         try:
-            run = self._engine.run(self.root.rule(point))
-            cost, bounds = run.cost()
-            merit, is_cheap = Merit(0.0, cost), cost <= self.cost * (1 + _TIE)
-            if is_cheap or self.model.fill_rate_target is not None:
-                evaluation = run.evaluation()
-                merit = Merit(shortfall(self.model, evaluation.fill_rate or 0.0), cost)
-                if is_cheap and not merit.shortfall:
-                    self.evaluations[point] = evaluation
+            run = self._engine.run(self._root.policy(rule))
         except (ConvergenceError, InputError) as error:
-            self.failure = error
-            if run is not None and isinstance(error, UnfitPolicy):
-                self.ambiguous.add(point)
-                return _UNPRICED, math.inf
-            return _UNPRICED, 0.0
-        return merit, math.inf if merit.shortfall else bounds.lower
+            return RuleCost(NO_MERIT, failure=error)
+        try:
+            cost, bounds = run.cost()
+            if cost > cost_to_beat and self._model.fill_rate_target is None:
+                return RuleCost(Merit(0.0, cost), bounds.lower)
+            evaluation = run.evaluation()
+        except UnfitPolicy as error:  # The rule fits the model, so it has several closed classes.
+            return RuleCost(NO_MERIT, math.inf, failure=error)
+        except (ConvergenceError, InputError) as error:
+            return RuleCost(NO_MERIT, failure=error)
+        merit = Merit(shortfall(self._model, evaluation.fill_rate or 0.0), cost)
+        if merit.shortfall:
+            return RuleCost(merit, math.inf)
+        return RuleCost(merit, bounds.lower, evaluation)
 
-    def estimate(self, menus: Menus, point: Point) -> Merit:
-        """Price a rule quickly, as if nothing could pass the edge of the tables."""
-        if (key := (menus.size, point)) not in self._estimates:
-            part = menus.part_for(self.root.only(point))
-            zeros = np.zeros(part.tables.size)
-            plan = part.plan(part.choice(point, point, self.root.top_up, zeros, True))
-            chain = plan.chain
-            shares = cheapest_class(chain, part.blocks)[1]
-            if plan.flaws[shares > 0].any():
-                self._at_the_edge.add(key)
-            lost = float(shares @ part.unserved[: len(shares)])
-            cost = float(shares @ chain.running.real)
-            self._estimates[key] = Merit(shortfall(self.model, 1 - lost / self.demanded), cost)
-        return self._estimates[key]
 
-    def meets_the_edge(self, menus: Menus, point: Point) -> bool:
-        """Return whether the estimate of a rule rests on states at the edge of the tables."""
-        return (menus.size, point) in self._at_the_edge
+class Incumbent:
+    """The cheapest `rule` of `root` so far that meets the fill rate target, and its `cost`.
 
-    def descend(self, menus: Menus, point: Point, step: int, deadline: float) -> None:
-        """Move from `point` while a rule `step` away is better, then halve the step, down to 1."""
+    This is the `Goal` of a search. A bound closes a region if it is below `cost` by no more than
+    the share `closing_gap` and the amount `rounding`.
+    """
 
-        def merit(point: Point) -> Merit:
-            # An estimate is for the cheapest closed class, so it cannot tell that there are others.
-            if self.ambiguous or menus.outgrown_by(self.root.only(point)):
-                return self.exact(point)[0]
-            return self.estimate(menus, point)
+    most_values = None  # A search needs no witnesses.
 
-        own = merit(point)
-        while step and clock.now() < deadline:
-            start = point
-            for move in _MOVES:
-                for stride in (step, -step):
-                    while clock.now() < deadline:
-                        other = self.root.nearest(_moved(point, move, stride))
-                        if not (found := merit(other)).beats(own):
-                            break
-                        point, own, stride = other, found, 2 * stride
-            step //= 1 + (point == start)
-        if not own.shortfall and own.cost < self.cost:
-            self.exact(point)
+    def __init__(
+        self, evaluator: Evaluator, root: Region, closing_gap: float, rounding: float
+    ) -> None:
+        self.rule: Coordinates | None = None
+        self.cost = math.inf
+        self.evaluations: dict[Coordinates, Evaluation] = {}  # Of `rule`, and of its ties.
+        self.last_failure: Exception | None = None
+        self._evaluator = evaluator
+        self._root = root
+        self._closing_gap = closing_gap
+        self._rounding = rounding
+        self._known: dict[Coordinates, RuleCost] = {}
+        self._has_met_several_classes = False
 
-    def smallest_tied(self, menus: Menus, in_time: Callable[[], bool]) -> Point:
-        """Return a rule that ties with the best, with Q1, then R1, Q2 and R2 nearer to 0."""
-        assert self.best is not None
-        point, most = self.best, self.cost * (1 + _TIE)
+    @property
+    def cutoff(self) -> float:
+        return self.cost * (1 - self._closing_gap) - self._rounding
 
-        def ties(other: Point) -> bool:
-            if not in_time() or self.root.nearest(other) != other:
+    def allow_for_rounding(self, amount: float) -> None:
+        self._rounding = max(self._rounding, amount)
+
+    def offer(self, rule: Coordinates) -> RuleCost:
+        """Evaluate `rule`, and make it the incumbent if it is the cheapest so far."""
+        if rule in self._known:
+            return self._known[rule]
+        highest_tie = self.cost * (1 + _TIED_COST)
+        found = self._evaluator.evaluate(rule, highest_tie)
+        if found.failure is not None:
+            self.last_failure = found.failure
+        if found.has_several_classes:
+            self._has_met_several_classes = True
+        if found.merit.is_below(self.cost):
+            self.rule = rule
+            self.cost = found.merit.cost
+            self.evaluations = {}
+        if found.evaluation is not None and found.merit.cost <= highest_tie:
+            self.evaluations[rule] = found.evaluation
+        # An evaluation is large, and a failure's traceback holds the tables.
+        self._known[rule] = RuleCost(found.merit, found.lower_bound)
+        return self._known[rule]
+
+    def explore(self, rule: Coordinates, estimator: Estimator) -> None:
+        """Offer `rule` if it seems to be the cheapest, and search around it if that is so."""
+        cost_before = self.cost
+        if estimator.estimate(rule).beats(Merit(0.0, cost_before)):
+            self.offer(rule)
+            if self.cost < cost_before:
+                self.search_locally(rule, estimator, step=1)
+
+    def search_locally(
+        self, start: Coordinates, estimator: Estimator, step: int, deadline: float = math.inf
+    ) -> None:
+        """Follow the estimates from `start` until `deadline`, and offer the rule at their end."""
+
+        def merit(rule: Coordinates) -> Merit:
+            # An estimate is for one closed class, so it cannot tell that a rule has others.
+            if self._has_met_several_classes or not estimator.is_in_range(rule):
+                return self.offer(rule).merit
+            return estimator.estimate(rule)
+
+        moves = moves_along(_DIRECTIONS, self._root.nearest)
+        with clock.within(deadline):
+            end = pattern_search(
+                start, moves, lambda other, rule: merit(other).beats(merit(rule)), step
+            )
+        if end != start and merit(end).is_below(self.cost):
+            self.offer(end)
+
+    def smallest_tied(self, estimator: Estimator) -> Coordinates:
+        """Return a rule that ties with the incumbent, with Q1, then R1, Q2 and R2 nearer to 0.
+
+        If time or memory runs out, the smallest so far is returned.
+        """
+        assert self.rule is not None
+        highest_tie = self.cost * (1 + _TIED_COST)
+
+        def ties(other: Coordinates) -> bool:
+            try:
+                clock.check_time()
+                return (
+                    self._root.holds(other)
+                    and estimator.estimate(other).cost <= highest_tie * (1 + _ESTIMATE_ERROR)
+                    and self.offer(other).merit.cost <= highest_tie
+                    and other in self.evaluations
+                )
+            except (clock.OutOfTime, MemoryError):
                 return False
-            if self.estimate(menus, other).cost > most * (1 + 1e-6):
-                return False
-            merit = self.exact(other)[0]
-            return other in self.evaluations and merit.cost <= most
 
-        start = None
-        while point != start:
-            start = point
-            for move, distance in _TOWARD_SMALL:
-                stride = distance(point)
+        rule, before = self.rule, None
+        while rule != before:
+            before = rule
+            for direction, room in _TOWARD_SMALL:
+                stride = room(rule)
                 while stride:
-                    if ties(other := _moved(point, move, -stride)):
-                        point, stride = other, min(stride, distance(other), key=abs)
+                    other = shifted(rule, direction, stride)
+                    if ties(other):
+                        rule = other
+                        stride = min(stride, room(rule), key=abs)
                     else:
-                        stride = int(stride / 2)
-        return point
-
-
-# Each move, and how far it can go backward before its parameter is least.
-_TOWARD_SMALL: tuple[tuple[Point, Callable[[Point], int]], ...] = (
-    ((1, 0, 0, 0), lambda p: p[S] - p[R1] - 1),
-    ((0, -1, 0, 0), lambda p: p[S] - p[R1] - 1),
-    ((1, 1, 0, 0), lambda p: p[R1]),
-    ((0, 0, 1, 0), lambda p: p[T] - p[R2] - 1),
-    ((0, 0, 1, 1), lambda p: p[R2]),
-)
-
-
-def _moved(point: Point, move: Point, stride: int) -> Point:
-    return tuple(value + stride * moves for value, moves in zip(point, move, strict=True))
+                        stride = int(stride / 2)  # Toward 0, from either side.
+        # A rule that was tried on the way may be cheaper by a hair, and so end the tie.
+        return rule if rule in self.evaluations else self.rule

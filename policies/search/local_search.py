@@ -1,36 +1,90 @@
-"""A local search over whole numbers: move while a step helps, and then halve the steps."""
+"""The one local search over whole numbers. It proves nothing about places that it does not try."""
 
 from __future__ import annotations
 
+import contextlib
 import itertools
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeAlias, TypeVar
 
-Place = tuple[int, ...]
+from qrgap.ctmc.numerics import clock
+
+Place: TypeAlias = tuple[int, ...]
+_Anywhere = TypeVar("_Anywhere")
+_Cost = TypeVar("_Cost", float, tuple[float, float])
 
 
-def _neighbours(place: Place, steps: Sequence[int], ranges: Sequence[range]) -> Iterator[Place]:
-    """Yield a step in one parameter, and then in two, since many valleys run diagonally."""
-    for count in (1, 2):
-        for axes in itertools.combinations(range(len(place)), count):
-            for signs in itertools.product((-1, 1), repeat=count):
-                moved = list(place)
-                for axis, sign in zip(axes, signs, strict=True):
-                    wanted = place[axis] + sign * steps[axis]
-                    moved[axis] = min(max(wanted, ranges[axis][0]), ranges[axis][-1])
-                yield tuple(moved)
+def pattern_search(
+    start: _Anywhere,
+    moves: Sequence[Callable[[_Anywhere, int], _Anywhere]],
+    is_better: Callable[[_Anywhere, _Anywhere], bool],
+    step: int,
+) -> _Anywhere:
+    """Return a place that no move of one unit improves, or the best so far if time runs out.
+
+    `move(place, stride)` is the place `stride` units away, and `is_better(other, place)` says
+    whether to go there. Each move is tried forward and backward by `step`, and repeated with twice
+    the stride for as long as it helps. When no move helps, the step is halved. The time limit is
+    that of an enclosing `clock.within`.
+    """
+    place = start
+    with contextlib.suppress(clock.OutOfTime):
+        while step:
+            before = place
+            for move, stride in itertools.product(moves, (step, -step)):
+                while True:
+                    clock.check_time()
+                    other = move(place, stride)
+                    if other == place or not is_better(other, place):
+                        break
+                    place = other
+                    stride *= 2
+            if place == before:
+                step //= 2
+    return place
+
+
+def shifted(place: Place, direction: Place, stride: int) -> Place:
+    """Return `place` + `stride` · `direction`."""
+    return tuple([value + stride * unit for value, unit in zip(place, direction, strict=True)])
+
+
+def moves_along(
+    directions: Sequence[Place], nearest_allowed: Callable[[Place], Place]
+) -> list[Callable[[Place, int], Place]]:
+    """Return a move for each direction, which ends at the nearest place that is allowed."""
+
+    def move_along(direction: Place) -> Callable[[Place, int], Place]:
+        return lambda place, stride: nearest_allowed(shifted(place, direction, stride))
+
+    return [move_along(direction) for direction in directions]
 
 
 def descend(
-    cost_at: Callable[[Place], Any], place: Place, steps: Sequence[int], ranges: Sequence[range]
+    cost_at: Callable[[Place], _Cost], start: Place, steps: Sequence[int], ranges: Sequence[range]
 ) -> Place:
-    """Return a place with no cheaper neighbour. `cost_at` is asked about a place more than once."""
-    while True:
-        cost = cost_at(place)
-        cheaper = (p for p in _neighbours(place, steps, ranges) if cost_at(p) < cost)
-        if (found := next(cheaper, None)) is not None:
-            place = found
-        elif max(steps, default=1) > 1:
-            steps = [max(1, step // 2) for step in steps]
-        else:
-            return place
+    """Return a place within `ranges` that has no cheaper neighbour.
+
+    `steps` has each parameter's first step. `cost_at` is asked about a place more than once.
+    """
+    longest = max(steps, default=1)
+
+    def move_in(signs: dict[int, int]) -> Callable[[Place, int], Place]:
+        def move(place: Place, stride: int) -> Place:
+            moved = list(place)
+            for axis, sign in signs.items():
+                length = max(1, abs(stride) * steps[axis] // longest)
+                wanted = place[axis] + sign * (length if stride > 0 else -length)
+                moved[axis] = min(max(wanted, ranges[axis][0]), ranges[axis][-1])
+            return tuple(moved)
+
+        return move
+
+    axes = range(len(start))
+    moves = [move_in({axis: -1}) for axis in axes]
+    # Many valleys run diagonally, so two parameters also move at once.
+    for first, second in itertools.combinations(axes, 2):
+        moves += [move_in({first: -1, second: -1}), move_in({first: -1, second: 1})]
+    return pattern_search(
+        start, moves, lambda other, place: cost_at(other) < cost_at(place), longest
+    )

@@ -16,7 +16,7 @@ from qrgap.policies.kinds.sharing_rule import SharingRule
 from qrgap.policies.optimal import Solution
 from qrgap.policies.ranges import Ranges
 from qrgap.policies.search.best_rule import BestQR
-from qrgap.policies.search.scope import in_words
+from qrgap.policies.search.regions import limits_in_words
 from qrgap.policies.sharing.alone import Alone
 from qrgap.policies.text import service, sites, summary
 from qrgap.policies.text.stages import BRIEF_CAVEAT
@@ -51,7 +51,7 @@ def rule_card(found: BestQR) -> Card:
     no, limits = "No", []
     if found.limits:
         no = "Within those limits, no"
-        limits = [f"Only rules with {in_words(found.limits)} were searched."]
+        limits = [f"Only rules with {limits_in_words(found.limits)} were searched."]
     rows = [
         ["Rule", "Cost", f"{no} {searched} costs less than"],
         [str(found.policy), number(found.cost), floor(found.lower_bound)],

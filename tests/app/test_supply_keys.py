@@ -107,7 +107,7 @@ def test_flags_reach_the_model_and_a_result_reads_back(cli, write, keys):
 
 @pytest.mark.parametrize(("flags", "proved"), [([], False), (["--time-limit=None"], True)])
 def test_the_word_none_lifts_the_default_time_limit(cli, monkeypatch, flags, proved):
-    monkeypatch.setattr("qrgap.policies.search.best_rule.DEFAULT_SECONDS", 0)
+    monkeypatch.setattr("qrgap.policies.search.general_search.DEFAULT_SECONDS", 0)
     result = cli.json("solve", *cli.flags(primary_lead_time=0.5, capacity=8), *flags)
     assert result["best_qr"]["proved"] is proved
 

@@ -10,7 +10,7 @@ import pytest
 import qrgap
 from qrgap.cli import progress
 from qrgap.ctmc.inputs.errors import LimitError
-from qrgap.policies.search import incumbent as candidates
+from qrgap.mdp.general.engine import GeneralRun
 from support import close, linear_program, paper_model, rule_costs
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and terminals")
@@ -94,7 +94,7 @@ def test_the_optimum_is_kept_when_no_rule_can_be_priced(monkeypatch):
     def too_large(*_):
         raise LimitError("It is too large.")
 
-    monkeypatch.setattr(candidates, "price", too_large)
+    monkeypatch.setattr(GeneralRun, "cost", too_large)
     optimal = qrgap.solve(LATE)
     result = qrgap.compare(LATE, time_limit=0)
     assert (result.best_qr, result.optimal.cost) == (None, optimal.cost)

@@ -13,7 +13,8 @@ from qrgap.cli.main import cli
 from qrgap.ctmc.general import fitting
 from qrgap.ctmc.numerics import clock
 from qrgap.ctmc.numerics.compiled import kernel
-from qrgap.policies.search import general_search as search
+from qrgap.policies.search import general_search, skip_free_search
+from qrgap.validation import verifier
 from support.models import close, paper_model, seeds
 from support.sources import ROOT
 from support.supply import rule_classes
@@ -81,7 +82,7 @@ def test_a_search_that_fails_leaves_the_optimum_and_the_other_gaps(monkeypatch, 
     def fail(*_):
         raise failure
 
-    monkeypatch.setattr(search._Search, "begin", fail)
+    monkeypatch.setattr(general_search.GeneralStrategy, "first_rule", fail)
     found = qrgap.compare(SMALL, [qrgap.QRPolicy(2, 3, 1)])
     assert found.optimal.cost == close(qrgap.solve(SMALL).cost)
     assert (found.best_qr, len(found.policies)) == (None, 1)
@@ -89,13 +90,48 @@ def test_a_search_that_fails_leaves_the_optimum_and_the_other_gaps(monkeypatch, 
     assert found.no_rule_reason in str(found)
 
 
-def test_a_search_that_runs_out_of_memory_keeps_its_rule_and_a_true_bound(monkeypatch):
-    def fail(*_):
-        raise MemoryError
+def fail_at_call(monkeypatch, bounder, number):
+    calls, bound = itertools.count(), bounder.bound
 
-    best = qrgap.best_qr(SMALL)
-    monkeypatch.setattr(search._Search, "_bound", fail)
-    cut = qrgap.best_qr(SMALL)
+    def failing(*arguments):
+        if next(calls) == number:
+            raise MemoryError
+        return bound(*arguments)
+
+    monkeypatch.setattr(bounder, "bound", failing)
+
+
+EACH_BOUNDER = pytest.mark.parametrize(
+    ("model", "bounder"),
+    [
+        (SMALL, general_search.TableBounder),
+        (paper_model(primary_fixed_cost=2), skip_free_search.RelaxationBounder),
+    ],
+    ids=["general", "skip-free"],
+)
+
+
+@EACH_BOUNDER
+def test_a_cover_that_runs_out_of_memory_certifies_what_it_has(
+    monkeypatch, tmp_path, model, bounder
+):
+    best = qrgap.best_qr(model)
+    fail_at_call(monkeypatch, bounder, 2)
+    with pytest.warns(UserWarning, match="cut short by the size limit"):
+        qrgap.save_certificate(best, tmp_path / "proof.json")
+    certificate = verifier.read_json(tmp_path / "proof.json")
+    assert "cut short by the size limit" in "".join(verifier.verify(certificate))
+    assert qrgap.solve(model).lower_bound <= certificate["rules_lower_bound"] < best.lower_bound
+
+
+@EACH_BOUNDER
+@pytest.mark.parametrize("call", [0, 1, 2])
+def test_a_search_that_runs_out_of_memory_keeps_its_rule_and_a_true_bound(
+    monkeypatch, model, bounder, call
+):
+    best = qrgap.best_qr(model)
+    fail_at_call(monkeypatch, bounder, call)
+    cut = qrgap.best_qr(model)
     assert best.nodes and not cut.proved
     assert cut.lower_bound <= best.cost <= cut.cost * (1 + 1e-12)
 

@@ -10,11 +10,11 @@ import qrgap
 from qrgap.ctmc.systems.families import family_of
 from qrgap.ctmc.tables.build import tabulate
 from qrgap.mdp.general.update import update_from
-from qrgap.policies.search import best_rule as search
-from qrgap.policies.search.general_actions import Menus
+from qrgap.policies.search import general_search
 from qrgap.policies.search.general_bounds import Relaxer
-from qrgap.policies.search.incumbent import Candidates
-from qrgap.policies.search.regions import AXES
+from qrgap.policies.search.general_tables import RuleTables
+from qrgap.policies.search.incumbent import Incumbent
+from qrgap.policies.search.regions import AXES, root_region
 from support.models import FULL, close, seeds
 from support.supply import rule_classes, supply_model
 from support.supply_rules import least_cost, rough_figures, rules_up_to
@@ -74,7 +74,7 @@ def test_the_best_rule_is_that_of_enumeration(seed):
 
 @pytest.mark.parametrize("seed", seeds(8, 40))
 def test_branch_and_bound_finds_the_best_rule_for_a_target_without_local_search(seed, monkeypatch):
-    monkeypatch.setattr(Candidates, "descend", lambda *_: None)
+    monkeypatch.setattr(Incumbent, "search_locally", lambda *_, **__: None)
     model = supply_model(2000 + seed, "target", most_states=150, fill_rate_target=0.83)
     check_against(model, rules_up_to(model, 7))
 
@@ -126,10 +126,10 @@ def test_a_demand_of_144_with_one_lead_time_is_proved(keys, known):
     assert (best.cost, best.proved) == (close(known), True)
 
 
-def drifts_of(menus, box, values, plain):
-    """Return the least drift of a box's problem, and the drift by row."""
-    part = menus.part_for(box)
-    choice = part.choice(box.low, box.high, box.top_up, values[part.kept], plain)
+def drifts_of(tables, region, values, plain):
+    """Return the least drift of a region's problem, and the drift by row."""
+    part = tables.part_for(region)
+    choice = part.greedy_orders(region, values[part.kept], plain)
     update, drift = update_from(part.plan(choice), part.rows, values[part.kept], choice.best, 0.0)
     return min(update.lower, update.beyond), part, drift
 
@@ -138,29 +138,29 @@ def drifts_of(menus, box, values, plain):
 def test_no_state_far_beyond_the_tables_has_a_lower_drift_than_its_image(seed):
     rng = random.Random(seed)
     model = supply_model(seed, capacity=rng.choice([None, None, 9]), allow_empty=False)
-    small, large = (Menus(model, n, tabulate(family_of(model).at(n))) for n in (3, 22))
-    root = search.root_box(model, None, True)
+    small, large = (RuleTables(model, n, tabulate(family_of(model).at(n))) for n in (3, 22))
+    root = root_region(model, None, True)
     states = {name: large.tables.row_states[name] for name in large.tables.grid.ranges}
     if (floor := small.floor) is not None:
         y = states["position"]
         states["position"] = np.where(y < floor, floor + (y - floor) % model.pack_size, y)
     images = small.tables.rows_like(states)
     for _ in range(8):
-        box = root
+        region = root
         for axis in rng.sample(AXES, 3):
             ends = (
                 rng.choice([-(2**60), rng.randint(-9, 9)]),
                 rng.choice([2**60, rng.randint(-9, 12)]),
             )
-            box = box if box.cut(axis, *ends).is_empty else box.cut(axis, *ends)
-        point = box.nearest([rng.randint(-12, 14) for _ in AXES])
+            region = region if region.cut(axis, *ends).is_empty else region.cut(axis, *ends)
+        point = region.nearest([rng.randint(-12, 14) for _ in AXES])
         values = np.array([rng.uniform(0, 30) for _ in range(small.tables.size)])
-        bound, part, relaxed = drifts_of(small, box, values, False)
+        bound, part, relaxed = drifts_of(small, region, values, False)
         _, own, drift = drifts_of(large, root.only(point), values[images], True)
         by_row = np.full(small.tables.size, np.nan)
         by_row[part.kept] = relaxed - part.rows.cost_rate[: len(relaxed)]
         assert drift.min() >= bound
-        # The other rows are covered by the rim, for which there is only the least drift.
+        # The other rows are covered by the boundary, for which there is only the least drift.
         stock = large.stock[own.rows.state[: own.tables.size]]
         inner = stock <= (small.cap or math.inf)
         inner &= floor is None or model.pack_size == 1 or stock >= floor
@@ -172,9 +172,9 @@ def test_no_state_far_beyond_the_tables_has_a_lower_drift_than_its_image(seed):
 def test_no_price_on_lost_units_lifts_a_bound_above_a_rule_that_meets_the_target(price):
     model = LOST.replace(capacity=5, lost_sale_cost=None, fill_rate_target=0.8)
     least = least_cost(model, rough_figures(model, rules_up_to(model, 5)))
-    root = search.root_box(model, None, True)
-    part = Menus(model, 5, tabulate(family_of(model).at(5))).part_for(root)
-    relaxer = Relaxer(part, root, 1.001 * least, 0.2 * model.demand_rate, math.inf)
+    root = root_region(model, None, True)
+    part = RuleTables(model, 5, tabulate(family_of(model).at(5))).part_for(root)
+    relaxer = Relaxer(part, root, 1.001 * least, 0.2 * model.demand_rate)
     assert 0 < relaxer.run(np.zeros(part.tables.size), price).bound <= least
 
 
@@ -211,7 +211,7 @@ def test_an_unfinished_search_bounds_the_gap_of_the_best_rule():
 
 
 def test_no_time_limit_means_the_default_only_where_the_model_is_not_simple(monkeypatch):
-    monkeypatch.setattr(search, "DEFAULT_SECONDS", 0.0)
+    monkeypatch.setattr(general_search, "DEFAULT_SECONDS", 0.0)
     assert not qrgap.best_qr(LOST).proved
     assert qrgap.best_qr(qrgap.Model(**SMALL, secondary_fixed_cost=30), case=1).proved
 

@@ -63,7 +63,7 @@ def test_ties_are_settled_within_the_limits(name):
 
 
 @pytest.mark.parametrize("top_up", [True, False])
-def test_a_q1_held_far_below_its_best_takes_few_boxes(top_up):
+def test_a_q1_held_far_below_its_best_takes_few_regions(top_up):
     model = paper_model(demand_rate=144, primary_fixed_cost=30, secondary_fixed_cost=100)
     found = qrgap.best_qr(model, top_up=top_up, q1=2, q2=(None, 40))
     listed = qrgap.enumeration(model, q1=2, q2=(1, 40), r1=(0, 60), top_up=top_up)

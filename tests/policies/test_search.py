@@ -1,15 +1,15 @@
 import itertools
 import random
-import types
 
 import numpy as np
 import pytest
 
 import qrgap
+from qrgap.ctmc.numerics import clock
 from qrgap.ctmc.skip_free.dynamics import dynamics_of
-from qrgap.policies.search import best_rule as search
-from qrgap.policies.search.skip_free_bounds import Start, relax
-from qrgap.policies.search.skip_free_regions import LOT, POINT, UP_TO
+from qrgap.policies.search import skip_free_search
+from qrgap.policies.search.regions import R1, S, T, root_region
+from qrgap.policies.search.skip_free_bounds import RelaxationStart, relax
 from support import (
     EDGE_CASES,
     REFERENCE,
@@ -82,44 +82,49 @@ def test_the_search_ends_with_the_best_rule_in_each_edge_case(name, top_up):
 
 @pytest.mark.parametrize("lifted", [False, True])
 @pytest.mark.parametrize("seed", seeds(15))
-def test_a_box_bounds_each_of_its_rules_from_below(seed, lifted):
+def test_a_region_bounds_each_of_its_rules_from_below(seed, lifted):
     changes = {"expiry_rate": 0} if lifted else {}
     model = random_model(seed, capacity=None, allow_empty=False, **changes)
     rng = random.Random(seed)
     d, top_up = dynamics_of(model), seed % 3 > 0
     costs, optimum = rule_costs(model, 9, top_up), linear_program(model, ample_stock(model))
     for case in 3 * [None, 1, 2, 3]:
-        box = search.root_box(model, case, top_up)
-        for axis in (UP_TO, POINT, LOT):
-            low = rng.randint(box.low[axis], min(box.high[axis], box.low[axis] + 2))
-            high = rng.choice([low, low + 2, box.high[axis]])
-            high = low + 3 if lifted and axis == UP_TO else high
-            box = box.cut(axis, low, min(high, box.high[axis]))
-        start = box.nearest(box.low).decisions(model)
+        region = root_region(model, case, top_up)
+        for axis in (S, R1, T):
+            low = rng.randint(region.low[axis], min(region.high[axis], region.low[axis] + 2))
+            high = rng.choice([low, low + 2, region.high[axis]])
+            high = low + 3 if lifted and axis == S else high
+            region = region.cut(axis, low, min(high, region.high[axis]))
+        start = region.policy(region.low).decisions(model)
         inside = [
             cost
             for (q1, q2, r1), cost in costs.items()
             if case in (None, case_of(q1, q2, r1))
             and all(
-                a <= x <= b for a, x, b in zip(box.low, (q1 + r1, r1, q2), box.high, strict=True)
+                a <= x <= b
+                for a, x, b in zip(region.low, (q1 + r1, r1, q2, 0), region.high, strict=True)
             )
         ]
         # A cutoff just above the truth makes the bound as high as it can get.
-        bound = relax(d, box, lifted, Start(start, start.top), min(inside) + 1e-6, None).bound
+        bound = relax(
+            d, region, lifted, RelaxationStart(start, start.top), min(inside) + 1e-6
+        ).bound
         assert bound <= min(inside) + 1e-12
         # Nor may it be idle. The relaxed problem allows only real policies, so its bound reaches
-        # the optimum, less the holding cost of the units by which the box was lifted.
-        floor = optimum - 1e-6 - lifted * model.holding_cost * (box.high[UP_TO] - box.low[UP_TO])
-        assert relax(d, box, lifted, Start(start, start.top), floor, None).bound >= floor - 1e-9
+        # the optimum, less the holding cost of the units by which the region was lifted.
+        floor = optimum - 1e-6 - lifted * model.holding_cost * (region.high[S] - region.low[S])
+        assert (
+            relax(d, region, lifted, RelaxationStart(start, start.top), floor).bound >= floor - 1e-9
+        )
 
 
 def test_the_lifted_bound_holds_where_running_out_early_pays():
     # A stock-out brings a large free order, which saves many top-ups.
     model = paper_model(primary_fixed_cost=60, secondary_fixed_cost=0, holding_cost=0.01)
-    box = search.root_box(model, None, True).cut(UP_TO, 1, 6).cut(POINT, 0, 0).cut(LOT, 40, 40)
+    region = root_region(model, None, True).cut(S, 1, 6).cut(R1, 0, 0).cut(T, 40, 40)
     costs = [exact(model, qrgap.QRPolicy(q1, 40, 0)).cost for q1 in range(1, 7)]
-    start = box.nearest(box.low).decisions(model)
-    relaxed = relax(dynamics_of(model), box, True, Start(start, 40), float(max(costs)), None)
+    start = region.policy(region.low).decisions(model)
+    relaxed = relax(dynamics_of(model), region, True, RelaxationStart(start, 40), float(max(costs)))
     assert relaxed.bound <= min(costs)
 
 
@@ -142,7 +147,7 @@ def test_dear_top_ups_need_no_node_for_each_order_up_to_level():
 
 
 def test_a_neighbour_that_is_cheaper_by_less_than_the_tolerance_wins(monkeypatch):
-    monkeypatch.setattr(search, "TOLERANCE", 1e-2)
+    monkeypatch.setattr(skip_free_search, "_CLOSING_GAP", 5e-3)
     best = ORDER_COST["best_qr"]
     found = qrgap.best_qr(qrgap.Model(**ORDER_COST["model"])).policy
     assert (found.q1, found.q2, found.r1) == (best["q1"], best["q2"], best["r1"])
@@ -150,7 +155,7 @@ def test_a_neighbour_that_is_cheaper_by_less_than_the_tolerance_wins(monkeypatch
 
 @pytest.mark.parametrize("seconds", [0, 3, 12])
 def test_a_search_that_runs_out_of_time_is_not_proved_but_still_bounded(seconds, monkeypatch):
-    monkeypatch.setattr(search, "clock", types.SimpleNamespace(now=itertools.count().__next__))
+    monkeypatch.setattr(clock, "now", itertools.count().__next__)
     model = qrgap.Model(**ORDER_COST["model"])
     found = qrgap.best_qr(model, time_limit=seconds)
     assert not found.proved

@@ -13,8 +13,7 @@ import pytest
 
 import qrgap
 from qrgap.policies.search import cover
-from qrgap.policies.search.best_rule import root_box
-from qrgap.policies.search.skip_free_search import SimpleBounder
+from qrgap.policies.search.best_rule import root_region, strategy_for
 from qrgap.policies.search.witnesses import Witness
 from qrgap.validation import verifier
 from qrgap.validation.verifier import Box, Malformed, NotProved, Rules, verify
@@ -297,9 +296,10 @@ def test_a_lifted_box_proves_no_more_than_its_cheapest_rule_costs(certify):
 def test_a_lifted_box_pays_back_the_units_that_it_adds():
     # With Q1 = 4 and no outage, a rule costs 4 * 8 / 4 + 2.5 + R1, so 14.5 once lifted to R1 = 4.
     model = paper_model(demand_rate=8, disruption_rate=0, primary_fixed_cost=4)
-    box = root_box(model, None, True, {"q1": (4, 4), "r1": (0, 4)})
-    bounder = SimpleBounder(qrgap.solve(model), 1000)
-    witness = bounder.bound(box, (bounder.first[0], True), 10.5 - 1e-9).witness
+    root = root_region(model, None, True, {"q1": (4, 4), "r1": (0, 4)})
+    goal = cover._FixedGoal(10.5 - 1e-9, 1000)
+    bounder = strategy_for(root, qrgap.solve(model)).witness_bounder(goal)
+    witness = bounder.bound(root, 0.0, bounder.first_start._replace(wants_lift=True)).witness
     assert witness.details == {"lifted": True}
     bits, sums, numbers = witness.steps(10.5 - 1e-6)
     entry = {"bits": bits, "sums": sums, "steps": " ".join(map(str, numbers)), "lifted": True}
