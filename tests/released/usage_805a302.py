@@ -1,15 +1,18 @@
-"""Calls and command lines that a user of the first release could have written.
+"""Calls and command lines that a user of commit 805a302 could have written.
 
 record.py notes what they gave in that release, and tests/test_released.py repeats them today.
 """
 
+import contextlib
 import json
-import subprocess
-import sys
+import tempfile
 from pathlib import Path
+
+from released.running import run
 
 import qrgap
 
+HOME = Path(__file__).resolve().parent
 KEYS = {
     "demand_rate": 2,
     "disruption_rate": 1,
@@ -44,39 +47,6 @@ OTHER_LINES = [
     *(f"graph {MODEL} --output=out.{kind}" for kind in ("dot", "gexf", "graphml")),
     *(f"export {MODEL} --output=out.{kind}" for kind in ("npz", "drn", "mtx", "csv")),
 ]
-
-# One interpreter runs `python -m qrgap` for every line, since starting one takes a second.
-_DRIVER = """
-import contextlib, io, json, runpy, sys
-ended = []
-for line in json.load(sys.stdin):
-    sys.argv[1:], out, err, status = line.split(), io.StringIO(), io.StringIO(), 0
-    with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
-        try:
-            runpy.run_module("qrgap", run_name="__main__")
-        except SystemExit as end:
-            status = end.code or 0
-    ended.append((status, out.getvalue(), err.getvalue()))
-print(json.dumps(ended))
-"""
-
-
-def run(lines, folder):
-    """Return the exit status, the output and the messages of each command line."""
-    ended = []
-    # Each run keeps a pair of sockets open, and some systems allow only 256 files.
-    for start in range(0, len(lines), 80):
-        done = subprocess.run(
-            [sys.executable, "-P", "-c", _DRIVER],
-            input=json.dumps(lines[start : start + 80]),
-            cwd=folder,
-            capture_output=True,
-            encoding="utf-8",
-            errors="replace",
-        )
-        assert done.returncode == 0, done.stderr
-        ended += json.loads(done.stdout)
-    return dict(zip(lines, ended, strict=True))
 
 
 def json_fields(line, out, folder):
@@ -118,12 +88,45 @@ def results():
     }
 
 
-def reach(roots, path):
-    """Return what a path such as "compare.policies.0" leads to."""
-    value = roots
-    for step in path.split("."):
-        if step.isdigit():
-            value = value[int(step)]
-        else:
-            value = value[step] if value is roots else getattr(value, step)
-    return value
+def record_outputs():
+    """Return the fields of each line's JSON, and the columns of a sweep."""
+    with tempfile.TemporaryDirectory() as folder:
+        ended = run([*JSON_LINES.values(), SWEEP_LINE], folder)
+        assert not any(status for status, _, _ in ended.values()), ended
+        fields = {key: json_fields(v, ended[v][1], folder) for key, v in JSON_LINES.items()}
+    return {"json": fields, "sweep": ended[SWEEP_LINE][1].splitlines()[0].split(",")}
+
+
+def stop(done, _):
+    if done == 4:
+        raise InterruptedError
+
+
+def write_files():
+    phases = [
+        qrgap.Phase(name="up", available=True, rates={"pénurie": 1.5}),
+        qrgap.Phase(name="pénurie", available=False, rates={"up": 12}, demand_rate=6),
+    ]
+    rich = qrgap.Model(**KEYS).replace(
+        **{"disruption_rate": None, "recovery_rate": None, "phases": phases, "name": "Héparine"},
+        **{"secondary_unit_cost": 0.5, "capacity": 20, "expiry_rate": 0.25, "waste_cost": 3},
+        allow_empty=True,
+    )
+    best = qrgap.solve(qrgap.Model(**KEYS))
+    rule = qrgap.QRPolicy(3, 4, 1, top_up=False)
+    for kind in ("toml", "json"):
+        qrgap.save_model(rich, f"model.{kind}")
+        for name, policy in {
+            "qr": rule,
+            "reorder": best.reorder_policy,
+            "table": best.policy,
+        }.items():
+            qrgap.save_policy(policy, f"policy-{name}.{kind}")
+    line = f"solve {MODEL} --policy=3,4,1 --certificate=certificate.json --json"
+    Path("result.json").write_text(run([line], ".")[line][1], "utf-8")
+    for kind in ("csv", "tsv", "xlsx"):
+        qrgap.sweep("drugs.csv", policies="naive", output=f"sweep.{kind}", jobs=1)
+    for name in ("naive", "heuristic"):
+        Path(f"{name}.csv.journal").unlink(missing_ok=True)
+        with contextlib.suppress(InterruptedError):
+            qrgap.sweep("drugs.csv", policies=name, output=f"{name}.csv", jobs=1, progress=stop)
