@@ -6,7 +6,7 @@ import sys
 
 # One interpreter runs `python -m qrgap` for every line, since starting one takes a second.
 _DRIVER = """
-import contextlib, io, json, runpy, sys
+import contextlib, io, json, runpy, sys, traceback
 ended = []
 for line in json.load(sys.stdin):
     sys.argv[1:], out, err, status = line.split(), io.StringIO(), io.StringIO(), 0
@@ -15,6 +15,9 @@ for line in json.load(sys.stdin):
             runpy.run_module("qrgap", run_name="__main__")
         except SystemExit as end:
             status = end.code or 0
+        except Exception:
+            traceback.print_exc()
+            status = 1
     ended.append((status, out.getvalue(), err.getvalue()))
 print(json.dumps(ended))
 """
