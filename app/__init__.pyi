@@ -74,7 +74,7 @@ from .studies.sweeps.frames import save_sweep as save_sweep
 from .studies.sweeps.frames import sweep as sweep
 from .studies.sweeps.results.summaries import summarize as summarize
 from .validation.simulation.durations import Duration as Duration
-from .validation.simulation.runs import Simulation as Simulation
+from .validation.simulation.results import Simulation as Simulation
 from .validation.simulation.runs import simulate as simulate
 from .writing.exports import export as export
 from .writing.results import result_dict as result_dict

@@ -6,7 +6,7 @@ import re
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from qrgap.ctmc.decisions import Policy
     from qrgap.reading.observed import Observed
     from qrgap.validation.simulation.durations import Times
-    from qrgap.validation.simulation.runs import Simulation
+    from qrgap.validation.simulation.results import Simulation
 
 
 @click.command("simulate", short_help="Simulate policies, with confidence intervals.")
@@ -41,7 +41,7 @@ if TYPE_CHECKING:
 @top_up_option
 @number_option("--seed", "N", "The same seed gives the same result.", "0")
 @number_option(
-    "--horizon", "TIME", "The time to average over. By default 20 million events or more."
+    "--horizon", "TIME", "The time to average over. By default that of millions of events."
 )
 @click.option(
     "--up",
@@ -63,18 +63,19 @@ def command(
     model: Model,
     policies: tuple[str, ...],
     top_up: bool,
+    seed: int,
+    horizon: float | None,
     up: str | None,
     down: str | None,
     primary_lead: str | None,
     secondary_lead: str | None,
     path: str | None,
-    path_rows: Any,
+    path_rows: int,
     as_json: bool,
-    **settings: Any,
 ) -> None:
     """Estimate a policy's cost by simulating events, with a 95% confidence interval.
 
-    Several policies meet the same outages and demands, and are compared with the first. With no
+    Several policies run on the same random numbers, and are compared with the first. With no
     --policy, the optimal one is simulated. Times are in the unit of the model's rates.
 
     \b
@@ -90,31 +91,46 @@ def command(
     source = click.get_current_context().get_parameter_source("path_rows")
     if path is None and source is not click.core.ParameterSource.DEFAULT:
         raise InputError("--path-rows has no file to fill. Give --path too, as in --path path.csv.")
-    given = {"up": up, "down": down, "primary_lead": primary_lead, "secondary_lead": secondary_lead}
-    read = {side: found for side, text in given.items() if (found := _observed(side, text))}
-    times = {s: read[s].times if s in read else _times(s, text) for s, text in given.items()}
     rows = 0 if path is None else whole("--path-rows", path_rows, 1)
+    texts = {"up": up, "down": down, "primary_lead": primary_lead, "secondary_lead": secondary_lead}
+    times: dict[str, Times] = {}
+    observed: dict[str, Observed] = {}
+    for key, text in texts.items():
+        if text is None:
+            continue
+        found = _times_in_file(key, text)
+        if found is None:
+            times[key] = _typed_times(key, text)
+        else:
+            observed[key] = found
+            times[key] = found.times
     caught = warnings.catch_warnings(record=True, action="always", category=UserWarning)
     with working() as status, caught as notices:
         run = simulate(
             model,
-            [_policy(model, text, top_up) for text in policies or ("optimal",)],
-            up=times["up"],
-            down=times["down"],
-            primary_lead=times["primary_lead"],
-            secondary_lead=times["secondary_lead"],
+            [_labelled_policy(model, text, top_up) for text in policies or ("optimal",)],
+            seed=seed,
+            horizon=horizon,
+            up=times.get("up"),
+            down=times.get("down"),
+            primary_lead=times.get("primary_lead"),
+            secondary_lead=times.get("secondary_lead"),
             path=rows,
             progress=lambda share: status.show(f"simulation: {share:.0%} of this run"),
-            **settings,
         )
-    for notice in notices:
-        note(str(notice.message))
-    click.echo(to_json(simulation_dict(run, read)) if as_json else _text(run, read), nl=not as_json)
+    # A system is checked more than once, and gives the same notice each time.
+    for message in dict.fromkeys(str(notice.message) for notice in notices):
+        note(message)
+    if as_json:
+        click.echo(to_json(simulation_dict(run, observed)), nl=False)
+    else:
+        click.echo(_text(run, observed))
     if path is not None:
         write_paths(run, path)
 
 
-def _policy(model: Model, text: str, top_up: bool) -> tuple[str, Policy | str]:
+def _labelled_policy(model: Model, text: str, top_up: bool) -> tuple[str, Policy | str]:
+    """Return the label of a ``--policy``, and the policy or its name."""
     from qrgap.policies.search.best_rule import best_qr
 
     label, policy = policy_for(model, text, top_up)
@@ -123,42 +139,45 @@ def _policy(model: Model, text: str, top_up: bool) -> tuple[str, Policy | str]:
     return label, policy
 
 
-def _parted(text: str) -> tuple[str, str, str]:
-    return text.rpartition(":") if ":" in text else (text, "", "")
+def _split_at_colon(text: str) -> tuple[str, str | None]:
+    """Return what stands before the last colon and what follows it, or else `text` and None."""
+    before, colon, after = text.rpartition(":")
+    return (before, after) if colon else (text, None)
 
 
-def _observed(side: str, text: str | None) -> Observed | None:
+def _times_in_file(key: str, text: str) -> Observed | None:
     """Return the times in FILE or FILE:COLUMN, or None if `text` is neither."""
     from qrgap.reading.observed import load_durations
     from qrgap.validation.simulation.durations import KINDS
 
-    name, _, rest = _parted(text or "")
-    if text and name.strip().casefold() not in (*KINDS, "fixed"):
-        for file, column in ((text, None), (name, rest)):
-            if _names_a_file(file):
-                check_not_output(file)
-                notices: list[str] = []  # A refusal stands alone.
-                found = load_durations(file, side.replace("_", " "), column, notices.append)
-                for notice in notices:
-                    note(notice)
-                return found
+    name, after_colon = _split_at_colon(text)
+    if name.strip().casefold() in (*KINDS, "fixed"):
+        return None
+    for file, column in ((text, None), (name, after_colon)):
+        if _names_a_file(file):
+            check_not_output(file)
+            notices: list[str] = []  # They are held back, so that a refusal stands alone.
+            found = load_durations(file, key.replace("_", " "), column, notices.append)
+            for notice in notices:
+                note(notice)
+            return found
     return None
 
 
-def _times(side: str, text: str | None) -> Times:
-    from qrgap.validation.simulation.durations import KINDS, Duration
+def _typed_times(key: str, text: str) -> Times:
+    """Return the list of times in `text`, or the law that it names, such as "gamma:0.5"."""
+    from qrgap.validation.simulation.durations import KINDS_WITH_CV, Duration
 
-    if text is None:
-        return None
-    name, colon, rest = _parted(text)
-    with located(f"--{side.replace('_', '-')} {printable(text[:80])}"):
+    with located(f"--{key.replace('_', '-')} {printable(text[:80])}"):
         if re.match(r"[\s\[(]*[-+.\d]", text):
-            return _listed(text)
-        cv = re.sub(r"(?i)^\s*cv\s*=", "", rest)
-        given: Any = parse_number("cv", cv) if colon else None
-        if given is None and name.strip().casefold() in KINDS[2:]:
+            return _listed_times(text)
+        name, after_colon = _split_at_colon(text)
+        cv = None
+        if after_colon is not None:
+            cv = parse_number("cv", re.sub(r"(?i)^\s*cv\s*=", "", after_colon))
+        if cv is None and name.strip().casefold() in KINDS_WITH_CV:
             raise InputError(f"give the standard deviation over the mean too, as in {name}:0.5.")
-        return Duration(name, given)
+        return Duration(name, None if cv is None else amount("cv", cv))
 
 
 def _names_a_file(text: str) -> bool:
@@ -168,21 +187,27 @@ def _names_a_file(text: str) -> bool:
         return False
 
 
-def _listed(text: str) -> list[float]:
+def _listed_times(text: str) -> list[float]:
+    """Return the numbers of a list. Beside semicolons or spaces, a comma may be a decimal mark."""
     plain = text.strip(" \t\r\n[]()")
     if re.fullmatch(r"\d+,\d+", plain):
         raise InputError(f"{shown(plain)} could be one number or two. Use a point, or a semicolon.")
-    separator = r"\s*;\s*" if ";" in plain else r"\s*,\s+|\s+" if re.search(r"\s", plain) else ","
+    separator = ","
+    if ";" in plain:
+        separator = r"\s*;\s*"
+    elif re.search(r"\s", plain):
+        separator = r"\s*,\s+|\s+"
     parts = filter(None, re.split(separator, plain))
     return [amount("a duration", parse_number("a duration", part)) for part in parts]
 
 
-def _text(run: Simulation, read: Mapping[str, Observed]) -> str:
-    from qrgap.validation.simulation.words import simulation_card
+def _text(run: Simulation, observed: Mapping[str, Observed]) -> str:
+    """Return the result as text, with the file that each list of observed times came from."""
+    from qrgap.validation.simulation.results import simulation_card
 
     sources = {}
-    for side, found in read.items():
+    for key, found in observed.items():
         count = plural(len(found.times), "time")
         column = "" if found.column is None else f"the column {shown(found.column)} of "
-        sources[side] = f"  Read {count} from {column}{found.file}."
+        sources[key] = f"  Read {count} from {column}{found.file}."
     return simulation_card(run, sources).text()

@@ -74,14 +74,17 @@ def _explanation(model: AnySystem, policy: Policy) -> dict[str, Any]:
     }
 
 
-def _system(system: System) -> dict[str, Any]:
-    """Return what can be written of a user's system. Its functions cannot."""
-    return {
-        "name": system.name,
-        "variables": {name: [span[0], span[-1]] for name, span in system.variables.items()},
-        "events": list(dict.fromkeys(event.name for event in system.events)),
-        "actions": {action.name: dict(action.step) for action in system.actions},
+def system_field(model: AnySystem) -> dict[str, Any]:
+    """Return a result's "model", or for a user's system, "system": all of it but its functions."""
+    if not isinstance(model, System):
+        return {"model": model.to_dict()}
+    outline = {
+        "name": model.name,
+        "variables": {name: [span[0], span[-1]] for name, span in model.variables.items()},
+        "events": list(dict.fromkeys(event.name for event in model.events)),
+        "actions": {action.name: dict(action.step) for action in model.actions},
     }
+    return {"system": outline}
 
 
 def _gap(optimal: Solution, gap: PolicyGap, explain: bool, derivatives: bool) -> dict[str, Any]:
@@ -193,7 +196,7 @@ def result_dict(
         "format": RESULT_FORMAT,
         "version": NEWEST_RESULT if is_later else RESULT_VERSION,
         "qrgap_version": __version__,
-        **({"system": _system(model)} if isinstance(model, System) else {"model": model.to_dict()}),
+        **system_field(model),
         "optimal": optimum,
         **_sites(comparison, explain),
         **{key: rule and _gap(optimal, rule, explain, derivatives) for key, rule in rules.items()},

@@ -5,70 +5,82 @@ from __future__ import annotations
 import functools
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict
-from typing import Any
 
 from qrgap import __version__
-from qrgap.ctmc.systems.network import Network
+from qrgap.ctmc.decisions import Policy
+from qrgap.policies.kinds.functions import FunctionPolicy
 from qrgap.reading.observed import Observed
-from qrgap.validation.simulation.estimates import PolicyEstimate
-from qrgap.validation.simulation.paths import SitesStep, Step, SupplyStep
-from qrgap.validation.simulation.runs import Simulation
+from qrgap.validation.simulation.results import PathStep, PolicyEstimate, Simulation
 from qrgap.writing.atomic import FilePath
 from qrgap.writing.cells import text_cell, write_csv
-from qrgap.writing.names import version_for
-from qrgap.writing.results import PARTS
+from qrgap.writing.names import set_apart, version_for
+from qrgap.writing.results import PARTS, system_field
 
 FORMAT = "qrgap.simulation"
+_RUN_FIELDS = "seed", "horizon", "durations", "cost", "standard_error", "interval", "notes"
+_POLICY_FIELDS = (
+    *("name", "cost", "standard_error", "interval", "doubts", "events", "means", "action_rates"),
+    *("fill_rate", "fill_rate_interval", "meets_target"),
+    *("stock_out_cost", "stock_out_cost_interval"),
+)
 
 
-def _entry(estimate: PolicyEstimate, parts: tuple[str, ...]) -> dict[str, Any]:
-    keys = "name", "cost", "standard_error", "interval", "doubts", "events"
-    more = (
-        "fill_rate",
-        "fill_rate_interval",
-        "meets_target",
-        "stock_out_cost",
-        "stock_out_cost_interval",
-    )
-    policy: Any = estimate.policy
-    return {key: getattr(estimate, key) for key in (*keys, *more)} | {
-        "parts": {key: getattr(estimate, key) for key in parts},
-        "policy": policy.to_dict(),
-    }
-
-
-def simulation_dict(run: Simulation, read: Mapping[str, Observed]) -> dict[str, Any]:
-    """Return what ``qrgap simulate --json`` prints. `read` has the times that came from files."""
-    keys = "seed", "horizon", "durations", "cost", "standard_error", "interval", "notes"
-    parts = (*PARTS, "transfer_cost", "transfer_rate") if isinstance(run.model, Network) else PARTS
+def simulation_dict(run: Simulation, observed: Mapping[str, Observed]) -> dict[str, object]:
+    """Return what ``qrgap simulate --json`` prints. `observed` has the times read from files."""
     return {
         "format": FORMAT,
         "version": version_for(run.model),
         "qrgap_version": __version__,
-        "model": run.model.to_dict(),
-        **{key: getattr(run, key) for key in keys},
+        **system_field(run.model),
+        **{key: getattr(run, key) for key in _RUN_FIELDS},
         "observed": {
-            side: {"file": found.file, "column": found.column, "count": len(found.times)}
-            for side, found in read.items()
+            key: {"file": found.file, "column": found.column, "count": len(found.times)}
+            for key, found in observed.items()
         },
-        "policies": [_entry(estimate, parts) for estimate in run.policies],
+        "policies": [_policy_entry(estimate) for estimate in run.policies],
         "differences": [asdict(difference) for difference in run.differences],
     }
 
 
+def _policy_entry(estimate: PolicyEstimate) -> dict[str, object]:
+    """Return one policy's figures. Its "parts" are the named ones, or else the system's own."""
+    named = {key: getattr(estimate, key) for key in (*PARTS, "transfer_cost", "transfer_rate")}
+    return {
+        **{key: getattr(estimate, key) for key in _POLICY_FIELDS},
+        "parts": estimate.parts if None in named.values() else named,
+        "policy": _policy_dict(estimate.policy),
+    }
+
+
+def _policy_dict(policy: Policy) -> object:
+    """Return a policy as in a file, or None for a function, which cannot be written."""
+    if isinstance(policy, FunctionPolicy):
+        return None
+    return policy.to_dict()  # type: ignore[attr-defined]
+
+
 def write_paths(run: Simulation, path: FilePath) -> None:
     """Write each policy's sample path, one below the other."""
-    cell, header = functools.cache(text_cell), [k for k, _ in _columns(run.policies[0].path[0])]
-    texts = [*(each.name for each in run.policies), *run.model.phase_names, *header]
-    rows = (
-        [cell(estimate.name), *(cell(v) if isinstance(v, str) else v for _, v in _columns(step))]
-        for estimate in run.policies
-        for step in estimate.path
-    )
-    write_csv(path, ("policy", *map(cell, header)), rows, texts)
+    cell = functools.cache(text_cell)
+    names = [name for name, _ in _columns(run.policies[0].path[0])]
+    header = ["policy", *set_apart(names, ["policy"], "_")]
+
+    def rows() -> Iterator[list[object]]:
+        for estimate in run.policies:
+            for step in estimate.path:
+                values = [estimate.name, *(value for _, value in _columns(step))]
+                yield [cell(value) if isinstance(value, str) else value for value in values]
+
+    texts = set(header)
+    for row in rows():
+        texts.update(value for value in row if isinstance(value, str))
+    write_csv(path, [cell(name) for name in header], rows(), texts)
 
 
-def _columns(step: Step | SupplyStep | SitesStep) -> Iterator[tuple[str, Any]]:
-    """Yield a step by column. A network has one for each stock and each action."""
-    for name, value in zip(step._fields, step, strict=True):
-        yield from value.items() if isinstance(value, dict) else [(name, value)]
+def _columns(step: PathStep) -> Iterator[tuple[str, object]]:
+    """Yield a step by column. A field that is a mapping gives a column for each of its keys."""
+    for name, value in step._asdict().items():
+        if isinstance(value, Mapping):
+            yield from value.items()
+        else:
+            yield name, value

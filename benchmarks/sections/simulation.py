@@ -3,33 +3,64 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 from benchmarks.job import Job
 from benchmarks.measure import Absent, measure
 from benchmarks.problems import EXAMPLES
 from benchmarks.report import Report, duration, figure, progress
 
+if TYPE_CHECKING:
+    import qrgap
+
 SEEDS = 200
-# With intervals that are right, fewer than this many cover in under one run of 1,000.
-LEAST_COVERED = 179
-_EVERYTHING = {
+# With intervals that are right, more than this many miss in under one run of 1,000.
+MOST_MISSES = 21
+_EVERYTHING: dict[str, float] = {
     "expiry_rate": 0.5,
     "waste_cost": 2,
     "primary_fixed_cost": 5,
     "secondary_unit_cost": 1,
 }
-CASES: dict[str, tuple[str, dict[str, Any]]] = {
+CASES: dict[str, tuple[str, dict[str, float]]] = {
     "medium": ("medium", {}),
     "warning, with expiry and order costs": ("warning", _EVERYTHING),
 }
 
 
-def _model(case: str) -> Any:
+QUEUE = "a queue, as a user's system"
+
+
+def _model(case: str) -> qrgap.Model:
     import qrgap
 
     name, changes = CASES[case]
-    return qrgap.load_model(EXAMPLES / f"{name}.toml").replace(**changes)
+    model = qrgap.load_model(EXAMPLES / f"{name}.toml")
+    assert isinstance(model, qrgap.Model)
+    return model.replace(**changes)
+
+
+def _queue() -> tuple[qrgap.System, list[qrgap.Policy]]:
+    """Return a queue whose server can work faster at a cost, and two policies for it."""
+    import qrgap
+
+    queue = qrgap.System(
+        variables={"waiting": range(21), "fast": range(2)},
+        events=[
+            qrgap.Event(
+                "arrival", lambda s: 0.7 * (s.waiting < 20), lambda s: {"waiting": s.waiting + 1}
+            ),
+            qrgap.Event(
+                "service",
+                lambda s: (1 + s.fast) * (s.waiting > 0),
+                lambda s: {"waiting": s.waiting - 1, "fast": 0},
+            ),
+        ],
+        actions=[qrgap.Action("hurry", step={"fast": 1}, fixed_cost=2)],
+        cost_rate=lambda s: s.waiting,
+    )
+    late = qrgap.FunctionPolicy(lambda s: {"hurry": (s.fast == 0) & (s.waiting >= 5)})
+    return queue, [qrgap.solve(queue).policy, late]
 
 
 def speed_job(case: str, horizon: float, cv: float | None) -> Job:
@@ -47,12 +78,16 @@ def speed_job(case: str, horizon: float, cv: float | None) -> Job:
 def coverage_job(case: str, horizon: float, seeds: int) -> Job:
     import qrgap
 
-    # A tenth of the demand leaves as many outages for a tenth of the work.
-    model = _model(case).replace(demand_rate=72, secondary_fixed_cost=100)
-    policies: list[qrgap.Policy] = [qrgap.solve(model).policy, qrgap.QRPolicy(10, 30, 10)]
+    model: qrgap.Model | qrgap.System
+    if case == QUEUE:
+        model, policies = _queue()
+    else:
+        # A tenth of the demand leaves as many outages for a tenth of the work.
+        model = _model(case).replace(demand_rate=72, secondary_fixed_cost=100)
+        policies = [qrgap.solve(model).policy, qrgap.QRPolicy(10, 30, 10)]
     first, second = (qrgap.evaluate(model, policy).cost for policy in policies)
 
-    def run() -> dict[str, Any]:
+    def run() -> dict[str, list[int]]:
         given, covered = [0, 0, 0], [0, 0, 0]
         for seed in range(seeds):
             found = qrgap.simulate(model, policies, seed=seed, horizon=horizon)
@@ -85,7 +120,7 @@ def _speed(report: Report) -> None:
 
 def _coverage(report: Report) -> None:
     rows = []
-    for case in CASES:
+    for case in (*CASES, QUEUE):
         progress(f"the coverage on {case}")
         job = {"case": case, "horizon": 10_000}
         result = measure(
@@ -96,9 +131,9 @@ def _coverage(report: Report) -> None:
             continue
         counts = list(zip(result.facts["covered"], result.facts["given"], strict=True))
         rows.append([case, *(f"{covered} of {given}" for covered, given in counts)])
-        if any(given - covered > SEEDS - LEAST_COVERED or not given for covered, given in counts):
+        if any(given - covered > MOST_MISSES or not given for covered, given in counts):
             report.failures.append(f"The intervals on {case} miss the exact cost too often.")
-    report.table(("Model", "Optimal policy", "(10, 30, 10)", "Their difference"), rows)
+    report.table(("Model", "Optimal policy", "A rule", "Their difference"), rows)
 
 
 def run() -> Report:
@@ -109,7 +144,7 @@ def run() -> Report:
     _speed(report)
     report.say(
         f"95% intervals that cover the exact value, over {SEEDS} seeds at a horizon of "
-        "10,000, with λ = 72 and K = 100."
+        "10,000. The models have λ = 72 and K = 100, and their rule is (10, 30, 10)."
     )
     _coverage(report)
     return report

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.validation.paper.instances import Instance, Solved
 from qrgap.validation.simulation.durations import Duration
-from qrgap.validation.simulation.estimates import Estimate
+from qrgap.validation.simulation.results import Estimate
 from qrgap.validation.simulation.runs import simulate
 
 # One for each rate of shortages. The lowest demand gives the most outages per simulated event.

@@ -11,11 +11,15 @@ import numpy as np
 
 from qrgap.ctmc.inputs.checks import amount, positive, shown, suggestion
 from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.inputs.notices import warn
 from qrgap.ctmc.numerics.arithmetic import Floats
 
 _FIXED_CV = {"exponential": 1.0, "deterministic": 0.0}
-KINDS = (*_FIXED_CV, "gamma", "lognormal", "weibull")
+KINDS_WITH_CV = ("gamma", "lognormal", "weibull")
+KINDS = (*_FIXED_CV, *KINDS_WITH_CV)
 _LEAST_CV, _MOST_CV = 0.001, 100.0
+# Observed times whose mean is this many times off the model's are probably in another unit.
+_SUSPECT_RATIO = 3
 
 
 @dataclass(frozen=True)
@@ -62,6 +66,18 @@ class Duration:
 Times: TypeAlias = Duration | str | Iterable[float] | None
 
 
+class GivenTimes(NamedTuple):
+    """The arguments of these names to `simulate`. None leaves the model's own law."""
+
+    up: Times
+    down: Times
+    primary_lead: Times
+    secondary_lead: Times
+
+
+Sampler: TypeAlias = Callable[[np.random.Generator, int], Floats]  # Draws that many numbers.
+
+
 class Law(NamedTuple):
     """A distribution of times, ready to draw from."""
 
@@ -69,15 +85,22 @@ class Law(NamedTuple):
     mean: float
     cv: float
     skewness: float
-    draw: Callable[[np.random.Generator, int], Floats]
+    draw: Sampler
+
+    @property
+    def least_draws(self) -> float:
+        """The draws that are needed for their mean to be close to normal (Cochran's rule)."""
+        return 25 * self.skewness**2
 
 
 def law_of(key: str, times: Times, mean: float) -> Law:
-    """Return the law that `times` describes. Observed times keep their own mean."""
-    if times is None or isinstance(times, str):
-        times = Duration("exponential" if times is None else times)
+    """Return the law that `times` describes, with the model's `mean` unless they are observed."""
+    if times is None:
+        times = Duration("exponential")
+    if isinstance(times, str):
+        times = Duration(times)
     if not isinstance(times, Duration):
-        return _observed(key, times)
+        return _observed(key, times, mean)
     kind, cv = times.kind, times.cv or 0.0
     if kind == "deterministic":
         return Law(kind, mean, cv, 0.0, lambda _, n: np.full(n, mean))
@@ -97,13 +120,15 @@ def _weibull(mean: float, cv: float) -> Law:
     def moment(k: int, power: float) -> float:
         return math.exp(math.lgamma(1 + k * power) - k * math.lgamma(1 + power))
 
+    # These powers give cvs on both sides of the range that a `Duration` allows.
     power = brentq(lambda p: moment(2, p) - 1 - cv**2, 1e-5, 20)
     scale = mean / math.gamma(1 + power)
     skewness = (moment(3, power) - 3 * cv**2 - 1) / cv**3
     return Law("weibull", mean, cv, skewness, lambda rng, n: scale * rng.weibull(1 / power, n))
 
 
-def _observed(key: str, times: object) -> Law:
+def _observed(key: str, times: object, model_mean: float) -> Law:
+    """Return the law that draws from observed times, with replacement."""
     if not isinstance(times, Iterable) or isinstance(times, Mapping | bytes):
         raise InputError(
             f"{key} is {shown(times)}. Give a qrgap.Duration, or a list of observed durations."
@@ -112,6 +137,11 @@ def _observed(key: str, times: object) -> Law:
     if not len(listed):
         raise InputError(f"{key} is an empty list. Give at least one observed duration.")
     mean = positive(f"{key}: the mean duration", float(listed.mean()))
+    if not 1 / _SUSPECT_RATIO < mean / model_mean < _SUSPECT_RATIO:
+        warn(
+            f"the observed {key.replace('_', ' ')} times average {mean:.4g}, and the model's "
+            f"{model_mean:.4g}. Check that both use one unit of time."
+        )
     deviations = listed / mean - 1
     cv = float(np.sqrt(np.mean(deviations**2)))
     skewness = float(np.mean(deviations**3)) / cv**3 if cv > 1e-9 else 0.0

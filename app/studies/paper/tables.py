@@ -14,7 +14,7 @@ from qrgap.validation.paper.instances import METHODS, Solutions, Solved, true_ga
 from qrgap.validation.paper.remarks import Check
 from qrgap.validation.paper.settings import SETTINGS, Run
 from qrgap.validation.paper.shapes import Simulated
-from qrgap.validation.simulation.estimates import Estimate
+from qrgap.validation.simulation.results import Estimate
 
 Row = dict[str, Any]
 

@@ -1,0 +1,61 @@
+"""What the simulator needs of each kind of system. `runs.py` lists the kinds.
+
+A *restatement* says again how a system moves and what it pays, and shares no code with the engines.
+So a slip in either shows as a disagreement.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+from qrgap.ctmc.decisions import Policy
+from qrgap.validation.simulation.batches import Sample
+from qrgap.validation.simulation.durations import Law
+from qrgap.validation.simulation.results import RunFigures
+
+Progress = Callable[[float], None]  # Called with the share of a run that is done.
+
+
+class RunSettings(NamedTuple):
+    """What the runs of all policies have in common."""
+
+    seed: int
+    horizon: float
+    events: float  # About how many the horizon holds.
+    path_rows: int
+
+
+class RunRecord(NamedTuple):
+    """What one policy's run found."""
+
+    costs: Sample  # Per unit of time.
+    figures: RunFigures
+    notes: tuple[str, ...] = ()
+
+
+class BoundPolicy(NamedTuple):
+    """A policy that is ready to run in one system."""
+
+    event_rate: float  # About how many events happen per unit of time. It is above 0.
+    run: Callable[[RunSettings, Progress], RunRecord]
+
+
+class Restatement(ABC):
+    """One system, as the simulator sees it.
+
+    It is built from the system and a `GivenTimes`, and refuses times that have no meaning for it.
+    """
+
+    default_events: float  # The length of a run when no horizon is given: a few seconds at most.
+    laws: Mapping[str, Law]  # Those that replace the system's own, by the names in `GivenTimes`.
+    fill_rate_target: float | None = None
+
+    @abstractmethod
+    def bind(self, policy: Policy) -> BoundPolicy:
+        """Prepare to run a policy that is known to fit the system."""
+
+    def surely_has_one_class(self, policy: Policy) -> bool:
+        """Return whether a policy is known to have one recurrent class without evaluating it."""
+        return False
