@@ -34,6 +34,15 @@ def inline(function: Function) -> Function:
     return cast(Function, numba.njit(forceinline=True, error_model="numpy", **options)(function))
 
 
+def kernel_step(function: Function) -> Function:
+    """Mark a step of one kernel, which is pasted into that kernel before compiling.
+
+    Unlike an `inline` helper, it may allocate and call kernels. As a kernel of its own, it would
+    have all that it calls optimized once more.
+    """
+    return cast(Function, numba.njit(inline="always", error_model="numpy")(function))
+
+
 def also_inline(function: Function) -> Function:
     """Leave `function` plain Python, but let kernels call it as if it were marked `inline`."""
     options = _offered(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)

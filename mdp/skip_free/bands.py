@@ -24,7 +24,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qrgap.ctmc.numerics.arithmetic import EPSILON, Floats, Integers
-from qrgap.ctmc.numerics.compiled import codes, inline, kernel
+from qrgap.ctmc.numerics.compiled import codes, inline, kernel, kernel_step
 from qrgap.ctmc.numerics.vectors import WIDTH
 from qrgap.ctmc.skip_free.dynamics import UNBOUNDED, Dynamics
 from qrgap.ctmc.skip_free.transfer_matrices import (
@@ -543,7 +543,7 @@ def examine(
     return middle_cost, bound, _most_helpful_band(bands, trial)
 
 
-@kernel
+@kernel_step
 def _start_in_the_middle(bands: Bands, trial: _Trial, cutoff: float) -> float:
     """Give `trial` values from the middle rule, and prices if needed. Return that rule's cost."""
     ends, solved = trial.ends, trial.solved
@@ -568,7 +568,7 @@ def _start_in_the_middle(bands: Bands, trial: _Trial, cutoff: float) -> float:
     return middle_cost
 
 
-@kernel
+@kernel_step
 def _prove_most(
     bands: Bands, trial: _Trial, middle_cost: float, cutoff: float, worthwhile: float
 ) -> tuple[float, bool]:
@@ -610,7 +610,7 @@ def _band_of_longest_stride(strides: Integers) -> int:
     return longest
 
 
-@kernel
+@kernel_step
 def _most_helpful_band(bands: Bands, trial: _Trial) -> int:
     """Return the band that it would help most to fix at its middle, judged to first order."""
     ends, solved, pinned = trial.ends, trial.solved, bands.matrices.downs
