@@ -15,7 +15,7 @@ from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, UnfitPolicy
 from qrgap.ctmc.numerics import clock
 from qrgap.ctmc.systems.model import Model, shortfall
 from qrgap.mdp.engine import Engine
-from qrgap.policies.search.local_search import moves_along, pattern_search, shifted
+from qrgap.policies.search.local_search import halving, moves_along, pattern_search, shifted
 from qrgap.policies.search.regions import R1, R2, Coordinates, Region, S, T
 
 _TIED_COST = 1e-11  # Costs that differ by less than this share count as equal.
@@ -164,7 +164,12 @@ class Incumbent:
         if found.merit.is_below(self.cost):
             self.rule = rule
             self.cost = found.merit.cost
-            self.evaluations = {}
+            highest_tie = self.cost * (1 + _TIED_COST)
+            self.evaluations = {
+                other: evaluation
+                for other, evaluation in self.evaluations.items()
+                if evaluation.cost <= highest_tie
+            }
         if found.evaluation is not None and found.merit.cost <= highest_tie:
             self.evaluations[rule] = found.evaluation
         # An evaluation is large, and a failure's traceback holds the tables.
@@ -193,7 +198,7 @@ class Incumbent:
         moves = moves_along(_DIRECTIONS, self._root.nearest)
         with clock.within(deadline):
             end = pattern_search(
-                start, moves, lambda other, rule: merit(other).beats(merit(rule)), step
+                start, moves, lambda other, rule: merit(other).beats(merit(rule)), halving(step)
             )
         if end != start and merit(end).is_below(self.cost):
             self.offer(end)

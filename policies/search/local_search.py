@@ -18,30 +18,36 @@ def pattern_search(
     start: _Anywhere,
     moves: Sequence[Callable[[_Anywhere, int], _Anywhere]],
     is_better: Callable[[_Anywhere, _Anywhere], bool],
-    step: int,
+    steps: Sequence[int] = (1,),
+    growth: int = 2,
 ) -> _Anywhere:
-    """Return a place that no move of one unit improves, or the best so far if time runs out.
+    """Return a place that no move by the last step improves, or the best so far if time runs out.
 
     `move(place, stride)` is the place `stride` units away, and `is_better(other, place)` says
-    whether to go there. Each move is tried forward and backward by `step`, and repeated with twice
-    the stride for as long as it helps. When no move helps, the step is halved. The time limit is
-    that of an enclosing `clock.within`.
+    whether to go there. Each move is tried forward and backward by a step, and repeated with
+    `growth` times the stride for as long as it helps. When no move helps, the next of the `steps`
+    is taken. The time limit is that of an enclosing `clock.within`.
     """
     place = start
     with contextlib.suppress(clock.OutOfTime):
-        while step:
-            before = place
-            for move, stride in itertools.product(moves, (step, -step)):
-                while True:
-                    clock.check_time()
-                    other = move(place, stride)
-                    if other == place or not is_better(other, place):
-                        break
-                    place = other
-                    stride *= 2
-            if place == before:
-                step //= 2
+        for step in steps:
+            before = None
+            while place != before:
+                before = place
+                for move, stride in itertools.product(moves, (step, -step)):
+                    while True:
+                        clock.check_time()
+                        other = move(place, stride)
+                        if other == place or not is_better(other, place):
+                            break
+                        place = other
+                        stride *= growth
     return place
+
+
+def halving(step: int) -> list[int]:
+    """Return `step`, half of it, and so on down to 1."""
+    return [step >> halvings for halvings in range(step.bit_length())]
 
 
 def shifted(place: Place, direction: Place, stride: int) -> Place:
@@ -86,5 +92,5 @@ def descend(
     for first, second in itertools.combinations(axes, 2):
         moves += [move_in({first: -1, second: -1}), move_in({first: -1, second: 1})]
     return pattern_search(
-        start, moves, lambda other, place: cost_at(other) < cost_at(place), longest
+        start, moves, lambda other, place: cost_at(other) < cost_at(place), halving(longest)
     )

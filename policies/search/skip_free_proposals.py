@@ -169,7 +169,6 @@ def descend_in_core(core: Core, start: Coordinates) -> Coordinates:
         start,
         moves_along(_DIRECTIONS + _CROSSING_DIRECTIONS, core.inner.nearest),
         lambda other, rule: cost(other) < cost(rule) * (1 - _ESTIMATE_ROUNDING),
-        step=1,
     )
 
 
@@ -177,7 +176,7 @@ def cheaper_neighbour(
     root: Region, start: Coordinates, is_cheaper: Callable[[Coordinates, Coordinates], bool]
 ) -> Coordinates:
     """Return where a local search ends that raises or lowers any coordinates together."""
-    return pattern_search(start, moves_along(_DIRECTIONS, root.nearest), is_cheaper, step=1)
+    return pattern_search(start, moves_along(_DIRECTIONS, root.nearest), is_cheaper)
 
 
 def smallest_tied(model: Model, root: Region, rule: QRPolicy) -> tuple[QRPolicy, float]:

@@ -9,9 +9,8 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
 
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError
 from qrgap.ctmc.numerics import clock
@@ -22,6 +21,7 @@ from qrgap.mdp.engines import engine_for
 from qrgap.mdp.optimum import Progress, Reporter
 from qrgap.policies.kinds.sharing_rule import SharingRule, SiteRule
 from qrgap.policies.search.best_rule import best_qr
+from qrgap.policies.search.local_search import pattern_search
 
 NAME, TASK = "sharing-rule", "sharing rule"
 _STATES = 3_000_000  # That one copy's search may price, in all.
@@ -30,6 +30,14 @@ _FIRST_STATES = 5000  # The search starts at the finest copy with about as few.
 _FEWEST_TRIES = 20  # A copy that affords fewer is not searched.
 _ALONE_SECONDS = 10.0  # For each site's own best rule, which is only a start.
 _CHEAPER = 1 - 1e-6  # A smaller gain is not followed up.
+
+_MOVES = "level", "q2", "percent", "lender_min", "q1", "r1", "top_up"
+_PARTS = 1_000_000  # A stride counts millionths of a parameter's size.
+_SHRINK = 2.5  # Each step is this many times the next.
+# The last step is below this many units of the rule's top level, taken to be at least the second.
+_LAST_STEP_UNITS, _FEWEST_UNITS = 1.5, 30
+# The cost is flat in how much is borrowed, and in the lender's least stock, so those move faster.
+_PERCENT_SIZE, _LEAST_PERCENT_STEP, _LENDER_SPEED = 60, 2, 4
 
 
 class _Level:
@@ -54,58 +62,57 @@ class _Level:
                 self.progress(Progress(TASK, len(self.costs), 0.0, least, _rule=found))
         return self.costs[rule]
 
-    def _is_cheaper(self, moved: SharingRule, rule: SharingRule) -> bool:
-        """Return whether `moved` is found, in the time and memory that are left, to beat `rule`."""
-        with contextlib.suppress(clock.OutOfTime, MemoryError), clock.within(self.deadline):
-            return self.cost(moved) < self.cost(rule) * _CHEAPER
-        return False
-
     def descend(self, rule: SharingRule, share: float, budget: float) -> SharingRule:
-        """Change one thing at a time, by this `share` of its size and then by less and less."""
+        """Change one thing at a time, by this `share` of its size and then by less and less.
+
+        No more rules are tried once `budget` more states are spent, or time or memory runs out.
+        """
         self.cost(rule)
-        budget += self.spent
-        while True:
-            before = rule
-            for site in self.network.models:
-                for kind in _MOVES:
-                    for sign in (1, -1):
-                        start = rule
-                        while self.spent < budget and clock.now() < self.deadline:
-                            moved = _moved(rule, site, kind, sign, share)
-                            if moved is None or not self._is_cheaper(moved, rule):
-                                break
-                            rule = moved
-                        if rule is not start:
-                            break
-            if rule is before:
-                if share * max(_top(rule), 30) < 1.5:
-                    return rule
-                share /= 2.5
+        last_spent = self.spent + budget
+        steps = [round(share * _PARTS)]
+        while share * max(_top(rule), _FEWEST_UNITS) >= _LAST_STEP_UNITS:
+            share /= _SHRINK
+            steps.append(max(1, round(share * _PARTS)))
+
+        def move_of(site: str, kind: str) -> Callable[[SharingRule, int], SharingRule]:
+            return lambda start, stride: _moved(start, site, kind, stride / _PARTS)
+
+        def is_cheaper(moved: SharingRule, start: SharingRule) -> bool:
+            try:
+                return self.spent < last_spent and self.cost(moved) < self.cost(start) * _CHEAPER
+            except MemoryError:
+                return False
+
+        moves = [move_of(site, kind) for site in self.network.models for kind in _MOVES]
+        # Each try is dear and the start is near, so strides do not grow.
+        with clock.within(self.deadline):
+            return pattern_search(rule, moves, is_cheaper, steps, growth=1)
 
 
-_MOVES = "level", "q2", "percent", "lender_min", "q1", "r1", "top_up"
-
-
-def _moved(rule: SharingRule, site: str, kind: str, sign: int, share: float) -> SharingRule | None:
-    """Return the rule after one move, or None if there is no such rule."""
+def _moved(rule: SharingRule, site: str, kind: str, signed_share: float) -> SharingRule:
+    """Return the rule with one `kind` of parameter of one site moved up or down by a share."""
     own = rule.by_site[site]
+    sign = 1 if signed_share > 0 else -1
+    share = abs(signed_share)
     step = sign * max(1, round(share * (own.q2 if kind == "q2" else own.up_to)))
-    changes: dict[str, Any] = {}
     if kind == "level":
-        changes = {"r1": own.r1 + step} if own.r1 + step >= 0 else {"r1": 0}
+        own = replace(own, r1=max(0, own.r1 + step))
     elif kind == "r1":  # With the level held.
         step = max(-own.r1, min(step, own.q1 - 1))
-        changes = {"r1": own.r1 + step, "q1": own.q1 - step}
-    elif kind in ("q1", "q2"):
-        changes = {kind: max(1, getattr(own, kind) + step)}
+        own = replace(own, r1=own.r1 + step, q1=own.q1 - step)
+    elif kind == "q1":
+        own = replace(own, q1=max(1, own.q1 + step))
+    elif kind == "q2":
+        own = replace(own, q2=max(1, own.q2 + step))
     elif kind == "percent" and own.lender_min:
-        changes = {kind: min(max(own.percent + sign * max(2, round(60 * share)), 0), 100)}
+        step = sign * max(_LEAST_PERCENT_STEP, round(_PERCENT_SIZE * share))
+        own = replace(own, percent=min(max(own.percent + step, 0), 100))
     elif kind == "lender_min" and own.lender_min:
-        changes = {kind: max(2, own.lender_min + sign * max(1, round(4 * share * own.lender_min)))}
+        step = sign * max(1, round(_LENDER_SPEED * share * own.lender_min))
+        own = replace(own, lender_min=max(2, own.lender_min + step))
     elif kind == "top_up" and own.q1 > 1 and sign < 0:
-        changes = {kind: not own.top_up}
-    moved = replace(own, **changes)
-    return None if moved == own else SharingRule((rule.by_site | {site: moved}).values())
+        own = replace(own, top_up=not own.top_up)
+    return SharingRule((rule.by_site | {site: own}).values())
 
 
 def _top(rule: SharingRule) -> int:

@@ -65,7 +65,7 @@ def test_a_local_search_follows_a_diagonal_valley_to_a_far_floor_in_few_steps():
 def test_a_local_search_that_runs_out_of_time_returns_the_best_place_so_far(monkeypatch):
     monkeypatch.setattr(clock, "now", itertools.count().__next__)
     with clock.within(3):
-        end = pattern_search((0,), moves_along([(1,)], tuple), lambda new, old: new > old, 1)
+        end = pattern_search((0,), moves_along([(1,)], tuple), lambda new, old: new > old)
     assert end == (1 + 2 + 4,)
 
 
