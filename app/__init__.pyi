@@ -1,11 +1,11 @@
 # The public names, for type checkers and for lazy_loader. No module of this package may share a
 # name with one of them, or importing it would hide the name.
-from .ctmc.decisions import Policy as Policy
 from .ctmc.evaluation import Evaluation as Evaluation
 from .ctmc.inputs.errors import ConvergenceError as ConvergenceError
 from .ctmc.inputs.errors import InputError as InputError
 from .ctmc.inputs.errors import QRGapError as QRGapError
 from .ctmc.numerics.bounds import Bounds as Bounds
+from .ctmc.policy import Policy as Policy
 from .ctmc.system import Action as Action
 from .ctmc.system import Event as Event
 from .ctmc.system import System as System

@@ -1,55 +1,132 @@
-"""A policy of any system as a table, in the system's own names."""
+"""The action table: what a policy does in each state, in the system's own names.
+
+Every engine returns a policy in this one form. A table always has rows. Where the state is (stock,
+phase) and each decision is one order, it also has *bands*, which say the same in a few lines, and
+its rows are then written out only if somebody reads them.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qrgap.ctmc.inputs.checks import shown, suggestion
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.numerics.arithmetic import Integers
+from qrgap.ctmc.numerics.arithmetic import Flags, Integers
 from qrgap.ctmc.tables.grid import Columns, Grid, Points, state_text
 
+SUPPLIERS = ("primary", "secondary")
+_EVENTS_OF_BANDS = ("demand", "expiry", "phase change", "recovery")
 
-@dataclass(frozen=True, eq=False)
+
+class OrderBand(NamedTuple):
+    """In `phase`, at any stock from `from_stock` to `to_stock`, order up to the stock `up_to`."""
+
+    phase: str
+    from_stock: int
+    to_stock: int
+    up_to: int
+    supplier: str
+    # True: only after a recovery. False: only after other events. None: after any event.
+    after_recovery: bool | None
+
+
 class ActionTable:
-    """A row for each state just after an event. Where there is none, no action is taken."""
+    """A row for each state just after an event. In a state with no row, no action is taken.
 
-    states: Columns
-    steps: Columns  # By action: its n.
-    events: NDArray[np.str_] | None = None  # None if a row holds after any event.
-    # What an engine knows besides. The variables that change by a constant with each step of any
-    # action, and by action those changes, where they are not 0.
-    followed: tuple[str, ...] = ()
-    changes: Mapping[str, Mapping[str, int]] = field(default_factory=dict)
-    everywhere: bool = False  # Whether every state that can follow an event has a row.
-    pack: int | None = None  # The pack size, if these are the orders of a `Model`, in units.
+    Attributes
+    ----------
+    states, steps
+        The columns: each variable's value, and each action's number of steps or units.
+    events
+        The event after which each row holds, or None if every row holds after any event.
+    bands
+        The same policy in bands, or None if it does not have that form.
+    followed, changes
+        The variables that change by a constant with each step of any action, and by action those
+        constants, where they are not 0. Only an engine knows them.
+    everywhere
+        Whether every state that can follow an event has a row.
+    pack
+        The pack size, if the actions are a `Model`'s orders, counted in units.
+    """
+
+    is_compact = False  # Whether the bands are all that is stored.
+
+    def __init__(
+        self,
+        states: Columns,
+        steps: Columns,
+        events: NDArray[np.str_] | None = None,
+        *,
+        bands: Sequence[OrderBand] | None = None,
+        followed: tuple[str, ...] = (),
+        changes: Mapping[str, Mapping[str, int]] | None = None,
+        everywhere: bool = False,
+        pack: int | None = None,
+    ) -> None:
+        self.states = states
+        self.steps = steps
+        self.events = events
+        self.bands = bands
+        self.followed = followed
+        self.changes = changes or {}
+        self.everywhere = everywhere
+        self.pack = pack
 
     def __len__(self) -> int:
         return len(next(iter(self.states.values())))
 
     @property
+    def bands_for_any_event(self) -> Sequence[OrderBand] | None:
+        """The bands, if the stock and the phase alone settle each order, and otherwise None."""
+        if self.bands is None or any(band.after_recovery is not None for band in self.bands):
+            return None
+        return self.bands
+
+    @property
+    def acts(self) -> Flags:
+        """Whether each row takes some action."""
+        acts = np.zeros(len(self), np.bool_)
+        for steps in self.steps.values():
+            acts |= steps != 0
+        return acts
+
+    @property
     def highest(self) -> dict[str, int]:
         """The largest value of each variable that is a number."""
-        return {k: int(c.max(initial=0)) for k, c in self.states.items() if c.dtype.kind == "i"}
+        numbers = {name: column for name, column in self.states.items() if column.dtype.kind == "i"}
+        return {name: int(column.max(initial=0)) for name, column in numbers.items()}
+
+    def acting_columns(self) -> dict[str, NDArray[np.str_] | Columns]:
+        """Return the rows that take an action, under the keys that a policy file has for them."""
+        acts = self.acts
+        columns: dict[str, NDArray[np.str_] | Columns] = {}
+        if self.events is not None:
+            columns["events"] = self.events[acts]
+        columns["states"] = {name: column[acts] for name, column in self.states.items()}
+        columns["actions"] = {name: column[acts] for name, column in self.steps.items()}
+        return columns
 
     def __call__(self, points: Points) -> Columns:
-        """Return each action's n at `points`."""
-        grid, asked = points._grid, points._cells.astype(np.int64)
+        """Look up `points`, and return each action's steps there."""
+        grid = points._grid
+        asked = points._cells.astype(np.int64)
         keys = self._cells(grid)
         if self.events is not None:
-            names = sorted({event.name for event in grid.description.system.events})
-            keys = np.where(keys < 0, -1, keys * len(names) + self._event_numbers(grid, names))
+            names = sorted(grid.event_names)
+            keys = np.where(keys < 0, -1, keys * len(names) + self._event_numbers(names))
             asked = asked * len(names) + np.searchsorted(names, points.event)
         if not len(keys):
             return {}
         order = np.argsort(keys, kind="stable")
         row = order[np.minimum(np.searchsorted(keys[order], asked), len(keys) - 1)]
-        listed = keys[row] == asked
-        return {name: column[row] * listed for name, column in self.steps.items()}
+        is_listed = keys[row] == asked
+        return {name: np.where(is_listed, column[row], 0) for name, column in self.steps.items()}
 
     def row_text(self, row: int) -> str:
         """Return a row's state for a message."""
@@ -75,7 +152,8 @@ class ActionTable:
             cells, outside = cells + places * grid.strides[name], outside | (places < 0)
         return np.where(outside, -1, cells)
 
-    def _event_numbers(self, grid: Grid, names: list[str]) -> Integers:
+    def _event_numbers(self, names: list[str]) -> Integers:
+        """Return the place in the sorted `names` of each row's event."""
         assert self.events is not None
         for name in np.setdiff1d(self.events, names).tolist():
             raise InputError(
@@ -83,3 +161,45 @@ class ActionTable:
                 + suggestion(name, names)
             )
         return np.searchsorted(names, self.events)
+
+
+class CompactTable(ActionTable):
+    """A table that is stored as bands. Its rows are every stock of `stocks` in every phase."""
+
+    is_compact = True
+    bands: Sequence[OrderBand]
+
+    def __init__(self, bands: Sequence[OrderBand], stocks: range, phases: Sequence[str]) -> None:
+        self.bands = bands
+        self.followed = ()
+        self.changes = {}
+        self.everywhere = False
+        self.pack = None
+        self._stocks = stocks
+        self._phases = phases
+        # One copy of the states serves all events, unless the bands tell recoveries apart.
+        self._copies = 1 if self.bands_for_any_event is not None else len(_EVENTS_OF_BANDS)
+
+    @cached_property
+    def states(self) -> Columns:  # type: ignore[override]
+        stocks = np.arange(self._stocks.start, self._stocks.stop).repeat(len(self._phases))
+        phases = np.tile(self._phases, len(self._stocks))
+        return {"stock": np.tile(stocks, self._copies), "phase": np.tile(phases, self._copies)}
+
+    @cached_property
+    def events(self) -> NDArray[np.str_] | None:  # type: ignore[override]
+        if self._copies == 1:
+            return None
+        return np.array(_EVENTS_OF_BANDS).repeat(len(self._stocks) * len(self._phases))
+
+    @cached_property
+    def steps(self) -> Columns:  # type: ignore[override]
+        shape = self._copies, len(self._stocks), len(self._phases)
+        units = {supplier: np.zeros(shape, np.int64) for supplier in SUPPLIERS}
+        copies = {None: slice(None), False: slice(-1), True: slice(-1, None)}
+        for band in self.bands:
+            stocks = np.arange(band.from_stock, band.to_stock + 1)
+            rows = stocks - self._stocks.start
+            phase = self._phases.index(band.phase)
+            units[band.supplier][copies[band.after_recovery], rows, phase] = band.up_to - stocks
+        return {supplier: column.ravel() for supplier, column in units.items()}

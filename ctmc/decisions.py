@@ -13,20 +13,18 @@ The functions on codes take numbers or arrays, in Python and in kernels alike.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple, Protocol, TypeVar, runtime_checkable
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from qrgap.ctmc.inputs.checks import shown
-from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.action_table import SUPPLIERS, CompactTable, OrderBand
 from qrgap.ctmc.numerics.arithmetic import Integers
 from qrgap.ctmc.numerics.compiled import also_inline
 from qrgap.ctmc.systems.model import Model
 
 WAIT = -1
 PRIMARY, SECONDARY = 0, 1
-SUPPLIERS = ("primary", "secondary")
 ORDINARY, RECOVERY = 0, 1
 
 Whole = TypeVar("Whole", int, Integers)
@@ -130,30 +128,36 @@ class Decisions(NamedTuple):
         return self.starts.tobytes() + self.choices.tobytes()
 
 
-@runtime_checkable
-class Policy(Protocol):
-    """What every policy offers, optimal or not. To write your own, use `FunctionPolicy`.
-
-    Examples
-    --------
-    >>> import qrgap
-    >>> isinstance(qrgap.QRPolicy(q1=5, q2=20, r1=3), qrgap.Policy)
-    True
-    """
-
-    def decisions(self, model: Model) -> Decisions:
-        """Return the policy's choices in `model`, or raise InputError if it does not fit."""
-        ...
-
-
-def decisions_of(model: Model, policy: object) -> Decisions:
-    """Return the decisions of `policy`, for the public functions that take a policy."""
-    if isinstance(policy, type) or not callable(method := getattr(policy, "decisions", None)):
-        if hasattr(policy, "policy"):
-            raise InputError(f"policy is a result ({type(policy).__name__}). Give its .policy.")
-        raise InputError(
-            f"policy is {shown(policy)}. Give a policy, such as qrgap.QRPolicy(q1=1, q2=30, r1=0), "
-            'or a name, such as "optimal".'
+def compact_table(model: Model, decisions: Decisions) -> CompactTable:
+    """Return decisions as an action table, in stocks and names in place of levels and codes."""
+    tells_recoveries = decisions.choices.shape[1] > 1
+    bands = [
+        OrderBand(
+            model.phase_names[band.phase],
+            stock_of(model, band.first),
+            stock_of(model, band.last),
+            stock_of(model, band.target),
+            SUPPLIERS[band.supplier],
+            band.layer == RECOVERY if tells_recoveries else None,
         )
-    decisions: Decisions = method(model)
-    return decisions
+        for band in decisions.bands()
+    ]
+    stocks = range(stock_of(model, 0), stock_of(model, decisions.top) + 1)
+    return CompactTable(bands, stocks, model.phase_names)
+
+
+def decisions_from_bands(model: Model, bands: Sequence[OrderBand]) -> Decisions:
+    """Return the decisions that `compact_table` turns into these bands."""
+    tells_recoveries = any(band.after_recovery is not None for band in bands)
+    coded = [
+        Band(
+            RECOVERY if band.after_recovery else ORDINARY,
+            model.phase_names.index(band.phase),
+            level_of(model, band.from_stock),
+            level_of(model, band.to_stock),
+            level_of(model, band.up_to),
+            SUPPLIERS.index(band.supplier),
+        )
+        for band in bands
+    ]
+    return Decisions.from_bands(coded, 2 if tells_recoveries else 1, len(model.all_phases))

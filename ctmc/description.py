@@ -68,6 +68,27 @@ class Description:
         return bool(self.caps or self.floors)
 
 
+@dataclass(frozen=True)
+class Ranges:
+    """The ranges within which an optimum is proved, and the ends that its policy reaches."""
+
+    variables: Mapping[str, range]
+    ends: Mapping[str, tuple[int, ...]]
+
+    def sentences(self, opening: str = "The optimum holds") -> list[str]:
+        """Return `opening` with the ranges, and then a warning if an end is reached."""
+        spans = (f"{name} {span[0]:,} to {span[-1]:,}" for name, span in self.variables.items())
+        scope = f"{opening} within these ranges: {', '.join(spans)}."
+        if not self.ends:
+            return [scope]
+        ends = ", ".join(f"{name} = {end:,}" for name, own in self.ends.items() for end in own)
+        return [
+            scope,
+            f"The optimal policy reaches the end of a range ({ends}). Unless that is a real limit, "
+            "a wider range may cost less.",
+        ]
+
+
 class Coarser(NamedTuple):
     """The system in larger units, whose optimum gives a first W and size. No bound rests on it."""
 

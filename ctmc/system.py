@@ -5,8 +5,8 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields
-from typing import Any, TypeAlias, TypeVar
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self, TypeAlias, TypeVar
 
 from qrgap.ctmc.inputs import late_binding
 from qrgap.ctmc.inputs.checks import amount, label, shown, suggestion, truth, whole
@@ -50,7 +50,20 @@ def _integer(key: str, value: object) -> int:
 
 
 @dataclass(frozen=True, eq=False)
-class Event:
+class _Replaceable:
+    def replace(self, /, **changes: Any) -> Self:
+        """Return a copy with some arguments changed, checked afresh."""
+        known = [field.name for field in fields(self)]
+        for key in changes:
+            if key not in known:
+                raise InputError(
+                    f"{type(self).__name__} has no argument {shown(key)}. {suggestion(key, known)}"
+                )
+        return replace(self, **changes)
+
+
+@dataclass(frozen=True, eq=False)
+class Event(_Replaceable):
     """Something that happens by chance, and changes the state.
 
     Parameters
@@ -87,7 +100,7 @@ class Event:
 
 
 @dataclass(frozen=True, eq=False)
-class Action:
+class Action(_Replaceable):
     """Something that the controller may do after an event: add `step` to the state n times.
 
     Parameters
@@ -141,7 +154,7 @@ class Action:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class System:
+class System(_Replaceable):
     """A system of your own, in continuous time, whose long-run average cost is to be least.
 
     After each event the actions are offered in the order listed, each at most once, and the

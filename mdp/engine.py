@@ -2,44 +2,64 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 from qrgap.ctmc.action_table import ActionTable
 from qrgap.ctmc.chain import Chain
-from qrgap.ctmc.decisions import Decisions
+from qrgap.ctmc.description import Ranges
 from qrgap.ctmc.evaluation import Evaluation
 from qrgap.ctmc.graph import Graph
 from qrgap.ctmc.mistakes import Mistake
 from qrgap.ctmc.numerics.bounds import Bounds
 from qrgap.ctmc.states import StateValues
+from qrgap.ctmc.systems.kinds import AnySystem
 from qrgap.ctmc.systems.model import Model
 from qrgap.mdp.explicit import ExplicitMDP
 from qrgap.mdp.iteration import Outcome
 from qrgap.mdp.optimum import Settings
 
 
-class FiniteMDP(Protocol):
-    """A system on a box that holds its optimal policy. Nothing is built until it is asked for."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FiniteMDP(ABC):
+    """A system on a box that holds its optimal policy, for tools that need a finite MDP.
 
-    def graph(self) -> Graph: ...
+    With a fill rate target, `system` is a model that puts a price on lost units in its place. That
+    model's optimal cost, less `rebate`, is the least cost that meets the target.
+    """
 
+    system: AnySystem
+    has_price: bool = False
+    rebate: float = 0.0
+    # Where the caller may choose the highest stock: that stock, and the most the optimum needs.
+    ceiling: int | None = None
+    needed: int | None = None
+    notes: tuple[str, ...] = ()  # What a reader must know to use the MDP.
+
+    @abstractmethod
+    def graph(self) -> Graph:
+        """Return the graph with an edge for every allowed action."""
+
+    @abstractmethod
     def unit_states(self) -> int:
         """Return the most states that the explicit MDP has in unit steps."""
-        ...
 
+    @abstractmethod
     def explicit(self, unit_steps: bool) -> ExplicitMDP:
         """Return the explicit MDP, or raise LimitError before its memory is taken."""
-        ...
 
 
 class Share(NamedTuple):
-    """A policy, and the long-run share of time under it."""
+    """A policy of a mixture, with the long-run share of time under it."""
 
-    choices: ActionTable
+    table: ActionTable
     share: float
     cost: float
     fill_rate: float
+    cost_values: StateValues  # The relative values that prove its cost.
+    lost_values: StateValues  # Those that prove how many units it loses.
 
 
 class Mixing(NamedTuple):
@@ -48,14 +68,15 @@ class Mixing(NamedTuple):
     shares: tuple[Share, ...]
     price: float  # What a lost unit must cost, beyond the model's own cost, for both to be optimal.
     model: Model  # With that price, and no target. The optimum's W and MDP are this model's.
-    values: tuple[tuple[StateValues, StateValues], ...]  # By share: W for its cost and its losses.
 
 
 class Optimum(Protocol):
     """The least cost of any policy, with its proof."""
 
     @property
-    def outcome(self) -> Outcome[Any]: ...
+    def outcome(self) -> Outcome[Any]:
+        """The last round of iteration: its bounds, and its policy in the engine's own form."""
+        ...
 
     @property
     def history(self) -> Sequence[float]:
@@ -63,23 +84,30 @@ class Optimum(Protocol):
         ...
 
     def values(self) -> StateValues:
-        """Return the W that proves the bounds."""
+        """Return the relative values W that prove the bounds."""
         ...
 
-    def choices(self, upper: float) -> Decisions | ActionTable:
+    def table(self, upper: float) -> ActionTable:
         """Return an optimal policy that is proved to cost at most `upper`."""
         ...
 
-    def range_ends(self) -> dict[str, tuple[int, ...]]:
-        """Return the ends of ranges that may hold the optimal policy back, by variable."""
+    def table_values(self, upper: float) -> StateValues | None:
+        """Return a W that proves `table(upper)` to cost at most `upper`, if `values` does not.
+
+        A policy that was changed to have one closed class is no longer greedy for the optimum's W.
+        """
+        ...
+
+    def ranges(self) -> Ranges | None:
+        """Return the ranges within which the bounds hold, or None if they hold with no ceiling."""
         ...
 
     def mixing(self) -> Mixing | None:
         """Return how a fill rate target is met, if there is one."""
         ...
 
-    def finite(self, ceiling: int | None) -> FiniteMDP:
-        """Return the MDP. It takes a stock ceiling if, and only if, `choices` are decisions."""
+    def finite(self, upper: float, max_stock: int | None) -> FiniteMDP:
+        """Return an MDP that holds `table(upper)`, and so has the same optimal cost."""
         ...
 
 
@@ -90,42 +118,39 @@ class Regrets(NamedTuple):
     optimum: Optimum
 
 
-class Run(Protocol):
+class PolicyRun(Protocol):
     """A policy that fits a system. Nothing is computed until it is asked for."""
 
-    @property
-    def decisions(self) -> Decisions | None:
-        """Its choices by stock, phase and recovery, if it has that form."""
-        ...
-
     def cost(self) -> tuple[float, Bounds]:
-        """Return its cost, and an interval proved to contain that."""
+        """Return the policy's average cost, and an interval proved to contain it."""
         ...
 
-    def evaluation(self) -> Evaluation: ...
+    def evaluation(self) -> Evaluation:
+        """Return the cost with its parts, the averages and the stationary distribution."""
+        ...
 
-    def chain(self) -> Chain: ...
+    def chain(self) -> Chain:
+        """Return the policy's Markov chain."""
+        ...
 
     def graph(self) -> Graph:
         """Return the graph on the states of `chain`."""
         ...
 
-    def choices(self) -> Decisions | ActionTable:
-        """Return what it does wherever it gets to, as decisions if stock and phase settle that."""
-        ...
-
-    def rows(self) -> ActionTable | None:
-        """Return what it does wherever it gets to, if it was asked state by state."""
+    def table(self) -> ActionTable:
+        """Return the policy's action in each state that it reaches."""
         ...
 
     def lost_values(self) -> StateValues | None:
-        """Return the W for its lost units, if there is a fill rate target and W proves it met."""
+        """Return the W that proves the policy to meet the fill rate target, or None."""
         ...
 
-    def regrets(self) -> Regrets: ...
+    def regrets(self) -> Regrets:
+        """Return where the policy differs from the optimum, and what each difference costs."""
+        ...
 
     def derivatives(self) -> dict[str, float]:
-        """Return the slope of its cost in each key of a `Model`."""
+        """Return the slope of the policy's cost in each key of a `Model`."""
         ...
 
 
@@ -136,12 +161,14 @@ class Engine(Protocol):
         """Refuse a system that is past the limits, if that shows with little work."""
         ...
 
-    def optimize(self, settings: Settings) -> Optimum: ...
+    def optimize(self, settings: Settings) -> Optimum:
+        """Return the least cost of any policy, or raise ConvergenceError."""
+        ...
 
     def optimal_derivatives(self) -> dict[str, float]:
         """Return the slope of the optimal cost in each key of a `Model`."""
         ...
 
-    def run(self, policy: object) -> Run:
+    def run(self, policy: object) -> PolicyRun:
         """Return the policy in this system, or raise InputError if it does not fit."""
         ...

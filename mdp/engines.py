@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from qrgap.ctmc.systems.kinds import AnySystem
 from qrgap.ctmc.systems.model import Model
 from qrgap.mdp.engine import Engine
 from qrgap.mdp.skip_free.engine import SkipFreeEngine
 
 
-def engine_for(model: object) -> Engine:
+def engine_for(model: AnySystem) -> Engine:
     """Return the fast path where the state is (stock, phase), and otherwise the general engine."""
     if isinstance(model, Model) and model.is_simple:
         return SkipFreeEngine(model)

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.inputs.checks import callback, positive, shown, suggestion, whole
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError
 from qrgap.ctmc.numerics.bounds import TOLERANCE, Bounds
 from qrgap.ctmc.numerics.formatting import plural
+from qrgap.ctmc.policy import Policy
 from qrgap.mdp.iteration import Outcome, policy_iteration, value_iteration
 from qrgap.mdp.problem import Choice, Problem
 from qrgap.mdp.stopping import SETTLING_ROUNDS, Status, StoppingRule

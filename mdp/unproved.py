@@ -6,13 +6,15 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from qrgap.ctmc.decisions import Band, Decisions, Policy
+from qrgap.ctmc.decisions import Band, Decisions
 from qrgap.ctmc.inputs.errors import UnfitPolicy
+from qrgap.ctmc.policy import Policy
 from qrgap.ctmc.skip_free.dynamics import dynamics_of
 from qrgap.ctmc.skip_free.events import point_rates
 from qrgap.ctmc.skip_free.pricing import cheapest_root
 from qrgap.ctmc.skip_free.walk import eliminate, occupancy
-from qrgap.ctmc.systems.model import Model, shortfall
+from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.model_keys import shortfall
 from qrgap.mdp.engines import engine_for
 from qrgap.mdp.skip_free.engine import SkipFreeEngine
 

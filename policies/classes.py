@@ -10,7 +10,7 @@ import itertools
 import math
 import random
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from qrgap.ctmc.inputs.checks import amount, callback, shown
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, LimitError, UnfitPolicy
 from qrgap.ctmc.numerics import clock
 from qrgap.ctmc.numerics.bounds import PADDING, TOLERANCE
-from qrgap.ctmc.systems.families import AnySystem
+from qrgap.ctmc.systems.kinds import AnySystem
 from qrgap.mdp.engine import Engine
 from qrgap.mdp.engines import engine_for
 from qrgap.mdp.optimum import Progress, Reporter
@@ -27,6 +27,7 @@ from qrgap.policies.gap import PolicyGap, gap_of
 from qrgap.policies.kinds.functions import FunctionPolicy
 from qrgap.policies.optimal import Solution, solve
 from qrgap.policies.search.local_search import Place, descend
+from qrgap.policies.view import ClassSearch, GapView
 
 _MOST_VALUES = 10**7  # Of one parameter, unless they are a range.
 _FIRST_GUESS = 1000  # A larger index would make the first policy's chain needlessly large.
@@ -75,6 +76,12 @@ class BestInClass(PolicyGap):
     skipped: int
     optimal: Solution = field(repr=False)
     _first_skipped: str = field(default="", repr=False, kw_only=True)  # Its name, and why.
+
+    def _view(self) -> GapView:
+        search = ClassSearch(
+            self.lower_bound, self.proved, self.evaluations, self.skipped, self._first_skipped
+        )
+        return replace(super()._view(), class_search=search)
 
 
 class _Stop(Exception):

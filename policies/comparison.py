@@ -1,22 +1,28 @@
-"""The whole job: the optimum, the best rule, and the gap of each policy."""
+"""The whole job: find the optimum, evaluate the given policies, search for the rule, assemble."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Generic, NamedTuple, Protocol, runtime_checkable
 
 from qrgap.ctmc.display import Card, Displayed
-from qrgap.ctmc.inputs.checks import truth
-from qrgap.ctmc.inputs.errors import ConvergenceError, LimitError
+from qrgap.ctmc.inputs.checks import shown, truth
+from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, LimitError
 from qrgap.ctmc.numerics.bounds import TOLERANCE
-from qrgap.ctmc.systems.families import AnySystem
-from qrgap.mdp.engine import Engine
+from qrgap.ctmc.policy import Policy
+from qrgap.ctmc.record import QR_RULE, SHARING_RULE
+from qrgap.ctmc.systems.kinds import AnySystem, SystemT
+from qrgap.mdp.engine import Engine, PolicyRun
 from qrgap.mdp.engines import engine_for
 from qrgap.mdp.optimum import Progress, Reporter, checked_settings
-from qrgap.policies.gap import BestQRGap, MethodGap, PolicyGap, gap_of
+from qrgap.policies.classes import BestInClass
+from qrgap.policies.gap import BestQRGap, MethodGap, PolicyGap, gap_of, gap_view
 from qrgap.policies.named import (
+    METHODS,
+    OPTIMAL,
     Policies,
     Wanted,
     is_maker,
@@ -26,18 +32,17 @@ from qrgap.policies.named import (
     resolve,
     split_name,
 )
-from qrgap.policies.optimal import Solution, solve_with
+from qrgap.policies.optimal import Solution, optimum_view, solve_with
+from qrgap.policies.paper.methods import MethodResult
 from qrgap.policies.search.best_rule import NoRule
-from qrgap.policies.searches import BEST, WITHOUT, Scope, Search, kind_of
-from qrgap.policies.sharing.alone import Alone
-from qrgap.policies.sharing.search import NAME as SHARING
-
-# By search: its rule, or the reason why there is none.
-_Rules = Mapping[str, PolicyGap | str]
+from qrgap.policies.searches import QR_RULE_WITHOUT_TOP_UP, Scope, Searcher, searchers_for
+from qrgap.policies.sharing.alone import Alone, alone_view, going_alone
+from qrgap.policies.text.summary import result_card
+from qrgap.policies.view import GapView, OptimumView, ResultView, UnstartedSearch
 
 
 @dataclass(frozen=True, eq=False)
-class Comparison(Displayed):
+class Comparison(Displayed, Generic[SystemT]):
     """The optimum of a model, beside the best rule and any other policies.
 
     Attributes
@@ -71,8 +76,8 @@ class Comparison(Displayed):
     (12.3427, 0.0)
     """
 
-    model: Any
-    optimal: Solution
+    model: SystemT
+    optimal: Solution[SystemT]
     best_qr: BestQRGap | None
     best_qr_no_top_up: BestQRGap | None
     policies: tuple[PolicyGap, ...]
@@ -80,8 +85,7 @@ class Comparison(Displayed):
     alone: Alone | None = field(default=None, repr=False, kw_only=True)
     rule: PolicyGap | None = field(default=None, repr=False, kw_only=True)
     _interrupted: bool = field(default=False, repr=False, kw_only=True)
-    # After an interrupt, the Case and the top-up of each search that had no rule yet.
-    _unstarted: tuple[tuple[int | None, bool], ...] = field(default=(), repr=False, kw_only=True)
+    _unstarted: tuple[UnstartedSearch, ...] = field(default=(), repr=False, kw_only=True)
 
     @property
     def gaps(self) -> tuple[PolicyGap, ...]:
@@ -90,44 +94,59 @@ class Comparison(Displayed):
         return (*(rule for rule in rules if rule is not None), *self.policies)
 
     def _card(self) -> Card:
-        from qrgap.policies.text.cards import comparison_card
+        return result_card(view_of(self))
 
-        return comparison_card(self)
+
+Result = Comparison | Solution | BestInClass
+
+
+def view_of(result: Result) -> ResultView:
+    """Return all that outputs may show of a result."""
+    if isinstance(result, Solution):
+        return ResultView(optimum=optimum_view(result))
+    if isinstance(result, BestInClass):
+        return ResultView(optimum=optimum_view(result.optimal), policies=(gap_view(result),))
+    if not isinstance(result, Comparison):
+        raise InputError(f"result is {shown(result)}. Give what qrgap.compare returns.")
+
+    def rule_view(rule: PolicyGap | None) -> GapView | None:
+        return None if rule is None else gap_view(rule)
+
+    return ResultView(
+        optimum=optimum_view(result.optimal),
+        best_qr=rule_view(result.best_qr),
+        best_qr_no_top_up=rule_view(result.best_qr_no_top_up),
+        sharing_rule=rule_view(result.rule),
+        policies=tuple(map(gap_view, result.policies)),
+        alone=None if result.alone is None else alone_view(result.alone),
+        no_rule_reason=result.no_rule_reason,
+        interrupted=result._interrupted,
+        unstarted=result._unstarted,
+    )
 
 
 class Standing(NamedTuple):
-    """Where a comparison stands during one of its searches.
+    """Where a comparison stands, once its optimum is proved.
 
-    `so_far` prices the rule of `progress` and returns the comparison as if it had been interrupted
-    there. It shares no engine with the search, so another thread may call it.
+    `so_far` returns the comparison as if it had been interrupted now. It shares no engine with the
+    work in hand, so another thread may call it.
     """
 
-    optimal: Solution
-    case: int | None
-    top_up: bool
+    optimum: OptimumView
+    scope: Scope | None  # Of the search that is under way, if one is.
     progress: Progress
     so_far: Callable[[], Comparison]
 
 
 @runtime_checkable
 class Follower(Protocol):
-    """A `progress` that wants a `Standing` as each search starts, and in place of its reports."""
+    """A `progress` that is given a `Standing` in place of each report after the optimum."""
 
     def follow(self, standing: Standing) -> None: ...
 
 
-def _searched(policy: object) -> str | None:
-    """Return "optimal", "best-qr" or "sharing-rule" if `policy` names one, however it is spelt."""
-    name = split_name(policy)[0] if isinstance(policy, str) else None
-    return name if name in ("optimal", BEST, SHARING) else None
-
-
-def _names_method(policy: object) -> bool:
-    return isinstance(policy, str) and not _searched(policy)
-
-
 def compare(
-    model: AnySystem,
+    model: SystemT,
     policies: Policies | Wanted = (),
     *,
     case: int | None = None,
@@ -138,7 +157,7 @@ def compare(
     tolerance: float = TOLERANCE,
     max_iterations: int | None = None,
     progress: Reporter | None = None,
-) -> Comparison:
+) -> Comparison[SystemT]:
     """Find the optimum and the best (Q1,Q2,R1) rule, and bound the gap of each policy.
 
     Parameters
@@ -167,96 +186,151 @@ def compare(
     >>> [round(each.gap, 3) for each in result.policies]
     [0.243, 0.099]
     """
-    engine, labelled = engine_for(model), labelled_policies(policies)
+    engine = engine_for(model)
     settings = checked_settings(method, tolerance, max_iterations, progress)
-    wants_rule = truth("best_qr", best_qr)
     # Whatever can be refused is refused before the long work.
-    kind = kind_of(model, Scope(case, top_up, time_limit))
-    if any(is_maker(policy) or _names_method(policy) for _, policy in labelled):
-        engine.check_size()
-    labelled = [(name, made(model, policy)) for name, policy in labelled]
-    named = {_searched(policy) for _, policy in labelled}
-    searches, optimal = kind.searches(wants_rule, named), None
-    if kind.size_is_hidden and any(_names_method(policy) for _, policy in labelled):
-        optimal = solve_with(engine, model, settings)  # A method takes long.
-    methods = [method_result(model, policy) for _, policy in labelled]
-    given = {
-        index: resolve(model, methods[index] or policy)
-        for index, (_, policy) in enumerate(labelled)
-        if not _searched(policy)
-    }
-    runs = {index: engine.run(policy) for index, policy in given.items()}
-    if given and optimal is None and kind.grows:
-        engine = engine_for(model)  # A given policy's box may be far larger than the optimum needs.
-    optimal = optimal or solve_with(engine, model, settings)
+    requests = _requests(engine, model, policies)
+    named = {request.name for request in requests if request.name is not None}
+    scope = Scope(case, top_up, time_limit)
+    searchers = searchers_for(model, scope, truth("best_qr", best_qr), named)
+    for request in requests:
+        request.check_fit(engine, model)
 
-    gaps: dict[int, PolicyGap] = {}
-    for index, policy in given.items():
-        gap = gap_of(labelled[index][0], policy, runs.pop(index).evaluation(), optimal)
-        gaps[index] = gap.extended(MethodGap, method=found) if (found := methods[index]) else gap
-    job = _Job(model, optimal, kind.alone(optimal), labelled, gaps, searches)
+    job = _Job(solve_with(engine, model, settings), requests, searchers, progress)
+    job.evaluate_given_policies(engine)
+    job.solve_sites_alone()
+    for searcher in searchers:
+        job.search(searcher, engine, is_required=searcher.name in named)
+    return job.comparison(job.rules, engine)
 
-    rules: dict[str, PolicyGap | str] = {}
-    for search in searches:
+
+@dataclass
+class _Request:
+    """A policy that the user asked for, on its way to a gap."""
+
+    label: str
+    wanted: Policy | MethodResult | str
+    run: PolicyRun | None = None
+    gap: PolicyGap | None = None
+
+    @property
+    def name(self) -> str | None:
+        """Its name without any options, such as "best-qr" or "heuristic", if it was named."""
+        return split_name(self.wanted)[0] if isinstance(self.wanted, str) else None
+
+    def check_fit(self, engine: Engine, model: AnySystem) -> None:
+        """Refuse a policy that does not fit `model`, unless it is still only a name."""
+        if self.name is None:
+            self.run = engine.run(resolve(model, self.wanted))
+
+
+def _requests(engine: Engine, model: AnySystem, policies: Policies | Wanted) -> list[_Request]:
+    """Return the policies that were asked for, having called each that is a function of `model`."""
+    labelled = labelled_policies(policies)
+    if any(is_maker(policy) for _, policy in labelled):
+        engine.check_size()  # A user's function may take long on a model that is then refused.
+    return [_Request(label, made(model, policy)) for label, policy in labelled]
+
+
+class _Job:
+    """A comparison whose optimum is known, and to which each later step adds."""
+
+    def __init__(
+        self,
+        optimal: Solution,
+        requests: Sequence[_Request],
+        searchers: Sequence[Searcher],
+        progress: Reporter | None,
+    ) -> None:
+        self.optimal = optimal
+        self.requests = requests
+        self.searchers = searchers
+        self.progress = progress
+        self.alone: Alone | None = None
+        self.rules: dict[str, PolicyGap] = {}  # By the name of the search that found each.
+        self.reasons_for_no_rule: dict[str, str] = {}
+
+    def evaluate_given_policies(self, engine: Engine) -> None:
+        """Find the gap of each policy that needs no search, running the paper's methods."""
+        self._announce(None, Progress("policies", 0, self.optimal.lower_bound, math.inf))
+        model = self.optimal.model
+        for request in self.requests:
+            if request.name is not None and request.name not in METHODS:
+                continue
+            method = method_result(model, request.wanted)
+            policy = resolve(model, method or request.wanted)
+            run, request.run = request.run or engine.run(policy), None
+            gap = gap_of(request.label, policy, run.evaluation(), self.optimal)
+            request.gap = gap if method is None else gap.extended(MethodGap, method=method)
+
+    def solve_sites_alone(self) -> None:
+        """Find what the system's sites would cost without transfers, if it has any."""
+        if optimum_view(self.optimal).record.sites:
+            self.alone = going_alone(self.optimal)
+
+    def search(self, searcher: Searcher, engine: Engine, is_required: bool) -> None:
+        """Run one search. If it finds no rule, what is finished stays, and the reason is kept."""
+        self._announce(searcher, Progress(searcher.task, 0, self.optimal.lower_bound, math.inf))
+        report = self.progress
+        if isinstance(self.progress, Follower):
+            report = partial(self._announce, searcher)
         try:
-            rules[search.name] = search.run(engine, optimal, job.reporter(search, rules, progress))
+            self.rules[searcher.name] = searcher.run(engine, self.optimal, report)
         except NoRule as error:
-            if search.name in named:
+            if is_required:
                 raise
-            rules[search.name] = str(error)
+            self.reasons_for_no_rule[searcher.name] = str(error)
         except (ConvergenceError, LimitError, MemoryError) as error:
-            # The optimum and the other gaps are finished, and must not be lost.
+            if is_required:
+                raise
             cause = "There is not enough memory." if isinstance(error, MemoryError) else error
-            rules[search.name] = f"The search for {search.name} stopped with no rule. {cause}"
-    return job.result(rules, engine, False)
+            reason = f"The search for {searcher.name} stopped with no rule. {cause}"
+            self.reasons_for_no_rule[searcher.name] = reason
 
-
-class _Job(NamedTuple):
-    """A comparison that lacks only what its searches find."""
-
-    model: AnySystem
-    optimal: Solution
-    alone: Alone | None
-    labelled: Sequence[tuple[str, Wanted]]
-    gaps: Mapping[int, PolicyGap]  # By place in `labelled`, of the policies that need no search.
-    searches: Sequence[Search]
-
-    def result(self, rules: _Rules, engine: Engine, cut: bool) -> Comparison:
-        found = {name: rule for name, rule in rules.items() if not isinstance(rule, str)}
-        best = {name: rule for name, rule in found.items() if isinstance(rule, BestQRGap)}
-        named = {"optimal": self.optimal.policy} | {k: rule.policy for k, rule in found.items()}
-        reasons = [rule for rule in rules.values() if isinstance(rule, str)]
-        every = dict(self.gaps)
-        for index, (label, wanted) in enumerate(self.labelled):
-            if (policy := named.get(_searched(wanted) or "")) is not None:
-                every[index] = gap_of(label, policy, engine.run(policy).evaluation(), self.optimal)
-        unstarted = (s.scope for s in self.searches if s.name in {BEST, WITHOUT} - rules.keys())
+    def comparison(self, rules: dict[str, PolicyGap], engine: Engine) -> Comparison:
+        """Return the comparison with these `rules`, and with the gaps that are known."""
+        gaps = (request.gap or self._named_gap(request, rules, engine) for request in self.requests)
+        best = {name: rule for name, rule in rules.items() if isinstance(rule, BestQRGap)}
         return Comparison(
-            self.model,
+            self.optimal.model,
             self.optimal,
-            best.get(BEST),
-            best.get(WITHOUT),
-            tuple(every[index] for index in sorted(every)),
-            no_rule_reason=reasons[0] if reasons else None,
+            best.get(QR_RULE),
+            best.get(QR_RULE_WITHOUT_TOP_UP),
+            tuple(gap for gap in gaps if gap is not None),
+            no_rule_reason=next(iter(self.reasons_for_no_rule.values()), None),
             alone=self.alone,
-            rule=found.get(SHARING),
-            _interrupted=cut,
-            _unstarted=tuple((scope.case, scope.top_up) for scope in unstarted),
+            rule=rules.get(SHARING_RULE),
         )
 
-    def reporter(self, search: Search, rules: _Rules, progress: Reporter | None) -> Reporter | None:
-        """Return what `search` reports to. A `Follower` is told at once that it starts."""
-        if not isinstance(follower := progress, Follower):
-            return progress
-        optimal, ended, (case, top_up, _) = self.optimal, dict(rules), search.scope
+    def _named_gap(
+        self, request: _Request, rules: dict[str, PolicyGap], engine: Engine
+    ) -> PolicyGap | None:
+        """Return the gap of "optimal" or of a rule that a search has found, under its own label."""
+        if request.name == OPTIMAL:
+            policy = self.optimal.policy
+            return gap_of(request.label, policy, engine.run(policy).evaluation(), self.optimal)
+        if (rule := rules.get(request.name or "")) is None:
+            return None
+        return gap_of(request.label, rule.policy, rule.evaluation, self.optimal)
 
-        def so_far(last: Progress) -> Comparison:
-            own = engine_for(self.model)
-            rule = search.so_far(own, optimal, last)
-            return self.result(ended if rule is None else ended | {search.name: rule}, own, True)
+    def _announce(self, searcher: Searcher | None, last: Progress) -> None:
+        """Tell a `Follower` where the comparison stands."""
+        if isinstance(self.progress, Follower):
+            scope = None if searcher is None else searcher.scope
+            so_far = partial(self._so_far, dict(self.rules), searcher, last)
+            self.progress.follow(Standing(optimum_view(self.optimal), scope, last, so_far))
 
-        def report(last: Progress) -> None:
-            follower.follow(Standing(optimal, case, top_up, last, lambda: so_far(last)))
-
-        report(Progress(search.task, 0, optimal.lower_bound, math.inf))
-        return report
+    def _so_far(
+        self, rules: dict[str, PolicyGap], searcher: Searcher | None, last: Progress
+    ) -> Comparison:
+        """Return the comparison as interrupted: `rules`, and the rule of the `last` report."""
+        engine = engine_for(self.optimal.model)
+        if searcher is not None and (rule := searcher.so_far(engine, self.optimal, last)):
+            rules = rules | {searcher.name: rule}
+        settled = {SHARING_RULE, *rules, *self.reasons_for_no_rule}
+        unstarted = tuple(
+            UnstartedSearch(each.scope.case, each.scope.top_up)
+            for each in self.searchers
+            if each.name not in settled
+        )
+        return replace(self.comparison(rules, engine), _interrupted=True, _unstarted=unstarted)

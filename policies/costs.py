@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from qrgap.ctmc.chain import Chain
 from qrgap.ctmc.evaluation import Evaluation
-from qrgap.ctmc.systems.families import AnySystem
+from qrgap.ctmc.systems.kinds import AnySystem
 from qrgap.mdp.engines import engine_for
 from qrgap.policies.named import Wanted, resolve
 

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.evaluation import Evaluation
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError
 from qrgap.ctmc.inputs.limits import SMALLEST_NUMBER
 from qrgap.ctmc.numerics.bounds import TOLERANCE
-from qrgap.ctmc.numerics.formatting import number
+from qrgap.ctmc.numerics.formatting import number, printable, table
+from qrgap.ctmc.systems.kinds import AnySystem
 from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.mdp.engines import engine_for
 from qrgap.policies.named import Wanted, resolve
-from qrgap.policies.optimal import solve
+from qrgap.policies.optimal import optimum_view, solve
 
 # By cost key: how many times per unit of time a policy pays that cost.
 _PAID_PER_UNIT_OF_TIME: dict[str, Callable[[Model, Evaluation], float]] = {
@@ -36,7 +37,7 @@ class Derivatives(Displayed, dict[str, float]):
         return Card(rows=[["Derivative of the cost by", "Slope"], *rows])
 
 
-def derivatives(model: Model, policy: Wanted = "optimal") -> dict[str, float]:
+def derivatives(model: AnySystem, policy: Wanted = "optimal") -> dict[str, float]:
     """Return the derivative of a policy's cost with respect to each rate, time and cost.
 
     Parameters
@@ -73,7 +74,8 @@ def derivatives(model: Model, policy: Wanted = "optimal") -> dict[str, float]:
     >>> round(qrgap.derivatives(model)["disruption_rate"], 3)
     9.929
     """
-    engine = engine_for(checked_model(model))
+    model = checked_model(model)
+    engine = engine_for(model)
     if isinstance(policy, str) and policy == "optimal":
         return Derivatives(_with_ties_broken(model, engine.optimal_derivatives()))
     return Derivatives(engine.run(resolve(model, policy)).derivatives())
@@ -94,10 +96,43 @@ def _with_ties_broken(model: Model, slopes: dict[str, float]) -> dict[str, float
         small = max(1000 * slack / slopes[key], SMALLEST_NUMBER)
         # A slope so slight that no allowed cost would be felt stays as it is.
         with contextlib.suppress(ConvergenceError, InputError):
-            nudged = solve(model.replace(**{key: small}))
-            shares = [each.share for each in nudged.mixture] or [1.0]
-            paid = [_PAID_PER_UNIT_OF_TIME[key](model, each) for each in nudged._evaluations]
-            slope = math.fsum(share * rate for share, rate in zip(shares, paid, strict=True))
+            nudged = optimum_view(solve(model.replace(**{key: small})))
+            paid = [_PAID_PER_UNIT_OF_TIME[key](model, each) for each in nudged.evaluations]
+            slope = math.fsum(share * rate for share, rate in zip(nudged.shares, paid, strict=True))
             if nudged.cost - small * slope <= optimal.cost + 2 * slack:
                 slopes[key] = min(slopes[key], slope)
     return slopes
+
+
+def derivatives_text(
+    optimum: Mapping[str, float],
+    printed: Mapping[str, float],
+    others: Mapping[str, Mapping[str, float]],
+    is_mixed: bool = False,
+) -> str:
+    """Return a table of the slopes of the optimal cost, and of each of `others` by its label.
+
+    The slopes of the optimal policy that was `printed` get a column only if they differ from the
+    optimum's. If the optimum is mixed, that policy is its first.
+    """
+    columns = [("optimal", optimum), *others.items()]
+    lines = ['"optimal" is the slope of the optimal cost.']
+    if others:
+        lines[0] += " Every other column holds its policy fixed."
+    shared = (key for key in optimum if key in printed)
+    differing = [
+        key for key in shared if not math.isclose(optimum[key], printed[key], rel_tol=1e-6)
+    ]
+    if differing:
+        columns.insert(1, ("first policy" if is_mixed else "policy above", printed))
+        lines.append(
+            f"The {'first policy' if is_mixed else 'policy'} printed above, held fixed, has "
+            f"another slope in {', '.join(map(printable, differing))}."
+        )
+    rows = [["Derivative of the cost by", *(label for label, _ in columns)]]
+    keys = dict.fromkeys(key for _, slopes in columns for key in slopes)
+    for key in keys:
+        rows.append([key, *(number(own[key], 6) if key in own else "-" for _, own in columns)])
+    if any(len(slopes) < len(keys) for _, slopes in columns):
+        lines.append('"-" marks a slope that is not defined.')
+    return "\n".join([table(rows), *lines])

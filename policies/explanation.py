@@ -6,13 +6,18 @@ from dataclasses import dataclass, field
 
 from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.inputs.errors import ConvergenceError
-from qrgap.ctmc.mistakes import KINDS, WRONG_ACTION, WRONG_SUPPLIER, Mistake
-from qrgap.ctmc.systems.families import AnySystem
-from qrgap.ctmc.systems.model import Model
-from qrgap.ctmc.systems.network import Network
+from qrgap.ctmc.mistakes import ABOVE_THE_TARGET, KINDS, WRONG_ACTION, WRONG_SUPPLIER, Mistake
+from qrgap.ctmc.numerics.formatting import number, printable, table
+from qrgap.ctmc.record import QR_RULE
+from qrgap.ctmc.systems.kinds import AnySystem, record_of
 from qrgap.mdp.engines import engine_for
 from qrgap.policies.named import Wanted, resolve
-from qrgap.policies.ranges import Ranges, ranges_of
+from qrgap.policies.text.caveats import brief_phase_caveats
+
+_NUMBER_COLUMNS = ("Times per unit of time", "Cost", "Share")
+# Shares of the policy's cost: a mistake below the first is a tie, and the mistakes must add up to
+# the excess cost within the second.
+_TIE, _ROUNDING = 1e-13, 1e-8
 
 
 @dataclass(frozen=True)
@@ -42,7 +47,7 @@ class Explanation(Displayed):
     excess_cost: float
     mistakes: tuple[Mistake, ...]
     phases: tuple[str, ...]  # Empty for a `System`.
-    _ranges: Ranges | None = field(default=None, repr=False, compare=False, kw_only=True)
+    _caveats: tuple[str, ...] = field(default=(), repr=False, compare=False, kw_only=True)
     _has_transfers: bool = field(default=False, repr=False, compare=False, kw_only=True)
 
     @property
@@ -74,9 +79,16 @@ class Explanation(Displayed):
         return totals
 
     def _card(self) -> Card:
-        from qrgap.policies.text.cards import explanation_card
-
-        return explanation_card(self)
+        if not self.mistakes:
+            headline = ["The policy makes no mistake above rounding error."]
+            return Card(headline=headline, notes=self._caveats)
+        rows = explanation_rows(self)
+        return Card(
+            headline=[f"Why the policy costs {number(self.excess_cost, 6)} more than the optimum:"],
+            rows=rows,
+            text_columns=len(rows[0]) - len(_NUMBER_COLUMNS),
+            notes=self._caveats,
+        )
 
 
 def explain(model: AnySystem, policy: Wanted = "best-qr") -> Explanation:
@@ -110,17 +122,18 @@ def explain(model: AnySystem, policy: Wanted = "best-qr") -> Explanation:
     >>> {phase: round(cost, 2) for phase, cost in why.by_phase.items()}
     {'available': 0.97, 'unavailable': 0.25}
     """
-    engine, shares = engine_for(model), isinstance(model, Network)
-    policy = "sharing-rule" if shares and policy == "best-qr" else policy
-    run = engine.run(resolve(model, policy))
-    (cost, bounds), (found, solved) = run.cost(), run.regrets()
+    record = record_of(model)
+    if policy == QR_RULE and record.rule is not None:
+        policy = record.rule
+    run = engine_for(model).run(resolve(model, policy))
+    cost, bounds = run.cost()
+    found, solved = run.regrets()
     optimum = solved.outcome
-    # A choice that ties with the optimal one is no mistake.
-    mistakes = [mistake for mistake in found if mistake.cost > 1e-13 * cost > 0]
+    mistakes = [mistake for mistake in found if mistake.cost > _TIE * cost > 0]
     optimal_cost = optimum.bounds.clip(optimum.gain)
     excess = max(0.0, cost - optimal_cost)
     total = sum(mistake.cost for mistake in mistakes)
-    if abs(total - excess) > 1e-8 * cost + optimum.bounds.width + bounds.width:
+    if abs(total - excess) > _ROUNDING * cost + optimum.bounds.width + bounds.width:
         raise ConvergenceError(
             f"Rounding spoils the explanation: its parts add up to {total:.10g}, and the excess "
             f"cost is {excess:.10g}. The gap itself is not affected.",
@@ -128,9 +141,67 @@ def explain(model: AnySystem, policy: Wanted = "best-qr") -> Explanation:
             optimum.bounds.upper,
         )
     mistakes.sort(key=lambda mistake: -mistake.cost)
-    phases = model.phase_names if isinstance(model, Model | Network) else ()
-    ranges = ranges_of(model, solved.range_ends)
-    excess = excess if mistakes else 0.0
+    ranges = solved.ranges()
+    caveats = [] if ranges is None else ranges.sentences()
+    if mistakes:
+        caveats += brief_phase_caveats(record)
     return Explanation(
-        cost, optimal_cost, excess, tuple(mistakes), phases, _ranges=ranges, _has_transfers=shares
+        cost,
+        optimal_cost,
+        excess if mistakes else 0.0,
+        tuple(mistakes),
+        record.phase_names,
+        _caveats=(*caveats, *record.assumptions),
+        _has_transfers=bool(record.sites),
     )
+
+
+def mistake_text(mistake: Mistake) -> str:
+    """Return how a policy errs, in words that follow "orders"."""
+    kind = "from the wrong supplier" if mistake.kind == WRONG_SUPPLIER else mistake.kind
+    return f"{kind}, on recovery" if mistake.on_recovery else kind
+
+
+def _mistake_cells(mistake: Mistake) -> dict[str, str]:
+    """Return where and how a policy errs, by the heading of each column."""
+    if mistake.kind == ABOVE_THE_TARGET:
+        return {"After": "", "Action": "", "Mistake": "serves more than the target", "Where": ""}
+    if mistake.action is None:
+        return {"Phase": mistake.phase or "", "Orders": mistake_text(mistake)}
+    places = [mistake.phase] if mistake.phase else []
+    for name, (low, high) in (mistake.where or {}).items():
+        places.append(f"{name} {low:,} to {high:,}" if high > low else f"{name} {low:,}")
+    return {
+        "After": mistake.event or "",
+        "Action": mistake.action,
+        "Mistake": mistake.kind,
+        "Where": ", ".join(places),
+    }
+
+
+def explanation_rows(explanation: Explanation) -> list[list[str]]:
+    """Return the table of one or more mistakes, with its header. Three columns are numbers."""
+    mistakes = explanation.mistakes
+    total = sum(mistake.cost for mistake in mistakes)
+    rows = [[*_mistake_cells(mistakes[0]), *_NUMBER_COLUMNS]]
+    for mistake in mistakes:
+        rate = "" if mistake.kind == ABOVE_THE_TARGET else number(mistake.rate, 4)
+        figures = rate, number(mistake.cost, 6), f"{mistake.cost / total:.1%}"
+        rows.append([*_mistake_cells(mistake).values(), *figures])
+    return rows
+
+
+def explanation_text(label: str, explanation: Explanation) -> str:
+    """Return why the policy that is listed as `label` loses, with totals by phase and by kind."""
+    if not explanation.mistakes:
+        return f"{printable(label)} makes no mistake above rounding error."
+    rows = explanation_rows(explanation)
+    lines = [
+        f"Why {printable(label)} costs {number(explanation.excess_cost, 6)} more:",
+        table(rows, len(rows[0]) - len(_NUMBER_COLUMNS)),
+    ]
+    for grouping, totals in (("phase", explanation.by_phase), ("kind", explanation.by_kind)):
+        parts = [f"{printable(name)} {number(cost, 6)}" for name, cost in totals.items() if cost]
+        if parts:
+            lines.append(f"By {grouping}: {', '.join(parts)}")
+    return "\n".join(lines)

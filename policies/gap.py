@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, TypeVar
 
-from qrgap.ctmc.decisions import Policy
+from qrgap.ctmc.description import Ranges
 from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.evaluation import Evaluation
 from qrgap.ctmc.numerics.bounds import TOLERANCE
-from qrgap.policies.optimal import Solution
-from qrgap.policies.paper.methods import MethodResult
-from qrgap.policies.ranges import Ranges
+from qrgap.ctmc.policy import Policy
+from qrgap.ctmc.record import SystemRecord
+from qrgap.policies.optimal import Solution, optimum_view
+from qrgap.policies.paper.methods import MethodResult, method_dict, method_note
+from qrgap.policies.text.figures import cost_text
+from qrgap.policies.text.summary import gap_card
+from qrgap.policies.view import GapView, MethodReport, OptimumView, RuleSearch
 
 _Gap = TypeVar("_Gap", bound="PolicyGap")
 
@@ -58,16 +62,33 @@ class PolicyGap(Displayed):
     gap_bounds: tuple[float, float] | None
     evaluation: Evaluation = field(repr=False)
     meets_target: bool = field(default=True, repr=False, kw_only=True)
+    # The caveats of its system, for when it is printed alone.
+    _record: SystemRecord | None = field(default=None, repr=False, kw_only=True)
     _ranges: Ranges | None = field(default=None, repr=False, kw_only=True)
 
     def extended(self, kind: Callable[..., _Gap], **more: Any) -> _Gap:
         """Return this gap as a `kind` that has `more` fields."""
         return kind(**{each.name: getattr(self, each.name) for each in fields(PolicyGap)}, **more)
 
-    def _card(self) -> Card:
-        from qrgap.policies.text.cards import gap_card
+    def _view(self) -> GapView:
+        return GapView(
+            name=self.name,
+            policy=self.policy,
+            cost=self.cost,
+            excess_cost=self.excess_cost,
+            gap=self.gap,
+            gap_bounds=self.gap_bounds,
+            meets_target=self.meets_target,
+            evaluation=self.evaluation,
+        )
 
-        return gap_card(self)
+    def _card(self) -> Card:
+        return gap_card(self._view(), self._record, self._ranges)
+
+
+def gap_view(gap: PolicyGap) -> GapView:
+    """Return all that outputs may show of `gap`."""
+    return gap._view()
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +109,12 @@ class BestQRGap(PolicyGap):
     top_up: bool
     best_gap_bounds: tuple[float, float] | None = field(default=None, repr=False, kw_only=True)
 
+    def _view(self) -> GapView:
+        search = RuleSearch(
+            self.lower_bound, self.proved, self.nodes, self.case, self.top_up, self.best_gap_bounds
+        )
+        return replace(super()._view(), rule_search=search)
+
 
 @dataclass(frozen=True, eq=False)
 class MethodGap(PolicyGap):
@@ -95,13 +122,18 @@ class MethodGap(PolicyGap):
 
     method: MethodResult
 
+    def _view(self) -> GapView:
+        view = super()._view()
+        report = MethodReport(method_note(self.method, cost_text(view)), method_dict(self.method))
+        return replace(view, method=report)
+
 
 def _ratio_less_one(cost: float, optimum: float, toward: float) -> float:
     """Return cost / optimum − 1, with each operation rounded outward."""
     return math.nextafter(math.nextafter(cost / optimum, toward) - 1, toward)
 
 
-def gap_range(least: float, most: float, optimal: Solution) -> tuple[float, float]:
+def gap_range(least: float, most: float, optimal: Solution | OptimumView) -> tuple[float, float]:
     """Return bounds on the gap of a cost from `least` to `most`, if the optimum is above 0."""
     low = max(0.0, _ratio_less_one(least, optimal.upper_bound, -math.inf))
     return low, _ratio_less_one(most, optimal.lower_bound, math.inf)
@@ -132,10 +164,21 @@ def gap_figures(
 
 def gap_of(name: str, policy: Policy, evaluation: Evaluation, optimal: Solution) -> PolicyGap:
     """Return the gap of an evaluated policy."""
-    if evaluation.fill_rate is not None and not optimal.model.meets_target(evaluation.fill_rate):
-        return PolicyGap(
-            name, policy, evaluation.cost, 0.0, None, None, evaluation, meets_target=False
-        )
-    own = evaluation.cost, evaluation.lower_bound, evaluation.upper_bound
-    figures = evaluation.cost, *gap_figures(*own, optimal)
-    return PolicyGap(name, policy, *figures, evaluation, _ranges=optimal._ranges)
+    optimum, cost = optimum_view(optimal), evaluation.cost
+    meets_target = optimum.record.meets_target(evaluation.fill_rate)
+    excess, gap, bounds = 0.0, None, None
+    if meets_target:
+        low, high = evaluation.lower_bound, evaluation.upper_bound
+        excess, gap, bounds = gap_figures(cost, low, high, optimal)
+    return PolicyGap(
+        name,
+        policy,
+        cost,
+        excess,
+        gap,
+        bounds,
+        evaluation,
+        meets_target=meets_target,
+        _record=optimum.record,
+        _ranges=optimum.ranges,
+    )

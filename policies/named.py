@@ -10,10 +10,11 @@ import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.inputs.checks import shown, suggestion
 from qrgap.ctmc.inputs.errors import InputError, QRGapError
-from qrgap.ctmc.systems.families import AnySystem
+from qrgap.ctmc.policy import Policy
+from qrgap.ctmc.record import QR_RULE, SHARING_RULE
+from qrgap.ctmc.systems.kinds import AnySystem
 from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.policies.classes import BestInClass
 from qrgap.policies.kinds.functions import FunctionPolicy, function_name
@@ -75,10 +76,11 @@ METHODS: dict[str, Callable[..., MethodResult]] = {
     "heuristic": heuristic,
     "enumeration": enumeration,
 }
+OPTIMAL = "optimal"
 _SEARCHES: dict[str, Callable[[Any], Policy]] = {
-    "optimal": lambda model: solve(model).policy,
-    "best-qr": lambda model: best_qr(model).policy,
-    "sharing-rule": sharing_rule,
+    OPTIMAL: lambda model: solve(model).policy,
+    QR_RULE: lambda model: best_qr(model).policy,
+    SHARING_RULE: sharing_rule,
 }
 NAMED = (*_SEARCHES, *METHODS)
 

@@ -5,50 +5,25 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Generic
 
-from qrgap.ctmc.action_table import ActionTable
-from qrgap.ctmc.decisions import Decisions
 from qrgap.ctmc.display import Card, Displayed
-from qrgap.ctmc.evaluation import Evaluation
 from qrgap.ctmc.numerics.bounds import PADDING, TOLERANCE, Bounds
 from qrgap.ctmc.states import StateValues
-from qrgap.ctmc.systems.families import AnySystem
+from qrgap.ctmc.systems.kinds import SystemT
 from qrgap.mdp.engine import Engine, Optimum
 from qrgap.mdp.engines import engine_for
 from qrgap.mdp.optimum import Reporter, Settings, checked_settings
 from qrgap.mdp.stopping import Status
-from qrgap.policies.kinds.reorder import ReorderPolicy, reorder_form
-from qrgap.policies.kinds.states import as_table
-from qrgap.policies.ranges import Ranges, ranges_of
-
-METHOD_TITLES = {
-    "policy-iteration": "policy iteration with value iteration's bounding sweep",
-    "value-iteration": "value iteration",
-}
-
-
-@dataclass(frozen=True)
-class MixedPolicy:
-    """One of the policies with which the optimum meets a fill rate target.
-
-    Attributes
-    ----------
-    policy : StatePolicy
-    share : float
-        The long-run share of time under it. This is not a chance per decision.
-    cost, fill_rate : float
-        Its own, if it were used all the time.
-    """
-
-    policy: Any
-    share: float
-    cost: float
-    fill_rate: float
+from qrgap.policies.kinds.reorder import ReorderPolicy
+from qrgap.policies.kinds.states import StatePolicy
+from qrgap.policies.kinds.table import TablePolicy
+from qrgap.policies.text.summary import result_card
+from qrgap.policies.view import MixedPolicy, OptimumView, ResultView
 
 
 @dataclass(frozen=True, eq=False)
-class Solution(Displayed):
+class Solution(Displayed, Generic[SystemT]):
     """The least average cost of any policy, with its proof.
 
     Attributes
@@ -79,7 +54,7 @@ class Solution(Displayed):
     True
     """
 
-    model: Any = field(repr=False)  # What was given: a union would fail users' type checks.
+    model: SystemT = field(repr=False)
     cost: float
     lower_bound: float
     upper_bound: float
@@ -90,33 +65,35 @@ class Solution(Displayed):
     _optimum: Optimum = field(repr=False)
 
     @cached_property
-    def _choices(self) -> Decisions | ActionTable:
-        return self._optimum.choices(self.upper_bound)
+    def _view(self) -> OptimumView:
+        return OptimumView(
+            system=self.model,
+            cost=self.cost,
+            lower_bound=self.lower_bound,
+            upper_bound=self.upper_bound,
+            method=self.method,
+            iterations=self.iterations,
+            tolerance=self.tolerance,
+            limited_by_rounding=self.limited_by_rounding,
+            proof=self._optimum,
+        )
 
-    @cached_property
-    def policy(self) -> Any:
+    @property
+    def policy(self) -> TablePolicy | StatePolicy:
         """The optimal policy. Its orders in a model's `transient_phases` are not proved.
 
         It is a `TablePolicy` where the state is (stock, phase), and otherwise a `StatePolicy`.
         Where decisions tie, it prefers waiting, and then the smaller order.
         """
-        return as_table(self.model, self._choices)
+        return self._view.policy
 
-    @cached_property
+    @property
     def mixture(self) -> tuple[MixedPolicy, ...]:
         """With a fill rate target: one or two policies, each to be used for a share of the time.
 
         The first is `policy`, which meets the target alone. Without a target this is empty.
         """
-        mixing = self._optimum.mixing()
-        shares = () if mixing is None else mixing.shares
-        return tuple(MixedPolicy(as_table(self.model, each[0]), *each[1:]) for each in shares)
-
-    @cached_property
-    def _evaluations(self) -> tuple[Evaluation, ...]:
-        """That of each policy of `mixture`, or else that of `policy`."""
-        engine, policies = engine_for(self.model), [each.policy for each in self.mixture]
-        return tuple(engine.run(policy).evaluation() for policy in policies or [self.policy])
+        return self._view.mixture
 
     @property
     def mixing_saves(self) -> float:
@@ -125,35 +102,25 @@ class Solution(Displayed):
         Another policy may meet the target for less, so this is the most of an excess cost that can
         be due to mixing.
         """
-        return max(0.0, self.mixture[0].cost - self.cost) if len(self.mixture) > 1 else 0.0
+        return self._view.mixing_saves
 
-    @cached_property
+    @property
     def reorder_policy(self) -> ReorderPolicy | None:
         """`policy` as a reorder point and level per phase and supplier, if it has that form."""
-        if not isinstance(self._choices, Decisions):
-            return None
-        return reorder_form(self.model, self._choices)
+        return self._view.reorder_policy
 
     @cached_property
     def relative_values(self) -> StateValues:
         """The W that proves the bounds, by state, on the whole grid."""
         return self._optimum.values()
 
-    @cached_property
+    @property
     def range_ends(self) -> Mapping[str, tuple[int, ...]]:
         """For a `System`: the ends that `policy` reaches, of the ranges that an action moves.
 
         Unless such an end is a real limit, a wider range may give a lower cost.
         """
-        return self._optimum.range_ends()
-
-    @property
-    def _unproved(self) -> tuple[str, ...]:
-        return tuple(getattr(self.model, "transient_phases", ()))
-
-    @property
-    def _ranges(self) -> Ranges | None:
-        return ranges_of(self.model, lambda: self.range_ends)
+        return {} if self._view.ranges is None else self._view.ranges.ends
 
     @cached_property
     def history(self) -> tuple[Bounds, ...]:
@@ -165,22 +132,25 @@ class Solution(Displayed):
 
     def describe(self) -> str:
         """Return the optimal policy in words."""
-        return str(self.policy.describe(self._unproved))
+        return self._view.policy.describe(self._view.record.transient_phases)
 
     def _card(self) -> Card:
-        from qrgap.policies.text.cards import solution_card
+        return result_card(ResultView(optimum=self._view))
 
-        return solution_card(self)
+
+def optimum_view(solution: Solution) -> OptimumView:
+    """Return all that outputs may show of `solution`."""
+    return solution._view
 
 
 def solve(
-    model: AnySystem,
+    model: SystemT,
     *,
     method: str = "policy-iteration",
     tolerance: float = TOLERANCE,
     max_iterations: int | None = None,
     progress: Reporter | None = None,
-) -> Solution:
+) -> Solution[SystemT]:
     """Find the least long-run average cost that any policy can reach, with proved bounds.
 
     Parameters
@@ -220,7 +190,7 @@ def solve(
     return solve_with(engine_for(model), model, settings)
 
 
-def solve_with(engine: Engine, model: AnySystem, settings: Settings) -> Solution:
+def solve_with(engine: Engine, model: SystemT, settings: Settings) -> Solution[SystemT]:
     """Do the work of `solve`, on an engine that may have other work too."""
     method, tolerance, cap, progress = settings
     margin = PADDING * min(tolerance, TOLERANCE)

@@ -1,4 +1,4 @@
-"""What a comparison does for each kind of system, such as which rules it searches for."""
+"""The searches that a comparison makes, for each rule that a system may have."""
 
 from __future__ import annotations
 
@@ -9,7 +9,8 @@ from typing import NamedTuple, Protocol
 from qrgap.ctmc.inputs.checks import truth
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.bounds import PADDING, TOLERANCE
-from qrgap.ctmc.systems.families import AnySystem
+from qrgap.ctmc.record import QR_RULE, SHARING_RULE
+from qrgap.ctmc.systems.kinds import AnySystem, record_of
 from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.ctmc.systems.network import Network, checked_network
 from qrgap.mdp.engine import Engine
@@ -19,11 +20,9 @@ from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.kinds.sharing_rule import SharingRule
 from qrgap.policies.optimal import Solution
 from qrgap.policies.search.best_rule import BestQR, checked_seconds, root_region, search
-from qrgap.policies.sharing.alone import Alone, going_alone
-from qrgap.policies.sharing.search import NAME as SHARING
 from qrgap.policies.sharing.search import TASK, sharing_rule
 
-BEST, WITHOUT = "best-qr", "best-qr without top-up"
+QR_RULE_WITHOUT_TOP_UP = "best-qr without top-up"
 
 
 class Scope(NamedTuple):
@@ -34,27 +33,35 @@ class Scope(NamedTuple):
     time_limit: float | None = None
 
 
-class Search(Protocol):
-    """A search for a rule. It gives the rule's gap, as priced by `engine`."""
+class Searcher(Protocol):
+    """One search for a rule."""
 
     @property
-    def name(self) -> str: ...
+    def name(self) -> str:
+        """The name under which its rule is listed."""
+        ...
 
     @property
-    def task(self) -> str: ...
+    def task(self) -> str:
+        """What its reports of progress call it."""
+        ...
 
     @property
     def scope(self) -> Scope: ...
 
-    def run(self, engine: Engine, optimal: Solution, progress: Reporter | None) -> PolicyGap: ...
+    def run(self, engine: Engine, optimal: Solution, progress: Reporter | None) -> PolicyGap:
+        """Search, and return the gap of the rule, which `engine` may be used to evaluate."""
+        ...
 
     def so_far(self, engine: Engine, optimal: Solution, last: Progress) -> PolicyGap | None:
-        """Return the gap of the rule in the `last` report, if that has one."""
+        """Return the gap of the rule in the `last` report of progress, if that has one."""
         ...
 
 
 @dataclass(frozen=True)
-class _QRSearch:
+class _QRSearcher:
+    """The search for the best (Q1,Q2,R1) rule, by branch and bound."""
+
     model: Model
     scope: Scope
     name: str
@@ -63,120 +70,93 @@ class _QRSearch:
     def run(self, engine: Engine, optimal: Solution, progress: Reporter | None) -> BestQRGap:
         root = root_region(self.model, self.scope.case, self.scope.top_up)
         found = search(root, optimal, self.scope.time_limit, progress)
-        return _rule_gap(self.name, found, engine, optimal)
+        return self._gap(found, engine, optimal)
 
     def so_far(self, engine: Engine, optimal: Solution, last: Progress) -> BestQRGap | None:
         if not isinstance(last._rule, QRPolicy):
             return None
-        case, top_up, _ = self.scope
-        figures = last.upper_bound, least_so_far(last), False, last.count
-        found = BestQR(last._rule, *figures, case and int(case), top_up)
-        return _rule_gap(self.name, found, engine, optimal)
+        found = BestQR(
+            last._rule,
+            last.upper_bound,
+            least_so_far(last),
+            proved=False,
+            nodes=last.count,
+            case=self.scope.case and int(self.scope.case),
+            top_up=self.scope.top_up,
+        )
+        return self._gap(found, engine, optimal)
+
+    def _gap(self, found: BestQR, engine: Engine, optimal: Solution) -> BestQRGap:
+        evaluation = found._evaluation or engine.run(found.policy).evaluation()
+        gap = gap_of(self.name, found.policy, evaluation, optimal)
+        return gap.extended(
+            BestQRGap,
+            lower_bound=found.lower_bound,
+            proved=found.proved,
+            nodes=found.nodes,
+            case=found.case,
+            top_up=found.top_up,
+            best_gap_bounds=best_gap_bounds(gap, found.lower_bound, optimal),
+        )
 
 
 @dataclass(frozen=True)
-class _SharingSearch:
+class _SharingSearcher:
+    """The local search for a rule by which the sites of a network share stock."""
+
     network: Network
     scope: Scope
-    name, task = SHARING, TASK
+    name = SHARING_RULE
+    task = TASK
 
     def run(self, engine: Engine, optimal: Solution, progress: Reporter | None) -> PolicyGap:
         rule = sharing_rule(self.network, checked_seconds(self.scope.time_limit), progress)
-        return self._gap(rule, engine, optimal)
+        return gap_of(self.name, rule, engine.run(rule).evaluation(), optimal)
 
     def so_far(self, engine: Engine, optimal: Solution, last: Progress) -> PolicyGap | None:
-        rule = last._rule
-        return self._gap(rule, engine, optimal) if isinstance(rule, SharingRule) else None
-
-    def _gap(self, rule: SharingRule, engine: Engine, optimal: Solution) -> PolicyGap:
+        if not isinstance(rule := last._rule, SharingRule):
+            return None
         return gap_of(self.name, rule, engine.run(rule).evaluation(), optimal)
 
 
-class Kind:
-    """A kind of system. This one is a user's, which has no rule. Building it checks the scope."""
-
-    grows = False  # Whether a policy enlarges the box of the engine that prices it.
-    size_is_hidden = False  # Whether only solving shows it to be too large.
-
-    def __init__(self, model: AnySystem, scope: Scope) -> None:
-        self.model, self.scope = model, scope
-        self._check_scope()
-
-    def _check_scope(self) -> None:
-        if self.scope._replace(time_limit=None) != Scope():
-            checked_model(self.model)
-
-    def searches(self, wanted: bool, named: Collection[str | None]) -> list[Search]:
-        """Return the usual searches if they are `wanted`, and those for the `named` rules."""
-        usual = self._usual() if wanted else []
-        asked: list[Search] = []
-        if BEST in named:
-            asked.append(_QRSearch(checked_model(self.model), self.scope, BEST))
-        if SHARING in named:
-            asked.append(_SharingSearch(checked_network(self.model), self.scope))
-        return usual or asked  # A rule that a kind has is among its usual ones.
-
-    def _usual(self) -> list[Search]:
-        return []
-
-    def alone(self, optimal: Solution) -> Alone | None:
-        """Return what its parts cost on their own, if it has any."""
-        return None
+def _qr_searchers(system: AnySystem, scope: Scope) -> list[Searcher]:
+    """Return the search with `scope`, and one without the top-up where a top-up has a cost."""
+    model = checked_model(system)
+    root_region(model, scope.case, scope.top_up)
+    searchers: list[Searcher] = [_QRSearcher(model, scope, QR_RULE)]
+    if scope.top_up and record_of(model).primary_orders_cost:
+        searchers.append(_QRSearcher(model, scope._replace(top_up=False), QR_RULE_WITHOUT_TOP_UP))
+    return searchers
 
 
-class _OneSite(Kind):
-    model: Model
-
-    def __init__(self, model: Model, scope: Scope) -> None:
-        super().__init__(model, scope)
-        self.grows = not model.is_simple
-        self.size_is_hidden = bool(model.primary_lead_time or model.secondary_lead_time)
-
-    def _check_scope(self) -> None:
-        root_region(self.model, self.scope.case, self.scope.top_up)
-
-    def _usual(self) -> list[Search]:
-        searches: list[Search] = [_QRSearch(self.model, self.scope, BEST)]
-        if self.scope.top_up and self.model.primary_fixed_cost > 0:
-            searches.append(_QRSearch(self.model, self.scope._replace(top_up=False), WITHOUT))
-        return searches
+def _sharing_searchers(system: AnySystem, scope: Scope) -> list[Searcher]:
+    network = checked_network(system)
+    if scope.case is not None or not truth("top_up", scope.top_up):
+        raise InputError(
+            f"{'top_up' if scope.case is None else 'case'} limits the search for one site's rule, "
+            "and a sharing rule's search takes no limits. Leave it out."
+        )
+    return [_SharingSearcher(network, scope)]
 
 
-class _SeveralSites(Kind):
-    model: Network
-    grows = True
-
-    def _check_scope(self) -> None:
-        if (case := self.scope.case) is not None or not truth("top_up", self.scope.top_up):
-            raise InputError(
-                f"{'top_up' if case is None else 'case'} limits the search for one site's rule, "
-                "and a sharing rule's search takes no limits. Leave it out."
-            )
-
-    def _usual(self) -> list[Search]:
-        return [_SharingSearch(self.model, self.scope)]
-
-    def alone(self, optimal: Solution) -> Alone:
-        return going_alone(optimal)
+# By rule: its searches, of which the first is the one that the rule's name asks for. Each function
+# refuses a system or a scope that the rule does not suit.
+_SEARCHERS = {QR_RULE: _qr_searchers, SHARING_RULE: _sharing_searchers}
 
 
-def kind_of(model: AnySystem, scope: Scope) -> Kind:
-    """Return the kind of `model`, or refuse a scope that has no meaning for it."""
+def searchers_for(
+    system: AnySystem, scope: Scope, wants_usual: bool, named: Collection[str]
+) -> list[Searcher]:
+    """Return the system's usual searches if they are wanted, or else those of the `named` rules."""
     checked_seconds(scope.time_limit)
-    if isinstance(model, Model):
-        return _OneSite(model, scope)
-    return (_SeveralSites if isinstance(model, Network) else Kind)(model, scope)
+    rule = record_of(system).rule
+    if rule is None and (scope.case is not None or scope.top_up is not True):
+        rule = QR_RULE  # Only that rule has such limits, and so it gives the refusal.
+    usual = [] if rule is None else _SEARCHERS[rule](system, scope)
+    asked = [_SEARCHERS[name](system, scope)[0] for name in _SEARCHERS if name in named]
+    return usual if wants_usual else asked
 
 
 def least_so_far(progress: Progress) -> float:
     """Return the lower bound of a search that has not ended, padded as it would be at the end."""
     return min(progress.lower_bound, progress.upper_bound) * (1 - PADDING * TOLERANCE)
-
-
-def _rule_gap(name: str, found: BestQR, engine: Engine, optimal: Solution) -> BestQRGap:
-    evaluation = found._evaluation or engine.run(found.policy).evaluation()
-    gap = gap_of(name, found.policy, evaluation, optimal)
-    proof = "lower_bound", "proved", "nodes", "case", "top_up"
-    fields = {key: getattr(found, key) for key in proof}
-    bounds = best_gap_bounds(gap, found.lower_bound, optimal)
-    return gap.extended(BestQRGap, **fields, best_gap_bounds=bounds)

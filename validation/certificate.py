@@ -8,33 +8,29 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qrgap.ctmc.action_table import ActionTable
-from qrgap.ctmc.decisions import Decisions
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.arithmetic import Floats, is_pairs, named_parts
 from qrgap.ctmc.states import StateValues, StockStates
-from qrgap.ctmc.system import System
-from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.kinds import AnySystem
+from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.ctmc.systems.phases import recurring_phases
-from qrgap.mdp.engine import Engine, Mixing, Run
+from qrgap.mdp.engine import Engine, Mixing
 from qrgap.mdp.engines import engine_for
-from qrgap.mdp.witness import own_state_values, own_values
 from qrgap.policies.classes import BestInClass
 from qrgap.policies.comparison import Comparison, compare
 from qrgap.policies.gap import BestQRGap, PolicyGap
 from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.kinds.sharing_rule import SharingRule
-from qrgap.policies.kinds.states import StatePolicy
-from qrgap.policies.kinds.table import table_of
-from qrgap.policies.optimal import Solution
+from qrgap.policies.kinds.table import table_policy
+from qrgap.policies.optimal import Solution, optimum_view
 from qrgap.policies.search.best_rule import BestQR, cover_of, root_region
 from qrgap.policies.search.regions import Limits
 from qrgap.policies.search.witnesses import Witness
+from qrgap.policies.view import OptimumView
 from qrgap.validation.listing import listing_of
 from qrgap.validation.verifier import FORMAT
 
-# The events after which each layer of `Decisions` holds.
-_LAYERS = (("demand", "expiry", "phase change"), ("recovery",))
 _FEW = 10_000
 
 
@@ -64,21 +60,26 @@ def certificate_of(result: Comparison | Solution | BestInClass | BestQR) -> dict
     engine, by_phase = engine_for(model), isinstance(values.state_list, StockStates)
     policies = [_policy_entry(model, engine, gap) for gap in gaps]
     new = not by_phase or any(entry["policy"]["kind"] == "states" for entry in policies)
-    mixing = optimal._optimum.mixing()
+    optimum = optimum_view(optimal)
+    record, mixing = optimum.record, optimum.proof.mixing()
     first, *others = [_rules(optimal, each, limits, len(searches)) for each in searches] or [{}]
     content = {
-        **({"system": listing_of(model)} if isinstance(model, System) else {"model": _keys(model)}),
+        **(
+            {"system": listing_of(model)}
+            if record.restated_keys is None
+            else {"model": record.restated_keys}
+        ),
         "lower_bound": optimal.lower_bound,
         "upper_bound": optimal.upper_bound,
         **({"rules_lower_bound": first["rules_lower_bound"]} if first else {}),
         **({} if mixing is None else {"lost_unit_price": mixing.model.lost_sale_cost}),
-        "optimal": _optimal_entry(optimal) if mixing is None else _mixture_entry(mixing),
+        "optimal": _optimal_entry(optimum) if mixing is None else _mixture_entry(mixing),
         "policies": policies,
         "values": _by_phase(model, values) if by_phase else _by_state(values),
         **first,
         **({"more_rules": others} if others else {}),
     }
-    version = 2 if new or searches or model.later_keys or _has_packed(content) else 1
+    version = 2 if new or searches or record.file_version > 1 or _has_packed(content) else 1
     return {"format": FORMAT, "version": version, **content}
 
 
@@ -118,14 +119,6 @@ def _box(witness: Witness, claim: float) -> dict[str, Any]:
     return box | {"bits": bits, "sums": sums, "steps": " ".join(map(str, numbers.tolist()))}
 
 
-def _keys(model: Model) -> dict[str, Any]:
-    """Return the keys, with the phases that the cvs give, since their rates are rounded."""
-    if (model.cv_up, model.cv_down) != (1, 1):
-        rates = dict.fromkeys(("disruption_rate", "recovery_rate"))
-        model = model.replace(phases=model.all_phases, cv_up=1, cv_down=1, **rates)
-    return model.to_dict()
-
-
 def _by_phase(model: Model, values: StateValues) -> dict[str, Any]:
     recurring = recurring_phases(model).items()
     # As decimals, a double-double takes 40 characters, which are slow to write and to read.
@@ -138,19 +131,25 @@ def _by_state(values: StateValues) -> dict[str, Any]:
     return {"states": values.state_list.columns(), **named_parts(values.exact.ravel())}
 
 
-def _optimal_entry(optimal: Solution) -> dict[str, Any]:
-    model, policy = optimal.model, optimal.policy
-    if isinstance(policy, StatePolicy):
-        own = own_state_values(optimal._optimum, optimal.upper_bound)
-        return {"policy": _rows(policy.chooser())} | ({"values": _by_state(own)} if own else {})
-    own = own_values(model, optimal._optimum, policy.decisions(model), optimal.upper_bound)
-    return {"policy": policy.to_dict()} | ({} if own is None else {"values": _by_phase(model, own)})
+def _values(system: AnySystem, values: StateValues, by_phase: bool) -> dict[str, Any]:
+    return _by_phase(checked_model(system), values) if by_phase else _by_state(values)
+
+
+def _optimal_entry(optimum: OptimumView) -> dict[str, Any]:
+    entry = {"policy": _table(optimum.table)}
+    if (own := optimum.proof.table_values(optimum.upper_bound)) is not None:
+        entry["values"] = _values(optimum.system, own, optimum.table.is_compact)
+    return entry
 
 
 def _mixture_entry(mixing: Mixing) -> dict[str, Any]:
     first, *others = (
-        {"policy": _rows(each.choices), "values": _by_state(cost), "lost_values": _by_state(lost)}
-        for each, (cost, lost) in zip(mixing.shares, mixing.values, strict=True)
+        {
+            "policy": _table(each.table),
+            "values": _by_state(each.cost_values),
+            "lost_values": _by_state(each.lost_values),
+        }
+        for each in mixing.shares
     )
     return first | ({"mixed_with": {"share": mixing.shares[1].share} | others[0]} if others else {})
 
@@ -159,7 +158,7 @@ def _policy_entry(model: Any, engine: Engine, gap: PolicyGap) -> dict[str, Any]:
     run, values = engine.run(gap.policy), gap.evaluation.relative_values
     given = gap.policy
     rule = next((kind for kind in (QRPolicy, SharingRule) if isinstance(given, kind)), None)
-    policy = rule.to_dict(given) if rule else _table(model, run)  # type: ignore[arg-type]
+    policy = rule.to_dict(given) if rule else _table(run.table())  # type: ignore[arg-type]
     by_state = policy["kind"] in ("states", "sharing") or not model.is_simple
     entry = {
         "name": gap.name,
@@ -175,37 +174,8 @@ def _policy_entry(model: Any, engine: Engine, gap: PolicyGap) -> dict[str, Any]:
     return entry | ({"gap_bounds": None} if lost is None else {"lost_values": _by_state(lost)})
 
 
-def _table(model: Any, run: Run) -> dict[str, Any]:
-    # The decisions of a policy that was asked state by state are filled in where it never gets.
-    choices = run.choices() if (rows := run.rows()) is None else rows
-    if isinstance(choices, ActionTable):
-        return _rows(choices)
-    if choices.choices.shape[1] == 1:
-        return table_of(model, choices).to_dict()
-    return _rows(_by_event(model, choices))
-
-
-def _rows(choices: ActionTable) -> dict[str, Any]:
-    """Return the rows that take an action, as in a policy file."""
-    acts = np.any([np.zeros(len(choices)), *choices.steps.values()], axis=0)
-    return {
-        "kind": "states",
-        **({} if choices.events is None else {"events": choices.events[acts]}),
-        "states": {name: column[acts] for name, column in choices.states.items()},
-        "actions": {name: column[acts] for name, column in choices.steps.items()},
-    }
-
-
-def _by_event(model: Model, decisions: Decisions) -> ActionTable:
-    """Return decisions that tell recoveries apart as a row for each state and event."""
-    rows = [
-        (level, band.phase, event, band.supplier, band.target - level)
-        for band in decisions.bands()
-        for level in range(band.first, band.last + 1)
-        for event in _LAYERS[band.layer]
-    ]
-    level, phase, events, supplier, units = map(np.array, zip(*rows, strict=True))
-    states = {"stock": level - model.allow_empty, "phase": np.array(model.phase_names)[phase]}
-    return ActionTable(
-        states, {"primary": units * (1 - supplier), "secondary": units * supplier}, events
-    )
+def _table(table: ActionTable) -> dict[str, Any]:
+    """Return a policy as in a policy file: its bands if it is no more, or else its rows."""
+    if table.is_compact and (bands := table.bands_for_any_event) is not None:
+        return table_policy(bands).to_dict()
+    return {"kind": "states", **table.acting_columns()}

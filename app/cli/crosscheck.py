@@ -59,13 +59,13 @@ def command(model: Model, as_json: bool, **settings: Any) -> None:
 
 
 def _document(found: Crosscheck) -> dict[str, Any]:
-    from qrgap.writing.names import version_for
+    from qrgap.ctmc.systems.kinds import record_of
 
     keys = "passed", "highest_stock", "max_stock", "states", "tolerance", "rebate"
     bounds = "cost", "lower_bound", "upper_bound"
     return {
         "format": FORMAT,
-        "version": version_for(found.optimal.model),
+        "version": record_of(found.optimal.model).file_version,
         "qrgap_version": __version__,
         "model": found.optimal.model.to_dict(),
         "optimal": {key: getattr(found.optimal, key) for key in bounds},
@@ -76,7 +76,7 @@ def _document(found: Crosscheck) -> dict[str, Any]:
 
 
 def _text(found: Crosscheck) -> str:
-    from qrgap.policies.text.service import assumptions
+    from qrgap.ctmc.systems.kinds import record_of
 
     optimal, peers = found.optimal, found.peers
     cost = estimate(optimal.cost, optimal.lower_bound, optimal.upper_bound)
@@ -106,6 +106,6 @@ def _text(found: Crosscheck) -> str:
         *found.notes,
         *["That is already subtracted from each peer's cost above."] * bool(found.rebate),
         f"A peer agrees if it is within {number(found.tolerance, 2)} of qrgap's proved bounds.",
-        *assumptions(optimal.model),
+        *record_of(optimal.model).assumptions,
     ]
     return "\n\n".join([verdict, table(rows, 2), "\n".join(notes)])

@@ -13,15 +13,17 @@ import click
 
 from qrgap.ctmc.inputs.checks import located, shown, suggestion
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.systems.model import MODEL_KEYS, Model
+from qrgap.ctmc.systems.kinds import system_from_keys
+from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.model_keys import MODEL_KEYS
 from qrgap.ctmc.systems.network import Network
 from qrgap.files.documents import check_extension
-from qrgap.files.models import model_from_keys, read_model_keys, typed_value
+from qrgap.files.models import read_model_keys, typed_value
 from qrgap.reading.values import parse_number
 from qrgap.writing.atomic import check_distinct, check_writable, is_one_file
 
 if TYPE_CHECKING:
-    from qrgap.ctmc.decisions import Policy
+    from qrgap.ctmc.policy import Policy
     from qrgap.policies.named import Wanted
 
 Command = Callable[..., Any]
@@ -120,7 +122,7 @@ def _model(path: str | None, flags: Mapping[str, Any]) -> Model | Network:
     keys = {} if path is None else read_model_keys(path)
     place = "The flags" if path is None else f"{path} with the flags" if flags else path
     with located(place):
-        model = model_from_keys({**keys, **flags})
+        model = system_from_keys({**keys, **flags})
         if isinstance(model, Network):
             _check_flags_reach(model, flags)
         return model

@@ -14,7 +14,7 @@ from qrgap.files.documents import FIGURE_EXTENSIONS
 from qrgap.writing.widths import inches
 
 if TYPE_CHECKING:
-    from qrgap.ctmc.decisions import Policy
+    from qrgap.ctmc.policy import Policy
     from qrgap.policies.comparison import Comparison
 
 KINDS = ("policy", "gap", "distribution", "costs", "bounds")

@@ -18,6 +18,7 @@ from qrgap.ctmc.numerics.formatting import ceiling, floor, percent_interval
 if TYPE_CHECKING:
     from qrgap.mdp.optimum import Progress
     from qrgap.policies.comparison import Standing
+    from qrgap.policies.searches import Scope
 
 _QUIET_SECONDS, _TICK_SECONDS, _LIVE_SECONDS = 2.0, 1.0, 0.2
 _UNITS = {"optimum": "iteration"} | dict.fromkeys(("split", "price", "bound", "pooling"), "step")
@@ -46,21 +47,20 @@ def _words(progress: Progress) -> str:
     return f"{progress.task}: {unit} {progress.count:,}, cost {bounds}"
 
 
-def _search_words(standing: Standing) -> str:
+def _search_words(standing: Standing, scope: Scope) -> str:
     from qrgap.policies.gap import gap_range
     from qrgap.policies.searches import least_so_far
-    from qrgap.policies.text.summary import rule_kind
+    from qrgap.policies.text.figures import rule_kind
 
-    progress, optimal = standing.progress, standing.optimal
-    ending = " with top-up" * (optimal.model.primary_fixed_cost > 0)
-    ending = ending if standing.top_up else " without top-up"
-    search = f"best {rule_kind(standing.case)}{ending}"
+    progress, optimal = standing.progress, standing.optimum
+    names_top_up = optimal.record.primary_orders_cost or not scope.top_up
+    search = f"best {rule_kind(scope.case, scope.top_up if names_top_up else None)}"
     if progress._rule is None:
         return f"{search}: none found yet"
     least, gap = least_so_far(progress), ""
     if optimal.lower_bound > 0:
         gap = f", gap {percent_interval(gap_range(least, progress.upper_bound, optimal), 3)}"
-    rule = str(progress._rule).removesuffix(ending)
+    rule = str(progress._rule).removesuffix(" without top-up")
     return f"{search}: {rule} so far{gap}, node {progress.count:,}"
 
 
@@ -98,9 +98,9 @@ class StatusLine:
         """Show a comparison's search. A terminal is first told the optimum, which is proved."""
         is_first, self.standing = self.standing is None, standing
         if is_first and self._live:
-            from qrgap.policies.text.summary import optimal_cost_text
+            from qrgap.policies.text.figures import optimal_cost_text
 
-            self.say(f"Proved: the optimal cost is {optimal_cost_text(standing.optimal)}.")
+            self.say(f"Proved: the optimal cost is {optimal_cost_text(standing.optimum)}.")
             self._due = time.monotonic() + _LIVE_SECONDS
         self(standing.progress)
 
@@ -108,7 +108,7 @@ class StatusLine:
         """Return where the work stands."""
         last, standing = self.last, self.standing
         if standing is not None and last is standing.progress and last.task != _SHARING:
-            return _search_words(standing)
+            return "working" if standing.scope is None else _search_words(standing, standing.scope)
         return "working" if last is None else _words(last)
 
     def tick(self, done: threading.Event) -> None:

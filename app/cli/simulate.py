@@ -29,7 +29,7 @@ from qrgap.files.documents import to_json
 from qrgap.reading.values import parse_number
 
 if TYPE_CHECKING:
-    from qrgap.ctmc.decisions import Policy
+    from qrgap.ctmc.policy import Policy
     from qrgap.reading.observed import Observed
     from qrgap.validation.simulation.durations import Times
     from qrgap.validation.simulation.results import Simulation

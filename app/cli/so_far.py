@@ -48,6 +48,19 @@ class SoFar:
             click.echo(text, nl=False)
             self._printed = True
 
+    def print_what_is_finished(self) -> None:
+        """After a step has failed, print the optimum and all else that was finished before it."""
+        if (standing := self._status.standing) is not None:
+            self.print(self._text(standing.so_far()))
+
+    def _text(self, comparison: Comparison) -> str:
+        if not self._as_json:
+            return f"{comparison}\n"
+        from qrgap.policies.comparison import view_of
+        from qrgap.writing.results import view_dict
+
+        return to_json(view_dict(replace(view_of(comparison), interrupted=True)))
+
     def _report(self) -> None:
         # Never released, so that the command can neither print nor end with a status of its own.
         self._turn.acquire()
@@ -62,11 +75,7 @@ class SoFar:
         if comparison is None:
             reached = "" if status.last is None else f" ({status.words()})"
             status.say(f"Not proved: there is no result yet{reached}.")
-        elif self._as_json:
-            from qrgap.writing.results import result_dict
-
-            click.echo(to_json(result_dict(replace(comparison, _interrupted=True))), nl=False)
         else:
-            click.echo(str(comparison))
+            click.echo(self._text(comparison), nl=False)
         if self._writes_files:
             status.say("No file was written. A run that --time-limit ends does write its files.")

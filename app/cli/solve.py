@@ -22,13 +22,14 @@ from qrgap.cli.options import (
 from qrgap.cli.plotting import check_plot, plot_options, write_plot
 from qrgap.cli.progress import StatusLine, working
 from qrgap.cli.so_far import SoFar
-from qrgap.ctmc.inputs.errors import InputError, QRGapError
+from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, LimitError, QRGapError
 from qrgap.ctmc.numerics.formatting import printable
 from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.files.documents import DOCUMENT_EXTENSIONS, to_json
 
 if TYPE_CHECKING:
     from qrgap.policies.comparison import Comparison
+    from qrgap.policies.view import ResultView
 
 
 @click.command("solve", short_help="The optimum, the best rule, and gaps.")
@@ -74,6 +75,7 @@ def command(
       qrgap solve drug.toml --disruption-rate 18 --policy plan.toml --json
     """
     from qrgap.policies.comparison import compare
+    from qrgap.policies.search.best_rule import NoRule
 
     if save_policy is not None and len(policies) > 1:
         raise InputError("--save-policy writes one policy. Give at most one --policy with it.")
@@ -83,7 +85,11 @@ def command(
     with working(ticking=True) as status, SoFar(status, as_json, has_files).on_ctrl_c() as so_far:
         labelled = [checked_policy(model, text, settings["top_up"]) for text in policies]
         check_plot(plot, plot_kind, width, labelled, settings["best_qr"])
-        comparison = so_far.comparison = compare(model, labelled, progress=status, **settings)
+        try:
+            comparison = so_far.comparison = compare(model, labelled, progress=status, **settings)
+        except (ConvergenceError, LimitError, MemoryError, NoRule):
+            so_far.print_what_is_finished()
+            raise
         try:
             if as_json:
                 from qrgap.writing.results import result_dict
@@ -112,31 +118,43 @@ def command(
 
 
 def _parts(comparison: Comparison, explain: bool, derivatives: bool) -> Iterator[str]:
-    from qrgap.policies import derivatives as slopes
-    from qrgap.policies import explanation
-    from qrgap.policies.text import service, summary
+    """Yield the result, and then each further part that was asked for as soon as it is known."""
+    from qrgap.policies.comparison import view_of
 
-    model, optimal = comparison.model, comparison.optimal
     yield str(comparison)
-    gaps = {summary.policy_label(gap): gap for gap in summary.distinct_gaps(comparison)}
-    policies = {label: gap.policy for label, gap in gaps.items()}
     if explain:
-        for label, gap in gaps.items():
-            if gap.meets_target:
-                yield summary.explanation_text(label, explanation.explain(model, gap.policy))
-            else:
-                yield f"{printable(label)} {summary.MISSES}, so it has no gap to explain."
-        if not policies and comparison.no_rule_reason:
-            yield "There is no gap to explain. Add a --policy that meets the target."
-        elif not policies:
-            yield "There is no gap to explain. Add a --policy, or leave out --no-best-qr."
+        yield from _explanations(view_of(comparison))
     if derivatives:
-        columns = {label: slopes.derivatives(model, policy) for label, policy in policies.items()}
-        printed = slopes.derivatives(model, optimal.reorder_policy or optimal.policy)
-        mixed = service.is_mixed(optimal)
-        yield summary.derivatives_text(slopes.derivatives(model), printed, columns, mixed)
-        if optimal.limited_by_rounding and not summary.is_tight(optimal):
-            yield "Do not quote the derivatives of a cost that rounding leaves as a range."
+        yield from _derivatives(view_of(comparison))
+
+
+def _explanations(view: ResultView) -> Iterator[str]:
+    from qrgap.policies.explanation import explain, explanation_text
+    from qrgap.policies.text.figures import MISSES
+
+    for gap in view.distinct_gaps:
+        if gap.meets_target:
+            yield explanation_text(gap.label, explain(view.optimum.system, gap.policy))
+        else:
+            yield f"{printable(gap.label)} {MISSES}, so it has no gap to explain."
+    if not view.distinct_gaps:
+        if view.record.fill_rate_target is not None and view.no_rule_reason:
+            yield "There is no gap to explain. Add a --policy that meets the target."
+        elif view.record.rule is None or view.no_rule_reason:
+            yield "There is no gap to explain. Add a --policy."
+        else:
+            yield "There is no gap to explain. Add a --policy, or leave out --no-best-qr."
+
+
+def _derivatives(view: ResultView) -> Iterator[str]:
+    from qrgap.policies.derivatives import derivatives, derivatives_text
+
+    optimum, model = view.optimum, view.optimum.system
+    columns = {gap.label: derivatives(model, gap.policy) for gap in view.distinct_gaps}
+    printed = derivatives(model, optimum.simplest_policy)
+    yield derivatives_text(derivatives(model), printed, columns, optimum.is_mixed)
+    if optimum.limited_by_rounding and not optimum.is_tight:
+        yield "Do not quote the derivatives of a cost that rounding leaves as a range."
 
 
 def _certify(comparison: Comparison, path: str, status: StatusLine) -> None:
@@ -149,15 +167,16 @@ def _certify(comparison: Comparison, path: str, status: StatusLine) -> None:
 
 
 def _save(comparison: Comparison, path: str) -> None:
+    """Write the one policy that was given, or else the optimal policy."""
     from qrgap.files.policies import save_policy
     from qrgap.policies.kinds.functions import FunctionPolicy
-    from qrgap.policies.text.service import which_policy
+    from qrgap.policies.optimal import optimum_view
+    from qrgap.policies.text.caveats import which_policy
 
-    policy: Any = (
-        comparison.policies[0].policy if comparison.policies else comparison.optimal.policy
-    )
-    is_optimal = policy is comparison.optimal.policy
-    policy = comparison.optimal.reorder_policy or policy if is_optimal else policy
-    save_policy(policy, path, comparison.model if isinstance(policy, FunctionPolicy) else None)
-    if is_optimal and (which := which_policy(comparison.optimal)):
+    optimum = optimum_view(comparison.optimal)
+    if comparison.policies and (policy := comparison.policies[0].policy) is not optimum.policy:
+        save_policy(policy, path, optimum.system if isinstance(policy, FunctionPolicy) else None)
+        return
+    save_policy(optimum.simplest_policy, path)
+    if which := which_policy(optimum):
         click.echo(f"Wrote {printable(path)}. {which}", err=True)

@@ -9,8 +9,10 @@ from typing import Any
 
 from qrgap.ctmc.inputs.checks import located, shown
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.systems.model import MODEL_KEYS, Model, checked_model
-from qrgap.ctmc.systems.network import NETWORK_KEYS, TRANSFER_KEYS, UNLIMITED, Network
+from qrgap.ctmc.systems.kinds import record_of, system_from_keys
+from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.model_keys import MODEL_KEYS
+from qrgap.ctmc.systems.network import NETWORK_KEYS, UNLIMITED, Network
 from qrgap.files.documents import (
     canonical_keys,
     check_format,
@@ -24,7 +26,7 @@ from qrgap.writing.atomic import FilePath
 # Only a network, or a model with `later_keys`, needs version 2, so that
 # the first release still reads the others.
 FORMAT, VERSION = "qrgap.model", 2
-RESULT_FORMAT, RESULT_VERSION = "qrgap.result", 1
+RESULT_FORMAT = "qrgap.result"
 NEWEST_RESULT = 2  # That of a result that holds a policy of the kind "states".
 MAX_BYTES = 2**20
 _TABLES = (".csv", ".tsv", ".xlsx", ".xls", ".ods")
@@ -136,19 +138,6 @@ def read_model_keys(path: FilePath) -> dict[str, Any]:
         }
 
 
-def model_from_keys(keys: Mapping[str, Any]) -> Model | Network:
-    """Return the model of these keys, or the network if they have sites."""
-    if "sites" in keys:
-        return Network(**keys)
-    for key in TRANSFER_KEYS:
-        if key in keys:
-            raise InputError(
-                f"{key} is given, but there are no sites. Add a [[sites]] table for each, or "
-                "remove the key."
-            )
-    return Model(**keys)
-
-
 def base_keys(base: object) -> dict[str, Any]:
     """Return the keys of a model, a mapping or a model file. They need not be complete."""
     if isinstance(base, str | os.PathLike):
@@ -188,7 +177,7 @@ def load_model(path: FilePath) -> Any:  # A union would fail users' type checks.
     """
     keys = read_model_keys(path)
     with located(path):
-        return model_from_keys(keys)
+        return system_from_keys(keys)
 
 
 def save_model(model: Model | Network, path: FilePath) -> None:
@@ -206,5 +195,10 @@ def save_model(model: Model | Network, path: FilePath) -> None:
     ...                     holding_cost=1, secondary_fixed_cost=10)
     >>> qrgap.save_model(model.replace(capacity=20), "fridge.json")
     """
-    version = VERSION if isinstance(model, Network) or checked_model(model).later_keys else 1
-    write_document(path, {"format": FORMAT, "version": version} | model.to_dict())
+    record = record_of(model)
+    if record.keys is None:
+        raise InputError(
+            "model is a System, whose functions no model file can hold. Keep the Python file that "
+            "builds it."
+        )
+    write_document(path, {"format": FORMAT, "version": record.file_version, **record.keys})

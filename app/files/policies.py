@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from qrgap.ctmc.inputs.checks import located, shown, suggestion
 from qrgap.ctmc.inputs.errors import InputError, LimitError
-from qrgap.ctmc.systems.families import AnySystem
+from qrgap.ctmc.systems.kinds import AnySystem
 from qrgap.files.documents import (
     DOCUMENT_EXTENSIONS,
     canonical_keys,

@@ -10,9 +10,9 @@ from pathlib import Path
 from types import FunctionType
 from typing import Any
 
-from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.inputs.checks import located, shown, suggestion
 from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.policy import Policy
 from qrgap.files.documents import read_text
 from qrgap.policies.named import Wanted, is_maker
 

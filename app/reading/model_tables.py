@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from qrgap.ctmc.inputs.checks import suggestion
 from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.inputs.synonyms import key_advice
-from qrgap.ctmc.systems.model import MODEL_KEYS
+from qrgap.ctmc.systems.model_keys import MODEL_KEYS
 from qrgap.ctmc.systems.network import TRANSFER_KEYS
 from qrgap.reading.rows import Notify, Schema, cell_at, filled, is_blank
 from qrgap.reading.tabular import FRAME_PLACE, RowNotices, Table, load_table, table_of_frame

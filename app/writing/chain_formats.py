@@ -4,13 +4,10 @@ from __future__ import annotations
 
 import itertools
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
-import numpy as np
-
-from qrgap.ctmc.action_table import ActionTable
+from qrgap.ctmc.action_table import ActionTable, OrderBand
 from qrgap.ctmc.chain import Chain
-from qrgap.ctmc.decisions import SUPPLIERS, WAIT, Decisions, supplier_of, target_of
 from qrgap.ctmc.evaluation import Evaluation
 from qrgap.ctmc.graph import Graph
 from qrgap.ctmc.states import State, StockStates
@@ -63,26 +60,41 @@ def write_generator(chain: Chain, path: FilePath) -> None:
         mmwrite(file, chain.generator, text, field="real", precision=17, symmetry="general")
 
 
-def write_states(chain: Chain, priced: Evaluation, decisions: Decisions, path: FilePath) -> None:
+def write_states(
+    chain: Chain, evaluation: Evaluation, bands: Sequence[OrderBand], path: FilePath
+) -> None:
     """Write a row per state, after a row per phase for the stock at which an order is forced."""
-    names, offset = [text_cell(name) for name in chain.phases], chain.stocks[0] - 1
-    arrays = priced.distribution.array, priced.relative_values.array
-    results = (*arrays, chain.cost_rates.reshape(-1, len(names)))
+    phases, lowest = chain.phases, chain.stocks[0]
+    cost_rates = chain.cost_rates.reshape(-1, len(phases))
+    results = evaluation.distribution.array, evaluation.relative_values.array, cost_rates
+
+    def orders(phase: str, after_recovery: bool) -> Iterator[OrderBand | None]:
+        """Yield the band that holds at each stock in turn, or None where the policy waits."""
+        stock = lowest - 1
+        for band in bands:
+            if band.phase == phase and band.after_recovery in (None, after_recovery):
+                yield from itertools.repeat(None, band.from_stock - stock)
+                stock = band.to_stock + 1
+                yield from itertools.repeat(band, stock - band.from_stock)
+        yield from itertools.repeat(None)
 
     def rows() -> Iterator[tuple[object, ...]]:
-        for level in range(len(chain.stocks) + 1):
-            layers = decisions.at(np.array([level]))[0].tolist()
-            values = [array[level - 1].tolist() for array in results]
-            for phase, name in enumerate(names):
-                ordinary, recovery = layers[0][phase], layers[-1][phase]
+        by_phase = [zip(orders(phase, False), orders(phase, True), strict=True) for phase in phases]
+        numbers = itertools.count(1)
+        for stock in range(lowest - 1, chain.stocks.stop):
+            rests = stock >= lowest
+            values = [array[stock - lowest].tolist() for array in results]
+            for index, phase in enumerate(phases):
+                order, on_recovery = next(by_phase[index])
+                differs = on_recovery and (order is None or order.up_to != on_recovery.up_to)
                 yield (
-                    (level - 1) * len(names) + phase + 1 if level else None,
-                    level + offset,
-                    name,
-                    *((column[phase] for column in values) if level else (0.0, None, None)),
-                    None if ordinary == WAIT else target_of(ordinary) + offset,
-                    None if ordinary == WAIT else SUPPLIERS[supplier_of(ordinary)],
-                    None if recovery == ordinary else target_of(recovery) + offset,
+                    next(numbers) if rests else None,
+                    stock,
+                    text_cell(phase),
+                    *((column[index] for column in values) if rests else (0.0, None, None)),
+                    order and order.up_to,
+                    order and order.supplier,
+                    on_recovery.up_to if on_recovery and differs else None,
                 )
 
     write_csv(path, COLUMNS, rows(), chain.phases)

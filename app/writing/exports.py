@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from qrgap.ctmc.action_table import ActionTable
 from qrgap.ctmc.inputs.checks import truth
 from qrgap.ctmc.inputs.errors import InputError, LimitError
-from qrgap.ctmc.systems.families import AnySystem, family_of
+from qrgap.ctmc.policy import Policy
+from qrgap.ctmc.systems.kinds import AnySystem, family_of, record_of
 from qrgap.files.documents import check_extension
-from qrgap.mdp.engine import Run
+from qrgap.mdp.engine import PolicyRun
 from qrgap.mdp.engines import engine_for
 from qrgap.mdp.explicit import MAX_ENTRIES
-from qrgap.policies.ceiling import finite_mdp
 from qrgap.policies.named import Wanted, resolve
-from qrgap.policies.optimal import solve
-from qrgap.policies.text.service import assumptions, which_policy
+from qrgap.policies.optimal import optimum_view, solve
+from qrgap.policies.text.caveats import which_policy
 from qrgap.writing.atomic import FilePath, atomic_path, check_writable
 from qrgap.writing.chain_formats import write_choices, write_generator, write_states
 from qrgap.writing.mdp_formats import write_drn, write_npz
@@ -77,31 +76,32 @@ def export(
                 f"A stock ceiling and unit steps shape the MDP, but {extension} holds one policy's "
                 "chain. Leave them out, or write .npz or .drn."
             )
+        chosen: Policy
         if policy is None or policy == "optimal":
-            optimal = solve(model)
+            optimal = optimum_view(solve(model))
             chosen, which = optimal.policy, which_policy(optimal)
         else:
             chosen, which = resolve(model, policy), ""
         size = _export_chain(engine_for(model).run(chosen), path, extension)
-        return " ".join(filter(None, (size, which, *assumptions(model))))
+        return " ".join(filter(None, (size, which, *record_of(model).assumptions)))
     if policy is not None:
         raise InputError(
             f"{extension} holds the whole MDP, and no policy. Leave the policy out, "
             "or write .mtx or .csv."
         )
-    finite = finite_mdp(solve(model), max_stock)
-    mdp, ceiling, needed = finite.mdp.explicit(unit_steps), finite.ceiling, finite.needed
+    finite = optimum_view(solve(model)).finite_mdp(max_stock)
+    mdp, ceiling, needed = finite.explicit(unit_steps), finite.ceiling, finite.needed
     with atomic_path(path) as draft:
-        _MDP_WRITERS[extension](model, finite, mdp, draft)
+        _MDP_WRITERS[extension](finite, mdp, draft)
     size = f"The MDP has {len(mdp.cell):,} states and {len(mdp.actions):,} actions"
     if ceiling is None:
-        return " ".join([f"{size}.", *finite.notes(), *assumptions(model)])
+        return " ".join([f"{size}.", *finite.notes, *record_of(model).assumptions])
     return (
         f"{size}, with stock up to {ceiling:,}. That suffices: the optimal policy needs {needed:,}."
     )
 
 
-def _export_chain(run: Run, path: FilePath, extension: str) -> str:
+def _export_chain(run: PolicyRun, path: FilePath, extension: str) -> str:
     graph = run.graph()
     states = graph.states(graph.box.whole)
     if (entries := states + graph.most_edges(graph.box.whole)) > MAX_ENTRIES:
@@ -109,16 +109,14 @@ def _export_chain(run: Run, path: FilePath, extension: str) -> str:
             f"The policy's chain has {states:,} states and up to {entries:,} rates, and the limit "
             f"is {MAX_ENTRIES:,}. Count in larger units, such as packs."
         )
-    written = run.chain()
+    written, table = run.chain(), run.table()
     if extension == ".mtx":
         write_generator(written, path)
-    elif isinstance(
-        choices := run.choices() if run.decisions is None else run.decisions, ActionTable
-    ):
-        write_choices(written, graph, choices, path)
+    elif table.bands is None:
+        write_choices(written, graph, table, path)
     else:
-        write_states(written, run.evaluation(), choices, path)
-    if run.decisions is None:
+        write_states(written, run.evaluation(), table.bands, path)
+    if table.bands is None:
         return f"The chain has {states:,} states."
     stocks = written.stocks
     return f"The chain has {states:,} states, with stock from {stocks[0]} to {stocks[-1]:,}."

@@ -11,11 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from qrgap.ctmc.systems.families import AnySystem
+from qrgap.ctmc.systems.kinds import record_of
+from qrgap.mdp.engine import FiniteMDP
 from qrgap.mdp.explicit import ExplicitMDP
-from qrgap.policies.ceiling import Finite
-from qrgap.policies.text.service import assumptions
-from qrgap.writing.names import model_text, set_apart, version_for
+from qrgap.writing.names import model_text, set_apart
 
 FORMAT = "qrgap.mdp"
 # numpy pads every label to the longest.
@@ -62,7 +61,7 @@ def _identifiers(names: Iterable[str]) -> list[str]:
     return set_apart((f"{n}_{i}" if counts[n] > 1 else n for i, n in enumerate(cleaned)), (), "_")
 
 
-def write_npz(model: AnySystem, finite: Finite, mdp: ExplicitMDP, path: Path) -> None:
+def write_npz(finite: FiniteMDP, mdp: ExplicitMDP, path: Path) -> None:
     """Write plain arrays, with no pickle. `scipy.sparse.load_npz` reads the probabilities."""
     stacked, costs, allowed = mdp.rectangular()
     arrays: dict[str, Any] = {
@@ -70,23 +69,26 @@ def write_npz(model: AnySystem, finite: Finite, mdp: ExplicitMDP, path: Path) ->
         "format": b"csr",
         **{key: getattr(stacked, key) for key in ("shape", "data", "indices", "indptr")},
         "qrgap_format": FORMAT,
-        "qrgap_version": version_for(model),
+        "qrgap_version": record_of(finite.system).file_version,
         "reward": -costs,
         "allowed": allowed,
         "step_rate": mdp.step_rate,
         "state_labels": _state_labels(mdp),
         "action_labels": set_apart(mdp.actions, (), "'"),
         **_state_arrays(mdp),
-        "model": model_text(finite.priced or model),
+        "model": model_text(finite.system),
     }
-    if notes := finite.notes():
-        arrays |= {"notes": " ".join([*notes, *assumptions(model)]), "rebate": finite.rebate}
+    if notes := finite.notes:
+        arrays |= {
+            "notes": " ".join([*notes, *record_of(finite.system).assumptions]),
+            "rebate": finite.rebate,
+        }
     # Given a name that ends in ".NPZ", numpy would add another extension.
     with path.open("wb") as file:
         np.savez_compressed(file, **arrays)
 
 
-def write_drn(model: AnySystem, finite: Finite, mdp: ExplicitMDP, path: Path) -> None:
+def write_drn(finite: FiniteMDP, mdp: ExplicitMDP, path: Path) -> None:
     """Write Storm's explicit format. Rewards are scaled, so that their average is the cost."""
     moves = mdp.moves
     pairs = zip(moves.indices.tolist(), moves.data.tolist(), strict=True)
@@ -104,13 +106,15 @@ def write_drn(model: AnySystem, finite: Finite, mdp: ExplicitMDP, path: Path) ->
     heading = f"state {{state}}{label}{{marks}}\n//[{' & '.join(comment)}]\n"
     values = np.column_stack(list(numbers.values()))
     rewards, starts = mdp.cost * mdp.step_rate, mdp.starts.tolist()
-    notes = "".join(f"// {note}\n" for note in (*finite.notes(), *assumptions(model)))
+    notes = "".join(
+        f"// {note}\n" for note in (*finite.notes, *record_of(finite.system).assumptions)
+    )
     with path.open("w", encoding="ascii", newline="\n") as file:
         file.write(
-            f"// {FORMAT} version {version_for(model)}\n"
+            f"// {FORMAT} version {record_of(finite.system).file_version}\n"
             '// The optimal cost per unit of time is R{"cost"}min=? [LRA].\n'
             f"// Steps per unit of time: {mdp.step_rate!r}\n"
-            f"// Model: {model_text(finite.priced or model)}\n{notes}"
+            f"// Model: {model_text(finite.system)}\n{notes}"
             "@type: MDP\n@parameters\n\n@reward_models\ncost\n"
             f"@nr_states\n{len(mdp.cell)}\n@nr_choices\n{len(mdp.state)}\n@model\n"
         )

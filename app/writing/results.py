@@ -6,23 +6,24 @@ from dataclasses import asdict
 from typing import Any
 
 from qrgap import __version__
-from qrgap.ctmc.decisions import Policy
+from qrgap.ctmc.evaluation import Evaluation
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.system import System
-from qrgap.ctmc.systems.families import AnySystem
-from qrgap.files.models import NEWEST_RESULT, RESULT_FORMAT, RESULT_VERSION
-from qrgap.policies.comparison import Comparison
+from qrgap.ctmc.policy import Policy
+from qrgap.ctmc.record import SystemRecord
+from qrgap.ctmc.systems.kinds import AnySystem
+from qrgap.files.models import RESULT_FORMAT
+from qrgap.policies.comparison import Comparison, view_of
 from qrgap.policies.derivatives import derivatives as policy_derivatives
 from qrgap.policies.explanation import explain as explain_policy
-from qrgap.policies.gap import BestQRGap, MethodGap, PolicyGap
-from qrgap.policies.kinds.qr_rule import QRPolicy
+from qrgap.policies.kinds.reorder import ReorderPolicy
 from qrgap.policies.kinds.sharing_rule import SharingRule
 from qrgap.policies.kinds.states import StatePolicy
-from qrgap.policies.optimal import Solution
-from qrgap.policies.paper.methods import method_dict
-from qrgap.policies.text import service
-from qrgap.policies.text.stages import alike_phases
+from qrgap.policies.kinds.table import TablePolicy
+from qrgap.policies.text.caveats import optimum_notes
+from qrgap.policies.view import AloneView, GapBounds, GapView, OptimumView, ResultView
+
+Entry = dict[str, Any]
 
 PARTS = (
     "holding_cost",
@@ -32,108 +33,8 @@ PARTS = (
     "primary_order_rate",
     "secondary_order_rate",
 )
-_SERVICE = "fill_rate", "stock_out_cost"
+_RULE_KEYS = "q1", "q2", "r1", "r2", "top_up"
 MOST_ROWS = 10_000  # Of a policy's table. A longer one belongs in a policy file.
-
-
-def _policy(policy: Any) -> dict[str, Any]:
-    """Return the field with a policy, and why it is null if it is."""
-    if isinstance(policy, StatePolicy) and (rows := policy._acting().sum()) > MOST_ROWS:
-        reason = (
-            f"The policy acts in {rows:,} states, and a result lists at most {MOST_ROWS:,}. "
-            "Write it with --save-policy or qrgap.save_policy."
-        )
-        return {"policy": None, "no_policy_reason": reason}
-    return {"policy": policy.to_dict()}
-
-
-def _mixture(optimal: Solution) -> dict[str, Any]:
-    """Return how a fill rate target is met, if there is one."""
-    if (mixing := optimal._optimum.mixing()) is None:
-        return {}
-    policies = [
-        {"share": each.share, "cost": each.cost, "fill_rate": each.fill_rate}
-        | {"description": each.policy.describe(optimal._unproved), **_policy(each.policy)}
-        for each in optimal.mixture
-    ]
-    return {"mixture": policies, "mixing_saves": optimal.mixing_saves, "price": mixing.price}
-
-
-def _explanation(model: AnySystem, policy: Policy) -> dict[str, Any]:
-    found = explain_policy(model, policy)
-    mistakes = [asdict(mistake) for mistake in found.mistakes]
-    for entry in mistakes:
-        entry["where"] = entry["where"] and {k: list(span) for k, span in entry["where"].items()}
-    named = {"by_action": found.by_action, "by_event": found.by_event}
-    return {
-        "excess_cost": found.excess_cost,
-        "by_phase": found.by_phase,
-        "by_kind": found.by_kind,
-        **(named if found.by_action or not found.phases else {}),
-        "mistakes": mistakes,
-    }
-
-
-def system_field(model: AnySystem) -> dict[str, Any]:
-    """Return a result's "model", or for a user's system, "system": all of it but its functions."""
-    if not isinstance(model, System):
-        return {"model": model.to_dict()}
-    outline = {
-        "name": model.name,
-        "variables": {name: [span[0], span[-1]] for name, span in model.variables.items()},
-        "events": list(dict.fromkeys(event.name for event in model.events)),
-        "actions": {action.name: dict(action.step) for action in model.actions},
-    }
-    return {"system": outline}
-
-
-def _gap(optimal: Solution, gap: PolicyGap, explain: bool, derivatives: bool) -> dict[str, Any]:
-    model, policy, evaluation = optimal.model, gap.policy, gap.evaluation
-    keys = ("q1", "q2", "r1", "r2", "top_up")
-    entry = {
-        "name": gap.name,
-        **{key: getattr(policy, key) if isinstance(policy, QRPolicy) else None for key in keys},
-        "cost": gap.cost,
-        "cost_bounds": [evaluation.lower_bound, evaluation.upper_bound],
-        "excess_cost": gap.excess_cost,
-        "gap": gap.gap,
-        "gap_bounds": gap.gap_bounds and list(gap.gap_bounds),
-        **{key: getattr(evaluation, key) for key in _SERVICE},
-        "meets_target": gap.meets_target,
-    }
-    if isinstance(gap, BestQRGap) and isinstance(policy, QRPolicy):
-        entry |= {key: getattr(gap, key) for key in ("proved", "lower_bound", "nodes", "case")}
-        entry["rule_case"] = policy.case
-        entry["best_gap_bounds"] = gap.best_gap_bounds and list(gap.best_gap_bounds)
-    if isinstance(policy, SharingRule):
-        entry |= {"description": policy.describe(), "policy": policy.to_dict()}
-    if isinstance(gap, MethodGap):
-        entry["method"] = method_dict(gap.method)
-    figures = {key: getattr(evaluation, key) for key in (*PARTS, "stock_out_cost")}
-    entry["parts"] = dict(evaluation.parts) if evaluation.mean_stock is None else figures
-    if isinstance(optimal.policy, StatePolicy):
-        entry |= {k: dict(getattr(evaluation, k)) for k in ("means", "action_rates", "unit_rates")}
-    if explain:
-        entry["explanation"] = _explanation(model, policy) if gap.meets_target else None
-    if derivatives:
-        entry["derivatives"] = policy_derivatives(model, policy)
-    return entry
-
-
-def _sites(comparison: Comparison, explain: bool) -> dict[str, Any]:
-    """Return the fields that only a network has."""
-    if (alone := comparison.alone) is None:
-        return {}
-    figures = {
-        "cost": alone.cost,
-        "cost_bounds": [alone.lower_bound, alone.upper_bound],
-        "excess_cost": alone.excess_cost,
-        "gap": alone.gap,
-        "gap_bounds": alone.gap_bounds and list(alone.gap_bounds),
-        "sites": {name: own.cost for name, own in alone.sites.items()},
-    }
-    rule = comparison.rule and _gap(comparison.optimal, comparison.rule, explain, False)
-    return {"alone": figures, "rule": rule and rule | {"found_by": "local search"}}
 
 
 def result_dict(
@@ -166,41 +67,168 @@ def result_dict(
     """
     if not isinstance(comparison, Comparison):
         raise InputError(f"comparison is {shown(comparison)}. Give what qrgap.compare returns.")
-    model, optimal = comparison.model, comparison.optimal
-    keys = "cost", "lower_bound", "upper_bound", "method", "iterations", "limited_by_rounding"
-    reorder = optimal.reorder_policy
-    optimum = {key: getattr(optimal, key) for key in keys} | {
-        "description": optimal.describe(),
-        "unproved_phases": list(optimal._unproved),
-        "alike_phases": alike_phases(model),
-        "has_reorder_form": reorder is not None,
-        **{key: service.optimal_figure(optimal, key) for key in _SERVICE},
-        "notes": service.optimal_notes(optimal),
-        **_policy(reorder or optimal.policy),
-        **_mixture(optimal),
-    }
-    if (ranges := optimal._ranges) is not None:
-        optimum["scope"] = " ".join(ranges.sentences())
-        optimum["range_ends"] = {name: list(ends) for name, ends in ranges.ends.items()}
-    if derivatives:
-        optimum["derivatives"] = policy_derivatives(model)
-        optimum["policy_derivatives"] = policy_derivatives(model, reorder or optimal.policy)
-    rules = {"best_qr": comparison.best_qr, "best_qr_no_top_up": comparison.best_qr_no_top_up}
-    policies = [_gap(optimal, gap, explain, derivatives) for gap in comparison.policies]
-    for entry, gap in zip(policies, comparison.policies, strict=True):
-        # An entry named "best-qr" must not pass for the best when the search was cut short.
-        if comparison.best_qr and gap.policy is comparison.best_qr.policy:
-            entry["proved"] = comparison.best_qr.proved
-    is_later = isinstance(optimal.policy, StatePolicy) or model.later_keys
-    return {
+    return view_dict(view_of(comparison), explain, derivatives)
+
+
+def view_dict(view: ResultView, explain: bool = False, derivatives: bool = False) -> Entry:
+    """Do as `result_dict` does, for the view of a result."""
+    record, system = view.record, view.optimum.system
+
+    def gap_entry(gap: GapView) -> Entry:
+        entry = _gap_entry(gap)
+        if explain:
+            entry["explanation"] = _explanation(system, gap.policy) if gap.meets_target else None
+        if derivatives:
+            entry["derivatives"] = policy_derivatives(system, gap.policy)
+        return entry
+
+    result: Entry = {
         "format": RESULT_FORMAT,
-        "version": NEWEST_RESULT if is_later else RESULT_VERSION,
+        "version": record.file_version,
         "qrgap_version": __version__,
-        **system_field(model),
-        "optimal": optimum,
-        **_sites(comparison, explain),
-        **{key: rule and _gap(optimal, rule, explain, derivatives) for key, rule in rules.items()},
-        "no_rule_reason": comparison.no_rule_reason,
-        **({"interrupted": True} if comparison._interrupted else {}),
-        "policies": policies,
     }
+    result |= system_field(record)
+    result["optimal"] = _optimum_entry(view.optimum, derivatives)
+    if view.alone is not None:
+        result["alone"] = _alone_entry(view.alone)
+        rule = view.sharing_rule
+        result["rule"] = rule and gap_entry(rule) | {"found_by": "local search"}
+    result["best_qr"] = view.best_qr and gap_entry(view.best_qr)
+    result["best_qr_no_top_up"] = view.best_qr_no_top_up and gap_entry(view.best_qr_no_top_up)
+    result["no_rule_reason"] = view.no_rule_reason
+    if view.interrupted:
+        result["interrupted"] = True
+    result["policies"] = [gap_entry(gap) for gap in view.policies]
+    for entry, gap in zip(result["policies"], view.policies, strict=True):
+        # An entry named "best-qr" must not pass for the best when the search was cut short.
+        if view.best_qr is not None and gap.policy is view.best_qr.policy:
+            entry["proved"] = result["best_qr"]["proved"]
+    return result
+
+
+def system_field(record: SystemRecord) -> Entry:
+    """Return a result's "model", or for a user's system "system": all of it but its functions."""
+    return {"system": dict(record.outline)} if record.keys is None else {"model": dict(record.keys)}
+
+
+def _optimum_entry(optimum: OptimumView, derivatives: bool) -> Entry:
+    transient = optimum.record.transient_phases
+    entry = {
+        "cost": optimum.cost,
+        "lower_bound": optimum.lower_bound,
+        "upper_bound": optimum.upper_bound,
+        "method": optimum.method,
+        "iterations": optimum.iterations,
+        "limited_by_rounding": optimum.limited_by_rounding,
+        "description": optimum.policy.describe(transient),
+        "unproved_phases": list(transient),
+        "alike_phases": [list(group) for group in optimum.record.alike_phases],
+        "has_reorder_form": optimum.reorder_policy is not None,
+        "fill_rate": optimum.figure("fill_rate"),
+        "stock_out_cost": optimum.figure("stock_out_cost"),
+        "notes": optimum_notes(optimum),
+        **_policy_fields(optimum.simplest_policy),
+    }
+    if optimum.mixture:
+        entry["mixture"] = [
+            {
+                "share": part.share,
+                "cost": part.cost,
+                "fill_rate": part.fill_rate,
+                "description": part.policy.describe(transient),
+                **_policy_fields(part.policy),
+            }
+            for part in optimum.mixture
+        ]
+        entry["mixing_saves"] = optimum.mixing_saves
+        entry["price"] = optimum.lost_unit_price
+    if (ranges := optimum.ranges) is not None:
+        entry["scope"] = " ".join(ranges.sentences())
+        entry["range_ends"] = {name: list(ends) for name, ends in ranges.ends.items()}
+    if derivatives:
+        entry["derivatives"] = policy_derivatives(optimum.system)
+        entry["policy_derivatives"] = policy_derivatives(optimum.system, optimum.simplest_policy)
+    return entry
+
+
+def _policy_fields(policy: ReorderPolicy | TablePolicy | StatePolicy) -> Entry:
+    """Return the field that holds a policy, and the reason if the policy is too long for it."""
+    if isinstance(policy, StatePolicy) and (rows := policy.chooser().acts.sum()) > MOST_ROWS:
+        reason = (
+            f"The policy acts in {rows:,} states, and a result lists at most {MOST_ROWS:,}. "
+            "Write it with --save-policy or qrgap.save_policy."
+        )
+        return {"policy": None, "no_policy_reason": reason}
+    return {"policy": policy.to_dict()}
+
+
+def _gap_entry(gap: GapView) -> Entry:
+    evaluation, rule = gap.evaluation, gap.rule
+    entry = {
+        "name": gap.name,
+        **{key: None if rule is None else getattr(rule, key) for key in _RULE_KEYS},
+        "cost": gap.cost,
+        "cost_bounds": [evaluation.lower_bound, evaluation.upper_bound],
+        "excess_cost": gap.excess_cost,
+        "gap": gap.gap,
+        "gap_bounds": _listed(gap.gap_bounds),
+        "fill_rate": evaluation.fill_rate,
+        "stock_out_cost": evaluation.stock_out_cost,
+        "meets_target": gap.meets_target,
+    }
+    if (search := gap.rule_search) is not None and rule is not None:
+        entry["proved"] = search.proved
+        entry["lower_bound"] = search.lower_bound
+        entry["nodes"] = search.nodes
+        entry["case"] = search.case
+        entry["rule_case"] = rule.case
+        entry["best_gap_bounds"] = _listed(search.best_gap_bounds)
+    if isinstance(gap.policy, SharingRule):
+        entry["description"] = gap.policy.describe()
+        entry["policy"] = gap.policy.to_dict()
+    if gap.method is not None:
+        entry["method"] = dict(gap.method.data)
+    entry["parts"] = _parts(evaluation)
+    entry["means"] = dict(evaluation.means)
+    entry["action_rates"] = dict(evaluation.action_rates)
+    entry["unit_rates"] = dict(evaluation.unit_rates)
+    return entry
+
+
+def _parts(evaluation: Evaluation) -> dict[str, float]:
+    """Return the parts of the cost: a hospital's usual figures, or else the system's own parts."""
+    if evaluation.mean_stock is None:
+        return dict(evaluation.parts)
+    return {key: getattr(evaluation, key) for key in (*PARTS, "stock_out_cost")}
+
+
+def _alone_entry(alone: AloneView) -> Entry:
+    return {
+        "cost": alone.cost,
+        "cost_bounds": [alone.lower_bound, alone.upper_bound],
+        "excess_cost": alone.excess_cost,
+        "gap": alone.gap,
+        "gap_bounds": _listed(alone.gap_bounds),
+        "sites": dict(alone.site_costs),
+    }
+
+
+def _explanation(system: AnySystem, policy: Policy) -> Entry:
+    found = explain_policy(system, policy)
+    entry: Entry = {
+        "excess_cost": found.excess_cost,
+        "by_phase": found.by_phase,
+        "by_kind": found.by_kind,
+    }
+    if found.by_action or not found.phases:
+        entry["by_action"] = found.by_action
+        entry["by_event"] = found.by_event
+    entry["mistakes"] = [asdict(mistake) for mistake in found.mistakes]
+    for mistake in entry["mistakes"]:
+        if mistake["where"]:
+            mistake["where"] = {name: list(span) for name, span in mistake["where"].items()}
+    return entry
+
+
+def _listed(bounds: GapBounds | None) -> list[float] | None:
+    return None if bounds is None else list(bounds)

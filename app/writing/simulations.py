@@ -7,13 +7,14 @@ from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 
 from qrgap import __version__
-from qrgap.ctmc.decisions import Policy
+from qrgap.ctmc.policy import Policy
+from qrgap.ctmc.systems.kinds import record_of
 from qrgap.policies.kinds.functions import FunctionPolicy
 from qrgap.reading.observed import Observed
 from qrgap.validation.simulation.results import PathStep, PolicyEstimate, Simulation
 from qrgap.writing.atomic import FilePath
 from qrgap.writing.cells import text_cell, write_csv
-from qrgap.writing.names import set_apart, version_for
+from qrgap.writing.names import set_apart
 from qrgap.writing.results import PARTS, system_field
 
 FORMAT = "qrgap.simulation"
@@ -29,9 +30,9 @@ def simulation_dict(run: Simulation, observed: Mapping[str, Observed]) -> dict[s
     """Return what ``qrgap simulate --json`` prints. `observed` has the times read from files."""
     return {
         "format": FORMAT,
-        "version": version_for(run.model),
+        "version": record_of(run.model).file_version,
         "qrgap_version": __version__,
-        **system_field(run.model),
+        **system_field(record_of(run.model)),
         **{key: getattr(run, key) for key in _RUN_FIELDS},
         "observed": {
             key: {"file": found.file, "column": found.column, "count": len(found.times)}

@@ -28,12 +28,12 @@ _LITTLE = {"demand_rate": 20, "secondary_fixed_cost": 10}
 
 def job(keys: dict[str, Any]) -> Job:
     import qrgap
+    from qrgap.ctmc.systems.kinds import system_from_keys
     from qrgap.ctmc.systems.lead_time_demand import lead_time_demand
-    from qrgap.files.models import model_from_keys
 
     def run() -> qrgap.Solution:
         lead_time_demand.cache_clear()  # A repeated run must not be spared this work.
-        return qrgap.solve(model_from_keys(keys))
+        return qrgap.solve(system_from_keys(keys))
 
     def facts(found: qrgap.Solution) -> dict[str, Any]:
         bounds = {"lower": found.lower_bound, "upper": found.upper_bound}

@@ -10,6 +10,9 @@ import numpy as np
 from qrgap.ctmc.general.markov import Markov
 from qrgap.ctmc.general.passes import inverse_of
 from qrgap.ctmc.numerics.arithmetic import Floats, Indices
+from qrgap.ctmc.numerics.clock import call_in_time
+
+_QUICK_SIZE = 5000  # Factoring fewer states takes a fraction of a second, however they are linked.
 
 
 class OnTheCuts:
@@ -54,7 +57,8 @@ def sparse_factors(chain: Markov, roots: Indices, group: Indices, damping: float
     free = ~np.isin(columns, roots)
     entries = np.concatenate([-chain.rate[away], leaving])[free]
     where = np.append(rows[free], states), np.append(columns[free], roots[group])
+    matrix = sparse.csc_array((np.append(entries, np.ones(chain.size)), where))
     try:
-        return splu(sparse.csc_array((np.append(entries, np.ones(chain.size)), where)))
+        return splu(matrix) if chain.size < _QUICK_SIZE else call_in_time(lambda: splu(matrix))
     except RuntimeError:
         return None

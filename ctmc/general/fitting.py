@@ -6,15 +6,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.description import Family
-from qrgap.ctmc.general.plan import ILLEGAL, Chooser, Plan, plan_of, points_of, wanted_steps
+from qrgap.ctmc.general.plan import ILLEGAL, Plan, plan_of, points_of, wanted_steps
 from qrgap.ctmc.general.runaway import climbs_past
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError, LimitError, UnfitPolicy
 from qrgap.ctmc.inputs.limits import MAX_STATES
-from qrgap.ctmc.systems.model import Model, simple_model
-from qrgap.ctmc.systems.network import Network
+from qrgap.ctmc.policy import BoundPolicy, Chooser
 from qrgap.ctmc.tables import calls
 from qrgap.ctmc.tables.arrays import NONE, Tables
 from qrgap.ctmc.tables.build import tabulate
@@ -22,31 +20,6 @@ from qrgap.ctmc.tables.grid import States
 
 _SPARE = 4  # A box this many times larger than a policy needs is not kept for the next.
 _ROWS_BEFORE_SUSPICION = 30_000  # A policy that outgrows such a box may be climbing without end.
-
-
-def chooser_of(model: object, policy: object) -> Chooser:
-    """Return the function by which `policy` is asked, or refuse one that has none."""
-    if not isinstance(policy, type) and callable(method := getattr(policy, "chooser", None)):
-        chooser: Chooser = method()
-        return chooser
-    if not isinstance(policy, type) and callable(method := getattr(policy, "chooser_among", None)):
-        shared: Chooser = method(model)
-        return shared
-    if isinstance(model, Model) and isinstance(policy, Policy) and not isinstance(policy, type):
-        if callable(method := getattr(policy, "chooser_in", None)):
-            own: Chooser = method(model)
-            return own
-        simple_model(model, f"A {type(policy).__name__}")
-    if hasattr(policy, "policy"):
-        raise InputError(f"policy is a result ({type(policy).__name__}). Give its .policy.")
-    kind = (
-        f"a {type(policy).__name__}, for a Model" if hasattr(policy, "decisions") else shown(policy)
-    )
-    rule = 'a qrgap.SharingRule, "sharing-rule", ' * isinstance(model, Network)
-    raise InputError(
-        f"policy is {kind}. For a {type(model).__name__}, give {rule}a qrgap.FunctionPolicy, "
-        '"optimal" or qrgap.solve(model).policy.'
-    )
 
 
 class Boxes:
@@ -79,13 +52,14 @@ class Boxes:
                 high = middle - 1
         return low
 
-    def fitted(self, chooser: Chooser) -> Plan:
+    def fitted(self, policy: BoundPolicy) -> Plan:
         """Return a policy's plan, on a box that holds every state that it reaches."""
         if self._enough is not None and _SPARE * self._enough < self.size:
             self.size, self._tables = self._enough, None
         before = self.size, self._tables
-        self._check_room(getattr(chooser, "surely", 0))
-        if (hint := self.family.size_holding(getattr(chooser, "highest", {}))) > self.size:
+        chooser = policy.choose
+        self._check_room(policy.surely_reaches)
+        if (hint := self.family.size_holding(policy.highest)) > self.size:
             self.grow(self.size, hint)
         while not (plan := plan_of(self.tables, chooser)).fits:
             flaws = plan.flaws * plan.reached

@@ -11,7 +11,7 @@ from qrgap.ctmc.tables.arrays import spans
 from qrgap.ctmc.tables.grid import Grid
 
 
-def choices_of(plan: Plan, everywhere: bool) -> ActionTable:
+def table_of_plan(plan: Plan, everywhere: bool) -> ActionTable:
     """Return the table of every point that can follow an event, or only of those that are reached.
 
     It has a column for the event only if the plan tells events apart.
@@ -36,7 +36,15 @@ def choices_of(plan: Plan, everywhere: bool) -> ActionTable:
     }
     states = tables.grid.columns(tables.moves.cell[points[kept]])
     pack = tables.description.units.get("primary")
-    return ActionTable(states, by_action, events, tuple(units), changes, everywhere, pack)
+    return ActionTable(
+        states,
+        by_action,
+        events,
+        followed=tuple(units),
+        changes=changes,
+        everywhere=everywhere,
+        pack=pack,
+    )
 
 
 def _units(grid: Grid) -> dict[str, int]:

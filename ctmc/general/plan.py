@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -18,11 +18,10 @@ from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Indices, Integers, Numbers, plus, times
 from qrgap.ctmc.numerics.clock import check_time
 from qrgap.ctmc.numerics.compiled import at, kernel
+from qrgap.ctmc.policy import Chooser
 from qrgap.ctmc.tables import calls
 from qrgap.ctmc.tables.arrays import NONE, Moves, Rows, Tables
 from qrgap.ctmc.tables.grid import Points
-
-Chooser = Callable[[Points], Mapping[str, Any]]
 
 FINE, ON_THE_RIM, ILLEGAL = 0, 1, 2
 _BLOCK = 1_000_000  # Points that a function is given at once.

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from qrgap.ctmc import mistakes
-from qrgap.ctmc.decisions import SUPPLIERS
+from qrgap.ctmc.action_table import SUPPLIERS
 from qrgap.ctmc.general.plan import Plan
 from qrgap.ctmc.general.pricing import Priced
 from qrgap.ctmc.mistakes import Mistake

@@ -13,9 +13,10 @@ import math
 import numpy as np
 
 from qrgap.ctmc.description import Description
-from qrgap.ctmc.general.plan import Chooser, Plan, wanted_steps
+from qrgap.ctmc.general.plan import Plan, wanted_steps
 from qrgap.ctmc.numerics.arithmetic import Indices, Integers
 from qrgap.ctmc.numerics.clock import check_time
+from qrgap.ctmc.policy import Chooser
 from qrgap.ctmc.system import Event
 from qrgap.ctmc.tables import calls
 from qrgap.ctmc.tables.arrays import Tables

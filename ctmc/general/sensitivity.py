@@ -16,16 +16,16 @@ from functools import cached_property
 
 import numpy as np
 
-from qrgap.ctmc.decisions import SUPPLIERS
+from qrgap.ctmc.action_table import SUPPLIERS
 from qrgap.ctmc.general.plan import Plan
 from qrgap.ctmc.general.pricing import Priced, price
 from qrgap.ctmc.inputs.limits import SMALLEST_NUMBER
 from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Integers, difference, high_parts
 from qrgap.ctmc.numerics.bounds import TOLERANCE
+from qrgap.ctmc.record import BACKORDERED, LOST
 from qrgap.ctmc.systems.backorders import Backorders
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.rate_keys import demand_key, switches
-from qrgap.ctmc.systems.supply import BACKORDERED, LOST
 
 Slopes = dict[str, float]
 _NOISE = TOLERANCE / 1000  # A sum this far below its terms could be all error in W.

@@ -10,9 +10,13 @@ import contextlib
 import math
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from typing import TypeVar
 
 from numba.core import event
+
+_Result = TypeVar("_Result")
 
 
 class OutOfTime(Exception):
@@ -61,6 +65,28 @@ def within(deadline: float) -> Iterator[None]:
         yield
     finally:
         _clock.deadline = outer
+
+
+def call_in_time(step: Callable[[], _Result]) -> _Result:
+    """Return `step()`, where `step` is a library's call that cannot be cut short.
+
+    If the deadline passes first, raise OutOfTime, and leave the call to end in a thread of its own.
+    """
+    if _clock.deadline == math.inf:
+        return step()
+    outcome: Future[_Result] = Future()
+
+    def work() -> None:
+        try:
+            outcome.set_result(step())
+        except Exception as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=work, daemon=True).start()
+    try:
+        return outcome.result(min(max(_clock.deadline - now(), 0.0), threading.TIMEOUT_MAX))
+    except TimeoutError:
+        raise OutOfTime from None
 
 
 def check_time() -> None:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from qrgap.ctmc.decisions import SUPPLIERS, stock_of
+from qrgap.ctmc.action_table import SUPPLIERS
+from qrgap.ctmc.decisions import stock_of
 from qrgap.ctmc.description import Averages
 from qrgap.ctmc.evaluation import Evaluation, evaluation_from
 from qrgap.ctmc.numerics.arithmetic import Floats, Numbers

@@ -10,7 +10,8 @@ from functools import cached_property
 import numpy as np
 
 from qrgap.ctmc import graph
-from qrgap.ctmc.decisions import SUPPLIERS, WAIT, Decisions, target_of
+from qrgap.ctmc.action_table import SUPPLIERS
+from qrgap.ctmc.decisions import WAIT, Decisions, target_of
 from qrgap.ctmc.graph import Box, Edges, Nodes, Window, among
 from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Integers, Numbers, to_floats
 from qrgap.ctmc.skip_free.chain import Transitions, transitions

@@ -22,7 +22,7 @@ from typing import Any
 
 import numpy as np
 
-from qrgap.ctmc.decisions import SUPPLIERS
+from qrgap.ctmc.action_table import SUPPLIERS
 from qrgap.ctmc.description import Description
 from qrgap.ctmc.inputs.limits import check_states
 from qrgap.ctmc.system import Event, System
@@ -60,19 +60,8 @@ class Backorders(Hospital):
         floor, cap = min(cheapest, 1) - size - pack + 1, max(cheapest, 1) + size
         top = int(min(capacity, cap + self.rim_width) if holding else capacity)
         bottom = floor - pack + 1 - max(model.demand_sizes)
-        check_states(top - bottom + 1, len(model.all_phases), "The model")
-        system = System(
-            {"position": range(bottom, top + 1), "phase": range(len(model.all_phases))},
-            [*(self._request(*each) for each in model.demand_sizes.items()), *self.changes()],
-            [self.order(supplier, {"position": pack}) for supplier in SUPPLIERS],
-            cost_rate={
-                "holding": lambda s: holding * demand.stock(s.position),
-                "backorders": lambda s: backorder * demand.backorders(s.position),
-            },
-            name=model.name,
-        )
         return Description(
-            system,
+            self._system(range(bottom, top + 1)),
             caps={} if top == capacity else {"position": cap},
             floors={"position": floor},
             period=pack,
@@ -89,6 +78,26 @@ class Backorders(Hospital):
                 "demanded": self.demanded,
                 "unserved": self._unserved,
             },
+        )
+
+    def system_between(self, lowest: int, highest: int) -> System:
+        """Return the system that may rest only at the positions from `lowest` to `highest`."""
+        positions = range(lowest - max(self.model.demand_sizes), highest + 1)
+        return self._system(positions).replace(rests=lambda s: s.position >= lowest)
+
+    def _system(self, positions: range) -> System:
+        model, demand = self.model, self.demand
+        backorder_cost = model.backorder_cost or 0.0
+        check_states(positions.stop - positions.start, len(model.all_phases), "The model")
+        return System(
+            {"position": positions, "phase": range(len(model.all_phases))},
+            [*(self._request(*each) for each in model.demand_sizes.items()), *self.changes()],
+            [self.order(supplier, {"position": model.pack_size}) for supplier in SUPPLIERS],
+            cost_rate={
+                "holding": lambda s: model.holding_cost * demand.stock(s.position),
+                "backorders": lambda s: backorder_cost * demand.backorders(s.position),
+            },
+            name=model.name,
         )
 
     def _request(self, size: int, chance: float) -> Event:

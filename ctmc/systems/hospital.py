@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from qrgap.ctmc.decisions import SUPPLIERS
+from qrgap.ctmc.action_table import SUPPLIERS
 from qrgap.ctmc.description import Averages, Coarser, Rounding
 from qrgap.ctmc.numerics.arithmetic import EPSILON, Flags, Floats
 from qrgap.ctmc.system import Action, Event
-from qrgap.ctmc.systems.model import Model, keeping_cost
+from qrgap.ctmc.systems.model_keys import ModelKeys, keeping_cost
 
 EVENTS = (
     *("demand", "expiry", "phase change", "recovery"),
@@ -26,7 +26,7 @@ EVENTS = (
 class Hospital:
     """The part of a `Model`'s family that does not depend on the form of its stock-outs."""
 
-    model: Model
+    model: ModelKeys
 
     @cached_property
     def available(self) -> Flags:

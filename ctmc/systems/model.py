@@ -1,64 +1,27 @@
-"""The model: one item, continuous review, long-run average cost."""
+"""`Model`: one item, continuous review, long-run average cost."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, fields
-from functools import cached_property
-from typing import Any, cast
-
-from qrgap.ctmc.inputs.checks import amount, label, positive, shown, truth, whole
+from qrgap.ctmc.description import Family
+from qrgap.ctmc.inputs.checks import shown, whole
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.inputs.keywords import explaining_keys
-from qrgap.ctmc.inputs.synonyms import key_advice
+from qrgap.ctmc.numerics.formatting import number
+from qrgap.ctmc.record import BACKORDERED, QR_RULE, SystemRecord
 from qrgap.ctmc.system import System
-from qrgap.ctmc.systems import supply
-from qrgap.ctmc.systems.durations import phases_from_rates
-from qrgap.ctmc.systems.phases import Phase, checked_phases, closed_classes
+from qrgap.ctmc.systems.model_keys import HARMLESS_KEYS, ModelKeys
+from qrgap.ctmc.systems.phases import alike_phases
 
-# How each key is checked and stored. One that is not listed is a rate or a cost: see `amount`.
-_CHECKS: dict[str, Callable[[str, Any], object]] = {
-    "capacity": lambda key, value: whole(key, value, 1),
-    "allow_empty": truth,
-    "phases": lambda _, value: checked_phases(value),
-    "name": label,
-    "lead_time_stages": lambda key, value: whole(key, value, 1),
-    "fill_rate_target": supply.checked_target,
-    "demand_sizes": supply.checked_sizes,
-    "pack_size": lambda key, value: whole(key, value, 1),
-    "cv_up": positive,
-    "cv_down": positive,
-}
+ONE_IN_TRANSIT = "Assumed: each supplier has at most one order in transit"
+STAGES_SEEN = (
+    "The optimum sees the stage that an order has reached. If you cannot, a gap is only an upper "
+    "bound on what can be saved."
+)
+IDLE_STAGES = (
+    "lead_time_stages has no effect, since there is no primary_lead_time or secondary_lead_time."
+)
 
 
-def _check_present(keys: Mapping[str, object]) -> None:
-    """Refuse a required key that is absent or None, and a rate that `phases` replaces."""
-    switching: tuple[str, ...] = ("disruption_rate", "recovery_rate")
-    if keys.get("phases") is not None:
-        for key in switching:
-            if keys.get(key) is not None:
-                raise InputError(
-                    f"phases and {key} are both given, but phases carry their own rates. "
-                    "Remove one of the two."
-                )
-        switching = ()
-    required = ("demand_rate", *switching, "holding_cost", "secondary_fixed_cost")
-    if missing := [key for key in required if keys.get(key) is None]:
-        verb = "is missing. Give it" if len(missing) == 1 else "are missing. Give each"
-        raise InputError(f"{', '.join(missing)} {verb} a value.")
-
-
-def _check_keys(keys: Mapping[str, object], known: tuple[str, ...]) -> None:
-    for key in keys:
-        if key not in known:
-            raise InputError(f"Unknown key {shown(key)}. {key_advice(key, known)}")
-    _check_present(keys)
-
-
-@explaining_keys(_check_keys)
-@dataclass(frozen=True, kw_only=True, repr=False)
-class Model:
+class Model(ModelKeys):
     """An inventory with an unreliable primary supplier and a reliable secondary one.
 
     All rates, and the holding cost, use one unit of time. The first five keys are the paper's
@@ -135,168 +98,133 @@ class Model:
     'lost'
     """
 
-    demand_rate: float
-    disruption_rate: float | None = None
-    recovery_rate: float | None = None
-    holding_cost: float
-    secondary_fixed_cost: float
-    primary_fixed_cost: float = 0.0
-    secondary_unit_cost: float = 0.0
-    capacity: int | None = None
-    expiry_rate: float = 0.0
-    waste_cost: float = 0.0
-    allow_empty: bool = False
-    phases: Iterable[Phase | Mapping[str, Any]] | None = None  # Kept as a tuple of Phase.
-    name: str | None = None
-    primary_lead_time: float = 0.0
-    secondary_lead_time: float = 0.0
-    lead_time_stages: int = 1
-    lost_sale_cost: float | None = None
-    fill_rate_target: float | None = None
-    backorder_cost: float | None = None
-    fixed_lead_time: float = 0.0
-    demand_sizes: Mapping[int, float] = supply.ONE_AT_A_TIME
-    pack_size: int = 1
-    cv_up: float = 1.0
-    cv_down: float = 1.0
+    def to_system(self, max_stock: int | None = None, min_position: int | None = None) -> System:
+        """Return the model as a `System`, in which you can change one assumption.
 
-    def __post_init__(self) -> None:
-        _check_present(vars(self))
-        for key, default in _DEFAULTS.items():
-            if (value := getattr(self, key)) is not default:
-                object.__setattr__(self, key, _CHECKS.get(key, amount)(key, value))
-        if self.phases is not None and (self.cv_up, self.cv_down) != (1, 1):
+        Parameters
+        ----------
+        max_stock : int, optional
+            The system is this model with ``capacity=max_stock``, and has the same optimal cost.
+            It may be left out if the model has a capacity.
+        min_position : int, optional
+            With backorders: the lowest position at which the system may rest. An order is forced
+            below it, so choose it low enough that the optimal cost does not move.
+
+        Returns
+        -------
+        System
+            Its variable `phase` is an index into `phase_names`. Its actions, "primary" and
+            "secondary", and what is in transit count packs.
+
+        Examples
+        --------
+        >>> import qrgap
+        >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+        ...                     holding_cost=1, secondary_fixed_cost=10)
+        >>> [event.name for event in model.to_system(max_stock=40).events]
+        ['demand', 'phase change', 'recovery']
+        """
+        from qrgap.ctmc.systems.backorders import Backorders
+        from qrgap.ctmc.systems.shelf import Shelf
+
+        if self.fill_rate_target is not None:
             raise InputError(
-                f"phases and {'cv_down' if self.cv_up == 1 else 'cv_up'} are both given, but a cv "
-                "builds the phases from disruption_rate and recovery_rate. Remove one of the two."
+                "A System minimizes cost alone, so it cannot hold a fill_rate_target. Give a "
+                "lost_sale_cost in its place, such as the target's price that qrgap.solve prints."
             )
-        self._check_long_run()
-        if not self.is_simple:
-            supply.check_combination(self)
-
-    def _check_long_run(self) -> None:
-        closed, *others = self._closed_classes
-        if others and self.phases is None:
+        if max_stock is None and self.capacity is None:
             raise InputError(
-                "disruption_rate and recovery_rate are both 0, so the supplier never changes and "
-                "the cost depends on how it starts. Make one of them positive."
+                "A System has a largest stock. Give one, as in to_system(max_stock=100)."
             )
-        if others:
-            groups = " and ".join(f"({', '.join(map(shown, c))})" for c in (closed, *others))
+        capacity = whole("max_stock", self.capacity if max_stock is None else max_stock, 1)
+        model = self.replace(capacity=capacity)
+        if self.stock_outs != BACKORDERED:
+            if min_position is not None:
+                raise InputError("min_position is for a model with backorders. Leave it out.")
+            return Shelf(model).at(capacity).system
+        if min_position is None:
             raise InputError(
-                f"phases has more than one closed class, {groups}, so the cost depends on the "
-                "start. Add a rate that leads out of all but one."
+                "With backorders a System also has a lowest position. Give one, as in "
+                f"to_system(max_stock={capacity}, min_position=-{capacity})."
             )
-        if not any(self.demand_in(phase) > 0 for phase in self.all_phases if phase.name in closed):
-            where = "" if self.phases is None else " in every phase that recurs"
+        if (lowest := whole("min_position", min_position)) > capacity - self.pack_size + 1:
             raise InputError(
-                f"demand_rate is 0{where}, so there is no demand in the long run. "
-                "Give a rate above 0."
+                f"min_position is {lowest}, which leaves no room for a pack up to the max_stock of "
+                f"{capacity}. Lower it."
             )
-        if keeping_cost(self) == 0 and self.capacity is None:
-            raise InputError(
-                "holding_cost is 0 and there is no capacity, so keeping stock is free and no "
-                "optimum need exist. Give a holding_cost above 0, or a capacity."
-            )
-
-    @cached_property
-    def all_phases(self) -> tuple[Phase, ...]:
-        if self.phases is not None:
-            return cast("tuple[Phase, ...]", self.phases)
-        down, up = self.disruption_rate or 0, self.recovery_rate or 0
-        if (self.cv_up, self.cv_down) != (1, 1):
-            return phases_from_rates(down, up, self.cv_up, self.cv_down)
-        return (
-            Phase(name="available", available=True, rates={"unavailable": down}),
-            Phase(name="unavailable", available=False, rates={"available": up}),
-        )
-
-    @cached_property
-    def phase_names(self) -> tuple[str, ...]:
-        return tuple(phase.name for phase in self.all_phases)
-
-    @cached_property
-    def transient_phases(self) -> tuple[str, ...]:
-        closed = self._closed_classes[0]
-        return tuple(phase.name for phase in self.all_phases if phase.name not in closed)
-
-    @cached_property
-    def _closed_classes(self) -> list[list[str]]:
-        return closed_classes(self.all_phases)
-
-    @cached_property
-    def later_keys(self) -> tuple[str, ...]:
-        """The keys beyond those of a version 1 file that differ from their defaults."""
-        own = vars(self)
-        return tuple(k for k in _LATER if own[k] is not _DEFAULTS[k] and own[k] != _DEFAULTS[k])
-
-    @cached_property
-    def is_simple(self) -> bool:
-        """Whether orders arrive at once, in any size, and single demands are always served."""
-        return set(self.later_keys) <= _HARMLESS
-
-    @property
-    def stock_outs(self) -> str:
-        """What becomes of demand that finds no stock: "served", "lost" or "backordered"."""
-        if self.backorder_cost is not None:
-            return supply.BACKORDERED
-        lost = self.lost_sale_cost is not None or self.fill_rate_target is not None
-        return supply.LOST if lost else supply.SERVED
-
-    @property
-    def mean_size(self) -> float:
-        """The mean number of units in a request."""
-        return math.fsum(size * chance for size, chance in self.demand_sizes.items())
-
-    def meets_target(self, fill_rate: float) -> bool:
-        """Return whether a computed fill rate meets `fill_rate_target`, but for its rounding."""
-        return 1 - fill_rate <= (1 - (self.fill_rate_target or 0.0)) * (1 + 1e-10)
-
-    def demand_in(self, phase: Phase) -> float:
-        """Return the demand rate in `phase`: its own, or else the model's."""
-        return self.demand_rate if phase.demand_rate is None else phase.demand_rate
-
-    def to_dict(self) -> dict[str, Any]:
-        """Return the keys as plain data, so that ``Model(**model.to_dict()) == model``."""
-        listed = (*MODEL_KEYS[: -len(_LATER)], *self.later_keys)
-        keys = {key: value for key in listed if (value := getattr(self, key)) is not None}
-        if "demand_sizes" in keys:
-            keys["demand_sizes"] = {str(size): p for size, p in self.demand_sizes.items()}
-        if self.phases is not None:
-            keys["phases"] = [phase.to_dict() for phase in self.all_phases]
-        return keys
-
-    def replace(self, /, **changes: Any) -> Model:
-        """Return a copy with some keys changed, checked afresh."""
-        return Model(**{key: getattr(self, key) for key in MODEL_KEYS} | changes)
-
-    def __repr__(self) -> str:
-        keys = (k for k, v in self.to_dict().items() if v or k in MODEL_KEYS[:5] + _LATER)
-        return f"Model({', '.join(f'{key}={getattr(self, key)!r}' for key in keys)})"
+        return Backorders(model).system_between(lowest, capacity)
 
 
-_DEFAULTS = {field.name: field.default for field in fields(Model)}
-MODEL_KEYS = tuple(_DEFAULTS)
-_HARMLESS = {"lead_time_stages", "cv_up", "cv_down"}  # They leave the state (stock, phase).
-_LATER = MODEL_KEYS[MODEL_KEYS.index("name") + 1 :]
+def model_family(model: Model) -> Family:
+    """Return the model's dynamics at every size."""
+    # The dynamics need numpy, which the command line must not load just to list its flags.
+    from qrgap.ctmc.systems.backorders import Backorders
+    from qrgap.ctmc.systems.shelf import Shelf
+
+    return Backorders(model) if model.stock_outs == BACKORDERED else Shelf(model)
 
 
-def keeping_cost(model: Model) -> float:
-    """Return the cost rate of one unit in stock, with its expected waste."""
-    return model.holding_cost + model.expiry_rate * model.waste_cost
+def model_record(model: Model) -> SystemRecord:
+    """Return what outputs need to know about `model`."""
+    return SystemRecord(
+        name=model.name,
+        family=model_family(model),
+        file_version=2 if model.later_keys else 1,
+        keys=model.to_dict(),
+        restated_keys=_with_phases_written_out(model).to_dict(),
+        rule=QR_RULE,
+        policy_advice=(
+            "Give a policy, such as qrgap.QRPolicy(q1=1, q2=30, r1=0) or a qrgap.FunctionPolicy, "
+            'or a name, such as "optimal".'
+        ),
+        primary_orders_cost=model.primary_fixed_cost > 0,
+        top_up_may_harm=not model.is_simple and model.primary_fixed_cost == 0,
+        rule_notes=(_empty_shelf_note(model),) if model.allow_empty else (),
+        phase_names=model.phase_names,
+        transient_phases=model.transient_phases,
+        alike_phases=alike_phases(model),
+        phases_are_named=model.phases is not None,
+        stock_outs=model.stock_outs,
+        fill_rate_target=model.fill_rate_target,
+        lost_sale_cost=model.lost_sale_cost,
+        assumptions=_lead_time_assumptions(model),
+    )
 
 
-def shortfall(model: Model, fill_rate: float) -> float:
-    """Return by how much a computed fill rate misses the target, which is 0 if it meets it."""
-    return 0.0 if model.meets_target(fill_rate) else (model.fill_rate_target or 0.0) - fill_rate
+def _with_phases_written_out(model: Model) -> Model:
+    """Return the model with the phases that its cvs give, since their rates are rounded."""
+    if (model.cv_up, model.cv_down) == (1, 1):
+        return model
+    no_rates = {"disruption_rate": None, "recovery_rate": None, "cv_up": 1, "cv_down": 1}
+    return model.replace(phases=model.all_phases, **no_rates)
+
+
+def _lead_time_assumptions(model: Model) -> tuple[str, ...]:
+    stages = model.lead_time_stages
+    if not (model.primary_lead_time or model.secondary_lead_time):
+        return (IDLE_STAGES,) if stages > 1 else ()
+    if stages == 1:
+        return (f"{ONE_IN_TRANSIT}, and a lead time is exponential.",)
+    return f"{ONE_IN_TRANSIT}, and a lead time is Erlang with {stages:,} stages.", STAGES_SEEN
+
+
+def _empty_shelf_note(model: Model) -> str:
+    note = "With allow_empty the optimum may rest at stock 0, and a (Q1,Q2,R1) rule never does."
+    # With expiry, a lower stock also changes how often orders are placed.
+    if model.expiry_rate > 0 or model.holding_cost == 0:
+        return note
+    return (
+        f"{note} Its extra unit costs {number(model.holding_cost)} to hold. "
+        "The same rule, one unit lower, does not pay that."
+    )
 
 
 def checked_model(model: object) -> Model:
     """Return `model` if it is one, for the public functions that take a model first."""
     if isinstance(model, System):
         raise InputError(
-            "model is a System, but the (Q1,Q2,R1) rule, the paper's methods, derivatives and the "
-            "simulator need the keys of a Model. Give a qrgap.Model, or give a FunctionPolicy to "
+            "model is a System, but the (Q1,Q2,R1) rule, the paper's methods and derivatives "
+            "need the keys of a Model. Give a qrgap.Model, or give a FunctionPolicy to "
             "evaluate, compare or explain."
         )
     if hasattr(model, "sites"):
@@ -314,7 +242,7 @@ def checked_model(model: object) -> Model:
 def simple_model(model: object, subject: str) -> Model:
     """Return `model`, or refuse it if `subject` would have to ignore some of its keys."""
     if not (found := checked_model(model)).is_simple:
-        keys = " and ".join(key for key in found.later_keys if key not in _HARMLESS)
+        keys = " and ".join(key for key in found.later_keys if key not in HARMLESS_KEYS)
         raise InputError(
             f"{subject} is only for a model in which orders arrive at once, in any size, and "
             f"single demands are always served. This one has {keys}. Give a qrgap.QRPolicy or "

@@ -14,7 +14,8 @@ from qrgap.ctmc.inputs.frozen import FrozenMapping
 from qrgap.ctmc.inputs.keywords import explaining_keys
 from qrgap.ctmc.inputs.limits import MAX_SITES
 from qrgap.ctmc.inputs.synonyms import key_advice
-from qrgap.ctmc.systems.model import MODEL_KEYS, Model
+from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.model_keys import MODEL_KEYS
 from qrgap.ctmc.systems.phases import Phase, checked_phases
 
 UNLIMITED = "unlimited"

@@ -147,6 +147,14 @@ class Phased(Protocol):
     def transient_phases(self) -> tuple[str, ...]: ...
 
 
+def alike_phases(model: Phased) -> tuple[tuple[str, ...], ...]:
+    """Return the groups of recurring phases that the supplier's availability cannot tell apart."""
+    phases = recurring_phases(model).values()
+    available = tuple(phase.name for phase in phases if phase.available)
+    unavailable = tuple(phase.name for phase in phases if not phase.available)
+    return tuple(group for group in (available, unavailable) if len(group) > 1)
+
+
 def recurring_phases(model: Phased) -> dict[int, Phase]:
     """Return the phases that count in the long run, by their index among all."""
     transient = model.transient_phases

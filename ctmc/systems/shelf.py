@@ -26,14 +26,14 @@ from typing import Any
 
 import numpy as np
 
-from qrgap.ctmc.decisions import SUPPLIERS
+from qrgap.ctmc.action_table import SUPPLIERS
 from qrgap.ctmc.description import Coarser, Description
 from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.ctmc.inputs.limits import MAX_STATES
+from qrgap.ctmc.record import LOST
 from qrgap.ctmc.system import Action, Event, System
 from qrgap.ctmc.systems.hospital import EVENTS, Hospital
 from qrgap.ctmc.systems.phases import recurring_phases
-from qrgap.ctmc.systems.supply import LOST
 
 # By the number of lead times: the first size, the factor by which it grows, and the size up to
 # which a model is not first solved in larger units.

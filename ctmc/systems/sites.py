@@ -32,13 +32,15 @@ from typing import Any
 
 import numpy as np
 
-from qrgap.ctmc.decisions import SUPPLIERS
+from qrgap.ctmc.action_table import SUPPLIERS
 from qrgap.ctmc.description import Averages, Coarser, Description, Leap
 from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.ctmc.inputs.limits import MAX_STATES
 from qrgap.ctmc.numerics.arithmetic import EPSILON
+from qrgap.ctmc.record import SHARING_RULE, SystemRecord
 from qrgap.ctmc.system import Action, Event, System
 from qrgap.ctmc.systems.network import Network, Site, order_of, stock_of, transfer_of
+from qrgap.ctmc.systems.phases import alike_phases
 from qrgap.ctmc.systems.shelf import Shelf
 
 # By the number of sites: the first size, and that up to which there is no coarser model.
@@ -197,6 +199,31 @@ class Sites:
         falls = [Action(f"lower {name}", {name: -1}) for name in stocks]
         price = self.network.transfer_fixed_cost
         return Leap(lambda s: sum(s[name] for name in stocks), size, price, rises + falls)
+
+
+def network_record(network: Network) -> SystemRecord:
+    """Return what outputs need to know about `network`."""
+    restated = network
+    if (network.cv_up, network.cv_down) != (1, 1):  # The rates that the cvs give are rounded.
+        no_rates = {"disruption_rate": None, "recovery_rate": None, "cv_up": 1, "cv_down": 1}
+        restated = network.replace(phases=network.all_phases, **no_rates)
+    return SystemRecord(
+        name=network.name,
+        family=Sites(network),
+        file_version=2,
+        keys=network.to_dict(),
+        restated_keys=restated.to_dict(),
+        rule=SHARING_RULE,
+        policy_advice=(
+            'For a Network, give a qrgap.SharingRule, "sharing-rule", a qrgap.FunctionPolicy, '
+            '"optimal" or qrgap.solve(model).policy.'
+        ),
+        phase_names=network.phase_names,
+        transient_phases=network.transient_phases,
+        alike_phases=alike_phases(network),
+        phases_are_named=network.phases is not None,
+        sites=tuple(network.models),
+    )
 
 
 def _loss(site: str, kind: str, rate: float, per_unit: float, cap: float) -> Event:

@@ -11,22 +11,24 @@ import contextlib
 import math
 from collections.abc import Callable
 
-from qrgap.ctmc.action_table import ActionTable
+from qrgap.ctmc.general.fitting import Boxes
 from qrgap.ctmc.general.plan import plan_of
 from qrgap.ctmc.general.pricing import Priced, negligible, price
 from qrgap.ctmc.general.sensitivity import Slopes, cost_derivatives, demanded_derivatives
 from qrgap.ctmc.inputs.errors import ConvergenceError, LimitError, UnfitPolicy
+from qrgap.ctmc.numerics.arithmetic import to_floats
 from qrgap.ctmc.numerics.bounds import TOLERANCE
-from qrgap.ctmc.systems.model import Model, checked_model
+from qrgap.ctmc.policy import BoundPolicy, bound_table
+from qrgap.ctmc.systems.model import Model, model_family
 from qrgap.ctmc.systems.rate_keys import nudged_models
 from qrgap.mdp.engine import Mixing
-from qrgap.mdp.general.engine import GeneralEngine, GeneralRun
+from qrgap.mdp.general.start import optimize_on
 from qrgap.mdp.general.update import bellman_update
 from qrgap.mdp.optimum import Settings
 
 
 def _from_the_right(
-    model: Model, priced: Priced, priced_in: Callable[[str, GeneralEngine], Priced | None]
+    model: Model, priced: Priced, priced_in: Callable[[str, Boxes], Priced | None]
 ) -> Slopes:
     """Return the slopes of `priced`. `priced_in` gives its like in the nudged model of a key."""
     slopes: dict[str, float | None] = {**cost_derivatives(model, priced)}
@@ -34,44 +36,48 @@ def _from_the_right(
     for key, nudged in nudged_models(model).items():
         slopes[key] = None
         with contextlib.suppress(ConvergenceError, LimitError, UnfitPolicy):
-            found = priced_in(key, GeneralEngine(nudged))
+            found = priced_in(key, Boxes(model_family(nudged)))
             if found is not None and abs(found.cost - priced.cost) <= slack:
                 slopes[key] = cost_derivatives(model, found)[key]
     return {key: slope for key, slope in slopes.items() if slope is not None}
 
 
-def of_policy(run: GeneralRun) -> Slopes:
-    """Return the slopes of a policy's cost, with the policy held fixed."""
+def of_policy(model: Model, policy: BoundPolicy, priced: Priced, size: int) -> Slopes:
+    """Return the slopes of a fixed policy's cost, which was found on a box of this `size`."""
 
-    def priced_in(_: str, engine: GeneralEngine) -> Priced | None:
-        if not isinstance(run.chooser, ActionTable):
-            return price(engine.boxes.fitted(run.chooser))
+    def priced_in(_: str, boxes: Boxes) -> Priced | None:
+        if not policy.is_table:
+            return price(boxes.fitted(policy))
         # A table orders nothing where it has no row, so a larger box would not hold it either.
-        engine.boxes.grow(run.engine.boxes.size, run.engine.boxes.size)
-        plan = plan_of(engine.boxes.tables, run.chooser)
+        boxes.grow(size, size)
+        plan = plan_of(boxes.tables, policy.choose)
         return price(plan, ties=True) if plan.fits else None
 
-    return _from_the_right(checked_model(run.engine.model), run.priced, priced_in)
+    return _from_the_right(model, priced, priced_in)
 
 
-def of_optimum(plain: GeneralEngine) -> Slopes:
+def of_optimum(model: Model) -> Slopes:
     """Return the slopes of the optimal cost of a model that has no fill rate target."""
-    model, optimum = checked_model(plain.model), plain.optimize(Settings())
+    own = Boxes(model_family(model))
+    optimum, _ = optimize_on(own, Settings())
 
-    def priced_in(key: str, engine: GeneralEngine) -> Priced:
-        found, last = engine.optimize(Settings(), optimum), math.inf
+    def priced_in(key: str, boxes: Boxes) -> Priced:
+        boxes.grow(own.size, own.size)
+        found, _ = optimize_on(boxes, Settings(), to_floats(optimum.values))
+        last_slope = math.inf
         while True:
-            priced = price(found.plan, ties=True)
-            if bellman_update(found.plan.tables, found.outcome.values)[0].greedy.fits:
+            priced = price(found.policy, ties=True)
+            if bellman_update(found.policy.tables, found.values)[0].greedy.fits:
                 return priced
             # The bounds do not feel a floor that binds only after the nudged event. Its slope does.
             slope = cost_derivatives(model, priced)[key]
-            if math.isclose(slope, last, rel_tol=100 * TOLERANCE):
+            if math.isclose(slope, last_slope, rel_tol=100 * TOLERANCE):
                 return priced
-            engine.boxes.grow(2 * found.size, 2 * found.size)
-            found, last = engine.optimize(Settings()), slope
+            boxes.grow(2 * boxes.size, 2 * boxes.size)
+            found, _ = optimize_on(boxes, Settings())
+            last_slope = slope
 
-    return _from_the_right(model, price(optimum.plan, ties=True), priced_in)
+    return _from_the_right(model, price(optimum.policy, ties=True), priced_in)
 
 
 def of_mixture(model: Model, mixing: Mixing, demanded: float) -> Slopes:
@@ -79,9 +85,9 @@ def of_mixture(model: Model, mixing: Mixing, demanded: float) -> Slopes:
 
     Rates of 0 are left out: the mixed policies need not act well after an event that never comes.
     """
-    engine, slopes = GeneralEngine(mixing.model), Slopes()
+    boxes, slopes = Boxes(model_family(mixing.model)), Slopes()
     for part in mixing.shares:
-        plan = engine.boxes.fitted(part.choices)
+        plan = boxes.fitted(bound_table(part.table))
         for key, slope in cost_derivatives(model, price(plan, ties=True)).items():
             slopes[key] = slopes.get(key, 0.0) + part.share * slope
     rebate = mixing.price * (1 - (model.fill_rate_target or 0.0))

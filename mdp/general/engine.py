@@ -2,51 +2,45 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from qrgap.ctmc.action_table import ActionTable
 from qrgap.ctmc.chain import Chain, generator_of
+from qrgap.ctmc.description import Ranges
 from qrgap.ctmc.evaluation import Evaluation, evaluation_from
-from qrgap.ctmc.general.fitting import Boxes, chooser_of
+from qrgap.ctmc.general.fitting import Boxes
 from qrgap.ctmc.general.graph import GeneralGraph
-from qrgap.ctmc.general.listing import choices_of, range_ends
-from qrgap.ctmc.general.markov import spread_forward
-from qrgap.ctmc.general.plan import Chooser, Plan, plan_of
+from qrgap.ctmc.general.listing import range_ends, table_of_plan
+from qrgap.ctmc.general.markov import components, drift, spread_forward
+from qrgap.ctmc.general.plan import Plan, plan_of
 from qrgap.ctmc.general.pricing import Priced, price
 from qrgap.ctmc.general.regret import mistakes_of
+from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, UnfitPolicy
 from qrgap.ctmc.numerics.arithmetic import Indices, Numbers, to_floats
 from qrgap.ctmc.numerics.bounds import TOLERANCE, Bounds
+from qrgap.ctmc.policy import BoundPolicy, bind
 from qrgap.ctmc.states import BoxStates, StateValues
-from qrgap.ctmc.systems.families import family_of
+from qrgap.ctmc.systems.kinds import AnySystem, family_of
+from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.ctmc.tables.arrays import Tables
-from qrgap.mdp.engine import Mixing, Regrets
+from qrgap.mdp.engine import FiniteMDP, Mixing, Regrets
 from qrgap.mdp.explicit import ExplicitMDP
+from qrgap.mdp.general import derivatives
 from qrgap.mdp.general.problem import GeneralProblem
-from qrgap.mdp.general.start import first_values
-from qrgap.mdp.general.update import bellman_update, off_the_rim
+from qrgap.mdp.general.start import optimize_on
+from qrgap.mdp.general.update import bellman_update
 from qrgap.mdp.iteration import Outcome
-from qrgap.mdp.optimum import Settings, iterate
+from qrgap.mdp.optimum import Settings
 from qrgap.mdp.uniformization import clock_rate
 
 
 def _by_state(tables: Tables, numbers: Numbers, rows: Indices | slice = slice(None)) -> StateValues:
     return StateValues(BoxStates(tables.grid, tables.row_cells[rows]), numbers)
-
-
-def _off_the_rim(outcome: Outcome[Plan]) -> Outcome[Plan]:
-    """Return the outcome with the policy that its upper bound is for."""
-    if outcome.policy.fits:
-        return outcome
-    tables, values = outcome.policy.tables, outcome.values
-    # Mending may have led the greedy policy onto the rim.
-    greedy = bellman_update(tables, values)[0].greedy
-    priced = price(greedy, ties=True) if greedy.fits else off_the_rim(tables, values)
-    assert priced is not None
-    return replace(outcome, policy=priced.plan, gain=priced.cost)
 
 
 def _settled(boxes: Boxes, values: Numbers) -> Numbers:
@@ -74,39 +68,45 @@ def _leaps_after(priced: Priced, best: Plan) -> bool:
 class GeneralEngine:
     """It keeps its tables, so that one engine prices many policies quickly."""
 
-    def __init__(self, model: object) -> None:
-        self.model, self.boxes = model, Boxes(family_of(model))
+    def __init__(self, model: AnySystem) -> None:
+        self.model = model
+        self.boxes = Boxes(family_of(model))
 
     def check_size(self) -> None:
         self.boxes.family.at(self.boxes.size)
 
-    def optimize(self, settings: Settings, after: GeneralOptimum | None = None) -> GeneralOptimum:
-        """Find the optimum, starting `after` that of a system that differs only in its costs."""
+    def optimize(self, settings: Settings) -> GeneralOptimum:
+        # The box of a policy that was run before may be far larger than the optimum needs.
+        if self.boxes.size != self.boxes.family.first_size():
+            self.boxes = Boxes(self.boxes.family)
+        return self.optimize_from(settings, None)
+
+    def optimize_from(self, settings: Settings, after: GeneralOptimum | None) -> GeneralOptimum:
+        """Find the optimum on the present box or a larger one.
+
+        Iteration starts from the W of `after`, the optimum of a system with other costs.
+        """
+        values = None
         if after is not None:
             self.boxes.grow(after.size, after.size)
-        problem = GeneralProblem(
-            self.boxes,
-            settings.tolerance,
-            first_values(self.boxes) if after is None else to_floats(after.outcome.values),
-        )
-        # The bounds cover every state that counts, so nothing is left to settle once they meet.
-        outcome, history = iterate(
-            problem, problem.greedy, problem.values.shape, settings, settling=0
-        )
-        return GeneralOptimum(_off_the_rim(outcome), history, self.boxes.size)
+            values = to_floats(after.outcome.values)
+        outcome, history = optimize_on(self.boxes, settings, values)
+        return GeneralOptimum(self.model, outcome, history, self.boxes.size)
 
     def optimal_derivatives(self) -> dict[str, float]:
-        from qrgap.mdp.general.derivatives import of_optimum
-
-        return of_optimum(self)
+        return derivatives.of_optimum(checked_model(self.model))
 
     def run(self, policy: object) -> GeneralRun:
-        chooser = chooser_of(self.model, policy)
-        return GeneralRun(self, chooser, self.boxes.fitted(chooser))
+        return self.run_bound(bind(self.model, policy))
+
+    def run_bound(self, policy: BoundPolicy) -> GeneralRun:
+        """Do as `run` does, for a policy that is already bound to the system."""
+        return GeneralRun(self, policy, self.boxes.fitted(policy))
 
 
 @dataclass(frozen=True, eq=False)
 class GeneralOptimum:
+    system: AnySystem
     outcome: Outcome[Plan]
     history: Sequence[float]
     size: int  # Of its box.
@@ -118,21 +118,70 @@ class GeneralOptimum:
     def values(self) -> StateValues:
         return _by_state(self.plan.tables, self.outcome.values)
 
-    def choices(self, upper: float) -> ActionTable:
-        return choices_of(self.plan, everywhere=not self.plan.tables.description.has_rim)
+    def table(self, upper: float) -> ActionTable:
+        return table_of_plan(self.plan, everywhere=not self.plan.tables.description.has_rim)
 
-    def range_ends(self) -> dict[str, tuple[int, ...]]:
-        return range_ends(self.plan) if self.plan.tables.description.own_ranges else {}
+    def table_values(self, upper: float) -> StateValues | None:
+        rows = np.flatnonzero(self.plan.reached).astype(np.int32)
+        chain = self.plan.chain.restricted(rows)
+        parts = components(chain.first, chain.to)
+        recurrent = parts.closed[parts.of]
+        rounding = self.plan.tables.description.rounding
+        values, group = self.outcome.values[rows], np.zeros(len(rows), np.int32)
+        excess = np.zeros(len(rows))
+        proved = drift(chain, recurrent, rounding, values, np.zeros(1), group, excess)[1]
+        if proved > upper > 0:
+            with contextlib.suppress(ConvergenceError, UnfitPolicy):
+                own = price(self.plan, 0.0, ties=True)
+                if own.bounds.upper < proved:
+                    return own.by_state()
+        return None
+
+    def ranges(self) -> Ranges | None:
+        tables = self.plan.tables
+        if not tables.description.own_ranges:
+            return None
+        return Ranges(tables.grid.ranges, range_ends(self.plan))
 
     def mixing(self) -> Mixing | None:
         return None
 
-    def finite(self, ceiling: int | None) -> GeneralMDP:
-        return GeneralMDP(self.plan, self.outcome.values)
+    def finite(self, upper: float, max_stock: int | None) -> GeneralMDP:
+        if max_stock is not None:
+            raise InputError(
+                "max_stock is a ceiling for a model whose state is (stock, phase) alone. This MDP "
+                "keeps the ranges on which it was solved, so leave max_stock out."
+            )
+        system, values = self.system, self.outcome.values
+        notes = (_edge_note(system, self.plan.tables),) if isinstance(system, Model) else ()
+        return GeneralMDP(system=system, notes=notes, plan=self.plan, values=values)
 
 
-@dataclass(frozen=True, eq=False)
-class GeneralMDP:
+def _edge_note(model: Model, tables: Tables) -> str:
+    """Return where the finite MDP of `model` rests, and what happens at the edge of its box."""
+    columns = tables.grid.columns(tables.row_cells)
+    name, levels = next(iter(columns.items()))
+    low, high = int(levels.min()), int(levels.max())
+    spans = [f"{name} from {low:,} to {high:,}"]
+    for variable, column in columns.items():
+        if variable.endswith("_in_transit"):
+            spans.append(f"{variable} up to {column.max():,}")
+    ends = []
+    if high != model.capacity:
+        ends.append(f"units that would take the {name} above {high:,} are discarded")
+    if name == "position":
+        packs = ", in whole packs" if model.pack_size > 1 else ""
+        ends.append(f"demand that would take the position below {low:,} is dropped{packs}")
+    if not ends:
+        return f"It rests at {' and '.join(spans)}, which is all that the capacity allows."
+    return (
+        f"It rests at {' and '.join(spans)}. At the edge, {', and '.join(ends)}. The box is large "
+        "enough that this leaves the optimal cost within the proved bounds."
+    )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GeneralMDP(FiniteMDP):
     """The box that proved the optimum. The explicit forms load scipy, and so are imported late."""
 
     plan: Plan
@@ -157,14 +206,12 @@ class GeneralMDP:
 @dataclass(frozen=True, eq=False)
 class GeneralRun:
     engine: GeneralEngine
-    chooser: Chooser
+    policy: BoundPolicy
     plan: Plan
-    decisions = None
 
     @cached_property
     def priced(self) -> Priced:
-        # An optimal table may have several closed classes of one cost, and must still be priced.
-        return price(self.plan, ties=isinstance(self.chooser, ActionTable))
+        return price(self.plan, ties=self.policy.is_table)
 
     def cost(self) -> tuple[float, Bounds]:
         return self.priced.cost, self.priced.bounds
@@ -188,28 +235,24 @@ class GeneralRun:
     def graph(self) -> GeneralGraph:
         return GeneralGraph(self.plan, lambda: self.priced, clock_rate(self.plan.tables.busiest))
 
-    def choices(self) -> ActionTable:
-        return choices_of(self.plan, everywhere=False)
-
-    def rows(self) -> ActionTable:
-        return self.choices()
+    def table(self) -> ActionTable:
+        return table_of_plan(self.plan, everywhere=False)
 
     def lost_values(self) -> StateValues | None:
         return None
 
     def derivatives(self) -> dict[str, float]:
-        from qrgap.mdp.general.derivatives import of_policy
-
-        return of_policy(self)
+        model = checked_model(self.engine.model)
+        return derivatives.of_policy(model, self.policy, self.priced, self.engine.boxes.size)
 
     def regrets(self) -> Regrets:
         priced, boxes = self.priced, self.engine.boxes
-        boxes.fitted(self.chooser)  # The box only grows from here, so it holds both policies.
+        boxes.fitted(self.policy)  # The box only grows from here, so it holds both policies.
         while True:
-            optimum = self.engine.optimize(Settings(tolerance=TOLERANCE / 4))
+            optimum = self.engine.optimize_from(Settings(tolerance=TOLERANCE / 4), None)
             outcome = optimum.outcome
             if (tables := outcome.policy.tables) is not priced.plan.tables:
-                priced = price(plan_of(tables, self.chooser), ties=True)
+                priced = price(plan_of(tables, self.policy.choose), ties=True)
             values = outcome.values if outcome.gain else _settled(boxes, outcome.values)
             best = bellman_update(tables, values)[0].greedy
             if not _leaps_after(priced, best):

@@ -16,7 +16,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from qrgap.ctmc.action_table import ActionTable
@@ -27,10 +27,13 @@ from qrgap.ctmc.inputs.limits import LARGEST_NUMBER, SMALLEST_NUMBER
 from qrgap.ctmc.mistakes import ABOVE_THE_TARGET, Mistake
 from qrgap.ctmc.numerics.arithmetic import EPSILON
 from qrgap.ctmc.numerics.bounds import TOLERANCE, Bounds
+from qrgap.ctmc.policy import bound_table
 from qrgap.ctmc.states import StateValues
-from qrgap.ctmc.systems.model import Model, keeping_cost
+from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.model_keys import keeping_cost
 from qrgap.mdp.engine import Mixing, Regrets, Share
-from qrgap.mdp.general.engine import GeneralEngine, GeneralOptimum, GeneralRun
+from qrgap.mdp.general.derivatives import of_mixture
+from qrgap.mdp.general.engine import GeneralEngine, GeneralMDP, GeneralOptimum, GeneralRun
 from qrgap.mdp.iteration import Outcome
 from qrgap.mdp.optimum import Progress, Settings
 from qrgap.mdp.stopping import Status
@@ -46,7 +49,7 @@ _NO_COSTS = dict.fromkeys(
 class Line(NamedTuple):
     """A policy with its cost and its lost units per unit of time, each with proved bounds."""
 
-    choices: ActionTable
+    table: ActionTable
     plan: Plan
     cost: float
     cost_bounds: Bounds
@@ -66,24 +69,23 @@ class FillRateEngine(GeneralEngine):
 
     model: Model
 
-    def optimize(self, settings: Settings, after: GeneralOptimum | None = None) -> MixedOptimum:
+    def optimize(self, settings: Settings) -> MixedOptimum:
         return _PriceSearch(self, settings).run()
 
     def optimal_derivatives(self) -> dict[str, float]:
-        from qrgap.mdp.general.derivatives import of_mixture
 
         optimum = self.optimize(Settings())
         return of_mixture(self.model, optimum.found, self.demanded(optimum.outcome.policy).upper)
 
     def run(self, policy: object) -> GeneralRun:
         plain = super().run(policy)
-        return _TargetedRun(self, plain.chooser, plain.plan)
+        return _TargetedRun(self, plain.policy, plain.plan)
 
-    def line(self, choices: ActionTable, tolerance: float) -> Line:
-        plan = self.boxes.fitted(choices)
+    def line(self, table: ActionTable, tolerance: float) -> Line:
+        plan = self.boxes.fitted(bound_table(table))
         cost, lost = (price(plan, tolerance, True, measure) for measure in (None, "unserved"))
         values = cost.by_state(), lost.by_state()
-        return Line(choices, plan, cost.cost, cost.bounds, lost.cost, lost.bounds, values)
+        return Line(table, plan, cost.cost, cost.bounds, lost.cost, lost.bounds, values)
 
     def demanded(self, plan: Plan) -> Bounds:
         """Return bounds on the units that are demanded per unit of time, under any policy."""
@@ -96,13 +98,24 @@ class MixedOptimum(GeneralOptimum):
 
     priced: GeneralOptimum
     found: Mixing
+    allowed_losses: float  # A, in units per unit of time.
 
     @property
     def plan(self) -> Plan:
         return self.priced.plan
 
-    def choices(self, upper: float) -> ActionTable:
-        return self.found.shares[0].choices
+    def table(self, upper: float) -> ActionTable:
+        return self.found.shares[0].table
+
+    def finite(self, upper: float, max_stock: int | None) -> GeneralMDP:
+        mdp = self.priced.finite(upper, max_stock)
+        rebate = self.found.price * self.allowed_losses
+        conversion = (
+            "This is the MDP of the priced model, which has no fill rate target and a "
+            f"lost_sale_cost of {self.found.model.lost_sale_cost!r}. Subtract {rebate!r} from its "
+            "optimal cost to get the least cost that meets the target."
+        )
+        return replace(mdp, has_price=True, rebate=rebate, notes=(*mdp.notes, conversion))
 
     def mixing(self) -> Mixing:
         return self.found
@@ -116,7 +129,7 @@ class _PriceSearch:
         self.accuracy = min(settings.tolerance, TOLERANCE) / 50
         self.best = self.last = self._solve(0.0, settings.tolerance / 4, None)
         self.best_price, self.lower = 0.0, self.best.outcome.bounds.lower
-        self.misses = engine.line(self.best.choices(math.inf), self.accuracy)
+        self.misses = engine.line(self.best.table(math.inf), self.accuracy)
         self.demanded = engine.demanded(self.misses.plan)
         # Whether rounding has kept apart any of the bounds on which the result rests.
         self.blurred = not self.demanded.within(self.accuracy)
@@ -170,7 +183,7 @@ class _PriceSearch:
 
         settings = self.settings._replace(tolerance=tolerance, progress=report)
         try:
-            return GeneralEngine(priced_model(self.model, extra)).optimize(settings, after)
+            return GeneralEngine(priced_model(self.model, extra)).optimize_from(settings, after)
         except ConvergenceError as error:  # Its bounds are those of another model.
             remedy = str(error).rpartition(". ")[2]
             message = f"No convergence at a price of {extra:.6g} on lost units. {remedy}"
@@ -190,7 +203,7 @@ class _PriceSearch:
             self.lower, self.best, self.best_price = lower, found, extra
         if Bounds(self.lower, self.upper).within(self.settings.tolerance):
             return True
-        line = self.engine.line(found.choices(math.inf), self.accuracy)
+        line = self.engine.line(found.table(math.inf), self.accuracy)
         self.blurred |= line.lost_bounds.width > self.accuracy * max(line.lost, self.allowed.lower)
         old = meets if self._meets(line) else self.misses
         if old is not None and line.cost + extra * line.lost >= old.cost + extra * old.lost:
@@ -204,7 +217,7 @@ class _PriceSearch:
             return None
         with contextlib.suppress(LimitError):
             found = GeneralEngine(self.model.replace(**_NO_COSTS)).optimize(Settings())
-            line = self.engine.line(found.choices(math.inf), self.accuracy)
+            line = self.engine.line(found.table(math.inf), self.accuracy)
             if not self._meets(line) and line.lost_bounds.lower <= self.allowed.upper:
                 raise InputError(
                     f"The fill_rate_target of {self.model.fill_rate_target:.12g} is the most that "
@@ -244,16 +257,18 @@ class _PriceSearch:
         parts = [(meets, 1 - share), *[(self.misses, share)] * (share > 0)]
         demanded = (self.demanded.lower + self.demanded.upper) / 2
         shares = tuple(
-            Share(line.choices, weight, line.cost, max(0.0, 1 - line.lost / demanded))
+            Share(line.table, weight, line.cost, max(0.0, 1 - line.lost / demanded), *line.values)
             for line, weight in parts
         )
         gain = sum(each.share * each.cost for each in shares)
         values, bounds = self.best.outcome.values, Bounds(self.lower, self.upper)
         history: Sequence[float] = self.history
-        proofs = tuple(line.values for line, _ in parts)
-        mixing = Mixing(shares, self.best_price, priced_model(self.model, self.best_price), proofs)
+        mixing = Mixing(shares, self.best_price, priced_model(self.model, self.best_price))
+        allowed = (1 - (self.model.fill_rate_target or 0.0)) * demanded
         outcome = Outcome(status, meets.plan, gain, values, bounds)
-        return MixedOptimum(outcome, history, self.best.size, self.best, mixing)
+        return MixedOptimum(
+            self.model, outcome, history, self.best.size, self.best, mixing, allowed
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -278,8 +293,7 @@ class _TargetedRun(GeneralRun):
         optimum = self.engine.optimize(Settings(tolerance=TOLERANCE / 2))
         mixing = optimum.mixing()
         assert mixing is not None
-        priced = GeneralEngine(mixing.model)
-        found = GeneralRun(priced, self.chooser, priced.boxes.fitted(self.chooser)).regrets()
+        found = GeneralEngine(mixing.model).run_bound(self.policy).regrets()
         spare = (rate - (model.fill_rate_target or 0.0)) * evaluation.means["demanded"]
         beyond = Mistake(None, ABOVE_THE_TARGET, False, spare, mixing.price * spare)
         return Regrets([*found.mistakes, beyond], optimum)

@@ -6,14 +6,21 @@ before any large array exists, whether the system is past the limit on states.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
 from qrgap.ctmc.description import Coarser
 from qrgap.ctmc.general.fitting import Boxes
+from qrgap.ctmc.general.plan import Plan
+from qrgap.ctmc.general.pricing import price
 from qrgap.ctmc.numerics.arithmetic import Floats, to_floats
 from qrgap.ctmc.tables.arrays import Tables
 from qrgap.mdp.general.problem import GeneralProblem
-from qrgap.mdp.iteration import policy_iteration
+from qrgap.mdp.general.update import bellman_update, off_the_rim
+from qrgap.mdp.iteration import Outcome, policy_iteration
+from qrgap.mdp.optimum import Settings, iterate
 from qrgap.mdp.stopping import StoppingRule
 
 _ROUNDS = 60
@@ -21,6 +28,30 @@ _ROUNDS = 60
 _ROUGH_TOLERANCE, _CLOSE_TOLERANCE, _FEW_ROWS = 1e-2, 1e-8, 50_000
 _TELLING_SIZE = 12  # A smaller copy says too little about the size of the finest one.
 _OVERESTIMATE = 3  # A copy needs up to this many more of its own units than the finest one does.
+
+
+def optimize_on(
+    boxes: Boxes, settings: Settings, values: Floats | None = None
+) -> tuple[Outcome[Plan], Sequence[float]]:
+    """Return the optimum and its history, starting from `values` on the present box if given."""
+    problem = GeneralProblem(
+        boxes, settings.tolerance, first_values(boxes) if values is None else values
+    )
+    # The bounds cover every state that counts, so nothing is left to settle once they meet.
+    outcome, history = iterate(problem, problem.greedy, problem.values.shape, settings, settling=0)
+    return _off_the_rim(outcome), history
+
+
+def _off_the_rim(outcome: Outcome[Plan]) -> Outcome[Plan]:
+    """Return the outcome with the policy that its upper bound is for."""
+    if outcome.policy.fits:
+        return outcome
+    tables, values = outcome.policy.tables, outcome.values
+    # Mending may have led the greedy policy onto the rim.
+    greedy = bellman_update(tables, values)[0].greedy
+    priced = price(greedy, ties=True) if greedy.fits else off_the_rim(tables, values)
+    assert priced is not None
+    return replace(outcome, policy=priced.plan, gain=priced.cost)
 
 
 def first_values(boxes: Boxes) -> Floats:

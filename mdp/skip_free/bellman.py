@@ -4,7 +4,7 @@
                    K1 + min over y > j of W(y, f)             if f is available,
                    K  + min over y > j of c2·(y − j) + W(y, f) )
 
-With b the drift of W under this V (see `qrgap.ctmc.skip_free.drift`), every policy has a drift of at
+With b the drift of W under this V (see `ctmc.skip_free.drift`), every policy has a drift of at
 least b, so for any W
 
     min b  ≤  the optimal cost  ≤  the cost of the greedy policy  ≤  max b.

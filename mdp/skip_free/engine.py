@@ -5,9 +5,11 @@ What a plain `solve` does not need is imported when asked for, to keep start-up 
 
 from __future__ import annotations
 
+import contextlib
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -16,13 +18,17 @@ import numpy as np
 from qrgap.ctmc import mistakes
 from qrgap.ctmc.action_table import ActionTable
 from qrgap.ctmc.chain import Chain
-from qrgap.ctmc.decisions import RECOVERY, WAIT, Decisions, decisions_of, level_of, supplier_of
+from qrgap.ctmc.decisions import RECOVERY, WAIT, Decisions, compact_table, level_of, supplier_of
 from qrgap.ctmc.evaluation import Evaluation
 from qrgap.ctmc.graph import Graph
+from qrgap.ctmc.inputs.checks import whole
+from qrgap.ctmc.inputs.errors import ConvergenceError, InputError
 from qrgap.ctmc.inputs.limits import check_states
 from qrgap.ctmc.mistakes import Mistake
 from qrgap.ctmc.numerics.bounds import PADDING, TOLERANCE, Bounds
+from qrgap.ctmc.policy import bind
 from qrgap.ctmc.skip_free.chain import chain_of
+from qrgap.ctmc.skip_free.drift import policy_drift
 from qrgap.ctmc.skip_free.dynamics import Dynamics, dynamics_of
 from qrgap.ctmc.skip_free.evaluation import by_state, evaluation_of
 from qrgap.ctmc.skip_free.pricing import Priced, price
@@ -30,7 +36,7 @@ from qrgap.ctmc.skip_free.regret import Difference, differences
 from qrgap.ctmc.skip_free.sensitivity import cost_derivatives
 from qrgap.ctmc.states import StateValues
 from qrgap.ctmc.systems.model import Model
-from qrgap.mdp.engine import Regrets, Run
+from qrgap.mdp.engine import FiniteMDP, PolicyRun, Regrets
 from qrgap.mdp.explicit import ExplicitMDP
 from qrgap.mdp.iteration import Outcome
 from qrgap.mdp.optimum import Settings, iterate
@@ -82,12 +88,13 @@ class SkipFreeEngine:
         )
         return SkipFreeRun(self.model, decisions).derivatives()
 
-    def run(self, policy: object) -> Run:
-        if not hasattr(policy, "chooser"):
-            return SkipFreeRun(self.model, decisions_of(self.model, policy))
+    def run(self, policy: object) -> PolicyRun:
+        bound = bind(self.model, policy)
+        if bound.decisions is not None:
+            return SkipFreeRun(self.model, bound.decisions)
         from qrgap.ctmc.skip_free.plans import decisions_from
 
-        general = self._general.run(policy)
+        general = self._general.run_bound(bound)
         decisions = decisions_from(general.plan)
         return general if decisions is None else SkipFreeRun(self.model, decisions, general)
 
@@ -101,31 +108,64 @@ class SkipFreeOptimum:
     def values(self) -> StateValues:
         return by_state(self.model, self.outcome.values)
 
-    def choices(self, upper: float) -> Decisions:
+    def _decisions(self, upper: float) -> Decisions:
         return least_ordering(dynamics_of(self.model), self.outcome, upper)
+
+    def table(self, upper: float) -> ActionTable:
+        return compact_table(self.model, self._decisions(upper))
+
+    def table_values(self, upper: float) -> StateValues | None:
+        decisions = self._decisions(upper)
+        proved = math.inf
+        if decisions.top < len(self.outcome.values):
+            values = self.outcome.values[: decisions.top + 1]
+            excess = np.zeros(values.shape)
+            proved = policy_drift(dynamics_of(self.model), *decisions, values, 0.0, excess)[1]
+        if proved > upper > 0:
+            with contextlib.suppress(ConvergenceError):
+                own = price(self.model, decisions, 0.0)
+                if own.bounds.upper < proved:
+                    return by_state(self.model, own.values)
+        return None
 
     def mixing(self) -> None:
         return None
 
-    def range_ends(self) -> dict[str, tuple[int, ...]]:
-        return {}
+    def ranges(self) -> None:
+        return None
 
-    def finite(self, ceiling: int | None) -> SkipFreeMDP:
-        assert ceiling is not None
-        return SkipFreeMDP(self.model, ceiling)
+    def finite(self, upper: float, max_stock: int | None) -> SkipFreeMDP:
+        """Return the MDP up to `max_stock`, or by default a quarter above what the optimum needs.
+
+        The optimal policy fits under either, and the lower bound holds with no ceiling. So the
+        optimum of the finite MDP lies between the same bounds.
+        """
+        model = self.model
+        bands = compact_table(model, self._decisions(upper)).bands
+        needed = max(band.up_to for band in bands if band.phase not in model.transient_phases)
+        ceiling = needed + max(5, needed // 4)
+        if max_stock is not None:
+            ceiling = whole("max_stock", max_stock, 1)
+        if ceiling < needed:
+            raise InputError(
+                f"max_stock is {ceiling}, but the optimal policy orders up to {needed}. Give at "
+                "least that, or give the model a capacity."
+            )
+        ceiling = min(ceiling, model.capacity or ceiling)
+        return SkipFreeMDP(system=model, ceiling=ceiling, needed=needed)
 
 
-@dataclass(frozen=True, eq=False)
-class SkipFreeMDP:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SkipFreeMDP(FiniteMDP):
     """The explicit forms are imported when asked for, since they load scipy."""
 
-    model: Model
-    ceiling: int
+    system: Model
+    ceiling: int = field()
 
     def graph(self) -> Graph:
         from qrgap.mdp.skip_free.graph import ActionGraph
 
-        dynamics = dynamics_of(self.model)
+        dynamics = dynamics_of(self.system)
         top = level_of(dynamics, self.ceiling)
 
         def solve() -> Outcome[Decisions]:
@@ -133,24 +173,24 @@ class SkipFreeMDP:
             # The ceiling binds only in phases that do not recur, but their orders must fit too.
             return optimize(dynamics._replace(ceiling=top), Settings(), top)[0]
 
-        return ActionGraph(self.model, top, uniform_rate(dynamics, top), solve)
+        return ActionGraph(self.system, top, uniform_rate(dynamics, top), solve)
 
     def unit_states(self) -> int:
         from qrgap.mdp.skip_free.explicit import explicit_size
 
-        return explicit_size(self.model, self.ceiling, True)[0]
+        return explicit_size(self.system, self.ceiling, True)[0]
 
     def explicit(self, unit_steps: bool) -> ExplicitMDP:
         from qrgap.mdp.skip_free.explicit import explicit_mdp
 
-        return explicit_mdp(self.model, self.ceiling, unit_steps)
+        return explicit_mdp(self.system, self.ceiling, unit_steps)
 
 
 @dataclass(frozen=True, eq=False)
 class SkipFreeRun:
     model: Model
     decisions: Decisions
-    general: Run | None = None  # The same policy, if it was asked state by state.
+    general: PolicyRun | None = None  # The same policy, if it was asked state by state.
 
     @cached_property
     def priced(self) -> Priced:
@@ -172,12 +212,14 @@ class SkipFreeRun:
         rate = uniform_rate(dynamics_of(self.model), top)
         return ChainGraph(self.model, top, rate, self.decisions)
 
-    def choices(self) -> Decisions | ActionTable:
-        tells_recoveries = self.decisions.choices.shape[1] > 1
-        return self.general.choices() if self.general and tells_recoveries else self.decisions
-
-    def rows(self) -> ActionTable | None:
-        return None if self.general is None else self.general.rows()
+    def table(self) -> ActionTable:
+        compact = compact_table(self.model, self.decisions)
+        if self.general is None:
+            return compact
+        # The bands also fill in states that the policy never reaches, and the rows do not.
+        table = self.general.table()
+        table.bands = compact.bands
+        return table
 
     def lost_values(self) -> StateValues | None:
         return None

@@ -24,7 +24,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from qrgap.ctmc.decisions import PRIMARY, SECONDARY, SUPPLIERS, WAIT, level_of, stock_of
+from qrgap.ctmc.action_table import SUPPLIERS
+from qrgap.ctmc.decisions import PRIMARY, SECONDARY, WAIT, level_of, stock_of
 from qrgap.ctmc.graph import Box
 from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.numerics.arithmetic import Floats

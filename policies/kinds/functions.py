@@ -10,6 +10,8 @@ from typing import Any
 
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.policy import BoundPolicy
+from qrgap.ctmc.systems.kinds import AnySystem
 from qrgap.ctmc.tables.purity import CheckedFunction
 from qrgap.policies.kinds.states import AskedPolicy
 
@@ -67,6 +69,9 @@ class FunctionPolicy(AskedPolicy):
     def chooser(self) -> Callable[[Any], Mapping[str, Any]]:
         """Return the function of the states alone."""
         return CheckedFunction("The policy", functools.partial(self.function, **self.parameters))
+
+    def _bound_to(self, system: AnySystem) -> BoundPolicy:
+        return BoundPolicy(self.chooser())
 
     def _check_signature(self) -> None:
         try:

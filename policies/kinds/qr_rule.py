@@ -12,8 +12,10 @@ from qrgap.ctmc.decisions import PRIMARY, SECONDARY, Band, Decisions, level_of
 from qrgap.ctmc.inputs.checks import truth, whole
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.inputs.limits import check_states
+from qrgap.ctmc.policy import BindablePolicy, BoundPolicy, wrong_policy
+from qrgap.ctmc.record import BACKORDERED, LOST, SERVED
+from qrgap.ctmc.systems.kinds import AnySystem
 from qrgap.ctmc.systems.model import Model, simple_model
-from qrgap.ctmc.systems.supply import BACKORDERED, LOST, SERVED
 
 
 def rule_words(model: Model | None, q1: int, q2: int, r1: int, r2: int, top_up: bool) -> str:
@@ -53,7 +55,7 @@ def rule_words(model: Model | None, q1: int, q2: int, r1: int, r2: int, top_up: 
 
 
 @dataclass(frozen=True, repr=False)
-class QRPolicy:
+class QRPolicy(BindablePolicy):
     """The (Q1,Q2,R1) rule, with R2 where demand can be lost or backordered.
 
     The *position* is the stock, plus what is in transit, less backorders. With S = Q1 + R1, after
@@ -164,9 +166,17 @@ class QRPolicy:
             when = s.available & (s.primary_in_transit == 0) & due
             return {"primary": order(when, self.up_to - position, position), "secondary": secondary}
 
-        vars(choose)["highest"] = {"stock": max(self.up_to, self.q2 + self.r2)}
-        vars(choose)["surely"] = self._stock_reached(model)
         return choose
+
+    def _bound_to(self, system: AnySystem) -> BoundPolicy:
+        if not isinstance(system, Model):
+            raise wrong_policy(system, "a QRPolicy, for a Model")
+        return BoundPolicy(
+            self.chooser_in(system),
+            self._decisions(system) if system.is_simple else None,
+            highest={"stock": max(self.up_to, self.q2 + self.r2)},
+            surely_reaches=self._stock_reached(system),
+        )
 
     def _stock_reached(self, model: Model) -> int:
         """Return a stock that the rule is sure to reach or pass, from some start."""
@@ -180,6 +190,9 @@ class QRPolicy:
     def decisions(self, model: Model) -> Decisions:
         """Return the rule's choices by stock and phase, in a model that has no other variables."""
         self.check_fit(simple_model(model, "A table by stock and phase"))
+        return self._decisions(model)
+
+    def _decisions(self, model: Model) -> Decisions:
         phases, stock_out = model.all_phases, level_of(model, 0)
         up_to, lot = level_of(model, self.up_to), level_of(model, self.q2)
         points = (self.r1, self.up_to - 1) if self.top_up else (self.r1,)

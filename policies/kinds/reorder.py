@@ -6,15 +6,17 @@ from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
-from qrgap.ctmc.decisions import SUPPLIERS, WAIT, Band, Decisions, stock_of
+from qrgap.ctmc.action_table import SUPPLIERS, ActionTable
+from qrgap.ctmc.decisions import WAIT, Band, Decisions, decisions_from_bands, stock_of
 from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.inputs.checks import label, shown, whole
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError
 from qrgap.ctmc.numerics.bounds import TOLERANCE
-from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.kinds import AnySystem
+from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.mdp.engines import engine_for
 from qrgap.mdp.unproved import band_rates
-from qrgap.policies.kinds.table import Order, TablePolicy, checked_supplier, frame_of, table_of
+from qrgap.policies.kinds.table import Order, TablePolicy, checked_supplier, frame_of, table_policy
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -136,11 +138,15 @@ class ReorderPolicy(Displayed):
         return self.describe()
 
 
-def reorder_form(model: Model, decisions: Decisions) -> ReorderPolicy | None:
-    """Return one-layer decisions as a reorder policy of the same cost, or None.
+def reorder_form(system: AnySystem, table: ActionTable) -> ReorderPolicy | None:
+    """Return the policy of `table` as a reorder policy of the same cost, or None if there is none.
 
     Orders at points that the policy never meets may be dropped or changed to get that form.
     """
+    if (named_bands := table.bands_for_any_event) is None:
+        return None
+    model = checked_model(system)
+    decisions = decisions_from_bands(model, named_bands)
     bands = list(decisions.bands())
     kinds = {(band.phase, band.supplier) for band in bands}
     orders = decisions.choices != WAIT
@@ -148,7 +154,7 @@ def reorder_form(model: Model, decisions: Decisions) -> ReorderPolicy | None:
         return _from_bands(model, bands)
 
     engine = engine_for(model)
-    _, bounds = engine.run(table_of(model, decisions)).cost()
+    _, bounds = engine.run(table_policy(named_bands)).cost()
     used = band_rates(model, decisions)
     busiest = {(b.phase, b.supplier): b for b in sorted(bands, key=lambda b: used[b]) if used[b]}
     served = {phase for phase, _ in busiest}

@@ -12,6 +12,8 @@ from qrgap.ctmc.decisions import Decisions
 from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.inputs.checks import label, located, shown, suggestion, truth, whole
 from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.policy import BindablePolicy, BoundPolicy
+from qrgap.ctmc.systems.kinds import AnySystem
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.network import Network, checked_network, order_of, stock_of, transfer_of
 from qrgap.policies.kinds.qr_rule import QRPolicy
@@ -118,7 +120,7 @@ class SiteRule:
 
 
 @dataclass(frozen=True)
-class SharingRule(Displayed):
+class SharingRule(BindablePolicy, Displayed):
     """A rule for a `Network` that pharmacies could run by telephone.
 
     After each event, the first of these that applies is done:
@@ -206,20 +208,25 @@ class SharingRule(Displayed):
         rules = {name: self.by_site[name] for name in network.models}
         room = {name: min(model.capacity or _FAR, _FAR) for name, model in network.models.items()}
 
-        def choose(s: Any) -> Mapping[str, Any]:
-            return _decide(rules, room, s)
+        return lambda s: _decide(rules, room, s)
 
-        highest, surely = {}, 0
-        kinds = {phase.available for phase in network.all_phases}
-        for name, own in rules.items():
-            buyer = own.secondary_buyer or name
-            lot = min(own.q2, room[buyer])
-            surely = max(surely, own.up_to * (True in kinds), lot * (False in kinds))
-            lot += min(own.lender_min or 0, lot) if own.secondary_buyer else 0
-            bought = sum(each.up_to for each in rules.values() if each.primary_buyer == name)
+    def _bound_to(self, system: AnySystem) -> BoundPolicy:
+        network = checked_network(system)
+        choose = self.chooser_among(network)
+        has_available = any(phase.available for phase in network.all_phases)
+        has_unavailable = not all(phase.available for phase in network.all_phases)
+        highest, surely_reaches = {}, 0
+        for name, own in self.by_site.items():
+            lot = min(own.q2, network.models[own.secondary_buyer or name].capacity or _FAR, _FAR)
+            if has_available:
+                surely_reaches = max(surely_reaches, own.up_to)
+            if has_unavailable:
+                surely_reaches = max(surely_reaches, lot)
+            if own.secondary_buyer:
+                lot += min(own.lender_min or 0, lot)
+            bought = sum(each.up_to for each in self.by_site.values() if each.primary_buyer == name)
             highest[stock_of(name)] = max(own.up_to + bought, lot)
-        vars(choose).update(highest=highest, surely=surely)
-        return choose
+        return BoundPolicy(choose, highest=highest, surely_reaches=surely_reaches)
 
     def decisions(self, model: Model) -> Decisions:
         """Refuse, since the rule has no meaning for one site."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -10,45 +10,43 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qrgap.ctmc.action_table import ActionTable
-from qrgap.ctmc.decisions import Decisions
+from qrgap.ctmc.decisions import Decisions, decisions_from_bands
 from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.inputs.checks import label, shown
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.systems.families import AnySystem
+from qrgap.ctmc.policy import BindablePolicy, BoundPolicy, bound_table
+from qrgap.ctmc.systems.kinds import AnySystem
 from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.ctmc.tables.calls import not_whole
 from qrgap.ctmc.tables.grid import Columns
 from qrgap.mdp.engines import engine_for
 from qrgap.policies.kinds.order_patterns import order_clauses
 from qrgap.policies.kinds.patterns import clauses_of, listed_clauses
-from qrgap.policies.kinds.table import TablePolicy, table_of
+from qrgap.policies.kinds.table import TablePolicy, table_policy
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-class AskedPolicy:
+class AskedPolicy(BindablePolicy):
     """A policy that is asked what to do, state by state, and so suits any system."""
-
-    def chooser(self) -> Callable[[Any], Mapping[str, Any]]:
-        """Return the function that takes states, and gives each action's n."""
-        raise NotImplementedError
 
     def decisions(self, model: Model) -> Decisions:
         """Return the policy's choices by stock and phase, if it has that form in `model`."""
-        if (found := engine_for(checked_model(model)).run(self).decisions) is None:
+        bands = engine_for(checked_model(model)).run(self).table().bands
+        if bands is None:
             raise InputError(
                 "This needs a policy that orders from one supplier at a time, by stock, phase and "
                 "recovery alone, and up to at most 2,000 different stocks. Give such a policy."
             )
-        return found
+        return decisions_from_bands(model, bands)
 
     def to_table(self, model: AnySystem) -> TablePolicy | StatePolicy:
         """Return what the policy does in every state that it reaches in `model`.
 
         This is a `TablePolicy` where stock and phase settle each order of a `Model`.
         """
-        return as_table(model, engine_for(model).run(self).choices())
+        return policy_from_table(engine_for(model).run(self).table())
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -77,7 +75,7 @@ class StatePolicy(AskedPolicy, Displayed):
     12.3427
     """
 
-    _choices: ActionTable
+    _table: ActionTable
     _is_complete: bool  # Whether states without an action have rows too, as an engine's do.
 
     def __init__(
@@ -89,22 +87,22 @@ class StatePolicy(AskedPolicy, Displayed):
         after = None if events is None else np.array(list(events), np.str_)
         choices = ActionTable(_columns("states", states, True), _columns("actions", actions), after)
         _check_rows(choices)
-        vars(self).update(_choices=choices, _is_complete=False)
+        vars(self).update(_table=choices, _is_complete=False)
 
     @property
     def states(self) -> Columns:
         """Each variable's column."""
-        return dict(self._choices.states)
+        return dict(self._table.states)
 
     @property
     def actions(self) -> Columns:
         """Each action's column."""
-        return dict(self._choices.steps)
+        return dict(self._table.steps)
 
     @property
     def events(self) -> NDArray[np.str_] | None:
         """The column of events, if the policy tells them apart."""
-        return self._choices.events
+        return self._table.events
 
     @property
     def table(self) -> Columns:
@@ -119,7 +117,11 @@ class StatePolicy(AskedPolicy, Displayed):
         return pd.DataFrame(self.table)
 
     def chooser(self) -> ActionTable:
-        return self._choices
+        """Return the table, which takes states and looks up each action's n."""
+        return self._table
+
+    def _bound_to(self, system: AnySystem) -> BoundPolicy:
+        return bound_table(self._table)
 
     def describe(self, unproved: Collection[str] = ()) -> str:
         """Return the policy in words."""
@@ -139,16 +141,13 @@ class StatePolicy(AskedPolicy, Displayed):
             Each is true of every row. A condition is on the state just after the event.
         """
         marks = [f"(not proved while {phase}: it does not recur)" for phase in unproved]
-        if self._choices.pack is not None:
-            return order_clauses(self._choices) + marks
-        return (clauses_of if self._is_complete else listed_clauses)(self._choices) + marks
-
-    def _acting(self) -> NDArray[np.bool_]:
-        return np.array(np.any([np.zeros(len(self._choices)), *self.actions.values()], axis=0))
+        if self._table.pack is not None:
+            return order_clauses(self._table) + marks
+        return (clauses_of if self._is_complete else listed_clauses)(self._table) + marks
 
     def to_dict(self) -> dict[str, Any]:
         """Return the rows that take an action, as they are written in a policy file."""
-        acts = self._acting()
+        acts = self._table.acts
         listed: dict[str, Any] = {
             key: {name: column[acts].tolist() for name, column in columns.items()}
             for key, columns in (("states", self.states), ("actions", self.actions))
@@ -170,7 +169,7 @@ class StatePolicy(AskedPolicy, Displayed):
         return hash(frozenset(self.states))
 
     def __repr__(self) -> str:
-        return f"<StatePolicy with {len(self._choices):,} rows of {', '.join(self.table)}>"
+        return f"<StatePolicy with {len(self._table):,} rows of {', '.join(self.table)}>"
 
     def _card(self) -> Card:
         return Card(heading="The policy", clauses=self.clauses())
@@ -222,12 +221,19 @@ def _check_rows(choices: ActionTable) -> None:
         raise InputError(f"The policy has two rows for {twice}. Keep one.")
 
 
-def as_table(model: AnySystem, choices: Decisions | ActionTable) -> TablePolicy | StatePolicy:
-    """Return what an engine found as a policy."""
-    if isinstance(choices, Decisions):
-        return table_of(checked_model(model), choices)
+def policy_from_table(table: ActionTable) -> TablePolicy | StatePolicy:
+    """Return an engine's action table as a policy that users can read, save and evaluate."""
+    if (bands := table.bands_for_any_event) is not None:
+        return table_policy(bands)
     policy = object.__new__(StatePolicy)  # An engine's rows need no checks.
-    for column in (*choices.states.values(), *choices.steps.values()):
+    for column in (*table.states.values(), *table.steps.values()):
         column.flags.writeable = False
-    vars(policy).update(_choices=choices, _is_complete=True)
+    vars(policy).update(_table=table, _is_complete=True)
     return policy
+
+
+def action_table(system: AnySystem, policy: object) -> ActionTable:
+    """Return what any policy does: in the states that it lists, or else in those it reaches."""
+    if isinstance(policy, StatePolicy):
+        return policy.chooser()
+    return engine_for(system).run(policy).table()

@@ -7,7 +7,8 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import asdict, astuple, dataclass, fields
 from typing import TYPE_CHECKING, Any
 
-from qrgap.ctmc.decisions import ORDINARY, SECONDARY, SUPPLIERS, Band, Decisions, level_of, stock_of
+from qrgap.ctmc.action_table import SUPPLIERS, OrderBand
+from qrgap.ctmc.decisions import ORDINARY, SECONDARY, Band, Decisions, level_of
 from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.inputs.checks import label, shown, suggestion, whole
 from qrgap.ctmc.inputs.errors import InputError
@@ -240,16 +241,15 @@ def _check_fit(row: Order, model: Model, index: Mapping[str, int]) -> None:
         )
 
 
-def table_of(model: Model, decisions: Decisions) -> TablePolicy:
-    """Return one-layer decisions as a table."""
-    names = model.phase_names
+def table_policy(bands: Iterable[OrderBand]) -> TablePolicy:
+    """Return bands that hold after any event as a policy."""
     return TablePolicy(
         Order(
-            phase=names[band.phase],
-            from_stock=stock_of(model, band.first),
-            to_stock=stock_of(model, band.last),
-            up_to=stock_of(model, band.target),
-            supplier=SUPPLIERS[band.supplier],
+            phase=band.phase,
+            from_stock=band.from_stock,
+            to_stock=band.to_stock,
+            up_to=band.up_to,
+            supplier=band.supplier,
         )
-        for band in decisions.bands()
+        for band in bands
     )

@@ -17,14 +17,24 @@ from qrgap.ctmc.inputs.checks import amount, callback
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics import clock
 from qrgap.ctmc.numerics.bounds import PADDING, TOLERANCE
+from qrgap.ctmc.numerics.formatting import floor, number
+from qrgap.ctmc.systems.kinds import record_of
 from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.mdp.optimum import Progress, Reporter
 from qrgap.policies.kinds.qr_rule import QRPolicy
-from qrgap.policies.optimal import Solution, solve
+from qrgap.policies.optimal import Solution, optimum_view, solve
 from qrgap.policies.search.branch_and_bound import Strategy, Tree
 from qrgap.policies.search.cover import Cover, build_cover
-from qrgap.policies.search.regions import Limit, Limits, Region, checked_limits, root_region
+from qrgap.policies.search.regions import (
+    Limit,
+    Limits,
+    Region,
+    checked_limits,
+    limits_in_words,
+    root_region,
+)
 from qrgap.policies.search.skip_free_search import SkipFreeStrategy
+from qrgap.policies.text.figures import rule_kind
 
 __all__ = ["BestQR", "NoRule", "best_qr", "checked_seconds", "cover_of", "root_region", "search"]
 
@@ -84,9 +94,24 @@ class BestQR(Displayed):
     _evaluation: Evaluation | None = field(default=None, repr=False, compare=False, kw_only=True)
 
     def _card(self) -> Card:
-        from qrgap.policies.text.cards import rule_card
-
-        return rule_card(self)
+        record = None if self._model is None else record_of(self._model)
+        has_target = record is not None and record.fill_rate_target is not None
+        kind = rule_kind(self.case, has_target=has_target)
+        lead = f"The best {kind}"
+        if not self.proved:
+            meets = " that meets the target" if has_target else ""
+            lead = f"Not proved. The cheapest {rule_kind(self.case)} found{meets}"
+        headline, no = [f"{lead}: {self.policy.describe(self._model)}."], "No"
+        if self.limits:
+            headline.insert(0, f"Only rules with {limits_in_words(self.limits)} were searched.")
+            no = "Within those limits, no"
+        # The bound holds for one kind only: with a fixed primary cost, the other may be cheaper.
+        searched = rule_kind(self.case, self.top_up, has_target)
+        rows = [
+            ["Rule", "Cost", f"{no} {searched} costs less than"],
+            [str(self.policy), number(self.cost), floor(self.lower_bound)],
+        ]
+        return Card(headline=headline, rows=rows, notes=record.assumptions[:1] if record else ())
 
 
 def best_qr(
@@ -163,7 +188,7 @@ def checked_seconds(time_limit: float | None, default: float = math.inf) -> floa
 
 def strategy_for(root: Region, optimal: Solution) -> Strategy:
     """Return how to search the rules of a solved model. This is the one place that picks."""
-    optimum = optimal._optimum
+    optimum = optimum_view(optimal).proof
     if optimal.model.is_simple:
         return SkipFreeStrategy(root, optimal, optimum)
     # Late, to keep the skip-free engine's start-up short.

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Integers, to_floats
-from qrgap.ctmc.systems.model import shortfall
+from qrgap.ctmc.systems.model_keys import shortfall
 from qrgap.mdp.general.restricted import CLOSED, cheapest_class
 from qrgap.policies.search.general_bounds import Relaxed
 from qrgap.policies.search.general_tables import RuleTables

@@ -20,7 +20,7 @@ from qrgap.ctmc.general.pricing import price
 from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.numerics.arithmetic import EPSILON, to_floats
 from qrgap.ctmc.numerics.bounds import TOLERANCE
-from qrgap.ctmc.systems.families import family_of
+from qrgap.ctmc.systems.kinds import family_of
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.tables.build import tabulate
 from qrgap.mdp.engine import Optimum

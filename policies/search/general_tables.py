@@ -27,15 +27,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qrgap.ctmc.decisions import PRIMARY, SECONDARY, SUPPLIERS
+from qrgap.ctmc.action_table import SUPPLIERS
+from qrgap.ctmc.decisions import PRIMARY, SECONDARY
 from qrgap.ctmc.general.passes import blocks_for
 from qrgap.ctmc.general.plan import Plan
 from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.numerics.arithmetic import Floats, Indices, Integers, Numbers
-from qrgap.ctmc.systems.families import family_of
+from qrgap.ctmc.record import LOST, SERVED
+from qrgap.ctmc.systems.kinds import family_of
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.phases import recurring_phases
-from qrgap.ctmc.systems.supply import LOST, SERVED
 from qrgap.ctmc.tables.arrays import NONE, Tables
 from qrgap.ctmc.tables.build import tabulate
 from qrgap.ctmc.tables.grid import States

@@ -13,7 +13,8 @@ from typing import NamedTuple, Protocol
 from qrgap.ctmc.evaluation import Evaluation
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, UnfitPolicy
 from qrgap.ctmc.numerics import clock
-from qrgap.ctmc.systems.model import Model, shortfall
+from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.model_keys import shortfall
 from qrgap.mdp.engine import Engine
 from qrgap.policies.search.local_search import halving, moves_along, pattern_search, shifted
 from qrgap.policies.search.regions import R1, R2, Coordinates, Region, S, T

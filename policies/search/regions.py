@@ -20,9 +20,9 @@ import numpy as np
 from qrgap.ctmc.inputs.checks import shown, truth, whole
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.inputs.limits import check_states
+from qrgap.ctmc.record import BACKORDERED, LOST, SERVED
 from qrgap.ctmc.skip_free.dynamics import UNBOUNDED
 from qrgap.ctmc.systems.model import Model
-from qrgap.ctmc.systems.supply import BACKORDERED, LOST, SERVED
 from qrgap.policies.kinds.qr_rule import QRPolicy
 
 S, R1, T, R2 = AXES = range(4)

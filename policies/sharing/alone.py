@@ -8,8 +8,10 @@ from dataclasses import dataclass, field
 
 from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.numerics.formatting import estimate, percent_estimate
+from qrgap.ctmc.systems.network import checked_network
 from qrgap.policies.gap import gap_figures
 from qrgap.policies.optimal import Solution, solve
+from qrgap.policies.view import AloneView
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +46,22 @@ class Alone(Displayed):
         )
 
 
+def alone_view(alone: Alone) -> AloneView:
+    """Return all that outputs may show of `alone`."""
+    return AloneView(
+        alone.cost,
+        alone.lower_bound,
+        alone.upper_bound,
+        alone.excess_cost,
+        alone.gap,
+        alone.gap_bounds,
+        {name: own.cost for name, own in alone.sites.items()},
+    )
+
+
 def going_alone(optimal: Solution) -> Alone:
     """Return the cost of the sites alone, beside the optimum of their network."""
-    models = optimal.model.models
+    models = checked_network(optimal.model).models
     sites = {name: solve(model, tolerance=optimal.tolerance) for name, model in models.items()}
     cost, low, high = (
         math.fsum(getattr(own, key) for own in sites.values())

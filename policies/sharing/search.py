@@ -23,7 +23,7 @@ from qrgap.policies.kinds.sharing_rule import SharingRule, SiteRule
 from qrgap.policies.search.best_rule import best_qr
 from qrgap.policies.search.local_search import pattern_search
 
-NAME, TASK = "sharing-rule", "sharing rule"
+TASK = "sharing rule"
 _STATES = 3_000_000  # That one copy's search may price, in all.
 _OVERHEAD = 3000  # The fixed part of pricing a rule, counted as states.
 _FIRST_STATES = 5000  # The search starts at the finest copy with about as few.

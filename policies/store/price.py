@@ -16,7 +16,7 @@ from qrgap.ctmc.inputs.limits import LARGEST_NUMBER, SMALLEST_NUMBER
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.store import Store
 from qrgap.mdp.optimum import Progress, Reporter
-from qrgap.policies.optimal import Solution
+from qrgap.policies.optimal import Solution, optimum_view
 from qrgap.policies.store.timed import solve_in_time
 
 _MOST_ROUNDS = 60
@@ -43,12 +43,12 @@ def charged(model: Model, volume: Fraction, price: float) -> Model:
 
 
 def mean_stock(solution: Solution) -> float:
-    return solution._evaluations[0].mean_stock or 0.0
+    return optimum_view(solution).evaluations[0].mean_stock or 0.0
 
 
 def top_stock(solution: Solution) -> int:
     """Return the shelf that an optimal policy needs."""
-    return int(max(1, *(order.up_to for order in solution.policy.orders)))
+    return int(max(1, *(band.up_to for band in optimum_view(solution).table.bands or ())))
 
 
 def at_price(store: Store, price: float) -> Priced:

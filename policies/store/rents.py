@@ -13,6 +13,7 @@ from qrgap.ctmc.system import Action
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.phases import Phase, recurring_phases
 from qrgap.ctmc.systems.shelf import Shelf
+from qrgap.policies.optimal import optimum_view
 from qrgap.policies.store.timed import solve_in_time
 
 _TOLERANCE = 1e-6
@@ -97,7 +98,7 @@ class Tenant:
         """
         pace = self._spread(holding)
         found = solve_in_time(self._with_clock(pace, holding_cost=1), tolerance=_TOLERANCE)
-        stock = self._mean_stock(found._evaluations[0].distribution.array)
+        stock = self._mean_stock(optimum_view(found).evaluations[0].distribution.array)
         bound = found.lower_bound * float(self.joint.shares @ pace)
         return Response(bound, stock, *np.zeros((2, 2, self.count)))
 
@@ -135,7 +136,7 @@ class Tenant:
             system, actions=actions, cost_rate=lambda s: rate[s.phase] * s.stock + shift
         )
         found = solve_in_time(system, tolerance=_TOLERANCE)
-        seen = found._evaluations[0]
+        seen = optimum_view(found).evaluations[0]
         orders, units = (
             np.reshape([rates[name] for name in names], lots.shape)
             for rates in (seen.action_rates, seen.unit_rates)

@@ -1,12 +1,11 @@
-"""A result in words and tables: the answer first, then the evidence."""
+"""A result as `qrgap solve` prints it: the answer, the table of gaps, the policy, and the proof."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Mapping
+from collections.abc import Sequence
 
-from qrgap.ctmc.mistakes import ABOVE_THE_TARGET, Mistake
-from qrgap.ctmc.numerics.bounds import TOLERANCE
+from qrgap.ctmc.description import Ranges
+from qrgap.ctmc.display import Card
 from qrgap.ctmc.numerics.formatting import (
     ceiling,
     estimate,
@@ -16,404 +15,358 @@ from qrgap.ctmc.numerics.formatting import (
     percent_interval,
     plural,
     printable,
-    table,
 )
-from qrgap.ctmc.states import StockStates
-from qrgap.ctmc.systems.model import Model
-from qrgap.policies.classes import BestInClass
-from qrgap.policies.comparison import Comparison
-from qrgap.policies.explanation import Explanation
-from qrgap.policies.gap import BestQRGap, MethodGap, PolicyGap
-from qrgap.policies.kinds.qr_rule import QRPolicy
-from qrgap.policies.kinds.table import TablePolicy
-from qrgap.policies.optimal import METHOD_TITLES, Solution
-from qrgap.policies.paper.methods import method_note
-from qrgap.policies.text import service
-from qrgap.policies.text.stages import caveat
+from qrgap.ctmc.record import SystemRecord
+from qrgap.policies.kinds.sharing_rule import SharingRule
+from qrgap.policies.text import caveats
+from qrgap.policies.text.figures import (
+    MIXED_NAMES,
+    SERVICE_COLUMNS,
+    bounded_cost,
+    cost_text,
+    excess_bounds,
+    excess_text,
+    gap_text,
+    optimal_cost_text,
+    optimal_span,
+    rule_kind,
+    service_cells,
+    share_text,
+)
+from qrgap.policies.view import (
+    NO_GAP,
+    AloneView,
+    ClassSearch,
+    GapView,
+    OptimumView,
+    ResultView,
+    RuleSearch,
+    is_no_gap,
+)
 
-Slopes = Mapping[str, float]
-
-# A gap proved to be below this is within the tolerance of the two costs behind it.
-NO_GAP = 3e-9
-# Bounds this close fix the nine digits that are printed.
-_TIGHT = 1.01 * TOLERANCE
-SERVICE_COLUMNS = "Fill rate", "Stock-out cost"
-MISSES = "misses the target"
-_WITHOUT = " without top-up"
-
-
-def is_optimal(gap: PolicyGap) -> bool:
-    """Return whether the policy is proved optimal, to the default tolerance."""
-    return gap.gap == 0 and gap.gap_bounds is not None and gap.gap_bounds[1] <= NO_GAP
-
-
-def is_tight(optimal: Solution) -> bool:
-    """Return whether the bounds fix the optimal cost to the digits that are printed."""
-    return optimal.upper_bound - optimal.lower_bound <= _TIGHT * optimal.upper_bound
-
-
-def _is_best(rule: BestQRGap) -> bool:
-    # A search also ends where rounding leaves it nothing to tell apart.
-    return rule.proved and rule.evaluation.upper_bound * (1 - NO_GAP) <= rule.lower_bound
-
-
-def cost_text(gap: PolicyGap) -> str:
-    """Return a policy's cost, or its bounds where they do not fix it."""
-    return bounded_cost(gap.cost, gap.evaluation.lower_bound, gap.evaluation.upper_bound)
+METHOD_TITLES = {
+    "policy-iteration": "policy iteration with value iteration's bounding sweep",
+    "value-iteration": "value iteration",
+}
+ONLY_WITH_TOP_UP = (
+    "Only rules with the top-up were searched. In this model one without it may cost less, though "
+    "a primary order is free: try --no-top-up, or top_up=False."
+)
+LOCAL_SEARCH = (
+    "The sharing rule was found by local search, so another such rule may cost less. Its gap is "
+    "proved."
+)
 
 
-def optimal_cost_text(optimal: Solution) -> str:
-    """Return the optimal cost, or its bounds where they do not fix it."""
-    return bounded_cost(optimal.cost, optimal.lower_bound, optimal.upper_bound)
+def result_card(view: ResultView) -> Card:
+    """Return all that is printed of a result."""
+    (heading, clauses), *further = _policy_lists(view)
+    # With nothing beside it, the optimum of a user's system is all in the headline.
+    has_table = bool(view.gaps) or view.optimum.ranges is None
+    return Card(
+        name=view.record.name,
+        headline=headline(view),
+        rows=gap_rows(view) if has_table else (),
+        heading=heading,
+        clauses=clauses,
+        further=further,
+        remark=_form_sentence(view.optimum),
+        notes=notes(view),
+    )
 
 
-def bounded_cost(cost: float, low: float, high: float) -> str:
-    """Return a cost, or its bounds where they do not fix it."""
-    return number(cost) if high - low <= _TIGHT * high else estimate(cost, low, high)
+def gap_card(gap: GapView, record: SystemRecord | None, ranges: Ranges | None) -> Card:
+    """Return one policy's cost and gap, with the caveats of its system."""
+    header = ["Policy", "Cost", "Gap", "Proved range of the gap"]
+    row = [gap.label, cost_text(gap), gap_text(gap), percent_interval(gap.gap_bounds)]
+    if record is not None and record.can_run_out:
+        header += SERVICE_COLUMNS
+        row += service_cells(gap.evaluation.fill_rate, gap.evaluation.stock_out_cost)
+    sentences, notes = [], []
+    if gap.rule_search is not None:
+        notes += _unfinished_range(gap, gap.rule_search, beside_another=False)
+    if gap.class_search is not None:
+        sentences.append(_class_sentence(gap, gap.class_search))
+        notes.append(_class_note(gap.class_search))
+    if ranges is not None:
+        notes += ranges.sentences()
+    if record is not None:
+        notes += [*caveats.brief_phase_caveats(record), *record.assumptions]
+    return Card(headline=sentences, rows=[header, row], notes=notes)
 
 
-def gap_text(gap: PolicyGap) -> str:
-    """Return a policy's gap, or its bounds where they do not fix it."""
-    if not gap.meets_target:
-        return MISSES
-    return "0%" if is_optimal(gap) else percent_estimate(gap.gap, gap.gap_bounds)
+# The answer, in sentences.
 
 
-def excess_text(gap: PolicyGap, optimal: Solution) -> str:
-    """Return a policy's excess cost, or its bounds where they do not fix it."""
-    if not gap.meets_target:
-        return "-"
-    if is_optimal(gap):
-        return "0"
-    low = math.nextafter(gap.evaluation.lower_bound - optimal.upper_bound, -math.inf)
-    high = math.nextafter(gap.evaluation.upper_bound - optimal.lower_bound, math.inf)
-    return estimate(gap.excess_cost, max(0.0, low), high, 6)
-
-
-def rule_kind(case: int | None) -> str:
-    """Return what a search for one Case, or for any, ranges over."""
-    return "rule" if case is None else f"Case {case} rule"
-
-
-def _has_both(comparison: Comparison) -> bool:
-    """Return whether rules both with and without the top-up were to be searched."""
-    rules = sum(isinstance(gap, BestQRGap) for gap in comparison.gaps)
-    return rules + len(comparison._unstarted) > 1
-
-
-def _rule_sentence(rule: BestQRGap, comparison: Comparison) -> str:
-    optimal = comparison.optimal
-    if is_optimal(rule):
-        least = floor(optimal.lower_bound, 9 if optimal.cost % 1 else 12)
-        return f"{rule.policy} is optimal: no policy costs less than {least}."
-    kind = rule_kind(rule.case)
-    if _has_both(comparison) and rule.top_up:  # A rule without the top-up says so itself.
-        kind += " with top-up"
-    meets = " that meets the target" * bool(optimal.mixture)
-    if not rule.proved:
-        subject = f"The cheapest {kind} found in the time limit{meets}"
-        if comparison._interrupted:
-            subject = f"Not proved: the cheapest {kind} found so far{meets}"
-    else:
-        kind += meets
-        subject = f"The best {kind}" if _is_best(rule) else f"A {kind} within rounding of the best"
-    opening = f"{subject}, {rule.policy}, costs {cost_text(rule)}"
-    if optimal.upper_bound == 0:
-        return f"{opening}. The optimum costs nothing, so the gap is undefined."
-    if rule.gap is None or not is_tight(optimal):
-        return f"{opening}. The optimal cost is {_span(optimal)}."
-    return f"{opening}, which is {gap_text(rule)} above the optimum of {number(optimal.cost)}."
-
-
-def unfinished_range(rule: BestQRGap, comparison: Comparison | None = None) -> list[str]:
-    """Return where the best rule's gap lies, after an interrupt or a larger model's time limit."""
-    is_simple = isinstance(rule.evaluation.distribution.state_list, StockStates)
-    if is_simple and not (comparison and comparison._interrupted):
-        return []
-    if rule.proved or is_optimal(rule) or rule.best_gap_bounds is None:
-        return []
-    beside_other = comparison is not None and _has_both(comparison)
-    kind = "such rule" if beside_other or rule.case or not rule.top_up else "rule"
-    return [f"The best {kind}'s gap is in the range {percent_interval(rule.best_gap_bounds)}."]
-
-
-def _span(optimal: Solution) -> str:
-    if optimal.upper_bound == 0:
-        return "0"
-    return f"between {floor(optimal.lower_bound)} and {ceiling(optimal.upper_bound)}"
-
-
-def headline(comparison: Comparison) -> list[str]:
+def headline(view: ResultView) -> list[str]:
     """Return the answer, in a sentence for each rule that was searched for."""
-    optimal = comparison.optimal
-    rules = [gap for gap in comparison.gaps if isinstance(gap, BestQRGap)]
-    sentences = [
-        " ".join([_rule_sentence(rule, comparison), *unfinished_range(rule, comparison)])
-        for rule in rules
-    ]
-    reasons = [comparison.no_rule_reason] if comparison.no_rule_reason else []
-    for case, top_up in comparison._unstarted:
-        kind = rule_kind(case) + (" with top-up" * _has_both(comparison) if top_up else _WITHOUT)
+    optimum = view.optimum
+    if view.alone is not None:
+        return [_savings_sentence(view.alone, optimum), *_sharing_sentences(view, view.alone)]
+    sentences = []
+    for gap in view.gaps:
+        if (search := gap.rule_search) is not None:
+            unfinished = _unfinished_range(gap, search, view.searches_both_top_ups)
+            sentences.append(" ".join([_rule_sentence(gap, search, view), *unfinished]))
+    if reasons := _reasons_for_no_rule(view):
+        if not sentences and optimum.ranges is None:
+            sentences.append(f"The optimal cost is {optimal_span(optimum)}.")
+        sentences += reasons
+    for gap in view.gaps:
+        if gap.class_search is not None:
+            sentences.append(_class_sentence(gap, gap.class_search))
+    if optimum.ranges is not None:
+        cost = optimal_cost_text(optimum) if optimum.is_tight else optimal_span(optimum)
+        return sentences + optimum.ranges.sentences(f"The optimal cost is {cost}")
+    return sentences or [f"The optimal cost is {optimal_span(optimum)}."]
+
+
+def _rule_sentence(gap: GapView, search: RuleSearch, view: ResultView) -> str:
+    """Return what the rule that a search found costs, and how far that is above the optimum."""
+    optimum = view.optimum
+    if gap.is_optimal:
+        least = floor(optimum.lower_bound, 9 if optimum.cost % 1 else 12)
+        return f"{gap.policy} is optimal: no policy costs less than {least}."
+    # A rule without the top-up says so itself.
+    kind = rule_kind(search.case, True if view.searches_both_top_ups and search.top_up else None)
+    meets = " that meets the target" if optimum.mixture else ""
+    if gap.is_best_rule:
+        subject = f"The best {kind}{meets}"
+    elif search.proved:
+        subject = f"A {kind}{meets} within rounding of the best"
+    elif view.interrupted:
+        subject = f"Not proved: the cheapest {kind} found so far{meets}"
+    else:
+        subject = f"The cheapest {kind} found in the time limit{meets}"
+    opening = f"{subject}, {gap.policy}, costs {cost_text(gap)}"
+    if optimum.upper_bound == 0:
+        return f"{opening}. The optimum costs nothing, so the gap is undefined."
+    if gap.gap is None or not optimum.is_tight:
+        return f"{opening}. The optimal cost is {optimal_span(optimum)}."
+    return f"{opening}, which is {gap_text(gap)} above the optimum of {number(optimum.cost)}."
+
+
+def _unfinished_range(gap: GapView, search: RuleSearch, beside_another: bool) -> list[str]:
+    """Return where the best rule's gap lies, if its search did not end."""
+    if search.proved or gap.is_optimal or search.best_gap_bounds is None:
+        return []
+    kind = "such rule" if beside_another or search.case or not search.top_up else "rule"
+    return [f"The best {kind}'s gap is in the range {percent_interval(search.best_gap_bounds)}."]
+
+
+def _reasons_for_no_rule(view: ResultView) -> list[str]:
+    reasons = [view.no_rule_reason] if view.no_rule_reason else []
+    for case, top_up in view.unstarted:
+        kind = rule_kind(case, top_up if view.searches_both_top_ups or not top_up else None)
         reasons.append(f"Not proved: the run was interrupted before it found a {kind}.")
-    if reasons:
-        sentences += [f"The optimal cost is {_span(optimal)}."] * (not rules) + reasons
-    sentences += [class_sentence(gap) for gap in comparison.gaps if isinstance(gap, BestInClass)]
-    if (ranges := optimal._ranges) is not None:
-        cost = optimal_cost_text(optimal) if is_tight(optimal) else _span(optimal)
-        return sentences + ranges.sentences(f"The optimal cost is {cost}")
-    return sentences or [f"The optimal cost is {_span(optimal)}."]
+    return reasons
 
 
-def class_sentence(found: BestInClass) -> str:
-    """Return what a search of a class found. Only a proved one is called the best."""
+def _class_sentence(gap: GapView, search: ClassSearch) -> str:
+    """Return what the search of a class found. Only a proved policy is called the best."""
     subject = "The best policy of its class"
-    if not found.proved:
+    if not search.proved:
         subject = "Not proved: the cheapest policy that was found in its class"
-    opening = f"{subject}, {found.name}, costs {cost_text(found)}"
-    if is_optimal(found):
+    opening = f"{subject}, {gap.name}, costs {cost_text(gap)}"
+    if gap.is_optimal:
         return f"{opening}, which is optimal."
-    if found.gap is None:
+    if gap.gap is None:
         return f"{opening}. Its gap is undefined, since the optimum may cost nothing."
-    return f"{opening}, which is {gap_text(found)} above the optimum."
+    return f"{opening}, which is {gap_text(gap)} above the optimum."
 
 
-def class_note(found: BestInClass) -> str:
-    """Return the bound on a class, and the work behind it."""
-    claim = f"Proved: no policy of the class costs less than {floor(found.lower_bound)}"
-    if not found.skipped:
-        return f"{claim} ({found.evaluations:,} tried)."
-    return (
-        f"{claim}, apart from those skipped ({found.skipped:,} of {found.evaluations:,} tried). "
-        f"The first skipped was {found._first_skipped}"
-    )
+def _savings_sentence(alone: AloneView, optimum: OptimumView) -> str:
+    """Return what transfers save a network, against each site going alone."""
+    best = optimal_cost_text(optimum)
+    if is_no_gap(alone.gap, alone.gap_bounds):
+        return f"Transfers save nothing: the optimum costs {best}, as does going alone."
+    low, high = excess_bounds(alone.lower_bound, alone.upper_bound, optimum)
+    saves = f"{estimate(alone.excess_cost, low, high, 6)} per unit of time"
+    if alone.lower_bound > 0:
+        rounding = 1e-15
+        span = low / alone.upper_bound * (1 - rounding), high / alone.lower_bound * (1 + rounding)
+        share = percent_estimate(alone.excess_cost / alone.cost, span)
+        saves += f", or {share} of the cost of going alone"
+    apart = bounded_cost(alone.cost, alone.lower_bound, alone.upper_bound)
+    return f"Transfers save {saves}: the optimum costs {best}, and the sites alone {apart}."
 
 
-def policy_label(gap: PolicyGap) -> str:
-    """Return a policy's name, with its three numbers if it is a rule."""
-    policy, name = gap.policy, gap.name
-    if isinstance(gap, BestInClass) and not gap.proved:
-        return f"{name} [not proved]"
-    if not isinstance(policy, QRPolicy) or name == str(policy):
-        return name
-    if isinstance(gap, BestQRGap):
-        name = "best-qr" if gap.case is None else f"best Case {gap.case}"
-        if not (_is_best(gap) or is_optimal(gap)):
-            return f"{policy} [{'within rounding' if gap.proved else 'not proved'}]"
-    return f"{name} {policy}"
+def _sharing_sentences(view: ResultView, alone: AloneView) -> list[str]:
+    """Return how near a network's sharing rule comes to the optimum, or why there is no rule."""
+    if (rule := view.sharing_rule) is None:
+        if view.interrupted:
+            return ["The search was interrupted before it found a sharing rule."]
+        return _reasons_for_no_rule(view)
+    subject = "A sharing rule found by local search"
+    if view.interrupted:
+        subject = "The search was interrupted. Its cheapest sharing rule so far"
+    sentence = f"{subject} costs {cost_text(rule)}"
+    if rule.is_optimal:
+        sentence += ", which is optimal"
+    elif rule.gap is not None:
+        sentence += f", which is {gap_text(rule)} above the optimum"
+    if rule.cost > alone.upper_bound * (1 + NO_GAP):
+        sentence += ", and more than going alone"
+    return [f"{sentence}."]
 
 
-def distinct_gaps(comparison: Comparison) -> list[PolicyGap]:
-    """Return the gaps to list: those asked for as "optimal" or "best-qr" have a row already."""
-    listed: list[object] = [("optimal", comparison.optimal.policy)]
-    if comparison.best_qr is not None:
-        listed.append(("best-qr", comparison.best_qr.policy))
-    if comparison.rule is not None:
-        listed.append((comparison.rule.name, comparison.rule.policy))
-    return [
-        gap
-        for gap in comparison.gaps
-        if isinstance(gap, BestQRGap)
-        or gap is comparison.rule
-        or (gap.name, gap.policy) not in listed
-    ]
+# The table of costs and gaps.
 
 
-def gap_rows(comparison: Comparison) -> list[list[str]]:
+def gap_rows(view: ResultView) -> list[list[str]]:
     """Return the table of costs and gaps, with its header."""
-    optimal, gaps = comparison.optimal, distinct_gaps(comparison)
-    mixed = list(zip(service.MIXED_NAMES, optimal.mixture, strict=False)) * service.is_mixed(
-        optimal
-    )
-    rows = [
-        ["Policy", "Cost", "Excess cost", "Gap", "Proved range of the gap"],
-        ["optimal" + " (a mixture)" * bool(mixed), optimal_cost_text(optimal), "", "", ""],
-        *([f"its {name}", number(each.cost), "", "", ""] for name, each in mixed),
-    ]
-    for gap in gaps:
-        figures = cost_text(gap), excess_text(gap, optimal), gap_text(gap)
-        rows.append([policy_label(gap), *figures, percent_interval(gap.gap_bounds)])
-    if service.can_run_out(optimal.model):
-        own = (service.optimal_figure(optimal, key) for key in ("fill_rate", "stock_out_cost"))
-        priced = [*(optimal._evaluations if mixed else ()), *(gap.evaluation for gap in gaps)]
-        cells = [service_cells(each.fill_rate, each.stock_out_cost) for each in priced]
-        for row, more in zip(rows, [SERVICE_COLUMNS, service_cells(*own), *cells], strict=True):
-            row += more
+    optimum = view.optimum
+    has_service = view.record.can_run_out
+    header = ["Policy", "Cost", "Excess cost", "Gap", "Proved range of the gap"]
+    name = "optimal (a mixture)" if optimum.is_mixed else "optimal"
+    rows = [header, [name, optimal_cost_text(optimum), "", "", ""]]
+    if has_service:
+        header += SERVICE_COLUMNS
+        rows[-1] += service_cells(optimum.figure("fill_rate"), optimum.figure("stock_out_cost"))
+    if optimum.is_mixed:
+        for name, part, own in zip(MIXED_NAMES, optimum.mixture, optimum.evaluations, strict=True):
+            service = service_cells(own.fill_rate, own.stock_out_cost)
+            rows.append([f"its {name}", number(part.cost), "", "", "", *service])
+    if view.alone is not None:
+        rows.append(_alone_row(view.alone, optimum))
+    for gap in view.distinct_gaps:
+        figures = cost_text(gap), excess_text(gap, optimum), gap_text(gap)
+        rows.append([gap.label, *figures, percent_interval(gap.gap_bounds)])
+        if has_service:
+            rows[-1] += service_cells(gap.evaluation.fill_rate, gap.evaluation.stock_out_cost)
     return rows
 
 
-def service_cells(fill_rate: float | None, stock_out_cost: float | None) -> tuple[str, str]:
-    """Return the cells under `SERVICE_COLUMNS`."""
-    return service.share_text(fill_rate or 0.0), number(stock_out_cost or 0.0, 6)
+def _alone_row(alone: AloneView, optimum: OptimumView) -> list[str]:
+    excess, gap = "0", "0%"
+    if not is_no_gap(alone.gap, alone.gap_bounds):
+        bounds = excess_bounds(alone.lower_bound, alone.upper_bound, optimum)
+        excess = estimate(alone.excess_cost, *bounds, 6)
+        gap = percent_estimate(alone.gap, alone.gap_bounds)
+    cost = bounded_cost(alone.cost, alone.lower_bound, alone.upper_bound)
+    return ["each site alone", cost, excess, gap, percent_interval(alone.gap_bounds)]
 
 
-def notes(comparison: Comparison) -> list[str]:
-    """Return what was proved and how, and what a reader should beware of."""
-    model, optimal = comparison.model, comparison.optimal
-    count = plural(optimal.iterations, "iteration")
-    scope = " within these ranges" * (optimal._ranges is not None)
-    lines = [
-        f"Proved: the optimal cost is {_span(optimal)}{scope} "
-        f"({count} of {METHOD_TITLES[optimal.method]})."
-    ]
-    if optimal.limited_by_rounding:
-        lines.append(
-            f"Rounding keeps these bounds further apart than the tolerance of "
-            f"{optimal.tolerance:g}. They hold, but quote them and not the cost."
-        )
-    for rule in comparison.gaps:
-        if isinstance(rule, BestQRGap) and (rule.nodes or not rule.proved):
-            kind = rule_kind(rule.case)
-            if not rule.top_up or _has_both(comparison) or _top_up_may_cost(comparison):
-                kind += " with top-up" if rule.top_up else _WITHOUT
-            kind += " that meets the target" * bool(optimal.mixture)
-            claim = f"no {kind} costs less than {floor(rule.lower_bound)}"
-            effort = f"branch and bound, {plural(rule.nodes, 'node')}"
-            cut = comparison._interrupted
-            cause = "the search did not end" if cut else "the time limit stopped the search"
-            stopped = f"Not proved: {cause}. So far, {claim}"
-            lines.append(f"{f'Proved: {claim}' if rule.proved else stopped} ({effort}).")
-    lines += [service.ONLY_WITH_TOP_UP] * _top_up_may_cost(comparison)
-    lines += [class_note(gap) for gap in comparison.gaps if isinstance(gap, BestInClass)]
-    methods = (gap for gap in comparison.policies if isinstance(gap, MethodGap))
-    lines += [method_note(gap.method, cost_text(gap)) for gap in methods]
-    if optimal.lower_bound == 0 < optimal.upper_bound:
-        lines.append("Gaps are undefined, since these bounds do not rule out an optimal cost of 0.")
-    if any(isinstance(gap.policy, QRPolicy) for gap in comparison.gaps) and model.allow_empty:
-        lines.append(_empty_note(model))
-    lines += [
-        service.shunning_note(policy_label(gap), gap.evaluation)
-        for gap in distinct_gaps(comparison)
-        if service.shuns_secondary(model, gap.evaluation, optimal.tolerance)
-    ]
-    lines += service.optimal_notes(optimal) + _unmixed_note(comparison)
-    # A user who gave a cv has named no phases, and may not know that the optimum sees any.
-    if (comparison.gaps or getattr(model, "phases", ()) is None) and (stages := caveat(model)):
-        lines.append(stages)
-    return lines
+# The policies in words.
 
 
-def _top_up_may_cost(comparison: Comparison) -> bool:
-    """Return whether rules without the top-up were left out, where it can do harm at no K1."""
-    rule, model = comparison.best_qr, comparison.model
-    if rule is None or not rule.top_up or is_optimal(rule):
-        return False
-    return not model.is_simple and model.primary_fixed_cost == 0
+def _policy_lists(view: ResultView) -> list[tuple[str, Sequence[str]]]:
+    """Return each policy that is described, as a heading and its clauses."""
+    optimum = view.optimum
+    lists: list[tuple[str, Sequence[str]]] = []
+    if view.sharing_rule is not None and isinstance(view.sharing_rule.policy, SharingRule):
+        lists.append(("The sharing rule", view.sharing_rule.policy.clauses()))
+    if optimum.is_mixed:
+        for name, part in zip(MIXED_NAMES, optimum.mixture, strict=True):
+            heading = f"The {name}, for {share_text(part.share)} of the time"
+            lists.append((heading, part.policy.clauses(view.record.transient_phases)))
+    else:
+        heading = "The optimal policy" if optimum.is_tight else "A policy within the bounds below"
+        lists.append((heading, optimal_clauses(optimum)))
+    return lists
 
 
-def _unmixed_note(comparison: Comparison) -> list[str]:
-    """Return a closer bound on what mixing saves, if a policy beats the mixture's first."""
-    optimal = comparison.optimal
-    meeting = [gap for gap in comparison.gaps if gap.meets_target]
-    if not service.is_mixed(optimal) or not meeting:
-        return []
-    gap = min(meeting, key=lambda each: each.cost)
-    if gap.evaluation.upper_bound >= optimal.mixture[0].cost * (1 - NO_GAP):
-        return []
-    most = math.nextafter(gap.evaluation.upper_bound - optimal.lower_bound, math.inf)
-    return [
-        f"{printable(policy_label(gap))} meets the target for less than the first policy, so "
-        f"mixing saves at most {ceiling(most, 6)} over the cheapest single policy."
-    ]
+def optimal_clauses(optimum: OptimumView) -> list[str]:
+    """Return the optimal policy in words, in the reorder form if it has that."""
+    reorder = optimum.reorder_policy
+    policy = optimum.policy if reorder is None else reorder.to_table()
+    return policy.clauses(optimum.record.transient_phases)
 
 
-def _empty_note(model: Model) -> str:
-    note = "With allow_empty the optimum may rest at stock 0, and a (Q1,Q2,R1) rule never does."
-    # With expiry, a lower stock also changes how often orders are placed.
-    if model.expiry_rate > 0 or model.holding_cost == 0:
-        return note
-    return (
-        f"{note} Its extra unit costs {number(model.holding_cost)} to hold. "
-        "The same rule, one unit lower, does not pay that."
-    )
-
-
-def optimal_clauses(optimal: Solution) -> list[str]:
-    """Return the optimal policy in words by phase, in the reorder form if it has that."""
-    reorder = optimal.reorder_policy
-    policy = reorder.to_table() if reorder else optimal.policy
-    return policy.clauses(optimal._unproved)
-
-
-def form_sentence(optimal: Solution) -> str:
+def _form_sentence(optimum: OptimumView) -> str:
     """Return whether the optimal policy has the reorder form, where that can be asked."""
-    if not isinstance(optimal.policy, TablePolicy):
+    if optimum.table.bands is None:
         return ""
-    verb = "does not have" if optimal.reorder_policy is None else "has"
+    verb = "does not have" if optimum.reorder_policy is None else "has"
     return f"It {verb} the form of a reorder point and an order-up-to level per phase and supplier."
 
 
-def mistake_text(mistake: Mistake) -> str:
-    """Return how a policy errs, in words that follow "orders"."""
-    kind = "from the wrong supplier" if mistake.kind == "wrong supplier" else mistake.kind
-    return kind + ", on recovery" * mistake.on_recovery
+# What was proved, and what to beware of.
 
 
-def _mistake_cells(mistake: Mistake) -> dict[str, str]:
-    """Return where and how a policy errs, by the heading of each column."""
-    if mistake.kind == ABOVE_THE_TARGET:
-        return {"After": "", "Action": "", "Mistake": "serves more than the target", "Where": ""}
-    if mistake.action is None:
-        return {"Phase": mistake.phase or "", "Orders": mistake_text(mistake)}
-    spans = [
-        f"{name} {low:,}" + f" to {high:,}" * (high > low)
-        for name, (low, high) in (mistake.where or {}).items()
-    ]
-    return {
-        "After": mistake.event or "",
-        "Action": mistake.action,
-        "Mistake": mistake.kind,
-        "Where": ", ".join([mistake.phase, *spans] if mistake.phase else spans),
-    }
+def notes(view: ResultView) -> list[str]:
+    """Return what was proved and how, and what a reader should beware of."""
+    optimum, record = view.optimum, view.record
+    lines = _optimum_proof_notes(optimum)
+    for gap in view.gaps:
+        if gap.rule_search is not None and (gap.rule_search.nodes or not gap.rule_search.proved):
+            lines.append(_search_note(gap.rule_search, view))
+    if _top_up_may_cost(view):
+        lines.append(ONLY_WITH_TOP_UP)
+    lines += [_class_note(gap.class_search) for gap in view.gaps if gap.class_search is not None]
+    lines += [gap.method.sentence for gap in view.gaps if gap.method is not None]
+    if optimum.lower_bound == 0 < optimum.upper_bound:
+        lines.append("Gaps are undefined, since these bounds do not rule out an optimal cost of 0.")
+    if any(gap.rule is not None for gap in view.gaps):
+        lines += record.rule_notes
+    for gap in view.distinct_gaps:
+        lines += caveats.unused_secondary_notes(gap.label, gap.evaluation, optimum)
+    lines += caveats.optimum_notes(optimum)
+    lines += _unmixed_notes(view)
+    # A user who gave a cv has named no phases, and may not know that the optimum sees any.
+    if view.gaps or not record.phases_are_named:
+        lines += caveats.phase_caveats(record)
+    if view.sharing_rule is not None:
+        lines.append(LOCAL_SEARCH)
+    return lines
 
 
-def explanation_rows(explanation: Explanation) -> list[list[str]]:
-    """Return the table of one or more mistakes, with its header. Three columns are numbers."""
-    mistakes = explanation.mistakes
-    rows = [[*_mistake_cells(mistakes[0]), "Times per unit of time", "Cost", "Share"]]
-    for mistake in mistakes:
-        share = f"{mistake.cost / sum(each.cost for each in mistakes):.1%}"
-        rate = "" if mistake.kind == ABOVE_THE_TARGET else number(mistake.rate, 4)
-        figures = rate, number(mistake.cost, 6), share
-        rows.append([*_mistake_cells(mistake).values(), *figures])
-    return rows
-
-
-def explanation_text(label: str, explanation: Explanation) -> str:
-    """Return why a policy loses, as text."""
-    if not explanation.mistakes:
-        return f"{printable(label)} makes no mistake above rounding error."
-    opening = f"Why {printable(label)} costs {number(explanation.excess_cost, 6)} more:"
-    totals = (
-        f"By {what}: " + ", ".join(f"{printable(k)} {number(v, 6)}" for k, v in parts.items() if v)
-        for what, parts in (("phase", explanation.by_phase), ("kind", explanation.by_kind))
-    )
-    rows = explanation_rows(explanation)
-    lines = (line for line in totals if not line.endswith(": "))
-    return "\n".join((opening, table(rows, len(rows[0]) - 3), *lines))
-
-
-def derivatives_text(
-    optimum: Slopes, printed: Slopes, others: Mapping[str, Slopes], mixed: bool = False
-) -> str:
-    """Return the slopes of the optimal cost and of each policy, a column for each.
-
-    Those of the optimal policy that was `printed` get a column only if they differ. If the
-    optimum is `mixed`, that is its first policy.
-    """
-    columns = [("optimal", optimum), *others.items()]
-    lines = ['"optimal" is the slope of the optimal cost.']
-    if others:
-        lines[0] += " Every other column holds its policy fixed."
-    shared = (key for key in optimum if key in printed)
-    if apart := [k for k in shared if not math.isclose(optimum[k], printed[k], rel_tol=1e-6)]:
-        columns.insert(1, ("first policy" if mixed else "policy above", printed))
+def _optimum_proof_notes(optimum: OptimumView) -> list[str]:
+    scope = "" if optimum.ranges is None else " within these ranges"
+    effort = f"{plural(optimum.iterations, 'iteration')} of {METHOD_TITLES[optimum.method]}"
+    lines = [f"Proved: the optimal cost is {optimal_span(optimum)}{scope} ({effort})."]
+    if optimum.limited_by_rounding:
         lines.append(
-            f"The {'first ' * mixed}policy printed above, held fixed, has another slope in "
-            f"{', '.join(map(printable, apart))}."
+            f"Rounding keeps these bounds further apart than the tolerance of "
+            f"{optimum.tolerance:g}. They hold, but quote them and not the cost."
         )
-    keys = dict.fromkeys(key for _, column in columns for key in column)
-    rows = [[k, *(number(c[k], 6) if k in c else "-" for _, c in columns)] for k in keys]
-    if any(len(column) < len(keys) for _, column in columns):
-        lines.append('"-" marks a slope that is not defined.')
-    header = ["Derivative of the cost by", *(label for label, _ in columns)]
-    return "\n".join([table([header, *rows]), *lines])
+    return lines
+
+
+def _search_note(search: RuleSearch, view: ResultView) -> str:
+    """Return the bound that a search proved on all its rules."""
+    names_top_up = not search.top_up or view.searches_both_top_ups or _top_up_may_cost(view)
+    top_up = search.top_up if names_top_up else None
+    kind = rule_kind(search.case, top_up, has_target=bool(view.optimum.mixture))
+    claim = f"no {kind} costs less than {floor(search.lower_bound)}"
+    effort = f"branch and bound, {plural(search.nodes, 'node')}"
+    if search.proved:
+        return f"Proved: {claim} ({effort})."
+    cause = "the search did not end" if view.interrupted else "the time limit stopped the search"
+    return f"Not proved: {cause}. So far, {claim} ({effort})."
+
+
+def _class_note(search: ClassSearch) -> str:
+    """Return the bound on a class of policies, and the work behind it."""
+    claim = f"Proved: no policy of the class costs less than {floor(search.lower_bound)}"
+    if not search.skipped:
+        return f"{claim} ({search.evaluations:,} tried)."
+    return (
+        f"{claim}, apart from those skipped ({search.skipped:,} of {search.evaluations:,} tried). "
+        f"The first skipped was {search.first_skipped}"
+    )
+
+
+def _top_up_may_cost(view: ResultView) -> bool:
+    """Return whether rules without the top-up were left out, though one of them may be cheaper."""
+    best = view.best_qr
+    if best is None or best.rule is None or not best.rule.top_up or best.is_optimal:
+        return False
+    return view.record.top_up_may_harm
+
+
+def _unmixed_notes(view: ResultView) -> list[str]:
+    """Return a closer bound on what mixing saves, if a policy beats the mixture's first."""
+    optimum = view.optimum
+    meeting = [gap for gap in view.gaps if gap.meets_target]
+    if not optimum.is_mixed or not meeting:
+        return []
+    cheapest = min(meeting, key=lambda gap: gap.cost)
+    upper = cheapest.evaluation.upper_bound
+    if upper >= optimum.mixture[0].cost * (1 - NO_GAP):
+        return []
+    _, most = excess_bounds(upper, upper, optimum)
+    return [
+        f"{printable(cheapest.label)} meets the target for less than the first policy, so "
+        f"mixing saves at most {ceiling(most, 6)} over the cheapest single policy."
+    ]

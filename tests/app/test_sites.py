@@ -90,7 +90,8 @@ def test_an_interrupted_search_keeps_the_optimum_and_its_rule_so_far():
     class Watcher(StatusLine):
         def follow(self, standing):
             super().follow(standing)
-            seen.append((standing, self.words()))
+            if standing.scope is not None:
+                seen.append((standing, self.words()))
 
     network, seen = qrgap.Network(**KEYS), []
     final = qrgap.compare(network, ["sharing-rule"], progress=Watcher())

@@ -6,6 +6,7 @@ import pytest
 
 import qrgap
 from qrgap.ctmc.general import fitting
+from qrgap.ctmc.policy import bind
 from qrgap.policies import comparison
 from support.supply import rule_classes, supply_optimum
 
@@ -77,7 +78,7 @@ def test_a_rule_past_the_limit_is_refused_before_a_box_is_built(monkeypatch):
 @pytest.mark.parametrize(("sizes", "rule"), [({1: 1}, (9000, 3, 0)), ({3: 1}, (9000, 3, 2))])
 def test_a_level_that_a_rule_never_reaches_is_not_counted(sizes, rule):
     model = BASE.replace(primary_lead_time=0.1, demand_sizes=sizes)
-    assert qrgap.QRPolicy(*rule, top_up=False).chooser_in(model).surely == 0
+    assert bind(model, qrgap.QRPolicy(*rule, top_up=False)).surely_reaches == 0
 
 
 def test_a_model_past_the_limit_is_refused_before_a_method_runs(monkeypatch):

@@ -6,7 +6,7 @@ import pytest
 
 import qrgap
 from qrgap.cli.options import parse_policy
-from qrgap.ctmc.systems.model import MODEL_KEYS
+from qrgap.ctmc.systems.model_keys import MODEL_KEYS
 from qrgap.files.models import typed_value
 from support import close, paper_model
 

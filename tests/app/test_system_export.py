@@ -80,7 +80,7 @@ def test_an_order_keeps_to_its_most_wherever_the_blocks_fall(
 
 def test_unit_steps_are_linear_in_the_states_whatever_the_most():
     for top in (100, 1000):
-        finite = engine_for(shelf(top, top // 3)).optimize(Settings()).finite(None)
+        finite = engine_for(shelf(top, top // 3)).optimize(Settings()).finite(np.inf, None)
         mdp = finite.explicit(True)
         assert len(mdp.cell) <= finite.unit_states() <= 4 * top + 3
         assert mdp.rectangular()[0].nnz <= 32 * (top + 1)
@@ -102,7 +102,10 @@ def test_pymdptoolbox_reaches_the_cost_whatever_the_names(unit_steps, tmp_path):
 @pytest.mark.parametrize("seed", seeds(6))
 def test_a_box_with_a_cap_keeps_the_optimum_that_has_no_ceiling(seed):
     model = random_model(seed)
-    finite, cost = GeneralEngine(model).optimize(Settings()).finite(None), qrgap.solve(model).cost
+    finite, cost = (
+        GeneralEngine(model).optimize(Settings()).finite(np.inf, None),
+        qrgap.solve(model).cost,
+    )
     assert finite.graph().cost == close(cost, 1e-7, 1e-8)
     for mdp in map(finite.explicit, (False, True)):
         found = peers.by_highs(mdp.moves[mdp.row], mdp.cost * mdp.step_rate, mdp.starts)

@@ -51,23 +51,23 @@ class Standings(list):
 
 def standings(model, *policies, **options):
     final = qrgap.compare(model, policies, progress=(seen := Standings()), **options)
-    return [each for each in seen if not isinstance(each, qrgap.Progress)], final
+    return [each for each in seen if getattr(each, "scope", None) is not None], final
 
 
 def test_every_result_so_far_has_bounds_that_hold_and_is_not_called_proved():
     optimum = linear_program(WARNED, 9)
     costs = {top_up: rule_costs(WARNED, 9, top_up) for top_up in (True, False)}
     found = [each for each in standings(WARNED)[0] if each.progress._rule]
-    assert {each.top_up for each in found} == {True, False}
+    assert {each.scope.top_up for each in found} == {True, False}
     for standing in found:
-        result, own = standing.so_far(), costs[standing.top_up]
+        result, own = standing.so_far(), costs[standing.scope.top_up]
         rule, least = result.gaps[-1], min(own.values())
-        assert (rule.top_up, rule.proved) == (standing.top_up, False)
-        assert result.best_qr.proved == (not standing.top_up)
+        assert (rule.top_up, rule.proved) == (standing.scope.top_up, False)
+        assert result.best_qr.proved == (not standing.scope.top_up)
         assert rule.cost == close(own[rule.policy.q1, rule.policy.q2, rule.policy.r1])
         assert optimum * (1 - 1e-6) <= rule.lower_bound <= least
         assert rule.best_gap_bounds[0] - 1e-7 <= least / optimum - 1 <= rule.best_gap_bounds[1]
-        kind = "with" if standing.top_up else "without"
+        kind = "with" if standing.scope.top_up else "without"
         assert f"did not end. So far, no rule {kind} top-up costs less than" in str(result)
 
 
@@ -105,7 +105,7 @@ def test_progress_names_the_search_its_rule_and_the_range_of_the_gap():
     standing, status = standings(WARNED, case=2, top_up=False)[0][0], progress.StatusLine()
     status.follow(standing)
     assert status.words() == "best Case 2 rule without top-up: none found yet"
-    cost, rule = standing.optimal.cost, qrgap.QRPolicy(1, 2, 1, False)
+    cost, rule = standing.optimum.cost, qrgap.QRPolicy(1, 2, 1, False)
     report = qrgap.Progress("best rule", 1200, 1.1239 * cost, 1.3301 * cost, _rule=rule)
     status.follow(standing._replace(progress=report))
     assert status.words() == (

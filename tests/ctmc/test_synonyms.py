@@ -6,7 +6,7 @@ import pytest
 
 import qrgap
 from qrgap.ctmc.inputs import synonyms
-from qrgap.ctmc.systems.model import MODEL_KEYS
+from qrgap.ctmc.systems.model_keys import MODEL_KEYS
 from support import paper_model
 
 

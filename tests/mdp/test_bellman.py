@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import qrgap
+from qrgap.ctmc.decisions import compact_table
 from qrgap.ctmc.skip_free.dynamics import dynamics_of
 from qrgap.mdp.iteration import policy_iteration
 from qrgap.mdp.skip_free.bellman import bellman_update
@@ -11,7 +12,7 @@ from qrgap.mdp.skip_free.menu import full_menu
 from qrgap.mdp.skip_free.problem import GridProblem
 from qrgap.mdp.skip_free.uniformization import uniform_rate
 from qrgap.mdp.stopping import Status, StoppingRule
-from qrgap.policies.kinds.table import table_of
+from qrgap.policies.kinds.table import table_policy
 from support import (
     Definition,
     close,
@@ -36,7 +37,7 @@ def test_the_update_of_any_values_equals_a_search_of_all_choices(seed, pairs):
     excess = np.zeros(values.shape)
     swept = bellman_update(d, full_menu(d), values, 0.5, excess)
     true = least_drifts(model, by_state(model, values))
-    greedy, _ = controller_of(model, table_of(model, swept.greedy))
+    greedy, _ = controller_of(model, table_policy(compact_table(model, swept.greedy).bands))
     least = min(recurring(model, true))
     most = max(recurring(model, policy_drifts(model, greedy, by_state(model, values))))
     slack = 1e-10 + np.abs(values).max() * (1e-27 if pairs else 1e-13)

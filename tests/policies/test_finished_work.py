@@ -3,6 +3,7 @@
 import itertools
 import json
 import random
+import threading
 
 import numpy as np
 import pytest
@@ -219,3 +220,24 @@ def test_a_model_past_the_limit_is_refused_on_small_boxes(changes, boxes):
     with pytest.raises(qrgap.InputError, match="the limit is 10,000,000"):
         qrgap.solve(LEAD_TIME.replace(**changes))
     assert max(boxes) < 500_000
+
+
+def test_a_librarys_call_that_outlasts_the_limit_is_left_behind():
+    release = threading.Event()
+    with pytest.raises(clock.OutOfTime), clock.within(clock.now()):
+        clock.call_in_time(release.wait)
+    release.set()
+    with clock.within(clock.now() + 1000):
+        assert clock.call_in_time(lambda: 7) == 7
+        with pytest.raises(ZeroDivisionError):
+            clock.call_in_time(lambda: 1 / 0)
+
+
+def test_the_optimum_is_printed_though_a_given_policy_cannot_be_evaluated(monkeypatch):
+    def fail(*_):
+        raise MemoryError
+
+    monkeypatch.setattr("qrgap.mdp.skip_free.engine.SkipFreeRun.evaluation", fail)
+    result = CliRunner().invoke(cli, ["solve", str(ROOT / "examples/small.toml"), "--policy=naive"])
+    assert (result.exit_code, "not enough memory" in result.stderr) == (1, True)
+    assert "12.34273" in result.stdout

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import qrgap
-from qrgap.ctmc.systems.families import family_of
+from qrgap.ctmc.systems.kinds import family_of
 from qrgap.ctmc.tables.build import tabulate
 from qrgap.mdp.general.update import update_from
 from qrgap.policies.search import general_search

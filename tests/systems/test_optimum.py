@@ -6,7 +6,7 @@ import pytest
 import qrgap
 from qrgap import Action, Event, System
 from qrgap.ctmc.description import Description
-from qrgap.ctmc.systems.families import family_of
+from qrgap.ctmc.systems.kinds import family_of
 from qrgap.ctmc.tables.build import tabulate
 from qrgap.mdp.general.engine import GeneralEngine
 from qrgap.mdp.general.update import bellman_update

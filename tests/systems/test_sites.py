@@ -11,7 +11,7 @@ import pytest
 
 import qrgap
 from qrgap.ctmc.general import fitting
-from qrgap.ctmc.systems.families import family_of
+from qrgap.ctmc.systems.kinds import family_of
 from qrgap.ctmc.tables.build import tabulate
 from qrgap.mdp.general.leaps import greedy_plan
 from qrgap.mdp.general.update import bellman_update

@@ -364,12 +364,16 @@ def test_the_verifier_imports_only_the_standard_library():
 
 
 @pytest.mark.parametrize(("stock", "reason"), [(6, "upper_bound"), (19, "values end")])
-def test_an_optimal_policy_that_is_not_greedy_gets_values_of_its_own(tmp_path, stock, reason):
+def test_an_optimal_policy_that_is_not_greedy_gets_values_of_its_own(
+    tmp_path, monkeypatch, stock, reason
+):
     optimal = qrgap.solve(paper_model())
     # Stock never returns this high, so the order changes no average cost.
     span = {"from_stock": stock, "to_stock": stock, "up_to": stock + 1}
     waste = qrgap.Order(phase="available", supplier="primary", **span)
-    vars(optimal)["policy"] = qrgap.TablePolicy([*optimal.policy.orders, waste])
+    decisions = qrgap.TablePolicy([*optimal.policy.orders, waste]).decisions(optimal.model)
+    monkeypatch.setattr("qrgap.mdp.skip_free.engine.least_ordering", lambda *_: decisions)
+    optimal = qrgap.solve(paper_model())
     qrgap.save_certificate(optimal, tmp_path / "proof.json")
     certificate = verifier.read_json(tmp_path / "proof.json")
     verify(certificate)

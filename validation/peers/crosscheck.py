@@ -19,12 +19,12 @@ from typing import Any, TypeAlias
 
 from qrgap.ctmc.inputs.checks import positive, whole
 from qrgap.ctmc.inputs.errors import LimitError
-from qrgap.ctmc.systems.families import AnySystem
-from qrgap.ctmc.systems.model import Model, keeping_cost
-from qrgap.ctmc.systems.supply import SERVED
+from qrgap.ctmc.record import SERVED
+from qrgap.ctmc.systems.kinds import AnySystem
+from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.model_keys import keeping_cost
 from qrgap.mdp.explicit import ExplicitMDP
-from qrgap.policies.ceiling import finite_mdp
-from qrgap.policies.optimal import Solution, solve
+from qrgap.policies.optimal import Solution, optimum_view, solve
 from qrgap.validation.peers import solvers as peers
 
 # Storm stops at a relative error of 1e-6, and the others sooner.
@@ -83,13 +83,13 @@ def crosscheck(
     time_limit = min(positive("time_limit", time_limit), _LONGEST_WAIT)
     cap = whole("max_iterations", max_iterations, 1)
     optimal = solve(model)
-    finite = finite_mdp(optimal, max_stock)
+    finite = optimum_view(optimal).finite_mdp(max_stock)
     rebate = finite.rebate
-    mdp, unit, states = None, optimal.upper_bound + rebate, finite.mdp.unit_states()
+    mdp, unit, states = None, optimal.upper_bound + rebate, finite.unit_states()
     excuses = {name: _excuse(name, states) for name in peers.PEERS}
     try:
         if not all(excuses.values()):
-            mdp = finite.mdp.explicit(True)
+            mdp = finite.explicit(True)
             states = len(mdp.cell)
             # An optimum at or near 0 has no relative error: the largest cost sets a floor.
             unit = max(unit, 1e-7 * mdp.step_rate * float(mdp.cost.max())) or 1.0
@@ -106,7 +106,7 @@ def crosscheck(
             result = _judged(name, outcome, optimal, unit, time.monotonic() - began, rebate)
         results.append(result)
     box, slack = (finite.needed, finite.ceiling, states), _slack(optimal, unit, rebate)
-    return Crosscheck(optimal, *box, slack, tuple(results), rebate, tuple(finite.notes()))
+    return Crosscheck(optimal, *box, slack, tuple(results), rebate, finite.notes)
 
 
 def _excuse(name: str, states: int) -> PeerResult | None:

@@ -17,11 +17,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.ctmc.inputs.limits import MAX_STATES
 from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Indices, Integers
 from qrgap.ctmc.numerics.compiled import at, inline, kernel
+from qrgap.ctmc.policy import Policy
 from qrgap.ctmc.systems.model import Model
 from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.kinds.reorder import ReorderPolicy

@@ -16,10 +16,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Integers
 from qrgap.ctmc.numerics.compiled import at, inline, kernel
+from qrgap.ctmc.policy import Policy
 from qrgap.ctmc.systems.network import Network
 from qrgap.policies.kinds.sharing_rule import SharingRule
 from qrgap.validation.simulation import compiled_loops as loops

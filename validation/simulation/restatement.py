@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
-from qrgap.ctmc.decisions import Policy
+from qrgap.ctmc.policy import Policy
 from qrgap.validation.simulation.batches import Sample
 from qrgap.validation.simulation.durations import Law
 from qrgap.validation.simulation.results import RunFigures

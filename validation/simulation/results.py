@@ -7,10 +7,10 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.display import Card, Displayed, Rows
 from qrgap.ctmc.numerics.formatting import ceiling, floor, number
-from qrgap.ctmc.systems.families import AnySystem
+from qrgap.ctmc.policy import Policy
+from qrgap.ctmc.systems.kinds import AnySystem
 
 Interval = tuple[float, float]
 # The one doubt that a longer run is not expected to remove.

@@ -7,11 +7,11 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
-from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.inputs.checks import positive, shown, whole
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, LimitError
+from qrgap.ctmc.policy import Policy
 from qrgap.ctmc.system import System
-from qrgap.ctmc.systems.families import AnySystem
+from qrgap.ctmc.systems.kinds import AnySystem
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.network import Network
 from qrgap.mdp.engines import engine_for

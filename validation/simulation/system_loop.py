@@ -18,10 +18,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.arithmetic import Floats, Integers
+from qrgap.ctmc.policy import Policy
 from qrgap.ctmc.system import Action, Condition, Event, Quantity, System
 from qrgap.policies.costs import chain
 from qrgap.validation.simulation import answers

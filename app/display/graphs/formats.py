@@ -18,8 +18,9 @@ import numpy as np
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import printable
+from qrgap.ctmc.systems.kinds import record_of
 from qrgap.display.graphs.view import FORMAT, Columns, Field, View
-from qrgap.writing.names import set_apart, version_for
+from qrgap.writing.names import set_apart
 
 DOT_VERSION = 2  # Version 1 had an attribute `model`, a name that neato reserves.
 Quote = Callable[[str], str]
@@ -200,7 +201,7 @@ def node_link(view: View) -> Iterator[str]:
         yield from texts
 
     node = _id(view)
-    version = version_for(view.model)
+    version = record_of(view.model).file_version
     yield f'{{"format": "{FORMAT}", "version": {version}, "directed": true, "multigraph": true,\n'
     yield f'"graph": {_JSON(view.facts())},\n"nodes": ['
     yield from listed(_nodes(view, f',\n{{"id": "{node}", {members(view.node_fields)}}}', _JSON))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import printable
-from qrgap.ctmc.systems.families import AnySystem
+from qrgap.ctmc.systems.kinds import AnySystem
 from qrgap.display.graphs.folding import MOST_ARCS
 from qrgap.display.graphs.formats import WRITERS
 from qrgap.display.graphs.in_memory import as_networkx

@@ -11,15 +11,15 @@ from qrgap.ctmc.graph import Graph
 from qrgap.ctmc.inputs.checks import truth, whole
 from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.ctmc.numerics.arithmetic import Integers
-from qrgap.ctmc.systems.families import AnySystem, family_of
+from qrgap.ctmc.policy import Policy
+from qrgap.ctmc.systems.kinds import AnySystem, family_of, record_of
 from qrgap.display.graphs.view import View
 from qrgap.display.graphs.window import Ends, Wish, merged, positions
 from qrgap.mdp.engines import engine_for
-from qrgap.policies.ceiling import finite_mdp
 from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.named import Wanted, resolve
-from qrgap.policies.optimal import solve
-from qrgap.policies.text.service import assumptions, optimal_name, which_policy
+from qrgap.policies.optimal import optimum_view, solve
+from qrgap.policies.text.caveats import optimal_name, which_policy
 
 
 class Limit(NamedTuple):
@@ -60,7 +60,7 @@ class Request:
     def graph(self, limit: Limit) -> tuple[View, str]:
         """Return the part of the graph that was asked for, and what it is the graph of."""
         graph, subject, model, notes = self._whole()
-        notes = " ".join(filter(None, (notes, *assumptions(model))))
+        notes = " ".join(filter(None, (notes, *record_of(model).assumptions)))
         window = positions(graph.box, merged(self.window, self.stock))
         if not (states := graph.states(window)):
             raise InputError(
@@ -80,12 +80,13 @@ class Request:
         """Return the graph, its name, the model whose graph it is, and notes on it."""
         model, notes = self.model, ""
         if self.mdp:
-            finite = finite_mdp(solve(model), self.max_stock)
-            subject = "the priced model's MDP" if finite.priced else "the MDP"
+            finite = optimum_view(solve(model)).finite_mdp(self.max_stock)
+            subject = "the priced model's MDP" if finite.has_price else "the MDP"
             subject += f" with stock up to {finite.ceiling:,}" if finite.ceiling else ""
-            return finite.mdp.graph(), subject, finite.priced or model, " ".join(finite.notes())
+            return finite.graph(), subject, finite.system, " ".join(finite.notes)
+        policy: Policy
         if self.policy is None or self.policy == "optimal":
-            optimal = solve(model)
+            optimal = optimum_view(solve(model))
             policy, subject, notes = optimal.policy, optimal_name(optimal), which_policy(optimal)
         else:
             policy = resolve(model, self.policy)

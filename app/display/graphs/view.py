@@ -12,8 +12,8 @@ import numpy as np
 
 from qrgap.ctmc.graph import BLOCK, Edges, Graph, among
 from qrgap.ctmc.numerics.arithmetic import Integers
-from qrgap.ctmc.systems.families import AnySystem
-from qrgap.writing.names import model_text, set_apart, version_for
+from qrgap.ctmc.systems.kinds import AnySystem, record_of
+from qrgap.writing.names import model_text, set_apart
 
 FORMAT = "qrgap.graph"
 # Our attributes, and those to which a format or networkx gives a meaning.
@@ -56,7 +56,7 @@ class View:
     def facts(self) -> dict[str, Any]:
         """Return the graph's own attributes. The model is JSON text, which every format holds."""
         graph = self.graph
-        facts = {"format": FORMAT, "version": version_for(self.model)}
+        facts = {"format": FORMAT, "version": record_of(self.model).file_version}
         facts |= {"kind": "mdp" if graph.mdp else "chain"}
         facts |= {"cost": graph.cost, "whole": self.whole}
         facts |= {"uniform_rate": graph.uniform_rate} if self.uniformized else {}

@@ -18,6 +18,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from qrgap.ctmc.numerics.arithmetic import Floats
+from qrgap.ctmc.systems.kinds import record_of
 from qrgap.display.graphs.layout import (
     MOST_STATES,
     NOT_TAKEN,
@@ -31,7 +32,6 @@ from qrgap.display.graphs.layout import (
 from qrgap.display.graphs.view import View
 from qrgap.display.plots.canvas import FONT, WIDTH, Plot, legend, plain
 from qrgap.display.plots.palette import GREY
-from qrgap.policies.text.service import assumptions
 
 _WIDEST, _MOST_KEYS = 14.0, 12  # Lengths are in inches.
 _NOTE_LETTERS = 110  # So many fit on a line of the narrowest drawing.
@@ -146,7 +146,7 @@ def draw_web(view: View, subject: str) -> Figure:
         title += f"\n{len(cells):,} of its states, which take {shares.sum():.1%} of the time"
     if any(arrow.target == OUTSIDE for arrow in arrows):
         title += "\nA short arrow leads to a state that is not drawn"
-    note = textwrap.wrap(" ".join(assumptions(view.model)), _NOTE_LETTERS)
+    note = textwrap.wrap(" ".join(record_of(view.model).assumptions), _NOTE_LETTERS)
     title += "\n" * len(note)  # Room for the note, which is centred on the figure, not the axes.
 
     columns, rows = len(shown.columns), len(shown.rows)

@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Any
 import tomli_w
 
 from qrgap import __version__
-from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.evaluation import evaluation_rows
 from qrgap.ctmc.inputs.errors import LimitError
+from qrgap.ctmc.policy import Policy
 from qrgap.ctmc.system import System
-from qrgap.ctmc.systems.families import AnySystem
+from qrgap.ctmc.systems.kinds import AnySystem, record_of
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.network import Network
 from qrgap.display.graphs.drawing import draw
@@ -30,14 +30,15 @@ from qrgap.display.plots.orders import has_bands, has_levels, has_two_sites
 from qrgap.display.plots.subjects import Result, comparison_of, optimum_label
 from qrgap.files.documents import check_extension
 from qrgap.files.models import FORMAT
-from qrgap.policies.comparison import Comparison
+from qrgap.policies.comparison import Comparison, view_of
 from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.kinds.states import StatePolicy
 from qrgap.policies.kinds.table import TablePolicy
-from qrgap.policies.text import service, summary
-from qrgap.policies.text.cards import comparison_card
+from qrgap.policies.optimal import optimum_view
+from qrgap.policies.text.caveats import optimal_name
+from qrgap.policies.text.figures import MIXED_NAMES
+from qrgap.policies.text.summary import result_card
 from qrgap.writing.atomic import FilePath, check_writable, write_text
-from qrgap.writing.names import version_for
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -98,8 +99,8 @@ def _graphs(comparison: Comparison) -> Iterator[dict[str, Any]]:
         request = Request(comparison.model, policy, likeliest=likeliest)
         return draw(request.graph(IN_A_DRAWING)[0], name)
 
-    name = service.optimal_name(optimal)
-    name = name if summary.is_tight(optimal) else "the policy that was found"
+    name = optimal_name(optimum_view(optimal))
+    name = name if optimum_view(optimal).is_tight else "the policy that was found"
     policies: dict[str, Policy] = {name: optimal.policy}
     if (rule := default_rule(comparison)) is not None:
         policies[f"the rule {rule}"] = rule
@@ -110,13 +111,13 @@ def _graphs(comparison: Comparison) -> Iterator[dict[str, Any]]:
 def _nameless(comparison: Comparison) -> Comparison:
     """Return the result without the model's name, which the page has once and not on each plot."""
     given = comparison.model
-    model = replace(given, name=None) if isinstance(given, System) else given.replace(name=None)
+    model = given.replace(name=None)
     return replace(comparison, model=model, optimal=replace(comparison.optimal, model=model))
 
 
 def _model_lines(model: Model | Network) -> list[str]:
     """Return the model's file, with unprintable characters in TOML's own escapes."""
-    keys = {"format": FORMAT, "version": version_for(model)} | model.to_dict()
+    keys = {"format": FORMAT, "version": record_of(model).file_version} | model.to_dict()
     lines = tomli_w.dumps(keys).split("\n")
     return ["".join(c if c.isprintable() else f"\\U{ord(c):08X}" for c in ln) for ln in lines[:-1]]
 
@@ -144,8 +145,8 @@ def _words(model: AnySystem, policy: Policy) -> str:
 
 def report_html(comparison: Comparison) -> str:
     """Return the page."""
-    model, gaps = comparison.model, summary.distinct_gaps(comparison)
-    left_out = {"gap": all(map(summary.is_optimal, gaps)), "costs": not default_rule(comparison)}
+    model, gaps = comparison.model, view_of(comparison).distinct_gaps
+    left_out = {"gap": all(gap.is_optimal for gap in gaps), "costs": not default_rule(comparison)}
     drawn = _nameless(comparison)
     captions = _CAPTIONS if has_bands(comparison) else _CAPTIONS | _ANY_SYSTEM
     if has_levels(comparison):
@@ -157,12 +158,12 @@ def report_html(comparison: Comparison) -> str:
         for kind, plot in PLOTS.items()
         if not left_out.get(kind)
     }
-    labelled = [(summary.policy_label(gap), gap) for gap in gaps]
-    names = optimum_label(comparison.optimal), f"its {service.MIXED_NAMES[1]}"
-    columns = list(zip(names, comparison.optimal._evaluations, strict=False))
+    labelled = [(gap.label, gap) for gap in gaps]
+    names = optimum_label(comparison.optimal), f"its {MIXED_NAMES[1]}"
+    columns = list(zip(names, optimum_view(comparison.optimal).evaluations, strict=False))
     return render(
         "report.html",
-        answer=comparison_card(comparison),
+        answer=result_card(view_of(comparison)),
         terms=_TERMS * has_levels(comparison),
         rules=[(label, words) for label, gap in labelled if (words := _words(model, gap.policy))],
         parts=evaluation_rows(columns + [(label, gap.evaluation) for label, gap in labelled]),

@@ -12,7 +12,8 @@ from qrgap.display.plots.palette import BLUE, GREY, VERMILION, key
 from qrgap.display.plots.settings import own_settings
 from qrgap.display.plots.sheets import Sheet, Width, place_of
 from qrgap.display.plots.subjects import COST, Result, comparison_of, scope_note, thinned
-from qrgap.policies.text.summary import optimal_cost_text
+from qrgap.policies.optimal import optimum_view
+from qrgap.policies.text.figures import optimal_cost_text
 
 
 @own_settings()
@@ -43,7 +44,7 @@ def plot_bounds(result: Result, *, ax: Axes | None = None, width: Width = None) 
     lower, upper = np.array([(each.lower, each.upper) for each in optimal.history]).T
     kept = thinned(lower)
     count, lower, upper = kept + 1, lower[kept], upper[kept]
-    title = f"Proved bounds on the optimal cost, {optimal_cost_text(optimal)}"
+    title = f"Proved bounds on the optimal cost, {optimal_cost_text(optimum_view(optimal))}"
     sheet, (left, right) = Sheet.pair(place, title, optimal.model.name, scope_note(optimal, False))
     tidy(left, "" if place.is_narrow else "Iteration", COST)
     tidy(right, "Iteration", "Width ÷ upper bound")

@@ -15,8 +15,8 @@ from qrgap.display.plots.settings import own_settings
 from qrgap.display.plots.sheets import Sheet, Width, place_of
 from qrgap.display.plots.subjects import Result, Subject, comparison_of, scope_note, subjects
 from qrgap.policies.comparison import Comparison
-from qrgap.policies.explanation import explain
-from qrgap.policies.text.summary import is_optimal, is_tight, mistake_text
+from qrgap.policies.explanation import explain, mistake_text
+from qrgap.policies.optimal import optimum_view
 
 _MOST_BARS = 8
 # The narrower a journal's figure, the more lines a label takes, and the fewer bars fit a page.
@@ -38,7 +38,7 @@ def _causes(comparison: Comparison, subject: Subject, most: int) -> list[tuple[s
         return "There is no policy to compare with the optimum."
     if not subject.gap.meets_target:
         return "This policy misses the fill rate target, so it has no gap."
-    if is_optimal(subject.gap):
+    if subject.gap.is_optimal:
         return "This policy is optimal, so there is no gap to split."
     try:
         mistakes = explain(comparison.model, subject.policy).mistakes
@@ -95,7 +95,7 @@ def plot_gap(result: Result, *, ax: Axes | None = None, width: Width = None) -> 
         note=scope_note(optimal, bool(comparison.gaps)),
     )
     panels = sheet.panels(len(listed), 1, "x", rows)[:, 0]
-    relative = optimal.lower_bound > 0 and is_tight(optimal)
+    relative = optimal.lower_bound > 0 and optimum_view(optimal).is_tight
     scale, unit = (100 / optimal.cost, "%") if relative else (1.0, "")
     last = None
     for axes, subject, causes in zip(panels, listed, found, strict=True):

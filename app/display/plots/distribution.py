@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.evaluation import Evaluation
 from qrgap.ctmc.numerics.arithmetic import Floats, Integers
+from qrgap.ctmc.policy import Policy
 from qrgap.ctmc.states import BoxStates, StateValues
 from qrgap.ctmc.systems.model import Model
 from qrgap.display.plots.canvas import plain, plain_ticks, tidy
@@ -19,7 +19,7 @@ from qrgap.display.plots.sheets import Sheet, Width, place_of
 from qrgap.display.plots.slices import checked_variable
 from qrgap.display.plots.subjects import Result, comparison_of, scope_note, subjects, thinned
 from qrgap.policies.costs import evaluate
-from qrgap.policies.optimal import Solution
+from qrgap.policies.optimal import Solution, optimum_view
 
 _DECADES = 12  # Below the peak, so that a tail of 1e-200 does not flatten the rest.
 
@@ -48,7 +48,11 @@ def _marginal(shares: StateValues, name: str) -> tuple[Integers, Floats, list[st
 
 
 def _own(optimal: Solution, policy: Policy) -> Evaluation:
-    return optimal._evaluations[0] if policy is optimal.policy else evaluate(optimal.model, policy)
+    return (
+        optimum_view(optimal).evaluations[0]
+        if policy is optimal.policy
+        else evaluate(optimal.model, policy)
+    )
 
 
 @own_settings()

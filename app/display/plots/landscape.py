@@ -15,8 +15,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, UnfitPolicy
+from qrgap.ctmc.record import BACKORDERED
+from qrgap.ctmc.systems.kinds import record_of
 from qrgap.ctmc.systems.model import Model
-from qrgap.ctmc.systems.supply import BACKORDERED
 from qrgap.display.plots.canvas import plain, plain_ticks, tidy
 from qrgap.display.plots.palette import BLUE, GREY, key
 from qrgap.display.plots.settings import own_settings
@@ -28,9 +29,8 @@ from qrgap.policies.comparison import Comparison
 from qrgap.policies.kinds.functions import FunctionPolicy
 from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.named import Wanted, resolve_rule
+from qrgap.policies.optimal import optimum_view
 from qrgap.policies.paper.methods import stock_limit
-from qrgap.policies.text.service import can_run_out
-from qrgap.policies.text.summary import is_tight
 
 _MOST_PARAMETERS = 12
 _AXES = {
@@ -84,7 +84,7 @@ def _priced(engine: Engine, model: Model, rule: QRPolicy) -> tuple[float, bool]:
 
 def _rule_curves(engine: Engine, model: Model, rule: QRPolicy) -> list[_Curve]:
     curves, priced = [], functools.cache(functools.partial(_priced, engine, model))
-    for name, label in (_AXES | (_R2 if can_run_out(model) else {})).items():
+    for name, label in (_AXES | (_R2 if record_of(model).can_run_out else {})).items():
         values = _neighbours(model, rule, name)
         changes: list[Any] = [{name: value} for value in values]
         found = [priced(dataclasses.replace(rule, **each)) for each in changes]
@@ -189,7 +189,7 @@ def plot_costs(
         key(
             title if place.has_caption else f"the {kind}", "black", "s", "", markerfacecolor="white"
         ),
-        key("optimal cost" if is_tight(optimal) else "lower bound", BLUE, line="--"),
+        key("optimal cost" if optimum_view(optimal).is_tight else "lower bound", BLUE, line="--"),
     ]
     if any(any(curve.misses) for curve in curves):
         entries.append(key("misses the fill rate target", "black", "x", ""))

@@ -7,29 +7,17 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from qrgap.ctmc.action_table import ActionTable
-from qrgap.ctmc.decisions import SUPPLIERS
+from qrgap.ctmc.action_table import SUPPLIERS, ActionTable
 from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.numerics.arithmetic import Integers
 from qrgap.ctmc.systems.model import Model
 from qrgap.display.plots.canvas import FONT, plain, plain_ticks, say, tidy
 from qrgap.display.plots.sheets import Place, Sheet
 from qrgap.display.plots.subjects import Subject, mark_keys, mark_styles
-from qrgap.mdp.engine import Engine
-from qrgap.mdp.engines import engine_for
 from qrgap.policies.kinds.order_patterns import position_of
-from qrgap.policies.kinds.states import StatePolicy
+from qrgap.policies.kinds.states import action_table
 
 _MOST_PHASES, _MOST_SHAPES = 30, 1_000  # Past that many marks, a panel's are one image.
-
-
-def _table(engine: Engine, subject: Subject) -> ActionTable:
-    policy = subject.policy
-    if subject.gap is None and isinstance(policy, StatePolicy):
-        return policy.chooser()
-    found = engine.run(policy).choices()
-    assert isinstance(found, ActionTable)
-    return found
 
 
 def _marks(table: ActionTable, phase: str, supplier: str) -> Integers:
@@ -47,8 +35,7 @@ def draw_levels(model: Model, listed: Sequence[Subject], note: str, place: Place
             f"The picture would have {len(phases)} rows of panels, and holds at most "
             f'{_MOST_PHASES}. In Python, fix a phase with plot_policy(result, at={{"phase": ...}}).'
         )
-    engine = engine_for(model)
-    tables = [_table(engine, subject) for subject in listed]
+    tables = [action_table(model, subject.policy) for subject in listed]
     name = "Stock" if tables[0].states.keys() == {"stock", "phase"} else "Position"
     height = 0.7 + (1.4 if place.is_narrow else 1.9) * len(phases)
     sheet = Sheet(place, "When each policy orders, and up to what", model.name, height, note)

@@ -24,7 +24,7 @@ from qrgap.display.plots.subjects import Result, Subject, comparison_of, scope_n
 from qrgap.mdp.engines import engine_for
 from qrgap.policies.comparison import Comparison
 from qrgap.policies.kinds.table import TablePolicy
-from qrgap.policies.text.service import is_mixed
+from qrgap.policies.optimal import optimum_view
 
 _MOST_LABELLED = 2
 _BAR: dict[str, Any] = {"linewidth": 6, "solid_capstyle": "butt"}
@@ -96,7 +96,7 @@ def has_bands(comparison: Comparison) -> bool:
     if not isinstance(comparison.optimal.policy, TablePolicy):
         return False
     engine = engine_for(comparison.model)
-    return all(engine.run(gap.policy).decisions is not None for gap in comparison.gaps)
+    return all(engine.run(gap.policy).table().bands is not None for gap in comparison.gaps)
 
 
 def has_levels(comparison: Comparison) -> bool:
@@ -156,7 +156,7 @@ def plot_policy(
     note = scope_note(comparison.optimal, bool(comparison.gaps))
     if x is None and y is None and at is None and has_bands(comparison):
         return _draw_bands(model, listed, note, place)
-    if is_mixed(comparison.optimal):
+    if optimum_view(comparison.optimal).is_mixed:
         style = {"color": "black", "linestyle": ":", "marker": "x"}
         label = "optimal mixture's second policy"
         listed.insert(1, Subject(label, comparison.optimal.mixture[1].policy, None, style))

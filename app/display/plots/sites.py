@@ -11,8 +11,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from qrgap.ctmc.action_table import ActionTable
-from qrgap.ctmc.decisions import SUPPLIERS
+from qrgap.ctmc.action_table import SUPPLIERS, ActionTable
 from qrgap.ctmc.numerics.arithmetic import Floats, Integers
 from qrgap.ctmc.systems.network import Network, order_of, stock_of, transfer_of
 from qrgap.ctmc.systems.phases import recurring_phases
@@ -20,8 +19,8 @@ from qrgap.display.plots.actions import MOST_CELLS, WAITING, check_panels, steps
 from qrgap.display.plots.canvas import FONT, plain, plain_ticks, tidy
 from qrgap.display.plots.palette import GREY, key
 from qrgap.display.plots.sheets import Place, Sheet
-from qrgap.display.plots.slices import tables_of
 from qrgap.display.plots.subjects import Subject
+from qrgap.policies.kinds.states import action_table
 
 # A decision's kind is 0 for waiting, and for orders alone the sum of their sites' numbers. Then
 # come a transfer each way, and each of those after an order.
@@ -90,9 +89,7 @@ def draw_sites(network: Network, listed: Sequence[Subject], note: str, place: Pl
     """Return a map for each policy and each phase that recurs."""
     phases = [phase.name for phase in recurring_phases(network).values()]
     check_panels(len(listed) * len(phases))
-    tables = [
-        t for t in tables_of(network, [s.policy for s in listed]) if isinstance(t, ActionTable)
-    ]
+    tables = [action_table(network, subject.policy) for subject in listed]
     decisions = [_decisions(network, table) for table in tables]
     tops = np.max([np.maximum(before, after).max(axis=0) for before, _, after in decisions], axis=0)
     title = "Where each policy orders and transfers, by the stocks just after an event"

@@ -10,16 +10,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qrgap.ctmc.action_table import ActionTable
-from qrgap.ctmc.decisions import ORDINARY, RECOVERY, SUPPLIERS, Decisions, stock_of
 from qrgap.ctmc.description import Description
 from qrgap.ctmc.inputs.checks import shown, suggestion, whole
 from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.ctmc.states import StateValues
-from qrgap.ctmc.systems.families import family_of
+from qrgap.ctmc.systems.kinds import family_of
 from qrgap.ctmc.tables.grid import Columns
 from qrgap.mdp.engines import engine_for
 from qrgap.policies.comparison import Comparison
-from qrgap.policies.kinds.states import StatePolicy
+from qrgap.policies.kinds.states import action_table
 
 
 @dataclass(frozen=True)
@@ -43,21 +42,6 @@ def checked_variable(key: str, name: object, variables: Sequence[str]) -> str:
             f"{key} names {shown(name)}, which is no variable. {suggestion(name, variables)}"
         )
     return name
-
-
-def _rows_of(model: Any, decisions: Decisions, event: str) -> ActionTable:
-    """Return decisions by stock and phase as a table of what follows one event."""
-    names = np.array(model.phase_names)
-    layer = RECOVERY if event == "recovery" and decisions.choices.shape[1] > 1 else ORDINARY
-    levels = np.arange(decisions.top + 1)
-    units = np.zeros((2, len(levels), len(names)), np.int64)
-    for band in decisions.bands():
-        if band.layer == layer:
-            own = slice(band.first, band.last + 1)
-            units[band.supplier, own, band.phase] = band.target - levels[own]
-    stocks = stock_of(model, levels).repeat(len(names))
-    states = {"stock": stocks, "phase": np.tile(names, len(levels))}
-    return ActionTable(states, {k: n.ravel() for k, n in zip(SUPPLIERS, units, strict=True)})
 
 
 def _checked_at(at: Any, description: Description) -> dict[str, Any]:
@@ -116,29 +100,16 @@ def _likeliest(
     return _heaviest(columns, weights, names)
 
 
-def tables_of(model: Any, policies: Sequence[Any]) -> list[ActionTable | Decisions]:
-    """Return what each policy does, in the states that it lists or reaches."""
-    engine = engine_for(model)
-    return [
-        p.chooser() if isinstance(p, StatePolicy) else engine.run(p).choices() for p in policies
-    ]
-
-
 def slice_of(comparison: Comparison, policies: Sequence[Any], x: Any, y: Any, at: Any) -> Slice:
     """Return the slice of `policies`, of which the first is the optimal one."""
     model, engine = comparison.model, engine_for(comparison.model)
     family = family_of(model)
     description = family.at(family.first_size())
     fixed = _checked_at({} if at is None else at, description)
-    found = tables_of(model, policies)
-    events = [each.events for each in found if isinstance(each, ActionTable)]
-    if listed := [each for each in events if each is not None]:
+    tables = [action_table(model, policy) for policy in policies]
+    if listed := [table.events for table in tables if table.events is not None]:
         names, counts = np.unique(np.concatenate(listed), return_counts=True)
         fixed.setdefault("event", names[counts.argmax()].item())
-    elif any(isinstance(each, Decisions) and each.choices.shape[1] > 1 for each in found):
-        fixed.setdefault("event", description.system.events[0].name)
-    event = fixed.get("event", "")
-    tables = [_rows_of(model, t, event) if isinstance(t, Decisions) else t for t in found]
     if not len(tables[0]):
         raise LimitError("No event ever happens in this system, so there is no policy to draw.")
     x, y = _axes(x, y, tables[0], fixed)

@@ -8,20 +8,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.lines import Line2D
 
-from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.ctmc.numerics.arithmetic import Floats, Integers
-from qrgap.ctmc.systems.families import AnySystem
+from qrgap.ctmc.policy import Policy
+from qrgap.ctmc.systems.kinds import AnySystem
 from qrgap.display.plots.canvas import plain, series
 from qrgap.display.plots.palette import key
 from qrgap.policies.classes import BestInClass
-from qrgap.policies.comparison import Comparison, compare
-from qrgap.policies.gap import PolicyGap
-from qrgap.policies.optimal import Solution
-from qrgap.policies.text.service import assumptions, is_mixed
-from qrgap.policies.text.stages import brief_caveat
-from qrgap.policies.text.summary import distinct_gaps, gap_text, is_tight, policy_label
+from qrgap.policies.comparison import Comparison, compare, view_of
+from qrgap.policies.optimal import Solution, optimum_view
+from qrgap.policies.text.caveats import brief_phase_caveats
+from qrgap.policies.text.figures import gap_text
+from qrgap.policies.view import GapView
 
 Result = Comparison | Solution | BestInClass | AnySystem
 MOST_POLICIES = 12
@@ -34,7 +33,7 @@ class Subject(NamedTuple):
 
     label: str
     policy: Policy
-    gap: PolicyGap | None
+    gap: GapView | None
     style: dict[str, Any]
 
 
@@ -55,10 +54,11 @@ def comparison_of(result: object) -> Comparison:
 
 def scope_note(optimal: Solution, gaps: bool) -> str:
     """Return the lines under a title: a system's ranges, or the caveat on `gaps` that are shown."""
-    if (ranges := optimal._ranges) is not None:
+    optimum = optimum_view(optimal)
+    if (ranges := optimum.ranges) is not None:
         return "\n".join(plain(sentence, 120, 3) for sentence in ranges.sentences())
-    lines = [brief_caveat(optimal.model) if gaps else "", *assumptions(optimal.model)]
-    if gaps and is_mixed(optimal):
+    lines = [*(brief_phase_caveats(optimum.record) if gaps else ()), *optimum.record.assumptions]
+    if gaps and optimum.is_mixed:
         lines.append("The optimum mixes two policies, and every gap includes what that saves.")
     return "\n".join(filter(None, lines))
 
@@ -73,9 +73,9 @@ def check_policy_count(count: int) -> None:
 
 def optimum_label(optimal: Solution) -> str:
     """Return the name of the solver's policy, which loose bounds do not prove optimal."""
-    if is_mixed(optimal):
+    if optimum_view(optimal).is_mixed:
         return "optimal mixture's first policy"
-    return "optimal" if is_tight(optimal) else "within the optimum's bounds"
+    return "optimal" if optimum_view(optimal).is_tight else "within the optimum's bounds"
 
 
 def subjects(comparison: Comparison) -> list[Subject]:
@@ -84,8 +84,8 @@ def subjects(comparison: Comparison) -> list[Subject]:
     optimal, styles = comparison.optimal, series()
     policy = optimal.reorder_policy or optimal.policy
     listed = [Subject(optimum_label(optimal), policy, None, next(styles))]
-    for gap in distinct_gaps(comparison):
-        label = f"{plain(policy_label(gap), 52)}: {'gap ' * gap.meets_target}{gap_text(gap)}"
+    for gap in view_of(comparison).distinct_gaps:
+        label = f"{plain(gap.label, 52)}: {'gap ' * gap.meets_target}{gap_text(gap)}"
         listed.append(Subject(label, gap.policy, gap, next(styles)))
     return listed
 

@@ -17,7 +17,6 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.inputs.checks import callback, located, shown, whole
 from qrgap.ctmc.inputs.errors import InputError, LimitError
@@ -25,8 +24,9 @@ from qrgap.ctmc.inputs.limits import MAX_STATES
 from qrgap.ctmc.inputs.notices import warn
 from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.numerics.formatting import number
+from qrgap.ctmc.policy import Policy
+from qrgap.ctmc.record import BACKORDERED, LOST, SERVED
 from qrgap.ctmc.systems.model import Model
-from qrgap.ctmc.systems.supply import BACKORDERED, LOST, SERVED
 from qrgap.files.models import base_keys
 from qrgap.mdp.engines import engine_for
 from qrgap.policies.kinds.qr_rule import QRPolicy

@@ -24,7 +24,7 @@ from qrgap.ctmc.numerics.formatting import floor
 from qrgap.ctmc.systems.store import Store
 from qrgap.mdp.optimum import Progress, Reporter
 from qrgap.policies.kinds.reorder import Reorder, ReorderPolicy
-from qrgap.policies.optimal import Solution
+from qrgap.policies.optimal import Solution, optimum_view
 from qrgap.policies.store.price import Priced, charged, top_stock
 from qrgap.policies.store.split import Split
 from qrgap.policies.store.timed import solve_in_time
@@ -92,7 +92,8 @@ class Pooled:
 
 def _rules(solution: Solution) -> list[Reorder]:
     """Return the order at the lowest stocks in each phase, which is nearly always the only one."""
-    first = {o.phase: o for o in sorted(solution.policy.orders, key=lambda o: -o.from_stock)}
+    bands = optimum_view(solution).table.bands or ()
+    first = {band.phase: band for band in sorted(bands, key=lambda band: -band.from_stock)}
     return [
         Reorder(phase=o.phase, supplier=o.supplier, reorder_point=o.to_stock, up_to=o.up_to)
         for o in map(first.__getitem__, solution.model.phase_names)

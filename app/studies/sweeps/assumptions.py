@@ -6,8 +6,10 @@ from collections.abc import Collection, Iterable, Mapping
 from numbers import Real
 from typing import Any
 
-from qrgap.policies.text.service import IDLE_STAGES, ONE_IN_TRANSIT, STAGES_SEEN
-from qrgap.policies.text.stages import BRIEF_CAVEAT, sweep_caveat
+from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.systems.model import IDLE_STAGES, ONE_IN_TRANSIT, STAGES_SEEN
+from qrgap.ctmc.systems.phases import checked_phases
+from qrgap.policies.text.caveats import BRIEF_PHASE_CAVEAT
 from qrgap.studies.sweeps.fingerprints import is_default
 
 _LEAD_TIMES = ("primary_lead_time", "secondary_lead_time")
@@ -22,10 +24,19 @@ def keys_in_use(base: Mapping[str, Any], keys: Collection[str]) -> set[str]:
     return {*keys, *(key for key, value in base.items() if not is_default(key, value))}
 
 
+def _may_have_alike_phases(base: Mapping[str, Any], keys: Collection[str]) -> bool:
+    if any(key == "phases" or key.endswith(".available") for key in keys):
+        return True
+    try:
+        available = [phase.available for phase in checked_phases(base.get("phases"))]
+    except InputError:  # There are no phases, or each row reports what is wrong with them.
+        return False
+    return len(available) > len(set(available))
+
+
 def _phases_caveat(base: Mapping[str, Any], keys: Collection[str]) -> str:
-    if keys_in_use(base, keys) & {"cv_up", "cv_down"}:
-        return BRIEF_CAVEAT
-    return sweep_caveat(base, keys)
+    has_stages = keys_in_use(base, keys) & {"cv_up", "cv_down"}
+    return BRIEF_PHASE_CAVEAT if has_stages or _may_have_alike_phases(base, keys) else ""
 
 
 def may_have_assumptions(base: Mapping[str, Any], keys: Collection[str]) -> bool:

@@ -8,10 +8,11 @@ from typing import Any
 
 from qrgap.ctmc.inputs.checks import shown, suggestion
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.systems.model import MODEL_KEYS
+from qrgap.ctmc.systems.kinds import system_from_keys
+from qrgap.ctmc.systems.model_keys import MODEL_KEYS
 from qrgap.ctmc.systems.network import TRANSFER_KEYS, UNLIMITED
 from qrgap.ctmc.systems.phases import checked_phases
-from qrgap.files.models import means_none, model_from_keys, typed_value
+from qrgap.files.models import means_none, typed_value
 from qrgap.reading.model_tables import RULE_KEYS
 from qrgap.reading.rows import is_blank
 from qrgap.reading.values import canonical_key, cell_number, parse_truth
@@ -99,7 +100,7 @@ def model_of(base: Mapping[str, Any], values: Mapping[str, Any]) -> Any:
         for path in paths:
             _, index, key = site_path(path, sites)
             sites[index][key] = UNLIMITED if means_none(key, values[path]) else values[path]
-    return model_from_keys(keys)
+    return system_from_keys(keys)
 
 
 def rule_of(values: Mapping[str, Any]) -> dict[str, Any] | None:

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from qrgap.ctmc.inputs.checks import shown, suggestion
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.systems.model import MODEL_KEYS
+from qrgap.ctmc.systems.model_keys import MODEL_KEYS
 from qrgap.reading.model_tables import key_of
 from qrgap.reading.rows import is_number
 from qrgap.reading.tabular import Table

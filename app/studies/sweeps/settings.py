@@ -6,9 +6,9 @@ import re
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from qrgap.ctmc.decisions import Policy
 from qrgap.ctmc.inputs.checks import shown, truth
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError
+from qrgap.ctmc.policy import Policy
 from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.ctmc.systems.network import Network, checked_network
 from qrgap.policies.comparison import compare

@@ -22,11 +22,10 @@ from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.kinds.sharing_rule import SharingRule
 from qrgap.policies.kinds.states import AskedPolicy
 from qrgap.policies.named import is_maker, made, method_result, resolve, with_top_up
-from qrgap.policies.optimal import Solution
+from qrgap.policies.optimal import Solution, optimum_view
 from qrgap.policies.sharing.alone import Alone
-from qrgap.policies.text.service import assumptions, is_mixed, optimal_figure, share_text
-from qrgap.policies.text.stages import brief_caveat
-from qrgap.policies.text.summary import rule_kind
+from qrgap.policies.text.caveats import brief_phase_caveats
+from qrgap.policies.text.figures import rule_kind, share_text
 from qrgap.studies.sweeps.keys import model_of, rule_of
 
 # A row's status is the exit status that it calls for.
@@ -154,9 +153,10 @@ def _fields(gap: PolicyGap | None) -> dict[str, Any]:
 
 def _words(optimal: Solution) -> str:
     words = optimal.describe()
-    if is_mixed(optimal):
+    if optimum_view(optimal).is_mixed:
+        transient = optimum_view(optimal).record.transient_phases
         words = ". ".join(
-            f"For {share_text(each.share)} of the time: {each.policy.describe(optimal._unproved)}"
+            f"For {share_text(each.share)} of the time: {each.policy.describe(transient)}"
             for each in optimal.mixture
         )
     return words if len(words) <= _LONGEST_WORDS else "too long for a cell: see qrgap solve"
@@ -165,7 +165,7 @@ def _words(optimal: Solution) -> str:
 def _behaviour(optimal: Solution) -> dict[str, Any]:
     """Return the optimal policy's details. The bounds hold even where these cannot be had."""
     try:
-        flows = {f"optimal_{key}": optimal_figure(optimal, key) for key in FLOWS}
+        flows = {f"optimal_{key}": optimum_view(optimal).figure(key) for key in FLOWS}
         return flows | {WORDS: _words(optimal)}
     except QRGapError as error:
         return {WORDS: f"not evaluated: {error}"}
@@ -179,12 +179,13 @@ def _overall(study: Study, found: Comparison) -> dict[str, Any]:
     )
     if study.overall != OPTIMUM:
         for name, key in zip(OPTIMAL_SERVICE, SERVICE, strict=True):
-            cells[name] = optimal_figure(optimal, key)
+            cells[name] = optimum_view(optimal).figure(key)
         cells |= {MIXING: float(optimal.mixing_saves), NO_RULE: found.no_rule_reason}
     if found.rule and isinstance(found.rule.policy, SharingRule):
         cells[SHARING_WORDS] = found.rule.policy.describe()
     if study.has_assumptions:
-        sentences = [*assumptions(found.model), brief_caveat(found.model)]
+        record = optimum_view(found.optimal).record
+        sentences = [*record.assumptions, *brief_phase_caveats(record)]
         cells[ASSUMPTIONS] = " ".join(filter(None, sentences)) or None
     return cells | _behaviour(optimal) | {AMONG: study.among}
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qrgap.policies.text.stages import BRIEF_CAVEAT
+from qrgap.policies.text.caveats import BRIEF_PHASE_CAVEAT
 from qrgap.reading.model_tables import key_of
 from qrgap.reading.tabular import with_named_index
 from qrgap.studies.sweeps.assumptions import LEAD_TIME_KEYS, caveats
@@ -111,6 +111,6 @@ def inferred_caveat(frame: Any) -> str:
     caveat = caveats({}, filled, pd.DataFrame(lead_times).drop_duplicates().to_dict("records"))
     # A base model's phases are not written out, so they may have been alike.
     has_demand = any(key.endswith("demand_rate") for key in keys)
-    if has_demand and "disruption_rate" not in keys and BRIEF_CAVEAT not in caveat:
-        caveat = f"{BRIEF_CAVEAT} {caveat}".strip()
+    if has_demand and "disruption_rate" not in keys and BRIEF_PHASE_CAVEAT not in caveat:
+        caveat = f"{BRIEF_PHASE_CAVEAT} {caveat}".strip()
     return caveat

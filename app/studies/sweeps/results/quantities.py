@@ -11,7 +11,7 @@ import pandas as pd
 
 from qrgap.ctmc.inputs.checks import located, shown, suggestion
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.policies.text.summary import NO_GAP as NEGLIGIBLE
+from qrgap.policies.view import NO_GAP as NEGLIGIBLE
 from qrgap.reading.model_tables import key_of
 from qrgap.reading.values import canonical_key
 from qrgap.studies.sweeps.solving import FIELDS, R2, RULE

@@ -6,7 +6,7 @@ import re
 from decimal import Decimal
 
 from qrgap.ctmc.numerics.formatting import EXACT, ceiling, estimate, floor, number
-from qrgap.policies.text.summary import NO_GAP
+from qrgap.policies.view import NO_GAP
 
 
 def typeset(text: str) -> str:
