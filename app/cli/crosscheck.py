@@ -16,7 +16,7 @@ from qrgap.cli.progress import working
 from qrgap.ctmc.inputs.errors import QRGapError
 from qrgap.ctmc.numerics.formatting import estimate, number, printable, table
 from qrgap.ctmc.systems.model import Model
-from qrgap.files.documents import to_json
+from qrgap.io.formats.documents import to_json
 
 if TYPE_CHECKING:
     from qrgap.validation.peers.crosscheck import Crosscheck

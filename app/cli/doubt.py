@@ -17,10 +17,10 @@ from qrgap.cli.options import (
     time_limit_option,
 )
 from qrgap.cli.progress import working
-from qrgap.files.documents import to_json
+from qrgap.io.formats.documents import to_json
 
 if TYPE_CHECKING:
-    from qrgap.studies.records.fitting import Fit
+    from qrgap.records.fitting import Fit
 
 FORMAT, VERSION = "qrgap.doubt", 1
 
@@ -55,7 +55,7 @@ def command(
       qrgap doubt shortages.csv --from 2016-01-01 --to 2024-01-01 --by drug --drug Heparin \\
                   --demand-rate 720 --holding-cost 1 --secondary-fixed-cost 1000
     """
-    from qrgap.studies.records.doubting import doubted
+    from qrgap.records.doubting import doubted
 
     notes: list[str] = []  # A refusal stands alone.
     with working() as status:

@@ -46,8 +46,8 @@ def command(
       qrgap export drug.toml --output drug.drn --unit-steps
       qrgap export drug.toml --policy 20,300,250 --output states.csv
     """
+    from qrgap.io.formats.exports import export
     from qrgap.policies.search.best_rule import best_qr
-    from qrgap.writing.exports import export
 
     if len(policies) > 1:
         raise InputError("A file holds one policy. Give at most one --policy.")

@@ -20,10 +20,10 @@ from qrgap.cli.progress import note
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import printable
-from qrgap.files.documents import DOCUMENT_EXTENSIONS, ROW_EXTENSIONS
+from qrgap.io.formats.documents import DOCUMENT_EXTENSIONS, ROW_EXTENSIONS
 
 if TYPE_CHECKING:
-    from qrgap.studies.records.fitting import Fit
+    from qrgap.records.fitting import Fit
 
 
 def _pair(text: str) -> tuple[str, str]:
@@ -69,7 +69,7 @@ def takes_fit(command: Command) -> Command:
     )
     @functools.wraps(command)
     def with_fit(shortages: str, first: str, last: str, **arguments: Any) -> None:
-        from qrgap.studies.records.fitting import FitOptions, demand_source, fitted
+        from qrgap.records.fitting import FitOptions, demand_source, fitted
 
         keys = take_model_flags(arguments)
         arguments["where"] = list(map(_pair, arguments["where"]))
@@ -85,7 +85,7 @@ def takes_fit(command: Command) -> Command:
 
 def report_reading(found: Fit, more: list[str], in_full: bool) -> None:
     """Say how the records were read. `in_full` names every row that was merged or set aside."""
-    from qrgap.reading.tabular import listed_rows
+    from qrgap.io.reading.tabular import listed_rows
 
     listed = functools.partial(listed_rows, most=sys.maxsize) if in_full else listed_rows
     for message in (*found.notes, *found._row_notes(listed), found._tally(), *more):
@@ -94,7 +94,7 @@ def report_reading(found: Fit, more: list[str], in_full: bool) -> None:
 
 def _write(path: str, header: list[str], lines: list[list[object]]) -> None:
     """Write a table as CSV, TSV or XLSX."""
-    from qrgap.writing.rows import write_rows
+    from qrgap.io.writing.rows import write_rows
 
     write_rows(path, header, lambda: lines, len(lines), note)
 
@@ -132,8 +132,8 @@ def command(
       qrgap fit shortages.csv --from 2016-01-01 --to 2024-01-01 --by drug --drug Heparin \\
                 --base costs.toml --primary-lead-time 0.02 --save-model heparin.toml
     """
-    from qrgap.files import models
-    from qrgap.writing.rows import write_delimited
+    from qrgap.io.formats import models
+    from qrgap.io.writing.rows import write_delimited
 
     given = [*keys, *(name for name, value in (("drug", drug), ("base", base)) if value)]
     if given and save_model is None:

@@ -21,7 +21,7 @@ from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import printable
 from qrgap.ctmc.systems.model import Model
-from qrgap.files.documents import FIGURE_EXTENSIONS
+from qrgap.io.formats.documents import FIGURE_EXTENSIONS
 
 EXTENSIONS = (".graphml", ".gexf", ".dot", ".gv", ".json", *FIGURE_EXTENSIONS)
 _STOCK = r"(\d{0,18}|[1-9]\d{0,2}(?:,\d{3}){1,5})"  # Drawings write 1,551, and users copy it.
@@ -104,7 +104,7 @@ def command(
       qrgap graph drug.toml --mdp --stock 1..20 --output actions.json
       qrgap graph drug.toml --window phase=unavailable --likeliest 50 --output part.svg
     """
-    from qrgap.display.graphs.public import save_graph
+    from qrgap.graphs.public import save_graph
     from qrgap.policies.search.best_rule import best_qr
 
     if len(policies) > 1:

@@ -16,7 +16,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 
-from qrgap.writing.atomic import abandon_writes
+from qrgap.io.writing.atomic import abandon_writes
 
 _cleanups: list[Callable[[], object]] = []
 _reports: list[Callable[[], object]] = []

@@ -17,10 +17,10 @@ from qrgap.ctmc.systems.kinds import system_from_keys
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.model_keys import MODEL_KEYS
 from qrgap.ctmc.systems.network import Network
-from qrgap.files.documents import check_extension
-from qrgap.files.models import read_model_keys, typed_value
-from qrgap.reading.values import parse_number
-from qrgap.writing.atomic import check_distinct, check_writable, is_one_file
+from qrgap.io.formats.documents import check_extension
+from qrgap.io.formats.models import read_model_keys, typed_value
+from qrgap.io.reading.values import parse_number
+from qrgap.io.writing.atomic import check_distinct, check_writable, is_one_file
 
 if TYPE_CHECKING:
     from qrgap.ctmc.policy import Policy
@@ -260,8 +260,8 @@ json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, 
 
 def parse_policy(text: str, top_up: bool = True) -> tuple[str, Wanted]:
     """Return the label of a ``--policy``, and the policy, or its name, or a function for it."""
-    from qrgap.files.policies import load_policy
-    from qrgap.files.scripts import script_policy
+    from qrgap.io.formats.policies import load_policy
+    from qrgap.io.formats.scripts import script_policy
     from qrgap.policies.kinds.qr_rule import QRPolicy
     from qrgap.policies.named import NAMED, with_top_up
 

@@ -11,7 +11,7 @@ from qrgap.cli.progress import working
 from qrgap.ctmc.inputs.checks import shown, whole
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import printable
-from qrgap.writing.atomic import check_writable
+from qrgap.io.writing.atomic import check_writable
 
 
 def _made(output: str) -> Path:
@@ -48,7 +48,7 @@ def command(output: str, image_format: str, seed: int) -> None:
     Example:
       qrgap paper --output paper
     """
-    from qrgap.studies.paper.rebuild import file_names, rebuild
+    from qrgap.paper.rebuild import file_names, rebuild
 
     seed, folder, names = whole("--seed", seed, 0), _made(output), file_names(image_format)
     for name in names:

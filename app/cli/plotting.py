@@ -10,8 +10,8 @@ import click
 from qrgap.cli.options import Command, output_option
 from qrgap.cli.showing import width_option
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.files.documents import FIGURE_EXTENSIONS
-from qrgap.writing.widths import inches
+from qrgap.io.formats.documents import FIGURE_EXTENSIONS
+from qrgap.io.writing.widths import inches
 
 if TYPE_CHECKING:
     from qrgap.ctmc.policy import Policy
@@ -44,7 +44,7 @@ def check_plot(
         return
     if width is not None:
         inches(width)
-    from qrgap.display.plots.subjects import check_policy_count
+    from qrgap.plots.subjects import check_policy_count
     from qrgap.policies.kinds.qr_rule import QRPolicy
 
     check_policy_count(len(policies))
@@ -57,8 +57,8 @@ def check_plot(
 
 def write_plot(comparison: Comparison, plot: str, kind: str | None, width: str | None) -> None:
     """Draw and save the plot."""
-    from qrgap.display.plots.canvas import save_figure
-    from qrgap.display.plots.kinds import PLOTS
+    from qrgap.plots.canvas import save_figure
+    from qrgap.plots.kinds import PLOTS
 
     if note := save_figure(PLOTS[kind or KINDS[0]](comparison, width=width), plot):
         click.echo(note, err=True)

@@ -35,9 +35,9 @@ def command(model: Model, output: str, policies: tuple[str, ...], **settings: An
       qrgap report drug.toml --output drug.html
       qrgap report drug.toml --policy 20,300,250 --output drug.html
     """
-    from qrgap.display.pages.report import save_report
-    from qrgap.display.plots.subjects import check_policy_count
+    from qrgap.plots.subjects import check_policy_count
     from qrgap.policies.comparison import compare
+    from qrgap.report.report import save_report
 
     check_policy_count(len(policies))
     with working(ticking=True) as status:

@@ -9,7 +9,7 @@ from qrgap.cli.progress import note
 from qrgap.cli.showing import columns_option, layout_options, plot_option, sheet_option, write_plot
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import printable
-from qrgap.files.documents import TABLE_EXTENSIONS
+from qrgap.io.formats.documents import TABLE_EXTENSIONS
 
 
 @click.command("show", short_help="A saved sweep as a table or a figure.")
@@ -41,8 +41,8 @@ def command(
       qrgap show gaps.csv --output gaps.tex --columns mu,K,best_qr,best_qr_gap --digits 3
       qrgap show gaps.csv --plot gaps.pdf --x mu --value heuristic_gap --width 8.4cm
     """
-    from qrgap.studies.sweeps.results.layout import layout_of
-    from qrgap.studies.sweeps.results.saved import read_results, write_results
+    from qrgap.sweeps.results.layout import layout_of
+    from qrgap.sweeps.results.saved import read_results, write_results
 
     if plot is None and (given := [key for key, value in choices.items() if value is not None]):
         raise InputError(f"--{given[0]} chooses what --plot draws. Add --plot FILE.")

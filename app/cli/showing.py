@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from qrgap.cli.options import Command, number_option, output_option
-from qrgap.files.documents import FIGURE_EXTENSIONS, TABLE_EXTENSIONS
+from qrgap.io.formats.documents import FIGURE_EXTENSIONS, TABLE_EXTENSIONS
 
 table_option = output_option(
     "--output",
@@ -35,8 +35,8 @@ def layout_options(command: Command) -> Command:
 
 def write_plot(table: Any, path: str, notify: Callable[[str], None], **choices: Any) -> None:
     """Draw a sweep's results with `plot_sweep`, and save the figure."""
-    from qrgap.display.plots.canvas import save_figure
-    from qrgap.display.plots.sweeps import plot_sweep
+    from qrgap.plots.canvas import save_figure
+    from qrgap.sweeps.results.plots import plot_sweep
 
     if remark := save_figure(plot_sweep(table, **choices), path):
         notify(remark)

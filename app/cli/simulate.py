@@ -25,12 +25,12 @@ from qrgap.ctmc.inputs.checks import amount, located, shown, whole
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import plural, printable
 from qrgap.ctmc.systems.model import Model
-from qrgap.files.documents import to_json
-from qrgap.reading.values import parse_number
+from qrgap.io.formats.documents import to_json
+from qrgap.io.reading.values import parse_number
 
 if TYPE_CHECKING:
     from qrgap.ctmc.policy import Policy
-    from qrgap.reading.observed import Observed
+    from qrgap.io.reading.observed import Observed
     from qrgap.validation.simulation.durations import Times
     from qrgap.validation.simulation.results import Simulation
 
@@ -85,8 +85,8 @@ def command(
       qrgap simulate drug.toml --policy 20,300,250 --primary-lead fixed
       qrgap simulate drug.toml --down outages.csv:years --path path.csv
     """
+    from qrgap.io.formats.simulations import simulation_dict, write_paths
     from qrgap.validation.simulation.runs import simulate
-    from qrgap.writing.simulations import simulation_dict, write_paths
 
     source = click.get_current_context().get_parameter_source("path_rows")
     if path is None and source is not click.core.ParameterSource.DEFAULT:
@@ -147,7 +147,7 @@ def _split_at_colon(text: str) -> tuple[str, str | None]:
 
 def _times_in_file(key: str, text: str) -> Observed | None:
     """Return the times in FILE or FILE:COLUMN, or None if `text` is neither."""
-    from qrgap.reading.observed import load_durations
+    from qrgap.io.reading.observed import load_durations
     from qrgap.validation.simulation.durations import KINDS
 
     name, after_colon = _split_at_colon(text)

@@ -16,7 +16,7 @@ import click
 
 from qrgap.cli.interrupts import last_report
 from qrgap.cli.progress import StatusLine
-from qrgap.files.documents import to_json
+from qrgap.io.formats.documents import to_json
 
 if TYPE_CHECKING:
     from qrgap.policies.comparison import Comparison
@@ -56,8 +56,8 @@ class SoFar:
     def _text(self, comparison: Comparison) -> str:
         if not self._as_json:
             return f"{comparison}\n"
+        from qrgap.io.formats.results import view_dict
         from qrgap.policies.comparison import view_of
-        from qrgap.writing.results import view_dict
 
         return to_json(view_dict(replace(view_of(comparison), interrupted=True)))
 

@@ -25,7 +25,7 @@ from qrgap.cli.so_far import SoFar
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, LimitError, QRGapError
 from qrgap.ctmc.numerics.formatting import printable
 from qrgap.ctmc.systems.model import Model, checked_model
-from qrgap.files.documents import DOCUMENT_EXTENSIONS, to_json
+from qrgap.io.formats.documents import DOCUMENT_EXTENSIONS, to_json
 
 if TYPE_CHECKING:
     from qrgap.policies.comparison import Comparison
@@ -92,7 +92,7 @@ def command(
             raise
         try:
             if as_json:
-                from qrgap.writing.results import result_dict
+                from qrgap.io.formats.results import result_dict
 
                 try:
                     result = result_dict(comparison, explain=explain, derivatives=derivatives)
@@ -158,7 +158,7 @@ def _derivatives(view: ResultView) -> Iterator[str]:
 
 
 def _certify(comparison: Comparison, path: str, status: StatusLine) -> None:
-    from qrgap.files.certificates import save_certificate
+    from qrgap.io.formats.certificates import save_certificate
 
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as notices:
         save_certificate(comparison, path)
@@ -168,7 +168,7 @@ def _certify(comparison: Comparison, path: str, status: StatusLine) -> None:
 
 def _save(comparison: Comparison, path: str) -> None:
     """Write the one policy that was given, or else the optimal policy."""
-    from qrgap.files.policies import save_policy
+    from qrgap.io.formats.policies import save_policy
     from qrgap.policies.kinds.functions import FunctionPolicy
     from qrgap.policies.optimal import optimum_view
     from qrgap.policies.text.caveats import which_policy

@@ -20,11 +20,11 @@ from qrgap.cli.progress import working
 from qrgap.cli.so_far import SoFar
 from qrgap.ctmc.inputs.checks import positive
 from qrgap.ctmc.numerics.formatting import printable
-from qrgap.files.documents import FIGURE_EXTENSIONS, ROW_EXTENSIONS, to_json
-from qrgap.reading.values import parse_number
+from qrgap.io.formats.documents import FIGURE_EXTENSIONS, ROW_EXTENSIONS, to_json
+from qrgap.io.reading.values import parse_number
 
 if TYPE_CHECKING:
-    from qrgap.studies.store.planning import Planner
+    from qrgap.stores.planning import Planner
 
 
 class _PlanSoFar(SoFar):
@@ -90,8 +90,8 @@ def command(
       qrgap store drugs.xlsx --room 1200 --output plan.xlsx --plot room.svg
     """
     from qrgap.ctmc.numerics import clock
-    from qrgap.studies.store.planning import Planner, checked_settings
-    from qrgap.studies.store.table import exact, read_store
+    from qrgap.stores.planning import Planner, checked_settings
+    from qrgap.stores.table import exact, read_store
 
     flags = take_model_flags(options)
     settings = checked_settings(seed, horizon, optimal, time_limit)
@@ -109,8 +109,8 @@ def command(
             plan._write(output, status.note)
             status.say(f"Wrote each drug's plan to {printable(output)}.")
         if plot is not None:
-            from qrgap.display.plots.canvas import save_figure
-            from qrgap.display.plots.rooms import plot_store
+            from qrgap.plots.canvas import save_figure
+            from qrgap.stores.plots import plot_store
 
             status.resume()
             with clock.within(planner.deadline):  # The plot solves further rooms.

@@ -40,10 +40,10 @@ def command(
       qrgap summarize gaps.csv --by mu,K --value heuristic_gap
       qrgap summarize gaps.xlsx --output summary.tex --digits 3
     """
-    from qrgap.studies.sweeps.results.layout import layout_of
-    from qrgap.studies.sweeps.results.saved import read_results
-    from qrgap.studies.sweeps.results.summaries import Summary
-    from qrgap.writing.rows import write_delimited
+    from qrgap.io.writing.rows import write_delimited
+    from qrgap.sweeps.results.layout import layout_of
+    from qrgap.sweeps.results.saved import read_results
+    from qrgap.sweeps.results.summaries import Summary
 
     check_not_output(results)
     layout = layout_of(output, None, digits, width)

@@ -33,9 +33,9 @@ from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import plural, printable
 
 if TYPE_CHECKING:
-    from qrgap.studies.sweeps.plan import Plan
-    from qrgap.studies.sweeps.running import Run
-    from qrgap.studies.sweeps.solving import Study
+    from qrgap.sweeps.plan import Plan
+    from qrgap.sweeps.running import Run
+    from qrgap.sweeps.solving import Study
 
 # While workers start, the pace says little about the time left.
 _SETTLING_SECONDS = 4.0
@@ -76,8 +76,8 @@ def _pair(text: str) -> tuple[str, str]:
 
 def _plotted_column(plan: Plan, study: Study) -> str:
     """Return the gap that --plot draws, or refuse a plot before the work that it would show."""
-    from qrgap.display.plots.facets import MOST_PANELS
-    from qrgap.studies.sweeps.solving import BEST
+    from qrgap.sweeps.results.facets import MOST_PANELS
+    from qrgap.sweeps.solving import BEST
 
     sizes = [len(plan.grid[key]) for key in plan.varied]
     if len(sizes) > 1 and plan.count > plan.repeats:
@@ -101,7 +101,7 @@ def _telling_of_resume(
     run: Run, output: str | None, notify: Callable[[str], None]
 ) -> Iterator[None]:
     """Say on Ctrl-C that finished rows are kept, or else at once that they cannot be reused."""
-    from qrgap.studies.sweeps.running import journal_path
+    from qrgap.sweeps.running import journal_path
 
     if journal_path(output) is None:
         yield
@@ -171,11 +171,11 @@ def command(
       qrgap sweep drug.toml --vary mu=1,9,27 --vary K=10:10000:x10 --plot gaps.svg
       qrgap sweep drugs.csv --output gaps.csv --resume
     """
-    from qrgap.studies.sweeps.outputs import write_output
-    from qrgap.studies.sweeps.results.layout import layout_of
-    from qrgap.studies.sweeps.running import plan_of, running
-    from qrgap.studies.sweeps.settings import study_of
-    from qrgap.writing.rows import write_delimited
+    from qrgap.io.writing.rows import write_delimited
+    from qrgap.sweeps.outputs import write_output
+    from qrgap.sweeps.results.layout import layout_of
+    from qrgap.sweeps.running import plan_of, running
+    from qrgap.sweeps.settings import study_of
 
     flags = take_model_flags(options)
     if source is None and base is None and not flags and not vary:
@@ -192,7 +192,7 @@ def command(
         labelled = [parse_policy(text, options["top_up"]) for text in policies]
         study = study_of(plan.base, plan.keys, labelled, options)
         if columns is not None:
-            from qrgap.studies.sweeps.results.latex import check_columns
+            from qrgap.sweeps.results.latex import check_columns
 
             check_columns(columns, plan, study)
         plotted = plot and _plotted_column(plan, study)
@@ -219,7 +219,7 @@ def command(
             else:
                 write_output(run, output, layout, notify)
             if plot is not None:
-                from qrgap.studies.sweeps.results.framing import frame_of
+                from qrgap.sweeps.results.framing import frame_of
 
                 write_plot(frame_of(run), plot, notify, value=plotted, width=width)
         if caveat := run.caveat():

@@ -8,7 +8,7 @@ import click
 
 from qrgap.cli.options import check_not_output, output_option
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.writing.atomic import write_text
+from qrgap.io.writing.atomic import write_text
 
 
 @click.command("verify", short_help="Re-prove a certificate in exact arithmetic.")
@@ -26,7 +26,7 @@ def command(certificate: str | None, save_verifier: str | None) -> None:
 
     Exit status: 0 all is proved, 1 a claim is not proved, 2 the file is malformed.
     """
-    from qrgap.files.certificates import verify
+    from qrgap.io.formats.certificates import verify
     from qrgap.validation import verifier
 
     if certificate is None and save_verifier is None:

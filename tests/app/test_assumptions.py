@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import qrgap
-from qrgap.display.plots.canvas import image
+from qrgap.plots.canvas import image
 from support import paper_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -8,7 +8,7 @@ import time
 import pytest
 
 import qrgap
-from qrgap.writing import atomic
+from qrgap.io.writing import atomic
 from support import paper_model
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX files")
@@ -55,7 +55,7 @@ def test_a_write_that_runs_out_of_room_keeps_the_old_file(folder, write, process
 def test_a_draft_that_is_open_goes_later_where_it_cannot_be_deleted(folder, process, ending):
     code = f"""
 import os, pathlib, sys
-from qrgap.writing.atomic import abandon_writes, atomic_path
+from qrgap.io.writing.atomic import abandon_writes, atomic_path
 def as_on_windows(path, missing_ok=False):
     raise PermissionError(13, "The file is in use")
 pathlib.Path.unlink = as_on_windows

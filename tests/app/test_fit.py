@@ -12,8 +12,8 @@ import pandas as pd
 import pytest
 
 import qrgap
-from qrgap.reading.dates import single_date
-from qrgap.reading.values import parse_sizes
+from qrgap.io.reading.dates import single_date
+from qrgap.io.reading.values import parse_sizes
 from support import FULL
 from support.histories import covered, register, window
 

@@ -13,8 +13,8 @@ import pytest
 import qrgap
 from qrgap.cli import graph as command
 from qrgap.ctmc.skip_free.dynamics import dynamics_of
-from qrgap.display.graphs import drawing, folding, public
-from qrgap.display.graphs.request import Request
+from qrgap.graphs import drawing, folding, public
+from qrgap.graphs.request import Request
 from qrgap.mdp.skip_free.graph import action_edges
 from support import (
     EDGE_CASES,
@@ -237,7 +237,7 @@ def test_a_file_carries_its_model(tmp_path):
 def test_the_size_of_a_block_changes_nothing(extension, tmp_path, monkeypatch):
     model, settings = ring(NAMES[:3], capacity=4), {"mdp": True, "uniformized": True}
     whole = contents(qrgap.transition_graph(model, **settings))
-    for module in ("qrgap.ctmc.graph", "qrgap.display.graphs.view"):
+    for module in ("qrgap.ctmc.graph", "qrgap.graphs.view"):
         monkeypatch.setattr(f"{module}.BLOCK", 5)
     assert len(list(Request(model).graph(public.IN_A_FILE)[0].edges())) > 1
     qrgap.save_graph(model, path := tmp_path / f"g{extension}", **settings)

@@ -14,7 +14,7 @@ import pytest
 
 import qrgap
 from qrgap.ctmc.numerics import formatting
-from qrgap.display.plots.canvas import image
+from qrgap.plots.canvas import image
 from support import paper_model
 
 RULE = qrgap.QRPolicy(3, 2, 3)

@@ -9,8 +9,8 @@ import pytest
 from matplotlib.figure import Figure
 
 import qrgap
-from qrgap.display.plots.kinds import PLOTS
-from qrgap.studies.sweeps import solving
+from qrgap.plots.kinds import PLOTS
+from qrgap.sweeps import solving
 from support import paper_model
 
 pytestmark = pytest.mark.filterwarnings("error")

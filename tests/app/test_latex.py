@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 import qrgap
-from qrgap.studies.sweeps.results.rounding import figure
-from qrgap.writing import latex_text
+from qrgap.io.writing import latex_text
+from qrgap.sweeps.results.rounding import figure
 from support import paper_model
 
 

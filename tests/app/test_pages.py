@@ -86,7 +86,7 @@ def test_the_command_leaves_out_what_there_is_not(cli, folder):
 
 
 def test_a_ladder_past_its_limit_does_not_cost_the_report(tmp_path, monkeypatch):
-    monkeypatch.setattr("qrgap.display.graphs.folding.MOST_ROWS", 2)
+    monkeypatch.setattr("qrgap.graphs.folding.MOST_ROWS", 2)
     qrgap.save_report(qrgap.solve(paper_model()), tmp_path / "r.html")
     page = Page((tmp_path / "r.html").read_text("utf-8"))
     assert any(text.startswith("A picture is left out") for text in page.texts("p"))

@@ -20,8 +20,8 @@ from matplotlib.image import imread
 import qrgap
 from qrgap.cli import progress
 from qrgap.cli.main import cli as command
-from qrgap.studies.paper import diagram, style
-from qrgap.studies.paper.rebuild import file_names
+from qrgap.paper import diagram, style
+from qrgap.paper.rebuild import file_names
 from support import close
 from support.pages import COMPILING, PAGES, PAPER, shows
 

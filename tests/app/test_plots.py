@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 
 import qrgap
 from qrgap.cli.plotting import KINDS
-from qrgap.display.plots.canvas import image, plain, save_figure
-from qrgap.display.plots.kinds import PLOTS
-from qrgap.display.plots.subjects import thinned
+from qrgap.plots.canvas import image, plain, save_figure
+from qrgap.plots.kinds import PLOTS
+from qrgap.plots.subjects import thinned
 from support import EDGE_CASES, FULL, close, exact, paper_model
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -17,7 +17,7 @@ ENDLESS = {"demand_rate": 1e6, "secondary_fixed_cost": 1e4}
 WRITING = """
 import signal, sys, time
 from qrgap.cli.interrupts import end_promptly_on_interrupt, on_interrupt
-from qrgap.writing.atomic import atomic_path
+from qrgap.io.writing.atomic import atomic_path
 signal.signal(signal.SIGHUP, getattr(signal, sys.argv[1]))
 end_promptly_on_interrupt()
 with on_interrupt(lambda: print("too late", flush=True)):

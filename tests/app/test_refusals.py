@@ -6,7 +6,7 @@ import sys
 import pytest
 
 import qrgap
-from qrgap.writing.atomic import is_one_file
+from qrgap.io.writing.atomic import is_one_file
 from support import NUMBER_KEYS, paper_model
 
 

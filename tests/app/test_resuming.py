@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import qrgap
-from qrgap.studies.sweeps import (
+from qrgap.sweeps import (
     fingerprints,
     first_journal,
     plan,

@@ -8,7 +8,7 @@ import pytest
 
 import qrgap
 from qrgap.cli.options import parse_policy
-from qrgap.studies.sweeps.identity import identity
+from qrgap.sweeps.identity import identity
 
 RULE = """
 import qrgap

@@ -14,9 +14,9 @@ from scipy import sparse
 import qrgap
 from qrgap.cli import progress
 from qrgap.cli.plotting import KINDS as PLOT_KINDS
+from qrgap.io.formats import results
 from qrgap.validation.peers import solvers as peers
 from qrgap.validation.peers.crosscheck import crosscheck
-from qrgap.writing import results
 from support.supply import rule_classes, supply_optimum
 
 BASE = qrgap.Model(

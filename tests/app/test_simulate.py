@@ -8,9 +8,9 @@ import signal
 import pytest
 
 import qrgap
-from qrgap.files.documents import to_json
-from qrgap.reading.observed import load_durations
-from qrgap.writing.simulations import simulation_dict, write_paths
+from qrgap.io.formats.documents import to_json
+from qrgap.io.formats.simulations import simulation_dict, write_paths
+from qrgap.io.reading.observed import load_durations
 from support import close, exact, paper_model
 
 MODEL = """

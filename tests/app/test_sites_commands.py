@@ -10,7 +10,7 @@ import pytest
 from scipy import io
 
 import qrgap
-from qrgap.display.plots import sites as maps
+from qrgap.plots import sites as maps
 from support.sites import random_sharing_rule, sharing_cost, sites_optimum, tiny_network
 
 KEYS = {"disruption_rate": 1, "recovery_rate": 2, "holding_cost": 1, "secondary_fixed_cost": 6}

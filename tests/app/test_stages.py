@@ -3,7 +3,7 @@
 import pytest
 
 import qrgap
-from qrgap.display.plots.canvas import image
+from qrgap.plots.canvas import image
 from support import paper_model
 
 CAVEAT = "The optimum sees every phase"

@@ -7,7 +7,7 @@ import pytest
 
 import qrgap
 from qrgap import FunctionPolicy, StatePolicy
-from qrgap.files import policies
+from qrgap.io.formats import policies
 from support import paper_model
 
 MODEL = paper_model()

@@ -16,8 +16,8 @@ import pytest
 
 import qrgap
 from qrgap.ctmc.numerics import clock
-from qrgap.studies.store import planning, pooling, rooms
-from qrgap.studies.store.table import read_store
+from qrgap.stores import planning, pooling, rooms
+from qrgap.stores.table import read_store
 from qrgap.validation.simulation import store_loop
 from support import FULL, close, linear_program, paper_model
 
@@ -262,7 +262,7 @@ def test_a_step_that_fails_loses_no_other(monkeypatch, function, error, lost, ca
 CTRL_C = """
 import os, signal, time
 from qrgap.cli.main import main
-from qrgap.studies.store import planning
+from qrgap.stores import planning
 planning.pooled_policy = lambda *_, **__: (os.kill(os.getpid(), signal.SIGINT), time.sleep(600))
 main()
 """

@@ -7,7 +7,7 @@ import pytest
 import qrgap
 from qrgap.cli.options import parse_policy
 from qrgap.ctmc.systems.model_keys import MODEL_KEYS
-from qrgap.files.models import typed_value
+from qrgap.io.formats.models import typed_value
 from support import close, paper_model
 
 SIZES = {1: 0.6, 3: 0.4}

@@ -18,9 +18,9 @@ from openpyxl.utils.escape import unescape
 
 import qrgap
 from qrgap.cli.sweep import _Progress
-from qrgap.studies.sweeps import solving
-from qrgap.studies.sweeps.grids import grids
-from qrgap.writing.latex_text import escaped
+from qrgap.io.writing.latex_text import escaped
+from qrgap.sweeps import solving
+from qrgap.sweeps.grids import grids
 from support import REFERENCE, exact, linear_program, paper_model
 
 HEAD = "lambda,mu,alpha,h,K"

@@ -13,7 +13,7 @@ from scipy import optimize, stats
 
 import qrgap
 from qrgap import FunctionPolicy, QRPolicy
-from qrgap.studies.sweeps.identity import identity
+from qrgap.sweeps.identity import identity
 from support import paper_model
 
 MODEL, VARY = paper_model(), {"K": [4, 9, 16]}
@@ -234,7 +234,7 @@ def test_a_function_with_no_identity_is_solved_again(tmp_path):
 
 SCRIPT = """
 import json, os, warnings, library
-from qrgap.studies.sweeps import identity, scheduling
+from qrgap.sweeps import identity, scheduling
 here = scheduling._here
 scheduling._here = lambda *a, until_long: () if until_long else here(*a, False)
 model = dict(demand_rate=2, disruption_rate=1, recovery_rate=1, holding_cost=1)

@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 
 import qrgap
-from qrgap.studies.sweeps import cluster, scheduling, solving
+from qrgap.sweeps import cluster, scheduling, solving
 from support import paper_model
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="It needs POSIX signals and limits.")
@@ -23,7 +23,7 @@ TABLE = "drug,lambda,mu,alpha,h,K\n" + "".join(f"é{n},{n},1,1,1,10\n" for n in 
 # The command, with workers from the second row on.
 EAGER = """
 from qrgap.cli.main import main
-from qrgap.studies.sweeps import scheduling
+from qrgap.sweeps import scheduling
 scheduling.WORTH_WORKERS = 0.01
 main()
 """
@@ -141,7 +141,7 @@ def test_a_script_needs_no_main_guard(write, process):
     write("random.py", "raise SystemExit('The wrong module was imported.')")
     script = f"""
 import qrgap
-from qrgap.studies.sweeps import scheduling
+from qrgap.sweeps import scheduling
 scheduling.WORTH_WORKERS = 0
 print("once")
 print(qrgap.sweep({paper_model().to_dict()}, {VARY}, jobs=2).best_qr_proved.sum())

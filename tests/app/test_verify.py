@@ -8,7 +8,7 @@ import sys
 import pytest
 
 import qrgap
-from qrgap.files import certificates
+from qrgap.io.formats import certificates
 from qrgap.policies.search import cover
 from qrgap.validation import verifier
 from support import paper_model

@@ -16,8 +16,8 @@ from qrgap.policies.store.knapsack import Menu, searched
 from qrgap.policies.store.price import best_price, top_stock
 from qrgap.policies.store.rents import Joint, Tenant
 from qrgap.policies.store.split import best_split
-from qrgap.studies.store import pooling
-from qrgap.studies.store.planning import exact_optimum
+from qrgap.stores import pooling
+from qrgap.stores.planning import exact_optimum
 from qrgap.validation.simulation.store_loop import drugs_of, run
 from support import EDGE_CASES, close, linear_program, paper_model, random_model, seeds
 from support.store import PooledChain, enumerated_split, store_program, tiny_store

@@ -1,1 +1,0 @@
-"""Results for people: words, tables, plots, graphs and pages."""

@@ -1,0 +1,214 @@
+"""GraphML, GEXF, DOT and node-link JSON, written as a stream.
+
+networkx's writers need the whole graph in memory, at about a kilobyte per edge, and its DOT writer
+needs a further package. Numbers are written with `repr`, so they read back exactly.
+"""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache, partial
+from typing import Any
+from xml.sax.saxutils import escape
+
+import numpy as np
+
+from qrgap.ctmc.inputs.checks import shown
+from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.numerics.formatting import printable
+from qrgap.ctmc.systems.kinds import record_of
+from qrgap.graphs.view import FORMAT, Columns, Field, View
+from qrgap.io.formats.names import set_apart
+
+DOT_VERSION = 2  # Version 1 had an attribute `model`, a name that neato reserves.
+Quote = Callable[[str], str]
+
+_XML_TYPES = {int: "long", float: "double", str: "string", bool: "boolean"}
+_XML_ENTITIES = {'"': "&quot;", "\n": "&#10;", "\r": "&#13;", "\t": "&#9;"}
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
+_XML_HEAD = '<?xml version="1.0" encoding="UTF-8"?>\n'
+_JSON = json.JSONEncoder(ensure_ascii=False, allow_nan=False).encode
+# The attributes of nodes and edges that change what Graphviz draws, or that it writes itself.
+_GRAPHVIZ = """URL area arrowhead arrowsize arrowtail class color colorscheme comment constraint
+decorate dir distortion edgeURL edgehref edgetarget edgetooltip fillcolor fixedsize fontcolor
+fontname fontsize gradientangle group head headURL head_lp headclip headhref headlabel headport
+headtarget headtooltip height href image imagepos imagescale labelURL labelangle labeldistance
+labelfloat labelfontcolor labelfontname labelfontsize labelhref labelloc labeltarget labeltooltip
+layer len lhead lp ltail margin minlen name nojustify ordering orientation penwidth peripheries pin
+pos rects regular root samehead sametail samplepoints shape shapefile showboxes sides skew sortv
+style tail tailURL tail_lp tailclip tailhref taillabel tailport tailtarget tailtooltip target
+tooltip vertices width xlabel xlp z"""
+
+
+def _xml(text: str) -> str:
+    if _NOT_XML.search(text):
+        raise InputError(
+            f"The name {shown(text)} holds a control character, which XML cannot. "
+            "Rename it, or write .json."
+        )
+    return escape(text, _XML_ENTITIES)
+
+
+def _dot(text: str) -> str:
+    # Graphviz keeps a doubled backslash as it is, but no single one may stand before a quote.
+    if "\0" in text:
+        raise InputError(f"The name {shown(text)} cannot be written in DOT. Rename it.")
+    pieces = (text[start : start + 2000] for start in range(0, len(text), 2000))
+    return '" + "'.join(piece.replace("\\", "\\\\").replace('"', '\\"') for piece in pieces)
+
+
+def _text(value: object, quote: Quote) -> str:
+    return quote(value) if isinstance(value, str) else _JSON(value)
+
+
+def _name(field: Field, quote: Quote) -> str:
+    """Return a field's name for a line that is yet to be filled."""
+    return quote(field.name).replace("%", "%%")
+
+
+def _id(view: View) -> str:
+    """Return a node's id, to be filled with numbers. GraphML allows few characters in one."""
+    box = view.graph.box
+    by_phase = list(box.variables) == ["stock", "phase"] and "phase" in box.labels
+    return "s%sp%s" if by_phase else "s" + "_".join(["%s"] * len(box.variables))
+
+
+def _label(view: View) -> str:
+    return ", ".join(["%s"] * len(view.graph.box.variables))
+
+
+def _cells(fields: list[Field], columns: Columns, quote: Quote) -> Iterator[list[Any]]:
+    for field, column in zip(fields, columns, strict=True):
+        if field.kind in (str, bool):
+            words = ["false", "true"] if field.kind is bool else list(map(quote, field.words))
+            yield np.array(words, object)[column.astype(np.intp)].tolist()
+        else:
+            yield column.tolist()
+
+
+def _nodes(view: View, line: str, quote: Quote, label: Quote | None = None) -> Iterator[str]:
+    """Fill `line` with the id's numbers, the label's parts if any, and the fields."""
+    count = len(view.graph.box.variables)
+    for _, columns in view.nodes():
+        first = [column.tolist() for column in columns[:count]]
+        if label:
+            first += _cells(view.node_fields[:count], columns[:count], label)
+        rows = zip(*first, *_cells(view.node_fields, columns, quote), strict=True)
+        yield "".join(map(line.__mod__, rows))
+
+
+def _edges(
+    view: View, line: str, quote: Quote, keyed: bool = False, label: Quote | None = None
+) -> Iterator[str]:
+    """Fill `line` with the edge's number, kind and rate if `keyed`, its ends, fields and label."""
+    count = 0
+    for edges, fields in view.edges():
+        numbers = range(count, count := count + len(edges.rate))
+        columns: list[Iterable[object]] = []
+        if keyed:
+            # Gephi merges parallel edges of one kind.
+            columns += [numbers, map(cache(quote), view.kinds(edges, fields)), edges.rate.tolist()]
+        for end in (edges.source, edges.target):
+            columns += (each.tolist() for each in view.graph.box.numbers(end).values())
+        columns += _cells(view.edge_fields, fields, quote)
+        if label:
+            columns.append(map(cache(label), view.labels(edges)))
+        yield "".join(map(line.__mod__, zip(*columns, strict=True)))
+
+
+def graphml(view: View) -> Iterator[str]:
+    facts, node = view.facts(), _id(view)
+    owners = {"graph": [Field(name, type(value)) for name, value in facts.items()]}
+    owners |= {"node": view.node_fields, "edge": view.edge_fields}
+    yield f'{_XML_HEAD}<graphml xmlns="http://graphml.graphdrawing.org/xmlns">\n'
+    data = {}
+    for owner, fields in owners.items():
+        keys = [f"{owner[0]}{number}" for number in range(len(fields))]
+        data[owner] = "".join(f'<data key="{key}">%s</data>' for key in keys)
+        for key, field in zip(keys, fields, strict=True):
+            attribute = f'attr.name="{_xml(field.name)}" attr.type="{_XML_TYPES[field.kind]}"'
+            yield f'<key id="{key}" for="{owner}" {attribute}/>\n'
+    yield '<graph edgedefault="directed">\n'
+    yield data["graph"] % tuple(_text(value, _xml) for value in facts.values()) + "\n"
+    yield from _nodes(view, f'<node id="{node}">{data["node"]}</node>\n', _xml)
+    yield from _edges(view, f'<edge source="{node}" target="{node}">{data["edge"]}</edge>\n', _xml)
+    yield "</graph>\n</graphml>\n"
+
+
+def gexf(view: View) -> Iterator[str]:
+    yield f'{_XML_HEAD}<gexf xmlns="http://gexf.net/1.3" version="1.3">\n'
+    # GEXF has no attributes for the graph itself.
+    facts, node = escape(json.dumps(view.facts())), _id(view)
+    yield f"<meta><creator>qrgap</creator><description>{facts}</description></meta>\n"
+    yield '<graph defaultedgetype="directed" mode="static">\n'
+    data = {}
+    for owner, fields in (("node", view.node_fields), ("edge", view.edge_fields)):
+        yield f'<attributes class="{owner}" mode="static">\n'
+        for field in fields:
+            name = _xml(field.name)
+            yield f'<attribute id="{name}" title="{name}" type="{_XML_TYPES[field.kind]}"/>\n'
+        yield "</attributes>\n"
+        values = "".join(f'<attvalue for="{_name(each, _xml)}" value="%s"/>' for each in fields)
+        data[owner] = f"<attvalues>{values}</attvalues>"
+    yield "<nodes>\n"
+    line = f'<node id="{node}" label="{_label(view)}">{data["node"]}</node>\n'
+    yield from _nodes(view, line, _xml, _xml)
+    yield "</nodes>\n<edges>\n"
+    edge = f'<edge id="%s" kind="%s" weight="%s" source="{node}" target="{node}">'
+    yield from _edges(view, f"{edge}{data['edge']}</edge>\n", _xml, keyed=True)
+    yield "</edges>\n</graph>\n</gexf>\n"
+
+
+def _dot_label(text: str, longest: int = 60) -> str:
+    return _dot(printable(text[:longest]).replace("&", "&amp;"))
+
+
+def _dot_id(text: str) -> str:
+    """Return a name or an id, in quotes if it needs them."""
+    keyword = text.lower() in ("node", "edge", "graph", "digraph", "subgraph", "strict")
+    bare = text.isascii() and text.isidentifier() and not keyword
+    return text if bare else f'"{_dot(text)}"'
+
+
+def dot(view: View) -> Iterator[str]:
+    def attributes(names: Iterable[str], suffix: str = "") -> str:
+        free = set_apart(names, _GRAPHVIZ.split() if suffix else (), suffix)
+        return ", ".join(f'{_dot_id(name).replace("%", "%%")}="%s"' for name in free)
+
+    facts = view.facts() | {"version": DOT_VERSION}
+    facts["qrgap_model"] = facts.pop("model")
+    negative = any(getattr(each, "start", 0) < 0 for each in view.graph.box.variables.values())
+    node = f'"{_id(view)}"' if negative else _id(view)
+    yield "digraph qrgap {\n"
+    yield f"graph [{attributes(facts)}];\n" % tuple(_text(each, _dot) for each in facts.values())
+    listed = attributes((field.name for field in view.node_fields), " (variable)")
+    yield from _nodes(view, f'{node} [label="{_label(view)}", {listed}];\n', _dot, _dot_label)
+    listed = attributes((field.name for field in view.edge_fields), " (action)")
+    edge = f'{node} -> {node} [{listed}, label="%s"];\n'
+    yield from _edges(view, edge, _dot, label=partial(_dot_label, longest=200))
+    yield "}\n"
+
+
+def node_link(view: View) -> Iterator[str]:
+    def members(fields: list[Field]) -> str:
+        return ", ".join(f"{_name(field, _JSON)}: %s" for field in fields)
+
+    def listed(texts: Iterator[str]) -> Iterator[str]:
+        """Take the comma off the first entry."""
+        yield next(filter(None, texts), ",")[1:]
+        yield from texts
+
+    node = _id(view)
+    version = record_of(view.model).file_version
+    yield f'{{"format": "{FORMAT}", "version": {version}, "directed": true, "multigraph": true,\n'
+    yield f'"graph": {_JSON(view.facts())},\n"nodes": ['
+    yield from listed(_nodes(view, f',\n{{"id": "{node}", {members(view.node_fields)}}}', _JSON))
+    yield '\n],\n"edges": ['
+    edge = f',\n{{"source": "{node}", "target": "{node}", {members(view.edge_fields)}}}'
+    yield from listed(_edges(view, edge, _JSON))
+    yield "\n]}\n"
+
+
+WRITERS = {".graphml": graphml, ".gexf": gexf, ".dot": dot, ".gv": dot, ".json": node_link}

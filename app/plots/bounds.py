@@ -1,0 +1,78 @@
+"""The proved bounds on the optimal cost, closing."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
+
+from qrgap.plots.canvas import plain_ticks, say, tidy
+from qrgap.plots.palette import BLUE, GREY, VERMILION, key
+from qrgap.plots.settings import own_settings
+from qrgap.plots.sheets import Sheet, Width, place_of
+from qrgap.plots.subjects import COST, Result, comparison_of, scope_note, thinned
+from qrgap.policies.optimal import optimum_view
+from qrgap.policies.text.figures import optimal_cost_text
+
+
+@own_settings()
+def plot_bounds(result: Result, *, ax: Axes | None = None, width: Width = None) -> Figure:
+    """Plot the proved bounds on the optimal cost after each iteration, and their relative width.
+
+    Parameters
+    ----------
+    result : Comparison, Solution, BestInClass, Model or System
+        A model or a system is compared first.
+    ax : matplotlib.axes.Axes, optional
+        Draw here. Its place is divided if the plot has several panels.
+    width : float or str, optional
+        For a journal: inches, or a length such as "8.4cm". The title is left to your caption.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> figure = qrgap.plot_bounds(model)
+    """
+    place, optimal = place_of(ax, width), comparison_of(result).optimal
+    lower, upper = np.array([(each.lower, each.upper) for each in optimal.history]).T
+    kept = thinned(lower)
+    count, lower, upper = kept + 1, lower[kept], upper[kept]
+    title = f"Proved bounds on the optimal cost, {optimal_cost_text(optimum_view(optimal))}"
+    sheet, (left, right) = Sheet.pair(place, title, optimal.model.name, scope_note(optimal, False))
+    tidy(left, "" if place.is_narrow else "Iteration", COST)
+    tidy(right, "Iteration", "Width ÷ upper bound")
+    size = 5 if len(count) <= 40 else 0
+    entries = [
+        *left.plot(count, upper, "v--", color=VERMILION, ms=size, label="upper bound"),
+        *left.plot(count, lower, "^-", color=BLUE, ms=size, label="lower bound"),
+    ]
+    # Early upper bounds can be so high that they would flatten the rest.
+    if upper.max() > 3 * optimal.upper_bound > 0:
+        left.set_ylim(-0.1 * optimal.upper_bound, 3 * optimal.upper_bound)
+    elif upper.max() - lower.min() < 1e-3 * optimal.cost:
+        left.set_ylim(0.999 * optimal.cost, 1.001 * optimal.cost)
+    elif upper.max() == 0:
+        left.set_ylim(-0.05, 1)
+    plain_ticks(left.yaxis)
+
+    apart = np.isfinite(upper) & (upper > lower)
+    if apart.any():
+        right.set_yscale("log")
+        right.yaxis.set_minor_formatter(NullFormatter())
+        share = (upper - lower)[apart] / upper[apart]
+        right.plot(count[apart], share, "o-", color="black", ms=0.8 * size, linewidth=1.2)
+        right.axhline(optimal.tolerance, color=GREY, linestyle=":")
+        entries.append(key("tolerance", line=":"))
+    else:
+        right.set_yticks([])
+        say(right, "The bounds are equal\nfrom the start.")
+    left.set_xlim(0.5 - count[-1] / 40, 0.5 + count[-1] * 1.025)
+    plain_ticks(left.xaxis, whole=True, most=8 if count[-1] < 100 else 4)
+    return sheet.finish(entries)

@@ -1,0 +1,21 @@
+"""The plots of a result, by the names that ``--plot-kind`` takes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from matplotlib.figure import Figure
+
+from qrgap.plots.bounds import plot_bounds
+from qrgap.plots.causes import plot_gap
+from qrgap.plots.distribution import plot_distribution
+from qrgap.plots.landscape import plot_costs
+from qrgap.plots.orders import plot_policy
+
+PLOTS: dict[str, Callable[..., Figure]] = {
+    "policy": plot_policy,
+    "gap": plot_gap,
+    "distribution": plot_distribution,
+    "costs": plot_costs,
+    "bounds": plot_bounds,
+}

@@ -1,0 +1,206 @@
+"""The steps of `store`, in order. A step that fails or is cut short loses none of the others.
+
+The split comes first, and without it there is no result. Then come the price of room, the pooled
+policy and the higher bound, which both start from that price, and last the exact optimum.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+from qrgap.ctmc.inputs.checks import positive, truth, whole
+from qrgap.ctmc.inputs.errors import ConvergenceError, LimitError, QRGapError
+from qrgap.ctmc.inputs.limits import MAX_STATES
+from qrgap.ctmc.numerics import clock
+from qrgap.ctmc.numerics.bounds import TOLERANCE, Bounds
+from qrgap.ctmc.numerics.formatting import ceiling, floor
+from qrgap.ctmc.systems.store import Store
+from qrgap.io.reading.rows import Notify
+from qrgap.mdp.optimum import Progress, Reporter
+from qrgap.policies.search.best_rule import checked_seconds
+from qrgap.policies.store.crowding import crowding_bound
+from qrgap.policies.store.price import Priced, best_price
+from qrgap.policies.store.split import Split, best_split
+from qrgap.policies.store.timed import solve_in_time
+from qrgap.stores.pooling import Pooled, check_horizon, pooled_policy
+from qrgap.stores.result import StoreOptimum, StorePlan
+from qrgap.stores.table import Stocklist
+
+# The steps after the split, by the field of a `StorePlan` that each gives.
+_PRICE, _POOLED, _BOUND, _OPTIMUM = "room_price", "pooled", "lower_bound", "optimal"
+_INTERRUPTED = "the run was interrupted"
+_MANY_STATES = 500_000  # With more, the exact optimum takes longer than all the other steps.
+
+
+class Settings(NamedTuple):
+    """A user's options, checked."""
+
+    seed: int
+    horizon: float | None
+    wants_optimum: bool
+    seconds: float
+
+
+def checked_settings(
+    seed: object, horizon: object, optimal: object, time_limit: float | None
+) -> Settings:
+    return Settings(
+        whole("seed", seed, 0),
+        None if horizon is None else positive("horizon", horizon),
+        truth("optimal", optimal),
+        checked_seconds(time_limit),
+    )
+
+
+def exact_optimum(store: Store, progress: Reporter | None = None) -> StoreOptimum:
+    """Solve all drugs as one system, or raise LimitError. One that takes no room is apart."""
+    apart = [solve_in_time(drug.model) for drug in store.drugs if not drug.volume]
+
+    def report_total(reached: Progress) -> None:
+        if progress is not None:
+            lower = math.fsum([reached.lower_bound, *(part.lower_bound for part in apart)])
+            upper = math.fsum([reached.upper_bound, *(part.upper_bound for part in apart)])
+            progress(replace(reached, lower_bound=lower, upper_bound=upper))
+
+    system = store.system()
+    parts = apart if system is None else [*apart, solve_in_time(system, progress=report_total)]
+    return StoreOptimum(
+        math.fsum(part.cost for part in parts),
+        math.fsum(part.lower_bound for part in parts),
+        math.fsum(part.upper_bound for part in parts),
+    )
+
+
+def _why_no_optimum(store: Store, settings: Settings) -> str | None:
+    """Return why the exact optimum is not tried, or None if it is."""
+    if not settings.wants_optimum:
+        return "it was not asked for"
+    if (states := store.state_count()) > MAX_STATES:
+        count = f"{states:,}" if states < 10**12 else f"about 1e{math.log10(states):.0f}"
+        return f"it needs {count} states, and the limit is {MAX_STATES:,}"
+    return None
+
+
+class Planner:
+    """Does the work of `store`. While `run` works, another thread may call `so_far`."""
+
+    def __init__(self, stocklist: Stocklist, settings: Settings, progress: Reporter | None) -> None:
+        if settings.horizon is not None:
+            check_horizon(stocklist.store, settings.horizon)
+        self.deadline = clock.now() + settings.seconds
+        self._stocklist, self._store = stocklist, stocklist.store
+        self._settings, self._progress = settings, progress
+        self._split: Split | None = None
+        self._priced: Priced | None = None
+        self._pooled: Pooled | None = None
+        self._optimum: StoreOptimum | None = None
+        self._lower_bound = 0.0
+        self._reached: dict[str, Bounds] = {}  # The last bounds that each task has reported.
+        self._no_optimum = _why_no_optimum(self._store, settings)
+        # Why each step has no result. Until it ends, only an interrupt can show this.
+        self._unfinished = dict.fromkeys((_PRICE, _POOLED, _BOUND), _INTERRUPTED)
+        if self._no_optimum is None:
+            self._unfinished[_OPTIMUM] = _INTERRUPTED
+
+    def run(self, notify: Notify | None = None) -> StorePlan:
+        """Take every step. `notify` is told what is known, before a long wait for the optimum."""
+        store, (seed, horizon, _, _) = self._store, self._settings
+        with clock.within(self.deadline):
+            split = self._split = self._best_split()
+            with self._step(_PRICE):
+                self._priced = best_price(store, progress=self._report)
+            if (priced := self._priced) is None:
+                self._unfinished |= dict.fromkeys((_POOLED, _BOUND), self._unfinished[_PRICE])
+            else:
+                with self._step(_POOLED):
+                    self._pooled = pooled_policy(
+                        store, priced, split, seed, horizon, progress=self._report
+                    )
+                with self._step(_BOUND):
+                    self._lower_bound = crowding_bound(store, priced, progress=self._report)
+            if self._no_optimum is None:
+                with self._step(_OPTIMUM):
+                    self._optimum = self._exact_optimum(split, notify)
+        return self._plan(split)
+
+    def so_far(self) -> StorePlan | None:
+        """Return the result as if the run were interrupted now, or None if there is no split."""
+        return None if self._split is None else self._plan(self._split)
+
+    def _report(self, progress: Progress) -> None:
+        self._reached[progress.task] = Bounds(progress.lower_bound, progress.upper_bound)
+        if progress.task in ("price", "bound"):
+            self._lower_bound = max(self._lower_bound, progress.lower_bound)
+        if self._progress is not None:
+            self._progress(progress)
+
+    @contextlib.contextmanager
+    def _step(self, name: str) -> Iterator[None]:
+        """Note that the step in the block has finished, or else why it has not."""
+        try:
+            yield
+        except clock.OutOfTime:
+            self._unfinished[name] = "the time limit ended the run"
+        except MemoryError:
+            self._unfinished[name] = "there is not enough memory"
+        except QRGapError as error:
+            self._unfinished[name] = f"it failed. {str(error).removesuffix('.')}"
+        else:
+            del self._unfinished[name]
+
+    def _best_split(self) -> Split:
+        try:
+            return best_split(self._store, progress=self._report)
+        except clock.OutOfTime:
+            reached, known = self._reached.get("split", Bounds(0.0, math.inf)), ""
+            if math.isfinite(reached.upper):
+                known = f" It costs from {reached}."
+            raise ConvergenceError(
+                f"The time limit ended the run before the best split was found.{known} "
+                "Raise the time limit.",
+                reached.lower,
+                reached.upper,
+            ) from None
+
+    def _exact_optimum(self, split: Split, notify: Notify | None) -> StoreOptimum:
+        bound, states = self._lower_bound, self._store.state_count()
+        if split.upper_bound - bound <= TOLERANCE * bound:
+            return StoreOptimum(split.cost, bound, split.upper_bound)
+        clock.check_time()
+        if notify is not None and states > _MANY_STATES:
+            notify(
+                f"The optimum lies between {floor(bound, 7)} and {ceiling(split.upper_bound, 7)}. "
+                f"Its exact value takes {states:,} states, and perhaps minutes. Ctrl-C prints the "
+                "rest of the result now, and --no-optimal skips this step."
+            )
+        try:
+            return exact_optimum(self._store, self._report)
+        except LimitError:
+            raise LimitError("Its system is past the limit on transitions.") from None
+
+    def _plan(self, split: Split) -> StorePlan:
+        unfinished, priced, optimum = dict(self._unfinished), self._priced, self._optimum
+        reason = self._no_optimum
+        if optimum is None and reason is None:
+            # The bounds of its iteration so far may be narrower than those of the other steps.
+            reached = self._reached.get("optimum", Bounds(0.0, math.inf)).padded(TOLERANCE)
+            low, high = max(reached.lower, self._lower_bound), min(reached.upper, split.upper_bound)
+            cause = unfinished[_OPTIMUM]
+            reason = f"{cause}. It lies between {floor(low, 7)} and {ceiling(high, 7)}"
+        return StorePlan(
+            room=float(self._store.room),
+            split=split,
+            pooled=self._pooled,
+            lower_bound=self._lower_bound,
+            room_price=None if priced is None else priced.price,
+            price_bound=None if priced is None else priced.bound,
+            optimal=optimum,
+            no_optimal_reason=reason,
+            _stocklist=self._stocklist,
+            _seed=self._settings.seed,
+            unfinished=unfinished,
+        )

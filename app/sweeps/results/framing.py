@@ -1,0 +1,116 @@
+"""Results as a DataFrame: a run's, and what such a frame says about its sweep."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qrgap.io.reading.model_tables import key_of
+from qrgap.io.reading.tabular import with_named_index
+from qrgap.policies.text.caveats import BRIEF_PHASE_CAVEAT
+from qrgap.sweeps.assumptions import LEAD_TIME_KEYS, caveats
+from qrgap.sweeps.results.quantities import column, is_gap, numbers_in
+from qrgap.sweeps.running import Run
+from qrgap.sweeps.solving import AMONG, ASSUMPTIONS, NO_RULE, RESULT, SHARING_WORDS, WORDS
+
+
+def dtype_of(name: str) -> str:
+    """Return the type of a column that a sweep adds."""
+    if name in ("error", NO_RULE, AMONG, SHARING_WORDS, WORDS, ASSUMPTIONS):
+        return "object"
+    if name.endswith(("_proved", "_by_rounding", "_meets_target")):
+        return "boolean"
+    return "Int64" if name.endswith(("_q1", "_q2", "_r1", "_r2")) else "float64"
+
+
+def frame_of(run: Run, source: object = None) -> pd.DataFrame:
+    """Return a run's rows. A DataFrame as `source` lends its index and its other columns."""
+    plan, columns = run.plan, [list[Any]() for _ in run.header]
+    for row in run.rows():
+        for own, cell in zip(columns, row, strict=True):
+            own.append(cell)
+    dtypes = [*[None] * len(plan.header), *map(dtype_of, run.study.columns)]
+    series = [pd.Series(columns.pop(0), dtype=dtype) for dtype in dtypes]
+    index, first = None, 0
+    if isinstance(source, pd.DataFrame):
+        flat, taken = with_named_index(source), np.repeat(np.arange(len(source)), plan.repeats)
+        index, levels = source.index[taken], flat.shape[1] - source.shape[1]
+        first = sum(kept.position < levels for kept in plan.columns)
+        for place, kept in enumerate(plan.columns):
+            if kept.key is None:
+                series[place] = flat.iloc[taken, kept.position].reset_index(drop=True)
+    frame = pd.concat(series[first:], axis=1)
+    frame.columns = run.header[first:]
+    if index is not None:
+        frame.index = index
+    frame.attrs |= {"varied": plan.varied, "searched": run.study.searched()}
+    if caveat := run.caveat():
+        frame.attrs["caveat"] = caveat
+    return frame
+
+
+def is_key(name: object) -> bool:
+    """Return whether a column of results is a key. A sweep gives each key its usual name."""
+    return key_of(name) == name
+
+
+def result_names(names: list[Any]) -> list[str]:
+    """Return the columns that the sweep added. They start at the optimal cost."""
+    start = names.index("optimal_cost") if "optimal_cost" in names else 0
+    found = (name for name in names[start:] if not is_key(name) and RESULT.fullmatch(str(name)))
+    return [name for name in found if not name.endswith("_gap") or is_gap(names, name)]
+
+
+def input_names(frame: Any) -> list[Any]:
+    """Return the other columns."""
+    results = result_names(list(frame.columns))
+    return [name for name in dict.fromkeys(frame.columns) if name not in results]
+
+
+def rows_of(frame: Any) -> Iterator[list[Any]]:
+    """Yield the rows as Python's own values, with None for a blank."""
+    for row in frame.astype(object).itertuples(index=False, name=None):
+        cells = (cell.item() if isinstance(cell, np.generic) else cell for cell in row)
+        yield [None if pd.api.types.is_scalar(cell) and pd.isna(cell) else cell for cell in cells]
+
+
+def _grid_keys(frame: Any) -> list[str]:
+    """Return the keys whose every value is met with every combination of the other inputs."""
+    texts = {name: column(frame, name).astype(str) for name in input_names(frame)}
+    codes = pd.DataFrame({name: cells for name, cells in texts.items() if cells.nunique(False) > 1})
+
+    def combinations(part: Any) -> int:
+        return len(part.drop_duplicates()) if part.shape[1] else 1
+
+    count = combinations(codes)
+    return [
+        name
+        for name in filter(is_key, codes.columns)
+        if combinations(codes.drop(columns=name)) * codes[name].nunique(False) == count
+    ]
+
+
+def inferred_attributes(frame: Any) -> dict[str, Any]:
+    """Return the `attrs` of `frame_of`, as far as the cells show them."""
+    attributes: dict[str, Any] = {"varied": _grid_keys(frame)}
+    if AMONG in frame and len(kinds := column(frame, AMONG).dropna().unique()) == 1:
+        attributes["searched"] = str(kinds[0]).removeprefix("all ").replace("rules", "rule")
+    if caveat := inferred_caveat(frame):
+        attributes["caveat"] = caveat
+    return attributes
+
+
+def inferred_caveat(frame: Any) -> str:
+    """Return what the rows assume, as far as their keys show it."""
+    keys = list(filter(is_key, frame.columns))
+    filled = [key for key in keys if column(frame, key).notna().any()]
+    lead_times = {key: numbers_in(column(frame, key)) for key in LEAD_TIME_KEYS if key in filled}
+    caveat = caveats({}, filled, pd.DataFrame(lead_times).drop_duplicates().to_dict("records"))
+    # A base model's phases are not written out, so they may have been alike.
+    has_demand = any(key.endswith("demand_rate") for key in keys)
+    if has_demand and "disruption_rate" not in keys and BRIEF_PHASE_CAVEAT not in caveat:
+        caveat = f"{BRIEF_PHASE_CAVEAT} {caveat}".strip()
+    return caveat

@@ -1,0 +1,73 @@
+"""What a table or a figure calls a sweep's columns. LaTeX and matplotlib read the same formulas."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from qrgap.ctmc.systems.network import SITE_KEYS
+from qrgap.sweeps.results.quantities import policy_field
+from qrgap.sweeps.sites import is_site_path
+from qrgap.sweeps.solving import ALONE, BEST, NO_TOP_UP, OWN, SHARING, SHARING_WORDS
+
+SYMBOLS = {
+    "demand_rate": r"$\lambda$",
+    "disruption_rate": r"$\mu$",
+    "recovery_rate": r"$\alpha$",
+    "holding_cost": "$h$",
+    "secondary_fixed_cost": "$K$",
+    "primary_fixed_cost": "$K_1$",
+    "secondary_unit_cost": "$c_2$",
+    "expiry_rate": r"$\theta$",
+    "q1": "$Q_1$",
+    "q2": "$Q_2$",
+    "r1": "$R_1$",
+    "r2": "$R_2$",
+}
+_FIELDS = {
+    "gap_low": "gap, at least",
+    "gap_high": "gap, at most",
+    "stock_out_cost": "stock-out cost",
+}
+_WITHOUT = " without top-up"
+
+
+def site_and_key(name: object) -> tuple[str, str]:
+    """Return the site whose key a column is, or "" if it is none's, and the rest of its name."""
+    site, _, key = str(name).removeprefix("sites.").rpartition(".")
+    is_path = is_site_path(str(name)) and site and key in SITE_KEYS
+    return (site, key) if is_path else ("", str(name))
+
+
+def field_words(field: str) -> str:
+    """Return a key or a policy's field as words."""
+    return _FIELDS.get(field) or field.replace("_", " ")
+
+
+def policy_words(table: Any, policy: str) -> str:
+    """Return a policy's name as plain text, such as "best Case 1 rule"."""
+    # A file of the first release does not say whether its search was restricted.
+    searched = str(table.attrs.get("searched") or "rule searched")
+    names = {
+        BEST: f"best {searched}",
+        NO_TOP_UP: f"best {searched.removesuffix(_WITHOUT)}{_WITHOUT}",
+        OWN: "given rule" + _WITHOUT * searched.endswith(_WITHOUT),
+        "optimal": "optimum",
+    }
+    if SHARING_WORDS in table:
+        names |= {ALONE: "sites alone", SHARING: "sharing rule found"}
+    return names.get(policy, policy)
+
+
+def result_title(table: Any, name: str, escaped: Callable[[str], str]) -> str:
+    """Return what a column of results is, such as "Gap of the best rule"."""
+    policy, field = policy_field(name)
+    if name == "optimal_cost" or not policy:
+        return capital(field_words(name))
+    words = policy_words(table, policy)
+    owner = escaped(words if words == policy else f"the {words}")
+    return f"{SYMBOLS.get(field) or capital(field_words(field))} of {owner}"
+
+
+def capital(text: str) -> str:
+    return text[:1].upper() + text[1:]

@@ -1,0 +1,233 @@
+"""A sweep as a table for a paper: the inputs that vary, and the results that were asked for."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qrgap.ctmc.inputs.checks import shown
+from qrgap.io.reading.dates import written
+from qrgap.io.reading.rows import Notify
+from qrgap.io.writing.atomic import FilePath
+from qrgap.io.writing.latex_tables import Column, marked, write_table
+from qrgap.io.writing.latex_text import escaped
+from qrgap.sweeps.plan import Plan
+from qrgap.sweeps.results.framing import (
+    dtype_of,
+    input_names,
+    is_key,
+    result_names,
+    rows_of,
+)
+from qrgap.sweeps.results.labels import (
+    SYMBOLS,
+    capital,
+    field_words,
+    policy_words,
+    site_and_key,
+)
+from qrgap.sweeps.results.layout import Layout
+from qrgap.sweeps.results.quantities import (
+    UNPROVED,
+    column,
+    columns_named,
+    failed_rows,
+    policy_field,
+    quantity,
+    unproved_rows,
+)
+from qrgap.sweeps.results.rounding import ZERO_NOTE, figure, is_percentage, typeset
+from qrgap.sweeps.solving import BEST, MEETS, NO_RULE, OWN, R2, RULE, Study, column_name
+
+_FAILED = "--"
+_FLOAT = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?(e[-+]\d+)?")
+_MOST_REMARKS = 3
+_STOCK_OUTS = (
+    "lost_sale_cost",
+    "backorder_cost",
+    "fill_rate_target",
+)  # Only these give a rule an R2.
+_UNPROVED_NOTE = r"$^\dagger$The cheapest rule found in the time limit, not proved the best."
+
+
+def input_head(name: object) -> str:
+    """Return the heading of an input: its symbol, a key in words, or else the user's text."""
+    site, key = site_and_key(name)
+    if site:
+        return f"{input_head(key)} at {escaped(site)}"
+    if not is_key(name) or "." in str(name):
+        return escaped(written(name))
+    return SYMBOLS.get(str(name)) or capital(field_words(str(name)))
+
+
+def input_cell(cell: object, digits: int = 17, name: str = "") -> str:
+    """Return an input as it was given. Only a number that no person typed is cut to `digits`."""
+    if type(cell) not in (int, float):
+        return "" if cell is None else escaped(written(cell))
+    assert isinstance(cell, int | float)
+    if math.isfinite(cell) and cell % 1 and float(f"{cell:.8g}") != cell and digits < 17:
+        # The ends of an interval, such as that of a fitted rate, are rounded outward.
+        end = {"low": "lower_bound", "high": "upper_bound"}.get(name.rpartition("_")[2], "")
+        return figure(end, False, cell, cell, cell, digits)
+    return typeset(str(cell).removesuffix(".0"))
+
+
+def input_cells(cells: Sequence[object], digits: int, name: str = "") -> list[str]:
+    """Return inputs with at least as many digits as tell them apart."""
+    count = len({input_cell(cell) for cell in cells})
+    tries = ([input_cell(cell, more, name) for cell in cells] for more in range(digits, 18))
+    return next(texts for texts in tries if len(set(texts)) == count)
+
+
+def _cells(table: Any, name: object) -> list[Any]:
+    if name not in table:
+        return [None] * len(table)
+    return [cell for (cell,) in rows_of(column(table, name).to_frame())]
+
+
+def _input(table: Any, name: object, digits: int) -> Column:
+    cells = _cells(table, name)
+    texts = [str(cell) for cell in cells if cell is not None]
+    # A column that passed through is text, even if a program wrote its numbers.
+    if all(map(_FLOAT.fullmatch, texts)) and any(len(text) > 15 and "." in text for text in texts):
+        cells = [None if cell is None else float(cell) for cell in cells]
+    has_numbers = any(type(cell) in (int, float) for cell in cells)
+    is_text = not has_numbers or any(isinstance(cell, str) and len(cell) > 12 for cell in cells)
+    return Column(input_head(name), input_cells(cells, digits, str(name)), is_text)
+
+
+def _title(table: Any, policy: str) -> str:
+    words = policy_words(table, policy)
+    return escaped(words if words == policy else capital(words))
+
+
+def _rule(table: Any, policy: str) -> Column:
+    keys = [key for key in (*RULE, R2) if column_name(policy, key) in table]
+    has_r2 = any(cell is not None for key in _STOCK_OUTS for cell in _cells(table, key))
+    if R2 in keys and not has_r2 and not any(_cells(table, column_name(policy, R2))):
+        keys.remove(R2)
+    numbers = zip(*(_cells(table, column_name(policy, key)) for key in keys), strict=True)
+    reasons = _cells(table, NO_RULE if policy == BEST else None)
+    cells = []
+    for rule, reason, is_open in zip(numbers, reasons, unproved_rows(table, policy), strict=True):
+        if None in rule:
+            cells.append("none found" * bool(reason))
+        else:
+            text = f"({', '.join(map(input_cell, rule))})"
+            cells.append(marked(text, "dagger") if is_open else text)
+    head = ",".join(SYMBOLS[key].strip("$") for key in keys)
+    return Column(f"$({head})$", cells, title=_title(table, policy))
+
+
+def _figures(table: Any, name: str, digits: int) -> tuple[list[str], str]:
+    """Return a column's cells, and the unit for its heading."""
+    found, (policy, field) = quantity(table, name), policy_field(name)
+    meets, costs = (_cells(table, f"{policy}_{key}") for key in (MEETS, "cost"))
+    cells = []
+    for row, numbers in enumerate(zip(found.numbers, found.low, found.high, strict=True)):
+        if not math.isnan(numbers[0]):
+            text = figure(name, found.is_gap, *numbers, digits)
+            cells.append(marked(text, "dagger") if found.marks[UNPROVED][row] else text)
+        elif field == "gap" and costs[row] is not None:
+            cells.append("misses the target" if meets[row] is False else "undefined")
+        else:
+            cells.append("")
+    return cells, r" (\%)" * is_percentage(name, found.is_gap)
+
+
+def _result(table: Any, name: str, digits: int) -> Column:
+    policy, field = policy_field(name)
+    head = SYMBOLS.get(field) or capital(field_words(field or name))
+    if name == "optimal_cost":
+        policy, head = "", "Optimal cost"
+    title = policy and _title(table, policy)
+    if dtype_of(name) == "object":
+        return Column(head, list(map(input_cell, _cells(table, name))), True, title)
+    if dtype_of(name) == "boolean":
+        words = {True: "yes", False: "no"}
+        return Column(head, [words.get(cell, "") for cell in _cells(table, name)], True, title)
+    cells, unit = _figures(table, name, digits)
+    return Column(head.replace("Excess cost", "Excess") + unit, cells, title=title)
+
+
+def _rules(names: Sequence[Any]) -> list[str]:
+    """Return the policies that have a (Q1,Q2,R1)."""
+    pairs = map(policy_field, result_names(list(names)))
+    return [policy for policy, field in pairs if field == "q1"]
+
+
+def _usual_results(table: Any) -> list[str]:
+    results, rules = result_names(list(table.columns)), _rules(table.columns)
+    names = ["optimal_cost"]
+    for policy in (policy for policy, field in map(policy_field, results) if field == "gap"):
+        is_used = any(cell is not None for cell in _cells(table, f"{policy}_cost"))
+        if is_used or policy == OWN or (policy == BEST and any(_cells(table, NO_RULE))):
+            names += [policy] * (policy in rules) + [f"{policy}_excess_cost", f"{policy}_gap"]
+    return [name for name in names if name in (*results, *rules)]
+
+
+def _remarks(inputs: Sequence[Any]) -> list[Any]:
+    """Return the columns that are no keys and do not name the rows, if there are many."""
+    others = [name for name in inputs if not is_key(name)]
+    naming = list(itertools.takewhile(lambda name: not is_key(name), inputs)) or others[:1]
+    remarks = [name for name in others if name not in naming]
+    return remarks if len(remarks) > _MOST_REMARKS else []
+
+
+def _chosen(names: Sequence[Any], columns: object) -> list[Any]:
+    return columns_named([*names, *_rules(names)], "--columns", columns)
+
+
+def check_columns(columns: object, plan: Plan, study: Study) -> None:
+    """Refuse a choice of columns that the sweep will not have."""
+    _chosen([*plan.header, *study.columns], columns)
+
+
+def _constant_note(columns: Sequence[Column]) -> str:
+    pairs = [f"{column.head} = {column.cells[0]}" for column in columns if column.cells[0]]
+    return f"In every row: {'; '.join(pairs)}.".replace(" = ", "~=~") if pairs else ""
+
+
+def write_latex(table: pd.DataFrame, path: FilePath, layout: Layout, notify: Notify) -> None:
+    """Write a table to be included in a document."""
+    inputs = {name: _input(table, name, layout.digits) for name in input_names(table)}
+    constant = [name for name, each in inputs.items() if len(set(each.cells)) == 1]
+    left_out = _remarks(list(inputs)) if layout.columns is None else []
+    constant = [name for name in constant if name not in left_out]
+    if layout.columns is None:
+        wanted = [
+            *(name for name in inputs if name not in (*constant, *left_out)),
+            *_usual_results(table),
+        ]
+    else:
+        wanted = _chosen(list(table.columns), layout.columns)
+    failed, columns, notes = failed_rows(table), [], dict[str, None]()
+    for name in wanted:
+        if name in inputs:
+            columns.append(inputs[name])
+            continue
+        found = _result(table, name, layout.digits) if name in table else _rule(table, name)
+        cells = np.where(
+            failed & (name != "error"), _FAILED, np.array(found.cells, object)
+        ).tolist()
+        columns.append(Column(found.head, cells, found.is_text, found.title))
+        is_gap = policy_field(name)[1] in ("gap", "excess_cost")
+        notes[ZERO_NOTE * (is_gap and any(cell.split("\\")[0] == "0" for cell in cells))] = None
+        notes[_UNPROVED_NOTE * any(cell.endswith(marked("", "dagger")) for cell in cells)] = None
+    remarks = [
+        _constant_note([inputs[name] for name in constant if name not in wanted]),
+        *notes,
+        "A row with dashes has no result." * bool(failed.any()),
+        escaped(table.attrs.get("caveat", "")),
+    ]
+    leading = next((place for place, name in enumerate(wanted) if name not in inputs), len(wanted))
+    errors = {row: str(text) for row, text in enumerate(_cells(table, "error")) if failed[row]}
+    if left_out:
+        notify(f"The table leaves out {', '.join(map(shown, left_out))}. Choose with --columns.")
+    write_table(path, columns[:leading], columns[leading:], remarks, layout.points, errors)

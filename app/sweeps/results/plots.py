@@ -1,0 +1,321 @@
+"""A sweep's gap, or another of its columns, as curves or as heat maps."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import os
+import textwrap
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, NullFormatter
+
+from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.inputs.notices import warn
+from qrgap.io.reading.model_tables import key_of
+from qrgap.plots.canvas import FONT, plain, plain_ticks, series, tick_text, tidy
+from qrgap.plots.palette import GREY, VERMILION, key
+from qrgap.plots.settings import own_settings
+from qrgap.plots.sheets import Place, Sheet, Width, place_of
+from qrgap.sweeps.results.facets import (
+    LETTER,
+    MOST_PANELS,
+    Facets,
+    Scale,
+    apart,
+    groups_of,
+    scale_of,
+)
+from qrgap.sweeps.results.framing import inferred_caveat, result_names
+from qrgap.sweeps.results.labels import result_title
+from qrgap.sweeps.results.quantities import (
+    BEST,
+    FAILED,
+    LOOSE,
+    NO_GAP,
+    NO_VALUE,
+    UNPROVED,
+    Quantity,
+    column,
+    column_named,
+    default_column,
+    quantity,
+)
+from qrgap.sweeps.results.saved import read_results
+
+_MOST_SERIES = 24
+_MOST_CELLS = 4_000_000
+_FEW_SERIES = 6  # With more, all keys but one get panels.
+_DIAMOND = {"marker": "d", "ms": 6, "mfc": "white", "colour": GREY}
+# How each kind of doubtful row is marked. No mark rests on colour alone.
+_MARKS: dict[str, dict[str, Any]] = {
+    UNPROVED: {"marker": "o", "ms": 9, "mew": 1.5, "mfc": "white", "colour": VERMILION},
+    LOOSE: {"marker": "s", "ms": 10, "mew": 1.2, "mfc": "none", "colour": VERMILION},
+    FAILED: {"marker": "x", "ms": 7, "mew": 1.5, "colour": "black"},
+    NO_GAP: _DIAMOND,
+    NO_VALUE: _DIAMOND,
+}
+
+
+def _names(table: Any, varied: list[str]) -> Scale | None:
+    """Return the first of the user's texts, such as the drug, that tells the table's rows apart."""
+    own = itertools.takewhile(lambda item: item[0] != "optimal_cost", table.items())
+    levels = [(name, table.index.get_level_values(name)) for name in table.index.names if name]
+    points = [scale_of(name, column(table, name)).index for name in varied]
+    for name, cells in sorted([*levels, *own], key=lambda item: item[0] != "name"):
+        is_text = pd.api.types.infer_dtype(cells) in ("string", "categorical")
+        if is_text and not key_of(name) and name not in (*varied, "error"):
+            index, distinct = pd.factorize(pd.Series(cells).astype(object), use_na_sentinel=False)
+            if len(set(zip(index, *points, strict=True))) == len(table):
+                labels = [plain(text, 20) if pd.notna(text) else "" for text in distinct]
+                return Scale(name, apart(labels), index, None)
+    return None
+
+
+def _mark(axes: Axes, kind: str, x: Any, y: Any, **more: Any) -> None:
+    if len(x):
+        style = dict(_MARKS[kind])
+        style["color"] = style.pop("colour")
+        axes.plot(x, y, ls="", clip_on=False, zorder=2.6, label=kind, **style, **more)
+
+
+def _curves(
+    axes: Axes, x: Scale, groups: dict[str, Any], own: Any, shown: Quantity, room: float
+) -> list[Artist]:
+    """Draw the rows `own` in a panel that is `room` inches wide."""
+    places = x.index if x.numbers is None else x.numbers[x.index]
+    entries: list[Artist] = []
+    for (name, members), style in zip(groups.items(), series(), strict=False):
+        rows = own[members[own]]
+        rows = rows[np.argsort(places[rows], kind="stable")]
+        if x.numbers is None or (np.diff(places[rows]) == 0).any():
+            style["linestyle"] = ""
+        size = 3 + (room > 2) if len(rows) <= 60 else 1.5
+        more: dict[str, Any] = {
+            "ms": size,
+            "label": name.replace("\n", ", "),
+            "zorder": 3,
+            "clip_on": False,
+            "rasterized": len(rows) > 5000,
+        }
+        (line,) = axes.plot(places[rows], shown.values[rows], **style, **more)
+        entries += [line] * bool(name)
+    for kind, marked in shown.marks.items():
+        rows = own[marked[own]]
+        if np.isnan(shown.values[rows]).any():
+            # Along the top, where the mark cannot be read as a gap of 0.
+            top = axes.get_xaxis_transform()
+            _mark(axes, kind, places[rows], np.ones(len(rows)), transform=top)
+            axes.update_datalim(np.column_stack([places[rows], np.zeros(len(rows))]))
+        else:
+            _mark(axes, kind, places[rows], shown.values[rows])
+    plain_ticks(axes.yaxis, most=5 if room > 2 else 3)
+    if x.numbers is None:
+        most = min(30, int(6 * room))
+        x.label(axes.xaxis, most if len(x.labels) <= most else int(1.8 * room), room)
+    elif x.numbers[0] > 0 and x.numbers[-1] > 20 * x.numbers[0] and _is_geometric(x.numbers):
+        axes.set_xscale("log")
+        axes.xaxis.set_major_formatter(FuncFormatter(tick_text))
+        axes.xaxis.set_minor_formatter(NullFormatter())
+        if x.numbers[-1] < 100 * x.numbers[0] and len(x.numbers) <= 8:  # Decades would be too few.
+            axes.set_xticks(x.numbers, x.labels)
+        if room < 2:
+            axes.set_xticks(x.numbers[[0, -1]], [x.labels[0], x.labels[-1]])
+            axes.set_xmargin(0.2)
+    else:
+        plain_ticks(axes.xaxis, not (x.numbers % 1).any(), min(6, max(2, int(1.8 * room))))
+    return entries
+
+
+def _is_geometric(numbers: Any) -> bool:
+    return bool(
+        np.diff(np.log(numbers)).max() / np.log(numbers[-1] / numbers[0])
+        < np.diff(numbers).max() / (numbers[-1] - numbers[0])
+    )
+
+
+def _digits(shown: Quantity, room: float) -> int:
+    """Return the most digits with which every value fits in `room` inches, or else 0."""
+    values = np.unique(shown.values[~np.isnan(shown.values)]).tolist()
+    for digits in (3, 2, 1) if room > 0.15 else ():
+        longest = max((len(shown.text(value, digits)) for value in values), default=0)
+        if longest * LETTER * (1.1 if digits == 3 else 0.88) <= room:
+            return digits if digits > 1 or shown.is_gap else 0
+    return 0
+
+
+def _heat_map(
+    axes: Axes, x: Scale, y: Scale, rows: Any, shown: Quantity, size: tuple[float, float]
+) -> Any:
+    """Draw some rows in a panel of this `size` in inches."""
+    across, up = x.index[rows], y.index[rows]
+    if len(np.unique(across * len(y.labels) + up)) < len(rows):
+        raise InputError(
+            f"Several rows have the same {x.column} and {y.column}, and a heat map has one cell "
+            "for them. Plot some of the rows, or give x alone."
+        )
+    cells = np.full((len(y.labels), len(x.labels)), np.nan)
+    cells[up, across] = shown.values[rows]
+    scale = Normalize(*shown.limits())
+    drawn = axes.imshow(
+        cells, "cividis", scale, aspect="auto", origin="lower", interpolation="none"
+    )
+    digits = _digits(shown, size[0] / len(x.labels)) if size[1] / len(y.labels) > 0.12 else 0
+    if labelled := digits > 0:
+        font = FONT - 1 if digits == 3 and size[0] > 2 else FONT - 2.5
+        for (row, place), value in np.ndenumerate(cells):
+            if not math.isnan(value):
+                text, ink = shown.text(value, digits), "white" if scale(value) < 0.55 else "black"
+                axes.text(place, row, text, color=ink, size=font, ha="center", va="center")
+    for kind, marked in shown.marks.items():
+        corner = 0.3 * (labelled and kind in (UNPROVED, LOOSE))
+        _mark(axes, kind, across[marked[rows]] + corner, up[marked[rows]] + corner)
+    x.label(axes.xaxis, min(12, int(6 * size[0])), size[0])
+    y.label(axes.yaxis, min(12, int(9 * size[1])))
+    return drawn
+
+
+class _Words(NamedTuple):
+    title: str
+    note: str
+    unit: str
+
+
+def _words(table: Any, value: object, shown: Quantity) -> _Words:
+    is_result = value in result_names(list(table.columns))
+    title = result_title(table, str(value), plain) if is_result else plain(value, 60)
+    if value == BEST:
+        title = title.replace("rule", "$(Q_1,Q_2,R_1)$ rule")
+    # A table that pandas has read or joined has lost its attrs.
+    has_attrs = "varied" in table.attrs or "caveat" in table.attrs
+    caveat = table.attrs.get("caveat", "") if has_attrs else inferred_caveat(table)
+    note = textwrap.fill(caveat, 120)
+    return _Words(title, note, "Gap (%)" if shown.is_gap else title)
+
+
+def _marks(shown: Quantity) -> list[Artist]:
+    return [key(kind, line="", **_MARKS[kind]) for kind, rows in shown.marks.items() if rows.any()]
+
+
+def _draw_curves(
+    place: Place, x: Scale, others: list[Scale], shown: Quantity, words: _Words
+) -> Figure:
+    count = len(shown.numbers)
+    split = 1 if math.prod(len(each.labels) for each in others) > _FEW_SERIES else len(others)
+    groups = groups_of(others[:split], count, _MOST_SERIES, "curves")
+    facets = Facets(others[split:], count, place.width, 0.65, 1.5)
+    panel = min(0.6 * facets.panel_width + 0.3, facets.tallest(place))
+    sheet = Sheet(place, words.title, None, 0.9 + facets.height(max(panel, 0.5)), words.note)
+    panels = facets.draw(sheet, x.title, words.unit, "both")
+    for number, (axes, rows) in enumerate(panels):
+        entries = _curves(axes, x, groups, rows, shown, facets.panel_width)
+        # Each line of panels has its own scale, or its largest values would flatten all others.
+        line = panels[number - number % facets.columns :][: facets.columns]
+        limits = shown.limits(np.concatenate([each for _, each in line]))
+        axes.set_ylim(*(1.12 * end for end in limits))
+    return sheet.finish(entries + _marks(shown), has_room=len(groups) <= _FEW_SERIES)
+
+
+def _draw_maps(
+    place: Place, x: Scale, y: Scale, others: list[Scale], shown: Quantity, words: _Words
+) -> Figure:
+    wanted = min(max(1.2, 0.45 * len(x.labels)), 2.8)
+    facets = Facets(others, len(shown.numbers), place.width, 0.65, wanted)
+    if len(x.labels) * len(y.labels) * facets.lines * facets.columns > _MOST_CELLS:
+        raise InputError(f"{x.column} and {y.column} do not form a grid. Give x alone.")
+    # Beside several panels, the bar of colours would take room that they need.
+    is_below = bool(others) and place.is_narrow
+    width = facets.panel_width - 0.6 * (not place.is_narrow) / facets.columns
+    panel = max(min(max(0.7 * width, 0.15 * len(y.labels)), facets.tallest(place)), 0.4)
+    height = 0.9 + facets.height(panel) + 0.6 * is_below
+    sheet = Sheet(place, words.title, None, height, words.note)
+    panels = facets.draw(sheet, x.title, y.title, None)
+    for axes, rows in panels:
+        drawn = _heat_map(axes, x, y, rows, shown, (width, panel))
+    figure, location = sheet.finish(_marks(shown)), "bottom" if is_below else "right"
+    aspect = 25 if is_below else max(20, 8 * facets.height(panel))
+    gap = {"pad": 0.02} if figure.get_layout_engine() else {}
+    bar = sheet.figure.colorbar(
+        drawn, ax=[axes for axes, _ in panels], location=location, aspect=aspect, **gap
+    )
+    tidy(bar.ax, words.unit * is_below, words.unit * (not is_below), grid=None)
+    plain_ticks(bar.ax.xaxis if is_below else bar.ax.yaxis)
+    return figure
+
+
+@own_settings()
+def plot_sweep(
+    table: Any,
+    x: str | None = None,
+    y: str | None = None,
+    *,
+    value: str | None = None,
+    ax: Axes | None = None,
+    width: Width = None,
+) -> Figure:
+    """Plot a sweep's gap: as a curve against one key, or as a heat map over two.
+
+    Failed rows, missing values, wide bounds and searches that were not proved are marked.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame or path
+        What `sweep` returned, or wrote as CSV, TSV or XLSX. Nothing is solved.
+    x, y : str, optional
+        Columns. By default the first two keys in ``table.attrs["varied"]``, or else the row number.
+        Any other varied key gets a curve or a panel for each of its values, and so does each row
+        of a short table that a column of text, such as the drug, names.
+    value : str, optional
+        Any column of numbers. A gap is drawn in percent, and another column as it is. By default
+        "best_qr_gap", or without it the first policy's gap.
+    ax : matplotlib.axes.Axes, optional
+        Draw here. Its place is divided if the plot has several panels.
+    width : float or str, optional
+        For a journal: inches, or a length such as "8.4cm". The title is left to your caption.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> figure = qrgap.plot_sweep(qrgap.sweep(model, {"K1": [0, 1, 2]}))
+    """
+    place = place_of(ax, width)
+    if isinstance(table, str | os.PathLike):
+        table = read_results(table, None, warn)
+    if not isinstance(table, pd.DataFrame) or table.empty:
+        raise InputError("There is no sweep to plot. Give what qrgap.sweep returned or wrote.")
+    varied = list(table.attrs.get("varied") or ())
+    x, y, value = (n if n is None else column_named(table.columns, n) for n in (x, y, value))
+    scales = {name: scale_of(name, column(table, name)) for name in {*varied, x, y} - {None}}
+    if x is None:
+        free = [name for name in varied if name != y and len(scales[name].labels) > 1] or varied
+        x, y = next(iter(free), None), y or next(iter(free[1:]), None)
+    value = default_column(table) if value is None else value
+    shown, names = quantity(table, value), _names(table, varied)
+    across = _by_row(names, len(table)) if x is None else scales[x]
+    others = [scales[name] for name in varied if name not in (x, y)]
+    if names and x in varied and y in (*varied, None):
+        count = math.prod(len(scale.labels) for scale in (names, *others))
+        others = [names] * (count <= (_MOST_SERIES if y is None else MOST_PANELS)) + others
+    others, words = [each for each in others if each.labels[1:]], _words(table, value, shown)
+    if y is None:
+        return _draw_curves(place, across, others, shown, words)
+    return _draw_maps(place, across, scales[y], others, shown, words)
+
+
+def _by_row(names: Scale | None, count: int) -> Scale:
+    if names and count <= 30:
+        return names
+    index = np.arange(count)
+    return Scale("Row", [f"{row + 1:,}" for row in index], index, None)

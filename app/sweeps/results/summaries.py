@@ -1,0 +1,230 @@
+"""`summarize`: one column of a sweep, by the levels of each factor."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import statistics
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from qrgap.ctmc.inputs.checks import located
+from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.inputs.notices import warn
+from qrgap.io.reading.rows import Notify
+from qrgap.io.writing.atomic import FilePath
+from qrgap.io.writing.latex_tables import Column, marked, write_table
+from qrgap.io.writing.latex_text import escaped
+from qrgap.io.writing.rows import write_rows
+from qrgap.sweeps.outputs import check_output
+from qrgap.sweeps.results.framing import result_names, rows_of
+from qrgap.sweeps.results.labels import capital, result_title
+from qrgap.sweeps.results.latex import input_cells, input_head
+from qrgap.sweeps.results.layout import Layout, is_latex, layout_of
+from qrgap.sweeps.results.quantities import (
+    FAILED,
+    LOOSE,
+    NO_GAP,
+    NO_VALUE,
+    UNPROVED,
+    column,
+    column_named,
+    columns_named,
+    default_column,
+    numbers_in,
+    policy_field,
+    quantity,
+)
+from qrgap.sweeps.results.rounding import ZERO_NOTE, figure, is_percentage
+from qrgap.sweeps.results.saved import results_of
+from qrgap.sweeps.solving import ASSUMPTIONS
+
+# Each rises with every value, so that of the rows' bounds is a bound on that of their values.
+_STATISTICS: dict[str, Callable[[Any], float]] = {
+    "mean": statistics.mean,
+    "median": statistics.median,
+    "max": max,
+}
+
+
+class _Doubt(NamedTuple):
+    """A kind of row that is counted apart."""
+
+    marks: tuple[str, ...]
+    meaning: str
+
+
+_DOUBTS = {
+    "unproved": _Doubt((UNPROVED,), "included, with a rule that is not proved the best"),
+    "wide": _Doubt((LOOSE,), "included, with bounds that do not fix three digits"),
+    "failed": _Doubt((FAILED,), "left out, with no result"),
+    "blank": _Doubt((NO_GAP, NO_VALUE), "left out, with no such value"),
+}
+HEADER = ("factor", "level", "count", *_STATISTICS, *_DOUBTS)
+
+
+def _levels(cells: Any) -> list[tuple[Any, Any]]:
+    """Return each distinct cell with its rows: numbers in order, and then the rest as they come."""
+    found: dict[Any, list[int]] = {}
+    for row, (cell,) in enumerate(rows_of(cells.to_frame())):
+        is_whole = isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e15
+        level = int(cell) if is_whole else str(cell) if isinstance(cell, list | dict) else cell
+        found.setdefault(None if level == "" else level, []).append(row)
+    levels = list(found)
+    order = np.argsort(numbers_in(pd.Series(levels, dtype=object)), kind="stable")
+    return [(levels[i], np.array(found[levels[i]])) for i in order]
+
+
+class Summary:
+    """The column `value` of a sweep's results, by each level of each factor in `by`."""
+
+    def __init__(self, table: pd.DataFrame, by: object, value: object) -> None:
+        if by is None and not (by := table.attrs["varied"]):
+            raise InputError("The sweep is no grid. Name the columns to group by, with --by.")
+        with located("--value"):
+            name = default_column(table) if value is None else column_named(table.columns, value)
+        self._table, self._name, self._shown = table, name, quantity(table, name)
+        self._groups = [
+            (factor, level, rows)
+            for factor in columns_named(table.columns, "--by", by)
+            for level, rows in _levels(column(table, factor))
+        ]
+        self._doubts: dict[str, Any] = {
+            kind: sum(self._shown.marks.get(mark, False) for mark in doubt.marks)
+            for kind, doubt in _DOUBTS.items()
+        }
+        self._caveat: str = table.attrs.get("caveat", "")
+        self.header = [*HEADER, ASSUMPTIONS] if self._caveat else list(HEADER)
+
+    def _statistics(self, numbers: Any, rows: Any) -> list[float | None]:
+        values = numbers[rows][~np.isnan(self._shown.numbers[rows])].tolist()
+        return [statistic(values) if values else None for statistic in _STATISTICS.values()]
+
+    def rows(self) -> Iterator[list[Any]]:
+        """Yield the rows below `header`."""
+        numbers = self._shown.numbers
+        for factor, level, rows in self._groups:
+            count = int((~np.isnan(numbers[rows])).sum())
+            doubts = (int(marks[rows].sum()) for marks in self._doubts.values())
+            cells = [factor, level, count, *self._statistics(numbers, rows), *doubts]
+            yield [*cells, self._caveat] if self._caveat else cells
+
+    def remarks(self) -> list[str]:
+        """Return what the user must know about the rows, if anything."""
+        counts = ((kind, int(marks.sum())) for kind, marks in self._doubts.items())
+        remarks = [
+            f"{count:,} of {len(self._table):,} rows {'is' if count == 1 else 'are'} "
+            f"{_DOUBTS[kind].meaning}. See the column {kind}."
+            for kind, count in counts
+            if count
+        ]
+        return remarks + list(filter(None, [self._caveat]))
+
+    def _figures(self, rows: Any, digits: int) -> Iterator[str]:
+        shown, name = self._shown, str(self._name)
+        each = (
+            self._statistics(numbers, rows) for numbers in (shown.numbers, shown.low, shown.high)
+        )
+        for value, low, high in zip(*each, strict=True):
+            if value is None or low is None or high is None:
+                yield "--"
+                continue
+            if len(rows) > 1 and 0 < low < high:  # A mean has been rounded.
+                low, high = math.nextafter(low, 0), math.nextafter(high, math.inf)
+            text = figure(name, shown.is_gap, value, low, high, digits)
+            yield marked(text, "dagger") if shown.marks[UNPROVED][rows].any() else text
+
+    def _title(self) -> str:
+        name, table = str(self._name), self._table
+        is_result = name in result_names(list(table.columns))
+        title = result_title(table, name, escaped) if is_result else input_head(self._name)
+        return title + r"~(\%)" * is_percentage(name, self._shown.is_gap)
+
+    def _write_latex(self, path: FilePath, layout: Layout) -> None:
+        cells = dict(zip(self.header, zip(*self.rows(), strict=True), strict=True))
+        factors, levels = list[str](), list[str]()
+        for factor, groups in itertools.groupby(self._groups, lambda group: group[0]):
+            own = input_cells([level for _, level, _ in groups], layout.digits)
+            factors += [input_head(factor), *[""] * (len(own) - 1)]
+            levels += [level or "none" for level in own]
+        is_text = any(isinstance(level, str) for level in cells["level"])
+        figures = [list(self._figures(rows, layout.digits)) for *_, rows in self._groups]
+        columns = [Column("Count", list(map(str, cells["count"])))]
+        for name, own_figures in zip(_STATISTICS, zip(*figures, strict=True), strict=True):
+            columns.append(Column(capital(name), own_figures, title=self._title()))
+        has_zero = any(cell.split("\\")[0] == "0" for row in figures for cell in row)
+        notes = [ZERO_NOTE * (has_zero and policy_field(self._name)[1] in ("gap", "excess_cost"))]
+        for kind, doubt in _DOUBTS.items():
+            if any(cells[kind]):
+                columns.append(Column(capital(kind), list(map(str, cells[kind]))))
+                sign = r"$^\dagger$" * (kind == "unproved")
+                notes.append(f"{sign}{capital(kind)}: rows {doubt.meaning}.")
+        notes.append(escaped(self._caveat))
+        names = [Column("Factor", factors, True), Column("Level", levels, is_text)]
+        write_table(path, names, columns, notes, layout.points)
+
+    def write(self, path: FilePath, layout: Layout, notify: Notify) -> None:
+        """Write the summary in the format of the extension."""
+        if is_latex(path):
+            self._write_latex(path, layout)
+        else:
+            write_rows(path, self.header, self.rows, len(self._groups), notify)
+
+
+def summarize(
+    results: pd.DataFrame | FilePath,
+    by: str | Sequence[str] | None = None,
+    value: str | None = None,
+    *,
+    sheet: str | None = None,
+    output: FilePath | None = None,
+    digits: int | None = None,
+    width: float | str | None = None,
+) -> pd.DataFrame:
+    """Give the mean, median and maximum of a sweep's column, at each level of each factor.
+
+    Parameters
+    ----------
+    results : DataFrame or path
+        What `sweep` returned, or wrote as CSV, TSV or XLSX.
+    by : str or sequence of str, optional
+        The factors: any columns, keys by their symbols too. By default the keys of the grid.
+    value : str, optional
+        A column of numbers. By default "best_qr_gap", or without it the first policy's gap.
+    sheet : str, optional
+        The sheet to read, if several hold results.
+    output : path, optional
+        A .csv, .tsv, .xlsx or .tex file to write too.
+    digits, width
+        The layout of a .tex `output`, as for `save_sweep`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each ``factor`` and ``level``, with the ``count`` of values and their ``mean``,
+        ``median`` and ``max``. Among those values, ``unproved`` counts the searches that were cut
+        short, and ``wide`` the bounds that do not fix three digits. ``failed`` and ``blank`` count
+        the further rows, which have an error or no such value. A warning names any of the four.
+        ``model_assumptions`` follows if the sweep has any, such as the law of a lead time.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> drug = {"lambda": 12, "alpha": 12, "h": 1}
+    >>> gaps = qrgap.sweep(drug, {"mu": [1, 9], "K": [10, 100, 1000]})
+    >>> qrgap.summarize(gaps, by="mu", value="optimal_cost")["count"].tolist()
+    [3, 3]
+    """
+    if output is not None:
+        check_output(output, results)
+    layout = layout_of(output, None, digits, width)
+    summary = Summary(results_of(results, sheet, warn), by, value)
+    if output is not None:
+        summary.write(output, layout, warn)
+    for remark in summary.remarks():
+        warn(remark)
+    frame = pd.DataFrame(summary.rows(), columns=summary.header, dtype=object)
+    return frame.astype({name: float if name in _STATISTICS else int for name in HEADER[2:]})

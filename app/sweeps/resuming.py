@@ -1,0 +1,169 @@
+"""Which rows of an unfinished sweep can be reused, by this release or by a later one."""
+
+from __future__ import annotations
+
+import inspect
+from array import array
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import cached_property
+from typing import Any
+
+from qrgap.ctmc.inputs.checks import shown
+from qrgap.ctmc.inputs.errors import InputError
+from qrgap.policies.comparison import compare
+from qrgap.sweeps import first_journal
+from qrgap.sweeps.corrections import CORRECTIONS
+from qrgap.sweeps.fingerprints import (
+    fingerprint,
+    function_identities,
+    hashed,
+    policies_hash,
+)
+from qrgap.sweeps.plan import Plan
+from qrgap.sweeps.solving import FAILED, SOLVED, Result, Study, Task, with_details
+
+AFRESH = "delete that file to start afresh."
+
+_RELEASE = "qrgap version", "corrections"
+
+
+class Resumption:
+    """Holds a journal against the sweep that is asked for now."""
+
+    def __init__(self, plan: Plan, study: Study, notify: Callable[[str], None]) -> None:
+        self.plan, self._study, self._notify = plan, study, notify
+
+    @cached_property
+    def _identities(self) -> dict[str, str | None]:
+        return function_identities(self._study)
+
+    @cached_property
+    def _unknown(self) -> list[str]:
+        """The functions that could have changed without a trace."""
+        return [prefix for prefix, found in self._identities.items() if found is None]
+
+    def why_not_resumable(self) -> str | None:
+        """Return why no finished row of this sweep could be reused, if that is so."""
+        if not self._unknown:
+            return None
+        return (
+            f"qrgap cannot tell whether the policy {shown(self._unknown[0])} has changed. It can "
+            "for a function that uses only plain data, other such functions, numpy, scipy and "
+            "qrgap, with no file, random number, class of your own or import of a whole module "
+            "inside a function."
+        )
+
+    @cached_property
+    def _request(self) -> dict[str, str]:
+        """All that the user chose, by the names that a refusal uses."""
+        plan = self.plan
+        return {
+            "input": hashed((plan.table and plan.table.digest, plan.mark, plan.keys)),
+            "base model": hashed(sorted(plan.base.items())),
+            "grid": hashed(plan.grid),
+            "policies": policies_hash(self._study, self._identities),
+            **{f"option {key}": str(value) for key, value in self._study.options.items()},
+        }
+
+    @cached_property
+    def heading(self) -> dict[str, Any]:
+        """What a journal must say about its sweep."""
+        release = dict(zip(_RELEASE, (self._study.version, len(CORRECTIONS)), strict=True))
+        return release | self._request | {"columns": self._study.columns[:-1]}
+
+    @cached_property
+    def _fingerprints(self) -> array[int]:
+        return array("Q", (fingerprint(self.plan.base, entry.values) for entry in self.plan))
+
+    def check(self, earlier: Mapping[str, Any]) -> None:
+        """Refuse the journal with the heading `earlier` if the user has changed the sweep."""
+        # Between releases, a hash may differ through no act of the user's.
+        is_ours = all(earlier.get(key) == self.heading[key] for key in _RELEASE)
+        changed = [
+            key
+            for key, value in self._request.items()
+            if (is_ours or key.startswith("option ")) and earlier.get(key, value) != value
+        ]
+        if changed:
+            raise InputError(
+                f"the sweep cannot be resumed, since its {' and '.join(changed)} changed. "
+                f"Run it as before, or {AFRESH}"
+            )
+        if reason := self.why_not_resumable():
+            self._notify(f"Every row is solved again, since {reason}")
+
+    def _is_same_row(self, row: int, found: int | None) -> bool:
+        return row < self.plan.count and found == self._fingerprints[row]
+
+    def still_holds(self, result: Result, found: int | None) -> bool:
+        """Return whether to keep a row that this release wrote with the fingerprint `found`."""
+        # A lack of memory may have passed, so a row that failed gets another try.
+        return (
+            not self._unknown and result.status != FAILED and self._is_same_row(result.row, found)
+        )
+
+    def _obstacle(self, earlier: Mapping[str, Any], columns: list[str]) -> str | None:
+        """Return why no row of another release's journal can be reused, if that is so."""
+        if self._unknown:
+            return "of a function that may have changed"
+        known = earlier.get("corrections", 0)
+        if known > len(CORRECTIONS) or any(bears(self._study) for bears in CORRECTIONS[known:]):
+            return "whose results have been corrected between the releases"
+        known_columns = {*columns, *self._study.details}
+        if lacking := [name for name in self.heading["columns"] if name not in known_columns]:
+            return f"without the column {lacking[0]}"
+        defaults = {key: p.default for key, p in inspect.signature(compare).parameters.items()}
+        added = (item for item in self._study.options.items() if f"option {item[0]}" not in earlier)
+        if earlier.get("policies") != self._request["policies"] or any(
+            value != defaults.get(key) for key, value in added
+        ):
+            return "with other policies or options"
+        return None
+
+    def _tasks(self) -> Callable[[int], Task]:
+        """Return a function that gives a row's task once. Rows come nearly in order."""
+        entries, skipped = enumerate(self.plan), dict[int, Task]()
+
+        def task(row: int) -> Task:
+            while row not in skipped and (item := next(entries, None)):
+                skipped[item[0]] = item[0], item[1].values
+            return skipped.pop(row, (row, "The journal has this row twice."))
+
+        return task
+
+    def carried_over(
+        self, earlier: Mapping[str, Any], rows: Iterable[tuple[Result, int | None]]
+    ) -> Iterator[tuple[Result, int]]:
+        """Yield another release's reusable rows in today's form, and then report on the rest."""
+        is_first = earlier["version"] == 1
+        columns = first_journal.columns(self._study) if is_first else earlier.get("columns", [])
+        recognized = bytes(first_journal.recognized(self.plan, earlier) if is_first else ())
+        obstacle = self._obstacle(earlier, columns)
+        # A row that was solved again has a second line.
+        fates: dict[int, str | None] = {}
+        task, lacks_details = self._tasks(), not set(self._study.details) <= set(columns)
+        for result, found in rows:
+            row = result.row
+            is_same = any(recognized[row : row + 1]) or self._is_same_row(row, found)
+            if result.status != SOLVED:
+                fates[row] = "that had an error"
+            elif obstacle:
+                fates[row] = obstacle
+            elif not is_same or len(result.cells) != len(columns):
+                fates[row] = "whose input changed or may now be read differently"
+            else:
+                old = dict(zip(columns, result.cells, strict=True))
+                cells = with_details(self._study, task(row), old) if lacks_details else old
+                fates[row] = None if cells else "whose costs this release does not confirm"
+                if cells:
+                    kept = [cells[name] for name in self.heading["columns"]]
+                    yield result._replace(cells=kept), self._fingerprints[row]
+        reasons = Counter(fates.values())
+        reused = reasons.pop(None, 0)
+        again = ", and ".join(f"{count:,} {reason}" for reason, count in reasons.items())
+        self._notify(
+            f"The journal is from another release of qrgap, {earlier.get('qrgap version')}. "
+            f"Rows reused: {reused:,} of {len(fates):,}."
+            + (f" Rows solved again: {again}." if again else "")
+        )
