@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import NullLocator
 
-from qrgap.plots.palette import NO_DATE, TRUE_TYPE
 from qrgap.io.writing.atomic import atomic_path
+from qrgap.plots.palette import NO_DATE, TRUE_TYPE
 
 
 def panels(

@@ -13,7 +13,15 @@ from typing import NamedTuple
 
 from qrgap.ctmc.numerics.formatting import plural
 from qrgap.io.reading.dates import written
-from qrgap.io.reading.shortages import MERGED, OUTCOMES, OUTSIDE, SET_ASIDE, USED, RowOutcome, Shortage
+from qrgap.io.reading.shortages import (
+    MERGED,
+    OUTCOMES,
+    OUTSIDE,
+    SET_ASIDE,
+    USED,
+    RowOutcome,
+    Shortage,
+)
 from qrgap.io.reading.tabular import listed_rows
 
 YEAR_DAYS = 365.25

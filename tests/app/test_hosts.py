@@ -136,7 +136,7 @@ def test_a_command_draws_under_a_notebooks_backend(cli, process, folder):
     [("pages.report", NOTEBOOK), ("graphs.drawing", "absent"), ("plots.sweeps", "pdf")],
 )
 def test_a_program_imports_under_any_backend_and_keeps_its_own(module, backend, process):
-    code = f"import os, qrgap.display.{module}, matplotlib as m\n"
+    code = f"import os, qrgap.{module}, matplotlib as m\n"
     code += "print(os.environ['MPLBACKEND'], m.get_backend() == 'pdf')"
     out, _ = process(code=code, MPLBACKEND=backend).communicate(timeout=300)
     assert out.split() == [backend, str(backend == "pdf")]

@@ -14,8 +14,8 @@ from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError, LimitError, QRGapError
 from qrgap.ctmc.inputs.notices import warn
 from qrgap.ctmc.numerics.formatting import floor
-from qrgap.validation import verifier
 from qrgap.io.writing.atomic import FilePath, atomic_path, check_writable
+from qrgap.validation import verifier
 
 if TYPE_CHECKING:
     from qrgap.policies.classes import BestInClass
