@@ -232,6 +232,16 @@ def test_a_slip_in_a_system_is_refused(words, policy):
         simulate(system, policy, horizon=10)
 
 
+def test_a_systems_function_that_needs_other_states_in_the_call_is_refused():
+    def cost(s):
+        return 0 * s.stock[len(SHELF.variables["stock"])]
+
+    drain = Event("drain", 0.01, {"stock": 0}, cost)
+    system = System(SHELF.variables, [*SHELF.events, drain], SHELF.actions)
+    with pytest.raises(qrgap.InputError, match=r"A function of the system fails with .*IndexError"):
+        simulate(system, FunctionPolicy(restock), horizon=1000)
+
+
 @each_kind
 @pytest.mark.parametrize("units", [-1, 0.5, 1000])
 def test_an_illegal_answer_is_refused_without_the_engines_help(

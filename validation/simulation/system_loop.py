@@ -12,8 +12,8 @@ long enough, and otherwise the run gets no interval.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -45,6 +45,7 @@ from qrgap.validation.simulation.restatement import (
 )
 from qrgap.validation.simulation.results import RunFigures
 
+_Result = TypeVar("_Result")
 _WARM_UP = SLICES_PER_BATCH // 2  # Slices of each path.
 # A path has about this many times as many events as there are paths, so a longer horizon gives both
 # more paths, which is faster, and longer ones, which forget their start.
@@ -74,11 +75,22 @@ class _Transitions(NamedTuple):
     payments: Floats  # By part of the cost.
 
 
+def _called(function: Callable[[ShownStates], _Result], states: ShownStates) -> _Result:
+    """Call a function of the system. The engine has done so too, but on other sets of states."""
+    try:
+        return function(states)
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"A function of the system fails with {shown(repr(error))} on states such as "
+            f"{answers.state_text(states, 0)}. Make it work on each state by itself."
+        ) from error
+
+
 def _value(given: Quantity | Condition, states: ShownStates) -> ArrayLike:
     """Return what a function of the system gives in `states`. A constant gives itself."""
-    if not callable(given):
-        return given
-    value: ArrayLike = given(states)
+    value: ArrayLike = _called(given, states) if callable(given) else given
     return value
 
 
@@ -102,6 +114,7 @@ class _ControlledSystem:
         self._action_parts = [self._add_part(name, "action") for name in self.actions]
 
     def _add_part(self, name: str, kind: str) -> int:
+        """Add a part of the cost, under the name that `evaluate` gives it, and return its place."""
         self.parts.append(f"{name} ({kind})" if name in self.parts else name)
         return len(self.parts) - 1
 
@@ -143,7 +156,7 @@ class _ControlledSystem:
     def _happen(self, event: Event, paths: Integers, states: Integers, payments: Floats) -> None:
         """Apply an event on some paths, in `states` and `payments`."""
         before = self._shown(states.take(paths, axis=1))
-        changes = event.to(before) if callable(event.to) else event.to
+        changes = _called(event.to, before) if callable(event.to) else event.to
         for name, change in changes.items():
             states[self.variables.index(name)][paths] = _value(change, before)
         if event.cost:
@@ -226,7 +239,7 @@ class _Paths:
             self.variables[index] += states * waits
             payments = cost_rates * waits
             if len(moving):
-                # A slice in place of all the paths' numbers spares numpy several copies.
+                # Usually all paths move, and then numpy need not copy the chosen ones.
                 chosen = slice(None) if len(moving) == len(waits) else moving
                 followed = self._controlled.follow(states[:, chosen], events[chosen])
                 states[:, chosen] = followed.states
@@ -315,6 +328,7 @@ class _PolicyRuns:
         return float(np.mean(_PILOT_EVENTS / times))
 
     def run(self, settings: RunSettings, progress: Progress) -> RunRecord:
+        """Share the horizon among a multiple of BATCHES paths, and follow those to their end."""
         wanted = min(math.sqrt(settings.events / _EVENTS_TO_PATHS), _MOST_PATHS)
         count = BATCHES * max(round(wanted / BATCHES), 1)
         slice_length = settings.horizon / count / SLICES_PER_BATCH
@@ -329,6 +343,8 @@ class _PolicyRuns:
         return self._record(paths, settings.horizon)
 
     def _record(self, paths: _Paths, horizon: float) -> RunRecord:
+        """Return what the finished paths found, with the first sign that they were too short."""
+
         def averages(names: list[str], sums: Floats) -> dict[str, float]:
             per_time = sums[_WARM_UP:].sum(axis=(0, 2)) / horizon
             return dict(zip(names, per_time.tolist(), strict=True))
