@@ -100,7 +100,7 @@ class StoreRun(NamedTuple):
     fullest: int  # The most room that was ever in use, in the unit of `Drugs.volume`.
 
 
-class _Shelves(NamedTuple):
+class _DrugStates(NamedTuple):
     """Each drug's state. Its clocks count down, and so keep their precision."""
 
     phase: Integers
@@ -113,7 +113,7 @@ class _Shelves(NamedTuple):
 
 
 class _Position(NamedTuple):
-    """Where a run stands between two calls of its kernel, beside what `_Shelves` holds."""
+    """Where a run stands between two calls of its kernel, beside what `_DrugStates` holds."""
 
     slice: int
     slice_left: float
@@ -128,7 +128,7 @@ def run(drugs: Drugs, policy: Regimes, span: float, slices: int, most: int, seed
     outages, falls = np.random.default_rng(seed).spawn(2)
     count = len(drugs.lowest)
     phase = np.array([outages.choice(len(row), p=row) for row in drugs.shares], np.int64)
-    shelves = _Shelves(phase, drugs.lowest.copy(), np.zeros_like(phase), *np.zeros((4, count)))
+    shelves = _DrugStates(phase, drugs.lowest.copy(), np.zeros_like(phase), *np.zeros((4, count)))
     costs = np.zeros((slices, count))
     position = _Position(0, span, time=0.0, steps=0, fullest=0, is_crowded=False)
     while position.slice < slices and position.steps < most:
@@ -139,7 +139,7 @@ def run(drugs: Drugs, policy: Regimes, span: float, slices: int, most: int, seed
 
 
 @inline
-def _is_crowded(policy: Regimes, shelves: _Shelves) -> bool:
+def _is_crowded(policy: Regimes, shelves: _DrugStates) -> bool:
     load = 0.0
     for drug in range(len(shelves.stock)):
         if shelves.stock[drug] <= policy.alerts[drug]:
@@ -164,7 +164,7 @@ def _stop(drugs: Drugs, levels: Levels, drug: int, phase: int, stock: int) -> in
 
 
 @inline
-def _lot(drugs: Drugs, levels: Levels, shelves: _Shelves, free_room: int, drug: int) -> int:
+def _lot(drugs: Drugs, levels: Levels, shelves: _DrugStates, free_room: int, drug: int) -> int:
     """Return the units that a drug which is not held orders at its review.
 
     The drug looks at the orders that others will want while its own lasts, if stocks fall at their
@@ -253,7 +253,7 @@ def _calls_for_review(
 
 
 @inline
-def _top_up(drugs: Drugs, levels: Levels, shelves: _Shelves, free_room: int, drug: int) -> int:
+def _top_up(drugs: Drugs, levels: Levels, shelves: _DrugStates, free_room: int, drug: int) -> int:
     """Return the units with which a drug tops up into the free room, if it is held."""
     missing = levels.level[drug, shelves.phase[drug]] - shelves.stock[drug]
     if missing <= 0 or not _is_held(levels, drug, shelves.phase[drug]):
@@ -270,7 +270,7 @@ def _run(
     span: float,
     position: _Position,
     most_steps: int,
-    shelves: _Shelves,
+    shelves: _DrugStates,
     costs: Floats,
     outages: np.random.Generator,
     falls: np.random.Generator,
