@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from qrgap.ctmc.inputs.checks import shown, suggestion
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.numerics.arithmetic import Flags, Integers
+from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Integers
 from qrgap.ctmc.tables.grid import Columns, Grid, Points, state_text
 
 SUPPLIERS = ("primary", "secondary")
@@ -203,3 +203,15 @@ class CompactTable(ActionTable):
             phase = self._phases.index(band.phase)
             units[band.supplier][copies[band.after_recovery], rows, phase] = band.up_to - stocks
         return {supplier: column.ravel() for supplier, column in units.items()}
+
+
+class ActionFlows(NamedTuple):
+    """What a policy does in the long run: its recurring decisions, and how often each is taken.
+
+    `table` has a row for each state and event that recurs, whether or not the policy acts there.
+    """
+
+    table: ActionTable
+    flows: Floats  # By row: how often per unit of time the policy meets it.
+    # By row, for a hospital: the stock, plus what is in transit, less backorders.
+    position: Integers | None = None

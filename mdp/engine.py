@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
-from qrgap.ctmc.action_table import ActionTable
+from qrgap.ctmc.action_table import ActionFlows, ActionTable
 from qrgap.ctmc.chain import Chain
 from qrgap.ctmc.description import Ranges
 from qrgap.ctmc.evaluation import Evaluation
@@ -91,6 +91,10 @@ class Optimum(Protocol):
         """Return an optimal policy that is proved to cost at most `upper`."""
         ...
 
+    def flows(self, upper: float) -> ActionFlows:
+        """Return the recurring decisions of `table(upper)`, and how often each is taken."""
+        ...
+
     def table_values(self, upper: float) -> StateValues | None:
         """Return a W that proves `table(upper)` to cost at most `upper`, if `values` does not.
 
@@ -139,6 +143,10 @@ class PolicyRun(Protocol):
 
     def table(self) -> ActionTable:
         """Return the policy's action in each state that it reaches."""
+        ...
+
+    def flows(self) -> ActionFlows:
+        """Return the policy's recurring decisions, and how often each is taken."""
         ...
 
     def lost_values(self) -> StateValues | None:

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from qrgap.ctmc.action_table import ActionTable
+from qrgap.ctmc.action_table import ActionFlows, ActionTable
 from qrgap.ctmc.description import Ranges
 from qrgap.ctmc.evaluation import Evaluation
 from qrgap.ctmc.numerics.bounds import TOLERANCE
@@ -85,6 +85,11 @@ class OptimumView:
     @cached_property
     def table(self) -> ActionTable:
         return self.proof.table(self.upper_bound)
+
+    @cached_property
+    def flows(self) -> ActionFlows:
+        """The optimal policy's recurring decisions, and how often each is taken."""
+        return self.proof.flows(self.upper_bound)
 
     @cached_property
     def policy(self) -> TablePolicy | StatePolicy:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import NDArray
 
-from qrgap.ctmc.action_table import ActionTable
+from qrgap.ctmc.action_table import ActionFlows, ActionTable
 from qrgap.ctmc.general.markov import components
-from qrgap.ctmc.general.plan import Plan
-from qrgap.ctmc.tables.arrays import spans
+from qrgap.ctmc.general.plan import Plan, points_of
+from qrgap.ctmc.numerics.arithmetic import Floats, Indices, Integers
+from qrgap.ctmc.tables.arrays import Tables, spans
 from qrgap.ctmc.tables.grid import Grid
 
 
@@ -26,7 +28,33 @@ def table_of_plan(plan: Plan, everywhere: bool) -> ActionTable:
         keys = points.astype(np.int64) * len(tables.event_names) + tables.event[entries]
         kept = np.unique(keys, return_index=True)[1]
         events = np.array(tables.event_names)[tables.event[entries[kept]]]
-    by_action = dict(zip(tables.action_names, (steps[kept] * tables.units).T, strict=True))
+    return _named_table(tables, points[kept], steps[kept], events, everywhere)
+
+
+def flows_of_plan(plan: Plan, entries: Integers, flows: Floats) -> ActionFlows:
+    """Return the plan's decisions after the transitions `entries`, which occur at `flows`."""
+    tables, event_count = plan.tables, len(plan.tables.event_names)
+    keys = tables.rows.point[entries].astype(np.int64) * event_count + tables.event[entries]
+    _, first, row = np.unique(keys, return_index=True, return_inverse=True)
+    entries = entries[first]
+    points, steps = tables.rows.point[entries], plan.steps[plan.choice[entries]]
+    events = np.array(tables.event_names, np.str_)[tables.event[entries]]
+    position = None
+    if "position" in tables.description.derived:
+        position = points_of(tables, entries)["position"]
+    table = _named_table(tables, points, steps, events, everywhere=False)
+    return ActionFlows(table, np.bincount(row, flows, len(first)).astype(np.float64), position)
+
+
+def _named_table(
+    tables: Tables,
+    points: Indices,
+    steps: Indices,
+    events: NDArray[np.str_] | None,
+    everywhere: bool,
+) -> ActionTable:
+    """Return the `steps` that are taken at `points`, in the names and units that users see."""
+    by_action = dict(zip(tables.action_names, (steps * tables.units).T, strict=True))
     units = _units(tables.grid)
     changes = {
         action.name: {
@@ -34,7 +62,7 @@ def table_of_plan(plan: Plan, everywhere: bool) -> ActionTable:
         }
         for action, pack in zip(tables.system.actions, tables.units.tolist(), strict=True)
     }
-    states = tables.grid.columns(tables.moves.cell[points[kept]])
+    states = tables.grid.columns(tables.moves.cell[points])
     pack = tables.description.units.get("primary")
     return ActionTable(
         states,

@@ -9,13 +9,13 @@ from functools import cached_property
 
 import numpy as np
 
-from qrgap.ctmc.action_table import ActionTable
+from qrgap.ctmc.action_table import ActionFlows, ActionTable
 from qrgap.ctmc.chain import Chain, generator_of
 from qrgap.ctmc.description import Ranges
 from qrgap.ctmc.evaluation import Evaluation, evaluation_from
 from qrgap.ctmc.general.fitting import Boxes
 from qrgap.ctmc.general.graph import GeneralGraph
-from qrgap.ctmc.general.listing import range_ends, table_of_plan
+from qrgap.ctmc.general.listing import flows_of_plan, range_ends, table_of_plan
 from qrgap.ctmc.general.markov import components, drift, spread_forward
 from qrgap.ctmc.general.plan import Plan, plan_of
 from qrgap.ctmc.general.pricing import Priced, price
@@ -120,6 +120,10 @@ class GeneralOptimum:
 
     def table(self, upper: float) -> ActionTable:
         return table_of_plan(self.plan, everywhere=not self.plan.tables.description.has_rim)
+
+    def flows(self, upper: float) -> ActionFlows:
+        plan = self.outcome.policy
+        return flows_of_plan(plan, *price(plan, ties=True).flows())
 
     def table_values(self, upper: float) -> StateValues | None:
         rows = np.flatnonzero(self.plan.reached).astype(np.int32)
@@ -237,6 +241,9 @@ class GeneralRun:
 
     def table(self) -> ActionTable:
         return table_of_plan(self.plan, everywhere=False)
+
+    def flows(self) -> ActionFlows:
+        return flows_of_plan(self.plan, *self.priced.flows())
 
     def lost_values(self) -> StateValues | None:
         return None

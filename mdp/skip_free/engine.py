@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from qrgap.ctmc import mistakes
-from qrgap.ctmc.action_table import ActionTable
+from qrgap.ctmc.action_table import ActionFlows, ActionTable
 from qrgap.ctmc.chain import Chain
 from qrgap.ctmc.decisions import RECOVERY, WAIT, Decisions, compact_table, level_of, supplier_of
 from qrgap.ctmc.evaluation import Evaluation
@@ -30,7 +30,7 @@ from qrgap.ctmc.policy import bind
 from qrgap.ctmc.skip_free.chain import chain_of
 from qrgap.ctmc.skip_free.drift import policy_drift
 from qrgap.ctmc.skip_free.dynamics import Dynamics, dynamics_of
-from qrgap.ctmc.skip_free.evaluation import by_state, evaluation_of
+from qrgap.ctmc.skip_free.evaluation import by_state, evaluation_of, flows_of
 from qrgap.ctmc.skip_free.pricing import Priced, price
 from qrgap.ctmc.skip_free.regret import Difference, differences
 from qrgap.ctmc.skip_free.sensitivity import cost_derivatives
@@ -113,6 +113,9 @@ class SkipFreeOptimum:
 
     def table(self, upper: float) -> ActionTable:
         return compact_table(self.model, self._decisions(upper))
+
+    def flows(self, upper: float) -> ActionFlows:
+        return SkipFreeRun(self.model, self._decisions(upper)).flows()
 
     def table_values(self, upper: float) -> StateValues | None:
         decisions = self._decisions(upper)
@@ -220,6 +223,9 @@ class SkipFreeRun:
         table = self.general.table()
         table.bands = compact.bands
         return table
+
+    def flows(self) -> ActionFlows:
+        return flows_of(self.model, self.priced)
 
     def lost_values(self) -> StateValues | None:
         return None
