@@ -9,11 +9,11 @@ from .ctmc.policy import Policy as Policy
 from .ctmc.system import Action as Action
 from .ctmc.system import Event as Event
 from .ctmc.system import System as System
-from .ctmc.systems.durations import phases_from_durations as phases_from_durations
 from .ctmc.systems.model import Model as Model
 from .ctmc.systems.network import Network as Network
 from .ctmc.systems.network import Site as Site
 from .ctmc.systems.phases import Phase as Phase
+from .ctmc.systems.phases import phases_from_durations as phases_from_durations
 from .graphs.public import plot_graph as plot_graph
 from .graphs.public import save_graph as save_graph
 from .graphs.public import transition_graph as transition_graph

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from qrgap.ctmc.display import Card
 from qrgap.ctmc.numerics.arithmetic import Floats, Numbers
 from qrgap.ctmc.states import ByState, State, StateList
@@ -47,3 +49,16 @@ def generator_of(size: int, source: Numbers, target: Numbers, rate: Floats) -> A
     away = source != target
     rates = sparse.csr_array((rate[away], (source[away], target[away])), shape=(size, size))
     return (rates - sparse.diags_array(rates.sum(axis=1))).tocsr()
+
+
+def stationary(rates: Floats) -> Floats:
+    """Return each state's share of time in an irreducible chain, without subtraction (GTH)."""
+    rates, weights = rates.copy(), np.ones(len(rates))
+    for last in range(len(rates) - 1, 0, -1):
+        rates[:last, last] /= rates[last, :last].sum()
+        rates[:last, :last] += np.outer(rates[:last, last], rates[last, :last])
+    for state in range(1, len(rates)):
+        # Not a dot product, whose underflow `np.errstate` may miss.
+        weights[state] = (weights[:state] * rates[:state, state]).sum()
+    weights /= weights.sum()
+    return weights

@@ -10,9 +10,8 @@ from typing import Any, Self, TypeAlias, TypeVar
 
 from qrgap.ctmc.inputs import late_binding
 from qrgap.ctmc.inputs.checks import amount, label, shown, suggestion, truth, whole
-from qrgap.ctmc.inputs.errors import InputError, LimitError
+from qrgap.ctmc.inputs.errors import InputError, LimitError, warn
 from qrgap.ctmc.inputs.limits import MAX_STATES
-from qrgap.ctmc.inputs.notices import warn
 
 # A constant, or a function that takes many states at once and returns an array.
 Quantity: TypeAlias = float | Callable[[Any], Any]

@@ -9,9 +9,8 @@ from typing import NamedTuple
 from qrgap.ctmc.decisions import Band, Decisions
 from qrgap.ctmc.inputs.errors import UnfitPolicy
 from qrgap.ctmc.policy import Policy
-from qrgap.ctmc.skip_free.dynamics import dynamics_of
-from qrgap.ctmc.skip_free.events import point_rates
-from qrgap.ctmc.skip_free.pricing import cheapest_root
+from qrgap.ctmc.skip_free.dynamics import dynamics_of, point_rates
+from qrgap.ctmc.skip_free.evaluation import cheapest_root
 from qrgap.ctmc.skip_free.walk import eliminate, occupancy
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.model_keys import shortfall

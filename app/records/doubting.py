@@ -19,9 +19,8 @@ import numpy as np
 
 from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.inputs.checks import callback, located, shown, whole
-from qrgap.ctmc.inputs.errors import InputError, LimitError
+from qrgap.ctmc.inputs.errors import InputError, LimitError, warn
 from qrgap.ctmc.inputs.limits import MAX_STATES
-from qrgap.ctmc.inputs.notices import warn
 from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.numerics.formatting import number
 from qrgap.ctmc.policy import Policy

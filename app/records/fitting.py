@@ -12,8 +12,7 @@ from typing import TYPE_CHECKING, TypeAlias
 
 from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.inputs.checks import shown, suggestion, truth
-from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.inputs.notices import warn
+from qrgap.ctmc.inputs.errors import InputError, warn
 from qrgap.ctmc.numerics.formatting import plural
 from qrgap.ctmc.systems.model import Model
 from qrgap.io.formats.models import base_keys

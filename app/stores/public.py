@@ -8,7 +8,7 @@ from fractions import Fraction
 from typing import TYPE_CHECKING, Any
 
 from qrgap.ctmc.inputs.checks import callback
-from qrgap.ctmc.inputs.notices import warn
+from qrgap.ctmc.inputs.errors import warn
 from qrgap.ctmc.systems.model import Model
 from qrgap.io.writing.atomic import FilePath
 from qrgap.mdp.optimum import Reporter

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from qrgap import __version__
 from qrgap.ctmc.display import Card, Displayed
-from qrgap.ctmc.inputs.notices import warn
+from qrgap.ctmc.inputs.errors import warn
 from qrgap.io.formats.documents import ROW_EXTENSIONS, check_extension
 from qrgap.io.reading.rows import Notify
 from qrgap.io.writing.atomic import FilePath

@@ -8,8 +8,7 @@ from typing import Any
 import pandas as pd
 
 from qrgap.ctmc.inputs.checks import shown, truth
-from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.inputs.notices import warn
+from qrgap.ctmc.inputs.errors import InputError, warn
 from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.network import Network

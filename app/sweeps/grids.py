@@ -12,7 +12,7 @@ from typing import Any
 
 from qrgap.ctmc.inputs.checks import located, shown
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.inputs.synonyms import key_advice
+from qrgap.ctmc.inputs.keys import key_advice
 from qrgap.io.reading.model_tables import KEYS, MAX_ROWS, key_of, too_many_rows
 from qrgap.io.reading.values import TWO_READINGS, parse_number, parse_share
 from qrgap.sweeps.keys import typed_cell

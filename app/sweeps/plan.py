@@ -11,7 +11,7 @@ from typing import Any
 
 from qrgap.ctmc.inputs.checks import located, shown
 from qrgap.ctmc.inputs.errors import InputError, LimitError
-from qrgap.ctmc.inputs.synonyms import key_advice
+from qrgap.ctmc.inputs.keys import key_advice
 from qrgap.ctmc.systems.model_keys import MODEL_KEYS
 from qrgap.ctmc.systems.network import TRANSFER_KEYS, checked_sites
 from qrgap.ctmc.systems.phases import checked_phases

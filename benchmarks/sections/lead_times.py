@@ -28,8 +28,8 @@ _LITTLE = {"demand_rate": 20, "secondary_fixed_cost": 10}
 
 def job(keys: dict[str, Any]) -> Job:
     import qrgap
+    from qrgap.ctmc.systems.backorders import lead_time_demand
     from qrgap.ctmc.systems.kinds import system_from_keys
-    from qrgap.ctmc.systems.lead_time_demand import lead_time_demand
 
     def run() -> qrgap.Solution:
         lead_time_demand.cache_clear()  # A repeated run must not be spared this work.

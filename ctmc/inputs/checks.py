@@ -7,8 +7,9 @@ import difflib
 import math
 import numbers
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from decimal import Decimal
+from typing import TypeVar
 
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.inputs.limits import LARGEST_NUMBER, SMALLEST_NUMBER
@@ -120,3 +121,27 @@ def label(key: str, value: object) -> str:
     except UnicodeEncodeError:
         raise InputError(f"{key} is {shown(value)}, which is not valid text. Retype it.") from None
     return str(value)
+
+
+_Key = TypeVar("_Key")
+_Value = TypeVar("_Value")
+
+
+class FrozenMapping(Mapping[_Key, _Value]):
+    def __init__(self, entries: dict[_Key, _Value]) -> None:
+        self._entries = entries
+
+    def __getitem__(self, key: _Key) -> _Value:
+        return self._entries[key]
+
+    def __iter__(self) -> Iterator[_Key]:
+        return iter(self._entries)
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self._entries.items()))
+
+    def __repr__(self) -> str:
+        return repr(self._entries)

@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import inspect
+import traceback
+import warnings
+
 
 class QRGapError(Exception):
     """The base of every error that qrgap raises on purpose.
@@ -62,3 +66,11 @@ class ConvergenceError(QRGapError, RuntimeError):
 
     def __str__(self) -> str:
         return str(self.args[0])
+
+
+def warn(message: str) -> None:
+    """Warn at the line that called into qrgap."""
+    frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    homes = (frame.f_globals.get("__name__", "").partition(".")[0] for frame in frames)
+    depth = next((n for n, home in enumerate(homes) if home not in ("qrgap", "contextlib")), 0)
+    warnings.warn(message, stacklevel=depth + 1)

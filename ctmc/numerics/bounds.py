@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from decimal import ROUND_CEILING, ROUND_FLOOR
 from typing import Any
 
-from qrgap.ctmc.numerics.decimals import decimal_context
+from qrgap.ctmc.numerics.formatting import decimal_context
 
 TOLERANCE = 1e-9
 # A width within this many rounding errors of b cannot be narrowed further.

@@ -2,12 +2,26 @@
 
 from __future__ import annotations
 
+import decimal
 import math
 import unicodedata
 from collections.abc import Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal, localcontext
 
-from qrgap.ctmc.numerics.decimals import decimal_context
+
+def decimal_context(digits: int, rounding: str = decimal.ROUND_HALF_EVEN) -> decimal.Context:
+    """Return a context with every field given, since the rest would come from `DefaultContext`."""
+    return decimal.Context(
+        prec=digits,
+        rounding=rounding,
+        Emin=decimal.MIN_EMIN,
+        Emax=decimal.MAX_EMAX,
+        capitals=1,
+        clamp=0,
+        flags=[],
+        traps=[decimal.InvalidOperation, decimal.DivisionByZero, decimal.Overflow],
+    )
+
 
 # No float has as many digits, so under this context the difference of two is exact.
 EXACT = decimal_context(1400)

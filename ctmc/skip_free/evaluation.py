@@ -2,20 +2,173 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from qrgap.ctmc.action_table import SUPPLIERS, ActionFlows, ActionTable
-from qrgap.ctmc.decisions import ORDINARY, RECOVERY, WAIT, stock_of, supplier_of, target_of
+from qrgap.ctmc.decisions import (
+    ORDINARY,
+    RECOVERY,
+    WAIT,
+    Decisions,
+    stock_of,
+    supplier_of,
+    target_of,
+)
 from qrgap.ctmc.description import Averages
 from qrgap.ctmc.evaluation import Evaluation, evaluation_from
-from qrgap.ctmc.numerics.arithmetic import Floats, Numbers
-from qrgap.ctmc.skip_free.dynamics import purchase_cost
-from qrgap.ctmc.skip_free.events import EVENT_NAMES, events, point_rates
-from qrgap.ctmc.skip_free.pricing import Priced
-from qrgap.ctmc.skip_free.walk import NEAR_FLOOR
+from qrgap.ctmc.inputs.checks import shown
+from qrgap.ctmc.inputs.errors import ConvergenceError, UnfitPolicy
+from qrgap.ctmc.numerics.arithmetic import (
+    EPSILON,
+    Floats,
+    Numbers,
+    add_to,
+    high_parts,
+    is_pairs,
+    storage_error,
+    to_pairs,
+)
+from qrgap.ctmc.numerics.bounds import NOISE_FACTOR, TOLERANCE, Bounds
+from qrgap.ctmc.skip_free.drift import policy_drift
+from qrgap.ctmc.skip_free.dynamics import (
+    EVENT_NAMES,
+    Dynamics,
+    dynamics_of,
+    events,
+    point_rates,
+    purchase_cost,
+)
+from qrgap.ctmc.skip_free.walk import NEAR_FLOOR, Elimination, eliminate, occupancy, relative_values
 from qrgap.ctmc.states import StateValues, StockStates
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.shelf import Shelf
+
+_REFINEMENTS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Priced:
+    """A policy's decisions with their proved cost, and the relative values that prove it."""
+
+    dynamics: Dynamics
+    decisions: Decisions
+    record: Elimination
+    cost: float
+    bounds: Bounds
+    values: Numbers
+
+    def distribution(self) -> Floats:
+        """Return the stationary distribution by [level, phase]."""
+        return occupancy(self.dynamics, self.decisions, self.record, cheapest_root(self.record))
+
+
+def cheapest_root(record: Elimination) -> int:
+    """Return the target that is the root of the class with the least gain."""
+    return int(np.fmin(record.gains, np.inf).argmin())  # The NaN of any other target is infinite.
+
+
+def refine(
+    dynamics: Dynamics, decisions: Decisions, gain: float, values: Numbers, tolerance: float = 0.0
+) -> tuple[Numbers, Bounds, float]:
+    """Return a more accurate W, the policy's bounds, and the rounding error of b. W is reused.
+
+    This is iterative refinement: the walk, with the excess b − gain as its cost rate, gives the
+    correction to W. It ends when the bounds are within `tolerance`. If float64 cannot get there, W
+    becomes double-double, and it ends when the excess no longer falls.
+    """
+    excess = np.zeros(values.shape)
+    previous = np.inf
+    for remaining in range(_REFINEMENTS, -1, -1):
+        lower, upper, noise = policy_drift(dynamics, *decisions, values, gain, excess)
+        bounds = Bounds(max(lower, 0.0), upper)
+        if bounds.within(tolerance) or not remaining:
+            break
+        spread = excess[1:].max() - excess[1:].min()
+        stuck = not 2 * noise < spread < previous / 2
+        if is_pairs(values) and stuck:
+            break
+        if not is_pairs(values) and (stuck or 2 * noise >= tolerance * gain):
+            values, previous = to_pairs(values), np.inf
+            continue
+        record = eliminate(dynamics, decisions, excess)
+        change, _, correction = relative_values(
+            dynamics, decisions, record, len(values) - 1, excess
+        )
+        add_to(values, correction)
+        gain, previous = gain + change, spread
+    return values, bounds, noise + 2 * EPSILON * abs(gain)
+
+
+def price(model: Model, decisions: Decisions, tolerance: float = TOLERANCE / 10) -> Priced:
+    """Price `decisions` with bounds within `tolerance`, or as tight as rounding allows."""
+    dynamics = dynamics_of(model)
+    record = eliminate(dynamics, decisions)
+    gain, classes, values = relative_values(dynamics, decisions, record, decisions.top)
+    if classes > 1:
+        raise UnfitPolicy(_several_classes(model, dynamics, decisions, record))
+    values, bounds, noise = refine(dynamics, decisions, gain, values, tolerance)
+    if gain == 0.0:
+        # The walk adds only non-negative terms and never underflows, so this 0 is exact.
+        bounds = Bounds(0.0, 0.0)
+    if not (bounds.within(TOLERANCE) or bounds.width <= _blur(dynamics, values, noise)):
+        raise ConvergenceError(
+            "The policy's chain is too close to having several recurrent classes to be priced: "
+            f"its cost lies between {' and '.join(bounds.outward())}. "
+            "Remove the orders that hold stock in a range that it almost never leaves.",
+            bounds.lower,
+            bounds.upper,
+        )
+    return Priced(dynamics, decisions, record, bounds.clip(gain), bounds, values)
+
+
+def resolution(dynamics: Dynamics, values: Numbers) -> float:
+    """Return the error in b that comes from storing W in its precision."""
+    events = float((dynamics.demand + dynamics.switch.sum(axis=1)).max()) + dynamics.expiry * len(
+        values
+    )
+    return (
+        storage_error(values)
+        * events
+        * float(np.abs(high_parts(values)[:, dynamics.counted]).max())
+    )
+
+
+def _blur(dynamics: Dynamics, values: Numbers, noise: float) -> float:
+    return min(NOISE_FACTOR * (noise + resolution(dynamics, values)), gain_scale(dynamics))
+
+
+def gain_scale(dynamics: Dynamics) -> float:
+    """Return a cost rate that is negligible in the model.
+
+    Bounds that miss the tolerance are accepted only if they are narrower than this. They then
+    belong to a cost too small to resolve, and not to relative values that have lost all accuracy.
+    """
+    events = dynamics.demand.max() + dynamics.switch.sum(axis=1).max() + dynamics.expiry
+    orders = dynamics.primary_fixed + dynamics.secondary_fixed + dynamics.premium + dynamics.waste
+    return float(TOLERANCE * (dynamics.holding + events * orders))
+
+
+def _several_classes(
+    model: Model, dynamics: Dynamics, decisions: Decisions, record: Elimination
+) -> str:
+    roots = np.flatnonzero(~np.isnan(record.gains))
+    named = []
+    for root in roots[:4]:
+        stocks = stock_of(
+            dynamics, np.flatnonzero(occupancy(dynamics, decisions, record, root).any(axis=1))
+        )
+        level, phase = divmod(record.targets[root], len(dynamics.demand))
+        named.append(
+            f"stock {stocks[0]} to {stocks[-1]} (with the state ({stock_of(dynamics, level)}, "
+            f"{shown(model.phase_names[phase])}), cost {record.gains[root]:.6g})"
+        )
+    return (
+        f"The policy has {len(roots)} recurrent classes, so its cost depends on the start: "
+        f"{'; '.join(named)}{'; and more' if len(roots) > 4 else ''}. "
+        "Change an order so that one class leads into the other."
+    )
 
 
 def stock_states(model: Model, top: int) -> StockStates:

@@ -23,8 +23,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qrgap.ctmc.numerics.arithmetic import EPSILON, UNDERFLOW, Floats, Integers
-from qrgap.ctmc.numerics.compiled import at, codes, inline
-from qrgap.ctmc.numerics.vectors import WIDTH, products
+from qrgap.ctmc.numerics.compiled import WIDTH, at, codes, inline, products
 from qrgap.ctmc.skip_free.dynamics import UNBOUNDED, Dynamics
 
 ORDERS, WAITS = codes(2)

@@ -8,15 +8,12 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, Self, cast
 
-from qrgap.ctmc.inputs.checks import amount, label, positive, shown, truth, whole
+from qrgap.ctmc.inputs.checks import FrozenMapping, amount, label, positive, shown, truth, whole
 from qrgap.ctmc.inputs.errors import InputError, LimitError
-from qrgap.ctmc.inputs.frozen import FrozenMapping
-from qrgap.ctmc.inputs.keywords import explaining_keys
+from qrgap.ctmc.inputs.keys import explaining_keys, key_advice
 from qrgap.ctmc.inputs.limits import MAX_SIZES, MAX_STATES
-from qrgap.ctmc.inputs.synonyms import key_advice
 from qrgap.ctmc.record import BACKORDERED, LOST, SERVED, meets_target
-from qrgap.ctmc.systems.durations import phases_from_rates
-from qrgap.ctmc.systems.phases import Phase, checked_phases, closed_classes
+from qrgap.ctmc.systems.phases import Phase, checked_phases, closed_classes, phases_from_rates
 
 ONE_AT_A_TIME = FrozenMapping({1: 1.0})
 

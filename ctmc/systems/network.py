@@ -8,12 +8,10 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, cast
 
-from qrgap.ctmc.inputs.checks import amount, label, located, positive, shown, whole
+from qrgap.ctmc.inputs.checks import FrozenMapping, amount, label, located, positive, shown, whole
 from qrgap.ctmc.inputs.errors import InputError, LimitError
-from qrgap.ctmc.inputs.frozen import FrozenMapping
-from qrgap.ctmc.inputs.keywords import explaining_keys
+from qrgap.ctmc.inputs.keys import explaining_keys, key_advice
 from qrgap.ctmc.inputs.limits import MAX_SITES
-from qrgap.ctmc.inputs.synonyms import key_advice
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.model_keys import MODEL_KEYS
 from qrgap.ctmc.systems.phases import Phase, checked_phases

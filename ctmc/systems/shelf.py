@@ -32,7 +32,7 @@ from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.ctmc.inputs.limits import MAX_STATES
 from qrgap.ctmc.record import LOST
 from qrgap.ctmc.system import Action, Event, System
-from qrgap.ctmc.systems.hospital import EVENTS, Hospital
+from qrgap.ctmc.systems.model_family import EVENTS, Hospital
 from qrgap.ctmc.systems.phases import recurring_phases
 
 # By the number of lead times: the first size, the factor by which it grows, and the size up to

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.numerics.decimals import decimal_context
+from qrgap.ctmc.numerics.formatting import decimal_context
 from qrgap.ctmc.system import Action, Event, System
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.shelf import Shelf

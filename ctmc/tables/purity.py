@@ -15,8 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qrgap.ctmc.inputs.checks import shown
-from qrgap.ctmc.inputs.errors import InputError, QRGapError
-from qrgap.ctmc.inputs.notices import warn
+from qrgap.ctmc.inputs.errors import InputError, QRGapError, warn
 from qrgap.ctmc.numerics.arithmetic import Integers
 from qrgap.ctmc.system import System
 from qrgap.ctmc.tables import calls

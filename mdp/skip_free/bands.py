@@ -24,8 +24,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qrgap.ctmc.numerics.arithmetic import EPSILON, Floats, Integers
-from qrgap.ctmc.numerics.compiled import codes, inline, kernel, kernel_step
-from qrgap.ctmc.numerics.vectors import WIDTH
+from qrgap.ctmc.numerics.compiled import WIDTH, codes, inline, kernel, kernel_step
 from qrgap.ctmc.skip_free.dynamics import UNBOUNDED, Dynamics
 from qrgap.ctmc.skip_free.transfer_matrices import (
     ORDERS,

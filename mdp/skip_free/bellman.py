@@ -19,15 +19,51 @@ lower bound loose, never wrong.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from qrgap.ctmc.decisions import WAIT, Decisions, order_to
-from qrgap.ctmc.numerics.arithmetic import Floats, Integers, Numbers, enclose, plus, roundoff, times
+from qrgap.ctmc.numerics.arithmetic import (
+    Floats,
+    Integers,
+    Numbers,
+    add_to,
+    enclose,
+    high_parts,
+    plus,
+    roundoff,
+    times,
+)
+from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.numerics.compiled import inline, kernel
-from qrgap.ctmc.skip_free.drift import state_drift
-from qrgap.ctmc.skip_free.dynamics import Dynamics, fixed_cost, phase_count, unit_cost
+from qrgap.ctmc.skip_free.drift import policy_drift, state_drift
+from qrgap.ctmc.skip_free.dynamics import UNBOUNDED, Dynamics, fixed_cost, phase_count, unit_cost
+from qrgap.ctmc.skip_free.walk import eliminate
+from qrgap.mdp.iteration import Outcome
 from qrgap.mdp.problem import Update
-from qrgap.mdp.skip_free.menu import Menu
+
+NEVER = -1
+
+
+class Menu(NamedTuple):
+    """Allowed choices, in levels. Every point must be left at least one."""
+
+    must_order: Integers  # [layer, phase]: waiting is allowed only above this level
+    may_order: Integers  # [layer, supplier, phase]: ordering is allowed up to this level
+    lowest: tuple[int, int]  # [supplier]: the least target
+    highest: tuple[int, int]  # [supplier]: the largest target, or UNBOUNDED
+
+
+def full_menu(dynamics: Dynamics) -> Menu:
+    """Allow any quantity at any stock from any supplier that delivers, up to the capacity."""
+    phases = len(dynamics.demand)
+    primary = [UNBOUNDED if up else NEVER for up in dynamics.available.tolist()]
+    may_order = np.array(primary + [UNBOUNDED] * phases, np.int64).reshape(1, 2, phases)
+    return Menu(
+        np.zeros((1, phases), np.int64), may_order, (1, 1), (dynamics.ceiling, dynamics.ceiling)
+    )
+
 
 _NO_EXCESS = np.empty((0, 0))
 
@@ -134,3 +170,34 @@ def _minimize(
             else:
                 error = max(error, slack - lead)
     return best, error, choice
+
+
+_TILT = 1e-13
+
+
+def least_ordering(dynamics: Dynamics, outcome: Outcome[Decisions], upper: float) -> Decisions:
+    """Return the tied policy that orders least, if it is proved to cost at most `upper`.
+
+    Otherwise return the outcome's own policy.
+    """
+    values, own = outcome.values, outcome.policy
+    if not outcome.bounds.within(TOLERANCE):
+        return own
+    sizes = np.abs(high_parts(values)).max(axis=0)
+    # W may be 0 everywhere, and its error is then on the scale of the cost between two demands.
+    scale = (
+        np.maximum(sizes, sizes[dynamics.counted].max())
+        + upper / dynamics.demand[dynamics.counted].max()
+    )
+    tilted = values.copy()
+    add_to(tilted, np.outer(np.arange(len(values)), _TILT * scale))
+    least = bellman_update(dynamics, full_menu(dynamics), tilted).greedy
+    if list(least.bands()) == list(own.bands()):
+        return own
+    gains = eliminate(dynamics, least).gains
+    gains = gains[~np.isnan(gains)]
+    if len(gains) > 1:
+        return own
+    highest = policy_drift(dynamics, *least, values, outcome.gain, np.zeros(values.shape))[1]
+    # An evaluated gain of 0 is exact.
+    return least if highest <= upper or gains[0] == 0.0 else own

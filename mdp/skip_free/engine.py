@@ -27,25 +27,20 @@ from qrgap.ctmc.inputs.limits import check_states
 from qrgap.ctmc.mistakes import Mistake
 from qrgap.ctmc.numerics.bounds import PADDING, TOLERANCE, Bounds
 from qrgap.ctmc.policy import bind
-from qrgap.ctmc.skip_free.chain import chain_of
 from qrgap.ctmc.skip_free.drift import policy_drift
 from qrgap.ctmc.skip_free.dynamics import Dynamics, dynamics_of
-from qrgap.ctmc.skip_free.evaluation import by_state, evaluation_of, flows_of
-from qrgap.ctmc.skip_free.pricing import Priced, price
-from qrgap.ctmc.skip_free.regret import Difference, differences
-from qrgap.ctmc.skip_free.sensitivity import cost_derivatives
+from qrgap.ctmc.skip_free.evaluation import Priced, by_state, evaluation_of, flows_of, price
+from qrgap.ctmc.skip_free.graph import chain_of
+from qrgap.ctmc.skip_free.sensitivity import Difference, cost_derivatives, differences
 from qrgap.ctmc.states import StateValues
 from qrgap.ctmc.systems.model import Model
 from qrgap.mdp.engine import FiniteMDP, PolicyRun, Regrets
 from qrgap.mdp.explicit import ExplicitMDP
 from qrgap.mdp.iteration import Outcome
 from qrgap.mdp.optimum import Settings, iterate
-from qrgap.mdp.skip_free.bellman import bellman_update
-from qrgap.mdp.skip_free.menu import full_menu
-from qrgap.mdp.skip_free.problem import GridProblem
+from qrgap.mdp.skip_free.bellman import bellman_update, full_menu, least_ordering
+from qrgap.mdp.skip_free.problem import GridProblem, uniform_rate
 from qrgap.mdp.skip_free.survey import survey
-from qrgap.mdp.skip_free.ties import least_ordering
-from qrgap.mdp.skip_free.uniformization import uniform_rate
 
 if TYPE_CHECKING:
     from qrgap.mdp.general.engine import GeneralEngine
@@ -166,7 +161,7 @@ class SkipFreeMDP(FiniteMDP):
     ceiling: int = field()
 
     def graph(self) -> Graph:
-        from qrgap.mdp.skip_free.graph import ActionGraph
+        from qrgap.mdp.skip_free.explicit import ActionGraph
 
         dynamics = dynamics_of(self.system)
         top = level_of(dynamics, self.ceiling)

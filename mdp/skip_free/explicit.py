@@ -19,21 +19,33 @@ lower the optimum, since one order to the same level never costs more than two.
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from qrgap.ctmc import graph
 from qrgap.ctmc.action_table import SUPPLIERS
-from qrgap.ctmc.decisions import PRIMARY, SECONDARY, WAIT, level_of, stock_of
-from qrgap.ctmc.graph import Box
+from qrgap.ctmc.decisions import PRIMARY, SECONDARY, WAIT, Decisions, level_of, order_to, stock_of
+from qrgap.ctmc.graph import Box, Edges, Window
 from qrgap.ctmc.inputs.errors import LimitError
-from qrgap.ctmc.numerics.arithmetic import Floats
-from qrgap.ctmc.skip_free.dynamics import Dynamics, dynamics_of, purchase_cost
-from qrgap.ctmc.skip_free.events import PHASE_CHANGE, events
+from qrgap.ctmc.numerics.arithmetic import Floats, Integers, Numbers
+from qrgap.ctmc.skip_free.dynamics import (
+    PHASE_CHANGE,
+    Dynamics,
+    Events,
+    dynamics_of,
+    events,
+    purchase_cost,
+)
+from qrgap.ctmc.skip_free.graph import SkipFreeGraph, after_choices, events_by_phase, transitions
 from qrgap.ctmc.systems.model import Model
 from qrgap.mdp.explicit import MAX_ENTRIES, ExplicitMDP
-from qrgap.mdp.skip_free.uniformization import uniform_rate
+from qrgap.mdp.iteration import Outcome
+from qrgap.mdp.skip_free.problem import uniform_rate
 
 
 def _order_states(dynamics: Dynamics) -> list[tuple[int, int]]:
@@ -145,3 +157,57 @@ def _unit_steps(dynamics: Dynamics, box: Box, top: int) -> ExplicitMDP:
     stages = ["", *(f"{supplier} order open" for supplier in SUPPLIERS)]
     stage = np.where(open_order == WAIT, 0, 1 + open_order)
     return ExplicitMDP(box, stages, level * phases + phase, stage, *choices, moves, names, rate)
+
+
+def action_edges(dynamics: Dynamics, levels: range) -> int:
+    """Return the most edges that the MDP has among `levels`."""
+    size, suppliers = len(levels), 1 + dynamics.available
+    changes = np.count_nonzero(dynamics.switch, axis=0)
+    falls = events_by_phase(dynamics) - changes
+    # After a fall there is one more level to order up to, and at the lowest no waiting.
+    orders = int(falls @ suppliers) * (size + 1) + int(changes @ suppliers) * (size - 1)
+    return size * orders // 2 + int(falls.sum()) * (size - 1) + int(changes.sum()) * size
+
+
+@dataclass(frozen=True, eq=False)
+class ActionGraph(SkipFreeGraph):
+    """The graph of every action. It is solved only once its size has passed."""
+
+    solve: Callable[[], Outcome[Decisions]]
+    mdp = True
+
+    @cached_property
+    def _optimum(self) -> Outcome[Decisions]:
+        return self.solve()
+
+    @property
+    def decisions(self) -> Decisions:
+        return self._optimum.policy
+
+    @property
+    def values(self) -> Numbers:
+        return self._optimum.values
+
+    def most_edges(self, kept: Window | Integers) -> int:
+        return action_edges(self.dynamics, range(self.count_levels(kept)))
+
+    def edges(self, cells: Integers, ends: Integers) -> Iterator[Edges]:
+        dynamics, levels = self.dynamics, self.levels(ends)
+        targets, suppliers = levels.repeat(2), np.tile([PRIMARY, SECONDARY], len(levels))
+        menu = np.concatenate([[WAIT], order_to(targets, suppliers)])
+        step = max(1, graph.BLOCK // len(menu))
+        for listed in self.listed(cells):
+            for start in range(0, len(listed.level), step):
+                part = Events._make(field[start : start + step] for field in listed)
+                delivers = dynamics.available[part.to_phase, None] | (suppliers == SECONDARY)
+                orders = delivers & (targets > part.to_level[:, None])
+                event, action = np.nonzero(np.column_stack([part.to_level > 0, orders]))
+                moves = after_choices(
+                    dynamics, Events._make(each[event] for each in part), menu[action]
+                )
+                best = transitions(dynamics, self.decisions, moves.events)
+                chosen = (moves.target == best.target) & (moves.supplier == best.supplier)
+                yield self.as_edges(moves, chosen)
+
+    def alike(self, positions: range) -> list[range]:
+        return [range(each, each + 1) for each in positions]

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from qrgap.ctmc.decisions import Band, Decisions
+from qrgap.ctmc.decisions import Band, Decisions, stock_of
 from qrgap.ctmc.inputs.limits import MAX_STATES, check_states
 from qrgap.ctmc.numerics.arithmetic import Numbers, added
 from qrgap.ctmc.skip_free.dynamics import Dynamics
-from qrgap.ctmc.skip_free.pricing import cheapest_root, gain_scale, refine, resolution
+from qrgap.ctmc.skip_free.evaluation import cheapest_root, gain_scale, refine, resolution
 from qrgap.ctmc.skip_free.walk import (
     Elimination,
     eliminate,
@@ -17,9 +17,16 @@ from qrgap.ctmc.skip_free.walk import (
     relative_values,
 )
 from qrgap.mdp.problem import Evaluated, Update
-from qrgap.mdp.skip_free.bellman import bellman_update
-from qrgap.mdp.skip_free.menu import Menu
-from qrgap.mdp.skip_free.uniformization import uniform_rate
+from qrgap.mdp.skip_free.bellman import Menu, bellman_update
+from qrgap.mdp.uniformization import clock_rate
+
+
+def uniform_rate(dynamics: Dynamics, top: int) -> float:
+    """Return Λ for a grid that ends at level `top`."""
+    return clock_rate(
+        float((dynamics.demand + dynamics.switch.sum(axis=1)).max())
+        + dynamics.expiry * stock_of(dynamics, top)
+    )
 
 
 def extended(values: Numbers, top: int) -> Numbers:

@@ -11,16 +11,47 @@ from itertools import compress
 
 import numpy as np
 
-from qrgap.ctmc.decisions import PRIMARY, SECONDARY, WAIT, Band, Decisions, order_to
+from qrgap.ctmc.chain import stationary
+from qrgap.ctmc.decisions import PRIMARY, SECONDARY, WAIT, Band, Decisions, order_to, stock_of
 from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.inputs.limits import MAX_STATES, check_states
 from qrgap.ctmc.numerics.arithmetic import high_parts
 from qrgap.ctmc.skip_free.dynamics import UNBOUNDED, Dynamics
 from qrgap.mdp.iteration import Outcome, policy_iteration
-from qrgap.mdp.skip_free.menu import full_menu
-from qrgap.mdp.skip_free.oversize import needs_more_than
+from qrgap.mdp.skip_free.bellman import full_menu
 from qrgap.mdp.skip_free.problem import GridProblem
 from qrgap.mdp.stopping import StoppingRule
+
+_MARGIN = 1.001  # Far more than the rounding in either side.
+
+
+def needs_more_than(dynamics: Dynamics, levels: int) -> bool:
+    """Return True only if no policy that stays within `levels` is optimal."""
+    try:
+        # A share that underflows can hide the phases beyond it, where most time may be spent.
+        with np.errstate(all="raise"):
+            shares, up = np.zeros(len(dynamics.demand)), dynamics.available
+            shares[dynamics.counted] = stationary(
+                dynamics.switch[np.ix_(dynamics.counted, dynamics.counted)]
+            )
+            demands = shares * dynamics.demand
+            outages = float((shares[up] * dynamics.switch[np.ix_(up, ~up)].sum(axis=1)).sum())
+    except FloatingPointError:
+        return False
+    demand = float(demands.sum())
+    bought = max(0.0, float(demands[~up].sum()) - _MARGIN * levels * outages)
+    floor = max(
+        dynamics.secondary_fixed * bought,
+        min(dynamics.primary_fixed, dynamics.secondary_fixed) * demand,
+    )
+    keeping = dynamics.keeping
+    lot = math.sqrt(dynamics.secondary_fixed * demand / keeping) if keeping else math.inf
+    lot = max(1, int(min(lot, stock_of(dynamics, dynamics.ceiling))))
+    plain = keeping * lot + (demand + dynamics.expiry * lot) * (
+        dynamics.secondary_fixed / lot + dynamics.premium
+    )
+    return floor / (levels + 1) + dynamics.premium * bought > _MARGIN * plain
+
 
 _DIRECT = 1024  # A guess up to this many levels needs no survey.
 _COARSEST = 128  # The levels of the first coarse grid.

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.numerics.decimals import decimal_context
+from qrgap.ctmc.numerics.formatting import decimal_context
 from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.paper.methods import paper_rates

@@ -33,9 +33,8 @@ from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.skip_free.dynamics import UNBOUNDED, Dynamics
 from qrgap.mdp.iteration import Outcome, policy_iteration
 from qrgap.mdp.skip_free import bands
-from qrgap.mdp.skip_free.menu import NEVER, Menu
-from qrgap.mdp.skip_free.problem import GridProblem
-from qrgap.mdp.skip_free.uniformization import uniform_rate
+from qrgap.mdp.skip_free.bellman import NEVER, Menu
+from qrgap.mdp.skip_free.problem import GridProblem, uniform_rate
 from qrgap.mdp.stopping import StoppingRule
 from qrgap.policies.search.regions import R1, R2, Coordinates, Region, S, T
 from qrgap.policies.search.witnesses import Witness

@@ -18,8 +18,8 @@ from qrgap.ctmc.numerics import clock
 from qrgap.ctmc.numerics.arithmetic import high_parts
 from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.skip_free.dynamics import Dynamics, purchase_cost
-from qrgap.ctmc.skip_free.pricing import Priced, cheapest_root, price
-from qrgap.ctmc.skip_free.regret import Difference, differences
+from qrgap.ctmc.skip_free.evaluation import Priced, cheapest_root, price
+from qrgap.ctmc.skip_free.sensitivity import Difference, differences
 from qrgap.ctmc.skip_free.transfer_matrices import highest_top
 from qrgap.ctmc.skip_free.walk import eliminate, occupancy
 from qrgap.ctmc.systems.model import Model

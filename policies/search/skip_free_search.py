@@ -18,8 +18,8 @@ from qrgap.ctmc.inputs.limits import MAX_STATES
 from qrgap.ctmc.numerics import clock
 from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.skip_free.dynamics import Dynamics, dynamics_of
-from qrgap.ctmc.skip_free.pricing import cheapest_root, price
-from qrgap.ctmc.skip_free.regret import differences
+from qrgap.ctmc.skip_free.evaluation import cheapest_root, price
+from qrgap.ctmc.skip_free.sensitivity import differences
 from qrgap.ctmc.skip_free.walk import Elimination, eliminate, occupancy
 from qrgap.ctmc.systems.model import Model
 from qrgap.mdp.engine import Optimum

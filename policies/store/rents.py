@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qrgap.ctmc.chain import stationary
 from qrgap.ctmc.numerics.arithmetic import Floats, Integers
-from qrgap.ctmc.numerics.stationary import stationary
 from qrgap.ctmc.system import Action
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.phases import Phase, recurring_phases

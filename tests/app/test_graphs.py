@@ -15,7 +15,7 @@ from qrgap.cli import graph as command
 from qrgap.ctmc.skip_free.dynamics import dynamics_of
 from qrgap.graphs import drawing, folding, public
 from qrgap.graphs.request import Request
-from qrgap.mdp.skip_free.graph import action_edges
+from qrgap.mdp.skip_free.explicit import action_edges
 from support import (
     EDGE_CASES,
     Definition,

@@ -5,7 +5,7 @@ import re
 import pytest
 
 import qrgap
-from qrgap.ctmc.inputs import synonyms
+from qrgap.ctmc.inputs import keys as synonyms
 from qrgap.ctmc.systems.model_keys import MODEL_KEYS
 from support import paper_model
 

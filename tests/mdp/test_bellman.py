@@ -7,10 +7,8 @@ import qrgap
 from qrgap.ctmc.decisions import compact_table
 from qrgap.ctmc.skip_free.dynamics import dynamics_of
 from qrgap.mdp.iteration import policy_iteration
-from qrgap.mdp.skip_free.bellman import bellman_update
-from qrgap.mdp.skip_free.menu import full_menu
-from qrgap.mdp.skip_free.problem import GridProblem
-from qrgap.mdp.skip_free.uniformization import uniform_rate
+from qrgap.mdp.skip_free.bellman import bellman_update, full_menu
+from qrgap.mdp.skip_free.problem import GridProblem, uniform_rate
 from qrgap.mdp.stopping import Status, StoppingRule
 from qrgap.policies.kinds.table import table_policy
 from support import (

@@ -3,7 +3,7 @@ import pytest
 import qrgap
 from qrgap.ctmc.skip_free.dynamics import dynamics_of
 from qrgap.mdp.skip_free import survey
-from qrgap.mdp.skip_free.oversize import needs_more_than
+from qrgap.mdp.skip_free.survey import needs_more_than
 from qrgap.policies import named
 from support import paper_model, random_model
 

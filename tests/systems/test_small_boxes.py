@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 
 import qrgap
-from qrgap.ctmc.systems.hospital import Hospital
 from qrgap.ctmc.systems.kinds import family_of
+from qrgap.ctmc.systems.model_family import Hospital
 from qrgap.ctmc.tables.build import tabulate
 from qrgap.mdp.general.bellman import minimize
 from qrgap.mdp.general.update import bellman_update, update_from

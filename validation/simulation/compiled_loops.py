@@ -19,11 +19,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qrgap.ctmc.chain import stationary
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Integers
 from qrgap.ctmc.numerics.compiled import at, inline
-from qrgap.ctmc.numerics.stationary import stationary
 from qrgap.ctmc.policy import Policy
 from qrgap.ctmc.systems.model import Model
 from qrgap.validation.simulation.answers import Answers, AnswerTable, PointLayout, PolicyFunction

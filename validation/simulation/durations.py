@@ -10,8 +10,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from qrgap.ctmc.inputs.checks import amount, positive, shown, suggestion
-from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.inputs.notices import warn
+from qrgap.ctmc.inputs.errors import InputError, warn
 from qrgap.ctmc.numerics.arithmetic import Floats
 
 _FIXED_CV = {"exponential": 1.0, "deterministic": 0.0}

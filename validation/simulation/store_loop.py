@@ -20,10 +20,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qrgap.ctmc.chain import stationary
 from qrgap.ctmc.numerics.arithmetic import Floats, Integers
 from qrgap.ctmc.numerics.clock import check_time
 from qrgap.ctmc.numerics.compiled import inline, kernel
-from qrgap.ctmc.numerics.stationary import stationary
 from qrgap.ctmc.systems.phases import recurring_phases
 from qrgap.ctmc.systems.store import Store
 

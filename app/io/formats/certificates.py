@@ -11,8 +11,7 @@ from typing import TYPE_CHECKING
 
 from qrgap.ctmc.display import Lines
 from qrgap.ctmc.inputs.checks import shown
-from qrgap.ctmc.inputs.errors import InputError, LimitError, QRGapError
-from qrgap.ctmc.inputs.notices import warn
+from qrgap.ctmc.inputs.errors import InputError, LimitError, QRGapError, warn
 from qrgap.ctmc.numerics.formatting import floor
 from qrgap.io.writing.atomic import FilePath, atomic_path, check_writable
 from qrgap.validation import verifier

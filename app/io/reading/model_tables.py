@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from qrgap.ctmc.inputs.checks import suggestion
 from qrgap.ctmc.inputs.errors import LimitError
-from qrgap.ctmc.inputs.synonyms import key_advice
+from qrgap.ctmc.inputs.keys import key_advice
 from qrgap.ctmc.systems.model_keys import MODEL_KEYS
 from qrgap.ctmc.systems.network import TRANSFER_KEYS
 from qrgap.io.reading.rows import Notify, Schema, cell_at, filled, is_blank

@@ -7,8 +7,7 @@ from collections.abc import Container, Iterator
 from dataclasses import dataclass
 
 from qrgap.ctmc.inputs.checks import amount, located, shown
-from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.inputs.notices import warn
+from qrgap.ctmc.inputs.errors import InputError, warn
 from qrgap.io.reading.dates import Cell
 from qrgap.io.reading.rows import Notify, Schema, cell_at, filled, is_blank, is_date, is_running
 from qrgap.io.reading.selection import folded

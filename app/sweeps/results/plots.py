@@ -16,8 +16,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
-from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.inputs.notices import warn
+from qrgap.ctmc.inputs.errors import InputError, warn
 from qrgap.io.reading.model_tables import key_of
 from qrgap.plots.canvas import FONT, plain, plain_ticks, series, tick_text, tidy
 from qrgap.plots.palette import GREY, VERMILION, key

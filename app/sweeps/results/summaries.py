@@ -12,8 +12,7 @@ import numpy as np
 import pandas as pd
 
 from qrgap.ctmc.inputs.checks import located
-from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.inputs.notices import warn
+from qrgap.ctmc.inputs.errors import InputError, warn
 from qrgap.io.reading.rows import Notify
 from qrgap.io.writing.atomic import FilePath
 from qrgap.io.writing.latex_tables import Column, marked, write_table

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import fields
+from functools import wraps
+from typing import Any, TypeVar
 
 from qrgap.ctmc.inputs.checks import suggestion
 
@@ -95,3 +98,30 @@ def key_advice(word: object, known: Iterable[str]) -> str:
         return f'Did you mean "{same[0]}"?'
     found = (advice for pattern, advice in _ADVICE.items() if re.fullmatch(pattern, plain))
     return next(found, None) or suggestion(word, known)
+
+
+_Class = TypeVar("_Class", bound=type[Any])
+
+
+def explaining_keys(
+    refuse: Callable[[Mapping[str, object], tuple[str, ...]], None],
+) -> Callable[[_Class], _Class]:
+    """Have `refuse(given, known)` raise in place of the TypeError for an unknown or missing key."""
+
+    def decorate(cls: _Class) -> _Class:
+        generated, known = cls.__init__, tuple(field.name for field in fields(cls))
+
+        @wraps(generated)
+        def init(self: object, /, **keys: object) -> None:
+            try:
+                generated(self, **keys)
+                return
+            except TypeError as error:
+                failure = error
+            refuse(keys, known)
+            raise failure
+
+        cls.__init__ = init
+        return cls
+
+    return decorate
