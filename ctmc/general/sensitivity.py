@@ -23,7 +23,7 @@ from qrgap.ctmc.inputs.limits import SMALLEST_NUMBER
 from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Integers, difference, high_parts
 from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.record import BACKORDERED, LOST
-from qrgap.ctmc.systems.backorders import Backorders
+from qrgap.ctmc.systems.backorders import BackorderFamily
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.rate_keys import demand_key, switches
 
@@ -113,7 +113,7 @@ def cost_derivatives(model: Model, priced: Priced) -> Slopes:
 
 
 def _add_lead_time_demand(model: Model, priced: Priced, slopes: Slopes) -> None:
-    family, tables = Backorders(model), priced.plan.tables
+    family, tables = BackorderFamily(model), priced.plan.tables
     position = tables.grid.values("position", tables.row_cells[priced.rows])
 
     def cost_rate(y: Integers) -> Floats:

@@ -43,13 +43,13 @@ from qrgap.ctmc.skip_free.dynamics import (
 from qrgap.ctmc.skip_free.walk import NEAR_FLOOR, Elimination, eliminate, occupancy, relative_values
 from qrgap.ctmc.states import StateValues, StockStates
 from qrgap.ctmc.systems.model import Model
-from qrgap.ctmc.systems.shelf import Shelf
+from qrgap.ctmc.systems.shelf import ShelfFamily
 
 _REFINEMENTS = 12
 
 
 @dataclass(frozen=True, eq=False)
-class Priced:
+class EvaluatedDecisions:
     """A policy's decisions with their proved cost, and the relative values that prove it."""
 
     dynamics: Dynamics
@@ -101,7 +101,9 @@ def refine(
     return values, bounds, noise + 2 * EPSILON * abs(gain)
 
 
-def price(model: Model, decisions: Decisions, tolerance: float = TOLERANCE / 10) -> Priced:
+def evaluate_decisions(
+    model: Model, decisions: Decisions, tolerance: float = TOLERANCE / 10
+) -> EvaluatedDecisions:
     """Price `decisions` with bounds within `tolerance`, or as tight as rounding allows."""
     dynamics = dynamics_of(model)
     record = eliminate(dynamics, decisions)
@@ -114,13 +116,13 @@ def price(model: Model, decisions: Decisions, tolerance: float = TOLERANCE / 10)
         bounds = Bounds(0.0, 0.0)
     if not (bounds.within(TOLERANCE) or bounds.width <= _blur(dynamics, values, noise)):
         raise ConvergenceError(
-            "The policy's chain is too close to having several recurrent classes to be priced: "
+            "The policy's chain is too close to having several recurrent classes to be evaluated: "
             f"its cost lies between {' and '.join(bounds.outward())}. "
             "Remove the orders that hold stock in a range that it almost never leaves.",
             bounds.lower,
             bounds.upper,
         )
-    return Priced(dynamics, decisions, record, bounds.clip(gain), bounds, values)
+    return EvaluatedDecisions(dynamics, decisions, record, bounds.clip(gain), bounds, values)
 
 
 def resolution(dynamics: Dynamics, values: Numbers) -> float:
@@ -182,24 +184,26 @@ def by_state(model: Model, by_level: Numbers) -> StateValues:
     return StateValues(stock_states(model, len(by_level) - 1), by_level[1:])
 
 
-def _order_rates(priced: Priced, distribution: Floats) -> tuple[list[float], list[float]]:
+def _order_rates(
+    evaluated: EvaluatedDecisions, distribution: Floats
+) -> tuple[list[float], list[float]]:
     """Return the orders and the units per unit of time, by supplier."""
-    met = point_rates(priced.dynamics, distribution)
-    if priced.decisions.choices.shape[1] == 1:
+    met = point_rates(evaluated.dynamics, distribution)
+    if evaluated.decisions.choices.shape[1] == 1:
         met[0] += met[1]
     orders, units = [0.0, 0.0], [0.0, 0.0]
-    for band in priced.decisions.bands():
+    for band in evaluated.decisions.bands():
         rates = met[band.layer, band.first : band.last + 1, band.phase]
         orders[band.supplier] += float(rates.sum())
         units[band.supplier] += float(rates @ (band.target - np.arange(band.first, band.last + 1)))
     return orders, units
 
 
-def flows_of(model: Model, priced: Priced) -> ActionFlows:
+def flows_of(model: Model, evaluated: EvaluatedDecisions) -> ActionFlows:
     """Return the recurring decisions of a policy, and how often each is taken."""
-    distribution, decisions = priced.distribution(), priced.decisions
+    distribution, decisions = evaluated.distribution(), evaluated.decisions
     distribution[distribution < NEAR_FLOOR] = 0.0
-    happening = events(priced.dynamics, len(distribution) - 1)
+    happening = events(evaluated.dynamics, len(distribution) - 1)
     flows = distribution[happening.level, happening.phase] * happening.rate
     names = np.array([*EVENT_NAMES, "recovery"])
     event = np.where(happening.layer == RECOVERY, len(EVENT_NAMES), happening.kind)
@@ -222,20 +226,20 @@ def flows_of(model: Model, priced: Priced) -> ActionFlows:
     return ActionFlows(table, totals[recurring].astype(np.float64), table.states["stock"])
 
 
-def evaluation_of(model: Model, priced: Priced) -> Evaluation:
+def evaluation_of(model: Model, evaluated: EvaluatedDecisions) -> Evaluation:
     """Return the evaluation of decisions that are already priced."""
-    distribution = priced.distribution()
+    distribution = evaluated.distribution()
     # The walk raises tiny numbers to FLOOR to keep them from 0. Those are not true probabilities.
     distribution[distribution < NEAR_FLOOR] = 0.0
     stocks = stock_of(model, np.arange(len(distribution)))
     mean_stock = float((stocks[:, None] * distribution).sum())
-    orders, units = _order_rates(priced, distribution)
+    orders, units = _order_rates(evaluated, distribution)
     parts = {"holding": model.holding_cost * mean_stock}
     if model.waste_cost and model.expiry_rate:
         parts["expiry"] = model.waste_cost * model.expiry_rate * mean_stock
     for supplier, name in enumerate(SUPPLIERS):
-        parts[name] = purchase_cost(priced.dynamics, supplier, orders[supplier], units[supplier])
+        parts[name] = purchase_cost(evaluated.dynamics, supplier, orders[supplier], units[supplier])
     rates = (dict(zip(SUPPLIERS, each, strict=True)) for each in (orders, units))
     averages = Averages(parts, {"stock": mean_stock}, *rates)
-    named = by_state(model, distribution), by_state(model, priced.values)
-    return evaluation_from(Shelf(model), priced.cost, priced.bounds, averages, *named)
+    named = by_state(model, distribution), by_state(model, evaluated.values)
+    return evaluation_from(ShelfFamily(model), evaluated.cost, evaluated.bounds, averages, *named)

@@ -24,11 +24,16 @@ from qrgap.ctmc.skip_free.dynamics import (
     dynamics_of,
     events,
 )
-from qrgap.ctmc.skip_free.evaluation import Priced, evaluation_of, price, stock_states
+from qrgap.ctmc.skip_free.evaluation import (
+    EvaluatedDecisions,
+    evaluate_decisions,
+    evaluation_of,
+    stock_states,
+)
 from qrgap.ctmc.systems.model import Model
 
 
-class Transitions(NamedTuple):
+class DecidedEvents(NamedTuple):
     """Events, each with what the controller then does. Parallel transitions stay distinct."""
 
     events: Events
@@ -38,17 +43,17 @@ class Transitions(NamedTuple):
     cost: Floats  # Of the order.
 
 
-def after_choices(dynamics: Dynamics, listed: Events, choice: Integers) -> Transitions:
+def after_choices(dynamics: Dynamics, listed: Events, choice: Integers) -> DecidedEvents:
     """Return the transitions when each event is followed by the corresponding `choice`."""
     orders = choice != WAIT
     target = np.where(orders, target_of(choice), listed.to_level)
     quantity = target - listed.to_level
     supplier = np.where(orders, supplier_of(choice), WAIT)
     cost = choice_costs(dynamics, listed.to_level, choice)
-    return Transitions(listed, target, quantity, supplier, cost)
+    return DecidedEvents(listed, target, quantity, supplier, cost)
 
 
-def transitions(dynamics: Dynamics, decisions: Decisions, listed: Events) -> Transitions:
+def transitions(dynamics: Dynamics, decisions: Decisions, listed: Events) -> DecidedEvents:
     """Return the transitions when a policy answers the `listed` events."""
     run = np.searchsorted(decisions.starts, listed.to_level, side="right") - 1
     layer = np.minimum(listed.layer, decisions.choices.shape[1] - 1)
@@ -95,21 +100,21 @@ class SkipFreeGraph(ABC):
     @property
     def values(self) -> Numbers:
         """Relative values by [level, phase]."""
-        return self.priced.values
+        return self.evaluated.values
 
     @cached_property
     def dynamics(self) -> Dynamics:
         return dynamics_of(self.model)
 
     @cached_property
-    def priced(self) -> Priced:
-        return price(self.model, self.decisions)
+    def evaluated(self) -> EvaluatedDecisions:
+        return evaluate_decisions(self.model, self.decisions)
 
     @cached_property
     def _long_run(self) -> tuple[Flags, Floats]:
         # Unlike the probability, the walk's share is positive wherever the true value is.
-        recurrent = self.priced.distribution()[1:].ravel() > 0
-        return recurrent, evaluation_of(self.model, self.priced).distribution.array.ravel()
+        recurrent = self.evaluated.distribution()[1:].ravel() > 0
+        return recurrent, evaluation_of(self.model, self.evaluated).distribution.array.ravel()
 
     @cached_property
     def box(self) -> Box:
@@ -118,7 +123,7 @@ class SkipFreeGraph(ABC):
 
     @property
     def cost(self) -> float:
-        return self.priced.cost
+        return self.evaluated.cost
 
     def states(self, window: Window) -> int:
         return len(window["stock"]) * len(window["phase"])
@@ -168,7 +173,7 @@ class SkipFreeGraph(ABC):
                 kept = among(self.cell(found.level, found.phase), cells)
                 yield Events._make(field[kept] for field in found)
 
-    def as_edges(self, moves: Transitions, chosen: Flags) -> Edges:
+    def as_edges(self, moves: DecidedEvents, chosen: Flags) -> Edges:
         listed, phases = moves.events, len(self.dynamics.demand)
         return Edges(
             self.cell(listed.level, listed.phase),
@@ -206,7 +211,7 @@ class ChainGraph(SkipFreeGraph):
 
     def alike(self, positions: range) -> list[range]:
         levels = range(positions.start + 1, positions.stop + 1)
-        runs = _alike_runs(self.policy, self.priced.distribution() > 0, levels)
+        runs = _alike_runs(self.policy, self.evaluated.distribution() > 0, levels)
         return [range(run.start - 1, run.stop - 1) for run in runs]
 
 

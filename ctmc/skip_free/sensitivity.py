@@ -28,15 +28,17 @@ from qrgap.ctmc.skip_free.dynamics import (
     purchase_cost,
     unit_cost,
 )
-from qrgap.ctmc.skip_free.evaluation import Priced, evaluation_of
+from qrgap.ctmc.skip_free.evaluation import EvaluatedDecisions, evaluation_of
 from qrgap.ctmc.skip_free.walk import NEAR_FLOOR
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.rate_keys import demand_key, switches
 
 
-def _mean_jump(priced: Priced, weights: Floats, phase: int, to: int, layer: int) -> float:
+def _mean_jump(
+    evaluated: EvaluatedDecisions, weights: Floats, phase: int, to: int, layer: int
+) -> float:
     """Return Σ over levels of weight · (V − W), for a fall if `to` is `phase`, else a change."""
-    dynamics, decisions, values = priced.dynamics, priced.decisions, priced.values
+    dynamics, decisions, values = evaluated.dynamics, evaluated.decisions, evaluated.values
     points = np.arange(1, len(values)) - (to == phase)
     column = decisions.choices[:, -layer, to]
     choice = column[np.searchsorted(decisions.starts, points, side="right") - 1]
@@ -49,20 +51,22 @@ def _mean_jump(priced: Priced, weights: Floats, phase: int, to: int, layer: int)
     return mean if abs(mean) > noise else 0.0
 
 
-def cost_derivatives(model: Model, priced: Priced) -> dict[str, float]:
+def cost_derivatives(model: Model, evaluated: EvaluatedDecisions) -> dict[str, float]:
     """Return the derivative by each key, or by a path such as ``phases.down.rates.up``."""
-    result = evaluation_of(model, priced)
+    result = evaluation_of(model, evaluated)
     time, stocks = result.distribution.array, np.array(result.distribution.stocks)
     mean_stock, orders = result.means["stock"], result.action_rates
     slopes = {"demand_rate": 0.0}
     expiry = model.waste_cost * mean_stock
     for e, phase in enumerate(model.all_phases):
-        fall = _mean_jump(priced, time[:, e], e, e, ORDINARY)
-        expiry += _mean_jump(priced, time[:, e] * stocks, e, e, ORDINARY)
+        fall = _mean_jump(evaluated, time[:, e], e, e, ORDINARY)
+        expiry += _mean_jump(evaluated, time[:, e] * stocks, e, e, ORDINARY)
         slopes[demand_key(phase)] = slopes.get(demand_key(phase), 0.0) + fall
         for key, _, _, f, scale in switches(model, e):
             layer = RECOVERY if model.all_phases[f].available and not phase.available else ORDINARY
-            slopes[key] = slopes.get(key, 0.0) + scale * _mean_jump(priced, time[:, e], e, f, layer)
+            slopes[key] = slopes.get(key, 0.0) + scale * _mean_jump(
+                evaluated, time[:, e], e, f, layer
+            )
     return slopes | {
         "holding_cost": mean_stock,
         "secondary_fixed_cost": orders["secondary"],

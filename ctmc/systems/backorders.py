@@ -32,7 +32,7 @@ from qrgap.ctmc.inputs.limits import check_states
 from qrgap.ctmc.numerics.arithmetic import Floats, Integers
 from qrgap.ctmc.numerics.formatting import decimal_context
 from qrgap.ctmc.system import Event, System
-from qrgap.ctmc.systems.model_family import EVENTS, Hospital
+from qrgap.ctmc.systems.model_family import EVENTS, ModelFamily
 
 _NEGLIGIBLE = Decimal("1e-330")
 _MOST_TERMS = 10_000_000
@@ -91,7 +91,7 @@ lead_time_demand = functools.lru_cache(maxsize=8)(LeadTimeDemand)
 _LEAST_SIZE, _MOST_FIRST_SIZE = 32, 4096
 
 
-class Backorders(Hospital):
+class BackorderFamily(ModelFamily):
     """Its size is the distance from the cheapest position up to the cap, and down to the floor."""
 
     @cached_property

@@ -124,8 +124,8 @@ class Model(ModelKeys):
         >>> [event.name for event in model.to_system(max_stock=40).events]
         ['demand', 'phase change', 'recovery']
         """
-        from qrgap.ctmc.systems.backorders import Backorders
-        from qrgap.ctmc.systems.shelf import Shelf
+        from qrgap.ctmc.systems.backorders import BackorderFamily
+        from qrgap.ctmc.systems.shelf import ShelfFamily
 
         if self.fill_rate_target is not None:
             raise InputError(
@@ -141,7 +141,7 @@ class Model(ModelKeys):
         if self.stock_outs != BACKORDERED:
             if min_position is not None:
                 raise InputError("min_position is for a model with backorders. Leave it out.")
-            return Shelf(model).at(capacity).system
+            return ShelfFamily(model).at(capacity).system
         if min_position is None:
             raise InputError(
                 "With backorders a System also has a lowest position. Give one, as in "
@@ -152,16 +152,16 @@ class Model(ModelKeys):
                 f"min_position is {lowest}, which leaves no room for a pack up to the max_stock of "
                 f"{capacity}. Lower it."
             )
-        return Backorders(model).system_between(lowest, capacity)
+        return BackorderFamily(model).system_between(lowest, capacity)
 
 
 def model_family(model: Model) -> Family:
     """Return the model's dynamics at every size."""
     # The dynamics need numpy, which the command line must not load just to list its flags.
-    from qrgap.ctmc.systems.backorders import Backorders
-    from qrgap.ctmc.systems.shelf import Shelf
+    from qrgap.ctmc.systems.backorders import BackorderFamily
+    from qrgap.ctmc.systems.shelf import ShelfFamily
 
-    return Backorders(model) if model.stock_outs == BACKORDERED else Shelf(model)
+    return BackorderFamily(model) if model.stock_outs == BACKORDERED else ShelfFamily(model)
 
 
 def model_record(model: Model) -> SystemRecord:

@@ -23,7 +23,7 @@ EVENTS = (
 
 
 @dataclass(frozen=True)
-class Hospital:
+class ModelFamily:
     """The part of a `Model`'s family that does not depend on the form of its stock-outs."""
 
     model: ModelKeys

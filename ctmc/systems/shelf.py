@@ -32,7 +32,7 @@ from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.ctmc.inputs.limits import MAX_STATES
 from qrgap.ctmc.record import LOST
 from qrgap.ctmc.system import Action, Event, System
-from qrgap.ctmc.systems.model_family import EVENTS, Hospital
+from qrgap.ctmc.systems.model_family import EVENTS, ModelFamily
 from qrgap.ctmc.systems.phases import recurring_phases
 
 # By the number of lead times: the first size, the factor by which it grows, and the size up to
@@ -43,7 +43,7 @@ _LARGER_UNIT = 4
 _MANY_STAGES, _FEW_STAGES = 32, 12
 
 
-class Shelf(Hospital):
+class ShelfFamily(ModelFamily):
     """Its size is N."""
 
     @cached_property
@@ -96,7 +96,7 @@ class Shelf(Hospital):
                 return np.maximum(values * model.pack_size / unit, values > 0)
             return values / unit if name == "stock" else values
 
-        return Coarser(Shelf(coarse), unit, place)
+        return Coarser(ShelfFamily(coarse), unit, place)
 
     def _with_fewer_stages(self) -> Coarser:
         share = (_FEW_STAGES - 1) / (self.model.lead_time_stages - 1)
@@ -104,7 +104,7 @@ class Shelf(Hospital):
         def place(name: str, values: Any) -> Any:
             return values * share if name.endswith("_stage") else values
 
-        return Coarser(Shelf(self.model.replace(lead_time_stages=_FEW_STAGES)), 1, place)
+        return Coarser(ShelfFamily(self.model.replace(lead_time_stages=_FEW_STAGES)), 1, place)
 
     def rough_size(self) -> float:
         """Return the order of magnitude of the stock that the optimum needs."""

@@ -41,7 +41,7 @@ from qrgap.ctmc.record import SHARING_RULE, SystemRecord
 from qrgap.ctmc.system import Action, Event, System
 from qrgap.ctmc.systems.network import Network, Site, order_of, stock_of, transfer_of
 from qrgap.ctmc.systems.phases import alike_phases
-from qrgap.ctmc.systems.shelf import Shelf
+from qrgap.ctmc.systems.shelf import ShelfFamily
 
 # By the number of sites: the first size, and that up to which there is no coarser model.
 _FIRST_SIZE, _SMALL = {2: 12, 3: 6}, {2: 40, 3: 12, 4: 40, 5: 30}
@@ -50,19 +50,19 @@ _ACTIONS_OF_TWO = 6
 
 
 @dataclass(frozen=True)
-class Sites:
+class NetworkFamily:
     """Its size is N."""
 
     network: Network
-    finer: Sites | None = None  # The network of which this one is a copy in larger units.
+    finer: NetworkFamily | None = None  # The network of which this one is a copy in larger units.
 
     @cached_property
-    def shelves(self) -> dict[str, Shelf]:
+    def shelves(self) -> dict[str, ShelfFamily]:
         """Each site on its own."""
-        return {name: Shelf(model) for name, model in self.network.models.items()}
+        return {name: ShelfFamily(model) for name, model in self.network.models.items()}
 
     @property
-    def supply(self) -> Shelf:
+    def supply(self) -> ShelfFamily:
         """Any one site, for the phases that all share."""
         return next(iter(self.shelves.values()))
 
@@ -99,7 +99,7 @@ class Sites:
 
         if (coarse := self.in_larger_units()) is None:
             return None
-        return Coarser(Sites(coarse, self), LARGER_UNIT, place)
+        return Coarser(NetworkFamily(coarse, self), LARGER_UNIT, place)
 
     def in_larger_units(self) -> Network | None:
         """Return a like network whose unit is `LARGER_UNIT` of these, unless this one is small."""
@@ -209,7 +209,7 @@ def network_record(network: Network) -> SystemRecord:
         restated = network.replace(phases=network.all_phases, **no_rates)
     return SystemRecord(
         name=network.name,
-        family=Sites(network),
+        family=NetworkFamily(network),
         file_version=2,
         keys=network.to_dict(),
         restated_keys=restated.to_dict(),

@@ -20,7 +20,7 @@ from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import decimal_context
 from qrgap.ctmc.system import Action, Event, System
 from qrgap.ctmc.systems.model import Model
-from qrgap.ctmc.systems.shelf import Shelf
+from qrgap.ctmc.systems.shelf import ShelfFamily
 
 _AMPLE = 2**50  # No shelf that can be solved is as large.
 
@@ -98,7 +98,7 @@ class Store:
             return None
         volumes, room = self.in_whole_numbers
         parts = {
-            n: _Part(Shelf(drug.model).at(drug.model.capacity or 0).system, n)
+            n: _Part(ShelfFamily(drug.model).at(drug.model.capacity or 0).system, n)
             for n, drug in self._bulky.items()
         }
         most = sum(volumes[n - 1] * (d.model.capacity or 0) for n, d in self._bulky.items())

@@ -46,7 +46,7 @@ from qrgap.mdp.problem import Update
 NEVER = -1
 
 
-class Menu(NamedTuple):
+class AllowedActions(NamedTuple):
     """Allowed choices, in levels. Every point must be left at least one."""
 
     must_order: Integers  # [layer, phase]: waiting is allowed only above this level
@@ -55,12 +55,12 @@ class Menu(NamedTuple):
     highest: tuple[int, int]  # [supplier]: the largest target, or UNBOUNDED
 
 
-def full_menu(dynamics: Dynamics) -> Menu:
+def all_actions(dynamics: Dynamics) -> AllowedActions:
     """Allow any quantity at any stock from any supplier that delivers, up to the capacity."""
     phases = len(dynamics.demand)
     primary = [UNBOUNDED if up else NEVER for up in dynamics.available.tolist()]
     may_order = np.array(primary + [UNBOUNDED] * phases, np.int64).reshape(1, 2, phases)
-    return Menu(
+    return AllowedActions(
         np.zeros((1, phases), np.int64), may_order, (1, 1), (dynamics.ceiling, dynamics.ceiling)
     )
 
@@ -69,10 +69,14 @@ _NO_EXCESS = np.empty((0, 0))
 
 
 def bellman_update(
-    dynamics: Dynamics, menu: Menu, values: Numbers, gain: float = 0.0, excess: Floats = _NO_EXCESS
+    dynamics: Dynamics,
+    allowed: AllowedActions,
+    values: Numbers,
+    gain: float = 0.0,
+    excess: Floats = _NO_EXCESS,
 ) -> Update[Decisions]:
     """Apply the operator to `values[level, phase]`, and fill `excess` with b − gain if given."""
-    starts, choices, lower, upper, beyond, noise = _update(dynamics, *menu, values, gain, excess)
+    starts, choices, lower, upper, beyond, noise = _update(dynamics, *allowed, values, gain, excess)
     return Update(Decisions(starts, choices), lower, upper, beyond, noise)
 
 
@@ -191,7 +195,7 @@ def least_ordering(dynamics: Dynamics, outcome: Outcome[Decisions], upper: float
     )
     tilted = values.copy()
     add_to(tilted, np.outer(np.arange(len(values)), _TILT * scale))
-    least = bellman_update(dynamics, full_menu(dynamics), tilted).greedy
+    least = bellman_update(dynamics, all_actions(dynamics), tilted).greedy
     if list(least.bands()) == list(own.bands()):
         return own
     gains = eliminate(dynamics, least).gains

@@ -29,7 +29,13 @@ from qrgap.ctmc.numerics.bounds import PADDING, TOLERANCE, Bounds
 from qrgap.ctmc.policy import bind
 from qrgap.ctmc.skip_free.drift import policy_drift
 from qrgap.ctmc.skip_free.dynamics import Dynamics, dynamics_of
-from qrgap.ctmc.skip_free.evaluation import Priced, by_state, evaluation_of, flows_of, price
+from qrgap.ctmc.skip_free.evaluation import (
+    EvaluatedDecisions,
+    by_state,
+    evaluate_decisions,
+    evaluation_of,
+    flows_of,
+)
 from qrgap.ctmc.skip_free.graph import chain_of
 from qrgap.ctmc.skip_free.sensitivity import Difference, cost_derivatives, differences
 from qrgap.ctmc.states import StateValues
@@ -38,7 +44,7 @@ from qrgap.mdp.engine import FiniteMDP, PolicyRun, Regrets
 from qrgap.mdp.explicit import ExplicitMDP
 from qrgap.mdp.iteration import Outcome
 from qrgap.mdp.optimum import Settings, iterate
-from qrgap.mdp.skip_free.bellman import bellman_update, full_menu, least_ordering
+from qrgap.mdp.skip_free.bellman import all_actions, bellman_update, least_ordering
 from qrgap.mdp.skip_free.problem import GridProblem, uniform_rate
 from qrgap.mdp.skip_free.survey import survey
 
@@ -51,7 +57,7 @@ def optimize(
 ) -> tuple[Outcome[Decisions], Sequence[float]]:
     """Return the optimum and its history, on a grid that reaches at least `least_top`."""
     top, start = survey(dynamics)
-    problem = GridProblem(dynamics, full_menu(dynamics), max(top, least_top))
+    problem = GridProblem(dynamics, all_actions(dynamics), max(top, least_top))
     return iterate(problem, lambda: start, (problem.top + 1, len(dynamics.demand)), settings)
 
 
@@ -121,7 +127,7 @@ class SkipFreeOptimum:
             proved = policy_drift(dynamics_of(self.model), *decisions, values, 0.0, excess)[1]
         if proved > upper > 0:
             with contextlib.suppress(ConvergenceError):
-                own = price(self.model, decisions, 0.0)
+                own = evaluate_decisions(self.model, decisions, 0.0)
                 if own.bounds.upper < proved:
                     return by_state(self.model, own.values)
         return None
@@ -191,14 +197,14 @@ class SkipFreeRun:
     general: PolicyRun | None = None  # The same policy, if it was asked state by state.
 
     @cached_property
-    def priced(self) -> Priced:
-        return price(self.model, self.decisions)
+    def evaluated(self) -> EvaluatedDecisions:
+        return evaluate_decisions(self.model, self.decisions)
 
     def cost(self) -> tuple[float, Bounds]:
-        return self.priced.cost, self.priced.bounds
+        return self.evaluated.cost, self.evaluated.bounds
 
     def evaluation(self) -> Evaluation:
-        return evaluation_of(self.model, self.priced)
+        return evaluation_of(self.model, self.evaluated)
 
     def chain(self) -> Chain:
         return chain_of(self.model, self.decisions)
@@ -220,23 +226,25 @@ class SkipFreeRun:
         return table
 
     def flows(self) -> ActionFlows:
-        return flows_of(self.model, self.priced)
+        return flows_of(self.model, self.evaluated)
 
     def lost_values(self) -> StateValues | None:
         return None
 
     def derivatives(self) -> dict[str, float]:
-        return cost_derivatives(self.model, self.priced)
+        return cost_derivatives(self.model, self.evaluated)
 
     def regrets(self) -> Regrets:
         # With a flat extension of W the parts would not add up, so the grid covers the policy.
-        priced, dynamics = self.priced, self.priced.dynamics
+        evaluated, dynamics = self.evaluated, self.evaluated.dynamics
         optimum, history = optimize(dynamics, Settings(tolerance=TOLERANCE / 4), self.decisions.top)
         greedy = replace(
-            optimum, policy=bellman_update(dynamics, full_menu(dynamics), optimum.values).greedy
+            optimum, policy=bellman_update(dynamics, all_actions(dynamics), optimum.values).greedy
         )
         best = least_ordering(dynamics, greedy, optimum.bounds.padded(PADDING * TOLERANCE).upper)
-        found = differences(dynamics, self.decisions, priced.distribution(), best, optimum.values)
+        found = differences(
+            dynamics, self.decisions, evaluated.distribution(), best, optimum.values
+        )
         return Regrets(
             list(_grouped(self.model, found)), SkipFreeOptimum(self.model, optimum, history)
         )

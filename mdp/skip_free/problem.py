@@ -17,7 +17,7 @@ from qrgap.ctmc.skip_free.walk import (
     relative_values,
 )
 from qrgap.mdp.problem import Evaluated, Update
-from qrgap.mdp.skip_free.bellman import Menu, bellman_update
+from qrgap.mdp.skip_free.bellman import AllowedActions, bellman_update
 from qrgap.mdp.uniformization import clock_rate
 
 
@@ -35,10 +35,10 @@ def extended(values: Numbers, top: int) -> Numbers:
 
 
 class GridProblem:
-    """The MDP with the choices of `menu`, on the levels 1 to `top`. Only `top` ever changes."""
+    """The MDP with the choices of `allowed`, on the levels 1 to `top`. Only `top` ever changes."""
 
-    def __init__(self, dynamics: Dynamics, menu: Menu, top: int) -> None:
-        self.dynamics, self.menu, self.top = dynamics, menu, top
+    def __init__(self, dynamics: Dynamics, allowed: AllowedActions, top: int) -> None:
+        self.dynamics, self.allowed, self.top = dynamics, allowed, top
         self._rate: float | None = None  # Λ for this `top`, once a step has needed it.
 
     def evaluate(self, policy: Decisions) -> Evaluated[Decisions]:
@@ -54,11 +54,11 @@ class GridProblem:
         return current._replace(values=refine(self.dynamics, *current, tolerance)[0])
 
     def update(self, values: Numbers) -> Update[Decisions]:
-        return bellman_update(self.dynamics, self.menu, values)
+        return bellman_update(self.dynamics, self.allowed, values)
 
     def step(self, values: Numbers, gain: float) -> tuple[Update[Decisions], Numbers]:
         excess = np.zeros(values.shape)
-        update = bellman_update(self.dynamics, self.menu, values, gain, excess)
+        update = bellman_update(self.dynamics, self.allowed, values, gain, excess)
         if self._rate is None:
             self._rate = uniform_rate(self.dynamics, self.top)
         return update, added(values, excess / self._rate)
@@ -69,7 +69,7 @@ class GridProblem:
         # Above the grid, b averages the cost of keeping that stock, which has to reach the gain.
         needed = min(update.lower / keeping, 16.0 * self.top) if keeping else 0.0
         wanted = int(max(2 * self.top, needed))
-        self.top = min(wanted, max(self.menu.highest), MAX_STATES // phases)
+        self.top = min(wanted, max(self.allowed.highest), MAX_STATES // phases)
         self._rate = None
 
     def extend(self, values: Numbers) -> Numbers:
@@ -94,10 +94,10 @@ class GridProblem:
             if time[band.target, band.phase] > 0 or not time[:, band.phase].any():
                 bands.append(band)
                 continue
-            last = min(band.last, int(self.menu.must_order[band.layer, band.phase]))
+            last = min(band.last, int(self.allowed.must_order[band.layer, band.phase]))
             if band.first <= last:
-                lowest = max(self.menu.lowest[band.supplier], last + 1)
-                allowed = time[lowest : self.menu.highest[band.supplier] + 1, band.phase]
-                target = lowest + int(allowed.argmax()) if allowed.any() else band.target
+                lowest = max(self.allowed.lowest[band.supplier], last + 1)
+                shares = time[lowest : self.allowed.highest[band.supplier] + 1, band.phase]
+                target = lowest + int(shares.argmax()) if shares.any() else band.target
                 bands.append(band._replace(last=last, target=target))
         return Decisions.from_bands(bands, layers, phases)

@@ -18,7 +18,7 @@ from qrgap.ctmc.inputs.limits import MAX_STATES, check_states
 from qrgap.ctmc.numerics.arithmetic import high_parts
 from qrgap.ctmc.skip_free.dynamics import UNBOUNDED, Dynamics
 from qrgap.mdp.iteration import Outcome, policy_iteration
-from qrgap.mdp.skip_free.bellman import full_menu
+from qrgap.mdp.skip_free.bellman import all_actions
 from qrgap.mdp.skip_free.problem import GridProblem
 from qrgap.mdp.stopping import StoppingRule
 
@@ -75,7 +75,7 @@ def survey(dynamics: Dynamics) -> tuple[int, Decisions]:
     policy = _order_when_forced(dynamics, [lot / pack for lot in lots], _COARSEST)
     while True:
         top = max(policy.top, min(coarse.ceiling, int(reach / pack) + 2))
-        problem = GridProblem(coarse, full_menu(coarse), top)
+        problem = GridProblem(coarse, all_actions(coarse), top)
         outcome = policy_iteration(problem, policy, StoppingRule(1e-2, 12, settling=0))
         levels = levels_needed(coarse, outcome)
         reach = min(dynamics.ceiling, (1.01 * levels + 2) * pack)

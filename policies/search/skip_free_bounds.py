@@ -33,7 +33,7 @@ from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.skip_free.dynamics import UNBOUNDED, Dynamics
 from qrgap.mdp.iteration import Outcome, policy_iteration
 from qrgap.mdp.skip_free import bands
-from qrgap.mdp.skip_free.bellman import NEVER, Menu
+from qrgap.mdp.skip_free.bellman import NEVER, AllowedActions
 from qrgap.mdp.skip_free.problem import GridProblem, uniform_rate
 from qrgap.mdp.stopping import StoppingRule
 from qrgap.policies.search.regions import R1, R2, Coordinates, Region, S, T
@@ -59,7 +59,7 @@ class RelaxedOptimum(NamedTuple):
     bound: float
 
 
-def allowed_actions(dynamics: Dynamics, region: Region) -> Menu:
+def allowed_actions(dynamics: Dynamics, region: Region) -> AllowedActions:
     """Allow at each decision point whatever some rule of `region` does there."""
     low, high = region.low, region.high
     available = dynamics.available.tolist()
@@ -73,7 +73,7 @@ def allowed_actions(dynamics: Dynamics, region: Region) -> Menu:
         must_order[layer] = [least if up else 0 for up in available]
         may_order[layer, PRIMARY] = [largest if up else NEVER for up in available]
         may_order[layer, SECONDARY] = [NEVER if up else high[R2] for up in available]
-    return Menu(must_order, may_order, (low[S], low[T]), (high[S], high[T]))
+    return AllowedActions(must_order, may_order, (low[S], low[T]), (high[S], high[T]))
 
 
 def limits_q1(region: Region) -> bool:

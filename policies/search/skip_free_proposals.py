@@ -18,7 +18,7 @@ from qrgap.ctmc.numerics import clock
 from qrgap.ctmc.numerics.arithmetic import high_parts
 from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.skip_free.dynamics import Dynamics, purchase_cost
-from qrgap.ctmc.skip_free.evaluation import Priced, cheapest_root, price
+from qrgap.ctmc.skip_free.evaluation import EvaluatedDecisions, cheapest_root, evaluate_decisions
 from qrgap.ctmc.skip_free.sensitivity import Difference, differences
 from qrgap.ctmc.skip_free.transfer_matrices import highest_top
 from qrgap.ctmc.skip_free.walk import eliminate, occupancy
@@ -184,7 +184,7 @@ def smallest_tied(model: Model, root: Region, rule: QRPolicy) -> tuple[QRPolicy,
 
     It has the smallest Q1, then R1, then Q2, of those found before time or memory runs out.
     """
-    evaluated = price(model, rule.decisions(model))
+    evaluated = evaluate_decisions(model, rule.decisions(model))
 
     def ties(other: QRPolicy) -> bool:
         clock.check_time()
@@ -202,7 +202,7 @@ def smallest_tied(model: Model, root: Region, rule: QRPolicy) -> tuple[QRPolicy,
             tied = next(filter(ties, sorted(smaller, key=_size)), None)
             if tied is None:
                 break
-            evaluated = price(model, tied.decisions(model))
+            evaluated = evaluate_decisions(model, tied.decisions(model))
             rule = tied
     except (clock.OutOfTime, MemoryError):
         pass
@@ -237,7 +237,7 @@ def _tie_candidates(rule: QRPolicy) -> Iterator[QRPolicy]:
                     yield QRPolicy(q1, q2, r1, rule.top_up)
 
 
-def _costs_no_more(decisions: Decisions, reference: Priced) -> bool:
+def _costs_no_more(decisions: Decisions, reference: EvaluatedDecisions) -> bool:
     """Return whether `decisions` cost no more than the `reference` policy, but for rounding.
 
     Two costs that agree to the last digit are no tie if they differ in a rare decision. So the

@@ -18,7 +18,7 @@ from qrgap.ctmc.inputs.limits import MAX_STATES
 from qrgap.ctmc.numerics import clock
 from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.skip_free.dynamics import Dynamics, dynamics_of
-from qrgap.ctmc.skip_free.evaluation import cheapest_root, price
+from qrgap.ctmc.skip_free.evaluation import cheapest_root, evaluate_decisions
 from qrgap.ctmc.skip_free.sensitivity import differences
 from qrgap.ctmc.skip_free.walk import Elimination, eliminate, occupancy
 from qrgap.ctmc.systems.model import Model
@@ -100,7 +100,9 @@ class WalkEvaluator:
 
     def lower_bound(self, rule: Coordinates) -> float:
         """Return a proved bound on the cost of `rule`."""
-        return price(self._model, self._root.policy(rule).decisions(self._model)).bounds.lower
+        return evaluate_decisions(
+            self._model, self._root.policy(rule).decisions(self._model)
+        ).bounds.lower
 
 
 def _start_after(

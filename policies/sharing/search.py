@@ -15,8 +15,8 @@ from dataclasses import replace
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError
 from qrgap.ctmc.numerics import clock
 from qrgap.ctmc.systems.network import Network, checked_network
-from qrgap.ctmc.systems.shelf import Shelf
-from qrgap.ctmc.systems.sites import LARGER_UNIT, Sites
+from qrgap.ctmc.systems.shelf import ShelfFamily
+from qrgap.ctmc.systems.sites import LARGER_UNIT, NetworkFamily
 from qrgap.mdp.engines import engine_for
 from qrgap.mdp.optimum import Progress, Reporter
 from qrgap.policies.kinds.sharing_rule import SharingRule, SiteRule
@@ -166,7 +166,7 @@ def _starts(network: Network, alone: SharingRule) -> Iterator[SharingRule]:
             replace(own, q1=own.up_to, r1=0, borrows_first=True) if own.site in dear else own
             for own in borrowing
         )
-    keeping = {name: Shelf(model).keeping for name, model in models.items()}
+    keeping = {name: ShelfFamily(model).keeping for name, model in models.items()}
     if keeping[depot := min(keeping, key=keeping.__getitem__)] < 0.7 * max(keeping.values()):
         room = models[depot].capacity or math.inf
         level, q2 = int(min(sum(own.up_to for own in parts), room)), int(min(lot, room))
@@ -191,7 +191,7 @@ def _levels(finest: _Level, rule: SharingRule) -> tuple[list[_Level], SharingRul
     """Return ever coarser copies of the network, and the rule in the units of the last."""
     levels = [finest]
     while _states(network := levels[-1].network, rule) > _FIRST_STATES:
-        if (coarse := Sites(network).in_larger_units()) is None:
+        if (coarse := NetworkFamily(network).in_larger_units()) is None:
             break
         levels.append(_Level(coarse, finest.deadline))
         rule = _scaled(rule, 1 / LARGER_UNIT, coarse)

@@ -12,7 +12,7 @@ from qrgap.ctmc.numerics.arithmetic import Floats, Integers
 from qrgap.ctmc.system import Action
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.phases import Phase, recurring_phases
-from qrgap.ctmc.systems.shelf import Shelf
+from qrgap.ctmc.systems.shelf import ShelfFamily
 from qrgap.policies.optimal import optimum_view
 from qrgap.policies.store.timed import solve_in_time
 
@@ -109,7 +109,7 @@ class Tenant:
         """
         model, most = self._with_clock(np.ones(len(self.own))), self.model.capacity or 0
         system, group = (
-            Shelf(model).at(most).system,
+            ShelfFamily(model).at(most).system,
             np.arange(len(self.own)) * self.count // len(self.own),
         )
         rate, shift = holding[group], max(0.0, -holding.min()) * most * (1 + 1e-9)

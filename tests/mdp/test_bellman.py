@@ -7,7 +7,7 @@ import qrgap
 from qrgap.ctmc.decisions import compact_table
 from qrgap.ctmc.skip_free.dynamics import dynamics_of
 from qrgap.mdp.iteration import policy_iteration
-from qrgap.mdp.skip_free.bellman import bellman_update, full_menu
+from qrgap.mdp.skip_free.bellman import all_actions, bellman_update
 from qrgap.mdp.skip_free.problem import GridProblem, uniform_rate
 from qrgap.mdp.stopping import Status, StoppingRule
 from qrgap.policies.kinds.table import table_policy
@@ -33,7 +33,7 @@ def test_the_update_of_any_values_equals_a_search_of_all_choices(seed, pairs):
     d = dynamics_of(model)
     values = random_values(model, seed, min(8, d.ceiling), pairs)
     excess = np.zeros(values.shape)
-    swept = bellman_update(d, full_menu(d), values, 0.5, excess)
+    swept = bellman_update(d, all_actions(d), values, 0.5, excess)
     true = least_drifts(model, by_state(model, values))
     greedy, _ = controller_of(model, table_policy(compact_table(model, swept.greedy).bands))
     least = min(recurring(model, true))
@@ -48,7 +48,7 @@ def test_the_update_of_any_values_equals_a_search_of_all_choices(seed, pairs):
 def test_one_level_above_the_grid_stands_for_all_the_rest(seed):
     model = random_model(seed, capacity=None)
     d, values = dynamics_of(model), random_values(model, seed, 5, pairs=True)
-    swept = bellman_update(d, full_menu(d), values)
+    swept = bellman_update(d, all_actions(d), values)
     flat = np.vstack([values, *6 * [values[-1:]]])
     least = min(recurring(model, least_drifts(model, by_state(model, flat))))
     assert least - 1e-9 <= min(swept.lower, swept.beyond) <= least
@@ -66,7 +66,7 @@ def test_no_policy_beats_the_lower_bound_of_any_values(seed):
     for top in range(1, len(optimal)):
         for scale in (0, 1e-13, 1e-3, 1):
             values = optimal[: top + 1] + scale * random_values(model, seed, top)
-            swept = bellman_update(d, full_menu(d), values)
+            swept = bellman_update(d, all_actions(d), values)
             assert min(swept.lower, swept.beyond) <= least
 
 
@@ -79,7 +79,7 @@ def test_lower_bound_holds_when_the_grid_is_too_small():
             cramped = qrgap.solve(model.replace(capacity=capacity))
             values = np.pad(cramped.relative_values.array, ((1, 0), (0, 0)))
             d = dynamics_of(model)
-            swept = bellman_update(d, full_menu(d), values)
+            swept = bellman_update(d, all_actions(d), values)
             assert min(swept.lower, swept.beyond) <= least
             misleading += swept.lower > least
     assert misleading >= 25
@@ -90,7 +90,7 @@ def test_iteration_grows_a_small_grid_from_any_policy(seed):
     model = random_model(seed, capacity=None)
     start = random_table(model, seed, top=4, orders=0.7, reach=1).decisions(model)
     d, history = dynamics_of(model), []
-    problem = GridProblem(d, full_menu(d), start.top)
+    problem = GridProblem(d, all_actions(d), start.top)
     outcome = policy_iteration(problem, start, StoppingRule(1e-9, 100, history.append))
     true = linear_program(model, max(25, outcome.policy.top + 5))
     assert outcome.status is Status.CONVERGED

@@ -14,7 +14,7 @@ import pytest
 
 import qrgap
 from qrgap.ctmc.systems.kinds import family_of
-from qrgap.ctmc.systems.model_family import Hospital
+from qrgap.ctmc.systems.model_family import ModelFamily
 from qrgap.ctmc.tables.build import tabulate
 from qrgap.mdp.general.bellman import minimize
 from qrgap.mdp.general.update import bellman_update, update_from
@@ -156,7 +156,7 @@ def cut(description, **ranges):
 
 
 def one_level_of_rim(family, size, monkeypatch):
-    monkeypatch.setattr(Hospital, "rim_width", 1)
+    monkeypatch.setattr(ModelFamily, "rim_width", 1)
     return family.at(size)
 
 
