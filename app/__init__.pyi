@@ -26,7 +26,7 @@ from .io.formats.models import save_model as save_model
 from .io.formats.policies import load_policy as load_policy
 from .io.formats.policies import save_policy as save_policy
 from .io.formats.results import result_dict as result_dict
-from .mdp.optimum import Progress as Progress
+from .mdp.iteration import Progress as Progress
 from .plots.bounds import plot_bounds as plot_bounds
 from .plots.causes import plot_gap as plot_gap
 from .plots.distribution import plot_distribution as plot_distribution

@@ -12,13 +12,22 @@ need be in double-double arithmetic.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Generic
+from array import array
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Generic, NamedTuple
 
+import numpy as np
+
+from qrgap.ctmc.inputs.checks import callback, positive, shown, suggestion, whole
+from qrgap.ctmc.inputs.errors import ConvergenceError, InputError
 from qrgap.ctmc.numerics.arithmetic import Numbers, to_pairs
-from qrgap.ctmc.numerics.bounds import NOISE_FACTOR, Bounds
+from qrgap.ctmc.numerics.bounds import NOISE_FACTOR, TOLERANCE, Bounds
+from qrgap.ctmc.numerics.formatting import plural
+from qrgap.ctmc.policy import Policy
 from qrgap.mdp.problem import Choice, Problem
 from qrgap.mdp.stopping import (
+    SETTLING_ROUNDS,
     Next,
     Observer,
     Precision,
@@ -100,3 +109,108 @@ def value_iteration(
                 precise, values = True, to_pairs(values)
     policy, gain, _ = problem.evaluate(update.greedy)
     return Outcome(status, policy, gain, proving, proved(update, gain))
+
+
+# Each method, with its default cap on iterations.
+METHODS = {"policy-iteration": 1_000, "value-iteration": 2_000_000}
+
+
+@dataclass(frozen=True)
+class Progress:
+    """Where a long computation stands.
+
+    Attributes
+    ----------
+    task : str
+        What is being sought.
+    count : int
+        The iterations or nodes done.
+    lower_bound, upper_bound : float
+        The bounds so far.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
+    ...                     holding_cost=1, secondary_fixed_cost=10)
+    >>> steps = []
+    >>> optimal = qrgap.solve(model, progress=steps.append)
+    >>> round(steps[-1].lower_bound, 4)
+    12.3427
+    """
+
+    task: str
+    count: int
+    lower_bound: float
+    upper_bound: float
+    # A search's cheapest rule so far. An interrupted run prints it, with `lower_bound`.
+    _rule: Policy | None = field(default=None, repr=False, compare=False, kw_only=True)
+
+
+Reporter = Callable[[Progress], None]
+
+
+class Settings(NamedTuple):
+    """How to iterate."""
+
+    method: str = "policy-iteration"
+    tolerance: float = TOLERANCE
+    max_iterations: int = METHODS["policy-iteration"]
+    progress: Reporter | None = None
+
+
+def checked_settings(
+    method: str, tolerance: float, max_iterations: int | None, progress: Reporter | None
+) -> Settings:
+    """Return a user's settings."""
+    if tolerance is not TOLERANCE and (tolerance := positive("tolerance", tolerance)) >= 1:
+        raise InputError(f"tolerance is {tolerance:g}. Give a fraction below 1, such as 1e-9.")
+    if not isinstance(method, str) or method not in METHODS:
+        raise InputError(f"method is {shown(method)}. {suggestion(method, METHODS)}")
+    cap = METHODS[method] if max_iterations is None else whole("max_iterations", max_iterations, 1)
+    callback("progress", progress)
+    return Settings(method, tolerance, cap, progress)
+
+
+def iterate(
+    problem: Problem[Choice],
+    start: Callable[[], Choice],
+    shape: tuple[int, ...],
+    settings: Settings,
+    settling: int = SETTLING_ROUNDS,
+) -> tuple[Outcome[Choice], Sequence[float]]:
+    """Return the optimum, and each iteration's lower and upper bound in turn.
+
+    Policy iteration begins with `start()`, and value iteration with a W of this `shape` that is 0.
+    """
+    method, tolerance, cap, progress = settings
+    history = array("d")
+    lower, upper = 0.0, np.inf
+
+    def observe(bounds: Bounds) -> None:
+        nonlocal lower, upper
+        lower, upper = max(lower, bounds.lower), min(upper, bounds.upper)
+        history.extend((lower, upper))
+        if progress is not None:
+            progress(Progress("optimum", len(history) // 2, lower, upper))
+
+    if method == "value-iteration":
+        outcome = value_iteration(problem, np.zeros(shape), tolerance, cap, observe)
+    else:
+        rule = StoppingRule(tolerance, cap, observe, None, settling)
+        outcome = policy_iteration(problem, start(), rule)
+    if outcome.status in (Status.EXHAUSTED, Status.STALLED):
+        remedy = "Raise max_iterations" + (
+            " or use the method policy-iteration" if method == "value-iteration" else ""
+        )
+        if outcome.status is Status.STALLED:
+            remedy = "Rounding keeps them apart: raise the tolerance"
+        low, high = Bounds(lower, upper).outward()
+        count = len(history) // 2
+        raise ConvergenceError(
+            f"No convergence after {plural(count, 'iteration')}: the bounds reached are "
+            f"{low} ≤ optimal cost ≤ {high}. {remedy}.",
+            lower,
+            upper,
+        )
+    return outcome, history

@@ -22,7 +22,7 @@ from qrgap.ctmc.numerics.bounds import PADDING, TOLERANCE
 from qrgap.ctmc.systems.kinds import AnySystem
 from qrgap.mdp.engine import Engine
 from qrgap.mdp.engines import engine_for
-from qrgap.mdp.optimum import Progress, Reporter
+from qrgap.mdp.iteration import Progress, Reporter
 from qrgap.policies.gap import PolicyGap, gap_of
 from qrgap.policies.kinds.functions import FunctionPolicy
 from qrgap.policies.optimal import Solution, solve

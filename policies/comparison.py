@@ -17,7 +17,7 @@ from qrgap.ctmc.record import QR_RULE, SHARING_RULE
 from qrgap.ctmc.systems.kinds import AnySystem, SystemT
 from qrgap.mdp.engine import Engine, PolicyRun
 from qrgap.mdp.engines import engine_for
-from qrgap.mdp.optimum import Progress, Reporter, checked_settings
+from qrgap.mdp.iteration import Progress, Reporter, checked_settings
 from qrgap.policies.classes import BestInClass
 from qrgap.policies.gap import BestQRGap, MethodGap, PolicyGap, gap_of, gap_view
 from qrgap.policies.named import (

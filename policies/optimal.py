@@ -13,7 +13,7 @@ from qrgap.ctmc.states import StateValues
 from qrgap.ctmc.systems.kinds import SystemT
 from qrgap.mdp.engine import Engine, Optimum
 from qrgap.mdp.engines import engine_for
-from qrgap.mdp.optimum import Reporter, Settings, checked_settings
+from qrgap.mdp.iteration import Reporter, Settings, checked_settings
 from qrgap.mdp.stopping import Status
 from qrgap.policies.kinds.reorder import ReorderPolicy
 from qrgap.policies.kinds.states import StatePolicy

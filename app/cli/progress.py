@@ -16,7 +16,7 @@ import click
 from qrgap.ctmc.numerics.formatting import ceiling, floor, percent_interval
 
 if TYPE_CHECKING:
-    from qrgap.mdp.optimum import Progress
+    from qrgap.mdp.iteration import Progress
     from qrgap.policies.comparison import Standing
     from qrgap.policies.searches import Scope
 

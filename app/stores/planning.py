@@ -20,7 +20,7 @@ from qrgap.ctmc.numerics.bounds import TOLERANCE, Bounds
 from qrgap.ctmc.numerics.formatting import ceiling, floor
 from qrgap.ctmc.systems.store import Store
 from qrgap.io.reading.rows import Notify
-from qrgap.mdp.optimum import Progress, Reporter
+from qrgap.mdp.iteration import Progress, Reporter
 from qrgap.policies.search.best_rule import checked_seconds
 from qrgap.policies.store.crowding import crowding_bound
 from qrgap.policies.store.price import Priced, best_price

@@ -22,7 +22,7 @@ from qrgap.ctmc.inputs.limits import SMALLEST_NUMBER
 from qrgap.ctmc.numerics.arithmetic import Floats
 from qrgap.ctmc.numerics.formatting import floor
 from qrgap.ctmc.systems.store import Store
-from qrgap.mdp.optimum import Progress, Reporter
+from qrgap.mdp.iteration import Progress, Reporter
 from qrgap.policies.kinds.reorder import Reorder, ReorderPolicy
 from qrgap.policies.optimal import Solution, optimum_view
 from qrgap.policies.store.price import Priced, charged, top_stock

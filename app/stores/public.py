@@ -11,7 +11,7 @@ from qrgap.ctmc.inputs.checks import callback
 from qrgap.ctmc.inputs.errors import warn
 from qrgap.ctmc.systems.model import Model
 from qrgap.io.writing.atomic import FilePath
-from qrgap.mdp.optimum import Reporter
+from qrgap.mdp.iteration import Reporter
 from qrgap.stores.planning import Planner, checked_settings
 from qrgap.stores.result import StorePlan
 from qrgap.stores.table import read_store

@@ -15,7 +15,7 @@ from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError, QRGapError
 from qrgap.ctmc.systems.model import Model
 from qrgap.mdp.engines import engine_for
-from qrgap.mdp.optimum import Reporter
+from qrgap.mdp.iteration import Reporter
 from qrgap.policies.comparison import Comparison, compare
 from qrgap.policies.gap import BestQRGap, PolicyGap
 from qrgap.policies.kinds.qr_rule import QRPolicy

@@ -8,13 +8,13 @@ from functools import cached_property
 
 import numpy as np
 
-from qrgap.ctmc.general.plan import Plan
-from qrgap.ctmc.general.pricing import Priced
+from qrgap.ctmc.general.evaluation import Priced
+from qrgap.ctmc.general.tabulated import Plan
 from qrgap.ctmc.graph import Box, Edges, Nodes, Window, blocks
 from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Indices, Integers, Numbers, to_floats
+from qrgap.ctmc.tables.actions import Options
 from qrgap.ctmc.tables.arrays import NONE, Tables, spans
 from qrgap.ctmc.tables.grid import Grid, Points
-from qrgap.ctmc.tables.options import Options
 
 
 def box_of(grid: Grid) -> Box:

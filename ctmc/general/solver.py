@@ -8,18 +8,129 @@ stiff for it, a direct solver takes over.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from qrgap.ctmc.general.direct import OnTheCuts, sparse_factors
-from qrgap.ctmc.general.krylov import gmres
 from qrgap.ctmc.general.markov import Markov
-from qrgap.ctmc.general.passes import Blocks, Splitting, split, time_pass, value_pass
+from qrgap.ctmc.general.passes import Blocks, Splitting, inverse_of, split, time_pass, value_pass
 from qrgap.ctmc.numerics.arithmetic import Floats, Indices
-from qrgap.ctmc.numerics.clock import check_time
+from qrgap.ctmc.numerics.clock import call_in_time, check_time
+
+_MOST_ENTRIES = 30_000_000  # In the basis.
+_LONGEST_CYCLE = 200
+_TRIAL, _SLOW = 24, 0.9  # After so many steps, a mean factor per step above this is slow.
+
+
+def gmres(
+    apply: Callable[[Floats], Floats], right: Floats, accuracy: float, most: int, hasty: bool
+) -> tuple[Floats, bool]:
+    """Return x with apply(x) ≈ right, and whether the residual fell by the factor `accuracy`.
+
+    It gives up after about `most` applications, or if `hasty`, as soon as progress is slow.
+    """
+    length = min(len(right), most, _LONGEST_CYCLE, max(8, _MOST_ENTRIES // len(right)))
+    solution, residual = np.zeros(len(right)), right
+    with np.errstate(all="ignore"):
+        target = accuracy * float(np.linalg.norm(right))
+        for _ in range(min(-(-most // length), 20)):
+            step, converged = _cycle(apply, residual, target, length, hasty)
+            solution += step
+            if converged or hasty or not np.isfinite(solution).all():
+                return solution, converged and bool(np.isfinite(solution).all())
+            residual = right - apply(solution)
+    return solution, False
+
+
+def _cycle(
+    apply: Callable[[Floats], Floats], right: Floats, target: float, length: int, hasty: bool
+) -> tuple[Floats, bool]:
+    """Minimize the residual over a Krylov space that grows until it is at most `target`."""
+    size = float(np.linalg.norm(right))
+    if not size > target:
+        return np.zeros(len(right)), size <= target
+    basis, triangle = np.empty((length + 1, len(right))), np.zeros((length, length))
+    rotations: list[tuple[float, float]] = []
+    basis[0], reduced = right / size, [size]
+    for k in range(length):
+        vector, known = apply(basis[k]), basis[: k + 1]
+        products = np.zeros(k + 1)
+        for _ in range(2):  # Once is not enough where most of the vector cancels.
+            along = known @ vector
+            vector, products = vector - along @ known, products + along
+        rest, column = float(np.linalg.norm(vector)), products.tolist()
+        for i, (cosine, sine) in enumerate(rotations):
+            above, below = column[i], column[i + 1]
+            column[i], column[i + 1] = cosine * above + sine * below, cosine * below - sine * above
+        if not 0 < (pivot := math.hypot(column[k], rest)) < math.inf:
+            break
+        cosine, sine, column[k] = column[k] / pivot, rest / pivot, pivot
+        rotations.append((cosine, sine))
+        triangle[: k + 1, k] = column
+        reduced[k:] = cosine * reduced[k], -sine * reduced[k]
+        slow = k >= _TRIAL and abs(reduced[-1]) > size * _SLOW**k
+        if abs(reduced[-1]) <= target or (hasty and slow):
+            break
+        basis[k + 1] = vector / rest
+    count = len(rotations)
+    weights = np.linalg.solve(triangle[:count, :count], reduced[:count])
+    return weights @ basis[:count], abs(reduced[-1]) <= target
+
+
+_QUICK_SIZE = 5000  # Factoring fewer states takes a fraction of a second, however they are linked.
+
+
+class OnTheCuts:
+    """The chain that is seen at a few cuts, solved with no subtraction, however stiff it is.
+
+    `hits[i, j]` is the chance that cut j follows cut i, and `leaks[i]` that none does. The first
+    `roots` cuts are the roots.
+    """
+
+    def __init__(self, hits: Floats, leaks: Floats, times: Floats, roots: int) -> None:
+        self.roots, self.onward = roots, hits[:roots, roots:]
+        leaving = hits[roots:, :roots].sum(axis=1) + leaks[roots:]
+        self.visits = inverse_of(np.column_stack([hits[roots:, roots:], leaving]))
+        self.cycles = self._per_cycle(times)
+
+    def _per_cycle(self, per_visit: Floats) -> Floats:
+        return per_visit[: self.roots] + self.onward @ (self.visits @ per_visit[self.roots :])
+
+    def values(self, after: Callable[[Floats], Floats]) -> tuple[Floats, Floats]:
+        """Return the gains, and W at the cuts. `after(gains)` is cost − gain · time to the next."""
+        gains = self._per_cycle(after(np.zeros(self.roots))) / self.cycles
+        return gains, np.concatenate(
+            [np.zeros(self.roots), self.visits @ after(gains)[self.roots :]]
+        )
+
+    def entries(self) -> Floats:
+        """Return the visits to each cut per visit to the only root."""
+        return np.concatenate([[1.0], self.onward[0] @ self.visits])
+
+
+def sparse_factors(chain: Markov, roots: Indices, group: Indices, damping: float) -> Any:
+    """Return the LU factors of the equations on all states, or None if they are singular."""
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
+    states = np.arange(chain.size)
+    source = np.repeat(states, np.diff(chain.first))
+    away = source != chain.to
+    leaving = np.bincount(source[away], chain.rate[away], chain.size) + damping
+    rows = np.concatenate([source[away], states])
+    columns = np.concatenate([chain.to[away], states])
+    free = ~np.isin(columns, roots)
+    entries = np.concatenate([-chain.rate[away], leaving])[free]
+    where = np.append(rows[free], states), np.append(columns[free], roots[group])
+    matrix = sparse.csc_array((np.append(entries, np.ones(chain.size)), where))
+    try:
+        return splu(matrix) if chain.size < _QUICK_SIZE else call_in_time(lambda: splu(matrix))
+    except RuntimeError:
+        return None
+
 
 _NO_COSTS = np.empty(0)
 # Passes after which LU is likely to be quicker. With many cuts, a long basis is slow as well.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from qrgap.ctmc.decisions import ORDINARY, PRIMARY, RECOVERY, SECONDARY, WAIT, Decisions, order_to
-from qrgap.ctmc.general.plan import Plan, points_of
+from qrgap.ctmc.general.tabulated import Plan, points_of
 
 _UNREACHED = -2
 _MOST_TARGETS = 2000  # The walk's work grows with their square.

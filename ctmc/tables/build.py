@@ -15,12 +15,12 @@ from qrgap.ctmc.numerics.arithmetic import Flags, Indices
 from qrgap.ctmc.numerics.clock import check_time
 from qrgap.ctmc.numerics.memory import keep_freed_pages
 from qrgap.ctmc.system import Action
-from qrgap.ctmc.tables import calls, reach
+from qrgap.ctmc.tables import actions as reach
+from qrgap.ctmc.tables import calls
 from qrgap.ctmc.tables.arrays import NONE, Moves, Rows, Tables
-from qrgap.ctmc.tables.events import transitions
-from qrgap.ctmc.tables.faults import Faults
+from qrgap.ctmc.tables.calls import Faults, with_checked_functions
 from qrgap.ctmc.tables.grid import Grid, States
-from qrgap.ctmc.tables.purity import with_checked_functions
+from qrgap.ctmc.tables.transitions import transitions
 
 
 def tabulate(description: Description) -> Tables:

@@ -21,21 +21,37 @@ win a tie, are a few times `roundoff` of that size.
 
 from __future__ import annotations
 
+import contextlib
+import weakref
+from collections.abc import Callable
+
 import numpy as np
 
 from qrgap.ctmc.description import Rounding
+from qrgap.ctmc.general.evaluation import Priced, price
+from qrgap.ctmc.general.tabulated import Leaps, Plan
+from qrgap.ctmc.inputs.errors import ConvergenceError, UnfitPolicy
 from qrgap.ctmc.numerics.arithmetic import (
+    EPSILON,
     UNDERFLOW,
     Floats,
     Indices,
     Numbers,
+    added,
+    difference,
     enclose,
+    is_pairs,
     plus,
     roundoff,
     times,
+    to_floats,
 )
 from qrgap.ctmc.numerics.compiled import at, kernel
-from qrgap.ctmc.tables.arrays import NONE, Moves, Rows
+from qrgap.ctmc.tables.arrays import NONE, Moves, Rows, Tables, spans
+from qrgap.ctmc.tables.build import moves_of
+from qrgap.ctmc.tables.grid import States
+from qrgap.mdp.problem import Update
+from qrgap.mdp.stopping import nearly_solved
 
 
 def minimize(moves: Moves, row: Indices, values: Numbers) -> tuple[Numbers, Indices]:
@@ -138,3 +154,130 @@ def drifts(
             else:
                 beyond = min(beyond, low)
     return lower, upper, beyond, noise + UNDERFLOW
+
+
+_KNOWN: weakref.WeakKeyDictionary[Tables, Moves] = weakref.WeakKeyDictionary()
+
+
+def leap_moves(tables: Tables) -> Moves:
+    """Return the moves of a leap, on the states where there may be one."""
+    if tables not in _KNOWN:
+        leap, cells = tables.description.leap, tables.moves.cell
+        assert leap is not None
+        high = leap.height(States(tables.grid, cells)) > leap.above
+        _KNOWN[tables] = moves_of(tables.grid, cells[high], leap.actions)
+    return _KNOWN[tables]
+
+
+def greedy_plan(tables: Tables, values: Numbers) -> tuple[Numbers, Plan]:
+    """Return V at every state, and the plan that attains it."""
+    moves, row, leap = tables.moves, tables.rows.row, tables.description.leap
+    if leap is None:
+        best, steps = minimize(moves, row, values)
+        return best, Plan(tables, steps, tables.points)
+    own = leap_moves(tables)
+    rests_at = row[states := moves.state_at[own.cell]]
+    after, steps = minimize(own, rests_at, values)
+    after = added(after, np.full(len(after), leap.cost))
+    # Within rounding, resting wins.
+    slack = (EPSILON**2 if is_pairs(values) else EPSILON) * np.abs(to_floats(after))
+    wins = np.flatnonzero((rests_at == NONE) | (difference(after, values[rests_at]) < -slack))
+    steps = steps[wins]
+    landing, toll = row[moves.state_at[own.cell[wins] + steps @ own.offset]], steps @ own.unit
+    row = row.copy()
+    row[states[wins]] = len(values) + np.arange(len(wins))
+    best, steps = minimize(moves, row, np.concatenate([values, after[wins]]))
+    number = row[moves.state_at[moves.cell + steps @ moves.offset]] - len(values)
+    leaps = Leaps(np.maximum(number, NONE), landing, toll + leap.cost)
+    return best, Plan(tables, steps, tables.points, leaps)
+
+
+def leap_roundings(tables: Tables) -> tuple[float, float]:
+    """Return the roundings that a leap adds to V, and the unit cost of its longest lines."""
+    if tables.description.leap is None:
+        return 0.0, 0.0
+    own = leap_moves(tables)
+    return float(np.where(own.unit > 0, 6, 2).sum()) + 4, float(own.unit @ own.room.max(axis=1))
+
+
+def bellman_update(
+    tables: Tables, values: Numbers, gain: float = 0.0, last: Plan | None = None
+) -> tuple[Update[Plan], Floats]:
+    """Apply the Bellman operator, and return b − gain by row as well.
+
+    If the `last` plan is greedy again, it is returned, since its chain is already built.
+    """
+    best, greedy = greedy_plan(tables, values)
+    if last is not None and greedy.same_as(last):
+        greedy = last
+    elif last is not None:
+        last.release()
+    update, excess = update_from(greedy, tables.rows, values, best, gain)
+    del best
+    if not tables.description.has_rim or greedy.fits:
+        return update, excess
+    update = update._replace(fits=False)
+    if nearly_solved(update) and (priced := off_the_rim(tables, values)) is not None:
+        # Where the two policies' bounds overlap, only the width of its own makes it look dearer.
+        blur = priced.bounds.width * (priced.bounds.lower <= update.upper)
+        update = update._replace(fitted=priced.bounds.upper, noise=max(update.noise, blur))
+    return update, excess
+
+
+def update_from(
+    greedy: Plan, rows: Rows, values: Numbers, best: Numbers, gain: float
+) -> tuple[Update[Plan], Floats]:
+    """Return the bounds and b − gain, where `best` is V at the points of `rows`."""
+    tables = greedy.tables
+    roundings, reach = leap_roundings(tables)
+    roundings += float(np.where(tables.moves.unit > 0, 6, 2).sum())
+    reach += max(0.0, -float(to_floats(values).min())) + tables.dearest_lines
+
+    def bounds(of: Rows, excess: Floats) -> tuple[float, float, float, float]:
+        return drifts(of, values, best, roundings, reach, tables.description.rounding, gain, excess)
+
+    lower, upper, beyond, noise = bounds(rows, excess := np.empty(len(rows.state)))
+    if not _rises_past_the_box(tables, rows, bounds):
+        beyond = -np.inf
+    return Update(greedy, lower, upper, beyond, noise), excess[: tables.size]
+
+
+def _rises_past_the_box(
+    tables: Tables, rows: Rows, bounds: Callable[[Rows, Floats], tuple[float, ...]]
+) -> bool:
+    """Return whether the part of b in proportion to the capped variable is never negative."""
+    description, grid = tables.description, tables.grid
+    if description.scaling is None or not description.caps:
+        return True
+    (name,) = description.caps
+    rim = grid.values(name, tables.moves.cell[rows.state[tables.size :]])
+    edge = (tables.size + np.flatnonzero(rim == grid.ranges[name][-1])).astype(np.int32)
+    entries = spans(rows.first, edge)[0]
+    # The event's rate is positive at the edge, so each row there has one such transition.
+    entries = entries[tables.event[entries] == tables.event_names.index(description.scaling)]
+    part = rows._replace(
+        state=rows.state[edge],
+        counted=rows.counted[edge],
+        cost_rate=rows.cost_rate[edge],
+        first=np.arange(len(edge) + 1),
+        point=rows.point[entries],
+        rate=rows.rate[entries],
+        cost=rows.cost[entries] if len(rows.cost) else rows.cost,
+    )
+    lower, _, beyond, _ = bounds(part, np.empty(len(edge)))
+    return min(lower, beyond) >= 0
+
+
+def off_the_rim(tables: Tables, values: Numbers) -> Priced | None:
+    """Price the greedy policy among those that never rest below the floor, if there is a floor.
+
+    A greedy policy may let backorders grow for as long as an outage lasts, which no box can hold.
+    """
+    if not tables.description.floors:
+        return None
+    row = tables.rows.row.copy()
+    row[tables.rows.state[tables.size :]] = NONE
+    plan = Plan(tables, minimize(tables.moves, row, values)[1], tables.points)
+    with contextlib.suppress(ConvergenceError, UnfitPolicy):
+        return price(plan, ties=True) if plan.fits else None
+    return None

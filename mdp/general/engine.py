@@ -13,13 +13,12 @@ from qrgap.ctmc.action_table import ActionFlows, ActionTable
 from qrgap.ctmc.chain import Chain, generator_of
 from qrgap.ctmc.description import Ranges
 from qrgap.ctmc.evaluation import Evaluation, evaluation_from
+from qrgap.ctmc.general.evaluation import Priced, price
 from qrgap.ctmc.general.fitting import Boxes
 from qrgap.ctmc.general.graph import GeneralGraph
-from qrgap.ctmc.general.listing import flows_of_plan, range_ends, table_of_plan
+from qrgap.ctmc.general.listing import flows_of_plan, mistakes_of, range_ends, table_of_plan
 from qrgap.ctmc.general.markov import components, drift, spread_forward
-from qrgap.ctmc.general.plan import Plan, plan_of
-from qrgap.ctmc.general.pricing import Priced, price
-from qrgap.ctmc.general.regret import mistakes_of
+from qrgap.ctmc.general.tabulated import Plan, plan_of
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, UnfitPolicy
 from qrgap.ctmc.numerics.arithmetic import Indices, Numbers, to_floats
 from qrgap.ctmc.numerics.bounds import TOLERANCE, Bounds
@@ -28,14 +27,12 @@ from qrgap.ctmc.states import BoxStates, StateValues
 from qrgap.ctmc.systems.kinds import AnySystem, family_of
 from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.ctmc.tables.arrays import Tables
-from qrgap.mdp.engine import FiniteMDP, Mixing, Regrets
-from qrgap.mdp.explicit import ExplicitMDP
+from qrgap.mdp.engine import ExplicitMDP, FiniteMDP, Mixing, Regrets
 from qrgap.mdp.general import derivatives
+from qrgap.mdp.general.bellman import bellman_update
 from qrgap.mdp.general.problem import GeneralProblem
 from qrgap.mdp.general.start import optimize_on
-from qrgap.mdp.general.update import bellman_update
-from qrgap.mdp.iteration import Outcome
-from qrgap.mdp.optimum import Settings
+from qrgap.mdp.iteration import Outcome, Settings
 from qrgap.mdp.uniformization import clock_rate
 
 
@@ -196,13 +193,12 @@ class GeneralMDP(FiniteMDP):
         return GeneralGraph(self.plan, lambda: price(self.plan, ties=True), rate, self.values)
 
     def unit_states(self) -> int:
-        from qrgap.mdp.general.unit_steps import unit_size
+        from qrgap.mdp.general.explicit import unit_size
 
         return unit_size(self.plan.tables)[0]
 
     def explicit(self, unit_steps: bool) -> ExplicitMDP:
-        from qrgap.mdp.general.unit_steps import in_unit_steps
-        from qrgap.mdp.general.whole_actions import in_whole_actions
+        from qrgap.mdp.general.explicit import in_unit_steps, in_whole_actions
 
         return (in_unit_steps if unit_steps else in_whole_actions)(self.plan.tables)
 

@@ -20,8 +20,8 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from qrgap.ctmc.action_table import ActionTable
-from qrgap.ctmc.general.plan import Plan
-from qrgap.ctmc.general.pricing import price
+from qrgap.ctmc.general.evaluation import price
+from qrgap.ctmc.general.tabulated import Plan
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, LimitError
 from qrgap.ctmc.inputs.limits import LARGEST_NUMBER, SMALLEST_NUMBER
 from qrgap.ctmc.mistakes import ABOVE_THE_TARGET, Mistake
@@ -34,8 +34,7 @@ from qrgap.ctmc.systems.model_keys import keeping_cost
 from qrgap.mdp.engine import Mixing, Regrets, Share
 from qrgap.mdp.general.derivatives import of_mixture
 from qrgap.mdp.general.engine import GeneralEngine, GeneralMDP, GeneralOptimum, GeneralRun
-from qrgap.mdp.iteration import Outcome
-from qrgap.mdp.optimum import Progress, Settings
+from qrgap.mdp.iteration import Outcome, Progress, Settings
 from qrgap.mdp.stopping import Status
 
 _MOST_PRICES = 100

@@ -12,15 +12,14 @@ from dataclasses import replace
 import numpy as np
 
 from qrgap.ctmc.description import Coarser
+from qrgap.ctmc.general.evaluation import price
 from qrgap.ctmc.general.fitting import Boxes
-from qrgap.ctmc.general.plan import Plan
-from qrgap.ctmc.general.pricing import price
+from qrgap.ctmc.general.tabulated import Plan
 from qrgap.ctmc.numerics.arithmetic import Floats, to_floats
 from qrgap.ctmc.tables.arrays import Tables
+from qrgap.mdp.general.bellman import bellman_update, off_the_rim
 from qrgap.mdp.general.problem import GeneralProblem
-from qrgap.mdp.general.update import bellman_update, off_the_rim
-from qrgap.mdp.iteration import Outcome, policy_iteration
-from qrgap.mdp.optimum import Settings, iterate
+from qrgap.mdp.iteration import Outcome, Settings, iterate, policy_iteration
 from qrgap.mdp.stopping import StoppingRule
 
 _ROUNDS = 60

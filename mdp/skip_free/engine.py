@@ -40,10 +40,8 @@ from qrgap.ctmc.skip_free.graph import chain_of
 from qrgap.ctmc.skip_free.sensitivity import Difference, cost_derivatives, differences
 from qrgap.ctmc.states import StateValues
 from qrgap.ctmc.systems.model import Model
-from qrgap.mdp.engine import FiniteMDP, PolicyRun, Regrets
-from qrgap.mdp.explicit import ExplicitMDP
-from qrgap.mdp.iteration import Outcome
-from qrgap.mdp.optimum import Settings, iterate
+from qrgap.mdp.engine import ExplicitMDP, FiniteMDP, PolicyRun, Regrets
+from qrgap.mdp.iteration import Outcome, Settings, iterate
 from qrgap.mdp.skip_free.bellman import all_actions, bellman_update, least_ordering
 from qrgap.mdp.skip_free.problem import GridProblem, uniform_rate
 from qrgap.mdp.skip_free.survey import survey

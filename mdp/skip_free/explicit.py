@@ -43,7 +43,7 @@ from qrgap.ctmc.skip_free.dynamics import (
 )
 from qrgap.ctmc.skip_free.graph import SkipFreeGraph, after_choices, events_by_phase, transitions
 from qrgap.ctmc.systems.model import Model
-from qrgap.mdp.explicit import MAX_ENTRIES, ExplicitMDP
+from qrgap.mdp.engine import MAX_ENTRIES, ExplicitMDP
 from qrgap.mdp.iteration import Outcome
 from qrgap.mdp.skip_free.problem import uniform_rate
 

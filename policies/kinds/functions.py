@@ -12,7 +12,7 @@ from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.policy import BoundPolicy
 from qrgap.ctmc.systems.kinds import AnySystem
-from qrgap.ctmc.tables.purity import CheckedFunction
+from qrgap.ctmc.tables.calls import CheckedFunction
 from qrgap.policies.kinds.states import AskedPolicy
 
 

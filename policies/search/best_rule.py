@@ -20,7 +20,7 @@ from qrgap.ctmc.numerics.bounds import PADDING, TOLERANCE
 from qrgap.ctmc.numerics.formatting import floor, number
 from qrgap.ctmc.systems.kinds import record_of
 from qrgap.ctmc.systems.model import Model, checked_model
-from qrgap.mdp.optimum import Progress, Reporter
+from qrgap.mdp.iteration import Progress, Reporter
 from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.optimal import Solution, optimum_view, solve
 from qrgap.policies.search.branch_and_bound import Strategy, Tree

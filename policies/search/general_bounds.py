@@ -19,15 +19,15 @@ from typing import NamedTuple
 import numpy as np
 
 from qrgap.ctmc.description import Rounding
-from qrgap.ctmc.general.plan import Plan
+from qrgap.ctmc.general.evaluation import Valuation
 from qrgap.ctmc.general.solver import Solver
-from qrgap.ctmc.general.valuation import Valuation
+from qrgap.ctmc.general.tabulated import Plan
 from qrgap.ctmc.numerics import clock
 from qrgap.ctmc.numerics.arithmetic import EPSILON, Floats, Numbers, is_pairs, to_pairs
 from qrgap.ctmc.numerics.bounds import NOISE_FACTOR
 from qrgap.ctmc.tables.arrays import Rows
+from qrgap.mdp.general.bellman import update_from
 from qrgap.mdp.general.restricted import cheapest_class, likely_root
-from qrgap.mdp.general.update import update_from
 from qrgap.policies.search.general_tables import GreedyOrders, RuleTables, TablePart
 from qrgap.policies.search.regions import Region
 from qrgap.policies.search.witnesses import Witness

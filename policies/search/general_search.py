@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qrgap.ctmc.general.pricing import price
+from qrgap.ctmc.general.evaluation import price
 from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.numerics.arithmetic import EPSILON, to_floats
 from qrgap.ctmc.numerics.bounds import TOLERANCE

@@ -30,7 +30,7 @@ from numpy.typing import NDArray
 from qrgap.ctmc.action_table import SUPPLIERS
 from qrgap.ctmc.decisions import PRIMARY, SECONDARY
 from qrgap.ctmc.general.passes import blocks_for
-from qrgap.ctmc.general.plan import Plan
+from qrgap.ctmc.general.tabulated import Plan
 from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.numerics.arithmetic import Floats, Indices, Integers, Numbers
 from qrgap.ctmc.record import LOST, SERVED

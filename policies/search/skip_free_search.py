@@ -23,8 +23,7 @@ from qrgap.ctmc.skip_free.sensitivity import differences
 from qrgap.ctmc.skip_free.walk import Elimination, eliminate, occupancy
 from qrgap.ctmc.systems.model import Model
 from qrgap.mdp.engine import Optimum
-from qrgap.mdp.iteration import Outcome
-from qrgap.mdp.optimum import Settings
+from qrgap.mdp.iteration import Outcome, Settings
 from qrgap.mdp.skip_free.bands import NO_SPLIT
 from qrgap.mdp.skip_free.engine import optimize
 from qrgap.mdp.skip_free.problem import extended

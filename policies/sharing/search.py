@@ -18,7 +18,7 @@ from qrgap.ctmc.systems.network import Network, checked_network
 from qrgap.ctmc.systems.shelf import ShelfFamily
 from qrgap.ctmc.systems.sites import LARGER_UNIT, NetworkFamily
 from qrgap.mdp.engines import engine_for
-from qrgap.mdp.optimum import Progress, Reporter
+from qrgap.mdp.iteration import Progress, Reporter
 from qrgap.policies.kinds.sharing_rule import SharingRule, SiteRule
 from qrgap.policies.search.best_rule import best_qr
 from qrgap.policies.search.local_search import pattern_search

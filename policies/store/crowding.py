@@ -31,7 +31,7 @@ from qrgap.ctmc.inputs.limits import MAX_PHASES
 from qrgap.ctmc.numerics.arithmetic import Floats
 from qrgap.ctmc.systems.phases import recurring_phases
 from qrgap.ctmc.systems.store import Store
-from qrgap.mdp.optimum import Progress, Reporter
+from qrgap.mdp.iteration import Progress, Reporter
 from qrgap.policies.store.price import Priced, charged, mean_stock, top_stock
 from qrgap.policies.store.rents import Joint, Response, Tenant
 from qrgap.policies.store.timed import solve_in_time

@@ -15,7 +15,7 @@ from typing import NamedTuple
 from qrgap.ctmc.inputs.limits import LARGEST_NUMBER, SMALLEST_NUMBER
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.store import Store
-from qrgap.mdp.optimum import Progress, Reporter
+from qrgap.mdp.iteration import Progress, Reporter
 from qrgap.policies.optimal import Solution, optimum_view
 from qrgap.policies.store.timed import solve_in_time
 

@@ -21,7 +21,7 @@ from qrgap.ctmc.inputs.errors import ConvergenceError
 from qrgap.ctmc.numerics.bounds import Bounds
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.store import Store
-from qrgap.mdp.optimum import Progress, Reporter
+from qrgap.mdp.iteration import Progress, Reporter
 from qrgap.policies.optimal import Solution
 from qrgap.policies.store.knapsack import Menu, filled, relaxed, searched
 from qrgap.policies.store.price import top_stock

@@ -5,7 +5,7 @@ from __future__ import annotations
 from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.numerics.clock import check_time
 from qrgap.ctmc.systems.kinds import AnySystem
-from qrgap.mdp.optimum import Progress, Reporter
+from qrgap.mdp.iteration import Progress, Reporter
 from qrgap.policies.optimal import Solution, solve
 
 

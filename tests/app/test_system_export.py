@@ -10,7 +10,7 @@ from scipy import io, sparse
 import qrgap
 from qrgap.mdp.engines import engine_for
 from qrgap.mdp.general.engine import GeneralEngine
-from qrgap.mdp.optimum import Settings
+from qrgap.mdp.iteration import Settings
 from qrgap.validation.peers import solvers as peers
 from qrgap.validation.peers.crosscheck import crosscheck
 from support import close, paper_model, random_model, seeds

@@ -9,7 +9,7 @@ import pytest
 import qrgap
 from qrgap.ctmc.systems.kinds import family_of
 from qrgap.ctmc.tables.build import tabulate
-from qrgap.mdp.general.update import update_from
+from qrgap.mdp.general.bellman import update_from
 from qrgap.policies.search import general_search
 from qrgap.policies.search.general_bounds import Relaxer
 from qrgap.policies.search.general_tables import RuleTables

@@ -8,9 +8,9 @@ from qrgap import Action, Event, System
 from qrgap.ctmc.description import Description
 from qrgap.ctmc.systems.kinds import family_of
 from qrgap.ctmc.tables.build import tabulate
+from qrgap.mdp.general.bellman import bellman_update
 from qrgap.mdp.general.engine import GeneralEngine
-from qrgap.mdp.general.update import bellman_update
-from qrgap.mdp.optimum import Settings
+from qrgap.mdp.iteration import Settings
 from qrgap.policies.optimal import solve_with
 from support.models import EDGE_CASES, close, paper_model, random_model, seeds
 from support.systems import Literal, Refused, paper_system, random_system

@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import breadth_first_order
 
 import qrgap
 from qrgap.ctmc.general.markov import Markov, sole_root
-from qrgap.ctmc.tables import events
+from qrgap.ctmc.tables import transitions as events
 from qrgap.ctmc.tables.arrays import NONE
 
 

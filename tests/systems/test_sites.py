@@ -13,8 +13,7 @@ import qrgap
 from qrgap.ctmc.general import fitting
 from qrgap.ctmc.systems.kinds import family_of
 from qrgap.ctmc.tables.build import tabulate
-from qrgap.mdp.general.leaps import greedy_plan
-from qrgap.mdp.general.update import bellman_update
+from qrgap.mdp.general.bellman import bellman_update, greedy_plan
 from qrgap.mdp.stopping import proved
 from support import close, linear_program, seeds
 from support.sites import Literal, sites_optimum, tiny_network

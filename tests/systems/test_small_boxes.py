@@ -16,8 +16,7 @@ import qrgap
 from qrgap.ctmc.systems.kinds import family_of
 from qrgap.ctmc.systems.model_family import ModelFamily
 from qrgap.ctmc.tables.build import tabulate
-from qrgap.mdp.general.bellman import minimize
-from qrgap.mdp.general.update import bellman_update, update_from
+from qrgap.mdp.general.bellman import bellman_update, minimize, update_from
 from qrgap.mdp.stopping import proved
 from support import paper_model, seeds
 from support.supply import SUPPLIERS, State, Supply, supply_model, supply_optimum

@@ -23,7 +23,7 @@ from qrgap.ctmc.record import SERVED
 from qrgap.ctmc.systems.kinds import AnySystem
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.model_keys import keeping_cost
-from qrgap.mdp.explicit import ExplicitMDP
+from qrgap.mdp.engine import ExplicitMDP
 from qrgap.policies.optimal import Solution, optimum_view, solve
 from qrgap.validation.peers import solvers as peers
 

@@ -10,9 +10,8 @@ from qrgap.io.formats.chain_formats import write_choices, write_generator, write
 from qrgap.io.formats.documents import check_extension
 from qrgap.io.formats.mdp_formats import write_drn, write_npz
 from qrgap.io.writing.atomic import FilePath, atomic_path, check_writable
-from qrgap.mdp.engine import PolicyRun
+from qrgap.mdp.engine import MAX_ENTRIES, PolicyRun
 from qrgap.mdp.engines import engine_for
-from qrgap.mdp.explicit import MAX_ENTRIES
 from qrgap.policies.named import Wanted, resolve
 from qrgap.policies.optimal import optimum_view, solve
 from qrgap.policies.text.caveats import which_policy

@@ -13,8 +13,7 @@ import numpy as np
 
 from qrgap.ctmc.systems.kinds import record_of
 from qrgap.io.formats.names import model_text, set_apart
-from qrgap.mdp.engine import FiniteMDP
-from qrgap.mdp.explicit import ExplicitMDP
+from qrgap.mdp.engine import ExplicitMDP, FiniteMDP
 
 FORMAT = "qrgap.mdp"
 # numpy pads every label to the longest.

@@ -16,7 +16,7 @@ from qrgap.ctmc.numerics.compiled import at, kernel
 from qrgap.ctmc.system import Event
 from qrgap.ctmc.tables import calls
 from qrgap.ctmc.tables.arrays import NONE
-from qrgap.ctmc.tables.faults import Faults
+from qrgap.ctmc.tables.calls import Faults
 from qrgap.ctmc.tables.grid import Grid, States, state_text
 
 _BLOCK = 80_000  # Pairs of a state and an event that are held at once, so that they stay in cache.

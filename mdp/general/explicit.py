@@ -15,19 +15,44 @@ total rate q, every policy takes C steps per unit of time. Only the average cost
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
 from qrgap.ctmc.general.graph import box_of
+from qrgap.ctmc.graph import blocks
 from qrgap.ctmc.inputs.errors import LimitError
-from qrgap.ctmc.numerics.arithmetic import Flags, Integers
+from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Integers
+from qrgap.ctmc.tables.actions import Options
 from qrgap.ctmc.tables.arrays import NONE, Moves, Tables
-from qrgap.mdp.explicit import MAX_ENTRIES, ExplicitMDP
-from qrgap.mdp.general.ticks import by_row, ticks
+from qrgap.mdp.engine import MAX_ENTRIES, ExplicitMDP
 from qrgap.mdp.uniformization import clock_rate
+
+
+def by_row(tables: Tables, amounts: Floats) -> Floats:
+    """Return the sum over each row's transitions, off the rim."""
+    found = np.bincount(_sources(tables), amounts[: len(tables.points)], tables.size)
+    return found.astype(np.float64)
+
+
+def _sources(tables: Tables) -> Integers:
+    return np.arange(tables.size).repeat(np.diff(tables.rows.first[: tables.size + 1]))
+
+
+def ticks(tables: Tables, clock: Floats, after: Integers, states: int) -> tuple[Any, Floats]:
+    """Return each row's probabilities and cost per tick, given the rate of its clock.
+
+    Transition k leads to the explicit state `after[k]`. An idle tick in row r leads to state r.
+    """
+    rows, source, resting = tables.rows, _sources(tables), np.arange(tables.size)
+    chance = rows.rate[: len(source)] / clock[source]
+    where = np.concatenate([source, resting]), np.concatenate([after, resting])
+    entries = np.concatenate([chance, 1 - by_row(tables, chance)])
+    paid = by_row(tables, rows.rate * rows.cost) if len(rows.cost) else 0.0
+    moves = sparse.csr_matrix((entries, where), shape=(tables.size, states))
+    return moves, (rows.cost_rate[: tables.size] + paid) / clock
 
 
 class _Choices(NamedTuple):
@@ -152,4 +177,66 @@ def in_unit_steps(tables: Tables) -> ExplicitMDP:
         sparse.vstack([waiting, deciding], format="csr"),
         names,
         rate,
+    )
+
+
+def _refuse(tables: Tables, states: int, size: str) -> NoReturn:
+    smaller = unit_size(tables)[2] <= MAX_ENTRIES
+    raise LimitError(
+        f"The explicit MDP has {states:,} states and {size}, and the limit is {MAX_ENTRIES:,}. "
+        + f"{'use unit steps, or ' * smaller}{remedy(tables)}.".capitalize()
+    )
+
+
+def in_whole_actions(tables: Tables) -> ExplicitMDP:
+    """Return the MDP, or refuse it as soon as it shows to be too large."""
+    rows, resting = tables.rows, np.arange(tables.size)
+    is_point = np.zeros(len(rows.row), np.bool_)
+    is_point[tables.points] = True
+    points, options = (
+        np.flatnonzero(is_point).astype(np.int32),
+        Options(tables.moves, rows.row != NONE),
+    )
+    states, counts = tables.size + len(points), options.counts[points]
+    if (total := int(counts.sum())) > MAX_ENTRIES:
+        _refuse(tables, states, f"at least {total:,} ways to act")
+    per_action = states * (1 + int(np.diff(rows.first[: tables.size + 1]).max()))
+    numbers = {(0,) * len(tables.action_names): 0}  # Of each combination of steps that is kept.
+    found = [(resting, 0 * resting, np.zeros(tables.size), resting)]
+    for part in blocks(counts):
+        point, steps, end, cost = options.of(points[part])
+        key = point * tables.size + rows.row[end]
+        order = np.lexsort((cost, key))
+        kept = order[np.diff(key[order], prepend=-1) > 0]
+        action = [numbers.setdefault(tuple(n), len(numbers)) for n in steps[kept].tolist()]
+        if (entries := len(numbers) * per_action) > MAX_ENTRIES:
+            size = f"{len(numbers):,} or more actions, with room for {entries:,} probabilities"
+            _refuse(tables, states, size)
+        state = tables.size + part.start + point[kept]
+        found.append(
+            (state, np.array(action, np.int64), cost[kept], rows.row[end[kept]].astype(np.int64))
+        )
+    state, number, cost, row = map(np.concatenate, zip(*found, strict=True))
+    combinations = sorted(numbers, key=lambda steps: steps[::-1])
+    number = np.argsort([numbers[each] for each in combinations])[number]
+    order, rate = np.lexsort((number, state)), clock_rate(tables.busiest)
+    after = tables.size + points.searchsorted(tables.points)
+    moves, running = ticks(tables, np.full(tables.size, rate), after, states)
+    names = [
+        ", ".join(f"{n} {name}" for name, n in zip(tables.action_names, each, strict=True) if n)
+        or "wait"
+        for each in (np.array(combinations) * tables.units).tolist()
+    ]
+    return ExplicitMDP(
+        box_of(tables.grid),
+        ["at rest", "after an event"],
+        np.concatenate([tables.row_cells, tables.moves.cell[points]]).astype(np.int64),
+        np.repeat([0, 1], [tables.size, len(points)]),
+        state[order],
+        number[order],
+        (cost + running[row])[order],
+        row[order],
+        moves=moves,
+        actions=names,
+        step_rate=rate,
     )
