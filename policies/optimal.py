@@ -132,7 +132,7 @@ class Solution(Displayed, Generic[SystemT]):
 
     def describe(self) -> str:
         """Return the optimal policy in words."""
-        return self._view.policy.describe(self._view.record.transient_phases)
+        return "; ".join(self._view.clauses)
 
     def _card(self) -> Card:
         return result_card(ResultView(optimum=self._view))

@@ -22,6 +22,7 @@ from qrgap.ctmc.record import SERVED, SystemRecord
 from qrgap.ctmc.systems.kinds import AnySystem, record_of
 from qrgap.mdp.engine import FiniteMDP, Optimum
 from qrgap.mdp.engines import engine_for
+from qrgap.policies.kinds.description import describe_flows
 from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.kinds.reorder import ReorderPolicy, reorder_form
 from qrgap.policies.kinds.states import StatePolicy, policy_from_table
@@ -93,11 +94,19 @@ class OptimumView:
 
     @cached_property
     def policy(self) -> TablePolicy | StatePolicy:
-        return policy_from_table(self.table)
+        return policy_from_table(self.system, self.table)
 
     @cached_property
     def reorder_policy(self) -> ReorderPolicy | None:
         return reorder_form(self.system, self.table)
+
+    @cached_property
+    def clauses(self) -> list[str]:
+        """The optimal policy in words: its reorder points if it has those, or else its patterns."""
+        transient = self.record.transient_phases
+        if (reorder := self.reorder_policy) is not None:
+            return reorder.to_table().clauses(transient)
+        return describe_flows(self.flows, transient)
 
     @property
     def simplest_policy(self) -> ReorderPolicy | TablePolicy | StatePolicy:
@@ -110,7 +119,9 @@ class OptimumView:
         if (mixing := self.proof.mixing()) is None:
             return ()
         return tuple(
-            MixedPolicy(policy_from_table(each.table), each.share, each.cost, each.fill_rate)
+            MixedPolicy(
+                policy_from_table(self.system, each.table), each.share, each.cost, each.fill_rate
+            )
             for each in mixing.shares
         )
 

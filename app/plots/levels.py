@@ -12,12 +12,17 @@ from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.numerics.arithmetic import Integers
 from qrgap.ctmc.systems.model import Model
 from qrgap.plots.canvas import FONT, plain, plain_ticks, say, tidy
-from qrgap.plots.sheets import Place, Sheet
+from qrgap.plots.sheets import Placement, PlotSheet
 from qrgap.plots.subjects import Subject, mark_keys, mark_styles
-from qrgap.policies.kinds.order_patterns import position_of
 from qrgap.policies.kinds.states import action_table
 
 _MOST_PHASES, _MOST_SHAPES = 30, 1_000  # Past that many marks, a panel's are one image.
+
+
+def position_of(table: ActionTable) -> Integers:
+    """Return each row's stock, plus what is in transit, less backorders."""
+    parts = (c for k, c in table.states.items() if k in ("stock", "position") or "transit" in k)
+    return sum(parts, np.zeros(len(table), np.int64))
 
 
 def _marks(table: ActionTable, phase: str, supplier: str) -> Integers:
@@ -28,7 +33,7 @@ def _marks(table: ActionTable, phase: str, supplier: str) -> Integers:
     return np.unique(np.column_stack([before, after]), axis=0)
 
 
-def draw_levels(model: Model, listed: Sequence[Subject], note: str, place: Place) -> Figure:
+def draw_levels(model: Model, listed: Sequence[Subject], note: str, place: Placement) -> Figure:
     """Return a panel for each phase and supplier, with a mark for each order."""
     if len(phases := model.phase_names) > _MOST_PHASES:
         raise LimitError(
@@ -38,7 +43,7 @@ def draw_levels(model: Model, listed: Sequence[Subject], note: str, place: Place
     tables = [action_table(model, subject.policy) for subject in listed]
     name = "Stock" if tables[0].states.keys() == {"stock", "phase"} else "Position"
     height = 0.7 + (1.4 if place.is_narrow else 1.9) * len(phases)
-    sheet = Sheet(place, "When each policy orders, and up to what", model.name, height, note)
+    sheet = PlotSheet(place, "When each policy orders, and up to what", model.name, height, note)
     panels = sheet.panels(len(phases), 2, "xy")
     before, gap = ("before", "\n") if place.is_narrow else ("at the order (units)", " ")
     styles = mark_styles(listed)

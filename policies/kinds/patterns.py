@@ -1,182 +1,377 @@
-"""Simple rules in a policy's table: thresholds, fixed quantities and order-up-to levels.
+"""Finding the simple rules that a policy follows in the states that recur.
 
-A *clause* is a condition on the state just after an event, and what one action then does. It is
-kept only if it is true of every row that meets the condition. An action is *simple* if a few
-clauses cover every row in which it is taken.
+A *pattern* is a condition on the state just after an event, with what one action then does: take a
+fixed quantity, or bring some measure of the state to a level. An action's first pattern covers as
+many of its uses as possible, counted by how often they occur, and each later pattern covers as many
+as possible of the rest. What no exact pattern covers gets one rough pattern, with a range.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qrgap.ctmc.action_table import ActionTable
-from qrgap.ctmc.numerics.arithmetic import Flags, Integers
+from qrgap.ctmc.action_table import ActionFlows
+from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Integers
 
-_MOST_CLAUSES = 5  # For one action.
-_MOST_SPLITS = 2  # In depth.
-_MOST_SUMS = 4
-
-# Lists of pairs, since a user's name may equal the label of a sum.
-Measures = list[tuple[str, NDArray[Any]]]
-
-
-def steps_words(least: int, most: int) -> str:
-    """Return how many steps an action takes, such as "1 to 3 steps"."""
-    return f"{least:,}" + f" to {most:,}" * (most > least) + " step" + "s" * (most > 1)
-
-
-def extent(name: str, column: NDArray[Any]) -> tuple[str, int]:
-    """Return a condition that all of `column` meets, and how many values meet it."""
-    if column.dtype.kind == "U":
-        values = np.unique(column)
-        return f"{name} is " + " or ".join(f'"{value}"' for value in values), len(values)
-    low, high = int(column.min()), int(column.max())
-    return f"{name} = {low:,}" if low == high else f"{low:,} ≤ {name} ≤ {high:,}", high - low + 1
+EVENT, PHASE, POSITION = "event", "phase", "position"
+# The rarest states are left out until they come to this share of an action's uses.
+RARE = 1e-4
+_MOST_ROWS = 20_000  # Patterns are found in the most frequent rows, and then measured in all.
+_MOST_PATTERNS = 3  # Exact ones for one action, and one more for each phase after the second.
+_MOST_TIGHTENINGS = 6  # Of a condition, beyond the smallest one that holds its rows.
+_MOST_TESTS = 4  # In one condition, apart from the phase.
+_MOST_SUMS = 4  # Of pairs of variables, that are tried as measures.
+_CANDIDATES = 3  # Of the most frequent quantities, and of the most frequent levels of each measure.
+# A pattern must cover this share of the uses that are left, or else they are described roughly.
+_LEAST_SHARE = 0.2
+# A level says more than a fixed quantity, so it wins if it covers at least this share as much.
+_LEVEL_ALLOWANCE = 0.9
+_USUAL_RANGE = 0.05, 0.95  # The quantiles between which a rough pattern's range lies.
 
 
-def _condition(measures: Measures, rows: Flags) -> str | None:
-    """Return the opening of a clause that holds in `rows` and in no other, if there is one."""
-    tests: dict[tuple[int, str], Flags] = {}
-    for number, (_, column) in enumerate(measures):
-        own = column[rows]
-        if column.dtype.kind == "U":
-            tests[number, "in"] = np.isin(column, np.unique(own))
-        else:
-            tests[number, "≥"], tests[number, "≤"] = column >= own.min(), column <= own.max()
+class Test(NamedTuple):
+    """A measure is from `low` to `high`, where None is no end."""
 
-    def is_exact(keys: list[tuple[int, str]]) -> bool:
-        met = np.ones(len(rows), bool)
-        for key in keys:
-            met &= tests[key]
-        return bool(np.count_nonzero(met) == np.count_nonzero(rows))
-
-    if not is_exact(needed := list(tests)):
-        return None
-    for key in tests:  # Earlier measures are dropped first.
-        if is_exact(fewer := [other for other in needed if other != key]):
-            needed = fewer
-    words = []
-    for number, (name, column) in enumerate(measures):
-        if signs := [sign for measure, sign in needed if measure == number]:
-            words.append(_test_words(name, column[rows], signs))
-    return f"where {' and '.join(words)}" if words else "in every state"
-
-
-def _test_words(name: str, own: NDArray[Any], signs: list[str]) -> str:
-    words, values = extent(name, own)
-    if values == 1 or signs not in (["≥"], ["≤"]):
-        return words
-    return f"{name} ≥ {own.min():,}" if signs == ["≥"] else f"{name} ≤ {own.max():,}"
+    measure: str
+    low: int | None
+    high: int | None
 
 
 @dataclass(frozen=True)
-class _Action:
-    """One action's column, and what its clauses may speak of."""
+class Condition:
+    """Tests on numbers, and for each column of names, such as the phase, the names allowed."""
 
-    name: str
-    n: Integers
-    measures: Measures
-    levels: list[tuple[str, int, Integers]]  # What it moves, by how much a step, and to where.
-
-    def effect(self, rows: Flags) -> str | None:
-        """Return what the action does in all of `rows`, if that is one thing."""
-        least, most = int(self.n[rows].min()), int(self.n[rows].max())
-        for name, change, after in self.levels:
-            low, high = int(after[rows].min()), int(after[rows].max())
-            # Steps of several units end anywhere in a window of one step's width.
-            if low == high or (high - low < abs(change) and least < most):
-                level = f"{low:,}" if low == high else f"between {low:,} and {high:,}"
-                if least < most or np.count_nonzero(rows) == 1 or len(self.levels) == 1:
-                    return f"{self.name} {'raises' if change > 0 else 'lowers'} {name} to {level}"
-        return f"{self.name} takes {steps_words(least, most)}" if least == most else None
-
-    def clauses(self, rows: Flags, splits: int = _MOST_SPLITS) -> list[str] | None:
-        """Return few clauses that cover exactly `rows`, or None."""
-        if (effect := self.effect(rows)) and (condition := _condition(self.measures, rows)):
-            return [f"{condition}, {effect}"]
-        if not splits:
-            return None
-        columns = [*(c for _, c in self.measures), *(after for *_, after in self.levels), self.n]
-        found = (self._split(rows, column, splits - 1) for column in columns)
-        return min(filter(None, found), key=len, default=None)
-
-    def _split(self, rows: Flags, column: NDArray[Any], splits: int) -> list[str] | None:
-        values: list[Any] = []
-        left = column[rows]
-        while len(left) and len(values) <= _MOST_CLAUSES:  # Quicker than sorting a long column.
-            values.append(left[0])
-            left = left[left != left[0]]
-        if not 1 < len(values) <= _MOST_CLAUSES:
-            return None
-        clauses: list[str] = []
-        for value in sorted(values):
-            own = self.clauses(rows & (column == value), splits)
-            if own is None or len(clauses := clauses + own) > _MOST_CLAUSES:
-                return None
-        return clauses
+    tests: tuple[Test, ...]
+    names: Mapping[str, tuple[str, ...]]
 
 
-def _readings(choices: ActionTable, name: str, after: dict[str, Integers]) -> Iterator[_Action]:
-    """Yield the action by single variables, and then with a sum, such as stock and its orders."""
-    n, changes = choices.steps[name], choices.changes.get(name, {})
-    measures: Measures = [] if choices.events is None else [("the event", choices.events)]
-    measures += choices.states.items()
-    levels = [(key, change, after[key]) for key, change in changes.items()]
-    yield _Action(name, n, measures, levels)
-    others = [key for key in after if key not in changes and np.ptp(after[key]) > 1]
-    for moved, other in [(moved, other) for moved in changes for other in others][:_MOST_SUMS]:
-        label = " + ".join(key for key in after if key in (moved, other))
-        total = label, choices.states[moved] + choices.states[other]
-        level = label, changes[moved], after[moved] + after[other]
-        yield _Action(name, n, [total, *measures], [*levels, level])
+class Effect(NamedTuple):
+    """An action takes from `low` to `high` steps, or brings the measure `level_of` there."""
+
+    level_of: str | None
+    low: int
+    high: int
 
 
-def clauses_of(choices: ActionTable) -> list[str]:
-    """Return the table in words, action by action, in the order in which they are taken."""
-    after = {key: column for key, column in choices.states.items() if key in choices.followed}
-    parts, simple = [], True
-    for name, n in choices.steps.items():
-        for key, change in choices.changes.get(name, {}).items():
-            after[key] = after[key] + change * n
-        if not (taken := n > 0).any():
-            parts.append(f"{name} is never taken")
+class Pattern(NamedTuple):
+    """One rule of one action."""
+
+    condition: Condition
+    effect: Effect
+    share: float  # Of all uses of the action.
+    is_exact: bool  # Whether the effect is the same in every state, or has a range.
+    acts: float  # The share of the times that the condition is met in which the action is taken.
+    one_step: bool  # Whether, in the usual case, it takes the least step that there is.
+
+
+class ActionPatterns(NamedTuple):
+    """The patterns of one action, the most frequent first."""
+
+    action: str
+    patterns: list[Pattern]
+    changes: Mapping[str, int]  # By measure: what one step adds to it.
+    extents: Mapping[str, tuple[int, int]]  # By measure: its least and largest value that recurs.
+    has_rare_exceptions: bool
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """Recurring states, with one action's steps in each."""
+
+    flows: Floats
+    steps: Integers
+    numbers: Mapping[str, Integers]  # By measure: its value just after the event.
+    names: Mapping[str, NDArray[np.str_]]
+    levels: Mapping[str, Integers]  # By measure that the action moves: its value afterward.
+
+    def part(self, kept: Integers) -> _Rows:
+        return _Rows(
+            self.flows[kept],
+            self.steps[kept],
+            {name: column[kept] for name, column in self.numbers.items()},
+            {name: column[kept] for name, column in self.names.items()},
+            {name: column[kept] for name, column in self.levels.items()},
+        )
+
+    def meeting(self, condition: Condition) -> Flags:
+        """Return which rows meet `condition`."""
+        meets = np.ones(len(self.flows), np.bool_)
+        for measure, low, high in condition.tests:
+            if low is not None:
+                meets &= self.numbers[measure] >= low
+            if high is not None:
+                meets &= self.numbers[measure] <= high
+        for column, allowed in condition.names.items():
+            meets &= np.isin(self.names[column], allowed)
+        return meets
+
+    def values(self, level_of: str | None) -> Integers:
+        """Return each row's steps, or with `level_of`, where the action leaves that measure."""
+        return self.steps if level_of is None else self.levels[level_of]
+
+    def having(self, effect: Effect) -> Flags:
+        """Return the rows in which the action is taken with `effect`."""
+        values = self.values(effect.level_of)
+        return (self.steps > 0) & (values >= effect.low) & (values <= effect.high)
+
+
+def patterns_of(decisions: ActionFlows) -> Iterator[ActionPatterns]:
+    """Yield the patterns of each action, in the order in which the actions are offered."""
+    table = decisions.table
+    names = {name: column for name, column in table.states.items() if column.dtype.kind == "U"}
+    if table.events is not None:
+        names[EVENT] = table.events
+    numbers, changes = _measures(decisions)
+    after = dict(numbers)
+    for action, steps in table.steps.items():
+        for measure, change in changes[action].items():
+            after[measure] = after[measure] + change * steps
+        levels = {measure: after[measure] for measure in changes[action]}
+        rows = _Rows(decisions.flows, steps, numbers, names, levels)
+        yield _action_patterns(action, rows, changes[action], table.pack or 1)
+
+
+def _measures(decisions: ActionFlows) -> tuple[dict[str, Integers], dict[str, dict[str, int]]]:
+    """Return the variables and their sums by name, and by action what one step adds to each."""
+    table = decisions.table
+    numbers = {name: column for name, column in table.states.items() if column.dtype.kind == "i"}
+    changes = {action: dict(table.changes.get(action, {})) for action in table.steps}
+    if decisions.position is not None:
+        # An order in transit is a quantity. A level is for the position, or else for the stock.
+        if not any(np.array_equal(decisions.position, column) for column in numbers.values()):
+            numbers[POSITION] = decisions.position
+        stock = {name for name in ("stock", POSITION) if name in numbers}
+        for action, own in changes.items():
+            changes[action] = {name: 1 for name in numbers if name in stock & {POSITION, *own}}
+            if POSITION not in numbers and not changes[action]:
+                changes[action] = {"stock": 1}
+        return numbers, changes
+    amounts = [name for name in table.followed if name in numbers and np.ptp(numbers[name]) > 1]
+    moved = [name for name in table.followed if any(name in own for own in changes.values())]
+    pairs = [{one, other} for one in moved for other in amounts if one != other][:_MOST_SUMS]
+    for terms in [*pairs, {*amounts, *(name for name in moved if name not in _switches(numbers))}]:
+        label = " + ".join(name for name in table.followed if name in terms)
+        if len(terms) > 1 and label not in numbers:
+            numbers[label] = np.sum([numbers[name] for name in terms], axis=0)
+            for own in changes.values():
+                if total := sum(own.get(name, 0) for name in terms):
+                    own[label] = total
+    return numbers, changes
+
+
+def _switches(numbers: Mapping[str, Integers]) -> set[str]:
+    """Return the variables that are sometimes 0, sometimes 1, and never anything else."""
+    return {name for name, column in numbers.items() if (column.min(), column.max()) == (0, 1)}
+
+
+def _action_patterns(
+    action: str, every_row: _Rows, changes: Mapping[str, int], pack: int
+) -> ActionPatterns:
+    """Find patterns in the frequent rows, one after another, and measure them in every row."""
+    total = every_row.flows[every_row.steps > 0].sum()
+    if not total:
+        return ActionPatterns(action, [], changes, {}, False)
+    rarest_first = np.argsort(every_row.flows, kind="stable")
+    frequent = rarest_first[np.cumsum(every_row.flows[rarest_first]) > RARE * total]
+    acting = every_row.steps[frequent] > 0
+    rows = every_row.part(
+        np.append(frequent[acting][-_MOST_ROWS:], frequent[~acting][-_MOST_ROWS:])
+    )
+
+    patterns: list[Pattern] = []
+    left, left_everywhere = rows.steps > 0, every_row.steps > 0
+    has_exceptions = False
+    phases = len(np.unique(rows.names[PHASE])) if PHASE in rows.names else 0
+    while left.any():
+        found = None
+        if len(patterns) < _MOST_PATTERNS + max(0, phases - 2):
+            found = _best_exact_pattern(rows, left, changes, pack)
+        condition, effect = found or _rough_pattern(rows, left)
+        meets = every_row.meeting(condition)
+        covered = left_everywhere & meets
+        contradicts = meets & ~every_row.having(effect)
+        is_exact = found is not None or (effect.low == effect.high and not contradicts.any())
+        if is_exact:
+            covered &= ~contradicts
+            has_exceptions |= bool(contradicts.any())
+        visits = meets & (left_everywhere | (every_row.steps == 0))
+        flow = every_row.flows[covered].sum()
+        usual_steps = _most_frequent(every_row.steps[covered], every_row.flows[covered])[0]
+        acts = float(flow / every_row.flows[visits].sum())
+        patterns.append(
+            Pattern(condition, effect, float(flow / total), is_exact, acts, usual_steps == pack)
+        )
+        left &= ~rows.meeting(condition)
+        left_everywhere &= ~covered
+        if not found:
+            break
+    patterns.sort(key=lambda pattern: (not pattern.is_exact, -pattern.share))
+    extents = {name: (int(c.min()), int(c.max())) for name, c in every_row.numbers.items()}
+    has_exceptions |= bool(left_everywhere.any())
+    return ActionPatterns(action, patterns, changes, extents, has_exceptions)
+
+
+def _most_frequent(values: Integers, flows: Floats, width: int = 1) -> list[int]:
+    """Return where the windows of `width` values start that have the most flow."""
+    distinct, index = np.unique(values, return_inverse=True)
+    totals = np.append(0.0, np.cumsum(np.bincount(index, flows)))
+    in_window = totals[np.searchsorted(distinct, distinct + width)] - totals[:-1]
+    starts: list[int] = distinct[np.argsort(-in_window, kind="stable")[:_CANDIDATES]].tolist()
+    return starts
+
+
+def _best_exact_pattern(
+    rows: _Rows, left: Flags, changes: Mapping[str, int], pack: int
+) -> tuple[Condition, Effect] | None:
+    """Return the exact pattern that covers most of the flow that is `left`, if it covers enough."""
+    effects = [Effect(None, n, n) for n in _most_frequent(rows.steps[left], rows.flows[left])]
+    for measure, change in changes.items():
+        # Steps of several units end anywhere in a window as wide as one step.
+        width = abs(change) * pack
+        starts = _most_frequent(rows.levels[measure][left], rows.flows[left], width)
+        effects += [Effect(measure, start, start + width - 1) for start in starts]
+    best, best_score = None, _LEAST_SHARE * rows.flows[left].sum()
+    for effect in effects:
+        has_effect = rows.having(effect)
+        if rows.flows[left & has_effect].sum() < _LEVEL_ALLOWANCE * best_score:
             continue
-        readings = _readings(choices, name, after)
-        if found := min(filter(None, (r.clauses(taken) for r in readings)), key=len, default=None):
-            parts += found
+        condition = _narrowest_condition(rows, left & has_effect, ~has_effect, exact=True)
+        condition = _simplified(rows, condition, ~has_effect, effect.level_of)
+        meets = rows.meeting(condition)
+        if (meets & ~has_effect).any() or len(condition.tests) > _MOST_TESTS:
             continue
-        simple, size = False, steps_words(int(n[taken].min()), int(n[taken].max()))
-        place = _condition(next(_readings(choices, name, after)).measures, taken)
-        place = place or f"in {np.count_nonzero(taken):,} of the table's {len(n):,} rows"
-        parts.append(f"{place}, {name} takes {size}, by no simple rule (see plot_policy)")
-    if not parts:
-        return ["there is no action to take"]
-    if any(n.any() for n in choices.steps.values()):
-        if simple and not all(n.all() for n in choices.steps.values() if n.any()):
-            parts.append("nothing else is done")
-        if not choices.everywhere:
-            parts.append("this covers only the states that the table lists")
-    return parts
+        covered = left & meets
+        score = rows.flows[covered].sum()
+        steps = rows.steps[covered]
+        # One step at a time is how a level is kept, unless that step is all that there is.
+        keeps_a_level = steps.max() == pack < effect.low
+        if effect.level_of is not None and (steps.min() < steps.max() or keeps_a_level):
+            score /= _LEVEL_ALLOWANCE
+        if score > best_score * (1 + 1e-12):  # A tie goes to the earlier effect.
+            values = rows.values(effect.level_of)[covered]
+            best = condition, effect._replace(low=int(values.min()), high=int(values.max()))
+            best_score = score
+    return best
 
 
-def listed_clauses(choices: ActionTable) -> list[str]:
-    """Return where each action is taken, in words that are true of unlisted states too."""
-    columns = [] if choices.events is None else [("the event", choices.events)]
-    measures: list[tuple[str, NDArray[Any]]] = [*columns, *choices.states.items()]
-    clauses = []
-    for action, n in choices.steps.items():
-        if not (count := int(np.count_nonzero(taken := n > 0))):
-            clauses.append(f"{action} is never taken")
-            continue
-        tests, sizes = zip(*(extent(k, column[taken]) for k, column in measures), strict=True)
-        share = f"in {count:,} of the states " * (count < math.prod(sizes))
-        steps = steps_words(int(n[taken].min()), int(n.max()))
-        clauses.append(f"{share}where {' and '.join(tests)}, {action} takes {steps}")
-    acts = any(n.any() for n in choices.steps.values())
-    return [*clauses, "nothing else is done"] if acts else clauses or ["no action is taken"]
+def _rough_pattern(rows: _Rows, left: Flags) -> tuple[Condition, Effect]:
+    """Return where most of the flow that is `left` lies, and the range of what is done there."""
+    waits = rows.steps == 0
+    condition = _narrowest_condition(rows, left, waits, exact=False)
+    covered = left & rows.meeting(condition)
+    effects = []
+    for level_of in (None, *rows.levels):
+        values = rows.values(level_of)[covered]
+        low, high = np.quantile(
+            values, _USUAL_RANGE, weights=rows.flows[covered], method="inverted_cdf"
+        )
+        effects.append(Effect(level_of, int(low), int(high)))
+    effect = min(effects, key=lambda each: each.high - each.low)
+    return _simplified(rows, condition, waits, effect.level_of), effect
+
+
+def _enclosing(rows: _Rows, chosen: Flags) -> Condition:
+    """Return the tightest condition that all the `chosen` rows meet."""
+    tests = (
+        Test(measure, int(column[chosen].min()), int(column[chosen].max()))
+        for measure, column in rows.numbers.items()
+    )
+    names = {name: tuple(np.unique(column[chosen]).tolist()) for name, column in rows.names.items()}
+    return Condition(tuple(tests), names)
+
+
+def _narrowest_condition(rows: _Rows, wanted: Flags, unwanted: Flags, exact: bool) -> Condition:
+    """Return a condition that keeps much of the flow of `wanted` rows, and little of `unwanted`.
+
+    If it is to be `exact`, it is tightened until no unwanted row is left, as far as that can be
+    done. Otherwise it is tightened only while that sheds more unwanted flow than wanted.
+    """
+    for _ in range(_MOST_TIGHTENINGS):
+        inside = rows.meeting(_enclosing(rows, wanted))
+        if not (inside & unwanted).any():
+            break
+        good = np.where(wanted, rows.flows, 0.0)[inside]
+        bad = np.where(unwanted, rows.flows, 0.0)[inside]
+        best_score, best_kept = 0.0, None
+        for column in (*rows.numbers.values(), *rows.names.values()):
+            score, kept = _best_cut(column[inside], good, bad, exact)
+            if score > best_score:
+                best_score, best_kept = score, kept
+        if best_kept is None:
+            break
+        wanted = wanted.copy()
+        wanted[inside] &= best_kept
+    return _enclosing(rows, wanted)
+
+
+def _best_cut(
+    column: NDArray[np.generic], good: Floats, bad: Floats, exact: bool
+) -> tuple[float, Flags]:
+    """Return the gain of the best way to keep the low or the high values, and the rows it keeps."""
+    _, index = np.unique(column, return_inverse=True)
+    good_flows, bad_flows = np.bincount(index, good), np.bincount(index, bad)
+    order = np.arange(len(good_flows))
+    if column.dtype.kind == "U":  # Names have no order, so the most wanted are put first.
+        order = np.argsort(-good_flows / np.maximum(good_flows + bad_flows, math.ulp(0.0)))
+    best_score, best_values = 0.0, order
+    for direction in (order, order[::-1]):
+        kept_good, kept_bad = np.cumsum(good_flows[direction]), np.cumsum(bad_flows[direction])
+        with np.errstate(all="ignore"):
+            if exact:  # The gain of Quinlan's FOIL: the flow kept, times the rise in log precision.
+                impurity = np.log1p(kept_bad / kept_good)
+                scores = np.nan_to_num(kept_good * (impurity[-1] - impurity))
+            else:
+                scores = (kept_bad[-1] - kept_bad) - (kept_good[-1] - kept_good)
+        scores[kept_good == 0] = 0.0
+        if scores.max() > best_score:
+            best_score, best_values = float(scores.max()), direction[: scores.argmax() + 1]
+    return best_score, np.isin(index, best_values)
+
+
+def _simplified(rows: _Rows, tight: Condition, unwanted: Flags, level_of: str | None) -> Condition:
+    """Return a condition without the parts that keep out no `unwanted` row. The phase stays.
+
+    Where either of two tests would do, the one that reads more like a reorder point stays.
+    """
+    allowed = np.count_nonzero(rows.meeting(tight) & unwanted)
+    names, tests = dict(tight.names), {test.measure: test for test in tight.tests}
+
+    def suffices(names: Mapping[str, tuple[str, ...]], tests: Mapping[str, Test]) -> bool:
+        looser = Condition(tuple(tests.values()), names)
+        return bool(np.count_nonzero(rows.meeting(looser) & unwanted) == allowed)
+
+    def rank(test: Test) -> tuple[bool, bool, bool, int]:
+        terms = test.measure.count(" + ") + (2 if test.measure == POSITION else 1)
+        return test.measure == level_of, terms == 1, test.measure in rows.levels, terms
+
+    for column in reversed(list(names)):
+        fewer = {name: values for name, values in names.items() if name != column}
+        if column != PHASE and suffices(fewer, tests):
+            names = fewer
+    least_telling_first = [test.measure for test in sorted(tight.tests, key=rank)]
+    for measure in least_telling_first[-1:]:
+        no_lower_ends = {name: test._replace(low=None) for name, test in tests.items()}
+        if suffices(names, no_lower_ends):
+            tests[measure] = no_lower_ends[measure]
+    for measure in least_telling_first:
+        # That a measure which is mostly 0 is not, as with an order in transit, explains a pattern.
+        is_mostly_zero = rows.flows[rows.numbers[measure] == 0].sum() > rows.flows.sum() / 2
+        explains = is_mostly_zero and (tests[measure].low or 0) > 0
+        fewer_tests = {name: test for name, test in tests.items() if name != measure}
+        if not explains and suffices(names, fewer_tests):
+            tests = fewer_tests
+    for measure in list(tests):
+        _, low, high = tests[measure]
+        # Try "any at all", then "at most", then "at least".
+        for ends in ((1, None), (None, high), (low, None)):
+            trial = tests | {measure: Test(measure, *ends)}
+            if (ends[0] is None or ends[0] <= (low or 0)) and suffices(names, trial):
+                tests = trial
+                break
+    return Condition(tuple(tests.values()), names)

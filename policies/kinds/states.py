@@ -15,13 +15,12 @@ from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.inputs.checks import label, shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.policy import BindablePolicy, BoundPolicy, bound_table
-from qrgap.ctmc.systems.kinds import AnySystem
+from qrgap.ctmc.systems.kinds import AnySystem, record_of
 from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.ctmc.tables.calls import not_whole
 from qrgap.ctmc.tables.grid import Columns
 from qrgap.mdp.engines import engine_for
-from qrgap.policies.kinds.order_patterns import order_clauses
-from qrgap.policies.kinds.patterns import clauses_of, listed_clauses
+from qrgap.policies.kinds.description import describe_flows, describe_rows
 from qrgap.policies.kinds.table import TablePolicy, table_policy
 
 if TYPE_CHECKING:
@@ -46,7 +45,7 @@ class AskedPolicy(BindablePolicy):
 
         This is a `TablePolicy` where stock and phase settle each order of a `Model`.
         """
-        return policy_from_table(engine_for(model).run(self).table())
+        return policy_from_table(model, engine_for(model).run(self).table())
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -76,7 +75,7 @@ class StatePolicy(AskedPolicy, Displayed):
     """
 
     _table: ActionTable
-    _is_complete: bool  # Whether states without an action have rows too, as an engine's do.
+    _system: AnySystem | None  # The system for which an engine found it.
 
     def __init__(
         self,
@@ -87,7 +86,7 @@ class StatePolicy(AskedPolicy, Displayed):
         after = None if events is None else np.array(list(events), np.str_)
         choices = ActionTable(_columns("states", states, True), _columns("actions", actions), after)
         _check_rows(choices)
-        vars(self).update(_table=choices, _is_complete=False)
+        vars(self).update(_table=choices, _system=None)
 
     @property
     def states(self) -> Columns:
@@ -128,22 +127,27 @@ class StatePolicy(AskedPolicy, Displayed):
         return "; ".join(self.clauses(unproved))
 
     def clauses(self, unproved: Collection[str] = ()) -> list[str]:
-        """Return the parts of `describe`: each action's simple rules, or that it has none.
+        """Return the parts of `describe`: each action's usual use, and then its exceptions.
 
         Parameters
         ----------
         unproved : collection of str
-            Phases to mark as not proved.
+            Phases that do not recur, which are said to be left out.
 
         Returns
         -------
         list of str
-            Each is true of every row. A condition is on the state just after the event.
+            A condition is on the state just after the event. A policy that qrgap found is described
+            in the states that recur. Any other has no system, and so only its rows are summed up.
         """
-        marks = [f"(not proved while {phase}: it does not recur)" for phase in unproved]
-        if self._table.pack is not None:
-            return order_clauses(self._table) + marks
-        return (clauses_of if self._is_complete else listed_clauses)(self._table) + marks
+        if self._system is None:
+            return describe_rows(self._table)
+        return describe_flows(engine_for(self._system).run(self).flows(), unproved)
+
+    def __getstate__(self) -> dict[str, object]:
+        # A user's system holds functions, which pickle may refuse.
+        can_be_stored = self._system is not None and record_of(self._system).keys is not None
+        return {"_table": self._table, "_system": self._system if can_be_stored else None}
 
     def to_dict(self) -> dict[str, Any]:
         """Return the rows that take an action, as they are written in a policy file."""
@@ -221,14 +225,14 @@ def _check_rows(choices: ActionTable) -> None:
         raise InputError(f"The policy has two rows for {twice}. Keep one.")
 
 
-def policy_from_table(table: ActionTable) -> TablePolicy | StatePolicy:
+def policy_from_table(system: AnySystem, table: ActionTable) -> TablePolicy | StatePolicy:
     """Return an engine's action table as a policy that users can read, save and evaluate."""
     if (bands := table.bands_for_any_event) is not None:
         return table_policy(bands)
     policy = object.__new__(StatePolicy)  # An engine's rows need no checks.
     for column in (*table.states.values(), *table.steps.values()):
         column.flags.writeable = False
-    vars(policy).update(_table=table, _is_complete=True)
+    vars(policy).update(_table=table, _system=system)
     return policy
 
 

@@ -13,7 +13,6 @@ from qrgap.ctmc.numerics.formatting import (
     number,
     percent_estimate,
     percent_interval,
-    plural,
     printable,
 )
 from qrgap.ctmc.record import SystemRecord
@@ -44,10 +43,6 @@ from qrgap.policies.view import (
     is_no_gap,
 )
 
-METHOD_TITLES = {
-    "policy-iteration": "policy iteration with value iteration's bounding sweep",
-    "value-iteration": "value iteration",
-}
 ONLY_WITH_TOP_UP = (
     "Only rules with the top-up were searched. In this model one without it may cost less, though "
     "a primary order is free: try --no-top-up, or top_up=False."
@@ -126,7 +121,7 @@ def _rule_sentence(gap: GapView, search: RuleSearch, view: ResultView) -> str:
     optimum = view.optimum
     if gap.is_optimal:
         least = floor(optimum.lower_bound, 9 if optimum.cost % 1 else 12)
-        return f"{gap.policy} is optimal: no policy costs less than {least}."
+        return f"The rule {_named_rule(gap)} is optimal: no policy costs less than {least}."
     # A rule without the top-up says so itself.
     kind = rule_kind(search.case, True if view.searches_both_top_ups and search.top_up else None)
     meets = " that meets the target" if optimum.mixture else ""
@@ -138,12 +133,18 @@ def _rule_sentence(gap: GapView, search: RuleSearch, view: ResultView) -> str:
         subject = f"Not proved: the cheapest {kind} found so far{meets}"
     else:
         subject = f"The cheapest {kind} found in the time limit{meets}"
-    opening = f"{subject}, {gap.policy}, costs {cost_text(gap)}"
+    opening = f"{subject}, {_named_rule(gap)}, costs {cost_text(gap)}"
     if optimum.upper_bound == 0:
         return f"{opening}. The optimum costs nothing, so the gap is undefined."
     if gap.gap is None or not optimum.is_tight:
         return f"{opening}. The optimal cost is {optimal_span(optimum)}."
     return f"{opening}, which is {gap_text(gap)} above the optimum of {number(optimum.cost)}."
+
+
+def _named_rule(gap: GapView) -> str:
+    """Return a rule with the names of its numbers, as in "(Q1, Q2, R1) = (1, 317, 270)"."""
+    has_r2 = gap.rule is not None and gap.rule.r2 != 0
+    return f"(Q1, Q2, R1{', R2' if has_r2 else ''}) = {gap.policy}"
 
 
 def _unfinished_range(gap: GapView, search: RuleSearch, beside_another: bool) -> list[str]:
@@ -262,15 +263,8 @@ def _policy_lists(view: ResultView) -> list[tuple[str, Sequence[str]]]:
             lists.append((heading, part.policy.clauses(view.record.transient_phases)))
     else:
         heading = "The optimal policy" if optimum.is_tight else "A policy within the bounds below"
-        lists.append((heading, optimal_clauses(optimum)))
+        lists.append((heading, optimum.clauses))
     return lists
-
-
-def optimal_clauses(optimum: OptimumView) -> list[str]:
-    """Return the optimal policy in words, in the reorder form if it has that."""
-    reorder = optimum.reorder_policy
-    policy = optimum.policy if reorder is None else reorder.to_table()
-    return policy.clauses(optimum.record.transient_phases)
 
 
 def _form_sentence(optimum: OptimumView) -> str:
@@ -313,8 +307,7 @@ def notes(view: ResultView) -> list[str]:
 
 def _optimum_proof_notes(optimum: OptimumView) -> list[str]:
     scope = "" if optimum.ranges is None else " within these ranges"
-    effort = f"{plural(optimum.iterations, 'iteration')} of {METHOD_TITLES[optimum.method]}"
-    lines = [f"Proved: the optimal cost is {optimal_span(optimum)}{scope} ({effort})."]
+    lines = [f"Proved: the optimal cost is {optimal_span(optimum)}{scope}."]
     if optimum.limited_by_rounding:
         lines.append(
             f"Rounding keeps these bounds further apart than the tolerance of "
@@ -329,11 +322,10 @@ def _search_note(search: RuleSearch, view: ResultView) -> str:
     top_up = search.top_up if names_top_up else None
     kind = rule_kind(search.case, top_up, has_target=bool(view.optimum.mixture))
     claim = f"no {kind} costs less than {floor(search.lower_bound)}"
-    effort = f"branch and bound, {plural(search.nodes, 'node')}"
     if search.proved:
-        return f"Proved: {claim} ({effort})."
+        return f"Proved: {claim}."
     cause = "the search did not end" if view.interrupted else "the time limit stopped the search"
-    return f"Not proved: {cause}. So far, {claim} ({effort})."
+    return f"Not proved: {cause}. So far, {claim}."
 
 
 def _class_note(search: ClassSearch) -> str:

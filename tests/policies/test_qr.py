@@ -5,6 +5,11 @@ import pytest
 import qrgap
 from support import case_of, paper_model
 
+BASE = qrgap.Model(
+    demand_rate=12, disruption_rate=2, recovery_rate=4, holding_cost=1, secondary_fixed_cost=20
+)
+LEADS = {"primary_lead_time": 0.1, "secondary_lead_time": 0.05, "lost_sale_cost": 15}
+
 
 def test_a_rule_knows_its_case():
     for q1, q2, r1 in itertools.product(range(1, 6), range(1, 9), range(6)):
@@ -36,3 +41,17 @@ def test_a_rule_past_the_limit_on_states_is_refused():
 def test_a_rule_in_words_mentions_the_top_up_only_if_it_has_one():
     assert "top up to 7" in qrgap.QRPolicy(5, 3, 2).describe()
     assert "top up" not in qrgap.QRPolicy(5, 3, 2, top_up=False).describe()
+
+
+@pytest.mark.parametrize(
+    ("keys", "r2", "words"),
+    [
+        ({"primary_lead_time": 0.1}, 0, "in any phase, at a stock of 0 or less order from the sec"),
+        ({"lost_sale_cost": 1}, -1, "never order from the secondary supplier"),
+        ({"pack_size": 3}, 0, "round each order up to whole packs of 3"),
+        (LEADS, 2, "no secondary order in transit, at a position of 2 or less order from the sec"),
+        ({"backorder_cost": 1}, -4, "of -4 or less order from the secondary supplier up to 3"),
+    ],
+)
+def test_a_rule_s_words_follow_the_model(keys, r2, words):
+    assert words in qrgap.QRPolicy(q1=5, q2=7, r1=6, r2=r2).describe(BASE.replace(**keys))

@@ -120,7 +120,7 @@ def _optimum_entry(optimum: OptimumView, derivatives: bool) -> Entry:
         "method": optimum.method,
         "iterations": optimum.iterations,
         "limited_by_rounding": optimum.limited_by_rounding,
-        "description": optimum.policy.describe(transient),
+        "description": "; ".join(optimum.clauses),
         "unproved_phases": list(transient),
         "alike_phases": [list(group) for group in optimum.record.alike_phases],
         "has_reorder_form": optimum.reorder_policy is not None,
