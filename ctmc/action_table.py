@@ -142,7 +142,7 @@ class ActionTable:
         cells, outside = np.zeros(len(self), np.int64), np.zeros(len(self), bool)
         for name, column in self.states.items():
             places = grid.find(name, column)
-            may_grow = grid.description.has_rim and column.dtype.kind != "U"
+            may_grow = grid.description.has_boundary and column.dtype.kind != "U"
             if (places < 0).any() and not may_grow:
                 row = int(places.argmin())
                 raise InputError(

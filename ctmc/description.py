@@ -1,9 +1,10 @@
 """What a built-in system adds to a `System`: it has no ceiling, so it is described at any size.
 
 Relative values W are stored up to a cap, and are taken to be flat above it. The box reaches a
-little further, and the states between the cap and its edge are the *rim*. Each built-in system
-shows, in its own file, that no state beyond the box has a smaller drift than the rim's least. So
-the lower bound holds with no ceiling. The upper bound comes from a policy that stays off the rim.
+little further, and the states between the cap and its edge are the *boundary*. Each built-in
+system shows, in its own file, that no state beyond the box has a smaller drift than the boundary's
+least. So the lower bound holds with no ceiling. The upper bound comes from a policy that stays off
+the boundary.
 """
 
 from __future__ import annotations
@@ -25,11 +26,11 @@ class Rounding(NamedTuple):
 _EXACT = Rounding()
 
 
-class Leap(NamedTuple):
+class BoundaryJump(NamedTuple):
     """A last choice that only the lower bound has, in place of what states past the box can do.
 
     From a state whose `height` is more than `above`, it pays `cost` and takes `actions`, through
-    such states, to one that rests. A policy that leaps counts as one that rests on the rim.
+    such states, to one that rests. A policy that leaps counts as one that rests on the boundary.
     """
 
     height: Callable[[Any], Any]
@@ -48,7 +49,7 @@ class Description:
     caps: Mapping[str, int] = field(default_factory=dict)
     floors: Mapping[str, int] = field(default_factory=dict)  # Likewise, for those with no floor.
     period: int = 1  # Below a floor W repeats with this period, which at 1 makes it flat.
-    leap: Leap | None = None
+    jump: BoundaryJump | None = None
     full: Collection[str] = ()  # Variables that end at a capacity, while others have caps.
     # An event whose rate, like the cost rate, is in proportion to the capped variable.
     scaling: str | None = None
@@ -64,7 +65,7 @@ class Description:
     measures: Mapping[str, Callable[[Any], Any]] = field(default_factory=dict)
 
     @property
-    def has_rim(self) -> bool:
+    def has_boundary(self) -> bool:
         return bool(self.caps or self.floors)
 
 
@@ -118,7 +119,7 @@ class Family(Protocol):
         ...
 
     def least_size(self, cost: float) -> int:
-        """Return a size below which the rim probably undercuts `cost`."""
+        """Return a size below which the boundary probably undercuts `cost`."""
         ...
 
     def size_holding(self, highest: Mapping[str, int]) -> int:

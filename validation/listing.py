@@ -16,7 +16,7 @@ from qrgap.ctmc.tables.grid import States
 def listing_of(system: System) -> dict[str, Any]:
     """Return the tables as JSON data, except that their columns are arrays."""
     tables = tabulate(OneBox(system).at(0))
-    grid, moves, rows = tables.grid, tables.moves, tables.rows
+    grid, moves, rows = tables.grid, tables.actions, tables.rows
     cost_rate = np.full(len(moves.cell), None)
     cost_rate[rows.state] = rows.cost_rate
     return {

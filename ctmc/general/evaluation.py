@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from qrgap.ctmc.description import Averages, Rounding
-from qrgap.ctmc.general.markov import Components, Markov, components, drift, roots
+from qrgap.ctmc.general.markov import Components, SparseChain, components, drift, roots
 from qrgap.ctmc.general.passes import blocks_for
 from qrgap.ctmc.general.solver import Solver
-from qrgap.ctmc.general.tabulated import Plan
+from qrgap.ctmc.general.tabulated import TabulatedPolicy
 from qrgap.ctmc.inputs.errors import ConvergenceError, UnfitPolicy
 from qrgap.ctmc.numerics.arithmetic import (
     EPSILON,
@@ -111,12 +111,12 @@ class Valuation:
 
 
 @dataclass(frozen=True, eq=False)
-class Priced:
+class EvaluatedPolicy:
     """A plan's cost. `chain` and `values` are on `rows`, and `recurrent` marks some of those."""
 
-    plan: Plan
+    plan: TabulatedPolicy
     rows: Indices
-    chain: Markov
+    chain: SparseChain
     recurrent: Flags  # The closed class. If several cost the same, the first.
     root: int
     cost: float
@@ -181,14 +181,17 @@ def class_groups(parts: Components, found: Indices) -> Indices:
     return number[parts.of]
 
 
-def costs_nothing(chain: Markov, parts: Components) -> bool:
+def costs_nothing(chain: SparseChain, parts: Components) -> bool:
     """Return whether no closed class ever pays anything. Only then is a cost of 0 exact."""
     return not chain.running.real[parts.closed[parts.of]].any()
 
 
-def price(
-    plan: Plan, tolerance: float = TOLERANCE / 10, ties: bool = False, measure: str | None = None
-) -> Priced:
+def evaluate_policy(
+    plan: TabulatedPolicy,
+    tolerance: float = TOLERANCE / 10,
+    ties: bool = False,
+    measure: str | None = None,
+) -> EvaluatedPolicy:
     """Price a legal plan with bounds within `tolerance`, or as tight as rounding allows.
 
     With `ties`, it may have several closed classes if they cost the same. With a `measure`, that
@@ -224,7 +227,9 @@ def price(
             raise _several_classes(tables, rows[found], rows[found[extremes]])
         raise _too_stiff("it to be priced", bounds)
     cost, recurrent = bounds.clip(float(valuation.gains[0])), parts.of == parts.of[found[0]]
-    return Priced(plan, rows, chain, recurrent, int(found[0]), cost, bounds, valuation.values)
+    return EvaluatedPolicy(
+        plan, rows, chain, recurrent, int(found[0]), cost, bounds, valuation.values
+    )
 
 
 def resolution(tables: Tables, values: Numbers) -> float:
@@ -234,7 +239,7 @@ def resolution(tables: Tables, values: Numbers) -> float:
 
 def negligible(tables: Tables) -> float:
     """Return a cost rate that is negligible in the system. Rounding may blur only smaller ones."""
-    moves, rows = tables.moves, tables.rows
+    moves, rows = tables.actions, tables.rows
     fixed = moves.fixed.max(initial=0.0, where=moves.fixed < np.inf)
     paid = fixed + moves.unit.sum() + rows.cost.max(initial=0.0)
     return float(TOLERANCE * (rows.cost_rate.max() + tables.busiest * paid))

@@ -9,7 +9,13 @@ from collections.abc import Mapping
 import numpy as np
 
 from qrgap.ctmc.description import Description, Family
-from qrgap.ctmc.general.tabulated import ILLEGAL, Plan, plan_of, points_of, wanted_steps
+from qrgap.ctmc.general.tabulated import (
+    ILLEGAL,
+    TabulatedPolicy,
+    points_of,
+    tabulate_policy,
+    wanted_steps,
+)
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError, LimitError, UnfitPolicy
 from qrgap.ctmc.inputs.limits import MAX_STATES
@@ -26,7 +32,9 @@ _LONGEST_STRETCH = 130  # Twice through the most phases that a model may have.
 _STATES_AT_ONCE = 40_000
 
 
-def climbs_past(plan: Plan, chooser: Chooser, flawed_row: int, largest: Description) -> bool:
+def climbs_past(
+    plan: TabulatedPolicy, chooser: Chooser, flawed_row: int, largest: Description
+) -> bool:
     """Return whether the policy is sure to leave the box of `largest`, or to act illegally."""
     tables, grid = plan.tables, Grid(largest)
     rows = _way_to(plan, flawed_row)[-_LONGEST_STRETCH:]
@@ -42,7 +50,7 @@ def climbs_past(plan: Plan, chooser: Chooser, flawed_row: int, largest: Descript
     return False
 
 
-def _way_to(plan: Plan, row: int) -> list[int]:
+def _way_to(plan: TabulatedPolicy, row: int) -> list[int]:
     """Return the rows on a shortest way from a start to `row`."""
     from scipy.sparse import csgraph, csr_array
 
@@ -58,7 +66,7 @@ def _way_to(plan: Plan, row: int) -> list[int]:
     return way[::-1]
 
 
-def _event_between(plan: Plan, row: int, next_row: int) -> int:
+def _event_between(plan: TabulatedPolicy, row: int, next_row: int) -> int:
     """Return the place, among the system's events, of one that leads from `row` to `next_row`."""
     tables = plan.tables
     state = States(tables.grid, tables.row_cells[[row]])
@@ -130,7 +138,7 @@ _SPARE = 4  # A box this many times larger than a policy needs is not kept for t
 _ROWS_BEFORE_SUSPICION = 30_000  # A policy that outgrows such a box may be climbing without end.
 
 
-class Boxes:
+class GrowingBox:
     """A system's tables, on a box that grows when it has to."""
 
     def __init__(self, family: Family) -> None:
@@ -160,7 +168,7 @@ class Boxes:
                 high = middle - 1
         return low
 
-    def fitted(self, policy: BoundPolicy) -> Plan:
+    def fitted(self, policy: BoundPolicy) -> TabulatedPolicy:
         """Return a policy's plan, on a box that holds every state that it reaches."""
         if self._enough is not None and _SPARE * self._enough < self.size:
             self.size, self._tables = self._enough, None
@@ -169,7 +177,7 @@ class Boxes:
         self._check_room(policy.surely_reaches)
         if (hint := self.family.size_holding(policy.highest)) > self.size:
             self.grow(self.size, hint)
-        while not (plan := plan_of(self.tables, chooser)).fits:
+        while not (plan := tabulate_policy(self.tables, chooser)).fits:
             flaws = plan.flaws * plan.reached
             row = int(flaws.argmax())
             least = self.size + 1
@@ -193,7 +201,7 @@ class Boxes:
             self._enough = max(self.used_by(plan) * 5 // 4, self.family.first_size())
         return plan
 
-    def _runs_away(self, plan: Plan, chooser: Chooser, row: int) -> bool:
+    def _runs_away(self, plan: TabulatedPolicy, chooser: Chooser, row: int) -> bool:
         largest = self.family.at(self._largest_size(self.size, MAX_STATES))
         return bool(largest.caps) and climbs_past(plan, chooser, row, largest)
 
@@ -208,16 +216,16 @@ class Boxes:
                 f"{MAX_STATES:,} states. Make it order less, or count in larger units."
             ) from None
 
-    def used_by(self, plan: Plan) -> int:
+    def used_by(self, plan: TabulatedPolicy) -> int:
         """Return the largest value of a capped variable that the plan reaches, or else the size."""
         tables = plan.tables
         cells, caps = tables.row_cells[plan.reached], tables.description.caps
         return max((int(tables.grid.values(name, cells).max()) for name in caps), default=self.size)
 
 
-def _size_needed(plan: Plan, chooser: Chooser, row: int) -> int:
+def _size_needed(plan: TabulatedPolicy, chooser: Chooser, row: int) -> int:
     """Refuse the illegal choice after an event in `row`, unless only the box forbids it."""
-    tables, moves = plan.tables, plan.tables.moves
+    tables, moves = plan.tables, plan.tables.actions
     for entry in range(*tables.rows.first[row : row + 2]):
         state, points = tables.rows.point[entry], points_of(tables, [entry])
         opening = f"At {points._text(0)}, the policy"
@@ -257,13 +265,13 @@ def _is_barred(tables: Tables, state: int, step: Mapping[str, int], n: int) -> b
     """Return whether n steps pass an end of a range that no larger box would move."""
     for name, change in step.items():
         span = tables.grid.ranges[name]
-        end = int(tables.grid.values(name, tables.moves.cell[[state]])[0]) + n * change
+        end = int(tables.grid.values(name, tables.actions.cell[[state]])[0]) + n * change
         if end < span[0] or (end > span[-1] and name in tables.description.full):
             return True
     return False
 
 
-def _unfit(plan: Plan, message: str) -> UnfitPolicy:
+def _unfit(plan: TabulatedPolicy, message: str) -> UnfitPolicy:
     anywhere = plan.tables.description.starts is True and plan.tables.system.start is None
     remedy = ", or give the system a `start` from which it never gets there" * anywhere
     return UnfitPolicy(f"{message}{remedy}.")

@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from qrgap.ctmc.general.evaluation import Priced
-from qrgap.ctmc.general.tabulated import Plan
+from qrgap.ctmc.general.evaluation import EvaluatedPolicy
+from qrgap.ctmc.general.tabulated import TabulatedPolicy
 from qrgap.ctmc.graph import Box, Edges, Nodes, Window, blocks
 from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Indices, Integers, Numbers, to_floats
 from qrgap.ctmc.tables.actions import Options
@@ -27,10 +27,10 @@ def box_of(grid: Grid) -> Box:
 
 @dataclass(frozen=True, eq=False)
 class GeneralGraph:
-    """Given the optimum's `values` by row, it is the MDP's. An end on the rim falls to the cap."""
+    """Given the optimum's `values` by row, it is the MDP's. A boundary end is capped."""
 
-    plan: Plan
-    price: Callable[[], Priced]
+    plan: TabulatedPolicy
+    price: Callable[[], EvaluatedPolicy]
     uniform_rate: float
     values: Numbers | None = None
 
@@ -41,7 +41,7 @@ class GeneralGraph:
         return self.plan.tables
 
     @cached_property
-    def priced(self) -> Priced:
+    def priced(self) -> EvaluatedPolicy:
         return self.price()
 
     @cached_property
@@ -77,13 +77,13 @@ class GeneralGraph:
         return cells.astype(np.int64)
 
     def _rows(self, cells: Integers) -> Indices:
-        return self.tables.rows.row[self.tables.moves.state_at[cells]]
+        return self.tables.rows.row[self.tables.actions.state_at[cells]]
 
     def _options(self, ends: Integers) -> Options:
         kept = np.zeros(self.tables.size, np.bool_)
         kept[self._rows(ends)] = True
         row = self.tables.rows.row
-        return Options(self.tables.moves, (row != NONE) & kept[row])
+        return Options(self.tables.actions, (row != NONE) & kept[row])
 
     def _degrees(self, rows: Indices, options: Options | None = None) -> Floats:
         """Return how many edges leave each row: its events, or their options."""

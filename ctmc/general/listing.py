@@ -9,16 +9,16 @@ from numpy.typing import NDArray
 
 from qrgap.ctmc import mistakes
 from qrgap.ctmc.action_table import SUPPLIERS, ActionFlows, ActionTable
-from qrgap.ctmc.general.evaluation import Priced
+from qrgap.ctmc.general.evaluation import EvaluatedPolicy
 from qrgap.ctmc.general.markov import components
-from qrgap.ctmc.general.tabulated import Plan, points_of
+from qrgap.ctmc.general.tabulated import TabulatedPolicy, points_of
 from qrgap.ctmc.mistakes import Mistake
 from qrgap.ctmc.numerics.arithmetic import Floats, Indices, Integers, Numbers, difference
 from qrgap.ctmc.tables.arrays import Tables, spans
 from qrgap.ctmc.tables.grid import Grid
 
 
-def table_of_plan(plan: Plan, everywhere: bool) -> ActionTable:
+def table_of_plan(plan: TabulatedPolicy, everywhere: bool) -> ActionTable:
     """Return the table of every point that can follow an event, or only of those that are reached.
 
     It has a column for the event only if the plan tells events apart.
@@ -36,7 +36,7 @@ def table_of_plan(plan: Plan, everywhere: bool) -> ActionTable:
     return _named_table(tables, points[kept], steps[kept], events, everywhere)
 
 
-def flows_of_plan(plan: Plan, entries: Integers, flows: Floats) -> ActionFlows:
+def flows_of_plan(plan: TabulatedPolicy, entries: Integers, flows: Floats) -> ActionFlows:
     """Return the plan's decisions after the transitions `entries`, which occur at `flows`."""
     tables, event_count = plan.tables, len(plan.tables.event_names)
     keys = tables.rows.point[entries].astype(np.int64) * event_count + tables.event[entries]
@@ -67,7 +67,7 @@ def _named_table(
         }
         for action, pack in zip(tables.system.actions, tables.units.tolist(), strict=True)
     }
-    states = tables.grid.columns(tables.moves.cell[points])
+    states = tables.grid.columns(tables.actions.cell[points])
     pack = tables.description.units.get("primary")
     return ActionTable(
         states,
@@ -90,7 +90,7 @@ def _units(grid: Grid) -> dict[str, int]:
     return units
 
 
-def range_ends(plan: Plan) -> dict[str, tuple[int, ...]]:
+def range_ends(plan: TabulatedPolicy) -> dict[str, tuple[int, ...]]:
     """Return, for each variable that an action moves, the ends of its range that recur.
 
     A lower end counts only if an action moves toward it, since most things stop at 0 by nature.
@@ -105,7 +105,7 @@ def range_ends(plan: Plan) -> dict[str, tuple[int, ...]]:
             span, found = grid.ranges[name], ends.setdefault(name, set())
             resting = grid.values(name, tables.row_cells[recurrent])
             # Where a further step would not fit, the end is in the way even if it is not met.
-            further = grid.values(name, tables.moves.cell[after[n > 0]]) + change
+            further = grid.values(name, tables.actions.cell[after[n > 0]]) + change
             if change and (resting.max() == span[-1] or (further > span[-1]).any()):
                 found.add(span[-1])
             if change < 0 and (resting.min() == span[0] or (further < span[0]).any()):
@@ -116,7 +116,9 @@ def range_ends(plan: Plan) -> dict[str, tuple[int, ...]]:
 _WRONG = len(mistakes.KINDS)
 
 
-def mistakes_of(priced: Priced, best: Plan, values: Numbers) -> Iterator[Mistake]:
+def mistakes_of(
+    priced: EvaluatedPolicy, best: TabulatedPolicy, values: Numbers
+) -> Iterator[Mistake]:
     """Yield the mistakes by event, action and kind, and by phase in a system that has phases."""
     plan, tables = priced.plan, priced.plan.tables
     entries, flows = priced.flows()
@@ -130,7 +132,7 @@ def mistakes_of(priced: Priced, best: Plan, values: Numbers) -> Iterator[Mistake
     ):
         regret += ours - theirs
     action, kind = _classify(plan.steps[plan.choice[entries]], best.steps[best.choice[entries]])
-    grid, cells = tables.grid, tables.moves.cell[tables.rows.point[entries]]
+    grid, cells = tables.grid, tables.actions.cell[tables.rows.point[entries]]
     phases = grid.description.labels.get("phase")
     phase = grid.positions("phase", cells) if phases else 0 * cells
     keys = np.column_stack([phase, tables.event[entries], action, kind])

@@ -25,7 +25,7 @@ from qrgap.ctmc.tables.arrays import NONE, spans
 _LONGEST_WALK, _SWEEPS = 4000, 5
 
 
-class Markov(NamedTuple):
+class SparseChain(NamedTuple):
     """State s has the transitions from `first[s]` up to `first[s + 1]`. Loops are allowed."""
 
     first: Integers
@@ -37,14 +37,16 @@ class Markov(NamedTuple):
     def size(self) -> int:
         return len(self.running)
 
-    def restricted(self, states: Indices) -> Markov:
+    def restricted(self, states: Indices) -> SparseChain:
         """Return the chain on `states`, which it must never leave."""
         if len(states) == self.size:
             return self
         number = np.empty(self.size, np.int32)
         number[states] = np.arange(len(states), dtype=np.int32)
         entries, first = spans(self.first, states)
-        return Markov(first, number[self.to[entries]], self.rate[entries], self.running[states])
+        return SparseChain(
+            first, number[self.to[entries]], self.rate[entries], self.running[states]
+        )
 
 
 class Components(NamedTuple):
@@ -143,7 +145,7 @@ def spread_backward(first: Integers, to: Indices, parts: Components, marked: Fla
 
 
 @kernel
-def roots(chain: Markov, parts: Components) -> Indices:
+def roots(chain: SparseChain, parts: Components) -> Indices:
     """Return a state of each closed class in which a short random walk spends much time.
 
     From a rare root, cost − gain · time would cancel over a very long time.
@@ -161,7 +163,9 @@ def roots(chain: Markov, parts: Components) -> Indices:
 
 
 @inline
-def _walk(chain: Markov, state: int, steps: int, seed: int, time: Floats) -> tuple[int, int, int]:
+def _walk(
+    chain: SparseChain, state: int, steps: int, seed: int, time: Floats
+) -> tuple[int, int, int]:
     """Walk at random, adding to `time`. Return the state with the most, the last, and the seed."""
     best = state
     for _ in range(steps):
@@ -177,7 +181,7 @@ def _walk(chain: Markov, state: int, steps: int, seed: int, time: Floats) -> tup
 
 
 @kernel
-def sole_root(chain: Markov, order: Indices) -> int:
+def sole_root(chain: SparseChain, order: Indices) -> int:
     """Return a root that every state reaches, or NONE if a few sweeps do not show one.
 
     There is then one closed class, and no need for `components`, which takes several times as
@@ -209,7 +213,7 @@ def sole_root(chain: Markov, order: Indices) -> int:
 
 @kernel
 def drift(
-    chain: Markov,
+    chain: SparseChain,
     counted: Flags,
     rounding: Rounding,
     values: Numbers,

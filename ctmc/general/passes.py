@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qrgap.ctmc.general.markov import Markov, components
+from qrgap.ctmc.general.markov import SparseChain, components
 from qrgap.ctmc.numerics.arithmetic import Floats, Indices, Integers
 from qrgap.ctmc.numerics.compiled import at, inline, kernel
 from qrgap.ctmc.tables.arrays import NONE, Tables
@@ -76,7 +76,7 @@ def blocks_for(tables: Tables) -> Blocks:
 
 @kernel
 def split(
-    chain: Markov, blocks: Blocks, roots: Indices, damping: float
+    chain: SparseChain, blocks: Blocks, roots: Indices, damping: float
 ) -> tuple[Indices, Floats, Indices, Indices]:
     """Return the fields of a `Splitting`. Each state also leaks at the rate `damping`."""
     (first, targets, rate_of, _), (order, ends, of, corner) = chain, blocks
@@ -181,7 +181,7 @@ def _invert(rates: Floats, width: int, inverse: Floats, corner: int) -> None:
 
 @kernel
 def value_pass(
-    chain: Markov,
+    chain: SparseChain,
     blocks: Blocks,
     splitting: Splitting,
     chosen: Indices,
@@ -223,7 +223,7 @@ def value_pass(
 
 
 @kernel
-def time_pass(chain: Markov, blocks: Blocks, splitting: Splitting, held: Floats) -> None:
+def time_pass(chain: SparseChain, blocks: Blocks, splitting: Splitting, held: Floats) -> None:
     """Do the transpose of `value_pass`: turn entries into each state into the time spent there.
 
     The entries into the cuts that follow are added to the cuts' own places.

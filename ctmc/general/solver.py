@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from qrgap.ctmc.general.markov import Markov
+from qrgap.ctmc.general.markov import SparseChain
 from qrgap.ctmc.general.passes import Blocks, Splitting, inverse_of, split, time_pass, value_pass
 from qrgap.ctmc.numerics.arithmetic import Floats, Indices
 from qrgap.ctmc.numerics.clock import call_in_time, check_time
@@ -111,7 +111,7 @@ class OnTheCuts:
         return np.concatenate([[1.0], self.onward[0] @ self.visits])
 
 
-def sparse_factors(chain: Markov, roots: Indices, group: Indices, damping: float) -> Any:
+def sparse_factors(chain: SparseChain, roots: Indices, group: Indices, damping: float) -> Any:
     """Return the LU factors of the equations on all states, or None if they are singular."""
     from scipy import sparse
     from scipy.sparse.linalg import splu
@@ -144,7 +144,12 @@ class Solver:
     """The equations of one chain. `group` says which root's gain each state is charged."""
 
     def __init__(
-        self, chain: Markov, blocks: Blocks, roots: Indices, group: Indices, damping: float = 0.0
+        self,
+        chain: SparseChain,
+        blocks: Blocks,
+        roots: Indices,
+        group: Indices,
+        damping: float = 0.0,
     ) -> None:
         self.chain, self.blocks, self.roots, self.group = chain, blocks, roots, group
         self.damping, self.direct, self.prefers_direct = damping, False, False

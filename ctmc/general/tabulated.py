@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qrgap.ctmc.general.markov import Markov, spread_forward
+from qrgap.ctmc.general.markov import SparseChain, spread_forward
 from qrgap.ctmc.inputs.checks import shown, suggestion
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Indices, Integers, Numbers, plus, times
@@ -20,21 +20,21 @@ from qrgap.ctmc.numerics.clock import check_time
 from qrgap.ctmc.numerics.compiled import at, kernel
 from qrgap.ctmc.policy import Chooser
 from qrgap.ctmc.tables import calls
-from qrgap.ctmc.tables.arrays import NONE, Moves, Rows, Tables
+from qrgap.ctmc.tables.arrays import NONE, ActionLines, Rows, Tables
 from qrgap.ctmc.tables.grid import Points
 
-FINE, ON_THE_RIM, ILLEGAL = 0, 1, 2
+FINE, ON_THE_BOUNDARY, ILLEGAL = 0, 1, 2
 _BLOCK = 1_000_000  # Points that a function is given at once.
 _FAR = 2**31 - 1  # More steps than any line has.
 
 
 class _Followed(NamedTuple):
-    chain: Markov
+    chain: SparseChain
     flaws: NDArray[np.int8]  # [row]: the worst that follows any of its events
 
 
 class Leaps(NamedTuple):
-    """The leaps that follow a plan's actions, where its description has a `Leap`."""
+    """The leaps that follow a plan's actions, where its description has a `BoundaryJump`."""
 
     number: Indices  # [choice]: its leap, or NONE
     landing: Indices  # [leap]: a row
@@ -42,7 +42,7 @@ class Leaps(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class TabulatedPolicy:
     """After transition k, the policy takes `steps[choice[k], action]` steps of each action."""
 
     tables: Tables
@@ -53,18 +53,18 @@ class Plan:
     @cached_property
     def _followed(self) -> _Followed:
         tables, size = self.tables, self.tables.size
-        to, running, flaws = _follow(tables.moves, tables.rows, size, self.steps, self.choice)
+        to, running, flaws = _follow(tables.actions, tables.rows, size, self.steps, self.choice)
         first, rate = tables.rows.first[: size + 1], tables.rows.rate[: len(to)]
         if (leaps := self.leaps) is not None:
             entries = np.flatnonzero(leaps.number[self.choice] != NONE)
             number = leaps.number[self.choice[entries]]
             rows = np.repeat(np.arange(size, dtype=np.int32), np.diff(first))[entries]
-            to[entries], flaws[rows] = leaps.landing[number], ON_THE_RIM
+            to[entries], flaws[rows] = leaps.landing[number], ON_THE_BOUNDARY
             running += np.bincount(rows, rate[entries] * leaps.cost[number], size)
-        return _Followed(Markov(first, to, rate, running), flaws)
+        return _Followed(SparseChain(first, to, rate, running), flaws)
 
     @property
-    def chain(self) -> Markov:
+    def chain(self) -> SparseChain:
         """The chain on every row. An illegal choice is a loop in it."""
         return self._followed.chain
 
@@ -82,7 +82,7 @@ class Plan:
 
     @cached_property
     def fits(self) -> bool:
-        """Whether it is legal, and off the rim, wherever it gets to."""
+        """Whether it is legal, and off the boundary, wherever it gets to."""
         return not self.flaws.any() or not self.flaws[self.reached].any()
 
     def release(self) -> None:
@@ -96,13 +96,13 @@ class Plan:
 
     def actions(self, entries: Integers) -> Iterator[tuple[Indices, Indices, Floats]]:
         """Yield for each action, after each legal transition: its n, the state after, its cost."""
-        moves, state = self.tables.moves, self.tables.rows.point[entries]
+        moves, state = self.tables.actions, self.tables.rows.point[entries]
         for action, n in enumerate(self.steps[self.choice[entries]].T):
             paid = np.where(n > 0, moves.fixed[action, state], 0.0) + moves.unit[action] * n
             state = moves.state_at[moves.cell[state] + n * moves.offset[action]]
             yield n, state, paid
 
-    def same_as(self, other: Plan) -> bool:
+    def same_as(self, other: TabulatedPolicy) -> bool:
         """Return whether it has the very tables and choices of `other`, and equal steps."""
         mine, theirs = ((p.steps, p.choice, *(p.leaps or ())) for p in (self, other))
         alike = self.tables is other.tables and self.key() == other.key()
@@ -120,7 +120,7 @@ class Plan:
 
 @kernel
 def _follow(
-    moves: Moves, rows: Rows, size: int, steps: Indices, choice: Indices
+    moves: ActionLines, rows: Rows, size: int, steps: Indices, choice: Indices
 ) -> tuple[Indices, Numbers, NDArray[np.int8]]:
     """Return the row at which each transition comes to rest, and each row's costs and flaws."""
     to = np.empty(rows.first[size], np.int32)
@@ -150,7 +150,7 @@ def _follow(
             if not legal or end == NONE:
                 end, flaw = row, ILLEGAL
             elif state_of[at(end)] != state:
-                flaw = max(flaw, ON_THE_RIM)
+                flaw = max(flaw, ON_THE_BOUNDARY)
             to[entry] = end
             if paid.real > 0.0:
                 total = plus(total, times(paid, rate[entry]))
@@ -161,7 +161,9 @@ def _follow(
 
 def points_of(tables: Tables, entries: Any) -> Points:
     """Return the points of some transitions, as a policy sees them."""
-    return Points(tables.grid, tables.moves.cell[tables.rows.point[entries]], tables.event[entries])
+    return Points(
+        tables.grid, tables.actions.cell[tables.rows.point[entries]], tables.event[entries]
+    )
 
 
 def wanted_steps(tables: Tables, chooser: Chooser, points: Points) -> dict[str, NDArray[Any]]:
@@ -178,7 +180,7 @@ def wanted_steps(tables: Tables, chooser: Chooser, points: Points) -> dict[str, 
     return {n: calls.column(f"The policy's {shown(n)}", v, points) for n, v in given.items()}
 
 
-def plan_of(tables: Tables, chooser: Chooser) -> Plan:
+def tabulate_policy(tables: Tables, chooser: Chooser) -> TabulatedPolicy:
     """Ask a policy at every point. What is no count of steps becomes −1, which is illegal."""
     count, names = len(tables.points), tables.action_names
     steps = np.zeros((count, len(names)), np.int32)
@@ -190,4 +192,4 @@ def plan_of(tables: Tables, chooser: Chooser) -> Plan:
                 wanted = wanted / units
                 wanted = np.where(calls.not_whole(wanted), -1, wanted)
             steps[block, names.index(name)] = np.clip(wanted, -1, _FAR)
-    return Plan(tables, steps, np.arange(count, dtype=np.int32))
+    return TabulatedPolicy(tables, steps, np.arange(count, dtype=np.int32))

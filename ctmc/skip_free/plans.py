@@ -1,17 +1,17 @@
-"""From the general engine's `Plan` of a policy to `Decisions`, which the fast kernels can price."""
+"""From the general engine's `TabulatedPolicy` to `Decisions`, for the skip-free kernels."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from qrgap.ctmc.decisions import ORDINARY, PRIMARY, RECOVERY, SECONDARY, WAIT, Decisions, order_to
-from qrgap.ctmc.general.tabulated import Plan, points_of
+from qrgap.ctmc.general.tabulated import TabulatedPolicy, points_of
 
 _UNREACHED = -2
 _MOST_TARGETS = 2000  # The walk's work grows with their square.
 
 
-def decisions_from(plan: Plan) -> Decisions | None:
+def decisions_from(plan: TabulatedPolicy) -> Decisions | None:
     """Return decisions that do the same wherever the plan of a `Model` gets to, or None.
 
     There are none if it uses both suppliers at once, or tells apart more events than recoveries.

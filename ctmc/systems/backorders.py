@@ -117,7 +117,7 @@ class BackorderFamily(ModelFamily):
         cheapest = int(min(demand.cheapest(holding, backorder), capacity))
         # A policy starts from 1, and without a cost of holding, G never turns upward.
         floor, cap = min(cheapest, 1) - size - pack + 1, max(cheapest, 1) + size
-        top = int(min(capacity, cap + self.rim_width) if holding else capacity)
+        top = int(min(capacity, cap + self.boundary_width) if holding else capacity)
         bottom = floor - pack + 1 - max(model.demand_sizes)
         return Description(
             self._system(range(bottom, top + 1)),

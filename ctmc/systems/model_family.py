@@ -58,7 +58,7 @@ class ModelFamily:
         return Rounding(0.0 if exact else EPSILON, 2 * EPSILON)
 
     @property
-    def rim_width(self) -> int:
+    def boundary_width(self) -> int:
         """How far past the cap a request must stay above it, and the first pack can land."""
         return max(*self.model.demand_sizes, self.model.pack_size - 1)
 

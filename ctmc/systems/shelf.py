@@ -64,13 +64,13 @@ class ShelfFamily(ModelFamily):
         )
 
     def size_holding(self, highest: Mapping[str, int]) -> int:
-        return highest["stock"] + self.rim_width if "stock" in highest else 0
+        return highest["stock"] + self.boundary_width if "stock" in highest else 0
 
     def coarser(self) -> Coarser | None:
         model, unit = self.model, _LARGER_UNIT
         if self.leads and model.lead_time_stages > _MANY_STAGES:
             return self._with_fewer_stages()
-        if self.rough_size() <= max(_SMALL[len(self.leads)], 2 * self.rim_width):
+        if self.rough_size() <= max(_SMALL[len(self.leads)], 2 * self.boundary_width):
             return None
         per_unit = ("holding_cost", "waste_cost", "secondary_unit_cost", "lost_sale_cost")
         changes = {key: getattr(model, key) and unit * getattr(model, key) for key in per_unit}
@@ -125,7 +125,7 @@ class ShelfFamily(ModelFamily):
     def at(self, size: int) -> Description:
         model, pack, lost = self.model, self.model.pack_size, self.model.stock_outs == LOST
         capacity = model.capacity or math.inf
-        top = int(min(capacity, size + self.rim_width))
+        top = int(min(capacity, size + self.boundary_width))
         lowest = 0 if lost or model.allow_empty else 1
         variables = {
             "stock": range(0 if lost else lowest - max(model.demand_sizes), top + 1),

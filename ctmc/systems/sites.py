@@ -4,22 +4,22 @@ No ceiling. The box holds each stock up to N + 1, and W is flat above N. A state
 stock cut down to the box. A site that is past the box can give or take stock without changing its
 image, which the box's own transfers cannot do. So the lower bound is for a system with one more
 choice. Call a state *high* if its stocks add up to more than N. From a high state, after the
-orders, it may *leap* to any other high state. That costs one transfer's fixed cost, and the unit
-cost for each unit by which a stock rises. Falls are free.
+orders, it may make a *boundary jump* to any other high state. That costs one transfer's fixed
+cost, and the unit cost for each unit by which a stock rises. Falls are free.
 
 Let V be the least cost of deciding in this system, plus W. Give a real state the value Φ = W if no
 stock is above N, and otherwise the V of its image. Then no drift is below the box's least:
 
 - Any real decision, plus Φ, costs at least the V of the image that it starts from. If it stays in
   the box, it is among the choices. If not, its orders lead to a high state. Orders that are no
-  larger lead to that state's image, and a leap does the work of its transfers for no more.
-- Where Φ is a V, a second decision follows the first, and gains nothing. In a high state a leap
-  costs no more than transfers, two leaps or two orders merge, and an order can go before a leap.
+  larger lead to that state's image, and a jump does the work of its transfers for no more.
+- Where Φ is a V, a second decision follows the first, and gains nothing. In a high state a jump
+  costs no more than transfers, two jumps or two orders merge, and an order can go before a jump.
 - A demand or an expiry at a site above N leads to a high state that its image can match, so it
-  adds 0 or more to the drift. The rim leaves such events out. The other events lead to the same
-  images as on the rim, the cost rate is no lower, and Φ is at most W.
+  adds 0 or more to the drift. The boundary leaves such events out. The other events lead to the
+  same images as on the boundary, the cost rate is no lower, and Φ is at most W.
 
-The upper bound is for a policy that never leaps, and never rests on the rim.
+The upper bound is for a policy that never jumps, and never rests on the boundary.
 """
 
 from __future__ import annotations
@@ -33,7 +33,7 @@ from typing import Any
 import numpy as np
 
 from qrgap.ctmc.action_table import SUPPLIERS
-from qrgap.ctmc.description import Averages, Coarser, Description, Leap
+from qrgap.ctmc.description import Averages, BoundaryJump, Coarser, Description
 from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.ctmc.inputs.limits import MAX_STATES
 from qrgap.ctmc.numerics.arithmetic import EPSILON
@@ -151,7 +151,7 @@ class NetworkFamily:
             system,
             caps=caps,
             full=stocks.keys() - caps.keys(),
-            leap=self._leap(size) if caps else None,
+            jump=self._jump(size) if caps else None,
             starts=lambda s: np.all([s[name] == 1 for name in stocks], axis=0),
             counted=lambda s: supply.recurs[s.phase],
             rounding=supply.rounding._replace(
@@ -186,19 +186,19 @@ class NetworkFamily:
                 yield _loss(site, "expiry", 0.0, model.expiry_rate, cap)
 
     def _cost_rates(self) -> Iterator[tuple[str, Any]]:
-        """Waste is paid at its expected rate, so that the rim pays it too."""
+        """Waste is paid at its expected rate, so that the boundary pays it too."""
         for site, model in self.network.models.items():
             yield f"{site}_holding", _per_unit(site, model.holding_cost)
             if waste := model.expiry_rate * model.waste_cost:
                 yield f"{site}_waste", _per_unit(site, waste)
 
-    def _leap(self, size: int) -> Leap:
+    def _jump(self, size: int) -> BoundaryJump:
         stocks, unit = [stock_of(site) for site in self.shelves], self.network.transfer_unit_cost
         # With the rises first, the way between two high states passes only high ones.
         rises = [Action(f"raise {name}", {name: 1}, unit_cost=unit) for name in stocks]
         falls = [Action(f"lower {name}", {name: -1}) for name in stocks]
         price = self.network.transfer_fixed_cost
-        return Leap(lambda s: sum(s[name] for name in stocks), size, price, rises + falls)
+        return BoundaryJump(lambda s: sum(s[name] for name in stocks), size, price, rises + falls)
 
 
 def network_record(network: Network) -> SystemRecord:

@@ -8,7 +8,7 @@ import numpy as np
 
 from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Indices, Integers
 from qrgap.ctmc.numerics.compiled import at, kernel
-from qrgap.ctmc.tables.arrays import NONE, Moves
+from qrgap.ctmc.tables.arrays import NONE, ActionLines
 
 
 @kernel
@@ -28,7 +28,7 @@ def lay_lines(following: Indices, room: Indices, lines: Indices) -> None:
 
 
 @kernel
-def spread_back(moves: Moves, marked: Flags) -> None:
+def spread_back(moves: ActionLines, marked: Flags) -> None:
     """Also mark each state from which the actions can lead to a marked one."""
     for action in range(len(moves.most) - 1, -1, -1):
         nearest, most = NONE, moves.most[action]
@@ -45,7 +45,9 @@ def spread_back(moves: Moves, marked: Flags) -> None:
 
 
 @kernel
-def reachable(moves: Moves, row: Indices, first: Integers, point: Indices, start: int) -> Flags:
+def reachable(
+    moves: ActionLines, row: Indices, first: Integers, point: Indices, start: int
+) -> Flags:
     """Return the rows that some policy can reach from the row `start`."""
     actions, states = len(moves.most), len(row)
     reached = np.zeros(len(first) - 1, np.bool_)
@@ -93,7 +95,7 @@ class Options:
     counts its options, and a search finds those that can still finish.
     """
 
-    def __init__(self, moves: Moves, ends: Flags) -> None:
+    def __init__(self, moves: ActionLines, ends: Flags) -> None:
         self.moves, self.counts = moves, ends.astype(np.int64)
         # By action: each state's place, whether it can finish afterward, and the places that can.
         self._stages: list[tuple[Indices, Flags, Integers]] = []

@@ -22,7 +22,7 @@ from qrgap.ctmc.tables.grid import Grid, States
 NONE = -1
 
 
-class Moves(NamedTuple):
+class ActionLines(NamedTuple):
     """Where the actions lead. A *line* is a run of states that follow one another by one step."""
 
     cell: Indices  # [state]
@@ -36,7 +36,7 @@ class Moves(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """What happens at rest. The rows of the rim come last, and have no W of their own."""
+    """What happens at rest. The rows of the boundary come last, and have no W of their own."""
 
     row: Indices  # [state]: the row whose W it has, or NONE if it does not rest
     state: Indices  # [row]
@@ -53,9 +53,9 @@ class Tables:
     """A system on one box."""
 
     grid: Grid
-    moves: Moves
+    actions: ActionLines
     rows: Rows
-    size: int  # The rows that are not on the rim.
+    size: int  # The rows that are not on the boundary.
     event: NDArray[Any]  # [transition]: an index into `event_names`
     starts: Flags  # [row]: where a policy starts
     cost_parts: dict[str, Floats]  # By name and row. They add up to the cost rate.
@@ -78,12 +78,12 @@ class Tables:
 
     @cached_property
     def row_cells(self) -> Indices:
-        """The cell of each row that is not on the rim."""
-        return self.moves.cell[self.rows.state[: self.size]]
+        """The cell of each row that is not on the boundary."""
+        return self.actions.cell[self.rows.state[: self.size]]
 
     @property
     def points(self) -> Indices:
-        """The point of each transition that does not start on the rim."""
+        """The point of each transition that does not start on the boundary."""
         return self.rows.point[: self.rows.first[self.size]]
 
     @cached_property
@@ -97,14 +97,14 @@ class Tables:
     @cached_property
     def dearest_lines(self) -> float:
         """The unit cost of taking every action along the whole of its longest line."""
-        return float(self.moves.unit @ self.moves.room.max(axis=1))
+        return float(self.actions.unit @ self.actions.room.max(axis=1))
 
     def rows_like(self, states: Any) -> Indices:
         """Return the row here whose W each of `states` takes. They may lie outside the box."""
         cells: Any = 0
         for name, span in self.grid.ranges.items():
             cells += (np.clip(states[name], span[0], span[-1]) - span[0]) * self.grid.strides[name]
-        rows: Indices = self.rows.row[self.moves.state_at[cells]]
+        rows: Indices = self.rows.row[self.actions.state_at[cells]]
         return rows
 
     @property
@@ -118,7 +118,7 @@ class Tables:
 
     def text(self, state: int) -> str:
         """Return a state for a message."""
-        return self.grid.text(self.moves.cell[state])
+        return self.grid.text(self.actions.cell[state])
 
     def row_text(self, row: int) -> str:
         """Return a row's state for a message."""

@@ -17,7 +17,7 @@ from qrgap.ctmc.numerics.memory import keep_freed_pages
 from qrgap.ctmc.system import Action
 from qrgap.ctmc.tables import actions as reach
 from qrgap.ctmc.tables import calls
-from qrgap.ctmc.tables.arrays import NONE, Moves, Rows, Tables
+from qrgap.ctmc.tables.arrays import NONE, ActionLines, Rows, Tables
 from qrgap.ctmc.tables.calls import Faults, with_checked_functions
 from qrgap.ctmc.tables.grid import Grid, States
 from qrgap.ctmc.tables.transitions import transitions
@@ -56,12 +56,12 @@ def tabulate(description: Description) -> Tables:
     return tables
 
 
-def moves_of(grid: Grid, cell: Indices, actions: Sequence[Action]) -> Moves:
+def moves_of(grid: Grid, cell: Indices, actions: Sequence[Action]) -> ActionLines:
     """Return where `actions` lead, if only these cells are states."""
     state_at = np.full(grid.size, NONE, np.int32)
     state_at[cell] = np.arange(len(cell), dtype=np.int32)
     shape = len(actions), len(cell)
-    moves = Moves(
+    moves = ActionLines(
         cell,
         state_at,
         np.zeros(len(actions), np.int64),
@@ -97,15 +97,15 @@ def _step_fits(grid: Grid, action: Action, states: States) -> Flags:
     return fits
 
 
-def _with_rows(grid: Grid, moves: Moves, rests: Flags, faults: Faults) -> Tables:
+def _with_rows(grid: Grid, moves: ActionLines, rests: Flags, faults: Faults) -> Tables:
     description = grid.description
     resting = np.flatnonzero(rests).astype(np.int32)
     capped = _capped(grid, cells := moves.cell.take(resting))
-    rim = capped != cells
-    state, size = np.concatenate([resting[~rim], resting[rim]]), int((~rim).sum())
+    boundary = capped != cells
+    state, size = np.concatenate([resting[~boundary], resting[boundary]]), int((~boundary).sum())
     row = np.full(len(rests), NONE, np.int32)
     row[state[:size]] = np.arange(size, dtype=np.int32)
-    row[state[size:]] = row[moves.state_at[capped[rim]]]
+    row[state[size:]] = row[moves.state_at[capped[boundary]]]
     can_rest = rests.copy()
     reach.spread_back(moves, can_rest)
     listed = transitions(grid, cells := moves.cell.take(state), moves.state_at, can_rest, faults)

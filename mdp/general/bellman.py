@@ -28,8 +28,8 @@ from collections.abc import Callable
 import numpy as np
 
 from qrgap.ctmc.description import Rounding
-from qrgap.ctmc.general.evaluation import Priced, price
-from qrgap.ctmc.general.tabulated import Leaps, Plan
+from qrgap.ctmc.general.evaluation import EvaluatedPolicy, evaluate_policy
+from qrgap.ctmc.general.tabulated import Leaps, TabulatedPolicy
 from qrgap.ctmc.inputs.errors import ConvergenceError, UnfitPolicy
 from qrgap.ctmc.numerics.arithmetic import (
     EPSILON,
@@ -47,14 +47,14 @@ from qrgap.ctmc.numerics.arithmetic import (
     to_floats,
 )
 from qrgap.ctmc.numerics.compiled import at, kernel
-from qrgap.ctmc.tables.arrays import NONE, Moves, Rows, Tables, spans
+from qrgap.ctmc.tables.arrays import NONE, ActionLines, Rows, Tables, spans
 from qrgap.ctmc.tables.build import moves_of
 from qrgap.ctmc.tables.grid import States
 from qrgap.mdp.problem import Update
 from qrgap.mdp.stopping import nearly_solved
 
 
-def minimize(moves: Moves, row: Indices, values: Numbers) -> tuple[Numbers, Indices]:
+def minimize(moves: ActionLines, row: Indices, values: Numbers) -> tuple[Numbers, Indices]:
     """Return V at every state, and the steps of each action that attain it.
 
     Within rounding, no action wins a tie, and then the smaller n. A W of ∞ forbids its state.
@@ -65,7 +65,7 @@ def minimize(moves: Moves, row: Indices, values: Numbers) -> tuple[Numbers, Indi
 
 
 @kernel
-def _minimize(moves: Moves, row: Indices, values: Numbers) -> tuple[Numbers, Indices]:
+def _minimize(moves: ActionLines, row: Indices, values: Numbers) -> tuple[Numbers, Indices]:
     states, actions = len(row), len(moves.most)
     best, steps = np.empty(states, values.dtype), np.zeros((states, actions), np.int32)
     for state in range(states):
@@ -101,7 +101,7 @@ def _minimize(moves: Moves, row: Indices, values: Numbers) -> tuple[Numbers, Ind
 
 
 @kernel
-def _compose(moves: Moves, steps: Indices) -> None:
+def _compose(moves: ActionLines, steps: Indices) -> None:
     """Turn each action's n at the state where it starts into its n at the first action's state."""
     place, taken = np.arange(len(steps), dtype=np.int32), np.empty(len(steps), np.int32)
     for action in range(1, len(moves.most)):
@@ -126,7 +126,7 @@ def drifts(
     gain: float,
     excess: Floats,
 ) -> tuple[float, float, float, float]:
-    """Return min b and max b, min b on the rim, and the largest error. Fill in b − gain.
+    """Return min b and max b, min b on the boundary, and the largest error. Fill in b − gain.
 
     V is off by at most `roundings` · roundoff · (|V| + `reach`), and the tables' rates and costs
     by `rounding`.
@@ -156,25 +156,25 @@ def drifts(
     return lower, upper, beyond, noise + UNDERFLOW
 
 
-_KNOWN: weakref.WeakKeyDictionary[Tables, Moves] = weakref.WeakKeyDictionary()
+_KNOWN: weakref.WeakKeyDictionary[Tables, ActionLines] = weakref.WeakKeyDictionary()
 
 
-def leap_moves(tables: Tables) -> Moves:
+def leap_moves(tables: Tables) -> ActionLines:
     """Return the moves of a leap, on the states where there may be one."""
     if tables not in _KNOWN:
-        leap, cells = tables.description.leap, tables.moves.cell
+        leap, cells = tables.description.jump, tables.actions.cell
         assert leap is not None
         high = leap.height(States(tables.grid, cells)) > leap.above
         _KNOWN[tables] = moves_of(tables.grid, cells[high], leap.actions)
     return _KNOWN[tables]
 
 
-def greedy_plan(tables: Tables, values: Numbers) -> tuple[Numbers, Plan]:
+def greedy_policy(tables: Tables, values: Numbers) -> tuple[Numbers, TabulatedPolicy]:
     """Return V at every state, and the plan that attains it."""
-    moves, row, leap = tables.moves, tables.rows.row, tables.description.leap
+    moves, row, leap = tables.actions, tables.rows.row, tables.description.jump
     if leap is None:
         best, steps = minimize(moves, row, values)
-        return best, Plan(tables, steps, tables.points)
+        return best, TabulatedPolicy(tables, steps, tables.points)
     own = leap_moves(tables)
     rests_at = row[states := moves.state_at[own.cell]]
     after, steps = minimize(own, rests_at, values)
@@ -189,35 +189,35 @@ def greedy_plan(tables: Tables, values: Numbers) -> tuple[Numbers, Plan]:
     best, steps = minimize(moves, row, np.concatenate([values, after[wins]]))
     number = row[moves.state_at[moves.cell + steps @ moves.offset]] - len(values)
     leaps = Leaps(np.maximum(number, NONE), landing, toll + leap.cost)
-    return best, Plan(tables, steps, tables.points, leaps)
+    return best, TabulatedPolicy(tables, steps, tables.points, leaps)
 
 
 def leap_roundings(tables: Tables) -> tuple[float, float]:
     """Return the roundings that a leap adds to V, and the unit cost of its longest lines."""
-    if tables.description.leap is None:
+    if tables.description.jump is None:
         return 0.0, 0.0
     own = leap_moves(tables)
     return float(np.where(own.unit > 0, 6, 2).sum()) + 4, float(own.unit @ own.room.max(axis=1))
 
 
 def bellman_update(
-    tables: Tables, values: Numbers, gain: float = 0.0, last: Plan | None = None
-) -> tuple[Update[Plan], Floats]:
+    tables: Tables, values: Numbers, gain: float = 0.0, last: TabulatedPolicy | None = None
+) -> tuple[Update[TabulatedPolicy], Floats]:
     """Apply the Bellman operator, and return b − gain by row as well.
 
     If the `last` plan is greedy again, it is returned, since its chain is already built.
     """
-    best, greedy = greedy_plan(tables, values)
+    best, greedy = greedy_policy(tables, values)
     if last is not None and greedy.same_as(last):
         greedy = last
     elif last is not None:
         last.release()
     update, excess = update_from(greedy, tables.rows, values, best, gain)
     del best
-    if not tables.description.has_rim or greedy.fits:
+    if not tables.description.has_boundary or greedy.fits:
         return update, excess
     update = update._replace(fits=False)
-    if nearly_solved(update) and (priced := off_the_rim(tables, values)) is not None:
+    if nearly_solved(update) and (priced := off_the_boundary(tables, values)) is not None:
         # Where the two policies' bounds overlap, only the width of its own makes it look dearer.
         blur = priced.bounds.width * (priced.bounds.lower <= update.upper)
         update = update._replace(fitted=priced.bounds.upper, noise=max(update.noise, blur))
@@ -225,12 +225,12 @@ def bellman_update(
 
 
 def update_from(
-    greedy: Plan, rows: Rows, values: Numbers, best: Numbers, gain: float
-) -> tuple[Update[Plan], Floats]:
+    greedy: TabulatedPolicy, rows: Rows, values: Numbers, best: Numbers, gain: float
+) -> tuple[Update[TabulatedPolicy], Floats]:
     """Return the bounds and b − gain, where `best` is V at the points of `rows`."""
     tables = greedy.tables
     roundings, reach = leap_roundings(tables)
-    roundings += float(np.where(tables.moves.unit > 0, 6, 2).sum())
+    roundings += float(np.where(tables.actions.unit > 0, 6, 2).sum())
     reach += max(0.0, -float(to_floats(values).min())) + tables.dearest_lines
 
     def bounds(of: Rows, excess: Floats) -> tuple[float, float, float, float]:
@@ -250,8 +250,8 @@ def _rises_past_the_box(
     if description.scaling is None or not description.caps:
         return True
     (name,) = description.caps
-    rim = grid.values(name, tables.moves.cell[rows.state[tables.size :]])
-    edge = (tables.size + np.flatnonzero(rim == grid.ranges[name][-1])).astype(np.int32)
+    boundary = grid.values(name, tables.actions.cell[rows.state[tables.size :]])
+    edge = (tables.size + np.flatnonzero(boundary == grid.ranges[name][-1])).astype(np.int32)
     entries = spans(rows.first, edge)[0]
     # The event's rate is positive at the edge, so each row there has one such transition.
     entries = entries[tables.event[entries] == tables.event_names.index(description.scaling)]
@@ -268,7 +268,7 @@ def _rises_past_the_box(
     return min(lower, beyond) >= 0
 
 
-def off_the_rim(tables: Tables, values: Numbers) -> Priced | None:
+def off_the_boundary(tables: Tables, values: Numbers) -> EvaluatedPolicy | None:
     """Price the greedy policy among those that never rest below the floor, if there is a floor.
 
     A greedy policy may let backorders grow for as long as an outage lasts, which no box can hold.
@@ -277,7 +277,7 @@ def off_the_rim(tables: Tables, values: Numbers) -> Priced | None:
         return None
     row = tables.rows.row.copy()
     row[tables.rows.state[tables.size :]] = NONE
-    plan = Plan(tables, minimize(tables.moves, row, values)[1], tables.points)
+    plan = TabulatedPolicy(tables, minimize(tables.actions, row, values)[1], tables.points)
     with contextlib.suppress(ConvergenceError, UnfitPolicy):
-        return price(plan, ties=True) if plan.fits else None
+        return evaluate_policy(plan, ties=True) if plan.fits else None
     return None

@@ -15,9 +15,9 @@ from functools import cached_property
 import numpy as np
 
 from qrgap.ctmc.action_table import SUPPLIERS
-from qrgap.ctmc.general.evaluation import Priced, negligible, price
-from qrgap.ctmc.general.fitting import Boxes
-from qrgap.ctmc.general.tabulated import Plan, plan_of
+from qrgap.ctmc.general.evaluation import EvaluatedPolicy, evaluate_policy, negligible
+from qrgap.ctmc.general.fitting import GrowingBox
+from qrgap.ctmc.general.tabulated import TabulatedPolicy, tabulate_policy
 from qrgap.ctmc.inputs.errors import ConvergenceError, LimitError, UnfitPolicy
 from qrgap.ctmc.inputs.limits import SMALLEST_NUMBER
 from qrgap.ctmc.numerics.arithmetic import (
@@ -46,7 +46,7 @@ _NOISE = TOLERANCE / 1000  # A sum this far below its terms could be all error i
 class _Jumps:
     """The transitions that occur in the long run, each with the change in value that it brings."""
 
-    def __init__(self, priced: Priced, with_costs: bool = True) -> None:
+    def __init__(self, priced: EvaluatedPolicy, with_costs: bool = True) -> None:
         self.priced, self.tables = priced, priced.plan.tables
         (self.entries, self.flows), rows = priced.flows(), self.tables.rows
         self.source = np.searchsorted(rows.first, self.entries, side="right") - 1
@@ -66,7 +66,7 @@ class _Jumps:
     @cached_property
     def phase_after(self) -> Integers:
         points = self.tables.rows.point[self.entries]
-        return self.tables.grid.values("phase", self.tables.moves.cell[points])
+        return self.tables.grid.values("phase", self.tables.actions.cell[points])
 
     def named(self, *events: str) -> Flags:
         """Return which transitions are one of these events."""
@@ -95,7 +95,7 @@ class _Jumps:
         return {key: self.per(*group) for key, group in groups.items()}
 
 
-def cost_derivatives(model: Model, priced: Priced) -> Slopes:
+def cost_derivatives(model: Model, priced: EvaluatedPolicy) -> Slopes:
     """Return the derivative by each key, or by a path such as ``phases.down.rates.up``.
 
     That by a rate of 0 is right only if `priced` is on the tables of that rate's nudged model.
@@ -124,7 +124,7 @@ def cost_derivatives(model: Model, priced: Priced) -> Slopes:
     return slopes
 
 
-def _add_lead_time_demand(model: Model, priced: Priced, slopes: Slopes) -> None:
+def _add_lead_time_demand(model: Model, priced: EvaluatedPolicy, slopes: Slopes) -> None:
     family, tables = BackorderFamily(model), priced.plan.tables
     position = tables.grid.values("position", tables.row_cells[priced.rows])
 
@@ -143,9 +143,9 @@ def _add_lead_time_demand(model: Model, priced: Priced, slopes: Slopes) -> None:
             del slopes[key]
 
 
-def demanded_derivatives(model: Model, plan: Plan) -> Slopes:
+def demanded_derivatives(model: Model, plan: TabulatedPolicy) -> Slopes:
     """Return the derivatives of the units that are demanded per unit of time, by each rate."""
-    priced = price(plan, TOLERANCE / 1000, True, "demanded")
+    priced = evaluate_policy(plan, TOLERANCE / 1000, True, "demanded")
     slopes = _Jumps(priced, with_costs=False).by_phase_rates(model)
     phases = plan.tables.grid.values("phase", plan.tables.row_cells[priced.rows])
     for index, phase in enumerate(model.all_phases):
@@ -155,7 +155,9 @@ def demanded_derivatives(model: Model, plan: Plan) -> Slopes:
 
 
 def _from_the_right(
-    model: Model, priced: Priced, priced_in: Callable[[str, Boxes], Priced | None]
+    model: Model,
+    priced: EvaluatedPolicy,
+    priced_in: Callable[[str, GrowingBox], EvaluatedPolicy | None],
 ) -> Slopes:
     """Return the slopes of `priced`. `priced_in` gives its like in the nudged model of a key."""
     slopes: dict[str, float | None] = {**cost_derivatives(model, priced)}
@@ -163,37 +165,37 @@ def _from_the_right(
     for key, nudged in nudged_models(model).items():
         slopes[key] = None
         with contextlib.suppress(ConvergenceError, LimitError, UnfitPolicy):
-            found = priced_in(key, Boxes(model_family(nudged)))
+            found = priced_in(key, GrowingBox(model_family(nudged)))
             if found is not None and abs(found.cost - priced.cost) <= slack:
                 slopes[key] = cost_derivatives(model, found)[key]
     return {key: slope for key, slope in slopes.items() if slope is not None}
 
 
-def of_policy(model: Model, policy: BoundPolicy, priced: Priced, size: int) -> Slopes:
+def of_policy(model: Model, policy: BoundPolicy, priced: EvaluatedPolicy, size: int) -> Slopes:
     """Return the slopes of a fixed policy's cost, which was found on a box of this `size`."""
 
-    def priced_in(_: str, boxes: Boxes) -> Priced | None:
+    def priced_in(_: str, boxes: GrowingBox) -> EvaluatedPolicy | None:
         if not policy.is_table:
-            return price(boxes.fitted(policy))
+            return evaluate_policy(boxes.fitted(policy))
         # A table orders nothing where it has no row, so a larger box would not hold it either.
         boxes.grow(size, size)
-        plan = plan_of(boxes.tables, policy.choose)
-        return price(plan, ties=True) if plan.fits else None
+        plan = tabulate_policy(boxes.tables, policy.choose)
+        return evaluate_policy(plan, ties=True) if plan.fits else None
 
     return _from_the_right(model, priced, priced_in)
 
 
 def of_optimum(model: Model) -> Slopes:
     """Return the slopes of the optimal cost of a model that has no fill rate target."""
-    own = Boxes(model_family(model))
+    own = GrowingBox(model_family(model))
     optimum, _ = optimize_on(own, Settings())
 
-    def priced_in(key: str, boxes: Boxes) -> Priced:
+    def priced_in(key: str, boxes: GrowingBox) -> EvaluatedPolicy:
         boxes.grow(own.size, own.size)
         found, _ = optimize_on(boxes, Settings(), to_floats(optimum.values))
         last_slope = math.inf
         while True:
-            priced = price(found.policy, ties=True)
+            priced = evaluate_policy(found.policy, ties=True)
             if bellman_update(found.policy.tables, found.values)[0].greedy.fits:
                 return priced
             # The bounds do not feel a floor that binds only after the nudged event. Its slope does.
@@ -204,7 +206,7 @@ def of_optimum(model: Model) -> Slopes:
             found, _ = optimize_on(boxes, Settings())
             last_slope = slope
 
-    return _from_the_right(model, price(optimum.policy, ties=True), priced_in)
+    return _from_the_right(model, evaluate_policy(optimum.policy, ties=True), priced_in)
 
 
 def of_mixture(model: Model, mixing: Mixing, demanded: float) -> Slopes:
@@ -212,10 +214,10 @@ def of_mixture(model: Model, mixing: Mixing, demanded: float) -> Slopes:
 
     Rates of 0 are left out: the mixed policies need not act well after an event that never comes.
     """
-    boxes, slopes = Boxes(model_family(mixing.model)), Slopes()
+    boxes, slopes = GrowingBox(model_family(mixing.model)), Slopes()
     for part in mixing.shares:
         plan = boxes.fitted(bound_table(part.table))
-        for key, slope in cost_derivatives(model, price(plan, ties=True)).items():
+        for key, slope in cost_derivatives(model, evaluate_policy(plan, ties=True)).items():
             slopes[key] = slopes.get(key, 0.0) + part.share * slope
     rebate = mixing.price * (1 - (model.fill_rate_target or 0.0))
     for key, slope in demanded_derivatives(model, plan).items():

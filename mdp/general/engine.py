@@ -13,12 +13,12 @@ from qrgap.ctmc.action_table import ActionFlows, ActionTable
 from qrgap.ctmc.chain import Chain, generator_of
 from qrgap.ctmc.description import Ranges
 from qrgap.ctmc.evaluation import Evaluation, evaluation_from
-from qrgap.ctmc.general.evaluation import Priced, price
-from qrgap.ctmc.general.fitting import Boxes
+from qrgap.ctmc.general.evaluation import EvaluatedPolicy, evaluate_policy
+from qrgap.ctmc.general.fitting import GrowingBox
 from qrgap.ctmc.general.graph import GeneralGraph
 from qrgap.ctmc.general.listing import flows_of_plan, mistakes_of, range_ends, table_of_plan
 from qrgap.ctmc.general.markov import components, drift, spread_forward
-from qrgap.ctmc.general.tabulated import Plan, plan_of
+from qrgap.ctmc.general.tabulated import TabulatedPolicy, tabulate_policy
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, UnfitPolicy
 from qrgap.ctmc.numerics.arithmetic import Indices, Numbers, to_floats
 from qrgap.ctmc.numerics.bounds import TOLERANCE, Bounds
@@ -40,7 +40,7 @@ def _by_state(tables: Tables, numbers: Numbers, rows: Indices | slice = slice(No
     return StateValues(BoxStates(tables.grid, tables.row_cells[rows]), numbers)
 
 
-def _settled(boxes: Boxes, values: Numbers) -> Numbers:
+def _settled(boxes: GrowingBox, values: Numbers) -> Numbers:
     """Return the optimal W of a system whose optimum is 0.
 
     Iteration ends as soon as some policy costs nothing, when W may still be far from optimal.
@@ -52,7 +52,7 @@ def _settled(boxes: Boxes, values: Numbers) -> Numbers:
     return problem.values
 
 
-def _leaps_after(priced: Priced, best: Plan) -> bool:
+def _leaps_after(priced: EvaluatedPolicy, best: TabulatedPolicy) -> bool:
     """Return whether `best` comes to a leap from where a policy recurs. No real decision is one."""
     if best.leaps is None:
         return False
@@ -67,7 +67,7 @@ class GeneralEngine:
 
     def __init__(self, model: AnySystem) -> None:
         self.model = model
-        self.boxes = Boxes(family_of(model))
+        self.boxes = GrowingBox(family_of(model))
 
     def check_size(self) -> None:
         self.boxes.family.at(self.boxes.size)
@@ -75,7 +75,7 @@ class GeneralEngine:
     def optimize(self, settings: Settings) -> GeneralOptimum:
         # The box of a policy that was run before may be far larger than the optimum needs.
         if self.boxes.size != self.boxes.family.first_size():
-            self.boxes = Boxes(self.boxes.family)
+            self.boxes = GrowingBox(self.boxes.family)
         return self.optimize_from(settings, None)
 
     def optimize_from(self, settings: Settings, after: GeneralOptimum | None) -> GeneralOptimum:
@@ -104,23 +104,23 @@ class GeneralEngine:
 @dataclass(frozen=True, eq=False)
 class GeneralOptimum:
     system: AnySystem
-    outcome: Outcome[Plan]
+    outcome: Outcome[TabulatedPolicy]
     history: Sequence[float]
     size: int  # Of its box.
 
     @property
-    def plan(self) -> Plan:
+    def plan(self) -> TabulatedPolicy:
         return self.outcome.policy
 
     def values(self) -> StateValues:
         return _by_state(self.plan.tables, self.outcome.values)
 
     def table(self, upper: float) -> ActionTable:
-        return table_of_plan(self.plan, everywhere=not self.plan.tables.description.has_rim)
+        return table_of_plan(self.plan, everywhere=not self.plan.tables.description.has_boundary)
 
     def flows(self, upper: float) -> ActionFlows:
         plan = self.outcome.policy
-        return flows_of_plan(plan, *price(plan, ties=True).flows())
+        return flows_of_plan(plan, *evaluate_policy(plan, ties=True).flows())
 
     def table_values(self, upper: float) -> StateValues | None:
         rows = np.flatnonzero(self.plan.reached).astype(np.int32)
@@ -133,7 +133,7 @@ class GeneralOptimum:
         proved = drift(chain, recurrent, rounding, values, np.zeros(1), group, excess)[1]
         if proved > upper > 0:
             with contextlib.suppress(ConvergenceError, UnfitPolicy):
-                own = price(self.plan, 0.0, ties=True)
+                own = evaluate_policy(self.plan, 0.0, ties=True)
                 if own.bounds.upper < proved:
                     return own.by_state()
         return None
@@ -185,12 +185,14 @@ def _edge_note(model: Model, tables: Tables) -> str:
 class GeneralMDP(FiniteMDP):
     """The box that proved the optimum. The explicit forms load scipy, and so are imported late."""
 
-    plan: Plan
+    plan: TabulatedPolicy
     values: Numbers
 
     def graph(self) -> GeneralGraph:
         rate = clock_rate(self.plan.tables.busiest)
-        return GeneralGraph(self.plan, lambda: price(self.plan, ties=True), rate, self.values)
+        return GeneralGraph(
+            self.plan, lambda: evaluate_policy(self.plan, ties=True), rate, self.values
+        )
 
     def unit_states(self) -> int:
         from qrgap.mdp.general.explicit import unit_size
@@ -207,11 +209,11 @@ class GeneralMDP(FiniteMDP):
 class GeneralRun:
     engine: GeneralEngine
     policy: BoundPolicy
-    plan: Plan
+    plan: TabulatedPolicy
 
     @cached_property
-    def priced(self) -> Priced:
-        return price(self.plan, ties=self.policy.is_table)
+    def priced(self) -> EvaluatedPolicy:
+        return evaluate_policy(self.plan, ties=self.policy.is_table)
 
     def cost(self) -> tuple[float, Bounds]:
         return self.priced.cost, self.priced.bounds
@@ -255,7 +257,7 @@ class GeneralRun:
             optimum = self.engine.optimize_from(Settings(tolerance=TOLERANCE / 4), None)
             outcome = optimum.outcome
             if (tables := outcome.policy.tables) is not priced.plan.tables:
-                priced = price(plan_of(tables, self.policy.choose), ties=True)
+                priced = evaluate_policy(tabulate_policy(tables, self.policy.choose), ties=True)
             values = outcome.values if outcome.gain else _settled(boxes, outcome.values)
             best = bellman_update(tables, values)[0].greedy
             if not _leaps_after(priced, best):

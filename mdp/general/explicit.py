@@ -26,13 +26,13 @@ from qrgap.ctmc.graph import blocks
 from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Integers
 from qrgap.ctmc.tables.actions import Options
-from qrgap.ctmc.tables.arrays import NONE, Moves, Tables
+from qrgap.ctmc.tables.arrays import NONE, ActionLines, Tables
 from qrgap.mdp.engine import MAX_ENTRIES, ExplicitMDP
 from qrgap.mdp.uniformization import clock_rate
 
 
 def by_row(tables: Tables, amounts: Floats) -> Floats:
-    """Return the sum over each row's transitions, off the rim."""
+    """Return the sum over each row's transitions, off the boundary."""
     found = np.bincount(_sources(tables), amounts[: len(tables.points)], tables.size)
     return found.astype(np.float64)
 
@@ -66,7 +66,7 @@ class _Choices(NamedTuple):
     length: Any
 
 
-def _blocks(moves: Moves) -> list[tuple[int, bool]]:
+def _blocks(moves: ActionLines) -> list[tuple[int, bool]]:
     """Return each action's m, and whether any line is longer than that."""
     pairs = zip(moves.most.tolist(), moves.room.max(axis=1).tolist(), strict=True)
     return [(max(1, min(most, longest)), 1 < most < longest) for most, longest in pairs]
@@ -74,9 +74,9 @@ def _blocks(moves: Moves) -> list[tuple[int, bool]]:
 
 def unit_size(tables: Tables) -> tuple[int, int, int]:
     """Return the most states, the actions, and the most probabilities that the MDP can hold."""
-    cut = [longer for _, longer in _blocks(tables.moves)]
+    cut = [longer for _, longer in _blocks(tables.actions)]
     deciding, actions = (
-        len(tables.moves.cell) * (2 * len(cut) + sum(cut)),
+        len(tables.actions.cell) * (2 * len(cut) + sum(cut)),
         1 + len(cut) + 2 * sum(cut),
     )
     entries = actions * (2 * deciding + tables.size + len(tables.points))
@@ -84,7 +84,7 @@ def unit_size(tables: Tables) -> tuple[int, int, int]:
 
 
 def _one_action(
-    moves: Moves, index: int, offered: Integers, done: Integers, number: int
+    moves: ActionLines, index: int, offered: Integers, done: Integers, number: int
 ) -> Iterator[_Choices]:
     """Yield an action's choices. Its open and back states follow `offered`, and lead to `done`."""
     (m, longer), states = _blocks(moves)[index], len(moves.cell)
@@ -131,7 +131,7 @@ def in_unit_steps(tables: Tables) -> ExplicitMDP:
             f"The explicit MDP has up to {size:,} states, {actions:,} actions and {entries:,} "
             f"probabilities, and the limit is {MAX_ENTRIES:,}. {remedy(tables).capitalize()}."
         )
-    moves, states, resting = tables.moves, len(tables.moves.cell), np.arange(tables.size)
+    moves, states, resting = tables.actions, len(tables.actions.cell), np.arange(tables.size)
     stages, names, numbers, offers = ["at rest"], ["go on"], [], []
     packs = tables.units.tolist()
     for name, pack, (m, longer) in zip(tables.action_names, packs, _blocks(moves), strict=True):
@@ -195,7 +195,7 @@ def in_whole_actions(tables: Tables) -> ExplicitMDP:
     is_point[tables.points] = True
     points, options = (
         np.flatnonzero(is_point).astype(np.int32),
-        Options(tables.moves, rows.row != NONE),
+        Options(tables.actions, rows.row != NONE),
     )
     states, counts = tables.size + len(points), options.counts[points]
     if (total := int(counts.sum())) > MAX_ENTRIES:
@@ -230,7 +230,7 @@ def in_whole_actions(tables: Tables) -> ExplicitMDP:
     return ExplicitMDP(
         box_of(tables.grid),
         ["at rest", "after an event"],
-        np.concatenate([tables.row_cells, tables.moves.cell[points]]).astype(np.int64),
+        np.concatenate([tables.row_cells, tables.actions.cell[points]]).astype(np.int64),
         np.repeat([0, 1], [tables.size, len(points)]),
         state[order],
         number[order],

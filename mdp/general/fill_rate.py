@@ -20,8 +20,8 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from qrgap.ctmc.action_table import ActionTable
-from qrgap.ctmc.general.evaluation import price
-from qrgap.ctmc.general.tabulated import Plan
+from qrgap.ctmc.general.evaluation import evaluate_policy
+from qrgap.ctmc.general.tabulated import TabulatedPolicy
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, LimitError
 from qrgap.ctmc.inputs.limits import LARGEST_NUMBER, SMALLEST_NUMBER
 from qrgap.ctmc.mistakes import ABOVE_THE_TARGET, Mistake
@@ -49,7 +49,7 @@ class Line(NamedTuple):
     """A policy with its cost and its lost units per unit of time, each with proved bounds."""
 
     table: ActionTable
-    plan: Plan
+    plan: TabulatedPolicy
     cost: float
     cost_bounds: Bounds
     lost: float
@@ -82,13 +82,15 @@ class FillRateEngine(GeneralEngine):
 
     def line(self, table: ActionTable, tolerance: float) -> Line:
         plan = self.boxes.fitted(bound_table(table))
-        cost, lost = (price(plan, tolerance, True, measure) for measure in (None, "unserved"))
+        cost, lost = (
+            evaluate_policy(plan, tolerance, True, measure) for measure in (None, "unserved")
+        )
         values = cost.by_state(), lost.by_state()
         return Line(table, plan, cost.cost, cost.bounds, lost.cost, lost.bounds, values)
 
-    def demanded(self, plan: Plan) -> Bounds:
+    def demanded(self, plan: TabulatedPolicy) -> Bounds:
         """Return bounds on the units that are demanded per unit of time, under any policy."""
-        return price(plan, TOLERANCE / 1000, True, "demanded").bounds
+        return evaluate_policy(plan, TOLERANCE / 1000, True, "demanded").bounds
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +102,7 @@ class MixedOptimum(GeneralOptimum):
     allowed_losses: float  # A, in units per unit of time.
 
     @property
-    def plan(self) -> Plan:
+    def plan(self) -> TabulatedPolicy:
         return self.priced.plan
 
     def table(self, upper: float) -> ActionTable:
@@ -275,7 +277,7 @@ class _TargetedRun(GeneralRun):
     engine: FillRateEngine
 
     def lost_values(self) -> StateValues | None:
-        lost = price(self.plan, TOLERANCE / 1000, True, "unserved")
+        lost = evaluate_policy(self.plan, TOLERANCE / 1000, True, "unserved")
         share = 1 - (self.engine.model.fill_rate_target or 0.0)
         allowed = share * self.engine.demanded(self.plan).lower * (1 - _MARGIN)
         return lost.by_state() if lost.bounds.upper <= allowed else None

@@ -9,11 +9,11 @@ import numpy as np
 from qrgap.ctmc.description import Rounding
 from qrgap.ctmc.general import evaluation as pricing
 from qrgap.ctmc.general.evaluation import Valuation, class_groups, corrected, costs_nothing
-from qrgap.ctmc.general.fitting import Boxes
+from qrgap.ctmc.general.fitting import GrowingBox
 from qrgap.ctmc.general.markov import Components, components, roots, sole_root, spread_backward
 from qrgap.ctmc.general.passes import blocks_for
 from qrgap.ctmc.general.solver import Solver
-from qrgap.ctmc.general.tabulated import Plan
+from qrgap.ctmc.general.tabulated import TabulatedPolicy
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.arithmetic import (
     Flags,
@@ -46,14 +46,14 @@ class Apart(NamedTuple):
 class Mended(NamedTuple):
     """A plan whose closed classes all cost the same, unless some rows are `apart`."""
 
-    plan: Plan
+    plan: TabulatedPolicy
     free: bool  # Whether no closed class ever pays anything.
     roots: Indices
     group: Indices  # [row]: the root whose gain it has
     apart: Apart | None
 
 
-def mend(plan: Plan, values: Floats, tolerance: float) -> Mended:
+def mend(plan: TabulatedPolicy, values: Floats, tolerance: float) -> Mended:
     """Mend a plan that depends on the state alone. Where it changes, `values` guide it."""
     group = np.zeros(plan.tables.size, np.int32)
     if len(group) > _FEW_ROWS:
@@ -79,7 +79,7 @@ def mend(plan: Plan, values: Floats, tolerance: float) -> Mended:
     return Mended(plan, costs_nothing(plan.chain, parts), kept, group, apart)
 
 
-def _gains(plan: Plan, parts: Components, found: Indices) -> Floats:
+def _gains(plan: TabulatedPolicy, parts: Components, found: Indices) -> Floats:
     """Return the gain of each closed class."""
     rows = np.flatnonzero(parts.closed[parts.of]).astype(np.int32)
     chain, group = plan.chain.restricted(rows), class_groups(parts, found)[rows]
@@ -93,9 +93,11 @@ def _gains(plan: Plan, parts: Components, found: Indices) -> Floats:
     return np.where(pays, np.maximum(valuation.gains, np.finfo(float).tiny), 0.0)
 
 
-def _attract(plan: Plan, parts: Components, won: Flags, values: Floats) -> tuple[Plan, Components]:
+def _attract(
+    plan: TabulatedPolicy, parts: Components, won: Flags, values: Floats
+) -> tuple[TabulatedPolicy, Components]:
     """Mark in `won` each row that can reach it, and return a plan under which they all may."""
-    moves, row = plan.tables.moves, plan.tables.rows.row
+    moves, row = plan.tables.actions, plan.tables.rows.row
     while True:
         spread_backward(plan.chain.first, plan.chain.to, parts, won)
         if won.all():
@@ -109,7 +111,7 @@ def _attract(plan: Plan, parts: Components, won: Flags, values: Floats) -> tuple
             return plan, parts
         steps = np.where(redirected[:, None], steps, plan.steps)
         leaps = leaps and leaps._replace(number=np.where(redirected, NONE, leaps.number))
-        plan = Plan(plan.tables, steps, plan.choice, leaps)
+        plan = TabulatedPolicy(plan.tables, steps, plan.choice, leaps)
         parts = components(plan.chain.first, plan.chain.to)
 
 
@@ -126,16 +128,18 @@ _TINY = float(np.finfo(float).tiny)
 class GeneralProblem:
     """It keeps the last W, from which the next evaluation starts."""
 
-    def __init__(self, boxes: Boxes, tolerance: float, values: Numbers | None = None) -> None:
+    def __init__(self, boxes: GrowingBox, tolerance: float, values: Numbers | None = None) -> None:
         self.boxes, self.tolerance = boxes, tolerance
         self.values: Numbers = np.zeros(boxes.tables.size) if values is None else values
         self._gain, self._noise, self._steps = 0.0, 0.0, 0
         self._rows_before = np.empty(0, np.int32)  # Where each row was before the box last grew.
         self._apart: Apart | None = None
         self._fine = False
-        self.too_small = 0  # The largest size whose rim kept nearly solved bounds apart.
-        self._last: Plan | None = None
-        self._drifts: tuple[Plan, Numbers, Floats] | None = None  # Of the last update: plan, W, b.
+        self.too_small = 0  # The largest size whose boundary kept nearly solved bounds apart.
+        self._last: TabulatedPolicy | None = None
+        self._drifts: tuple[TabulatedPolicy, Numbers, Floats] | None = (
+            None  # Of the last update: plan, W, b.
+        )
         # The last solver, if a direct one had to take over, as it then would for the next policy.
         self._direct: Solver | None = None
 
@@ -143,11 +147,11 @@ class GeneralProblem:
     def tables(self) -> Tables:
         return self.boxes.tables
 
-    def greedy(self) -> Plan:
+    def greedy(self) -> TabulatedPolicy:
         """Return the greedy policy of the last W."""
         return self.update(self.values).greedy
 
-    def evaluate(self, policy: Plan) -> Evaluated[Plan]:
+    def evaluate(self, policy: TabulatedPolicy) -> Evaluated[TabulatedPolicy]:
         if policy.tables is not self.tables:
             policy = self.greedy()
         if self._last is not None and self._last is not policy:
@@ -164,7 +168,9 @@ class GeneralProblem:
         self._direct = solver if solver.direct else None
         return self._evaluated(values, gains)
 
-    def refine(self, current: Evaluated[Plan], tolerance: float) -> Evaluated[Plan]:
+    def refine(
+        self, current: Evaluated[TabulatedPolicy], tolerance: float
+    ) -> Evaluated[TabulatedPolicy]:
         # Factors are dear, and the damping in them seldom keeps refinement from converging.
         reused = self._direct if tolerance else None
         valuation = self._valuation(reused or self._solver(0.0))
@@ -175,21 +181,21 @@ class GeneralProblem:
         valuation.refine(tolerance)
         return self._evaluated(valuation.values, valuation.gains)
 
-    def update(self, values: Numbers) -> Update[Plan]:
+    def update(self, values: Numbers) -> Update[TabulatedPolicy]:
         self._drifts = None
         update, drifts = self._update(values, 0.0)
         if not is_pairs(values):
             self._drifts = update.greedy, values, drifts
         return update
 
-    def step(self, values: Numbers, gain: float) -> tuple[Update[Plan], Numbers]:
+    def step(self, values: Numbers, gain: float) -> tuple[Update[TabulatedPolicy], Numbers]:
         update, excess = self._update(values, gain)
         self.values, self._gain, self._steps = values, gain, self._steps + 1
         if self._steps.bit_count() == 1 and self._steps >= 64:
             self._apart = mend(update.greedy, to_floats(values), self.tolerance).apart
         return update, added(values, excess / clock_rate(self.tables.busiest))
 
-    def grow(self, update: Update[Plan]) -> None:
+    def grow(self, update: Update[TabulatedPolicy]) -> None:
         size, before, self._drifts = self.boxes.size, self.tables, None
         if nearly_solved(update):
             self.too_small = size
@@ -230,13 +236,13 @@ class GeneralProblem:
         gains, counted = np.full(len(mended.roots), self._gain), tables.rows.counted[: tables.size]
         return Valuation(solver, self.values, gains, counted, tables.description.rounding)
 
-    def _evaluated(self, values: Numbers, gains: Floats) -> Evaluated[Plan]:
+    def _evaluated(self, values: Numbers, gains: Floats) -> Evaluated[TabulatedPolicy]:
         mended: Mended = self._mended
         free = mended.free and mended.plan.fits
         self.values, self._gain = values, 0.0 if free else max(float(gains.max()), _TINY)
         return Evaluated(mended.plan, self._gain, values)
 
-    def _update(self, values: Numbers, gain: float) -> tuple[Update[Plan], Floats]:
+    def _update(self, values: Numbers, gain: float) -> tuple[Update[TabulatedPolicy], Floats]:
         update, excess = bellman_update(self.tables, values, gain, self._last)
         # In a small system a pass costs less than a round that a poor one might add.
         self._fine = nearly_solved(update) or len(values) < _SMALL

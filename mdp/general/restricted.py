@@ -19,12 +19,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qrgap.ctmc.general.markov import Markov, components, roots
+from qrgap.ctmc.general.markov import SparseChain, components, roots
 from qrgap.ctmc.general.passes import Blocks
 from qrgap.ctmc.general.solver import Solver
 from qrgap.ctmc.numerics.arithmetic import Floats, Indices, Integers, Numbers, plus, roundoff, times
 from qrgap.ctmc.numerics.compiled import kernel
-from qrgap.ctmc.tables.arrays import NONE, Moves, Rows, Tables, spans
+from qrgap.ctmc.tables.arrays import NONE, ActionLines, Rows, Tables, spans
 
 # The kinds of state, for one action.
 CLOSED = 0  # No rule takes the action here.
@@ -54,7 +54,7 @@ class RuleRanges(NamedTuple):
 
 @kernel
 def choose(
-    moves: Moves, rule_action: RuleAction, ranges: RuleRanges, after: Numbers
+    moves: ActionLines, rule_action: RuleAction, ranges: RuleRanges, after: Numbers
 ) -> tuple[Numbers, Indices]:
     """Return V before the action and the steps that attain it, given V' `after` it."""
     action = rule_action.action
@@ -121,7 +121,7 @@ def part_of(tables: Tables, kept: Indices) -> Tables:
     )
 
 
-def cheapest_class(chain: Markov, blocks: Blocks) -> tuple[int, Floats]:
+def cheapest_class(chain: SparseChain, blocks: Blocks) -> tuple[int, Floats]:
     """Return a root of the cheapest closed class, and each state's share of time. Not proved."""
     parts = components(chain.first, chain.to)
     least_cost, cheapest = np.inf, None
@@ -143,7 +143,7 @@ def cheapest_class(chain: Markov, blocks: Blocks) -> tuple[int, Floats]:
     return cheapest_root, all_shares
 
 
-def likely_root(chain: Markov, blocks: Blocks) -> tuple[int, bool]:
+def likely_root(chain: SparseChain, blocks: Blocks) -> tuple[int, bool]:
     """Return a root of the cheapest closed class, and whether there are other classes."""
     found = roots(chain, components(chain.first, chain.to))
     if len(found) == 1:

@@ -12,12 +12,12 @@ from dataclasses import replace
 import numpy as np
 
 from qrgap.ctmc.description import Coarser
-from qrgap.ctmc.general.evaluation import price
-from qrgap.ctmc.general.fitting import Boxes
-from qrgap.ctmc.general.tabulated import Plan
+from qrgap.ctmc.general.evaluation import evaluate_policy
+from qrgap.ctmc.general.fitting import GrowingBox
+from qrgap.ctmc.general.tabulated import TabulatedPolicy
 from qrgap.ctmc.numerics.arithmetic import Floats, to_floats
 from qrgap.ctmc.tables.arrays import Tables
-from qrgap.mdp.general.bellman import bellman_update, off_the_rim
+from qrgap.mdp.general.bellman import bellman_update, off_the_boundary
 from qrgap.mdp.general.problem import GeneralProblem
 from qrgap.mdp.iteration import Outcome, Settings, iterate, policy_iteration
 from qrgap.mdp.stopping import StoppingRule
@@ -30,36 +30,36 @@ _OVERESTIMATE = 3  # A copy needs up to this many more of its own units than the
 
 
 def optimize_on(
-    boxes: Boxes, settings: Settings, values: Floats | None = None
-) -> tuple[Outcome[Plan], Sequence[float]]:
+    boxes: GrowingBox, settings: Settings, values: Floats | None = None
+) -> tuple[Outcome[TabulatedPolicy], Sequence[float]]:
     """Return the optimum and its history, starting from `values` on the present box if given."""
     problem = GeneralProblem(
         boxes, settings.tolerance, first_values(boxes) if values is None else values
     )
     # The bounds cover every state that counts, so nothing is left to settle once they meet.
     outcome, history = iterate(problem, problem.greedy, problem.values.shape, settings, settling=0)
-    return _off_the_rim(outcome), history
+    return _off_the_boundary(outcome), history
 
 
-def _off_the_rim(outcome: Outcome[Plan]) -> Outcome[Plan]:
+def _off_the_boundary(outcome: Outcome[TabulatedPolicy]) -> Outcome[TabulatedPolicy]:
     """Return the outcome with the policy that its upper bound is for."""
     if outcome.policy.fits:
         return outcome
     tables, values = outcome.policy.tables, outcome.values
-    # Mending may have led the greedy policy onto the rim.
+    # Mending may have led the greedy policy onto the boundary.
     greedy = bellman_update(tables, values)[0].greedy
-    priced = price(greedy, ties=True) if greedy.fits else off_the_rim(tables, values)
+    priced = evaluate_policy(greedy, ties=True) if greedy.fits else off_the_boundary(tables, values)
     assert priced is not None
     return replace(outcome, policy=priced.plan, gain=priced.cost)
 
 
-def first_values(boxes: Boxes) -> Floats:
+def first_values(boxes: GrowingBox) -> Floats:
     """Size the box, or refuse a system far past the limit, and return a W to start from."""
-    levels: list[tuple[Boxes, Coarser]] = []
+    levels: list[tuple[GrowingBox, Coarser]] = []
     coarse = boxes
     while (step := coarse.family.coarser()) is not None:
         levels.append((coarse, step))
-        coarse = Boxes(step.family)
+        coarse = GrowingBox(step.family)
     values = np.zeros(coarse.tables.size)
     while levels:
         tolerance = _CLOSE_TOLERANCE if coarse.tables.size <= _FEW_ROWS else _ROUGH_TOLERANCE
@@ -84,7 +84,7 @@ def first_values(boxes: Boxes) -> Floats:
 def _interpolated(small: Tables, values: Floats, step: Coarser, large: Tables) -> Floats:
     """Return W on the rows of `large`, linear in each variable between the states of `small`."""
     box = np.full(small.grid.size, np.nan)
-    box[small.moves.cell[small.rows.state]] = values[small.rows.row[small.rows.state]]
+    box[small.actions.cell[small.rows.state]] = values[small.rows.row[small.rows.state]]
     box = box.reshape([len(span) for span in small.grid.ranges.values()])
     for axis, (name, span) in enumerate(small.grid.ranges.items()):
         own = large.grid.ranges[name]

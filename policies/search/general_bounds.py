@@ -21,7 +21,7 @@ import numpy as np
 from qrgap.ctmc.description import Rounding
 from qrgap.ctmc.general.evaluation import Valuation
 from qrgap.ctmc.general.solver import Solver
-from qrgap.ctmc.general.tabulated import Plan
+from qrgap.ctmc.general.tabulated import TabulatedPolicy
 from qrgap.ctmc.numerics import clock
 from qrgap.ctmc.numerics.arithmetic import EPSILON, Floats, Numbers, is_pairs, to_pairs
 from qrgap.ctmc.numerics.bounds import NOISE_FACTOR
@@ -56,7 +56,7 @@ class _Round(NamedTuple):
     width: float  # Of the drifts within the tables.
     noise: float  # The largest rounding error of a drift.
     orders: GreedyOrders
-    plan: Plan
+    plan: TabulatedPolicy
 
     @property
     def bound(self) -> float:
@@ -75,7 +75,7 @@ class Relaxed:
     price: float
     values: Numbers
     orders: GreedyOrders
-    plan: Plan
+    plan: TabulatedPolicy
     rival: Relaxed | None = None  # At another price, with a policy on the target's other side.
 
     @cached_property
@@ -218,7 +218,7 @@ class Relaxer:
         return last.inner >= self.cutoff and boundary_decides
 
     def _evaluate(
-        self, plan: Plan, price: float, values: Numbers, gain: float
+        self, plan: TabulatedPolicy, price: float, values: Numbers, gain: float
     ) -> tuple[Numbers, float]:
         """Return a rough W and gain for `plan`, by correcting those of the last policy."""
         tables, blocks = plan.tables, self.part.blocks
@@ -238,7 +238,7 @@ def unreachable_cost(part: TablePart) -> float:
     """Return a cost that no policy on a whole part reaches, or infinity if it is not whole."""
     if not part.is_whole:
         return math.inf
-    tables, moves = part.tables, part.tables.moves
+    tables, moves = part.tables, part.tables.actions
     dearest_order = moves.fixed.max(initial=0.0, where=moves.fixed < np.inf)
     dearest_event = 2 * dearest_order + tables.dearest_lines + tables.rows.cost.max(initial=0.0)
     dearest_rate = float(tables.rows.cost_rate.max() + tables.busiest * dearest_event)

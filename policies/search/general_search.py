@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qrgap.ctmc.general.evaluation import price
+from qrgap.ctmc.general.evaluation import evaluate_policy
 from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.numerics.arithmetic import EPSILON, to_floats
 from qrgap.ctmc.numerics.bounds import TOLERANCE
@@ -180,7 +180,7 @@ class TableBounder(Bounder[TableStart]):
 
     def _larger_tables(self, tables: RuleTables) -> RuleTables | None:
         """Return the next larger tables, or None if a search has to do without them."""
-        if not tables.tables.description.has_rim:
+        if not tables.tables.description.has_boundary:
             return None
         try:
             return self._cache.larger_than(tables)
@@ -217,7 +217,9 @@ class GeneralStrategy(Strategy):
         self._allowed_loss = None
         target = self._model.fill_rate_target
         if target is not None:
-            demanded = price(optimum.plan, _DEMAND_TOLERANCE, True, "demanded").bounds.upper
+            demanded = evaluate_policy(
+                optimum.plan, _DEMAND_TOLERANCE, True, "demanded"
+            ).bounds.upper
             self._allowed_loss = ((1 - target) * (1 + _TARGET_MARGIN) + 4 * EPSILON) * demanded
         self._estimator_on = functools.cache(lambda each: TableEstimator(each, root, demanded))
 

@@ -30,7 +30,7 @@ from numpy.typing import NDArray
 from qrgap.ctmc.action_table import SUPPLIERS
 from qrgap.ctmc.decisions import PRIMARY, SECONDARY
 from qrgap.ctmc.general.passes import blocks_for
-from qrgap.ctmc.general.tabulated import Plan
+from qrgap.ctmc.general.tabulated import TabulatedPolicy
 from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.numerics.arithmetic import Floats, Indices, Integers, Numbers
 from qrgap.ctmc.record import LOST, SERVED
@@ -74,7 +74,7 @@ class RuleTables:
         self.model = model
         self.size = size
         self.tables = tables
-        states = States(tables.grid, tables.moves.cell)
+        states = States(tables.grid, tables.actions.cell)
         ranges = tables.grid.ranges
         stock_name = next(iter(ranges))
         self.stock = states[stock_name]
@@ -105,7 +105,7 @@ class RuleTables:
         uses_secondary = ~available | self._orders_from_both
         if is_served:
             uses_secondary &= self.stock <= 0
-        is_open = (tables.moves.fixed < np.inf) & np.array([available, uses_secondary])
+        is_open = (tables.actions.fixed < np.inf) & np.array([available, uses_secondary])
         # By supplier and state: the kind of state, and the level that a rule looks at.
         self.kinds: NDArray[np.int8] = np.where(is_open, kind, CLOSED).astype(np.int8)
         self.levels = self._position, (self.stock if is_served else self._position)
@@ -158,7 +158,7 @@ class RuleTables:
         is_kept &= (self._largest_in_transit == 0) | (self.stock <= stock_in_wait)
         rows = self.tables.rows
         kept_rows = np.flatnonzero(is_kept[rows.state] & rows.counted).astype(np.int32)
-        lines = [line[is_kept[line]] for line in self.tables.moves.lines]
+        lines = [line[is_kept[line]] for line in self.tables.actions.lines]
         is_whole = (self.cap is None or position < self.cap) and self.floor is None
         return TablePart(self, kept_rows, lines, is_whole)
 
@@ -202,7 +202,7 @@ class TablePart:
         tables = self.tables
         if self.model.fill_rate_target is None:
             return np.zeros(len(tables.rows.state))
-        states = States(tables.grid, tables.moves.cell[tables.rows.state])
+        states = States(tables.grid, tables.actions.cell[tables.rows.state])
         return np.asarray(tables.description.measures["unserved"](states), np.float64)
 
     def greedy_orders(self, region: Region, values: Numbers, plain: bool = False) -> GreedyOrders:
@@ -210,7 +210,7 @@ class TablePart:
 
         With `plain`, each state stands only for itself, and for none beyond the tables.
         """
-        moves, low, high = self.tables.moves, region.low, region.high
+        moves, low, high = self.tables.actions, region.low, region.high
         primary, secondary = self.actions
         if plain:
             primary = primary._replace(kind=np.minimum(primary.kind, PLAIN))
@@ -237,12 +237,12 @@ class TablePart:
 
     def after(self, supplier: int, states: Indices | Integers, packs: Indices) -> Indices:
         """Return the states to which orders of so many `packs` from a supplier lead."""
-        moves = self.tables.moves
+        moves = self.tables.actions
         found: Indices = moves.state_at[moves.cell[states] + packs * moves.offset[supplier]]
         return found
 
-    def plan(self, orders: GreedyOrders) -> Plan:
-        return Plan(self.tables, orders.steps, self.points)
+    def plan(self, orders: GreedyOrders) -> TabulatedPolicy:
+        return TabulatedPolicy(self.tables, orders.steps, self.points)
 
 
 class TableCache:

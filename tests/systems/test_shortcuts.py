@@ -6,7 +6,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
 import qrgap
-from qrgap.ctmc.general.markov import Markov, sole_root
+from qrgap.ctmc.general.markov import SparseChain, sole_root
 from qrgap.ctmc.tables import transitions as events
 from qrgap.ctmc.tables.arrays import NONE
 
@@ -18,7 +18,7 @@ def test_a_sole_root_is_reached_from_every_state():
         first = np.append(0, random.choice(4, size, p=[0.05, 0.35, 0.3, 0.3]).cumsum())
         to, rate = random.integers(size, size=first[-1], dtype=np.int32), np.ones(first[-1])
         order = random.permutation(size).astype(np.int32)
-        root = sole_root(Markov(first, to, rate, np.zeros(size, complex)), order)
+        root = sole_root(SparseChain(first, to, rate, np.zeros(size, complex)), order)
         found.append(root != NONE)
         if root != NONE:
             backward = sparse.csr_matrix((rate, to, first), shape=(size, size)).T

@@ -13,7 +13,7 @@ import qrgap
 from qrgap.ctmc.general import fitting
 from qrgap.ctmc.systems.kinds import family_of
 from qrgap.ctmc.tables.build import tabulate
-from qrgap.mdp.general.bellman import bellman_update, greedy_plan
+from qrgap.mdp.general.bellman import bellman_update, greedy_policy
 from qrgap.mdp.stopping import proved
 from support import close, linear_program, seeds
 from support.sites import Literal, sites_optimum, tiny_network
@@ -80,7 +80,7 @@ def least_drift(network, tables, values, size, most):
         return dict(zip(zip(zip(*stocks, strict=True), phases, strict=True), numbers, strict=True))
 
     stored = by_state(tables.row_cells, values)
-    deciding = by_state(tables.moves.cell, greedy_plan(tables, values)[0])
+    deciding = by_state(tables.actions.cell, greedy_policy(tables, values)[0])
 
     @functools.cache
     def value(stocks, phase):
@@ -110,11 +110,11 @@ def test_a_small_box_bounds_the_drift_on_a_much_larger_one(seed):
         assert proved(update).lower <= qrgap.solve(network).upper_bound
 
 
-def test_without_the_leap_a_small_box_would_prove_more_than_the_optimum():
+def test_without_the_boundary_jump_a_small_box_would_prove_more_than_the_optimum():
     network = tiny_network(6)
     description, optimum = family_of(network).at(3), sites_optimum(network, 9)
-    for leap, holds in ((description.leap, True), (None, False)):
-        tables = tabulate(replace(description, leap=leap))
+    for jump, holds in ((description.jump, True), (None, False)):
+        tables = tabulate(replace(description, jump=jump))
         assert (proved(bellman_update(tables, settled(tables))[0]).lower <= optimum) == holds
 
 

@@ -27,7 +27,7 @@ def settled(tables, rounds=4000):
     values = np.zeros(tables.size)
     any_plan = bellman_update(tables, values)[0].greedy
     for _ in range(rounds):
-        best = minimize(tables.moves, tables.rows.row, values)[0]
+        best = minimize(tables.actions, tables.rows.row, values)[0]
         update, drift = update_from(any_plan, tables.rows, values, best, 0.0)
         if update.upper - update.lower <= 1e-7 * update.upper:
             break
@@ -154,8 +154,8 @@ def cut(description, **ranges):
     return replace(description, system=replace(description.system, variables=variables))
 
 
-def one_level_of_rim(family, size, monkeypatch):
-    monkeypatch.setattr(ModelFamily, "rim_width", 1)
+def one_level_of_boundary(family, size, monkeypatch):
+    monkeypatch.setattr(ModelFamily, "boundary_width", 1)
     return family.at(size)
 
 
@@ -163,7 +163,7 @@ def three_in_transit(family, size, _):
     return cut(family.at(size), primary_in_transit=range(4))
 
 
-def no_rim_below_the_floor(family, size):
+def no_boundary_below_the_floor(family, size):
     whole = family.at(size)
     top = whole.system.variables["position"].stop
     return cut(whole, position=range(whole.floors["position"], top))
@@ -178,8 +178,8 @@ BATCHES = {"demand_rate": 48, "disruption_rate": 9, "recovery_rate": 12}
 BATCHES |= {"secondary_fixed_cost": 100, "demand_sizes": {1: 0.6, 3: 0.25, 10: 0.15}}
 PACKS = {"pack_size": 5, "holding_cost": 3, "lost_sale_cost": 30, "primary_fixed_cost": 1}
 SAFEGUARDS = {
-    "batches": (BATCHES, 12, one_level_of_rim),
-    "packs": (PACKS, 3, one_level_of_rim),
+    "batches": (BATCHES, 12, one_level_of_boundary),
+    "packs": (PACKS, 3, one_level_of_boundary),
     "transit": ({"demand_rate": 8, "primary_lead_time": 1}, 30, three_in_transit),
     "cheapest": ({"backorder_cost": 9, "fixed_lead_time": 5}, 2, cap_below_the_cheapest_position),
 }
@@ -201,11 +201,11 @@ def test_a_bound_holds_with_each_safeguard_and_is_false_without(keys, size, remo
     assert overclaim(model, tables, values) > 0.01
 
 
-def test_without_the_rim_below_the_floor_the_upper_bound_is_false():
+def test_without_the_boundary_below_the_floor_the_upper_bound_is_false():
     # Requests at the floor would vanish, and backorders there would stop growing.
     model = paper_model(backorder_cost=0.5, secondary_unit_cost=20, pack_size=2)
     optimum, uppers = supply_optimum(model), []
-    for description in (family_of(model).at(1), no_rim_below_the_floor(family_of(model), 1)):
+    for description in (family_of(model).at(1), no_boundary_below_the_floor(family_of(model), 1)):
         tables = tabulate(description)
         uppers.append(proved(bellman_update(tables, settled(tables))[0]).upper)
     assert uppers[1] < 0.9 * optimum < optimum <= uppers[0]
