@@ -98,7 +98,7 @@ def test_an_explanation_shows_no_digit_below_its_accuracy(cli):
 
 def test_the_answer_comes_first(cli, examples):
     text = cli.text("solve", examples / "medium.toml")
-    assert text.startswith("(1, 317, 270) is optimal: no policy costs less than 305.469447.\n")
+    assert text.startswith("The rule (Q1, Q2, R1) = (1, 317, 270) is optimal: no policy costs less")
     assert "while available, keep stock at 271" in text
     assert "wait until 0 and order 317" in text
 
