@@ -1,5 +1,6 @@
 """The simulator on every kind of system, against exact costs, closed forms and definitions."""
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -254,6 +255,23 @@ def test_an_illegal_answer_is_refused_without_the_engines_help(
     policy = FunctionPolicy(lambda s: function(s) | {action: units})
     with pytest.raises(qrgap.InputError, match="actions are illegal"):
         simulate(system, policy, horizon=10)
+
+
+@pytest.mark.parametrize(
+    ("function", "changes"),
+    [
+        (lambda s: {"buy": s.stock == 0}, {}),
+        (lambda s: {"rush": 3 * (s.stock == 0)}, {}),
+        (lambda s: {}, {"rests": lambda s: s.stock > 0}),
+        (lambda s: {}, {"valid": lambda s: s.stock > 0}),
+    ],
+    ids=["when", "most", "rests", "valid"],
+)
+def test_a_systems_rules_are_checked_without_the_engines_help(function, changes, monkeypatch):
+    monkeypatch.setattr(runs, "_checked", lambda _, __, policy: policy)
+    monkeypatch.setattr(system_loop, "chain", lambda *_: qrgap.chain(SHELF, "optimal"))
+    with pytest.raises(qrgap.InputError, match="actions are illegal"):
+        simulate(dataclasses.replace(SHELF, **changes), FunctionPolicy(function), horizon=10)
 
 
 @pytest.mark.parametrize("kind", ["simple", "lead times", "network"])
@@ -591,7 +609,7 @@ def test_the_constants_of_the_interval_are_those_of_their_distributions():
             "secondary orders: 0",
         ),
         (
-            {"secondary_fixed_cost": 1e9},
+            {"secondary_fixed_cost": 1e9, "disruption_rate": 0.05},
             QRPolicy(1, 5, 3000),
             {"horizon": 1e4},
             "secondary orders: 0",
