@@ -1,4 +1,4 @@
-"""The ``--plot``, ``--plot-kind`` and ``--width`` of ``qrgap solve``."""
+"""The ``--plot``, ``--plot-kind``, ``--width`` and ``--no-captions`` of ``qrgap solve``."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import click
 
 from qrgap.cli.options import Command, output_option
-from qrgap.cli.showing import width_option
+from qrgap.cli.showing import captions_option, width_option
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.io.formats.documents import FIGURE_EXTENSIONS
 from qrgap.io.writing.widths import inches
@@ -21,17 +21,18 @@ KINDS = ("policy", "gap", "distribution", "costs", "bounds")
 
 
 def plot_options(command: Command) -> Command:
-    """Give `command` a `plot`, a `plot_kind` and a `width`."""
+    """Give `command` a `plot`, a `plot_kind`, a `width` and `captions`."""
     kinds = click.Choice(KINDS, case_sensitive=False)
     kind = click.option("--plot-kind", type=kinds, help="What --plot draws. By default policy.")
     file = output_option("--plot", FIGURE_EXTENSIONS, "Draw the result: .svg, .png or .pdf.")
-    return file(kind(width_option(command)))
+    return file(kind(width_option(captions_option(command))))
 
 
 def check_plot(
     plot: str | None,
     kind: str | None,
     width: str | None,
+    captions: bool,
     policies: Sequence[tuple[str, Policy | str]],
     best_qr: bool,
 ) -> None:
@@ -41,6 +42,8 @@ def check_plot(
             raise InputError("--plot-kind chooses what --plot draws. Add --plot FILE.")
         if width is not None:
             raise InputError("--width is that of a plot. Add --plot FILE.")
+        if not captions:
+            raise InputError("--no-captions is for a plot. Add --plot FILE.")
         return
     if width is not None:
         inches(width)
@@ -55,10 +58,13 @@ def check_plot(
         )
 
 
-def write_plot(comparison: Comparison, plot: str, kind: str | None, width: str | None) -> None:
-    """Draw and save the plot."""
+def write_plot(
+    comparison: Comparison, plot: str, kind: str | None, width: str | None, captions: bool
+) -> None:
+    """Draw and save the plot, and print any text that was left to its caption."""
     from qrgap.plots.canvas import save_figure
     from qrgap.plots.kinds import PLOTS
 
-    if note := save_figure(PLOTS[kind or KINDS[0]](comparison, width=width), plot):
-        click.echo(note, err=True)
+    figure = PLOTS[kind or KINDS[0]](comparison, width=width, captions=captions)
+    if remark := save_figure(figure, plot):
+        click.echo(remark, err=True)

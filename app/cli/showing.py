@@ -24,6 +24,13 @@ columns_option = click.option(
 width_option = click.option(
     "--width", metavar="LENGTH", help="The room on the page, such as 3.3in, 8.4cm or 240pt."
 )
+captions_option = click.option(
+    "--no-captions",
+    "captions",
+    flag_value=False,
+    default=True,
+    help="Leave the title and the caveats out of the figure, and print them for your caption.",
+)
 sheet_option = click.option("--sheet", metavar="NAME", help="The sheet to read, of several.")
 
 

@@ -59,6 +59,7 @@ def command(
     plot: str | None,
     plot_kind: str | None,
     width: str | None,
+    captions: bool,
     **settings: Any,
 ) -> None:
     """Find the least cost of any policy, the best (Q1,Q2,R1) rule, and each policy's gap.
@@ -84,7 +85,7 @@ def command(
     has_files = (save_policy, certificate, plot) != (None, None, None)
     with working(ticking=True) as status, SoFar(status, as_json, has_files).on_ctrl_c() as so_far:
         labelled = [checked_policy(model, text, settings["top_up"]) for text in policies]
-        check_plot(plot, plot_kind, width, labelled, settings["best_qr"])
+        check_plot(plot, plot_kind, width, captions, labelled, settings["best_qr"])
         try:
             comparison = so_far.comparison = compare(model, labelled, progress=status, **settings)
         except (ConvergenceError, LimitError, MemoryError, NoRule):
@@ -110,7 +111,7 @@ def command(
             # The stack runs these last to first, each whether or not an earlier one failed.
             with contextlib.ExitStack() as writes:
                 if plot is not None:
-                    writes.callback(write_plot, comparison, plot, plot_kind, width)
+                    writes.callback(write_plot, comparison, plot, plot_kind, width, captions)
                 if certificate is not None:
                     writes.callback(_certify, comparison, certificate, status)
                 if save_policy is not None:

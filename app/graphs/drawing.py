@@ -24,9 +24,8 @@ from qrgap.ctmc.systems.phases import Phase
 from qrgap.graphs.folding import Arc, Ladder, Place, is_ladder, ladder
 from qrgap.graphs.view import View
 from qrgap.graphs.web import draw_web
-from qrgap.plots.canvas import FONT, WIDTH, Plot, plain
+from qrgap.plots.canvas import FONT, WIDTH, Plot, own_settings, plain
 from qrgap.plots.palette import BLUE, GREEN, VERMILION, key
-from qrgap.plots.settings import own_settings
 
 _BOX_HEIGHT, _LINE = 0.36, 0.15
 _MOST_RATES, _MOST_SPOTS = 4, 100

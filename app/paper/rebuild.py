@@ -78,7 +78,7 @@ def rebuild(
     from qrgap.paper.diagram import figure_2
     from qrgap.paper.studies import settings_figure, shapes_figure
     from qrgap.paper.style import save
-    from qrgap.plots.settings import own_settings
+    from qrgap.plots.canvas import own_settings
 
     with own_settings():
         extras = settings_figure(runs, audited), shapes_figure(simulated)

@@ -19,7 +19,7 @@ from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.numerics.arithmetic import Integers
 from qrgap.plots.canvas import FONT, plain, plain_ticks, say, tidy
 from qrgap.plots.palette import GREY
-from qrgap.plots.sheets import Place, Sheet
+from qrgap.plots.sheets import Placement, PlotSheet
 from qrgap.plots.slices import Slice
 from qrgap.plots.subjects import Subject, mark_keys, mark_styles, thinned
 
@@ -81,11 +81,11 @@ def _fixed_words(cut: Slice) -> list[str]:
     return [plain(f"At {', '.join(words)}", 80, 4)] if words else []
 
 
-def _across(place: Place, actions: int) -> int:
+def _across(place: Placement, actions: int) -> int:
     return place.across(min(actions, _MOST_ACROSS))
 
 
-def _panels(sheet: Sheet, groups: int, actions: int) -> list[list[Axes]]:
+def _panels(sheet: PlotSheet, groups: int, actions: int) -> list[list[Axes]]:
     """Return a panel for each group and action. Each group starts a new row."""
     across = _across(sheet.place, actions)
     panels = sheet.panels(groups * -(-actions // across), across).reshape(groups, -1)
@@ -101,7 +101,7 @@ def _points(axes: Axes, places: Integers, n: Integers, style: dict[str, Any]) ->
     axes.plot(places[kept], n[kept], **style)
 
 
-def _curves(sheet: Sheet, cut: Slice, listed: Sequence[Subject], actions: list[str]) -> Figure:
+def _curves(sheet: PlotSheet, cut: Slice, listed: Sequence[Subject], actions: list[str]) -> Figure:
     x, values = _Scale(cut, cut.x), [None] if cut.y is None else _Scale(cut, cut.y).values.tolist()
     letters = int(13 * sheet.place.width) // _across(sheet.place, len(actions))
     styles = mark_styles(listed)
@@ -125,7 +125,7 @@ def _curves(sheet: Sheet, cut: Slice, listed: Sequence[Subject], actions: list[s
     return sheet.finish(mark_keys(listed))
 
 
-def _maps(sheet: Sheet, cut: Slice, listed: Sequence[Subject], actions: list[str]) -> Figure:
+def _maps(sheet: PlotSheet, cut: Slice, listed: Sequence[Subject], actions: list[str]) -> Figure:
     assert cut.y is not None
     x, y = _Scale(cut, cut.x), _Scale(cut, cut.y)
     colours = colormaps["viridis"].with_extremes(under=WAITING, bad="white")
@@ -175,13 +175,13 @@ def check_panels(count: int) -> None:
 
 
 def draw_actions(
-    cut: Slice, listed: Sequence[Subject], name: str | None, note: str, place: Place
+    cut: Slice, listed: Sequence[Subject], name: str | None, note: str, place: Placement
 ) -> Figure:
     """Return the picture of a slice: marks where y has few values, and otherwise maps."""
     actions = [a for a in cut.actions if any(steps_of(table, a).any() for table in cut.tables)]
     title = "\n".join(["Which action is taken, and how much", *_fixed_words(cut)])
     if not actions:
-        sheet = Sheet(place, title, name, 1.6, note)
+        sheet = PlotSheet(place, title, name, 1.6, note)
         say(axes := sheet.panels()[0, 0], "No action is taken in these states.")
         axes.set_axis_off()
         return sheet.finish()
@@ -189,4 +189,4 @@ def draw_actions(
     draw, groups, height = (_curves, values, 1.75) if values <= _FEW else (_maps, len(listed), 2.5)
     check_panels(groups * len(actions))
     lines = groups * -(-len(actions) // _across(place, len(actions)))
-    return draw(Sheet(place, title, name, 0.6 + height * lines, note), cut, listed, actions)
+    return draw(PlotSheet(place, title, name, 0.6 + height * lines, note), cut, listed, actions)

@@ -7,17 +7,18 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from qrgap.plots.canvas import plain_ticks, say, tidy
+from qrgap.plots.canvas import own_settings, plain_ticks, say, tidy
 from qrgap.plots.palette import BLUE, GREY, VERMILION, key
-from qrgap.plots.settings import own_settings
-from qrgap.plots.sheets import Sheet, Width, place_of
+from qrgap.plots.sheets import PlotSheet, Width, place_of
 from qrgap.plots.subjects import COST, Result, comparison_of, scope_note, thinned
 from qrgap.policies.optimal import optimum_view
 from qrgap.policies.text.figures import optimal_cost_text
 
 
 @own_settings()
-def plot_bounds(result: Result, *, ax: Axes | None = None, width: Width = None) -> Figure:
+def plot_bounds(
+    result: Result, *, ax: Axes | None = None, width: Width = None, captions: bool = True
+) -> Figure:
     """Plot the proved bounds on the optimal cost after each iteration, and their relative width.
 
     Parameters
@@ -28,6 +29,8 @@ def plot_bounds(result: Result, *, ax: Axes | None = None, width: Width = None) 
         Draw here. Its place is divided if the plot has several panels.
     width : float or str, optional
         For a journal: inches, or a length such as "8.4cm". The title is left to your caption.
+    captions : bool
+        False leaves out the title and the caveats, and keeps their text in ``figure.caption``.
 
     Returns
     -------
@@ -40,12 +43,14 @@ def plot_bounds(result: Result, *, ax: Axes | None = None, width: Width = None) 
     ...                     holding_cost=1, secondary_fixed_cost=10)
     >>> figure = qrgap.plot_bounds(model)
     """
-    place, optimal = place_of(ax, width), comparison_of(result).optimal
+    place, optimal = place_of(ax, width, captions), comparison_of(result).optimal
     lower, upper = np.array([(each.lower, each.upper) for each in optimal.history]).T
     kept = thinned(lower)
     count, lower, upper = kept + 1, lower[kept], upper[kept]
     title = f"Proved bounds on the optimal cost, {optimal_cost_text(optimum_view(optimal))}"
-    sheet, (left, right) = Sheet.pair(place, title, optimal.model.name, scope_note(optimal, False))
+    sheet, (left, right) = PlotSheet.pair(
+        place, title, optimal.model.name, scope_note(optimal, False)
+    )
     tidy(left, "" if place.is_narrow else "Iteration", COST)
     tidy(right, "Iteration", "Width ÷ upper bound")
     size = 5 if len(count) <= 40 else 0

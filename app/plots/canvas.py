@@ -1,7 +1,8 @@
-"""The figure that every plot draws on, and how it is saved."""
+"""What every figure shares: matplotlib's settings, the look of text and axes, and saving."""
 
 from __future__ import annotations
 
+import contextlib
 import io
 import itertools
 import math
@@ -9,15 +10,18 @@ import re
 import textwrap
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import IO, Any
+from pathlib import Path
+from typing import IO, Any, Literal
 
 import matplotlib
+import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.backend_bases import RendererBase
 from matplotlib.figure import Figure
-from matplotlib.text import Annotation
+from matplotlib.font_manager import FontProperties, findfont
+from matplotlib.text import Annotation, Text
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from qrgap.ctmc.numerics.formatting import printable
@@ -30,20 +34,67 @@ from qrgap.plots.palette import (
     MARKERS,
     NO_DATE,
     ORANGE,
+    PINK,
+    SKY,
     TRUE_TYPE,
     VERMILION,
 )
-from qrgap.plots.settings import FILE_SETTINGS, own_settings
+
+Style = dict[str, Any]  # Keywords for one of matplotlib's artists.
 
 WIDTH = 7.0  # In inches: a journal's full text width.
-FONT = 9
+FONT = 9  # In points.
 FAINT = "#E8E8E8"
-LEGEND_LINE = 0.19  # In inches.
-# Text stays text, and equal figures give equal files.
-_SAVING: Any = {"svg.fonttype": "none", "svg.hashsalt": "qrgap"}
-_MOST_PIXELS = 40_000_000
-_SERIES = (BLUE, VERMILION, GREEN, ORANGE, "#CC79A7", "#56B4E9", "#000000")
-_LINES = ("-", "--", "-.", ":")
+# In inches: a line of a legend, one of its letters, and the sample beside each of its labels.
+LEGEND_LINE, _LEGEND_LETTER, _LEGEND_SAMPLE = 0.19, 0.066, 0.6
+_DPI = 200
+_MOST_PIXELS = 40_000_000  # A larger image is saved at a lower resolution, to bound its memory.
+_SERIES_COLOURS = BLUE, VERMILION, GREEN, ORANGE, PINK, SKY, "#000000"
+_SERIES_LINES = "-", "--", "-.", ":"
+_FORMULA = re.compile(r"(?<!\\)\$.*?\$")
+
+# A figure may match its paper's typeface, and the window and the notebook are not ours.
+_CALLERS_SETTINGS = (
+    *(f"font.{key}" for key in ("family", "serif", "sans-serif", "monospace")),
+    "mathtext.fontset",
+    "backend",
+    "interactive",
+)
+_FILE_SETTINGS = "savefig.", "svg.", "pdf.", "ps.", "pgf."
+
+# matplotlib's Computer Modern has TeX's old encoding. It lacks the minus, dashes, ≤ and Greek, and
+# holds other letters in these places, such as "¡" for "<". STIX comes with matplotlib, and has all.
+_MISPLACED_IN_COMPUTER_MODERN = re.compile(r"[<>_{|}¡-Ä∙]|\\(?!\$)")
+_COMPLETE_FONT = "STIXGeneral"
+
+
+def _is_computer_modern(font: FontProperties) -> bool:
+    return Path(findfont(font)).stem == "cmr10"
+
+
+@contextlib.contextmanager
+def own_settings(but: tuple[str, ...] = ()) -> Iterator[None]:
+    """Use numpy's and matplotlib's defaults, except for the keys that start with one of `but`.
+
+    Under a caller's `text.usetex` a "%" would hide the rest of its label, and under a dark style
+    white text would stand in white boxes. The caller's typeface is kept.
+    """
+    defaults: Any = matplotlib.rcParamsDefault
+    chosen = {key: defaults[key] for key in defaults if not key.startswith(_CALLERS_SETTINGS + but)}
+    if _is_computer_modern(FontProperties()):
+        chosen["font.family"] = ["cmr10", _COMPLETE_FONT]
+        chosen["mathtext.fontset"] = "cm"
+        chosen["axes.formatter.use_mathtext"] = True
+    with matplotlib.rc_context(chosen), np.errstate(all="warn", under="ignore"):
+        yield
+
+
+def mend_letters(artist: Artist) -> None:
+    """Change the typeface of each text within `artist` that Computer Modern would misprint."""
+    for text in artist.findobj(Text):
+        is_at_risk = _MISPLACED_IN_COMPUTER_MODERN.search(_FORMULA.sub("", text.get_text()))
+        if is_at_risk and _is_computer_modern(text.get_fontproperties()):
+            text.set_fontfamily(_COMPLETE_FONT)
 
 
 class Plot(Figure):
@@ -55,7 +106,8 @@ class Plot(Figure):
         if self.note and not self.get_suptitle().endswith("\n"):
             self.note.set_visible(False)  # The caller has replaced the title, and its room is gone.
         # Ticks and their labels are made only now, which may be in the caller's own `savefig`.
-        with own_settings(but=FILE_SETTINGS):
+        with own_settings(but=_FILE_SETTINGS):
+            mend_letters(self)
             super().draw(renderer)
 
     def savefig(self, *arguments: Any, **options: Any) -> None:
@@ -67,62 +119,105 @@ class Plot(Figure):
         return image(self, ".png", dpi=110)
 
 
+def add_to_caption(figure: Figure, lines: Sequence[str]) -> None:
+    """Keep in `figure.caption` the `lines` that ``captions=False`` leaves out of a figure.
+
+    The lines are as matplotlib would take them. A figure with several plots gets a line for each.
+    """
+    sentences = [line.strip().replace(r"\$", "$") for line in lines if line.strip()]
+    text = " ".join(each if each.endswith((".", "?", "!")) else f"{each}." for each in sentences)
+    vars(figure)["caption"] = f"{caption_of(figure)}\n{' '.join(text.split())}".strip()
+
+
+def caption_of(figure: Figure) -> str:
+    """Return the words that ``captions=False`` left out of a figure, or "" if there are none."""
+    return str(vars(figure).get("caption", ""))
+
+
 @own_settings()
 def _write(figure: Figure, file: IO[bytes], extension: str, dpi: int) -> bool:
     """Write the figure, and return whether the font had every letter."""
     area = figure.get_figwidth() * figure.get_figheight()
     dpi = min(dpi, math.isqrt(int(_MOST_PIXELS / area)))
-    with matplotlib.rc_context(_SAVING), warnings.catch_warnings(record=True) as caught:
+    # In SVG, text stays text, unless its font is one that no viewer has. The fixed salt makes equal
+    # figures give equal files.
+    letters = "path" if _is_computer_modern(FontProperties()) else "none"
+    saving: Any = {"svg.fonttype": letters, "svg.hashsalt": "qrgap"}
+    with matplotlib.rc_context(saving), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         figure.savefig(file, format=extension[1:], dpi=dpi, metadata=NO_DATE[extension])
-    others = [
-        each for each in caught if not str(each.message).startswith(("Glyph", "Matplotlib c"))
-    ]
-    for each in others:
-        warnings.warn(each.message, stacklevel=1)
-    return extension == ".svg" or len(others) == len(caught)
+    has_every_letter = True
+    for warning in caught:
+        if str(warning.message).startswith(("Glyph", "Matplotlib currently does not support")):
+            has_every_letter = False
+        else:
+            warnings.warn(warning.message, stacklevel=1)
+    return has_every_letter or (extension == ".svg" and letters == "none")
 
 
-def image(figure: Figure, extension: str, dpi: int = 200) -> bytes:
+def image(figure: Figure, extension: str, dpi: int = _DPI) -> bytes:
     """Return the figure's file."""
-    _write(figure, buffer := io.BytesIO(), extension, dpi)
+    buffer = io.BytesIO()
+    _write(figure, buffer, extension, dpi)
     return buffer.getvalue()
 
 
 def save_figure(figure: Figure, path: FilePath) -> str:
-    """Write the figure atomically, and return a sentence for the user if there is need of one."""
+    """Write the figure atomically, and return what the user must be told, which may be "".
+
+    That is the text for the caption, if any was left out, and whether letters are missing.
+    """
     extension = check_extension(path, FIGURE_EXTENSIONS)
     with atomic_path(path) as draft, draft.open("wb") as file:
-        whole = _write(figure, file, extension, 200)
-    return "" if whole else "The font lacks some letters of a name. An .svg file keeps them."
+        has_every_letter = _write(figure, file, extension, _DPI)
+    remarks = []
+    if caption := caption_of(figure):
+        remarks.append(f"For the caption: {caption}")
+    if not has_every_letter:
+        remarks.append("The font lacks some letters of a name. An .svg file keeps them.")
+    return " ".join(remarks)
+
+
+def _breadth(letter: str) -> float:
+    """Return about how many ordinary letters wide a letter is. Drugs' names are often capitals."""
+    if letter in "MW" or letter >= "\u2e80":  # From there on, most letters are East Asian.
+        return 1.7
+    return 1.2 if letter.isupper() else 1.0
 
 
 def plain(text: object, width: int = 40, lines: int = 1) -> str:
-    """Return a user's text, cut to fit, in a form that matplotlib takes literally."""
+    """Return a user's text, cut to `lines` of `width` letters, as matplotlib takes it literally."""
     words = printable(str(text))
-    # `width` counts ordinary letters, and drugs' names often come in capitals.
-    breadth = sum(1.7 if c in "MW" or c >= "\u2e80" else 1.2 if c.isupper() else 1 for c in words)
-    width = round(width * len(words) / breadth) if words else width
+    if words:
+        width = round(width * len(words) / sum(map(_breadth, words)))
     room = width * lines
     if len(words) > room:  # Names that begin alike mostly differ at the end.
         words = words[: room - 1 - room // 3] + "…" + words[-(room // 3) :]
-    rows = textwrap.wrap(words, width) if lines > 1 else [words]
-    # A legend drops a label that starts with an underscore.
-    return " " * words.startswith("_") + "\n".join(rows).replace("$", r"\$")
+    if lines > 1:
+        words = textwrap.fill(words, width)
+    if words.startswith("_"):  # A legend would drop such a label.
+        words = f" {words}"
+    return words.replace("$", r"\$")
 
 
-def series() -> Iterator[dict[str, Any]]:
+def series() -> Iterator[Style]:
     """Yield styles that differ in line and marker as well as in colour."""
-    for colour, line, marker in zip(*map(itertools.cycle, (_SERIES, _LINES, MARKERS)), strict=True):
+    cycles = map(itertools.cycle, (_SERIES_COLOURS, _SERIES_LINES, MARKERS))
+    for colour, line, marker in zip(*cycles, strict=True):
         yield {"color": colour, "linestyle": line, "marker": marker}
 
 
-def tidy(axes: Axes, x: str = "", y: str = "", grid: Any = "both") -> Axes:
+def tidy(
+    axes: Axes, x: str = "", y: str = "", grid: Literal["both", "x", "y"] | None = "both"
+) -> Axes:
     """Label the axes, and give them the common look."""
+    # The caller's own axes were made without the font that completes Computer Modern.
+    family = matplotlib.rcParams["font.family"]
     axes.spines[["top", "right"]].set_visible(False)
-    axes.tick_params(which="both", labelsize=FONT - 0.5)
-    axes.set_xlabel(x, fontsize=FONT)
-    axes.set_ylabel(y, fontsize=FONT)
+    axes.tick_params(which="both", labelsize=FONT - 0.5, labelfontfamily=family)
+    axes.set_xlabel(x, fontsize=FONT, fontfamily=family)
+    axes.set_ylabel(y, fontsize=FONT, fontfamily=family)
+    axes.title.set_fontfamily(family)
     axes.set_axisbelow(True)
     if grid:
         axes.grid(axis=grid, color=FAINT)
@@ -136,26 +231,27 @@ def tick_text(value: float, _: object = None) -> str:
 
 def plain_ticks(axis: Axis, whole: bool = False, most: int = 6) -> None:
     """Give a linear axis a few ticks, at whole numbers if `whole`."""
-    steps = [1, 2, 5, 10]
-    axis.set_major_locator(MaxNLocator(most, integer=whole, steps=steps, min_n_ticks=2 - whole))
+    least = 1 if whole else 2
+    axis.set_major_locator(MaxNLocator(most, integer=whole, steps=[1, 2, 5, 10], min_n_ticks=least))
     axis.set_major_formatter(FuncFormatter(tick_text))
 
 
-def legend_layout(entries: Sequence[Artist], width: float) -> tuple[int, dict[str, Any]]:
-    """Return the lines that a legend takes in `width` inches, and its keywords."""
-    letters = int((width - 0.6) / 0.066)
-    labels = [str(entry.get_label()) for entry in entries]
-    # A formula is far shorter than its source.
-    lengths = [len(re.sub(r"(?<!\\)\$.*?\$", "xx", label)) for label in labels]
-    labels = [
-        textwrap.fill(label, letters) if length > letters else label
-        for label, length in zip(labels, lengths, strict=True)
-    ]
-    fitting = max(1, int(width / (0.066 * max(lengths, default=0) + 0.6)))
-    rows = -(-len(entries) // fitting)
-    look = {"handles": entries, "labels": labels, "frameon": False, "fontsize": FONT - 0.5}
+def legend_layout(entries: Sequence[Artist], width: float) -> tuple[int, Style]:
+    """Return the number of lines that a legend takes in `width` inches, and its keywords."""
+    letters = int((width - _LEGEND_SAMPLE) / _LEGEND_LETTER)
+    labels = []
+    longest = 0
+    for entry in entries:
+        label = str(entry.get_label())
+        length = len(_FORMULA.sub("xx", label))  # A formula is far shorter than its source.
+        labels.append(textwrap.fill(label, letters) if length > letters else label)
+        longest = max(longest, length)
+    fitting = max(1, int(width / (_LEGEND_LETTER * longest + _LEGEND_SAMPLE)))
+    rows = math.ceil(len(entries) / fitting)
+    columns = math.ceil(len(entries) / rows) if rows else 1
+    look = {"handles": entries, "labels": labels, "ncols": columns}
     lines = rows + sum(label.count("\n") for label in labels)
-    return lines, look | {"ncols": -(-len(entries) // rows) if rows else 1}
+    return lines, look | {"frameon": False, "fontsize": FONT - 0.5}
 
 
 def legend(figure: Figure, entries: Sequence[Artist]) -> None:
@@ -167,5 +263,5 @@ def legend(figure: Figure, entries: Sequence[Artist]) -> None:
 
 def say(axes: Axes, text: str) -> None:
     """Write in the middle of a panel why it shows nothing."""
-    centre: Any = {"ha": "center", "va": "center", "transform": axes.transAxes}
+    centre: Style = {"ha": "center", "va": "center", "transform": axes.transAxes}
     axes.text(0.5, 0.5, text, color=GREY, fontsize=FONT, **centre)

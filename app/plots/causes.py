@@ -10,9 +10,8 @@ from matplotlib.figure import Figure
 from qrgap.ctmc.inputs.errors import ConvergenceError
 from qrgap.ctmc.mistakes import ABOVE_THE_TARGET, Mistake
 from qrgap.ctmc.numerics.formatting import ceiling, number
-from qrgap.plots.canvas import FONT, plain, plain_ticks, say, tidy
-from qrgap.plots.settings import own_settings
-from qrgap.plots.sheets import Sheet, Width, place_of
+from qrgap.plots.canvas import FONT, own_settings, plain, plain_ticks, say, tidy
+from qrgap.plots.sheets import PlotSheet, Width, place_of
 from qrgap.plots.subjects import Result, Subject, comparison_of, scope_note, subjects
 from qrgap.policies.comparison import Comparison
 from qrgap.policies.explanation import explain, mistake_text
@@ -52,7 +51,9 @@ def _causes(comparison: Comparison, subject: Subject, most: int) -> list[tuple[s
 
 
 @own_settings()
-def plot_gap(result: Result, *, ax: Axes | None = None, width: Width = None) -> Figure:
+def plot_gap(
+    result: Result, *, ax: Axes | None = None, width: Width = None, captions: bool = True
+) -> Figure:
     """Plot each policy's gap, split by place and by kind of mistake as `explain` splits it.
 
     Where the gap is undefined, the excess cost is split instead.
@@ -65,6 +66,8 @@ def plot_gap(result: Result, *, ax: Axes | None = None, width: Width = None) -> 
         Draw here. Its place is divided if the plot has several panels.
     width : float or str, optional
         For a journal: inches, or a length such as "8.4cm". The title is left to your caption.
+    captions : bool
+        False leaves out the title and the caveats, and keeps their text in ``figure.caption``.
 
     Returns
     -------
@@ -77,17 +80,17 @@ def plot_gap(result: Result, *, ax: Axes | None = None, width: Width = None) -> 
     ...                     holding_cost=1, secondary_fixed_cost=10)
     >>> figure = qrgap.plot_gap(qrgap.compare(model, ["naive"]))
     """
-    place, comparison = place_of(ax, width), comparison_of(result)
+    place, comparison = place_of(ax, width, captions), comparison_of(result)
     optimal, listed = comparison.optimal, subjects(comparison)
     listed = listed[1:] or listed
     fitting = max(3, int(_BARS_PER_INCH * place.width) // len(listed))
     most = min(_MOST_BARS, fitting) if width is not None else _MOST_BARS
     found = [_causes(comparison, subject, most) for subject in listed]
     rows = [1 if isinstance(causes, str) else len(causes) for causes in found]
-    letters, across = int(7 * place.width) if place.has_caption else 200, int(13 * place.width)
+    letters, across = 200 if place.shows_title else int(7 * place.width), int(13 * place.width)
     names = (name for causes in found if not isinstance(causes, str) for name, _ in causes)
     pitch = 0.13 + 0.14 * max((len(textwrap.wrap(name, letters)) for name in names), default=1)
-    sheet = Sheet(
+    sheet = PlotSheet(
         place,
         "The gap by cause",
         optimal.model.name,

@@ -12,10 +12,9 @@ from qrgap.ctmc.numerics.arithmetic import Floats, Integers
 from qrgap.ctmc.policy import Policy
 from qrgap.ctmc.states import BoxStates, StateValues
 from qrgap.ctmc.systems.model import Model
-from qrgap.plots.canvas import plain, plain_ticks, tidy
+from qrgap.plots.canvas import own_settings, plain, plain_ticks, tidy
 from qrgap.plots.palette import key
-from qrgap.plots.settings import own_settings
-from qrgap.plots.sheets import Sheet, Width, place_of
+from qrgap.plots.sheets import PlotSheet, Width, place_of
 from qrgap.plots.slices import checked_variable
 from qrgap.plots.subjects import Result, comparison_of, scope_note, subjects, thinned
 from qrgap.policies.costs import evaluate
@@ -57,7 +56,12 @@ def _own(optimal: Solution, policy: Policy) -> Evaluation:
 
 @own_settings()
 def plot_distribution(
-    result: Result, variable: str | None = None, *, ax: Axes | None = None, width: Width = None
+    result: Result,
+    variable: str | None = None,
+    *,
+    ax: Axes | None = None,
+    width: Width = None,
+    captions: bool = True,
 ) -> Figure:
     """Plot the stationary distribution of a variable under each policy, by value and cumulative.
 
@@ -71,6 +75,8 @@ def plot_distribution(
         Draw here. Its place is divided if the plot has several panels.
     width : float or str, optional
         For a journal: inches, or a length such as "8.4cm". The title is left to your caption.
+    captions : bool
+        False leaves out the title and the caveats, and keeps their text in ``figure.caption``.
 
     Returns
     -------
@@ -83,7 +89,7 @@ def plot_distribution(
     ...                     holding_cost=1, secondary_fixed_cost=10)
     >>> figure = qrgap.plot_distribution(model)
     """
-    place, comparison = place_of(ax, width), comparison_of(result)
+    place, comparison = place_of(ax, width, captions), comparison_of(result)
     model, listed = comparison.model, subjects(comparison)
     found = [
         (s.gap.evaluation if s.gap else _own(comparison.optimal, s.policy)).distribution
@@ -97,7 +103,7 @@ def plot_distribution(
     elif name != "stock":
         title, label, value = f"The distribution of {plain(name)}", plain(name), "value"
     note = scope_note(comparison.optimal, bool(comparison.gaps))
-    sheet, (left, right) = Sheet.pair(place, f"{title} in the long run", model.name, note)
+    sheet, (left, right) = PlotSheet.pair(place, f"{title} in the long run", model.name, note)
     if place.is_narrow:
         tidy(left, y="Probability")
         tidy(right, label, "Cumulative")

@@ -20,10 +20,9 @@ from qrgap.ctmc.systems.kinds import record_of
 from qrgap.ctmc.systems.model import Model
 from qrgap.mdp.engine import Engine
 from qrgap.mdp.engines import engine_for
-from qrgap.plots.canvas import plain, plain_ticks, tidy
+from qrgap.plots.canvas import own_settings, plain, plain_ticks, tidy
 from qrgap.plots.palette import BLUE, GREY, key
-from qrgap.plots.settings import own_settings
-from qrgap.plots.sheets import Sheet, Width, place_of
+from qrgap.plots.sheets import PlotSheet, Width, place_of
 from qrgap.plots.subjects import COST, Result, comparison_of, scope_note, subjects
 from qrgap.policies.comparison import Comparison
 from qrgap.policies.kinds.functions import FunctionPolicy
@@ -121,7 +120,12 @@ def _function_curves(engine: Engine, policy: FunctionPolicy) -> list[_Curve]:
 
 @own_settings()
 def plot_costs(
-    result: Result, rule: Wanted | None = None, *, ax: Axes | None = None, width: Width = None
+    result: Result,
+    rule: Wanted | None = None,
+    *,
+    ax: Axes | None = None,
+    width: Width = None,
+    captions: bool = True,
 ) -> Figure:
     """Plot the exact cost as each of a policy's parameters moves away from its own value.
 
@@ -136,6 +140,8 @@ def plot_costs(
         Draw here. Its place is divided if the plot has several panels.
     width : float or str, optional
         For a journal: inches, or a length such as "8.4cm". The title is left to your caption.
+    captions : bool
+        False leaves out the title and the caveats, and keeps their text in ``figure.caption``.
 
     Returns
     -------
@@ -148,7 +154,7 @@ def plot_costs(
     ...                     holding_cost=1, secondary_fixed_cost=10)
     >>> figure = qrgap.plot_costs(model, qrgap.QRPolicy(q1=5, q2=20, r1=3))
     """
-    place, comparison = place_of(ax, width), comparison_of(result)
+    place, comparison = place_of(ax, width, captions), comparison_of(result)
     model, optimal, engine = comparison.model, comparison.optimal, engine_for(comparison.model)
     if rule is None:
         functions = (g.policy for g in comparison.gaps if isinstance(g.policy, FunctionPolicy))
@@ -167,7 +173,7 @@ def plot_costs(
     down = -(-len(curves) // across)
     note = scope_note(optimal, True)
     height = 0.7 + (1.4 if place.is_narrow else 2.2) * down
-    sheet = Sheet(place, f"Cost around {title}", model.name, height, note)
+    sheet = PlotSheet(place, f"Cost around {title}", model.name, height, note)
     panels = sheet.panels(down, across, "y").ravel()
     for axes in panels[len(curves) :]:
         axes.remove()
@@ -187,7 +193,7 @@ def plot_costs(
     entries = [
         key("one parameter changed", colour, "."),
         key(
-            title if place.has_caption else f"the {kind}", "black", "s", "", markerfacecolor="white"
+            f"the {kind}" if place.shows_title else title, "black", "s", "", markerfacecolor="white"
         ),
         key("optimal cost" if optimum_view(optimal).is_tight else "lower bound", BLUE, line="--"),
     ]

@@ -14,11 +14,10 @@ from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.network import Network
 from qrgap.mdp.engines import engine_for
 from qrgap.plots.actions import draw_actions
-from qrgap.plots.canvas import FAINT, FONT, plain, plain_ticks, tidy
+from qrgap.plots.canvas import FAINT, FONT, own_settings, plain, plain_ticks, tidy
 from qrgap.plots.levels import draw_levels
 from qrgap.plots.palette import GREY, key
-from qrgap.plots.settings import own_settings
-from qrgap.plots.sheets import Place, Sheet, Width, place_of
+from qrgap.plots.sheets import Placement, PlotSheet, Width, place_of
 from qrgap.plots.sites import draw_sites
 from qrgap.plots.slices import slice_of
 from qrgap.plots.subjects import Result, Subject, comparison_of, scope_note, subjects
@@ -118,6 +117,7 @@ def plot_policy(
     *,
     ax: Axes | None = None,
     width: Width = None,
+    captions: bool = True,
 ) -> Figure:
     """Plot the optimal policy and those beside it: where each acts, and how much.
 
@@ -139,6 +139,8 @@ def plot_policy(
         Draw here. Its place is divided if the plot has several panels.
     width : float or str, optional
         For a journal: inches, or a length such as "8.4cm". The title is left to your caption.
+    captions : bool
+        False leaves out the title and the caveats, and keeps their text in ``figure.caption``.
 
     Returns
     -------
@@ -151,7 +153,7 @@ def plot_policy(
     ...                     holding_cost=1, secondary_fixed_cost=10)
     >>> figure = qrgap.plot_policy(model, width="8.4cm")
     """
-    place, comparison = place_of(ax, width), comparison_of(result)
+    place, comparison = place_of(ax, width, captions), comparison_of(result)
     model, listed = comparison.model, subjects(comparison)
     note = scope_note(comparison.optimal, bool(comparison.gaps))
     if x is None and y is None and at is None and has_bands(comparison):
@@ -168,10 +170,10 @@ def plot_policy(
     return draw_actions(cut, listed, model.name, note, place)
 
 
-def _draw_bands(model: Model, listed: list[Subject], note: str, place: Place) -> Figure:
+def _draw_bands(model: Model, listed: list[Subject], note: str, place: Placement) -> Figure:
     pitch, names = len(listed) + 0.9, model.phase_names
     height = 0.95 + max((0.28 if place.is_narrow else 0.21) * pitch, 0.5) * len(names)
-    sheet = Sheet(place, "When each policy orders, and up to what", model.name, height, note)
+    sheet = PlotSheet(place, "When each policy orders, and up to what", model.name, height, note)
     # The caller's figure may have no room beside the axes.
     is_inside, gap = place.is_narrow or place.ax is not None, "\n" if place.is_narrow else " "
     stock = "Stock (units)" + f",{gap}with −1 for a demand that finds none" * model.allow_empty

@@ -18,7 +18,7 @@ from qrgap.ctmc.systems.phases import recurring_phases
 from qrgap.plots.actions import MOST_CELLS, WAITING, check_panels, steps_of
 from qrgap.plots.canvas import FONT, plain, plain_ticks, tidy
 from qrgap.plots.palette import GREY, key
-from qrgap.plots.sheets import Place, Sheet
+from qrgap.plots.sheets import Placement, PlotSheet
 from qrgap.plots.subjects import Subject
 from qrgap.policies.kinds.states import action_table
 
@@ -85,7 +85,7 @@ def _legend(network: Network, kinds: set[int]) -> list[Artist]:
     return [*entries, key("the stocks that it leads to", GREY, "o", "", mec="black", ms=4.5)]
 
 
-def draw_sites(network: Network, listed: Sequence[Subject], note: str, place: Place) -> Figure:
+def draw_sites(network: Network, listed: Sequence[Subject], note: str, place: Placement) -> Figure:
     """Return a map for each policy and each phase that recurs."""
     phases = [phase.name for phase in recurring_phases(network).values()]
     check_panels(len(listed) * len(phases))
@@ -101,7 +101,7 @@ def draw_sites(network: Network, listed: Sequence[Subject], note: str, place: Pl
     across = place.across(min(len(phases), 3), 1.5)
     lines = -(-len(phases) // across)
     height = min(2.6, place.width / across + 0.4) * lines * len(listed)
-    sheet = Sheet(place, title, network.name, 0.9 + height, note)
+    sheet = PlotSheet(place, title, network.name, 0.9 + height, note)
     panels = sheet.panels(lines * len(listed), across).reshape(len(listed), -1)
     for axes in panels[:, len(phases) :].flat:
         axes.remove()

@@ -12,10 +12,9 @@ from matplotlib.ticker import FuncFormatter, NullLocator
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import plural
-from qrgap.plots.canvas import plain_ticks, tick_text, tidy
+from qrgap.plots.canvas import own_settings, plain_ticks, tick_text, tidy
 from qrgap.plots.palette import BLUE, GREY, VERMILION
-from qrgap.plots.settings import own_settings
-from qrgap.plots.sheets import Sheet, Width, place_of
+from qrgap.plots.sheets import PlotSheet, Width, place_of
 from qrgap.plots.subjects import COST
 from qrgap.stores.result import StorePlan
 from qrgap.stores.rooms import costs_by_room
@@ -63,7 +62,7 @@ def plot_store(
         note += "\nSome simulations were too short to trust."
     if left_out:
         note += f"\nTime or memory ran out, so this leaves out {plural(left_out, 'room')}."
-    sheet = Sheet(place, "Cost against the store's room", None, 3.4, note)
+    sheet = PlotSheet(place, "Cost against the store's room", None, 3.4, note)
     axes = tidy(sheet.panels()[0, 0], "Room", COST)
     simulated = [np.nan if each is None else each.cost for each in pooled]
     errors = [np.nan if each is None else 2 * each.standard_error for each in pooled]

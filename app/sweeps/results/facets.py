@@ -18,7 +18,7 @@ from matplotlib.axis import Axis
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.io.reading.dates import written
 from qrgap.plots.canvas import FONT, plain, tidy
-from qrgap.plots.sheets import Place, Sheet
+from qrgap.plots.sheets import Placement, PlotSheet
 from qrgap.sweeps.results.framing import is_key
 from qrgap.sweeps.results.labels import SYMBOLS, capital, field_words, site_and_key
 from qrgap.sweeps.results.quantities import numbers_in
@@ -168,7 +168,7 @@ class Facets:
         self._tops = [_wrapped(label, max(letters, 10)) for label in self._tops]
         self._sides = [_wrapped(label, _SIDE_LETTERS) for label in self._sides]
 
-    def tallest(self, place: Place) -> float:
+    def tallest(self, place: Placement) -> float:
         """Return the most inches for a panel."""
         return min(3.0 if self.lines == 1 else 0.3 * place.width, place.height / self.lines - 0.1)
 
@@ -178,7 +178,7 @@ class Facets:
         side = 0.13 * max((len(label.splitlines()) for label in self._sides), default=0)
         return self.lines * (max(panel, side) + 0.1) + top * (1 if self._sides else self.lines)
 
-    def draw(self, sheet: Sheet, x: str, y: str, grid: Any) -> list[tuple[Axes, Any]]:
+    def draw(self, sheet: PlotSheet, x: str, y: str, grid: Any) -> list[tuple[Axes, Any]]:
         """Return each labelled panel, with the numbers of its rows."""
         panels, drawn = sheet.panels(self.lines, self.columns, "x"), []
         size = FONT - (len(self._rows) > 1)

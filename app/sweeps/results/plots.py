@@ -18,10 +18,9 @@ from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from qrgap.ctmc.inputs.errors import InputError, warn
 from qrgap.io.reading.model_tables import key_of
-from qrgap.plots.canvas import FONT, plain, plain_ticks, series, tick_text, tidy
+from qrgap.plots.canvas import FONT, own_settings, plain, plain_ticks, series, tick_text, tidy
 from qrgap.plots.palette import GREY, VERMILION, key
-from qrgap.plots.settings import own_settings
-from qrgap.plots.sheets import Place, Sheet, Width, place_of
+from qrgap.plots.sheets import Placement, PlotSheet, Width, place_of
 from qrgap.sweeps.results.facets import (
     LETTER,
     MOST_PANELS,
@@ -203,14 +202,14 @@ def _marks(shown: Quantity) -> list[Artist]:
 
 
 def _draw_curves(
-    place: Place, x: Scale, others: list[Scale], shown: Quantity, words: _Words
+    place: Placement, x: Scale, others: list[Scale], shown: Quantity, words: _Words
 ) -> Figure:
     count = len(shown.numbers)
     split = 1 if math.prod(len(each.labels) for each in others) > _FEW_SERIES else len(others)
     groups = groups_of(others[:split], count, _MOST_SERIES, "curves")
     facets = Facets(others[split:], count, place.width, 0.65, 1.5)
     panel = min(0.6 * facets.panel_width + 0.3, facets.tallest(place))
-    sheet = Sheet(place, words.title, None, 0.9 + facets.height(max(panel, 0.5)), words.note)
+    sheet = PlotSheet(place, words.title, None, 0.9 + facets.height(max(panel, 0.5)), words.note)
     panels = facets.draw(sheet, x.title, words.unit, "both")
     for number, (axes, rows) in enumerate(panels):
         entries = _curves(axes, x, groups, rows, shown, facets.panel_width)
@@ -222,7 +221,7 @@ def _draw_curves(
 
 
 def _draw_maps(
-    place: Place, x: Scale, y: Scale, others: list[Scale], shown: Quantity, words: _Words
+    place: Placement, x: Scale, y: Scale, others: list[Scale], shown: Quantity, words: _Words
 ) -> Figure:
     wanted = min(max(1.2, 0.45 * len(x.labels)), 2.8)
     facets = Facets(others, len(shown.numbers), place.width, 0.65, wanted)
@@ -233,7 +232,7 @@ def _draw_maps(
     width = facets.panel_width - 0.6 * (not place.is_narrow) / facets.columns
     panel = max(min(max(0.7 * width, 0.15 * len(y.labels)), facets.tallest(place)), 0.4)
     height = 0.9 + facets.height(panel) + 0.6 * is_below
-    sheet = Sheet(place, words.title, None, height, words.note)
+    sheet = PlotSheet(place, words.title, None, height, words.note)
     panels = facets.draw(sheet, x.title, y.title, None)
     for axes, rows in panels:
         drawn = _heat_map(axes, x, y, rows, shown, (width, panel))
