@@ -60,6 +60,7 @@ def command(model: Model, as_json: bool, **settings: Any) -> None:
 
 def _document(found: Crosscheck) -> dict[str, Any]:
     from qrgap.ctmc.systems.kinds import record_of
+    from qrgap.io.formats.results import system_field
 
     keys = "passed", "highest_stock", "max_stock", "states", "tolerance", "rebate"
     bounds = "cost", "lower_bound", "upper_bound"
@@ -67,7 +68,7 @@ def _document(found: Crosscheck) -> dict[str, Any]:
         "format": FORMAT,
         "version": record_of(found.optimal.model).file_version,
         "qrgap_version": __version__,
-        "model": found.optimal.model.to_dict(),
+        **system_field(record_of(found.optimal.model)),
         "optimal": {key: getattr(found.optimal, key) for key in bounds},
         **{key: getattr(found, key) for key in keys},
         "notes": list(found.notes),

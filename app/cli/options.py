@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
 import re
-from collections.abc import Callable, Mapping
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from qrgap.cli.progress import note
 from qrgap.ctmc.inputs.checks import located, shown, suggestion
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.systems.kinds import system_from_keys
-from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.numerics.formatting import printable
+from qrgap.ctmc.systems.kinds import AnySystem, system_from_keys
 from qrgap.ctmc.systems.model_keys import MODEL_KEYS
-from qrgap.ctmc.systems.network import Network
 from qrgap.io.formats.documents import check_extension
 from qrgap.io.formats.models import read_model_keys, typed_value
 from qrgap.io.reading.values import parse_number
@@ -85,7 +88,7 @@ model_flags = _stacked(
 
 def take_model_flags(arguments: dict[str, Any]) -> dict[str, Any]:
     """Take the values of `model_flags` out of `arguments`, and return the keys that were given."""
-    flags = {key: arguments.pop(key) for key in MODEL_KEYS}
+    flags = {key: arguments.pop(key) for key in (*_MODEL_FLAGS, "allow_empty")}
     with located("The flags"):
         return {key: typed_value(key, value) for key, value in flags.items() if value is not None}
 
@@ -113,41 +116,118 @@ def _add_output(context: click.Context, flag: str, path: str) -> None:
     outputs[flag] = path
 
 
-def _model(path: str | None, flags: Mapping[str, Any]) -> Model | Network:
+def split_pairs(flag: str, form: str, texts: Sequence[str]) -> list[tuple[str, str]]:
+    """Return the name and the rest of each NAME=... that `flag` was given. `form` is the remedy."""
+    pairs = []
+    for text in texts:
+        name, equals, rest = text.partition("=")
+        if not equals:
+            raise InputError(f"{flag} is {shown(text)}. Give {form}.")
+        pairs.append((name.strip(), rest))
+    return pairs
+
+
+set_option = click.option(
+    "--set",
+    "assignments",
+    multiple=True,
+    metavar="NAME=VALUE",
+    callback=lambda _, __, texts: split_pairs("--set", "NAME=VALUE, such as p=9", texts),
+    help="A parameter of the builder, where MODEL is FILE.py[:NAME]. May be repeated.",
+)
+
+
+def opened_script(
+    source: str | None, flags: Mapping[str, object], assignments: Sequence[tuple[str, str]]
+) -> AnySystem | Callable[..., AnySystem] | None:
+    """Return the system or the builder that FILE.py[:NAME] names, or None for another `source`.
+
+    The model's `flags` and the `assignments` of ``--set`` are refused where they would do nothing.
+    """
+    script = _SCRIPT.fullmatch(source or "")
+    if script is None:
+        if assignments:
+            raise InputError(
+                "--set gives a parameter to a builder, and no FILE.py is named. Give a model's key "
+                "by its flag, such as --demand-rate."
+            )
+        return None
+    if flags:
+        raise InputError(
+            f"{_flag(next(iter(flags)))} gives a key of a model file, and {script[1]} is Python. "
+            "Give its builder a parameter with --set NAME=VALUE."
+        )
+    from qrgap.io.formats.scripts import script_system
+
+    check_not_output(script[1])
+    found = script_system(script[1], script[2])
+    if assignments and not callable(found):
+        raise InputError(
+            f"{source} is a finished system, which --set cannot change. Name a function that takes "
+            "parameters and returns the system."
+        )
+    return found
+
+
+def _system(
+    source: str | None, flags: Mapping[str, object], assignments: Sequence[tuple[str, str]]
+) -> AnySystem:
+    """Return the system that a command's MODEL, flags and ``--set`` give."""
+    found = opened_script(source, flags, assignments)
+    if found is None:
+        return _system_of_keys(source, flags)
+    if not callable(found):
+        return found
+    from qrgap.io.formats.scripts import Builder
+
+    with located(source), contextlib.redirect_stdout(sys.stderr):
+        builder = Builder(found)
+        return builder.build(builder.typed_values(assignments))
+
+
+def _system_of_keys(path: str | None, flags: Mapping[str, object]) -> AnySystem:
+    """Return the system of a model file, of flags, or of both with the flags winning."""
     if path is None and not flags:
         raise InputError(
-            "No model is given. Name a TOML or JSON file, or give the keys as flags: "
+            "No model is given. Name a TOML, JSON or Python file, or give the keys as flags: "
             f"{', '.join(map(_flag, MODEL_KEYS[:5]))}."
         )
-    keys = {} if path is None else read_model_keys(path)
-    place = "The flags" if path is None else f"{path} with the flags" if flags else path
+    place, keys = "The flags", {}
+    if path is not None:
+        keys = read_model_keys(path)
+        check_not_output(path)
+        place = f"{path} with the flags" if flags else path
     with located(place):
-        model = system_from_keys({**keys, **flags})
-        if isinstance(model, Network):
-            _check_flags_reach(model, flags)
-        return model
+        system = system_from_keys({**keys, **flags})
+        for site in system.to_dict().get("sites", ()):
+            if own := [key for key in flags if key in site and key != "name"]:
+                raise InputError(
+                    f"the site {shown(site['name'])} has its own {own[0]}, which {_flag(own[0])} "
+                    "would not change. Edit it in the file."
+                )
+    return system
 
 
-def _check_flags_reach(network: Network, flags: Mapping[str, Any]) -> None:
-    for site in network.to_dict()["sites"]:
-        for key in (key for key in flags if key in site and key != "name"):
-            raise InputError(
-                f"the site {shown(site['name'])} has its own {key}, which {_flag(key)} would not "
-                "change. Edit it in the file."
-            )
+@contextlib.contextmanager
+def warnings_as_notes(notify: Callable[[str], None]) -> Iterator[Callable[[str], None]]:
+    """Within the block, Python's warnings go to `notify`. Yield a `notify` that never repeats."""
+    notify_once = functools.cache(notify)
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: notify_once(printable(str(message)))
+        yield notify_once
 
 
 def takes_model(command: Command) -> Command:
-    """Give `command` a `model`, from a file, from flags, or from both with the flags winning."""
+    """Give `command` the system that MODEL, the model's flags and ``--set`` describe."""
 
-    @click.argument("model_file", metavar="[MODEL]", required=False)
+    @click.argument("source", metavar="[MODEL]", required=False)
+    @set_option
     @model_flags
     @functools.wraps(command)
-    def with_model(model_file: str | None, **arguments: Any) -> Any:
-        model = _model(model_file, take_model_flags(arguments))
-        if model_file is not None:
-            check_not_output(model_file)
-        return command(model, **arguments)
+    def with_model(source: str | None, assignments: list[tuple[str, str]], **arguments: Any) -> Any:
+        with warnings_as_notes(note):
+            system = _system(source, take_model_flags(arguments), assignments)
+            return command(system, **arguments)
 
     return with_model
 
@@ -289,7 +369,7 @@ def parse_policy(text: str, top_up: bool = True) -> tuple[str, Wanted]:
     )
 
 
-def policy_for(model: Model, text: str, top_up: bool = True) -> tuple[str, Policy | str]:
+def policy_for(model: AnySystem, text: str, top_up: bool = True) -> tuple[str, Policy | str]:
     """Return what `parse_policy` does, once the policy is known to fit `model`."""
     from qrgap.mdp.engines import engine_for
     from qrgap.policies.named import resolve
@@ -302,7 +382,7 @@ def policy_for(model: Model, text: str, top_up: bool = True) -> tuple[str, Polic
     return label, policy
 
 
-def checked_policy(model: Model, text: str, top_up: bool) -> tuple[str, Policy | str]:
+def checked_policy(model: AnySystem, text: str, top_up: bool) -> tuple[str, Policy | str]:
     """Return what `policy_for` does, once the policy is known to have one cost."""
     from qrgap.policies.costs import evaluate
     from qrgap.policies.kinds.qr_rule import QRPolicy

@@ -110,6 +110,12 @@ def _inline_phases(text: str) -> object:
 
 
 def _read_document(path: FilePath) -> dict[str, Any]:
+    """Return the table in a model file, or say what to do with a file of another kind."""
+    if re.search(r"(?i)\.py(:\w+)?$", str(path)):
+        raise InputError(
+            "it is Python, and a model's keys are needed here. Give a TOML or JSON file, or in "
+            "Python import the system or its builder."
+        )
     try:
         return parse_document(read_text(path, MAX_BYTES))
     except InputError:
