@@ -404,6 +404,14 @@ def _lead_time_law(model: Model, supplier: str, mean: float, times: GivenTimes) 
     )
 
 
+def _size_sampler(model: Model) -> Sampler:
+    """Return the sampler of the units in a demand. A single size needs no random numbers."""
+    sizes, chances = list(model.demand_sizes), list(model.demand_sizes.values())
+    if len(sizes) == 1:
+        return lambda _, count: np.full(count, float(sizes[0]))
+    return lambda generator, count: generator.choice(sizes, count, p=chances)
+
+
 def _exponential(mean: float) -> Sampler:
     return lambda generator, count: generator.exponential(mean, count)
 
@@ -420,8 +428,7 @@ class ModelRestatement(loops.CompiledRestatement):
         self.sites = [model]
         self.supplier = loops.Supplier(model, times)
         self.fill_rate_target = model.fill_rate_target
-        sizes, chances = list(model.demand_sizes), list(model.demand_sizes.values())
-        samplers: list[Sampler] = [lambda generator, n: generator.choice(sizes, n, p=chances)]
+        samplers = [_size_sampler(model)]
         laws, means = dict(self.supplier.laws), []
         own_means = model.primary_lead_time, model.secondary_lead_time
         for supplier, mean in zip(SUPPLIERS, own_means, strict=True):
