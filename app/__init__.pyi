@@ -70,11 +70,11 @@ from .report.report import save_report as save_report
 from .stores.plots import plot_store as plot_store
 from .stores.public import store as store
 from .stores.result import StorePlan as StorePlan
-from .sweeps.frames import load_sweep as load_sweep
-from .sweeps.frames import save_sweep as save_sweep
-from .sweeps.frames import sweep as sweep
-from .sweeps.results.plots import plot_sweep as plot_sweep
-from .sweeps.results.summaries import summarize as summarize
+from .sweeps.plots import plot_sweep as plot_sweep
+from .sweeps.public import load_sweep as load_sweep
+from .sweeps.public import save_sweep as save_sweep
+from .sweeps.public import sweep as sweep
+from .sweeps.summaries import summarize as summarize
 from .validation.simulation.durations import Duration as Duration
 from .validation.simulation.results import Simulation as Simulation
 from .validation.simulation.runs import simulate as simulate

@@ -43,7 +43,7 @@ def layout_options(command: Command) -> Command:
 def write_plot(table: Any, path: str, notify: Callable[[str], None], **choices: Any) -> None:
     """Draw a sweep's results with `plot_sweep`, and save the figure."""
     from qrgap.plots.canvas import save_figure
-    from qrgap.sweeps.results.plots import plot_sweep
+    from qrgap.sweeps.plots import plot_sweep
 
     if remark := save_figure(plot_sweep(table, **choices), path):
         notify(remark)

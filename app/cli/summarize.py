@@ -43,7 +43,7 @@ def command(
     from qrgap.io.writing.rows import write_delimited
     from qrgap.sweeps.results.layout import layout_of
     from qrgap.sweeps.results.saved import read_results
-    from qrgap.sweeps.results.summaries import Summary
+    from qrgap.sweeps.summaries import Summary
 
     check_not_output(results)
     layout = layout_of(output, None, digits, width)

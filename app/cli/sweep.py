@@ -76,7 +76,7 @@ def _pair(text: str) -> tuple[str, str]:
 
 def _plotted_column(plan: Plan, study: Study) -> str:
     """Return the gap that --plot draws, or refuse a plot before the work that it would show."""
-    from qrgap.sweeps.results.facets import MOST_PANELS
+    from qrgap.sweeps.plots import MOST_PANELS
     from qrgap.sweeps.solving import BEST
 
     sizes = [len(plan.grid[key]) for key in plan.varied]
@@ -175,7 +175,7 @@ def command(
     from qrgap.sweeps.outputs import write_output
     from qrgap.sweeps.results.layout import layout_of
     from qrgap.sweeps.running import plan_of, running
-    from qrgap.sweeps.settings import study_of
+    from qrgap.sweeps.study import study_of
 
     flags = take_model_flags(options)
     if source is None and base is None and not flags and not vary:
@@ -192,7 +192,7 @@ def command(
         labelled = [parse_policy(text, options["top_up"]) for text in policies]
         study = study_of(plan.base, plan.keys, labelled, options)
         if columns is not None:
-            from qrgap.sweeps.results.latex import check_columns
+            from qrgap.sweeps.latex import check_columns
 
             check_columns(columns, plan, study)
         plotted = plot and _plotted_column(plan, study)

@@ -19,8 +19,8 @@ from qrgap.io.reading.rows import Notify, is_blank, is_number
 from qrgap.io.reading.tabular import Table, listed_rows
 from qrgap.io.reading.totals import is_summary
 from qrgap.io.reading.values import canonical_key
-from qrgap.sweeps.keys import model_of
 from qrgap.sweeps.plan import Column, Plan
+from qrgap.sweeps.recipes import model_of
 from qrgap.sweeps.running import is_model, plan_of
 
 MAX_DRUGS = 1000

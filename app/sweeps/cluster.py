@@ -10,8 +10,8 @@ from typing import Any
 
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError, QRGapError
-from qrgap.sweeps.processes import LostWorkerError
 from qrgap.sweeps.solving import Result, Study, Task, solve_batch
+from qrgap.sweeps.workers import LostWorkerError
 
 CONNECT_SECONDS = 10.0
 _RECOUNT_SECONDS = 2.0

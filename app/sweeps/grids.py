@@ -15,7 +15,7 @@ from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.inputs.keys import key_advice
 from qrgap.io.reading.model_tables import KEYS, MAX_ROWS, key_of, too_many_rows
 from qrgap.io.reading.values import TWO_READINGS, parse_number, parse_share
-from qrgap.sweeps.keys import typed_cell
+from qrgap.sweeps.recipes import typed_cell
 
 _FORMS = "Give a list such as 1,9,27, a range such as 0:30:5, or one such as 10:10000:x10."
 

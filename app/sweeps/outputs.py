@@ -28,7 +28,7 @@ def write_output(run: Run, path: FilePath, layout: Layout, notify: Notify) -> No
         write_rows(path, run.header, run.rows, run.plan.count, notify)
         return
     # These load pandas, which the other formats can do without.
+    from qrgap.sweeps.latex import write_latex
     from qrgap.sweeps.results.framing import frame_of
-    from qrgap.sweeps.results.latex import write_latex
 
     write_latex(frame_of(run), path, layout, notify)

@@ -27,16 +27,19 @@ from qrgap.io.reading.rows import Notify, cell_at, is_blank, is_quantity
 from qrgap.io.reading.tabular import Table, listed_rows
 from qrgap.io.reading.values import canonical_key, written_sizes
 from qrgap.sweeps.grids import grids
-from qrgap.sweeps.keys import is_unfilled, phase_path, phase_tables, typed_cell
-from qrgap.sweeps.passing import first_texts, ignored_positions
-from qrgap.sweeps.sites import (
+from qrgap.sweeps.inputs import first_texts, ignored_positions
+from qrgap.sweeps.recipes import (
     by_path,
     check_network,
     is_site_path,
+    is_unfilled,
     needs_sites,
     overridden,
+    phase_path,
+    phase_tables,
     site_path,
     sites_named,
+    typed_cell,
 )
 from qrgap.sweeps.solving import OPTIMUM, R2, RESULT
 

@@ -25,10 +25,10 @@ from qrgap.sweeps.cluster import Cluster
 from qrgap.sweeps.fingerprints import fingerprint
 from qrgap.sweeps.journal import Journal, open_journal
 from qrgap.sweeps.plan import Plan
-from qrgap.sweeps.processes import core_count
 from qrgap.sweeps.resuming import Resumption
 from qrgap.sweeps.scheduling import solve_all
 from qrgap.sweeps.solving import FAILED, NO_RULE, REFUSED, Study, Task
+from qrgap.sweeps.workers import core_count
 
 _ERRORS_SHOWN = 5
 

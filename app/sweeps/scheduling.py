@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 
 from qrgap.sweeps.cluster import Cluster
-from qrgap.sweeps.processes import LostWorkerError, NoWorkerError, Processes
 from qrgap.sweeps.solving import FAILED, Result, Study, Task, solve_row
+from qrgap.sweeps.workers import LostWorkerError, NoWorkerError, Processes
 
 # Workers take about half a second to start, so they pay only if more than this much work is left.
 WORTH_WORKERS = 1.5

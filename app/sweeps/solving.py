@@ -26,7 +26,7 @@ from qrgap.policies.optimal import Solution, optimum_view
 from qrgap.policies.sharing.alone import Alone
 from qrgap.policies.text.caveats import brief_phase_caveats
 from qrgap.policies.text.figures import rule_kind, share_text
-from qrgap.sweeps.keys import model_of, rule_of
+from qrgap.sweeps.recipes import model_of, rule_of
 
 # A row's status is the exit status that it calls for.
 SOLVED, FAILED, REFUSED = 0, 1, 2

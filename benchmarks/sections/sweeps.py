@@ -56,7 +56,7 @@ def job(table: str) -> Job:
 
 
 def run() -> Report:
-    from qrgap.sweeps.processes import core_count
+    from qrgap.sweeps.workers import core_count
 
     report = Report("Sweeps")
     report.say(

@@ -8,7 +8,7 @@ import pytest
 from scipy import io, sparse
 
 import qrgap
-from qrgap.io.writing.cells import text_cell
+from qrgap.io.writing.rows import text_cell
 from support import close, exact, linear_program, paper_model, random_model, seeds
 
 NAMES = ["=1+1", 'Héparine, "é"\n<&>', "007"]

@@ -11,7 +11,7 @@ import pytest
 
 import qrgap
 from qrgap.io.writing import latex_text
-from qrgap.sweeps.results.rounding import figure
+from qrgap.sweeps.latex import figure
 from support import paper_model
 
 

@@ -18,9 +18,9 @@ from qrgap.sweeps import (
     plan,
     resuming,
     scheduling,
-    settings,
     solving,
 )
+from qrgap.sweeps import study as settings
 
 RELEASED = Path(__file__).parents[1] / "released" / "files"
 JOURNAL = Path("out.csv.journal")

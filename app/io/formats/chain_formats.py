@@ -13,7 +13,7 @@ from qrgap.ctmc.graph import Graph
 from qrgap.ctmc.states import State, StockStates
 from qrgap.io.formats.names import set_apart
 from qrgap.io.writing.atomic import FilePath, atomic_path
-from qrgap.io.writing.cells import text_cell, write_csv
+from qrgap.io.writing.rows import text_cell, write_csv
 
 FORMAT, VERSION = "qrgap.generator", 1
 COLUMNS = (

@@ -13,7 +13,7 @@ from qrgap.io.formats.names import set_apart
 from qrgap.io.formats.results import PARTS, system_field
 from qrgap.io.reading.observed import Observed
 from qrgap.io.writing.atomic import FilePath
-from qrgap.io.writing.cells import text_cell, write_csv
+from qrgap.io.writing.rows import text_cell, write_csv
 from qrgap.policies.kinds.functions import FunctionPolicy
 from qrgap.validation.simulation.results import PathStep, PolicyEstimate, Simulation
 

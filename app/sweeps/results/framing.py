@@ -12,7 +12,7 @@ from qrgap.io.reading.model_tables import key_of
 from qrgap.io.reading.tabular import with_named_index
 from qrgap.policies.text.caveats import BRIEF_PHASE_CAVEAT
 from qrgap.sweeps.assumptions import LEAD_TIME_KEYS, caveats
-from qrgap.sweeps.results.quantities import column, is_gap, numbers_in
+from qrgap.sweeps.quantities import column, is_gap, numbers_in
 from qrgap.sweeps.running import Run
 from qrgap.sweeps.solving import AMONG, ASSUMPTIONS, NO_RULE, RESULT, SHARING_WORDS, WORDS
 

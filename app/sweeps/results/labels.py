@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import Any
 
 from qrgap.ctmc.systems.network import SITE_KEYS
-from qrgap.sweeps.results.quantities import policy_field
-from qrgap.sweeps.sites import is_site_path
+from qrgap.sweeps.quantities import policy_field
+from qrgap.sweeps.recipes import is_site_path
 from qrgap.sweeps.solving import ALONE, BEST, NO_TOP_UP, OWN, SHARING, SHARING_WORDS
 
 SYMBOLS = {

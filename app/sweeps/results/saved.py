@@ -16,7 +16,8 @@ from qrgap.io.reading.tabular import Table, load_table, with_named_index
 from qrgap.io.reading.values import canonical_key, parse_truth
 from qrgap.io.writing.atomic import FilePath
 from qrgap.io.writing.rows import write_rows
-from qrgap.sweeps.keys import typed_cell
+from qrgap.sweeps.latex import write_latex
+from qrgap.sweeps.recipes import typed_cell
 from qrgap.sweeps.results.framing import (
     dtype_of,
     inferred_attributes,
@@ -24,7 +25,6 @@ from qrgap.sweeps.results.framing import (
     result_names,
     rows_of,
 )
-from qrgap.sweeps.results.latex import write_latex
 from qrgap.sweeps.results.layout import Layout, is_latex
 from qrgap.sweeps.solving import OPTIMUM, RESULT, WORDS
 

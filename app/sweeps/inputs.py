@@ -16,7 +16,7 @@ from qrgap.io.reading.model_tables import key_of
 from qrgap.io.reading.rows import is_number
 from qrgap.io.reading.tabular import Table
 from qrgap.io.reading.values import canonical_key
-from qrgap.sweeps.keys import typed_cell
+from qrgap.sweeps.recipes import typed_cell
 
 # A formula, its error, or an accountant's minus after the digits.
 _MEANT_AS_NUMBER = re.compile(r"\s*(=|#[A-Z/0]+[!?]|#N/A|[\d.,]+[-−]\s*$)")

@@ -6,18 +6,30 @@ import itertools
 import math
 import re
 from collections.abc import Sequence
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from qrgap.ctmc.inputs.checks import shown
+from qrgap.ctmc.numerics.formatting import EXACT, ceiling, estimate, floor, number
 from qrgap.io.reading.dates import written
 from qrgap.io.reading.rows import Notify
 from qrgap.io.writing.atomic import FilePath
 from qrgap.io.writing.latex_tables import Column, marked, write_table
 from qrgap.io.writing.latex_text import escaped
+from qrgap.policies.view import NO_GAP
 from qrgap.sweeps.plan import Plan
+from qrgap.sweeps.quantities import (
+    UNPROVED,
+    column,
+    columns_named,
+    failed_rows,
+    policy_field,
+    quantity,
+    unproved_rows,
+)
 from qrgap.sweeps.results.framing import (
     dtype_of,
     input_names,
@@ -33,17 +45,50 @@ from qrgap.sweeps.results.labels import (
     site_and_key,
 )
 from qrgap.sweeps.results.layout import Layout
-from qrgap.sweeps.results.quantities import (
-    UNPROVED,
-    column,
-    columns_named,
-    failed_rows,
-    policy_field,
-    quantity,
-    unproved_rows,
-)
-from qrgap.sweeps.results.rounding import ZERO_NOTE, figure, is_percentage, typeset
 from qrgap.sweeps.solving import BEST, MEETS, NO_RULE, OWN, R2, RULE, Study, column_name
+
+
+def typeset(text: str) -> str:
+    """Return numbers with their minus signs and powers of ten as formulas."""
+    powers = re.sub(r"([\d.]+)e\+?(-?)0*(\d+)", r"$\1\\times10^{\2\3}$", text)
+    return re.sub("^-", "$-$", powers).replace("$$", "")
+
+
+ZERO_NOTE = rf"A gap shown as 0 is proved to be at most {typeset(number(100 * NO_GAP, 1))}\%."
+
+
+def is_percentage(name: str, is_gap: bool) -> bool:
+    return is_gap or name.endswith("_fill_rate")
+
+
+def _padded(text: str, digits: int) -> str:
+    if text == "0" or not re.fullmatch(r"-?[\d.]+", text):
+        return text
+    return f"{Decimal(text):.{max(0, digits - 1 - Decimal(text).adjusted())}f}"
+
+
+def figure(name: str, is_gap: bool, value: float, low: float, high: float, digits: int) -> str:
+    """Return a figure of the column `name`, or its bounds if they do not fix the digits.
+
+    The digits are significant ones, so only 0 is shown as 0. A bound is rounded outward.
+    """
+    power = 2 * is_percentage(name, is_gap)
+    exact, least, most = (EXACT.create_decimal(v).scaleb(power, EXACT) for v in (value, low, high))
+    if exact.adjusted() < 12:
+        digits = max(digits, exact.adjusted() + 1)
+    if name.endswith(("lower_bound", "_gap_low")):
+        return typeset(_padded(floor(least, digits), digits))
+    if name.endswith(("upper_bound", "_gap_high")):
+        return typeset(_padded(ceiling(most, digits), digits))
+    while name.endswith("_fill_rate") and exact < 100 and Decimal(number(exact, digits)) == 100:
+        digits += 1
+    if name.endswith(("_q1", "_q2", "_r1", "_r2")) and not value % 1:
+        return typeset(str(int(value)))
+    text = estimate(exact, least, most, digits)
+    # Zeros at the end are digits too, if the bounds fix them.
+    is_fixed = high - low <= 10.0 ** (exact.adjusted() + 1 - digits - power)
+    return typeset(_padded(text, digits) if is_fixed else text)
+
 
 _FAILED = "--"
 _FLOAT = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?(e[-+]\d+)?")

@@ -18,12 +18,9 @@ from qrgap.io.writing.atomic import FilePath
 from qrgap.io.writing.latex_tables import Column, marked, write_table
 from qrgap.io.writing.latex_text import escaped
 from qrgap.io.writing.rows import write_rows
+from qrgap.sweeps.latex import ZERO_NOTE, figure, input_cells, input_head, is_percentage
 from qrgap.sweeps.outputs import check_output
-from qrgap.sweeps.results.framing import result_names, rows_of
-from qrgap.sweeps.results.labels import capital, result_title
-from qrgap.sweeps.results.latex import input_cells, input_head
-from qrgap.sweeps.results.layout import Layout, is_latex, layout_of
-from qrgap.sweeps.results.quantities import (
+from qrgap.sweeps.quantities import (
     FAILED,
     LOOSE,
     NO_GAP,
@@ -37,7 +34,9 @@ from qrgap.sweeps.results.quantities import (
     policy_field,
     quantity,
 )
-from qrgap.sweeps.results.rounding import ZERO_NOTE, figure, is_percentage
+from qrgap.sweeps.results.framing import result_names, rows_of
+from qrgap.sweeps.results.labels import capital, result_title
+from qrgap.sweeps.results.layout import Layout, is_latex, layout_of
 from qrgap.sweeps.results.saved import results_of
 from qrgap.sweeps.solving import ASSUMPTIONS
 

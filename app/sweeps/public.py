@@ -14,14 +14,14 @@ from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.network import Network
 from qrgap.io.writing.atomic import FilePath
 from qrgap.policies.named import Policies, Wanted
+from qrgap.sweeps.latex import check_columns
 from qrgap.sweeps.outputs import check_output, write_output
+from qrgap.sweeps.recipes import rows_of_models
 from qrgap.sweeps.results.framing import frame_of
-from qrgap.sweeps.results.latex import check_columns
 from qrgap.sweeps.results.layout import layout_of
 from qrgap.sweeps.results.saved import read_results, results_of, write_results
 from qrgap.sweeps.running import plan_of, running
-from qrgap.sweeps.settings import study_of
-from qrgap.sweeps.sites import rows_of_models
+from qrgap.sweeps.study import study_of
 
 
 def sweep(
