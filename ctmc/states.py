@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.numerics.arithmetic import Floats, Indices, Numbers, to_floats
@@ -159,6 +160,15 @@ class StateValues(ByState, Mapping[State, float]):
         frame = pd.DataFrame(self.state_list.columns())
         frame.insert(len(self.variables), name, self.array.ravel(), allow_duplicates=True)
         return frame
+
+    def sums_by(self, variable: str) -> tuple[NDArray[np.generic], Floats]:
+        """Return the distinct values of a variable, and the sum of the numbers at each."""
+        if isinstance(self.state_list, StockStates):  # Its columns would take much memory.
+            if variable == "stock":
+                return np.arange(self.stocks.start, self.stocks.stop), self.array.sum(axis=1)
+            return np.array(self.phases), self.array.sum(axis=0)
+        values, index = np.unique(self.state_list.columns()[variable], return_inverse=True)
+        return values, np.bincount(index, self.array.ravel()).astype(np.float64)
 
     def __getitem__(self, state: State) -> float:
         try:
