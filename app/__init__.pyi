@@ -31,7 +31,7 @@ from .plots.bounds import plot_bounds as plot_bounds
 from .plots.causes import plot_gap as plot_gap
 from .plots.distribution import plot_distribution as plot_distribution
 from .plots.landscape import plot_costs as plot_costs
-from .plots.orders import plot_policy as plot_policy
+from .plots.policy import plot_policy as plot_policy
 from .policies.classes import BestInClass as BestInClass
 from .policies.classes import best_in_class as best_in_class
 from .policies.closed_forms import closed_form_cost as closed_form_cost

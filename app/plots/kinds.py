@@ -10,7 +10,7 @@ from qrgap.plots.bounds import plot_bounds
 from qrgap.plots.causes import plot_gap
 from qrgap.plots.distribution import plot_distribution
 from qrgap.plots.landscape import plot_costs
-from qrgap.plots.orders import plot_policy
+from qrgap.plots.policy import plot_policy
 
 PLOTS: dict[str, Callable[..., Figure]] = {
     "policy": plot_policy,

@@ -28,7 +28,7 @@ from qrgap.io.writing.atomic import FilePath, check_writable, write_text
 from qrgap.plots.canvas import image
 from qrgap.plots.kinds import PLOTS
 from qrgap.plots.landscape import default_rule
-from qrgap.plots.orders import has_bands, has_levels, has_two_sites
+from qrgap.plots.policy import has_bands, has_levels, has_two_sites
 from qrgap.plots.subjects import Result, comparison_of, optimum_label
 from qrgap.policies.comparison import Comparison, view_of
 from qrgap.policies.kinds.qr_rule import QRPolicy
