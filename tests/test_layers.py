@@ -2,9 +2,11 @@
 
 import ast
 import json
+import os
 import subprocess
 import sys
 
+import networkx as nx
 import pytest
 
 from support.sources import ROOT, imports
@@ -52,6 +54,28 @@ def test_imports_run_one_way():
         for path in sources(layer):
             inner = [name for name in imports(path) if name.split(".")[0] == "qrgap"]
             assert [name for name in inner if not name.startswith(allowed)] == [], path
+
+
+def module_name(path):
+    """Return the parts of the name under which a source file is installed."""
+    parts = path.relative_to(ROOT).with_suffix("").parts
+    return ("qrgap", *(parts[1:] if parts[0] == "app" else parts))
+
+
+def test_no_files_or_folders_import_each_other_in_a_circle():
+    modules = {module_name(path): path for path in sources(*LAYERS)}
+    neighbours = nx.DiGraph()
+    for importer, path in modules.items():
+        for name in imports(path):
+            parts = tuple(name.split("."))
+            imported = parts if parts in modules else parts[:-1]
+            if imported in modules and imported != importer:
+                # An import joins the two files or folders at which the two names part.
+                depth = len(os.path.commonprefix([importer, imported])) + 1
+                neighbours.add_edge(".".join(importer[:depth]), ".".join(imported[:depth]))
+    assert neighbours.has_edge("qrgap.mdp", "qrgap.ctmc")
+    circles = [sorted(group) for group in nx.strongly_connected_components(neighbours)]
+    assert [group for group in circles if len(group) > 1] == []
 
 
 def test_no_module_outside_the_engines_and_the_rules_search_knows_an_engine():
