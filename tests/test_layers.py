@@ -1,8 +1,8 @@
 """Who may import whom, and that each engine stays out of the other's work."""
 
 import ast
+import itertools
 import json
-import os
 import subprocess
 import sys
 
@@ -71,7 +71,7 @@ def test_no_files_or_folders_import_each_other_in_a_circle():
             imported = parts if parts in modules else parts[:-1]
             if imported in modules and imported != importer:
                 # An import joins the two files or folders at which the two names part.
-                depth = len(os.path.commonprefix([importer, imported])) + 1
+                depth = next(n for n in itertools.count(1) if importer[:n] != imported[:n])
                 neighbours.add_edge(".".join(importer[:depth]), ".".join(imported[:depth]))
     assert neighbours.has_edge("qrgap.mdp", "qrgap.ctmc")
     circles = [sorted(group) for group in nx.strongly_connected_components(neighbours)]
