@@ -16,6 +16,8 @@ from qrgap.ctmc.description import Family
 SERVED, LOST, BACKORDERED = "served", "lost", "backordered"
 # The rules that `compare` can search for, by the names under which users ask for them.
 QR_RULE, SHARING_RULE = "best-qr", "sharing-rule"
+# The highest `file_version` of any system. Model, policy and result files are read up to this.
+NEWEST_FILE_VERSION = 2
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

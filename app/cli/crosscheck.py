@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from qrgap import __version__
 from qrgap.cli.interrupts import on_interrupt
 from qrgap.cli.options import json_option, number_option, takes_model
 from qrgap.cli.progress import working
@@ -60,15 +59,12 @@ def command(model: Model, as_json: bool, **settings: Any) -> None:
 
 def _document(found: Crosscheck) -> dict[str, Any]:
     from qrgap.ctmc.systems.kinds import record_of
-    from qrgap.io.formats.results import system_field
+    from qrgap.io.formats.models import system_heading
 
     keys = "passed", "highest_stock", "max_stock", "states", "tolerance", "rebate"
     bounds = "cost", "lower_bound", "upper_bound"
     return {
-        "format": FORMAT,
-        "version": record_of(found.optimal.model).file_version,
-        "qrgap_version": __version__,
-        **system_field(record_of(found.optimal.model)),
+        **system_heading(FORMAT, record_of(found.optimal.model)),
         "optimal": {key: getattr(found.optimal, key) for key in bounds},
         **{key: getattr(found, key) for key in keys},
         "notes": list(found.notes),

@@ -20,7 +20,7 @@ from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import printable
 from qrgap.ctmc.systems.kinds import record_of
 from qrgap.graphs.view import FORMAT, Columns, Field, View
-from qrgap.io.formats.names import set_apart
+from qrgap.io.writing.rows import set_apart
 
 DOT_VERSION = 2  # Version 1 had an attribute `model`, a name that neato reserves.
 Quote = Callable[[str], str]

@@ -13,7 +13,8 @@ import numpy as np
 from qrgap.ctmc.graph import BLOCK, Edges, Graph, among
 from qrgap.ctmc.numerics.arithmetic import Integers
 from qrgap.ctmc.systems.kinds import AnySystem, record_of
-from qrgap.io.formats.names import model_text, set_apart
+from qrgap.io.formats.models import model_text
+from qrgap.io.writing.rows import set_apart
 
 FORMAT = "qrgap.graph"
 # Our attributes, and those to which a format or networkx gives a meaning.

@@ -7,12 +7,11 @@ from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
-from qrgap import __version__
 from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.inputs.errors import warn
 from qrgap.ctmc.numerics.formatting import ceiling, estimate, floor, number, plural
 from qrgap.ctmc.systems.store import volume_text
-from qrgap.io.formats.documents import ROW_EXTENSIONS, check_extension
+from qrgap.io.formats.documents import ROW_EXTENSIONS, check_extension, json_keys, result_heading
 from qrgap.io.reading.rows import Notify
 from qrgap.io.writing.atomic import FilePath
 from qrgap.io.writing.rows import write_rows
@@ -100,12 +99,14 @@ class StorePlan(Displayed):
         """Return what ``qrgap store --json`` prints."""
         split = self.split
         document = {
-            "format": FORMAT,
-            "version": VERSION,
-            "qrgap_version": __version__,
+            **result_heading(FORMAT, VERSION),
             "room": self.room,
             "drugs": [
-                {"name": drug.name, "volume": float(drug.volume), "model": drug.model.to_dict()}
+                {
+                    "name": drug.name,
+                    "volume": float(drug.volume),
+                    "model": json_keys(drug.model.to_dict()),
+                }
                 for drug in self._stocklist.store.drugs
             ],
             "split": {

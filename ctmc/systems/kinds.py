@@ -11,11 +11,14 @@ from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.record import SystemRecord
 from qrgap.ctmc.system import System
 from qrgap.ctmc.systems.model import Model, model_record
-from qrgap.ctmc.systems.network import TRANSFER_KEYS, Network
+from qrgap.ctmc.systems.model_keys import MODEL_KEYS
+from qrgap.ctmc.systems.network import NETWORK_KEYS, TRANSFER_KEYS, Network
 
 # The kinds that are given by keys, and so can be stored in a model file.
 KeyedSystem: TypeAlias = Model | Network
 AnySystem: TypeAlias = KeyedSystem | System
+# Every key that a model file may have.
+SYSTEM_KEYS = frozenset((*MODEL_KEYS, *NETWORK_KEYS))
 
 # A result's `model` has the type of the system that was given.
 if TYPE_CHECKING:

@@ -2,7 +2,9 @@
 
 import codecs
 import copy
+import dataclasses
 import json
+import math
 import tracemalloc
 import unicodedata
 
@@ -13,6 +15,10 @@ from hypothesis import strategies as st
 
 import qrgap
 from qrgap import Order, Phase, QRPolicy, Reorder, ReorderPolicy, TablePolicy
+from qrgap.ctmc.record import NEWEST_FILE_VERSION
+from qrgap.ctmc.systems.kinds import record_of
+from qrgap.io.formats.documents import to_json, write_document
+from qrgap.io.formats.models import read_model_keys, system_heading
 from support import FULL, close, paper_model, random_model, seeds
 
 MODEL = qrgap.Model(
@@ -95,9 +101,23 @@ def test_a_result_today_has_every_field_of_version_1(cli, fixtures):
 
 @pytest.mark.parametrize("name", [*STORED, "result"])
 def test_a_later_version_is_refused_with_the_remedy(fixtures, write, name):
-    document = json.loads((fixtures / f"{name}-v1.json").read_text("utf-8")) | {"version": 3}
-    with pytest.raises(qrgap.InputError, match=r"its version is 3.*Upgrade qrgap"):
-        load(name, write("later.json", document))
+    document = json.loads((fixtures / f"{name}-v1.json").read_text("utf-8"))
+    newest = write("newest.json", document | {"version": NEWEST_FILE_VERSION})
+    assert load(name, newest) == load(name, fixtures / f"{name}-v1.json")
+    later = NEWEST_FILE_VERSION + 1
+    with pytest.raises(qrgap.InputError, match=rf"its version is {later}.*Upgrade qrgap"):
+        load(name, write("later.json", document | {"version": later}))
+
+
+def test_an_infinite_key_comes_back_from_a_model_file_and_from_a_result(folder, write):
+    keys = {"secondary_fixed_cost": math.inf, "sites": [{"secondary_fixed_cost": math.inf}]}
+    for name in ("a.toml", "a.json"):
+        write_document(name, keys)
+    record = dataclasses.replace(record_of(MODEL), keys=keys)
+    result = system_heading("qrgap.result", record)
+    assert result["model"]["secondary_fixed_cost"] == "inf"
+    for name in ("a.toml", "a.json", write("result.json", to_json(result))):
+        assert read_model_keys(name) == keys
 
 
 @each_extension

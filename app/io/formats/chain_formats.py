@@ -11,9 +11,8 @@ from qrgap.ctmc.chain import Chain
 from qrgap.ctmc.evaluation import Evaluation
 from qrgap.ctmc.graph import Graph
 from qrgap.ctmc.states import State, StockStates
-from qrgap.io.formats.names import set_apart
 from qrgap.io.writing.atomic import FilePath, atomic_path
-from qrgap.io.writing.rows import text_cell, write_csv
+from qrgap.io.writing.rows import set_apart, text_cell, write_csv
 
 FORMAT, VERSION = "qrgap.generator", 1
 COLUMNS = (
@@ -109,7 +108,10 @@ def write_choices(chain: Chain, graph: Graph, choices: ActionTable, path: FilePa
     ours = "state", "event", *results
     variables = set_apart(chain.variables, ours, " (variable)")
     actions = set_apart(choices.steps, [*ours, *variables], " (action)")
-    header = ["state", *variables, *results, *["event"] * by_event, *actions]
+    header = ["state", *variables, *results]
+    if by_event:
+        header.append("event")
+    header += actions
     places = list(zip(*(choices.states[name].tolist() for name in chain.variables), strict=True))
     decided = [] if choices.events is None else [list(map(text_cell, choices.events.tolist()))]
     decided += (column.tolist() for column in choices.steps.values())

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import json
+import math
 import os
 import re
 import tomllib
@@ -11,6 +12,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from qrgap import __version__
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.io.reading.text import as_text
@@ -66,6 +68,7 @@ def read_text(path: FilePath, limit: int) -> str:
 
 
 def _unique(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+    """Return the pairs as a table, or refuse a key that is given twice."""
     table: dict[str, Any] = {}
     for key, value in pairs:
         if key in table:
@@ -106,6 +109,7 @@ def parse_document(text: str) -> dict[str, Any]:
 
 
 def _syntax_message(text: str, reason: str, is_json: bool) -> str:
+    """Return the refusal of a parser's error, with the line at fault and its likely remedy."""
     found, lines = re.search(r"line (\d+)", reason), text.split("\n")
     line = lines[min(int(found[1]), len(lines)) - 1].strip() if found else lines[-1].strip()
     usual = (
@@ -130,8 +134,26 @@ def check_format(document: dict[str, Any], name: str, newest: int) -> None:
         )
 
 
+def result_heading(name: str, version: int) -> dict[str, Any]:
+    """Return the fields with which every command's JSON opens, for the format called `name`."""
+    return {"format": name, "version": version, "qrgap_version": __version__}
+
+
+def json_keys(keys: Mapping[str, object]) -> dict[str, Any]:
+    """Return a system's keys with "inf" for any infinite value, for which JSON has no number."""
+    return {key: _json_value(value) for key, value in keys.items()}
+
+
+def _json_value(value: object) -> object:
+    if isinstance(value, Mapping):
+        return json_keys(value)
+    if isinstance(value, list):
+        return [_json_value(each) for each in value]
+    return str(value) if isinstance(value, float) and math.isinf(value) else value
+
+
 def to_json(document: object) -> str:
-    """Return JSON at full precision. A NaN raises, and is never written."""
+    """Return JSON at full precision. A number that is not finite raises, and is never written."""
     return json.dumps(document, indent=2, ensure_ascii=False, allow_nan=False) + "\n"
 
 
@@ -148,8 +170,8 @@ def check_extension(path: FilePath, known: Iterable[str]) -> str:
 
 
 def write_document(path: FilePath, document: dict[str, Any]) -> None:
-    """Write TOML or JSON, by the extension of `path`."""
+    """Write a table of keys as TOML or JSON, by the extension of `path`."""
     import tomli_w
 
     is_toml = check_extension(path, DOCUMENT_EXTENSIONS) == ".toml"
-    write_text(path, tomli_w.dumps(document) if is_toml else to_json(document))
+    write_text(path, tomli_w.dumps(document) if is_toml else to_json(json_keys(document)))

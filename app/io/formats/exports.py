@@ -101,6 +101,7 @@ def export(
 
 
 def _export_chain(run: PolicyRun, path: FilePath, extension: str) -> str:
+    """Write a policy's chain as .mtx or .csv, and return a sentence on its size."""
     graph = run.graph()
     states = graph.states(graph.box.whole)
     if (entries := states + graph.most_edges(graph.box.whole)) > MAX_ENTRIES:
@@ -108,14 +109,14 @@ def _export_chain(run: PolicyRun, path: FilePath, extension: str) -> str:
             f"The policy's chain has {states:,} states and up to {entries:,} rates, and the limit "
             f"is {MAX_ENTRIES:,}. Count in larger units, such as packs."
         )
-    written, table = run.chain(), run.table()
+    chain, table = run.chain(), run.table()
+    size = f"The chain has {states:,} states"
+    if table.bands is not None:
+        size += f", with stock from {chain.stocks[0]} to {chain.stocks[-1]:,}"
     if extension == ".mtx":
-        write_generator(written, path)
+        write_generator(chain, path)
     elif table.bands is None:
-        write_choices(written, graph, table, path)
+        write_choices(chain, graph, table, path)
     else:
-        write_states(written, run.evaluation(), table.bands, path)
-    if table.bands is None:
-        return f"The chain has {states:,} states."
-    stocks = written.stocks
-    return f"The chain has {states:,} states, with stock from {stocks[0]} to {stocks[-1]:,}."
+        write_states(chain, run.evaluation(), table.bands, path)
+    return f"{size}."

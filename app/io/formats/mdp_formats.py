@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from qrgap.ctmc.systems.kinds import record_of
-from qrgap.io.formats.names import model_text, set_apart
+from qrgap.io.formats.models import model_text
+from qrgap.io.writing.rows import set_apart
 from qrgap.mdp.engine import ExplicitMDP, FiniteMDP
 
 FORMAT = "qrgap.mdp"
@@ -21,6 +22,7 @@ _LONGEST_NAME = 40
 
 
 def _short(names: Iterable[str], kind: str) -> list[str]:
+    """Return the names, with each long one cut and told apart by its `kind` and number."""
     return [
         name if len(name) <= _LONGEST_NAME else f"{name[:_LONGEST_NAME]}... ({kind} {index})"
         for index, name in enumerate(names)
@@ -28,6 +30,7 @@ def _short(names: Iterable[str], kind: str) -> list[str]:
 
 
 def _state_labels(mdp: ExplicitMDP) -> list[str]:
+    """Return each state in words, such as "3, unavailable"."""
     words = {name: _short(labels, name) for name, labels in mdp.box.labels.items()}
     columns = (
         map(words[name].__getitem__ if name in words else str, values.tolist())
@@ -38,10 +41,10 @@ def _state_labels(mdp: ExplicitMDP) -> list[str]:
     return [", ".join(parts) + stages[stage] for stage, *parts in states]
 
 
-def _state_arrays(mdp: ExplicitMDP) -> dict[str, Any]:
+def _state_arrays(mdp: ExplicitMDP) -> dict[str, object]:
     """Return the states as numbers. A user's names are never keys, so none can take one of ours."""
     numbers, labels = mdp.box.numbers(mdp.cell), mdp.box.labels
-    arrays = {
+    arrays: dict[str, object] = {
         "variable_names": list(numbers),
         "states": np.column_stack(list(numbers.values())),
         "stage": mdp.stage,

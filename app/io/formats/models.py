@@ -1,7 +1,8 @@
-"""Model files."""
+"""Model files, and a system as it is written in other files."""
 
 from __future__ import annotations
 
+import json
 import os
 import re
 from collections.abc import Iterable, Mapping
@@ -9,28 +10,31 @@ from typing import Any
 
 from qrgap.ctmc.inputs.checks import located, shown
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.systems.kinds import record_of, system_from_keys
-from qrgap.ctmc.systems.model import Model
-from qrgap.ctmc.systems.model_keys import MODEL_KEYS
-from qrgap.ctmc.systems.network import NETWORK_KEYS, UNLIMITED, Network
+from qrgap.ctmc.record import NEWEST_FILE_VERSION, SystemRecord
+from qrgap.ctmc.systems.kinds import (
+    SYSTEM_KEYS,
+    AnySystem,
+    KeyedSystem,
+    record_of,
+    system_from_keys,
+)
+from qrgap.ctmc.systems.network import UNLIMITED
 from qrgap.io.formats.documents import (
     canonical_keys,
     check_format,
+    json_keys,
     parse_document,
     read_text,
+    result_heading,
     write_document,
 )
 from qrgap.io.reading.values import parse_number, parse_share, parse_sizes, parse_truth, phase_name
 from qrgap.io.writing.atomic import FilePath
 
-# Only a network, or a model with `later_keys`, needs version 2, so that
-# the first release still reads the others.
-FORMAT, VERSION = "qrgap.model", 2
+FORMAT = "qrgap.model"
 RESULT_FORMAT = "qrgap.result"
-NEWEST_RESULT = 2  # That of a result that holds a policy of the kind "states".
 MAX_BYTES = 2**20
 _TABLES = (".csv", ".tsv", ".xlsx", ".xls", ".ods")
-_KEYS = {*MODEL_KEYS, *NETWORK_KEYS}
 _MAY_BE_NONE = ("capacity", "lost_sale_cost", "fill_rate_target", "backorder_cost")
 
 
@@ -57,7 +61,7 @@ def typed_value(key: str, value: object, decimal_mark: str | None = None) -> Any
         return parse_truth(key, str(value)) if isinstance(value, str | int) else value
     if key == "demand_sizes":
         return parse_sizes(key, value)
-    if not isinstance(value, str) or key not in _KEYS:
+    if not isinstance(value, str) or key not in SYSTEM_KEYS:
         return value
     if means_none(key, value):
         return None
@@ -67,6 +71,7 @@ def typed_value(key: str, value: object, decimal_mark: str | None = None) -> Any
 
 
 def _typed_phase(number: int, entry: object) -> object:
+    """Return an entry of "phases" with its text read as names, numbers and truth values."""
     if not isinstance(entry, Mapping):
         return entry
     with located(f"Phase {number}"):
@@ -84,6 +89,7 @@ def _typed_phase(number: int, entry: object) -> object:
 
 
 def _typed_site(number: int, entry: object) -> object:
+    """Return an entry of "sites" with its text read as each key requires."""
     if not isinstance(entry, Mapping):
         return entry
     with located(f"Site {number}"):
@@ -95,6 +101,7 @@ def _typed_site(number: int, entry: object) -> object:
 
 
 def _inline_phases(text: str) -> object:
+    """Return the list of phases that a flag or a cell gives as inline TOML or JSON."""
     if not text.lstrip().startswith("["):
         raise InputError(
             f"phases is {shown(text)}. Give a list, such as "
@@ -133,14 +140,14 @@ def read_model_keys(path: FilePath) -> dict[str, Any]:
     with located(path):
         document = canonical_keys(_read_document(path))
         if is_result := document.get("format") == RESULT_FORMAT:
-            check_format(document, RESULT_FORMAT, NEWEST_RESULT)
+            check_format(document, RESULT_FORMAT, NEWEST_FILE_VERSION)
         if (is_result or len(document) == 1) and isinstance(document.get("model"), dict):
             document = canonical_keys(document["model"])
-        check_format(document, FORMAT, VERSION)
+        check_format(document, FORMAT, NEWEST_FILE_VERSION)
         return {
             key: typed_value(key, value)
             for key, value in document.items()
-            if value is not None or key not in _KEYS
+            if value is not None or key not in SYSTEM_KEYS
         }
 
 
@@ -155,9 +162,11 @@ def base_keys(base: object) -> dict[str, Any]:
             if isinstance(value, Iterable) and not is_one:
                 raise InputError(f"{key} has several values. Give them in vary, or as a DataFrame.")
         return {key: typed_value(key, value) for key, value in keys.items()}
-    if base is not None and not isinstance(base, Model):
+    if base is None:
+        return {}
+    if not isinstance(base, AnySystem) or (own := record_of(base).keys) is None:
         raise InputError(f"base is {shown(base)}. Give a Model, or the path of a model file.")
-    return {} if base is None else base.to_dict()
+    return dict(own)
 
 
 def load_model(path: FilePath) -> Any:  # A union would fail users' type checks.
@@ -186,7 +195,7 @@ def load_model(path: FilePath) -> Any:  # A union would fail users' type checks.
         return system_from_keys(keys)
 
 
-def save_model(model: Model | Network, path: FilePath) -> None:
+def save_model(model: KeyedSystem, path: FilePath) -> None:
     """Write a model or a network to a ``.toml`` or ``.json`` file.
 
     Parameters
@@ -208,3 +217,22 @@ def save_model(model: Model | Network, path: FilePath) -> None:
             "builds it."
         )
     write_document(path, {"format": FORMAT, "version": record.file_version, **record.keys})
+
+
+def system_heading(name: str, record: SystemRecord) -> dict[str, Any]:
+    """Return the opening fields of a JSON result about a system, for the format called `name`.
+
+    The last is "model" with the keys, or for a user's system "system" with all but its functions.
+    """
+    heading = result_heading(name, record.file_version)
+    if record.keys is None:
+        return heading | {"system": dict(record.outline)}
+    return heading | {"model": json_keys(record.keys)}
+
+
+def model_text(system: AnySystem) -> str:
+    """Return a system as JSON. Of a `System`, whose parts are functions, that is only its names."""
+    record = record_of(system)
+    if record.keys is not None:
+        return json.dumps(json_keys(record.keys))
+    return json.dumps({**record.outline, "actions": list(record.outline["actions"])})

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import dataclasses
 import json
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any, TypeVar
 
 from qrgap.ctmc.inputs.checks import located, shown, suggestion
 from qrgap.ctmc.inputs.errors import InputError, LimitError
+from qrgap.ctmc.record import NEWEST_FILE_VERSION
 from qrgap.ctmc.systems.kinds import AnySystem
 from qrgap.io.formats.documents import (
     DOCUMENT_EXTENSIONS,
@@ -19,7 +20,7 @@ from qrgap.io.formats.documents import (
     read_text,
     to_json,
 )
-from qrgap.io.formats.models import NEWEST_RESULT, RESULT_FORMAT
+from qrgap.io.formats.models import RESULT_FORMAT
 from qrgap.io.reading.values import canonical_key, parse_number, parse_truth, phase_name
 from qrgap.io.writing.atomic import FilePath, write_text
 from qrgap.mdp.engines import engine_for
@@ -32,24 +33,24 @@ from qrgap.policies.kinds.table import Order, TablePolicy
 from qrgap.policies.named import Wanted, is_maker, resolve
 from qrgap.policies.paper.methods import MethodResult
 
-# See `needs_version_2`: the first release still reads the others.
-FORMAT, VERSION = "qrgap.policy", 2
+FORMAT = "qrgap.policy"
 MAX_BYTES = 16 * 2**20
 
 Row = TypeVar("Row", QRPolicy, Reorder, Order, SiteRule)
 StoredPolicy = QRPolicy | ReorderPolicy | TablePolicy | StatePolicy | SharingRule
 
 
-def needs_version_2(policy: object) -> bool:
-    """Return whether a file that holds `policy` is beyond version 1."""
-    if isinstance(policy, QRPolicy):
-        return policy.r2 != 0 or policy.r1 < 0
-    return isinstance(policy, StatePolicy | SharingRule)
+def _file_version(keys: Mapping[str, Any]) -> int:
+    """Return the first version of a policy file that can hold a policy with these keys."""
+    if keys["kind"] == "qr":
+        return 1 if keys.get("r2", 0) == 0 and keys["r1"] >= 0 else 2
+    return 1 if keys["kind"] in ("reorder", "table") else 2
 
 
 def _check_keys(
     table: dict[str, Any], known: Collection[str], optional: Collection[str] = ()
 ) -> None:
+    """Refuse a key that is not `known`, and a missing one that is not `optional`."""
     for key in table:
         if key not in known:
             raise InputError(f"unknown key {shown(key)}. {suggestion(key, known)}")
@@ -59,6 +60,7 @@ def _check_keys(
 
 
 def _typed(key: str, value: object) -> Any:
+    """Return the value of a policy's key, reading text as the key requires."""
     if key in ("top_up", "borrows_first") and isinstance(value, str | int):
         return parse_truth(key, str(value))
     if key == "site" or key.endswith("_buyer"):
@@ -69,6 +71,7 @@ def _typed(key: str, value: object) -> Any:
 
 
 def _build(kind: type[Row], entry: object) -> Row:
+    """Return the rule or the row of the class `kind` whose fields a table gives."""
     keys = [field.name for field in dataclasses.fields(kind)]
     if not isinstance(entry, dict):
         raise InputError(f"it is {shown(entry)}. Give a table with {', '.join(keys)}.")
@@ -80,6 +83,7 @@ def _build(kind: type[Row], entry: object) -> Row:
 
 
 def _rows(kind: type[Row], document: dict[str, Any], key: str) -> list[Row]:
+    """Return the rows of the class `kind` that are listed under a document's only `key`."""
     _check_keys(document, [key])
     if not isinstance(document[key], list):
         raise InputError(f"{key} is {shown(document[key])}. Give a list of tables.")
@@ -130,7 +134,7 @@ def _state_policy(document: dict[str, Any]) -> StatePolicy:
 def policy_from_dict(table: dict[str, Any]) -> StoredPolicy:
     """Return the policy that `table`, as written by a policy's `to_dict`, describes."""
     document = canonical_keys(table)
-    check_format(document, FORMAT, VERSION)
+    check_format(document, FORMAT, NEWEST_FILE_VERSION)
     kind = document.pop("kind", None)
     match canonical_key(str(kind)):
         case "qr":
@@ -160,7 +164,7 @@ def load_policy(path: FilePath) -> StoredPolicy:
     Returns
     -------
     QRPolicy, ReorderPolicy, TablePolicy, StatePolicy or SharingRule
-        It can be priced in any model that it fits.
+        It can be evaluated in any model that it fits.
 
     Examples
     --------
@@ -172,7 +176,7 @@ def load_policy(path: FilePath) -> StoredPolicy:
     with located(path):
         document = parse_document(read_text(path, MAX_BYTES))
         if document.get("format") == RESULT_FORMAT:
-            check_format(document, RESULT_FORMAT, NEWEST_RESULT)
+            check_format(document, RESULT_FORMAT, NEWEST_FILE_VERSION)
             optimal = document.get("optimal")
             if not (isinstance(optimal, dict) and isinstance(optimal.get("policy"), dict)):
                 raise InputError(
@@ -183,6 +187,7 @@ def load_policy(path: FilePath) -> StoredPolicy:
 
 
 def _storable(policy: object, model: AnySystem | None) -> StoredPolicy:
+    """Return `policy` in a form that a file can hold, checked to fit any `model`."""
     given: Any = policy
     if model is None and (isinstance(policy, str | FunctionPolicy) or is_maker(policy)):
         raise InputError(
@@ -228,14 +233,12 @@ def save_policy(policy: Wanted, path: FilePath, model: AnySystem | None = None) 
     import tomli_w
 
     is_toml = check_extension(path, DOCUMENT_EXTENSIONS) == ".toml"
-    stored = _storable(policy, model)
-    is_states = isinstance(stored, StatePolicy)
-    version = VERSION if needs_version_2(stored) else 1
-    document = {"format": FORMAT, "version": version} | stored.to_dict()
+    keys = _storable(policy, model).to_dict()
+    document = {"format": FORMAT, "version": _file_version(keys)} | keys
     text = tomli_w.dumps(document) if is_toml else to_json(document)
-    if is_states and not is_toml and len(text.encode()) > MAX_BYTES:
+    if not is_toml and len(text.encode()) > MAX_BYTES:
         text = json.dumps(document, ensure_ascii=False, separators=(",", ":")) + "\n"
-    if is_states and len(text.encode()) > MAX_BYTES:
+    if len(text.encode()) > MAX_BYTES:
         raise LimitError(
             f"{path}: the policy would pass the limit of {MAX_BYTES // 2**20} MB for its file. "
             + ("Save it as .json, which is smaller." if is_toml else "Save its to_frame() instead.")

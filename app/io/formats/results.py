@@ -5,14 +5,12 @@ from __future__ import annotations
 from dataclasses import asdict
 from typing import Any
 
-from qrgap import __version__
 from qrgap.ctmc.evaluation import Evaluation
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.policy import Policy
-from qrgap.ctmc.record import SystemRecord
 from qrgap.ctmc.systems.kinds import AnySystem
-from qrgap.io.formats.models import RESULT_FORMAT
+from qrgap.io.formats.models import RESULT_FORMAT, system_heading
 from qrgap.policies.comparison import Comparison, view_of
 from qrgap.policies.derivatives import derivatives as policy_derivatives
 from qrgap.policies.explanation import explain as explain_policy
@@ -82,12 +80,7 @@ def view_dict(view: ResultView, explain: bool = False, derivatives: bool = False
             entry["derivatives"] = policy_derivatives(system, gap.policy)
         return entry
 
-    result: Entry = {
-        "format": RESULT_FORMAT,
-        "version": record.file_version,
-        "qrgap_version": __version__,
-    }
-    result |= system_field(record)
+    result = system_heading(RESULT_FORMAT, record)
     result["optimal"] = _optimum_entry(view.optimum, derivatives)
     if view.alone is not None:
         result["alone"] = _alone_entry(view.alone)
@@ -106,12 +99,8 @@ def view_dict(view: ResultView, explain: bool = False, derivatives: bool = False
     return result
 
 
-def system_field(record: SystemRecord) -> Entry:
-    """Return a result's "model", or for a user's system "system": all of it but its functions."""
-    return {"system": dict(record.outline)} if record.keys is None else {"model": dict(record.keys)}
-
-
 def _optimum_entry(optimum: OptimumView, derivatives: bool) -> Entry:
+    """Return the field "optimal"."""
     transient = optimum.record.transient_phases
     entry = {
         "cost": optimum.cost,
@@ -163,6 +152,7 @@ def _policy_fields(policy: ReorderPolicy | TablePolicy | StatePolicy) -> Entry:
 
 
 def _gap_entry(gap: GapView) -> Entry:
+    """Return a policy's cost and gap, with what its search or its method found."""
     evaluation, rule = gap.evaluation, gap.rule
     entry = {
         "name": gap.name,
@@ -203,6 +193,7 @@ def _parts(evaluation: Evaluation) -> dict[str, float]:
 
 
 def _alone_entry(alone: AloneView) -> Entry:
+    """Return the field "alone": what the sites of a network cost without transfers."""
     return {
         "cost": alone.cost,
         "cost_bounds": [alone.lower_bound, alone.upper_bound],
@@ -214,6 +205,7 @@ def _alone_entry(alone: AloneView) -> Entry:
 
 
 def _explanation(system: AnySystem, policy: Policy) -> Entry:
+    """Return a policy's excess cost, split by its mistakes."""
     found = explain_policy(system, policy)
     entry: Entry = {
         "excess_cost": found.excess_cost,

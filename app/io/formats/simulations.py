@@ -6,14 +6,13 @@ import functools
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 
-from qrgap import __version__
 from qrgap.ctmc.policy import Policy
 from qrgap.ctmc.systems.kinds import record_of
-from qrgap.io.formats.names import set_apart
-from qrgap.io.formats.results import PARTS, system_field
+from qrgap.io.formats.models import system_heading
+from qrgap.io.formats.results import PARTS
 from qrgap.io.reading.observed import Observed
 from qrgap.io.writing.atomic import FilePath
-from qrgap.io.writing.rows import text_cell, write_csv
+from qrgap.io.writing.rows import set_apart, text_cell, write_csv
 from qrgap.policies.kinds.functions import FunctionPolicy
 from qrgap.validation.simulation.results import PathStep, PolicyEstimate, Simulation
 
@@ -29,10 +28,7 @@ _POLICY_FIELDS = (
 def simulation_dict(run: Simulation, observed: Mapping[str, Observed]) -> dict[str, object]:
     """Return what ``qrgap simulate --json`` prints. `observed` has the times read from files."""
     return {
-        "format": FORMAT,
-        "version": record_of(run.model).file_version,
-        "qrgap_version": __version__,
-        **system_field(record_of(run.model)),
+        **system_heading(FORMAT, record_of(run.model)),
         **{key: getattr(run, key) for key in _RUN_FIELDS},
         "observed": {
             key: {"file": found.file, "column": found.column, "count": len(found.times)}

@@ -98,3 +98,16 @@ def write_rows(
         with open_csv(draft, _survey(itertools.chain([header], rows()), notify)) as file:
             delimiter = "\t" if extension == ".tsv" else ","
             write_delimited(file, itertools.chain([header], rows()), delimiter)
+
+
+def set_apart(names: Iterable[str], taken: Iterable[str], suffix: str) -> list[str]:
+    """Return `names`, with `suffix` added to any that is `taken` or repeats, until it is free."""
+    given, used, result = list(names), set(taken), []
+    wanted = set(given)
+    for name in given:
+        free = name
+        while free in used or (free != name and free in wanted):
+            free += suffix
+        used.add(free)
+        result.append(free)
+    return result
