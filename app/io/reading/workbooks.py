@@ -16,7 +16,7 @@ import posixpath
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import IO, TYPE_CHECKING
 from xml.etree import ElementTree
@@ -36,6 +36,8 @@ from qrgap.io.reading.rows import (
 
 if TYPE_CHECKING:
     from python_calamine import CalamineSheet
+
+Block = tuple[tuple[int, int], tuple[int, int]]  # Its first and last cell, by row and column.
 
 _ZIP, _COMPOUND = b"PK\3\4", b"\xd0\xcf\x11\xe0"
 # The bytes of all that is not an XLSX sheet, above all the shared strings.
@@ -400,8 +402,11 @@ def _value(value: object) -> object:
 class _Worksheet:
     """A sheet's cells, with the details that were found, and the notices that go with them."""
 
-    def __init__(self, cells: CalamineSheet, details: Details, is_whole: bool) -> None:
+    def __init__(
+        self, cells: CalamineSheet, details: Details, is_whole: bool, merged: Sequence[Block]
+    ) -> None:
         self.name, self._cells, self.details = cells.name, cells, details
+        self._merged = merged
         self.notices = {} if is_whole else {"unseen": _UNSEEN}  # One of each kind.
         if hidden := details.hidden_rows:
             self.notices["hidden"] = (
@@ -436,7 +441,7 @@ class _Worksheet:
     def rows(self) -> Iterator[Row]:
         """Yield the filled rows. A cell that is merged downward holds for each of its rows."""
         merged: dict[int, dict[int, int]] = {}
-        for (first, column), (last, _) in self._cells.merged_cell_ranges or ():
+        for (first, column), (last, _) in self._merged:
             merged.setdefault(first, {})[column] = last
         running: dict[int, tuple[int, object]] = {}
         for index, values in enumerate(self._values()):
@@ -467,9 +472,11 @@ class _Workbook:
         self._package: Package | None = None
         self._formats: dict[str, str] | None = None
         self._ods: dict[str, Details] = {}
+        self._is_ods = False
         if archive := _archive(file, schema):
+            self._is_ods = "content.xml" in archive.namelist()
             with _if_readable():
-                if "content.xml" in archive.namelist():
+                if self._is_ods:
                     self._ods, self._formats = ods_details(archive), {}
                 else:
                     self._package = Package(archive)
@@ -491,8 +498,11 @@ class _Workbook:
                 found = self._package.details(name, self._formats or {})
         _check_area(name, details := found or Details())
         with _refusing_damage():
-            cells = self._book.get_sheet_by_name(name)
-        return _Worksheet(cells, details, found is not None and self._formats is not None)
+            # calamine refuses to look for merged cells in ODS.
+            cells = self._book.get_sheet_by_name(name, load_merged_cells=not self._is_ods)
+            merged = None if self._is_ods else cells.merged_cell_ranges
+        is_whole = found is not None and self._formats is not None
+        return _Worksheet(cells, details, is_whole, merged or ())
 
 
 def _score(sheet: _Worksheet, schema: Schema) -> int:
