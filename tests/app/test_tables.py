@@ -223,6 +223,8 @@ def test_a_row_of_errors_or_a_lone_name_is_reported_and_not_skipped(write):
         (f"{HEAD}\n1,1,1,1,1\nmu,lambda,alpha,h,K\n1,1,1,1,1", "rows 1 and 3 are headers"),
         (f"{HEAD}\n1,1,1,1,1\n{HEAD},K1\n1,1,1,1,1,1", "rows 1 and 3 are headers"),
         (b"\x89PNG\r\n\x1a\n\0\0", "not text"),
+        (b"lambda,mu\r\n144,1\r\n7\x002,1\r\n", "line 3 has a NUL byte"),
+        (b"lambda,mu,name\n144,1,H\xe9parine\n" + bytes(99), "line 3 has a NUL byte"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", "cannot be read as a workbook"),
         (b"PK\3\4 cut short", "cannot be read as a workbook"),
         pytest.param(HEAD + ",x" * 10_000 + "\n1", "10,005 columns", id="wide"),
