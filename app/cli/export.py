@@ -10,14 +10,14 @@ from qrgap.cli.options import (
     POLICY_HELP,
     max_stock_option,
     output_option,
-    policy_for,
+    policy_or_search,
     takes_model,
     top_up_option,
 )
 from qrgap.cli.progress import working
 from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.ctmc.numerics.formatting import printable
-from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.kinds import AnySystem
 
 
 @click.command("export", short_help="The MDP, or a policy's chain, for other tools.")
@@ -30,7 +30,7 @@ from qrgap.ctmc.systems.model import Model
 @max_stock_option
 @click.option("--unit-steps", is_flag=True, help="Add orders unit by unit: a far smaller MDP.")
 def command(
-    model: Model, output: str, policies: tuple[str, ...], top_up: bool, **settings: Any
+    model: AnySystem, output: str, policies: tuple[str, ...], top_up: bool, **settings: Any
 ) -> None:
     """Write the model for another tool. The extension chooses what is written.
 
@@ -47,14 +47,11 @@ def command(
       qrgap export drug.toml --policy 20,300,250 --output states.csv
     """
     from qrgap.io.formats.exports import export
-    from qrgap.policies.search.best_rule import best_qr
 
     if len(policies) > 1:
         raise InputError("A file holds one policy. Give at most one --policy.")
     with working(ticking=True) as status:
-        policy = policy_for(model, policies[0], top_up)[1] if policies else None
-        if policy == "best-qr":
-            policy = best_qr(model, top_up=top_up, progress=status).policy
+        policy = policy_or_search(model, policies[0], top_up, status)[1] if policies else None
         try:
             description = export(model, output, policy, **settings)
         except LimitError as error:

@@ -12,7 +12,7 @@ from qrgap.cli.options import (
     max_stock_option,
     number_option,
     output_option,
-    policy_for,
+    policy_or_search,
     takes_model,
     top_up_option,
 )
@@ -105,14 +105,11 @@ def command(
       qrgap graph drug.toml --window phase=unavailable --likeliest 50 --output part.svg
     """
     from qrgap.graphs.public import save_graph
-    from qrgap.policies.search.best_rule import best_qr
 
     if len(policies) > 1:
         raise InputError("A graph shows one policy. Give at most one --policy.")
     settings["window"] = _windows(model, windows)
     with working(ticking=True) as status:
-        policy = policy_for(model, policies[0], top_up)[1] if policies else None
-        if policy == "best-qr" and not settings["mdp"]:
-            policy = best_qr(model, top_up=top_up, progress=status).policy
+        policy = policy_or_search(model, policies[0], top_up, status)[1] if policies else None
         description = save_graph(model, output, policy, **settings)
     click.echo(f"Wrote {printable(output)}. {description}", err=True)

@@ -18,6 +18,7 @@ from qrgap.cli.progress import note
 from qrgap.ctmc.inputs.checks import located, shown, suggestion
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import printable
+from qrgap.ctmc.record import QR_RULE
 from qrgap.ctmc.systems.kinds import AnySystem, system_from_keys
 from qrgap.ctmc.systems.model_keys import MODEL_KEYS
 from qrgap.io.formats.documents import check_extension
@@ -27,6 +28,7 @@ from qrgap.io.writing.atomic import check_distinct, check_writable, is_one_file
 
 if TYPE_CHECKING:
     from qrgap.ctmc.policy import Policy
+    from qrgap.mdp.iteration import Reporter
     from qrgap.policies.named import Wanted
 
 Command = Callable[..., Any]
@@ -68,6 +70,7 @@ POLICY_HELP = (
 
 
 def _stacked(*decorators: Decorator) -> Decorator:
+    """Return one decorator that does what these would, written one above the other."""
     return lambda command: functools.reduce(lambda f, add: add(f), reversed(decorators), command)
 
 
@@ -77,6 +80,7 @@ def dashed(text: str) -> str:
 
 
 def _flag(key: str) -> str:
+    """Return the flag that gives a model's key."""
     return "--" + key.replace("_", "-")
 
 
@@ -276,7 +280,7 @@ def time_limit_option(text: str) -> Decorator:
 
 
 def _checked_policy_files(texts: tuple[str, ...]) -> tuple[str, ...]:
-    """Hold every ``--policy`` against the outputs, before the first policy is priced."""
+    """Hold every ``--policy`` against the outputs, before the first policy is evaluated."""
     for text in texts:
         script = _SCRIPT.fullmatch(text)
         check_not_output(script[1] if script else text)
@@ -382,6 +386,23 @@ def policy_for(model: AnySystem, text: str, top_up: bool = True) -> tuple[str, P
     return label, policy
 
 
+def policy_or_search(
+    model: AnySystem, text: str, top_up: bool, progress: Reporter
+) -> tuple[str, Wanted]:
+    """Return what `policy_for` does, for a command that has no search options of its own.
+
+    "best-qr" becomes a function that searches with this `top_up`, and reports to `progress`.
+    """
+    from qrgap.policies.search.best_rule import best_qr
+
+    label, policy = policy_for(model, text, top_up)
+    if policy != QR_RULE:
+        return label, policy
+    if not top_up:
+        label += " without top-up"
+    return label, lambda system: best_qr(system, top_up=top_up, progress=progress).policy
+
+
 def checked_policy(model: AnySystem, text: str, top_up: bool) -> tuple[str, Policy | str]:
     """Return what `policy_for` does, once the policy is known to have one cost."""
     from qrgap.policies.costs import evaluate
@@ -389,7 +410,7 @@ def checked_policy(model: AnySystem, text: str, top_up: bool) -> tuple[str, Poli
 
     label, policy = policy_for(model, text, top_up)
     if not isinstance(policy, str | QRPolicy):
-        # Only pricing shows whether a table has several recurrent classes.
+        # Only evaluating shows whether a table has several recurrent classes.
         with located(f"--policy {text}"):
             evaluate(model, policy)
     return label, policy

@@ -9,18 +9,24 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
 from qrgap.ctmc.numerics.formatting import ceiling, floor, percent_interval
 
 if TYPE_CHECKING:
+    from rich.live import Live
+
     from qrgap.mdp.iteration import Progress
     from qrgap.policies.comparison import Standing
     from qrgap.policies.searches import Scope
 
-_QUIET_SECONDS, _TICK_SECONDS, _LIVE_SECONDS = 2.0, 1.0, 0.2
+_QUIET_SECONDS = 2.0  # A shorter run shows no status.
+_TICK_SECONDS = 1.0  # Between redrawings of the time spent.
+# The least time between two statuses: drawn in place on a terminal, or else as lines of a log.
+_TERMINAL_SECONDS, _LOG_SECONDS = 0.2, 5.0
+# What each task counts, if not the nodes of a search.
 _UNITS = {"optimum": "iteration"} | dict.fromkeys(("split", "price", "bound", "pooling"), "step")
 _SHARING = "sharing rule"
 
@@ -31,9 +37,10 @@ def note(message: str) -> None:
 
 
 def _words(progress: Progress) -> str:
+    """Return the task, how much of it is done, and the bounds so far."""
     if progress.task == _SHARING:
         if progress._rule is None:
-            return f"{_SHARING}: none priced yet"
+            return f"{_SHARING}: none evaluated yet"
         return (
             f"{_SHARING}: cost {ceiling(progress.upper_bound, 6)} so far, {progress.count:,} tried"
         )
@@ -48,6 +55,7 @@ def _words(progress: Progress) -> str:
 
 
 def _search_words(standing: Standing, scope: Scope) -> str:
+    """Return the rules that are being searched, and the best so far with the range of its gap."""
     from qrgap.policies.gap import gap_range
     from qrgap.policies.searches import least_so_far
     from qrgap.policies.text.figures import rule_kind
@@ -64,26 +72,36 @@ def _search_words(standing: Standing, scope: Scope) -> str:
     return f"{search}: {rule} so far{gap}, node {progress.count:,}"
 
 
-def _fitted(text: str) -> str:
-    """Drop whole clauses from the end of a line that would wrap, and so could not be redrawn."""
-    try:
-        width = os.get_terminal_size(sys.stderr.fileno()).columns or 80
-    except (OSError, ValueError):
-        width = 80
-    while len(text) >= width:
-        text = text.rpartition(", ")[0]
-        if text.count("(") > text.count(")"):
-            text = text.rpartition(":")[0]
-    return text
+def _can_redraw() -> bool:
+    """Return whether standard error is a terminal that can move its cursor."""
+    return sys.stderr is not None and sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
+
+
+def _started_display() -> Live:
+    """Return a place on the terminal that can be redrawn, and that is erased when it stops."""
+    from rich.console import Console
+    from rich.live import Live
+
+    console = Console(stderr=True, force_terminal=True, markup=False, highlight=False, emoji=False)
+    display = Live(
+        console=console,
+        auto_refresh=False,
+        transient=True,
+        redirect_stdout=False,
+        redirect_stderr=False,
+    )
+    display.start()
+    console.show_cursor()  # A signal that ends the process would leave it hidden.
+    return display
 
 
 class StatusLine:
     """Shows progress once a run proves long: in place on a terminal, else a line now and then."""
 
     def __init__(self) -> None:
-        self._live = sys.stderr is not None and sys.stderr.isatty()
+        self._is_terminal = _can_redraw()
         self._due = time.monotonic() + _QUIET_SECONDS
-        self._width = 0
+        self._display: Live | None = None
         self.last: Progress | None = None
         self.standing: Standing | None = None
         self._paused = self._silent = False
@@ -97,11 +115,11 @@ class StatusLine:
     def follow(self, standing: Standing) -> None:
         """Show a comparison's search. A terminal is first told the optimum, which is proved."""
         is_first, self.standing = self.standing is None, standing
-        if is_first and self._live:
+        if is_first and self._is_terminal:
             from qrgap.policies.text.figures import optimal_cost_text
 
             self.say(f"Proved: the optimal cost is {optimal_cost_text(standing.optimum)}.")
-            self._due = time.monotonic() + _LIVE_SECONDS
+            self._due = time.monotonic() + _TERMINAL_SECONDS
         self(standing.progress)
 
     def words(self) -> str:
@@ -114,7 +132,7 @@ class StatusLine:
     def tick(self, done: threading.Event) -> None:
         """Until `done`, keep a terminal's line alive through long steps that report nothing."""
         began = time.monotonic()
-        while self._live and not done.wait(_TICK_SECONDS):
+        while self._is_terminal and not done.wait(_TICK_SECONDS):
             with self._lock:
                 if not self._paused:
                     self.show(f"{self.words()}, {time.monotonic() - began:,.0f} s")
@@ -123,29 +141,31 @@ class StatusLine:
         """Show `text`, unless the last one is too recent."""
         if time.monotonic() < self._due:
             return
-        self._due = time.monotonic() + (_LIVE_SECONDS if self._live else 5.0)
+        self._due = time.monotonic() + (_TERMINAL_SECONDS if self._is_terminal else _LOG_SECONDS)
         with self._lock:
             if self._silent:
                 return
-            if self._live:
-                text = _fitted(text)
-                text, self._width = "\r" + text.ljust(self._width), len(text)
-            click.echo(text, err=True, nl=not self._live)
+            if self._is_terminal:
+                self._display = self._display or _started_display()
+                self._display.update(text, refresh=True)
+            else:
+                click.echo(text, err=True)
 
     def clear(self) -> None:
         """Take the status off the terminal, and stop `tick` until there is more work."""
         with self._lock:
             self._paused = True
-            if self._width:
-                click.echo("\r" + " " * self._width + "\r", err=True, nl=False)
-                self._width = 0
+            if self._display is not None:
+                self._display.stop()
+                self._display = None
 
     def silence(self) -> None:
         """Take the status off the terminal for good."""
         with self._lock:
             self._silent = True
-            self._width += 2 * self._live  # The terminal has echoed "^C".
             self.clear()
+            if self._is_terminal:
+                click.echo("\r  \r", err=True, nl=False)  # The terminal has echoed "^C".
 
     def say(self, message: str) -> None:
         """Print a line that stays."""
@@ -182,7 +202,7 @@ def working(ticking: bool = False) -> Iterator[StatusLine]:
     class Compiling(event.Listener):  # type: ignore[misc]
         said = False
 
-        def on_start(self, _: Any) -> None:
+        def on_start(self, _: object) -> None:
             if not self.said:
                 self.said = True
                 status.say(
@@ -190,7 +210,7 @@ def working(ticking: bool = False) -> Iterator[StatusLine]:
                     "Later runs reuse them wherever a cache folder is writable."
                 )
 
-        def on_end(self, _: Any) -> None:
+        def on_end(self, _: object) -> None:
             status.postpone()
 
     done = threading.Event()

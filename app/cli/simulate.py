@@ -16,7 +16,7 @@ from qrgap.cli.options import (
     number_option,
     output_option,
     policies_option,
-    policy_for,
+    policy_or_search,
     takes_model,
     top_up_option,
 )
@@ -24,12 +24,11 @@ from qrgap.cli.progress import note, working
 from qrgap.ctmc.inputs.checks import amount, located, shown, whole
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import plural, printable
-from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.kinds import AnySystem
 from qrgap.io.formats.documents import to_json
-from qrgap.io.reading.values import parse_number
+from qrgap.io.reading.values import checked_decimal, parse_number
 
 if TYPE_CHECKING:
-    from qrgap.ctmc.policy import Policy
     from qrgap.io.reading.observed import Observed
     from qrgap.validation.simulation.durations import Times
     from qrgap.validation.simulation.results import Simulation
@@ -56,11 +55,16 @@ if TYPE_CHECKING:
     help="The primary supplier's lead times, in place of the Erlang ones: fixed, or as for --up.",
 )
 @click.option("--secondary-lead", metavar="TIMES", help="Likewise for the secondary supplier.")
+@click.option(
+    "--decimal",
+    metavar="point|comma",
+    help="A FILE's decimal mark, if it is unclear.",
+)
 @output_option("--path", (".csv",), "Write the first events of each policy's run, as .csv.")
 @number_option("--path-rows", "N", "The rows of --path for each policy.", "10000")
 @json_option
 def command(
-    model: Model,
+    model: AnySystem,
     policies: tuple[str, ...],
     top_up: bool,
     seed: int,
@@ -69,6 +73,7 @@ def command(
     down: str | None,
     primary_lead: str | None,
     secondary_lead: str | None,
+    decimal: str | None,
     path: str | None,
     path_rows: int,
     as_json: bool,
@@ -92,23 +97,26 @@ def command(
     if path is None and source is not click.core.ParameterSource.DEFAULT:
         raise InputError("--path-rows has no file to fill. Give --path too, as in --path path.csv.")
     rows = 0 if path is None else whole("--path-rows", path_rows, 1)
+    mark = checked_decimal(decimal)
     texts = {"up": up, "down": down, "primary_lead": primary_lead, "secondary_lead": secondary_lead}
     times: dict[str, Times] = {}
     observed: dict[str, Observed] = {}
     for key, text in texts.items():
         if text is None:
             continue
-        found = _times_in_file(key, text)
+        found = _times_in_file(key, text, mark)
         if found is None:
             times[key] = _typed_times(key, text)
         else:
             observed[key] = found
             times[key] = found.times
+    if mark is not None and not observed:
+        raise InputError("--decimal is for a file of observed times, and none is named. Remove it.")
     caught = warnings.catch_warnings(record=True, action="always", category=UserWarning)
     with working() as status, caught as notices:
         run = simulate(
             model,
-            [_labelled_policy(model, text, top_up) for text in policies or ("optimal",)],
+            [policy_or_search(model, text, top_up, status) for text in policies or ("optimal",)],
             seed=seed,
             horizon=horizon,
             up=times.get("up"),
@@ -129,24 +137,17 @@ def command(
         write_paths(run, path)
 
 
-def _labelled_policy(model: Model, text: str, top_up: bool) -> tuple[str, Policy | str]:
-    """Return the label of a ``--policy``, and the policy or its name."""
-    from qrgap.policies.search.best_rule import best_qr
-
-    label, policy = policy_for(model, text, top_up)
-    if policy == "best-qr" and not top_up:
-        return f"{label} without top-up", best_qr(model, top_up=False).policy
-    return label, policy
-
-
 def _split_at_colon(text: str) -> tuple[str, str | None]:
     """Return what stands before the last colon and what follows it, or else `text` and None."""
     before, colon, after = text.rpartition(":")
     return (before, after) if colon else (text, None)
 
 
-def _times_in_file(key: str, text: str) -> Observed | None:
-    """Return the times in FILE or FILE:COLUMN, or None if `text` is neither."""
+def _times_in_file(key: str, text: str, mark: str | None) -> Observed | None:
+    """Return the times in FILE or FILE:COLUMN, or None if `text` is neither.
+
+    `mark` is the file's decimal mark, if the user has named it.
+    """
     from qrgap.io.reading.observed import load_durations
     from qrgap.validation.simulation.durations import KINDS
 
@@ -157,7 +158,7 @@ def _times_in_file(key: str, text: str) -> Observed | None:
         if _names_a_file(file):
             check_not_output(file)
             notices: list[str] = []  # They are held back, so that a refusal stands alone.
-            found = load_durations(file, key.replace("_", " "), column, notices.append)
+            found = load_durations(file, key.replace("_", " "), column, notices.append, mark)
             for notice in notices:
                 note(notice)
             return found

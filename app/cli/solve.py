@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -21,10 +22,11 @@ from qrgap.cli.options import (
 )
 from qrgap.cli.plotting import check_plot, plot_options, write_plot
 from qrgap.cli.progress import StatusLine, working
-from qrgap.cli.so_far import SoFar
+from qrgap.cli.so_far import ResultPrinter, printing
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, LimitError, QRGapError
 from qrgap.ctmc.numerics.formatting import printable
-from qrgap.ctmc.systems.model import Model, checked_model
+from qrgap.ctmc.systems.kinds import AnySystem
+from qrgap.ctmc.systems.model import checked_model
 from qrgap.io.formats.documents import DOCUMENT_EXTENSIONS, to_json
 
 if TYPE_CHECKING:
@@ -49,7 +51,7 @@ if TYPE_CHECKING:
 @output_option("--certificate", (), "Write a JSON proof of the bounds, for qrgap verify.")
 @plot_options
 def command(
-    model: Model,
+    model: AnySystem,
     policies: tuple[str, ...],
     explain: bool,
     derivatives: bool,
@@ -64,8 +66,9 @@ def command(
 ) -> None:
     """Find the least cost of any policy, the best (Q1,Q2,R1) rule, and each policy's gap.
 
-    MODEL is a TOML or JSON file. Flags give its keys too, and win over the file. Ctrl-C prints
-    the result so far, marked as not proved.
+    MODEL is a TOML or JSON file. Flags give its keys too, and win over the file. It may also be
+    FILE.py[:NAME], for a system or its builder. Ctrl-C prints the result so far, marked as not
+    proved.
 
     \b
     Examples:
@@ -83,28 +86,33 @@ def command(
     if derivatives or plot_kind == "costs":
         checked_model(model)
     has_files = (save_policy, certificate, plot) != (None, None, None)
-    with working(ticking=True) as status, SoFar(status, as_json, has_files).on_ctrl_c() as so_far:
+    comparison: Comparison | None = None
+
+    def result_so_far() -> str | None:
+        if comparison is not None:
+            return _unfinished_text(comparison, as_json)
+        if (standing := status.standing) is None:
+            return None
+        status.say("Preparing the result so far. Press Ctrl-C again to go without it.")
+        return _unfinished_text(standing.so_far(), as_json)
+
+    with working(ticking=True) as status, printing(status, has_files, result_so_far) as printer:
         labelled = [checked_policy(model, text, settings["top_up"]) for text in policies]
         check_plot(plot, plot_kind, width, captions, labelled, settings["best_qr"])
         try:
-            comparison = so_far.comparison = compare(model, labelled, progress=status, **settings)
+            comparison = compare(model, labelled, progress=status, **settings)
         except (ConvergenceError, LimitError, MemoryError, NoRule):
-            so_far.print_what_is_finished()
+            # The optimum, and all else that was finished before the step that failed.
+            if status.standing is not None:
+                printer.print(_unfinished_text(status.standing.so_far(), as_json))
             raise
         try:
             if as_json:
-                from qrgap.io.formats.results import result_dict
-
-                try:
-                    result = result_dict(comparison, explain=explain, derivatives=derivatives)
-                except (QRGapError, MemoryError):
-                    so_far.print(to_json(result_dict(comparison)))
-                    raise
-                so_far.print(to_json(result))
+                _print_json(printer, comparison, explain, derivatives)
             else:
                 # Each part is printed at once, so that a failure in a later one does not lose it.
                 for index, part in enumerate(_parts(comparison, explain, derivatives)):
-                    so_far.print(f"\n{part}\n" if index else f"{part}\n")
+                    printer.print(f"\n{part}\n" if index else f"{part}\n")
                     status.resume()
         finally:
             status.clear()
@@ -116,6 +124,30 @@ def command(
                     writes.callback(_certify, comparison, certificate, status)
                 if save_policy is not None:
                     writes.callback(_save, comparison, save_policy)
+
+
+def _unfinished_text(comparison: Comparison, as_json: bool) -> str:
+    """Return what is printed of a run that did not end."""
+    from qrgap.io.formats.results import view_dict
+    from qrgap.policies.comparison import view_of
+
+    if as_json:
+        return to_json(view_dict(replace(view_of(comparison), interrupted=True)))
+    return f"{comparison}\n"
+
+
+def _print_json(
+    printer: ResultPrinter, comparison: Comparison, explain: bool, derivatives: bool
+) -> None:
+    """Print the result as JSON. If explanations or derivatives fail, the rest is still printed."""
+    from qrgap.io.formats.results import result_dict
+
+    try:
+        result = result_dict(comparison, explain=explain, derivatives=derivatives)
+    except (QRGapError, MemoryError):
+        printer.print(to_json(result_dict(comparison)))
+        raise
+    printer.print(to_json(result))
 
 
 def _parts(comparison: Comparison, explain: bool, derivatives: bool) -> Iterator[str]:
@@ -130,6 +162,7 @@ def _parts(comparison: Comparison, explain: bool, derivatives: bool) -> Iterator
 
 
 def _explanations(view: ResultView) -> Iterator[str]:
+    """Yield each policy's mistakes, or why there is no gap to explain."""
     from qrgap.policies.explanation import explain, explanation_text
     from qrgap.policies.text.figures import MISSES
 
@@ -148,6 +181,7 @@ def _explanations(view: ResultView) -> Iterator[str]:
 
 
 def _derivatives(view: ResultView) -> Iterator[str]:
+    """Yield the table of each cost's slopes, and any warning about it."""
     from qrgap.policies.derivatives import derivatives, derivatives_text
 
     optimum, model = view.optimum, view.optimum.system
@@ -159,6 +193,7 @@ def _derivatives(view: ResultView) -> Iterator[str]:
 
 
 def _certify(comparison: Comparison, path: str, status: StatusLine) -> None:
+    """Write a certificate, with its warnings as notes."""
     from qrgap.io.formats.certificates import save_certificate
 
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as notices:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
@@ -15,40 +15,14 @@ from qrgap.cli.options import (
     table_options,
     take_model_flags,
     time_limit_option,
+    warnings_as_notes,
 )
 from qrgap.cli.progress import working
-from qrgap.cli.so_far import SoFar
+from qrgap.cli.so_far import printing
 from qrgap.ctmc.inputs.checks import positive
 from qrgap.ctmc.numerics.formatting import printable
 from qrgap.io.formats.documents import FIGURE_EXTENSIONS, ROW_EXTENSIONS, to_json
 from qrgap.io.reading.values import parse_number
-
-if TYPE_CHECKING:
-    from qrgap.stores.planning import Planner
-
-
-class _PlanSoFar(SoFar):
-    """What ``qrgap store`` prints on Ctrl-C."""
-
-    planner: Planner | None = None
-
-    def _report(self) -> None:
-        # Never released, so that the command can neither print nor end with a status of its own.
-        self._turn.acquire()
-        status = self._status
-        status.silence()
-        if self._printed:
-            return
-        plan = None if self.planner is None else self.planner.so_far()
-        if plan is None:
-            reached = "" if status.last is None else f" ({status.words()})"
-            status.say(f"Not proved: there is no result yet{reached}.")
-        elif self._as_json:
-            click.echo(to_json(plan.to_dict() | {"interrupted": True}), nl=False)
-        else:
-            click.echo(str(plan))
-        if self._writes_files:
-            status.say("No file was written. A run that --time-limit ends does write its files.")
 
 
 @click.command("store", short_help="Many drugs in one store: split the room, or share it.")
@@ -98,15 +72,23 @@ def command(
     positive("--room", space := parse_number("--room", room))
     for path in filter(None, (table, base)):
         check_not_output(path)
+    writes_files = (output, plot) != (None, None)
+    planner: Planner | None = None
+
+    def plan_so_far() -> str | None:
+        if planner is None or (plan := planner.so_far()) is None:
+            return None
+        return to_json(plan.to_dict() | {"interrupted": True}) if as_json else f"{plan}\n"
+
     with working(ticking=True) as status:
-        so_far = _PlanSoFar(status, as_json, writes_files=(output, plot) != (None, None))
-        with so_far.on_ctrl_c():
+        with printing(status, writes_files, plan_so_far) as printer:
             stocklist = read_store(table, exact(space, room), base, flags, status.note, **options)
-            planner = so_far.planner = Planner(stocklist, settings, status)
+            planner = Planner(stocklist, settings, status)
             plan = planner.run(status.note)
-            so_far.print(to_json(plan.to_dict()) if as_json else f"{plan}\n")
+            printer.print(to_json(plan.to_dict()) if as_json else f"{plan}\n")
         if output is not None:
-            plan._write(output, status.note)
+            with warnings_as_notes(status.note):
+                plan.save(output)
             status.say(f"Wrote each drug's plan to {printable(output)}.")
         if plot is not None:
             from qrgap.plots.canvas import save_figure

@@ -1,7 +1,9 @@
 """qrgap as a process: Ctrl-C, progress, closed pipes, and the notice of compiling."""
 
 import json
+import math
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -9,6 +11,7 @@ from types import SimpleNamespace
 
 import pytest
 
+import qrgap
 from qrgap.cli import progress
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
@@ -104,19 +107,61 @@ def test_a_reader_that_has_left_causes_no_traceback(cli, process):
     assert [line for line in child.stderr if "is compiling" not in line] == []
 
 
-@pytest.mark.parametrize(
-    ("terminal", "expected"),
-    [(False, "long one\nd\n"), (True, "\rlong one\rc       \rd\r \r")],
-)
-def test_progress_waits_for_a_long_run_and_stays_off_the_results(
-    capsys, monkeypatch, terminal, expected
-):
-    clock = SimpleNamespace(monotonic=lambda: 0)
+@pytest.fixture
+def clock(monkeypatch):
+    """The time that the status line sees, which a test sets."""
+    clock = SimpleNamespace(now=0, monotonic=lambda: clock.now)
     monkeypatch.setattr(progress, "time", clock)
-    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    return clock
+
+
+def test_progress_waits_for_a_long_run_and_stays_off_the_results(capsys, clock):
     status = progress.StatusLine()
     for now, text in ((1, "a"), (3, "long one"), (3.1, "b"), (4, "c"), (9, "d")):
-        clock.monotonic = lambda now=now: now
+        clock.now = now
         status.show(text)
     status.clear()
-    assert tuple(capsys.readouterr()) == ("", expected)
+    assert tuple(capsys.readouterr()) == ("", "long one\nd\n")
+
+
+def screen(written):
+    """Return the lines that a terminal shows, and whether it shows its cursor."""
+    lines, row, has_cursor = [""], 0, True
+    for part in re.split(r"(\x1b\[[?\d]*\w|[\r\n])", written):
+        if part == "\n":
+            row += 1
+            lines.append("")
+        elif part == "\x1b[1A":
+            row -= 1
+        elif part == "\x1b[2K":
+            lines[row] = ""
+        elif part.startswith("\x1b[?25"):
+            has_cursor = part.endswith("h")
+        elif part != "\r":
+            lines[row] += part
+    return [line.rstrip() for line in lines if line], has_cursor
+
+
+def test_a_terminal_redraws_any_status_and_keeps_only_messages(capsys, monkeypatch, clock):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setenv("COLUMNS", "30")
+    status, written = progress.StatusLine(), []
+
+    def shown():
+        written.append(capsys.readouterr().err)
+        return screen("".join(written))
+
+    clock.now = 3
+    status(qrgap.Progress("optimum", 3, 2.5, math.inf))
+    assert shown() == (["optimum: iteration 3, cost at", "least 2.5"], True)
+    clock.now = 4
+    status.show("[bold] :smile:")
+    assert shown() == (["[bold] :smile:"], True)
+    status.say("It stays.")
+    answers = iter([False, True])
+    clock.now = 5
+    status.tick(SimpleNamespace(wait=lambda _: next(answers)))
+    assert shown()[0] == ["It stays.", "optimum: iteration 3, cost at", "least 2.5, 0 s"]
+    status.clear()
+    assert shown() == (["It stays."], True)

@@ -1,9 +1,7 @@
 """Every output of a model with lead times, stock-outs, batches or packs."""
 
-import io
 import json
 import math
-import threading
 import tomllib
 from html import unescape
 
@@ -12,7 +10,6 @@ import pytest
 from scipy import sparse
 
 import qrgap
-from qrgap.cli import progress
 from qrgap.cli.plotting import KINDS as PLOT_KINDS
 from qrgap.io.formats import results
 from qrgap.validation.peers import solvers as peers
@@ -216,24 +213,3 @@ def test_the_picture_marks_the_position_before_and_after_each_order():
     figure = qrgap.plot_policy(qrgap.compare(BASE.replace(backorder_cost=3), rule, best_qr=False))
     marks = [axes.lines[1].get_xydata().tolist() for axes in figure.axes]
     assert marks == [[[-1, 4], [0, 4], [1, 4]], [], [], [[-2, 3]]]
-
-
-def test_a_terminal_shows_progress_before_there_is_an_upper_bound(monkeypatch):
-    class Terminal(io.StringIO):
-        def isatty(self):
-            return True
-
-    class Once(threading.Event):
-        def wait(self, timeout=None):
-            was = self.is_set()
-            self.set()
-            return was
-
-    monkeypatch.setattr("sys.stderr", terminal := Terminal())
-    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
-    status = progress.StatusLine()
-    status.tick(Once())
-    status.postpone()
-    status(qrgap.Progress("optimum", 3, 2.5, math.inf))
-    assert terminal.getvalue().startswith("\rworking, ")
-    assert terminal.getvalue().endswith("\roptimum: iteration 3, cost at least 2.5")

@@ -245,6 +245,15 @@ def test_a_file_is_read_as_people_save_it(write, content):
     assert read(write("t.csv", content))[0] == DAYS
 
 
+@pytest.mark.parametrize(("mark", "mean"), [("point", 2.25), ("comma", 751.5)])
+def test_decimal_settles_a_time_that_has_two_readings(cli, write, mark, mean):
+    command = "simulate", *cli.flags(), "--policy=2,4,1", "--horizon=10"
+    times = "--down=" + write("t.csv", "drug;days\na;1.500\nb;3\n")
+    assert "--decimal point or --decimal comma" in cli.refusal(*command, times)
+    assert cli.json(*command, times, f"--decimal={mark}")["durations"]["down"]["mean"] == mean
+    assert "none is named" in cli.refusal(*command, f"--decimal={mark}")
+
+
 def test_a_workbook_is_read(folder):
     import datetime
 

@@ -103,7 +103,7 @@ def test_an_interrupted_search_keeps_the_optimum_and_its_rule_so_far():
     assert later.rule.cost > final.rule.cost == close(seen[-1][0].so_far().rule.cost, 1e-5)
     assert "Its cheapest sharing rule so far costs" in str(later)
     assert qrgap.result_dict(later)["interrupted"] and "interrupted" not in str(final)
-    assert nothing == "sharing rule: none priced yet"
+    assert nothing == "sharing rule: none evaluated yet"
     assert re.fullmatch(r"sharing rule: cost [\d.]+ so far, 1 tried", words)
 
 

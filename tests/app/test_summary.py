@@ -78,7 +78,7 @@ def test_every_printed_figure_holds_against_exact_fractions(cli, seed, tolerance
         assert supports(own[4], cost / least - 1, 100)
     for low, high in re.findall(r"cost is between (\S+) and (\S*\d)", text):
         assert Fraction(low) <= least <= Fraction(high)
-    for numbers, top_up, low in re.findall(r"\((.*)\)(.*) is optimal: .* than (\S+)\.", text):
+    for numbers, top_up, low in re.findall(r"= \((.*)\)(.*) is optimal: .* than (\S+)\.", text):
         assert Fraction(low) <= least
         named = qrgap.QRPolicy(*map(int, numbers.split(",")), top_up=not top_up)
         assert exact(model, named).cost <= least * (1 + Fraction(3, 10**9))

@@ -113,16 +113,6 @@ def test_progress_names_the_search_its_rule_and_the_range_of_the_gap():
     )
 
 
-@pytest.mark.parametrize(
-    ("columns", "shown"),
-    [(38, "rule: (1, 20, 3) so far, gap 1% to 2%"), (37, "rule: (1, 20, 3) so far"), (20, "rule")],
-)
-def test_a_line_that_would_wrap_loses_whole_clauses(monkeypatch, columns, shown):
-    with monkeypatch.context() as patch:
-        patch.setattr(os, "get_terminal_size", lambda _: os.terminal_size((columns, 24)))
-        assert progress._fitted("rule: (1, 20, 3) so far, gap 1% to 2%, node 1,200") == shown
-
-
 def read_until(terminal, words):
     text = b""
     while words.encode() not in text:

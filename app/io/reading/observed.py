@@ -45,7 +45,6 @@ _BLANK = (
     "left out, since the time is blank. If those periods are still running, this understates the "
     "mean, since long ones are the likeliest to be."
 )
-_RETYPE = "Write it without a separator, or with a fourth decimal."
 _NAME_ONE = "Name one after a colon, as in FILE:days."
 
 
@@ -59,11 +58,15 @@ class Observed:
 
 
 def load_durations(
-    path: FilePath, side: str, column: str | None = None, notify: Notify = warn
+    path: FilePath,
+    side: str,
+    column: str | None = None,
+    notify: Notify = warn,
+    mark: str | None = None,
 ) -> Observed:
     """Read the "up", "down", "primary lead" or "secondary lead" times in a file.
 
-    Notices are warnings, unless `notify` takes them.
+    Notices are warnings, unless `notify` takes them. Without a decimal `mark`, the numbers show it.
     """
     schema = Schema(
         "duration",
@@ -91,12 +94,13 @@ def load_durations(
                 blanks.add(number, _BLANK)
             else:
                 place = f"row {number}"
-                time = cell_number(place, cell, marks.decimal, marks.point_is_decimal, _RETYPE)
+                time = cell_number(place, cell, mark or marks.decimal, marks.point_is_decimal)
                 times.append(amount(place, time))
         if not times:
             raise InputError(f"the column {shown(name)} is empty. Name another one.")
-    for notice in marks.notices("write that number without a separator"):
-        say(notice)
+    if mark is None:
+        for notice in marks.notices("use --decimal"):
+            say(notice)
     blanks.send(say)
     point_out_totals(table, used, say, blanks.rows)
     _point_out_odd_times(table, used[0], blanks.rows, say)

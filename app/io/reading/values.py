@@ -233,13 +233,7 @@ def checked_decimal(decimal: object) -> str | None:
     return mark
 
 
-def cell_number(
-    place: str,
-    cell: object,
-    mark: str | None,
-    point_is_decimal: bool,
-    remedy: str = "Say which with --decimal point or --decimal comma.",
-) -> object:
+def cell_number(place: str, cell: object, mark: str | None, point_is_decimal: bool) -> object:
     """Return the number in a cell of any table. A cell that is no text is left for checking.
 
     `mark` and `point_is_decimal` are those of `Marks`. If they leave "1.500" open, it is refused.
@@ -256,6 +250,7 @@ def cell_number(
     if found and mark is None and not (point_is_decimal and found[1] == "."):
         raise InputError(
             f"{place} is {shown(text)}, which could mean {text.replace(found[1], '')} or "
-            f"{float(found[0].replace(',', '.')):g}. {remedy}"
+            f"{float(found[0].replace(',', '.')):g}. "
+            "Say which with --decimal point or --decimal comma."
         )
     return parse_number(place, text, mark)
