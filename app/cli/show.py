@@ -41,8 +41,8 @@ def command(
       qrgap show gaps.csv --output gaps.tex --columns mu,K,best_qr,best_qr_gap --digits 3
       qrgap show gaps.csv --plot gaps.pdf --x mu --value heuristic_gap --width 8.4cm
     """
-    from qrgap.sweeps.results.layout import layout_of
-    from qrgap.sweeps.results.saved import read_results, write_results
+    from qrgap.sweeps.layout import layout_of
+    from qrgap.sweeps.saved import read_results, write_results
 
     if plot is None and (given := [key for key, value in choices.items() if value is not None]):
         raise InputError(f"--{given[0]} chooses what --plot draws. Add --plot FILE.")

@@ -41,8 +41,8 @@ def command(
       qrgap summarize gaps.xlsx --output summary.tex --digits 3
     """
     from qrgap.io.writing.rows import write_delimited
-    from qrgap.sweeps.results.layout import layout_of
-    from qrgap.sweeps.results.saved import read_results
+    from qrgap.sweeps.layout import layout_of
+    from qrgap.sweeps.saved import read_results
     from qrgap.sweeps.summaries import Summary
 
     check_not_output(results)

@@ -172,8 +172,8 @@ def command(
       qrgap sweep drugs.csv --output gaps.csv --resume
     """
     from qrgap.io.writing.rows import write_delimited
+    from qrgap.sweeps.layout import layout_of
     from qrgap.sweeps.outputs import write_output
-    from qrgap.sweeps.results.layout import layout_of
     from qrgap.sweeps.running import plan_of, running
     from qrgap.sweeps.study import study_of
 
@@ -219,7 +219,7 @@ def command(
             else:
                 write_output(run, output, layout, notify)
             if plot is not None:
-                from qrgap.sweeps.results.framing import frame_of
+                from qrgap.sweeps.frames import frame_of
 
                 write_plot(frame_of(run), plot, notify, value=plotted, width=width)
         if caveat := run.caveat():

@@ -20,6 +20,21 @@ from qrgap.io.writing.atomic import FilePath
 from qrgap.io.writing.latex_tables import Column, marked, write_table
 from qrgap.io.writing.latex_text import escaped
 from qrgap.policies.view import NO_GAP
+from qrgap.sweeps.frames import (
+    dtype_of,
+    input_names,
+    is_key,
+    result_names,
+    rows_of,
+)
+from qrgap.sweeps.labels import (
+    SYMBOLS,
+    capital,
+    field_words,
+    policy_words,
+    site_and_key,
+)
+from qrgap.sweeps.layout import Layout
 from qrgap.sweeps.plan import Plan
 from qrgap.sweeps.quantities import (
     UNPROVED,
@@ -30,21 +45,6 @@ from qrgap.sweeps.quantities import (
     quantity,
     unproved_rows,
 )
-from qrgap.sweeps.results.framing import (
-    dtype_of,
-    input_names,
-    is_key,
-    result_names,
-    rows_of,
-)
-from qrgap.sweeps.results.labels import (
-    SYMBOLS,
-    capital,
-    field_words,
-    policy_words,
-    site_and_key,
-)
-from qrgap.sweeps.results.layout import Layout
 from qrgap.sweeps.solving import BEST, MEETS, NO_RULE, OWN, R2, RULE, Study, column_name
 
 

@@ -8,7 +8,7 @@ from qrgap.io.formats.documents import TABLE_EXTENSIONS, check_extension
 from qrgap.io.reading.rows import Notify
 from qrgap.io.writing.atomic import FilePath, check_distinct, check_writable
 from qrgap.io.writing.rows import write_rows
-from qrgap.sweeps.results.layout import Layout, is_latex
+from qrgap.sweeps.layout import Layout, is_latex
 from qrgap.sweeps.running import Run
 
 
@@ -28,7 +28,7 @@ def write_output(run: Run, path: FilePath, layout: Layout, notify: Notify) -> No
         write_rows(path, run.header, run.rows, run.plan.count, notify)
         return
     # These load pandas, which the other formats can do without.
+    from qrgap.sweeps.frames import frame_of
     from qrgap.sweeps.latex import write_latex
-    from qrgap.sweeps.results.framing import frame_of
 
     write_latex(frame_of(run), path, layout, notify)

@@ -26,6 +26,8 @@ from qrgap.io.reading.model_tables import key_of
 from qrgap.plots.canvas import FONT, own_settings, plain, plain_ticks, series, tick_text, tidy
 from qrgap.plots.palette import GREY, VERMILION, key
 from qrgap.plots.sheets import Placement, PlotSheet, Width, place_of
+from qrgap.sweeps.frames import inferred_caveat, is_key, result_names
+from qrgap.sweeps.labels import SYMBOLS, capital, field_words, result_title, site_and_key
 from qrgap.sweeps.quantities import (
     BEST,
     FAILED,
@@ -40,9 +42,7 @@ from qrgap.sweeps.quantities import (
     numbers_in,
     quantity,
 )
-from qrgap.sweeps.results.framing import inferred_caveat, is_key, result_names
-from qrgap.sweeps.results.labels import SYMBOLS, capital, field_words, result_title, site_and_key
-from qrgap.sweeps.results.saved import read_results
+from qrgap.sweeps.saved import read_results
 
 MOST_PANELS = 64
 LETTER = 0.072  # The width of a digit in a tick's label, in inches.

@@ -14,13 +14,13 @@ from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.network import Network
 from qrgap.io.writing.atomic import FilePath
 from qrgap.policies.named import Policies, Wanted
+from qrgap.sweeps.frames import frame_of
 from qrgap.sweeps.latex import check_columns
+from qrgap.sweeps.layout import layout_of
 from qrgap.sweeps.outputs import check_output, write_output
 from qrgap.sweeps.recipes import rows_of_models
-from qrgap.sweeps.results.framing import frame_of
-from qrgap.sweeps.results.layout import layout_of
-from qrgap.sweeps.results.saved import read_results, results_of, write_results
 from qrgap.sweeps.running import plan_of, running
+from qrgap.sweeps.saved import read_results, results_of, write_results
 from qrgap.sweeps.study import study_of
 
 

@@ -18,7 +18,10 @@ from qrgap.io.writing.atomic import FilePath
 from qrgap.io.writing.latex_tables import Column, marked, write_table
 from qrgap.io.writing.latex_text import escaped
 from qrgap.io.writing.rows import write_rows
+from qrgap.sweeps.frames import result_names, rows_of
+from qrgap.sweeps.labels import capital, result_title
 from qrgap.sweeps.latex import ZERO_NOTE, figure, input_cells, input_head, is_percentage
+from qrgap.sweeps.layout import Layout, is_latex, layout_of
 from qrgap.sweeps.outputs import check_output
 from qrgap.sweeps.quantities import (
     FAILED,
@@ -34,10 +37,7 @@ from qrgap.sweeps.quantities import (
     policy_field,
     quantity,
 )
-from qrgap.sweeps.results.framing import result_names, rows_of
-from qrgap.sweeps.results.labels import capital, result_title
-from qrgap.sweeps.results.layout import Layout, is_latex, layout_of
-from qrgap.sweeps.results.saved import results_of
+from qrgap.sweeps.saved import results_of
 from qrgap.sweeps.solving import ASSUMPTIONS
 
 # Each rises with every value, so that of the rows' bounds is a bound on that of their values.

@@ -133,7 +133,7 @@ def test_a_command_draws_under_a_notebooks_backend(cli, process, folder):
 
 @pytest.mark.parametrize(
     ("module", "backend"),
-    [("report.report", NOTEBOOK), ("graphs.drawing", "absent"), ("sweeps.results.plots", "pdf")],
+    [("report.report", NOTEBOOK), ("graphs.drawing", "absent"), ("sweeps.plots", "pdf")],
 )
 def test_a_program_imports_under_any_backend_and_keeps_its_own(module, backend, process):
     code = f"import os, qrgap.{module}, matplotlib as m\n"

@@ -16,16 +16,16 @@ from qrgap.io.reading.tabular import Table, load_table, with_named_index
 from qrgap.io.reading.values import canonical_key, parse_truth
 from qrgap.io.writing.atomic import FilePath
 from qrgap.io.writing.rows import write_rows
-from qrgap.sweeps.latex import write_latex
-from qrgap.sweeps.recipes import typed_cell
-from qrgap.sweeps.results.framing import (
+from qrgap.sweeps.frames import (
     dtype_of,
     inferred_attributes,
     is_key,
     result_names,
     rows_of,
 )
-from qrgap.sweeps.results.layout import Layout, is_latex
+from qrgap.sweeps.latex import write_latex
+from qrgap.sweeps.layout import Layout, is_latex
+from qrgap.sweeps.recipes import typed_cell
 from qrgap.sweeps.solving import OPTIMUM, RESULT, WORDS
 
 _NEEDED = (*OPTIMUM[:3], "error")

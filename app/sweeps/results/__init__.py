@@ -1,1 +1,0 @@
-"""A finished sweep: as a DataFrame, read back from its file, summarized, or set in LaTeX."""
