@@ -26,6 +26,7 @@ class SystemRecord:
 
     name: str | None
     family: Family  # Its dynamics, at every size.
+    may_have_ranges: bool = True  # Whether its optimum may be proved only within stated ranges.
 
     # How it is stored.
     file_version: int  # The first version of the file formats that can hold it.

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, TypeAlias
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
 
 from qrgap.ctmc.description import Family, OneBox
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.record import SystemRecord
-from qrgap.ctmc.system import System
+from qrgap.ctmc.system import Event, System
 from qrgap.ctmc.systems.model import Model, model_record
 from qrgap.ctmc.systems.model_keys import MODEL_KEYS
 from qrgap.ctmc.systems.network import NETWORK_KEYS, TRANSFER_KEYS, Network
@@ -17,8 +18,6 @@ from qrgap.ctmc.systems.network import NETWORK_KEYS, TRANSFER_KEYS, Network
 # The kinds that are given by keys, and so can be stored in a model file.
 KeyedSystem: TypeAlias = Model | Network
 AnySystem: TypeAlias = KeyedSystem | System
-# Every key that a model file may have.
-SYSTEM_KEYS = frozenset((*MODEL_KEYS, *NETWORK_KEYS))
 
 # A result's `model` has the type of the system that was given.
 if TYPE_CHECKING:
@@ -29,6 +28,97 @@ else:  # Only Python 3.13 has the default, and only type checkers read it.
     from typing import TypeVar
 
     SystemT = TypeVar("SystemT", bound=AnySystem)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class KeyedKind:
+    """A kind of system that is given by keys, as a sweep must know it before any row is built."""
+
+    system_class: type[KeyedSystem]
+    marker: str | None  # The key that selects this kind. Keys with no marker make a `Model`.
+    keys: tuple[str, ...]
+    # From the keys that all rows share, and the names of those that each row sets: the keys that
+    # every row would lack.
+    missing_keys: Callable[[Mapping[str, Any], Collection[str]], list[str]]
+    # The keys of a system that is solved at once, and whose record has only what every system of
+    # this kind has. A sweep tries its options on it, and reads from it which columns are needed.
+    example: Mapping[str, Any]
+    size_keys: tuple[str, ...] = ()  # The keys that hold probabilities by size.
+    # Whether older tables may have columns with the names of its own keys, meaning something else.
+    # Those pass through unless the base has the marker, and a sweep's output names this kind.
+    is_opt_in: bool = False
+
+    @property
+    def name(self) -> str:
+        return self.system_class.__name__
+
+
+def _missing_rates(shared: Mapping[str, Any], set_by_rows: Collection[str]) -> list[str]:
+    """Return the supplier's rates that are not given, unless there are phases in their place."""
+    given = {*shared, *set_by_rows}
+    needed = () if "phases" in given else ("disruption_rate", "recovery_rate")
+    return [key for key in needed if key not in given]
+
+
+def _missing_model_keys(shared: Mapping[str, Any], set_by_rows: Collection[str]) -> list[str]:
+    given = {*shared, *set_by_rows}
+    rates = _missing_rates(shared, set_by_rows)
+    needed = ("demand_rate", *rates, "holding_cost", "secondary_fixed_cost")
+    return [key for key in needed if key not in given]
+
+
+_SMALL_HOSPITAL = {
+    "demand_rate": 2,
+    "disruption_rate": 1,
+    "recovery_rate": 1,
+    "holding_cost": 1,
+    "secondary_fixed_cost": 10,
+}
+MODEL_KIND = KeyedKind(
+    system_class=Model,
+    marker=None,
+    keys=MODEL_KEYS,
+    missing_keys=_missing_model_keys,
+    example=_SMALL_HOSPITAL,
+    size_keys=("demand_sizes",),
+)
+# The first whose marker is among the keys is the one that they describe.
+KEYED_KINDS = (
+    KeyedKind(
+        system_class=Network,
+        marker="sites",
+        keys=NETWORK_KEYS,
+        missing_keys=_missing_rates,  # Each site may have the other keys for itself.
+        example={**_SMALL_HOSPITAL, "sites": [{"name": "a"}, {"name": "b"}]},
+    ),
+    MODEL_KIND,
+)
+# Every key that a model file may have, and those that hold probabilities by size.
+SYSTEM_KEYS = frozenset(key for kind in KEYED_KINDS for key in kind.keys)
+SIZE_KEYS = frozenset(key for kind in KEYED_KINDS for key in kind.size_keys)
+
+
+def is_system(value: object) -> TypeGuard[AnySystem]:
+    """Return whether `value` is a system of any kind."""
+    return isinstance(value, AnySystem)
+
+
+def kind_of_keys(keys: Collection[str]) -> KeyedKind:
+    """Return the kind of system that has keys with these names."""
+    return next(kind for kind in KEYED_KINDS if kind.marker is None or kind.marker in keys)
+
+
+def kind_of(system: AnySystem) -> KeyedKind | None:
+    """Return the kind of a system that is given by keys, or None for a user's `System`."""
+    return next((kind for kind in KEYED_KINDS if isinstance(system, kind.system_class)), None)
+
+
+def example_of(kind: KeyedKind | None) -> AnySystem:
+    """Return a very small system of a keyed kind, or for None a `System`."""
+    if kind is not None:
+        return kind.system_class(**kind.example)
+    switch = Event("switch", rate=1, to=lambda state: {"on": 1 - state.on})
+    return System(variables={"on": range(2)}, events=[switch], cost_rate=1)
 
 
 def record_of(system: object) -> SystemRecord:
@@ -54,15 +144,14 @@ def family_of(system: object) -> Family:
 
 def system_from_keys(keys: Mapping[str, Any]) -> KeyedSystem:
     """Return the system that the keys of a model file describe."""
-    if "sites" in keys:
-        return Network(**keys)
+    kind = kind_of_keys(keys)
     for key in TRANSFER_KEYS:
-        if key in keys:
+        if key in keys and key not in kind.keys:
             raise InputError(
                 f"{key} is given, but there are no sites. Add a [[sites]] table for each, or "
                 "remove the key."
             )
-    return Model(**keys)
+    return kind.system_class(**keys)
 
 
 def _own_record(system: System) -> SystemRecord:

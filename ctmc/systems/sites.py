@@ -210,6 +210,7 @@ def network_record(network: Network) -> SystemRecord:
     return SystemRecord(
         name=network.name,
         family=NetworkFamily(network),
+        may_have_ranges=False,
         file_version=2,
         keys=network.to_dict(),
         restated_keys=restated.to_dict(),

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 from qrgap.ctmc.inputs.checks import suggestion
 from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.inputs.keys import key_advice
+from qrgap.ctmc.systems.kinds import KEYED_KINDS
 from qrgap.ctmc.systems.model_keys import MODEL_KEYS
-from qrgap.ctmc.systems.network import TRANSFER_KEYS
 from qrgap.io.reading.rows import Notify, Schema, cell_at, filled, is_blank
 from qrgap.io.reading.tabular import FRAME_PLACE, RowNotices, Table, load_table, table_of_frame
 from qrgap.io.reading.text import FilePath
@@ -26,8 +26,14 @@ RULE_KEYS = ("q1", "q2", "r1")
 KEYS = (*(key for key in MODEL_KEYS if key != "name"), *RULE_KEYS, "r2")
 # The first release passed columns with these names through.
 LATER_KEYS = (*MODEL_KEYS[MODEL_KEYS.index("name") + 1 :], "r2")
+# Those of every kind of system, in the order of a sweep's columns. Sites are given by paths.
+ALL_KEYS = tuple(
+    key
+    for key in dict.fromkeys((*KEYS, *(key for kind in KEYED_KINDS for key in kind.keys)))
+    if key not in ("name", "sites")
+)
 
-_SPELLINGS = {key.replace("_", ""): key for key in (*KEYS, *TRANSFER_KEYS)} | SYMBOLS
+_SPELLINGS = {key.replace("_", ""): key for key in ALL_KEYS} | SYMBOLS
 # Headers are worded more loosely than the keys of a model file.
 _WORDINGS = {
     "fee$": "cost",
