@@ -42,8 +42,9 @@ class BoundPolicy:
     """A policy as it applies to one system."""
 
     choose: Chooser
-    # The same policy in compact form, if it is known to have one without asking it in each state.
-    decisions: Decisions | None = None
+    # Gives the policy in compact form without asking it in each state. It is called only if the
+    # system is a model whose state is (stock, phase).
+    decisions_in: Callable[[Model], Decisions] | None = None
     # By variable, about the highest value that it reaches. This spares building too small a box.
     highest: Mapping[str, int] = field(default_factory=dict)
     # A stock that it is sure to reach, by which a policy past the limit is refused at once.
@@ -74,7 +75,9 @@ def bind(system: AnySystem, policy: object) -> BoundPolicy:
             raise wrong_policy(system, f"a {type(policy).__name__}, for a Model")
         model = simple_model(system, f"A {type(policy).__name__}")
         decisions = policy.decisions(model)
-        return BoundPolicy(lambda points: compact_table(model, decisions)(points), decisions)
+        return BoundPolicy(
+            lambda points: compact_table(model, decisions)(points), lambda _: decisions
+        )
     if hasattr(policy, "policy"):
         raise InputError(f"policy is a result ({type(policy).__name__}). Give its .policy.")
     raise wrong_policy(system, shown(policy))

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from qrgap.ctmc.description import Family
 
@@ -18,6 +18,58 @@ SERVED, LOST, BACKORDERED = "served", "lost", "backordered"
 QR_RULE, SHARING_RULE = "best-qr", "sharing-rule"
 # The highest `file_version` of any system. Model, policy and result files are read up to this.
 NEWEST_FILE_VERSION = 2
+
+
+class PaperRates(NamedTuple):
+    """The rates of the paper's model, which has one available and one unavailable phase."""
+
+    requests: float
+    disruption: float  # μ
+    recovery: float  # α
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class QRTerms:
+    """All that the (Q1,Q2,R1) rule, its search and the paper's methods know of a system.
+
+    Such a system has the actions "primary" and "secondary", counted in units. Its policies see the
+    columns `stock`, `position`, `available`, `recovered`, `primary_in_transit` and
+    `secondary_in_transit`. A field that is named as a key of `Model` has that key's meaning.
+    """
+
+    # Demand.
+    stock_outs: str  # SERVED, LOST or BACKORDERED.
+    demand_sizes: Mapping[int, float]
+    peak_request_rate: float  # In the phase with the most demand.
+    has_demand_while_available: bool
+    fill_rate_target: float | None = None
+
+    # Supply.
+    phase_count: int
+    paper_rates: PaperRates | None  # None if there are other phases, or demand differs by phase.
+    capacity: int | None = None
+    pack_size: int = 1
+    allow_empty: bool = False
+    primary_lead_time: float = 0.0
+    secondary_lead_time: float = 0.0
+    lead_time_stages: int = 1
+    one_order_in_transit: bool = True  # Whether a supplier takes no order while one is under way.
+
+    # Costs.
+    holding_cost: float
+    expected_waste_cost: float = 0.0  # Per unit in stock per unit of time.
+    primary_fixed_cost: float
+    secondary_fixed_cost: float
+
+    @property
+    def longer_lead_time(self) -> float:
+        return max(self.primary_lead_time, self.secondary_lead_time)
+
+    @property
+    def moves_as_in_the_paper(self) -> bool:
+        """Whether orders arrive at once, in any size, and single demands are always served."""
+        is_one_at_a_time = self.pack_size == 1 and max(self.demand_sizes) == 1
+        return self.stock_outs == SERVED and is_one_at_a_time and not self.longer_lead_time
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -37,6 +89,9 @@ class SystemRecord:
 
     # Its policies.
     rule: str | None = None  # QR_RULE or SHARING_RULE: the rule that is set beside its optimum.
+    qr_terms: QRTerms | None = None  # Given whenever `rule` is QR_RULE.
+    # Whether regions of (Q1,Q2,R1) rules can be bounded. If not, the search for one is only local.
+    has_rule_bounds: bool = False
     policy_advice: str = (
         'For a System, give a qrgap.FunctionPolicy, "optimal" or qrgap.solve(model).policy.'
     )
@@ -73,3 +128,10 @@ class SystemRecord:
 def meets_target(target: float | None, fill_rate: float) -> bool:
     """Return whether a computed fill rate meets a target, but for its rounding."""
     return 1 - fill_rate <= (1 - (target or 0.0)) * (1 + 1e-10)
+
+
+def shortfall(target: float | None, fill_rate: float | None) -> float:
+    """Return by how much a computed fill rate misses a target. It is 0 if the target is met."""
+    if target is None or fill_rate is None or meets_target(target, fill_rate):
+        return 0.0
+    return target - fill_rate

@@ -9,11 +9,12 @@ from typing import NamedTuple
 from qrgap.ctmc.decisions import Band, Decisions
 from qrgap.ctmc.inputs.errors import UnfitPolicy
 from qrgap.ctmc.policy import Policy
+from qrgap.ctmc.record import shortfall
 from qrgap.ctmc.skip_free.dynamics import dynamics_of, point_rates
 from qrgap.ctmc.skip_free.evaluation import cheapest_root
 from qrgap.ctmc.skip_free.walk import eliminate, occupancy
+from qrgap.ctmc.systems.kinds import AnySystem, record_of
 from qrgap.ctmc.systems.model import Model
-from qrgap.ctmc.systems.model_keys import shortfall
 from qrgap.mdp.engines import engine_for
 from qrgap.mdp.skip_free.engine import SkipFreeEngine
 
@@ -28,11 +29,13 @@ class Score(NamedTuple):
     missed: float = 0.0
 
 
-def unproved_score_of(model: Model) -> Callable[[Policy], Score]:
+def unproved_score_of(system: AnySystem) -> Callable[[Policy], Score]:
     """Return a function that scores policies, and keeps one engine's tables between them."""
-    if isinstance(engine := engine_for(model), SkipFreeEngine):
-        cost_of = unproved_cost_of(model)
+    engine = engine_for(system)
+    if isinstance(engine, SkipFreeEngine):
+        cost_of = unproved_cost_of(engine.model)
         return lambda policy: Score(cost_of(policy))
+    target = record_of(system).fill_rate_target
 
     def score(policy: Policy) -> Score:
         # A policy that is too large for the limit may have a cost, so that refusal is passed on.
@@ -41,9 +44,9 @@ def unproved_score_of(model: Model) -> Callable[[Policy], Score]:
             cost = run.cost()[0]
         except UnfitPolicy:
             return Score(math.inf, math.inf)
-        if model.fill_rate_target is None:
+        if target is None:
             return Score(cost)
-        return Score(cost, shortfall(model, run.evaluation().fill_rate or 0.0))
+        return Score(cost, shortfall(target, run.evaluation().fill_rate))
 
     return score
 

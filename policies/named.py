@@ -14,8 +14,7 @@ from qrgap.ctmc.inputs.checks import shown, suggestion
 from qrgap.ctmc.inputs.errors import InputError, QRGapError
 from qrgap.ctmc.policy import Policy
 from qrgap.ctmc.record import QR_RULE, SHARING_RULE
-from qrgap.ctmc.systems.kinds import AnySystem
-from qrgap.ctmc.systems.model import Model, checked_model
+from qrgap.ctmc.systems.kinds import AnySystem, qr_terms_of
 from qrgap.policies.classes import BestInClass
 from qrgap.policies.kinds.functions import FunctionPolicy, function_name
 from qrgap.policies.kinds.qr_rule import QRPolicy
@@ -159,9 +158,11 @@ def resolve(model: AnySystem, policy: Wanted) -> Policy:
     return found.policy if found else _SEARCHES[split_name(given)[0]](model)
 
 
-def resolve_rule(model: Model, rule: Wanted) -> QRPolicy:
+def resolve_rule(model: AnySystem, rule: Wanted) -> QRPolicy:
     """Return the (Q1,Q2,R1) rule that `rule` is or names, for functions that take no other."""
-    if not isinstance(found := resolve(checked_model(model), rule), QRPolicy):
+    qr_terms_of(model)  # It refuses a system that has no such rule.
+    found = resolve(model, rule)
+    if not isinstance(found, QRPolicy):
         raise InputError(
             f'rule is {shown(rule)}. Give a qrgap.QRPolicy, or the name of one, such as "best-qr".'
         )

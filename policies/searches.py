@@ -11,7 +11,6 @@ from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.bounds import PADDING, TOLERANCE
 from qrgap.ctmc.record import QR_RULE, SHARING_RULE
 from qrgap.ctmc.systems.kinds import AnySystem, record_of
-from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.ctmc.systems.network import Network, checked_network
 from qrgap.mdp.engine import Engine
 from qrgap.mdp.iteration import Progress, Reporter
@@ -62,13 +61,13 @@ class Searcher(Protocol):
 class _QRSearcher:
     """The search for the best (Q1,Q2,R1) rule, by branch and bound."""
 
-    model: Model
+    system: AnySystem
     scope: Scope
     name: str
     task = "best rule"
 
     def run(self, engine: Engine, optimal: Solution, progress: Reporter | None) -> BestQRGap:
-        root = root_region(self.model, self.scope.case, self.scope.top_up)
+        root = root_region(self.system, self.scope.case, self.scope.top_up)
         found = search(root, optimal, self.scope.time_limit, progress)
         return self._gap(found, engine, optimal)
 
@@ -121,11 +120,10 @@ class _SharingSearcher:
 
 def _qr_searchers(system: AnySystem, scope: Scope) -> list[Searcher]:
     """Return the search with `scope`, and one without the top-up where a top-up has a cost."""
-    model = checked_model(system)
-    root_region(model, scope.case, scope.top_up)
-    searchers: list[Searcher] = [_QRSearcher(model, scope, QR_RULE)]
-    if scope.top_up and record_of(model).primary_orders_cost:
-        searchers.append(_QRSearcher(model, scope._replace(top_up=False), QR_RULE_WITHOUT_TOP_UP))
+    root_region(system, scope.case, scope.top_up)  # It refuses a scope that has no rule.
+    searchers: list[Searcher] = [_QRSearcher(system, scope, QR_RULE)]
+    if scope.top_up and record_of(system).primary_orders_cost:
+        searchers.append(_QRSearcher(system, scope._replace(top_up=False), QR_RULE_WITHOUT_TOP_UP))
     return searchers
 
 

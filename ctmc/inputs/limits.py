@@ -9,6 +9,8 @@ MAX_TRANSITIONS = 100_000_000
 MAX_PHASES = 64
 MAX_SITES = 5
 MAX_SIZES = 1000  # Of a request.
+# Stands for no limit on a whole number. It leaves room to add to it within an int64.
+UNBOUNDED = 2**60
 
 # Products of a few such numbers stay far from overflow and underflow, as the error bounds assume.
 SMALLEST_NUMBER = 1e-40

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
@@ -9,9 +10,9 @@ from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
 from qrgap.ctmc.description import Family, OneBox
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.record import SystemRecord
+from qrgap.ctmc.record import QRTerms, SystemRecord
 from qrgap.ctmc.system import Event, System
-from qrgap.ctmc.systems.model import Model, model_record
+from qrgap.ctmc.systems.model import Model, model_record, not_a_model
 from qrgap.ctmc.systems.model_keys import MODEL_KEYS
 from qrgap.ctmc.systems.network import NETWORK_KEYS, TRANSFER_KEYS, Network
 
@@ -140,6 +141,24 @@ def record_of(system: object) -> SystemRecord:
 def family_of(system: object) -> Family:
     """Return the dynamics of `system` at every size, or refuse what is no system."""
     return record_of(system).family
+
+
+def find_qr_terms(system: object) -> QRTerms | None:
+    """Return the terms of the system's (Q1,Q2,R1) rule, or None if it has no such rule."""
+    return _remembered_qr_terms(system) if isinstance(system, KeyedSystem) else None
+
+
+def qr_terms_of(system: object) -> QRTerms:
+    """Return the terms of the system's (Q1,Q2,R1) rule, or refuse what has no such rule."""
+    terms = find_qr_terms(system)
+    if terms is None:
+        raise not_a_model(system)
+    return terms
+
+
+@functools.lru_cache(maxsize=16)  # A search asks for each rule, and a record takes longer to build.
+def _remembered_qr_terms(system: KeyedSystem) -> QRTerms | None:
+    return record_of(system).qr_terms
 
 
 def system_from_keys(keys: Mapping[str, Any]) -> KeyedSystem:

@@ -6,7 +6,7 @@ from qrgap.ctmc.description import Family
 from qrgap.ctmc.inputs.checks import shown, whole
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import number
-from qrgap.ctmc.record import BACKORDERED, QR_RULE, SystemRecord
+from qrgap.ctmc.record import BACKORDERED, QR_RULE, PaperRates, QRTerms, SystemRecord
 from qrgap.ctmc.system import System
 from qrgap.ctmc.systems.model_keys import HARMLESS_KEYS, ModelKeys
 from qrgap.ctmc.systems.phases import alike_phases
@@ -174,6 +174,8 @@ def model_record(model: Model) -> SystemRecord:
         keys=model.to_dict(),
         restated_keys=_with_phases_written_out(model).to_dict(),
         rule=QR_RULE,
+        qr_terms=_qr_terms(model),
+        has_rule_bounds=True,
         policy_advice=(
             "Give a policy, such as qrgap.QRPolicy(q1=1, q2=30, r1=0) or a qrgap.FunctionPolicy, "
             'or a name, such as "optimal".'
@@ -190,6 +192,42 @@ def model_record(model: Model) -> SystemRecord:
         lost_sale_cost=model.lost_sale_cost,
         assumptions=_lead_time_assumptions(model),
     )
+
+
+def _qr_terms(model: Model) -> QRTerms:
+    phases = model.all_phases
+    return QRTerms(
+        stock_outs=model.stock_outs,
+        demand_sizes=model.demand_sizes,
+        peak_request_rate=max(map(model.demand_in, phases)),
+        has_demand_while_available=any(each.available and model.demand_in(each) for each in phases),
+        fill_rate_target=model.fill_rate_target,
+        phase_count=len(phases),
+        paper_rates=_paper_rates(model),
+        capacity=model.capacity,
+        pack_size=model.pack_size,
+        allow_empty=model.allow_empty,
+        primary_lead_time=model.primary_lead_time,
+        secondary_lead_time=model.secondary_lead_time,
+        lead_time_stages=model.lead_time_stages,
+        holding_cost=model.holding_cost,
+        expected_waste_cost=model.expiry_rate * model.waste_cost,
+        primary_fixed_cost=model.primary_fixed_cost,
+        secondary_fixed_cost=model.secondary_fixed_cost,
+    )
+
+
+def _paper_rates(model: Model) -> PaperRates | None:
+    """Return the paper's three rates, or None if the model's own `phases` are not the paper's."""
+    if model.phases is None:
+        disruption, recovery = model.disruption_rate or 0.0, model.recovery_rate or 0.0
+        return PaperRates(model.demand_rate, disruption, recovery)
+    phases = sorted(model.all_phases, key=lambda phase: not phase.available)
+    demands = {model.demand_in(phase) for phase in phases}
+    if [phase.available for phase in phases] != [True, False] or len(demands) > 1:
+        return None
+    up, down = phases
+    return PaperRates(demands.pop(), up.rates.get(down.name, 0.0), down.rates.get(up.name, 0.0))
 
 
 def _with_phases_written_out(model: Model) -> Model:
@@ -222,22 +260,27 @@ def _empty_shelf_note(model: Model) -> str:
 
 def checked_model(model: object) -> Model:
     """Return `model` if it is one, for the public functions that take a model first."""
-    if isinstance(model, System):
-        raise InputError(
+    if not isinstance(model, Model):
+        raise not_a_model(model)
+    return model
+
+
+def not_a_model(given: object) -> InputError:
+    """Return the refusal of what was `given` in place of a `Model`."""
+    if isinstance(given, System):
+        return InputError(
             "model is a System, but the (Q1,Q2,R1) rule, the paper's methods and derivatives "
             "need the keys of a Model. Give a qrgap.Model, or give a FunctionPolicy to "
             "evaluate, compare or explain."
         )
-    if hasattr(model, "sites"):
-        raise InputError(
+    if hasattr(given, "sites"):
+        return InputError(
             "The model has several sites, but the best (Q1,Q2,R1) rule, the paper's methods and "
             "derivatives are for one. Give a model with no sites, such as one of network.models."
         )
-    if not isinstance(model, Model):
-        raise InputError(
-            f"model is {shown(model)}. Build one with qrgap.Model(...) or qrgap.load_model(path)."
-        )
-    return model
+    return InputError(
+        f"model is {shown(given)}. Build one with qrgap.Model(...) or qrgap.load_model(path)."
+    )
 
 
 def simple_model(model: object, subject: str) -> Model:

@@ -248,11 +248,6 @@ def keeping_cost(model: ModelKeys) -> float:
     return model.holding_cost + model.expiry_rate * model.waste_cost
 
 
-def shortfall(model: ModelKeys, fill_rate: float) -> float:
-    """Return by how much a computed fill rate misses the target, which is 0 if it meets it."""
-    return 0.0 if model.meets_target(fill_rate) else (model.fill_rate_target or 0.0) - fill_rate
-
-
 def _check_combination(model: ModelKeys) -> None:
     """Refuse keys that do not go together."""
     lost = [k for k in ("lost_sale_cost", "fill_rate_target") if getattr(model, k) is not None]

@@ -89,8 +89,8 @@ class SkipFreeEngine:
 
     def run(self, policy: object) -> PolicyRun:
         bound = bind(self.model, policy)
-        if bound.decisions is not None:
-            return SkipFreeRun(self.model, bound.decisions)
+        if bound.decisions_in is not None:
+            return SkipFreeRun(self.model, bound.decisions_in(self.model))
         from qrgap.ctmc.skip_free.plans import decisions_from
 
         general = self._general.run_bound(bound)

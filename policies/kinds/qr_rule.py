@@ -2,56 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from qrgap.ctmc.decisions import PRIMARY, SECONDARY, Band, Decisions, level_of
 from qrgap.ctmc.inputs.checks import truth, whole
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.inputs.limits import check_states
+from qrgap.ctmc.inputs.limits import UNBOUNDED, check_states
+from qrgap.ctmc.numerics.arithmetic import Flags, Integers
 from qrgap.ctmc.policy import BindablePolicy, BoundPolicy, wrong_policy
-from qrgap.ctmc.record import BACKORDERED, LOST, SERVED
-from qrgap.ctmc.systems.kinds import AnySystem
+from qrgap.ctmc.record import BACKORDERED, LOST, SERVED, QRTerms
+from qrgap.ctmc.systems.kinds import AnySystem, find_qr_terms, qr_terms_of
 from qrgap.ctmc.systems.model import Model, simple_model
-
-
-def rule_words(model: Model | None, q1: int, q2: int, r1: int, r2: int, top_up: bool) -> str:
-    """Return the rule's steps. With no model, stock-outs are taken to be lost or backordered."""
-    leads = (model.primary_lead_time, model.secondary_lead_time) if model else (0, 0)
-    form = model.stock_outs if model else None
-    measure = "stock" if form in (SERVED, LOST) and not any(leads) else "position"
-    idle = [
-        f" with no {supplier} order in transit" * bool(lead)
-        for supplier, lead in zip(("primary", "secondary"), leads, strict=True)
-    ]
-    primary = (
-        f"while available{idle[0]}, at a {measure} of {r1} or less order from the primary supplier "
-        f"up to {q1 + r1}"
-    ) + f", and top up to {q1 + r1} on every recovery" * (top_up and q1 > 1)
-    if form == SERVED:
-        phases = "in any phase" if leads[0] else "while unavailable"
-        urgent = (
-            f"{phases}, at a stock of 0 or less order from the secondary supplier up to a stock "
-            f"of {q2}"
-        )
-        steps = [urgent, f"then, {primary}"] if leads[0] else [primary, urgent]
-    elif form == LOST and r2 < 0:
-        steps = [primary, "never order from the secondary supplier"]
-    else:
-        steps = [
-            primary,
-            f"while unavailable{idle[1]}, at a {measure} of {r2} or less order from the secondary "
-            f"supplier up to {r2 + q2}",
-        ]
-    if model and model.pack_size > 1:
-        cut = ", and cut it to those that fit the capacity" * (model.capacity is not None)
-        steps.append(f"round each order up to whole packs of {model.pack_size}{cut}")
-    elif model and model.capacity is not None and form == SERVED and leads[0]:
-        steps.append("cut a secondary order to what fits the capacity")
-    return "; ".join(steps)
+from qrgap.ctmc.tables.grid import Points
 
 
 @dataclass(frozen=True, repr=False)
@@ -119,73 +83,42 @@ class QRPolicy(BindablePolicy):
         secondary = self.r2 + self.q2
         return 1 if secondary < self.r1 else 2 if secondary <= self.up_to else 3
 
-    def check_fit(self, model: Model) -> None:
+    def check_fit(self, model: AnySystem) -> None:
         """Refuse a rule that `model` does not allow."""
-        form = model.stock_outs
-        if self.r1 < 0 and form != BACKORDERED:
+        terms = qr_terms_of(model)
+        stock_outs = terms.stock_outs
+        if self.r1 < 0 and stock_outs != BACKORDERED:
             raise InputError(
                 f"r1 is {self.r1}. Give 0 or more, or give the model a backorder_cost."
             )
-        if self.r2 and form == SERVED:
+        if self.r2 and stock_outs == SERVED:
             raise InputError(
                 f"r2 is {self.r2}, but here demand is always served, by an order at stock 0. "
                 "Leave r2 out, or give the model a lost_sale_cost or a backorder_cost."
             )
-        if self.r2 < -1 and form == LOST:
+        if self.r2 < -1 and stock_outs == LOST:
             raise InputError(f"r2 is {self.r2}. With lost sales give 0 or more, or -1 for never.")
-        top = max(self.up_to, self.r2 + self.q2)
-        if model.capacity is not None and top > model.capacity:
+        top = highest_level(self)
+        if terms.capacity is not None and top > terms.capacity:
+            secondary_level = "Q2" if stock_outs == SERVED else "R2 + Q2"
             raise InputError(
-                f"The rule {self} orders up to {top}, above the capacity of {model.capacity}. "
-                f"Keep Q1 + R1 and {'Q2' if form == SERVED else 'R2 + Q2'} within the capacity."
+                f"The rule {self} orders up to {top}, above the capacity of {terms.capacity}. "
+                f"Keep Q1 + R1 and {secondary_level} within the capacity."
             )
-        reach = max(self.up_to, self.r2 + self.q2, 0) - min(self.r1, self.r2, 0)
-        check_states(level_of(model, reach), len(model.all_phases), f"The rule {self}")
-
-    def chooser_in(self, model: Model) -> Callable[[Any], dict[str, Any]]:
-        """Return the rule as a function of the states of `model`."""
-        self.check_fit(model)
-        pack, served = model.pack_size, model.stock_outs == SERVED
-
-        def order(when: Any, units: Any, position: Any) -> Any:
-            packs = -(-units // pack)
-            if model.capacity is not None:
-                packs = np.minimum(packs, (min(model.capacity, 2**60) - position) // pack)
-            return np.where(when, np.maximum(packs, 0) * pack, 0)
-
-        def choose(s: Any) -> dict[str, Any]:
-            if served:
-                urgent = (s.stock <= 0) & (~s.available | (model.primary_lead_time > 0))
-                secondary = order(urgent, self.q2 - s.stock, s.position)
-                position = s.position + secondary
-            else:
-                position = s.position
-                low = ~s.available & (s.secondary_in_transit == 0) & (position <= self.r2)
-                secondary = order(low, self.r2 + self.q2 - position, position)
-            due = (position <= self.r1) | (s.recovered & self.top_up)
-            when = s.available & (s.primary_in_transit == 0) & due
-            return {"primary": order(when, self.up_to - position, position), "secondary": secondary}
-
-        return choose
+        levels = max(top, 0) - min(self.r1, self.r2, 0)
+        check_states(level_of(terms, levels), terms.phase_count, f"The rule {self}")
 
     def _bound_to(self, system: AnySystem) -> BoundPolicy:
-        if not isinstance(system, Model):
+        terms = find_qr_terms(system)
+        if terms is None:
             raise wrong_policy(system, "a QRPolicy, for a Model")
+        self.check_fit(system)
         return BoundPolicy(
-            self.chooser_in(system),
-            self._decisions(system) if system.is_simple else None,
-            highest={"stock": max(self.up_to, self.q2 + self.r2)},
-            surely_reaches=self._stock_reached(system),
+            lambda points: _orders(self, terms, points),
+            self._decisions,
+            highest={"stock": highest_level(self)},
+            surely_reaches=_stock_surely_reached(self, terms),
         )
-
-    def _stock_reached(self, model: Model) -> int:
-        """Return a stock that the rule is sure to reach or pass, from some start."""
-        # A served request that can jump past R1 may be met by the secondary supplier every time.
-        jumps = model.stock_outs == SERVED and self.r1 < max(model.demand_sizes)
-        orders = any(phase.available and model.demand_in(phase) for phase in model.all_phases)
-        if model.stock_outs == BACKORDERED or jumps or not orders:
-            return 0
-        return self.up_to - model.pack_size + 1
 
     def decisions(self, model: Model) -> Decisions:
         """Return the rule's choices by stock and phase, in a model that has no other variables."""
@@ -193,33 +126,29 @@ class QRPolicy(BindablePolicy):
         return self._decisions(model)
 
     def _decisions(self, model: Model) -> Decisions:
-        phases, stock_out = model.all_phases, level_of(model, 0)
-        up_to, lot = level_of(model, self.up_to), level_of(model, self.q2)
-        points = (self.r1, self.up_to - 1) if self.top_up else (self.r1,)
+        """Do the work of `decisions`, for a rule that is known to fit `model`."""
+        phases, empty = model.all_phases, level_of(model, 0)
+        primary_level, secondary_level = level_of(model, self.up_to), level_of(model, self.q2)
+        # By layer. After a recovery, the top-up orders from any stock below S.
+        reorder_points = (self.r1, self.up_to - 1) if self.top_up else (self.r1,)
         bands = (
-            Band(layer, index, 0, level_of(model, point), up_to, PRIMARY)
+            Band(layer, index, 0, level_of(model, point), primary_level, PRIMARY)
             if phase.available
-            else Band(layer, index, 0, stock_out, lot, SECONDARY)
-            for layer, point in enumerate(points)
+            else Band(layer, index, 0, empty, secondary_level, SECONDARY)
+            for layer, point in enumerate(reorder_points)
             for index, phase in enumerate(phases)
         )
-        return Decisions.from_bands(bands, len(points), len(phases))
+        return Decisions.from_bands(bands, len(reorder_points), len(phases))
 
-    def describe(self, model: Model | None = None) -> str:
+    def describe(self, model: AnySystem | None = None) -> str:
         """Return the rule in words. Give the `model` if it has lead times, stock-outs or packs."""
-        if (self.r2 or self.r1 < 0) if model is None else not model.is_simple:
-            return rule_words(model, self.q1, self.q2, self.r1, self.r2, self.top_up)
-        primary = f"at {self.r1} or below order up to {self.up_to}"
-        if self.q1 == 1:
-            primary = f"keep stock at {self.up_to}"
-        elif self.top_up:
-            primary += f", and top up to {self.up_to} on every recovery"
-        return (
-            f"while available, {primary}; "
-            f"while unavailable, wait until 0 and order {self.q2} from the secondary supplier"
-        )
+        if model is not None:
+            return "; ".join(_steps_in_words(self, qr_terms_of(model)))
+        if self.r2 or self.r1 < 0:  # Only stock-outs allow these.
+            return f"{_primary_step(self, 'position')}; {_secondary_step(self, 'position')}"
+        return "; ".join(_paper_steps(self))
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, object]:
         """Return the rule as it is written in a policy file."""
         keys = {"kind": "qr", "q1": self.q1, "q2": self.q2, "r1": self.r1, "top_up": self.top_up}
         return keys | ({"r2": self.r2} if self.r2 else {})
@@ -231,3 +160,113 @@ class QRPolicy(BindablePolicy):
     def __str__(self) -> str:
         r2 = f", {self.r2}" if self.r2 else ""
         return f"({self.q1}, {self.q2}, {self.r1}{r2}){'' if self.top_up else ' without top-up'}"
+
+
+def highest_level(rule: QRPolicy) -> int:
+    """Return the higher of the two levels that `rule` orders up to."""
+    return max(rule.up_to, rule.r2 + rule.q2)
+
+
+def _orders(rule: QRPolicy, terms: QRTerms, s: Points) -> dict[str, Integers]:
+    """Return the units that `rule` orders from each supplier in the states `s`."""
+
+    def is_free(supplier: str) -> Flags | bool:
+        """Return where `supplier` would take an order."""
+        if not terms.one_order_in_transit:
+            return True
+        free: Flags = s[f"{supplier}_in_transit"] == 0
+        return free
+
+    position = s.position
+    if terms.stock_outs == SERVED:
+        is_urgent = (s.stock <= 0) & (~s.available | (terms.primary_lead_time > 0))
+        secondary = np.where(is_urgent, _in_packs(terms, rule.q2 - s.stock, position), 0)
+        position = position + secondary
+    else:
+        is_low = ~s.available & is_free("secondary") & (position <= rule.r2)
+        secondary = np.where(is_low, _in_packs(terms, rule.r2 + rule.q2 - position, position), 0)
+    is_due = (position <= rule.r1) | (s.recovered & rule.top_up)
+    orders_primary = s.available & is_free("primary") & is_due
+    primary = np.where(orders_primary, _in_packs(terms, rule.up_to - position, position), 0)
+    return {"primary": primary, "secondary": secondary}
+
+
+def _in_packs(terms: QRTerms, units: Integers, position: Integers) -> Integers:
+    """Return `units` rounded up to whole packs, and then cut to the packs that fit the capacity."""
+    packs = -(-units // terms.pack_size)
+    if terms.capacity is not None:
+        room = min(terms.capacity, UNBOUNDED) - position
+        packs = np.minimum(packs, room // terms.pack_size)
+    return np.maximum(packs, 0) * terms.pack_size
+
+
+def _stock_surely_reached(rule: QRPolicy, terms: QRTerms) -> int:
+    """Return a stock that `rule` is sure to reach or pass, from some start."""
+    # A served request that can jump past R1 may be met by the secondary supplier every time.
+    jumps = terms.stock_outs == SERVED and rule.r1 < max(terms.demand_sizes)
+    if terms.stock_outs == BACKORDERED or jumps or not terms.has_demand_while_available:
+        return 0
+    return rule.up_to - terms.pack_size + 1
+
+
+def _steps_in_words(rule: QRPolicy, terms: QRTerms) -> list[str]:
+    """Return the steps of `rule` in a system with these `terms`."""
+    if terms.moves_as_in_the_paper:
+        return _paper_steps(rule)
+
+    is_served = terms.stock_outs == SERVED
+    is_stock = terms.stock_outs != BACKORDERED and not terms.longer_lead_time
+    measure = "stock" if is_stock else "position"
+    waits = terms.one_order_in_transit
+    primary = _primary_step(rule, measure, waits and terms.primary_lead_time > 0)
+    urgent = f"at a stock of 0 or less order from the secondary supplier up to a stock of {rule.q2}"
+    if is_served and terms.primary_lead_time:
+        steps = [f"in any phase, {urgent}", f"then, {primary}"]
+    elif is_served:
+        steps = [primary, f"while unavailable, {urgent}"]
+    elif terms.stock_outs == LOST and rule.r2 < 0:
+        steps = [primary, "never order from the secondary supplier"]
+    else:
+        steps = [primary, _secondary_step(rule, measure, waits and terms.secondary_lead_time > 0)]
+
+    has_capacity = terms.capacity is not None
+    if terms.pack_size > 1:
+        cut = ", and cut it to those that fit the capacity" if has_capacity else ""
+        steps.append(f"round each order up to whole packs of {terms.pack_size}{cut}")
+    elif has_capacity and is_served and terms.primary_lead_time:
+        steps.append("cut a secondary order to what fits the capacity")
+    return steps
+
+
+def _paper_steps(rule: QRPolicy) -> list[str]:
+    """Return the steps of `rule` where orders arrive at once and single demands are served."""
+    primary = f"at {rule.r1} or below order up to {rule.up_to}"
+    if rule.q1 == 1:
+        primary = f"keep stock at {rule.up_to}"
+    elif rule.top_up:
+        primary += f", and top up to {rule.up_to} on every recovery"
+    return [
+        f"while available, {primary}",
+        f"while unavailable, wait until 0 and order {rule.q2} from the secondary supplier",
+    ]
+
+
+def _primary_step(rule: QRPolicy, measure: str, waits_for_delivery: bool = False) -> str:
+    """Return the primary order in words. `measure` is "stock" or "position"."""
+    free = " with no primary order in transit" if waits_for_delivery else ""
+    step = (
+        f"while available{free}, at a {measure} of {rule.r1} or less order from the primary "
+        f"supplier up to {rule.up_to}"
+    )
+    if rule.top_up and rule.q1 > 1:
+        step += f", and top up to {rule.up_to} on every recovery"
+    return step
+
+
+def _secondary_step(rule: QRPolicy, measure: str, waits_for_delivery: bool = False) -> str:
+    """Return the secondary order in words, where demand can be lost or backordered."""
+    free = " with no secondary order in transit" if waits_for_delivery else ""
+    return (
+        f"while unavailable{free}, at a {measure} of {rule.r2} or less order from the secondary "
+        f"supplier up to {rule.r2 + rule.q2}"
+    )

@@ -1,4 +1,4 @@
-"""The paper's enumeration: price every rule in a given range, and keep the cheapest."""
+"""The paper's enumeration: evaluate every rule in a given range, and keep the cheapest."""
 
 from __future__ import annotations
 
@@ -9,7 +9,8 @@ from typing import TypeAlias
 
 from qrgap.ctmc.inputs.checks import shown, whole
 from qrgap.ctmc.inputs.errors import InputError, LimitError
-from qrgap.ctmc.systems.model import Model, checked_model
+from qrgap.ctmc.record import QRTerms
+from qrgap.ctmc.systems.kinds import AnySystem, qr_terms_of
 from qrgap.mdp.unproved import unproved_score_of
 from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.paper.methods import TIE, MethodResult, wanted_of_a_rule
@@ -23,6 +24,7 @@ _NARROW = 'Narrow it, or use "best-qr", which covers every rule.'
 
 
 def _listed(key: str, span: Iterable[int], least: int) -> list[int]:
+    """Return the values that an iterable yields for the parameter `key`."""
     # An iterator may never end.
     given = list(itertools.islice(span, MAX_RULES + 1))
     if len(given) > MAX_RULES:
@@ -31,6 +33,7 @@ def _listed(key: str, span: Iterable[int], least: int) -> list[int]:
 
 
 def _given(key: str, span: Span, least: int) -> Values:
+    """Return the values of the parameter `key` that a `span` of any form stands for."""
     if isinstance(span, range):
         ascending = span if span.step > 0 else span[::-1]
         if ascending:
@@ -53,6 +56,7 @@ def _given(key: str, span: Span, least: int) -> Values:
 
 
 def _values(key: str, span: Span | None, least: int, capacity: int | None) -> Values:
+    """Return the values to try for the parameter `key`: those of `span`, up to the capacity."""
     if span is None:
         raise InputError(
             f"enumeration needs a range for {key}. Give one for each parameter, as in "
@@ -67,7 +71,7 @@ def _values(key: str, span: Span | None, least: int, capacity: int | None) -> Va
 
 
 def _count(values: Values) -> int:
-    # len() overflows on a range that is far past the limit.
+    """Return len(values), even for a range so long that `len` overflows."""
     if isinstance(values, range) and values:
         return (values[-1] - values[0]) // values.step + 1
     return len(values)
@@ -82,15 +86,33 @@ def _setting(values: Values) -> tuple[int, int] | Values:
     return even if len(even) == len(values) and list(even) == list(values) else values
 
 
-def _states(model: Model, top: int) -> int:
+def _rough_states(terms: QRTerms, top: int) -> int:
     """Return about how many states a rule takes that orders up to `top`."""
-    lead_times = bool(model.primary_lead_time) + bool(model.secondary_lead_time)
-    in_transit: int = (1 + top // model.pack_size * model.lead_time_stages) ** lead_times
-    return top * len(model.all_phases) * in_transit
+    states = top * terms.phase_count
+    for lead_time in (terms.primary_lead_time, terms.secondary_lead_time):
+        if lead_time:
+            states *= 1 + top // terms.pack_size * terms.lead_time_stages
+    return states
+
+
+def _check_work(terms: QRTerms, q1s: Values, q2s: Values, r1s: Values) -> None:
+    """Refuse ranges that hold no rule within the capacity, or more than can be evaluated."""
+    count = math.prod(map(_count, (q1s, q2s, r1s)))
+    if count == 0 or q1s[0] + r1s[0] > (terms.capacity or math.inf):
+        raise InputError(
+            f"No rule in the range fits the capacity of {terms.capacity}. Start it lower."
+        )
+    states = _rough_states(terms, max(q1s[-1] + r1s[-1], q2s[-1]))
+    most = max(1, min(MAX_RULES, MAX_STATES_IN_ALL // states))
+    if count > most:
+        raise LimitError(
+            f"The range holds {count:,} rules, and the limit for rules of this size is {most:,}. "
+            + _NARROW
+        )
 
 
 def enumeration(
-    model: Model,
+    model: AnySystem,
     *,
     q1: Span | None = None,
     q2: Span | None = None,
@@ -110,7 +132,7 @@ def enumeration(
         included. A range, an array, a set or any other iterable gives the values themselves, in any
         order. A tuple of three is refused, since it could mean a step.
     top_up : bool
-        False prices the rules that do not top up on recovery.
+        False evaluates the rules that do not top up on recovery.
 
     Returns
     -------
@@ -126,31 +148,26 @@ def enumeration(
     >>> print(qrgap.enumeration(model, q1=(1, 5), q2=range(10, 51, 10), r1=[0, 5, 20]).policy)
     (1, 30, 0)
     """
-    capacity = checked_model(model).capacity
-    q1s, q2s = _values("q1", q1, 1, capacity), _values("q2", q2, 1, capacity)
-    r1s = _values("r1", r1, 0, capacity)
-    count = math.prod(map(_count, (q1s, q2s, r1s)))
-    if count == 0 or q1s[0] + r1s[0] > (capacity or math.inf):
-        raise InputError(f"No rule in the range fits the capacity of {capacity}. Start it lower.")
-    states = _states(model, max(q1s[-1] + r1s[-1], q2s[-1]))
-    if count > (most := max(1, min(MAX_RULES, MAX_STATES_IN_ALL // states))):
-        raise LimitError(
-            f"The range holds {count:,} rules, and the limit for rules of this size is {most:,}. "
-            + _NARROW
-        )
-    rules = (
-        QRPolicy(a, b, c, top_up)
-        for a in q1s
-        for c in r1s
-        if a + c <= (capacity or math.inf)
-        for b in q2s
-    )
-    score_of, cheapest, least, priced, skipped = unproved_score_of(model), None, math.inf, 0, 0
-    for rule in rules:
-        cost, missed = score_of(rule)
-        priced, skipped = priced + 1, skipped + (missed > 0)
-        if not missed and cost * (1 + TIE) < least:
-            cheapest, least = rule, cost
+    terms = qr_terms_of(model)
+    q1s = _values("q1", q1, 1, terms.capacity)
+    q2s = _values("q2", q2, 1, terms.capacity)
+    r1s = _values("r1", r1, 0, terms.capacity)
+    _check_work(terms, q1s, q2s, r1s)
+
+    score_of = unproved_score_of(model)
+    cheapest, least = None, math.inf
+    evaluations = skipped = 0
+    for each_q1, each_r1 in itertools.product(q1s, r1s):
+        if each_q1 + each_r1 > (terms.capacity or math.inf):
+            continue
+        for each_q2 in q2s:
+            rule = QRPolicy(each_q1, each_q2, each_r1, top_up)
+            cost, missed = score_of(rule)
+            evaluations += 1
+            if missed:
+                skipped += 1
+            elif cost * (1 + TIE) < least:
+                cheapest, least = rule, cost
     if cheapest is None:
         raise InputError(
             f'No rule in the range {wanted_of_a_rule(model)}. Widen it, or use "best-qr".'
@@ -161,7 +178,7 @@ def enumeration(
         "enumeration",
         cheapest,
         {**settings, "top_up": cheapest.top_up},
-        evaluations=priced,
+        evaluations=evaluations,
         skipped=skipped,
-        meets_target=None if model.fill_rate_target is None else True,
+        meets_target=None if terms.fill_rate_target is None else True,
     )

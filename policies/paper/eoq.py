@@ -9,67 +9,87 @@ from __future__ import annotations
 
 import math
 from fractions import Fraction
+from typing import NamedTuple
 
 from qrgap.ctmc.inputs.checks import positive
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.systems.model import Model, checked_model
+from qrgap.ctmc.record import QRTerms
+from qrgap.ctmc.systems.kinds import AnySystem, qr_terms_of
 from qrgap.mdp.unproved import unproved_score_of
-from qrgap.policies.kinds.qr_rule import QRPolicy
+from qrgap.policies.kinds.qr_rule import QRPolicy, highest_level
 from qrgap.policies.paper.methods import MethodResult, paper_rates
 
 
-def _typed(value: float) -> Fraction:
+def _as_typed(value: float) -> Fraction:
+    """Return the decimal that was typed for `value`, exactly."""
     return Fraction(repr(value))
 
 
-def units_demanded(model: Model, requests: float) -> Fraction:
+def units_demanded(terms: QRTerms, requests: float) -> Fraction:
     """Return λ exactly, for a rate of requests."""
-    return _typed(requests) * sum(size * _typed(p) for size, p in model.demand_sizes.items())
+    mean_size = sum(size * _as_typed(chance) for size, chance in terms.demand_sizes.items())
+    return _as_typed(requests) * mean_size
 
 
 def squared_eoq(fixed: float, demand: Fraction, holding: float) -> Fraction:
     """Return 2Kλ/h exactly."""
-    return 2 * _typed(fixed) * demand / _typed(holding)
+    return 2 * _as_typed(fixed) * demand / _as_typed(holding)
 
 
-def _inputs(model: Model, name: str) -> tuple[Fraction, Fraction, Fraction]:
-    """Return λ, μ/(μ+α) and EOQ²."""
-    requests, mu, alpha = paper_rates(checked_model(model), f"The {name} policy")
-    demand = units_demanded(model, requests)
-    if model.holding_cost == 0:
+class _Ingredients(NamedTuple):
+    """What both rules of thumb are made from."""
+
+    demand: Fraction  # λ
+    unavailable_share: Fraction  # μ/(μ+α)
+    squared_eoq: Fraction
+
+
+def _ingredients(system: AnySystem, name: str) -> _Ingredients:
+    """Return what the rule of thumb `name` is made from, or refuse a system that has none."""
+    terms = qr_terms_of(system)
+    requests, mu, alpha = paper_rates(system, f"The {name} policy")
+    demand = units_demanded(terms, requests)
+    if terms.holding_cost == 0:
         raise InputError(
             f"The {name} policy is undefined when holding_cost is 0, since the EOQ divides by it. "
             'Give a holding_cost above 0, or use "heuristic" or "best-qr".'
         )
-    square = squared_eoq(model.secondary_fixed_cost, demand, model.holding_cost)
-    return demand, _typed(mu) / (_typed(mu) + _typed(alpha)), square
+    square = squared_eoq(terms.secondary_fixed_cost, demand, terms.holding_cost)
+    return _Ingredients(demand, _as_typed(mu) / (_as_typed(mu) + _as_typed(alpha)), square)
 
 
-def _fitted(model: Model, name: str, rule: QRPolicy) -> QRPolicy:
-    if model.capacity is not None and max(rule.up_to, rule.q2) > model.capacity:
+def _check_capacity(system: AnySystem, name: str, rule: QRPolicy) -> None:
+    """Refuse the `rule` of the method `name` if it orders past the capacity."""
+    capacity = qr_terms_of(system).capacity
+    if capacity is not None and highest_level(rule) > capacity:
         raise InputError(
-            f"The {name} policy is {rule}, which does not fit the capacity of {model.capacity}. "
+            f"The {name} policy is {rule}, which does not fit the capacity of {capacity}. "
             'Use "heuristic" or "best-qr", which keep to it, or give a rule as Q1,Q2,R1.'
         )
-    return rule
 
 
-def _meets_target(model: Model, rule: QRPolicy) -> bool | None:
-    return None if model.fill_rate_target is None else unproved_score_of(model)(rule).missed == 0
+def _meets_target(system: AnySystem, rule: QRPolicy) -> bool | None:
+    """Return whether `rule` meets the fill rate target, or None if there is none."""
+    if qr_terms_of(system).fill_rate_target is None:
+        return None
+    return unproved_score_of(system)(rule).missed == 0
 
 
-def approximate_cost(model: Model, rule: QRPolicy) -> float:
+def approximate_cost(model: AnySystem, rule: QRPolicy) -> float:
     """Return the paper's equation 5, which reads only λ, μ, α, h and K.
 
     TC ≈ h(R1 + Q1/2)·α/(α+μ) + (Kλ/Q2 + hQ2/2)·μ/(α+μ)
     """
-    requests, mu, alpha = paper_rates(checked_model(model), "Equation 5")
-    demand, h, fixed = requests * model.mean_size, model.holding_cost, model.secondary_fixed_cost
-    up, down = h * (rule.r1 + rule.q1 / 2), fixed * demand / rule.q2 + h * rule.q2 / 2
-    return (up * alpha + down * mu) / (alpha + mu)
+    terms = qr_terms_of(model)
+    requests, mu, alpha = paper_rates(model, "Equation 5")
+    demand = requests * math.fsum(size * chance for size, chance in terms.demand_sizes.items())
+    holding, fixed = terms.holding_cost, terms.secondary_fixed_cost
+    while_available = holding * (rule.r1 + rule.q1 / 2)
+    while_unavailable = fixed * demand / rule.q2 + holding * rule.q2 / 2
+    return (while_available * alpha + while_unavailable * mu) / (alpha + mu)
 
 
-def naive(model: Model, *, top_up: bool = True) -> MethodResult:
+def naive(model: AnySystem, *, top_up: bool = True) -> MethodResult:
     """Return the paper's naive rule (1, ⌊EOQ⌋, 0), with its cost by equation 5.
 
     A quantity of 0 is raised to 1. The model must have the paper's two phases, an h above 0, and
@@ -93,13 +113,19 @@ def naive(model: Model, *, top_up: bool = True) -> MethodResult:
     >>> print(qrgap.naive(model).policy)
     (1, 53, 0)
     """
-    _, _, square = _inputs(model, "naive")
-    rule = _fitted(model, "naive", QRPolicy(1, max(1, math.isqrt(int(square))), 0, top_up))
-    estimate, meets = approximate_cost(model, rule), _meets_target(model, rule)
-    return MethodResult("naive", rule, {"top_up": rule.top_up}, estimate, meets_target=meets)
+    eoq = math.isqrt(int(_ingredients(model, "naive").squared_eoq))
+    rule = QRPolicy(1, max(1, eoq), 0, top_up)
+    _check_capacity(model, "naive", rule)
+    return MethodResult(
+        "naive",
+        rule,
+        {"top_up": rule.top_up},
+        approximate_cost=approximate_cost(model, rule),
+        meets_target=_meets_target(model, rule),
+    )
 
 
-def traditional(model: Model, *, days: float = 360, top_up: bool = True) -> MethodResult:
+def traditional(model: AnySystem, *, days: float = 360, top_up: bool = True) -> MethodResult:
     """Return the paper's traditional rule, which reorders three days' demand at one day's.
 
     Q1 = ⌈3λ/days⌉, Q2 = EOQ·μ/(μ+α) to the nearest unit but at least 1, and R1 = ⌈λ/days⌉.
@@ -125,11 +151,12 @@ def traditional(model: Model, *, days: float = 360, top_up: bool = True) -> Meth
     >>> print(qrgap.traditional(model).policy)
     (2, 4, 1)
     """
-    demand, down, square = _inputs(model, "traditional")
+    demand, unavailable_share, square = _ingredients(model, "traditional")
     days = positive("days", days)
-    daily = demand / _typed(days)
-    q2 = (math.isqrt(int(4 * square * down**2)) + 1) // 2
+    daily = demand / _as_typed(days)
+    # The nearest whole number to x is (⌊2x⌋ + 1) // 2, and ⌊2x⌋ is the whole root of 4x².
+    q2 = (math.isqrt(int(4 * square * unavailable_share**2)) + 1) // 2
     rule = QRPolicy(math.ceil(3 * daily), max(1, q2), math.ceil(daily), top_up)
+    _check_capacity(model, "traditional", rule)
     settings = {"days": days, "top_up": rule.top_up}
-    meets = _meets_target(model, _fitted(model, "traditional", rule))
-    return MethodResult("traditional", rule, settings, meets_target=meets)
+    return MethodResult("traditional", rule, settings, meets_target=_meets_target(model, rule))

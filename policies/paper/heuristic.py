@@ -15,80 +15,179 @@ import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from fractions import Fraction
+from typing import Any, NamedTuple
 
 from qrgap.ctmc.inputs.checks import positive, shown, suggestion, truth, whole
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError
-from qrgap.ctmc.systems.model import Model, checked_model
+from qrgap.ctmc.record import QRTerms
+from qrgap.ctmc.systems.kinds import AnySystem, qr_terms_of, record_of, system_from_keys
 from qrgap.mdp.unproved import Score, unproved_score_of
 from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.paper.eoq import approximate_cost, squared_eoq, units_demanded
 from qrgap.policies.paper.methods import TIE, MethodResult, Move, stock_limit, wanted_of_a_rule
 from qrgap.policies.paper.printed import printed_cost
 
-Objective = Callable[[Model, QRPolicy], float]
-Point = tuple[int, ...]  # Q1, Q2 and R1.
+# It takes the user's own model, of whatever kind, and a rule.
+Objective = Callable[[Any, QRPolicy], float]
 
 MAX_EVALUATIONS = 200_000
 _LEAST_GAIN = 1e-6  # The share of a missing fill rate that a move toward the target must gain.
 _FORMULAS: dict[str, Objective] = {"printed": printed_cost, "approximate": approximate_cost}
+_LEAD_TIME_KEYS = ("primary_lead_time", "secondary_lead_time", "lead_time_stages")
 
 
-def _scoring(
-    model: Model, objective: str | Objective, first: QRPolicy
+class _Point(NamedTuple):
+    """A place in the search. It may lie outside the rules that are allowed."""
+
+    q1: int
+    q2: int
+    r1: int
+
+    def neighbours(self, parameter: str, step: int) -> list[_Point]:
+        """Return the points with `parameter` one `step` higher, and one lower."""
+        value = getattr(self, parameter)
+        return [self._replace(**{parameter: value + change}) for change in (step, -step)]
+
+    def __str__(self) -> str:
+        return str(tuple(self))
+
+
+class _Search:
+    """The moves of Algorithm 1 so far, which have led to the point `at`."""
+
+    def __init__(
+        self, system: AnySystem, start: QRPolicy, score_of: Callable[[QRPolicy], Score]
+    ) -> None:
+        self.at = _Point(start.q1, start.q2, start.r1)
+        self.trace: list[Move] = []
+        self.scores: dict[_Point, Score] = {}
+        self._system = system
+        self._top_up = start.top_up
+        self._score_of = score_of
+        self._highest_stock = stock_limit(system)
+        self._trials = 0
+        self._move_to(self.at, step=0)
+
+    def reach_target(self, step: int) -> None:
+        """Take the move that gains the most fill rate, until the target is met."""
+        while missed := self._score(self.at).missed:
+            near = [each for name in _Point._fields for each in self.at.neighbours(name, step)]
+            least, best = min((self._score(point).missed, point) for point in near)
+            if least < missed * (1 - _LEAST_GAIN):
+                self._move_to(best, step)
+            elif step > 1:
+                step //= 2
+            else:
+                raise InputError(
+                    f"The heuristic finds no rule that {wanted_of_a_rule(self._system)}, and stops "
+                    f'at {self.at}. Give another start, or use "best-qr".'
+                )
+
+    def improve(self, parameter: str, step: int) -> None:
+        """Move `parameter` by ±`step` for as long as that lowers the objective."""
+        while True:
+            near = self.at.neighbours(parameter, step)
+            cost, best = min((self._cost(point), point) for point in near)
+            if not cost + TIE * abs(cost) < self.trace[-1].objective:
+                return
+            self.at = best
+            self.trace.append(Move(step, *best, cost))
+
+    def _move_to(self, point: _Point, step: int) -> None:
+        """Go to `point`, and add it to the trace unless its rule has no one cost."""
+        self.at = point
+        score = self._score(point)
+        if score.missed < math.inf:
+            self.trace.append(Move(step, *point, score.cost))
+
+    def _cost(self, point: _Point) -> float:
+        """Return the objective, or infinity for a rule that may not be chosen."""
+        score = self._score(point)
+        return math.inf if score.missed else score.cost
+
+    def _score(self, point: _Point) -> Score:
+        """Count a trial, and return the score of `point`. It is infinite where there is no rule."""
+        self._trials += 1
+        if self._trials > MAX_EVALUATIONS:
+            raise ConvergenceError(
+                f"The heuristic has not ended after {MAX_EVALUATIONS:,} trials. Give a smaller p, "
+                "or a step nearer the size of the orders.",
+                0.0,
+                math.inf,
+            )
+        q1, q2, r1 = point
+        if q1 < 1 or q2 < 1 or r1 < 0 or max(q1 + r1, q2) > self._highest_stock:
+            return Score(math.inf, math.inf)
+        if point not in self.scores:
+            self.scores[point] = self._score_of(QRPolicy(q1, q2, r1, self._top_up))
+            if math.isnan(self.scores[point].cost):
+                raise InputError(f"objective is NaN at {point}. Return inf to forbid a rule.")
+        return self.scores[point]
+
+
+def _scorer(
+    system: AnySystem, objective: str | Objective, first: QRPolicy
 ) -> Callable[[QRPolicy], Score]:
+    """Return the function that gives a rule's objective, and by how much it misses the target."""
     if not callable(objective) and objective == "exact":
-        return unproved_score_of(model)
-    cost_of = _formula(model, objective, first)
-    if model.is_simple:
+        return unproved_score_of(system)
+    cost_of = _formula(system, objective, first)
+    if qr_terms_of(system).moves_as_in_the_paper:  # Then every rule has a cost, and no target.
         return lambda rule: Score(float(cost_of(rule)))
-    exact = unproved_score_of(model)
+    exact = unproved_score_of(system)
     return lambda rule: Score(float(cost_of(rule)), exact(rule).missed)
 
 
 def _formula(
-    model: Model, objective: str | Objective, first: QRPolicy
+    system: AnySystem, objective: str | Objective, first: QRPolicy
 ) -> Callable[[QRPolicy], float]:
+    """Return the objective as a function of the rule, or refuse one that fails on the `first`."""
     if callable(objective):
-        return functools.partial(objective, model)
+        return functools.partial(objective, system)
     if objective not in (names := ("exact", *_FORMULAS)):
         raise InputError(f"objective is {shown(objective)}. {suggestion(objective, names)}")
     formula = _FORMULAS[objective]
     try:
-        formula(model, first)
+        formula(system, first)
     except InputError as error:
         # The formula's last sentence is a remedy for those who call it directly.
         cause = str(error).rpartition(". ")[0]
         raise InputError(f"{cause}. Use the exact objective.") from None
-    return functools.partial(formula, model)
+    return functools.partial(formula, system)
 
 
-def _peak_demand(model: Model) -> Fraction:
-    return units_demanded(model, max(map(model.demand_in, model.all_phases)))
+def _peak_demand(terms: QRTerms) -> Fraction:
+    """Return the units demanded per unit of time, in the phase with the most demand."""
+    return units_demanded(terms, terms.peak_request_rate)
 
 
-def _eoq(model: Model, fixed: float) -> int:
+def _eoq(system: AnySystem, fixed_cost: float) -> int:
     """Return ⌊EOQ⌋ at the highest demand rate, or the most that a rule may order if less."""
-    keeping = model.holding_cost or model.expiry_rate * model.waste_cost
+    terms = qr_terms_of(system)
+    keeping = terms.holding_cost or terms.expected_waste_cost
     if keeping == 0:
-        return stock_limit(model)
-    eoq = math.isqrt(int(squared_eoq(fixed, _peak_demand(model), keeping)))
-    return min(eoq, stock_limit(model))
+        return stock_limit(system)
+    eoq = math.isqrt(int(squared_eoq(fixed_cost, _peak_demand(terms), keeping)))
+    return min(eoq, stock_limit(system))
 
 
-def _default_start(model: Model, top_up: bool) -> tuple[QRPolicy, int | None]:
+def _default_start(system: AnySystem, top_up: bool) -> tuple[QRPolicy, int | None]:
     """Return the first rule, and a first step if that rule calls for its own."""
-    if lead_time := max(model.primary_lead_time, model.secondary_lead_time):
+    terms = qr_terms_of(system)
+    if terms.longer_lead_time:
         # States grow with the square of a rule's levels here, and the EOQ is far above most.
-        prompt = model.replace(primary_lead_time=0, secondary_lead_time=0, lead_time_stages=1)
-        step = min(round(_peak_demand(model) * lead_time), stock_limit(model))
+        keys = record_of(system).keys or {}
+        prompt = system_from_keys({key: keys[key] for key in keys if key not in _LEAD_TIME_KEYS})
+        step = min(round(_peak_demand(terms) * terms.longer_lead_time), stock_limit(system))
         return heuristic(prompt, top_up=top_up).policy, max(2, step)
     # From R1 = 0 the search, which moves Q1 first, builds its safety stock out of Q1 and seldom
     # undoes that.
-    eoq = _eoq(model, model.secondary_fixed_cost)
-    return QRPolicy(1, max(1, eoq), min(eoq, stock_limit(model) - 1), top_up), None
+    eoq = _eoq(system, terms.secondary_fixed_cost)
+    return QRPolicy(1, max(1, eoq), min(eoq, stock_limit(system) - 1), top_up), None
 
 
-def _start(start: QRPolicy | Sequence[int], top_up: bool) -> QRPolicy:
+def _checked_start(start: QRPolicy | Sequence[int], top_up: bool) -> QRPolicy:
+    """Return the rule with the Q1, Q2 and R1 of `start`."""
     if isinstance(start, QRPolicy):
         start = start.q1, start.q2, start.r1
     if not isinstance(start, tuple | list) or len(start) != 3:
@@ -106,28 +205,8 @@ def _steps(step: int, p: float, unit_step: bool) -> Iterator[tuple[int, bool]]:
         yield 1, False
 
 
-def _sides(at: Point, axis: int, size: int) -> list[Point]:
-    return [(*at[:axis], at[axis] + by, *at[axis + 1 :]) for by in (size, -size)]
-
-
-def _approach(
-    model: Model, at: Point, step: int, score: Callable[[Point], Score]
-) -> Iterator[tuple[int, Point]]:
-    """Yield the step and the rule of each move to the target. Each gains the most fill rate."""
-    while missed := score(at).missed:
-        sides = (side for axis in range(3) for side in _sides(at, axis, step))
-        least, side = min((score(side).missed, side) for side in sides)
-        if least < missed * (1 - _LEAST_GAIN):
-            yield step, (at := side)
-        elif not (step := step // 2):
-            raise InputError(
-                f"The heuristic finds no rule that {wanted_of_a_rule(model)}, and stops at {at}. "
-                'Give another start, or use "best-qr".'
-            )
-
-
 def heuristic(
-    model: Model,
+    model: AnySystem,
     *,
     start: QRPolicy | Sequence[int] | None = None,
     step: int | None = None,
@@ -186,58 +265,28 @@ def heuristic(
     >>> [move.q2 for move in qrgap.heuristic(model, start=(1, 40, 0), step=8).trace]
     [40, 32, 24, 28, 26]
     """
-    top, fixed = stock_limit(checked_model(model)), model.secondary_fixed_cost
+    terms = qr_terms_of(model)
     if start is None:
-        start, suited = _default_start(model, top_up)
-        step = suited if step is None else step
-    first = _start(start, top_up)
+        start, suited_step = _default_start(model, top_up)
+        step = suited_step if step is None else step
+    first = _checked_start(start, top_up)
     first.check_fit(model)
     if step is None:
-        step = max(2, _eoq(model, max(fixed, model.primary_fixed_cost)) // 10)
+        step = max(2, _eoq(model, max(terms.secondary_fixed_cost, terms.primary_fixed_cost)) // 10)
     unit_step = truth("unit_step", unit_step)
     step = whole("step", step, 1 if unit_step else 2)
     if (p := positive("p", p)) >= 1:
         raise InputError(f"p is {p:g}, so the step would not shrink. Give a number below 1.")
-    score_of = _scoring(model, objective, first)
-    scores: dict[Point, Score] = {}
-    tried = stalls = 0
 
-    def score(point: Point) -> Score:
-        nonlocal tried
-        if (tried := tried + 1) > MAX_EVALUATIONS:
-            raise ConvergenceError(
-                f"The heuristic has not ended after {MAX_EVALUATIONS:,} trials. Give a smaller p, "
-                "or a step nearer the size of the orders.",
-                0.0,
-                math.inf,
-            )
-        q1, q2, r1 = point
-        if min(q1, q2, r1 + 1) < 1 or max(q1 + r1, q2) > top:
-            return Score(math.inf, math.inf)
-        if point not in scores:
-            scores[point] = score_of(QRPolicy(q1, q2, r1, top_up))
-            if math.isnan(scores[point].cost):
-                raise InputError(f"objective is NaN at {point}. Return inf to forbid a rule.")
-        return scores[point]
+    search = _Search(model, first, _scorer(model, objective, first))
+    search.reach_target(step)
+    stalls = 0
+    for size, would_stall in _steps(step, p, unit_step):
+        if would_stall:
+            stalls += 1
+        for parameter in _Point._fields:
+            search.improve(parameter, size)
 
-    def cost(point: Point) -> float:
-        value, missed = score(point)
-        return math.inf if missed else value
-
-    begin: Point = first.q1, first.q2, first.r1
-    trace = []
-    for size, at in ((0, begin), *_approach(model, begin, step, score)):
-        if (found := score(at)).missed < math.inf:
-            trace.append(Move(size, at[0], at[1], at[2], found.cost))
-    for size, stalled in _steps(step, p, unit_step):
-        stalls += stalled
-        for axis in range(3):
-            while True:
-                value, side = min((cost(side), side) for side in _sides(at, axis, size))
-                if not value + TIE * abs(value) < trace[-1].objective:
-                    break
-                at = side
-                trace.append(Move(size, at[0], at[1], at[2], value))
     settings = {
         "start": (first.q1, first.q2, first.r1),
         "step": step,
@@ -246,9 +295,13 @@ def heuristic(
         "unit_step": unit_step,
         "top_up": first.top_up,
     }
-    rule = QRPolicy(at[0], at[1], at[2], top_up)
-    skipped = sum(each.missed > 0 for each in scores.values())
-    meets = None if model.fill_rate_target is None else True
     return MethodResult(
-        "heuristic", rule, settings, None, len(scores), tuple(trace), stalls, skipped, meets
+        "heuristic",
+        QRPolicy(*search.at, top_up),
+        settings,
+        evaluations=len(search.scores),
+        trace=tuple(search.trace),
+        stalls=stalls,
+        skipped=sum(score.missed > 0 for score in search.scores.values()),
+        meets_target=None if terms.fill_rate_target is None else True,
     )

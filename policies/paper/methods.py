@@ -12,7 +12,8 @@ from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.inputs.limits import MAX_STATES
 from qrgap.ctmc.numerics.formatting import number, plural
-from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.record import PaperRates
+from qrgap.ctmc.systems.kinds import AnySystem, qr_terms_of
 from qrgap.policies.kinds.qr_rule import QRPolicy
 
 # One cost counts as lower than another only by more than this fraction, so that rounding error
@@ -44,7 +45,7 @@ class MethodResult(Displayed):
     approximate_cost : float or None
         For the naive method, the cost by the paper's equation 5. It is not the true cost.
     evaluations : int
-        The rules that were priced on the way.
+        The rules that were evaluated on the way.
     trace : tuple of Move
         For the heuristic: the start, with a step of 0, and then every move.
     stalls : int
@@ -76,36 +77,34 @@ class MethodResult(Displayed):
     meets_target: bool | None = None
 
     def _card(self) -> Card:
-        return method_card(self)
+        return _method_card(self)
 
 
-def stock_limit(model: Model) -> int:
+def stock_limit(system: AnySystem) -> int:
     """Return the most that a rule may order up to, by the capacity and the limit on states."""
-    limit = stock_of(model, MAX_STATES // len(model.all_phases))
-    return min(limit, model.capacity or limit)
+    terms = qr_terms_of(system)
+    limit = stock_of(terms, MAX_STATES // terms.phase_count)
+    return min(limit, terms.capacity or limit)
 
 
-def wanted_of_a_rule(model: Model) -> str:
+def wanted_of_a_rule(system: AnySystem) -> str:
     """Return what a search asks of a rule before it compares its cost, for a message."""
-    if model.fill_rate_target is None:
+    target = qr_terms_of(system).fill_rate_target
+    if target is None:
         return "has one cost, whatever its start"
-    return f"meets the fill_rate_target of {model.fill_rate_target:.12g}"
+    return f"meets the fill_rate_target of {target:.12g}"
 
 
-def paper_rates(model: Model, subject: str) -> tuple[float, float, float]:
+def paper_rates(system: AnySystem, subject: str) -> PaperRates:
     """Return the rate of requests, μ and α, or refuse a model that lacks the paper's two phases."""
-    if model.phases is None:
-        return model.demand_rate, model.disruption_rate or 0.0, model.recovery_rate or 0.0
-    phases = sorted(model.all_phases, key=lambda phase: not phase.available)
-    demands = {model.demand_in(phase) for phase in phases}
-    if [phase.available for phase in phases] != [True, False] or len(demands) > 1:
+    rates = qr_terms_of(system).paper_rates
+    if rates is None:
         raise InputError(
             f"{subject} is defined only for the paper's two phases, one available and one "
             "unavailable, with one demand rate. Give disruption_rate and recovery_rate in place "
             'of phases, or use "heuristic" or "best-qr".'
         )
-    up, down = phases
-    return demands.pop(), up.rates.get(down.name, 0.0), down.rates.get(up.name, 0.0)
+    return rates
 
 
 _MOST_LISTED = 8
@@ -123,11 +122,17 @@ def _span_words(span: Sequence[int]) -> str:
     return f"in {{{', '.join(map(str, span))}}}"
 
 
+def _span_size(span: Sequence[int]) -> int:
+    """Return how many values a parameter takes in an enumeration. A tuple is (first, last)."""
+    return span[1] - span[0] + 1 if isinstance(span, tuple) else len(span)
+
+
 def _enumeration_note(found: MethodResult) -> str:
+    """Return a sentence on which rules an enumeration compared."""
     spans = {key.upper(): found.settings[key] for key in ("q1", "q2", "r1")}
     words = ", ".join(f"{key} {_span_words(span)}" for key, span in spans.items())
-    asked = math.prod(s[1] - s[0] + 1 if isinstance(s, tuple) else len(s) for s in spans.values())
-    fit = " that fit the capacity" * (found.evaluations < asked)
+    asked = math.prod(map(_span_size, spans.values()))
+    fit = " that fit the capacity" if found.evaluations < asked else ""
     if found.skipped:
         unfit = "miss the target or have" if found.meets_target else "have"
         fit += f", apart from {found.skipped:,} that {unfit} no single cost"
@@ -148,39 +153,43 @@ def method_note(found: MethodResult, true_cost: str | None) -> str:
         )
     if found.name == "traditional":
         days = number(settings["days"])
-        return f"traditional {rule} takes the unit of time to have {days} day{'s' * (days != '1')}."
+        unit = "day" if days == "1" else "days"
+        return f"traditional {rule} takes the unit of time to have {days} {unit}."
     if found.name == "enumeration":
         return _enumeration_note(found)
     moves = len(found.trace) - 1
-    guard = " Rounding would have stalled the step, so it fell by 1 instead." * bool(found.stalls)
+    stall = (
+        " Rounding would have stalled the step, so it fell by 1 instead." if found.stalls else ""
+    )
     return (
         f"heuristic {rule} is a reconstruction of Algorithm 1: {plural(moves, 'move')} "
         f"from {settings['start']}, with step {settings['step']}, p {number(settings['p'])} and "
-        f"the {settings['objective']} objective.{guard}"
+        f"the {settings['objective']} objective.{stall}"
     )
 
 
-def method_card(found: MethodResult) -> Card:
+def _method_card(found: MethodResult) -> Card:
     """Return the rule that a method gives, and how."""
-    misses = ["It misses the fill rate target."] * (found.meets_target is False)
+    misses = ["It misses the fill rate target."] if found.meets_target is False else []
     return Card(
         headline=[f"The {found.name} method gives the rule {found.policy}.", *misses],
         notes=[method_note(found, None), "qrgap.compare gives its cost and its gap."],
     )
 
 
-def _plain(setting: Any) -> Any:
+def _json_setting(setting: object) -> object:
+    """Return a method's option as JSON can hold it."""
     # A bare list of two values would read as the first and the last.
     if isinstance(setting, range | list):
         return {"values": list(setting)}
     return list(setting) if isinstance(setting, tuple) else setting
 
 
-def method_dict(found: MethodResult) -> dict[str, Any]:
+def method_dict(found: MethodResult) -> dict[str, object]:
     """Return the method's part of a policy's entry in a JSON result."""
     return {
         "name": found.name,
-        "settings": {key: _plain(value) for key, value in found.settings.items()},
+        "settings": {key: _json_setting(value) for key, value in found.settings.items()},
         "approximate_cost": found.approximate_cost,
         "evaluations": found.evaluations,
         "stalls": found.stalls,

@@ -18,13 +18,14 @@ from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics import clock
 from qrgap.ctmc.numerics.bounds import PADDING, TOLERANCE
 from qrgap.ctmc.numerics.formatting import floor, number
-from qrgap.ctmc.systems.kinds import record_of
-from qrgap.ctmc.systems.model import Model, checked_model
+from qrgap.ctmc.record import QRTerms
+from qrgap.ctmc.systems.kinds import AnySystem, qr_terms_of, record_of
 from qrgap.mdp.iteration import Progress, Reporter
 from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.optimal import Solution, optimum_view, solve
 from qrgap.policies.search.branch_and_bound import Strategy, Tree
 from qrgap.policies.search.cover import Cover, build_cover
+from qrgap.policies.search.local_strategy import LocalStrategy
 from qrgap.policies.search.regions import (
     Limit,
     Limits,
@@ -90,7 +91,7 @@ class BestQR(Displayed):
     case: int | None
     top_up: bool
     limits: Limits = field(default_factory=dict, hash=False)
-    _model: Model | None = field(default=None, repr=False, compare=False, kw_only=True)
+    _model: AnySystem | None = field(default=None, repr=False, compare=False, kw_only=True)
     _evaluation: Evaluation | None = field(default=None, repr=False, compare=False, kw_only=True)
 
     def _card(self) -> Card:
@@ -115,7 +116,7 @@ class BestQR(Displayed):
 
 
 def best_qr(
-    model: Model,
+    model: AnySystem,
     case: int | None = None,
     top_up: bool = True,
     *,
@@ -171,7 +172,7 @@ def best_qr(
     {'q1': (10, 10), 'r1': (5, None)}
     """
     callback("progress", progress)
-    limits = checked_limits(checked_model(model), q1=q1, q2=q2, r1=r1, r2=r2)
+    limits = checked_limits(model, q1=q1, q2=q2, r1=r1, r2=r2)
     root = root_region(model, case, top_up, limits)
     checked_seconds(time_limit)  # A bad limit is refused before the optimum is sought.
     return replace(search(root, solve(model), time_limit, progress), limits=limits)
@@ -188,13 +189,15 @@ def checked_seconds(time_limit: float | None, default: float = math.inf) -> floa
 
 def strategy_for(root: Region, optimal: Solution) -> Strategy:
     """Return how to search the rules of a solved model. This is the one place that picks."""
-    optimum = optimum_view(optimal).proof
+    optimum = optimum_view(optimal)
+    if not optimum.record.has_rule_bounds:
+        return LocalStrategy(root, optimal)
     if optimal.model.is_simple:
-        return SkipFreeStrategy(root, optimal, optimum)
+        return SkipFreeStrategy(root, optimal, optimum.proof)
     # Late, to keep the skip-free engine's start-up short.
     from qrgap.policies.search.general_search import GeneralStrategy
 
-    return GeneralStrategy(root, optimal, optimum)
+    return GeneralStrategy(root, optimal, optimum.proof)
 
 
 def search(
@@ -241,9 +244,10 @@ def search(
             raise
 
     if incumbent.rule is None:
-        if model.fill_rate_target is None:
+        terms = qr_terms_of(model)
+        if terms.fill_rate_target is None:
             raise _no_cost_error(incumbent.last_failure, seconds)
-        raise _missed_target_error(model, tree.is_closed, clock.now() < deadline, seconds)
+        raise _missed_target_error(terms, tree.is_closed, clock.now() < deadline, seconds)
     proved = tree.is_closed
     with clock.within(deadline + _GRACE_SECONDS):
         final = strategy.final_rule(incumbent)
@@ -276,12 +280,12 @@ def _no_cost_error(last_failure: Exception | None, seconds: float) -> Exception:
     )
 
 
-def _missed_target_error(model: Model, proved: bool, in_time: bool, seconds: float) -> NoRule:
+def _missed_target_error(terms: QRTerms, proved: bool, in_time: bool, seconds: float) -> NoRule:
     """Return the error of a search in which no rule met the fill rate target."""
-    target = f"the fill_rate_target of {model.fill_rate_target:.12g}"
+    target = f"the fill_rate_target of {terms.fill_rate_target:.12g}"
     if proved:
-        room = "" if model.capacity is None else f" within the capacity of {model.capacity}"
-        remedy = "allow more rules" if model.capacity is None else "raise the capacity"
+        room = "" if terms.capacity is None else f" within the capacity of {terms.capacity}"
+        remedy = "allow more rules" if terms.capacity is None else "raise the capacity"
         return NoRule(
             f"No rule of the kind asked for meets {target}{room}. Lower the target, or {remedy}."
         )

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Integers, to_floats
-from qrgap.ctmc.systems.model_keys import shortfall
+from qrgap.ctmc.record import shortfall
 from qrgap.mdp.general.restricted import CLOSED, cheapest_class
 from qrgap.policies.search.general_bounds import Relaxed
 from qrgap.policies.search.general_tables import RuleTables
@@ -156,7 +156,8 @@ class TableEstimator:
                 self._at_the_edge.add(rule)
             fill_rate = 1 - float(shares @ part.unserved[: len(shares)]) / self._demanded
             cost = float(shares @ plan.chain.running.real)
-            self._merits[rule] = Merit(shortfall(self._tables.model, fill_rate), cost)
+            target = self._tables.model.fill_rate_target
+            self._merits[rule] = Merit(shortfall(target, fill_rate), cost)
         return self._merits[rule]
 
     def is_in_range(self, rule: Coordinates) -> bool:

@@ -228,7 +228,8 @@ class GeneralStrategy(Strategy):
         # A cost that is itself near rounding cannot be told apart from others to the tolerance.
         width = optimal.upper_bound - optimal.lower_bound
         is_blurred = optimal.limited_by_rounding and width > _BLURRED * optimal.lower_bound
-        evaluator = EngineEvaluator(GeneralEngine(self._model), self._model, self._root)
+        engine = GeneralEngine(self._model)
+        evaluator = EngineEvaluator(engine, self._model.fill_rate_target, self._root)
         return Incumbent(evaluator, self._root, _CLOSING_GAP, 2 * width if is_blurred else 0.0)
 
     def first_rule(self, deadline: float) -> Coordinates:

@@ -13,8 +13,7 @@ from typing import NamedTuple, Protocol
 from qrgap.ctmc.evaluation import Evaluation
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, UnfitPolicy
 from qrgap.ctmc.numerics import clock
-from qrgap.ctmc.systems.model import Model
-from qrgap.ctmc.systems.model_keys import shortfall
+from qrgap.ctmc.record import shortfall
 from qrgap.mdp.engine import Engine
 from qrgap.policies.search.local_search import halving, moves_along, pattern_search, shifted
 from qrgap.policies.search.regions import R1, R2, Coordinates, Region, S, T
@@ -97,9 +96,9 @@ class Estimator(Protocol):
 class EngineEvaluator:
     """An `Evaluator` that works as `qrgap.evaluate` does, on any engine."""
 
-    def __init__(self, engine: Engine, model: Model, root: Region) -> None:
+    def __init__(self, engine: Engine, fill_rate_target: float | None, root: Region) -> None:
         self._engine = engine
-        self._model = model
+        self._target = fill_rate_target
         self._root = root
 
     def evaluate(self, rule: Coordinates, cost_to_beat: float) -> RuleCost:
@@ -109,14 +108,14 @@ class EngineEvaluator:
             return RuleCost(NO_MERIT, failure=error)
         try:
             cost, bounds = run.cost()
-            if cost > cost_to_beat and self._model.fill_rate_target is None:
+            if cost > cost_to_beat and self._target is None:
                 return RuleCost(Merit(0.0, cost), bounds.lower)
             evaluation = run.evaluation()
         except UnfitPolicy as error:  # The rule fits the model, so it has several closed classes.
             return RuleCost(NO_MERIT, math.inf, failure=error)
         except (ConvergenceError, InputError) as error:
             return RuleCost(NO_MERIT, failure=error)
-        merit = Merit(shortfall(self._model, evaluation.fill_rate or 0.0), cost)
+        merit = Merit(shortfall(self._target, evaluation.fill_rate), cost)
         if merit.shortfall:
             return RuleCost(merit, math.inf)
         return RuleCost(merit, bounds.lower, evaluation)

@@ -19,10 +19,9 @@ import numpy as np
 
 from qrgap.ctmc.inputs.checks import shown, truth, whole
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.inputs.limits import check_states
-from qrgap.ctmc.record import BACKORDERED, LOST, SERVED
-from qrgap.ctmc.skip_free.dynamics import UNBOUNDED
-from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.inputs.limits import UNBOUNDED, check_states
+from qrgap.ctmc.record import BACKORDERED, LOST, SERVED, QRTerms
+from qrgap.ctmc.systems.kinds import AnySystem, qr_terms_of
 from qrgap.policies.kinds.qr_rule import QRPolicy
 
 S, R1, T, R2 = AXES = range(4)
@@ -140,45 +139,46 @@ class Region(NamedTuple):
 
 
 def root_region(
-    model: Model, case: int | None, top_up: bool, limits: Limits | None = None
+    system: AnySystem, case: int | None, top_up: bool, limits: Limits | None = None
 ) -> Region:
     """Return the region of all the rules that are asked for, or refuse a scope that has none."""
+    terms = qr_terms_of(system)
     if isinstance(case, bool) or not isinstance(case, Real | None) or case not in (None, 1, 2, 3):
         raise InputError(f"case is {shown(case)}. Give 1, 2 or 3, or leave it out for any Case.")
     if case is not None:
         case = int(case)
     top_up = truth("top_up", top_up)
     limits = limits or {}
-    root = _region_within(model, limits, model.capacity or UNBOUNDED, case, top_up)
+    root = _region_within(terms, limits, terms.capacity or UNBOUNDED, case, top_up)
 
     kind = f" of Case {case}" if case else ""
     if limits:
         kind += f" with {limits_in_words(limits)}"
         ranges = limits.values() if root.is_empty else zip(root.low, root.high, strict=True)
         fewest_levels = max(max(first or 0, -(last or 0)) for first, last in ranges)
-        check_states(min(fewest_levels, UNBOUNDED), len(model.all_phases), f"A rule{kind}")
+        check_states(min(fewest_levels, UNBOUNDED), terms.phase_count, f"A rule{kind}")
     if not root.is_empty:
         return root
 
-    without_capacity = _region_within(model, limits, UNBOUNDED, case, top_up)
+    without_capacity = _region_within(terms, limits, UNBOUNDED, case, top_up)
     if case and without_capacity.is_empty:
-        needs = _CASES_IN_WORDS[case].format("Q2" if model.stock_outs == SERVED else "R2 + Q2")
+        needs = _CASES_IN_WORDS[case].format("Q2" if terms.stock_outs == SERVED else "R2 + Q2")
         raise InputError(
             f"There is no rule{kind}, since Case {case} needs {needs}. "
             "Widen the limits, or choose another Case."
         )
     remedy = "lower the limits" if limits else "choose another Case"
     raise InputError(
-        f"No rule{kind} fits a capacity of {model.capacity}. Raise the capacity to "
+        f"No rule{kind} fits a capacity of {terms.capacity}. Raise the capacity to "
         f"{max(without_capacity.low)}, or {remedy}."
     )
 
 
 def _region_within(
-    model: Model, limits: Limits, ceiling: int, case: int | None, top_up: bool
+    terms: QRTerms, limits: Limits, ceiling: int, case: int | None, top_up: bool
 ) -> Region:
     """Return the region of the rules that meet `limits` and order up to at most `ceiling`."""
-    allowed = {**_natural_limits(model), **limits}
+    allowed = {**_natural_limits(terms), **limits}
 
     def ends(key: str, farthest: int) -> tuple[int, int]:
         first, last = allowed[key]
@@ -199,22 +199,23 @@ def _region_within(
     return region._replace(inequalities=tuple(needed))
 
 
-def _natural_limits(model: Model) -> Limits:
-    """Return the values that each parameter can take in `model`, if it had no capacity."""
-    r1 = (None, None) if model.stock_outs == BACKORDERED else (0, None)
-    r2 = {SERVED: (0, 0), LOST: (-1, None), BACKORDERED: (None, None)}[model.stock_outs]
+def _natural_limits(terms: QRTerms) -> Limits:
+    """Return the values that each parameter can take, if there were no capacity."""
+    r1 = (None, None) if terms.stock_outs == BACKORDERED else (0, None)
+    r2 = {SERVED: (0, 0), LOST: (-1, None), BACKORDERED: (None, None)}[terms.stock_outs]
     return {"q1": (1, None), "q2": (1, None), "r1": r1, "r2": r2}
 
 
-def checked_limits(model: Model, **given: Limit) -> Limits:
+def checked_limits(system: AnySystem, **given: Limit) -> Limits:
     """Return the first and last value of each parameter that a user has limited at all."""
-    natural = _natural_limits(model)
+    terms = qr_terms_of(system)
+    natural = _natural_limits(terms)
     limits = {
         key: _checked_ends(key, limit, natural[key][0])
         for key, limit in given.items()
         if limit is not None
     }
-    if model.stock_outs == SERVED and "r2" in limits:
+    if terms.stock_outs == SERVED and "r2" in limits:
         first_r2, _ = limits.pop("r2")
         if first_r2 != 0:
             raise InputError(

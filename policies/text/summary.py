@@ -131,6 +131,8 @@ def _rule_sentence(gap: GapView, search: RuleSearch, view: ResultView) -> str:
         subject = f"A {kind}{meets} within rounding of the best"
     elif view.interrupted:
         subject = f"Not proved: the cheapest {kind} found so far{meets}"
+    elif not view.record.has_rule_bounds:
+        subject = f"The cheapest {kind} that a local search found{meets}"
     else:
         subject = f"The cheapest {kind} found in the time limit{meets}"
     opening = f"{subject}, {_named_rule(gap)}, costs {cost_text(gap)}"
@@ -324,6 +326,8 @@ def _search_note(search: RuleSearch, view: ResultView) -> str:
     claim = f"no {kind} costs less than {floor(search.lower_bound)}"
     if search.proved:
         return f"Proved: {claim}."
+    if not view.record.has_rule_bounds:
+        return f"Not proved the best: the search for a rule is local. It is proved that {claim}."
     cause = "the search did not end" if view.interrupted else "the time limit stopped the search"
     return f"Not proved: {cause}. So far, {claim}."
 

@@ -1,5 +1,6 @@
 """What every strategy shares: regions, the local search, and the loop over a bounder."""
 
+import dataclasses
 import itertools
 import math
 import random
@@ -8,6 +9,8 @@ import pytest
 
 import qrgap
 from qrgap.ctmc.numerics import clock
+from qrgap.ctmc.systems import sites
+from qrgap.ctmc.systems.kinds import record_of
 from qrgap.mdp.engines import engine_for
 from qrgap.policies.search import best_rule
 from qrgap.policies.search.branch_and_bound import Bounded, Bounder, FinalRule, Strategy
@@ -15,6 +18,7 @@ from qrgap.policies.search.incumbent import EngineEvaluator, Incumbent
 from qrgap.policies.search.local_search import descend, moves_along, pattern_search
 from qrgap.policies.search.regions import AXES, coordinates_of, root_region
 from support import close, paper_model, rule_costs, seeds
+from support.kinds import KINDS
 from support.supply_rules import rules_up_to
 
 CAPACITY = 5
@@ -74,15 +78,15 @@ class Halving(Bounder):
 
     first_start = None
 
-    def __init__(self, goal, splits):
-        self.goal, self.splits = goal, splits
+    def __init__(self, goal):
+        self.goal = goal
 
     def bound(self, region, known, start):
         if region.is_one_rule:
             return Bounded(self.goal.offer(region.low).lower_bound, None)
         axis = max(AXES, key=region.width)
         parts = region.split(axis, (region.low[axis] + region.high[axis]) // 2)
-        return Bounded(0.0, None, parts if self.splits else ())
+        return Bounded(0.0, None, parts)
 
 
 class Plain(Strategy):
@@ -90,33 +94,45 @@ class Plain(Strategy):
 
     default_seconds = math.inf
 
-    def __init__(self, root, optimal, splits):
-        self.root, self.model, self.splits = root, optimal.model, splits
+    def __init__(self, root, optimal):
+        self.root, self.model = root, optimal.model
         self.optimum_bound = optimal.lower_bound
 
     def new_incumbent(self):
-        evaluator = EngineEvaluator(engine_for(self.model), self.model, self.root)
+        evaluator = EngineEvaluator(engine_for(self.model), None, self.root)
         return Incumbent(evaluator, self.root, 1e-9, 0.0)
 
     def first_rule(self, deadline):
         return self.root.low
 
     def bounder(self, incumbent):
-        return Halving(incumbent, self.splits)
+        return Halving(incumbent)
 
     def final_rule(self, incumbent):
         return FinalRule(incumbent.rule, incumbent.cost, incumbent.evaluations[incumbent.rule])
 
 
 def test_a_further_bounder_proves_the_best_rule_through_the_same_loop(monkeypatch):
-    monkeypatch.setattr(best_rule, "strategy_for", lambda *given: Plain(*given, splits=True))
+    monkeypatch.setattr(best_rule, "strategy_for", Plain)
     costs, found = rule_costs(MODEL, CAPACITY), qrgap.best_qr(MODEL)
     assert (found.cost, found.proved) == (close(min(costs.values())), True)
     assert found.nodes == 2 * len(costs) - 1
 
 
-def test_a_bounder_that_never_splits_leaves_a_rule_that_is_not_proved(monkeypatch):
-    monkeypatch.setattr(best_rule, "strategy_for", lambda *given: Plain(*given, splits=False))
-    found = qrgap.best_qr(MODEL)
-    assert (found.policy, found.proved) == (qrgap.QRPolicy(1, 1, 0), False)
-    assert found.lower_bound == close(qrgap.solve(MODEL).cost)
+@pytest.mark.parametrize("kind", ["paper", "lost-sales", "backorders"])
+def test_a_kind_known_only_by_its_record_gets_the_methods_and_a_local_search(kind, monkeypatch):
+    model = KINDS[kind].replace(primary_fixed_cost=2)
+    record = dataclasses.replace(record_of(model), has_rule_bounds=False)
+    monkeypatch.setattr(sites, "network_record", lambda network: record)
+    other = KINDS["network"].replace(name=f"stands in for {kind}")
+    names = ["naive", "traditional", "heuristic", "enumeration:q1=6..7,q2=4..5,r1=0"]
+    proved, local = qrgap.compare(model, names), qrgap.compare(other, names)
+
+    assert [(gap.policy, gap.cost) for gap in local.policies] == [
+        (gap.policy, close(gap.cost)) for gap in proved.policies
+    ]
+    assert (local.best_qr.cost, local.best_qr.proved) == (close(proved.best_qr.cost), False)
+    assert local.best_qr.lower_bound == close(proved.optimal.cost)
+    assert local.best_qr.gap_bounds[0] <= proved.best_qr.gap <= local.best_qr.gap_bounds[1]
+    assert "time limit" not in str(local)
+    assert qrgap.best_qr(other, q1=3, q2=4, r1=1, r2=0).proved

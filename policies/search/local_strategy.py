@@ -1,0 +1,109 @@
+"""The `Strategy` for a system that has the (Q1,Q2,R1) rule, but no bounds on regions of rules.
+
+A local search starts from the rule that resembles the optimal policy, and evaluates each rule that
+it tries. Only the optimum bounds the other rules. So the rule's own gap is proved, but it is proved
+the best rule only if it is optimal, or if the limits allow no other.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from qrgap.ctmc.action_table import ActionFlows
+from qrgap.ctmc.numerics.arithmetic import Integers
+from qrgap.ctmc.numerics.bounds import TOLERANCE
+from qrgap.mdp.engines import engine_for
+from qrgap.policies.optimal import Solution, optimum_view
+from qrgap.policies.search.branch_and_bound import Bounded, Bounder, FinalRule, Goal, Strategy
+from qrgap.policies.search.incumbent import EngineEvaluator, Incumbent, Merit
+from qrgap.policies.search.regions import Coordinates, Region, S, T
+
+_DEFAULT_SECONDS = 60.0
+_CLOSING_GAP = 0.9 * TOLERANCE  # An evaluation's own bounds take the rest of the tolerance.
+_STEPS_PER_LEVEL = 4  # The first step is the first rule's higher level over this.
+# A reorder point is guessed as the position at or below which this share of the orders is placed.
+_MOST_ORDERS = 0.9
+
+
+class LocalStrategy(Strategy):
+    """Needs only an engine, and the optimal policy's orders by position."""
+
+    def __init__(self, root: Region, optimal: Solution) -> None:
+        self.default_seconds = _DEFAULT_SECONDS
+        self.optimum_bound = optimal.lower_bound
+        self._root = root
+        self._optimum = optimum_view(optimal)
+
+    def new_incumbent(self) -> Incumbent:
+        engine = engine_for(self._optimum.system)
+        evaluator = EngineEvaluator(engine, self._optimum.record.fill_rate_target, self._root)
+        return Incumbent(evaluator, self._root, _CLOSING_GAP, 0.0)
+
+    def first_rule(self, deadline: float) -> Coordinates:
+        flows = self._optimum.flows
+        return self._root.nearest(
+            (*_level_and_point(flows, "primary"), *_level_and_point(flows, "secondary"))
+        )
+
+    def search_locally(self, incumbent: Incumbent, start: Coordinates, deadline: float) -> None:
+        step = max(1, max(start[S], start[T]) // _STEPS_PER_LEVEL)
+        incumbent.search_locally(start, _ExactEstimator(incumbent), step, deadline)
+
+    def bounder(self, incumbent: Incumbent) -> Bounder[None]:
+        return _NoBounder(incumbent)
+
+    def final_rule(self, incumbent: Incumbent) -> FinalRule:
+        rule = incumbent.smallest_tied(_ExactEstimator(incumbent))
+        evaluation = incumbent.evaluations[rule]
+        return FinalRule(rule, evaluation.cost, evaluation)
+
+    def witness_bounder(self, goal: Goal) -> Bounder[None]:
+        return _NoBounder(goal)
+
+
+class _ExactEstimator:
+    """An `Estimator` with no shortcut: it offers each rule to the incumbent, which evaluates it."""
+
+    def __init__(self, incumbent: Incumbent) -> None:
+        self._incumbent = incumbent
+
+    def estimate(self, rule: Coordinates) -> Merit:
+        return self._incumbent.offer(rule).merit
+
+    def is_in_range(self, rule: Coordinates) -> bool:
+        return True
+
+
+class _NoBounder(Bounder[None]):
+    """Never splits a region, and adds nothing to the known bound unless the region is one rule."""
+
+    def __init__(self, goal: Goal) -> None:
+        self._goal = goal
+
+    @property
+    def first_start(self) -> None:
+        return None
+
+    def bound(self, region: Region, known: float, start: None) -> Bounded[None]:
+        if region.is_one_rule:
+            return Bounded(max(known, self._goal.offer(region.low).lower_bound), None)
+        return Bounded(known, None)
+
+
+def _level_and_point(flows: ActionFlows, supplier: str) -> tuple[int, int]:
+    """Return the level and the reorder point that resemble a policy's orders from `supplier`."""
+    # A system whose position is a variable lists it among the states.
+    position = flows.table.states["position"] if flows.position is None else flows.position
+    units = flows.table.steps.get(supplier, np.zeros_like(position))
+    orders = (units > 0) & (flows.flows > 0)
+    if not orders.any():
+        never = int(position.min()) - 1
+        return never + 1, never
+
+    def quantile(values: Integers, share: float) -> int:
+        """Return the least of `values` that is not exceeded in this share of the orders."""
+        ascending = np.argsort(values[orders])
+        total = np.cumsum(flows.flows[orders][ascending])
+        return int(values[orders][ascending][np.searchsorted(total, share * total[-1])])
+
+    return quantile(position + units, 0.5), quantile(position, _MOST_ORDERS)
