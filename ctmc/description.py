@@ -80,9 +80,11 @@ class Ranges:
         """Return `opening` with the ranges, and then a warning if an end is reached."""
         spans = (f"{name} {span[0]:,} to {span[-1]:,}" for name, span in self.variables.items())
         scope = f"{opening} within these ranges: {', '.join(spans)}."
-        if not self.ends:
+        # A variable that is only 0 or 1 is a switch, which has no wider range to try.
+        reached = {name: own for name, own in self.ends.items() if self.variables[name] != range(2)}
+        if not reached:
             return [scope]
-        ends = ", ".join(f"{name} = {end:,}" for name, own in self.ends.items() for end in own)
+        ends = ", ".join(f"{name} = {end:,}" for name, own in reached.items() for end in own)
         return [
             scope,
             f"The optimal policy reaches the end of a range ({ends}). Unless that is a real limit, "

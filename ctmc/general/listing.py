@@ -94,7 +94,6 @@ def range_ends(plan: TabulatedPolicy) -> dict[str, tuple[int, ...]]:
     """Return, for each variable that an action moves, the ends of its range that recur.
 
     A lower end counts only if an action moves toward it, since most things stop at 0 by nature.
-    A variable that is only 0 or 1 is a switch, which has no wider range to try.
     """
     tables, grid = plan.tables, plan.tables.grid
     parts = components(plan.chain.first, plan.chain.to)
@@ -104,8 +103,6 @@ def range_ends(plan: TabulatedPolicy) -> dict[str, tuple[int, ...]]:
     for action, (n, after, _) in zip(tables.system.actions, plan.actions(entries), strict=True):
         for name, change in action.step.items():
             span, found = grid.ranges[name], ends.setdefault(name, set())
-            if span == range(2):
-                continue
             resting = grid.values(name, tables.row_cells[recurrent])
             # Where a further step would not fit, the end is in the way even if it is not met.
             further = grid.values(name, tables.actions.cell[after[n > 0]]) + change

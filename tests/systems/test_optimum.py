@@ -100,15 +100,17 @@ def test_a_range_that_is_too_short_is_reported():
     assert qrgap.solve(paper_system(top=300)).range_ends == {"stock": (300,)}
 
 
-@pytest.mark.parametrize(("values", "ends"), [(2, {}), (3, {"on": (2,)})])
-def test_a_switch_gets_no_warning_about_its_range(values, ends):
+@pytest.mark.parametrize(("values", "is_warned"), [(2, False), (3, True)])
+def test_a_switch_gets_no_warning_about_its_range(values, is_warned):
     system = qrgap.System(
         {"on": range(values)},
         [qrgap.Event("fails", 1, {"on": 0})],
         [qrgap.Action("start", {"on": 1})],
         cost_rate=lambda s: 5 - s.on,
     )
-    assert qrgap.solve(system).range_ends == ends
+    solution = qrgap.solve(system)
+    assert solution.range_ends == {"on": (values - 1,)}
+    assert ("the end of a range" in str(solution)) == is_warned
 
 
 def test_a_cost_of_zero_is_exact_only_if_nothing_is_ever_paid():
