@@ -78,6 +78,7 @@ class SystemRecord:
 
     name: str | None
     family: Family  # Its dynamics, at every size.
+    solves_quickly: bool = False  # Whether hundreds of its variants can be solved in seconds.
     may_have_ranges: bool = True  # Whether its optimum may be proved only within stated ranges.
 
     # How it is stored.

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 
 import click
 
-from qrgap import __version__
 from qrgap.cli.fit import report_reading, takes_fit
 from qrgap.cli.options import (
     POLICY_HELP,
@@ -20,9 +19,7 @@ from qrgap.cli.progress import working
 from qrgap.io.formats.documents import to_json
 
 if TYPE_CHECKING:
-    from qrgap.records.fitting import Fit
-
-FORMAT, VERSION = "qrgap.doubt", 1
+    from qrgap.records.fitting import Estimates
 
 
 @click.command("doubt", short_help="What a rule loses because the rates are estimates.")
@@ -34,7 +31,7 @@ FORMAT, VERSION = "qrgap.doubt", 1
 @json_option
 @model_flags
 def command(
-    found: Fit,
+    estimates: Estimates,
     drug: str | None,
     base: str | None,
     keys: dict[str, object],
@@ -55,12 +52,11 @@ def command(
       qrgap doubt shortages.csv --from 2016-01-01 --to 2024-01-01 --by drug --drug Heparin \\
                   --demand-rate 720 --holding-cost 1 --secondary-fixed-cost 1000
     """
-    from qrgap.records.doubting import doubted
+    from qrgap.records.doubting import estimate_gaps
 
     notes: list[str] = []  # A refusal stands alone.
     with working() as status:
         settings = parse_policy(policy), draws, seed, time_limit
-        result = doubted(found, drug, base, keys, *settings, status.show, notes.append)
-    report_reading(found, notes, in_full=False)
-    head = {"format": FORMAT, "version": VERSION, "qrgap_version": __version__}
-    click.echo(to_json(head | result._document()).rstrip() if as_json else str(result))
+        result = estimate_gaps(estimates, drug, base, keys, *settings, status.show, notes.append)
+    report_reading(estimates, notes, in_full=False)
+    click.echo(to_json(result.to_dict()).rstrip() if as_json else str(result))

@@ -14,28 +14,20 @@ from qrgap.cli.options import (
     check_not_output,
     model_flags,
     output_option,
+    split_pairs,
     take_model_flags,
 )
 from qrgap.cli.progress import note
-from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import printable
 from qrgap.io.formats.documents import DOCUMENT_EXTENSIONS, ROW_EXTENSIONS
 
 if TYPE_CHECKING:
-    from qrgap.records.fitting import Fit
-
-
-def _pair(text: str) -> tuple[str, str]:
-    """Return the column and the values in one --where."""
-    column, equals, values = text.partition("=")
-    if not equals:
-        raise InputError(f"--where is {shown(text)}. Give COLUMN=VALUES, such as route=oral,nasal.")
-    return column, values
+    from qrgap.records.fitting import Estimates
 
 
 def takes_fit(command: Command) -> Command:
-    """Give `command` a fit, and the `drug`, the `base` and the `keys` that make a model of it."""
+    """Give `command` the estimates, and the `drug`, `base` and `keys` that make them a model."""
 
     @click.argument("shortages")
     @click.option("--from", "first", metavar="DATE", required=True, help="The records' first day.")
@@ -69,26 +61,28 @@ def takes_fit(command: Command) -> Command:
     )
     @functools.wraps(command)
     def with_fit(shortages: str, first: str, last: str, **arguments: Any) -> None:
-        from qrgap.records.fitting import FitOptions, demand_source, fitted
+        from qrgap.records.fitting import FitOptions, demand_source, read_estimates
 
         keys = take_model_flags(arguments)
-        arguments["where"] = list(map(_pair, arguments["where"]))
+        arguments["where"] = split_pairs(
+            "--where", "COLUMN=VALUES, such as route=oral,nasal", arguments["where"]
+        )
         names = [field.name for field in dataclasses.fields(FitOptions)]
         options = FitOptions(**{name: arguments.pop(name) for name in names})
         for path in (shortages, arguments["base"], demand_source(options.demand)[0]):
             if path:
                 check_not_output(str(path))
-        command(fitted(shortages, (first, last), options), keys=keys, **arguments)
+        command(read_estimates(shortages, (first, last), options), keys=keys, **arguments)
 
     return with_fit
 
 
-def report_reading(found: Fit, more: list[str], in_full: bool) -> None:
+def report_reading(estimates: Estimates, more: list[str], in_full: bool) -> None:
     """Say how the records were read. `in_full` names every row that was merged or set aside."""
     from qrgap.io.reading.tabular import listed_rows
 
     listed = functools.partial(listed_rows, most=sys.maxsize) if in_full else listed_rows
-    for message in (*found.notes, *found._row_notes(listed), found._tally(), *more):
+    for message in (*estimates.notes, *estimates.row_notes(listed), estimates.tally_note(), *more):
         note(message)
 
 
@@ -108,7 +102,7 @@ def _write(path: str, header: list[str], lines: list[list[object]]) -> None:
 )
 @model_flags
 def command(
-    found: Fit,
+    estimates: Estimates,
     drug: str | None,
     base: str | None,
     keys: dict[str, object],
@@ -142,16 +136,16 @@ def command(
             "FILE. To select rows use --where, and give a table's costs to qrgap sweep."
         )
     notes: list[str] = []
-    model = save_model and found._model(drug, base, keys, notes.append)
-    report_reading(found, notes, in_full=rows is None)
-    header, lines = found._lines()
+    model = save_model and estimates.model(drug, base, keys, notes.append)
+    report_reading(estimates, notes, in_full=rows is None)
+    header, lines = estimates.table_rows()
     if output is None:
         write_delimited(sys.stdout, [header, *lines])
         sys.stdout.flush()
     else:
         _write(output, header, lines)
     if rows is not None:
-        _write(rows, *found._row_lines())
+        _write(rows, *estimates.outcome_rows())
     if model and save_model:
         models.save_model(model, save_model)
     if written := [printable(path) for path in (output, rows, save_model) if path]:

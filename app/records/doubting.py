@@ -25,7 +25,9 @@ from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.numerics.formatting import number
 from qrgap.ctmc.policy import Policy
 from qrgap.ctmc.record import BACKORDERED, LOST, SERVED
+from qrgap.ctmc.systems.kinds import record_of
 from qrgap.ctmc.systems.model import Model
+from qrgap.io.formats.documents import json_keys, result_heading
 from qrgap.io.formats.models import base_keys
 from qrgap.io.reading.rows import Notify
 from qrgap.mdp.engines import engine_for
@@ -34,19 +36,21 @@ from qrgap.policies.named import Wanted, labelled_policies, resolve
 from qrgap.policies.optimal import solve
 from qrgap.policies.search.best_rule import best_qr, checked_seconds
 from qrgap.policies.search.local_search import Place, descend
-from qrgap.records.fitting import Base, Fit
+from qrgap.records.fitting import Base, Estimates, Fit, estimates_of
 from qrgap.records.rates import Rate, rate_words
 from qrgap.sweeps.assumptions import caveats
 
 if TYPE_CHECKING:
     import pandas as pd
 
+FORMAT, VERSION = "qrgap.doubt", 1
 _DRAWS, _DRAWS_IF_SLOW, _FEWEST_DRAWS, _MOST_DRAWS = 400, 40, 10, 100_000
-_SEARCH_SHARE = 1 / 4
-_SECONDS = 60.0
+_SEARCH_SHARE = 1 / 4  # The draws of the search for a hedged rule, as a share of those reported.
+_SECONDS = 60.0  # For each search, by default.
 _GAP_FIELDS = ("gap_at_estimates", "mean_gap", "median_gap", "high_gap")  # Of a `Spread`.
 # The share of the models in which the rule may miss a fill rate target.
 _MOST_MISSES = 0.05
+# The least (Q1, Q2, R1, R2) that is searched. Where demand is always served there is no R2.
 _LEAST_RULE = {
     SERVED: (1, 1, 0),
     LOST: (1, 1, 0, -1),
@@ -148,8 +152,8 @@ class Doubt(Displayed):
 
         return pd.DataFrame(self._columns(), dtype=float)
 
-    def _document(self) -> dict[str, object]:
-        """Return what ``doubt --json`` prints."""
+    def to_dict(self) -> dict[str, object]:
+        """Return what ``qrgap doubt --json`` prints."""
 
         def entry(spread: Spread) -> dict[str, object]:
             figures = {key: getattr(spread, key) for key in (*_GAP_FIELDS, "mean_cost", "misses")}
@@ -160,7 +164,8 @@ class Doubt(Displayed):
             k: {"estimate": r.value, "low": r.low, "high": r.high} for k, r in self._rates.items()
         }
         return {
-            "model": self.model.to_dict(),
+            **result_heading(FORMAT, VERSION),
+            "model": json_keys(self.model.to_dict()),
             "rates": rates,
             "chosen": {"name": self._label, **entry(self.chosen)},
             "hedged": entry(self.hedged),
@@ -170,10 +175,33 @@ class Doubt(Displayed):
         }
 
     def _card(self) -> Card:
-        return _doubt_card(self)
+        """Return the gaps of the chosen policy and of the hedged rule."""
+        chosen, hedged, has_target = self.chosen, self.hedged, self.model.fill_rate_target
+        name = str(chosen.policy) if isinstance(chosen.policy, QRPolicy) else shown(self._label)
+        headline = [f"Estimated: over the plausible rates, {name} {_loss(chosen)}."]
+        if hedged.policy != chosen.policy:
+            headline.append(f"The hedged rule {hedged.policy} {_loss(hedged)}.")
+        header = ["Gap", "At the estimates", "Mean", "Median", "95th percentile", "Mean cost"]
+        rows = [
+            [
+                label,
+                *(_percent(getattr(spread, key)) for key in _GAP_FIELDS),
+                number(spread.mean_cost, max(3, len(f"{spread.mean_cost:.0f}"))),
+                _percent(spread.misses),
+            ]
+            for label, spread in ((f"chosen {name}", chosen), (f"hedged {hedged.policy}", hedged))
+        ]
+        return Card(
+            name=self.model.name,
+            headline=headline,
+            rows=[row if has_target else row[:-1] for row in ([*header, "Misses target"], *rows)],
+            heading="In doubt, per year, with 95% intervals",
+            clauses=[f"{key} {rate_words(rate)}" for key, rate in self._rates.items()],
+            notes=self.notes,
+        )
 
 
-def _models(
+def _drawn_models(
     model: Model, rates: Mapping[str, Rate], count: int, seed: Sequence[int], centred: bool = False
 ) -> list[Model]:
     """Return models whose rates are a Latin hypercube: one draw from each equal slice of each.
@@ -188,7 +216,7 @@ def _models(
     return [model.replace(**{key: drawn[key][i] for key in drawn}) for i in range(count)]
 
 
-def _solved(model: Model, keys: Sequence[str]) -> Solved:
+def _solve_draw(model: Model, keys: Sequence[str]) -> Solved:
     """Solve a model. A refusal names the values of its drawn `keys`."""
     with located(f"At {' and '.join(f'{key} = {getattr(model, key):.3g}' for key in keys)}"):
         if (optimal := solve(model)).lower_bound <= 0:
@@ -252,17 +280,38 @@ def _spread(policy: Policy, centre: Solved, solved: Sequence[Solved]) -> Spread:
     return Spread(policy, first, mean, median, high, cost, 1 - len(met) / len(gaps), tuple(gaps))
 
 
-def _count(draws: object, model: Model) -> int:
+def _draw_count(draws: object, model: Model) -> int:
     """Return the number of draws: as given, or else the default for this kind of model."""
     if draws is None:
-        return _DRAWS if model.is_simple else _DRAWS_IF_SLOW
+        return _DRAWS if record_of(model).solves_quickly else _DRAWS_IF_SLOW
     if (count := whole("draws", draws, _FEWEST_DRAWS)) > _MOST_DRAWS:
         raise LimitError(f"draws is {count:,}, and the limit is {_MOST_DRAWS:,}. Give fewer.")
     return count
 
 
-def doubted(
-    fit: Fit,
+def _is_better(hedged: Spread, chosen: Spread) -> bool:
+    """Return whether the hedged rule misses a target less often, or else has a lower mean gap."""
+    hedged_misses, chosen_misses = (max(each.misses, _MOST_MISSES) for each in (hedged, chosen))
+    if hedged_misses != chosen_misses:
+        return hedged_misses < chosen_misses
+    return (hedged.mean_gap or 0) < (chosen.mean_gap or 0) - TOLERANCE
+
+
+def _search_note(model: Model, draws: int, ended: bool, is_better: bool) -> str:
+    """Return how the hedged rule was sought, and how that search ended."""
+    aim = "the least mean gap"
+    if model.fill_rate_target:
+        aim += f" among rules that meet the target in {1 - _MOST_MISSES:.0%} of draws"
+    note = f"The hedged rule is from a local search for {aim}, on {draws} further draws."
+    if not ended:
+        note += " The time limit cut it short."
+    if not is_better:
+        note += " It found none better than the chosen rule."
+    return note
+
+
+def estimate_gaps(
+    estimates: Estimates,
     drug: str | None,
     base: Base,
     keys: Mapping[str, object],
@@ -274,17 +323,19 @@ def doubted(
     notify: Notify,
 ) -> Doubt:
     """Do the work of `doubt`. `notify` is told of rates that come from the base."""
-    model, given = fit._model(drug, base, keys, notify), base_keys(keys)
-    estimated = fit._named(drug)[1].rates
+    model, given = estimates.model(drug, base, keys, notify), base_keys(keys)
+    estimated = estimates.drug_named(drug)[1].rates
     rates = {key: r for key, r in estimated.items() if r.value is not None and key not in given}
     if not rates:
         raise InputError(
             "No rate of the model is an estimate, so none is in doubt. Use qrgap solve."
         )
-    count, seed = _count(draws, model), whole("seed", seed, 0)
-    seconds, (label, wanted), notes = checked_seconds(time_limit, _SECONDS), labelled, []
+    count, seed = _draw_count(draws, model), whole("seed", seed, 0)
+    seconds = checked_seconds(time_limit, _SECONDS)
+    label, wanted = labelled
+    notes = []
     policy = None if wanted == "best-qr" else resolve(model, wanted)
-    centre = _solved(model, list(rates))
+    centre = _solve_draw(model, list(rates))
     if not isinstance(start := policy, QRPolicy):
         progress("the best rule at the estimates")
         found = best_qr(model, time_limit=seconds)
@@ -294,33 +345,22 @@ def doubted(
             notes.append(f"The chosen rule is {kind} at the estimates.")
     policy = policy or start
     centre.evaluate(policy)  # A policy that does not fit is refused before the long work.
-    own = max(_FEWEST_DRAWS, min(round(count * _SEARCH_SHARE), _DRAWS))
-    models = _models(model, rates, count, (seed, 0))
-    models += _models(model, rates, own, (seed, 1), centred=True)
+    search_count = max(_FEWEST_DRAWS, min(round(count * _SEARCH_SHARE), _DRAWS))
+    models = _drawn_models(model, rates, count, (seed, 0))
+    models += _drawn_models(model, rates, search_count, (seed, 1), centred=True)
     solved: list[Solved] = []
     for each in models:
         progress(f"{len(solved):,} of {len(models):,} draws solved")
-        solved.append(_solved(each, list(rates)))
+        solved.append(_solve_draw(each, list(rates)))
     rule, ended = _hedged_rule(
         solved[count:], start, seconds, lambda tried: progress(f"rules tried: {tried:,}")
     )
     chosen, hedged = (_spread(each, centre, solved[:count]) for each in (policy, rule))
-    ours, theirs = (
-        (max(each.misses, _MOST_MISSES), each.mean_gap or 0) for each in (hedged, chosen)
-    )
-    is_better = ours < (theirs[0], theirs[1] - TOLERANCE)
+    is_better = _is_better(hedged, chosen)
     if not is_better and isinstance(policy, QRPolicy):
         hedged = chosen
-    aim = "the least mean gap"
-    if model.fill_rate_target:
-        aim += f" among rules that meet the target in {1 - _MOST_MISSES:.0%} of draws"
-    search = f"The hedged rule is from a local search for {aim}, on {own} further draws."
-    if not ended:
-        search += " The time limit cut it short."
-    if not is_better:
-        search += " It found none better than the chosen rule."
     notes += [
-        search,
+        _search_note(model, search_count, ended, is_better),
         f"These are estimates from {count:,} draws with seed {seed}, and no bounds. Each gap is to "
         "an optimum that knows the draw's rates. The model's other keys are taken as exact.",
         *filter(None, [caveats(model.to_dict(), ())]),
@@ -384,39 +424,11 @@ def doubt(
     >>> result.chosen.gap_at_estimates < 1e-9 < result.chosen.mean_gap
     True
     """
-    if not isinstance(fit, Fit):
-        raise InputError(f"fit is {shown(fit)}. Give what qrgap.fit returns.")
+    estimates = estimates_of(fit)
     callback("progress", progress)
     (labelled,) = labelled_policies([policy])
     settings = draws, seed, time_limit, progress or (lambda _: None)
-    return doubted(fit, drug, base, keys, labelled, *settings, warn)
-
-
-def _doubt_card(doubt: Doubt) -> Card:
-    """Return the gaps of the chosen policy and of the hedged rule."""
-    chosen, hedged, has_target = doubt.chosen, doubt.hedged, doubt.model.fill_rate_target
-    name = str(chosen.policy) if isinstance(chosen.policy, QRPolicy) else shown(doubt._label)
-    headline = [f"Estimated: over the plausible rates, {name} {_loss(chosen)}."]
-    if hedged.policy != chosen.policy:
-        headline.append(f"The hedged rule {hedged.policy} {_loss(hedged)}.")
-    header = ["Gap", "At the estimates", "Mean", "Median", "95th percentile", "Mean cost"]
-    rows = [
-        [
-            label,
-            *(_percent(getattr(spread, key)) for key in _GAP_FIELDS),
-            number(spread.mean_cost, max(3, len(f"{spread.mean_cost:.0f}"))),
-            _percent(spread.misses),
-        ]
-        for label, spread in ((f"chosen {name}", chosen), (f"hedged {hedged.policy}", hedged))
-    ]
-    return Card(
-        name=doubt.model.name,
-        headline=headline,
-        rows=[row if has_target else row[:-1] for row in ([*header, "Misses target"], *rows)],
-        heading="In doubt, per year, with 95% intervals",
-        clauses=[f"{key} {rate_words(rate)}" for key, rate in doubt._rates.items()],
-        notes=doubt.notes,
-    )
+    return estimate_gaps(estimates, drug, base, keys, labelled, *settings, warn)
 
 
 def _percent(share: float | None) -> str:

@@ -59,6 +59,105 @@ class FitOptions:
     decimal: str | None
 
 
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """All that was estimated from the records. `Fit` shows it to users, and documents it."""
+
+    window: tuple[datetime.datetime, datetime.datetime]
+    by: str | None
+    notes: tuple[str, ...]
+    place: str  # The name of the table of shortages, for messages.
+    drugs: Mapping[str, Drug]
+    outcomes: Sequence[RowOutcome]
+
+    def table_rows(self) -> tuple[list[str], list[list[object]]]:
+        """Return the header and the rows of `Fit.table`."""
+        cells = {name: drug.cells() for name, drug in self.drugs.items()}
+        header = list(next(iter(cells.values())))
+        if self.by is None:
+            return header, [list(own.values()) for own in cells.values()]
+        # A sweep would take the drugs' names for a key's values.
+        first = f"input_{self.by}" if key_of(self.by) or self.by in header else self.by
+        return [first, *header], [[name, *own.values()] for name, own in cells.items()]
+
+    def outcome_rows(self) -> tuple[list[str], list[list[object]]]:
+        """Return the header and the rows of `Fit.rows`."""
+        rows: list[list[object]] = [[f.row, f.drug, f.outcome, f.why] for f in self.outcomes]
+        return ["row", "drug", "outcome", "reason"], rows
+
+    def drug_named(self, drug: object) -> tuple[str, Drug]:
+        """Return the name and the estimates of one drug, or of the only one if `drug` is None."""
+        if drug is None and len(self.drugs) == 1:
+            return next(iter(self.drugs.items()))
+        if self.by is None:
+            raise InputError(f"drug is {shown(drug)}, but the fit has no drugs. Fit it with --by.")
+        for name, own in self.drugs.items():
+            if drug is not None and folded(name) == folded(drug):
+                return name, own
+        hint = suggestion("" if drug is None else drug, self.drugs)
+        if len(self.drugs) > SHOWN_DRUGS and not hint.startswith("Did"):
+            hint = f"Give one of the {len(self.drugs):,}, such as {shown(next(iter(self.drugs)))}."
+        fault = "Name one drug, with --drug" if drug is None else f"No drug is {shown(drug)}"
+        raise InputError(f"{fault}. {hint}")
+
+    def model(self, drug: object, base: Base, keys: Mapping[str, object], notify: Notify) -> Model:
+        """Do the work of `Fit.model`. `notify` is told of rates that come from the base."""
+        name, own = self.drug_named(drug)
+        given, fallback = base_keys(keys), base_keys(base)
+        if "sites" in fallback:
+            raise InputError("The base has sites. Give the keys of one hospital.")
+        whose = f" of {shown(name)}" if name else ""
+        blank = [key for key, rate in own.rates.items() if rate.value is None and key not in given]
+        for key in blank:
+            why = next(r for r in own.remarks() if r.startswith(key)).removeprefix(key)
+            if fallback.get(key) is None:
+                pool = "" if key == "demand_rate" else ", or use --pool"
+                raise InputError(f"The {key}{whose}{why}. Give it a value{pool}.")
+            used, high = fallback[key], own.rates[key].high
+            is_above = high and isinstance(used, int | float) and used > high
+            against = f", though the records put it below {high:.3g}" if is_above else ""
+            notify(f"the {key}{whose}{why}. The base's {shown(used)} is used{against}.")
+        sizes = (own.demand and own.demand.sizes) or {1: 1.0}
+        if "demand_rate" in given and "demand_sizes" not in given and list(sizes) != [1]:
+            mean = sum(size * share for size, share in sizes.items())
+            notify(
+                f"the given demand_rate counts requests, of the estimated {mean:.3g} units each on "
+                "average. For single units, leave out --demand."
+            )
+        named = {"name": name} if name else {}
+        return Model(**{**fallback, **named, **own.keys, **given})
+
+    def row_notes(self, listed: Callable[[list[int]], str] = listed_rows) -> list[str]:
+        """Return a note on the rows that were merged or set aside, as `listed` names them."""
+        return [f"{self.place}: {note}" for note in changed_rows(self.outcomes, listed)]
+
+    def tally_note(self) -> str:
+        """Return a note on how many rows had each outcome."""
+        return f"{self.place}: {tally(self.outcomes)}"
+
+    def card(self) -> Card:
+        """Return each drug's rates with their intervals, and what became of the rows."""
+        drugs = list(self.drugs.items())[:SHOWN_DRUGS]
+        first = drugs[0][1]
+        header = [self.by or "", *(f"{key} (95%)" for key in first.rates), "Begun", "Ended"]
+        rows = [[*header, *(names.cv for names in SIDES)]]
+        notes = []
+        if more := len(self.drugs) - len(drugs):
+            notes.append(f"{more:,} more drugs are in .table.")
+        for name, own in drugs:
+            counts = (f"{side.periods.events:,}" for side in own.sides)
+            cvs = ("" if side.cv is None else f"{side.cv:.2f}" for side in own.sides)
+            rows.append([name, *map(rate_words, own.rates.values()), *counts, *cvs])
+            notes += [f"{name}: {remark}." if name else f"{remark}." for remark in own.remarks()]
+        kind = "Pooled estimates" if first.is_pooled else "Estimates"
+        return Card(
+            headline=[f"{kind} per year, from {' to '.join(map(written, self.window))}."],
+            rows=[row[1:] for row in rows] if self.by is None else rows,
+            text_columns=0 if self.by is None else 1,
+            notes=[*notes, *self.notes, self.tally_note()],
+        )
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Displayed):
     """Rates per year, estimated from records. `fit` returns one.
@@ -92,52 +191,18 @@ class Fit(Displayed):
     window: tuple[datetime.datetime, datetime.datetime]
     by: str | None
     notes: tuple[str, ...]
-    _place: str = field(kw_only=True)
-    _drugs: Mapping[str, Drug] = field(kw_only=True)
-    _outcomes: Sequence[RowOutcome] = field(kw_only=True)
-
-    def _lines(self) -> tuple[list[str], list[list[object]]]:
-        """Return the header and the rows of `table`."""
-        cells = {name: drug.cells() for name, drug in self._drugs.items()}
-        header = list(next(iter(cells.values())))
-        if self.by is None:
-            return header, [list(own.values()) for own in cells.values()]
-        # A sweep would take the drugs' names for a key's values.
-        first = f"input_{self.by}" if key_of(self.by) or self.by in header else self.by
-        return [first, *header], [[name, *own.values()] for name, own in cells.items()]
-
-    def _row_lines(self) -> tuple[list[str], list[list[object]]]:
-        """Return the header and the rows of `rows`."""
-        rows: list[list[object]] = [[f.row, f.drug, f.outcome, f.why] for f in self._outcomes]
-        return ["row", "drug", "outcome", "reason"], rows
+    _estimates: Estimates = field(kw_only=True)
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        frame = _frame(*self._lines())
+        frame = _frame(*self._estimates.table_rows())
         results = frame.columns if self.by is None else frame.columns[1:]
         blank = [name for name in results if frame[name].isna().all()]
         return frame.astype(dict.fromkeys(blank, float))
 
     @cached_property
     def rows(self) -> pd.DataFrame:
-        return _frame(*self._row_lines())
-
-    def _named(self, drug: object) -> tuple[str, Drug]:
-        """Return the name and the estimates of one drug, or of the only one if `drug` is None."""
-        if drug is None and len(self._drugs) == 1:
-            return next(iter(self._drugs.items()))
-        if self.by is None:
-            raise InputError(f"drug is {shown(drug)}, but the fit has no drugs. Fit it with --by.")
-        for name, own in self._drugs.items():
-            if drug is not None and folded(name) == folded(drug):
-                return name, own
-        hint = suggestion("" if drug is None else drug, self._drugs)
-        if len(self._drugs) > SHOWN_DRUGS and not hint.startswith("Did"):
-            hint = (
-                f"Give one of the {len(self._drugs):,}, such as {shown(next(iter(self._drugs)))}."
-            )
-        fault = "Name one drug, with --drug" if drug is None else f"No drug is {shown(drug)}"
-        raise InputError(f"{fault}. {hint}")
+        return _frame(*self._estimates.outcome_rows())
 
     def model(self, drug: str | None = None, base: Base = None, **keys: object) -> Model:
         """Return a drug's model, at the estimates. Its unit of time is the year.
@@ -162,68 +227,21 @@ class Fit(Displayed):
         >>> model.recovery_rate == found.table.recovery_rate[0].item()
         True
         """
-        return self._model(drug, base, keys, warn)
-
-    def _model(self, drug: object, base: Base, keys: Mapping[str, object], notify: Notify) -> Model:
-        """Do the work of `model`. `notify` is told of rates that come from the base."""
-        name, own = self._named(drug)
-        given, fallback = base_keys(keys), base_keys(base)
-        if "sites" in fallback:
-            raise InputError("The base has sites. Give the keys of one hospital.")
-        whose = f" of {shown(name)}" if name else ""
-        blank = [key for key, rate in own.rates.items() if rate.value is None and key not in given]
-        for key in blank:
-            why = next(r for r in own.remarks() if r.startswith(key)).removeprefix(key)
-            if fallback.get(key) is None:
-                pool = "" if key == "demand_rate" else ", or use --pool"
-                raise InputError(f"The {key}{whose}{why}. Give it a value{pool}.")
-            used, high = fallback[key], own.rates[key].high
-            is_above = high and isinstance(used, int | float) and used > high
-            against = f", though the records put it below {high:.3g}" if is_above else ""
-            notify(f"the {key}{whose}{why}. The base's {shown(used)} is used{against}.")
-        sizes = (own.demand and own.demand.sizes) or {1: 1.0}
-        if "demand_rate" in given and "demand_sizes" not in given and list(sizes) != [1]:
-            mean = sum(size * share for size, share in sizes.items())
-            notify(
-                f"the given demand_rate counts requests, of the estimated {mean:.3g} units each on "
-                "average. For single units, leave out --demand."
-            )
-        named = {"name": name} if name else {}
-        return Model(**{**fallback, **named, **own.keys, **given})
-
-    def _row_notes(self, listed: Callable[[list[int]], str] = listed_rows) -> list[str]:
-        """Return a note on the rows that were merged or set aside, as `listed` names them."""
-        return [f"{self._place}: {note}" for note in changed_rows(self._outcomes, listed)]
-
-    def _tally(self) -> str:
-        """Return a note on how many rows had each outcome."""
-        return f"{self._place}: {tally(self._outcomes)}"
+        return self._estimates.model(drug, base, keys, warn)
 
     def _card(self) -> Card:
-        """Return each drug's rates with their intervals, and what became of the rows."""
-        drugs = list(self._drugs.items())[:SHOWN_DRUGS]
-        first = drugs[0][1]
-        header = [self.by or "", *(f"{key} (95%)" for key in first.rates), "Begun", "Ended"]
-        rows = [[*header, *(names.cv for names in SIDES)]]
-        notes = []
-        if more := len(self._drugs) - len(drugs):
-            notes.append(f"{more:,} more drugs are in .table.")
-        for name, own in drugs:
-            counts = (f"{side.periods.events:,}" for side in own.sides)
-            cvs = ("" if side.cv is None else f"{side.cv:.2f}" for side in own.sides)
-            rows.append([name, *map(rate_words, own.rates.values()), *counts, *cvs])
-            notes += [f"{name}: {remark}." if name else f"{remark}." for remark in own.remarks()]
-        kind = "Pooled estimates" if first.is_pooled else "Estimates"
-        return Card(
-            headline=[f"{kind} per year, from {' to '.join(map(written, self.window))}."],
-            rows=[row[1:] for row in rows] if self.by is None else rows,
-            text_columns=0 if self.by is None else 1,
-            notes=[*notes, *self.notes, self._tally()],
-        )
+        return self._estimates.card()
 
     def __repr__(self) -> str:
         first, last = map(written, self.window)
-        return f"<Fit of {plural(len(self._drugs), 'drug')}, {first} to {last}>"
+        return f"<Fit of {plural(len(self._estimates.drugs), 'drug')}, {first} to {last}>"
+
+
+def estimates_of(fit: object) -> Estimates:
+    """Return the estimates behind a `Fit`, or refuse what is none."""
+    if not isinstance(fit, Fit):
+        raise InputError(f"fit is {shown(fit)}. Give what qrgap.fit returns.")
+    return fit._estimates
 
 
 def _frame(header: list[str], rows: list[list[object]]) -> pd.DataFrame:
@@ -342,7 +360,7 @@ def _quiet_ends(
             )
 
 
-def fitted(shortages: Source, window: object, options: FitOptions) -> Fit:
+def read_estimates(shortages: Source, window: object, options: FitOptions) -> Estimates:
     """Do the work of `fit`, and leave it to the caller to pass the notes on to the user."""
     order, where = checked_order("--dates", options.dates), conditions(options.where)
     named, notes = {"start": _name(options.start), "end": _name(options.end)}, list[str]()
@@ -374,13 +392,13 @@ def fitted(shortages: Source, window: object, options: FitOptions) -> Fit:
         )
     notes += [*_long_shortages(register, last), *_quiet_ends(register, first, last)]
     outcomes = [*register.others, *(each for own in histories.values() for each in own.outcomes)]
-    return Fit(
+    return Estimates(
         (first, last),
         register.by,
         tuple(notes),
-        _place=register.place,
-        _drugs=drugs_of(histories, (last - first) / YEAR, pool, daily),
-        _outcomes=sorted(outcomes),
+        place=register.place,
+        drugs=drugs_of(histories, (last - first) / YEAR, pool, daily),
+        outcomes=sorted(outcomes),
     )
 
 
@@ -466,7 +484,7 @@ def fit(
         demand_sheet=demand_sheet,
         decimal=decimal,
     )
-    found = fitted(shortages, window, options)
-    for note in (*found.notes, *found._row_notes()):
+    estimates = read_estimates(shortages, window, options)
+    for note in (*estimates.notes, *estimates.row_notes()):
         warn(note)
-    return found
+    return Fit(estimates.window, estimates.by, estimates.notes, _estimates=estimates)

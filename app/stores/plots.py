@@ -1,23 +1,75 @@
-"""A store's costs against its room."""
+"""A store's costs against its room. Each other room is solved roughly, for the picture."""
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterable
+from dataclasses import replace
+from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullLocator
 
-from qrgap.ctmc.inputs.checks import shown
+from qrgap.ctmc.inputs.checks import positive, shown
 from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.numerics.clock import OutOfTime
 from qrgap.ctmc.numerics.formatting import plural
+from qrgap.ctmc.systems.store import Store
 from qrgap.plots.canvas import own_settings, plain_ticks, tick_text, tidy
 from qrgap.plots.palette import BLUE, GREY, VERMILION
 from qrgap.plots.sheets import PlotSheet, Width, place_of
 from qrgap.plots.subjects import COST
-from qrgap.stores.result import StorePlan
-from qrgap.stores.rooms import costs_by_room
+from qrgap.policies.store.crowding import crowding_bound
+from qrgap.policies.store.price import best_price
+from qrgap.policies.store.split import best_split
+from qrgap.stores.pooling import TRIAL_REVIEWS, Pooled, pooled_policy
+from qrgap.stores.result import StorePlan, store_and_seed
+from qrgap.stores.table import exact
+
+_ROUGH = 1e-3  # The tolerance of the split and of the price.
+_ROUNDS = 4  # Of tuning the prices by phase.
+
+
+class RoomCosts(NamedTuple):
+    """The best split, the pooled policy and the lower bound, in a room of one size."""
+
+    room: float
+    split: float
+    pooled: Pooled | None
+    bound: float
+
+
+def _costs_by_room(plan: StorePlan, rooms: Iterable[float] | None) -> tuple[list[RoomCosts], int]:
+    """Return the figures in the plan's own room and in the others, from the smallest.
+
+    Also return how many rooms are left out, since the time or the memory did not suffice.
+    """
+    store, seed = store_and_seed(plan)
+    if rooms is None:
+        sizes = {max(store.room * Fraction(2) ** k, store.least_room) for k in range(-2, 3)}
+    elif isinstance(rooms, Iterable) and not isinstance(rooms, str):
+        sizes = {store.room, *(exact(room) for room in rooms if positive("A room", room))}
+    else:
+        raise InputError(f"rooms is {shown(rooms)}. Give a list of numbers.")
+    stores = [replace(store, room=size) for size in sorted(sizes)]
+    found = []
+    for each in stores:
+        if each.room == store.room:
+            found.append(RoomCosts(plan.room, plan.split.cost, plan.pooled, plan.lower_bound))
+            continue
+        with contextlib.suppress(OutOfTime, MemoryError):
+            found.append(_rough_costs(each, seed))
+    return found, len(stores) - len(found)
+
+
+def _rough_costs(store: Store, seed: int) -> RoomCosts:
+    """Solve a store just well enough for a picture."""
+    split, priced = best_split(store, _ROUGH), best_price(store, _ROUGH)
+    pooled = pooled_policy(store, priced, split, seed, reviews=TRIAL_REVIEWS // 5)
+    return RoomCosts(float(store.room), split.cost, pooled, crowding_bound(store, priced, _ROUNDS))
 
 
 @own_settings()
@@ -52,10 +104,8 @@ def plot_store(
     >>> drug = {"lambda": 20, "mu": 1, "alpha": 4, "h": 1, "K": 10, "volume": 1}
     >>> figure = qrgap.plot_store(qrgap.store([drug, drug], room=6), rooms=[12])
     """
-    if not isinstance(plan, StorePlan):
-        raise InputError(f"plan is {shown(plan)}. Give what qrgap.store returns.")
     place = place_of(ax, width)
-    costs, left_out = costs_by_room(plan, rooms)
+    costs, left_out = _costs_by_room(plan, rooms)
     room, split, pooled, bound = zip(*costs, strict=True)
     note = "At the marked rooms, the optimum lies in the shaded band."
     if any(each is not None and each.doubts for each in pooled):

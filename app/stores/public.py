@@ -7,14 +7,14 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import TYPE_CHECKING, Any
 
-from qrgap.ctmc.inputs.checks import callback
+from qrgap.ctmc.inputs.checks import callback, located
 from qrgap.ctmc.inputs.errors import warn
 from qrgap.ctmc.systems.model import Model
 from qrgap.io.writing.atomic import FilePath
 from qrgap.mdp.iteration import Reporter
 from qrgap.stores.planning import Planner, checked_settings
 from qrgap.stores.result import StorePlan
-from qrgap.stores.table import read_store
+from qrgap.stores.table import drug_model, read_store
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -81,16 +81,25 @@ def store(
     """
     settings = checked_settings(seed, horizon, optimal, time_limit)
     callback("progress", progress)
-    if isinstance(source, list | tuple) and all(isinstance(m, Model | Mapping) for m in source):
+    if isinstance(source, list | tuple):
         import pandas as pd
 
-        rows = [m.to_dict() if isinstance(m, Model) else dict(m) for m in source]
+        rows = [_drug_keys(number, drug) for number, drug in enumerate(source, 1)]
         source = pd.DataFrame(rows, dtype=object)
     notes: list[str] = []
     try:
-        options: dict[str, Any] = {"sheet": sheet, "decimal": decimal, "ignore": ignore}
-        stocklist = read_store(source, room, base, {}, notes.append, **options)
+        stocklist = read_store(
+            source, room, base, {}, notes.append, sheet=sheet, decimal=decimal, ignore=ignore
+        )
     finally:
         for note in notes:
             warn(note)
     return Planner(stocklist, settings, progress).run()
+
+
+def _drug_keys(number: int, drug: object) -> dict[str, object]:
+    """Return the row that an entry of a list of drugs stands for."""
+    if isinstance(drug, Mapping):
+        return dict(drug)
+    with located(f"Drug {number}"):
+        return drug_model(drug).to_dict()

@@ -8,11 +8,11 @@ from dataclasses import asdict, dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
 from qrgap.ctmc.display import Card, Displayed
-from qrgap.ctmc.inputs.errors import warn
+from qrgap.ctmc.inputs.checks import shown
+from qrgap.ctmc.inputs.errors import InputError, warn
 from qrgap.ctmc.numerics.formatting import ceiling, estimate, floor, number, plural
-from qrgap.ctmc.systems.store import volume_text
+from qrgap.ctmc.systems.store import Store, volume_text
 from qrgap.io.formats.documents import ROW_EXTENSIONS, check_extension, json_keys, result_heading
-from qrgap.io.reading.rows import Notify
 from qrgap.io.writing.atomic import FilePath
 from qrgap.io.writing.rows import write_rows
 from qrgap.policies.kinds.reorder import ReorderPolicy
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 FORMAT, VERSION = "qrgap.store", 1
 _CLOSE = 2e-4  # A split this near to the optimum leaves nothing that sharing could save.
+# What is said of each step that did not end.
 _STEPS = {
     "room_price": "The price of room is not computed",
     "pooled": "The pooled policy is not computed",
@@ -126,6 +127,7 @@ class StorePlan(Displayed):
         return document
 
     def _rows(self) -> list[list[object]]:
+        """Return each drug's row of the table that was given, followed by its `RESULTS`."""
         split, (store, _, rows) = self.split, self._stocklist
         return [
             [
@@ -138,6 +140,7 @@ class StorePlan(Displayed):
         ]
 
     def _pooled_cells(self, i: int) -> list[object]:
+        """Return the pooled columns of the drug at position `i`: blanks if there is no policy."""
         if (pooled := self.pooled) is None:
             return [None for name in RESULTS if name.startswith("pooled_")]
         return [
@@ -153,18 +156,30 @@ class StorePlan(Displayed):
 
     def save(self, path: FilePath) -> None:
         """Write the rows of `to_frame` as .csv, .tsv or .xlsx."""
-        self._write(path, warn)
-
-    def _write(self, path: FilePath, notify: Notify) -> None:
         check_extension(path, ROW_EXTENSIONS)
         header = [*self._stocklist.header, *RESULTS]
-        write_rows(path, header, self._rows, len(self.names), notify, tab="Store")
+        write_rows(path, header, self._rows, len(self.names), warn, tab="Store")
 
     def _card(self) -> Card:
-        return _store_card(self)
+        store = self._stocklist.store
+        return Card(
+            name=f"{plural(len(self.names), 'drug')} in a room of {volume_text(store.room)}",
+            headline=list(_verdict(self)),
+            rows=list(_card_rows(self)),
+            text_columns=3,
+            notes=list(_notes(self, store)),
+        )
+
+
+def store_and_seed(plan: object) -> tuple[Store, int]:
+    """Return what a `StorePlan` was made from, or refuse what is no plan."""
+    if not isinstance(plan, StorePlan):
+        raise InputError(f"plan is {shown(plan)}. Give what qrgap.store returns.")
+    return plan._stocklist.store, plan._seed
 
 
 def _plain(value: object) -> object:
+    """Return a pooled policy, or any part of one, as JSON data."""
     if isinstance(value, Pooled):
         return {each.name: _plain(getattr(value, each.name)) for each in fields(value)}
     if isinstance(value, tuple):
@@ -180,11 +195,8 @@ def _with_error(value: float, error: float, unit: str = "") -> str:
     return f"{value:.{places}f}{unit} ± {error:.{places}f}{unit}"
 
 
-def _cost(found: StoreOptimum) -> str:
-    return estimate(found.cost, found.lower_bound, found.upper_bound)
-
-
 def _verdict(plan: StorePlan) -> Iterator[str]:
+    """Yield the answer: whether to split or to pool, and what is proved or only simulated."""
     split, pooled, optimal = plan.split, plan.pooled, plan.optimal
     least = optimal.lower_bound if optimal else plan.lower_bound
     if pooled is not None and pooled.doubts:
@@ -225,6 +237,7 @@ def _verdict(plan: StorePlan) -> Iterator[str]:
 
 
 def _card_rows(plan: StorePlan) -> Iterator[tuple[str, str, str]]:
+    """Yield the header, and then each cost with how it is known."""
     split, pooled = plan.split, plan.pooled
     yield "", "Cost", "How it is known"
     least = math.fsum(each.lower_bound for each in split.solutions)
@@ -235,12 +248,13 @@ def _card_rows(plan: StorePlan) -> Iterator[tuple[str, str, str]]:
         if pooled.doubts:
             run += ", too short"
         yield "Pooled policy", _with_error(pooled.cost, pooled.standard_error), run
-    if plan.optimal is not None:
-        yield "Optimum", _cost(plan.optimal), "proved"
+    if (optimal := plan.optimal) is not None:
+        yield "Optimum", estimate(optimal.cost, optimal.lower_bound, optimal.upper_bound), "proved"
     yield "Lower bound", floor(plan.lower_bound, 7), "proved: no policy costs less"
 
 
-def _notes(plan: StorePlan) -> Iterator[str]:
+def _notes(plan: StorePlan, store: Store) -> Iterator[str]:
+    """Yield how to read the figures, and why any step has no result."""
     if plan.pooled is not None:
         yield "± is one standard error. The pooled policy comes from a local search."
     if plan.room_price is not None and plan.price_bound is not None:
@@ -248,21 +262,10 @@ def _notes(plan: StorePlan) -> Iterator[str]:
             f"The price of room is {number(plan.room_price, 4)} per unit of room and of time, "
             f"which alone proves {floor(plan.price_bound, 7)}. It is not what more room would save."
         )
-    if any(not drug.lowest for drug in plan._stocklist.store.drugs):
+    if any(not drug.lowest for drug in store.drugs):
         yield _NO_EMPTY_SHELF
     for step, words in _STEPS.items():
         if step in plan.unfinished:
             yield f"{words}: {plan.unfinished[step]}."
     if plan.optimal is None:
         yield f"The optimum is not computed: {plan.no_optimal_reason}."
-
-
-def _store_card(plan: StorePlan) -> Card:
-    count, room = len(plan.names), volume_text(plan._stocklist.store.room)
-    return Card(
-        name=f"{plural(count, 'drug')} in a room of {room}",
-        headline=list(_verdict(plan)),
-        rows=list(_card_rows(plan)),
-        text_columns=3,
-        notes=list(_notes(plan)),
-    )

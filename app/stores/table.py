@@ -24,6 +24,7 @@ from qrgap.sweeps.recipes import model_of
 from qrgap.sweeps.running import is_model, plan_of
 
 MAX_DRUGS = 1000
+_MOST_UNITS = 2**50  # A capacity up to this is exact as a float.
 RESULTS = (
     *("shelf", "shelf_room", "split_cost", "split_policy"),
     *("pooled_cost", "pooled_standard_error", "pooled_load", "pooled_alert"),
@@ -38,7 +39,7 @@ class Stocklist(NamedTuple):
     """A store, and the table that it came from, with each row a whole model."""
 
     store: Store
-    header: list[Any]
+    header: list[object]
     rows: list[list[object]]
 
 
@@ -79,6 +80,7 @@ class _DrugPlan(Plan):
 
 
 def _is_volume(header: object) -> bool:
+    """Return whether a header names the volume, as "Unit volume (ft³)" does."""
     return isinstance(header, str) and _VOLUME.fullmatch(canonical_key(header[:300])) is not None
 
 
@@ -107,7 +109,7 @@ def _model(base: Mapping[str, Any], values: Mapping[str, Any], most: int | None)
     capacity = keys.get("capacity")
     if keys.get("holding_cost") == 0 and (capacity is None or means_none("capacity", capacity)):
         values = {**values, "capacity": most}
-    model: Model = model_of(base, values)
+    model = drug_model(model_of(base, values))
     if not model.is_simple:
         raise InputError(
             f"it has {' and '.join(model.later_keys)}, but in a store orders arrive at once, in "
@@ -115,6 +117,15 @@ def _model(base: Mapping[str, Any], values: Mapping[str, Any], most: int | None)
             "--ignore."
         )
     return model
+
+
+def drug_model(system: object) -> Model:
+    """Return `system` if it is a `Model`, the only kind that a store takes, or else refuse it."""
+    if not isinstance(system, Model):
+        raise InputError(
+            f"it is {shown(system)}, but in a store a drug is a Model. Give one, or its keys."
+        )
+    return system
 
 
 def read_store(
@@ -142,7 +153,9 @@ def read_store(
     plan.make_room_for(RESULTS)
     entries, numbers = list(plan), [number for number, _ in plan.table]
     rows = [entry.cells for entry in entries]
-    at = next((column.position for column in plan.columns if column.key == "volume"), None)
+    volume_column = next(
+        (column.position for column in plan.columns if column.key == "volume"), None
+    )
     drugs, blank = [], []
     for entry, name, (number, cells) in zip(
         entries, _names(plan, rows, numbers), plan.table, strict=True
@@ -152,17 +165,17 @@ def read_store(
             if isinstance(values := entry.values, str):
                 raise InputError(values)
             volume = Fraction(1)
-            if at is not None and "volume" in values:
+            if volume_column is not None and "volume" in values:
                 amount("volume", values["volume"])
-                volume = exact(values["volume"], cells[at])
+                volume = exact(values["volume"], cells[volume_column])
             else:
                 blank.append(number)
-            most = min(max(1, space // volume), 2**50) if volume else None
+            most = min(max(1, space // volume), _MOST_UNITS) if volume else None
             drugs.append(Drug(name, _model(plan.base, values, most), volume))
     if blank:
         where = (
             "no column is read as volume"
-            if at is None
+            if volume_column is None
             else f"volume is blank in {listed_rows(blank)}"
         )
         notify(f"{plan.table.place}: {where}, so each unit there takes a room of 1.")

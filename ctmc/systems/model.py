@@ -170,6 +170,7 @@ def model_record(model: Model) -> SystemRecord:
         name=model.name,
         family=model_family(model),
         may_have_ranges=False,
+        solves_quickly=model.is_simple,
         file_version=2 if model.later_keys else 1,
         keys=model.to_dict(),
         restated_keys=_with_phases_written_out(model).to_dict(),

@@ -16,10 +16,11 @@ import pytest
 
 import qrgap
 from qrgap.ctmc.numerics import clock
-from qrgap.stores import planning, pooling, rooms
+from qrgap.stores import planning, plots, pooling
 from qrgap.stores.table import read_store
 from qrgap.validation.simulation import store_loop
 from support import FULL, close, linear_program, paper_model
+from support.kinds import KINDS
 
 ROOT = Path(__file__).resolve().parents[2]
 HEADER = "drug,lambda,mu,alpha,h,K,volume\n"
@@ -31,7 +32,7 @@ def short_runs(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     quick = functools.partial(pooling.pooled_policy, reviews=1500)
     monkeypatch.setattr(planning, "pooled_policy", quick)
-    monkeypatch.setattr(rooms, "TRIAL_REVIEWS", 5000)
+    monkeypatch.setattr(plots, "TRIAL_REVIEWS", 5000)
 
 
 def table(text=TABLE):
@@ -304,6 +305,13 @@ def test_a_simulation_is_the_same_in_one_piece_or_in_many(monkeypatch):
 def test_one_model_is_no_store():
     with pytest.raises(qrgap.InputError, match="a table with a drug in each row"):
         qrgap.store(paper_model(), 4)
+
+
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "paper"])
+@pytest.mark.filterwarnings("ignore:The DataFrame")
+def test_only_a_plain_model_is_a_drug(kind):
+    with pytest.raises(qrgap.InputError, match=r"2: .*but in a store"):
+        qrgap.store([paper_model(), KINDS[kind]], 4)
 
 
 @pytest.mark.skipif(not FULL, reason="It takes half a minute.")
