@@ -29,7 +29,7 @@ from qrgap.policies.search.regions import Limits
 from qrgap.policies.search.witnesses import Witness
 from qrgap.policies.view import OptimumView
 from qrgap.validation.listing import listing_of
-from qrgap.validation.verifier import FORMAT
+from qrgap.validation.verifier.reading import FORMAT
 
 _FEW = 10_000
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from pathlib import Path
-
 import click
 
 from qrgap.cli.options import check_not_output, output_option
@@ -27,13 +25,13 @@ def command(certificate: str | None, save_verifier: str | None) -> None:
     Exit status: 0 all is proved, 1 a claim is not proved, 2 the file is malformed.
     """
     from qrgap.io.formats.certificates import verify
-    from qrgap.validation import verifier
+    from qrgap.validation.verifier.single_file import single_file_source
 
     if certificate is None and save_verifier is None:
         raise InputError("No certificate is given. Name a file written by solve --certificate.")
     if certificate is not None:
         check_not_output(certificate)
     if save_verifier is not None:
-        write_text(save_verifier, Path(verifier.__file__).read_text(encoding="utf-8"))
+        write_text(save_verifier, single_file_source())
     if certificate is not None:
         click.echo(verify(certificate))

@@ -10,7 +10,11 @@ import pytest
 import qrgap
 from qrgap.io.formats import certificates
 from qrgap.policies.search import cover
-from qrgap.validation import verifier
+from qrgap.validation.verifier.__main__ import main
+from qrgap.validation.verifier.paper_model import (
+    read_column,
+)
+from qrgap.validation.verifier.reading import read_json
 from support import paper_model
 
 
@@ -102,7 +106,7 @@ def test_keys_whose_product_overflows_are_refused(cli, write, folder, capsys, ke
     certificate = json.loads((folder / "proof.json").read_text(encoding="utf-8"))
     certificate["model"] |= keys
     assert formula in cli.refusal("verify", write("proof.json", certificate))
-    assert verifier.main(["proof.json"]) == 2
+    assert main(["proof.json"]) == 2
     assert formula in capsys.readouterr().err
 
 
@@ -117,7 +121,7 @@ def test_other_files_are_refused(cli, write, folder):
 
 
 def test_the_limit_on_size_holds_for_reading_and_writing(cli, write, text, folder, monkeypatch):
-    monkeypatch.setattr(verifier, "MAX_BYTES", 500)
+    monkeypatch.setattr("qrgap.validation.verifier.reading.MAX_BYTES", 500)
     assert "limit" in cli.refusal("verify", write("old.json", text))
     with pytest.raises(qrgap.InputError, match="limit"):
         qrgap.save_certificate(qrgap.solve(paper_model()), "new.json")
@@ -158,7 +162,7 @@ def test_the_saved_verifier_judges_a_system_alone(cli, write, fixtures):
 
 def test_a_long_whole_number_is_a_double_too(write):
     # JavaScript writes the double 2**60 like this.
-    assert verifier.read_json(write("number.json", "1152921504606847000")) == 2**60
+    assert read_json(write("number.json", "1152921504606847000")) == 2**60
 
 
 def test_a_file_with_rules_stays_valid_and_each_false_edit_has_status_1(cli, write, fixtures):
@@ -181,10 +185,10 @@ def test_many_double_doubles_are_written_as_their_bytes(folder, write, monkeypat
     qrgap.save_certificate(optimal, folder / "decimals.json")
     monkeypatch.setattr("qrgap.validation.certificate._FEW", 0)
     qrgap.save_certificate(optimal, folder / "bytes.json")
-    decimals, packed = (verifier.read_json(folder / f"{x}.json") for x in ("decimals", "bytes"))
+    decimals, packed = (read_json(folder / f"{x}.json") for x in ("decimals", "bytes"))
     assert (decimals["version"], packed["version"]) == (1, 2)
     text = packed["values"]["low"]["available"]
-    assert list(verifier.read_column("", text)) == decimals["values"]["low"]["available"]
+    assert list(read_column("", text)) == decimals["values"]["low"]["available"]
     assert qrgap.verify(folder / "bytes.json") == qrgap.verify(folder / "decimals.json")
     for wrong, cause in [(text[1:], "base 64"), ("AAAA", "base 64"), ("AAAAAAAA+H8=", "finite")]:
         packed["values"]["low"]["available"] = wrong

@@ -15,7 +15,8 @@ from qrgap.ctmc.general import fitting
 from qrgap.ctmc.numerics import clock
 from qrgap.ctmc.numerics.compiled import kernel
 from qrgap.policies.search import general_search, skip_free_search
-from qrgap.validation import verifier
+from qrgap.validation.verifier.certificate_file import verify
+from qrgap.validation.verifier.reading import read_json
 from support.models import close, paper_model, seeds
 from support.sources import ROOT
 from support.supply import rule_classes
@@ -120,8 +121,8 @@ def test_a_cover_that_runs_out_of_memory_certifies_what_it_has(
     fail_at_call(monkeypatch, bounder, 2)
     with pytest.warns(UserWarning, match="cut short by the size limit"):
         qrgap.save_certificate(best, tmp_path / "proof.json")
-    certificate = verifier.read_json(tmp_path / "proof.json")
-    assert "cut short by the size limit" in "".join(verifier.verify(certificate))
+    certificate = read_json(tmp_path / "proof.json")
+    assert "cut short by the size limit" in "".join(verify(certificate))
     assert qrgap.solve(model).lower_bound <= certificate["rules_lower_bound"] < best.lower_bound
 
 

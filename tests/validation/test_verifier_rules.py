@@ -15,8 +15,18 @@ import qrgap
 from qrgap.policies.search import cover
 from qrgap.policies.search.best_rule import root_region, strategy_for
 from qrgap.policies.search.witnesses import Witness
-from qrgap.validation import verifier
-from qrgap.validation.verifier import Box, Malformed, NotProved, Rules, verify
+from qrgap.validation.verifier.certificate_file import verify
+from qrgap.validation.verifier.core import (
+    NotProved,
+    recurrent_states,
+)
+from qrgap.validation.verifier.hospital import loss_allowed_by_target
+from qrgap.validation.verifier.model_keys import (
+    ExactModel,
+    StatedRule,
+)
+from qrgap.validation.verifier.reading import Malformed, read_json
+from qrgap.validation.verifier.rule_cover import CoverBox, RuleCover, read_steps
 from support import EDGE_CASES, case_of, paper_model, random_model, rule_costs, seeds
 from support.supply import supply_model
 from support.supply_rules import least_cost, rough_figures, rules_up_to
@@ -42,7 +52,7 @@ ORDER_COST = paper_model(
 def certify(tmp_path_factory):
     def certified(result):
         qrgap.save_certificate(result, path := tmp_path_factory.getbasetemp() / "rules.json")
-        return verifier.read_json(path)
+        return read_json(path)
 
     return certified
 
@@ -126,7 +136,7 @@ def test_a_lead_time_of_a_supplier_that_never_delivers_costs_the_bound_nothing(c
 
 def rules_of(model, top_up=True, case=None, boxes=()):
     keys = {"rules_lower_bound": 0, "rules": {"case": case, "top_up": top_up, "boxes": list(boxes)}}
-    return Rules(keys, verifier.Model(model.replace(cv_up=1, cv_down=1).to_dict()))
+    return RuleCover(keys, ExactModel(model.replace(cv_up=1, cv_down=1).to_dict()))
 
 
 def point_of(rule):
@@ -135,7 +145,9 @@ def point_of(rule):
 
 def box_around(rules, rng):
     points = list(zip(*map(point_of, rules), strict=True))
-    return Box([min(x) for x in points], [rng.choice([max(x)] * 4 + [math.inf]) for x in points])
+    return CoverBox(
+        [min(x) for x in points], [rng.choice([max(x)] * 4 + [math.inf]) for x in points]
+    )
 
 
 @pytest.mark.parametrize("seed", seeds(160, 3000))
@@ -143,28 +155,30 @@ def test_no_rule_has_a_drift_below_its_boxs_however_few_the_values(seed):
     model, rng = supply_model(seed, most_states=300), random.Random(seed)
     kind = rules_of(model, top_up := rng.random() < 0.7)
     rules = rng.sample(found := rules_up_to(model, 9, -8, top_up), min(len(found), 1 + seed % 3))
-    box, system, pack = box_around(rules, rng), kind.system, model.pack_size
+    box, system, pack = box_around(rules, rng), kind.by_state.system, model.pack_size
     last = min(rng.choice([1, 2, 3, 5, 8]), model.capacity or 9)
     first = min(1, last - pack + 1) - rng.randrange(4) if kind.model.waits else 1 - kind.model.lost
-    ends, states = kind.grid(first, last)
-    states = kind.kept(box, states, first + pack - 1 if kind.model.waits else -math.inf)
-    own = [s for s in states if system.rests(s) and system.flat(s, ends) == s]
+    ends, states = kind.by_state.grid(first, last)
+    states = kind.by_state.kept_states(
+        box, states, first + pack - 1 if kind.model.waits else -math.inf
+    )
+    own = [s for s in states if system.rests(s) and system.valued_state(s, ends) == s]
     w = {s: rng.randrange(30 if model.expiry_rate else 3000) for s in own}
     try:
-        least = kind.drifts(box, first, last, list(w.values()), 16)
+        least = kind.by_state.drifts(box, first, last, list(w.values()), 16)
     except NotProved as error:
         if "may fall" in str(error):  # A slope is negative, so nothing is claimed.
             return
         raise
     for rule in rules:
-        policy = system.follow_rule(rule.q1, rule.q2, rule.r1, rule.r2, top_up)
+        policy = system.follow_rule(StatedRule(rule.q1, rule.q2, rule.r1, rule.r2, top_up))
         for s in lasting_states(system, policy):
-            drift, flat = system.cost_rate(s) * system.scale * 16, system.flat(s, ends)
+            drift, flat = system.cost_rate(s) * system.scale * 16, system.valued_state(s, ends)
             for name, rate, cost, after in system.events(s):
                 paid, end = policy(after, name)
-                change = w[system.flat(end, ends)] - w[flat]
+                change = w[system.valued_state(end, ends)] - w[flat]
                 drift += rate * ((cost + paid) * 16 + change * system.scale)
-            image = (max(flat[0], min(s[0], system.rim(ends))), *flat[1:])
+            image = (max(flat[0], min(s[0], system.last_stock(ends))), *flat[1:])
             assert drift >= least[image], (rule, s)
 
 
@@ -174,20 +188,20 @@ def lasting_states(system, policy):
         if (s := waiting.pop()) not in following:
             following[s] = [policy(after, name)[1] for name, _, _, after in system.events(s)]
             waiting += following[s]
-    return verifier.lasting(following)
+    return recurrent_states(following)
 
 
 @pytest.mark.parametrize("seed", seeds(60, 1000))
 def test_the_faster_form_proves_what_the_general_one_does(seed, monkeypatch):
-    monkeypatch.setattr(verifier, "BLOCK", 1 + seed % 4)
+    monkeypatch.setattr("qrgap.validation.verifier.paper_model.BLOCK", 1 + seed % 4)
     model, rng = random_model(seed, capacity=None, holding_cost=1), random.Random(seed)
     kind, rules = rules_of(model, seed % 3 > 0), rng.sample(rules_up_to(model, 6), 2)
-    box = kind.tight(Box(*([*ends[:3], 0] for ends in box_around(rules, rng))))
+    box = kind.tightened(CoverBox(*([*ends[:3], 0] for ends in box_around(rules, rng))))
     size, phases = rng.randint(max(box.low), min(max(box.high), 8)), len(kind.model.recurring)
     if len({kind.model.available[e] for e in kind.model.recurring}) == 2:
         steps = " ".join(str(rng.randrange(40)) for _ in range(size * phases))
         entry = {"bits": 1, "sums": 0, "steps": steps, "stocks": [1, size]}
-        assert kind.by_phase(box, entry) == kind.by_state(box, entry, Fraction(0))
+        assert kind.bound_by_columns(box, entry) == kind.by_state.bound(box, entry, Fraction(0))
 
 
 @pytest.mark.parametrize("seed", seeds(40, 400))
@@ -219,14 +233,14 @@ def test_each_missing_box_fails(proof):
 
 
 def test_each_shrunken_box_fails(proof):
-    kind = Rules(proof, verifier.Model(proof["model"]))
+    kind = RuleCover(proof, ExactModel(proof["model"]))
     for (_, box), axis, (side, step) in itertools.product(
         kind.boxes, range(4), [("low", 1), ("high", -1)]
     ):
         end = box[side][axis]
         box[side][axis] = -step * 10**9 if end is None else end + step
         with pytest.raises(NotProved, match="no box holds"):
-            Rules(proof, kind.model).check_cover()
+            RuleCover(proof, kind.model).check_cover()
         box[side][axis] = end
 
 
@@ -271,13 +285,15 @@ def test_both_searches_of_a_model_with_an_order_cost_are_certified(certify):
 
 def test_a_lifted_box_proves_no_more_than_its_cheapest_rule_costs(certify):
     certificate = certify(qrgap.compare(ORDER_COST))
-    kind = Rules(certificate, verifier.Model(certificate["model"]))
+    kind = RuleCover(certificate, ExactModel(certificate["model"]))
     lifted = [(box, entry) for box, entry in kind.boxes if entry.get("lifted")]
     assert lifted
     costs = rule_costs(ORDER_COST, 24)
     for box, entry in lifted:
         for shift in range(3):  # The same W must stay honest on a box that reaches further down.
-            wider = kind.tight(Box([max(1, box.low[0] - shift), 0, *box.low[2:]], box.high))
+            wider = kind.tightened(
+                CoverBox([max(1, box.low[0] - shift), 0, *box.low[2:]], box.high)
+            )
             own = [
                 cost
                 for (q1, q2, r1), cost in costs.items()
@@ -286,11 +302,11 @@ def test_a_lifted_box_proves_no_more_than_its_cheapest_rule_costs(certify):
                     for a, x, b in zip(wider.low, (q1 + r1, r1, q2, 0), wider.high, strict=True)
                 )
             ]
-            assert kind.by_phase(wider, entry) <= min(own) * (1 + 1e-12)
+            assert kind.bound_by_columns(wider, entry) <= min(own) * (1 + 1e-12)
     with pytest.raises(NotProved, match="without expiry"):
-        Rules(certificate, verifier.Model(certificate["model"] | {"expiry_rate": 1})).by_phase(
-            *lifted[0]
-        )
+        RuleCover(
+            certificate, ExactModel(certificate["model"] | {"expiry_rate": 1})
+        ).bound_by_columns(*lifted[0])
 
 
 def test_a_lifted_box_pays_back_the_units_that_it_adds():
@@ -304,8 +320,12 @@ def test_a_lifted_box_pays_back_the_units_that_it_adds():
     bits, sums, numbers = witness.steps(10.5 - 1e-6)
     entry = {"bits": bits, "sums": sums, "steps": " ".join(map(str, numbers)), "lifted": True}
     kind = {"case": None, "top_up": True, "limits": {"q1": [4, 4]}, "boxes": []}
-    rules = Rules({"rules_lower_bound": 0, "rules": kind}, verifier.Model(model.to_dict()))
-    assert 10.5 - 1e-6 <= rules.by_phase(Box([4, 0, 1, 0], [8, 4, math.inf, 0]), entry) <= 10.5
+    rules = RuleCover({"rules_lower_bound": 0, "rules": kind}, ExactModel(model.to_dict()))
+    assert (
+        10.5 - 1e-6
+        <= rules.bound_by_columns(CoverBox([4, 0, 1, 0], [8, 4, math.inf, 0]), entry)
+        <= 10.5
+    )
 
 
 def test_a_price_on_lost_units_bounds_only_the_rules_that_meet_the_target(certify):
@@ -313,9 +333,9 @@ def test_a_price_on_lost_units_bounds_only_the_rules_that_meet_the_target(certif
     least = least_cost(model, rough_figures(model, rules_up_to(model, 5)))
     certificate = certify(result := qrgap.compare(model))
     check(certificate, result.best_qr, least)
-    kind = Rules(certificate, keys := verifier.Model(certificate["model"]))
+    kind = RuleCover(certificate, keys := ExactModel(certificate["model"]))
     assert any("lost_unit_price" in entry for _, entry in kind.boxes)
-    kind.prove(Fraction(0), keys.allowed_loss())
+    kind.prove(Fraction(0), loss_allowed_by_target(keys))
     with pytest.raises(NotProved, match="in the box"):  # Half of demand may be lost instead.
         kind.prove(Fraction(0), Fraction(1))
 
@@ -377,7 +397,7 @@ def test_values_keep_the_digits_that_the_claim_needs(scale):
     values = high + 1j * high * 2.0**-55
     bits, sums, numbers = Witness((), (), 1.0, values, busiest=1e6).steps(1 - 1e-12)
     steps = " ".join(map(str, numbers.tolist()))
-    w, unit = verifier.read_steps({"bits": bits, "sums": sums, "steps": steps})
+    w, unit = read_steps({"bits": bits, "sums": sums, "steps": steps})
     exact = [Fraction(x.real) + Fraction(x.imag) for x in values]
     errors = [Fraction(x, unit) - y for x, y in zip(w, exact, strict=True)]
     assert 1e6 * (max(errors) - min(errors)) < 1e-12

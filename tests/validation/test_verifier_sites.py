@@ -8,7 +8,14 @@ import random
 import pytest
 
 import qrgap
-from qrgap.validation import verifier
+from qrgap.validation.verifier.__main__ import main
+from qrgap.validation.verifier.certificate_file import verify
+from qrgap.validation.verifier.core import (
+    lower_bound,
+    minimize_over_actions,
+)
+from qrgap.validation.verifier.network import ExactNetwork
+from qrgap.validation.verifier.reading import read_state_values
 from support import FULL
 from support.sites import Literal, random_sharing_rule, sharing_cost, sites_optimum, tiny_network
 
@@ -30,8 +37,8 @@ def hoarders(**keys):
 
 
 def proved(keys, values):
-    system = verifier.Sites(keys)
-    return verifier.lower_bound(system, verifier.read_state_values(system, values))
+    system = ExactNetwork(keys)
+    return lower_bound(system, read_state_values(system, values))
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -39,7 +46,7 @@ def test_a_network_and_its_sharing_rule_are_proved(seed, tmp_path):
     network = tiny_network(seed)
     rule = random_sharing_rule(network, seed)
     certificate = certified(network, tmp_path, [rule])
-    assert "Proved: for the sharing rule [" in "\n".join(verifier.verify(certificate))
+    assert "Proved: for the sharing rule [" in "\n".join(verify(certificate))
     low, high = certificate["policies"][0]["cost_bounds"]
     assert low - 1e-9 <= sharing_cost(network, rule) <= high + 1e-9
 
@@ -60,12 +67,12 @@ def test_values_that_are_optimal_under_a_ceiling_prove_no_more_than_the_true_opt
 def test_no_state_beyond_the_box_has_a_lower_drift_than_its_image(seed):
     """The argument for no ceiling, state by state, for any W and the literal decisions."""
     network, rng = tiny_network(seed), random.Random(seed)
-    system, spec = verifier.Sites(network.to_dict()), Literal(network)
+    system, spec = ExactNetwork(network.to_dict()), Literal(network)
     count, phases = len(spec.sites), system.labels["phase"]
     ends = [(1, rng.randint(1, 5 - count)) for _ in range(count)] + [(0, len(phases) - 1)]
     box, draw = set(system.box(ends)), functools.cache(lambda _: rng.randint(0, 12) * system.scale)
-    w = {s: draw(system.flat(s, ends)) for s in sorted(box) if system.rests(s)}
-    verifier.least_values(system.actions, box, v := system.stops(ends, box, w, 1), 1)
+    w = {s: draw(system.valued_state(s, ends)) for s in sorted(box) if system.rests(s)}
+    minimize_over_actions(system.actions, box, v := system.end_values(box, w, 1), 1)
     tops = [max(column) for column in zip(*box, strict=True)]
 
     def image(stocks, phase):
@@ -73,14 +80,14 @@ def test_no_state_beyond_the_box_has_a_lower_drift_than_its_image(seed):
 
     def value(stocks, phase):
         state = image(stocks, phase)
-        return (w if system.flat(state, ends) == state else v)[state] / system.scale
+        return (w if system.valued_state(state, ends) == state else v)[state] / system.scale
 
     def after(stocks, phase):
         options = spec.options(stocks, spec.phases[phase][0], 16 - 3 * count)
         return min(cost + value(end, phase) for end, cost in options.items())
 
     for state in spec.resting(15 - 3 * count):
-        events = system.box_events(s := image(*state), ends)
+        events = system.box_events(s := image(*state))
         change = sum(rate * (v[end] - w[s]) for _, rate, _, end in events)
         drift = (system.cost_rate(s) * system.scale + change) / system.scale**2
         assert spec.drift(state, value(*state), after) >= drift - 1e-9
@@ -100,7 +107,7 @@ def status(proof, path, change, folder):
         place = place[key]
     place[last] = change(place[last]) if callable(change) else change
     (folder / "changed.json").write_text(json.dumps(changed))
-    return verifier.main([str(folder / "changed.json")])
+    return main([str(folder / "changed.json")])
 
 
 RULE = "policies", 0, "policy", "sites"

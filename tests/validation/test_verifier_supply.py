@@ -12,9 +12,21 @@ import numpy as np
 import pytest
 
 import qrgap
-from qrgap.validation import verifier
 from qrgap.validation.certificate import certificate_of
-from qrgap.validation.verifier import Malformed, NotProved, verify
+from qrgap.validation.verifier.backorders import ExactBackorders, expected_stock, restate_model
+from qrgap.validation.verifier.certificate_file import verify
+from qrgap.validation.verifier.core import (
+    ExactValues,
+    NotProved,
+    lower_bound,
+)
+from qrgap.validation.verifier.hospital import ExactHospital, loss_allowed_by_target
+from qrgap.validation.verifier.model_keys import (
+    SUPPLIERS,
+    VERSION_2_KEYS,
+    ExactModel,
+)
+from qrgap.validation.verifier.reading import Malformed
 from support import seeds
 
 BASE = {
@@ -145,7 +157,7 @@ def test_what_the_format_does_not_define_is_malformed(name, path, change):
 
 @pytest.mark.parametrize("name", ["packs", "backorders", "target"])
 def test_any_value_of_a_later_key_ends_in_a_refusal(name):
-    for key, value in itertools.product(verifier.LATER_KEYS.split(), [-1, 1e300, "1", {}, [1]]):
+    for key, value in itertools.product(VERSION_2_KEYS.split(), [-1, 1e300, "1", {}, [1]]):
         if (key, value) != ("lead_time_stages", 1e300):  # Without a lead time it has no effect.
             with pytest.raises((Malformed, NotProved)):
                 verify(proof(name, f"model.{key}", value))
@@ -173,14 +185,14 @@ def test_the_allowed_loss_weighs_each_phase_by_its_share_of_time():
         for (name, rates), demand in zip(ways.items(), (100, 1, 0, 10), strict=True)
     ]
     keys = BASE | {"disruption_rate": None, "recovery_rate": None, "phases": phases}
-    model = verifier.Model(keys | {"fill_rate_target": 0.75, "demand_sizes": {"1": 0.5, "5": 0.5}})
-    assert model.allowed_loss() == Fraction(1, 4) * 3 * Fraction(4 * 1 + 1 * 10, 7)
+    model = ExactModel(keys | {"fill_rate_target": 0.75, "demand_sizes": {"1": 0.5, "5": 0.5}})
+    assert loss_allowed_by_target(model) == Fraction(1, 4) * 3 * Fraction(4 * 1 + 1 * 10, 7)
 
 
 def test_the_expected_stock_is_enclosed():
     # A Poisson number of single units, of mean 2, and of triples, of mean 1.
     means, terms = {1: Fraction(2), 3: Fraction(1)}, range(400)
-    low, high = (verifier.expected_stock(means, way) for way in ("ROUND_FLOOR", "ROUND_CEILING"))
+    low, high = (expected_stock(means, way) for way in ("ROUND_FLOOR", "ROUND_CEILING"))
     nothing = 1 / sum(Fraction(3**n, math.factorial(n)) for n in terms)  # To over 600 digits.
     for y in range(1, 12):
         exact = nothing * sum(
@@ -200,22 +212,22 @@ def random_keys(rng):
     keys |= {"expiry_rate": rng.choice([0, 0.5]), "lead_time_stages": rng.choice([1, 1, 2])}
     if form == "served":
         return keys | {"primary_lead_time": rng.choice([0, 0.25]), "capacity": None}
-    return keys | {"lost_sale_cost": 3, f"{rng.choice(verifier.SUPPLIERS)}_lead_time": 0.25}
+    return keys | {"lost_sale_cost": 3, f"{rng.choice(SUPPLIERS)}_lead_time": 0.25}
 
 
 @pytest.mark.parametrize("seed", seeds(60))
 def test_the_box_stands_for_a_much_larger_one(seed):
     """For arbitrary values the bound is the least drift far beyond the box, with every order."""
     rng = random.Random(seed)
-    model = verifier.Model(random_keys(rng))
-    system = (verifier.Backorders if model.waits else verifier.Hospital)(model)
+    model = ExactModel(random_keys(rng))
+    system = restate_model(model)
     first, last, carried = -2 if model.waits else model.floor + 1, rng.randint(2, 4), model.pack
 
     def states(low, high, most):
         spans = [range(low, high + 1), range(2)]
         spans += [range(0, most + 1, model.pack), range(model.stages)][: len(system.variables) - 2]
         found = (s for s in itertools.product(*spans) if len(s) < 4 or s[2] or not s[3])
-        return [s for s in found if system.holds(s)]
+        return [s for s in found if system.within_capacity(s)]
 
     spread = rng.choice([1, 20])
     w = {
@@ -234,7 +246,7 @@ def test_the_box_stands_for_a_much_larger_one(seed):
         action, found = actions[0], [least(s, actions[1:])]
         for n in range(1, max(12 - s[0], 8)) if action.fixed_cost(s) is not None else ():
             end = tuple(x + n * step for x, step in zip(s, action.step, strict=True))
-            if system.holds(end):
+            if system.within_capacity(end):
                 found.append(action.fixed_cost(s) + n * action.unit_cost + least(end, actions[1:]))
         return min(found)
 
@@ -247,7 +259,7 @@ def test_the_box_stands_for_a_much_larger_one(seed):
     lifted.cost_rate = lambda s: system.cost_rate(s) + 10**4 * system.scale
     low = -15 if model.waits else first
     try:
-        bound = verifier.lower_bound(lifted, verifier.StateValues(w, 1)) - 10**4
+        bound = lower_bound(lifted, ExactValues(w, 1)) - 10**4
     except NotProved as error:
         assert "may fall" in str(error)
         if not (model.waits or model.capacity):
@@ -271,13 +283,13 @@ def test_a_drift_that_falls_with_the_stock_proves_nothing():
     keys = BASE | {"primary_lead_time": 1, "expiry_rate": 1}
     w = {(1, e, transit): -100 * transit for e in range(2) for transit in range(2)}
     with pytest.raises(NotProved, match="fall without end"):
-        verifier.lower_bound(verifier.Hospital(verifier.Model(keys)), verifier.StateValues(w, 1))
+        lower_bound(ExactHospital(ExactModel(keys)), ExactValues(w, 1))
 
 
 def test_values_that_begin_above_the_cheapest_position_prove_nothing():
-    system = verifier.Backorders(verifier.Model(BASE | {"backorder_cost": 1}))
+    system = ExactBackorders(ExactModel(BASE | {"backorder_cost": 1}))
     with pytest.raises(NotProved, match="beyond the position 5"):
-        verifier.lower_bound(system, verifier.StateValues({(5, 0): 0, (5, 1): 0}, 1))
+        lower_bound(system, ExactValues({(5, 0): 0, (5, 1): 0}, 1))
 
 
 def test_the_rounding_of_rates_does_not_stop_refinement():

@@ -10,8 +10,23 @@ import numpy as np
 import pytest
 
 import qrgap
-from qrgap.validation import verifier
-from qrgap.validation.verifier import Malformed, NotProved, verify
+from qrgap.validation.verifier.certificate_file import verify
+from qrgap.validation.verifier.core import (
+    ExactValues,
+    NotProved,
+    lower_bound,
+    recurrent_states,
+    take_actions,
+)
+from qrgap.validation.verifier.hospital import ExactHospital
+from qrgap.validation.verifier.model_keys import (
+    ExactModel,
+)
+from qrgap.validation.verifier.paper_model import (
+    column_lower_bound,
+)
+from qrgap.validation.verifier.reading import Malformed, read_json, read_state_values
+from qrgap.validation.verifier.tables import ListedSystem
 from support import EDGE_CASES, exact, paper_model, random_model, random_rule, seeds
 from support.systems import Literal, paper_system, random_system, two_levels
 
@@ -20,7 +35,7 @@ from support.systems import Literal, paper_system, random_system, two_levels
 def certify(tmp_path):
     def certified(result):
         qrgap.save_certificate(result, tmp_path / "proof.json")
-        return verifier.read_json(tmp_path / "proof.json")
+        return read_json(tmp_path / "proof.json")
 
     return certified
 
@@ -121,8 +136,8 @@ def test_arbitrary_values_prove_exactly_what_the_definition_gives(certify, block
             + sum(Fraction(q) * (Fraction(cost) + v[p] - w[s]) for _, q, p, cost in events)
             for s, events in literal.events.items()
         )
-        system = verifier.Tables(certificate["system"])
-        found = verifier.lower_bound(system, verifier.read_state_values(system, given))
+        system = ListedSystem(certificate["system"])
+        found = lower_bound(system, read_state_values(system, given))
         assert found == max(0, least), seed
 
 
@@ -132,7 +147,7 @@ def test_the_lasting_states_are_those_of_the_closed_classes(seed):
     following = {s: rng.sample(range(12), rng.choice([0, 1, 1, 1, 2])) for s in range(12)}
     step = np.eye(12) + [[t in following[s] for t in range(12)] for s in range(12)]
     leads = np.linalg.matrix_power(step, 12) > 0
-    assert verifier.lasting(following) == {s for s in range(12) if leads[leads[s], s].all()}
+    assert recurrent_states(following) == {s for s in range(12) if leads[leads[s], s].all()}
 
 
 def islands(costs, **changes):
@@ -192,10 +207,10 @@ def test_a_change_that_leaves_a_claim_unsupported_fails(proof, path, value, caus
 
 
 def test_an_action_cannot_step_over_a_state_that_is_not_valid(proof):
-    system = verifier.Tables(without_state(proof, 4)["system"])  # (stock=2, up=0)
-    assert verifier.outcome(system, (0, 0), [0, 1]) == (1000, (1, 0))
+    system = ListedSystem(without_state(proof, 4)["system"])  # (stock=2, up=0)
+    assert take_actions(system, (0, 0), [0, 1]) == (1000, (1, 0))
     with pytest.raises(NotProved, match="illegal"):
-        verifier.outcome(system, (0, 0), [0, 3])
+        take_actions(system, (0, 0), [0, 3])
 
 
 @pytest.mark.parametrize(
@@ -317,21 +332,19 @@ def test_the_restated_model_gives_the_exact_cost_of_any_decisions(certify, seed)
 @pytest.mark.parametrize("seed", seeds(40))
 def test_the_general_proof_and_the_faster_one_agree_on_a_model(seed):
     model, rng = random_model(seed), random.Random(seed)
-    spec, found = verifier.Model(model.to_dict()), qrgap.solve(model).relative_values
-    stocks, system = found.stocks[: rng.randint(1, 14)], verifier.Hospital(spec)
+    spec, found = ExactModel(model.to_dict()), qrgap.solve(model).relative_values
+    stocks, system = found.stocks[: rng.randint(1, 14)], ExactHospital(spec)
     w = {e: [found[x, e] + rng.gauss(0, 0.01) for x in stocks] for e in spec.recurring}
     states = {"stock": [*stocks] * len(w), "phase": [e for e in w for _ in stocks]}
-    values = verifier.read_state_values(
-        system, {"states": states, "high": np.ravel([*w.values()]).tolist()}
-    )
-    assert verifier.lower_bound(system, values) == verifier.least_cost(spec, {"high": w})
+    values = read_state_values(system, {"states": states, "high": np.ravel([*w.values()]).tolist()})
+    assert lower_bound(system, values) == column_lower_bound(spec, {"high": w})
 
 
 def test_values_that_end_below_the_resting_stocks_prove_no_more_than_flat_ones():
     # With a flat W, b at stock 2 is its holding cost, though b at stock 1 has the cost of an order.
     model = paper_model(holding_cost=1, primary_fixed_cost=50)
-    system = verifier.Hospital(verifier.Model(model.to_dict()))
-    assert verifier.lower_bound(system, verifier.StateValues({(0, 0): 0, (0, 1): 0}, 1)) == 2
+    system = ExactHospital(ExactModel(model.to_dict()))
+    assert lower_bound(system, ExactValues({(0, 0): 0, (0, 1): 0}, 1)) == 2
 
 
 def test_the_best_of_a_class_is_certified(certify):

@@ -14,7 +14,8 @@ from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError, LimitError, QRGapError, warn
 from qrgap.ctmc.numerics.formatting import floor
 from qrgap.io.writing.atomic import FilePath, atomic_path, check_writable
-from qrgap.validation import verifier
+from qrgap.validation.verifier import certificate_file, reading
+from qrgap.validation.verifier.core import NotProved
 
 if TYPE_CHECKING:
     from qrgap.policies.classes import BestInClass
@@ -77,7 +78,7 @@ def save_certificate(result: Comparison | Solution | BestInClass | BestQR, path:
     certificate, size = certificate_of(result), 0
     with atomic_path(path) as draft, draft.open("wb") as file:
         for piece in _pieces(certificate):
-            if (size := size + file.write(piece.encode())) >= verifier.MAX_BYTES:
+            if (size := size + file.write(piece.encode())) >= reading.MAX_BYTES:
                 raise LimitError(
                     f"{path} would be larger than the limit of 1 GB. Certify fewer policies at a "
                     "time, or count stock in larger units."
@@ -162,10 +163,10 @@ def verify(path: FilePath) -> str:
     if not isinstance(path, str | os.PathLike) or not str(path):
         raise InputError(f"path is {shown(path)}. Give the name of a certificate file.")
     try:
-        return Lines("\n".join(verifier.verify(verifier.read_json(Path(path)))))
-    except verifier.NotProved as error:
+        return Lines("\n".join(certificate_file.verify(reading.read_json(Path(path)))))
+    except NotProved as error:
         raise VerificationError(f"{path} is not proved: {error}.") from None
-    except verifier.Malformed as error:
+    except reading.Malformed as error:
         raise InputError(
             f"{path} is not a usable certificate: {error}. "
             "Give a file written by qrgap solve --certificate."
