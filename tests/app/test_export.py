@@ -1,7 +1,8 @@
 """Other tools load the exports and reach our cost."""
 
-import csv
 import json
+import math
+import warnings
 
 import numpy as np
 import pytest
@@ -9,7 +10,15 @@ from scipy import io, sparse
 
 import qrgap
 from qrgap.io.writing.rows import text_cell
+from qrgap.mdp.engines import engine_for
+from qrgap.mdp.general.engine import GeneralEngine
+from qrgap.mdp.iteration import Settings
+from qrgap.validation.peers import solvers as peers
+from qrgap.validation.peers.crosscheck import crosscheck
 from support import close, exact, linear_program, paper_model, random_model, seeds
+from support.exports import cost_of_chain, least_cost_of_drn, least_cost_of_npz, rows_of
+from support.systems import paper_system
+from support.written import awkward_system, both_suppliers, solvable_systems
 
 NAMES = ["=1+1", 'Héparine, "é"\n<&>', "007"]
 ODD = paper_model(
@@ -55,11 +64,6 @@ def storm(path):
     model = stormpy.build_model_from_drn(str(path))
     (question,) = stormpy.parse_properties('R{"cost"}min=? [LRA]')
     return float(stormpy.model_checking(model, question)[0])
-
-
-def rows_of(path):
-    with path.open(encoding="utf-8-sig", newline="") as file:
-        return list(csv.DictReader(file))
 
 
 @forms
@@ -162,3 +166,144 @@ def test_the_ceiling_is_stated_and_never_passes_the_capacity(cli):
 def test_a_refusal_leaves_no_file(cli, folder, arguments, words):
     assert words in cli.refusal("export", *cli.flags(), *arguments)
     assert not list(folder.iterdir())
+
+
+# Systems of the user's own, against their literal definitions.
+
+RANDOM_SYSTEMS = solvable_systems(seeds(40))
+systems = pytest.mark.parametrize(
+    ("literal", "cost"), RANDOM_SYSTEMS.values(), ids=list(RANDOM_SYSTEMS)
+)
+
+
+def shelf(top, most, fixed_cost=9):
+    return qrgap.System(
+        variables={"stock": range(top + 1)},
+        events=[qrgap.Event("demand", rate=8, to=lambda s: {"stock": s.stock - 1})],
+        actions=[qrgap.Action("buy", {"stock": 1}, True, fixed_cost, 0.5, most)],
+        cost_rate=lambda s: s.stock,
+        rests=lambda s: s.stock >= 1,
+    )
+
+
+@forms
+@systems
+def test_the_exported_mdp_has_the_least_cost_of_the_definition(literal, cost, unit_steps, tmp_path):
+    for name, solver in (("m.npz", least_cost_of_npz), ("m.drn", least_cost_of_drn)):
+        qrgap.export(literal.system, tmp_path / name, unit_steps=unit_steps)
+        assert solver(tmp_path / name) == close(cost, 1e-6, 1e-7)
+
+
+@forms
+@pytest.mark.parametrize("fixed_cost", [0.5, 1, 2, 9])
+@pytest.mark.parametrize("most", [1, 2, 3, 5, 7, None])
+def test_an_order_keeps_to_its_most_wherever_the_blocks_fall(
+    most, fixed_cost, unit_steps, tmp_path
+):
+    expected = min(8 * fixed_cost / q + 4 + (q + 1) / 2 for q in range(1, (most or 14) + 1))
+    for top in (14, 15, 17):
+        qrgap.export(shelf(top, most, fixed_cost), tmp_path / "m.npz", unit_steps=unit_steps)
+        assert least_cost_of_npz(tmp_path / "m.npz") == close(expected, 1e-7)
+
+
+def test_unit_steps_are_linear_in_the_states_whatever_the_most():
+    for top in (100, 1000):
+        finite = engine_for(shelf(top, top // 3)).optimize(Settings()).finite(np.inf, None)
+        mdp = finite.explicit(True)
+        assert len(mdp.cell) <= finite.unit_states() <= 4 * top + 3
+        assert mdp.rectangular()[0].nnz <= 32 * (top + 1)
+
+
+@forms
+def test_pymdptoolbox_reaches_the_cost_whatever_the_names(unit_steps, tmp_path):
+    pytest.importorskip("mdptoolbox.mdp")
+    system, path = awkward_system(), tmp_path / "m.npz"
+    qrgap.export(system, path, unit_steps=unit_steps)
+    with np.load(path) as file, warnings.catch_warnings(action="ignore"):
+        costs = -file["reward"] * file["step_rate"]
+        assert file["variable_names"].tolist() == list(system.variables)
+        assert ("add 1 cost" if unit_steps else "3 cost") in file["action_labels"]
+        found = peers.by_toolbox(sparse.load_npz(path), costs, 100_000)
+    assert found == close(qrgap.solve(system).cost, 1e-6)
+
+
+@pytest.mark.parametrize("seed", seeds(6))
+def test_a_box_with_a_cap_keeps_the_optimum_that_has_no_ceiling(seed):
+    model = random_model(seed)
+    finite, cost = (
+        GeneralEngine(model).optimize(Settings()).finite(np.inf, None),
+        qrgap.solve(model).cost,
+    )
+    assert finite.graph().cost == close(cost, 1e-7, 1e-8)
+    for mdp in map(finite.explicit, (False, True)):
+        found = peers.by_highs(mdp.moves[mdp.row], mdp.cost * mdp.step_rate, mdp.starts)
+        assert found == close(cost, 1e-6, 1e-7)
+
+
+@forms
+def test_storm_reads_the_file_whatever_the_names(unit_steps, tmp_path):
+    stormpy = pytest.importorskip("stormpy")
+    qrgap.export(awkward_system(), tmp_path / "m.drn", unit_steps=unit_steps)
+    (question,) = stormpy.parse_properties('R{"cost"}min=? [LRA]')
+    found = stormpy.model_checking(stormpy.build_model_from_drn(str(tmp_path / "m.drn")), question)
+    assert float(found[0]) == close(qrgap.solve(awkward_system()).cost, 1e-5)
+
+
+def test_crosscheck_takes_a_system(monkeypatch):
+    monkeypatch.setattr(peers, "PEERS", {"HiGHS": peers.PEERS["HiGHS"]})
+    found = crosscheck(shelf(14, 5))
+    assert found.passed
+    assert found.peers[0].cost == close(8 * 9 / 5 + 4 + 3, 1e-7)
+
+
+def exported_chain(model, policy, folder):
+    """Return the .csv's rows and its cost, having checked it against the .mtx."""
+    for name in ("c.csv", "c.mtx"):
+        qrgap.export(model, folder / name, policy)
+    return rows_of(folder / "c.csv"), cost_of_chain(folder / "c.csv", folder / "c.mtx")
+
+
+@systems
+def test_the_table_holds_the_policy_and_agrees_with_the_generator(literal, cost, tmp_path):
+    rows, found = exported_chain(literal.system, None, tmp_path)
+    assert found == close(cost, 1e-7, 1e-8)
+    actions = [action.name for action in literal.system.actions]
+    by_state = {tuple(int(row[name]) for name in literal.names): row for row in rows}
+    states, generator, _ = literal.chain(lambda p, _: tuple(int(by_state[p][a]) for a in actions))
+    assert [by_state[state]["state"] for state in states] == [
+        str(n + 1) for n in range(len(states))
+    ]
+    assert io.mmread(tmp_path / "c.mtx").toarray() == pytest.approx(generator)
+
+
+def test_the_table_keeps_names_apart_and_lists_events_that_matter(tmp_path):
+    rows, cost = exported_chain(awkward_system(), None, tmp_path)
+    assert cost == close(qrgap.solve(awkward_system()).cost, 1e-8)
+    assert {"probability (variable) (variable)", '\'=<"50%s"> & $x$', "cost"} < set(rows[0])
+    rows, _ = exported_chain(paper_model(), both_suppliers(), tmp_path)
+    assert ("0", "available", "2", "1") in {
+        (row["stock"], row["phase"], row["primary"], row["secondary"]) for row in rows
+    }
+    topped = qrgap.FunctionPolicy(
+        lambda s: {
+            "secondary": (s.event == "demand") * (s.stock == 0) * 2,
+            "primary": (s.event == "recovery") * (s.stock == 1),
+        }
+    )
+    rows, _ = exported_chain(paper_system(2), topped, tmp_path)
+    assert [(r["state"], r["event"]) for r in rows if r["primary"] == "1"] == [("", "recovery")]
+
+
+def test_too_many_whole_actions_are_refused_with_the_remedy(tmp_path):
+    with pytest.raises(qrgap.InputError, match=r"ways to act.* Use unit steps"):
+        qrgap.export(paper_system(600), tmp_path / "m.npz")
+    assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.parametrize("unit_steps", [False, True])
+def test_actions_count_units_and_the_edge_of_the_box_is_named(folder, unit_steps):
+    model = paper_model(lost_sale_cost=9, secondary_lead_time=0.1, pack_size=3)
+    assert "are discarded" in qrgap.export(model, "a.npz", unit_steps=unit_steps)
+    with np.load("a.npz") as file:
+        words = " ".join(file["action_labels"]).split()
+    assert math.gcd(*(int(word) for word in words if word.isdigit())) == 3

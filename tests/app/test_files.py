@@ -5,6 +5,7 @@ import copy
 import dataclasses
 import json
 import math
+import tomllib
 import tracemalloc
 import unicodedata
 
@@ -14,9 +15,19 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import qrgap
-from qrgap import Order, Phase, QRPolicy, Reorder, ReorderPolicy, TablePolicy
+from qrgap import (
+    FunctionPolicy,
+    Order,
+    Phase,
+    QRPolicy,
+    Reorder,
+    ReorderPolicy,
+    StatePolicy,
+    TablePolicy,
+)
 from qrgap.ctmc.record import NEWEST_FILE_VERSION
 from qrgap.ctmc.systems.kinds import record_of
+from qrgap.io.formats import policies
 from qrgap.io.formats.documents import to_json, write_document
 from qrgap.io.formats.models import read_model_keys, system_heading
 from support import FULL, close, paper_model, random_model, seeds
@@ -313,3 +324,128 @@ def test_any_damage_to_the_bytes_is_read_or_refused(write, name, data):
     marks = st.sampled_from([b"1979-05-27", b"07:32:00", b"nan", b"-", b"e9", b'"', b"\\ud800"])
     damaged = text[:start] + data.draw(st.binary(max_size=3) | marks) + text[end:]
     opens_and_saves_or_is_refused(name, write("fuzz.toml", damaged))
+
+
+# Version 2: further keys of a model and of a rule.
+
+LATER = paper_model(
+    primary_lead_time=0.5,
+    lost_sale_cost=0,
+    fill_rate_target=0.95,
+    pack_size=2,
+    demand_sizes={1: 0.6, 3: 0.4},
+)
+
+
+@each_extension
+def test_files_of_version_2_read_and_are_written_as_ever(fixtures, folder, extension):
+    rule = qrgap.QRPolicy(5, 8, -1, r2=-3)
+    for name, value, save, load in [
+        ("model", LATER, qrgap.save_model, qrgap.load_model),
+        ("policy-qr", rule, qrgap.save_policy, qrgap.load_policy),
+    ]:
+        kept, new = fixtures / f"{name}-v2.{extension}", folder / f"a.{extension}"
+        assert load(kept) == value
+        save(value, new)
+        assert new.read_text("utf-8") == kept.read_text("utf-8")
+
+
+@each_extension
+def test_keys_at_their_defaults_leave_a_file_at_version_1(fixtures, folder, extension):
+    kept, new = fixtures / f"model-v1.{extension}", folder / f"a.{extension}"
+    model = qrgap.load_model(kept).replace(pack_size=1, demand_sizes={1: 1}, primary_lead_time=0)
+    qrgap.save_model(model, new)
+    assert new.read_text("utf-8") == kept.read_text("utf-8")
+
+
+@pytest.mark.parametrize(("r1", "r2", "version"), [(0, 0, 1), (-1, 0, 2), (0, 1, 2), (0, -1, 2)])
+def test_a_rule_has_version_2_only_if_it_needs_it(folder, r1, r2, version):
+    qrgap.save_policy(qrgap.QRPolicy(3, 4, r1, r2=r2), "a.json")
+    assert json.loads((folder / "a.json").read_text())["version"] == version
+
+
+# Policies that are functions, or tables by state.
+
+PAPER = paper_model()
+BY_STATE = StatePolicy(
+    {"stock": [0, 0, 1], "phase": ["available", "unavailable", "available"]},
+    {"primary": [2, 0, 4], "secondary": [1, 3, 0]},
+    ["demand", "demand", "recovery"],
+)
+
+
+def both_suppliers(s):
+    empty = s.stock == 0
+    return {
+        "primary": 2 * (empty & s.available) + 4 * (s.recovered & (s.stock == 1)),
+        "secondary": empty * (3 - 2 * s.available),
+    }
+
+
+def test_the_stored_table_by_state_loads_and_is_what_is_written_today(fixtures, tmp_path):
+    stored = fixtures / "policy-states-v2.toml"
+    assert qrgap.load_policy(stored) == BY_STATE
+    qrgap.save_policy(BY_STATE, path := tmp_path / "a.toml")
+    assert tomllib.loads(path.read_text()) == tomllib.loads(stored.read_text())
+
+
+@each_extension
+def test_a_function_is_saved_as_its_table(tmp_path, extension):
+    qrgap.save_policy(FunctionPolicy(both_suppliers), path := tmp_path / f"a.{extension}", PAPER)
+    assert sorted(map(str, qrgap.load_policy(path))) == sorted(map(str, BY_STATE))
+
+
+@pytest.mark.parametrize(
+    "policy", [FunctionPolicy(lambda s: {"secondary": 3 * (s.stock == 0)}), "best-qr", qrgap.solve]
+)
+def test_a_function_or_a_name_needs_the_model_and_may_stay_at_version_1(tmp_path, policy):
+    with pytest.raises(qrgap.InputError, match=r"save_policy\(policy, path, model\)"):
+        qrgap.save_policy(policy, path := tmp_path / "a.json")
+    assert not path.exists()
+    qrgap.save_policy(policy, path, PAPER)
+    assert json.loads(path.read_text())["version"] == 1
+    cost = qrgap.evaluate(PAPER, qrgap.load_policy(path)).cost
+    assert cost == pytest.approx(qrgap.evaluate(PAPER, policy).cost)
+
+
+@each_extension
+def test_names_stay_as_they_are(tmp_path, extension):
+    odd = StatePolicy({"Kind": [1], "a.b c": [-2], "phase": [3]}, {"Kind": [4], "é": [0]}, ["007"])
+    qrgap.save_policy(odd, path := tmp_path / f"a.{extension}")
+    assert qrgap.load_policy(path) == odd
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_table_by_state_loads_from_a_result(write, version):
+    result = {
+        "format": "qrgap.result",
+        "version": version,
+        "optimal": {"policy": BY_STATE.to_dict()},
+    }
+    assert qrgap.load_policy(write("result.json", result)) == BY_STATE
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"actions": {"primary": [2, True, 4]}}, "row 2 is .*whole number"),
+        ({"actions": {"primary": [2, 0, 4.5]}}, "row 3 is 4.5"),
+        ({"actions": {"primary": [2, 0]}}, "differ in length"),
+        ({"actions": [1]}, "a table of lists"),
+        ({"events": "demand"}, "Give a list"),
+        ({"events": ["demand", None, "demand"]}, "Give a name"),
+        ({"event": []}, "unknown key"),
+    ],
+)
+def test_a_bad_table_is_refused(write, change, words):
+    with pytest.raises(qrgap.InputError, match=rf"a\.json: .*{words}"):
+        qrgap.load_policy(write("a.json", BY_STATE.to_dict() | change))
+
+
+def test_no_file_is_written_that_is_too_large_to_load(tmp_path, monkeypatch):
+    monkeypatch.setattr(policies, "MAX_BYTES", 900)
+    long = StatePolicy({"stock": range(100)}, {"buy": [1] * 100})
+    with pytest.raises(qrgap.InputError, match=r"as \.json"):
+        qrgap.save_policy(long, tmp_path / "a.toml")
+    qrgap.save_policy(long, tmp_path / "a.json")
+    assert qrgap.load_policy(tmp_path / "a.json") == long

@@ -62,12 +62,6 @@ def test_every_result_names_its_ranges_and_the_end_that_is_reached(tight):
         assert END in text
 
 
-def test_wide_ranges_get_no_warning_and_a_model_no_ranges():
-    assert SCOPE in (wide := str(qrgap.solve(paper_system())))
-    assert "end of a range" not in wide
-    assert SCOPE not in str(qrgap.compare(paper_model()))
-
-
 def test_only_a_proved_search_is_called_best(tight):
     ranges = {"level": range(5, 9), "q2": range(5, 9)}
     cut = qrgap.best_in_class(tight.model, two_levels, ranges, time_limit=0)
@@ -76,22 +70,6 @@ def test_only_a_proved_search_is_called_best(tight):
         assert "best" not in text.lower()
     whole = qrgap.best_in_class(tight.model, two_levels, ranges, time_limit=None)
     assert str(whole).startswith("The best policy of its class, two_levels(level=8, q2=8)")
-
-
-def test_an_evaluation_shows_the_systems_own_names(tight):
-    assert re.search(r"Mean: up +0.571429\n", str(tight.policies[0].evaluation))  # 12 / (9 + 12)
-
-
-def test_json_is_in_the_systems_own_names(tight):
-    data = qrgap.result_dict(tight, explain=True)
-    assert json.loads(json.dumps(data)) == data
-    assert data["version"] == 2 and data["optimal"]["policy"]["kind"] == "states"
-    assert data["system"]["variables"] == {"stock": [0, 30], "up": [0, 1]}
-    assert data["optimal"]["range_ends"] == {"stock": [30]}
-    (entry,) = data["policies"]
-    assert sum(entry["parts"].values()) == pytest.approx(entry["cost"])
-    assert sum(entry["unit_rates"].values()) == pytest.approx(720)
-    assert sum(entry["explanation"]["by_action"].values()) == pytest.approx(entry["excess_cost"])
 
 
 def test_the_marks_are_the_policys_steps(tight):

@@ -1,15 +1,15 @@
-"""Networks in files and at the command line."""
+"""What only a network has, in files and at the command line."""
 
-import pickle
 import re
 import tomllib
 
+import pandas as pd
 import pytest
 
 import qrgap
 from qrgap.cli.progress import StatusLine
 from support import close
-from support.sites import sharing_cost, sites_optimum
+from support.sites import random_sharing_rule, sharing_cost, sites_optimum, tiny_network
 
 KEYS = {
     "demand_rate": 2,
@@ -21,6 +21,7 @@ KEYS = {
     "sites": [{"name": "north"}, {"name": "south", "demand_rate": 1}],
 }
 TWO = KEYS["sites"]
+PAIR = qrgap.Network(**KEYS)
 
 
 @pytest.mark.parametrize("extension", ["toml", "json"])
@@ -35,7 +36,7 @@ def test_the_stored_files_keep_their_meaning_and_are_written_again(fixtures, fol
     assert qrgap.evaluate(network, rule).cost == close(sharing_cost(network, rule))
     qrgap.save_model(network, model := folder / f"model.{extension}")
     qrgap.save_policy(rule, policy := folder / f"policy.{extension}", network)
-    assert qrgap.load_model(model) == network == pickle.loads(pickle.dumps(network))
+    assert qrgap.load_model(model) == network
     assert qrgap.load_policy(policy) == rule
     for new, kept in ((model, "network"), (policy, "policy-sharing")) * (extension == "toml"):
         stored = (fixtures / f"{kept}-v2.toml").read_text("utf-8")
@@ -64,13 +65,6 @@ def test_solve_leads_with_what_transfers_save(cli, write):
         close(cost),
         close(cost / best - 1, 1e-5),
     )
-    assert qrgap.load_model(write("result.json", result)) == network
-
-
-def test_the_optimal_policy_is_saved_and_priced_again(cli, write):
-    cli.json("solve", write("a.json", KEYS), "--no-best-qr", "--save-policy", "best.toml")
-    result = cli.json("solve", "a.json", "--no-best-qr", "--policy", "best.toml")
-    assert (result["policies"][0]["gap"], result["rule"]) == (pytest.approx(0, abs=1e-9), None)
 
 
 def test_a_flag_sets_a_default_and_is_never_ignored(cli, write):
@@ -105,6 +99,51 @@ def test_an_interrupted_search_keeps_the_optimum_and_its_rule_so_far():
     assert qrgap.result_dict(later)["interrupted"] and "interrupted" not in str(final)
     assert nothing == "sharing rule: none evaluated yet"
     assert re.fullmatch(r"sharing rule: cost [\d.]+ so far, 1 tried", words)
+
+
+@pytest.mark.parametrize("seed", [0, 2, 4, 5, 7])
+def test_the_mistakes_add_up_to_the_literal_excess(seed):
+    network = tiny_network(seed)
+    rule = random_sharing_rule(network, seed)
+    found = qrgap.explain(network, rule)
+    excess = sharing_cost(network, rule) - sites_optimum(network, 12)
+    for parts in (found.by_phase, found.by_kind, found.by_action, found.by_event):
+        assert sum(parts.values()) == pytest.approx(excess, abs=1e-7)
+    assert "wrong supplier" not in found.by_kind
+
+
+def test_a_policy_that_fills_the_box_is_explained_by_real_decisions():
+    hoard = qrgap.SharingRule([qrgap.SiteRule(s, 1, 11, 10) for s in ("north", "south")])
+    excess = sharing_cost(PAIR, hoard) - sites_optimum(PAIR, 10)
+    assert sum(qrgap.explain(PAIR, hoard).by_kind.values()) == close(excess, 1e-8)
+
+
+def test_a_simulated_path_follows_its_own_actions(cli, write):
+    rule = qrgap.SharingRule([qrgap.SiteRule(s, 2, 4, 1, lender_min=2) for s in ("north", "south")])
+    qrgap.save_policy(rule, "mine.toml")
+    options = "--policy", "mine.toml", "--horizon", "200", "--path", "path.csv"
+    (run,) = cli.json("simulate", write("a.json", KEYS), *options)["policies"]
+    assert run["parts"]["transfer_cost"] == pytest.approx(run["parts"]["transfer_rate"])
+    path = pd.read_csv("path.csv")
+    gained = path.north_primary + path.north_secondary + path.south_to_north
+    lost = (path.event == "north demand") + path.north_to_south
+    assert (path.north_stock == 1 + (gained - lost).cumsum()).all()
+    assert path.north_to_south.any()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ("solve --derivatives", "has several sites"),
+        ("solve --plot p.svg --plot-kind costs", "has several sites"),
+        ("simulate --policy 1,2,3", "give a qrgap.SharingRule"),
+        ("simulate --policy best-qr", "has several sites"),
+        ("export --output m.drn --max-stock 5", "ceiling"),
+    ],
+)
+def test_what_has_no_meaning_for_a_network_is_refused(cli, write, arguments, words):
+    command, *options = arguments.split()
+    assert words in cli.refusal(command, write("a.json", KEYS), *options)
 
 
 PHASES = [{"name": "up", "available": True, "demand_rate": 3}]

@@ -4,14 +4,12 @@ import re
 from pathlib import Path
 
 import networkx
-import numpy as np
 import pandas as pd
 import pytest
-from scipy import io
 
 import qrgap
 from qrgap.plots import sites as maps
-from support.sites import random_sharing_rule, sharing_cost, sites_optimum, tiny_network
+from support.sites import sharing_cost, sites_optimum
 
 KEYS = {"disruption_rate": 1, "recovery_rate": 2, "holding_cost": 1, "secondary_fixed_cost": 6}
 SOUTH = "St. Mary's"
@@ -38,44 +36,9 @@ def exact(value):
     return pytest.approx(value, rel=1e-8)
 
 
-@pytest.mark.parametrize("seed", [0, 2, 4, 5, 7])
-def test_the_mistakes_add_up_to_the_literal_excess(seed):
-    network = tiny_network(seed)
-    rule = random_sharing_rule(network, seed)
-    found = qrgap.explain(network, rule)
-    excess = sharing_cost(network, rule) - sites_optimum(network, 12)
-    for parts in (found.by_phase, found.by_kind, found.by_action, found.by_event):
-        assert sum(parts.values()) == pytest.approx(excess, abs=1e-7)
-    assert "wrong supplier" not in found.by_kind
-
-
-def test_a_policy_that_fills_the_box_is_explained_by_real_decisions():
-    hoard = qrgap.SharingRule([qrgap.SiteRule(s, 1, 11, 10) for s in ("north", SOUTH)])
-    excess = sharing_cost(pair(), hoard) - sites_optimum(pair(), 10)
-    assert sum(qrgap.explain(pair(), hoard).by_kind.values()) == exact(excess)
-
-
-def test_the_graph_and_the_export_hold_the_chain_of_the_rule(files):
+def test_the_graph_holds_the_chain_of_the_rule(files):
     files.text("graph", "pair.toml", "--policy", "mine.toml", "--output", "g.graphml")
-    for name in ("chain.csv", "chain.mtx"):
-        files.text("export", "pair.toml", "--policy", "mine.toml", "--output", name)
-    # The other rows are for states just after an event.
-    states = pd.read_csv("chain.csv").dropna(subset="state")
-    generator = io.mmread("chain.mtx").toarray()
-    assert states.probability @ states.cost_rate == exact(sharing_cost(pair(), RULE))
-    assert np.abs(states.probability @ generator).max() < 1e-9
-    assert len(networkx.read_graphml("g.graphml")) == len(states)
-
-
-def test_a_simulated_path_follows_its_own_actions(files):
-    options = "--policy", "mine.toml", "--horizon", "200", "--path", "path.csv"
-    (run,) = files.json("simulate", "pair.toml", *options)["policies"]
-    assert run["parts"]["transfer_cost"] == pytest.approx(0.5 * run["parts"]["transfer_rate"])
-    path = pd.read_csv("path.csv")
-    gained = path.north_primary + path.north_secondary + path[f"{SOUTH}_to_north"]
-    lost = (path.event == "north demand") + path[f"north_to_{SOUTH}"]
-    assert (path.north_stock == 1 + (gained - lost).cumsum()).all()
-    assert path[f"north_to_{SOUTH}"].any()
+    assert len(networkx.read_graphml("g.graphml")) == len(qrgap.chain(pair(), RULE).cost_rates)
 
 
 def test_the_report_holds_the_network_and_its_map(files):
@@ -171,11 +134,6 @@ def test_a_table_of_single_sites_still_passes_such_columns_through():
         ("sweep --vary q1=1 --vary q2=2 --vary r1=3", "give a sharing rule"),
         ("sweep --policy heuristic", "has several sites"),
         ("sweep --case 1", "takes no limits"),
-        ("solve --derivatives", "has several sites"),
-        ("solve --plot p.svg --plot-kind costs", "has several sites"),
-        ("simulate --policy 1,2,3", "give a qrgap.SharingRule"),
-        ("simulate --policy best-qr", "has several sites"),
-        ("export --output m.drn --max-stock 5", "ceiling"),
     ],
 )
 def test_what_has_no_meaning_for_a_network_is_refused(files, arguments, words):

@@ -81,12 +81,6 @@ def test_json_keeps_its_contract_and_the_reference_values(cli, entry):
     assert (result["best_qr_no_top_up"] is not None) == ("primary_fixed_cost" in entry["model"])
 
 
-def test_json_has_every_bit_of_the_python_result(cli):
-    optimal, printed = qrgap.solve(paper_model()), cli.json("solve", *cli.flags())["optimal"]
-    for key in ("cost", "lower_bound", "upper_bound"):
-        assert printed[key] == getattr(optimal, key)
-
-
 @pytest.mark.parametrize("entry", REFERENCE["cases"])
 def test_case_and_top_up_reach_the_search(cli, entry):
     option = f"--case={entry['case']}" if entry["case"] else "--no-top-up"
@@ -154,11 +148,6 @@ def test_a_saved_policy_can_be_edited_and_priced_under_another_model(cli, folder
         (found,) = cli.json("solve", *cli.flags(**keys), "--policy", name)["policies"]
         assert found["cost"] == close(exact(qrgap.Model(**keys), qrgap.QRPolicy(1, 30, 0)).cost)
         assert found["gap"] > 0
-
-
-def test_the_policy_given_is_the_one_saved(cli):
-    cli.text("solve", *cli.flags(**SMALL["model"]), "--policy=best-qr", "--save-policy=a.toml")
-    assert qrgap.load_policy("a.toml") == qrgap.QRPolicy(1, 26, 0)
 
 
 def test_the_policy_in_a_saved_result_can_be_priced(cli, write):

@@ -1,5 +1,6 @@
 """Printed digits and claims never exceed what the bounds support."""
 
+import json
 import random
 import re
 from decimal import Decimal
@@ -9,7 +10,10 @@ import pytest
 
 import qrgap
 from qrgap.ctmc.numerics import formatting
-from support import EDGE_CASES, exact, random_model, random_rule, seeds
+from qrgap.io.formats import results
+from support import EDGE_CASES, exact, paper_model, random_model, random_rule, seeds
+from support.supply import rule_classes, supply_optimum
+from support.systems import paper_system, two_levels
 
 
 def supports(text, true, scale=1):
@@ -155,3 +159,120 @@ def test_a_name_stays_text_on_its_line(cli):
     name = "[red]Héparine\x1b[2J\n=1+1"
     assert cli.text("solve", *cli.flags(name=name)).startswith("[red]Héparine\\x1b[2J\\n=1+1\n")
     assert cli.json("solve", *cli.flags(name="007"))["model"]["name"] == "007"
+
+
+# What is said only of lead times, stock-outs and targets.
+
+BASE = qrgap.Model(
+    demand_rate=4, disruption_rate=2, recovery_rate=4, holding_cost=1, secondary_fixed_cost=5
+)
+TARGET = BASE.replace(fill_rate_target=0.9, lost_sale_cost=0.5)
+DEAR = BASE.replace(backorder_cost=2, fixed_lead_time=0.2, secondary_unit_cost=100)
+
+
+def saved(model):
+    qrgap.save_model(model, "model.toml")
+    return "model.toml"
+
+
+def test_a_cv_gives_version_2_and_says_that_the_optimum_sees_its_stages():
+    result = qrgap.compare(BASE.replace(cv_down=0.75), best_qr=False)
+    assert qrgap.result_dict(result)["version"] == 2
+    assert "The optimum sees every phase" in str(result)
+    assert qrgap.result_dict(qrgap.compare(BASE, best_qr=False))["version"] == 1
+
+
+def test_a_high_premium_is_said_to_shut_out_the_secondary_supplier():
+    assert "The optimal policy in effect never uses the secondary" in str(qrgap.solve(DEAR))
+
+
+def test_a_mixture_meets_the_target_and_a_policy_that_misses_it_has_no_gap(cli):
+    arguments = "solve", saved(TARGET), "--policy", "1,1,0,-1", "--no-best-qr", "--explain"
+    found, run = cli.json(*arguments), cli(*arguments)
+    optimal, (entry,) = found["optimal"], found["policies"]
+    first, second = optimal["mixture"]
+    for key, expected in (("cost", supply_optimum(TARGET)), ("fill_rate", 0.9)):
+        assert optimal[key] == pytest.approx(expected)
+        assert sum(each["share"] * each[key] for each in (first, second)) == pytest.approx(expected)
+    assert optimal["stock_out_cost"] == pytest.approx(0.5 * 4 * 0.1)
+    assert optimal["mixing_saves"] == pytest.approx(first["cost"] - optimal["cost"])
+    slope = (first["cost"] - second["cost"]) / (4 * (first["fill_rate"] - second["fill_rate"]))
+    assert optimal["price"] == pytest.approx(slope)
+    assert (entry["meets_target"], entry["gap"], entry["explanation"]) == (False, None, None)
+    assert entry["r2"] == -1
+    for words in ("not a chance per decision", "misses the target", "The second policy, for"):
+        assert words in run.out
+    saving = cli("solve", "model.toml", "--no-best-qr", "--save-policy", "first.toml")
+    assert "This is the first" in saving.err
+    saved_cost = qrgap.evaluate(TARGET, qrgap.load_policy("first.toml")).cost
+    assert saved_cost == pytest.approx(first["cost"])
+
+
+def test_an_unfinished_search_gives_the_rule_found_and_a_range_for_the_best_gap(cli):
+    model = BASE.replace(demand_rate=12, primary_lead_time=0.1, primary_fixed_cost=2)
+    arguments = "solve", saved(model), "--time-limit", "0"
+    rule, line = cli.json(*arguments)["best_qr"], cli.text(*arguments).splitlines()[0]
+    assert not rule["proved"]
+    assert rule["best_gap_bounds"][0] < rule["gap"] <= rule["best_gap_bounds"][1]
+    assert line.startswith("The cheapest rule with top-up found in the time limit, (")
+    assert "The best such rule's gap is in the range " in line
+
+
+def test_a_null_best_rule_comes_with_its_reason(cli):
+    # Only the secondary supplier is quick enough, and a rule leaves it alone while the other is up.
+    model = BASE.replace(fill_rate_target=0.99, primary_lead_time=1, capacity=3)
+    found = cli.json("solve", saved(model))
+    assert found["best_qr"] is None
+    assert found["no_rule_reason"] in cli.text("solve", "model.toml", "--explain").splitlines()[1]
+
+
+def test_the_best_rule_prints_in_the_words_of_its_model():
+    text = str(qrgap.best_qr(BASE.replace(pack_size=3)))
+    assert "round each order up to whole packs of 3" in text
+
+
+def test_slopes_and_methods_are_shown_beside_a_mixture(cli):
+    model, method = TARGET.replace(primary_lead_time=0.2), "enumeration:q1=1..2,q2=2,r1=0..3"
+    text = cli.text("solve", saved(model), "--policy", method, "--no-best-qr", "--derivatives")
+    rules = (qrgap.QRPolicy(q1, 2, r1) for q1 in (1, 2) for r1 in range(4))
+    missing = sum(rule_classes(model, rule)[0].fill_rate < 0.9 for rule in rules)
+    assert f"apart from {missing} that miss the target" in text
+    assert "The first policy printed above, held fixed" in text
+
+
+def test_a_long_table_is_left_out_of_the_json_with_the_reason(monkeypatch):
+    monkeypatch.setattr(results, "MOST_ROWS", 3)
+    optimal = qrgap.result_dict(qrgap.compare(BASE.replace(primary_lead_time=0.2), best_qr=False))[
+        "optimal"
+    ]
+    assert optimal["policy"] is None
+    assert "--save-policy" in optimal["no_policy_reason"]
+
+
+# What is said only of a user's own system.
+
+MINE = qrgap.FunctionPolicy(two_levels, {"level": 20, "q2": 25})
+
+
+def test_wide_ranges_get_no_warning_and_a_model_no_ranges():
+    assert "within these ranges" in (wide := str(qrgap.solve(paper_system())))
+    assert "end of a range" not in wide
+    assert "within these ranges" not in str(qrgap.compare(paper_model()))
+
+
+def test_an_evaluation_shows_the_systems_own_names():
+    assert re.search(
+        r"Mean: up +0.571429\n", str(qrgap.evaluate(paper_system(30), MINE))
+    )  # 12 / (9 + 12)
+
+
+def test_json_is_in_the_systems_own_names():
+    data = qrgap.result_dict(qrgap.compare(paper_system(30), [MINE]), explain=True)
+    assert json.loads(json.dumps(data)) == data
+    assert data["version"] == 2 and data["optimal"]["policy"]["kind"] == "states"
+    assert data["system"]["variables"] == {"stock": [0, 30], "up": [0, 1]}
+    assert data["optimal"]["range_ends"] == {"stock": [30]}
+    (entry,) = data["policies"]
+    assert sum(entry["parts"].values()) == pytest.approx(entry["cost"])
+    assert sum(entry["unit_rates"].values()) == pytest.approx(720)
+    assert sum(entry["explanation"]["by_action"].values()) == pytest.approx(entry["excess_cost"])

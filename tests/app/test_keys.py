@@ -1,6 +1,4 @@
-"""Lead times, stock-outs, sizes and packs in files and flags, and what is refused."""
-
-import json
+"""A model's keys as people type them in files and flags, and the combinations that are refused."""
 
 import pytest
 
@@ -12,12 +10,8 @@ from support import close, paper_model
 
 SIZES = {1: 0.6, 3: 0.4}
 HEAD = "lambda = 2\nmu = 1\nalpha = 1\nh = 1\nK = 10\n"
-LATER = paper_model(
-    primary_lead_time=0.5, lost_sale_cost=0, fill_rate_target=0.95, pack_size=2, demand_sizes=SIZES
-)
 UP = {"name": "up", "available": True, "rates": {"down": 1}}
 DOWN = {"name": "down", "available": False, "rates": {"up": 1}}
-each_extension = pytest.mark.parametrize("extension", ["toml", "json"])
 
 
 @pytest.mark.parametrize(
@@ -55,7 +49,7 @@ def test_sizes_are_read_as_people_type_them(text):
         ("1:nan%", "probability of size 1"),
     ],
 )
-def test_sizes_that_are_in_doubt_are_refused(cli, text, words):
+def test_sizes_that_are_unclear_are_refused(cli, text, words):
     assert words in cli.refusal("solve", *cli.flags(demand_sizes=text))
 
 
@@ -123,39 +117,12 @@ def test_the_word_none_takes_a_files_key_away(cli, write):
     assert result["model"] == paper_model().to_dict()
 
 
-@each_extension
-def test_files_of_version_2_read_and_are_written_as_ever(fixtures, folder, extension):
-    rule = qrgap.QRPolicy(5, 8, -1, r2=-3)
-    for name, value, save, load in [
-        ("model", LATER, qrgap.save_model, qrgap.load_model),
-        ("policy-qr", rule, qrgap.save_policy, qrgap.load_policy),
-    ]:
-        kept, new = fixtures / f"{name}-v2.{extension}", folder / f"a.{extension}"
-        assert load(kept) == value
-        save(value, new)
-        assert new.read_text("utf-8") == kept.read_text("utf-8")
-
-
-@each_extension
-def test_keys_at_their_defaults_leave_a_file_at_version_1(fixtures, folder, extension):
-    kept, new = fixtures / f"model-v1.{extension}", folder / f"a.{extension}"
-    model = qrgap.load_model(kept).replace(pack_size=1, demand_sizes={1: 1}, primary_lead_time=0)
-    qrgap.save_model(model, new)
-    assert new.read_text("utf-8") == kept.read_text("utf-8")
-
-
-@pytest.mark.parametrize(("r1", "r2", "version"), [(0, 0, 1), (-1, 0, 2), (0, 1, 2), (0, -1, 2)])
-def test_a_rule_has_version_2_only_if_it_needs_it(folder, r1, r2, version):
-    qrgap.save_policy(qrgap.QRPolicy(3, 4, r1, r2=r2), "a.json")
-    assert json.loads((folder / "a.json").read_text())["version"] == version
-
-
 @pytest.mark.parametrize("text", ["1,32,-10,-3", "(1, 32, −10, −3)", "1 32 -10 -3"])
 def test_a_rule_may_have_four_numbers_and_negative_ones(text):
     assert parse_policy(text)[1] == qrgap.QRPolicy(1, 32, -10, r2=-3)
 
 
-def test_a_rule_with_r2_is_priced(cli, examples):
+def test_a_rule_with_r2_is_evaluated(cli, examples):
     result = cli.json("solve", examples / "backorders.toml", "--policy=1,32,10,-3", "--no-best-qr")
     assert result["policies"][0]["cost"] == close(11.229029164181938)
 
