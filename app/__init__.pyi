@@ -34,12 +34,12 @@ from .plots.landscape import plot_costs as plot_costs
 from .plots.policy import plot_policy as plot_policy
 from .policies.classes import BestInClass as BestInClass
 from .policies.classes import best_in_class as best_in_class
-from .policies.closed_forms import closed_form_cost as closed_form_cost
-from .policies.closed_forms import printed_cost as printed_cost
 from .policies.comparison import Comparison as Comparison
 from .policies.comparison import compare as compare
 from .policies.costs import chain as chain
+from .policies.costs import closed_form_cost as closed_form_cost
 from .policies.costs import evaluate as evaluate
+from .policies.costs import printed_cost as printed_cost
 from .policies.derivatives import derivatives as derivatives
 from .policies.explanation import Explanation as Explanation
 from .policies.explanation import explain as explain

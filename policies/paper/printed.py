@@ -13,7 +13,7 @@ from decimal import Decimal
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.systems.model import Model
 from qrgap.policies.kinds.qr_rule import QRPolicy
-from qrgap.policies.paper.series import Terms, total_cost, weighted
+from qrgap.policies.paper.corrected import Terms, total_cost, weighted
 
 
 def _equation_21(terms: Terms) -> Decimal:

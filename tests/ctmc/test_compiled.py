@@ -14,8 +14,8 @@ from numba.core.typing import templates
 from numba.extending import is_jitted
 
 import qrgap
-from qrgap.ctmc.numerics import compiled, kernel_cache, kernel_fingerprint
-from qrgap.ctmc.numerics.kernel_fingerprint import fingerprint
+from qrgap.ctmc.numerics import compiled, kernel_cache
+from qrgap.ctmc.numerics.kernel_cache import fingerprint
 
 HEAD = """
 from typing import NamedTuple
@@ -260,7 +260,7 @@ print(tiny.total(tiny.Pair(1, 2)), len(tiny.total.stats.cache_hits), "scipy.lina
         lambda patch: patch.delattr(runtime, "rtsys"),
         lambda patch: patch.delattr(cpu, "CPUTargetOptions"),
         lambda patch: patch.delattr(cpu.CPUTargetOptions.__base__, "no_cfunc_wrapper"),
-        lambda patch: patch.setattr(kernel_fingerprint, "_overloads", lambda _: templates.gone),
+        lambda patch: patch.setattr(kernel_cache, "_overloads", lambda _: templates.gone),
     ],
 )
 def test_a_change_inside_numba_costs_only_time(project, monkeypatch, change):
