@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qrgap.ctmc.display import Card
 from qrgap.ctmc.numerics.arithmetic import Floats, Numbers
 from qrgap.ctmc.states import ByState, State, StateList
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +30,7 @@ class Chain(ByState):
     """
 
     state_list: StateList = field(repr=False)
-    generator: Any
+    generator: csr_array
     cost_rates: Floats
 
     @property
@@ -41,7 +44,7 @@ class Chain(ByState):
         return self._first_states(title, self.cost_rates, "Cost rate", rest)
 
 
-def generator_of(size: int, source: Numbers, target: Numbers, rate: Floats) -> Any:
+def generator_of(size: int, source: Numbers, target: Numbers, rate: Floats) -> csr_array:
     """Return the sparse generator with these transitions."""
     from scipy import sparse
 

@@ -5,9 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
-from typing import Any
 
-from qrgap.ctmc.numerics.formatting import printable, table
+from qrgap.ctmc.numerics.formatting import TextPrinter, printable, table
 
 Rows = Sequence[Sequence[str]]
 
@@ -34,18 +33,22 @@ class Card:
 
     def text(self) -> str:
         """Return the card for a terminal."""
-        listed = [
+        opening = [self.name, *self.headline] if self.name else self.headline
+        tables = [table(self.rows, self.text_columns)] if self.rows else []
+        tables += map(table, self.more_tables)
+        lists = [
             f"{printable(heading)}:\n  " + ";\n  ".join(map(printable, clauses)) + "."
             for heading, clauses in self.lists
         ]
-        blocks = (
-            map(printable, [self.name, *self.headline] if self.name else self.headline),
-            [table(self.rows, self.text_columns)] if self.rows else [],
-            *([table(rows)] for rows in self.more_tables),
-            [*listed, printable(self.remark)] if self.remark else listed,
-            map(printable, self.notes),
-        )
-        return "\n\n".join(filter(None, map("\n".join, blocks)))
+        if self.remark:
+            lists.append(printable(self.remark))
+        paragraphs = [
+            "\n".join(map(printable, opening)),
+            *tables,
+            "\n".join(lists),
+            "\n".join(map(printable, self.notes)),
+        ]
+        return "\n\n".join(paragraph for paragraph in paragraphs if paragraph)
 
     def html(self) -> str:
         """Return the card as a fragment of HTML."""
@@ -63,6 +66,7 @@ class Card:
 
 
 def _safe(text: str) -> str:
+    """Return plain text as HTML that shows just that text."""
     return escape(printable(text))
 
 
@@ -92,9 +96,8 @@ def html_table(rows: Rows, text_columns: int = 1) -> str:
 
 def html_list(clauses: Sequence[str]) -> str:
     """Return clauses as a list that reads as one sentence, with each escaped."""
-    ends = ";" * (len(clauses) - 1) + "."
-    items = (_tag("li", _safe(c) + end) + "\n" for c, end in zip(clauses, ends, strict=False))
-    return _tag("ul", "".join(items))
+    items = [f"{clause};" for clause in clauses[:-1]] + [f"{last}." for last in clauses[-1:]]
+    return _tag("ul", "".join(_tag("li", _safe(item)) + "\n" for item in items))
 
 
 class Displayed:
@@ -108,6 +111,7 @@ class Displayed:
         cls._repr_pretty_ = Displayed._repr_pretty_  # type: ignore[method-assign]
 
     def _card(self) -> Card:
+        """Return what to show. Each subclass gives its own."""
         raise NotImplementedError
 
     def __str__(self) -> str:
@@ -116,7 +120,7 @@ class Displayed:
     def _repr_html_(self) -> str:
         return self._card().html()
 
-    def _repr_pretty_(self, printer: Any, _: bool) -> None:
+    def _repr_pretty_(self, printer: TextPrinter, _: bool) -> None:
         """Show the same in IPython's terminal."""
         printer.text(str(self))
 
@@ -126,5 +130,5 @@ class Lines(str):
 
     __slots__ = ()
 
-    def _repr_pretty_(self, printer: Any, _: bool) -> None:
+    def _repr_pretty_(self, printer: TextPrinter, _: bool) -> None:
         printer.text(self)

@@ -51,8 +51,8 @@ class Evaluation(Displayed):
     >>> import qrgap
     >>> model = qrgap.Model(demand_rate=144, disruption_rate=1, recovery_rate=12,
     ...                     holding_cost=1, secondary_fixed_cost=10)
-    >>> priced = qrgap.evaluate(model, qrgap.QRPolicy(q1=5, q2=20, r1=3))
-    >>> round(priced.mean_stock, 2), round(priced.distribution[8, "available"], 4)
+    >>> evaluation = qrgap.evaluate(model, qrgap.QRPolicy(q1=5, q2=20, r1=3))
+    >>> round(evaluation.mean_stock, 2), round(evaluation.distribution[8, "available"], 4)
     (6.45, 0.1827)
     """
 
@@ -79,6 +79,7 @@ class Evaluation(Displayed):
     unit_rates: Mapping[str, float] = field(default_factory=dict)
 
     def __repr__(self) -> str:
+        # A hospital has its own figures, which say the same as the four mappings by name.
         hidden = StateValues if self.mean_stock is None else Mapping
         given = ((each.name, getattr(self, each.name)) for each in fields(self))
         listed = (f"{k}={v!r}" for k, v in given if v is not None and not isinstance(v, hidden))
@@ -99,39 +100,45 @@ _MODEL_FIGURES = {
     "secondary_order_rate": "Secondary orders per unit of time",
 }
 _SERVICE_FIGURES = {"stock_out_cost": "Stock-out cost", "fill_rate": "Fill rate"}
-_NOT_SHOWN = "demanded", "unserved", "_stage"
+# The parts of the cost that the figures above cover, and the endings of means that are not shown.
+_COVERED_PARTS = "holding", "expiry", "primary", "secondary", "demand", "backorders"
+_HIDDEN_MEANS = "demanded", "unserved", "_stage"
+
+
+def _labelled(opening: str, by_name: Mapping[str, float]) -> dict[str, float]:
+    """Return figures with `opening` before each name, so that no two labels collide."""
+    return {f"{opening}: {name}": value for name, value in by_name.items()}
 
 
 def _figures(evaluation: Evaluation) -> dict[str, float]:
-    """Return the figures by their labels. Each kind has its own opening, so that none collide."""
-    parts, means = dict(evaluation.parts), dict(evaluation.means)
+    """Return the figures to show, by their labels."""
     if evaluation.mean_stock is None:
-        own, rates = {}, [("Times per unit of time:", evaluation.action_rates)]
-        rates.append(("Steps per unit of time:", evaluation.unit_rates))
-    else:
-        own, rates = {text: getattr(evaluation, key) for key, text in _MODEL_FIGURES.items()}, []
-        for covered in ("holding", "expiry", "primary", "secondary"):
-            parts.pop(covered, None)
-        del means["stock"]
-        if "unserved" in means:
-            own |= {key: getattr(evaluation, name) for name, key in _SERVICE_FIGURES.items()}
-        for covered in ("demand", "backorders"):
-            parts.pop(covered, None)
-        means = {k: v for k, v in means.items() if not k.endswith(_NOT_SHOWN)}
-    kinds = [("Part of the cost:", parts), ("Mean:", means), *rates]
-    return own | {f"{kind} {name}": value for kind, named in kinds for name, value in named.items()}
+        return (
+            _labelled("Part of the cost", evaluation.parts)
+            | _labelled("Mean", evaluation.means)
+            | _labelled("Times per unit of time", evaluation.action_rates)
+            | _labelled("Steps per unit of time", evaluation.unit_rates)
+        )
+    labels = _MODEL_FIGURES | (_SERVICE_FIGURES if "unserved" in evaluation.means else {})
+    own = {label: getattr(evaluation, key) for key, label in labels.items()}
+    parts = {name: cost for name, cost in evaluation.parts.items() if name not in _COVERED_PARTS}
+    means = {
+        name: mean
+        for name, mean in evaluation.means.items()
+        if name != "stock" and not name.endswith(_HIDDEN_MEANS)
+    }
+    return own | _labelled("Part of the cost", parts) | _labelled("Mean", means)
 
 
 def evaluation_rows(columns: Sequence[tuple[str, Evaluation]]) -> list[list[str]]:
     """Return the table of each policy's cost and its parts, with its header."""
-    priced = [each for _, each in columns]
-    figures = [_figures(each) for each in priced]
-    labels = dict.fromkeys(label for each in figures for label in each)
-    return [
-        ["In the long run", *(label for label, _ in columns)],
-        ["Cost", *(estimate(each.cost, each.lower_bound, each.upper_bound, 6) for each in priced)],
-        *([k, *(number(each[k], 6) if k in each else "" for each in figures)] for k in labels),
-    ]
+    evaluations = [evaluation for _, evaluation in columns]
+    costs = [estimate(each.cost, each.lower_bound, each.upper_bound, 6) for each in evaluations]
+    rows = [["In the long run", *(heading for heading, _ in columns)], ["Cost", *costs]]
+    figures = [_figures(each) for each in evaluations]
+    for label in dict.fromkeys(label for each in figures for label in each):
+        rows.append([label, *(number(each[label], 6) if label in each else "" for each in figures)])
+    return rows
 
 
 def evaluation_from(

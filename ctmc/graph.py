@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -29,10 +29,12 @@ class Box:
 
     @property
     def whole(self) -> dict[str, range]:
+        """The window that keeps every position."""
         return {name: range(len(values)) for name, values in self.variables.items()}
 
     @property
     def labels(self) -> dict[str, tuple[str, ...]]:
+        """The values of each variable whose values are names."""
         return {name: each for name, each in self.variables.items() if isinstance(each, tuple)}
 
     def positions(self, cells: Integers) -> dict[str, Integers]:
@@ -51,7 +53,7 @@ class Box:
                 found[name] = values.start + values.step * found[name]
         return found
 
-    def states(self, cells: Integers) -> Iterator[tuple[Any, ...]]:
+    def states(self, cells: Integers) -> Iterator[tuple[int | str, ...]]:
         """Yield the states as users see them."""
         found = self.positions(cells)
         columns = (map(each.__getitem__, found[n].tolist()) for n, each in self.variables.items())
@@ -79,7 +81,8 @@ class Edges(NamedTuple):
     cost: Floats
     chosen: Flags  # Whether the policy takes it.
 
-    def part(self, kept: Any) -> Edges:
+    def part(self, kept: Flags | Integers | slice) -> Edges:
+        """Return the edges that `kept` picks out."""
         return Edges._make(field[kept] for field in self)
 
 
@@ -106,22 +109,30 @@ class Graph(Protocol):
         ...
 
     @property
-    def cost(self) -> float: ...
+    def cost(self) -> float:
+        """The policy's average cost."""
+        ...
 
     @property
-    def uniform_rate(self) -> float: ...
+    def uniform_rate(self) -> float:
+        """Λ, the rate of the clock that uniformizes the graph."""
+        ...
 
     def states(self, window: Window) -> int:
         """Return the number of nodes in a window."""
         ...
 
-    def cells(self, window: Window) -> Integers: ...
+    def cells(self, window: Window) -> Integers:
+        """Return the cells of the nodes in a window."""
+        ...
 
     def most_edges(self, kept: Window | Integers) -> int:
         """Return a bound on the edges among a window's nodes or some cells, without listing any."""
         ...
 
-    def nodes(self, cells: Integers) -> Nodes: ...
+    def nodes(self, cells: Integers) -> Nodes:
+        """Return the figures of the nodes at `cells`."""
+        ...
 
     def available(self, cells: Integers) -> Flags | None:
         """Return whether the primary supplier delivers, if the system has such a thing."""

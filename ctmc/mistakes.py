@@ -10,7 +10,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 TOO_LATE, TOO_EARLY, TOO_LITTLE, TOO_MUCH = "too late", "too early", "too little", "too much"
 KINDS = TOO_LATE, TOO_EARLY, TOO_LITTLE, TOO_MUCH
@@ -50,7 +49,7 @@ class Mistake:
     cost: float
     action: str | None = None
     event: str | None = None
-    where: Mapping[str, tuple[Any, Any]] | None = None
+    where: Mapping[str, tuple[int, int]] | None = None
 
     def __hash__(self) -> int:
         return hash((self.phase, self.kind, self.on_recovery, self.action, self.event))

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.numerics.arithmetic import Floats, Indices, Numbers, to_floats
@@ -18,7 +18,7 @@ from qrgap.ctmc.tables.grid import Columns, Grid
 if TYPE_CHECKING:
     import pandas as pd
 
-State = tuple[Any, ...]
+State = tuple[Any, ...]  # Whole numbers and names, in an order that depends on the system.
 
 
 class StateList(Protocol):
@@ -31,7 +31,7 @@ class StateList(Protocol):
         """Return each variable's value in every state."""
         ...
 
-    def index(self, state: Any) -> int:
+    def index(self, state: State) -> int:
         """Return a state's place in the list, or raise ValueError or TypeError."""
         ...
 
@@ -39,6 +39,7 @@ class StateList(Protocol):
 
 
 def _integer(value: Any) -> int:
+    """Return a number that equals an int as that int, or raise ValueError or TypeError."""
     # A range finds an int at once, and anything else by a search.
     if int(value) != value:
         raise ValueError(value)
@@ -60,7 +61,7 @@ class StockStates:
             "phase": np.tile(self.phases, len(stocks)),
         }
 
-    def index(self, state: Any) -> int:
+    def index(self, state: State) -> int:
         stock, phase = state
         return self.stocks.index(_integer(stock)) * len(self.phases) + self.phases.index(phase)
 
@@ -82,9 +83,9 @@ class BoxStates:
     def columns(self) -> Columns:
         return self.grid.columns(self.cells)
 
-    def index(self, state: Any) -> int:
+    def index(self, state: State) -> int:
         grid, cell = self.grid, 0
-        values = state if isinstance(state, tuple) else (state,)
+        values = state if isinstance(state, tuple) else (state,)  # One variable needs no tuple.
         for (name, span), value in zip(grid.ranges.items(), values, strict=True):
             known = grid.description.labels.get(name, span)
             place = known.index(_integer(value) if isinstance(known, range) else value)
@@ -126,7 +127,7 @@ class ByState(Displayed):
         columns = (column[:_ROWS_SHOWN].tolist() for column in self.state_list.columns().values())
         firsts = zip(*columns, figures[:_ROWS_SHOWN], strict=True)
         rows = [[*map(str, state), number(figure, 6)] for *state, figure in firsts]
-        more = [f"These are the first {len(rows)}."] * (len(figures) > len(rows))
+        more = [f"These are the first {len(rows)}."] if len(figures) > len(rows) else []
         header = [*self.variables, name]
         return Card(headline=[title], rows=[header, *rows], text_columns=0, notes=[*more, rest])
 
@@ -182,7 +183,7 @@ class StateValues(ByState, Mapping[State, float]):
     def __len__(self) -> int:
         return self.array.size
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Floats:
         return np.array(self.array, dtype) if copy else np.asarray(self.array, dtype)
 
     def _card(self) -> Card:

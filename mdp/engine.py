@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -15,14 +15,17 @@ from qrgap.ctmc.description import Ranges
 from qrgap.ctmc.evaluation import Evaluation
 from qrgap.ctmc.graph import Box, Graph
 from qrgap.ctmc.mistakes import Mistake
-from qrgap.ctmc.numerics.arithmetic import Floats, Integers
+from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Integers
 from qrgap.ctmc.numerics.bounds import Bounds
 from qrgap.ctmc.states import StateValues
 from qrgap.ctmc.systems.kinds import AnySystem
 from qrgap.ctmc.systems.model import Model
 from qrgap.mdp.iteration import Outcome, Settings
 
-MAX_ENTRIES = 20_000_000
+if TYPE_CHECKING:
+    from scipy.sparse import csr_matrix
+
+MAX_ENTRIES = 20_000_000  # Of an explicit MDP.
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +42,7 @@ class ExplicitMDP:
     action: Integers
     cost: Floats
     row: Integers  # Of `moves`, since many choices lead to the same place.
-    moves: Any  # A csr_matrix of probabilities, with a column for each state.
+    moves: csr_matrix  # Probabilities, with a column for each state.
     actions: list[str]
     step_rate: float
 
@@ -48,7 +51,7 @@ class ExplicitMDP:
         """The first choice of each state, and then the number of choices."""
         return np.searchsorted(self.state, np.arange(len(self.cell) + 1))
 
-    def rectangular(self) -> tuple[Any, Floats, Any]:
+    def rectangular(self) -> tuple[csr_matrix, Floats, Flags]:
         """Return probabilities, costs by [state, action] and what is allowed, with no gaps.
 
         The probabilities have the row action · states + state. An action that is not allowed

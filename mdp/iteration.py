@@ -38,6 +38,8 @@ from qrgap.mdp.stopping import (
     proved,
 )
 
+_STEPS_PER_CHECK = 64  # Value iteration looks this often for a cost of 0, and for rounding.
+
 
 @dataclass(frozen=True, eq=False)
 class Outcome(Generic[Choice]):
@@ -95,7 +97,7 @@ def value_iteration(
         if cramped(update):
             problem.grow(update)
             values = problem.extend(values)
-        elif count % 64 == 0:
+        elif count % _STEPS_PER_CHECK == 0:
             noise = update.noise + problem.resolution(values)
             # No relative width is ever met at a cost of 0.
             near_zero = bounds.upper <= problem.negligible() + NOISE_FACTOR * noise
@@ -150,6 +152,11 @@ class Progress:
 Reporter = Callable[[Progress], None]
 
 
+def rule_so_far(progress: Progress) -> Policy | None:
+    """Return the cheapest rule that a search had found when it reported `progress`, if any."""
+    return progress._rule
+
+
 class Settings(NamedTuple):
     """How to iterate."""
 
@@ -162,7 +169,7 @@ class Settings(NamedTuple):
 def checked_settings(
     method: str, tolerance: float, max_iterations: int | None, progress: Reporter | None
 ) -> Settings:
-    """Return a user's settings."""
+    """Return a user's settings, or refuse them."""
     if tolerance is not TOLERANCE and (tolerance := positive("tolerance", tolerance)) >= 1:
         raise InputError(f"tolerance is {tolerance:g}. Give a fraction below 1, such as 1e-9.")
     if not isinstance(method, str) or method not in METHODS:
@@ -200,11 +207,12 @@ def iterate(
         rule = StoppingRule(tolerance, cap, observe, None, settling)
         outcome = policy_iteration(problem, start(), rule)
     if outcome.status in (Status.EXHAUSTED, Status.STALLED):
-        remedy = "Raise max_iterations" + (
-            " or use the method policy-iteration" if method == "value-iteration" else ""
-        )
         if outcome.status is Status.STALLED:
             remedy = "Rounding keeps them apart: raise the tolerance"
+        elif method == "value-iteration":
+            remedy = "Raise max_iterations or use the method policy-iteration"
+        else:
+            remedy = "Raise max_iterations"
         low, high = Bounds(lower, upper).outward()
         count = len(history) // 2
         raise ConvergenceError(

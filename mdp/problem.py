@@ -47,7 +47,7 @@ class Problem(Protocol[Choice]):
         ...
 
     def refine(self, current: Evaluated[Choice], tolerance: float) -> Evaluated[Choice]:
-        """Return the last evaluation with a W that prices the policy to within `tolerance`."""
+        """Return the last evaluation with a W that bounds its cost to within `tolerance`."""
         ...
 
     def update(self, values: Numbers) -> Update[Choice]:

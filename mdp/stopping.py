@@ -5,11 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from enum import Enum, auto
-from typing import Any
 
 from qrgap.ctmc.numerics.arithmetic import EPSILON, Numbers
 from qrgap.ctmc.numerics.bounds import NOISE_FACTOR, Bounds
-from qrgap.mdp.problem import Evaluated, Problem, Update
+from qrgap.mdp.problem import Choice, Evaluated, Problem, Update
 
 Observer = Callable[[Bounds], None]
 
@@ -19,6 +18,11 @@ SETTLING_ROUNDS = 16
 _PATIENCE = 6
 # Below a cutoff, a width of this share of the distance to it is narrow enough.
 _ROUGH = 0.1
+# The bounds on the grid are close if their width is within this share of the cost.
+_CLOSE = 0.01
+# A round makes progress if its gain falls by more than the first share, or if its lower bound
+# covers more than the second share of the distance to that gain.
+_LEAST_FALL, _LEAST_RISE = 1e-12, 0.1
 _NO_BOUNDS = Bounds(0.0, math.inf)
 
 
@@ -48,14 +52,15 @@ class Precision(Enum):
     FULL = auto()
 
 
-def proved(update: Update[Any], gain: float = math.inf) -> Bounds:
+def proved(update: Update[Choice], gain: float = math.inf) -> Bounds:
     """Return the bounds on the optimal cost, given the `gain` of some policy if one is known."""
-    # A problem reports a gain of 0 only where that is exact, and no cost is negative.
-    upper = 0.0 if gain == 0.0 else update.upper if update.fits else update.fitted
+    upper = update.upper if update.fits else update.fitted
+    if gain == 0.0:  # A problem reports this only where it is exact, and no cost is negative.
+        upper = 0.0
     return Bounds(max(0.0, min(update.lower, update.beyond)), upper)
 
 
-def cramped(update: Update[Any]) -> bool:
+def cramped(update: Update[Choice]) -> bool:
     """Return whether the end of the grid accounts for most of the width."""
     width = update.upper - update.lower
     lost = update.lower - update.beyond
@@ -65,13 +70,13 @@ def cramped(update: Update[Any]) -> bool:
     return lost > width and (lost < math.inf or nearly_solved(update))
 
 
-def nearly_solved(update: Update[Any]) -> bool:
+def nearly_solved(update: Update[Choice]) -> bool:
     """Return whether the bounds on the grid itself are close."""
-    return update.upper - update.lower <= 0.01 * update.upper + NOISE_FACTOR * update.noise
+    return update.upper - update.lower <= _CLOSE * update.upper + NOISE_FACTOR * update.noise
 
 
 def at_rounding(
-    problem: Problem[Any], update: Update[Any], values: Numbers, bounds: Bounds
+    problem: Problem[Choice], update: Update[Choice], values: Numbers, bounds: Bounds
 ) -> bool:
     """Return whether rounding explains the width."""
     noise = update.noise + problem.resolution(values)
@@ -94,70 +99,93 @@ class StoppingRule:
         cutoff: float | None = None,
         settling: int = SETTLING_ROUNDS,
     ) -> None:
-        self.tolerance, self.max_rounds, self.observe = tolerance, max_rounds, observe
-        self.cutoff, self.settling = cutoff, settling
-        self.precision, self.rounds = Precision.ONE_PASS, 0
+        self.precision = Precision.ONE_PASS
+        self.rounds = 0
         # Of the last round: what it proved, and whether the greedy policy was the one evaluated.
-        self.bounds, self.unchanged = _NO_BOUNDS, False
-        self._seen: set[object] = set()
-        self._gain, self._lower, self._idle = math.inf, 0.0, 0
+        self.bounds = _NO_BOUNDS
+        self.unchanged = False
+        self._tolerance = tolerance
+        self._max_rounds = max_rounds
+        self._observe = observe
+        self._cutoff = cutoff
+        self._settling_left = settling
+        self._seen: set[object] = set()  # The policies met on this grid, at this precision.
+        self._last_gain = math.inf
+        self._best_lower = 0.0
+        self._idle_rounds = 0  # Those with no progress, at this precision.
 
     @property
     def evaluation_tolerance(self) -> float:
         """The width to which a policy's own bounds are refined, beyond one pass."""
-        return 0.0 if self.precision is Precision.FULL else self.tolerance / 2
+        return 0.0 if self.precision is Precision.FULL else self._tolerance / 2
 
     def judge(
-        self, problem: Problem[Any], current: Evaluated[Any], update: Update[Any]
+        self, problem: Problem[Choice], current: Evaluated[Choice], update: Update[Choice]
     ) -> Status | Next:
-        gain, bounds = current.gain, proved(update, current.gain)
-        if self.observe is not None:
-            self.observe(bounds)
-        self.rounds += 1
-        last = self.rounds >= self.max_rounds
-        own, greedy = current.policy.key(), update.greedy.key()
-        self._seen.add(own)
-        repeats, self.unchanged = greedy in self._seen, greedy == own
-        self._note_progress(gain, bounds)
-        self.bounds = bounds
+        """Return why iteration ends with the `update` of the `current` policy, or what is next."""
+        self._record_round(current.gain, update)
+        repeats = self._record_policies(current.policy.key(), update.greedy.key())
+        is_last_round = self.rounds >= self._max_rounds
+        is_fully_precise = self.precision is Precision.FULL
 
-        if self.cutoff is not None and self._decides(self.cutoff, gain, bounds):
+        if self._is_clear_of_cutoff(current.gain):
             return Status.DECIDED
-        if bounds.within(self.tolerance):
-            self.settling -= 1
-            if repeats or last or self.settling < 0:
-                return Status.CONVERGED
-        elif self.precision is Precision.FULL and at_rounding(
-            problem, update, current.values, bounds
-        ):
+        if self.bounds.within(self._tolerance):
+            self._settling_left -= 1
+            has_settled = repeats or is_last_round or self._settling_left < 0
+            return Status.CONVERGED if has_settled else Next.IMPROVE
+        if is_fully_precise and at_rounding(problem, update, current.values, self.bounds):
             return Status.ROUNDING
-        elif last:
+        if is_last_round:
             return Status.EXHAUSTED
-        elif cramped(update):
+        if cramped(update):
             self._seen.clear()
             return Next.GROW
-        elif self.precision is not Precision.FULL and (repeats or self._is_stuck(update, gain)):
-            first = self.precision is Precision.ONE_PASS
-            self.precision, self._idle = Precision.TOLERANCE if first else Precision.FULL, -1
-            self._seen.clear()
+        if not is_fully_precise and (repeats or self._is_stuck(current.gain, update.noise)):
+            self._raise_precision()
             return Next.SHARPEN
-        elif repeats:
-            return Status.STALLED
+        return Status.STALLED if repeats else Next.IMPROVE
+
+    def _record_round(self, gain: float, update: Update[Choice]) -> None:
+        """Keep and report the round's bounds, and count the round as idle if it gained little."""
+        self.rounds += 1
+        self.bounds = proved(update, gain)
+        if self._observe is not None:
+            self._observe(self.bounds)
+        is_cheaper = gain < self._last_gain * (1 - _LEAST_FALL)
+        distance = abs(gain - self._best_lower)
+        is_tighter = self.bounds.lower > self._best_lower + _LEAST_RISE * distance
+        if not (is_cheaper or is_tighter):
+            self._idle_rounds += 1
+        self._last_gain = gain
+        self._best_lower = max(self._best_lower, self.bounds.lower)
+
+    def _record_policies(self, evaluated: object, greedy: object) -> bool:
+        """Keep the keys of the round's two policies. Return whether the greedy one is a repeat."""
+        self.unchanged = greedy == evaluated
+        self._seen.add(evaluated)
+        repeats = greedy in self._seen
         self._seen.add(greedy)
-        return Next.IMPROVE
+        return repeats
 
-    def _note_progress(self, gain: float, bounds: Bounds) -> None:
-        cheaper = gain < self._gain * (1 - 1e-12)
-        tighter = bounds.lower > self._lower + 0.1 * abs(gain - self._lower)
-        self._idle += not (cheaper or tighter)
-        self._gain, self._lower = gain, max(self._lower, bounds.lower)
-
-    def _is_stuck(self, update: Update[Any], gain: float) -> bool:
-        if update.noise >= self.tolerance * gain:  # Rounding is known to be in the way.
-            return self._idle > 0
-        return self._idle > _PATIENCE
-
-    def _decides(self, cutoff: float, gain: float, bounds: Bounds) -> bool:
+    def _is_clear_of_cutoff(self, gain: float) -> bool:
+        """Return whether there is a cutoff, and the optimum is clearly on one side of it."""
+        if self._cutoff is None:
+            return False
+        if self.bounds.lower >= self._cutoff:
+            return True
         # The starting policy need not be one that the problem allows, so its gain shows nothing.
-        near = self.rounds > 1 and gain - bounds.lower < _ROUGH * min(cutoff - gain, gain)
-        return bounds.lower >= cutoff or near
+        narrow_enough = _ROUGH * min(self._cutoff - gain, gain)
+        return self.rounds > 1 and gain - self.bounds.lower < narrow_enough
+
+    def _is_stuck(self, gain: float, noise: float) -> bool:
+        """Return whether so many rounds were idle that rounding is probably the cause."""
+        if noise >= self._tolerance * gain:  # Rounding is known to be in the way.
+            return self._idle_rounds > 0
+        return self._idle_rounds > _PATIENCE
+
+    def _raise_precision(self) -> None:
+        is_first_rise = self.precision is Precision.ONE_PASS
+        self.precision = Precision.TOLERANCE if is_first_rise else Precision.FULL
+        self._idle_rounds = -1  # The next round only evaluates the same policy again.
+        self._seen.clear()

@@ -15,4 +15,4 @@ _HEADROOM = 1.25
 
 def clock_rate(busiest: float) -> float:
     """Return Λ, given the largest total rate of events in any state."""
-    return _HEADROOM * busiest or 1.0
+    return _HEADROOM * busiest if busiest else 1.0

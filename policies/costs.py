@@ -12,7 +12,7 @@ from qrgap.policies.paper import corrected, printed
 
 
 def evaluate(model: AnySystem, policy: Wanted) -> Evaluation:
-    """Price any policy exactly.
+    """Find the exact long-run cost of any policy.
 
     Parameters
     ----------

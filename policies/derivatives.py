@@ -15,8 +15,11 @@ from qrgap.ctmc.numerics.formatting import number, printable, table
 from qrgap.ctmc.systems.kinds import AnySystem
 from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.mdp.engines import engine_for
-from qrgap.policies.named import Wanted, resolve
+from qrgap.policies.named import OPTIMAL, Wanted, resolve
 from qrgap.policies.optimal import optimum_view, solve
+
+_FELT = 1000  # A cost that breaks a tie moves the optimum by this many times its uncertainty.
+_SAME_SLOPE = 1e-6  # Slopes that differ by less than this share print alike.
 
 # By cost key: how many times per unit of time a policy pays that cost.
 _PAID_PER_UNIT_OF_TIME: dict[str, Callable[[Model, Evaluation], float]] = {
@@ -76,7 +79,7 @@ def derivatives(model: AnySystem, policy: Wanted = "optimal") -> dict[str, float
     """
     model = checked_model(model)
     engine = engine_for(model)
-    if isinstance(policy, str) and policy == "optimal":
+    if isinstance(policy, str) and policy == OPTIMAL:
         return Derivatives(_with_ties_broken(model, engine.optimal_derivatives()))
     return Derivatives(engine.run(resolve(model, policy)).derivatives())
 
@@ -93,7 +96,7 @@ def _with_ties_broken(model: Model, slopes: dict[str, float]) -> dict[str, float
     optimal = solve(model)
     slack = max(TOLERANCE * optimal.cost, optimal.upper_bound - optimal.lower_bound)
     for key in free:
-        small = max(1000 * slack / slopes[key], SMALLEST_NUMBER)
+        small = max(_FELT * slack / slopes[key], SMALLEST_NUMBER)
         # A slope so slight that no allowed cost would be felt stays as it is.
         with contextlib.suppress(ConvergenceError, InputError):
             nudged = optimum_view(solve(model.replace(**{key: small})))
@@ -121,7 +124,7 @@ def derivatives_text(
         lines[0] += " Every other column holds its policy fixed."
     shared = (key for key in optimum if key in printed)
     differing = [
-        key for key in shared if not math.isclose(optimum[key], printed[key], rel_tol=1e-6)
+        key for key in shared if not math.isclose(optimum[key], printed[key], rel_tol=_SAME_SLOPE)
     ]
     if differing:
         columns.insert(1, ("first policy" if is_mixed else "policy above", printed))

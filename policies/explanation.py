@@ -53,12 +53,13 @@ class Explanation(Displayed):
     @property
     def by_phase(self) -> dict[str, float]:
         """The excess cost that arises in each phase."""
-        return {p: sum((m.cost for m in self.mistakes if m.phase == p), 0.0) for p in self.phases}
+        return dict.fromkeys(self.phases, 0.0) | self._totals("phase")
 
     @property
     def by_kind(self) -> dict[str, float]:
         """The excess cost of each kind of mistake."""
-        kinds = *KINDS, WRONG_SUPPLIER if self.phases and not self._has_transfers else WRONG_ACTION
+        acts_only_by_ordering = self.phases and not self._has_transfers
+        kinds = *KINDS, WRONG_SUPPLIER if acts_only_by_ordering else WRONG_ACTION
         return dict.fromkeys(kinds, 0.0) | self._totals("kind")
 
     @property
@@ -72,6 +73,7 @@ class Explanation(Displayed):
         return self._totals("event")
 
     def _totals(self, key: str) -> dict[str, float]:
+        """Return the cost of the mistakes, summed by their value of the field `key`."""
         totals: dict[str, float] = {}
         for mistake in self.mistakes:
             if (name := getattr(mistake, key)) is not None:
@@ -127,9 +129,9 @@ def explain(model: AnySystem, policy: Wanted = "best-qr") -> Explanation:
         policy = record.rule
     run = engine_for(model).run(resolve(model, policy))
     cost, bounds = run.cost()
-    found, solved = run.regrets()
-    optimum = solved.outcome
-    mistakes = [mistake for mistake in found if mistake.cost > _TIE * cost > 0]
+    regrets = run.regrets()
+    optimum = regrets.optimum.outcome
+    mistakes = [each for each in regrets.mistakes if cost > 0 and each.cost > _TIE * cost]
     optimal_cost = optimum.bounds.clip(optimum.gain)
     excess = max(0.0, cost - optimal_cost)
     total = sum(mistake.cost for mistake in mistakes)
@@ -141,7 +143,7 @@ def explain(model: AnySystem, policy: Wanted = "best-qr") -> Explanation:
             optimum.bounds.upper,
         )
     mistakes.sort(key=lambda mistake: -mistake.cost)
-    ranges = solved.ranges()
+    ranges = regrets.optimum.ranges()
     caveats = [] if ranges is None else ranges.sentences()
     if mistakes:
         caveats += brief_phase_caveats(record)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from qrgap.ctmc.description import Ranges
 from qrgap.ctmc.display import Card, Displayed
@@ -66,11 +66,12 @@ class PolicyGap(Displayed):
     _record: SystemRecord | None = field(default=None, repr=False, kw_only=True)
     _ranges: Ranges | None = field(default=None, repr=False, kw_only=True)
 
-    def extended(self, kind: Callable[..., _Gap], **more: Any) -> _Gap:
+    def extended(self, kind: Callable[..., _Gap], **more: object) -> _Gap:
         """Return this gap as a `kind` that has `more` fields."""
         return kind(**{each.name: getattr(self, each.name) for each in fields(PolicyGap)}, **more)
 
     def _view(self) -> GapView:
+        """Return the view of this gap. A subclass adds where its policy came from."""
         return GapView(
             name=self.name,
             policy=self.policy,
@@ -159,7 +160,9 @@ def gap_figures(
     if optimal.lower_bound > 0:
         low, high = gap_range(least, most, optimal)
         return excess, min(max(excess / optimal.cost, low), high), (low, high)
-    return (excess, 0.0, (0.0, 0.0)) if most == 0 else (excess, None, None)
+    if most == 0:  # The policy costs nothing, and so is optimal.
+        return excess, 0.0, (0.0, 0.0)
+    return excess, None, None
 
 
 def gap_of(name: str, policy: Policy, evaluation: Evaluation, optimal: Solution) -> PolicyGap:

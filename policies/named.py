@@ -8,7 +8,7 @@ from __future__ import annotations
 import inspect
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeGuard, cast
 
 from qrgap.ctmc.inputs.checks import shown, suggestion
 from qrgap.ctmc.inputs.errors import InputError, QRGapError
@@ -27,11 +27,16 @@ from qrgap.policies.search.best_rule import BestQR, best_qr
 from qrgap.policies.sharing.search import sharing_rule
 
 _TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
-_SEPARATORS = {"start": r"[,;/\s]+", "q1": r"\.\.+|-", "q2": r"\.\.+|-", "r1": r"\.\.+|-"}
+_BETWEEN_OPTIONS = r"[,;\s]+(?=[a-z])"
+_BETWEEN_NUMBERS = r"[,;/\s]+"  # Of a start, such as 1,30,0.
+_BETWEEN_ENDS = r"\.\.+|-"  # Of a range, such as 1..60.
+
+# Text that is no valid value stays text, for the method to refuse.
+OptionValue = bool | int | float | str | tuple[int | float | str, ...]
 
 
 def _number(text: str) -> int | float | str:
-    """Return the number in `text`, or else the text, for the method to refuse."""
+    """Return the number in `text`, which may have a decimal comma after 0, or else the text."""
     try:
         value = float(re.sub(r"^0,", "0.", text.strip()))
     except ValueError:
@@ -39,21 +44,26 @@ def _number(text: str) -> int | float | str:
     return int(value) if value.is_integer() else value
 
 
-def _value(key: str, text: str) -> Any:
+def _option_value(key: str, text: str) -> OptionValue:
+    """Return what `text` means as the value of a method's option `key`."""
     if key in ("top_up", "unit_step"):
         return _TRUTHS.get(text, text)
-    if key not in _SEPARATORS:
+    unbracketed = text.strip("()[] ")
+    if key == "start":
+        parts = re.split(_BETWEEN_NUMBERS, unbracketed)
+    elif key in ("q1", "q2", "r1"):
+        # A range has at most a start, an end and a step. Any more stays text, and is refused.
+        parts = re.split(_BETWEEN_ENDS, unbracketed, maxsplit=2)
+    else:
         return _number(text)
-    # A range has at most a start, an end and a step. Any more stays text, and is refused.
-    most = 0 if key == "start" else 2
-    parts = tuple(map(_number, re.split(_SEPARATORS[key], text.strip("()[] "), maxsplit=most)))
-    return parts if len(parts) > 1 and "" not in parts else _number(text)
+    return tuple(map(_number, parts)) if len(parts) > 1 and all(parts) else _number(text)
 
 
-def parse_options(name: str, text: str, known: Sequence[str]) -> dict[str, Any]:
+def parse_options(name: str, text: str, known: Sequence[str]) -> dict[str, OptionValue]:
     """Return the options in `text`, for the method `name`, which takes those in `known`."""
-    options, tight = {}, "=".join(part.strip() for part in text.casefold().split("="))
-    for entry in filter(None, re.split(r"[,;\s]+(?=[a-z])", tight.strip(" ,;"))):
+    without_spaces = "=".join(part.strip() for part in text.casefold().split("="))
+    options = {}
+    for entry in filter(None, re.split(_BETWEEN_OPTIONS, without_spaces.strip(" ,;"))):
         key, equals, value = entry.partition("=")
         key = key.replace("-", "_")
         if key not in known:
@@ -61,11 +71,11 @@ def parse_options(name: str, text: str, known: Sequence[str]) -> dict[str, Any]:
             raise InputError(f"{name} has no option {shown(key)}. {remedy}")
         if not equals or key in options:
             raise InputError(f"{name}: give {key} once, as {key}=VALUE.")
-        options[key] = _value(key, value)
+        options[key] = _option_value(key, value)
     return options
 
 
-# The forms in which a public function takes a policy.
+# The forms in which a public function takes a policy. A function takes the user's kind of system.
 Wanted = Policy | MethodResult | str | Callable[[Any], "Policy | MethodResult | str"]
 Policies = Iterable[Wanted | tuple[str, Wanted]] | Mapping[str, Wanted]
 
@@ -76,7 +86,7 @@ METHODS: dict[str, Callable[..., MethodResult]] = {
     "enumeration": enumeration,
 }
 OPTIMAL = "optimal"
-_SEARCHES: dict[str, Callable[[Any], Policy]] = {
+_SEARCHES: dict[str, Callable[[AnySystem], Policy]] = {
     OPTIMAL: lambda model: solve(model).policy,
     QR_RULE: lambda model: best_qr(model).policy,
     SHARING_RULE: sharing_rule,
@@ -84,7 +94,7 @@ _SEARCHES: dict[str, Callable[[Any], Policy]] = {
 NAMED = (*_SEARCHES, *METHODS)
 
 
-def split_name(text: str) -> tuple[str, dict[str, Any]]:
+def split_name(text: str) -> tuple[str, dict[str, OptionValue]]:
     """Return the name in `text` and its options, having checked that it takes them."""
     name, _, rest = text.partition(":")
     if re.fullmatch(r"[\d\s,()]*\d[\d\s,()]*", name):
@@ -93,7 +103,9 @@ def split_name(text: str) -> tuple[str, dict[str, Any]]:
         )
     if name not in NAMED:
         raise InputError(f"No policy is named {shown(name)}. {suggestion(name, NAMED)}")
-    known = list(inspect.signature(METHODS[name]).parameters)[1:] if name in METHODS else []
+    known: list[str] = []
+    if name in METHODS:  # Its options are its parameters after the model.
+        _, *known = inspect.signature(METHODS[name]).parameters
     return name, parse_options(name, rest, known)
 
 
@@ -110,40 +122,42 @@ def method_result(model: AnySystem, policy: object) -> MethodResult | None:
     if not isinstance(policy, str):
         return policy if isinstance(policy, MethodResult) else None
     name, options = split_name(policy)
+    if name not in METHODS:
+        return None
     try:
-        return METHODS[name](model, **options) if name in METHODS else None
+        return METHODS[name](model, **options)
     except InputError as error:
         if options:
             raise type(error)(f"{shown(policy)}: {error}") from None
         raise
 
 
-def is_maker(policy: object) -> bool:
+def is_maker(policy: object) -> TypeGuard[Callable[[AnySystem], object]]:
     """Return whether `policy` is a function from a model to a policy."""
     return callable(policy) and not isinstance(policy, type) and not hasattr(policy, "decisions")
 
 
-def made(model: AnySystem, policy: Any) -> Policy | MethodResult | str:
+def made(model: AnySystem, policy: Wanted) -> Policy | MethodResult | str:
     """Return `policy`, or what it gives for `model` if it is a function of the model."""
-    result: Policy | MethodResult | str = policy
-    if is_maker(policy):
-        try:
-            result = policy(model)
-        except (MemoryError, QRGapError):
-            raise
-        except Exception as error:
-            raise InputError(
-                f"{function_name(policy)} fails on the model with {type(error).__name__}: "
-                f"{str(error).rstrip('.')}. A bare function takes a model and returns a policy. "
-                "Wrap one that takes states in qrgap.FunctionPolicy."
-            ) from error
-        if isinstance(result, BestInClass | BestQR | Solution):
-            result = result.policy
-        if not isinstance(result, Policy | MethodResult | str):
-            raise InputError(
-                f"{function_name(policy)} returns {shown(result)} for the model. Return a policy, "
-                "such as a qrgap.QRPolicy or a qrgap.FunctionPolicy."
-            )
+    if not is_maker(policy):
+        return cast("Policy | MethodResult | str", policy)  # Anything else is refused when bound.
+    try:
+        result = policy(model)
+    except (MemoryError, QRGapError):
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{function_name(policy)} fails on the model with {type(error).__name__}: "
+            f"{str(error).rstrip('.')}. A bare function takes a model and returns a policy. "
+            "Wrap one that takes states in qrgap.FunctionPolicy."
+        ) from error
+    if isinstance(result, BestInClass | BestQR | Solution):
+        result = result.policy
+    if not isinstance(result, Policy | MethodResult | str):
+        raise InputError(
+            f"{function_name(policy)} returns {shown(result)} for the model. Return a policy, "
+            "such as a qrgap.QRPolicy or a qrgap.FunctionPolicy."
+        )
     return result
 
 
@@ -154,8 +168,11 @@ def resolve(model: AnySystem, policy: Wanted) -> Policy:
         return given.policy
     if not isinstance(given, str):
         return given
-    found = method_result(model, given)
-    return found.policy if found else _SEARCHES[split_name(given)[0]](model)
+    method = method_result(model, given)
+    if method is not None:
+        return method.policy
+    name, _ = split_name(given)
+    return _SEARCHES[name](model)
 
 
 def resolve_rule(model: AnySystem, rule: Wanted) -> QRPolicy:
@@ -175,21 +192,21 @@ def labelled_policies(policies: Policies | Wanted | None) -> list[tuple[str, Wan
         return []
     if isinstance(policies, Mapping):
         return [(str(name), policy) for name, policy in policies.items()]
-    one = isinstance(policies, str | Policy) or not isinstance(policies, Iterable)
-    entries: Any = [policies] if one else policies
+    is_one = isinstance(policies, str | Policy) or not isinstance(policies, Iterable)
+    entries = cast("Iterable[Wanted | tuple[str, Wanted]]", [policies] if is_one else policies)
     labelled = []
     for number, entry in enumerate(entries, 1):
         if isinstance(entry, tuple) and len(entry) == 2:
             labelled.append((str(entry[0]), entry[1]))
-        elif isinstance(entry, MethodResult):
-            labelled.append((entry.name, entry))
-        elif is_maker(entry):
-            labelled.append((function_name(entry), entry))
         else:
-            name = (
-                str(entry)
-                if isinstance(entry, str | QRPolicy | FunctionPolicy)
-                else f"policy {number}"
-            )
-            labelled.append((name, entry))
+            labelled.append((_own_label(entry) or f"policy {number}", entry))
     return labelled
+
+
+def _own_label(policy: object) -> str | None:
+    """Return the label of a policy that has a name or a short form, and otherwise None."""
+    if isinstance(policy, MethodResult):
+        return policy.name
+    if is_maker(policy):
+        return function_name(policy)
+    return str(policy) if isinstance(policy, str | QRPolicy | FunctionPolicy) else None

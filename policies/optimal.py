@@ -125,10 +125,14 @@ class Solution(Displayed, Generic[SystemT]):
     @cached_property
     def history(self) -> tuple[Bounds, ...]:
         """The tightest bounds on the optimal cost after each iteration."""
-        ends = self._optimum.history
-        earlier = zip(ends[0:-2:2], ends[1:-2:2], strict=True)
+        lowers, uppers = self._optimum.history[0::2], self._optimum.history[1::2]
         last = Bounds(self.lower_bound, self.upper_bound)
-        return (*(Bounds(min(a, last.lower), max(b, last.upper)) for a, b in earlier), last)
+        # The last bounds are padded, so an earlier end is widened to hold them.
+        earlier = (
+            Bounds(min(lower, last.lower), max(upper, last.upper))
+            for lower, upper in zip(lowers[:-1], uppers[:-1], strict=True)
+        )
+        return (*earlier, last)
 
     def describe(self) -> str:
         """Return the optimal policy in words."""
@@ -192,19 +196,19 @@ def solve(
 
 def solve_with(engine: Engine, model: SystemT, settings: Settings) -> Solution[SystemT]:
     """Do the work of `solve`, on an engine that may have other work too."""
-    method, tolerance, cap, progress = settings
-    margin = PADDING * min(tolerance, TOLERANCE)
-    optimum = engine.optimize(Settings(method, tolerance - 4 * margin, cap, progress))
+    margin = PADDING * min(settings.tolerance, TOLERANCE)
+    # Padding widens the bounds by two margins, and twice that is kept free for it.
+    optimum = engine.optimize(settings._replace(tolerance=settings.tolerance - 4 * margin))
     outcome = optimum.outcome
     bounds = outcome.bounds.padded(margin)
     return Solution(
-        model,
-        outcome.bounds.clip(outcome.gain),
-        bounds.lower,
-        bounds.upper,
-        method,
-        len(optimum.history) // 2,
-        tolerance,
-        outcome.status is Status.ROUNDING,
-        optimum,
+        model=model,
+        cost=outcome.bounds.clip(outcome.gain),
+        lower_bound=bounds.lower,
+        upper_bound=bounds.upper,
+        method=settings.method,
+        iterations=len(optimum.history) // 2,
+        tolerance=settings.tolerance,
+        limited_by_rounding=outcome.status is Status.ROUNDING,
+        _optimum=optimum,
     )

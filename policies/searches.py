@@ -13,12 +13,13 @@ from qrgap.ctmc.record import QR_RULE, SHARING_RULE
 from qrgap.ctmc.systems.kinds import AnySystem, record_of
 from qrgap.ctmc.systems.network import Network, checked_network
 from qrgap.mdp.engine import Engine
-from qrgap.mdp.iteration import Progress, Reporter
+from qrgap.mdp.iteration import Progress, Reporter, rule_so_far
 from qrgap.policies.gap import BestQRGap, PolicyGap, best_gap_bounds, gap_of
 from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.kinds.sharing_rule import SharingRule
 from qrgap.policies.optimal import Solution
-from qrgap.policies.search.best_rule import BestQR, checked_seconds, root_region, search
+from qrgap.policies.search.best_rule import BestQR, checked_seconds, kept_evaluation, search
+from qrgap.policies.search.regions import root_region
 from qrgap.policies.sharing.search import TASK, sharing_rule
 
 QR_RULE_WITHOUT_TOP_UP = "best-qr without top-up"
@@ -72,10 +73,11 @@ class _QRSearcher:
         return self._gap(found, engine, optimal)
 
     def so_far(self, engine: Engine, optimal: Solution, last: Progress) -> BestQRGap | None:
-        if not isinstance(last._rule, QRPolicy):
+        rule = rule_so_far(last)
+        if not isinstance(rule, QRPolicy):
             return None
         found = BestQR(
-            last._rule,
+            rule,
             last.upper_bound,
             least_so_far(last),
             proved=False,
@@ -86,7 +88,7 @@ class _QRSearcher:
         return self._gap(found, engine, optimal)
 
     def _gap(self, found: BestQR, engine: Engine, optimal: Solution) -> BestQRGap:
-        evaluation = found._evaluation or engine.run(found.policy).evaluation()
+        evaluation = kept_evaluation(found) or engine.run(found.policy).evaluation()
         gap = gap_of(self.name, found.policy, evaluation, optimal)
         return gap.extended(
             BestQRGap,
@@ -113,7 +115,8 @@ class _SharingSearcher:
         return gap_of(self.name, rule, engine.run(rule).evaluation(), optimal)
 
     def so_far(self, engine: Engine, optimal: Solution, last: Progress) -> PolicyGap | None:
-        if not isinstance(rule := last._rule, SharingRule):
+        rule = rule_so_far(last)
+        if not isinstance(rule, SharingRule):
             return None
         return gap_of(self.name, rule, engine.run(rule).evaluation(), optimal)
 

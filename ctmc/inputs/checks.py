@@ -14,15 +14,18 @@ from typing import TypeVar
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.inputs.limits import LARGEST_NUMBER, SMALLEST_NUMBER
 
+_MOST_SHOWN = 80  # Characters of a user's value in a message.
+_ALIKE = 0.65  # Past this ratio of difflib's, a name counts as a slip for another.
+
 
 def shown(value: object) -> str:
     """Return a user's value as it should appear in a one-line message."""
     if isinstance(value, int) and abs(value) > 10**60:
         return "a number of more than 60 digits"
     text = f'"{value}"' if isinstance(value, str) else str(value)
-    if not text[:81].isprintable():
-        text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text[:81])
-    return text if len(text) <= 80 else text[:77] + "..."
+    if not text[: _MOST_SHOWN + 1].isprintable():
+        text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text[: _MOST_SHOWN + 1])
+    return text if len(text) <= _MOST_SHOWN else text[: _MOST_SHOWN - 3] + "..."
 
 
 @contextlib.contextmanager
@@ -39,7 +42,7 @@ def _is_slip(typed: str, name: str) -> bool:
     ours, theirs = (re.split(r"[\W_]+", text) for text in (typed, name))
     left = "".join(word for word in ours if word not in theirs)
     right = "".join(word for word in theirs if word not in ours)
-    return not (left and right) or difflib.SequenceMatcher(None, left, right).ratio() > 0.65
+    return not (left and right) or difflib.SequenceMatcher(None, left, right).ratio() > _ALIKE
 
 
 def suggestion(word: object, known: Iterable[str]) -> str:
@@ -53,6 +56,7 @@ def suggestion(word: object, known: Iterable[str]) -> str:
 
 
 def _real(key: str, value: object) -> float:
+    """Return any finite number as a float."""
     if isinstance(value, str):
         raise InputError(f"{key} is {shown(value)}. Give a number, such as 12 or 0.5, not text.")
     if getattr(value, "shape", None) == () and hasattr(value, "item"):
@@ -128,6 +132,8 @@ _Value = TypeVar("_Value")
 
 
 class FrozenMapping(Mapping[_Key, _Value]):
+    """A mapping that cannot change, and so can be part of a model that is hashed."""
+
     def __init__(self, entries: dict[_Key, _Value]) -> None:
         self._entries = entries
 

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from decimal import ROUND_CEILING, ROUND_FLOOR
-from typing import Any
 
-from qrgap.ctmc.numerics.formatting import decimal_context
+from qrgap.ctmc.numerics.formatting import TextPrinter, decimal_context
 
 TOLERANCE = 1e-9
 # A width within this many rounding errors of b cannot be narrowed further.
@@ -37,7 +36,7 @@ class Bounds:
     def __str__(self) -> str:
         return " to ".join(self.outward())
 
-    def _repr_pretty_(self, printer: Any, _: bool) -> None:
+    def _repr_pretty_(self, printer: TextPrinter, _: bool) -> None:
         printer.text(str(self))
 
     @property

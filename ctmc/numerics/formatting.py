@@ -7,6 +7,13 @@ import math
 import unicodedata
 from collections.abc import Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal, localcontext
+from typing import Protocol
+
+
+class TextPrinter(Protocol):
+    """What IPython hands to an object that is to show itself in the terminal."""
+
+    def text(self, text: str, /) -> None: ...
 
 
 def decimal_context(digits: int, rounding: str = decimal.ROUND_HALF_EVEN) -> decimal.Context:
@@ -101,7 +108,7 @@ def percent_interval(bounds: tuple[float, float] | None, wide_digits: int = 2) -
 
 def plural(count: int, noun: str) -> str:
     """Return a count with its noun, such as "1 row" or "1,200 rows"."""
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def printable(text: str) -> str:
@@ -110,6 +117,7 @@ def printable(text: str) -> str:
 
 
 def _harmless(character: str) -> bool:
+    """Return whether `character` may be printed as it is."""
     # Python counts no-break spaces and joiners as unprintable, but many languages need them.
     is_space = unicodedata.category(character) == "Zs"
     return character.isprintable() or is_space or character in "\u200c\u200d"

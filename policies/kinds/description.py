@@ -13,14 +13,15 @@ from qrgap.policies.kinds.patterns import (
     EVENT,
     PHASE,
     ActionPatterns,
-    Condition,
     Effect,
     Pattern,
-    Test,
+    PatternCondition,
+    RangeTest,
     patterns_of,
 )
 
 _IN_TRANSIT = "_in_transit"
+_ALL, _ROUNDS_TO_ALL = 1 - 1e-12, 0.9995  # Shares that are 100%, and that would print as that.
 _NEARLY_ALWAYS = 0.995  # A share from here on is not worth a mention as less than all.
 
 
@@ -29,7 +30,8 @@ def describe_flows(decisions: ActionFlows, transient_phases: Collection[str] = (
     table = decisions.table
     if not table.steps:
         return ["there is no action to take"]
-    clauses, unused, has_ranges, has_exceptions = [], [], False, False
+    clauses, unused = [], []
+    has_ranges = has_exceptions = False
     for found in patterns_of(decisions):
         wording = _Wording(found, table)
         clauses += [wording.clause(pattern) for pattern in found.patterns]
@@ -77,9 +79,10 @@ class _Wording:
         self.extents = found.extents
         self.has_exact_patterns = any(pattern.is_exact for pattern in found.patterns)
         self.pack = table.pack or 1
-        self.site = self.supplier = self.taker = ""
         sites = [name.removesuffix("_stock") for name in table.states if name.endswith("_stock")]
         self.sites = sites
+        # The site that acts, whom it orders from, and whom it sends to. Each may be "".
+        self.site = self.supplier = self.taker = ""
         if table.pack is not None:
             self.supplier = self.action
         for site, supplier in itertools.product(sites, SUPPLIERS):
@@ -109,17 +112,17 @@ class _Wording:
         else:
             words = self._keeping(keeps.measure, keeps.high or 0)
             tests = tuple(test for test in condition.tests if test is not keeps)
-            condition = Condition(tests, condition.names)
+            condition = PatternCondition(tests, condition.names)
         remarks = []
-        if pattern.acts < _NEARLY_ALWAYS:
-            remarks.append(f"{_percent(pattern.acts)} of the times there")
+        if pattern.acting_share < _NEARLY_ALWAYS:
+            remarks.append(f"{_percent(pattern.acting_share)} of the times there")
         remarks.append(f"{_percent(pattern.share)} of {self._uses()}")
         opening = self._condition(condition)
         if not pattern.is_exact and self.has_exact_patterns:
             opening = "otherwise" if opening == "always" else f"otherwise, {opening}"
         return f"{opening}, {words} ({'; '.join(remarks)})"
 
-    def _keeping_test(self, pattern: Pattern) -> Test | None:
+    def _keeping_test(self, pattern: Pattern) -> RangeTest | None:
         """Return the test of a pattern that restores a level as soon as a measure is below it."""
         effect = pattern.effect
         if not (pattern.is_exact and pattern.one_step and self.supplier and self.pack == 1):
@@ -131,11 +134,13 @@ class _Wording:
         return None
 
     def _keeping(self, measure: str, highest_point: int) -> str:
+        """Return the words for ordering one unit whenever `measure` falls to `highest_point`."""
         keep = f"{self.site} keeps" if self.site else "keep"
         level = f"{self._measure(measure)} at {highest_point + 1:,}"
         return f"{keep} {level} from the {self.supplier} supplier"
 
     def _effect(self, effect: Effect, is_exact: bool) -> str:
+        """Return how much the action sends, orders or takes, as a clause with its subject."""
         amount = _span(effect.low, effect.high)
         if self.taker:
             if effect.level_of is None:
@@ -163,13 +168,14 @@ class _Wording:
         return self._subject(measure).removeprefix("the ")
 
     def _uses(self) -> str:
+        """Return what the uses of the action are called, as in "80% of primary orders"."""
         if self.taker:
             return "these transfers"
         if self.supplier:
             return f"its {self.supplier} orders" if self.site else f"{self.supplier} orders"
         return "its uses"
 
-    def _condition(self, condition: Condition) -> str:
+    def _condition(self, condition: PatternCondition) -> str:
         """Return a condition as the opening of a clause, such as "while down, where stock is 0"."""
         parts, idle_or_busy, tests = [], [], []
         for column, names in condition.names.items():
@@ -220,6 +226,6 @@ def _span(low: int, high: int) -> str:
 
 def _percent(share: float) -> str:
     """Return a share to three digits, which is 100% only if all but nothing is left."""
-    if share > 1 - 1e-12:
+    if share > _ALL:
         return "100%"
-    return "over 99.9%" if share > 0.9995 else f"{number(100 * share, 3)}%"
+    return "over 99.9%" if share > _ROUNDS_TO_ALL else f"{number(100 * share, 3)}%"

@@ -8,12 +8,17 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.policy import BoundPolicy
 from qrgap.ctmc.systems.kinds import AnySystem
 from qrgap.ctmc.tables.calls import CheckedFunction
 from qrgap.policies.kinds.states import AskedPolicy
+
+# It takes states and its parameters, and returns each action's steps by name.
+PolicyFunction = Callable[..., Mapping[str, ArrayLike]]
 
 
 @dataclass(frozen=True)
@@ -51,7 +56,7 @@ class FunctionPolicy(AskedPolicy):
     305.469447
     """
 
-    function: Callable[..., Mapping[str, Any]]
+    function: PolicyFunction
     parameters: Mapping[str, Any] = field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
@@ -66,14 +71,12 @@ class FunctionPolicy(AskedPolicy):
         vars(self)["parameters"] = dict(given)
         self._check_signature()
 
-    def chooser(self) -> Callable[[Any], Mapping[str, Any]]:
-        """Return the function of the states alone."""
-        return CheckedFunction("The policy", functools.partial(self.function, **self.parameters))
-
     def _bound_to(self, system: AnySystem) -> BoundPolicy:
-        return BoundPolicy(self.chooser())
+        of_states_alone = functools.partial(self.function, **self.parameters)
+        return BoundPolicy(CheckedFunction("The policy", of_states_alone))
 
     def _check_signature(self) -> None:
+        """Refuse a function that cannot be called with the states and the parameters."""
         try:
             inspect.signature(self.function).bind(None, **self.parameters)
         except TypeError as error:

@@ -9,7 +9,7 @@ as possible of the rest. What no exact pattern covers gets one rough pattern, wi
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -32,10 +32,11 @@ _CANDIDATES = 3  # Of the most frequent quantities, and of the most frequent lev
 _LEAST_SHARE = 0.2
 # A level says more than a fixed quantity, so it wins if it covers at least this share as much.
 _LEVEL_ALLOWANCE = 0.9
+_TIE = 1e-12  # One pattern covers more than another only by more than this share.
 _USUAL_RANGE = 0.05, 0.95  # The quantiles between which a rough pattern's range lies.
 
 
-class Test(NamedTuple):
+class RangeTest(NamedTuple):
     """A measure is from `low` to `high`, where None is no end."""
 
     measure: str
@@ -44,10 +45,10 @@ class Test(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Condition:
+class PatternCondition:
     """Tests on numbers, and for each column of names, such as the phase, the names allowed."""
 
-    tests: tuple[Test, ...]
+    tests: tuple[RangeTest, ...]
     names: Mapping[str, tuple[str, ...]]
 
 
@@ -62,11 +63,11 @@ class Effect(NamedTuple):
 class Pattern(NamedTuple):
     """One rule of one action."""
 
-    condition: Condition
+    condition: PatternCondition
     effect: Effect
     share: float  # Of all uses of the action.
     is_exact: bool  # Whether the effect is the same in every state, or has a range.
-    acts: float  # The share of the times that the condition is met in which the action is taken.
+    acting_share: float  # Of the times that the condition is met: those with the action taken.
     one_step: bool  # Whether, in the usual case, it takes the least step that there is.
 
 
@@ -91,6 +92,7 @@ class _Rows:
     levels: Mapping[str, Integers]  # By measure that the action moves: its value afterward.
 
     def part(self, kept: Integers) -> _Rows:
+        """Return the rows with the indices `kept`."""
         return _Rows(
             self.flows[kept],
             self.steps[kept],
@@ -99,7 +101,7 @@ class _Rows:
             {name: column[kept] for name, column in self.levels.items()},
         )
 
-    def meeting(self, condition: Condition) -> Flags:
+    def meeting(self, condition: PatternCondition) -> Flags:
         """Return which rows meet `condition`."""
         meets = np.ones(len(self.flows), np.bool_)
         for measure, low, high in condition.tests:
@@ -142,32 +144,46 @@ def _measures(decisions: ActionFlows) -> tuple[dict[str, Integers], dict[str, di
     table = decisions.table
     numbers = {name: column for name, column in table.states.items() if column.dtype.kind == "i"}
     changes = {action: dict(table.changes.get(action, {})) for action in table.steps}
-    if decisions.position is not None:
-        # An order in transit is a quantity. A level is for the position, or else for the stock.
-        if not any(np.array_equal(decisions.position, column) for column in numbers.values()):
-            numbers[POSITION] = decisions.position
-        stock = {name for name in ("stock", POSITION) if name in numbers}
-        for action, own in changes.items():
-            changes[action] = {name: 1 for name in numbers if name in stock & {POSITION, *own}}
-            if POSITION not in numbers and not changes[action]:
-                changes[action] = {"stock": 1}
+    if decisions.position is None:
+        _add_sums(table.followed, numbers, changes)
         return numbers, changes
-    amounts = [name for name in table.followed if name in numbers and np.ptp(numbers[name]) > 1]
-    moved = [name for name in table.followed if any(name in own for own in changes.values())]
+    if not any(np.array_equal(decisions.position, column) for column in numbers.values()):
+        numbers[POSITION] = decisions.position
+    # An order in transit is a quantity. A level is for the position, or else for the stock.
+    for action, own in changes.items():
+        raised = [name for name in numbers if name == POSITION or (name == "stock" and name in own)]
+        changes[action] = dict.fromkeys(raised or ["stock"], 1)
+    return numbers, changes
+
+
+def _add_sums(
+    followed: Sequence[str], numbers: dict[str, Integers], changes: dict[str, dict[str, int]]
+) -> None:
+    """Add to `numbers` and `changes` some sums of two `followed` variables, and their total."""
+    amounts = [name for name in followed if name in numbers and np.ptp(numbers[name]) > 1]
+    moved = [name for name in followed if any(name in own for own in changes.values())]
     pairs = [{one, other} for one in moved for other in amounts if one != other][:_MOST_SUMS]
-    for terms in [*pairs, {*amounts, *(name for name in moved if name not in _switches(numbers))}]:
-        label = " + ".join(name for name in table.followed if name in terms)
+    total = {*amounts, *(name for name in moved if name not in _switches(numbers))}
+    for terms in [*pairs, total]:
+        label = " + ".join(name for name in followed if name in terms)
         if len(terms) > 1 and label not in numbers:
             numbers[label] = np.sum([numbers[name] for name in terms], axis=0)
             for own in changes.values():
-                if total := sum(own.get(name, 0) for name in terms):
-                    own[label] = total
-    return numbers, changes
+                if change := sum(own.get(name, 0) for name in terms):
+                    own[label] = change
 
 
 def _switches(numbers: Mapping[str, Integers]) -> set[str]:
     """Return the variables that are sometimes 0, sometimes 1, and never anything else."""
     return {name for name, column in numbers.items() if (column.min(), column.max()) == (0, 1)}
+
+
+def _frequent_rows(every_row: _Rows, negligible_flow: float) -> _Rows:
+    """Return the most frequent rows that act and that wait, leaving out a negligible flow."""
+    rarest_first = np.argsort(every_row.flows, kind="stable")
+    frequent = rarest_first[np.cumsum(every_row.flows[rarest_first]) > negligible_flow]
+    acts = every_row.steps[frequent] > 0
+    return every_row.part(np.append(frequent[acts][-_MOST_ROWS:], frequent[~acts][-_MOST_ROWS:]))
 
 
 def _action_patterns(
@@ -177,14 +193,10 @@ def _action_patterns(
     total = every_row.flows[every_row.steps > 0].sum()
     if not total:
         return ActionPatterns(action, [], changes, {}, False)
-    rarest_first = np.argsort(every_row.flows, kind="stable")
-    frequent = rarest_first[np.cumsum(every_row.flows[rarest_first]) > RARE * total]
-    acting = every_row.steps[frequent] > 0
-    rows = every_row.part(
-        np.append(frequent[acting][-_MOST_ROWS:], frequent[~acting][-_MOST_ROWS:])
-    )
+    rows = _frequent_rows(every_row, RARE * total)
 
     patterns: list[Pattern] = []
+    # The uses that no pattern covers yet: among the frequent rows, and among all.
     left, left_everywhere = rows.steps > 0, every_row.steps > 0
     has_exceptions = False
     phases = len(np.unique(rows.names[PHASE])) if PHASE in rows.names else 0
@@ -228,7 +240,7 @@ def _most_frequent(values: Integers, flows: Floats, width: int = 1) -> list[int]
 
 def _best_exact_pattern(
     rows: _Rows, left: Flags, changes: Mapping[str, int], pack: int
-) -> tuple[Condition, Effect] | None:
+) -> tuple[PatternCondition, Effect] | None:
     """Return the exact pattern that covers most of the flow that is `left`, if it covers enough."""
     effects = [Effect(None, n, n) for n in _most_frequent(rows.steps[left], rows.flows[left])]
     for measure, change in changes.items():
@@ -253,14 +265,14 @@ def _best_exact_pattern(
         keeps_a_level = steps.max() == pack < effect.low
         if effect.level_of is not None and (steps.min() < steps.max() or keeps_a_level):
             score /= _LEVEL_ALLOWANCE
-        if score > best_score * (1 + 1e-12):  # A tie goes to the earlier effect.
+        if score > best_score * (1 + _TIE):  # A tie goes to the earlier effect.
             values = rows.values(effect.level_of)[covered]
             best = condition, effect._replace(low=int(values.min()), high=int(values.max()))
             best_score = score
     return best
 
 
-def _rough_pattern(rows: _Rows, left: Flags) -> tuple[Condition, Effect]:
+def _rough_pattern(rows: _Rows, left: Flags) -> tuple[PatternCondition, Effect]:
     """Return where most of the flow that is `left` lies, and the range of what is done there."""
     waits = rows.steps == 0
     condition = _narrowest_condition(rows, left, waits, exact=False)
@@ -276,17 +288,19 @@ def _rough_pattern(rows: _Rows, left: Flags) -> tuple[Condition, Effect]:
     return _simplified(rows, condition, waits, effect.level_of), effect
 
 
-def _enclosing(rows: _Rows, chosen: Flags) -> Condition:
+def _enclosing(rows: _Rows, chosen: Flags) -> PatternCondition:
     """Return the tightest condition that all the `chosen` rows meet."""
     tests = (
-        Test(measure, int(column[chosen].min()), int(column[chosen].max()))
+        RangeTest(measure, int(column[chosen].min()), int(column[chosen].max()))
         for measure, column in rows.numbers.items()
     )
     names = {name: tuple(np.unique(column[chosen]).tolist()) for name, column in rows.names.items()}
-    return Condition(tuple(tests), names)
+    return PatternCondition(tuple(tests), names)
 
 
-def _narrowest_condition(rows: _Rows, wanted: Flags, unwanted: Flags, exact: bool) -> Condition:
+def _narrowest_condition(
+    rows: _Rows, wanted: Flags, unwanted: Flags, exact: bool
+) -> PatternCondition:
     """Return a condition that keeps much of the flow of `wanted` rows, and little of `unwanted`.
 
     If it is to be `exact`, it is tightened until no unwanted row is left, as far as that can be
@@ -334,7 +348,9 @@ def _best_cut(
     return best_score, np.isin(index, best_values)
 
 
-def _simplified(rows: _Rows, tight: Condition, unwanted: Flags, level_of: str | None) -> Condition:
+def _simplified(
+    rows: _Rows, tight: PatternCondition, unwanted: Flags, level_of: str | None
+) -> PatternCondition:
     """Return a condition without the parts that keep out no `unwanted` row. The phase stays.
 
     Where either of two tests would do, the one that reads more like a reorder point stays.
@@ -342,11 +358,13 @@ def _simplified(rows: _Rows, tight: Condition, unwanted: Flags, level_of: str | 
     allowed = np.count_nonzero(rows.meeting(tight) & unwanted)
     names, tests = dict(tight.names), {test.measure: test for test in tight.tests}
 
-    def suffices(names: Mapping[str, tuple[str, ...]], tests: Mapping[str, Test]) -> bool:
-        looser = Condition(tuple(tests.values()), names)
+    def suffices(names: Mapping[str, tuple[str, ...]], tests: Mapping[str, RangeTest]) -> bool:
+        """Return whether these parts let in no more unwanted rows than `tight` does."""
+        looser = PatternCondition(tuple(tests.values()), names)
         return bool(np.count_nonzero(rows.meeting(looser) & unwanted) == allowed)
 
-    def rank(test: Test) -> tuple[bool, bool, bool, int]:
+    def rank(test: RangeTest) -> tuple[bool, bool, bool, int]:
+        """Return a key that is higher for a test that reads more like a reorder point."""
         terms = test.measure.count(" + ") + (2 if test.measure == POSITION else 1)
         return test.measure == level_of, terms == 1, test.measure in rows.levels, terms
 
@@ -370,8 +388,8 @@ def _simplified(rows: _Rows, tight: Condition, unwanted: Flags, level_of: str | 
         _, low, high = tests[measure]
         # Try "any at all", then "at most", then "at least".
         for ends in ((1, None), (None, high), (low, None)):
-            trial = tests | {measure: Test(measure, *ends)}
+            trial = tests | {measure: RangeTest(measure, *ends)}
             if (ends[0] is None or ends[0] <= (low or 0)) and suffices(names, trial):
                 tests = trial
                 break
-    return Condition(tuple(tests.values()), names)
+    return PatternCondition(tuple(tests.values()), names)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +20,8 @@ from qrgap.policies.kinds.table import Order, TablePolicy, checked_supplier, fra
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_SAME_COST = TOLERANCE / 100  # The share by which a reorder form may pass the table's cost.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,12 +86,13 @@ class ReorderPolicy(Displayed):
             if not isinstance(rule, Reorder):
                 raise InputError(f"rules holds {shown(rule)}. Give qrgap.Reorder entries.")
             for key in ("supplier", "reorder_point"):
-                if (mark := (rule.phase, getattr(rule, key))) in seen:
+                value = getattr(rule, key)
+                if (rule.phase, value) in seen:
                     raise InputError(
                         f"Two rules for phase {shown(rule.phase)} have the {key} "
-                        f"{shown(mark[1])}. Remove or change one."
+                        f"{shown(value)}. Remove or change one."
                     )
-                seen.add(mark)
+                seen.add((rule.phase, value))
         vars(self)["rules"] = listed
 
     def to_table(self) -> TablePolicy:
@@ -143,38 +146,49 @@ def reorder_form(system: AnySystem, table: ActionTable) -> ReorderPolicy | None:
 
     Orders at points that the policy never meets may be dropped or changed to get that form.
     """
-    if (named_bands := table.bands_for_any_event) is None:
+    named_bands = table.bands_for_any_event
+    if named_bands is None:
         return None
-    model = checked_model(system)
+    model = checked_model(system)  # Only a Model's tables have bands.
     decisions = decisions_from_bands(model, named_bands)
     bands = list(decisions.bands())
-    kinds = {(band.phase, band.supplier) for band in bands}
-    orders = decisions.choices != WAIT
-    if len(kinds) == len(bands) and (orders[:-1] >= orders[1:]).all():
+    if _is_reorder_form(decisions, bands):
         return _from_bands(model, bands)
 
     engine = engine_for(model)
     _, bounds = engine.run(table_policy(named_bands)).cost()
-    used = band_rates(model, decisions)
-    busiest = {(b.phase, b.supplier): b for b in sorted(bands, key=lambda b: used[b]) if used[b]}
-    served = {phase for phase, _ in busiest}
-    kept = [*busiest.values(), *(b for b in bands if b.first == 0 and b.phase not in served)]
-    policy = _from_bands(model, sorted(kept))
+    policy = _from_bands(model, _busiest_bands(bands, band_rates(model, decisions)))
     try:
         cost, _ = engine.run(policy).cost()
     except (InputError, ConvergenceError):  # The changes left several recurrent classes.
         return None
-    return policy if cost <= bounds.upper * (1 + TOLERANCE / 100) else None
+    return policy if cost <= bounds.upper * (1 + _SAME_COST) else None
+
+
+def _is_reorder_form(decisions: Decisions, bands: Sequence[Band]) -> bool:
+    """Return whether each phase has one band per supplier, and never waits below an order."""
+    has_one_band_each = len({(band.phase, band.supplier) for band in bands}) == len(bands)
+    orders = decisions.choices != WAIT
+    return has_one_band_each and bool((orders[:-1] >= orders[1:]).all())
+
+
+def _busiest_bands(bands: Sequence[Band], rates: Mapping[Band, float]) -> list[Band]:
+    """Return the most used band of each phase and supplier, or else the phase's forced order."""
+    least_used_first = sorted((band for band in bands if rates[band]), key=rates.__getitem__)
+    busiest = {(band.phase, band.supplier): band for band in least_used_first}
+    ordering_phases = {phase for phase, _ in busiest}
+    forced = [band for band in bands if band.first == 0 and band.phase not in ordering_phases]
+    return sorted([*busiest.values(), *forced])
 
 
 def _from_bands(model: Model, bands: Iterable[Band]) -> ReorderPolicy:
-    names = model.phase_names
+    """Return the policy whose reorder points are the upper ends of `bands`."""
     return ReorderPolicy(
         Reorder(
-            phase=names[phase],
-            supplier=SUPPLIERS[supplier],
-            reorder_point=stock_of(model, last),
-            up_to=stock_of(model, target),
+            phase=model.phase_names[band.phase],
+            supplier=SUPPLIERS[band.supplier],
+            reorder_point=stock_of(model, band.last),
+            up_to=stock_of(model, band.target),
         )
-        for _, phase, _, last, target, supplier in bands
+        for band in bands
     )

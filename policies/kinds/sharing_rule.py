@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, cast
 
@@ -12,13 +12,15 @@ from qrgap.ctmc.decisions import Decisions
 from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.inputs.checks import label, located, shown, suggestion, truth, whole
 from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.numerics.arithmetic import Flags, Integers
 from qrgap.ctmc.policy import BindablePolicy, BoundPolicy
 from qrgap.ctmc.systems.kinds import AnySystem
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.network import Network, checked_network, order_of, stock_of, transfer_of
+from qrgap.ctmc.tables.grid import Points
 from qrgap.policies.kinds.qr_rule import QRPolicy
 
-_FAR = 2**40  # More than any stock in a box.
+_FAR = 2**40  # More than any stock in a box, and small enough to take a percentage of.
 _BUYERS = ("primary_buyer", "secondary_buyer")
 
 
@@ -91,8 +93,8 @@ class SiteRule:
 
     def describe(self) -> list[str]:
         """Return the site's part in words, a clause for each step."""
-        name, lot = self.site, f"{self.percent}% of its stock"
-        lot = {0: "1 unit", 100: "all but 1 unit"}.get(self.percent, lot)
+        extremes = {0: "1 unit", 100: "all but 1 unit"}
+        loan = extremes.get(self.percent, f"{self.percent}% of its stock")
         primary = f"at {self.r1:,} or below order up to {self.up_to:,}"
         if self.q1 == 1:
             primary = f"keep stock at {self.up_to:,}"
@@ -102,18 +104,25 @@ class SiteRule:
             primary += f", through {self.primary_buyer} where it has the room"
         urgent = f"order {self.q2:,} from the secondary supplier"
         if self.secondary_buyer:
-            urgent = f"have {self.secondary_buyer} {urgent}, and borrow {lot}"
+            urgent = f"have {self.secondary_buyer} {urgent}, and borrow {loan}"
         if self.lender_min is not None:
-            borrow = f"if a lender holds {self.lender_min:,} or more, borrow {lot}"
+            borrow = f"if a lender holds {self.lender_min:,} or more, borrow {loan}"
             urgent = f"{borrow}, or else {urgent}"
-            primary = f"{primary}, but at 0, {borrow} instead" if self.borrows_first else primary
-        return [f"{name}, while available: {primary}", f"{name}, at 0 while unavailable: {urgent}"]
+            if self.borrows_first:
+                primary += f", but at 0, {borrow} instead"
+        return [
+            f"{self.site}, while available: {primary}",
+            f"{self.site}, at 0 while unavailable: {urgent}",
+        ]
 
     def to_dict(self) -> dict[str, Any]:
         """Return the keys that differ from their defaults, and `percent` if it is used."""
-        uses = self.lender_min is not None
-        values = ((each, getattr(self, each.name)) for each in fields(self))
-        return {f.name: v for f, v in values if v != f.default or (uses and f.name == "percent")}
+        keys = {}
+        for key in fields(self):
+            value = getattr(self, key.name)
+            if value != key.default or (key.name == "percent" and self.lender_min is not None):
+                keys[key.name] = value
+        return keys
 
     def __repr__(self) -> str:
         return f"SiteRule({', '.join(f'{k}={v!r}' for k, v in self.to_dict().items())})"
@@ -157,11 +166,12 @@ class SharingRule(BindablePolicy, Displayed):
     sites: Iterable[SiteRule]  # Kept as a tuple.
 
     def __post_init__(self) -> None:
-        given: Any = self.sites
+        given = self.sites
         listed = tuple(given) if isinstance(given, Iterable) else (given,)
         if not listed or not all(isinstance(each, SiteRule) for each in listed):
             raise InputError(f"sites is {shown(given)}. Give a qrgap.SiteRule for each site.")
-        vars(self)["sites"], by_site = listed, {}
+        vars(self)["sites"] = listed
+        by_site = {}
         for each in listed:
             if each.site in by_site:
                 raise InputError(f"The rule has two parts for {shown(each.site)}. Keep one.")
@@ -202,31 +212,19 @@ class SharingRule(BindablePolicy, Displayed):
                     f"{shown(name)} another secondary_buyer, or none."
                 )
 
-    def chooser_among(self, network: Network) -> Callable[[Any], Mapping[str, Any]]:
-        """Return the rule as a function of the states of `network`."""
-        self.check_fit(network)
-        rules = {name: self.by_site[name] for name in network.models}
-        room = {name: min(model.capacity or _FAR, _FAR) for name, model in network.models.items()}
-
-        return lambda s: _decide(rules, room, s)
-
     def _bound_to(self, system: AnySystem) -> BoundPolicy:
         network = checked_network(system)
-        choose = self.chooser_among(network)
-        has_available = any(phase.available for phase in network.all_phases)
-        has_unavailable = not all(phase.available for phase in network.all_phases)
-        highest, surely_reaches = {}, 0
-        for name, own in self.by_site.items():
-            lot = min(own.q2, network.models[own.secondary_buyer or name].capacity or _FAR, _FAR)
-            if has_available:
-                surely_reaches = max(surely_reaches, own.up_to)
-            if has_unavailable:
-                surely_reaches = max(surely_reaches, lot)
-            if own.secondary_buyer:
-                lot += min(own.lender_min or 0, lot)
-            bought = sum(each.up_to for each in self.by_site.values() if each.primary_buyer == name)
-            highest[stock_of(name)] = max(own.up_to + bought, lot)
-        return BoundPolicy(choose, highest=highest, surely_reaches=surely_reaches)
+        self.check_fit(network)
+        by_site = self.by_site
+        rules = {site: by_site[site] for site in network.models}
+        capacities = {
+            site: min(model.capacity or _FAR, _FAR) for site, model in network.models.items()
+        }
+        return BoundPolicy(
+            lambda points: _SharingActions(rules, capacities, points).decide(),
+            highest={stock_of(site): _about_highest(site, rules, capacities) for site in rules},
+            surely_reaches=_stock_surely_reached(network, rules, capacities),
+        )
 
     def decisions(self, model: Model) -> Decisions:
         """Refuse, since the rule has no meaning for one site."""
@@ -249,45 +247,108 @@ class SharingRule(BindablePolicy, Displayed):
         return Card(heading="The sharing rule", clauses=self.clauses())
 
 
-def _decide(rules: Mapping[str, SiteRule], room: Mapping[str, int], s: Any) -> dict[str, Any]:
-    """Return each action's units. Only the site whose event it was can be at 0."""
-    stocks, available = {name: s[stock_of(name)] for name in rules}, s.available
-    units: dict[str, Any] = {}
+def _secondary_lot(rule: SiteRule, capacities: Mapping[str, int]) -> int:
+    """Return a site's Q2, cut to the capacity of the site that orders it."""
+    return min(rule.q2, capacities[rule.secondary_buyer or rule.site])
 
-    def column(action: str) -> Any:
-        if action not in units:
-            units[action] = np.zeros(len(s), np.int64)
-        return units[action]
 
-    def lend(lender: str, own: SiteRule, where: Any, held: Any) -> None:
-        loan = np.clip((own.percent * held + 50) // 100, 1, held - 1)
-        column(transfer_of(lender, own.site))[where] = np.minimum(loan, room[own.site])
+def _about_highest(site: str, rules: Mapping[str, SiteRule], capacities: Mapping[str, int]) -> int:
+    """Return about the highest stock that `site` reaches, with what it buys for others."""
+    own = rules[site]
+    for_others = sum(rule.up_to for rule in rules.values() if rule.primary_buyer == site)
+    lot = _secondary_lot(own, capacities)
+    if own.secondary_buyer:
+        lot += min(own.lender_min or 0, lot)
+    return max(own.up_to + for_others, lot)
 
-    ordering = available.copy()
-    for name, own in rules.items():
-        empty = np.flatnonzero(stocks[name] == 0)
-        others = [other for other in rules if other != name]
-        held = np.array([stocks[other][empty] for other in others])
-        most, best, out = held.max(axis=0), held.argmax(axis=0), ~available[empty]
-        borrows = (out | own.borrows_first) & (most >= min(own.lender_min or _FAR, _FAR))
-        ordering[empty[borrows]] = False
-        for number, lender in enumerate(others):
-            chosen = borrows & (best == number)
-            lend(lender, own, empty[chosen], most[chosen])
-        urgent, buyer = empty[out & ~borrows], own.secondary_buyer or name
-        lot = np.minimum(min(own.q2, _FAR), room[buyer] - stocks[buyer][urgent])
-        column(order_of(buyer, "secondary"))[urgent] = lot
-        if own.secondary_buyer:
-            lend(buyer, own, urgent, stocks[buyer][urgent] + lot)
-    for name in sorted(rules, key=lambda name: rules[name].primary_buyer is not None):
-        own, stock = rules[name], stocks[name]
-        due = (stock <= own.r1) | s.recovered if own.top_up else stock <= own.r1
-        wanted = np.maximum(own.up_to - stock, 0) * (ordering & due)
-        if (agent := own.primary_buyer) is not None:
-            placed = column(order_of(agent, "primary"))
-            sent = wanted * (stocks[agent] + placed + wanted <= room[agent])
-            placed += sent
-            column(transfer_of(agent, name))[:] += sent
+
+def _stock_surely_reached(
+    network: Network, rules: Mapping[str, SiteRule], capacities: Mapping[str, int]
+) -> int:
+    """Return a stock that some site is sure to reach."""
+    stocks = []
+    if any(phase.available for phase in network.all_phases):
+        stocks += [rule.up_to for rule in rules.values()]
+    if not all(phase.available for phase in network.all_phases):
+        stocks += [_secondary_lot(rule, capacities) for rule in rules.values()]
+    return max(stocks)
+
+
+class _SharingActions:
+    """The three steps of a `SharingRule`, taken in many states at once.
+
+    `rules` are in the network's order. Only the site whose event it was can be at 0.
+    """
+
+    def __init__(
+        self, rules: Mapping[str, SiteRule], capacities: Mapping[str, int], states: Points
+    ) -> None:
+        self._rules = rules
+        self._capacities = capacities
+        self._states = states
+        self._stocks = {site: states[stock_of(site)] for site in rules}
+        self._units: dict[str, Integers] = {}  # By action.
+
+    def decide(self) -> dict[str, Integers]:
+        """Return the units of each action."""
+        available = self._states.available
+        may_order = available.copy()
+        for rule in self._rules.values():
+            empty = np.flatnonzero(self._stocks[rule.site] == 0)
+            borrows = self._borrow(rule, empty)
+            may_order[empty[borrows]] = False
+            self._order_secondary(rule, empty[~available[empty] & ~borrows])
+        # A buyer's own order comes before those that it places for others.
+        for rule in sorted(self._rules.values(), key=lambda rule: rule.primary_buyer is not None):
+            self._order_primary(rule, may_order)
+        return self._units
+
+    def _borrow(self, rule: SiteRule, empty: Integers) -> Flags:
+        """Take step 1 in the states `empty`, where the site is at 0. Return where it borrows."""
+        lenders = [site for site in self._rules if site != rule.site]
+        held = np.array([self._stocks[lender][empty] for lender in lenders])
+        most, best_stocked = held.max(axis=0), held.argmax(axis=0)
+        wants_to = ~self._states.available[empty] | rule.borrows_first
+        borrows: Flags = wants_to & (most >= min(rule.lender_min or _FAR, _FAR))
+        for number, lender in enumerate(lenders):
+            chosen = borrows & (best_stocked == number)
+            self._lend(lender, rule, empty[chosen], most[chosen])
+        return borrows
+
+    def _order_secondary(self, rule: SiteRule, urgent: Integers) -> None:
+        """Take step 2 in the states `urgent`."""
+        buyer = rule.secondary_buyer or rule.site
+        held = self._stocks[buyer][urgent]
+        lot = np.minimum(min(rule.q2, _FAR), self._capacities[buyer] - held)
+        self._column(order_of(buyer, "secondary"))[urgent] = lot
+        if rule.secondary_buyer:
+            self._lend(buyer, rule, urgent, held + lot)
+
+    def _order_primary(self, rule: SiteRule, may_order: Flags) -> None:
+        """Take step 3 for one site, in the states where `may_order` holds."""
+        stock = self._stocks[rule.site]
+        is_due = stock <= rule.r1
+        if rule.top_up:
+            is_due |= self._states.recovered
+        wanted = np.where(may_order & is_due, np.maximum(rule.up_to - stock, 0), 0)
+        buyer = rule.primary_buyer
+        if buyer is not None:
+            buyers_order = self._column(order_of(buyer, "primary"))
+            fits = self._stocks[buyer] + buyers_order + wanted <= self._capacities[buyer]
+            sent = np.where(fits, wanted, 0)
+            buyers_order += sent
+            self._column(transfer_of(buyer, rule.site))[:] += sent
             wanted -= sent
-        units[order_of(name, "primary")] = wanted
-    return units
+        self._units[order_of(rule.site, "primary")] = wanted
+
+    def _lend(self, lender: str, borrower: SiteRule, states: Integers, held: Integers) -> None:
+        """Send the borrower its percentage of the stock `held` by `lender`, in these `states`."""
+        rounded = (borrower.percent * held + 50) // 100
+        loan = np.minimum(np.clip(rounded, 1, held - 1), self._capacities[borrower.site])
+        self._column(transfer_of(lender, borrower.site))[states] = loan
+
+    def _column(self, action: str) -> Integers:
+        """Return the units of `action`, to be changed in place. They start at 0."""
+        if action not in self._units:
+            self._units[action] = np.zeros(len(self._states), np.int64)
+        return self._units[action]

@@ -14,7 +14,7 @@ from qrgap.ctmc.decisions import Decisions, decisions_from_bands
 from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.inputs.checks import label, shown
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.policy import BindablePolicy, BoundPolicy, bound_table
+from qrgap.ctmc.policy import BindablePolicy, BoundPolicy, bind, bound_table
 from qrgap.ctmc.systems.kinds import AnySystem, record_of
 from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.ctmc.tables.calls import not_whole
@@ -25,6 +25,8 @@ from qrgap.policies.kinds.table import TablePolicy, table_policy
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_LARGEST_EXACT = 2**53  # Past this, a float no longer holds every whole number.
 
 
 class AskedPolicy(BindablePolicy):
@@ -79,14 +81,15 @@ class StatePolicy(AskedPolicy, Displayed):
 
     def __init__(
         self,
-        states: Mapping[str, Iterable[Any]],
+        states: Mapping[str, Iterable[int | str]],
         actions: Mapping[str, Iterable[int]],
         events: Iterable[str] | None = None,
     ) -> None:
         after = None if events is None else np.array(list(events), np.str_)
-        choices = ActionTable(_columns("states", states, True), _columns("actions", actions), after)
-        _check_rows(choices)
-        vars(self).update(_table=choices, _system=None)
+        variables = _checked_columns("states", states, text_allowed=True)
+        table = ActionTable(variables, _checked_columns("actions", actions), after)
+        _check_rows(table)
+        vars(self).update(_table=table, _system=None)
 
     @property
     def states(self) -> Columns:
@@ -106,8 +109,9 @@ class StatePolicy(AskedPolicy, Displayed):
     @property
     def table(self) -> Columns:
         """All columns by name. An action with a variable's name gets " (action)" after it."""
-        first = self.states | ({} if self.events is None else {"event": self.events})
-        return first | {k + " (action)" * (k in first): v for k, v in self.actions.items()}
+        where = self.states if self.events is None else self.states | {"event": self.events}
+        actions = self.actions.items()
+        return where | {f"{name} (action)" if name in where else name: n for name, n in actions}
 
     def to_frame(self) -> pd.DataFrame:
         """Return `table` as a pandas DataFrame."""
@@ -151,13 +155,13 @@ class StatePolicy(AskedPolicy, Displayed):
 
     def to_dict(self) -> dict[str, Any]:
         """Return the rows that take an action, as they are written in a policy file."""
-        acts = self._table.acts
-        listed: dict[str, Any] = {
-            key: {name: column[acts].tolist() for name, column in columns.items()}
-            for key, columns in (("states", self.states), ("actions", self.actions))
-        }
-        events = {} if self.events is None else {"events": self.events[acts].tolist()}
-        return {"kind": "states", **events, **listed}
+        written: dict[str, Any] = {"kind": "states"}
+        for key, entry in self._table.acting_columns().items():
+            if isinstance(entry, dict):
+                written[key] = {name: column.tolist() for name, column in entry.items()}
+            else:
+                written[key] = entry.tolist()
+        return written
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
         table = self.table
@@ -182,7 +186,8 @@ class StatePolicy(AskedPolicy, Displayed):
         return self.describe()
 
 
-def _columns(key: str, given: Any, text_allowed: bool = False) -> Columns:
+def _checked_columns(key: str, given: object, text_allowed: bool = False) -> Columns:
+    """Return the argument `key`, a mapping or a DataFrame, as read-only columns by name."""
     if not hasattr(given, "items"):
         raise InputError(
             f'{key} is {shown(given)}. Give columns by name, as in {{"stock": [0, 1]}}.'
@@ -190,14 +195,8 @@ def _columns(key: str, given: Any, text_allowed: bool = False) -> Columns:
     columns = {}
     for name, values in given.items():
         place = f"{key}: the column {shown(label(f'A name in {key}', name))}"
-        try:
-            column = np.array(values if isinstance(values, np.ndarray) else list(values))
-        except (TypeError, ValueError):
-            column = np.array(None)
-        if column.dtype == object:
-            column = np.array(column.tolist())
-        numeric = column.ndim == 1 and column.dtype.kind in "biuf"
-        if numeric and not (not_whole(column) | (np.abs(column.astype(float)) > 2**53)).any():
+        column = _as_array(values)
+        if _is_whole_numbers(column):
             column = column.astype(np.int64)
         elif not (text_allowed and column.ndim == 1 and column.dtype.kind == "U"):
             raise InputError(f"{place} is {shown(values)}. Give a list of whole numbers.")
@@ -206,23 +205,41 @@ def _columns(key: str, given: Any, text_allowed: bool = False) -> Columns:
     return columns
 
 
-def _check_rows(choices: ActionTable) -> None:
-    if not choices.states:
+def _as_array(values: Iterable[object]) -> NDArray[np.generic]:
+    """Return a copy of `values` as an array. If they are no list, the array has no axes."""
+    try:
+        column = np.array(values if isinstance(values, np.ndarray) else list(values))
+    except (TypeError, ValueError):
+        return np.array(None)
+    # pandas keeps text, and sometimes numbers, as objects.
+    return np.array(column.tolist()) if column.dtype == object else column
+
+
+def _is_whole_numbers(column: NDArray[np.generic]) -> bool:
+    if column.ndim != 1 or column.dtype.kind not in "biuf":
+        return False
+    return not (not_whole(column) | (np.abs(column.astype(float)) > _LARGEST_EXACT)).any()
+
+
+def _check_rows(table: ActionTable) -> None:
+    """Refuse columns of unequal length, negative steps, and two rows for one state and event."""
+    if not table.states:
         raise InputError("states is empty. Give a column for each variable.")
-    keys = [*choices.states.values(), *([] if choices.events is None else [choices.events])]
-    if len({len(column) for column in (*keys, *choices.steps.values())}) > 1:
+    keys = [*table.states.values(), *([] if table.events is None else [table.events])]
+    if len({len(column) for column in (*keys, *table.steps.values())}) > 1:
         raise InputError("The policy's columns differ in length. Give each a value for every row.")
-    for name, n in choices.steps.items():
-        if (n < 0).any():
+    for name, steps in table.steps.items():
+        if (steps < 0).any():
+            state = table.row_text(int(steps.argmin()))
             raise InputError(
-                f"The policy has {n.min()} for {shown(name)} at {choices.row_text(int(n.argmin()))}"
-                ". Give a whole number, 0 or more."
+                f"The policy has {steps.min()} for {shown(name)} at {state}. "
+                "Give a whole number, 0 or more."
             )
     order = np.lexsort(keys)
-    same = np.all([column[order[1:]] == column[order[:-1]] for column in keys], axis=0)
-    if same.any():
-        twice = choices.row_text(int(order[same.argmax()]))
-        raise InputError(f"The policy has two rows for {twice}. Keep one.")
+    same_as_next = np.all([column[order[1:]] == column[order[:-1]] for column in keys], axis=0)
+    if same_as_next.any():
+        state = table.row_text(int(order[same_as_next.argmax()]))
+        raise InputError(f"The policy has two rows for {state}. Keep one.")
 
 
 def policy_from_table(system: AnySystem, table: ActionTable) -> TablePolicy | StatePolicy:
@@ -238,6 +255,5 @@ def policy_from_table(system: AnySystem, table: ActionTable) -> TablePolicy | St
 
 def action_table(system: AnySystem, policy: object) -> ActionTable:
     """Return what any policy does: in the states that it lists, or else in those it reaches."""
-    if isinstance(policy, StatePolicy):
-        return policy.chooser()
-    return engine_for(system).run(policy).table()
+    choose = bind(system, policy).choose
+    return choose if isinstance(choose, ActionTable) else engine_for(system).run(policy).table()

@@ -17,8 +17,9 @@ from qrgap.ctmc.systems.model import Model, checked_model
 
 if TYPE_CHECKING:
     import pandas as pd
+    from _typeshed import DataclassInstance
 
-_MOST_CLAUSES = 4
+_MOST_CLAUSES = 4  # The rows of one phase that are put in words.
 
 
 def checked_supplier(supplier: object) -> str:
@@ -132,7 +133,8 @@ class TablePolicy(Displayed):
         The supplier is the primary one wherever `model` has it available. To choose, give
         ``(quantity, supplier)``.
         """
-        down = {phase.name for phase in checked_model(model).all_phases if not phase.available}
+        phases = checked_model(model).all_phases
+        unavailable = {phase.name for phase in phases if not phase.available}
         if not hasattr(table, "items"):
             raise InputError(f"table is {shown(table)}. Give {{(stock, phase): quantity}}.")
         rows = []
@@ -140,9 +142,10 @@ class TablePolicy(Displayed):
             if not (isinstance(state, tuple) and len(state) == 2):
                 raise InputError(f"The table has the key {shown(state)}. Give (stock, phase).")
             stock, phase = whole("stock", state[0], -1), state[1]
-            paired = isinstance(entry, tuple | list) and len(entry) == 2
-            pair: Any = entry if paired else (entry, SUPPLIERS[phase in down])
-            amount, supplier = pair
+            if isinstance(entry, tuple | list) and len(entry) == 2:
+                amount, supplier = entry
+            else:
+                amount, supplier = entry, "secondary" if phase in unavailable else "primary"
             if quantity := whole(f"The quantity at {shown(state)}", amount, 0):
                 span = {"from_stock": stock, "to_stock": stock, "up_to": stock + quantity}
                 rows.append(Order(phase=phase, supplier=supplier, **span))
@@ -155,29 +158,19 @@ class TablePolicy(Displayed):
 
     def decisions(self, model: Model) -> Decisions:
         """Return the table's choices in `model`."""
-        empty, phases = model.allow_empty, model.all_phases
-        index = {phase.name: number for number, phase in enumerate(phases)}
+        index = {name: number for number, name in enumerate(model.phase_names)}
         bands = []
         for row in self.orders:
             _check_fit(row, model, index)
             # An order at stock 0 also covers −1, which the policy then never meets.
             first = level_of(model, row.from_stock) if row.from_stock > 0 else 0
-            supplier = SUPPLIERS.index(row.supplier)
-            if (last := level_of(model, row.to_stock)) >= 0:
-                target = level_of(model, row.up_to)
+            last, target = level_of(model, row.to_stock), level_of(model, row.up_to)
+            if last >= 0:
+                supplier = SUPPLIERS.index(row.supplier)
                 bands.append(Band(ORDINARY, index[row.phase], first, last, target, supplier))
-        covered = {band.phase for band in bands if band.first == 0}
-        for number, phase in enumerate(phases):
-            if number in covered:
-                continue
-            if model.demand_in(phase) > 0 or (model.expiry_rate > 0 and not empty):
-                raise InputError(
-                    f"The policy has no order at stock {'0 or -1' if empty else '0'} in phase "
-                    f"{shown(phase.name)}, where this model forces one. Add it."
-                )
-            bands.append(Band(ORDINARY, number, 0, 0, 1, SECONDARY))
-        check_states(max(band.target for band in bands), len(phases), "The policy")
-        return Decisions.from_bands(reversed(bands), 1, len(phases))
+        bands += _unused_forced_orders(model, {band.phase for band in bands if band.first == 0})
+        check_states(max(band.target for band in bands), len(index), "The policy")
+        return Decisions.from_bands(reversed(bands), 1, len(index))
 
     def describe(self, unproved: Collection[str] = ()) -> str:
         """Return the policy in words, with a mark on the phases in `unproved`."""
@@ -216,14 +209,34 @@ class TablePolicy(Displayed):
         return self.describe()
 
 
-def frame_of(kind: type[Any], rows: Iterable[Any]) -> pd.DataFrame:
+def frame_of(kind: type[DataclassInstance], rows: Iterable[DataclassInstance]) -> pd.DataFrame:
     """Return instances of the dataclass `kind` as a frame, with its columns even if it is empty."""
     import pandas as pd
 
     return pd.DataFrame(map(astuple, rows), columns=[each.name for each in fields(kind)])
 
 
+def _unused_forced_orders(model: Model, covered: Collection[int]) -> list[Band]:
+    """Return an order at level 0 for each phase that is not `covered`, since the engine needs one.
+
+    Such a phase is refused if stock can fall to that level in it.
+    """
+    bands = []
+    for number, phase in enumerate(model.all_phases):
+        if number in covered:
+            continue
+        if model.demand_in(phase) > 0 or (model.expiry_rate > 0 and not model.allow_empty):
+            stock = "0 or -1" if model.allow_empty else "0"
+            raise InputError(
+                f"The policy has no order at stock {stock} in phase {shown(phase.name)}, where "
+                "this model forces one. Add it."
+            )
+        bands.append(Band(ORDINARY, number, first=0, last=0, target=1, supplier=SECONDARY))
+    return bands
+
+
 def _check_fit(row: Order, model: Model, index: Mapping[str, int]) -> None:
+    """Refuse a row that `model` does not allow. `index` has each phase's number by its name."""
     if row.phase not in index:
         raise InputError(
             f"The policy names the phase {shown(row.phase)}, which the model lacks. "

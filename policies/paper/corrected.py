@@ -39,6 +39,8 @@ from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.paper.methods import paper_rates
 
+# A form keeps this many digits, and more for each power of ten between the rates.
+_DIGITS, _DIGITS_PER_DECADE = 60, 6
 _EXTRAS = ("primary_fixed_cost", "secondary_unit_cost", "expiry_rate")
 
 
@@ -83,12 +85,12 @@ def total_cost(
         )
     if not isinstance(rule, QRPolicy) or not rule.top_up:
         raise InputError(
-            f"rule is {shown(rule)}. The closed forms price a QRPolicy with the top-up. "
+            f"rule is {shown(rule)}. The closed forms evaluate a QRPolicy with the top-up. "
             "Give one, or use evaluate."
         )
     if model.capacity is not None or rule.r2 or rule.r1 < 0:
         rule.check_fit(model)
-    digits = 60 + 6 * math.ceil(math.log10(max(rates) / min(rates)))
+    digits = _DIGITS + _DIGITS_PER_DECADE * math.ceil(math.log10(max(rates) / min(rates)))
     with decimal.localcontext(decimal_context(digits)):
         lam, mu, alpha = map(Decimal, rates)
         a, u = lam / (lam + mu), lam / (lam + alpha)
@@ -103,6 +105,7 @@ def _falling(p: Decimal, levels: int) -> Decimal:
 
 
 def _form(terms: Terms) -> tuple[Decimal, Decimal]:
+    """Return the mean stock I and P(1,U), by the formulas at the top of this file."""
     lam, mu, alpha, a, u, q1, q2, r1 = terms
     top, up = q1 + r1, alpha / (mu + alpha)
     d = q1 * a ** (q1 - 1) if mu == alpha else (a**q1 - u**q1) / (a - u)

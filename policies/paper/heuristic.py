@@ -52,7 +52,7 @@ class _Point(NamedTuple):
         return str(tuple(self))
 
 
-class _Search:
+class _Algorithm1:
     """The moves of Algorithm 1 so far, which have led to the point `at`."""
 
     def __init__(
@@ -278,7 +278,7 @@ def heuristic(
     if (p := positive("p", p)) >= 1:
         raise InputError(f"p is {p:g}, so the step would not shrink. Give a number below 1.")
 
-    search = _Search(model, first, _scorer(model, objective, first))
+    search = _Algorithm1(model, first, _scorer(model, objective, first))
     search.reach_target(step)
     stalls = 0
     for size, would_stall in _steps(step, p, unit_step):

@@ -17,6 +17,7 @@ from qrgap.policies.paper.corrected import Terms, total_cost, weighted
 
 
 def _equation_21(terms: Terms) -> Decimal:
+    """Return x in Case 1."""
     lam, mu, alpha, a, _, q1, _, _ = terms
     return alpha * mu / ((lam + mu) * (alpha + mu) * (1 - a**q1))
 
@@ -34,6 +35,7 @@ def _fed_weighted(terms: Terms, n: int) -> Decimal:
 
 
 def _case_1(terms: Terms) -> tuple[Decimal, Decimal]:
+    """Return the mean stock I and P(1,U) where Q2 < R1."""
     lam, _, alpha, a, u, q1, q2, r1 = terms
     low, n = _fed(terms, q1), r1 - q2  # (12)
     deficit = (  # (28)
@@ -47,6 +49,7 @@ def _case_1(terms: Terms) -> tuple[Decimal, Decimal]:
 
 
 def _case_2(terms: Terms, slip: bool) -> tuple[Decimal, Decimal]:
+    """Return the mean stock I and P(1,U) where R1 ≤ Q2 ≤ Q1 + R1."""
     lam, mu, alpha, a, u, q1, q2, r1 = terms
     m, n = q1 + r1 - q2, q2 - r1
     if mu < alpha:
@@ -82,6 +85,7 @@ def _case_2(terms: Terms, slip: bool) -> tuple[Decimal, Decimal]:
 
 
 def _case_3(terms: Terms, slip: bool) -> tuple[Decimal, Decimal]:
+    """Return the mean stock I and P(1,U) where Q2 > Q1 + R1."""
     lam, mu, alpha, a, u, q1, q2, r1 = terms
     top, m, every = q1 + r1, q2 - q1 - r1, lam + mu + alpha
     # (67) and (72), as multiples of P(Q2,U) and P(R1+1,U).
@@ -124,6 +128,8 @@ def printed_cost(model: Model, rule: QRPolicy, *, slip: bool = False) -> float:
                 "The printed forms divide by recovery_rate − disruption_rate, which is 0. "
                 "Use closed_form_cost, which covers that."
             )
-        return _case_1(terms) if rule.case == 1 else (_case_2, _case_3)[rule.case - 2](terms, slip)
+        if rule.case == 1:
+            return _case_1(terms)
+        return _case_2(terms, slip) if rule.case == 2 else _case_3(terms, slip)
 
     return total_cost(model, rule, form)

@@ -115,6 +115,11 @@ class BestQR(Displayed):
         return Card(headline=headline, rows=rows, notes=record.assumptions[:1] if record else ())
 
 
+def kept_evaluation(found: BestQR) -> Evaluation | None:
+    """Return the evaluation of the rule that was `found`, if its search made one."""
+    return found._evaluation
+
+
 def best_qr(
     model: AnySystem,
     case: int | None = None,

@@ -63,9 +63,9 @@ def going_alone(optimal: Solution) -> Alone:
     """Return the cost of the sites alone, beside the optimum of their network."""
     models = checked_network(optimal.model).models
     sites = {name: solve(model, tolerance=optimal.tolerance) for name, model in models.items()}
-    cost, low, high = (
-        math.fsum(getattr(own, key) for own in sites.values())
-        for key in ("cost", "lower_bound", "upper_bound")
-    )
-    low, high = math.nextafter(low, 0.0), high and math.nextafter(high, math.inf)
+    cost = math.fsum(own.cost for own in sites.values())
+    low = math.nextafter(math.fsum(own.lower_bound for own in sites.values()), 0.0)
+    high = math.fsum(own.upper_bound for own in sites.values())
+    if high > 0:  # A sum of 0 is exact.
+        high = math.nextafter(high, math.inf)
     return Alone(cost, low, high, *gap_figures(cost, low, high, optimal), sites)

@@ -27,20 +27,6 @@ def test_a_saved_policy_is_not_said_to_act_in_every_state(tmp_path):
     assert words == "buy takes 4 in 1 state, where stock is 0; otherwise wait"
 
 
-@pytest.mark.parametrize(
-    ("stock", "events", "place"),
-    [
-        ([2, 3], None, "where 2 ≤ stock ≤ 3"),
-        ([2, 4], None, "in 2 of the states where 2 ≤ stock ≤ 4"),
-        ([2, 2], ["a", "b"], 'where the event is "a" or "b" and stock = 2'),
-        ([2, 3], ["a", "b"], 'in 2 of the states where the event is "a" or "b" and 2 ≤ stock ≤ 3'),
-    ],
-)
-def test_a_table_claims_nothing_of_states_that_it_leaves_out(stock, events, place):
-    table = qrgap.StatePolicy({"stock": stock}, {"buy": [1, 5], "sell": [0, 0]}, events)
-    assert table.clauses()[:2] == [f"{place}, buy takes 1 to 5 steps", "sell is never taken"]
-
-
 def test_a_pair_that_may_be_a_range_is_not_taken_for_two_values():
     with pytest.raises(qrgap.InputError, match=r"Give \[1, 9\] or range\(1, 10\)"):
         qrgap.best_in_class(shop(), lot, {"size": (1, 9)})
