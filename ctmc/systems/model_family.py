@@ -12,6 +12,7 @@ import numpy as np
 
 from qrgap.ctmc.action_table import SUPPLIERS
 from qrgap.ctmc.description import Averages, Coarser, Rounding
+from qrgap.ctmc.inputs.limits import UNBOUNDED
 from qrgap.ctmc.numerics.arithmetic import EPSILON, Flags, Floats
 from qrgap.ctmc.system import Action, Event
 from qrgap.ctmc.systems.model_keys import ModelKeys, keeping_cost
@@ -68,7 +69,7 @@ class ModelFamily:
 
     def least_size(self, cost: float) -> int:
         """Return the stock that alone costs as much."""
-        return int(min(1.01 * cost / self.keeping, 2**60)) + 1 if self.keeping else 0
+        return int(min(1.01 * cost / self.keeping, UNBOUNDED)) + 1 if self.keeping else 0
 
     def size_holding(self, highest: Mapping[str, int]) -> int:
         return 0

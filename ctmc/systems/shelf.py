@@ -29,7 +29,7 @@ import numpy as np
 from qrgap.ctmc.action_table import SUPPLIERS
 from qrgap.ctmc.description import Coarser, Description
 from qrgap.ctmc.inputs.errors import InputError, LimitError
-from qrgap.ctmc.inputs.limits import MAX_STATES
+from qrgap.ctmc.inputs.limits import MAX_STATES, UNBOUNDED
 from qrgap.ctmc.record import LOST
 from qrgap.ctmc.system import Action, Event, System
 from qrgap.ctmc.systems.model_family import EVENTS, ModelFamily
@@ -167,7 +167,8 @@ class ShelfFamily(ModelFamily):
         return s.stock + sum(s[f"{each}_in_transit"] for each in self.leads) * self.model.pack_size
 
     def _valid(self, s: Any) -> Any:
-        valid = self.model.capacity is None or self._position(s) <= min(self.model.capacity, 2**60)
+        capacity = self.model.capacity
+        valid = capacity is None or self._position(s) <= min(capacity, UNBOUNDED)
         for supplier in self.leads if self.model.lead_time_stages > 1 else ():
             valid = valid & ((s[f"{supplier}_stage"] == 0) | (s[f"{supplier}_in_transit"] > 0))
         return valid

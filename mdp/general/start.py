@@ -15,6 +15,7 @@ from qrgap.ctmc.description import Coarser
 from qrgap.ctmc.general.evaluation import evaluate_policy
 from qrgap.ctmc.general.fitting import GrowingBox
 from qrgap.ctmc.general.tabulated import TabulatedPolicy
+from qrgap.ctmc.inputs.limits import UNBOUNDED
 from qrgap.ctmc.numerics.arithmetic import Floats, to_floats
 from qrgap.ctmc.tables.arrays import Tables
 from qrgap.mdp.general.bellman import bellman_update, off_the_boundary
@@ -73,7 +74,7 @@ def first_values(boxes: GrowingBox) -> Floats:
             least = (
                 needed if scale == 1 else (max(needed, problem.too_small) - _OVERESTIMATE) * scale
             )
-            boxes.family.at(int(min(least, 2**60)))
+            boxes.family.at(int(min(least, UNBOUNDED)))
         small, (coarse, step) = problem.tables, levels.pop()
         if (wanted := int(1.01 * (needed + 1) * step.factor)) > coarse.size:
             coarse.grow(coarse.size, wanted)
