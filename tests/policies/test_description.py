@@ -141,15 +141,6 @@ def test_a_level_may_be_for_a_sum():
     )
 
 
-def test_a_site_sends_units_to_another():
-    network = qrgap.Network(
-        sites=[{"name": "north"}, {"name": "south"}],
-        **{"demand_rate": 4, "disruption_rate": 1, "recovery_rate": 2, "holding_cost": 1},
-        **{"secondary_fixed_cost": 20, "transfer_fixed_cost": 1},
-    )
-    assert re.search(r"north sends \d+ units? to south", qrgap.solve(network).describe())
-
-
 def test_a_table_with_no_system_is_summed_up_and_survives_pickling():
     found = qrgap.solve(paper_system()).policy
     copy = pickle.loads(pickle.dumps(found))

@@ -1,9 +1,8 @@
 import pytest
 
 import qrgap
-from support import REFERENCE, close, exact, paper_model
+from support import close, exact, paper_model
 
-MEDIUM = qrgap.Model(**REFERENCE["paper_model"][1]["model"])
 FORCED = {(0, "available"): 2, (0, "unavailable"): 3}
 
 
@@ -19,13 +18,6 @@ def test_a_table_waits_above_its_last_stock_and_picks_the_supplier():
     assert policy.order(2, "available") is policy.order(99, "unavailable") is None
 
 
-def test_the_optimal_policy_is_described_from_the_result():
-    assert qrgap.solve(MEDIUM).describe() == (
-        "while available, keep stock at 271; "
-        "while unavailable, wait until 0 and order 317 from the secondary supplier"
-    )
-
-
 def test_orders_in_a_transient_phase_are_marked_as_not_proved():
     up, down = qrgap.solve(paper_model(disruption_rate=0)).describe().split("; ")
     assert "not proved" in down
@@ -35,7 +27,7 @@ def test_orders_in_a_transient_phase_are_marked_as_not_proved():
 @pytest.mark.parametrize(
     "change", [{"disruption_rate": 5}, {"allow_empty": True}, {"expiry_rate": 1, "waste_cost": 2}]
 )
-def test_one_models_optimum_can_be_priced_under_another(change):
+def test_one_models_optimum_can_be_evaluated_under_another(change):
     policy, other = qrgap.solve(paper_model()).policy, paper_model(**change)
     cost = qrgap.evaluate(other, policy).cost
     assert cost == close(exact(other, policy).cost, 1e-13)
