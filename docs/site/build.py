@@ -34,7 +34,7 @@ LINK = re.compile(r"^`{3,}(?s:.*?)^`{3,}$|`[^`\n]*`|!\[.*?\)|\]\((?!\w+:|#)([^)#
 NAMED_FILE = re.compile(r'^```(\w+) title="(.+)"$', re.MULTILINE)
 # Methods that qrgap's layers call on each other, and that may change.
 INTERNAL = (
-    "add_note, check_fit, check_variables, chooser, chooser_among, chooser_in, clauses, clip, "
+    "add_note, check_fit, check_variables, chooser, clauses, clip, "
     "cost_parts, decisions, extended, later_keys, outward, padded, routes, with_traceback, within"
 )
 
