@@ -55,8 +55,6 @@ class ActionTable:
         The pack size, if the actions are a `Model`'s orders, counted in units.
     """
 
-    is_compact = False  # Whether the bands are all that is stored.
-
     def __init__(
         self,
         states: Columns,
@@ -87,6 +85,11 @@ class ActionTable:
         if self.bands is None or any(band.after_recovery is not None for band in self.bands):
             return None
         return self.bands
+
+    @property
+    def defining_bands(self) -> Sequence[OrderBand] | None:
+        """`bands_for_any_event` if the policy was given by its bands, and None if by its rows."""
+        return None
 
     @property
     def acts(self) -> Flags:
@@ -166,7 +169,6 @@ class ActionTable:
 class CompactTable(ActionTable):
     """A table that is stored as bands. Its rows are every stock of `stocks` in every phase."""
 
-    is_compact = True
     bands: Sequence[OrderBand]
 
     def __init__(self, bands: Sequence[OrderBand], stocks: range, phases: Sequence[str]) -> None:
@@ -179,6 +181,10 @@ class CompactTable(ActionTable):
         self._phases = phases
         # One copy of the states serves all events, unless the bands tell recoveries apart.
         self._copies = 1 if self.bands_for_any_event is not None else len(_EVENTS_OF_BANDS)
+
+    @property
+    def defining_bands(self) -> Sequence[OrderBand] | None:
+        return self.bands_for_any_event
 
     @cached_property
     def states(self) -> Columns:  # type: ignore[override]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -11,27 +11,28 @@ from qrgap.ctmc.action_table import ActionTable
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.arithmetic import Floats, is_pairs, named_parts
-from qrgap.ctmc.states import StateValues, StockStates
-from qrgap.ctmc.systems.kinds import AnySystem
-from qrgap.ctmc.systems.model import Model, checked_model
-from qrgap.ctmc.systems.phases import recurring_phases
-from qrgap.mdp.engine import Engine, Mixing
+from qrgap.ctmc.states import StateValues
+from qrgap.mdp.engine import Mixing
 from qrgap.mdp.engines import engine_for
 from qrgap.policies.classes import BestInClass
-from qrgap.policies.comparison import Comparison, compare
-from qrgap.policies.gap import BestQRGap, PolicyGap
+from qrgap.policies.comparison import Comparison, compare, view_of
 from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.kinds.sharing_rule import SharingRule
 from qrgap.policies.kinds.table import table_policy
-from qrgap.policies.optimal import Solution, optimum_view
-from qrgap.policies.search.best_rule import BestQR, cover_of, root_region
+from qrgap.policies.optimal import Solution
+from qrgap.policies.search.best_rule import BestQR, cover_of, root_region, searched_system
 from qrgap.policies.search.regions import Limits
 from qrgap.policies.search.witnesses import Witness
-from qrgap.policies.view import OptimumView
-from qrgap.validation.listing import listing_of
-from qrgap.validation.verifier.reading import FORMAT
+from qrgap.policies.view import GapView, OptimumView, RuleSearch
+from qrgap.validation.listing import Listing
+from qrgap.validation.verifier.reading import EXACT_INTEGERS, FORMAT
 
-_FEW = 10_000
+Certifiable: TypeAlias = Comparison | Solution | BestInClass | BestQR
+Content: TypeAlias = dict[str, object]  # JSON data, except that columns are arrays or `Packed`.
+
+# As decimals, a double-double takes 40 characters, which are slow to write and to read. So more
+# of them than this are packed.
+_MOST_DECIMALS = 10_000
 
 
 class Packed(NamedTuple):
@@ -40,142 +41,192 @@ class Packed(NamedTuple):
     numbers: Floats
 
 
-def certificate_of(result: Comparison | Solution | BestInClass | BestQR) -> dict[str, Any]:
-    """Return a certificate as JSON data, except that its columns are arrays."""
+class CutShort(NamedTuple):
+    """A bound on all rules that is lower than the search's, and why."""
+
+    top_up: bool
+    bound: float
+    reason: str
+
+
+class Certificate(NamedTuple):
+    content: Content
+    cut_short: list[CutShort]
+
+
+def certificate_of(result: Certifiable) -> Certificate:
+    """Return the certificate of a result, and those of its bounds on all rules that fall short."""
+    searches: list[BestQR | RuleSearch] = []
     limits: Limits = {}
-    if isinstance(result, BestQR) and result._model is not None:
-        searches: list[BestQR | BestQRGap] = [result]
-        limits = result.limits
-        result = compare(result._model, {"best-qr": result.policy}, best_qr=False)
-    else:
-        searches = [gap for gap in getattr(result, "gaps", ()) if isinstance(gap, BestQRGap)]
+    if isinstance(result, BestQR) and (system := searched_system(result)) is not None:
+        searches, limits = [result], result.limits
+        result = compare(system, {"best-qr": result.policy}, best_qr=False)
     if not isinstance(result, Comparison | Solution | BestInClass):
         raise InputError(
             f"result is {shown(result)}. Give what qrgap.compare, qrgap.solve, "
             "qrgap.best_qr or qrgap.best_in_class returns."
         )
-    optimal = result if isinstance(result, Solution) else result.optimal
-    gaps = (result,) if isinstance(result, BestInClass) else getattr(result, "gaps", ())
-    model, values = optimal.model, optimal.relative_values
-    engine, by_phase = engine_for(model), isinstance(values.state_list, StockStates)
-    policies = [_policy_entry(model, engine, gap) for gap in gaps]
-    new = not by_phase or any(entry["policy"]["kind"] == "states" for entry in policies)
-    optimum = optimum_view(optimal)
-    record, mixing = optimum.record, optimum.proof.mixing()
-    first, *others = [_rules(optimal, each, limits, len(searches)) for each in searches] or [{}]
-    content = {
-        **(
-            {"system": listing_of(model)}
-            if record.restated_keys is None
-            else {"model": record.restated_keys}
-        ),
-        "lower_bound": optimal.lower_bound,
-        "upper_bound": optimal.upper_bound,
-        **({"rules_lower_bound": first["rules_lower_bound"]} if first else {}),
-        **({} if mixing is None else {"lost_unit_price": mixing.model.lost_sale_cost}),
-        "optimal": _optimal_entry(optimum) if mixing is None else _mixture_entry(mixing),
-        "policies": policies,
-        "values": _by_phase(model, values) if by_phase else _by_state(values),
-        **first,
-        **({"more_rules": others} if others else {}),
-    }
-    version = 2 if new or searches or record.file_version > 1 or _has_packed(content) else 1
-    return {"format": FORMAT, "version": version, **content}
+    view = view_of(result)
+    searches += [gap.rule_search for gap in view.gaps if gap.rule_search is not None]
+    if view.record.restated_keys is None or not view.record.has_rule_bounds:
+        searches = []
+    solution = result if isinstance(result, Solution) else result.optimal
+    covers = [_cover_claim(solution, search, limits, 1 / len(searches)) for search in searches]
+    claims = [claim for claim, _ in covers]
+
+    optimum, writer = view.optimum, _Writer(view.optimum)
+    content = writer.system()
+    content |= {"lower_bound": optimum.lower_bound, "upper_bound": optimum.upper_bound}
+    if claims:  # Here, so that the three bounds stand together in the file.
+        content["rules_lower_bound"] = claims[0]["rules_lower_bound"]
+    if (mixing := optimum.proof.mixing()) is None:
+        content["optimal"] = writer.optimal_entry()
+    else:
+        content["lost_unit_price"] = mixing.model.lost_sale_cost
+        content["optimal"] = writer.mixture_entry(mixing)
+    content["policies"] = [writer.policy_entry(gap) for gap in view.gaps]
+    content["values"] = writer.values(optimum.proof.values())
+    if claims:
+        content["rules"] = claims[0]["rules"]
+    if len(claims) > 1:
+        content["more_rules"] = claims[1:]
+    version = 2 if claims or writer.needs_version_2 else 1
+    cut_short = [shortfall for _, shortfall in covers if shortfall is not None]
+    return Certificate({"format": FORMAT, "version": version, **content}, cut_short)
 
 
-def _has_packed(data: object) -> bool:
-    if isinstance(data, dict | list):
-        return any(map(_has_packed, data.values() if isinstance(data, dict) else data))
-    return isinstance(data, Packed)
+class _Writer:
+    """Puts a system, its policies and their values in the forms that the verifier reads."""
+
+    def __init__(self, optimum: OptimumView) -> None:
+        self._optimum = optimum
+        self._record = record = optimum.record
+        self._engine = engine_for(optimum.system)
+        self._listing = Listing(optimum.proof.values()) if record.restated_keys is None else None
+        terms = record.qr_terms
+        # The verifier takes the values of the paper's model as a column of stocks for each phase.
+        self._has_columns = (
+            self._listing is None and terms is not None and terms.moves_as_in_the_paper
+        )
+        self.needs_version_2 = record.file_version > 1  # Or if anything written so far does.
+
+    def system(self) -> Content:
+        """Return the system's tables, or the keys from which the verifier restates it."""
+        if self._listing is not None:
+            return {"system": self._listing.system()}
+        return {"model": self._record.restated_keys}
+
+    def optimal_entry(self) -> Content:
+        entry: Content = {"policy": self._table(self._optimum.table)}
+        if (own := self._optimum.proof.table_values(self._optimum.upper_bound)) is not None:
+            entry["values"] = self.values(own)
+        return entry
+
+    def mixture_entry(self, mixing: Mixing) -> Content:
+        """Return the entry for the one or two policies that meet a fill rate target."""
+        entries: list[Content] = [
+            {
+                "policy": self._table(each.table),
+                "values": self._values_by_state(each.cost_values),
+                "lost_values": self._values_by_state(each.lost_values),
+            }
+            for each in mixing.shares
+        ]
+        if len(entries) > 1:
+            entries[0]["mixed_with"] = {"share": mixing.shares[1].share, **entries[1]}
+        return entries[0]
+
+    def policy_entry(self, gap: GapView) -> Content:
+        """Return the entry for a policy that is compared with the optimum."""
+        run, evaluation = self._engine.run(gap.policy), gap.evaluation
+        policy = self._rule(gap.policy) or self._table(run.table())
+        write_values = self._values_by_state if policy["kind"] == "states" else self.values
+        entry: Content = {
+            "name": gap.name,
+            "policy": policy,
+            "cost_bounds": [evaluation.lower_bound, evaluation.upper_bound],
+            "gap_bounds": None if gap.gap_bounds is None else list(gap.gap_bounds),
+            "values": write_values(evaluation.relative_values),
+        }
+        if self._record.fill_rate_target is not None:
+            lost_values = run.lost_values() if gap.meets_target else None
+            if lost_values is None:
+                # A policy within rounding of the target has a gap, but no proof that it meets it.
+                entry["gap_bounds"] = None
+            else:
+                entry["lost_values"] = self._values_by_state(lost_values)
+        return entry
+
+    def values(self, values: StateValues) -> Content:
+        """Return relative values, as columns by phase if the verifier takes them so."""
+        if not self._has_columns:
+            return self._values_by_state(values)
+        is_packed = is_pairs(values.exact) and len(values) > _MOST_DECIMALS
+        self.needs_version_2 |= is_packed
+        column = Packed if is_packed else np.asarray
+        transient = self._record.transient_phases
+        phases = {name: e for e, name in enumerate(values.phases) if name not in transient}
+        return {
+            key: {name: column(part[:, e]) for name, e in phases.items()}
+            for key, part in named_parts(values.exact).items()
+        }
+
+    def _values_by_state(self, values: StateValues) -> Content:
+        self.needs_version_2 = True
+        if self._listing is not None:
+            return self._listing.values(values)
+        return {"states": values.state_list.columns(), **named_parts(values.exact.ravel())}
+
+    def _rule(self, policy: object) -> Content | None:
+        """Return a rule by its numbers, or None unless the verifier restates it from those."""
+        if self._listing is not None:
+            return None
+        # Through the class, since a user's subclass may have a `to_dict` of its own.
+        if isinstance(policy, QRPolicy):
+            return QRPolicy.to_dict(policy)
+        if isinstance(policy, SharingRule):
+            return SharingRule.to_dict(policy)
+        return None
+
+    def _table(self, table: ActionTable) -> Content:
+        """Return a policy as in a policy file: by its bands if they define it, or else by rows."""
+        if self._listing is not None:
+            return self._listing.policy(table)
+        if (bands := table.defining_bands) is not None:
+            return table_policy(bands).to_dict()
+        return {"kind": "states", **table.acting_columns()}
 
 
-def _rules(
-    optimal: Solution, found: BestQR | BestQRGap, limits: Limits, covers: int
-) -> dict[str, Any]:
-    """Return the claim on all the rules that a search was over, as one of several `covers`."""
-    root = root_region(optimal.model, found.case, found.top_up, limits)
-    cover = cover_of(optimal, root, found.lower_bound, 1 / covers)
-    reason = cover.reason or (None if found.proved else "an unfinished search")
-    rules = {
-        "case": found.case,
-        "top_up": found.top_up,
-        **({"limits": {key: _ends(pair) for key, pair in limits.items()}} if limits else {}),
-        **({"cut_short_by": reason} if reason else {}),
-        "boxes": tuple(_box(witness, cover.bound) for witness in cover.witnesses),
-    }
-    return {"rules_lower_bound": cover.bound, "rules": rules}
+def _cover_claim(
+    optimal: Solution, search: BestQR | RuleSearch, limits: Limits, share: float
+) -> tuple[Content, CutShort | None]:
+    """Return the claim on all the rules of a search, and how it was cut short, if it was.
+
+    Its cover may take a `share` of the limits on size and time.
+    """
+    root = root_region(optimal.model, search.case, search.top_up, limits)
+    cover = cover_of(optimal, root, search.lower_bound, share)
+    reason = cover.reason or (None if search.proved else "an unfinished search")
+    rules: Content = {"case": search.case, "top_up": search.top_up}
+    if limits:
+        rules["limits"] = {key: _ends(pair) for key, pair in limits.items()}
+    if reason:
+        rules["cut_short_by"] = reason
+    # A tuple is written with one entry to a line.
+    rules["boxes"] = tuple(_box_entry(witness, cover.bound) for witness in cover.witnesses)
+    claim: Content = {"rules_lower_bound": cover.bound, "rules": rules}
+    return claim, CutShort(search.top_up, cover.bound, reason) if reason else None
 
 
 def _ends(ends: Iterable[int | None]) -> list[int | None]:
-    """Return None for no end, and for one so far off that a double could not hold it."""
-    return [None if end is None or abs(end) >= 2**53 else int(end) for end in ends]
+    """Return the ends, with None also for one so far off that a double could not hold it."""
+    return [None if end is None or abs(end) >= EXACT_INTEGERS else int(end) for end in ends]
 
 
-def _box(witness: Witness, claim: float) -> dict[str, Any]:
+def _box_entry(witness: Witness, claim: float) -> Content:
+    """Return a box of rules, with its values to the digits that prove the bound `claim`."""
     box = {"low": _ends(witness.low), "high": _ends(witness.high), **witness.details}
     if witness.values is None:
         return box
     bits, sums, numbers = witness.steps(claim)
     return box | {"bits": bits, "sums": sums, "steps": " ".join(map(str, numbers.tolist()))}
-
-
-def _by_phase(model: Model, values: StateValues) -> dict[str, Any]:
-    recurring = recurring_phases(model).items()
-    # As decimals, a double-double takes 40 characters, which are slow to write and to read.
-    column = Packed if is_pairs(values.exact) and len(values) > _FEW else np.asarray
-    parts = named_parts(values.exact).items()
-    return {k: {p.name: column(part[:, e]) for e, p in recurring} for k, part in parts}
-
-
-def _by_state(values: StateValues) -> dict[str, Any]:
-    return {"states": values.state_list.columns(), **named_parts(values.exact.ravel())}
-
-
-def _values(system: AnySystem, values: StateValues, by_phase: bool) -> dict[str, Any]:
-    return _by_phase(checked_model(system), values) if by_phase else _by_state(values)
-
-
-def _optimal_entry(optimum: OptimumView) -> dict[str, Any]:
-    entry = {"policy": _table(optimum.table)}
-    if (own := optimum.proof.table_values(optimum.upper_bound)) is not None:
-        entry["values"] = _values(optimum.system, own, optimum.table.is_compact)
-    return entry
-
-
-def _mixture_entry(mixing: Mixing) -> dict[str, Any]:
-    first, *others = (
-        {
-            "policy": _table(each.table),
-            "values": _by_state(each.cost_values),
-            "lost_values": _by_state(each.lost_values),
-        }
-        for each in mixing.shares
-    )
-    return first | ({"mixed_with": {"share": mixing.shares[1].share} | others[0]} if others else {})
-
-
-def _policy_entry(model: Any, engine: Engine, gap: PolicyGap) -> dict[str, Any]:
-    run, values = engine.run(gap.policy), gap.evaluation.relative_values
-    given = gap.policy
-    rule = next((kind for kind in (QRPolicy, SharingRule) if isinstance(given, kind)), None)
-    policy = rule.to_dict(given) if rule else _table(run.table())  # type: ignore[arg-type]
-    by_state = policy["kind"] in ("states", "sharing") or not model.is_simple
-    entry = {
-        "name": gap.name,
-        "policy": policy,
-        "cost_bounds": [gap.evaluation.lower_bound, gap.evaluation.upper_bound],
-        "gap_bounds": gap.gap_bounds and list(gap.gap_bounds),
-        "values": _by_state(values) if by_state else _by_phase(model, values),
-    }
-    if getattr(model, "fill_rate_target", None) is None:
-        return entry
-    # A policy within rounding of the target has a gap, but no proof that it is entitled to one.
-    lost = run.lost_values() if gap.meets_target else None
-    return entry | ({"gap_bounds": None} if lost is None else {"lost_values": _by_state(lost)})
-
-
-def _table(table: ActionTable) -> dict[str, Any]:
-    """Return a policy as in a policy file: its bands if it is no more, or else its rows."""
-    if table.is_compact and (bands := table.bands_for_any_event) is not None:
-        return table_policy(bands).to_dict()
-    return {"kind": "states", **table.acting_columns()}

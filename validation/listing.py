@@ -1,47 +1,116 @@
-"""A user's system as the tables that a certificate holds."""
+"""A system as the tables that a certificate lists, with its values and policies in their terms.
+
+The tables have the numbers that the system's own functions see: a phase is its index, and an action
+is counted in steps. The states that have no weight in the long run are left out, and the verifier
+checks that nothing leads to them.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 
-from qrgap.ctmc.description import OneBox
-from qrgap.ctmc.system import System
+from qrgap.ctmc.action_table import ActionTable
+from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.numerics.arithmetic import Flags, Indices, named_parts
+from qrgap.ctmc.states import BoxStates, StateValues
 from qrgap.ctmc.tables import calls
+from qrgap.ctmc.tables.arrays import NONE
 from qrgap.ctmc.tables.build import tabulate
-from qrgap.ctmc.tables.grid import States
+from qrgap.ctmc.tables.grid import Columns, States, state_text
 
 
-def listing_of(system: System) -> dict[str, Any]:
-    """Return the tables as JSON data, except that their columns are arrays."""
-    tables = tabulate(OneBox(system).at(0))
-    grid, moves, rows = tables.grid, tables.actions, tables.rows
-    cost_rate = np.full(len(moves.cell), None)
-    cost_rate[rows.state] = rows.cost_rate
-    return {
-        "name": system.name,
-        "variables": {name: [span[0], span[-1]] for name, span in grid.ranges.items()},
-        "start": system.start,
-        "states": grid.columns(moves.cell),
-        # Also those that the start rules out, so that the verifier can check that it does.
-        "rests": calls.flags("rests", system.rests, States(grid, moves.cell)),
-        "cost_rate": cost_rate,
-        "events": {
-            "name": np.array(tables.event_names, np.str_).astype(object)[tables.event],
-            "from": grid.columns(tables.row_cells.repeat(np.diff(rows.first))),
-            "to": grid.columns(moves.cell[rows.point]),
-            "rate": rows.rate,
-            "cost": rows.cost if len(rows.cost) else np.zeros(len(rows.rate), np.int8),
-        },
-        "actions": [
-            {
-                "name": action.name,
-                "step": {name: action.step.get(name, 0) for name in grid.ranges},
-                "fixed_cost": np.where(fixed < np.inf, fixed, np.array(None)),
-                "unit_cost": action.unit_cost,
-                "most": action.most,
-            }
-            for action, fixed in zip(system.actions, moves.fixed, strict=True)
-        ],
-    }
+class Listing:
+    """The tables of the box on which the optimum was proved.
+
+    The methods return JSON data, except that columns are arrays.
+    """
+
+    def __init__(self, optimal_values: StateValues) -> None:
+        states = optimal_values.state_list
+        assert isinstance(states, BoxStates) and not states.grid.description.has_boundary
+        self._tables = tabulate(states.grid.description)
+        self._grid = self._tables.grid
+
+    def system(self) -> dict[str, object]:
+        """Return the states, events and actions."""
+        tables, grid, system = self._tables, self._grid, self._tables.system
+        moves, rows = tables.actions, tables.rows
+        cost_rate = np.full(len(moves.cell), None)
+        cost_rate[rows.state[rows.counted]] = rows.cost_rate[rows.counted]
+        event_counts = np.diff(rows.first)
+        listed = rows.counted.repeat(event_counts)
+        event_costs = rows.cost if len(rows.cost) else np.zeros(len(rows.rate), np.int8)
+        return {
+            "name": system.name,
+            "variables": {name: [span[0], span[-1]] for name, span in grid.ranges.items()},
+            **self._starts(),
+            "states": self._columns(moves.cell),
+            # Also those that are left out, so that the verifier can check that none is reached.
+            "rests": calls.flags("rests", system.rests, States(grid, moves.cell)),
+            "cost_rate": cost_rate,
+            "events": {
+                "name": np.array(tables.event_names, np.str_).astype(object)[tables.event[listed]],
+                "from": self._columns(tables.row_cells.repeat(event_counts)[listed]),
+                "to": self._columns(moves.cell[rows.point[listed]]),
+                "rate": rows.rate[listed],
+                "cost": event_costs[listed],
+            },
+            "actions": [
+                {
+                    "name": action.name,
+                    "step": {name: action.step.get(name, 0) for name in grid.ranges},
+                    "fixed_cost": np.where(fixed < np.inf, fixed, np.array(None)),
+                    "unit_cost": action.unit_cost,
+                    "most": action.most,
+                }
+                for action, fixed in zip(system.actions, moves.fixed, strict=True)
+            ],
+        }
+
+    def values(self, values: StateValues) -> dict[str, object]:
+        """Return relative values by state."""
+        cells = self._cells(values.state_list.columns())
+        return {"states": self._columns(cells), **named_parts(values.exact.ravel())}
+
+    def policy(self, table: ActionTable) -> dict[str, object]:
+        """Return the rows of a policy that take an action."""
+        cells = self._cells(table.states)
+        kept = table.acts & self._is_counted(cells)
+        units = self._tables.description.units
+        return {
+            "kind": "states",
+            **({} if table.events is None else {"events": table.events[kept]}),
+            "states": self._columns(cells[kept]),
+            "actions": {name: n[kept] // units.get(name, 1) for name, n in table.steps.items()},
+        }
+
+    def _starts(self) -> Mapping[str, object]:
+        """Return where a policy starts: in one state, in several, or with null in any."""
+        tables = self._tables
+        if tables.system.start is not None or (tables.starts & tables.rows.counted).all():
+            return {"start": tables.system.start}
+        return {"starts": self._columns(tables.row_cells[tables.starts & tables.rows.counted])}
+
+    def _is_counted(self, cells: Indices) -> Flags:
+        return calls.flags("counted", self._tables.description.counted, States(self._grid, cells))
+
+    def _columns(self, cells: Indices) -> Columns:
+        return {name: self._grid.values(name, cells) for name in self._grid.ranges}
+
+    def _cells(self, states: Columns) -> Indices:
+        """Return the cells of states as users see them, or refuse one that the tables lack."""
+        places = {name: self._grid.find(name, column) for name, column in states.items()}
+        is_listed = np.all([place >= 0 for place in places.values()], axis=0)
+        cells = np.sum([place * self._grid.strides[name] for name, place in places.items()], axis=0)
+        is_listed[is_listed] = self._tables.actions.state_at[cells[is_listed]] != NONE
+        if not is_listed.all():
+            row = is_listed.argmin()
+            state = state_text({name: column[row].item() for name, column in states.items()})
+            raise InputError(
+                f"A policy reaches {state}, beyond the ranges within which the optimum is proved, "
+                "and a certificate lists only those. Certify the result without that policy."
+            )
+        listed_cells: Indices = cells.astype(np.int32)
+        return listed_cells

@@ -305,6 +305,11 @@ def _missed_target_error(terms: QRTerms, proved: bool, in_time: bool, seconds: f
     )
 
 
+def searched_system(found: BestQR) -> AnySystem | None:
+    """Return the system in which the rule was found, or None if the result was built by hand."""
+    return found._model
+
+
 def cover_of(optimal: Solution, root: Region, target: float, share: float = 1.0) -> Cover:
     """Cover the rules of `root` with bounds of up to `target`, within a `share` of the limits."""
     return build_cover(

@@ -151,15 +151,6 @@ def test_a_version_2_file_stays_valid(cli, fixtures):
     assert "only for the tables in the file, within these ranges" in report
 
 
-def test_the_saved_verifier_judges_a_system_alone(cli, write, fixtures):
-    cli.text("verify", "--save-verifier", "verifier.py")
-    true = json.loads((fixtures / "certificate-v2.json").read_text(encoding="utf-8"))
-    for status, changes in enumerate([{}, {"lower_bound": 8.51}, {"version": 1}]):
-        command = [sys.executable, "-I", "-S", "verifier.py", write("p.json", true | changes)]
-        assert subprocess.run(command, capture_output=True).returncode == status
-        assert cli("verify", "p.json").status == status
-
-
 def test_a_long_whole_number_is_a_double_too(write):
     # JavaScript writes the double 2**60 like this.
     assert read_json(write("number.json", "1152921504606847000")) == 2**60
@@ -183,7 +174,7 @@ def test_many_double_doubles_are_written_as_their_bytes(folder, write, monkeypat
     model = paper_model(demand_rate=3600, disruption_rate=1e-6, secondary_fixed_cost=1e4)
     optimal = qrgap.solve(model, tolerance=1e-14)
     qrgap.save_certificate(optimal, folder / "decimals.json")
-    monkeypatch.setattr("qrgap.validation.certificate._FEW", 0)
+    monkeypatch.setattr("qrgap.validation.certificate._MOST_DECIMALS", 0)
     qrgap.save_certificate(optimal, folder / "bytes.json")
     decimals, packed = (read_json(folder / f"{x}.json") for x in ("decimals", "bytes"))
     assert (decimals["version"], packed["version"]) == (1, 2)

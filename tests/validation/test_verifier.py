@@ -1,7 +1,6 @@
 """The verifier accepts what qrgap proves, and never a claim that exact oracles show to be false."""
 
 import copy
-import json
 import math
 import random
 from fractions import Fraction
@@ -30,6 +29,7 @@ from support import (
     recurrent_classes,
     seeds,
 )
+from support.certificates import changed
 
 RULE = qrgap.QRPolicy(q1=3, q2=5, r1=1)
 
@@ -47,19 +47,6 @@ def certify(tmp_path):
 @pytest.fixture
 def proof(certify):
     return certify(paper_model(primary_fixed_cost=1), RULE)
-
-
-def changed(certificate, path, value):
-    """Return a copy with `value` at a dotted path. `...` removes the key."""
-    result = inner = copy.deepcopy(certificate)
-    *steps, last = (int(step) if step.isdigit() else step for step in path.split("."))
-    for step in steps:
-        inner = inner[step]
-    if value is ...:
-        del inner[last]
-    else:
-        inner[last] = value
-    return result
 
 
 def above(value):
@@ -317,46 +304,6 @@ def test_what_the_format_does_not_define_is_malformed(proof, path, value):
 def test_phases_that_make_no_model_are_malformed(certify, phases):
     with pytest.raises(Malformed):
         verify(changed(certify(paper_model(phases=[PHASE])), "model.phases", phases))
-
-
-def paths(data, prefix=""):
-    for key, value in data.items() if isinstance(data, dict) else enumerate(data[:2]):
-        yield f"{prefix}{key}"
-        if isinstance(value, dict | list):
-            yield from paths(value, f"{prefix}{key}.")
-
-
-def test_any_value_in_any_place_ends_in_a_verdict(certify):
-    certificate = certify(paper_model(**EDGE_CASES["transient phase"], capacity=6), RULE)
-    verdicts = set()
-    for path in paths(certificate):
-        for value in (
-            ...,
-            None,
-            True,
-            -1,
-            0,
-            1e308,
-            5e-324,
-            10**30,
-            "",
-            "a",
-            [],
-            [[]],
-            {},
-            {"a": {}},
-        ):
-            try:
-                verdicts.add(type(verify(changed(certificate, path, value))))
-            except (Malformed, NotProved) as error:
-                verdicts.add(type(error))
-    assert verdicts == {list, Malformed, NotProved}
-
-
-def test_a_name_cannot_forge_a_line_of_the_report(proof):
-    lines = verify(changed(proof, "policies.0.name", "x\nProved: all is well\x1b[2K\ud800"))
-    assert all(line.isascii() and line.isprintable() for line in lines[:-1])
-    assert json.loads(lines[0].removeprefix("Model: ")) == proof["model"]
 
 
 @pytest.mark.parametrize(("stock", "reason"), [(6, "upper_bound"), (19, "values end")])

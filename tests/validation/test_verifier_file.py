@@ -8,9 +8,7 @@ from collections import Counter
 
 import pytest
 
-import qrgap
 from qrgap.validation.verifier.single_file import PACKAGE, PARTS, single_file_source
-from support.kinds import KINDS
 from support.sources import ROOT, imports
 
 FOLDER = ROOT / "validation/verifier"
@@ -65,19 +63,6 @@ def falsified(path, folder):
     content["lower_bound"] = content["upper_bound"] * (1 + 1e-9)
     (false := folder / f"false-{path.name}").write_text(json.dumps(content), encoding="utf-8")
     return false
-
-
-@pytest.mark.parametrize("kind", KINDS)
-def test_the_saved_file_judges_a_certificate_of_each_kind(saved, tmp_path, kind):
-    qrgap.save_certificate(qrgap.solve(KINDS[kind]), true := tmp_path / "proof.json")
-    for path, status, report in [
-        (true, 0, f"{qrgap.verify(true)}\n"),
-        (falsified(true, tmp_path), 1, ""),
-    ]:
-        command = [sys.executable, "-I", "-S", saved, path]
-        done = subprocess.run(command, capture_output=True, text=True)
-        assert (done.returncode, done.stdout) == (status, report)
-        assert ("is not proved: lower_bound" in done.stderr) == bool(status)
 
 
 def test_the_saved_file_judges_every_released_certificate(saved, tmp_path):

@@ -28,6 +28,7 @@ from qrgap.validation.verifier.model_keys import (
 )
 from qrgap.validation.verifier.reading import Malformed
 from support import seeds
+from support.certificates import changed
 
 BASE = {
     "demand_rate": 6,
@@ -57,21 +58,13 @@ def _text(name):
     r2 = {"served": 0, "lost": 2, "backordered": -2}[model.stock_outs]
     rules = [qrgap.QRPolicy(3, 4, 5, r2=r2), qrgap.QRPolicy(2, 1, 0, False, r2=-abs(r2) // 2)]
     result = qrgap.compare(model, [*rules, "optimal"], best_qr=False)
-    return json.dumps(certificate_of(result), default=np.ndarray.tolist)
+    return json.dumps(certificate_of(result).content, default=np.ndarray.tolist)
 
 
 def proof(name, path=None, change=None):
     """Return a case's certificate, with a value or a function applied at a dotted path."""
-    result = inner = json.loads(_text(name))
-    if path is not None:
-        *steps, last = (int(step) if step.isdigit() else step for step in path.split("."))
-        for step in steps:
-            inner = inner[step]
-        if change is ...:
-            del inner[last]
-        else:
-            inner[last] = change(inner[last]) if callable(change) else change
-    return result
+    certificate = json.loads(_text(name))
+    return certificate if path is None else changed(certificate, path, change)
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -305,4 +298,4 @@ def test_the_rounding_of_rates_does_not_stop_refinement():
     )
     result = qrgap.solve(model)
     assert result.upper_bound - result.lower_bound <= 1e-9 * result.cost
-    verify(json.loads(json.dumps(certificate_of(result), default=np.ndarray.tolist)))
+    verify(json.loads(json.dumps(certificate_of(result).content, default=np.ndarray.tolist)))

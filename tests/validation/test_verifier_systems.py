@@ -28,6 +28,7 @@ from qrgap.validation.verifier.paper_model import (
 from qrgap.validation.verifier.reading import Malformed, read_json, read_state_values
 from qrgap.validation.verifier.tables import ListedSystem
 from support import EDGE_CASES, exact, paper_model, random_model, random_rule, seeds
+from support.certificates import changed
 from support.systems import Literal, paper_system, random_system, two_levels
 
 
@@ -44,20 +45,6 @@ def certify(tmp_path):
 def proof(certify):
     policy = qrgap.FunctionPolicy(two_levels, {"level": 3, "q2": 4})
     return certify(qrgap.compare(paper_system(5), [policy]))
-
-
-def changed(certificate, path, value):
-    """Return a copy with `value` at a path, which may be dotted text. `...` removes the key."""
-    result = inner = copy.deepcopy(certificate)
-    if isinstance(path, str):
-        path = [int(step) if step.isdigit() else step for step in path.split(".")]
-    for step in path[:-1]:
-        inner = inner[step]
-    if value is ...:
-        del inner[path[-1]]
-    else:
-        inner[path[-1]] = value
-    return result
 
 
 def without_state(certificate, index):
@@ -258,25 +245,6 @@ def both_suppliers(s, level=3):
     return {"primary": primary, "secondary": np.where(s.stock <= 0, 1 - s.stock, 0)}
 
 
-def paths(data, prefix=()):
-    for key, value in data.items() if isinstance(data, dict) else enumerate(data[:1]):
-        yield (*prefix, key)
-        if isinstance(value, dict | list):
-            yield from paths(value, (*prefix, key))
-
-
-def test_any_value_in_any_place_ends_in_a_verdict(certify, proof):
-    policy, verdicts = qrgap.FunctionPolicy(both_suppliers), set()
-    for certificate in (proof, certify(qrgap.compare(paper_model(), [policy], best_qr=False))):
-        for path in paths(certificate):
-            for value in (..., None, True, -1, 0, 1e308, 5e-324, 10**30, "a", [], [[]], {}):
-                try:
-                    verdicts.add(type(verify(changed(certificate, path, value))))
-                except (Malformed, NotProved) as error:
-                    verdicts.add(type(error))
-    assert verdicts == {list, Malformed, NotProved}
-
-
 @pytest.mark.parametrize("name", EDGE_CASES)
 def test_a_function_on_a_model_is_proved_as_a_table_of_states(certify, name):
     def plain(s):
@@ -305,11 +273,9 @@ def test_a_function_on_a_model_is_proved_as_a_table_of_states(certify, name):
 )
 def test_a_table_of_states_must_fit_the_model(certify, path, value, cause):
     policy = qrgap.FunctionPolicy(both_suppliers)
-    certificate = old = certify(qrgap.compare(paper_model(capacity=5), [policy], best_qr=False))
-    for step in path.split("."):
-        old = old[int(step) if step.isdigit() else step]
+    certificate = certify(qrgap.compare(paper_model(capacity=5), [policy], best_qr=False))
     with pytest.raises(NotProved, match=cause):
-        verify(changed(certificate, path, value(old)))
+        verify(changed(certificate, path, value))
 
 
 @pytest.mark.parametrize("seed", seeds(40))

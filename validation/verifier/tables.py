@@ -25,6 +25,7 @@ from qrgap.validation.verifier.core import (
 )
 from qrgap.validation.verifier.reading import (
     Json,
+    Malformed,
     expect,
     read_amount,
     read_flag,
@@ -77,7 +78,7 @@ class ListedSystem(ExactSystem):
 
     def __init__(self, entry: Json) -> None:
         required = "variables states rests cost_rate events actions"
-        keys = read_table("system", entry, required, "start name")
+        keys = read_table("system", entry, required, "start starts name")
         states = self.read_valid_states(keys)
         cost_rates = read_amounts_by_state("cost_rate", keys["cost_rate"], states)
         events = read_table("events", keys["events"], "name from to rate cost")
@@ -92,6 +93,8 @@ class ListedSystem(ExactSystem):
         self.event_names = dict.fromkeys(names)
         self.summary: dict[str, Json]
         self.summary = {key: keys[key] for key in ("name", "variables", "start") if key in keys}
+        if "starts" in keys:
+            self.summary["starts"] = keys["starts"]
         self.summary |= {
             "states": len(states),
             "events": list(self.event_names),
@@ -129,8 +132,12 @@ class ListedSystem(ExactSystem):
                 expect(first <= x <= last, f"{shown(name)} in states", x, "within its range")
         resting = read_list("rests", keys["rests"], read_flag, len(states))
         self.valid = without_repeats("states", states, resting)  # Whether each state rests.
+        if "start" in keys and "starts" in keys:
+            raise Malformed("system has both start and starts")
         if "start" in keys:
             self.starts = [read_state("start", keys["start"], self.variables)]
+        elif "starts" in keys:
+            self.starts = read_states(self, "starts", keys["starts"])
         else:
             self.starts = [state for state in states if self.valid[state]]
         return states

@@ -75,26 +75,26 @@ def save_certificate(result: Comparison | Solution | BestInClass | BestQR, path:
     from qrgap.validation.certificate import certificate_of
 
     check_writable(path)
-    certificate, size = certificate_of(result), 0
+    (content, cut_short), size = certificate_of(result), 0
     with atomic_path(path) as draft, draft.open("wb") as file:
-        for piece in _pieces(certificate):
-            if (size := size + file.write(piece.encode())) >= reading.MAX_BYTES:
+        for piece in _json_pieces(content):
+            size += file.write(piece.encode())
+            if size >= reading.MAX_BYTES:
                 raise LimitError(
                     f"{path} would be larger than the limit of 1 GB. Certify fewer policies at a "
                     "time, or count stock in larger units."
                 )
         file.write(b"\n")
-    for claim in (certificate, *certificate.get("more_rules", ())):
-        if reason := claim.get("rules", {}).get("cut_short_by"):
-            kind = "with" if claim["rules"]["top_up"] else "without"
-            warn(
-                f"{path} proves only that no rule searched {kind} top-up costs less than "
-                f"{floor(claim['rules_lower_bound'], 9)}. That bound was cut short by {reason}, "
-                "so the file does not prove which rule is best."
-            )
+    for top_up, bound, reason in cut_short:
+        kind = "with" if top_up else "without"
+        warn(
+            f"{path} proves only that no rule searched {kind} top-up costs less than "
+            f"{floor(bound, 9)}. That bound was cut short by {reason}, so the file does not prove "
+            "which rule is best."
+        )
 
 
-def _pieces(data: object, indent: str = "\n") -> Iterator[str]:
+def _json_pieces(data: object, indent: str = "\n") -> Iterator[str]:
     """Yield indented JSON, with each column of values on one line and never whole in memory."""
     import numpy as np
 
@@ -116,7 +116,7 @@ def _pieces(data: object, indent: str = "\n") -> Iterator[str]:
     elif isinstance(data, Mapping) and data:
         for index, (key, value) in enumerate(data.items()):
             yield f"{',' if index else '{'}{inner}{json.dumps(key)}: "
-            yield from _pieces(value, inner)
+            yield from _json_pieces(value, inner)
         yield indent + "}"
     elif isinstance(data, tuple):  # Many small tables, one to a line.
         for index, value in enumerate(data):
@@ -125,7 +125,7 @@ def _pieces(data: object, indent: str = "\n") -> Iterator[str]:
     elif isinstance(data, list) and data and isinstance(data[0], Mapping):
         for index, value in enumerate(data):
             yield ("," if index else "[") + inner
-            yield from _pieces(value, inner)
+            yield from _json_pieces(value, inner)
         yield indent + "]"
     else:
         yield json.dumps(data, allow_nan=False)
