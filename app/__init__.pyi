@@ -67,8 +67,8 @@ from .records.doubting import doubt as doubt
 from .records.fitting import Fit as Fit
 from .records.fitting import fit as fit
 from .report.report import save_report as save_report
+from .stores.planning import store as store
 from .stores.plots import plot_store as plot_store
-from .stores.public import store as store
 from .stores.result import StorePlan as StorePlan
 from .sweeps.plots import plot_sweep as plot_sweep
 from .sweeps.public import load_sweep as load_sweep

@@ -1,4 +1,4 @@
-"""The steps of `store`, in order. A step that fails or is cut short loses none of the others.
+"""`store`, and its steps in order. A step that fails or is cut short loses none of the others.
 
 The split comes first, and without it there is no result. Then come the price of room, the pooled
 policy and the higher bound, which both start from that price, and last the exact optimum.
@@ -8,27 +8,34 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from decimal import Decimal
+from fractions import Fraction
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from qrgap.ctmc.inputs.checks import positive, truth, whole
-from qrgap.ctmc.inputs.errors import ConvergenceError, LimitError, QRGapError
+from qrgap.ctmc.inputs.checks import callback, located, positive, truth, whole
+from qrgap.ctmc.inputs.errors import ConvergenceError, LimitError, QRGapError, warn
 from qrgap.ctmc.inputs.limits import MAX_STATES
 from qrgap.ctmc.numerics import clock
 from qrgap.ctmc.numerics.bounds import TOLERANCE, Bounds
 from qrgap.ctmc.numerics.formatting import ceiling, floor
+from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.store import Store
 from qrgap.io.reading.rows import Notify
+from qrgap.io.writing.atomic import FilePath
 from qrgap.mdp.iteration import Progress, Reporter
 from qrgap.policies.search.best_rule import checked_seconds
-from qrgap.policies.store.crowding import crowding_bound
-from qrgap.policies.store.price import Priced, best_price
+from qrgap.policies.store.one_drug import solve_in_time
+from qrgap.policies.store.phase_prices import phase_price_bound
+from qrgap.policies.store.single_price import PriceBound, best_price
 from qrgap.policies.store.split import Split, best_split
-from qrgap.policies.store.timed import solve_in_time
 from qrgap.stores.pooling import Pooled, check_horizon, pooled_policy
 from qrgap.stores.result import StoreOptimum, StorePlan
-from qrgap.stores.table import Stocklist
+from qrgap.stores.table import Stocklist, drug_model, read_store
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # The steps after the split, by the field of a `StorePlan` that each gives.
 _PRICE, _POOLED, _BOUND, _OPTIMUM = "room_price", "pooled", "lower_bound", "optimal"
@@ -95,7 +102,7 @@ class Planner:
         self._stocklist, self._store = stocklist, stocklist.store
         self._settings, self._progress = settings, progress
         self._split: Split | None = None
-        self._priced: Priced | None = None
+        self._priced: PriceBound | None = None
         self._pooled: Pooled | None = None
         self._optimum: StoreOptimum | None = None
         self._lower_bound = 0.0
@@ -113,15 +120,17 @@ class Planner:
             split = self._split = self._best_split()
             with self._step(_PRICE):
                 self._priced = best_price(store, progress=self._report)
-            if (priced := self._priced) is None:
+            if (single_price := self._priced) is None:
                 self._unfinished |= dict.fromkeys((_POOLED, _BOUND), self._unfinished[_PRICE])
             else:
                 with self._step(_POOLED):
                     self._pooled = pooled_policy(
-                        store, priced, split, seed, horizon, progress=self._report
+                        store, single_price, split, seed, horizon, progress=self._report
                     )
                 with self._step(_BOUND):
-                    self._lower_bound = crowding_bound(store, priced, progress=self._report)
+                    self._lower_bound = phase_price_bound(
+                        store, single_price, progress=self._report
+                    )
             if self._no_optimum is None:
                 with self._step(_OPTIMUM):
                     self._optimum = self._exact_optimum(split, notify)
@@ -183,7 +192,7 @@ class Planner:
             raise LimitError("Its system is past the limit on transitions.") from None
 
     def _plan(self, split: Split) -> StorePlan:
-        unfinished, priced, optimum = dict(self._unfinished), self._priced, self._optimum
+        unfinished, single_price, optimum = dict(self._unfinished), self._priced, self._optimum
         reason = self._no_optimum
         if optimum is None and reason is None:
             # The bounds of its iteration so far may be narrower than those of the other steps.
@@ -196,11 +205,96 @@ class Planner:
             split=split,
             pooled=self._pooled,
             lower_bound=self._lower_bound,
-            room_price=None if priced is None else priced.price,
-            price_bound=None if priced is None else priced.bound,
+            room_price=None if single_price is None else single_price.price,
+            price_bound=None if single_price is None else single_price.bound,
             optimal=optimum,
             no_optimal_reason=reason,
             _stocklist=self._stocklist,
             _seed=self._settings.seed,
             unfinished=unfinished,
         )
+
+
+def store(
+    source: FilePath | pd.DataFrame | Sequence[Model | Mapping[str, Any]],
+    room: float | Fraction | Decimal,
+    *,
+    base: Model | Mapping[str, Any] | FilePath | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    ignore: str | Sequence[str] = (),
+    seed: int = 0,
+    horizon: float | None = None,
+    optimal: bool = True,
+    time_limit: float | None = None,
+    progress: Reporter | None = None,
+) -> StorePlan:
+    """Divide a store among drugs, let them share it, and bound the cost of any policy.
+
+    Parameters
+    ----------
+    source : path, DataFrame or list
+        A table as for `sweep`, with a drug in each row. Its column ``volume`` has the room that one
+        unit takes, 1 by default. Lead times, stock-outs, batches and packs are refused.
+    room : float
+        The most that Σ volume × stock may be. It and the volumes are taken as exact decimals.
+    base, sheet, decimal, ignore
+        As for `sweep`.
+    seed : int
+        The same seed gives the same pooled policy and the same simulated cost.
+    horizon : float, optional
+        The time to simulate. By default, that of about 2 million orders and changes of phase.
+    optimal : bool
+        Whether to solve for the exact optimum where it fits the limit on states.
+    time_limit : float, optional
+        Seconds for the whole run. By default there is no limit. The result then has what was
+        finished, and `unfinished` names the rest. So too if a step after the split fails.
+    progress : callable, optional
+        Called with a `Progress` now and then.
+
+    Returns
+    -------
+    StorePlan
+
+    Raises
+    ------
+    InputError
+        If any row is bad, or the room does not hold one unit of each drug.
+    ConvergenceError
+        If the time limit comes before the best split. It carries the bounds on that split.
+
+    Examples
+    --------
+    >>> import qrgap
+    >>> drugs = [
+    ...     {"lambda": 144, "mu": 1, "alpha": 12, "h": 1, "K": 100, "volume": 1},
+    ...     {"lambda": 72, "mu": 2, "alpha": 6, "h": 1, "K": 100, "volume": 2},
+    ... ]
+    >>> plan = qrgap.store(drugs, room=40)
+    >>> plan.split.capacities, round(plan.split.cost, 4), round(plan.optimal.cost, 4)
+    ((14, 13), 151.9697, 136.7179)
+    """
+    settings = checked_settings(seed, horizon, optimal, time_limit)
+    callback("progress", progress)
+    if isinstance(source, list | tuple):
+        import pandas as pd
+
+        rows = [_drug_keys(number, drug) for number, drug in enumerate(source, 1)]
+        source = pd.DataFrame(rows, dtype=object)
+    notes: list[str] = []
+    try:
+        stocklist = read_store(
+            source, room, base, {}, notes.append, sheet=sheet, decimal=decimal, ignore=ignore
+        )
+    finally:
+        for note in notes:
+            warn(note)
+    return Planner(stocklist, settings, progress).run()
+
+
+def _drug_keys(number: int, drug: object) -> dict[str, object]:
+    """Return the row that an entry of a list of drugs stands for."""
+    if isinstance(drug, Mapping):
+        return dict(drug)
+    with located(f"Drug {number}"):
+        return drug_model(drug).to_dict()

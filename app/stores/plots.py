@@ -22,8 +22,8 @@ from qrgap.plots.canvas import own_settings, plain_ticks, tick_text, tidy
 from qrgap.plots.palette import BLUE, GREY, VERMILION
 from qrgap.plots.sheets import PlotSheet, Width, place_of
 from qrgap.plots.subjects import COST
-from qrgap.policies.store.crowding import crowding_bound
-from qrgap.policies.store.price import best_price
+from qrgap.policies.store.phase_prices import phase_price_bound
+from qrgap.policies.store.single_price import best_price
 from qrgap.policies.store.split import best_split
 from qrgap.stores.pooling import TRIAL_REVIEWS, Pooled, pooled_policy
 from qrgap.stores.result import StorePlan, store_and_seed
@@ -67,9 +67,11 @@ def _costs_by_room(plan: StorePlan, rooms: Iterable[float] | None) -> tuple[list
 
 def _rough_costs(store: Store, seed: int) -> RoomCosts:
     """Solve a store just well enough for a picture."""
-    split, priced = best_split(store, _ROUGH), best_price(store, _ROUGH)
-    pooled = pooled_policy(store, priced, split, seed, reviews=TRIAL_REVIEWS // 5)
-    return RoomCosts(float(store.room), split.cost, pooled, crowding_bound(store, priced, _ROUNDS))
+    split, single_price = best_split(store, _ROUGH), best_price(store, _ROUGH)
+    pooled = pooled_policy(store, single_price, split, seed, reviews=TRIAL_REVIEWS // 5)
+    return RoomCosts(
+        float(store.room), split.cost, pooled, phase_price_bound(store, single_price, _ROUNDS)
+    )
 
 
 @own_settings()

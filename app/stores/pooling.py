@@ -1,4 +1,4 @@
-"""A policy that shares the room: tuned by simulation, and then priced on fresh random numbers.
+"""A policy that shares the room: tuned by simulation, and evaluated on fresh random numbers.
 
 Each drug's levels are those of its own optimum when it pays a price for its room. The price that
 gives the best bound is too low for that, so a local search picks prices for available and
@@ -25,9 +25,9 @@ from qrgap.ctmc.systems.store import Store
 from qrgap.mdp.iteration import Progress, Reporter
 from qrgap.policies.kinds.reorder import Reorder, ReorderPolicy
 from qrgap.policies.optimal import Solution, optimum_view
-from qrgap.policies.store.price import Priced, charged, top_stock
+from qrgap.policies.store.one_drug import charged, solve_in_time, top_stock
+from qrgap.policies.store.single_price import PriceBound
 from qrgap.policies.store.split import Split
-from qrgap.policies.store.timed import solve_in_time
 from qrgap.validation.simulation.batches import SLICES, WARM_UP, slow_drift, standard_error
 from qrgap.validation.simulation.store_loop import Drugs, Levels, Regimes, drugs_of, run
 
@@ -180,12 +180,17 @@ def _thresholds(drugs: Drugs, loads: Floats) -> list[float]:
 
 
 def _tuned(
-    store: Store, priced: Priced, split: Split, reviews: int, seed: int, progress: Reporter | None
+    store: Store,
+    single_price: PriceBound,
+    split: Split,
+    reviews: int,
+    seed: int,
+    progress: Reporter | None,
 ) -> PooledPolicy:
     """Return the policy that did best on one history of outages."""
     drugs, volumes = drugs_of(store), [drug.volume for drug in store.drugs]
-    scale = max(priced.price, 0.05 * priced.bound / float(store.room))
-    tops = np.array(list(map(top_stock, priced.solutions)))
+    scale = max(single_price.price, 0.05 * single_price.bound / float(store.room))
+    tops = np.array(list(map(top_stock, single_price.solutions)))
     is_dear = [model.secondary_fixed_cost > 0 for model in store.models]
     sizes = np.array(volumes, float)
     loads = (sizes * tops * is_dear).tolist()
@@ -236,12 +241,12 @@ def _tuned(
             if exists and point not in costs:
                 costs[point] = cost(candidate(point))
                 if progress is not None:
-                    progress(Progress("pooling", len(costs), priced.bound, math.inf))
+                    progress(Progress("pooling", len(costs), single_price.bound, math.inf))
             if costs.get(point, math.inf) < costs[best]:
                 best = point
             else:
                 moves.pop(0)
-    plain = (list(map(_rules, each.solutions)) for each in (split, priced))
+    plain = (list(map(_rules, each.solutions)) for each in (split, single_price))
     return min(
         [
             *(PooledPolicy(r, r, [0.0] * len(r), [0] * len(r), 0.0, 0.0) for r in plain),
@@ -298,7 +303,7 @@ def simulated(
 
 def pooled_policy(
     store: Store,
-    priced: Priced,
+    single_price: PriceBound,
     split: Split,
     seed: int = 0,
     horizon: float | None = None,
@@ -306,5 +311,5 @@ def pooled_policy(
     progress: Reporter | None = None,
 ) -> Pooled:
     """Return a tuned policy. Odd seeds choose it and an even one prices it, which avoids bias."""
-    policy = _tuned(store, priced, split, reviews, 2 * seed + 1, progress)
+    policy = _tuned(store, single_price, split, reviews, 2 * seed + 1, progress)
     return simulated(store, policy, _FINAL_TRIALS * reviews, seed, horizon)

@@ -1,7 +1,7 @@
-"""One option from each menu, so that the weights fit a room and the costs are least.
+"""One option from each group, so that the weights fit a room and the costs are least.
 
 At any price p ≥ 0, every choice that fits costs at least Σ min(cost + p·weight) − p·room. An
-option's *excess* is its cost + p·weight above its menu's least, and a choice costs at least that
+option's *excess* is its cost + p·weight above its group's least, and a choice costs at least that
 bound plus its excesses. Whether a choice fits is decided in whole numbers of any size.
 """
 
@@ -20,14 +20,14 @@ _MOST_PARTIAL = 20_000
 _ROUNDING = 1e-13  # Far more than the relative error of a product, a sum and a conversion.
 
 
-class Menu(NamedTuple):
+class Options(NamedTuple):
     """Options by rising weight. The first weighs nothing."""
 
     weights: Any  # Of int64, or of Python's integers where those could overflow.
     costs: Floats
 
 
-class Relaxation(NamedTuple):
+class KnapsackBound(NamedTuple):
     """The bound at a price that is about the best, and a choice at that price which fits."""
 
     price: float
@@ -36,48 +36,48 @@ class Relaxation(NamedTuple):
     choice: list[int]
 
 
-def relaxed(menus: Sequence[Menu], room: int) -> Relaxation:
-    """Bisect for the least price at which each menu's cheapest option fits."""
-    sizes = [menu.weights.astype(float) for menu in menus]
+def lagrangian_bound(groups: Sequence[Options], room: int) -> KnapsackBound:
+    """Bisect for the least price at which each group's cheapest option fits."""
+    sizes = [group.weights.astype(float) for group in groups]
 
-    def priced(price: float) -> list[Floats]:
-        return [menu.costs + price * size for menu, size in zip(menus, sizes, strict=True)]
+    def priced_costs(price: float) -> list[Floats]:
+        return [group.costs + price * size for group, size in zip(groups, sizes, strict=True)]
 
     def fits(price: float) -> bool:
         check_time()
-        pairs = zip(menus, priced(price), strict=True)
-        return sum(int(menu.weights[values.argmin()]) for menu, values in pairs) <= room
+        pairs = zip(groups, priced_costs(price), strict=True)
+        return sum(int(group.weights[values.argmin()]) for group, values in pairs) <= room
 
     price = 0.0
     if not fits(price):
-        price = 2 * max(float(menu.costs.max()) for menu in menus)  # No weight is worth that.
+        price = 2 * max(float(group.costs.max()) for group in groups)  # No weight is worth that.
         low = price * 1e-200
         while price > low * (1 + 1e-9):
             middle = math.sqrt(low) * math.sqrt(price)
             low, price = (low, middle) if fits(middle) else (middle, price)
-    values = priced(price)
+    values = priced_costs(price)
     total = math.fsum(each.min() for each in values)
     bound = total * (1 - _ROUNDING) - price * room * (1 + _ROUNDING)
     choice = [int(each.argmin()) for each in values]
-    return Relaxation(price, bound, [each - each.min() for each in values], choice)
+    return KnapsackBound(price, bound, [each - each.min() for each in values], choice)
 
 
-def filled(menus: Sequence[Menu], room: int, start: Sequence[int]) -> list[int]:
+def greedy_fill(groups: Sequence[Options], room: int, start: Sequence[int]) -> list[int]:
     """Spend the room that `start` leaves, on the steps that save most for their weight."""
     choice = list(start)
-    left = room - sum(int(menu.weights[k]) for menu, k in zip(menus, choice, strict=True))
+    left = room - sum(int(group.weights[k]) for group, k in zip(groups, choice, strict=True))
 
     def step(index: int) -> tuple[float, int]:
-        (weights, costs), now = menus[index], choice[index]
+        (weights, costs), now = groups[index], choice[index]
         extra = weights[now + 1 :] - weights[now]
         if not (count := int((extra <= left).sum())):
             return 0.0, now
         savings = (costs[now] - costs[now + 1 :][:count]) / extra[:count].astype(float)
         return float(savings.max()), now + 1 + int(savings.argmax())
 
-    steps = [step(index) for index in range(len(menus))]
+    steps = [step(index) for index in range(len(groups))]
     while steps[index := steps.index(max(steps))][0] > 0:
-        weights, target = menus[index].weights, steps[index][1]
+        weights, target = groups[index].weights, steps[index][1]
         if (extra := int(weights[target] - weights[choice[index]])) <= left:
             left, choice[index] = left - extra, target
         steps[index] = step(index)
@@ -90,27 +90,29 @@ def _falling(rank: Any, cost: Floats, grain: float) -> Any:
     return rank[np.r_[True, grades[1:] < np.minimum.accumulate(grades)[:-1]]]
 
 
-def searched(
-    menus: Sequence[Menu], room: int, limit: float, error: float
+def search_choices(
+    groups: Sequence[Options], room: int, limit: float, error: float
 ) -> tuple[float, list[int] | None]:
     """Return a bound on every choice, and one within `error` of it unless all cost about `limit`.
 
-    Partial choices grow by a menu at a time. One is dropped if it must cost more than `limit`, or
+    Partial choices grow by a group at a time. One is dropped if it must cost more than `limit`, or
     if another weighs no more and costs less than a share of `error` more. Where too many would
     remain, that share grows, and the bound falls by as much.
     """
-    price, bound, excesses, _ = relaxed(menus, room)
-    allowed, grain = limit - bound, error / len(menus)
+    price, bound, excesses, _ = lagrangian_bound(groups, room)
+    allowed, grain = limit - bound, error / len(groups)
     options = [np.flatnonzero(excess <= allowed) for excess in excesses]
     if allowed <= error:
         return bound, None
-    order = sorted(range(len(menus)), key=lambda index: len(options[index]))
-    ends = [menu.weights[kept[[0, -1]]].tolist() for menu, kept in zip(menus, options, strict=True)]
+    order = sorted(range(len(groups)), key=lambda index: len(options[index]))
+    ends = [
+        group.weights[kept[[0, -1]]].tolist() for group, kept in zip(groups, options, strict=True)
+    ]
     least, most = map(sum, zip(*ends, strict=True))
-    weight, cost, excess = np.zeros(1, menus[0].weights.dtype), np.zeros(1), np.zeros(1)
+    weight, cost, excess = np.zeros(1, groups[0].weights.dtype), np.zeros(1), np.zeros(1)
     trail = []
     for index in order:
-        least, most, (weights, costs) = least - ends[index][0], most - ends[index][1], menus[index]
+        least, most, (weights, costs) = least - ends[index][0], most - ends[index][1], groups[index]
         parents = []
         for k in options[index]:
             check_time()
@@ -129,7 +131,7 @@ def searched(
         parent, option, weight, cost = parent[kept], option[kept], weight[kept], cost[kept]
         excess = excess[parent] + excesses[index][option]
         trail.append((parent, option))
-    choice, state = [0] * len(menus), len(cost) - 1
+    choice, state = [0] * len(groups), len(cost) - 1
     for index, (parent, option) in zip(order[::-1], trail[::-1], strict=True):
         choice[index], state = int(option[state]), parent[state]
-    return min(float(cost[-1]), limit) * (1 - len(menus) * _ROUNDING) - error, choice
+    return min(float(cost[-1]), limit) * (1 - len(groups) * _ROUNDING) - error, choice

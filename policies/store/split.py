@@ -23,9 +23,8 @@ from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.store import Store
 from qrgap.mdp.iteration import Progress, Reporter
 from qrgap.policies.optimal import Solution
-from qrgap.policies.store.knapsack import Menu, filled, relaxed, searched
-from qrgap.policies.store.price import top_stock
-from qrgap.policies.store.timed import solve_in_time
+from qrgap.policies.store.knapsack import Options, greedy_fill, lagrangian_bound, search_choices
+from qrgap.policies.store.one_drug import solve_in_time, top_stock
 
 SPLIT_TOLERANCE = 1e-4
 _EXACT = 1e-9
@@ -79,12 +78,12 @@ class _Shelves:
             sorted({**self.known, size: (found.lower_bound, found.upper_bound)}.items())
         )
 
-    def menus(self, kind: Any) -> tuple[Menu, Menu]:
+    def groups(self, kind: Any) -> tuple[Options, Options]:
         """Return the solved sizes, and for each the option that stands for those just below it."""
         sizes = np.array(list(self.known), kind)
         lower, upper = np.array(list(self.known.values())).T
         before = np.concatenate([np.zeros(1, kind), sizes[:-1]])
-        return Menu((sizes - 1) * self.volume, upper), Menu(before * self.volume, lower)
+        return Options((sizes - 1) * self.volume, upper), Options(before * self.volume, lower)
 
     def halve(self, options: Any) -> int:
         """Solve the middle size of each of these options that has several, and return how many."""
@@ -136,7 +135,7 @@ def _search(
     def offer(choice: Sequence[int] | None) -> None:
         nonlocal upper, best
         if choice is not None:
-            cost = math.fsum(menu.costs[k] for menu, k in zip(real, choice, strict=True))
+            cost = math.fsum(group.costs[k] for group, k in zip(real, choice, strict=True))
             if cost < upper:
                 upper, best = cost, [list(d.known)[k] for d, k in zip(drugs, choice, strict=True)]
 
@@ -144,10 +143,10 @@ def _search(
         return upper - lower <= 0.99 * aim * lower
 
     while True:
-        real, hoped = zip(*(drug.menus(kind) for drug in drugs), strict=True)
-        known = relaxed(real, room)
-        offer(filled(real, room, known.choice))
-        price, bound, excesses, _ = relaxed(hoped, room)
+        real, hoped = zip(*(drug.groups(kind) for drug in drugs), strict=True)
+        known = lagrangian_bound(real, room)
+        offer(greedy_fill(real, room, known.choice))
+        price, bound, excesses, _ = lagrangian_bound(hoped, room)
         lower = max(lower, bound)
         if progress is not None:
             progress(Progress("split", sum(len(drug.known) for drug in drugs), lower, upper))
@@ -165,8 +164,8 @@ def _search(
         if solved:
             continue
         # What is left is due to whole units, or to costs that are not convex.
-        offer(searched(real, room, upper, aim * upper / 4)[1])
-        bound_found, choice = searched(hoped, room, upper, aim * upper / 4)
+        offer(search_choices(real, room, upper, aim * upper / 4)[1])
+        bound_found, choice = search_choices(hoped, room, upper, aim * upper / 4)
         lower = max(lower, bound_found)
         if is_done() or choice is None:
             return lower, best

@@ -244,7 +244,7 @@ def test_a_time_limit_ends_a_long_simulation_and_the_files_are_written(cli, monk
     [
         ("best_price", MemoryError(), STEPS[:3], "not enough memory"),
         ("pooled_policy", qrgap.InputError("Too large."), ["pooled"], "Too large"),
-        ("crowding_bound", MemoryError(), ["lower_bound"], "not enough memory"),
+        ("phase_price_bound", MemoryError(), ["lower_bound"], "not enough memory"),
         ("exact_optimum", qrgap.ConvergenceError("Stalled.", 0, 1e9), ["optimal"], "Stalled"),
     ],
 )

@@ -10,11 +10,11 @@ import pytest
 
 import qrgap
 from qrgap.ctmc.systems.store import Drug, Store
-from qrgap.policies.store import crowding, knapsack, split
-from qrgap.policies.store.crowding import crowding_bound
-from qrgap.policies.store.knapsack import Menu, searched
-from qrgap.policies.store.price import best_price, top_stock
-from qrgap.policies.store.rents import Joint, Tenant
+from qrgap.policies.store import knapsack, phase_prices, split
+from qrgap.policies.store.knapsack import Options, search_choices
+from qrgap.policies.store.one_drug import top_stock
+from qrgap.policies.store.phase_prices import JointPhases, ObservingDrug, phase_price_bound
+from qrgap.policies.store.single_price import best_price
 from qrgap.policies.store.split import best_split
 from qrgap.stores import pooling
 from qrgap.stores.planning import exact_optimum
@@ -46,11 +46,11 @@ def test_the_reference_store_has_its_known_optimum_and_split():
 def test_a_tiny_store_agrees_with_a_linear_program_and_with_enumeration(seed):
     store = tiny_store(seed)
     optimum, least = store_program(store), enumerated_split(store)
-    found, priced = best_split(store), best_price(store)
+    found, single_price = best_split(store), best_price(store)
     assert exact_optimum(store).cost == close(optimum, abs=1e-11)
     assert found.cost == close(least, abs=1e-11)
     assert found.lower_bound <= least * (1 + 1e-11) and found.room_used <= store.room
-    assert priced.bound <= crowding_bound(store, priced, 4) <= optimum * (1 + 1e-11)
+    assert single_price.bound <= phase_price_bound(store, single_price, 4) <= optimum * (1 + 1e-11)
     assert optimum <= found.cost * (1 + 1e-11) + 1e-11
 
 
@@ -78,23 +78,23 @@ def test_a_split_that_skips_sizes_still_bounds_every_division(seed, monkeypatch)
 @pytest.mark.parametrize("seed", seeds(40))
 def test_the_knapsack_is_right_when_costs_are_not_convex(seed, monkeypatch):
     rng, error = np.random.default_rng(seed), [1e-9, 3.0][seed % 2]
-    menus = [
-        Menu(np.r_[0, rng.integers(1, 9, 4).cumsum()], (20 * rng.random(5) ** 4).cumsum()[::-1])
+    groups = [
+        Options(np.r_[0, rng.integers(1, 9, 4).cumsum()], (20 * rng.random(5) ** 4).cumsum()[::-1])
         for _ in range(4)
     ]
     room = int(rng.integers(40))
 
     def total(choice, part):
-        return sum(menu[part][k] for menu, k in zip(menus, choice, strict=True))
+        return sum(group[part][k] for group, k in zip(groups, choice, strict=True))
 
     choices = itertools.product(range(5), repeat=4)
     least = min(total(choice, 1) for choice in choices if total(choice, 0) <= room)
-    bound, choice = searched(menus, room, least + 10, error)
+    bound, choice = search_choices(groups, room, least + 10, error)
     assert least - error - 1e-10 <= bound <= least
     assert total(choice, 0) <= room and total(choice, 1) <= least + error
-    assert searched(menus, room, least - 1, error)[0] <= least
+    assert search_choices(groups, room, least - 1, error)[0] <= least
     monkeypatch.setattr(knapsack, "_MOST_PARTIAL", 2)
-    assert searched(menus, room, least + 10, error)[0] <= least
+    assert search_choices(groups, room, least + 10, error)[0] <= least
 
 
 @pytest.mark.parametrize(
@@ -110,10 +110,10 @@ def test_volumes_are_exact(volume, room, units):
     drugs = (busy(50), volume), (busy(50), volume), (busy(2, capacity=1), "1e-30")
     store = store_of(Fraction(room) + Fraction("1e-30"), *drugs)
     whole = store_of(units + 1, *((model, 1) for model, _ in drugs))
-    found, priced = best_split(store), best_price(store)
+    found, single_price = best_split(store), best_price(store)
     assert sum(found.capacities[:2]) == units
     assert exact_optimum(store).cost == close(store_program(whole))
-    pooled = pooling.pooled_policy(store, priced, found, reviews=500)
+    pooled = pooling.pooled_policy(store, single_price, found, reviews=500)
     assert pooled.cost + 4 * pooled.standard_error >= store_program(whole)
 
 
@@ -131,7 +131,10 @@ def test_the_price_gives_the_highest_bound_of_its_kind():
 def test_with_ample_room_the_bound_meets_the_split():
     store = store_of(1000, (busy(1), 1), (busy(2), 2), (busy(0.5), 0))
     alone = sum(linear_program(drug.model, 22) for drug in store.drugs)
-    assert crowding_bound(store, priced := best_price(store)) == close(alone) and not priced.price
+    assert (
+        phase_price_bound(store, single_price := best_price(store)) == close(alone)
+        and not single_price.price
+    )
     assert best_split(store).cost == close(alone)
 
 
@@ -159,14 +162,16 @@ def crowded_store(seed):
 @pytest.mark.parametrize("seed", seeds(5, 100))
 def test_any_prices_give_a_true_bound(seed):
     store, rng = crowded_store(seed), np.random.default_rng(seed)
-    optimum, priced = exact_optimum(store), best_price(store)
-    assert crowding_bound(store, priced) <= optimum.upper_bound
-    leaders = Joint.of_none().including(seed % 2, store.models[seed % 2])
-    relaxation = crowding._Relaxation(store, list(map(top_stock, priced.solutions)), leaders)
+    optimum, single_price = exact_optimum(store), best_price(store)
+    assert phase_price_bound(store, single_price) <= optimum.upper_bound
+    leaders = JointPhases.of_none().including(seed % 2, store.models[seed % 2])
+    lagrangian = phase_prices._Lagrangian(
+        store, list(map(top_stock, single_price.solutions)), leaders
+    )
     lots = {}
-    for staggers in (False, True, True, True):
+    for uses_drift in (False, True, True, True):
         prices = optimum.cost / float(store.room) * rng.uniform(0.01, 2, len(leaders.rates))
-        bound, _, lots = relaxation.at(prices, staggers, lots)
+        bound, _, lots = lagrangian.at(prices, uses_drift, lots)
         assert bound <= optimum.upper_bound
 
 
@@ -175,19 +180,19 @@ def test_the_bound_counts_that_an_order_needs_its_room_beforehand():
     # C, and the best staggering lots of 2C/3.
     model = busy(100, recovery_rate=0, holding_cost=1e-3, allow_empty=True)
     store = store_of(60, (model, 1), (model, 1))
-    priced, optimum = best_price(store), exact_optimum(store).cost
-    assert priced.bound == close(2 * 100 * 100 / 60, 0.03)
-    assert crowding_bound(store, priced) == close(3 * 100 * 100 / 60, 0.06)
-    assert crowding_bound(store, priced) <= optimum
+    single_price, optimum = best_price(store), exact_optimum(store).cost
+    assert single_price.bound == close(2 * 100 * 100 / 60, 0.03)
+    assert phase_price_bound(store, single_price) == close(3 * 100 * 100 / 60, 0.06)
+    assert phase_price_bound(store, single_price) <= optimum
 
 
 @pytest.mark.parametrize("seed", seeds(4, 40))
 def test_a_drug_costs_the_same_by_its_clock_and_as_a_system(seed):
-    leaders = Joint.of_none().including(0, random_model(1000 + seed))
-    tenant = Tenant(1, random_model(seed, expiry_rate=0, capacity=9), leaders)
+    leaders = JointPhases.of_none().including(0, random_model(1000 + seed))
+    observer = ObservingDrug(1, random_model(seed, expiry_rate=0, capacity=9), leaders)
     holding = np.random.default_rng(seed).uniform(0.05, 3, len(leaders.rates))
-    plain = tenant.as_system(holding, 0 * holding, np.zeros((2, len(holding))))
-    assert tenant.by_clock(holding).bound == close(plain.bound, 1e-5, 1e-9)
+    plain = observer.as_system(holding, 0 * holding, np.zeros((2, len(holding))))
+    assert observer.by_clock(holding).bound == close(plain.bound, 1e-5, 1e-9)
 
 
 @pytest.mark.parametrize("seed", seeds(10, 100))
@@ -215,11 +220,11 @@ def test_the_simulated_cost_is_that_of_the_policy_event_by_event(seed):
 def test_an_edge_case_in_a_store_keeps_the_order_of_its_costs(name):
     model = paper_model(**EDGE_CASES[name])
     store = store_of(4, (model, 1), (model, 1))
-    found, priced, optimum = best_split(store), best_price(store), store_program(store)
-    pooled = pooling.pooled_policy(store, priced, found, reviews=2000)
+    found, single_price, optimum = best_split(store), best_price(store), store_program(store)
+    pooled = pooling.pooled_policy(store, single_price, found, reviews=2000)
     slack = 4 * pooled.standard_error + 1e-9
     assert exact_optimum(store).cost == close(optimum, abs=1e-11)
-    assert crowding_bound(store, priced, 3) <= optimum + 1e-10 <= pooled.cost + slack
+    assert phase_price_bound(store, single_price, 3) <= optimum + 1e-10 <= pooled.cost + slack
     assert pooled.cost <= 1.05 * found.cost + slack and math.isfinite(pooled.cost)
 
 

@@ -12,17 +12,15 @@ import math
 from fractions import Fraction
 from typing import NamedTuple
 
-from qrgap.ctmc.inputs.limits import LARGEST_NUMBER, SMALLEST_NUMBER
-from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.store import Store
 from qrgap.mdp.iteration import Progress, Reporter
-from qrgap.policies.optimal import Solution, optimum_view
-from qrgap.policies.store.timed import solve_in_time
+from qrgap.policies.optimal import Solution
+from qrgap.policies.store.one_drug import charged, mean_stock, rounded_down, solve_in_time
 
 _MOST_ROUNDS = 60
 
 
-class Priced(NamedTuple):
+class PriceBound(NamedTuple):
     """The bound at one price, and each drug's optimum there."""
 
     price: float
@@ -31,37 +29,19 @@ class Priced(NamedTuple):
     solutions: list[Solution]
 
 
-def rounded_down(value: Fraction) -> float:
-    """Return the largest float that is no more than `value`."""
-    return near if (near := float(value)) <= value else math.nextafter(near, -math.inf)
-
-
-def charged(model: Model, volume: Fraction, price: float) -> Model:
-    """Return the model with rent for its room, and never more than that."""
-    holding = rounded_down(Fraction(model.holding_cost) + Fraction(price) * volume)
-    return model.replace(holding_cost=min(holding, LARGEST_NUMBER) * (holding >= SMALLEST_NUMBER))
-
-
-def mean_stock(solution: Solution) -> float:
-    return optimum_view(solution).evaluations[0].mean_stock or 0.0
-
-
-def top_stock(solution: Solution) -> int:
-    """Return the shelf that an optimal policy needs."""
-    return int(max(1, *(band.up_to for band in optimum_view(solution).table.bands or ())))
-
-
-def at_price(store: Store, price: float) -> Priced:
+def at_price(store: Store, price: float) -> PriceBound:
     volumes = [drug.volume for drug in store.drugs]
     solutions = [
         solve_in_time(charged(*pair, price)) for pair in zip(store.models, volumes, strict=True)
     ]
     total = sum(Fraction(each.lower_bound) for each in solutions) - Fraction(price) * store.room
     used = math.fsum(float(v) * mean_stock(s) for v, s in zip(volumes, solutions, strict=True))
-    return Priced(price, rounded_down(total), used - float(store.room), solutions)
+    return PriceBound(price, rounded_down(total), used - float(store.room), solutions)
 
 
-def best_price(store: Store, tolerance: float = 1e-7, progress: Reporter | None = None) -> Priced:
+def best_price(
+    store: Store, tolerance: float = 1e-7, progress: Reporter | None = None
+) -> PriceBound:
     """Return the price with the highest bound, found where two tangents cross."""
     best = low = at_price(store, 0.0)
     high, room = None, float(store.room)
