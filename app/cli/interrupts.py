@@ -62,6 +62,8 @@ def end_promptly_on_interrupt() -> None:
 
 
 def _watch(reader: socket.socket, writer: socket.socket, numbers: set[signal.Signals]) -> None:
+    """Wait for one of the signals `numbers`, and then end the process."""
+
     def received() -> int:
         while (number := reader.recv(1)[0]) not in numbers:
             continue
@@ -80,9 +82,11 @@ def _watch(reader: socket.socket, writer: socket.socket, numbers: set[signal.Sig
             _end(number)
 
 
-def _end(number: int, report: Callable[[], object] = int) -> None:
+def _end(number: int, report: Callable[[], object] | None = None) -> None:
+    """Make any last `report`, clean up, and exit as a shell expects after the signal `number`."""
     try:
-        report()
+        if report is not None:
+            report()
     except Exception as error:
         os.write(2, f"\nThe result so far could not be printed: {error}".encode())
     finally:

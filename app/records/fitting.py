@@ -36,7 +36,7 @@ Base = Model | Mapping[str, object] | FilePath | None
 DemandSource: TypeAlias = "Source | tuple[Source, str] | None"
 
 SHOWN_DRUGS = 20
-_UNLIKELY = 1e-3
+_UNLIKELY = 1e-3  # A stretch with no shortage is pointed out if its chance is below this.
 _LONGEST_LIKELY = 20  # Years of one shortage. A start in 1970 often stands for an unknown one.
 
 

@@ -26,6 +26,7 @@ from qrgap.io.reading.tabular import listed_rows
 
 YEAR_DAYS = 365.25
 YEAR = timedelta(days=YEAR_DAYS)
+_ONE_BY_ONE = 12  # Up to so many changed rows get a note each.
 
 
 class Periods(NamedTuple):
@@ -94,9 +95,6 @@ def history_of(
 
     up, down = (periods(0), periods(1)) if starts_up else (periods(1), periods(0))
     return History(up, down, starts_up, outcomes)
-
-
-_ONE_BY_ONE = 12
 
 
 def tally(outcomes: Sequence[RowOutcome]) -> str:

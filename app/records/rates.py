@@ -42,12 +42,13 @@ from qrgap.ctmc.numerics.arithmetic import Floats
 from qrgap.ctmc.numerics.formatting import number
 
 ENDS = (0.025, 0.975)
-_HALVINGS = 22
-_LOG_SHAPES = np.linspace(math.log(0.1), math.log(1e4), 116)
+_HALVINGS = 22  # Of the bisection for a quantile.
+_LOG_SHAPES = np.linspace(math.log(0.1), math.log(1e4), 116)  # The grid of log a.
 _PRIOR_SPREAD = 1.5  # Of log m.
 # A Fibonacci lattice spreads its points evenly in both coordinates.
 _POINTS, _STRIDE = 34, 21
-_STEP = 1e-2
+_STEP = 1e-2  # Of log m, for the curvature at its mode.
+_WIDEST_SEARCH = 12  # For that mode, on either side of the overall rate.
 
 
 class Evidence(NamedTuple):
@@ -141,7 +142,9 @@ def _population(evidence: Sequence[Evidence], span: float | None = None) -> Gamm
 
     modes, spreads, logs = [], [], []
     for shape in np.exp(_LOG_SHAPES):
-        best = minimize_scalar(misfit, bounds=(centre - 12, centre + 12), args=(shape,))
+        best = minimize_scalar(
+            misfit, bounds=(centre - _WIDEST_SEARCH, centre + _WIDEST_SEARCH), args=(shape,)
+        )
         bend = misfit(best.x - _STEP, shape) + misfit(best.x + _STEP, shape) - 2 * best.fun
         modes.append(best.x)
         spreads.append(_STEP / math.sqrt(max(bend, (_STEP / _PRIOR_SPREAD) ** 2)))
@@ -169,6 +172,7 @@ def pooled_rates(evidence: Sequence[Evidence], listing: Listing | None = None) -
 
     @functools.cache
     def rate(seen: tuple[Evidence, ...]) -> Rate:
+        """Return one drug's rate, from its evidence under each view of the register."""
         parts = [
             GammaMixture(prior.shapes + each.effective[0], prior.years + each.effective[1])
             for each, (_, prior) in zip(seen, views, strict=True)

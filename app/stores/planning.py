@@ -55,6 +55,7 @@ class Settings(NamedTuple):
 def checked_settings(
     seed: object, horizon: object, optimal: object, time_limit: float | None
 ) -> Settings:
+    """Return a user's options, or refuse a bad one."""
     return Settings(
         whole("seed", seed, 0),
         None if horizon is None else positive("horizon", horizon),
@@ -141,6 +142,7 @@ class Planner:
         return None if self._split is None else self._plan(self._split)
 
     def _report(self, progress: Progress) -> None:
+        """Keep the bounds in a step's report, and pass it on."""
         self._reached[progress.task] = Bounds(progress.lower_bound, progress.upper_bound)
         if progress.task in ("price", "bound"):
             self._lower_bound = max(self._lower_bound, progress.lower_bound)
@@ -162,6 +164,7 @@ class Planner:
             del self._unfinished[name]
 
     def _best_split(self) -> Split:
+        """Return the best split. If time runs out, fail with the bounds that were reached."""
         try:
             return best_split(self._store, progress=self._report)
         except clock.OutOfTime:
@@ -176,6 +179,7 @@ class Planner:
             ) from None
 
     def _exact_optimum(self, split: Split, notify: Notify | None) -> StoreOptimum:
+        """Return the optimum: the split if that meets the bound, or else the solution."""
         bound, states = self._lower_bound, self._store.state_count()
         if split.upper_bound - bound <= TOLERANCE * bound:
             return StoreOptimum(split.cost, bound, split.upper_bound)
@@ -192,6 +196,7 @@ class Planner:
             raise LimitError("Its system is past the limit on transitions.") from None
 
     def _plan(self, split: Split) -> StorePlan:
+        """Return the result of the steps that have ended."""
         unfinished, single_price, optimum = dict(self._unfinished), self._priced, self._optimum
         reason = self._no_optimum
         if optimum is None and reason is None:

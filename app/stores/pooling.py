@@ -8,7 +8,6 @@ the foresight. The best split's levels compete too.
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -26,7 +25,7 @@ from qrgap.mdp.iteration import Progress, Reporter
 from qrgap.policies.kinds.reorder import Reorder, ReorderPolicy
 from qrgap.policies.optimal import Solution, optimum_view
 from qrgap.policies.store.one_drug import charged, solve_in_time, top_stock
-from qrgap.policies.store.single_price import PriceBound
+from qrgap.policies.store.single_price import PriceBound, typical_price
 from qrgap.policies.store.split import Split
 from qrgap.validation.simulation.batches import SLICES, WARM_UP, slow_drift, standard_error
 from qrgap.validation.simulation.store_loop import Drugs, Levels, Regimes, drugs_of, run
@@ -35,15 +34,22 @@ from qrgap.validation.simulation.store_loop import Drugs, Levels, Regimes, drugs
 TRIAL_REVIEWS, _FINAL_TRIALS = 70_000, 30
 _MOST_WORK = 1e12  # Reviews times drugs.
 _FORESIGHTS = (0.0, 0.5, 0.7, 0.85, 1.0)
-_QUANTILES = (0.1, 0.3, 0.5, 0.65, 0.8, 0.95)
-_MOST_TRIALS, _LEAST_ENTRIES = 45, 100
-_FOR_EVER = 1e60
+_QUANTILES = (0.1, 0.3, 0.5, 0.65, 0.8, 0.95)  # Of the total load, as thresholds.
+_LOAD_DRAWS = 2000  # From which those quantiles are estimated.
+_MOST_TRIALS = 45  # The policies that the local search simulates.
+_TRIAL_SLICES = 10  # Of a trial's time, after one more slice that warms it up.
+_STEPS_PER_DOUBLING = 4  # Of a price, and of the alerts' lead.
+_STEP_SIZES = (4, 4, 2, 1)  # Of each pass of the local search.
+_CLEARLY_CHEAPER = 0.985  # A ratio of two trials' costs that is nearer to 1 may be chance.
+_LEAST_ENTRIES = 100  # Into each phase, and turnovers of each stock, for a run to be trusted.
+_MOST_ALERT = 2**50
+_FOR_EVER, _NO_LIMIT_ON_REVIEWS = 1e60, 2**62
 
 Rules = Sequence[Sequence[Reorder]]  # By drug and phase.
 
 
 class PooledPolicy(NamedTuple):
-    """A pooled policy: see `Pooled`."""
+    """A pooled policy before it is simulated. `Pooled` documents the fields."""
 
     calm: Rules
     crowded: Rules
@@ -101,6 +107,7 @@ def _rules(solution: Solution) -> list[Reorder]:
 
 
 def _levels(store: Store, rules: Rules, foresight: float) -> Levels:
+    """Return reorder points, levels and order costs as the simulator's arrays."""
     shape = len(rules), max(map(len, rules))
     (point, level), (fixed, unit) = np.zeros((2, *shape), np.int64), np.zeros((2, *shape))
     for i, model in enumerate(store.models):
@@ -121,6 +128,7 @@ def _by_phase(store: Store, loads: Sequence[float]) -> Floats:
 
 
 def regimes_of(store: Store, policy: PooledPolicy) -> Regimes:
+    """Return a pooled policy in the form that the simulator takes."""
     calm, crowded = (_levels(store, rules, policy.foresight) for rules in policy[:2])
     return Regimes(
         calm,
@@ -173,10 +181,133 @@ def check_horizon(store: Store, horizon: float) -> None:
 def _thresholds(drugs: Drugs, loads: Floats) -> list[float]:
     """Return some quantiles of the total load, each moved halfway to the next value."""
     rng = np.random.default_rng(0)
-    drawn = sum(rng.choice(row, 2000, p=p) for row, p in zip(loads, drugs.shares, strict=True))
+    drawn = sum(
+        rng.choice(row, _LOAD_DRAWS, p=p) for row, p in zip(loads, drugs.shares, strict=True)
+    )
     values = np.unique(np.r_[drawn, 2 * np.max(drawn) + 1])
     at = np.searchsorted(values, np.quantile(drawn, _QUANTILES, method="lower"))
     return sorted(set(((values[at] + values[at + 1]) / 2).tolist()))
+
+
+class _Setting(NamedTuple):
+    """A point of the local search. All but the last two count steps on a logarithmic scale."""
+
+    # The prices at which each drug's levels are optimal. 0 is the typical price.
+    calm_available: int
+    calm_unavailable: int
+    crowded_available: int
+    crowded_unavailable: int
+    alert_lead: int  # How long an alert's stock lasts. 0 is as long as a typical order.
+    threshold: int  # A position in the thresholds.
+    foresight: int  # A position in `_FORESIGHTS`.
+
+    def moved(self, names: Sequence[str], step: int) -> _Setting:
+        """Return the setting with `step` added to each of the named fields."""
+        return self._replace(**{name: getattr(self, name) + step for name in names})
+
+
+def _moves(size: int) -> list[tuple[Sequence[str], int]]:
+    """Return the fields that each move changes, and its step, in the order in which to try them."""
+    all_prices = _Setting._fields[:4]
+    scaled = (
+        "calm_available",
+        "alert_lead",
+        "crowded_available",
+        "crowded_unavailable",
+        "calm_unavailable",
+    )
+    ways = [
+        (all_prices, size),
+        *(((name,), size) for name in scaled),
+        (("threshold",), 1),
+        (("foresight",), 1),
+    ]
+    return [(names, sign * step) for names, step in ways for sign in (1, -1)]
+
+
+class _Candidates:
+    """The pooled policies among which the local search moves."""
+
+    def __init__(self, store: Store, single_price: PriceBound) -> None:
+        self._store, self._price = store, typical_price(store, single_price)
+        drugs = drugs_of(store)
+        tops = np.array(list(map(top_stock, single_price.solutions)))
+        volumes = np.array([drug.volume for drug in store.drugs], float)
+        has_fixed_cost = [model.secondary_fixed_cost > 0 for model in store.models]
+        self._loads = np.where(has_fixed_cost, volumes * tops, 0.0).tolist()
+        # The mean rate at which each stock falls, and how long a typical order lasts.
+        falls = (drugs.shares * drugs.demand).sum(axis=1) + drugs.expiry * tops / 2
+        lasts = float(volumes @ tops / (volumes @ falls or 1.0))
+        self._typical_alerts = falls * lasts
+        self._thresholds = _thresholds(drugs, _by_phase(store, self._loads))
+        self._rules_by_step: dict[int, Rules] = {}
+
+    def starts(self) -> list[_Setting]:
+        """Return the usual setting, and then some in which drugs give way to a bulky order."""
+        usual = _Setting(
+            calm_available=4,
+            calm_unavailable=4,
+            crowded_available=4,
+            crowded_unavailable=4,
+            alert_lead=16,  # So long that a drug's load counts throughout its shortage.
+            threshold=len(self._thresholds) // 2,
+            foresight=_FORESIGHTS.index(0.85),
+        )
+        giving_way = [
+            usual._replace(
+                calm_available=price,
+                calm_unavailable=price,
+                crowded_available=24,  # So high that a drug with a supplier holds almost nothing.
+                crowded_unavailable=price,
+                alert_lead=lead,
+                threshold=0,
+            )
+            for price in (-4, 4)
+            for lead in (4, -4, -10)
+        ]
+        return [usual, *giving_way]
+
+    def has(self, setting: _Setting) -> bool:
+        """Return whether a setting's two positions are within their lists."""
+        return setting.threshold in range(len(self._thresholds)) and setting.foresight in range(
+            len(_FORESIGHTS)
+        )
+
+    def policy(self, setting: _Setting) -> PooledPolicy:
+        """Return the policy that a setting stands for."""
+        alerts = self._typical_alerts * 2 ** (setting.alert_lead / _STEPS_PER_DOUBLING)
+        return PooledPolicy(
+            calm=self._rules(setting.calm_available, setting.calm_unavailable),
+            crowded=self._rules(setting.crowded_available, setting.crowded_unavailable),
+            loads=self._loads,
+            alerts=np.minimum(alerts, _MOST_ALERT).astype(int).tolist(),
+            threshold=self._thresholds[setting.threshold],
+            foresight=_FORESIGHTS[setting.foresight],
+        )
+
+    def _rules(self, available_step: int, unavailable_step: int) -> Rules:
+        """Return each drug's orders: at one price in its available phases, and one in the rest."""
+        if_up, if_down = self._rules_at(available_step), self._rules_at(unavailable_step)
+        return [
+            [(up if phase.available else down)[e] for e, phase in enumerate(model.all_phases)]
+            for model, up, down in zip(self._store.models, if_up, if_down, strict=True)
+        ]
+
+    def _rules_at(self, step: int) -> Rules:
+        """Return each drug's optimal orders, at the price so many steps above the typical one."""
+        if step not in self._rules_by_step:
+            price = self._price * 2 ** (step / _STEPS_PER_DOUBLING)
+            self._rules_by_step[step] = [
+                _rules(solve_in_time(charged(model, drug.volume, price)))
+                for model, drug in zip(self._store.models, self._store.drugs, strict=True)
+            ]
+        return self._rules_by_step[step]
+
+
+def _never_crowded(solutions: Sequence[Solution]) -> PooledPolicy:
+    """Return the policy in which each drug keeps to the levels of its own solution."""
+    rules, count = list(map(_rules, solutions)), len(solutions)
+    return PooledPolicy(rules, rules, [0.0] * count, [0] * count, threshold=0.0, foresight=0.0)
 
 
 def _tuned(
@@ -187,76 +318,41 @@ def _tuned(
     seed: int,
     progress: Reporter | None,
 ) -> PooledPolicy:
-    """Return the policy that did best on one history of outages."""
-    drugs, volumes = drugs_of(store), [drug.volume for drug in store.drugs]
-    scale = max(single_price.price, 0.05 * single_price.bound / float(store.room))
-    tops = np.array(list(map(top_stock, single_price.solutions)))
-    is_dear = [model.secondary_fixed_cost > 0 for model in store.models]
-    sizes = np.array(volumes, float)
-    loads = (sizes * tops * is_dear).tolist()
-    falls = (drugs.shares * drugs.demand).sum(axis=1) + drugs.expiry * tops / 2
-    lasts = float(sizes @ tops / (sizes @ falls or 1.0))  # A typical lot.
-    thresholds = _thresholds(drugs, _by_phase(store, loads))
-
-    @functools.cache
-    def at(step: int) -> Rules:
-        pairs = zip(store.models, volumes, strict=True)
-        return [_rules(solve_in_time(charged(*pair, scale * 2 ** (step / 4)))) for pair in pairs]
-
-    def mixed(up: int, down: int) -> Rules:
-        return [
-            [(ready if p.available else short)[e] for e, p in enumerate(model.all_phases)]
-            for model, ready, short in zip(store.models, at(up), at(down), strict=True)
-        ]
-
-    def candidate(point: Sequence[int]) -> PooledPolicy:
-        """Take the steps of the four prices and of the alerts' lead, and two places in lists."""
-        rules = mixed(*point[:2]), mixed(*point[2:4])
-        alerts = np.minimum(falls * lasts * 2 ** (point[4] / 4), 2**50).astype(int).tolist()
-        return PooledPolicy(*rules, loads, alerts, thresholds[point[5]], _FORESIGHTS[point[6]])
-
-    best: tuple[int, ...] = (4, 4, 4, 4, 16, len(thresholds) // 2, 3)
-    span = reviews / 10 / _review_rate(drugs, regimes_of(store, candidate(best)), reviews, seed)
+    """Return the policy that did best on one history of outages, of about so many `reviews`."""
+    drugs, candidates = drugs_of(store), _Candidates(store, single_price)
+    starts = candidates.starts()
+    best = starts[0]
+    rate = _review_rate(drugs, regimes_of(store, candidates.policy(best)), reviews, seed)
+    span = reviews / _TRIAL_SLICES / rate
 
     def cost(policy: PooledPolicy) -> float:
-        path = run(drugs, regimes_of(store, policy), span, 11, 4 * reviews, seed)
-        warm_up = int(path.time > 2 * span)
+        """Return a policy's cost in the trial. One with far more reviews is cut short."""
+        path = run(drugs, regimes_of(store, policy), span, 1 + _TRIAL_SLICES, 4 * reviews, seed)
+        warm_up = 1 if path.time > 2 * span else 0
         return float(path.costs[warm_up:].sum()) / (path.time - warm_up * span)
 
-    # In the later starts, other drugs give way just before a bulky order.
-    starts = [
-        best,
-        *((calm, calm, 24, calm, lead, 0, 3) for calm in (-4, 4) for lead in (4, -4, -10)),
-    ]
-    costs = {point: cost(candidate(point)) for point in starts}
-    if min(costs.values()) < 0.985 * costs[best]:  # A smaller lead may be chance.
+    costs = {setting: cost(candidates.policy(setting)) for setting in starts}
+    if min(costs.values()) < _CLEARLY_CHEAPER * costs[best]:
         best = min(costs, key=costs.__getitem__)
-    for size in (4, 4, 2, 1):
-        unit = np.eye(len(best), dtype=int)
-        ways = [size * unit[:4].sum(axis=0), *(size * unit[[0, 4, 2, 3, 1]]), *unit[5:]]
-        moves = [sign * way for way in ways for sign in (1, -1)]
+    for size in _STEP_SIZES:
+        moves = _moves(size)
         while moves and len(costs) < _MOST_TRIALS:
-            point = tuple((best + moves[0]).tolist())
-            exists = 0 <= point[5] < len(thresholds) and 0 <= point[6] < len(_FORESIGHTS)
-            if exists and point not in costs:
-                costs[point] = cost(candidate(point))
+            setting = best.moved(*moves[0])
+            if candidates.has(setting) and setting not in costs:
+                costs[setting] = cost(candidates.policy(setting))
                 if progress is not None:
                     progress(Progress("pooling", len(costs), single_price.bound, math.inf))
-            if costs.get(point, math.inf) < costs[best]:
-                best = point
+            if costs.get(setting, math.inf) < costs[best]:
+                best = setting  # The same move is then tried again.
             else:
                 moves.pop(0)
-    plain = (list(map(_rules, each.solutions)) for each in (split, single_price))
-    return min(
-        [
-            *(PooledPolicy(r, r, [0.0] * len(r), [0] * len(r), 0.0, 0.0) for r in plain),
-            candidate(best),
-        ],
-        key=cost,
-    )
+    plain = _never_crowded(split.solutions), _never_crowded(single_price.solutions)
+    return min([*plain, candidates.policy(best)], key=cost)
 
 
-def _doubts(store: Store, drugs: Drugs, levels: Levels, horizon: float) -> Iterator[str]:
+def _signs_of_a_short_run(
+    store: Store, drugs: Drugs, levels: Levels, horizon: float
+) -> Iterator[str]:
     """Yield the drug whose phases were seen least, and the slowest, if the run was short for it."""
     changes = drugs.shares * drugs.switch[:, :, -1] * horizon
     entries = np.where(changes > 0, changes, np.inf)
@@ -275,12 +371,12 @@ def _doubts(store: Store, drugs: Drugs, levels: Levels, horizon: float) -> Itera
 def simulated(
     store: Store, policy: PooledPolicy, reviews: int, seed: int, horizon: float | None
 ) -> Pooled:
-    """Price a pooled policy over `horizon`, or else over about this many `reviews`."""
+    """Simulate a pooled policy over `horizon`, or else over about this many `reviews`."""
     drugs, regimes = drugs_of(store), regimes_of(store, policy)
     rate = _review_rate(drugs, regimes, reviews // _FINAL_TRIALS, 2 * seed + 1)
     # Two digits, so that it can be typed in to repeat the run.
     horizon = horizon or float(f"{reviews / rate:.2g}")
-    path = run(drugs, regimes, horizon / SLICES, WARM_UP + SLICES, 2**62, 2 * seed)
+    path = run(drugs, regimes, horizon / SLICES, WARM_UP + SLICES, _NO_LIMIT_ON_REVIEWS, 2 * seed)
     rates = path.costs[WARM_UP:] * (SLICES / horizon)
     total = rates.sum(axis=1)
     cost = float(total.mean())
@@ -289,7 +385,7 @@ def simulated(
         standard_error(total),
         horizon,
         seed,
-        (*_doubts(store, drugs, regimes.calm, horizon), *slow_drift(total, cost)),
+        (*_signs_of_a_short_run(store, drugs, regimes.calm, horizon), *slow_drift(total, cost)),
         policy.foresight,
         policy.threshold,
         tuple(policy.loads),
@@ -310,6 +406,6 @@ def pooled_policy(
     reviews: int = TRIAL_REVIEWS,
     progress: Reporter | None = None,
 ) -> Pooled:
-    """Return a tuned policy. Odd seeds choose it and an even one prices it, which avoids bias."""
+    """Return a tuned policy. Odd seeds choose it and an even one evaluates it, to avoid bias."""
     policy = _tuned(store, single_price, split, reviews, 2 * seed + 1, progress)
     return simulated(store, policy, _FINAL_TRIALS * reviews, seed, horizon)

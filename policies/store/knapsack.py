@@ -9,21 +9,23 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from qrgap.ctmc.numerics.arithmetic import Floats
+from qrgap.ctmc.numerics.arithmetic import Floats, Integers
 from qrgap.ctmc.numerics.clock import check_time
 
-_MOST_PARTIAL = 20_000
+_MOST_PARTIAL = 20_000  # The partial choices that are kept at a time.
+_LOWEST_PRICE_SHARE = 1e-200  # Of the highest price, where bisection starts.
+_PRICE_TOLERANCE = 1e-9
 _ROUNDING = 1e-13  # Far more than the relative error of a product, a sum and a conversion.
 
 
 class Options(NamedTuple):
-    """Options by rising weight. The first weighs nothing."""
+    """One group's options, by rising weight. The first weighs nothing."""
 
-    weights: Any  # Of int64, or of Python's integers where those could overflow.
+    weights: Integers  # Or an array of Python's integers where those could overflow.
     costs: Floats
 
 
@@ -51,8 +53,8 @@ def lagrangian_bound(groups: Sequence[Options], room: int) -> KnapsackBound:
     price = 0.0
     if not fits(price):
         price = 2 * max(float(group.costs.max()) for group in groups)  # No weight is worth that.
-        low = price * 1e-200
-        while price > low * (1 + 1e-9):
+        low = price * _LOWEST_PRICE_SHARE
+        while price > low * (1 + _PRICE_TOLERANCE):
             middle = math.sqrt(low) * math.sqrt(price)
             low, price = (low, middle) if fits(middle) else (middle, price)
     values = priced_costs(price)
@@ -68,6 +70,7 @@ def greedy_fill(groups: Sequence[Options], room: int, start: Sequence[int]) -> l
     left = room - sum(int(group.weights[k]) for group, k in zip(groups, choice, strict=True))
 
     def step(index: int) -> tuple[float, int]:
+        """Return a group's best saving per weight that still fits, and the option for it."""
         (weights, costs), now = groups[index], choice[index]
         extra = weights[now + 1 :] - weights[now]
         if not (count := int((extra <= left).sum())):
@@ -84,10 +87,12 @@ def greedy_fill(groups: Sequence[Options], room: int, start: Sequence[int]) -> l
     return choice
 
 
-def _falling(rank: Any, cost: Floats, grain: float) -> Any:
+def _undominated(rank: Integers, cost: Floats, grain: float) -> Integers:
     """Return those of `rank` whose cost, in whole grains, is below that of all before them."""
     grades = np.floor(cost[rank] / grain)
-    return rank[np.r_[True, grades[1:] < np.minimum.accumulate(grades)[:-1]]]
+    is_cheapest_yet = np.append(True, grades[1:] < np.minimum.accumulate(grades)[:-1])
+    kept: Integers = rank[is_cheapest_yet]
+    return kept
 
 
 def search_choices(
@@ -112,7 +117,9 @@ def search_choices(
     weight, cost, excess = np.zeros(1, groups[0].weights.dtype), np.zeros(1), np.zeros(1)
     trail = []
     for index in order:
-        least, most, (weights, costs) = least - ends[index][0], most - ends[index][1], groups[index]
+        weights, costs = groups[index]
+        # The least and the most that the groups still to come can weigh.
+        least, most = least - ends[index][0], most - ends[index][1]
         parents = []
         for k in options[index]:
             check_time()
@@ -124,9 +131,11 @@ def search_choices(
             return limit * (1 - _ROUNDING) - error, None
         weight, cost = weight[parent] + weights[option], cost[parent] + costs[option]
         rank = np.argsort(weight, kind="stable")
-        kept, step = _falling(rank, cost, grain), grain
+        kept, step = _undominated(rank, cost, grain), grain
         while len(kept) > _MOST_PARTIAL:
-            kept = _falling(rank, cost, step := max(2 * step, np.ptp(cost[kept]) / _MOST_PARTIAL))
+            kept = _undominated(
+                rank, cost, step := max(2 * step, np.ptp(cost[kept]) / _MOST_PARTIAL)
+            )
         error += step - grain
         parent, option, weight, cost = parent[kept], option[kept], weight[kept], cost[kept]
         excess = excess[parent] + excesses[index][option]

@@ -34,12 +34,15 @@ def rounded_down(value: Fraction) -> float:
 
 
 def charged(model: Model, volume: Fraction, price: float) -> Model:
-    """Return the model with rent for its room, and never more than that."""
+    """Return the model with price × volume added to its holding cost, rounded down."""
     holding = rounded_down(Fraction(model.holding_cost) + Fraction(price) * volume)
-    return model.replace(holding_cost=min(holding, LARGEST_NUMBER) * (holding >= SMALLEST_NUMBER))
+    if holding < SMALLEST_NUMBER:
+        holding = 0.0
+    return model.replace(holding_cost=min(holding, LARGEST_NUMBER))
 
 
 def mean_stock(solution: Solution) -> float:
+    """Return the long-run mean stock under an optimal policy."""
     return optimum_view(solution).evaluations[0].mean_stock or 0.0
 
 

@@ -13,8 +13,9 @@ be the joint phase of a few bulky drugs, the *leaders*, C the room, and y a drug
    - members' orders, of volumes q, give at least θ·Σ q², since they leave F ≥ 0;
    - a change to e′ gives at least −max(θ′ − θ, 0)·C·F, and −2θ′·C·y more if a member leaves.
 
-All of that is a sum over the drugs. Each then has a rent that depends on e, and a leader also pays
-for the square of its order. Their optima add up to a bound for any μ and θ, which are only tuned.
+All of that is a sum over the drugs. Each then pays a price that depends on e, and a leader also
+pays for the square of its order. Their optima add up to a bound for any μ and θ, which are only
+tuned.
 """
 
 from __future__ import annotations
@@ -23,7 +24,7 @@ import contextlib
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,8 +40,9 @@ from qrgap.ctmc.systems.store import Store
 from qrgap.mdp.iteration import Progress, Reporter
 from qrgap.policies.optimal import optimum_view
 from qrgap.policies.store.one_drug import charged, mean_stock, solve_in_time, top_stock
-from qrgap.policies.store.single_price import PriceBound
+from qrgap.policies.store.single_price import PriceBound, typical_price
 
+_TINY = 1e-300  # In place of a divisor of 0.
 _TOLERANCE = 1e-6  # Of each drug's optimum.
 _MOST_LEADERS, _MOST_PHASES = 3, 8
 _MOST_WORK = 1_700_000  # Stock levels times the square of the phases, for one drug by its clock.
@@ -50,6 +52,11 @@ _PLAIN_ROUNDS = 2  # With μ alone, before θ is tried.
 # Rounding moves each rate and cost by a few parts in 1e16, and so a chain's cost by at most twice
 # that for each of its 1e7 states.
 _MARGIN = 1e-7
+# In tuning, a price is multiplied by (room asked for / room) to a power. That power starts where
+# the room asked for falls as the root of the price. It shrinks after an overshoot, and else grows.
+_FIRST_POWER, _SHRINKING, _GROWING = 2.0, 0.7, 1.1
+_MOST_USE_RATIO = 2  # A higher ratio, or one below its inverse, counts as this.
+_LOWEST_PRICE_SHARE = 1e-3  # Of the first price.
 
 
 class JointPhases(NamedTuple):
@@ -61,6 +68,7 @@ class JointPhases(NamedTuple):
 
     @classmethod
     def of_none(cls) -> JointPhases:
+        """Return the chain of no suppliers, which has one phase."""
         return cls(np.zeros((1, 1)), np.ones(1), {})
 
     def including(self, drug: int, model: Model) -> JointPhases:
@@ -91,17 +99,16 @@ class ObservingDrug:
     """A drug that sees the joint phase of the `leaders`."""
 
     def __init__(self, drug: int, model: Model, leaders: JointPhases) -> None:
-        self.model, self.joint, self.count = (
-            model,
-            leaders.including(drug, model),
-            len(leaders.rates),
-        )
+        self.model = model
+        self.joint = leaders.including(drug, model)
+        self.count = len(leaders.rates)
         self.own = [model.all_phases[e] for e in self.joint.phases[drug]]
 
-    def _spread(self, values: Floats) -> Floats:
+    def _by_own_phase(self, values: Floats) -> Floats:
+        """Repeat a value by the leaders' phase for each of this drug's phases within it."""
         return np.repeat(values, len(self.own) // self.count)
 
-    def _with_clock(self, pace: Floats, **changes: Any) -> Model:
+    def _with_clock(self, pace: Floats, **changes: float) -> Model:
         """Return the drug with the joint phases, and their rates divided by `pace`."""
         phases = [
             Phase(
@@ -118,7 +125,7 @@ class ObservingDrug:
     def _mean_stock(self, chances: Floats) -> Floats:
         """Return the mean stock in each of the leaders' phases, from chances by stock and phase."""
         stocks = np.arange(len(chances)) + (not self.model.allow_empty)
-        given = stocks @ chances / np.maximum(chances.sum(axis=0), 1e-300)
+        given = stocks @ chances / np.maximum(chances.sum(axis=0), _TINY)
         weights = self.joint.shares.reshape(self.count, -1)
         means: Floats = (given.reshape(weights.shape) * weights).sum(axis=1) / weights.sum(axis=1)
         return means
@@ -129,7 +136,7 @@ class ObservingDrug:
         Count time in holding paid per unit. The holding cost is then 1 in every phase, so that the
         drug is a plain `Model`, and its clock runs at the mean of `holding`.
         """
-        pace = self._spread(holding)
+        pace = self._by_own_phase(holding)
         found = solve_in_time(self._with_clock(pace, holding_cost=1), tolerance=_TOLERANCE)
         stock = self._mean_stock(optimum_view(found).evaluations[0].distribution.array)
         bound = found.lower_bound * float(self.joint.shares @ pace)
@@ -141,13 +148,14 @@ class ObservingDrug:
         That is replaced by its tangent at `lots`, which is never more. `holding` may be negative.
         """
         model, most = self._with_clock(np.ones(len(self.own))), self.model.capacity or 0
-        system, group = (
-            ShelfFamily(model).at(most).system,
-            np.arange(len(self.own)) * self.count // len(self.own),
-        )
-        rate, shift = holding[group], max(0.0, -holding.min()) * most * (1 + 1e-9)
+        system = ShelfFamily(model).at(most).system
+        group = np.arange(len(self.own)) * self.count // len(self.own)  # The leaders' phase.
+        rate = holding[group]
+        # A system's costs may not be negative, so this is added and taken off again.
+        shift = max(0.0, -holding.min()) * most * (1 + 1e-9)
 
         def tangent(action: Action, e: int, lot: float) -> Action:
+            """Return `action` for the joint phase `e` alone, with the tangent at `lot` added."""
             fixed, when = action.fixed_cost, action.when
             assert not callable(fixed) and callable(when)
             lot = min(lot, (fixed / 2 / curvature[e]) ** 0.5) if curvature[e] else 0.0
@@ -175,27 +183,30 @@ class ObservingDrug:
             for rates in (seen.action_rates, seen.unit_rates)
         )
         stock = self._mean_stock(np.asarray(seen.distribution).reshape(-1, len(self.own)))
-        sizes = np.where(orders > 0, units / np.maximum(orders, 1e-300), lots)
-        return DrugOptimum(found.lower_bound * (1 - 1e-7) - shift, stock, orders, sizes)
+        sizes = np.where(orders > 0, units / np.maximum(orders, _TINY), lots)
+        return DrugOptimum(found.lower_bound * (1 - _MARGIN) - shift, stock, orders, sizes)
 
 
-class _Trial(NamedTuple):
+class _PhasePriceBound(NamedTuple):
+    """The bound at one set of prices, and what the drugs do at those prices."""
+
     bound: float
     use: Floats  # By joint phase: the room that the drugs ask for at these prices.
-    lots: dict[int, Floats]
+    lots: dict[int, Floats]  # By drug: the mean order, by supplier and joint phase.
 
 
 class _Lagrangian:
-    """The drugs, apart, with these `leaders`."""
+    """The store as separate drugs, which pay prices that follow the phases of the `leaders`."""
 
     def __init__(self, store: Store, tops: Sequence[int], leaders: JointPhases) -> None:
         self.store, self.leaders, self.room = store, leaders, float(store.room)
         self.volumes = [float(drug.volume) for drug in store.drugs]
         count = len(leaders.rates)
-        self.systems: set[int] = set()
+        self.systems: set[int] = set()  # The drugs that are solved as a `System`.
         self.observers: dict[
             int, ObservingDrug
-        ] = {}  # The others pay the lowest rent at all times.
+        ] = {}  # The others pay the lowest price at all times.
+        # By drug and joint phase: whether it is a member, and the highest rate at which it falls.
         self.members = np.ones((len(tops), count), bool)
         self.falls = np.zeros((len(tops), count))
         for i, (model, top) in enumerate(zip(store.models, tops, strict=True)):
@@ -213,35 +224,40 @@ class _Lagrangian:
             if leads and i in self.systems and not model.primary_fixed_cost:
                 self.members[i] = [not phase.available for phase in self.observers[i].own]
 
-    def at(self, prices: Floats, uses_drift: bool, lots: dict[int, Floats]) -> _Trial:
+    def at(self, prices: Floats, uses_drift: bool, lots: dict[int, Floats]) -> _PhasePriceBound:
         """Return the bound with `prices` as μ or, if it `uses_drift`, with the matching θ."""
         rates, shares, _ = self.leaders
         volumes, room = np.array(self.volumes), self.room
         flow, squares = (volumes**k @ (self.falls * self.members) for k in (1, 2))
-        theta = uses_drift * prices / np.where(flow > 0, 2 * flow, np.inf)
+        theta = np.zeros(len(prices))
+        if uses_drift:
+            theta = prices / np.where(flow > 0, 2 * flow, np.inf)
         mu = np.where(theta > 0, 0.0, prices)
         rho = 2 * theta * flow + room * (rates * np.maximum(theta - theta[:, None], 0)).sum(axis=1)
         terms = [-float(shares @ ((mu + rho) * room + theta * squares))]
         use, found = np.zeros(len(prices)), {}
         for i, (volume, member) in enumerate(zip(volumes, self.members, strict=True)):
             leaving = member * (rates @ (theta * ~member))
-            curvature = theta * member * volume**2 * (i in self.leaders.phases)
-            rent = mu + rho * member - 2 * room * leaving
-            optimum = self._drug_optimum(i, rent, curvature, lots.get(i))
+            curvature = np.zeros(len(prices))
+            if i in self.leaders.phases:
+                curvature = theta * member * volume**2
+            price = mu + rho * member - 2 * room * leaving
+            optimum = self._drug_optimum(i, price, curvature, lots.get(i))
             terms.append(optimum.bound)
             use += volume * optimum.stock * (member | (mu > 0))
             use += curvature * (optimum.orders * optimum.lots**2).sum(axis=0) / (shares * prices)
             found[i] = optimum.lots
-        return _Trial(math.fsum(terms) - _MARGIN * math.fsum(map(abs, terms)), use, found)
+        return _PhasePriceBound(math.fsum(terms) - _MARGIN * math.fsum(map(abs, terms)), use, found)
 
     def _drug_optimum(
-        self, i: int, rent: Floats, curvature: Floats, lots: Floats | None
+        self, i: int, price: Floats, curvature: Floats, lots: Floats | None
     ) -> DrugOptimum:
-        model, nothing = self.store.models[i], np.zeros((2, len(rent)))
+        """Solve drug `i` at a `price` of room by joint phase, in the way that its size allows."""
+        model, nothing = self.store.models[i], np.zeros((2, len(price)))
         if i not in self.observers:
-            found = solve_in_time(charged(model, self.store.drugs[i].volume, float(rent.min())))
+            found = solve_in_time(charged(model, self.store.drugs[i].volume, float(price.min())))
             return DrugOptimum(found.lower_bound, nothing[0] + mean_stock(found), nothing, nothing)
-        holding = model.holding_cost + self.volumes[i] * rent
+        holding = model.holding_cost + self.volumes[i] * price
         if i in self.systems:
             return self.observers[i].as_system(
                 holding, curvature, nothing if lots is None else lots
@@ -277,23 +293,25 @@ def phase_price_bound(
         return best  # Each drug's own optimum fits.
     if best <= 0 or (lagrangian := _lagrangian(store, single_price)) is None:
         return best
-    first = max(single_price.price, 0.05 * best / lagrangian.room)
+    first = typical_price(store, single_price)
     prices = np.full(len(lagrangian.leaders.rates), first)
-    steps, last = np.full(len(prices), 2.0), np.zeros(len(prices))
+    powers, last_excess = np.full(len(prices), _FIRST_POWER), np.zeros(len(prices))
     # Prices for which a drug is past a limit, or too stiff, only end the tuning.
     with contextlib.suppress(QRGapError):
         uses_drift, trial = False, lagrangian.at(prices, False, {})
         for count in range(1, rounds + 1):
-            # The room that a drug asks for falls about as the root of its price.
-            excess = np.log(np.clip(trial.use / lagrangian.room, 0.5, 2))
-            steps *= np.where(excess * last < 0, 0.7, 1.1)
-            prices, last = np.maximum(prices * np.exp(steps * excess), 1e-3 * first), excess
+            excess = np.log(
+                np.clip(trial.use / lagrangian.room, 1 / _MOST_USE_RATIO, _MOST_USE_RATIO)
+            )
+            powers *= np.where(excess * last_excess < 0, _SHRINKING, _GROWING)
+            prices = np.maximum(prices * np.exp(powers * excess), _LOWEST_PRICE_SHARE * first)
+            last_excess = excess
             before, trial = trial, lagrangian.at(prices, uses_drift, trial.lots)
             best = max(best, before.bound, trial.bound)
             if count == _PLAIN_ROUNDS and lagrangian.systems & set(lagrangian.leaders.phases):
                 other = lagrangian.at(prices, True, trial.lots)
                 if other.bound > trial.bound:
-                    uses_drift, trial, last = True, other, 0 * last
+                    uses_drift, trial, last_excess = True, other, 0 * last_excess
             if progress is not None:
                 progress(Progress("bound", count, best, math.inf))
     return best

@@ -18,6 +18,9 @@ from qrgap.policies.optimal import Solution
 from qrgap.policies.store.one_drug import charged, mean_stock, rounded_down, solve_in_time
 
 _MOST_ROUNDS = 60
+_LEAST_COST_SHARE = 0.05  # At a typical price, the room costs at least this share of the bound.
+_FLAT_SLOPE = 1e-9  # As a share of the room: a slope this low marks the best price.
+_LEAST_GROWTH = 4.0  # Of the price in each round, until one price is too high.
 
 
 class PriceBound(NamedTuple):
@@ -25,11 +28,12 @@ class PriceBound(NamedTuple):
 
     price: float
     bound: float
-    slope: float
+    slope: float  # The mean room in use, less the room.
     solutions: list[Solution]
 
 
 def at_price(store: Store, price: float) -> PriceBound:
+    """Return the bound that one price proves."""
     volumes = [drug.volume for drug in store.drugs]
     solutions = [
         solve_in_time(charged(*pair, price)) for pair in zip(store.models, volumes, strict=True)
@@ -37,6 +41,11 @@ def at_price(store: Store, price: float) -> PriceBound:
     total = sum(Fraction(each.lower_bound) for each in solutions) - Fraction(price) * store.room
     used = math.fsum(float(v) * mean_stock(s) for v, s in zip(volumes, solutions, strict=True))
     return PriceBound(price, rounded_down(total), used - float(store.room), solutions)
+
+
+def typical_price(store: Store, best: PriceBound) -> float:
+    """Return a price from which to tune others: the `best` one, unless that is about 0."""
+    return max(best.price, _LEAST_COST_SHARE * best.bound / float(store.room))
 
 
 def best_price(
@@ -48,13 +57,13 @@ def best_price(
     if progress is not None:
         progress(Progress("price", 0, best.bound, math.inf))
     for count in range(_MOST_ROUNDS):
-        if low.slope <= 1e-9 * room:
+        if low.slope <= _FLAT_SLOPE * room:
             break
         if high is None:
             # The room in use falls about as the root of the holding cost.
             excess = (1 + low.slope / room) ** 2
             first = math.fsum(each.upper_bound for each in low.solutions) / room or 1.0
-            price = max(4.0, excess) * low.price or first
+            price = max(_LEAST_GROWTH, excess) * low.price or first
         else:
             rise = high.bound - low.bound - high.slope * (high.price - low.price)
             step = rise / (low.slope - high.slope)

@@ -9,15 +9,15 @@ every division. Sizes are solved only where that bound is too low, until it meet
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 
 from qrgap.ctmc.inputs.checks import located, shown
 from qrgap.ctmc.inputs.errors import ConvergenceError
+from qrgap.ctmc.numerics.arithmetic import Integers
 from qrgap.ctmc.numerics.bounds import Bounds
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.store import Store
@@ -65,34 +65,41 @@ class _Shelves:
         most = min(1 + spare // volume, model.capacity or 0) if volume else model.capacity
         best = solve_in_time(model.replace(capacity=most))
         self.top = top_stock(best)
+        # The lower and the upper bound on the cost, by size, from the smallest.
         self.known = {self.top: (best.lower_bound, best.upper_bound)}
         if volume and self.top > 1:
-            self.learn(1)
+            self.solve_size(1)
 
     def solution(self, size: int) -> Solution:
+        """Return the drug's optimum on a shelf of this size."""
         return solve_in_time(self.model.replace(capacity=size))
 
-    def learn(self, size: int) -> None:
+    def solve_size(self, size: int) -> None:
+        """Add the bounds on the cost of one more size to `known`."""
         found = self.solution(size)
         self.known = dict(
             sorted({**self.known, size: (found.lower_bound, found.upper_bound)}.items())
         )
 
-    def groups(self, kind: Any) -> tuple[Options, Options]:
-        """Return the solved sizes, and for each the option that stands for those just below it."""
-        sizes = np.array(list(self.known), kind)
+    def options(self, dtype: type) -> tuple[Options, Options]:
+        """Return the solved sizes as options, and then options that are at least as good as any.
+
+        Each of the latter stands for the sizes above one solved size, up to the next: it has the
+        least room among them, and a lower bound on their costs.
+        """
+        sizes: Integers = np.array(list(self.known), dtype)
         lower, upper = np.array(list(self.known.values())).T
-        before = np.concatenate([np.zeros(1, kind), sizes[:-1]])
+        before = np.concatenate([np.zeros(1, dtype), sizes[:-1]])
         return Options((sizes - 1) * self.volume, upper), Options(before * self.volume, lower)
 
-    def halve(self, options: Any) -> int:
+    def halve(self, options: Iterable[int]) -> int:
         """Solve the middle size of each of these options that has several, and return how many."""
         sizes = list(self.known)
         middles = [
             (sizes[k - 1] + sizes[k]) // 2 for k in options if k and sizes[k] - sizes[k - 1] > 1
         ]
         for size in middles:
-            self.learn(size)
+            self.solve_size(size)
         return len(middles)
 
 
@@ -108,8 +115,8 @@ def best_split(
             drugs.append(_Shelves(model, volume, spare))
     wanted = sum((drug.top - 1) * drug.volume for drug in drugs)
     aim = min(tolerance, _EXACT) if sum(drug.top for drug in drugs) <= _FEW_SIZES else tolerance
-    kind = np.int64 if wanted + max(volumes) < 2**60 else object
-    lower, sizes = _search(drugs, min(spare, wanted), kind, aim, progress)
+    dtype = np.int64 if wanted + max(volumes) < 2**60 else object
+    lower, sizes = _search(drugs, min(spare, wanted), dtype, aim, progress)
     solutions = tuple(drug.solution(size) for drug, size in zip(drugs, sizes, strict=True))
     upper = math.fsum(each.upper_bound for each in solutions)
     upper = upper and math.nextafter(upper, math.inf)
@@ -127,12 +134,13 @@ def best_split(
 
 
 def _search(
-    drugs: Sequence[_Shelves], room: int, kind: Any, aim: float, progress: Reporter | None
+    drugs: Sequence[_Shelves], room: int, dtype: type, aim: float, progress: Reporter | None
 ) -> tuple[float, list[int]]:
     """Return a bound on every division of the `room` beyond one unit each, and the best found."""
     lower, upper, best = 0.0, math.inf, list[int]()
 
     def offer(choice: Sequence[int] | None) -> None:
+        """Keep a choice among the solved sizes, if it is the cheapest so far."""
         nonlocal upper, best
         if choice is not None:
             cost = math.fsum(group.costs[k] for group, k in zip(real, choice, strict=True))
@@ -143,34 +151,34 @@ def _search(
         return upper - lower <= 0.99 * aim * lower
 
     while True:
-        real, hoped = zip(*(drug.groups(kind) for drug in drugs), strict=True)
+        real, optimistic = zip(*(drug.options(dtype) for drug in drugs), strict=True)
         known = lagrangian_bound(real, room)
         offer(greedy_fill(real, room, known.choice))
-        price, bound, excesses, _ = lagrangian_bound(hoped, room)
+        price, bound, excesses, _ = lagrangian_bound(optimistic, room)
         lower = max(lower, bound)
         if progress is not None:
             progress(Progress("split", sum(len(drug.known) for drug in drugs), lower, upper))
         if is_done():
             return lower, best
         # What each drug may hide. While the prices are still rough, more would be wasted.
-        duality, solved = max(0.0, upper - known.bound), 0
+        duality, newly_solved = max(0.0, upper - known.bound), 0
         share = max(0.95 * aim * upper - duality, aim * upper / 4, (upper - bound) / 4) / len(drugs)
-        for drug, have, hope in zip(drugs, real, hoped, strict=True):
-            is_low = np.zeros(len(have.costs), bool)
+        for drug, own, bounding in zip(drugs, real, optimistic, strict=True):
+            is_low = np.zeros(len(own.costs), bool)
             for p in (price, known.price):
-                least = (have.costs + p * have.weights.astype(float)).min()
-                is_low |= hope.costs + p * hope.weights.astype(float) < least - share
-            solved += drug.halve(np.flatnonzero(is_low))
-        if solved:
+                least = (own.costs + p * own.weights.astype(float)).min()
+                is_low |= bounding.costs + p * bounding.weights.astype(float) < least - share
+            newly_solved += drug.halve(np.flatnonzero(is_low))
+        if newly_solved:
             continue
         # What is left is due to whole units, or to costs that are not convex.
         offer(search_choices(real, room, upper, aim * upper / 4)[1])
-        bound_found, choice = search_choices(hoped, room, upper, aim * upper / 4)
+        bound_found, choice = search_choices(optimistic, room, upper, aim * upper / 4)
         lower = max(lower, bound_found)
         if is_done() or choice is None:
             return lower, best
-        for drug, have, excess, k in zip(drugs, real, excesses, choice, strict=True):
-            hides = np.r_[0, -np.diff(have.costs)] > max(aim * upper, upper - lower) / len(drugs)
-            solved += drug.halve({k, *np.flatnonzero(hides & (excess <= upper - bound))})
-        if not solved:
+        for drug, own, excess, k in zip(drugs, real, excesses, choice, strict=True):
+            hides = np.r_[0, -np.diff(own.costs)] > max(aim * upper, upper - lower) / len(drugs)
+            newly_solved += drug.halve({k, *np.flatnonzero(hides & (excess <= upper - bound))})
+        if not newly_solved:
             return lower, best

@@ -158,6 +158,7 @@ def _unfinished_range(gap: GapView, search: RuleSearch, beside_another: bool) ->
 
 
 def _reasons_for_no_rule(view: ResultView) -> list[str]:
+    """Return a sentence for each search that gave no rule."""
     reasons = [view.no_rule_reason] if view.no_rule_reason else []
     for case, top_up in view.unstarted:
         kind = rule_kind(case, top_up if view.searches_both_top_ups or not top_up else None)
@@ -241,6 +242,7 @@ def gap_rows(view: ResultView) -> list[list[str]]:
 
 
 def _alone_row(alone: AloneView, optimum: OptimumView) -> list[str]:
+    """Return the table's row for the sites of a network without transfers."""
     excess, gap = "0", "0%"
     if not is_no_gap(alone.gap, alone.gap_bounds):
         bounds = excess_bounds(alone.lower_bound, alone.upper_bound, optimum)
@@ -308,6 +310,7 @@ def notes(view: ResultView) -> list[str]:
 
 
 def _optimum_proof_notes(optimum: OptimumView) -> list[str]:
+    """Return the bounds on the optimal cost, and a warning if rounding keeps them apart."""
     scope = "" if optimum.ranges is None else " within these ranges"
     lines = [f"Proved: the optimal cost is {optimal_span(optimum)}{scope}."]
     if optimum.limited_by_rounding:

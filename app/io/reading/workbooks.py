@@ -2,7 +2,7 @@
 
 calamine gives an error, or a formula with no saved result, as a blank, which would then stand for
 a default. It also holds a sheet as one rectangle, so the size must be known before it reads. So
-each sheet's XML is first scanned for its `Details`: its size, errors, formulas and formats.
+each sheet's XML is first scanned for its `SheetDetails`: its size, errors, formulas and formats.
 """
 
 from __future__ import annotations
@@ -119,7 +119,7 @@ def displayed(number: float, parts: tuple[str, list[str], str]) -> str:
 
 
 @dataclass
-class Details:
+class SheetDetails:
     """One sheet's details. Rows and columns count from 0."""
 
     # The text of each error and of each formula that has no result, by row and column.
@@ -149,7 +149,7 @@ def _parse(archive: zipfile.ZipFile, part: str, scan: _XlsxScan | _OdsScan) -> N
         parser.ParseFile(stream)
 
 
-class Package:
+class _XlsxPackage:
     """The parts of an XLSX file, found through its own links, in any XML namespace."""
 
     def __init__(self, archive: zipfile.ZipFile) -> None:
@@ -195,7 +195,7 @@ class Package:
         used = (each.get("numFmtId") for each in styles.iterfind(".//{*}cellXfs/*"))
         return {str(index): codes[key] for index, key in enumerate(used) if key in codes}
 
-    def details(self, sheet: str, formats: dict[str, str]) -> Details:
+    def details(self, sheet: str, formats: dict[str, str]) -> SheetDetails:
         """Return a sheet's details, from one pass that holds none of its ordinary cells."""
         scan = _XlsxScan(formats, self._never_calculated)
         _parse(self._archive, self._names[self._sheets[sheet].lower()], scan)
@@ -203,10 +203,14 @@ class Package:
 
 
 class _XlsxScan:
-    """The handlers that gather `Details` as expat goes through an XLSX sheet."""
+    """The handlers that gather `SheetDetails` as expat goes through an XLSX sheet."""
 
     def __init__(self, formats: dict[str, str], never_calculated: bool) -> None:
-        self.found, self._formats, self._never_calculated = Details(), formats, never_calculated
+        self.found, self._formats, self._never_calculated = (
+            SheetDetails(),
+            formats,
+            never_calculated,
+        )
         self._row = self._column = -1
         self._is_hidden, self._open = False, ""
         self._cell: dict[str, str] = {}
@@ -252,7 +256,7 @@ class _XlsxScan:
             found.formats.setdefault(row, {})[column] = code
 
 
-def ods_details(archive: zipfile.ZipFile) -> dict[str, Details]:
+def ods_details(archive: zipfile.ZipFile) -> dict[str, SheetDetails]:
     """Return the details of each sheet, by its name."""
     scan = _OdsScan()
     _parse(archive, "content.xml", scan)
@@ -274,11 +278,11 @@ def _shown(cell: dict[str, str], text: str) -> str | None:
 
 
 class _OdsScan:
-    """The handlers that gather each sheet's `Details` as expat goes through an ODS file."""
+    """The handlers that gather each sheet's `SheetDetails` as expat goes through an ODS file."""
 
     def __init__(self) -> None:
-        self.sheets: dict[str, Details] = {}
-        self._found, self._cell, self._text = Details(), dict[str, str](), ""
+        self.sheets: dict[str, SheetDetails] = {}
+        self._found, self._cell, self._text = SheetDetails(), dict[str, str](), ""
         self._row = self._rows = self._column = self._texts = 0
         self._is_hidden = self._is_comment = False
 
@@ -290,7 +294,7 @@ class _OdsScan:
             self._rows = int(attributes.get("table:number-rows-repeated", 1))
             self._is_hidden = attributes.get("table:visibility", "visible") != "visible"
         elif name == "table:table":
-            self._found = self.sheets[attributes.get("table:name", "")] = Details()
+            self._found = self.sheets[attributes.get("table:name", "")] = SheetDetails()
             self._row = self._rows = 0
         self._is_comment |= name == "office:annotation"
 
@@ -380,7 +384,7 @@ def _if_readable() -> Iterator[None]:
         pass
 
 
-def _check_area(name: str, details: Details) -> None:
+def _check_area(name: str, details: SheetDetails) -> None:
     """Refuse a sheet whose rectangle of cells is too large to hold."""
     if details.height * details.width > min(_MOST_CELLS, max(_MOST_SPARSE, 50 * details.cells)):
         raise LimitError(
@@ -403,7 +407,7 @@ class _Worksheet:
     """A sheet's cells, with the details that were found, and the notices that go with them."""
 
     def __init__(
-        self, cells: CalamineSheet, details: Details, is_whole: bool, merged: Sequence[Block]
+        self, cells: CalamineSheet, details: SheetDetails, is_whole: bool, merged: Sequence[Block]
     ) -> None:
         self.name, self._cells, self.details = cells.name, cells, details
         self._merged = merged
@@ -469,9 +473,9 @@ class _Workbook:
     def __init__(self, file: IO[bytes], schema: Schema) -> None:
         from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
-        self._package: Package | None = None
+        self._package: _XlsxPackage | None = None
         self._formats: dict[str, str] | None = None
-        self._ods: dict[str, Details] = {}
+        self._ods: dict[str, SheetDetails] = {}
         self._is_ods = False
         if archive := _archive(file, schema):
             self._is_ods = "content.xml" in archive.namelist()
@@ -479,7 +483,7 @@ class _Workbook:
                 if self._is_ods:
                     self._ods, self._formats = ods_details(archive), {}
                 else:
-                    self._package = Package(archive)
+                    self._package = _XlsxPackage(archive)
                     self._formats = self._package.formats()
         for name, details in self._ods.items():  # calamine reads all of these at once.
             _check_area(name, details)
@@ -496,7 +500,7 @@ class _Workbook:
         if self._package:
             with _if_readable():
                 found = self._package.details(name, self._formats or {})
-        _check_area(name, details := found or Details())
+        _check_area(name, details := found or SheetDetails())
         with _refusing_damage():
             # calamine refuses to look for merged cells in ODS.
             cells = self._book.get_sheet_by_name(name, load_merged_cells=not self._is_ods)
