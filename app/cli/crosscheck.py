@@ -59,7 +59,7 @@ def command(model: Model, as_json: bool, **settings: Any) -> None:
 
 def _document(found: Crosscheck) -> dict[str, Any]:
     from qrgap.ctmc.systems.kinds import record_of
-    from qrgap.io.formats.models import system_heading
+    from qrgap.io.formats.results import system_heading
 
     keys = "passed", "highest_stock", "max_stock", "states", "tolerance", "rebate"
     bounds = "cost", "lower_bound", "upper_bound"

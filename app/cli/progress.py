@@ -38,15 +38,18 @@ def note(message: str) -> None:
 
 def _words(progress: Progress) -> str:
     """Return the task, how much of it is done, and the bounds so far."""
+    from qrgap.mdp.iteration import rule_so_far
+
+    rule = rule_so_far(progress)
     if progress.task == _SHARING:
-        if progress._rule is None:
+        if rule is None:
             return f"{_SHARING}: none evaluated yet"
         return (
             f"{_SHARING}: cost {ceiling(progress.upper_bound, 6)} so far, {progress.count:,} tried"
         )
-    if progress._rule is not None:
+    if rule is not None:
         bounds = f"{floor(progress.lower_bound, 6)} to {ceiling(progress.upper_bound, 6)}"
-        return f"{progress.task}: {progress._rule} so far, cost {bounds}, node {progress.count:,}"
+        return f"{progress.task}: {rule} so far, cost {bounds}, node {progress.count:,}"
     unit = _UNITS.get(progress.task, "node")
     bounds = f"at least {floor(max(progress.lower_bound, 0.0))}"
     if math.isfinite(progress.upper_bound):
@@ -56,6 +59,7 @@ def _words(progress: Progress) -> str:
 
 def _search_words(standing: Standing, scope: Scope) -> str:
     """Return the rules that are being searched, and the best so far with the range of its gap."""
+    from qrgap.mdp.iteration import rule_so_far
     from qrgap.policies.gap import gap_range
     from qrgap.policies.searches import least_so_far
     from qrgap.policies.text.figures import rule_kind
@@ -63,13 +67,13 @@ def _search_words(standing: Standing, scope: Scope) -> str:
     progress, optimal = standing.progress, standing.optimum
     names_top_up = optimal.record.primary_orders_cost or not scope.top_up
     search = f"best {rule_kind(scope.case, scope.top_up if names_top_up else None)}"
-    if progress._rule is None:
+    if (rule := rule_so_far(progress)) is None:
         return f"{search}: none found yet"
     least, gap = least_so_far(progress), ""
     if optimal.lower_bound > 0:
         gap = f", gap {percent_interval(gap_range(least, progress.upper_bound, optimal), 3)}"
-    rule = str(progress._rule).removesuffix(" without top-up")
-    return f"{search}: {rule} so far{gap}, node {progress.count:,}"
+    numbers = str(rule).removesuffix(" without top-up")
+    return f"{search}: {numbers} so far{gap}, node {progress.count:,}"
 
 
 def _can_redraw() -> bool:

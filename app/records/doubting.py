@@ -27,8 +27,9 @@ from qrgap.ctmc.policy import Policy
 from qrgap.ctmc.record import BACKORDERED, LOST, SERVED
 from qrgap.ctmc.systems.kinds import record_of
 from qrgap.ctmc.systems.model import Model
-from qrgap.io.formats.documents import json_keys, result_heading
+from qrgap.io.formats.documents import json_keys
 from qrgap.io.formats.models import base_keys
+from qrgap.io.formats.results import result_heading
 from qrgap.io.reading.rows import Notify
 from qrgap.mdp.engines import engine_for
 from qrgap.policies.kinds.qr_rule import QRPolicy

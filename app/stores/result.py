@@ -12,7 +12,8 @@ from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError, warn
 from qrgap.ctmc.numerics.formatting import ceiling, estimate, floor, number, plural
 from qrgap.ctmc.systems.store import Store, volume_text
-from qrgap.io.formats.documents import ROW_EXTENSIONS, check_extension, json_keys, result_heading
+from qrgap.io.formats.documents import ROW_EXTENSIONS, check_extension, json_keys
+from qrgap.io.formats.results import result_heading
 from qrgap.io.writing.atomic import FilePath
 from qrgap.io.writing.rows import write_rows
 from qrgap.policies.kinds.reorder import ReorderPolicy

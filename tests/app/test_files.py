@@ -29,7 +29,8 @@ from qrgap.ctmc.record import NEWEST_FILE_VERSION
 from qrgap.ctmc.systems.kinds import record_of
 from qrgap.io.formats import policies
 from qrgap.io.formats.documents import to_json, write_document
-from qrgap.io.formats.models import read_model_keys, system_heading
+from qrgap.io.formats.models import read_model_keys
+from qrgap.io.formats.results import system_heading
 from support import FULL, close, paper_model, random_model, seeds
 
 MODEL = qrgap.Model(

@@ -12,7 +12,6 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from qrgap import __version__
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.io.reading.text import as_text
@@ -132,11 +131,6 @@ def check_format(document: dict[str, Any], name: str, newest: int) -> None:
             f"its version is {shown(version)}, and this qrgap reads {name} up to version "
             f"{newest}. Upgrade qrgap."
         )
-
-
-def result_heading(name: str, version: int) -> dict[str, Any]:
-    """Return the fields with which every command's JSON opens, for the format called `name`."""
-    return {"format": name, "version": version, "qrgap_version": __version__}
 
 
 def json_keys(keys: Mapping[str, object]) -> dict[str, Any]:

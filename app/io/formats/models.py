@@ -10,7 +10,7 @@ from typing import Any
 
 from qrgap.ctmc.inputs.checks import located, shown
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.record import NEWEST_FILE_VERSION, SystemRecord
+from qrgap.ctmc.record import NEWEST_FILE_VERSION
 from qrgap.ctmc.systems.kinds import (
     SYSTEM_KEYS,
     AnySystem,
@@ -25,7 +25,6 @@ from qrgap.io.formats.documents import (
     json_keys,
     parse_document,
     read_text,
-    result_heading,
     write_document,
 )
 from qrgap.io.reading.values import parse_number, parse_share, parse_sizes, parse_truth, phase_name
@@ -217,17 +216,6 @@ def save_model(model: KeyedSystem, path: FilePath) -> None:
             "builds it."
         )
     write_document(path, {"format": FORMAT, "version": record.file_version, **record.keys})
-
-
-def system_heading(name: str, record: SystemRecord) -> dict[str, Any]:
-    """Return the opening fields of a JSON result about a system, for the format called `name`.
-
-    The last is "model" with the keys, or for a user's system "system" with all but its functions.
-    """
-    heading = result_heading(name, record.file_version)
-    if record.keys is None:
-        return heading | {"system": dict(record.outline)}
-    return heading | {"model": json_keys(record.keys)}
 
 
 def model_text(system: AnySystem) -> str:

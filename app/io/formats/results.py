@@ -5,12 +5,15 @@ from __future__ import annotations
 from dataclasses import asdict
 from typing import Any
 
+from qrgap import __version__
 from qrgap.ctmc.evaluation import Evaluation
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.policy import Policy
+from qrgap.ctmc.record import SystemRecord
 from qrgap.ctmc.systems.kinds import AnySystem
-from qrgap.io.formats.models import RESULT_FORMAT, system_heading
+from qrgap.io.formats.documents import json_keys
+from qrgap.io.formats.models import RESULT_FORMAT
 from qrgap.policies.comparison import Comparison, view_of
 from qrgap.policies.derivatives import derivatives as policy_derivatives
 from qrgap.policies.explanation import explain as explain_policy
@@ -97,6 +100,22 @@ def view_dict(view: ResultView, explain: bool = False, derivatives: bool = False
         if view.best_qr is not None and gap.policy is view.best_qr.policy:
             entry["proved"] = result["best_qr"]["proved"]
     return result
+
+
+def result_heading(name: str, version: int) -> dict[str, Any]:
+    """Return the fields with which every command's JSON opens, for the format called `name`."""
+    return {"format": name, "version": version, "qrgap_version": __version__}
+
+
+def system_heading(name: str, record: SystemRecord) -> dict[str, Any]:
+    """Return the opening fields of a JSON result about a system, for the format called `name`.
+
+    The last is "model" with the keys, or for a user's system "system" with all but its functions.
+    """
+    heading = result_heading(name, record.file_version)
+    if record.keys is None:
+        return heading | {"system": dict(record.outline)}
+    return heading | {"model": json_keys(record.keys)}
 
 
 def _optimum_entry(optimum: OptimumView, derivatives: bool) -> Entry:

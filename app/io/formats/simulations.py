@@ -8,8 +8,7 @@ from dataclasses import asdict
 
 from qrgap.ctmc.policy import Policy
 from qrgap.ctmc.systems.kinds import record_of
-from qrgap.io.formats.models import system_heading
-from qrgap.io.formats.results import PARTS
+from qrgap.io.formats.results import PARTS, system_heading
 from qrgap.io.reading.observed import Observed
 from qrgap.io.writing.atomic import FilePath
 from qrgap.io.writing.rows import set_apart, text_cell, write_csv
