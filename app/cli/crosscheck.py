@@ -14,7 +14,7 @@ from qrgap.cli.options import json_option, number_option, takes_model
 from qrgap.cli.progress import working
 from qrgap.ctmc.inputs.errors import QRGapError
 from qrgap.ctmc.numerics.formatting import estimate, number, printable, table
-from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.kinds import AnySystem, record_of
 from qrgap.io.formats.documents import to_json
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ FORMAT = "qrgap.crosscheck"
 @number_option("--time-limit", "SECONDS", "For each peer.", "60")
 @number_option("--max-iterations", "N", "For pymdptoolbox.", "1000000")
 @json_option
-def command(model: Model, as_json: bool, **settings: Any) -> None:
+def command(model: AnySystem, as_json: bool, **settings: Any) -> None:
     """Solve the model with pymdptoolbox, HiGHS and Storm too, and compare the optimal costs.
 
     HiGHS comes with qrgap. For the others: pip install pymdptoolbox "stormpy>=2"
@@ -57,8 +57,8 @@ def command(model: Model, as_json: bool, **settings: Any) -> None:
         raise QRGapError("The cross-check did not pass.")
 
 
-def _document(found: Crosscheck) -> dict[str, Any]:
-    from qrgap.ctmc.systems.kinds import record_of
+def _document(found: Crosscheck) -> dict[str, object]:
+    """Return the content of the JSON output."""
     from qrgap.io.formats.results import system_heading
 
     keys = "passed", "highest_stock", "max_stock", "states", "tolerance", "rebate"
@@ -73,36 +73,46 @@ def _document(found: Crosscheck) -> dict[str, Any]:
 
 
 def _text(found: Crosscheck) -> str:
-    from qrgap.ctmc.systems.kinds import record_of
-
-    optimal, peers = found.optimal, found.peers
+    """Return the verdict, a table of the solvers, and notes."""
+    optimal = found.optimal
     cost = estimate(optimal.cost, optimal.lower_bound, optimal.upper_bound)
-    agreeing = sum(peer.status == "agrees" for peer in peers)
-    if against := [peer.name for peer in peers if peer.status == "disagrees"]:
-        verdict = f"Disagreement: qrgap's optimal cost, {cost}, differs from that of "
-        verdict += f"{' and '.join(against)}."
-    elif agreeing:
-        verdict = f"qrgap's optimal cost, {cost}, is confirmed by {agreeing} of {len(peers)} peers."
-        verdict += " The rest gave no verdict." * (agreeing < len(peers))
-    else:
-        verdict = "Nothing was checked: no peer gave an answer."
     rows = [["Solver", "Result", "Cost", "Difference"], ["qrgap", "", cost, ""]]
-    for peer in peers:
+    for peer in found.peers:
         cells = ["-", "-"]
         if peer.cost is not None and peer.difference is not None:
             cells = [number(peer.cost), number(peer.difference, 2)]
         rows.append([peer.name, peer.status, *cells])
-    notes = [f"{p.name}, {p.status}: {printable(p.reason).rstrip('.')}." for p in peers if p.reason]
+    return "\n\n".join([_verdict(found, cost), table(rows, 2), "\n".join(_notes(found))])
+
+
+def _verdict(found: Crosscheck, cost: str) -> str:
+    """Return whether the peers confirm qrgap's optimal `cost`, in a sentence or two."""
+    if against := " and ".join(peer.name for peer in found.peers if peer.status == "disagrees"):
+        return f"Disagreement: qrgap's optimal cost, {cost}, differs from that of {against}."
+    agreeing, count = sum(peer.status == "agrees" for peer in found.peers), len(found.peers)
+    if not agreeing:
+        return "Nothing was checked: no peer gave an answer."
+    verdict = f"qrgap's optimal cost, {cost}, is confirmed by {agreeing} of {count} peers."
+    return verdict if agreeing == count else f"{verdict} The rest gave no verdict."
+
+
+def _notes(found: Crosscheck) -> list[str]:
+    """Return why any peer gave no verdict, and what the peers solved."""
+    record = record_of(found.optimal.model)
+    notes = [
+        f"{peer.name}, {peer.status}: {printable(peer.reason).rstrip('.')}."
+        for peer in found.peers
+        if peer.reason
+    ]
     size = f"The peers' MDP has {found.states:,} states"
     if found.max_stock is not None:
-        limit = "the capacity" if found.max_stock == optimal.model.capacity else "see --max-stock"
+        is_capacity = record.qr_terms is not None and found.max_stock == record.qr_terms.capacity
+        limit = "the capacity" if is_capacity else "see --max-stock"
         size += f", with stock up to {found.max_stock:,} ({limit}). "
         size += f"The optimal policy needs {found.highest_stock:,}"
-    notes += [
-        f"{size}.",
-        *found.notes,
-        *["That is already subtracted from each peer's cost above."] * bool(found.rebate),
-        f"A peer agrees if it is within {number(found.tolerance, 2)} of qrgap's proved bounds.",
-        *record_of(optimal.model).assumptions,
-    ]
-    return "\n\n".join([verdict, table(rows, 2), "\n".join(notes)])
+    notes += [f"{size}.", *found.notes]
+    if found.rebate:
+        notes.append("That is already subtracted from each peer's cost above.")
+    tolerance = number(found.tolerance, 2)
+    notes.append(f"A peer agrees if it is within {tolerance} of qrgap's proved bounds.")
+    return [*notes, *record.assumptions]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import importlib.util
+import itertools
 import json
 import os
 import signal
@@ -10,10 +11,10 @@ from pathlib import Path
 
 import pytest
 
-import qrgap
 from qrgap.validation.peers import crosscheck
 from qrgap.validation.peers import solvers as peers
 from support import EDGE_CASES, close, linear_program, paper_model, random_model, seeds
+from support.kinds import KINDS
 
 pytestmark = pytest.mark.filterwarnings("ignore::scipy.sparse.SparseEfficiencyWarning")
 
@@ -28,7 +29,7 @@ def in_process(monkeypatch):
         except peers.NoAnswer as reason:
             return reason.args
 
-    monkeypatch.setattr(crosscheck, "_ask", ask)
+    monkeypatch.setattr(crosscheck, "_run_peer", ask)
 
 
 def only(monkeypatch, name, **changes):
@@ -54,14 +55,25 @@ def test_no_peer_raises_a_false_alarm(in_process):
         assert statuses - {"not installed"} == {"agrees"}, model
 
 
-@pytest.mark.parametrize("factor", [1.0001, 0.9999])
-def test_a_wrong_optimum_is_a_disagreement(cli, in_process, monkeypatch, factor):
-    def wrong(model):
-        right = qrgap.solve(model)
-        keys = "cost", "lower_bound", "upper_bound"
-        return dataclasses.replace(right, **{key: getattr(right, key) * factor for key in keys})
+# Beside one system of each kind, those whose explicit MDP is built in a way of its own.
+SYSTEMS = KINDS | {
+    "stages": paper_model(primary_lead_time=0.2, lead_time_stages=2),
+    "packs in transit": paper_model(lost_sale_cost=9, primary_lead_time=0.2, pack_size=3),
+    "batches": paper_model(backorder_cost=8, demand_sizes={1: 0.6, 3: 0.4}, pack_size=2),
+    "target": paper_model(fill_rate_target=0.9, lost_sale_cost=0.5),
+}
 
-    monkeypatch.setattr(crosscheck, "solve", wrong)
+
+@pytest.mark.parametrize(("kind", "factor"), list(zip(SYSTEMS, itertools.cycle([1.0001, 0.9999]))))
+def test_a_peer_confirms_the_optimum_of_every_kind_and_no_other_cost(
+    cli, in_process, monkeypatch, kind, factor
+):
+    only(monkeypatch, "HiGHS")
+    found = crosscheck.crosscheck(SYSTEMS[kind])
+    assert found.passed
+    assert found.peers[0].cost == close(found.optimal.cost, 1e-6)
+    wrong = {k: getattr(found.optimal, k) * factor for k in ("cost", "lower_bound", "upper_bound")}
+    monkeypatch.setattr(crosscheck, "solve", lambda _: dataclasses.replace(found.optimal, **wrong))
     run = cli("crosscheck", *cli.flags())
     assert run.status == 1
     assert run.out.startswith("Disagreement")
@@ -70,7 +82,7 @@ def test_a_wrong_optimum_is_a_disagreement(cli, in_process, monkeypatch, factor)
 
 def test_one_disagreement_outweighs_agreement(cli, monkeypatch):
     monkeypatch.setattr(peers, "PEERS", dict.fromkeys("ab", peers.PEERS["HiGHS"]))
-    monkeypatch.setattr(crosscheck, "_ask", lambda name, *_: {"a": 1.0, "b": 2.0}[name])
+    monkeypatch.setattr(crosscheck, "_run_peer", lambda name, *_: {"a": 1.0, "b": 2.0}[name])
     run = cli("crosscheck", *cli.flags(), "--json")
     assert run.status == 1
     assert [peer["status"] for peer in json.loads(run.out)["peers"]] == ["agrees", "disagrees"]
@@ -98,7 +110,7 @@ def test_a_run_in_which_no_peer_answers_fails(cli, monkeypatch, name, changes, f
 
 def test_a_peer_that_crashes_is_reported_with_its_last_words(cli, monkeypatch):
     only(monkeypatch, "HiGHS")
-    monkeypatch.setattr(crosscheck, "_job", lambda *_: ())
+    monkeypatch.setattr(crosscheck, "_peer_arguments", lambda *_: ())
     run = cli("crosscheck", *cli.flags())
     assert run.status == 1
     assert "HiGHS, failed: TypeError" in run.out

@@ -14,7 +14,6 @@ from qrgap.mdp.engines import engine_for
 from qrgap.mdp.general.engine import GeneralEngine
 from qrgap.mdp.iteration import Settings
 from qrgap.validation.peers import solvers as peers
-from qrgap.validation.peers.crosscheck import crosscheck
 from support import close, exact, linear_program, paper_model, random_model, seeds
 from support.exports import cost_of_chain, least_cost_of_drn, least_cost_of_npz, rows_of
 from support.systems import paper_system
@@ -247,13 +246,6 @@ def test_storm_reads_the_file_whatever_the_names(unit_steps, tmp_path):
     (question,) = stormpy.parse_properties('R{"cost"}min=? [LRA]')
     found = stormpy.model_checking(stormpy.build_model_from_drn(str(tmp_path / "m.drn")), question)
     assert float(found[0]) == close(qrgap.solve(awkward_system()).cost, 1e-5)
-
-
-def test_crosscheck_takes_a_system(monkeypatch):
-    monkeypatch.setattr(peers, "PEERS", {"HiGHS": peers.PEERS["HiGHS"]})
-    found = crosscheck(shelf(14, 5))
-    assert found.passed
-    assert found.peers[0].cost == close(8 * 9 / 5 + 4 + 3, 1e-7)
 
 
 def exported_chain(model, policy, folder):

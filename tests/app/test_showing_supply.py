@@ -7,8 +7,6 @@ import pytest
 
 import qrgap
 from qrgap.cli.plotting import KINDS as PLOT_KINDS
-from qrgap.validation.peers import solvers as peers
-from qrgap.validation.peers.crosscheck import crosscheck
 from support.supply import rule_classes
 
 BASE = qrgap.Model(
@@ -36,14 +34,6 @@ def saved(folder):
         return "model.toml"
 
     return save
-
-
-@kinds
-def test_a_cross_check_passes(model, monkeypatch):
-    monkeypatch.setattr(peers, "PEERS", {"HiGHS": peers.PEERS["HiGHS"]})
-    found = crosscheck(model)
-    assert found.passed
-    assert found.peers[0].cost == pytest.approx(found.optimal.cost, rel=1e-6)
 
 
 @kinds

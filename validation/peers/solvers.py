@@ -2,6 +2,9 @@
 
 Each runs in a process of its own, with this module as the program, because compiled solvers can be
 neither interrupted nor kept from printing. Costs arrive scaled so that the optimum is about 1.
+
+A *choice* is a state and one of its actions. `moves` has each choice's transition probabilities as
+a row, `costs` its cost per step, and `starts` each state's first choice, and then their number.
 """
 
 from __future__ import annotations
@@ -12,21 +15,28 @@ import pickle
 import signal
 import sys
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 PRECISION = 1e-8
 MAX_ITERATIONS = 1_000_000
+_GRACE_SECONDS = 5  # Past its time limit, after which a peer ends even if its parent was killed.
 
 
 class NoAnswer(Exception):
     """A peer ended without an optimum. The arguments are a status and the reason."""
 
 
-def by_toolbox(stacked: Any, costs: Any, max_iterations: int) -> float:
-    """Return the least cost per step by pymdptoolbox's relative value iteration."""
+def by_toolbox(
+    stacked: sparse.csr_matrix, costs: NDArray[np.float64], max_iterations: int
+) -> float:
+    """Return the least cost per step by pymdptoolbox's relative value iteration.
+
+    `stacked` has each action's transition matrix in turn, and `costs` is by state and action.
+    """
     from mdptoolbox.mdp import RelativeValueIteration
 
     states = len(costs)
@@ -39,7 +49,9 @@ def by_toolbox(stacked: Any, costs: Any, max_iterations: int) -> float:
     return -float(solver.average_reward)
 
 
-def by_highs(moves: Any, costs: Any, starts: Any) -> float:
+def by_highs(
+    moves: sparse.csr_matrix, costs: NDArray[np.float64], starts: NDArray[np.int64]
+) -> float:
     """Return the least cost per step as a linear program in the frequencies of the choices."""
     from scipy.optimize import linprog
 
@@ -60,7 +72,9 @@ def by_highs(moves: Any, costs: Any, starts: Any) -> float:
     raise NoAnswer("iteration cap" if found.status == 1 else "failed", found.message)
 
 
-def by_storm(moves: Any, costs: Any, starts: Any) -> float:
+def by_storm(
+    moves: sparse.csr_matrix, costs: NDArray[np.float64], starts: NDArray[np.int64]
+) -> float:
     """Return the least cost per step as Storm's long-run average reward."""
     import stormpy
     from stormpy import datastructures, models
@@ -97,15 +111,15 @@ class Peer(NamedTuple):
 
 
 PEERS = {
-    # Its check of the input takes memory that is quadratic in the states.
+    # pymdptoolbox's check of the input takes memory that is quadratic in the states.
     "pymdptoolbox": Peer(by_toolbox, "mdptoolbox", "pymdptoolbox", "4.0b3", 5_000),
     "HiGHS": Peer(by_highs, "scipy", "scipy", "1.12", 100_000),
     "Storm": Peer(by_storm, "stormpy", "stormpy", "2", 100_000),
 }
 
 
-def _solve(peer: Peer, arguments: tuple[Any, ...]) -> float:
-    """Run a peer. If its package is broken, say how to mend that."""
+def _solve(peer: Peer, arguments: tuple[object, ...]) -> float:
+    """Run a peer, or raise NoAnswer with a remedy if its package is broken."""
     loaded = False
     try:
         importlib.import_module(peer.module)
@@ -126,9 +140,9 @@ def _serve() -> None:
     """Read a job from standard input, and write its outcome to standard output."""
     name, arguments, seconds = pickle.load(sys.stdin.buffer)
     if hasattr(signal, "alarm"):
-        signal.alarm(int(seconds) + 5)  # So that this process ends even if its parent was killed.
+        signal.alarm(int(seconds) + _GRACE_SECONDS)
     with os.fdopen(os.dup(1), "wb") as answer:
-        os.dup2(2, 1)
+        os.dup2(2, 1)  # What the peer prints must not mix with the answer.
         try:
             pickle.dump(_solve(PEERS[name], arguments), answer)
         except NoAnswer as reason:
