@@ -10,7 +10,7 @@ from qrgap.paper.style import legend, log_axis, panels
 from qrgap.plots.palette import BLUE, COLOURS, GREY, MARKERS, VERMILION, key
 from qrgap.validation.paper.audit import Audited
 from qrgap.validation.paper.instances import true_gap
-from qrgap.validation.paper.settings import SETTINGS, Run, Setting
+from qrgap.validation.paper.settings import SETTINGS, HeuristicRun, Setting
 from qrgap.validation.paper.shapes import RULES, SHAPES, STUDIED, Simulated
 
 
@@ -23,7 +23,7 @@ def _setting_label(setting: Setting) -> str:
     return f"defaults: {label}" if setting == Setting() else label
 
 
-def settings_figure(runs: list[Run], audited: list[Audited]) -> Figure:
+def settings_figure(runs: list[HeuristicRun], audited: list[Audited]) -> Figure:
     """Return each instance's gap under each setting of Algorithm 1."""
     printed = (entry.gap for entry in audited if entry.printed.method == "heuristic")
     rows = {"the paper's printed rules": [true_gap(gap) for gap in printed]}

@@ -10,9 +10,9 @@ from qrgap.policies.gap import PolicyGap
 from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.paper.eoq import approximate_cost
 from qrgap.validation.paper.audit import Audited, Inferred
-from qrgap.validation.paper.instances import METHODS, Solutions, Solved, true_gap
+from qrgap.validation.paper.instances import METHODS, Solutions, SolvedInstance, true_gap
 from qrgap.validation.paper.remarks import Check
-from qrgap.validation.paper.settings import SETTINGS, Run
+from qrgap.validation.paper.settings import SETTINGS, HeuristicRun
 from qrgap.validation.paper.shapes import Simulated
 from qrgap.validation.simulation.results import Estimate
 
@@ -29,7 +29,7 @@ def _gap(gap: PolicyGap) -> Row:
     return figures | {"gap_low": low, "gap_high": high}
 
 
-def _method(solved: Solved, method: str) -> Row:
+def _method(solved: SolvedInstance, method: str) -> Row:
     cells = _rule(solved.rule(method)) | _gap(solved.gaps[method])
     return {f"{method}_{key}": value for key, value in cells.items()}
 
@@ -89,14 +89,14 @@ def remark_rows(checks: Iterable[Check]) -> Iterator[Row]:
         yield vars(check) | {"supported": check.supported}
 
 
-def run_rows(runs: Iterable[Run]) -> Iterator[Row]:
+def run_rows(runs: Iterable[HeuristicRun]) -> Iterator[Row]:
     """Yield each run of Algorithm 1."""
     for run in runs:
         row = run.instance._asdict() | run.setting._asdict() | _rule(run.rule) | _gap(run.gap)
         yield row | {"evaluations": run.evaluations}
 
 
-def setting_rows(runs: list[Run], audited: list[Audited]) -> Iterator[Row]:
+def setting_rows(runs: list[HeuristicRun], audited: list[Audited]) -> Iterator[Row]:
     """Yield each setting of Algorithm 1, with its gaps over all instances."""
     entries = (entry.printed for entry in audited)
     printed = {entry.instance: entry.rule for entry in entries if entry.method == "heuristic"}

@@ -1,18 +1,64 @@
-"""Each printed cost against the exact one, and, apart from that, a likely source of the print."""
+"""The costs printed in Tables 2 and 3, each against the exact one, and a likely source of each.
+
+published.csv has the printed figures, and gives their credit.
+"""
 
 from __future__ import annotations
 
+import csv
 import dataclasses
+from collections.abc import Mapping
 from dataclasses import dataclass
+from importlib import resources
 
 from qrgap.policies.gap import PolicyGap
+from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.optimal import Solution
 from qrgap.policies.paper.printed import printed_cost
-from qrgap.validation.paper.instances import Solutions
-from qrgap.validation.paper.published import Printed, published
+from qrgap.validation.paper.instances import Instance, Solutions
 
 EXACT, BELOW_OPTIMUM, TOO_LOW, TOO_HIGH = "exact", "below the optimum", "too low", "too high"
 AS_PRINTED, SLIP, COPY, UNEXPLAINED = "printed formulas", "one slip", "copy", "unexplained"
+
+
+@dataclass(frozen=True, eq=False)
+class Printed:
+    """One method's entry for one instance."""
+
+    cells: Mapping[str, str]
+    method: str
+    instance: Instance
+    cost: float
+    rule: QRPolicy
+
+    @property
+    def unit(self) -> float:
+        """The value of the printed cost's last digit."""
+        whole, _, decimals = self.cells["cost"].partition(".")
+        # Some costs above 1,000 have six significant digits, padded with a 0.
+        padded = len(whole + decimals) == 7 and decimals.endswith("0")
+        return 10.0 ** (padded - len(decimals))
+
+    def matches(self, cost: float) -> bool:
+        """Return whether `cost` is within one unit of the print's last digit."""
+        return abs(cost - self.cost) < self.unit
+
+
+def _printed(cells: dict[str, str]) -> Printed:
+    return Printed(
+        cells,
+        cells["method"],
+        Instance(*(int(cells[key]) for key in Instance._fields)),
+        float(cells["cost"]),
+        QRPolicy(int(cells["q1"]), int(cells["q2"]), int(cells["r1"])),
+    )
+
+
+def published() -> list[Printed]:
+    """Return every entry of Tables 2 and 3."""
+    text = (resources.files(__package__) / "published.csv").read_text(encoding="utf-8")
+    lines = (line for line in text.splitlines() if not line.startswith("#"))
+    return [_printed(cells) for cells in csv.DictReader(lines)]
 
 
 @dataclass(frozen=True, eq=False)

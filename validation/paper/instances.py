@@ -49,7 +49,7 @@ INSTANCES = tuple(itertools.starmap(Instance, itertools.product(*LEVELS.values()
 
 
 @dataclass(frozen=True, eq=False)
-class Solved:
+class SolvedInstance:
     """An instance's unrestricted optimum, and the gaps of its rules.
 
     The keys of `gaps` are the tables' methods: "optimal" for the best rule, "case1" to "case3" for
@@ -69,7 +69,7 @@ class Solved:
         return _gap_of(rule, self.optimal)
 
 
-Solutions = dict[Instance, Solved]
+Solutions = dict[Instance, SolvedInstance]
 
 
 def _gap_of(rule: QRPolicy, optimal: Solution) -> PolicyGap:
@@ -82,10 +82,10 @@ def true_gap(gap: PolicyGap) -> float:
     return gap.gap
 
 
-def solve_instance(instance: Instance) -> Solved:
+def solve_instance(instance: Instance) -> SolvedInstance:
     """Solve `instance` with no assumption on the policy, within each Case, and by each method."""
     result = compare(instance.model, METHODS)
     gaps = dict(zip(("optimal", *METHODS), result.gaps, strict=True))
     for case in (1, 2, 3):
         gaps[f"case{case}"] = _gap_of(best_qr(result.model, case).policy, result.optimal)
-    return Solved(instance, result.optimal, gaps)
+    return SolvedInstance(instance, result.optimal, gaps)

@@ -12,11 +12,11 @@ from dataclasses import dataclass
 from typing import Literal
 
 from qrgap.policies.search.best_rule import best_qr
-from qrgap.validation.paper.instances import LEVELS, Instance, Solutions, Solved, true_gap
+from qrgap.validation.paper.instances import LEVELS, Instance, Solutions, SolvedInstance, true_gap
 
 Needs = Literal["all", "most", "some"]
 Trial = tuple[bool, str]  # Whether it passed, and what was seen.
-Measure = Callable[[Solved], float]
+Measure = Callable[[SolvedInstance], float]
 
 FIXED, MU, DEMAND, ALPHA = LEVELS
 _MEASURES: dict[str, Measure] = {
@@ -53,7 +53,7 @@ def _check(remark: int, claim: str, needs: Needs, trials: Iterable[Trial]) -> Ch
     return Check(remark, claim, needs, len(listed) - len(failed), len(listed), first)
 
 
-def _series(solutions: Solutions, key: str) -> Iterator[list[Solved]]:
+def _series(solutions: Solutions, key: str) -> Iterator[list[SolvedInstance]]:
     """Yield the runs of instances that differ only in `key`."""
     for first in solutions:
         if getattr(first, key) == LEVELS[key][0]:
@@ -76,7 +76,9 @@ def _moves(
                 yield sign * (b - a) > 0, seen
 
 
-def _rules(solved: Iterable[Solved], test: Callable[[Solved], bool]) -> Iterator[Trial]:
+def _rules(
+    solved: Iterable[SolvedInstance], test: Callable[[SolvedInstance], bool]
+) -> Iterator[Trial]:
     for s in solved:
         yield test(s), f"the optimum of {s.instance} is {s.rule()}, in Case {s.rule().case}"
 
@@ -107,7 +109,7 @@ def _limit(
 
 
 def _elasticities(solutions: Solutions) -> Iterator[Trial]:
-    def elasticity(a: Solved, b: Solved, key: str) -> float:
+    def elasticity(a: SolvedInstance, b: SolvedInstance, key: str) -> float:
         change = getattr(b.instance, key) / getattr(a.instance, key)
         return abs(math.log(b.rule().q2 / a.rule().q2) / math.log(change))
 
@@ -119,7 +121,7 @@ def _elasticities(solutions: Solutions) -> Iterator[Trial]:
             yield by_alpha > by_mu, f"at {a.instance} they are {by_alpha:.2f} and {by_mu:.2f}"
 
 
-def _daily(s: Solved) -> bool:
+def _daily(s: SolvedInstance) -> bool:
     return s.rule().q1 <= math.ceil(s.instance.demand_rate / 360)
 
 

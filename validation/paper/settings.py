@@ -13,7 +13,7 @@ from qrgap.mdp.unproved import unproved_cost_of
 from qrgap.policies.gap import PolicyGap
 from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.paper.heuristic import heuristic
-from qrgap.validation.paper.instances import Instance, Solved
+from qrgap.validation.paper.instances import Instance, SolvedInstance
 
 
 class Setting(NamedTuple):
@@ -39,7 +39,7 @@ SETTINGS = (
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class HeuristicRun:
     """Where Algorithm 1 ends on one instance, and the true gap of that rule."""
 
     setting: Setting
@@ -49,7 +49,9 @@ class Run:
     evaluations: int
 
 
-def run_settings(solved: Solved, settings: Iterable[Setting] = SETTINGS) -> list[Run]:
+def run_settings(
+    solved: SolvedInstance, settings: Iterable[Setting] = SETTINGS
+) -> list[HeuristicRun]:
     """Run Algorithm 1 on one instance under each setting."""
     model, eoq = solved.optimal.model, solved.rule("naive").q2
     known = functools.cache(unproved_cost_of(model))
@@ -70,5 +72,5 @@ def run_settings(solved: Solved, settings: Iterable[Setting] = SETTINGS) -> list
             unit_step=setting.unit_step,
         )
         gap = solved.gap_of(found.policy)
-        runs.append(Run(setting, solved.instance, found.policy, gap, found.evaluations))
+        runs.append(HeuristicRun(setting, solved.instance, found.policy, gap, found.evaluations))
     return runs

@@ -9,7 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from qrgap.policies.kinds.qr_rule import QRPolicy
-from qrgap.validation.paper.instances import Instance, Solved
+from qrgap.validation.paper.instances import Instance, SolvedInstance
 from qrgap.validation.simulation.durations import Duration
 from qrgap.validation.simulation.results import Estimate
 from qrgap.validation.simulation.runs import simulate
@@ -40,7 +40,7 @@ class Simulated:
     excess: Estimate | None
 
 
-def simulate_shape(solved: Solved, shape: Duration, seed: int) -> list[Simulated]:
+def simulate_shape(solved: SolvedInstance, shape: Duration, seed: int) -> list[Simulated]:
     """Simulate each of `RULES` on one instance, with up and down times of `shape`."""
     rules = {name: solved.rule(name) for name in RULES}
     run = simulate(solved.optimal.model, rules, seed=seed, horizon=YEARS, up=shape, down=shape)
