@@ -76,15 +76,23 @@ class Ranges:
     variables: Mapping[str, range]
     ends: Mapping[str, tuple[int, ...]]
 
+    @property
+    def spans_text(self) -> str:
+        """The ranges in words, such as "stock 0 to 40, up 0 to 1"."""
+        spans = (f"{name} {span[0]:,} to {span[-1]:,}" for name, span in self.variables.items())
+        return ", ".join(spans)
+
+    @property
+    def ends_text(self) -> str:
+        """The ends that the policy reaches, such as "stock = 40", or "" if it reaches none."""
+        return ", ".join(f"{name} = {end:,}" for name, own in self.ends.items() for end in own)
+
     def sentences(self, opening: str = "The optimum holds") -> list[str]:
         """Return `opening` with the ranges, and then a warning if an end is reached."""
-        spans = (f"{name} {span[0]:,} to {span[-1]:,}" for name, span in self.variables.items())
-        scope = f"{opening} within these ranges: {', '.join(spans)}."
-        # A variable that is only 0 or 1 is a switch, which has no wider range to try.
-        reached = {name: own for name, own in self.ends.items() if self.variables[name] != range(2)}
-        if not reached:
+        scope = f"{opening} within these ranges: {self.spans_text}."
+        if not self.ends:
             return [scope]
-        ends = ", ".join(f"{name} = {end:,}" for name, own in reached.items() for end in own)
+        ends = self.ends_text
         return [
             scope,
             f"The optimal policy reaches the end of a range ({ends}). Unless that is a real limit, "

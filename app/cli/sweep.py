@@ -9,7 +9,7 @@ import os
 import sys
 import time
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import click
 
@@ -20,22 +20,26 @@ from qrgap.cli.options import (
     iteration_options,
     model_flags,
     number_option,
+    opened_script,
     parse_policy,
     policies_option,
     search_options,
+    set_option,
+    split_pairs,
     table_options,
     take_model_flags,
+    warnings_as_notes,
 )
 from qrgap.cli.progress import StatusLine, working
 from qrgap.cli.showing import columns_option, layout_options, plot_option, table_option, write_plot
-from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import plural, printable
 
 if TYPE_CHECKING:
+    from qrgap.sweeps.layout import Layout
     from qrgap.sweeps.plan import Plan
-    from qrgap.sweeps.running import Run
-    from qrgap.sweeps.solving import Study
+    from qrgap.sweeps.running import SweepRun
+    from qrgap.sweeps.study import Study
 
 # While workers start, the pace says little about the time left.
 _SETTLING_SECONDS = 4.0
@@ -67,17 +71,10 @@ class _Progress:
         self._status.show(text)
 
 
-def _pair(text: str) -> tuple[str, str]:
-    key, equals, values = text.partition("=")
-    if not equals:
-        raise InputError(f"--vary is {shown(text)}. Give KEY=VALUES, such as mu=1,9,27.")
-    return key.strip(), values
-
-
 def _plotted_column(plan: Plan, study: Study) -> str:
-    """Return the gap that --plot draws, or refuse a plot before the work that it would show."""
+    """Return the column that --plot draws, or refuse a plot before the work that it would show."""
+    from qrgap.sweeps.columns import BEST
     from qrgap.sweeps.plots import MOST_PANELS
-    from qrgap.sweeps.solving import BEST
 
     sizes = [len(plan.grid[key]) for key in plan.varied]
     if len(sizes) > 1 and plan.count > plan.repeats:
@@ -90,15 +87,57 @@ def _plotted_column(plan: Plan, study: Study) -> str:
             f"--plot would have {math.prod(sizes[2:]):,} panels, and the limit is {MOST_PANELS}. "
             "The first two varied keys are the axes: give the others fewer values."
         )
-    groups = [group for group in study.groups if group != BEST or study.options["best_qr"]]
-    if not groups:
+    if not study.fields:  # A user's own system has no rule, and no policy was given.
+        return "optimal_cost"
+    policies = [prefix for prefix in study.fields if prefix != BEST or study.options["best_qr"]]
+    if not policies:
         raise InputError("--plot has no gap to draw. Add a --policy, or leave out --no-best-qr.")
-    return f"{groups[0]}_gap"
+    return f"{policies[0]}_gap"
+
+
+def _opened_sources(
+    source: str | None, base: str | None, keys: dict[str, Any], assignments: list[tuple[str, str]]
+) -> tuple[object, object, dict[str, Any]]:
+    """Return the source, the base and the values for all rows, having run any Python file.
+
+    The values are the `keys` of the model's flags, or for a builder the `assignments` of --set.
+    """
+    from qrgap.io.formats.scripts import Builder
+
+    found = opened_script(source if base is None else base, keys, assignments)
+    if found is None:
+        return source, base, keys
+    parameters = Builder(found).typed_values(assignments) if callable(found) else {}
+    return (found, None, parameters) if base is None else (source, found, parameters)
+
+
+def _write(
+    run: SweepRun,
+    output: str | None,
+    stdout: IO[str],
+    layout: Layout,
+    notify: Callable[[str], None],
+) -> None:
+    """Solve the rows, and write them to `output` in the format of its extension, or print them."""
+    from qrgap.io.writing.rows import write_delimited
+    from qrgap.sweeps.layout import is_latex
+
+    if output is None:
+        write_delimited(stdout, itertools.chain([run.header], run.rows()))
+        stdout.flush()
+    elif is_latex(output):
+        # These load pandas, which the other formats can do without.
+        from qrgap.sweeps.frames import frame_of
+        from qrgap.sweeps.latex import write_latex
+
+        write_latex(frame_of(run), output, layout, notify)
+    else:
+        run.write(output, notify)
 
 
 @contextlib.contextmanager
 def _telling_of_resume(
-    run: Run, output: str | None, notify: Callable[[str], None]
+    run: SweepRun, output: str | None, notify: Callable[[str], None]
 ) -> Iterator[None]:
     """Say on Ctrl-C that finished rows are kept, or else at once that they cannot be reused."""
     from qrgap.sweeps.running import journal_path
@@ -122,9 +161,10 @@ def _telling_of_resume(
     multiple=True,
     metavar="KEY=VALUES",
     help="A list (1,9,27), a range with its end (0:30:5), or one by factors (10:10000:x10). "
-    "KEY may be a path such as phases.warning.rates.down or sites.south.demand_rate. "
-    "May be repeated.",
+    "KEY may be a path such as phases.warning.rates.down or sites.south.demand_rate, or a "
+    "parameter of the builder. May be repeated.",
 )
+@set_option
 @table_option
 @plot_option
 @columns_option
@@ -141,6 +181,7 @@ def _telling_of_resume(
 def command(
     source: str | None,
     vary: tuple[str, ...],
+    assignments: list[tuple[str, str]],
     output: str | None,
     plot: str | None,
     columns: str | None,
@@ -162,6 +203,9 @@ def command(
     input. Other columns pass through, and q1, q2, r1 and r2 price a rule of your own. MODEL is a
     TOML or JSON file. Flags give a key for every row, and win over either.
 
+    MODEL may also be FILE.py[:NAME], with a builder: a function from keyword parameters to a
+    system. --vary and --set then give its parameters. As --base, it takes them from TABLE.
+
     A row that cannot be solved gets a message in the column error. The exit status is then 2, or
     1 if no row was bad input.
 
@@ -169,12 +213,12 @@ def command(
     Examples:
       qrgap sweep drugs.xlsx --policy heuristic --output gaps.xlsx
       qrgap sweep drug.toml --vary mu=1,9,27 --vary K=10:10000:x10 --plot gaps.svg
+      qrgap sweep shelf.py --set top=40 --vary p=4,9 --output costs.tex
       qrgap sweep drugs.csv --output gaps.csv --resume
     """
-    from qrgap.io.writing.rows import write_delimited
     from qrgap.sweeps.layout import layout_of
-    from qrgap.sweeps.outputs import write_output
-    from qrgap.sweeps.running import plan_of, running
+    from qrgap.sweeps.running import running
+    from qrgap.sweeps.sources import plan_of
     from qrgap.sweeps.study import study_of
 
     flags = take_model_flags(options)
@@ -183,21 +227,26 @@ def command(
     for path in filter(None, (source, base)):
         check_not_output(path)
     layout = layout_of(output, columns, digits, width, plot is not None)
-    with working() as status:
-        notify = status.note
-        pairs = list(map(_pair, vary))
+    axes = split_pairs("--vary", "KEY=VALUES, such as mu=1,9,27", vary)
+    stdout = sys.stdout
+    with (
+        working() as status,
+        warnings_as_notes(status.note) as notify,
+        contextlib.redirect_stdout(sys.stderr),  # What a user's function prints is no row.
+    ):
+        rows, origin, shared = _opened_sources(source, base, flags, assignments)
         plan = plan_of(
-            source, base, pairs, flags, sheet=sheet, decimal=decimal, notify=notify, ignore=ignore
+            rows, origin, axes, shared, sheet=sheet, decimal=decimal, notify=notify, ignore=ignore
         )
         labelled = [parse_policy(text, options["top_up"]) for text in policies]
-        study = study_of(plan.base, plan.keys, labelled, options)
+        study = study_of(plan.recipe, plan.traits, plan.examples, labelled, options)
         if columns is not None:
             from qrgap.sweeps.latex import check_columns
 
-            check_columns(columns, plan, study)
+            check_columns(columns, [*plan.header, *study.columns])
         plotted = plot and _plotted_column(plan, study)
         # Rows that scroll by are their own progress, and a status line would break them up.
-        progress = None if output is None and sys.stdout.isatty() else _Progress(status)
+        progress = None if output is None and stdout.isatty() else _Progress(status)
         with (
             running(
                 plan,
@@ -213,24 +262,19 @@ def command(
         ):
             if resume:
                 notify(f"Resuming with {run.resumed:,} of {plan.count:,} rows already solved.")
-            if output is None:
-                write_delimited(sys.stdout, itertools.chain([run.header], run.rows()))
-                sys.stdout.flush()
-            else:
-                write_output(run, output, layout, notify)
+            _write(run, output, stdout, layout, notify)
             if plot is not None:
                 from qrgap.sweeps.frames import frame_of
 
                 write_plot(frame_of(run), plot, notify, value=plotted, width=width)
-        if caveat := run.caveat():
+        if caveat := run.tally.caveat():
             notify(caveat)
-        remarks = run.remarks()
-        for remark in remarks[:-1] if run.status else remarks:
+        remarks = run.tally.remarks()
+        for remark in remarks[:-1] if run.tally.status else remarks:
             notify(remark)
     if output is not None:
-        rows = plural(plan.count, "row")
-        click.echo(f"Wrote {rows} to {printable(output)}.", err=True)
-    if run.status:
+        click.echo(f"Wrote {plural(plan.count, 'row')} to {printable(output)}.", err=True)
+    if run.tally.status:
         failure = click.ClickException(remarks[-1])
-        failure.exit_code = run.status  # type: ignore[misc]
+        failure.exit_code = run.tally.status  # type: ignore[misc]
         raise failure

@@ -37,9 +37,9 @@ from qrgap.policies.named import Wanted, labelled_policies, resolve
 from qrgap.policies.optimal import solve
 from qrgap.policies.search.best_rule import best_qr, checked_seconds
 from qrgap.policies.search.local_search import Place, descend
+from qrgap.policies.text.caveats import brief_phase_caveats
 from qrgap.records.fitting import Base, Estimates, Fit, estimates_of
 from qrgap.records.rates import Rate, rate_words
-from qrgap.sweeps.assumptions import caveats
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -364,7 +364,8 @@ def estimate_gaps(
         _search_note(model, search_count, ended, is_better),
         f"These are estimates from {count:,} draws with seed {seed}, and no bounds. Each gap is to "
         "an optimum that knows the draw's rates. The model's other keys are taken as exact.",
-        *filter(None, [caveats(model.to_dict(), ())]),
+        *brief_phase_caveats(record_of(model)),
+        *record_of(model).assumptions,
     ]
     return Doubt(
         model,

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from qrgap.ctmc.inputs.checks import amount, located, positive, shown
 from qrgap.ctmc.inputs.errors import InputError, LimitError
+from qrgap.ctmc.systems.kinds import kind_of_keys
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.store import Drug, Store
 from qrgap.io.formats.models import means_none
@@ -18,10 +19,11 @@ from qrgap.io.reading.model_tables import RULE_KEYS
 from qrgap.io.reading.rows import Notify, is_blank, is_number
 from qrgap.io.reading.tabular import Table, listed_rows
 from qrgap.io.reading.totals import is_summary
-from qrgap.io.reading.values import canonical_key
-from qrgap.sweeps.plan import Column, Plan
-from qrgap.sweeps.recipes import model_of
-from qrgap.sweeps.running import is_model, plan_of
+from qrgap.io.reading.values import canonical_key, checked_decimal
+from qrgap.sweeps.keyed_plan import keyed_plan
+from qrgap.sweeps.plan import InputColumn, Plan, TableOptions
+from qrgap.sweeps.recipes import Recipe
+from qrgap.sweeps.sources import is_base, model_table, shared_keys
 
 MAX_DRUGS = 1000
 _MOST_UNITS = 2**50  # A capacity up to this is exact as a float.
@@ -55,28 +57,31 @@ def exact(value: Any, typed: object = None) -> Fraction:
     return int(digits) * Fraction(10) ** round(math.log10(near) - math.log10(int(digits)))
 
 
-class _DrugPlan(Plan):
-    """A sweep's rows, in which the volume is a key and a rule is none."""
+def _give_drugs_keys(columns: list[InputColumn], notify: Notify) -> None:
+    """Make the volume a key. Pass through a rule and the keys of sites, which no drug has."""
+    for column in columns:
+        if column.key in (*RULE_KEYS, "r2") or (column.key or "").startswith("sites."):
+            notify(f"the column {shown(column.name)} only passes through.")
+            column.pass_through()
+        elif not column.is_explained and _is_volume(column.name):
+            if canonical_key(str(column.name)) != "volume":
+                notify(f"{shown(column.name)} is read as the room that one unit takes.")
+            column.key = "volume"
 
-    takes_sites = False
 
-    def _columns(self, table: Table) -> list[Column]:
-        if table.count > MAX_DRUGS:
-            raise LimitError(
-                f"{table.place}: it has {table.count:,} drugs, and the limit is {MAX_DRUGS:,}. "
-                "Leave out those that take the least room."
-            )
-        columns = super()._columns(table)
-        for column in columns:
-            if column.key in (*RULE_KEYS, "r2"):
-                self._say(f"the column {shown(column.name)} only passes through.")
-                self._passed.add(column.position)
-                column.key = None
-            elif column.position not in self._passed and _is_volume(column.name):
-                if canonical_key(column.name) != "volume":
-                    self._say(f"{shown(column.name)} is read as the room that one unit takes.")
-                column.key = "volume"
-        return columns
+def _drug_plan(
+    table: Table, base: object, flags: Mapping[str, Any], options: TableOptions, notify: Notify
+) -> Plan:
+    """Return the table's rows, read as a sweep reads them."""
+    if table.count > MAX_DRUGS:
+        raise LimitError(
+            f"{table.place}: it has {table.count:,} drugs, and the limit is {MAX_DRUGS:,}. "
+            "Leave out those that take the least room."
+        )
+    shared = shared_keys(base, flags)
+    if marker := kind_of_keys(shared).marker:
+        raise InputError(f"The base has {marker}. Give the keys of one hospital.")
+    return keyed_plan(table, shared, (), flags, options, notify, adjust_columns=_give_drugs_keys)
 
 
 def _is_volume(header: object) -> bool:
@@ -103,13 +108,13 @@ def _check_is_drug(name: str, number: int, cells: Sequence[object]) -> None:
         )
 
 
-def _model(base: Mapping[str, Any], values: Mapping[str, Any], most: int | None) -> Model:
+def _model(recipe: Recipe, values: Mapping[str, Any], most: int | None) -> Model:
     """Return a row's model. The room is a capacity, which a drug that is free to hold needs."""
-    keys = {**base, **values}
+    keys = {**recipe.base, **values}
     capacity = keys.get("capacity")
     if keys.get("holding_cost") == 0 and (capacity is None or means_none("capacity", capacity)):
         values = {**values, "capacity": most}
-    model = drug_model(model_of(base, values))
+    model = drug_model(recipe.system(values))
     if not model.is_simple:
         raise InputError(
             f"it has {' and '.join(model.later_keys)}, but in a store orders arrive at once, in "
@@ -142,13 +147,13 @@ def read_store(
     """Return the drugs of a table in this `room`. Any bad row is refused, since all share it."""
     positive("room", room)
     space = exact(room)
-    if is_model(source):
+    if is_base(source):
         raise InputError(
             "A store needs a table with a drug in each row, and this is one model. Give a CSV "
             "file, a workbook or a DataFrame. A model file may go beside it, as --base."
         )
-    options: dict[str, Any] = {"sheet": sheet, "decimal": decimal, "ignore": ignore}
-    plan = plan_of(source, base, (), flags, notify=notify, kind=_DrugPlan, **options)
+    options = TableOptions(checked_decimal(decimal), ignore)
+    plan = _drug_plan(model_table(source, sheet, notify), base, flags, options, notify)
     assert plan.table is not None
     plan.make_room_for(RESULTS)
     entries, numbers = list(plan), [number for number, _ in plan.table]
@@ -171,7 +176,7 @@ def read_store(
             else:
                 blank.append(number)
             most = min(max(1, space // volume), _MOST_UNITS) if volume else None
-            drugs.append(Drug(name, _model(plan.base, values, most), volume))
+            drugs.append(Drug(name, _model(plan.recipe, values, most), volume))
     if blank:
         where = (
             "no column is read as volume"

@@ -1,7 +1,8 @@
-"""What a sweep's rows assume, in the words of ``qrgap solve``, for tables and figures."""
+"""What a sweep's rows assume, and where their bounds hold, as one note for a table or a figure."""
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Iterable, Mapping
 from numbers import Real
 from typing import Any
@@ -10,21 +11,25 @@ from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.systems.model import IDLE_STAGES, ONE_IN_TRANSIT, STAGES_SEEN
 from qrgap.ctmc.systems.phases import checked_phases
 from qrgap.policies.text.caveats import BRIEF_PHASE_CAVEAT
-from qrgap.sweeps.fingerprints import is_default
+from qrgap.sweeps.columns import ASSUMPTIONS, RANGE_ENDS, RANGES
+from qrgap.sweeps.recipes import keys_in_use
 
 _LEAD_TIMES = ("primary_lead_time", "secondary_lead_time")
 LEAD_TIME_KEYS = (*_LEAD_TIMES, "lead_time_stages")
+# The columns from which `stated_caveat` is made.
+CAVEAT_COLUMNS = (ASSUMPTIONS, RANGES, RANGE_ENDS)
 
-# The keys that a row sets, or the reason why they cannot be read.
-RowValues = Mapping[str, Any] | str
-
-
-def keys_in_use(base: Mapping[str, Any], keys: Collection[str]) -> set[str]:
-    """Return the keys that may differ from their defaults in some row."""
-    return {*keys, *(key for key, value in base.items() if not is_default(key, value))}
+_LEAD_TIME_SENTENCE = re.compile(
+    rf"{re.escape(ONE_IN_TRANSIT)}, and a lead time is "
+    r"(?:exponential|Erlang with ([\d,]+) stages)\."
+)
+_MOST_LISTED = 3  # Where rows differ in more ways, a note points to their column.
 
 
 def _may_have_alike_phases(base: Mapping[str, Any], keys: Collection[str]) -> bool:
+    """Return whether a row that sets `keys` on `base` may have phases that look alike."""
+    if keys_in_use(base, keys) & {"cv_up", "cv_down"}:
+        return True
     if any(key == "phases" or key.endswith(".available") for key in keys):
         return True
     try:
@@ -34,58 +39,95 @@ def _may_have_alike_phases(base: Mapping[str, Any], keys: Collection[str]) -> bo
     return len(available) > len(set(available))
 
 
-def _phases_caveat(base: Mapping[str, Any], keys: Collection[str]) -> str:
-    has_stages = keys_in_use(base, keys) & {"cv_up", "cv_down"}
-    return BRIEF_PHASE_CAVEAT if has_stages or _may_have_alike_phases(base, keys) else ""
-
-
 def may_have_assumptions(base: Mapping[str, Any], keys: Collection[str]) -> bool:
     """Return whether ``qrgap solve`` may name an assumption for a row that sets `keys`."""
-    return bool(_phases_caveat(base, keys) or keys_in_use(base, keys) & set(LEAD_TIME_KEYS))
+    return _may_have_alike_phases(base, keys) or bool(keys_in_use(base, keys) & {*LEAD_TIME_KEYS})
 
 
-def _is_positive(value: object) -> bool:
-    return isinstance(value, Real) and 0 < float(value) < float("inf")
-
-
-def _law(stage_counts: Collection[int]) -> str:
-    """Return the distribution of a lead time, in rows that have these numbers of stages."""
+def _lead_time_notes(stage_counts: Collection[int], has_idle_stages: bool) -> list[str]:
+    """Return the sentences for rows whose random lead times have these numbers of stages."""
+    if not stage_counts:
+        return [IDLE_STAGES] if has_idle_stages else []
     laws = ["exponential"] if 1 in stage_counts else []
     if erlang := [count for count in stage_counts if count > 1]:
         fewest, most = min(erlang), max(erlang)
         span = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"
         laws.append(f"Erlang with {span} stages")
     law = " or ".join(laws)
-    return law if len(stage_counts) == 1 else f"{law}, depending on the row"
+    if len(stage_counts) > 1:
+        law += ", depending on the row"
+    sentence = f"{ONE_IN_TRANSIT}, and a lead time is {law}."
+    return [sentence, STAGES_SEEN] if erlang else [sentence]
 
 
-def _lead_time_notes(base: Mapping[str, Any], rows: Iterable[RowValues]) -> list[str]:
-    stage_counts, has_idle_stages = set[int](), False
-    for values in rows:
-        if isinstance(values, str):
-            continue
-        keys = {**base, **values}
-        stages = int(keys["lead_time_stages"]) if _is_positive(keys.get("lead_time_stages")) else 1
-        if any(_is_positive(keys.get(key)) for key in _LEAD_TIMES):
-            stage_counts.add(max(stages, 1))
-        elif stages > 1:
-            has_idle_stages = True
-    if not stage_counts:
-        return [IDLE_STAGES] if has_idle_stages else []
-    notes = [f"{ONE_IN_TRANSIT}, and a lead time is {_law(stage_counts)}."]
-    if max(stage_counts) > 1:
-        notes.append(STAGES_SEEN)
+def _assumption_notes(cells: Collection[str]) -> list[str]:
+    """Return the distinct `cells` of the column of assumptions, with each point made once."""
+    notes = [BRIEF_PHASE_CAVEAT] if any(BRIEF_PHASE_CAVEAT in cell for cell in cells) else []
+    laws = filter(None, map(_LEAD_TIME_SENTENCE.search, cells))
+    stage_counts = {int((law[1] or "1").replace(",", "")) for law in laws}
+    notes += _lead_time_notes(stage_counts, any(IDLE_STAGES in cell for cell in cells))
+
+    others = []  # The further sentences of each cell.
+    for cell in cells:
+        rest = _LEAD_TIME_SENTENCE.sub("", cell)
+        for known in (BRIEF_PHASE_CAVEAT, STAGES_SEEN, IDLE_STAGES):
+            rest = rest.replace(known, "")
+        others.append(re.split(r"(?<=\.)\s+(?=[A-Z])", rest.strip()) if rest.strip() else [])
+    distinct = dict.fromkeys(sentence for own in others for sentence in own)
+    in_all = [sentence for sentence in distinct if all(sentence in own for own in others)]
+    in_some = [sentence for sentence in distinct if sentence not in in_all]
+    notes += in_all
+    if len(in_some) > _MOST_LISTED:
+        return [*notes, f"Some rows assume more: see the column {ASSUMPTIONS}."]
+    return notes + [f"In some rows: {sentence}" for sentence in in_some]
+
+
+def _range_notes(ranges: Collection[str], ends: Collection[str]) -> list[str]:
+    """Return where the bounds hold, from the distinct cells of the two columns on ranges."""
+    if not any(ranges):
+        return []
+    within = f"the ranges in the column {RANGES}"
+    if len(ranges) == 1:
+        within = f"these ranges: {next(iter(ranges))}"
+    notes = [f"The optimum and the gaps hold within {within}."]
+    if any(ends):
+        opening, which = "The", next(iter(ends))
+        if len(ends) > 1:
+            opening = "The" if all(ends) else "In some rows the"
+            which = f"see the column {RANGE_ENDS}"
+        notes.append(
+            f"{opening} optimal policy reaches the end of a range ({which}). Unless that is a real "
+            "limit, a wider range may cost less."
+        )
     return notes
 
 
-def caveats(
-    base: Mapping[str, Any], keys: Collection[str], rows: Iterable[RowValues] = ({},)
-) -> str:
+def stated_caveat(cells: Mapping[str, Collection[str]]) -> str:
     """Return what a reader of the results must know, or "" if there is nothing.
 
-    The `rows` set some of the `keys` on the `base`. By default there is one, which sets none.
+    `cells` has the distinct cells of the solved rows in any of `CAVEAT_COLUMNS`, with "" for blank.
     """
-    notes = [_phases_caveat(base, keys)]
-    if keys_in_use(base, keys) & set(LEAD_TIME_KEYS):
-        notes += _lead_time_notes(base, rows)
-    return " ".join(filter(None, notes))
+    notes = _assumption_notes(cells.get(ASSUMPTIONS, ()))
+    return " ".join(notes + _range_notes(cells.get(RANGES, ()), cells.get(RANGE_ENDS, ())))
+
+
+def _is_positive(value: object) -> bool:
+    return isinstance(value, Real) and 0 < float(value) < float("inf")
+
+
+def caveat_of_keys(keys: Collection[str], rows: Iterable[Mapping[str, Any]]) -> str:
+    """Return the caveat of models with these `keys`, for results that have no such column.
+
+    The `rows` have the values of any of `LEAD_TIME_KEYS`.
+    """
+    stage_counts, has_idle_stages = set[int](), False
+    for row in rows:
+        stages = int(row["lead_time_stages"]) if _is_positive(row.get("lead_time_stages")) else 1
+        if any(_is_positive(row.get(key)) for key in _LEAD_TIMES):
+            stage_counts.add(max(stages, 1))
+        elif stages > 1:
+            has_idle_stages = True
+    # The phases of a base are not written out, so where they replace the rates they may be alike.
+    hides_phases = "disruption_rate" not in keys and any(k.endswith("demand_rate") for k in keys)
+    notes = [BRIEF_PHASE_CAVEAT] if hides_phases or _may_have_alike_phases({}, keys) else []
+    return " ".join(notes + _lead_time_notes(stage_counts, has_idle_stages))

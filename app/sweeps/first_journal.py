@@ -16,9 +16,11 @@ from typing import Any
 
 from qrgap.io.reading.rows import cell_at
 from qrgap.io.reading.tabular import Table
-from qrgap.sweeps.fingerprints import hashed, is_default
+from qrgap.sweeps.columns import column_name
+from qrgap.sweeps.identity import hashed
 from qrgap.sweeps.plan import Plan
-from qrgap.sweeps.solving import Study, column_name
+from qrgap.sweeps.recipes import is_default
+from qrgap.sweeps.study import Study
 
 _KEYS = (
     *("demand_rate", "disruption_rate", "recovery_rate", "holding_cost", "secondary_fixed_cost"),
@@ -34,11 +36,12 @@ _FIELDS = (
 
 def columns(study: Study) -> list[str]:
     """Return the names of a row's cells."""
-    pairs = ((group, f) for group, fields in study.groups.items() for f in _FIELDS if f in fields)
+    pairs = ((prefix, f) for prefix, own in study.fields.items() for f in _FIELDS if f in own)
     return [*_OPTIMUM, *itertools.starmap(column_name, pairs)]
 
 
 def _digest(table: Table) -> str:
+    """Return the hash of a table's header and cells."""
     digest, rows = hashlib.sha256(ascii(table.header).encode()), iter(table)
     while batch := [cells for _, cells in itertools.islice(rows, 1000)]:
         digest.update(ascii(batch).encode())
@@ -46,6 +49,7 @@ def _digest(table: Table) -> str:
 
 
 def _is_plainly(cell: object, value: object, mark: str | None) -> bool:
+    """Return whether any reader would take `cell` for `value`, given the decimal `mark`."""
     if not isinstance(cell, str):
         return cell == value or (value is None and cell != cell)  # A DataFrame's blank is NaN.
     text, point = cell.strip(), mark or "."
@@ -57,11 +61,13 @@ def _is_plainly(cell: object, value: object, mark: str | None) -> bool:
 
 def recognized(plan: Plan, heading: Mapping[str, Any]) -> Iterator[bool]:
     """Yield, for each row, whether it surely has the model and rule that it had in the journal."""
-    base = [item for item in plan.base.items() if item[0] in _KEYS or not is_default(*item)]
+    if plan.recipe.built_by is not None:  # That version had no such rows.
+        return
+    base = [item for item in plan.recipe.base.items() if item[0] in _KEYS or not is_default(*item)]
     hashes = {
-        "input": hashed((plan.table and _digest(plan.table), plan.mark, plan.keys)),
+        "input": hashed((plan.table and _digest(plan.table), plan.decimal.mark, plan.keys)),
         "base model": hashed(sorted(base)),
-        "grid": hashed(plan.grid),
+        "grid": hashed(plan.grid_values),
     }
     is_same = all(heading.get(name) == value for name, value in hashes.items())
     if not is_same or plan.table is None:
@@ -72,5 +78,6 @@ def recognized(plan: Plan, heading: Mapping[str, Any]) -> Iterator[bool]:
     for cells, entry in zip(rows, plan, strict=True):
         values = entry.values
         yield not isinstance(values, str) and all(
-            _is_plainly(cell_at(cells, i), values.get(key), plan.mark) for i, key in keys.items()
+            _is_plainly(cell_at(cells, i), values.get(key), plan.decimal.mark)
+            for i, key in keys.items()
         )

@@ -10,23 +10,13 @@ import pandas as pd
 
 from qrgap.io.reading.model_tables import key_of
 from qrgap.io.reading.tabular import with_named_index
-from qrgap.policies.text.caveats import BRIEF_PHASE_CAVEAT
-from qrgap.sweeps.assumptions import LEAD_TIME_KEYS, caveats
-from qrgap.sweeps.quantities import column, is_gap, numbers_in
-from qrgap.sweeps.running import Run
-from qrgap.sweeps.solving import AMONG, ASSUMPTIONS, NO_RULE, RESULT, SHARING_WORDS, WORDS
+from qrgap.sweeps.assumptions import CAVEAT_COLUMNS, LEAD_TIME_KEYS, caveat_of_keys, stated_caveat
+from qrgap.sweeps.columns import AMONG, ASSUMPTIONS, BUILT_BY, RESULT, dtype_of, parameters_in
+from qrgap.sweeps.quantities import column, failed_rows, is_gap, numbers_in
+from qrgap.sweeps.running import SweepRun
 
 
-def dtype_of(name: str) -> str:
-    """Return the type of a column that a sweep adds."""
-    if name in ("error", NO_RULE, AMONG, SHARING_WORDS, WORDS, ASSUMPTIONS):
-        return "object"
-    if name.endswith(("_proved", "_by_rounding", "_meets_target")):
-        return "boolean"
-    return "Int64" if name.endswith(("_q1", "_q2", "_r1", "_r2")) else "float64"
-
-
-def frame_of(run: Run, source: object = None) -> pd.DataFrame:
+def frame_of(run: SweepRun, source: object = None) -> pd.DataFrame:
     """Return a run's rows. A DataFrame as `source` lends its index and its other columns."""
     plan, columns = run.plan, [list[Any]() for _ in run.header]
     for row in run.rows():
@@ -46,8 +36,8 @@ def frame_of(run: Run, source: object = None) -> pd.DataFrame:
     frame.columns = run.header[first:]
     if index is not None:
         frame.index = index
-    frame.attrs |= {"varied": plan.varied, "searched": run.study.searched()}
-    if caveat := run.caveat():
+    frame.attrs |= {"varied": plan.varied, "searched": run.study.searched}
+    if caveat := run.tally.caveat():
         frame.attrs["caveat"] = caveat
     return frame
 
@@ -64,36 +54,52 @@ def result_names(names: list[Any]) -> list[str]:
     return [name for name in found if not name.endswith("_gap") or is_gap(names, name)]
 
 
-def input_names(frame: Any) -> list[Any]:
-    """Return the other columns."""
+def input_names(frame: pd.DataFrame) -> list[Any]:
+    """Return the columns that the sweep did not add."""
     results = result_names(list(frame.columns))
     return [name for name in dict.fromkeys(frame.columns) if name not in results]
 
 
-def rows_of(frame: Any) -> Iterator[list[Any]]:
+def parameter_names(frame: pd.DataFrame) -> list[str] | None:
+    """Return the columns that hold a builder's parameters, or None if the rows had no builder."""
+    if BUILT_BY not in result_names(list(frame.columns)) or frame.empty:
+        return None
+    return parameters_in(column(frame, BUILT_BY).iloc[0])
+
+
+def setting_names(frame: pd.DataFrame) -> list[str]:
+    """Return the input columns on which the results depend: the parameters, or else the keys."""
+    parameters = parameter_names(frame)
+    if parameters is None:
+        return list(filter(is_key, input_names(frame)))
+    return [name for name in input_names(frame) if name in parameters]
+
+
+def rows_of(frame: pd.DataFrame) -> Iterator[list[Any]]:
     """Yield the rows as Python's own values, with None for a blank."""
     for row in frame.astype(object).itertuples(index=False, name=None):
         cells = (cell.item() if isinstance(cell, np.generic) else cell for cell in row)
         yield [None if pd.api.types.is_scalar(cell) and pd.isna(cell) else cell for cell in cells]
 
 
-def _grid_keys(frame: Any) -> list[str]:
+def _grid_keys(frame: pd.DataFrame) -> list[str]:
     """Return the keys whose every value is met with every combination of the other inputs."""
     texts = {name: column(frame, name).astype(str) for name in input_names(frame)}
     codes = pd.DataFrame({name: cells for name, cells in texts.items() if cells.nunique(False) > 1})
 
-    def combinations(part: Any) -> int:
+    def combinations(part: pd.DataFrame) -> int:
         return len(part.drop_duplicates()) if part.shape[1] else 1
 
     count = combinations(codes)
     return [
         name
-        for name in filter(is_key, codes.columns)
-        if combinations(codes.drop(columns=name)) * codes[name].nunique(False) == count
+        for name in setting_names(frame)
+        if name in codes
+        and combinations(codes.drop(columns=name)) * codes[name].nunique(False) == count
     ]
 
 
-def inferred_attributes(frame: Any) -> dict[str, Any]:
+def inferred_attributes(frame: pd.DataFrame) -> dict[str, Any]:
     """Return the `attrs` of `frame_of`, as far as the cells show them."""
     attributes: dict[str, Any] = {"varied": _grid_keys(frame)}
     if AMONG in frame and len(kinds := column(frame, AMONG).dropna().unique()) == 1:
@@ -103,14 +109,18 @@ def inferred_attributes(frame: Any) -> dict[str, Any]:
     return attributes
 
 
-def inferred_caveat(frame: Any) -> str:
-    """Return what the rows assume, as far as their keys show it."""
-    keys = list(filter(is_key, frame.columns))
-    filled = [key for key in keys if column(frame, key).notna().any()]
-    lead_times = {key: numbers_in(column(frame, key)) for key in LEAD_TIME_KEYS if key in filled}
-    caveat = caveats({}, filled, pd.DataFrame(lead_times).drop_duplicates().to_dict("records"))
-    # A base model's phases are not written out, so they may have been alike.
-    has_demand = any(key.endswith("demand_rate") for key in keys)
-    if has_demand and "disruption_rate" not in keys and BRIEF_PHASE_CAVEAT not in caveat:
-        caveat = f"{BRIEF_PHASE_CAVEAT} {caveat}".strip()
-    return caveat
+def inferred_caveat(frame: pd.DataFrame) -> str:
+    """Return what the rows state that they assume, or else what their keys show of that."""
+    results = result_names(list(frame.columns))
+    solved = ~failed_rows(frame)
+    stated = {
+        name: list(dict.fromkeys(map(str, column(frame, name)[solved].fillna(""))))
+        for name in CAVEAT_COLUMNS
+        if name in results
+    }
+    if ASSUMPTIONS in stated or BUILT_BY in results:
+        return stated_caveat(stated)
+    keys = [key for key in filter(is_key, frame.columns) if column(frame, key).notna().any()]
+    lead_times = {key: numbers_in(column(frame, key)) for key in LEAD_TIME_KEYS if key in keys}
+    of_keys = caveat_of_keys(keys, pd.DataFrame(lead_times).drop_duplicates().to_dict("records"))
+    return f"{of_keys} {stated_caveat(stated)}".strip()

@@ -9,6 +9,7 @@ identity.
 from __future__ import annotations
 
 import builtins
+import dataclasses
 import dis
 import functools
 import hashlib
@@ -23,6 +24,7 @@ from typing import Any
 import numpy as np
 
 import qrgap
+from qrgap.ctmc.systems.kinds import KEYED_KINDS
 from qrgap.policies.kinds.functions import FunctionPolicy
 
 # These give the same results in every release, so their names alone stand for them.
@@ -51,11 +53,12 @@ _READ_FILES = {
 }
 _SEEDS = {"random_state", "rng", "seed"}
 # The attributes through which a distribution draws random numbers.
-RANDOM_ATTRIBUTES = {"random_state", "resample", "rvs", "sample", "samples"}
+_RANDOM_ATTRIBUTES = {"random_state", "resample", "rvs", "sample", "samples"}
 
 
 @functools.cache
 def _arithmetic() -> dict[int, str]:
+    """Return the name of each member of `_ARITHMETIC`, by its id."""
     return {
         id(getattr(module, name)): f"{module.__name__}.{name}"
         for module, names in _ARITHMETIC.items()
@@ -81,7 +84,7 @@ def _distribution_family(value: object) -> str | None:
     return name if type(value) is type(getattr(stats, name, None)) else None
 
 
-def library_name(value: object) -> str | None:
+def _library_name(value: object) -> str | None:
     """Return a name that changes whenever the results of `value` may, or None if it has none."""
     if id(value) in _arithmetic():
         return _arithmetic()[id(value)]
@@ -102,7 +105,7 @@ def library_name(value: object) -> str | None:
     return None
 
 
-def frozen_distribution(value: object) -> list[object] | None:
+def frozen_distribution(value: object) -> list[Any] | None:
     """Return the family and the parameters of a distribution such as scipy.stats.poisson(3)."""
     stats = sys.modules.get("scipy.stats")
     if stats is None or not isinstance(value, stats.distributions.rv_frozen):
@@ -120,10 +123,20 @@ class _UnknownError(Exception):
     """The function reaches something that could change unseen."""
 
 
-def identity(function: object) -> str | None:
-    """Return a digest that changes whenever `function` may, or None if there can be none."""
+def hashed(value: object) -> str:
+    """Return a digest of how Python writes `value`, which must be plain data."""
+    return hashlib.sha256(ascii(value).encode()).hexdigest()
+
+
+def fingerprint_of(value: object) -> int:
+    """Return the first 64 bits of `hashed`."""
+    return int(hashed(value)[:16], 16)
+
+
+def identity(value: object) -> str | None:
+    """Return a digest that changes whenever a function or its data may, or None if none can."""
     try:
-        return hashlib.sha256(ascii(_described(function, ())).encode()).hexdigest()
+        return hashed(_described(value, ()))
     except (_UnknownError, RecursionError, KeyError, AttributeError, ValueError):
         return None  # The last three are names that have no value yet.
 
@@ -133,7 +146,7 @@ def _described(value: Any, within: tuple[int, ...]) -> object:
     kind = type(value)
     if kind in _PLAIN:
         return ascii(value)
-    if (name := library_name(value)) is not None:
+    if (name := _library_name(value)) is not None:
         return name
     if (kind is np.ndarray or isinstance(value, np.generic)) and not value.dtype.hasobject:
         return [str(value.dtype), value.shape, hashlib.sha256(value.tobytes()).hexdigest()]
@@ -145,6 +158,7 @@ def _described(value: Any, within: tuple[int, ...]) -> object:
 
 
 def _parts(value: Any) -> list[Any]:
+    """Return all that `value` is made of, or refuse a value whose type is not known."""
     kind = type(value)
     if kind in (tuple, list, set, frozenset):
         return list(value)
@@ -154,23 +168,32 @@ def _parts(value: Any) -> list[Any]:
         return [value.func, value.args, value.keywords]
     if kind is _CACHED:
         return [value.__wrapped__]
-    if kind is MethodType and value.__name__ not in RANDOM_ATTRIBUTES:
+    if kind is MethodType and value.__name__ not in _RANDOM_ATTRIBUTES:
         return [value.__self__, value.__name__]
     if (distribution := frozen_distribution(value)) is not None:
         return distribution
     if kind is FunctionPolicy:
         return [value.function, value.parameters]
-    if kind in (qrgap.Model, qrgap.Network, qrgap.QRPolicy, qrgap.SharingRule):
+    if kind in (qrgap.QRPolicy, qrgap.SharingRule, *(each.system_class for each in KEYED_KINDS)):
         return [value.to_dict()]
+    if kind in (qrgap.System, qrgap.Event, qrgap.Action):
+        return [getattr(value, field.name) for field in dataclasses.fields(value)]
     if kind is CodeType:
         arguments = value.co_argcount, value.co_kwonlyargcount, value.co_varnames
         return [value.co_code, value.co_exceptiontable, value.co_consts, value.co_names, arguments]
     if kind is FunctionType:
         closure = [cell.cell_contents for cell in value.__closure__ or ()]
+        if _is_part_of_a_model(value):  # The release stands for the globals that it reads.
+            return [qrgap.__version__, value.__code__, value.__defaults__, closure]
         cells = dict(zip(value.__code__.co_freevars, closure, strict=True))
         read = list(_read(value.__code__, value.__builtins__ | value.__globals__, cells))
         return [value.__code__, value.__defaults__, value.__kwdefaults__, vars(value), read]
     raise _UnknownError
+
+
+def _is_part_of_a_model(function: FunctionType) -> bool:
+    """Return whether `function` is one of those of which `Model.to_system` makes a system."""
+    return str(function.__module__).startswith("qrgap.ctmc.systems.")
 
 
 def _imported(module: str, level: int, names: tuple[str, ...] | None) -> list[object]:
@@ -190,7 +213,7 @@ def _read(code: CodeType, names: dict[str, Any], cells: dict[str, Any]) -> Itera
     for index, step in enumerate(steps):
         if step.opname in _UNTRACEABLE:
             raise _UnknownError
-        if step.opname in _ATTRIBUTE and ("__" in step.argval or step.argval in RANDOM_ATTRIBUTES):
+        if step.opname in _ATTRIBUTE and ("__" in step.argval or step.argval in _RANDOM_ATTRIBUTES):
             raise _UnknownError
         if step.opname == "IMPORT_NAME":
             level, imported = (earlier.argval for earlier in steps[index - 2 : index])

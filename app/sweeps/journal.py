@@ -23,7 +23,7 @@ from qrgap.ctmc.inputs.errors import InputError
 from qrgap.io.formats.documents import check_format
 from qrgap.io.writing.atomic import atomic_path, short_lived
 from qrgap.sweeps.resuming import AFRESH, Resumption
-from qrgap.sweeps.solving import Result
+from qrgap.sweeps.solving import RowResult
 
 FORMAT, VERSION = "qrgap.sweep-journal", 2
 
@@ -32,20 +32,23 @@ _SYNC_SECONDS = 5.0
 _LONGEST_LINE = 2**24
 
 
-def _line(result: Result, fingerprint: int) -> bytes:
+def _line(result: RowResult, fingerprint: int) -> bytes:
+    """Return the line that stores a row."""
     text = json.dumps([*result, fingerprint]).encode() + b"\n"
     return b"%08x %s" % (zlib.crc32(text), text)
 
 
-def _parsed(line: bytes) -> tuple[Result, int | None] | None:
+def _parsed(line: bytes) -> tuple[RowResult, int | None] | None:
+    """Return the row and the fingerprint in a line, or None if the line fails its check."""
     check, _, text = line.partition(b" ")
     if not text.endswith(b"\n") or check != b"%08x" % zlib.crc32(text):
         return None
     row, status, error, cells, *rest = json.loads(text)
-    return Result(row, status, error, cells), rest[0] if rest else None
+    return RowResult(row, status, error, cells), rest[0] if rest else None
 
 
 def _whole_lines(file: IO[bytes]) -> Iterator[bytes]:
+    """Yield the further lines of `file`, up to one that was cut short."""
     while (line := file.readline(_LONGEST_LINE)).endswith(b"\n"):
         yield line
 
@@ -66,17 +69,19 @@ class Journal:
     def __contains__(self, row: int) -> bool:
         return row < len(self._sizes) and self._sizes[row] > 0
 
-    def __getitem__(self, row: int) -> Result:
+    def __getitem__(self, row: int) -> RowResult:
         self._file.seek(self._starts[row])
         if (found := _parsed(self._file.read(self._sizes[row]))) is None:
             raise InputError(f"{self.path} was changed during the sweep. Continue with --resume.")
         return found[0]
 
     def _note(self, row: int, size: int) -> None:
+        """Record that the `size` bytes after the last known line hold `row`."""
         self.done += row not in self
         self._starts[row], self._sizes[row] = self._end, size
 
     def _append(self, data: bytes) -> None:
+        """Write `data` after the last known line, and now and then force it to the disk."""
         try:
             self._file.seek(self._end)
             while data:  # The file has no buffer, and a write may take only a part.
@@ -92,7 +97,7 @@ class Journal:
                 + (kept if self.path else "With --output, a sweep can be resumed.")
             ) from None
 
-    def add(self, results: Iterable[Result]) -> None:
+    def add(self, results: Iterable[RowResult]) -> None:
         """Hand rows to the operating system, so that they outlive this process."""
         for result in results:
             line = _line(result, self.fingerprints[result.row])
@@ -101,7 +106,7 @@ class Journal:
             self._end += len(line)
 
     def begin(self, heading: bytes) -> None:
-        """Empty the file."""
+        """Empty the file, and write its heading."""
         self._file.truncate(0)
         self._append(heading)
         self._end = len(heading)
@@ -155,6 +160,7 @@ def _opened(path: Path, buffering: int) -> IO[bytes]:
 
 @contextlib.contextmanager
 def _locked(path: Path) -> Iterator[None]:
+    """Keep any other sweep from the journal at `path` during the block."""
     import filelock
 
     lock = filelock.FileLock(f"{path}.lock")

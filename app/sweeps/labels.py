@@ -6,9 +6,8 @@ from collections.abc import Callable
 from typing import Any
 
 from qrgap.ctmc.systems.network import SITE_KEYS
-from qrgap.sweeps.quantities import policy_field
-from qrgap.sweeps.recipes import is_site_path
-from qrgap.sweeps.solving import ALONE, BEST, NO_TOP_UP, OWN, SHARING, SHARING_WORDS
+from qrgap.sweeps.columns import ALONE, BEST, NO_TOP_UP, OWN, SHARING, SHARING_WORDS, policy_field
+from qrgap.sweeps.paths import is_site_path
 
 SYMBOLS = {
     "demand_rate": r"$\lambda$",
@@ -51,7 +50,7 @@ def policy_words(table: Any, policy: str) -> str:
     names = {
         BEST: f"best {searched}",
         NO_TOP_UP: f"best {searched.removesuffix(_WITHOUT)}{_WITHOUT}",
-        OWN: "given rule" + _WITHOUT * searched.endswith(_WITHOUT),
+        OWN: f"given rule{_WITHOUT}" if searched.endswith(_WITHOUT) else "given rule",
         "optimal": "optimum",
     }
     if SHARING_WORDS in table:
@@ -70,4 +69,5 @@ def result_title(table: Any, name: str, escaped: Callable[[str], str]) -> str:
 
 
 def capital(text: str) -> str:
+    """Return `text` with a capital first letter, and the rest as it is."""
     return text[:1].upper() + text[1:]

@@ -5,11 +5,10 @@ from __future__ import annotations
 import itertools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from qrgap.ctmc.inputs.checks import shown
@@ -20,12 +19,25 @@ from qrgap.io.writing.atomic import FilePath
 from qrgap.io.writing.latex_tables import Column, marked, write_table
 from qrgap.io.writing.latex_text import escaped
 from qrgap.policies.view import NO_GAP
-from qrgap.sweeps.frames import (
+from qrgap.sweeps.columns import (
+    BEST,
+    MEETS,
+    NO_RULE,
+    OWN,
+    R2,
+    RANGE_ENDS,
+    RANGES,
+    RULE,
+    column_name,
     dtype_of,
+    policy_field,
+)
+from qrgap.sweeps.frames import (
     input_names,
     is_key,
     result_names,
     rows_of,
+    setting_names,
 )
 from qrgap.sweeps.labels import (
     SYMBOLS,
@@ -35,17 +47,14 @@ from qrgap.sweeps.labels import (
     site_and_key,
 )
 from qrgap.sweeps.layout import Layout
-from qrgap.sweeps.plan import Plan
 from qrgap.sweeps.quantities import (
     UNPROVED,
     column,
     columns_named,
     failed_rows,
-    policy_field,
     quantity,
     unproved_rows,
 )
-from qrgap.sweeps.solving import BEST, MEETS, NO_RULE, OWN, R2, RULE, Study, column_name
 
 
 def typeset(text: str) -> str:
@@ -58,10 +67,12 @@ ZERO_NOTE = rf"A gap shown as 0 is proved to be at most {typeset(number(100 * NO
 
 
 def is_percentage(name: str, is_gap: bool) -> bool:
+    """Return whether the column `name` is shown in percent."""
     return is_gap or name.endswith("_fill_rate")
 
 
 def _padded(text: str, digits: int) -> str:
+    """Return a plain number with zeros at its end, up to so many significant digits."""
     if text == "0" or not re.fullmatch(r"-?[\d.]+", text):
         return text
     return f"{Decimal(text):.{max(0, digits - 1 - Decimal(text).adjusted())}f}"
@@ -72,7 +83,7 @@ def figure(name: str, is_gap: bool, value: float, low: float, high: float, digit
 
     The digits are significant ones, so only 0 is shown as 0. A bound is rounded outward.
     """
-    power = 2 * is_percentage(name, is_gap)
+    power = 2 if is_percentage(name, is_gap) else 0
     exact, least, most = (EXACT.create_decimal(v).scaleb(power, EXACT) for v in (value, low, high))
     if exact.adjusted() < 12:
         digits = max(digits, exact.adjusted() + 1)
@@ -93,12 +104,9 @@ def figure(name: str, is_gap: bool, value: float, low: float, high: float, digit
 _FAILED = "--"
 _FLOAT = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?(e[-+]\d+)?")
 _MOST_REMARKS = 3
-_STOCK_OUTS = (
-    "lost_sale_cost",
-    "backorder_cost",
-    "fill_rate_target",
-)  # Only these give a rule an R2.
-_UNPROVED_NOTE = r"$^\dagger$The cheapest rule found in the time limit, not proved the best."
+# Only these give a rule an R2.
+_STOCK_OUTS = ("lost_sale_cost", "backorder_cost", "fill_rate_target")
+_UNPROVED_NOTE = r"$^\dagger$The cheapest rule found, not proved the best."
 
 
 def input_head(name: object) -> str:
@@ -130,13 +138,15 @@ def input_cells(cells: Sequence[object], digits: int, name: str = "") -> list[st
     return next(texts for texts in tries if len(set(texts)) == count)
 
 
-def _cells(table: Any, name: object) -> list[Any]:
+def _cells(table: pd.DataFrame, name: object) -> list[Any]:
+    """Return a column's values, with None for a blank, or throughout if there is no such column."""
     if name not in table:
         return [None] * len(table)
     return [cell for (cell,) in rows_of(column(table, name).to_frame())]
 
 
-def _input(table: Any, name: object, digits: int) -> Column:
+def _input(table: pd.DataFrame, name: object, digits: int) -> Column:
+    """Return an input column, set as numbers unless it is mostly text."""
     cells = _cells(table, name)
     texts = [str(cell) for cell in cells if cell is not None]
     # A column that passed through is text, even if a program wrote its numbers.
@@ -147,12 +157,14 @@ def _input(table: Any, name: object, digits: int) -> Column:
     return Column(input_head(name), input_cells(cells, digits, str(name)), is_text)
 
 
-def _title(table: Any, policy: str) -> str:
+def _title(table: pd.DataFrame, policy: str) -> str:
+    """Return the heading above all of a policy's columns."""
     words = policy_words(table, policy)
     return escaped(words if words == policy else capital(words))
 
 
-def _rule(table: Any, policy: str) -> Column:
+def _rule(table: pd.DataFrame, policy: str) -> Column:
+    """Return the column with a policy's (Q1,Q2,R1), and its R2 where that can matter."""
     keys = [key for key in (*RULE, R2) if column_name(policy, key) in table]
     has_r2 = any(cell is not None for key in _STOCK_OUTS for cell in _cells(table, key))
     if R2 in keys and not has_r2 and not any(_cells(table, column_name(policy, R2))):
@@ -162,7 +174,7 @@ def _rule(table: Any, policy: str) -> Column:
     cells = []
     for rule, reason, is_open in zip(numbers, reasons, unproved_rows(table, policy), strict=True):
         if None in rule:
-            cells.append("none found" * bool(reason))
+            cells.append("none found" if reason else "")
         else:
             text = f"({', '.join(map(input_cell, rule))})"
             cells.append(marked(text, "dagger") if is_open else text)
@@ -170,7 +182,7 @@ def _rule(table: Any, policy: str) -> Column:
     return Column(f"$({head})$", cells, title=_title(table, policy))
 
 
-def _figures(table: Any, name: str, digits: int) -> tuple[list[str], str]:
+def _figures(table: pd.DataFrame, name: str, digits: int) -> tuple[list[str], str]:
     """Return a column's cells, and the unit for its heading."""
     found, (policy, field) = quantity(table, name), policy_field(name)
     meets, costs = (_cells(table, f"{policy}_{key}") for key in (MEETS, "cost"))
@@ -183,10 +195,11 @@ def _figures(table: Any, name: str, digits: int) -> tuple[list[str], str]:
             cells.append("misses the target" if meets[row] is False else "undefined")
         else:
             cells.append("")
-    return cells, r" (\%)" * is_percentage(name, found.is_gap)
+    return cells, r" (\%)" if is_percentage(name, found.is_gap) else ""
 
 
-def _result(table: Any, name: str, digits: int) -> Column:
+def _result(table: pd.DataFrame, name: str, digits: int) -> Column:
+    """Return a column of results: text, yes or no, or figures."""
     policy, field = policy_field(name)
     head = SYMBOLS.get(field) or capital(field_words(field or name))
     if name == "optimal_cost":
@@ -207,72 +220,105 @@ def _rules(names: Sequence[Any]) -> list[str]:
     return [policy for policy, field in pairs if field == "q1"]
 
 
-def _usual_results(table: Any) -> list[str]:
+def _usual_results(table: pd.DataFrame) -> list[str]:
+    """Return the results that are shown by default: the optimum, and each policy with its gap."""
     results, rules = result_names(list(table.columns)), _rules(table.columns)
     names = ["optimal_cost"]
     for policy in (policy for policy, field in map(policy_field, results) if field == "gap"):
         is_used = any(cell is not None for cell in _cells(table, f"{policy}_cost"))
         if is_used or policy == OWN or (policy == BEST and any(_cells(table, NO_RULE))):
-            names += [policy] * (policy in rules) + [f"{policy}_excess_cost", f"{policy}_gap"]
+            if policy in rules:
+                names.append(policy)
+            names += [f"{policy}_excess_cost", f"{policy}_gap"]
     return [name for name in names if name in (*results, *rules)]
 
 
-def _remarks(inputs: Sequence[Any]) -> list[Any]:
-    """Return the columns that are no keys and do not name the rows, if there are many."""
-    others = [name for name in inputs if not is_key(name)]
-    naming = list(itertools.takewhile(lambda name: not is_key(name), inputs)) or others[:1]
+def _differing_ranges(table: pd.DataFrame) -> list[str]:
+    """Return the columns on ranges in which solved rows differ, which no note can replace."""
+    results, solved = result_names(list(table.columns)), ~failed_rows(table)
+    names = (name for name in (RANGES, RANGE_ENDS) if name in results)
+    return [name for name in names if column(table, name)[solved].fillna("").nunique() > 1]
+
+
+def _remarks(inputs: Sequence[Any], settings: Sequence[str]) -> list[Any]:
+    """Return the inputs that are no `settings` and do not name the rows, if there are many."""
+    others = [name for name in inputs if name not in settings]
+    naming = list(itertools.takewhile(lambda name: name not in settings, inputs)) or others[:1]
     remarks = [name for name in others if name not in naming]
     return remarks if len(remarks) > _MOST_REMARKS else []
 
 
 def _chosen(names: Sequence[Any], columns: object) -> list[Any]:
+    """Return the `columns` that the user chose among `names`, and among the policies' rules."""
     return columns_named([*names, *_rules(names)], "--columns", columns)
 
 
-def check_columns(columns: object, plan: Plan, study: Study) -> None:
-    """Refuse a choice of columns that the sweep will not have."""
-    _chosen([*plan.header, *study.columns], columns)
+def check_columns(columns: object, header: Sequence[object]) -> None:
+    """Refuse a choice of columns that a sweep with this `header` will not have."""
+    _chosen(header, columns)
 
 
 def _constant_note(columns: Sequence[Column]) -> str:
+    """Return the note that gives the inputs which are the same in every row."""
     pairs = [f"{column.head} = {column.cells[0]}" for column in columns if column.cells[0]]
     return f"In every row: {'; '.join(pairs)}.".replace(" = ", "~=~") if pairs else ""
+
+
+def _result_column(table: pd.DataFrame, name: str, digits: int) -> Column:
+    """Return a column of results or a policy's rule, with dashes in the rows that failed."""
+    found = _result(table, name, digits) if name in table else _rule(table, name)
+    if name == "error":
+        return found
+    rows = zip(found.cells, failed_rows(table), strict=True)
+    cells = [_FAILED if has_failed else cell for cell, has_failed in rows]
+    return Column(found.head, cells, found.is_text, found.title)
+
+
+def shows_zero(cells: Iterable[str]) -> bool:
+    """Return whether any of these figures is 0, with or without a mark after it."""
+    return any(cell.split("\\")[0] == "0" for cell in cells)
+
+
+def _result_notes(results: Mapping[str, Column]) -> list[str]:
+    """Return the notes that explain a gap of 0 and a dagger, if the `results` show any."""
+    notes = []
+    for name, found in results.items():
+        if policy_field(name)[1] in ("gap", "excess_cost") and shows_zero(found.cells):
+            notes.append(ZERO_NOTE)
+        if any(cell.endswith(marked("", "dagger")) for cell in found.cells):
+            notes.append(_UNPROVED_NOTE)
+    return list(dict.fromkeys(notes))
 
 
 def write_latex(table: pd.DataFrame, path: FilePath, layout: Layout, notify: Notify) -> None:
     """Write a table to be included in a document."""
     inputs = {name: _input(table, name, layout.digits) for name in input_names(table)}
-    constant = [name for name, each in inputs.items() if len(set(each.cells)) == 1]
-    left_out = _remarks(list(inputs)) if layout.columns is None else []
-    constant = [name for name in constant if name not in left_out]
+    left_out = _remarks(list(inputs), setting_names(table)) if layout.columns is None else []
+    kept = [name for name in inputs if name not in left_out]
+    constant = [name for name in kept if len(set(inputs[name].cells)) == 1]
     if layout.columns is None:
-        wanted = [
-            *(name for name in inputs if name not in (*constant, *left_out)),
-            *_usual_results(table),
-        ]
+        wanted = [*(name for name in kept if name not in constant), *_usual_results(table)]
     else:
         wanted = _chosen(list(table.columns), layout.columns)
-    failed, columns, notes = failed_rows(table), [], dict[str, None]()
-    for name in wanted:
-        if name in inputs:
-            columns.append(inputs[name])
-            continue
-        found = _result(table, name, layout.digits) if name in table else _rule(table, name)
-        cells = np.where(
-            failed & (name != "error"), _FAILED, np.array(found.cells, object)
-        ).tolist()
-        columns.append(Column(found.head, cells, found.is_text, found.title))
-        is_gap = policy_field(name)[1] in ("gap", "excess_cost")
-        notes[ZERO_NOTE * (is_gap and any(cell.split("\\")[0] == "0" for cell in cells))] = None
-        notes[_UNPROVED_NOTE * any(cell.endswith(marked("", "dagger")) for cell in cells)] = None
-    remarks = [
-        _constant_note([inputs[name] for name in constant if name not in wanted]),
-        *notes,
-        "A row with dashes has no result." * bool(failed.any()),
-        escaped(table.attrs.get("caveat", "")),
-    ]
+    # The caveat points to these columns, and no gap is true without its ranges.
+    wanted += [name for name in _differing_ranges(table) if name not in wanted]
+    results = {
+        name: _result_column(table, name, layout.digits) for name in wanted if name not in inputs
+    }
+    columns = [inputs[name] if name in inputs else results[name] for name in wanted]
+
+    failed = failed_rows(table)
+    notes = [_constant_note([inputs[name] for name in constant if name not in wanted])]
+    notes += _result_notes(results)
+    if failed.any():
+        notes.append("A row with dashes has no result.")
+    caveat = table.attrs.get("caveat", "")
+    for name in (RANGES, RANGE_ENDS):
+        caveat = caveat.replace(f"column {name}", f"column “{capital(field_words(name))}”")
+    notes.append(escaped(caveat))
+
     leading = next((place for place, name in enumerate(wanted) if name not in inputs), len(wanted))
     errors = {row: str(text) for row, text in enumerate(_cells(table, "error")) if failed[row]}
     if left_out:
         notify(f"The table leaves out {', '.join(map(shown, left_out))}. Choose with --columns.")
-    write_table(path, columns[:leading], columns[leading:], remarks, layout.points, errors)
+    write_table(path, columns[:leading], columns[leading:], notes, layout.points, errors)

@@ -1,14 +1,16 @@
-"""What the user chose for a LaTeX table, checked before any work."""
+"""The file that the user chose for the results, and a LaTeX table's layout, checked beforehand."""
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from qrgap.ctmc.inputs.checks import whole
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.io.writing.atomic import FilePath
+from qrgap.io.formats.documents import TABLE_EXTENSIONS, check_extension
+from qrgap.io.writing.atomic import FilePath, check_distinct, check_writable
 from qrgap.io.writing.widths import POINTS_PER_INCH, inches
 
 _DIGITS, _MOST_DIGITS = 4, 12
@@ -21,6 +23,15 @@ class Layout(NamedTuple):
     columns: str | Sequence[str] | None
     digits: int
     points: float
+
+
+def check_output(output: FilePath, *inputs: object) -> None:
+    """Refuse an output that cannot be written, or that is one of the inputs."""
+    check_extension(output, TABLE_EXTENSIONS)
+    check_writable(output)
+    for path in inputs:
+        if isinstance(path, str | os.PathLike):
+            check_distinct("output", output, path)
 
 
 def is_latex(path: FilePath | None) -> bool:

@@ -1,164 +1,106 @@
-"""The rows of a sweep: each row of a table, with each combination of the varied values."""
+"""The rows of a sweep: each row of a table, with each combination of the varied values.
+
+A `Plan` holds what has been settled. keyed_plan.py settles it for the keys of a model, and
+builders.py for the parameters of a user's function.
+"""
 
 from __future__ import annotations
 
 import itertools
-import json
 import math
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
-from qrgap.ctmc.inputs.checks import located, shown
+from qrgap.ctmc.inputs.checks import shown, suggestion
 from qrgap.ctmc.inputs.errors import InputError, LimitError
-from qrgap.ctmc.inputs.keys import key_advice
-from qrgap.ctmc.systems.model_keys import MODEL_KEYS
-from qrgap.ctmc.systems.network import TRANSFER_KEYS, checked_sites
-from qrgap.ctmc.systems.phases import checked_phases
-from qrgap.io.reading.model_tables import (
-    KEYS,
-    LATER_KEYS,
-    RULE_KEYS,
-    column_advice,
-    key_of,
-    resembled_key,
-)
-from qrgap.io.reading.rows import Notify, cell_at, is_blank, is_quantity
-from qrgap.io.reading.tabular import Table, listed_rows
-from qrgap.io.reading.values import canonical_key, written_sizes
-from qrgap.sweeps.grids import grids
-from qrgap.sweeps.inputs import first_texts, ignored_positions
-from qrgap.sweeps.recipes import (
-    by_path,
-    check_network,
-    is_site_path,
-    is_unfilled,
-    needs_sites,
-    overridden,
-    phase_path,
-    phase_tables,
-    site_path,
-    sites_named,
-    typed_cell,
-)
-from qrgap.sweeps.solving import OPTIMUM, R2, RESULT
+from qrgap.ctmc.systems.kinds import AnySystem
+from qrgap.io.reading.model_tables import key_of
+from qrgap.io.reading.rows import Notify, cell_at, is_blank
+from qrgap.io.reading.tabular import Table
+from qrgap.io.reading.values import canonical_key
+from qrgap.sweeps.columns import BUILT_BY, ERROR, IN_EVERY_SWEEP, OPTIMUM, RESULT
+from qrgap.sweeps.recipes import DecimalMark, Recipe, RowValues, is_unfilled
+from qrgap.sweeps.study import Trait
 
-_SHOWN_AT_0 = (*MODEL_KEYS[:5], "lost_sale_cost", "backorder_cost", "fill_rate_target")
-_MOST_COLUMNS = _MOST_NAMED = 10_000
-_SWITCHING = ("disruption_rate", "recovery_rate")
+_MOST_COLUMNS = 10_000
 
 
 @dataclass
-class Column:
-    """An input column: its name in the output, its place in the table, and its key if any."""
+class InputColumn:
+    """A column of the user's table."""
 
-    name: Any
-    position: int
-    key: str | None
+    name: object  # In the output.
+    position: int  # In the table.
+    key: str | None  # The key or the parameter that it gives. With None it only passes through.
+    is_explained: bool = False  # Whether the user asked for that, or has been told why.
+
+    def pass_through(self) -> None:
+        """Leave the column unread, for a reason that the user knows."""
+        self.key, self.is_explained = None, True
+
+
+class GridPoint(NamedTuple):
+    """One value of a varied key."""
+
+    cell: object  # In the output.
+    values: Mapping[str, object]  # The key with its value, or nothing if it is left to the base.
 
 
 @dataclass(frozen=True)
 class Entry:
-    """A row's cells for the output, and its filled values or else what is wrong with them."""
+    """One row of a sweep: its place in the table, its input cells, and what it sets."""
 
     place: str
     cells: list[object]
-    values: dict[str, Any] | str
+    values: RowValues
 
 
-def _shown_value(key: str, value: Any) -> object:
-    if key == "demand_sizes" and isinstance(value, Mapping):
-        return written_sizes(value)
-    if key != "phases" or value is None:
-        return value
-    return json.dumps([phase.to_dict() for phase in checked_phases(value)], ensure_ascii=False)
-
-
+@dataclass(frozen=True, kw_only=True)
 class Plan:
-    """The rows to solve. A key's value comes from `vary`, or else the table, or else `base`.
+    """The rows to solve. A value comes from the grid, or else the table, or else the recipe."""
 
-    The keys in `flags` are those of `base` that win over the table. The columns that `ignore`
-    names pass through, whatever they are called. A table that `is_built` from models has only keys.
-
-    Attributes
-    ----------
-    columns : list of Column
-        Those of the table that are kept.
-    grid : dict
-        The values of each varied key.
-    fixed : dict
-        The keys that only `base` gives. They have columns too, so that each row is a whole model.
-    """
-
-    takes_sites = True
-
-    def __init__(
-        self,
-        table: Table | None,
-        base: Mapping[str, Any],
-        vary: Iterable[tuple[object, object]],
-        flags: Collection[str],
-        decimal: str | None,
-        notify: Notify,
-        ignore: object = (),
-        is_built: bool = False,
-    ) -> None:
-        self._is_built = is_built
-        self.table, self.base, self._notify = table, base, notify
-        self._passed = ignored_positions(table, ignore)
-        self.columns = self._columns(table) if table else []
-        self._find_sites()
-        self._pass_later_keys(vary := list(vary))
-        columns = (
-            c.position for c in self.columns if c.key not in (None, "phases", "demand_sizes")
-        )
-        marks = table.marks(columns) if table else None
-        self.mark = decimal or (marks.decimal if marks else None)
-        self._point_is_decimal = marks is not None and marks.point_is_decimal
-        for notice in marks.notices("use --decimal") if marks and not decimal else ():
-            self._say(notice)
-        self._has_own_phases = any(column.key == "phases" for column in self.columns)
-        grid = grids(vary, table.count if table else 1)
-        self._has_own_phases |= "phases" in grid
-        with located("--vary"):
-            self.grid = {self._spelt(key): values for key, values in grid.items()}
-            if len(self.grid) < len(grid):
-                raise InputError("one key is varied twice. Give all its values at once.")
-        self.repeats = math.prod(map(len, self.grid.values()))
-        self.count = self.repeats * (table.count if table else 1)
-        with located(table.place if table else "The model"):
-            self._settle_keys(flags)
-            self._check_keys()
-            for remark in overridden(self._sites, self.keys, flags) if self._sites else ():
-                self._say(remark)
-        self._report_borrowed()
-        given = (key for key in (*KEYS, *TRANSFER_KEYS) if key in base and key != "phases")
-        fixed = {k: _shown_value(k, base[k]) for k in given if base[k] or k in _SHOWN_AT_0}
-        self.fixed = {k: v for k, v in (fixed | self._by_path).items() if k not in self.keys}
-        self._keep_apart([*self.keys, *self.fixed], "a key")
+    recipe: Recipe
+    traits: Trait  # What some row may have, and so which results need a column.
+    examples: Sequence[AnySystem]  # A very small system of each kind among the rows.
+    table: Table | None
+    columns: Sequence[InputColumn]  # Those of the table that are kept.
+    decimal: DecimalMark
+    never_blank: Collection[int] = ()  # The table's positions that every row must fill.
+    grid: Mapping[str, Sequence[GridPoint]]
+    fixed: Mapping[str, object]  # The cells of what all rows share, so that each row is whole.
+    notify: Notify
 
     @property
     def keys(self) -> list[str]:
-        """The keys that the table or the grid gives."""
+        """The keys or parameters that the table or the grid gives."""
         return [*(column.key for column in self.columns if column.key), *self.grid]
-
-    @property
-    def filled_keys(self) -> list[str]:
-        """The `keys`, less those whose column is blank throughout."""
-        filled = (column.key for column in self.columns if column.key and self._is_filled(column))
-        return [*filled, *self.grid]
-
-    def _is_filled(self, column: Column) -> bool:
-        at = column.position
-        return any(at < len(row) and not is_unfilled(row[at]) for _, row in self.table or ())
 
     @property
     def varied(self) -> list[str]:
         """The keys that take several values in the grid."""
-        return [key for key, values in self.grid.items() if len(values) > 1]
+        return [key for key, points in self.grid.items() if len(points) > 1]
 
     @property
-    def header(self) -> list[Any]:
+    def grid_values(self) -> dict[str, list[object]]:
+        """The values of each varied key, with None where it is left to the base."""
+        return {
+            key: [point.values.get(key) for point in points] for key, points in self.grid.items()
+        }
+
+    @property
+    def repeats(self) -> int:
+        """How many rows the grid makes of each row of the table."""
+        return math.prod(map(len, self.grid.values()))
+
+    @property
+    def count(self) -> int:
+        """The number of rows."""
+        return self.repeats * (self.table.count if self.table else 1)
+
+    @property
+    def header(self) -> list[object]:
+        """The names of the output's input columns."""
         return [*(column.name for column in self.columns), *self.grid, *self.fixed]
 
     def place_of(self, index: int, entry: Entry) -> str:
@@ -167,254 +109,173 @@ class Plan:
         point = [f"{key} = {shown(cell)}" for key, cell in cells if key in self.varied]
         return ", ".join([entry.place or f"Row {index + 1}", *point])
 
-    def _say(self, message: str) -> None:
-        self._notify(f"{self.table.place}: {message}" if self.table else message)
-
-    def _columns(self, table: Table) -> list[Column]:
-        names = [*table.header, *[None] * table.width][: table.width]
-        unnamed = {position for position, name in enumerate(names) if is_blank(name)}
-        empty = set(unnamed)
-        for _, cells in table:
-            if not empty:
-                break
-            empty = {i for i in empty if is_blank(cell_at(cells, i))}
-        columns = [
-            Column(
-                f"column_{i + 1}" if i in unnamed else name,
-                i,
-                None if i in self._passed else key_of(name),
+    def make_room_for(self, results: Collection[str]) -> None:
+        """Rename each column that passes through under the name of a key or of a result."""
+        inputs = [*self.keys, *self.fixed]
+        if clashes := [name for name in inputs if name in results]:
+            raise InputError(
+                f"{clashes[0]} is the name of a parameter and of a column of results. Rename the "
+                "parameter, or the policy that the column is named after."
             )
-            for i, name in enumerate(names)
-            if i not in empty
-        ]
-        if len(columns) > _MOST_COLUMNS:
-            raise LimitError(
-                f"{table.place}: it has {len(columns):,} columns, and the limit is "
-                f"{_MOST_COLUMNS:,}. Give each model a row, and each key a column."
-            )
-        return self._without_results(columns)
-
-    def _without_results(self, columns: list[Column]) -> list[Column]:
-        """Leave out an earlier sweep's results, which may no longer fit the rows."""
-        names = [str(column.name) for column in columns]
-        if not {*OPTIMUM[:3], "error"} <= set(names):
-            return columns
-        self._say("it holds the results of an earlier sweep, which are replaced.")
-        start, stop = sorted((names.index(OPTIMUM[0]), names.index("error")))
-        return [
-            column
-            for index, (column, name) in enumerate(zip(columns, names, strict=True))
-            if column.key or not (start <= index <= stop and RESULT.fullmatch(name))
-        ]
-
-    def _find_sites(self) -> None:
-        """Take the sites from the base, or else from the table. With none, their keys are none."""
-        self._sites: list[Any] = []
-        if "sites" in self.base and not self.takes_sites:
-            raise InputError("The base has sites. Give the keys of one hospital.")
-        if "sites" in self.base:
-            with located("The model"):
-                self._sites = [site.to_dict() for site in checked_sites(self.base["sites"])]
-        elif self.takes_sites:
-            self._sites = sites_named(column.key for column in self.columns)
-            if self._sites and not self._is_built:  # A misspelt name would be one more site.
-                names = ", ".join(shown(site["name"]) for site in self._sites)
-                self._say(f"its columns make each row a network of the sites {names}.")
-        # The sites that only a table names have their columns already.
-        self._by_path = by_path(self._sites) if "sites" in self.base else {}
-        if self._sites:
-            self.base = {**self.base, "sites": self._sites}
         for column in self.columns:
-            if needs_sites(column.key) and not self._sites:
-                self._say(
-                    f"the column {shown(column.name)} only passes through, since the model has no "
-                    "sites."
-                )
-                column.key = None
-                self._passed.add(column.position)
-
-    def _pass_later_keys(self, vary: Iterable[tuple[object, object]]) -> None:
-        """Pass through each column that is named as one of `LATER_KEYS`, and can be none."""
-        later = {c.position: c.key for c in self.columns if c.key and c.key in LATER_KEYS}
-        texts = first_texts(self.table, later) if self.table else {}
-        named = {*(column.key for column in self.columns), *(key_of(name) for name, _ in vary)}
-        for column in self.columns:
-            if column.position in texts:
-                row, cell = texts[column.position]
-                reason = (
-                    f"it holds text, such as {shown(cell)} in row {row}. To use it as "
-                    f"{column.key}, give plain values"
-                )
-            elif column.key == R2 and not named >= set(RULE_KEYS):
-                reason = "a rule needs q1, q2 and r1 too"
-            else:
+            name = column.name
+            if column.key is not None or name not in (*inputs, *results):
                 continue
-            self._say(
-                f"the column {shown(column.name)} only passes through, and no result uses it: "
-                f"{reason}."
-            )
-            column.key = None
-            self._passed.add(column.position)
+            while column.name in results or self.header.count(column.name) > 1:
+                column.name = f"input_{column.name}"
+            owner = "a key" if name in inputs else "a result"
+            self.notify(f"{owner} is named {name}, so that column is kept as {column.name}.")
 
-    def _spelt(self, key: str) -> str:
-        if needs_sites(key) and not self._sites:
-            raise InputError(f"{shown(key)} needs a model with sites. Give a file that has them.")
-        if is_site_path(key):
-            return site_path(key, self._sites)[0]
-        if "." not in key or self._has_own_phases:
-            return key
-        return phase_path(key, phase_tables(self.base.get("phases"), key))[0]
-
-    def _settle_keys(self, flags: Collection[str]) -> None:
-        seen: dict[str, Column] = {}
+    def _table_entry(self, table: Table, number: int, row: Sequence[object]) -> Entry:
+        """Return a row of the table. A cell that cannot be read is the fault of its row alone."""
+        cells, values = [], {}
+        misfit = fault = table.misfit(row, self.never_blank)
         for column in self.columns:
-            if column.key is not None:
-                column.key = self._spelt(column.key)
-                if (other := seen.setdefault(column.key, column)) is not column:
-                    raise InputError(
-                        f"the columns {shown(other.name)} and {shown(column.name)} both give "
-                        f"{column.key}. Remove or rename one."
-                    )
-        lacking = [key for key in RULE_KEYS if key not in self.keys]
-        if lacking and (len(lacking) < len(RULE_KEYS) or R2 in self.grid):
-            problem = f"a rule needs q1, q2 and r1, and there is no {' or '.join(lacking)}"
-            if any(key in self.grid for key in (*RULE_KEYS, R2)):
-                raise InputError(f"{problem}. Vary each, with one value if need be.")
-            self._say(f"{problem}, so no rule is priced.")
-            for key in RULE_KEYS:
-                if key in seen:
-                    seen.pop(key).key = None
-        later = [k for k in seen if k in LATER_KEYS and k not in self.grid and k not in flags]
-        later = [key for key in later if self._is_filled(seen[key])]
-        if later and not self._is_built:
-            names = ", ".join(shown(seen[key].name) for key in later)
-            subject = f"columns {names} are" if later[1:] else f"column {names} is"
-            self._say(
-                f"the {subject} read as {', '.join(later)}, which qrgap 0.1 passed through. "
-                "To pass a column through, name it in --ignore."
-            )
-        for key, column in seen.items():
-            column.name = key
-            if key in self.grid or key in flags:
-                self._say(f"the column {key} is replaced by what is given for all rows.")
-                self.columns.remove(column)
-
-    def _check_keys(self) -> None:
-        if self._sites:
-            check_network(self.base, self.keys)
-        for key in () if self._sites else self.base:
-            if key not in MODEL_KEYS:
-                raise InputError(f"Unknown key {shown(key)}. {key_advice(key, MODEL_KEYS)}")
-        given = {*self.keys, *self.base}
-        unused = [key for key in KEYS if key not in self.keys]
-        others = list(self._unexplained().values())
-        guesses = ((name, resembled_key(name, unused)) for name in others if not key_of(name))
-        alike = {name: guess for name, guess in guesses if guess}
-        required = [k for k in MODEL_KEYS[:5] if k not in _SWITCHING or "phases" not in given]
-        required = [k for k in required if k in _SWITCHING or not self._sites]
-        if missing := [key for key in required if key not in given]:
-            hints = "".join(
-                f" If {shown(name)} holds it as a plain rate or cost, rename that column {key}."
-                for name, key in alike.items()
-                if key in missing
-            ) + "".join(
-                f" The column {shown(name)} is no key. {advice}"
-                for name, advice in zip(others, map(column_advice, others), strict=True)
-                if any(key in advice for key in missing)
-            )
-            remedy = "Add a column, or give" if self.table else "Give"
-            flag = f"--{missing[0].replace('_', '-')}"
-            raise InputError(
-                f"{', '.join(missing)} {'is' if len(missing) == 1 else 'are'} missing."
-                + (hints or f" {remedy} one value for all rows, as with {flag}.")
-            )
-        if "phases" in self.base and (clash := [k for k in _SWITCHING if k in self.grid]):
-            raise InputError(
-                f"it has phases, which carry their own rates, so {clash[0]} cannot be varied. "
-                "Vary a path such as phases.NAME.rates.OTHER."
-            )
-        self._report_unused(alike)
-
-    def _unexplained(self) -> dict[int, str]:
-        """Return the columns that are no keys, but for those that are known to pass through."""
-        unused = (c for c in self.columns if not c.key and c.position not in self._passed)
-        return {column.position: str(column.name) for column in unused}
-
-    def _report_unused(self, alike: Mapping[str, str]) -> None:
-        """Name each column that holds numbers or looks like a key, and yet changes no result."""
-        others = self._unexplained()
-        numeric = self.table.numeric_columns(others, is_quantity) if self.table else []
-        if numeric:
-            names = (
-                shown(name) + (f" (did you mean {alike[name]}?)" if name in alike else "")
-                for name in map(others.__getitem__, numeric)
-            )
-            self._say(
-                f"these columns hold numbers but are no keys, so no result uses them: "
-                f"{', '.join(names)}. To use one, rename it to its key."
-            )
-        for position, name in others.items():
-            if name in alike and position not in numeric:
-                self._say(
-                    f"the column {shown(name)} is no key, and only passes through. "
-                    f'Did you mean "{alike[name]}"?'
-                )
-            elif advice := column_advice(name):
-                self._say(f"the column {shown(name)} only passes through. {advice}")
-            elif canonical_key(name) == "top_up":
-                self._say(f"the column {shown(name)} only passes through. See --no-top-up.")
-
-    def _report_borrowed(self) -> None:
-        """Name the rows whose blank rate is the base's, since the output shows it as their own."""
-        for column in self.columns:
-            key, at = column.key or "", column.position
-            given = self._by_path.get(key, self.base.get(key))
-            if self.table and key.rpartition(".")[2] in MODEL_KEYS[:3] and given is not None:
-                rows = [n for n, row in self.table if at >= len(row) or is_unfilled(row[at])]
-                if rows:
-                    self._say(
-                        f"{key} is blank, and the base's {shown(given)} is used, in "
-                        f"{listed_rows(rows, _MOST_NAMED)}."
-                    )
-
-    def make_room_for(self, results: Sequence[str]) -> None:
-        """Rename the user's columns that have the name of a result."""
-        self._keep_apart(results, "a result")
-
-    def _keep_apart(self, names: Sequence[str], owner: str) -> None:
-        for column in self.columns:
-            if (name := column.name) in names and column.key is None:
-                while column.name in names or self.header.count(column.name) > 1:
-                    column.name = f"input_{column.name}"
-                self._say(f"{owner} is named {name}, so that column is kept as {column.name}.")
-
-    def _table_entries(self) -> Iterator[tuple[str, list[object], dict[str, Any], str | None]]:
-        if (table := self.table) is None:
-            yield "", [], {}, None
-            return
-        required = [i for i, name in enumerate(table.header) if key_of(name) in MODEL_KEYS[:5]]
-        for number, row in table:
-            cells, values = [], {}
-            misfit = fault = table.misfit(row, required)
-            for column in self.columns:
-                cell = cell_at(row, column.position)
-                if (key := column.key) is not None and misfit is None:
-                    try:
-                        value = typed_cell(key, cell, self.mark, self._point_is_decimal)
-                        if value is not None:
-                            values[key] = value
-                        elif key != "phases":
-                            value = self._by_path.get(key, self.base.get(key))
-                        cell = _shown_value(key, value)
-                    except InputError as error:
-                        fault = fault or str(error)
-                cells.append(cell)
-            yield f"{table.place}, row {number}", cells, values, fault
+            key, cell = column.key, cell_at(row, column.position)
+            if key is not None and misfit is None:
+                try:
+                    if is_unfilled(cell):
+                        cell = self.recipe.default_cell(key)
+                    else:
+                        values[key] = self.recipe.read(key, cell, self.decimal)
+                        cell = self.recipe.cell_of(key, values[key])
+                except InputError as error:
+                    fault = fault or str(error)
+            cells.append(cell)
+        return Entry(f"{table.place}, row {number}", cells, fault or values)
 
     def __iter__(self) -> Iterator[Entry]:
-        for place, cells, values, fault in self._table_entries():
-            for point in itertools.product(*self.grid.values()):
-                varied = dict(zip(self.grid, point, strict=True))
-                filled = {key: value for key, value in varied.items() if value is not None}
-                row = [*cells, *map(_shown_value, varied, point), *self.fixed.values()]
-                yield Entry(place, row, fault or values | filled)
+        entries: Iterable[Entry] = [Entry("", [], {})]
+        if (table := self.table) is not None:
+            entries = (self._table_entry(table, number, row) for number, row in table)
+        for entry in entries:
+            for points in itertools.product(*self.grid.values()):
+                cells = [*entry.cells, *(point.cell for point in points), *self.fixed.values()]
+                values = entry.values
+                if not isinstance(values, str):
+                    varied = (item for point in points for item in point.values.items())
+                    values = {**values, **dict(varied)}
+                yield Entry(entry.place, cells, values)
+
+
+class TableOptions(NamedTuple):
+    """What the user said about reading a table."""
+
+    decimal: str | None  # Its decimal mark.
+    ignore: object  # The name of a column to pass through, or several.
+
+
+def input_columns(
+    table: Table | None, key_in: Callable[[object], str | None], ignore: object, notify: Notify
+) -> list[InputColumn]:
+    """Return a table's columns, each with the key that `key_in` finds in its header.
+
+    Empty columns with no name are left out, and so are the results of an earlier sweep.
+    """
+    ignored = _ignored_positions(table, ignore)
+    if table is None:
+        return []
+    headers = [cell_at(table.header, position) for position in range(table.width)]
+    empty = {position for position, header in enumerate(headers) if is_blank(header)}
+    for _, cells in table:
+        if not empty:
+            break
+        empty = {position for position in empty if is_blank(cell_at(cells, position))}
+    if table.width - len(empty) > _MOST_COLUMNS:
+        raise LimitError(
+            f"{table.place}: it has {table.width - len(empty):,} columns, and the limit is "
+            f"{_MOST_COLUMNS:,}. Give each model a row, and each key a column."
+        )
+    columns = []
+    for position, header in enumerate(headers):
+        if position not in empty:
+            name = table.name(position) if is_blank(header) else header
+            columns.append(InputColumn(name, position, key_in(header)))
+            if position in ignored:
+                columns[-1].pass_through()
+    if results := _earlier_results(table):
+        notify("it holds the results of an earlier sweep, which are replaced.")
+    return [column for column in columns if column.key or column.position not in results]
+
+
+def _earlier_results(table: Table) -> set[int]:
+    """Return the positions of the results in a table that a sweep wrote. Another has none."""
+    names = list(map(str, table.header))
+    if not set(IN_EVERY_SWEEP) <= set(names):
+        return set()
+    start, stop = sorted((names.index(OPTIMUM[0]), names.index(ERROR)))
+    return {position for position in range(start, stop + 1) if RESULT.fullmatch(names[position])}
+
+
+def earlier_built_by(table: Table | None) -> object:
+    """Return the `BUILT_BY` cell of a table that a sweep wrote, or None if it has none."""
+    if table is not None:
+        for position in _earlier_results(table):
+            if table.header[position] == BUILT_BY:
+                return next((cell_at(cells, position) for _, cells in table), None)
+    return None
+
+
+def _ignored_positions(table: Table | None, ignore: object) -> set[int]:
+    """Return the places of the columns that `ignore` names, exactly or else in any spelling."""
+    if isinstance(ignore, str) or not isinstance(ignore, Iterable):
+        ignore = [] if ignore is None else [ignore]
+    names = list(map(str, ignore))
+    if not names:
+        return set()
+    if table is None:
+        raise InputError("--ignore names a table's column, and there is no table. Remove it.")
+    headers, positions = list(map(table.name, range(table.width))), set()
+    for name in names:
+        usual = key_of(name) or canonical_key(name)
+        found = [i for i, header in enumerate(headers) if header == name.strip()] or [
+            i
+            for i, header in enumerate(headers)
+            if (key_of(header) or canonical_key(header)) == usual
+        ]
+        if not found:
+            raise InputError(
+                f"{table.place}: it has no column {shown(name)} to ignore. "
+                f"{suggestion(name, headers[:100])}"
+            )
+        positions.update(found)
+    return positions
+
+
+def decimal_mark(
+    table: Table | None, positions: Iterable[int], given: str | None, notify: Notify
+) -> DecimalMark:
+    """Return the mark that was `given`, or else the one that the numbers in some columns show."""
+    if table is None:
+        return DecimalMark(given, False)
+    marks = table.marks(positions)
+    if given is None:
+        for notice in marks.notices("use --decimal"):
+            notify(notice)
+    return DecimalMark(given or marks.decimal, marks.point_is_decimal)
+
+
+def check_distinct_keys(columns: Iterable[InputColumn]) -> None:
+    """Refuse two columns that give the same key."""
+    seen: dict[str, InputColumn] = {}
+    for column in columns:
+        if column.key is not None and (first := seen.setdefault(column.key, column)) is not column:
+            raise InputError(
+                f"the columns {shown(first.name)} and {shown(column.name)} both give "
+                f"{column.key}. Remove or rename one."
+            )
+
+
+def output_columns(
+    columns: Iterable[InputColumn], for_all_rows: Collection[str], notify: Notify
+) -> list[InputColumn]:
+    """Return the columns, named by their keys, without those whose key is given `for_all_rows`."""
+    kept = []
+    for column in columns:
+        if column.key is None:
+            kept.append(column)
+        elif column.key in for_all_rows:
+            notify(f"the column {column.key} is replaced by what is given for all rows.")
+        else:
+            kept.append(InputColumn(column.key, column.position, column.key))
+    return kept

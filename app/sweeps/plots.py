@@ -29,7 +29,7 @@ from qrgap.plots.sheets import Placement, PlotSheet, Width, place_of
 from qrgap.sweeps.frames import inferred_caveat, is_key, result_names
 from qrgap.sweeps.labels import SYMBOLS, capital, field_words, result_title, site_and_key
 from qrgap.sweeps.quantities import (
-    BEST,
+    BEST_GAP,
     FAILED,
     LOOSE,
     NO_GAP,
@@ -364,7 +364,7 @@ class _Words(NamedTuple):
 def _words(table: Any, value: object, shown: Quantity) -> _Words:
     is_result = value in result_names(list(table.columns))
     title = result_title(table, str(value), plain) if is_result else plain(value, 60)
-    if value == BEST:
+    if value == BEST_GAP:
         title = title.replace("rule", "$(Q_1,Q_2,R_1)$ rule")
     # A table that pandas has read or joined has lost its attrs.
     has_attrs = "varied" in table.attrs or "caveat" in table.attrs
@@ -414,7 +414,7 @@ def _draw_maps(
         drawn = _heat_map(axes, x, y, rows, shown, (width, panel))
     figure, location = sheet.finish(_marks(shown)), "bottom" if is_below else "right"
     aspect = 25 if is_below else max(20, 8 * facets.height(panel))
-    gap = {"pad": 0.02} if figure.get_layout_engine() else {}
+    gap: dict[str, Any] = {"pad": 0.02} if figure.get_layout_engine() else {}
     bar = sheet.figure.colorbar(
         drawn, ax=[axes for axes, _ in panels], location=location, aspect=aspect, **gap
     )
@@ -447,7 +447,8 @@ def plot_sweep(
         of a short table that a column of text, such as the drug, names.
     value : str, optional
         Any column of numbers. A gap is drawn in percent, and another column as it is. By default
-        "best_qr_gap", or without it the first policy's gap.
+        "best_qr_gap", or without it the first policy's gap, or for a `System` with no policy
+        "optimal_cost".
     ax : matplotlib.axes.Axes, optional
         Draw here. Its place is divided if the plot has several panels.
     width : float or str, optional

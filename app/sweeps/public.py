@@ -10,31 +10,29 @@ import pandas as pd
 from qrgap.ctmc.inputs.checks import shown, truth
 from qrgap.ctmc.inputs.errors import InputError, warn
 from qrgap.ctmc.numerics.bounds import TOLERANCE
-from qrgap.ctmc.systems.model import Model
-from qrgap.ctmc.systems.network import Network
+from qrgap.ctmc.systems.kinds import AnySystem, KeyedSystem
 from qrgap.io.writing.atomic import FilePath
 from qrgap.policies.named import Policies, Wanted
 from qrgap.sweeps.frames import frame_of
-from qrgap.sweeps.latex import check_columns
-from qrgap.sweeps.layout import layout_of
-from qrgap.sweeps.outputs import check_output, write_output
-from qrgap.sweeps.recipes import rows_of_models
-from qrgap.sweeps.running import plan_of, running
+from qrgap.sweeps.latex import check_columns, write_latex
+from qrgap.sweeps.layout import check_output, is_latex, layout_of
+from qrgap.sweeps.running import running
 from qrgap.sweeps.saved import read_results, results_of, write_results
+from qrgap.sweeps.sources import plan_of
 from qrgap.sweeps.study import study_of
 
 
 def sweep(
     source: FilePath
     | pd.DataFrame
-    | Model
-    | Network
+    | AnySystem
     | Mapping[str, Any]
-    | Sequence[Model | Network],
+    | Callable[..., AnySystem]
+    | Sequence[AnySystem],
     vary: Mapping[str, Any] | None = None,
     *,
     policies: Policies | Wanted = (),
-    base: Model | Network | Mapping[str, Any] | FilePath | None = None,
+    base: KeyedSystem | Mapping[str, Any] | Callable[..., AnySystem] | FilePath | None = None,
     case: int | None = None,
     top_up: bool = True,
     best_qr: bool = True,
@@ -54,24 +52,26 @@ def sweep(
     scheduler: str | None = None,
     progress: Callable[[int, int], object] | None = None,
 ) -> pd.DataFrame:
-    """Solve a model for each row of a table, or for each point of a grid.
+    """Solve a system for each row of a table, or for each point of a grid.
 
     Parameters
     ----------
-    source : path, DataFrame, list, Model, Network or mapping
-        A CSV or TSV file, a workbook or a DataFrame with a model in each row, or a list of models.
-        Or one model to `vary`: a Model or a Network, its keys, or a TOML or JSON file.
+    source : path, DataFrame, list, system, mapping or function
+        A CSV or TSV file, a workbook or a DataFrame with a model in each row, or a list of systems.
+        Or one model to `vary`: a Model or a Network, its keys, or a TOML or JSON file. Or a
+        *builder*: a function from keyword parameters to a system of any kind.
     vary : mapping, optional
-        The values of each key, as in ``{"disruption_rate": [1, 9, 27]}``. A key may be a path such
-        as "phases.warning.rates.down" or "sites.south.demand_rate". Every combination is solved,
-        for every row of a table.
+        The values of each key, as in ``{"disruption_rate": [1, 9, 27]}``, or of each parameter of a
+        builder. A key may be a path such as "phases.warning.rates.down" or
+        "sites.south.demand_rate". Every combination is solved, for every row of a table.
     policies : policy, name, function, or several as for `compare`
         A function takes each row's model and returns a policy. Where that is a `QRPolicy`, its
         numbers are reported too. A row in which the function fails gets an ``error``.
     case, top_up, best_qr, time_limit, method, tolerance, max_iterations
         As for `compare`. `top_up` also holds for named methods and for a table's own rules.
-    base : Model, Network, mapping or path, optional
-        Gives the keys that a table leaves out or blank.
+    base : Model, Network, mapping, path or function, optional
+        Gives the keys that a table leaves out or blank. With a builder, the table's columns are
+        its parameters.
     sheet : str, optional
         The sheet to read, if several hold models.
     decimal : {".", ","}, optional
@@ -111,18 +111,15 @@ def sweep(
     >>> gaps = qrgap.sweep(model, {"K": [10, 100]}, policies="naive")
     >>> gaps["naive_gap"].round(2).tolist()
     [0.24, 1.47]
+    >>> def in_a_fridge(room=20):
+    ...     return model.replace(capacity=room)
+    >>> qrgap.sweep(in_a_fridge, {"room": [5, 40]})["room"].tolist()
+    [5, 40]
     """
     if not isinstance(vary, Mapping | None):
         raise InputError(f'vary is {shown(vary)}. Give a mapping such as {{"mu": [1, 9, 27]}}.')
     if progress is not None and not callable(progress):
         raise InputError(f"progress is {shown(progress)}. Give a function of two numbers.")
-    is_built = isinstance(source, list | tuple) and all(
-        isinstance(m, Model | Network) for m in source
-    )
-    if isinstance(source, list | tuple) and all(
-        isinstance(m, Model | Network | Mapping) for m in source
-    ):
-        source = pd.DataFrame(rows_of_models(source))
     if output is not None:
         check_output(output, source, base)
     layout = layout_of(output, columns, digits, width)
@@ -136,20 +133,10 @@ def sweep(
         "max_iterations": max_iterations,
     }
     grid = (vary or {}).items()
-    plan = plan_of(
-        source,
-        base,
-        grid,
-        {},
-        sheet=sheet,
-        decimal=decimal,
-        notify=warn,
-        ignore=ignore,
-        is_built=is_built,
-    )
-    study = study_of(plan.base, plan.keys, policies, options)
+    plan = plan_of(source, base, grid, {}, sheet=sheet, decimal=decimal, notify=warn, ignore=ignore)
+    study = study_of(plan.recipe, plan.traits, plan.examples, policies, options)
     if columns is not None:
-        check_columns(columns, plan, study)
+        check_columns(columns, [*plan.header, *study.columns])
     with running(
         plan,
         study,
@@ -160,10 +147,12 @@ def sweep(
         progress=progress,
         notify=warn,
     ) as run:
-        if output is not None:
-            write_output(run, output, layout, warn)
+        if output is not None and is_latex(output):
+            write_latex(frame_of(run), output, layout, warn)
+        elif output is not None:
+            run.write(output, warn)
         frame = frame_of(run, source)
-    for remark in filter(None, (frame.attrs.get("caveat"), *run.remarks())):
+    for remark in filter(None, (frame.attrs.get("caveat"), *run.tally.remarks())):
         warn(remark)
     return frame
 

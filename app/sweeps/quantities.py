@@ -14,9 +14,9 @@ from qrgap.ctmc.inputs.errors import InputError
 from qrgap.io.reading.model_tables import key_of
 from qrgap.io.reading.values import canonical_key
 from qrgap.policies.view import NO_GAP as NEGLIGIBLE
-from qrgap.sweeps.solving import FIELDS, R2, RULE
+from qrgap.sweeps.columns import RANGES, policy_field
 
-BEST = "best_qr_gap"
+BEST_GAP = "best_qr_gap"
 UNPROVED = "search not proved"
 LOOSE = "bounds are wide"
 FAILED = "failed"
@@ -76,14 +76,21 @@ def is_gap(table: Any, name: object) -> bool:
     return f"_gap{end}" in _GAPS and is_policy
 
 
-def default_column(table: Any) -> str:
-    """Return the best rule's gap, or else the first that has a value."""
+def default_column(table: pd.DataFrame) -> str:
+    """Return the best rule's gap, or else the first gap that has a value.
+
+    A user's own system has no rule, so if no policy was given it is the optimal cost.
+    """
     named = [c for c in table.columns if str(c).endswith("gap") and column(table, c).notna().any()]
-    if BEST in named or (not named and BEST in table):
-        return BEST
+    if BEST_GAP in named or (not named and BEST_GAP in table):
+        return BEST_GAP
+    if gaps := [name for name in named if is_gap(table, name)]:
+        return str(gaps[0])
+    if RANGES in table and "optimal_cost" in table:
+        return "optimal_cost"
     if not named:
         raise InputError("The sweep has no gap to show. Search for the best rule, or add a policy.")
-    return str(next((name for name in named if is_gap(table, name)), named[0]))
+    return str(named[0])
 
 
 @dataclass(frozen=True)
@@ -116,14 +123,6 @@ class Quantity:
         if self.is_gap and 0 < value < 1:
             return f"{value:.{digits}f}"
         return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e7 else f"{value:.{digits}g}"
-
-
-def policy_field(name: object) -> tuple[str, str]:
-    """Return the policy and the field that a result's name is made of, or else two blanks."""
-    for field in sorted(FIELDS, key=len, reverse=True):
-        if (policy := str(name).removesuffix(f"_{field}")) != str(name):
-            return "best_qr" if policy == "best" and field in (*RULE, R2) else policy, field
-    return "", ""
 
 
 def truths(cells: Any) -> Any:

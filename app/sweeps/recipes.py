@@ -1,132 +1,150 @@
-"""From a row's cells to its model and its own rule."""
+"""How the inputs of a row make a system: the protocol, and the recipe for a model's keys."""
 
 from __future__ import annotations
 
 import datetime
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from typing import Any
+import inspect
+import json
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
 
-from qrgap.ctmc.inputs.checks import located, shown, suggestion
+from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.systems.kinds import system_from_keys
+from qrgap.ctmc.systems.kinds import SIZE_KEYS, SYSTEM_KEYS, AnySystem, system_from_keys
 from qrgap.ctmc.systems.model import Model
-from qrgap.ctmc.systems.model_keys import MODEL_KEYS
-from qrgap.ctmc.systems.network import (
-    NETWORK_KEYS,
-    SITE_KEYS,
-    TRANSFER_KEYS,
-    UNLIMITED,
-    Network,
-    check_key,
-)
 from qrgap.ctmc.systems.phases import checked_phases
 from qrgap.io.formats.models import means_none, typed_value
-from qrgap.io.reading.model_tables import RULE_KEYS, key_of
 from qrgap.io.reading.rows import is_blank
-from qrgap.io.reading.values import canonical_key, cell_number, parse_truth
+from qrgap.io.reading.values import cell_number, parse_truth, written_sizes
+from qrgap.sweeps.columns import R2, RULE
+from qrgap.sweeps.identity import fingerprint_of, hashed
+from qrgap.sweeps.paths import changed_phases, changed_sites, is_site_path
 
-_START = "sites."
-_NEEDED = "demand_rate", "holding_cost", "secondary_fixed_cost"
-Sites = Sequence[Mapping[str, Any]]
+# The values that a row sets, by key or parameter, or else the reason why they cannot be read.
+RowValues = Mapping[str, Any] | str
 
-
-def is_site_path(key: str) -> bool:
-    return key.startswith(_START)
-
-
-def needs_sites(key: str | None) -> bool:
-    """Return whether only a network has this key."""
-    return key is not None and (is_site_path(key) or key in TRANSFER_KEYS)
+_DEFAULTS = {key: each.default for key, each in inspect.signature(Model).parameters.items()}
 
 
-def path_of(site: Mapping[str, Any], key: str) -> str:
-    return f"{_START}{site['name']}.{key}"
+class DecimalMark(NamedTuple):
+    """How a table's numbers are read."""
+
+    mark: str | None  # None if it is not known.
+    point_is_decimal: bool  # Whether "1.500" is 1.5 even then.
 
 
-def _parts(path: str) -> tuple[str, str]:
-    """Return a path's site and its key. The name may hold dots, and the key has none."""
-    name, _, last = path.removeprefix(_START).rpartition(".")
-    return name.strip(), key_of(last) or last
+class Recipe(Protocol):
+    """All that differs between a sweep over keys and one over a builder. Workers get a copy."""
+
+    @property
+    def built_by(self) -> str | None:
+        """The cell that tells a reader of the output what made the rows, if it needs telling."""
+
+    @property
+    def base(self) -> Mapping[str, Any]:
+        """The values that were given for all rows."""
+
+    def read(self, key: str, cell: object, decimal: DecimalMark) -> object:
+        """Return the value in a table's filled cell."""
+
+    def cell_of(self, key: str, value: object) -> object:
+        """Return a value as the output shows it."""
+
+    def default_cell(self, key: str) -> object:
+        """Return what the output shows where a row leaves `key` blank."""
+
+    def system(self, values: Mapping[str, Any]) -> AnySystem:
+        """Return the system of a row that sets these `values`."""
+
+    def own_rule(self, values: Mapping[str, Any]) -> dict[str, Any] | None:
+        """Return the Q1, Q2, R1 and R2 that a row gives beside its system, if any."""
+
+    def code_identity(self) -> str | None:
+        """Return the identity of the user's code as this process sees it, if there is one."""
+
+    def digests(self, grid: Mapping[str, list[object]]) -> dict[str, str | None]:
+        """Return hashes of the recipe and of the grid, by the names that a refusal uses.
+
+        None stands for something that could change unseen.
+        """
+
+    def fingerprint(self, values: Mapping[str, Any]) -> int | None:
+        """Return 64 bits that stand for a row's system and rule, or None if nothing can."""
 
 
-def site_path(path: str, sites: Sites) -> tuple[str, int, str]:
-    """Return a path's usual spelling, its site's index and its key."""
-    (name, key), names = _parts(path), [site["name"] for site in sites]
-    with located(shown(path)):
-        if not name:
-            raise InputError(f"give a site and a key, as in {path_of(sites[0], 'demand_rate')}.")
-        if name.casefold() not in (folded := [each.casefold() for each in names]):
-            raise InputError(f"no site is named {shown(name)}. {suggestion(name, names)}")
-        check_key(key, SITE_KEYS[1:])
-    index = folded.index(name.casefold())
-    return path_of(sites[index], key), index, key
+@dataclass(frozen=True)
+class KeyedRecipe:
+    """The `Recipe` that sets a row's keys on those of a base, and calls `system_from_keys`."""
+
+    built_by: str | None
+    marker: str | None  # The key that makes a row the kind of system that was planned for.
+    base: Mapping[str, Any]
+    site_keys: Mapping[str, Any]  # What the sites of the base have for themselves, by path.
+
+    def read(self, key: str, cell: object, decimal: DecimalMark) -> object:
+        return typed_cell(key, cell, *decimal)
+
+    def cell_of(self, key: str, value: Any) -> object:
+        if key in SIZE_KEYS and isinstance(value, Mapping):
+            return written_sizes(value)
+        if key != "phases" or value is None:
+            return value
+        return json.dumps([phase.to_dict() for phase in checked_phases(value)], ensure_ascii=False)
+
+    def default_cell(self, key: str) -> object:
+        if key == "phases":  # Those of the base are too long to repeat.
+            return None
+        return self.cell_of(key, self.site_keys.get(key, self.base.get(key)))
+
+    def system(self, values: Mapping[str, Any]) -> AnySystem:
+        if self.marker is not None and self.marker not in (*self.base, *values):
+            raise InputError(f"{self.marker} is missing. Give it a value.")
+        own = {
+            key: None if means_none(key, value) else value
+            for key, value in values.items()
+            if key in SYSTEM_KEYS
+        }
+        keys = {**self.base, **own}
+        if in_phases := {key: values[key] for key in values if key.startswith("phases.")}:
+            keys["phases"] = changed_phases(keys.get("phases"), in_phases)
+        if in_sites := {key: values[key] for key in values if is_site_path(key)}:
+            keys["sites"] = changed_sites(keys["sites"], in_sites)
+        return system_from_keys(keys)
+
+    def own_rule(self, values: Mapping[str, Any]) -> dict[str, Any] | None:
+        blank = [key for key in RULE if key not in values]
+        # A column of R2 may be filled down with its default.
+        if blank and (len(blank) < len(RULE) or values.get(R2)):
+            raise InputError(f"the rule lacks {' and '.join(blank)}. Give q1, q2 and r1, or none.")
+        return None if blank else {key: values.get(key, 0) for key in (*RULE, R2)}
+
+    def code_identity(self) -> None:
+        return None
+
+    # Journals keep these hashes, so they must not vary between releases.
+
+    def digests(self, grid: Mapping[str, list[object]]) -> dict[str, str | None]:
+        return {"base model": hashed(sorted(self.base.items())), "grid": hashed(grid)}
+
+    def fingerprint(self, values: Mapping[str, Any]) -> int:
+        # Keys at their defaults are left out, so that a release may add one.
+        keys = [
+            (key, int(value) if isinstance(value, float) and value.is_integer() else value)
+            for key, value in sorted({**self.base, **values}.items())
+            if not is_default(key, value)
+        ]
+        return fingerprint_of(keys)
 
 
-def sites_named(keys: Iterable[str | None]) -> list[dict[str, str]]:
-    """Return the sites that a table's paths name, if there are enough to make a network."""
-    names: dict[str, str] = {}
-    for name, key in (_parts(key) for key in keys if key and is_site_path(key)):
-        if name and key in SITE_KEYS[1:]:
-            names.setdefault(name.casefold(), name)
-    return [{"name": name} for name in names.values()] * (len(names) > 1)
+def is_default(key: str, value: object) -> bool:
+    """Return whether a model with this value is the same as one without the key."""
+    return key in _DEFAULTS and bool(value == _DEFAULTS[key])
 
 
-def by_path(sites: Sites) -> dict[str, Any]:
-    """Return the sites' own keys. One with none has a blank, so that a row still names it."""
-    return {
-        path_of(site, key): site.get(key)
-        for site in sites
-        for key in [key for key in site if key != "name"] or ["demand_rate"]
-    }
-
-
-def rows_of_models(models: Sequence[Model | Network | Mapping[str, Any]]) -> list[dict[str, Any]]:
-    """Return a list of models, or of networks that have the same sites, as a table's rows."""
-    rows = [dict(each) if isinstance(each, Mapping) else each.to_dict() for each in models]
-    sites: list[Sites] = [
-        Network(**row).to_dict()["sites"] if "sites" in row else [] for row in rows
-    ]
-    if len({frozenset(site["name"] for site in own) for own in sites}) > 1:
-        raise InputError(
-            "The models differ in their sites, and a sweep's rows share their columns. Give every "
-            "network the same sites, by name, or sweep each kind on its own."
-        )
-    return [
-        {key: value for key, value in row.items() if key != "sites"} | by_path(own)
-        for row, own in zip(rows, sites, strict=True)
-    ]
-
-
-def check_network(base: Mapping[str, Any], keys: Collection[str]) -> None:
-    """Refuse what would fail in every row, given the `keys` that the rows set."""
-    for key in (*base, *(key for key in keys if "." not in key)):
-        if key in (*RULE_KEYS, "r2"):
-            raise InputError(
-                f"{key} is part of one site's rule, and the model has several sites. Remove it, "
-                "and give a sharing rule as a policy."
-            )
-        check_key(key, NETWORK_KEYS)
-    for site in base["sites"]:
-        for key in _NEEDED:
-            if key not in (*site, *base, *keys) and path_of(site, key) not in keys:
-                raise InputError(
-                    f"the site {shown(site['name'])} has no {key}. Give one for all sites, or give "
-                    f"{path_of(site, key)}."
-                )
-
-
-def overridden(sites: Sites, keys: Collection[str], flags: Iterable[str]) -> Iterator[str]:
-    """Yield a remark on each key for all sites that misses some. Refuse one that misses all."""
-    for key in dict.fromkeys((*keys, *flags)):
-        if key not in SITE_KEYS[1:]:
-            continue
-        if all(key in site for site in sites):
-            raise InputError(
-                f"every site has its own {key}, so one for all sites would change nothing. Give a "
-                f"path such as {path_of(sites[0], key)}."
-            )
-        if own := [shown(site["name"]) for site in sites if key in site]:
-            yield f"{key} does not reach the sites that have their own: {', '.join(own)}."
+def keys_in_use(base: Mapping[str, Any], keys: Collection[str]) -> set[str]:
+    """Return the keys that may differ from their defaults, if rows set these `keys` on `base`."""
+    return {*keys, *(key for key, value in base.items() if not is_default(key, value))}
 
 
 def is_unfilled(cell: object) -> bool:
@@ -145,7 +163,7 @@ def typed_cell(key: str, cell: object, mark: str | None, point_is_decimal: bool 
         key.endswith(".available") and not key.endswith(".rates.available")
     ):
         return parse_truth(key, str(cell).removesuffix(".0"))
-    if key in ("phases", "demand_sizes"):
+    if key in ("phases", *SIZE_KEYS):
         return typed_value(key, cell)
     if not isinstance(cell, str):
         return cell
@@ -160,63 +178,3 @@ def typed_cell(key: str, cell: object, mark: str | None, point_is_decimal: bool 
     if key == "fill_rate_target":
         return typed_value(key, text)
     return cell_number(key, cell, mark, point_is_decimal)
-
-
-def phase_path(path: str, phases: Sequence[Mapping[str, Any]]) -> tuple[str, int, str, str | None]:
-    """Return a path's usual spelling, its phase's index, its key and, for a rate, the target.
-
-    A name may hold dots, so the path is matched against those that exist, and not split.
-    """
-    known = []
-    for index, phase in enumerate(phases):
-        start = f"phases.{phase['name']}"
-        if canonical_key(path).startswith(canonical_key(f"{start}.")):
-            known += [(f"{start}.{key}", index, key, "") for key in ("demand_rate", "available")]
-            targets = (other["name"] for other in phases if other is not phase)
-            known += [(f"{start}.rates.{to}", index, "rates", to) for to in targets]
-    exact = [entry for entry in known if entry[0] == path]
-    matches = exact or [entry for entry in known if canonical_key(entry[0]) == canonical_key(path)]
-    if len(matches) > 1:
-        raise InputError(f"{shown(path)} fits several phases. Give them more distinct names.")
-    if not matches:
-        choices = [entry[0] for entry in known] or [f"phases.{p['name']}" for p in phases]
-        raise InputError(f"{shown(path)} is no key of the phases. {suggestion(path, choices)}")
-    spelling, index, key, to = matches[0]
-    return spelling, index, key, to or None
-
-
-def phase_tables(phases: object, path: str) -> list[dict[str, Any]]:
-    """Return a fresh copy of a model's phases, for `path` to change."""
-    if phases is None:
-        raise InputError(
-            f"{shown(path)} needs a model with phases. Give one as the base, or use "
-            "disruption_rate and recovery_rate."
-        )
-    return [phase.to_dict() for phase in checked_phases(phases)]
-
-
-def model_of(base: Mapping[str, Any], values: Mapping[str, Any]) -> Any:
-    """Return `base` with a row's filled values: a `Model`, or with sites a `Network`."""
-    known = (*MODEL_KEYS, *TRANSFER_KEYS)
-    own = {k: None if means_none(k, v) else v for k, v in values.items() if k in known}
-    keys = {**base, **own}
-    if paths := [key for key in values if key.startswith("phases.")]:
-        phases = keys["phases"] = phase_tables(keys.get("phases"), paths[0])
-        for path in paths:
-            _, index, key, to = phase_path(path, phases)
-            (phases[index] if to is None else phases[index][key])[to or key] = values[path]
-    if paths := list(filter(is_site_path, values)):
-        sites = keys["sites"] = [dict(site) for site in keys["sites"]]
-        for path in paths:
-            _, index, key = site_path(path, sites)
-            sites[index][key] = UNLIMITED if means_none(key, values[path]) else values[path]
-    return system_from_keys(keys)
-
-
-def rule_of(values: Mapping[str, Any]) -> dict[str, Any] | None:
-    """Return a row's Q1, Q2, R1 and R2, if it has a rule."""
-    blank = [key for key in RULE_KEYS if key not in values]
-    # A column of R2 may be filled down with its default.
-    if blank and (len(blank) < len(RULE_KEYS) or values.get("r2")):
-        raise InputError(f"the rule lacks {' and '.join(blank)}. Give q1, q2 and r1, or none.")
-    return None if blank else {key: values.get(key, 0) for key in (*RULE_KEYS, "r2")}

@@ -11,58 +11,79 @@ from typing import Any
 
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
+from qrgap.io.reading.rows import Notify
 from qrgap.policies.comparison import compare
+from qrgap.policies.named import split_name
 from qrgap.sweeps import first_journal
-from qrgap.sweeps.corrections import CORRECTIONS
-from qrgap.sweeps.fingerprints import (
-    fingerprint,
-    function_identities,
-    hashed,
-    policies_hash,
-)
+from qrgap.sweeps.identity import fingerprint_of, hashed
 from qrgap.sweeps.plan import Plan
-from qrgap.sweeps.solving import FAILED, SOLVED, Result, Study, Task, with_details
+from qrgap.sweeps.recipes import RowValues
+from qrgap.sweeps.solving import FAILED, SOLVED, RowResult, Task, with_details
+from qrgap.sweeps.study import Study
 
 AFRESH = "delete that file to start afresh."
 
 _RELEASE = "qrgap version", "corrections"
+_NO_FINGERPRINT = 0  # That of a row which could change unseen, and so is never reused.
+
+
+def _heuristic_gained_a_unit_step(study: Study) -> bool:
+    named = (split_name(policy) for policy in study.policies.values() if isinstance(policy, str))
+    return any(name == "heuristic" and "unit_step" not in given for name, given in named)
+
+
+# For each result that was corrected since the first release: whether that bears on a study.
+# A journal records how many corrections its release knew. So add one at the end whenever the same
+# model, policies and options come to give another result, and never remove one. A table that is
+# read differently needs none, since each row's model is compared.
+CORRECTIONS: tuple[Callable[[Study], bool], ...] = (_heuristic_gained_a_unit_step,)
 
 
 class Resumption:
     """Holds a journal against the sweep that is asked for now."""
 
-    def __init__(self, plan: Plan, study: Study, notify: Callable[[str], None]) -> None:
+    def __init__(self, plan: Plan, study: Study, notify: Notify) -> None:
         self.plan, self._study, self._notify = plan, study, notify
 
     @cached_property
-    def _identities(self) -> dict[str, str | None]:
-        return function_identities(self._study)
+    def _policy_identities(self) -> dict[str, str | None]:
+        return self._study.policy_identities()
+
+    @cached_property
+    def _recipe_digests(self) -> dict[str, str | None]:
+        return self.plan.recipe.digests(self.plan.grid_values)
 
     @cached_property
     def _unknown(self) -> list[str]:
-        """The functions that could have changed without a trace."""
-        return [prefix for prefix, found in self._identities.items() if found is None]
+        """The names of the user's functions and values that could have changed without a trace."""
+        policies = {f"policy {shown(key)}": own for key, own in self._policy_identities.items()}
+        return [name for name, digest in (self._recipe_digests | policies).items() if not digest]
 
     def why_not_resumable(self) -> str | None:
         """Return why no finished row of this sweep could be reused, if that is so."""
         if not self._unknown:
             return None
         return (
-            f"qrgap cannot tell whether the policy {shown(self._unknown[0])} has changed. It can "
-            "for a function that uses only plain data, other such functions, numpy, scipy and "
-            "qrgap, with no file, random number, class of your own or import of a whole module "
-            "inside a function."
+            f"qrgap cannot tell whether the {self._unknown[0]} has changed. It can for a function "
+            "that uses only plain data, other such functions, numpy, scipy and qrgap, with no "
+            "file, random number, class of your own or import of a whole module inside a function."
         )
 
     @cached_property
-    def _request(self) -> dict[str, str]:
-        """All that the user chose, by the names that a refusal uses."""
+    def _request(self) -> dict[str, str | None]:
+        """All that the user chose, by the names that a refusal uses.
+
+        Journals keep these hashes, so they must not vary between releases.
+        """
         plan = self.plan
+        policies = {
+            prefix: policy.to_dict() if hasattr(policy, "to_dict") else policy
+            for prefix, policy in self._study.policies.items()
+        }
         return {
-            "input": hashed((plan.table and plan.table.digest, plan.mark, plan.keys)),
-            "base model": hashed(sorted(plan.base.items())),
-            "grid": hashed(plan.grid),
-            "policies": policies_hash(self._study, self._identities),
+            "input": hashed((plan.table and plan.table.digest, plan.decimal.mark, plan.keys)),
+            **self._recipe_digests,
+            "policies": hashed(policies | self._policy_identities),
             **{f"option {key}": str(value) for key, value in self._study.options.items()},
         }
 
@@ -70,20 +91,26 @@ class Resumption:
     def heading(self) -> dict[str, Any]:
         """What a journal must say about its sweep."""
         release = dict(zip(_RELEASE, (self._study.version, len(CORRECTIONS)), strict=True))
-        return release | self._request | {"columns": self._study.columns[:-1]}
+        return release | self._request | {"columns": self._study.cell_columns}
+
+    def fingerprint(self, values: RowValues) -> int:
+        """Return 64 bits that stand for a row's system and rule, or for why it has none."""
+        if isinstance(values, str):
+            return fingerprint_of(values)
+        return self.plan.recipe.fingerprint(values) or _NO_FINGERPRINT
 
     @cached_property
     def _fingerprints(self) -> array[int]:
-        return array("Q", (fingerprint(self.plan.base, entry.values) for entry in self.plan))
+        return array("Q", (self.fingerprint(entry.values) for entry in self.plan))
 
     def check(self, earlier: Mapping[str, Any]) -> None:
         """Refuse the journal with the heading `earlier` if the user has changed the sweep."""
         # Between releases, a hash may differ through no act of the user's.
-        is_ours = all(earlier.get(key) == self.heading[key] for key in _RELEASE)
+        is_same_release = all(earlier.get(key) == self.heading[key] for key in _RELEASE)
         changed = [
             key
             for key, value in self._request.items()
-            if (is_ours or key.startswith("option ")) and earlier.get(key, value) != value
+            if (is_same_release or key.startswith("option ")) and earlier.get(key, value) != value
         ]
         if changed:
             raise InputError(
@@ -94,9 +121,11 @@ class Resumption:
             self._notify(f"Every row is solved again, since {reason}")
 
     def _is_same_row(self, row: int, found: int | None) -> bool:
-        return row < self.plan.count and found == self._fingerprints[row]
+        """Return whether `row` is now what it was when it had the fingerprint `found`."""
+        is_known = row < len(self._fingerprints) and found != _NO_FINGERPRINT
+        return is_known and found == self._fingerprints[row]
 
-    def still_holds(self, result: Result, found: int | None) -> bool:
+    def still_holds(self, result: RowResult, found: int | None) -> bool:
         """Return whether to keep a row that this release wrote with the fingerprint `found`."""
         # A lack of memory may have passed, so a row that failed gets another try.
         return (
@@ -133,8 +162,8 @@ class Resumption:
         return task
 
     def carried_over(
-        self, earlier: Mapping[str, Any], rows: Iterable[tuple[Result, int | None]]
-    ) -> Iterator[tuple[Result, int]]:
+        self, earlier: Mapping[str, Any], rows: Iterable[tuple[RowResult, int | None]]
+    ) -> Iterator[tuple[RowResult, int]]:
         """Yield another release's reusable rows in today's form, and then report on the rest."""
         is_first = earlier["version"] == 1
         columns = first_journal.columns(self._study) if is_first else earlier.get("columns", [])

@@ -4,20 +4,28 @@ from __future__ import annotations
 
 import contextlib
 import os
-from typing import Any
 
 import pandas as pd
 
 from qrgap.ctmc.inputs.checks import located, shown
 from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.systems.kinds import SIZE_KEYS
 from qrgap.io.reading.model_tables import key_of
-from qrgap.io.reading.rows import Notify, Schema, is_blank
+from qrgap.io.reading.rows import Notify, Schema, cell_at, is_blank, is_number
 from qrgap.io.reading.tabular import Table, load_table, with_named_index
-from qrgap.io.reading.values import canonical_key, parse_truth
+from qrgap.io.reading.values import canonical_key, cell_number, parse_truth
 from qrgap.io.writing.atomic import FilePath
 from qrgap.io.writing.rows import write_rows
-from qrgap.sweeps.frames import (
+from qrgap.sweeps.columns import (
+    BUILT_BY,
+    IN_EVERY_SWEEP,
+    OPTIMUM,
+    RESULT,
+    WORDS,
     dtype_of,
+    parameters_in,
+)
+from qrgap.sweeps.frames import (
     inferred_attributes,
     is_key,
     result_names,
@@ -25,15 +33,14 @@ from qrgap.sweeps.frames import (
 )
 from qrgap.sweeps.latex import write_latex
 from qrgap.sweeps.layout import Layout, is_latex
-from qrgap.sweeps.recipes import typed_cell
-from qrgap.sweeps.solving import OPTIMUM, RESULT, WORDS
+from qrgap.sweeps.recipes import DecimalMark, is_unfilled, typed_cell
 
-_NEEDED = (*OPTIMUM[:3], "error")
 _REMEDY = "Give the .csv, .tsv or .xlsx file that qrgap sweep wrote, with all its columns."
-_WRITTEN_AS_TEXT = "phases", "demand_sizes"
+_WRITTEN_AS_TEXT = "phases", *SIZE_KEYS
 
 
 def _field(header: object) -> str | None:
+    """Return the key or the column of the optimum that a header names, if any."""
     usual = canonical_key(str(header)[:300])
     return usual if usual in OPTIMUM else key_of(header)
 
@@ -42,7 +49,7 @@ def _names(table: Table) -> list[str]:
     """Return the columns' names, with those of keys and results as the sweep spelt them."""
     names = list(map(table.name, range(table.width)))
     usual = [canonical_key(name.replace("\u200b", "")) for name in names]
-    if lacking := [name for name in _NEEDED if name not in usual]:
+    if lacking := [name for name in IN_EVERY_SWEEP if name not in usual]:
         raise InputError(f"it holds no sweep's results, since it has no {lacking[0]}. {_REMEDY}")
     start = names.index(OPTIMUM[0]) if OPTIMUM[0] in names else usual.index(OPTIMUM[0])
     # Unless the header was retyped, a name such as "Pack Size" is one that passed through.
@@ -58,49 +65,73 @@ def _names(table: Table) -> list[str]:
     return names
 
 
-def _result(name: str, cell: object, mark: str | None, point_is_decimal: bool) -> Any:
+def _result(name: str, cell: object, decimal: DecimalMark) -> object:
+    """Return the value in a cell of the results, which must be of its column's type."""
     kind = dtype_of(name)
-    if is_blank(cell) or cell == "NA":  # R writes a blank so.
+    if is_unfilled(cell):
         return None
     if kind == "object":
         return cell
     if kind == "boolean":
         return parse_truth(name, str(cell).removesuffix(".0"))
-    if kind == "float64" and mark == "." and isinstance(cell, str):
+    if kind == "float64" and decimal.mark == "." and isinstance(cell, str):
         with contextlib.suppress(ValueError):  # The quick way, for a file as it was written.
             return float(cell)
     with contextlib.suppress(InputError):
-        number = float(typed_cell(name, cell, mark, point_is_decimal))
+        number = float(typed_cell(name, cell, *decimal))
         if kind == "float64" or number.is_integer():
             return number
     raise InputError(f"{name} is {shown(cell)}, which is not plainly such a number. {_REMEDY}")
 
 
+def _key(name: str, cell: object, decimal: DecimalMark) -> object:
+    """Return the value in a key's cell, or the cell itself if its row has failed for it."""
+    try:
+        return typed_cell(name, cell, *decimal)
+    except InputError:
+        return cell
+
+
+def _parameter(name: str, cell: object, decimal: DecimalMark) -> object:
+    """Return the number or the truth value in the cell of a builder's parameter, or its text."""
+    if cell in ("True", "False"):
+        return cell == "True"
+    if is_number(cell) or cell in ("inf", "-inf"):
+        with contextlib.suppress(InputError):
+            return cell_number(name, cell, *decimal)
+    return cell
+
+
 def _frame(table: Table) -> pd.DataFrame:
+    """Return the rows of a sweep's file, with each cell read as its column requires."""
     names = _names(table)
     results = set(result_names(names))
-    keys = {name for name in names if is_key(name) and name not in _WRITTEN_AS_TEXT}
+    parameters = None
+    if BUILT_BY in results:
+        _, first_row = next(iter(table))
+        parameters = parameters_in(cell_at(first_row, names.index(BUILT_BY)))
+    if parameters is None:
+        readers = {name: _key for name in names if is_key(name) and name not in _WRITTEN_AS_TEXT}
+    else:
+        readers = dict.fromkeys(parameters, _parameter)
+    readers |= dict.fromkeys(results, _result)
     numeric = (i for i, name in enumerate(names) if name in results and dtype_of(name) == "float64")
     marks = table.marks(numeric)
-    reading, columns = (marks.decimal, marks.point_is_decimal), [list[Any]() for _ in names]
+    decimal = DecimalMark(marks.decimal, marks.point_is_decimal)
     # The words come last in a solved row, so they show that a file was not cut short.
     # A row of totals has no limited_by_rounding.
-    needed = (name for name in (WORDS, *OPTIMUM, "error") if name in results)
-    *optimum, error = (columns[names.index(name)] for name in needed)
+    needed = [names.index(name) for name in (WORDS, *OPTIMUM) if name in results]
+    error, columns = names.index("error"), [list[object]() for _ in names]
     for number, cells in table:
         with located(f"row {number}"):
             if fault := table.misfit(cells):
                 raise InputError(fault)
-            for name, own, cell in zip(
-                names, columns, [*cells, *[None] * len(names)], strict=False
-            ):
-                if name in results:
-                    cell = _result(name, cell, *reading)
-                elif name in keys:
-                    with contextlib.suppress(InputError):  # The row has failed for this cell.
-                        cell = typed_cell(name, cell, *reading)
-                own.append(None if is_blank(cell) else cell)
-            if error[-1] is None and any(own[-1] is None for own in optimum):
+            for position, name in enumerate(names):
+                cell = cell_at(cells, position)
+                if name in readers:
+                    cell = readers[name](name, cell, decimal)
+                columns[position].append(None if is_blank(cell) else cell)
+            if columns[error][-1] is None and any(columns[i][-1] is None for i in needed):
                 raise InputError(
                     "it has neither whole results nor an error. Remove it, or sweep again."
                 )

@@ -6,16 +6,19 @@ import contextlib
 import itertools
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+from collections.abc import Generator, Iterator
 
+from qrgap.io.reading.rows import Notify
 from qrgap.sweeps.cluster import Cluster
-from qrgap.sweeps.solving import FAILED, Result, Study, Task, solve_row
-from qrgap.sweeps.workers import LostWorkerError, NoWorkerError, Processes
+from qrgap.sweeps.solving import FAILED, RowResult, Task, solve_row
+from qrgap.sweeps.study import Study
+from qrgap.sweeps.workers import Batch, LostWorkerError, NoWorkerError, Processes, Workers
 
 # Workers take about half a second to start, so they pay only if more than this much work is left.
 WORTH_WORKERS = 1.5
 _LARGEST_BATCH = 128
+_BATCHES_PER_WORKER = 4  # Of the rows that are left, so that the workers end at about one time.
+_POLL_SECONDS = 0.2
 
 
 class _SlowRow(BaseException):
@@ -29,6 +32,7 @@ class _Queue:
         self._fresh, self._returned, self.count = tasks, deque[Task](), count
 
     def take(self, most: int) -> list[Task]:
+        """Remove and return up to `most` rows, first those that were put back."""
         tasks = [self._returned.popleft() for _ in range(min(most, len(self._returned)))]
         tasks += itertools.islice(self._fresh, most - len(tasks))
         self.count -= len(tasks)
@@ -39,10 +43,11 @@ class _Queue:
         self.count += len(tasks)
 
 
-def _here(study: Study, queue: _Queue, until_long: bool) -> Iterator[list[Result]]:
+def _here(study: Study, queue: _Queue, until_long: bool) -> Iterator[list[RowResult]]:
+    """Yield results from this process: all, or `until_long` the rest would pay for workers."""
     start = began = time.monotonic()
 
-    def watch(_: object) -> None:
+    def leave_if_slow(_: object) -> None:
         if queue.count and time.monotonic() - began > WORTH_WORKERS:
             raise _SlowRow
 
@@ -51,13 +56,14 @@ def _here(study: Study, queue: _Queue, until_long: bool) -> Iterator[list[Result
             return
         began = time.monotonic()
         try:
-            result = solve_row(study, tasks[0], watch if until_long else None)
+            result = solve_row(study, tasks[0], leave_if_slow if until_long else None)
         except _SlowRow:
             queue.put_back(tasks)
             return
         yield [result]
         spent = time.monotonic() - start
-        is_long = spent > WORTH_WORKERS / 10 and spent / done * queue.count > WORTH_WORKERS
+        knows_pace = spent > WORTH_WORKERS / 10
+        is_long = knows_pace and spent / done * queue.count > WORTH_WORKERS
         if until_long and is_long and queue.count > 1:
             return
 
@@ -76,7 +82,7 @@ class _Retries:
     def __bool__(self) -> bool:
         return bool(self.second or self.third)
 
-    def add(self, tasks: list[Task], deaths: int, workers: Processes | Cluster) -> list[Result]:
+    def add(self, tasks: list[Task], deaths: int, workers: Workers) -> list[RowResult]:
         """Line up lost rows for another try, and return the failures of those that have none."""
         failures = []
         for task in tasks:
@@ -90,33 +96,39 @@ class _Retries:
                     f"A worker died {self.deaths[row]} times while this row was under way, "
                     f"perhaps for lack of memory. {workers.remedy}"
                 )
-                failures.append(Result(row, FAILED, message, []))
+                failures.append(RowResult(row, FAILED, message, []))
         return failures
 
 
-def _spread(workers: Processes | Cluster, queue: _Queue) -> Iterator[list[Result]]:
-    """Yield results as they come, and an empty list now and then. It ends early with no workers."""
-    running: dict[Future[list[Result]], list[Task]] = {}
-    retries, can_start, is_alone = _Retries(), True, False
-    while running or retries or (queue.count and can_start):
+def _spread(workers: Workers, queue: _Queue) -> Iterator[list[RowResult]]:
+    """Yield the workers' results as they come, and an empty list now and then.
+
+    Rows are left in the queue if it turns out that no worker can take them.
+    """
+    running: dict[Batch, list[Task]] = {}
+    retries, can_start, has_row_alone = _Retries(), True, False
+
+    def has_more_to_start() -> bool:
+        return bool(retries or (queue.count and can_start))
+
+    def start(tasks: list[Task]) -> None:
+        running[workers.submit(tasks)] = tasks
+
+    while running or has_more_to_start():
         width = workers.width()
         if not running:
-            is_alone = bool(retries.third)
-            if is_alone:
-                tasks = [retries.third.popleft()]
-                running[workers.submit(tasks)] = tasks
-        is_held = is_alone or retries.third
-        while (retries or (queue.count and can_start)) and len(running) < width and not is_held:
-            size = max(1, min(_LARGEST_BATCH, queue.count // (4 * width)))
-            tasks = [retries.second.popleft()] if retries.second else queue.take(size)
-            running[workers.submit(tasks)] = tasks
-        if not running:
-            time.sleep(0.2)
+            has_row_alone = bool(retries.third)
+            if has_row_alone:
+                start([retries.third.popleft()])
+        # A row on its third try has all the workers to itself, and waits for them to be free.
+        while not (has_row_alone or retries.third) and has_more_to_start() and len(running) < width:
+            size = max(1, min(_LARGEST_BATCH, queue.count // (_BATCHES_PER_WORKER * width)))
+            start([retries.second.popleft()] if retries.second else queue.take(size))
         yield []
-        for future in wait(running, 0.2, FIRST_COMPLETED).done:
-            tasks = running.pop(future)
+        for batch in workers.finished(running, _POLL_SECONDS):
+            tasks = running.pop(batch)
             try:
-                results = future.result()
+                results = batch.result()
             except NoWorkerError:
                 results, can_start = [], False
             except LostWorkerError as error:
@@ -131,13 +143,11 @@ def solve_all(
     tasks: Iterator[Task],
     count: int,
     workers: int | Cluster,
-    notify: Callable[[str], None],
-) -> Iterator[list[Result]]:
+    notify: Notify,
+) -> Generator[list[RowResult]]:
     """Yield the results of `count` tasks in any order, from a cluster or so many processes."""
     queue = _Queue(tasks, count)
     if isinstance(workers, Cluster):
-        if count and not workers.width():
-            notify("The cluster has no workers yet. The sweep waits for one.")
         yield from _spread(workers, queue)
         return
     if workers > 1:

@@ -18,11 +18,11 @@ from qrgap.io.writing.atomic import FilePath
 from qrgap.io.writing.latex_tables import Column, marked, write_table
 from qrgap.io.writing.latex_text import escaped
 from qrgap.io.writing.rows import write_rows
+from qrgap.sweeps.columns import ASSUMPTIONS, policy_field
 from qrgap.sweeps.frames import result_names, rows_of
 from qrgap.sweeps.labels import capital, result_title
-from qrgap.sweeps.latex import ZERO_NOTE, figure, input_cells, input_head, is_percentage
-from qrgap.sweeps.layout import Layout, is_latex, layout_of
-from qrgap.sweeps.outputs import check_output
+from qrgap.sweeps.latex import ZERO_NOTE, figure, input_cells, input_head, is_percentage, shows_zero
+from qrgap.sweeps.layout import Layout, check_output, is_latex, layout_of
 from qrgap.sweeps.quantities import (
     FAILED,
     LOOSE,
@@ -34,11 +34,9 @@ from qrgap.sweeps.quantities import (
     columns_named,
     default_column,
     numbers_in,
-    policy_field,
     quantity,
 )
 from qrgap.sweeps.saved import results_of
-from qrgap.sweeps.solving import ASSUMPTIONS
 
 # Each rises with every value, so that of the rows' bounds is a bound on that of their values.
 _STATISTICS: dict[str, Callable[[Any], float]] = {
@@ -98,6 +96,7 @@ class Summary:
         self.header = [*HEADER, ASSUMPTIONS] if self._caveat else list(HEADER)
 
     def _statistics(self, numbers: Any, rows: Any) -> list[float | None]:
+        """Return each statistic of `numbers`, over those of `rows` that have a value."""
         values = numbers[rows][~np.isnan(self._shown.numbers[rows])].tolist()
         return [statistic(values) if values else None for statistic in _STATISTICS.values()]
 
@@ -122,6 +121,7 @@ class Summary:
         return remarks + list(filter(None, [self._caveat]))
 
     def _figures(self, rows: Any, digits: int) -> Iterator[str]:
+        """Yield each statistic of some rows as LaTeX, with only the digits that its bounds fix."""
         shown, name = self._shown, str(self._name)
         each = (
             self._statistics(numbers, rows) for numbers in (shown.numbers, shown.low, shown.high)
@@ -136,10 +136,11 @@ class Summary:
             yield marked(text, "dagger") if shown.marks[UNPROVED][rows].any() else text
 
     def _title(self) -> str:
+        """Return the heading above the statistics."""
         name, table = str(self._name), self._table
         is_result = name in result_names(list(table.columns))
         title = result_title(table, name, escaped) if is_result else input_head(self._name)
-        return title + r"~(\%)" * is_percentage(name, self._shown.is_gap)
+        return rf"{title}~(\%)" if is_percentage(name, self._shown.is_gap) else title
 
     def _write_latex(self, path: FilePath, layout: Layout) -> None:
         cells = dict(zip(self.header, zip(*self.rows(), strict=True), strict=True))
@@ -153,12 +154,12 @@ class Summary:
         columns = [Column("Count", list(map(str, cells["count"])))]
         for name, own_figures in zip(_STATISTICS, zip(*figures, strict=True), strict=True):
             columns.append(Column(capital(name), own_figures, title=self._title()))
-        has_zero = any(cell.split("\\")[0] == "0" for row in figures for cell in row)
-        notes = [ZERO_NOTE * (has_zero and policy_field(self._name)[1] in ("gap", "excess_cost"))]
+        is_distance = policy_field(self._name)[1] in ("gap", "excess_cost")
+        notes = [ZERO_NOTE] if is_distance and any(map(shows_zero, figures)) else []
         for kind, doubt in _DOUBTS.items():
             if any(cells[kind]):
                 columns.append(Column(capital(kind), list(map(str, cells[kind]))))
-                sign = r"$^\dagger$" * (kind == "unproved")
+                sign = r"$^\dagger$" if kind == "unproved" else ""
                 notes.append(f"{sign}{capital(kind)}: rows {doubt.meaning}.")
         notes.append(escaped(self._caveat))
         names = [Column("Factor", factors, True), Column("Level", levels, is_text)]
@@ -191,7 +192,8 @@ def summarize(
     by : str or sequence of str, optional
         The factors: any columns, keys by their symbols too. By default the keys of the grid.
     value : str, optional
-        A column of numbers. By default "best_qr_gap", or without it the first policy's gap.
+        A column of numbers. By default "best_qr_gap", or without it the first policy's gap,
+        or for a `System` with no policy "optimal_cost".
     sheet : str, optional
         The sheet to read, if several hold results.
     output : path, optional

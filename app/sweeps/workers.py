@@ -13,13 +13,15 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Iterator
-from concurrent.futures import Future
+from collections.abc import Collection, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from pickle import PicklingError
-from typing import Any
+from typing import Any, Protocol
 
-from qrgap.sweeps.fingerprints import function_identities
-from qrgap.sweeps.solving import Result, Study, Task, solve_batch
+from qrgap.sweeps.solving import RowResult, Task, solve_batch
+from qrgap.sweeps.study import Study
+
+Batch = Future[list[RowResult]]  # The results of some first tasks of those that were submitted.
 
 _ENVIRONMENT = {
     # A file in the working folder must not pass for a module.
@@ -41,6 +43,22 @@ class NoWorkerError(Exception):
     """No worker could start, or be sent the batch."""
 
 
+class Workers(Protocol):
+    """Processes on this machine, or a cluster."""
+
+    tries: int  # How often a row may be under way when a worker dies, before it fails.
+    remedy: str  # What to tell the user then.
+
+    def width(self) -> int:
+        """Return how many batches should be under way at once."""
+
+    def submit(self, tasks: list[Task]) -> Batch:
+        """Start a batch. It may end in LostWorkerError or NoWorkerError."""
+
+    def finished(self, batches: Collection[Batch], seconds: float) -> list[Batch]:
+        """Return those of `batches` that have ended, after waiting about `seconds` for one."""
+
+
 def core_count() -> int:
     """Return how many cores this process may use, within a container's quota."""
     import loky
@@ -58,6 +76,7 @@ def _prepare(lifeline: Any) -> None:
             os._exit(0)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent alone.
+    sys.stdout = sys.stderr  # What a user's function prints must not land among the rows.
     threading.Thread(target=watch, daemon=True).start()
     gc.freeze()  # The last collections at exit would otherwise walk all of numba's objects.
 
@@ -98,12 +117,13 @@ class Processes:
         self._pool: Any = None
         self._is_unusable = False
         self._lifeline: tuple[Any, ...] = ()
-        self._latest: list[Future[list[Result]]] = []
+        self._latest: list[Batch] = []
 
     def width(self) -> int:
         return self._width
 
     def _start(self) -> None:
+        """Start a new pool, and check that its workers see the study as this process does."""
         import loky
 
         self.close()
@@ -117,13 +137,14 @@ class Processes:
         # is not taken for a failure to start.
         self._latest[0].result()
         # A worker imports a module afresh, and so misses a global that was set since.
-        if any((ours := function_identities(self._study)).values()):
-            self._latest = [self._pool.submit(function_identities, self._study)]
+        if any(ours := self._study.code_identities()):
+            self._latest = [self._pool.submit(Study.code_identities, self._study)]
             theirs: Any = self._latest[0].result()
             if theirs != ours:
                 raise NoWorkerError
 
     def _send(self, tasks: list[Task]) -> Any:
+        """Return loky's future for a batch, in a new pool if the last has broken."""
         from loky import BrokenProcessPool
 
         if self._is_unusable:
@@ -134,10 +155,10 @@ class Processes:
         self._start()
         return self._pool.submit(solve_batch, self._study, tasks)
 
-    def submit(self, tasks: list[Task]) -> Future[list[Result]]:
+    def submit(self, tasks: list[Task]) -> Batch:
         from loky.process_executor import BrokenProcessPool, TerminatedWorkerError
 
-        answer: Future[list[Result]] = Future()
+        answer: Batch = Future()
         try:
             sent = self._send(tasks)
         except Exception:  # Each system has its own way to refuse a process or a semaphore.
@@ -159,7 +180,11 @@ class Processes:
         self._latest = [answer, *(each for each in self._latest if not each.done())]
         return answer
 
+    def finished(self, batches: Collection[Batch], seconds: float) -> list[Batch]:
+        return list(wait(batches, seconds, FIRST_COMPLETED).done)
+
     def close(self) -> None:
+        """End the workers, at once if any still has a batch."""
         try:
             if self._pool is not None:
                 self._pool.shutdown(kill_workers=not all(each.done() for each in self._latest))

@@ -4,7 +4,6 @@ Each journal has the first four of the six rows of drugs.csv. Under the naive po
 an error. Those of version 1 are as the first release wrote them.
 """
 
-import dataclasses
 import shutil
 from pathlib import Path
 
@@ -13,9 +12,8 @@ import pytest
 
 import qrgap
 from qrgap.sweeps import (
-    fingerprints,
     first_journal,
-    plan,
+    recipes,
     resuming,
     scheduling,
     solving,
@@ -44,11 +42,8 @@ def resume(cli, monkeypatch):
         solved.append(task[0])
         return solving.solve_row(study, task, progress)
 
-    def later(*fields, **named):
-        return dataclasses.replace(solving.Study(*fields, **named), version="9.0")
-
     monkeypatch.setattr(scheduling, "solve_row", solve_row)
-    monkeypatch.setattr(settings, "Study", later)
+    monkeypatch.setattr(settings, "__version__", "9.0")
 
     def resumed(*flags, policy="naive"):
         arguments = "sweep", "drugs.csv", "--policy", policy, "--jobs", 1, *flags, "--output"
@@ -96,12 +91,12 @@ def test_a_later_correction_counts_where_it_bears(journal, resume, monkeypatch, 
 
 
 def test_a_row_whose_cell_is_now_read_differently_is_solved_again(journal, resume, monkeypatch):
-    read = plan.typed_cell
+    read = recipes.typed_cell
 
     def misread(key, cell, *rest, **options):
         return read(key, "721" if cell == "720" else cell, *rest, **options)
 
-    monkeypatch.setattr(plan, "typed_cell", misread)
+    monkeypatch.setattr(recipes, "typed_cell", misread)
     solved, said = resume()
     assert solved == [1, 2, 4, 5]
     assert "1 whose input changed or may now be read differently" in said
@@ -115,9 +110,9 @@ def test_a_row_that_is_new_shifts_no_result_onto_another(journal, resume):
 
 
 def test_a_new_column_is_never_left_blank(journal, resume, monkeypatch):
-    fields = solving._fields
+    fields = solving._policy_fields
     monkeypatch.setattr(settings, "PROOF", (*settings.PROOF, "effort"))
-    monkeypatch.setattr(solving, "_fields", lambda gap: fields(gap) | {"effort": 7})
+    monkeypatch.setattr(solving, "_policy_fields", lambda gap: fields(gap) | {"effort": 7})
     solved, said = resume()
     assert solved == EVERY_ROW
     assert "3 without the column best_qr_effort" in said
@@ -164,8 +159,9 @@ def test_a_changed_option_is_refused_and_spoils_nothing(journal, resume, cli):
 
 
 def test_a_fingerprint_is_of_the_model_however_it_is_given():
-    one = fingerprints.fingerprint({"demand_rate": 2.0, "waste_cost": 0.0}, {"holding_cost": 1})
-    assert one == fingerprints.fingerprint(
-        {"holding_cost": 5}, {"holding_cost": 1.0, "demand_rate": 2}
-    )
-    assert one != fingerprints.fingerprint({"demand_rate": 1}, {"holding_cost": 2})
+    def fingerprint(base, values):
+        return recipes.KeyedRecipe(None, None, base, {}).fingerprint(values)
+
+    one = fingerprint({"demand_rate": 2.0, "waste_cost": 0.0}, {"holding_cost": 1})
+    assert one == fingerprint({"holding_cost": 5}, {"holding_cost": 1.0, "demand_rate": 2})
+    assert one != fingerprint({"demand_rate": 1}, {"holding_cost": 2})

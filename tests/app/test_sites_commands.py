@@ -148,4 +148,4 @@ def test_what_needs_sites_is_refused_without_them():
     with pytest.raises(qrgap.InputError, match="is for several sites"):
         qrgap.sweep(model, policies="sharing-rule")
     with pytest.raises(qrgap.InputError, match="differ in their sites"):
-        qrgap.sweep([model, pair()])
+        qrgap.sweep([model.to_dict(), pair().to_dict()])

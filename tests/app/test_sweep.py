@@ -20,7 +20,7 @@ import qrgap
 from qrgap.cli.sweep import _Progress
 from qrgap.io.writing.latex_text import escaped
 from qrgap.sweeps import solving
-from qrgap.sweeps.grids import grids
+from qrgap.sweeps.grids import key_grid
 from support import REFERENCE, exact, linear_program, paper_model
 
 HEAD = "lambda,mu,alpha,h,K"
@@ -167,7 +167,7 @@ def test_flags_and_grids_win_over_a_table_and_show_in_its_rows(cli, write):
     ],
 )
 def test_the_ways_to_write_values(text, expected):
-    assert grids([("capacity", text)], 1) == {"capacity": expected}
+    assert key_grid([("capacity", text)], 1) == {"capacity": expected}
 
 
 @pytest.mark.parametrize(

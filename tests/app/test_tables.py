@@ -15,7 +15,7 @@ from python_calamine import CalamineError
 from qrgap import InputError, sweep
 from qrgap.io.reading import model_tables as tables
 from qrgap.io.reading import tabular, workbooks
-from qrgap.sweeps.running import plan_of
+from qrgap.sweeps.sources import plan_of
 from support import FULL, REFERENCE
 
 KEYS = ["demand_rate", "disruption_rate", "recovery_rate", "holding_cost", "secondary_fixed_cost"]
