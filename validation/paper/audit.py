@@ -37,7 +37,8 @@ class Printed:
         whole, _, decimals = self.cells["cost"].partition(".")
         # Some costs above 1,000 have six significant digits, padded with a 0.
         padded = len(whole + decimals) == 7 and decimals.endswith("0")
-        return 10.0 ** (padded - len(decimals))
+        places = len(decimals) - 1 if padded else len(decimals)
+        return 10.0**-places
 
     def matches(self, cost: float) -> bool:
         """Return whether `cost` is within one unit of the print's last digit."""
@@ -45,6 +46,7 @@ class Printed:
 
 
 def _printed(cells: dict[str, str]) -> Printed:
+    """Return the entry in one row of published.csv."""
     return Printed(
         cells,
         cells["method"],
@@ -93,13 +95,13 @@ class Inferred:
 
     printed: Printed
     r1: int
-    formula_cost: float
-    slip_cost: float
-    source: str
+    formula_cost: float  # By the formulas as they are printed.
+    slip_cost: float  # By those formulas with one slip, as `printed_cost` describes.
+    source: str  # AS_PRINTED, SLIP, COPY or UNEXPLAINED.
 
 
 def audit(solutions: Solutions) -> list[Audited]:
-    """Price every printed rule exactly."""
+    """Evaluate every printed rule exactly."""
     rows = []
     for printed in published():
         solved = solutions[printed.instance]
@@ -108,6 +110,7 @@ def audit(solutions: Solutions) -> list[Audited]:
 
 
 def _is_copy(entry: Printed, entries: list[Printed]) -> bool:
+    """Return whether an earlier instance has the same cost and rule by the same method."""
     return any(
         (other.method, other.cost, other.rule) == (entry.method, entry.cost, entry.rule)
         and other.instance < entry.instance

@@ -39,6 +39,7 @@ class Instance(NamedTuple):
 
     @property
     def eoq(self) -> float:
+        """The economic order quantity for the secondary supplier, √(2Kλ/h)."""
         return math.sqrt(2 * self.secondary_fixed_cost * self.demand_rate)
 
     def __str__(self) -> str:
@@ -61,11 +62,13 @@ class SolvedInstance:
     gaps: dict[str, PolicyGap]
 
     def rule(self, method: str = "optimal") -> QRPolicy:
+        """Return the rule of one of the methods in `gaps`."""
         policy = self.gaps[method].policy
         assert isinstance(policy, QRPolicy)
         return policy
 
     def gap_of(self, rule: QRPolicy) -> PolicyGap:
+        """Evaluate any rule on this instance, and return its gap."""
         return _gap_of(rule, self.optimal)
 
 

@@ -5,6 +5,7 @@ The remarks are prose, so each test is a reading of one. Its thresholds are qrga
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -18,7 +19,10 @@ Needs = Literal["all", "most", "some"]
 Trial = tuple[bool, str]  # Whether it passed, and what was seen.
 Measure = Callable[[SolvedInstance], float]
 
-FIXED, MU, DEMAND, ALPHA = LEVELS
+FIXED, MU, DEMAND, ALPHA = LEVELS  # The keys for K/h, μ, λ and α.
+RISES, FALLS = 1, -1
+_DAYS_A_YEAR = 360
+_POOR_GAP = 0.1
 _MEASURES: dict[str, Measure] = {
     "cost": lambda s: s.optimal.cost,
     "Q2": lambda s: s.rule().q2,
@@ -42,18 +46,20 @@ class Check:
 
     @property
     def supported(self) -> bool:
+        """Whether as many trials passed as the claim needs."""
         least = {"all": self.trials, "most": self.trials // 2 + 1, "some": 1}
         return self.passed >= least[self.needs]
 
 
 def _check(remark: int, claim: str, needs: Needs, trials: Iterable[Trial]) -> Check:
+    """Return the count of the trials that passed, with what the first failure showed."""
     listed = list(trials)
     failed = [seen for passed, seen in listed if not passed]
     first = failed[0] if failed else None
     return Check(remark, claim, needs, len(listed) - len(failed), len(listed), first)
 
 
-def _series(solutions: Solutions, key: str) -> Iterator[list[SolvedInstance]]:
+def _differing_only_in(solutions: Solutions, key: str) -> Iterator[list[SolvedInstance]]:
     """Yield the runs of instances that differ only in `key`."""
     for first in solutions:
         if getattr(first, key) == LEVELS[key][0]:
@@ -67,8 +73,8 @@ def _moves(
     key: str,
     where: Callable[[Instance], bool] = lambda _: True,
 ) -> Iterator[Trial]:
-    """Yield whether a measure strictly rises (sign 1) or falls (−1) at each step up in `key`."""
-    for series in _series(solutions, key):
+    """Yield whether a measure strictly RISES or FALLS, as `sign` says, at each step up in `key`."""
+    for series in _differing_only_in(solutions, key):
         for before, after in itertools.pairwise(series):
             if where(before.instance):
                 a, b = map(_MEASURES[name], (before, after))
@@ -76,22 +82,25 @@ def _moves(
                 yield sign * (b - a) > 0, seen
 
 
-def _rules(
+def _test_rules(
     solved: Iterable[SolvedInstance], test: Callable[[SolvedInstance], bool]
 ) -> Iterator[Trial]:
+    """Yield whether each instance's best rule passes `test`."""
     for s in solved:
         yield test(s), f"the optimum of {s.instance} is {s.rule()}, in Case {s.rule().case}"
 
 
-def _dearer(solutions: Solutions, method: str) -> Iterator[Trial]:
+def _has_poor_gap(solutions: Solutions, method: str) -> Iterator[Trial]:
+    """Yield whether the gap of a method's rule is both poor and above that of Algorithm 1."""
     for s in solutions.values():
         gap, other = true_gap(s.gaps[method]), true_gap(s.gaps["heuristic"])
         seen = f"at {s.instance} its gap is {gap:.1%}, and Algorithm 1's is {other:.1%}"
-        yield gap > max(other, 0.1), seen
+        yield gap > max(other, _POOR_GAP), seen
 
 
-def _logarithmic(solutions: Solutions, name: str) -> Iterator[Trial]:
-    for series in _series(solutions, FIXED):
+def _rises_evenly(solutions: Solutions, name: str) -> Iterator[Trial]:
+    """Yield whether a measure rises by the same amount, within 25%, with each tenfold K/h."""
+    for series in _differing_only_in(solutions, FIXED):
         values = [_MEASURES[name](s) for s in series]
         rises = [b - a for a, b in itertools.pairwise(values)]
         mean = sum(rises) / len(rises)
@@ -99,21 +108,24 @@ def _logarithmic(solutions: Solutions, name: str) -> Iterator[Trial]:
         yield mean > 0 and all(abs(rise - mean) <= mean / 4 for rise in rises), seen
 
 
-def _limit(
+def _q2_at_limit(
     solutions: Solutions, alpha: float, test: Callable[[int, float], bool]
 ) -> Iterator[Trial]:
-    for series in _series(solutions, ALPHA):
+    """Yield whether `test` holds of the best rule's Q2 and the EOQ, with α set to `alpha`."""
+    for series in _differing_only_in(solutions, ALPHA):
         instance = series[0].instance._replace(recovery_rate=alpha)
         q2 = best_qr(instance.model).policy.q2
         yield test(q2, instance.eoq), f"at {instance} Q2 is {q2} and EOQ is {instance.eoq:.1f}"
 
 
-def _elasticities(solutions: Solutions) -> Iterator[Trial]:
+def _alpha_outweighs_mu(solutions: Solutions) -> Iterator[Trial]:
+    """Yield whether Q2's elasticity in α exceeds that in μ, at each step up in μ."""
+
     def elasticity(a: SolvedInstance, b: SolvedInstance, key: str) -> float:
         change = getattr(b.instance, key) / getattr(a.instance, key)
         return abs(math.log(b.rule().q2 / a.rule().q2) / math.log(change))
 
-    for series in _series(solutions, MU):
+    for series in _differing_only_in(solutions, MU):
         for a, b in itertools.pairwise(series):
             (other,) = set(LEVELS[ALPHA]) - {a.instance.recovery_rate}
             by_alpha = elasticity(a, solutions[a.instance._replace(recovery_rate=other)], ALPHA)
@@ -121,54 +133,59 @@ def _elasticities(solutions: Solutions) -> Iterator[Trial]:
             yield by_alpha > by_mu, f"at {a.instance} they are {by_alpha:.2f} and {by_mu:.2f}"
 
 
-def _daily(s: SolvedInstance) -> bool:
-    return s.rule().q1 <= math.ceil(s.instance.demand_rate / 360)
+def _orders_daily(s: SolvedInstance) -> bool:
+    """Return whether the best rule's Q1 is at most a day's demand, rounded up."""
+    return s.rule().q1 <= math.ceil(s.instance.demand_rate / _DAYS_A_YEAR)
 
 
-def _rates(instance: Instance) -> tuple[float, float]:
+def _supply_rates(instance: Instance) -> tuple[float, float]:
+    """Return (μ, α)."""
     return instance.disruption_rate, instance.recovery_rate
 
 
 def check_remarks(solutions: Solutions) -> list[Check]:
     """Test the remarks on the optima of the instances. Remark 7 solves 72 more, at its limits."""
-    s, every = solutions, list(solutions.values())
+    every = list(solutions.values())
     fast = [each for each in every if each.instance.recovery_rate == 36]
-    frequent = [each for each in every if _rates(each.instance) == (27, 12)]
+    frequent = [each for each in every if _supply_rates(each.instance) == (27, 12)]
+    moves = functools.partial(_moves, solutions)
     poor = "rule's gap is above both 10% and Algorithm 1's"
     even = "rises by the same amount, to within 25%, with each tenfold K/h"
     # fmt: off
     tests: list[tuple[int, str, Needs, Iterable[Trial]]] = [
-        (1, "Case 1 is not the best Case", "most", _rules(every, lambda x: x.rule().case != 1)),
-        (1, "Case 2 is the best Case", "some", _rules(every, lambda x: x.rule().case == 2)),
-        (1, "(Q1+R1)/Q2 rises with K/h", "most", _moves(s, "(Q1+R1)/Q2", 1, FIXED)),
-        (2, f"The naive {poor}", "most", _dearer(s, "naive")),
-        (2, f"The traditional {poor}", "most", _dearer(s, "traditional")),
+        (1, "Case 1 is not the best Case", "most",
+            _test_rules(every, lambda x: x.rule().case != 1)),
+        (1, "Case 2 is the best Case", "some", _test_rules(every, lambda x: x.rule().case == 2)),
+        (1, "(Q1+R1)/Q2 rises with K/h", "most", moves("(Q1+R1)/Q2", RISES, FIXED)),
+        (2, f"The naive {poor}", "most", _has_poor_gap(solutions, "naive")),
+        (2, f"The traditional {poor}", "most", _has_poor_gap(solutions, "traditional")),
         (3, "The cost rises with λ, leaving out (μ, α) = (1, 36)", "all",
-            _moves(s, "cost", 1, DEMAND, lambda i: _rates(i) != (1, 36))),
+            moves("cost", RISES, DEMAND, lambda i: _supply_rates(i) != (1, 36))),
         (3, "The cost falls with λ at (μ, α) = (1, 36)", "some",
-            _moves(s, "cost", -1, DEMAND, lambda i: _rates(i) == (1, 36))),
+            moves("cost", FALLS, DEMAND, lambda i: _supply_rates(i) == (1, 36))),
         (3, "Q2 falls with λ, leaving out (μ, α) = (27, 36)", "all",
-            _moves(s, "Q2", -1, DEMAND, lambda i: _rates(i) != (27, 36))),
+            moves("Q2", FALLS, DEMAND, lambda i: _supply_rates(i) != (27, 36))),
         (3, "Read per unit of demand: Q2/λ falls with λ, likewise", "all",
-            _moves(s, "Q2/λ", -1, DEMAND, lambda i: _rates(i) != (27, 36))),
+            moves("Q2/λ", FALLS, DEMAND, lambda i: _supply_rates(i) != (27, 36))),
         (3, "R1 rises with λ, where μ = 27 or K/h ≥ 1000", "all",
-            _moves(s, "R1", 1, DEMAND,
-                   lambda i: i.disruption_rate == 27 or i.secondary_fixed_cost >= 1000)),
-        (4, "The cost falls with α", "all", _moves(s, "cost", -1, ALPHA)),
-        (4, "Q2 falls with α", "all", _moves(s, "Q2", -1, ALPHA)),
-        (4, "R1 falls with α", "most", _moves(s, "R1", -1, ALPHA)),
-        (5, "Q1 is at most a day's demand, rounded up, at α = 36", "all", _rules(fast, _daily)),
+            moves("R1", RISES, DEMAND,
+                  lambda i: i.disruption_rate == 27 or i.secondary_fixed_cost >= 1000)),
+        (4, "The cost falls with α", "all", moves("cost", FALLS, ALPHA)),
+        (4, "Q2 falls with α", "all", moves("Q2", FALLS, ALPHA)),
+        (4, "R1 falls with α", "most", moves("R1", FALLS, ALPHA)),
+        (5, "Q1 is at most a day's demand, rounded up, at α = 36", "all",
+            _test_rules(fast, _orders_daily)),
         (5, "Q1 is more than that at (μ, α) = (27, 12)", "some",
-            _rules(frequent, lambda x: not _daily(x))),
-        (6, f"Q2 {even}", "most", _logarithmic(s, "Q2")),
+            _test_rules(frequent, lambda x: not _orders_daily(x))),
+        (6, f"Q2 {even}", "most", _rises_evenly(solutions, "Q2")),
         (7, "Q2 is within 1% or one unit of EOQ at α = 0.001", "all",
-            _limit(s, 1e-3, lambda q2, eoq: abs(q2 - eoq) <= max(1, eoq / 100))),
+            _q2_at_limit(solutions, 1e-3, lambda q2, eoq: abs(q2 - eoq) <= max(1, eoq / 100))),
         (7, "Q2 is below 5% of EOQ at α = 100,000", "all",
-            _limit(s, 1e5, lambda q2, eoq: q2 < eoq / 20)),
-        (8, "Q2/EOQ nears 1 as λ rises", "all", _moves(s, "|Q2/EOQ − 1|", -1, DEMAND)),
-        (8, "Q2/EOQ nears 1 as K/h falls", "all", _moves(s, "|Q2/EOQ − 1|", 1, FIXED)),
-        (9, "Q2's elasticity in α exceeds that in μ", "all", _elasticities(s)),
-        (10, f"R1 {even}", "most", _logarithmic(s, "R1")),
+            _q2_at_limit(solutions, 1e5, lambda q2, eoq: q2 < eoq / 20)),
+        (8, "Q2/EOQ nears 1 as λ rises", "all", moves("|Q2/EOQ − 1|", FALLS, DEMAND)),
+        (8, "Q2/EOQ nears 1 as K/h falls", "all", moves("|Q2/EOQ − 1|", RISES, FIXED)),
+        (9, "Q2's elasticity in α exceeds that in μ", "all", _alpha_outweighs_mu(solutions)),
+        (10, f"R1 {even}", "most", _rises_evenly(solutions, "R1")),
     ]
     # fmt: on
     return list(itertools.starmap(_check, tests))

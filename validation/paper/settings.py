@@ -54,10 +54,11 @@ def run_settings(
 ) -> list[HeuristicRun]:
     """Run Algorithm 1 on one instance under each setting."""
     model, eoq = solved.optimal.model, solved.rule("naive").q2
-    known = functools.cache(unproved_cost_of(model))
+    cached_cost = functools.cache(unproved_cost_of(model))
 
     def exact(_: Model, rule: QRPolicy) -> float:
-        return known(rule)
+        """The exact objective, with one cache for all the settings."""
+        return cached_cost(rule)
 
     starts = {"(1, EOQ, 0)": (1, eoq, 0), "(1, EOQ, EOQ)": (1, eoq, eoq), "(1, 1, 0)": (1, 1, 0)}
     steps = {"EOQ": eoq, "EOQ/10": eoq // 10}
