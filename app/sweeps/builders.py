@@ -11,6 +11,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from qrgap.ctmc.inputs.checks import located, shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.systems.kinds import AnySystem, example_of, is_system, kind_of, record_of
@@ -115,6 +117,8 @@ def _cell(value: object) -> object:
     """Return a parameter's value as a cell: itself, or as Python writes it, or else its name."""
     if value is None:
         return "none"
+    if isinstance(value, np.generic):
+        value = value.item()
     if isinstance(value, int | float | str):
         return value
     if (distribution := frozen_distribution(value)) is not None:

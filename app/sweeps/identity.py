@@ -24,6 +24,7 @@ from typing import Any
 import numpy as np
 
 import qrgap
+from qrgap.ctmc.inputs.checks import FrozenMapping
 from qrgap.ctmc.systems.kinds import KEYED_KINDS
 from qrgap.policies.kinds.functions import FunctionPolicy
 
@@ -162,7 +163,7 @@ def _parts(value: Any) -> list[Any]:
     kind = type(value)
     if kind in (tuple, list, set, frozenset):
         return list(value)
-    if kind is dict:
+    if kind in (dict, FrozenMapping):
         return list(value.items())
     if kind is functools.partial:
         return [value.func, value.args, value.keywords]
@@ -176,14 +177,15 @@ def _parts(value: Any) -> list[Any]:
         return [value.function, value.parameters]
     if kind in (qrgap.QRPolicy, qrgap.SharingRule, *(each.system_class for each in KEYED_KINDS)):
         return [value.to_dict()]
-    if kind in (qrgap.System, qrgap.Event, qrgap.Action):
+    is_own_dataclass = _describes_a_model(kind) and dataclasses.is_dataclass(kind)
+    if is_own_dataclass or kind in (qrgap.System, qrgap.Event, qrgap.Action):
         return [getattr(value, field.name) for field in dataclasses.fields(value)]
     if kind is CodeType:
         arguments = value.co_argcount, value.co_kwonlyargcount, value.co_varnames
         return [value.co_code, value.co_exceptiontable, value.co_consts, value.co_names, arguments]
     if kind is FunctionType:
         closure = [cell.cell_contents for cell in value.__closure__ or ()]
-        if _is_part_of_a_model(value):  # The release stands for the globals that it reads.
+        if _describes_a_model(value):  # The release stands for the globals that it reads.
             return [qrgap.__version__, value.__code__, value.__defaults__, closure]
         cells = dict(zip(value.__code__.co_freevars, closure, strict=True))
         read = list(_read(value.__code__, value.__builtins__ | value.__globals__, cells))
@@ -191,9 +193,9 @@ def _parts(value: Any) -> list[Any]:
     raise _UnknownError
 
 
-def _is_part_of_a_model(function: FunctionType) -> bool:
-    """Return whether `function` is one of those of which `Model.to_system` makes a system."""
-    return str(function.__module__).startswith("qrgap.ctmc.systems.")
+def _describes_a_model(code: FunctionType | type) -> bool:
+    """Return whether a function or a class is one of those that `Model.to_system` is made of."""
+    return str(code.__module__).startswith("qrgap.ctmc.systems.")
 
 
 def _imported(module: str, level: int, names: tuple[str, ...] | None) -> list[object]:

@@ -97,6 +97,7 @@ def keyed_plan(
     """
     say = table.notifier(notify) if table else notify
     place = table.place if table else "The model"
+    marker = _marker_of_earlier_sweep(table)
     columns = input_columns(table, key_of, options.ignore, say)
     if adjust_columns is not None:
         adjust_columns(columns, say)
@@ -107,7 +108,7 @@ def keyed_plan(
     if sites:
         base = {**base, "sites": sites}
     varied = [key for name, _ in vary if (key := key_of(name))]
-    kind = listed_kind or _kind(table, [*base, *varied])
+    kind = listed_kind or kind_of_keys([*base, *varied, *marker])
     if table is not None:
         _pass_unread_columns(table, columns, kind, varied, say)
     numeric = (c.position for c in columns if c.key not in (None, "phases", *SIZE_KEYS))
@@ -126,7 +127,7 @@ def keyed_plan(
         check_distinct_keys(columns)
         _pass_incomplete_rule(columns, grid, say)
         if table is not None and listed_kind is None:
-            _report_later_keys(table, [c for c in columns if c.key not in (*grid, *flags)], say)
+            _report_newly_read(table, [c for c in columns if c.key not in (*grid, *flags)], say)
         columns = output_columns(columns, [*grid, *flags], say)
         keys = [*(column.key for column in columns if column.key), *grid]
 
@@ -171,16 +172,15 @@ def _sites(base: Mapping[str, Any], columns: list[InputColumn], notify: Notify |
     return sites
 
 
-def _kind(table: Table | None, keys: Collection[str]) -> KeyedKind:
-    """Return the kind that the `keys` for all rows select, or that an earlier sweep named."""
+def _marker_of_earlier_sweep(table: Table | None) -> list[str]:
+    """Return the marker of the kind that a sweep's output names, if any. Refuse a builder's."""
     built_by = earlier_built_by(table)
     if table is not None and parameters_in(built_by) is not None:
         raise InputError(
             f"{table.place}: its rows were built by {shown(built_by)}, so its columns are no "
             "model's keys. To sweep them again, give the builder with --base FILE.py."
         )
-    named = (kind.marker for kind in KEYED_KINDS if kind.marker and kind.name == built_by)
-    return kind_of_keys([*keys, *named])
+    return [kind.marker for kind in KEYED_KINDS if kind.marker and kind.name == built_by]
 
 
 def _other_owner(key: str, kind: KeyedKind) -> KeyedKind | None:
@@ -287,7 +287,7 @@ def _pass_incomplete_rule(columns: list[InputColumn], grid: Collection[str], say
             column.key = None
 
 
-def _report_later_keys(table: Table, columns: list[InputColumn], notify: Notify) -> None:
+def _report_newly_read(table: Table, columns: list[InputColumn], notify: Notify) -> None:
     """Name the filled columns that are read as keys, but that the first release passed through."""
     later = [
         column

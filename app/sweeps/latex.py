@@ -312,10 +312,10 @@ def write_latex(table: pd.DataFrame, path: FilePath, layout: Layout, notify: Not
     notes += _result_notes(results)
     if failed.any():
         notes.append("A row with dashes has no result.")
-    caveat = table.attrs.get("caveat", "")
-    for name in (RANGES, RANGE_ENDS):
-        caveat = caveat.replace(f"column {name}", f"column “{capital(field_words(name))}”")
-    notes.append(escaped(caveat))
+    caveat = escaped(table.attrs.get("caveat", ""))
+    for name in (RANGES, RANGE_ENDS):  # The table calls these by their headings.
+        caveat = caveat.replace(escaped(name), f"``{capital(field_words(name))}''")
+    notes.append(caveat)
 
     leading = next((place for place, name in enumerate(wanted) if name not in inputs), len(wanted))
     errors = {row: str(text) for row, text in enumerate(_cells(table, "error")) if failed[row]}

@@ -14,8 +14,7 @@ from qrgap.ctmc.inputs.checks import shown, truth
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError
 from qrgap.ctmc.policy import Policy
 from qrgap.ctmc.record import QR_RULE, SHARING_RULE, SystemRecord
-from qrgap.ctmc.systems.kinds import AnySystem, record_of
-from qrgap.ctmc.systems.model import checked_model
+from qrgap.ctmc.systems.kinds import AnySystem, qr_terms_of, record_of
 from qrgap.io.reading.model_tables import KEYS
 from qrgap.policies.comparison import compare
 from qrgap.policies.kinds.functions import FunctionPolicy
@@ -212,9 +211,9 @@ def _check_policy(policy: object, examples: Sequence[AnySystem]) -> None:
             )
         return
     name, options = split_name(policy)
-    for example in examples:
+    for example in examples:  # Each of these calls refuses a system that has no such rule.
         if name in METHODS:
-            checked_model(example)
+            qr_terms_of(example)
         else:
             searchers_for(example, Scope(None, True, None), False, [name])
         if name == "heuristic" and options:

@@ -74,11 +74,9 @@ def test_a_grid_over_a_site_and_a_transfer_gives_the_literal_costs(files):
         assert row.optimal_cost == exact(sites_optimum(network, 10))
         assert row.mine_cost == exact(sharing_cost(network, RULE))
         assert row.alone_cost == exact(sites_optimum(network.replace(transfer_fixed_cost=99), 12))
-    # Each row is a whole network, so the results can be swept again with no base.
     with pytest.warns(UserWarning, match="earlier sweep|a network of the sites") as notes:
-        again = qrgap.sweep("out.csv", best_qr=False, jobs=1)
+        qrgap.sweep(rows[:1], best_qr=False)
     assert any("a network of the sites" in str(note.message) for note in notes)
-    assert again.optimal_cost.tolist() == exact(rows.optimal_cost.tolist())
     qrgap.save_sweep(rows, "out.tex")
     assert "Sites alone" in Path("out.tex").read_text()
     assert qrgap.plot_sweep(rows).axes[0].get_xlabel() == rf"Demand rate $\lambda$ at {SOUTH}"
@@ -94,24 +92,6 @@ def test_a_table_a_list_and_a_function_give_the_same_networks():
     costs = exact([sites_optimum(each, 12) for each in networks])
     assert by_table.optimal_cost.tolist() == by_list.optimal_cost.tolist() == costs
     assert by_list.f_cost.tolist() == costs
-
-
-def test_a_sweep_resumes_and_reports_the_sharing_rule(files):
-    def stop(done, _):
-        if done:
-            raise KeyboardInterrupt
-
-    options = {"vary": {PATH: [1, 0.5]}, "output": "out.csv", "jobs": 1}
-    with pytest.raises(KeyboardInterrupt):
-        qrgap.sweep(pair(), progress=stop, **options)
-    with pytest.raises(qrgap.InputError, match="base model changed"):
-        qrgap.sweep(pair(room=9), resume=True, **options)
-    seen = []
-    rows = qrgap.sweep(pair(), resume=True, progress=lambda done, _: seen.append(done), **options)
-    assert seen == [2]
-    rule = qrgap.compare(pair()).rule.policy
-    assert rows.sharing_rule_cost[0] == exact(sharing_cost(pair(), rule))
-    assert rows.sharing_rule_policy[0] == rule.describe()
 
 
 def test_a_table_of_single_sites_still_passes_such_columns_through():

@@ -305,8 +305,9 @@ def test_a_cluster_gives_the_same_file(cli, write, solved_here):
     assert (remote.status, remote.out) == (2, cli(*arguments, "--jobs", 1).out)
 
 
-def test_a_row_that_kills_a_clusters_workers_has_their_count_and_a_remedy(folder):
+def test_a_row_that_kills_a_clusters_workers_has_their_count_and_a_remedy(folder, monkeypatch):
     distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr(cluster, "PATIENT_SECONDS", 60)
 
     def die(model):
         if model.disruption_rate == 4:
@@ -325,6 +326,21 @@ def test_a_row_that_kills_a_clusters_workers_has_their_count_and_a_remedy(folder
     assert len(list(folder.glob("died-*"))) == 4
     assert error.startswith("A worker died 4 times")
     assert ("--memory-limit" in error, "--jobs" in error) == (True, False)
+
+
+def test_a_cluster_whose_workers_have_gone_for_good_ends_the_sweep(folder, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr(cluster, "_RECOUNT_SECONDS", 0)
+    monkeypatch.setattr(cluster, "PATIENT_SECONDS", 0.2)
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
+    local["processes"] = False
+    with (
+        distributed.LocalCluster(n_workers=1, threads_per_worker=1, **local) as own,
+        pytest.raises(qrgap.QRGapError, match=r"has had no workers.*--resume"),
+    ):
+        options = {"scheduler": own.scheduler_address, "progress": lambda *_: own.scale(0)}
+        qrgap.sweep(paper_model(), {"mu": range(1, 10_000)}, output="out.csv", **options)
+    assert Path("out.csv.journal").exists()
 
 
 def test_a_scheduler_that_dies_leaves_one_message_and_the_journal(process):
