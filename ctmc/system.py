@@ -5,13 +5,14 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
-from typing import Any, Self, TypeAlias, TypeVar
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from typing import Any, Self, TypeAlias, TypeVar, cast
 
+from qrgap.ctmc.draws import Draw, checked_draw, too_many_outcomes
 from qrgap.ctmc.inputs import late_binding
-from qrgap.ctmc.inputs.checks import amount, label, shown, suggestion, truth, whole
+from qrgap.ctmc.inputs.checks import amount, label, positive, shown, suggestion, truth, whole
 from qrgap.ctmc.inputs.errors import InputError, LimitError, warn
-from qrgap.ctmc.inputs.limits import MAX_STATES
+from qrgap.ctmc.inputs.limits import MAX_CELLS, MAX_OUTCOMES, MAX_STATES
 
 # A constant, or a function that takes many states at once and returns an array.
 Quantity: TypeAlias = float | Callable[[Any], Any]
@@ -20,6 +21,7 @@ Condition: TypeAlias = bool | Callable[[Any], Any]
 _Part = TypeVar("_Part", "Event", "Action")
 # Whole numbers up to this size are exact as floats, even after a step across the box.
 _FARTHEST = 2**50
+_REQUIRED: Any = None  # The default of an argument that is needed, but follows an optional one.
 
 
 def _name(kind: str, name: object) -> str:
@@ -52,7 +54,7 @@ def _integer(key: str, value: object) -> int:
 class _Replaceable:
     def replace(self, /, **changes: Any) -> Self:
         """Return a copy with some arguments changed, checked afresh."""
-        known = [field.name for field in fields(self)]
+        known = [each.name for each in fields(self)]
         for key in changes:
             if key not in known:
                 raise InputError(
@@ -63,7 +65,7 @@ class _Replaceable:
 
 @dataclass(frozen=True, eq=False)
 class Event(_Replaceable):
-    """Something that happens by chance, and changes the state.
+    """Something that happens by chance or once a period, and changes the state.
 
     Parameters
     ----------
@@ -76,26 +78,84 @@ class Event(_Replaceable):
         ``lambda s: {"stock": s.stock - 1}``.
     cost : float or function
         Paid each time. Like `rate` and `to`, it is read in the state before the event.
+    every : float, optional
+        In place of `rate`: the event happens exactly this often, and must be the system's only one.
+    draws : mapping of str to law, optional
+        Whole numbers that are drawn independently each time, and that `to` and `cost` see by name.
+        A law is ``{value: probability}`` or a discrete distribution of scipy.stats, whose tails are
+        cut where less than 1e-15 remains. ``{"phase": {0: law, 1: law}}`` makes it depend on a
+        variable. Together the draws may have 10,000 outcomes.
 
     Examples
     --------
     >>> import qrgap
     >>> outage = qrgap.Event("outage", rate=lambda s: 9 * s.up, to={"up": 0})
+    >>> day = qrgap.Event("day", every=1, draws={"demand": {0: 0.5, 1: 0.3, 2: 0.2}},
+    ...                   to=lambda s: {"stock": s.stock - s.demand})
     """
 
     name: str
-    rate: Quantity
-    to: Mapping[str, Any] | Callable[[Any], Mapping[str, Any]]
+    rate: Quantity | None = None
+    to: Mapping[str, Any] | Callable[[Any], Mapping[str, Any]] = _REQUIRED
     cost: Quantity = 0
+    _: KW_ONLY
+    every: float | None = None
+    draws: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         place = f"Event {shown(_name('An event', self.name))}"
+        if (self.rate is None) == (self.every is None):
+            fault = "neither rate nor every" if self.rate is None else "both rate and every"
+            raise InputError(
+                f"{place} has {fault}. Give rate if it happens at random times, or every if it "
+                "happens once a period."
+            )
         vars(self).update(
-            rate=_quantity(f"{place}: rate", self.rate),
+            rate=None if self.rate is None else _quantity(f"{place}: rate", self.rate),
+            every=None if self.every is None else positive(f"{place}: every", self.every),
             to=self.to if callable(self.to) else _by_variable(f"{place}: to", self.to),
             cost=_quantity(f"{place}: cost", self.cost),
+            draws=_draws(place, self.draws),
         )
+        if outcome_count(self) > MAX_OUTCOMES:
+            raise too_many_outcomes(f"{place}, with all its draws together,")
         vars(self)["_outer_values_when_made"] = _outer_values(self)
+
+
+def frequency(event: Event) -> Quantity:
+    """Return how often `event` happens per unit of time.
+
+    If it is the only event, a period and an exponential time of the same mean give the same
+    long-run averages, since the states follow each other alike and last as long on average.
+    """
+    return cast("Quantity", event.rate) if event.every is None else 1 / event.every
+
+
+def outcome_count(event: Event) -> int:
+    """Return the number of combinations of values that the event's draws can take."""
+    return math.prod(draw.outcomes for draw in event.draws.values())
+
+
+def _draws(place: str, given: object) -> dict[str, Draw]:
+    if not isinstance(given, Mapping):
+        raise InputError(
+            f"{place}: draws is {shown(given)}. Give laws by name, as in "
+            '{"demand": {0: 0.25, 1: 0.75}}.'
+        )
+    return {
+        _column_name("A draw", name): checked_draw(f"{place}: the draw {shown(name)}", law)
+        for name, law in given.items()
+    }
+
+
+def _column_name(kind: str, name: object) -> str:
+    """Return the name of a variable or a draw, which functions read as an attribute of `s`."""
+    if (text := _name(kind, name)) == "event" or text.startswith("_"):
+        raise InputError(
+            f"{kind} is named {shown(name)}. Rename it: a policy reads the event as "
+            's.event, and names that start with "_" are reserved.'
+        )
+    return text
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +214,7 @@ class Action(_Replaceable):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class System(_Replaceable):
-    """A system of your own, in continuous time, whose long-run average cost is to be least.
+    """A system of your own, whose long-run average cost is to be least.
 
     After each event the actions are offered in the order listed, each at most once, and the
     controller must end in a state that rests. A function receives many states at once: ``s.stock``
@@ -180,8 +240,9 @@ class System(_Replaceable):
     Raises
     ------
     InputError
-        If a part has the wrong form, or the box has more than 10 million states. The functions are
-        called, and checked, when the system is solved or a policy is priced.
+        If a part has the wrong form, or the box is past the limit of 10 million valid states, and
+        100 million in all. The functions are called, and checked, when the system is solved or a
+        policy is evaluated.
 
     Examples
     --------
@@ -208,7 +269,7 @@ class System(_Replaceable):
 
     def __post_init__(self) -> None:
         vars(self).update(
-            variables=_box(self.variables),
+            variables=_box(self.variables, all_valid=not callable(self.valid)),
             events=_listed("events", self.events, Event),
             actions=_listed("actions", self.actions, Action),
             cost_rate=_cost_rate(self.cost_rate),
@@ -224,6 +285,14 @@ class System(_Replaceable):
         for event in self.events:
             if not callable(event.to):
                 self.check_variables(f"Event {shown(event.name)}: to", event.to)
+            if event.every is not None and len(self.events) > 1:
+                raise InputError(
+                    f"Event {shown(event.name)} has every, so it must be the only event, and the "
+                    f"system has {len(self.events)}. Make the others draws of that event, or give "
+                    "it a rate."
+                )
+            for name, draw in event.draws.items():
+                self._check_draw(f"Event {shown(event.name)}: the draw {shown(name)}", name, draw)
         if self.start is not None:
             vars(self)["start"] = self._checked_start()
         if slip := _changed_outer_value([*self.events, *self.actions]) or _twin_events(self.events):
@@ -243,6 +312,22 @@ class System(_Replaceable):
                     f"{place} names {shown(name)}, which is no variable. "
                     + suggestion(name, self.variables)
                 )
+
+    def _check_draw(self, place: str, name: str, draw: Draw) -> None:
+        if name in self.variables:
+            raise InputError(
+                f"{place} has the name of a variable, so s.{name} could be either. Rename one."
+            )
+        if draw.variable is None:
+            return
+        self.check_variables(place, [draw.variable])
+        span = self.variables[draw.variable]
+        missing = next((value for value in span if value not in draw.laws), None)
+        if missing is not None:
+            raise InputError(
+                f"{place} has no law where {draw.variable} is {missing}. Give one for each value "
+                f"from {span[0]} to {span[-1]}."
+            )
 
     def _checked_start(self) -> dict[str, int]:
         given = _by_variable("start", self.start)
@@ -265,9 +350,13 @@ class System(_Replaceable):
         return f"System(variables={self.variables}, events={events}, actions={actions})"
 
 
+def has_draws(system: System) -> bool:
+    return any(event.draws for event in system.events)
+
+
 def _outer_values(part: Event | Action) -> dict[str, object]:
     """Return the numbers and texts that the functions of `part` now read from outside."""
-    given = (getattr(part, field.name) for field in fields(part))
+    given = (getattr(part, each.name) for each in fields(part))
     return late_binding.outer_values(late_binding.functions_in(given))
 
 
@@ -289,7 +378,8 @@ def _twin_events(events: Sequence[Event]) -> str | None:
     """Describe two neighbouring events that have one function body and the same effect."""
     for one, other in itertools.pairwise(events):
         same_cost = one.cost == other.cost or late_binding.are_twins(one.cost, other.cost)
-        if same_cost and late_binding.are_twins(one.to, other.to) and _outer_values(one):
+        same_effect = one.draws == other.draws and late_binding.are_twins(one.to, other.to)
+        if same_cost and same_effect and _outer_values(one):
             return (
                 f"The events {shown(one.name)} and {shown(other.name)} have one function body "
                 "and the same effect."
@@ -297,27 +387,24 @@ def _twin_events(events: Sequence[Event]) -> str | None:
     return None
 
 
-def _box(variables: Any) -> dict[str, range]:
+def _box(variables: Any, all_valid: bool) -> dict[str, range]:
     if not isinstance(variables, Mapping) or not variables:
         raise InputError(
             f'variables is {shown(variables)}. Give ranges by name, as in {{"stock": range(100)}}.'
         )
     for name, span in variables.items():
-        if _name("A variable", name) == "event" or name.startswith("_"):
-            raise InputError(
-                f"A variable is named {shown(name)}. Rename it: a policy reads the event as "
-                's.event, and names that start with "_" are reserved.'
-            )
+        _column_name("A variable", name)
         if not isinstance(span, range) or span.step != 1 or span.stop <= span.start:
             raise InputError(
                 f"The variable {shown(name)} is {shown(span)}. Give a range with step 1 and at "
                 "least one value, such as range(100)."
             )
     size = math.prod(span.stop - span.start for span in variables.values())
-    if size > MAX_STATES:
+    if size > (MAX_STATES if all_valid else MAX_CELLS):
         count = f"{size:,}" if size < 10**30 else "more than 1e30"
+        limit = f"{MAX_STATES:,}" if all_valid else f"{MAX_CELLS:,}, valid or not"
         raise LimitError(
-            f"The box has {count} states, and the limit is {MAX_STATES:,}. Narrow the ranges, or "
+            f"The box has {count} states, and the limit is {limit}. Narrow the ranges, or "
             "count in larger units, such as packs."
         )
     for name, span in variables.items():

@@ -5,7 +5,9 @@ from __future__ import annotations
 from qrgap.ctmc.inputs.errors import LimitError
 
 MAX_STATES = 10_000_000
+MAX_CELLS = 100_000_000  # In a box, valid or not.
 MAX_TRANSITIONS = 100_000_000
+MAX_OUTCOMES = 10_000  # Of all the draws of one event together.
 MAX_PHASES = 64
 MAX_SITES = 5
 MAX_SIZES = 1000  # Of a request.

@@ -10,11 +10,12 @@ import numpy as np
 
 from qrgap.ctmc.description import Description
 from qrgap.ctmc.inputs.checks import shown
-from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.numerics.arithmetic import Flags, Indices
+from qrgap.ctmc.inputs.errors import InputError, LimitError
+from qrgap.ctmc.inputs.limits import MAX_STATES
+from qrgap.ctmc.numerics.arithmetic import EPSILON, Flags, Indices
 from qrgap.ctmc.numerics.clock import check_time
 from qrgap.ctmc.numerics.memory import keep_freed_pages
-from qrgap.ctmc.system import Action
+from qrgap.ctmc.system import Action, outcome_count
 from qrgap.ctmc.tables import actions as reach
 from qrgap.ctmc.tables import calls
 from qrgap.ctmc.tables.arrays import NONE, ActionLines, Rows, Tables
@@ -22,15 +23,16 @@ from qrgap.ctmc.tables.calls import Faults, with_checked_functions
 from qrgap.ctmc.tables.grid import Grid, States
 from qrgap.ctmc.tables.transitions import transitions
 
+_CELLS_AT_ONCE = 40_000  # Their columns stay in cache.
+
 
 def tabulate(description: Description) -> Tables:
     """Call the system's functions on every state that counts, and refuse what is wrong."""
     keep_freed_pages()
     if description.own_ranges:
         description = replace(description, system=with_checked_functions(description.system))
-    grid, system = Grid(description), description.system
-    cell = np.arange(grid.size, dtype=np.int32)
-    cell = cell[calls.flags("valid", system.valid, States(grid, cell))]
+    grid, system = Grid(_with_rounding_of_draws(description)), description.system
+    cell = _valid_cells(grid)
     if not len(cell):
         raise InputError(f"No state is valid, not even {grid.text(0)}. Change `valid`.")
     rests = calls.flags("rests", system.rests, States(grid, cell))
@@ -54,6 +56,38 @@ def tabulate(description: Description) -> Tables:
     tables = _with_rows(grid, moves, rests, Faults())
     tables.starts[:] = tables.row_cells == start
     return tables
+
+
+def _with_rounding_of_draws(description: Description) -> Description:
+    """Allow for the roundings in a transition's rate, and in its rate times its mean cost.
+
+    A rate is a product with a factor for each draw, and then a sum with at most a term for each
+    outcome. All terms are positive, so their relative errors add up at most.
+    """
+    roundings = [
+        2 * len(event.draws) + outcome_count(event) + 3
+        for event in description.system.events
+        if event.draws or event.every is not None
+    ]
+    rates = description.rounding.rates + max(roundings, default=0) * EPSILON / 2
+    return replace(description, rounding=description.rounding._replace(rates=rates))
+
+
+def _valid_cells(grid: Grid) -> Indices:
+    """Return the cells that are states, or refuse the system as soon as there are too many."""
+    found, count = [], 0
+    for start in range(0, grid.size, _CELLS_AT_ONCE):
+        check_time()
+        cells = np.arange(start, min(start + _CELLS_AT_ONCE, grid.size), dtype=np.int32)
+        found.append(
+            cells[calls.flags("valid", grid.description.system.valid, States(grid, cells))]
+        )
+        if (count := count + len(found[-1])) > MAX_STATES:
+            raise LimitError(
+                f"The system has more than {MAX_STATES:,} valid states, which is the limit. Narrow "
+                "the ranges or `valid`, or count in larger units, such as packs."
+            )
+    return np.concatenate(found)
 
 
 def moves_of(grid: Grid, cell: Indices, actions: Sequence[Action]) -> ActionLines:

@@ -154,7 +154,7 @@ class Faults:
     def _check_wrapping(self, place: str, function: Any, states: States, found: Floats) -> None:
         """Note where numpy's whole numbers overflowed in silence, as in 4 ** s.n."""
         try:
-            real = column(place, quietly(function, RealStates(states._grid, states._cells)), states)
+            real = column(place, quietly(function, RealStates(states)), states)
         except Exception:  # It needs whole numbers, as an index does.
             return
         with np.errstate(all="ignore"):

@@ -81,10 +81,17 @@ class States:
     _grid: Grid
     _cells: Indices
     _events: NDArray[Any] | None
+    _drawn: Mapping[str, Integers]
 
-    def __init__(self, grid: Grid, cells: Indices, events: NDArray[Any] | None = None) -> None:
-        """`events` are indices into the grid's `event_names`."""
-        vars(self).update(_grid=grid, _cells=cells, _events=events)
+    def __init__(
+        self,
+        grid: Grid,
+        cells: Indices,
+        events: NDArray[Any] | None = None,
+        drawn: Mapping[str, Integers] | None = None,
+    ) -> None:
+        """`events` are indices into the grid's `event_names`. `drawn` has each draw's values."""
+        vars(self).update(_grid=grid, _cells=cells, _events=events, _drawn=drawn or {})
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("s is read-only")
@@ -93,20 +100,27 @@ class States:
         raise TypeError("s is read-only")
 
     def _names(self) -> list[str]:
-        return [*self._grid.ranges, *["event"] * (self._events is not None)]
+        names = [*self._grid.ranges, *self._drawn]
+        return names if self._events is None else [*names, "event"]
 
     def _column(self, name: str) -> NDArray[Any]:
         if name == "event" and self._events is not None:
             return np.array(self._grid.event_names, np.str_).take(self._events)
+        if name in self._drawn:
+            return self._drawn[name]
         return self._grid.values(name, self._cells)
 
     def _part(self, chosen: Any) -> Any:
         """Return the states at an index or a slice."""
         events = None if self._events is None else self._events[chosen]
-        return type(self)(self._grid, self._cells[chosen], events)
+        drawn = {name: values[chosen] for name, values in self._drawn.items()}
+        return type(self)(self._grid, self._cells[chosen], events, drawn)
 
     def _text(self, index: Any) -> str:
         text, names = self._grid.text(self._cells[index]), self._grid.event_names
+        if self._drawn:
+            drawn = (f"{name}={values[index]}" for name, values in self._drawn.items())
+            text += f" with {' and '.join(drawn)}"
         return text if self._events is None else f"{text} after {shown(names[self._events[index]])}"
 
     def _after(self, event: str) -> NDArray[Any]:
@@ -136,8 +150,17 @@ class States:
 class RealStates(States):
     """The same states with variables as floats, which do not wrap around as whole numbers do."""
 
+    _whole: States
+
+    def __init__(self, whole: States) -> None:
+        super().__init__(whole._grid, whole._cells, drawn=whole._drawn)
+        vars(self)["_whole"] = whole
+
     def _column(self, name: str) -> NDArray[Any]:
-        return super()._column(name).astype(np.float64)
+        return self._whole[name].astype(np.float64)
+
+    def _part(self, chosen: Any) -> RealStates:
+        return RealStates(self._whole._part(chosen))
 
 
 class _Names(np.ndarray[Any, Any]):
