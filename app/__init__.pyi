@@ -12,6 +12,7 @@ from .ctmc.system import System as System
 from .ctmc.systems.model import Model as Model
 from .ctmc.systems.network import Network as Network
 from .ctmc.systems.network import Site as Site
+from .ctmc.systems.periodic import PeriodicModel as PeriodicModel
 from .ctmc.systems.phases import Phase as Phase
 from .ctmc.systems.phases import phases_from_durations as phases_from_durations
 from .graphs.public import plot_graph as plot_graph

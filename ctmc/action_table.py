@@ -105,6 +105,12 @@ class ActionTable:
         numbers = {name: column for name, column in self.states.items() if column.dtype.kind == "i"}
         return {name: int(column.max(initial=0)) for name, column in numbers.items()}
 
+    @property
+    def lowest(self) -> dict[str, int]:
+        """The smallest value of each variable that is a number, or 0 if that is less."""
+        numbers = {name: column for name, column in self.states.items() if column.dtype.kind == "i"}
+        return {name: int(column.min(initial=0)) for name, column in numbers.items()}
+
     def acting_columns(self) -> dict[str, NDArray[np.str_] | Columns]:
         """Return the rows that take an action, under the keys that a policy file has for them."""
         acts = self.acts
@@ -145,7 +151,8 @@ class ActionTable:
         cells, outside = np.zeros(len(self), np.int64), np.zeros(len(self), bool)
         for name, column in self.states.items():
             places = grid.find(name, column)
-            may_grow = grid.description.has_boundary and column.dtype.kind != "U"
+            is_open = grid.description.has_boundary or grid.description.may_widen
+            may_grow = is_open and column.dtype.kind != "U"
             if (places < 0).any() and not may_grow:
                 row = int(places.argmin())
                 raise InputError(

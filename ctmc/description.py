@@ -9,6 +9,7 @@ the boundary.
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
@@ -45,6 +46,10 @@ class Description:
 
     system: System
     own_ranges: bool = False  # Whether the user chose the box, so that results hold only within it.
+    # Whether a `RangedFamily` chose the box, and then the ranges within which results hold, unless
+    # the box is exact.
+    may_widen: bool = False
+    stated_ranges: Mapping[str, range] | None = None
     # The cap of each variable that has no ceiling. An event that passes the box stops at its edge.
     caps: Mapping[str, int] = field(default_factory=dict)
     floors: Mapping[str, int] = field(default_factory=dict)  # Likewise, for those with no floor.
@@ -149,11 +154,8 @@ class Family(Protocol):
         ...
 
 
-@dataclass(frozen=True)
-class OneBox:
-    """The family of a user's system."""
-
-    system: System
+class OneSize:
+    """What a `Family` answers if it has only one size."""
 
     def first_size(self) -> int:
         return 0
@@ -167,11 +169,81 @@ class OneBox:
     def size_holding(self, highest: Mapping[str, int]) -> int:
         return 0
 
-    def coarser(self) -> None:
+    def coarser(self) -> Coarser | None:
         return None
+
+
+@dataclass(frozen=True)
+class OneBox(OneSize):
+    """The family of a user's system."""
+
+    system: System
 
     def at(self, size: int) -> Description:
         return Description(self.system, own_ranges=True)
 
     def figures(self, averages: Averages) -> dict[str, float]:
         return {}
+
+
+class BoxUse(NamedTuple):
+    """What a policy costs on a box, and where in the box it stays."""
+
+    cost: float
+    states: Any  # Those that recur, as a system's functions see them.
+    shares: Any  # The share of time in each.
+
+
+class RangedFamily(OneSize, ABC):
+    """A built-in system that has no argument about its boundary, on one box.
+
+    Its results hold within that box. The box has a *top*, which no order may pass, and a *floor*,
+    below which backorders are forgiven. Each method that returns a family returns an equal one if
+    the present box will do.
+    """
+
+    @abstractmethod
+    def at(self, size: int) -> Description:
+        """Return the system on this box, or raise LimitError."""
+
+    @abstractmethod
+    def figures(self, averages: Averages) -> dict[str, float]:
+        """Return the fields of an `Evaluation` that this system has beyond the general ones."""
+
+    @abstractmethod
+    def without_delays(self) -> RangedFamily:
+        """Return the system with no lead times, which is small, on its first box."""
+
+    @abstractmethod
+    def state_without_delays(self, states: Any) -> Mapping[str, Any]:
+        """Return the variables of that system's states that are most like `states`."""
+
+    @abstractmethod
+    def like(self, simpler: RangedFamily, cost: float) -> RangedFamily:
+        """Return a box for the optimum, given the box and the optimal cost with no lead times."""
+
+    @abstractmethod
+    def for_optimum(self, use: BoxUse) -> RangedFamily:
+        """Return a box for the optimum, given that of this box."""
+
+    @abstractmethod
+    def holding(
+        self, lowest: Mapping[str, int], highest: Mapping[str, int], is_table: bool
+    ) -> RangedFamily:
+        """Return a box that probably holds a policy with these fields of a `BoundPolicy`."""
+
+    @abstractmethod
+    def with_room_for(self, units: int) -> RangedFamily:
+        """Return a box with room for so many more units, as far as the capacity allows."""
+
+    @abstractmethod
+    def forgiven(self, use: BoxUse) -> float:
+        """Return the backorders that the floor forgives per unit of time."""
+
+    @abstractmethod
+    def for_backorders(self, use: BoxUse) -> RangedFamily:
+        """Return a box with a deeper floor, if this one's matters to the policy's cost."""
+
+    @abstractmethod
+    def is_very_deep(self, first: RangedFamily) -> bool:
+        """Return whether the floor is far below the `first` box's, and any outage's demand."""

@@ -102,7 +102,7 @@ _MODEL_FIGURES = {
 _SERVICE_FIGURES = {"stock_out_cost": "Stock-out cost", "fill_rate": "Fill rate"}
 # The parts of the cost that the figures above cover, and the endings of means that are not shown.
 _COVERED_PARTS = "holding", "expiry", "primary", "secondary", "demand", "backorders"
-_HIDDEN_MEANS = "demanded", "unserved", "_stage"
+_HIDDEN_MEANS = "demanded", "unserved", "_stage", "_order_age"
 
 
 def _labelled(opening: str, by_name: Mapping[str, float]) -> dict[str, float]:

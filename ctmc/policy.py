@@ -47,6 +47,7 @@ class BoundPolicy:
     decisions_in: Callable[[Model], Decisions] | None = None
     # By variable, about the highest value that it reaches. This spares building too small a box.
     highest: Mapping[str, int] = field(default_factory=dict)
+    lowest: Mapping[str, int] = field(default_factory=dict)  # Likewise, where it decides to act.
     # A stock that it is sure to reach, by which a policy past the limit is refused at once.
     surely_reaches: int = 0
     # A table, such as an optimal one, may have several closed classes if they cost the same.
@@ -55,7 +56,7 @@ class BoundPolicy:
 
 def bound_table(table: ActionTable) -> BoundPolicy:
     """Return the policy that looks up each state in `table`."""
-    return BoundPolicy(table, highest=table.highest, is_table=True)
+    return BoundPolicy(table, highest=table.highest, lowest=table.lowest, is_table=True)
 
 
 class BindablePolicy(ABC):

@@ -6,6 +6,7 @@ never ask which kind they have.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ SERVED, LOST, BACKORDERED = "served", "lost", "backordered"
 # The rules that `compare` can search for, by the names under which users ask for them.
 QR_RULE, SHARING_RULE = "best-qr", "sharing-rule"
 # The highest `file_version` of any system. Model, policy and result files are read up to this.
-NEWEST_FILE_VERSION = 2
+NEWEST_FILE_VERSION = 3
 
 
 class PaperRates(NamedTuple):
@@ -60,6 +61,10 @@ class QRTerms:
     expected_waste_cost: float = 0.0  # Per unit in stock per unit of time.
     primary_fixed_cost: float
     secondary_fixed_cost: float
+
+    @property
+    def has_secondary(self) -> bool:
+        return self.secondary_fixed_cost < math.inf
 
     @property
     def longer_lead_time(self) -> float:

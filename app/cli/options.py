@@ -39,7 +39,7 @@ _MODEL_FLAGS = {
     "disruption_rate": ("RATE", "From available to unavailable (mu)."),
     "recovery_rate": ("RATE", "From unavailable to available (alpha)."),
     "holding_cost": ("COST", "Per unit in stock per unit of time (h)."),
-    "secondary_fixed_cost": ("COST", "Per secondary order (K)."),
+    "secondary_fixed_cost": ("COST", "Per secondary order (K). inf for no such supplier."),
     "primary_fixed_cost": ("COST", "Per primary order (K1). Default 0."),
     "secondary_unit_cost": ("COST", "Premium per secondary unit (c2). Default 0."),
     "capacity": ("UNITS", "The most units in stock and in transit. Default none."),
@@ -57,6 +57,9 @@ _MODEL_FLAGS = {
     "pack_size": ("UNITS", "Every order is a multiple of this. Default 1."),
     "cv_up": ("CV", "Coefficient of variation of up times. Default 1."),
     "cv_down": ("CV", "The same for down times. Default 1."),
+    "review_period": ("TIME", "Review once in this time. Lead times are then fixed."),
+    "orders_in_transit": ("1", "With --review-period: at most one from each supplier."),
+    "period_demand": ("SIZES", "With --review-period: chances by units, as 0:0.5,2:0.5."),
     "name": ("TEXT", "A label."),
 }
 # Keys of click's `Context.meta`: the files that a command writes, by flag, and those that it reads.

@@ -180,10 +180,10 @@ class GrowingBox:
         while not (plan := tabulate_policy(self.tables, chooser)).fits:
             flaws = plan.flaws * plan.reached
             row = int(flaws.argmax())
-            least = self.size + 1
+            least, caps = self.size + 1, plan.tables.description.caps
             try:
                 if flaws[row] == ILLEGAL:
-                    least = max(least, _size_needed(plan, chooser, row))
+                    least = max(least, size_needed(plan, chooser, row, bool(caps)))
                 if plan.tables.size > _ROWS_BEFORE_SUSPICION and self._runs_away(
                     plan, chooser, row
                 ):
@@ -223,14 +223,17 @@ class GrowingBox:
         return max((int(tables.grid.values(name, cells).max()) for name in caps), default=self.size)
 
 
-def _size_needed(plan: TabulatedPolicy, chooser: Chooser, row: int) -> int:
-    """Refuse the illegal choice after an event in `row`, unless only the box forbids it."""
+def size_needed(plan: TabulatedPolicy, chooser: Chooser, row: int, may_grow: bool) -> int:
+    """Return the units of an action after an event in `row` that only a larger box would hold.
+
+    If the choice there is illegal for any other cause, the policy is refused.
+    """
     tables, moves = plan.tables, plan.tables.actions
     for entry in range(*tables.rows.first[row : row + 2]):
         state, points = tables.rows.point[entry], points_of(tables, [entry])
         opening = f"At {points._text(0)}, the policy"
         for index, action in enumerate(tables.system.actions):
-            if not (n := int(plan.steps[entry, index])):
+            if not (n := int(plan.steps[plan.choice[entry], index])):
                 continue
             units = int(tables.units[index])
             room, most = int(moves.room[index, state]), action.most or n
@@ -247,7 +250,7 @@ def _size_needed(plan: TabulatedPolicy, chooser: Chooser, row: int) -> int:
                 cause += f"which is not allowed at {tables.text(state)}. Give 0 there"
             elif n > most:
                 cause += f"and the most is {most:,}. Take fewer"
-            elif tables.description.caps and not _is_barred(tables, state, action.step, n):
+            elif may_grow and not _is_barred(tables, state, action.step, n):
                 return n * units
             else:
                 cause += f"and only {room * units:,} fit from {tables.text(state)}. Take fewer"

@@ -14,6 +14,7 @@ from qrgap.ctmc.general.markov import components
 from qrgap.ctmc.general.tabulated import TabulatedPolicy, points_of
 from qrgap.ctmc.mistakes import Mistake
 from qrgap.ctmc.numerics.arithmetic import Floats, Indices, Integers, Numbers, difference
+from qrgap.ctmc.system import has_draws
 from qrgap.ctmc.tables.arrays import Tables, spans
 from qrgap.ctmc.tables.grid import Grid
 
@@ -24,7 +25,10 @@ def table_of_plan(plan: TabulatedPolicy, everywhere: bool) -> ActionTable:
     It has a column for the event only if the plan tells events apart.
     """
     tables = plan.tables
-    entries = np.arange(len(tables.points)) if everywhere else plan.reached_entries()
+    if has_draws(tables.system):  # Many transitions then lead to each decision.
+        entries = tables.one_of_each_decision(None if everywhere else plan.reached_entries())
+    else:
+        entries = np.arange(len(tables.points)) if everywhere else plan.reached_entries()
     points, steps = tables.points[entries], plan.steps[plan.choice[entries]]
     any_entry = np.full(len(tables.rows.row), -1)
     any_entry[points] = np.arange(len(points))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import weakref
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,15 +16,28 @@ from numpy.typing import NDArray
 from qrgap.ctmc.general.markov import SparseChain, spread_forward
 from qrgap.ctmc.inputs.checks import shown, suggestion
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Indices, Integers, Numbers, plus, times
+from qrgap.ctmc.numerics.arithmetic import (
+    Flags,
+    Floats,
+    Indices,
+    Integers,
+    Numbers,
+    plus,
+    times,
+    to_pairs,
+)
 from qrgap.ctmc.numerics.clock import check_time
-from qrgap.ctmc.numerics.compiled import at, kernel
+from qrgap.ctmc.numerics.compiled import at, inline, kernel
 from qrgap.ctmc.policy import Chooser
+from qrgap.ctmc.system import has_draws
 from qrgap.ctmc.tables import calls
 from qrgap.ctmc.tables.arrays import NONE, ActionLines, Rows, Tables
 from qrgap.ctmc.tables.grid import Points
 
 FINE, ON_THE_BOUNDARY, ILLEGAL = 0, 1, 2
+# What is known of a choice: its flaw in the low bits, and these two bits.
+_NOT_FOLLOWED, _FLAW_BITS, _FOLLOWED, _PAYS = 0, 3, 4, 8
+_IDLE_COSTS: weakref.WeakKeyDictionary[Tables, Numbers] = weakref.WeakKeyDictionary()
 _BLOCK = 1_000_000  # Points that a function is given at once.
 _FAR = 2**31 - 1  # More steps than any line has.
 
@@ -53,7 +67,8 @@ class TabulatedPolicy:
     @cached_property
     def _followed(self) -> _Followed:
         tables, size = self.tables, self.tables.size
-        to, running, flaws = _follow(tables.actions, tables.rows, size, self.steps, self.choice)
+        running = _idle_costs(tables)
+        to, flaws = _follow(tables.actions, tables.rows, self.steps, self.choice, running)
         first, rate = tables.rows.first[: size + 1], tables.rows.rate[: len(to)]
         if (leaps := self.leaps) is not None:
             entries = np.flatnonzero(leaps.number[self.choice] != NONE)
@@ -120,43 +135,81 @@ class TabulatedPolicy:
 
 @kernel
 def _follow(
-    moves: ActionLines, rows: Rows, size: int, steps: Indices, choice: Indices
-) -> tuple[Indices, Numbers, NDArray[np.int8]]:
-    """Return the row at which each transition comes to rest, and each row's costs and flaws."""
-    to = np.empty(rows.first[size], np.int32)
-    running, flaws = np.empty(size, np.complex128), np.zeros(size, np.int8)
-    cell, state_at, offset, most, unit, fixed_costs, room, _ = moves
-    row_of, state_of, _, cost_rate, first, point, rate, cost = rows
-    acts = np.zeros(len(steps), np.bool_)
-    for action in range(len(most)):
-        for index in range(len(steps)):
-            acts[index] |= steps[index, action] != 0
-    for row in range(size):
-        total, flaw = complex(cost_rate[at(row)]), FINE
+    moves: ActionLines, rows: Rows, steps: Indices, choice: Indices, running: Numbers
+) -> tuple[Indices, NDArray[np.int8]]:
+    """Return the row at which each transition comes to rest, and each row's flaws.
+
+    The cost of the actions per unit of time is added to `running`. A choice has one point, so its
+    actions are followed only once, however many transitions lead to it.
+    """
+    row_of, state_of, _, _, first, point, rate, _ = rows
+    to, flaws = np.empty(first[len(running)], np.int32), np.zeros(len(running), np.int8)
+    # By choice. Pages that are never touched cost no memory.
+    status = np.zeros(len(steps), np.int8)
+    ends, payments = np.empty(len(steps), np.int32), np.empty(len(steps), np.complex128)
+    for row in range(len(running)):
+        total, worst = running[at(row)], FINE
         entry, last = at(first[at(row)]), at(first[at(row + 1)])
         while entry < last:
-            state, paid = point[entry], complex(cost[entry] if len(cost) else 0.0)
-            chosen, legal = at(choice[entry]), True
-            if acts[chosen]:
-                for action in range(len(most)):
-                    n = steps[chosen, at(action)]
-                    if n != 0 and legal:
-                        fixed = fixed_costs[action, state]
-                        legal = fixed < np.inf and 0 < n <= min(most[action], room[action, state])
-                        if legal:
-                            paid = plus(plus(paid, fixed), times(complex(unit[action]), n))
-                            state = state_at[cell[state] + n * offset[action]]
-            end = row_of[at(state)]
-            if not legal or end == NONE:
-                end, flaw = row, ILLEGAL
-            elif state_of[at(end)] != state:
-                flaw = max(flaw, ON_THE_BOUNDARY)
-            to[entry] = end
-            if paid.real > 0.0:
-                total = plus(total, times(paid, rate[entry]))
+            chosen = at(choice[entry])
+            if status[chosen] == _NOT_FOLLOWED:
+                state, paid = _after_actions(moves, steps, chosen, point[entry])
+                end = NONE if state == NONE else row_of[at(state)]
+                if end == NONE:
+                    status[chosen] = _FOLLOWED + ILLEGAL
+                else:
+                    is_inside = state_of[at(end)] == state
+                    status[chosen] = _FOLLOWED + (FINE if is_inside else ON_THE_BOUNDARY)
+                ends[chosen] = end
+                if paid.real > 0.0:
+                    payments[chosen] = paid
+                    status[chosen] += _PAYS
+            worst = max(worst, status[chosen] & _FLAW_BITS)
+            to[entry] = row if ends[chosen] == NONE else ends[chosen]
+            if status[chosen] & _PAYS:
+                total = plus(total, times(payments[chosen], rate[entry]))
             entry += at(1)
-        running[at(row)], flaws[at(row)] = total, flaw
-    return to, running, flaws
+        running[at(row)], flaws[at(row)] = total, worst
+    return to, flaws
+
+
+@inline
+def _after_actions(
+    moves: ActionLines, steps: Indices, chosen: int, state: int
+) -> tuple[int, complex]:
+    """Return the state after a choice's actions, or NONE if one is illegal, and their cost."""
+    paid = complex(0.0)
+    for action in range(len(moves.most)):
+        n = steps[chosen, at(action)]
+        if n != 0 and state != NONE:
+            fixed = moves.fixed[action, state]
+            if fixed < np.inf and 0 < n <= min(moves.most[action], moves.room[action, state]):
+                paid = plus(plus(paid, fixed), times(complex(moves.unit[action]), n))
+                state = moves.state_at[moves.cell[state] + n * moves.offset[action]]
+            else:
+                state = NONE
+    return state, paid
+
+
+def _idle_costs(tables: Tables) -> Numbers:
+    """Return each row's cost rate, with the cost of its events per unit of time."""
+    rows = tables.rows
+    if not len(rows.cost):
+        return to_pairs(rows.cost_rate[: tables.size])
+    if tables not in _IDLE_COSTS:
+        _IDLE_COSTS[tables] = to_pairs(rows.cost_rate[: tables.size])
+        _add_event_costs(rows, _IDLE_COSTS[tables])
+    return _IDLE_COSTS[tables].copy()
+
+
+@kernel
+def _add_event_costs(rows: Rows, running: Numbers) -> None:
+    for row in range(len(running)):
+        total = running[row]
+        for entry in range(at(rows.first[row]), at(rows.first[row + 1])):
+            if rows.cost[entry] > 0.0:
+                total = plus(total, times(complex(rows.cost[entry]), rows.rate[entry]))
+        running[row] = total
 
 
 def points_of(tables: Tables, entries: Any) -> Points:
@@ -182,14 +235,20 @@ def wanted_steps(tables: Tables, chooser: Chooser, points: Points) -> dict[str, 
 
 def tabulate_policy(tables: Tables, chooser: Chooser) -> TabulatedPolicy:
     """Ask a policy at every point. What is no count of steps becomes −1, which is illegal."""
-    count, names = len(tables.points), tables.action_names
-    steps = np.zeros((count, len(names)), np.int32)
-    for start in range(0, count, _BLOCK):
+    names = tables.action_names
+    if has_draws(tables.system):  # Many transitions then lead to each decision.
+        asked, choice = tables.all_decisions, tables.decisions
+    else:
+        choice = np.arange(len(tables.points), dtype=np.int32)
+        asked = choice.astype(np.int64)
+    steps = np.zeros((int(choice[asked].max(initial=-1)) + 1, len(names)), np.int32)
+    for start in range(0, len(asked), _BLOCK):
         check_time()
-        block = slice(start, min(start + _BLOCK, count))
-        for name, wanted in wanted_steps(tables, chooser, points_of(tables, block)).items():
+        entries = asked[start : start + _BLOCK]
+        block = choice[entries]
+        for name, wanted in wanted_steps(tables, chooser, points_of(tables, entries)).items():
             if (units := tables.units[names.index(name)]) != 1 or wanted.dtype != np.int64:
                 wanted = wanted / units
                 wanted = np.where(calls.not_whole(wanted), -1, wanted)
             steps[block, names.index(name)] = np.clip(wanted, -1, _FAR)
-    return TabulatedPolicy(tables, steps, np.arange(count, dtype=np.int32))
+    return TabulatedPolicy(tables, steps, choice)

@@ -52,7 +52,7 @@ class LeadTimeDemand:
             )
         with localcontext(decimal_context(40)):
             means = {size: Decimal(rate) * Decimal(time) * Decimal(p) for size, p in sizes}
-            chances = _probabilities(means)
+            chances = compound_poisson(means)
             at_most = itertools.accumulate(chances)
             at_least = itertools.accumulate(reversed(chances[1:]))
             self._stock = np.array([0.0, *map(float, itertools.accumulate(at_most))])
@@ -75,7 +75,11 @@ class LeadTimeDemand:
         return int((holding * self._stock + backorder * self._short).argmin())
 
 
-def _probabilities(means: dict[int, Decimal]) -> list[Decimal]:
+def compound_poisson(means: dict[int, Decimal]) -> list[Decimal]:
+    """Return the probabilities of 0, 1, … units, given the mean number of requests of each size.
+
+    This is Panjer's recursion, which goes on until the terms are below the smallest float.
+    """
     weights = [(size, size * mean) for size, mean in means.items() if mean]
     chances, largest = [(-sum(means.values(), Decimal(0))).exp()], max(means)
     expected, last_large = sum(weight for _, weight in weights), 0

@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
 
 from qrgap.ctmc.description import Family, OneBox
+from qrgap.ctmc.draws import cut_note
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.record import QRTerms, SystemRecord
-from qrgap.ctmc.system import Event, System
+from qrgap.ctmc.system import Event, System, has_draws
 from qrgap.ctmc.systems.model import Model, model_record, not_a_model
 from qrgap.ctmc.systems.model_keys import MODEL_KEYS
 from qrgap.ctmc.systems.network import NETWORK_KEYS, TRANSFER_KEYS, Network
+from qrgap.ctmc.systems.periodic import PERIODIC_KEYS, PeriodicModel
 
 # The kinds that are given by keys, and so can be stored in a model file.
-KeyedSystem: TypeAlias = Model | Network
+KeyedSystem: TypeAlias = Model | Network | PeriodicModel
 AnySystem: TypeAlias = KeyedSystem | System
 
 # A result's `model` has the type of the system that was given.
@@ -57,14 +59,18 @@ class KeyedKind:
 def _missing_rates(shared: Mapping[str, Any], set_by_rows: Collection[str]) -> list[str]:
     """Return the supplier's rates that are not given, unless there are phases in their place."""
     given = {*shared, *set_by_rows}
-    needed = () if "phases" in given else ("disruption_rate", "recovery_rate")
+    if "phases" in given:
+        return []
+    may_never_fail = shared.get("disruption_rate") == 0 or "disruption_rate" in set_by_rows
+    needed = ["disruption_rate"] if may_never_fail else ["disruption_rate", "recovery_rate"]
     return [key for key in needed if key not in given]
 
 
 def _missing_model_keys(shared: Mapping[str, Any], set_by_rows: Collection[str]) -> list[str]:
     given = {*shared, *set_by_rows}
     rates = _missing_rates(shared, set_by_rows)
-    needed = ("demand_rate", *rates, "holding_cost", "secondary_fixed_cost")
+    demand = () if "period_demand" in given else ("demand_rate",)
+    needed = (*demand, *rates, "holding_cost", "secondary_fixed_cost")
     return [key for key in needed if key not in given]
 
 
@@ -91,6 +97,15 @@ KEYED_KINDS = (
         keys=NETWORK_KEYS,
         missing_keys=_missing_rates,  # Each site may have the other keys for itself.
         example={**_SMALL_HOSPITAL, "sites": [{"name": "a"}, {"name": "b"}]},
+    ),
+    KeyedKind(
+        system_class=PeriodicModel,
+        marker="review_period",
+        keys=PERIODIC_KEYS,
+        missing_keys=_missing_model_keys,
+        example={**_SMALL_HOSPITAL, "review_period": 1, "lost_sale_cost": 20},
+        size_keys=("demand_sizes", "period_demand"),
+        is_opt_in=True,
     ),
     MODEL_KIND,
 )
@@ -130,6 +145,10 @@ def record_of(system: object) -> SystemRecord:
         from qrgap.ctmc.systems.sites import network_record  # Late, since it loads numpy.
 
         return network_record(system)
+    if isinstance(system, PeriodicModel):
+        from qrgap.ctmc.systems.periodic_family import periodic_record  # Likewise.
+
+        return periodic_record(system)
     if isinstance(system, System):
         return _own_record(system)
     raise InputError(
@@ -180,4 +199,23 @@ def _own_record(system: System) -> SystemRecord:
         "events": list(dict.fromkeys(event.name for event in system.events)),
         "actions": {action.name: dict(action.step) for action in system.actions},
     }
-    return SystemRecord(name=system.name, family=OneBox(system), file_version=2, outline=outline)
+    is_periodic = any(event.every is not None for event in system.events)
+    return SystemRecord(
+        name=system.name,
+        family=OneBox(system),
+        file_version=3 if is_periodic or has_draws(system) else 2,
+        outline=outline,
+        assumptions=tuple(_own_assumptions(system)),
+    )
+
+
+def _own_assumptions(system: System) -> Iterator[str]:
+    for event in system.events:
+        if event.every is not None:
+            yield (
+                f"The event {shown(event.name)} happens once a period of {event.every:.6g}. Costs "
+                "and rates are per unit of time."
+            )
+    draws = (pair for event in system.events for pair in event.draws.items())
+    if cut := dict.fromkeys(shown(name) for name, draw in draws if draw.is_cut):
+        yield cut_note(list(cut))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from qrgap.ctmc.description import Family
 from qrgap.ctmc.inputs.checks import shown, whole
 from qrgap.ctmc.inputs.errors import InputError
@@ -166,24 +168,36 @@ def model_family(model: Model) -> Family:
 
 def model_record(model: Model) -> SystemRecord:
     """Return what outputs need to know about `model`."""
-    return SystemRecord(
-        name=model.name,
-        family=model_family(model),
+    file_version = 2 if model.later_keys else 1
+    if not model.has_secondary or (model.phases is None and model.recovery_rate is None):
+        file_version = 3
+    return replace(
+        hospital_record(model, model_family(model), file_version),
         may_have_ranges=False,
         solves_quickly=model.is_simple,
-        file_version=2 if model.later_keys else 1,
-        keys=model.to_dict(),
         restated_keys=_with_phases_written_out(model).to_dict(),
+        has_rule_bounds=True,
+        rule_notes=(_empty_shelf_note(model),) if model.allow_empty else (),
+        assumptions=_lead_time_assumptions(model),
+    )
+
+
+def hospital_record(model: ModelKeys, family: Family, file_version: int) -> SystemRecord:
+    """Return what is alike in the records of a `Model` and a `PeriodicModel`."""
+    can_recover = model.phases is not None or model.recovery_rate is not None
+    return SystemRecord(
+        name=model.name,
+        family=family,
+        file_version=file_version,
+        keys=model.to_dict(),
         rule=QR_RULE,
         qr_terms=_qr_terms(model),
-        has_rule_bounds=True,
         policy_advice=(
             "Give a policy, such as qrgap.QRPolicy(q1=1, q2=30, r1=0) or a qrgap.FunctionPolicy, "
             'or a name, such as "optimal".'
         ),
-        primary_orders_cost=model.primary_fixed_cost > 0,
-        top_up_may_harm=not model.is_simple and model.primary_fixed_cost == 0,
-        rule_notes=(_empty_shelf_note(model),) if model.allow_empty else (),
+        primary_orders_cost=can_recover and model.primary_fixed_cost > 0,
+        top_up_may_harm=can_recover and not model.is_simple and model.primary_fixed_cost == 0,
         phase_names=model.phase_names,
         transient_phases=model.transient_phases,
         alike_phases=alike_phases(model),
@@ -191,11 +205,10 @@ def model_record(model: Model) -> SystemRecord:
         stock_outs=model.stock_outs,
         fill_rate_target=model.fill_rate_target,
         lost_sale_cost=model.lost_sale_cost,
-        assumptions=_lead_time_assumptions(model),
     )
 
 
-def _qr_terms(model: Model) -> QRTerms:
+def _qr_terms(model: ModelKeys) -> QRTerms:
     phases = model.all_phases
     return QRTerms(
         stock_outs=model.stock_outs,
@@ -218,11 +231,11 @@ def _qr_terms(model: Model) -> QRTerms:
     )
 
 
-def _paper_rates(model: Model) -> PaperRates | None:
+def _paper_rates(model: ModelKeys) -> PaperRates | None:
     """Return the paper's three rates, or None if the model's own `phases` are not the paper's."""
     if model.phases is None:
         disruption, recovery = model.disruption_rate or 0.0, model.recovery_rate or 0.0
-        return PaperRates(model.demand_rate, disruption, recovery)
+        return PaperRates(model.demand_in(model.all_phases[0]), disruption, recovery)
     phases = sorted(model.all_phases, key=lambda phase: not phase.available)
     demands = {model.demand_in(phase) for phase in phases}
     if [phase.available for phase in phases] != [True, False] or len(demands) > 1:
@@ -273,6 +286,11 @@ def not_a_model(given: object) -> InputError:
             "model is a System, but the (Q1,Q2,R1) rule, the paper's methods and derivatives "
             "need the keys of a Model. Give a qrgap.Model, or give a FunctionPolicy to "
             "evaluate, compare or explain."
+        )
+    if hasattr(given, "review_period"):
+        return InputError(
+            "The model has a review_period, but derivatives and the paper's closed forms are for "
+            "continuous review. Leave them out, or sweep a key to see how the cost moves."
         )
     if hasattr(given, "sites"):
         return InputError(

@@ -87,6 +87,8 @@ class ModelFamily:
                 lambda s: self.available[s.phase] & idle(s),
                 model.primary_fixed_cost,
             )
+        if not model.has_secondary:
+            return Action(supplier, step, when=False)
         premium = model.secondary_unit_cost * model.pack_size
         return Action(supplier, step, idle, model.secondary_fixed_cost, premium)
 

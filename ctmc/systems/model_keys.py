@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property
+from numbers import Real
 from typing import Any, Self, cast
 
 from qrgap.ctmc.inputs.checks import FrozenMapping, amount, label, positive, shown, truth, whole
@@ -18,7 +19,7 @@ from qrgap.ctmc.systems.phases import Phase, checked_phases, closed_classes, pha
 ONE_AT_A_TIME = FrozenMapping({1: 1.0})
 
 
-def checked_sizes(key: str, given: Any) -> FrozenMapping[int, float]:
+def checked_sizes(key: str, given: Any, least: int = 1) -> FrozenMapping[int, float]:
     """Return probabilities by size, in rising order and without those that are 0."""
     if not hasattr(given, "items"):
         raise InputError(
@@ -27,7 +28,7 @@ def checked_sizes(key: str, given: Any) -> FrozenMapping[int, float]:
     sizes: dict[int, float] = {}
     for name, chance in given.items():
         is_digits = isinstance(name, str) and name.strip().isdecimal() and len(name) < 20
-        size = whole(f"A size in {key}", int(name) if is_digits else name, 1)
+        size = whole(f"A size in {key}", int(name) if is_digits else name, least)
         if size in sizes:
             raise InputError(f"{key} has the size {size} twice. Keep one.")
         if len(sizes) == MAX_SIZES or size > MAX_STATES:
@@ -53,9 +54,17 @@ def checked_target(key: str, given: Any) -> float:
     raise InputError(f"{key} is {shown(given)}. Give a share above 0 and below 1, such as 0.98.")
 
 
+def _checked_secondary_cost(key: str, given: object) -> float:
+    """Return a cost, or infinity for no secondary supplier. JSON has that as the text "inf"."""
+    if isinstance(given, str | float) and given in ("inf", math.inf):
+        return math.inf
+    return amount(key, given)
+
+
 # How each key is checked and stored. One that is not listed is a rate or a cost: see `amount`.
 _CHECKS: dict[str, Callable[[str, Any], object]] = {
     "capacity": lambda key, value: whole(key, value, 1),
+    "secondary_fixed_cost": _checked_secondary_cost,
     "allow_empty": truth,
     "phases": lambda _, value: checked_phases(value),
     "name": label,
@@ -68,7 +77,7 @@ _CHECKS: dict[str, Callable[[str, Any], object]] = {
 }
 
 
-def _check_present(keys: Mapping[str, object]) -> None:
+def check_present(keys: Mapping[str, object], needs_demand_rate: bool = True) -> None:
     """Refuse a required key that is absent or None, and a rate that `phases` replaces."""
     switching: tuple[str, ...] = ("disruption_rate", "recovery_rate")
     if keys.get("phases") is not None:
@@ -79,17 +88,26 @@ def _check_present(keys: Mapping[str, object]) -> None:
                     "Remove one of the two."
                 )
         switching = ()
-    required = ("demand_rate", *switching, "holding_cost", "secondary_fixed_cost")
+    elif isinstance(disruption := keys.get("disruption_rate"), Real) and disruption == 0:
+        switching = ()  # A supplier that never fails has nothing to recover from.
+    required = (*switching, "holding_cost", "secondary_fixed_cost")
+    if needs_demand_rate:
+        required = ("demand_rate", *required)
     if missing := [key for key in required if keys.get(key) is None]:
         verb = "is missing. Give it" if len(missing) == 1 else "are missing. Give each"
         raise InputError(f"{', '.join(missing)} {verb} a value.")
 
 
-def _check_keys(keys: Mapping[str, object], known: tuple[str, ...]) -> None:
+def check_known(keys: Iterable[str], known: tuple[str, ...]) -> None:
+    """Refuse any of `keys` that is not `known`, with advice on what may have been meant."""
     for key in keys:
         if key not in known:
             raise InputError(f"Unknown key {shown(key)}. {key_advice(key, known)}")
-    _check_present(keys)
+
+
+def _check_keys(keys: Mapping[str, object], known: tuple[str, ...]) -> None:
+    check_known(keys, known)
+    check_present(keys)
 
 
 @explaining_keys(_check_keys)
@@ -123,18 +141,23 @@ class ModelKeys:
     cv_down: float = 1.0
 
     def __post_init__(self) -> None:
-        _check_present(vars(self))
+        check_present(vars(self))
+        self._check_values()
+        self._check_long_run()
+        if not self.is_simple:
+            _check_combination(self)
+
+    def _check_values(self) -> None:
+        """Check each key by itself, and store it in its usual type."""
         for key, default in _DEFAULTS.items():
-            if (value := getattr(self, key)) is not default:
+            value = getattr(self, key)
+            if value is not default and not (key == "demand_rate" and value is None):
                 object.__setattr__(self, key, _CHECKS.get(key, amount)(key, value))
         if self.phases is not None and (self.cv_up, self.cv_down) != (1, 1):
             raise InputError(
                 f"phases and {'cv_down' if self.cv_up == 1 else 'cv_up'} are both given, but a cv "
                 "builds the phases from disruption_rate and recovery_rate. Remove one of the two."
             )
-        self._check_long_run()
-        if not self.is_simple:
-            _check_combination(self)
 
     def _check_long_run(self) -> None:
         closed, *others = self._closed_classes
@@ -165,7 +188,9 @@ class ModelKeys:
     def all_phases(self) -> tuple[Phase, ...]:
         if self.phases is not None:
             return cast("tuple[Phase, ...]", self.phases)
-        down, up = self.disruption_rate or 0, self.recovery_rate or 0
+        if self.recovery_rate is None:
+            return (Phase(name="available", available=True),)
+        down, up = self.disruption_rate or 0, self.recovery_rate
         if (self.cv_up, self.cv_down) != (1, 1):
             return phases_from_rates(down, up, self.cv_up, self.cv_down)
         return (
@@ -195,7 +220,12 @@ class ModelKeys:
     @cached_property
     def is_simple(self) -> bool:
         """Whether orders arrive at once, in any size, and single demands are always served."""
-        return set(self.later_keys) <= HARMLESS_KEYS
+        return set(self.later_keys) <= HARMLESS_KEYS and self.has_secondary
+
+    @property
+    def has_secondary(self) -> bool:
+        """Whether there is a secondary supplier."""
+        return self.secondary_fixed_cost < math.inf
 
     @property
     def stock_outs(self) -> str:
@@ -230,11 +260,13 @@ class ModelKeys:
 
     def replace(self, /, **changes: Any) -> Self:
         """Return a copy with some keys changed, checked afresh."""
-        return type(self)(**{key: getattr(self, key) for key in MODEL_KEYS} | changes)
+        keys = {field.name: getattr(self, field.name) for field in fields(self)}
+        return type(self)(**keys | changes)
 
     def __repr__(self) -> str:
         keys = (k for k, v in self.to_dict().items() if v or k in MODEL_KEYS[:5] + _LATER)
-        return f"Model({', '.join(f'{key}={getattr(self, key)!r}' for key in keys)})"
+        listed = ", ".join(f"{key}={getattr(self, key)!r}" for key in keys)
+        return f"{type(self).__name__}({listed})"
 
 
 _DEFAULTS = {field.name: field.default for field in fields(ModelKeys)}
@@ -248,14 +280,26 @@ def keeping_cost(model: ModelKeys) -> float:
     return model.holding_cost + model.expiry_rate * model.waste_cost
 
 
-def _check_combination(model: ModelKeys) -> None:
-    """Refuse keys that do not go together."""
+def refuse_lost_and_backordered(model: ModelKeys) -> None:
     lost = [k for k in ("lost_sale_cost", "fill_rate_target") if getattr(model, k) is not None]
     if lost and model.backorder_cost is not None:
         raise InputError(
             f"{lost[0]} and backorder_cost are both given, but demand that finds no stock is "
             "either lost or waits. Remove one of the two."
         )
+
+
+def refuse_free_backorders(model: ModelKeys) -> None:
+    if model.backorder_cost == 0:
+        raise InputError(
+            "backorder_cost is 0, so it is best never to order, and backorders grow without end. "
+            "Give a cost above 0."
+        )
+
+
+def _check_combination(model: ModelKeys) -> None:
+    """Refuse keys that do not go together."""
+    refuse_lost_and_backordered(model)
     if model.allow_empty and model.stock_outs != SERVED:
         raise InputError(
             f"allow_empty is for demand that is always served, and here it is {model.stock_outs}, "
@@ -273,15 +317,11 @@ def _check_combination(model: ModelKeys) -> None:
             "secondary_lead_time is above 0, so stock can run out. Give lost_sale_cost or "
             "fill_rate_target, or give fixed_lead_time with backorder_cost."
         )
-    _check_packs(model, model.demand_sizes)
+    check_packs(model, model.demand_sizes)
 
 
 def _check_backorders(model: ModelKeys) -> None:
-    if model.backorder_cost == 0:
-        raise InputError(
-            "backorder_cost is 0, so it is best never to order, and backorders grow without end. "
-            "Give a cost above 0."
-        )
+    refuse_free_backorders(model)
     for key in ("primary_lead_time", "secondary_lead_time"):
         if getattr(model, key):
             raise InputError(
@@ -300,7 +340,8 @@ def _check_backorders(model: ModelKeys) -> None:
         )
 
 
-def _check_packs(model: ModelKeys, sizes: Mapping[int, float]) -> None:
+def check_packs(model: ModelKeys, sizes: Mapping[int, float]) -> None:
+    """Refuse a pack that does not fit, or that shares a factor with all `sizes` of demand."""
     pack, capacity = model.pack_size, model.capacity
     if capacity is not None and capacity < pack:
         raise InputError(
@@ -313,6 +354,6 @@ def _check_packs(model: ModelKeys, sizes: Mapping[int, float]) -> None:
         )
     if (factor := math.gcd(pack, *sizes)) > 1:
         raise InputError(
-            f"pack_size and all demand_sizes share the factor {factor}, so the cost depends on the "
+            f"pack_size and all demand sizes share the factor {factor}, so the cost depends on the "
             f"stock at the start. Count stock in units of {factor}."
         )

@@ -87,6 +87,34 @@ class Tables:
         return self.rows.point[: self.rows.first[self.size]]
 
     @cached_property
+    def decisions(self) -> Indices:
+        """A number for each of those transitions, which is equal where point and event are.
+
+        A policy decides alike after all of them, and with draws they are many.
+        """
+        if len(self.event_names) <= 1:
+            return self.points
+        is_large = len(self.rows.row) * len(self.event_names) >= 2**31
+        numbers: Indices = self.points.astype("int64" if is_large else "int32")
+        numbers *= len(self.event_names)
+        numbers += self.event[: len(numbers)]
+        return numbers
+
+    def one_of_each_decision(self, entries: Integers | None = None) -> Integers:
+        """Return one of the transitions `entries`, or of all, for each of their decisions."""
+        example = np.full(len(self.rows.row) * max(1, len(self.event_names)), NONE, np.int32)
+        if entries is None:
+            example[self.decisions] = np.arange(len(self.points), dtype=np.int32)
+        else:
+            example[self.decisions[entries]] = entries
+        return np.asarray(example[example != NONE], np.int64)
+
+    @cached_property
+    def all_decisions(self) -> Integers:
+        """One transition for each decision."""
+        return self.one_of_each_decision()
+
+    @cached_property
     def busiest(self) -> float:
         """The largest total rate of events in a row."""
         first = self.rows.first[:-1]

@@ -28,7 +28,7 @@ class _RepeatedStates(States):
             return self._drawn[name]
         return np.tile(self._once[name], len(self) // len(self._once))
 
-    def _part(self, chosen: Any) -> States:
+    def _part(self, chosen: Any) -> Any:
         return States(self._grid, self._cells, drawn=self._drawn)._part(chosen)
 
 

@@ -18,6 +18,7 @@ from qrgap.ctmc.general.fitting import GrowingBox
 from qrgap.ctmc.general.graph import GeneralGraph
 from qrgap.ctmc.general.listing import flows_of_plan, mistakes_of, range_ends, table_of_plan
 from qrgap.ctmc.general.markov import components, drift, spread_forward
+from qrgap.ctmc.general.ranged_box import box_for
 from qrgap.ctmc.general.tabulated import TabulatedPolicy, tabulate_policy
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, UnfitPolicy
 from qrgap.ctmc.numerics.arithmetic import Indices, Numbers, to_floats
@@ -67,15 +68,16 @@ class GeneralEngine:
 
     def __init__(self, model: AnySystem) -> None:
         self.model = model
-        self.boxes = GrowingBox(family_of(model))
+        self._family = family_of(model)
+        self.boxes = box_for(self._family)
 
     def check_size(self) -> None:
         self.boxes.family.at(self.boxes.size)
 
     def optimize(self, settings: Settings) -> GeneralOptimum:
         # The box of a policy that was run before may be far larger than the optimum needs.
-        if self.boxes.size != self.boxes.family.first_size():
-            self.boxes = GrowingBox(self.boxes.family)
+        if self.boxes.family is not self._family or self.boxes.size != self._family.first_size():
+            self.boxes = box_for(self._family)
         return self.optimize_from(settings, None)
 
     def optimize_from(self, settings: Settings, after: GeneralOptimum | None) -> GeneralOptimum:
@@ -140,9 +142,10 @@ class GeneralOptimum:
 
     def ranges(self) -> Ranges | None:
         tables = self.plan.tables
-        if not tables.description.own_ranges:
-            return None
-        return Ranges(tables.grid.ranges, range_ends(self.plan))
+        if tables.description.own_ranges:
+            return Ranges(tables.grid.ranges, range_ends(self.plan))
+        stated = tables.description.stated_ranges
+        return None if stated is None else Ranges(stated, {})
 
     def mixing(self) -> Mixing | None:
         return None

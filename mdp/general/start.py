@@ -14,6 +14,7 @@ import numpy as np
 from qrgap.ctmc.description import Coarser
 from qrgap.ctmc.general.evaluation import evaluate_policy
 from qrgap.ctmc.general.fitting import GrowingBox
+from qrgap.ctmc.general.ranged_box import RangedBox, use_of
 from qrgap.ctmc.general.tabulated import TabulatedPolicy
 from qrgap.ctmc.inputs.limits import UNBOUNDED
 from qrgap.ctmc.numerics.arithmetic import Floats, to_floats
@@ -24,6 +25,7 @@ from qrgap.mdp.iteration import Outcome, Settings, iterate, policy_iteration
 from qrgap.mdp.stopping import StoppingRule
 
 _ROUNDS = 60
+_SIZING = Settings(tolerance=1e-6)
 # A small copy is solved closely, since a decision that is worth little can still need much room.
 _ROUGH_TOLERANCE, _CLOSE_TOLERANCE, _FEW_ROWS = 1e-2, 1e-8, 50_000
 _TELLING_SIZE = 12  # A smaller copy says too little about the size of the finest one.
@@ -34,9 +36,33 @@ def optimize_on(
     boxes: GrowingBox, settings: Settings, values: Floats | None = None
 ) -> tuple[Outcome[TabulatedPolicy], Sequence[float]]:
     """Return the optimum and its history, starting from `values` on the present box if given."""
-    problem = GeneralProblem(
-        boxes, settings.tolerance, first_values(boxes) if values is None else values
-    )
+    if isinstance(boxes, RangedBox):
+        return _optimize_in_ranges(boxes, settings)
+    return _optimize_from(boxes, settings, first_values(boxes) if values is None else values)
+
+
+def _optimize_in_ranges(
+    boxes: RangedBox, settings: Settings
+) -> tuple[Outcome[TabulatedPolicy], Sequence[float]]:
+    """Size the box by the system with no lead times, and widen it until it holds the optimum."""
+    simpler = RangedBox(boxes.family.without_delays())
+    while True:
+        rough, _ = _optimize_from(simpler, _SIZING, np.zeros(simpler.tables.size))
+        if not simpler.change_to(simpler.family.for_optimum(use_of(rough.policy, ties=True))):
+            break
+    boxes.change_to(boxes.family.like(simpler.family, rough.gain))
+    while True:
+        alike = simpler.tables.rows_like(boxes.family.state_without_delays(boxes.tables.row_states))
+        outcome, history = _optimize_from(boxes, settings, to_floats(rough.values)[alike])
+        if not boxes.change_to(boxes.family.for_optimum(use_of(outcome.policy, ties=True))):
+            return outcome, history
+        del outcome  # Its tables are large.
+
+
+def _optimize_from(
+    boxes: GrowingBox, settings: Settings, values: Floats
+) -> tuple[Outcome[TabulatedPolicy], Sequence[float]]:
+    problem = GeneralProblem(boxes, settings.tolerance, values)
     # The bounds cover every state that counts, so nothing is left to settle once they meet.
     outcome, history = iterate(problem, problem.greedy, problem.values.shape, settings, settling=0)
     return _off_the_boundary(outcome), history

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -91,6 +91,9 @@ class QRPolicy(BindablePolicy):
             raise InputError(
                 f"r1 is {self.r1}. Give 0 or more, or give the model a backorder_cost."
             )
+        if not terms.has_secondary and (self.q2, self.r2) != (1, 0):
+            _as_applied(self, terms).check_fit(model)
+            return
         if self.r2 and stock_outs == SERVED:
             raise InputError(
                 f"r2 is {self.r2}, but here demand is always served, by an order at stock 0. "
@@ -113,10 +116,12 @@ class QRPolicy(BindablePolicy):
         if terms is None:
             raise wrong_policy(system, "a QRPolicy, for a Model")
         self.check_fit(system)
+        rule = _as_applied(self, terms)
         return BoundPolicy(
             lambda points: _orders(self, terms, points),
             self._decisions,
-            highest={"stock": highest_level(self)},
+            highest={"stock": highest_level(rule)},
+            lowest={"stock": min(rule.r1, rule.r2)},
             surely_reaches=_stock_surely_reached(self, terms),
         )
 
@@ -167,6 +172,11 @@ def highest_level(rule: QRPolicy) -> int:
     return max(rule.up_to, rule.r2 + rule.q2)
 
 
+def _as_applied(rule: QRPolicy, terms: QRTerms) -> QRPolicy:
+    """Return `rule`, with the least Q2 and R2 if there is no secondary supplier to order from."""
+    return rule if terms.has_secondary else replace(rule, q2=1, r2=0)
+
+
 def _orders(rule: QRPolicy, terms: QRTerms, s: Points) -> dict[str, Integers]:
     """Return the units that `rule` orders from each supplier in the states `s`."""
 
@@ -178,7 +188,9 @@ def _orders(rule: QRPolicy, terms: QRTerms, s: Points) -> dict[str, Integers]:
         return free
 
     position = s.position
-    if terms.stock_outs == SERVED:
+    if not terms.has_secondary:
+        secondary = np.zeros_like(position)
+    elif terms.stock_outs == SERVED:
         is_urgent = (s.stock <= 0) & (~s.available | (terms.primary_lead_time > 0))
         secondary = np.where(is_urgent, _in_packs(terms, rule.q2 - s.stock, position), 0)
         position = position + secondary
@@ -211,7 +223,7 @@ def _stock_surely_reached(rule: QRPolicy, terms: QRTerms) -> int:
 
 def _steps_in_words(rule: QRPolicy, terms: QRTerms) -> list[str]:
     """Return the steps of `rule` in a system with these `terms`."""
-    if terms.moves_as_in_the_paper:
+    if terms.moves_as_in_the_paper and terms.has_secondary:
         return _paper_steps(rule)
 
     is_served = terms.stock_outs == SERVED
@@ -220,7 +232,9 @@ def _steps_in_words(rule: QRPolicy, terms: QRTerms) -> list[str]:
     waits = terms.one_order_in_transit
     primary = _primary_step(rule, measure, waits and terms.primary_lead_time > 0)
     urgent = f"at a stock of 0 or less order from the secondary supplier up to a stock of {rule.q2}"
-    if is_served and terms.primary_lead_time:
+    if not terms.has_secondary:
+        steps = [primary]
+    elif is_served and terms.primary_lead_time:
         steps = [f"in any phase, {urgent}", f"then, {primary}"]
     elif is_served:
         steps = [primary, f"while unavailable, {urgent}"]

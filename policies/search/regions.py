@@ -202,6 +202,8 @@ def _region_within(
 def _natural_limits(terms: QRTerms) -> Limits:
     """Return the values that each parameter can take, if there were no capacity."""
     r1 = (None, None) if terms.stock_outs == BACKORDERED else (0, None)
+    if not terms.has_secondary:  # The rule ignores Q2 and R2, so one value of each is enough.
+        return {"q1": (1, None), "q2": (1, 1), "r1": r1, "r2": (0, 0)}
     r2 = {SERVED: (0, 0), LOST: (-1, None), BACKORDERED: (None, None)}[terms.stock_outs]
     return {"q1": (1, None), "q2": (1, None), "r1": r1, "r2": r2}
 

@@ -39,7 +39,7 @@ def solved(kind):
     if kind in KEYED:
         dearer = system.replace(holding_cost=9 * system.holding_cost)
     else:
-        dearer = system.replace(cost_rate=lambda s: 5000 * system.cost_rate(s))
+        dearer = system.replace(cost_rate=lambda s: 5000 * s.stock)
     optimal, policy = qrgap.solve(system), qrgap.solve(dearer).policy
     other = qrgap.evaluate(system, policy)
     assert other.cost > 1.001 * optimal.cost
@@ -103,7 +103,8 @@ def test_the_text_states_just_the_assumptions_that_bind(cli, case):
     text, keys = cli.text("solve", case.model, NO_SEARCH), case.record.keys or {}
     assert [each for each in case.record.assumptions if each not in text] == []
     has_lead_time = "primary_lead_time" in keys or "secondary_lead_time" in keys
-    assert ("at most one order in transit" in text) == has_lead_time
+    is_one_at_a_time = "review_period" not in keys or "orders_in_transit" in keys
+    assert ("at most one order in transit" in text) == (has_lead_time and is_one_at_a_time)
     assert ("sees the stage that an order" in text) == ("lead_time_stages" in keys)
     assert ("not a chance per decision" in text) == ("fill_rate_target" in keys)
     assert "in effect never" not in text

@@ -1,7 +1,7 @@
 """One small system of each kind. The tests of each output run over all of them."""
 
 import qrgap
-from support.systems import paper_system
+from support.systems import lost_sales_system, paper_system
 
 _HOSPITAL = {
     "demand_rate": 12,
@@ -21,4 +21,8 @@ KINDS = {
         transfer_fixed_cost=0.5,
     ),
     "system": paper_system(30),
+    "periodic": qrgap.PeriodicModel(
+        **_HOSPITAL, review_period=0.1, primary_lead_time=0.1, lost_sale_cost=6
+    ),
+    "draws": lost_sales_system(lead_time=1, top=8, most=5, demand={0: 0.25, 1: 0.5, 3: 0.25}),
 }

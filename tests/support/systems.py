@@ -28,6 +28,25 @@ def paper_system(top=400, **changes):
     return qrgap.System(**parts | changes)
 
 
+def lost_sales_system(lead_time, top, most, demand, penalty=4):
+    """Return the periodic lost-sales model with one supplier, and a holding cost of 1."""
+    due = [f"due_in_{wait}" for wait in range(1, lead_time + 1)]
+
+    def day(s):
+        moved_up = {name: s[later] for name, later in itertools.pairwise(due)}
+        return {"stock": np.maximum(s.stock - s.demand, 0) + s.due_in_1, **moved_up, due[-1]: 0}
+
+    def cost(s):
+        return np.maximum(s.stock - s.demand, 0) + penalty * np.maximum(s.demand - s.stock, 0)
+
+    return qrgap.System(
+        variables={"stock": range(top + 1), **dict.fromkeys(due, range(most + 1))},
+        events=[qrgap.Event("day", every=1, draws={"demand": demand}, to=day, cost=cost)],
+        actions=[qrgap.Action("order", step={due[-1]: 1})],
+        valid=lambda s: s.stock + sum(s[name] for name in due) <= top,
+    )
+
+
 def two_levels(s, level, q2):
     return {
         "primary": np.where(s.up == 1, np.maximum(level - s.stock, 0), 0),

@@ -13,7 +13,7 @@ from scipy import stats
 import qrgap
 from qrgap import Action, Duration, Event, FunctionPolicy, Model, QRPolicy, System, simulate
 from qrgap.ctmc.tables import build
-from qrgap.validation.simulation import answers, batches, runs, system_loop
+from qrgap.validation.simulation import answers, batches, many_paths, runs
 from qrgap.validation.simulation.durations import law_of
 from support import (
     EDGE_CASES,
@@ -251,7 +251,7 @@ def test_an_illegal_answer_is_refused_without_the_engines_help(
     if system in (MODEL, WAITING) and units > 1:
         action = "primary"  # With no capacity, it is illegal only during an outage.
     monkeypatch.setattr(runs, "evaluate", lambda *_: None)
-    monkeypatch.setattr(system_loop, "chain", lambda *_: qrgap.chain(SHELF, "optimal"))
+    monkeypatch.setattr(many_paths, "chain", lambda *_: qrgap.chain(SHELF, "optimal"))
     policy = FunctionPolicy(lambda s: function(s) | {action: units})
     with pytest.raises(qrgap.InputError, match="actions are illegal"):
         simulate(system, policy, horizon=10)
@@ -269,7 +269,7 @@ def test_an_illegal_answer_is_refused_without_the_engines_help(
 )
 def test_a_systems_rules_are_checked_without_the_engines_help(function, changes, monkeypatch):
     monkeypatch.setattr(runs, "_checked", lambda _, __, policy: policy)
-    monkeypatch.setattr(system_loop, "chain", lambda *_: qrgap.chain(SHELF, "optimal"))
+    monkeypatch.setattr(many_paths, "chain", lambda *_: qrgap.chain(SHELF, "optimal"))
     with pytest.raises(qrgap.InputError, match="actions are illegal"):
         simulate(dataclasses.replace(SHELF, **changes), FunctionPolicy(function), horizon=10)
 

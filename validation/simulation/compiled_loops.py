@@ -30,8 +30,8 @@ from qrgap.validation.simulation.answers import Answers, AnswerTable, PointLayou
 from qrgap.validation.simulation.batches import SLICES, WARM_UP
 from qrgap.validation.simulation.durations import GivenTimes, Law, Sampler, law_of
 from qrgap.validation.simulation.restatement import (
-    BoundPolicy,
     Progress,
+    ReadyPolicy,
     Restatement,
     RunRecord,
     RunSettings,
@@ -262,7 +262,7 @@ class CompiledRestatement(Restatement, PointLayout):
     ) -> RunRecord:
         """Return what a finished run found. `smallest` is that of its `Answers`."""
 
-    def bind(self, policy: Policy) -> BoundPolicy:
+    def bind(self, policy: Policy) -> ReadyPolicy:
         answers = Answers(self.restated(policy), self)
         # Demands and changes of phase have known rates. A short run shows how much the others add.
         phase_rates = 1 / self.supplier.mean_stays
@@ -275,7 +275,7 @@ class CompiledRestatement(Restatement, PointLayout):
             event_rate = max(known_rate, events / time) if events else known_rate
             if events >= _PILOT_EVENTS:
                 break
-        return BoundPolicy(event_rate, partial(self._run, policy, answers))
+        return ReadyPolicy(event_rate, partial(self._run, policy, answers))
 
     def _run(
         self, policy: Policy, answers: Answers, settings: RunSettings, progress: Progress

@@ -35,7 +35,7 @@ class RunRecord(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-class BoundPolicy(NamedTuple):
+class ReadyPolicy(NamedTuple):
     """A policy that is ready to run in one system."""
 
     event_rate: float  # About how many events happen per unit of time. It is above 0.
@@ -53,7 +53,7 @@ class Restatement(ABC):
     fill_rate_target: float | None = None
 
     @abstractmethod
-    def bind(self, policy: Policy) -> BoundPolicy:
+    def bind(self, policy: Policy) -> ReadyPolicy:
         """Prepare to run a policy that is known to fit the system."""
 
     def surely_has_one_class(self, policy: Policy) -> bool:

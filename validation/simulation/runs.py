@@ -14,6 +14,7 @@ from qrgap.ctmc.system import System
 from qrgap.ctmc.systems.kinds import AnySystem
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.network import Network
+from qrgap.ctmc.systems.periodic import PeriodicModel
 from qrgap.mdp.engines import engine_for
 from qrgap.policies.costs import evaluate
 from qrgap.policies.named import Policies, Wanted, labelled_policies, made, resolve, split_name
@@ -22,9 +23,10 @@ from qrgap.validation.simulation.batches import difference, estimate
 from qrgap.validation.simulation.durations import GivenTimes, Times
 from qrgap.validation.simulation.model_loop import ModelRestatement
 from qrgap.validation.simulation.network_loop import NetworkRestatement
+from qrgap.validation.simulation.periodic_loop import PeriodicRestatement
 from qrgap.validation.simulation.restatement import (
-    BoundPolicy,
     Progress,
+    ReadyPolicy,
     Restatement,
     RunRecord,
     RunSettings,
@@ -36,6 +38,7 @@ from qrgap.validation.simulation.system_loop import SystemRestatement
 _RESTATEMENTS: dict[type, Callable[..., Restatement]] = {
     Model: ModelRestatement,
     Network: NetworkRestatement,
+    PeriodicModel: PeriodicRestatement,
     System: SystemRestatement,
 }
 # With no horizon given, these multiples of the default length are tried until one is long enough.
@@ -76,16 +79,16 @@ def simulate(
 
     Parameters
     ----------
-    model : Model, Network or System
-        A `Model` or a `Network` is followed on one path, from a stock of 1. A `System` is followed
-        on many paths at once, by calling its functions.
+    model : Model, PeriodicModel, Network or System
+        A `Model` or a `Network` is followed on one path, from a stock of 1. The others are followed
+        on many paths at once, and a `System` by calling its functions.
     policies : policy, name, or several as for `compare`
         Several run on the same random numbers, and are compared with the first.
     seed : int
         The same seed gives the same result.
     horizon : float, optional
         The time to average over, on all paths together. By default that of about 20 million
-        events, or 4 million for a `System`, and up to 16 times as long while the run is too short
+        events, or 4 million on many paths, and up to 16 times as long while the run is too short
         for an interval.
     up, down : Duration, str or list of float, optional
         The shape of the supplier's up and down times, which keep the model's mean. Or observed
@@ -213,7 +216,7 @@ def _horizons(given: float | None, event_rate: float, default_events: float) -> 
 
 
 def _run_all(
-    bound: Sequence[BoundPolicy], settings: RunSettings, progress: Progress | None
+    bound: Sequence[ReadyPolicy], settings: RunSettings, progress: Progress | None
 ) -> list[RunRecord]:
     """Run each policy in turn, and report the share of all the runs that is done."""
 

@@ -1,0 +1,89 @@
+"""The box of a `RangedFamily`, which is widened until it holds the policy that is evaluated."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from qrgap.ctmc.description import BoxUse, Family, RangedFamily
+from qrgap.ctmc.general.evaluation import evaluate_policy
+from qrgap.ctmc.general.fitting import GrowingBox, size_needed
+from qrgap.ctmc.general.tabulated import TabulatedPolicy, tabulate_policy
+from qrgap.ctmc.inputs.errors import LimitError, UnfitPolicy
+from qrgap.ctmc.policy import BoundPolicy
+from qrgap.ctmc.tables.grid import States
+
+_MOST_RISES = 20  # A policy that outgrows the top this often is taken to climb without end.
+
+
+def box_for(family: Family) -> GrowingBox:
+    """Return the first box of `family`."""
+    return RangedBox(family) if isinstance(family, RangedFamily) else GrowingBox(family)
+
+
+def use_of(plan: TabulatedPolicy, ties: bool) -> BoxUse:
+    """Return the plan's cost, and where in its box it stays."""
+    evaluated = evaluate_policy(plan, ties=ties)
+    cells = plan.tables.row_cells[evaluated.rows[evaluated.recurrent]]
+    shares = evaluated.distribution[evaluated.recurrent]
+    return BoxUse(evaluated.bounds.upper, States(plan.tables.grid, cells), shares)
+
+
+class RangedBox(GrowingBox):
+    """Its `family` stands for the present box, and is replaced to change that."""
+
+    family: RangedFamily
+
+    def change_to(self, family: RangedFamily) -> bool:
+        """Take the box of `family`, or raise LimitError. Return whether it is another box."""
+        if family == self.family:
+            return False
+        family.at(0)
+        self.family, self._tables = family, None
+        return True
+
+    def fitted(self, policy: BoundPolicy) -> TabulatedPolicy:
+        before = self.family
+        try:
+            self.change_to(self.family.holding(policy.lowest, policy.highest, policy.is_table))
+            return self._with_deep_floor(policy)
+        except (LimitError, UnfitPolicy) as error:
+            self.family, self._tables = before, None
+            if isinstance(error, UnfitPolicy):
+                raise
+            raise UnfitPolicy(f"The policy does not fit the limits. {error}") from None
+
+    def _with_deep_floor(self, policy: BoundPolicy) -> TabulatedPolicy:
+        """Return the policy's plan on a box whose floor does not matter to its cost."""
+        first, first_forgiven = self.family, None
+        while True:
+            plan = self._with_high_top(policy)
+            cells = plan.tables.row_cells[plan.reached]
+            anywhere = BoxUse(0.0, States(plan.tables.grid, cells), np.ones(len(cells)))
+            if not self.family.forgiven(anywhere):
+                return plan
+            use = use_of(plan, policy.is_table)
+            forgiven = self.family.forgiven(use)
+            first_forgiven = first_forgiven or forgiven
+            if self.family.is_very_deep(first) and forgiven > first_forgiven / 2:
+                raise UnfitPolicy(
+                    f"The policy lets backorders grow past {plan.tables.row_text(0)}, and "
+                    "apparently without end. Make it order more."
+                )
+            if not self.change_to(self.family.for_backorders(use)):
+                return plan
+
+    def _with_high_top(self, policy: BoundPolicy) -> TabulatedPolicy:
+        """Return the policy's plan on a box that has room for all its orders."""
+        for _ in range(_MOST_RISES):
+            plan = tabulate_policy(self.tables, policy.choose)
+            if plan.fits:
+                return plan
+            row = int((plan.flaws * plan.reached).argmax())
+            may_rise = self.family.with_room_for(1) != self.family
+            self.change_to(
+                self.family.with_room_for(size_needed(plan, policy.choose, row, may_rise))
+            )
+        raise UnfitPolicy(
+            f"The policy reaches {plan.tables.row_text(row)}, and apparently climbs without end. "
+            "Make it order nothing above some position."
+        )
