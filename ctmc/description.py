@@ -89,15 +89,19 @@ class Ranges:
 
     @property
     def ends_text(self) -> str:
-        """The ends that the policy reaches, such as "stock = 40", or "" if it reaches none."""
-        return ", ".join(f"{name} = {end:,}" for name, own in self.ends.items() for end in own)
+        """The ends that the policy reaches, such as "stock = 40", or "" if it reaches none.
+
+        A variable that is only 0 or 1 is a switch, which has no wider range to try.
+        """
+        ends = {name: own for name, own in self.ends.items() if self.variables[name] != range(2)}
+        return ", ".join(f"{name} = {end:,}" for name, own in ends.items() for end in own)
 
     def sentences(self, opening: str = "The optimum holds") -> list[str]:
         """Return `opening` with the ranges, and then a warning if an end is reached."""
         scope = f"{opening} within these ranges: {self.spans_text}."
-        if not self.ends:
-            return [scope]
         ends = self.ends_text
+        if not ends:
+            return [scope]
         return [
             scope,
             f"The optimal policy reaches the end of a range ({ends}). Unless that is a real limit, "

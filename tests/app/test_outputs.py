@@ -39,7 +39,8 @@ def solved(kind):
     if kind in KEYED:
         dearer = system.replace(holding_cost=9 * system.holding_cost)
     else:
-        dearer = system.replace(cost_rate=lambda s: 5000 * s.stock)
+        holding_cost = 5000 if callable(system.cost_rate) else 1
+        dearer = system.replace(cost_rate=lambda s: holding_cost * s.stock)
     optimal, policy = qrgap.solve(system), qrgap.solve(dearer).policy
     other = qrgap.evaluate(system, policy)
     assert other.cost > 1.001 * optimal.cost
