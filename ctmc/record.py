@@ -29,6 +29,15 @@ class PaperRates(NamedTuple):
     recovery: float  # α
 
 
+class PhaseRates(NamedTuple):
+    """What happens in one phase of the supplier, per unit of time."""
+
+    available: bool
+    demand: float
+    expiry: float  # Of each unit in stock.
+    changes: Mapping[str, float]  # By the phase that follows. Each is above 0.
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class QRTerms:
     """All that the (Q1,Q2,R1) rule, its search and the paper's methods know of a system.
@@ -108,6 +117,8 @@ class SystemRecord:
     # Its supplier.
     phase_names: tuple[str, ...] = ()
     transient_phases: tuple[str, ...] = ()
+    # By phase, where there is one stock.
+    phase_rates: Mapping[str, PhaseRates] = field(default_factory=dict)
     # Groups of recurring phases that differ in something other than whether the supplier delivers.
     alike_phases: tuple[tuple[str, ...], ...] = ()
     phases_are_named: bool = True  # False if they were built from rates and cvs.

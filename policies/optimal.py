@@ -122,17 +122,10 @@ class Solution(Displayed, Generic[SystemT]):
         """
         return {} if self._view.ranges is None else self._view.ranges.ends
 
-    @cached_property
+    @property
     def history(self) -> tuple[Bounds, ...]:
         """The tightest bounds on the optimal cost after each iteration."""
-        lowers, uppers = self._optimum.history[0::2], self._optimum.history[1::2]
-        last = Bounds(self.lower_bound, self.upper_bound)
-        # The last bounds are padded, so an earlier end is widened to hold them.
-        earlier = (
-            Bounds(min(lower, last.lower), max(upper, last.upper))
-            for lower, upper in zip(lowers[:-1], uppers[:-1], strict=True)
-        )
-        return (*earlier, last)
+        return self._view.history
 
     def describe(self) -> str:
         """Return the optimal policy in words."""

@@ -16,7 +16,7 @@ from typing import NamedTuple
 from qrgap.ctmc.action_table import ActionFlows, ActionTable
 from qrgap.ctmc.description import Ranges
 from qrgap.ctmc.evaluation import Evaluation
-from qrgap.ctmc.numerics.bounds import TOLERANCE
+from qrgap.ctmc.numerics.bounds import TOLERANCE, Bounds
 from qrgap.ctmc.policy import Policy
 from qrgap.ctmc.record import SERVED, SystemRecord
 from qrgap.ctmc.systems.kinds import AnySystem, record_of
@@ -82,6 +82,18 @@ class OptimumView:
     def ranges(self) -> Ranges | None:
         """The ranges within which the bounds hold, or None if they hold with no ceiling."""
         return self.proof.ranges()
+
+    @cached_property
+    def history(self) -> tuple[Bounds, ...]:
+        """The tightest bounds on the optimal cost after each iteration."""
+        lowers, uppers = self.proof.history[0::2], self.proof.history[1::2]
+        last = Bounds(self.lower_bound, self.upper_bound)
+        # The last bounds are padded, so an earlier end is widened to hold them.
+        earlier = (
+            Bounds(min(lower, last.lower), max(upper, last.upper))
+            for lower, upper in zip(lowers[:-1], uppers[:-1], strict=True)
+        )
+        return (*earlier, last)
 
     @cached_property
     def table(self) -> ActionTable:

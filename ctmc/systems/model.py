@@ -8,7 +8,7 @@ from qrgap.ctmc.description import Family
 from qrgap.ctmc.inputs.checks import shown, whole
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import number
-from qrgap.ctmc.record import BACKORDERED, QR_RULE, PaperRates, QRTerms, SystemRecord
+from qrgap.ctmc.record import BACKORDERED, QR_RULE, PaperRates, PhaseRates, QRTerms, SystemRecord
 from qrgap.ctmc.system import System
 from qrgap.ctmc.systems.model_keys import HARMLESS_KEYS, ModelKeys
 from qrgap.ctmc.systems.phases import alike_phases
@@ -200,6 +200,7 @@ def hospital_record(model: ModelKeys, family: Family, file_version: int) -> Syst
         top_up_may_harm=can_recover and not model.is_simple and model.primary_fixed_cost == 0,
         phase_names=model.phase_names,
         transient_phases=model.transient_phases,
+        phase_rates=_phase_rates(model),
         alike_phases=alike_phases(model),
         phases_are_named=model.phases is not None,
         stock_outs=model.stock_outs,
@@ -229,6 +230,15 @@ def _qr_terms(model: ModelKeys) -> QRTerms:
         primary_fixed_cost=model.primary_fixed_cost,
         secondary_fixed_cost=model.secondary_fixed_cost,
     )
+
+
+def _phase_rates(model: ModelKeys) -> dict[str, PhaseRates]:
+    rates = {}
+    for phase in model.all_phases:
+        changes = {to: rate for to, rate in phase.rates.items() if rate}
+        demand = model.demand_in(phase)
+        rates[phase.name] = PhaseRates(phase.available, demand, model.expiry_rate, changes)
+    return rates
 
 
 def _paper_rates(model: ModelKeys) -> PaperRates | None:
