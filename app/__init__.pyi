@@ -29,9 +29,9 @@ from .io.formats.policies import save_policy as save_policy
 from .io.formats.results import result_dict as result_dict
 from .mdp.iteration import Progress as Progress
 from .plots.bounds import plot_bounds as plot_bounds
-from .plots.causes import plot_gap as plot_gap
+from .plots.costs import plot_costs as plot_costs
 from .plots.distribution import plot_distribution as plot_distribution
-from .plots.landscape import plot_costs as plot_costs
+from .plots.gap import plot_gap as plot_gap
 from .plots.policy import plot_policy as plot_policy
 from .policies.classes import BestInClass as BestInClass
 from .policies.classes import best_in_class as best_in_class

@@ -33,7 +33,7 @@ def _window(_: click.Context, __: click.Parameter, text: str | None) -> Any:
     found = re.fullmatch(rf"\s*{_STOCK}\s*(\.\.+|[:–-])\s*{_STOCK}\s*", text)
     # "-5" may be meant as a negative stock.
     if not found or (found[2] in "–-" and not found[1]):
-        negative = " With backorders, give --window position=-5:20." * ("-" in text)
+        negative = " With backorders, give --window position=-5:20." if "-" in text else ""
         raise InputError(
             f"--stock is {shown(text)}. Give LOW..HIGH, such as 1..20, ..20 or 250..{negative}"
         )
@@ -95,7 +95,7 @@ def command(
 
     \b
       .graphml .gexf .dot .json  data: every state and event, at full precision
-      .svg .png .pdf             a drawing, with long runs of like states folded
+      .svg .png .pdf             a drawing, with long runs of like states merged
 
     \b
     Examples:

@@ -1,4 +1,4 @@
-"""GraphML, GEXF, DOT and node-link JSON, written as a stream.
+"""GraphML, GEXF, DOT and node-link JSON, written as a stream, and a graph for networkx.
 
 networkx's writers need the whole graph in memory, at about a kilobyte per edge, and its DOT writer
 needs a further package. Numbers are written with `repr`, so they read back exactly.
@@ -6,21 +6,28 @@ needs a further package. Numbers are written with `repr`, so they read back exac
 
 from __future__ import annotations
 
+import contextlib
+import gc
 import json
 import re
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache, partial
-from typing import Any
+from typing import TYPE_CHECKING
 from xml.sax.saxutils import escape
 
 import numpy as np
 
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.numerics.arithmetic import Integers
 from qrgap.ctmc.numerics.formatting import printable
+from qrgap.ctmc.states import State
 from qrgap.ctmc.systems.kinds import record_of
-from qrgap.graphs.view import FORMAT, Columns, Field, View
+from qrgap.graphs.subgraph import FORMAT, Field, FieldColumns, Subgraph
 from qrgap.io.writing.rows import set_apart
+
+if TYPE_CHECKING:
+    import networkx as nx
 
 DOT_VERSION = 2  # Version 1 had an attribute `model`, a name that neato reserves.
 Quote = Callable[[str], str]
@@ -43,6 +50,7 @@ tooltip vertices width xlabel xlp z"""
 
 
 def _xml(text: str) -> str:
+    """Return `text` escaped for XML, or refuse what XML cannot hold."""
     if _NOT_XML.search(text):
         raise InputError(
             f"The name {shown(text)} holds a control character, which XML cannot. "
@@ -52,6 +60,7 @@ def _xml(text: str) -> str:
 
 
 def _dot(text: str) -> str:
+    """Return `text` escaped for a quoted string of DOT, in pieces that Graphviz can read."""
     # Graphviz keeps a doubled backslash as it is, but no single one may stand before a quote.
     if "\0" in text:
         raise InputError(f"The name {shown(text)} cannot be written in DOT. Rename it.")
@@ -60,6 +69,7 @@ def _dot(text: str) -> str:
 
 
 def _text(value: object, quote: Quote) -> str:
+    """Return a graph's attribute as text."""
     return quote(value) if isinstance(value, str) else _JSON(value)
 
 
@@ -68,18 +78,22 @@ def _name(field: Field, quote: Quote) -> str:
     return quote(field.name).replace("%", "%%")
 
 
-def _id(view: View) -> str:
+def _id_pattern(part: Subgraph) -> str:
     """Return a node's id, to be filled with numbers. GraphML allows few characters in one."""
-    box = view.graph.box
+    box = part.graph.box
     by_phase = list(box.variables) == ["stock", "phase"] and "phase" in box.labels
     return "s%sp%s" if by_phase else "s" + "_".join(["%s"] * len(box.variables))
 
 
-def _label(view: View) -> str:
-    return ", ".join(["%s"] * len(view.graph.box.variables))
+def _label_pattern(part: Subgraph) -> str:
+    """Return a node's label, to be filled with its variables."""
+    return ", ".join(["%s"] * len(part.graph.box.variables))
 
 
-def _cells(fields: list[Field], columns: Columns, quote: Quote) -> Iterator[list[Any]]:
+def _column_texts(
+    fields: list[Field], columns: FieldColumns, quote: Quote
+) -> Iterator[list[object]]:
+    """Yield each column as a list, with quoted words in place of codes and of booleans."""
     for field, column in zip(fields, columns, strict=True):
         if field.kind in (str, bool):
             words = ["false", "true"] if field.kind is bool else list(map(quote, field.words))
@@ -88,40 +102,42 @@ def _cells(fields: list[Field], columns: Columns, quote: Quote) -> Iterator[list
             yield column.tolist()
 
 
-def _nodes(view: View, line: str, quote: Quote, label: Quote | None = None) -> Iterator[str]:
+def _node_lines(
+    part: Subgraph, line: str, quote: Quote, label: Quote | None = None
+) -> Iterator[str]:
     """Fill `line` with the id's numbers, the label's parts if any, and the fields."""
-    count = len(view.graph.box.variables)
-    for _, columns in view.nodes():
+    count = len(part.graph.box.variables)
+    for _, columns in part.nodes():
         first = [column.tolist() for column in columns[:count]]
         if label:
-            first += _cells(view.node_fields[:count], columns[:count], label)
-        rows = zip(*first, *_cells(view.node_fields, columns, quote), strict=True)
+            first += _column_texts(part.node_fields[:count], columns[:count], label)
+        rows = zip(*first, *_column_texts(part.node_fields, columns, quote), strict=True)
         yield "".join(map(line.__mod__, rows))
 
 
-def _edges(
-    view: View, line: str, quote: Quote, keyed: bool = False, label: Quote | None = None
+def _edge_lines(
+    part: Subgraph, line: str, quote: Quote, keyed: bool = False, label: Quote | None = None
 ) -> Iterator[str]:
     """Fill `line` with the edge's number, kind and rate if `keyed`, its ends, fields and label."""
     count = 0
-    for edges, fields in view.edges():
+    for edges, fields in part.edges():
         numbers = range(count, count := count + len(edges.rate))
         columns: list[Iterable[object]] = []
         if keyed:
             # Gephi merges parallel edges of one kind.
-            columns += [numbers, map(cache(quote), view.kinds(edges, fields)), edges.rate.tolist()]
+            columns += [numbers, map(cache(quote), part.kinds(edges, fields)), edges.rate.tolist()]
         for end in (edges.source, edges.target):
-            columns += (each.tolist() for each in view.graph.box.numbers(end).values())
-        columns += _cells(view.edge_fields, fields, quote)
+            columns += (each.tolist() for each in part.graph.box.numbers(end).values())
+        columns += _column_texts(part.edge_fields, fields, quote)
         if label:
-            columns.append(map(cache(label), view.labels(edges)))
+            columns.append(map(cache(label), part.labels(edges)))
         yield "".join(map(line.__mod__, zip(*columns, strict=True)))
 
 
-def graphml(view: View) -> Iterator[str]:
-    facts, node = view.facts(), _id(view)
+def graphml(part: Subgraph) -> Iterator[str]:
+    facts, node = part.facts(), _id_pattern(part)
     owners = {"graph": [Field(name, type(value)) for name, value in facts.items()]}
-    owners |= {"node": view.node_fields, "edge": view.edge_fields}
+    owners |= {"node": part.node_fields, "edge": part.edge_fields}
     yield f'{_XML_HEAD}<graphml xmlns="http://graphml.graphdrawing.org/xmlns">\n'
     data = {}
     for owner, fields in owners.items():
@@ -132,19 +148,21 @@ def graphml(view: View) -> Iterator[str]:
             yield f'<key id="{key}" for="{owner}" {attribute}/>\n'
     yield '<graph edgedefault="directed">\n'
     yield data["graph"] % tuple(_text(value, _xml) for value in facts.values()) + "\n"
-    yield from _nodes(view, f'<node id="{node}">{data["node"]}</node>\n', _xml)
-    yield from _edges(view, f'<edge source="{node}" target="{node}">{data["edge"]}</edge>\n', _xml)
+    yield from _node_lines(part, f'<node id="{node}">{data["node"]}</node>\n', _xml)
+    yield from _edge_lines(
+        part, f'<edge source="{node}" target="{node}">{data["edge"]}</edge>\n', _xml
+    )
     yield "</graph>\n</graphml>\n"
 
 
-def gexf(view: View) -> Iterator[str]:
+def gexf(part: Subgraph) -> Iterator[str]:
     yield f'{_XML_HEAD}<gexf xmlns="http://gexf.net/1.3" version="1.3">\n'
     # GEXF has no attributes for the graph itself.
-    facts, node = escape(json.dumps(view.facts())), _id(view)
+    facts, node = escape(json.dumps(part.facts())), _id_pattern(part)
     yield f"<meta><creator>qrgap</creator><description>{facts}</description></meta>\n"
     yield '<graph defaultedgetype="directed" mode="static">\n'
     data = {}
-    for owner, fields in (("node", view.node_fields), ("edge", view.edge_fields)):
+    for owner, fields in (("node", part.node_fields), ("edge", part.edge_fields)):
         yield f'<attributes class="{owner}" mode="static">\n'
         for field in fields:
             name = _xml(field.name)
@@ -153,15 +171,16 @@ def gexf(view: View) -> Iterator[str]:
         values = "".join(f'<attvalue for="{_name(each, _xml)}" value="%s"/>' for each in fields)
         data[owner] = f"<attvalues>{values}</attvalues>"
     yield "<nodes>\n"
-    line = f'<node id="{node}" label="{_label(view)}">{data["node"]}</node>\n'
-    yield from _nodes(view, line, _xml, _xml)
+    line = f'<node id="{node}" label="{_label_pattern(part)}">{data["node"]}</node>\n'
+    yield from _node_lines(part, line, _xml, _xml)
     yield "</nodes>\n<edges>\n"
     edge = f'<edge id="%s" kind="%s" weight="%s" source="{node}" target="{node}">'
-    yield from _edges(view, f"{edge}{data['edge']}</edge>\n", _xml, keyed=True)
+    yield from _edge_lines(part, f"{edge}{data['edge']}</edge>\n", _xml, keyed=True)
     yield "</edges>\n</graph>\n</gexf>\n"
 
 
 def _dot_label(text: str, longest: int = 60) -> str:
+    """Return `text` cut to `longest` letters, as Graphviz shows it literally."""
     return _dot(printable(text[:longest]).replace("&", "&amp;"))
 
 
@@ -172,26 +191,28 @@ def _dot_id(text: str) -> str:
     return text if bare else f'"{_dot(text)}"'
 
 
-def dot(view: View) -> Iterator[str]:
+def dot(part: Subgraph) -> Iterator[str]:
     def attributes(names: Iterable[str], suffix: str = "") -> str:
         free = set_apart(names, _GRAPHVIZ.split() if suffix else (), suffix)
         return ", ".join(f'{_dot_id(name).replace("%", "%%")}="%s"' for name in free)
 
-    facts = view.facts() | {"version": DOT_VERSION}
+    facts = part.facts() | {"version": DOT_VERSION}
     facts["qrgap_model"] = facts.pop("model")
-    negative = any(getattr(each, "start", 0) < 0 for each in view.graph.box.variables.values())
-    node = f'"{_id(view)}"' if negative else _id(view)
+    negative = any(getattr(each, "start", 0) < 0 for each in part.graph.box.variables.values())
+    node = f'"{_id_pattern(part)}"' if negative else _id_pattern(part)
     yield "digraph qrgap {\n"
     yield f"graph [{attributes(facts)}];\n" % tuple(_text(each, _dot) for each in facts.values())
-    listed = attributes((field.name for field in view.node_fields), " (variable)")
-    yield from _nodes(view, f'{node} [label="{_label(view)}", {listed}];\n', _dot, _dot_label)
-    listed = attributes((field.name for field in view.edge_fields), " (action)")
+    listed = attributes((field.name for field in part.node_fields), " (variable)")
+    yield from _node_lines(
+        part, f'{node} [label="{_label_pattern(part)}", {listed}];\n', _dot, _dot_label
+    )
+    listed = attributes((field.name for field in part.edge_fields), " (action)")
     edge = f'{node} -> {node} [{listed}, label="%s"];\n'
-    yield from _edges(view, edge, _dot, label=partial(_dot_label, longest=200))
+    yield from _edge_lines(part, edge, _dot, label=partial(_dot_label, longest=200))
     yield "}\n"
 
 
-def node_link(view: View) -> Iterator[str]:
+def node_link(part: Subgraph) -> Iterator[str]:
     def members(fields: list[Field]) -> str:
         return ", ".join(f"{_name(field, _JSON)}: %s" for field in fields)
 
@@ -200,15 +221,59 @@ def node_link(view: View) -> Iterator[str]:
         yield next(filter(None, texts), ",")[1:]
         yield from texts
 
-    node = _id(view)
-    version = record_of(view.model).file_version
+    node = _id_pattern(part)
+    version = record_of(part.system).file_version
     yield f'{{"format": "{FORMAT}", "version": {version}, "directed": true, "multigraph": true,\n'
-    yield f'"graph": {_JSON(view.facts())},\n"nodes": ['
-    yield from listed(_nodes(view, f',\n{{"id": "{node}", {members(view.node_fields)}}}', _JSON))
+    yield f'"graph": {_JSON(part.facts())},\n"nodes": ['
+    yield from listed(
+        _node_lines(part, f',\n{{"id": "{node}", {members(part.node_fields)}}}', _JSON)
+    )
     yield '\n],\n"edges": ['
-    edge = f',\n{{"source": "{node}", "target": "{node}", {members(view.edge_fields)}}}'
-    yield from listed(_edges(view, edge, _JSON))
+    edge = f',\n{{"source": "{node}", "target": "{node}", {members(part.edge_fields)}}}'
+    yield from listed(_edge_lines(part, edge, _JSON))
     yield "\n]}\n"
 
 
 WRITERS = {".graphml": graphml, ".gexf": gexf, ".dot": dot, ".gv": dot, ".json": node_link}
+
+
+@contextlib.contextmanager
+def _no_collections() -> Iterator[None]:
+    """Pause the garbage collector, which would walk the growing graph again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+def _records(fields: list[Field], columns: FieldColumns) -> Iterator[dict[str, object]]:
+    """Return a dictionary of attributes for each row of `columns`."""
+    names = [field.name for field in fields]
+    values = (
+        map(field.words.__getitem__, column.tolist()) if field.kind is str else column.tolist()
+        for field, column in zip(fields, columns, strict=True)
+    )
+    return (dict(zip(names, row, strict=True)) for row in zip(*values, strict=True))
+
+
+def as_networkx(part: Subgraph) -> nx.MultiDiGraph:
+    """Return a MultiDiGraph whose nodes are states, such as (stock, phase name)."""
+    import networkx as nx
+
+    result, states = nx.MultiDiGraph(**part.facts()), list(part.graph.box.states(part.cells))
+
+    def named(cells: Integers) -> Iterator[State]:
+        return map(states.__getitem__, part.cells.searchsorted(cells).tolist())
+
+    with _no_collections():
+        for cells, columns in part.nodes():
+            nodes = _records(part.node_fields, columns)
+            result.add_nodes_from(zip(named(cells), nodes, strict=True))
+        for edges, columns in part.edges():
+            records = _records(part.edge_fields, columns)
+            for a, b, data in zip(named(edges.source), named(edges.target), records, strict=True):
+                result.add_edge(a, b, **data)
+    return result

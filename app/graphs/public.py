@@ -2,27 +2,27 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import printable
 from qrgap.ctmc.systems.kinds import AnySystem
-from qrgap.graphs.folding import MOST_ARCS
-from qrgap.graphs.formats import WRITERS
-from qrgap.graphs.in_memory import as_networkx
-from qrgap.graphs.request import Limit, Request
-from qrgap.graphs.view import View
-from qrgap.graphs.window import Ends, Wish
+from qrgap.graphs.formats import WRITERS, as_networkx
+from qrgap.graphs.request import Ends, Limit, Request, WindowArgument
+from qrgap.graphs.stock_rows import MOST_ARCS
+from qrgap.graphs.subgraph import Subgraph
 from qrgap.io.formats.documents import FIGURE_EXTENSIONS, check_extension
 from qrgap.io.writing.atomic import FilePath, atomic_path, check_writable
 from qrgap.policies.named import Wanted
 
 if TYPE_CHECKING:
+    import networkx as nx
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 IN_MEMORY = Limit(1_000_000, "networkx")
 IN_A_FILE = Limit(5_000_000, "a file")
-IN_A_DRAWING = Limit(MOST_ARCS, "a drawing", folds=True)
+IN_A_DRAWING = Limit(MOST_ARCS, "a drawing", only_for_mdp=True)
 EXTENSIONS = (*WRITERS, *FIGURE_EXTENSIONS)
 
 
@@ -34,9 +34,9 @@ def transition_graph(
     stock: Ends | None = None,
     max_stock: int | None = None,
     uniformized: bool = False,
-    window: Wish | None = None,
+    window: WindowArgument | None = None,
     likeliest: int | None = None,
-) -> Any:
+) -> nx.MultiDiGraph:
     """Return a policy's chain, or the MDP, as a ``networkx.MultiDiGraph``.
 
     A node is a state that rests, such as (stock, phase). It has its variables, `recurrent`,
@@ -46,7 +46,7 @@ def transition_graph(
 
     Parameters
     ----------
-    model : Model or System
+    model : Model, Network or System
     policy : policy or name, optional
         By default the optimal one.
     mdp : bool
@@ -93,18 +93,23 @@ def plot_graph(
     mdp: bool = False,
     stock: Ends | None = None,
     max_stock: int | None = None,
-    window: Wish | None = None,
+    window: WindowArgument | None = None,
     likeliest: int | None = None,
+    ax: Axes | None = None,
+    width: float | str | None = None,
+    captions: bool = True,
 ) -> Figure:
     """Draw a transition graph. A policy's transient states are left out.
 
-    A run of stocks in every phase is a ladder, with a column per phase and long runs of like states
-    folded. Any other graph has one variable across, and a row for each value of the others.
+    A run of stocks in every phase has a column per phase, and long runs of like states are
+    merged. Any other graph has one variable across, and a row for each value of the others.
 
     Parameters
     ----------
     model, policy, mdp, stock, max_stock, window, likeliest
         As for `transition_graph`.
+    ax, width, captions
+        As for `plot_policy`. A drawing that needs more room shrinks as a whole, with its letters.
 
     Returns
     -------
@@ -123,9 +128,11 @@ def plot_graph(
     >>> figure = qrgap.plot_graph(model, qrgap.QRPolicy(q1=5, q2=20, r1=3))
     """
     from qrgap.graphs.drawing import draw
+    from qrgap.plots.sheets import place_of
 
+    place = place_of(ax, width, captions)
     request = Request(model, policy, mdp, stock, max_stock, False, window, likeliest)
-    return draw(*request.graph(IN_A_DRAWING))
+    return draw(*request.graph(IN_A_DRAWING), place, may_widen=ax is None and width is None)
 
 
 def save_graph(
@@ -137,7 +144,7 @@ def save_graph(
     stock: Ends | None = None,
     max_stock: int | None = None,
     uniformized: bool = False,
-    window: Wish | None = None,
+    window: WindowArgument | None = None,
     likeliest: int | None = None,
 ) -> str:
     """Write a transition graph.
@@ -167,9 +174,9 @@ def save_graph(
     check_writable(path)
     note = ""
     if extension in WRITERS:
-        view, subject = request.graph(IN_A_FILE)
+        part, subject = request.graph(IN_A_FILE)
         with atomic_path(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
-            file.writelines(WRITERS[extension](view))
+            file.writelines(WRITERS[extension](part))
     elif uniformized:
         raise InputError(
             "A drawing shows rates. For uniformized probabilities, write .graphml, .gexf, .dot "
@@ -179,19 +186,22 @@ def save_graph(
         from qrgap.graphs.drawing import draw
         from qrgap.plots.canvas import save_figure
 
-        view, subject = request.graph(IN_A_DRAWING)
-        note = save_figure(draw(view, subject), path)
-    part = (
-        "graph"
-        if view.whole
-        else f"{'likeliest part of' if view.scattered else 'window on'} the graph"
-    )
-    size = f"The {part} of {subject} has {len(view.cells):,} states{_extent(view)}."
-    return " ".join(filter(None, (size, view.notes, note)))
+        part, subject = request.graph(IN_A_DRAWING)
+        note = save_figure(draw(part, subject), path)
+    return " ".join(filter(None, (_size_sentence(part, subject), part.notes, note)))
 
 
-def _extent(view: View) -> str:
-    """Return the span of the first variable, if it is a number."""
-    name, values = next(iter(view.graph.box.variables.items()))
-    low, high = view.graph.box.numbers(view.cells[[0, -1]])[name].tolist()
-    return f", with {printable(name)} from {low:,} to {high:,}" * isinstance(values, range)
+def _size_sentence(part: Subgraph, subject: str) -> str:
+    """Return the number of states, with the span of the first variable if that is a number."""
+    if part.whole:
+        what = "graph"
+    elif part.scattered:
+        what = "likeliest part of the graph"
+    else:
+        what = "window on the graph"
+    sentence = f"The {what} of {subject} has {len(part.cells):,} states"
+    name, values = next(iter(part.graph.box.variables.items()))
+    if not isinstance(values, range):
+        return f"{sentence}."
+    low, high = part.graph.box.numbers(part.cells[[0, -1]])[name].tolist()
+    return f"{sentence}, with {printable(name)} from {low:,} to {high:,}."

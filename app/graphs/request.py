@@ -1,33 +1,36 @@
-"""From a user's arguments to a view of a graph, or to a refusal before any memory is taken."""
+"""From a user's arguments to a part of a graph, or to a refusal before any memory is taken."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from qrgap.ctmc.graph import Graph
-from qrgap.ctmc.inputs.checks import truth, whole
+from qrgap.ctmc.graph import Box, Graph
+from qrgap.ctmc.inputs.checks import shown, suggestion, truth, whole
 from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.ctmc.numerics.arithmetic import Integers
 from qrgap.ctmc.policy import Policy
 from qrgap.ctmc.systems.kinds import AnySystem, family_of, record_of
-from qrgap.graphs.view import View
-from qrgap.graphs.window import Ends, Wish, merged, positions
+from qrgap.graphs.subgraph import Subgraph
 from qrgap.mdp.engines import engine_for
 from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.named import Wanted, resolve
 from qrgap.policies.optimal import optimum_view, solve
 from qrgap.policies.text.caveats import optimal_name, which_policy
 
+Ends = tuple[int | None, int | None]
+WindowArgument = Mapping[str, Ends | int | str | range | tuple[str | None, str | None]]
+
 
 class Limit(NamedTuple):
-    """The most edges that a `medium` takes. One that `folds` a policy's chain limits only MDPs."""
+    """The most edges that a `medium` takes."""
 
     edges: int
     medium: str
-    folds: bool = False
+    only_for_mdp: bool = False  # A drawing merges a policy's states, and has its own limits.
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ class Request:
     stock: Ends | None = None
     max_stock: int | None = None
     uniformized: bool = False
-    window: Wish | None = None
+    window: WindowArgument | None = None
     likeliest: int | None = None
 
     def __post_init__(self) -> None:
@@ -55,13 +58,13 @@ class Request:
             )
         if self.likeliest is not None:
             vars(self)["likeliest"] = whole("likeliest", self.likeliest, 1)
-        merged(self.window, self.stock)
+        _whole_window(self.window, self.stock)
 
-    def graph(self, limit: Limit) -> tuple[View, str]:
+    def graph(self, limit: Limit) -> tuple[Subgraph, str]:
         """Return the part of the graph that was asked for, and what it is the graph of."""
         graph, subject, model, notes = self._whole()
         notes = " ".join(filter(None, (notes, *record_of(model).assumptions)))
-        window = positions(graph.box, merged(self.window, self.stock))
+        window = _kept_positions(graph.box, _whole_window(self.window, self.stock))
         if not (states := graph.states(window)):
             raise InputError(
                 f"The window holds no state that {'rests' if self.mdp else 'the policy reaches'}. "
@@ -70,11 +73,11 @@ class Request:
         uniformized = bool(self.uniformized)
         if self.likeliest is None or states <= self.likeliest:
             self._check(states, graph.most_edges(window), limit)
-            return View(model, graph, graph.cells(window), uniformized, notes=notes), subject
+            return Subgraph(model, graph, graph.cells(window), uniformized, notes=notes), subject
         graph.cost  # noqa: B018  A graph too large to solve is refused before its cells are listed.
         cells = _likeliest(graph, graph.cells(window), self.likeliest)
         self._check(len(cells), graph.most_edges(cells), limit)
-        return View(model, graph, cells, uniformized, scattered=True, notes=notes), subject
+        return Subgraph(model, graph, cells, uniformized, scattered=True, notes=notes), subject
 
     def _whole(self) -> tuple[Graph, str, AnySystem, str]:
         """Return the graph, its name, the model whose graph it is, and notes on it."""
@@ -94,8 +97,10 @@ class Request:
         return engine_for(model).run(policy).graph(), subject, model, notes
 
     def _check(self, states: int, edges: int, limit: Limit) -> None:
-        edges += states * bool(self.uniformized)
-        if max(edges, states) > limit.edges and (self.mdp or not limit.folds):
+        """Refuse a part of this size if it is past the limit."""
+        if self.uniformized:
+            edges += states
+        if max(edges, states) > limit.edges and (self.mdp or not limit.only_for_mdp):
             raise LimitError(
                 f"The {'MDP' if self.mdp else 'policy'}'s graph has {states:,} states and up to "
                 f"{edges:,} edges, and the limit for {limit.medium} is {limit.edges:,} "
@@ -108,3 +113,92 @@ def _likeliest(graph: Graph, cells: Integers, count: int) -> Integers:
     """Return the likeliest cells. Of equals, those that recur come first, and then the lowest."""
     nodes = graph.nodes(cells)
     return cells[np.sort(np.lexsort((~nodes.recurrent, -nodes.probability))[:count])]
+
+
+def _whole_window(window: object, stock: object) -> dict[str, object]:
+    """Return `window` with the `stock` window in it, having checked the form of both."""
+    if window is not None and not isinstance(window, Mapping):
+        raise InputError(
+            f'window is {shown(window)}. Give values by variable, such as {{"stock": (1, 20)}}.'
+        )
+    wanted = dict(window or {})
+    if stock is None:
+        return wanted
+    if not isinstance(stock, tuple | list) or len(stock) != 2:
+        raise InputError(f"stock is {shown(stock)}. Give (lowest, highest), such as (1, 20).")
+    if "stock" in wanted:
+        raise InputError("The window on stock is given twice. Leave one out.")
+    _checked_ends("stock", *stock)
+    return wanted | {"stock": stock}
+
+
+def _kept_positions(box: Box, wanted: Mapping[str, object]) -> dict[str, range]:
+    """Return the positions among its values that are kept of each variable."""
+    kept = box.whole
+    for name, asked in wanted.items():
+        if name not in box.variables:
+            raise InputError(
+                f"The window names {shown(name)}, which is no variable. "
+                + suggestion(name, box.variables)
+            )
+        values, ends = box.variables[name], _ends_of(name, asked)
+        kept[name] = (
+            _positions_in_range(name, values, *ends)
+            if isinstance(values, range)
+            else _positions_in_labels(name, values, *ends)
+        )
+    return kept
+
+
+def _ends_of(name: str, asked: object) -> tuple[object, object]:
+    """Return the lowest and highest value of the window on one variable, as they were given."""
+    if isinstance(asked, range) and asked.step == 1:
+        return asked.start, asked.stop - 1
+    if isinstance(asked, tuple | list) and len(asked) == 2:
+        return asked[0], asked[1]
+    if isinstance(asked, tuple | list | range | set):
+        raise InputError(
+            f"The window on {shown(name)} is {shown(asked)}. Give one value, or (lowest, highest)."
+        )
+    return asked, asked
+
+
+def _checked_ends(name: str, low: object, high: object) -> Ends:
+    """Return a window's ends as whole numbers in order, or refuse them."""
+    name = shown(name)[1:-1]
+    low = None if low is None else whole(f"The window's lowest {name}", low)
+    least = -float("inf") if low is None else low
+    return low, None if high is None else whole(f"The window's highest {name}", high, least)
+
+
+def _positions_in_range(name: str, values: range, *ends: object) -> range:
+    low, high = _checked_ends(name, *ends)
+    first = 0 if low is None else max(0, -((values.start - low) // values.step))
+    stop = (
+        len(values) if high is None else min(len(values), (high - values.start) // values.step + 1)
+    )
+    if stop <= first:
+        name = shown(name)[1:-1]
+        steps = f" in steps of {values.step}" if values.step > 1 else ""
+        raise InputError(
+            f"The {name} window holds no state: {name} runs from {values[0]} to {values[-1]}{steps}"
+            ". Give a window that overlaps this."
+        )
+    return range(first, stop)
+
+
+def _positions_in_labels(name: str, labels: tuple[str, ...], low: object, high: object) -> range:
+    for end in (low, high):
+        if end is not None and end not in labels:
+            raise InputError(
+                f"The window has a {name} of {shown(end)}, which the model lacks. "
+                + suggestion(end, labels)
+            )
+    first = 0 if low is None else labels.index(low)
+    last = len(labels) - 1 if high is None else labels.index(high)
+    if last < first:
+        raise InputError(
+            f"The window on {name} runs from {shown(low)} to {shown(high)}, which the model lists "
+            "the other way round. Swap them."
+        )
+    return range(first, last + 1)

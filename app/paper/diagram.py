@@ -5,6 +5,7 @@ from __future__ import annotations
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch
+from matplotlib.typing import LineStyleType
 
 from qrgap.ctmc.systems.model import Model
 from qrgap.paper.style import legend, panels
@@ -17,7 +18,7 @@ _RULES = {
     "Case 2: R1 ≤ Q2 ≤ Q1 + R1": QRPolicy(4, 4, 2),
     "Case 3: Q2 > Q1 + R1": QRPolicy(2, 6, 2),
 }
-_KINDS = {
+_KINDS: dict[str, tuple[str, str, LineStyleType]] = {
     "demand": ("demand (λ)", GREY, "-"),
     "primary": ("primary order (λ)", BLUE, "-"),
     "secondary": ("secondary order (λ)", VERMILION, "-."),
@@ -28,6 +29,19 @@ _KINDS = {
 _MODEL = Model(
     demand_rate=3, disruption_rate=1, recovery_rate=2, holding_cost=1, secondary_fixed_cost=1
 )
+
+
+def _kind_and_bend(start: tuple[int, int], end: tuple[int, int]) -> tuple[str, float]:
+    """Return the kind of a transition, and how its arrow bends. A place is (is down, stock)."""
+    (was_down, before), (is_down, after) = start, end
+    if was_down and not is_down:
+        return "recovery", 0.1 if before == after else -0.04
+    if is_down and not was_down:
+        return "shortage", 0.1
+    if after <= before:
+        return "demand", 0.0
+    bend = 0.77 / (after - before) ** 0.4
+    return ("secondary", bend) if is_down else ("primary", -bend)
 
 
 def _draw(axes: Axes, rule: QRPolicy) -> None:
@@ -44,17 +58,7 @@ def _draw(axes: Axes, rule: QRPolicy) -> None:
         if source == target or source not in places:
             continue
         start, end = places[source], places[target]
-        if start[0] != end[0]:
-            kind, bend = (
-                ("recovery", 0.1 if start[1] == end[1] else -0.04)
-                if start[0]
-                else ("shortage", 0.1)
-            )
-        elif end[1] > start[1]:
-            curve = 0.55 / (end[1] - start[1]) ** 0.4
-            kind, bend = ("secondary", 1.4 * curve) if start[0] else ("primary", -1.4 * curve)
-        else:
-            kind, bend = "demand", 0
+        kind, bend = _kind_and_bend(start, end)
         arrow = FancyArrowPatch(start, end, arrowstyle="-|>", connectionstyle=f"arc3,rad={bend}")
         arrow.set(color=_KINDS[kind][1], linestyle=_KINDS[kind][2], mutation_scale=11, lw=1.3)
         arrow.shrinkA = arrow.shrinkB = 15

@@ -41,6 +41,9 @@ def _shown(solutions: Solutions, audited: list[Audited], checks: list[Check]) ->
         verdicts = [e.verdict for e in audited if e.printed.method == f"case{case}"]
         exact.append(f"{verdicts.count(audit.EXACT)} of {len(verdicts)} in Case {case}")
     failed = sorted({check.remark for check in checks if not check.supported})
+    of_failures = ""
+    if failed:
+        of_failures = f" The others test parts of Remarks {', '.join(map(str, failed))}."
     return [
         f"On {reached} of {len(solutions)} instances, a rule with Q1 = 1 is optimal among all "
         "policies.",
@@ -53,9 +56,7 @@ def _shown(solutions: Solutions, audited: list[Audited], checks: list[Check]) ->
         "one unit of its last digit.",
         f"Table 2's costs that are exact: {', '.join(exact)}.",
         f"Of {len(checks)} tests of Remarks 1 to 10, the exact optima pass "
-        f"{sum(check.supported for check in checks)}."
-        + f" The others test parts of Remarks {', '.join(map(str, failed))}."
-        * bool(failed),
+        f"{sum(check.supported for check in checks)}.{of_failures}",
     ]
 
 

@@ -7,9 +7,9 @@ from collections.abc import Callable
 from matplotlib.figure import Figure
 
 from qrgap.plots.bounds import plot_bounds
-from qrgap.plots.causes import plot_gap
+from qrgap.plots.costs import plot_costs
 from qrgap.plots.distribution import plot_distribution
-from qrgap.plots.landscape import plot_costs
+from qrgap.plots.gap import plot_gap
 from qrgap.plots.policy import plot_policy
 
 PLOTS: dict[str, Callable[..., Figure]] = {

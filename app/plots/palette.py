@@ -23,7 +23,7 @@ _EVENT_COLOURS = "#333333", GREEN, "#8C6D31", "#7B4EA3", "#999933", "#6F8FA8"
 _ACTION_COLOURS = BLUE, VERMILION, PINK, ORANGE, SKY, "#882255", "#117733", "#332288"
 # The engines list a model's events differently, so these names have their colours in advance.
 _USUAL_EVENTS = dict(
-    zip(("demand", "recovery", "phase change", "expiry"), _EVENT_COLOURS, strict=False)
+    zip(("demand", "phase change", "recovery", "expiry"), _EVENT_COLOURS, strict=False)
 )
 _USUAL_ACTIONS = {"primary": BLUE, "secondary": VERMILION}
 

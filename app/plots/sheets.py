@@ -6,6 +6,7 @@ the sheet's `panels`, and returns what `finish` returns. Lengths are in inches.
 
 from __future__ import annotations
 
+import math
 import textwrap
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -79,26 +80,36 @@ def place_of(ax: Axes | None, width: Width, captions: bool = True) -> Placement:
     return Placement(ax, across + _LABELS, up, shows_title=False, captions=captions)
 
 
+class Heading(NamedTuple):
+    """The words above a plot: its system's name, its title, and a line for each caveat."""
+
+    name: str | None
+    title: str
+    notes: Sequence[str] = ()
+
+    def with_notes(self, *notes: str) -> Heading:
+        """Return the heading with further notes before its own."""
+        return self._replace(notes=[*notes, *self.notes])
+
+
 class PlotSheet:
-    """One plot's panels, below its model's `name`, its `title` and a `note` with caveats.
+    """One plot's panels, below its heading.
 
     A plot with a width or axes of the caller's has no name, and not the title's first line. The
     rest says what the plot means, and stays unless `place.captions` is False.
     """
 
-    def __init__(
-        self, place: Placement, title: str, name: str | None, height: float, note: str = ""
-    ) -> None:
+    def __init__(self, place: Placement, heading: Heading, height: float) -> None:
         self.place = place
         self._panels: Panels = np.empty((0, 0), object)
         self._row_heights: Sequence[float] | None = None
-        headings = title.splitlines()
-        if name is not None:
-            headings.insert(0, plain(name, _NAME_LETTERS))
-        notes = note.splitlines()
+        headings = heading.title.splitlines()
+        if heading.name is not None:
+            headings.insert(0, plain(heading.name, _NAME_LETTERS))
+        notes = [line for note in heading.notes for line in note.splitlines()]
         left_out = [*headings, *notes]
         if not place.shows_title:
-            notes = [*title.splitlines()[1:], *notes] if place.captions else []
+            notes = [*heading.title.splitlines()[1:], *notes] if place.captions else []
             headings = []
         letters = int(place.width / _NOTE_LETTER) - 4
         self._note = "\n".join(textwrap.fill(line, letters) for line in notes)
@@ -111,14 +122,12 @@ class PlotSheet:
             add_to_caption(self.figure.figure, left_out)
 
     @classmethod
-    def pair(
-        cls, place: Placement, title: str, name: str | None, note: str
-    ) -> tuple[PlotSheet, Panels]:
+    def pair(cls, place: Placement, heading: Heading) -> tuple[PlotSheet, Panels]:
         """Return a sheet and its two panels, which have the same x."""
         if place.is_narrow:
-            sheet = cls(place, title, name, 4.2, note)
+            sheet = cls(place, heading, 4.2)
             return sheet, sheet.panels(2, 1, "x").ravel()
-        sheet = cls(place, title, name, 3.0, note)
+        sheet = cls(place, heading, 3.0)
         return sheet, sheet.panels(1, 2, "x").ravel()
 
     def _own_figure(self, headings: list[str], height: float) -> Plot:
@@ -153,13 +162,15 @@ class PlotSheet:
             )
             return panels
         slot = ax.get_subplotspec()
-        if rows * columns > 1 and slot is None:
-            raise InputError(
-                f"This plot has {rows * columns} panels, and ax cannot be divided. "
-                "Give axes from subplots."
-            )
-        like_the_first = {name: ax for name, is_shared in sharing.items() if is_shared}
-        others = [self.figure.add_subplot(slot, **like_the_first) for _ in range(1, rows * columns)]
+        others = []
+        if rows * columns > 1:
+            if slot is None:
+                raise InputError(
+                    f"This plot has {rows * columns} panels, and ax cannot be divided. "
+                    "Give axes from subplots."
+                )
+            alike = {name: ax for name, is_shared in sharing.items() if is_shared}
+            others = [self.figure.add_subplot(slot, **alike) for _ in range(1, rows * columns)]
         self._panels = np.array([ax, *others], object).reshape(rows, columns)
         self._row_heights = heights
         for (row, column), axes in np.ndenumerate(self._panels):
@@ -168,6 +179,13 @@ class PlotSheet:
             if "y" in shared and column > 0:
                 axes.tick_params(labelleft=False)
         return self._panels
+
+    def wrapped_panels(self, count: int, across: int, shared: str = "") -> list[Axes]:
+        """Return `count` panels in reading order, with `across` of them in each row."""
+        panels = list(self.panels(math.ceil(count / across), across, shared).flat)
+        for spare in panels[count:]:
+            spare.remove()
+        return panels[:count]
 
     def finish(self, entries: Sequence[Artist] = (), has_room: bool = False) -> Figure:
         """Add the legend, and return the figure. With `has_room`, it may go in the one panel."""

@@ -1,66 +1,75 @@
-"""What the plots of a result show: which policies, under which names, and in which styles."""
+"""What the plots of a result show: which policies, under which names, and with which caveats."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from matplotlib.lines import Line2D
 
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.ctmc.numerics.arithmetic import Floats, Integers
+from qrgap.ctmc.numerics.formatting import ceiling
 from qrgap.ctmc.policy import Policy
 from qrgap.ctmc.systems.kinds import AnySystem
-from qrgap.plots.canvas import plain, series
-from qrgap.plots.palette import key
+from qrgap.plots.canvas import Style, plain, series
 from qrgap.policies.classes import BestInClass
 from qrgap.policies.comparison import Comparison, compare, view_of
-from qrgap.policies.optimal import Solution, optimum_view
+from qrgap.policies.optimal import Solution
 from qrgap.policies.text.caveats import brief_phase_caveats
 from qrgap.policies.text.figures import gap_text
-from qrgap.policies.view import GapView
+from qrgap.policies.view import GapView, OptimumView, ResultView
 
-Result = Comparison | Solution | BestInClass | AnySystem
+Result = Comparison | Solution | BestInClass | AnySystem | ResultView
 MOST_POLICIES = 12
 COST = "Cost per unit of time"
-_STRETCHES = 400
+_STRETCHES = 400  # A long curve is cut into so many, and each keeps five points.
 
 
 class Subject(NamedTuple):
-    """A policy in a plot. The optimal one has no `gap`."""
+    """A policy in a plot. The optimal one has no `gap`. Its texts are escaped for matplotlib."""
 
-    label: str
+    name: str
     policy: Policy
     gap: GapView | None
-    style: dict[str, Any]
+    style: Style
+
+    def label(self, separator: str = ": ") -> str:
+        """Return the policy's name, followed by its gap if it has one."""
+        if self.gap is None:
+            return self.name
+        if not self.gap.meets_target:
+            return f"{self.name}{separator}{gap_text(self.gap)}"
+        return f"{self.name}{separator}gap {gap_text(self.gap)}"
 
 
-def comparison_of(result: object) -> Comparison:
-    """Return `result` as a comparison. A model is solved first."""
-    if isinstance(result, Comparison):
+def view_to_plot(result: object) -> ResultView:
+    """Return the view of any result. A system is compared first."""
+    if isinstance(result, ResultView):
         return result
-    if isinstance(result, Solution):
-        return Comparison(result.model, result, None, None, ())
-    if isinstance(result, BestInClass):
-        return Comparison(result.optimal.model, result.optimal, None, None, (result,))
+    if isinstance(result, Comparison | Solution | BestInClass):
+        return view_of(result)
     if isinstance(result, AnySystem):
-        return compare(result)
+        return view_of(compare(result))
     raise InputError(
         f"result is {shown(result)}. Give a model, or what qrgap.compare or qrgap.solve returns."
     )
 
 
-def scope_note(optimal: Solution, gaps: bool) -> str:
-    """Return the lines under a title: a system's ranges, or the caveat on `gaps` that are shown."""
-    optimum = optimum_view(optimal)
-    if (ranges := optimum.ranges) is not None:
-        return "\n".join(plain(sentence, 120, 3) for sentence in ranges.sentences())
-    lines = [*(brief_phase_caveats(optimum.record) if gaps else ()), *optimum.record.assumptions]
-    if gaps and optimum.is_mixed:
-        lines.append("The optimum mixes two policies, and every gap includes what that saves.")
-    return "\n".join(filter(None, lines))
+def caveats(optimum: OptimumView, *, shows_gaps: bool) -> list[str]:
+    """Return the lines under a title: where the optimum is proved, and what it assumes."""
+    lines = []
+    if optimum.ranges is not None:
+        lines += [plain(sentence, 120, 3) for sentence in optimum.ranges.sentences()]
+    if shows_gaps:
+        lines += brief_phase_caveats(optimum.record)
+    lines += optimum.record.assumptions
+    if shows_gaps and optimum.mixing_saves > 0:
+        lines.append(
+            f"The optimum mixes two policies. At most {ceiling(optimum.mixing_saves, 3)} of an "
+            "excess cost is due to mixing."
+        )
+    return lines
 
 
 def check_policy_count(count: int) -> None:
@@ -71,37 +80,22 @@ def check_policy_count(count: int) -> None:
         )
 
 
-def optimum_label(optimal: Solution) -> str:
+def optimum_label(optimum: OptimumView) -> str:
     """Return the name of the solver's policy, which loose bounds do not prove optimal."""
-    if optimum_view(optimal).is_mixed:
+    if optimum.is_mixed:
         return "optimal mixture's first policy"
-    return "optimal" if optimum_view(optimal).is_tight else "within the optimum's bounds"
+    return "optimal" if optimum.is_tight else "within the optimum's bounds"
 
 
-def subjects(comparison: Comparison) -> list[Subject]:
+def subjects_of(view: ResultView) -> list[Subject]:
     """Return the optimal policy and then the others, each with the style it has in every plot."""
-    check_policy_count(len(comparison.policies))
-    optimal, styles = comparison.optimal, series()
-    policy = optimal.reorder_policy or optimal.policy
-    listed = [Subject(optimum_label(optimal), policy, None, next(styles))]
-    for gap in view_of(comparison).distinct_gaps:
-        label = f"{plain(gap.label, 52)}: {'gap ' * gap.meets_target}{gap_text(gap)}"
-        listed.append(Subject(label, gap.policy, gap, next(styles)))
-    return listed
-
-
-def mark_styles(listed: Sequence[Subject]) -> list[dict[str, Any]]:
-    """Return marks with no line. Later ones are smaller, so that they hide no earlier one."""
-    sizes = np.linspace(7, 3, len(listed)) if len(listed) > 1 else [4]
-    return [s.style | {"linestyle": "", "ms": ms} for s, ms in zip(listed, sizes, strict=True)]
-
-
-def mark_keys(listed: Sequence[Subject]) -> list[Line2D]:
-    """Return the legend of `mark_styles`."""
-    entries = [key(subject.label) for subject in listed]
-    for entry, style in zip(entries, mark_styles(listed), strict=True):
-        entry.set(**style)
-    return entries
+    check_policy_count(len(view.policies))
+    styles = series()
+    optimal = Subject(optimum_label(view.optimum), view.optimum.simplest_policy, None, next(styles))
+    others = [
+        Subject(plain(gap.label, 52), gap.policy, gap, next(styles)) for gap in view.distinct_gaps
+    ]
+    return [optimal, *others]
 
 
 def thinned(values: Floats) -> Integers:

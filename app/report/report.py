@@ -7,171 +7,196 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
+import jinja2
 import tomli_w
 
 from qrgap import __version__
+from qrgap.ctmc.display import html_list, html_table
 from qrgap.ctmc.evaluation import evaluation_rows
 from qrgap.ctmc.inputs.errors import LimitError
+from qrgap.ctmc.numerics.formatting import printable
 from qrgap.ctmc.policy import Policy
-from qrgap.ctmc.system import System
-from qrgap.ctmc.systems.kinds import AnySystem, record_of
-from qrgap.ctmc.systems.model import Model
-from qrgap.ctmc.systems.network import Network
+from qrgap.ctmc.record import QR_RULE, SystemRecord
 from qrgap.graphs.drawing import draw
 from qrgap.graphs.public import IN_A_DRAWING
 from qrgap.graphs.request import Request
 from qrgap.io.formats.documents import check_extension
 from qrgap.io.formats.models import FORMAT
 from qrgap.io.writing.atomic import FilePath, check_writable, write_text
+from qrgap.mdp.engines import engine_for
 from qrgap.plots.canvas import image
+from qrgap.plots.costs import default_rule
 from qrgap.plots.kinds import PLOTS
-from qrgap.plots.landscape import default_rule
-from qrgap.plots.policy import has_bands, has_levels, has_two_sites
-from qrgap.plots.subjects import Result, comparison_of, optimum_label
-from qrgap.policies.comparison import Comparison, view_of
-from qrgap.policies.kinds.qr_rule import QRPolicy
-from qrgap.policies.kinds.states import StatePolicy
-from qrgap.policies.kinds.table import TablePolicy
-from qrgap.policies.optimal import optimum_view
+from qrgap.plots.policy import default_picture
+from qrgap.plots.subjects import Result, optimum_label, view_to_plot
+from qrgap.policies.kinds.description import describe_flows
+from qrgap.policies.kinds.sharing_rule import SharingRule
+from qrgap.policies.kinds.table import table_policy
 from qrgap.policies.text.caveats import optimal_name
 from qrgap.policies.text.figures import MIXED_NAMES
 from qrgap.policies.text.summary import result_card
-from qrgap.report.content import render
+from qrgap.policies.view import GapView, OptimumView, ResultView
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 EXTENSIONS = (".html", ".htm")
 _CAPTIONS = {
-    "policy": "A bar covers the stocks at which a policy orders, and a marker shows the stock that "
-    "it orders up to.",
     "gap": "Each bar is how often a mistake is made times what it costs. A policy's bars add up "
     "to its gap.",
-    "distribution": "The share of time at each stock, over all of the supplier's phases.",
-    "costs": "The exact cost as one of the rule's three numbers moves and the other two stay.",
+    "distribution": "The share of time at each value, over all values of the other variables.",
+    "costs": "The exact cost as one of the rule's numbers moves and the others stay.",
     "bounds": "The optimal cost lies between the two bounds after every iteration.",
 }
-_ANY_SYSTEM = {
-    "policy": "The steps of each action that a policy takes, by the state just after an event.",
-    "distribution": "The share of time at each value, over all values of the other variables.",
+_POLICY_CAPTIONS = {
+    "bands": "A bar covers the stocks at which a policy orders, and a marker shows the stock that "
+    "it orders up to.",
+    "position": "Each mark is an order in a state that recurs. An order-up-to level is a flat row "
+    "of marks.",
+    "two sites": "A cell's colour is what a policy does at those two stocks, and the dots of that "
+    "colour are the stocks that this leads to.",
+    "slice": "The steps of each action that a policy takes, by the state just after an event.",
 }
-_BY_POSITION = {
-    "policy": "Each mark is an order in a state that the policy reaches. An order-up-to level is a "
-    "flat row of marks.",
-    "costs": "The exact cost as one of the rule's numbers moves and the others stay.",
-}
-_TWO_SITES = (
-    "A cell's colour is what a policy does at those two stocks, and the dots of that colour are "
-    "the stocks that this leads to."
-)
-_TERMS = (
-    " R2 follows where it is not 0. The position is the stock, plus what is in transit, less "
-    "backorders. The fill rate is the share of demanded units that is served at once."
-)
 _LIKELIEST = 12
-_PART = f"The likeliest states under {{}}, {_LIKELIEST} at most, and the events between them."
-_LADDER = (
+_LIKELIEST_CAPTION = (
+    f"The likeliest states under {{}}, {_LIKELIEST} at most, and the events between them."
+)
+_STOCK_DIAGRAM_CAPTION = (
     "The states that recur under {}, with the share of time in each. Rates are above the columns. "
     "An order within a column follows a fall in stock, and one across columns a change of phase."
 )
 
 
-def _picture(make: Callable[[], Figure], caption: str) -> dict[str, Any]:
+class _Picture(NamedTuple):
+    """A figure on the page. One that is left out has no source, and its caption says why."""
+
+    caption: str
+    source: str | None = None
+    inches: float = 0.0
+
+
+def _picture(plot: Callable[[], Figure], caption: str) -> _Picture:
     try:
-        figure = make()
+        figure = plot()
     except LimitError as error:
-        return {"source": None, "caption": f"A picture is left out. {error}"}
+        return _Picture(f"A picture is left out. {error}")
     # As an image, each drawing keeps its own ids and styles. Its DTD is on the web, and not needed.
     svg = re.sub(rb"<!DOCTYPE[^>]*>", b"", image(figure, ".svg"), count=1)
     source = f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
-    return {"source": source, "caption": caption, "inches": figure.get_figwidth()}
+    return _Picture(caption, source, figure.get_figwidth())
 
 
-def _graphs(comparison: Comparison) -> Iterator[dict[str, Any]]:
-    optimal = comparison.optimal
-    # A ladder folds its runs of like states, so it can show them all.
-    likeliest = None if isinstance(optimal.policy, TablePolicy) else _LIKELIEST
-    caption = _LADDER if likeliest is None else _PART
+def _plots(view: ResultView) -> dict[str, _Picture]:
+    """Return each kind of plot that has something to show."""
+    captions = {"policy": _POLICY_CAPTIONS[default_picture(view)], **_CAPTIONS}
+    if all(gap.is_optimal for gap in view.gaps):
+        del captions["gap"]
+    if default_rule(view) is None:
+        del captions["costs"]
+    return {kind: _picture(partial(PLOTS[kind], view), text) for kind, text in captions.items()}
 
-    def graph(policy: Policy, name: str) -> Figure:
-        request = Request(comparison.model, policy, likeliest=likeliest)
-        return draw(request.graph(IN_A_DRAWING)[0], name)
 
-    name = optimal_name(optimum_view(optimal))
-    name = name if optimum_view(optimal).is_tight else "the policy that was found"
-    policies: dict[str, Policy] = {name: optimal.policy}
-    if (rule := default_rule(comparison)) is not None:
+def _graphs(view: ResultView) -> Iterator[_Picture]:
+    """Yield the transition graphs of the optimal policy and of a rule."""
+    optimum = view.optimum
+    likeliest: int | None = _LIKELIEST
+    caption = _LIKELIEST_CAPTION
+    if optimum.table.bands is not None:  # Its diagram merges like states, so it can show them all.
+        likeliest, caption = None, _STOCK_DIAGRAM_CAPTION
+    name = optimal_name(optimum) if optimum.is_tight else "the policy that was found"
+    policies: dict[str, Policy] = {name: optimum.policy}
+    if (rule := default_rule(view)) is not None:
         policies[f"the rule {rule}"] = rule
+
+    def plot(policy: Policy, name: str) -> Figure:
+        part, _ = Request(optimum.system, policy, likeliest=likeliest).graph(IN_A_DRAWING)
+        return draw(part, name)
+
     for name, policy in policies.items():
-        yield _picture(partial(graph, policy, name), caption.format(name))
+        yield _picture(partial(plot, policy, name), caption.format(name))
 
 
-def _nameless(comparison: Comparison) -> Comparison:
-    """Return the result without the model's name, which the page has once and not on each plot."""
-    given = comparison.model
-    model = given.replace(name=None)
-    return replace(comparison, model=model, optimal=replace(comparison.optimal, model=model))
+def _without_name(view: ResultView) -> ResultView:
+    """Return the view without the system's name, which the page has once and not on each plot."""
+    if view.record.name is None:
+        return view
+    system = view.optimum.system.replace(name=None)
+    return replace(view, optimum=replace(view.optimum, system=system))
 
 
-def _model_lines(model: Model | Network) -> list[str]:
-    """Return the model's file, with unprintable characters in TOML's own escapes."""
-    keys = {"format": FORMAT, "version": record_of(model).file_version} | model.to_dict()
-    lines = tomli_w.dumps(keys).split("\n")
-    return ["".join(c if c.isprintable() else f"\\U{ord(c):08X}" for c in ln) for ln in lines[:-1]]
-
-
-def _system_rows(system: System) -> list[list[str]]:
-    """Return the table of a user's variables, events and actions, with its header."""
-    rows = [["Part", "Name", "Range or step"]]
-    rows += [
-        ["Variable", k, f"{span[0]:,} to {span[-1]:,}"] for k, span in system.variables.items()
+def _model_file_lines(record: SystemRecord) -> list[str] | None:
+    """Return the system's model file, with unprintable characters in TOML's own escapes."""
+    if record.keys is None:
+        return None
+    text = tomli_w.dumps({"format": FORMAT, "version": record.file_version, **record.keys})
+    return [
+        "".join(letter if letter.isprintable() else f"\\U{ord(letter):08X}" for letter in line)
+        for line in text.removesuffix("\n").split("\n")
     ]
-    rows += [["Event", name, ""] for name in dict.fromkeys(event.name for event in system.events)]
-    for action in system.actions:
-        step = ", ".join(f"{name} {change:+,}" for name, change in action.step.items())
-        rows.append(["Action", action.name, step])
+
+
+def _outline_rows(record: SystemRecord) -> list[list[str]] | None:
+    """Return the table of a user's variables, events and actions, with its header."""
+    if not record.outline:
+        return None
+    rows = [["Part", "Name", "Range or step"]]
+    for name, (lowest, highest) in record.outline["variables"].items():
+        rows.append(["Variable", name, f"{lowest:,} to {highest:,}"])
+    rows += [["Event", name, ""] for name in record.outline["events"]]
+    for name, step in record.outline["actions"].items():
+        changes = (f"{variable} {change:+,}" for variable, change in step.items())
+        rows.append(["Action", name, ", ".join(changes)])
     return rows
 
 
-def _words(model: AnySystem, policy: Policy) -> str:
-    if isinstance(model, Model) and isinstance(policy, QRPolicy):
-        return policy.describe(model)
-    if isinstance(model, Model) and isinstance(policy, StatePolicy):
-        return policy.to_table(model).describe()
-    return str(getattr(policy, "describe", str)())
+def _policy_in_words(optimum: OptimumView, gap: GapView) -> str:
+    """Return a rule's own words, and for any other policy what it does in the long run."""
+    if gap.rule is not None:
+        return gap.rule.describe(optimum.system)
+    if isinstance(gap.policy, SharingRule):
+        return gap.policy.describe()
+    run = engine_for(optimum.system).run(gap.policy)
+    if (bands := run.table().bands_for_any_event) is not None:
+        return table_policy(bands).describe()
+    return "; ".join(describe_flows(run.flows(), optimum.record.transient_phases))
 
 
-def report_html(comparison: Comparison) -> str:
+def _template() -> jinja2.Template:
+    """Return the page's template, which escapes everything that is put in."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("qrgap.report", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+        finalize=lambda value: printable(value) if type(value) is str else value,
+    )
+    return environment.get_template("report.html")
+
+
+def report_html(view: ResultView) -> str:
     """Return the page."""
-    model, gaps = comparison.model, view_of(comparison).distinct_gaps
-    left_out = {"gap": all(gap.is_optimal for gap in gaps), "costs": not default_rule(comparison)}
-    drawn = _nameless(comparison)
-    captions = _CAPTIONS if has_bands(comparison) else _CAPTIONS | _ANY_SYSTEM
-    if has_levels(comparison):
-        captions = captions | _BY_POSITION
-    if has_two_sites(comparison):
-        captions = captions | {"policy": _TWO_SITES}
-    pictures = {
-        kind: _picture(partial(plot, drawn), captions[kind])
-        for kind, plot in PLOTS.items()
-        if not left_out.get(kind)
-    }
-    labelled = [(gap.label, gap) for gap in gaps]
-    names = optimum_label(comparison.optimal), f"its {MIXED_NAMES[1]}"
-    columns = list(zip(names, optimum_view(comparison.optimal).evaluations, strict=False))
-    return render(
-        "report.html",
-        answer=result_card(view_of(comparison)),
-        terms=_TERMS * has_levels(comparison),
-        rules=[(label, words) for label, gap in labelled if (words := _words(model, gap.policy))],
-        parts=evaluation_rows(columns + [(label, gap.evaluation) for label, gap in labelled]),
-        pictures=pictures,
-        graphs=list(_graphs(drawn)),
-        model=None if isinstance(model, System) else _model_lines(model),
-        system=_system_rows(model) if isinstance(model, System) else None,
+    optimum, record, gaps = view.optimum, view.record, view.distinct_gaps
+    names = optimum_label(optimum), f"its {MIXED_NAMES[1]}"
+    columns = list(zip(names, optimum.evaluations, strict=False))
+    columns += [(gap.label, gap.evaluation) for gap in gaps]
+    nameless = _without_name(view)
+    return _template().render(
+        answer=result_card(view),
+        has_rule=record.rule == QR_RULE,
+        has_position=record.qr_terms is not None and not record.qr_terms.moves_as_in_the_paper,
+        policies=[(gap.label, _policy_in_words(optimum, gap)) for gap in gaps],
+        parts=evaluation_rows(columns),
+        pictures=_plots(nameless),
+        graphs=list(_graphs(nameless)),
+        model_file=_model_file_lines(record),
+        outline=_outline_rows(record),
         version=__version__,
+        table=html_table,
+        listed=html_list,
     )
 
 
@@ -194,4 +219,4 @@ def save_report(result: Result, path: FilePath) -> None:
     """
     check_extension(path, EXTENSIONS)
     check_writable(path)
-    write_text(path, report_html(comparison_of(result)))
+    write_text(path, report_html(view_to_plot(result)))

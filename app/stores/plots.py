@@ -20,7 +20,7 @@ from qrgap.ctmc.numerics.formatting import plural
 from qrgap.ctmc.systems.store import Store
 from qrgap.plots.canvas import own_settings, plain_ticks, tick_text, tidy
 from qrgap.plots.palette import BLUE, GREY, VERMILION
-from qrgap.plots.sheets import PlotSheet, Width, place_of
+from qrgap.plots.sheets import Heading, PlotSheet, Width, place_of
 from qrgap.plots.subjects import COST
 from qrgap.policies.store.phase_prices import phase_price_bound
 from qrgap.policies.store.single_price import best_price
@@ -114,7 +114,7 @@ def plot_store(
         note += "\nSome simulations were too short to trust."
     if left_out:
         note += f"\nTime or memory ran out, so this leaves out {plural(left_out, 'room')}."
-    sheet = PlotSheet(place, "Cost against the store's room", None, 3.4, note)
+    sheet = PlotSheet(place, Heading(None, "Cost against the store's room", [note]), 3.4)
     axes = tidy(sheet.panels()[0, 0], "Room", COST)
     simulated = [np.nan if each is None else each.cost for each in pooled]
     errors = [np.nan if each is None else 2 * each.standard_error for each in pooled]

@@ -25,7 +25,7 @@ from qrgap.io.reading.dates import written
 from qrgap.io.reading.model_tables import key_of
 from qrgap.plots.canvas import FONT, own_settings, plain, plain_ticks, series, tick_text, tidy
 from qrgap.plots.palette import GREY, VERMILION, key
-from qrgap.plots.sheets import Placement, PlotSheet, Width, place_of
+from qrgap.plots.sheets import Heading, Placement, PlotSheet, Width, place_of
 from qrgap.sweeps.frames import inferred_caveat, is_key, result_names
 from qrgap.sweeps.labels import SYMBOLS, capital, field_words, result_title, site_and_key
 from qrgap.sweeps.quantities import (
@@ -385,7 +385,9 @@ def _draw_curves(
     groups = groups_of(others[:split], count, _MOST_SERIES, "curves")
     facets = Facets(others[split:], count, place.width, 0.65, 1.5)
     panel = min(0.6 * facets.panel_width + 0.3, facets.tallest(place))
-    sheet = PlotSheet(place, words.title, None, 0.9 + facets.height(max(panel, 0.5)), words.note)
+    sheet = PlotSheet(
+        place, Heading(None, words.title, [words.note]), 0.9 + facets.height(max(panel, 0.5))
+    )
     panels = facets.draw(sheet, x.title, words.unit, "both")
     for number, (axes, rows) in enumerate(panels):
         entries = _curves(axes, x, groups, rows, shown, facets.panel_width)
@@ -408,7 +410,7 @@ def _draw_maps(
     width = facets.panel_width - 0.6 * (not place.is_narrow) / facets.columns
     panel = max(min(max(0.7 * width, 0.15 * len(y.labels)), facets.tallest(place)), 0.4)
     height = 0.9 + facets.height(panel) + 0.6 * is_below
-    sheet = PlotSheet(place, words.title, None, height, words.note)
+    sheet = PlotSheet(place, Heading(None, words.title, [words.note]), height)
     panels = facets.draw(sheet, x.title, y.title, None)
     for axes, rows in panels:
         drawn = _heat_map(axes, x, y, rows, shown, (width, panel))

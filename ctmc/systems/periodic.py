@@ -114,7 +114,8 @@ class PeriodicModel(ModelKeys):
         return {supplier: _whole_periods(self, f"{supplier}_lead_time") for supplier in suppliers}
 
     @property
-    def is_simple(self) -> bool:        return False
+    def is_simple(self) -> bool:
+        return False
 
     def demand_in(self, phase: Phase) -> float:
         """Return the rate of requests in `phase`, or with a `period_demand`, that of units."""

@@ -1,20 +1,27 @@
-"""Transition graphs, against the model's definition and through other programs' readers."""
+"""Transition graphs, against each system's definition and through other programs' readers."""
 
+import itertools
 import json
 import shutil
 import subprocess
+import tracemalloc
 from collections import Counter, defaultdict
 from xml.etree import ElementTree
 
 import networkx as nx
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 import qrgap
 from qrgap.cli import graph as command
 from qrgap.ctmc.skip_free.dynamics import dynamics_of
-from qrgap.graphs import drawing, folding, public
+from qrgap.ctmc.systems.kinds import record_of
+from qrgap.graphs import public
 from qrgap.graphs.request import Request
+from qrgap.graphs.stock_diagram import StockDiagram
+from qrgap.graphs.stock_rows import stock_rows
 from qrgap.mdp.skip_free.explicit import action_edges
 from support import (
     EDGE_CASES,
@@ -27,6 +34,11 @@ from support import (
     seeds,
 )
 from support.exact import moves
+from support.figures import texts
+from support.kinds import KINDS
+from support.solved import SMALL, SYSTEMS, solved
+from support.systems import paper_system
+from support.written import awkward_system, both_suppliers, solvable_systems
 
 RULE = qrgap.QRPolicy(3, 2, 3)
 MODELS = {
@@ -35,6 +47,9 @@ MODELS = {
 }
 models = pytest.mark.parametrize("model", MODELS.values(), ids=list(MODELS))
 NAMES = ['stock: "ok" & <normal>', "pénurie 50% %s {0} $x$", " 12 ", "two\nlines\r\t", 'end\\"\\']
+LITERAL = solvable_systems(seeds(25))
+systems = pytest.mark.parametrize(("literal", "cost"), LITERAL.values(), ids=list(LITERAL))
+READ_BY_NETWORKX = [".graphml", ".gexf", ".json"]
 DATA = [".graphml", ".gexf", ".json", ".dot"]
 DOT_TYPES = {"stock": int, "order": int, "phase": str, "event": str, "supplier": str}
 
@@ -102,6 +117,88 @@ def stationary(graph, weight="rate"):
     system = np.vstack([(rates - np.diag(rates.sum(axis=1))).T, np.ones(len(rates))])
     found = np.linalg.lstsq(system, np.eye(len(system))[-1], rcond=None)[0]
     return {(d["stock"], d["phase"]): p for d, p in zip(graph.nodes.values(), found, strict=True)}
+
+
+def written(model, path, **settings):
+    qrgap.save_graph(model, path, **settings)
+    return read(path)
+
+
+def long_run(graph, weight="rate"):
+    """Return the distribution and cost of the marked class, from the edges alone."""
+    graph = graph.subgraph(node for node, recurs in graph.nodes(data="recurrent") if recurs)
+    rates = nx.to_numpy_array(graph, weight=weight)
+    system = np.vstack([(rates - np.diag(rates.sum(axis=1))).T, np.ones(len(rates))])
+    found = np.linalg.lstsq(system, np.eye(len(system))[-1], rcond=None)[0]
+    time = dict(zip(graph, found, strict=True))
+    cost = sum(time[node] * rate for node, rate in graph.nodes(data="cost_rate"))
+    return time, cost + sum(time[a] * e["rate"] * e["cost"] for a, _, e in graph.edges(data=True))
+
+
+def edges_of(graph):
+    return Counter((a, b, *edge.items()) for a, b, edge in graph.edges(data=True))
+
+
+@pytest.mark.parametrize("kind", SYSTEMS)
+def test_any_kinds_file_rebuilds_the_cost_and_counts_actions_in_units(kind, tmp_path):
+    found = solved(kind)
+    graph = written(found.system, tmp_path / "g.graphml", policy=found.policy)
+    time, cost = long_run(graph)
+    assert cost == close(found.other.cost, 1e-7)
+    units = sum(
+        time.get(source, 0) * edge["rate"] * edge.get(action, 0)
+        for source, _, edge in graph.edges(data=True)
+        for action in {"order", *found.other.unit_rates}
+    )
+    assert units == close(sum(found.other.unit_rates.values()), 1e-7)
+
+
+@pytest.mark.parametrize("kind", SYSTEMS)
+def test_any_kinds_mdp_is_written_and_a_mixture_is_named(kind, tmp_path):
+    for settings in ({}, {"mdp": True}):
+        said = qrgap.save_graph(SYSTEMS[kind], path := tmp_path / "g.json", likeliest=5, **settings)
+        assert len(read(path)) == 5
+        assert ("priced model" in said or "the first" in said) == (kind == "target")
+
+
+@pytest.mark.parametrize("kind", ["paper", "network"])
+def test_a_drawing_keeps_to_a_column_and_to_the_callers_axes(kind):
+    settings = {} if kind == "paper" else {"likeliest": 9}
+    figure = qrgap.plot_graph(KINDS[kind], width="8.4cm", **settings)
+    figure.draw_without_rendering()
+    drawn, width = figure.get_tightbbox(), figure.get_figwidth()
+    assert width == close(8.4 / 2.54) and drawn.x0 > -0.01 and drawn.x1 < width + 0.01
+    boxes = [text.get_window_extent() for text in figure.axes[0].texts if "%" in text.get_text()]
+    assert max(box.width for box in boxes) < 0.4 * figure.dpi
+    assert not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
+
+    figure = Figure()
+    ax, other = figure.subplots(1, 2)
+    place = ax.get_position().padded(1e-9)
+    assert qrgap.plot_graph(KINDS[kind], ax=ax, captions=False, **settings) is figure
+    assert all(place.contains(*corner) for corner in ax.get_position().corners())
+    assert ax.texts and not other.has_data() and not figure.legends
+    assert figure.caption.startswith("Transitions of the optimal policy")
+
+
+def test_an_event_has_one_colour_whichever_others_are_drawn():
+    def colours(model, **settings):
+        (legend,) = qrgap.plot_graph(model, **settings).legends
+        entries = zip(legend.texts, legend.legend_handles, strict=True)
+        return {
+            text.get_text(): line.get_color() for text, line in entries if isinstance(line, Line2D)
+        }
+
+    network = KINDS["network"]
+    whole, part = colours(network), colours(network, window={"north_stock": 1})
+    assert len(part) < len(whole) and part.items() <= whole.items()
+    assert colours(KINDS["paper"])["change of phase"] == whole["phase change"]
+
+
+def test_a_window_on_what_is_in_transit_counts_units():
+    model = SMALL.replace(lost_sale_cost=9, primary_lead_time=0.2, pack_size=3)
+    part = qrgap.transition_graph(model, mdp=True, window={"primary_in_transit": (2, 7)})
+    assert {units for _, units in part.nodes(data="primary_in_transit")} == {3, 6}
 
 
 @models
@@ -237,7 +334,7 @@ def test_a_file_carries_its_model(tmp_path):
 def test_the_size_of_a_block_changes_nothing(extension, tmp_path, monkeypatch):
     model, settings = ring(NAMES[:3], capacity=4), {"mdp": True, "uniformized": True}
     whole = contents(qrgap.transition_graph(model, **settings))
-    for module in ("qrgap.ctmc.graph", "qrgap.graphs.view"):
+    for module in ("qrgap.ctmc.graph", "qrgap.graphs.subgraph"):
         monkeypatch.setattr(f"{module}.BLOCK", 5)
     assert len(list(Request(model).graph(public.IN_A_FILE)[0].edges())) > 1
     qrgap.save_graph(model, path := tmp_path / f"g{extension}", **settings)
@@ -282,9 +379,9 @@ def test_a_window_without_edges_is_valid_json(tmp_path):
 
 @pytest.mark.parametrize("rule", [(20, 45, 12), (1, 30, 25), (30, 6, 18), (20, 45, 12, False)])
 @pytest.mark.parametrize("seed", seeds(6, 60))
-def test_folding_keeps_every_state_and_arc_of_the_recurrent_class(seed, rule):
+def test_merging_keeps_every_state_and_arc_of_the_recurrent_class(seed, rule):
     model, rule = random_model(seed, capacity=60), qrgap.QRPolicy(*rule)
-    shown = folding.ladder(Request(model, rule).graph(public.IN_A_DRAWING)[0])
+    shown = stock_rows(Request(model, rule).graph(public.IN_A_DRAWING)[0])
     graph = qrgap.transition_graph(model, rule)
     (members,) = nx.attracting_components(graph)
     place = {
@@ -301,17 +398,16 @@ def test_folding_keeps_every_state_and_arc_of_the_recurrent_class(seed, rule):
         for a, b, edge in graph.out_edges(members, data=True)
         if edge["order"] or place[a] != place[b]
     }
-    suppliers = ("primary", "secondary", "none")
-    assert {(arc.source, arc.target, suppliers[arc.supplier]) for arc in shown.arcs} == expected
+    assert {(arc.source, arc.target, arc.supplier or "none") for arc in shown.arcs} == expected
 
 
-def test_a_fold_ends_where_the_orders_change():
+def test_a_run_of_like_states_ends_where_the_orders_change():
     rows = [("available", 0, 19, 40, "primary"), ("available", 20, 39, 40, "secondary")]
     table = qrgap.TablePolicy(
         qrgap.Order(phase=phase, from_stock=first, to_stock=last, up_to=up_to, supplier=supplier)
         for phase, first, last, up_to, supplier in [*rows, ("unavailable", 0, 0, 40, "secondary")]
     )
-    shown = folding.ladder(Request(paper_model(), table).graph(public.IN_A_DRAWING)[0])
+    shown = stock_rows(Request(paper_model(), table).graph(public.IN_A_DRAWING)[0])
     assert [(row[0], row[-1]) for row in shown.rows] == [
         (1, 1),
         (2, 19),
@@ -324,7 +420,7 @@ def test_a_fold_ends_where_the_orders_change():
 def test_a_window_on_the_mdp_is_drawn_with_the_optimal_orders_that_leave_it():
     # The optimum keeps 3 units while it can, and otherwise orders 4 when stock runs out.
     request = Request(paper_model(), mdp=True, stock=(1, 2))
-    shown = folding.ladder(request.graph(public.IN_A_DRAWING)[0])
+    shown = stock_rows(request.graph(public.IN_A_DRAWING)[0])
     outside = {(shown.rows[row][0], phase) for (row, phase), p in shown.shares.items() if p is None}
     assert outside == {(3, 0), (4, 1)}
     # Each of the four states has a demand and a change of phase.
@@ -333,14 +429,14 @@ def test_a_window_on_the_mdp_is_drawn_with_the_optimal_orders_that_leave_it():
 
 @pytest.mark.parametrize("name", ["small", "warning", "erlang-up"])
 @pytest.mark.parametrize("rule", [(12, 13, 1), (200, 1500, 1000), (1, 2, 9)])
-def test_no_arc_runs_behind_a_box(name, rule, examples, monkeypatch):
-    sheets, start = [], drawing._Sheet.__init__
-    monkeypatch.setattr(drawing._Sheet, "__init__", lambda *a: sheets.append(a[0]) or start(*a))
-    qrgap.plot_graph(qrgap.load_model(examples / f"{name}.toml"), qrgap.QRPolicy(*rule))
-    (sheet,) = sheets
-    points = np.concatenate(sheet.lines)
-    for place in sheet.shown.shares:
-        assert (abs(points - sheet.centre(place)) > sheet.half(place)).any(axis=1).all(), place
+@pytest.mark.parametrize("is_narrow", [False, True])
+def test_no_arc_runs_behind_a_node(name, rule, is_narrow, examples):
+    model = qrgap.load_model(examples / f"{name}.toml")
+    rows = stock_rows(Request(model, qrgap.QRPolicy(*rule)).graph(public.IN_A_DRAWING)[0])
+    diagram = StockDiagram(rows, record_of(model).phase_rates, is_narrow)
+    points = np.concatenate([diagram.route(arc) for arc in rows.arcs])
+    for node in rows.shares:
+        assert (abs(points - diagram.centre(node)) > diagram.half_size(node)).any(axis=1).all()
 
 
 def test_a_chain_of_thousands_of_states_is_drawn_in_five_rows(examples):
@@ -387,7 +483,7 @@ def test_refusals(cli, folder, flags, words):
     assert list(folder.iterdir()) == []
 
 
-def test_networkx_and_the_ladder_refuse_what_they_cannot_hold():
+def test_networkx_and_a_drawing_refuse_what_they_cannot_hold():
     with pytest.raises(qrgap.InputError, match="limit for networkx is 1,000,000 edges"):
         qrgap.transition_graph(paper_model(), qrgap.QRPolicy(1, 250_001, 0))
     rows = [("available", 0, 1), *(("unavailable", k, 200 + k) for k in range(70))]
@@ -409,3 +505,153 @@ def test_xml_refuses_a_name_that_it_cannot_hold(tmp_path):
 
 def test_the_command_takes_the_extensions_that_are_written():
     assert command.EXTENSIONS == public.EXTENSIONS
+
+
+@systems
+def test_a_file_rebuilds_the_evaluated_distribution_and_the_least_cost(literal, cost, tmp_path):
+    system = literal.system
+    expected = qrgap.evaluate(system, "optimal").distribution
+    for extension, weight in zip(READ_BY_NETWORKX, ["rate", "probability", "rate"], strict=True):
+        graph = written(system, tmp_path / f"g{extension}", uniformized=weight != "rate")
+        time, found = long_run(graph, weight)
+        assert found == close(cost, 1e-7, 1e-8)
+        for key, node in graph.nodes(data=True):
+            share = expected[tuple(node[name] for name in system.variables)]
+            assert time.get(key, 0) == close(share, abs=1e-7) == node["probability"]
+            assert weight == "rate" or graph.out_degree(key, weight) == close(1)
+
+
+@systems
+def test_the_mdp_has_every_option_of_the_definition_and_marks_an_optimum(literal, cost, tmp_path):
+    system, graph = literal.system, qrgap.transition_graph(literal.system, mdp=True)
+    expected = Counter(
+        (state, end, name, number, rate, steps, paid + more)
+        for state, events in literal.events.items()
+        for number, (name, rate, point, paid) in enumerate(events)
+        for steps, (end, more) in literal.options[point].items()
+    )
+    actions = [action.name for action in system.actions]
+    assert expected == Counter(
+        (a, b, e["event"], e["event_number"], e["rate"], tuple(map(e.get, actions)), e["cost"])
+        for a, b, e in graph.edges(data=True)
+    )
+    part = qrgap.transition_graph(system, mdp=True, likeliest=3)
+    assert edges_of(part) == edges_of(graph.subgraph(part))
+    graph.remove_edges_from([e[:3] for e in graph.edges(keys=True, data="optimal") if not e[3]])
+    assert long_run(graph)[1] == close(cost, 1e-7, 1e-8)
+
+    qrgap.save_graph(system, path := tmp_path / "g.gexf", mdp=True, uniformized=True)
+    edges = ElementTree.parse(path).findall(".//{*}edge")
+    keys = {(edge.attrib["source"], edge.attrib["target"], edge.attrib["kind"]) for edge in edges}
+    assert len(keys) == expected.total() + len(graph)
+
+
+@pytest.mark.parametrize("extension", READ_BY_NETWORKX)
+def test_names_stay_text_and_overwrite_nothing(extension, tmp_path):
+    graph = written(awkward_system(), tmp_path / f"g{extension}", uniformized=True)
+    assert long_run(graph)[1] == close(qrgap.solve(awkward_system()).cost, 1e-8)
+    names = (
+        "probability (variable) (variable)",
+        "probability (variable)",
+        '=<"50%s"> & $x$',
+        "width",
+    )
+    states = {tuple(map(node.get, names)) for node in graph.nodes.values()}
+    assert states == set(qrgap.chain(awkward_system(), "optimal").states)
+    edges = [edge for *_, edge in graph.edges(data=True)]
+    assert {edge["event"] for edge in edges} == {"idle", "idle (event)", "<b>"}
+    assert max(edge["cost (action)"] for edge in edges) == 3
+    assert {edge["source (action)"] for edge in edges} == {0}
+
+
+def test_graphviz_takes_any_names(tmp_path):
+    if not shutil.which("dot"):
+        pytest.skip("Graphviz is not installed.")
+    qrgap.save_graph(awkward_system(), path := tmp_path / "g.dot")
+    done = subprocess.run(["dot", "-Tdot_json", path], capture_output=True, check=True)
+    assert not done.stderr
+    nodes = json.loads(done.stdout)["objects"]
+    assert {(n['=<"50%s"> & $x$'], n["width (variable)"]) for n in nodes} == {
+        ("-1", "7"),
+        ("0", "7"),
+    }
+
+
+def test_a_model_that_orders_from_both_suppliers_has_its_phases_by_name(tmp_path):
+    model = paper_model()
+    graph = written(model, tmp_path / "g.graphml", policy=both_suppliers())
+    assert long_run(graph)[1] == close(qrgap.evaluate(model, both_suppliers()).cost, 1e-8)
+    assert (graph.nodes["s3p1"]["phase"], graph.nodes["s3p1"]["available"]) == (
+        "unavailable",
+        False,
+    )
+    assert (2, 1) in {(e["primary"], e["secondary"]) for *_, e in graph.edges(data=True)}
+    part = qrgap.transition_graph(model, both_suppliers(), window={"phase": "available"})
+    assert list(part) == [(stock, "available") for stock in (1, 2, 3)]
+
+
+@pytest.mark.parametrize("mdp", [False, True])
+@pytest.mark.parametrize(
+    ("model", "window", "kept"),
+    [
+        (paper_system(9), {"stock": (2, 4), "up": 1}, [(2, 1), (3, 1), (4, 1)]),
+        (paper_system(9), {"stock": range(3), "up": (None, 0)}, [(1, 0), (2, 0)]),
+        (
+            paper_model(),
+            {"phase": "unavailable", "stock": (3, 4)},
+            [(n, "unavailable") for n in (3, 4)],
+        ),
+    ],
+)
+def test_a_window_and_the_likeliest_states_are_subgraphs(model, window, kept, mdp):
+    whole = qrgap.transition_graph(model, mdp=mdp, uniformized=True)
+    part = qrgap.transition_graph(model, mdp=mdp, uniformized=True, window=window)
+    assert (list(part), part.graph["whole"]) == (kept, False)
+    assert edges_of(part) == edges_of(whole.subgraph(kept))
+    part = qrgap.transition_graph(model, mdp=mdp, uniformized=True, likeliest=3)
+    shares = [sorted(dict(each.nodes(data="probability")).values()) for each in (part, whole)]
+    assert shares[0] == shares[1][-3:]
+    assert edges_of(part) == edges_of(whole.subgraph(part))
+
+
+def test_the_command_takes_windows_and_a_count(cli, folder):
+    flags = ["graph", *cli.flags(), "--output=g.json"]
+    cli.text(*flags, "--window", "stock=2:", "--window=phase=unavailable", "--likeliest", "2")
+    exact = qrgap.evaluate(paper_model(), "optimal").distribution
+    best = sorted((2, 3, 4), key=lambda stock: exact[stock, "unavailable"])[1:]
+    assert set(read(folder / "g.json")) == {f"s{stock}p1" for stock in best}
+    for extra, words in [
+        (["--window=stock"], "Give NAME=LOW:HIGH"),
+        (["--window=stok=1:2"], 'Did you mean "stock"'),
+        (["--window=phase=availble"], 'Did you mean "available"'),
+        (["--window=stock=-3:-1"], "holds no state"),
+        (["--window=stock=1", "--window=stock=2"], "twice"),
+        (["--window=stock=1", "--stock=1..2"], "twice"),
+        (["--likeliest=0"], "1 or more"),
+    ]:
+        assert words in cli.refusal(*flags, *extra)
+
+
+def test_a_large_mdp_is_refused_before_memory_is_taken_and_a_window_on_it_is_not():
+    system = paper_system()
+    assert len(qrgap.transition_graph(system, mdp=True, window={"stock": (1, 10)})) == 20
+    tracemalloc.start()
+    try:
+        with pytest.raises(qrgap.InputError, match=r"800 states and up to 2\d,\d+,\d+ edges"):
+            qrgap.transition_graph(system, mdp=True)
+        assert tracemalloc.get_traced_memory()[1] < 5 * 10**6
+    finally:
+        tracemalloc.stop()
+    with pytest.raises(qrgap.InputError, match="leave max_stock out"):
+        qrgap.transition_graph(system, mdp=True, max_stock=9)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_drawing_shows_the_likeliest_states_with_their_probabilities(kind):
+    model = KINDS[kind]
+    shares = np.sort(qrgap.evaluate(model, "optimal").distribution.array, axis=None)[-4:]
+    figure = qrgap.plot_graph(model, likeliest=4)
+    assert Counter(t.get_text() for t in figure.axes[0].texts) == Counter(
+        f"{p:.1%}" for p in shares
+    )
+    assert f"4 of its states, which take {shares.sum():.1%}" in texts(figure)

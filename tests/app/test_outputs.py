@@ -3,13 +3,11 @@
 The expected figures are the solver's, which other tests hold against the definitions.
 """
 
-import functools
 import json
 import pickle
 import re
 import sys
 import tomllib
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -19,39 +17,12 @@ from qrgap.ctmc.systems.kinds import record_of
 from support import close
 from support.exports import cost_of_chain, least_cost_of_drn, least_cost_of_npz, rows_of
 from support.kinds import KINDS
+from support.solved import KEYED, SYSTEMS, solved
+from support.systems import two_levels
 
-SMALL = KINDS["paper"].replace(demand_rate=4, disruption_rate=2, secondary_fixed_cost=5)
-SYSTEMS = KINDS | {
-    "stages": SMALL.replace(primary_lead_time=0.2, lead_time_stages=2),
-    "packs": SMALL.replace(backorder_cost=8, demand_sizes={1: 0.6, 3: 0.4}, pack_size=2),
-    "target": SMALL.replace(fill_rate_target=0.9, lost_sale_cost=0.5),
-}
-KEYED = [kind for kind, system in SYSTEMS.items() if record_of(system).keys is not None]
 WITH_RULE = [kind for kind, system in KINDS.items() if record_of(system).rule is not None]
 OTHER, NO_SEARCH = "--policy=other.json", "--no-best-qr"
 each_extension = pytest.mark.parametrize("extension", ["toml", "json"])
-
-
-@functools.cache
-def solved(kind):
-    """Return a system with its optimum, and with the policy that is best if stock costs more."""
-    system = SYSTEMS[kind]
-    if kind in KEYED:
-        dearer = system.replace(holding_cost=9 * system.holding_cost)
-    else:
-        holding_cost = 5000 if callable(system.cost_rate) else 1
-        dearer = system.replace(cost_rate=lambda s: holding_cost * s.stock)
-    optimal, policy = qrgap.solve(system), qrgap.solve(dearer).policy
-    other = qrgap.evaluate(system, policy)
-    assert other.cost > 1.001 * optimal.cost
-    return SimpleNamespace(
-        system=system,
-        record=record_of(system),
-        optimal=optimal,
-        policy=policy,
-        other=other,
-        model="model.toml" if kind in KEYED else "model.py",
-    )
 
 
 @pytest.fixture(params=SYSTEMS)
@@ -217,3 +188,15 @@ def test_a_simulation_finds_the_exact_cost_and_writes_its_path(cli, folder, case
     assert times == sorted(times) and times[-1] > 0
     shown = row(cli.text("simulate", case.model, *options), "other.json")[0]
     assert float(shown) == close(run["cost"], abs=run["standard_error"])
+
+
+def test_every_result_names_its_ranges_and_the_end_that_is_reached():
+    found = solved("system")
+    result = qrgap.compare(found.system, [found.policy])
+    best = qrgap.best_in_class(found.system, two_levels, {"level": [19, 20], "q2": 25})
+    explained = qrgap.explain(found.system, found.policy), qrgap.explain(found.system, "optimal")
+    shown = [result, result.optimal, result.policies[0], best, *explained]
+    texts = [*map(str, shown), *(each._repr_html_() for each in shown)]
+    for text in (*texts, json.dumps(qrgap.result_dict(result))):
+        assert "within these ranges: stock 0 to 30, up 0 to 1" in text
+        assert "reaches the end of a range (stock = 30)" in text

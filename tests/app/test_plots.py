@@ -1,7 +1,9 @@
 """The plots show the right numbers, and users' names as text."""
 
+import dataclasses
 import itertools
 import math
+import re
 from xml.etree import ElementTree
 
 import numpy as np
@@ -10,20 +12,27 @@ import pytest
 from matplotlib.figure import Figure
 
 import qrgap
-from qrgap.cli.plotting import KINDS
+from qrgap.cli import plotting
+from qrgap.ctmc.systems.kinds import record_of
 from qrgap.plots.canvas import image, plain, save_figure
 from qrgap.plots.kinds import PLOTS
 from qrgap.plots.subjects import thinned
 from support import EDGE_CASES, FULL, close, exact, paper_model
+from support.figures import texts
+from support.kinds import KINDS
+from support.solved import SYSTEMS, compared, solved
+from support.systems import paper_system, two_levels
 
 pytestmark = pytest.mark.filterwarnings("error")
 RULE = qrgap.QRPolicy(3, 2, 3)
 HARD = ["optimum 0", "everything free", "capacity 1, empty", "transient phase"]
+MINE = qrgap.FunctionPolicy(two_levels, {"level": 20, "q2": 25})
+each_kind = pytest.mark.parametrize("kind", SYSTEMS)
 
 
 @pytest.fixture(scope="module")
-def result():
-    return qrgap.compare(paper_model(), [RULE], best_qr=False)
+def tight():
+    return qrgap.compare(paper_system(30), [MINE])
 
 
 def words(figure):
@@ -32,20 +41,78 @@ def words(figure):
     return ["".join(text.itertext()) for text in root.iterfind(".//{*}text")]
 
 
-def test_the_policy_plot_draws_each_order_where_it_is(result):
-    (axes,) = qrgap.plot_policy(result).axes
-    assert [text.get_text() for text in axes.texts] == [
-        "keep at 3",
-        "at 0: up to 4",
-        "≤ 3: up to 6, and on recovery",
-        "at 0: up to 2",
-    ]
-    marked = {
-        m: [x for a in axes.lines if a.get_marker() == m for x in a.get_xdata()] for m in "oD"
-    }
-    assert marked == {"o": [3, 6], "D": [4, 2]}
-    bars = [list(a.get_xdata()[:2]) for a in axes.lines if a.get_lw() == 6 and len(a.get_xdata())]
-    assert bars == [[-0.5, 2.5], [-0.5, 0.5], [-0.5, 5.5], [-0.5, 3.5], [-0.5, 0.5]]
+@each_kind
+def test_the_causes_add_up_to_each_gap(kind):
+    result = compared(kind)
+    for axes, policy in zip(qrgap.plot_gap(result).axes, result.policies, strict=True):
+        assert sum(bar.get_width() for bar in axes.patches) == close(100 * (policy.gap or 0), 1e-6)
+
+
+@each_kind
+def test_a_curve_sums_the_distribution_over_the_other_variables(kind):
+    found = solved(kind)
+    frame = found.other.distribution.to_frame("share")
+    for variable in found.other.distribution.variables:
+        left, right = qrgap.plot_distribution(compared(kind), variable).axes
+        shares = frame.groupby(variable).share.sum()
+        names = found.record.phase_names if variable == "phase" else None
+        drawn = {names[int(x)] if names else x: y for x, y in left.lines[1].get_xydata() if y > 0}
+        assert drawn == pytest.approx(shares[shares > 0].to_dict())
+        assert right.lines[1].get_ydata()[-1] == close(1)
+
+
+@each_kind
+def test_the_last_bounds_are_those_of_the_result(kind):
+    optimal = solved(kind).optimal
+    upper, lower = (line.get_ydata()[-1] for line in qrgap.plot_bounds(optimal).axes[0].lines)
+    assert (lower, upper) == (optimal.lower_bound, optimal.upper_bound)
+
+
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if record_of(KINDS[kind]).qr_terms])
+def test_a_cost_curve_holds_the_cost_of_each_changed_rule(kind):
+    system, panels = KINDS[kind], qrgap.plot_costs(compared(kind), RULE).axes
+    assert len(panels) == (4 if record_of(system).can_run_out else 3)
+    for axes, name in zip(panels, ("q1", "q2", "r1", "r2"), strict=False):
+        value, cost = axes.lines[0].get_xydata()[-1]
+        changed = dataclasses.replace(RULE, **{name: int(value)})
+        assert changed != RULE
+        assert cost == close(qrgap.evaluate(system, changed).cost)
+
+
+def test_a_mixtures_caveat_gives_the_most_that_mixing_adds_to_an_excess_cost():
+    result = compared("target")
+    (most,) = re.findall(r"At most (\S+) of", qrgap.plot_gap(result, captions=False).caption)
+    assert 1 <= float(most) / (result.optimal.mixture[0].cost - result.optimal.cost) < 1.01
+
+
+@pytest.mark.parametrize("plot", PLOTS.values())
+def test_the_ranges_are_in_the_figure_or_else_in_its_caption(tight, plot):
+    ranges = "within these ranges: stock 0 to 30, up 0 to 1"
+    shown, bare = plot(tight), plot(tight, captions=False)
+    assert ranges in texts(shown) and ranges in bare.caption
+    assert "reaches the end of a range (stock = 30)" in bare.caption
+    assert ranges not in texts(bare) and not bare.get_suptitle()
+
+
+def test_the_command_prints_what_it_leaves_to_the_caption(cli, folder):
+    run = cli("solve", *cli.flags(name="Heparin"), "--plot=a.svg", "--no-captions")
+    assert "For the caption: Heparin. When each policy orders, and up to what." in run.err
+    assert "Heparin" not in (folder / "a.svg").read_text("utf-8")
+
+
+def test_only_a_proved_search_is_called_best(tight):
+    ranges = {"level": range(5, 9), "q2": range(5, 9)}
+    cut = qrgap.best_in_class(tight.model, two_levels, ranges, time_limit=0)
+    for text in (str(cut), cut._repr_html_(), texts(qrgap.plot_policy(cut))):
+        assert "not proved" in text
+        assert "best" not in text.lower()
+    whole = qrgap.best_in_class(tight.model, two_levels, ranges, time_limit=None)
+    assert str(whole).startswith("The best policy of its class, two_levels(level=8, q2=8)")
+
+
+def test_costs_have_a_hole_where_the_policy_is_illegal(tight):
+    q2, cost = qrgap.plot_costs(tight).axes[1].lines[0].get_data()
+    assert np.isnan(cost).tolist() == [each > 30 for each in q2]
 
 
 @pytest.mark.parametrize("allow_empty", [False, True])
@@ -75,12 +142,6 @@ def test_the_bounds_close_on_the_exact_cost():
     assert len(upper) == optimal.iterations
     assert lower.max() <= cost <= upper.min()
     assert right.lines[0].get_ydata()[-1] <= 1e-9 < right.lines[0].get_ydata()[0]
-
-
-def test_the_causes_add_up_to_the_exact_gap(result):
-    (axes,) = qrgap.plot_gap(result).axes
-    gap = exact(result.model, RULE).cost / exact(result.model, result.optimal.policy).cost - 1
-    assert sum(bar.get_width() for bar in axes.patches) == close(100 * gap, 1e-7)
 
 
 def test_a_gap_of_0_is_said_and_an_undefined_one_is_shown_as_a_cost():
@@ -141,7 +202,7 @@ def test_a_rule_keeps_its_colour_in_the_plot_of_its_costs():
     [
         ("policy", "warning", qrgap.plot_policy),
         ("gap", "warning", qrgap.plot_gap),
-        ("ladder", "large", qrgap.plot_graph),
+        ("stock-diagram", "large", qrgap.plot_graph),
     ],
 )
 def test_the_manuals_pictures_say_what_is_drawn_today(picture, model, plot, examples):
@@ -167,7 +228,7 @@ print(figure._repr_png_()[1:4], "matplotlib.pyplot" in sys.modules)
 
 
 def test_solve_draws_the_kind_that_is_asked_for(cli, folder):
-    assert tuple(PLOTS) == KINDS
+    assert tuple(PLOTS) == plotting.KINDS
     for flags, title in (([], "When each policy"), (["--plot-kind=Costs"], "Cost around")):
         assert cli.json("solve", *cli.flags(), "--plot", "a.svg", *flags)["best_qr"]["gap"] == 0
         assert title in (folder / "a.svg").read_text("utf-8")
@@ -178,6 +239,7 @@ def test_solve_draws_the_kind_that_is_asked_for(cli, folder):
     [
         (["--plot=a.jpg"], "End the name with .svg, .png or .pdf"),
         (["--plot-kind=gap"], "Add --plot FILE"),
+        (["--no-captions"], "Add --plot FILE"),
         (["--plot=a.svg", "--plot-kind=costs", "--no-best-qr"], "needs a rule"),
         (["--plot=a.svg", *["--policy=1,2,3"] * 13], "at most 12"),
     ],

@@ -3,12 +3,10 @@
 import re
 from pathlib import Path
 
-import networkx
 import pandas as pd
 import pytest
 
 import qrgap
-from qrgap.plots import sites as maps
 from support.sites import sharing_cost, sites_optimum
 
 KEYS = {"disruption_rate": 1, "recovery_rate": 2, "holding_cost": 1, "secondary_fixed_cost": 6}
@@ -34,33 +32,6 @@ def files(cli):
 
 def exact(value):
     return pytest.approx(value, rel=1e-8)
-
-
-def test_the_graph_holds_the_chain_of_the_rule(files):
-    files.text("graph", "pair.toml", "--policy", "mine.toml", "--output", "g.graphml")
-    assert len(networkx.read_graphml("g.graphml")) == len(qrgap.chain(pair(), RULE).cost_rates)
-
-
-def test_the_report_holds_the_network_and_its_map(files):
-    files.text("report", "pair.toml", "--no-best-qr", "--output", "page.html")
-    page = Path("page.html").read_text(encoding="utf-8")
-    assert "Transfers save" in page
-    assert "transfer_fixed_cost = 0.5" in page
-    assert "at those two stocks" in page
-    assert "left out" not in page
-
-
-def test_the_map_shows_where_the_rule_borrows_and_what_that_leads_to():
-    figure = qrgap.plot_policy(qrgap.compare(pair(), [RULE], best_qr=False))
-    up, down = figure.axes[2:]
-    kinds = down.collections[0].get_array()
-    names = ["waits", "north", "south", "both", "to south", "to north"]
-    assert [names[kinds[y, x]] for x, y in [(0, 1), (0, 3), (1, 0), (3, 0), (2, 2)]] == [
-        *("north", "to north", "south", "to south", "waits")
-    ]
-    assert names[up.collections[0].get_array()[1, 1]] == "both"
-    (ends,) = (line for line in down.lines if line.get_color() == maps._COLOURS[5])
-    assert ends.get_xydata().tolist() == [[1, 1], [2, 1], [2, 2]]
 
 
 def test_a_grid_over_a_site_and_a_transfer_gives_the_literal_costs(files):

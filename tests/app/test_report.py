@@ -8,6 +8,10 @@ import pytest
 
 import qrgap
 from support import EDGE_CASES, exact, paper_model
+from support.kinds import KINDS
+from support.solved import RULE as HOSPITALS_RULE
+from support.solved import compared, solved
+from support.written import awkward_system
 
 RULE = qrgap.QRPolicy(3, 2, 3)
 UP, DOWN, NAME = "<i>up</i> & $", "down\xad\n</pre>", '<script>"é"</script> {{ 1 + 1 }}'
@@ -50,20 +54,42 @@ def page(result, tmp_path_factory):
     return Page(path.read_text("utf-8"))
 
 
-def test_the_report_has_the_answer_the_policy_and_the_version(page):
-    assert f"{float(exact(MODEL, RULE).cost):.9g}" in page.texts("td")
-    assert page.texts("p")[0].startswith("(1, 4, 2) is optimal")
-    assert f"while {UP}, keep stock at 3;" in page.texts("li")
-    assert f"qrgap {qrgap.__version__}" in page.texts("footer")[0]
-
-
-def test_the_report_holds_its_seven_pictures_and_asks_for_nothing_else(page):
-    assert len(page.links) == 7
+@pytest.mark.parametrize("kind", [*KINDS, "target"])
+def test_the_report_holds_its_figures_pictures_and_model_and_asks_for_nothing_else(kind, tmp_path):
+    found, result = solved(kind), compared(kind)
+    qrgap.save_report(result, tmp_path / "r.html")
+    page = Page((tmp_path / "r.html").read_text("utf-8"))
+    assert f"{found.other.cost:.9g}" in page.texts("td")
+    has_rule = found.record.qr_terms is not None
+    # The policy, gap, distribution, bounds and optimum's graph, and a rule's costs and graph.
+    assert len(page.links) == (7 if has_rule else 5)
     for link in page.links:
-        kind, _, data = link.partition(",")
-        assert kind == "data:image/svg+xml;base64"
+        media_type, _, data = link.partition(",")
+        assert media_type == "data:image/svg+xml;base64"
         assert ElementTree.fromstring(base64.b64decode(data)).tag.endswith("svg")
     assert "url(" not in page.texts("style")[0]
+    if has_rule:
+        assert HOSPITALS_RULE.describe(found.system) in "".join(page.texts())
+    if found.record.keys is None:
+        assert {*found.system.variables, *found.other.unit_rates} <= set(page.texts("td"))
+    else:
+        (tmp_path / "m.toml").write_text(page.texts("pre")[0], "utf-8")
+        assert qrgap.load_model(tmp_path / "m.toml") == found.system
+
+
+def test_a_systems_own_names_stay_text_in_the_report(tmp_path):
+    qrgap.save_report(awkward_system(), tmp_path / "r.html")
+    page = Page((tmp_path / "r.html").read_text("utf-8"))
+    assert {"<b>", '=<"50%s"> & $x$'} <= set(page.texts("td")) and "b" not in page.tags
+    graph = ElementTree.fromstring(base64.b64decode(page.links[-1].partition(",")[2]))
+    assert "<b>" in graph.itertext()
+
+
+def test_the_report_has_the_answer_the_policy_and_the_version(page):
+    assert f"{float(exact(MODEL, RULE).cost):.9g}" in page.texts("td")
+    assert "(1, 4, 2) is optimal" in page.texts("p")[0]
+    assert f"while {UP}, keep stock at 3;" in page.texts("li")
+    assert f"qrgap {qrgap.__version__}" in page.texts("footer")[0]
 
 
 def test_names_stay_text_in_the_report(page):
@@ -85,8 +111,8 @@ def test_the_command_leaves_out_what_there_is_not(cli, folder):
     assert "End the name with .html" in cli.refusal("report", *flags, "--output", "r.pdf")
 
 
-def test_a_ladder_past_its_limit_does_not_cost_the_report(tmp_path, monkeypatch):
-    monkeypatch.setattr("qrgap.graphs.folding.MOST_ROWS", 2)
+def test_a_drawing_past_its_limit_does_not_cost_the_report(tmp_path, monkeypatch):
+    monkeypatch.setattr("qrgap.graphs.stock_rows.MOST_ROWS", 2)
     qrgap.save_report(qrgap.solve(paper_model()), tmp_path / "r.html")
     page = Page((tmp_path / "r.html").read_text("utf-8"))
     assert any(text.startswith("A picture is left out") for text in page.texts("p"))

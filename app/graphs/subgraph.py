@@ -6,9 +6,10 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qrgap.ctmc.graph import BLOCK, Edges, Graph, among
 from qrgap.ctmc.numerics.arithmetic import Integers
@@ -35,14 +36,14 @@ class Field(NamedTuple):
     words: tuple[str, ...] = ()
 
 
-Columns = list[Any]  # An array for each field.
+FieldColumns = list[NDArray[np.generic]]  # An array for each field.
 
 
 @dataclass(frozen=True, eq=False)
-class View:
+class Subgraph:
     """The nodes `cells` of a graph, and the edges among them."""
 
-    model: AnySystem
+    system: AnySystem
     graph: Graph
     cells: Integers
     uniformized: bool = False
@@ -52,34 +53,40 @@ class View:
 
     @cached_property
     def whole(self) -> bool:
+        """Whether no state of the graph is left out."""
         return len(self.cells) == self.graph.states(self.graph.box.whole)
 
-    def facts(self) -> dict[str, Any]:
+    def facts(self) -> dict[str, object]:
         """Return the graph's own attributes. The model is JSON text, which every format holds."""
         graph = self.graph
-        facts = {"format": FORMAT, "version": record_of(self.model).file_version}
-        facts |= {"kind": "mdp" if graph.mdp else "chain"}
-        facts |= {"cost": graph.cost, "whole": self.whole}
-        facts |= {"uniform_rate": graph.uniform_rate} if self.uniformized else {}
-        facts |= {"notes": self.notes} if self.notes else {}
-        return facts | {"model": model_text(self.model)}
+        facts: dict[str, object] = {
+            "format": FORMAT,
+            "version": record_of(self.system).file_version,
+            "kind": "mdp" if graph.mdp else "chain",
+            "cost": graph.cost,
+            "whole": self.whole,
+        }
+        if self.uniformized:
+            facts["uniform_rate"] = graph.uniform_rate
+        if self.notes:
+            facts["notes"] = self.notes
+        return facts | {"model": model_text(self.system)}
 
     @cached_property
     def node_fields(self) -> list[Field]:
-        """The variables come first."""
-        box = self.graph.box
-        names = set_apart(box.variables, _ON_NODES, " (variable)")
-        return [
-            *(
-                Field(name, str, values) if isinstance(values, tuple) else Field(name, int)
-                for name, values in zip(names, box.variables.values(), strict=True)
-            ),
-            *[Field("available", bool)] * (self.graph.available(self.cells[:1]) is not None),
-            Field("recurrent", bool),
-            *(Field(name, float) for name in ("probability", "relative_value", "cost_rate")),
+        """The attributes of a node. The variables come first."""
+        variables = self.graph.box.variables
+        names = set_apart(variables, _ON_NODES, " (variable)")
+        fields = [
+            Field(name, str, values) if isinstance(values, tuple) else Field(name, int)
+            for name, values in zip(names, variables.values(), strict=True)
         ]
+        if self.graph.available(self.cells[:1]) is not None:
+            fields.append(Field("available", bool))
+        figures = [Field(name, float) for name in ("probability", "relative_value", "cost_rate")]
+        return [*fields, Field("recurrent", bool), *figures]
 
-    def nodes(self) -> Iterator[tuple[Integers, Columns]]:
+    def nodes(self) -> Iterator[tuple[Integers, FieldColumns]]:
         """Yield blocks of cells, with their attributes."""
         for cells in self._blocks():
             available = self.graph.available(cells)
@@ -91,47 +98,59 @@ class View:
 
     @cached_property
     def edge_fields(self) -> list[Field]:
-        graph, idle = self.graph, ["idle"] * self.uniformized
+        """The attributes of an edge, in the order of the columns that `edges` yields."""
+        graph = self.graph
+        idle = ["idle"] if self.uniformized else []
         events = *set_apart(graph.events, idle, " (event)"), *idle
+        fields = [Field("rate", float), Field("event", str, events)]
         if graph.one_order:
-            choice = [Field("order", int), Field("supplier", str, (*graph.actions, "none"))]
+            fields += [Field("order", int), Field("supplier", str, (*graph.actions, "none"))]
         else:
-            choice = [Field(n, int) for n in set_apart(graph.actions, _ON_EDGES, " (action)")]
-            choice = [Field("event_number", int)] * graph.mdp + choice
-        return [
-            Field("rate", float),
-            Field("event", str, events),
-            *choice,
-            Field("cost", float),
-            *[Field("probability", float)] * self.uniformized,
-            *[Field("optimal", bool)] * graph.mdp,
-        ]
+            if graph.mdp:
+                fields.append(Field("event_number", int))
+            fields += [
+                Field(name, int) for name in set_apart(graph.actions, _ON_EDGES, " (action)")
+            ]
+        fields.append(Field("cost", float))
+        if self.uniformized:
+            fields.append(Field("probability", float))
+        if graph.mdp:
+            fields.append(Field("optimal", bool))
+        return fields
 
-    def edges(self) -> Iterator[tuple[Edges, Columns]]:
+    def edges(self) -> Iterator[tuple[Edges, FieldColumns]]:
         """Yield blocks of edges, with their attributes."""
         for edges in self.graph.edges(self.cells, self.cells):
             yield self._with_columns(edges.part(among(edges.target, self.cells)))
-        for cells in self._blocks() if self.uniformized else ():
-            yield self._with_columns(self._idle_loops(cells))
+        if self.uniformized:
+            for cells in self._blocks():
+                yield self._with_columns(self._idle_loops(cells))
 
-    def _with_columns(self, edges: Edges) -> tuple[Edges, Columns]:
+    def _with_columns(self, edges: Edges) -> tuple[Edges, FieldColumns]:
         graph = self.graph
+        columns: FieldColumns = [edges.rate, edges.event]
         if graph.one_order:
             units = edges.steps.sum(axis=1)
-            choice = [units, np.where(units > 0, edges.steps.argmax(axis=1), len(graph.actions))]
+            columns += [units, np.where(units > 0, edges.steps.argmax(axis=1), len(graph.actions))]
         else:
-            choice = [edges.event_number] * graph.mdp + list(edges.steps.T)
-        columns = [edges.rate, edges.event, *choice, edges.cost]
-        columns += [edges.rate / graph.uniform_rate] * self.uniformized
-        return edges, columns + [edges.chosen] * graph.mdp
+            if graph.mdp:
+                columns.append(edges.event_number)
+            columns += list(edges.steps.T)
+        columns.append(edges.cost)
+        if self.uniformized:
+            columns.append(edges.rate / graph.uniform_rate)
+        if graph.mdp:
+            columns.append(edges.chosen)
+        return edges, columns
 
     def _idle_loops(self, cells: Integers) -> Edges:
+        """Return the loop of each state that fills its rates up to the uniform rate."""
         graph, size = self.graph, len(cells)
         event, rate = np.full(size, len(graph.events)), graph.uniform_rate - graph.leaving(cells)
         steps, chosen = np.zeros((size, len(graph.actions)), np.int64), np.ones(size, np.bool_)
         return Edges(cells, cells, event, np.full(size, -1), rate, steps, np.zeros(size), chosen)
 
-    def kinds(self, edges: Edges, columns: Columns) -> list[str]:
+    def kinds(self, edges: Edges, columns: FieldColumns) -> list[str]:
         """Return a text for each edge that no other between the same two nodes has."""
         events = map(self.edge_fields[1].words.__getitem__, edges.event.tolist())
         if self.graph.one_order:
