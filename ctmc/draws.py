@@ -100,9 +100,9 @@ def _scipy_law(place: str, distribution: Any) -> DiscreteLaw:
     """Return a distribution's probabilities, which are looked for on both sides of its median."""
     try:
         lowest, highest = map(float, distribution.support())
-        median = round(float(distribution.median()))
-        first = int(max(lowest, median - 2 * MAX_OUTCOMES))
-        last = int(min(highest, median + 2 * MAX_OUTCOMES))
+        median = float(distribution.median())
+        first = int(max(lowest, round(median) - 2 * MAX_OUTCOMES))
+        last = int(min(highest, round(median) + 2 * MAX_OUTCOMES))
         probabilities = distribution.pmf(range(first, last + 1)).tolist()
     except (AttributeError, OverflowError, TypeError, ValueError):
         raise InputError(
@@ -111,7 +111,7 @@ def _scipy_law(place: str, distribution: Any) -> DiscreteLaw:
         ) from None
     if abs(math.fsum(probabilities) - 1) <= _SUM_TOLERANCE:
         return cut_law(place, first, probabilities)
-    if first > lowest or last < highest:
+    if median.is_integer() and (first > lowest or last < highest):
         raise too_many_outcomes(place)
     raise InputError(f"{place} takes values that are not whole numbers. Count in smaller units.")
 
