@@ -1,7 +1,7 @@
 """Policies as maps over two variables: a cell for each state that recurs, coloured by the decision.
 
-A cell shrinks where its decision is rare. A map has a limited number of cells, so one cell may hold
-several states. It then shows the largest of their numbers.
+A cell shrinks where its decision is rare, or fades if the cells are too fine for that. A map has a
+limited number of cells, so one may hold several states. It then shows the largest of their numbers.
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
@@ -38,10 +39,10 @@ from qrgap.plots.slices import (
 from qrgap.plots.subjects import Subject
 
 _MOST_CELLS = 120  # Along one side of a map. A thinner cell could not be seen.
+_MOST_COARSE = 40  # Along one side. Shrinking more cells than this would only make a pattern.
 _MOST_ACROSS = 3
-_RAREST = 0.5  # The side of the rarest cell, as a share of a full one's.
+_RAREST = 0.5  # The side or the opacity of the rarest cell, as a share of a full one's.
 _WAITING = "#DDDDDD"
-_NOTE = "A cell is a state that recurs. Smaller cells are rarer."
 
 # Two sites' decisions are numbered in this order.
 _WAITS, _FIRST_ORDERS, _SECOND_ORDERS, _BOTH_ORDER = range(4)
@@ -73,6 +74,11 @@ class _Cells(NamedTuple):
         return cls(np.append(0.5 - max(1.0, _SHARE_OF_STOCK_0 * highest), edges), pooled)
 
 
+def _is_fine(sides: Sequence[_Cells]) -> bool:
+    """Return whether rare cells fade, where otherwise they shrink."""
+    return any(len(side.edges) - 1 > _MOST_COARSE for side in sides)
+
+
 def _draw_cells(
     axes: Axes,
     sides: Sequence[_Cells],
@@ -87,31 +93,31 @@ def _draw_cells(
     np.maximum.at(largest, cell, numbers)
     cell_flows = np.bincount(cell, flows).astype(np.float64)
     # Actions are weighed apart from waiting, which is nearly always far more frequent.
-    sizes = np.ones(len(first))
+    weights = np.ones(len(first))
     for group in (largest == 0, largest > 0):
-        sizes[group] = _RAREST + (1 - _RAREST) * prominence(cell_flows[group])
+        weights[group] = _RAREST + (1 - _RAREST) * prominence(cell_flows[group])
     spans = []
     for side, place in zip(sides, places, strict=True):
         low, high = side.edges[place[first]], side.edges[place[first] + 1]
-        inset = (high - low) * (1 - sizes) / 2
+        inset = 0.0 if _is_fine(sides) else (high - low) * (1 - weights) / 2
         spans.append((low + inset, high - inset))
     (left, right), (bottom, top) = spans
     corners = np.array([(left, bottom), (right, bottom), (right, top), (left, top)])
     cells = PolyCollection(list(corners.transpose(2, 0, 1)), array=largest, linewidths=0)
-    cells.set_rasterized(len(first) > _MOST_DOTS)
+    if _is_fine(sides):
+        cells.set(alpha=weights, antialiased=False, rasterized=True)
     axes.add_collection(cells)
     axes.set(xlim=sides[0].edges[[0, -1]], ylim=sides[1].edges[[0, -1]])
     return cells
 
 
 def _notes(sides: Sequence[_Cells]) -> list[str]:
+    """Return the lines under the title that say what a cell is."""
     wide, tall = (side.states_in_each for side in sides)
-    if wide * tall == 1:
-        return [_NOTE]
-    return [
-        f"A cell holds {wide:,} × {tall:,} states, and acts if any that recurs does. Smaller cells "
-        "are rarer."
-    ]
+    cell = "A cell is a state that recurs."
+    if wide * tall > 1:
+        cell = f"A cell holds {wide:,} × {tall:,} states, and acts if any that recurs does."
+    return [f"{cell} {'Paler' if _is_fine(sides) else 'Smaller'} cells are rarer."]
 
 
 def draw_slice_as_maps(
@@ -150,7 +156,7 @@ def draw_slice_as_maps(
         drawn.append((axes, cells))
     figure = sheet.finish([Patch(facecolor=_WAITING, label="not taken")])
     for axes, cells in drawn:  # Only now, since `finish` may move the panels.
-        bar = sheet.figure.colorbar(cells, ax=axes)
+        bar = sheet.figure.colorbar(ScalarMappable(cells.norm, colours), ax=axes)
         bar.set_label(cut.amount, size=FONT - 1)
         bar.ax.tick_params(labelsize=FONT - 1)
         plain_ticks(bar.ax.yaxis, whole=True)

@@ -80,6 +80,8 @@ def draw_by_position(
             if tells_recoveries:
                 top_ups = [_orders(each, phase, supplier, on_recovery=True) for each in decisions]
                 panels.append(_Panel(f"{title} on recovery", top_ups))
+    if tells_recoveries and any(each.table.events is None for each in decisions):
+        heading = heading.with_notes("A policy with no marks on recovery then orders as usual.")
     name = "Stock" if decisions[0].table.states.keys() == {"stock", "phase"} else "Position"
     labels = _Labels(f"{name} at the order (units)", f"{name} after it")
     return _draw_panels(place, heading, subjects, panels, labels, np.zeros(1, np.int64))

@@ -120,6 +120,29 @@ def test_by_default_the_slice_is_one_in_which_the_policies_act(shelves):
     assert "No action is taken" in texts(qrgap.plot_policy(shelves, at={"on": 1}))
 
 
+@pytest.mark.parametrize("top", [9, 300])
+def test_a_map_shrinks_or_fades_the_rare_cells(top):
+    # Each step up is half as likely as one down, so the chance of x halves with each step.
+    def walk(name, end):
+        return [
+            qrgap.Event("up", 1, lambda s: {name: np.minimum(s[name] + 1, end)}),
+            qrgap.Event("down", 2, lambda s: {name: np.maximum(s[name] - 1, 0)}),
+        ]
+
+    system = qrgap.System(
+        {"x": range(top + 1), "y": range(7)},
+        [*walk("x", top), *walk("y", 6)],
+        [qrgap.Action("reset", {"y": -6})],
+        rests=lambda s: s.y < 6,
+    )
+    axes = qrgap.plot_policy(qrgap.solve(system)).axes[0]
+    (squares,) = axes.collections
+    acts = squares.get_array() > 0
+    widths = np.array([np.ptp(path.vertices[:, 0]) for path in squares.get_paths()])[acts]
+    weights = widths if top == 9 else squares.get_alpha()[acts]
+    assert weights[0] == 1 and weights[-1] < 0.7 and (np.diff(weights) <= 0).all()
+
+
 def test_a_policy_that_calls_both_suppliers_at_once_is_drawn_for_any_event():
     both = qrgap.FunctionPolicy(
         lambda s: {"primary": 5 * s.available * (s.stock < 0), "secondary": 3 * (s.stock < 0)}
