@@ -74,10 +74,7 @@ def rebuild(
     write_text(folder / "summary.txt", f"{summary}\n\n{studies}\n\n{details}\n")
 
     # matplotlib is slow to load, and the summary should not wait for it.
-    from qrgap.paper.curves import Curves
-    from qrgap.paper.diagram import figure_2
-    from qrgap.paper.studies import settings_figure, shapes_figure
-    from qrgap.paper.style import save
+    from qrgap.paper.figures import Curves, figure_2, save, settings_figure, shapes_figure
     from qrgap.plots.canvas import own_settings
 
     with own_settings():

@@ -20,7 +20,7 @@ from matplotlib.image import imread
 import qrgap
 from qrgap.cli import progress
 from qrgap.cli.main import cli as command
-from qrgap.paper import diagram, style
+from qrgap.paper import figures
 from qrgap.paper.rebuild import file_names
 from support import close
 from support.pages import COMPILING, PAGES, PAPER, shows
@@ -129,7 +129,7 @@ def test_no_figure_is_blank_or_cut_off(output):
 
 @pytest.mark.parametrize(("extension", "opening"), [("pdf", b"%PDF"), ("svg", b"<?xml")])
 def test_figures_come_in_vector_formats(folder, extension, opening):
-    style.save(diagram.figure_2(), folder / f"figure.{extension}")
+    figures.save(figures.figure_2(), folder / f"figure.{extension}")
     assert (folder / f"figure.{extension}").read_bytes().startswith(opening)
 
 
