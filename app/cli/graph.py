@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -20,42 +20,53 @@ from qrgap.cli.progress import working
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import printable
-from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.kinds import AnySystem, record_of
 from qrgap.io.formats.documents import FIGURE_EXTENSIONS
 
+if TYPE_CHECKING:
+    from qrgap.graphs.request import Ends, WindowArgument
+
 EXTENSIONS = (".graphml", ".gexf", ".dot", ".gv", ".json", *FIGURE_EXTENSIONS)
-_STOCK = r"(\d{0,18}|[1-9]\d{0,2}(?:,\d{3}){1,5})"  # Drawings write 1,551, and users copy it.
+_NUMBER = r"(?:\d{0,18}|[1-9]\d{0,2}(?:,\d{3}){1,5})"  # Drawings write 1,551, and users copy it.
+_TO = r"\.\.+|[:–-]"
+_SIGNED_WINDOW = rf"\s*(?P<low>-?{_NUMBER})\s*(?:(?P<to>{_TO})\s*(?P<high>-?{_NUMBER})\s*)?"
 
 
-def _window(_: click.Context, __: click.Parameter, text: str | None) -> Any:
+def _ends(low: str, high: str) -> Ends:
+    """Return two typed numbers. One that is left out is an open end."""
+    lowest, highest = (int(end.replace(",", "")) if end else None for end in (low, high))
+    return lowest, highest
+
+
+def _stock_window(_: click.Context, __: click.Parameter, text: str | None) -> Ends | None:
+    """Read LOW..HIGH."""
     if text is None:
         return None
-    found = re.fullmatch(rf"\s*{_STOCK}\s*(\.\.+|[:–-])\s*{_STOCK}\s*", text)
+    found = re.fullmatch(rf"\s*(?P<low>{_NUMBER})\s*(?P<to>{_TO})\s*(?P<high>{_NUMBER})\s*", text)
     # "-5" may be meant as a negative stock.
-    if not found or (found[2] in "–-" and not found[1]):
+    if not found or (found["to"] in "–-" and not found["low"]):
         negative = " With backorders, give --window position=-5:20." if "-" in text else ""
         raise InputError(
             f"--stock is {shown(text)}. Give LOW..HIGH, such as 1..20, ..20 or 250..{negative}"
         )
-    return tuple(int(end.replace(",", "")) if end else None for end in (found[1], found[3]))
+    return _ends(found["low"], found["high"])
 
 
-def _windows(model: Model, texts: tuple[str, ...]) -> dict[str, Any]:
+def _windows(phase_names: tuple[str, ...], texts: tuple[str, ...]) -> WindowArgument:
     """Read each NAME=LOW:HIGH or NAME=VALUE. A phase's name is taken whole, whatever it holds."""
-    windows: dict[str, Any] = {}
+    windows: dict[str, Ends | tuple[str | None, str | None]] = {}
     for text in texts:
         name, _, value = text.partition("=")
         if (name := name.strip()) in windows:
             raise InputError(f"--window names {shown(name)} twice. Give it once, as LOW:HIGH.")
-        found = re.fullmatch(rf"\s*(-?{_STOCK})\s*(?:(\.\.+|[:–-])\s*(-?{_STOCK})\s*)?", value)
-        if name == "phase" and value:
-            names = (
-                [value] if value in model.phase_names else [v.strip() for v in value.split(":", 1)]
-            )
-            windows[name] = (names[0] or None, names[-1] or None)
-        elif found and value.strip() and "-" not in (found[1], found[4]):
-            ends = found[1], found[4 if found[3] else 1]
-            windows[name] = tuple(int(end.replace(",", "")) if end else None for end in ends)
+        found = re.fullmatch(_SIGNED_WINDOW, value)
+        if name == "phase" and phase_names and value:
+            ends = [end.strip() for end in value.split(":", 1)]
+            if value in phase_names:
+                ends = [value]
+            windows[name] = ends[0] or None, ends[-1] or None
+        elif found and value.strip() and "-" not in (found["low"], found["high"]):
+            windows[name] = _ends(found["low"], found["high"] if found["to"] else found["low"])
         else:
             raise InputError(
                 f"--window is {shown(text)}. Give NAME=LOW:HIGH or NAME=VALUE, such as stock=1:20 "
@@ -71,7 +82,9 @@ def _windows(model: Model, texts: tuple[str, ...]) -> dict[str, Any]:
     "--policy", "policies", multiple=True, metavar="P", help=f"By default optimal. {POLICY_HELP}"
 )
 @top_up_option
-@click.option("--stock", metavar="LOW..HIGH", callback=_window, help="Keep only these stocks.")
+@click.option(
+    "--stock", metavar="LOW..HIGH", callback=_stock_window, help="Keep only these stocks."
+)
 @click.option(
     "--window",
     "windows",
@@ -84,7 +97,7 @@ def _windows(model: Model, texts: tuple[str, ...]) -> dict[str, Any]:
 @click.option("--mdp", is_flag=True, help="Show every action, with the optimal ones marked.")
 @max_stock_option
 def command(
-    model: Model,
+    model: AnySystem,
     output: str,
     policies: tuple[str, ...],
     top_up: bool,
@@ -108,7 +121,7 @@ def command(
 
     if len(policies) > 1:
         raise InputError("A graph shows one policy. Give at most one --policy.")
-    settings["window"] = _windows(model, windows)
+    settings["window"] = _windows(record_of(model).phase_names, windows)
     with working(ticking=True) as status:
         policy = policy_or_search(model, policies[0], top_up, status)[1] if policies else None
         description = save_graph(model, output, policy, **settings)

@@ -16,7 +16,7 @@ from qrgap.cli.options import (
 )
 from qrgap.cli.progress import working
 from qrgap.ctmc.numerics.formatting import printable
-from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.kinds import AnySystem
 
 
 @click.command("report", short_help="The answer, plots and graphs on one HTML page.")
@@ -25,7 +25,7 @@ from qrgap.ctmc.systems.model import Model
 @policies_option
 @search_options
 @best_qr_option
-def command(model: Model, output: str, policies: tuple[str, ...], **settings: Any) -> None:
+def command(model: AnySystem, output: str, policies: tuple[str, ...], **settings: Any) -> None:
     """Write one page with the answer, the policies in words, plots, graphs and the model.
 
     The page needs no other file and no network.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import statistics
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Literal
 
 import matplotlib
 from matplotlib.axes import Axes
@@ -17,6 +17,7 @@ from matplotlib.typing import LineStyleType
 
 from qrgap.ctmc.systems.model import Model
 from qrgap.io.writing.atomic import atomic_path
+from qrgap.plots.canvas import FAINT, Style
 from qrgap.plots.palette import (
     BLUE,
     COLOURS,
@@ -29,6 +30,7 @@ from qrgap.plots.palette import (
     VERMILION,
     key,
 )
+from qrgap.plots.sheets import Panels
 from qrgap.policies.costs import chain, evaluate
 from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.validation.paper.audit import Audited
@@ -36,51 +38,57 @@ from qrgap.validation.paper.instances import LEVELS, Instance, Solutions, true_g
 from qrgap.validation.paper.settings import SETTINGS, HeuristicRun, Setting
 from qrgap.validation.paper.shapes import RULES, SHAPES, STUDIED, Simulated
 
-Quantity = Callable[[Instance, QRPolicy, float], float]
-FIXED, MU, DEMAND, ALPHA = LEVELS.values()
-_RULES = {
+# What a curve shows, from an instance, its optimal rule and that rule's cost.
+Ordinate = Callable[[Instance, QRPolicy, float], float]
+FIXED_COSTS, DISRUPTION_RATES, DEMAND_RATES, RECOVERY_RATES = LEVELS.values()
+_RULE_OF_EACH_CASE = {
     "Case 1: Q2 < R1": QRPolicy(3, 2, 3),
     "Case 2: R1 ≤ Q2 ≤ Q1 + R1": QRPolicy(4, 4, 2),
     "Case 3: Q2 > Q1 + R1": QRPolicy(2, 6, 2),
 }
-_KINDS: dict[str, tuple[str, str, LineStyleType]] = {
+_TRANSITIONS: dict[str, tuple[str, str, LineStyleType]] = {
     "demand": ("demand (λ)", GREY, "-"),
     "primary": ("primary order (λ)", BLUE, "-"),
     "secondary": ("secondary order (λ)", VERMILION, "-."),
     "shortage": ("shortage (μ)", ORANGE, ":"),
     "recovery": ("recovery, with any top-up (α)", GREEN, "--"),
 }
-# The diagram is the same for all positive rates.
+# Figure 2 is the same for all positive rates.
 _MODEL = Model(
     demand_rate=3, disruption_rate=1, recovery_rate=2, holding_cost=1, secondary_fixed_cost=1
 )
 
 
-def panels(
-    title: str, rows: int, columns: int, height: float, **sharing: Any
-) -> tuple[Figure, Any]:
+def _panels(
+    title: str,
+    rows: int,
+    columns: int,
+    height: float,
+    sharex: bool = False,
+    sharey: bool | Literal["row"] = False,
+) -> tuple[Figure, Panels]:
     """Return a figure and its axes, by [row, column]."""
     figure = Figure(figsize=(10, height), layout="constrained")
     figure.suptitle(title)
-    axes = figure.subplots(rows, columns, squeeze=False, **sharing)
+    axes = figure.subplots(rows, columns, squeeze=False, sharex=sharex, sharey=sharey)
     for each in axes.flat:
         each.spines[["top", "right"]].set_visible(False)
-        each.grid(color="#E8E8E8")
+        each.grid(color=FAINT)
         each.set_axisbelow(True)
     return figure, axes
 
 
-def log_axis(axes: Axes, which: str, ticks: Sequence[float], text: str = "{:,g}") -> None:
+def _log_axis(axes: Axes, which: str, ticks: Sequence[float]) -> None:
     """Make the "x" or "y" axis logarithmic, with only these ticks."""
     axes.set(**{f"{which}scale": "log"})
     axis = axes.xaxis if which == "x" else axes.yaxis
-    axis.set_ticks(ticks, [text.format(tick) for tick in ticks])
+    axis.set_ticks(ticks, [f"{tick:,g}" for tick in ticks])
     axis.set_minor_locator(NullLocator())
 
 
-def legend(figure: Figure, entries: list[Line2D], title: str | None = None) -> None:
+def _add_legend(figure: Figure, entries: list[Line2D], title: str | None = None) -> None:
     """Put one row of entries below the panels."""
-    look: dict[str, Any] = {"frameon": False, "fontsize": 9, "title_fontsize": 9}
+    look: Style = {"frameon": False, "fontsize": 9, "title_fontsize": 9}
     figure.legend(
         handles=entries, title=title, loc="outside lower center", ncols=len(entries), **look
     )
@@ -105,7 +113,8 @@ def _kind_and_bend(start: tuple[int, int], end: tuple[int, int]) -> tuple[str, f
     return ("secondary", bend) if is_down else ("primary", -bend)
 
 
-def _draw(axes: Axes, rule: QRPolicy) -> None:
+def _draw_chain(axes: Axes, rule: QRPolicy) -> None:
+    """Draw the states of a small rule that recur, and the transitions between them."""
     found, distribution = chain(_MODEL, rule), evaluate(_MODEL, rule).distribution
     places = {
         index: (found.phases.index(state[1]), state[0])
@@ -121,7 +130,9 @@ def _draw(axes: Axes, rule: QRPolicy) -> None:
         start, end = places[source], places[target]
         kind, bend = _kind_and_bend(start, end)
         arrow = FancyArrowPatch(start, end, arrowstyle="-|>", connectionstyle=f"arc3,rad={bend}")
-        arrow.set(color=_KINDS[kind][1], linestyle=_KINDS[kind][2], mutation_scale=11, lw=1.3)
+        arrow.set(
+            color=_TRANSITIONS[kind][1], linestyle=_TRANSITIONS[kind][2], mutation_scale=11, lw=1.3
+        )
         arrow.shrinkA = arrow.shrinkB = 15
         axes.add_patch(arrow)
     axes.set(xlim=(-0.65, 1.8), ylim=(0.6, 6.4))
@@ -129,13 +140,15 @@ def _draw(axes: Axes, rule: QRPolicy) -> None:
 
 
 def figure_2() -> Figure:
-    """Return the three diagrams."""
+    """Return a small rule's transition diagram for each Case, read off its chain."""
     title = "Figure 2. States (stock, Available or Unavailable) and transitions in each Case"
-    figure, axes = panels(title, 1, 3, 5.4)
-    for each, (name, rule) in zip(axes.flat, _RULES.items(), strict=True):
+    figure, axes = _panels(title, 1, 3, 5.4)
+    for each, (name, rule) in zip(axes.flat, _RULE_OF_EACH_CASE.items(), strict=True):
         each.set_title(f"{name}\n(Q1, Q2, R1) = {rule}", fontsize=10)
-        _draw(each, rule)
-    legend(figure, [key(label, colour, line=line) for label, colour, line in _KINDS.values()])
+        _draw_chain(each, rule)
+    _add_legend(
+        figure, [key(label, colour, line=line) for label, colour, line in _TRANSITIONS.values()]
+    )
     return figure
 
 
@@ -151,8 +164,15 @@ class Curves:
         }
 
     def _line(
-        self, axes: Axes, xs: Any, run: list[Instance], y: Quantity, series: int, line: str = "-"
+        self,
+        axes: Axes,
+        xs: Sequence[float],
+        run: list[Instance],
+        y: Ordinate,
+        series: int,
+        line: str = "-",
     ) -> None:
+        """Draw `y` over the instances of `run`, in the colour with the number `series`."""
         colour, marker = COLOURS[series], MARKERS[series]
         exact = [y(i, *self._exact[i]) for i in run]
         printed = [y(i, *self._printed[i]) for i in run]
@@ -166,65 +186,66 @@ class Curves:
             for level, colour, marker in zip(levels, COLOURS, MARKERS, strict=False)
         ]
         if dashes:
-            entries += [key(f"α = {ALPHA[0]}"), key(f"α = {ALPHA[1]}", line="--")]
-        legend(figure, entries, "Lines: the exact optima. Open markers: the paper's Table 3.")
+            entries += [key(f"α = {RECOVERY_RATES[0]}"), key(f"α = {RECOVERY_RATES[1]}", line="--")]
+        _add_legend(figure, entries, "Lines: the exact optima. Open markers: the paper's Table 3.")
 
     def figure_3(self) -> Figure:
         title = "Figure 3. Optimal cost and reorder point against the demand rate"
-        figure, axes = panels(title, 2, 3, 6.8, sharex=True, sharey="row")
-        quantities: list[Quantity] = [lambda _, __, cost: cost, lambda _, rule, __: rule.r1]
-        for column, mu in enumerate(MU):
+        figure, axes = _panels(title, 2, 3, 6.8, sharex=True, sharey="row")
+        quantities: list[Ordinate] = [lambda _, __, cost: cost, lambda _, rule, __: rule.r1]
+        for column, mu in enumerate(DISRUPTION_RATES):
             for row, y in enumerate(quantities):
-                for series, fixed in enumerate(FIXED):
-                    for alpha, line in zip(ALPHA, ("-", "--"), strict=True):
-                        run = [Instance(fixed, mu, demand, alpha) for demand in DEMAND]
-                        self._line(axes[row, column], DEMAND, run, y, series, line)
+                for series, fixed in enumerate(FIXED_COSTS):
+                    for alpha, line in zip(RECOVERY_RATES, ("-", "--"), strict=True):
+                        run = [Instance(fixed, mu, demand, alpha) for demand in DEMAND_RATES]
+                        self._line(axes[row, column], DEMAND_RATES, run, y, series, line)
             axes[0, column].set_title(f"μ = {mu}", fontsize=10)
             axes[1, column].set_xlabel("λ, per year")
-        log_axis(axes[0, 0], "x", DEMAND)
-        log_axis(axes[0, 0], "y", (10, 30, 100, 300, 1000))
+        _log_axis(axes[0, 0], "x", DEMAND_RATES)
+        _log_axis(axes[0, 0], "y", (10, 30, 100, 300, 1000))
         axes[1, 0].set_yscale("symlog", linthresh=10, linscale=0.5)
         axes[1, 0].set_yticks((0, 10, 100, 1000), ("0", "10", "100", "1,000"))
         axes[1, 0].set(ylim=(-2, 2500), ylabel="R1 (linear up to 10)")
         axes[0, 0].set_ylabel("Cost per year")
-        self._legend(figure, "K/h", FIXED, dashes=True)
+        self._legend(figure, "K/h", FIXED_COSTS, dashes=True)
         return figure
 
     def _by_fixed_cost(self, number: int, name: str, symbol: str) -> Figure:
+        """Return Figure 4, 5 or 7: the rule's parameter `symbol` against the fixed cost."""
         title = f"Figure {number}. Optimal {name}, in years of demand, against K/h"
-        figure, axes = panels(title, 2, 3, 6, sharex=True, sharey=True)
+        figure, axes = _panels(title, 2, 3, 6, sharex=True, sharey=True)
 
         def y(instance: Instance, rule: QRPolicy, _: float) -> float:
             return float(getattr(rule, symbol.lower()) / instance.demand_rate)
 
-        for row, alpha in enumerate(ALPHA):
-            for column, mu in enumerate(MU):
-                for series, demand in enumerate(DEMAND):
-                    run = [Instance(fixed, mu, demand, alpha) for fixed in FIXED]
-                    self._line(axes[row, column], FIXED, run, y, series)
+        for row, alpha in enumerate(RECOVERY_RATES):
+            for column, mu in enumerate(DISRUPTION_RATES):
+                for series, demand in enumerate(DEMAND_RATES):
+                    run = [Instance(fixed, mu, demand, alpha) for fixed in FIXED_COSTS]
+                    self._line(axes[row, column], FIXED_COSTS, run, y, series)
                 axes[row, column].set_title(f"μ = {mu}, α = {alpha}", fontsize=10)
                 axes[1, column].set_xlabel("K/h")
             axes[row, 0].set_ylabel(f"{symbol}/λ")
-        log_axis(axes[0, 0], "x", FIXED)
+        _log_axis(axes[0, 0], "x", FIXED_COSTS)
         if symbol == "Q1":
-            log_axis(axes[0, 0], "y", (0.001, 0.01, 0.1, 1))
-        self._legend(figure, "λ", DEMAND)
+            _log_axis(axes[0, 0], "y", (0.001, 0.01, 0.1, 1))
+        self._legend(figure, "λ", DEMAND_RATES)
         return figure
 
     def figure_6(self) -> Figure:
         title = "Figure 6. Optimal Q2/EOQ against μ/α"
-        figure, axes = panels(title, 1, 3, 4.6, sharex=True, sharey=True)
-        for each, demand in zip(axes.flat, DEMAND, strict=True):
-            for series, fixed in enumerate(FIXED):
-                for alpha, line in zip(ALPHA, ("-", "--"), strict=True):
-                    run = [Instance(fixed, mu, demand, alpha) for mu in MU]
-                    xs = [mu / alpha for mu in MU]
+        figure, axes = _panels(title, 1, 3, 4.6, sharex=True, sharey=True)
+        for each, demand in zip(axes.flat, DEMAND_RATES, strict=True):
+            for series, fixed in enumerate(FIXED_COSTS):
+                for alpha, line in zip(RECOVERY_RATES, ("-", "--"), strict=True):
+                    run = [Instance(fixed, mu, demand, alpha) for mu in DISRUPTION_RATES]
+                    xs = [mu / alpha for mu in DISRUPTION_RATES]
                     self._line(each, xs, run, lambda i, rule, _: rule.q2 / i.eoq, series, line)
             each.set_title(f"λ = {demand:,}", fontsize=10)
             each.set_xlabel("μ/α")
-        log_axis(axes[0, 0], "x", (0.03, 0.1, 0.3, 1, 3))
+        _log_axis(axes[0, 0], "x", (0.03, 0.1, 0.3, 1, 3))
         axes[0, 0].set(ylim=(0, 1), ylabel="Q2/EOQ")
-        self._legend(figure, "K/h", FIXED, dashes=True)
+        self._legend(figure, "K/h", FIXED_COSTS, dashes=True)
         return figure
 
     def figures(self) -> Iterator[Figure]:
@@ -251,7 +272,7 @@ def settings_figure(runs: list[HeuristicRun], audited: list[Audited]) -> Figure:
     rows = {"the paper's printed rules": [true_gap(gap) for gap in printed]}
     for setting in SETTINGS:
         rows[_setting_label(setting)] = [true_gap(r.gap) for r in runs if r.setting == setting]
-    figure, ((axes,),) = panels("Algorithm 1, reconstructed: true gap by setting", 1, 1, 6.4)
+    figure, ((axes,),) = _panels("Algorithm 1, reconstructed: true gap by setting", 1, 1, 6.4)
     for row, gaps in enumerate(rows.values()):
         # Spread by position in the table, so that equal gaps do not hide each other.
         ys = [row + (index % 9 - 4) / 18 for index in range(len(gaps))]
@@ -262,14 +283,14 @@ def settings_figure(runs: list[HeuristicRun], audited: list[Audited]) -> Figure:
     axes.set_xticks(ticks, [f"{100 * tick:,g}%" for tick in ticks])
     axes.set_yticks(range(len(rows)), list(rows), fontsize=9)
     axes.set(xlabel="Gap (linear up to 0.01%)", xlim=(-2e-5, 60), ylim=(len(rows) - 0.4, -0.6))
-    legend(figure, [key("an instance", BLUE, "o", "", ms=3), key("mean", VERMILION, "D", "")])
+    _add_legend(figure, [key("an instance", BLUE, "o", "", ms=3), key("mean", VERMILION, "D", "")])
     return figure
 
 
 def shapes_figure(simulated: list[Simulated]) -> Figure:
     """Return each rule's simulated cost under each shape of up and down times."""
     title = "Rules chosen for exponential times, simulated under other up and down times"
-    figure, axes = panels(title, 1, len(STUDIED), 5.4, sharex=True, sharey=True)
+    figure, axes = _panels(title, 1, len(STUDIED), 5.4, sharex=True, sharey=True)
     for each in simulated:
         panel, series = axes[0, STUDIED.index(each.instance)], RULES.index(each.method)
         y, colour = SHAPES.index(each.shape) + (series - 1) / 5, COLOURS[series]
@@ -280,11 +301,11 @@ def shapes_figure(simulated: list[Simulated]) -> Figure:
     for panel, instance in zip(axes.flat, STUDIED, strict=True):
         panel.set_title(f"(K/h, μ, λ, α) = {instance}", fontsize=10)
         panel.set_xlabel("Cost per year")
-    log_axis(axes[0, 0], "x", (25, 50, 100, 200))
+    _log_axis(axes[0, 0], "x", (25, 50, 100, 200))
     axes[0, 0].set_yticks(range(len(SHAPES)), [f"{s.kind}, cv {s.cv:g}" for s in SHAPES])
     axes[0, 0].invert_yaxis()
     names = ("optimal if exponential", *RULES[1:])
     entries = [key(*entry, "") for entry in zip(names, COLOURS, MARKERS, strict=False)]
     open_marker = key("no interval", GREY, "o", "", mfc="white")
-    legend(figure, [*entries, key("95% interval", "black"), open_marker])
+    _add_legend(figure, [*entries, key("95% interval", "black"), open_marker])
     return figure
