@@ -6,7 +6,14 @@ import click
 
 from qrgap.cli.options import check_not_output, output_option
 from qrgap.cli.progress import note
-from qrgap.cli.showing import columns_option, layout_options, plot_option, sheet_option, write_plot
+from qrgap.cli.showing import (
+    captions_option,
+    columns_option,
+    layout_options,
+    plot_option,
+    sheet_option,
+    write_plot,
+)
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import printable
 from qrgap.io.formats.documents import TABLE_EXTENSIONS
@@ -18,6 +25,7 @@ from qrgap.io.formats.documents import TABLE_EXTENSIONS
 @columns_option
 @layout_options
 @plot_option
+@captions_option
 @click.option("--x", metavar="KEY", help="The plot's axis. Alone, it gives curves.")
 @click.option("--y", metavar="KEY", help="A second axis, for heat maps.")
 @click.option("--value", metavar="COLUMN", help="What to draw. Default: the best rule's gap.")
@@ -29,6 +37,7 @@ def command(
     digits: int | None,
     width: str | None,
     plot: str | None,
+    captions: bool,
     sheet: str | None,
     **choices: str | None,
 ) -> None:
@@ -46,6 +55,8 @@ def command(
 
     if plot is None and (given := [key for key, value in choices.items() if value is not None]):
         raise InputError(f"--{given[0]} chooses what --plot draws. Add --plot FILE.")
+    if plot is None and not captions:
+        raise InputError("--no-captions is for a plot. Add --plot FILE.")
     if plot is None and output is None:
         raise InputError("Nothing to write. Add --output FILE for a table, or --plot FILE.")
     check_not_output(results)
@@ -54,5 +65,5 @@ def command(
     if output is not None:
         write_results(table, output, layout, note)
     if plot is not None:
-        write_plot(table, plot, note, width=width, **choices)
+        write_plot(table, plot, note, width=width, captions=captions, **choices)
     click.echo(f"Wrote {printable(' and '.join(filter(None, (output, plot))))}.", err=True)

@@ -81,6 +81,7 @@ def plot_store(
     *,
     ax: Axes | None = None,
     width: Width = None,
+    captions: bool = True,
 ) -> Figure:
     """Plot the cost of the best split and of a pooled policy, and the bound, against the room.
 
@@ -95,6 +96,8 @@ def plot_store(
         Draw here.
     width : float or str, optional
         For a journal: inches, or a length such as "8.4cm". The title is left to your caption.
+    captions : bool
+        False leaves out the title and the caveats, and keeps their text in ``figure.caption``.
 
     Returns
     -------
@@ -106,7 +109,7 @@ def plot_store(
     >>> drug = {"lambda": 20, "mu": 1, "alpha": 4, "h": 1, "K": 10, "volume": 1}
     >>> figure = qrgap.plot_store(qrgap.store([drug, drug], room=6), rooms=[12])
     """
-    place = place_of(ax, width)
+    place = place_of(ax, width, captions)
     costs, left_out = _costs_by_room(plan, rooms)
     room, split, pooled, bound = zip(*costs, strict=True)
     note = "At the marked rooms, the optimum lies in the shaded band."

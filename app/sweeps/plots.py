@@ -434,6 +434,7 @@ def plot_sweep(
     value: str | None = None,
     ax: Axes | None = None,
     width: Width = None,
+    captions: bool = True,
 ) -> Figure:
     """Plot a sweep's gap: as a curve against one key, or as a heat map over two.
 
@@ -455,6 +456,8 @@ def plot_sweep(
         Draw here. Its place is divided if the plot has several panels.
     width : float or str, optional
         For a journal: inches, or a length such as "8.4cm". The title is left to your caption.
+    captions : bool
+        False leaves out the title and the caveats, and keeps their text in ``figure.caption``.
 
     Returns
     -------
@@ -467,7 +470,7 @@ def plot_sweep(
     ...                     holding_cost=1, secondary_fixed_cost=10)
     >>> figure = qrgap.plot_sweep(qrgap.sweep(model, {"K1": [0, 1, 2]}))
     """
-    place = place_of(ax, width)
+    place = place_of(ax, width, captions)
     if isinstance(table, str | os.PathLike):
         table = read_results(table, None, warn)
     if not isinstance(table, pd.DataFrame) or table.empty:

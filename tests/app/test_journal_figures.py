@@ -72,6 +72,15 @@ def test_a_caveat_stays_when_the_title_goes(factorial):
     qrgap.plot_sweep(table, "mu", ax=ax)
     assert ax.get_legend().get_title().get_text() == "Beware."
     assert ax.get_xlabel() == r"Disruption rate $\mu$"
+    bare = qrgap.plot_sweep(table, "mu", captions=False)
+    assert bare.caption.endswith("Beware.") and not bare.get_suptitle()
+
+
+def test_show_prints_what_it_leaves_to_the_caption(cli):
+    assert (
+        "For the caption: "
+        in cli("show", RELEASED / "sweep.csv", "--plot=a.svg", "--no-captions").err
+    )
 
 
 def test_five_factors_fit_a_column_with_each_value_in_its_own_cell(factorial):
@@ -123,6 +132,7 @@ def test_a_saved_sweep_gives_the_same_figure_and_table_unsolved(cli, monkeypatch
     ("arguments", "message"),
     [
         ("", "Nothing to write"),
+        ("--no-captions --output=a.tex", "Add --plot FILE"),
         ("--x=mu --output=a.tex", "Add --plot FILE"),
         ("--plot=a.svg --x=drg", 'Did you mean "drug"'),
         ("--plot=a.svg --width=wide", "with its unit"),
