@@ -173,9 +173,10 @@ class _SiteDecisions(NamedTuple):
 
 
 def _site_decisions(decisions: ActionFlows, sites: Sequence[str], phase: str) -> _SiteDecisions:
-    """Return a row for each state of `phase`: its most frequent, if the event matters."""
+    """Return a row for each state of `phase`: that after a demand, if the event matters."""
     rows = np.flatnonzero(decisions.table.states["phase"] == phase)
-    rows = rows[np.argsort(-decisions.flows[rows], kind="stable")]
+    if (events := decisions.table.events) is not None:
+        rows = rows[np.argsort(~np.char.endswith(events[rows], " demand"), kind="stable")]
     stocks = [decisions.table.states[stock_of(site)][rows] for site in sites]
     table, flows, _ = rows_of(decisions, rows[distinct_rows(stocks)[0]])
 
@@ -244,7 +245,7 @@ def draw_two_sites(
     sides = [_Cells.over_stock(highest) for highest in np.vstack(stocks).max(axis=0).tolist()]
     notes = _notes(sides)
     if any(each.table.events is not None for each in decisions):
-        notes.append("Where the event matters, the most frequent one is shown.")
+        notes.append("Where the event matters, the decision after a demand is shown first.")
     across = place.across(len(phases) if len(phases) <= _MOST_ACROSS else 2, 1.5)
     height = 0.9 + min(2.6, place.width / across + 0.4) * math.ceil(len(maps) / across)
     sheet = PlotSheet(place, heading.with_notes(*notes), height)

@@ -161,7 +161,9 @@ def test_two_sites_map_shows_where_the_rule_borrows_and_what_that_leads_to():
     legend = figure.legends[0]
     entries = zip(legend.legend_handles[:-1], legend.texts, strict=False)
     names = {patch.get_facecolor(): text.get_text() for patch, text in entries}
-    down = figure.axes[3]
+    up, down = figure.axes[2:]
+    # At these stocks the rule waits after a demand, and tops up after a recovery.
+    assert names[up.collections[0].to_rgba(cells(up)[2, 2])] == "waits"
     decisions = {at: names[down.collections[0].to_rgba(n)] for at, n in cells(down).items()}
     assert [decisions[at] for at in [(0, 1), (0, 3), (1, 0), (3, 0), (2, 2)]] == [
         *("north orders", "south sends to north", "south orders", "north sends to south", "waits")
