@@ -36,7 +36,7 @@ from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import plural, printable
 
 if TYPE_CHECKING:
-    from qrgap.sweeps.layout import Layout
+    from qrgap.sweeps.layout import TableLayout
     from qrgap.sweeps.plan import Plan
     from qrgap.sweeps.running import SweepRun
     from qrgap.sweeps.study import Study
@@ -115,7 +115,7 @@ def _write(
     run: SweepRun,
     output: str | None,
     stdout: IO[str],
-    layout: Layout,
+    layout: TableLayout,
     notify: Callable[[str], None],
 ) -> None:
     """Solve the rows, and write them to `output` in the format of its extension, or print them."""

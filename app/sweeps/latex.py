@@ -46,7 +46,7 @@ from qrgap.sweeps.labels import (
     policy_words,
     site_and_key,
 )
-from qrgap.sweeps.layout import Layout
+from qrgap.sweeps.layout import TableLayout
 from qrgap.sweeps.quantities import (
     UNPROVED,
     column,
@@ -290,7 +290,7 @@ def _result_notes(results: Mapping[str, Column]) -> list[str]:
     return list(dict.fromkeys(notes))
 
 
-def write_latex(table: pd.DataFrame, path: FilePath, layout: Layout, notify: Notify) -> None:
+def write_latex(table: pd.DataFrame, path: FilePath, layout: TableLayout, notify: Notify) -> None:
     """Write a table to be included in a document."""
     inputs = {name: _input(table, name, layout.digits) for name in input_names(table)}
     left_out = _remarks(list(inputs), setting_names(table)) if layout.columns is None else []

@@ -17,7 +17,7 @@ _DIGITS, _MOST_DIGITS = 4, 12
 _ARTICLE = 345.0  # The text width of LaTeX's article class, in points.
 
 
-class Layout(NamedTuple):
+class TableLayout(NamedTuple):
     """The chosen columns if any, the significant digits, and the room in points."""
 
     columns: str | Sequence[str] | None
@@ -44,7 +44,7 @@ def layout_of(
     digits: object,
     width: object,
     has_plot: bool = False,
-) -> Layout:
+) -> TableLayout:
     """Return the layout, or refuse a choice that would have no effect."""
     chosen = {"--columns": columns, "--digits": digits, "--width": None if has_plot else width}
     for option, value in chosen.items():
@@ -56,4 +56,6 @@ def layout_of(
     count = _DIGITS if digits is None else whole("--digits", digits, 1)
     if count > _MOST_DIGITS:
         raise InputError(f"--digits is {count:,}. Give 1 to {_MOST_DIGITS}, or write CSV.")
-    return Layout(columns, count, _ARTICLE if width is None else POINTS_PER_INCH * inches(width))
+    return TableLayout(
+        columns, count, _ARTICLE if width is None else POINTS_PER_INCH * inches(width)
+    )

@@ -1,8 +1,17 @@
-"""Which rows of an unfinished sweep can be reused, by this release or by a later one."""
+"""Which rows of an unfinished sweep can be reused, by this release or by a later one.
+
+A row is reused if its fingerprint is what it was. Journals of version 1 have no fingerprints and no
+names of columns, but only hashes of the table's cells, the base model and the grid. Equal cells do
+not prove equal models, since a later reader may give a cell another value. So such a row is reused
+only if each of its keys' cells is blank, or plainly the number that it is read as today.
+"""
 
 from __future__ import annotations
 
+import hashlib
 import inspect
+import itertools
+import re
 from array import array
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -11,13 +20,14 @@ from typing import Any
 
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.io.reading.rows import Notify
+from qrgap.io.reading.rows import Notify, cell_at
+from qrgap.io.reading.tabular import Table
 from qrgap.policies.comparison import compare
 from qrgap.policies.named import split_name
-from qrgap.sweeps import first_journal
+from qrgap.sweeps.columns import column_name
 from qrgap.sweeps.identity import fingerprint_of, hashed
 from qrgap.sweeps.plan import Plan
-from qrgap.sweeps.recipes import RowValues
+from qrgap.sweeps.recipes import RowValues, is_default
 from qrgap.sweeps.solving import FAILED, SOLVED, RowResult, Task, with_details
 from qrgap.sweeps.study import Study
 
@@ -166,8 +176,8 @@ class Resumption:
     ) -> Iterator[tuple[RowResult, int]]:
         """Yield another release's reusable rows in today's form, and then report on the rest."""
         is_first = earlier["version"] == 1
-        columns = first_journal.columns(self._study) if is_first else earlier.get("columns", [])
-        recognized = bytes(first_journal.recognized(self.plan, earlier) if is_first else ())
+        columns = _version_1_columns(self._study) if is_first else earlier.get("columns", [])
+        recognized = bytes(_recognized_version_1_rows(self.plan, earlier) if is_first else ())
         obstacle = self._obstacle(earlier, columns)
         # A row that was solved again has a second line.
         fates: dict[int, str | None] = {}
@@ -195,4 +205,73 @@ class Resumption:
             f"The journal is from another release of qrgap, {earlier.get('qrgap version')}. "
             f"Rows reused: {reused:,} of {len(fates):,}."
             + (f" Rows solved again: {again}." if again else "")
+        )
+
+
+_VERSION_1_KEYS = (
+    *("demand_rate", "disruption_rate", "recovery_rate", "holding_cost", "secondary_fixed_cost"),
+    *("primary_fixed_cost", "secondary_unit_cost", "capacity", "expiry_rate", "waste_cost"),
+    *("allow_empty", "phases", "name"),
+)
+_VERSION_1_OPTIMUM = "optimal_cost", "lower_bound", "upper_bound", "limited_by_rounding"
+_VERSION_1_FIELDS = (
+    *("q1", "q2", "r1", "cost", "excess_cost", "gap", "gap_low", "gap_high"),
+    *("proved", "lower_bound"),
+)
+
+
+def _version_1_columns(study: Study) -> list[str]:
+    """Return the names of a row's cells in a journal of version 1."""
+    pairs = (
+        (prefix, f) for prefix, own in study.fields.items() for f in _VERSION_1_FIELDS if f in own
+    )
+    return [*_VERSION_1_OPTIMUM, *itertools.starmap(column_name, pairs)]
+
+
+def _version_1_digest(table: Table) -> str:
+    """Return the hash of a table's header and cells, as version 1 computed it."""
+    digest, rows = hashlib.sha256(ascii(table.header).encode()), iter(table)
+    while batch := [cells for _, cells in itertools.islice(rows, 1000)]:
+        digest.update(ascii(batch).encode())
+    return digest.hexdigest()
+
+
+def _is_plainly(cell: object, value: object, mark: str | None) -> bool:
+    """Return whether any reader would take `cell` for `value`, given the decimal `mark`."""
+    if not isinstance(cell, str):
+        return cell == value or (value is None and cell != cell)  # A DataFrame's blank is NaN.
+    text, point = cell.strip(), mark or "."
+    if value is None or isinstance(value, bool):
+        return text.casefold() == ("" if value is None else str(value).casefold())
+    is_plain = re.fullmatch(rf"[0-9]+([{point}][0-9]+)?([eE][-+]?[0-9]+)?", text)
+    return bool(is_plain) and float(text.replace(point, ".")) == value
+
+
+def _recognized_version_1_rows(plan: Plan, heading: Mapping[str, Any]) -> Iterator[bool]:
+    """Yield, for each row, whether it surely has the model and rule that it had in the journal."""
+    if plan.recipe.built_by is not None:  # That version had no such rows.
+        return
+    base = [
+        item
+        for item in plan.recipe.base.items()
+        if item[0] in _VERSION_1_KEYS or not is_default(*item)
+    ]
+    hashes = {
+        "input": hashed(
+            (plan.table and _version_1_digest(plan.table), plan.decimal.mark, plan.keys)
+        ),
+        "base model": hashed(sorted(base)),
+        "grid": hashed(plan.grid_values),
+    }
+    is_same = all(heading.get(name) == value for name, value in hashes.items())
+    if not is_same or plan.table is None:
+        yield from itertools.repeat(is_same, plan.count)
+        return
+    keys = {column.position: column.key for column in plan.columns if column.key}
+    rows = (cells for _, cells in plan.table for _ in range(plan.repeats))
+    for cells, entry in zip(rows, plan, strict=True):
+        values = entry.values
+        yield not isinstance(values, str) and all(
+            _is_plainly(cell_at(cells, i), values.get(key), plan.decimal.mark)
+            for i, key in keys.items()
         )

@@ -32,7 +32,7 @@ from qrgap.sweeps.frames import (
     rows_of,
 )
 from qrgap.sweeps.latex import write_latex
-from qrgap.sweeps.layout import Layout, is_latex
+from qrgap.sweeps.layout import TableLayout, is_latex
 from qrgap.sweeps.recipes import DecimalMark, is_unfilled, typed_cell
 
 _REMEDY = "Give the .csv, .tsv or .xlsx file that qrgap sweep wrote, with all its columns."
@@ -164,7 +164,7 @@ def results_of(results: object, sheet: str | None, notify: Notify) -> pd.DataFra
     return frame
 
 
-def write_results(table: pd.DataFrame, path: FilePath, layout: Layout, notify: Notify) -> None:
+def write_results(table: pd.DataFrame, path: FilePath, layout: TableLayout, notify: Notify) -> None:
     """Write results in the format of the extension."""
     if is_latex(path):
         write_latex(table, path, layout, notify)

@@ -22,7 +22,7 @@ from qrgap.sweeps.columns import ASSUMPTIONS, policy_field
 from qrgap.sweeps.frames import result_names, rows_of
 from qrgap.sweeps.labels import capital, result_title
 from qrgap.sweeps.latex import ZERO_NOTE, figure, input_cells, input_head, is_percentage, shows_zero
-from qrgap.sweeps.layout import Layout, check_output, is_latex, layout_of
+from qrgap.sweeps.layout import TableLayout, check_output, is_latex, layout_of
 from qrgap.sweeps.quantities import (
     FAILED,
     LOOSE,
@@ -142,7 +142,7 @@ class Summary:
         title = result_title(table, name, escaped) if is_result else input_head(self._name)
         return rf"{title}~(\%)" if is_percentage(name, self._shown.is_gap) else title
 
-    def _write_latex(self, path: FilePath, layout: Layout) -> None:
+    def _write_latex(self, path: FilePath, layout: TableLayout) -> None:
         cells = dict(zip(self.header, zip(*self.rows(), strict=True), strict=True))
         factors, levels = list[str](), list[str]()
         for factor, groups in itertools.groupby(self._groups, lambda group: group[0]):
@@ -165,7 +165,7 @@ class Summary:
         names = [Column("Factor", factors, True), Column("Level", levels, is_text)]
         write_table(path, names, columns, notes, layout.points)
 
-    def write(self, path: FilePath, layout: Layout, notify: Notify) -> None:
+    def write(self, path: FilePath, layout: TableLayout, notify: Notify) -> None:
         """Write the summary in the format of the extension."""
         if is_latex(path):
             self._write_latex(path, layout)

@@ -12,7 +12,6 @@ import pytest
 
 import qrgap
 from qrgap.sweeps import (
-    first_journal,
     recipes,
     resuming,
     scheduling,
@@ -140,8 +139,8 @@ def test_cells_follow_their_columns_to_a_new_order(journal, resume, monkeypatch)
 def test_a_new_key_matters_only_away_from_its_default(
     journal, resume, monkeypatch, value, expected
 ):
-    older = tuple(key for key in first_journal._KEYS if key != "expiry_rate")
-    monkeypatch.setattr(first_journal, "_KEYS", older)
+    older = tuple(key for key in resuming._VERSION_1_KEYS if key != "expiry_rate")
+    monkeypatch.setattr(resuming, "_VERSION_1_KEYS", older)
     assert resume("--expiry-rate", value)[0] == expected
 
 
