@@ -150,6 +150,7 @@ def _convert(path: Path, heading: bytes, earlier: dict[str, Any], resumption: Re
 
 
 def _opened(path: Path, buffering: int) -> IO[bytes]:
+    """Open a journal to read and to append, and create it if need be."""
     try:
         return path.open("a+b", buffering=buffering)
     except OSError as error:

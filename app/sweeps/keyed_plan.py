@@ -223,6 +223,7 @@ def _pass_unread_columns(
 
 
 def _flag(key: str) -> str:
+    """Return the command's flag for a key."""
     return f"--{key.replace('_', '-')}"
 
 
@@ -391,6 +392,7 @@ def _report_borrowed_rates(
 
 
 def _point(recipe: KeyedRecipe, key: str, value: object) -> GridPoint:
+    """Return one value of a varied key. None leaves the key to the base."""
     return GridPoint(recipe.cell_of(key, value), {} if value is None else {key: value})
 
 

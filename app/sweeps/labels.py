@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+
+import pandas as pd
 
 from qrgap.ctmc.systems.network import SITE_KEYS
 from qrgap.sweeps.columns import ALONE, BEST, NO_TOP_UP, OWN, SHARING, SHARING_WORDS, policy_field
@@ -43,7 +44,7 @@ def field_words(field: str) -> str:
     return _FIELDS.get(field) or field.replace("_", " ")
 
 
-def policy_words(table: Any, policy: str) -> str:
+def policy_words(table: pd.DataFrame, policy: str) -> str:
     """Return a policy's name as plain text, such as "best Case 1 rule"."""
     # A file of the first release does not say whether its search was restricted.
     searched = str(table.attrs.get("searched") or "rule searched")
@@ -58,7 +59,7 @@ def policy_words(table: Any, policy: str) -> str:
     return names.get(policy, policy)
 
 
-def result_title(table: Any, name: str, escaped: Callable[[str], str]) -> str:
+def result_title(table: pd.DataFrame, name: str, escaped: Callable[[str], str]) -> str:
     """Return what a column of results is, such as "Gap of the best rule"."""
     policy, field = policy_field(name)
     if name == "optimal_cost" or not policy:

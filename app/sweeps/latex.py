@@ -56,6 +56,11 @@ from qrgap.sweeps.quantities import (
     unproved_rows,
 )
 
+_MOST_WHOLE_DIGITS = 12  # A number keeps every digit before its point, unless it has more.
+_ALL_DIGITS = 17  # So many tell any two floats apart.
+_MOST_TYPED_DIGITS = 8  # A number with more was computed.
+_LONGEST_NUMBER = 12  # In letters. A column with longer text is set as text.
+
 
 def typeset(text: str) -> str:
     """Return numbers with their minus signs and powers of ten as formulas."""
@@ -85,7 +90,7 @@ def figure(name: str, is_gap: bool, value: float, low: float, high: float, digit
     """
     power = 2 if is_percentage(name, is_gap) else 0
     exact, least, most = (EXACT.create_decimal(v).scaleb(power, EXACT) for v in (value, low, high))
-    if exact.adjusted() < 12:
+    if exact.adjusted() < _MOST_WHOLE_DIGITS:
         digits = max(digits, exact.adjusted() + 1)
     if name.endswith(("lower_bound", "_gap_low")):
         return typeset(_padded(floor(least, digits), digits))
@@ -119,12 +124,13 @@ def input_head(name: object) -> str:
     return SYMBOLS.get(str(name)) or capital(field_words(str(name)))
 
 
-def input_cell(cell: object, digits: int = 17, name: str = "") -> str:
+def input_cell(cell: object, digits: int = _ALL_DIGITS, name: str = "") -> str:
     """Return an input as it was given. Only a number that no person typed is cut to `digits`."""
     if type(cell) not in (int, float):
         return "" if cell is None else escaped(written(cell))
     assert isinstance(cell, int | float)
-    if math.isfinite(cell) and cell % 1 and float(f"{cell:.8g}") != cell and digits < 17:
+    is_fraction = math.isfinite(cell) and cell % 1
+    if is_fraction and float(f"{cell:.{_MOST_TYPED_DIGITS}g}") != cell and digits < _ALL_DIGITS:
         # The ends of an interval, such as that of a fitted rate, are rounded outward.
         end = {"low": "lower_bound", "high": "upper_bound"}.get(name.rpartition("_")[2], "")
         return figure(end, False, cell, cell, cell, digits)
@@ -134,7 +140,8 @@ def input_cell(cell: object, digits: int = 17, name: str = "") -> str:
 def input_cells(cells: Sequence[object], digits: int, name: str = "") -> list[str]:
     """Return inputs with at least as many digits as tell them apart."""
     count = len({input_cell(cell) for cell in cells})
-    tries = ([input_cell(cell, more, name) for cell in cells] for more in range(digits, 18))
+    counts = range(digits, _ALL_DIGITS + 1)
+    tries = ([input_cell(cell, more, name) for cell in cells] for more in counts)
     return next(texts for texts in tries if len(set(texts)) == count)
 
 
@@ -153,7 +160,8 @@ def _input(table: pd.DataFrame, name: object, digits: int) -> Column:
     if all(map(_FLOAT.fullmatch, texts)) and any(len(text) > 15 and "." in text for text in texts):
         cells = [None if cell is None else float(cell) for cell in cells]
     has_numbers = any(type(cell) in (int, float) for cell in cells)
-    is_text = not has_numbers or any(isinstance(cell, str) and len(cell) > 12 for cell in cells)
+    has_long_text = any(isinstance(cell, str) and len(cell) > _LONGEST_NUMBER for cell in cells)
+    is_text = has_long_text or not has_numbers
     return Column(input_head(name), input_cells(cells, digits, str(name)), is_text)
 
 
@@ -172,12 +180,14 @@ def _rule(table: pd.DataFrame, policy: str) -> Column:
     numbers = zip(*(_cells(table, column_name(policy, key)) for key in keys), strict=True)
     reasons = _cells(table, NO_RULE if policy == BEST else None)
     cells = []
-    for rule, reason, is_open in zip(numbers, reasons, unproved_rows(table, policy), strict=True):
+    for rule, reason, is_unproved in zip(
+        numbers, reasons, unproved_rows(table, policy), strict=True
+    ):
         if None in rule:
             cells.append("none found" if reason else "")
         else:
             text = f"({', '.join(map(input_cell, rule))})"
-            cells.append(marked(text, "dagger") if is_open else text)
+            cells.append(marked(text, "dagger") if is_unproved else text)
     head = ",".join(SYMBOLS[key].strip("$") for key in keys)
     return Column(f"$({head})$", cells, title=_title(table, policy))
 

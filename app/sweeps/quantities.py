@@ -2,28 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from qrgap.ctmc.inputs.checks import located, shown, suggestion
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.io.reading.model_tables import key_of
 from qrgap.io.reading.values import canonical_key
-from qrgap.policies.view import NO_GAP as NEGLIGIBLE
+from qrgap.policies.view import NO_GAP
 from qrgap.sweeps.columns import RANGES, policy_field
 
+Floats = NDArray[np.float64]
+RowIndices = NDArray[np.intp]
+Mask = NDArray[np.bool_]  # Which rows have some property.
+
 BEST_GAP = "best_qr_gap"
+# The marks that a row may get, in the words of a legend.
 UNPROVED = "search not proved"
 LOOSE = "bounds are wide"
 FAILED = "failed"
-NO_GAP = "no gap defined"
+GAP_UNDEFINED = "no gap defined"
 NO_VALUE = "no value"
 _GAPS = ("_gap", "_gap_low", "_gap_high")
 _OWN_NAMES = ("best_qr", "no_top_up", "rule", "naive", "traditional", "heuristic", "enumeration")
+_THREE_DIGITS = 1e-3  # Bounds that are further apart, relative to the value, are wide.
 _NOISE = 1e-6  # In percent. A gap below this is within the tolerance of 0.
 
 
@@ -53,14 +60,14 @@ def columns_named(columns: Iterable[Any], option: str, names: object) -> list[An
         return list(dict.fromkeys(column_named(known, name) for name in listed))
 
 
-def column(table: Any, name: object) -> Any:
+def column(table: pd.DataFrame, name: object) -> pd.Series:
     """Return the last column of this name, since a sweep's results follow its input."""
     name = column_named(table.columns, name)
     found = [place for place, each in enumerate(table.columns) if each == name]
     return table.iloc[:, found[-1]].reset_index(drop=True)
 
 
-def numbers_in(cells: Any) -> Any:
+def numbers_in(cells: pd.Series) -> Floats:
     """Return floats, with NaN for each cell that is not a finite number."""
     if cells.dtype.kind in "mM":  # pandas would count a date's nanoseconds.
         return np.full(len(cells), np.nan)
@@ -68,11 +75,14 @@ def numbers_in(cells: Any) -> Any:
     return np.where(np.isfinite(numbers), numbers, np.nan)
 
 
-def is_gap(table: Any, name: object) -> bool:
-    """Return whether the sweep wrote this column as a gap. A user's "price_gap" is none."""
+def is_gap(names: Container[object], name: object) -> bool:
+    """Return whether the column `name`, among these `names`, is a policy's gap or a bound on one.
+
+    A user's "price_gap" is none.
+    """
     policy, _, end = str(name).rpartition("_gap")
     written = (f"{policy}{field}" for field in ("_excess_cost", "_gap_low", "_gap_high"))
-    is_policy = policy in _OWN_NAMES or any(each != name and each in table for each in written)
+    is_policy = policy in _OWN_NAMES or any(each != name and each in names for each in written)
     return f"_gap{end}" in _GAPS and is_policy
 
 
@@ -94,27 +104,28 @@ def default_column(table: pd.DataFrame) -> str:
 
 
 @dataclass(frozen=True)
-class Quantity:
+class ColumnValues:
     """A column's `numbers`, and the rows that get each mark.
 
     `low` and `high` are proved bounds where the sweep has them, and otherwise the numbers again.
     """
 
-    numbers: Any
-    low: Any
-    high: Any
+    numbers: Floats
+    low: Floats
+    high: Floats
     is_gap: bool
-    marks: dict[str, Any]
+    marks: dict[str, Mask]
 
     @property
-    def values(self) -> Any:
+    def values(self) -> Floats:
         """The numbers as they are drawn: a gap in percent."""
         return self.numbers * (100 if self.is_gap else 1)
 
-    def limits(self, rows: Any = slice(None)) -> tuple[float, float]:
+    def limits(self, rows: RowIndices | slice = slice(None)) -> tuple[float, float]:
         """Return a scale's ends, with 0 in it. Gaps within the tolerance do not fill it."""
         low, high = (float(end(self.values[rows], initial=0.0)) for end in (np.nanmin, np.nanmax))
-        return (low, high) if high - low > _NOISE * self.is_gap else (0.0, 1.0)
+        least_span = _NOISE if self.is_gap else 0.0
+        return (low, high) if high - low > least_span else (0.0, 1.0)
 
     def text(self, value: float, digits: int) -> str:
         """Return a value as a heat map's cell shows it. Only 0 is shown as 0."""
@@ -125,28 +136,28 @@ class Quantity:
         return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e7 else f"{value:.{digits}g}"
 
 
-def truths(cells: Any) -> Any:
+def _truths(cells: pd.Series) -> Mask:
     """Return which cells are true, however a file or a DataFrame spells that."""
-    return cells.astype(str).str.lower().isin(["true", "1", "1.0"]).to_numpy(bool)
+    return np.asarray(cells.astype(str).str.lower().isin(["true", "1", "1.0"]), bool)
 
 
-def failed_rows(table: Any) -> Any:
+def failed_rows(table: pd.DataFrame) -> Mask:
     """Return which rows have an error in place of results."""
     return _filled(column(table, "error")) if "error" in table else np.zeros(len(table), bool)
 
 
-def unproved_rows(table: Any, policy: str) -> Any:
-    """Return the rows in which the search for this rule was cut short."""
+def unproved_rows(table: pd.DataFrame, policy: str) -> Mask:
+    """Return the rows in which the search for this rule did not prove it the best."""
     if (verdict := f"{policy}_proved") not in table:
         return np.zeros(len(table), bool)
-    return ~truths(column(table, verdict))
+    return ~_truths(column(table, verdict))
 
 
-def _bounds(table: Any, name: str, numbers: Any) -> tuple[Any, Any]:
+def _bounds(table: pd.DataFrame, name: str, numbers: Floats) -> tuple[Floats, Floats]:
     """Return the proved bounds. A gap that is 0 within the tolerance has both at 0."""
     policy, field = policy_field(name)
 
-    def read(name: str) -> Any:
+    def read(name: str) -> Floats:
         return numbers_in(column(table, name))
 
     has_optimum = "lower_bound" in table and "upper_bound" in table
@@ -155,7 +166,7 @@ def _bounds(table: Any, name: str, numbers: Any) -> tuple[Any, Any]:
     if not all(f"{policy}_gap_{end}" in table for end in ("low", "high")):
         return numbers, numbers
     low, high = read(f"{policy}_gap_low"), read(f"{policy}_gap_high")
-    is_zero = (numbers == 0) & (high <= NEGLIGIBLE)
+    is_zero = (numbers == 0) & (high <= NO_GAP)
     if field == "excess_cost" and has_optimum and f"{policy}_cost" in table:
         cost, lower, upper = map(read, (f"{policy}_cost", "lower_bound", "upper_bound"))
         low = np.where(np.isnan(low), np.maximum(cost - upper, 0), np.nextafter(low * lower, 0))
@@ -165,7 +176,7 @@ def _bounds(table: Any, name: str, numbers: Any) -> tuple[Any, Any]:
     return np.where(is_zero, 0, low), np.where(is_zero, 0, high)
 
 
-def quantity(table: Any, name: str) -> Quantity:
+def quantity(table: pd.DataFrame, name: str) -> ColumnValues:
     """Return a column of numbers. A failed row has NaN."""
     cells, gap, failed = column(table, name), is_gap(table, name), failed_rows(table)
     numbers = numbers_in(cells)
@@ -180,13 +191,13 @@ def quantity(table: Any, name: str) -> Quantity:
     marks = {
         # The bound on all rules holds whether or not the search ended.
         UNPROVED: unproved_rows(table, policy) & has_value & (field != "lower_bound"),
-        # The bounds do not fix three digits.
-        LOOSE: (high - low > np.maximum(1e-3 * high, gap * NEGLIGIBLE)) & has_value,
+        LOOSE: (high - low > np.maximum(_THREE_DIGITS * high, NO_GAP if gap else 0)) & has_value,
         FAILED: failed,
-        NO_GAP if gap else NO_VALUE: ~has_value & ~failed,
+        GAP_UNDEFINED if gap else NO_VALUE: ~has_value & ~failed,
     }
-    return Quantity(numbers, low, high, gap, marks)
+    return ColumnValues(numbers, low, high, gap, marks)
 
 
-def _filled(cells: Any) -> Any:
-    return (cells.notna() & (cells.astype(str).str.strip() != "")).to_numpy(bool)
+def _filled(cells: pd.Series) -> Mask:
+    """Return which cells are not blank."""
+    return np.asarray(cells.notna() & (cells.astype(str).str.strip() != ""), bool)

@@ -25,10 +25,12 @@ from qrgap.sweeps.latex import ZERO_NOTE, figure, input_cells, input_head, is_pe
 from qrgap.sweeps.layout import TableLayout, check_output, is_latex, layout_of
 from qrgap.sweeps.quantities import (
     FAILED,
+    GAP_UNDEFINED,
     LOOSE,
-    NO_GAP,
     NO_VALUE,
     UNPROVED,
+    Floats,
+    RowIndices,
     column,
     column_named,
     columns_named,
@@ -46,28 +48,30 @@ _STATISTICS: dict[str, Callable[[Any], float]] = {
 }
 
 
-class _Doubt(NamedTuple):
+class _RowsApart(NamedTuple):
     """A kind of row that is counted apart."""
 
     marks: tuple[str, ...]
     meaning: str
 
 
-_DOUBTS = {
-    "unproved": _Doubt((UNPROVED,), "included, with a rule that is not proved the best"),
-    "wide": _Doubt((LOOSE,), "included, with bounds that do not fix three digits"),
-    "failed": _Doubt((FAILED,), "left out, with no result"),
-    "blank": _Doubt((NO_GAP, NO_VALUE), "left out, with no such value"),
+_ROWS_APART = {
+    "unproved": _RowsApart((UNPROVED,), "included, with a rule that is not proved the best"),
+    "wide": _RowsApart((LOOSE,), "included, with bounds that do not fix three digits"),
+    "failed": _RowsApart((FAILED,), "left out, with no result"),
+    "blank": _RowsApart((GAP_UNDEFINED, NO_VALUE), "left out, with no such value"),
 }
-HEADER = ("factor", "level", "count", *_STATISTICS, *_DOUBTS)
+HEADER = ("factor", "level", "count", *_STATISTICS, *_ROWS_APART)
 
 
-def _levels(cells: Any) -> list[tuple[Any, Any]]:
+def _levels(cells: pd.Series) -> list[tuple[Any, RowIndices]]:
     """Return each distinct cell with its rows: numbers in order, and then the rest as they come."""
     found: dict[Any, list[int]] = {}
     for row, (cell,) in enumerate(rows_of(cells.to_frame())):
         is_whole = isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e15
-        level = int(cell) if is_whole else str(cell) if isinstance(cell, list | dict) else cell
+        level = int(cell) if is_whole else cell
+        if isinstance(cell, list | dict):
+            level = str(cell)
         found.setdefault(None if level == "" else level, []).append(row)
     levels = list(found)
     order = np.argsort(numbers_in(pd.Series(levels, dtype=object)), kind="stable")
@@ -88,14 +92,14 @@ class Summary:
             for factor in columns_named(table.columns, "--by", by)
             for level, rows in _levels(column(table, factor))
         ]
-        self._doubts: dict[str, Any] = {
-            kind: sum(self._shown.marks.get(mark, False) for mark in doubt.marks)
-            for kind, doubt in _DOUBTS.items()
+        self._rows_apart: dict[str, Any] = {
+            kind: sum(self._shown.marks.get(mark, False) for mark in apart.marks)
+            for kind, apart in _ROWS_APART.items()
         }
         self._caveat: str = table.attrs.get("caveat", "")
         self.header = [*HEADER, ASSUMPTIONS] if self._caveat else list(HEADER)
 
-    def _statistics(self, numbers: Any, rows: Any) -> list[float | None]:
+    def _statistics(self, numbers: Floats, rows: RowIndices) -> list[float | None]:
         """Return each statistic of `numbers`, over those of `rows` that have a value."""
         values = numbers[rows][~np.isnan(self._shown.numbers[rows])].tolist()
         return [statistic(values) if values else None for statistic in _STATISTICS.values()]
@@ -105,22 +109,22 @@ class Summary:
         numbers = self._shown.numbers
         for factor, level, rows in self._groups:
             count = int((~np.isnan(numbers[rows])).sum())
-            doubts = (int(marks[rows].sum()) for marks in self._doubts.values())
-            cells = [factor, level, count, *self._statistics(numbers, rows), *doubts]
+            counts_apart = (int(marks[rows].sum()) for marks in self._rows_apart.values())
+            cells = [factor, level, count, *self._statistics(numbers, rows), *counts_apart]
             yield [*cells, self._caveat] if self._caveat else cells
 
     def remarks(self) -> list[str]:
         """Return what the user must know about the rows, if anything."""
-        counts = ((kind, int(marks.sum())) for kind, marks in self._doubts.items())
+        counts = ((kind, int(marks.sum())) for kind, marks in self._rows_apart.items())
         remarks = [
             f"{count:,} of {len(self._table):,} rows {'is' if count == 1 else 'are'} "
-            f"{_DOUBTS[kind].meaning}. See the column {kind}."
+            f"{_ROWS_APART[kind].meaning}. See the column {kind}."
             for kind, count in counts
             if count
         ]
         return remarks + list(filter(None, [self._caveat]))
 
-    def _figures(self, rows: Any, digits: int) -> Iterator[str]:
+    def _figures(self, rows: RowIndices, digits: int) -> Iterator[str]:
         """Yield each statistic of some rows as LaTeX, with only the digits that its bounds fix."""
         shown, name = self._shown, str(self._name)
         each = (
@@ -143,6 +147,7 @@ class Summary:
         return rf"{title}~(\%)" if is_percentage(name, self._shown.is_gap) else title
 
     def _write_latex(self, path: FilePath, layout: TableLayout) -> None:
+        """Write the summary as a table, with a column for each kind of row apart that occurs."""
         cells = dict(zip(self.header, zip(*self.rows(), strict=True), strict=True))
         factors, levels = list[str](), list[str]()
         for factor, groups in itertools.groupby(self._groups, lambda group: group[0]):
@@ -156,11 +161,11 @@ class Summary:
             columns.append(Column(capital(name), own_figures, title=self._title()))
         is_distance = policy_field(self._name)[1] in ("gap", "excess_cost")
         notes = [ZERO_NOTE] if is_distance and any(map(shows_zero, figures)) else []
-        for kind, doubt in _DOUBTS.items():
+        for kind, apart in _ROWS_APART.items():
             if any(cells[kind]):
                 columns.append(Column(capital(kind), list(map(str, cells[kind]))))
                 sign = r"$^\dagger$" if kind == "unproved" else ""
-                notes.append(f"{sign}{capital(kind)}: rows {doubt.meaning}.")
+                notes.append(f"{sign}{capital(kind)}: rows {apart.meaning}.")
         notes.append(escaped(self._caveat))
         names = [Column("Factor", factors, True), Column("Level", levels, is_text)]
         write_table(path, names, columns, notes, layout.points)

@@ -36,6 +36,7 @@ def is_stream(path: Path) -> bool:
 
 
 def _destination(path: FilePath) -> Path:
+    """Return the file that writing to `path` would change, past any links."""
     return Path(os.path.realpath(path))  # Unlike Path.resolve, this accepts a loop of links.
 
 

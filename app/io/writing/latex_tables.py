@@ -21,7 +21,11 @@ from qrgap.io.writing.latex_text import atoms, font_needs, width_of
 _TRIES = ((10, 1.0), (9, 1.0), (9, 0.6), (9, 0.45), (8, 0.45), (8, 0.3))
 _SCALE = {10: 1.0, 9: 0.925, 8: 0.85}  # Of a letter's width.
 _SEPARATION = 8.0  # Between columns, in points at a size of 10.
-_MARGIN = 0.98
+_SAFE_SHARE = 0.98  # Of the room, since widths are estimates.
+_LEADING = 3  # The points that a line takes beyond the size of its type.
+_HEADING_LINES = 5
+_LONGEST_WORD = 14  # In letters. A longer one may be broken.
+_LEAST_NOTE_SHARE = 0.7  # Of the room, below a narrow table.
 _MOST_ROWS, _PAGE = 40, 540  # What one page holds, the latter in points.
 _DECIMAL = re.compile(r"(?:\$-\$)?\d+(\.\d+)?(\\rlap\{.*\})?")
 
@@ -33,7 +37,7 @@ def marked(cell: str, sign: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """All is LaTeX. Neighbours with the same `title` share it, above their own `head`."""
+    """A column, all in LaTeX. Neighbours with one `title` share it, above each one's `head`."""
 
     head: str
     cells: Sequence[str]
@@ -49,10 +53,15 @@ class Column:
 def _words(latex: str) -> list[str]:
     """Return the pieces at whose ends a heading may be broken. A long word gives several."""
     words = map(atoms, re.split(r"(?<=\\_)|(?<= )", latex))
-    return ["".join(word[i : i + 14]) for word in words for i in range(0, len(word), 14)]
+    return [
+        "".join(word[start : start + _LONGEST_WORD])
+        for word in words
+        for start in range(0, len(word), _LONGEST_WORD)
+    ]
 
 
 def _lines_of(latex: str, room: float) -> list[str]:
+    """Return text broken into lines of at most `room` points."""
     lines = [""]
     for word in _words(latex):
         if lines[-1] and width_of((lines[-1] + word).strip()) > room:
@@ -62,6 +71,7 @@ def _lines_of(latex: str, room: float) -> list[str]:
 
 
 def _stacked(latex: str, room: float, side: str) -> str:
+    """Return a heading in as many lines as it needs, set to the `side` "l", "c" or "r"."""
     lines = _lines_of(latex, room)
     stack = r"\\{}".join(lines)
     return (
@@ -70,6 +80,7 @@ def _stacked(latex: str, room: float, side: str) -> str:
 
 
 def _breakable(latex: str, room: float) -> str:
+    """Return text in which LaTeX may break any word that is wider than `room`."""
     words = latex.split(" ")
     return " ".join(r"\allowbreak{}".join(atoms(w)) if width_of(w) > room else w for w in words)
 
@@ -81,18 +92,20 @@ def _aligned(column: Column) -> Column:
     blank = ".".ljust(longest, "0")[:longest]
     pads = (blank[len(each[1] or "") :] if each else "" for each in found)
     pairs = zip(column.cells, pads, strict=True)
-    return replace(column, cells=[c + rf"\phantom{{{pad}}}" * bool(pad) for c, pad in pairs])
+    cells = [rf"{cell}\phantom{{{pad}}}" if pad else cell for cell, pad in pairs]
+    return replace(column, cells=cells)
 
 
 @dataclass(frozen=True)
-class _Type:
+class _Font:
     """A size of type. Other lengths are in points as they would be at a size of 10."""
 
     size: int
-    room: float
-    wrap: float
+    room: float  # The width of the page.
+    wrap: float  # The share of the room at which text wraps.
 
     def width(self, *columns: Column) -> float:
+        """Return the width of some columns side by side, with their text wrapped."""
         total = -_SEPARATION
         for title, group in itertools.groupby(columns, lambda column: column.title):
             own = sum(min(c.width, self.wrap_at(c)) + _SEPARATION for c in group)
@@ -100,75 +113,83 @@ class _Type:
         return total
 
     def wrap_at(self, column: Column) -> float:
+        """Return the width at which a column's cells wrap. Numbers never do."""
         return self.wrap * self.room if column.is_text else math.inf
 
     def fits(self, *columns: Column) -> bool:
         return self.width(*columns) <= self.room
 
     def points(self, length: float) -> str:
+        """Return a length as LaTeX, at this size of type."""
         return f"{length * _SCALE[self.size]:.1f}pt"
 
     def paragraph(self, latex: str, width: float) -> str:
+        """Return text in a box of this `width`."""
         text = _breakable(latex, width)
         return rf"\parbox[t]{{{self.points(width)}}}{{\raggedright {text}\strut}}"
 
     def cell(self, column: Column, row: int) -> str:
+        """Return one cell, wrapped if it is too wide."""
         cell, wrap = column.cells[row], self.wrap_at(column)
         return self.paragraph(cell, wrap) if column.width > wrap < width_of(cell) else cell
 
     def height(self, columns: Sequence[Column]) -> float:
         """Return about the most points that a part takes on the page."""
         lines = [[len(_lines_of(c, self.wrap_at(each))) for c in each.cells] for each in columns]
-        return (self.size + 3) * (5 + sum(map(max, zip(*lines, strict=True))))
+        return (self.size + _LEADING) * (_HEADING_LINES + sum(map(max, zip(*lines, strict=True))))
 
 
-def _parts(names: list[Column], rest: list[Column], type_: _Type) -> list[list[Column]]:
+def _parts(names: list[Column], rest: list[Column], font: _Font) -> list[list[Column]]:
     """Split the columns, with those of one title together where they fit."""
-    if type_.width(*names) > type_.room / 2:
+    if font.width(*names) > font.room / 2:
         count = len(names[0].cells)
-        unique = (c for c in names if len(set(c.cells)) == count and c.width < type_.room / 2)
+        unique = (c for c in names if len(set(c.cells)) == count and c.width < font.room / 2)
         name = next(unique, None) or Column("Row", [str(row + 1) for row in range(count)])
         names, rest = [name], [c for c in (*names, *rest) if c is not name]
     parts: list[list[Column]] = [[]]
     for title, group in itertools.groupby(rest, lambda column: column.title):
         columns = list(group)
-        is_whole = title and type_.fits(*names, *columns)
+        is_whole = title and font.fits(*names, *columns)
         for block in [columns] if is_whole else [[column] for column in columns]:
-            if parts[-1] and not type_.fits(*names, *parts[-1], *block):
+            if parts[-1] and not font.fits(*names, *parts[-1], *block):
                 parts.append([])
             parts[-1] += block
     return [names + part for part in parts]
 
 
-def _heading(columns: Sequence[Column], type_: _Type) -> Iterator[str]:
+def _heading(columns: Sequence[Column], font: _Font) -> Iterator[str]:
+    """Yield the row of shared titles, if there are any, and the row of the columns' heads."""
     if any(column.title for column in columns):
         titles, rules, first = [], [], 1
         for title, group in itertools.groupby(columns, lambda column: column.title):
             own = list(group)
             last = first + len(own) - 1
-            sides = "@{}" * (first == 1) + "c" + "@{}" * (last == len(columns))
-            text = _stacked(title, type_.width(*own), "c")
-            titles.append(rf"\multicolumn{{{len(own)}}}{{{sides}}}{{{text}}}")
-            rules += [rf"\cline{{{first}-{last}}}"] * bool(title)
+            left = "@{}" if first == 1 else ""
+            right = "@{}" if last == len(columns) else ""
+            text = _stacked(title, font.width(*own), "c")
+            titles.append(rf"\multicolumn{{{len(own)}}}{{{left}c{right}}}{{{text}}}")
+            if title:
+                rules.append(rf"\cline{{{first}-{last}}}")
             first = last + 1
         yield " & ".join(titles) + r" \\ " + "".join(rules)
     heads = (
-        _stacked(c.head, min(c.width, type_.wrap_at(c)), "l" if c.is_text else "r") for c in columns
+        _stacked(c.head, min(c.width, font.wrap_at(c)), "l" if c.is_text else "r") for c in columns
     )
     yield " & ".join(heads) + r" \\"
 
 
 def _part(
-    columns: Sequence[Column], type_: _Type, kind: str, comments: Mapping[int, str]
+    columns: Sequence[Column], font: _Font, kind: str, comments: Mapping[int, str]
 ) -> Iterator[str]:
+    """Yield the lines of one environment of this `kind`, "tabular" or "longtable"."""
     sides = "".join("l" if column.is_text else "r" for column in columns)
     yield rf"\begin{{{kind}}}{{@{{}}{sides}@{{}}}}"
     yield r"\hline"
-    yield from _heading(columns, type_)
-    yield r"\hline" + r"\endhead" * (kind == "longtable")
+    yield from _heading(columns, font)
+    yield r"\hline\endhead" if kind == "longtable" else r"\hline"
     for row in range(len(columns[0].cells)):
         comment = f" % {printable(comments[row])}" if row in comments else ""
-        yield " & ".join(type_.cell(column, row) for column in columns) + r" \\" + comment
+        yield " & ".join(font.cell(column, row) for column in columns) + r" \\" + comment
     yield r"\hline"
     yield rf"\end{{{kind}}}"
 
@@ -176,24 +197,26 @@ def _part(
 def _lines(
     names: list[Column], rest: list[Column], note: str, comments: Mapping[int, str], points: float
 ) -> Iterator[str]:
-    types = [_Type(size, _MARGIN * points / _SCALE[size], wrap) for size, wrap in _TRIES]
-    type_, parts = next((each for each in types if each.fits(*names, *rest)), None), [names + rest]
-    if type_ is None:
-        type_ = types[-2]
-        parts = _parts(names, rest, type_)
-    heights = [type_.height(part) for part in parts]
+    """Yield the lines of the whole table, in the largest type that fits `points`."""
+    fonts = [_Font(size, _SAFE_SHARE * points / _SCALE[size], wrap) for size, wrap in _TRIES]
+    font = next((each for each in fonts if each.fits(*names, *rest)), None)
+    parts = [names + rest]
+    if font is None:
+        font = fonts[-2]
+        parts = _parts(names, rest, font)
+    heights = [font.height(part) for part in parts]
     is_long = len(parts[0][0].cells) > _MOST_ROWS or max(heights) > _PAGE
     if is_long:
         yield r"% This table needs \usepackage{longtable}."
     yield from font_needs(note + "".join(c.head + c.title + "".join(c.cells) for c in names + rest))
     kind = "longtable" if is_long else "tabular"
-    blocks = ["\n".join(_part(part, type_, kind, comments)) for part in parts]
+    blocks = ["\n".join(_part(part, font, kind, comments)) for part in parts]
     if note:
-        widest = max(0.7 * type_.room, *(type_.width(*part) for part in parts))
-        blocks.append(type_.paragraph(note, min(widest, type_.room)))
+        widest = max(_LEAST_NOTE_SHARE * font.room, *(font.width(*part) for part in parts))
+        blocks.append(font.paragraph(note, min(widest, font.room)))
     yield (
-        rf"\begingroup\fontsize{{{type_.size}}}{{{type_.size + 3}}}\selectfont"
-        rf"\setlength{{\tabcolsep}}{{{type_.points(_SEPARATION / 2)}}}%"
+        rf"\begingroup\fontsize{{{font.size}}}{{{font.size + _LEADING}}}\selectfont"
+        rf"\setlength{{\tabcolsep}}{{{font.points(_SEPARATION / 2)}}}%"
     )
     if is_long or sum(heights) > _PAGE:
         # A page may end between the parts.

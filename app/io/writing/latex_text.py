@@ -66,7 +66,10 @@ _WIDTHS = {
     }.items()
     for letter in letters
 }
-_WIDEST = 10.3
+_WIDEST = 10.3  # For any other letter.
+_COMMAND_WIDTH, _TIMES_SPACING = 8.4, 4.5
+_FORMULA_SCALE, _SCRIPT_SCALE = 1.1, 0.9  # Of the letters in a formula, and of those raised in it.
+_MOST_LISTED = 20
 
 
 def escaped(text: str) -> str:
@@ -83,16 +86,20 @@ def atoms(latex: str) -> list[str]:
 
 @functools.lru_cache(4096)
 def _atom_width(atom: str) -> float:
+    """Return about the most points that one of `atoms` takes at 10 pt."""
     if atom.startswith("$"):
         signs = re.sub(r"\\[a-zA-Z]+", "+", atom[1:-1].replace("-", "+"))
         scripts = "".join(re.findall(r"[_^](\{.*?\}|.)", signs)).strip("{}")
         plain = re.sub(r"[_^](\{.*?\}|.)", "", signs).replace(",", ", ")
-        return 1.1 * width_of(plain) + 0.9 * width_of(scripts) + 4.5 * (r"\times" in atom)
+        width = _FORMULA_SCALE * width_of(plain) + _SCRIPT_SCALE * width_of(scripts)
+        return width + _TIMES_SPACING if r"\times" in atom else width
     if atom.startswith(("{}", r"\rlap", r"\allowbreak")):
         return 0.0
     if atom.startswith(r"\phantom"):
-        return width_of(atom[9:-1])
-    return 8.4 if atom[0] in "\\{" else _WIDTHS.get(unicodedata.normalize("NFD", atom)[0], _WIDEST)
+        return width_of(atom.removeprefix(r"\phantom{").removesuffix("}"))
+    if atom[0] in "\\{":
+        return _COMMAND_WIDTH
+    return _WIDTHS.get(unicodedata.normalize("NFD", atom)[0], _WIDEST)
 
 
 def width_of(latex: str) -> float:
@@ -104,8 +111,9 @@ def font_needs(latex: str) -> list[str]:
     """Return a comment on what the preamble needs for these letters, if it needs anything."""
     letters = {c for c in latex if not c.isascii()}
     if others := sorted(_PDFLATEX.sub("", "".join(letters))):
+        listed = others if len(others) <= _MOST_LISTED else [*others[:_MOST_LISTED], "..."]
         return [
             r"% This table needs LuaLaTeX or XeLaTeX, with \usepackage{fontspec} and a "
-            rf"\setmainfont that has {' '.join(others[:20])}{' ...' * (len(others) > 20)}"
+            rf"\setmainfont that has {' '.join(listed)}"
         ]
-    return [r"% This table needs \usepackage[T1]{fontenc} under pdflatex."] * bool(letters)
+    return [r"% This table needs \usepackage[T1]{fontenc} under pdflatex."] if letters else []

@@ -49,6 +49,7 @@ _FORMULA = re.compile(r"\s*([=@]|[-+].*[^\d\s.,eE%])")
 
 
 def _text(cell: object) -> object:
+    """Return a date as text, and any other cell as it is."""
     if isinstance(cell, datetime.datetime):
         return written(cell)
     return cell

@@ -20,6 +20,7 @@ from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import LimitError
 
 _LONGEST_TEXT = 32767
+_MOST_CELLS_WITHOUT_ZIP64 = 10**7
 _SCHEMAS = "http://schemas.openxmlformats.org"
 _MAIN = f'xmlns="{_SCHEMAS}/spreadsheetml/2006/main"'
 _LINKS = f"{_SCHEMAS}/officeDocument/2006/relationships"
@@ -33,6 +34,7 @@ _HEADING, _TEXT, _DATE, _DATE_TIME = 1, 2, 3, 4
 
 
 def _links(*targets: tuple[str, str]) -> str:
+    """Return the XML that links to each (kind, part) of the workbook."""
     links = "".join(
         f'<Relationship Id="rId{number}" Type="{_LINKS}/{kind}" Target="{target}"/>'
         for number, (kind, target) in enumerate(targets, 1)
@@ -82,6 +84,7 @@ def column_letters(position: int) -> str:
 
 
 def _cell(place: str, value: object, text_style: int) -> str:
+    """Return the XML of the cell at `place`, such as "B7". A blank one has none."""
     if value is None or value == "":
         return ""
     if isinstance(value, bool):
@@ -105,6 +108,7 @@ def _cell(place: str, value: object, text_style: int) -> str:
 
 
 def _entry(name: str) -> zipfile.ZipInfo:
+    """Return the heading of a compressed part of the archive."""
     entry = zipfile.ZipInfo(name)  # Its date is always the same.
     entry.compress_type = zipfile.ZIP_DEFLATED
     return entry
@@ -123,7 +127,7 @@ def write_sheet(
         for name, text in _PARTS.items():
             archive.writestr(_entry(name), _XML + text.replace("{tab}", tab))
         # Not every spreadsheet reads ZIP64, so only a sheet that may pass 2 GB uses it.
-        is_huge = count * len(header) > 10**7
+        is_huge = count * len(header) > _MOST_CELLS_WITHOUT_ZIP64
         part = archive.open(_entry("xl/worksheets/sheet1.xml"), "w", force_zip64=is_huge)
         with io.TextIOWrapper(part, "utf-8", newline="") as sheet:
             sheet.write(
