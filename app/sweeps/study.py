@@ -7,6 +7,7 @@ import enum
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from qrgap import __version__
@@ -133,7 +134,7 @@ class Study:
             names.append(BUILT_BY)
         return names
 
-    @property
+    @cached_property
     def cell_columns(self) -> list[str]:
         """The columns that a solved row fills."""
         of_policies = (

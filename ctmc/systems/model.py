@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import replace
 
 from qrgap.ctmc.description import Family
@@ -166,6 +167,7 @@ def model_family(model: Model) -> Family:
     return BackorderFamily(model) if model.stock_outs == BACKORDERED else ShelfFamily(model)
 
 
+@functools.lru_cache(maxsize=1)  # One comparison asks several times, and a sweep makes many.
 def model_record(model: Model) -> SystemRecord:
     """Return what outputs need to know about `model`."""
     file_version = 2 if model.later_keys else 1
