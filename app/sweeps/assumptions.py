@@ -78,8 +78,8 @@ def _assumption_notes(cells: Collection[str]) -> list[str]:
     in_some = [sentence for sentence in distinct if sentence not in in_all]
     notes += in_all
     if len(in_some) > _MOST_LISTED:
-        return [*notes, f"Some rows assume more: see the column {ASSUMPTIONS}."]
-    return notes + [f"In some rows: {sentence}" for sentence in in_some]
+        return [*notes, f"Some rows assume more: see the sweep's column {ASSUMPTIONS}."]
+    return notes + [f"In some rows: {sentence.removeprefix('Assumed: ')}" for sentence in in_some]
 
 
 def _range_notes(ranges: Collection[str], ends: Collection[str]) -> list[str]:

@@ -24,6 +24,7 @@ from typing import Any
 import numpy as np
 
 import qrgap
+from qrgap.ctmc.draws import DiscreteLaw, Draw
 from qrgap.ctmc.inputs.checks import FrozenMapping
 from qrgap.ctmc.systems.kinds import KEYED_KINDS
 from qrgap.policies.kinds.functions import FunctionPolicy
@@ -161,7 +162,7 @@ def _described(value: Any, within: tuple[int, ...]) -> object:
 def _parts(value: Any) -> list[Any]:
     """Return all that `value` is made of, or refuse a value whose type is not known."""
     kind = type(value)
-    if kind in (tuple, list, set, frozenset):
+    if kind in (tuple, list, set, frozenset, DiscreteLaw):
         return list(value)
     if kind in (dict, FrozenMapping):
         return list(value.items())
@@ -178,7 +179,7 @@ def _parts(value: Any) -> list[Any]:
     if kind in (qrgap.QRPolicy, qrgap.SharingRule, *(each.system_class for each in KEYED_KINDS)):
         return [value.to_dict()]
     is_own_dataclass = _describes_a_model(kind) and dataclasses.is_dataclass(kind)
-    if is_own_dataclass or kind in (qrgap.System, qrgap.Event, qrgap.Action):
+    if is_own_dataclass or kind in (qrgap.System, qrgap.Event, qrgap.Action, Draw):
         return [getattr(value, field.name) for field in dataclasses.fields(value)]
     if kind is CodeType:
         arguments = value.co_argcount, value.co_kwonlyargcount, value.co_varnames

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 import qrgap
-from qrgap.ctmc.systems.kinds import record_of
+from qrgap.ctmc.systems.kinds import KEYED_KINDS, MODEL_KIND, record_of
+from qrgap.io.writing.latex_text import escaped
 from qrgap.sweeps import scheduling
 from support.kinds import KINDS
 
@@ -78,12 +79,12 @@ def test_every_output_says_what_solve_says_is_assumed_and_within_which_ranges(ki
     cli.text("show", "rows.csv", "--output=rows.tex")
     cli.text("summarize", "rows.csv", "--output=summary.tex")
     drawn = qrgap.plot_sweep("rows.csv")
-    texts = [Path(name).read_text("utf-8") for name in ("rows.tex", "summary.tex")]
-    texts.append(" ".join(" ".join(each.get_text() for each in drawn.findobj(has_text)).split()))
-    assumed = record_of(compared(kind).model).assumptions
-    for text in texts:
+    tables = [Path(name).read_text("utf-8") for name in ("rows.tex", "summary.tex")]
+    figure = " ".join(" ".join(each.get_text() for each in drawn.findobj(has_text)).split())
+    for text in (*tables, figure):
         assert ("gaps hold within" in text) == (ranges is not None)
-        assert all(sentence in text.replace("\\_", "_") for sentence in assumed)
+    for sentence in record_of(compared(kind).model).assumptions:
+        assert sentence in figure and all(escaped(sentence) in text for text in tables)
 
 
 @pytest.mark.parametrize("extension", ["csv", "xlsx"])
@@ -143,3 +144,20 @@ def test_workers_solve_a_list_of_every_kind(monkeypatch):
     )
     assert rows.system.is_unique
     assert rows.proved_within.notna().tolist() == ["proved_within" in swept(k) for k in KINDS]
+
+
+@pytest.mark.parametrize("kind", [kind for kind in KEYED_KINDS if kind.is_opt_in])
+def test_an_old_tables_column_with_a_new_kinds_key_is_read_only_if_the_base_has_it(kind, folder):
+    keys = {key: value for key, value in kind.example.items() if key in MODEL_KIND.keys}
+    marked = {kind.marker: 2 * kind.example[kind.marker]}
+    pd.DataFrame([keys | marked]).to_csv("old.csv", index=False)
+    with pytest.warns(UserWarning, match=f"since the base has no {kind.marker}"):
+        qrgap.sweep("old.csv", output="passed.csv", **QUICK)
+    qrgap.sweep("old.csv", base=kind.example, output="read.csv", **QUICK)
+    systems = qrgap.Model(**keys), kind.system_class(**keys | marked)
+    costs = [qrgap.solve(system).cost for system in systems]
+    assert costs[0] != pytest.approx(costs[1])
+    # Each output keeps its meaning when it is swept again, with no base.
+    for name, cost in zip(("passed.csv", "read.csv"), costs, strict=True):
+        assert qrgap.load_sweep(name).optimal_cost[0] == pytest.approx(cost)
+        assert qrgap.sweep(name, **QUICK).optimal_cost[0] == pytest.approx(cost)
