@@ -25,10 +25,12 @@ def table_of_plan(plan: TabulatedPolicy, everywhere: bool) -> ActionTable:
     It has a column for the event only if the plan tells events apart.
     """
     tables = plan.tables
-    if has_draws(tables.system):  # Many transitions then lead to each decision.
-        entries = tables.one_of_each_decision(None if everywhere else plan.reached_entries())
+    if not everywhere:
+        entries = plan.reached_entries()
+    elif has_draws(tables.system):  # Many transitions then lead to each decision.
+        entries = tables.all_decisions
     else:
-        entries = np.arange(len(tables.points)) if everywhere else plan.reached_entries()
+        entries = np.arange(len(tables.points))
     points, steps = tables.points[entries], plan.steps[plan.choice[entries]]
     any_entry = np.full(len(tables.rows.row), -1)
     any_entry[points] = np.arange(len(points))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import weakref
+
 import numpy as np
 
 from qrgap.ctmc.description import BoxUse, Family, RangedFamily
@@ -10,8 +12,12 @@ from qrgap.ctmc.general.fitting import GrowingBox, size_needed
 from qrgap.ctmc.general.tabulated import TabulatedPolicy, tabulate_policy
 from qrgap.ctmc.inputs.errors import LimitError, UnfitPolicy
 from qrgap.ctmc.policy import BoundPolicy
+from qrgap.ctmc.tables.arrays import Tables
+from qrgap.ctmc.tables.build import tabulate
 from qrgap.ctmc.tables.grid import States
 
+# The optimal policy is evaluated on the box of the optimum, whose tables are large.
+_IN_USE: weakref.WeakValueDictionary[RangedFamily, Tables] = weakref.WeakValueDictionary()
 _MOST_RISES = 20  # A policy that outgrows the top this often is taken to climb without end.
 
 
@@ -32,6 +38,13 @@ class RangedBox(GrowingBox):
     """Its `family` stands for the present box, and is replaced to change that."""
 
     family: RangedFamily
+
+    @property
+    def tables(self) -> Tables:
+        if self._tables is None:
+            self._tables = _IN_USE.get(self.family) or tabulate(self.family.at(0))
+            _IN_USE[self.family] = self._tables
+        return self._tables
 
     def change_to(self, family: RangedFamily) -> bool:
         """Take the box of `family`, or raise LimitError. Return whether it is another box."""

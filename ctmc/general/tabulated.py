@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import weakref
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -39,12 +39,14 @@ FINE, ON_THE_BOUNDARY, ILLEGAL = 0, 1, 2
 _NOT_FOLLOWED, _FLAW_BITS, _FOLLOWED, _PAYS = 0, 3, 4, 8
 _IDLE_COSTS: weakref.WeakKeyDictionary[Tables, Numbers] = weakref.WeakKeyDictionary()
 _BLOCK = 1_000_000  # Points that a function is given at once.
+_CACHED_BLOCK = 30_000  # Likewise, where the points are kept for the next policy.
 _FAR = 2**31 - 1  # More steps than any line has.
 
 
 class _Followed(NamedTuple):
     chain: SparseChain
     flaws: NDArray[np.int8]  # [row]: the worst that follows any of its events
+    rows: Flags  # Those that were followed. The others lead to row 0.
 
 
 class Leaps(NamedTuple):
@@ -63,12 +65,15 @@ class TabulatedPolicy:
     steps: Indices
     choice: Indices
     leaps: Leaps | None = None
+    # Whether the chain is needed only on the rows that the policy reaches, which may be very few.
+    is_from_starts: bool = False
 
     @cached_property
     def _followed(self) -> _Followed:
         tables, size = self.tables, self.tables.size
         running = _idle_costs(tables)
-        to, flaws = _follow(tables.actions, tables.rows, self.steps, self.choice, running)
+        wanted = tables.starts.copy() if self.is_from_starts else np.ones(size, np.bool_)
+        to, flaws = _follow(tables.actions, tables.rows, self.steps, self.choice, running, wanted)
         first, rate = tables.rows.first[: size + 1], tables.rows.rate[: len(to)]
         if (leaps := self.leaps) is not None:
             entries = np.flatnonzero(leaps.number[self.choice] != NONE)
@@ -76,11 +81,11 @@ class TabulatedPolicy:
             rows = np.repeat(np.arange(size, dtype=np.int32), np.diff(first))[entries]
             to[entries], flaws[rows] = leaps.landing[number], ON_THE_BOUNDARY
             running += np.bincount(rows, rate[entries] * leaps.cost[number], size)
-        return _Followed(SparseChain(first, to, rate, running), flaws)
+        return _Followed(SparseChain(first, to, rate, running), flaws, wanted)
 
     @property
     def chain(self) -> SparseChain:
-        """The chain on every row. An illegal choice is a loop in it."""
+        """The chain, with a place for every row. An illegal choice is a loop in it."""
         return self._followed.chain
 
     @property
@@ -90,6 +95,8 @@ class TabulatedPolicy:
     @cached_property
     def reached(self) -> Flags:
         """The rows that the policy reaches from the system's starts."""
+        if self.is_from_starts:
+            return self._followed.rows
         reached = self.tables.starts.copy()
         if not reached.all():
             spread_forward(self.chain.first, self.chain.to, reached)
@@ -135,19 +142,25 @@ class TabulatedPolicy:
 
 @kernel
 def _follow(
-    moves: ActionLines, rows: Rows, steps: Indices, choice: Indices, running: Numbers
+    moves: ActionLines, rows: Rows, steps: Indices, choice: Indices, running: Numbers, wanted: Flags
 ) -> tuple[Indices, NDArray[np.int8]]:
     """Return the row at which each transition comes to rest, and each row's flaws.
 
-    The cost of the actions per unit of time is added to `running`. A choice has one point, so its
+    Only the `wanted` rows are followed, and those that they lead to, which are marked as well. The
+    cost of the actions per unit of time is added to `running`. A choice has one point, so its
     actions are followed only once, however many transitions lead to it.
     """
     row_of, state_of, _, _, first, point, rate, _ = rows
-    to, flaws = np.empty(first[len(running)], np.int32), np.zeros(len(running), np.int8)
+    to, flaws = np.zeros(first[len(running)], np.int32), np.zeros(len(running), np.int8)
     # By choice. Pages that are never touched cost no memory.
     status = np.zeros(len(steps), np.int8)
     ends, payments = np.empty(len(steps), np.int32), np.empty(len(steps), np.complex128)
+    queue, queued, done = np.empty(len(running), np.int32), 0, 0
     for row in range(len(running)):
+        if wanted[row]:
+            queue[queued], queued = row, queued + 1
+    while done < queued:
+        row, done = queue[at(done)], done + 1
         total, worst = running[at(row)], FINE
         entry, last = at(first[at(row)]), at(first[at(row + 1)])
         while entry < last:
@@ -160,6 +173,9 @@ def _follow(
                 else:
                     is_inside = state_of[at(end)] == state
                     status[chosen] = _FOLLOWED + (FINE if is_inside else ON_THE_BOUNDARY)
+                    if not wanted[at(end)]:
+                        wanted[at(end)] = True
+                        queue[at(queued)], queued = end, queued + 1
                 ends[chosen] = end
                 if paid.real > 0.0:
                     payments[chosen] = paid
@@ -233,22 +249,42 @@ def wanted_steps(tables: Tables, chooser: Chooser, points: Points) -> dict[str, 
     return {n: calls.column(f"The policy's {shown(n)}", v, points) for n, v in given.items()}
 
 
+class _Questions(NamedTuple):
+    """The points at which a policy is asked."""
+
+    choice: Indices  # As in `TabulatedPolicy`.
+    choice_count: int
+    blocks: Iterable[tuple[Indices | slice, Points]]  # Some of the choices, with their points.
+
+
+_DISTINCT_QUESTIONS: weakref.WeakKeyDictionary[Tables, _Questions] = weakref.WeakKeyDictionary()
+
+
+def _questions(tables: Tables) -> _Questions:
+    """Return a point for each transition, or with draws, each distinct point and event once."""
+    if not has_draws(tables.system):
+        count = len(tables.points)
+        slices = (slice(start, min(start + _BLOCK, count)) for start in range(0, count, _BLOCK))
+        blocks = ((block, points_of(tables, block)) for block in slices)
+        return _Questions(np.arange(count, dtype=np.int32), count, blocks)
+    if tables not in _DISTINCT_QUESTIONS:
+        entries, choice = tables.all_decisions, tables.decisions
+        parts = np.array_split(entries, len(entries) // _CACHED_BLOCK + 1)
+        kept = [(choice[part], points_of(tables, part)) for part in parts]
+        _DISTINCT_QUESTIONS[tables] = _Questions(choice, int(choice.max(initial=-1)) + 1, kept)
+    return _DISTINCT_QUESTIONS[tables]
+
+
 def tabulate_policy(tables: Tables, chooser: Chooser) -> TabulatedPolicy:
     """Ask a policy at every point. What is no count of steps becomes −1, which is illegal."""
     names = tables.action_names
-    if has_draws(tables.system):  # Many transitions then lead to each decision.
-        asked, choice = tables.all_decisions, tables.decisions
-    else:
-        choice = np.arange(len(tables.points), dtype=np.int32)
-        asked = choice.astype(np.int64)
-    steps = np.zeros((int(choice[asked].max(initial=-1)) + 1, len(names)), np.int32)
-    for start in range(0, len(asked), _BLOCK):
+    choice, count, blocks = _questions(tables)
+    steps = np.zeros((count, len(names)), np.int32)
+    for block, points in blocks:
         check_time()
-        entries = asked[start : start + _BLOCK]
-        block = choice[entries]
-        for name, wanted in wanted_steps(tables, chooser, points_of(tables, entries)).items():
+        for name, wanted in wanted_steps(tables, chooser, points).items():
             if (units := tables.units[names.index(name)]) != 1 or wanted.dtype != np.int64:
                 wanted = wanted / units
                 wanted = np.where(calls.not_whole(wanted), -1, wanted)
             steps[block, names.index(name)] = np.clip(wanted, -1, _FAR)
-    return TabulatedPolicy(tables, steps, choice)
+    return TabulatedPolicy(tables, steps, choice, is_from_starts=True)

@@ -51,7 +51,7 @@ _SMALL_BOX = 5_000_000  # Transitions up to which the box takes in the whole cap
 _MARGIN = 1.05  # By which the optimum may cost more than it does with no lead times.
 _GROWTH = 1.15  # Of the top, when it has to rise.
 _LARGEST_STEP = 4  # A cost in a small box can be far too high, so the top rises by at most this.
-_SPARE = 1.5  # A top this much higher than a policy needs is not kept for the policy.
+_SPARE = 2  # A top this much higher than a policy needs is not kept for the policy.
 
 
 def _demand_law(model: PeriodicModel, rate: float) -> DiscreteLaw:

@@ -20,6 +20,7 @@ from qrgap.ctmc.system import System
 from qrgap.ctmc.tables.grid import Grid, States
 
 NONE = -1
+_ENTRIES_AT_ONCE = 100_000
 
 
 class ActionLines(NamedTuple):
@@ -100,19 +101,14 @@ class Tables:
         numbers += self.event[: len(numbers)]
         return numbers
 
-    def one_of_each_decision(self, entries: Integers | None = None) -> Integers:
-        """Return one of the transitions `entries`, or of all, for each of their decisions."""
-        example = np.full(len(self.rows.row) * max(1, len(self.event_names)), NONE, np.int32)
-        if entries is None:
-            example[self.decisions] = np.arange(len(self.points), dtype=np.int32)
-        else:
-            example[self.decisions[entries]] = entries
-        return np.asarray(example[example != NONE], np.int64)
-
     @cached_property
     def all_decisions(self) -> Integers:
-        """One transition for each decision."""
-        return self.one_of_each_decision()
+        """One transition for each of the numbers in `decisions`."""
+        example = np.full(len(self.rows.row) * max(1, len(self.event_names)), NONE, np.int32)
+        for start in range(0, len(self.points), _ENTRIES_AT_ONCE):
+            part = self.decisions[start : start + _ENTRIES_AT_ONCE]
+            example[part] = np.arange(start, start + len(part), dtype=np.int32)
+        return np.asarray(example[example != NONE], np.int64)
 
     @cached_property
     def busiest(self) -> float:

@@ -20,7 +20,7 @@ from qrgap.policies.search.regions import Coordinates, Region, S, T
 
 _DEFAULT_SECONDS = 60.0
 _CLOSING_GAP = 0.9 * TOLERANCE  # An evaluation's own bounds take the rest of the tolerance.
-_STEPS_PER_LEVEL = 4  # The first step is the first rule's higher level over this.
+_STEPS_PER_LEVEL = 24  # The first step is the first rule's higher level over this.
 # A reorder point is guessed as the position at or below which this share of the orders is placed.
 _MOST_ORDERS = 0.9
 
