@@ -10,7 +10,7 @@ from pathlib import Path
 from benchmarks.measure import METHOD
 
 _PACKAGES = ("qrgap", "numba", "numpy", "scipy")
-_PEERS = ("quantecon", "stormpy", "mdpsolver", "pymdptoolbox", "stockpyl")
+_PEERS = ("quantecon", "stormpy", "mdpsolver", "pymdptoolbox", "stockpyl", "dynaplex")
 
 
 def _version(package: str) -> str:

@@ -8,6 +8,7 @@ runs in the measured process.
 SECTIONS = {
     "peers": "qrgap.solve beside five general solvers",
     "lead_times": "qrgap.solve with lead times beside Storm, and with backorders beside stockpyl",
+    "periodic": "lost sales with periods beside DynaPlex, and a drug with daily review",
     "sites": "two sites beside Storm, and the search for a sharing rule",
     "store": "qrgap.store on 31 drugs, and on ten times the drugs and room",
     "growth": "qrgap.solve as the demand rate grows from 1e2 to 1e7",
