@@ -66,6 +66,14 @@ LOST = {"lost_sale_cost": 50}
 PRIMARY = {"primary_lead_time": 3 * DAY}
 SECONDARY = {"secondary_lead_time": 3 * DAY}
 BACKORDERS = {"backorder_cost": 50, "fixed_lead_time": 3 * DAY}
+
+
+def daily(supplier: str, days: int) -> Feature:
+    """Review once a day, with lost sales and a fixed lead time of `supplier`."""
+    keys = {"review_period": DAY, f"{supplier}_lead_time": days * DAY, "orders_in_transit": 1}
+    return Feature(lambda _: keys | LOST, grid=SMALL_GRID)
+
+
 FEATURES = {
     "None: the paper's model": Feature(lambda _: {}),
     "Room for a month's demand": Feature(lambda p: {"capacity": p.demand // 12}),
@@ -101,18 +109,24 @@ FEATURES = {
     "Secondary lead time, fill rate 99%": Feature(
         lambda _: SECONDARY | {"fill_rate_target": 0.99}, grid=SMALLEST_GRID
     ),
+    "Daily review, no lead time": daily("primary", 0),
+    "Daily review, primary takes 1 day": daily("primary", 1),
+    "Daily review, primary takes 3 days": daily("primary", 3),
+    "Daily review, secondary takes 1 day": daily("secondary", 1),
+    "Daily review, secondary takes 3 days": daily("secondary", 3),
 }
 
 
 def gap(feature: Feature, p: Point) -> float:
-    """Return the gap of the rule that is proved best at one point."""
+    """Return the gap at one point of the rule proved best, or with daily review, the best found."""
     keys = feature.keys(p)
     if "phases" not in keys:
         keys = {"disruption_rate": p.mu, "recovery_rate": p.alpha} | keys
     keys = {"demand_rate": p.demand, "holding_cost": 1, "secondary_fixed_cost": p.fixed} | keys
-    model = qrgap.Model(**keys)
+    is_daily = "review_period" in keys
+    model = qrgap.PeriodicModel(**keys) if is_daily else qrgap.Model(**keys)
     best = qrgap.best_qr(model, top_up=feature.top_up, r2=feature.r2, time_limit=math.inf)
-    if best.proved:
+    if best.proved or is_daily:
         found = qrgap.compare(model, [best.policy], best_qr=False).policies[0].gap
         if found is not None:
             return found
