@@ -1,4 +1,4 @@
-"""Two systems that have no keys, each with the best rule of a class and its proved gap.
+"""Three systems that have no keys, each with the best rule of a class and its proved gap.
 
 Rates are per year, and demand that finds no stock is lost, at 50 a unit.
 """
@@ -70,4 +70,27 @@ def seek_when_low(s, level, point):
 
 
 best = qrgap.best_in_class(search, seek_when_low, {"level": range(20, 80), "point": range(20)})
+print(best.parameters, best.proved, f"{best.gap:.2%}")
+
+# The secondary supplier sells up to a quota of 20 units, which it renews about monthly. The rule
+# takes all that is left of the quota once stock is low.
+rationed = System(
+    variables={"stock": range(151), "up": range(2), "quota": range(21)},
+    events=[*shortages, Event("renewal", rate=12, to={"quota": 20})],
+    actions=[
+        Action("primary", step={"stock": 1}, when=lambda s: s.up == 1),
+        Action("secondary", step={"stock": 1, "quota": -1}, fixed_cost=10),
+    ],
+    cost_rate=lambda s: s.stock,
+)
+
+
+def take_all(s, level, point):
+    return {
+        "primary": s.up * np.maximum(level - s.stock, 0),
+        "secondary": np.where((s.up == 0) & (s.stock <= point), s.quota, 0),
+    }
+
+
+best = qrgap.best_in_class(rationed, take_all, {"level": range(20, 60), "point": range(30)})
 print(best.parameters, best.proved, f"{best.gap:.2%}")

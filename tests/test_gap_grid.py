@@ -4,6 +4,7 @@ Each row's largest gap is found again at its own model. QRGAP_FULL=1 runs the wh
 """
 
 import ast
+import math
 import runpy
 from pathlib import Path
 from types import SimpleNamespace
@@ -104,3 +105,15 @@ def test_the_heuristics_gaps_agree_with_a_plain_chain_and_a_linear_program():
     expected = [rule_classes(model, rule)[0].cost / supply_optimum(model) - 1 for rule in rules]
     assert delays.gaps(instance, 36) == [close(gap, abs=1e-7) for gap in expected]
     assert expected[0] > expected[1]
+
+
+@pytest.mark.skipif(not FULL, reason="It takes a minute.")
+def test_the_exponential_twin_of_the_daily_drug_has_the_gap_that_the_manual_gives():
+    page = (ROOT / "docs/lead-times.md").read_text(encoding="utf-8")
+    daily = qrgap.load_model(ROOT / "examples/daily-drug.toml")
+    keys = daily.to_dict()
+    del keys["review_period"], keys["orders_in_transit"]
+    for model, words in ((daily, "and a gap of"), (qrgap.Model(**keys), "and")):
+        rule = qrgap.best_qr(model, top_up=False, time_limit=math.inf).policy
+        gap = qrgap.compare(model, [rule], best_qr=False).policies[0].gap
+        assert f"R1 = {rule.r1} {words} {gap:.2%}" in page
