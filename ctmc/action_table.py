@@ -53,6 +53,8 @@ class ActionTable:
         Whether every state that can follow an event has a row.
     pack
         The pack size, if the actions are a `Model`'s orders, counted in units.
+    impossible
+        The actions that no state allows, such as an order from a supplier who does not exist.
     """
 
     def __init__(
@@ -66,6 +68,7 @@ class ActionTable:
         changes: Mapping[str, Mapping[str, int]] | None = None,
         everywhere: bool = False,
         pack: int | None = None,
+        impossible: tuple[str, ...] = (),
     ) -> None:
         self.states = states
         self.steps = steps
@@ -75,6 +78,7 @@ class ActionTable:
         self.changes = changes or {}
         self.everywhere = everywhere
         self.pack = pack
+        self.impossible = impossible
 
     def __len__(self) -> int:
         return len(next(iter(self.states.values())))

@@ -85,6 +85,8 @@ class Evaluation(Displayed):
         listed = (f"{k}={v!r}" for k, v in given if v is not None and not isinstance(v, hidden))
         return f"Evaluation({', '.join(listed)})"
 
+    _has_secondary: bool = field(default=True, repr=False, kw_only=True)
+
     def _card(self) -> Card:
         return Card(rows=evaluation_rows([("Value", self)]))
 
@@ -120,6 +122,8 @@ def _figures(evaluation: Evaluation) -> dict[str, float]:
             | _labelled("Steps per unit of time", evaluation.unit_rates)
         )
     labels = _MODEL_FIGURES | (_SERVICE_FIGURES if "unserved" in evaluation.means else {})
+    if not evaluation._has_secondary:
+        labels = {key: label for key, label in labels.items() if "secondary" not in key}
     own = {label: getattr(evaluation, key) for key, label in labels.items()}
     parts = {name: cost for name, cost in evaluation.parts.items() if name not in _COVERED_PARTS}
     means = {

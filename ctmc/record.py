@@ -56,6 +56,7 @@ class QRTerms:
 
     # Supply.
     phase_count: int
+    can_fail: bool = True  # Whether the primary supplier has an unavailable phase.
     paper_rates: PaperRates | None  # None if there are other phases, or demand differs by phase.
     capacity: int | None = None
     pack_size: int = 1
@@ -81,9 +82,10 @@ class QRTerms:
 
     @property
     def moves_as_in_the_paper(self) -> bool:
-        """Whether orders arrive at once, in any size, and single demands are always served."""
+        """Whether two suppliers deliver at once, in any size, and single demands are served."""
         is_one_at_a_time = self.pack_size == 1 and max(self.demand_sizes) == 1
-        return self.stock_outs == SERVED and is_one_at_a_time and not self.longer_lead_time
+        is_prompt = self.has_secondary and not self.longer_lead_time
+        return self.stock_outs == SERVED and is_one_at_a_time and is_prompt
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -136,6 +138,11 @@ class SystemRecord:
     def can_run_out(self) -> bool:
         """Whether demand can be lost or backordered."""
         return self.stock_outs in (LOST, BACKORDERED)
+
+    @property
+    def lacks_secondary(self) -> bool:
+        """Whether it has a primary supplier and no other, so that outputs must name no other."""
+        return self.qr_terms is not None and not self.qr_terms.has_secondary
 
     def meets_target(self, fill_rate: float | None) -> bool:
         """Return whether a policy with this computed fill rate meets the target, if any."""

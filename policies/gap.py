@@ -81,6 +81,7 @@ class PolicyGap(Displayed):
             gap_bounds=self.gap_bounds,
             meets_target=self.meets_target,
             evaluation=self.evaluation,
+            qr_terms=None if self._record is None else self._record.qr_terms,
         )
 
     def _card(self) -> Card:
@@ -125,7 +126,8 @@ class MethodGap(PolicyGap):
 
     def _view(self) -> GapView:
         view = super()._view()
-        report = MethodReport(method_note(self.method, cost_text(view)), method_dict(self.method))
+        note = method_note(self.method, cost_text(view), view.qr_terms)
+        report = MethodReport(note, method_dict(self.method))
         return replace(view, method=report)
 
 

@@ -18,12 +18,12 @@ from qrgap.ctmc.description import Ranges
 from qrgap.ctmc.evaluation import Evaluation
 from qrgap.ctmc.numerics.bounds import TOLERANCE, Bounds
 from qrgap.ctmc.policy import Policy
-from qrgap.ctmc.record import SERVED, SystemRecord
+from qrgap.ctmc.record import SERVED, QRTerms, SystemRecord
 from qrgap.ctmc.systems.kinds import AnySystem, record_of
 from qrgap.mdp.engine import FiniteMDP, Optimum
 from qrgap.mdp.engines import engine_for
 from qrgap.policies.kinds.description import describe_flows
-from qrgap.policies.kinds.qr_rule import QRPolicy
+from qrgap.policies.kinds.qr_rule import QRPolicy, rule_text
 from qrgap.policies.kinds.reorder import ReorderPolicy, reorder_form
 from qrgap.policies.kinds.states import StatePolicy, policy_from_table
 from qrgap.policies.kinds.table import TablePolicy
@@ -222,6 +222,7 @@ class GapView:
     gap_bounds: GapBounds | None
     meets_target: bool
     evaluation: Evaluation
+    qr_terms: QRTerms | None = None  # Of its system.
     # Where the policy came from, unless it was given.
     rule_search: RuleSearch | None = None
     class_search: ClassSearch | None = None
@@ -252,12 +253,13 @@ class GapView:
             return f"{self.name} [not proved]"
         if self.rule is None or self.name == str(self.rule):
             return self.name
+        rule = rule_text(self.rule, self.qr_terms)
         if (search := self.rule_search) is None:
-            return f"{self.name} {self.rule}"
+            return f"{self.name} {rule}"
         if not (self.is_best_rule or self.is_optimal):
-            return f"{self.rule} [{'within rounding' if search.proved else 'not proved'}]"
+            return f"{rule} [{'within rounding' if search.proved else 'not proved'}]"
         name = "best-qr" if search.case is None else f"best Case {search.case}"
-        return f"{name} {self.rule}"
+        return f"{name} {rule}"
 
 
 def is_no_gap(gap: float | None, bounds: GapBounds | None) -> bool:

@@ -19,7 +19,7 @@ from qrgap.ctmc.inputs.checks import located, shown, suggestion
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import printable
 from qrgap.ctmc.record import QR_RULE
-from qrgap.ctmc.systems.kinds import AnySystem, system_from_keys
+from qrgap.ctmc.systems.kinds import AnySystem, record_of, system_from_keys
 from qrgap.ctmc.systems.model_keys import MODEL_KEYS
 from qrgap.io.formats.documents import check_extension
 from qrgap.io.formats.models import read_model_keys, typed_value
@@ -65,6 +65,7 @@ _MODEL_FLAGS = {
 # Keys of click's `Context.meta`: the files that a command writes, by flag, and those that it reads.
 _OUTPUTS, _INPUTS = "qrgap.outputs", "qrgap.inputs"
 _SCRIPT = re.compile(r"(?i)(.+\.py)(?::(\w+))?")
+_TWO_NUMBERS = re.compile(r"[\s(]*(\d+)\s*,\s*(-?\d+)[\s)]*")
 POLICY_HELP = (
     "Q1,Q2,R1 or Q1,Q2,R1,R2, a policy file, FILE.py[:FUNCTION] for a function from a model to a "
     "policy, or a name: optimal, best-qr, naive, traditional, heuristic, enumeration or "
@@ -381,6 +382,8 @@ def policy_for(model: AnySystem, text: str, top_up: bool = True) -> tuple[str, P
     from qrgap.mdp.engines import engine_for
     from qrgap.policies.named import resolve
 
+    if record_of(model).lacks_secondary and (pair := _TWO_NUMBERS.fullmatch(text)):
+        text = f"{pair[1]},1,{pair[2]}"  # Q1 and R1, as such a model's rule is printed.
     label, wanted = parse_policy(text, top_up)
     if isinstance(wanted, str):
         return label, wanted

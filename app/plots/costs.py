@@ -97,6 +97,8 @@ def _rule_curves(engine: Engine, record: SystemRecord, rule: QRPolicy) -> list[_
     assert record.qr_terms is not None
     curves = []
     for name, label in _LABELS.items():
+        if name in ("q2", "r2") and record.lacks_secondary:
+            continue
         if name == "r2" and not record.can_run_out:
             continue
         values = _values_around(record.qr_terms, rule, name)

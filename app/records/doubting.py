@@ -32,7 +32,7 @@ from qrgap.io.formats.models import base_keys
 from qrgap.io.formats.results import result_heading
 from qrgap.io.reading.rows import Notify
 from qrgap.mdp.engines import engine_for
-from qrgap.policies.kinds.qr_rule import QRPolicy
+from qrgap.policies.kinds.qr_rule import QRPolicy, rule_text
 from qrgap.policies.named import Wanted, labelled_policies, resolve
 from qrgap.policies.optimal import solve
 from qrgap.policies.search.best_rule import best_qr, checked_seconds
@@ -178,10 +178,14 @@ class Doubt(Displayed):
     def _card(self) -> Card:
         """Return the gaps of the chosen policy and of the hedged rule."""
         chosen, hedged, has_target = self.chosen, self.hedged, self.model.fill_rate_target
-        name = str(chosen.policy) if isinstance(chosen.policy, QRPolicy) else shown(self._label)
+        terms = record_of(self.model).qr_terms
+        name, hedged_name = (
+            rule_text(policy, terms) if isinstance(policy, QRPolicy) else shown(self._label)
+            for policy in (chosen.policy, hedged.policy)
+        )
         headline = [f"Estimated: over the plausible rates, {name} {_loss(chosen)}."]
         if hedged.policy != chosen.policy:
-            headline.append(f"The hedged rule {hedged.policy} {_loss(hedged)}.")
+            headline.append(f"The hedged rule {hedged_name} {_loss(hedged)}.")
         header = ["Gap", "At the estimates", "Mean", "Median", "95th percentile", "Mean cost"]
         rows = [
             [
@@ -190,7 +194,7 @@ class Doubt(Displayed):
                 number(spread.mean_cost, max(3, len(f"{spread.mean_cost:.0f}"))),
                 _percent(spread.misses),
             ]
-            for label, spread in ((f"chosen {name}", chosen), (f"hedged {hedged.policy}", hedged))
+            for label, spread in ((f"chosen {name}", chosen), (f"hedged {hedged_name}", hedged))
         ]
         return Card(
             name=self.model.name,
@@ -261,6 +265,8 @@ def _hedged_rule(
 
     step = max(1, max(map(abs, first)) // 8)
     ranges = [range(low, MAX_STATES) for low in least]
+    if not solved[0].model.has_secondary:  # Q2 and R2 have no effect, so they stay as they are.
+        ranges[1::2] = [range(value, value + 1) for value in first[1::2]]
     try:
         return rule(descend(score, first, [step] * len(first), ranges)), True
     except _OutOfTime:
@@ -342,7 +348,11 @@ def estimate_gaps(
         found = best_qr(model, time_limit=seconds)
         start = found.policy
         if policy is None:
-            kind = "the best" if found.proved else "the cheapest found within the time limit"
+            kind = "the best"
+            if not record_of(model).has_rule_bounds and not found.proved:
+                kind = "the cheapest that a local search found"
+            elif not found.proved:
+                kind = "the cheapest found within the time limit"
             notes.append(f"The chosen rule is {kind} at the estimates.")
     policy = policy or start
     centre.evaluate(policy)  # A policy that does not fit is refused before the long work.

@@ -187,6 +187,7 @@ def report_html(view: ResultView) -> str:
     return _template().render(
         answer=result_card(view),
         has_rule=record.rule == QR_RULE,
+        lacks_secondary=record.lacks_secondary,
         has_position=record.qr_terms is not None and not record.qr_terms.moves_as_in_the_paper,
         policies=[(gap.label, _policy_in_words(optimum, gap)) for gap in gaps],
         parts=evaluation_rows(columns),

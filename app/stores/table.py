@@ -115,6 +115,11 @@ def _model(recipe: Recipe, values: Mapping[str, Any], most: int | None) -> Model
     if keys.get("holding_cost") == 0 and (capacity is None or means_none("capacity", capacity)):
         values = {**values, "capacity": most}
     model = drug_model(recipe.system(values))
+    if not model.has_secondary:
+        raise InputError(
+            "secondary_fixed_cost is inf, but in a store every drug has a secondary supplier. Give "
+            "a finite cost."
+        )
     if not model.is_simple:
         raise InputError(
             f"it has {' and '.join(model.later_keys)}, but in a store orders arrive at once, in "

@@ -83,6 +83,7 @@ def _named_table(
         changes=changes,
         everywhere=everywhere,
         pack=pack,
+        impossible=tuple(action.name for action in tables.system.actions if action.when is False),
     )
 
 

@@ -105,8 +105,7 @@ class BackorderFamily(ModelFamily):
 
     def first_size(self) -> int:
         model, units = self.model, float(self.requests[0]) * self.model.mean_size
-        outages = (self.recurs & ~self.available).any()
-        fixed = max(model.primary_fixed_cost, model.secondary_fixed_cost * outages)
+        fixed = self.largest_fixed_cost
         lot = math.sqrt(2 * fixed * units / model.holding_cost) if model.holding_cost else 0
         spread = 3 * math.sqrt(units * model.fixed_lead_time)
         return int(min(_LEAST_SIZE + lot + spread, _MOST_FIRST_SIZE))

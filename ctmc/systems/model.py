@@ -37,11 +37,13 @@ class Model(ModelKeys):
     disruption_rate : float
         μ, the rate from available to unavailable. Not with `phases`.
     recovery_rate : float
-        α, the rate from unavailable to available. Not with `phases`.
+        α, the rate from unavailable to available. Not with `phases`, and not needed if μ is 0.
     holding_cost : float
         h, per unit in stock per unit of time.
     secondary_fixed_cost : float
-        K, per secondary order.
+        K, per secondary order. With ``math.inf`` there is no secondary supplier. That needs lost
+        sales, or a supplier that never fails. If demand is always served, it also needs no lead
+        time.
     primary_fixed_cost : float
         K1, per primary order.
     secondary_unit_cost : float
@@ -180,13 +182,13 @@ def model_record(model: Model) -> SystemRecord:
         restated_keys=_with_phases_written_out(model).to_dict(),
         has_rule_bounds=True,
         rule_notes=(_empty_shelf_note(model),) if model.allow_empty else (),
-        assumptions=_lead_time_assumptions(model),
+        assumptions=(*_lead_time_assumptions(model), *_idle_key_notes(model)),
     )
 
 
 def hospital_record(model: ModelKeys, family: Family, file_version: int) -> SystemRecord:
     """Return what is alike in the records of a `Model` and a `PeriodicModel`."""
-    can_recover = model.phases is not None or model.recovery_rate is not None
+    can_recover = model.phases is not None or len(model.all_phases) > 1
     return SystemRecord(
         name=model.name,
         family=family,
@@ -220,12 +222,13 @@ def _qr_terms(model: ModelKeys) -> QRTerms:
         has_demand_while_available=any(each.available and model.demand_in(each) for each in phases),
         fill_rate_target=model.fill_rate_target,
         phase_count=len(phases),
+        can_fail=not all(each.available for each in phases),
         paper_rates=_paper_rates(model),
         capacity=model.capacity,
         pack_size=model.pack_size,
         allow_empty=model.allow_empty,
         primary_lead_time=model.primary_lead_time,
-        secondary_lead_time=model.secondary_lead_time,
+        secondary_lead_time=model.lead_times.get("secondary", 0.0),
         lead_time_stages=model.lead_time_stages,
         holding_cost=model.holding_cost,
         expected_waste_cost=model.expiry_rate * model.waste_cost,
@@ -266,11 +269,18 @@ def _with_phases_written_out(model: Model) -> Model:
 
 def _lead_time_assumptions(model: Model) -> tuple[str, ...]:
     stages = model.lead_time_stages
-    if not (model.primary_lead_time or model.secondary_lead_time):
+    if not model.lead_times:
         return (IDLE_STAGES,) if stages > 1 else ()
     if stages == 1:
         return (f"{ONE_IN_TRANSIT}, and a lead time is exponential.",)
     return f"{ONE_IN_TRANSIT}, and a lead time is Erlang with {stages:,} stages.", STAGES_SEEN
+
+
+def _idle_key_notes(model: Model) -> list[str]:
+    """Return a sentence for each key that is given of a secondary supplier who does not exist."""
+    keys = () if model.has_secondary else ("secondary_unit_cost", "secondary_lead_time")
+    given = [key for key in keys if getattr(model, key)]
+    return [f"With secondary_fixed_cost = inf, {key} has no effect." for key in given]
 
 
 def _empty_shelf_note(model: Model) -> str:
@@ -314,10 +324,18 @@ def not_a_model(given: object) -> InputError:
     )
 
 
+def beyond_the_paper(model: Model) -> str:
+    """Return in words the keys that keep `model` from being simple."""
+    keys = [key for key in model.later_keys if key not in HARMLESS_KEYS]
+    if not model.has_secondary:
+        keys.append("secondary_fixed_cost = inf")
+    return " and ".join(keys)
+
+
 def simple_model(model: object, subject: str) -> Model:
     """Return `model`, or refuse it if `subject` would have to ignore some of its keys."""
     if not (found := checked_model(model)).is_simple:
-        keys = " and ".join(key for key in found.later_keys if key not in HARMLESS_KEYS)
+        keys = beyond_the_paper(found)
         raise InputError(
             f"{subject} is only for a model in which orders arrive at once, in any size, and "
             f"single demands are always served. This one has {keys}. Give a qrgap.QRPolicy or "

@@ -49,6 +49,14 @@ class ModelFamily:
         return keeping_cost(self.model)
 
     @property
+    def largest_fixed_cost(self) -> float:
+        """The largest cost per order, of the suppliers that are needed in the long run."""
+        model = self.model
+        if model.has_secondary and (self.recurs & ~self.available).any():
+            return max(model.primary_fixed_cost, model.secondary_fixed_cost)
+        return model.primary_fixed_cost
+
+    @property
     def rounding(self) -> Rounding:
         """A constant that follows from two keys, such as λ times a size's probability, stands for
         the nearest float, as the keys themselves do. What grows with the stock is exact in the
@@ -135,6 +143,7 @@ class ModelFamily:
             "primary_order_rate": orders["primary"],
             "secondary_order_rate": orders["secondary"],
             "secondary_unit_rate": averages.unit_rates["secondary"],
+            "_has_secondary": self.model.has_secondary,
         }
 
 

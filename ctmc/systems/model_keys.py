@@ -14,7 +14,13 @@ from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.ctmc.inputs.keys import explaining_keys, key_advice
 from qrgap.ctmc.inputs.limits import MAX_SIZES, MAX_STATES
 from qrgap.ctmc.record import BACKORDERED, LOST, SERVED, meets_target
-from qrgap.ctmc.systems.phases import Phase, checked_phases, closed_classes, phases_from_rates
+from qrgap.ctmc.systems.phases import (
+    Phase,
+    checked_phases,
+    closed_classes,
+    phases_from_rates,
+    recurring_phases,
+)
 
 ONE_AT_A_TIME = FrozenMapping({1: 1.0})
 
@@ -54,11 +60,13 @@ def checked_target(key: str, given: Any) -> float:
     raise InputError(f"{key} is {shown(given)}. Give a share above 0 and below 1, such as 0.98.")
 
 
+def means_no_supplier(cost: object) -> bool:
+    """Return whether a secondary_fixed_cost is infinite. JSON has that as the text "inf"."""
+    return isinstance(cost, str | float) and cost in ("inf", math.inf)
+
+
 def _checked_secondary_cost(key: str, given: object) -> float:
-    """Return a cost, or infinity for no secondary supplier. JSON has that as the text "inf"."""
-    if isinstance(given, str | float) and given in ("inf", math.inf):
-        return math.inf
-    return amount(key, given)
+    return math.inf if means_no_supplier(given) else amount(key, given)
 
 
 # How each key is checked and stored. One that is not listed is a rate or a cost: see `amount`.
@@ -188,7 +196,9 @@ class ModelKeys:
     def all_phases(self) -> tuple[Phase, ...]:
         if self.phases is not None:
             return cast("tuple[Phase, ...]", self.phases)
-        if self.recovery_rate is None:
+        # With no secondary supplier, only lost sales could get through an outage at the start.
+        starts_available = not self.has_secondary and self.stock_outs != LOST
+        if self.recovery_rate is None or (starts_available and self.disruption_rate == 0):
             return (Phase(name="available", available=True),)
         down, up = self.disruption_rate or 0, self.recovery_rate
         if (self.cv_up, self.cv_down) != (1, 1):
@@ -226,6 +236,14 @@ class ModelKeys:
     def has_secondary(self) -> bool:
         """Whether there is a secondary supplier."""
         return self.secondary_fixed_cost < math.inf
+
+    @property
+    def lead_times(self) -> dict[str, float]:
+        """The lead time of each supplier that exists and has one."""
+        times = {"primary": self.primary_lead_time}
+        if self.has_secondary:
+            times["secondary"] = self.secondary_lead_time
+        return {supplier: time for supplier, time in times.items() if time}
 
     @property
     def stock_outs(self) -> str:
@@ -305,6 +323,8 @@ def _check_combination(model: ModelKeys) -> None:
             f"allow_empty is for demand that is always served, and here it is {model.stock_outs}, "
             "so stock may rest at 0 anyway. Remove allow_empty."
         )
+    if not model.has_secondary:
+        _check_one_supplier(model)
     if model.stock_outs == BACKORDERED:
         _check_backorders(model)
     elif model.fixed_lead_time:
@@ -318,6 +338,30 @@ def _check_combination(model: ModelKeys) -> None:
             "fill_rate_target, or give fixed_lead_time with backorder_cost."
         )
     check_packs(model, model.demand_sizes)
+
+
+def _check_one_supplier(model: ModelKeys) -> None:
+    """Refuse stock-outs that the primary supplier cannot deal with alone."""
+    opening = "secondary_fixed_cost is inf, so there is no secondary supplier"
+    can_fail = not all(phase.available for phase in model.all_phases)
+    if model.stock_outs == SERVED and (can_fail or model.primary_lead_time):
+        when = "the primary one is unavailable" if can_fail else "an order is in transit"
+        raise InputError(
+            f"{opening} to serve demand while {when}. Give lost_sale_cost or fill_rate_target, or "
+            "a finite secondary_fixed_cost."
+        )
+    if model.stock_outs == BACKORDERED and can_fail:
+        raise InputError(
+            f"{opening}, and backorders have no bound while the primary one is unavailable. Give a "
+            "review_period, or lost_sale_cost in place of backorder_cost, or a finite "
+            "secondary_fixed_cost."
+        )
+    recurring = recurring_phases(model).values()
+    if model.fill_rate_target is not None and not any(phase.available for phase in recurring):
+        raise InputError(
+            f"{opening}, and the primary one fails for good, so no policy meets the "
+            "fill_rate_target. Let the supplier recover, or give a finite secondary_fixed_cost."
+        )
 
 
 def _check_backorders(model: ModelKeys) -> None:

@@ -13,7 +13,7 @@ from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.ctmc.inputs.keys import explaining_keys, key_advice
 from qrgap.ctmc.inputs.limits import MAX_SITES
 from qrgap.ctmc.systems.model import Model
-from qrgap.ctmc.systems.model_keys import MODEL_KEYS
+from qrgap.ctmc.systems.model_keys import MODEL_KEYS, means_no_supplier
 from qrgap.ctmc.systems.phases import Phase, checked_phases
 
 UNLIMITED = "unlimited"
@@ -57,6 +57,11 @@ def _listed(keys: Any) -> str:
 
 def _check_amounts(keys: Any) -> None:
     for key, value in vars(keys).items():
+        if key == "secondary_fixed_cost" and means_no_supplier(value):
+            raise InputError(
+                "secondary_fixed_cost is inf, but with several sites each has a secondary "
+                "supplier. Give a finite cost."
+            )
         if key.endswith(("_rate", "_cost")) and value is not None:
             vars(keys)[key] = amount(key, value)
 

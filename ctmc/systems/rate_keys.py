@@ -34,6 +34,8 @@ def switches(model: Model, source: int) -> Iterator[Switch]:
         for name, rate in phase.rates.items():
             yield Switch(f"phases.{phase.name}.rates.{name}", rate, source, index(name), 1.0)
         return
+    if len(phases) == 1:
+        return
     key = "disruption_rate" if phase.available else "recovery_rate"
     if value := getattr(model, key):
         # With a cv, the rates of all the stages are in proportion to the key.

@@ -49,8 +49,7 @@ class ShelfFamily(ModelFamily):
     @cached_property
     def leads(self) -> dict[str, float]:
         """The mean lead time of each supplier that has one."""
-        times = self.model.primary_lead_time, self.model.secondary_lead_time
-        return {supplier: time for supplier, time in zip(SUPPLIERS, times, strict=True) if time}
+        return self.model.lead_times
 
     def first_size(self) -> int:
         return _FIRST_SIZE[len(self.leads)]
@@ -113,10 +112,9 @@ class ShelfFamily(ModelFamily):
             return float(model.capacity or 0)
         outages = [p for p in recurring_phases(model).values() if not p.available]
         longest = max((1 / (sum(p.rates.values()) or 1e-99) for p in outages), default=0.0)
-        fixed = max(model.primary_fixed_cost, model.secondary_fixed_cost * bool(outages))
         premium = max(model.secondary_unit_cost, model.lost_sale_cost or 0.0)
         lot, cover = (
-            math.sqrt(2 * fixed * units / self.keeping),
+            math.sqrt(2 * self.largest_fixed_cost * units / self.keeping),
             min(premium / self.keeping, longest),
         )
         wait = 3 * max(self.leads.values(), default=0.0)

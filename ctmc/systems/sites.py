@@ -211,7 +211,7 @@ def network_record(network: Network) -> SystemRecord:
         name=network.name,
         family=NetworkFamily(network),
         may_have_ranges=False,
-        file_version=2,
+        file_version=3 if network.phases is None and network.recovery_rate is None else 2,
         keys=network.to_dict(),
         restated_keys=restated.to_dict(),
         rule=SHARING_RULE,

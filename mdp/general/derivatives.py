@@ -14,7 +14,6 @@ from functools import cached_property
 
 import numpy as np
 
-from qrgap.ctmc.action_table import SUPPLIERS
 from qrgap.ctmc.general.evaluation import EvaluatedPolicy, evaluate_policy, negligible
 from qrgap.ctmc.general.fitting import GrowingBox
 from qrgap.ctmc.general.tabulated import TabulatedPolicy, tabulate_policy
@@ -110,9 +109,11 @@ def cost_derivatives(model: Model, priced: EvaluatedPolicy) -> Slopes:
         "expiry_rate": jumps.per(model.expiry_rate, jumps.named("expiry")),
         "waste_cost": model.expiry_rate * means["stock"],
     }
-    for supplier in SUPPLIERS:
-        if time := getattr(model, key := f"{supplier}_lead_time"):
-            slopes[key] = jumps.per(-time, jumps.named(f"{supplier} delivery", f"{supplier} stage"))
+    if not model.has_secondary:
+        del slopes["secondary_fixed_cost"], slopes["secondary_unit_cost"]
+    for supplier, time in model.lead_times.items():
+        in_transit = jumps.named(f"{supplier} delivery", f"{supplier} stage")
+        slopes[f"{supplier}_lead_time"] = jumps.per(-time, in_transit)
     if model.stock_outs == LOST:
         slopes["lost_sale_cost"] = means["unserved"]
     if model.fill_rate_target is not None:

@@ -170,9 +170,10 @@ class _PriceSearch:
     def _first_price(self) -> float:
         model, units = self.model, self.demanded.upper
         keeping = keeping_cost(model)
-        fixed = model.primary_fixed_cost + min(model.secondary_fixed_cost, keeping * units)
+        secondary = model.secondary_fixed_cost if model.has_secondary else 0.0
+        fixed = model.primary_fixed_cost + min(secondary, keeping * units)
         usual = (keeping + math.sqrt(2 * fixed * keeping * units)) / units
-        return 4 * usual or model.primary_fixed_cost + model.secondary_fixed_cost or 1.0
+        return 4 * usual or model.primary_fixed_cost + secondary or 1.0
 
     def _solve(
         self, extra: float, tolerance: float, after: GeneralOptimum | None
@@ -217,7 +218,10 @@ class _PriceSearch:
         if self.model.capacity is None:
             return None
         with contextlib.suppress(LimitError):
-            found = GeneralEngine(self.model.replace(**_NO_COSTS)).optimize(Settings())
+            free = self.model.replace(**_NO_COSTS)
+            if not self.model.has_secondary:
+                free = free.replace(secondary_fixed_cost=math.inf)
+            found = GeneralEngine(free).optimize(Settings())
             line = self.engine.line(found.table(math.inf), self.accuracy)
             if not self._meets(line) and line.lost_bounds.lower <= self.allowed.upper:
                 raise InputError(

@@ -35,7 +35,7 @@ def describe_flows(decisions: ActionFlows, transient_phases: Collection[str] = (
     for found in patterns_of(decisions):
         wording = _Wording(found, table)
         clauses += [wording.clause(pattern) for pattern in found.patterns]
-        if not found.patterns:
+        if not found.patterns and found.action not in table.impossible:
             unused.append(wording.never())
         has_ranges |= not all(pattern.is_exact for pattern in found.patterns)
         has_exceptions |= found.has_rare_exceptions
@@ -55,6 +55,8 @@ def describe_rows(table: ActionTable) -> list[str]:
     clauses = []
     columns = table.states if table.events is None else {EVENT: table.events, **table.states}
     for action, steps in table.steps.items():
+        if action in table.impossible:
+            continue
         if not (taken := steps > 0).any():
             clauses.append(f"{action} is never taken")
             continue

@@ -172,6 +172,21 @@ def highest_level(rule: QRPolicy) -> int:
     return max(rule.up_to, rule.r2 + rule.q2)
 
 
+def rule_text(rule: QRPolicy, terms: QRTerms | None) -> str:
+    """Return the rule's numbers. Where there is no secondary supplier, those are Q1 and R1."""
+    if terms is None or terms.has_secondary:
+        return str(rule)
+    return f"({rule.q1}, {rule.r1}){'' if rule.top_up else ' without top-up'}"
+
+
+def named_rule(rule: QRPolicy, terms: QRTerms | None) -> str:
+    """Return the rule with the names of its numbers, as in "(Q1, Q2, R1) = (1, 317, 270)"."""
+    names = "Q1, Q2, R1, R2" if rule.r2 else "Q1, Q2, R1"
+    if terms is not None and not terms.has_secondary:
+        names = "Q1, R1"
+    return f"({names}) = {rule_text(rule, terms)}"
+
+
 def _as_applied(rule: QRPolicy, terms: QRTerms) -> QRPolicy:
     """Return `rule`, with the least Q2 and R2 if there is no secondary supplier to order from."""
     return rule if terms.has_secondary else replace(rule, q2=1, r2=0)
@@ -223,19 +238,19 @@ def _stock_surely_reached(rule: QRPolicy, terms: QRTerms) -> int:
 
 def _steps_in_words(rule: QRPolicy, terms: QRTerms) -> list[str]:
     """Return the steps of `rule` in a system with these `terms`."""
-    if terms.moves_as_in_the_paper and terms.has_secondary:
+    if terms.moves_as_in_the_paper and terms.can_fail:
         return _paper_steps(rule)
 
     is_served = terms.stock_outs == SERVED
     is_stock = terms.stock_outs != BACKORDERED and not terms.longer_lead_time
     measure = "stock" if is_stock else "position"
     waits = terms.one_order_in_transit
-    primary = _primary_step(rule, measure, waits and terms.primary_lead_time > 0)
+    primary = _primary_step(rule, measure, waits and terms.primary_lead_time > 0, terms.can_fail)
     urgent = f"at a stock of 0 or less order from the secondary supplier up to a stock of {rule.q2}"
-    if not terms.has_secondary:
-        steps = [primary]
-    elif is_served and terms.primary_lead_time:
+    if is_served and terms.primary_lead_time:
         steps = [f"in any phase, {urgent}", f"then, {primary}"]
+    elif not (terms.has_secondary and terms.can_fail):
+        steps = [primary]
     elif is_served:
         steps = [primary, f"while unavailable, {urgent}"]
     elif terms.stock_outs == LOST and rule.r2 < 0:
@@ -265,14 +280,16 @@ def _paper_steps(rule: QRPolicy) -> list[str]:
     ]
 
 
-def _primary_step(rule: QRPolicy, measure: str, waits_for_delivery: bool = False) -> str:
+def _primary_step(
+    rule: QRPolicy, measure: str, waits_for_delivery: bool = False, can_fail: bool = True
+) -> str:
     """Return the primary order in words. `measure` is "stock" or "position"."""
     free = " with no primary order in transit" if waits_for_delivery else ""
     step = (
         f"while available{free}, at a {measure} of {rule.r1} or less order from the primary "
         f"supplier up to {rule.up_to}"
     )
-    if rule.top_up and rule.q1 > 1:
+    if can_fail and rule.top_up and rule.q1 > 1:
         step += f", and top up to {rule.up_to} on every recovery"
     return step
 

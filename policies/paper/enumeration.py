@@ -128,7 +128,8 @@ def enumeration(
     ----------
     model : Model
     q1, q2, r1 : int, (first, last), or iterable of int
-        All are required. A tuple or a list of two numbers is the first and last value, both
+        All are required, but `q2` only if there is a secondary supplier.
+        A tuple or a list of two numbers is the first and last value, both
         included. A range, an array, a set or any other iterable gives the values themselves, in any
         order. A tuple of three is refused, since it could mean a step.
     top_up : bool
@@ -149,6 +150,10 @@ def enumeration(
     (1, 30, 0)
     """
     terms = qr_terms_of(model)
+    if not terms.has_secondary:
+        if q2 is not None and list(_given("q2", q2, 1)[:2]) != [1]:
+            raise InputError("q2 is given, but there is no secondary supplier. Leave it out.")
+        q2 = 1
     q1s = _values("q1", q1, 1, terms.capacity)
     q2s = _values("q2", q2, 1, terms.capacity)
     r1s = _values("r1", r1, 0, terms.capacity)

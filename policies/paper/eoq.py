@@ -48,6 +48,11 @@ def _ingredients(system: AnySystem, name: str) -> _Ingredients:
     """Return what the rule of thumb `name` is made from, or refuse a system that has none."""
     terms = qr_terms_of(system)
     requests, mu, alpha = paper_rates(system, f"The {name} policy")
+    if not terms.has_secondary:
+        raise InputError(
+            f"The {name} policy is built on the EOQ of the secondary supplier, and there is none. "
+            'Give a finite secondary_fixed_cost, or use "heuristic" or "best-qr".'
+        )
     demand = units_demanded(terms, requests)
     if terms.holding_cost == 0:
         raise InputError(
@@ -55,7 +60,8 @@ def _ingredients(system: AnySystem, name: str) -> _Ingredients:
             'Give a holding_cost above 0, or use "heuristic" or "best-qr".'
         )
     square = squared_eoq(terms.secondary_fixed_cost, demand, terms.holding_cost)
-    return _Ingredients(demand, _as_typed(mu) / (_as_typed(mu) + _as_typed(alpha)), square)
+    unavailable_share = _as_typed(mu) / (_as_typed(mu) + _as_typed(alpha)) if mu else Fraction(0)
+    return _Ingredients(demand, unavailable_share, square)
 
 
 def _check_capacity(system: AnySystem, name: str, rule: QRPolicy) -> None:
@@ -82,10 +88,16 @@ def approximate_cost(model: AnySystem, rule: QRPolicy) -> float:
     """
     terms = qr_terms_of(model)
     requests, mu, alpha = paper_rates(model, "Equation 5")
+    if not terms.has_secondary:
+        raise InputError(
+            "Equation 5 needs a secondary supplier. Give a finite secondary_fixed_cost."
+        )
     demand = requests * math.fsum(size * chance for size, chance in terms.demand_sizes.items())
     holding, fixed = terms.holding_cost, terms.secondary_fixed_cost
     while_available = holding * (rule.r1 + rule.q1 / 2)
     while_unavailable = fixed * demand / rule.q2 + holding * rule.q2 / 2
+    if alpha == mu == 0:  # A supplier that never fails needs no recovery_rate.
+        return while_available
     return (while_available * alpha + while_unavailable * mu) / (alpha + mu)
 
 

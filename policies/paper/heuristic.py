@@ -61,6 +61,7 @@ class _Algorithm1:
         self.at = _Point(start.q1, start.q2, start.r1)
         self.trace: list[Move] = []
         self.scores: dict[_Point, Score] = {}
+        self.parameters = _Point._fields if qr_terms_of(system).has_secondary else ("q1", "r1")
         self._system = system
         self._top_up = start.top_up
         self._score_of = score_of
@@ -71,7 +72,7 @@ class _Algorithm1:
     def reach_target(self, step: int) -> None:
         """Take the move that gains the most fill rate, until the target is met."""
         while missed := self._score(self.at).missed:
-            near = [each for name in _Point._fields for each in self.at.neighbours(name, step)]
+            near = [each for name in self.parameters for each in self.at.neighbours(name, step)]
             least, best = min((self._score(point).missed, point) for point in near)
             if least < missed * (1 - _LEAST_GAIN):
                 self._move_to(best, step)
@@ -174,6 +175,11 @@ def _eoq(system: AnySystem, fixed_cost: float) -> int:
 def _default_start(system: AnySystem, top_up: bool) -> tuple[QRPolicy, int | None]:
     """Return the first rule, and a first step if that rule calls for its own."""
     terms = qr_terms_of(system)
+    if not terms.has_secondary:
+        # The EOQ, reordered at the demand in a lead time.
+        q1 = max(1, _eoq(system, terms.primary_fixed_cost))
+        r1 = min(round(_peak_demand(terms) * terms.primary_lead_time), stock_limit(system) - q1)
+        return QRPolicy(q1, 1, r1, top_up), None
     if terms.longer_lead_time:
         # States grow with the square of a rule's levels here, and the EOQ is far above most.
         keys = record_of(system).keys or {}
@@ -272,7 +278,8 @@ def heuristic(
     first = _checked_start(start, top_up)
     first.check_fit(model)
     if step is None:
-        step = max(2, _eoq(model, max(terms.secondary_fixed_cost, terms.primary_fixed_cost)) // 10)
+        secondary_cost = terms.secondary_fixed_cost if terms.has_secondary else 0.0
+        step = max(2, _eoq(model, max(secondary_cost, terms.primary_fixed_cost)) // 10)
     unit_step = truth("unit_step", unit_step)
     step = whole("step", step, 1 if unit_step else 2)
     if (p := positive("p", p)) >= 1:
@@ -284,7 +291,7 @@ def heuristic(
     for size, would_stall in _steps(step, p, unit_step):
         if would_stall:
             stalls += 1
-        for parameter in _Point._fields:
+        for parameter in search.parameters:
             search.improve(parameter, size)
 
     settings = {

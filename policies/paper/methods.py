@@ -12,9 +12,9 @@ from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.inputs.limits import MAX_STATES
 from qrgap.ctmc.numerics.formatting import number, plural
-from qrgap.ctmc.record import PaperRates
+from qrgap.ctmc.record import PaperRates, QRTerms
 from qrgap.ctmc.systems.kinds import AnySystem, qr_terms_of
-from qrgap.policies.kinds.qr_rule import QRPolicy
+from qrgap.policies.kinds.qr_rule import QRPolicy, rule_text
 
 # One cost counts as lower than another only by more than this fraction, so that rounding error
 # never picks between rules that tie.
@@ -127,9 +127,11 @@ def _span_size(span: Sequence[int]) -> int:
     return span[1] - span[0] + 1 if isinstance(span, tuple) else len(span)
 
 
-def _enumeration_note(found: MethodResult) -> str:
+def _enumeration_note(found: MethodResult, terms: QRTerms | None) -> str:
     """Return a sentence on which rules an enumeration compared."""
     spans = {key.upper(): found.settings[key] for key in ("q1", "q2", "r1")}
+    if terms is not None and not terms.has_secondary:
+        del spans["Q2"]
     words = ", ".join(f"{key} {_span_words(span)}" for key, span in spans.items())
     asked = math.prod(map(_span_size, spans.values()))
     fit = " that fit the capacity" if found.evaluations < asked else ""
@@ -137,14 +139,14 @@ def _enumeration_note(found: MethodResult) -> str:
         unfit = "miss the target or have" if found.meets_target else "have"
         fit += f", apart from {found.skipped:,} that {unfit} no single cost"
     return (
-        f"enumeration {found.policy} is the cheapest of the {found.evaluations:,} with "
-        f"{words}{fit}."
+        f"enumeration {rule_text(found.policy, terms)} is the cheapest of the "
+        f"{found.evaluations:,} with {words}{fit}."
     )
 
 
-def method_note(found: MethodResult, true_cost: str | None) -> str:
+def method_note(found: MethodResult, true_cost: str | None, terms: QRTerms | None = None) -> str:
     """Return a sentence on how the method reached its rule."""
-    rule, settings = found.policy, found.settings
+    rule, settings = rule_text(found.policy, terms), found.settings
     if found.approximate_cost is not None:
         truth = f"Its true cost is {true_cost}." if true_cost else "That is not its true cost."
         return (
@@ -156,14 +158,14 @@ def method_note(found: MethodResult, true_cost: str | None) -> str:
         unit = "day" if days == "1" else "days"
         return f"traditional {rule} takes the unit of time to have {days} {unit}."
     if found.name == "enumeration":
-        return _enumeration_note(found)
-    moves = len(found.trace) - 1
+        return _enumeration_note(found, terms)
+    moves, start = len(found.trace) - 1, rule_text(QRPolicy(*settings["start"]), terms)
     stall = (
         " Rounding would have stalled the step, so it fell by 1 instead." if found.stalls else ""
     )
     return (
         f"heuristic {rule} is a reconstruction of Algorithm 1: {plural(moves, 'move')} "
-        f"from {settings['start']}, with step {settings['step']}, p {number(settings['p'])} and "
+        f"from {start}, with step {settings['step']}, p {number(settings['p'])} and "
         f"the {settings['objective']} objective.{stall}"
     )
 

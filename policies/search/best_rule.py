@@ -21,7 +21,7 @@ from qrgap.ctmc.numerics.formatting import floor, number
 from qrgap.ctmc.record import QRTerms
 from qrgap.ctmc.systems.kinds import AnySystem, qr_terms_of, record_of
 from qrgap.mdp.iteration import Progress, Reporter
-from qrgap.policies.kinds.qr_rule import QRPolicy
+from qrgap.policies.kinds.qr_rule import QRPolicy, rule_text
 from qrgap.policies.optimal import Solution, optimum_view, solve
 from qrgap.policies.search.branch_and_bound import Strategy, Tree
 from qrgap.policies.search.cover import Cover, build_cover
@@ -107,10 +107,12 @@ class BestQR(Displayed):
             headline.insert(0, f"Only rules with {limits_in_words(self.limits)} were searched.")
             no = "Within those limits, no"
         # The bound holds for one kind only: with a fixed primary cost, the other may be cheaper.
-        searched = rule_kind(self.case, self.top_up, has_target)
+        terms = None if record is None else record.qr_terms
+        top_up = self.top_up if terms is None or terms.can_fail else None
+        searched = rule_kind(self.case, top_up, has_target)
         rows = [
             ["Rule", "Cost", f"{no} {searched} costs less than"],
-            [str(self.policy), number(self.cost), floor(self.lower_bound)],
+            [rule_text(self.policy, terms), number(self.cost), floor(self.lower_bound)],
         ]
         return Card(headline=headline, rows=rows, notes=record.assumptions[:1] if record else ())
 

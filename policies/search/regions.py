@@ -147,6 +147,11 @@ def root_region(
         raise InputError(f"case is {shown(case)}. Give 1, 2 or 3, or leave it out for any Case.")
     if case is not None:
         case = int(case)
+        if not terms.has_secondary:
+            raise InputError(
+                f"case is {case}, but a Case depends on Q2, and there is no secondary supplier. "
+                "Leave it out."
+            )
     top_up = truth("top_up", top_up)
     limits = limits or {}
     root = _region_within(terms, limits, terms.capacity or UNBOUNDED, case, top_up)
@@ -212,6 +217,9 @@ def checked_limits(system: AnySystem, **given: Limit) -> Limits:
     """Return the first and last value of each parameter that a user has limited at all."""
     terms = qr_terms_of(system)
     natural = _natural_limits(terms)
+    for key in ("q2", "r2"):
+        if given.get(key) is not None and not terms.has_secondary:
+            raise InputError(f"{key} is given, but there is no secondary supplier. Leave it out.")
     limits = {
         key: _checked_ends(key, limit, natural[key][0])
         for key, limit in given.items()

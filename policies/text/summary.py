@@ -16,6 +16,7 @@ from qrgap.ctmc.numerics.formatting import (
     printable,
 )
 from qrgap.ctmc.record import SystemRecord
+from qrgap.policies.kinds.qr_rule import named_rule
 from qrgap.policies.kinds.sharing_rule import SharingRule
 from qrgap.policies.text import caveats
 from qrgap.policies.text.figures import (
@@ -118,10 +119,11 @@ def headline(view: ResultView) -> list[str]:
 
 def _rule_sentence(gap: GapView, search: RuleSearch, view: ResultView) -> str:
     """Return what the rule that a search found costs, and how far that is above the optimum."""
-    optimum = view.optimum
+    assert gap.rule is not None
+    optimum, rule = view.optimum, named_rule(gap.rule, view.record.qr_terms)
     if gap.is_optimal:
         least = floor(optimum.lower_bound, 9 if optimum.cost % 1 else 12)
-        return f"The rule {_named_rule(gap)} is optimal: no policy costs less than {least}."
+        return f"The rule {rule} is optimal: no policy costs less than {least}."
     # A rule without the top-up says so itself.
     kind = rule_kind(search.case, True if view.searches_both_top_ups and search.top_up else None)
     meets = " that meets the target" if optimum.mixture else ""
@@ -135,18 +137,12 @@ def _rule_sentence(gap: GapView, search: RuleSearch, view: ResultView) -> str:
         subject = f"The cheapest {kind} that a local search found{meets}"
     else:
         subject = f"The cheapest {kind} found in the time limit{meets}"
-    opening = f"{subject}, {_named_rule(gap)}, costs {cost_text(gap)}"
+    opening = f"{subject}, {rule}, costs {cost_text(gap)}"
     if optimum.upper_bound == 0:
         return f"{opening}. The optimum costs nothing, so the gap is undefined."
     if gap.gap is None or not optimum.is_tight:
         return f"{opening}. The optimal cost is {optimal_span(optimum)}."
     return f"{opening}, which is {gap_text(gap)} above the optimum of {number(optimum.cost)}."
-
-
-def _named_rule(gap: GapView) -> str:
-    """Return a rule with the names of its numbers, as in "(Q1, Q2, R1) = (1, 317, 270)"."""
-    has_r2 = gap.rule is not None and gap.rule.r2 != 0
-    return f"(Q1, Q2, R1{', R2' if has_r2 else ''}) = {gap.policy}"
 
 
 def _unfinished_range(gap: GapView, search: RuleSearch, beside_another: bool) -> list[str]:

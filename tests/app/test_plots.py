@@ -71,8 +71,8 @@ def test_the_last_bounds_are_those_of_the_result(kind):
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if record_of(KINDS[kind]).qr_terms])
 def test_a_cost_curve_holds_the_cost_of_each_changed_rule(kind):
     system, panels = KINDS[kind], qrgap.plot_costs(compared(kind), RULE).axes
-    assert len(panels) == (4 if record_of(system).can_run_out else 3)
-    for axes, name in zip(panels, ("q1", "q2", "r1", "r2"), strict=False):
+    names = ("q1", "q2", "r1", "r2") if record_of(system).can_run_out else ("q1", "q2", "r1")
+    for axes, name in zip(panels, names if system.has_secondary else ("q1", "r1"), strict=True):
         value, cost = axes.lines[0].get_xydata()[-1]
         changed = dataclasses.replace(RULE, **{name: int(value)})
         assert changed != RULE

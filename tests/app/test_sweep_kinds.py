@@ -60,6 +60,7 @@ def test_a_row_has_its_parameters_and_what_compare_finds(kind):
     row = rows.iloc[-1]
     assert row.optimal_policy == result.optimal.describe()
     gaps = {"best_qr": result.best_qr, "sharing_rule": result.rule, "alone": result.alone}
+    gaps["no_top_up"] = result.best_qr_no_top_up
     expected = {f"{prefix}_gap": gap.gap for prefix, gap in gaps.items() if gap is not None}
     assert row.filter(regex="_gap$").to_dict() == pytest.approx(expected)
     if result.best_qr is not None:

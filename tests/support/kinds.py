@@ -15,6 +15,9 @@ KINDS = {
     "paper": qrgap.Model(**_HOSPITAL),
     "lost-sales": qrgap.Model(**_HOSPITAL, secondary_lead_time=0.1, lost_sale_cost=6),
     "backorders": qrgap.Model(**_HOSPITAL, fixed_lead_time=0.1, backorder_cost=8),
+    "one-supplier": qrgap.Model(
+        **_HOSPITAL | {"secondary_fixed_cost": float("inf")}, primary_fixed_cost=1, lost_sale_cost=6
+    ),
     "network": qrgap.Network(
         **{key: value for key, value in _HOSPITAL.items() if key != "demand_rate"},
         sites=[{"name": "north", "demand_rate": 6}, {"name": "south", "demand_rate": 3}],

@@ -96,7 +96,9 @@ class Supply:
         return [move for move in moves if move.rate > 0]
 
     def may_order(self, state, supplier):
-        is_open = supplier == "secondary" or self.available[state.phase]
+        is_open = self.available[state.phase]
+        if supplier == "secondary":
+            is_open = self.model.secondary_fixed_cost < math.inf
         return is_open and not getattr(state, supplier)[0]
 
     def order(self, state, supplier, units):

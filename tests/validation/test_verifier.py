@@ -252,7 +252,7 @@ PHASE = {"name": "a", "available": True}
     ("path", "value"),
     [
         ("format", "qrgap.result"),
-        ("version", 3),
+        ("version", 4),
         ("version", True),
         ("cost", 1),
         ("lower_bound", ...),

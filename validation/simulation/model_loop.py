@@ -343,7 +343,9 @@ def _rule_orders(model: Model, rule: QRPolicy, s: ShownStates) -> dict[str, Inte
         return np.where(is_due, np.maximum(packs, 0) * pack, 0)
 
     position = s.position
-    if model.stock_outs == "served":
+    if not model.has_secondary:
+        secondary = np.zeros_like(position)
+    elif model.stock_outs == "served":
         cannot_wait = ~s.available | (model.primary_lead_time > 0)
         secondary = order((s.stock <= 0) & cannot_wait, rule.q2 - s.stock, position)
         position = position + secondary
@@ -430,8 +432,8 @@ class ModelRestatement(loops.CompiledRestatement):
         self.fill_rate_target = model.fill_rate_target
         samplers = [_size_sampler(model)]
         laws, means = dict(self.supplier.laws), []
-        own_means = model.primary_lead_time, model.secondary_lead_time
-        for supplier, mean in zip(SUPPLIERS, own_means, strict=True):
+        for supplier in SUPPLIERS:
+            mean = model.lead_times.get(supplier, 0.0)
             law = _lead_time_law(model, supplier, mean, times)
             if law is not None:
                 laws[f"{supplier}_lead"] = law
@@ -495,7 +497,7 @@ class ModelRestatement(loops.CompiledRestatement):
         primary, secondary = units
         legal: Flags = states.position + primary + secondary <= _capacity(model)
         legal &= (primary == 0) | (states.available & (states.primary_in_transit == 0))
-        legal &= (secondary == 0) | (states.secondary_in_transit == 0)
+        legal &= (secondary == 0) | ((states.secondary_in_transit == 0) & model.has_secondary)
         if model.pack_size > 1:
             legal &= (units % model.pack_size == 0).all(axis=0)
         if model.stock_outs == "served":

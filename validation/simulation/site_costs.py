@@ -73,9 +73,9 @@ class SiteCosts:
         self.holding = model.holding_cost * rates[:, STOCK_TIME]
         self.waste = model.waste_cost * rates[:, EXPIRED]
         self.primary = self.primary_orders.costs(model.primary_fixed_cost, 0.0)
-        self.secondary = self.secondary_orders.costs(
-            model.secondary_fixed_cost, model.secondary_unit_cost
-        )
+        # With no such supplier there are no orders, and 0 times an infinite cost would be NaN.
+        fixed_cost = model.secondary_fixed_cost if model.has_secondary else 0.0
+        self.secondary = self.secondary_orders.costs(fixed_cost, model.secondary_unit_cost)
         self.lost_sales = (model.lost_sale_cost or 0.0) * rates[:, UNSERVED]
         self.backorders = (model.backorder_cost or 0.0) * rates[:, BACKORDER_TIME]
 
@@ -92,15 +92,11 @@ class SiteCosts:
             recurring = supplier.recurring
             demand_in_stay = max(units_demanded[recurring] * supplier.mean_stays[recurring])
         keeping = model.holding_cost + model.expiry_rate * model.waste_cost
-        for name, orders, fixed_cost, premium in (
-            ("primary", self.primary_orders, model.primary_fixed_cost, 0.0),
-            (
-                "secondary",
-                self.secondary_orders,
-                model.secondary_fixed_cost,
-                model.secondary_unit_cost,
-            ),
-        ):
+        suppliers = [("primary", self.primary_orders, model.primary_fixed_cost, 0.0)]
+        if model.has_secondary:
+            costs = model.secondary_fixed_cost, model.secondary_unit_cost
+            suppliers.append(("secondary", self.secondary_orders, *costs))
+        for name, orders, fixed_cost, premium in suppliers:
             # An order also costs the keeping of its units. The mean unit waits for half of them.
             fall_rate = supplier.shares @ units_demanded + model.expiry_rate * orders.size / 2
             unit_cost = premium + keeping * orders.size / 2 / float(fall_rate)

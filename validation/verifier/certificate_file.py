@@ -102,7 +102,7 @@ def read_version(certificate: Json) -> int:
     name = read_typed("the file", certificate, dict).get("format")
     expect(name == FORMAT, "format", name, shown(FORMAT))
     version = read_number("version", certificate.get("version"))
-    expect(version in (1, VERSION), "version", version, f"1 or {VERSION} for this verifier")
+    expect(version in (1, 2, VERSION), "version", version, f"1 to {VERSION} for this verifier")
     return int(version)
 
 

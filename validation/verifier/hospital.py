@@ -94,9 +94,10 @@ class ExactHospital(ExactSystem):
         self.requests = [[(k, exact(q)) for k, q in each.items() if q] for each in request_rates]
         self.stage_rates = {supplier: exact(rate) for supplier, rate in stage_rates.items()}
         self.changes = model.phase_changes(self.scale)
+        secondary_cost = model.fixed.get("secondary", Fraction(0))
         self.actions = [
             self.order_action("primary", exact(model.fixed["primary"]), 0),
-            self.order_action("secondary", exact(model.fixed["secondary"]), exact(premium)),
+            self.order_action("secondary", exact(secondary_cost), exact(premium)),
         ]
 
     def order_action(self, supplier: str, fixed: int, pack_cost: int) -> ExactAction:
@@ -108,6 +109,8 @@ class ExactHospital(ExactSystem):
         )
 
     def takes_orders(self, supplier: str, state: State) -> bool:
+        if supplier not in self.model.fixed:
+            return False
         busy = supplier in self.transit and state[self.transit[supplier]] != 0
         return not busy and (supplier == "secondary" or self.available[state[1]])
 
@@ -155,7 +158,7 @@ class ExactHospital(ExactSystem):
 
     def follow_rule(self, rule: StatedRule) -> Policy:
         """Return the (Q1,Q2,R1,R2) rule as a policy, from its definition."""
-        model, pack, (q1, q2, r1, r2, top_up) = self.model, self.pack, rule
+        model, pack, (q1, q2, r1, r2, top_up, _) = self.model, self.pack, rule
         if model.capacity and max(q1 + r1, q2 + r2) > model.capacity:
             raise NotProved(f"an order up to {max(q1 + r1, q2 + r2)} exceeds the capacity")
 
@@ -261,7 +264,7 @@ def loss_allowed_by_target(model: ExactModel) -> Fraction:
 
 def counting_lost_units(model: ExactModel) -> ExactHospital:
     """Return the hospital in which a policy's cost is the units that it loses per unit of time."""
-    free = {key: 0 for key in model.keys if key.endswith("_cost")}
+    free = {key: 0 for key, cost in model.keys.items() if key.endswith("_cost") and cost != "inf"}
     return ExactHospital(ExactModel(model.keys | free | {"lost_sale_cost": 1}))
 
 

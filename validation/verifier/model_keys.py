@@ -40,31 +40,35 @@ class ExactModel:
         given = read_typed("model", entry, dict)
         given = {key: value for key, value in given.items() if value is not None}
         supply = "phases" if "phases" in given else "disruption_rate recovery_rate"
-        required = f"demand_rate holding_cost secondary_fixed_cost {supply}"
         optional = OPTIONAL_KEYS if version == 1 else f"{OPTIONAL_KEYS} {VERSION_2_KEYS}"
+        if version >= 3 and "phases" not in given and given.get("disruption_rate") == 0:
+            supply, optional = "disruption_rate", f"{optional} recovery_rate"
+        required = f"demand_rate holding_cost secondary_fixed_cost {supply}"
         self.keys = keys = read_table("model", given, required, optional)
+        self.has_secondary = version < 3 or keys["secondary_fixed_cost"] != "inf"
+        suppliers = SUPPLIERS if self.has_secondary else SUPPLIERS[:1]
         for key in keys:
-            if key.endswith(("_rate", "_cost")):
+            if key.endswith(("_rate", "_cost", "_time")) and key != "secondary_fixed_cost":
                 self.amount(key)
         read_text("name", keys.get("name", ""))
         self.expiry = self.amount("expiry_rate")
         # The cost rate of a unit in stock: holding it, and the expected cost of its waste.
         self.keeping = self.amount("holding_cost") + self.expiry * self.amount("waste_cost")
-        self.fixed = {supplier: self.amount(f"{supplier}_fixed_cost") for supplier in SUPPLIERS}
+        # The cost per order of each supplier that exists.
+        self.fixed = {supplier: self.amount(f"{supplier}_fixed_cost") for supplier in suppliers}
         self.premium = self.amount("secondary_unit_cost")
         allow_empty = read_flag("allow_empty", keys.get("allow_empty", False))
         self.capacity = read_whole("capacity", keys["capacity"], 1) if "capacity" in keys else None
         self.read_phases()
-        self.lead_times = {s: time for s in SUPPLIERS if (time := self.amount(f"{s}_lead_time"))}
+        self.lead_times = {s: time for s in suppliers if (time := self.amount(f"{s}_lead_time"))}
         self.stages = read_whole("lead_time_stages", keys.get("lead_time_stages", 1), 1)
         self.pack = read_whole("pack_size", keys.get("pack_size", 1), 1)
         self.sizes = read_demand_sizes(keys.get("demand_sizes", {"1": 1}))
         self.read_stock_outs(allow_empty)
         self.floor = -1 if allow_empty or self.lost else 0  # Stock rests only above this.
         # Whether the state is just (stock, phase), and stock moves by single units.
-        self.is_paper_model = (
-            self.served and not self.lead_times and self.pack == 1 and self.sizes == {1: 1}
-        )
+        is_prompt = self.has_secondary and not self.lead_times
+        self.is_paper_model = self.served and is_prompt and self.pack == 1 and self.sizes == {1: 1}
 
     def amount(self, key: str) -> Fraction:
         """Return a key's value, which must be 0 or more, and is 0 if it is left out."""
@@ -73,10 +77,15 @@ class ExactModel:
     def read_phases(self) -> None:
         """Set, by phase, whether the primary supplier delivers, the demand, and the ways out."""
         keys = self.keys
+        # With no secondary supplier, only lost sales could get through an outage at the start.
+        is_lost = "lost_sale_cost" in keys or "fill_rate_target" in keys
+        starts_available = not self.has_secondary and not is_lost
         if "phases" in keys:
             phases = read_typed("phases", keys["phases"], list)
             count = len(phases)
             expect(1 <= count <= MAX_PHASES, "the number of phases", count, f"1 to {MAX_PHASES}")
+        elif "recovery_rate" not in keys or (starts_available and keys["disruption_rate"] == 0):
+            phases = [{"name": "available", "available": True}]
         else:
             up, down = "available", "unavailable"
             phases = [
@@ -118,7 +127,10 @@ class ExactModel:
         self.served = not (self.lost or self.waits)
         demand_varies = len(set(self.demand.values())) > 1
         cannot_wait = self.lost or self.lead_times or self.expiry or demand_varies
+        can_fail = not all(self.available.values())
+        needs_secondary = not self.lost and bool(can_fail or self.lead_times)
         for key, clashes in {
+            'a secondary_fixed_cost of "inf"': needs_secondary and not self.has_secondary,
             "allow_empty": allow_empty and not self.served,
             "secondary_lead_time": "secondary" in self.lead_times and not self.lost,
             "fixed_lead_time": self.fixed_lead_time and not self.waits,
@@ -169,17 +181,22 @@ class StatedRule(NamedTuple):
     r1: int
     r2: int
     top_up: bool
+    has_secondary: bool = True  # If not, Q2 and R2 have no effect, and are held as 1 and 0.
 
     def __str__(self) -> str:
         numbers = (self.q1, self.q2, self.r1, self.r2) if self.r2 else (self.q1, self.q2, self.r1)
-        return f"the rule {numbers}" if self.top_up else f"the rule {numbers} without top-up"
+        name = f"{numbers}" if self.has_secondary else f"(Q1, R1) = {self.q1, self.r1}"
+        return f"the rule {name}" if self.top_up else f"the rule {name} without top-up"
 
 
 def read_rule(model: ExactModel, entry: Json) -> StatedRule:
-    keys = read_table("a rule", entry, "kind q1 q2 r1 top_up", "" if model.served else "r2")
+    optional = "" if model.served and model.has_secondary else "r2"
+    keys = read_table("a rule", entry, "kind q1 q2 r1 top_up", optional)
     q1, q2 = read_whole("q1", keys["q1"], 1), read_whole("q2", keys["q2"], 1)
-    if model.waits:
-        r1, r2 = read_integer("r1", keys["r1"]), read_integer("r2", keys.get("r2", 0))
-    else:
-        r1, r2 = read_whole("r1", keys["r1"], 0), read_whole("r2", keys.get("r2", 0), -1)
-    return StatedRule(q1, q2, r1, r2, read_flag("top_up", keys["top_up"]))
+    r1 = read_integer("r1", keys["r1"]) if model.waits else read_whole("r1", keys["r1"], 0)
+    r2 = read_integer("r2", keys.get("r2", 0))
+    if model.has_secondary and not model.waits:
+        read_whole("r2", r2, -1)
+    if not model.has_secondary:
+        q2, r2 = 1, 0
+    return StatedRule(q1, q2, r1, r2, read_flag("top_up", keys["top_up"]), model.has_secondary)

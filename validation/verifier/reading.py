@@ -25,7 +25,7 @@ from qrgap.validation.verifier.core import (
 )
 
 FORMAT = "qrgap.certificate"
-VERSION = 2
+VERSION = 3
 MAX_BYTES = 2**30
 EXACT_INTEGERS = 2**53  # A double holds every whole number below this.
 

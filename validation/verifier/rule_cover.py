@@ -139,7 +139,12 @@ class RuleCover:
         expect(self.reason in (None, *REASONS), "cut_short_by", self.reason, " or ".join(REASONS))
         limits = read_table("limits", kind.get("limits", {}), "", "q1 q2 r1 r2")
         self.label = "rule" if case is None else f"rule of Case {case}"
-        self.label += " with top-up" if self.top_up else " without top-up"
+        if not self.top_up:
+            self.label += " without top-up"
+        elif not all(model.available.values()):
+            self.label += " with top-up"
+        if not model.has_secondary and (case or "q2" in limits or "r2" in limits):
+            raise Malformed("a case, and limits on q2 and r2, need a secondary supplier")
         if limits:
             self.label += f" within {json.dumps(limits)}"
 
@@ -165,6 +170,8 @@ class RuleCover:
             ranges["r1"] = ranges["r2"] = (-inf, inf)
         elif self.model.served:
             ranges["r2"] = (0, 0)
+        if not self.model.has_secondary:  # They have no effect, so one value stands for all.
+            ranges["q2"], ranges["r2"] = (1, 1), (0, 0)
         for key, given in limits.items():
             first, last = read_ends(key, given, [-inf, inf])
             ranges[key] = max(first, ranges[key][0]), min(last, ranges[key][1])
