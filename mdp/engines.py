@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from qrgap.ctmc.systems.kinds import AnySystem
 from qrgap.ctmc.systems.model import Model
-from qrgap.mdp.engine import Engine
+from qrgap.mdp.engine import Engine, Optimum, PolicyRun
 from qrgap.mdp.skip_free.engine import SkipFreeEngine
 
 
@@ -18,3 +18,11 @@ def engine_for(model: AnySystem) -> Engine:
 
     has_target = isinstance(model, Model) and model.fill_rate_target is not None
     return (FillRateEngine if has_target else GeneralEngine)(model)
+
+
+def run_on_box_of(optimum: Optimum, policy: object) -> PolicyRun | None:
+    """Run a policy on the box of an optimum with stated ranges. None if the policy leaves it."""
+    from qrgap.mdp.general.engine import GeneralOptimum
+
+    assert isinstance(optimum, GeneralOptimum)
+    return optimum.run_on_its_box(policy)

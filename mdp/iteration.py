@@ -147,6 +147,7 @@ class Progress:
     upper_bound: float
     # A search's cheapest rule so far. An interrupted run prints it, with `lower_bound`.
     _rule: Policy | None = field(default=None, repr=False, compare=False, kw_only=True)
+    _scope: str = field(default="", repr=False, compare=False, kw_only=True)  # See `Settings`.
 
 
 Reporter = Callable[[Progress], None]
@@ -157,6 +158,11 @@ def rule_so_far(progress: Progress) -> Policy | None:
     return progress._rule
 
 
+def scope_so_far(progress: Progress) -> str:
+    """Return the words that must follow the bounds of `progress`. Most bounds need none."""
+    return progress._scope
+
+
 class Settings(NamedTuple):
     """How to iterate."""
 
@@ -164,6 +170,7 @@ class Settings(NamedTuple):
     tolerance: float = TOLERANCE
     max_iterations: int = METHODS["policy-iteration"]
     progress: Reporter | None = None
+    scope: str = ""  # Words that must follow any bounds that are shown before the end.
 
 
 def checked_settings(
@@ -190,7 +197,7 @@ def iterate(
 
     Policy iteration begins with `start()`, and value iteration with a W of this `shape` that is 0.
     """
-    method, tolerance, cap, progress = settings
+    method, tolerance, cap, progress, scope = settings
     history = array("d")
     lower, upper = 0.0, np.inf
 
@@ -199,7 +206,7 @@ def iterate(
         lower, upper = max(lower, bounds.lower), min(upper, bounds.upper)
         history.extend((lower, upper))
         if progress is not None:
-            progress(Progress("optimum", len(history) // 2, lower, upper))
+            progress(Progress("optimum", len(history) // 2, lower, upper, _scope=scope))
 
     if method == "value-iteration":
         outcome = value_iteration(problem, np.zeros(shape), tolerance, cap, observe)
@@ -217,7 +224,7 @@ def iterate(
         count = len(history) // 2
         raise ConvergenceError(
             f"No convergence after {plural(count, 'iteration')}: the bounds reached are "
-            f"{low} ≤ optimal cost ≤ {high}. {remedy}.",
+            f"{low} ≤ optimal cost ≤ {high}{scope}. {remedy}.",
             lower,
             upper,
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -12,10 +13,11 @@ from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.arithmetic import Floats, is_pairs, named_parts
 from qrgap.ctmc.states import StateValues
-from qrgap.mdp.engine import Mixing
-from qrgap.mdp.engines import engine_for
+from qrgap.mdp.engine import Mixing, PolicyRun
+from qrgap.mdp.engines import engine_for, run_on_box_of
 from qrgap.policies.classes import BestInClass
 from qrgap.policies.comparison import Comparison, compare, view_of
+from qrgap.policies.gap import gap_range
 from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.policies.kinds.sharing_rule import SharingRule
 from qrgap.policies.kinds.table import table_policy
@@ -33,6 +35,8 @@ Content: TypeAlias = dict[str, object]  # JSON data, except that columns are arr
 # As decimals, a double-double takes 40 characters, which are slow to write and to read. So more
 # of them than this are packed.
 _MOST_DECIMALS = 10_000
+# A policy's cost on the listed tables may differ by this share from its cost on a box of its own.
+_SAME_COST = 1e-7
 
 
 class Packed(NamedTuple):
@@ -91,6 +95,8 @@ def certificate_of(result: Certifiable) -> Certificate:
     if len(claims) > 1:
         content["more_rules"] = claims[1:]
     version = 2 if claims or writer.needs_version_2 else 1
+    if view.record.restated_keys is not None:
+        version = max(version, view.record.file_version)
     cut_short = [shortfall for _, shortfall in covers if shortfall is not None]
     return Certificate({"format": FORMAT, "version": version, **content}, cut_short)
 
@@ -114,7 +120,10 @@ class _Writer:
         """Return the system's tables, or the keys from which the verifier restates it."""
         if self._listing is not None:
             return {"system": self._listing.system()}
-        return {"model": self._record.restated_keys}
+        keys = dict(self._record.restated_keys or {})
+        if self._record.lacks_secondary:
+            keys["secondary_fixed_cost"] = "inf"
+        return {"model": keys}
 
     def optimal_entry(self) -> Content:
         entry: Content = {"policy": self._table(self._optimum.table)}
@@ -138,7 +147,11 @@ class _Writer:
 
     def policy_entry(self, gap: GapView) -> Content:
         """Return the entry for a policy that is compared with the optimum."""
-        run, evaluation = self._engine.run(gap.policy), gap.evaluation
+        if self._listing is None:
+            run = self._engine.run(gap.policy)
+        else:
+            run, gap = self._on_listed_tables(gap)
+        evaluation = gap.evaluation
         policy = self._rule(gap.policy) or self._table(run.table())
         write_values = self._values_by_state if policy["kind"] == "states" else self.values
         entry: Content = {
@@ -156,6 +169,26 @@ class _Writer:
             else:
                 entry["lost_values"] = self._values_by_state(lost_values)
         return entry
+
+    def _on_listed_tables(self, gap: GapView) -> tuple[PolicyRun, GapView]:
+        """Return the run of a policy on the optimum's box, and its gap with bounds that hold there.
+
+        The result evaluated it on a box of its own, which may forgive backorders at another depth.
+        """
+        optimum, own = self._optimum, gap.evaluation
+        if (run := run_on_box_of(optimum.proof, gap.policy)) is not None:
+            _, listed = run.cost()
+            low, high = min(own.lower_bound, listed.lower), max(own.upper_bound, listed.upper)
+            if high - low <= own.upper_bound - own.lower_bound + _SAME_COST * high:
+                evaluation = replace(run.evaluation(), lower_bound=low, upper_bound=high)
+                bounds = gap.gap_bounds
+                if bounds is not None and optimum.lower_bound > 0:
+                    bounds = gap_range(low, high, optimum)
+                return run, replace(gap, evaluation=evaluation, gap_bounds=bounds)
+        raise InputError(
+            f"The policy {shown(gap.label)} goes beyond the ranges within which the optimum is "
+            "proved, and a certificate lists only those. Certify the result without that policy."
+        )
 
     def values(self, values: StateValues) -> Content:
         """Return relative values, as columns by phase if the verifier takes them so."""

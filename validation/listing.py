@@ -7,18 +7,21 @@ checks that nothing leads to them.
 
 from __future__ import annotations
 
+import json
 from collections.abc import Mapping
 
 import numpy as np
 
 from qrgap.ctmc.action_table import ActionTable
-from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.numerics.arithmetic import Flags, Indices, named_parts
 from qrgap.ctmc.states import BoxStates, StateValues
 from qrgap.ctmc.tables import calls
-from qrgap.ctmc.tables.arrays import NONE
 from qrgap.ctmc.tables.build import tabulate
-from qrgap.ctmc.tables.grid import Columns, States, state_text
+from qrgap.ctmc.tables.grid import Columns, States
+from qrgap.validation.verifier.reading import MAX_BYTES
+
+_SAMPLED = 1000  # So many transitions give an estimate of the bytes that each takes.
 
 
 class Listing:
@@ -32,6 +35,22 @@ class Listing:
         assert isinstance(states, BoxStates) and not states.grid.description.has_boundary
         self._tables = tabulate(states.grid.description)
         self._grid = self._tables.grid
+        self._check_size()
+
+    def _check_size(self) -> None:
+        """Refuse tables whose transitions alone would make a file too large to verify."""
+        tables, rows = self._tables, self._tables.rows
+        count = int(np.diff(rows.first)[rows.counted].sum())
+        sample = slice(None, None, len(rows.rate) // _SAMPLED + 1)
+        names = [tables.event_names[event] for event in tables.event[sample]]
+        text = json.dumps([names, rows.rate[sample].tolist()], separators=(",", ":"))
+        size = len(text) / max(len(names), 1)
+        size += 2 * (2 * len(self._grid.ranges) + 1)  # A digit and a comma for each other number.
+        if count * size >= MAX_BYTES:
+            raise LimitError(
+                f"A certificate would list {count:,} transitions, and so be larger than the limit "
+                "of 1 GB. Leave the certificate out, or count stock in larger units."
+            )
 
     def system(self) -> dict[str, object]:
         """Return the states, events and actions."""
@@ -100,17 +119,8 @@ class Listing:
         return {name: self._grid.values(name, cells) for name in self._grid.ranges}
 
     def _cells(self, states: Columns) -> Indices:
-        """Return the cells of states as users see them, or refuse one that the tables lack."""
+        """Return the cells of states, which are given as users see them."""
         places = {name: self._grid.find(name, column) for name, column in states.items()}
-        is_listed = np.all([place >= 0 for place in places.values()], axis=0)
         cells = np.sum([place * self._grid.strides[name] for name, place in places.items()], axis=0)
-        is_listed[is_listed] = self._tables.actions.state_at[cells[is_listed]] != NONE
-        if not is_listed.all():
-            row = is_listed.argmin()
-            state = state_text({name: column[row].item() for name, column in states.items()})
-            raise InputError(
-                f"A policy reaches {state}, beyond the ranges within which the optimum is proved, "
-                "and a certificate lists only those. Certify the result without that policy."
-            )
         listed_cells: Indices = cells.astype(np.int32)
         return listed_cells

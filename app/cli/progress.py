@@ -38,7 +38,7 @@ def note(message: str) -> None:
 
 def _words(progress: Progress) -> str:
     """Return the task, how much of it is done, and the bounds so far."""
-    from qrgap.mdp.iteration import rule_so_far
+    from qrgap.mdp.iteration import rule_so_far, scope_so_far
 
     rule = rule_so_far(progress)
     if progress.task == _SHARING:
@@ -54,7 +54,7 @@ def _words(progress: Progress) -> str:
     bounds = f"at least {floor(max(progress.lower_bound, 0.0))}"
     if math.isfinite(progress.upper_bound):
         bounds = f"{floor(progress.lower_bound)} to {ceiling(progress.upper_bound)}"
-    return f"{progress.task}: {unit} {progress.count:,}, cost {bounds}"
+    return f"{progress.task}: {unit} {progress.count:,}, cost {bounds}{scope_so_far(progress)}"
 
 
 def _search_words(standing: Standing, scope: Scope) -> str:

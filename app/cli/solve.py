@@ -25,7 +25,7 @@ from qrgap.cli.progress import StatusLine, working
 from qrgap.cli.so_far import ResultPrinter, printing
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, LimitError, QRGapError
 from qrgap.ctmc.numerics.formatting import printable
-from qrgap.ctmc.systems.kinds import AnySystem
+from qrgap.ctmc.systems.kinds import AnySystem, qr_terms_of
 from qrgap.ctmc.systems.model import checked_model
 from qrgap.io.formats.documents import DOCUMENT_EXTENSIONS, to_json
 
@@ -83,8 +83,10 @@ def command(
 
     if save_policy is not None and len(policies) > 1:
         raise InputError("--save-policy writes one policy. Give at most one --policy with it.")
-    if derivatives or plot_kind == "costs":
+    if derivatives:
         checked_model(model)
+    if plot_kind == "costs":
+        qr_terms_of(model)
     has_files = (save_policy, certificate, plot) != (None, None, None)
     comparison: Comparison | None = None
 

@@ -12,6 +12,16 @@ from qrgap.ctmc.inputs.checks import suggestion
 
 # Each pattern matches a whole name, in lower case with only its letters and digits. The first wins.
 _ADVICE = {
+    r"review(period|interval|time|cycle|length)|period(length)?|periodic(review)?|tau": (
+        'Give the time between reviews as "review_period". In Python that is a key of '
+        "qrgap.PeriodicModel."
+    ),
+    r"(max)?(ordersintransit|outstandingorders|ordersoutstanding)": (
+        'The key "orders_in_transit" needs a "review_period", or in Python a qrgap.PeriodicModel.'
+    ),
+    r"perioddemand|demandperperiod": (
+        'The key "period_demand" needs a "review_period", or in Python a qrgap.PeriodicModel.'
+    ),
     r"(primary|regular|main)(supplier)?(mean)?(lead|delivery|transit)time(mean)?|l1": (
         'Give it as "primary_lead_time", the mean of a random time, in the unit of the rates.'
     ),

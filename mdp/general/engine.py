@@ -150,6 +150,12 @@ class GeneralOptimum:
     def mixing(self) -> Mixing | None:
         return None
 
+    def run_on_its_box(self, policy: object) -> GeneralRun | None:
+        """Run a policy on the box of this optimum, or return None if the policy leaves that box."""
+        bound = bind(self.system, policy)
+        plan = tabulate_policy(self.plan.tables, bound.choose)
+        return GeneralRun(GeneralEngine(self.system), bound, plan) if plan.fits else None
+
     def finite(self, upper: float, max_stock: int | None) -> GeneralMDP:
         if max_stock is not None:
             raise InputError(

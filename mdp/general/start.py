@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qrgap.ctmc.description import Coarser
+from qrgap.ctmc.description import Coarser, Ranges
 from qrgap.ctmc.general.evaluation import evaluate_policy
 from qrgap.ctmc.general.fitting import GrowingBox
 from qrgap.ctmc.general.ranged_box import RangedBox, use_of
@@ -52,6 +52,9 @@ def _optimize_in_ranges(
             break
     boxes.change_to(boxes.family.like(simpler.family, rough.gain))
     while True:
+        stated = boxes.tables.description.stated_ranges
+        spans = "" if stated is None else Ranges(stated, {}).spans_text
+        settings = settings._replace(scope=spans and f" within ranges that are not final: {spans}")
         alike = simpler.tables.rows_like(boxes.family.state_without_delays(boxes.tables.row_states))
         outcome, history = _optimize_from(boxes, settings, to_floats(rough.values)[alike])
         if not boxes.change_to(boxes.family.for_optimum(use_of(outcome.policy, ties=True))):

@@ -6,6 +6,7 @@ import pytest
 
 import qrgap
 from qrgap.ctmc.inputs import keys as synonyms
+from qrgap.ctmc.systems.kinds import SYSTEM_KEYS
 from qrgap.ctmc.systems.model_keys import MODEL_KEYS
 from support import paper_model
 
@@ -72,6 +73,6 @@ def test_a_model_file_gets_the_same_advice(tmp_path):
 
 
 def test_the_table_names_only_real_keys_and_denies_none():
-    assert set(re.findall(r'"(\w+)"', " ".join(synonyms._ADVICE.values()))) <= set(MODEL_KEYS)
+    assert set(re.findall(r'"(\w+)"', " ".join(synonyms._ADVICE.values()))) <= SYSTEM_KEYS
     for key in MODEL_KEYS:
         assert synonyms.key_advice(key, MODEL_KEYS) == f'Did you mean "{key}"?'

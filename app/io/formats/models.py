@@ -12,6 +12,7 @@ from qrgap.ctmc.inputs.checks import located, shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.record import NEWEST_FILE_VERSION
 from qrgap.ctmc.systems.kinds import (
+    SIZE_KEYS,
     SYSTEM_KEYS,
     AnySystem,
     KeyedSystem,
@@ -34,7 +35,13 @@ FORMAT = "qrgap.model"
 RESULT_FORMAT = "qrgap.result"
 MAX_BYTES = 2**20
 _TABLES = (".csv", ".tsv", ".xlsx", ".xls", ".ods")
-_MAY_BE_NONE = ("capacity", "lost_sale_cost", "fill_rate_target", "backorder_cost")
+_MAY_BE_NONE = (
+    "capacity",
+    "lost_sale_cost",
+    "fill_rate_target",
+    "backorder_cost",
+    "orders_in_transit",
+)
 
 
 def means_none(key: str, value: object) -> bool:
@@ -58,7 +65,7 @@ def typed_value(key: str, value: object, decimal_mark: str | None = None) -> Any
         return str(value) if type(value) is int else value
     if key in ("allow_empty", "available"):
         return parse_truth(key, str(value)) if isinstance(value, str | int) else value
-    if key == "demand_sizes":
+    if key in SIZE_KEYS:
         return parse_sizes(key, value)
     if not isinstance(value, str) or key not in SYSTEM_KEYS:
         return value
@@ -157,7 +164,7 @@ def base_keys(base: object) -> dict[str, Any]:
     if isinstance(base, Mapping):
         keys = canonical_keys({str(key): value for key, value in base.items()})
         for key, value in keys.items():
-            is_one = key in ("phases", "demand_sizes", "sites") or isinstance(value, str)
+            is_one = key in ("phases", "sites", *SIZE_KEYS) or isinstance(value, str)
             if isinstance(value, Iterable) and not is_one:
                 raise InputError(f"{key} has several values. Give them in vary, or as a DataFrame.")
         return {key: typed_value(key, value) for key, value in keys.items()}
@@ -177,8 +184,9 @@ def load_model(path: FilePath) -> Any:  # A union would fail users' type checks.
 
     Returns
     -------
-    Model or Network
-        A file with ``[[sites]]`` gives a `Network`.
+    Model, PeriodicModel or Network
+        A file with a ``review_period`` gives a `PeriodicModel`, and one with ``[[sites]]`` a
+        `Network`.
 
     Examples
     --------
@@ -199,7 +207,7 @@ def save_model(model: KeyedSystem, path: FilePath) -> None:
 
     Parameters
     ----------
-    model : Model or Network
+    model : Model, PeriodicModel or Network
     path : str or Path
 
     Examples
