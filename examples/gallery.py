@@ -2,6 +2,7 @@
 
 Solve one with ``qrgap solve examples/gallery.py:lost_sales --set p=9``. In the models with periods,
 `due_k` is the order that arrives k periods from now, before that period's demand.
+A `lead_time` is 1 period or more.
 """
 
 import itertools
