@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 
@@ -97,6 +98,8 @@ class Listing:
         """Return the rows of a policy that take an action."""
         cells = self._cells(table.states)
         kept = table.acts & self._is_counted(cells)
+        if table.events is not None:  # A recovery from a transient phase is not listed.
+            kept &= np.isin(table.events, self._listed_event_names)
         units = self._tables.description.units
         return {
             "kind": "states",
@@ -104,6 +107,12 @@ class Listing:
             "states": self._columns(cells[kept]),
             "actions": {name: n[kept] // units.get(name, 1) for name, n in table.steps.items()},
         }
+
+    @cached_property
+    def _listed_event_names(self) -> list[str]:
+        tables = self._tables
+        listed = tables.rows.counted.repeat(np.diff(tables.rows.first))
+        return [tables.event_names[event] for event in np.unique(tables.event[listed])]
 
     def _starts(self) -> Mapping[str, object]:
         """Return where a policy starts: in one state, in several, or with null in any."""
