@@ -26,7 +26,6 @@ from qrgap.ctmc.numerics.formatting import number
 from qrgap.ctmc.policy import Policy
 from qrgap.ctmc.record import BACKORDERED, LOST, SERVED
 from qrgap.ctmc.systems.kinds import record_of
-from qrgap.ctmc.systems.model import Model
 from qrgap.io.formats.documents import json_keys
 from qrgap.io.formats.models import base_keys
 from qrgap.io.formats.results import result_heading
@@ -34,11 +33,11 @@ from qrgap.io.reading.rows import Notify
 from qrgap.mdp.engines import engine_for
 from qrgap.policies.kinds.qr_rule import QRPolicy, rule_text
 from qrgap.policies.named import Wanted, labelled_policies, resolve
-from qrgap.policies.optimal import solve
+from qrgap.policies.optimal import optimum_view, solve
 from qrgap.policies.search.best_rule import best_qr, checked_seconds
 from qrgap.policies.search.local_search import Place, descend
 from qrgap.policies.text.caveats import brief_phase_caveats
-from qrgap.records.fitting import Base, Estimates, Fit, estimates_of
+from qrgap.records.fitting import Base, Estimates, Fit, Hospital, estimates_of
 from qrgap.records.rates import Rate, rate_words
 
 if TYPE_CHECKING:
@@ -62,8 +61,9 @@ _LEAST_RULE = {
 class Solved(NamedTuple):
     """A model, and its optimal cost."""
 
-    model: Model
+    model: Hospital
     optimum: float
+    has_ranges: bool = False  # Whether that is proved only within stated ranges.
 
     def evaluate(self, policy: Policy) -> tuple[float, float]:
         """Return a policy's cost, and by how much its fill rate is below the target, or else 0."""
@@ -132,7 +132,7 @@ class Doubt(Displayed):
     (20, 5)
     """
 
-    model: Model
+    model: Hospital
     chosen: Spread
     hedged: Spread
     seed: int
@@ -207,8 +207,12 @@ class Doubt(Displayed):
 
 
 def _drawn_models(
-    model: Model, rates: Mapping[str, Rate], count: int, seed: Sequence[int], centred: bool = False
-) -> list[Model]:
+    model: Hospital,
+    rates: Mapping[str, Rate],
+    count: int,
+    seed: Sequence[int],
+    centred: bool = False,
+) -> list[Hospital]:
     """Return models whose rates are a Latin hypercube: one draw from each equal slice of each.
 
     If `centred` it is the slice's middle, so that no freak draw steers a search.
@@ -221,12 +225,12 @@ def _drawn_models(
     return [model.replace(**{key: drawn[key][i] for key in drawn}) for i in range(count)]
 
 
-def _solve_draw(model: Model, keys: Sequence[str]) -> Solved:
+def _solve_draw(model: Hospital, keys: Sequence[str]) -> Solved:
     """Solve a model. A refusal names the values of its drawn `keys`."""
     with located(f"At {' and '.join(f'{key} = {getattr(model, key):.3g}' for key in keys)}"):
         if (optimal := solve(model)).lower_bound <= 0:
             raise InputError("the optimal cost is 0, so there is no gap. Give the model a cost.")
-    return Solved(model, optimal.cost)
+    return Solved(model, optimal.cost, optimum_view(optimal).ranges is not None)
 
 
 class _OutOfTime(Exception):
@@ -287,7 +291,7 @@ def _spread(policy: Policy, centre: Solved, solved: Sequence[Solved]) -> Spread:
     return Spread(policy, first, mean, median, high, cost, 1 - len(met) / len(gaps), tuple(gaps))
 
 
-def _draw_count(draws: object, model: Model) -> int:
+def _draw_count(draws: object, model: Hospital) -> int:
     """Return the number of draws: as given, or else the default for this kind of model."""
     if draws is None:
         return _DRAWS if record_of(model).solves_quickly else _DRAWS_IF_SLOW
@@ -304,7 +308,7 @@ def _is_better(hedged: Spread, chosen: Spread) -> bool:
     return (hedged.mean_gap or 0) < (chosen.mean_gap or 0) - TOLERANCE
 
 
-def _search_note(model: Model, draws: int, ended: bool, is_better: bool) -> str:
+def _search_note(model: Hospital, draws: int, ended: bool, is_better: bool) -> str:
     """Return how the hedged rule was sought, and how that search ended."""
     aim = "the least mean gap"
     if model.fill_rate_target:
@@ -377,6 +381,8 @@ def estimate_gaps(
         *brief_phase_caveats(record_of(model)),
         *record_of(model).assumptions,
     ]
+    if any(each.has_ranges for each in solved):
+        notes.append("Each draw's optimum holds within ranges of its own, as in qrgap solve.")
     return Doubt(
         model,
         chosen,

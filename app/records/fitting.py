@@ -8,13 +8,14 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.inputs.checks import shown, suggestion, truth
 from qrgap.ctmc.inputs.errors import InputError, warn
 from qrgap.ctmc.numerics.formatting import plural
 from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.periodic import PeriodicModel
 from qrgap.io.formats.models import base_keys
 from qrgap.io.reading.daily_demand import DailyCounts, DemandOptions, load_demand, read_daily
 from qrgap.io.reading.dates import checked_order, on_clock, single_date, written
@@ -32,7 +33,8 @@ from qrgap.records.rates import rate_words
 if TYPE_CHECKING:
     import pandas as pd
 
-Base = Model | Mapping[str, object] | FilePath | None
+Hospital = Model | PeriodicModel
+Base = Hospital | Mapping[str, object] | FilePath | None
 DemandSource: TypeAlias = "Source | tuple[Source, str] | None"
 
 SHOWN_DRUGS = 20
@@ -100,7 +102,9 @@ class Estimates:
         fault = "Name one drug, with --drug" if drug is None else f"No drug is {shown(drug)}"
         raise InputError(f"{fault}. {hint}")
 
-    def model(self, drug: object, base: Base, keys: Mapping[str, object], notify: Notify) -> Model:
+    def model(
+        self, drug: object, base: Base, keys: Mapping[str, object], notify: Notify
+    ) -> Hospital:
         """Do the work of `Fit.model`. `notify` is told of rates that come from the base."""
         name, own = self.drug_named(drug)
         given, fallback = base_keys(keys), base_keys(base)
@@ -125,7 +129,8 @@ class Estimates:
                 "average. For single units, leave out --demand."
             )
         named = {"name": name} if name else {}
-        return Model(**{**fallback, **named, **own.keys, **given})
+        every = {**fallback, **named, **own.keys, **given}
+        return PeriodicModel(**every) if "review_period" in every else Model(**every)
 
     def row_notes(self, listed: Callable[[list[int]], str] = listed_rows) -> list[str]:
         """Return a note on the rows that were merged or set aside, as `listed` names them."""
@@ -204,7 +209,7 @@ class Fit(Displayed):
     def rows(self) -> pd.DataFrame:
         return _frame(*self._estimates.outcome_rows())
 
-    def model(self, drug: str | None = None, base: Base = None, **keys: object) -> Model:
+    def model(self, drug: str | None = None, base: Base = None, **keys: object) -> Any:
         """Return a drug's model, at the estimates. Its unit of time is the year.
 
         Parameters
@@ -218,7 +223,7 @@ class Fit(Displayed):
 
         Returns
         -------
-        Model
+        Model, or with a ``review_period`` a PeriodicModel
 
         Examples
         --------

@@ -11,6 +11,7 @@ import math
 from dataclasses import dataclass, field, replace
 from numbers import Real
 
+from qrgap.ctmc.description import Ranges
 from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.evaluation import Evaluation
 from qrgap.ctmc.inputs.checks import amount, callback
@@ -93,6 +94,7 @@ class BestQR(Displayed):
     limits: Limits = field(default_factory=dict, hash=False)
     _model: AnySystem | None = field(default=None, repr=False, compare=False, kw_only=True)
     _evaluation: Evaluation | None = field(default=None, repr=False, compare=False, kw_only=True)
+    _ranges: Ranges | None = field(default=None, repr=False, compare=False, kw_only=True)
 
     def _card(self) -> Card:
         record = None if self._model is None else record_of(self._model)
@@ -114,7 +116,10 @@ class BestQR(Displayed):
             ["Rule", "Cost", f"{no} {searched} costs less than"],
             [rule_text(self.policy, terms), number(self.cost), floor(self.lower_bound)],
         ]
-        return Card(headline=headline, rows=rows, notes=record.assumptions[:1] if record else ())
+        notes = [] if self._ranges is None else self._ranges.sentences("The bound holds")
+        if record is not None:
+            notes += record.assumptions[:1]
+        return Card(headline=headline, rows=rows, notes=notes)
 
 
 def kept_evaluation(found: BestQR) -> Evaluation | None:
@@ -269,6 +274,7 @@ def search(
         root.top_up,
         _model=model,
         _evaluation=final.evaluation,
+        _ranges=optimum_view(optimal).ranges,
     )
 
 

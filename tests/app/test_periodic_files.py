@@ -93,6 +93,7 @@ def test_bounds_name_their_ranges_unless_the_box_is_exact(model, has_ranges):
     result = qrgap.compare(model, ["naive"])
     rule = qrgap.QRPolicy(2, 2, 2)
     shown = result, result.optimal, result.best_qr, *result.policies, qrgap.explain(model, rule)
+    shown += (qrgap.best_qr(model),)
     assert [each for each in shown if ("within these ranges" in str(each)) != has_ranges] == []
     with pytest.raises(qrgap.ConvergenceError) as stopped:
         qrgap.solve(model, method="value-iteration", max_iterations=2)
@@ -104,6 +105,7 @@ VARIANTS = {
     "packs": {"lost_sale_cost": None, "backorder_cost": 30, "pack_size": 2, "primary_lead_time": 0},
     "transient": {"disruption_rate": 0, "primary_fixed_cost": 1},
     "transient backorders": {"disruption_rate": 0, "lost_sale_cost": None, "backorder_cost": 8},
+    "transient top-up": {"disruption_rate": 0, "primary_fixed_cost": 5, "primary_lead_time": 0},
 }
 
 
@@ -130,6 +132,15 @@ def test_tables_too_large_to_certify_leave_the_result(cli, folder, monkeypatch):
     run = cli("solve", *FLAGS, "--certificate", "proof.json")
     assert run.status == 2 and "transitions" in run.err and "The optimal cost is 0.4 " in run.out
     assert not list(folder.iterdir())
+
+
+@pytest.mark.filterwarnings("ignore:.*shortages.csv")
+def test_records_give_a_periodic_model_whose_rule_is_from_a_local_search(examples):
+    found = qrgap.fit(examples / "shortages.csv", ("2016-01-01", "2024-01-01"), by="drug")
+    keys = {"demand_rate": 12, "holding_cost": 1, "secondary_fixed_cost": 3, "lost_sale_cost": 6}
+    doubt = qrgap.doubt(found, "Heparin", review_period=0.1, primary_fixed_cost=1, draws=10, **keys)
+    assert doubt.model.review_period == 0.1
+    assert "a local search found" in doubt.notes[0]
 
 
 def test_the_papers_methods_and_a_class_find_the_base_stock():
