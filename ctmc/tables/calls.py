@@ -117,7 +117,7 @@ def by_name(place: str, function: Any, states: States, example: str) -> Mapping[
 def not_whole(values: NDArray[Any]) -> Flags:
     """Return where `values` are no whole numbers."""
     if values.dtype.kind != "f":
-        return np.zeros(len(values), bool)
+        return np.zeros(values.shape, bool)
     return np.asarray(~np.isfinite(values) | (values != np.floor(values)))
 
 

@@ -123,6 +123,15 @@ class States:
             text += f" with {' and '.join(drawn)}"
         return text if self._events is None else f"{text} after {shown(names[self._events[index]])}"
 
+    @property
+    def _distinct(self) -> States:
+        """The states, once each. They are repeated only for the outcomes of draws."""
+        return self
+
+    def _ignores_draws(self, result: object) -> bool:
+        """Return whether a function's `result` is known to be alike in all copies of a state."""
+        return False
+
     def _after(self, event: str) -> NDArray[Any]:
         """Return ``s.event == event``, without the work of comparing text."""
         return np.array([name == event for name in self._grid.event_names], bool)[self._events]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,14 @@ class _RepeatedStates(States):
         if name in self._drawn:
             return self._drawn[name]
         return np.tile(self._once[name], len(self) // len(self._once))
+
+    @property
+    def _distinct(self) -> States:
+        return self._once
+
+    def _ignores_draws(self, result: object) -> bool:
+        is_a_variable = any(result is vars(self).get(name) for name in self._grid.ranges)
+        return is_a_variable or isinstance(result, Real)
 
     def _part(self, chosen: Any) -> Any:
         return States(self._grid, self._cells, drawn=self._drawn)._part(chosen)

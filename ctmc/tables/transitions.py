@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -196,20 +197,29 @@ def _points(
     changes = calls.by_name(f"{place}: to", event.to, states, '{"stock": s.stock - 1}')
     if any(name not in grid.ranges for name in changes):  # The text alone takes a while.
         grid.description.system.check_variables(f"{place}: to, at {states._text(0)},", changes)
-    cells, outside = states._cells.astype(np.int64), np.zeros(len(states), bool)
+    # Arrays are by [outcome, state]. What no draw affects has one row, which saves much work.
+    distinct = states._distinct
+    shifts = [distinct._cells.astype(np.int64)[None]]
+    outside = np.zeros(len(states), bool)
     new = {}
     for name, change in changes.items():
         span = grid.ranges[name]
-        values = new[name] = calls.numbers(f"{place}: to[{shown(name)}]", change, states)
+        new[name] = calls.numbers(f"{place}: to[{shown(name)}]", change, states)
+        values = new[name].reshape(-1, len(distinct))
+        if states._ignores_draws(change):
+            values = values[:1]
         if name in grid.description.caps:
             values = np.minimum(values, span[-1])
         if name in grid.description.floors:
             values = np.maximum(values, span[0])
         if values.dtype.kind == "f" or values.min() < span[0] or values.max() > span[-1]:
-            outside |= calls.not_whole(values) | (values < span[0]) | (values > span[-1])
-            values = np.where(outside, span[0], values)
-        cells += (values.astype(np.int64, copy=False) - states[name]) * grid.strides[name]
-    points = state_at.take(cells)
+            is_faulty = calls.not_whole(values) | (values < span[0]) | (values > span[-1])
+            outside |= np.resize(is_faulty, len(states))
+            values = np.where(is_faulty, span[0], values)
+        shifts.append((values.astype(np.int64, copy=False) - distinct[name]) * grid.strides[name])
+    points = state_at.take(functools.reduce(np.add, sorted(shifts, key=len))).ravel()
+    if len(points) < len(states):
+        points = np.resize(points, len(states))
     if not outside.any() and points.min() != NONE and can_rest.take(points).all():
         return points
 
