@@ -223,6 +223,8 @@ def _steps_down(rule: QRPolicy, step: int) -> Iterator[QRPolicy]:
     ):
         if q1 >= 1 and q2 >= 1 and r1 >= 0:
             yield QRPolicy(q1, q2, r1, rule.top_up)
+    if rule.q2 == rule.up_to and rule.q1 > step:  # In Case 2, Q1 cannot fall unless Q2 does too.
+        yield QRPolicy(rule.q1 - step, rule.q2 - step, rule.r1, rule.top_up)
 
 
 def _tie_candidates(rule: QRPolicy) -> Iterator[QRPolicy]:

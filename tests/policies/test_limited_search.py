@@ -57,6 +57,19 @@ def test_a_limited_search_equals_enumeration(seed, top_up):
     assert_equals_enumeration(model, top_up, random.Random(seed))
 
 
+def test_a_tie_along_the_edge_of_a_case_goes_to_the_smaller_rule():
+    model = paper_model(
+        demand_rate=3,
+        disruption_rate=0.25,
+        recovery_rate=1,
+        holding_cost=0.5,
+        secondary_fixed_cost=5,
+    )
+    smaller, larger = (qrgap.QRPolicy(lot, lot, 0, top_up=False) for lot in (3, 4))
+    assert exact(model, smaller).cost == exact(model, larger).cost
+    assert qrgap.best_qr(model, 2, False, q1=(None, 4)).policy == smaller
+
+
 @pytest.mark.parametrize("name", EDGE_CASES)
 def test_ties_are_settled_within_the_limits(name):
     assert_equals_enumeration(paper_model(**EDGE_CASES[name]), True, random.Random(name))

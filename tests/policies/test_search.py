@@ -130,7 +130,10 @@ def test_the_lifted_bound_holds_where_running_out_early_pays():
 
 @pytest.mark.parametrize("seed", seeds(10))
 def test_the_search_equals_enumeration_where_top_ups_are_dear(seed):
-    assert_equals_enumeration(random_model(seed, primary_fixed_cost=60, expiry_rate=0), True)
+    model = random_model(seed, primary_fixed_cost=60, expiry_rate=0)
+    if ample_stock(model) > 45:  # Enumeration would take minutes.
+        model = model.replace(capacity=min(model.capacity or 20, 20))
+    assert_equals_enumeration(model, True)
 
 
 def test_dear_top_ups_need_no_node_for_each_order_up_to_level():

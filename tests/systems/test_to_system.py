@@ -23,7 +23,9 @@ def test_a_model_with_lead_times_or_stock_outs_keeps_its_optimum(seed, form):
     if model.stock_outs != form:
         model = model.replace(lost_sale_cost=7)
     lowest = {"min_position": -400} if form == "backordered" else {}
-    assert qrgap.solve(model.to_system(**lowest)).cost == close(supply_optimum(model), 1e-6, 1e-8)
+    cost = qrgap.solve(model.to_system(**lowest)).cost
+    assert cost == close(supply_optimum(model), 1e-5, 1e-8)  # The program drops rare backorders.
+    assert cost == close(qrgap.solve(model).cost, abs=1e-12)
 
 
 def test_one_event_is_changed_without_retyping_the_rest():
