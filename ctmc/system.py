@@ -355,7 +355,7 @@ def has_draws(system: System) -> bool:
 
 
 def _outer_values(part: Event | Action) -> dict[str, object]:
-    """Return the numbers and texts that the functions of `part` now read from outside."""
+    """Return the data that the functions of `part` now read from outside."""
     given = (getattr(part, each.name) for each in fields(part))
     return late_binding.outer_values(late_binding.functions_in(given))
 
@@ -365,7 +365,7 @@ def _changed_outer_value(parts: Iterable[Event | Action]) -> str | None:
     for part in parts:
         now = _outer_values(part)
         for name, before in vars(part)["_outer_values_when_made"].items():
-            if now.get(name, before) is not before and now[name] != before:
+            if late_binding.differ(now.get(name, before), before):
                 return (
                     f"The functions of the {type(part).__name__.lower()} {shown(part.name)} read "
                     f"{name}, which was {shown(before)} when they were made and is "

@@ -8,9 +8,8 @@ from __future__ import annotations
 
 import contextlib
 import inspect
-import numbers
 from collections.abc import Iterable, Iterator, Mapping
-from types import FunctionType
+from types import FunctionType, ModuleType
 
 REMEDY = "If they were made in a loop, give each its own value, as in lambda s, n=n: s.stock - n."
 
@@ -25,15 +24,26 @@ def functions_in(values: Iterable[object]) -> Iterator[FunctionType]:
 
 
 def outer_values(functions: Iterable[FunctionType]) -> dict[str, object]:
-    """Return the numbers and texts that the functions now read from outside, by name."""
+    """Return the data that the functions now read from outside, by name."""
     found: dict[str, object] = {}
     for function in functions:
         with contextlib.suppress(ValueError):  # An outer variable has no value yet.
             outer = inspect.getclosurevars(function)
             for name, value in {**outer.globals, **outer.nonlocals}.items():
-                if isinstance(value, numbers.Real | str):
+                if not callable(value) and not isinstance(value, ModuleType):
                     found[name] = value
     return found
+
+
+def differ(one: object, other: object) -> bool:
+    """Return whether two outer values differ. Either may be an array, or hold one."""
+    if one is other:
+        return False
+    try:
+        unequal = one != other
+        return bool(unequal.any() if hasattr(unequal, "any") else unequal)
+    except (TypeError, ValueError):  # Arrays of different shapes, or arrays inside a list.
+        return True
 
 
 def are_twins(one: object, other: object) -> bool:

@@ -176,10 +176,12 @@ class Faults:
                 raise InputError(message(int(chosen.argmax())))
 
 
-_SAMPLE_SIZE = 1000
+_FIRST_SAMPLE_SIZE, _SAMPLE_SIZE = 50_000, 1000  # States tried again, on the first call and later.
 _REPEATS = 20  # Calls by which a random function is told from one that mixes the states.
 # Where the states that are tried alone stand in the sample, as shares of its length.
 _PLACES_TRIED_ALONE = (0.0, 0.382, 1.0)
+# np.any and np.all give one value for all, which may be the right one in most states.
+_TRIED_ALONE_IF_ONE_VALUE = 100
 # The check costs little beside a call on so many states, and so follows each such call.
 _MANY_STATES = 50_000
 # numpy's exp, log and matrix products can round differently in arrays of different lengths.
@@ -202,13 +204,19 @@ class CheckedFunction:
         return result
 
     def _check(self, states: States, result: Any) -> None:
-        backward = np.unique(np.linspace(0, len(states) - 1, _SAMPLE_SIZE).astype(np.int64))[::-1]
+        size = min(len(states), _FIRST_SAMPLE_SIZE if self._calls == 1 else _SAMPLE_SIZE)
+        backward = np.linspace(0, len(states) - 1, size).round().astype(np.int64)[::-1]
         try:
             expected = _numbers(self._place, result, states, backward)
         except InputError:  # The caller says what is wrong with such a result.
             return
         sample = states._part(backward)
-        for chosen in _parts_to_try(len(sample)):
+        parts = list(_parts_to_try(len(sample)))
+        if self._calls == 1 and _has_one_value_for_all(result):
+            # Evenly spaced states could all share a variable's value.
+            indices = np.random.default_rng(0).permutation(size)[:_TRIED_ALONE_IF_ONE_VALUE]
+            parts += [slice(index, index + 1) for index in indices]
+        for chosen in parts:
             part = sample._part(chosen)
             own = {name: values[chosen] for name, values in expected.items()}
             if (found := self._results(part)) is not None:
@@ -285,9 +293,18 @@ def _not_text(other: object) -> object:
     return other
 
 
+def _has_one_value_for_all(result: object) -> bool:
+    """Return whether a result, or a part of one, is the same in every state of the call."""
+    parts = result.values() if isinstance(result, Mapping) else [result]
+    arrays = [np.ravel(part) for part in parts if not callable(part)]
+    return any(np.all(array == array[:1]) for array in arrays)
+
+
 def _parts_to_try(count: int) -> Iterator[slice]:
+    """Yield the whole of `count` states, each third of them, and a few single states."""
     yield slice(None)
     yield slice(count * 2 // 3, None)
+    yield slice(count // 3, count * 2 // 3 + 1)
     yield slice(count // 3 + 1)
     for index in {round(place * (count - 1)) for place in _PLACES_TRIED_ALONE}:
         yield slice(index, index + 1)

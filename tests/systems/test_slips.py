@@ -88,6 +88,28 @@ def test_a_random_jump_is_refused_in_a_system_that_is_tabulated_in_blocks():
         qrgap.solve(shelf([jump], top=50_000))
 
 
+@pytest.mark.parametrize(
+    "condition",
+    [
+        lambda s: np.all([s.up == 1, s.stock < 20]),
+        lambda s: (s.up == 1) & np.any([s.stock < 20, s.stock > 40]),
+        lambda s: np.where(np.all([s.stock > 5, s.stock < 15]), s.up >= 0, False),
+    ],
+)
+def test_one_truth_value_for_all_states_is_refused(condition):
+    with pytest.raises(qrgap.InputError, match=MIXED):
+        qrgap.solve(shelf(cost_rate=lambda s: 1 + condition(s)))
+
+
+@pytest.mark.parametrize("stock", [7, 1501, 2993])
+def test_a_slip_in_one_state_of_thousands_is_refused(stock):
+    def cost_rate(s):
+        return s.stock + ((s.stock == stock) & (s.up == 0)) * s.stock.std()
+
+    with pytest.raises(qrgap.InputError, match=MIXED):
+        qrgap.solve(shelf(top=3000, cost_rate=cost_rate))
+
+
 def assigning(s):
     s.stock = s.stock + 1
 
@@ -119,6 +141,15 @@ def test_events_that_share_a_loops_variable_are_warned_of():
     jumps = [lambda s: {"stock": (s.stock - n).clip(0)} for n in (1, 6)]  # noqa: B023
     with pytest.warns(UserWarning, match="one function body and the same effect"):
         shelf([Event("small", 30, jumps[0]), Event("large", 2, jumps[1])])
+
+
+@pytest.mark.parametrize("row", [lambda n: {0: n}, lambda n: (n,), lambda n: np.array([n, 0])])
+def test_events_that_share_a_loops_row_are_warned_of(row):
+    rows = [row(1), row(6)]
+    with pytest.warns(UserWarning, match="read size, which was"):
+        shelf([Event("demand", 3, lambda s: {"stock": s.stock // size[0]}) for size in rows])  # noqa: B023
+    first = rows[0]
+    shelf([Event("demand", 3, lambda s: {"stock": s.stock // first[0]})])
 
 
 def test_a_tilde_on_a_whole_number_is_warned_of_where_it_changes_the_result():
