@@ -162,6 +162,14 @@ def test_the_column_that_is_read_is_always_named(fit, log, name):
         ("day", ["202301", "202302"], "the rows are not days"),
         ("when", ["2023Q1", "2023Q2", "Total"], "the rows are not days"),
         ("when", ["2023-W05", "2023-W06"], "the rows are not days"),
+        ("when", ["Week 1", "Week 2"], "the rows are not days"),
+        ("when", ["FY22", "FY23"], "the rows are not days"),
+        ("Monat", [1, 2], "the rows are not days"),
+        ("time", ["8:00", "9:00"], "the rows are not days"),
+        ("timestamp", [1677660000, 1677669000], "the rows are not days"),
+        ("day", [1, 1, 2], 'rows 2 and 3 have "1" and "1"'),
+        ("year,month,day", ["2023,3,1", "2023,3,5"], 'rows 2 and 3 have "1" and "5"'),
+        ("when", ["3/1", "3/2", "3/2"], 'rows 3 and 4 have "3/2" and "3/2"'),
         ("when", [44986, 44987], "a spreadsheet's count of days"),
         ("day", [44986.5, 44989.25], "a spreadsheet's count of days"),
         ("date", [44986, 44987], "a spreadsheet's count of days"),
@@ -174,6 +182,21 @@ def test_rows_that_are_not_days_are_refused(refusal, header, labels, words):
 @pytest.mark.parametrize("log", ["day,units\n1,1\n2,3", "year,day,units\n2022,365,1\n2023,1,3"])
 def test_numbered_days_are_days(fit, log):
     assert fit(log=log)[0].daily_mean == 2
+
+
+def test_a_numbered_day_may_repeat_in_rows_that_are_not_selected(fit):
+    log = "day,site,units\n1,N,1\n1,S,9\n2,N,3\n2,S,9"
+    assert fit(log=log, where={"site": "N"})[0].daily_mean == 2
+
+
+def test_a_log_that_adds_up_several_drugs_gets_a_notice(fit):
+    log = "date,drug,units\n2023-03-01,A,1\n2023-03-01,B,2\n2023-03-02,A,5"
+    row, notes = fit(log=log)
+    assert row.daily_mean == 4
+    assert "taken as one drug's" in notes
+    row, notes = fit(log=log, where={"drug": "A"})
+    assert row.daily_mean == 3
+    assert "taken as one drug's" not in notes
 
 
 def test_the_index_of_a_series_tells_days_from_months(write):

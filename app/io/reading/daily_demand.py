@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from decimal import Decimal
 from typing import NamedTuple
 
-from qrgap.ctmc.inputs.checks import amount, located
+from qrgap.ctmc.inputs.checks import amount, located, shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.io.reading.dates import Calendar, could_be_date, is_day_count, why_no_date
 from qrgap.io.reading.rows import Notify, Schema, cell_at, filled, is_date, is_number
@@ -25,9 +25,15 @@ _COUNTS |= {"doses", "issued", "consumption", "consumed", "sales", "sold", "vial
 _COUNTS |= {"issues", "tablets", "quantité", "menge", "anzahl", "verbrauch", "cantidad", "unidades"}
 _FILLERS = {"daily", "per", "day", "of", "total", "number", "no", "net"}
 _PERIODS = {"week", "month", "quarter", "year", "period"}
-_PERIODS |= {"weekly", "monthly", "quarterly", "annual"}
-# A year, month, quarter or week in figures, such as 2023, 2023-01, 01/2023, 2023Q1 or W05.
-_PERIOD = re.compile(r"(19|20)\d\d\W?([mqw]?\d\d?)?|\d\d?\W(19|20)\d\d|[qw]\d\d?(\W\d+)?")
+_PERIODS |= {"weekly", "monthly", "quarterly", "annual", "wk", "hour", "hourly", "shift"}
+_PERIODS |= {"woche", "kw", "monat", "jahr", "semaine", "mois", "année", "semana", "mes", "año"}
+_DAYS = {"day", "daily", "tag", "jour", "día"}
+_PERIOD = re.compile(
+    r"(19|20)\d\d\W?([mqw]?\d\d?)?|\d\d?\W(19|20)\d\d"  # 2023, 2023-01, 2023Q1, 01/2023
+    r"|([qw]|wk|week|month|quarter|fy)\W?\d{1,4}(\W+\d+)?"  # W05, Week 5, FY23
+    r"|\d\d?:\d\d.*|1\d{9}(\d{3})?"  # A time of day, or seconds or milliseconds since 1970.
+)
+_DAY_WITHOUT_YEAR = re.compile(r"\d\d?[/-]\d\d?|\d\d?\.\d\d?\.")
 _INDEX_NAMES = dict.fromkeys(("datetime64", "date", "period"), "date") | {"string": "index"}
 _UNKNOWN = ("", "na", "n/a", "nan", "null")
 _WEEK, _YEAR = 7, 366
@@ -82,14 +88,14 @@ def _date_column(table: Table, among: Sequence[int]) -> int | None:
 
 
 def _is_period(label: str) -> bool:
-    """Return whether a label names a week or longer, as "2023-01", "Jan 23" and "March" do."""
+    """Return whether a label names a time other than a day, as "2023-01", "March" or "8:00"."""
     is_month = could_be_date(f"1 {label}") or could_be_date(f"1 {label} 2000")
     return _PERIOD.fullmatch(label.casefold()) is not None or (is_month and not is_number(label))
 
 
-def _check_rows_are_days(table: Table, among: Sequence[int]) -> None:
+def _check_rows_has_days(table: Table, among: Sequence[int]) -> None:
     """Refuse a table with no dates if a header, or a column `among` these, shows other periods."""
-    by_day = {i for i in range(table.width) if table.words(i) & {"day", "daily"}}
+    by_day = {i for i in range(table.width) if table.words(i) & _DAYS}
     longer = [i for i in range(table.width) if table.words(i) & _PERIODS and not by_day]
     for i in among:
         labels = [label_of(cell_at(cells, i)) for _, cells in table]
@@ -103,6 +109,27 @@ def _check_rows_are_days(table: Table, among: Sequence[int]) -> None:
             f"the column {table.names(longer[:1])} shows that the rows are not days, so the counts "
             "are not daily. Give a count for each day."
         )
+
+
+def _check_one_row_a_day(table: Table, among: Sequence[int], drugs: dict[str, _Days]) -> None:
+    """Refuse a table with no dates if a column `among` these repeats a drug's day or skips one."""
+    for i in among:
+        labels = {number: label_of(cell_at(cells, i)) for number, cells in table}
+        has_days = all(_DAY_WITHOUT_YEAR.fullmatch(label) for label in labels.values())
+        if not (
+            has_days or (table.words(i) & (_DAYS - {"daily"}) and not table.words(i) & _COUNTS)
+        ):
+            continue
+        for rows in drugs.values():
+            for row, next_row in itertools.pairwise(rows):
+                day, next_day = labels[row], labels[next_row]
+                skips = day.isdecimal() and next_day.isdecimal() and int(next_day) > int(day) + 1
+                if day and (day == next_day or skips):
+                    raise InputError(
+                        f"rows {row} and {next_row} have {shown(day)} and {shown(next_day)} in "
+                        f"{table.names([i])}, so the rows are not days, one after another. Give a "
+                        "column of whole dates, such as 2021-03-25."
+                    )
 
 
 def _check_gaps(days: Sequence[int]) -> None:
@@ -133,7 +160,7 @@ def _columns(table: Table, options: DemandOptions, drugs: int | None) -> tuple[i
     if counts is None:
         counts = _count_column(table, [i for i in others if i != dates])
     if dates is None:
-        _check_rows_are_days(table, [i for i in others if i != counts])
+        _check_rows_has_days(table, [i for i in others if i != counts])
     return counts, dates
 
 
@@ -231,8 +258,10 @@ def read_daily(
             )
         days = [] if dated is None else sorted(seen)
         _check_gaps(days)
-    used = {counted, dated, selection.by, *selection.columns}
-    unused = [i for i in range(table.width) if i not in used]
+        used = {counted, dated, selection.by, *selection.columns}
+        unused = [i for i in range(table.width) if i not in used]
+        if dated is None:
+            _check_one_row_a_day(table, unused, drugs)
     rest = f", and not {table.names(unused)}" if unused else ""
     notify(f"the units are read from {table.names([counted])}{rest}.")
     if dated is None:
@@ -240,6 +269,8 @@ def read_daily(
     for notice in [] if options.mark else marks.notices("use --decimal"):
         notify(notice)
     selection.point_out_spellings(notify)
+    if options.by is None:
+        selection.point_out_drugs({number for number, _ in table} - set(skipped.rows), notify)
     skipped.send(notify)
     netted.send(notify)
     point_out_totals(table, [counted], notify, skipped.rows)

@@ -17,6 +17,8 @@ from qrgap.io.reading.tabular import Table
 Conditions = Sequence[tuple[str, object]]  # Each is a column's name, and the values to keep.
 Where = Mapping[str, object] | Iterable[tuple[str, object]]
 
+_NAME_WORDS = {"drug", "product", "item", "medicine", "medication", "din", "ndc", "sku", "name"}
+
 
 def label_of(cell: object) -> str:
     """Return a cell as a name, or "" if it is blank."""
@@ -108,3 +110,14 @@ class Selection:
         if alike := [spelt for spelt in self._spellings.values() if len(spelt) > 1]:
             more = f", and so for {len(alike) - 1:,} more" if alike[1:] else ""
             notify(f"{' and '.join(map(shown, alike[0]))} are taken as one drug{more}.")
+
+    def point_out_drugs(self, rows: set[int], notify: Notify) -> None:
+        """Say so if `rows`, which are taken as one drug's, differ in a column such as "Drug"."""
+        table = self._table
+        columns = (i for i in range(table.width) if table.words(i) & _NAME_WORDS)
+        names = {i: {folded(cell_at(row, i)) for n, row in table if n in rows} for i in columns}
+        if several := [i for i in names if len(names[i] - {""}) > 1]:
+            notify(
+                f"all rows are taken as one drug's, though they differ in {table.names(several)}. "
+                "For rates by drug, use --by."
+            )

@@ -36,7 +36,6 @@ _FILLERS |= {"de", "la", "di", "pénurie", "rupture", "réelle", "datum", "fecha
 _NO_DATE = re.compile(r"n/?a|#n/a|nan|nat|null|none|nil|unknown|tb[acd]|\?+|[-–—]*|present")
 _STATUS_WORDS = {"status", "state", "statut", "état", "estado", "stato"}
 _NEVER_HAPPENED = re.compile(r"\b(avoided|averted|anticipated|cancell?ed|withdrawn)\b")
-_NAME_WORDS = {"drug", "product", "item", "medicine", "medication", "din", "ndc", "sku", "name"}
 _FIRST_YEAR = 1901  # A spreadsheet shows a small number as a date in 1900.
 _MOST_UNREADABLE = 1 / 3
 
@@ -192,17 +191,6 @@ def _point_out_statuses(table: Table, register: Register, end: int, notify: Noti
     notices.send(notify)
 
 
-def _point_out_drugs(table: Table, rows: set[int], notify: Notify) -> None:
-    """Say so if some rows, which are taken as one drug's, differ in a column such as "Drug"."""
-    columns = (i for i in range(table.width) if table.words(i) & _NAME_WORDS)
-    names = {i: {folded(cell_at(cells, i)) for n, cells in table if n in rows} for i in columns}
-    if several := [i for i in names if len(names[i] - {""}) > 1]:
-        notify(
-            f"all rows are taken as one drug's, though they differ in {table.names(several)}. "
-            "For rates by drug, use --by."
-        )
-
-
 def read_register(
     table: Table,
     named: dict[str, str | None],
@@ -248,5 +236,5 @@ def read_register(
     selection.point_out_spellings(notify)
     _point_out_statuses(table, register, columns[1], notify)
     if by is None:
-        _point_out_drugs(table, {each.row for each in register.shortages[""]}, notify)
+        selection.point_out_drugs({each.row for each in register.shortages[""]}, notify)
     return register
