@@ -91,6 +91,8 @@ class Request:
         if self.policy is None or self.policy == "optimal":
             optimal = optimum_view(solve(model))
             policy, subject, notes = optimal.policy, optimal_name(optimal), which_policy(optimal)
+            if optimal.ranges is not None:
+                notes = " ".join(optimal.ranges.sentences())
         else:
             policy = resolve(model, self.policy)
             subject = f"the rule {policy}" if isinstance(policy, QRPolicy) else "the given policy"

@@ -164,6 +164,8 @@ class GeneralOptimum:
             )
         system, values = self.system, self.outcome.values
         notes = (_edge_note(system, self.plan.tables),) if isinstance(system, Model) else ()
+        if (stated := self.plan.tables.description.stated_ranges) is not None:
+            notes = (Ranges(stated, {}).sentences()[0],)
         return GeneralMDP(system=system, notes=notes, plan=self.plan, values=values)
 
 

@@ -4,6 +4,7 @@ import csv
 import functools
 import json
 import math
+import re
 
 import pytest
 
@@ -98,6 +99,13 @@ def test_bounds_name_their_ranges_unless_the_box_is_exact(model, has_ranges):
     with pytest.raises(qrgap.ConvergenceError) as stopped:
         qrgap.solve(model, method="value-iteration", max_iterations=2)
     assert ("ranges that are not final" in str(stopped.value)) == has_ranges
+
+
+@pytest.mark.parametrize(("command", "name"), [("graph", "a.json"), ("export", "a.drn")])
+def test_a_file_about_the_optimum_names_its_ranges(cli, folder, command, name):
+    ranges = re.search(r"within these ranges: .*\.", cli.text("solve", *FLAGS))[0]
+    cli.text(command, *FLAGS, "--output", name)
+    assert ranges in (folder / name).read_text("utf-8")
 
 
 VARIANTS = {
