@@ -115,10 +115,9 @@ class OptimumView:
     @cached_property
     def clauses(self) -> list[str]:
         """The optimal policy in words: its reorder points if it has those, or else its patterns."""
-        transient = self.record.transient_phases
         if (reorder := self.reorder_policy) is not None:
-            return reorder.to_table().clauses(transient)
-        return describe_flows(self.flows, transient)
+            return reorder.to_table().clauses(self.record.transient_phases)
+        return describe_flows(self.flows)
 
     @property
     def simplest_policy(self) -> ReorderPolicy | TablePolicy | StatePolicy:

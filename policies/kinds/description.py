@@ -1,53 +1,107 @@
-"""A policy of any system in words: each action's usual use, and then its exceptions."""
+"""A policy of any system in words: each action's usual use, and then the exceptions.
+
+`describe_flows` is the general case. A policy that is a few bands of stock is read out in full, and
+a table that belongs to no system can only be summed up.
+"""
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Collection
+import re
+from collections.abc import Collection, Iterable
 
 import numpy as np
 
-from qrgap.ctmc.action_table import SUPPLIERS, ActionFlows, ActionTable
+from qrgap.ctmc.action_table import SUPPLIERS, ActionFlows, ActionTable, OrderBand
 from qrgap.ctmc.numerics.formatting import number, plural
 from qrgap.policies.kinds.patterns import (
     EVENT,
+    IN_TRANSIT,
     PHASE,
+    RARE,
     ActionPatterns,
     Effect,
     Pattern,
     PatternCondition,
     RangeTest,
+    Remainder,
     patterns_of,
 )
 
-_IN_TRANSIT = "_in_transit"
+# The variables of a hospital that are about orders in transit, and their names in words.
+_ORDER_VARIABLES = {
+    r"(primary|secondary)_in_transit": r"the \1 order in transit",
+    r"(primary|secondary)_order_age": r"the age of the \1 order",
+    r"(primary|secondary)_due_in_1": r"the \1 order due next period",
+    r"(primary|secondary)_due_in_(\d+)": r"the \1 order due in \2 periods",
+}
 _ALL, _ROUNDS_TO_ALL = 1 - 1e-12, 0.9995  # Shares that are 100%, and that would print as that.
-_NEARLY_ALWAYS = 0.995  # A share from here on is not worth a mention as less than all.
+_RARELY = 0.005  # A clause that fails less often than this has only "rare exceptions".
+_MOST_BANDS = 4  # Of one phase, that are put in words.
 
 
-def describe_flows(decisions: ActionFlows, transient_phases: Collection[str] = ()) -> list[str]:
-    """Return clauses that say what a policy does in the states that recur."""
+def describe_flows(decisions: ActionFlows) -> list[str]:
+    """Return clauses that say what a policy does in the states that recur.
+
+    The usual use of each action comes first, then the other patterns, and then the remainders.
+    """
     table = decisions.table
     if not table.steps:
         return ["there is no action to take"]
-    clauses, unused = [], []
-    has_ranges = has_exceptions = False
+    usual, others, remainders, unused = [], [], [], []
+    has_rare_exceptions = False
     for found in patterns_of(decisions):
         wording = _Wording(found, table)
-        clauses += [wording.clause(pattern) for pattern in found.patterns]
-        if not found.patterns and found.action not in table.impossible:
+        clauses = [wording.clause(pattern) for pattern in found.patterns]
+        usual += clauses[:1]
+        others += clauses[1:]
+        if not clauses and found.action not in table.impossible:
             unused.append(wording.never())
-        has_ranges |= not all(pattern.is_exact for pattern in found.patterns)
-        has_exceptions |= found.has_rare_exceptions
-    if not clauses:
-        return ["take no action in the states that recur"]
-    ending = "wait in every other state that recurs"
-    if has_exceptions:
-        ending += ", apart from rare exceptions"
-    if has_ranges:
-        ending += ' ("usually" is nine times in ten, and a plot shows the rest)'
-    left_out = [f"{phase} does not recur, and is left out" for phase in transient_phases]
-    return [*clauses, *unused, ending, *left_out]
+        if found.remainder is not None and found.remainder.share > RARE:
+            remainders.append(wording.remainder(found.remainder))
+        elif found.remainder is not None:
+            has_rare_exceptions = True
+        has_rare_exceptions |= any(0 < each.failing_share < _RARELY for each in found.patterns)
+    if not usual:
+        return ["take no action (start-up states are left out)"]
+    left_out = "start-up states and rare exceptions" if has_rare_exceptions else "start-up states"
+    return [*usual, *others, *remainders, *unused, f"otherwise wait ({left_out} are left out)"]
+
+
+def describe_bands(bands: Iterable[OrderBand], transient_phases: Collection[str]) -> list[str]:
+    """Return a clause for each phase that recurs. The bands are sorted by phase and stock."""
+    orders = {}
+    for phase, group in itertools.groupby(bands, lambda band: band.phase):
+        own = list(group)
+        words = [_band_text(band) for band in own[:_MOST_BANDS]]
+        if len(own) > _MOST_BANDS:
+            more = plural(len(own) - _MOST_BANDS, "other order")
+            words.append(f"place {more} at stocks up to {own[-1].to_stock}")
+        orders[phase] = ", and ".join(words)
+    recurring = [phase for phase in orders if phase not in transient_phases]
+    if len(recurring) == 1 and transient_phases:
+        return [orders[recurring[0]]]
+    return [
+        f"while {phase}, {orders[phase]}"
+        if phase in recurring
+        else f"the phase {phase} does not recur, and is left out"
+        for phase in orders
+    ]
+
+
+def _band_text(band: OrderBand) -> str:
+    """Return the order of one band, without its phase."""
+    source = " from the secondary supplier" if band.supplier == "secondary" else ""
+    if band.from_stock > 0:
+        span = f"from {band.from_stock} to" if band.from_stock < band.to_stock else "at"
+        return f"{span} {band.to_stock} order up to {band.up_to}{source}"
+    if band.to_stock == band.up_to - 1:
+        return f"keep stock at {band.up_to}{source}"
+    if band.to_stock < 0:
+        return f"wait for a demand at stock 0 and order {band.up_to + 1}{source}"
+    if band.to_stock == 0:
+        return f"wait until 0 and order {band.up_to}{source}"
+    return f"at {band.to_stock} or below order up to {band.up_to}{source}"
 
 
 def describe_rows(table: ActionTable) -> list[str]:
@@ -67,7 +121,7 @@ def describe_rows(table: ActionTable) -> list[str]:
             else:
                 places.append(f"{name} is {_span(column[taken].min(), column[taken].max())}")
         clauses.append(
-            f"{action} takes {_span(steps[taken].min(), steps.max())} in "
+            f"{action} has an amount of {_span(steps[taken].min(), steps.max())} in "
             f"{plural(int(taken.sum()), 'state')}, where {' and '.join(places)}"
         )
     return [*clauses, "otherwise wait"] if table.acts.any() else clauses or ["no action is taken"]
@@ -79,7 +133,8 @@ class _Wording:
     def __init__(self, found: ActionPatterns, table: ActionTable) -> None:
         self.action, self.changes = found.action, found.changes
         self.extents = found.extents
-        self.has_exact_patterns = any(pattern.is_exact for pattern in found.patterns)
+        self.own_changes = table.changes.get(found.action, {})  # Without sums of variables.
+        self.phases = set(np.unique(table.states.get(PHASE, [])).tolist())
         self.pack = table.pack or 1
         sites = [name.removesuffix("_stock") for name in table.states if name.endswith("_stock")]
         self.sites = sites
@@ -101,7 +156,7 @@ class _Wording:
         if self.supplier:
             never = f"{self.site} never orders" if self.site else "never order"
             return f"{never} from the {self.supplier} supplier"
-        return f"{self.action} is never taken"
+        return f'"{self.action}" is never taken'
 
     def clause(self, pattern: Pattern) -> str:
         """Return when the action is taken and how much, with the share of its uses."""
@@ -109,20 +164,25 @@ class _Wording:
         keeps = self._keeping_test(pattern)
         if keeps is None:
             words = self._effect(effect, pattern.is_exact)
-            if not pattern.is_exact:
-                words = f"usually {words}"
         else:
             words = self._keeping(keeps.measure, keeps.high or 0)
             tests = tuple(test for test in condition.tests if test is not keeps)
             condition = PatternCondition(tests, condition.names)
-        remarks = []
-        if pattern.acting_share < _NEARLY_ALWAYS:
-            remarks.append(f"{_percent(pattern.acting_share)} of the times there")
-        remarks.append(f"{_percent(pattern.share)} of {self._uses()}")
-        opening = self._condition(condition)
-        if not pattern.is_exact and self.has_exact_patterns:
-            opening = "otherwise" if opening == "always" else f"otherwise, {opening}"
-        return f"{opening}, {words} ({'; '.join(remarks)})"
+        uses = self._uses() if self.supplier or self.taker else "its uses"
+        remark = f"{_percent(pattern.share)} of {uses}"
+        if pattern.failing_share >= _RARELY:
+            words += f", {_percent(1 - pattern.failing_share)} of the time"
+        return f"{self._condition(condition) or 'always'}, {words} ({remark})"
+
+    def remainder(self, remainder: Remainder) -> str:
+        """Return how many uses no pattern covers, where they occur, and how large they are."""
+        effect = remainder.effect
+        if self.supplier or self.taker:
+            size = f"are for {_units(effect.low, effect.high)}"
+        else:
+            size = f"in each, {self._steps(effect.low, effect.high)}"
+        where = self._condition(remainder.condition) or "in various states"
+        return f"the other {_percent(remainder.share)} of {self._uses()} occur {where}, and {size}"
 
     def _keeping_test(self, pattern: Pattern) -> RangeTest | None:
         """Return the test of a pattern that restores a level as soon as a measure is below it."""
@@ -145,9 +205,10 @@ class _Wording:
         """Return how much the action sends, orders or takes, as a clause with its subject."""
         amount = _span(effect.low, effect.high)
         if self.taker:
+            if effect.percent_of is not None:
+                return f"{self.site} sends {_percents(effect)} of its stock to {self.taker}"
             if effect.level_of is None:
-                units = "unit" if effect.high == 1 else "units"
-                return f"{self.site} sends {amount} {units} to {self.taker}"
+                return f"{self.site} sends {_units(effect.low, effect.high)} to {self.taker}"
             until = f"until {self._subject(effect.level_of)} is {amount}"
             return f"{self.site} sends to {self.taker} {until}"
         if self.supplier:
@@ -158,10 +219,21 @@ class _Wording:
             if is_exact and effect.low < effect.high:
                 amount = f"at least {effect.low:,}, in whole packs of {self.pack}"
             return f"{order} {source} up to a {self._measure(effect.level_of)} of {amount}"
+        if effect.percent_of is not None:
+            return f'"{self.action}" lowers {effect.percent_of} by {_percents(effect)}'
         if effect.level_of is None:
-            return f"{self.action} takes {amount} {'step' if effect.high == 1 else 'steps'}"
+            return self._steps(effect.low, effect.high)
         moves = "raises" if self.changes[effect.level_of] > 0 else "lowers"
-        return f"{self.action} {moves} {effect.level_of} to {amount}"
+        return f'"{self.action}" {moves} {effect.level_of} to {amount}'
+
+    def _steps(self, low: int, high: int) -> str:
+        """Return what so many steps of a user's action do to the one variable that it changes."""
+        if len(self.own_changes) != 1:
+            times = "once" if high == 1 else f"{_span(low, high)} times"
+            return f'"{self.action}" is taken {times}'
+        ((variable, change),) = self.own_changes.items()
+        amount = _span(low * abs(change), high * abs(change))
+        return f'"{self.action}" {"raises" if change > 0 else "lowers"} {variable} by {amount}'
 
     def _measure(self, measure: str) -> str:
         """Return a measure's name, for a sentence whose subject is the one who orders."""
@@ -172,23 +244,24 @@ class _Wording:
     def _uses(self) -> str:
         """Return what the uses of the action are called, as in "80% of primary orders"."""
         if self.taker:
-            return "these transfers"
-        if self.supplier:
-            return f"its {self.supplier} orders" if self.site else f"{self.supplier} orders"
-        return "its uses"
+            return f"transfers from {self.site} to {self.taker}"
+        if self.site:
+            return f"{self.site}'s {self.supplier} orders"
+        return f"{self.supplier} orders" if self.supplier else f'the uses of "{self.action}"'
 
     def _condition(self, condition: PatternCondition) -> str:
-        """Return a condition as the opening of a clause, such as "while down, where stock is 0"."""
+        """Return words such as "while down, where stock is 0", or "" if every state qualifies."""
         parts, idle_or_busy, tests = [], [], []
         for column, names in condition.names.items():
             if column == PHASE:
-                parts.append(f"while {_either(names)}")
+                if set(names) != self.phases:
+                    parts.append(f"while {_either(names)}")
             elif column == EVENT:
                 parts.append("after " + _either([f'"{name}"' for name in names]))
             else:
                 tests.append(f"{column} is {_either(names)}")
         for measure, low, high in condition.tests:
-            supplier = measure.removesuffix(_IN_TRANSIT)
+            supplier = measure.removesuffix(IN_TRANSIT)
             if self.supplier and supplier in SUPPLIERS and (low, high) in ((None, 0), (1, None)):
                 idle_or_busy.append(f"{'a' if low else 'no'} {supplier} order")
             else:
@@ -197,7 +270,7 @@ class _Wording:
             parts.append(f"with {' and '.join(idle_or_busy)} in transit")
         if tests:
             parts.append(f"where {' and '.join(tests)}")
-        return ", ".join(parts) or "always"
+        return ", ".join(parts)
 
     def _values(self, measure: str, low: int | None, high: int | None) -> str:
         """Return the values that a test allows. An end that nothing passes is not left open."""
@@ -213,8 +286,9 @@ class _Wording:
         if self.site:
             is_total = measure.count(" + ") + 1 == len(self.sites)
             return "the total stock" if is_total else measure.replace("_stock", "'s stock")
-        if self.supplier and (supplier := measure.removesuffix(_IN_TRANSIT)) in SUPPLIERS:
-            return f"the {supplier} order in transit"
+        for variable, words in _ORDER_VARIABLES.items():
+            if self.supplier and (match := re.fullmatch(variable, measure)):
+                return match.expand(words)
         return measure
 
 
@@ -223,7 +297,17 @@ def _either(names: Collection[str]) -> str:
 
 
 def _span(low: int, high: int) -> str:
-    return f"{low:,}" if low == high else f"{low:,} to {high:,}"
+    if low == high:
+        return f"{low:,}"
+    return f"{low:,} {'or' if high == low + 1 else 'to'} {high:,}"
+
+
+def _units(low: int, high: int) -> str:
+    return f"{_span(low, high)} {'unit' if high == 1 else 'units'}"
+
+
+def _percents(effect: Effect) -> str:
+    return f"{effect.low}%" if effect.low == effect.high else f"{effect.low}% to {effect.high}%"
 
 
 def _percent(share: float) -> str:

@@ -2,8 +2,9 @@
 
 A *pattern* is a condition on the state just after an event, with what one action then does: take a
 fixed quantity, or bring some measure of the state to a level. An action's first pattern covers as
-many of its uses as possible, counted by how often they occur, and each later pattern covers as many
-as possible of the rest. What no exact pattern covers gets one rough pattern, with a range.
+many of its uses as possible, counted by how often they occur. If no exact one covers enough, it has
+a range. A later pattern is kept only if it covers many uses, or finishes its phases. The uses that
+are then left are the *remainder*, which is only summed up.
 """
 
 from __future__ import annotations
@@ -20,20 +21,21 @@ from qrgap.ctmc.action_table import ActionFlows
 from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Integers
 
 EVENT, PHASE, POSITION = "event", "phase", "position"
+IN_TRANSIT = "_in_transit"  # Ends the name of a variable that is an order under way.
 # The rarest states are left out until they come to this share of an action's uses.
 RARE = 1e-4
 _MOST_ROWS = 20_000  # Patterns are found in the most frequent rows, and then measured in all.
-_MOST_PATTERNS = 3  # Exact ones for one action, and one more for each phase after the second.
+_MOST_PATTERNS = 3  # For one action, and one more for each phase after the second.
 _MOST_TIGHTENINGS = 6  # Of a condition, beyond the smallest one that holds its rows.
 _MOST_TESTS = 4  # In one condition, apart from the phase.
 _MOST_SUMS = 4  # Of pairs of variables, that are tried as measures.
 _CANDIDATES = 3  # Of the most frequent quantities, and of the most frequent levels of each measure.
-# A pattern must cover this share of the uses that are left, or else they are described roughly.
-_LEAST_SHARE = 0.2
+# A first exact pattern must cover this share of the action's uses. So must a later one, unless it
+# covers the second share of the uses that are left in its phases.
+_LEAST_SHARE, _FINISHING_SHARE = 0.2, 0.95
 # A level says more than a fixed quantity, so it wins if it covers at least this share as much.
 _LEVEL_ALLOWANCE = 0.9
 _TIE = 1e-12  # One pattern covers more than another only by more than this share.
-_USUAL_RANGE = 0.05, 0.95  # The quantiles between which a rough pattern's range lies.
 
 
 class RangeTest(NamedTuple):
@@ -53,11 +55,16 @@ class PatternCondition:
 
 
 class Effect(NamedTuple):
-    """An action takes from `low` to `high` steps, or brings the measure `level_of` there."""
+    """An action takes from `low` to `high` steps.
 
-    level_of: str | None
+    With `level_of`, the action brings that measure into this range instead. With `percent_of`, it
+    takes away so many percent of that measure, to the nearest whole one.
+    """
+
     low: int
     high: int
+    level_of: str | None = None
+    percent_of: str | None = None
 
 
 class Pattern(NamedTuple):
@@ -65,10 +72,18 @@ class Pattern(NamedTuple):
 
     condition: PatternCondition
     effect: Effect
-    share: float  # Of all uses of the action.
-    is_exact: bool  # Whether the effect is the same in every state, or has a range.
-    acting_share: float  # Of the times that the condition is met: those with the action taken.
+    share: float  # Of all uses of the action. A use counts for the first pattern that covers it.
+    is_exact: bool  # False if the effect is only a range.
+    failing_share: float  # Of the times that the condition is met: those without the effect.
     one_step: bool  # Whether, in the usual case, it takes the least step that there is.
+
+
+class Remainder(NamedTuple):
+    """The uses that no pattern covers. Each meets `condition`, but other states may meet it too."""
+
+    condition: PatternCondition
+    effect: Effect  # Always in steps.
+    share: float
 
 
 class ActionPatterns(NamedTuple):
@@ -76,9 +91,9 @@ class ActionPatterns(NamedTuple):
 
     action: str
     patterns: list[Pattern]
+    remainder: Remainder | None
     changes: Mapping[str, int]  # By measure: what one step adds to it.
     extents: Mapping[str, tuple[int, int]]  # By measure: its least and largest value that recurs.
-    has_rare_exceptions: bool
 
 
 @dataclass(frozen=True)
@@ -113,14 +128,23 @@ class _Rows:
             meets &= np.isin(self.names[column], allowed)
         return meets
 
-    def values(self, level_of: str | None) -> Integers:
-        """Return each row's steps, or with `level_of`, where the action leaves that measure."""
-        return self.steps if level_of is None else self.levels[level_of]
+    def values(self, effect: Effect) -> Integers:
+        """Return for each row the number that the range of `effect` is about."""
+        if effect.percent_of is not None:
+            before = np.maximum(self.numbers[effect.percent_of], 1)
+            percents: Integers = np.rint(100 * self.steps / before).astype(np.int64)
+            return percents
+        return self.steps if effect.level_of is None else self.levels[effect.level_of]
 
     def having(self, effect: Effect) -> Flags:
         """Return the rows in which the action is taken with `effect`."""
-        values = self.values(effect.level_of)
+        values = self.values(effect)
         return (self.steps > 0) & (values >= effect.low) & (values <= effect.high)
+
+    def fitted(self, effect: Effect, chosen: Flags) -> Effect:
+        """Return `effect` with the range that it has in the `chosen` rows."""
+        values = self.values(effect)[chosen]
+        return effect._replace(low=int(values.min()), high=int(values.max()))
 
 
 def patterns_of(decisions: ActionFlows) -> Iterator[ActionPatterns]:
@@ -147,7 +171,9 @@ def _measures(decisions: ActionFlows) -> tuple[dict[str, Integers], dict[str, di
     if decisions.position is None:
         _add_sums(table.followed, numbers, changes)
         return numbers, changes
-    if not any(np.array_equal(decisions.position, column) for column in numbers.values()):
+    # With a lead time of one period the position is the stock before an order, but not after it.
+    is_delayed = any(own.keys() - {"stock"} for own in changes.values())
+    if is_delayed or not np.array_equal(decisions.position, numbers.get("stock", [])):
         numbers[POSITION] = decisions.position
     # An order in transit is a quantity. A level is for the position, or else for the stock.
     for action, own in changes.items():
@@ -192,41 +218,58 @@ def _action_patterns(
     """Find patterns in the frequent rows, one after another, and measure them in every row."""
     total = every_row.flows[every_row.steps > 0].sum()
     if not total:
-        return ActionPatterns(action, [], changes, {}, False)
+        return ActionPatterns(action, [], None, changes, {})
     rows = _frequent_rows(every_row, RARE * total)
 
     patterns: list[Pattern] = []
     # The uses that no pattern covers yet: among the frequent rows, and among all.
     left, left_everywhere = rows.steps > 0, every_row.steps > 0
-    has_exceptions = False
     phases = len(np.unique(rows.names[PHASE])) if PHASE in rows.names else 0
-    while left.any():
-        found = None
-        if len(patterns) < _MOST_PATTERNS + max(0, phases - 2):
-            found = _best_exact_pattern(rows, left, changes, pack)
-        condition, effect = found or _rough_pattern(rows, left)
-        meets = every_row.meeting(condition)
-        covered = left_everywhere & meets
-        contradicts = meets & ~every_row.having(effect)
-        is_exact = found is not None or (effect.low == effect.high and not contradicts.any())
-        if is_exact:
-            covered &= ~contradicts
-            has_exceptions |= bool(contradicts.any())
-        visits = meets & (left_everywhere | (every_row.steps == 0))
-        flow = every_row.flows[covered].sum()
-        usual_steps = _most_frequent(every_row.steps[covered], every_row.flows[covered])[0]
-        acts = float(flow / every_row.flows[visits].sum())
-        patterns.append(
-            Pattern(condition, effect, float(flow / total), is_exact, acts, usual_steps == pack)
-        )
+    while left.any() and len(patterns) < _MOST_PATTERNS + max(0, phases - 2):
+        exact = _best_exact_pattern(rows, left, changes, pack)
+        if patterns and not (exact and _is_worth_stating(rows, left, exact[0])):
+            break
+        condition, effect = exact or _rough_pattern(rows, changes)
+        meets, has_effect = every_row.meeting(condition), every_row.having(effect)
+        covered = left_everywhere & meets & has_effect
+        share = float(every_row.flows[covered].sum() / total)
+        failing = float(every_row.flows[meets & ~has_effect].sum() / every_row.flows[meets].sum())
+        one_step = _most_frequent(every_row.steps[covered], every_row.flows[covered])[0] == pack
+        patterns.append(Pattern(condition, effect, share, exact is not None, failing, one_step))
         left &= ~rows.meeting(condition)
         left_everywhere &= ~covered
-        if not found:
-            break
-    patterns.sort(key=lambda pattern: (not pattern.is_exact, -pattern.share))
+    patterns.sort(key=lambda pattern: -pattern.share)
     extents = {name: (int(c.min()), int(c.max())) for name, c in every_row.numbers.items()}
-    has_exceptions |= bool(left_everywhere.any())
-    return ActionPatterns(action, patterns, changes, extents, has_exceptions)
+    remainder = _remainder(every_row, left_everywhere) if left_everywhere.any() else None
+    return ActionPatterns(action, patterns, remainder, changes, extents)
+
+
+def _is_worth_stating(rows: _Rows, left: Flags, condition: PatternCondition) -> bool:
+    """Return whether a later pattern covers many uses, or nearly all those left in its phases."""
+    covered = rows.flows[left & rows.meeting(condition)].sum()
+    if covered >= _LEAST_SHARE * rows.flows[rows.steps > 0].sum():
+        return True
+    in_its_phases = rows.meeting(PatternCondition((), _phases_of(condition)))
+    return bool(covered >= _FINISHING_SHARE * rows.flows[left & in_its_phases].sum())
+
+
+def _phases_of(condition: PatternCondition) -> dict[str, tuple[str, ...]]:
+    """Return the part of the names of `condition` that is about the phase."""
+    return {column: names for column, names in condition.names.items() if column == PHASE}
+
+
+def _remainder(rows: _Rows, left: Flags) -> Remainder:
+    """Sum up the uses that are `left`: their phases, their most telling range, and their sizes."""
+    enclosing = _enclosing(rows, left)
+    phases = _phases_of(enclosing)
+
+    def flow_within(tests: tuple[RangeTest, ...]) -> float:
+        return float(rows.flows[rows.meeting(PatternCondition(tests, phases))].sum())
+
+    # The first of equals is taken, and so a test that rules out nothing is left out.
+    tests = min([(), *((test,) for test in enclosing.tests)], key=flow_within)
+    share = float(rows.flows[left].sum() / rows.flows[rows.steps > 0].sum())
+    return Remainder(PatternCondition(tests, phases), rows.fitted(Effect(0, 0), left), share)
 
 
 def _most_frequent(values: Integers, flows: Floats, width: int = 1) -> list[int]:
@@ -242,12 +285,12 @@ def _best_exact_pattern(
     rows: _Rows, left: Flags, changes: Mapping[str, int], pack: int
 ) -> tuple[PatternCondition, Effect] | None:
     """Return the exact pattern that covers most of the flow that is `left`, if it covers enough."""
-    effects = [Effect(None, n, n) for n in _most_frequent(rows.steps[left], rows.flows[left])]
+    effects = [Effect(n, n) for n in _most_frequent(rows.steps[left], rows.flows[left])]
     for measure, change in changes.items():
         # Steps of several units end anywhere in a window as wide as one step.
         width = abs(change) * pack
         starts = _most_frequent(rows.levels[measure][left], rows.flows[left], width)
-        effects += [Effect(measure, start, start + width - 1) for start in starts]
+        effects += [Effect(start, start + width - 1, level_of=measure) for start in starts]
     best, best_score = None, _LEAST_SHARE * rows.flows[left].sum()
     for effect in effects:
         has_effect = rows.having(effect)
@@ -266,25 +309,27 @@ def _best_exact_pattern(
         if effect.level_of is not None and (steps.min() < steps.max() or keeps_a_level):
             score /= _LEVEL_ALLOWANCE
         if score > best_score * (1 + _TIE):  # A tie goes to the earlier effect.
-            values = rows.values(effect.level_of)[covered]
-            best = condition, effect._replace(low=int(values.min()), high=int(values.max()))
-            best_score = score
+            best, best_score = (condition, rows.fitted(effect, covered)), score
     return best
 
 
-def _rough_pattern(rows: _Rows, left: Flags) -> tuple[PatternCondition, Effect]:
-    """Return where most of the flow that is `left` lies, and the range of what is done there."""
+def _rough_pattern(rows: _Rows, changes: Mapping[str, int]) -> tuple[PatternCondition, Effect]:
+    """Return where most uses of the action lie, and the effect whose range there is narrowest."""
     waits = rows.steps == 0
-    condition = _narrowest_condition(rows, left, waits, exact=False)
-    covered = left & rows.meeting(condition)
-    effects = []
-    for level_of in (None, *rows.levels):
-        values = rows.values(level_of)[covered]
-        low, high = np.quantile(
-            values, _USUAL_RANGE, weights=rows.flows[covered], method="inverted_cdf"
-        )
-        effects.append(Effect(level_of, int(low), int(high)))
-    effect = min(effects, key=lambda each: each.high - each.low)
+    condition = _narrowest_condition(rows, ~waits, waits, exact=False)
+    covered = ~waits & rows.meeting(condition)
+    effects = [Effect(0, 0), *(Effect(0, 0, level_of=measure) for measure in changes)]
+    for measure, change in changes.items():
+        if change == -1 and (rows.numbers[measure][covered] > 0).all():
+            effects.append(Effect(0, 0, percent_of=measure))
+
+    def width_in_steps(effect: Effect) -> float:
+        if effect.percent_of is None:
+            return effect.high - effect.low
+        mean = np.average(rows.numbers[effect.percent_of][covered], weights=rows.flows[covered])
+        return float((effect.high - effect.low + 1) / 100 * mean)
+
+    effect = min((rows.fitted(each, covered) for each in effects), key=width_in_steps)
     return _simplified(rows, condition, waits, effect.level_of), effect
 
 
@@ -363,10 +408,12 @@ def _simplified(
         looser = PatternCondition(tuple(tests.values()), names)
         return bool(np.count_nonzero(rows.meeting(looser) & unwanted) == allowed)
 
-    def rank(test: RangeTest) -> tuple[bool, bool, bool, int]:
+    def rank(test: RangeTest) -> tuple[bool, bool, bool, int, bool]:
         """Return a key that is higher for a test that reads more like a reorder point."""
         terms = test.measure.count(" + ") + (2 if test.measure == POSITION else 1)
-        return test.measure == level_of, terms == 1, test.measure in rows.levels, terms
+        is_moved = test.measure in rows.levels
+        is_order = test.measure.endswith(IN_TRANSIT)  # That says more than the order's age does.
+        return test.measure == level_of, terms == 1, is_moved, terms, is_order
 
     for column in reversed(list(names)):
         fewer = {name: values for name, values in names.items() if name != column}

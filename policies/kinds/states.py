@@ -136,7 +136,7 @@ class StatePolicy(AskedPolicy, Displayed):
         Parameters
         ----------
         unproved : collection of str
-            Phases that do not recur, which are said to be left out.
+            Phases that do not recur. It has no effect, since those are always left out.
 
         Returns
         -------
@@ -146,7 +146,7 @@ class StatePolicy(AskedPolicy, Displayed):
         """
         if self._system is None:
             return describe_rows(self._table)
-        return describe_flows(engine_for(self._system).run(self).flows(), unproved)
+        return describe_flows(engine_for(self._system).run(self).flows())
 
     def __getstate__(self) -> dict[str, object]:
         # A user's system holds functions, which pickle may refuse.

@@ -14,12 +14,11 @@ from qrgap.ctmc.inputs.checks import label, shown, suggestion, whole
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.inputs.limits import check_states
 from qrgap.ctmc.systems.model import Model, checked_model
+from qrgap.policies.kinds.description import describe_bands
 
 if TYPE_CHECKING:
     import pandas as pd
     from _typeshed import DataclassInstance
-
-_MOST_CLAUSES = 4  # The rows of one phase that are put in words.
 
 
 def checked_supplier(supplier: object) -> str:
@@ -64,20 +63,6 @@ class Order:
             up_to=whole("up_to", self.up_to, last + 1),
             supplier=checked_supplier(self.supplier),
         )
-
-    def describe(self) -> str:
-        """Return the row in words."""
-        source = " from the secondary supplier" if self.supplier == "secondary" else ""
-        if self.from_stock > 0:
-            span = f"from {self.from_stock} to" if self.from_stock < self.to_stock else "at"
-            return f"{span} {self.to_stock} order up to {self.up_to}{source}"
-        if self.to_stock == self.up_to - 1:
-            return f"keep stock at {self.up_to}{source}"
-        if self.to_stock < 0:
-            return f"wait for a demand at stock 0 and order {self.up_to + 1}{source}"
-        if self.to_stock == 0:
-            return f"wait until 0 and order {self.up_to}{source}"
-        return f"at {self.to_stock} or below order up to {self.up_to}{source}"
 
 
 @dataclass(frozen=True, init=False)
@@ -173,20 +158,13 @@ class TablePolicy(Displayed):
         return Decisions.from_bands(reversed(bands), 1, len(index))
 
     def describe(self, unproved: Collection[str] = ()) -> str:
-        """Return the policy in words, with a mark on the phases in `unproved`."""
+        """Return the policy in words, without the phases in `unproved`, which do not recur."""
         return "; ".join(self.clauses(unproved))
 
     def clauses(self, unproved: Collection[str] = ()) -> list[str]:
         """Return the parts of `describe`, one per phase."""
-        parts = []
-        for phase, group in itertools.groupby(self.orders, lambda row: row.phase):
-            rows = list(group)
-            words = [row.describe() for row in rows[:_MOST_CLAUSES]]
-            if len(rows) > _MOST_CLAUSES:
-                words.append(f"{len(rows) - _MOST_CLAUSES} more up to stock {rows[-1].to_stock}")
-            mark = " (not proved: this phase does not recur)" if phase in unproved else ""
-            parts.append(f"while {phase}, {', and '.join(words)}{mark}")
-        return parts
+        bands = (OrderBand(**asdict(row), after_recovery=None) for row in self.orders)
+        return describe_bands(bands, unproved)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the table as it is written in a policy file."""

@@ -24,7 +24,7 @@ def lot(s, size):
 def test_a_saved_policy_is_not_said_to_act_in_every_state(tmp_path):
     qrgap.save_policy(qrgap.solve(shop()).policy, path := tmp_path / "policy.json")
     words = str(qrgap.load_policy(path))
-    assert words == "buy takes 4 in 1 state, where stock is 0; otherwise wait"
+    assert words == "buy has an amount of 4 in 1 state, where stock is 0; otherwise wait"
 
 
 def test_a_pair_that_may_be_a_range_is_not_taken_for_two_values():

@@ -18,10 +18,8 @@ def test_a_table_waits_above_its_last_stock_and_picks_the_supplier():
     assert policy.order(2, "available") is policy.order(99, "unavailable") is None
 
 
-def test_orders_in_a_transient_phase_are_marked_as_not_proved():
-    up, down = qrgap.solve(paper_model(disruption_rate=0)).describe().split("; ")
-    assert "not proved" in down
-    assert "not proved" not in up
+def test_a_phase_that_does_not_recur_is_not_described():
+    assert qrgap.solve(paper_model(disruption_rate=0)).describe() == "keep stock at 1"
 
 
 @pytest.mark.parametrize(
