@@ -37,6 +37,7 @@ class Update(NamedTuple, Generic[Choice]):
     noise: float  # the largest rounding error of a b
     fits: bool = True  # Whether the greedy policy stays on the grid, so that `upper` bounds it.
     fitted: float = math.inf  # If it does not: a bound on the cost of a like policy that does.
+    best_lower: float = 0.0  # A lower bound on the optimal cost that some other W has proved.
 
 
 class Problem(Protocol[Choice]):

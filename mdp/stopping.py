@@ -151,7 +151,7 @@ class StoppingRule:
         self.rounds += 1
         self.bounds = proved(update, gain)
         if self._observe is not None:
-            self._observe(self.bounds)
+            self._observe(Bounds(max(self.bounds.lower, update.best_lower), self.bounds.upper))
         is_cheaper = gain < self._last_gain * (1 - _LEAST_FALL)
         distance = abs(gain - self._best_lower)
         is_tighter = self.bounds.lower > self._best_lower + _LEAST_RISE * distance

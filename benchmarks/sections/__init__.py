@@ -10,6 +10,7 @@ SECTIONS = {
     "lead_times": "qrgap.solve with lead times beside Storm, and with backorders beside stockpyl",
     "periodic": "lost sales with periods beside DynaPlex, and a drug with daily review",
     "sites": "two sites beside Storm, and the search for a sharing rule",
+    "wide": "qrgap.solve on two systems of a million states that wander in two dimensions",
     "store": "qrgap.store on 31 drugs, and on ten times the drugs and room",
     "growth": "qrgap.solve as the demand rate grows from 1e2 to 1e7",
     "search": "the proved search for the best (Q1,Q2,R1) rule",

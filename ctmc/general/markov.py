@@ -212,6 +212,16 @@ def sole_root(chain: SparseChain, order: Indices) -> int:
 
 
 @kernel
+def expected_changes(chain: SparseChain, values: Floats) -> Floats:
+    """Return Σ rate · (W(to) − W(s)) for each state s, with no bound on its rounding."""
+    changes = np.zeros(len(values))
+    for state in range(len(values)):
+        for entry in range(at(chain.first[state]), at(chain.first[state + 1])):
+            changes[state] += chain.rate[entry] * (values[at(chain.to[entry])] - values[state])
+    return changes
+
+
+@kernel
 def drift(
     chain: SparseChain,
     counted: Flags,

@@ -11,14 +11,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from qrgap.ctmc.general.markov import SparseChain
+from qrgap.ctmc.general.factors import SparseFactors, fills_in, sparse_factors
+from qrgap.ctmc.general.markov import SparseChain, expected_changes
 from qrgap.ctmc.general.passes import Blocks, Splitting, inverse_of, split, time_pass, value_pass
 from qrgap.ctmc.numerics.arithmetic import Floats, Indices
-from qrgap.ctmc.numerics.clock import call_in_time, check_time
+from qrgap.ctmc.numerics.clock import check_time
 
 _MOST_ENTRIES = 30_000_000  # In the basis.
 _LONGEST_CYCLE = 200
@@ -80,9 +80,6 @@ def _cycle(
     return weights @ basis[:count], abs(reduced[-1]) <= target
 
 
-_QUICK_SIZE = 5000  # Factoring fewer states takes a fraction of a second, however they are linked.
-
-
 class OnTheCuts:
     """The chain that is seen at a few cuts, solved with no subtraction, however stiff it is.
 
@@ -111,33 +108,17 @@ class OnTheCuts:
         return np.concatenate([[1.0], self.onward[0] @ self.visits])
 
 
-def sparse_factors(chain: SparseChain, roots: Indices, group: Indices, damping: float) -> Any:
-    """Return the LU factors of the equations on all states, or None if they are singular."""
-    from scipy import sparse
-    from scipy.sparse.linalg import splu
-
-    states = np.arange(chain.size)
-    source = np.repeat(states, np.diff(chain.first))
-    away = source != chain.to
-    leaving = np.bincount(source[away], chain.rate[away], chain.size) + damping
-    rows = np.concatenate([source[away], states])
-    columns = np.concatenate([chain.to[away], states])
-    free = ~np.isin(columns, roots)
-    entries = np.concatenate([-chain.rate[away], leaving])[free]
-    where = np.append(rows[free], states), np.append(columns[free], roots[group])
-    matrix = sparse.csc_array((np.append(entries, np.ones(chain.size)), where))
-    try:
-        return splu(matrix) if chain.size < _QUICK_SIZE else call_in_time(lambda: splu(matrix))
-    except RuntimeError:
-        return None
-
-
 _NO_COSTS = np.empty(0)
 # Passes after which LU is likely to be quicker. With many cuts, a long basis is slow as well.
 _PATIENCE, _MANY_CUTS = 400, 4000
+_LONG_PATIENCE = 4000  # Where LU would fill in.
 _MOST_FOR_LU = 3_000_000
 _FEW_CUTS, _MOST_WORK = 700, 100_000_000  # The chain at the cuts takes a pass for each.
 _POLISHING_PASSES = 4
+# From this many states on, new factors take longer than so many steps with a similar chain's.
+_WORTH_BORROWING, _BORROWED_STEPS = 20_000, 24
+_FEW_CHANGES = 0.01  # Similar chains differ in at most this share of their transitions.
+_FINEST_BORROWED = 1e-8  # The factors' own rounding may allow no more in one solve.
 
 
 class Solver:
@@ -152,7 +133,8 @@ class Solver:
         damping: float = 0.0,
     ) -> None:
         self.chain, self.blocks, self.roots, self.group = chain, blocks, roots, group
-        self.damping, self.direct, self.prefers_direct = damping, False, False
+        self.damping, self.direct, self._prefers_direct = damping, False, False
+        self._borrowed: SparseFactors | None = None  # The factors of a similar chain.
         self.splitting = Splitting(*split(chain, blocks, roots, damping))
         # Pages that are never touched cost no memory.
         self._held = np.zeros(2 * chain.size + 1)
@@ -160,11 +142,32 @@ class Solver:
         ones, nothing = np.ones(len(roots)), np.zeros(len(self.splitting.cuts))
         self._root_times = self._pass(_NO_COSTS, -ones, nothing)[: len(roots)]
 
+    def follow(self, earlier: Solver) -> None:
+        """Start from what `earlier`, which solved a similar chain directly, has found."""
+        self._prefers_direct = True
+        own, other = self.chain, earlier.chain
+        if own.size < _WORTH_BORROWING or not np.array_equal(own.first, other.first):
+            return
+        is_similar = np.count_nonzero(own.to != other.to) <= _FEW_CHANGES * len(own.to)
+        if is_similar and len(self.roots) == len(earlier.roots) == 1:
+            self._borrowed = earlier.sparse_factors
+
+    @property
+    def sparse_factors(self) -> SparseFactors | None:
+        """The sparse factors that a direct solver uses, whether its own or borrowed."""
+        factors = self._borrowed or self._factors
+        return factors if isinstance(factors, SparseFactors) else None
+
     def values(self, costs: Floats, accuracy: float) -> tuple[Floats, Floats]:
         """Return the gains and W for these cost rates, to about the relative `accuracy`.
 
         The next call writes over that W.
         """
+        if self._borrowed is not None:
+            if (solution := self._values_by(self._borrowed, costs, accuracy)) is not None:
+                self.direct = True
+                return solution
+            self._borrowed, self.direct = None, False
         roots, unknowns = len(self.roots), len(self.splitting.cuts)
 
         def parts(z: Floats) -> tuple[Floats, Floats]:
@@ -182,9 +185,10 @@ class Solver:
                 nothing = np.zeros(unknowns)
                 gains, at_cuts = self._factors.values(lambda g: self._pass(costs, g, nothing))
         else:
-            values = self._factors.solve(costs)
-            gains, values[self.roots] = values[self.roots], 0.0
-            return gains, values
+            assert self._factors is not None
+            with np.errstate(all="ignore"):
+                gains, values = self._factors.values(costs)
+                return gains, values - values[self.roots[0]]
         self._pass(costs, gains, at_cuts, np.arange(len(self.blocks.ends) - 1, dtype=np.int32))
         values = self._held[: self.chain.size]
         values[self.roots] = 0.0
@@ -213,7 +217,8 @@ class Solver:
         if entries is None and isinstance(self._factors, OnTheCuts):
             entries = self._factors.entries()
         if entries is None:
-            time = self._factors.solve(np.eye(1, size, self.roots[0])[0], "T")
+            assert isinstance(self._factors, SparseFactors)
+            time = self._factors.times
         else:
             # A pass adds only terms of one sign, so it sharpens the small shares.
             for _ in range(_POLISHING_PASSES):
@@ -224,10 +229,30 @@ class Solver:
 
     def go_direct(self) -> bool:
         """Solve directly from now on if possible, and return whether this changes anything."""
+        if self._borrowed is not None:
+            self._borrowed, self.direct = None, False
         if self.direct or self._factors is None:
             return False
         self.direct = True
         return True
+
+    def _values_by(
+        self, factors: SparseFactors, costs: Floats, accuracy: float
+    ) -> tuple[Floats, Floats] | None:
+        """Return the gain and W by GMRES with a similar chain's factors, or None if it is slow."""
+        chain, root = self.chain, self.roots[0]
+
+        def solution_for(right: Floats) -> tuple[Floats, Floats]:
+            gains, values = factors.values(right)
+            return gains, values - values[root]
+
+        def apply(right: Floats) -> Floats:
+            gains, values = solution_for(right)
+            return gains + self.damping * values - expected_changes(chain, values)
+
+        accuracy = max(accuracy, _FINEST_BORROWED)
+        found, converged = gmres(apply, costs, accuracy, _BORROWED_STEPS, hasty=True)
+        return solution_for(found) if converged else None
 
     def _pass(
         self, costs: Floats, gains: Floats, at_cuts: Floats, chosen: Indices | None = None
@@ -243,17 +268,27 @@ class Solver:
         self, apply: Callable[[Floats], Floats], right: Floats, accuracy: float
     ) -> Floats | None:
         """Return GMRES's solution, or None if the direct solver is to be used."""
-        if self.direct or (self.prefers_direct and self.go_direct()):
+        if self.direct:
+            return None
+        if not self._has_few_cuts and fills_in(self.chain):
+            return gmres(apply, right, accuracy, _LONG_PATIENCE, hasty=False)[0]
+        if self._prefers_direct and self.go_direct():
             return None
         hasty = len(right) > _MANY_CUTS and self.chain.size <= _MOST_FOR_LU
         found, converged = gmres(apply, right, accuracy, _PATIENCE, hasty)
         return found if converged or not self.go_direct() else None
 
+    @property
+    def _has_few_cuts(self) -> bool:
+        """Whether the chain at the cuts is small enough to be solved as a dense matrix."""
+        count = len(self.splitting.cuts)
+        return count <= _FEW_CUTS and count * self.chain.size <= _MOST_WORK
+
     @cached_property
-    def _factors(self) -> Any:
+    def _factors(self) -> OnTheCuts | SparseFactors | None:
         """The direct solver, or None if there is none."""
         count, size, roots = len(self.splitting.cuts), self.chain.size, len(self.roots)
-        if count > _FEW_CUTS or count * size > _MOST_WORK:
+        if not self._has_few_cuts:
             fits = size <= _MOST_FOR_LU
             return (
                 sparse_factors(self.chain, self.roots, self.group, self.damping) if fits else None

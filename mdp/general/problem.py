@@ -27,6 +27,7 @@ from qrgap.ctmc.numerics.arithmetic import (
 from qrgap.ctmc.numerics.bounds import NOISE_FACTOR
 from qrgap.ctmc.tables.arrays import NONE, Tables
 from qrgap.mdp.general.bellman import bellman_update, minimize
+from qrgap.mdp.general.raising import best_shrinking, raise_drifts
 from qrgap.mdp.problem import Evaluated, Update
 from qrgap.mdp.stopping import nearly_solved
 from qrgap.mdp.uniformization import clock_rate
@@ -122,6 +123,13 @@ _ROUGH, _FINE = 1e-4, 1e-6
 # but never leave some states, and their W then stays finite, and on the right side.
 _DAMPING = 1e-13
 _SMALL = 5000
+# Iteration is slow if so many rounds do not prove half the gain. Sweeps then follow evaluation.
+_SLOW_ROUNDS = 4
+# Sweeps aim below the gain by this multiple of its last change, if that change is under this share.
+# With a target far above the optimal cost they distort W, and the policy then improves slowly.
+_MARGIN, _SETTLED = 5, 0.05
+_CLOSE_ENOUGH = 0.002  # Sweeps need not bring b nearer to their target than this share of the gain.
+_WORTH_PROVING = 0.1  # A shrunk W is tried if it closes this share of the distance to the gain.
 _TINY = float(np.finfo(float).tiny)
 
 
@@ -135,6 +143,7 @@ class GeneralProblem:
         self._rows_before = np.empty(0, np.int32)  # Where each row was before the box last grew.
         self._apart: Apart | None = None
         self._fine = False
+        self._rounds, self._best_lower, self._is_slow = 0, 0.0, False
         self.too_small = 0  # The largest size whose boundary kept nearly solved bounds apart.
         self._last: TabulatedPolicy | None = None
         self._drifts: tuple[TabulatedPolicy, Numbers, Floats] | None = (
@@ -166,7 +175,9 @@ class GeneralProblem:
             gains = np.full(len(solver.roots), self._gain)
             values, gains = corrected(solver, self.values, gains, excess, accuracy, keep=False)
         self._direct = solver if solver.direct else None
-        return self._evaluated(values, gains)
+        del solver, excess  # Sweeps need the memory.
+        self._rounds += 1
+        return self._evaluated(self._swept_if_slow(values, float(gains.max())), gains)
 
     def refine(
         self, current: Evaluated[TabulatedPolicy], tolerance: float
@@ -186,7 +197,12 @@ class GeneralProblem:
         update, drifts = self._update(values, 0.0)
         if not is_pairs(values):
             self._drifts = update.greedy, values, drifts
-        return update
+        if self._may_raise_drifts(values):
+            self._best_lower = max(self._best_lower, update.lower)
+            if self._is_slow or self._direct is not None:  # Otherwise the next round comes soon.
+                self._try_shrinking(to_floats(values), drifts)
+            self._is_slow |= self._rounds >= _SLOW_ROUNDS and self._best_lower < self._gain / 2
+        return update._replace(best_lower=self._best_lower)
 
     def step(self, values: Numbers, gain: float) -> tuple[Update[TabulatedPolicy], Numbers]:
         update, excess = self._update(values, gain)
@@ -214,11 +230,32 @@ class GeneralProblem:
         inexact = self.tables.description.rounding.rates and is_pairs(self.values)
         return max(pricing.negligible(self.tables), 4 * self._noise if inexact else 0.0)
 
+    def _may_raise_drifts(self, values: Numbers) -> bool:
+        """Return whether the system is large, has no boundary, and is still far from solved."""
+        return not (self._fine or is_pairs(values) or self.tables.description.has_boundary)
+
+    def _swept_if_slow(self, values: Numbers, gain: float) -> Numbers:
+        """Return the W of a policy with this gain, improved by sweeps if iteration is slow."""
+        change = abs(gain - self._gain)
+        if self._is_slow and self._may_raise_drifts(values) and change < _SETTLED * gain:
+            margin = _MARGIN * change
+            slack = max(margin / 2, _CLOSE_ENOUGH * gain)
+            return raise_drifts(self.tables, to_floats(values), gain - margin, slack)
+        return values
+
+    def _try_shrinking(self, values: Floats, drifts: Floats) -> None:
+        """Raise the best lower bound to that of a multiple of W, if one promises a better bound."""
+        share, promised = best_shrinking(drifts, self.tables.rows.cost_rate)
+        if promised - self._best_lower > _WORTH_PROVING * abs(self._gain - self._best_lower):
+            shrunk = bellman_update(self.tables, share * values)[0]
+            self._best_lower = max(self._best_lower, shrunk.lower)
+
     def _solver(self, damping: float) -> Solver:
         mended, blocks = self._mended, blocks_for(self.tables)
         solver = Solver(mended.plan.chain, blocks, mended.roots, mended.group, damping)
-        solver.prefers_direct = self._direct is not None
-        if damping:  # A new policy, so the old factors only take memory.
+        if self._direct is not None:
+            solver.follow(self._direct)
+        if damping:  # A new policy, so the old factors must be freed if they no longer serve.
             self._direct = None
         return solver
 
