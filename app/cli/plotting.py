@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import click
 
 from qrgap.cli.options import Command, output_option
-from qrgap.cli.showing import captions_option, width_option
+from qrgap.cli.showing import captions_option, check_captions, width_option
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.io.formats.documents import FIGURE_EXTENSIONS
 from qrgap.io.writing.widths import inches
@@ -37,13 +37,12 @@ def check_plot(
     best_qr: bool,
 ) -> None:
     """Refuse a plot that cannot be drawn, before the work that it would show."""
+    check_captions(plot, captions)
     if plot is None:
         if kind is not None:
             raise InputError("--plot-kind chooses what --plot draws. Add --plot FILE.")
         if width is not None:
             raise InputError("--width is that of a plot. Add --plot FILE.")
-        if not captions:
-            raise InputError("--no-captions is for a plot. Add --plot FILE.")
         return
     if width is not None:
         inches(width)

@@ -8,6 +8,7 @@ from qrgap.cli.options import check_not_output, output_option
 from qrgap.cli.progress import note
 from qrgap.cli.showing import (
     captions_option,
+    check_captions,
     columns_option,
     layout_options,
     plot_option,
@@ -55,8 +56,7 @@ def command(
 
     if plot is None and (given := [key for key, value in choices.items() if value is not None]):
         raise InputError(f"--{given[0]} chooses what --plot draws. Add --plot FILE.")
-    if plot is None and not captions:
-        raise InputError("--no-captions is for a plot. Add --plot FILE.")
+    check_captions(plot, captions)
     if plot is None and output is None:
         raise InputError("Nothing to write. Add --output FILE for a table, or --plot FILE.")
     check_not_output(results)

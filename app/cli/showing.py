@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from qrgap.cli.options import Command, number_option, output_option
+from qrgap.ctmc.inputs.errors import InputError
 from qrgap.io.formats.documents import FIGURE_EXTENSIONS, TABLE_EXTENSIONS
 
 table_option = output_option(
@@ -34,9 +35,15 @@ captions_option = click.option(
 sheet_option = click.option("--sheet", metavar="NAME", help="The sheet to read, of several.")
 
 
+def check_captions(plot: str | None, captions: bool) -> None:
+    """Refuse --no-captions without a plot."""
+    if plot is None and not captions:
+        raise InputError("--no-captions is for a plot. Add --plot FILE.")
+
+
 def layout_options(command: Command) -> Command:
     """Give `command` `digits` and a `width`."""
-    digits = number_option("--digits", "N", "Significant digits in a .tex table. Default: 4.")
+    digits = number_option("--digits", "N", "Digits of a .tex column's largest figure. Default: 4.")
     return digits(width_option(command))
 
 

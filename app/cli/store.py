@@ -18,6 +18,7 @@ from qrgap.cli.options import (
     warnings_as_notes,
 )
 from qrgap.cli.progress import working
+from qrgap.cli.showing import captions_option, check_captions
 from qrgap.cli.so_far import printing
 from qrgap.ctmc.inputs.checks import positive
 from qrgap.ctmc.numerics.formatting import printable
@@ -31,6 +32,7 @@ from qrgap.io.reading.values import parse_number
 @json_option
 @output_option("--output", ROW_EXTENSIONS, "Write each drug's plan: .csv, .tsv, .xlsx.")
 @output_option("--plot", FIGURE_EXTENSIONS, "Draw cost against room: .svg, .png or .pdf.")
+@captions_option
 @number_option("--seed", "N", "The same seed gives the same result.", "0")
 @number_option("--horizon", "TIME", "The time to simulate. By default about 2 million reviews.")
 @click.option(
@@ -45,6 +47,7 @@ def command(
     as_json: bool,
     output: str | None,
     plot: str | None,
+    captions: bool,
     seed: object,
     horizon: object,
     optimal: bool,
@@ -67,6 +70,7 @@ def command(
     from qrgap.stores.planning import Planner, checked_settings
     from qrgap.stores.table import exact, read_store
 
+    check_captions(plot, captions)
     flags = take_model_flags(options)
     settings = checked_settings(seed, horizon, optimal, time_limit)
     positive("--room", space := parse_number("--room", room))
@@ -96,5 +100,6 @@ def command(
 
             status.resume()
             with clock.within(planner.deadline):  # The plot solves further rooms.
-                figure = plot_store(plan)
-            save_figure(figure, plot)
+                figure = plot_store(plan, captions=captions)
+            if remark := save_figure(figure, plot):
+                status.say(remark)

@@ -31,7 +31,15 @@ from qrgap.cli.options import (
     warnings_as_notes,
 )
 from qrgap.cli.progress import StatusLine, working
-from qrgap.cli.showing import columns_option, layout_options, plot_option, table_option, write_plot
+from qrgap.cli.showing import (
+    captions_option,
+    check_captions,
+    columns_option,
+    layout_options,
+    plot_option,
+    table_option,
+    write_plot,
+)
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import plural, printable
 
@@ -167,6 +175,7 @@ def _telling_of_resume(
 @set_option
 @table_option
 @plot_option
+@captions_option
 @columns_option
 @layout_options
 @click.option("--resume", is_flag=True, help="Continue an unfinished sweep to the same --output.")
@@ -184,6 +193,7 @@ def command(
     assignments: list[tuple[str, str]],
     output: str | None,
     plot: str | None,
+    captions: bool,
     columns: str | None,
     digits: int | None,
     width: str | None,
@@ -226,6 +236,7 @@ def command(
         raise InputError("Nothing to sweep. Name a table, or a model with --vary KEY=VALUES.")
     for path in filter(None, (source, base)):
         check_not_output(path)
+    check_captions(plot, captions)
     layout = layout_of(output, columns, digits, width, plot is not None)
     axes = split_pairs("--vary", "KEY=VALUES, such as mu=1,9,27", vary)
     stdout = sys.stdout
@@ -266,7 +277,9 @@ def command(
             if plot is not None:
                 from qrgap.sweeps.frames import frame_of
 
-                write_plot(frame_of(run), plot, notify, value=plotted, width=width)
+                write_plot(
+                    frame_of(run), plot, notify, value=plotted, width=width, captions=captions
+                )
         if caveat := run.tally.caveat():
             notify(caveat)
         remarks = run.tally.remarks()

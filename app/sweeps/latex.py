@@ -6,8 +6,8 @@ import itertools
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from decimal import Decimal
-from typing import Any
+from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -59,6 +59,7 @@ from qrgap.sweeps.quantities import (
 _MOST_WHOLE_DIGITS = 12  # A number keeps every digit before its point, unless it has more.
 _ALL_DIGITS = 17  # So many tell any two floats apart.
 _MOST_TYPED_DIGITS = 8  # A number with more was computed.
+_LEAST_PLAIN = 1e-4  # A column with nothing larger is written with powers of ten.
 _LONGEST_NUMBER = 12  # In letters. A column with longer text is set as text.
 
 
@@ -83,8 +84,65 @@ def _padded(text: str, digits: int) -> str:
     return f"{Decimal(text):.{max(0, digits - 1 - Decimal(text).adjusted())}f}"
 
 
+class BoundedValue(NamedTuple):
+    """A value of a column, and the bounds that are proved for it."""
+
+    value: float
+    low: float
+    high: float
+
+
+def _rounding_of(name: str) -> str:
+    """Return how the column `name` is rounded: outward if it holds bounds."""
+    if name.endswith(("lower_bound", "_gap_low")):
+        return ROUND_FLOOR
+    return ROUND_CEILING if name.endswith(("upper_bound", "_gap_high")) else ROUND_HALF_EVEN
+
+
+def _with_decimals(value: Decimal, decimals: int, rounding: str) -> Decimal:
+    return value.quantize(Decimal(1).scaleb(-decimals), rounding, EXACT)
+
+
+def column_figures(
+    name: str, is_gap: bool, values: Sequence[BoundedValue], digits: int
+) -> list[str]:
+    """Return the figures of the column `name`, all with one number of decimals.
+
+    The largest gets `digits` significant digits, or one more if there are smaller ones. A figure
+    whose bounds do not fix those decimals is written by `figure`, with only what they do fix.
+    """
+    power = 2 if is_percentage(name, is_gap) else 0
+    sizes = [abs(each.value) * 10**power for each in values if each.value]
+    is_whole = dtype_of(name) == "Int64" and not any(each.value % 1 for each in values)
+    if is_whole or not _LEAST_PLAIN <= max(sizes, default=0) < 10**_MOST_WHOLE_DIGITS:
+        return [figure(name, is_gap, *each, digits) for each in values]
+    largest, smallest = (Decimal(number(size, digits)) for size in (max(sizes), min(sizes)))
+    decimals = max(0, digits - 1 - largest.adjusted())
+    if digits - 1 - smallest.adjusted() > decimals:
+        decimals += 1
+    unit = Decimal(1).scaleb(-decimals)
+
+    def text(bounded: BoundedValue) -> str:
+        exact, least, most = (EXACT.create_decimal(v).scaleb(power, EXACT) for v in bounded)
+        if (rounding := _rounding_of(name)) != ROUND_HALF_EVEN:
+            bound = least if rounding == ROUND_FLOOR else most
+            return typeset(f"{_with_decimals(bound, decimals, rounding):f}")
+        rounded = _with_decimals(exact, decimals, rounding)
+        # Only a proved 0 is shown as 0, and only a full fill rate as 100.
+        if rounded == 0 and (least != 0 or most != 0):
+            if least > 0 and most < unit:
+                return f"$<${unit:f}"
+        elif name.endswith("_fill_rate") and exact < rounded == 100:
+            return f"$>${EXACT.subtract(rounded, unit):f}"
+        elif EXACT.subtract(most, least) <= unit:
+            return typeset(f"{rounded:f}")
+        return figure(name, is_gap, *bounded, digits)
+
+    return [text(each) for each in values]
+
+
 def figure(name: str, is_gap: bool, value: float, low: float, high: float, digits: int) -> str:
-    """Return a figure of the column `name`, or its bounds if they do not fix the digits.
+    """Return one figure of the column `name`, or its bounds if they do not fix the digits.
 
     The digits are significant ones, so only 0 is shown as 0. A bound is rounded outward.
     """
@@ -92,9 +150,9 @@ def figure(name: str, is_gap: bool, value: float, low: float, high: float, digit
     exact, least, most = (EXACT.create_decimal(v).scaleb(power, EXACT) for v in (value, low, high))
     if exact.adjusted() < _MOST_WHOLE_DIGITS:
         digits = max(digits, exact.adjusted() + 1)
-    if name.endswith(("lower_bound", "_gap_low")):
+    if _rounding_of(name) == ROUND_FLOOR:
         return typeset(_padded(floor(least, digits), digits))
-    if name.endswith(("upper_bound", "_gap_high")):
+    if _rounding_of(name) == ROUND_CEILING:
         return typeset(_padded(ceiling(most, digits), digits))
     while name.endswith("_fill_rate") and exact < 100 and Decimal(number(exact, digits)) == 100:
         digits += 1
@@ -108,6 +166,7 @@ def figure(name: str, is_gap: bool, value: float, low: float, high: float, digit
 
 _FAILED = "--"
 _FLOAT = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?(e[-+]\d+)?")
+_PLAIN_NUMBER = re.compile(r"(\$-\$)?[\d.]+")
 _MOST_REMARKS = 3
 # Only these give a rule an R2.
 _STOCK_OUTS = ("lost_sale_cost", "backorder_cost", "fill_rate_target")
@@ -124,6 +183,11 @@ def input_head(name: object) -> str:
     return SYMBOLS.get(str(name)) or capital(field_words(str(name)))
 
 
+def _end_of(name: str) -> str:
+    """Return the kind of bound that an input is, such as the end of a fitted rate's interval."""
+    return {"low": "lower_bound", "high": "upper_bound"}.get(name.rpartition("_")[2], "")
+
+
 def input_cell(cell: object, digits: int = _ALL_DIGITS, name: str = "") -> str:
     """Return an input as it was given. Only a number that no person typed is cut to `digits`."""
     if type(cell) not in (int, float):
@@ -131,18 +195,25 @@ def input_cell(cell: object, digits: int = _ALL_DIGITS, name: str = "") -> str:
     assert isinstance(cell, int | float)
     is_fraction = math.isfinite(cell) and cell % 1
     if is_fraction and float(f"{cell:.{_MOST_TYPED_DIGITS}g}") != cell and digits < _ALL_DIGITS:
-        # The ends of an interval, such as that of a fitted rate, are rounded outward.
-        end = {"low": "lower_bound", "high": "upper_bound"}.get(name.rpartition("_")[2], "")
-        return figure(end, False, cell, cell, cell, digits)
+        return figure(_end_of(name), False, cell, cell, cell, digits)
     return typeset(str(cell).removesuffix(".0"))
 
 
 def input_cells(cells: Sequence[object], digits: int, name: str = "") -> list[str]:
-    """Return inputs with at least as many digits as tell them apart."""
+    """Return inputs with at least as many digits as tell them apart, and one number of decimals."""
     count = len({input_cell(cell) for cell in cells})
     counts = range(digits, _ALL_DIGITS + 1)
     tries = ([input_cell(cell, more, name) for cell in cells] for more in counts)
-    return next(texts for texts in tries if len(set(texts)) == count)
+    texts = next(texts for texts in tries if len(set(texts)) == count)
+    numbers = {
+        row: Decimal(repr(cell))
+        for row, cell in enumerate(cells)
+        if type(cell) in (int, float) and _PLAIN_NUMBER.fullmatch(texts[row])
+    }
+    decimals = max((len(texts[row].partition(".")[2]) for row in numbers), default=0)
+    for row, value in numbers.items():
+        texts[row] = typeset(f"{_with_decimals(value, decimals, _rounding_of(_end_of(name))):f}")
+    return texts
 
 
 def _cells(table: pd.DataFrame, name: object) -> list[Any]:
@@ -198,10 +269,13 @@ def _figures(table: pd.DataFrame, name: str, digits: int) -> tuple[list[str], st
     """Return a column's cells, and the unit for its heading."""
     found, (policy, field) = quantity(table, name), policy_field(name)
     meets, costs = (_cells(table, f"{policy}_{key}") for key in (MEETS, "cost"))
+    values = list(map(BoundedValue, found.numbers, found.low, found.high))
+    known = [each for each in values if not math.isnan(each.value)]
+    texts = iter(column_figures(name, found.is_gap, known, digits))
     cells = []
-    for row, numbers in enumerate(zip(found.numbers, found.low, found.high, strict=True)):
-        if not math.isnan(numbers[0]):
-            text = figure(name, found.is_gap, *numbers, digits)
+    for row, each in enumerate(values):
+        if not math.isnan(each.value):
+            text = next(texts)
             cells.append(marked(text, "dagger") if found.marks[UNPROVED][row] else text)
         elif field == "gap" and costs[row] is not None:
             cells.append("misses the target" if meets[row] is False else "undefined")
@@ -288,7 +362,7 @@ def _result_column(table: pd.DataFrame, name: str, digits: int) -> Column:
 
 def shows_zero(cells: Iterable[str]) -> bool:
     """Return whether any of these figures is 0, with or without a mark after it."""
-    return any(cell.split("\\")[0] == "0" for cell in cells)
+    return any(re.fullmatch(r"0(\.0+)?", cell.split("\\")[0]) for cell in cells)
 
 
 def _result_notes(results: Mapping[str, Column]) -> list[str]:
@@ -333,4 +407,4 @@ def write_latex(table: pd.DataFrame, path: FilePath, layout: TableLayout, notify
     errors = {row: str(text) for row, text in enumerate(_cells(table, "error")) if failed[row]}
     if left_out:
         notify(f"The table leaves out {', '.join(map(shown, left_out))}. Choose with --columns.")
-    write_table(path, columns[:leading], columns[leading:], notes, layout.points, errors)
+    write_table(path, columns[:leading], columns[leading:], notes, layout.points, notify, errors)

@@ -21,7 +21,15 @@ from qrgap.io.writing.rows import write_rows
 from qrgap.sweeps.columns import ASSUMPTIONS, policy_field
 from qrgap.sweeps.frames import result_names, rows_of
 from qrgap.sweeps.labels import capital, result_title
-from qrgap.sweeps.latex import ZERO_NOTE, figure, input_cells, input_head, is_percentage, shows_zero
+from qrgap.sweeps.latex import (
+    ZERO_NOTE,
+    BoundedValue,
+    column_figures,
+    input_cells,
+    input_head,
+    is_percentage,
+    shows_zero,
+)
 from qrgap.sweeps.layout import TableLayout, check_output, is_latex, layout_of
 from qrgap.sweeps.quantities import (
     FAILED,
@@ -124,20 +132,29 @@ class Summary:
         ]
         return remarks + list(filter(None, [self._caveat]))
 
-    def _figures(self, rows: RowIndices, digits: int) -> Iterator[str]:
-        """Yield each statistic of some rows as LaTeX, with only the digits that its bounds fix."""
-        shown, name = self._shown, str(self._name)
+    def _bounded_statistics(self, rows: RowIndices) -> Iterator[BoundedValue]:
+        """Yield each statistic of some rows with its bounds, or nothing if they have no value."""
+        shown = self._shown
         each = (
             self._statistics(numbers, rows) for numbers in (shown.numbers, shown.low, shown.high)
         )
         for value, low, high in zip(*each, strict=True):
             if value is None or low is None or high is None:
-                yield "--"
-                continue
+                return
             if len(rows) > 1 and 0 < low < high:  # A mean has been rounded.
                 low, high = math.nextafter(low, 0), math.nextafter(high, math.inf)
-            text = figure(name, shown.is_gap, value, low, high, digits)
-            yield marked(text, "dagger") if shown.marks[UNPROVED][rows].any() else text
+            yield BoundedValue(value, low, high)
+
+    def _figures(self, digits: int) -> Iterator[list[str]]:
+        """Yield each group's statistics as LaTeX, all with one number of decimals."""
+        groups = [(rows, list(self._bounded_statistics(rows))) for *_, rows in self._groups]
+        values = [value for _, own in groups for value in own]
+        texts = iter(column_figures(str(self._name), self._shown.is_gap, values, digits))
+        for rows, own in groups:
+            cells = [next(texts) for _ in own]
+            if self._shown.marks[UNPROVED][rows].any():
+                cells = [marked(cell, "dagger") for cell in cells]
+            yield cells or ["--"] * len(_STATISTICS)
 
     def _title(self) -> str:
         """Return the heading above the statistics."""
@@ -146,7 +163,7 @@ class Summary:
         title = result_title(table, name, escaped) if is_result else input_head(self._name)
         return rf"{title}~(\%)" if is_percentage(name, self._shown.is_gap) else title
 
-    def _write_latex(self, path: FilePath, layout: TableLayout) -> None:
+    def _write_latex(self, path: FilePath, layout: TableLayout, notify: Notify) -> None:
         """Write the summary as a table, with a column for each kind of row apart that occurs."""
         cells = dict(zip(self.header, zip(*self.rows(), strict=True), strict=True))
         factors, levels = list[str](), list[str]()
@@ -155,7 +172,7 @@ class Summary:
             factors += [input_head(factor), *[""] * (len(own) - 1)]
             levels += [level or "none" for level in own]
         is_text = any(isinstance(level, str) for level in cells["level"])
-        figures = [list(self._figures(rows, layout.digits)) for *_, rows in self._groups]
+        figures = list(self._figures(layout.digits))
         columns = [Column("Count", list(map(str, cells["count"])))]
         for name, own_figures in zip(_STATISTICS, zip(*figures, strict=True), strict=True):
             columns.append(Column(capital(name), own_figures, title=self._title()))
@@ -168,12 +185,12 @@ class Summary:
                 notes.append(f"{sign}{capital(kind)}: rows {apart.meaning}.")
         notes.append(escaped(self._caveat))
         names = [Column("Factor", factors, True), Column("Level", levels, is_text)]
-        write_table(path, names, columns, notes, layout.points)
+        write_table(path, names, columns, notes, layout.points, notify)
 
     def write(self, path: FilePath, layout: TableLayout, notify: Notify) -> None:
         """Write the summary in the format of the extension."""
         if is_latex(path):
-            self._write_latex(path, layout)
+            self._write_latex(path, layout, notify)
         else:
             write_rows(path, self.header, self.rows, len(self._groups), notify)
 

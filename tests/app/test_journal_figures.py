@@ -83,6 +83,14 @@ def test_show_prints_what_it_leaves_to_the_caption(cli):
     )
 
 
+def test_sweep_and_store_print_what_they_leave_to_the_caption(cli, write):
+    drugs = write("drugs.csv", "lambda,mu,alpha,h,K\n2,1,12,1,10\n3,1,12,1,10\n")
+    sweep = "sweep", *cli.flags(), "--vary=mu=1,2"
+    for command in (sweep, ("store", drugs, "--room=3", "--horizon=20")):
+        assert "For the caption: " in cli(*command, "--plot=a.svg", "--no-captions").err
+        assert "Add --plot FILE" in cli.refusal(*command, "--no-captions")
+
+
 def test_five_factors_fit_a_column_with_each_value_in_its_own_cell(factorial):
     figure = qrgap.plot_sweep(factorial, width=3.3)
     assert is_within_its_edges(figure) and figure.get_figheight() < 9

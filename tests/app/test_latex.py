@@ -11,8 +11,10 @@ import pytest
 
 import qrgap
 from qrgap.io.writing import latex_text
-from qrgap.sweeps.latex import figure
+from qrgap.sweeps.latex import BoundedValue, column_figures, figure
 from support import paper_model
+
+pytestmark = pytest.mark.filterwarnings("ignore:The table is longer than a page")
 
 
 def header(folder, names):
@@ -79,10 +81,39 @@ def test_constant_inputs_move_to_a_note_unless_they_are_chosen(folder, gaps):
     assert r"$\lambda$~=" not in text and "Excess" not in text and "naive" not in text
 
 
-def test_decimal_points_are_in_line(folder, gaps):
-    table = gaps[:3].assign(optimal_mean_stock=[1234.56, 12.3, 0.5])
-    text = written(folder, table, columns="optimal_mean_stock", digits=3)
-    assert "1235\\phantom{.000} \\\\\n12.3\\phantom{00} \\\\\n0.500 \\\\\n" in text
+def test_a_column_has_one_number_of_decimals(folder, gaps):
+    table = gaps[:3].assign(optimal_mean_stock=[1234.56, 12.3, 0.5], disruption_rate=[0.25, 1, 10])
+    text = written(folder, table, columns="mu,optimal_mean_stock", digits=3)
+    assert "0.25 & 1234.6 \\\\\n1.00 & 12.3 \\\\\n10.00 & 0.5 \\\\\n" in text
+
+
+def test_common_decimals_show_no_digit_that_is_not_proved():
+    gaps = [(0.331644,) * 3, (0.0072025,) * 3, (0, 0, 0), (1e-8,) * 3, (0.05, 0.049705, 0.050205)]
+    values = [BoundedValue(*each) for each in gaps]
+    texts = column_figures("rule_gap", True, values, 3)
+    assert texts == ["33.16", "0.72", "0.00", "$<$0.01", "4.97 to 5.021"]
+    assert column_figures("rule_gap_low", True, values, 3)[:2] == ["33.16", "0.72"]
+    assert column_figures("rule_gap_high", True, values, 3)[:2] == ["33.17", "0.73"]
+    rates = [BoundedValue(rate, rate, rate) for rate in (0.95, 0.999996, 1)]
+    assert column_figures("rule_fill_rate", False, rates, 4) == ["95.00", "$>$99.99", "100.00"]
+
+
+def test_a_long_table_says_what_it_needs_when_it_is_written(folder, gaps):
+    with pytest.warns(UserWarning, match=r"usepackage{longtable}.*qrgapcaption"):
+        assert r"\begin{longtable}" in written(folder, pd.concat([gaps] * 7))
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="LaTeX is not installed.")
+def test_a_long_table_in_parts_has_one_caption_and_one_number(folder, gaps):
+    assert written(folder, pd.concat([gaps] * 7), width="200pt").count(r"\begin{longtable}") > 1
+    long = r"\def\qrgapcaption{Gaps\label{long}}\input{t}"
+    body = rf"{long}\begin{{table}}\caption{{Next\label{{next}}}}\end{{table}}\input{{t}}"
+    preamble = r"\documentclass{article}\usepackage{longtable}"
+    (folder / "d.tex").write_text(rf"{preamble}\begin{{document}}{body}\end{{document}}")
+    command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "-draftmode", "d.tex"]
+    subprocess.run(command, capture_output=True, timeout=120, check=True)
+    labels = re.findall(r"newlabel{(\w+)}{{(\d+)}", (folder / "d.aux").read_text())
+    assert labels == [("long", "1"), ("next", "2")]
 
 
 def exactly(text):

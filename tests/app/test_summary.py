@@ -148,10 +148,10 @@ def test_allow_empty_says_that_the_rule_one_unit_lower_does_not_lose(cli):
     assert "one unit lower" not in cli.text("solve", *cli.flags())
 
 
-def test_decisions_in_a_transient_phase_are_marked(cli):
+def test_decisions_in_a_transient_phase_are_left_out(cli):
     command = ("solve", *cli.flags(**EDGE_CASES["transient phase"]))
-    (line,) = (line for line in cli.text(*command).splitlines() if "not proved" in line)
-    assert line.startswith("  while t,")
+    (line,) = (line for line in cli.text(*command).splitlines() if "not recur" in line)
+    assert line.startswith("  the phase t ") and "while t," not in cli.text(*command)
     assert cli.json(*command)["optimal"]["unproved_phases"] == ["t"]
 
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import itertools
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -27,7 +27,13 @@ _HEADING_LINES = 5
 _LONGEST_WORD = 14  # In letters. A longer one may be broken.
 _LEAST_NOTE_SHARE = 0.7  # Of the room, below a narrow table.
 _MOST_ROWS, _PAGE = 40, 540  # What one page holds, the latter in points.
-_DECIMAL = re.compile(r"(?:\$-\$)?\d+(\.\d+)?(\\rlap\{.*\})?")
+_LONG_TABLE_COMMENT = r"% This table needs \usepackage{longtable}."
+_LONG_TABLE_ADVICE = (
+    r"The table is longer than a page, so it needs \usepackage{longtable}, and cannot go in a "
+    r"table environment. For a caption, put \def\qrgapcaption{Your text\label{name}} before its "
+    r"\input."
+)
+_DECIMAL = re.compile(r"(?:\$[-<>]\$)?\d+(\.\d+)?(\\rlap\{.*\})?")
 
 
 def marked(cell: str, sign: str) -> str:
@@ -179,14 +185,20 @@ def _heading(columns: Sequence[Column], font: _Font) -> Iterator[str]:
 
 
 def _part(
-    columns: Sequence[Column], font: _Font, kind: str, comments: Mapping[int, str]
+    columns: Sequence[Column], font: _Font, kind: str, comments: Mapping[int, str], is_first: bool
 ) -> Iterator[str]:
     """Yield the lines of one environment of this `kind`, "tabular" or "longtable"."""
     sides = "".join("l" if column.is_text else "r" for column in columns)
+    heading = [r"\hline", *_heading(columns, font), r"\hline"]
+    if kind == "longtable" and not is_first:
+        yield r"\addtocounter{table}{-1}"  # Each longtable takes a number, and the parts share one.
     yield rf"\begin{{{kind}}}{{@{{}}{sides}@{{}}}}"
-    yield r"\hline"
-    yield from _heading(columns, font)
-    yield r"\hline\endhead" if kind == "longtable" else r"\hline"
+    if kind == "longtable" and is_first:
+        yield r"\ifdefined\qrgapcaption\caption{\qrgapcaption}\\\fi"
+        yield from (*heading, r"\endfirsthead")
+    yield from heading
+    if kind == "longtable":
+        yield r"\endhead"
     for row in range(len(columns[0].cells)):
         comment = f" % {printable(comments[row])}" if row in comments else ""
         yield " & ".join(font.cell(column, row) for column in columns) + r" \\" + comment
@@ -207,10 +219,11 @@ def _lines(
     heights = [font.height(part) for part in parts]
     is_long = len(parts[0][0].cells) > _MOST_ROWS or max(heights) > _PAGE
     if is_long:
-        yield r"% This table needs \usepackage{longtable}."
+        yield _LONG_TABLE_COMMENT
+        yield r"% Its caption is \qrgapcaption, if you define that before the \input."
     yield from font_needs(note + "".join(c.head + c.title + "".join(c.cells) for c in names + rest))
     kind = "longtable" if is_long else "tabular"
-    blocks = ["\n".join(_part(part, font, kind, comments)) for part in parts]
+    blocks = ["\n".join(_part(part, font, kind, comments, part is parts[0])) for part in parts]
     if note:
         widest = max(_LEAST_NOTE_SHARE * font.room, *(font.width(*part) for part in parts))
         blocks.append(font.paragraph(note, min(widest, font.room)))
@@ -228,6 +241,8 @@ def _lines(
         yield " \\\\ \\noalign{\\medskip}\n".join(blocks)
         yield r"\end{tabular}%"
     yield r"\endgroup"
+    if is_long:
+        yield r"\let\qrgapcaption\undefined"  # The next table must not inherit it.
 
 
 def write_table(
@@ -236,6 +251,7 @@ def write_table(
     rest: Sequence[Column],
     notes: Sequence[str],
     points: float,
+    notify: Callable[[str], None],
     comments: Mapping[int, str] | None = None,
 ) -> None:
     """Write the columns that name a row and the `rest`, to be included in a document.
@@ -243,8 +259,10 @@ def write_table(
     `comments` are plain text by row, and are not printed.
     """
     first, others = ([_aligned(column) for column in each] for each in (names, rest))
-    lines = _lines(first, others, " ".join(filter(None, notes)), comments or {}, points)
+    lines = list(_lines(first, others, " ".join(filter(None, notes)), comments or {}, points))
     opening = "% Written by qrgap. The same table written as CSV has all digits."
     with atomic_path(path) as draft:
         text = "".join(f"{line}\n" for line in (opening, *lines))
         draft.write_text(text, encoding="utf-8", errors="replace", newline="")
+    if _LONG_TABLE_COMMENT in lines:
+        notify(_LONG_TABLE_ADVICE)
