@@ -24,7 +24,7 @@ from qrgap.io.reading.daily_demand import DailyCounts
 from qrgap.io.reading.selection import folded
 from qrgap.io.reading.values import written_sizes
 from qrgap.records.history import YEAR_DAYS, History, Periods
-from qrgap.records.rates import Evidence, Listing, Rate, own_rate, pooled_rates
+from qrgap.records.rates import Evidence, ListingWindow, Rate, own_rate, pooled_rates
 
 FEWEST_FOR_CV = 10
 # A cv takes 1/cv² phases, and both sides must fit one model.
@@ -88,7 +88,7 @@ SIDES = (
 )
 
 
-class Estimate(NamedTuple):
+class SideEstimate(NamedTuple):
     """The up or the down periods, the rate at which they end, and their lengths' cv."""
 
     periods: Periods
@@ -101,10 +101,10 @@ class Estimate(NamedTuple):
         return None if self.measured_cv is None else max(self.measured_cv, LEAST_CV)
 
 
-class Drug(NamedTuple):
+class DrugEstimates(NamedTuple):
     """The estimates for the two `SIDES`, and for demand if that was asked for."""
 
-    sides: tuple[Estimate, ...]
+    sides: tuple[SideEstimate, ...]
     demand: Demand | None
     is_pooled: bool
 
@@ -160,13 +160,13 @@ def _cv(periods: Periods) -> float | None:
 
 def _estimates(
     periods: Sequence[Periods], rates: Callable[[list[Evidence]], Iterable[Rate]]
-) -> list[Estimate]:
+) -> list[SideEstimate]:
     """Return an estimate for each drug's periods, with `rates` turning evidence into rates."""
     cvs = list(map(_cv, periods))
     evidence = [
         Evidence(s.events, s.years, (cv or 1) ** 2) for s, cv in zip(periods, cvs, strict=True)
     ]
-    return list(map(Estimate, periods, rates(evidence), cvs))
+    return list(map(SideEstimate, periods, rates(evidence), cvs))
 
 
 def _overall(periods: Sequence[Periods], names: SideNames) -> float:
@@ -180,7 +180,9 @@ def _overall(periods: Sequence[Periods], names: SideNames) -> float:
     return events / years
 
 
-def _both_sides(histories: Collection[History], years: float, pool: bool) -> list[list[Estimate]]:
+def _both_sides(
+    histories: Collection[History], years: float, pool: bool
+) -> list[list[SideEstimate]]:
     """Return the drugs' estimates for the up periods, and those for the down periods."""
     ups, downs = [each.up for each in histories], [each.down for each in histories]
     if not pool:
@@ -189,7 +191,7 @@ def _both_sides(histories: Collection[History], years: float, pool: bool) -> lis
             for periods in (ups, downs)
         ]
     _, recovery = map(_overall, (ups, downs), SIDES)
-    listing = Listing(years, min(1 / recovery, years), [each.starts_up for each in histories])
+    listing = ListingWindow(years, min(1 / recovery, years), [each.starts_up for each in histories])
     return [
         _estimates(ups, lambda evidence: pooled_rates(evidence, listing)),
         _estimates(downs, pooled_rates),
@@ -198,12 +200,12 @@ def _both_sides(histories: Collection[History], years: float, pool: bool) -> lis
 
 def drugs_of(
     histories: Mapping[str, History], years: float, pool: bool, daily: DailyCounts | None
-) -> dict[str, Drug]:
+) -> dict[str, DrugEstimates]:
     """Return the estimates by drug, from a window of so many `years`."""
     ups, downs = _both_sides(histories.values(), years, pool)
     counts = {folded(name): days for name, days in (daily or {}).items()}
     drugs = {}
     for name, up, down in zip(histories, ups, downs, strict=True):
         demand = None if daily is None else demand_of(counts.get(folded(name), Counter()))
-        drugs[name] = Drug((up, down), demand, pool)
+        drugs[name] = DrugEstimates((up, down), demand, pool)
     return drugs

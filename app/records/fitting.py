@@ -26,7 +26,7 @@ from qrgap.io.reading.shortages import Register, RowOutcome, load_shortages, rea
 from qrgap.io.reading.tabular import Source, Table, listed, listed_rows
 from qrgap.io.reading.values import checked_decimal
 from qrgap.io.writing.atomic import FilePath
-from qrgap.records.drugs import SIDES, Drug, drugs_of
+from qrgap.records.drugs import SIDES, DrugEstimates, drugs_of
 from qrgap.records.history import YEAR, changed_rows, history_of, tally
 from qrgap.records.rates import rate_words
 
@@ -69,7 +69,7 @@ class Estimates:
     by: str | None
     notes: tuple[str, ...]
     place: str  # The name of the table of shortages, for messages.
-    drugs: Mapping[str, Drug]
+    drugs: Mapping[str, DrugEstimates]
     outcomes: Sequence[RowOutcome]
 
     def table_rows(self) -> tuple[list[str], list[list[object]]]:
@@ -87,7 +87,7 @@ class Estimates:
         rows: list[list[object]] = [[f.row, f.drug, f.outcome, f.why] for f in self.outcomes]
         return ["row", "drug", "outcome", "reason"], rows
 
-    def drug_named(self, drug: object) -> tuple[str, Drug]:
+    def drug_named(self, drug: object) -> tuple[str, DrugEstimates]:
         """Return the name and the estimates of one drug, or of the only one if `drug` is None."""
         if drug is None and len(self.drugs) == 1:
             return next(iter(self.drugs.items()))

@@ -106,7 +106,7 @@ def own_rate(evidence: Evidence, window: float) -> Rate:
     return Rate(evidence.events / evidence.years, low, high, distribution)
 
 
-class Listing(NamedTuple):
+class ListingWindow(NamedTuple):
     """The window's length, the mean shortage's, and whether each drug starts the window up."""
 
     years: float
@@ -159,7 +159,7 @@ def _population(evidence: Sequence[Evidence], span: float | None = None) -> Gamm
     return GammaMixture(np.exp(points), np.exp(points - mode - scores * spread))
 
 
-def pooled_rates(evidence: Sequence[Evidence], listing: Listing | None = None) -> list[Rate]:
+def pooled_rates(evidence: Sequence[Evidence], listing: ListingWindow | None = None) -> list[Rate]:
     """Return each drug's rate, shrunk toward the rest. There must be some event and some time.
 
     `listing` is for the rate whose events put a drug on the list.

@@ -43,7 +43,7 @@ _INTERRUPTED = "the run was interrupted"
 _MANY_STATES = 500_000  # With more, the exact optimum takes longer than all the other steps.
 
 
-class Settings(NamedTuple):
+class StoreSettings(NamedTuple):
     """A user's options, checked."""
 
     seed: int
@@ -54,9 +54,9 @@ class Settings(NamedTuple):
 
 def checked_settings(
     seed: object, horizon: object, optimal: object, time_limit: float | None
-) -> Settings:
+) -> StoreSettings:
     """Return a user's options, or refuse a bad one."""
-    return Settings(
+    return StoreSettings(
         whole("seed", seed, 0),
         None if horizon is None else positive("horizon", horizon),
         truth("optimal", optimal),
@@ -83,7 +83,7 @@ def exact_optimum(store: Store, progress: Reporter | None = None) -> StoreOptimu
     )
 
 
-def _why_no_optimum(store: Store, settings: Settings) -> str | None:
+def _why_no_optimum(store: Store, settings: StoreSettings) -> str | None:
     """Return why the exact optimum is not tried, or None if it is."""
     if not settings.wants_optimum:
         return "it was not asked for"
@@ -96,7 +96,9 @@ def _why_no_optimum(store: Store, settings: Settings) -> str | None:
 class Planner:
     """Does the work of `store`. While `run` works, another thread may call `so_far`."""
 
-    def __init__(self, stocklist: Stocklist, settings: Settings, progress: Reporter | None) -> None:
+    def __init__(
+        self, stocklist: Stocklist, settings: StoreSettings, progress: Reporter | None
+    ) -> None:
         if settings.horizon is not None:
             check_horizon(stocklist.store, settings.horizon)
         self.deadline = clock.now() + settings.seconds

@@ -130,7 +130,7 @@ _period_of = functools.lru_cache(maxsize=16)(_Period)
 
 
 @dataclass(frozen=True)
-class _Pipeline:
+class _PipelineVariables:
     """The variables that hold one supplier's orders in transit."""
 
     supplier: str
@@ -176,11 +176,11 @@ class PeriodicFamily(ModelFamily, RangedFamily):
         return _period_of(self.model)
 
     @cached_property
-    def _pipelines(self) -> dict[str, _Pipeline]:
+    def _pipelines(self) -> dict[str, _PipelineVariables]:
         """The pipeline of each supplier that has a lead time."""
         model = self.model
         return {
-            supplier: _Pipeline(supplier, periods, model.orders_in_transit == 1)
+            supplier: _PipelineVariables(supplier, periods, model.orders_in_transit == 1)
             for supplier, periods in model.lead_periods.items()
             if periods > 0 and (supplier == "primary" or model.has_secondary)
         }
@@ -223,7 +223,7 @@ class PeriodicFamily(ModelFamily, RangedFamily):
             measures=self._measures(),
         )
 
-    def _units_in(self, pipeline: _Pipeline, s: Any) -> Any:
+    def _units_in(self, pipeline: _PipelineVariables, s: Any) -> Any:
         return pipeline.packs(s) * self.model.pack_size
 
     def _position(self, s: Any) -> Any:

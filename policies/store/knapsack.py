@@ -22,7 +22,7 @@ _PRICE_TOLERANCE = 1e-9
 _ROUNDING = 1e-13  # Far more than the relative error of a product, a sum and a conversion.
 
 
-class Options(NamedTuple):
+class OptionGroup(NamedTuple):
     """One group's options, by rising weight. The first weighs nothing."""
 
     weights: Integers  # Or an array of Python's integers where those could overflow.
@@ -38,7 +38,7 @@ class KnapsackBound(NamedTuple):
     choice: list[int]
 
 
-def lagrangian_bound(groups: Sequence[Options], room: int) -> KnapsackBound:
+def lagrangian_bound(groups: Sequence[OptionGroup], room: int) -> KnapsackBound:
     """Bisect for the least price at which each group's cheapest option fits."""
     sizes = [group.weights.astype(float) for group in groups]
 
@@ -64,7 +64,7 @@ def lagrangian_bound(groups: Sequence[Options], room: int) -> KnapsackBound:
     return KnapsackBound(price, bound, [each - each.min() for each in values], choice)
 
 
-def greedy_fill(groups: Sequence[Options], room: int, start: Sequence[int]) -> list[int]:
+def greedy_fill(groups: Sequence[OptionGroup], room: int, start: Sequence[int]) -> list[int]:
     """Spend the room that `start` leaves, on the steps that save most for their weight."""
     choice = list(start)
     left = room - sum(int(group.weights[k]) for group, k in zip(groups, choice, strict=True))
@@ -96,7 +96,7 @@ def _undominated(rank: Integers, cost: Floats, grain: float) -> Integers:
 
 
 def search_choices(
-    groups: Sequence[Options], room: int, limit: float, error: float
+    groups: Sequence[OptionGroup], room: int, limit: float, error: float
 ) -> tuple[float, list[int] | None]:
     """Return a bound on every choice, and one within `error` of it unless all cost about `limit`.
 

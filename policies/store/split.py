@@ -23,7 +23,7 @@ from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.store import Store
 from qrgap.mdp.iteration import Progress, Reporter
 from qrgap.policies.optimal import Solution
-from qrgap.policies.store.knapsack import Options, greedy_fill, lagrangian_bound, search_choices
+from qrgap.policies.store.knapsack import OptionGroup, greedy_fill, lagrangian_bound, search_choices
 from qrgap.policies.store.one_drug import solve_in_time, top_stock
 
 SPLIT_TOLERANCE = 1e-4
@@ -81,7 +81,7 @@ class _Shelves:
             sorted({**self.known, size: (found.lower_bound, found.upper_bound)}.items())
         )
 
-    def options(self, dtype: type) -> tuple[Options, Options]:
+    def options(self, dtype: type) -> tuple[OptionGroup, OptionGroup]:
         """Return the solved sizes as options, and then options that are at least as good as any.
 
         Each of the latter stands for the sizes above one solved size, up to the next: it has the
@@ -90,7 +90,9 @@ class _Shelves:
         sizes: Integers = np.array(list(self.known), dtype)
         lower, upper = np.array(list(self.known.values())).T
         before = np.concatenate([np.zeros(1, dtype), sizes[:-1]])
-        return Options((sizes - 1) * self.volume, upper), Options(before * self.volume, lower)
+        return OptionGroup((sizes - 1) * self.volume, upper), OptionGroup(
+            before * self.volume, lower
+        )
 
     def halve(self, options: Iterable[int]) -> int:
         """Solve the middle size of each of these options that has several, and return how many."""

@@ -11,7 +11,7 @@ import pytest
 import qrgap
 from qrgap.ctmc.systems.store import Drug, Store
 from qrgap.policies.store import knapsack, phase_prices, split
-from qrgap.policies.store.knapsack import Options, search_choices
+from qrgap.policies.store.knapsack import OptionGroup, search_choices
 from qrgap.policies.store.one_drug import top_stock
 from qrgap.policies.store.phase_prices import JointPhases, ObservingDrug, phase_price_bound
 from qrgap.policies.store.single_price import best_price
@@ -79,7 +79,9 @@ def test_a_split_that_skips_sizes_still_bounds_every_division(seed, monkeypatch)
 def test_the_knapsack_is_right_when_costs_are_not_convex(seed, monkeypatch):
     rng, error = np.random.default_rng(seed), [1e-9, 3.0][seed % 2]
     groups = [
-        Options(np.r_[0, rng.integers(1, 9, 4).cumsum()], (20 * rng.random(5) ** 4).cumsum()[::-1])
+        OptionGroup(
+            np.r_[0, rng.integers(1, 9, 4).cumsum()], (20 * rng.random(5) ** 4).cumsum()[::-1]
+        )
         for _ in range(4)
     ]
     room = int(rng.integers(40))

@@ -58,7 +58,7 @@ class SystemStep(NamedTuple):
     actions: dict[str, int]
 
 
-class Transitions(NamedTuple):
+class PathMoves(NamedTuple):
     """What follows one event on each of many paths. The last axis is by path."""
 
     events: Integers  # The place of what happened in `event_names`.
@@ -90,7 +90,7 @@ class ControlledSystem(ABC):
     @abstractmethod
     def follow(
         self, states: Integers, events: Integers, generator: np.random.Generator
-    ) -> Transitions:
+    ) -> PathMoves:
         """Apply to each state the event of that number, and then the policy's actions."""
 
     def written(self, state: Integers) -> Mapping[str, int | str]:

@@ -18,7 +18,7 @@ from qrgap.validation.simulation.batches import SLICES, RareEvents, Sample, esti
 from qrgap.validation.simulation.durations import GivenTimes
 from qrgap.validation.simulation.many_paths import (
     ControlledSystem,
-    Transitions,
+    PathMoves,
     ready_to_run,
     recurring_columns,
     require,
@@ -128,7 +128,7 @@ class _PeriodicSystem(ControlledSystem):
 
     def follow(
         self, states: Integers, events: Integers, generator: np.random.Generator
-    ) -> Transitions:
+    ) -> PathMoves:
         model, period = self._model, self._model.review_period
         state: dict[str, Column] = dict(zip(self.variables, states, strict=True))
         stock, phase = state["stock"], state["phase"]
@@ -157,7 +157,7 @@ class _PeriodicSystem(ControlledSystem):
             np.where(secondary > 0, model.secondary_fixed_cost, 0.0)
             + model.secondary_unit_cost * secondary,
         ]
-        return Transitions(
+        return PathMoves(
             events=np.where(recovered, _RECOVERY, _REVIEW),
             states=np.array([state[name] for name in self.variables]),
             steps=units,

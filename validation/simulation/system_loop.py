@@ -19,7 +19,7 @@ from qrgap.validation.simulation.answers import ShownStates
 from qrgap.validation.simulation.durations import GivenTimes
 from qrgap.validation.simulation.many_paths import (
     ControlledSystem,
-    Transitions,
+    PathMoves,
     ready_to_run,
     recurring_columns,
     require,
@@ -105,7 +105,7 @@ class _OwnSystem(ControlledSystem):
 
     def follow(
         self, states: Integers, events: Integers, generator: np.random.Generator
-    ) -> Transitions:
+    ) -> PathMoves:
         after = states.copy()
         payments = np.zeros((len(self.parts), len(events)))
         for number in np.bincount(events).nonzero()[0].tolist():
@@ -123,7 +123,7 @@ class _OwnSystem(ControlledSystem):
         seen = self._shown(after)
         require(_value(self.system.valid, seen), points)
         require(_value(self.system.rests, seen), points)
-        return Transitions(events, after, steps, payments)
+        return PathMoves(events, after, steps, payments)
 
     def _happen(
         self,
