@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
+import inspect
 import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from types import FunctionType, ModuleType
 from typing import Any, Self, TypeAlias, TypeVar, cast
 
 from qrgap.ctmc.draws import Draw, checked_draw, too_many_outcomes
-from qrgap.ctmc.inputs import late_binding
 from qrgap.ctmc.inputs.checks import amount, label, positive, shown, suggestion, truth, whole
 from qrgap.ctmc.inputs.errors import InputError, LimitError, warn
 from qrgap.ctmc.inputs.limits import MAX_CELLS, MAX_OUTCOMES, MAX_STATES
@@ -296,7 +298,7 @@ class System(_Replaceable):
         if self.start is not None:
             vars(self)["start"] = self._checked_start()
         if slip := _changed_outer_value([*self.events, *self.actions]) or _twin_events(self.events):
-            warn(f"{slip} {late_binding.REMEDY}")
+            warn(f"{slip} {_LOOP_REMEDY}")
 
     @property
     def cost_parts(self) -> Mapping[str, Quantity]:
@@ -354,10 +356,59 @@ def has_draws(system: System) -> bool:
     return any(event.draws for event in system.events)
 
 
+# A Python function looks up an outer variable when it is called, not when it is made. After
+# [lambda s: s.stock - n for n in (1, 2)], both functions take 2. What follows finds that slip.
+_LOOP_REMEDY = (
+    "If they were made in a loop, give each its own value, as in lambda s, n=n: s.stock - n."
+)
+
+
+def _functions_in(values: Iterable[object]) -> Iterator[FunctionType]:
+    """Yield a user's functions among `values`, and among the values of any mapping there."""
+    for value in values:
+        if isinstance(value, Mapping):
+            yield from _functions_in(value.values())
+        elif isinstance(value, FunctionType) and not str(value.__module__).startswith("qrgap."):
+            yield value
+
+
+def _values_read_by(functions: Iterable[FunctionType]) -> dict[str, object]:
+    """Return the data that the functions now read from outside, by name."""
+    found: dict[str, object] = {}
+    for function in functions:
+        with contextlib.suppress(ValueError):  # An outer variable has no value yet.
+            outer = inspect.getclosurevars(function)
+            for name, value in {**outer.globals, **outer.nonlocals}.items():
+                if not callable(value) and not isinstance(value, ModuleType):
+                    found[name] = value
+    return found
+
+
+def _values_differ(one: object, other: object) -> bool:
+    """Return whether two outer values differ. Either may be an array, or hold one."""
+    if one is other:
+        return False
+    try:
+        unequal = one != other
+        return bool(unequal.any() if hasattr(unequal, "any") else unequal)
+    except (TypeError, ValueError):  # Arrays of different shapes, or arrays inside a list.
+        return True
+
+
+def _are_twins(one: object, other: object) -> bool:
+    """Return whether two functions came from one expression, and read the very same variables."""
+    if not (isinstance(one, FunctionType) and isinstance(other, FunctionType)) or one is other:
+        return False
+    if one.__code__ is not other.__code__ or one.__defaults__ or one.__kwdefaults__:
+        return False
+    cells = zip(one.__closure__ or (), other.__closure__ or (), strict=True)
+    return all(mine is theirs for mine, theirs in cells)
+
+
 def _outer_values(part: Event | Action) -> dict[str, object]:
     """Return the data that the functions of `part` now read from outside."""
     given = (getattr(part, each.name) for each in fields(part))
-    return late_binding.outer_values(late_binding.functions_in(given))
+    return _values_read_by(_functions_in(given))
 
 
 def _changed_outer_value(parts: Iterable[Event | Action]) -> str | None:
@@ -365,7 +416,7 @@ def _changed_outer_value(parts: Iterable[Event | Action]) -> str | None:
     for part in parts:
         now = _outer_values(part)
         for name, before in vars(part)["_outer_values_when_made"].items():
-            if late_binding.differ(now.get(name, before), before):
+            if _values_differ(now.get(name, before), before):
                 return (
                     f"The functions of the {type(part).__name__.lower()} {shown(part.name)} read "
                     f"{name}, which was {shown(before)} when they were made and is "
@@ -377,8 +428,8 @@ def _changed_outer_value(parts: Iterable[Event | Action]) -> str | None:
 def _twin_events(events: Sequence[Event]) -> str | None:
     """Describe two neighbouring events that have one function body and the same effect."""
     for one, other in itertools.pairwise(events):
-        same_cost = one.cost == other.cost or late_binding.are_twins(one.cost, other.cost)
-        same_effect = one.draws == other.draws and late_binding.are_twins(one.to, other.to)
+        same_cost = one.cost == other.cost or _are_twins(one.cost, other.cost)
+        same_effect = one.draws == other.draws and _are_twins(one.to, other.to)
         if same_cost and same_effect and _outer_values(one):
             return (
                 f"The events {shown(one.name)} and {shown(other.name)} have one function body "

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from qrgap.ctmc import mistakes
 from qrgap.ctmc.action_table import SUPPLIERS, ActionFlows, ActionTable
+from qrgap.ctmc.decisions import ORDINARY, PRIMARY, RECOVERY, SECONDARY, WAIT, Decisions, order_to
 from qrgap.ctmc.general.evaluation import EvaluatedPolicy
 from qrgap.ctmc.general.markov import components
 from qrgap.ctmc.general.tabulated import TabulatedPolicy, points_of
@@ -17,6 +18,9 @@ from qrgap.ctmc.numerics.arithmetic import Floats, Indices, Integers, Numbers, d
 from qrgap.ctmc.system import has_draws
 from qrgap.ctmc.tables.arrays import Tables, spans
 from qrgap.ctmc.tables.grid import Grid
+
+_UNREACHED = -2
+_MOST_TARGETS = 2000  # The walk's work grows with their square.
 
 
 def table_of_plan(plan: TabulatedPolicy, everywhere: bool) -> ActionTable:
@@ -55,6 +59,34 @@ def flows_of_plan(plan: TabulatedPolicy, entries: Integers, flows: Floats) -> Ac
         position = points_of(tables, entries)["position"]
     table = _named_table(tables, points, steps, events, everywhere=False)
     return ActionFlows(table, np.bincount(row, flows, len(first)).astype(np.float64), position)
+
+
+def decisions_of_plan(plan: TabulatedPolicy) -> Decisions | None:
+    """Return decisions that do the same wherever the plan of a `Model` gets to, or None.
+
+    There are none if it uses both suppliers at once, or tells apart more events than recoveries.
+    """
+    grid, entries = plan.tables.grid, plan.reached_entries()
+    points, steps = points_of(plan.tables, entries), plan.steps[plan.choice[entries]]
+    if steps.all(axis=1).any():
+        return None
+    level, phase = (grid.positions(name, points._cells) for name in ("stock", "phase"))
+    target = level.astype(np.int64) + steps.sum(axis=1)
+    supplier = np.where(steps[:, PRIMARY] > 0, PRIMARY, SECONDARY)
+    choice = np.where(target > level, order_to(target, supplier), WAIT)
+    table = np.full((int(target.max()) + 2, 2, len(grid.ranges["phase"])), _UNREACHED)
+    where = level, np.where(points.recovered, RECOVERY, ORDINARY), phase
+    table[where] = choice
+    if (table[where] != choice).any() or len(np.unique(choice)) > _MOST_TARGETS:
+        return None
+    # From any other point, stock falls until it joins what is reached, or is raised to a start.
+    table = np.where(table == _UNREACHED, table[:, ::-1], table)
+    table[0][table[0] == _UNREACHED] = order_to(grid.ranges["stock"].index(1), SECONDARY)
+    table[table == _UNREACHED] = WAIT
+    if (table[:, ORDINARY] == table[:, RECOVERY]).all():
+        table = table[:, :1]
+    starts = np.flatnonzero(np.append(True, (table[1:] != table[:-1]).any(axis=(1, 2))))
+    return Decisions(starts, np.ascontiguousarray(table[starts]))
 
 
 def _named_table(

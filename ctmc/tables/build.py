@@ -14,7 +14,6 @@ from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.ctmc.inputs.limits import MAX_STATES
 from qrgap.ctmc.numerics.arithmetic import EPSILON, Flags, Indices
 from qrgap.ctmc.numerics.clock import check_time
-from qrgap.ctmc.numerics.memory import keep_freed_pages
 from qrgap.ctmc.system import Action, outcome_count
 from qrgap.ctmc.tables import actions as reach
 from qrgap.ctmc.tables import calls
@@ -24,11 +23,24 @@ from qrgap.ctmc.tables.grid import Grid, States
 from qrgap.ctmc.tables.transitions import transitions
 
 _CELLS_AT_ONCE = 40_000  # Their columns stay in cache.
+_FREED_BYTES = 31 * 2**20  # glibc learns from no block above 32 MiB.
+
+
+@functools.cache
+def _keep_freed_pages() -> None:
+    """Free one large block that was never touched, which takes no memory and next to no time.
+
+    A fresh page costs more than the arithmetic done on it, so freed memory is kept at hand.
+    glibc hands free memory back once it exceeds twice the largest block freed so far (see
+    M_MMAP_THRESHOLD in `man mallopt`). Without this, that happens after every policy of a
+    middling system. Another allocator, or a user's own settings, are not affected.
+    """
+    np.empty(_FREED_BYTES, np.uint8)
 
 
 def tabulate(description: Description) -> Tables:
     """Call the system's functions on every state that counts, and refuse what is wrong."""
-    keep_freed_pages()
+    _keep_freed_pages()
     if description.own_ranges:
         description = replace(description, system=with_checked_functions(description.system))
     grid, system = Grid(_with_rounding_of_draws(description)), description.system
