@@ -49,8 +49,6 @@ class ActionTable:
     followed, changes
         The variables that change by a constant with each step of any action, and by action those
         constants, where they are not 0. Only an engine knows them.
-    everywhere
-        Whether every state that can follow an event has a row.
     pack
         The pack size, if the actions are a `Model`'s orders, counted in units.
     impossible
@@ -66,7 +64,6 @@ class ActionTable:
         bands: Sequence[OrderBand] | None = None,
         followed: tuple[str, ...] = (),
         changes: Mapping[str, Mapping[str, int]] | None = None,
-        everywhere: bool = False,
         pack: int | None = None,
         impossible: tuple[str, ...] = (),
     ) -> None:
@@ -76,7 +73,6 @@ class ActionTable:
         self.bands = bands
         self.followed = followed
         self.changes = changes or {}
-        self.everywhere = everywhere
         self.pack = pack
         self.impossible = impossible
 
@@ -186,7 +182,6 @@ class CompactTable(ActionTable):
         self.bands = bands
         self.followed = ()
         self.changes = {}
-        self.everywhere = False
         self.pack = None
         self._stocks = stocks
         self._phases = phases

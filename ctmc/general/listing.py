@@ -43,7 +43,7 @@ def table_of_plan(plan: TabulatedPolicy, everywhere: bool) -> ActionTable:
         keys = points.astype(np.int64) * len(tables.event_names) + tables.event[entries]
         kept = np.unique(keys, return_index=True)[1]
         events = np.array(tables.event_names)[tables.event[entries[kept]]]
-    return _named_table(tables, points[kept], steps[kept], events, everywhere)
+    return _named_table(tables, points[kept], steps[kept], events)
 
 
 def flows_of_plan(plan: TabulatedPolicy, entries: Integers, flows: Floats) -> ActionFlows:
@@ -57,7 +57,7 @@ def flows_of_plan(plan: TabulatedPolicy, entries: Integers, flows: Floats) -> Ac
     position = None
     if "position" in tables.description.derived:
         position = points_of(tables, entries)["position"]
-    table = _named_table(tables, points, steps, events, everywhere=False)
+    table = _named_table(tables, points, steps, events)
     return ActionFlows(table, np.bincount(row, flows, len(first)).astype(np.float64), position)
 
 
@@ -94,7 +94,6 @@ def _named_table(
     points: Indices,
     steps: Indices,
     events: NDArray[np.str_] | None,
-    everywhere: bool,
 ) -> ActionTable:
     """Return the `steps` that are taken at `points`, in the names and units that users see."""
     by_action = dict(zip(tables.action_names, (steps * tables.units).T, strict=True))
@@ -113,7 +112,6 @@ def _named_table(
         events,
         followed=tuple(units),
         changes=changes,
-        everywhere=everywhere,
         pack=pack,
         impossible=tuple(action.name for action in tables.system.actions if action.when is False),
     )

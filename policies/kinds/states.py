@@ -14,7 +14,7 @@ from qrgap.ctmc.decisions import Decisions, decisions_from_bands
 from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.inputs.checks import label, shown
 from qrgap.ctmc.inputs.errors import InputError
-from qrgap.ctmc.policy import BindablePolicy, BoundPolicy, bind, bound_table
+from qrgap.ctmc.policy import BindablePolicy, BoundPolicy, bound_table
 from qrgap.ctmc.systems.kinds import AnySystem, record_of
 from qrgap.ctmc.systems.model import Model, checked_model
 from qrgap.ctmc.tables.calls import not_whole
@@ -251,9 +251,3 @@ def policy_from_table(system: AnySystem, table: ActionTable) -> TablePolicy | St
         column.flags.writeable = False
     vars(policy).update(_table=table, _system=system)
     return policy
-
-
-def action_table(system: AnySystem, policy: object) -> ActionTable:
-    """Return what any policy does: in the states that it lists, or else in those it reaches."""
-    choose = bind(system, policy).choose
-    return choose if isinstance(choose, ActionTable) else engine_for(system).run(policy).table()

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -49,9 +48,7 @@ class HeuristicRun:
     evaluations: int
 
 
-def run_settings(
-    solved: SolvedInstance, settings: Iterable[Setting] = SETTINGS
-) -> list[HeuristicRun]:
+def run_settings(solved: SolvedInstance) -> list[HeuristicRun]:
     """Run Algorithm 1 on one instance under each setting."""
     model, eoq = solved.optimal.model, solved.rule("naive").q2
     cached_cost = functools.cache(unproved_cost_of(model))
@@ -63,7 +60,7 @@ def run_settings(
     starts = {"(1, EOQ, 0)": (1, eoq, 0), "(1, EOQ, EOQ)": (1, eoq, eoq), "(1, 1, 0)": (1, 1, 0)}
     steps = {"EOQ": eoq, "EOQ/10": eoq // 10}
     runs = []
-    for setting in settings:
+    for setting in SETTINGS:
         found = heuristic(
             model,
             start=starts[setting.start],

@@ -50,7 +50,7 @@ def means_none(key: str, value: object) -> bool:
     return (key in _MAY_BE_NONE and word == "none") or (key, word) == ("capacity", "unlimited")
 
 
-def typed_value(key: str, value: object, decimal_mark: str | None = None) -> Any:
+def typed_value(key: str, value: object) -> Any:
     """Return the value of a model's or a phase's key, reading text as the key requires.
 
     What cannot be read this way is passed on, for `Model` to refuse.
@@ -73,7 +73,7 @@ def typed_value(key: str, value: object, decimal_mark: str | None = None) -> Any
         return None
     if key == "fill_rate_target":
         return parse_share(key, value)
-    return parse_number(key, value, decimal_mark)
+    return parse_number(key, value)
 
 
 def _typed_phase(number: int, entry: object) -> object:
