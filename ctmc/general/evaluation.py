@@ -161,10 +161,10 @@ class EvaluatedPolicy:
         for name in dict.fromkeys(event.name for event in tables.system.events if event.cost):
             own = tables.event[entries] == tables.event_names.index(name)
             paid = tables.rows.cost[entries[own]]
-            parts[name + " (event)" * (name in parts)] = float(flows[own] @ paid)
+            parts[f"{name} (event)" if name in parts else name] = float(flows[own] @ paid)
         action_rates, unit_rates = {}, {}
         for name, (n, _, paid) in zip(tables.action_names, plan.actions(entries), strict=True):
-            parts[name + " (action)" * (name in parts)] = float(flows @ paid)
+            parts[f"{name} (action)" if name in parts else name] = float(flows @ paid)
             units = tables.description.units.get(name, 1)
             action_rates[name], unit_rates[name] = float(flows @ (n > 0)), float(flows @ n) * units
         columns = tables.grid.columns(tables.row_cells[self.rows])

@@ -275,6 +275,6 @@ def _is_barred(tables: Tables, state: int, step: Mapping[str, int], n: int) -> b
 
 
 def _unfit(plan: TabulatedPolicy, message: str) -> UnfitPolicy:
-    anywhere = plan.tables.description.starts is True and plan.tables.system.start is None
-    remedy = ", or give the system a `start` from which it never gets there" * anywhere
-    return UnfitPolicy(f"{message}{remedy}.")
+    if plan.tables.description.starts is True and plan.tables.system.start is None:
+        message += ", or give the system a `start` from which it never gets there"
+    return UnfitPolicy(f"{message}.")

@@ -226,7 +226,8 @@ def _journey(supplier: str, time: float, stages: int, pack: int) -> Iterator[Eve
 
 def _check_size(variables: dict[str, range], top: int) -> None:
     if (states := math.prod(span.stop - span.start for span in variables.values())) > MAX_STATES:
-        fewer = ", or give fewer lead_time_stages" * any("stage" in name for name in variables)
+        has_stages = any("stage" in name for name in variables)
+        fewer = ", or give fewer lead_time_stages" if has_stages else ""
         raise LimitError(
             f"The model needs stock up to at least {top:,}, or {states:,} states, and the limit is "
             f"{MAX_STATES:,}. Count stock in larger units, such as packs{fewer}."

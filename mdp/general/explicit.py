@@ -119,7 +119,7 @@ def _reached(size: int, source: Integers, target: Integers, starts: Integers) ->
 
 def remedy(tables: Tables) -> str:
     """Return how to make an explicit MDP smaller."""
-    narrow = "narrow the ranges, or " * tables.description.own_ranges
+    narrow = "narrow the ranges, or " if tables.description.own_ranges else ""
     return f"{narrow}count in larger units, such as packs"
 
 
@@ -137,9 +137,11 @@ def in_unit_steps(tables: Tables) -> ExplicitMDP:
     for name, pack, (m, longer) in zip(tables.action_names, packs, _blocks(moves), strict=True):
         numbers.append(len(names))
         offers.append(tables.size + (len(stages) - 1) * states + np.arange(states))
-        stages += [f"{name} offered", f"{name} open", *[f"{name} going back"] * longer]
+        stages += [f"{name} offered", f"{name} open"]
         names.append(f"add {pack} {name}")
-        names += [f"add {m * pack} {name}", f"take back {pack} {name}"] * longer
+        if longer:
+            stages.append(f"{name} going back")
+            names += [f"add {m * pack} {name}", f"take back {pack} {name}"]
     offers.append(tables.rows.row.astype(np.int64))
     listed = [[resting[:0]] * 5]
     for index, number in enumerate(numbers):
@@ -181,10 +183,10 @@ def in_unit_steps(tables: Tables) -> ExplicitMDP:
 
 
 def _refuse(tables: Tables, states: int, size: str) -> NoReturn:
-    smaller = unit_size(tables)[2] <= MAX_ENTRIES
+    unit_steps = "use unit steps, or " if unit_size(tables)[2] <= MAX_ENTRIES else ""
     raise LimitError(
         f"The explicit MDP has {states:,} states and {size}, and the limit is {MAX_ENTRIES:,}. "
-        + f"{'use unit steps, or ' * smaller}{remedy(tables)}.".capitalize()
+        + f"{unit_steps}{remedy(tables)}.".capitalize()
     )
 
 

@@ -259,7 +259,9 @@ class _PriceSearch:
 
     def _result(self, meets: Line, status: Status) -> MixedOptimum:
         share = self._share(meets)
-        parts = [(meets, 1 - share), *[(self.misses, share)] * (share > 0)]
+        parts = [(meets, 1 - share)]
+        if share > 0:
+            parts.append((self.misses, share))
         demanded = (self.demanded.lower + self.demanded.upper) / 2
         shares = tuple(
             Share(line.table, weight, line.cost, max(0.0, 1 - line.lost / demanded), *line.values)
