@@ -1,4 +1,6 @@
-"""A plan in the system's own names: its table, and the ends of ranges that it reaches."""
+"""A plan in other forms: its table in the system's own names, its skip-free `Decisions`, its
+mistakes, and the ends of ranges that it reaches.
+"""
 
 from __future__ import annotations
 

@@ -1,7 +1,7 @@
 import pytest
 
 import qrgap
-from qrgap.ctmc.policy import bind
+from qrgap.mdp.engines import engine_for
 from qrgap.policies.kinds.reorder import reorder_form
 from support import REFERENCE, close, exact, paper_model, random_model, seeds
 
@@ -51,7 +51,7 @@ def test_only_orders_that_are_never_met_may_be_dropped_to_get_the_form():
     def form(extra):
         quantities = {(0, "available"): 1, (0, "unavailable"): 6} | extra
         table = qrgap.TablePolicy.from_quantities(quantities, model)
-        return reorder_form(model, bind(model, table).choose)
+        return reorder_form(model, engine_for(model).run(table).table())
 
     assert form({(9, "available"): 1}) == form({}) is not None
     assert form({(4, "available"): 1}) is None
