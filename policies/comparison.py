@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Generic, NamedTuple, Protocol, runtime_checkable
+from typing import Generic, NamedTuple, Protocol, cast
 
 from qrgap.ctmc.display import Card, Displayed
 from qrgap.ctmc.inputs.checks import shown, truth
@@ -138,7 +138,6 @@ class Standing(NamedTuple):
     so_far: Callable[[], Comparison]
 
 
-@runtime_checkable
 class Follower(Protocol):
     """A `progress` that is given a `Standing` in place of each report after the optimum."""
 
@@ -246,6 +245,7 @@ class _Job:
         self.requests = requests
         self.searchers = searchers
         self.progress = progress
+        self.follower = cast("Follower", progress) if hasattr(progress, "follow") else None
         self.alone: Alone | None = None
         self.rules: dict[str, PolicyGap] = {}  # By the name of the search that found each.
         self.reasons_for_no_rule: dict[str, str] = {}
@@ -271,9 +271,7 @@ class _Job:
     def search(self, searcher: Searcher, engine: Engine, is_required: bool) -> None:
         """Run one search. If it finds no rule, what is finished stays, and the reason is kept."""
         self._announce(searcher, Progress(searcher.task, 0, self.optimal.lower_bound, math.inf))
-        report = self.progress
-        if isinstance(self.progress, Follower):
-            report = partial(self._announce, searcher)
+        report = self.progress if self.follower is None else partial(self._announce, searcher)
         try:
             self.rules[searcher.name] = searcher.run(engine, self.optimal, report)
         except NoRule as error:
@@ -315,10 +313,10 @@ class _Job:
 
     def _announce(self, searcher: Searcher | None, last: Progress) -> None:
         """Tell a `Follower` where the comparison stands."""
-        if isinstance(self.progress, Follower):
+        if self.follower is not None:
             scope = None if searcher is None else searcher.scope
             so_far = partial(self._so_far, dict(self.rules), searcher, last)
-            self.progress.follow(Standing(optimum_view(self.optimal), scope, last, so_far))
+            self.follower.follow(Standing(optimum_view(self.optimal), scope, last, so_far))
 
     def _so_far(
         self, rules: dict[str, PolicyGap], searcher: Searcher | None, last: Progress

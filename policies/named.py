@@ -12,7 +12,7 @@ from typing import Any, TypeGuard, cast
 
 from qrgap.ctmc.inputs.checks import shown, suggestion
 from qrgap.ctmc.inputs.errors import InputError, QRGapError
-from qrgap.ctmc.policy import Policy
+from qrgap.ctmc.policy import Policy, is_policy
 from qrgap.ctmc.record import QR_RULE, SHARING_RULE
 from qrgap.ctmc.systems.kinds import AnySystem, qr_terms_of
 from qrgap.policies.classes import BestInClass
@@ -192,7 +192,7 @@ def labelled_policies(policies: Policies | Wanted | None) -> list[tuple[str, Wan
         return []
     if isinstance(policies, Mapping):
         return [(str(name), policy) for name, policy in policies.items()]
-    is_one = isinstance(policies, str | Policy) or not isinstance(policies, Iterable)
+    is_one = isinstance(policies, str) or is_policy(policies) or not isinstance(policies, Iterable)
     entries = cast("Iterable[Wanted | tuple[str, Wanted]]", [policies] if is_one else policies)
     labelled = []
     for number, entry in enumerate(entries, 1):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from dataclasses import replace
+from typing import Any
 
 from qrgap.ctmc.description import Family
 from qrgap.ctmc.inputs.checks import shown, whole
@@ -175,8 +175,10 @@ def model_record(model: Model) -> SystemRecord:
     file_version = 2 if model.later_keys else 1
     if not model.has_secondary or (model.phases is None and model.recovery_rate is None):
         file_version = 3
-    return replace(
-        hospital_record(model, model_family(model), file_version),
+    return hospital_record(
+        model,
+        family=model_family(model),
+        file_version=file_version,
         may_have_ranges=False,
         solves_quickly=model.is_simple,
         restated_keys=_with_phases_written_out(model).to_dict(),
@@ -186,16 +188,18 @@ def model_record(model: Model) -> SystemRecord:
     )
 
 
-def hospital_record(model: ModelKeys, family: Family, file_version: int) -> SystemRecord:
-    """Return what is alike in the records of a `Model` and a `PeriodicModel`."""
+def hospital_record(model: ModelKeys, *, one_order: bool = True, **own: Any) -> SystemRecord:
+    """Return the record of a `Model` or a `PeriodicModel`, given the fields that are its `own`.
+
+    `one_order` says whether a supplier takes no order while one is under way.
+    """
     can_recover = model.phases is not None or len(model.all_phases) > 1
     return SystemRecord(
         name=model.name,
-        family=family,
-        file_version=file_version,
+        **own,
         keys=model.to_dict(),
         rule=QR_RULE,
-        qr_terms=_qr_terms(model),
+        qr_terms=_qr_terms(model, one_order),
         policy_advice=(
             "Give a policy, such as qrgap.QRPolicy(q1=1, q2=30, r1=0) or a qrgap.FunctionPolicy, "
             'or a name, such as "optimal".'
@@ -213,7 +217,7 @@ def hospital_record(model: ModelKeys, family: Family, file_version: int) -> Syst
     )
 
 
-def _qr_terms(model: ModelKeys) -> QRTerms:
+def _qr_terms(model: ModelKeys, one_order: bool) -> QRTerms:
     phases = model.all_phases
     return QRTerms(
         stock_outs=model.stock_outs,
@@ -230,6 +234,7 @@ def _qr_terms(model: ModelKeys) -> QRTerms:
         primary_lead_time=model.primary_lead_time,
         secondary_lead_time=model.lead_times.get("secondary", 0.0),
         lead_time_stages=model.lead_time_stages,
+        one_order_in_transit=one_order,
         holding_cost=model.holding_cost,
         expected_waste_cost=model.expiry_rate * model.waste_cost,
         primary_fixed_cost=model.primary_fixed_cost,

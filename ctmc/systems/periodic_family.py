@@ -435,12 +435,11 @@ class PeriodicFamily(ModelFamily, RangedFamily):
 
 def periodic_record(model: PeriodicModel) -> SystemRecord:
     """Return what outputs need to know about `model`."""
-    family = PeriodicFamily(model).first()
-    record = hospital_record(model, family, file_version=3)
-    assert record.qr_terms is not None
-    return replace(
-        record,
-        qr_terms=replace(record.qr_terms, one_order_in_transit=model.orders_in_transit == 1),
+    return hospital_record(
+        model,
+        one_order=model.orders_in_transit == 1,
+        family=PeriodicFamily(model).first(),
+        file_version=3,
         assumptions=tuple(_assumptions(model)),
     )
 

@@ -86,7 +86,7 @@ def script_policy(path: str, name: str | None) -> tuple[str, Wanted]:
     """Return the name and the value of a file's policy, or of its function that gives one."""
 
     def is_policy(value: object) -> bool:
-        return isinstance(value, Policy) and not isinstance(value, type)
+        return is_policy(value)
 
     with located(path):
         remedy = "Write a function that takes a model and gives a policy."
