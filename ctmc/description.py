@@ -31,7 +31,7 @@ class BoundaryJump(NamedTuple):
     """A last choice that only the lower bound has, in place of what states past the box can do.
 
     From a state whose `height` is more than `above`, it pays `cost` and takes `actions`, through
-    such states, to one that rests. A policy that leaps counts as one that rests on the boundary.
+    such states, to one that rests. A policy that jumps counts as one that rests on the boundary.
     """
 
     height: Callable[[Any], Any]

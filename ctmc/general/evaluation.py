@@ -1,4 +1,4 @@
-"""The proved cost of a plan on the states that it reaches, and its long-run averages."""
+"""The proved cost of a policy on the states that it reaches, and its long-run averages."""
 
 from __future__ import annotations
 
@@ -112,9 +112,9 @@ class Valuation:
 
 @dataclass(frozen=True, eq=False)
 class EvaluatedPolicy:
-    """A plan's cost. `chain` and `values` are on `rows`, and `recurrent` marks some of those."""
+    """A policy's cost. `chain` and `values` are on `rows`, and `recurrent` marks some of those."""
 
-    plan: TabulatedPolicy
+    policy: TabulatedPolicy
     rows: Indices
     chain: SparseChain
     recurrent: Flags  # The closed class. If several cost the same, the first.
@@ -129,12 +129,12 @@ class EvaluatedPolicy:
         members = np.flatnonzero(self.recurrent).astype(np.int32)
         chain = self.chain.restricted(members)
         root = np.searchsorted(members, [self.root]).astype(np.int32)
-        blocks = blocks_for(self.plan.tables).restricted(self.rows[members])
+        blocks = blocks_for(self.policy.tables).restricted(self.rows[members])
         solver = Solver(chain, blocks, root, np.zeros(len(members), np.int32))
         # The shares are not proved, but they must at least give the cost that is.
         slack = 1e-7 * self.cost + self.bounds.width
         while not abs((found := solver.distribution()) @ chain.running.real - self.cost) <= slack:
-            if self.cost <= negligible(self.plan.tables) and np.isfinite(found).all():
+            if self.cost <= negligible(self.policy.tables) and np.isfinite(found).all():
                 break
             if not solver.go_direct():
                 raise _too_stiff("its distribution to be found", self.bounds)
@@ -144,18 +144,18 @@ class EvaluatedPolicy:
 
     def by_state(self) -> StateValues:
         """Return the W that proves `bounds`."""
-        tables = self.plan.tables
+        tables = self.policy.tables
         return StateValues(BoxStates(tables.grid, tables.row_cells[self.rows]), self.values)
 
     def flows(self) -> tuple[Numbers, Floats]:
         """Return the transitions that occur in the long run, and how often each does."""
-        rows = self.plan.tables.rows
+        rows = self.policy.tables.rows
         entries, first = spans(rows.first, self.rows[self.recurrent])
         shares = np.repeat(self.distribution[self.recurrent], np.diff(first))
         return entries, shares * rows.rate[entries]
 
     def averages(self) -> Averages:
-        plan, tables = self.plan, self.plan.tables
+        policy, tables = self.policy, self.policy.tables
         shares, (entries, flows) = self.distribution, self.flows()
         parts = {name: float(shares @ part[self.rows]) for name, part in tables.cost_parts.items()}
         for name in dict.fromkeys(event.name for event in tables.system.events if event.cost):
@@ -163,7 +163,7 @@ class EvaluatedPolicy:
             paid = tables.rows.cost[entries[own]]
             parts[f"{name} (event)" if name in parts else name] = float(flows[own] @ paid)
         action_rates, unit_rates = {}, {}
-        for name, (n, _, paid) in zip(tables.action_names, plan.actions(entries), strict=True):
+        for name, (n, _, paid) in zip(tables.action_names, policy.actions(entries), strict=True):
             parts[f"{name} (action)" if name in parts else name] = float(flows @ paid)
             units = tables.description.units.get(name, 1)
             action_rates[name], unit_rates[name] = float(flows @ (n > 0)), float(flows @ n) * units
@@ -187,18 +187,18 @@ def costs_nothing(chain: SparseChain, parts: Components) -> bool:
 
 
 def evaluate_policy(
-    plan: TabulatedPolicy,
+    policy: TabulatedPolicy,
     tolerance: float = TOLERANCE / 10,
     ties: bool = False,
     measure: str | None = None,
 ) -> EvaluatedPolicy:
-    """Price a legal plan with bounds within `tolerance`, or as tight as rounding allows.
+    """Evaluate a legal policy with bounds within `tolerance`, or as tight as rounding allows.
 
     With `ties`, it may have several closed classes if they cost the same. With a `measure`, that
     function of the state takes the place of all costs.
     """
-    tables, rows = plan.tables, np.flatnonzero(plan.reached).astype(np.int32)
-    chain, rounding = plan.chain.restricted(rows), tables.description.rounding
+    tables, rows = policy.tables, np.flatnonzero(policy.reached).astype(np.int32)
+    chain, rounding = policy.chain.restricted(rows), tables.description.rounding
     if measure is not None:
         rates = tables.description.measures[measure](States(tables.grid, tables.row_cells[rows]))
         # A measure is a sum with at most one term for each event.
@@ -225,10 +225,10 @@ def evaluate_policy(
         if len(found) > 1:
             extremes = [valuation.gains.argmin(), valuation.gains.argmax()]
             raise _several_classes(tables, rows[found], rows[found[extremes]])
-        raise _too_stiff("it to be priced", bounds)
+        raise _too_stiff("it to be evaluated", bounds)
     cost, recurrent = bounds.clip(float(valuation.gains[0])), parts.of == parts.of[found[0]]
     return EvaluatedPolicy(
-        plan, rows, chain, recurrent, int(found[0]), cost, bounds, valuation.values
+        policy, rows, chain, recurrent, int(found[0]), cost, bounds, valuation.values
     )
 
 

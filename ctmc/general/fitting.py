@@ -33,11 +33,11 @@ _STATES_AT_ONCE = 40_000
 
 
 def climbs_past(
-    plan: TabulatedPolicy, chooser: Chooser, flawed_row: int, largest: Description
+    tabulated: TabulatedPolicy, chooser: Chooser, flawed_row: int, largest: Description
 ) -> bool:
     """Return whether the policy is sure to leave the box of `largest`, or to act illegally."""
-    tables, grid = plan.tables, Grid(largest)
-    rows = _way_to(plan, flawed_row)[-_LONGEST_STRETCH:]
+    tables, grid = tabulated.tables, Grid(largest)
+    rows = _way_to(tabulated, flawed_row)[-_LONGEST_STRETCH:]
     states = _values(tables.grid, tables.row_cells[rows])
     capped = np.array([name in tables.description.caps for name in grid.ranges])
     for length in range(1, len(rows)):
@@ -45,18 +45,18 @@ def climbs_past(
             rise = states[:, first + length] - states[:, first]
             if rise.any() and (rise >= 0).all() and not rise[~capped].any():
                 stretch = itertools.pairwise(rows[first : first + length + 1])
-                events = [_event_between(plan, *pair) for pair in stretch]
+                events = [_event_between(tabulated, *pair) for pair in stretch]
                 return _always_rises(tables, chooser, grid, events, states[:, [first]], rise)
     return False
 
 
-def _way_to(plan: TabulatedPolicy, row: int) -> list[int]:
+def _way_to(tabulated: TabulatedPolicy, row: int) -> list[int]:
     """Return the rows on a shortest way from a start to `row`."""
     from scipy.sparse import csgraph, csr_array
 
-    chain = plan.chain
+    chain = tabulated.chain
     links = csr_array((chain.rate, chain.to, chain.first), shape=(chain.size, chain.size))
-    starts = np.flatnonzero(plan.tables.starts)
+    starts = np.flatnonzero(tabulated.tables.starts)
     before = csgraph.dijkstra(
         links, indices=starts, return_predecessors=True, unweighted=True, min_only=True
     )[1]
@@ -66,12 +66,12 @@ def _way_to(plan: TabulatedPolicy, row: int) -> list[int]:
     return way[::-1]
 
 
-def _event_between(plan: TabulatedPolicy, row: int, next_row: int) -> int:
+def _event_between(tabulated: TabulatedPolicy, row: int, next_row: int) -> int:
     """Return the place, among the system's events, of one that leads from `row` to `next_row`."""
-    tables = plan.tables
+    tables = tabulated.tables
     state = States(tables.grid, tables.row_cells[[row]])
     rates = [calls.numbers("rate", event.rate, state)[0] for event in tables.system.events]
-    targets = plan.chain.to[plan.chain.first[row] : plan.chain.first[row + 1]]
+    targets = tabulated.chain.to[tabulated.chain.first[row] : tabulated.chain.first[row + 1]]
     return int(np.flatnonzero(rates)[np.argmax(targets == next_row)])
 
 
@@ -169,7 +169,7 @@ class GrowingBox:
         return low
 
     def fitted(self, policy: BoundPolicy) -> TabulatedPolicy:
-        """Return a policy's plan, on a box that holds every state that it reaches."""
+        """Return a policy, tabulated on a box that holds every state that it reaches."""
         if self._enough is not None and _SPARE * self._enough < self.size:
             self.size, self._tables = self._enough, None
         before = self.size, self._tables
@@ -177,15 +177,15 @@ class GrowingBox:
         self._check_room(policy.surely_reaches)
         if (hint := self.family.size_holding(policy.highest)) > self.size:
             self.grow(self.size, hint)
-        while not (plan := tabulate_policy(self.tables, chooser)).fits:
-            flaws = plan.flaws * plan.reached
+        while not (tabulated := tabulate_policy(self.tables, chooser)).fits:
+            flaws = tabulated.flaws * tabulated.reached
             row = int(flaws.argmax())
-            least, caps = self.size + 1, plan.tables.description.caps
+            least, caps = self.size + 1, tabulated.tables.description.caps
             try:
                 if flaws[row] == ILLEGAL:
-                    least = max(least, size_needed(plan, chooser, row, bool(caps)))
-                if plan.tables.size > _ROWS_BEFORE_SUSPICION and self._runs_away(
-                    plan, chooser, row
+                    least = max(least, size_needed(tabulated, chooser, row, bool(caps)))
+                if tabulated.tables.size > _ROWS_BEFORE_SUSPICION and self._runs_away(
+                    tabulated, chooser, row
                 ):
                     raise LimitError
                 self.grow(least, max(self.family.next_size(self.size, 0.0), least + least // 16))
@@ -194,16 +194,16 @@ class GrowingBox:
                 if isinstance(error, UnfitPolicy):
                     raise
                 raise UnfitPolicy(
-                    f"The policy reaches {plan.tables.row_text(row)} and goes on past the limit of "
-                    f"{MAX_STATES:,} states. Make it order less, or count in larger units."
+                    f"The policy reaches {tabulated.tables.row_text(row)} and goes on past the "
+                    f"limit of {MAX_STATES:,} states. Make it order less, or count in larger units."
                 ) from None
-        if plan.tables.description.caps and not plan.tables.description.floors:
-            self._enough = max(self.used_by(plan) * 5 // 4, self.family.first_size())
-        return plan
+        if tabulated.tables.description.caps and not tabulated.tables.description.floors:
+            self._enough = max(self.used_by(tabulated) * 5 // 4, self.family.first_size())
+        return tabulated
 
-    def _runs_away(self, plan: TabulatedPolicy, chooser: Chooser, row: int) -> bool:
+    def _runs_away(self, tabulated: TabulatedPolicy, chooser: Chooser, row: int) -> bool:
         largest = self.family.at(self._largest_size(self.size, MAX_STATES))
-        return bool(largest.caps) and climbs_past(plan, chooser, row, largest)
+        return bool(largest.caps) and climbs_past(tabulated, chooser, row, largest)
 
     def _check_room(self, stock: int) -> None:
         """Refuse a policy that is sure to reach this stock, before a box is built in vain."""
@@ -216,24 +216,24 @@ class GrowingBox:
                 f"{MAX_STATES:,} states. Make it order less, or count in larger units."
             ) from None
 
-    def used_by(self, plan: TabulatedPolicy) -> int:
-        """Return the largest value of a capped variable that the plan reaches, or else the size."""
-        tables = plan.tables
-        cells, caps = tables.row_cells[plan.reached], tables.description.caps
+    def used_by(self, tabulated: TabulatedPolicy) -> int:
+        """Return the largest value of a capped variable that the policy reaches, or the size."""
+        tables = tabulated.tables
+        cells, caps = tables.row_cells[tabulated.reached], tables.description.caps
         return max((int(tables.grid.values(name, cells).max()) for name in caps), default=self.size)
 
 
-def size_needed(plan: TabulatedPolicy, chooser: Chooser, row: int, may_grow: bool) -> int:
+def size_needed(tabulated: TabulatedPolicy, chooser: Chooser, row: int, may_grow: bool) -> int:
     """Return the units of an action after an event in `row` that only a larger box would hold.
 
     If the choice there is illegal for any other cause, the policy is refused.
     """
-    tables, moves = plan.tables, plan.tables.actions
+    tables, moves = tabulated.tables, tabulated.tables.actions
     for entry in range(*tables.rows.first[row : row + 2]):
         state, points = tables.rows.point[entry], points_of(tables, [entry])
         opening = f"At {points._text(0)}, the policy"
         for index, action in enumerate(tables.system.actions):
-            if not (n := int(plan.steps[plan.choice[entry], index])):
+            if not (n := int(tabulated.steps[tabulated.choice[entry], index])):
                 continue
             units = int(tables.units[index])
             room, most = int(moves.room[index, state]), action.most or n
@@ -244,7 +244,7 @@ def size_needed(plan: TabulatedPolicy, chooser: Chooser, row: int, may_grow: boo
                 given = wanted_steps(tables, chooser, points).get(action.name, [n])[0]
                 wanted = "a whole number" if units == 1 else f"a multiple of {units:,}"
                 cause = f"gives {given} for {shown(action.name)}. Give {wanted}, 0 or more"
-                raise _unfit(plan, f"{opening} {cause}")
+                raise _unfit(tabulated, f"{opening} {cause}")
             cause = f"takes {n * units:,} of {shown(action.name)}, "
             if not calls.flags("when", action.when, States(tables.grid, moves.cell[[state]]))[0]:
                 cause += f"which is not allowed at {tables.text(state)}. Give 0 there"
@@ -254,10 +254,10 @@ def size_needed(plan: TabulatedPolicy, chooser: Chooser, row: int, may_grow: boo
                 return n * units
             else:
                 cause += f"and only {room * units:,} fit from {tables.text(state)}. Take fewer"
-            raise _unfit(plan, f"{opening} {cause}")
+            raise _unfit(tabulated, f"{opening} {cause}")
         if tables.rows.row[state] == NONE:
             raise _unfit(
-                plan,
+                tabulated,
                 f"{opening} stops at {tables.text(state)}, where the system cannot rest. "
                 "Take an action that leads to a resting state",
             )
@@ -274,7 +274,7 @@ def _is_barred(tables: Tables, state: int, step: Mapping[str, int], n: int) -> b
     return False
 
 
-def _unfit(plan: TabulatedPolicy, message: str) -> UnfitPolicy:
-    if plan.tables.description.starts is True and plan.tables.system.start is None:
+def _unfit(tabulated: TabulatedPolicy, message: str) -> UnfitPolicy:
+    if tabulated.tables.description.starts is True and tabulated.tables.system.start is None:
         message += ", or give the system a `start` from which it never gets there"
     return UnfitPolicy(f"{message}.")

@@ -1,4 +1,4 @@
-"""The graph of any system: a plan's on the states that it reaches, or the MDP's on every row."""
+"""The graph of any system: a policy's on the states that it reaches, or the MDP's on every row."""
 
 from __future__ import annotations
 
@@ -29,8 +29,8 @@ def box_of(grid: Grid) -> Box:
 class GeneralGraph:
     """Given the optimum's `values` by row, it is the MDP's. A boundary end is capped."""
 
-    plan: TabulatedPolicy
-    price: Callable[[], EvaluatedPolicy]
+    policy: TabulatedPolicy
+    evaluate: Callable[[], EvaluatedPolicy]
     uniform_rate: float
     values: Numbers | None = None
 
@@ -38,11 +38,11 @@ class GeneralGraph:
 
     @property
     def tables(self) -> Tables:
-        return self.plan.tables
+        return self.policy.tables
 
     @cached_property
-    def priced(self) -> EvaluatedPolicy:
-        return self.price()
+    def evaluated(self) -> EvaluatedPolicy:
+        return self.evaluate()
 
     @cached_property
     def box(self) -> Box:
@@ -62,14 +62,14 @@ class GeneralGraph:
 
     @property
     def cost(self) -> float:
-        return self.priced.cost
+        return self.evaluated.cost
 
     def states(self, window: Window) -> int:
         return len(self.cells(window))
 
     def cells(self, window: Window) -> Integers:
         grid, cells = self.tables.grid, self.tables.row_cells
-        cells = cells if self.mdp else cells[self.plan.reached]
+        cells = cells if self.mdp else cells[self.policy.reached]
         for name, kept in window.items():
             if len(kept) < len(grid.ranges[name]):
                 places = grid.positions(name, cells)
@@ -99,13 +99,13 @@ class GeneralGraph:
         return int(self._degrees(self._rows(cells), options).sum())
 
     def nodes(self, cells: Integers) -> Nodes:
-        priced, rows = self.priced, self._rows(cells)
-        at = np.minimum(priced.rows.searchsorted(rows), len(priced.rows) - 1)
-        reached = priced.rows[at] == rows
+        evaluated, rows = self.evaluated, self._rows(cells)
+        at = np.minimum(evaluated.rows.searchsorted(rows), len(evaluated.rows) - 1)
+        reached = evaluated.rows[at] == rows
         return Nodes(
-            reached & priced.recurrent[at],
-            reached * priced.distribution[at],
-            to_floats(priced.values[at] if self.values is None else self.values[rows]),
+            reached & evaluated.recurrent[at],
+            reached * evaluated.distribution[at],
+            to_floats(evaluated.values[at] if self.values is None else self.values[rows]),
             self.tables.rows.cost_rate[rows],
         )
 
@@ -119,12 +119,12 @@ class GeneralGraph:
         return _by_row(starts, self.tables.rows.rate[entries])
 
     def _edges(self, rows: Indices, options: Options | None) -> Edges:
-        tables, plan = self.tables, self.plan
+        tables, policy = self.tables, self.policy
         entries, starts = spans(tables.rows.first, rows)
-        source, best = rows.repeat(np.diff(starts)), plan.steps[plan.choice[entries]]
+        source, best = rows.repeat(np.diff(starts)), policy.steps[policy.choice[entries]]
         if options is None:
-            steps, target = best.astype(np.int64), plan.chain.to[entries]
-            cost = sum((paid for *_, paid in plan.actions(entries)), np.zeros(len(entries)))
+            steps, target = best.astype(np.int64), policy.chain.to[entries]
+            cost = sum((paid for *_, paid in policy.actions(entries)), np.zeros(len(entries)))
         else:
             owner, steps, end, cost = options.of(tables.rows.point[entries])
             entries, source, best = entries[owner], source[owner], best[owner]

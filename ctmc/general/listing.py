@@ -1,4 +1,4 @@
-"""A plan in other forms: its table in the system's own names, its skip-free `Decisions`, its
+"""A policy in other forms: its table in the system's own names, its skip-free `Decisions`, its
 mistakes, and the ends of ranges that it reaches.
 """
 
@@ -25,19 +25,19 @@ _UNREACHED = -2
 _MOST_TARGETS = 2000  # The walk's work grows with their square.
 
 
-def table_of_plan(plan: TabulatedPolicy, everywhere: bool) -> ActionTable:
+def table_of_policy(policy: TabulatedPolicy, everywhere: bool) -> ActionTable:
     """Return the table of every point that can follow an event, or only of those that are reached.
 
-    It has a column for the event only if the plan tells events apart.
+    It has a column for the event only if the policy tells events apart.
     """
-    tables = plan.tables
+    tables = policy.tables
     if not everywhere:
-        entries = plan.reached_entries()
+        entries = policy.reached_entries()
     elif has_draws(tables.system):  # Many transitions then lead to each decision.
         entries = tables.all_decisions
     else:
         entries = np.arange(len(tables.points))
-    points, steps = tables.points[entries], plan.steps[plan.choice[entries]]
+    points, steps = tables.points[entries], policy.steps[policy.choice[entries]]
     any_entry = np.full(len(tables.rows.row), -1)
     any_entry[points] = np.arange(len(points))
     kept, events = any_entry[any_entry >= 0], None
@@ -48,13 +48,13 @@ def table_of_plan(plan: TabulatedPolicy, everywhere: bool) -> ActionTable:
     return _named_table(tables, points[kept], steps[kept], events)
 
 
-def flows_of_plan(plan: TabulatedPolicy, entries: Integers, flows: Floats) -> ActionFlows:
-    """Return the plan's decisions after the transitions `entries`, which occur at `flows`."""
-    tables, event_count = plan.tables, len(plan.tables.event_names)
+def flows_of_policy(policy: TabulatedPolicy, entries: Integers, flows: Floats) -> ActionFlows:
+    """Return the policy's decisions after the transitions `entries`, which occur at `flows`."""
+    tables, event_count = policy.tables, len(policy.tables.event_names)
     keys = tables.rows.point[entries].astype(np.int64) * event_count + tables.event[entries]
     _, first, row = np.unique(keys, return_index=True, return_inverse=True)
     entries = entries[first]
-    points, steps = tables.rows.point[entries], plan.steps[plan.choice[entries]]
+    points, steps = tables.rows.point[entries], policy.steps[policy.choice[entries]]
     events = np.array(tables.event_names, np.str_)[tables.event[entries]]
     position = None
     if "position" in tables.description.derived:
@@ -63,13 +63,13 @@ def flows_of_plan(plan: TabulatedPolicy, entries: Integers, flows: Floats) -> Ac
     return ActionFlows(table, np.bincount(row, flows, len(first)).astype(np.float64), position)
 
 
-def decisions_of_plan(plan: TabulatedPolicy) -> Decisions | None:
-    """Return decisions that do the same wherever the plan of a `Model` gets to, or None.
+def decisions_of_policy(policy: TabulatedPolicy) -> Decisions | None:
+    """Return decisions that do the same wherever the policy of a `Model` gets to, or None.
 
     There are none if it uses both suppliers at once, or tells apart more events than recoveries.
     """
-    grid, entries = plan.tables.grid, plan.reached_entries()
-    points, steps = points_of(plan.tables, entries), plan.steps[plan.choice[entries]]
+    grid, entries = policy.tables.grid, policy.reached_entries()
+    points, steps = points_of(policy.tables, entries), policy.steps[policy.choice[entries]]
     if steps.all(axis=1).any():
         return None
     level, phase = (grid.positions(name, points._cells) for name in ("stock", "phase"))
@@ -129,17 +129,17 @@ def _units(grid: Grid) -> dict[str, int]:
     return units
 
 
-def range_ends(plan: TabulatedPolicy) -> dict[str, tuple[int, ...]]:
+def range_ends(policy: TabulatedPolicy) -> dict[str, tuple[int, ...]]:
     """Return, for each variable that an action moves, the ends of its range that recur.
 
     A lower end counts only if an action moves toward it, since most things stop at 0 by nature.
     """
-    tables, grid = plan.tables, plan.tables.grid
-    parts = components(plan.chain.first, plan.chain.to)
-    recurrent = np.flatnonzero(parts.closed[parts.of] & plan.reached).astype(np.int32)
+    tables, grid = policy.tables, policy.tables.grid
+    parts = components(policy.chain.first, policy.chain.to)
+    recurrent = np.flatnonzero(parts.closed[parts.of] & policy.reached).astype(np.int32)
     entries = spans(tables.rows.first, recurrent)[0]
     ends: dict[str, set[int]] = {}
-    for action, (n, after, _) in zip(tables.system.actions, plan.actions(entries), strict=True):
+    for action, (n, after, _) in zip(tables.system.actions, policy.actions(entries), strict=True):
         for name, change in action.step.items():
             span, found = grid.ranges[name], ends.setdefault(name, set())
             resting = grid.values(name, tables.row_cells[recurrent])
@@ -156,21 +156,21 @@ _WRONG = len(mistakes.KINDS)
 
 
 def mistakes_of(
-    priced: EvaluatedPolicy, best: TabulatedPolicy, values: Numbers
+    evaluated: EvaluatedPolicy, best: TabulatedPolicy, values: Numbers
 ) -> Iterator[Mistake]:
     """Yield the mistakes by event, action and kind, and by phase in a system that has phases."""
-    plan, tables = priced.plan, priced.plan.tables
-    entries, flows = priced.flows()
-    differs = (plan.steps[plan.choice[entries]] != best.steps[best.choice[entries]]).any(axis=1)
+    policy, tables = evaluated.policy, evaluated.policy.tables
+    entries, flows = evaluated.flows()
+    differs = (policy.steps[policy.choice[entries]] != best.steps[best.choice[entries]]).any(axis=1)
     if not len(entries := entries[differs]):
         return
     flows = flows[differs]
-    regret = difference(values[plan.chain.to[entries]], values[best.chain.to[entries]])
+    regret = difference(values[policy.chain.to[entries]], values[best.chain.to[entries]])
     for (_, _, ours), (_, _, theirs) in zip(
-        plan.actions(entries), best.actions(entries), strict=True
+        policy.actions(entries), best.actions(entries), strict=True
     ):
         regret += ours - theirs
-    action, kind = _classify(plan.steps[plan.choice[entries]], best.steps[best.choice[entries]])
+    action, kind = _classify(policy.steps[policy.choice[entries]], best.steps[best.choice[entries]])
     grid, cells = tables.grid, tables.actions.cell[tables.rows.point[entries]]
     phases = grid.description.labels.get("phase")
     phase = grid.positions("phase", cells) if phases else 0 * cells

@@ -26,12 +26,12 @@ def box_for(family: Family) -> GrowingBox:
     return RangedBox(family) if isinstance(family, RangedFamily) else GrowingBox(family)
 
 
-def use_of(plan: TabulatedPolicy, ties: bool) -> BoxUse:
-    """Return the plan's cost, and where in its box it stays."""
-    evaluated = evaluate_policy(plan, ties=ties)
-    cells = plan.tables.row_cells[evaluated.rows[evaluated.recurrent]]
+def use_of(tabulated: TabulatedPolicy, ties: bool) -> BoxUse:
+    """Return the policy's cost, and where in its box it stays."""
+    evaluated = evaluate_policy(tabulated, ties=ties)
+    cells = tabulated.tables.row_cells[evaluated.rows[evaluated.recurrent]]
     shares = evaluated.distribution[evaluated.recurrent]
-    return BoxUse(evaluated.bounds.upper, States(plan.tables.grid, cells), shares)
+    return BoxUse(evaluated.bounds.upper, States(tabulated.tables.grid, cells), shares)
 
 
 class RangedBox(GrowingBox):
@@ -66,37 +66,37 @@ class RangedBox(GrowingBox):
             raise UnfitPolicy(f"The policy does not fit the limits. {error}") from None
 
     def _with_deep_floor(self, policy: BoundPolicy) -> TabulatedPolicy:
-        """Return the policy's plan on a box whose floor does not matter to its cost."""
+        """Return the policy, tabulated on a box whose floor does not matter to its cost."""
         first, first_forgiven = self.family, None
         while True:
-            plan = self._with_high_top(policy)
-            cells = plan.tables.row_cells[plan.reached]
-            anywhere = BoxUse(0.0, States(plan.tables.grid, cells), np.ones(len(cells)))
+            tabulated = self._with_high_top(policy)
+            cells = tabulated.tables.row_cells[tabulated.reached]
+            anywhere = BoxUse(0.0, States(tabulated.tables.grid, cells), np.ones(len(cells)))
             if not self.family.forgiven(anywhere):
-                return plan
-            use = use_of(plan, policy.is_table)
+                return tabulated
+            use = use_of(tabulated, policy.is_table)
             forgiven = self.family.forgiven(use)
             first_forgiven = first_forgiven or forgiven
             if self.family.is_very_deep(first) and forgiven > first_forgiven / 2:
                 raise UnfitPolicy(
-                    f"The policy lets backorders grow past {plan.tables.row_text(0)}, and "
+                    f"The policy lets backorders grow past {tabulated.tables.row_text(0)}, and "
                     "apparently without end. Make it order more."
                 )
             if not self.change_to(self.family.for_backorders(use)):
-                return plan
+                return tabulated
 
     def _with_high_top(self, policy: BoundPolicy) -> TabulatedPolicy:
-        """Return the policy's plan on a box that has room for all its orders."""
+        """Return the policy, tabulated on a box that has room for all its orders."""
         for _ in range(_MOST_RISES):
-            plan = tabulate_policy(self.tables, policy.choose)
-            if plan.fits:
-                return plan
-            row = int((plan.flaws * plan.reached).argmax())
+            tabulated = tabulate_policy(self.tables, policy.choose)
+            if tabulated.fits:
+                return tabulated
+            row = int((tabulated.flaws * tabulated.reached).argmax())
             may_rise = self.family.with_room_for(1) != self.family
             self.change_to(
-                self.family.with_room_for(size_needed(plan, policy.choose, row, may_rise))
+                self.family.with_room_for(size_needed(tabulated, policy.choose, row, may_rise))
             )
         raise UnfitPolicy(
-            f"The policy reaches {plan.tables.row_text(row)}, and apparently climbs without end. "
-            "Make it order nothing above some position."
+            f"The policy reaches {tabulated.tables.row_text(row)}, and apparently climbs without "
+            "end. Make it order nothing above some position."
         )

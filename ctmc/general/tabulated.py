@@ -49,12 +49,12 @@ class _Followed(NamedTuple):
     rows: Flags  # Those that were followed. The others lead to row 0.
 
 
-class Leaps(NamedTuple):
-    """The leaps that follow a plan's actions, where its description has a `BoundaryJump`."""
+class TakenJumps(NamedTuple):
+    """The jumps that follow a policy's actions, where its description has a `BoundaryJump`."""
 
-    number: Indices  # [choice]: its leap, or NONE
-    landing: Indices  # [leap]: a row
-    cost: Floats  # [leap]
+    number: Indices  # [choice]: its jump, or NONE
+    landing: Indices  # [jump]: a row
+    cost: Floats  # [jump]
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +64,7 @@ class TabulatedPolicy:
     tables: Tables
     steps: Indices
     choice: Indices
-    leaps: Leaps | None = None
+    jumps: TakenJumps | None = None
     # Whether the chain is needed only on the rows that the policy reaches, which may be very few.
     is_from_starts: bool = False
 
@@ -75,12 +75,12 @@ class TabulatedPolicy:
         wanted = tables.starts.copy() if self.is_from_starts else np.ones(size, np.bool_)
         to, flaws = _follow(tables.actions, tables.rows, self.steps, self.choice, running, wanted)
         first, rate = tables.rows.first[: size + 1], tables.rows.rate[: len(to)]
-        if (leaps := self.leaps) is not None:
-            entries = np.flatnonzero(leaps.number[self.choice] != NONE)
-            number = leaps.number[self.choice[entries]]
+        if (jumps := self.jumps) is not None:
+            entries = np.flatnonzero(jumps.number[self.choice] != NONE)
+            number = jumps.number[self.choice[entries]]
             rows = np.repeat(np.arange(size, dtype=np.int32), np.diff(first))[entries]
-            to[entries], flaws[rows] = leaps.landing[number], ON_THE_BOUNDARY
-            running += np.bincount(rows, rate[entries] * leaps.cost[number], size)
+            to[entries], flaws[rows] = jumps.landing[number], ON_THE_BOUNDARY
+            running += np.bincount(rows, rate[entries] * jumps.cost[number], size)
         return _Followed(SparseChain(first, to, rate, running), flaws, wanted)
 
     @property
@@ -126,7 +126,7 @@ class TabulatedPolicy:
 
     def same_as(self, other: TabulatedPolicy) -> bool:
         """Return whether it has the very tables and choices of `other`, and equal steps."""
-        mine, theirs = ((p.steps, p.choice, *(p.leaps or ())) for p in (self, other))
+        mine, theirs = ((p.steps, p.choice, *(p.jumps or ())) for p in (self, other))
         alike = self.tables is other.tables and self.key() == other.key()
         return alike and len(mine) == len(theirs) and all(map(np.array_equal, mine, theirs))
 
@@ -136,7 +136,7 @@ class TabulatedPolicy:
 
     @cached_property
     def _checksum(self) -> int:
-        parts = self.steps, *(self.leaps or ())
+        parts = self.steps, *(self.jumps or ())
         return functools.reduce(lambda total, part: zlib.crc32(part.ravel().data, total), parts, 0)
 
 

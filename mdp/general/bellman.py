@@ -29,7 +29,7 @@ import numpy as np
 
 from qrgap.ctmc.description import Rounding
 from qrgap.ctmc.general.evaluation import EvaluatedPolicy, evaluate_policy
-from qrgap.ctmc.general.tabulated import Leaps, TabulatedPolicy
+from qrgap.ctmc.general.tabulated import TabulatedPolicy, TakenJumps
 from qrgap.ctmc.inputs.errors import ConvergenceError, UnfitPolicy
 from qrgap.ctmc.numerics.arithmetic import (
     EPSILON,
@@ -159,26 +159,26 @@ def drifts(
 _KNOWN: weakref.WeakKeyDictionary[Tables, ActionLines] = weakref.WeakKeyDictionary()
 
 
-def leap_moves(tables: Tables) -> ActionLines:
-    """Return the moves of a leap, on the states where there may be one."""
+def jump_moves(tables: Tables) -> ActionLines:
+    """Return the moves of a jump, on the states where there may be one."""
     if tables not in _KNOWN:
-        leap, cells = tables.description.jump, tables.actions.cell
-        assert leap is not None
-        high = leap.height(States(tables.grid, cells)) > leap.above
-        _KNOWN[tables] = moves_of(tables.grid, cells[high], leap.actions)
+        jump, cells = tables.description.jump, tables.actions.cell
+        assert jump is not None
+        high = jump.height(States(tables.grid, cells)) > jump.above
+        _KNOWN[tables] = moves_of(tables.grid, cells[high], jump.actions)
     return _KNOWN[tables]
 
 
 def greedy_policy(tables: Tables, values: Numbers) -> tuple[Numbers, TabulatedPolicy]:
-    """Return V at every state, and the plan that attains it."""
-    moves, row, leap = tables.actions, tables.rows.row, tables.description.jump
-    if leap is None:
+    """Return V at every state, and the policy that attains it."""
+    moves, row, jump = tables.actions, tables.rows.row, tables.description.jump
+    if jump is None:
         best, steps = minimize(moves, row, values)
         return best, TabulatedPolicy(tables, steps, tables.points)
-    own = leap_moves(tables)
+    own = jump_moves(tables)
     rests_at = row[states := moves.state_at[own.cell]]
     after, steps = minimize(own, rests_at, values)
-    after = added(after, np.full(len(after), leap.cost))
+    after = added(after, np.full(len(after), jump.cost))
     # Within rounding, resting wins.
     slack = (EPSILON**2 if is_pairs(values) else EPSILON) * np.abs(to_floats(after))
     wins = np.flatnonzero((rests_at == NONE) | (difference(after, values[rests_at]) < -slack))
@@ -188,15 +188,15 @@ def greedy_policy(tables: Tables, values: Numbers) -> tuple[Numbers, TabulatedPo
     row[states[wins]] = len(values) + np.arange(len(wins))
     best, steps = minimize(moves, row, np.concatenate([values, after[wins]]))
     number = row[moves.state_at[moves.cell + steps @ moves.offset]] - len(values)
-    leaps = Leaps(np.maximum(number, NONE), landing, toll + leap.cost)
-    return best, TabulatedPolicy(tables, steps, tables.points, leaps)
+    jumps = TakenJumps(np.maximum(number, NONE), landing, toll + jump.cost)
+    return best, TabulatedPolicy(tables, steps, tables.points, jumps)
 
 
-def leap_roundings(tables: Tables) -> tuple[float, float]:
-    """Return the roundings that a leap adds to V, and the unit cost of its longest lines."""
+def jump_roundings(tables: Tables) -> tuple[float, float]:
+    """Return the roundings that a jump adds to V, and the unit cost of its longest lines."""
     if tables.description.jump is None:
         return 0.0, 0.0
-    own = leap_moves(tables)
+    own = jump_moves(tables)
     return float(np.where(own.unit > 0, 6, 2).sum()) + 4, float(own.unit @ own.room.max(axis=1))
 
 
@@ -205,7 +205,7 @@ def bellman_update(
 ) -> tuple[Update[TabulatedPolicy], Floats]:
     """Apply the Bellman operator, and return b − gain by row as well.
 
-    If the `last` plan is greedy again, it is returned, since its chain is already built.
+    If the `last` policy is greedy again, it is returned, since its chain is already built.
     """
     best, greedy = greedy_policy(tables, values)
     if last is not None and greedy.same_as(last):
@@ -217,10 +217,10 @@ def bellman_update(
     if not tables.description.has_boundary or greedy.fits:
         return update, excess
     update = update._replace(fits=False)
-    if nearly_solved(update) and (priced := off_the_boundary(tables, values)) is not None:
+    if nearly_solved(update) and (evaluated := off_the_boundary(tables, values)) is not None:
         # Where the two policies' bounds overlap, only the width of its own makes it look dearer.
-        blur = priced.bounds.width * (priced.bounds.lower <= update.upper)
-        update = update._replace(fitted=priced.bounds.upper, noise=max(update.noise, blur))
+        blur = evaluated.bounds.width * (evaluated.bounds.lower <= update.upper)
+        update = update._replace(fitted=evaluated.bounds.upper, noise=max(update.noise, blur))
     return update, excess
 
 
@@ -229,7 +229,7 @@ def update_from(
 ) -> tuple[Update[TabulatedPolicy], Floats]:
     """Return the bounds and b − gain, where `best` is V at the points of `rows`."""
     tables = greedy.tables
-    roundings, reach = leap_roundings(tables)
+    roundings, reach = jump_roundings(tables)
     roundings += float(np.where(tables.actions.unit > 0, 6, 2).sum())
     reach += max(0.0, -float(to_floats(values).min())) + tables.dearest_lines
 
@@ -269,7 +269,7 @@ def _rises_past_the_box(
 
 
 def off_the_boundary(tables: Tables, values: Numbers) -> EvaluatedPolicy | None:
-    """Price the greedy policy among those that never rest below the floor, if there is a floor.
+    """Evaluate the greedy policy among those that never rest below the floor, if there is a floor.
 
     A greedy policy may let backorders grow for as long as an outage lasts, which no box can hold.
     """
@@ -277,7 +277,7 @@ def off_the_boundary(tables: Tables, values: Numbers) -> EvaluatedPolicy | None:
         return None
     row = tables.rows.row.copy()
     row[tables.rows.state[tables.size :]] = NONE
-    plan = TabulatedPolicy(tables, minimize(tables.actions, row, values)[1], tables.points)
+    policy = TabulatedPolicy(tables, minimize(tables.actions, row, values)[1], tables.points)
     with contextlib.suppress(ConvergenceError, UnfitPolicy):
-        return evaluate_policy(plan, ties=True) if plan.fits else None
+        return evaluate_policy(policy, ties=True) if policy.fits else None
     return None

@@ -42,20 +42,20 @@ Slopes = dict[str, float]
 _NOISE = TOLERANCE / 1000  # A sum this far below its terms could be all error in W.
 
 
-class _Jumps:
+class _Transitions:
     """The transitions that occur in the long run, each with the change in value that it brings."""
 
-    def __init__(self, priced: EvaluatedPolicy, with_costs: bool = True) -> None:
-        self.priced, self.tables = priced, priced.plan.tables
-        (self.entries, self.flows), rows = priced.flows(), self.tables.rows
+    def __init__(self, evaluated: EvaluatedPolicy, with_costs: bool = True) -> None:
+        self.evaluated, self.tables = evaluated, evaluated.policy.tables
+        (self.entries, self.flows), rows = evaluated.flows(), self.tables.rows
         self.source = np.searchsorted(rows.first, self.entries, side="right") - 1
         self.paid = np.zeros(len(self.entries))
         if with_costs:
-            self.paid += sum(paid for _, _, paid in priced.plan.actions(self.entries))
+            self.paid += sum(paid for _, _, paid in evaluated.policy.actions(self.entries))
             self.paid += rows.cost[self.entries] if len(rows.cost) else 0.0
-        ends = priced.plan.chain.to[self.entries], self.source
-        after, before = (priced.values[np.searchsorted(priced.rows, end)] for end in ends)
-        self.jump = difference(after, before, self.paid)
+        ends = evaluated.policy.chain.to[self.entries], self.source
+        after, before = (evaluated.values[np.searchsorted(evaluated.rows, end)] for end in ends)
+        self.change = difference(after, before, self.paid)
         self.size = np.abs(high_parts(after)) + np.abs(high_parts(before)) + self.paid
 
     @cached_property
@@ -75,7 +75,7 @@ class _Jumps:
     def per(self, value: float, chosen: Flags) -> float:
         """Return the slope in a rate that the chosen transitions are in proportion to."""
         flows = self.flows[chosen] / (value or SMALLEST_NUMBER)
-        total = float(flows @ self.jump[chosen])
+        total = float(flows @ self.change[chosen])
         return total if abs(total) > _NOISE * float(np.abs(flows) @ self.size[chosen]) else 0.0
 
     def by_phase_rates(self, model: Model) -> Slopes:
@@ -94,26 +94,26 @@ class _Jumps:
         return {key: self.per(*group) for key, group in groups.items()}
 
 
-def cost_derivatives(model: Model, priced: EvaluatedPolicy) -> Slopes:
+def cost_derivatives(model: Model, evaluated: EvaluatedPolicy) -> Slopes:
     """Return the derivative by each key, or by a path such as ``phases.down.rates.up``.
 
-    That by a rate of 0 is right only if `priced` is on the tables of that rate's nudged model.
+    That by a rate of 0 is right only if `evaluated` is on the tables of that rate's nudged model.
     """
-    jumps, averages = _Jumps(priced), priced.averages()
+    transitions, averages = _Transitions(evaluated), evaluated.averages()
     means, orders = averages.means, averages.action_rates
-    slopes = jumps.by_phase_rates(model) | {
+    slopes = transitions.by_phase_rates(model) | {
         "holding_cost": means["stock"],
         "secondary_fixed_cost": orders["secondary"],
         "primary_fixed_cost": orders["primary"],
         "secondary_unit_cost": averages.unit_rates["secondary"],
-        "expiry_rate": jumps.per(model.expiry_rate, jumps.named("expiry")),
+        "expiry_rate": transitions.per(model.expiry_rate, transitions.named("expiry")),
         "waste_cost": model.expiry_rate * means["stock"],
     }
     if not model.has_secondary:
         del slopes["secondary_fixed_cost"], slopes["secondary_unit_cost"]
     for supplier, time in model.lead_times.items():
-        in_transit = jumps.named(f"{supplier} delivery", f"{supplier} stage")
-        slopes[f"{supplier}_lead_time"] = jumps.per(-time, in_transit)
+        in_transit = transitions.named(f"{supplier} delivery", f"{supplier} stage")
+        slopes[f"{supplier}_lead_time"] = transitions.per(-time, in_transit)
     if model.stock_outs == LOST:
         slopes["lost_sale_cost"] = means["unserved"]
     if model.fill_rate_target is not None:
@@ -121,13 +121,13 @@ def cost_derivatives(model: Model, priced: EvaluatedPolicy) -> Slopes:
     if model.stock_outs == BACKORDERED:
         del slopes["expiry_rate"]
         slopes["backorder_cost"] = means["backorders"]
-        _add_lead_time_demand(model, priced, slopes)
+        _add_lead_time_demand(model, evaluated, slopes)
     return slopes
 
 
-def _add_lead_time_demand(model: Model, priced: EvaluatedPolicy, slopes: Slopes) -> None:
-    family, tables = BackorderFamily(model), priced.plan.tables
-    position = tables.grid.values("position", tables.row_cells[priced.rows])
+def _add_lead_time_demand(model: Model, evaluated: EvaluatedPolicy, slopes: Slopes) -> None:
+    family, tables = BackorderFamily(model), evaluated.policy.tables
+    position = tables.grid.values("position", tables.row_cells[evaluated.rows])
 
     def cost_rate(y: Integers) -> Floats:
         stock, short = family.demand.stock(y), family.demand.backorders(y)
@@ -135,7 +135,7 @@ def _add_lead_time_demand(model: Model, priced: EvaluatedPolicy, slopes: Slopes)
 
     now = cost_rate(position)
     change = sum(p * (cost_rate(position - k) - now) for k, p in model.demand_sizes.items())
-    per_request = float(priced.distribution @ change)
+    per_request = float(evaluated.distribution @ change)
     slopes["fixed_lead_time"] = float(family.requests[0]) * per_request
     keys = {demand_key(phase) for phase in model.all_phases}
     for key in keys:
@@ -144,46 +144,49 @@ def _add_lead_time_demand(model: Model, priced: EvaluatedPolicy, slopes: Slopes)
             del slopes[key]
 
 
-def demanded_derivatives(model: Model, plan: TabulatedPolicy) -> Slopes:
+def demanded_derivatives(model: Model, policy: TabulatedPolicy) -> Slopes:
     """Return the derivatives of the units that are demanded per unit of time, by each rate."""
-    priced = evaluate_policy(plan, TOLERANCE / 1000, True, "demanded")
-    slopes = _Jumps(priced, with_costs=False).by_phase_rates(model)
-    phases = plan.tables.grid.values("phase", plan.tables.row_cells[priced.rows])
+    evaluated = evaluate_policy(policy, TOLERANCE / 1000, True, "demanded")
+    slopes = _Transitions(evaluated, with_costs=False).by_phase_rates(model)
+    phases = policy.tables.grid.values("phase", policy.tables.row_cells[evaluated.rows])
     for index, phase in enumerate(model.all_phases):
-        share = float(priced.distribution[phases == index].sum())
+        share = float(evaluated.distribution[phases == index].sum())
         slopes[demand_key(phase)] += share * model.mean_size
     return slopes
 
 
 def _from_the_right(
     model: Model,
-    priced: EvaluatedPolicy,
-    priced_in: Callable[[str, GrowingBox], EvaluatedPolicy | None],
+    evaluated: EvaluatedPolicy,
+    evaluated_in: Callable[[str, GrowingBox], EvaluatedPolicy | None],
 ) -> Slopes:
-    """Return the slopes of `priced`. `priced_in` gives its like in the nudged model of a key."""
-    slopes: dict[str, float | None] = {**cost_derivatives(model, priced)}
-    slack = 10 * TOLERANCE * priced.cost or negligible(priced.plan.tables)
+    """Return the slopes of a policy's cost, from the right in each rate that is 0.
+
+    `evaluated_in(key, boxes)` evaluates the policy in the model with that key nudged above 0.
+    """
+    slopes: dict[str, float | None] = {**cost_derivatives(model, evaluated)}
+    slack = 10 * TOLERANCE * evaluated.cost or negligible(evaluated.policy.tables)
     for key, nudged in nudged_models(model).items():
         slopes[key] = None
         with contextlib.suppress(ConvergenceError, LimitError, UnfitPolicy):
-            found = priced_in(key, GrowingBox(model_family(nudged)))
-            if found is not None and abs(found.cost - priced.cost) <= slack:
+            found = evaluated_in(key, GrowingBox(model_family(nudged)))
+            if found is not None and abs(found.cost - evaluated.cost) <= slack:
                 slopes[key] = cost_derivatives(model, found)[key]
     return {key: slope for key, slope in slopes.items() if slope is not None}
 
 
-def of_policy(model: Model, policy: BoundPolicy, priced: EvaluatedPolicy, size: int) -> Slopes:
+def of_policy(model: Model, policy: BoundPolicy, evaluated: EvaluatedPolicy, size: int) -> Slopes:
     """Return the slopes of a fixed policy's cost, which was found on a box of this `size`."""
 
-    def priced_in(_: str, boxes: GrowingBox) -> EvaluatedPolicy | None:
+    def evaluated_in(_: str, boxes: GrowingBox) -> EvaluatedPolicy | None:
         if not policy.is_table:
             return evaluate_policy(boxes.fitted(policy))
         # A table orders nothing where it has no row, so a larger box would not hold it either.
         boxes.grow(size, size)
-        plan = tabulate_policy(boxes.tables, policy.choose)
-        return evaluate_policy(plan, ties=True) if plan.fits else None
+        tabulated = tabulate_policy(boxes.tables, policy.choose)
+        return evaluate_policy(tabulated, ties=True) if tabulated.fits else None
 
-    return _from_the_right(model, priced, priced_in)
+    return _from_the_right(model, evaluated, evaluated_in)
 
 
 def of_optimum(model: Model) -> Slopes:
@@ -191,23 +194,23 @@ def of_optimum(model: Model) -> Slopes:
     own = GrowingBox(model_family(model))
     optimum, _ = optimize_on(own, Settings())
 
-    def priced_in(key: str, boxes: GrowingBox) -> EvaluatedPolicy:
+    def evaluated_in(key: str, boxes: GrowingBox) -> EvaluatedPolicy:
         boxes.grow(own.size, own.size)
         found, _ = optimize_on(boxes, Settings(), to_floats(optimum.values))
         last_slope = math.inf
         while True:
-            priced = evaluate_policy(found.policy, ties=True)
+            evaluated = evaluate_policy(found.policy, ties=True)
             if bellman_update(found.policy.tables, found.values)[0].greedy.fits:
-                return priced
+                return evaluated
             # The bounds do not feel a floor that binds only after the nudged event. Its slope does.
-            slope = cost_derivatives(model, priced)[key]
+            slope = cost_derivatives(model, evaluated)[key]
             if math.isclose(slope, last_slope, rel_tol=100 * TOLERANCE):
-                return priced
+                return evaluated
             boxes.grow(2 * boxes.size, 2 * boxes.size)
             found, _ = optimize_on(boxes, Settings())
             last_slope = slope
 
-    return _from_the_right(model, evaluate_policy(optimum.policy, ties=True), priced_in)
+    return _from_the_right(model, evaluate_policy(optimum.policy, ties=True), evaluated_in)
 
 
 def of_mixture(model: Model, mixing: Mixing, demanded: float) -> Slopes:
@@ -217,11 +220,11 @@ def of_mixture(model: Model, mixing: Mixing, demanded: float) -> Slopes:
     """
     boxes, slopes = GrowingBox(model_family(mixing.model)), Slopes()
     for part in mixing.shares:
-        plan = boxes.fitted(bound_table(part.table))
-        for key, slope in cost_derivatives(model, evaluate_policy(plan, ties=True)).items():
+        policy = boxes.fitted(bound_table(part.table))
+        for key, slope in cost_derivatives(model, evaluate_policy(policy, ties=True)).items():
             slopes[key] = slopes.get(key, 0.0) + part.share * slope
     rebate = mixing.price * (1 - (model.fill_rate_target or 0.0))
-    for key, slope in demanded_derivatives(model, plan).items():
+    for key, slope in demanded_derivatives(model, policy).items():
         slopes[key] -= rebate * slope
     slopes["fill_rate_target"] = mixing.price * demanded
     at_zero = nudged_models(model)

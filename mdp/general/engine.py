@@ -16,7 +16,7 @@ from qrgap.ctmc.evaluation import Evaluation, evaluation_from
 from qrgap.ctmc.general.evaluation import EvaluatedPolicy, evaluate_policy
 from qrgap.ctmc.general.fitting import GrowingBox
 from qrgap.ctmc.general.graph import GeneralGraph
-from qrgap.ctmc.general.listing import flows_of_plan, mistakes_of, range_ends, table_of_plan
+from qrgap.ctmc.general.listing import flows_of_policy, mistakes_of, range_ends, table_of_policy
 from qrgap.ctmc.general.markov import components, drift, spread_forward
 from qrgap.ctmc.general.ranged_box import box_for
 from qrgap.ctmc.general.tabulated import TabulatedPolicy, tabulate_policy
@@ -53,18 +53,18 @@ def _settled(boxes: GrowingBox, values: Numbers) -> Numbers:
     return problem.values
 
 
-def _leaps_after(priced: EvaluatedPolicy, best: TabulatedPolicy) -> bool:
-    """Return whether `best` comes to a leap from where a policy recurs. No real decision is one."""
-    if best.leaps is None:
+def _jumps_after(evaluated: EvaluatedPolicy, best: TabulatedPolicy) -> bool:
+    """Return whether `best` comes to a jump from where a policy recurs. No real decision is one."""
+    if best.jumps is None:
         return False
     reached = np.zeros(best.tables.size, np.bool_)
-    reached[priced.rows[priced.recurrent]] = True
+    reached[evaluated.rows[evaluated.recurrent]] = True
     spread_forward(best.chain.first, best.chain.to, reached)
     return bool(best.flaws[reached].any())
 
 
 class GeneralEngine:
-    """It keeps its tables, so that one engine prices many policies quickly."""
+    """It keeps its tables, so that one engine evaluates many policies quickly."""
 
     def __init__(self, model: AnySystem) -> None:
         self.model = model
@@ -111,39 +111,41 @@ class GeneralOptimum:
     size: int  # Of its box.
 
     @property
-    def plan(self) -> TabulatedPolicy:
+    def policy(self) -> TabulatedPolicy:
         return self.outcome.policy
 
     def values(self) -> StateValues:
-        return _by_state(self.plan.tables, self.outcome.values)
+        return _by_state(self.policy.tables, self.outcome.values)
 
     def table(self, upper: float) -> ActionTable:
-        return table_of_plan(self.plan, everywhere=not self.plan.tables.description.has_boundary)
+        return table_of_policy(
+            self.policy, everywhere=not self.policy.tables.description.has_boundary
+        )
 
     def flows(self, upper: float) -> ActionFlows:
-        plan = self.outcome.policy
-        return flows_of_plan(plan, *evaluate_policy(plan, ties=True).flows())
+        policy = self.outcome.policy
+        return flows_of_policy(policy, *evaluate_policy(policy, ties=True).flows())
 
     def table_values(self, upper: float) -> StateValues | None:
-        rows = np.flatnonzero(self.plan.reached).astype(np.int32)
-        chain = self.plan.chain.restricted(rows)
+        rows = np.flatnonzero(self.policy.reached).astype(np.int32)
+        chain = self.policy.chain.restricted(rows)
         parts = components(chain.first, chain.to)
         recurrent = parts.closed[parts.of]
-        rounding = self.plan.tables.description.rounding
+        rounding = self.policy.tables.description.rounding
         values, group = self.outcome.values[rows], np.zeros(len(rows), np.int32)
         excess = np.zeros(len(rows))
         proved = drift(chain, recurrent, rounding, values, np.zeros(1), group, excess)[1]
         if proved > upper > 0:
             with contextlib.suppress(ConvergenceError, UnfitPolicy):
-                own = evaluate_policy(self.plan, 0.0, ties=True)
+                own = evaluate_policy(self.policy, 0.0, ties=True)
                 if own.bounds.upper < proved:
                     return own.by_state()
         return None
 
     def ranges(self) -> Ranges | None:
-        tables = self.plan.tables
+        tables = self.policy.tables
         if tables.description.own_ranges:
-            return Ranges(tables.grid.ranges, range_ends(self.plan))
+            return Ranges(tables.grid.ranges, range_ends(self.policy))
         stated = tables.description.stated_ranges
         return None if stated is None else Ranges(stated, {})
 
@@ -153,8 +155,8 @@ class GeneralOptimum:
     def run_on_its_box(self, policy: object) -> GeneralRun | None:
         """Run a policy on the box of this optimum, or return None if the policy leaves that box."""
         bound = bind(self.system, policy)
-        plan = tabulate_policy(self.plan.tables, bound.choose)
-        return GeneralRun(GeneralEngine(self.system), bound, plan) if plan.fits else None
+        tabulated = tabulate_policy(self.policy.tables, bound.choose)
+        return GeneralRun(GeneralEngine(self.system), bound, tabulated) if tabulated.fits else None
 
     def finite(self, upper: float, max_stock: int | None) -> GeneralMDP:
         if max_stock is not None:
@@ -163,10 +165,10 @@ class GeneralOptimum:
                 "keeps the ranges on which it was solved, so leave max_stock out."
             )
         system, values = self.system, self.outcome.values
-        notes = (_edge_note(system, self.plan.tables),) if isinstance(system, Model) else ()
-        if (stated := self.plan.tables.description.stated_ranges) is not None:
+        notes = (_edge_note(system, self.policy.tables),) if isinstance(system, Model) else ()
+        if (stated := self.policy.tables.description.stated_ranges) is not None:
             notes = (Ranges(stated, {}).sentences()[0],)
-        return GeneralMDP(system=system, notes=notes, plan=self.plan, values=values)
+        return GeneralMDP(system=system, notes=notes, policy=self.policy, values=values)
 
 
 def _edge_note(model: Model, tables: Tables) -> str:
@@ -196,49 +198,54 @@ def _edge_note(model: Model, tables: Tables) -> str:
 class GeneralMDP(FiniteMDP):
     """The box that proved the optimum. The explicit forms load scipy, and so are imported late."""
 
-    plan: TabulatedPolicy
+    policy: TabulatedPolicy
     values: Numbers
 
     def graph(self) -> GeneralGraph:
-        rate = clock_rate(self.plan.tables.busiest)
+        rate = clock_rate(self.policy.tables.busiest)
         return GeneralGraph(
-            self.plan, lambda: evaluate_policy(self.plan, ties=True), rate, self.values
+            self.policy, lambda: evaluate_policy(self.policy, ties=True), rate, self.values
         )
 
     def unit_states(self) -> int:
         from qrgap.mdp.general.explicit import unit_size
 
-        return unit_size(self.plan.tables)[0]
+        return unit_size(self.policy.tables)[0]
 
     def explicit(self, unit_steps: bool) -> ExplicitMDP:
         from qrgap.mdp.general.explicit import in_unit_steps, in_whole_actions
 
-        return (in_unit_steps if unit_steps else in_whole_actions)(self.plan.tables)
+        return (in_unit_steps if unit_steps else in_whole_actions)(self.policy.tables)
 
 
 @dataclass(frozen=True, eq=False)
 class GeneralRun:
     engine: GeneralEngine
     policy: BoundPolicy
-    plan: TabulatedPolicy
+    tabulated: TabulatedPolicy
 
     @cached_property
-    def priced(self) -> EvaluatedPolicy:
-        return evaluate_policy(self.plan, ties=self.policy.is_table)
+    def evaluated(self) -> EvaluatedPolicy:
+        return evaluate_policy(self.tabulated, ties=self.policy.is_table)
 
     def cost(self) -> tuple[float, Bounds]:
-        return self.priced.cost, self.priced.bounds
+        return self.evaluated.cost, self.evaluated.bounds
 
     def evaluation(self) -> Evaluation:
-        priced, tables = self.priced, self.plan.tables
+        evaluated, tables = self.evaluated, self.tabulated.tables
         shares = np.zeros(tables.size)
-        shares[priced.rows] = priced.distribution
-        by_state = _by_state(tables, shares), _by_state(tables, priced.values, priced.rows)
-        return evaluation_from(self.engine.boxes.family, *self.cost(), priced.averages(), *by_state)
+        shares[evaluated.rows] = evaluated.distribution
+        by_state = _by_state(tables, shares), _by_state(tables, evaluated.values, evaluated.rows)
+        return evaluation_from(
+            self.engine.boxes.family, *self.cost(), evaluated.averages(), *by_state
+        )
 
     def chain(self) -> Chain:
-        tables, rows = self.plan.tables, np.flatnonzero(self.plan.reached).astype(np.int32)
-        chain = self.plan.chain.restricted(rows)
+        tables, rows = (
+            self.tabulated.tables,
+            np.flatnonzero(self.tabulated.reached).astype(np.int32),
+        )
+        chain = self.tabulated.chain.restricted(rows)
         source = np.repeat(np.arange(chain.size), np.diff(chain.first))
         generator = generator_of(chain.size, source, chain.to, chain.rate)
         return Chain(
@@ -246,32 +253,34 @@ class GeneralRun:
         )
 
     def graph(self) -> GeneralGraph:
-        return GeneralGraph(self.plan, lambda: self.priced, clock_rate(self.plan.tables.busiest))
+        return GeneralGraph(
+            self.tabulated, lambda: self.evaluated, clock_rate(self.tabulated.tables.busiest)
+        )
 
     def table(self) -> ActionTable:
-        return table_of_plan(self.plan, everywhere=False)
+        return table_of_policy(self.tabulated, everywhere=False)
 
     def flows(self) -> ActionFlows:
-        return flows_of_plan(self.plan, *self.priced.flows())
+        return flows_of_policy(self.tabulated, *self.evaluated.flows())
 
     def lost_values(self) -> StateValues | None:
         return None
 
     def derivatives(self) -> dict[str, float]:
         model = checked_model(self.engine.model)
-        return derivatives.of_policy(model, self.policy, self.priced, self.engine.boxes.size)
+        return derivatives.of_policy(model, self.policy, self.evaluated, self.engine.boxes.size)
 
     def regrets(self) -> Regrets:
-        priced, boxes = self.priced, self.engine.boxes
+        evaluated, boxes = self.evaluated, self.engine.boxes
         boxes.fitted(self.policy)  # The box only grows from here, so it holds both policies.
         while True:
             optimum = self.engine.optimize_from(Settings(tolerance=TOLERANCE / 4), None)
             outcome = optimum.outcome
-            if (tables := outcome.policy.tables) is not priced.plan.tables:
-                priced = evaluate_policy(tabulate_policy(tables, self.policy.choose), ties=True)
+            if (tables := outcome.policy.tables) is not evaluated.policy.tables:
+                evaluated = evaluate_policy(tabulate_policy(tables, self.policy.choose), ties=True)
             values = outcome.values if outcome.gain else _settled(boxes, outcome.values)
             best = bellman_update(tables, values)[0].greedy
-            if not _leaps_after(priced, best):
+            if not _jumps_after(evaluated, best):
                 break
             boxes.grow(boxes.size + 1, boxes.size * 5 // 4)
-        return Regrets(list(mistakes_of(priced, best, values)), optimum)
+        return Regrets(list(mistakes_of(evaluated, best, values)), optimum)

@@ -102,8 +102,8 @@ def _one_action(
     yield _Choices(done != NONE, opened, done, 0, 0.0, left + 1)
     if longer:
         # Steps are paid for up to the block's first state at once, and beyond it on stopping.
-        spans_two, price = starts & (room > m) & (left > 0), fixed + unit * (left + 1)
-        yield _Choices(spans_two, offered, back[after(m)], number + 1, price, left + 1)
+        spans_two, cost = starts & (room > m) & (left > 0), fixed + unit * (left + 1)
+        yield _Choices(spans_two, offered, back[after(m)], number + 1, cost, left + 1)
         # Seen from the state one step back, so that it surely lies on the same line.
         yield _Choices(left > 0, back[one], back, number + 2, 0.0, 1)
         yield _Choices(done != NONE, back, done, 0, unit * (m - 1 - left), m - left)

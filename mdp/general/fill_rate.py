@@ -49,7 +49,7 @@ class Line(NamedTuple):
     """A policy with its cost and its lost units per unit of time, each with proved bounds."""
 
     table: ActionTable
-    plan: TabulatedPolicy
+    policy: TabulatedPolicy
     cost: float
     cost_bounds: Bounds
     lost: float
@@ -64,7 +64,7 @@ def priced_model(model: Model, extra: float) -> Model:
 
 
 class FillRateEngine(GeneralEngine):
-    """Policies are priced without the target. Only the optimum knows of it."""
+    """Policies are evaluated without the target. Only the optimum knows of it."""
 
     model: Model
 
@@ -78,19 +78,19 @@ class FillRateEngine(GeneralEngine):
 
     def run(self, policy: object) -> GeneralRun:
         plain = super().run(policy)
-        return _TargetedRun(self, plain.policy, plain.plan)
+        return _TargetedRun(self, plain.policy, plain.tabulated)
 
     def line(self, table: ActionTable, tolerance: float) -> Line:
-        plan = self.boxes.fitted(bound_table(table))
+        policy = self.boxes.fitted(bound_table(table))
         cost, lost = (
-            evaluate_policy(plan, tolerance, True, measure) for measure in (None, "unserved")
+            evaluate_policy(policy, tolerance, True, measure) for measure in (None, "unserved")
         )
         values = cost.by_state(), lost.by_state()
-        return Line(table, plan, cost.cost, cost.bounds, lost.cost, lost.bounds, values)
+        return Line(table, policy, cost.cost, cost.bounds, lost.cost, lost.bounds, values)
 
-    def demanded(self, plan: TabulatedPolicy) -> Bounds:
+    def demanded(self, policy: TabulatedPolicy) -> Bounds:
         """Return bounds on the units that are demanded per unit of time, under any policy."""
-        return evaluate_policy(plan, TOLERANCE / 1000, True, "demanded").bounds
+        return evaluate_policy(policy, TOLERANCE / 1000, True, "demanded").bounds
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,8 +102,8 @@ class MixedOptimum(GeneralOptimum):
     allowed_losses: float  # A, in units per unit of time.
 
     @property
-    def plan(self) -> TabulatedPolicy:
-        return self.priced.plan
+    def policy(self) -> TabulatedPolicy:
+        return self.priced.policy
 
     def table(self, upper: float) -> ActionTable:
         return self.found.shares[0].table
@@ -131,7 +131,7 @@ class _PriceSearch:
         self.best = self.last = self._solve(0.0, settings.tolerance / 4, None)
         self.best_price, self.lower = 0.0, self.best.outcome.bounds.lower
         self.misses = engine.line(self.best.table(math.inf), self.accuracy)
-        self.demanded = engine.demanded(self.misses.plan)
+        self.demanded = engine.demanded(self.misses.policy)
         # Whether rounding has kept apart any of the bounds on which the result rests.
         self.blurred = not self.demanded.within(self.accuracy)
         share = 1 - (self.model.fill_rate_target or 0.0)
@@ -272,7 +272,7 @@ class _PriceSearch:
         history: Sequence[float] = self.history
         mixing = Mixing(shares, self.best_price, priced_model(self.model, self.best_price))
         allowed = (1 - (self.model.fill_rate_target or 0.0)) * demanded
-        outcome = Outcome(status, meets.plan, gain, values, bounds)
+        outcome = Outcome(status, meets.policy, gain, values, bounds)
         return MixedOptimum(
             self.model, outcome, history, self.best.size, self.best, mixing, allowed
         )
@@ -283,9 +283,9 @@ class _TargetedRun(GeneralRun):
     engine: FillRateEngine
 
     def lost_values(self) -> StateValues | None:
-        lost = evaluate_policy(self.plan, TOLERANCE / 1000, True, "unserved")
+        lost = evaluate_policy(self.tabulated, TOLERANCE / 1000, True, "unserved")
         share = 1 - (self.engine.model.fill_rate_target or 0.0)
-        allowed = share * self.engine.demanded(self.plan).lower * (1 - _MARGIN)
+        allowed = share * self.engine.demanded(self.tabulated).lower * (1 - _MARGIN)
         return lost.by_state() if lost.bounds.upper <= allowed else None
 
     def regrets(self) -> Regrets:

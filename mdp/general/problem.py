@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qrgap.ctmc.description import Rounding
-from qrgap.ctmc.general import evaluation as pricing
+from qrgap.ctmc.general import evaluation
 from qrgap.ctmc.general.evaluation import Valuation, class_groups, corrected, costs_nothing
 from qrgap.ctmc.general.fitting import GrowingBox
 from qrgap.ctmc.general.markov import Components, components, roots, sole_root, spread_backward
@@ -35,7 +35,7 @@ from qrgap.mdp.uniformization import clock_rate
 _FEW_ROWS = 5000  # Up to here, finding every component takes no longer than a random walk.
 
 
-class Apart(NamedTuple):
+class DearerRegion(NamedTuple):
     """Rows that no policy leaves, and from which the cheapest class cannot be reached."""
 
     rows: Flags
@@ -44,47 +44,49 @@ class Apart(NamedTuple):
     cheapest_gain: float
 
 
-class Mended(NamedTuple):
-    """A plan whose closed classes all cost the same, unless some rows are `apart`."""
+class Joined(NamedTuple):
+    """A policy whose closed classes all cost the same, unless some rows are `dearer`."""
 
-    plan: TabulatedPolicy
+    policy: TabulatedPolicy
     free: bool  # Whether no closed class ever pays anything.
     roots: Indices
     group: Indices  # [row]: the root whose gain it has
-    apart: Apart | None
+    dearer: DearerRegion | None
 
 
-def mend(plan: TabulatedPolicy, values: Floats, tolerance: float) -> Mended:
-    """Mend a plan that depends on the state alone. Where it changes, `values` guide it."""
-    group = np.zeros(plan.tables.size, np.int32)
+def join_classes(policy: TabulatedPolicy, values: Floats, tolerance: float) -> Joined:
+    """Mend a policy that depends on the state alone. Where it changes, `values` guide it."""
+    group = np.zeros(policy.tables.size, np.int32)
     if len(group) > _FEW_ROWS:
-        root = sole_root(plan.chain, blocks_for(plan.tables).order)
-        if root != NONE and plan.chain.running[root].real > 0:
-            return Mended(plan, False, np.array([root], np.int32), group, None)
-    parts = components(plan.chain.first, plan.chain.to)
-    found = roots(plan.chain, parts)
+        root = sole_root(policy.chain, blocks_for(policy.tables).order)
+        if root != NONE and policy.chain.running[root].real > 0:
+            return Joined(policy, False, np.array([root], np.int32), group, None)
+    parts = components(policy.chain.first, policy.chain.to)
+    found = roots(policy.chain, parts)
     if len(found) == 1:
-        return Mended(plan, costs_nothing(plan.chain, parts), found, group, None)
-    gains = _gains(plan, parts, found)
-    won, kept, apart = np.zeros(len(group), bool), np.empty(0, np.int32), None
+        return Joined(policy, costs_nothing(policy.chain, parts), found, group, None)
+    gains = _gains(policy, parts, found)
+    won, kept, dearer = np.zeros(len(group), bool), np.empty(0, np.int32), None
     while not won.all():
         remaining = np.flatnonzero(~won[found])
         least = remaining[gains[remaining].argmin()]
         tied = found[remaining[gains[remaining] <= gains[least] * (1 + tolerance / 2)]]
         if len(kept):
-            apart = Apart(~won, int(found[least]), int(found[gains.argmin()]), float(gains.min()))
+            dearer = DearerRegion(
+                ~won, int(found[least]), int(found[gains.argmin()]), float(gains.min())
+            )
         group[~won], won[tied], kept = len(kept), True, np.append(kept, tied)
-        plan, parts = _attract(plan, parts, won, values)
+        policy, parts = _attract(policy, parts, won, values)
     recurrent = parts.closed[parts.of]
     group[recurrent] = class_groups(parts, kept)[recurrent]
-    return Mended(plan, costs_nothing(plan.chain, parts), kept, group, apart)
+    return Joined(policy, costs_nothing(policy.chain, parts), kept, group, dearer)
 
 
-def _gains(plan: TabulatedPolicy, parts: Components, found: Indices) -> Floats:
+def _gains(policy: TabulatedPolicy, parts: Components, found: Indices) -> Floats:
     """Return the gain of each closed class."""
     rows = np.flatnonzero(parts.closed[parts.of]).astype(np.int32)
-    chain, group = plan.chain.restricted(rows), class_groups(parts, found)[rows]
-    blocks = blocks_for(plan.tables).restricted(rows)
+    chain, group = policy.chain.restricted(rows), class_groups(parts, found)[rows]
+    blocks = blocks_for(policy.tables).restricted(rows)
     solver = Solver(chain, blocks, np.searchsorted(rows, found).astype(np.int32), group)
     zeros = np.zeros(len(rows))
     valuation = Valuation(solver, zeros, zeros[: len(found)], zeros == 0, Rounding())
@@ -95,25 +97,25 @@ def _gains(plan: TabulatedPolicy, parts: Components, found: Indices) -> Floats:
 
 
 def _attract(
-    plan: TabulatedPolicy, parts: Components, won: Flags, values: Floats
+    policy: TabulatedPolicy, parts: Components, won: Flags, values: Floats
 ) -> tuple[TabulatedPolicy, Components]:
-    """Mark in `won` each row that can reach it, and return a plan under which they all may."""
-    moves, row = plan.tables.actions, plan.tables.rows.row
+    """Mark in `won` each row that can reach it, and return a policy under which they all may."""
+    moves, row = policy.tables.actions, policy.tables.rows.row
     while True:
-        spread_backward(plan.chain.first, plan.chain.to, parts, won)
+        spread_backward(policy.chain.first, policy.chain.to, parts, won)
         if won.all():
-            return plan, parts
+            return policy, parts
         best, steps = minimize(moves, row, np.where(won, values, np.inf))
-        end = row[moves.state_at[moves.cell + plan.steps @ moves.offset]]
-        if (leaps := plan.leaps) is not None:
-            end[leaps.number != NONE] = leaps.landing[leaps.number[leaps.number != NONE]]
+        end = row[moves.state_at[moves.cell + policy.steps @ moves.offset]]
+        if (jumps := policy.jumps) is not None:
+            end[jumps.number != NONE] = jumps.landing[jumps.number[jumps.number != NONE]]
         redirected = (best < np.inf) & (end != NONE) & ~won[end]
-        if not redirected[plan.choice].any():
-            return plan, parts
-        steps = np.where(redirected[:, None], steps, plan.steps)
-        leaps = leaps and leaps._replace(number=np.where(redirected, NONE, leaps.number))
-        plan = TabulatedPolicy(plan.tables, steps, plan.choice, leaps)
-        parts = components(plan.chain.first, plan.chain.to)
+        if not redirected[policy.choice].any():
+            return policy, parts
+        steps = np.where(redirected[:, None], steps, policy.steps)
+        jumps = jumps and jumps._replace(number=np.where(redirected, NONE, jumps.number))
+        policy = TabulatedPolicy(policy.tables, steps, policy.choice, jumps)
+        parts = components(policy.chain.first, policy.chain.to)
 
 
 # The factor by which one pass lowers the error of the last W: while the policy is still poor, and
@@ -141,13 +143,13 @@ class GeneralProblem:
         self.values: Numbers = np.zeros(boxes.tables.size) if values is None else values
         self._gain, self._noise, self._steps = 0.0, 0.0, 0
         self._rows_before = np.empty(0, np.int32)  # Where each row was before the box last grew.
-        self._apart: Apart | None = None
+        self._dearer: DearerRegion | None = None
         self._fine = False
         self._rounds, self._best_lower, self._is_slow = 0, 0.0, False
         self.too_small = 0  # The largest size whose boundary kept nearly solved bounds apart.
         self._last: TabulatedPolicy | None = None
         self._drifts: tuple[TabulatedPolicy, Numbers, Floats] | None = (
-            None  # Of the last update: plan, W, b.
+            None  # Of the last update: policy, W, b.
         )
         # The last solver, if a direct one had to take over, as it then would for the next policy.
         self._direct: Solver | None = None
@@ -165,8 +167,8 @@ class GeneralProblem:
             policy = self.greedy()
         if self._last is not None and self._last is not policy:
             self._last.release()
-        self._mended = mend(policy, to_floats(self.values), self.tolerance)
-        self._apart, self._last = self._mended.apart, self._mended.plan
+        self._joined = join_classes(policy, to_floats(self.values), self.tolerance)
+        self._dearer, self._last = self._joined.dearer, self._joined.policy
         solver = self._solver(_DAMPING * self.tables.busiest)
         accuracy = _FINE if self._fine else _ROUGH
         if (excess := self._known_excess()) is None:
@@ -208,7 +210,7 @@ class GeneralProblem:
         update, excess = self._update(values, gain)
         self.values, self._gain, self._steps = values, gain, self._steps + 1
         if self._steps.bit_count() == 1 and self._steps >= 64:
-            self._apart = mend(update.greedy, to_floats(values), self.tolerance).apart
+            self._dearer = join_classes(update.greedy, to_floats(values), self.tolerance).dearer
         return update, added(values, excess / clock_rate(self.tables.busiest))
 
     def grow(self, update: Update[TabulatedPolicy]) -> None:
@@ -217,18 +219,18 @@ class GeneralProblem:
             self.too_small = size
         self.boxes.grow(size + 1, self.boxes.family.next_size(size, update.lower))
         self._rows_before = before.rows_like(self.tables.row_states)
-        self.values, self._apart = self.extend(self.values), None
+        self.values, self._dearer = self.extend(self.values), None
 
     def extend(self, values: Numbers) -> Numbers:
         return values[self._rows_before]
 
     def resolution(self, values: Numbers) -> float:
-        return pricing.resolution(self.tables, values)
+        return evaluation.resolution(self.tables, values)
 
     def negligible(self) -> float:
         # However wide the bounds are, nothing is amiss if the tables' own rounding explains it.
         inexact = self.tables.description.rounding.rates and is_pairs(self.values)
-        return max(pricing.negligible(self.tables), 4 * self._noise if inexact else 0.0)
+        return max(evaluation.negligible(self.tables), 4 * self._noise if inexact else 0.0)
 
     def _may_raise_drifts(self, values: Numbers) -> bool:
         """Return whether the system is large, has no boundary, and is still far from solved."""
@@ -251,8 +253,8 @@ class GeneralProblem:
             self._best_lower = max(self._best_lower, shrunk.lower)
 
     def _solver(self, damping: float) -> Solver:
-        mended, blocks = self._mended, blocks_for(self.tables)
-        solver = Solver(mended.plan.chain, blocks, mended.roots, mended.group, damping)
+        joined, blocks = self._joined, blocks_for(self.tables)
+        solver = Solver(joined.policy.chain, blocks, joined.roots, joined.group, damping)
         if self._direct is not None:
             solver.follow(self._direct)
         if damping:  # A new policy, so the old factors must be freed if they no longer serve.
@@ -260,41 +262,41 @@ class GeneralProblem:
         return solver
 
     def _known_excess(self) -> Floats | None:
-        """Return b − gain of the plan in hand, if the last update found it, as the greedy one's."""
+        """Return b − gain of the policy in hand if it is the last update's greedy policy."""
         if self._drifts is None:
             return None
-        (plan, values, drifts), self._drifts = self._drifts, None
-        if plan is not self._mended.plan or values is not self.values:
+        (greedy, values, drifts), self._drifts = self._drifts, None
+        if greedy is not self._joined.policy or values is not self.values:
             return None
         return np.subtract(drifts, self._gain, out=drifts)
 
     def _valuation(self, solver: Solver) -> Valuation:
-        tables, mended = self.tables, self._mended
-        gains, counted = np.full(len(mended.roots), self._gain), tables.rows.counted[: tables.size]
+        tables, joined = self.tables, self._joined
+        gains, counted = np.full(len(joined.roots), self._gain), tables.rows.counted[: tables.size]
         return Valuation(solver, self.values, gains, counted, tables.description.rounding)
 
     def _evaluated(self, values: Numbers, gains: Floats) -> Evaluated[TabulatedPolicy]:
-        mended: Mended = self._mended
-        free = mended.free and mended.plan.fits
+        joined: Joined = self._joined
+        free = joined.free and joined.policy.fits
         self.values, self._gain = values, 0.0 if free else max(float(gains.max()), _TINY)
-        return Evaluated(mended.plan, self._gain, values)
+        return Evaluated(joined.policy, self._gain, values)
 
     def _update(self, values: Numbers, gain: float) -> tuple[Update[TabulatedPolicy], Floats]:
         update, excess = bellman_update(self.tables, values, gain, self._last)
         # In a small system a pass costs less than a round that a poor one might add.
         self._fine = nearly_solved(update) or len(values) < _SMALL
         self._noise = update.noise
-        if (apart := self._apart) is not None:
-            least = float(excess[apart.rows].min()) + gain - 2 * update.noise
-            if least > apart.cheapest_gain * (1 + 0.8 * self.tolerance):
-                raise _depends_on_the_start(self.tables, apart, least)
+        if (dearer := self._dearer) is not None:
+            least = float(excess[dearer.rows].min()) + gain - 2 * update.noise
+            if least > dearer.cheapest_gain * (1 + 0.8 * self.tolerance):
+                raise _depends_on_the_start(self.tables, dearer, least)
         return update, excess
 
 
-def _depends_on_the_start(tables: Tables, apart: Apart, least: float) -> InputError:
-    digits = 12 if least < apart.cheapest_gain * 1.001 else 6
+def _depends_on_the_start(tables: Tables, dearer: DearerRegion, least: float) -> InputError:
+    digits = 12 if least < dearer.cheapest_gain * 1.001 else 6
     remedy = "Add an event or an action that leads out of it, or exclude it by `rests`"
-    if tables.rows.first[apart.root] == tables.rows.first[apart.root + 1]:
+    if tables.rows.first[dearer.root] == tables.rows.first[dearer.root + 1]:
         remedy = (
             "No event happens there, so no action is ever offered: add an event, or force an "
             "action by excluding the state from `rests`"
@@ -303,6 +305,7 @@ def _depends_on_the_start(tables: Tables, apart: Apart, least: float) -> InputEr
         remedy += ", or give a `start` from which one of the two cannot be reached"
     return InputError(
         f"The least cost depends on where the system starts. From "
-        f"{tables.row_text(apart.cheapest_root)} a policy costs {apart.cheapest_gain:.{digits}g}, "
-        f"and from {tables.row_text(apart.root)} every policy costs more. {remedy}."
+        f"{tables.row_text(dearer.cheapest_root)} a policy costs "
+        f"{dearer.cheapest_gain:.{digits}g}, and from {tables.row_text(dearer.root)} every policy "
+        f"costs more. {remedy}."
     )

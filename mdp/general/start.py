@@ -76,11 +76,13 @@ def _off_the_boundary(outcome: Outcome[TabulatedPolicy]) -> Outcome[TabulatedPol
     if outcome.policy.fits:
         return outcome
     tables, values = outcome.policy.tables, outcome.values
-    # Mending may have led the greedy policy onto the boundary.
+    # Joining its classes may have led the greedy policy onto the boundary.
     greedy = bellman_update(tables, values)[0].greedy
-    priced = evaluate_policy(greedy, ties=True) if greedy.fits else off_the_boundary(tables, values)
-    assert priced is not None
-    return replace(outcome, policy=priced.plan, gain=priced.cost)
+    evaluated = (
+        evaluate_policy(greedy, ties=True) if greedy.fits else off_the_boundary(tables, values)
+    )
+    assert evaluated is not None
+    return replace(outcome, policy=evaluated.policy, gain=evaluated.cost)
 
 
 def first_values(boxes: GrowingBox) -> Floats:

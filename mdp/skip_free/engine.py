@@ -91,10 +91,10 @@ class SkipFreeEngine:
         bound = bind(self.model, policy)
         if bound.decisions_in is not None:
             return SkipFreeRun(self.model, bound.decisions_in(self.model))
-        from qrgap.ctmc.general.listing import decisions_of_plan
+        from qrgap.ctmc.general.listing import decisions_of_policy
 
         general = self._general.run_bound(bound)
-        decisions = decisions_of_plan(general.plan)
+        decisions = decisions_of_policy(general.tabulated)
         return general if decisions is None else SkipFreeRun(self.model, decisions, general)
 
 

@@ -203,10 +203,10 @@ class GeneralStrategy(Strategy):
         self._model: Model = optimal.model.replace(allow_empty=False)
 
         mixing = optimum.mixing()
-        tables = optimum.plan.tables
+        tables = optimum.policy.tables
         if self._model != optimal.model or mixing is not None:
             tables = tabulate(family_of(self._model).at(optimum.size))
-        rows = optimum.plan.tables.rows_like(tables.row_states)
+        rows = optimum.policy.tables.rows_like(tables.row_states)
         self._first_start = TableStart(
             RuleTables(self._model, optimum.size, tables),
             to_floats(optimum.outcome.values)[rows],
@@ -218,7 +218,7 @@ class GeneralStrategy(Strategy):
         target = self._model.fill_rate_target
         if target is not None:
             demanded = evaluate_policy(
-                optimum.plan, _DEMAND_TOLERANCE, True, "demanded"
+                optimum.policy, _DEMAND_TOLERANCE, True, "demanded"
             ).bounds.upper
             self._allowed_loss = ((1 - target) * (1 + _TARGET_MARGIN) + 4 * EPSILON) * demanded
         self._estimator_on = functools.cache(lambda each: TableEstimator(each, root, demanded))
