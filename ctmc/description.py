@@ -14,6 +14,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
+from qrgap.ctmc.numerics.arithmetic import Floats, Numbers
 from qrgap.ctmc.system import Action, Condition, System
 
 
@@ -114,7 +115,8 @@ class Coarser(NamedTuple):
 
     family: Family
     factor: int  # The ratio of the two sizes.
-    place: Callable[[str, Any], Any]  # From a variable's name and values, where they lie in it.
+    # From a variable's name and values, where they lie in the coarser system.
+    place: Callable[[str, Numbers], Numbers]
 
 
 class Averages(NamedTuple):
@@ -195,7 +197,7 @@ class BoxUse(NamedTuple):
 
     cost: float
     states: Any  # Those that recur, as a system's functions see them.
-    shares: Any  # The share of time in each.
+    shares: Floats  # The share of time in each.
 
 
 class RangedFamily(OneSize, ABC):

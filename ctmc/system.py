@@ -32,15 +32,15 @@ def _name(kind: str, name: object) -> str:
     return text
 
 
-def _quantity(key: str, value: Any) -> Quantity:
+def _quantity(key: str, value: object) -> Quantity:
     return value if callable(value) else amount(key, value)
 
 
-def _condition(key: str, value: Any) -> Condition:
+def _condition(key: str, value: object) -> Condition:
     return value if callable(value) else truth(key, value)
 
 
-def _by_variable(key: str, value: Any) -> dict[str, Any]:
+def _by_variable(key: str, value: object) -> dict[str, Any]:
     if not isinstance(value, Mapping):
         raise InputError(f'{key} is {shown(value)}. Give values by variable, as in {{"stock": 1}}.')
     return dict(value)
@@ -438,7 +438,7 @@ def _twin_events(events: Sequence[Event]) -> str | None:
     return None
 
 
-def _box(variables: Any, all_valid: bool) -> dict[str, range]:
+def _box(variables: object, all_valid: bool) -> dict[str, range]:
     if not isinstance(variables, Mapping) or not variables:
         raise InputError(
             f'variables is {shown(variables)}. Give ranges by name, as in {{"stock": range(100)}}.'
@@ -463,7 +463,7 @@ def _box(variables: Any, all_valid: bool) -> dict[str, range]:
     return dict(variables)
 
 
-def _listed(key: str, entries: Any, kind: type[_Part]) -> tuple[_Part, ...]:
+def _listed(key: str, entries: object, kind: type[_Part]) -> tuple[_Part, ...]:
     listed = tuple(entries) if isinstance(entries, Iterable) else (entries,)
     for entry in listed:
         if not isinstance(entry, kind):
@@ -471,7 +471,7 @@ def _listed(key: str, entries: Any, kind: type[_Part]) -> tuple[_Part, ...]:
     return listed
 
 
-def _cost_rate(value: Any) -> Quantity | dict[str, Quantity]:
+def _cost_rate(value: object) -> Quantity | dict[str, Quantity]:
     if not isinstance(value, Mapping):
         return _quantity("cost_rate", value)
     return {

@@ -10,7 +10,6 @@ import gc
 import io
 import os
 import sys
-from typing import Any
 
 import click
 
@@ -37,7 +36,7 @@ from qrgap.ctmc.inputs.errors import InputError, QRGapError
 
 
 class _Commands(click.Group):
-    def invoke(self, ctx: click.Context) -> Any:
+    def invoke(self, ctx: click.Context) -> object:
         """Turn qrgap's errors into one message and an exit status: 2 for bad input, else 1."""
         try:
             return super().invoke(ctx)

@@ -232,7 +232,9 @@ def takes_model(command: Command) -> Command:
     @set_option
     @model_flags
     @functools.wraps(command)
-    def with_model(source: str | None, assignments: list[tuple[str, str]], **arguments: Any) -> Any:
+    def with_model(
+        source: str | None, assignments: list[tuple[str, str]], **arguments: Any
+    ) -> object:
         with warnings_as_notes(note):
             system = _system(source, take_model_flags(arguments), assignments)
             return command(system, **arguments)

@@ -41,6 +41,7 @@ from qrgap.plots.palette import (
 )
 
 Style = dict[str, Any]  # Keywords for one of matplotlib's artists.
+GridLines = Literal["both", "x", "y"] | None  # The axes that get them.
 
 WIDTH = 7.0  # In inches: a journal's full text width.
 FONT = 9  # In points.
@@ -207,9 +208,7 @@ def series() -> Iterator[Style]:
         yield {"color": colour, "linestyle": line, "marker": marker}
 
 
-def tidy(
-    axes: Axes, x: str = "", y: str = "", grid: Literal["both", "x", "y"] | None = "both"
-) -> Axes:
+def tidy(axes: Axes, x: str = "", y: str = "", grid: GridLines = "both") -> Axes:
     """Label the axes, and give them the common look."""
     # The caller's own axes were made without the font that completes Computer Modern.
     family = matplotlib.rcParams["font.family"]

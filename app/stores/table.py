@@ -70,7 +70,7 @@ def _give_drugs_keys(columns: list[InputColumn], notify: Notify) -> None:
 
 
 def _drug_plan(
-    table: Table, base: object, flags: Mapping[str, Any], options: TableOptions, notify: Notify
+    table: Table, base: object, flags: Mapping[str, object], options: TableOptions, notify: Notify
 ) -> Plan:
     """Return the table's rows, read as a sweep reads them."""
     if table.count > MAX_DRUGS:
@@ -108,7 +108,7 @@ def _check_is_drug(name: str, number: int, cells: Sequence[object]) -> None:
         )
 
 
-def _model(recipe: Recipe, values: Mapping[str, Any], most: int | None) -> Model:
+def _model(recipe: Recipe, values: Mapping[str, object], most: int | None) -> Model:
     """Return a row's model. The room is a capacity, which a drug that is free to hold needs."""
     keys = {**recipe.base, **values}
     capacity = keys.get("capacity")
@@ -142,7 +142,7 @@ def read_store(
     source: object,
     room: object,
     base: object,
-    flags: Mapping[str, Any],
+    flags: Mapping[str, object],
     notify: Notify,
     *,
     sheet: str | None = None,

@@ -26,7 +26,7 @@ _LEAD_TIME_SENTENCE = re.compile(
 _MOST_LISTED = 3  # Where rows differ in more ways, a note points to their column.
 
 
-def _may_have_alike_phases(base: Mapping[str, Any], keys: Collection[str]) -> bool:
+def _may_have_alike_phases(base: Mapping[str, object], keys: Collection[str]) -> bool:
     """Return whether a row that sets `keys` on `base` may have phases that look alike."""
     if keys_in_use(base, keys) & {"cv_up", "cv_down"}:
         return True
@@ -39,7 +39,7 @@ def _may_have_alike_phases(base: Mapping[str, Any], keys: Collection[str]) -> bo
     return len(available) > len(set(available))
 
 
-def may_have_assumptions(base: Mapping[str, Any], keys: Collection[str]) -> bool:
+def may_have_assumptions(base: Mapping[str, object], keys: Collection[str]) -> bool:
     """Return whether ``qrgap solve`` may name an assumption for a row that sets `keys`."""
     return _may_have_alike_phases(base, keys) or bool(keys_in_use(base, keys) & {*LEAD_TIME_KEYS})
 

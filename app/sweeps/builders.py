@@ -9,7 +9,6 @@ import dataclasses
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -44,7 +43,7 @@ _LONGEST_CELL = 1000
 class BuilderRecipe:
     """The `Recipe` that calls a builder. `parameters` are those that have an input column."""
 
-    def __init__(self, builder: Builder, base: Mapping[str, Any], parameters: list[str]) -> None:
+    def __init__(self, builder: Builder, base: Mapping[str, object], parameters: list[str]) -> None:
         self._builder = builder
         self.base = base
         self.built_by = builder_cell(builder.name, parameters)
@@ -68,10 +67,10 @@ class BuilderRecipe:
         given = {**self._builder.defaults, **self.base}
         return _cell(given[key]) if key in given else None
 
-    def system(self, values: Mapping[str, Any]) -> AnySystem:
+    def system(self, values: Mapping[str, object]) -> AnySystem:
         return self._builder.build({**self.base, **values})
 
-    def own_rule(self, values: Mapping[str, Any]) -> None:
+    def own_rule(self, values: Mapping[str, object]) -> None:
         return None
 
     def code_identity(self) -> str | None:
@@ -88,7 +87,7 @@ class BuilderRecipe:
             "grid": identity(dict(grid)),
         }
 
-    def fingerprint(self, values: Mapping[str, Any]) -> int | None:
+    def fingerprint(self, values: Mapping[str, object]) -> int | None:
         identities = [self._first_identity, identity(sorted({**self.base, **values}.items()))]
         return None if None in identities else fingerprint_of(identities)
 
@@ -149,7 +148,7 @@ def _points(parameter: str, values: Sequence[object]) -> list[GridPoint]:
 def builder_plan(
     builder: Builder,
     table: Table | None,
-    base: Mapping[str, Any],
+    base: Mapping[str, object],
     vary: Sequence[tuple[object, object]],
     options: TableOptions,
     notify: Notify,

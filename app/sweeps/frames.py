@@ -18,7 +18,7 @@ from qrgap.sweeps.running import SweepRun
 
 def frame_of(run: SweepRun, source: object = None) -> pd.DataFrame:
     """Return a run's rows. A DataFrame as `source` lends its index and its other columns."""
-    plan, columns = run.plan, [list[Any]() for _ in run.header]
+    plan, columns = run.plan, [list[object]() for _ in run.header]
     for row in run.rows():
         for own, cell in zip(columns, row, strict=True):
             own.append(cell)
@@ -99,9 +99,9 @@ def _grid_keys(frame: pd.DataFrame) -> list[str]:
     ]
 
 
-def inferred_attributes(frame: pd.DataFrame) -> dict[str, Any]:
+def inferred_attributes(frame: pd.DataFrame) -> dict[str, object]:
     """Return the `attrs` of `frame_of`, as far as the cells show them."""
-    attributes: dict[str, Any] = {"varied": _grid_keys(frame)}
+    attributes: dict[str, object] = {"varied": _grid_keys(frame)}
     if AMONG in frame and len(kinds := column(frame, AMONG).dropna().unique()) == 1:
         attributes["searched"] = str(kinds[0]).removeprefix("all ").replace("rules", "rule")
     if caveat := inferred_caveat(frame):

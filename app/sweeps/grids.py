@@ -43,7 +43,7 @@ def _range(key: str, text: str) -> _Values:
         raise InputError(f"{shown(text)} has too many parts. {_FORMS}")
     by = parts[2] if parts[2:] else "1"
     start, stop, step = (_exact(key, part) for part in (*parts[:2], by.lstrip("xX*")))
-    values: Iterator[Any]
+    values: Iterator[Fraction | float]
     if not by.startswith(("x", "X", "*")):
         count = (stop - start) // step + 1 if step else 0
         values = (start + index * step for index in range(count))
@@ -53,7 +53,12 @@ def _range(key: str, text: str) -> _Values:
         values = (float(f"{float(start) * float(step) ** index:.15g}") for index in range(count))
     if count < 1:
         raise InputError(f"the steps of {shown(text)} do not lead to its end. {_FORMS}")
-    return count, (int(v) if v % 1 == 0 and abs(v) < 2**53 else float(v) for v in values)
+    return count, map(_plain_number, values)
+
+
+def _plain_number(value: Fraction | float) -> int | float:
+    """Return an int if `value` is whole and a float could hold it exactly, and else a float."""
+    return int(value) if value % 1 == 0 and -(2**53) < value < 2**53 else float(value)
 
 
 def _listed(key: str, text: str) -> _Values:
@@ -80,7 +85,7 @@ def _listed(key: str, text: str) -> _Values:
     return sum(count for count, _ in parts), itertools.chain(*(values for _, values in parts))
 
 
-def _collection(given: Any) -> _Values:
+def _collection(given: object) -> _Values:
     """Return the values in what Python gave: those of an iterable, or else the one."""
     if isinstance(given, str) or not isinstance(given, Iterable) or getattr(given, "ndim", 1) == 0:
         return 1, [given]
@@ -94,7 +99,7 @@ def _grid(
     vary: Iterable[tuple[object, object]],
     rows: int,
     key_named: Callable[[object], str],
-    values_of: Callable[[str, Any], _Values],
+    values_of: Callable[[str, object], _Values],
 ) -> dict[str, list[object]]:
     """Return each key's values, if every combination of them for each of `rows` fits the limit."""
     found: dict[str, _Values] = {}
@@ -123,7 +128,7 @@ def _plain(value: Any) -> object:
     return float(value) if isinstance(value, Fraction | Decimal) else value
 
 
-def _key_values(key: str, given: Any) -> _Values:
+def _key_values(key: str, given: object) -> _Values:
     """Return the values that were `given` for a model's key, as text or by Python."""
     if key in SIZE_KEYS and isinstance(given, Mapping):
         count, values = _collection([given])
@@ -150,7 +155,7 @@ def key_grid(
     return _grid(vary, rows, key_named, _key_values)
 
 
-def _parameter_values(builder: Builder, parameter: str, given: Any) -> _Values:
+def _parameter_values(builder: Builder, parameter: str, given: object) -> _Values:
     """Return the values that were `given` for a builder's parameter, as text or by Python."""
     if isinstance(given, Mapping):
         return 1, [given]

@@ -18,7 +18,7 @@ import inspect
 import math
 import sys
 from collections.abc import Iterator
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -159,7 +159,7 @@ def _described(value: Any, within: tuple[int, ...]) -> object:
     return [kind.__name__, sorted(parts, key=ascii) if kind in (set, frozenset) else parts]
 
 
-def _parts(value: Any) -> list[Any]:
+def _parts(value: Any) -> list[object]:
     """Return all that `value` is made of, or refuse a value whose type is not known."""
     kind = type(value)
     if kind in (tuple, list, set, frozenset, DiscreteLaw):
@@ -210,7 +210,7 @@ def _imported(module: str, level: int, names: tuple[str, ...] | None) -> list[ob
         raise _UnknownError from None
 
 
-def _read(code: CodeType, names: dict[str, Any], cells: dict[str, Any]) -> Iterator[object]:
+def _read(code: CodeType, names: dict[str, object], cells: dict[str, CellType]) -> Iterator[object]:
     """Yield each value that `code` reads from outside. Of a module, only the attribute counts."""
     steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
     for index, step in enumerate(steps):

@@ -80,7 +80,7 @@ _SIZE_AND_CHANCE = re.compile(r"""\d["'”’]?\s*[:=：]""")
 
 def keyed_plan(
     table: Table | None,
-    base: Mapping[str, Any],
+    base: Mapping[str, object],
     vary: Sequence[tuple[object, object]],
     flags: Collection[str],
     options: TableOptions,
@@ -160,7 +160,7 @@ def keyed_plan(
     )
 
 
-def _sites(base: Mapping[str, Any], columns: list[InputColumn], notify: Notify | None) -> Sites:
+def _sites(base: Mapping[str, object], columns: list[InputColumn], notify: Notify | None) -> Sites:
     """Return the base's sites, or else those that the columns name. One hospital has none."""
     if (given := base.get("sites")) is not None:
         with located("The model"):
@@ -306,7 +306,7 @@ def _report_newly_read(table: Table, columns: list[InputColumn], notify: Notify)
 
 
 def _check_keys_fit(
-    kind: KeyedKind, base: Mapping[str, Any], keys: Collection[str], grid: Collection[str]
+    kind: KeyedKind, base: Mapping[str, object], keys: Collection[str], grid: Collection[str]
 ) -> None:
     """Refuse a key of `base`, or one of the `keys` that rows set, that no row could take."""
     if base.get("sites"):
@@ -404,7 +404,7 @@ def _shared_cells(recipe: KeyedRecipe) -> dict[str, object]:
     return cells | dict(recipe.site_keys)
 
 
-def _traits(kind: KeyedKind, base: Mapping[str, Any], keys: Collection[str]) -> Trait:
+def _traits(kind: KeyedKind, base: Mapping[str, object], keys: Collection[str]) -> Trait:
     """Return what some row may have, if the rows set these `keys` on `base`."""
     record = record_of(example_of(kind))
     traits, used = Trait.of(record), keys_in_use(base, keys)

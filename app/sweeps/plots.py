@@ -22,10 +22,21 @@ from matplotlib.image import AxesImage
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from qrgap.ctmc.inputs.errors import InputError, warn
+from qrgap.ctmc.numerics.arithmetic import Numbers
 from qrgap.io.reading.dates import written
 from qrgap.io.reading.model_tables import key_of
 from qrgap.io.writing.atomic import FilePath
-from qrgap.plots.canvas import FONT, own_settings, plain, plain_ticks, series, tick_text, tidy
+from qrgap.plots.canvas import (
+    FONT,
+    GridLines,
+    Style,
+    own_settings,
+    plain,
+    plain_ticks,
+    series,
+    tick_text,
+    tidy,
+)
 from qrgap.plots.palette import GREY, VERMILION, key
 from qrgap.plots.sheets import Heading, Placement, PlotSheet, Width, place_of
 from qrgap.sweeps.frames import inferred_caveat, is_key, result_names
@@ -219,7 +230,9 @@ class Facets:
         side = 0.13 * max((len(label.splitlines()) for label in self._sides), default=0)
         return self.lines * (max(panel, side) + 0.1) + top * (1 if self._sides else self.lines)
 
-    def draw(self, sheet: PlotSheet, x: str, y: str, grid: Any) -> list[tuple[Axes, RowIndices]]:
+    def draw(
+        self, sheet: PlotSheet, x: str, y: str, grid: GridLines
+    ) -> list[tuple[Axes, RowIndices]]:
         """Return each labelled panel, with the numbers of its rows."""
         panels, drawn = sheet.panels(self.lines, self.columns, "x"), []
         size = FONT - 1 if len(self._rows) > 1 else FONT
@@ -238,7 +251,7 @@ class Facets:
             if number < len(self._tops) and self._tops[number]:
                 axes.set_title(self._tops[number], fontsize=size, pad=3)
             if self._sides and place == self.columns - 1:
-                beside: Any = {"xycoords": "axes fraction", "textcoords": "offset points"}
+                beside: Style = {"xycoords": "axes fraction", "textcoords": "offset points"}
                 axes.annotate(self._sides[line], (1, 0.5), (3, 0), size=size, va="center", **beside)
             drawn.append((axes, np.flatnonzero(self._rows[number])))
         return drawn
@@ -251,7 +264,7 @@ _ROOMY_PANEL = 2.0  # In inches. A narrower one has fewer ticks, and smaller mar
 _MOST_FULL_MARKERS, _MOST_VECTOR_MARKERS = 60, 5000  # On one curve.
 _DIAMOND = {"marker": "d", "ms": 6, "mfc": "white", "colour": GREY}
 # How each kind of row with a caveat is marked. No mark rests on colour alone.
-_MARKS: dict[str, dict[str, Any]] = {
+_MARKS: dict[str, Style] = {
     UNPROVED: {"marker": "o", "ms": 9, "mew": 1.5, "mfc": "white", "colour": VERMILION},
     LOOSE: {"marker": "s", "ms": 10, "mew": 1.2, "mfc": "none", "colour": VERMILION},
     FAILED: {"marker": "x", "ms": 7, "mew": 1.5, "colour": "black"},
@@ -275,7 +288,7 @@ def _row_names(table: pd.DataFrame, varied: list[str]) -> Factor | None:
     return None
 
 
-def _mark(axes: Axes, kind: str, x: Any, y: Any, **more: Any) -> None:
+def _mark(axes: Axes, kind: str, x: Numbers, y: Numbers, **more: Any) -> None:
     """Draw the mark of this `kind` at some points."""
     if len(x):
         style = dict(_MARKS[kind])
@@ -302,7 +315,7 @@ def _curves(
         size = 4.0 if room > _ROOMY_PANEL else 3.0
         if len(rows) > _MOST_FULL_MARKERS:
             size = 1.5
-        more: dict[str, Any] = {
+        more: Style = {
             "ms": size,
             "label": name.replace("\n", ", "),
             "zorder": 3,
@@ -466,7 +479,7 @@ def _draw_maps(
         drawn = _heat_map(axes, x, y, rows, shown, (width, panel))
     figure, location = sheet.finish(_legend_of_marks(shown)), "bottom" if is_below else "right"
     aspect = 25 if is_below else max(20, 8 * facets.height(panel))
-    gap: dict[str, Any] = {"pad": 0.02} if figure.get_layout_engine() else {}
+    gap: Style = {"pad": 0.02} if figure.get_layout_engine() else {}
     bar = sheet.figure.colorbar(
         drawn, ax=[axes for axes, _ in panels], location=location, aspect=aspect, **gap
     )

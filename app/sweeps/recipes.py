@@ -22,7 +22,7 @@ from qrgap.sweeps.identity import fingerprint_of, hashed
 from qrgap.sweeps.paths import changed_phases, changed_sites, is_site_path
 
 # The values that a row sets, by key or parameter, or else the reason why they cannot be read.
-RowValues = Mapping[str, Any] | str
+RowValues = Mapping[str, object] | str
 
 _DEFAULTS = {key: each.default for key, each in inspect.signature(Model).parameters.items()}
 
@@ -42,7 +42,7 @@ class Recipe(Protocol):
         """The cell that tells a reader of the output what made the rows, if it needs telling."""
 
     @property
-    def base(self) -> Mapping[str, Any]:
+    def base(self) -> Mapping[str, object]:
         """The values that were given for all rows."""
 
     def read(self, key: str, cell: object, decimal: DecimalMark) -> object:
@@ -54,10 +54,10 @@ class Recipe(Protocol):
     def default_cell(self, key: str) -> object:
         """Return what the output shows where a row leaves `key` blank."""
 
-    def system(self, values: Mapping[str, Any]) -> AnySystem:
+    def system(self, values: Mapping[str, object]) -> AnySystem:
         """Return the system of a row that sets these `values`."""
 
-    def own_rule(self, values: Mapping[str, Any]) -> dict[str, Any] | None:
+    def own_rule(self, values: Mapping[str, object]) -> dict[str, Any] | None:
         """Return the Q1, Q2, R1 and R2 that a row gives beside its system, if any."""
 
     def code_identity(self) -> str | None:
@@ -69,7 +69,7 @@ class Recipe(Protocol):
         None stands for something that could change unseen.
         """
 
-    def fingerprint(self, values: Mapping[str, Any]) -> int | None:
+    def fingerprint(self, values: Mapping[str, object]) -> int | None:
         """Return 64 bits that stand for a row's system and rule, or None if nothing can."""
 
 
@@ -80,12 +80,12 @@ class KeyedRecipe:
     built_by: str | None
     marker: str | None  # The key that makes a row the kind of system that was planned for.
     base: Mapping[str, Any]
-    site_keys: Mapping[str, Any]  # What the sites of the base have for themselves, by path.
+    site_keys: Mapping[str, object]  # What the sites of the base have for themselves, by path.
 
     def read(self, key: str, cell: object, decimal: DecimalMark) -> object:
         return typed_cell(key, cell, *decimal)
 
-    def cell_of(self, key: str, value: Any) -> object:
+    def cell_of(self, key: str, value: object) -> object:
         if key in SIZE_KEYS and isinstance(value, Mapping):
             return written_sizes(value)
         if key != "phases" or value is None:
@@ -97,7 +97,7 @@ class KeyedRecipe:
             return None
         return self.cell_of(key, self.site_keys.get(key, self.base.get(key)))
 
-    def system(self, values: Mapping[str, Any]) -> AnySystem:
+    def system(self, values: Mapping[str, object]) -> AnySystem:
         if self.marker is not None and self.marker not in (*self.base, *values):
             raise InputError(f"{self.marker} is missing. Give it a value.")
         own = {
@@ -105,14 +105,14 @@ class KeyedRecipe:
             for key, value in values.items()
             if key in SYSTEM_KEYS
         }
-        keys = {**self.base, **own}
+        keys: dict[str, Any] = {**self.base, **own}
         if in_phases := {key: values[key] for key in values if key.startswith("phases.")}:
             keys["phases"] = changed_phases(keys.get("phases"), in_phases)
         if in_sites := {key: values[key] for key in values if is_site_path(key)}:
             keys["sites"] = changed_sites(keys["sites"], in_sites)
         return system_from_keys(keys)
 
-    def own_rule(self, values: Mapping[str, Any]) -> dict[str, Any] | None:
+    def own_rule(self, values: Mapping[str, object]) -> dict[str, Any] | None:
         blank = [key for key in RULE if key not in values]
         # A column of R2 may be filled down with its default.
         if blank and (len(blank) < len(RULE) or values.get(R2)):
@@ -127,7 +127,7 @@ class KeyedRecipe:
     def digests(self, grid: Mapping[str, list[object]]) -> dict[str, str | None]:
         return {"base model": hashed(sorted(self.base.items())), "grid": hashed(grid)}
 
-    def fingerprint(self, values: Mapping[str, Any]) -> int:
+    def fingerprint(self, values: Mapping[str, object]) -> int:
         # Keys at their defaults are left out, so that a release may add one.
         keys = [
             (key, int(value) if isinstance(value, float) and value.is_integer() else value)
@@ -142,7 +142,7 @@ def is_default(key: str, value: object) -> bool:
     return key in _DEFAULTS and bool(value == _DEFAULTS[key])
 
 
-def keys_in_use(base: Mapping[str, Any], keys: Collection[str]) -> set[str]:
+def keys_in_use(base: Mapping[str, object], keys: Collection[str]) -> set[str]:
     """Return the keys that may differ from their defaults, if rows set these `keys` on `base`."""
     return {*keys, *(key for key, value in base.items() if not is_default(key, value))}
 

@@ -7,7 +7,6 @@ import os
 from collections import Counter
 from collections.abc import Callable, Generator, Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 from qrgap.ctmc.inputs.checks import whole
 from qrgap.ctmc.inputs.errors import InputError
@@ -47,14 +46,14 @@ class Tally:
         self._errors: list[str] = []
         self._unproved = self._without_rule = self._missing_target = 0
 
-    def add_solved(self, cells: Mapping[str, Any]) -> None:
+    def add_solved(self, cells: Mapping[str, object]) -> None:
         """Count a row that has results, given by column."""
         self._statuses[SOLVED] += 1
         self._unproved += any(cells[name] is False for name in self._proofs)
         self._missing_target += any(cells[name] is False for name in self._targets)
         self._without_rule += bool(cells.get(NO_RULE))
         for name, distinct in self._stated.items():
-            distinct[cells[name] or ""] = None
+            distinct[str(cells[name] or "")] = None
 
     def add_error(self, status: int, message: str) -> None:
         """Count a row that has no results. The `message` names its place."""
@@ -128,7 +127,7 @@ class SweepRun:
             pass
         write_rows(path, self.header, self.rows, self.plan.count, notify)
 
-    def rows(self) -> Iterator[list[Any]]:
+    def rows(self) -> Iterator[list[object]]:
         """Yield the output's rows in order, each as soon as it is solved."""
         columns = self.study.cell_columns
         unsolved = [self.study.recipe.built_by if name == BUILT_BY else None for name in columns]

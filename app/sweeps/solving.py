@@ -65,7 +65,7 @@ class RowResult(NamedTuple):
     row: int
     status: int
     error: str | None
-    cells: list[Any]
+    cells: list[object]
 
 
 def _gap_fields(gap: GapView | AloneView) -> Cells:
@@ -212,7 +212,7 @@ def solve_row(study: Study, task: Task, progress: Reporter | None = None) -> Row
     return RowResult(row, FAILED, message, [])
 
 
-def with_details(study: Study, task: Task, cells: Mapping[str, Any]) -> dict[str, Any] | None:
+def with_details(study: Study, task: Task, cells: Mapping[str, Any]) -> dict[str, object] | None:
     """Return an earlier release's `cells` with the details, which its best rules give unsearched.
 
     The result is None if a cost has changed, so that the details would be of another policy.

@@ -46,7 +46,7 @@ def plan_of(
     source: object,
     base: object,
     vary: Iterable[tuple[object, object]],
-    flags: Mapping[str, Any],
+    flags: Mapping[str, object],
     *,
     sheet: str | None,
     decimal: str | None,
@@ -82,7 +82,7 @@ def plan_of(
     return keyed_plan(table, shared, axes, flags, options, notify, listed_kind=listed_kind)
 
 
-def shared_keys(base: object, flags: Mapping[str, Any]) -> dict[str, Any]:
+def shared_keys(base: object, flags: Mapping[str, object]) -> dict[str, object]:
     """Return the keys that a base model and the `flags` give for all rows."""
     keys = base_keys(base) | dict(flags)
     return {key: value for key, value in keys.items() if value is not None}

@@ -15,6 +15,7 @@ import sys
 import threading
 from collections.abc import Collection, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from multiprocessing.connection import Connection
 from pickle import PicklingError
 from typing import Any, Protocol
 
@@ -66,7 +67,7 @@ def core_count() -> int:
     return int(loky.cpu_count())
 
 
-def _prepare(lifeline: Any) -> None:
+def _prepare(lifeline: Connection) -> None:
     """Make a worker end when `lifeline` closes, as it does however the parent dies."""
 
     def watch() -> None:
@@ -116,7 +117,7 @@ class Processes:
         self._study, self._width = study, width
         self._pool: Any = None
         self._is_unusable = False
-        self._lifeline: tuple[Any, ...] = ()
+        self._lifeline: tuple[Connection, ...] = ()
         self._latest: list[Batch] = []
 
     def width(self) -> int:

@@ -235,7 +235,7 @@ def points_of(tables: Tables, entries: Any) -> Points:
     )
 
 
-def wanted_steps(tables: Tables, chooser: Chooser, points: Points) -> dict[str, NDArray[Any]]:
+def wanted_steps(tables: Tables, chooser: Chooser, points: Points) -> dict[str, Numbers]:
     """Return what a policy gives for each action that it names."""
     names = tables.action_names
     example = f"{{{shown(names[0])}: n}}" if names else "{}"

@@ -21,7 +21,6 @@ import itertools
 import math
 from decimal import Decimal, localcontext
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -33,6 +32,7 @@ from qrgap.ctmc.numerics.arithmetic import Floats, Integers
 from qrgap.ctmc.numerics.formatting import decimal_context
 from qrgap.ctmc.system import Event, System
 from qrgap.ctmc.systems.model_family import EVENTS, ModelFamily
+from qrgap.ctmc.tables.grid import States
 
 _NEGLIGIBLE = Decimal("1e-330")
 _MOST_TERMS = 10_000_000
@@ -166,8 +166,8 @@ class BackorderFamily(ModelFamily):
         rate = float(self.requests[0]) * chance
         return Event("demand", lambda s: rate, lambda s: {"position": s.position - size})
 
-    def _unserved(self, s: Any) -> Any:
+    def _unserved(self, s: States) -> Floats:
         """Return the units per unit of time by which requests add to the backorders."""
         now, sizes = self.demand.backorders(s.position), self.model.demand_sizes
         added = sum(p * (self.demand.backorders(s.position - k) - now) for k, p in sizes.items())
-        return self.requests[0] * np.maximum(added, 0.0)
+        return float(self.requests[0]) * np.asarray(np.maximum(added, 0.0))

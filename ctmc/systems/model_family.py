@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from qrgap.ctmc.action_table import SUPPLIERS
 from qrgap.ctmc.description import Averages, Coarser, Rounding
 from qrgap.ctmc.inputs.limits import UNBOUNDED
-from qrgap.ctmc.numerics.arithmetic import EPSILON, Flags, Floats
+from qrgap.ctmc.numerics.arithmetic import EPSILON, Flags, Floats, Integers, Numbers
 from qrgap.ctmc.system import Action, Event
 from qrgap.ctmc.systems.model_keys import ModelKeys, keeping_cost
+from qrgap.ctmc.tables.grid import States
 
 EVENTS = (
     *("demand", "expiry", "phase change", "recovery"),
@@ -85,7 +85,12 @@ class ModelFamily:
     def coarser(self) -> Coarser | None:
         return None
 
-    def order(self, supplier: str, step: dict[str, int], idle: Any = lambda s: True) -> Action:
+    def order(
+        self,
+        supplier: str,
+        step: dict[str, int],
+        idle: Callable[[States], Flags | bool] = lambda s: True,
+    ) -> Action:
         """Return the action of ordering packs from a supplier, who must be `idle`."""
         model = self.model
         if supplier == "primary":
@@ -117,7 +122,7 @@ class ModelFamily:
                 if rate.any():
                     yield _change(name, rate, target)
 
-    def seen(self) -> dict[str, Any]:
+    def seen(self) -> dict[str, Callable[[States], Numbers]]:
         """Return the columns that a policy has in every model, unless they are replaced."""
         return {
             "available": lambda s: self.available[s.phase],
@@ -125,7 +130,7 @@ class ModelFamily:
             **{f"{supplier}_in_transit": lambda s: 0 * s.phase for supplier in SUPPLIERS},
         }
 
-    def demanded(self, s: Any) -> Any:
+    def demanded(self, s: States) -> Floats:
         """Return the units that are demanded per unit of time."""
         return self.requests[s.phase] * self.model.mean_size
 
@@ -147,5 +152,5 @@ class ModelFamily:
         }
 
 
-def _change(name: str, rate: Any, target: Any) -> Event:
+def _change(name: str, rate: Floats, target: Integers) -> Event:
     return Event(name, lambda s: rate[s.phase], lambda s: {"phase": target[s.phase]})

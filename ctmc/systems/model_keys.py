@@ -25,7 +25,7 @@ from qrgap.ctmc.systems.phases import (
 ONE_AT_A_TIME = FrozenMapping({1: 1.0})
 
 
-def checked_sizes(key: str, given: Any, least: int = 1) -> FrozenMapping[int, float]:
+def checked_sizes(key: str, given: object, least: int = 1) -> FrozenMapping[int, float]:
     """Return probabilities by size, in rising order and without those that are 0."""
     if not hasattr(given, "items"):
         raise InputError(
@@ -50,7 +50,7 @@ def checked_sizes(key: str, given: Any, least: int = 1) -> FrozenMapping[int, fl
     return FrozenMapping({size: sizes[size] for size in sorted(sizes) if sizes[size]})
 
 
-def checked_target(key: str, given: Any) -> float:
+def checked_target(key: str, given: object) -> float:
     """Return a share strictly between 0 and 1."""
     try:
         if 0 < (target := amount(key, given)) < 1:

@@ -46,16 +46,16 @@ def _check_keys(keys: Mapping[str, object], known: tuple[str, ...]) -> None:
         raise InputError(f"{known[0]} is missing. Give it a value.")
 
 
-def _given(keys: Any) -> dict[str, Any]:
+def _given(keys: Site | Network) -> dict[str, Any]:
     """Return the fields that differ from their defaults."""
     return {f.name: v for f in fields(keys) if (v := getattr(keys, f.name)) != f.default}
 
 
-def _listed(keys: Any) -> str:
+def _listed(keys: Site | Network) -> str:
     return f"{type(keys).__name__}({', '.join(f'{k}={v!r}' for k, v in _given(keys).items())})"
 
 
-def _check_amounts(keys: Any) -> None:
+def _check_amounts(keys: Site | Network) -> None:
     for key, value in vars(keys).items():
         if key == "secondary_fixed_cost" and means_no_supplier(value):
             raise InputError(
@@ -291,7 +291,7 @@ def _lifts(site: Site) -> bool:
     return site.capacity == UNLIMITED
 
 
-def checked_sites(given: Any) -> tuple[Site, ...]:
+def checked_sites(given: object) -> tuple[Site, ...]:
     """Return the sites, which have distinct names."""
     if isinstance(given, str | Mapping) or not isinstance(given, Iterable):
         raise InputError(

@@ -22,11 +22,10 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal, localcontext
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -35,16 +34,17 @@ from qrgap.ctmc.description import BoxUse, Description, RangedFamily, Rounding
 from qrgap.ctmc.draws import DiscreteLaw, Draw, checked_law, cut_law, cut_note, too_many_outcomes
 from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.inputs.limits import MAX_CELLS, MAX_STATES, MAX_TRANSITIONS, UNBOUNDED
-from qrgap.ctmc.numerics.arithmetic import EPSILON, Floats
+from qrgap.ctmc.numerics.arithmetic import EPSILON, Flags, Floats, Integers
 from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.numerics.formatting import decimal_context, number, plural
 from qrgap.ctmc.record import BACKORDERED, SystemRecord
-from qrgap.ctmc.system import Action, Event, System
+from qrgap.ctmc.system import Action, Event, Quantity, System
 from qrgap.ctmc.systems.backorders import compound_poisson
 from qrgap.ctmc.systems.model import hospital_record
 from qrgap.ctmc.systems.model_family import ModelFamily
 from qrgap.ctmc.systems.periodic import PeriodicModel
 from qrgap.ctmc.systems.phases import Phase, recurring_phases
+from qrgap.ctmc.tables.grid import States
 
 _MOST_TERMS = 2_000_000  # In the recursion for the law of one period's demand.
 _SMALL_BOX = 5_000_000  # Transitions up to which the box takes in the whole capacity.
@@ -116,12 +116,12 @@ class _Period:
         deviations = np.arange(self.largest_demand + 1) - self.mean_demand[:, None]
         self.largest_variance = float((chances * deviations**2).sum(axis=1).max())
 
-    def left(self, stock: Any, phase: Any) -> Any:
+    def left(self, stock: Integers, phase: Integers) -> Floats:
         """Return E(stock − D)⁺."""
         within = np.clip(stock, 0, self.largest_demand)
         return self._left[phase, within] + np.maximum(stock - self.largest_demand, 0)
 
-    def lacking(self, stock: Any, phase: Any) -> Any:
+    def lacking(self, stock: Integers, phase: Integers) -> Floats:
         """Return E(D − stock)⁺."""
         return self._lacking[phase, np.clip(stock, 0, self.largest_demand)] + np.maximum(-stock, 0)
 
@@ -149,10 +149,10 @@ class _PipelineVariables:
         """The variable that counts the periods since the one order was placed, if there is one."""
         return f"{self.supplier}_order_age" if self.one_at_a_time and self.periods > 1 else None
 
-    def packs(self, s: Any) -> Any:
-        return sum(s[slot] for slot in self.slots)
+    def packs(self, s: States) -> Integers:
+        return functools.reduce(np.add, (s[slot] for slot in self.slots))
 
-    def advance(self, s: Any) -> tuple[Any, dict[str, Any]]:
+    def advance(self, s: States) -> tuple[Integers, dict[str, Integers | int]]:
         """Return the packs that arrive at the next review, and the variables' values after that."""
         slots = self.slots
         if self.age is None:
@@ -191,7 +191,7 @@ class PeriodicFamily(ModelFamily, RangedFamily):
         model, pack = self.model, self.model.pack_size
         self._check_size()
         variables = {"stock": range(self.floor, self.top + 1), "phase": range(len(self.available))}
-        labels: dict[str, Any] = {"phase": model.phase_names}
+        labels: dict[str, Sequence[str | int]] = {"phase": model.phase_names}
         for pipeline in self._pipelines.values():
             for slot in pipeline.slots:
                 variables[slot] = range(self._most_packs + 1)
@@ -223,13 +223,14 @@ class PeriodicFamily(ModelFamily, RangedFamily):
             measures=self._measures(),
         )
 
-    def _units_in(self, pipeline: _PipelineVariables, s: Any) -> Any:
+    def _units_in(self, pipeline: _PipelineVariables, s: States) -> Integers:
         return pipeline.packs(s) * self.model.pack_size
 
-    def _position(self, s: Any) -> Any:
-        return s.stock + sum(self._units_in(pipeline, s) for pipeline in self._pipelines.values())
+    def _position(self, s: States) -> Integers:
+        in_transit = (self._units_in(pipeline, s) for pipeline in self._pipelines.values())
+        return sum(in_transit, start=s.stock.copy())
 
-    def _valid(self, s: Any) -> Any:
+    def _valid(self, s: States) -> Flags:
         valid = self._position(s) <= self.top
         for pipeline in self._pipelines.values():
             if pipeline.age is not None:
@@ -252,8 +253,9 @@ class PeriodicFamily(ModelFamily, RangedFamily):
                     yield self._review(name, rate, phase)
 
     def _review(self, name: str, rate: Floats, phase: int) -> Event:
-        def next_state(s: Any) -> dict[str, Any]:
-            changes = {"stock": np.maximum(s.stock - s.demand, self.floor), "phase": phase}
+        def next_state(s: States) -> dict[str, Integers | int]:
+            stock = np.maximum(s.stock - s.demand, self.floor)
+            changes: dict[str, Integers | int] = {"stock": stock, "phase": phase}
             for pipeline in self._pipelines.values():
                 arriving, moved = pipeline.advance(s)
                 changes |= moved | {"stock": changes["stock"] + arriving * self.model.pack_size}
@@ -263,7 +265,7 @@ class PeriodicFamily(ModelFamily, RangedFamily):
             name, lambda s: rate[s.phase], next_state, draws={"demand": self._period.demand}
         )
 
-    def _cost_rates(self) -> dict[str, Any]:
+    def _cost_rates(self) -> dict[str, Quantity]:
         model, period = self.model, self._period
         if model.backorder_cost is None:
             part, price = "demand", (model.lost_sale_cost or 0.0) / model.review_period
@@ -274,7 +276,7 @@ class PeriodicFamily(ModelFamily, RangedFamily):
             part: lambda s: price * period.lacking(s.stock, s.phase),
         }
 
-    def _measures(self) -> dict[str, Any]:
+    def _measures(self) -> dict[str, Callable[[States], Floats]]:
         period, length = self._period, self.model.review_period
         measures = {
             "stock": lambda s: period.left(s.stock, s.phase),
@@ -365,7 +367,7 @@ class PeriodicFamily(ModelFamily, RangedFamily):
         model = self.model.replace(primary_lead_time=0, secondary_lead_time=0)
         return PeriodicFamily(model).first()
 
-    def state_without_delays(self, s: Any) -> Mapping[str, Any]:
+    def state_without_delays(self, s: States) -> Mapping[str, Integers]:
         return {"stock": self._position(s), "phase": s.phase}
 
     def like(self, simpler: RangedFamily, cost: float) -> PeriodicFamily:

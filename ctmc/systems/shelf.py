@@ -19,10 +19,9 @@ to the box. The state's drift is at least its image's:
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -30,10 +29,12 @@ from qrgap.ctmc.action_table import SUPPLIERS
 from qrgap.ctmc.description import Coarser, Description
 from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.ctmc.inputs.limits import MAX_STATES, UNBOUNDED
+from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Integers, Numbers
 from qrgap.ctmc.record import LOST
 from qrgap.ctmc.system import Action, Event, System
 from qrgap.ctmc.systems.model_family import EVENTS, ModelFamily
 from qrgap.ctmc.systems.phases import recurring_phases
+from qrgap.ctmc.tables.grid import States
 
 # By the number of lead times: the first size, the factor by which it grows, and the size up to
 # which a model is not first solved in larger units.
@@ -90,9 +91,10 @@ class ShelfFamily(ModelFamily):
         except InputError:  # A number has left the allowed range.
             return None
 
-        def place(name: str, values: Any) -> Any:
+        def place(name: str, values: Numbers) -> Numbers:
             if name.endswith("in_transit"):  # However small, an order keeps its supplier busy.
-                return np.maximum(values * model.pack_size / unit, values > 0)
+                units: Floats = np.maximum(values * model.pack_size / unit, values > 0)
+                return units
             return values / unit if name == "stock" else values
 
         return Coarser(ShelfFamily(coarse), unit, place)
@@ -100,7 +102,7 @@ class ShelfFamily(ModelFamily):
     def _with_fewer_stages(self) -> Coarser:
         share = (_FEW_STAGES - 1) / (self.model.lead_time_stages - 1)
 
-        def place(name: str, values: Any) -> Any:
+        def place(name: str, values: Numbers) -> Numbers:
             return values * share if name.endswith("_stage") else values
 
         return Coarser(ShelfFamily(self.model.replace(lead_time_stages=_FEW_STAGES)), 1, place)
@@ -129,7 +131,7 @@ class ShelfFamily(ModelFamily):
             "stock": range(0 if lost else lowest - max(model.demand_sizes), top + 1),
             "phase": range(len(model.all_phases)),
         }
-        labels: dict[str, Any] = {"phase": model.phase_names}
+        labels: dict[str, Sequence[str | int]] = {"phase": model.phase_names}
         for supplier in self.leads:
             packs = top // pack if top == capacity else -(-size // pack)
             variables[f"{supplier}_in_transit"] = range(packs + 1)
@@ -161,17 +163,17 @@ class ShelfFamily(ModelFamily):
             measures={"demanded": self.demanded, "unserved": self._unserved} if lost else {},
         )
 
-    def _position(self, s: Any) -> Any:
+    def _position(self, s: States) -> Integers:
         return s.stock + sum(s[f"{each}_in_transit"] for each in self.leads) * self.model.pack_size
 
-    def _valid(self, s: Any) -> Any:
+    def _valid(self, s: States) -> Flags | bool:
         capacity = self.model.capacity
         valid = capacity is None or self._position(s) <= min(capacity, UNBOUNDED)
         for supplier in self.leads if self.model.lead_time_stages > 1 else ():
             valid = valid & ((s[f"{supplier}_stage"] == 0) | (s[f"{supplier}_in_transit"] > 0))
         return valid
 
-    def _unserved(self, s: Any) -> Any:
+    def _unserved(self, s: States) -> Floats:
         short = sum(p * np.maximum(k - s.stock, 0) for k, p in self.model.demand_sizes.items())
         return self.requests[s.phase] * short
 
@@ -184,7 +186,7 @@ class ShelfFamily(ModelFamily):
     def _demands(self) -> Iterator[Event]:
         penalty, lost = self.model.lost_sale_cost, self.model.stock_outs == LOST
 
-        def demand(size: int, rates: Any) -> Event:
+        def demand(size: int, rates: Floats) -> Event:
             return Event(
                 "demand",
                 lambda s: rates[s.phase],
@@ -208,10 +210,10 @@ def _journey(supplier: str, time: float, stages: int, pack: int) -> Iterator[Eve
     """Yield the end of a stage of an order in transit, and of its last."""
     transit, stage, rate = f"{supplier}_in_transit", f"{supplier}_stage", stages / time
 
-    def last(s: Any) -> Any:
+    def last(s: States) -> Flags:
         return s[transit] > 0 if stages == 1 else s[stage] == stages - 1
 
-    def delivered(s: Any) -> dict[str, Any]:
+    def delivered(s: States) -> dict[str, Integers | int]:
         again = {} if stages == 1 else {stage: 0}
         return {"stock": s.stock + s[transit] * pack, transit: 0, **again}
 

@@ -25,10 +25,9 @@ The upper bound is for a policy that never jumps, and never rests on the boundar
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -36,12 +35,13 @@ from qrgap.ctmc.action_table import SUPPLIERS
 from qrgap.ctmc.description import Averages, BoundaryJump, Coarser, Description
 from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.ctmc.inputs.limits import MAX_STATES
-from qrgap.ctmc.numerics.arithmetic import EPSILON
+from qrgap.ctmc.numerics.arithmetic import EPSILON, Floats, Numbers
 from qrgap.ctmc.record import SHARING_RULE, SystemRecord
-from qrgap.ctmc.system import Action, Event, System
+from qrgap.ctmc.system import Action, Event, Quantity, System
 from qrgap.ctmc.systems.network import Network, Site, order_of, stock_of, transfer_of
 from qrgap.ctmc.systems.phases import alike_phases
 from qrgap.ctmc.systems.shelf import ShelfFamily
+from qrgap.ctmc.tables.grid import States
 
 # By the number of sites: the first size, and that up to which there is no coarser model.
 _FIRST_SIZE, _SMALL = {2: 12, 3: 6}, {2: 40, 3: 12, 4: 40, 5: 30}
@@ -94,7 +94,7 @@ class NetworkFamily:
         return int(max(min(highest.get(stock_of(n), 0), m.capacity or math.inf) for n, m in models))
 
     def coarser(self) -> Coarser | None:
-        def place(name: str, values: Any) -> Any:
+        def place(name: str, values: Numbers) -> Numbers:
             return values if name == "phase" else values / LARGER_UNIT
 
         if (coarse := self.in_larger_units()) is None:
@@ -185,7 +185,7 @@ class NetworkFamily:
             if model.expiry_rate:
                 yield _loss(site, "expiry", 0.0, model.expiry_rate, cap)
 
-    def _cost_rates(self) -> Iterator[tuple[str, Any]]:
+    def _cost_rates(self) -> Iterator[tuple[str, Quantity]]:
         """Waste is paid at its expected rate, so that the boundary pays it too."""
         for site, model in self.network.models.items():
             yield f"{site}_holding", _per_unit(site, model.holding_cost)
@@ -236,7 +236,7 @@ def _loss(site: str, kind: str, rate: float, per_unit: float, cap: float) -> Eve
     )
 
 
-def _per_unit(site: str, cost: float) -> Any:
+def _per_unit(site: str, cost: float) -> Callable[[States], Floats]:
     return lambda s: cost * s[stock_of(site)]
 
 

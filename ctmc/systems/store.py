@@ -12,17 +12,21 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
 from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from qrgap.ctmc.inputs.errors import InputError
+from qrgap.ctmc.numerics.arithmetic import Flags
 from qrgap.ctmc.numerics.formatting import decimal_context
 from qrgap.ctmc.system import Action, Event, System
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.shelf import ShelfFamily
+from qrgap.ctmc.tables.grid import States
 
 _AMPLE = 2**50  # No shelf that can be solved is as large.
+
+_Value = TypeVar("_Value")
 
 
 class Drug(NamedTuple):
@@ -104,7 +108,7 @@ class Store:
         most = sum(volumes[n - 1] * (d.model.capacity or 0) for n, d in self._bulky.items())
         kind = np.int64 if most < 2**62 else object
 
-        def fits(s: Any) -> Any:
+        def fits(s: States) -> Flags:
             # A drug that has just run out keeps the room that it must order into.
             used = sum(
                 np.maximum(s[f"stock_{n}"], drug.lowest).astype(kind) * volumes[n - 1]
@@ -139,16 +143,16 @@ class _Part(NamedTuple):
     own: System
     number: int
 
-    def named(self, values: Mapping[str, Any]) -> dict[str, Any]:
+    def named(self, values: Mapping[str, _Value]) -> dict[str, _Value]:
         return {f"{name}_{self.number}": value for name, value in values.items()}
 
-    def _state(self, s: Any) -> SimpleNamespace:
+    def _state(self, s: States) -> SimpleNamespace:
         return SimpleNamespace(**{name: s[f"{name}_{self.number}"] for name in self.own.variables})
 
     def read(self, quantity: Any) -> Any:
         return (lambda s: quantity(self._state(s))) if callable(quantity) else quantity
 
-    def _target(self, to: Any) -> Callable[[Any], Mapping[str, Any]]:
+    def _target(self, to: Any) -> Callable[[States], Mapping[str, object]]:
         return lambda s: self.named(to(self._state(s)))
 
     def events(self) -> Iterator[Event]:

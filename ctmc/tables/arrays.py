@@ -12,10 +12,9 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from qrgap.ctmc.description import Description
-from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Indices, Integers
+from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Indices, Integers, Numbers
 from qrgap.ctmc.system import System
 from qrgap.ctmc.tables.grid import Grid, States
 
@@ -57,7 +56,7 @@ class Tables:
     actions: ActionLines
     rows: Rows
     size: int  # The rows that are not on the boundary.
-    event: NDArray[Any]  # [transition]: an index into `event_names`
+    event: Numbers  # [transition]: an index into `event_names`
     starts: Flags  # [row]: where a policy starts
     cost_parts: dict[str, Floats]  # By name and row. They add up to the cost rate.
 

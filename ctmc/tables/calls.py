@@ -4,15 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError, QRGapError, warn
 from qrgap.ctmc.inputs.limits import LARGEST_NUMBER
-from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Indices, Integers
+from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Indices, Integers, Numbers
 from qrgap.ctmc.system import System
 from qrgap.ctmc.tables.grid import RealStates, States
 
@@ -22,7 +21,7 @@ _ELEMENTWISE = (
 )
 
 
-def call(place: str, function: Any, states: States) -> Any:
+def call(place: str, function: object, states: States) -> object:
     """Return what `function` gives for `states`. A constant gives itself."""
     if not callable(function):
         return function
@@ -34,13 +33,15 @@ def call(place: str, function: Any, states: States) -> Any:
         raise InputError(_failure(place, function, states, error)) from error
 
 
-def quietly(function: Callable[[States], Any], states: States) -> Any:
+def quietly(function: Callable[[States], object], states: States) -> object:
     """Call it with no warnings: np.where computes both branches, so 1/0 need not be a fault."""
     with np.errstate(all="ignore"):
         return function(states)
 
 
-def _failure(place: str, function: Any, states: States, error: Exception) -> str:
+def _failure(
+    place: str, function: Callable[[States], object], states: States, error: Exception
+) -> str:
     """Return the message for `error`, having halved the states until one alone causes it."""
 
     def fails(part: States) -> bool:
@@ -68,7 +69,7 @@ def _failure(place: str, function: Any, states: States, error: Exception) -> str
     return f"{place} fails at {states._text(0)} with {cause}{ending} {remedy}"
 
 
-def column(place: str, result: Any, states: States) -> NDArray[Any]:
+def column(place: str, result: object, states: States) -> Numbers:
     """Return a function's result as an array of numbers, with one for each state."""
     try:
         array = np.asarray(result)
@@ -86,14 +87,14 @@ def column(place: str, result: Any, states: States) -> NDArray[Any]:
     return np.broadcast_to(array, len(states))
 
 
-def numbers(place: str, function: Any, states: States) -> NDArray[Any]:
+def numbers(place: str, function: object, states: States) -> Numbers:
     """Return a number for each state."""
     if not len(states):
         return np.zeros(0)
     return column(place, call(place, function, states), states)
 
 
-def flags(place: str, function: Any, states: States) -> Flags:
+def flags(place: str, function: object, states: States) -> Flags:
     """Return true or false for each state."""
     found = numbers(place, function, states)
     if found.dtype != bool and (odd := np.flatnonzero((found != 0) & (found != 1))).size:
@@ -104,7 +105,7 @@ def flags(place: str, function: Any, states: States) -> Flags:
     return found.astype(bool)
 
 
-def by_name(place: str, function: Any, states: States, example: str) -> Mapping[Any, Any]:
+def by_name(place: str, function: object, states: States, example: str) -> Mapping[Any, Any]:
     """Return the mapping that `function` gives."""
     result = call(place, function, states)
     if not isinstance(result, Mapping):
@@ -114,7 +115,7 @@ def by_name(place: str, function: Any, states: States, example: str) -> Mapping[
     return result
 
 
-def not_whole(values: NDArray[Any]) -> Flags:
+def not_whole(values: Numbers) -> Flags:
     """Return where `values` are no whole numbers."""
     if values.dtype.kind != "f":
         return np.zeros(values.shape, bool)
@@ -127,13 +128,13 @@ class Faults:
     def __init__(self) -> None:
         self._found: list[tuple[Indices, Callable[[int], str]]] = []
 
-    def add(self, states: States, faulty: Flags, message: Callable[[Any], str]) -> None:
+    def add(self, states: States, faulty: Flags, message: Callable[[int], str]) -> None:
         """Note a fault. `message` takes the index in `states` of one that has it."""
         if faulty.any():
             where = np.flatnonzero(faulty)
             self._found.append((states._cells[where], lambda which: message(where[which])))
 
-    def amounts(self, place: str, function: Any, states: States) -> Floats:
+    def amounts(self, place: str, function: object, states: States) -> Floats:
         """Return a rate or a cost for each state, with 0 in place of a faulty one."""
         found = numbers(place, function, states).astype(np.float64)
         if callable(function) and states._grid.description.own_ranges:
@@ -151,7 +152,9 @@ class Faults:
         )
         return np.where(faulty, 0.0, found)
 
-    def _check_wrapping(self, place: str, function: Any, states: States, found: Floats) -> None:
+    def _check_wrapping(
+        self, place: str, function: Callable[[States], object], states: States, found: Floats
+    ) -> None:
         """Note where numpy's whole numbers overflowed in silence, as in 4 ** s.n."""
         try:
             real = column(place, quietly(function, RealStates(states)), states)
@@ -187,23 +190,24 @@ _MANY_STATES = 50_000
 # numpy's exp, log and matrix products can round differently in arrays of different lengths.
 _RELATIVE_NOISE, _NOISE_BESIDE_LARGEST = 1e-9, 1e-13
 
-_Results = dict[str, NDArray[np.float64]]
+_Result = TypeVar("_Result")
+_NumbersByName = dict[str, Floats]
 
 
-class CheckedFunction:
+class CheckedFunction(Generic[_Result]):
     """A user's function, checked on its 1st, 2nd, 4th, 8th, … call and on every large call."""
 
-    def __init__(self, place: str, function: Callable[[States], Any]) -> None:
+    def __init__(self, place: str, function: Callable[[States], _Result]) -> None:
         self._place, self._function, self._calls = place, function, 0
 
-    def __call__(self, states: States) -> Any:
+    def __call__(self, states: States) -> _Result:
         result = self._function(states)
         self._calls += 1
         if len(states) >= _MANY_STATES or self._calls.bit_count() == 1:
             self._check(states, result)
         return result
 
-    def _check(self, states: States, result: Any) -> None:
+    def _check(self, states: States, result: object) -> None:
         size = min(len(states), _FIRST_SAMPLE_SIZE if self._calls == 1 else _SAMPLE_SIZE)
         backward = np.linspace(0, len(states) - 1, size).round().astype(np.int64)[::-1]
         try:
@@ -224,7 +228,7 @@ class CheckedFunction:
         if self._calls == 1:
             self._check_operators(sample, expected)
 
-    def _results(self, states: States) -> _Results | None:
+    def _results(self, states: States) -> _NumbersByName | None:
         """Return the function's numbers, or None if it cannot take just these states."""
         try:
             result = self._function(states)
@@ -234,7 +238,7 @@ class CheckedFunction:
             return None
         return _numbers(self._place, result, states, slice(None))
 
-    def _compare(self, states: States, first: _Results, second: _Results) -> None:
+    def _compare(self, states: States, first: _NumbersByName, second: _NumbersByName) -> None:
         if (difference := _first_difference(first, second)) is None:
             return
         name, index = difference
@@ -254,7 +258,7 @@ class CheckedFunction:
             "otypes=[float]."
         )
 
-    def _check_operators(self, states: States, expected: _Results) -> None:
+    def _check_operators(self, states: States, expected: _NumbersByName) -> None:
         """Warn if ~ on a whole number changes the result, and refuse a number compared to text."""
         watched = states._part(slice(None))
         for name in watched._names():
@@ -296,7 +300,7 @@ def _not_text(other: object) -> object:
 def _has_one_value_for_all(result: object) -> bool:
     """Return whether a result, or a part of one, is the same in every state of the call."""
     parts = result.values() if isinstance(result, Mapping) else [result]
-    arrays = [np.ravel(part) for part in parts if not callable(part)]
+    arrays = [np.asarray(part).ravel() for part in parts if not callable(part)]
     return any(np.all(array == array[:1]) for array in arrays)
 
 
@@ -310,7 +314,9 @@ def _parts_to_try(count: int) -> Iterator[slice]:
         yield slice(index, index + 1)
 
 
-def _numbers(place: str, result: Any, states: States, chosen: Integers | slice) -> _Results:
+def _numbers(
+    place: str, result: object, states: States, chosen: Integers | slice
+) -> _NumbersByName:
     """Return a result at the `chosen` states, by the words that name each part of it."""
     if not isinstance(result, Mapping):
         return {"": column(place, result, states)[chosen].astype(np.float64)}
@@ -320,7 +326,7 @@ def _numbers(place: str, result: Any, states: States, chosen: Integers | slice) 
     }
 
 
-def _first_difference(first: _Results, second: _Results) -> tuple[str, int] | None:
+def _first_difference(first: _NumbersByName, second: _NumbersByName) -> tuple[str, int] | None:
     """Return the name and the index of a number that differs. Only common names are compared."""
     for name in first.keys() & second.keys():
         one, other = first[name], second[name]

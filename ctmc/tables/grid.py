@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 
 from qrgap.ctmc.description import Description
 from qrgap.ctmc.inputs.checks import shown, suggestion
-from qrgap.ctmc.numerics.arithmetic import Indices, Integers
+from qrgap.ctmc.numerics.arithmetic import Indices, Integers, Numbers
 
-Columns = dict[str, NDArray[Any]]
+Column = NDArray[Any]  # Of numbers, truth values or names.
+Columns = dict[str, Column]
 
 
 class Grid:
@@ -38,7 +39,7 @@ class Grid:
         """Return the variable as the system's own functions see it."""
         return self.positions(name, cells).astype(np.int64) + self.ranges[name].start
 
-    def labelled(self, name: str, cells: Indices) -> NDArray[Any]:
+    def labelled(self, name: str, cells: Indices) -> Column:
         """Return the variable as users see it."""
         if name in self._labels:
             return self._labels[name][self.positions(name, cells)]
@@ -48,7 +49,7 @@ class Grid:
         """Return every variable as users see it."""
         return {name: self.labelled(name, cells) for name in self.ranges}
 
-    def find(self, name: str, labelled: NDArray[Any]) -> Integers:
+    def find(self, name: str, labelled: Column) -> Integers:
         """Return the position in its range of each value that users see, or −1."""
         known = self._labels.get(name)
         if (labelled.dtype.kind == "U") != (known is not None and known.dtype.kind == "U"):
@@ -64,13 +65,13 @@ class Grid:
         """Return the change in the cell from a step that stays in the box."""
         return sum(self.strides[name] * change for name, change in step.items())
 
-    def text(self, cell: Any) -> str:
+    def text(self, cell: int | np.integer) -> str:
         """Return a state for a message, such as "(stock=3, up=1)"."""
         columns = self.columns(np.array([cell], np.int32))
         return state_text({name: column[0].item() for name, column in columns.items()})
 
 
-def state_text(state: Mapping[str, Any]) -> str:
+def state_text(state: Mapping[str, object]) -> str:
     """Return a state for a message."""
     return f"({', '.join(f'{name}={shown(value)}' for name, value in state.items())})"
 
@@ -80,14 +81,14 @@ class States:
 
     _grid: Grid
     _cells: Indices
-    _events: NDArray[Any] | None
+    _events: Numbers | None
     _drawn: Mapping[str, Integers]
 
     def __init__(
         self,
         grid: Grid,
         cells: Indices,
-        events: NDArray[Any] | None = None,
+        events: Numbers | None = None,
         drawn: Mapping[str, Integers] | None = None,
     ) -> None:
         """`events` are indices into the grid's `event_names`. `drawn` has each draw's values."""
@@ -103,20 +104,20 @@ class States:
         names = [*self._grid.ranges, *self._drawn]
         return names if self._events is None else [*names, "event"]
 
-    def _column(self, name: str) -> NDArray[Any]:
+    def _column(self, name: str) -> Column:
         if name == "event" and self._events is not None:
             return np.array(self._grid.event_names, np.str_).take(self._events)
         if name in self._drawn:
             return self._drawn[name]
         return self._grid.values(name, self._cells)
 
-    def _part(self, chosen: Any) -> Any:
+    def _part(self, chosen: Integers | slice) -> States:
         """Return the states at an index or a slice."""
         events = None if self._events is None else self._events[chosen]
         drawn = {name: values[chosen] for name, values in self._drawn.items()}
         return type(self)(self._grid, self._cells[chosen], events, drawn)
 
-    def _text(self, index: Any) -> str:
+    def _text(self, index: int | np.integer) -> str:
         text, names = self._grid.text(self._cells[index]), self._grid.event_names
         if self._drawn:
             drawn = (f"{name}={values[index]}" for name, values in self._drawn.items())
@@ -132,11 +133,11 @@ class States:
         """Return whether a function's `result` is known to be alike in all copies of a state."""
         return False
 
-    def _after(self, event: str) -> NDArray[Any]:
+    def _after(self, event: str) -> Column:
         """Return ``s.event == event``, without the work of comparing text."""
         return np.array([name == event for name in self._grid.event_names], bool)[self._events]
 
-    def __getattr__(self, name: str) -> NDArray[Any]:
+    def __getattr__(self, name: str) -> Column:
         if name.startswith("_"):
             raise AttributeError(name)
         if name not in self._names():
@@ -145,8 +146,8 @@ class States:
         column.flags.writeable = False
         return column
 
-    def __getitem__(self, name: str) -> NDArray[Any]:
-        column: NDArray[Any] = getattr(self, name)
+    def __getitem__(self, name: str) -> Column:
+        column: Column = getattr(self, name)
         return column
 
     def __len__(self) -> int:
@@ -165,10 +166,10 @@ class RealStates(States):
         super().__init__(whole._grid, whole._cells, drawn=whole._drawn)
         vars(self)["_whole"] = whole
 
-    def _column(self, name: str) -> NDArray[Any]:
+    def _column(self, name: str) -> Column:
         return self._whole[name].astype(np.float64)
 
-    def _part(self, chosen: Any) -> RealStates:
+    def _part(self, chosen: Integers | slice) -> RealStates:
         return RealStates(self._whole._part(chosen))
 
 
@@ -177,7 +178,7 @@ class _Names(np.ndarray[Any, Any]):
 
     known: Collection[str] = ()
 
-    def _checked(self, other: object) -> NDArray[Any]:
+    def _checked(self, other: object) -> Column:
         """Return the plain column, once every name in `other` is known to be possible."""
         if self.known and not isinstance(other, _Names):
             for name in np.unique(np.asarray(other)).tolist():
@@ -202,7 +203,7 @@ class _Names(np.ndarray[Any, Any]):
         return self._checked(other) != other
 
 
-def _guarded(column: NDArray[Any], known: Collection[str]) -> NDArray[Any]:
+def _guarded(column: Column, known: Collection[str]) -> Column:
     if column.dtype.kind != "U":
         return column
     names = column.view(_Names)
@@ -216,7 +217,7 @@ class Points(States):
     def _names(self) -> list[str]:
         return [*super()._names(), *self._grid.description.derived]
 
-    def _column(self, name: str) -> NDArray[Any]:
+    def _column(self, name: str) -> Column:
         description = self._grid.description
         if name in self._grid.ranges:
             return _guarded(

@@ -7,12 +7,11 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from qrgap.ctmc.draws import Draw
 from qrgap.ctmc.numerics.arithmetic import Floats, Integers
 from qrgap.ctmc.system import Event
-from qrgap.ctmc.tables.grid import Grid, States
+from qrgap.ctmc.tables.grid import Column, Grid, States
 
 
 class _RepeatedStates(States):
@@ -24,7 +23,7 @@ class _RepeatedStates(States):
         super().__init__(once._grid, np.tile(once._cells, times), drawn=drawn)
         vars(self)["_once"] = once
 
-    def _column(self, name: str) -> NDArray[Any]:
+    def _column(self, name: str) -> Column:
         if name in self._drawn:
             return self._drawn[name]
         return np.tile(self._once[name], len(self) // len(self._once))
@@ -37,7 +36,7 @@ class _RepeatedStates(States):
         is_a_variable = any(result is vars(self).get(name) for name in self._grid.ranges)
         return is_a_variable or isinstance(result, Real)
 
-    def _part(self, chosen: Any) -> Any:
+    def _part(self, chosen: Integers | slice) -> States:
         return States(self._grid, self._cells, drawn=self._drawn)._part(chosen)
 
 

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.inputs.limits import MAX_TRANSITIONS
-from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Indices, Integers
+from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Indices, Integers, Numbers
 from qrgap.ctmc.numerics.clock import check_time
 from qrgap.ctmc.numerics.compiled import at, kernel
 from qrgap.ctmc.system import Event, frequency, has_draws
@@ -34,7 +34,7 @@ class Transitions(NamedTuple):
     point: Indices
     rate: Floats
     cost: Floats
-    event: NDArray[Any]
+    event: Numbers
 
 
 class _Block(NamedTuple):
@@ -49,7 +49,7 @@ class _Layout(NamedTuple):
     """The events in a `_Block`."""
 
     ends: Integers  # [event]: where its outcomes end. A 0 comes first.
-    numbers: NDArray[Any]  # [event]: the place of its name in `event_names`
+    numbers: Numbers  # [event]: the place of its name in `event_names`
 
 
 def transitions(
@@ -223,7 +223,7 @@ def _points(
     if not outside.any() and points.min() != NONE and can_rest.take(points).all():
         return points
 
-    def message(problem: str) -> Any:
+    def message(problem: str) -> Callable[[int], str]:
         def text(index: int) -> str:
             end = {name: new.get(name, states[name])[index].item() for name in grid.ranges}
             return f"{place} leads from {states._text(index)} to {state_text(end)}, {problem}"

@@ -15,7 +15,7 @@ total rate q, every policy takes C steps per unit of time. Only the average cost
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple, NoReturn
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 from scipy import sparse
@@ -24,7 +24,7 @@ from scipy.sparse.csgraph import breadth_first_order
 from qrgap.ctmc.general.graph import box_of
 from qrgap.ctmc.graph import blocks
 from qrgap.ctmc.inputs.errors import LimitError
-from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Integers
+from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Integers, Numbers
 from qrgap.ctmc.tables.actions import Options
 from qrgap.ctmc.tables.arrays import NONE, ActionLines, Tables
 from qrgap.mdp.engine import MAX_ENTRIES, ExplicitMDP
@@ -41,7 +41,9 @@ def _sources(tables: Tables) -> Integers:
     return np.arange(tables.size).repeat(np.diff(tables.rows.first[: tables.size + 1]))
 
 
-def ticks(tables: Tables, clock: Floats, after: Integers, states: int) -> tuple[Any, Floats]:
+def ticks(
+    tables: Tables, clock: Floats, after: Integers, states: int
+) -> tuple[sparse.csr_matrix, Floats]:
     """Return each row's probabilities and cost per tick, given the rate of its clock.
 
     Transition k leads to the explicit state `after[k]`. An idle tick in row r leads to state r.
@@ -58,12 +60,12 @@ def ticks(tables: Tables, clock: Floats, after: Integers, states: int) -> tuple[
 class _Choices(NamedTuple):
     """Choices of one kind, by the system's state. A constant stands for an array."""
 
-    allowed: Any
-    source: Any
-    target: Any
-    action: Any
-    cost: Any
-    length: Any
+    allowed: Flags
+    source: Integers
+    target: Integers
+    action: int
+    cost: Floats | float
+    length: Numbers | int
 
 
 def _blocks(moves: ActionLines) -> list[tuple[int, bool]]:
@@ -146,7 +148,7 @@ def in_unit_steps(tables: Tables) -> ExplicitMDP:
     listed = [[resting[:0]] * 5]
     for index, number in enumerate(numbers):
         for allowed, *fields in _one_action(moves, index, offers[index], offers[index + 1], number):
-            listed.append([np.broadcast_to(each, states)[allowed] for each in fields])
+            listed.append([np.broadcast_to(np.asarray(each), states)[allowed] for each in fields])
     source, target, action, cost, length = map(np.concatenate, zip(*listed, strict=True))
 
     # A state is kept if an event can lead to it, and it can lead to rest.

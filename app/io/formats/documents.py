@@ -66,9 +66,9 @@ def read_text(path: FilePath, limit: int) -> str:
     return as_text(io.BytesIO(data)).read().lstrip("\ufeff")
 
 
-def _unique(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+def _unique(pairs: Iterable[tuple[str, object]]) -> dict[str, object]:
     """Return the pairs as a table, or refuse a key that is given twice."""
-    table: dict[str, Any] = {}
+    table: dict[str, object] = {}
     for key, value in pairs:
         if key in table:
             raise InputError(f"the key {shown(key)} is given twice. Keep one.")
@@ -120,7 +120,7 @@ def _syntax_message(text: str, reason: str, is_json: bool) -> str:
     return f"not valid {'JSON' if is_json else 'TOML'} at {shown(line)}: {reason[:200]}. {remedy}"
 
 
-def check_format(document: dict[str, Any], name: str, newest: int) -> None:
+def check_format(document: dict[str, object], name: str, newest: int) -> None:
     """Take the format's name and version out of `document`. A hand-written one may omit them."""
     found, version = document.pop("format", name), document.pop("version", newest)
     if found != name:

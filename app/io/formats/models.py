@@ -50,7 +50,7 @@ def means_none(key: str, value: object) -> bool:
     return (key in _MAY_BE_NONE and word == "none") or (key, word) == ("capacity", "unlimited")
 
 
-def typed_value(key: str, value: object) -> Any:
+def typed_value(key: str, value: object) -> object:
     """Return the value of a model's or a phase's key, reading text as the key requires.
 
     What cannot be read this way is passed on, for `Model` to refuse.
@@ -85,12 +85,13 @@ def _typed_phase(number: int, entry: object) -> object:
         if "name" in phase:
             phase["name"] = phase_name(phase["name"])
         if isinstance(rates := phase.get("rates"), Mapping):
-            phase["rates"] = {}
+            typed_rates: dict[object, object] = {}
             for to, rate in rates.items():
                 key = f"the rate to {shown(to)}"
-                if (name := phase_name(to)) in phase["rates"]:
+                if (name := phase_name(to)) in typed_rates:
                     raise InputError(f"{key} is given twice. Keep one.")
-                phase["rates"][name] = parse_number(key, rate) if isinstance(rate, str) else rate
+                typed_rates[name] = parse_number(key, rate) if isinstance(rate, str) else rate
+            phase["rates"] = typed_rates
     return phase
 
 

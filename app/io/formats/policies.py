@@ -48,7 +48,7 @@ def _file_version(keys: Mapping[str, Any]) -> int:
 
 
 def _check_keys(
-    table: dict[str, Any], known: Collection[str], optional: Collection[str] = ()
+    table: Mapping[str, object], known: Collection[str], optional: Collection[str] = ()
 ) -> None:
     """Refuse a key that is not `known`, and a missing one that is not `optional`."""
     for key in table:
