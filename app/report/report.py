@@ -160,7 +160,7 @@ def _policy_in_words(optimum: OptimumView, gap: GapView) -> str:
     run = engine_for(optimum.system).run(gap.policy)
     if (bands := run.table().bands_for_any_event) is not None:
         return table_policy(bands).describe()
-    return "; ".join(describe_flows(run.flows(), optimum.record.transient_phases))
+    return "; ".join(describe_flows(run.flows()))
 
 
 def _template() -> jinja2.Template:
