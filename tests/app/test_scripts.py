@@ -150,6 +150,7 @@ def test_a_value_is_read_as_its_default_is(default, text, value):
         (SHELF, "a.py --set=K=-1", 'shelf fails in line 7: Action "order": fixed_cost is -1'),
         (SHELF, "a.py --set=top=2.5", "shelf fails in line 5 with TypeError"),
         (SHELF + "one = shelf()", "a.py", "it defines shelf, one. Name one after a colon"),
+        (SHELF + "def rule(s, level): pass", "a.py", "as in a.py:shelf."),
         (SHELF + "one = shelf()", "a.py:one --set=K=1", "which --set cannot change"),
         (SHELF, "--demand-rate=1 --set=K=1", "no FILE.py is named"),
         ("def f(p): pass", "a.py", "f needs p"),

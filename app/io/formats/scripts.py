@@ -19,7 +19,7 @@ from types import FunctionType
 from qrgap.ctmc.inputs.checks import located, shown, suggestion
 from qrgap.ctmc.inputs.errors import InputError, QRGapError
 from qrgap.ctmc.policy import Policy
-from qrgap.ctmc.systems.kinds import AnySystem
+from qrgap.ctmc.systems.kinds import AnySystem, is_system
 from qrgap.io.formats.documents import read_text
 from qrgap.io.reading.values import parse_number, parse_truth
 from qrgap.policies.kinds.functions import function_name
@@ -53,11 +53,17 @@ def _run(path: str) -> dict[str, object]:
 
 
 def _chosen(
-    path: str, name: str | None, is_wanted: Callable[[object], bool], noun: str, remedy: str
+    path: str,
+    name: str | None,
+    is_wanted: Callable[[object], bool],
+    noun: str,
+    remedy: str,
+    is_example: Callable[[object], bool] = lambda _: True,
 ) -> tuple[str, object]:
     """Run a file, and return the name and value of one function, or of one value that `is_wanted`.
 
-    Without a `name` it is the one that is called as the file is, or else the only one.
+    Without a `name` it is the one that is called as the file is, or else the only one. A
+    refusal that asks for a name shows the last that `is_example`, if any is.
     """
     defined = _run(path)
     candidates = [
@@ -70,9 +76,10 @@ def _chosen(
     if name is None and not candidates:
         raise InputError(f"it has no function or {noun}. {remedy}")
     if name is None and stem not in candidates and len(candidates) > 1:
+        examples = [key for key in candidates if is_example(defined[key])] or candidates
         raise InputError(
             f"it defines {', '.join(candidates)}. Name one after a colon, as in "
-            f"{path}:{candidates[-1]}."
+            f"{path}:{examples[-1]}."
         )
     if name is None:
         name = stem if stem in candidates else candidates[0]
@@ -95,11 +102,19 @@ def script_policy(path: str, name: str | None) -> tuple[str, Wanted]:
     return name, found
 
 
+def _needs_no_arguments(value: object) -> bool:
+    """Return whether `value` is a system, or a function whose parameters all have defaults."""
+    if not callable(value):
+        return True
+    builder = Builder(value)
+    return all(parameter in builder.defaults for parameter in builder.parameters)
+
+
 def script_system(path: str, name: str | None) -> AnySystem | Callable[..., AnySystem]:
     """Return a file's system, or its builder."""
     with located(path):
         remedy = "Write a function that returns a qrgap.System."
-        _, found = _chosen(path, name, lambda each: isinstance(each, AnySystem), "system", remedy)
+        _, found = _chosen(path, name, is_system, "system", remedy, _needs_no_arguments)
     assert isinstance(found, AnySystem) or callable(found)
     return found
 
