@@ -271,7 +271,7 @@ def best_in_class(
 
     Parameters
     ----------
-    model : Model, Network or System
+    model : Model, PeriodicModel, Network or System
     function : callable
         As for `FunctionPolicy`.
     ranges : mapping

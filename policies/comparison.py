@@ -47,7 +47,7 @@ class Comparison(Displayed, Generic[SystemT]):
 
     Attributes
     ----------
-    model : Model, Network or System
+    model : Model, PeriodicModel, Network or System
     optimal : Solution
     best_qr : BestQRGap or None
         A `PolicyGap` with the fields of a `BestQR`, and `best_gap_bounds`, which contains the best
@@ -161,7 +161,7 @@ def compare(
 
     Parameters
     ----------
-    model : Model, Network or System
+    model : Model, PeriodicModel, Network or System
     policies : iterable or mapping, optional
         Policies, names such as "best-qr" or "heuristic:step=5,p=0.1", or functions that take the
         model and return a policy. To label them, give (label, policy) pairs or a mapping.

@@ -16,7 +16,7 @@ def evaluate(model: AnySystem, policy: Wanted) -> Evaluation:
 
     Parameters
     ----------
-    model : Model, Network or System
+    model : Model, PeriodicModel, Network or System
     policy : policy, name or MethodResult
         A name is one such as "optimal", "best-qr" or "heuristic:step=5".
 
@@ -46,7 +46,7 @@ def chain(model: AnySystem, policy: Wanted) -> Chain:
 
     Parameters
     ----------
-    model : Model, Network or System
+    model : Model, PeriodicModel, Network or System
     policy : policy, name or MethodResult
         As for `evaluate`.
 

@@ -101,7 +101,7 @@ def explain(model: AnySystem, policy: Wanted = "best-qr") -> Explanation:
 
     Parameters
     ----------
-    model : Model, Network or System
+    model : Model, PeriodicModel, Network or System
     policy : policy, name or MethodResult
         As for `evaluate`. A `System` has no best rule, so it needs one. For a `Network`, the
         default stands for "sharing-rule".

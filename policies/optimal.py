@@ -152,7 +152,7 @@ def solve(
 
     Parameters
     ----------
-    model : Model, Network or System
+    model : Model, PeriodicModel, Network or System
     method : {"policy-iteration", "value-iteration"}
         The default evaluates the greedy policy exactly between value iteration's Bellman updates.
         "value-iteration" is plain updates, whose number grows with the demand rate.

@@ -46,7 +46,7 @@ def transition_graph(
 
     Parameters
     ----------
-    model : Model, Network or System
+    model : Model, PeriodicModel, Network or System
     policy : policy or name, optional
         By default the optimal one.
     mdp : bool

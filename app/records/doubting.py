@@ -108,7 +108,7 @@ class Doubt(Displayed):
 
     Attributes
     ----------
-    model : Model
+    model : Model or PeriodicModel
         At the estimates.
     chosen, hedged : Spread
         The chosen policy, and the rule that a local search found to do well on average. Each has

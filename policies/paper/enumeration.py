@@ -126,7 +126,7 @@ def enumeration(
 
     Parameters
     ----------
-    model : Model
+    model : Model or PeriodicModel
     q1, q2, r1 : int, (first, last), or iterable of int
         All are required, but `q2` only if there is a secondary supplier.
         A tuple or a list of two numbers is the first and last value, both

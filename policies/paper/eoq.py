@@ -109,7 +109,7 @@ def naive(model: AnySystem, *, top_up: bool = True) -> MethodResult:
 
     Parameters
     ----------
-    model : Model
+    model : Model or PeriodicModel
     top_up : bool
         False leaves the top-up out of the rule.
 
@@ -144,7 +144,7 @@ def traditional(model: AnySystem, *, days: float = 360, top_up: bool = True) -> 
 
     Parameters
     ----------
-    model : Model
+    model : Model or PeriodicModel
         It must have the paper's two phases.
     days : float
         The number of days in the model's unit of time.

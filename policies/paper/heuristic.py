@@ -228,7 +228,7 @@ def heuristic(
 
     Parameters
     ----------
-    model : Model
+    model : Model or PeriodicModel
     start : QRPolicy or (Q1, Q2, R1), optional
         By default (1, ⌊EOQ⌋, ⌊EOQ⌋), within the capacity. With a random lead time, the rule that
         the heuristic's defaults give for the same model with no lead times.

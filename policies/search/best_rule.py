@@ -144,9 +144,12 @@ def best_qr(
     Where demand can be lost or backordered, the rule has a secondary reorder point R2 as well. With
     a fill rate target, the best rule is the cheapest that meets it.
 
+    For a `PeriodicModel` the search is local. Its rule's cost is proved, but a better rule may
+    exist, unless the result says that it is `proved`.
+
     Parameters
     ----------
-    model : Model
+    model : Model or PeriodicModel
     case : {1, 2, 3}, optional
         Search only the paper's Case 1 (Q2 < R1), 2 (R1 ≤ Q2 ≤ Q1 + R1) or 3 (Q2 > Q1 + R1).
         R2 + Q2 takes the place of Q2 where there is an R2.

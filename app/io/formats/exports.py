@@ -47,7 +47,7 @@ def export(
 
     Parameters
     ----------
-    model : Model or System
+    model : Model, PeriodicModel, Network or System
     path : path
         ``.npz`` is the uniformized MDP for pymdptoolbox, and ``.drn`` for Storm. ``.mtx`` is a
         policy's generator, and ``.csv`` its results by state.

@@ -219,7 +219,7 @@ def save_policy(policy: Wanted, path: FilePath, model: AnySystem | None = None) 
         A `FunctionPolicy` is saved as the table of what it does in the states that it reaches.
     path : str or Path
         Its extension is ``.toml`` or ``.json``.
-    model : Model or System, optional
+    model : Model, PeriodicModel, Network or System, optional
         Needed for a `FunctionPolicy`, a name such as "best-qr", or a function from model to policy.
         Any other policy is checked to fit it.
 
