@@ -9,6 +9,7 @@ import pandas as pd
 from qrgap.ctmc.systems.network import SITE_KEYS
 from qrgap.sweeps.columns import ALONE, BEST, NO_TOP_UP, OWN, SHARING, SHARING_WORDS, policy_field
 from qrgap.sweeps.paths import is_site_path
+from qrgap.sweeps.quantities import column
 
 SYMBOLS = {
     "demand_rate": r"$\lambda$",
@@ -57,6 +58,12 @@ def policy_words(table: pd.DataFrame, policy: str) -> str:
     if SHARING_WORDS in table:
         names |= {ALONE: "sites alone", SHARING: "sharing rule found"}
     return names.get(policy, policy)
+
+
+def lacks_secondary(table: pd.DataFrame) -> bool:
+    """Return whether no row has a secondary supplier, so that a rule is (Q1,R1)."""
+    key = "secondary_fixed_cost"
+    return key in table and set(map(str, column(table, key))) == {"inf"}
 
 
 def result_title(table: pd.DataFrame, name: str, escaped: Callable[[str], str]) -> str:

@@ -43,6 +43,7 @@ from qrgap.sweeps.labels import (
     SYMBOLS,
     capital,
     field_words,
+    lacks_secondary,
     policy_words,
     site_and_key,
 )
@@ -248,8 +249,8 @@ def _rule(table: pd.DataFrame, policy: str) -> Column:
     has_r2 = any(cell is not None for key in _STOCK_OUTS for cell in _cells(table, key))
     if R2 in keys and not has_r2 and not any(_cells(table, column_name(policy, R2))):
         keys.remove(R2)
-    if {str(cell) for cell in _cells(table, "secondary_fixed_cost")} == {"inf"}:
-        keys = [key for key in keys if key in ("q1", "r1")]  # No row has a secondary supplier.
+    if lacks_secondary(table):
+        keys = [key for key in keys if key in ("q1", "r1")]
     numbers = zip(*(_cells(table, column_name(policy, key)) for key in keys), strict=True)
     reasons = _cells(table, NO_RULE if policy == BEST else None)
     cells = []

@@ -40,7 +40,14 @@ from qrgap.plots.canvas import (
 from qrgap.plots.palette import GREY, VERMILION, key
 from qrgap.plots.sheets import Heading, Placement, PlotSheet, Width, place_of
 from qrgap.sweeps.frames import inferred_caveat, is_key, result_names
-from qrgap.sweeps.labels import SYMBOLS, capital, field_words, result_title, site_and_key
+from qrgap.sweeps.labels import (
+    SYMBOLS,
+    capital,
+    field_words,
+    lacks_secondary,
+    result_title,
+    site_and_key,
+)
 from qrgap.sweeps.quantities import (
     BEST_GAP,
     FAILED,
@@ -424,7 +431,8 @@ def _words(table: pd.DataFrame, value: object, shown: ColumnValues) -> _Words:
     is_result = value in result_names(list(table.columns))
     title = result_title(table, str(value), plain) if is_result else plain(value, 60)
     if value == BEST_GAP:
-        title = title.replace("rule", "$(Q_1,Q_2,R_1)$ rule")
+        numbers = "Q_1,R_1" if lacks_secondary(table) else "Q_1,Q_2,R_1"
+        title = title.replace("rule", f"$({numbers})$ rule")
     # A table that pandas has read or joined has lost its attrs.
     has_attrs = "varied" in table.attrs or "caveat" in table.attrs
     caveat = table.attrs.get("caveat", "") if has_attrs else inferred_caveat(table)

@@ -11,12 +11,13 @@ from qrgap.ctmc.inputs.checks import positive, shown, whole
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, LimitError
 from qrgap.ctmc.policy import Policy
 from qrgap.ctmc.system import System
-from qrgap.ctmc.systems.kinds import AnySystem
+from qrgap.ctmc.systems.kinds import AnySystem, find_qr_terms
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.network import Network
 from qrgap.ctmc.systems.periodic import PeriodicModel
 from qrgap.mdp.engines import engine_for
 from qrgap.policies.costs import evaluate
+from qrgap.policies.kinds.qr_rule import QRPolicy, rule_text
 from qrgap.policies.named import Policies, Wanted, labelled_policies, made, resolve, split_name
 from qrgap.policies.optimal import solve
 from qrgap.validation.simulation.batches import difference, estimate
@@ -176,6 +177,8 @@ def _resolved(
     second_halves: list[_Entrant] = []
     mixtures = []
     for name, given in labelled:
+        if isinstance(given, QRPolicy) and name == str(given):
+            name = rule_text(given, find_qr_terms(model))
         wanted = made(model, given)
         is_optimal = isinstance(wanted, str) and split_name(wanted)[0] == "optimal"
         if not (is_optimal and restatement.fill_rate_target):
