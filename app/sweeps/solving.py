@@ -224,7 +224,7 @@ def with_details(study: Study, task: Task, cells: Mapping[str, Any]) -> dict[str
             rules[prefix] = QRPolicy(**rule, top_up=top_up)
     options = {**study.options, "best_qr": False}
     result = solve_row(replace(study, policies={**study.policies, **rules}, options=options), task)
-    fresh = dict(zip(study.cell_columns, result.cells, strict=False))
+    fresh: dict[str, Any] = dict(zip(study.cell_columns, result.cells, strict=False))
     costs = (f"{prefix}_cost" for prefix in study.fields)
     is_same = all(math.isclose(fresh.get(k) or 0, cells[k] or 0, rel_tol=1e-8) for k in costs)
     return fresh | dict(cells) if fresh and is_same else None

@@ -170,4 +170,5 @@ class BackorderFamily(ModelFamily):
         """Return the units per unit of time by which requests add to the backorders."""
         now, sizes = self.demand.backorders(s.position), self.model.demand_sizes
         added = sum(p * (self.demand.backorders(s.position - k) - now) for k, p in sizes.items())
-        return float(self.requests[0]) * np.asarray(np.maximum(added, 0.0))
+        unserved: Floats = self.requests[0] * np.maximum(added, 0.0)
+        return unserved

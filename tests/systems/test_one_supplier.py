@@ -112,7 +112,7 @@ def test_no_text_names_a_secondary_supplier_and_the_simulator_agrees(form, tmp_p
 def test_a_simulation_and_a_sweep_s_plot_give_the_rule_two_numbers():
     run = qrgap.simulate(EOQ, qrgap.QRPolicy(7, 1, 0), horizon=5)
     assert run.policies[0].name == "(7, 0)"
-    figure = qrgap.plot_sweep(qrgap.sweep(EOQ, vary={"holding_cost": [1, 2]}, workers=1))
+    figure = qrgap.plot_sweep(qrgap.sweep(EOQ, vary={"holding_cost": [1, 2]}))
     texts = [text.get_text() for text in figure.findobj(lambda each: hasattr(each, "get_text"))]
     assert any("(Q_1,R_1)" in text for text in texts)
 

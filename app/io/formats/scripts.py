@@ -18,7 +18,7 @@ from types import FunctionType
 
 from qrgap.ctmc.inputs.checks import located, shown, suggestion
 from qrgap.ctmc.inputs.errors import InputError, QRGapError
-from qrgap.ctmc.policy import Policy
+from qrgap.ctmc.policy import is_policy
 from qrgap.ctmc.systems.kinds import AnySystem, is_system
 from qrgap.io.formats.documents import read_text
 from qrgap.io.reading.values import parse_number, parse_truth
@@ -91,14 +91,10 @@ def _chosen(
 
 def script_policy(path: str, name: str | None) -> tuple[str, Wanted]:
     """Return the name and the value of a file's policy, or of its function that gives one."""
-
-    def is_policy(value: object) -> bool:
-        return is_policy(value)
-
     with located(path):
         remedy = "Write a function that takes a model and gives a policy."
         name, found = _chosen(path, name, is_policy, "policy", remedy)
-    assert isinstance(found, Policy) or callable(found)
+    assert is_policy(found) or callable(found)
     return name, found
 
 
