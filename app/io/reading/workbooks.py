@@ -55,6 +55,8 @@ _TOKEN = re.compile(r'"[^"]*"|\[[^\]]*\]|[\\_*].|general|e[-+]|.', re.IGNORECASE
 _CURRENCY = re.compile(
     r"[A-Z]{1,2}\$|USD|EUR|GBP|CAD|AUD|NZD|CHF|JPY|CNY|INR|SEK|NOK|DKK|PLN|BRL|ZAR|kr|zł|Kč|Ft|Fr"
     r"|TRY|IDR|MYR|BGN|RON|HUF|CZK|UAH|RUB|MXN|SGD|HKD|KRW|THB|PHP|PKR|NGN|KES|EGP|AED|SAR|ILS"
+    r"|VND|COP|ARS|CLP|TWD|BDT|LKR|NPR|MAD|DZD|TND|GHS|TZS|UGX|ETB|XOF|XAF|QAR|KWD|JOD|IRR|IQD"
+    r"|KZT|RSD|ISK|F? ?CFA|Tk|Birr|сом|сум|ريال|جنيه|درهم|دينار|บาท"
     r"|R|Rs|Rp|RM|TL|kn|din|lei|Lek|KSh|USh|TSh|Bs|Gs|S/|лв|руб|р|грн|дин|ден|đ|元|円|원",
     re.IGNORECASE,
 )
