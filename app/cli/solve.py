@@ -141,13 +141,21 @@ def _unfinished_text(comparison: Comparison, as_json: bool) -> str:
 def _print_json(
     printer: ResultPrinter, comparison: Comparison, explain: bool, derivatives: bool
 ) -> None:
-    """Print the result as JSON. If explanations or derivatives fail, the rest is still printed."""
+    """Print the result as JSON. If explanations or derivatives fail, the rest is still printed.
+
+    If there is no memory even for the rest, the costs go to standard error.
+    """
     from qrgap.io.formats.results import result_dict
+    from qrgap.policies.comparison import view_of
+    from qrgap.policies.text.summary import costs_card
 
     try:
         result = result_dict(comparison, explain=explain, derivatives=derivatives)
     except (QRGapError, MemoryError):
-        printer.print(to_json(result_dict(comparison)))
+        try:
+            printer.print(to_json(result_dict(comparison)))
+        except MemoryError:
+            click.echo(costs_card(view_of(comparison)).text(), err=True)
         raise
     printer.print(to_json(result))
 

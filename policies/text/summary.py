@@ -55,7 +55,31 @@ LOCAL_SEARCH = (
 
 
 def result_card(view: ResultView) -> Card:
-    """Return all that is printed of a result."""
+    """Return all that is printed of a result, or only its costs if memory runs out."""
+    try:
+        return _full_card(view)
+    except MemoryError:
+        pass  # Leaving this block frees what the attempt took.
+    return costs_card(view)
+
+
+def costs_card(view: ResultView) -> Card:
+    """Return what is known with no further work: the costs, the gaps and what was proved."""
+    optimum, record = view.optimum, view.record
+    rows = [["Policy", "Cost", "Gap", "Proved range of the gap"]]
+    rows.append(["optimal", optimal_cost_text(optimum), "", ""])
+    for gap in view.gaps:
+        rows.append([gap.label, cost_text(gap), gap_text(gap), percent_interval(gap.gap_bounds)])
+    lines = [*_optimum_proof_notes(optimum), *caveats.phase_caveats(record), *record.assumptions]
+    lines.append(
+        "There is not enough memory to describe the optimal policy. Count stock in larger units, "
+        "such as packs."
+    )
+    return Card(name=record.name, headline=headline(view), rows=rows, notes=lines)
+
+
+def _full_card(view: ResultView) -> Card:
+    """Return the costs with the optimal policy in words, which takes further work."""
     (heading, clauses), *further = _policy_lists(view)
     # With nothing beside it, the optimum of a user's system is all in the headline.
     has_table = bool(view.gaps) or view.optimum.ranges is None
