@@ -295,7 +295,7 @@ class _Job:
             best.get(QR_RULE),
             best.get(QR_RULE_WITHOUT_TOP_UP),
             tuple(gap for gap in gaps if gap is not None),
-            no_rule_reason=next(iter(self.reasons_for_no_rule.values()), None),
+            no_rule_reason=" ".join(dict.fromkeys(self.reasons_for_no_rule.values())) or None,
             alone=self.alone,
             rule=rules.get(SHARING_RULE),
         )

@@ -261,7 +261,7 @@ def search(
     if incumbent.rule is None:
         terms = qr_terms_of(model)
         if terms.fill_rate_target is None:
-            raise _no_cost_error(incumbent.last_failure, seconds)
+            raise _no_cost_error(incumbent.last_failure, root.top_up, seconds)
         raise _missed_target_error(terms, tree.is_closed, clock.now() < deadline, seconds)
     proved = tree.is_closed
     with clock.within(deadline + _GRACE_SECONDS):
@@ -281,12 +281,13 @@ def search(
     )
 
 
-def _no_cost_error(last_failure: Exception | None, seconds: float) -> Exception:
+def _no_cost_error(last_failure: Exception | None, top_up: bool, seconds: float) -> Exception:
     """Return the error of a search in which no rule could be evaluated."""
     if last_failure is None:
+        kind = "rule with top-up" if top_up else "rule without top-up"
         return NoRule(
-            f"No rule could be evaluated in {seconds:g} seconds, so large is the model. Raise the "
-            "time limit, or count stock in larger units."
+            f"No {kind} could be evaluated within the time limit of {seconds:g} s. Raise the "
+            "limit, or count stock in larger units."
         )
     if not isinstance(last_failure, InputError):
         return last_failure

@@ -151,7 +151,7 @@ def test_a_search_reads_the_clock_in_every_step_and_stops_with_true_bounds(monke
     found = qrgap.compare(SMALL, top_up=False, time_limit=ticks, progress=note_start)
     assert next(readings) - started[0] < ticks + 20
     if found.best_qr is None:
-        assert f"in {ticks} seconds" in found.no_rule_reason
+        assert f"time limit of {ticks} s" in found.no_rule_reason
     else:
         assert found.best_qr.lower_bound <= best.cost <= found.best_qr.cost * (1 + 1e-12)
 
@@ -168,6 +168,23 @@ def test_compiling_counts_against_no_limit(monkeypatch):
     spent = clock._clock.compiling_seconds
     kernel(eval("lambda x: x + 1"))(1)
     assert clock._clock.compiling_seconds > spent
+
+
+@pytest.mark.parametrize("step", ["evaluations", "clauses"])
+@pytest.mark.parametrize(("flags", "status"), [([], 0), (["--json"], 1)])
+def test_the_costs_are_printed_with_no_memory_for_the_policy(monkeypatch, step, flags, status):
+    def fail(_):
+        raise MemoryError
+
+    path = ROOT / "examples/lost-sales.toml"
+    expected = qrgap.compare(qrgap.load_model(path), [qrgap.QRPolicy(5, 20, 3)], best_qr=False)
+    monkeypatch.setattr(f"qrgap.policies.view.OptimumView.{step}", property(fail))
+    arguments = ["solve", str(path), "--no-best-qr", "--policy", "5,20,3", *flags]
+    result = CliRunner().invoke(cli, arguments)
+    assert result.exit_code == status
+    for cost in (expected.optimal.cost, expected.policies[0].cost):
+        assert f"{cost:.9g}" in result.output
+    assert "exponential" in result.output
 
 
 def test_json_is_printed_though_the_explanation_fails(monkeypatch):
