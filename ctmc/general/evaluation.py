@@ -52,7 +52,7 @@ def corrected(
 
 
 class Valuation:
-    """W and the gain of each closed class, as they stand, with the bounds that they prove."""
+    """The present W and gain of each closed class, with the bounds that they prove."""
 
     def __init__(
         self, solver: Solver, values: Numbers, gains: Floats, counted: Flags, rounding: Rounding
@@ -61,6 +61,7 @@ class Valuation:
         self._take(values, gains)
 
     def _take(self, values: Numbers, gains: Floats) -> None:
+        """Take this W and these gains, and find the bounds that they prove."""
         chain, group = self.solver.chain, self.solver.group
         self.values, self.gains, self._excess = values, gains, np.empty(len(values))
         found = drift(chain, self._counted, self._rounding, values, gains, group, self._excess)
@@ -77,6 +78,7 @@ class Valuation:
         return corrected(self.solver, self.values, self.gains, self._excess, accuracy, keep)
 
     def correct(self, accuracy: float) -> None:
+        """Improve W and the gains by one solve."""
         self._take(*self.corrected(accuracy, keep=True))
 
     def refine(self, tolerance: float) -> None:
@@ -155,6 +157,7 @@ class EvaluatedPolicy:
         return entries, shares * rows.rate[entries]
 
     def averages(self) -> Averages:
+        """Return the long-run cost parts, means of the variables, and rates of the actions."""
         policy, tables = self.policy, self.policy.tables
         shares, (entries, flows) = self.distribution, self.flows()
         parts = {name: float(shares @ part[self.rows]) for name, part in tables.cost_parts.items()}
@@ -219,8 +222,10 @@ def evaluate_policy(
         valuation.refine(tolerance)
         bounds = valuation.bounds
     blur = NOISE_FACTOR * (valuation.noise + resolution(tables, valuation.values))
+    blur = min(blur, negligible(tables))
     # However wide the bounds are, nothing is amiss if the tables' own rounding explains it.
-    blur = max(min(blur, negligible(tables)), 4 * valuation.noise * bool(rounding.rates))
+    if rounding.rates:
+        blur = max(blur, 4 * valuation.noise)
     if not (bounds.within(2 * TOLERANCE) or bounds.width <= blur):
         if len(found) > 1:
             extremes = [valuation.gains.argmin(), valuation.gains.argmax()]
@@ -246,6 +251,7 @@ def negligible(tables: Tables) -> float:
 
 
 def _several_classes(tables: Tables, found: Indices, named: Indices | None = None) -> UnfitPolicy:
+    """Return the refusal of a policy with the roots `found`. It names two, of `named` if given."""
     one, other = (tables.row_text(row) for row in (found if named is None else named)[:2])
     return UnfitPolicy(
         f"The policy has {len(found):,} closed classes, or sets of states that it never leaves, "
@@ -255,6 +261,7 @@ def _several_classes(tables: Tables, found: Indices, named: Indices | None = Non
 
 
 def _too_stiff(task: str, bounds: Bounds) -> ConvergenceError:
+    """Return the error for a chain in which rounding prevents `task`."""
     return ConvergenceError(
         f"The policy's chain is too close to having several closed classes for {task}: its cost "
         f"lies between {' and '.join(bounds.outward())}. Remove the actions or rates that hold it "

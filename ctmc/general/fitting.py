@@ -128,6 +128,7 @@ def _values(grid: Grid, cells: Indices) -> Integers:
 
 
 def _cells(grid: Grid, values: Integers) -> Indices:
+    """Return the cell of each column of `values`, which is indexed [variable, cell]."""
     cells = np.zeros(values.shape[1], np.int32)
     for (name, span), column in zip(grid.ranges.items(), values, strict=True):
         cells += (column - span[0]) * grid.strides[name]
@@ -157,6 +158,7 @@ class GrowingBox:
         self.size, self._tables = self._largest_size(least, wanted), None
 
     def _largest_size(self, least: int, wanted: int) -> int:
+        """Return the largest size from `least` to `wanted` in the limits, or raise LimitError."""
         self.family.at(least)
         low, high = least, max(least, wanted)
         while low < high:
@@ -202,6 +204,7 @@ class GrowingBox:
         return tabulated
 
     def _runs_away(self, tabulated: TabulatedPolicy, chooser: Chooser, row: int) -> bool:
+        """Return whether the policy is sure to outgrow even the largest box that is allowed."""
         largest = self.family.at(self._largest_size(self.size, MAX_STATES))
         return bool(largest.caps) and climbs_past(tabulated, chooser, row, largest)
 
@@ -275,6 +278,7 @@ def _is_barred(tables: Tables, state: int, step: Mapping[str, int], n: int) -> b
 
 
 def _unfit(tabulated: TabulatedPolicy, message: str) -> UnfitPolicy:
+    """Return the refusal of a policy, with the further remedy of a `start` where that applies."""
     if tabulated.tables.description.starts is True and tabulated.tables.system.start is None:
         message += ", or give the system a `start` from which it never gets there"
     return UnfitPolicy(f"{message}.")

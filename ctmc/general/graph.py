@@ -27,7 +27,10 @@ def box_of(grid: Grid) -> Box:
 
 @dataclass(frozen=True, eq=False)
 class GeneralGraph:
-    """Given the optimum's `values` by row, it is the MDP's. A boundary end is capped."""
+    """A policy's `Graph`, or the MDP's if the optimum's `values` are given by row.
+
+    An edge that ends on the boundary is drawn to the state whose W the boundary has there.
+    """
 
     policy: TabulatedPolicy
     evaluate: Callable[[], EvaluatedPolicy]
@@ -80,6 +83,7 @@ class GeneralGraph:
         return self.tables.rows.row[self.tables.actions.state_at[cells]]
 
     def _options(self, ends: Integers) -> Options:
+        """Return the options that come to rest in one of the cells `ends`."""
         kept = np.zeros(self.tables.size, np.bool_)
         kept[self._rows(ends)] = True
         row = self.tables.rows.row
@@ -119,6 +123,7 @@ class GeneralGraph:
         return _by_row(starts, self.tables.rows.rate[entries])
 
     def _edges(self, rows: Indices, options: Options | None) -> Edges:
+        """Return the edges out of `rows`: one for each of `options`, or else the policy's own."""
         tables, policy = self.tables, self.policy
         entries, starts = spans(tables.rows.first, rows)
         source, best = rows.repeat(np.diff(starts)), policy.steps[policy.choice[entries]]
@@ -141,6 +146,7 @@ class GeneralGraph:
         )
 
     def _blocks(self, cells: Integers, options: Options | None) -> Iterator[Edges]:
+        """Return the edges out of `cells`, a few rows at a time."""
         rows = self._rows(cells)
         return (self._edges(rows[part], options) for part in blocks(self._degrees(rows, options)))
 
@@ -155,5 +161,6 @@ class GeneralGraph:
 
 
 def _by_row(starts: Integers, amounts: Integers | Floats) -> Floats:
+    """Return the sum of `amounts` over each row's entries, which begin at `starts`."""
     owner = np.arange(len(starts) - 1).repeat(np.diff(starts))
     return np.bincount(owner, amounts, len(starts) - 1).astype(np.float64)

@@ -33,6 +33,7 @@ class Blocks(NamedTuple):
 
     @classmethod
     def of_sizes(cls, order: Indices, sizes: Indices) -> Blocks:
+        """Return the blocks that split `order` into runs of these sizes."""
         of = np.empty(len(order), np.int32)
         of[order] = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
         ends, corner = np.zeros(len(sizes) + 1, np.int32), np.zeros(len(sizes) + 1, np.int64)

@@ -22,6 +22,7 @@ from qrgap.ctmc.numerics.clock import check_time
 
 _MOST_ENTRIES = 30_000_000  # In the basis.
 _LONGEST_CYCLE = 200
+_MOST_CYCLES = 20
 _TRIAL, _SLOW = 24, 0.9  # After so many steps, a mean factor per step above this is slow.
 
 
@@ -36,7 +37,7 @@ def gmres(
     solution, residual = np.zeros(len(right)), right
     with np.errstate(all="ignore"):
         target = accuracy * float(np.linalg.norm(right))
-        for _ in range(min(-(-most // length), 20)):
+        for _ in range(min(math.ceil(most / length), _MOST_CYCLES)):
             step, converged = _cycle(apply, residual, target, length, hasty)
             solution += step
             if converged or hasty or not np.isfinite(solution).all():
@@ -94,6 +95,7 @@ class OnTheCuts:
         self.cycles = self._per_cycle(times)
 
     def _per_cycle(self, per_visit: Floats) -> Floats:
+        """Return an amount's expected sum from each root until the chain is back there."""
         return per_visit[: self.roots] + self.onward @ (self.visits @ per_visit[self.roots :])
 
     def values(self, after: Callable[[Floats], Floats]) -> tuple[Floats, Floats]:
@@ -171,6 +173,7 @@ class Solver:
         roots, unknowns = len(self.roots), len(self.splitting.cuts)
 
         def parts(z: Floats) -> tuple[Floats, Floats]:
+            """Return the gains and W at the cuts. A root's place in z holds gain · cycle time."""
             return z[:roots] / self._root_times, np.concatenate([np.zeros(roots), z[roots:]])
 
         def apply(z: Floats) -> Floats:
@@ -201,6 +204,7 @@ class Solver:
             return np.ones(1)
 
         def next_entries(entries: Floats) -> Floats:
+            """Return the entries into each cut that follow these, one pass later."""
             check_time()
             self._held[: self._cuts.stop] = 0.0
             self._held[cuts] = entries
@@ -257,6 +261,10 @@ class Solver:
     def _pass(
         self, costs: Floats, gains: Floats, at_cuts: Floats, chosen: Indices | None = None
     ) -> Floats:
+        """Return W at the cuts after one pass from `at_cuts`, and leave all of W in `_held`.
+
+        The pass covers the `chosen` blocks, or else only those on which the cuts depend.
+        """
         check_time()
         held, splitting = self._held, self.splitting
         held[self._cuts], held[-1] = at_cuts, 0.0

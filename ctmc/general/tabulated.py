@@ -44,6 +44,8 @@ _FAR = 2**31 - 1  # More steps than any line has.
 
 
 class _Followed(NamedTuple):
+    """What comes of following a policy after every transition."""
+
     chain: SparseChain
     flaws: NDArray[np.int8]  # [row]: the worst that follows any of its events
     rows: Flags  # Those that were followed. The others lead to row 0.
@@ -90,6 +92,7 @@ class TabulatedPolicy:
 
     @property
     def flaws(self) -> NDArray[np.int8]:
+        """By row, the worst of FINE, ON_THE_BOUNDARY and ILLEGAL that follows any event."""
         return self._followed.flaws
 
     @cached_property
@@ -104,7 +107,7 @@ class TabulatedPolicy:
 
     @cached_property
     def fits(self) -> bool:
-        """Whether it is legal, and off the boundary, wherever it gets to."""
+        """Whether the policy is legal, and off the boundary, in every row that it reaches."""
         return not self.flaws.any() or not self.flaws[self.reached].any()
 
     def release(self) -> None:
@@ -113,7 +116,7 @@ class TabulatedPolicy:
         vars(self).pop("reached", None)
 
     def reached_entries(self) -> Integers:
-        """Return the transitions out of the rows that it reaches."""
+        """Return the transitions out of the rows that the policy reaches."""
         return np.flatnonzero(np.repeat(self.reached, np.diff(self.chain.first)))
 
     def actions(self, entries: Integers) -> Iterator[tuple[Indices, Indices, Floats]]:
@@ -125,7 +128,7 @@ class TabulatedPolicy:
             yield n, state, paid
 
     def same_as(self, other: TabulatedPolicy) -> bool:
-        """Return whether it has the very tables and choices of `other`, and equal steps."""
+        """Return whether `other` has the same tables, and equal choices, steps and jumps."""
         mine, theirs = ((p.steps, p.choice, *(p.jumps or ())) for p in (self, other))
         alike = self.tables is other.tables and self.key() == other.key()
         return alike and len(mine) == len(theirs) and all(map(np.array_equal, mine, theirs))
@@ -220,6 +223,7 @@ def _idle_costs(tables: Tables) -> Numbers:
 
 @kernel
 def _add_event_costs(rows: Rows, running: Numbers) -> None:
+    """Add to each row's `running` cost that of its events per unit of time."""
     for row in range(len(running)):
         total = running[row]
         for entry in range(at(rows.first[row]), at(rows.first[row + 1])):

@@ -66,6 +66,7 @@ def minimize(moves: ActionLines, row: Indices, values: Numbers) -> tuple[Numbers
 
 @kernel
 def _minimize(moves: ActionLines, row: Indices, values: Numbers) -> tuple[Numbers, Indices]:
+    """Return V at every state, and each action's best n at the state where that action starts."""
     states, actions = len(row), len(moves.most)
     best, steps = np.empty(states, values.dtype), np.zeros((states, actions), np.int32)
     for state in range(states):

@@ -126,6 +126,7 @@ def cost_derivatives(model: Model, evaluated: EvaluatedPolicy) -> Slopes:
 
 
 def _add_lead_time_demand(model: Model, evaluated: EvaluatedPolicy, slopes: Slopes) -> None:
+    """Add to `slopes` the effect of the demand during a fixed lead time on the cost rates."""
     family, tables = BackorderFamily(model), evaluated.policy.tables
     position = tables.grid.values("position", tables.row_cells[evaluated.rows])
 

@@ -38,6 +38,7 @@ from qrgap.mdp.uniformization import clock_rate
 
 
 def _by_state(tables: Tables, numbers: Numbers, rows: Indices | slice = slice(None)) -> StateValues:
+    """Return `numbers`, one for each of `rows`, keyed by the states that users see."""
     return StateValues(BoxStates(tables.grid, tables.row_cells[rows]), numbers)
 
 
@@ -54,7 +55,7 @@ def _settled(boxes: GrowingBox, values: Numbers) -> Numbers:
 
 
 def _jumps_after(evaluated: EvaluatedPolicy, best: TabulatedPolicy) -> bool:
-    """Return whether `best` comes to a jump from where a policy recurs. No real decision is one."""
+    """Return whether `best` takes a boundary jump if started where `evaluated` recurs."""
     if best.jumps is None:
         return False
     reached = np.zeros(best.tables.size, np.bool_)
@@ -64,7 +65,7 @@ def _jumps_after(evaluated: EvaluatedPolicy, best: TabulatedPolicy) -> bool:
 
 
 class GeneralEngine:
-    """It keeps its tables, so that one engine evaluates many policies quickly."""
+    """The `Engine` for any system. Its tables are kept from one policy to the next."""
 
     def __init__(self, model: AnySystem) -> None:
         self.model = model
@@ -105,6 +106,8 @@ class GeneralEngine:
 
 @dataclass(frozen=True, eq=False)
 class GeneralOptimum:
+    """The general engine's `Optimum`."""
+
     system: AnySystem
     outcome: Outcome[TabulatedPolicy]
     history: Sequence[float]
@@ -220,6 +223,8 @@ class GeneralMDP(FiniteMDP):
 
 @dataclass(frozen=True, eq=False)
 class GeneralRun:
+    """The general engine's `PolicyRun`: a policy, and its steps on a box that holds it."""
+
     engine: GeneralEngine
     policy: BoundPolicy
     tabulated: TabulatedPolicy

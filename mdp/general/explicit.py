@@ -38,6 +38,7 @@ def by_row(tables: Tables, amounts: Floats) -> Floats:
 
 
 def _sources(tables: Tables) -> Integers:
+    """Return the row from which each transition starts."""
     return np.arange(tables.size).repeat(np.diff(tables.rows.first[: tables.size + 1]))
 
 
@@ -112,6 +113,7 @@ def _one_action(
 
 
 def _reached(size: int, source: Integers, target: Integers, starts: Integers) -> Flags:
+    """Return which states can be reached from `starts` along the links `source` to `target`."""
     ends = np.append(source, np.full(len(starts), size)), np.append(target, starts)
     links = sparse.csr_matrix((np.ones(len(ends[0])), ends), shape=(size + 1, size + 1))
     found = np.zeros(size + 1, np.bool_)
@@ -185,6 +187,7 @@ def in_unit_steps(tables: Tables) -> ExplicitMDP:
 
 
 def _refuse(tables: Tables, states: int, size: str) -> NoReturn:
+    """Refuse an explicit MDP that is too large. `size` says in words how large it is."""
     unit_steps = "use unit steps, or " if unit_size(tables)[2] <= MAX_ENTRIES else ""
     raise LimitError(
         f"The explicit MDP has {states:,} states and {size}, and the limit is {MAX_ENTRIES:,}. "

@@ -39,6 +39,7 @@ from qrgap.mdp.stopping import Status
 
 _MOST_PRICES = 100
 _RISE = 6  # The factor by which the price rises until a policy meets the target.
+_RISES_BEFORE_DOUBT = 3  # After so many, see whether any policy can meet the target.
 _MARGIN = 8 * EPSILON  # More than the roundings of any formula here.
 _NO_COSTS = dict.fromkeys(
     ("holding_cost", "waste_cost", "primary_fixed_cost", "secondary_fixed_cost"), 0
@@ -60,11 +61,13 @@ class Line(NamedTuple):
 def priced_model(model: Model, extra: float) -> Model:
     """Return the model with no target, and about `extra` more for each lost unit."""
     total = min((model.lost_sale_cost or 0.0) + extra, LARGEST_NUMBER)
-    return model.replace(fill_rate_target=None, lost_sale_cost=total * (total >= SMALLEST_NUMBER))
+    if total < SMALLEST_NUMBER:
+        total = 0.0
+    return model.replace(fill_rate_target=None, lost_sale_cost=total)
 
 
 class FillRateEngine(GeneralEngine):
-    """Policies are evaluated without the target. Only the optimum knows of it."""
+    """The engine for a model with a fill rate target, which only the optimum has to meet."""
 
     model: Model
 
@@ -81,6 +84,7 @@ class FillRateEngine(GeneralEngine):
         return _TargetedRun(self, plain.policy, plain.tabulated)
 
     def line(self, table: ActionTable, tolerance: float) -> Line:
+        """Return the cost and the lost units of a table's policy, each to within `tolerance`."""
         policy = self.boxes.fitted(bound_table(table))
         cost, lost = (
             evaluate_policy(policy, tolerance, True, measure) for measure in (None, "unserved")
@@ -123,6 +127,12 @@ class MixedOptimum(GeneralOptimum):
 
 
 class _PriceSearch:
+    """The search for the price on lost units at which the two bounds meet.
+
+    `meets` and `misses` are the best policies found on either side of the target. `best` is the
+    optimum with the price that gave the highest lower bound.
+    """
+
     def __init__(self, engine: FillRateEngine, settings: Settings) -> None:
         self.engine, self.model, self.settings = engine, engine.model, settings
         self.history: list[float] = []
@@ -149,11 +159,14 @@ class _PriceSearch:
                 if repeats > 1 or self.meets is self.misses:
                     break
                 extra = (self.meets.cost - self.misses.cost) / (self.misses.lost - self.meets.lost)
-            elif count == 3 and (safest := self._safest()) is not None:
+            elif count == _RISES_BEFORE_DOUBT and (safest := self._safest()) is not None:
                 self.meets = safest
                 continue
-            repeats += not self._try(max(extra, 0.0))
-            extra, repeats = extra * _RISE, repeats * (self.meets is not None)
+            if not self._try(max(extra, 0.0)):
+                repeats += 1
+            if self.meets is None:
+                repeats = 0
+            extra *= _RISE
         bounds = Bounds(self.lower, self.upper)
         if self.meets is not None and (
             self.blurred or bounds.within(1000 * self.settings.tolerance)
@@ -168,6 +181,7 @@ class _PriceSearch:
         )
 
     def _first_price(self) -> float:
+        """Return a guess at a price that is high enough, from the usual cost per unit."""
         model, units = self.model, self.demanded.upper
         keeping = keeping_cost(model)
         secondary = model.secondary_fixed_cost if model.has_secondary else 0.0
@@ -178,6 +192,8 @@ class _PriceSearch:
     def _solve(
         self, extra: float, tolerance: float, after: GeneralOptimum | None
     ) -> GeneralOptimum:
+        """Return the optimum with `extra` added to each lost unit, starting from `after`."""
+
         def report(inner: Progress) -> None:
             if self.settings.progress is not None:
                 count = len(self.history) // 2 + 1
@@ -240,6 +256,7 @@ class _PriceSearch:
         return None
 
     def _meets(self, line: Line) -> bool:
+        """Return whether the policy of `line` is proved to meet the target."""
         return line.lost_bounds.upper <= self.allowed.lower
 
     def _share(self, meets: Line) -> float:
@@ -250,6 +267,7 @@ class _PriceSearch:
         return room / (self.misses.lost_bounds.upper - meets.lost_bounds.upper) * (1 - _MARGIN)
 
     def _observe(self) -> Bounds:
+        """Update the upper bound from the present mixture, and record and return the bounds."""
         if self.meets is not None:
             share, ours, other = self._share(self.meets), self.meets, self.misses
             mixed = (1 - share) * ours.cost_bounds.upper + share * other.cost_bounds.upper
@@ -258,6 +276,7 @@ class _PriceSearch:
         return Bounds(self.lower, self.upper)
 
     def _result(self, meets: Line, status: Status) -> MixedOptimum:
+        """Return the optimum that mixes `meets` with the policy that misses the target."""
         share = self._share(meets)
         parts = [(meets, 1 - share)]
         if share > 0:
@@ -280,6 +299,8 @@ class _PriceSearch:
 
 @dataclass(frozen=True, eq=False)
 class _TargetedRun(GeneralRun):
+    """A policy's run in a model that has a fill rate target."""
+
     engine: FillRateEngine
 
     def lost_values(self) -> StateValues | None:

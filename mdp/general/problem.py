@@ -2,121 +2,29 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
-from qrgap.ctmc.description import Rounding
 from qrgap.ctmc.general import evaluation
-from qrgap.ctmc.general.evaluation import Valuation, class_groups, corrected, costs_nothing
+from qrgap.ctmc.general.evaluation import Valuation, corrected
 from qrgap.ctmc.general.fitting import GrowingBox
-from qrgap.ctmc.general.markov import Components, components, roots, sole_root, spread_backward
 from qrgap.ctmc.general.passes import blocks_for
 from qrgap.ctmc.general.solver import Solver
 from qrgap.ctmc.general.tabulated import TabulatedPolicy
-from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.arithmetic import (
-    Flags,
     Floats,
-    Indices,
     Numbers,
     added,
     is_pairs,
     to_floats,
 )
 from qrgap.ctmc.numerics.bounds import NOISE_FACTOR
-from qrgap.ctmc.tables.arrays import NONE, Tables
-from qrgap.mdp.general.bellman import bellman_update, minimize
+from qrgap.ctmc.tables.arrays import Tables
+from qrgap.mdp.general.bellman import bellman_update
+from qrgap.mdp.general.classes import DearerRegion, Joined, depends_on_the_start, join_classes
 from qrgap.mdp.general.raising import best_shrinking, raise_drifts
 from qrgap.mdp.problem import Evaluated, Update
 from qrgap.mdp.stopping import nearly_solved
 from qrgap.mdp.uniformization import clock_rate
-
-_FEW_ROWS = 5000  # Up to here, finding every component takes no longer than a random walk.
-
-
-class DearerRegion(NamedTuple):
-    """Rows that no policy leaves, and from which the cheapest class cannot be reached."""
-
-    rows: Flags
-    root: int
-    cheapest_root: int
-    cheapest_gain: float
-
-
-class Joined(NamedTuple):
-    """A policy whose closed classes all cost the same, unless some rows are `dearer`."""
-
-    policy: TabulatedPolicy
-    free: bool  # Whether no closed class ever pays anything.
-    roots: Indices
-    group: Indices  # [row]: the root whose gain it has
-    dearer: DearerRegion | None
-
-
-def join_classes(policy: TabulatedPolicy, values: Floats, tolerance: float) -> Joined:
-    """Mend a policy that depends on the state alone. Where it changes, `values` guide it."""
-    group = np.zeros(policy.tables.size, np.int32)
-    if len(group) > _FEW_ROWS:
-        root = sole_root(policy.chain, blocks_for(policy.tables).order)
-        if root != NONE and policy.chain.running[root].real > 0:
-            return Joined(policy, False, np.array([root], np.int32), group, None)
-    parts = components(policy.chain.first, policy.chain.to)
-    found = roots(policy.chain, parts)
-    if len(found) == 1:
-        return Joined(policy, costs_nothing(policy.chain, parts), found, group, None)
-    gains = _gains(policy, parts, found)
-    won, kept, dearer = np.zeros(len(group), bool), np.empty(0, np.int32), None
-    while not won.all():
-        remaining = np.flatnonzero(~won[found])
-        least = remaining[gains[remaining].argmin()]
-        tied = found[remaining[gains[remaining] <= gains[least] * (1 + tolerance / 2)]]
-        if len(kept):
-            dearer = DearerRegion(
-                ~won, int(found[least]), int(found[gains.argmin()]), float(gains.min())
-            )
-        group[~won], won[tied], kept = len(kept), True, np.append(kept, tied)
-        policy, parts = _attract(policy, parts, won, values)
-    recurrent = parts.closed[parts.of]
-    group[recurrent] = class_groups(parts, kept)[recurrent]
-    return Joined(policy, costs_nothing(policy.chain, parts), kept, group, dearer)
-
-
-def _gains(policy: TabulatedPolicy, parts: Components, found: Indices) -> Floats:
-    """Return the gain of each closed class."""
-    rows = np.flatnonzero(parts.closed[parts.of]).astype(np.int32)
-    chain, group = policy.chain.restricted(rows), class_groups(parts, found)[rows]
-    blocks = blocks_for(policy.tables).restricted(rows)
-    solver = Solver(chain, blocks, np.searchsorted(rows, found).astype(np.int32), group)
-    zeros = np.zeros(len(rows))
-    valuation = Valuation(solver, zeros, zeros[: len(found)], zeros == 0, Rounding())
-    for _ in range(2):
-        valuation.correct(1e-10)
-    pays = np.bincount(group, chain.running.real, len(found)) > 0
-    return np.where(pays, np.maximum(valuation.gains, np.finfo(float).tiny), 0.0)
-
-
-def _attract(
-    policy: TabulatedPolicy, parts: Components, won: Flags, values: Floats
-) -> tuple[TabulatedPolicy, Components]:
-    """Mark in `won` each row that can reach it, and return a policy under which they all may."""
-    moves, row = policy.tables.actions, policy.tables.rows.row
-    while True:
-        spread_backward(policy.chain.first, policy.chain.to, parts, won)
-        if won.all():
-            return policy, parts
-        best, steps = minimize(moves, row, np.where(won, values, np.inf))
-        end = row[moves.state_at[moves.cell + policy.steps @ moves.offset]]
-        if (jumps := policy.jumps) is not None:
-            end[jumps.number != NONE] = jumps.landing[jumps.number[jumps.number != NONE]]
-        redirected = (best < np.inf) & (end != NONE) & ~won[end]
-        if not redirected[policy.choice].any():
-            return policy, parts
-        steps = np.where(redirected[:, None], steps, policy.steps)
-        jumps = jumps and jumps._replace(number=np.where(redirected, NONE, jumps.number))
-        policy = TabulatedPolicy(policy.tables, steps, policy.choice, jumps)
-        parts = components(policy.chain.first, policy.chain.to)
-
 
 # The factor by which one pass lowers the error of the last W: while the policy is still poor, and
 # once it may be the last.
@@ -124,7 +32,8 @@ _ROUGH, _FINE = 1e-4, 1e-6
 # A first pass lets each state leak at this share of the busiest rate. A policy on the way may all
 # but never leave some states, and their W then stays finite, and on the right side.
 _DAMPING = 1e-13
-_SMALL = 5000
+_SMALL = 5000  # Rows
+_FIRST_CLASS_CHECK = 64  # Value iteration looks for a dearer region here, and at each doubling.
 # Iteration is slow if so many rounds do not prove half the gain. Sweeps then follow evaluation.
 _SLOW_ROUNDS = 4
 # Sweeps aim below the gain by this multiple of its last change, if that change is under this share.
@@ -136,7 +45,7 @@ _TINY = float(np.finfo(float).tiny)
 
 
 class GeneralProblem:
-    """It keeps the last W, from which the next evaluation starts."""
+    """The `Problem` on a box's tables. Each evaluation corrects the W of the one before."""
 
     def __init__(self, boxes: GrowingBox, tolerance: float, values: Numbers | None = None) -> None:
         self.boxes, self.tolerance = boxes, tolerance
@@ -144,13 +53,12 @@ class GeneralProblem:
         self._gain, self._noise, self._steps = 0.0, 0.0, 0
         self._rows_before = np.empty(0, np.int32)  # Where each row was before the box last grew.
         self._dearer: DearerRegion | None = None
-        self._fine = False
+        self._fine = False  # Whether the next evaluation is to be the precise kind.
         self._rounds, self._best_lower, self._is_slow = 0, 0.0, False
         self.too_small = 0  # The largest size whose boundary kept nearly solved bounds apart.
         self._last: TabulatedPolicy | None = None
-        self._drifts: tuple[TabulatedPolicy, Numbers, Floats] | None = (
-            None  # Of the last update: policy, W, b.
-        )
+        # The last update's greedy policy, W and b.
+        self._drifts: tuple[TabulatedPolicy, Numbers, Floats] | None = None
         # The last solver, if a direct one had to take over, as it then would for the next policy.
         self._direct: Solver | None = None
 
@@ -209,7 +117,7 @@ class GeneralProblem:
     def step(self, values: Numbers, gain: float) -> tuple[Update[TabulatedPolicy], Numbers]:
         update, excess = self._update(values, gain)
         self.values, self._gain, self._steps = values, gain, self._steps + 1
-        if self._steps.bit_count() == 1 and self._steps >= 64:
+        if self._steps.bit_count() == 1 and self._steps >= _FIRST_CLASS_CHECK:
             self._dearer = join_classes(update.greedy, to_floats(values), self.tolerance).dearer
         return update, added(values, excess / clock_rate(self.tables.busiest))
 
@@ -253,6 +161,7 @@ class GeneralProblem:
             self._best_lower = max(self._best_lower, shrunk.lower)
 
     def _solver(self, damping: float) -> Solver:
+        """Return a solver for the policy in hand, whose states leak at the rate `damping`."""
         joined, blocks = self._joined, blocks_for(self.tables)
         solver = Solver(joined.policy.chain, blocks, joined.roots, joined.group, damping)
         if self._direct is not None:
@@ -271,17 +180,23 @@ class GeneralProblem:
         return np.subtract(drifts, self._gain, out=drifts)
 
     def _valuation(self, solver: Solver) -> Valuation:
+        """Return the last W and gain as a start for evaluating the policy in hand."""
         tables, joined = self.tables, self._joined
         gains, counted = np.full(len(joined.roots), self._gain), tables.rows.counted[: tables.size]
         return Valuation(solver, self.values, gains, counted, tables.description.rounding)
 
     def _evaluated(self, values: Numbers, gains: Floats) -> Evaluated[TabulatedPolicy]:
+        """Keep this W and gain as those of the policy in hand, and return the three together."""
         joined: Joined = self._joined
         free = joined.free and joined.policy.fits
         self.values, self._gain = values, 0.0 if free else max(float(gains.max()), _TINY)
         return Evaluated(joined.policy, self._gain, values)
 
     def _update(self, values: Numbers, gain: float) -> tuple[Update[TabulatedPolicy], Floats]:
+        """Apply the Bellman operator, and return b − gain as well.
+
+        Refuse the system if b shows that the least cost depends on the start.
+        """
         update, excess = bellman_update(self.tables, values, gain, self._last)
         # In a small system a pass costs less than a round that a poor one might add.
         self._fine = nearly_solved(update) or len(values) < _SMALL
@@ -289,23 +204,5 @@ class GeneralProblem:
         if (dearer := self._dearer) is not None:
             least = float(excess[dearer.rows].min()) + gain - 2 * update.noise
             if least > dearer.cheapest_gain * (1 + 0.8 * self.tolerance):
-                raise _depends_on_the_start(self.tables, dearer, least)
+                raise depends_on_the_start(self.tables, dearer, least)
         return update, excess
-
-
-def _depends_on_the_start(tables: Tables, dearer: DearerRegion, least: float) -> InputError:
-    digits = 12 if least < dearer.cheapest_gain * 1.001 else 6
-    remedy = "Add an event or an action that leads out of it, or exclude it by `rests`"
-    if tables.rows.first[dearer.root] == tables.rows.first[dearer.root + 1]:
-        remedy = (
-            "No event happens there, so no action is ever offered: add an event, or force an "
-            "action by excluding the state from `rests`"
-        )
-    if tables.system.start is None:
-        remedy += ", or give a `start` from which one of the two cannot be reached"
-    return InputError(
-        f"The least cost depends on where the system starts. From "
-        f"{tables.row_text(dearer.cheapest_root)} a policy costs "
-        f"{dearer.cheapest_gain:.{digits}g}, and from {tables.row_text(dearer.root)} every policy "
-        f"costs more. {remedy}."
-    )

@@ -70,6 +70,7 @@ def raise_drifts(tables: Tables, values: Floats, target: float, slack: float) ->
 
 @kernel
 def _decide_everywhere(moves: ActionLines, decisions: _Decisions) -> None:
+    """Fill `decisions` from their last column, going backward along each action's lines."""
     for action in range(len(moves.most) - 1, -1, -1):
         for state in moves.lines[action]:
             _decide(moves, decisions, at(state), at(action))

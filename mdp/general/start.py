@@ -65,6 +65,7 @@ def _optimize_in_ranges(
 def _optimize_from(
     boxes: GrowingBox, settings: Settings, values: Floats
 ) -> tuple[Outcome[TabulatedPolicy], Sequence[float]]:
+    """Return the optimum and its history, iterating from `values` on the present box."""
     problem = GeneralProblem(boxes, settings.tolerance, values)
     # The bounds cover every state that counts, so nothing is left to settle once they meet.
     outcome, history = iterate(problem, problem.greedy, problem.values.shape, settings, settling=0)
