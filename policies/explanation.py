@@ -82,7 +82,7 @@ class Explanation(Displayed):
 
     def _card(self) -> Card:
         if not self.mistakes:
-            headline = ["The policy makes no mistake above rounding error."]
+            headline = ["The policy makes no mistake that costs more than rounding error."]
             return Card(headline=headline, notes=self._caveats)
         rows = explanation_rows(self)
         return Card(
@@ -196,14 +196,17 @@ def explanation_rows(explanation: Explanation) -> list[list[str]]:
 def explanation_text(label: str, explanation: Explanation) -> str:
     """Return why the policy that is listed as `label` loses, with totals by phase and by kind."""
     if not explanation.mistakes:
-        return f"{printable(label)} makes no mistake above rounding error."
+        return f"{printable(label)} makes no mistake that costs more than rounding error."
     rows = explanation_rows(explanation)
     lines = [
         f"Why {printable(label)} costs {number(explanation.excess_cost, 6)} more:",
         table(rows, len(rows[0]) - len(_NUMBER_COLUMNS)),
     ]
-    for grouping, totals in (("phase", explanation.by_phase), ("kind", explanation.by_kind)):
+    for grouping, totals in (
+        ("phase", explanation.by_phase),
+        ("kind of mistake", explanation.by_kind),
+    ):
         parts = [f"{printable(name)} {number(cost, 6)}" for name, cost in totals.items() if cost]
         if parts:
-            lines.append(f"By {grouping}: {', '.join(parts)}")
+            lines.append(f"Excess cost by {grouping}: {', '.join(parts)}")
     return "\n".join(lines)

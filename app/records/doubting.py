@@ -200,7 +200,7 @@ class Doubt(Displayed):
             name=self.model.name,
             headline=headline,
             rows=[row if has_target else row[:-1] for row in ([*header, "Misses target"], *rows)],
-            heading="In doubt, per year, with 95% intervals",
+            heading="The estimated rates, per year, with 95% intervals",
             clauses=[f"{key} {rate_words(rate)}" for key, rate in self._rates.items()],
             notes=self.notes,
         )
@@ -313,7 +313,7 @@ def _search_note(model: Hospital, draws: int, ended: bool, is_better: bool) -> s
     aim = "the least mean gap"
     if model.fill_rate_target:
         aim += f" among rules that meet the target in {1 - _MOST_MISSES:.0%} of draws"
-    note = f"The hedged rule is from a local search for {aim}, on {draws} further draws."
+    note = f"The hedged rule comes from a local search for {aim}, over {draws} separate draws."
     if not ended:
         note += " The time limit cut it short."
     if not is_better:
@@ -376,8 +376,9 @@ def estimate_gaps(
         hedged = chosen
     notes += [
         _search_note(model, search_count, ended, is_better),
-        f"These are estimates from {count:,} draws with seed {seed}, and no bounds. Each gap is to "
-        "an optimum that knows the draw's rates. The model's other keys are taken as exact.",
+        f"These are estimates from {count:,} random draws of the rates, with seed {seed}, and are "
+        "not proved bounds. Each gap is measured against the optimum for that draw's rates. The "
+        "model's other keys are taken as exact.",
         *brief_phase_caveats(record_of(model)),
         *record_of(model).assumptions,
     ]
@@ -462,5 +463,6 @@ def _loss(spread: Spread) -> str:
         return "always misses the fill rate target"
     loss = f"costs {_percent(spread.mean_gap)} more than the optimum on average"
     if spread.misses:
-        return f"misses the fill rate target in {_percent(spread.misses)} of draws, and else {loss}"
+        misses = f"misses the fill rate target in {_percent(spread.misses)} of draws"
+        return f"{misses}, and in the others {loss}"
     return loss

@@ -204,11 +204,14 @@ def _verdict(plan: StorePlan) -> Iterator[str]:
         yield f"The simulation is too short to trust: {'; '.join(pooled.doubts)}. Raise --horizon."
     if split.upper_bound <= least * (1 + _CLOSE):
         most = ceiling(max(0.0, split.upper_bound - least), 2)
-        yield f"Proved: split the store into shelves. No policy saves more than {most} on that."
+        yield (
+            "Proved: split the store into shelves, one for each drug. No policy saves more than "
+            f"{most} over that."
+        )
         return
     if pooled is None:
         most = ceiling(split.upper_bound - least, 4)
-        yield f"Not finished. Proved so far: no policy saves more than {most} on the best split."
+        yield f"Not finished. Proved so far: no policy saves more than {most} over the best split."
         return
     if pooled.doubts:
         return
@@ -257,11 +260,15 @@ def _card_rows(plan: StorePlan) -> Iterator[tuple[str, str, str]]:
 def _notes(plan: StorePlan, store: Store) -> Iterator[str]:
     """Yield how to read the figures, and why any step has no result."""
     if plan.pooled is not None:
-        yield "± is one standard error. The pooled policy comes from a local search."
+        yield (
+            "A split gives each drug a shelf of its own. The pooled policy lets the drugs share "
+            "the room, and comes from a local search. ± is one standard error."
+        )
     if plan.room_price is not None and plan.price_bound is not None:
         yield (
-            f"The price of room is {number(plan.room_price, 4)} per unit of room and of time, "
-            f"which alone proves {floor(plan.price_bound, 7)}. It is not what more room would save."
+            f"The price of room is {number(plan.room_price, 4)} per unit of room per unit of time. "
+            "Charging each drug that price proves that no policy costs less than "
+            f"{floor(plan.price_bound, 7)}. The price is not what more room would save."
         )
     if any(not drug.lowest for drug in store.drugs):
         yield _NO_EMPTY_SHELF

@@ -61,7 +61,7 @@ def _give_drugs_keys(columns: list[InputColumn], notify: Notify) -> None:
     """Make the volume a key. Pass through a rule and the keys of sites, which no drug has."""
     for column in columns:
         if column.key in (*RULE_KEYS, "r2") or (column.key or "").startswith("sites."):
-            notify(f"the column {shown(column.name)} only passes through.")
+            notify(f"the column {shown(column.name)} is only copied to the output.")
             column.pass_through()
         elif not column.is_explained and _is_volume(column.name):
             if canonical_key(str(column.name)) != "volume":
@@ -188,5 +188,5 @@ def read_store(
             if volume_column is None
             else f"volume is blank in {listed_rows(blank)}"
         )
-        notify(f"{plan.table.place}: {where}, so each unit there takes a room of 1.")
+        notify(f"{plan.table.place}: {where}, so each unit there takes 1 unit of room.")
     return Stocklist(Store(tuple(drugs), space), plan.header, rows)

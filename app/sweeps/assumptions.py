@@ -23,6 +23,12 @@ _LEAD_TIME_SENTENCE = re.compile(
     rf"{re.escape(ONE_IN_TRANSIT)}, and a lead time is "
     r"(?:exponential|Erlang with ([\d,]+) stages)\."
 )
+# Saved sweeps may hold the earlier words for two of the sentences.
+_UPPER_BOUND = "If you cannot, a gap is only an upper bound on what can be saved."
+_EARLIER_WORDS = {
+    f"The optimum sees every phase. {_UPPER_BOUND}": BRIEF_PHASE_CAVEAT,
+    f"The optimum sees the stage that an order has reached. {_UPPER_BOUND}": STAGES_SEEN,
+}
 _MOST_LISTED = 3  # Where rows differ in more ways, a note points to their column.
 
 
@@ -62,6 +68,8 @@ def _lead_time_notes(stage_counts: Collection[int], has_idle_stages: bool) -> li
 
 def _assumption_notes(cells: Collection[str]) -> list[str]:
     """Return the distinct `cells` of the column of assumptions, with each point made once."""
+    for earlier, current in _EARLIER_WORDS.items():
+        cells = [cell.replace(earlier, current) for cell in cells]
     notes = [BRIEF_PHASE_CAVEAT] if any(BRIEF_PHASE_CAVEAT in cell for cell in cells) else []
     laws = filter(None, map(_LEAD_TIME_SENTENCE.search, cells))
     stage_counts = {int((law[1] or "1").replace(",", "")) for law in laws}

@@ -213,8 +213,8 @@ def _own_assumptions(system: System) -> Iterator[str]:
     for event in system.events:
         if event.every is not None:
             yield (
-                f"The event {shown(event.name)} happens once a period of {event.every:.6g}. Costs "
-                "and rates are per unit of time."
+                f"The event {shown(event.name)} happens once in each period of length "
+                f"{event.every:.6g}. Costs and rates are per unit of time."
             )
     draws = (pair for event in system.events for pair in event.draws.items())
     if cut := dict.fromkeys(shown(name) for name, draw in draws if draw.is_cut):

@@ -16,8 +16,8 @@ from qrgap.ctmc.systems.phases import alike_phases
 
 ONE_IN_TRANSIT = "Assumed: each supplier has at most one order in transit"
 STAGES_SEEN = (
-    "The optimum sees the stage that an order has reached. If you cannot, a gap is only an upper "
-    "bound on what can be saved."
+    "The optimal policy knows the stage that an order has reached. If you cannot know it, a gap "
+    "may overstate your saving."
 )
 IDLE_STAGES = (
     "lead_time_stages has no effect, since there is no primary_lead_time or secondary_lead_time."

@@ -454,8 +454,9 @@ def _assumptions(model: PeriodicModel) -> Iterator[str]:
         for supplier, periods in model.lead_periods.items()
         if supplier in suppliers
     ]
-    sentence = f"Assumed: stock is reviewed once a period of {number(model.review_period, 6)}, "
-    sentence += f"and {' and '.join(times)}"
+    period = number(model.review_period, 6)
+    sentence = f"Assumed: stock is reviewed once in each period of length {period}, "
+    sentence += ", and ".join(times) if len(times) > 1 else f"and {times[0]}"
     if model.orders_in_transit == 1:
         sentence += ", with at most one order in transit from each"
     yield f"{sentence}."

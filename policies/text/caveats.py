@@ -11,8 +11,9 @@ from qrgap.policies.view import OptimumView
 
 # Whether the supplier delivers is plain to see. Which of several such phases it is in may be, as
 # with a warning, or may not, as with the stages of a duration. A model does not say which.
-_ONLY_AN_UPPER_BOUND = "a gap is only an upper bound on what can be saved."
-BRIEF_PHASE_CAVEAT = f"The optimum sees every phase. If you cannot, {_ONLY_AN_UPPER_BOUND}"
+_KNOWS_THE_PHASE = "The optimal policy knows the supplier's phase"
+_MAY_OVERSTATE = "a gap may overstate your saving."
+BRIEF_PHASE_CAVEAT = f"{_KNOWS_THE_PHASE}. If you cannot know it, {_MAY_OVERSTATE}"
 _MOST_PHASES_NAMED = 5
 # A supplier is in effect never used if it supplies less than the first share of the units, or less
 # than the second at a cost that the tolerance hides.
@@ -25,8 +26,8 @@ def phase_caveats(record: SystemRecord) -> list[str]:
         return []
     groups = ", and also ".join(map(_listed_phases, record.alike_phases))
     return [
-        f"The optimum sees every phase: it tells apart {groups}. If you cannot, as with stages "
-        f"that only shape a duration, {_ONLY_AN_UPPER_BOUND}"
+        f"{_KNOWS_THE_PHASE}: it tells apart {groups}. If you cannot, as when phases are only the "
+        f"stages of one duration, {_MAY_OVERSTATE}"
     ]
 
 
@@ -77,16 +78,16 @@ def _target_notes(optimum: OptimumView) -> list[str]:
         if optimum.mixing_saves > 0:
             saves += f" ({number(100 * optimum.mixing_saves / optimum.cost, 5)}% of the optimum)"
         notes = [
-            f"The optimum meets {target} by mixing two policies. Each share is of time in the long "
-            "run, and is not a chance per decision.",
-            f"Mixing saves {saves} over the first policy alone. Another policy may meet the target "
-            "for less, so at most that much of an excess cost is due to mixing.",
+            f"The optimum meets {target} by mixing two policies: it follows each for long "
+            "stretches, for its share of the time. It does not draw lots at each decision.",
+            f"Mixing saves {saves} over using the first policy all the time. Another single policy "
+            "may meet the target for less, so mixing explains at most that much of an excess cost.",
         ]
     if optimum.lost_unit_price:
-        that_much = "that much more" if record.lost_sale_cost else "that much"
+        more = " more" if record.lost_sale_cost else ""
         notes.append(
-            f"The target's price is {number(optimum.lost_unit_price, 6)}: the optimum acts as if "
-            f"each lost unit cost {that_much}."
+            f"To meet the target, the optimum acts as if each lost unit cost "
+            f"{number(optimum.lost_unit_price, 6)}{more}. This is the target's Lagrange multiplier."
         )
     return notes
 

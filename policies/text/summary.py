@@ -45,12 +45,12 @@ from qrgap.policies.view import (
 )
 
 ONLY_WITH_TOP_UP = (
-    "Only rules with the top-up were searched. In this model one without it may cost less, though "
-    "a primary order is free: try --no-top-up, or top_up=False."
+    "Only rules with the top-up, an order at the end of each shortage, were searched. In this "
+    "model a rule without it may cost less: try --no-top-up, or top_up=False."
 )
 LOCAL_SEARCH = (
-    "The sharing rule was found by local search, so another such rule may cost less. Its gap is "
-    "proved."
+    "The sharing rule was found by local search, so another sharing rule may cost less. The gap "
+    "of this one is proved."
 )
 
 
@@ -336,7 +336,7 @@ def _optimum_proof_notes(optimum: OptimumView) -> list[str]:
     if optimum.limited_by_rounding:
         lines.append(
             f"Rounding keeps these bounds further apart than the tolerance of "
-            f"{optimum.tolerance:g}. They hold, but quote them and not the cost."
+            f"{optimum.tolerance:g}. The bounds hold, so report them in place of the cost."
         )
     return lines
 
@@ -350,7 +350,7 @@ def _search_note(search: RuleSearch, view: ResultView) -> str:
     if search.proved:
         return f"Proved: {claim}."
     if not view.record.has_rule_bounds:
-        return f"Not proved the best: the search for a rule is local. It is proved that {claim}."
+        return f"Not proved the best, since a local search can miss a rule. Proved: {claim}."
     cause = "the search did not end" if view.interrupted else "the time limit stopped the search"
     return f"Not proved: {cause}. So far, {claim}."
 

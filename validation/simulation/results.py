@@ -261,11 +261,11 @@ def _target_verdicts(run: Simulation) -> Iterator[str]:
         verb = "meets" if each.meets_target else "misses"
         claim = f"{each.name} {verb} the fill rate target of {number(target)}"
         if each.fill_rate_interval is None:
-            yield f"The estimate for {claim}, but it has no interval."
+            yield f"The estimate for {claim}, but it has no confidence interval."
         elif each.fill_rate_interval[0] <= target <= each.fill_rate_interval[1]:
-            yield f"The estimate for {claim}, but the target is inside its interval."
+            yield f"The estimate for {claim}, but the target is inside its confidence interval."
         else:
-            yield f"{claim}, over its whole interval."
+            yield f"{claim}, over its whole confidence interval."
 
 
 def _missing_intervals(run: Simulation) -> Iterator[str]:
@@ -274,7 +274,9 @@ def _missing_intervals(run: Simulation) -> Iterator[str]:
         for doubt in each.doubts:
             yield f"No interval for {each.name}: {doubt}."
         if each.interval and _lacks_stock_out_intervals(each):
-            yield f"No interval for the stock-outs of {each.name}: they are rare or slow."
+            yield (
+                f"No interval for the stock-outs of {each.name}: the run has too few separate ones."
+            )
     for difference in run.differences:
         for doubt in difference.doubts:
             yield f"No interval for the difference of {difference.name}: {doubt}."
@@ -294,4 +296,7 @@ def _settings(run: Simulation, sources: Mapping[str, str]) -> Iterator[str]:
         if key in sources:
             yield sources[key]
     if run.durations:
-        yield "A named policy is the one for the model's own times, and not for these."
+        yield (
+            'A policy that is asked for by name, such as "optimal", is chosen for the model as it '
+            "is written, and not for the times above."
+        )

@@ -57,28 +57,32 @@ from qrgap.validation.verifier.tables import ListedSystem
 
 CLAIM_KEYS = "lower_bound upper_bound optimal policies values"
 
+NOTE_ON_NAMES = "The policies' names are only labels, and are not checked."
+NOTE_ON_NUMBERS = "Each number in the file is read as the nearest double-precision value."
 NOTE_ON_TABLES = (
-    "All this is proved only for the tables in the file, within these ranges. Wider ones may cost "
-    "less.\nNot proved: that the tables are your system, or that a policy is the best of its class."
-    "\nEach number stands for the nearest double-precision value. Names are only labels."
+    "All this is proved only for the tables in the file, within these ranges. With wider ranges "
+    "the optimum may cost less.\n"
+    "Not proved: that the tables are your system, or that a policy is the best of its class.\n"
+    f"{NOTE_ON_NUMBERS} {NOTE_ON_NAMES}"
 )
 NOTE_ON_RULES = (
-    "Not proved: that a rule is the best rule, beyond what its gap shows. Names are only labels."
+    f"Not proved: that a rule is the best rule, beyond what its gap shows. {NOTE_ON_NAMES}"
 )
 NOTE_ON_SITES = (
     "Not proved: what the sites cost alone, or that no sharing rule costs less than one here. "
-    "Names are only labels."
+    f"{NOTE_ON_NAMES}"
 )
-NOTE_ON_NUMBERS = (
-    "Each number stands for the nearest double-precision value. Check that the model is yours."
+NOTE_ON_MODEL = f"{NOTE_ON_NUMBERS} Check that the model above is yours."
+NOTE_ON_STARTS = (
+    "The cost of a policy that is given as a table of states is proved for a start at stock 1, in "
+    "any phase, and not from other starts."
 )
-NOTE_ON_STARTS = "A policy by state is proved from stock 1 in any phase, and not from other starts."
 NOTE_ON_LEAD_TIMES = (
     "A supplier with a random lead time has at most one order in transit. That time is {}."
 )
 NOTE_ON_PHASES = (
-    "The optimum sees every phase. "
-    "If you cannot, a gap is only an upper bound on what can be saved."
+    "The optimal policy knows the supplier's phase. "
+    "If you cannot know it, a gap may overstate your saving."
 )
 
 
@@ -229,13 +233,13 @@ class CertificateFile:
     def notes(self) -> list[str]:
         """Return what the proof takes for granted, and what it leaves open."""
         if isinstance(self.system, ExactNetwork):
-            model, last_note = self.system.supply, f"{NOTE_ON_SITES}\n{NOTE_ON_NUMBERS}"
+            model, last_note = self.system.supply, f"{NOTE_ON_SITES}\n{NOTE_ON_MODEL}"
         elif self.model is None:
             return [NOTE_ON_TABLES]
         elif self.covers:
-            model, last_note = self.model, NOTE_ON_NUMBERS
+            model, last_note = self.model, NOTE_ON_MODEL
         else:
-            model, last_note = self.model, f"{NOTE_ON_RULES}\n{NOTE_ON_NUMBERS}"
+            model, last_note = self.model, f"{NOTE_ON_RULES}\n{NOTE_ON_MODEL}"
         notes = []
         availability = [model.available[e] for e in model.recurring]
         if len(set(availability)) < len(availability) and self.claims.policies:
