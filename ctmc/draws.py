@@ -146,6 +146,6 @@ def too_many_outcomes(place: str) -> LimitError:
 def cut_note(names: Sequence[str]) -> str:
     """Return the sentence that a result carries if the laws of `names` were cut."""
     return (
-        f"The bounds hold for the distribution of {' and of '.join(names)} with its tails cut off "
-        f"where a probability of less than {NEGLIGIBLE_TAIL:g} remains."
+        f"The bounds hold for the distribution of {' and of '.join(names)}, with tails of "
+        f"probability below {NEGLIGIBLE_TAIL:g} cut off."
     )

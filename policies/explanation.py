@@ -202,10 +202,8 @@ def explanation_text(label: str, explanation: Explanation) -> str:
         f"Why {printable(label)} costs {number(explanation.excess_cost, 6)} more:",
         table(rows, len(rows[0]) - len(_NUMBER_COLUMNS)),
     ]
-    for grouping, totals in (
-        ("phase", explanation.by_phase),
-        ("kind of mistake", explanation.by_kind),
-    ):
+    groupings = {"phase": explanation.by_phase, "kind of mistake": explanation.by_kind}
+    for grouping, totals in groupings.items():
         parts = [f"{printable(name)} {number(cost, 6)}" for name, cost in totals.items() if cost]
         if parts:
             lines.append(f"Excess cost by {grouping}: {', '.join(parts)}")

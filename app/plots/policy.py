@@ -24,7 +24,7 @@ Picture = Literal["bands", "two sites", "position", "slice"]
 
 _ORDERS_TITLE = "When each policy orders, and up to what"
 _SITES_TITLE = "Where each policy orders and transfers, by the stocks just after an event"
-_FEW_VALUES = 4  # With no more values of y than this, each gets its own panels of marks.
+_FEW_VALUES = 3  # With no more values of y than this, each gets its own panels of marks.
 
 
 def default_picture(view: ResultView) -> Picture:
@@ -101,7 +101,8 @@ def plot_policy(
         subjects.insert(1, Subject(name, optimum.mixture[1].policy, None, style))
     decisions = _recurring_decisions(optimum, subjects[1:])
     if picture == "position":
-        return draw_by_position(place, heading, subjects, decisions, record.phase_names)
+        phases = [phase for phase in record.phase_names if phase not in record.transient_phases]
+        return draw_by_position(place, heading, subjects, decisions, phases)
     if picture == "two sites":
         heading = heading._replace(title=_SITES_TITLE)
         return draw_two_sites(place, heading, subjects, decisions, record)

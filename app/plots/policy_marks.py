@@ -27,10 +27,12 @@ from qrgap.plots.subjects import Subject
 
 _NEGLIGIBLE = 1e-9  # Beside a panel's most frequent mark. An endless tail would flatten the rest.
 _RESOLUTION = 500  # Marks that are closer than one such part of a panel are merged.
-_CROWD = 60  # More marks than this are drawn smaller.
+_PANEL_POINTS_PER_INCH = 56  # Of the figure's width: what is left beside the axes' labels.
+_MOST_SHRINKING = 0.55  # Marks shrink to the room between neighbours, but not below this share.
 _MOST_SHAPES = 1_000  # More marks than this are saved as one image.
 _FIRST_SIZE, _LAST_SIZE, _RAREST = 9.0, 5.0, 0.35  # In points, by policy, and as a share of that.
 _NOTE = "A mark is a decision in a state that recurs. Larger marks are more frequent."
+_RECOVERY_NOTE = "A policy with no marks on recovery treats a recovery like any other event."
 
 
 class _Marks(NamedTuple):
@@ -74,14 +76,16 @@ def draw_by_position(
     panels = []
     for phase in phases:
         for supplier in decisions[0].table.steps:
-            title = f"{plain(phase, 18)}: {supplier} orders"
+            title = f"{supplier} orders"
+            if len(phases) > 1:
+                title = f"{plain(phase, 18)}: {title}"
             marks = [_orders(each, phase, supplier, on_recovery=False) for each in decisions]
             panels.append(_Panel(title, marks))
             if tells_recoveries:
                 top_ups = [_orders(each, phase, supplier, on_recovery=True) for each in decisions]
                 panels.append(_Panel(f"{title} on recovery", top_ups))
     if tells_recoveries and any(each.table.events is None for each in decisions):
-        heading = heading.with_notes("A policy with no marks on recovery then orders as usual.")
+        heading = heading.with_notes(_RECOVERY_NOTE)
     name = "Stock" if decisions[0].table.states.keys() == {"stock", "phase"} else "Position"
     labels = _Labels(f"{name} at the order (units)", f"{name} after it")
     return _draw_panels(place, heading, subjects, panels, labels, np.zeros(1, np.int64))
@@ -104,8 +108,8 @@ def draw_slice_as_marks(
 ) -> Figure:
     """Return a panel for each action and each value of y, with the action's amount over x."""
     panels = []
-    for y in [None] if cut.y is None else cut.all_places(cut.y).tolist():
-        for action in cut.actions:
+    for action in cut.actions:
+        for y in [None] if cut.y is None else cut.all_places(cut.y).tolist():
             marks = []
             for table, flows, _ in cut.decisions:
                 rows = table.steps[action] > 0
@@ -139,7 +143,7 @@ def _draw_panels(
     labels: _Labels,
     x_to_include: Integers,
 ) -> Figure:
-    """Draw the panels that have marks, all over the same range of x."""
+    """Draw the panels that have marks, each over its own marks and `x_to_include`."""
     panels = [panel for panel in panels if not panel.is_empty]
     if not panels:
         sheet = PlotSheet(place, heading, 1.6)
@@ -152,13 +156,15 @@ def _draw_panels(
     row_height = 1.6 if place.is_narrow else 2.0
     height = 0.5 + row_height * math.ceil(len(panels) / across)
     sheet = PlotSheet(place, heading.with_notes(_NOTE), height)
-    xs = np.concatenate([x_to_include, *(marks.x for panel in panels for marks in panel.marks)])
     # Marks are hollow and differ in size, so that policies which agree do not hide each other.
     sizes = np.linspace(_FIRST_SIZE, _LAST_SIZE, len(subjects)).tolist()
     for axes, panel in zip(sheet.wrapped_panels(len(panels), across), panels, strict=True):
         tidy(axes, labels.x, labels.y).set_title(panel.title, fontsize=FONT)
+        xs = np.concatenate([x_to_include, *(marks.x for marks in panel.marks)])
+        points_per_unit = _PANEL_POINTS_PER_INCH * place.width / across / float(np.ptp(xs) + 1)
+        scale = _scale_to_fit(panel, points_per_unit)
         for subject, marks, size in zip(subjects, panel.marks, sizes, strict=True):
-            _scatter(axes, subject, marks, size)
+            _scatter(axes, subject, marks, scale * size)
         axes.set_xlim(_padded(xs))
         axes.set_ylim(_padded(np.concatenate([[0], *(marks.y for marks in panel.marks)])))
         put_ticks(axes.xaxis, labels.x_names)
@@ -170,10 +176,16 @@ def _draw_panels(
     return sheet.finish(entries)
 
 
+def _scale_to_fit(panel: _Panel, points_per_unit: float) -> float:
+    """Return the share of their full size at which marks with neighbouring x do not overlap."""
+    steps = np.diff(np.unique(np.concatenate([marks.x for marks in panel.marks])))
+    if not len(steps):
+        return 1.0
+    return float(np.clip(steps.min() * points_per_unit / _FIRST_SIZE, _MOST_SHRINKING, 1.0))
+
+
 def _scatter(axes: Axes, subject: Subject, marks: _Marks, largest: float) -> None:
     """Draw one policy's marks, of which the most frequent is `largest` points wide."""
-    if len(marks.x) > _CROWD:
-        largest *= 0.7
     widths = largest * (_RAREST + (1 - _RAREST) * prominence(marks.flows))
     shape, colour = subject.style["marker"], subject.style["color"]
     dots = axes.scatter(marks.x, marks.y, widths**2, colour, marker=shape, linewidths=1.1)

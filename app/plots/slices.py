@@ -159,7 +159,8 @@ def slice_of(
         raise InputError(
             f"No policy meets a state with {listing} in the long run. Give other values in at."
         )
-    chosen = [name for name in variables if name not in (*fixed, x, y)]
+    others = (name for name in variables if name not in (*fixed, x, y))
+    chosen = [name for name in others if _varies(decisions, name)]
     for name in chosen:
         fixed |= _busiest_value(decisions, fixed, name)
     within = [rows_of(each, _matching(each.table, fixed)) for each in decisions]
@@ -221,6 +222,12 @@ def _running_variables(
 
 def _columns_with_event(table: ActionTable) -> Columns:
     return table.states if table.events is None else {**table.states, "event": table.events}
+
+
+def _varies(decisions: Sequence[ActionFlows], name: str) -> bool:
+    """Return whether a variable, or "event", has several values. If not, it need not be fixed."""
+    tables = (_columns_with_event(each.table) for each in decisions)
+    return len(np.unique(np.concatenate([own[name] for own in tables if name in own]))) > 1
 
 
 def _matching(table: ActionTable, fixed: Values) -> Flags:

@@ -14,7 +14,7 @@ from support import paper_model
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 EXPONENTIAL = "at most one order in transit, and a lead time is exponential."
-ERLANG = "and a lead time is Erlang with 2 stages. The optimum sees the stage"
+ERLANG = "and a lead time is Erlang with 2 stages. The optimal policy knows the stage"
 KEYS = {"capacity": 3, "lost_sale_cost": 9}
 
 

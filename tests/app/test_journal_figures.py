@@ -4,9 +4,11 @@ import io
 import itertools
 from pathlib import Path
 
+import matplotlib
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 import qrgap
 from qrgap.plots.kinds import PLOTS
@@ -117,6 +119,23 @@ def test_a_small_gap_is_not_drawn_as_0(factorial):
     table = factorial[::27].assign(best_qr_gap=[0, 1e-9, *[0.5] * 7])
     texts = [text.get_text() for text in qrgap.plot_sweep(table).axes[0].texts]
     assert (texts[0], texts[3]) == ("0", "<.001")
+
+
+@pytest.mark.parametrize("kind", [*PLOTS, "sweep", "graph"])
+def test_computer_modern_lacks_no_letter(kind, factorial):
+    """A missing letter is a warning, which this file takes as an error."""
+    model = paper_model(name="α-2b ≤ 5% <a_b>", backorder_cost=1)  # Its ticks have minus signs.
+    plots = PLOTS | {
+        "sweep": lambda _: qrgap.plot_sweep(factorial[::27]),
+        "graph": lambda _: qrgap.plot_graph(model, "optimal"),
+    }
+    with matplotlib.rc_context({"font.family": "cmr10"}):
+        figure = plots[kind](model)
+        figure.savefig(io.BytesIO(), format="png", dpi=30)
+    texts = [text for text in figure.findobj(Text) if text.get_text()]
+    assert any(text.get_fontfamily()[0] == "cmr10" for text in texts)
+    # Computer Modern has other letters in the places of these.
+    assert all(text.get_fontfamily()[0] != "cmr10" for text in texts if "<a_b>" in text.get_text())
 
 
 def test_the_callers_own_savefig_writes_no_type_3_font(result):

@@ -127,7 +127,9 @@ def test_results_show_in_a_notebook(result):
         f"{cost:.6g}": result.policies[0].evaluation,
         "(1, 4, 2)": qrgap.best_qr(MODEL),
         UP: qrgap.explain(MODEL, RULE),
-        "The policy makes no mistake above rounding error.": qrgap.explain(MODEL, "optimal"),
+        "The policy makes no mistake that costs more than rounding error.": qrgap.explain(
+            MODEL, "optimal"
+        ),
     }
     for text, each in shown.items():
         page = Page(each._repr_html_())

@@ -93,11 +93,11 @@ def test_a_target_is_met_missed_or_too_close_to_tell(cli, write):
     model = write("target.toml", MODEL + "fill_rate_target = 0.9")
     exact = qrgap.evaluate(qrgap.load_model(model), qrgap.QRPolicy(11, 5, 7)).fill_rate
     close = cli.text("simulate", model, RULE, SHORT, f"--fill-rate-target={exact}")
-    assert "but the target is inside its interval." in close
+    assert "but the target is inside its confidence interval." in close
     rules = "--policy=30,30,30", "--policy=1,1,0"
     text = cli.text("simulate", model, *rules, "--policy=optimal", SHORT)
-    assert "(30, 30, 30) meets the fill rate target of 0.9, over its whole interval." in text
-    assert "(1, 1, 0) misses the fill rate target of 0.9, over its whole interval." in text
+    assert "(30, 30, 30) meets the fill rate target of 0.9, over its whole" in text
+    assert "(1, 1, 0) misses the fill rate target of 0.9, over its whole" in text
     assert '"optimal" mixes two policies' in text
 
 

@@ -6,7 +6,7 @@ import qrgap
 from qrgap.plots.canvas import image
 from support import paper_model
 
-CAVEAT = "The optimum sees every phase"
+CAVEAT = "The optimal policy knows the supplier"
 
 
 def model_with(*rows):

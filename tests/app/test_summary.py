@@ -133,7 +133,7 @@ def test_a_search_cut_short_never_claims_the_best(cli, examples):
 def test_an_optimum_below_rounding_is_printed_as_a_range(cli):
     text = cli.text("solve", *cli.flags(holding_cost=0, capacity=200), "--derivatives")
     assert rows(text)[0][1].startswith("0 to ")
-    assert "quote them and not the cost" in text
+    assert "report them in place of the cost" in text
     assert "Do not quote the derivatives" in text
     assert "is optimal" not in text
 
@@ -178,7 +178,7 @@ def saved(model):
 def test_a_cv_gives_version_2_and_says_that_the_optimum_sees_its_stages():
     result = qrgap.compare(BASE.replace(cv_down=0.75), best_qr=False)
     assert qrgap.result_dict(result)["version"] == 2
-    assert "The optimum sees every phase" in str(result)
+    assert "knows the supplier's phase" in str(result)
     assert qrgap.result_dict(qrgap.compare(BASE, best_qr=False))["version"] == 1
 
 

@@ -75,8 +75,8 @@ def test_draws_give_what_an_event_for_each_outcome_gives(seed):
 def test_the_lost_sales_model_has_its_reference_cost_and_says_that_the_law_was_cut(method):
     solution = qrgap.solve(lost_sales_system(2, 26, 12, stats.poisson(5)), method=method)
     assert solution.cost == close(4.395295135100694)
-    assert "tails cut" in str(solution) and "once a period" in str(solution)
-    assert "tails cut" not in str(qrgap.solve(lost_sales_system(1, 4, 2, COIN)))
+    assert "cut off" in str(solution) and "once in each period" in str(solution)
+    assert "cut off" not in str(qrgap.solve(lost_sales_system(1, 4, 2, COIN)))
 
 
 def test_a_tail_is_cut_where_less_than_1e_minus_15_remains():
