@@ -159,7 +159,7 @@ def _policy_in_words(optimum: OptimumView, gap: GapView) -> str:
         return gap.policy.describe()
     run = engine_for(optimum.system).run(gap.policy)
     if (bands := run.table().bands_for_any_event) is not None:
-        return table_policy(bands).describe()
+        return table_policy(bands).describe(optimum.record.transient_phases)
     return "; ".join(describe_flows(run.flows()))
 
 

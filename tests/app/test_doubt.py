@@ -76,7 +76,7 @@ def test_the_command_gives_the_same_estimates_and_holds_a_given_rate_fixed(cli, 
     ]
     assert data["hedged"]["mean_gap"] == result.hedged.mean_gap
     text = cli.text(*command, "--drug=Heparin")
-    assert "Estimated: " in text and "no bounds" in text
+    assert "Estimated: " in text and "not proved bounds" in text
     assert "Name one drug" in cli.refusal(*command)
     assert 'Did you mean "Heparin"' in cli.refusal(*command, "--drug=heparn")
     assert "none is in doubt" in cli.refusal(

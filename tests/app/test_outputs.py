@@ -77,8 +77,8 @@ def test_the_text_states_just_the_assumptions_that_bind(cli, case):
     has_lead_time = "primary_lead_time" in keys or "secondary_lead_time" in keys
     is_one_at_a_time = "review_period" not in keys or "orders_in_transit" in keys
     assert ("at most one order in transit" in text) == (has_lead_time and is_one_at_a_time)
-    assert ("sees the stage that an order" in text) == ("lead_time_stages" in keys)
-    assert ("not a chance per decision" in text) == ("fill_rate_target" in keys)
+    assert ("knows the stage that an order" in text) == ("lead_time_stages" in keys)
+    assert ("does not draw lots" in text) == ("fill_rate_target" in keys)
     assert "in effect never" not in text
 
 

@@ -106,7 +106,7 @@ def test_a_slice_marks_the_steps_in_states_that_recur_and_the_frequent_ones_larg
         "secondary, at up = 0": [[0, 25]],
         "primary, at up = 1": [[stock, 20 - stock] for stock in range(1, 20)],
     }
-    *after_outages, after_one_demand = figure.axes[1].collections[1].get_sizes()
+    *after_outages, after_one_demand = figure.axes[0].collections[1].get_sizes()
     assert after_one_demand > 2 * max(after_outages)
 
 

@@ -200,7 +200,7 @@ def test_a_mixture_meets_the_target_and_a_policy_that_misses_it_has_no_gap(cli):
     assert optimal["price"] == pytest.approx(slope)
     assert (entry["meets_target"], entry["gap"], entry["explanation"]) == (False, None, None)
     assert entry["r2"] == -1
-    for words in ("not a chance per decision", "misses the target", "The second policy, for"):
+    for words in ("does not draw lots", "misses the target", "The second policy, for"):
         assert words in run.out
     saving = cli("solve", "model.toml", "--no-best-qr", "--save-policy", "first.toml")
     assert "This is the first" in saving.err
