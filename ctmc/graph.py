@@ -8,7 +8,7 @@ Edges come a block at a time, so that they never have to fit in memory.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -52,6 +52,16 @@ class Box:
             if isinstance(values, range):
                 found[name] = values.start + values.step * found[name]
         return found
+
+    def cells_of(self, states: Iterable[tuple[int | str, ...]]) -> Integers:
+        """Return the cells of states as users see them."""
+        cells = []
+        for state in states:
+            cell = 0
+            for values, value in zip(self.variables.values(), state, strict=True):
+                cell = cell * len(values) + values.index(value)  # type: ignore[arg-type]
+            cells.append(cell)
+        return np.array(cells, np.int64)
 
     def states(self, cells: Integers) -> Iterator[tuple[int | str, ...]]:
         """Yield the states as users see them."""
@@ -97,6 +107,11 @@ class Graph(Protocol):
 
     @property
     def actions(self) -> tuple[str, ...]: ...
+
+    @property
+    def raised(self) -> tuple[str | None, ...]:
+        """The first variable that each action raises, or None if it raises none."""
+        ...
 
     @property
     def mdp(self) -> bool:
@@ -151,10 +166,6 @@ class Graph(Protocol):
 
         Unless the graph is `one_order`, all those of one state come in one block.
         """
-        ...
-
-    def alike(self, positions: range) -> list[range]:
-        """Split positions of the first variable into runs whose edges have the same pattern."""
         ...
 
 

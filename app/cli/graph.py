@@ -17,6 +17,7 @@ from qrgap.cli.options import (
     top_up_option,
 )
 from qrgap.cli.progress import working
+from qrgap.cli.showing import captions_option, width_option
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import printable
@@ -24,9 +25,9 @@ from qrgap.ctmc.systems.kinds import AnySystem, record_of
 from qrgap.io.formats.documents import FIGURE_EXTENSIONS
 
 if TYPE_CHECKING:
-    from qrgap.graphs.request import Ends, WindowArgument
+    from qrgap.graphs.request import Ends, GroupBy, WindowArgument
 
-EXTENSIONS = (".graphml", ".gexf", ".dot", ".gv", ".json", *FIGURE_EXTENSIONS)
+EXTENSIONS = (".graphml", ".gexf", ".dot", ".gv", ".json", *FIGURE_EXTENSIONS, ".html")
 _NUMBER = r"(?:\d{0,18}|[1-9]\d{0,2}(?:,\d{3}){1,5})"  # Drawings write 1,551, and users copy it.
 _TO = r"\.\.+|[:–-]"
 _SIGNED_WINDOW = rf"\s*(?P<low>-?{_NUMBER})\s*(?:(?P<to>{_TO})\s*(?P<high>-?{_NUMBER})\s*)?"
@@ -75,7 +76,28 @@ def _windows(phase_names: tuple[str, ...], texts: tuple[str, ...]) -> WindowArgu
     return windows
 
 
-@click.command("graph", short_help="A transition graph, as data or as a drawing.")
+def _group_by(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) -> GroupBy | None:
+    """Read "auto", or each NAME or NAME=START,START. A start may be a phase's name."""
+    if texts == ("auto",):
+        return "auto"
+    bands: dict[str, list[int | str] | None] = {}
+    for text in texts:
+        name, equals, listed = (part.strip() for part in text.partition("="))
+        starts = [start.strip() for start in listed.split(",")]
+        if name in bands:
+            raise InputError(f"--group-by names {shown(name)} twice. Give it once.")
+        if not name or text == "auto" or (equals and not all(starts)):
+            raise InputError(
+                f"--group-by is {shown(text)}. Give auto alone, or NAME or NAME=START,START for "
+                "each variable, such as --group-by phase --group-by stock=0,1,20."
+            )
+        bands[name] = None
+        if equals:
+            bands[name] = [int(s) if re.fullmatch(r"-?\d{1,18}", s) else s for s in starts]
+    return bands or None
+
+
+@click.command("graph", short_help="A transition graph, as data, a drawing or a page.")
 @takes_model
 @output_option("--output", EXTENSIONS, "The file to write.", required=True)
 @click.option(
@@ -93,9 +115,19 @@ def _windows(phase_names: tuple[str, ...], texts: tuple[str, ...]) -> WindowArgu
     help="Keep only these values of a variable, or one value. May be repeated.",
 )
 @number_option("--likeliest", "N", "Keep only the N likeliest states.")
+@click.option(
+    "--group-by",
+    multiple=True,
+    metavar="NAME[=START,START]",
+    callback=_group_by,
+    help="Group states by a variable's values, or by bands with these starts. May be repeated. "
+    "auto chooses the groups.",
+)
 @click.option("--uniformized", is_flag=True, help="Add probabilities per tick, and idle loops.")
 @click.option("--mdp", is_flag=True, help="Show every action, with the optimal ones marked.")
 @max_stock_option
+@width_option
+@captions_option
 def command(
     model: AnySystem,
     output: str,
@@ -108,12 +140,14 @@ def command(
 
     \b
       .graphml .gexf .dot .json  data: every state and event, at full precision
-      .svg .png .pdf             a drawing, with long runs of like states merged
+      .svg .png .pdf             a drawing, in groups if there are many states
+      .html                      a page on which the groups open down to single states
 
     \b
     Examples:
       qrgap graph drug.toml --output optimal.svg
       qrgap graph drug.toml --policy 20,300,250 --output rule.graphml
+      qrgap graph drug.toml --group-by phase --group-by stock=0,1,20 --output groups.json
       qrgap graph drug.toml --mdp --stock 1..20 --output actions.json
       qrgap graph drug.toml --window phase=unavailable --likeliest 50 --output part.svg
     """

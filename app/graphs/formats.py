@@ -23,6 +23,7 @@ from qrgap.ctmc.numerics.arithmetic import Integers
 from qrgap.ctmc.numerics.formatting import printable
 from qrgap.ctmc.states import State
 from qrgap.ctmc.systems.kinds import record_of
+from qrgap.graphs.groups import GroupedGraph
 from qrgap.graphs.subgraph import FORMAT, Field, FieldColumns, Subgraph
 from qrgap.io.writing.rows import set_apart
 
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 
 DOT_VERSION = 2  # Version 1 had an attribute `model`, a name that neato reserves.
 Quote = Callable[[str], str]
+Writable = Subgraph | GroupedGraph
 
 _XML_TYPES = {int: "long", float: "double", str: "string", bool: "boolean"}
 _XML_ENTITIES = {'"': "&quot;", "\n": "&#10;", "\r": "&#13;", "\t": "&#9;"}
@@ -78,16 +80,16 @@ def _name(field: Field, quote: Quote) -> str:
     return quote(field.name).replace("%", "%%")
 
 
-def _id_pattern(part: Subgraph) -> str:
+def _id_pattern(part: Writable) -> str:
     """Return a node's id, to be filled with numbers. GraphML allows few characters in one."""
-    box = part.graph.box
+    box = part.box
     by_phase = list(box.variables) == ["stock", "phase"] and "phase" in box.labels
     return "s%sp%s" if by_phase else "s" + "_".join(["%s"] * len(box.variables))
 
 
-def _label_pattern(part: Subgraph) -> str:
+def _label_pattern(part: Writable) -> str:
     """Return a node's label, to be filled with its variables."""
-    return ", ".join(["%s"] * len(part.graph.box.variables))
+    return ", ".join(["%s"] * len(part.box.variables))
 
 
 def _column_texts(
@@ -103,10 +105,10 @@ def _column_texts(
 
 
 def _node_lines(
-    part: Subgraph, line: str, quote: Quote, label: Quote | None = None
+    part: Writable, line: str, quote: Quote, label: Quote | None = None
 ) -> Iterator[str]:
     """Fill `line` with the id's numbers, the label's parts if any, and the fields."""
-    count = len(part.graph.box.variables)
+    count = len(part.box.variables)
     for _, columns in part.nodes():
         first = [column.tolist() for column in columns[:count]]
         if label:
@@ -116,25 +118,25 @@ def _node_lines(
 
 
 def _edge_lines(
-    part: Subgraph, line: str, quote: Quote, keyed: bool = False, label: Quote | None = None
+    part: Writable, line: str, quote: Quote, keyed: bool = False, label: Quote | None = None
 ) -> Iterator[str]:
     """Fill `line` with the edge's number, kind and rate if `keyed`, its ends, fields and label."""
     count = 0
-    for edges, fields in part.edges():
+    for edges in part.edges():
         numbers = range(count, count := count + len(edges.rate))
         columns: list[Iterable[object]] = []
         if keyed:
             # Gephi merges parallel edges of one kind.
-            columns += [numbers, map(cache(quote), part.kinds(edges, fields)), edges.rate.tolist()]
+            columns += [numbers, map(cache(quote), edges.kinds), edges.rate.tolist()]
         for end in (edges.source, edges.target):
-            columns += (each.tolist() for each in part.graph.box.numbers(end).values())
-        columns += _column_texts(part.edge_fields, fields, quote)
+            columns += (each.tolist() for each in part.box.numbers(end).values())
+        columns += _column_texts(part.edge_fields, edges.columns, quote)
         if label:
-            columns.append(map(cache(label), part.labels(edges)))
+            columns.append(map(cache(label), edges.labels))
         yield "".join(map(line.__mod__, zip(*columns, strict=True)))
 
 
-def graphml(part: Subgraph) -> Iterator[str]:
+def graphml(part: Writable) -> Iterator[str]:
     facts, node = part.facts(), _id_pattern(part)
     owners = {"graph": [Field(name, type(value)) for name, value in facts.items()]}
     owners |= {"node": part.node_fields, "edge": part.edge_fields}
@@ -155,7 +157,7 @@ def graphml(part: Subgraph) -> Iterator[str]:
     yield "</graph>\n</graphml>\n"
 
 
-def gexf(part: Subgraph) -> Iterator[str]:
+def gexf(part: Writable) -> Iterator[str]:
     yield f'{_XML_HEAD}<gexf xmlns="http://gexf.net/1.3" version="1.3">\n'
     # GEXF has no attributes for the graph itself.
     facts, node = escape(json.dumps(part.facts())), _id_pattern(part)
@@ -191,14 +193,14 @@ def _dot_id(text: str) -> str:
     return text if bare else f'"{_dot(text)}"'
 
 
-def dot(part: Subgraph) -> Iterator[str]:
+def dot(part: Writable) -> Iterator[str]:
     def attributes(names: Iterable[str], suffix: str = "") -> str:
         free = set_apart(names, _GRAPHVIZ.split() if suffix else (), suffix)
         return ", ".join(f'{_dot_id(name).replace("%", "%%")}="%s"' for name in free)
 
     facts = part.facts() | {"version": DOT_VERSION}
     facts["qrgap_model"] = facts.pop("model")
-    negative = any(getattr(each, "start", 0) < 0 for each in part.graph.box.variables.values())
+    negative = any(getattr(each, "start", 0) < 0 for each in part.box.variables.values())
     node = f'"{_id_pattern(part)}"' if negative else _id_pattern(part)
     yield "digraph qrgap {\n"
     yield f"graph [{attributes(facts)}];\n" % tuple(_text(each, _dot) for each in facts.values())
@@ -212,7 +214,7 @@ def dot(part: Subgraph) -> Iterator[str]:
     yield "}\n"
 
 
-def node_link(part: Subgraph) -> Iterator[str]:
+def node_link(part: Writable) -> Iterator[str]:
     def members(fields: list[Field]) -> str:
         return ", ".join(f"{_name(field, _JSON)}: %s" for field in fields)
 
@@ -259,11 +261,11 @@ def _records(fields: list[Field], columns: FieldColumns) -> Iterator[dict[str, o
     return (dict(zip(names, row, strict=True)) for row in zip(*values, strict=True))
 
 
-def as_networkx(part: Subgraph) -> nx.MultiDiGraph:
+def as_networkx(part: Writable) -> nx.MultiDiGraph:
     """Return a MultiDiGraph whose nodes are states, such as (stock, phase name)."""
     import networkx as nx
 
-    result, states = nx.MultiDiGraph(**part.facts()), list(part.graph.box.states(part.cells))
+    result, states = nx.MultiDiGraph(**part.facts()), list(part.box.states(part.cells))
 
     def named(cells: Integers) -> Iterator[State]:
         return map(states.__getitem__, part.cells.searchsorted(cells).tolist())
@@ -272,8 +274,8 @@ def as_networkx(part: Subgraph) -> nx.MultiDiGraph:
         for cells, columns in part.nodes():
             nodes = _records(part.node_fields, columns)
             result.add_nodes_from(zip(named(cells), nodes, strict=True))
-        for edges, columns in part.edges():
-            records = _records(part.edge_fields, columns)
+        for edges in part.edges():
+            records = _records(part.edge_fields, edges.columns)
             for a, b, data in zip(named(edges.source), named(edges.target), records, strict=True):
                 result.add_edge(a, b, **data)
     return result

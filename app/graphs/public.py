@@ -8,11 +8,11 @@ from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import printable
 from qrgap.ctmc.systems.kinds import AnySystem
 from qrgap.graphs.formats import WRITERS, as_networkx
-from qrgap.graphs.request import Ends, Limit, Request, WindowArgument
-from qrgap.graphs.stock_rows import MOST_ARCS
+from qrgap.graphs.groups import GroupedGraph, Members
+from qrgap.graphs.request import Ends, GroupBy, Limit, Request, WindowArgument
 from qrgap.graphs.subgraph import Subgraph
 from qrgap.io.formats.documents import FIGURE_EXTENSIONS, check_extension
-from qrgap.io.writing.atomic import FilePath, atomic_path, check_writable
+from qrgap.io.writing.atomic import FilePath, atomic_path, check_writable, write_text
 from qrgap.policies.named import Wanted
 
 if TYPE_CHECKING:
@@ -22,8 +22,9 @@ if TYPE_CHECKING:
 
 IN_MEMORY = Limit(1_000_000, "networkx")
 IN_A_FILE = Limit(5_000_000, "a file")
-IN_A_DRAWING = Limit(MOST_ARCS, "a drawing", only_for_mdp=True)
-EXTENSIONS = (*WRITERS, *FIGURE_EXTENSIONS)
+IN_A_DRAWING = Limit(1_000, "a drawing", only_for_mdp=True)
+PAGE = ".html"
+EXTENSIONS = (*WRITERS, *FIGURE_EXTENSIONS, PAGE)
 
 
 def transition_graph(
@@ -36,6 +37,7 @@ def transition_graph(
     uniformized: bool = False,
     window: WindowArgument | None = None,
     likeliest: int | None = None,
+    group_by: GroupBy | None = None,
 ) -> nx.MultiDiGraph:
     """Return a policy's chain, or the MDP, as a ``networkx.MultiDiGraph``.
 
@@ -63,6 +65,13 @@ def transition_graph(
         ``{"stock": (1, 20), "phase": "available"}``.
     likeliest : int, optional
         Keep only this many states of the window: those with the highest probability.
+    group_by : mapping or "auto", optional
+        Make each node a group of recurring states. Each variable that is named has None, to keep
+        its values apart, or the values at which its bands start, as in
+        ``{"phase": None, "stock": [0, 1, 20]}``. Other variables are summed over. "auto" chooses at
+        most 60 groups that show the policy. A group has its `probability` and its count of
+        `states`. An edge has its `flow`, its `rate`, and each action's least, mean and largest
+        quantity, such as `primary_min`, `primary_mean` and `primary_max`.
 
     Returns
     -------
@@ -82,8 +91,10 @@ def transition_graph(
     >>> graph[1, "unavailable"][20, "unavailable"][0]
     {'rate': 144.0, 'event': 'demand', 'order': 20, 'supplier': 'secondary', 'cost': 10.0}
     """
-    request = Request(model, policy, mdp, stock, max_stock, uniformized, window, likeliest)
-    return as_networkx(request.graph(IN_MEMORY)[0])
+    request = Request(
+        model, policy, mdp, stock, max_stock, uniformized, window, likeliest, group_by
+    )
+    return as_networkx(request.data(IN_MEMORY)[0])
 
 
 def plot_graph(
@@ -95,18 +106,19 @@ def plot_graph(
     max_stock: int | None = None,
     window: WindowArgument | None = None,
     likeliest: int | None = None,
+    group_by: GroupBy | None = None,
     ax: Axes | None = None,
     width: float | str | None = None,
     captions: bool = True,
 ) -> Figure:
     """Draw a transition graph. A policy's transient states are left out.
 
-    A run of stocks in every phase has a column per phase, and long runs of like states are
-    merged. Any other graph has one variable across, and a row for each value of the others.
+    A box is a state or a group, with the orders that are placed there. If there would be too many
+    boxes to read, the states are grouped as by ``group_by="auto"``, and the drawing says how.
 
     Parameters
     ----------
-    model, policy, mdp, stock, max_stock, window, likeliest
+    model, policy, mdp, stock, max_stock, window, likeliest, group_by
         As for `transition_graph`.
     ax, width, captions
         As for `plot_policy`. A drawing that needs more room shrinks as a whole, with its letters.
@@ -118,7 +130,7 @@ def plot_graph(
     Raises
     ------
     InputError
-        If there is too much to draw. `window` and `likeliest` keep a part.
+        If an MDP has too much to draw. `window` and `likeliest` keep a part.
 
     Examples
     --------
@@ -131,8 +143,10 @@ def plot_graph(
     from qrgap.plots.sheets import place_of
 
     place = place_of(ax, width, captions)
-    request = Request(model, policy, mdp, stock, max_stock, False, window, likeliest)
-    return draw(*request.graph(IN_A_DRAWING), place, may_widen=ax is None and width is None)
+    request = Request(model, policy, mdp, stock, max_stock, False, window, likeliest, group_by)
+    part, subject = request.graph(IN_A_DRAWING)
+    members, may_widen = Members(part), ax is None and width is None
+    return draw(members, subject, request.bands(members), place, may_widen).figure
 
 
 def save_graph(
@@ -146,6 +160,9 @@ def save_graph(
     uniformized: bool = False,
     window: WindowArgument | None = None,
     likeliest: int | None = None,
+    group_by: GroupBy | None = None,
+    width: float | str | None = None,
+    captions: bool = True,
 ) -> str:
     """Write a transition graph.
 
@@ -153,9 +170,12 @@ def save_graph(
     ----------
     path : path
         ``.graphml``, ``.gexf``, ``.dot`` and ``.json`` (node-link) are data, of up to 5 million
-        edges. ``.svg``, ``.png`` and ``.pdf`` are the drawing of `plot_graph`.
-    model, policy, mdp, stock, max_stock, uniformized, window, likeliest
+        edges. ``.svg``, ``.png`` and ``.pdf`` are the drawing of `plot_graph`. ``.html`` is a
+        page on which that drawing's groups open down to single states.
+    model, policy, mdp, stock, max_stock, uniformized, window, likeliest, group_by
         As for `transition_graph`.
+    width, captions
+        As for `plot_graph`. They are only for a drawing.
 
     Returns
     -------
@@ -169,26 +189,56 @@ def save_graph(
     ...                     holding_cost=1, secondary_fixed_cost=10)
     >>> written = qrgap.save_graph(model, "optimal.graphml")
     """
-    request = Request(model, policy, mdp, stock, max_stock, uniformized, window, likeliest)
+    request = Request(
+        model, policy, mdp, stock, max_stock, uniformized, window, likeliest, group_by
+    )
     extension = check_extension(path, EXTENSIONS)
     check_writable(path)
-    note = ""
+    if extension not in FIGURE_EXTENSIONS and (width is not None or captions is not True):
+        raise InputError(
+            "A width and leaving out captions are for a drawing. Write .svg, .png or .pdf."
+        )
     if extension in WRITERS:
-        part, subject = request.graph(IN_A_FILE)
-        with atomic_path(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
-            file.writelines(WRITERS[extension](part))
+        sentences = _write_data(request, path, extension)
     elif uniformized:
         raise InputError(
             "A drawing shows rates. For uniformized probabilities, write .graphml, .gexf, .dot "
             "or .json."
         )
+    elif mdp and extension == PAGE:
+        raise InputError("A page shows one policy. Leave out mdp, or write another format.")
     else:
-        from qrgap.graphs.drawing import draw
-        from qrgap.plots.canvas import save_figure
+        sentences = _write_drawing(request, path, extension, width, captions)
+    return " ".join(filter(None, sentences))
 
-        part, subject = request.graph(IN_A_DRAWING)
-        note = save_figure(draw(part, subject), path)
-    return " ".join(filter(None, (_size_sentence(part, subject), part.notes, note)))
+
+def _write_data(request: Request, path: FilePath, extension: str) -> list[str]:
+    """Write a data file, and return sentences on what it holds."""
+    data, part, subject = request.data(IN_A_FILE)
+    with atomic_path(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
+        file.writelines(WRITERS[extension](data))
+    grouping = printable(data.sentence) if isinstance(data, GroupedGraph) else ""
+    return [_size_sentence(part, subject), grouping, part.notes]
+
+
+def _write_drawing(
+    request: Request, path: FilePath, extension: str, width: float | str | None, captions: bool
+) -> list[str]:
+    """Write a drawing or a page, and return sentences on what it shows."""
+    from qrgap.graphs.drawing import draw
+    from qrgap.graphs.page import page_html
+    from qrgap.plots.canvas import save_figure
+    from qrgap.plots.sheets import place_of
+
+    place = place_of(None, width, captions)
+    part, subject = request.graph(IN_A_DRAWING)
+    members = Members(part)
+    drawing = draw(members, subject, request.bands(members), place, may_widen=width is None)
+    sentences = [_size_sentence(part, subject), printable(drawing.grouping), part.notes]
+    if extension != PAGE:
+        return [*sentences, save_figure(drawing.figure, path)]
+    write_text(path, page_html(drawing, subject, request.given_policy))
+    return sentences
 
 
 def _size_sentence(part: Subgraph, subject: str) -> str:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from bisect import bisect_left
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
+from typing import Literal, NamedTuple, cast
 
 import numpy as np
 
@@ -14,6 +16,8 @@ from qrgap.ctmc.inputs.errors import InputError, LimitError
 from qrgap.ctmc.numerics.arithmetic import Integers
 from qrgap.ctmc.policy import Policy
 from qrgap.ctmc.systems.kinds import AnySystem, family_of, record_of
+from qrgap.graphs.auto_groups import auto_bands
+from qrgap.graphs.groups import Bands, GroupedGraph, Members
 from qrgap.graphs.subgraph import Subgraph
 from qrgap.mdp.engines import engine_for
 from qrgap.policies.kinds.qr_rule import QRPolicy
@@ -23,6 +27,7 @@ from qrgap.policies.text.caveats import optimal_name, which_policy
 
 Ends = tuple[int | None, int | None]
 WindowArgument = Mapping[str, Ends | int | str | range | tuple[str | None, str | None]]
+GroupBy = Mapping[str, Iterable[int | str] | None] | Literal["auto"]
 
 
 class Limit(NamedTuple):
@@ -30,7 +35,7 @@ class Limit(NamedTuple):
 
     edges: int
     medium: str
-    only_for_mdp: bool = False  # A drawing merges a policy's states, and has its own limits.
+    only_for_mdp: bool = False  # A drawing groups a policy's states, however many they are.
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,7 @@ class Request:
     uniformized: bool = False
     window: WindowArgument | None = None
     likeliest: int | None = None
+    group_by: GroupBy | None = None
 
     def __post_init__(self) -> None:
         family_of(self.model)
@@ -59,6 +65,52 @@ class Request:
         if self.likeliest is not None:
             vars(self)["likeliest"] = whole("likeliest", self.likeliest, 1)
         _whole_window(self.window, self.stock)
+        if self.group_by is None:
+            return
+        if self.mdp:
+            raise InputError(
+                "Groups are weighted by one policy's probabilities, and the MDP's graph holds "
+                "every action. Leave out mdp or group_by."
+            )
+        is_auto = isinstance(self.group_by, str) and self.group_by == "auto"
+        if not is_auto and not (isinstance(self.group_by, Mapping) and self.group_by):
+            raise InputError(
+                f'group_by is {shown(self.group_by)}. Give "auto", or for each variable None or '
+                'where its bands start, such as {"phase": None, "stock": [0, 1, 20]}.'
+            )
+
+    @cached_property
+    def given_policy(self) -> Policy | None:
+        """The policy that was asked for, or None for the optimal one."""
+        if self.policy is None or self.policy == "optimal":
+            return None
+        return resolve(self.model, self.policy)
+
+    def bands(self, members: Members) -> Bands | None:
+        """Return the bands that `group_by` asks for, or None if it is None."""
+        if self.group_by is None:
+            return None
+        if isinstance(self.group_by, str):
+            return auto_bands(members) if len(members.cells) else None
+        box = members.part.box
+        return {name: _band_starts(box, name, each) for name, each in self.group_by.items()}
+
+    def data(self, limit: Limit) -> tuple[Subgraph | GroupedGraph, Subgraph, str]:
+        """Return what is to be written, and then what `graph` returns."""
+        if self.group_by is None:
+            part, subject = self.graph(limit)
+            return part, part, subject
+        part, subject = self.graph(limit._replace(only_for_mdp=True))
+        members = Members(part)
+        if not len(members.cells):
+            raise InputError("No state in the window recurs, so it has no group. Give a wider one.")
+        groups = GroupedGraph(members, self.bands(members) or {})
+        if (edges := len(groups.sums.flow)) > limit.edges:
+            raise LimitError(
+                f"The {len(groups.cells):,} groups have {edges:,} edges, and the limit for "
+                f"{limit.medium} is {limit.edges:,}. Give wider bands, or fewer variables."
+            )
+        return groups, part, subject
 
     def graph(self, limit: Limit) -> tuple[Subgraph, str]:
         """Return the part of the graph that was asked for, and what it is the graph of."""
@@ -87,14 +139,13 @@ class Request:
             subject = "the priced model's MDP" if finite.has_price else "the MDP"
             subject += f" with stock up to {finite.ceiling:,}" if finite.ceiling else ""
             return finite.graph(), subject, finite.system, " ".join(finite.notes)
-        policy: Policy
-        if self.policy is None or self.policy == "optimal":
+        policy: Policy | None = self.given_policy
+        if policy is None:
             optimal = optimum_view(solve(model))
             policy, subject, notes = optimal.policy, optimal_name(optimal), which_policy(optimal)
             if optimal.ranges is not None:
                 notes = " ".join(optimal.ranges.sentences())
         else:
-            policy = resolve(model, self.policy)
             subject = f"the rule {policy}" if isinstance(policy, QRPolicy) else "the given policy"
         return engine_for(model).run(policy).graph(), subject, model, notes
 
@@ -109,6 +160,38 @@ class Request:
                 f"{'edges' if edges > limit.edges else 'of each'}. Give a narrower window, keep "
                 "fewer of the likeliest states, or count in larger units, such as packs."
             )
+
+
+def _band_starts(box: Box, name: str, starts: object) -> list[int] | None:
+    """Return the positions among a variable's values at which its bands start."""
+    if name not in box.variables:
+        raise InputError(
+            f"group_by names {shown(name)}, which is no variable. "
+            + suggestion(name, box.variables)
+        )
+    if starts is None:
+        return None
+    where, values = f"The bands of {shown(name)}", box.variables[name]
+    is_list = isinstance(starts, Iterable) and not isinstance(starts, str | bytes | Mapping)
+    if not (given := list(cast("Iterable[object]", starts)) if is_list else []):
+        raise InputError(
+            f"{where} are {shown(starts)}. Give the values at which they start, such as "
+            "[0, 1, 20], or None to keep each value apart."
+        )
+    if isinstance(values, range):
+        order = [whole(f"The start of a band of {shown(name)}", start) for start in given]
+        positions = [bisect_left(values, start) for start in order]
+    else:
+        for start in given:
+            if start not in values:
+                raise InputError(
+                    f"{where} start at {shown(start)}, which the model lacks. "
+                    + suggestion(start, values)
+                )
+        order = positions = [values.index(start) for start in given]
+    if order != sorted(set(order)):
+        raise InputError(f"{where} start at {shown(given)}. Give each once, in rising order.")
+    return sorted({position for position in positions if position < len(values)})
 
 
 def _likeliest(graph: Graph, cells: Integers, count: int) -> Integers:

@@ -1,9 +1,9 @@
-"""The part of a graph that is shown, as named columns. Every format is written from this."""
+"""The part of a graph that is shown, as named columns. The formats write these."""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qrgap.ctmc.graph import BLOCK, Edges, Graph, among
-from qrgap.ctmc.numerics.arithmetic import Integers
+from qrgap.ctmc.graph import BLOCK, Box, Edges, Graph, among
+from qrgap.ctmc.numerics.arithmetic import Floats, Integers
 from qrgap.ctmc.systems.kinds import AnySystem, record_of
 from qrgap.io.formats.models import model_text
 from qrgap.io.writing.rows import set_apart
@@ -20,8 +20,8 @@ from qrgap.io.writing.rows import set_apart
 FORMAT = "qrgap.graph"
 # Our attributes, and those to which a format or networkx gives a meaning.
 _RESERVED = "id", "label", "self", "probability"
-_ON_NODES = *_RESERVED, "recurrent", "relative_value", "cost_rate", "pid", "node_for_adding"
-_ON_EDGES = (
+ON_NODES = *_RESERVED, "recurrent", "relative_value", "cost_rate", "pid", "node_for_adding"
+ON_EDGES = (
     *_RESERVED,
     *("rate", "event", "event_number", "cost", "optimal"),
     *("source", "target", "key", "weight", "networkx_key", "u_for_edge", "v_for_edge"),
@@ -39,6 +39,17 @@ class Field(NamedTuple):
 FieldColumns = list[NDArray[np.generic]]  # An array for each field.
 
 
+class EdgeBlock(NamedTuple):
+    """Some edges as a file holds them. `kinds` and `labels` are made only if they are read."""
+
+    source: Integers  # A cell.
+    target: Integers
+    rate: Floats
+    columns: FieldColumns
+    kinds: Iterable[str]  # A text for each edge that no other between the same two nodes has.
+    labels: Iterable[str]  # Each edge's rate and actions, in short.
+
+
 @dataclass(frozen=True, eq=False)
 class Subgraph:
     """The nodes `cells` of a graph, and the edges among them."""
@@ -50,6 +61,10 @@ class Subgraph:
     scattered: bool = False  # Whether states were picked one by one, and not by a window.
     # Which optimal policy it is, or what must be known of the MDP, and what the model assumes.
     notes: str = ""
+
+    @property
+    def box(self) -> Box:
+        return self.graph.box
 
     @cached_property
     def whole(self) -> bool:
@@ -76,7 +91,7 @@ class Subgraph:
     def node_fields(self) -> list[Field]:
         """The attributes of a node. The variables come first."""
         variables = self.graph.box.variables
-        names = set_apart(variables, _ON_NODES, " (variable)")
+        names = set_apart(variables, ON_NODES, " (variable)")
         fields = [
             Field(name, str, values) if isinstance(values, tuple) else Field(name, int)
             for name, values in zip(names, variables.values(), strict=True)
@@ -108,9 +123,7 @@ class Subgraph:
         else:
             if graph.mdp:
                 fields.append(Field("event_number", int))
-            fields += [
-                Field(name, int) for name in set_apart(graph.actions, _ON_EDGES, " (action)")
-            ]
+            fields += [Field(name, int) for name in set_apart(graph.actions, ON_EDGES, " (action)")]
         fields.append(Field("cost", float))
         if self.uniformized:
             fields.append(Field("probability", float))
@@ -118,7 +131,7 @@ class Subgraph:
             fields.append(Field("optimal", bool))
         return fields
 
-    def edges(self) -> Iterator[tuple[Edges, FieldColumns]]:
+    def edges(self) -> Iterator[EdgeBlock]:
         """Yield blocks of edges, with their attributes."""
         for edges in self.graph.edges(self.cells, self.cells):
             yield self._with_columns(edges.part(among(edges.target, self.cells)))
@@ -126,7 +139,7 @@ class Subgraph:
             for cells in self._blocks():
                 yield self._with_columns(self._idle_loops(cells))
 
-    def _with_columns(self, edges: Edges) -> tuple[Edges, FieldColumns]:
+    def _with_columns(self, edges: Edges) -> EdgeBlock:
         graph = self.graph
         columns: FieldColumns = [edges.rate, edges.event]
         if graph.one_order:
@@ -141,7 +154,8 @@ class Subgraph:
             columns.append(edges.rate / graph.uniform_rate)
         if graph.mdp:
             columns.append(edges.chosen)
-        return edges, columns
+        kinds, labels = self._kinds(edges, columns), self._labels(edges)
+        return EdgeBlock(edges.source, edges.target, edges.rate, columns, kinds, labels)
 
     def _idle_loops(self, cells: Integers) -> Edges:
         """Return the loop of each state that fills its rates up to the uniform rate."""
@@ -150,21 +164,18 @@ class Subgraph:
         steps, chosen = np.zeros((size, len(graph.actions)), np.int64), np.ones(size, np.bool_)
         return Edges(cells, cells, event, np.full(size, -1), rate, steps, np.zeros(size), chosen)
 
-    def kinds(self, edges: Edges, columns: FieldColumns) -> list[str]:
-        """Return a text for each edge that no other between the same two nodes has."""
+    def _kinds(self, edges: Edges, columns: FieldColumns) -> Iterator[str]:
         events = map(self.edge_fields[1].words.__getitem__, edges.event.tolist())
         if self.graph.one_order:
             suppliers = map(self.edge_fields[3].words.__getitem__, columns[3].tolist())
-            return list(map("{}, {}".format, events, suppliers))
+            yield from map("{}, {}".format, events, suppliers)
+            return
         seen: Counter[tuple[int, int, str]] = Counter()
-        kinds = []
         for key in zip(edges.source.tolist(), edges.target.tolist(), events, strict=True):
             seen[key] += 1
-            kinds.append(f"{key[2]}, {seen[key]}")
-        return kinds
+            yield f"{key[2]}, {seen[key]}"
 
-    def labels(self, edges: Edges) -> Iterator[str]:
-        """Yield each edge's rate and actions, in short."""
+    def _labels(self, edges: Edges) -> Iterator[str]:
         names = ["order"] * 2 if self.graph.one_order else self.graph.actions
         for rate, steps in zip(edges.rate.tolist(), edges.steps.tolist(), strict=True):
             done = ", ".join(f"{name[:40]} {n}" for name, n in zip(names, steps, strict=True) if n)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import base64
 import contextlib
 import io
 import itertools
@@ -161,6 +162,13 @@ def image(figure: Figure, extension: str, dpi: int = _DPI) -> bytes:
     buffer = io.BytesIO()
     _write(figure, buffer, extension, dpi)
     return buffer.getvalue()
+
+
+def image_source(figure: Figure) -> str:
+    """Return the figure as the `src` of an image on a page that needs no other file."""
+    # As an image, each drawing keeps its own ids and styles. Its DTD is on the web, and not needed.
+    svg = re.sub(rb"<!DOCTYPE[^>]*>", b"", image(figure, ".svg"), count=1)
+    return f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
 
 
 def save_figure(figure: Figure, path: FilePath) -> str:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import base64
-import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -20,13 +18,14 @@ from qrgap.ctmc.numerics.formatting import printable
 from qrgap.ctmc.policy import Policy
 from qrgap.ctmc.record import QR_RULE, SystemRecord
 from qrgap.graphs.drawing import draw
+from qrgap.graphs.groups import Members
 from qrgap.graphs.public import IN_A_DRAWING
 from qrgap.graphs.request import Request
 from qrgap.io.formats.documents import check_extension
 from qrgap.io.formats.models import FORMAT
 from qrgap.io.writing.atomic import FilePath, check_writable, write_text
 from qrgap.mdp.engines import engine_for
-from qrgap.plots.canvas import image
+from qrgap.plots.canvas import image_source
 from qrgap.plots.costs import default_rule
 from qrgap.plots.kinds import PLOTS
 from qrgap.plots.policy import default_picture
@@ -59,14 +58,7 @@ _POLICY_CAPTIONS = {
     "colour are the stocks that this leads to.",
     "slice": "The steps of each action that a policy takes, by the state just after an event.",
 }
-_LIKELIEST = 12
-_LIKELIEST_CAPTION = (
-    f"The likeliest states under {{}}, {_LIKELIEST} at most, and the events between them."
-)
-_STOCK_DIAGRAM_CAPTION = (
-    "The states that recur under {}, with the share of time in each. Rates are above the columns. "
-    "An order within a column follows a fall in stock, and one across columns a change of phase."
-)
+_GRAPH_CAPTION = "The states that recur under {}, with the share of time in each and its orders."
 
 
 class _Picture(NamedTuple):
@@ -82,10 +74,7 @@ def _picture(plot: Callable[[], Figure], caption: str) -> _Picture:
         figure = plot()
     except LimitError as error:
         return _Picture(f"A picture is left out. {error}")
-    # As an image, each drawing keeps its own ids and styles. Its DTD is on the web, and not needed.
-    svg = re.sub(rb"<!DOCTYPE[^>]*>", b"", image(figure, ".svg"), count=1)
-    source = f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
-    return _Picture(caption, source, figure.get_figwidth())
+    return _Picture(caption, image_source(figure), figure.get_figwidth())
 
 
 def _plots(view: ResultView) -> dict[str, _Picture]:
@@ -101,21 +90,17 @@ def _plots(view: ResultView) -> dict[str, _Picture]:
 def _graphs(view: ResultView) -> Iterator[_Picture]:
     """Yield the transition graphs of the optimal policy and of a rule."""
     optimum = view.optimum
-    likeliest: int | None = _LIKELIEST
-    caption = _LIKELIEST_CAPTION
-    if optimum.table.bands is not None:  # Its diagram merges like states, so it can show them all.
-        likeliest, caption = None, _STOCK_DIAGRAM_CAPTION
     name = optimal_name(optimum) if optimum.is_tight else "the policy that was found"
     policies: dict[str, Policy] = {name: optimum.policy}
     if (rule := default_rule(view)) is not None:
         policies[f"the rule {rule}"] = rule
 
     def plot(policy: Policy, name: str) -> Figure:
-        part, _ = Request(optimum.system, policy, likeliest=likeliest).graph(IN_A_DRAWING)
-        return draw(part, name)
+        part, _ = Request(optimum.system, policy).graph(IN_A_DRAWING)
+        return draw(Members(part), name).figure
 
     for name, policy in policies.items():
-        yield _picture(partial(plot, policy, name), caption.format(name))
+        yield _picture(partial(plot, policy, name), _GRAPH_CAPTION.format(name))
 
 
 def _without_name(view: ResultView) -> ResultView:

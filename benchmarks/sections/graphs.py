@@ -22,6 +22,7 @@ _JOBS = {
     ".dot": 2_000,
     ".json": 2_000,
     ".svg": 100_000,
+    ".html": 100_000,
 }
 _PEER = "networkx, then its own .graphml"
 

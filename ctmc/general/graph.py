@@ -60,6 +60,13 @@ class GeneralGraph:
         return self.tables.action_names
 
     @property
+    def raised(self) -> tuple[str | None, ...]:
+        return tuple(
+            next((name for name, change in action.step.items() if change > 0), None)
+            for action in self.tables.system.actions
+        )
+
+    @property
     def mdp(self) -> bool:
         return self.values is not None
 
@@ -155,9 +162,6 @@ class GeneralGraph:
 
     def edges(self, cells: Integers, ends: Integers) -> Iterator[Edges]:
         return self._blocks(cells, self._options(ends) if self.mdp else None)
-
-    def alike(self, positions: range) -> list[range]:
-        return [range(each, each + 1) for each in positions]
 
 
 def _by_row(starts: Integers, amounts: Integers | Floats) -> Floats:

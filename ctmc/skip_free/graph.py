@@ -90,6 +90,7 @@ class SkipFreeGraph(ABC):
 
     events = EVENT_NAMES
     actions = SUPPLIERS
+    raised = ("stock",) * len(SUPPLIERS)
     one_order = True
 
     @property
@@ -208,23 +209,3 @@ class ChainGraph(SkipFreeGraph):
 
     def edges(self, cells: Integers, ends: Integers) -> Iterator[Edges]:
         return self.taken(cells)
-
-    def alike(self, positions: range) -> list[range]:
-        levels = range(positions.start + 1, positions.stop + 1)
-        runs = _alike_runs(self.policy, self.evaluated.distribution() > 0, levels)
-        return [range(run.start - 1, run.stop - 1) for run in runs]
-
-
-def _alike_runs(decisions: Decisions, recurrent: Flags, levels: range) -> list[range]:
-    """Split `levels` into runs within which every level's edges have the same pattern.
-
-    `recurrent` is by [level, phase]. An order's target, and a level whose choices differ from
-    those one lower, stand alone.
-    """
-    choices = decisions.choices
-    changes = decisions.starts[1:][(choices[1:] != choices[:-1]).any(axis=(1, 2))]
-    alone = np.concatenate([[1], changes, target_of(choices[choices != WAIT])])
-    turns = 1 + np.flatnonzero((recurrent[1:] != recurrent[:-1]).any(axis=1))
-    ends = levels.start, levels.stop
-    cuts = np.unique(np.clip(np.concatenate([alone, alone + 1, turns, ends]), *ends)).tolist()
-    return list(map(range, cuts, cuts[1:]))

@@ -208,6 +208,3 @@ class ActionGraph(SkipFreeGraph):
                 best = transitions(dynamics, self.decisions, moves.events)
                 chosen = (moves.target == best.target) & (moves.supplier == best.supplier)
                 yield self.as_edges(moves, chosen)
-
-    def alike(self, positions: range) -> list[range]:
-        return [range(each, each + 1) for each in positions]

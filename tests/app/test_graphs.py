@@ -1,6 +1,5 @@
 """Transition graphs, against each system's definition and through other programs' readers."""
 
-import itertools
 import json
 import shutil
 import subprocess
@@ -11,17 +10,13 @@ from xml.etree import ElementTree
 import networkx as nx
 import numpy as np
 import pytest
-from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 import qrgap
 from qrgap.cli import graph as command
 from qrgap.ctmc.skip_free.dynamics import dynamics_of
-from qrgap.ctmc.systems.kinds import record_of
 from qrgap.graphs import public
 from qrgap.graphs.request import Request
-from qrgap.graphs.stock_diagram import StockDiagram
-from qrgap.graphs.stock_rows import stock_rows
 from qrgap.mdp.skip_free.explicit import action_edges
 from support import (
     EDGE_CASES,
@@ -34,7 +29,6 @@ from support import (
     seeds,
 )
 from support.exact import moves
-from support.figures import texts
 from support.kinds import KINDS
 from support.solved import SMALL, SYSTEMS, solved
 from support.systems import paper_system
@@ -161,26 +155,6 @@ def test_any_kinds_mdp_is_written_and_a_mixture_is_named(kind, tmp_path):
         assert ("priced model" in said or "the first" in said) == (kind == "target")
 
 
-@pytest.mark.parametrize("kind", ["paper", "network"])
-def test_a_drawing_keeps_to_a_column_and_to_the_callers_axes(kind):
-    settings = {} if kind == "paper" else {"likeliest": 9}
-    figure = qrgap.plot_graph(KINDS[kind], width="8.4cm", **settings)
-    figure.draw_without_rendering()
-    drawn, width = figure.get_tightbbox(), figure.get_figwidth()
-    assert width == close(8.4 / 2.54) and drawn.x0 > -0.01 and drawn.x1 < width + 0.01
-    boxes = [text.get_window_extent() for text in figure.axes[0].texts if "%" in text.get_text()]
-    assert max(box.width for box in boxes) < 0.4 * figure.dpi
-    assert not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
-
-    figure = Figure()
-    ax, other = figure.subplots(1, 2)
-    place = ax.get_position().padded(1e-9)
-    assert qrgap.plot_graph(KINDS[kind], ax=ax, captions=False, **settings) is figure
-    assert all(place.contains(*corner) for corner in ax.get_position().corners())
-    assert ax.texts and not other.has_data() and not figure.legends
-    assert figure.caption.startswith("Transitions of the optimal policy")
-
-
 def test_an_event_has_one_colour_whichever_others_are_drawn():
     def colours(model, **settings):
         (legend,) = qrgap.plot_graph(model, **settings).legends
@@ -192,7 +166,7 @@ def test_an_event_has_one_colour_whichever_others_are_drawn():
     network = KINDS["network"]
     whole, part = colours(network), colours(network, window={"north_stock": 1})
     assert len(part) < len(whole) and part.items() <= whole.items()
-    assert colours(KINDS["paper"])["change of phase"] == whole["phase change"]
+    assert colours(KINDS["paper"])["phase change"] == whole["phase change"]
 
 
 def test_a_window_on_what_is_in_transit_counts_units():
@@ -377,76 +351,6 @@ def test_a_window_without_edges_is_valid_json(tmp_path):
     assert (len(read(path)), read(path).size()) == (1, 0)
 
 
-@pytest.mark.parametrize("rule", [(20, 45, 12), (1, 30, 25), (30, 6, 18), (20, 45, 12, False)])
-@pytest.mark.parametrize("seed", seeds(6, 60))
-def test_merging_keeps_every_state_and_arc_of_the_recurrent_class(seed, rule):
-    model, rule = random_model(seed, capacity=60), qrgap.QRPolicy(*rule)
-    shown = stock_rows(Request(model, rule).graph(public.IN_A_DRAWING)[0])
-    graph = qrgap.transition_graph(model, rule)
-    (members,) = nx.attracting_components(graph)
-    place = {
-        (stock, model.phase_names[phase]): (row, phase)
-        for row, phase in shown.shares
-        for stock in shown.rows[row]
-    }
-    assert set(place) == members
-    for each, share in shown.shares.items():
-        inside = (graph.nodes[s]["probability"] for s in members if place[s] == each)
-        assert share == close(sum(inside), abs=1e-100)
-    expected = {
-        (place[a], place[b], edge["supplier"])
-        for a, b, edge in graph.out_edges(members, data=True)
-        if edge["order"] or place[a] != place[b]
-    }
-    assert {(arc.source, arc.target, arc.supplier or "none") for arc in shown.arcs} == expected
-
-
-def test_a_run_of_like_states_ends_where_the_orders_change():
-    rows = [("available", 0, 19, 40, "primary"), ("available", 20, 39, 40, "secondary")]
-    table = qrgap.TablePolicy(
-        qrgap.Order(phase=phase, from_stock=first, to_stock=last, up_to=up_to, supplier=supplier)
-        for phase, first, last, up_to, supplier in [*rows, ("unavailable", 0, 0, 40, "secondary")]
-    )
-    shown = stock_rows(Request(paper_model(), table).graph(public.IN_A_DRAWING)[0])
-    assert [(row[0], row[-1]) for row in shown.rows] == [
-        (1, 1),
-        (2, 19),
-        (20, 20),
-        (21, 39),
-        (40, 40),
-    ]
-
-
-def test_a_window_on_the_mdp_is_drawn_with_the_optimal_orders_that_leave_it():
-    # The optimum keeps 3 units while it can, and otherwise orders 4 when stock runs out.
-    request = Request(paper_model(), mdp=True, stock=(1, 2))
-    shown = stock_rows(request.graph(public.IN_A_DRAWING)[0])
-    outside = {(shown.rows[row][0], phase) for (row, phase), p in shown.shares.items() if p is None}
-    assert outside == {(3, 0), (4, 1)}
-    # Each of the four states has a demand and a change of phase.
-    assert sum(arc.chosen for arc in shown.arcs) == 8
-
-
-@pytest.mark.parametrize("name", ["small", "warning", "erlang-up"])
-@pytest.mark.parametrize("rule", [(12, 13, 1), (200, 1500, 1000), (1, 2, 9)])
-@pytest.mark.parametrize("is_narrow", [False, True])
-def test_no_arc_runs_behind_a_node(name, rule, is_narrow, examples):
-    model = qrgap.load_model(examples / f"{name}.toml")
-    rows = stock_rows(Request(model, qrgap.QRPolicy(*rule)).graph(public.IN_A_DRAWING)[0])
-    diagram = StockDiagram(rows, record_of(model).phase_rates, is_narrow)
-    points = np.concatenate([diagram.route(arc) for arc in rows.arcs])
-    for node in rows.shares:
-        assert (abs(points - diagram.centre(node)) > diagram.half_size(node)).any(axis=1).all()
-
-
-def test_a_chain_of_thousands_of_states_is_drawn_in_five_rows(examples):
-    figure = qrgap.plot_graph(qrgap.load_model(examples / "large.toml"))
-    texts = {text.get_text() for text in figure.axes[0].texts}
-    assert {"1", "2 – 1,550", "1,551", "1,552 – 1,781", "1,782"} <= texts
-    # 12/21 of the time the supplier is available.
-    assert {"order up\nto 1,551", "order up\nto 1,782", "57.1%"} <= texts
-
-
 @pytest.mark.parametrize(
     ("name", "start", "flags"),
     [
@@ -483,18 +387,9 @@ def test_refusals(cli, folder, flags, words):
     assert list(folder.iterdir()) == []
 
 
-def test_networkx_and_a_drawing_refuse_what_they_cannot_hold():
+def test_networkx_refuses_what_it_cannot_hold():
     with pytest.raises(qrgap.InputError, match="limit for networkx is 1,000,000 edges"):
         qrgap.transition_graph(paper_model(), qrgap.QRPolicy(1, 250_001, 0))
-    rows = [("available", 0, 1), *(("unavailable", k, 200 + k) for k in range(70))]
-    rows += [("available", k, 100 + k) for k in range(1, 70)]
-    table = qrgap.TablePolicy(
-        qrgap.Order(phase=p, from_stock=k, to_stock=k, up_to=y, supplier="secondary")
-        for p, k, y in rows
-    )
-    with pytest.raises(qrgap.InputError, match="rows, and the limit is 60"):
-        qrgap.plot_graph(paper_model(), table)
-    assert qrgap.plot_graph(paper_model(), table, stock=(150, 170)).axes
 
 
 def test_xml_refuses_a_name_that_it_cannot_hold(tmp_path):
@@ -644,14 +539,3 @@ def test_a_large_mdp_is_refused_before_memory_is_taken_and_a_window_on_it_is_not
         tracemalloc.stop()
     with pytest.raises(qrgap.InputError, match="leave max_stock out"):
         qrgap.transition_graph(system, mdp=True, max_stock=9)
-
-
-@pytest.mark.parametrize("kind", KINDS)
-def test_a_drawing_shows_the_likeliest_states_with_their_probabilities(kind):
-    model = KINDS[kind]
-    shares = np.sort(qrgap.evaluate(model, "optimal").distribution.array, axis=None)[-4:]
-    figure = qrgap.plot_graph(model, likeliest=4)
-    assert Counter(t.get_text() for t in figure.axes[0].texts) == Counter(
-        f"{p:.1%}" for p in shares
-    )
-    assert f"4 of its states, which take {shares.sum():.1%}" in texts(figure)

@@ -7,6 +7,7 @@ from xml.etree import ElementTree
 import pytest
 
 import qrgap
+from qrgap.ctmc.inputs.errors import LimitError
 from support import EDGE_CASES, exact, paper_model
 from support.kinds import KINDS
 from support.solved import RULE as HOSPITALS_RULE
@@ -82,7 +83,7 @@ def test_a_systems_own_names_stay_text_in_the_report(tmp_path):
     page = Page((tmp_path / "r.html").read_text("utf-8"))
     assert {"<b>", '=<"50%s"> & $x$'} <= set(page.texts("td")) and "b" not in page.tags
     graph = ElementTree.fromstring(base64.b64decode(page.links[-1].partition(",")[2]))
-    assert "<b>" in graph.itertext()
+    assert "<b>" in "".join(graph.itertext())
 
 
 def test_the_report_has_the_answer_the_policy_and_the_version(page):
@@ -112,7 +113,10 @@ def test_the_command_leaves_out_what_there_is_not(cli, folder):
 
 
 def test_a_drawing_past_its_limit_does_not_cost_the_report(tmp_path, monkeypatch):
-    monkeypatch.setattr("qrgap.graphs.stock_rows.MOST_ROWS", 2)
+    def refuse(*_):
+        raise LimitError("It is too large.")
+
+    monkeypatch.setattr("qrgap.report.report.draw", refuse)
     qrgap.save_report(qrgap.solve(paper_model()), tmp_path / "r.html")
     page = Page((tmp_path / "r.html").read_text("utf-8"))
     assert any(text.startswith("A picture is left out") for text in page.texts("p"))
