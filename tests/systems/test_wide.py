@@ -61,6 +61,7 @@ def test_sparse_factors_give_a_queues_closed_form(root):
     assert gains == pytest.approx([1.0])
     assert found.times[:40] / found.times.sum() == pytest.approx(0.5 ** (length[:40] + 1))
     assert values[:200] == pytest.approx(length[:200] * (length[:200] + 1) / 2)
+    assert values[299] - values[298] == pytest.approx((299 - 1) / 2)
     assert values[300] == pytest.approx((9 - 1) / 4 + 6)
 
 
