@@ -116,7 +116,7 @@ def run() -> Report:
     report = Report("Wide systems")
     report.say(
         "`qrgap.solve` on two queues in a row, and on two stock points that ration their stock. "
-        "Each has a million states."
+        f"Each has a million states, and is stopped only after {_BUDGET:.0f} s."
     )
     rows = []
     for name, (_, n, limit) in _SYSTEMS.items():
