@@ -93,7 +93,7 @@ class Bounder(Protocol[Start]):
         return ()
 
 
-class Node(NamedTuple):
+class RegionNode(NamedTuple):
     """A region in the tree. Nodes are ordered by `rank`, and then by age."""
 
     rank: float
@@ -129,7 +129,7 @@ class Tree:
     def _start_with(self, parts: tuple[Region, ...], known: float) -> None:
         """Forget all regions, and leave only the root, which is to be split into `parts`."""
         found = Bounded(known, self._bounder.first_start, parts)
-        self.root_node = Node(known, self.nodes, self._root, known, found)
+        self.root_node = RegionNode(known, self.nodes, self._root, known, found)
         self._open = [self.root_node]
         self._least_closed = math.inf
         self._least_stuck = math.inf
@@ -149,7 +149,7 @@ class Tree:
         """Whether every region is closed."""
         return min(self._least_stuck, self._least_open) >= self._goal.cutoff
 
-    def splits(self) -> Iterator[tuple[Node, list[Node]]]:
+    def splits(self) -> Iterator[tuple[RegionNode, list[RegionNode]]]:
         """Split the lowest open region until none is left, and yield each with its parts.
 
         A region stays in the tree until all its parts are bounded. So if time or memory runs out
@@ -171,7 +171,7 @@ class Tree:
                 self._file(part)
             yield node, parts
 
-    def bounded(self, region: Region, parent: Node) -> Node:
+    def bounded(self, region: Region, parent: RegionNode) -> RegionNode:
         """Return the node of a `region` that lies within that of `parent`."""
         self.nodes += 1
         if parent.bound >= self._goal.cutoff:
@@ -182,9 +182,9 @@ class Tree:
             found.start = self._bounder.first_start
         bound = max(parent.bound, found.bound)
         rank = max(bound, found.estimate) if self._by_estimate else bound
-        return Node(rank, self.nodes, region, bound, found)
+        return RegionNode(rank, self.nodes, region, bound, found)
 
-    def _file(self, node: Node) -> None:
+    def _file(self, node: RegionNode) -> None:
         """Count `node` among the closed, the open or the stuck regions."""
         if node.bound >= self._goal.cutoff or node.found.is_solved:
             self._least_closed = min(self._least_closed, node.bound)

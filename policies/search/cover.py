@@ -16,7 +16,7 @@ from typing import NamedTuple
 from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.numerics import clock
 from qrgap.ctmc.numerics.bounds import TOLERANCE
-from qrgap.policies.search.branch_and_bound import Node, Strategy, Tree
+from qrgap.policies.search.branch_and_bound import RegionNode, Strategy, Tree
 from qrgap.policies.search.incumbent import NO_MERIT, Estimator, RuleCost
 from qrgap.policies.search.regions import Coordinates, Region
 from qrgap.policies.search.witnesses import Witness
@@ -61,7 +61,7 @@ class _FixedGoal:
 class _Leaf(NamedTuple):
     """A node that is not split, with its own witness or that of a region around it."""
 
-    node: Node
+    node: RegionNode
     path: tuple[int, ...]  # Which part was taken at each split, from the root on.
     witness: Witness
     witness_path: tuple[int, ...]  # The path of the witness's own region.
@@ -70,7 +70,7 @@ class _Leaf(NamedTuple):
     def size(self) -> int:
         return _VALUES_PER_REGION + self.witness.size
 
-    def followed_by(self, node: Node, path: tuple[int, ...]) -> _Leaf:
+    def followed_by(self, node: RegionNode, path: tuple[int, ...]) -> _Leaf:
         """Return the leaf of a `node` within this leaf's region, with the better witness."""
         own = node.found.witness
         if own is not None and own.bound > self.witness.bound:
