@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from qrgap.cli.options import (
+    Command,
     best_qr_option,
     checked_policy,
     iteration_options,
@@ -20,18 +21,30 @@ from qrgap.cli.options import (
     search_options,
     takes_model,
 )
-from qrgap.cli.plotting import check_plot, plot_options, write_plot
 from qrgap.cli.progress import StatusLine, working
+from qrgap.cli.showing import captions_option, check_captions, width_option
 from qrgap.cli.so_far import ResultPrinter, printing
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, LimitError, QRGapError
 from qrgap.ctmc.numerics.formatting import printable
 from qrgap.ctmc.systems.kinds import AnySystem, qr_terms_of
 from qrgap.ctmc.systems.model import checked_model
-from qrgap.io.formats.documents import DOCUMENT_EXTENSIONS, to_json
+from qrgap.io.formats.documents import DOCUMENT_EXTENSIONS, FIGURE_EXTENSIONS, to_json
+from qrgap.io.writing.widths import inches
 
 if TYPE_CHECKING:
+    from qrgap.ctmc.policy import Policy
     from qrgap.policies.comparison import Comparison
     from qrgap.policies.view import ResultView
+
+PLOT_KINDS = ("policy", "gap", "distribution", "costs", "bounds")
+
+
+def _plot_options(command: Command) -> Command:
+    """Give `command` a `plot`, a `plot_kind`, a `width` and `captions`."""
+    kinds = click.Choice(PLOT_KINDS, case_sensitive=False)
+    kind = click.option("--plot-kind", type=kinds, help="What --plot draws. By default policy.")
+    file = output_option("--plot", FIGURE_EXTENSIONS, "Draw the result: .svg, .png or .pdf.")
+    return file(kind(width_option(captions_option(command))))
 
 
 @click.command("solve", short_help="The optimum, the best rule, and gaps.")
@@ -49,7 +62,7 @@ if TYPE_CHECKING:
     "Write the optimal policy, or the one --policy given, as .toml or .json.",
 )
 @output_option("--certificate", (), "Write a JSON proof of the bounds, for qrgap verify.")
-@plot_options
+@_plot_options
 def command(
     model: AnySystem,
     policies: tuple[str, ...],
@@ -100,7 +113,7 @@ def command(
 
     with working(ticking=True) as status, printing(status, has_files, result_so_far) as printer:
         labelled = [checked_policy(model, text, settings["top_up"]) for text in policies]
-        check_plot(plot, plot_kind, width, captions, labelled, settings["best_qr"])
+        _check_plot(plot, plot_kind, width, captions, labelled, settings["best_qr"])
         try:
             comparison = compare(model, labelled, progress=status, **settings)
         except (ConvergenceError, LimitError, MemoryError, NoRule):
@@ -121,7 +134,7 @@ def command(
             # The stack runs these last to first, each whether or not an earlier one failed.
             with contextlib.ExitStack() as writes:
                 if plot is not None:
-                    writes.callback(write_plot, comparison, plot, plot_kind, width, captions)
+                    writes.callback(_write_plot, comparison, plot, plot_kind, width, captions)
                 if certificate is not None:
                     writes.callback(_certify, comparison, certificate, status)
                 if save_policy is not None:
@@ -226,3 +239,44 @@ def _save(comparison: Comparison, path: str) -> None:
     save_policy(optimum.simplest_policy, path)
     if which := which_policy(optimum):
         click.echo(f"Wrote {printable(path)}. {which}", err=True)
+
+
+def _check_plot(
+    plot: str | None,
+    kind: str | None,
+    width: str | None,
+    captions: bool,
+    policies: Sequence[tuple[str, Policy | str]],
+    best_qr: bool,
+) -> None:
+    """Refuse a plot that cannot be drawn, before the work that it would show."""
+    check_captions(plot, captions)
+    if plot is None:
+        if kind is not None:
+            raise InputError("--plot-kind chooses what --plot draws. Add --plot FILE.")
+        if width is not None:
+            raise InputError("--width is that of a plot. Add --plot FILE.")
+        return
+    if width is not None:
+        inches(width)
+    from qrgap.plots.subjects import check_policy_count
+    from qrgap.policies.kinds.qr_rule import QRPolicy
+
+    check_policy_count(len(policies))
+    rules = (isinstance(policy, str | QRPolicy) and policy != "optimal" for _, policy in policies)
+    if kind == "costs" and not best_qr and not any(rules):
+        raise InputError(
+            "--plot-kind costs needs a rule. Add --policy Q1,Q2,R1, or leave out --no-best-qr."
+        )
+
+
+def _write_plot(
+    comparison: Comparison, plot: str, kind: str | None, width: str | None, captions: bool
+) -> None:
+    """Draw and save the plot, and print any text that was left to its caption."""
+    from qrgap.plots.canvas import save_figure
+    from qrgap.plots.kinds import PLOTS
+
+    figure = PLOTS[kind or PLOT_KINDS[0]](comparison, width=width, captions=captions)
+    if remark := save_figure(figure, plot):
+        click.echo(remark, err=True)

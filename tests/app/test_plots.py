@@ -12,7 +12,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import qrgap
-from qrgap.cli import plotting
+from qrgap.cli.solve import PLOT_KINDS
 from qrgap.ctmc.systems.kinds import record_of
 from qrgap.plots.canvas import image, plain, save_figure
 from qrgap.plots.kinds import PLOTS
@@ -228,7 +228,7 @@ print(figure._repr_png_()[1:4], "matplotlib.pyplot" in sys.modules)
 
 
 def test_solve_draws_the_kind_that_is_asked_for(cli, folder):
-    assert tuple(PLOTS) == plotting.KINDS
+    assert tuple(PLOTS) == PLOT_KINDS
     for flags, title in (([], "When each policy"), (["--plot-kind=Costs"], "Cost around")):
         assert cli.json("solve", *cli.flags(), "--plot", "a.svg", *flags)["best_qr"]["gap"] == 0
         assert title in (folder / "a.svg").read_text("utf-8")
