@@ -24,11 +24,10 @@ from qrgap.ctmc.decisions import (
     supplier_of,
     target_of,
 )
+from qrgap.ctmc.inputs.limits import UNBOUNDED
 from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Integers
 from qrgap.ctmc.numerics.compiled import also_inline, inline
 from qrgap.ctmc.systems.model import Model, simple_model
-
-UNBOUNDED = 2**60
 
 
 class Dynamics(NamedTuple):
@@ -144,8 +143,8 @@ def choice_costs(dynamics: Dynamics, levels: Integers, choices: Integers) -> Flo
     return np.where(choices == WAIT, 0.0, costs)
 
 
-DEMAND, EXPIRY, PHASE_CHANGE = 0, 1, 2
 EVENT_NAMES = ("demand", "expiry", "phase change")
+EXPIRY, PHASE_CHANGE = 1, 2  # Places in EVENT_NAMES.
 
 
 class Events(NamedTuple):
@@ -153,7 +152,7 @@ class Events(NamedTuple):
 
     level: Integers
     phase: Integers
-    kind: Integers  # DEMAND, EXPIRY or PHASE_CHANGE
+    kind: Integers  # A place in EVENT_NAMES.
     rate: Floats
     # The decision point that the event leads to.
     to_level: Integers

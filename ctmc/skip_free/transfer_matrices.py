@@ -22,9 +22,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qrgap.ctmc.inputs.limits import UNBOUNDED
 from qrgap.ctmc.numerics.arithmetic import EPSILON, UNDERFLOW, Floats, Integers
 from qrgap.ctmc.numerics.compiled import WIDTH, at, codes, inline, products
-from qrgap.ctmc.skip_free.dynamics import UNBOUNDED, Dynamics
+from qrgap.ctmc.skip_free.dynamics import Dynamics
 
 ORDERS, WAITS = codes(2)
 

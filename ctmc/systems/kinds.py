@@ -151,8 +151,13 @@ def record_of(system: object) -> SystemRecord:
         return periodic_record(system)
     if isinstance(system, System):
         return _own_record(system)
-    raise InputError(
-        f"model is {shown(system)}. Build one with qrgap.Model(...), qrgap.load_model(path) or "
+    raise not_a_system(system)
+
+
+def not_a_system(given: object) -> InputError:
+    """Return the refusal of what was `given` in place of a system."""
+    return InputError(
+        f"model is {shown(given)}. Build one with qrgap.Model(...), qrgap.load_model(path) or "
         "qrgap.System(...)."
     )
 

@@ -23,9 +23,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qrgap.ctmc.inputs.limits import UNBOUNDED
 from qrgap.ctmc.numerics.arithmetic import EPSILON, Floats, Integers
 from qrgap.ctmc.numerics.compiled import WIDTH, codes, inline, kernel, kernel_step
-from qrgap.ctmc.skip_free.dynamics import UNBOUNDED, Dynamics
+from qrgap.ctmc.skip_free.dynamics import Dynamics
 from qrgap.ctmc.skip_free.transfer_matrices import (
     ORDERS,
     WAITS,

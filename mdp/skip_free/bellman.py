@@ -24,6 +24,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qrgap.ctmc.decisions import WAIT, Decisions, order_to
+from qrgap.ctmc.inputs.limits import UNBOUNDED
 from qrgap.ctmc.numerics.arithmetic import (
     Floats,
     Integers,
@@ -38,7 +39,7 @@ from qrgap.ctmc.numerics.arithmetic import (
 from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.numerics.compiled import inline, kernel
 from qrgap.ctmc.skip_free.drift import policy_drift, state_drift
-from qrgap.ctmc.skip_free.dynamics import UNBOUNDED, Dynamics, fixed_cost, phase_count, unit_cost
+from qrgap.ctmc.skip_free.dynamics import Dynamics, fixed_cost, phase_count, unit_cost
 from qrgap.ctmc.skip_free.walk import eliminate
 from qrgap.mdp.iteration import Outcome
 from qrgap.mdp.problem import Update

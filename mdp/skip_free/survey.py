@@ -14,9 +14,9 @@ import numpy as np
 from qrgap.ctmc.chain import stationary
 from qrgap.ctmc.decisions import PRIMARY, SECONDARY, WAIT, Band, Decisions, order_to, stock_of
 from qrgap.ctmc.inputs.errors import LimitError
-from qrgap.ctmc.inputs.limits import MAX_STATES, check_states
+from qrgap.ctmc.inputs.limits import MAX_STATES, UNBOUNDED, check_states
 from qrgap.ctmc.numerics.arithmetic import high_parts
-from qrgap.ctmc.skip_free.dynamics import UNBOUNDED, Dynamics
+from qrgap.ctmc.skip_free.dynamics import Dynamics
 from qrgap.mdp.iteration import Outcome, policy_iteration
 from qrgap.mdp.skip_free.bellman import all_actions
 from qrgap.mdp.skip_free.problem import GridProblem

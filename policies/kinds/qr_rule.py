@@ -95,10 +95,7 @@ class QRPolicy(BindablePolicy):
             _as_applied(self, terms).check_fit(model)
             return
         if self.r2 and stock_outs == SERVED:
-            raise InputError(
-                f"r2 is {self.r2}, but here demand is always served, by an order at stock 0. "
-                "Leave r2 out, or give the model a lost_sale_cost or a backorder_cost."
-            )
+            raise needless_r2(str(self.r2))
         if self.r2 < -1 and stock_outs == LOST:
             raise InputError(f"r2 is {self.r2}. With lost sales give 0 or more, or -1 for never.")
         top = highest_level(self)
@@ -170,6 +167,14 @@ class QRPolicy(BindablePolicy):
 def highest_level(rule: QRPolicy) -> int:
     """Return the higher of the two levels that `rule` orders up to."""
     return max(rule.up_to, rule.r2 + rule.q2)
+
+
+def needless_r2(given: str) -> InputError:
+    """Return the refusal of an R2, `given` as text, in a model that has no stock-outs."""
+    return InputError(
+        f"r2 is {given}, but here demand is always served, by an order at stock 0. "
+        "Leave r2 out, or give the model a lost_sale_cost or a backorder_cost."
+    )
 
 
 def rule_text(rule: QRPolicy, terms: QRTerms | None) -> str:

@@ -22,7 +22,7 @@ from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.inputs.limits import UNBOUNDED, check_states
 from qrgap.ctmc.record import BACKORDERED, LOST, SERVED, QRTerms
 from qrgap.ctmc.systems.kinds import AnySystem, qr_terms_of
-from qrgap.policies.kinds.qr_rule import QRPolicy
+from qrgap.policies.kinds.qr_rule import QRPolicy, needless_r2
 
 S, R1, T, R2 = AXES = range(4)
 Coordinates: TypeAlias = tuple[int, ...]
@@ -228,10 +228,7 @@ def checked_limits(system: AnySystem, **given: Limit) -> Limits:
     if terms.stock_outs == SERVED and "r2" in limits:
         first_r2, _ = limits.pop("r2")
         if first_r2 != 0:
-            raise InputError(
-                f"r2 is {shown(given['r2'])}, but here demand is always served, by an order at "
-                "stock 0. Leave r2 out, or give the model a lost_sale_cost or a backorder_cost."
-            )
+            raise needless_r2(shown(given["r2"]))
     return {key: ends for key, ends in limits.items() if ends != natural[key]}
 
 

@@ -26,11 +26,11 @@ from typing import NamedTuple
 import numpy as np
 
 from qrgap.ctmc.decisions import PRIMARY, SECONDARY, Decisions
-from qrgap.ctmc.inputs.limits import MAX_STATES
+from qrgap.ctmc.inputs.limits import MAX_STATES, UNBOUNDED
 from qrgap.ctmc.numerics import clock
 from qrgap.ctmc.numerics.arithmetic import EPSILON
 from qrgap.ctmc.numerics.bounds import TOLERANCE
-from qrgap.ctmc.skip_free.dynamics import UNBOUNDED, Dynamics
+from qrgap.ctmc.skip_free.dynamics import Dynamics
 from qrgap.mdp.iteration import Outcome, policy_iteration
 from qrgap.mdp.skip_free import bands
 from qrgap.mdp.skip_free.bellman import NEVER, AllowedActions

@@ -11,7 +11,7 @@ from qrgap.ctmc.inputs.checks import positive, shown, whole
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, LimitError
 from qrgap.ctmc.policy import Policy
 from qrgap.ctmc.system import System
-from qrgap.ctmc.systems.kinds import AnySystem, find_qr_terms
+from qrgap.ctmc.systems.kinds import AnySystem, find_qr_terms, not_a_system
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.systems.network import Network
 from qrgap.ctmc.systems.periodic import PeriodicModel
@@ -160,10 +160,7 @@ def _restatement_of(model: object, times: GivenTimes) -> Restatement:
     for kind, restatement in _RESTATEMENTS.items():
         if isinstance(model, kind):
             return restatement(model, times)
-    raise InputError(
-        f"model is {shown(model)}. Build one with qrgap.Model(...), qrgap.load_model(path) or "
-        "qrgap.System(...)."
-    )
+    raise not_a_system(model)
 
 
 def _resolved(
