@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from qrgap.cli.options import Command, number_option, output_option
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.io.formats.documents import FIGURE_EXTENSIONS, TABLE_EXTENSIONS
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 table_option = output_option(
     "--output",
@@ -47,7 +50,9 @@ def layout_options(command: Command) -> Command:
     return digits(width_option(command))
 
 
-def write_plot(table: Any, path: str, notify: Callable[[str], None], **choices: Any) -> None:
+def write_plot(
+    table: pd.DataFrame, path: str, notify: Callable[[str], None], **choices: Any
+) -> None:
     """Draw a sweep's results with `plot_sweep`, and save the figure."""
     from qrgap.plots.canvas import save_figure
     from qrgap.sweeps.plots import plot_sweep

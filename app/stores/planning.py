@@ -12,7 +12,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from decimal import Decimal
 from fractions import Fraction
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from qrgap.ctmc.inputs.checks import callback, located, positive, truth, whole
 from qrgap.ctmc.inputs.errors import ConvergenceError, LimitError, QRGapError, warn
@@ -223,10 +223,10 @@ class Planner:
 
 
 def store(
-    source: FilePath | pd.DataFrame | Sequence[Model | Mapping[str, Any]],
+    source: FilePath | pd.DataFrame | Sequence[Model | Mapping[str, object]],
     room: float | Fraction | Decimal,
     *,
-    base: Model | Mapping[str, Any] | FilePath | None = None,
+    base: Model | Mapping[str, object] | FilePath | None = None,
     sheet: str | None = None,
     decimal: str | None = None,
     ignore: str | Sequence[str] = (),

@@ -75,7 +75,7 @@ def setting_names(frame: pd.DataFrame) -> list[str]:
     return [name for name in input_names(frame) if name in parameters]
 
 
-def rows_of(frame: pd.DataFrame) -> Iterator[list[Any]]:
+def rows_of(frame: pd.DataFrame) -> Iterator[list[object]]:
     """Yield the rows as Python's own values, with None for a blank."""
     for row in frame.astype(object).itertuples(index=False, name=None):
         cells = (cell.item() if isinstance(cell, np.generic) else cell for cell in row)

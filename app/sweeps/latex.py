@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal
 from typing import Any, NamedTuple
 
@@ -301,7 +301,7 @@ def _result(table: pd.DataFrame, name: str, digits: int) -> Column:
     return Column(head.replace("Excess cost", "Excess") + unit, cells, title=title)
 
 
-def _rules(names: Sequence[Any]) -> list[str]:
+def _rules(names: Sequence[Hashable]) -> list[str]:
     """Return the policies that have a (Q1,Q2,R1)."""
     pairs = map(policy_field, result_names(list(names)))
     return [policy for policy, field in pairs if field == "q1"]
@@ -327,7 +327,7 @@ def _differing_ranges(table: pd.DataFrame) -> list[str]:
     return [name for name in names if column(table, name)[solved].fillna("").nunique() > 1]
 
 
-def _remarks(inputs: Sequence[Any], settings: Sequence[str]) -> list[Any]:
+def _remarks(inputs: Sequence[Hashable], settings: Sequence[str]) -> list[Hashable]:
     """Return the inputs that are no `settings` and do not name the rows, if there are many."""
     others = [name for name in inputs if name not in settings]
     naming = list(itertools.takewhile(lambda name: name not in settings, inputs)) or others[:1]
@@ -335,7 +335,7 @@ def _remarks(inputs: Sequence[Any], settings: Sequence[str]) -> list[Any]:
     return remarks if len(remarks) > _MOST_REMARKS else []
 
 
-def _chosen(names: Sequence[Any], columns: object) -> list[Any]:
+def _chosen(names: Sequence[Hashable], columns: object) -> list[Hashable]:
     """Return the `columns` that the user chose among `names`, and among the policies' rules."""
     return columns_named([*names, *_rules(names)], "--columns", columns)
 

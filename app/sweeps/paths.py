@@ -27,7 +27,7 @@ def is_site_path(key: str) -> bool:
     return key.startswith(_START)
 
 
-def path_of(site: Mapping[str, Any], key: str) -> str:
+def path_of(site: Mapping[str, object], key: str) -> str:
     """Return the path to one key of a site."""
     return f"{_START}{site['name']}.{key}"
 
@@ -60,7 +60,7 @@ def sites_named(keys: Iterable[str | None]) -> list[dict[str, str]]:
     return [{"name": name} for name in names.values()] if len(names) > 1 else []
 
 
-def by_path(sites: Sites) -> dict[str, Any]:
+def by_path(sites: Sites) -> dict[str, object]:
     """Return the sites' own keys. One with none has a blank, so that a row still names it."""
     return {
         path_of(site, key): site.get(key)
@@ -134,7 +134,7 @@ def phase_tables(phases: object, path: str) -> list[dict[str, Any]]:
     return [phase.to_dict() for phase in checked_phases(phases)]
 
 
-def changed_phases(phases: object, values: Mapping[str, Any]) -> list[dict[str, Any]]:
+def changed_phases(phases: object, values: Mapping[str, object]) -> list[dict[str, Any]]:
     """Return a copy of a model's phases, with the `values` of some paths into them."""
     tables = phase_tables(phases, next(iter(values)))
     for path, value in values.items():
@@ -146,7 +146,7 @@ def changed_phases(phases: object, values: Mapping[str, Any]) -> list[dict[str, 
     return tables
 
 
-def changed_sites(sites: Sites, values: Mapping[str, Any]) -> Sites:
+def changed_sites(sites: Sites, values: Mapping[str, object]) -> Sites:
     """Return a copy of a network's sites, with the `values` of some paths into them."""
     tables = [dict(site) for site in sites]
     for path, value in values.items():

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import pandas as pd
 
@@ -26,13 +25,13 @@ def sweep(
     source: FilePath
     | pd.DataFrame
     | AnySystem
-    | Mapping[str, Any]
+    | Mapping[str, object]
     | Callable[..., AnySystem]
     | Sequence[AnySystem],
-    vary: Mapping[str, Any] | None = None,
+    vary: Mapping[str, object] | None = None,
     *,
     policies: Policies | Wanted = (),
-    base: KeyedSystem | Mapping[str, Any] | Callable[..., AnySystem] | FilePath | None = None,
+    base: KeyedSystem | Mapping[str, object] | Callable[..., AnySystem] | FilePath | None = None,
     case: int | None = None,
     top_up: bool = True,
     best_qr: bool = True,

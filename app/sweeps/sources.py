@@ -103,7 +103,7 @@ def model_table(source: Any, sheet: str | None, notify: Notify) -> Table:
     )
 
 
-def _parameter_table(source: Any, builder: Builder, sheet: str | None, notify: Notify) -> Table:
+def _parameter_table(source: object, builder: Builder, sheet: str | None, notify: Notify) -> Table:
     """Return a file or a DataFrame as a table with a builder's parameters in each row."""
     remedy = (
         f"Name the columns by the parameters of {builder.name}: {', '.join(builder.parameters)}."
@@ -118,7 +118,7 @@ def _common_kind(systems: Sequence[AnySystem]) -> KeyedKind | None:
     return shapes.pop()[0] if len(shapes) == 1 else None
 
 
-def _frame_of_models(models: Sequence[AnySystem | Mapping[str, Any]]) -> pd.DataFrame:
+def _frame_of_models(models: Sequence[AnySystem | Mapping[str, object]]) -> pd.DataFrame:
     """Return models, or networks that have the same sites, with a column for each key or path."""
     import pandas as pd
 

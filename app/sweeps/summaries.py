@@ -49,7 +49,7 @@ from qrgap.sweeps.quantities import (
 from qrgap.sweeps.saved import results_of
 
 # Each rises with every value, so that of the rows' bounds is a bound on that of their values.
-_STATISTICS: dict[str, Callable[[Any], float]] = {
+_STATISTICS: dict[str, Callable[[Floats], float]] = {
     "mean": statistics.mean,
     "median": statistics.median,
     "max": max,
@@ -72,7 +72,7 @@ _ROWS_APART = {
 HEADER = ("factor", "level", "count", *_STATISTICS, *_ROWS_APART)
 
 
-def _levels(cells: pd.Series) -> list[tuple[Any, RowIndices]]:
+def _levels(cells: pd.Series) -> list[tuple[object, RowIndices]]:
     """Return each distinct cell with its rows: numbers in order, and then the rest as they come."""
     found: dict[Any, list[int]] = {}
     for row, (cell,) in enumerate(rows_of(cells.to_frame())):
@@ -112,7 +112,7 @@ class Summary:
         values = numbers[rows][~np.isnan(self._shown.numbers[rows])].tolist()
         return [statistic(values) if values else None for statistic in _STATISTICS.values()]
 
-    def rows(self) -> Iterator[list[Any]]:
+    def rows(self) -> Iterator[list[object]]:
         """Yield the rows below `header`."""
         numbers = self._shown.numbers
         for factor, level, rows in self._groups:

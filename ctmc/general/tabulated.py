@@ -8,7 +8,7 @@ import zlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -232,7 +232,7 @@ def _add_event_costs(rows: Rows, running: Numbers) -> None:
         running[row] = total
 
 
-def points_of(tables: Tables, entries: Any) -> Points:
+def points_of(tables: Tables, entries: Integers | list[int] | slice) -> Points:
     """Return the points of some transitions, as a policy sees them."""
     return Points(
         tables.grid, tables.actions.cell[tables.rows.point[entries]], tables.event[entries]

@@ -360,7 +360,7 @@ def with_checked_functions(system: System) -> System:
     return replace(system, events=events, actions=actions, **keys)
 
 
-def _checked(place: str, given: Any) -> Any:
+def _checked(place: str, given: object) -> Any:
     """Return a function, or each function of a mapping, as a `CheckedFunction`."""
     if isinstance(given, Mapping):
         return {name: _checked(f"{place}[{shown(name)}]", part) for name, part in given.items()}

@@ -6,9 +6,9 @@ import csv
 import datetime
 import itertools
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 from qrgap.ctmc.inputs.checks import shown
 from qrgap.io.reading.dates import written
@@ -84,7 +84,7 @@ def _survey(rows: Iterable[Sequence[object]], notify: Notify) -> bool:
 
 def write_rows(
     path: FilePath,
-    names: Sequence[Any],
+    names: Sequence[Hashable],
     rows: Callable[[], Iterable[Sequence[object]]],
     count: int,
     notify: Notify,
