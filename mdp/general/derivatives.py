@@ -46,7 +46,7 @@ class _Transitions:
     """The transitions that occur in the long run, each with the change in value that it brings."""
 
     def __init__(self, evaluated: EvaluatedPolicy, with_costs: bool = True) -> None:
-        self.evaluated, self.tables = evaluated, evaluated.policy.tables
+        self.tables = evaluated.policy.tables
         (self.entries, self.flows), rows = evaluated.flows(), self.tables.rows
         self.source = np.searchsorted(rows.first, self.entries, side="right") - 1
         self.paid = np.zeros(len(self.entries))

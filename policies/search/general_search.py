@@ -40,12 +40,11 @@ from qrgap.policies.search.general_proposals import (
     split_below_the_cap,
 )
 from qrgap.policies.search.general_tables import RuleTables, TableCache
-from qrgap.policies.search.incumbent import EngineEvaluator, Incumbent
+from qrgap.policies.search.incumbent import ENGINE_CLOSING_GAP, EngineEvaluator, Incumbent
 from qrgap.policies.search.regions import Coordinates, Region
 
 DEFAULT_SECONDS = 60.0
 
-_CLOSING_GAP = 0.9 * TOLERANCE  # An evaluation's own bounds take the rest of the tolerance.
 _BLURRED = 100 * TOLERANCE  # An optimum with bounds wider than this share is lost in rounding.
 _STEPS_PER_TABLE = 16  # The local search's first step is the tables' size over this.
 _HAVE_GROWN = 1.5  # From this many times the first size, a split is tried before more growth.
@@ -230,7 +229,9 @@ class GeneralStrategy(Strategy):
         is_blurred = optimal.limited_by_rounding and width > _BLURRED * optimal.lower_bound
         engine = GeneralEngine(self._model)
         evaluator = EngineEvaluator(engine, self._model.fill_rate_target, self._root)
-        return Incumbent(evaluator, self._root, _CLOSING_GAP, 2 * width if is_blurred else 0.0)
+        return Incumbent(
+            evaluator, self._root, ENGINE_CLOSING_GAP, 2 * width if is_blurred else 0.0
+        )
 
     def first_rule(self, deadline: float) -> Coordinates:
         relaxed = _relax(self._root, self._first_start, math.inf, self._allowed_loss, deadline)

@@ -13,10 +13,14 @@ from typing import NamedTuple, Protocol
 from qrgap.ctmc.evaluation import Evaluation
 from qrgap.ctmc.inputs.errors import ConvergenceError, InputError, UnfitPolicy
 from qrgap.ctmc.numerics import clock
+from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.record import shortfall
 from qrgap.mdp.engine import Engine
 from qrgap.policies.search.local_search import halving, moves_along, pattern_search, shifted
 from qrgap.policies.search.regions import R1, R2, Coordinates, Region, S, T
+
+# Where an engine evaluates the rules, the evaluation's own bounds take the rest of the tolerance.
+ENGINE_CLOSING_GAP = 0.9 * TOLERANCE
 
 _TIED_COST = 1e-11  # Costs that differ by less than this share count as equal.
 _ESTIMATE_ERROR = 1e-6  # An estimate may be off by this share, within the estimator's range.

@@ -11,15 +11,13 @@ import numpy as np
 
 from qrgap.ctmc.action_table import ActionFlows
 from qrgap.ctmc.numerics.arithmetic import Integers
-from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.mdp.engines import engine_for
 from qrgap.policies.optimal import Solution, optimum_view
 from qrgap.policies.search.branch_and_bound import Bounded, Bounder, FinalRule, Goal, Strategy
-from qrgap.policies.search.incumbent import EngineEvaluator, Incumbent, Merit
+from qrgap.policies.search.incumbent import ENGINE_CLOSING_GAP, EngineEvaluator, Incumbent, Merit
 from qrgap.policies.search.regions import Coordinates, Region, S, T
 
 _DEFAULT_SECONDS = 60.0
-_CLOSING_GAP = 0.9 * TOLERANCE  # An evaluation's own bounds take the rest of the tolerance.
 _STEPS_PER_LEVEL = 24  # The first step is the first rule's higher level over this.
 # A reorder point is guessed as the position at or below which this share of the orders is placed.
 _MOST_ORDERS = 0.9
@@ -37,7 +35,7 @@ class LocalStrategy(Strategy):
     def new_incumbent(self) -> Incumbent:
         engine = engine_for(self._optimum.system)
         evaluator = EngineEvaluator(engine, self._optimum.record.fill_rate_target, self._root)
-        return Incumbent(evaluator, self._root, _CLOSING_GAP, 0.0)
+        return Incumbent(evaluator, self._root, ENGINE_CLOSING_GAP, 0.0)
 
     def first_rule(self, deadline: float) -> Coordinates:
         flows = self._optimum.flows
