@@ -76,9 +76,10 @@ def _levels(cells: pd.Series) -> list[tuple[object, RowIndices]]:
     """Return each distinct cell with its rows: numbers in order, and then the rest as they come."""
     found: dict[Any, list[int]] = {}
     for row, (cell,) in enumerate(rows_of(cells.to_frame())):
-        is_whole = isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e15
-        level = int(cell) if is_whole else cell
-        if isinstance(cell, list | dict):
+        level = cell
+        if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e15:
+            level = int(cell)
+        elif isinstance(cell, list | dict):
             level = str(cell)
         found.setdefault(None if level == "" else level, []).append(row)
     levels = list(found)
