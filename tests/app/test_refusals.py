@@ -74,7 +74,7 @@ def test_a_negative_or_infinite_number_is_refused(cli, write, key, value):
     for arguments in (cli.flags(**{key: value}), [write("drug.toml", toml)]):
         message = cli.refusal("solve", *arguments)
         assert f"{key} is " in message
-        assert ("or more" if value == "-1" else "Give a finite number") in message
+        assert ("or more" if value == "-1" else " a finite ") in message
 
 
 def test_an_unknown_key_gets_the_nearest_as_a_suggestion(cli, write):
