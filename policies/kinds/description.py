@@ -73,7 +73,7 @@ def describe_bands(bands: Iterable[OrderBand], transient_phases: Collection[str]
     orders = {}
     for phase, group in itertools.groupby(bands, lambda band: band.phase):
         own = list(group)
-        words = [_band_text(band) for band in own[:_MOST_BANDS]]
+        words = [describe_band(band) for band in own[:_MOST_BANDS]]
         if len(own) > _MOST_BANDS:
             more = plural(len(own) - _MOST_BANDS, "other order")
             words.append(f"place {more} at stocks up to {own[-1].to_stock}")
@@ -89,7 +89,7 @@ def describe_bands(bands: Iterable[OrderBand], transient_phases: Collection[str]
     ]
 
 
-def _band_text(band: OrderBand) -> str:
+def describe_band(band: OrderBand) -> str:
     """Return the order of one band, without its phase."""
     source = " from the secondary supplier" if band.supplier == "secondary" else ""
     if band.from_stock > 0:

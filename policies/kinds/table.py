@@ -14,7 +14,7 @@ from qrgap.ctmc.inputs.checks import label, shown, suggestion, whole
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.inputs.limits import check_states
 from qrgap.ctmc.systems.model import Model, checked_model
-from qrgap.policies.kinds.description import describe_bands
+from qrgap.policies.kinds.description import describe_band, describe_bands
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -63,6 +63,14 @@ class Order:
             up_to=whole("up_to", self.up_to, last + 1),
             supplier=checked_supplier(self.supplier),
         )
+
+    def describe(self) -> str:
+        """Return the row in words, without its phase."""
+        return describe_band(_band_of(self))
+
+
+def _band_of(row: Order) -> OrderBand:
+    return OrderBand(**asdict(row), after_recovery=None)
 
 
 @dataclass(frozen=True, init=False)
@@ -163,8 +171,7 @@ class TablePolicy(Displayed):
 
     def clauses(self, unproved: Collection[str] = ()) -> list[str]:
         """Return the parts of `describe`, one per phase."""
-        bands = (OrderBand(**asdict(row), after_recovery=None) for row in self.orders)
-        return describe_bands(bands, unproved)
+        return describe_bands(map(_band_of, self.orders), unproved)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the table as it is written in a policy file."""

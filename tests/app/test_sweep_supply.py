@@ -164,7 +164,7 @@ def test_keys_that_leave_the_model_simple_add_no_results(sweep, cli):
     (plain,), _ = sweep(*cli.flags())
     (row,), notes = sweep(*cli.flags(pack_size=1, cv_down=0.8, primary_lead_time=0))
     assert set(row) - set(plain) == {"pack_size", "cv_down", "model_assumptions"}
-    assert "sees every phase" in notes and "in transit" not in notes
+    assert "knows the supplier" in notes and "in transit" not in notes
 
 
 @pytest.mark.parametrize(
