@@ -29,7 +29,7 @@ _STATE_POWER, _MOVE_POWER = 0.7, 0.15
 _MOST_CANDIDATES, _COMMONEST_MOVES, _QUANTILES = 64, 16, (0, 0.02, 0.25, 0.5, 0.75, 0.98, 1)
 
 
-class _Decisions(NamedTuple):
+class _MovesMade(NamedTuple):
     """Parallel arrays, with an entry for each state and each move that is made there."""
 
     state: Integers  # An index among the members.
@@ -43,7 +43,7 @@ class _Cut(NamedTuple):
     start: int  # The position at which a new band starts.
 
 
-def _decisions(members: Members) -> _Decisions:
+def _decisions(members: Members) -> _MovesMade:
     blocks = []
     for edges, states, moves in members.transitions():
         order, starts = sorted_runs([states, moves])
@@ -53,7 +53,7 @@ def _decisions(members: Members) -> _Decisions:
     weight = members.weight[state] ** _STATE_POWER * rate
     flows, totals = np.bincount(move, members.weight[state] * rate), np.bincount(move, weight)
     scale = flows**_MOVE_POWER / np.where(totals > 0, totals, 1.0)
-    return _Decisions(state, move, weight * scale[move])
+    return _MovesMade(state, move, weight * scale[move])
 
 
 def _quantiles(positions: Integers, weights: Floats, shares: tuple[float, ...]) -> Integers:
@@ -63,7 +63,7 @@ def _quantiles(positions: Integers, weights: Floats, shares: tuple[float, ...]) 
     return found.clip(min=positions.min())
 
 
-def _candidates(positions: Integers, decisions: _Decisions) -> Integers:
+def _candidates(positions: Integers, decisions: _MovesMade) -> Integers:
     """Return the positions at which a band may start, given each decision's own."""
     occurring = np.flatnonzero(np.bincount(positions))
     if len(occurring) <= _MOST_CANDIDATES:

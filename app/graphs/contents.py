@@ -24,7 +24,7 @@ _NO_BREAK = "\N{NO-BREAK SPACE}"
 _NARROW_SPREAD = 0.05  # A level with no larger coefficient of variation is "about" its mean.
 
 
-class Line(NamedTuple):
+class BoxLine(NamedTuple):
     """Words in a box: an event, or else an `action` that follows the event above."""
 
     text: str
@@ -167,7 +167,7 @@ class Contents:
             return []
         return _rate_lines(phases[heading[0]])
 
-    def lines(self, group: int) -> list[Line]:
+    def lines(self, group: int) -> list[BoxLine]:
         """Return each event after which the policy acts in a group, and then those actions."""
         sums, moves = self.groups.sums, self.groups.members.moves
         own = np.flatnonzero(sums.source == group)
@@ -177,9 +177,9 @@ class Contents:
             edges = own[events == event]
             actions = np.flatnonzero(sums.largest[edges].any(axis=0)).tolist()
             if actions:
-                lines.append(Line(f"after {self._graph.events[event]}:"))
+                lines.append(BoxLine(f"after {self._graph.events[event]}:"))
             for action in actions:
-                lines.append(Line(self._action_text(edges, action), self._graph.actions[action]))
+                lines.append(BoxLine(self._action_text(edges, action), self._graph.actions[action]))
         return lines
 
     def _action_text(self, edges: Integers, action: int) -> str:

@@ -29,7 +29,7 @@ _LEAST_WEIGHT = 1e-250
 _LARGEST_CODE = 2**62
 
 
-class Move(NamedTuple):
+class GraphMove(NamedTuple):
     """An event and the actions that follow, by their indices in the graph's lists."""
 
     event: int
@@ -67,10 +67,10 @@ class Members:
         self.probability, self.cost_rate = nodes.probability[kept], nodes.cost_rate[kept]
         self.weight = np.maximum(self.probability, _LEAST_WEIGHT)
         self.positions = part.box.positions(self.cells)
-        self._move_numbers: dict[Move, int] = {}
+        self._move_numbers: dict[GraphMove, int] = {}
 
     @property
-    def moves(self) -> list[Move]:
+    def moves(self) -> list[GraphMove]:
         """The moves that `transitions` has met, by their numbers."""
         return list(self._move_numbers)
 
@@ -81,7 +81,9 @@ class Members:
             order, starts = sorted_runs([edges.event, *acts.T])
             numbers = []
             for first in order[starts]:
-                move = Move(int(edges.event[first]), tuple(np.flatnonzero(acts[first]).tolist()))
+                move = GraphMove(
+                    int(edges.event[first]), tuple(np.flatnonzero(acts[first]).tolist())
+                )
                 numbers.append(self._move_numbers.setdefault(move, len(self._move_numbers)))
             moves = np.array(numbers, np.int64)[_run_numbers(order, starts)]
             yield edges, self.cells.searchsorted(edges.source), moves

@@ -418,7 +418,7 @@ def _heat_map(
     return drawn
 
 
-class _Words(NamedTuple):
+class _FigureWords(NamedTuple):
     """A figure's title, the caveat below it, and the label of its values."""
 
     title: str
@@ -426,7 +426,7 @@ class _Words(NamedTuple):
     unit: str
 
 
-def _words(table: pd.DataFrame, value: object, shown: ColumnValues) -> _Words:
+def _words(table: pd.DataFrame, value: object, shown: ColumnValues) -> _FigureWords:
     """Return the words for a figure of the column `value`."""
     is_result = value in result_names(list(table.columns))
     title = result_title(table, str(value), plain) if is_result else plain(value, 60)
@@ -437,7 +437,7 @@ def _words(table: pd.DataFrame, value: object, shown: ColumnValues) -> _Words:
     has_attrs = "varied" in table.attrs or "caveat" in table.attrs
     caveat = table.attrs.get("caveat", "") if has_attrs else inferred_caveat(table)
     note = textwrap.fill(caveat, 120)
-    return _Words(title, note, "Gap (%)" if shown.is_gap else title)
+    return _FigureWords(title, note, "Gap (%)" if shown.is_gap else title)
 
 
 def _legend_of_marks(shown: ColumnValues) -> list[Artist]:
@@ -446,7 +446,7 @@ def _legend_of_marks(shown: ColumnValues) -> list[Artist]:
 
 
 def _draw_curves(
-    place: Placement, x: Factor, others: list[Factor], shown: ColumnValues, words: _Words
+    place: Placement, x: Factor, others: list[Factor], shown: ColumnValues, words: _FigureWords
 ) -> Figure:
     """Draw against `x`, with a curve or a panel for each value of the `others`."""
     count = len(shown.numbers)
@@ -467,7 +467,12 @@ def _draw_curves(
 
 
 def _draw_maps(
-    place: Placement, x: Factor, y: Factor, others: list[Factor], shown: ColumnValues, words: _Words
+    place: Placement,
+    x: Factor,
+    y: Factor,
+    others: list[Factor],
+    shown: ColumnValues,
+    words: _FigureWords,
 ) -> Figure:
     """Draw a heat map over `x` and `y` for each value of the `others`."""
     wanted = min(max(1.2, 0.45 * len(x.labels)), 2.8)
