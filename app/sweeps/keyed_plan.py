@@ -135,7 +135,8 @@ def keyed_plan(
         _check_keys_fit(kind, base, keys, grid)
         unexplained = {c.position: str(c.name) for c in columns if not (c.key or c.is_explained)}
         lookalikes = _lookalikes(unexplained.values(), keys)
-        if missing := kind.missing_keys(base, keys):
+        never_failing = {"disruption_rate": 0} if _has_no_disruption(table, columns, grid) else {}
+        if missing := kind.missing_keys({**base, **never_failing}, keys):
             raise _missing_error(missing, unexplained.values(), lookalikes, table is not None)
         if table is not None:
             _report_unused(table, unexplained, lookalikes, say)
@@ -319,6 +320,17 @@ def _check_keys_fit(
             f"it has phases, which carry their own rates, so {clash[0]} cannot be varied. "
             "Vary a path such as phases.NAME.rates.OTHER."
         )
+
+
+def _has_no_disruption(
+    table: Table | None, columns: list[InputColumn], grid: Mapping[str, Iterable[object]]
+) -> bool:
+    """Return whether some row sets a disruption_rate of 0, and so needs no recovery_rate."""
+    cells = list(grid.get("disruption_rate", ()))
+    for column in columns:
+        if table is not None and column.key == "disruption_rate":
+            cells += [cell_at(row, column.position) for _, row in table]
+    return any(re.fullmatch(r"0+([.,]0*)?", str(cell).strip()) for cell in cells)
 
 
 def _lookalikes(names: Iterable[str], keys: Collection[str]) -> dict[str, str]:

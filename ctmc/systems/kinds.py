@@ -61,8 +61,8 @@ def _missing_rates(shared: Mapping[str, Any], set_by_rows: Collection[str]) -> l
     given = {*shared, *set_by_rows}
     if "phases" in given:
         return []
-    may_never_fail = shared.get("disruption_rate") == 0 or "disruption_rate" in set_by_rows
-    needed = ["disruption_rate"] if may_never_fail else ["disruption_rate", "recovery_rate"]
+    never_fails = shared.get("disruption_rate") == 0
+    needed = ["disruption_rate"] if never_fails else ["disruption_rate", "recovery_rate"]
     return [key for key in needed if key not in given]
 
 

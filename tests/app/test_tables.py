@@ -12,6 +12,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from python_calamine import CalamineError
 
+import qrgap
 from qrgap import InputError, sweep
 from qrgap.io.reading import model_tables as tables
 from qrgap.io.reading import tabular, workbooks
@@ -315,6 +316,11 @@ def test_a_column_that_renaming_would_misread_gets_advice_and_no_key(write, head
     assert values(path, notices=notices) == [MODEL]
     assert words in notices[-1]
     assert "you mean" not in " ".join(notices)
+
+
+def test_a_supplier_that_never_fails_needs_no_column_for_recovery(write):
+    rows = qrgap.sweep(write("t.csv", "lambda,mu,h,K\n144,0,0.5,10"))
+    assert list(rows["optimal_cost"]) == [pytest.approx(0.5)]  # One unit is kept, for free.
 
 
 def test_a_missing_rate_is_traced_to_a_column_of_mean_times(write):
