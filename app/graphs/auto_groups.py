@@ -17,7 +17,8 @@ from qrgap.graphs.groups import Bands, Members, sorted_runs
 MOST_GROUPS = 60
 # What a page shows well. A row is a band of the main variable, and a column fixes the others.
 _ROWS, COLUMNS, _GROUPS = 5, 4, 16
-_FEWEST_GROUPS = 6  # If the actions need fewer, the main variable is cut by its quantiles too.
+_FEW_GROUPS = 6  # With fewer, even a small gain is worth a cut.
+_FEWEST_GROUPS = 4  # If the actions need fewer, the main variable is cut at its quartiles too.
 _MOST_LABELS = 8  # A variable of names is kept apart if no more of them recur.
 # A cut must remove these shares of the entropy that is left, and of that at the start.
 _LEAST_GAIN, _LEAST_GAIN_OVERALL = 0.08, 1e-4
@@ -25,6 +26,7 @@ _COLUMN_FACTOR = 3  # A further column makes arrows cross, and so must gain this
 _ROUNDING = 1e-10  # A smaller gain is none.
 # Rare states and moves must show, so weights follow only these powers of their frequencies.
 _STATE_POWER, _MOVE_POWER = 0.7, 0.15
+_RAREST_MOVE = 1e-8  # A move with less of the commonest one's flow counts as if it had this much.
 # Among more values than this, cuts are tried only at quantiles of where the commonest moves occur.
 _MOST_CANDIDATES, _COMMONEST_MOVES, _QUANTILES = 64, 16, (0, 0.02, 0.25, 0.5, 0.75, 0.98, 1)
 
@@ -52,6 +54,7 @@ def _decisions(members: Members) -> _MovesMade:
     state, move, rate = map(np.concatenate, zip(*blocks, strict=True))
     weight = members.weight[state] ** _STATE_POWER * rate
     flows, totals = np.bincount(move, members.weight[state] * rate), np.bincount(move, weight)
+    flows = flows.clip(min=_RAREST_MOVE * flows.max(initial=0))
     scale = flows**_MOVE_POWER / np.where(totals > 0, totals, 1.0)
     return _MovesMade(state, move, weight * scale[move])
 
@@ -204,7 +207,9 @@ def auto_bands(members: Members, columns: int = COLUMNS) -> Bands:
     first = tree.entropy()
     tree.cut_off_lowest_values()
     while True:
-        least_gain = max(_LEAST_GAIN * tree.entropy(), _LEAST_GAIN_OVERALL * first, _ROUNDING)
+        least_gain = max(_LEAST_GAIN_OVERALL * first, _ROUNDING)
+        if tree.group_count >= _FEW_GROUPS:
+            least_gain = max(least_gain, _LEAST_GAIN * tree.entropy())
         cuts = [cut for name in tree.starts if (cut := tree.best_cut(name, least_gain))]
         if not cuts:
             break

@@ -17,7 +17,7 @@ import numpy as np
 
 from qrgap.ctmc.graph import Box, Edges, among
 from qrgap.ctmc.numerics.arithmetic import Floats, Integers
-from qrgap.graphs.subgraph import ON_EDGES, ON_NODES, EdgeBlock, Field, FieldColumns, Subgraph
+from qrgap.graphs.subgraph import ON_NODES, EdgeBlock, Field, FieldColumns, Subgraph
 from qrgap.io.writing.rows import set_apart
 
 # By variable: the positions among its values at which bands start, or None to keep each apart.
@@ -120,11 +120,11 @@ class FlowSums(NamedTuple):
 
 
 def _band_names(values: range | tuple[str, ...], starts: Sequence[int]) -> tuple[str, ...]:
-    """Return each band as LOW..HIGH, or as its one value. The outermost ends are left open."""
-    names = []
+    """Return each band as LOW..HIGH, or as its one value. A range's own ends are left open."""
+    names, is_open = [], isinstance(values, range)
     for start, stop in itertools.pairwise([*starts, len(values)]):
-        low = values[start] if start else ""
-        high = values[stop - 1] if stop < len(values) else ""
+        low = "" if is_open and start == 0 else values[start]
+        high = "" if is_open and stop == len(values) else values[stop - 1]
         names.append(str(values[start]) if stop - start == 1 else f"{low}..{high}")
     return tuple(names)
 
@@ -257,7 +257,7 @@ class GroupedGraph:
         idle = ["idle"] if self.part.uniformized else []
         events = *set_apart(graph.events, idle, " (event)"), *idle
         fields = [Field("rate", float), Field("flow", float), Field("event", str, events)]
-        for action in set_apart(graph.actions, ON_EDGES, " (action)"):
+        for action in graph.actions:
             fields += [Field(f"{action}_min", int), Field(f"{action}_mean", float)]
             fields.append(Field(f"{action}_max", int))
         fields.append(Field("cost", float))

@@ -22,8 +22,9 @@ from qrgap.ctmc.numerics.formatting import printable
 from qrgap.ctmc.policy import Policy
 from qrgap.ctmc.states import State
 from qrgap.ctmc.systems.kinds import AnySystem, record_of
+from qrgap.graphs.contents import percent
 from qrgap.graphs.drawing import Drawing
-from qrgap.graphs.groups import OUTSIDE, GroupedGraph, actions_text
+from qrgap.graphs.groups import OUTSIDE, GroupedGraph, actions_text, span_text
 from qrgap.mdp.engines import engine_for
 from qrgap.plots.canvas import image_source
 from qrgap.policies.optimal import optimum_view, solve
@@ -125,14 +126,16 @@ def _group_data(drawing: Drawing, groups: GroupedGraph) -> list[dict[str, object
     data: list[dict[str, object]] = []
     for group, bands in enumerate(groups.box.states(groups.cells)):
         place = patches[f"group-{group}"].get_window_extent()
-        names = (f"{name} {band}" for name, band in zip(groups.box.variables, bands, strict=True))
+        values = dict(zip(groups.box.variables, bands, strict=True))
+        for name in values.keys() & groups.spans.keys():
+            values[name] = span_text(*(int(end[group]) for end in groups.spans[name]))
         data.append(
             {
-                "name": ", ".join(names),
+                "name": ", ".join(f"{name} {value}" for name, value in values.items()),
                 "probability": float(groups.probability[group]),
                 "count": int(groups.state_counts[group]),
                 "place": place.transformed(figure.transFigure.inverted()).bounds,
-                "edges": edges[group],
+                "edges": sorted(edges[group], key=lambda edge: (edge[0], -edge[1])),
             }
         )
     return data
@@ -174,7 +177,7 @@ def page_html(drawing: Drawing, subject: str, policy: Policy | None) -> str:
         notes=printable(part.notes),
         listed=len(chosen),
         recurring=len(members.cells),
-        listed_share=float(members.probability[chosen].sum()),
+        listed_share=percent(members.probability[chosen].sum()),
         has_price=record.fill_rate_target is not None,
         data=data,
         version=__version__,

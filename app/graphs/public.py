@@ -214,11 +214,12 @@ def save_graph(
 
 def _write_data(request: Request, path: FilePath, extension: str) -> list[str]:
     """Write a data file, and return sentences on what it holds."""
-    data, part, subject = request.data(IN_A_FILE)
+    data, subject = request.data(IN_A_FILE)
     with atomic_path(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
         file.writelines(WRITERS[extension](data))
-    grouping = printable(data.sentence) if isinstance(data, GroupedGraph) else ""
-    return [_size_sentence(part, subject), grouping, part.notes]
+    if isinstance(data, GroupedGraph):
+        return [_size_sentence(data.part, subject), printable(data.sentence), data.part.notes]
+    return [_size_sentence(data, subject), data.notes]
 
 
 def _write_drawing(

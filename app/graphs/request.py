@@ -95,11 +95,10 @@ class Request:
         box = members.part.box
         return {name: _band_starts(box, name, each) for name, each in self.group_by.items()}
 
-    def data(self, limit: Limit) -> tuple[Subgraph | GroupedGraph, Subgraph, str]:
-        """Return what is to be written, and then what `graph` returns."""
+    def data(self, limit: Limit) -> tuple[Subgraph | GroupedGraph, str]:
+        """Do as `graph` does, but return the groups if any were asked for."""
         if self.group_by is None:
-            part, subject = self.graph(limit)
-            return part, part, subject
+            return self.graph(limit)
         part, subject = self.graph(limit._replace(only_for_mdp=True))
         members = Members(part)
         if not len(members.cells):
@@ -110,7 +109,7 @@ class Request:
                 f"The {len(groups.cells):,} groups have {edges:,} edges, and the limit for "
                 f"{limit.medium} is {limit.edges:,}. Give wider bands, or fewer variables."
             )
-        return groups, part, subject
+        return groups, subject
 
     def graph(self, limit: Limit) -> tuple[Subgraph, str]:
         """Return the part of the graph that was asked for, and what it is the graph of."""

@@ -21,7 +21,7 @@ FORMAT = "qrgap.graph"
 # Our attributes, and those to which a format or networkx gives a meaning.
 _RESERVED = "id", "label", "self", "probability"
 ON_NODES = *_RESERVED, "recurrent", "relative_value", "cost_rate", "pid", "node_for_adding"
-ON_EDGES = (
+_ON_EDGES = (
     *_RESERVED,
     *("rate", "event", "event_number", "cost", "optimal"),
     *("source", "target", "key", "weight", "networkx_key", "u_for_edge", "v_for_edge"),
@@ -123,7 +123,9 @@ class Subgraph:
         else:
             if graph.mdp:
                 fields.append(Field("event_number", int))
-            fields += [Field(name, int) for name in set_apart(graph.actions, ON_EDGES, " (action)")]
+            fields += [
+                Field(name, int) for name in set_apart(graph.actions, _ON_EDGES, " (action)")
+            ]
         fields.append(Field("cost", float))
         if self.uniformized:
             fields.append(Field("probability", float))

@@ -14,11 +14,11 @@ from matplotlib.figure import Figure
 from matplotlib.patches import FancyBboxPatch, PathPatch
 
 import qrgap
-from support import close, paper_model
+from support import close, paper_model, seeds
 from support.figures import texts
 from support.kinds import KINDS
 from support.solved import SYSTEMS, solved
-from support.written import awkward_system, both_suppliers
+from support.written import awkward_system, both_suppliers, solvable_systems
 
 MARKUP = "</script><img src=x onerror=alert(1)>"
 RULE = qrgap.QRPolicy(5, 20, 3)
@@ -242,6 +242,13 @@ def test_a_page_lists_each_groups_likeliest_states_and_says_so(tmp_path, monkeyp
     assert sum(len(state["transitions"]) for state in data["states"]) <= 30
     assert {state["group"] for state in data["states"]} == set(range(len(data["groups"])))
     assert f"{len(data['states'])} of {sum(g['count'] for g in data['groups'])}" in path.read_text()
+
+
+@pytest.mark.parametrize("literal", [each for each, _ in solvable_systems(seeds(4, 40)).values()])
+def test_a_random_systems_page_has_groups_that_balance(literal, tmp_path):
+    assert_balanced(qrgap.transition_graph(literal.system, group_by="auto"))
+    qrgap.save_graph(literal.system, path := tmp_path / "g.html", group_by="auto")
+    assert sum(group["probability"] for group in page_data(path)["groups"]) == close(1)
 
 
 def test_a_systems_own_names_overwrite_nothing_in_a_group():
