@@ -17,7 +17,7 @@ from qrgap.graphs.groups import Bands, Members, sorted_runs
 MOST_GROUPS = 60
 # What a page shows well. A row is a band of the main variable, and a column fixes the others.
 _ROWS, COLUMNS, _GROUPS = 5, 4, 16
-_FEW_GROUPS = 6  # With fewer, even a small gain is worth a cut.
+_FEW_GROUPS = 6  # With fewer, even a small gain is worth a further row.
 _FEWEST_GROUPS = 4  # If the actions need fewer, the main variable is cut at its quartiles too.
 _MOST_LABELS = 8  # A variable of names is kept apart if no more of them recur.
 # A cut must remove these shares of the entropy that is left, and of that at the start.
@@ -139,6 +139,14 @@ class _Tree:
     def entropy(self) -> float:
         return float(self._entropies(self._weights(0, 1))[0])
 
+    def least_gains(self, first_entropy: float) -> dict[str, float]:
+        """Return how much entropy a cut of each variable must remove."""
+        small = max(_LEAST_GAIN_OVERALL * first_entropy, _ROUNDING)
+        usual = max(small, _LEAST_GAIN * self.entropy())
+        gains = dict.fromkeys(self.starts, _COLUMN_FACTOR * usual)
+        gains[self.main] = small if self.group_count < _FEW_GROUPS else usual
+        return gains
+
     def best_cut(self, name: str, least_gain: float) -> _Cut | None:
         """Return the best cut of a variable that gains enough and leaves few groups, if any."""
         candidates = self._candidates[name]
@@ -150,8 +158,6 @@ class _Tree:
         whole = self._entropies(weights.sum(axis=2, keepdims=True))
         gains = whole - self._entropies(below) - self._entropies(above)
         counts = self._counts_after(self._group, name)
-        if name != self.main:
-            least_gain *= _COLUMN_FACTOR
         fits = (gains > least_gain) & self._is_readable(name)
         if not fits.any():
             return None
@@ -207,10 +213,8 @@ def auto_bands(members: Members, columns: int = COLUMNS) -> Bands:
     first = tree.entropy()
     tree.cut_off_lowest_values()
     while True:
-        least_gain = max(_LEAST_GAIN_OVERALL * first, _ROUNDING)
-        if tree.group_count >= _FEW_GROUPS:
-            least_gain = max(least_gain, _LEAST_GAIN * tree.entropy())
-        cuts = [cut for name in tree.starts if (cut := tree.best_cut(name, least_gain))]
+        least_gains = tree.least_gains(first)
+        cuts = [cut for name, least in least_gains.items() if (cut := tree.best_cut(name, least))]
         if not cuts:
             break
         best = max(cuts, key=lambda cut: cut.worth)

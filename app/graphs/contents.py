@@ -108,7 +108,8 @@ class Contents:
     def _ordered(self, columns: Integers) -> Integers:
         """Return the columns in the order that keeps arrows shortest. Ties keep the given order."""
         count = int(columns.max()) + 1
-        if count > _MOST_ORDERED_COLUMNS:
+        # Columns of numbers alone read best in rising order.
+        if count > _MOST_ORDERED_COLUMNS or not self.groups.part.box.labels:
             return columns
         ends = columns[np.array([arrow[:2] for arrow in self.flows], np.int64).reshape(-1, 2)]
         orders = map(np.array, itertools.permutations(range(count)))

@@ -141,23 +141,23 @@ class Diagram:
         room = int(width / sizes.cell) - 2 * sizes.margin + sizes.aisle
         across = min(sizes.widest_box, max(sizes.narrowest_box, room // columns - sizes.aisle))
         step = across + min(3 * sizes.aisle, max(sizes.aisle, room // columns - across))
+        spare = room - sizes.aisle - step * (columns - 1) - across
+        side = sizes.margin + min(sizes.aisle, max(0, spare // 2))  # Room for the outer arrows.
         self._text_width = (across - 1) * sizes.cell
         self._words = [self._box_words(group) for group in range(len(contents.row))]
         self._headings = [self._heading_words(column, step) for column in range(columns)]
-        self._middles = [
-            (sizes.margin + step * n + across / 2) * sizes.cell for n in range(columns)
-        ]
+        self._middles = [(side + step * n + across / 2) * sizes.cell for n in range(columns)]
 
         heights = np.zeros(int(contents.row.max()) + 1, np.int64)  # A row's boxes are equally tall.
         needed = [math.ceil(_height(words) / sizes.cell + 1) for words in self._words]
         np.maximum.at(heights, contents.row, needed)
         bottoms = sizes.margin + (heights + sizes.gap).cumsum() - heights - sizes.gap
         self.boxes = [
-            Rectangle(sizes.margin + step * column, int(bottoms[row]), across, int(heights[row]))
+            Rectangle(side + step * column, int(bottoms[row]), across, int(heights[row]))
             for row, column in zip(contents.row.tolist(), contents.column.tolist(), strict=True)
         ]
         self._grid = (
-            step * (columns - 1) + across + 2 * sizes.margin,
+            step * (columns - 1) + across + 2 * side,
             int(bottoms[-1] + heights[-1]) + sizes.margin,
         )
         self._headings_height = max(map(_height, self._headings)) + 0.03

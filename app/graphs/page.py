@@ -135,7 +135,7 @@ def _group_data(drawing: Drawing, groups: GroupedGraph) -> list[dict[str, object
                 "probability": float(groups.probability[group]),
                 "count": int(groups.state_counts[group]),
                 "place": place.transformed(figure.transFigure.inverted()).bounds,
-                "edges": sorted(edges[group], key=lambda edge: (edge[0], -edge[1])),
+                "edges": sorted(edges[group], key=lambda edge: str(edge[0])),
             }
         )
     return data
