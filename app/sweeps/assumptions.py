@@ -33,7 +33,11 @@ _MOST_LISTED = 3  # Where rows differ in more ways, a note points to their colum
 
 
 def _may_have_alike_phases(base: Mapping[str, object], keys: Collection[str]) -> bool:
-    """Return whether a row that sets `keys` on `base` may have phases that look alike."""
+    """Return whether a row that sets `keys` on `base` may have phases that look alike.
+
+    Two phases of the supplier look alike if both are available, or both unavailable. The optimal
+    policy tells them apart, which a user may be unable to do.
+    """
     if keys_in_use(base, keys) & {"cv_up", "cv_down"}:
         return True
     if any(key == "phases" or key.endswith(".available") for key in keys):
@@ -51,7 +55,10 @@ def may_have_assumptions(base: Mapping[str, object], keys: Collection[str]) -> b
 
 
 def _lead_time_notes(stage_counts: Collection[int], has_idle_stages: bool) -> list[str]:
-    """Return the sentences for rows whose random lead times have these numbers of stages."""
+    """Return the sentences for rows whose random lead times have these numbers of stages.
+
+    `has_idle_stages` says that some row sets lead_time_stages but has no lead time.
+    """
     if not stage_counts:
         return [IDLE_STAGES] if has_idle_stages else []
     laws = ["exponential"] if 1 in stage_counts else []
@@ -91,7 +98,11 @@ def _assumption_notes(cells: Collection[str]) -> list[str]:
 
 
 def _range_notes(ranges: Collection[str], ends: Collection[str]) -> list[str]:
-    """Return where the bounds hold, from the distinct cells of the two columns on ranges."""
+    """Return the sentences on the ranges of a system's variables within which the bounds hold.
+
+    `ranges` has the distinct cells that give those ranges, and `ends` those that say which ends of
+    them the optimal policy reaches.
+    """
     if not any(ranges):
         return []
     within = f"the ranges in the column {RANGES}"
@@ -124,9 +135,10 @@ def _is_positive(value: object) -> bool:
 
 
 def caveat_of_keys(keys: Collection[str], rows: Iterable[Mapping[str, Any]]) -> str:
-    """Return the caveat of models with these `keys`, for results that have no such column.
+    """Return the note on assumptions for results that have no column of assumptions.
 
-    The `rows` have the values of any of `LEAD_TIME_KEYS`.
+    It is inferred from the `keys` that the models set, and from each row's values of any of
+    `LEAD_TIME_KEYS`.
     """
     stage_counts, has_idle_stages = set[int](), False
     for row in rows:

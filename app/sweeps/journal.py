@@ -1,8 +1,9 @@
 """Finished rows, kept on disk in whatever order they finish.
 
 A journal is a heading of JSON that names the sweep, and then a line for each row: its CRC-32, a
-space, and the JSON list [index, status, error, cells, fingerprint]. Version 1 had no fingerprint.
-A line that a kill or a full disk cut short fails its check, and that row is solved again.
+space, and the JSON list [index, status, error, cells, fingerprint]. The *fingerprint* is a hash
+of the row's inputs, by which a resumed sweep sees that they have changed. Version 1 had none. A
+line that a kill or a full disk cut short fails its check, and that row is solved again.
 """
 
 from __future__ import annotations
@@ -56,7 +57,8 @@ def _whole_lines(file: IO[bytes]) -> Iterator[bytes]:
 class Journal:
     """The results of `count` rows. Only their places in the file are held in memory.
 
-    `fingerprints` must have a row's by the time that its result is added.
+    The caller sets `fingerprints[row]` before adding that row's result. `done` counts the rows that
+    have a result.
     """
 
     def __init__(self, file: IO[bytes], count: int, path: Path | None) -> None:
@@ -75,7 +77,7 @@ class Journal:
             raise InputError(f"{self.path} was changed during the sweep. Continue with --resume.")
         return found[0]
 
-    def _note(self, row: int, size: int) -> None:
+    def _index_line(self, row: int, size: int) -> None:
         """Record that the `size` bytes after the last known line hold `row`."""
         self.done += row not in self
         self._starts[row], self._sizes[row] = self._end, size
@@ -102,7 +104,7 @@ class Journal:
         for result in results:
             line = _line(result, self.fingerprints[result.row])
             self._append(line)
-            self._note(result.row, len(line))
+            self._index_line(result.row, len(line))
             self._end += len(line)
 
     def begin(self, heading: bytes) -> None:
@@ -112,13 +114,13 @@ class Journal:
         self._end = len(heading)
 
     def take_up(self, resumption: Resumption) -> None:
-        """Take up the rows that this release wrote in the file, as far as they still hold."""
+        """Index the rows already in the file that are still valid, and drop a cut-off last line."""
         self._file.seek(0)
         with open(self._file.fileno(), "rb", closefd=False) as old:
             self._end = len(old.readline(_LONGEST_LINE))
             for line in _whole_lines(old):
                 if (found := _parsed(line)) and resumption.still_holds(*found):
-                    self._note(found[0].row, len(line))
+                    self._index_line(found[0].row, len(line))
                 self._end += len(line)
         self._file.truncate(self._end)
 

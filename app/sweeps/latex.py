@@ -58,7 +58,7 @@ from qrgap.sweeps.quantities import (
 )
 
 _MOST_WHOLE_DIGITS = 12  # A number keeps every digit before its point, unless it has more.
-_ALL_DIGITS = 17  # So many tell any two floats apart.
+_ALL_DIGITS = 17  # Enough to tell any two floats apart.
 _MOST_TYPED_DIGITS = 8  # A number with more was computed.
 _LEAST_PLAIN = 1e-4  # A column with nothing larger is written with powers of ten.
 _LONGEST_NUMBER = 12  # In letters. A column with longer text is set as text.
@@ -79,7 +79,7 @@ def is_percentage(name: str, is_gap: bool) -> bool:
 
 
 def _padded(text: str, digits: int) -> str:
-    """Return a plain number with zeros at its end, up to so many significant digits."""
+    """Return a plain number with zeros added at its end, up to `digits` significant digits."""
     if text == "0" or not re.fullmatch(r"-?[\d.]+", text):
         return text
     return f"{Decimal(text):.{max(0, digits - 1 - Decimal(text).adjusted())}f}"
@@ -168,7 +168,7 @@ def figure(name: str, is_gap: bool, value: float, low: float, high: float, digit
 _FAILED = "--"
 _FLOAT = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?(e[-+]\d+)?")
 _PLAIN_NUMBER = re.compile(r"(\$-\$)?[\d.]+")
-_MOST_REMARKS = 3
+_MOST_REMARKS = 3  # With more columns of remarks than this, the table leaves them all out.
 # Only these give a rule an R2.
 _STOCK_OUTS = ("lost_sale_cost", "backorder_cost", "fill_rate_target")
 _UNPROVED_NOTE = r"$^\dagger$The cheapest rule found, not proved the best."
@@ -184,8 +184,11 @@ def input_head(name: object) -> str:
     return SYMBOLS.get(str(name)) or capital(field_words(str(name)))
 
 
-def _end_of(name: str) -> str:
-    """Return the kind of bound that an input is, such as the end of a fitted rate's interval."""
+def _bound_named_by(name: str) -> str:
+    """Return "lower_bound" for an input named "…_low", "upper_bound" for "…_high", or else "".
+
+    Such an input is an end of an interval, and is rounded outward as a result of that name is.
+    """
     return {"low": "lower_bound", "high": "upper_bound"}.get(name.rpartition("_")[2], "")
 
 
@@ -196,7 +199,7 @@ def input_cell(cell: object, digits: int = _ALL_DIGITS, name: str = "") -> str:
     assert isinstance(cell, int | float)
     is_fraction = math.isfinite(cell) and cell % 1
     if is_fraction and float(f"{cell:.{_MOST_TYPED_DIGITS}g}") != cell and digits < _ALL_DIGITS:
-        return figure(_end_of(name), False, cell, cell, cell, digits)
+        return figure(_bound_named_by(name), False, cell, cell, cell, digits)
     return typeset(str(cell).removesuffix(".0"))
 
 
@@ -212,8 +215,9 @@ def input_cells(cells: Sequence[object], digits: int, name: str = "") -> list[st
         if type(cell) in (int, float) and _PLAIN_NUMBER.fullmatch(texts[row])
     }
     decimals = max((len(texts[row].partition(".")[2]) for row in numbers), default=0)
+    rounding = _rounding_of(_bound_named_by(name))
     for row, value in numbers.items():
-        texts[row] = typeset(f"{_with_decimals(value, decimals, _rounding_of(_end_of(name))):f}")
+        texts[row] = typeset(f"{_with_decimals(value, decimals, rounding):f}")
     return texts
 
 
@@ -224,7 +228,7 @@ def _cells(table: pd.DataFrame, name: object) -> list[Any]:
     return [cell for (cell,) in rows_of(column(table, name).to_frame())]
 
 
-def _input(table: pd.DataFrame, name: object, digits: int) -> Column:
+def _input_column(table: pd.DataFrame, name: object, digits: int) -> Column:
     """Return an input column, set as numbers unless it is mostly text."""
     cells = _cells(table, name)
     texts = [str(cell) for cell in cells if cell is not None]
@@ -243,7 +247,7 @@ def _title(table: pd.DataFrame, policy: str) -> str:
     return escaped(words if words == policy else capital(words))
 
 
-def _rule(table: pd.DataFrame, policy: str) -> Column:
+def _rule_column(table: pd.DataFrame, policy: str) -> Column:
     """Return the column with a policy's (Q1,Q2,R1), and its R2 where that can matter."""
     keys = [key for key in (*RULE, R2) if column_name(policy, key) in table]
     has_r2 = any(cell is not None for key in _STOCK_OUTS for cell in _cells(table, key))
@@ -285,7 +289,7 @@ def _figures(table: pd.DataFrame, name: str, digits: int) -> tuple[list[str], st
     return cells, r" (\%)" if is_percentage(name, found.is_gap) else ""
 
 
-def _result(table: pd.DataFrame, name: str, digits: int) -> Column:
+def _field_column(table: pd.DataFrame, name: str, digits: int) -> Column:
     """Return a column of results: text, yes or no, or figures."""
     policy, field = policy_field(name)
     head = SYMBOLS.get(field) or capital(field_words(field or name))
@@ -301,7 +305,7 @@ def _result(table: pd.DataFrame, name: str, digits: int) -> Column:
     return Column(head.replace("Excess cost", "Excess") + unit, cells, title=title)
 
 
-def _rules(names: Sequence[Hashable]) -> list[str]:
+def _policies_with_rules(names: Sequence[Hashable]) -> list[str]:
     """Return the policies that have a (Q1,Q2,R1)."""
     pairs = map(policy_field, result_names(list(names)))
     return [policy for policy, field in pairs if field == "q1"]
@@ -309,7 +313,7 @@ def _rules(names: Sequence[Hashable]) -> list[str]:
 
 def _usual_results(table: pd.DataFrame) -> list[str]:
     """Return the results that are shown by default: the optimum, and each policy with its gap."""
-    results, rules = result_names(list(table.columns)), _rules(table.columns)
+    results, rules = result_names(list(table.columns)), _policies_with_rules(table.columns)
     names = ["optimal_cost"]
     for policy in (policy for policy, field in map(policy_field, results) if field == "gap"):
         is_used = any(cell is not None for cell in _cells(table, f"{policy}_cost"))
@@ -321,14 +325,22 @@ def _usual_results(table: pd.DataFrame) -> list[str]:
 
 
 def _differing_ranges(table: pd.DataFrame) -> list[str]:
-    """Return the columns on ranges in which solved rows differ, which no note can replace."""
+    """Return the columns about a system's ranges that differ between the solved rows.
+
+    They say within which ranges the bounds are proved, and which ends the optimal policy reaches. A
+    column that is the same in every row is given in a note instead.
+    """
     results, solved = result_names(list(table.columns)), ~failed_rows(table)
     names = (name for name in (RANGES, RANGE_ENDS) if name in results)
     return [name for name in names if column(table, name)[solved].fillna("").nunique() > 1]
 
 
-def _remarks(inputs: Sequence[Hashable], settings: Sequence[str]) -> list[Hashable]:
-    """Return the inputs that are no `settings` and do not name the rows, if there are many."""
+def _remarks_to_omit(inputs: Sequence[Hashable], settings: Sequence[str]) -> list[Hashable]:
+    """Return the columns of remarks, if they are too many to show.
+
+    `settings` are the inputs on which results depend. The other inputs before the first setting, or
+    else the first other input, name the rows. All the rest are remarks.
+    """
     others = [name for name in inputs if name not in settings]
     naming = list(itertools.takewhile(lambda name: name not in settings, inputs)) or others[:1]
     remarks = [name for name in others if name not in naming]
@@ -337,7 +349,7 @@ def _remarks(inputs: Sequence[Hashable], settings: Sequence[str]) -> list[Hashab
 
 def _chosen(names: Sequence[Hashable], columns: object) -> list[Hashable]:
     """Return the `columns` that the user chose among `names`, and among the policies' rules."""
-    return columns_named([*names, *_rules(names)], "--columns", columns)
+    return columns_named([*names, *_policies_with_rules(names)], "--columns", columns)
 
 
 def check_columns(columns: object, header: Sequence[object]) -> None:
@@ -353,7 +365,7 @@ def _constant_note(columns: Sequence[Column]) -> str:
 
 def _result_column(table: pd.DataFrame, name: str, digits: int) -> Column:
     """Return a column of results or a policy's rule, with dashes in the rows that failed."""
-    found = _result(table, name, digits) if name in table else _rule(table, name)
+    found = _field_column(table, name, digits) if name in table else _rule_column(table, name)
     if name == "error":
         return found
     rows = zip(found.cells, failed_rows(table), strict=True)
@@ -379,8 +391,10 @@ def _result_notes(results: Mapping[str, Column]) -> list[str]:
 
 def write_latex(table: pd.DataFrame, path: FilePath, layout: TableLayout, notify: Notify) -> None:
     """Write a table to be included in a document."""
-    inputs = {name: _input(table, name, layout.digits) for name in input_names(table)}
-    left_out = _remarks(list(inputs), setting_names(table)) if layout.columns is None else []
+    inputs = {name: _input_column(table, name, layout.digits) for name in input_names(table)}
+    left_out: list[Hashable] = []
+    if layout.columns is None:
+        left_out = _remarks_to_omit(list(inputs), setting_names(table))
     kept = [name for name in inputs if name not in left_out]
     constant = [name for name in kept if len(set(inputs[name].cells)) == 1]
     if layout.columns is None:

@@ -35,11 +35,15 @@ class DecimalMark(NamedTuple):
 
 
 class Recipe(Protocol):
-    """All that differs between a sweep over keys and one over a builder. Workers get a copy."""
+    """How a sweep's rows become systems. Each worker process gets a copy.
+
+    A row sets either a model's keys, or the parameters of a *builder*: a user's function that
+    returns a system.
+    """
 
     @property
     def built_by(self) -> str | None:
-        """The cell that tells a reader of the output what made the rows, if it needs telling."""
+        """The output's built_by cell: the builder or the kind of system. None omits the column."""
 
     @property
     def base(self) -> Mapping[str, object]:
@@ -61,12 +65,13 @@ class Recipe(Protocol):
         """Return the Q1, Q2, R1 and R2 that a row gives beside its system, if any."""
 
     def code_identity(self) -> str | None:
-        """Return the identity of the user's code as this process sees it, if there is one."""
+        """Return a hash of the user's code as this process sees it, or None if it has none."""
 
     def digests(self, grid: Mapping[str, list[object]]) -> dict[str, str | None]:
-        """Return hashes of the recipe and of the grid, by the names that a refusal uses.
+        """Return hashes of the recipe and the grid, by which a resumed sweep notices a change.
 
-        None stands for something that could change unseen.
+        Each is keyed by the words that name it in a message, such as "base model". None stands for
+        something that cannot be hashed.
         """
 
     def fingerprint(self, values: Mapping[str, object]) -> int | None:
@@ -78,9 +83,9 @@ class KeyedRecipe:
     """The `Recipe` that sets a row's keys on those of a base, and calls `system_from_keys`."""
 
     built_by: str | None
-    marker: str | None  # The key that makes a row the kind of system that was planned for.
+    marker: str | None  # A key that every row needs, since it selects the kind: "sites", say.
     base: Mapping[str, Any]
-    site_keys: Mapping[str, object]  # What the sites of the base have for themselves, by path.
+    site_keys: Mapping[str, object]  # The values that single sites of the base set, by column.
 
     def read(self, key: str, cell: object, decimal: DecimalMark) -> object:
         return typed_cell(key, cell, *decimal)
@@ -153,7 +158,10 @@ def is_unfilled(cell: object) -> bool:
 
 
 def typed_cell(key: str, cell: object, mark: str | None, point_is_decimal: bool = False) -> Any:
-    """Return the value of a key's cell, or None if it is blank. `mark` is the decimal one."""
+    """Return the value in a key's cell, or None if it is blank.
+
+    `mark` and `point_is_decimal` are the fields of a `DecimalMark`.
+    """
     if is_unfilled(cell):
         return None
     if isinstance(cell, datetime.date | datetime.time | datetime.timedelta):

@@ -22,7 +22,8 @@ from typing import Any, Protocol
 from qrgap.sweeps.solving import RowResult, Task, solve_batch
 from qrgap.sweeps.study import Study
 
-Batch = Future[list[RowResult]]  # The results of some first tasks of those that were submitted.
+# The results of the submitted tasks, in order. A worker may stop before the last task.
+Batch = Future[list[RowResult]]
 
 _ENVIRONMENT = {
     # A file in the working folder must not pass for a module.
@@ -33,7 +34,7 @@ _ENVIRONMENT = {
 
 
 class LostWorkerError(Exception):
-    """So many workers ended while a batch was under way."""
+    """A worker died while a batch was under way. `deaths` counts the workers that did."""
 
     def __init__(self, deaths: int = 1) -> None:
         super().__init__(deaths)
@@ -48,7 +49,7 @@ class Workers(Protocol):
     """Processes on this machine, or a cluster."""
 
     tries: int  # How often a row may be under way when a worker dies, before it fails.
-    remedy: str  # What to tell the user then.
+    remedy: str  # What to tell the user when a row fails in that way.
 
     def width(self) -> int:
         """Return how many batches should be under way at once."""
@@ -83,8 +84,11 @@ def _prepare(lifeline: Connection) -> None:
 
 
 @contextlib.contextmanager
-def _inheritance() -> Iterator[None]:
-    """Set what the processes that start in the block inherit, which loky's trackers get only so."""
+def _settings_for_children() -> Iterator[None]:
+    """Set `_ENVIRONMENT` and block Ctrl-C, so that processes started in the block inherit both.
+
+    loky's resource trackers can be given their environment in no other way.
+    """
     with contextlib.ExitStack() as stack:
         for key, value in _ENVIRONMENT.items():
             if key in os.environ:
@@ -129,7 +133,7 @@ class Processes:
 
         self.close()
         self._lifeline = multiprocessing.Pipe(duplex=False)
-        with _inheritance():
+        with _settings_for_children():
             self._pool = loky.ProcessPoolExecutor(
                 self._width, initializer=_prepare, initargs=self._lifeline[:1], env=_ENVIRONMENT
             )

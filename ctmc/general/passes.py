@@ -5,6 +5,10 @@ states are sorted into *blocks*, each after those that its events lead to, and a
 exactly. Only a transition to a later block needs a value that is not yet known, and its target is a
 *cut*. A pass thus maps values at the cuts to values everywhere, and the chain that is seen at the
 cuts is usually far smaller than the whole.
+
+The values are the relative values W. A *root* is the one state of each closed class at which W is
+0, and is always a cut. A pass works in one array, `held`, which has a place for each state, then a
+place for each cut, and at its end a constant 0.
 """
 
 from __future__ import annotations
@@ -29,7 +33,7 @@ class Blocks(NamedTuple):
     order: Indices
     ends: Indices  # [block]: where its states end in `order`. A 0 comes first.
     of: Indices  # [state]: its block
-    corner: Integers  # [block]: where its inverse starts. One more entry ends the last.
+    corner: Integers  # [block]: its start in `Splitting.inverse`. One more entry ends the last.
 
     @classmethod
     def of_sizes(cls, order: Indices, sizes: Indices) -> Blocks:
@@ -51,35 +55,42 @@ class Blocks(NamedTuple):
 
 
 class Splitting(NamedTuple):
-    """A chain, ready for passes. Values are held for each state, then each cut, then one 0."""
+    """A chain's cuts and the inverses of its blocks, which are all that a pass needs."""
 
-    source: Indices  # [transition]: where the value at its end is held
-    inverse: Floats  # Of each block: the time in one state, per entry at another.
+    source: Indices  # [transition]: its target's place in `held`, or the 0's within a block
+    inverse: Floats  # Each block's matrix, flat: [i, j] is the time in state j per entry at i.
     cuts: Indices  # [cut]: its state. The roots come first.
     needed: Indices  # The blocks on which the values at the cuts depend.
 
 
-_KNOWN: weakref.WeakKeyDictionary[Tables, Blocks] = weakref.WeakKeyDictionary()
+_BLOCKS_BY_TABLES: weakref.WeakKeyDictionary[Tables, Blocks] = weakref.WeakKeyDictionary()
 
 
 def blocks_for(tables: Tables) -> Blocks:
-    """Return the blocks of a system's events, which serve every policy."""
-    if tables not in _KNOWN:
+    """Return the blocks of a system's events, which serve every policy.
+
+    Each strongly connected component of the events is a block, but one that is too large to invert
+    becomes a block for each of its states.
+    """
+    if tables not in _BLOCKS_BY_TABLES:
         rows = tables.rows
         order, ends, _, _ = components(rows.first[: tables.size + 1], rows.row[tables.points])
         sizes = np.diff(ends)
         large = sizes > min(_LARGEST_BLOCK, _MOST_ENTRIES // len(order))
         if large.any():
             sizes = np.repeat(np.where(large, 1, sizes), np.where(large, sizes, 1))
-        _KNOWN[tables] = Blocks.of_sizes(order, sizes)
-    return _KNOWN[tables]
+        _BLOCKS_BY_TABLES[tables] = Blocks.of_sizes(order, sizes)
+    return _BLOCKS_BY_TABLES[tables]
 
 
 @kernel
 def split(
     chain: SparseChain, blocks: Blocks, roots: Indices, damping: float
 ) -> tuple[Indices, Floats, Indices, Indices]:
-    """Return the fields of a `Splitting`. Each state also leaks at the rate `damping`."""
+    """Find a chain's cuts and invert its blocks. Return the fields of a `Splitting`.
+
+    Each state is also left, for nowhere, at the rate `damping`.
+    """
     (first, targets, rate_of, _), (order, ends, of, corner) = chain, blocks
     size, count = len(order), len(ends) - 1
     source, inverse = np.empty(len(targets), np.int32), np.empty(corner[count])
@@ -91,6 +102,7 @@ def split(
         wanted[roots[cut]] = True
     found, zero = len(roots), 2 * size
     rates = np.zeros((_LARGEST_BLOCK, _LARGEST_BLOCK + 1))
+    # Forward: sort each transition by whether it leads to an earlier block, this one or a cut.
     for block in range(count):
         start = ends[at(block)]
         width = ends[at(block + 1)] - start
@@ -121,6 +133,7 @@ def split(
                 entry += at(1)
             rates[at(i), at(width)], i = leaving, i + 1
         _invert(rates, width, inverse, corner[at(block)])
+    # Backward: a block is needed if it holds a cut, or a state that a needed block leads to.
     needed, last = np.empty(count, np.int32), count
     for block in range(count - 1, -1, -1):
         start, stop = ends[at(block)], ends[at(block + 1)]
@@ -141,7 +154,11 @@ def split(
 
 @kernel
 def inverse_of(rates: Floats) -> Floats:
-    """Return the inverse of one block of any size. `rates` is written over."""
+    """Return the expected time in state j of a block, per entry at state i, as a matrix [i, j].
+
+    `rates` has the rates between the states, and a last column with the rate of leaving the block.
+    It is written over.
+    """
     width = len(rates)
     inverse = np.empty(width * width)
     _invert(rates, width, inverse, 0)
@@ -150,7 +167,10 @@ def inverse_of(rates: Floats) -> Floats:
 
 @inline
 def _invert(rates: Floats, width: int, inverse: Floats, corner: int) -> None:
-    """Invert a block, whose last column is the rate of leaving it, with no subtraction (GTH)."""
+    """Write the matrix of `inverse_of`, for `width` states, into `inverse` from `corner` on.
+
+    This is the elimination of Grassmann, Taksar and Heyman, which has no subtraction.
+    """
     if width == 2:  # The paper's two phases. This is the loop below, written out.
         there, back, out, other_out = rates[0, 1], rates[1, 0], rates[0, 2], rates[1, 2]
         determinant = out * other_out + out * back + there * other_out
@@ -191,12 +211,17 @@ def value_pass(
     group: Indices,
     held: Floats,
 ) -> None:
-    """Solve 0 = cost − gain + Σ rate · (W(to) − W) in the `chosen` blocks. No costs means 0."""
+    """Solve 0 = cost − gain + Σ rate · (W(to) − W) in the `chosen` blocks, and put W in `held`.
+
+    `held` must already have W at the cuts. `costs` are cost rates by state, and are all 0 if the
+    array is empty. A state's gain is `gains[group[state]]`, or the only gain.
+    """
     (first, _, rate, _), (order, ends, _, corners) = chain, blocks
     sums, source, inverse = np.empty(_LARGEST_BLOCK), splitting.source, splitting.inverse
     several = len(gains) > 1
 
     def total_at(state: int) -> float:
+        # cost − gain + Σ rate · W(to), over the transitions that leave the state's block.
         total = (costs[state] if len(costs) else 0.0) - gains[at(group[state] if several else 0)]
         entry, end = at(first[state]), at(first[state + at(1)])
         while entry < end:  # A range would be unrolled, which is slower for so few terms.
@@ -227,7 +252,8 @@ def value_pass(
 def time_pass(chain: SparseChain, blocks: Blocks, splitting: Splitting, held: Floats) -> None:
     """Do the transpose of `value_pass`: turn entries into each state into the time spent there.
 
-    The entries into the cuts that follow are added to the cuts' own places.
+    Both are in the states' places of `held`. The transitions that then reach a cut are counted in
+    the cut's own place.
     """
     entries = np.empty(_LARGEST_BLOCK)
     for block in splitting.needed[::-1]:

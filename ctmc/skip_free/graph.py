@@ -1,4 +1,10 @@
-"""The graph of a policy whose state is (stock, phase). Its first cell is at level 1."""
+"""The graph of a policy whose state is (stock, phase), as a `qrgap.ctmc.graph.Graph`.
+
+A node is a state in which time passes, and an edge is an event with the order that follows it. A
+*level* counts stock from 1, the lowest stock that may rest. A state's *cell* is its number, (level
+− 1) · phases + phase, and lists of cells are in rising order. A *window* has a range of positions
+for "stock" and another for "phase".
+"""
 
 from __future__ import annotations
 
@@ -86,12 +92,12 @@ class SkipFreeGraph(ABC):
 
     model: Model
     top: int
-    uniform_rate: float
+    uniform_rate: float  # Λ, the rate of the clock that uniformizes the graph.
 
     events = EVENT_NAMES
     actions = SUPPLIERS
-    raised = ("stock",) * len(SUPPLIERS)
-    one_order = True
+    raised = ("stock",) * len(SUPPLIERS)  # The variable that each action raises.
+    one_order = True  # At most one order follows an event.
 
     @property
     @abstractmethod
@@ -113,12 +119,14 @@ class SkipFreeGraph(ABC):
 
     @cached_property
     def _long_run(self) -> tuple[Flags, Floats]:
+        """By cell, whether the policy keeps returning to the state, and its probability."""
         # Unlike the probability, the walk's share is positive wherever the true value is.
         recurrent = self.evaluated.distribution()[1:].ravel() > 0
         return recurrent, evaluation_of(self.model, self.evaluated).distribution.array.ravel()
 
     @cached_property
     def box(self) -> Box:
+        """The stocks and the phases, by which cells are numbered."""
         states = stock_states(self.model, self.top)
         return Box({"stock": states.stocks, "phase": states.phases})
 
@@ -127,13 +135,16 @@ class SkipFreeGraph(ABC):
         return self.evaluated.cost
 
     def states(self, window: Window) -> int:
+        """Return the number of states in a window."""
         return len(window["stock"]) * len(window["phase"])
 
     def cells(self, window: Window) -> Integers:
+        """Return the cells of the states in a window."""
         rows, phases = (np.arange(window[n].start, window[n].stop) for n in ("stock", "phase"))
         return np.add.outer(rows * len(self.dynamics.demand), phases).ravel()
 
     def count_levels(self, kept: Window | Integers) -> int:
+        """Return the number of distinct levels in a window, or among some cells."""
         return len(kept["stock"] if isinstance(kept, Mapping) else self.levels(kept))
 
     def levels(self, cells: Integers) -> Integers:
@@ -142,6 +153,7 @@ class SkipFreeGraph(ABC):
         return levels[np.diff(levels, prepend=0) > 0]
 
     def nodes(self, cells: Integers) -> Nodes:
+        """Return whether each cell recurs, its probability, its relative value and cost rate."""
         recurrent, probability = self._long_run
         reached, at = cells < len(recurrent), np.minimum(cells, len(recurrent) - 1)
         row, phase = np.divmod(cells, len(self.dynamics.demand))
@@ -153,9 +165,11 @@ class SkipFreeGraph(ABC):
         )
 
     def available(self, cells: Integers) -> Flags:
+        """Return for each cell whether the primary supplier is available."""
         return self.dynamics.available[cells % len(self.dynamics.demand)]
 
     def leaving(self, cells: Integers) -> Floats:
+        """Return each cell's total rate of events."""
         total = np.zeros(len(cells))
         for listed in self.listed(cells):
             np.add.at(total, cells.searchsorted(self.cell(listed.level, listed.phase)), listed.rate)
@@ -165,7 +179,7 @@ class SkipFreeGraph(ABC):
         return (level - 1) * len(self.dynamics.demand) + phase
 
     def listed(self, cells: Integers) -> Iterator[Events]:
-        """Yield the events of some cells, in blocks."""
+        """Yield the events that happen in some cells, a block at a time to save memory."""
         levels = self.levels(cells)
         step = max(1, graph.BLOCK // int(events_by_phase(self.dynamics).sum()))
         for run in np.split(levels, 1 + np.flatnonzero(np.diff(levels) > 1)):
@@ -175,6 +189,7 @@ class SkipFreeGraph(ABC):
                 yield Events._make(field[kept] for field in found)
 
     def as_edges(self, moves: DecidedEvents, chosen: Flags) -> Edges:
+        """Return events and their orders as edges. `chosen` marks those that the policy takes."""
         listed, phases = moves.events, len(self.dynamics.demand)
         return Edges(
             self.cell(listed.level, listed.phase),
@@ -188,6 +203,7 @@ class SkipFreeGraph(ABC):
         )
 
     def taken(self, cells: Integers) -> Iterator[Edges]:
+        """Yield the policy's edges from `cells`, a block at a time."""
         for listed in self.listed(cells):
             moves = transitions(self.dynamics, self.decisions, listed)
             yield self.as_edges(moves, np.ones(len(moves.target), np.bool_))
@@ -198,14 +214,16 @@ class ChainGraph(SkipFreeGraph):
     """One policy's graph."""
 
     policy: Decisions
-    mdp = False
+    mdp = False  # Only the policy's choices have edges.
 
     @property
     def decisions(self) -> Decisions:
         return self.policy
 
     def most_edges(self, kept: Window | Integers) -> int:
+        """Return an upper bound on the number of edges from a window, or from some cells."""
         return self.count_levels(kept) * int(events_by_phase(self.dynamics).sum())
 
     def edges(self, cells: Integers, ends: Integers) -> Iterator[Edges]:
+        """Yield the edges from `cells`. They include all those that lead to the cells `ends`."""
         return self.taken(cells)

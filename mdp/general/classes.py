@@ -1,7 +1,10 @@
-"""Leading a policy that has several closed classes into the cheapest one. Nothing here is trusted.
+"""Leading a policy that has several closed classes into the cheapest one.
 
-Policy iteration needs one gain for all states. Where no policy can reach the cheapest class, the
-least cost may depend on the start, and the system is refused once the bounds show that.
+Policy iteration needs one *gain*, or average cost, for all states. Where no policy can reach the
+cheapest class, the least cost may depend on the start, and the system is refused once the bounds
+show that. No bound rests on this file.
+
+A *row* is a state in which time passes. A class's *root* is one row that stands for the class.
 """
 
 from __future__ import annotations
@@ -35,12 +38,12 @@ class DearerRegion(NamedTuple):
 
 
 class Joined(NamedTuple):
-    """A policy whose closed classes all cost the same, unless there is a `dearer` region."""
+    """A policy after `join_classes`. Its closed classes all cost the same, unless `dearer`."""
 
     policy: TabulatedPolicy
     free: bool  # Whether no closed class ever pays anything.
     roots: Indices  # A row of each closed class.
-    group: Indices  # [row]: the root whose gain it has
+    group: Indices  # [row]: the index in `roots` of the class whose gain it has
     dearer: DearerRegion | None
 
 
@@ -99,9 +102,11 @@ def _class_gains(policy: TabulatedPolicy, parts: Components, class_roots: Indice
 def _lead_into(
     policy: TabulatedPolicy, parts: Components, marked: Flags, values: Floats
 ) -> tuple[TabulatedPolicy, Components]:
-    """Also mark each row from which some policy can reach a `marked` row.
+    """Redirect the policy's actions toward the `marked` rows, wherever some policy can reach one.
 
-    Return a policy under which all those rows do, and the components of its chain.
+    Each row that then leads to a marked row is marked too, in place. Among actions that end at a
+    marked row, the cheapest by the relative `values` is taken. Return the new policy, and the
+    strongly connected components of its chain.
     """
     moves, row = policy.tables.actions, policy.tables.rows.row
     while True:

@@ -1,7 +1,18 @@
-"""Guesses for the search where the state is (stock, phase). None of them bears on a bound.
+"""Guesses that steer the search for the best rule where the state is (stock, phase).
 
-They say which rule a relaxed policy resembles, where to split a region, how high a core should
-reach, and which of several rules of equal cost to report.
+A poor guess costs time, and never changes a bound. The guesses say which rule to try, where to
+split a region, how high the core should reach, and which of several tied rules to report.
+
+- A rule's *coordinates* are S = Q1 + R1, R1, T = Q2 and R2 = 0. A *region* is the set of rules with
+  each coordinate in a range, and the *root* is the region of all the rules searched.
+- A region's *relaxed* policy is the best one that may do, at each decision, whatever some rule of
+  the region does. Its cost is the *plain* bound on the region.
+- The *lifted* bound first adds unused units to each rule's stock, at most `lift`, so that all rules
+  share one S. It then takes off their holding cost, h · `lift`.
+- The *core* is the set of rules up to some top level. Precomputed transfer matrices bound and
+  estimate their costs quickly.
+- A decision's *regret* is what it adds to the cost, beyond a reference policy's decision, by the
+  reference's relative values W.
 """
 
 from __future__ import annotations
@@ -66,7 +77,7 @@ def resembling_rule(dynamics: Dynamics, region: Region, policy: Decisions) -> Co
             elif dynamics.demand[band.phase] + dynamics.expiry > 0:
                 seen[T].append(band.target)
     if not seen[S] and len(seen[T]) == 1:
-        # Only Q2 matters, so a Case must not push it aside.
+        # Only Q2 matters, so fix it before S and R1, whose values could rule it out.
         q2 = min(max(seen[T][0], region.low[T]), region.high[T])
         region = region.cut(T, q2, q2)
     return region.nearest([(min(values) + max(values)) // 2 if values else 0 for values in seen])
@@ -87,9 +98,11 @@ def split_by_regret(
     relaxed: RelaxedOptimum,
     found: Iterable[Difference],
 ) -> RegretSplit:
-    """Split the coordinate that answers for most regret, midway between the values that compete.
+    """Return a split of the coordinate that causes most regret, between its competing values.
 
-    `found` divides the excess of `rule` over the bound among its differences from `relaxed`.
+    `found` lists the runs of levels at which `rule` (the `choice`) and the relaxed policy (the
+    `reference`) decide differently, each with its regret. A run is blamed on one coordinate, and
+    suggests the value of that coordinate at which the rule would do as the relaxed policy does.
     """
     blame = [0.0 for _ in rule]
     competing = [[value] for value in rule]
@@ -136,9 +149,12 @@ def split_by_regret(
 
 
 def core_top(dynamics: Dynamics, level: int, cost: float, least: int) -> int:
-    """Return how high a core should reach, for a rule of this `cost` that orders up to `level`."""
+    """Return the core's top level, given a good rule of this `cost` that orders up to `level`.
+
+    The top is at least `least`, unless the limits on size forbid that.
+    """
     top = max(int(_CORE_REACH * level), least)
-    endless = endless_from(dynamics, cost)
+    endless = endless_from(dynamics, cost)  # From this level on, a higher Q2 gains nothing.
     if 0 < endless < _FARTHEST_CORE_REACH * level:
         top = max(top, math.ceil(endless))
     # The regions outside the core need grids of a few times its height.
@@ -161,7 +177,10 @@ def split_in_core(core: Core, region: Region, axis: int) -> tuple[Region, Region
 
 
 def descend_in_core(core: Core, start: Coordinates) -> Coordinates:
-    """Return where a local search on the core's estimates ends."""
+    """Return the rule at which a local search from `start` ends, on the core's estimated costs.
+
+    A `start` for which the core has no estimate is returned as it is.
+    """
     if not core.inner.holds(start):
         return start
     cost = functools.cache(core.estimate)
@@ -175,7 +194,10 @@ def descend_in_core(core: Core, start: Coordinates) -> Coordinates:
 def cheaper_neighbour(
     root: Region, start: Coordinates, is_cheaper: Callable[[Coordinates, Coordinates], bool]
 ) -> Coordinates:
-    """Return where a local search ends that raises or lowers any coordinates together."""
+    """Return the rule of `root` at which a local search from `start` ends.
+
+    Each move raises, or lowers, some of S, R1 and T together.
+    """
     return pattern_search(start, moves_along(_DIRECTIONS, root.nearest), is_cheaper)
 
 
@@ -197,9 +219,9 @@ def smallest_tied(model: Model, root: Region, rule: QRPolicy) -> tuple[QRPolicy,
             smaller = {
                 other
                 for other in _tie_candidates(rule)
-                if root.holds(coordinates_of(other)) and _size(other) < _size(rule)
+                if root.holds(coordinates_of(other)) and _tie_order(other) < _tie_order(rule)
             }
-            tied = next(filter(ties, sorted(smaller, key=_size)), None)
+            tied = next(filter(ties, sorted(smaller, key=_tie_order)), None)
             if tied is None:
                 break
             evaluated = evaluate_decisions(model, tied.decisions(model))
@@ -209,7 +231,8 @@ def smallest_tied(model: Model, root: Region, rule: QRPolicy) -> tuple[QRPolicy,
     return rule, evaluated.cost
 
 
-def _size(rule: QRPolicy) -> tuple[int, int, int]:
+def _tie_order(rule: QRPolicy) -> tuple[int, int, int]:
+    """Return the key by which the smallest of several tied rules is chosen."""
     return rule.q1, rule.r1, rule.q2
 
 
@@ -228,7 +251,10 @@ def _steps_down(rule: QRPolicy, step: int) -> Iterator[QRPolicy]:
 
 
 def _tie_candidates(rule: QRPolicy) -> Iterator[QRPolicy]:
-    """Yield steps down of every power of 2, and the least values that each Case may allow."""
+    """Yield rules that may tie with `rule`: steps down by each power of 2, and extreme values.
+
+    The extremes are the least that the paper's Cases allow: Q2 < R1, R1 ≤ Q2 ≤ S, or Q2 > S.
+    """
     top = max(rule.up_to, rule.q2)
     for power in range(top.bit_length()):
         yield from _steps_down(rule, 2**power)

@@ -1,4 +1,9 @@
-"""The relative values W that prove a region's bound, in the form that a certificate keeps them."""
+"""The relative values W that prove a region's bound, in the form that a certificate keeps them.
+
+A *region* is a set of rules. A state's *drift* is its cost rate plus the expected change of W, and
+no rule of the region costs less than the least drift. A certificate rounds W to few digits, and
+stores its differences, which are shorter still.
+"""
 
 from __future__ import annotations
 
@@ -29,19 +34,19 @@ class Steps(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Witness:
-    """A W by which no rule from `low` to `high` costs less than `bound`.
+    """Relative values W that prove that no rule from `low` to `high` costs less than `bound`.
 
-    Without `values`, the bound is the optimum's.
+    If `values` is None, `bound` is the lower bound on all policies, and needs no W of its own.
     """
 
     low: Coordinates
     high: Coordinates
     bound: float
     values: Numbers | None = None  # Flat, with the stock running fastest.
-    size: int = 0  # As many values of a skip-free model take as long to verify.
+    size: int = 0  # The work of verifying it, counted in values of a (stock, phase) model.
     busiest: float = 0.0  # The largest total rate of events in a state.
-    details: dict[str, object] = field(default_factory=dict)  # The region's other keys in the file.
-    # Where the proof also rests on a slope: whether another W passes that check too.
+    details: dict[str, object] = field(default_factory=dict)  # More keys for the certificate.
+    # Some proofs also need the drift not to fall beyond W's stocks. This checks a rounded W.
     slopes_hold: Callable[[Numbers], bool] | None = None
 
     def steps(self, claim: float) -> Steps:
@@ -67,7 +72,8 @@ class Witness:
             numbers = np.frompyfunc(int, 1, 1)(np.array(rounded)).sum(axis=0)
         # W is smooth between a few kinks, so some order of its differences is short.
         sample = numbers[max(0, len(numbers) - _SAMPLE) // 2 :][:_SAMPLE]
-        sums = min(range(_MOST_SUMS + 1), key=lambda order: _length(_differences(sample, order)))
+        orders = range(_MOST_SUMS + 1)
+        sums = min(orders, key=lambda order: _extra_characters(_differences(sample, order)))
         return Steps(bits, sums, _differences(numbers, sums))
 
 
@@ -76,7 +82,7 @@ def _differences(numbers: Numbers, order: int) -> Numbers:
     return np.diff(np.concatenate([np.zeros(order, numbers.dtype), numbers]), order)
 
 
-def _length(numbers: Numbers) -> float:
+def _extra_characters(numbers: Numbers) -> float:
     """Return about how many characters `numbers` take, beyond one each."""
     sizes = np.abs(numbers.astype(np.float64))
     return float(np.floor(np.log10(sizes + 0.5).clip(0)).sum() + np.count_nonzero(numbers < 0))

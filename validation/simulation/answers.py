@@ -50,7 +50,10 @@ PolicyFunction = Callable[[ShownStates], Mapping[str, ArrayLike]]  # Gives units
 
 
 def function_of(policy: object) -> PolicyFunction:
-    """Return the function of a policy that suits any system. Each rule is restated elsewhere."""
+    """Return a `FunctionPolicy` or a `StatePolicy` as a function, and refuse any other policy.
+
+    These two suit any system. A rule such as (Q1,Q2,R1) is written out beside its system's loop.
+    """
     if isinstance(policy, FunctionPolicy):
         return functools.partial(policy.function, **policy.parameters)
     if isinstance(policy, StatePolicy):
@@ -113,7 +116,7 @@ def ask(policy: PolicyFunction, states: ShownStates, actions: Sequence[str]) -> 
 
 
 def are_counts(units: Floats) -> Flags:
-    """Return for each state whether all its units are whole numbers, 0 or more, that fit."""
+    """Return for each state whether all its units are whole numbers from 0 to 2**31 − 1."""
     return np.asarray(((units >= 0) & (units < 2**31) & (units == np.floor(units))).all(axis=0))
 
 

@@ -54,14 +54,14 @@ class SitesStep(NamedTuple):
 
 
 class _NetworkKeys(NamedTuple):
-    """What the loop reads of a network, and two arrays to work in."""
+    """The network's numbers that the compiled loop reads, and two arrays that it works in."""
 
     demand_rates: Floats  # By site.
     expiry_rates: Floats  # By site, for one unit.
     changes: Integers  # By action and site: what one unit of the action adds to the stock.
-    page_bits: Integers
+    page_bits: Integers  # The shape of a page in the table of the policy's answers.
     site_expiry_rates: Floats  # By site, for its whole stock.
-    point: Integers
+    point: Integers  # The current decision point: the event, the phase and each site's stock.
 
 
 @inline
@@ -108,7 +108,7 @@ def _next_event(keys: _NetworkKeys, state: LoopState) -> None:
 
 @kernel
 def _network_loop(keys: _NetworkKeys, state: LoopState, answers: AnswerTable) -> None:
-    """Handle a network's events."""
+    """Simulate events and take the policy's actions, until a pause or a point not in `answers`."""
     clock, stocks, point, changes = state.clock, state.stocks, keys.point, keys.changes
     while not clock.is_paused:
         if clock.event == NO_EVENT:
@@ -131,20 +131,26 @@ def _network_loop(keys: _NetworkKeys, state: LoopState, answers: AnswerTable) ->
 
 
 def _shared_units(
-    rule: SharingRule, names: list[str], capacity: Integers, stocks: Integers, s: ShownStates
+    rule: SharingRule, names: list[str], capacity: Integers, stocks: Integers, states: ShownStates
 ) -> Integers:
-    """Return the units that move, by giver, taker and state, in the steps of `SharingRule`.
+    """Return the units that a sharing rule moves, by giver, taker and state.
+
+    An empty site borrows from the richest site, if that holds `lender_min` and either there is a
+    shortage or the site `borrows_first`. In a shortage with no lender, Q2 is bought from the
+    secondary supplier, by the site or by a buyer that then lends to it. If the primary supplier is
+    available and no site borrows, each site that is due orders up to Q1 + R1, through its primary
+    buyer if the order fits there.
 
     `stocks` are by site and state. In a state that can occur, at most one site is empty.
     """
-    units = np.zeros((len(names) + len(SUPPLIERS), len(names), len(s)), np.int64)
+    units = np.zeros((len(names) + len(SUPPLIERS), len(names), len(states)), np.int64)
     rules = [rule.by_site[name] for name in names]
     richest, most = stocks.argmax(axis=0), stocks.max(axis=0)
-    restocks = s.available.copy()
+    restocks = states.available.copy()
     for site, own in enumerate(rules):
         has_lender = most >= min(own.lender_min or UNLIMITED, UNLIMITED)
-        borrows = (stocks[site] == 0) & (~s.available | own.borrows_first) & has_lender
-        buys = (stocks[site] == 0) & ~s.available & ~borrows
+        borrows = (stocks[site] == 0) & (~states.available | own.borrows_first) & has_lender
+        buys = (stocks[site] == 0) & ~states.available & ~borrows
         restocks &= ~borrows
         buyer = names.index(own.secondary_buyer or own.site)
         lot = np.minimum(min(own.q2, UNLIMITED), capacity[buyer] - stocks[buyer])
@@ -154,11 +160,11 @@ def _shared_units(
         held = np.where(buys, stocks[buyer] + lot, most)
         loan = np.maximum((own.percent * held + 50) // 100, 1)
         loan = np.minimum(loan, np.minimum(held - 1, capacity[site]))
-        units[lender, site, np.arange(len(s))] = np.where(borrows | buys, loan, 0)
+        units[lender, site, np.arange(len(states))] = np.where(borrows | buys, loan, 0)
     # Sites that buy for themselves go first.
     for own in sorted(rules, key=lambda own: own.primary_buyer is not None):
         site = names.index(own.site)
-        is_due = restocks & ((stocks[site] <= own.r1) | (s.recovered & own.top_up))
+        is_due = restocks & ((stocks[site] <= own.r1) | (states.recovered & own.top_up))
         wanted = np.where(is_due, np.maximum(own.q1 + own.r1 - stocks[site], 0), 0)
         if own.primary_buyer is not None:
             buyer = names.index(own.primary_buyer)
@@ -205,6 +211,7 @@ class NetworkRestatement(loops.CompiledRestatement):
                 change[giver] = -1
 
     def new_loop(self) -> loops.Loop:
+        """Return the compiled loop for one run, with fresh arrays to work in."""
         keys = _NetworkKeys(
             demand_rates=np.array([site.demand_rate for site in self.sites], float),
             expiry_rates=np.array([site.expiry_rate for site in self.sites], float),
@@ -216,6 +223,7 @@ class NetworkRestatement(loops.CompiledRestatement):
         return partial(_network_loop, keys)
 
     def restated(self, policy: Policy) -> PolicyFunction:
+        """Return a policy as a function from many states to the units of each action."""
         if not isinstance(policy, SharingRule):
             return function_of(policy)
 
@@ -227,6 +235,7 @@ class NetworkRestatement(loops.CompiledRestatement):
         return share
 
     def shown(self, points: Integers) -> ShownStates:
+        """Return decision points, one in each column of `points`, as a policy sees them."""
         event, phase, *stocks = points
         return ShownStates(
             {
@@ -239,6 +248,7 @@ class NetworkRestatement(loops.CompiledRestatement):
         )
 
     def is_legal(self, states: ShownStates, units: Floats) -> Flags:
+        """Return by state whether the actions can be taken in turn and leave no site empty."""
         stocks = np.array([states[name] for name in self._stock_names], float)
         legal = np.ones(len(states), np.bool_)
         for moved, (giver, taker) in zip(units, self._ends.values(), strict=True):
@@ -252,12 +262,21 @@ class NetworkRestatement(loops.CompiledRestatement):
         return np.asarray(legal & (stocks >= 1).all(axis=0))
 
     def empty_shelves(self, phase: int) -> list[list[int]]:
+        """Return for each site the decision point at which a demand has just emptied it.
+
+        Every other site holds 1 unit.
+        """
         stocks = 1 - np.eye(len(self.sites), dtype=np.int64)
         return [[_SITE_EVENTS + site, phase, *stocks[site]] for site in range(len(self.sites))]
 
     def record(
         self, policy: Policy, state: LoopState, smallest: Floats, horizon: float
     ) -> RunRecord:
+        """Return the costs and the figures of a finished run, from the totals in `state`.
+
+        `smallest` has for each action the fewest units above 0 that the policy gave. The record
+        also counts each kind of costly event, so that the interval can widen if one was rare.
+        """
         uses = {name: ActionUse(state, i, smallest, horizon) for i, name in enumerate(self.actions)}
         sites: dict[str, SiteCosts] = {}
         parts: dict[str, Floats] = {}
@@ -292,7 +311,7 @@ class NetworkRestatement(loops.CompiledRestatement):
         return RunRecord(Sample(np.sum(list(parts.values()), axis=0), rare_events, doubts), figures)
 
     def _step(self, time: float, event: str, numbers: list[int]) -> SitesStep:
-        """Return a row of the sample path."""
+        """Return a row of the sample path. `numbers` are the phase, the stocks and the units."""
         phase, *counts = numbers
         stocks = dict(zip(self._stock_names, counts[: len(self.sites)], strict=True))
         actions = dict(zip(self.actions, counts[len(self.sites) :], strict=True))

@@ -22,9 +22,9 @@ class RunSettings(NamedTuple):
     """What the runs of all policies have in common."""
 
     seed: int
-    horizon: float
-    events: float  # About how many the horizon holds.
-    path_rows: int
+    horizon: float  # The simulated time.
+    events: float  # About how many events happen within the horizon.
+    path_rows: int  # How many of the first events are recorded as a sample path.
 
 
 class RunRecord(NamedTuple):
@@ -45,11 +45,12 @@ class ReadyPolicy(NamedTuple):
 class Restatement(ABC):
     """One system, as the simulator sees it.
 
-    It is built from the system and a `GivenTimes`, and refuses times that have no meaning for it.
+    A subclass is built from the system and the user's `GivenTimes`: the distributions, or *laws*,
+    of durations such as outages and lead times. It refuses a duration that its system lacks.
     """
 
-    default_events: float  # The length of a run when no horizon is given: a few seconds at most.
-    laws: Mapping[str, Law]  # Those that replace the system's own, by the names in `GivenTimes`.
+    default_events: float  # The events in a run when no horizon is given: a few seconds' work.
+    laws: Mapping[str, Law]  # The given laws, by the names in `GivenTimes`.
     fill_rate_target: float | None = None
 
     @abstractmethod

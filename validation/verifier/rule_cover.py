@@ -1,9 +1,16 @@
 """A bound on the cost of all (Q1,Q2,R1) rules of a kind.
 
-A rule is a point (S, R1, T, R2), with S = Q1 + R1 and T = Q2 + R2. The file lists boxes of such
-points, and `check_cover` checks that they hold every rule. Each box has a W. Take the least V over
-whatever some rule of the box does after an event: no rule of the box then costs less than the least
-b, by the argument of `core`.
+A rule is a point (S, R1, T, R2), with S = Q1 + R1 and T = Q2 + R2. The certificate lists boxes of
+such points, and `check_cover` checks that they hold every rule.
+
+Each box comes with relative values W, one for each state s in which time passes. After an event,
+let V be the least of (the orders' cost + W where they end), over whatever some rule of the box does
+there. No rule of the box then costs less than the least *drift*
+
+    b(s) = cost rate(s) + sum over events of rate * (the event's cost + V - W(s)),
+
+by the argument of `core`. All arithmetic is exact: W is held in whole multiples of 1/unit, and
+rates and costs in whole multiples of 1/scale.
 """
 
 from __future__ import annotations
@@ -56,8 +63,8 @@ S, R1, T, R2 = range(4)
 CASE_LINKS = {None: [], 1: [(T, 1, R1)], 2: [(R1, 0, T), (T, 0, S)], 3: [(S, 1, T)]}
 REASONS = ("an unfinished search", "the size limit", "the time limit", "a box that cannot be split")
 MAX_GRID = 2**21  # The most states for one box of rules.
-MAX_SUMS = 8
-MAX_BITS = 2200
+MAX_SUMS = 8  # The most running sums that `read_steps` takes.
+MAX_BITS = 2200  # The most binary places in W.
 
 
 class CoverBox(NamedTuple):
@@ -79,7 +86,11 @@ class CoverBox(NamedTuple):
         return CoverBox(self.low, high), CoverBox(low, self.high)
 
     def window(self, level: int, top_up: bool = False) -> OrderWindow:
-        """Return the choices of the supplier that orders up to `level`, which is S or T."""
+        """Return when the box's rules must and may order from one supplier, and up to where.
+
+        `level` is the axis S for the primary supplier, or T for the secondary. A `top_up`, after a
+        recovery, orders at any position below S.
+        """
         low, high = self.low[level], self.high[level]
         if top_up:
             return OrderWindow(low - 1, high - 1, low, high)
@@ -101,7 +112,10 @@ def read_ends(place: str, value: Json, endless: list[float]) -> list[float]:
 
 
 def read_steps(entry: dict[str, Json]) -> tuple[list[int], int]:
-    """Return W * unit and the unit, from whole numbers that are summed `sums` times."""
+    """Return W * unit as whole numbers, and the unit, which is 2**bits.
+
+    The box stores differences of W, as `steps`. Taking running sums `sums` times restores W.
+    """
     sums, bits = read_whole("sums", entry.get("sums"), 0), read_whole("bits", entry.get("bits"), 0)
     expect(sums <= MAX_SUMS, "sums", sums, f"at most {MAX_SUMS}")
     expect(bits <= MAX_BITS, "bits", bits, f"at most {MAX_BITS}")
@@ -178,7 +192,7 @@ class RuleCover:
         return list(ranges.values())
 
     def tightened(self, box: CoverBox) -> CoverBox | None:
-        """Return a box with all the rules of `box`, or None if it has none."""
+        """Return `box` shrunk to the rules that meet the `links`, or None if it has none."""
         low, high = box.low.copy(), box.high.copy()
         for _ in range(4):
             for a, gap, b in self.links:
@@ -188,7 +202,10 @@ class RuleCover:
         return CoverBox(low, high) if settled and all(map(le, low, high)) else None
 
     def check_cover(self) -> None:
-        """Cut the rules in two along a side of some box, until each part lies within one box."""
+        """Check that every rule lies in some box, or raise NotProved.
+
+        The rules are cut in two along a side of some box, until each part lies within one box.
+        """
         waiting = [(self.root, [box for box, _ in self.boxes])]
         while waiting:
             rough, boxes = waiting.pop()
@@ -205,7 +222,11 @@ class RuleCover:
                 waiting += [(half, boxes) for half in part.halves(axis, cut)]
 
     def prove(self, least: Fraction, allowed_loss: Fraction | None) -> None:
-        """Check the claim. No policy costs less than `least`, which serves a box without a W."""
+        """Check that the boxes hold every rule, and that each proves the claimed bound.
+
+        `least` is a proved bound on all policies, and serves a box without a W. `allowed_loss` is
+        the units per unit of time that a fill rate target lets a rule lose, if there is a target.
+        """
         self.check_cover()
         for box, entry in self.boxes:
             try:
@@ -221,10 +242,13 @@ class RuleCover:
                 raise NotProved(f"in the box {place}, {error}") from None
 
     def bound_by_columns(self, given: CoverBox, entry: dict[str, Json]) -> Fraction:
-        """Bound a box of the paper's model. W is flat above its last stock, as in `paper_model`.
+        """Return a cost that no rule of a box beats, in a model whose state is (stock, phase).
+
+        W is a column of stocks for each phase, and is flat above its last stock.
 
         A box may be *lifted*: each rule gets d = (the box's highest S) - S more units of stock,
-        which it never uses. That adds d to all four coordinates, and h * d to its cost.
+        which it never uses. That adds d to all four coordinates, and h * d to its cost, where h is
+        the cost rate of a unit in stock.
         """
         model, (numbers, unit) = self.model, read_steps(entry)
         box, lift = self.tightened(given), 0
@@ -246,6 +270,7 @@ class RuleCover:
         primary, secondary = (int(model.fixed[supplier] * unit) for supplier in SUPPLIERS)
 
         def v_of(f: str, recovery: bool) -> list[int]:
+            """Return V by stock in the phase `f`, after a recovery or after any other event."""
             if model.available[f]:
                 return least_v_column(w[f], box.window(S, recovery and self.top_up), primary, 0)
             return least_v_column(w[f], box.window(T), secondary, premium)
@@ -279,17 +304,22 @@ class RuleCover:
 
 
 class BoxBoundByState:
-    """The bound on a box of rules in any model, with the states of `hospital` or `backorders`.
+    """The bound on a box of rules in any model, found one state at a time.
 
-    There each state has an image among finitely many, and its b is no less if the image has a
-    choice for each of its own, which ends at the same W for no more. So here:
+    The model has infinitely many states, and W is given on a finite grid. A state off the grid has
+    an *image* on it. The state's drift is no less than its image's, provided that for each choice
+    in the state, the image has one that ends at the same W and costs no more. To make that so, the
+    states at the grid's edges get more choices than the box's rules have:
 
-    - An order may stop where the states end, since W is flat there, or the capacity is reached.
+    - An order may stop where the grid ends, since W is flat there, or the capacity is reached.
     - A state with the last stock or amount in transit also stands for higher positions, where a
       rule orders less or nothing. It may wait, and may stop below the least S or T.
     - A state within a pack of the first position also stands for lower ones, so it may order even
       above the highest reorder point. If the rule waits there, or stops at or below this state,
       then this state is above the rule's reorder point, and so may wait.
+
+    A state is (stock, phase), followed by any amounts in transit and their stages. Its *position*
+    is the stock plus all that is in transit.
     """
 
     def __init__(self, model: ExactModel, top_up: bool) -> None:
@@ -316,7 +346,10 @@ class BoxBoundByState:
         return Fraction(min(drifts.values()), system.scale**2 * unit) - price * allowed_loss
 
     def grid(self, first: int, last: int) -> tuple[Extent, list[State]]:
-        """Return the extent of W, and the states that stand for all, the stock running fastest."""
+        """Return each variable's range and the grid's states, for the stocks `first` to `last`.
+
+        The states are in the order of the certificate's W, with the stock running fastest.
+        """
         in_whole_packs = last + -last % self.model.pack
         extent = [(first, last)] + [(0, in_whole_packs)] * (len(self.system.variables) - 1)
         states = [] if last - first > MAX_GRID else list(islice(self.system.box(extent), MAX_GRID))
@@ -331,7 +364,7 @@ class BoxBoundByState:
         """
         model, system = self.model, self.system
         availability = {model.available[e] for e in model.recurring}
-        two_orders = model.served and bool(model.lead_times)  # Whether one event can bring two.
+        two_orders = model.served and bool(model.lead_times)  # Both may follow one event.
         secondary_is_off = model.lost and box.high[R2] < 0
         tops = {}  # By supplier that is used: the highest position to which it orders.
         if True in availability:
@@ -352,7 +385,10 @@ class BoxBoundByState:
     def drifts(
         self, box: CoverBox, first: int, last: int, numbers: list[int], unit: int
     ) -> dict[State, int | Fraction]:
-        """Return b under the least V, in units of 1/(scale^2 * unit). `numbers` is W * unit."""
+        """Return the drift b of each state that the box's rules reach, times scale^2 * unit.
+
+        `numbers` is W * unit, on the grid of the stocks `first` to `last`.
+        """
         model, system, (extent, grid) = self.model, self.system, self.cached_grid(first, last)
         bottom = first + model.pack - 1 if model.waits else -math.inf
         states = self.kept_states(box, grid, bottom)
@@ -370,7 +406,11 @@ class BoxBoundByState:
         def before_turn(
             supplier: str, window: OrderWindow, after: dict[State, int]
         ) -> dict[State, int]:
-            """Return the least V before a supplier's turn, given that after its turn."""
+            """Return V by state before the rule may order from `supplier`, given V `after` that.
+
+            Each run of states, one pack apart, is walked from its highest state down. A state with
+            no allowed choice is left out.
+            """
             _, step, fixed_cost, unit_cost, _ = system.actions[SUPPLIERS.index(supplier)]
             v, step_cost, (must, may, least, most) = after.copy(), unit_cost * unit, window
             by_stock = supplier == "secondary" and model.served

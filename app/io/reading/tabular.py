@@ -70,6 +70,10 @@ class Table:
         The numbers of the rows that have content but are no part of the table.
     digest : str
         A hash of the header and the cells.
+
+    Notes
+    -----
+    With `point_is_usual`, "1.500" is read as 1.5 unless other numbers show a decimal comma.
     """
 
     def __init__(
@@ -147,7 +151,7 @@ class Table:
         raise InputError(f"it has no single column {shown(name)}. {remedy}")
 
     def unclear_column(self, what: str, among: Iterable[int], remedy: str) -> InputError:
-        """Return the refusal that asks which `among` some columns holds `what`."""
+        """Return the error that none of the columns `among` clearly holds `what`."""
         return InputError(
             f"no single column is clearly {what}. The columns are {self.names(among)}. {remedy}"
         )
@@ -177,7 +181,12 @@ class Table:
         return marks
 
     def misfit(self, cells: Sequence[object], never_blank: Collection[int] = ()) -> str | None:
-        """Return the fault of a row whose cells may have slid out of their columns."""
+        """Return a message if a row has more cells than the table has columns, or else None.
+
+        An unquoted delimiter, as in 1,200, pushes the later cells to the right. A blank extra cell
+        counts too, since it may be the last column's own, unless that column is among the positions
+        `never_blank`, which every row must fill.
+        """
         if len(cells) <= self.width:
             return None
         spilt = not all(map(is_blank, cells[self.width :]))
@@ -234,8 +243,12 @@ class RowNotices:
             notify(f"{listed_rows(rows)}{example}: {verdict}")
 
 
-def _repeats(header: Row, row: Row, schema: Schema) -> bool:
-    """Return whether a row is the header again. Any other header is refused."""
+def _repeats_header(header: Row, row: Row, schema: Schema) -> bool:
+    """Return whether a row repeats the header. Refuse a row that is a header of other columns.
+
+    A row is taken for such a header if it names three fields or more, or if it lies below the
+    header and names one field in another's column.
+    """
     if not schema.field_of:
         return list(row[1]) == list(header[1])
     ours, theirs = schema.fields(header[1]), schema.fields(row[1])
@@ -275,7 +288,11 @@ def _body(rows: Iterable[Row], header: Row, schema: Schema, left_out: RowNotices
         number, cells = row
         # The cheap test comes first: few rows have a word where a number should be.
         word = cells[first_field] if first_field < len(cells) else "x"
-        if isinstance(word, str) and not word[:1].isdigit() and _repeats(header, row, schema):
+        if (
+            isinstance(word, str)
+            and not word[:1].isdigit()
+            and _repeats_header(header, row, schema)
+        ):
             _leave_out(row, "a repeat of the header", left_out)
         elif is_remark(cells, len(header[1])) or is_ruled(cells):
             _leave_out(row, "a comment", left_out)
@@ -308,7 +325,10 @@ def _opened(path: FilePath, most: int) -> Iterator[BinaryIO]:
 
 
 def _header(start: Sequence[Row], schema: Schema) -> tuple[int | None, int]:
-    """Return the positions of the header, if there is one, and of the first row of the body."""
+    """Return the indices in `start`, a file's first rows, of the header and the body's first row.
+
+    The header's index is None if the table has no header.
+    """
     if not schema.field_of:
         return shaped_header(start)
     count, position = named_header(start, schema)
@@ -317,7 +337,7 @@ def _header(start: Sequence[Row], schema: Schema) -> tuple[int | None, int]:
         raise InputError(f"no row is a header, and the first has {first}. {schema.header_remedy}")
     # The row just above may be the upper half of this header.
     for row in start[: max(0, position - 1)]:
-        _repeats(start[position], row, schema)
+        _repeats_header(start[position], row, schema)
     return position, position + 1
 
 
