@@ -240,7 +240,7 @@ class RangedFamily(OneSize, ABC):
 
     @abstractmethod
     def with_room_for(self, units: int) -> RangedFamily:
-        """Return a box with room for so many more units, as far as the capacity allows."""
+        """Return a box with room for `units` more units, as far as the capacity allows."""
 
     @abstractmethod
     def forgiven(self, use: BoxUse) -> float:

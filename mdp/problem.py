@@ -1,4 +1,7 @@
-"""What iteration needs to know about an average-cost problem. Its states stay hidden."""
+"""What iteration needs to know about an average-cost problem. Its states stay hidden.
+
+A state's drift b is its cost rate plus the expected change of its relative value.
+"""
 
 from __future__ import annotations
 

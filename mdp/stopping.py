@@ -1,4 +1,7 @@
-"""The stopping rule. Iteration ends on the width of the proved bounds, and on nothing else."""
+"""The stopping rule. Iteration ends on the width of the proved bounds, and on nothing else.
+
+W stands for the relative values of the states.
+"""
 
 from __future__ import annotations
 

@@ -4,6 +4,8 @@ Let a clock tick at a rate Λ above every state's total rate of events. At a tic
 with probability rate/Λ, and otherwise nothing does and no action may be taken. A step costs the
 cost rate over Λ, plus any event and action. Every policy keeps its stationary distribution, and its
 cost per unit of time is Λ times its cost per step. One step of value iteration is W ← W + b/Λ.
+
+W stands for the relative values of the states.
 """
 
 from __future__ import annotations

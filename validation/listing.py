@@ -22,7 +22,7 @@ from qrgap.ctmc.tables.build import tabulate
 from qrgap.ctmc.tables.grid import Columns, States
 from qrgap.validation.verifier.reading import MAX_BYTES
 
-_SAMPLED = 1000  # So many transitions give an estimate of the bytes that each takes.
+_SAMPLED = 1000  # This many transitions give an estimate of the bytes that each takes.
 
 
 class Listing:

@@ -41,7 +41,7 @@ Panels = NDArray[Any]  # Of matplotlib's Axes, for which numpy has no type.
 
 _NOTE: Style = {"ha": "center", "va": "bottom", "size": FONT - 1.5, "color": GREY}
 _NOTE_LETTER, _NOTE_LINE, _TITLE_LINE = 0.056, 0.13, 0.2
-_NAME_LETTERS = 66  # So many fit in a title at the full width.
+_NAME_LETTERS = 66  # The letters that fit in a title at the full width.
 _LABELS = 0.5  # The room that ticks and a label take beside an axis.
 _NARROW = 4.5  # Between the widths of one column and of two.
 

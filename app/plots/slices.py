@@ -26,7 +26,7 @@ Values = Mapping[str, int | str]  # By variable, or for "event".
 
 _MOST_PANELS = 60
 _MOST_NAMED_TICKS = 12
-_DECADES = 4  # A mark or a cell shrinks over so many powers of ten of its flow.
+_DECADES = 4  # A mark or a cell shrinks over this many powers of ten of its flow.
 
 
 def distinct_rows(columns: Sequence[NDArray[np.generic]]) -> tuple[Integers, Integers]:

@@ -23,7 +23,7 @@ from qrgap.policies.view import GapView, OptimumView, ResultView
 Result = Comparison | Solution | BestInClass | AnySystem | ResultView
 MOST_POLICIES = 12
 COST = "Cost per unit of time"
-_STRETCHES = 400  # A long curve is cut into so many, and each keeps five points.
+_STRETCHES = 400  # A long curve is cut into this many stretches, and each keeps five points.
 
 
 class Subject(NamedTuple):

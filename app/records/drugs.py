@@ -201,7 +201,7 @@ def _both_sides(
 def drugs_of(
     histories: Mapping[str, History], years: float, pool: bool, daily: DailyCounts | None
 ) -> dict[str, DrugEstimates]:
-    """Return the estimates by drug, from a window of so many `years`."""
+    """Return the estimates by drug, from a window that is `years` long."""
     ups, downs = _both_sides(histories.values(), years, pool)
     counts = {folded(name): days for name, days in (daily or {}).items()}
     drugs = {}

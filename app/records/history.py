@@ -26,7 +26,7 @@ from qrgap.io.reading.tabular import listed_rows
 
 YEAR_DAYS = 365.25
 YEAR = timedelta(days=YEAR_DAYS)
-_ONE_BY_ONE = 12  # Up to so many changed rows get a note each.
+_ONE_BY_ONE = 12  # Up to this many changed rows get a note each.
 
 
 class Periods(NamedTuple):

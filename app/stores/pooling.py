@@ -294,7 +294,7 @@ class _Candidates:
         ]
 
     def _rules_at(self, step: int) -> Rules:
-        """Return each drug's optimal orders, at the price so many steps above the typical one."""
+        """Return each drug's optimal orders, at a price `step` steps above the typical one."""
         if step not in self._rules_by_step:
             price = self._price * 2 ** (step / _STEPS_PER_DOUBLING)
             self._rules_by_step[step] = [
@@ -318,7 +318,7 @@ def _tuned(
     seed: int,
     progress: Reporter | None,
 ) -> PooledPolicy:
-    """Return the policy that did best on one history of outages, of about so many `reviews`."""
+    """Return the policy that did best on one history of outages, about `reviews` reviews long."""
     drugs, candidates = drugs_of(store), _Candidates(store, single_price)
     starts = candidates.starts()
     best = starts[0]

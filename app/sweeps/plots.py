@@ -171,7 +171,7 @@ def _groups_of(factors: list[Factor], size: int, most: int, kind: str) -> dict[s
 
 
 def _wrapped(label: str, letters: int) -> str:
-    """Return a panel's label in lines of about so many letters. A value stays with its sign."""
+    """Return a panel's label in lines about `letters` long. A value stays with its "="."""
     lines = (
         textwrap.fill(line.replace("= ", "=\0"), letters, break_long_words=False).replace("\0", " ")
         if len(re.sub(r"(?<!\\)\$.*?\$", "x", line)) > letters  # A formula is about one letter.

@@ -145,7 +145,7 @@ def solve_all(
     workers: int | Cluster,
     notify: Notify,
 ) -> Generator[list[RowResult]]:
-    """Yield the results of `count` tasks in any order, from a cluster or so many processes."""
+    """Yield the results of `count` tasks in any order, from a cluster or `workers` processes."""
     queue = _Queue(tasks, count)
     if isinstance(workers, Cluster):
         yield from _spread(workers, queue)

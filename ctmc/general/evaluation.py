@@ -1,4 +1,7 @@
-"""The proved cost of a policy on the states that it reaches, and its long-run averages."""
+"""The proved cost of a policy on the states that it reaches, and its long-run averages.
+
+W stands for the relative values of the states. A *row* is a state in which time passes.
+"""
 
 from __future__ import annotations
 

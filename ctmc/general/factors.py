@@ -3,7 +3,9 @@
 The equations are 0 = cost − gain + Σ rate · (W(to) − W). W is pinned to 0 at one state of each
 closed class, and those states are left out. The rest form an M-matrix, which needs no pivoting, so
 the order that keeps its factors sparse is never upset. States that nothing leads to are left out as
-well, since their W follows from the others'. Nothing here is trusted.
+well, since their W follows from the others'. No bound rests on this file.
+
+W stands for the relative values of the states.
 """
 
 from __future__ import annotations

@@ -1,4 +1,7 @@
-"""Fitting a policy to a system: a box that holds all it reaches, or why it is illegal."""
+"""Fitting a policy to a system: a box that holds all it reaches, or why it is illegal.
+
+A *row* is a state in which time passes.
+"""
 
 from __future__ import annotations
 

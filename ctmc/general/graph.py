@@ -1,4 +1,7 @@
-"""The graph of any system: a policy's on the states that it reaches, or the MDP's on every row."""
+"""The graph of any system: a policy's on the states that it reaches, or the MDP's on every row.
+
+W stands for the relative values of the states. A *row* is a state in which time passes.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""A sparse continuous-time Markov chain with costs: its classes, and the drift of any values."""
+"""A sparse continuous-time Markov chain with costs: its classes, and the drift of any values.
+
+W stands for the relative values of the states.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""A chain's gains, relative values and stationary distribution. Nothing here is trusted.
+"""A chain's gains, relative values and stationary distribution. No bound rests on this file.
 
 The equations are 0 = cost − gain + Σ rate · (W(to) − W), with W = 0 at the root of each closed
 class, whose place among the unknowns the class's gain takes. GMRES solves them on the cuts alone
@@ -23,7 +23,7 @@ from qrgap.ctmc.numerics.clock import check_time
 _MOST_ENTRIES = 30_000_000  # In the basis.
 _LONGEST_CYCLE = 200
 _MOST_CYCLES = 20
-_TRIAL, _SLOW = 24, 0.9  # After so many steps, a mean factor per step above this is slow.
+_TRIAL, _SLOW = 24, 0.9  # After _TRIAL steps, a mean factor per step above _SLOW is slow.
 
 
 def gmres(
@@ -117,7 +117,8 @@ _LONG_PATIENCE = 4000  # Where LU would fill in.
 _MOST_FOR_LU = 3_000_000
 _FEW_CUTS, _MOST_WORK = 700, 100_000_000  # The chain at the cuts takes a pass for each.
 _POLISHING_PASSES = 4
-# From this many states on, new factors take longer than so many steps with a similar chain's.
+# From _WORTH_BORROWING states on, new LU factors take longer than _BORROWED_STEPS steps with the
+# factors of a similar chain.
 _WORTH_BORROWING, _BORROWED_STEPS = 20_000, 24
 _FEW_CHANGES = 0.01  # Similar chains differ in at most this share of their transitions.
 _FINEST_BORROWED = 1e-8  # The factors' own rounding may allow no more in one solve.

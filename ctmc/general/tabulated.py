@@ -1,4 +1,7 @@
-"""A policy on a system's tables: the steps of each action after each transition, and its chain."""
+"""A policy on a system's tables: the steps of each action after each transition, and its chain.
+
+A *row* is a state in which time passes.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The dynamics, in the form that kernels read. Every policy is priced through these.
+"""The dynamics, in the form that kernels read. Every policy is evaluated through these.
 
 A state is (level, phase), with levels, layers and choices as in `qrgap.ctmc.decisions`. Counting in
 levels spares the kernels a special case for `allow_empty`. Row 0 of an array of states is unused.

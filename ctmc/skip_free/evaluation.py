@@ -1,4 +1,7 @@
-"""A priced policy's long-run averages."""
+"""The long-run averages of a policy whose state is (stock, phase).
+
+A state's drift b is its cost rate plus the expected change of its relative value.
+"""
 
 from __future__ import annotations
 

@@ -3,6 +3,8 @@
 The cost is the stationary mean of the drift b, and b is constant at the policy's own W. So the
 derivative is the stationary mean of ∂b/∂p with W held fixed: for a cost, how often it is paid; for
 a rate, the mean change in value that its event brings.
+
+W stands for the relative values of the states.
 """
 
 from __future__ import annotations

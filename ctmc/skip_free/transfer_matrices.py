@@ -14,6 +14,8 @@ multiple a of n, so any run of levels takes a few dozen. Without expiry one serv
 Each row also holds three error bounds: for its Z in all, for its time and for its moment, rounding
 in their use included. Those of one level come from the residual of its equations, so the solver is
 not trusted, and those of longer runs follow from the triangle inequality.
+
+W stands for the relative values of the states.
 """
 
 from __future__ import annotations

@@ -12,6 +12,8 @@ no less, and every order needs one more pack to reach the same W, so the drift i
 therefore enough to check one pack of positions from the floor down, and the box goes on by the
 largest request to hold their events. A flat W would be as sound, but its bounds need not close,
 since it confuses positions that no order can turn into one another.
+
+W stands for the relative values of the states.
 """
 
 from __future__ import annotations

@@ -14,6 +14,8 @@ to the box. The state's drift is at least its image's:
 - That growth is h + θ·(waste_cost + V − W) per unit. Ordering can make V less than W, so the solver
   checks that it is not negative.
 - A capacity leaves the state no choice that its image lacks.
+
+W stands for the relative values of the states.
 """
 
 from __future__ import annotations

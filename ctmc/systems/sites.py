@@ -20,6 +20,8 @@ stock is above N, and otherwise the V of its image. Then no drift is below the b
   same images as on the boundary, the cost rate is no lower, and Φ is at most W.
 
 The upper bound is for a policy that never jumps, and never rests on the boundary.
+
+W stands for the relative values of the states.
 """
 
 from __future__ import annotations

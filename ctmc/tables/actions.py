@@ -1,4 +1,7 @@
-"""What the actions can reach: their lines, the states that can rest, and a start's range."""
+"""What the actions can reach: their lines, the states that can rest, and a start's range.
+
+A *row* is a state in which time passes.
+"""
 
 from __future__ import annotations
 

@@ -3,6 +3,8 @@
 A *state* is a valid cell of the box. A *row* is a resting state, and W has one number for each. A
 *transition* is an event of positive rate in a row. It leads to a state, the *point* at which the
 controller then decides.
+
+W stands for the relative values of the states.
 """
 
 from __future__ import annotations

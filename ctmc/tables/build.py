@@ -1,4 +1,7 @@
-"""From a description to its tables."""
+"""From a description to its tables.
+
+W stands for the relative values of the states.
+"""
 
 from __future__ import annotations
 

@@ -185,7 +185,7 @@ _REPEATS = 20  # Calls by which a random function is told from one that mixes th
 _PLACES_TRIED_ALONE = (0.0, 0.382, 1.0)
 # np.any and np.all give one value for all, which may be the right one in most states.
 _TRIED_ALONE_IF_ONE_VALUE = 100
-# The check costs little beside a call on so many states, and so follows each such call.
+# The check costs little beside a call on this many states, and so follows each such call.
 _MANY_STATES = 50_000
 # numpy's exp, log and matrix products can round differently in arrays of different lengths.
 _RELATIVE_NOISE, _NOISE_BESIDE_LARGEST = 1e-9, 1e-13

@@ -1,4 +1,7 @@
-"""The transitions out of a system's resting states."""
+"""The transitions out of a system's resting states.
+
+A *row* is a state in which time passes.
+"""
 
 from __future__ import annotations
 

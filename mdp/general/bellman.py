@@ -17,6 +17,8 @@ Every policy has a drift of at least b, so for any W
 Rounding. No cost is negative, so every number on the way to a V(s) lies between min W and V(s),
 give or take the unit cost of a whole line. An action's roundings, and the slack that lets waiting
 win a tie, are a few times `roundoff` of that size.
+
+W stands for the relative values of the states. A *row* is a state in which time passes.
 """
 
 from __future__ import annotations

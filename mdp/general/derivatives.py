@@ -3,6 +3,8 @@
 An event at a rate of 0 is not in the tables, and the states after it may have no W. Its slope from
 the right is taken in the nudged model, where that rate is too small to change any cost. The key is
 left out if the policy has no cost there, or another one, since its cost then has no slope.
+
+W stands for the relative values of the states.
 """
 
 from __future__ import annotations

@@ -1,4 +1,7 @@
-"""The general engine."""
+"""The general engine, which solves any system from tables of its states, events and actions.
+
+W stands for the relative values of the states.
+"""
 
 from __future__ import annotations
 

@@ -10,6 +10,8 @@ it succeeds with probability 1/τ, is otherwise met again, and costs 1/τ of its
 lengths are such that every way through an action takes m + 1 steps on average, and so every
 decision takes D = Σ (m + 1). With a clock of rate C − qD in a resting state whose events have the
 total rate q, every policy takes C steps per unit of time. Only the average cost keeps its meaning.
+
+A *row* is a state in which time passes.
 """
 
 from __future__ import annotations

@@ -9,6 +9,8 @@ target pays at most p·A more under the price, so
 Each policy's cost is a line in p. The search keeps one policy that misses the target and one that
 meets it, and solves at the price where their lines cross, until no policy lies below that point.
 Running each for a share of the time then loses exactly A, and costs g(p) − p·A.
+
+W stands for the relative values of the states.
 """
 
 from __future__ import annotations
@@ -39,7 +41,7 @@ from qrgap.mdp.stopping import Status
 
 _MOST_PRICES = 100
 _RISE = 6  # The factor by which the price rises until a policy meets the target.
-_RISES_BEFORE_DOUBT = 3  # After so many, see whether any policy can meet the target.
+_RISES_BEFORE_DOUBT = 3  # After this many, see whether any policy can meet the target.
 _MARGIN = 8 * EPSILON  # More than the roundings of any formula here.
 _NO_COSTS = dict.fromkeys(
     ("holding_cost", "waste_cost", "primary_fixed_cost", "secondary_fixed_cost"), 0

@@ -1,4 +1,8 @@
-"""Any system's decision problem, as iteration sees it."""
+"""Any system's decision problem, as iteration sees it.
+
+W stands for the relative values of the states. A state's drift b is its cost rate plus the expected
+change of W.
+"""
 
 from __future__ import annotations
 
@@ -34,7 +38,7 @@ _ROUGH, _FINE = 1e-4, 1e-6
 _DAMPING = 1e-13
 _SMALL = 5000  # Rows
 _FIRST_CLASS_CHECK = 64  # Value iteration looks for a dearer region here, and at each doubling.
-# Iteration is slow if so many rounds do not prove half the gain. Sweeps then follow evaluation.
+# Iteration is slow if this many rounds do not prove half the gain. Sweeps then follow evaluation.
 _SLOW_ROUNDS = 4
 # Sweeps aim below the gain by this multiple of its last change, if that change is under this share.
 # With a target far above the optimal cost they distort W, and the policy then improves slowly.

@@ -1,4 +1,4 @@
-"""Two ways to propose a W whose least drift b is higher. Nothing here is trusted.
+"""Two ways to propose a W whose least drift b is higher. No bound rests on this file.
 
 **Sweeps.** A round of policy iteration looks one event ahead. So where a whole region should stop
 taking an action, the region's edge moves by one state each round. A sweep goes through the rows in
@@ -12,6 +12,8 @@ dearer than the one whose W the sweeps began with.
 
 **Shrinking.** The least b is often in a remote state with a high cost rate c. Since b is concave in
 W, and at least c where W = 0, θ · W has a drift of at least θ · b + (1 − θ) · c.
+
+W stands for the relative values of the states. A *row* is a state in which time passes.
 """
 
 from __future__ import annotations

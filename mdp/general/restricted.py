@@ -9,6 +9,8 @@ action may stop are then the same from every state of a line, so one running min
 
 The roundings are those of `bellman.minimize`. Such rules never leave some part of the states, so
 the tables can be cut down to that part.
+
+W stands for the relative values of the states. A *row* is a state in which time passes.
 """
 
 from __future__ import annotations

@@ -1,7 +1,9 @@
-"""A first box and a first W, from copies of the system in larger units. Nothing here is trusted.
+"""A first box and a first W, from copies of the system in larger units. No bound rests on it.
 
 The coarsest copy is solved first, and each gives the next its size and its W. That also shows,
 before any large array exists, whether the system is past the limit on states.
+
+W stands for the relative values of the states.
 """
 
 from __future__ import annotations

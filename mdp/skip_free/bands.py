@@ -15,6 +15,8 @@ priced problem costs at least g with X at each corner, then so does every rule o
 The file has three parts. `_sweep` is trusted when its lanes choose for themselves: it never gives
 more than the exact value. `_proves` is trusted to sweep every level at every corner. All else only
 proposes prices and values, by policy iteration on a few levels of each band.
+
+W stands for the relative values of the states.
 """
 
 from __future__ import annotations
@@ -483,7 +485,7 @@ def _invert(matrix: Floats, solved: Floats) -> None:
 
 @inline
 def _set_strides(trial: _Trial, levels_tried: int) -> None:
-    """Give each band the least power of 2 as its stride that tries only so many levels."""
+    """Set each band's stride to the least power of 2 that keeps within `levels_tried` levels."""
     for band in range(_BANDS):
         trial.strides[band] = 1
         while trial.strides[band] * levels_tried < trial.ends[band, 1] - trial.ends[band, 0]:

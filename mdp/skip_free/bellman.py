@@ -15,6 +15,8 @@ The grid ends at level N, but stock has no ceiling. Extend W flat above N. An or
 gains nothing over one up to N, so b is unchanged on the grid. Above it only the holding term
 varies, and it grows, so level N + 1 stands for all the rest. A grid that is too small makes the
 lower bound loose, never wrong.
+
+W stands for the relative values of the states.
 """
 
 from __future__ import annotations

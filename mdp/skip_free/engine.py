@@ -1,6 +1,8 @@
 """The fast path, for a `Model` whose state is (stock, phase).
 
 What a plain `solve` does not need is imported when asked for, to keep start-up short.
+
+W stands for the relative values of the states.
 """
 
 from __future__ import annotations

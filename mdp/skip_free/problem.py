@@ -1,4 +1,8 @@
-"""The inventory problem on a grid of levels, as `qrgap.mdp.iteration` sees it."""
+"""The inventory problem on a grid of levels, as `qrgap.mdp.iteration` sees it.
+
+W stands for the relative values of the states. A state's drift b is its cost rate plus the expected
+change of W.
+"""
 
 from __future__ import annotations
 

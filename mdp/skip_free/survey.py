@@ -2,6 +2,8 @@
 
 No bound rests on this: a poor start only adds iterations. The survey also shows, before any
 large array exists, whether the model is past the limit on states.
+
+W stands for the relative values of the states.
 """
 
 from __future__ import annotations

@@ -227,7 +227,7 @@ class _Wording:
         return f'"{self.action}" {moves} {effect.level_of} to {amount}'
 
     def _steps(self, low: int, high: int) -> str:
-        """Return what so many steps of a user's action do to the one variable that it changes."""
+        """Return in words what `low` to `high` steps of a user's action do to its variable."""
         if len(self.own_changes) != 1:
             times = "once" if high == 1 else f"{_span(low, high)} times"
             return f'"{self.action}" is taken {times}'

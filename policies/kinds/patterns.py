@@ -58,7 +58,7 @@ class Effect(NamedTuple):
     """An action takes from `low` to `high` steps.
 
     With `level_of`, the action brings that measure into this range instead. With `percent_of`, it
-    takes away so many percent of that measure, to the nearest whole one.
+    takes away `low` to `high` percent of that measure, to the nearest whole one.
     """
 
     low: int

@@ -11,6 +11,8 @@ poor split, only means that more regions are bounded.
 
 A `Strategy` gathers what a kind of model supplies: a way to evaluate a rule, a good rule first,
 and a `Bounder`. `best_rule.strategy_for` picks it.
+
+W stands for the relative values of the states.
 """
 
 from __future__ import annotations

@@ -3,6 +3,8 @@
 The search has already said which bound holds, so no rule is searched for here. Branch and bound
 runs with that bound as a fixed cutoff, until every region reaches it or the cover is as large as
 it may be.
+
+W stands for the relative values of the states.
 """
 
 from __future__ import annotations

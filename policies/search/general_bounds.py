@@ -1,4 +1,4 @@
-"""A lower bound on a region's rules, by policy iteration on its relaxed problem. Trusted.
+"""A lower bound on a region's rules, by policy iteration on its relaxed problem.
 
 The problem is that of `general_tables`. Any W gives a bound, the least drift, so policies are
 evaluated only roughly, and `_round` is the only place where a bound is made.
@@ -7,6 +7,9 @@ With a fill rate target, let A be the units that may be lost per unit of time, a
 cost when each lost unit costs p more. A rule that meets the target costs at least g(p) − p·A, for
 any price p ≥ 0. A policy with the cost c that loses L units gives a line c + p·(L − A) above that
 bound, and the lines show which price could reach the cutoff.
+
+W stands for the relative values of the states. A *row* is a state in which time passes. The proved
+bounds rest on this file.
 """
 
 from __future__ import annotations

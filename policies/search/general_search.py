@@ -4,6 +4,8 @@ A rule is evaluated as any policy is, and a local search comes first. A region i
 relaxed problem, which also suggests a rule and a split. That bound holds on tables of any size, and
 a region gets larger tables only when their edge keeps it open. The bounds are in `general_tables`
 and `general_bounds`, and the guesses in `general_proposals`.
+
+W stands for the relative values of the states.
 """
 
 from __future__ import annotations

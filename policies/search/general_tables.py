@@ -1,4 +1,4 @@
-"""The general engine's tables as rules see them, and the problem that relaxes a region. Trusted.
+"""The general engine's tables as rules see them, and the problem that relaxes a region.
 
 The relaxed problem allows at each decision point whatever some rule of the region does there. Every
 rule of the region is a policy of that problem, so for any W its cost is at least the least drift b
@@ -17,6 +17,9 @@ reaches the same W for no more:
   waits, or stops at or below the image, then some rule of the region waits at the image too.
 
 So the bound holds on tables of any size. Larger ones only make it tighter.
+
+W stands for the relative values of the states. A *row* is a state in which time passes. The proved
+bounds rest on this file.
 """
 
 from __future__ import annotations
@@ -52,7 +55,7 @@ from qrgap.mdp.general.restricted import (
 )
 from qrgap.policies.search.regions import R1, R2, Region, S, T
 
-# The parts of one size of tables that are kept for other regions: so many, with so many rows.
+# The most parts of one size of tables that are kept for other regions, and the most rows in them.
 _PARTS_KEPT, _ROWS_KEPT = 16, 2_000_000
 # Tables stop growing once they have more rows than the first number, and than the second times the
 # optimum's rows. A region that still needs more is stuck.
@@ -236,7 +239,7 @@ class TablePart:
         return GreedyOrders(np.concatenate([ordinary, on_recovery]), steps.reshape(-1, 2))
 
     def after(self, supplier: int, states: Indices | Integers, packs: Indices) -> Indices:
-        """Return the states to which orders of so many `packs` from a supplier lead."""
+        """Return the states to which orders of `packs` packs from a supplier lead."""
         moves = self.tables.actions
         found: Indices = moves.state_at[moves.cell[states] + packs * moves.offset[supplier]]
         return found

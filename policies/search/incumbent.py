@@ -1,7 +1,7 @@
 """Evaluating single rules, and the *incumbent*: the cheapest rule that a search has met so far.
 
-Only an `Evaluator`'s cost can make a rule the incumbent. An `Estimator` is quicker and is not
-trusted: it only steers the local search.
+Only an `Evaluator`'s cost can make a rule the incumbent. An `Estimator` is quicker and proves
+nothing: it only steers the local search.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""Three lower bounds on all the rules of a region, where the state is (stock, phase). Trusted.
+"""Three lower bounds on all the rules of a region, where the state is (stock, phase).
 
 The *plain* bound is the optimum of a relaxed problem, which allows at each decision point whatever
 some rule of the region does there. Every rule of the region is a policy of that problem. A region
@@ -16,6 +16,8 @@ expiry.
 
 The *core* holds the rules up to some level. Its bounds are those of `qrgap.mdp.skip_free.bands`,
 which are far tighter and take microseconds, but need tables that end at that level.
+
+W stands for the relative values of the states. The proved bounds rest on this file.
 """
 
 from __future__ import annotations

@@ -157,7 +157,7 @@ def _must_pay(optimum: OptimumView) -> bool:
 
 
 def _reason_to_skip(name: str, states: int) -> PeerResult | None:
-    """Return the result of a peer that cannot take an MDP with so many states, or else None."""
+    """Return the result of a peer that cannot take an MDP of `states` states, or else None."""
     peer = peers.PEERS[name]
     if importlib.util.find_spec(peer.module) is None:
         return PeerResult(name, "not installed", reason=f"pip install {peer.requirement}")

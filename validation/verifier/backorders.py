@@ -9,6 +9,8 @@ fall past the box. There is no floor either: below its first position F, W repea
 one pack. From z < F, every choice ends at the same W as one from z + pack that costs no more. So
 b(z) is at least b(z + pack), if G does not rise up to F + pack - 1. The box goes on below F to hold
 the events. G is convex, so one step at each end settles its slope.
+
+W stands for the relative values of the states.
 """
 
 from __future__ import annotations

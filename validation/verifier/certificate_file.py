@@ -1,4 +1,7 @@
-"""A whole certificate: pass each claim to its proof, and say in words what is proved."""
+"""A whole certificate: pass each claim to its proof, and say in words what is proved.
+
+W stands for the relative values of the states.
+"""
 
 from __future__ import annotations
 

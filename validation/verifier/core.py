@@ -230,7 +230,7 @@ def lower_bound(system: ExactSystem, values: ExactValues) -> Fraction:
 
 
 def take_actions(system: ExactSystem, state: State, amounts: Iterable[int]) -> tuple[int, State]:
-    """Return the cost and the end of taking so many units of each action, if that is legal."""
+    """Return the cost and the end state of taking the `amounts` of the actions, if legal."""
     paid, end = 0, state
     for action, units in zip(system.actions, amounts, strict=True):
         if units:

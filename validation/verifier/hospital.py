@@ -11,6 +11,8 @@ larger. Each state covers one of the box, and still does after any event, since 
 on to N plus the largest request. So its b is no smaller, but for the part in proportion to the
 stock, whose slope `drift_states` checks. The box also has the first pack that reaches N, and a
 larger order costs no less and covers that one.
+
+W stands for the relative values of the states.
 """
 
 from __future__ import annotations

@@ -15,6 +15,9 @@ no stock is above its N, and else the least V of its image, which is at most tha
 - A demand or an expiry at a site above N leads to a high state, whose every choice the image before
   it can match. So it adds 0 or more to b, and the boundary leaves it out. Any other event leads to
   the same image as on the boundary, and the cost rate is no lower than there.
+
+W stands for the relative values of the states. A state's drift b is its cost rate plus the expected
+change of W.
 """
 
 from __future__ import annotations

@@ -7,6 +7,8 @@ rate of a unit in stock, theta the expiry rate, and q the rates between phases,
                   + sum over phases f of q(e, f) (V(x, f) - W(x, e)).
 
 An order arrives at once. The primary supplier takes one only in a phase in which it is available.
+
+W stands for the relative values of the states.
 """
 
 from __future__ import annotations

@@ -2,6 +2,8 @@
 
 Whatever the format does not define is refused, so that no claim goes unchecked. Each reader takes
 the `place` of a value in the file, for its message.
+
+W stands for the relative values of the states.
 """
 
 from __future__ import annotations
