@@ -230,7 +230,7 @@ def flows_of(model: Model, evaluated: EvaluatedDecisions) -> ActionFlows:
 
 
 def evaluation_of(model: Model, evaluated: EvaluatedDecisions) -> Evaluation:
-    """Return the evaluation of decisions that are already priced."""
+    """Return the public `Evaluation` of decisions whose cost is already known."""
     distribution = evaluated.distribution()
     # The walk raises tiny numbers to FLOOR to keep them from 0. Those are not true probabilities.
     distribution[distribution < NEAR_FLOOR] = 0.0
