@@ -246,6 +246,16 @@ class System(_Replaceable):
         100 million in all. The functions are called, and checked, when the system is solved or a
         policy is evaluated.
 
+    Notes
+    -----
+    Solving refuses a system, and names a state, if a function fails, an event leaves the box or
+    leads where no action can reach a resting state, or the least cost depends on the starting
+    state. There may be 100 million transitions. Rates that differ by a factor of about 1e12 can
+    raise `ConvergenceError`.
+
+    Without a `start`, a policy must be legal in every state. If the optimal policy has several
+    closed classes, its distribution and averages are those of one class.
+
     Examples
     --------
     >>> import qrgap

@@ -80,6 +80,15 @@ def plot_policy(
     -------
     matplotlib.figure.Figure
 
+    Notes
+    -----
+    A top-up is a thin bar below its rule, or has its own panel of marks. In a map of two sites,
+    dots show the stocks that each decision leads to.
+
+    A panel with no action is left out, and so is a mark a billion times rarer than the largest in
+    its panel. A map has at most 120 cells a side, and a cell shows the largest action of its
+    states.
+
     Examples
     --------
     >>> import qrgap

@@ -464,6 +464,20 @@ def fit(
     Fit
         Its `table` goes into `sweep`, its `model` gives one drug's `Model`, and `doubt` takes it.
 
+    Notes
+    -----
+    A shortage includes its start and not its end, and so does the window. One that is already
+    running on the window's first day has not begun in it. One that ends at either edge of the
+    window has not ended in it. A time of day counts, and so does an offset such as +09:00, but not
+    a time zone's name. A shortage is set aside if it has no start, no drug, no length, an end
+    before its start, a year before 1901 or an unreadable date.
+
+    The window does not apply to `demand`. A day's rows are added up, part packs included, and a day
+    with a blank count is left out. A day with no row counts as 0. If a drug has rows for 9 in 10 of
+    the days between its first and last rows, only those days count. Otherwise the file's whole span
+    does. Rows of weeks or months are refused. With no dates each row is a day, unless a column
+    shows otherwise.
+
     Examples
     --------
     >>> import qrgap

@@ -270,6 +270,25 @@ def store(
     ConvergenceError
         If the time limit comes before the best split. It carries the bounds on that split.
 
+    Notes
+    -----
+    In the pooled policy, each drug's reorder points and levels are those of its own optimum at a
+    price for its room. It has one set for a calm store, and one for a crowded store. A drug in
+    shortage with stock at or below its *alert* adds its *load*, and the store is crowded while the
+    loads pass the ``threshold``. A *review* happens when a supplier changes phase, or a drug falls
+    to its alert or reorder point, or runs out.
+
+    1. If that drug is at or below its reorder point, it forecasts the orders that others will want
+       while its own order lasts, and counts the share ``foresight`` of them. If not all would fit
+       in time, it scales its order down as far as all would have to, and cuts it to the free room.
+    2. An order that is cut below half is skipped, unless the drug has run out.
+    3. A drug with no fixed cost that just keeps stock at a level causes no review. It replaces each
+       unit that it uses. At each review, such drugs top up into the free room, in the table's
+       order.
+
+    The price of room is that at which the drugs, each solved alone, fill the room on average. It
+    can be 0 in a very tight store.
+
     Examples
     --------
     >>> import qrgap

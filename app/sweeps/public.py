@@ -102,6 +102,31 @@ def sweep(
     InputError
         If the table as a whole, the grid or an option is bad.
 
+    Notes
+    -----
+    A table is read as follows:
+
+    - Empty rows, titles, ``# comments``, repeats of the header and notes below the table are left
+      out. A row of totals is solved, with a notice.
+    - A text file is separated by commas, semicolons, tabs, ``|`` or spaces. It is in UTF-8, UTF-16
+      or UTF-32, or else Windows-1252.
+    - The decimal mark is decided once, from numbers with only one reading, such as ``0,5``. If
+      there are none, ``1,500`` and ``1.500`` are errors until `decimal` is given. But ``1.500`` is
+      1.5 in a comma-separated file, or in a DataFrame with no decimal comma.
+    - In a workbook, the visible sheet that holds models is read, hidden rows included. A formula
+      needs a saved result. A cell merged downward holds for each of its rows.
+    - A number that a cell's format shows with a unit, or as a code, is read as that text, and 25%
+      is 0.25. In XLS, formats are not seen and an error is a blank.
+    - A sweep's output can be swept again. In any other table, a column with a result's name is kept
+      as ``input_NAME``.
+
+    A table may have a million rows below the first, 10,000 columns, 1 GB, and 128 kB in a line. A
+    workbook's sheet may have 50 million cells and unpack to 2 GB. Sheets, plots and this function
+    hold all rows in memory.
+
+    Workers start after about 1.5 seconds, and import afresh any module that a function needs. If a
+    worker is killed, its rows are tried again. A row that keeps killing workers gets an error.
+
     Examples
     --------
     >>> import qrgap
@@ -205,6 +230,12 @@ def save_sweep(
         Significant digits, 4 by default. Bounds are rounded outward.
     width : float or str, optional
         The room on the page, in inches or as in "8.4cm" or "240pt". By default 345pt.
+
+    Notes
+    -----
+    A column has one number of decimals: enough for `digits` in its largest figure, and one more if
+    others are smaller. To fit `width`, the type shrinks, down to 8 pt. Then text wraps, and last
+    the table is split into parts.
 
     Examples
     --------

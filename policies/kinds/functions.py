@@ -43,6 +43,12 @@ class FunctionPolicy(AskedPolicy):
     With backorders `s.stock` is the position, the in-transit columns are 0, and no event is a
     delivery.
 
+    A `Model`'s events are "demand", "expiry", "recovery", and "phase change" for any other change
+    of phase. A random lead time adds "primary delivery" and "primary stage", or the secondary's.
+
+    `s` is read-only. A warning names a ``~`` on a number, and functions that were made in a loop
+    and all read its last value.
+
     Examples
     --------
     >>> import numpy as np, qrgap

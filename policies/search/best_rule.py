@@ -176,6 +176,17 @@ def best_qr(
         If no rule meets the limits, the Case and the model's capacity together, or none is found
         that meets its fill rate target.
 
+    Notes
+    -----
+    The proof is of the cost, to 1e-9, so the last digits of a very large quantity are not proved.
+    Ties go to the smallest Q1, then R1, then Q2.
+
+    With lead times, stock-outs, demand sizes or packs, ties are settled by lowering Q1, and then
+    moving R1, Q2 and R2 toward 0. A smaller tied rule may exist that no such move reaches. A rule
+    whose cost depends on where it starts, as can happen with packs, is left out.
+
+    Neither compiling nor finding the optimum counts against the time limit.
+
     Examples
     --------
     >>> import qrgap

@@ -107,6 +107,15 @@ def simulate(
     -------
     Simulation
 
+    Notes
+    -----
+    A run gets no interval if a phase was entered under 200 times, too few long or skewed times were
+    drawn, a rare event drives the cost or the difference, or the cost drifts slowly. On many paths,
+    it also gets none if a variable drifts slowly or has not settled after the warm-up.
+
+    Many paths start at states drawn evenly from those that recur under the policy. The first of
+    them, which is the sample path, begins at a `System`'s `start` if it has one.
+
     Examples
     --------
     >>> import qrgap

@@ -65,6 +65,16 @@ def save_certificate(result: Comparison | Solution | BestInClass | BestQR, path:
     UserWarning
         If the file's bound on all rules was cut short, so that it does not prove the best rule.
 
+    Notes
+    -----
+    The bound on all rules is cut short, so that it is lower than the search's, in these cases:
+
+    - The search was unfinished, or bounding its boxes of rules takes over 60 seconds.
+    - The boxes need over 7 million values, or about 20 MB. With lead times, stock-outs, demand
+      sizes or packs, the limit is about 470,000 values.
+    - One rule's bound stays low, as when rates are many powers of ten apart, or packs give the rule
+      several closed classes.
+
     Examples
     --------
     >>> import qrgap

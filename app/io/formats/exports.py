@@ -70,6 +70,13 @@ def export(
     InputError
         If the file would hold more than 20 million probabilities or rates.
 
+    Notes
+    -----
+    Unless the state is (stock, phase), a state of the MDP is "after an event" or "at rest", and an
+    action is a whole decision, such as "3 primary, 1 secondary". Of the decisions that end in the
+    same state, only the cheapest is kept. With `unit_steps`, value iteration is slow on such an
+    MDP, so prefer a linear program.
+
     Examples
     --------
     >>> import qrgap
