@@ -13,6 +13,8 @@ from typing import Any
 import qrgap
 
 SIZE = 300
+LEAD_TIME_SIZE = 100
+LEAD_TIME_SEED = 2  # The engine was tuned on seed 1.
 
 # Each optional key, with the share of models that have it and its range.
 OPTIONAL = {
@@ -97,3 +99,24 @@ def sample_model(seed: int) -> qrgap.Model:
     # Outages come every 5 years to every month, and last a week to half a year.
     keys |= KINDS[kind](rng, demand, _spread(rng, 0.2, 12), _spread(rng, 2, 52))
     return qrgap.Model(name=f"sample {seed} ({kind})", demand_rate=demand, holding_cost=1, **keys)
+
+
+def lead_time_keys(number: int, seed: int = LEAD_TIME_SEED) -> dict[str, Any]:
+    """Return the keys of a model with one lead time. A sample is those below `LEAD_TIME_SIZE`.
+
+    Served demand, lost sales with a primary lead time, and with a secondary one take turns.
+    """
+    rng, kind = random.Random(f"lead time {seed} {number}"), number % 3
+    keys: dict[str, Any] = {
+        "demand_rate": _spread(rng, 100, 20_000),
+        "holding_cost": 1,
+        "secondary_fixed_cost": _spread(rng, 10, 10_000),
+        "disruption_rate": _spread(rng, 0.5, 9),
+        "recovery_rate": _spread(rng, 4, 36),
+        "secondary_lead_time" if kind == 2 else "primary_lead_time": rng.uniform(1, 7) / 365,
+    }
+    if kind:
+        keys["lost_sale_cost"] = _spread(rng, 10, 200)
+    if number % 2:
+        keys["primary_fixed_cost"] = _spread(rng, 1, 50)
+    return keys

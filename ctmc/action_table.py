@@ -100,6 +100,16 @@ class ActionTable:
         return acts
 
     @property
+    def acting_count(self) -> int:
+        """The number of rows that take some action."""
+        return int(self.acts.sum())
+
+    def freeze(self) -> None:
+        """Make the columns read-only."""
+        for column in (*self.states.values(), *self.steps.values()):
+            column.flags.writeable = False
+
+    @property
     def highest(self) -> dict[str, int]:
         """The largest value of each variable that is a number."""
         numbers = {name: column for name, column in self.states.items() if column.dtype.kind == "i"}

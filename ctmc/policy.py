@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Protocol, TypeGuard, runtime_checkable
+from typing import NamedTuple, Protocol, TypeGuard, runtime_checkable
 
 from numpy.typing import ArrayLike
 
@@ -37,6 +37,16 @@ class Policy(Protocol):
         ...
 
 
+class RuleLevels(NamedTuple):
+    """A (Q1,Q2,R1,R2) rule, by the levels that it orders up to and its reorder points."""
+
+    primary_level: int
+    primary_point: int
+    secondary_level: int
+    secondary_point: int
+    top_up: bool
+
+
 @dataclass(frozen=True)
 class BoundPolicy:
     """A policy as it applies to one system."""
@@ -52,6 +62,7 @@ class BoundPolicy:
     surely_reaches: int = 0
     # A table, such as an optimal one, may have several closed classes if they cost the same.
     is_table: bool = False
+    rule: RuleLevels | None = None  # If the policy is such a rule.
 
 
 def bound_table(table: ActionTable) -> BoundPolicy:

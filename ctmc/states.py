@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
@@ -192,3 +193,26 @@ class StateValues(ByState, Mapping[State, float]):
 
     def __repr__(self) -> str:
         return f"<values for {len(self):,} states by {', '.join(self.variables)}>"
+
+
+class DeferredValues(StateValues):
+    """Values that `find` returns when they are first read, or refuses if they are too many."""
+
+    def __init__(self, find: Callable[[], StateValues]) -> None:
+        self._find = find
+
+    @cached_property
+    def _found(self) -> StateValues:
+        return self._find()
+
+    @property
+    def state_list(self) -> StateList:  # type: ignore[override]
+        return self._found.state_list
+
+    @property
+    def exact(self) -> Numbers:  # type: ignore[override]
+        return self._found.exact
+
+    @property
+    def array(self) -> Floats:  # type: ignore[override]
+        return self._found.array

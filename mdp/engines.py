@@ -9,10 +9,16 @@ from qrgap.mdp.skip_free.engine import SkipFreeEngine
 
 
 def engine_for(model: AnySystem) -> Engine:
-    """Return the fast path where the state is (stock, phase), and otherwise the general engine."""
+    """Return a fast engine for a model that has the form for one, or else the general engine."""
     if isinstance(model, Model) and model.is_simple:
         return SkipFreeEngine(model)
-    # Late, to keep the fast path's start-up short.
+    # Late, to keep the start-up of the paper's model short.
+    from qrgap.ctmc.transit.dynamics import transit_dynamics
+
+    if isinstance(model, Model) and (dynamics := transit_dynamics(model)) is not None:
+        from qrgap.mdp.transit.engine import TransitEngine
+
+        return TransitEngine(model, dynamics)
     from qrgap.mdp.general.engine import GeneralEngine
     from qrgap.mdp.general.fill_rate import FillRateEngine
 

@@ -12,3 +12,5 @@ model = qrgap.Model(
 )
 for each in (model, model.replace(primary_lead_time=0.1, lost_sale_cost=9, capacity=6)):
     qrgap.result_dict(qrgap.compare(each), explain=True, derivatives=True)
+for keys in ({"primary_lead_time": 0.1}, {"secondary_lead_time": 0.1, "lost_sale_cost": 9}):
+    qrgap.result_dict(qrgap.compare(model.replace(**keys)))

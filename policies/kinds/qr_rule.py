@@ -11,7 +11,7 @@ from qrgap.ctmc.inputs.checks import truth, whole
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.inputs.limits import UNBOUNDED, check_states
 from qrgap.ctmc.numerics.arithmetic import Flags, Integers
-from qrgap.ctmc.policy import BindablePolicy, BoundPolicy, wrong_policy
+from qrgap.ctmc.policy import BindablePolicy, BoundPolicy, RuleLevels, wrong_policy
 from qrgap.ctmc.record import BACKORDERED, LOST, SERVED, QRTerms
 from qrgap.ctmc.systems.kinds import AnySystem, find_qr_terms, qr_terms_of
 from qrgap.ctmc.systems.model import Model, simple_model
@@ -120,6 +120,7 @@ class QRPolicy(BindablePolicy):
             highest={"stock": highest_level(rule)},
             lowest={"stock": min(rule.r1, rule.r2)},
             surely_reaches=_stock_surely_reached(self, terms),
+            rule=RuleLevels(rule.up_to, rule.r1, rule.r2 + rule.q2, rule.r2, rule.top_up),
         )
 
     def decisions(self, model: Model) -> Decisions:

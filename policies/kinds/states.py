@@ -247,7 +247,6 @@ def policy_from_table(system: AnySystem, table: ActionTable) -> TablePolicy | St
     if (bands := table.bands_for_any_event) is not None:
         return table_policy(bands)
     policy = object.__new__(StatePolicy)  # An engine's rows need no checks.
-    for column in (*table.states.values(), *table.steps.values()):
-        column.flags.writeable = False
+    table.freeze()
     vars(policy).update(_table=table, _system=system)
     return policy

@@ -221,6 +221,12 @@ def strategy_for(root: Region, optimal: Solution) -> Strategy:
     if optimal.model.is_simple:
         return SkipFreeStrategy(root, optimal, optimum.proof)
     # Late, to keep the skip-free engine's start-up short.
+    from qrgap.mdp.transit.engine import TransitOptimum
+
+    if isinstance(optimum.proof, TransitOptimum):
+        from qrgap.policies.search.transit_search import TransitStrategy
+
+        return TransitStrategy(root, optimal, optimum.proof)
     from qrgap.policies.search.general_search import GeneralStrategy
 
     return GeneralStrategy(root, optimal, optimum.proof)

@@ -19,6 +19,7 @@ from qrgap.mdp.engine import Engine
 from qrgap.policies.search.local_search import halving, moves_along, pattern_search, shifted
 from qrgap.policies.search.regions import R1, R2, Coordinates, Region, S, T
 
+DEFAULT_SECONDS = 60.0  # The time limit of a search in a model that may need one.
 # Where an engine evaluates the rules, the evaluation's own bounds take the rest of the tolerance.
 ENGINE_CLOSING_GAP = 0.9 * TOLERANCE
 
@@ -26,7 +27,7 @@ _TIED_COST = 1e-11  # Costs that differ by less than this share count as equal.
 _ESTIMATE_ERROR = 1e-6  # An estimate may be off by this share, within the estimator's range.
 
 # The directions of the local search, in (S, R1, T, R2).
-_DIRECTIONS = (
+DIRECTIONS = (
     (1, 1, 0, 0),  # R1, with Q1 held
     (0, 0, 1, 0),  # Q2
     (1, 0, 0, 0),  # Q1
@@ -199,7 +200,7 @@ class Incumbent:
                 return self.offer(rule).merit
             return estimator.estimate(rule)
 
-        moves = moves_along(_DIRECTIONS, self._root.nearest)
+        moves = moves_along(DIRECTIONS, self._root.nearest)
         with clock.within(deadline):
             end = pattern_search(
                 start, moves, lambda other, rule: merit(other).beats(merit(rule)), halving(step)

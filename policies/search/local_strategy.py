@@ -14,10 +14,9 @@ from qrgap.ctmc.numerics.arithmetic import Integers
 from qrgap.mdp.engines import engine_for
 from qrgap.policies.optimal import Solution, optimum_view
 from qrgap.policies.search.branch_and_bound import Bounded, Bounder, FinalRule, Goal, Strategy
-from qrgap.policies.search.incumbent import ENGINE_CLOSING_GAP, EngineEvaluator, Incumbent, Merit
+from qrgap.policies.search.incumbent import DEFAULT_SECONDS, ENGINE_CLOSING_GAP, EngineEvaluator, Incumbent, Merit
 from qrgap.policies.search.regions import Coordinates, Region, S, T
 
-_DEFAULT_SECONDS = 60.0
 _STEPS_PER_LEVEL = 24  # The first step is the first rule's higher level over this.
 # A reorder point is guessed as the position at or below which this share of the orders is placed.
 _MOST_ORDERS = 0.9
@@ -27,7 +26,7 @@ class LocalStrategy(Strategy):
     """Needs only an engine, and the optimal policy's orders by position."""
 
     def __init__(self, root: Region, optimal: Solution) -> None:
-        self.default_seconds = _DEFAULT_SECONDS
+        self.default_seconds = DEFAULT_SECONDS
         self.optimum_bound = optimal.lower_bound
         self._root = root
         self._optimum = optimum_view(optimal)

@@ -19,6 +19,8 @@ from support.models import FULL, close, seeds
 from support.supply import rule_classes, supply_model
 from support.supply_rules import least_cost, rough_figures, rules_up_to
 
+pytestmark = pytest.mark.usefixtures("general_engine")
+
 SMALL = {"demand_rate": 6, "disruption_rate": 1, "recovery_rate": 2, "holding_cost": 1}
 SERVED = qrgap.Model(
     **SMALL,

@@ -18,6 +18,8 @@ from support.supply import (
     supply_rule,
 )
 
+pytestmark = pytest.mark.usefixtures("general_engine")
+
 _FILE = Path(__file__).parents[1] / "support/reference-supply.json"
 KNOWN = [entry for group in json.loads(_FILE.read_text("utf-8")).values() for entry in group]
 ONE_SUPPLIER = {"disruption_rate": 0, "recovery_rate": 1, "secondary_fixed_cost": 1e6}

@@ -161,7 +161,7 @@ def _optimum_entry(optimum: OptimumView, derivatives: bool) -> Entry:
 
 def _policy_fields(policy: ReorderPolicy | TablePolicy | StatePolicy) -> Entry:
     """Return the field that holds a policy, and the reason if the policy is too long for it."""
-    if isinstance(policy, StatePolicy) and (rows := policy.chooser().acts.sum()) > MOST_ROWS:
+    if isinstance(policy, StatePolicy) and (rows := policy.chooser().acting_count) > MOST_ROWS:
         reason = (
             f"The policy acts in {rows:,} states, and a result lists at most {MOST_ROWS:,}. "
             "Write it with --save-policy or qrgap.save_policy."

@@ -1,0 +1,1 @@
+"""The fast path for a model with one exponential lead time."""

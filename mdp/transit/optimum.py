@@ -1,0 +1,663 @@
+"""The optimum with one lead time, in memory that is linear in the stock.
+
+A *pass* solves the columns for the present U and g, and then the idle column, which gives the next
+U. The first U comes from copies of the model in larger units.
+
+- With a primary lead time, an instant order gains nothing by coming before stock 0. So every column
+  is free, and a pass takes linear time if the best quantities are found by descent.
+- With a secondary lead time, only the blocks of columns near those in use are solved.
+
+**The proof assumes none of this.** It writes out every block of columns up to the stock N, and
+takes the drift with every action allowed. W is flat above N in stock and in quantity, and the
+stock N + 1 stands for all higher ones, as `shelf.py` explains. That is the lower bound. The upper
+bound is the largest drift under the proposed policy, whose positions must stay below N. If the two
+are apart because an order was missed, the passes go on with a wider search.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from qrgap.ctmc.numerics import clock
+from qrgap.ctmc.numerics.anderson import Anderson
+from qrgap.ctmc.numerics.arithmetic import Flags, Floats, Integers
+from qrgap.ctmc.numerics.bounds import Bounds
+from qrgap.ctmc.numerics.compiled import at, inline, kernel
+from qrgap.ctmc.transit.dynamics import (
+    DOWN,
+    NEVER,
+    PHASE_OF,
+    PHASES,
+    RECOVERED,
+    UP,
+    TransitDynamics,
+    free_values,
+    powers_of_m,
+)
+from qrgap.ctmc.transit.policy import ColumnPolicy
+from qrgap.mdp.transit import bounds
+from qrgap.mdp.transit.bounds import FIRST, LANES, LAST, MAY, MUST, IdleChoices, Span, lane
+from qrgap.mdp.transit.proposals import (
+    FOUND_ROWS,
+    INSTANT,
+    LEAD,
+    LEAST,
+    REORDER,
+    TARGET,
+    WAIT,
+    IdleColumn,
+    delivery_law,
+    extrapolated,
+    solve_block,
+)
+from qrgap.mdp.transit.relaxation import Guess
+
+MOST_PASSES = 150
+_MOST_STOCK = 100_000  # The proof of this many levels takes about a minute.
+_MOST_PROOFS = 4
+_ANDERSON_DEPTH = 6
+_COARSE_TOLERANCE, _FINE_TOLERANCE = 1e-4, 1e-11
+_STALLED_PASSES = 8  # Without a narrower span.
+_FIRST_LEVELS = 100  # About this many levels make up the coarsest copy's stock.
+_FINER = 5  # The ratio of one copy's unit to the next one's.
+_GROWTH, _MARGIN = 1.25, 1.08  # Of a grid that was too small, and of the next copy's grid.
+_SAMPLES = 12  # Places that a descent tries first, and blocks that a first pass solves.
+_EARLY_PASSES, _LAW_PERIOD = 3, 12  # The law of deliveries is renewed in these, and this often.
+_MOST_IMPROVEMENTS = 60  # Of one free column's two decisions.
+
+
+class ProvedOptimum(NamedTuple):
+    """A policy whose cost is at most the upper bound. No policy costs less than the lower one."""
+
+    policy: ColumnPolicy
+    bounds: Bounds
+    guess: Guess
+
+
+def find_optimum(
+    dynamics: TransitDynamics, tolerance: float, observe: Callable[[Bounds], None]
+) -> ProvedOptimum | None:
+    """Return the narrowest proof that was found, which may miss `tolerance`, or else None."""
+    lot = math.sqrt(2 * dynamics.demand * _larger_fixed_cost(dynamics) / dynamics.holding)
+    outage = dynamics.demand / dynamics.recovery
+    if not lot + 3 * dynamics.lead_demand < _MOST_STOCK:
+        return None
+    rough = lot + min(outage, _MOST_STOCK) + 3 * dynamics.lead_demand
+    unit = max(1.0, rough / _FIRST_LEVELS)
+    top = _whole_blocks(2 * rough / unit)
+    guess = Guess(np.zeros((2, 1)), dynamics.holding * rough / 2)
+    while True:
+        problem = _Problem(dynamics.in_units_of(unit) if unit > 1 else dynamics, guess, top)
+        if not problem.iterate(_COARSE_TOLERANCE if unit > 1 else _FINE_TOLERANCE):
+            return None
+        values, gain = problem.guess
+        if not problem.fits:
+            ratio, needed = 1.0, _GROWTH * top
+        elif unit > 1:
+            ratio = min(unit, _FINER)
+            needed = ratio * _MARGIN * (max(problem.reach, problem.least_top) + 1)
+        elif (proved := problem.best_proof(tolerance, observe)) is not None or problem.fits:
+            return proved
+        else:
+            ratio, needed = 1.0, _GROWTH * top
+        unit /= ratio
+        stocks, top = np.arange(top + 1), _whole_blocks(needed)
+        known = np.arange(min(top, int(ratio * stocks[-1])) + 1) / ratio
+        if top * unit > _MOST_STOCK and (unit == 1 or problem.fits or top > _MOST_STOCK):
+            return None
+        guess = Guess(np.array([np.interp(known, stocks, row) for row in values]), gain)
+
+
+def _larger_fixed_cost(dynamics: TransitDynamics) -> float:
+    return max(dynamics.instant_costs[UP], dynamics.lead_costs[UP])
+
+
+def _whole_blocks(levels: float) -> int:
+    return (int(levels) // LANES + 1) * LANES
+
+
+class _Problem:
+    """The model on the stocks up to `top`, with W as it stands."""
+
+    def __init__(self, dynamics: TransitDynamics, guess: Guess, top: int) -> None:
+        self._dynamics = dynamics
+        self._top = top
+        self._gain = guess.gain
+        # Above the guess, U starts at the cost of holding stock until it is used. Were U too low
+        # there, orders would chase it, and it would rise by only one lead time's cost in a pass.
+        known = guess.values.shape[1] - 1
+        stocks = np.arange(2 * top + 2).clip(known, top)
+        holding = dynamics.holding * (stocks**2 - known**2) / (2 * dynamics.demand)
+        self._delivered = guess.values[:, np.arange(2 * top + 2).clip(0, known)] + holding
+        self._delivered = np.ascontiguousarray(self._delivered)
+        self._powers = powers_of_m(dynamics, top + 1)
+        self._idle = IdleColumn.blank(top)
+        self._idle.unknowns[1] = self._delivered[DOWN, 1:].min()
+        self._idle.targets[:] = self._delivered[:, 1:].argmin(axis=1) + 1
+        self._shift = 0.0
+        self._is_cramped = False  # Whether the last proof lost most at the boundary.
+        self._quantities = np.ones((2, top + 1), np.int64)  # The best lead order at each stock.
+        self._columns: _FreeColumns | _WalkedColumns
+        forced = NEVER if dynamics.is_lost else 0
+        anywhere, targets = (top, top, top), ((1, 1), (top, top))
+        if dynamics.primary_leads:
+            self._columns = _FreeColumns(dynamics, self._powers, top)
+            may_lead, may_instant = (top, NEVER, top), (0, 0, 0)
+        else:
+            self._columns = _WalkedColumns(dynamics, top)
+            may_lead, may_instant = anywhere, (top, NEVER, top)
+        self._proposed = IdleChoices(0, (forced,) * 3, may_lead, may_instant, *targets)
+        self._allowed = IdleChoices(0, (forced,) * 3, anywhere, anywhere, *targets)
+
+    @property
+    def guess(self) -> Guess:
+        return Guess(self._idle.after.copy(), self._idle.gain)
+
+    @property
+    def _lead_orders(self) -> Integers:
+        """The quantity of the lead order that is placed, or 0, by [phase, stock]."""
+        return np.where(self._idle.kinds == LEAD, self._quantities, 0)
+
+    @property
+    def reach(self) -> int:
+        """The highest position that the policy orders up to."""
+        lead = self._lead_orders
+        used = lead[lead > 0]
+        idle_targets = self._idle.targets[(self._idle.kinds == INSTANT).any(axis=1)]
+        orders = self._columns.reorder_points[:, used] > NEVER
+        levels = (
+            (lead + np.arange(self._top + 1))[lead > 0],
+            (self._columns.targets[:, used] + used)[orders],
+            idle_targets,
+        )
+        return max(int(each.max(initial=0)) for each in levels)
+
+    @property
+    def fits(self) -> bool:
+        """Whether the policy stays below the last stock, and the stocks above it cost enough."""
+        return self.reach < self._top and self.least_top < self._top and not self._is_cramped
+
+    @property
+    def least_top(self) -> int:
+        """The stock from which the idle column's W rises in both phases."""
+        return int(self._idle.rest[:, 1:].argmin(axis=1).max()) + 1
+
+    def iterate(self, tolerance: float) -> bool:
+        """Take passes until U settles, or gains no more. Return whether its numbers are finite."""
+        dynamics, idle, delivered = self._dynamics, self._idle, self._delivered
+        stocks = slice(1, self._top + 1)
+        narrowest, stalled = math.inf, 0
+        for count in range(MOST_PASSES):
+            clock.check_time()
+            orders = self._columns.lead_orders(delivered, self._gain, self._quantities)
+            if count < _EARLY_PASSES or count % _LAW_PERIOD == 0:
+                law = self._delivery_law()
+                anderson = Anderson(2 * self._top + 1, _ANDERSON_DEPTH)
+            self._shift = idle.solve(
+                dynamics, self._proposed, orders, law, delivered, self._gain, may_discard=False
+            )
+            excess = idle.after[:, stocks] - delivered[:, stocks] - self._shift
+            width = dynamics.delivery * bounds.magnitude(excess) + abs(idle.gain - self._gain)
+            if not width < math.inf:
+                return False
+            stalled = stalled + 1 if width >= narrowest else 0
+            narrowest = min(narrowest, width)
+            is_stuck = stalled > _STALLED_PASSES and width < _COARSE_TOLERANCE**2 * idle.gain
+            is_settled = width <= tolerance * idle.gain or is_stuck
+            has_new_blocks = self._columns.focus_on(self._quantities, idle.kinds == LEAD)
+            if (is_settled and not has_new_blocks) or count == MOST_PASSES - 1:
+                break
+            point = np.append(delivered[:, stocks], self._gain)
+            point = anderson.next(point, np.append(idle.after[:, stocks], idle.gain))
+            delivered[:, stocks], self._gain = point[:-1].reshape(2, -1), float(point[-1])
+            delivered[:, stocks.stop :] = delivered[:, self._top, None]
+        return idle.gain > 0
+
+    def _delivery_law(self) -> Floats:
+        """Return the law of deliveries after the lead order at the reorder point."""
+        phase = UP if self._dynamics.primary_leads else DOWN
+        stock = max(0, int((self._idle.kinds[phase] == WAIT).argmax()) - 1)
+        position = min(stock + int(self._quantities[phase, stock]), self._top)
+        return delivery_law(self._powers, phase, position, 1)
+
+    def best_proof(
+        self, tolerance: float, observe: Callable[[Bounds], None]
+    ) -> ProvedOptimum | None:
+        """Prove bounds, searching wider while they miss `tolerance`. None asks for more stock."""
+        best = None
+        for count in range(_MOST_PROOFS):
+            if count and not (self.iterate(_FINE_TOLERANCE) and self.fits):
+                break
+            policy = self._policy()
+            lower, upper, quantities, is_ordered = self._prove(policy)
+            proved = Bounds(max(float(lower), 0.0), float(upper))
+            if proved.width < (math.inf if best is None else best.bounds.width):
+                best = ProvedOptimum(policy, proved, self.guess)
+                observe(proved)
+            if proved.within(tolerance):
+                return best
+            if self._is_cramped or not self._columns.widen(quantities, is_ordered):
+                break
+        return best if self.fits else None
+
+    def _policy(self) -> ColumnPolicy:
+        """Return the proposed policy, with instant orders only in the columns that it uses."""
+        policy, lead = ColumnPolicy.waiting(self._top), self._lead_orders
+        used = lead[lead > 0]
+        policy.quantities[:] = lead[list(PHASE_OF)]
+        policy.reorder_points[:2, used] = self._columns.reorder_points[:, used]
+        policy.targets[:, used] = self._columns.targets[:, used]
+        for phase in PHASES:
+            stocks = np.flatnonzero(self._idle.kinds[phase] == INSTANT)
+            policy.reorder_points[phase, 0] = stocks.max(initial=NEVER)
+        policy.targets[:, 0] = self._idle.targets
+        policy.reorder_points[RECOVERED] = policy.reorder_points[UP]
+        return policy
+
+    def _prove(self, policy: ColumnPolicy) -> tuple[float, float, Integers, Flags]:
+        """Return the two bounds, and the best lead orders of all with where they beat the rest."""
+        dynamics, top, shift, rest = self._dynamics, self._top, self._shift, self._idle.rest
+        delivered = self._delivered[:, 1 : top + 1]
+        check = _ColumnCheck(dynamics, self._delivered, policy)
+        for start in range(1, top + 1, LANES):
+            clock.check_time()
+            self._columns.write_block(self._delivered, self._gain, start, check)
+
+        orders = check.least_orders + np.array(dynamics.lead_costs)[:, None]
+        after, rests = bounds.idle_values(dynamics, self._allowed, rest, orders + shift)
+        idle = Span(*bounds.column_drift(dynamics, rest, after, rest, rests))
+        beyond = bounds.idle_boundary_drift(dynamics, rest, after)
+        self._is_cramped = min(beyond, check.beyond) < self._gain * (1 - 10 * _FINE_TOLERANCE)
+        idle = idle.joined((beyond, math.inf))
+        columns = check.every_action.joined((check.beyond, math.inf))
+        error = bounds.rounding_of_orders(dynamics, orders, shift)
+        lower, _ = bounds.whole_drift(
+            dynamics, idle, columns, after[:2, 1:], delivered, shift, error
+        )
+        is_ordered = orders + shift <= after[:2]
+
+        orders = check.own_orders + np.array(dynamics.lead_costs)[:, None]
+        leads = policy.quantities[:2] > 0
+        is_low = np.arange(top + 1) <= policy.reorder_points[:2, :1]
+        targets = rest[PHASES, policy.targets[:, 0]] + dynamics.instant_costs
+        after = np.where(leads, orders + shift, np.where(is_low, targets[:, None], rest))
+        rests = ~(leads | is_low)
+        if not _is_legal(dynamics, policy, rests):
+            return lower, math.inf, check.quantities, is_ordered
+        idle = Span(*bounds.column_drift(dynamics, rest, after[list(PHASE_OF)], rest, rests))
+        error = bounds.rounding_of_orders(dynamics, orders, shift)
+        _, upper = bounds.whole_drift(
+            dynamics, idle, check.own_actions, after[:, 1:], delivered, shift, error
+        )
+        return lower, upper, check.quantities, is_ordered
+
+
+def _is_legal(dynamics: TransitDynamics, policy: ColumnPolicy, idle_rests: Flags) -> bool:
+    """Return whether the policy rests after each order, stays on its grid, and serves demand."""
+    phase, stock = np.nonzero(policy.quantities[:2])
+    used = np.append(0, policy.quantities[phase, stock])
+    points, targets = policy.reorder_points[:2, used], policy.targets[:, used]
+    orders = points > NEVER
+    return bool(
+        (stock + used[1:] <= policy.top).all()
+        and ((targets > points) & (targets + used <= policy.top))[orders].all()
+        and idle_rests[PHASES, targets[:, 0]][orders[:, 0]].all()
+        and (dynamics.is_lost or (orders[:, 1:].all() and not idle_rests[:, 0].any()))
+    )
+
+
+class _ColumnCheck:
+    """The trusted pass over the columns, which takes their W from `rest` a block at a time."""
+
+    def __init__(self, dynamics: TransitDynamics, delivered: Floats, policy: ColumnPolicy) -> None:
+        self._dynamics, self._delivered, self._policy = dynamics, delivered, policy
+        top = policy.top
+        self.rest = np.empty((top + 1, 2 * LANES))
+        self._after = np.empty_like(self.rest)
+        self._spans = np.empty((2, LANES))
+        self._any_order = bounds.no_orders(1)[0]
+        self._any_order[MUST : MUST + 3] = NEVER if dynamics.is_lost else 0
+        self._any_order[MAY : MAY + 3] = self._any_order[LAST : LAST + 2] = top
+        self._any_order[FIRST : FIRST + 2] = 1
+        self._phases, self._stocks = np.nonzero(policy.quantities[:2])
+        self._used = policy.quantities[self._phases, self._stocks]
+
+        # With every action allowed: the drift, and by [phase, stock] the least V and its quantity.
+        self.every_action = Span()
+        self.beyond = math.inf  # The least drift above the last stock.
+        self.least_orders = np.full((2, top + 1), np.inf)
+        self.quantities = np.ones((2, top + 1), np.int64)
+        # Under the policy: the drift in its columns, and V after each of its lead orders.
+        self.own_actions = Span()
+        self.own_orders = np.full((2, top + 1), np.inf)
+
+    def least_drifts(self, start: int) -> Floats:
+        """Return the least b of each column from `start` on, with every action allowed."""
+        self._take_drift(start, self._any_order)
+        return self._spans[0]
+
+    def keep(self, start: int) -> None:
+        """Count the block that `least_drifts` last checked, and check it under the policy too."""
+        dynamics, top = self._dynamics, self._policy.top
+        last_rest = self.rest[top].reshape(2, LANES)
+        last_after = self._after[top].reshape(2, LANES)[list(PHASE_OF)]
+        last_delivered = np.repeat(self._delivered[:, top, None], LANES, axis=1)
+        beyond = bounds.boundary_drift(dynamics, top, last_rest, last_after, last_delivered)
+        self.beyond = min(self.beyond, beyond)
+        self.every_action = self.every_action.joined((self._spans[0].min(), math.inf))
+        for phase in PHASES:
+            if dynamics.lead_costs[phase] < math.inf:
+                least, quantities = self.least_orders[phase], self.quantities[phase]
+                bounds.take_least_orders(
+                    self._after, phase, start, top, 0, 2 * top, least, quantities
+                )
+
+        is_here = (self._used >= start) & (self._used < start + LANES)
+        if is_here.any():
+            limits, columns = bounds.no_orders(1)[0], slice(start, start + LANES)
+            limits[MUST : MUST + 3] = limits[MAY : MAY + 3] = self._policy.reorder_points[
+                :, columns
+            ]
+            limits[FIRST : FIRST + 2] = limits[LAST : LAST + 2] = self._policy.targets[:, columns]
+            self._take_drift(start, limits, top - start)
+            phases, stocks = self._phases[is_here], self._stocks[is_here]
+            lanes = self._used[is_here] - start
+            self.own_actions = self.own_actions.joined((math.inf, self._spans[1, lanes].max()))
+            self.own_orders[phases, stocks] = self._after[stocks, phases * LANES + lanes]
+
+    def _take_drift(self, start: int, limits: Floats, height: int | None = None) -> None:
+        bounds.block_drift(
+            self._dynamics,
+            self._delivered,
+            start,
+            self._policy.top if height is None else height,
+            limits.ravel(),
+            self.rest,
+            self._after,
+            self._spans,
+        )
+
+
+class _FreeColumns:
+    """The columns with a primary lead time, which call the secondary supplier only at stock 0."""
+
+    def __init__(self, dynamics: TransitDynamics, powers: Floats, top: int) -> None:
+        self._dynamics, self._powers, self._top = dynamics, powers, top
+        self._stride = max(1, top // _SAMPLES)
+        self._offsets = np.zeros((2, top + 1))
+        self.reorder_points = np.zeros((2, top + 1), np.int64)
+        self.targets = np.zeros((2, top + 1), np.int64)
+
+    def lead_orders(self, delivered: Floats, gain: float, quantities: Integers) -> Floats:
+        """Return O by [phase, stock], and put the quantity of each order in `quantities`."""
+        dynamics, powers, stride = self._dynamics, self._powers, self._stride
+        self._free = free = free_values(dynamics, delivered, gain, 2 * self._top)
+        decisions = self._offsets, self.reorder_points, self.targets
+        _solve_free_columns(dynamics, powers, free, delivered, gain, stride, *decisions)
+        return _best_free_orders(dynamics, powers, free, self._offsets, stride, quantities[UP])
+
+    def focus_on(self, quantities: Integers, is_ordered: Flags) -> bool:
+        """Return False: every column is always solved."""
+        return False
+
+    def widen(self, quantities: Integers, is_ordered: Flags) -> bool:
+        """Try more places before each descent. Return whether there were any more."""
+        before, self._stride = self._stride, max(1, self._stride // _SAMPLES)
+        return self._stride < before
+
+    def write_block(self, delivered: Floats, gain: float, start: int, check: _ColumnCheck) -> None:
+        """Hand `check` the W of the block from `start` on, as of the last `lead_orders`."""
+        dynamics, rest = self._dynamics, check.rest
+        _write_free_block(dynamics, self._powers, self._free, self._offsets, start, rest)
+        # So far stock 0 has V, and resting there takes one more step of the recurrence.
+        after = rest[0].reshape(2, LANES)
+        changes = np.array([[dynamics.disruption], [dynamics.recovery]])
+        rates = dynamics.empty_cost - gain + dynamics.delivery * delivered[:, start : start + LANES]
+        rates += dynamics.demand * after + changes * after[::-1]
+        after[:] = rates / (dynamics.demand + dynamics.delivery + changes)
+        check.least_drifts(start)
+        check.keep(start)
+
+
+class _WalkedColumns:
+    """The columns with a secondary lead time. A pass solves only the blocks in `_active`."""
+
+    def __init__(self, dynamics: TransitDynamics, top: int) -> None:
+        self._dynamics, self._top = dynamics, top
+        self._blocks = top // LANES
+        self._spacing = max(1, self._blocks // _SAMPLES)
+        self._active = set(range(0, self._blocks, self._spacing))
+        self._solved: set[int] = set()  # The blocks that have a guess at E.
+        self._found = np.zeros((self._blocks, FOUND_ROWS, LANES))
+        self._rest = np.empty((top + 1, 2 * LANES))
+        self.reorder_points = np.full((2, top + 1), NEVER, np.int64)
+        self.targets = np.zeros((2, top + 1), np.int64)
+
+    def _solve(
+        self, delivered: Floats, gain: float, block: int, rest: Floats, discards: Flags | bool
+    ) -> None:
+        """Put a block's W in `rest`. Only the columns that `discards` order above their target."""
+        dynamics, top, found, start = (
+            self._dynamics,
+            self._top,
+            self._found[block],
+            1 + block * LANES,
+        )
+        if block not in self._solved and block - 1 in self._solved:
+            found[LEAST] = extrapolated(self._found[block - 1, LEAST])
+        elif block not in self._solved and self._solved:
+            nearest = min(self._solved, key=lambda other: abs(other - block))
+            found[LEAST] = self._found[nearest, LEAST, -1 if nearest < block else 0]
+        self._solved.add(block)
+        limits = bounds.no_orders(1)[0]
+        limits[[MAY + UP, MAY + RECOVERED, LAST + UP]] = top
+        solve_block(dynamics, delivered, gain, start, top, limits.ravel(), found.ravel(), rest)
+        # The same E then serves the true column, since no state depends on a higher one.
+        limits[[MAY + UP, MAY + RECOVERED]] = np.where(discards, top, found[TARGET] - 1)
+        limits[LAST + UP] = found[TARGET]
+        solve_block(dynamics, delivered, gain, start, top, limits.ravel(), found.ravel(), rest)
+
+    def lead_orders(self, delivered: Floats, gain: float, quantities: Integers) -> Floats:
+        """Return O by [phase, stock], and put the quantity of each order in `quantities`."""
+        top, rest = self._top, self._rest
+        orders = np.full((2, top + 1), np.inf)
+        for block in sorted(self._active):
+            clock.check_time()
+            self._solve(delivered, gain, block, rest, discards=False)
+            found, start = self._found[block], 1 + block * LANES
+            self.reorder_points[UP, start : start + LANES] = found[REORDER]
+            self.targets[UP, start : start + LANES] = found[TARGET]
+            ordering = rest[: int(found[REORDER].max()) + 1, :LANES]
+            is_low = np.arange(len(ordering))[:, None] <= found[REORDER]
+            np.copyto(ordering, self._dynamics.instant_costs[UP] + found[LEAST], where=is_low)
+            for phase in PHASES:
+                least = orders[phase]
+                bounds.take_least_orders(
+                    rest, phase, start, top, 0, 2 * top, least, quantities[phase]
+                )
+        return orders + np.array(self._dynamics.lead_costs)[:, None]
+
+    def focus_on(self, quantities: Integers, is_ordered: Flags) -> bool:
+        """Keep only the blocks near the orders that are placed. Return whether any is new."""
+        wanted = np.append(quantities[is_ordered], quantities[DOWN, 0])
+        used = np.unique((wanted - 1) // LANES)
+        # The first blocks are spaced out, so the search closes in by halves.
+        self._spacing = (self._spacing + 1) // 2
+        near = np.add.outer(used, [-self._spacing, -1, 0, 1, self._spacing])
+        if used[-1] - used[0] < len(used) * _SAMPLES:  # Neighbouring stocks order alike.
+            near = np.append(near, np.arange(used[0], used[-1]))
+        blocks = set(np.clip(near, 0, self._blocks - 1).ravel().tolist())
+        before, self._active = self._active, blocks
+        return not blocks <= before
+
+    def widen(self, quantities: Integers, is_ordered: Flags) -> bool:
+        """Add the blocks of the orders that the proof found. Return whether any is new."""
+        blocks = set(((quantities[is_ordered] - 1) // LANES).tolist())
+        before, self._active = self._active, self._active | blocks
+        return not blocks <= before
+
+    def write_block(self, delivered: Floats, gain: float, start: int, check: _ColumnCheck) -> None:
+        """Hand `check` the W of the block from `start` on."""
+        block = start // LANES
+        self._solve(delivered, gain, block, check.rest, discards=False)
+        # Where U turns flat, an unused column can have a second minimum, which an order would
+        # reach. The W of a column that may discard stock is lower, and has no such fault.
+        is_short = check.least_drifts(start) < gain * (1 - 10 * _FINE_TOLERANCE)
+        if is_short.any():
+            self._solve(delivered, gain, block, check.rest, discards=is_short)
+            check.least_drifts(start)
+        check.keep(start)
+
+
+@inline
+def _free_value(
+    dynamics: TransitDynamics,
+    powers: Floats,
+    free: Floats,
+    offsets: Floats,
+    phase: int,
+    stock: int,
+    quantity: int,
+) -> float:
+    """Return W in a free column, which at stock 0 is V."""
+    from_empty = (
+        powers[phase, UP, stock] * offsets[UP, quantity]
+        + powers[phase, DOWN, stock] * offsets[DOWN, quantity]
+    )
+    transit_holding = dynamics.holding / dynamics.delivery * quantity
+    return free[phase, stock + quantity] - transit_holding + from_empty  # type: ignore[no-any-return]
+
+
+@inline
+def _descent(
+    dynamics: TransitDynamics,
+    powers: Floats,
+    free: Floats,
+    offsets: Floats,
+    phase: int,
+    stock: int,
+    quantity: int,
+    varies_stock: bool,
+    stride: int,
+) -> tuple[int, float]:
+    """Return a stock, or else a quantity, at which W is least among its neighbours, and that W.
+
+    The descent starts from the given state, or from a better one among every `stride`-th.
+    """
+    top = offsets.shape[1] - 1
+    best, least = stock if varies_stock else quantity, np.inf
+    samples = (top - 1) // stride + 1 if stride else 0
+    step, count = 1, 0
+    while True:
+        if count == 0:
+            place = best
+        elif count <= samples:
+            place = 1 + (count - 1) * stride
+        else:
+            place = best + step
+        value = np.inf
+        if 1 <= place <= top:
+            x, q = (place, quantity) if varies_stock else (stock, place)
+            value = _free_value(dynamics, powers, free, offsets, phase, x, q)
+        if value < least:
+            best, least = place, value
+        elif count > samples:
+            if step < 0:
+                return best, least
+            step = -1
+        count += 1
+
+
+@kernel
+def _solve_free_columns(
+    dynamics: TransitDynamics,
+    powers: Floats,
+    free: Floats,
+    delivered: Floats,
+    gain: float,
+    stride: int,
+    offsets: Floats,
+    reorder_points: Integers,
+    targets: Integers,
+) -> None:
+    """Find each column's decisions at stock 0 and its C, by policy iteration."""
+    fixed, delivery = dynamics.instant_costs[UP], dynamics.delivery
+    equations = np.empty((2, 3))  # By phase: the factors of the two C, and their sum.
+    offsets[UP, 0] = offsets[DOWN, 0] = fixed
+    targets[UP, 0] = targets[DOWN, 0] = 1
+    for q in range(1, offsets.shape[1]):
+        transit_holding = dynamics.holding / delivery * q
+        for phase in range(2):
+            offsets[phase, q], targets[phase, q] = offsets[phase, q - 1], targets[phase, q - 1]
+        for count in range(_MOST_IMPROVEMENTS):
+            for phase in range(2):
+                other = 1 - phase
+                samples = stride if count == 1 else 0
+                target, least = _descent(
+                    dynamics, powers, free, offsets, phase, targets[phase, q], q, True, samples
+                )
+                targets[phase, q] = target
+                empty = free[phase, q] - transit_holding
+                change_rate = dynamics.disruption if phase == UP else dynamics.recovery
+                waiting = dynamics.empty_cost - gain + delivery * (delivered[phase, q] - empty)
+                waiting += change_rate * (free[other, q] - free[phase, q])
+                if_waiting = (waiting + change_rate * offsets[other, q]) / (delivery + change_rate)
+                if dynamics.is_lost and empty + if_waiting <= fixed + least:
+                    reorder_points[phase, q] = NEVER
+                    equations[phase, phase] = delivery + change_rate
+                    equations[phase, other] = -change_rate
+                    equations[phase, 2] = waiting
+                else:
+                    reorder_points[phase, q] = 0
+                    equations[phase, phase] = 1 - powers[phase, phase, target]
+                    equations[phase, other] = -powers[phase, other, target]
+                    equations[phase, 2] = fixed + (free[phase, target + q] - free[phase, q])
+            e = equations
+            determinant = e[UP, UP] * e[DOWN, DOWN] - e[UP, DOWN] * e[DOWN, UP]
+            up = (e[UP, 2] * e[DOWN, DOWN] - e[UP, DOWN] * e[DOWN, 2]) / determinant
+            down = (e[UP, UP] * e[DOWN, 2] - e[DOWN, UP] * e[UP, 2]) / determinant
+            if count and up == offsets[UP, q] and down == offsets[DOWN, q]:
+                break
+            offsets[UP, q], offsets[DOWN, q] = up, down
+
+
+@kernel
+def _best_free_orders(
+    dynamics: TransitDynamics,
+    powers: Floats,
+    free: Floats,
+    offsets: Floats,
+    stride: int,
+    quantities: Integers,
+) -> Floats:
+    """Return O by [phase, stock], and put the quantity of each primary order in `quantities`."""
+    orders = np.full(offsets.shape, np.inf)
+    quantity = 1
+    for x in range(len(quantities)):
+        quantity, least = _descent(dynamics, powers, free, offsets, UP, x, quantity, False, stride)
+        orders[UP, x] = dynamics.lead_costs[UP] + least
+        quantities[x] = quantity
+    return orders
+
+
+@kernel
+def _write_free_block(
+    dynamics: TransitDynamics,
+    powers: Floats,
+    free: Floats,
+    offsets: Floats,
+    first_quantity: int,
+    rest: Floats,
+) -> None:
+    """Put in `rest` the `_free_value` of each state in a block."""
+    for x in range(len(rest)):
+        for phase in range(2):
+            for j in range(LANES):
+                q = at(first_quantity + j)
+                rest[x, lane(phase, j)] = _free_value(
+                    dynamics, powers, free, offsets, phase, at(x), q
+                )
