@@ -167,9 +167,9 @@ def _recurring_rests(law: LongRun, closed: Reached) -> tuple[Integers, Integers,
     return phase, stock, column, time
 
 
-def flows_of(law: LongRun, closed: Reached, phase_names: Sequence[str]) -> ActionFlows:
-    """Return the decisions that follow each event in the states `closed`, with their flows."""
-    dynamics = law.dynamics
+def flows_of(law: LongRun, phase_names: Sequence[str]) -> ActionFlows:
+    """Return the decisions that follow each event in the states that recur, with their flows."""
+    dynamics, closed = law.dynamics, law.recurring()
     phase, stock, column, time = _recurring_rests(law, closed)
     change_rates = np.array([dynamics.disruption, dynamics.recovery])[phase]
     delivered_phase, delivered_stock = np.nonzero(closed.delivered)

@@ -363,6 +363,11 @@ class LongRun:
     def cost(self) -> float:
         return math.fsum(self.averages.parts.values())
 
+    def recurring(self) -> Reached:
+        """Return the closed class: all that follows the most frequent idle state."""
+        phase, stock = divmod(int(self.idle_time.argmax()), self.policy.top + 1)
+        return reached_from(self.policy, stock, (phase,))
+
     def column_time(self, column: int, height: int) -> Floats:
         """Return the share of time by [phase, stock] in one column, up to its `height`."""
         arrivals = np.zeros((2, height + 1))
@@ -391,31 +396,11 @@ def _points_of(policy: ColumnPolicy, column: int) -> tuple[int, int, int]:
     return up, down, recovered
 
 
-def recurring(policy: ColumnPolicy) -> Reached:
-    """Return the states of the policy's closed class, or of one of them."""
-    # An outage can last until the stock has fallen as far as the policy lets it. So if the states
-    # that follow some rest do not lead back to it, those of a lowest rest among them are fewer.
+def long_run(dynamics: TransitDynamics, policy: ColumnPolicy) -> LongRun:
+    """Return the stationary law, as nearly as a few rounds find it."""
     reached = reached_from(policy, 1, PHASES)
-    while True:
-        phase, stock = _a_rest_that_follows(policy, reached)
-        inner = reached_from(policy, stock, (phase,))
-        if _a_rest_that_follows(policy, inner) == (phase, stock):
-            return inner
-        reached = inner
-
-
-def _a_rest_that_follows(policy: ColumnPolicy, reached: Reached) -> tuple[int, int]:
-    """Return the phase and stock of the highest idle rest that some decision leads to."""
-    occasion, stock = np.nonzero(reached.idle_decisions)
-    lead, instant = policy.orders(occasion, stock, np.zeros_like(stock))
-    rest = np.where(lead == 0, stock + instant, -1)
-    return PHASE_OF[occasion[rest.argmax()]], int(rest.max())
-
-
-def long_run(dynamics: TransitDynamics, policy: ColumnPolicy, closed: Reached) -> LongRun:
-    """Return the stationary law on the states `closed`, as nearly as a few rounds find it."""
     powers = powers_of_m(dynamics, policy.top)
-    leads = (policy.quantities > 0) & closed.idle_decisions
+    leads = (policy.quantities > 0) & reached.idle_decisions
     occasion, stock = np.nonzero(leads)
     order = np.argsort(policy.quantities[leads], kind="stable")
     orders = LeadOrders(policy.quantities[leads][order], occasion[order], stock[order])
@@ -435,7 +420,7 @@ def long_run(dynamics: TransitDynamics, policy: ColumnPolicy, closed: Reached) -
         arrivals[phase, policy.targets[phase, 0]] = 1.0
         restarted.append(descend_idle(arrivals))
 
-    possible = closed.delivered if len(order) else closed.idle_rests
+    possible = reached.delivered if len(order) else reached.idle_rests
     deliveries = possible / possible.sum()
     anderson = Anderson(deliveries.size, _ANDERSON_DEPTH)
     for _ in range(_MOST_ROUNDS):
@@ -447,7 +432,7 @@ def long_run(dynamics: TransitDynamics, policy: ColumnPolicy, closed: Reached) -
             dynamics, powers, policy, orders, flows
         )
         above_time, _ = descend(dynamics, dynamics.delivery, above, no_quantities, (NEVER,) * 3)
-        transit_time = np.where(closed.delivered, np.maximum(zone_time + above_time, 0.0), 0.0)
+        transit_time = np.where(reached.delivered, np.maximum(zone_time + above_time, 0.0), 0.0)
         if not transit_time.any():
             break
         image = transit_time / transit_time.sum()

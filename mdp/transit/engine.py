@@ -33,10 +33,8 @@ from qrgap.ctmc.transit.listing import TransitTable, flows_of
 from qrgap.ctmc.transit.policy import (
     ColumnPolicy,
     LongRun,
-    Reached,
     long_run,
     policy_of_rule,
-    recurring,
 )
 from qrgap.mdp.engine import FiniteMDP, Mixing, Optimum, PolicyRun, Regrets
 from qrgap.mdp.iteration import Outcome, Progress, Settings
@@ -213,7 +211,7 @@ def _proving_values(model: Model, policy: object, bounds: Bounds) -> StateValues
     run = _general_engine(model).run(policy)
     if _is_inside(run.cost()[1], bounds):
         return run.evaluation().relative_values
-    return evaluate_policy(run.plan, 0.0, ties=True).by_state()
+    return evaluate_policy(run.tabulated, 0.0, ties=True).by_state()
 
 
 class TransitRun:
@@ -253,18 +251,17 @@ class TransitRun:
         return bounds.clip(gain), bounds
 
     @cached_property
-    def _long_run(self) -> tuple[LongRun, Reached] | None:
-        """The stationary law and its states, or None if the general engine must find them."""
+    def _long_run(self) -> LongRun | None:
+        """The stationary law, or None if the general engine must find them."""
         if self._own_cost is None:
             return None
         dynamics, form = self._engine.dynamics, self._form
         policy = form.policy if isinstance(form, TransitTable) else policy_of_rule(dynamics, form)
-        closed = recurring(policy)
         with np.errstate(all="ignore"):
-            law = long_run(dynamics, policy, closed)
+            law = long_run(dynamics, policy)
         cost, bounds = self._own_cost
         is_right = abs(law.cost - cost) <= _SHARES_TOLERANCE * cost + bounds.width
-        return (law, closed) if is_right else None
+        return law if is_right else None
 
     def cost(self) -> tuple[float, Bounds]:
         return self._own_cost or self._general.cost()
@@ -278,7 +275,7 @@ class TransitRun:
             family_of(model),
             cost,
             bounds,
-            self._long_run[0].averages,
+            self._long_run.averages,
             DeferredValues(partial(_distribution, model, self._given)),
             DeferredValues(partial(_proving_values, model, self._given, published)),
         )
@@ -286,7 +283,7 @@ class TransitRun:
     def flows(self) -> ActionFlows:
         if self._long_run is None:
             return self._general.flows()
-        return flows_of(*self._long_run, self._engine.model.phase_names)
+        return flows_of(self._long_run, self._engine.model.phase_names)
 
     def table(self) -> ActionTable:
         return self._form if isinstance(self._form, TransitTable) else self._general.table()

@@ -42,7 +42,12 @@ from qrgap.policies.search.general_proposals import (
     split_below_the_cap,
 )
 from qrgap.policies.search.general_tables import RuleTables, TableCache
-from qrgap.policies.search.incumbent import DEFAULT_SECONDS, ENGINE_CLOSING_GAP, EngineEvaluator, Incumbent
+from qrgap.policies.search.incumbent import (
+    DEFAULT_SECONDS,
+    ENGINE_CLOSING_GAP,
+    EngineEvaluator,
+    Incumbent,
+)
 from qrgap.policies.search.regions import Coordinates, Region
 
 _BLURRED = 100 * TOLERANCE  # An optimum with bounds wider than this share is lost in rounding.

@@ -14,7 +14,13 @@ from qrgap.ctmc.numerics.arithmetic import Integers
 from qrgap.mdp.engines import engine_for
 from qrgap.policies.optimal import Solution, optimum_view
 from qrgap.policies.search.branch_and_bound import Bounded, Bounder, FinalRule, Goal, Strategy
-from qrgap.policies.search.incumbent import DEFAULT_SECONDS, ENGINE_CLOSING_GAP, EngineEvaluator, Incumbent, Merit
+from qrgap.policies.search.incumbent import (
+    DEFAULT_SECONDS,
+    ENGINE_CLOSING_GAP,
+    EngineEvaluator,
+    Incumbent,
+    Merit,
+)
 from qrgap.policies.search.regions import Coordinates, Region, S, T
 
 _STEPS_PER_LEVEL = 24  # The first step is the first rule's higher level over this.

@@ -21,7 +21,6 @@ import numpy as np
 
 from qrgap.ctmc.inputs.errors import LimitError
 from qrgap.ctmc.numerics import clock
-from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.policy import RuleLevels
 from qrgap.ctmc.transit.dynamics import DOWN, NEVER, UP, TransitDynamics
 from qrgap.mdp.transit.bounds import LANES
