@@ -7,7 +7,7 @@ runs in the measured process.
 
 SECTIONS = {
     "peers": "qrgap.solve beside five general solvers",
-    "lead_times": "qrgap.solve with lead times beside Storm, and with backorders beside stockpyl",
+    "lead_times": "lead times beside Storm and on a seeded sample, and backorders beside stockpyl",
     "periodic": "lost sales with periods beside DynaPlex, and a drug with daily review",
     "sites": "two sites beside Storm, and the search for a sharing rule",
     "wide": "qrgap.solve on two systems of a million states that wander in two dimensions",

@@ -69,7 +69,7 @@ def test_a_negative_stock_window_is_sent_to_the_position(cli, folder):
     assert "Wrote" in cli(*arguments, "--window", "position=-5:20").err
 
 
-def test_a_rule_past_the_limit_is_refused_before_a_box_is_built(monkeypatch):
+def test_a_rule_past_the_limit_is_refused_before_a_box_is_built(monkeypatch, general_engine):
     monkeypatch.setattr(fitting, "tabulate", lambda _: pytest.fail("A box was built."))
     with pytest.raises(qrgap.InputError, match="reaches a stock of 10,000 or more"):
         qrgap.evaluate(BASE.replace(primary_lead_time=0.1), qrgap.QRPolicy(5000, 1, 5000))
