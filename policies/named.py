@@ -110,7 +110,10 @@ def split_name(text: str) -> tuple[str, dict[str, OptionValue]]:
 
 
 def with_top_up(text: str, top_up: bool) -> str:
-    """Return a policy's name with `top_up` as an option, if it is a method that leaves it open."""
+    """Return the name `text`, with "top_up=false" added if `top_up` is False.
+
+    Only a method of the paper gets the option, and only if `text` does not set it already.
+    """
     name, given = split_name(text)
     if top_up or name not in METHODS or "top_up" in given:
         return text

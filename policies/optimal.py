@@ -1,4 +1,8 @@
-"""The unrestricted optimum, as users see it."""
+"""`solve` and its result: the least long-run average cost of any policy, of whatever form.
+
+W stands for the relative values of the states. An *engine* solves one system, and its raw result
+is an `Optimum`. A *view* holds all that text, files and figures may show of a result.
+"""
 
 from __future__ import annotations
 
@@ -200,7 +204,7 @@ def solve_with(engine: Engine, model: SystemT, settings: Settings) -> Solution[S
         lower_bound=bounds.lower,
         upper_bound=bounds.upper,
         method=settings.method,
-        iterations=len(optimum.history) // 2,
+        iterations=len(optimum.history) // 2,  # It has two bounds for each.
         tolerance=settings.tolerance,
         limited_by_rounding=outcome.status is Status.ROUNDING,
         _optimum=optimum,

@@ -1,4 +1,8 @@
-"""The searches that a comparison makes, for each rule that a system may have."""
+"""The searches that a comparison makes, for each rule that a system may have.
+
+One site has the (Q1,Q2,R1) rule, and a network has a sharing rule. A rule's *gap* is its cost over
+the optimal cost, less 1. An *engine* evaluates policies in one system.
+"""
 
 from __future__ import annotations
 
@@ -26,7 +30,11 @@ QR_RULE_WITHOUT_TOP_UP = "best-qr without top-up"
 
 
 class Scope(NamedTuple):
-    """The limits that a user puts on a search. By default there are none."""
+    """The limits that a user puts on a search. By default there are none.
+
+    `case` keeps to one of the paper's three kinds of rule. `top_up` says whether the rules order
+    when a shortage ends.
+    """
 
     case: int | None = None
     top_up: bool = True
@@ -88,6 +96,7 @@ class _QRSearcher:
         return self._gap(found, engine, optimal)
 
     def _gap(self, found: BestQR, engine: Engine, optimal: Solution) -> BestQRGap:
+        """Return the gap of the rule that was `found`, with what its search proved."""
         evaluation = kept_evaluation(found) or engine.run(found.policy).evaluation()
         gap = gap_of(self.name, found.policy, evaluation, optimal)
         return gap.extended(
@@ -131,6 +140,7 @@ def _qr_searchers(system: AnySystem, scope: Scope) -> list[Searcher]:
 
 
 def _sharing_searchers(system: AnySystem, scope: Scope) -> list[Searcher]:
+    """Return the one search for a sharing rule, or refuse a scope that limits the rules."""
     network = checked_network(system)
     if scope.case is not None or not truth("top_up", scope.top_up):
         raise InputError(

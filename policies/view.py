@@ -3,6 +3,10 @@
 The public results (`Solution`, `PolicyGap`, `Comparison`) keep a small surface. Each can give its
 view, which has every figure and caveat in one form for every kind of system. An output only renders
 a view. What is costly, such as the policy's table, is computed when it is first read.
+
+An *engine* solves and evaluates one system. A policy's *gap* is its cost over the optimal cost,
+less 1. The *top-up* is a rule's order when a shortage ends, and a *Case* is one of the paper's
+three kinds of rule.
 """
 
 from __future__ import annotations
@@ -71,6 +75,7 @@ class OptimumView:
 
     @cached_property
     def record(self) -> SystemRecord:
+        """The facts about the system that outputs need, in one form for every kind."""
         return record_of(self.system)
 
     @property
@@ -97,6 +102,7 @@ class OptimumView:
 
     @cached_property
     def table(self) -> ActionTable:
+        """The optimal policy's actions, by state."""
         return self.proof.table(self.upper_bound)
 
     @cached_property
@@ -320,6 +326,7 @@ class ResultView:
         return [*self.searched, *(gap for gap in self.policies if not self._is_repeat(gap))]
 
     def _is_repeat(self, gap: GapView) -> bool:
+        """Return whether `gap` has the name and the policy of the optimum or of a searched rule."""
         if gap.name == "optimal":
             return gap.policy == self.optimum.policy
         rules = (rule for rule in (self.best_qr, self.sharing_rule) if rule is not None)

@@ -1,4 +1,11 @@
-"""The content of a certificate: a result's claims, and the relative values that prove each."""
+"""The content of a certificate: a result's claims, and the relative values that prove each.
+
+The *verifier* re-proves the claims from the file alone. It *restates* a built-in system from its
+keys, and takes any other as *listed* tables, which cover the optimum's *box*: the states with each
+variable in a range. A bound on all (Q1,Q2,R1) rules is proved by a *cover*: boxes of rules, each
+with a *witness*, the relative values that prove its bound. A *view* holds a result's figures, and a
+*record* the facts about its system.
+"""
 
 from __future__ import annotations
 
@@ -54,6 +61,8 @@ class CutShort(NamedTuple):
 
 
 class Certificate(NamedTuple):
+    """What the file holds, and each bound on all rules that falls short of its search's."""
+
     content: Content
     cut_short: list[CutShort]
 
@@ -126,6 +135,7 @@ class _Writer:
         return {"model": keys}
 
     def optimal_entry(self) -> Content:
+        """Return the entry for the optimal policy, with values of its own if it needs any."""
         entry: Content = {"policy": self._table(self._optimum.table)}
         if (own := self._optimum.proof.table_values(self._optimum.upper_bound)) is not None:
             entry["values"] = self.values(own)
@@ -205,6 +215,7 @@ class _Writer:
         }
 
     def _values_by_state(self, values: StateValues) -> Content:
+        """Return relative values as one column, beside the columns of their states."""
         self.needs_version_2 = True
         if self._listing is not None:
             return self._listing.values(values)
@@ -222,7 +233,7 @@ class _Writer:
         return None
 
     def _table(self, table: ActionTable) -> Content:
-        """Return a policy as in a policy file: by its bands if they define it, or else by rows."""
+        """Return a policy as in a policy file: by ranges of stock where possible, or by rows."""
         if self._listing is not None:
             return self._listing.policy(table)
         if (bands := table.defining_bands) is not None:
@@ -252,7 +263,7 @@ def _cover_claim(
 
 
 def _ends(ends: Iterable[int | None]) -> list[int | None]:
-    """Return the ends, with None also for one so far off that a double could not hold it."""
+    """Return the ends of ranges, with None also for one too far off for a double to hold."""
     return [None if end is None or abs(end) >= EXACT_INTEGERS else int(end) for end in ends]
 
 

@@ -3,6 +3,10 @@
 The tables have the numbers that the system's own functions see: a phase is its index, and an action
 is counted in steps. The states that have no weight in the long run are left out, and the verifier
 checks that nothing leads to them.
+
+The *box* is the states with each variable in a range, and a *cell* is a state's index in it. A *point*
+is a state just after an event. A *row* of the tables is a state in which time may pass, with its
+events. A state is *counted* unless it is left out.
 """
 
 from __future__ import annotations
@@ -125,6 +129,7 @@ class Listing:
         return calls.flags("counted", self._tables.description.counted, States(self._grid, cells))
 
     def _columns(self, cells: Indices) -> Columns:
+        """Return each variable's value in each of `cells`."""
         return {name: self._grid.values(name, cells) for name in self._grid.ranges}
 
     def _cells(self, states: Columns) -> Indices:

@@ -1,4 +1,9 @@
-"""A policy of any system as a table: a row for each state, with the n of each action."""
+"""A policy of any system as a table: a row for each state, with the n of each action.
+
+An action's *n* is how many times its step is taken, such as the units ordered. An *engine* solves
+and evaluates one system. A *band* is a range of stock, in one phase of the supplier, from which a
+policy orders up to one level.
+"""
 
 from __future__ import annotations
 
@@ -77,7 +82,7 @@ class StatePolicy(AskedPolicy, Displayed):
     """
 
     _table: ActionTable
-    _system: AnySystem | None  # The system for which an engine found it.
+    _system: AnySystem | None  # Where an engine found the policy. None if a user gave it.
 
     def __init__(
         self,
@@ -124,6 +129,7 @@ class StatePolicy(AskedPolicy, Displayed):
         return self._table
 
     def _bound_to(self, system: AnySystem) -> BoundPolicy:
+        """Return the policy in the form that an engine runs, which is the same in any system."""
         return bound_table(self._table)
 
     def describe(self, unproved: Collection[str] = ()) -> str:

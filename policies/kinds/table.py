@@ -1,4 +1,9 @@
-"""A policy as a table: what to order at each stock in each phase."""
+"""A policy as a table: what to order at each stock in each phase of the supplier.
+
+An `OrderBand` is a row in the form that descriptions take. A `Band` is a row as the solver takes
+it, with *levels* for stocks: level 1 is the lowest stock at which time may pass, and at level 0 an
+order is forced. ORDINARY marks the decisions after any event but a recovery.
+"""
 
 from __future__ import annotations
 
@@ -240,7 +245,7 @@ def _check_fit(row: Order, model: Model, index: Mapping[str, int]) -> None:
 
 
 def table_policy(bands: Iterable[OrderBand]) -> TablePolicy:
-    """Return bands that hold after any event as a policy."""
+    """Return the policy whose rows are `bands`, which must hold after any event."""
     return TablePolicy(
         Order(
             phase=band.phase,

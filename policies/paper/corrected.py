@@ -1,5 +1,9 @@
 """The cost of a (Q1,Q2,R1) rule in closed form: Appendices A and B of the paper, corrected.
 
+λ, μ and α are the rates of demand, disruption and recovery. P(j,A) and P(j,U) are the long-run
+probabilities of a stock of j with the primary supplier available and unavailable. Case 3 is
+Q2 > Q1 + R1, and Cases 1 and 2 are the other rules.
+
 Write S = Q1 + R1, x = P(S,A), T = P(1,U), a = λ/(λ+μ), u = λ/(λ+α), and
 
     D(n) = (aⁿ − uⁿ)/(a − u),  or n·aⁿ⁻¹ when μ = α.
@@ -70,9 +74,13 @@ def weighted(p: Decimal, n: int) -> Decimal:
 def total_cost(
     model: Model, rule: QRPolicy, form: Callable[[Terms], tuple[Decimal, Decimal]]
 ) -> float:
-    """Return equation 6, h·I + K·λ·P(1,U), where `form` gives I and P(1,U)."""
+    """Return equation 6, h·I + K·λ·P(1,U), where `form` gives the mean stock I and P(1,U).
+
+    h is the holding cost, and K the fixed cost of a secondary order. A model or a rule that the
+    closed forms do not cover is refused.
+    """
     rates = paper_rates(checked_model(model), "A closed form")
-    for key in model.later_keys:
+    for key in model.later_keys:  # Those that are set, of lead times, stock-outs and the like.
         if key != "lead_time_stages":
             raise InputError(f"The closed forms have no {key}. Remove it, or use evaluate.")
     for key in _EXTRAS:

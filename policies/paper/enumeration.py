@@ -1,4 +1,9 @@
-"""The paper's enumeration: evaluate every rule in a given range, and keep the cheapest."""
+"""The paper's enumeration: evaluate every rule in a given range, and keep the cheapest.
+
+A rule orders Q1 from the primary supplier at a stock of R1, and Q2 from the secondary one in a
+shortage. `QRTerms` holds the numbers of a model on which such rules depend. A `Span` is the values
+of one parameter as a user gives them, and `least` is the lowest value that the parameter may take.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +28,7 @@ MAX_STATES_IN_ALL = 2 * 10**9
 _NARROW = 'Narrow it, or use "best-qr", which covers every rule.'
 
 
-def _listed(key: str, span: Iterable[int], least: int) -> list[int]:
+def _values_of_iterable(key: str, span: Iterable[int], least: int) -> list[int]:
     """Return the values that an iterable yields for the parameter `key`."""
     # An iterator may never end.
     given = list(itertools.islice(span, MAX_RULES + 1))
@@ -32,7 +37,7 @@ def _listed(key: str, span: Iterable[int], least: int) -> list[int]:
     return sorted({whole(f"A value of {key}", value, least) for value in given})
 
 
-def _given(key: str, span: Span, least: int) -> Values:
+def _values_of_span(key: str, span: Span, least: int) -> Values:
     """Return the values of the parameter `key` that a `span` of any form stands for."""
     if isinstance(span, range):
         ascending = span if span.step > 0 else span[::-1]
@@ -52,17 +57,17 @@ def _given(key: str, span: Span, least: int) -> Values:
     single = isinstance(span, str | bytes | Mapping) or getattr(span, "ndim", 1) != 1
     if single or not isinstance(span, Iterable):
         return [whole(key, span, least)]
-    return _listed(key, span, least)
+    return _values_of_iterable(key, span, least)
 
 
-def _values(key: str, span: Span | None, least: int, capacity: int | None) -> Values:
+def _values_to_try(key: str, span: Span | None, least: int, capacity: int | None) -> Values:
     """Return the values to try for the parameter `key`: those of `span`, up to the capacity."""
     if span is None:
         raise InputError(
             f"enumeration needs a range for {key}. Give one for each parameter, as in "
             '"enumeration:q1=1..5,q2=1..60,r1=0..40", or use "best-qr", which needs none.'
         )
-    if not (values := _given(key, span, least)):
+    if not (values := _values_of_span(key, span, least)):
         raise InputError(f"{key} is {shown(span)}, which has no values. Give at least one.")
     top = min(values[-1], capacity or values[-1])
     if isinstance(values, range):
@@ -151,12 +156,12 @@ def enumeration(
     """
     terms = qr_terms_of(model)
     if not terms.has_secondary:
-        if q2 is not None and list(_given("q2", q2, 1)[:2]) != [1]:
+        if q2 is not None and list(_values_of_span("q2", q2, 1)[:2]) != [1]:
             raise InputError("q2 is given, but there is no secondary supplier. Leave it out.")
         q2 = 1
-    q1s = _values("q1", q1, 1, terms.capacity)
-    q2s = _values("q2", q2, 1, terms.capacity)
-    r1s = _values("r1", r1, 0, terms.capacity)
+    q1s = _values_to_try("q1", q1, 1, terms.capacity)
+    q2s = _values_to_try("q2", q2, 1, terms.capacity)
+    r1s = _values_to_try("r1", r1, 0, terms.capacity)
     _check_work(terms, q1s, q2s, r1s)
 
     score_of = unproved_score_of(model)

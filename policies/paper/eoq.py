@@ -1,5 +1,9 @@
 """The paper's two rules of thumb, both built on EOQ = √(2Kλ/h).
 
+A rule (Q1,Q2,R1) orders Q1 from the primary supplier at a stock of R1, and Q2 from the secondary
+one in a shortage. K is the fixed cost of a secondary order, h the holding cost, and μ and α the
+rates of disruption and recovery. `QRTerms` holds a model's values of such numbers.
+
 λ counts units: the rate of requests times their mean size. Quantities are rounded in exact
 arithmetic on the decimals that were typed, since an EOQ such as √(2·3·42/0.07) = 60 comes out just
 short in floating point.

@@ -4,9 +4,14 @@
         move Q1 by ±a while that lowers the objective, then Q2, then R1
         a ← round(a·p), or a − 1 if that is less
 
-The last pass is always one at a = 1. The listing does not update its TC, and leaves the start, a, p
-and the bounds unstated. Nor does it know of fill rate targets: here a start that misses one first
-moves until it meets it, and no later move may miss it.
+A rule orders Q1 from the primary supplier at a stock of R1, and Q2 from the secondary one in a
+shortage. By default the last pass is one at a = 1. The paper's listing does not update its total
+cost, and leaves the start, a, p and the bounds unstated. Nor does it know of fill rate targets:
+here a start that misses a target first moves until it meets it, and no later move may miss it.
+
+A rule's `Score` is its objective, and by how much it `missed` the target. A rule has *no one cost*
+if its cost depends on the starting state, and then `missed` is infinite. EOQ is √(2Kλ/h), for a
+fixed cost K per order, a demand rate λ and a holding cost h.
 """
 
 from __future__ import annotations

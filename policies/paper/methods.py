@@ -1,4 +1,9 @@
-"""What the paper's methods share: their result, and the rules that they may choose from."""
+"""What the paper's methods share: their result, and the rules that they may choose from.
+
+The methods are two rules of thumb (naive and traditional), a local search (the heuristic, or
+Algorithm 1) and enumeration. Each gives a (Q1,Q2,R1) rule. `QRTerms` holds the numbers of a model
+on which such rules depend, among them μ and α, the rates of disruption and recovery.
+"""
 
 from __future__ import annotations
 
@@ -96,7 +101,10 @@ def wanted_of_a_rule(system: AnySystem) -> str:
 
 
 def paper_rates(system: AnySystem, subject: str) -> PaperRates:
-    """Return the rate of requests, μ and α, or refuse a model that lacks the paper's two phases."""
+    """Return the rate of requests, μ and α, or refuse a model that lacks the paper's two phases.
+
+    `subject` names what needs the rates, in the refusal.
+    """
     rates = qr_terms_of(system).paper_rates
     if rates is None:
         raise InputError(

@@ -4,6 +4,12 @@ They are model-transcribed, and agree with the typeset article. The final equati
 115 are computed in their equivalent forms 49, 76, 119 and 114. Equation 44 stands in for its
 misprinted solution, equation 45. Probabilities are multiples of x = P(Q1+R1,A), which each
 function finds last.
+
+λ, μ and α are the rates of demand, disruption and recovery, a = λ/(λ+μ) and u = λ/(λ+α). P(j,A) and
+P(j,U) are the long-run probabilities of a stock of j with the primary supplier available and
+unavailable. `weighted(p, n)` is the sum of j·pʲ over j < n. A number in brackets is that of an
+equation. The *slip* puts u for a in one term of Case 2 or 3, as many of the paper's printed costs
+need.
 """
 
 from __future__ import annotations
@@ -23,7 +29,10 @@ def _equation_21(terms: Terms) -> Decimal:
 
 
 def _fed(terms: Terms, n: int) -> Decimal:
-    """Return equation 11 at j = n − 1, for x = 1. Equation 83 is the same, rearranged."""
+    """Return equation 11 at j = n − 1, for x = 1. Equation 83 is the same, rearranged.
+
+    That is the part of P(Q1+R1−j,U) that comes from the primary supplier's stock.
+    """
     _, mu, alpha, a, u, _, _, _ = terms
     return mu / (alpha - mu) * a ** (n - 1) * (1 - (u / a) ** n)
 

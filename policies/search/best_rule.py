@@ -3,6 +3,11 @@
 The unrestricted optimum bounds every rule, so if the rule that resembles the optimal policy costs
 no more, that is the proof. Otherwise a local search improves on that rule, and branch and bound
 closes each region of rules whose bound is within tolerance of the cheapest rule so far.
+
+A *region* is a set of rules with each parameter in a range, and the *root* is the region of all the
+rules asked for. The *incumbent* is the cheapest rule so far. A `Strategy` evaluates rules and
+bounds regions in one kind of model. A *cover* is a list of regions that hold every rule, each with
+the relative values that prove its bound.
 """
 
 from __future__ import annotations
@@ -315,7 +320,10 @@ def _no_cost_error(last_failure: Exception | None, top_up: bool, seconds: float)
 
 
 def _missed_target_error(terms: QRTerms, proved: bool, in_time: bool, seconds: float) -> NoRule:
-    """Return the error of a search in which no rule met the fill rate target."""
+    """Return the error of a search in which no rule met the fill rate target.
+
+    `proved` says that no rule can, and `in_time` that the search ended before its time limit.
+    """
     target = f"the fill_rate_target of {terms.fill_rate_target:.12g}"
     if proved:
         room = "" if terms.capacity is None else f" within the capacity of {terms.capacity}"
@@ -340,7 +348,10 @@ def searched_system(found: BestQR) -> AnySystem | None:
 
 
 def cover_of(optimal: Solution, root: Region, target: float, share: float = 1.0) -> Cover:
-    """Cover the rules of `root` with bounds of up to `target`, within a `share` of the limits."""
+    """Cover the rules of `root` with bounds of up to `target`.
+
+    The cover may take a `share` of a certificate's limits on size and time.
+    """
     return build_cover(
         lambda: strategy_for(root, optimal), root, optimal.lower_bound, target, share
     )

@@ -12,7 +12,9 @@ poor split, only means that more regions are bounded.
 A `Strategy` gathers what a kind of model supplies: a way to evaluate a rule, a good rule first,
 and a `Bounder`. `best_rule.strategy_for` picks it.
 
-W stands for the relative values of the states.
+A rule is given by its `Coordinates`, and a *region* is the set of rules with each coordinate in a
+range. The *incumbent* is the cheapest rule so far. A `Witness` holds the relative values W that
+prove a region's bound, and a *cover* is a list of witnesses whose regions hold every rule.
 """
 
 from __future__ import annotations
@@ -45,7 +47,7 @@ class Goal(Protocol):
 
     @property
     def most_values(self) -> int | None:
-        """None, unless each bound needs a `Witness`. A larger witness must raise LimitError."""
+        """The most values in a `Witness`, or None if bounds need none. More raise LimitError."""
         ...
 
     def offer(self, rule: Coordinates) -> RuleCost:
@@ -65,7 +67,7 @@ class Goal(Protocol):
 class Bounded(Generic[Start]):
     """What a `Bounder` found for a region."""
 
-    bound: float  # Proved: no rule of the region costs less. If there is a witness, by that.
+    bound: float  # Proved: no rule of the region costs less. Any `witness` is the proof.
     start: Start
     parts: tuple[Region, ...] = ()  # Empty if the cutoff is reached, or if no split would help.
     estimate: float = 0.0  # About what the bound would come to, if it were worked out in full.
@@ -138,6 +140,7 @@ class Tree:
 
     @property
     def _least_open(self) -> float:
+        """The least bound of an open region, or infinity if none is open."""
         lowest = self._open if self._by_estimate else self._open[:1]
         return min((node.bound for node in lowest), default=math.inf)
 

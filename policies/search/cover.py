@@ -4,7 +4,9 @@ The search has already said which bound holds, so no rule is searched for here. 
 runs with that bound as a fixed cutoff, until every region reaches it or the cover is as large as
 it may be.
 
-W stands for the relative values of the states.
+A *region*, or box, is the set of rules with each coordinate in a range, and the *root* is the
+region of all the rules. A `Witness` is a region with its bound and the relative values W that prove
+it. A region is *stuck* if its bound is below the cutoff and it cannot be split.
 """
 
 from __future__ import annotations
@@ -45,7 +47,7 @@ class Cover(NamedTuple):
 
 @dataclass
 class _FixedGoal:
-    """The `Goal` of a cover. No rule and no rounding moves its cutoff."""
+    """The `Goal` of a cover: a fixed cutoff. Rules and rounding that are reported are ignored."""
 
     cutoff: float
     most_values: int
@@ -70,6 +72,7 @@ class _Leaf(NamedTuple):
 
     @property
     def size(self) -> int:
+        """What the leaf counts against the size limit, in values."""
         return _VALUES_PER_REGION + self.witness.size
 
     def followed_by(self, node: RegionNode, path: tuple[int, ...]) -> _Leaf:
@@ -81,7 +84,10 @@ class _Leaf(NamedTuple):
 
 
 class _CoverBuilder:
-    """Keeps the leaves of a tree, whose witnesses have at most `most_values` values in all."""
+    """Keeps the leaves of a tree, whose witnesses have at most `most_values` values in all.
+
+    `whole` is the witness of all of `root`. `reason` says why the cover falls short, if it does.
+    """
 
     def __init__(
         self, strategy: Strategy, root: Region, whole: Witness, target: float, most_values: int

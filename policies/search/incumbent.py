@@ -2,6 +2,10 @@
 
 Only an `Evaluator`'s cost can make a rule the incumbent. An `Estimator` is quicker and proves
 nothing: it only steers the local search.
+
+A rule's *coordinates* are (S, R1, T, R2): the primary supplier's order-up-to level S = R1 + Q1 and
+reorder point, and the secondary's, with T = R2 + Q2. A *region* is the set of rules with each
+coordinate in a range, and `root` is the region of all the rules searched.
 """
 
 from __future__ import annotations
@@ -53,6 +57,7 @@ class Merit(NamedTuple):
     cost: float
 
     def beats(self, other: Merit) -> bool:
+        """Return whether this merit is better than `other`, by more than error could explain."""
         if self.shortfall or other.shortfall:
             return self.shortfall < other.shortfall * (1 - _ESTIMATE_ERROR)
         return self.cost < other.cost * (1 - _TIED_COST)
@@ -77,6 +82,7 @@ class RuleCost(NamedTuple):
 
     @property
     def has_several_classes(self) -> bool:
+        """Whether the rule has several closed classes, and so no one cost."""
         return self.failure is not None and self.lower_bound == math.inf
 
 
@@ -151,9 +157,11 @@ class Incumbent:
 
     @property
     def cutoff(self) -> float:
+        """The least bound that closes a region, so that the search need not look into it."""
         return self.cost * (1 - self._closing_gap) - self._rounding
 
     def allow_for_rounding(self, amount: float) -> None:
+        """Lower the cutoff, since rounding may keep a bound this far below a cost."""
         self._rounding = max(self._rounding, amount)
 
     def offer(self, rule: Coordinates) -> RuleCost:
@@ -182,7 +190,7 @@ class Incumbent:
         return self._known[rule]
 
     def explore(self, rule: Coordinates, estimator: Estimator) -> None:
-        """Offer `rule` if it seems to be the cheapest, and search around it if that is so."""
+        """Offer `rule` if its estimate beats the incumbent, and search around it if it wins."""
         cost_before = self.cost
         if estimator.estimate(rule).beats(Merit(0.0, cost_before)):
             self.offer(rule)
@@ -192,7 +200,10 @@ class Incumbent:
     def search_locally(
         self, start: Coordinates, estimator: Estimator, step: int, deadline: float = math.inf
     ) -> None:
-        """Follow the estimates from `start` until `deadline`, and offer the rule at their end."""
+        """Follow the estimates from `start` until `deadline`, and offer the rule at their end.
+
+        `step` is the length of the first moves, and is halved down to 1.
+        """
 
         def merit(rule: Coordinates) -> Merit:
             # An estimate is for one closed class, so it cannot tell that a rule has others.

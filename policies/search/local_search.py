@@ -76,6 +76,8 @@ def descend(
     longest = max(steps, default=1)
 
     def move_in(signs: dict[int, int]) -> Callable[[Place, int], Place]:
+        """Return the move along each axis in `signs`, in proportion to that axis's step."""
+
         def move(place: Place, stride: int) -> Place:
             moved = list(place)
             for axis, sign in signs.items():

@@ -3,6 +3,11 @@
 A local search starts from the rule that resembles the optimal policy, and evaluates each rule that
 it tries. Only the optimum bounds the other rules. So the rule's own gap is proved, but it is proved
 the best rule only if it is optimal, or if the limits allow no other.
+
+A rule's *coordinates* are (S, R1, T, R2): the order-up-to level and the reorder point for the
+primary supplier, and then for the secondary. A *region* is the set of rules with each coordinate in
+a range, and `root` holds all the rules searched. The *incumbent* is the cheapest rule so far. The
+*position* is the stock, plus what is in transit, less backorders.
 """
 
 from __future__ import annotations
@@ -29,7 +34,7 @@ _MOST_ORDERS = 0.9
 
 
 class LocalStrategy(Strategy):
-    """Needs only an engine, and the optimal policy's orders by position."""
+    """The steps of a search that needs only to evaluate rules, and to read the optimal policy."""
 
     def __init__(self, root: Region, optimal: Solution) -> None:
         self.default_seconds = DEFAULT_SECONDS
@@ -43,6 +48,7 @@ class LocalStrategy(Strategy):
         return Incumbent(evaluator, self._root, ENGINE_CLOSING_GAP, 0.0)
 
     def first_rule(self, deadline: float) -> Coordinates:
+        """Return the allowed rule that is nearest to the optimal policy's usual orders."""
         flows = self._optimum.flows
         return self._root.nearest(
             (*_level_and_point(flows, "primary"), *_level_and_point(flows, "secondary"))
@@ -56,11 +62,13 @@ class LocalStrategy(Strategy):
         return _NoBounder(incumbent)
 
     def final_rule(self, incumbent: Incumbent) -> FinalRule:
+        """Return the smallest rule that is found to tie with the incumbent."""
         rule = incumbent.smallest_tied(_ExactEstimator(incumbent))
         evaluation = incumbent.evaluations[rule]
         return FinalRule(rule, evaluation.cost, evaluation)
 
     def witness_bounder(self, goal: Goal) -> Bounder[None]:
+        """Return the bounder for a certificate, which here proves no more than the optimum does."""
         return _NoBounder(goal)
 
 
@@ -85,6 +93,7 @@ class _NoBounder(Bounder[None]):
 
     @property
     def first_start(self) -> None:
+        """What a bounder carries from a region to its parts: here, nothing."""
         return None
 
     def bound(self, region: Region, known: float, start: None) -> Bounded[None]:
@@ -94,7 +103,10 @@ class _NoBounder(Bounder[None]):
 
 
 def _level_and_point(flows: ActionFlows, supplier: str) -> tuple[int, int]:
-    """Return the level and the reorder point that resemble a policy's orders from `supplier`."""
+    """Return the level and the reorder point that resemble a policy's orders from `supplier`.
+
+    `flows` has the policy's recurring decisions, and how often each is taken.
+    """
     # A system whose position is a variable lists it among the states.
     position = flows.table.states["position"] if flows.position is None else flows.position
     units = flows.table.steps.get(supplier, np.zeros_like(position))

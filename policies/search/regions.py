@@ -5,6 +5,9 @@ reorder points R1 and R2. Where demand is always served, R2 is 0. A *region* is 
 with each coordinate in a range, less those that break an inequality between two coordinates. The
 Case and the limits on Q1 and Q2 are such inequalities. An end that nothing limits is ±UNBOUNDED,
 far past any tables, so no search range is assumed.
+
+S and R1 are for the primary supplier, and T and R2 for the secondary. A *Case* is one of the
+paper's three kinds of rule, by where T lies. The *top-up* is an order up to S when a shortage ends.
 """
 
 from __future__ import annotations
@@ -45,6 +48,7 @@ _ANY_QUANTITY = 2 * UNBOUNDED  # From the lowest reorder point to the highest le
 
 
 def coordinates_of(rule: QRPolicy) -> Coordinates:
+    """Return the rule's (S, R1, T, R2)."""
     return rule.up_to, rule.r1, rule.r2 + rule.q2, rule.r2
 
 
@@ -75,6 +79,7 @@ class Region(NamedTuple):
         return min(limits, default=UNBOUNDED)
 
     def width(self, axis: int) -> int:
+        """Return the highest value of coordinate `axis`, less the lowest."""
         return self.high[axis] - self.low[axis]
 
     def holds(self, rule: Sequence[int]) -> bool:
@@ -233,7 +238,10 @@ def checked_limits(system: AnySystem, **given: Limit) -> Limits:
 
 
 def _checked_ends(key: str, limit: object, least: int | None) -> tuple[int | None, int | None]:
-    """Return the ends of a limit that is given as a number, a pair or a range."""
+    """Return the ends of a limit that is given as a number, a pair or a range.
+
+    `least` is the lowest value that the parameter `key` can take, or None if it has no lowest.
+    """
     first: object
     last: object
     is_numpy_scalar = isinstance(limit, np.ndarray) and limit.ndim == 0

@@ -1,5 +1,10 @@
 """Three lower bounds on all the rules of a region, where the state is (stock, phase).
 
+A rule orders up to S = Q1 + R1 from the primary supplier at a stock of R1, and up to T = Q2 from
+the secondary one at R2 = 0. Its *top-up* is an order up to S when a shortage ends. A *region* is
+the set of rules with each of these four coordinates in a range. A *level* is a stock, and
+`Dynamics` holds the model's rates and costs, among them the holding cost h.
+
 The *plain* bound is the optimum of a relaxed problem, which allows at each decision point whatever
 some rule of the region does there. Every rule of the region is a policy of that problem. A region
 with no upper end is bounded through the flat extension of W, and its bound rises without limit as
@@ -17,7 +22,9 @@ expiry.
 The *core* holds the rules up to some level. Its bounds are those of `qrgap.mdp.skip_free.bands`,
 which are far tighter and take microseconds, but need tables that end at that level.
 
-W stands for the relative values of the states. The proved bounds rest on this file.
+W stands for the relative values of the states, and its *flat extension* gives every level above
+the solved ones the values of the highest. A *cutoff* is the bound that would rule a region out.
+The proved bounds rest on this file.
 """
 
 from __future__ import annotations
@@ -65,7 +72,8 @@ def allowed_actions(dynamics: Dynamics, region: Region) -> AllowedActions:
     """Allow at each decision point whatever some rule of `region` does there."""
     low, high = region.low, region.high
     available = dynamics.available.tolist()
-    # By layer, the least and the largest reorder point. On a recovery, the top-up's is S − 1.
+    # The least and the largest reorder point, in two layers: after an ordinary event, and after a
+    # recovery, where the top-up's is S − 1.
     reorder_points = [(low[R1], high[R1])]
     if region.top_up:
         reorder_points.append((low[S] - 1, high[S] - 1))

@@ -4,6 +4,16 @@ A rule is evaluated by one walk up the levels. A region is bounded by its relaxe
 also suggests a rule and a split. A search that is not soon over starts again with a core, and
 leaves only the rules beyond the core to relaxed problems. The bounds are in `skip_free_bounds`,
 and the guesses in `skip_free_proposals`.
+
+- A *region* is the set of rules with each coordinate (S, R1, T, R2) in a range, where S = Q1 + R1
+  and T = Q2. The *root* holds all the rules searched.
+- The *incumbent* is the cheapest rule so far. A bound that reaches the *cutoff* closes a region.
+- The *walk* is Gaussian elimination on a rule's chain, by *level* of stock from the lowest.
+- A region's *relaxed problem* is the MDP that allows whatever some rule of the region does. To
+  *lift* it is first to add unused stock to each rule, so that all share one S.
+- The *core* is the rules up to some top level, which precomputed tables bound quickly.
+- A *start* is the policy and the top level from which a relaxed problem is solved.
+- A *witness* holds the relative values that prove a bound in a certificate.
 """
 
 from __future__ import annotations
@@ -124,11 +134,13 @@ class RelaxationBounder(Bounder[RelaxationStart]):
 
     @functools.cached_property
     def first_start(self) -> RelaxationStart:
+        """The start for a region with no parent's to use: that of the unrestricted optimum."""
         return _start_after(self._dynamics, self._optimum)
 
     def bound(
         self, region: Region, known: float, start: RelaxationStart
     ) -> Bounded[RelaxationStart]:
+        """Return the region's bound, with a witness if the goal needs one, and any parts."""
         dynamics, goal = self._dynamics, self._goal
         lifted = start.wants_lift and can_lift(dynamics, region)
         if goal.most_values is not None:
@@ -203,6 +215,7 @@ class CoreBounder(Bounder[RelaxationStart | None]):
     def bound(
         self, region: Region, known: float, start: RelaxationStart | None
     ) -> Bounded[RelaxationStart | None]:
+        """Bound `region` by the core if that serves, else as one rule or by its relaxed problem."""
         core = self._core
         if start is None and core is not None and core.holds(region):
             found = self._bound_in_core(core, region, known)
@@ -224,6 +237,7 @@ class CoreBounder(Bounder[RelaxationStart | None]):
     def _bound_in_core(
         self, core: Core, region: Region, known: float
     ) -> Bounded[RelaxationStart | None]:
+        """Bound and split `region` by the core. If its middle rule seems cheap, search there."""
         cutoff = self._incumbent.cutoff
         worthwhile = math.inf
         if cutoff - known > _NEAR_ENOUGH * cutoff:
@@ -274,7 +288,7 @@ class CoreBounder(Bounder[RelaxationStart | None]):
 
 
 class SkipFreeStrategy(Strategy):
-    """Needs no local search first, since the core has a far quicker one."""
+    """The steps of the search. No local search comes first: the core has a far quicker one."""
 
     default_seconds = math.inf
 
@@ -297,6 +311,7 @@ class SkipFreeStrategy(Strategy):
         return Incumbent(self._evaluator, self._root, _CLOSING_GAP, rounding)
 
     def first_rule(self, deadline: float) -> Coordinates:
+        """Return the allowed rule that resembles the optimal policy."""
         return proposals.resembling_rule(self._evaluator.dynamics, self._root, self._optimum.policy)
 
     def bounder(self, incumbent: Incumbent) -> CoreBounder:
@@ -304,6 +319,7 @@ class SkipFreeStrategy(Strategy):
         return CoreBounder(relaxation, self._evaluator, self._root, incumbent)
 
     def polish(self, incumbent: Incumbent) -> None:
+        """Offer a neighbour of the incumbent that is cheaper, even by less than the tolerance."""
         assert incumbent.rule is not None
         costs = {incumbent.rule: incumbent.cost}
 
@@ -315,10 +331,12 @@ class SkipFreeStrategy(Strategy):
         incumbent.offer(proposals.cheaper_neighbour(self._root, incumbent.rule, is_cheaper))
 
     def final_rule(self, incumbent: Incumbent) -> FinalRule:
+        """Return the smallest rule that is found to tie with the incumbent."""
         assert incumbent.rule is not None
         cheapest = self._root.policy(incumbent.rule)
         rule, cost = proposals.smallest_tied(self._model, self._root, cheapest)
         return FinalRule(coordinates_of(rule), cost, None)
 
     def witness_bounder(self, goal: Goal) -> RelaxationBounder:
+        """Return the bounder for a certificate. It has no core, which gives no witnesses."""
         return RelaxationBounder(self._evaluator, self._optimum, goal)

@@ -25,7 +25,7 @@ class Alone(Displayed):
     excess_cost : float
         What transfers save: `cost` less the network's optimum.
     gap, gap_bounds
-        As in `PolicyGap`.
+        `cost` over the network's optimum, less 1, and an interval proved to contain that.
     sites : mapping of str to Solution
     """
 

@@ -3,6 +3,11 @@
 Evaluating a rule takes time in proportion to the states. So the search starts in larger units,
 where it can afford to try each way of buying, and each finer copy of the network only refines the
 last one's rule. Effort is counted in states, so the result repeats unless a time limit is met.
+
+A *sharing rule* gives each site of a network a (Q1,Q2,R1) rule, whose primary orders go up to S =
+Q1 + R1. A site may also borrow `percent` of the stock of a site that holds at least `lender_min`,
+and may have another site, its *buyer*, place its orders with a supplier. A *copy* is the network
+with stock counted in larger units, or the network itself.
 """
 
 from __future__ import annotations
@@ -106,7 +111,7 @@ class _CopySearch:
 
 
 def _moved(rule: SharingRule, site: str, move: str, signed_share: float) -> SharingRule:
-    """Return the rule with one `move` of parameter of one site moved up or down by a share."""
+    """Return `rule` with one of the `_MOVES` made at `site`, by a share of the parameter's size."""
     own = rule.by_site[site]
     sign = 1 if signed_share > 0 else -1
     share = abs(signed_share)
@@ -137,7 +142,7 @@ def _highest_level(rule: SharingRule) -> int:
 
 
 def _rough_states(network: Network, rule: SharingRule) -> float:
-    """Return roughly the states of a box that holds the rule."""
+    """Return roughly how many states it takes to evaluate the rule."""
     top = _highest_level(rule) + 2
     sides = (min(top, model.capacity or top) for model in network.models.values())
     return float(math.prod(sides) * len(network.all_phases))

@@ -88,7 +88,7 @@ def greedy_fill(groups: Sequence[OptionGroup], room: int, start: Sequence[int]) 
 
 
 def _undominated(rank: Integers, cost: Floats, grain: float) -> Integers:
-    """Return those of `rank` whose cost, in whole grains, is below that of all before them."""
+    """Return the indices in `rank` whose cost, in whole `grain`s, is below all earlier ones."""
     grades = np.floor(cost[rank] / grain)
     is_cheapest_yet = np.append(True, grades[1:] < np.minimum.accumulate(grades)[:-1])
     kept: Integers = rank[is_cheapest_yet]
@@ -98,7 +98,9 @@ def _undominated(rank: Integers, cost: Floats, grain: float) -> Integers:
 def search_choices(
     groups: Sequence[OptionGroup], room: int, limit: float, error: float
 ) -> tuple[float, list[int] | None]:
-    """Return a bound on every choice, and one within `error` of it unless all cost about `limit`.
+    """Return a lower bound on every choice, and a choice that costs within `error` of it.
+
+    The choice is None if none costs much less than `limit`.
 
     Partial choices grow by a group at a time. One is dropped if it must cost more than `limit`, or
     if another weighs no more and costs less than a share of `error` more. Where too many would

@@ -1,4 +1,7 @@
-"""One drug alone: its optimum at a price for room, under the time limit of the whole store."""
+"""One drug alone: its optimum at a price for room, under the time limit of the whole store.
+
+A *store* is a room that several drugs share. A drug's `volume` is the room that one unit takes.
+"""
 
 from __future__ import annotations
 
@@ -47,5 +50,5 @@ def mean_stock(solution: Solution) -> float:
 
 
 def top_stock(solution: Solution) -> int:
-    """Return the shelf that an optimal policy needs."""
+    """Return the highest stock that the optimal policy orders up to, and at least 1."""
     return int(max(1, *(band.up_to for band in optimum_view(solution).table.bands or ())))

@@ -16,6 +16,9 @@ be the joint phase of a few bulky drugs, the *leaders*, C the room, and y a drug
 All of that is a sum over the drugs. Each then pays a price that depends on e, and a leader also
 pays for the square of its order. Their optima add up to a bound for any μ and θ, which are only
 tuned.
+
+A *store* is a room that several drugs share. A drug's *phase* is the state of its supplier, a
+*fall* is the loss of a unit to demand or expiry, and a *lot* is the size of an order.
 """
 
 from __future__ import annotations
@@ -91,8 +94,8 @@ class DrugOptimum(NamedTuple):
 
     bound: float
     stock: Floats  # The mean.
-    orders: Floats  # By supplier: the rate over all time, and then the mean size.
-    lots: Floats
+    orders: Floats  # By supplier: the rate of orders, over all time.
+    lots: Floats  # By supplier: their mean size.
 
 
 class ObservingDrug:
@@ -196,16 +199,18 @@ class _PhasePriceBound(NamedTuple):
 
 
 class _Lagrangian:
-    """The store as separate drugs, which pay prices that follow the phases of the `leaders`."""
+    """The store as separate drugs, which pay prices that follow the phases of the `leaders`.
+
+    `tops` has the highest stock that each drug orders up to at the best single price.
+    """
 
     def __init__(self, store: Store, tops: Sequence[int], leaders: JointPhases) -> None:
         self.store, self.leaders, self.room = store, leaders, float(store.room)
         self.volumes = [float(drug.volume) for drug in store.drugs]
         count = len(leaders.rates)
         self.systems: set[int] = set()  # The drugs that are solved as a `System`.
-        self.observers: dict[
-            int, ObservingDrug
-        ] = {}  # The others pay the lowest price at all times.
+        # The drugs that see the leaders' phase. The others pay the lowest price at all times.
+        self.observers: dict[int, ObservingDrug] = {}
         # By drug and joint phase: whether it is a member, and the highest rate at which it falls.
         self.members = np.ones((len(tops), count), bool)
         self.falls = np.zeros((len(tops), count))
@@ -225,7 +230,10 @@ class _Lagrangian:
                 self.members[i] = [not phase.available for phase in self.observers[i].own]
 
     def at(self, prices: Floats, uses_drift: bool, lots: dict[int, Floats]) -> _PhasePriceBound:
-        """Return the bound with `prices` as μ or, if it `uses_drift`, with the matching θ."""
+        """Return the bound with `prices` as μ or, if it `uses_drift`, with the matching θ.
+
+        `lots` has, by drug, the order sizes at which to take the tangent of the squared order.
+        """
         rates, shares, _ = self.leaders
         volumes, room = np.array(self.volumes), self.room
         flow, squares = (volumes**k @ (self.falls * self.members) for k in (1, 2))

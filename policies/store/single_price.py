@@ -1,5 +1,8 @@
 """A bound on every policy in a store, from one price per unit of room.
 
+A *store* is a room that several drugs share. A unit of a drug takes its volume of the room, and
+has the holding cost h.
+
 Charge p ≥ 0 for each unit of room in use, and pay p × room back. A policy that keeps within the
 room loses nothing by that. Then drop the limit: the drugs come apart, each with the holding cost
 h + p × volume, and the sum of their optima, less p × room, is the bound. It is concave in p, and
@@ -60,7 +63,7 @@ def best_price(
         if low.slope <= _FLAT_SLOPE * room:
             break
         if high is None:
-            # The room in use falls about as the root of the holding cost.
+            # The room in use falls about as the square root of the holding cost.
             excess = (1 + low.slope / room) ** 2
             first = math.fsum(each.upper_bound for each in low.solutions) / room or 1.0
             price = max(_LEAST_GROWTH, excess) * low.price or first

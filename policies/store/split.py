@@ -4,6 +4,9 @@ A shelf's cost is the drug's optimum with that capacity. It need not be convex i
 never rises with it. So between two solved sizes a and b, every shelf takes at least the room of
 a + 1 units and costs at least as much as b. Those options make a knapsack whose optimum bounds
 every division. Sizes are solved only where that bound is too low, until it meets a real division.
+
+A *store* is a room that several drugs share, and a drug's `volume` is the room that one unit takes.
+Every shelf holds at least one unit, and `spare` is the room that those first units leave.
 """
 
 from __future__ import annotations
@@ -138,7 +141,11 @@ def best_split(
 def _search(
     drugs: Sequence[_Shelves], room: int, dtype: type, aim: float, progress: Reporter | None
 ) -> tuple[float, list[int]]:
-    """Return a bound on every division of the `room` beyond one unit each, and the best found."""
+    """Return a bound on every division of the `room` beyond one unit each, and the best sizes.
+
+    The search ends once the two are within the share `aim`, or no size is left that could help.
+    `dtype` is a type that holds any sum of weights.
+    """
     lower, upper, best = 0.0, math.inf, list[int]()
 
     def offer(choice: Sequence[int] | None) -> None:
@@ -162,7 +169,8 @@ def _search(
             progress(Progress("split", sum(len(drug.known) for drug in drugs), lower, upper))
         if is_done():
             return lower, best
-        # What each drug may hide. While the prices are still rough, more would be wasted.
+        # `share` is how far a drug's optimistic options may lie below its real ones, unrefined.
+        # While the prices are still rough, a smaller share would waste work.
         duality, newly_solved = max(0.0, upper - known.bound), 0
         share = max(0.95 * aim * upper - duality, aim * upper / 4, (upper - bound) / 4) / len(drugs)
         for drug, own, bounding in zip(drugs, real, optimistic, strict=True):

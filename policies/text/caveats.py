@@ -1,4 +1,9 @@
-"""What a reader must know beside the numbers: what the optimum sees, assumes and mixes."""
+"""What a reader must know beside the numbers: what the optimum sees, assumes and mixes.
+
+A `SystemRecord` holds the facts about a system that outputs need, and an `OptimumView` those about
+its optimum. With a fill rate target, the optimum may *mix* two policies, each for a share of the
+time. Phases of the supplier *look alike* if whether it delivers does not tell them apart.
+"""
 
 from __future__ import annotations
 
@@ -93,7 +98,10 @@ def _target_notes(optimum: OptimumView) -> list[str]:
 
 
 def unused_secondary_notes(label: str, evaluation: Evaluation, optimum: OptimumView) -> list[str]:
-    """Return a warning if a policy with backorders has secondary orders, but too few to matter."""
+    """Return a warning if a policy with backorders has secondary orders, but too few to matter.
+
+    `label` names the policy, and `evaluation` is its own.
+    """
     if optimum.record.stock_outs != BACKORDERED:
         return []
     share = (evaluation.secondary_unit_rate or 0.0) / evaluation.means["demanded"]

@@ -1,4 +1,8 @@
-"""Costs and gaps as text. A figure is given only as far as its proved bounds fix it."""
+"""Costs and gaps as text. A figure is given only as far as its proved bounds fix it.
+
+A `GapView` is one policy beside the optimum. Its *excess* is its cost less the optimal cost, and
+its *gap* is that as a share of the optimal cost. The *target* is a least fill rate.
+"""
 
 from __future__ import annotations
 
@@ -58,7 +62,7 @@ def excess_text(gap: GapView, optimum: OptimumView) -> str:
 
 
 def share_text(share: float) -> str:
-    """Return a share as a percentage, which is 100% only if nothing is left."""
+    """Return a share as a percentage, which is never rounded up to 100%."""
     text = number(100 * share, 6)
     return "> 99.9999%" if text == "100" and share < 1 else f"{text}%"
 

@@ -1,4 +1,10 @@
-"""A result as `qrgap solve` prints it: the answer, the table of gaps, the policy, and the proof."""
+"""A result as `qrgap solve` prints it: the answer, the table of gaps, the policy, and the proof.
+
+A *view* holds all that may be shown of a result, and a `GapView` is one policy beside the optimum.
+A *record* holds the facts about a system. A `Card` is text in parts, ready to be laid out. `Ranges`
+are the limits on the variables of a user's system, within which its bounds hold. A *class* is a
+family of policies that a user defines. With a fill rate target, the optimum may *mix* two policies.
+"""
 
 from __future__ import annotations
 
@@ -170,7 +176,10 @@ def _rule_sentence(gap: GapView, search: RuleSearch, view: ResultView) -> str:
 
 
 def _unfinished_range(gap: GapView, search: RuleSearch, beside_another: bool) -> list[str]:
-    """Return where the best rule's gap lies, if its search did not end."""
+    """Return where the best rule's gap lies, if its search did not end.
+
+    `beside_another` says that the result also has a search of another kind of rule.
+    """
     if search.proved or gap.is_optimal or search.best_gap_bounds is None:
         return []
     kind = "such rule" if beside_another or search.case or not search.top_up else "rule"

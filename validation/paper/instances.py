@@ -1,4 +1,9 @@
-"""The paper's 72 instances, each solved exactly and by each of its methods."""
+"""The paper's 72 instances, each solved exactly and by each of its methods.
+
+K is the fixed cost of a secondary order, h the holding cost, and λ, μ and α the rates of demand,
+disruption and recovery. A *Case* is one of the paper's three kinds of (Q1,Q2,R1) rule. A rule's
+*gap* is its cost over the least cost of any policy, less 1.
+"""
 
 from __future__ import annotations
 
@@ -80,7 +85,7 @@ def _gap_of(rule: QRPolicy, optimal: Solution) -> PolicyGap:
 
 
 def true_gap(gap: PolicyGap) -> float:
-    """Return the gap, which is always defined here, since every optimum is positive."""
+    """Return the gap as a number. It is always defined here, since every optimum is positive."""
     assert gap.gap is not None
     return gap.gap
 

@@ -1,6 +1,10 @@
 """Remarks 1 to 10 of the paper, each put as tests that the exact optima pass or fail.
 
 The remarks are prose, so each test is a reading of one. Its thresholds are qrgap's.
+
+An *instance* is (K/h, μ, λ, α): a secondary order's fixed cost over the holding cost, and the rates
+of disruption, demand and recovery. `LEVELS` has the values that each takes. `s.rule()` is the best
+(Q1,Q2,R1) rule of a solved instance, EOQ is √(2Kλ/h), and Algorithm 1 is the paper's heuristic.
 """
 
 from __future__ import annotations
@@ -73,7 +77,10 @@ def _moves(
     key: str,
     where: Callable[[Instance], bool] = lambda _: True,
 ) -> Iterator[Trial]:
-    """Yield whether a measure strictly RISES or FALLS, as `sign` says, at each step up in `key`."""
+    """Yield whether a measure strictly RISES or FALLS, as `sign` says, at each step up in `key`.
+
+    `name` is the measure's. Only steps from an instance that passes `where` count.
+    """
     for series in _differing_only_in(solutions, key):
         for before, after in itertools.pairwise(series):
             if where(before.instance):

@@ -1,4 +1,9 @@
-"""How the gap of Algorithm 1 varies with the settings that the paper leaves unstated."""
+"""How the gap of Algorithm 1 varies with the settings that the paper leaves unstated.
+
+Algorithm 1 is the paper's local search for a (Q1,Q2,R1) rule, whose step shrinks by the factor `p`.
+A *gap* is a rule's cost over the optimal cost, less 1. ⌊EOQ⌋, the economic order quantity rounded
+down, is the naive rule's Q2.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +21,10 @@ from qrgap.validation.paper.instances import Instance, SolvedInstance
 
 
 class Setting(NamedTuple):
-    """Algorithm 1's options, with the start and the step in terms of ⌊EOQ⌋."""
+    """Algorithm 1's options, with the start and the step in terms of ⌊EOQ⌋.
+
+    `objective` names the cost that is minimized. `unit_step` asks for a last pass with a step of 1.
+    """
 
     start: str = "(1, EOQ, EOQ)"
     step: str = "EOQ/10"

@@ -1,7 +1,8 @@
 """The non-Markov study: the rules chosen for exponential times, simulated under other times.
 
-Up and down times both take the shape, and keep their means. The rules of one instance and shape
-meet the same outages and demands. The optimum under other times is unknown, so no gap is given.
+A *shape* is a family of distributions, with a coefficient of variation. The supplier's up and down
+times both take the shape, and keep their means. The rules of one instance and shape meet the same
+outages and demands. The optimum under other times is unknown, so no gap is given.
 """
 
 from __future__ import annotations
@@ -29,7 +30,10 @@ YEARS = 10_000
 
 @dataclass(frozen=True, eq=False)
 class Simulated:
-    """A rule's cost under one shape, and its excess over the optimum for exponential times."""
+    """A rule's cost under one shape, and its `excess` over the first of `RULES` under that shape.
+
+    That first rule is the best one for exponential times, and has no excess.
+    """
 
     instance: Instance
     shape: Duration

@@ -1,4 +1,8 @@
-"""The same model through general solvers that share no code with qrgap's."""
+"""The same model through general solvers that share no code with qrgap's.
+
+Those solvers are the *peers*. Each gets the model as an *explicit* MDP: finite, in discrete time,
+and with every transition listed.
+"""
 
 from __future__ import annotations
 
@@ -50,7 +54,7 @@ class PeerResult:
     name: str
     status: str
     cost: float | None = None
-    difference: float | None = None  # Its cost less qrgap's.
+    difference: float | None = None  # The peer's cost less qrgap's.
     reason: str | None = None
     seconds: float | None = None
 
@@ -60,7 +64,9 @@ class Crosscheck:
     """qrgap's optimum beside each peer's."""
 
     optimal: Solution
-    highest_stock: int | None  # These two are None unless the state is (stock, phase).
+    # The stock that the optimum needs, and the most that the peers' MDP allows. Both are None
+    # unless the state is (stock, phase).
+    highest_stock: int | None
     max_stock: int | None
     states: int
     tolerance: float  # How far outside qrgap's bounds a cost may lie and agree.
@@ -134,6 +140,7 @@ class _Judge:
         self.tolerance = TOLERANCE * (self.unit if is_negligible else cost)
 
     def verdict(self, name: str, answer: Answer, seconds: float) -> PeerResult:
+        """Return whether the peer `name` agrees with the bounds, or why it has no answer."""
         if isinstance(answer, tuple):
             status, reason = answer
             return PeerResult(name, status, reason=reason, seconds=seconds)

@@ -96,7 +96,7 @@ def by_storm(
 
 
 class Peer(NamedTuple):
-    """A solver, the module and package that it needs, and the most that it is given."""
+    """A solver, the module and package that it needs, and the most states that it is given."""
 
     solve: Callable[..., float]
     module: str
