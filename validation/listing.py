@@ -4,9 +4,9 @@ The tables have the numbers that the system's own functions see: a phase is its 
 is counted in steps. The states that have no weight in the long run are left out, and the verifier
 checks that nothing leads to them.
 
-The *box* is the states with each variable in a range, and a *cell* is a state's index in it. A *point*
-is a state just after an event. A *row* of the tables is a state in which time may pass, with its
-events. A state is *counted* unless it is left out.
+The *box* is the states with each variable in a range, and a *cell* is a state's index in it. A
+*point* is a state just after an event. A *row* of the tables is a state in which time may pass,
+with its events. A state is *counted* unless it is left out.
 """
 
 from __future__ import annotations

@@ -4,6 +4,9 @@ After its warm-up, a run is cut into 32 batches of 8 slices of time each. The in
 and holds if the batches' costs are close to normal and independent. They are not when something
 rare drives the cost, or when the state moves slowly, and each check looks for one such cause.
 Counts come first, since a run that missed a rare event shows no sign of that in its variance.
+
+A *doubt* is a reason, in words, for giving no interval. An *allowance* widens an interval for
+chance in the number of some rare event.
 """
 
 from __future__ import annotations
@@ -71,7 +74,10 @@ def standard_error(values: Floats) -> float:
 
 
 def slow_drift(values: Floats, scale: float, subject: str = "the cost") -> Iterator[str]:
-    """Yield a doubt if neighbouring slices are so alike that neighbouring batches are too."""
+    """Yield a doubt if neighbouring slices are so alike that neighbouring batches are too.
+
+    `scale` is the size beside which a spread counts as rounding. `subject` names the figure.
+    """
     spread = float(values.std())
     if spread > ROUNDING * scale:
         centred = (values - values.mean()) / spread

@@ -7,6 +7,10 @@ from one seed meet the same outages and the same demands.
 
 A loop follows one path, from a stock of 1 at each site. It keeps all that it knows in arrays, so it
 can return to Python for more random numbers or for a policy's answer, and then go on.
+
+A run is cut into equal *slices* of time, the first of which are a warm-up. An *answer* is the units
+that the policy moves at a *decision point*, which is a state just after an event. A *doubt* is a
+reason for giving no confidence interval. `at` marks an index as not negative, for speed.
 """
 
 from __future__ import annotations
@@ -203,6 +207,7 @@ def wait_for_event(
 
 @inline
 def time_now(state: LoopState) -> float:
+    """Return the time since the run began, with the warm-up."""
     return float(state.clock.slice * state.slice_length + state.clock.time_in_slice)
 
 
@@ -236,7 +241,10 @@ def finish_event(state: LoopState) -> None:
 
 
 class CompiledRestatement(Restatement, PointLayout):
-    """Sites with one primary supplier, whose events a compiled loop follows."""
+    """Sites with one primary supplier, whose events a compiled loop follows.
+
+    A *restatement* says again how a system moves and what it pays, apart from the solver's code.
+    """
 
     default_events = 2e7
     sites: Sequence[Model]
@@ -260,9 +268,13 @@ class CompiledRestatement(Restatement, PointLayout):
     def record(
         self, policy: Policy, state: LoopState, smallest: Floats, horizon: float
     ) -> RunRecord:
-        """Return what a finished run found. `smallest` is that of its `Answers`."""
+        """Return what a finished run found.
+
+        `smallest` has, by action, the fewest units above 0 in any answer, or infinity.
+        """
 
     def bind(self, policy: Policy) -> ReadyPolicy:
+        """Return the policy, ready to run, with a rate of events that a short run has measured."""
         answers = Answers(self.restated(policy), self)
         # Demands and changes of phase have known rates. A short run shows how much the others add.
         phase_rates = 1 / self.supplier.mean_stays
@@ -280,6 +292,7 @@ class CompiledRestatement(Restatement, PointLayout):
     def _run(
         self, policy: Policy, answers: Answers, settings: RunSettings, progress: Progress
     ) -> RunRecord:
+        """Follow one path to the end of the horizon, and return what it found."""
         for state, time in self._advance(answers, settings):
             progress(time / (len(state.totals) * state.slice_length))
         # The interval must allow for what the policy does when stock runs out, even if none did.

@@ -1,4 +1,8 @@
-"""Up, down and lead times in a simulation, where they need not follow the model's own law."""
+"""Up, down and lead times in a simulation, where they need not follow the model's own law.
+
+The primary supplier is *up* while available, and *down* in a shortage. A *law* is a distribution,
+and its *cv* is its standard deviation over its mean.
+"""
 
 from __future__ import annotations
 
@@ -93,7 +97,10 @@ class Law(NamedTuple):
 
 
 def law_of(key: str, times: Times, mean: float) -> Law:
-    """Return the law that `times` describes, with the model's `mean` unless they are observed."""
+    """Return the law that `times` describes, with the model's `mean` unless they are observed.
+
+    `key` names the argument, such as "down", in a message.
+    """
     if times is None:
         times = Duration("exponential")
     if isinstance(times, str):
@@ -113,7 +120,7 @@ def law_of(key: str, times: Times, mean: float) -> Law:
 
 
 def _weibull(mean: float, cv: float) -> Law:
-    """Take a power p of an exponential time, whose k-th moment is then Γ(1 + k·p)."""
+    """Return the Weibull law: a power p of an exponential time, with k-th moment Γ(1 + k·p)."""
     from scipy.optimize import brentq
 
     def moment(k: int, power: float) -> float:

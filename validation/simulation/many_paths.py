@@ -1,9 +1,11 @@
 """Many independent paths of a system under one policy, side by side, which share the horizon.
 
-A batch of the interval is then a group of paths, and its slices follow each other in time.
+The confidence interval is by batch means. A *batch* is here a group of paths, and is cut into
+*slices* that follow each other in time. A *doubt* is a reason for giving no interval. An action's
+*n*, or its steps, is how many times it is taken at once, such as the units ordered.
 
 Short paths would remember their start. So each path begins at a state drawn evenly from those that
-recur under the policy, and warms up for half as long as it counts. The engine is asked which states
+recur under the policy, and warms up for half as long as it counts. The solver is asked which states
 recur, and for no number. Paths that start so far apart come to look alike only if the warm-up is
 long enough, and otherwise the run gets no interval.
 """
@@ -85,7 +87,7 @@ class ControlledSystem(ABC):
 
     @abstractmethod
     def rates(self, states: Integers) -> tuple[Floats, Floats]:
-        """Return the rate of each event, and that of each part of the cost, in resting states."""
+        """Return the rate of each event, and that of each part of the cost, between events."""
 
     @abstractmethod
     def follow(

@@ -7,6 +7,11 @@ an order raises the stock only on arrival. The n-th order of every policy takes 
 Where another law replaces the Erlang one, stages go by the order's age: each but the last ends
 after an equal share of the mean. Any that are left when the order arrives end just before it does.
 So a policy learns nothing of the future, and meets only sequences of events that the model has too.
+
+To *restate* is to say again how the model moves, apart from the solver's code. A loop looks up the
+policy's orders, its *answers*, in a table. A *page* of that table holds neighbouring states, 2^bits
+values along each variable, and page 0 means that the policy must first be asked. A run is cut into
+*slices* of time. The *position* is the stock, plus what is in transit, less backorders.
 """
 
 from __future__ import annotations
@@ -263,6 +268,7 @@ def _next_supply_event(keys: _ModelKeys, pipeline: _Pipeline, state: LoopState) 
 def _place_order(
     keys: _ModelKeys, pipeline: _Pipeline, state: LoopState, supplier: int, units: int
 ) -> None:
+    """Count an order, and put it in transit, or into the stock if it has no lead time."""
     loops.count_action(state, supplier, units)
     if keys.mean_lead_times[supplier] > 0:
         pipeline.transit[supplier].units = units
@@ -419,7 +425,7 @@ def _exponential(mean: float) -> Sampler:
 
 
 class ModelRestatement(loops.CompiledRestatement):
-    """A `Model`."""
+    """A `Model` as the simulator runs it: its loop, what a policy sees and may do, and costs."""
 
     events = _EVENTS
     actions = SUPPLIERS
@@ -467,6 +473,7 @@ class ModelRestatement(loops.CompiledRestatement):
         return isinstance(policy, QRPolicy) and self._model.pack_size == 1
 
     def restated(self, policy: Policy) -> PolicyFunction:
+        """Return the policy as a function from states to each supplier's units."""
         if isinstance(policy, QRPolicy):
             return partial(_rule_orders, self._model, policy)
         if isinstance(policy, TablePolicy | ReorderPolicy):
@@ -474,6 +481,7 @@ class ModelRestatement(loops.CompiledRestatement):
         return function_of(policy)
 
     def shown(self, points: Integers) -> ShownStates:
+        """Return the loop's decision points, one in each column, as a policy sees them."""
         event, phase, stock, *pipeline = points
         if not pipeline:
             pipeline = [np.zeros_like(stock)] * 4
@@ -493,6 +501,7 @@ class ModelRestatement(loops.CompiledRestatement):
         return ShownStates(columns)
 
     def is_legal(self, states: ShownStates, units: Floats) -> Flags:
+        """Return for each state whether the model allows ordering `units`, by supplier."""
         model = self._model
         primary, secondary = units
         legal: Flags = states.position + primary + secondary <= _capacity(model)
@@ -506,6 +515,7 @@ class ModelRestatement(loops.CompiledRestatement):
         return legal
 
     def empty_shelves(self, phase: int) -> list[list[int]]:
+        """Return the decision points in `phase` at which a demand has just emptied the shelf."""
         nothing_in_transit = [0] * (len(self.page_bits) - 3)
         stocks = (0, -1) if self._model.allow_empty or self._keys.has_backorders else (0,)
         return [[DEMAND, phase, stock, *nothing_in_transit] for stock in stocks]
@@ -513,6 +523,10 @@ class ModelRestatement(loops.CompiledRestatement):
     def record(
         self, policy: Policy, state: LoopState, smallest: Floats, horizon: float
     ) -> RunRecord:
+        """Return the costs and figures of a finished run.
+
+        `smallest` has, by supplier, the smallest order in any answer, or infinity.
+        """
         keys = self._keys
         orders = {name: ActionUse(state, i, smallest, horizon) for i, name in enumerate(SUPPLIERS)}
         site = SiteCosts(
@@ -559,6 +573,7 @@ class ModelRestatement(loops.CompiledRestatement):
                 )
 
     def _notes(self, policy: Policy) -> Iterator[str]:
+        """Yield what a reader of the costs must know about the lead times."""
         keys = self._keys
         if any(keys.mean_lead_times):
             yield "A supplier with a lead time has at most one order in transit."

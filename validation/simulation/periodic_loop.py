@@ -1,4 +1,10 @@
-"""A `PeriodicModel`, restated: the five steps of a period, with no box and no cut law of demand."""
+"""A `PeriodicModel` as the simulator runs it, with no limit on the states or on a period's demand.
+
+In each period, demand is met, holding and shortage are charged, the supplier's phase moves, orders
+arrive, and the policy orders at the *review*. Many paths run at once, so states are arrays by
+variable and path. The *position* is the stock, plus what is in transit, less backorders. A *tally*
+is a sum over the events, and is kept for each *slice* of the run's time.
+"""
 
 from __future__ import annotations
 
@@ -65,6 +71,7 @@ class _Orders:
         self.variables = [*self._due, self._age] if self._by_age else self._due
 
     def total(self, state: Mapping[str, Column]) -> Column:
+        """Return the units in transit, on each path."""
         return sum((state[name] for name in self._due), np.zeros_like(state["stock"]))
 
     def deliver(self, state: dict[str, Column]) -> None:
@@ -80,6 +87,7 @@ class _Orders:
         state["stock"] = state["stock"] + arriving
 
     def place(self, state: dict[str, Column], units: Integers) -> None:
+        """Put a new order in transit, or into the stock if it has no lead time."""
         name = self._due[-1] if self._due else "stock"
         state[name] = state[name] + units
 
@@ -116,12 +124,16 @@ class _PeriodicSystem(ControlledSystem):
         self._recovery_chances = np.where(self._is_available, 0.0, moves @ self._is_available)
 
     def recurring_states(self) -> Integers:
+        """Return the states of a class that the policy never leaves, with phases as numbers."""
         columns = recurring_columns(self._model, self._given_policy)
         columns["phase"] = (columns["phase"][:, None] == self._phase_names).argmax(axis=1)
         return np.array([columns[name] for name in self.variables])
 
     def rates(self, states: Integers) -> tuple[Floats, Floats]:
-        """The rates show which events are possible. Which one happens is drawn in `follow`."""
+        """Return the rates of a review without and with a recovery, and cost rates of 0.
+
+        The rates only show which events are possible. Which one happens is drawn in `follow`.
+        """
         recoveries = self._recovery_chances[states[1]]
         no_cost_rates = np.zeros((len(self.parts), states.shape[1]))
         return np.array([1 - recoveries, recoveries]) / self._model.review_period, no_cost_rates
@@ -129,6 +141,7 @@ class _PeriodicSystem(ControlledSystem):
     def follow(
         self, states: Integers, events: Integers, generator: np.random.Generator
     ) -> PathMoves:
+        """Run one period on each path. `events` is ignored, since the phase is drawn here."""
         model, period = self._model, self._model.review_period
         state: dict[str, Column] = dict(zip(self.variables, states, strict=True))
         stock, phase = state["stock"], state["phase"]
@@ -201,11 +214,13 @@ class _PeriodicSystem(ControlledSystem):
         return units
 
     def written(self, state: Integers) -> Mapping[str, int | str]:
+        """Return one state as a sample path shows it, with its phase by name."""
         return {**super().written(state), "phase": self._model.phase_names[state[1]]}
 
     def with_own_figures(
         self, figures: RunFigures, tallies: Mapping[str, Floats], costs: Sample, horizon: float
     ) -> RunFigures:
+        """Return `figures` with the kinds of cost, the order rates and the fill rate filled in."""
         whole, demanded = estimate("", costs), float(tallies["demanded"].mean()) or 1.0
         missed = float(tallies["unserved"].mean()) / demanded
         # A ratio varies as its numerator does, less the ratio times the denominator.
@@ -237,7 +252,7 @@ class _PeriodicSystem(ControlledSystem):
 
 
 class PeriodicRestatement(Restatement):
-    """A `PeriodicModel`."""
+    """Prepares the runs of a `PeriodicModel`, which takes no other laws of `times`."""
 
     default_events = 4e6
 

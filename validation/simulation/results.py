@@ -1,4 +1,7 @@
-"""What a simulation found, and how it prints: with as many digits as its errors allow."""
+"""What a simulation found, and how it prints: with as many digits as its errors allow.
+
+A *doubt* is a reason for giving no confidence interval. A `Card` is text in parts, to be laid out.
+"""
 
 from __future__ import annotations
 

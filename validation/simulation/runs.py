@@ -1,4 +1,8 @@
-"""`simulate`: a check of the exact costs, and the only way to evaluate other laws of times."""
+"""`simulate`: a check of the exact costs, and the only way to evaluate other laws of times.
+
+A `Restatement` says again how one kind of system moves and what it pays, apart from the solver's
+code. A *law* is a distribution, and the *horizon* is the simulated time that costs average over.
+"""
 
 from __future__ import annotations
 
@@ -200,7 +204,7 @@ def _resolved(
 
 
 def _checked(model: AnySystem, restatement: Restatement, wanted: Wanted) -> Policy:
-    """Return a policy, or refuse it as `evaluate` would. No number from these calls is used."""
+    """Return the `wanted` policy, or refuse it as `evaluate` would. No exact cost is kept."""
     policy = resolve(model, wanted)
     if isinstance(wanted, str) or restatement.surely_has_one_class(policy):
         engine_for(model).run(policy)

@@ -1,4 +1,9 @@
-"""What one site paid in a compiled loop's run, and which rare events the run may have missed."""
+"""What one site paid in a compiled loop's run, and which rare events the run may have missed.
+
+A run is cut into *slices* of time, of which the first WARM_UP are left out. `RareEvents` holds an
+event's count by slice, the *effect* of one on the estimate, and the *cluster* that may come
+together. The confidence interval is widened by those.
+"""
 
 from __future__ import annotations
 
@@ -26,7 +31,10 @@ SUPPLIERS = ("primary", "secondary")
 
 
 class ActionUse:
-    """How one action was used after the warm-up. `smallest` is that of the run's `Answers`."""
+    """How one action was used after the warm-up.
+
+    `smallest` has, by action, the fewest units above 0 in any of the policy's answers, or infinity.
+    """
 
     def __init__(self, state: LoopState, action: int, smallest: Floats, horizon: float) -> None:
         self.counts = state.action_counts[WARM_UP:, action]
@@ -152,7 +160,10 @@ def figures_of(
     events: int,
     path: tuple[PathStep, ...],
 ) -> RunFigures:
-    """Return the figures of a run, but for stock-outs and transfers. `sites` go by stock's name."""
+    """Return the figures of a run, but for stock-outs and transfers.
+
+    The keys of `sites` are the names under which their mean stocks are reported.
+    """
     each = sites.values()
     return RunFigures(
         events=events,

@@ -1,11 +1,15 @@
 """Simulating drugs that share a store, under a pooled policy.
 
-The policy gives each drug a reorder point and a level in each phase: one pair while the store is
-calm, and one while it is crowded, which is when bulky orders are near. A drug is *held* if its
-orders have no fixed cost and its point is just below its level: at or below the level, it replaces
-each unit as that goes. A *review* happens when a supplier changes phase, and when a drug that is
-not held falls to its alert or its point, or runs out. That drug then orders, as far as `_lot`
-allows, and each held drug tops up into the room that is left.
+A *store* is a room that several drugs share, and a *pooled* policy gives none a shelf of its own. A
+*fall* is the loss of one unit to demand or expiry.
+
+The policy gives each drug a reorder point and an order-up-to level in each phase of its supplier:
+one pair while the store is calm, and one while it is crowded, which is when bulky orders are near.
+A drug's order counts as near once its stock is down to its *alert*. A drug is *held* if its orders
+have no fixed cost and its point is just below its level: at or below the level, it replaces each
+unit as that goes. A *review* happens when a supplier changes phase, and when a drug that is not
+held falls to its alert or its point, or runs out. That drug then orders, as far as `_lot` allows,
+and each held drug tops up into the room that is left.
 
 Nothing is decided between reviews, so the loop jumps from one to the next, and is still exact. The
 time of a drug's k-th fall comes from gamma variables. Given that time, the earlier falls are
@@ -32,7 +36,7 @@ _WORK_PER_CALL = 1_000_000  # Steps times drugs. The time limit is checked betwe
 
 
 class Levels(NamedTuple):
-    """By drug and phase. A point of one below the least stock means "when out"."""
+    """Reorder points and levels, by drug and phase. A point below the least stock is "when out"."""
 
     point: Integers
     level: Integers
@@ -58,9 +62,9 @@ class Drugs(NamedTuple):
     switch: Floats  # The rates to each phase, summed up to it.
     shares: Floats  # Of time in each phase.
     expiry: Floats
-    keeping: Floats
-    lowest: Integers
-    volume: Integers
+    keeping: Floats  # The cost rate of a unit in stock: holding, and expected waste.
+    lowest: Integers  # The least stock that a drug may have.
+    volume: Integers  # The room that one unit takes.
     room: int
 
 
@@ -124,7 +128,10 @@ class _Position(NamedTuple):
 
 
 def run(drugs: Drugs, policy: Regimes, span: float, slices: int, most: int, seed: int) -> StoreRun:
-    """Simulate `slices` times `span`, or `most` steps. One seed gives one history of outages."""
+    """Simulate `slices` slices of time, each `span` long, or until `most` steps are taken.
+
+    One seed gives one history of outages.
+    """
     outages, falls = np.random.default_rng(seed).spawn(2)
     count = len(drugs.lowest)
     phase = np.array([outages.choice(len(row), p=row) for row in drugs.shares], np.int64)
@@ -140,6 +147,7 @@ def run(drugs: Drugs, policy: Regimes, span: float, slices: int, most: int, seed
 
 @inline
 def _is_crowded(policy: Regimes, shelves: _DrugStates) -> bool:
+    """Return whether the loads of the drugs at or below their alerts pass the threshold."""
     load = 0.0
     for drug in range(len(shelves.stock)):
         if shelves.stock[drug] <= policy.alerts[drug]:

@@ -1,4 +1,9 @@
-"""A user's `System`, restated: its own functions are called at every event, in place of tables."""
+"""A user's `System` as the simulator runs it: by calling its own functions at every event.
+
+Many paths run at once, so states are arrays by variable and path. `ShownStates` holds them by name,
+as the user's functions take them. An action's *n* is how many times its step is taken. `require`
+refuses a policy whose answer breaks a condition.
+"""
 
 from __future__ import annotations
 
@@ -30,7 +35,7 @@ _Result = TypeVar("_Result")
 
 
 def _called(function: Callable[[ShownStates], _Result], states: ShownStates) -> _Result:
-    """Call a function of the system. The engine has done so too, but on other sets of states."""
+    """Call a function of the system. The solver has done so too, but on other sets of states."""
     try:
         return function(states)
     except MemoryError:
@@ -49,7 +54,7 @@ def _value(given: Quantity | Condition, states: ShownStates) -> ArrayLike:
 
 
 def _drawn(draw: Draw, keys: Integers, generator: np.random.Generator) -> Integers:
-    """Return a value for each path, from the law that has the path's key."""
+    """Return a value for each path, from the distribution in `draw` that has the path's key."""
     uniforms = generator.random(len(keys))
     values = np.empty(len(keys), np.int64)
     for key in np.unique(keys).tolist():
@@ -91,9 +96,11 @@ class _OwnSystem(ControlledSystem):
         return ShownStates(dict(zip(self.variables, states, strict=True)))
 
     def recurring_states(self) -> Integers:
+        """Return the states of a class that the policy never leaves."""
         return np.array(list(recurring_columns(self.system, self._given_policy).values()))
 
     def rates(self, states: Integers) -> tuple[Floats, Floats]:
+        """Return the rate of each event, and that of each part of the cost, on each path."""
         seen = self._shown(states)
         event_rates = np.empty((len(self.system.events), states.shape[1]))
         for index, event in enumerate(self.system.events):
@@ -106,6 +113,7 @@ class _OwnSystem(ControlledSystem):
     def follow(
         self, states: Integers, events: Integers, generator: np.random.Generator
     ) -> PathMoves:
+        """Apply on each path the event of that number, and then the policy's actions."""
         after = states.copy()
         payments = np.zeros((len(self.parts), len(events)))
         for number in np.bincount(events).nonzero()[0].tolist():
@@ -158,7 +166,7 @@ class _OwnSystem(ControlledSystem):
 
 
 class SystemRestatement(Restatement):
-    """A user's `System`."""
+    """Prepares the runs of a user's `System`, which takes no other laws of `times`."""
 
     default_events = 4e6
 

@@ -1,5 +1,8 @@
 """A hospital whose demand waits. A state is (position y, phase), with the events of `hospital`.
 
+The *position* is the stock, plus what is in transit, less backorders. h and b are the cost rates of
+a unit held and of a unit that waits. A *pack* is the unit of ordering.
+
 With D the demand in a lead time, the cost rate is G(y) = h E(y - D)+ + b E(D - y)+, which is
 (h + b) E(y - D)+ + b (E D - y). So it needs only the probabilities of D below y. They are
 irrational, and are the one thing that the verifier rounds: outward, to an interval.
@@ -7,10 +10,12 @@ irrational, and are the one thing that the verifier rounds: outward, to an inter
 Why a finite box stands for all states. The ceiling is argued as in `hospital`, where G must not
 fall past the box. There is no floor either: below its first position F, W repeats with a period of
 one pack. From z < F, every choice ends at the same W as one from z + pack that costs no more. So
-b(z) is at least b(z + pack), if G does not rise up to F + pack - 1. The box goes on below F to hold
-the events. G is convex, so one step at each end settles its slope.
+the drift at z is at least that at z + pack, if G does not rise up to F + pack - 1. The box goes on
+below F to hold the events. G is convex, so one step at each end settles its slope.
 
-W stands for the relative values of the states.
+W stands for the relative values of the states, and `extent` for the range of each variable among
+the states that have one. A state's *drift* is its cost rate plus the expected rate of change of W,
+and the least drift over the *box* of states is the lower bound. Costs are held times `scale`.
 """
 
 from __future__ import annotations
@@ -28,6 +33,8 @@ DIGITS = 400  # These outlast the subtraction in G, down to the smallest double.
 
 
 class ExactBackorders(ExactHospital):
+    """The hospital with backorders, whose cost rate G is known within an interval."""
+
     def __init__(self, model: ExactModel) -> None:
         super().__init__(model)
         self.variables[0] = "position"
@@ -44,20 +51,24 @@ class ExactBackorders(ExactHospital):
         return max(low, Fraction(0)), high
 
     def rests(self, state: State) -> bool:
+        """Return True: time may pass at any position."""
         return True
 
     def cost_rate(self, state: State) -> Fraction:
         return self.cost_rate_bounds(state[0])[0]
 
     def cost_rate_error(self, state: State) -> Fraction:
+        """Return how far above `cost_rate` the true G may be."""
         low, high = self.cost_rate_bounds(state[0])
         return high - low
 
     def box(self, extent: Extent) -> Iterable[State]:
+        """Return the states from one largest request below F to the box's last position."""
         first = extent[0][0] - max(self.model.sizes)
         return self.states_in([range(first, self.last_stock(extent) + 1)])
 
     def valued_state(self, state: State, extent: Extent) -> State:
+        """Return the state in the file whose W this has: periodic below F, and flat at the top."""
         (y, phase), (first, last) = state, extent[0]
         if y < first:
             return first + (y - first) % self.pack, phase
@@ -66,6 +77,7 @@ class ExactBackorders(ExactHospital):
     def drift_states(
         self, extent: Extent, w: dict[State, int], v: dict[State, int], unit: int
     ) -> Iterable[State]:
+        """Check G's slope at the ends of the box, and return the states whose drift counts."""
         first, last = extent[0]
         bottom, top = first + self.pack - 1, self.last_stock(extent)
         if bottom > min(top, last):

@@ -1,6 +1,9 @@
 """A whole certificate: pass each claim to its proof, and say in words what is proved.
 
-W stands for the relative values of the states.
+A certificate claims bounds on the optimal cost and on some policies' costs, and gives the relative
+values W of the states that prove each. W comes *by state*, or for the paper's model *by columns*,
+one of stocks for each phase. A *cover* proves a bound on all (Q1,Q2,R1) rules. The *target* is a
+least fill rate, and the *allowed loss* is the units that it lets be lost per unit of time.
 """
 
 from __future__ import annotations
@@ -106,6 +109,7 @@ def verify(certificate: Json) -> list[str]:
 
 
 def read_version(certificate: Json) -> int:
+    """Return the file's version, or refuse another format or a version that is not known."""
     name = read_typed("the file", certificate, dict).get("format")
     expect(name == FORMAT, "format", name, shown(FORMAT))
     version = read_number("version", certificate.get("version"))
@@ -215,6 +219,7 @@ class CertificateFile:
         return lower_bound(self.system, self.values)
 
     def heading(self) -> str:
+        """Return the report's first line, which says what system the claims are about."""
         if isinstance(self.system, ListedSystem):
             return f"System: {json.dumps(self.system.summary)}"
         return f"Model: {json.dumps(self.keys['model'])}"

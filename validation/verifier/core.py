@@ -16,6 +16,9 @@ The certificate supplies W, and need not be trusted: a poor W proves less, never
 
 Every operation is exact. Rates and costs are whole multiples of 1/scale, and W of 1/unit. So V is
 held in units of 1/(scale * unit), and b in units of 1/(scale^2 * unit).
+
+For a system with infinitely many states, the least b is taken over a *box*: finitely many states
+that stand for all.
 """
 
 from __future__ import annotations
@@ -58,6 +61,8 @@ class ExactAction(NamedTuple):
 
 
 class ExactValues(NamedTuple):
+    """A W from the file, as whole numbers."""
+
     w: dict[State, int]  # W * unit
     unit: int
 
@@ -85,6 +90,7 @@ class ExactSystem:
         raise NotImplementedError
 
     def cost_rate(self, state: State) -> int | Fraction:
+        """Return the cost per unit of time in a resting state, times `scale`."""
         raise NotImplementedError
 
     def cost_rate_error(self, state: State) -> int | Fraction:

@@ -12,7 +12,10 @@ on to N plus the largest request. So its b is no smaller, but for the part in pr
 stock, whose slope `drift_states` checks. The box also has the first pack that reaches N, and a
 larger order costs no less and covers that one.
 
-W stands for the relative values of the states.
+W stands for the relative values of the states, and `extent` for the range of each variable among
+the states that have one. V is the cost of the orders after an event, plus the W where they end. A
+state's drift b is its cost rate plus the expected rate of change from W to V, and the least b over
+the *box* of states is the lower bound. A *pack* is the unit of ordering.
 """
 
 from __future__ import annotations
@@ -44,7 +47,10 @@ from qrgap.validation.verifier.reading import Malformed
 
 
 def nearest_double(formula: str, value: Fraction) -> Fraction:
-    """Return the double for which a constant stands that follows from two keys by `formula`."""
+    """Return `value` rounded to a double, as the model defines a constant that two keys give.
+
+    `formula` names the constant in a message.
+    """
     try:
         return Fraction(float(value))
     except OverflowError:
@@ -52,6 +58,8 @@ def nearest_double(formula: str, value: Fraction) -> Fraction:
 
 
 class ExactHospital(ExactSystem):
+    """The hospital in exact arithmetic. Its rates and costs are held times `scale`."""
+
     def __init__(self, model: ExactModel) -> None:
         phases, self.model, self.pack = list(model.rates), model, model.pack
         self.variables, self.labels = ["stock", "phase"], {"phase": phases}
@@ -111,6 +119,7 @@ class ExactHospital(ExactSystem):
         )
 
     def takes_orders(self, supplier: str, state: State) -> bool:
+        """Return whether the supplier exists, can deliver, and has no order in transit."""
         if supplier not in self.model.fixed:
             return False
         busy = supplier in self.transit and state[self.transit[supplier]] != 0
@@ -128,12 +137,14 @@ class ExactHospital(ExactSystem):
         self.model.check_demand()
 
     def rests(self, state: State) -> bool:
+        """Return whether time may pass in the state, so that no order is forced."""
         return state[0] > self.model.floor
 
     def cost_rate(self, state: State) -> int | Fraction:
         return self.keeping * state[0]
 
     def events(self, state: State) -> Iterator[Event]:
+        """Yield each event's name, rate and cost, and the state just after it."""
         stock, phase, others = state[0], state[1], state[1:]
         for size, rate in self.requests[phase]:
             lost = max(size - stock, 0) if self.model.lost else 0
@@ -156,6 +167,7 @@ class ExactHospital(ExactSystem):
                 yield f"{supplier} delivery", self.stage_rates[supplier], 0, tuple(after)
 
     def fits(self, action: ExactAction, state: State, n: int) -> bool:
+        """Return whether n more packs are within the capacity."""
         return self.within_capacity(state, n * self.pack)
 
     def follow_rule(self, rule: StatedRule) -> Policy:
@@ -195,6 +207,7 @@ class ExactHospital(ExactSystem):
         return min(last, self.model.capacity or last)
 
     def box(self, extent: Extent) -> Iterable[State]:
+        """Yield the finitely many states that stand for all."""
         model, pack = self.model, self.pack
         first = 0 if model.lost else model.floor + 1 - max(model.sizes)
         ranges = [range(first, self.last_stock(extent) + 1)]
@@ -217,17 +230,20 @@ class ExactHospital(ExactSystem):
         return product(ranges[0], self.recurring, *ranges[1:])
 
     def valued_state(self, state: State, extent: Extent) -> State:
+        """Return the state in the file whose W this has, since W is flat past its extent."""
         capped = list(state)
         for i in (0, *self.transit.values()):
             capped[i] = min(state[i], extent[i][1])
         return tuple(capped)
 
     def cut_to_box(self, state: State, extent: Extent) -> State:
+        """Return the state with its stock cut down to the last of the box."""
         return min(state[0], self.last_stock(extent)), *state[1:]
 
     def drift_states(
         self, extent: Extent, w: dict[State, int], v: dict[State, int], unit: int
     ) -> Iterable[State]:
+        """Check that b does not fall above the box, and return the states whose b counts."""
         last, keeping = self.last_stock(extent), self.keeping * self.scale * unit
         for state in w:
             if state[0] == last and last != self.model.capacity:

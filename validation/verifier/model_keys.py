@@ -1,4 +1,8 @@
-"""Decoding the keys of a hospital's model, as fractions, and of its (Q1,Q2,R1) rule."""
+"""Decoding the keys of a hospital's model, as fractions, and of its (Q1,Q2,R1) rule.
+
+A *key* is an input of the model, such as holding_cost. A *phase*, e or f, is a state of the primary
+supplier. `version` is that of the certificate's format.
+"""
 
 from __future__ import annotations
 
@@ -65,7 +69,7 @@ class ExactModel:
         self.pack = read_whole("pack_size", keys.get("pack_size", 1), 1)
         self.sizes = read_demand_sizes(keys.get("demand_sizes", {"1": 1}))
         self.read_stock_outs(allow_empty)
-        self.floor = -1 if allow_empty or self.lost else 0  # Stock rests only above this.
+        self.floor = -1 if allow_empty or self.lost else 0  # Time passes only above this stock.
         # Whether the state is just (stock, phase), and stock moves by single units.
         is_prompt = self.has_secondary and not self.lead_times
         self.is_paper_model = self.served and is_prompt and self.pack == 1 and self.sizes == {1: 1}
@@ -190,6 +194,7 @@ class StatedRule(NamedTuple):
 
 
 def read_rule(model: ExactModel, entry: Json) -> StatedRule:
+    """Return the rule in a policy's entry, or refuse numbers that the model does not allow."""
     optional = "" if model.served and model.has_secondary else "r2"
     keys = read_table("a rule", entry, "kind q1 q2 r1 top_up", optional)
     q1, q2 = read_whole("q1", keys["q1"], 1), read_whole("q2", keys["q2"], 1)

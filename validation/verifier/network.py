@@ -16,8 +16,10 @@ no stock is above its N, and else the least V of its image, which is at most tha
   it can match. So it adds 0 or more to b, and the boundary leaves it out. Any other event leads to
   the same image as on the boundary, and the cost rate is no lower than there.
 
-W stands for the relative values of the states. A state's drift b is its cost rate plus the expected
-change of W.
+W stands for the relative values of the states, and `extent` for the range of each variable among
+the states that have one. V is the cost of the actions after an event, plus the W where they end. A
+state's drift b is its cost rate plus the expected rate of change from W to V, and the least b over
+the *box* of states is the lower bound.
 """
 
 from __future__ import annotations
@@ -82,6 +84,8 @@ class StatedSiteRule(NamedTuple):
 
 
 class ExactNetwork(ExactSystem):
+    """The network in exact arithmetic. Its rates and costs are held times `scale`."""
+
     def __init__(self, entry: Json) -> None:
         keys = read_table("model", entry, "sites", f"{SITE_KEYS} {NETWORK_KEYS}")
         read_site = partial(read_table, required="name", optional=SITE_KEYS)
@@ -157,12 +161,14 @@ class ExactNetwork(ExactSystem):
         self.supply.check_demand()
 
     def rests(self, state: State) -> bool:
+        """Return whether time may pass in the state: only if every site has stock."""
         return min(state[:-1]) >= 1
 
     def cost_rate(self, state: State) -> int:
         return sum(cost * x for cost, x in zip(self.keeping, state, strict=False))
 
     def events(self, state: State, skipped_sites: Collection[int] = ()) -> Iterator[Event]:
+        """Yield each event's name, rate, cost and next state, but none of `skipped_sites`."""
         for i, (demand, expiry) in enumerate(self.rates[state[-1]]):
             for name, rate in zip(self.site_events[i], (demand, expiry * state[i]), strict=True):
                 if rate and i not in skipped_sites:
@@ -171,6 +177,7 @@ class ExactNetwork(ExactSystem):
             yield name, rate, 0, (*state[:-1], new_phase)
 
     def fits(self, action: ExactAction, state: State, n: int) -> bool:
+        """Return whether each stock is from 0 to its capacity, before and after n steps."""
         sites = zip(state, action.step, self.capacities, strict=False)
         return all(0 <= x <= most and 0 <= x + n * change <= most for x, change, most in sites)
 
@@ -246,6 +253,7 @@ class ExactNetwork(ExactSystem):
         return product(*(range(top + 1) for top in tops), recurring)
 
     def valued_state(self, state: State, extent: Extent) -> State:
+        """Return the state in the file whose W this has: each open site's stock is cut to N."""
         return tuple(min(x, self.open_sites.get(i, x)) for i, x in enumerate(state))
 
     def end_values(
@@ -263,4 +271,5 @@ class ExactNetwork(ExactSystem):
         return w | {state: min(value, w.get(state, value)) for state, value in jumps}
 
     def box_events(self, state: State) -> Iterable[Event]:
+        """Return the events, without the demands and expiries of a site on the boundary."""
         return self.events(state, [i for i, last in self.open_sites.items() if state[i] > last])

@@ -8,7 +8,10 @@ rate of a unit in stock, theta the expiry rate, and q the rates between phases,
 
 An order arrives at once. The primary supplier takes one only in a phase in which it is available.
 
-W stands for the relative values of the states.
+W stands for the relative values of the states, and is held in whole numbers, times `unit`. V is the
+cost of any order after an event, plus the W where it ends. A policy's cost lies between its least
+and its largest *drift* b, and no policy beats the least b under the least V. Time passes, or stock
+*rests*, only above `model.floor`. At that stock an order is forced.
 """
 
 from __future__ import annotations
@@ -66,9 +69,10 @@ class StatedOrder(NamedTuple):
 
 
 class OrderWindow(NamedTuple):
-    """Order at a level of `must` or less, perhaps up to `may`, and up to `least` to `most`.
+    """The orders allowed: forced up to the stock `must`, and optional up to the stock `may`.
 
-    Each is a whole number, or infinite where there is no end.
+    An order ends at a stock from `least` to `most`. Each field is a whole number, or infinite where
+    there is no end.
     """
 
     must: float
@@ -100,6 +104,7 @@ def read_column(place: str, value: Json) -> Sequence[float]:
 
 
 def read_column_values(entry: Json) -> ColumnValues:
+    """Return W as its part "high" and any part "low", each with a column for each phase."""
     parts: ColumnValues = {}
     for key, part in read_table("values", entry, "high", "low").items():
         columns = read_typed("a part of values", part, dict).items()

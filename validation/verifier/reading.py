@@ -3,7 +3,7 @@
 Whatever the format does not define is refused, so that no claim goes unchecked. Each reader takes
 the `place` of a value in the file, for its message.
 
-W stands for the relative values of the states.
+A *table* is a JSON object. W stands for the relative values of the states.
 """
 
 from __future__ import annotations
@@ -177,6 +177,7 @@ def without_repeats(place: str, keys: Sequence[Key], items: Iterable[Item]) -> d
 
 
 def read_state(place: str, entry: Json, variables: Collection[str]) -> State:
+    """Return one state, from a table with a whole number for each variable."""
     return tuple(read_integer(place, x) for x in read_by_name(place, entry, variables))
 
 

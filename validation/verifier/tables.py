@@ -1,7 +1,11 @@
 """A system whose states, events and actions the certificate lists.
 
-The box is the listed states, so the bounds hold for these tables, provided that nothing leads out
-of them. `check_assumptions` checks that.
+The *box*, over which the lower bound is taken, is the listed states. So the bounds hold for these
+tables, provided that nothing leads out of them. `check_assumptions` checks that.
+
+The listed states are the *valid* ones. A state *rests* if time may pass in it. An action adds its
+`step` to the state n times, up to `most`. V is the least cost of the actions from a state, plus the
+value where they end. Rates and costs are held as whole numbers, times `scale`.
 """
 
 from __future__ import annotations
@@ -74,7 +78,10 @@ def read_listed_actions(
 
 
 class ListedSystem(ExactSystem):
-    """A resting state that has no cost rate is *left out*: the file claims it is never reached."""
+    """The system in the file's tables.
+
+    A resting state that has no cost rate is *left out*: the file claims that it is never reached.
+    """
 
     def __init__(self, entry: Json) -> None:
         required = "variables states rests cost_rate events actions"
@@ -168,6 +175,7 @@ class ListedSystem(ExactSystem):
         return self.events_from.get(state, ())
 
     def fits(self, action: ExactAction, state: State, n: int) -> bool:
+        """Return whether n steps of the action from `state` pass only valid states."""
         return n <= self.room[action.step].get(state, 0)
 
     def box(self, extent: Extent) -> Iterable[State]:
