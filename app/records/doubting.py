@@ -3,6 +3,10 @@
 Each estimated rate is drawn from the distribution behind its interval, independently of the
 others. Each draw is a model, whose optimum is solved. The search for a rule that does well on
 average uses draws of its own, so that the figures reported for that rule are not flattered.
+
+A *rule* is a (Q1,Q2,R1) ordering policy, and a policy's *gap* is its cost / the optimal cost − 1.
+The *chosen* policy is fixed at the estimated rates. The *hedged* rule is the one that the search
+finds. A model's inputs are its *keys*, and a *base* gives those that have no estimate.
 """
 
 from __future__ import annotations
@@ -63,7 +67,7 @@ class Solved(NamedTuple):
 
     model: Hospital
     optimum: float
-    has_ranges: bool = False  # Whether that is proved only within stated ranges.
+    has_ranges: bool = False  # Whether the optimum is proved only within ranges of the state.
 
     def evaluate(self, policy: Policy) -> tuple[float, float]:
         """Return a policy's cost, and by how much its fill rate is below the target, or else 0."""
@@ -242,7 +246,8 @@ def _hedged_rule(
 ) -> tuple[QRPolicy, bool]:
     """Return the rule of least mean gap that is found from `start`, and whether the search ended.
 
-    Meeting a fill rate target in all but a few of the models comes before the gap.
+    Meeting a fill rate target in all but a few of the models comes before the gap. `tried` is told
+    how many rules have been scored. A `Place` is a rule's (Q1, Q2, R1), with R2 where it has one.
     """
     least = _LEAST_RULE[solved[0].model.stock_outs]
     first = (start.q1, start.q2, start.r1, start.r2)[: len(least)]
@@ -333,7 +338,10 @@ def estimate_gaps(
     progress: Callable[[str], object],
     notify: Notify,
 ) -> Doubt:
-    """Do the work of `doubt`. `notify` is told of rates that come from the base."""
+    """Do the work of `doubt`. `notify` is told of rates that come from the base.
+
+    `labelled` is the chosen policy's label, and that policy or its name.
+    """
     model, given = estimates.model(drug, base, keys, notify), base_keys(keys)
     estimated = estimates.drug_named(drug)[1].rates
     rates = {key: r for key, r in estimated.items() if r.value is not None and key not in given}

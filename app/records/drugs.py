@@ -6,6 +6,10 @@ At a rate λ per day, with sizes S, a day's units have the mean λ·E[S] and the
 d = variance / mean must equal E[S²] / E[S]: the mean size of the request that a unit is in. Put
 the share k + 1 − d of the units in requests of k = ⌊d⌋, and the rest in requests of k + 1. No sizes
 give a d below 1, which is that of Poisson demand.
+
+A drug is *up* while its supplier delivers, and *down* in a shortage: these are the two *sides*. The
+*window* is the time that the records cover, and a period is *whole* if it begins and ends there. A
+*cv* is a standard deviation over its mean. *Pooling* shrinks each rate toward that of all drugs.
 """
 
 from __future__ import annotations
@@ -26,7 +30,7 @@ from qrgap.io.reading.values import written_sizes
 from qrgap.records.history import YEAR_DAYS, History, Periods
 from qrgap.records.rates import Evidence, ListingWindow, Rate, own_rate, pooled_rates
 
-FEWEST_FOR_CV = 10
+FEWEST_FOR_CV = 10  # Whole periods.
 # A cv takes 1/cv² phases, and both sides must fit one model.
 LEAST_CV = round((MAX_PHASES / 2) ** -0.5, 2)
 
@@ -75,9 +79,9 @@ class SideNames(NamedTuple):
     events: str
     years: str
     cv: str
-    periods: str
-    verb: str
-    state: str
+    periods: str  # The column that counts the whole periods.
+    verb: str  # What a shortage did when such a period ended.
+    state: str  # What the drug is during such a period.
 
 
 SIDES = (
@@ -102,7 +106,7 @@ class SideEstimate(NamedTuple):
 
 
 class DrugEstimates(NamedTuple):
-    """The estimates for the two `SIDES`, and for demand if that was asked for."""
+    """The estimates for the two `SIDES`, and for demand if daily counts were given."""
 
     sides: tuple[SideEstimate, ...]
     demand: Demand | None

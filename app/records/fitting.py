@@ -1,4 +1,9 @@
-"""`fit`: a model's rates from the dates of shortages, and its demand from daily counts."""
+"""`fit`: a model's rates from the dates of shortages, and its demand from daily counts.
+
+The *window* is the time that the records cover. A `Register` holds the shortages by drug, and the
+*log* is the table of demand. A model's inputs are its *keys*, and a *base* gives those that have no
+estimate. A *cv* is the standard deviation of the up or down times over their mean.
+"""
 
 from __future__ import annotations
 
@@ -70,7 +75,7 @@ class Estimates:
     notes: tuple[str, ...]
     place: str  # The name of the table of shortages, for messages.
     drugs: Mapping[str, DrugEstimates]
-    outcomes: Sequence[RowOutcome]
+    outcomes: Sequence[RowOutcome]  # Whether each row of shortages was used, and if not, why.
 
     def table_rows(self) -> tuple[list[str], list[list[object]]]:
         """Return the header and the rows of `Fit.table`."""
@@ -243,7 +248,7 @@ class Fit(Displayed):
 
 
 def estimates_of(fit: object) -> Estimates:
-    """Return the estimates behind a `Fit`, or refuse what is none."""
+    """Return the estimates behind a `Fit`, or refuse anything else."""
     if not isinstance(fit, Fit):
         raise InputError(f"fit is {shown(fit)}. Give what qrgap.fit returns.")
     return fit._estimates

@@ -2,6 +2,9 @@
 
 A shortage covers [start, end), and the window [first, last). Shortages that overlap or touch are
 one. A period that the window cuts adds its time, and no event.
+
+A drug is *down* during a shortage, and otherwise *up*. A *row* is one of the table of shortages,
+and its *outcome* is to be used, merged, outside the window or set aside.
 """
 
 from __future__ import annotations
@@ -34,7 +37,7 @@ class Periods(NamedTuple):
 
     events: int
     years: float
-    whole: tuple[float, ...]
+    whole: tuple[float, ...]  # The years of each that began and ended within the window.
 
 
 class History(NamedTuple):

@@ -1,5 +1,7 @@
 """A rate from n events in a time t, with its interval, alone or pooled with other drugs.
 
+The *window* is the time that the records cover. A *cv* is a standard deviation over its mean.
+
 The likelihood is rate^n · exp(−rate · t), also where the window cuts periods short. Under Jeffreys'
 prior the rate is then about Gamma(n + s/2, t), where s is t's share of the window. At s = 1 that is
 the usual interval for a Poisson count, and at s = 0 the exact one for n exponential times.
@@ -41,7 +43,7 @@ from scipy.special import gammainc, gammaincinv, gammaln, ndtri
 from qrgap.ctmc.numerics.arithmetic import Floats
 from qrgap.ctmc.numerics.formatting import number
 
-ENDS = (0.025, 0.975)
+ENDS = (0.025, 0.975)  # Of a 95% interval.
 _HALVINGS = 22  # Of the bisection for a quantile.
 _LOG_SHAPES = np.linspace(math.log(0.1), math.log(1e4), 116)  # The grid of log a.
 _PRIOR_SPREAD = 1.5  # Of log m.
@@ -95,7 +97,10 @@ class Rate(NamedTuple):
 
 
 def own_rate(evidence: Evidence, window: float) -> Rate:
-    """Return events / time. With no event there is no estimate, but the rate has an upper limit."""
+    """Return events / time, unpooled. `window` is the window's length in years.
+
+    With no event there is no estimate, but the rate has an upper limit.
+    """
     events, years = evidence.effective
     if not years:
         return Rate()

@@ -1,4 +1,9 @@
-"""`save_report`: one page that needs no other file and no network."""
+"""`save_report`: one page that needs no other file and no network.
+
+A *view* is a result in the form that all outputs read: the optimum, and each other policy with its
+*gap*, or relative excess cost. A *record* holds what outputs need to know of the system. A *rule*
+is a policy with a few parameters, such as (Q1,Q2,R1).
+"""
 
 from __future__ import annotations
 
@@ -65,11 +70,12 @@ class _Picture(NamedTuple):
     """A figure on the page. One that is left out has no source, and its caption says why."""
 
     caption: str
-    source: str | None = None
-    inches: float = 0.0
+    source: str | None = None  # The image itself, for an <img> tag.
+    inches: float = 0.0  # The width.
 
 
 def _picture(plot: Callable[[], Figure], caption: str) -> _Picture:
+    """Return the figure that `plot` draws, or a note in its place if it is past a limit."""
     try:
         figure = plot()
     except LimitError as error:

@@ -1,7 +1,12 @@
 """`store`, and its steps in order. A step that fails or is cut short loses none of the others.
 
-The split comes first, and without it there is no result. Then come the price of room, the pooled
-policy and the higher bound, which both start from that price, and last the exact optimum.
+Several drugs share a store of limited *room*. The steps find:
+
+1. the best *split* of the room into a shelf for each drug, without which there is no result;
+2. the *price of room*: the charge per unit of room that gives the highest lower bound;
+3. from that price, a *pooled* policy, under which the drugs share the room;
+4. a higher lower bound, from prices that depend on the suppliers' states;
+5. the exact optimum.
 """
 
 from __future__ import annotations
@@ -65,7 +70,7 @@ def checked_settings(
 
 
 def exact_optimum(store: Store, progress: Reporter | None = None) -> StoreOptimum:
-    """Solve all drugs as one system, or raise LimitError. One that takes no room is apart."""
+    """Solve all drugs as one system, or raise LimitError. Those of no volume are solved alone."""
     apart = [solve_in_time(drug.model) for drug in store.drugs if not drug.volume]
 
     def report_total(reached: Progress) -> None:
@@ -111,7 +116,7 @@ class Planner:
         self._lower_bound = 0.0
         self._reached: dict[str, Bounds] = {}  # The last bounds that each task has reported.
         self._no_optimum = _why_no_optimum(self._store, settings)
-        # Why each step has no result. Until it ends, only an interrupt can show this.
+        # Why each step has no result. An entry that is never updated means an interrupt.
         self._unfinished = dict.fromkeys((_PRICE, _POOLED, _BOUND), _INTERRUPTED)
         if self._no_optimum is None:
             self._unfinished[_OPTIMUM] = _INTERRUPTED

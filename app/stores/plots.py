@@ -1,4 +1,9 @@
-"""A store's costs against its room. Each other room is solved roughly, for the picture."""
+"""A store's costs against its room. Each other room is solved roughly, for the picture.
+
+The *room* is the space that the drugs share. A *split* gives each drug a shelf of its own, and a
+*pooled* policy lets them share. The *bound* is below any policy's cost, and comes from charging a
+*price* for room. A `StorePlan` has all of these for one room.
+"""
 
 from __future__ import annotations
 

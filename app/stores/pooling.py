@@ -4,6 +4,11 @@ Each drug's levels are those of its own optimum when it pays a price for its roo
 gives the best bound is too low for that, so a local search picks prices for available and
 unavailable phases, while the store is calm and while it is crowded. It also picks when that is, and
 the foresight. The best split's levels compete too.
+
+A *phase* is a state of a drug's supplier. A drug's *levels*, or *rules*, are its reorder point and
+order-up-to level in each phase. A *split* gives each drug a shelf of its own. A *review* is a
+moment at which the simulator considers orders, and a *trial* is one short simulation. `Pooled`
+defines crowded, load, alert and foresight. `single_price` is the price with the best lower bound.
 """
 
 from __future__ import annotations
@@ -31,7 +36,7 @@ from qrgap.validation.simulation.batches import SLICES, WARM_UP, slow_drift, sta
 from qrgap.validation.simulation.store_loop import Drugs, Levels, Regimes, drugs_of, run
 
 # A review takes time in proportion to the drugs, and so with these counts does the whole.
-TRIAL_REVIEWS, _FINAL_TRIALS = 70_000, 30
+TRIAL_REVIEWS, _FINAL_TRIALS = 70_000, 30  # The final simulation is as long as 30 trials.
 _MOST_WORK = 1e12  # Reviews times drugs.
 _FORESIGHTS = (0.0, 0.5, 0.7, 0.85, 1.0)
 _QUANTILES = (0.1, 0.3, 0.5, 0.65, 0.8, 0.95)  # Of the total load, as thresholds.
@@ -73,7 +78,7 @@ class Pooled:
         What each drug would order if there were room.
     threshold : float
     loads, alerts : tuple
-        The store is crowded while the loads add up to more than the threshold. A drug's counts
+        The store is crowded while the loads add up to more than the threshold. A drug's load counts
         while its supplier is unavailable and its stock is at most its alert.
     foresight : float
         The share of the others' coming orders for which a drug leaves room.
@@ -277,15 +282,17 @@ class _Candidates:
         """Return the policy that a setting stands for."""
         alerts = self._typical_alerts * 2 ** (setting.alert_lead / _STEPS_PER_DOUBLING)
         return PooledPolicy(
-            calm=self._rules(setting.calm_available, setting.calm_unavailable),
-            crowded=self._rules(setting.crowded_available, setting.crowded_unavailable),
+            calm=self._rules_by_availability(setting.calm_available, setting.calm_unavailable),
+            crowded=self._rules_by_availability(
+                setting.crowded_available, setting.crowded_unavailable
+            ),
             loads=self._loads,
             alerts=np.minimum(alerts, _MOST_ALERT).astype(int).tolist(),
             threshold=self._thresholds[setting.threshold],
             foresight=_FORESIGHTS[setting.foresight],
         )
 
-    def _rules(self, available_step: int, unavailable_step: int) -> Rules:
+    def _rules_by_availability(self, available_step: int, unavailable_step: int) -> Rules:
         """Return each drug's orders: at one price in its available phases, and one in the rest."""
         if_up, if_down = self._rules_at(available_step), self._rules_at(unavailable_step)
         return [
@@ -353,7 +360,7 @@ def _tuned(
 def _signs_of_a_short_run(
     store: Store, drugs: Drugs, levels: Levels, horizon: float
 ) -> Iterator[str]:
-    """Yield the drug whose phases were seen least, and the slowest, if the run was short for it."""
+    """Yield the drug whose phases were seen least, and the slowest, where the run was too short."""
     changes = drugs.shares * drugs.switch[:, :, -1] * horizon
     entries = np.where(changes > 0, changes, np.inf)
     i, e = np.unravel_index(entries.argmin(), entries.shape)

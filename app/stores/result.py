@@ -1,4 +1,9 @@
-"""What is known about a store: as a result, as plain data, as a table of drugs, and in words."""
+"""What is known about a store: as a result, as plain data, as a table of drugs, and in words.
+
+Several drugs share a store of limited *room*. A *split* gives each drug a shelf of its own, and a
+*pooled* policy lets them share. That policy has one set of orders for a *calm* store and one for a
+*crowded* store, by the *loads* of the drugs in shortage whose stock is at most their *alert*.
+"""
 
 from __future__ import annotations
 
@@ -173,7 +178,7 @@ class StorePlan(Displayed):
 
 
 def store_and_seed(plan: object) -> tuple[Store, int]:
-    """Return what a `StorePlan` was made from, or refuse what is no plan."""
+    """Return what a `StorePlan` was made from, or refuse anything else."""
     if not isinstance(plan, StorePlan):
         raise InputError(f"plan is {shown(plan)}. Give what qrgap.store returns.")
     return plan._stocklist.store, plan._seed

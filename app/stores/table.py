@@ -1,4 +1,9 @@
-"""From a sweep's table, with a column of volumes, to a store."""
+"""From a sweep's table, with a column of volumes, to a store.
+
+A *store* is several drugs that share a limited *room*, and a drug's *volume* is the room that one
+unit takes. The table is read into a `Plan`, whose *recipe* turns a row into a model. A model's
+inputs are its *keys*. The *base* gives those that a row lacks, and *flags* those that override it.
+"""
 
 from __future__ import annotations
 
@@ -27,6 +32,7 @@ from qrgap.sweeps.sources import is_base, model_table, shared_keys
 
 MAX_DRUGS = 1000
 _MOST_UNITS = 2**50  # A capacity up to this is exact as a float.
+# The columns that a store adds to the table.
 RESULTS = (
     *("shelf", "shelf_room", "split_cost", "split_policy"),
     *("pooled_cost", "pooled_standard_error", "pooled_load", "pooled_alert"),
@@ -58,7 +64,7 @@ def exact(value: Any, typed: object = None) -> Fraction:
 
 
 def _give_drugs_keys(columns: list[InputColumn], notify: Notify) -> None:
-    """Make the volume a key. Pass through a rule and the keys of sites, which no drug has."""
+    """Read the volume's column as a key. Leave unread the columns of a (Q1,Q2,R1) rule or site."""
     for column in columns:
         if column.key in (*RULE_KEYS, "r2") or (column.key or "").startswith("sites."):
             notify(f"the column {shown(column.name)} is only copied to the output.")
@@ -109,7 +115,11 @@ def _check_is_drug(name: str, number: int, cells: Sequence[object]) -> None:
 
 
 def _model(recipe: Recipe, values: Mapping[str, object], most: int | None) -> Model:
-    """Return a row's model. The room is a capacity, which a drug that is free to hold needs."""
+    """Return a row's model, or refuse one that a store cannot take.
+
+    A drug with no holding cost needs a capacity. By default that is `most`, the units that fit the
+    room.
+    """
     keys = {**recipe.base, **values}
     capacity = keys.get("capacity")
     if keys.get("holding_cost") == 0 and (capacity is None or means_none("capacity", capacity)):

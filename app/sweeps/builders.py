@@ -1,6 +1,9 @@
 """The plan of a sweep over a builder's parameters, or over a list of finished systems.
 
-A *builder* is a user's function from keyword parameters to a system of any kind.
+A *builder* is a user's function from keyword parameters to a system of any kind. A *plan* lists the
+sweep's rows: each row of a table, with each point of the *grid* of varied values. Its *recipe*
+turns a row into a system, and its *traits* say which columns of results are needed. The *base*
+holds the parameters that all rows share. A *cell* is a value as a table has it.
 """
 
 from __future__ import annotations
@@ -49,6 +52,8 @@ class BuilderRecipe:
         self.built_by = builder_cell(builder.name, parameters)
 
     def read(self, key: str, cell: object, decimal: DecimalMark) -> object:
+        """Return the parameter's value in a table's filled cell."""
+
         def number(key: str, text: str) -> object:
             return cell_number(key, text, *decimal)
 
@@ -64,6 +69,7 @@ class BuilderRecipe:
         return _cell(value)
 
     def default_cell(self, key: str) -> object:
+        """Return what the output shows where a row leaves `key` blank."""
         given = {**self._builder.defaults, **self.base}
         return _cell(given[key]) if key in given else None
 
@@ -71,9 +77,10 @@ class BuilderRecipe:
         return self._builder.build({**self.base, **values})
 
     def own_rule(self, values: Mapping[str, object]) -> None:
-        return None
+        return None  # A builder's row gives no (Q1,Q2,R1) rule to evaluate.
 
     def code_identity(self) -> str | None:
+        """Return a hash of the builder's code and data, or None if they cannot be hashed."""
         return identity(self._builder.function)
 
     @cached_property
@@ -81,6 +88,7 @@ class BuilderRecipe:
         return self.code_identity()
 
     def digests(self, grid: Mapping[str, list[object]]) -> dict[str, str | None]:
+        """Return the hashes by which a resumed sweep notices a change, keyed by what they cover."""
         return {
             "builder": self._first_identity,
             "--set": identity(sorted(self.base.items())),
@@ -88,6 +96,7 @@ class BuilderRecipe:
         }
 
     def fingerprint(self, values: Mapping[str, object]) -> int | None:
+        """Return a hash of the builder and a row's parameters, or None if they cannot be hashed."""
         identities = [self._first_identity, identity(sorted({**self.base, **values}.items()))]
         return None if None in identities else fingerprint_of(identities)
 

@@ -1,4 +1,8 @@
-"""The workers of a dask.distributed cluster."""
+"""The workers of a dask.distributed cluster.
+
+A *task* is one row of a sweep, and the *study* is what all rows share. A `Batch` is the future of
+several tasks' results.
+"""
 
 from __future__ import annotations
 
@@ -40,6 +44,7 @@ def _is_no_traceback(record: logging.LogRecord) -> bool:
 class Cluster:
     """A connection to a scheduler. Workers may come and go."""
 
+    # A row fails once this many of its batches are lost, and the user is then told the `remedy`.
     # dask itself gives each try to several workers in turn.
     tries = 2
     remedy = (
@@ -75,7 +80,7 @@ class Cluster:
         self._some_ended = threading.Event()
 
     def width(self) -> int:
-        """Return twice the cluster's threads, so that none waits for the network."""
+        """Return how many batches to have under way: two for each thread, so that none idles."""
         if time.monotonic() >= self._recount:
             try:
                 threads = self._client.sync(
@@ -109,6 +114,7 @@ class Cluster:
         self._has_told_of_waiting = True
 
     def submit(self, tasks: list[Task]) -> Batch:
+        """Start solving `tasks` on some worker."""
         try:
             # An object, since dask would search a list for its own kind of task.
             remote = self._client.submit(_BatchCall(self._study, tasks), pure=False)
@@ -122,6 +128,7 @@ class Cluster:
         return batch
 
     def finished(self, batches: Collection[Batch], seconds: float) -> list[Batch]:
+        """Return those of `batches` that have ended, after waiting about `seconds` for one."""
         self._some_ended.wait(seconds)
         self._some_ended.clear()
         for batch in batches:

@@ -1,4 +1,8 @@
-"""The names and types of the columns that a sweep adds to its rows."""
+"""The names and types of the columns that a sweep adds to its rows.
+
+A *rule* is a (Q1,Q2,R1) ordering policy, and a *builder* is a user's function that returns a
+system.
+"""
 
 from __future__ import annotations
 
@@ -7,9 +11,11 @@ import re
 # The optimum's own columns. All but the first four are added only where some row calls for them.
 OPTIMUM = ("optimal_cost", "lower_bound", "upper_bound", "limited_by_rounding")
 MIXING, NO_RULE = "mixing_saves", "no_rule_reason"
-RANGES, RANGE_ENDS = "proved_within", "range_ends_reached"
+RANGES, RANGE_ENDS = "proved_within", "range_ends_reached"  # Of the state's variables.
 
-# A policy's column is named by the policy's prefix and a field. These prefixes are the sweep's own:
+# A policy's column is named by the policy's prefix and a field. The sweep's own prefixes are for
+# the best rule, the best with no order when a shortage ends, the rule in a row's own input, sites
+# that share no stock, and the rule by which they share:
 BEST, NO_TOP_UP, OWN = "best_qr", "no_top_up", "rule"
 ALONE, SHARING = "alone", "sharing_rule"
 # And these are the fields:
@@ -20,7 +26,7 @@ PROOF = ("proved", "lower_bound")
 FLOWS = ("mean_stock", "primary_order_rate", "secondary_order_rate")
 FIELDS = (*RULE, R2, *GAP, *SERVICE, MEETS, *PROOF, *FLOWS)
 
-# Columns of text.
+# Columns of text. AMONG says which rules were searched, and the WORDS describe a policy.
 AMONG, WORDS, SHARING_WORDS = "best_qr_among", "optimal_policy", "sharing_rule_policy"
 ASSUMPTIONS, ERROR = "model_assumptions", "error"
 # What made the rows, where their input columns do not show it: a builder with its parameters, as

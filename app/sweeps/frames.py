@@ -1,4 +1,10 @@
-"""Results as a DataFrame: a run's, and what such a frame says about its sweep."""
+"""Results as a DataFrame: a run's, and what such a frame says about its sweep.
+
+A frame has the input columns, and then the results. An input is a *key* of the model, a parameter
+of a *builder* (a user's function that returns a system), or a column that only passes through. Its
+`attrs` hold the keys that were "varied", the kind of rule "searched", and a "caveat" on what the
+rows assume.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""The values that each varied key or parameter takes."""
+"""The values that each varied key or parameter takes.
+
+A *key* is an input of a model, and a *parameter* one of a *builder*: a user's function that returns
+a system. `vary` pairs each name with its values, and a sweep solves every combination, the *grid*,
+for each of a table's `rows`.
+"""
 
 from __future__ import annotations
 
@@ -53,10 +58,10 @@ def _range(key: str, text: str) -> _Values:
         values = (float(f"{float(start) * float(step) ** index:.15g}") for index in range(count))
     if count < 1:
         raise InputError(f"the steps of {shown(text)} do not lead to its end. {_FORMS}")
-    return count, map(_plain_number, values)
+    return count, map(_int_if_whole, values)
 
 
-def _plain_number(value: Fraction | float) -> int | float:
+def _int_if_whole(value: Fraction | float) -> int | float:
     """Return an int if `value` is whole and a float could hold it exactly, and else a float."""
     return int(value) if value % 1 == 0 and -(2**53) < value < 2**53 else float(value)
 
@@ -120,7 +125,7 @@ def _grid(
     return grid
 
 
-def _plain(value: Any) -> object:
+def _python_number(value: Any) -> object:
     """Return a number of any type as Python's own int or float."""
     is_numpy = type(value).__module__ == "numpy" and value.size == 1
     if is_numpy:
@@ -139,7 +144,7 @@ def _key_values(key: str, given: object) -> _Values:
         count, values = _listed(key, given)
     else:
         count, values = _collection(given)
-    return count, (typed_cell(key, _plain(value), ".") for value in values)
+    return count, (typed_cell(key, _python_number(value), ".") for value in values)
 
 
 def key_grid(

@@ -1,5 +1,11 @@
 """The plan of a sweep over the keys of a model: which column gives which key, and what is said.
 
+A *key* is an input of a model, and a *path* such as "sites.south.demand_rate" is a key of one site
+or supplier phase. A *plan* lists the rows: each of the table's, with each point of the *grid* of
+varied values. The *base* has the keys that all rows share. A *kind* is a class of system, selected
+by a key that is its *marker*. A column that *passes through* is only copied to the output. A *rule*
+is a (Q1,Q2,R1) policy that a row gives, and *traits* say which columns of results are needed.
+
 A column is read as a key only if the kind of system takes that key. The first release knew fewer
 keys, and passed any other column through. So a table made for it may have a pack_size of
 "10 vials", which is a remark and no value.
@@ -68,7 +74,7 @@ from qrgap.sweeps.study import Trait
 _SUPPLIER_RATES = ("disruption_rate", "recovery_rate")
 _RATES = ("demand_rate", *_SUPPLIER_RATES)
 _PAPER_KEYS = (*_RATES, "holding_cost", "secondary_fixed_cost")
-# For these, 0 is no default, and so it gets a column.
+# For these keys 0 is not the default, so a base's 0 gets a column in the output.
 _SHOWN_AT_0 = (*_PAPER_KEYS, "lost_sale_cost", "backorder_cost", "fill_rate_target")
 # With none of these, a sweep has the columns of the first release.
 _SERVICE_KEYS = set(LATER_KEYS) - HARMLESS_KEYS - {R2}

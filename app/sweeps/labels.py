@@ -1,4 +1,9 @@
-"""What a table or a figure calls a sweep's columns. LaTeX and matplotlib read the same formulas."""
+"""What a table or a figure calls a sweep's columns. LaTeX and matplotlib read the same formulas.
+
+A policy's column is named by the policy's prefix and a *field*, as in "best_qr_gap". A *key* is an
+input of a model. A *rule* is a (Q1,Q2,R1) policy, and its *top-up* is its order when a shortage
+ends.
+"""
 
 from __future__ import annotations
 
@@ -34,7 +39,7 @@ _WITHOUT = " without top-up"
 
 
 def site_and_key(name: object) -> tuple[str, str]:
-    """Return the site whose key a column is, or "" if it is none's, and the rest of its name."""
+    """Return the site and the key in a name "sites.SITE.KEY", or else "" and the whole name."""
     site, _, key = str(name).removeprefix("sites.").rpartition(".")
     is_path = is_site_path(str(name)) and site and key in SITE_KEYS
     return (site, key) if is_path else ("", str(name))
@@ -67,7 +72,7 @@ def lacks_secondary(table: pd.DataFrame) -> bool:
 
 
 def result_title(table: pd.DataFrame, name: str, escaped: Callable[[str], str]) -> str:
-    """Return what a column of results is, such as "Gap of the best rule"."""
+    """Return a column's title, such as "Gap of the best rule". `escaped` makes text safe to set."""
     policy, field = policy_field(name)
     if name == "optimal_cost" or not policy:
         return capital(field_words(name))

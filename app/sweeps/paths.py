@@ -1,5 +1,8 @@
-"""Paths, by which a sweep reaches into the lists of a model: "sites.south.demand_rate" is a key of
-one site, and "phases.up.rates.down" a rate of one phase.
+"""Paths, by which a sweep reaches into the lists of a model.
+
+A *key* is an input of a model. The path "sites.south.demand_rate" is a key of one *site* in a
+*network* of places that share stock. "phases.up.rates.down" is a rate of one *phase*, or state of
+the supplier. The *base* has the keys that all rows share, and *flags* are keys given as options.
 """
 
 from __future__ import annotations
@@ -61,7 +64,7 @@ def sites_named(keys: Iterable[str | None]) -> list[dict[str, str]]:
 
 
 def by_path(sites: Sites) -> dict[str, object]:
-    """Return the sites' own keys. One with none has a blank, so that a row still names it."""
+    """Return the sites' own keys by path. A site with none gets a blank, so that it is named."""
     return {
         path_of(site, key): site.get(key)
         for site in sites
@@ -88,7 +91,7 @@ def check_network(base: Mapping[str, Any], keys: Collection[str]) -> None:
 
 
 def overridden(sites: Sites, keys: Collection[str], flags: Iterable[str]) -> Iterator[str]:
-    """Yield a remark on each key for all sites that misses some. Refuse one that misses all."""
+    """Yield a remark on each shared key that some sites override. Refuse one that all override."""
     for key in dict.fromkeys((*keys, *flags)):
         if key not in _SITE_VALUES:
             continue

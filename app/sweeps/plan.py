@@ -2,6 +2,10 @@
 
 A `Plan` holds what has been settled. keyed_plan.py settles it for the keys of a model, and
 builders.py for the parameters of a user's function.
+
+A *key* is an input of a model. The *grid* holds the varied values, and the *base* those that all
+rows share. The *recipe* reads cells and turns a row's values into a system. A column that *passes
+through* is only copied to the output.
 """
 
 from __future__ import annotations
@@ -33,7 +37,7 @@ class InputColumn:
     name: object  # In the output.
     position: int  # In the table.
     key: str | None  # The key or the parameter that it gives. With None it only passes through.
-    is_explained: bool = False  # Whether the user asked for that, or has been told why.
+    is_explained: bool = False  # Whether the user chose that it pass through, or was told why.
 
     def pass_through(self) -> None:
         """Leave the column unread, for a reason that the user knows."""
@@ -53,7 +57,7 @@ class Entry:
 
     place: str
     cells: list[object]
-    values: RowValues
+    values: RowValues  # By key, or else the message that says why the row cannot be read.
 
 
 @dataclass(frozen=True, kw_only=True)

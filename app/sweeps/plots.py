@@ -1,4 +1,10 @@
-"""A sweep's gap, or another of its columns, as curves or as heat maps."""
+"""A sweep's gap, or another of its columns, as curves or as heat maps.
+
+A sweep's table has a solved model in each row. A *gap* is a policy's cost / the optimal cost − 1,
+and a *key* is an input of the model. A *factor* is a column that gives an axis, curves or panels.
+`shown` is the column that is drawn, with *marks* on its doubtful rows. `place` says where the
+figure goes and how large it may be. Lengths are in inches.
+"""
 
 from __future__ import annotations
 
@@ -113,7 +119,7 @@ class Factor:
         )
 
     def label(self, axis: Axis, most: int, room: float = math.inf) -> None:
-        """Put at most `most` ticks on an axis, and slant them if they need more inches."""
+        """Put at most `most` ticks on an axis, and slant them if they exceed `room` inches."""
         step = -(-len(self.labels) // max(most, 1))
         labels = self.labels[::step]
         axis.set_ticks(range(0, len(self.labels), step), labels)
@@ -153,7 +159,10 @@ def _factor_of(name: object, cells: pd.Series) -> Factor:
 
 
 def _groups_of(factors: list[Factor], size: int, most: int, kind: str) -> dict[str, Mask]:
-    """Return, by its label, which of `size` rows have each combination of the factors' values."""
+    """Return, by its label, which of `size` rows have each combination of the factors' values.
+
+    More than `most` combinations are refused, in a message that calls them `kind`.
+    """
     if not factors:
         return {"": np.ones(size, bool)}
     found, which = np.unique([factor.index for factor in factors], axis=1, return_inverse=True)
@@ -182,7 +191,10 @@ def _wrapped(label: str, letters: int) -> str:
 
 
 def _factors_across(factors: list[Factor], room: float, wanted: float) -> list[Factor] | None:
-    """Return the factors, never all, whose panels best fill a line of `room` inches, if any fit."""
+    """Return the factors, never all, whose panels best fill a line of `room` inches, if any fit.
+
+    A panel should be `wanted` inches wide, and is narrower only if it must be.
+    """
 
     def panels(subset: list[Factor]) -> int:
         return math.prod(len(factor.labels) for factor in subset)
@@ -311,7 +323,7 @@ def _curves(
     shown: ColumnValues,
     room: float,
 ) -> list[Artist]:
-    """Draw the rows `own` in a panel that is `room` inches wide."""
+    """Draw a curve for each group among the rows `own`, and return the legend's entries."""
     places = x.index if x.numbers is None else x.numbers[x.index]
     entries: list[Artist] = []
     for (name, members), style in zip(groups.items(), series(), strict=False):

@@ -1,4 +1,8 @@
-"""One column of a sweep's results: its numbers, their bounds, and the rows that are in doubt."""
+"""One column of a sweep's results: its numbers, their bounds, and the rows that are in doubt.
+
+A *gap* is a policy's cost / the optimal cost − 1, and its columns are named as in "best_qr_gap". A
+*rule* is a (Q1,Q2,R1) policy, and "best_qr" is the best one that a search found.
+"""
 
 from __future__ import annotations
 
@@ -29,6 +33,7 @@ FAILED = "failed"
 GAP_UNDEFINED = "no gap defined"
 NO_VALUE = "no value"
 _GAPS = ("_gap", "_gap_low", "_gap_high")
+# The prefixes of the built-in policies' columns.
 _OWN_NAMES = ("best_qr", "no_top_up", "rule", "naive", "traditional", "heuristic", "enumeration")
 _THREE_DIGITS = 1e-3  # Bounds that are further apart, relative to the value, are wide.
 _NOISE = 1e-6  # In percent. A gap below this is within the tolerance of 0.
@@ -154,7 +159,10 @@ def unproved_rows(table: pd.DataFrame, policy: str) -> Mask:
 
 
 def _bounds(table: pd.DataFrame, name: str, numbers: Floats) -> tuple[Floats, Floats]:
-    """Return the proved bounds. A gap that is 0 within the tolerance has both at 0."""
+    """Return the proved bounds on the column `name`, or else its `numbers` twice.
+
+    A gap that is 0 within the tolerance has both bounds at 0.
+    """
     policy, field = policy_field(name)
 
     def read(name: str) -> Floats:
@@ -177,7 +185,7 @@ def _bounds(table: pd.DataFrame, name: str, numbers: Floats) -> tuple[Floats, Fl
 
 
 def quantity(table: pd.DataFrame, name: str) -> ColumnValues:
-    """Return a column of numbers. A failed row has NaN."""
+    """Return a column's numbers with their bounds and marks. A failed row has NaN."""
     cells, gap, failed = column(table, name), is_gap(table, name), failed_rows(table)
     numbers = numbers_in(cells)
     if (odd := np.isnan(numbers) & _filled(cells) & ~failed).any():

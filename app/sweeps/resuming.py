@@ -1,5 +1,10 @@
 """Which rows of an unfinished sweep can be reused, by this release or by a later one.
 
+The *plan* lists a sweep's rows, and the *study* holds the policies and options that they share. The
+*journal* is the file of finished rows, under a *heading* that identifies the sweep. A *fingerprint*
+is a hash of one row's inputs, and an *identity* one of a user's function. A row's *details* are the
+columns that can be filled in without a search.
+
 A row is reused if its fingerprint is what it was. Journals of version 1 have no fingerprints and no
 names of columns, but only hashes of the table's cells, the base model and the grid. Equal cells do
 not prove equal models, since a later reader may give a cell another value. So such a row is reused
@@ -38,6 +43,7 @@ _NO_FINGERPRINT = 0  # That of a row which could change unseen, and so is never 
 
 
 def _heuristic_gained_a_unit_step(study: Study) -> bool:
+    """Return whether the study has the policy "heuristic" with its default `unit_step`."""
     named = (split_name(policy) for policy in study.policies.values() if isinstance(policy, str))
     return any(name == "heuristic" and "unit_step" not in given for name, given in named)
 
@@ -50,7 +56,7 @@ CORRECTIONS: tuple[Callable[[Study], bool], ...] = (_heuristic_gained_a_unit_ste
 
 
 class Resumption:
-    """Holds a journal against the sweep that is asked for now."""
+    """Compares a journal with the sweep that is asked for now."""
 
     def __init__(self, plan: Plan, study: Study, notify: Notify) -> None:
         self.plan, self._study, self._notify = plan, study, notify
@@ -174,7 +180,10 @@ class Resumption:
     def carried_over(
         self, earlier: Mapping[str, Any], rows: Iterable[tuple[RowResult, int | None]]
     ) -> Iterator[tuple[RowResult, int]]:
-        """Yield another release's reusable rows in today's form, and then report on the rest."""
+        """Yield another release's reusable rows in today's form, and then report on the rest.
+
+        `earlier` is that journal's heading. Rows come and go with their fingerprints.
+        """
         is_first = earlier["version"] == 1
         columns = _version_1_columns(self._study) if is_first else earlier.get("columns", [])
         recognized = bytes(_recognized_version_1_rows(self.plan, earlier) if is_first else ())

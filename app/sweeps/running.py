@@ -1,4 +1,9 @@
-"""A sweep from its plan to its finished rows, for the command and the function alike."""
+"""A sweep from its plan to its finished rows, for the command and the function alike.
+
+The *plan* lists the rows, and the *study* holds the policies, options and columns that they share.
+The *journal* keeps finished rows on disk, and a `Resumption` decides which of an earlier run's can
+be reused.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +33,7 @@ _ERRORS_SHOWN = 5
 
 
 def journal_path(output: FilePath | None) -> Path | None:
-    """Return where a sweep to `output` keeps its finished rows. A pipe or a device has no place."""
+    """Return where a sweep to `output` keeps its finished rows. It is None for a pipe or device."""
     if output is None or is_stream(Path(output)):
         return None
     return Path(f"{os.fspath(output)}.journal")

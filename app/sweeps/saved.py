@@ -1,4 +1,8 @@
-"""A sweep's results, read back from the file that it wrote, and written again."""
+"""A sweep's results, read back from the file that it wrote, and written again.
+
+A column is a result, a *key* (an input of the model), a parameter of a *builder* (a user's function
+that returns a system), or one that the sweep only passed through.
+"""
 
 from __future__ import annotations
 
@@ -65,7 +69,7 @@ def _names(table: Table) -> list[str]:
     return names
 
 
-def _result(name: str, cell: object, decimal: DecimalMark) -> object:
+def _read_result(name: str, cell: object, decimal: DecimalMark) -> object:
     """Return the value in a cell of the results, which must be of its column's type."""
     kind = dtype_of(name)
     if is_unfilled(cell):
@@ -84,15 +88,15 @@ def _result(name: str, cell: object, decimal: DecimalMark) -> object:
     raise InputError(f"{name} is {shown(cell)}, which is not plainly such a number. {_REMEDY}")
 
 
-def _key(name: str, cell: object, decimal: DecimalMark) -> object:
-    """Return the value in a key's cell, or the cell itself if its row has failed for it."""
+def _read_key(name: str, cell: object, decimal: DecimalMark) -> object:
+    """Return the value in a key's cell, or the cell itself if it cannot be read."""
     try:
         return typed_cell(name, cell, *decimal)
     except InputError:
         return cell
 
 
-def _parameter(name: str, cell: object, decimal: DecimalMark) -> object:
+def _read_parameter(name: str, cell: object, decimal: DecimalMark) -> object:
     """Return the number or the truth value in the cell of a builder's parameter, or its text."""
     if cell in ("True", "False"):
         return cell == "True"
@@ -111,10 +115,12 @@ def _frame(table: Table) -> pd.DataFrame:
         _, first_row = next(iter(table))
         parameters = parameters_in(cell_at(first_row, names.index(BUILT_BY)))
     if parameters is None:
-        readers = {name: _key for name in names if is_key(name) and name not in _WRITTEN_AS_TEXT}
+        readers = {
+            name: _read_key for name in names if is_key(name) and name not in _WRITTEN_AS_TEXT
+        }
     else:
-        readers = dict.fromkeys(parameters, _parameter)
-    readers |= dict.fromkeys(results, _result)
+        readers = dict.fromkeys(parameters, _read_parameter)
+    readers |= dict.fromkeys(results, _read_result)
     numeric = (i for i, name in enumerate(names) if name in results and dtype_of(name) == "float64")
     marks = table.marks(numeric)
     decimal = DecimalMark(marks.decimal, marks.point_is_decimal)

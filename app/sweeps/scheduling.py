@@ -1,4 +1,9 @@
-"""Who solves which rows: this process while the sweep looks short, and then the workers."""
+"""Who solves which rows: this process while the sweep looks short, and then the workers.
+
+A *task* is a row's index and values, and the *study* is what all rows share. Workers are sent tasks
+in *batches*. A batch may return with only its first rows solved. The workers' *width* is how many
+batches should be under way at once.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +19,7 @@ from qrgap.sweeps.solving import FAILED, RowResult, Task, solve_row
 from qrgap.sweeps.study import Study
 from qrgap.sweeps.workers import Batch, LostWorkerError, NoWorkerError, Processes, Workers
 
-# Workers take about half a second to start, so they pay only if more than this much work is left.
+# Workers take about half a second to start, so they pay only past this many seconds of work.
 WORTH_WORKERS = 1.5
 _LARGEST_BATCH = 128
 _BATCHES_PER_WORKER = 4  # Of the rows that are left, so that the workers end at about one time.
@@ -44,7 +49,7 @@ class _Queue:
 
 
 def _here(study: Study, queue: _Queue, until_long: bool) -> Iterator[list[RowResult]]:
-    """Yield results from this process: all, or `until_long` the rest would pay for workers."""
+    """Yield results from this process. With `until_long`, stop once workers would pay."""
     start = began = time.monotonic()
 
     def leave_if_slow(_: object) -> None:
@@ -100,7 +105,7 @@ class _Retries:
         return failures
 
 
-def _spread(workers: Workers, queue: _Queue) -> Iterator[list[RowResult]]:
+def _solve_on_workers(workers: Workers, queue: _Queue) -> Iterator[list[RowResult]]:
     """Yield the workers' results as they come, and an empty list now and then.
 
     Rows are left in the queue if it turns out that no worker can take them.
@@ -148,13 +153,13 @@ def solve_all(
     """Yield the results of `count` tasks in any order, from a cluster or `workers` processes."""
     queue = _Queue(tasks, count)
     if isinstance(workers, Cluster):
-        yield from _spread(workers, queue)
+        yield from _solve_on_workers(workers, queue)
         return
     if workers > 1:
         yield from _here(study, queue, until_long=True)
         if queue.count:
             with contextlib.closing(Processes(study, min(workers, queue.count))) as processes:
-                yield from _spread(processes, queue)
+                yield from _solve_on_workers(processes, queue)
         if queue.count:
             notify(
                 "Worker processes could not be started, or be sent the rows and policies as they "

@@ -1,4 +1,10 @@
-"""Solving a row: make its system, compare the policies, and render the result's view as cells."""
+"""Solving a row: make its system, compare the policies, and render the result's view as cells.
+
+The *study* is what all rows share: policies, options, columns, and the *recipe* that makes a row's
+system. A *view* is a result in the form that all outputs read. A policy's columns are named by its
+*prefix* and a *field*, as in "best_qr_gap". A *rule* is a (Q1,Q2,R1) policy, and a *maker* is a
+user's function from a system to a policy.
+"""
 
 from __future__ import annotations
 
@@ -53,7 +59,7 @@ from qrgap.sweeps.study import Study, Trait
 SOLVED, FAILED, REFUSED = 0, 1, 2
 # A batch returns after this long with the rows that it has, so that a kill loses little.
 BATCH_SECONDS = 0.25
-_LONGEST_WORDS = 4000
+_LONGEST_WORDS = 4000  # Characters in a policy's description.
 
 Task = tuple[int, RowValues]  # A row's index, and what the row sets.
 Cells = dict[str, object]
@@ -213,9 +219,10 @@ def solve_row(study: Study, task: Task, progress: Reporter | None = None) -> Row
 
 
 def with_details(study: Study, task: Task, cells: Mapping[str, Any]) -> dict[str, object] | None:
-    """Return an earlier release's `cells` with the details, which its best rules give unsearched.
+    """Return an earlier release's `cells`, with the columns that say how each policy behaves.
 
-    The result is None if a cost has changed, so that the details would be of another policy.
+    The best rules are taken from `cells`, so nothing is searched for. The result is None if a cost
+    has changed, since the new columns would then be of another policy.
     """
     rules = {}
     for prefix, top_up in ((BEST, study.options["top_up"]), (NO_TOP_UP, False)):

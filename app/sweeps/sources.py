@@ -1,4 +1,9 @@
-"""What a sweep is given, and which plan that makes: a table, a model, a builder or a list."""
+"""What a sweep is given, and which plan that makes: a table, a model, a builder or a list.
+
+A *plan* lists the rows to solve. A *key* is an input of a model, and a *builder* is a user's
+function from parameters to a system. The *base* is the model, keys or builder that all rows share.
+A *kind* is a class of system that is given by keys.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,10 @@
-"""What all rows share: the policies and options, checked once, and the columns that they fill."""
+"""What all rows share: the policies and options, checked once, and the columns that they fill.
+
+A *rule* is a (Q1,Q2,R1) policy, and its *top-up* is its order when a shortage ends. A *sharing
+rule* moves stock between sites. A policy's columns are named by its *prefix* and a *field*, as in
+"best_qr_gap". The *recipe* turns a row into a system. An *example* is a tiny system of a kind that
+the rows have. A *maker* is a user's function from a system to a policy.
+"""
 
 from __future__ import annotations
 
@@ -72,9 +78,9 @@ class Trait(enum.Flag):
     OWN_RULE = enum.auto()  # A rule among the row's inputs.
     PRIMARY_ORDER_COST = enum.auto()
     SERVICE = enum.auto()  # A fill rate, a cost of stock-outs, and an R2.
-    TARGET = enum.auto()
-    ASSUMPTIONS = enum.auto()
-    RANGES = enum.auto()
+    TARGET = enum.auto()  # For the fill rate.
+    ASSUMPTIONS = enum.auto()  # Caveats that the output must state.
+    RANGES = enum.auto()  # An optimum that may be proved only within ranges of the state.
 
     @classmethod
     def of(cls, record: SystemRecord) -> Trait:
@@ -100,7 +106,7 @@ class Study:
     policies: Mapping[str, Wanted]  # Those that were asked for, by the prefix of their columns.
     options: Mapping[str, Any]  # Keywords of `compare`.
     fields: Mapping[str, tuple[str, ...]]  # What is reported of each policy, by its prefix.
-    version: str
+    version: str  # Of qrgap, which every worker must share.
 
     @property
     def optimum_columns(self) -> list[str]:
@@ -154,7 +160,7 @@ class Study:
         return kind if self.options["top_up"] else f"{kind} without top-up"
 
     def policy_identities(self) -> dict[str, str | None]:
-        """Return the identity of each policy that is a function, or None where it has none."""
+        """Return a hash of each policy that is a function, or None where it cannot be hashed."""
         return {
             prefix: identity(policy)
             for prefix, policy in self.policies.items()
@@ -162,7 +168,7 @@ class Study:
         }
 
     def code_identities(self) -> list[str | None]:
-        """Return the identity of each of the user's functions, as this process sees them."""
+        """Return a hash of each of the user's functions, as this process sees them."""
         return [self.recipe.code_identity(), *self.policy_identities().values()]
 
 

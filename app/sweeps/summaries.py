@@ -1,4 +1,8 @@
-"""`summarize`: one column of a sweep, by the levels of each factor."""
+"""`summarize`: one column of a sweep, by the levels of each factor.
+
+A *factor* is a column to group by, and its *levels* are its distinct values. A row has a *mark* if
+its value is missing or doubtful, and such rows are also counted *apart*.
+"""
 
 from __future__ import annotations
 
@@ -48,7 +52,7 @@ from qrgap.sweeps.quantities import (
 )
 from qrgap.sweeps.saved import results_of
 
-# Each rises with every value, so that of the rows' bounds is a bound on that of their values.
+# Each statistic rises with every value, so applied to the rows' bounds it gives a bound.
 _STATISTICS: dict[str, Callable[[Floats], float]] = {
     "mean": statistics.mean,
     "median": statistics.median,
