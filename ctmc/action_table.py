@@ -3,6 +3,10 @@
 Every engine returns a policy in this one form. A table always has rows. Where the state is (stock,
 phase) and each decision is one order, it also has *bands*, which say the same in a few lines, and
 its rows are then written out only if somebody reads them.
+
+A *phase* is a state of the supplier, and a *recovery* is its return from a shortage. An action is
+taken as a whole number of *steps*. `Points` are states just after an event. A `Grid` numbers the
+*cells* of the *box*, which holds every combination of the variables' values.
 """
 
 from __future__ import annotations
@@ -117,7 +121,7 @@ class ActionTable:
 
     @property
     def lowest(self) -> dict[str, int]:
-        """The smallest value of each variable that is a number, or 0 if that is less."""
+        """The smallest value of each variable that is a number, but at most 0."""
         numbers = {name: column for name, column in self.states.items() if column.dtype.kind == "i"}
         return {name: int(column.min(initial=0)) for name, column in numbers.items()}
 

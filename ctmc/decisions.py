@@ -1,7 +1,8 @@
 """A (stock, phase) policy as plain arrays, and the codes in which those are written.
 
-A *level* counts stock so that level 1 is the lowest stock that may rest: 1, or 0 with
-`allow_empty`. Level 0 is one unit less, and is seen only at the instant after an event.
+A *level* counts stock so that level 1 is the lowest stock at which time may pass: 1, or 0 with
+`allow_empty`. Level 0 is one unit less, and is seen only at the instant after an event. A *phase*
+is a state of the primary supplier.
 
 The controller acts at a *decision point*: a level and a phase, just after an event. Points come in
 two *layers*: RECOVERY after a change from an unavailable to an available phase, and ORDINARY after

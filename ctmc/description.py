@@ -1,5 +1,9 @@
 """What a built-in system adds to a `System`: it has no ceiling, so it is described at any size.
 
+The *box* is the finite range of the variables on which a system is solved. A state *rests* if time
+may pass in it. Its *drift* is its cost rate plus the rate of change of its relative value, and the
+least drift, under the best actions, is a lower bound on the optimal cost.
+
 Relative values W are stored up to a cap, and are taken to be flat above it. The box reaches a
 little further, and the states between the cap and its edge are the *boundary*. Each built-in
 system shows, in its own file, that no state beyond the box has a smaller drift than the boundary's
@@ -161,7 +165,7 @@ class Family(Protocol):
 
 
 class OneSize:
-    """What a `Family` answers if it has only one size."""
+    """The size methods of a `Family` that has only one size, 0."""
 
     def first_size(self) -> int:
         return 0
@@ -230,7 +234,7 @@ class RangedFamily(OneSize, ABC):
 
     @abstractmethod
     def for_optimum(self, use: BoxUse) -> RangedFamily:
-        """Return a box for the optimum, given that of this box."""
+        """Return a box for the optimum, given how this box's optimal policy uses it."""
 
     @abstractmethod
     def holding(

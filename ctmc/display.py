@@ -18,10 +18,10 @@ class Card:
     name: str | None = None
     headline: Sequence[str] = ()
     rows: Rows = ()  # The first is the header.
-    text_columns: int = 1  # Those after them hold numbers.
+    text_columns: int = 1  # The leading columns of `rows` that hold text. The rest hold numbers.
     more_tables: Sequence[Rows] = ()  # Each with one column of text.
     heading: str = ""  # Of the clauses.
-    clauses: Sequence[str] = ()
+    clauses: Sequence[str] = ()  # The items of a list that reads as one sentence.
     further: Sequence[tuple[str, Sequence[str]]] = ()  # More headings, each with its clauses.
     remark: str = ""  # On the clauses.
     notes: Sequence[str] = ()

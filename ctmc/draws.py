@@ -1,4 +1,7 @@
-"""Draws: whole numbers that chance decides each time an event happens, such as a day's demand."""
+"""Draws: whole numbers that chance decides each time an event happens, such as a day's demand.
+
+A *law* is a probability distribution. `place` names the user's input in an error's message.
+"""
 
 from __future__ import annotations
 
@@ -36,7 +39,7 @@ class Draw:
 
     @property
     def outcomes(self) -> int:
-        """The most values that it can take in one state."""
+        """The most values that the draw can take in one state."""
         return max(len(law.values) for law in self.laws.values())
 
     @property

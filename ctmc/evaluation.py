@@ -91,6 +91,7 @@ class Evaluation(Displayed):
         return Card(rows=evaluation_rows([("Value", self)]))
 
 
+# The fields that only a hospital's model fills, each as None.
 _NO_FIGURES = dict.fromkeys(each.name for each in fields(Evaluation) if each.type == "float | None")
 _MODEL_FIGURES = {
     "holding_cost": "Holding cost",
@@ -153,7 +154,10 @@ def evaluation_from(
     distribution: StateValues,
     values: StateValues,
 ) -> Evaluation:
-    """Return the evaluation, with the figures that the system derives from the averages."""
+    """Return the evaluation, with the figures that the system's `family` derives from `averages`.
+
+    `values` are the relative values.
+    """
     figures: dict[str, Any] = _NO_FIGURES | family.figures(averages)
     padded = bounds.padded(PADDING * TOLERANCE)
     return Evaluation(

@@ -1,8 +1,11 @@
 """A policy's chain, or the MDP, as a graph in the system's own names.
 
-A node is a state that rests. An edge is an event together with what the controller then does, so
-two events between the same states are two edges, and an event that an action undoes is a loop.
-Edges come a block at a time, so that they never have to fit in memory.
+A node is a state in which time passes. An edge is an event together with what the controller then
+does, so two events between the same states are two edges, and an event that an action undoes is a
+loop. Edges come a block at a time, so that they never have to fit in memory.
+
+The *box* holds every combination of the variables' values, and a *cell* is the number of one. A
+*position* is a value's index in its variable's range.
 """
 
 from __future__ import annotations

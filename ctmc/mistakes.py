@@ -1,7 +1,7 @@
 """The ways in which a policy's decision can differ from the optimal one.
 
 The *regret* of a decision is its value under the optimal relative values, less that of the optimal
-decision at the same point. For any policy,
+decision at the same *point*, or state just after an event. For any policy,
 
     its cost − the optimal cost = Σ over points of (how often it meets the point) · regret.
 """

@@ -1,4 +1,8 @@
-"""What a policy offers, and the one way in which any policy is bound to a system."""
+"""What a policy offers, and the one way in which any policy is bound to a system.
+
+To *bind* a policy is to make it a function of one system's states. `Decisions` are the compact form
+of a policy whose state is (stock, phase), where the *phase* is the supplier's state.
+"""
 
 from __future__ import annotations
 
@@ -55,10 +59,10 @@ class BoundPolicy:
     # Gives the policy in compact form without asking it in each state. It is called only if the
     # system is a model whose state is (stock, phase).
     decisions_in: Callable[[Model], Decisions] | None = None
-    # By variable, about the highest value that it reaches. This spares building too small a box.
+    # By variable, about the highest value reached. The first range of states is sized by it.
     highest: Mapping[str, int] = field(default_factory=dict)
     lowest: Mapping[str, int] = field(default_factory=dict)  # Likewise, where it decides to act.
-    # A stock that it is sure to reach, by which a policy past the limit is refused at once.
+    # A stock that the policy is sure to reach. If that is past the limit, it is refused at once.
     surely_reaches: int = 0
     # A table, such as an optimal one, may have several closed classes if they cost the same.
     is_table: bool = False

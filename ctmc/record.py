@@ -2,6 +2,10 @@
 
 Each kind of system fills in one record. Text, files, figures and sweeps read the record, and so
 never ask which kind they have.
+
+A *key* is an input of a model, and a *phase* a state of the primary supplier. The (Q1,Q2,R1) *rule*
+orders Q1 from that supplier at a position of R1, and Q2 from the secondary one in a shortage. Its
+*top-up* is its order when a shortage ends. *The paper* is the source of the basic model.
 """
 
 from __future__ import annotations
@@ -24,7 +28,7 @@ NEWEST_FILE_VERSION = 3
 class PaperRates(NamedTuple):
     """The rates of the paper's model, which has one available and one unavailable phase."""
 
-    requests: float
+    requests: float  # λ
     disruption: float  # μ
     recovery: float  # α
 
@@ -113,7 +117,7 @@ class SystemRecord:
         'For a System, give a qrgap.FunctionPolicy, "optimal" or qrgap.solve(model).policy.'
     )
     primary_orders_cost: bool = False  # If they do, a rule without the top-up is sought as well.
-    top_up_may_harm: bool = False  # Whether it may, even though primary orders are free.
+    top_up_may_harm: bool = False  # Whether a top-up may add cost though primary orders are free.
     rule_notes: tuple[str, ...] = ()  # What to know when a rule is compared with its optimum.
 
     # Its supplier.

@@ -1,6 +1,12 @@
 """The proved cost of a policy on the states that it reaches, and its long-run averages.
 
-W stands for the relative values of the states. A *row* is a state in which time passes.
+W stands for the relative values of the states, and the *gain* for a closed class's average cost. A
+state's *drift* b is its cost rate plus Σ rate · (W(to) − W). For any W, the cost lies between the
+least and the largest b. The *noise* is the rounding error of b. W is held in float64, or in *pairs*
+of floats (double-doubles). A *root* is the reference state of a closed class.
+
+`Tables` hold a system's arrays. A *row* is a state in which time passes, and `entries` are indices
+of transitions.
 """
 
 from __future__ import annotations
@@ -33,8 +39,8 @@ from qrgap.ctmc.states import BoxStates, StateValues
 from qrgap.ctmc.tables.arrays import Tables, spans
 from qrgap.ctmc.tables.grid import States
 
-_REFINEMENTS, _SETBACKS = 24, 4
-_FINEST = 1e-12  # The most that one solve is asked to gain.
+_REFINEMENTS, _SETBACKS = 24, 4  # The most corrections of W, and the most that may fail.
+_FINEST = 1e-12  # The finest relative accuracy that one solve is asked for.
 
 
 def corrected(
@@ -55,7 +61,11 @@ def corrected(
 
 
 class Valuation:
-    """The present W and gain of each closed class, with the bounds that they prove."""
+    """The present W and gain of each closed class, with the bounds that they prove.
+
+    The bounds are taken over the `counted` states. `rounding` is the error in the chain's own rates
+    and costs.
+    """
 
     def __init__(
         self, solver: Solver, values: Numbers, gains: Floats, counted: Flags, rounding: Rounding
@@ -181,7 +191,7 @@ class EvaluatedPolicy:
 
 
 def class_groups(parts: Components, found: Indices) -> Indices:
-    """Return for each state the number of its closed class's root, or 0 if it is in none."""
+    """Return for each state the place of its class's root in `found`, or 0 if it is transient."""
     number = np.zeros(len(parts.closed), np.int32)
     number[parts.of[found]] = np.arange(len(found), dtype=np.int32)
     return number[parts.of]

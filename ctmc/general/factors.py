@@ -5,7 +5,8 @@ closed class, and those states are left out. The rest form an M-matrix, which ne
 the order that keeps its factors sparse is never upset. States that nothing leads to are left out as
 well, since their W follows from the others'. No bound rests on this file.
 
-W stands for the relative values of the states.
+W stands for the relative values of the states, and the *gain* for a closed class's average cost.
+The `roots`, one state of each closed class, are the first to be tried as pinned states.
 """
 
 from __future__ import annotations
@@ -34,7 +35,7 @@ _SAMPLE = 1000  # Transitions from which the band's width is judged.
 
 
 def fills_in(chain: SparseChain) -> bool:
-    """Return whether the factors would be large and nearly dense, as they often are with draws."""
+    """Return whether the factors would be large and nearly dense."""
     if len(chain.to) <= _MANY_TRANSITIONS * chain.size:
         return False
     entries = np.linspace(0, len(chain.to) - 1, _SAMPLE).astype(np.int64)

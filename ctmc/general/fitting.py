@@ -1,6 +1,10 @@
 """Fitting a policy to a system: a box that holds all it reaches, or why it is illegal.
 
-A *row* is a state in which time passes.
+The *box* is the finite range of the variables on which a system is built. A `Family` describes the
+system at every size of box, a `Grid` numbers a box's *cells*, and `Tables` hold its arrays. A
+variable is *capped* if only the box limits it. A *row* is a state in which time passes, and its
+*flaw* says whether the policy next acts illegally or stops on the box's boundary. A *chooser* is
+the policy as a function from states just after an event to each action's steps.
 """
 
 from __future__ import annotations
@@ -38,7 +42,11 @@ _STATES_AT_ONCE = 40_000
 def climbs_past(
     tabulated: TabulatedPolicy, chooser: Chooser, flawed_row: int, largest: Description
 ) -> bool:
-    """Return whether the policy is sure to leave the box of `largest`, or to act illegally."""
+    """Return whether the policy is sure to leave the box of `largest`, or to act illegally.
+
+    The test is to find a stretch of events, on the way to `flawed_row`, that raises only capped
+    variables, and does so again each time that it is repeated.
+    """
     tables, grid = tabulated.tables, Grid(largest)
     rows = _way_to(tabulated, flawed_row)[-_LONGEST_STRETCH:]
     states = _values(tables.grid, tables.row_cells[rows])
@@ -148,7 +156,7 @@ class GrowingBox:
     def __init__(self, family: Family) -> None:
         self.family, self.size = family, family.first_size()
         self._tables: Tables | None = None
-        self._enough: int | None = None  # For the last policy, and so perhaps for the next.
+        self._enough: int | None = None  # A size that held the last policy, and may hold the next.
 
     @property
     def tables(self) -> Tables:

@@ -1,6 +1,10 @@
 """The graph of any system: a policy's on the states that it reaches, or the MDP's on every row.
 
-W stands for the relative values of the states. A *row* is a state in which time passes.
+The *box* holds every combination of the variables' values, and a *cell* is the number of one. A
+*window* is the part of each range that is kept. A *row* is a state in which time passes, and is a
+node. An edge is an event with the actions that follow, and an *option* is one allowed choice of
+those. W stands for the relative values. The *boundary* is the states at the box's edge that borrow
+their W from a state inside.
 """
 
 from __future__ import annotations
@@ -37,10 +41,10 @@ class GeneralGraph:
 
     policy: TabulatedPolicy
     evaluate: Callable[[], EvaluatedPolicy]
-    uniform_rate: float
+    uniform_rate: float  # Of the clock that uniformizes the graph.
     values: Numbers | None = None
 
-    one_order = False
+    one_order = False  # True only in a graph of (stock, phase) with one action after an event.
 
     @property
     def tables(self) -> Tables:
@@ -64,6 +68,7 @@ class GeneralGraph:
 
     @property
     def raised(self) -> tuple[str | None, ...]:
+        """The first variable that each action raises, or None if it raises none."""
         return tuple(
             next((name for name, change in action.step.items() if change > 0), None)
             for action in self.tables.system.actions
@@ -71,6 +76,7 @@ class GeneralGraph:
 
     @property
     def mdp(self) -> bool:
+        """Whether every option has an edge, and not only the policy's choice."""
         return self.values is not None
 
     @property
@@ -78,9 +84,11 @@ class GeneralGraph:
         return self.evaluated.cost
 
     def states(self, window: Window) -> int:
+        """Return the number of nodes in a window."""
         return len(self.cells(window))
 
     def cells(self, window: Window) -> Integers:
+        """Return the cells of the nodes in a window."""
         grid, cells = self.tables.grid, self.tables.row_cells
         cells = cells if self.mdp else cells[self.policy.reached]
         for name, kept in window.items():
@@ -108,11 +116,13 @@ class GeneralGraph:
         return _by_row(starts, options.counts[self.tables.rows.point[entries]])
 
     def most_edges(self, kept: Window | Integers) -> int:
+        """Return a bound on the edges among a window's nodes or some cells."""
         cells = self.cells(kept) if isinstance(kept, Mapping) else kept
         options = self._options(cells) if self.mdp else None
         return int(self._degrees(self._rows(cells), options).sum())
 
     def nodes(self, cells: Integers) -> Nodes:
+        """Return whether each node recurs, and its probability, W and cost rate."""
         evaluated, rows = self.evaluated, self._rows(cells)
         at = np.minimum(evaluated.rows.searchsorted(rows), len(evaluated.rows) - 1)
         reached = evaluated.rows[at] == rows
@@ -124,11 +134,13 @@ class GeneralGraph:
         )
 
     def available(self, cells: Integers) -> Flags | None:
+        """Return whether the primary supplier delivers in each cell, or None if there is none."""
         grid = self.tables.grid
         known = "available" in grid.description.derived
         return Points(grid, cells.astype(np.int32))["available"] if known else None
 
     def leaving(self, cells: Integers) -> Floats:
+        """Return the total rate of events in each cell."""
         entries, starts = spans(self.tables.rows.first, self._rows(cells))
         return _by_row(starts, self.tables.rows.rate[entries])
 
@@ -161,9 +173,11 @@ class GeneralGraph:
         return (self._edges(rows[part], options) for part in blocks(self._degrees(rows, options)))
 
     def taken(self, cells: Integers) -> Iterator[Edges]:
+        """Yield the policy's edges from `cells`, wherever they lead."""
         return self._blocks(cells, None)
 
     def edges(self, cells: Integers, ends: Integers) -> Iterator[Edges]:
+        """Yield the MDP's edges from `cells` to `ends`, or else all the policy's from `cells`."""
         return self._blocks(cells, self._options(ends) if self.mdp else None)
 
 

@@ -1,5 +1,9 @@
-"""A policy in other forms: its table in the system's own names, its skip-free `Decisions`, its
-mistakes, and the ends of ranges that it reaches.
+"""A policy in other forms: a table, `Decisions`, its mistakes, and the range ends it reaches.
+
+A *point* is a state just after an event, where the policy takes some *steps* of each action.
+`entries` are indices of the transitions that lead to points, and a *flow* is how often one occurs
+per unit of time. `Decisions` are the compact form for a state of (stock, supplier's phase). A
+*mistake* is a choice that differs from the optimal one, and its *regret* is what it costs.
 """
 
 from __future__ import annotations
@@ -22,7 +26,7 @@ from qrgap.ctmc.tables.arrays import Tables, spans
 from qrgap.ctmc.tables.grid import Grid
 
 _UNREACHED = -2
-_MOST_TARGETS = 2000  # The walk's work grows with their square.
+_MOST_TARGETS = 2000  # Distinct orders. Evaluating `Decisions` takes time in their square.
 
 
 def table_of_policy(policy: TabulatedPolicy, everywhere: bool) -> ActionTable:
@@ -158,7 +162,10 @@ _WRONG = len(mistakes.KINDS)
 def mistakes_of(
     evaluated: EvaluatedPolicy, best: TabulatedPolicy, values: Numbers
 ) -> Iterator[Mistake]:
-    """Yield the mistakes by event, action and kind, and by phase in a system that has phases."""
+    """Yield the mistakes by event, action and kind, and by phase in a system that has phases.
+
+    `best` is the optimal policy, and `values` are its relative values.
+    """
     policy, tables = evaluated.policy, evaluated.policy.tables
     entries, flows = evaluated.flows()
     differs = (policy.steps[policy.choice[entries]] != best.steps[best.choice[entries]]).any(axis=1)
@@ -194,7 +201,10 @@ def mistakes_of(
 
 
 def _classify(ours: Numbers, theirs: Numbers) -> tuple[Integers, Integers]:
-    """Return the action and the kind of each difference. The first action that differs decides."""
+    """Return the action and the kind of each difference. The first action that differs decides.
+
+    The kinds 0 to 3 are too late, too early, too little and too much. `_WRONG` is another action.
+    """
     missed, extra = (ours == 0) & (theirs > 0), (ours > 0) & (theirs == 0)
     swapped = missed.any(axis=1) & extra.any(axis=1)
     action = np.where(swapped, extra.argmax(axis=1), (ours != theirs).argmax(axis=1))

@@ -1,6 +1,9 @@
 """A sparse continuous-time Markov chain with costs: its classes, and the drift of any values.
 
-W stands for the relative values of the states.
+W stands for the relative values of the states, and the *gain* for a closed class's average cost. A
+*root* is the reference state of a closed class. A *double-double* is a sum of two floats, stored as
+a complex number, on which `plus` and `times` work as on floats. `at` only makes an index unsigned,
+for speed.
 """
 
 from __future__ import annotations
@@ -25,7 +28,7 @@ from qrgap.ctmc.numerics.arithmetic import (
 from qrgap.ctmc.numerics.compiled import at, inline, kernel
 from qrgap.ctmc.tables.arrays import NONE, spans
 
-_LONGEST_WALK, _SWEEPS = 4000, 5
+_LONGEST_WALK, _SWEEPS = 4000, 5  # The most steps of a walk, and visits per state in `sole_root`.
 
 
 class SparseChain(NamedTuple):
@@ -175,6 +178,7 @@ def _walk(
         total, following = 0.0, state
         for entry in range(chain.first[state], chain.first[state + 1]):
             if chain.to[entry] != state:
+                # Reservoir sampling, with the random numbers of Park and Miller's generator.
                 total, seed = total + chain.rate[entry], seed * 48271 % 2147483647
                 if seed / 2147483647 * total <= chain.rate[entry]:
                     following = chain.to[entry]
@@ -238,7 +242,7 @@ def drift(
 
     The chain's cost lies between the two, whatever W is. `excess` is filled with b less the gain
     of the state's group. Each term takes 2 roundings and the sum one more per term. The rates and
-    costs themselves may be off by `rounding`.
+    costs themselves may be off by `rounding`. Only the `counted` states enter the bounds.
     """
     lower, upper, noise = np.inf, -np.inf, 0.0
     for state in range(len(values)):

@@ -1,4 +1,9 @@
-"""The box of a `RangedFamily`, which is widened until it holds the policy that is evaluated."""
+"""The box of a `RangedFamily`, which is widened until it holds the policy that is evaluated.
+
+The *box* is the finite range of the variables on which a system is built, and `Tables` hold its
+arrays. A `RangedFamily` is a system on one such box. No order may pass the box's *top*, and
+backorders below its *floor* are *forgiven*, or dropped.
+"""
 
 from __future__ import annotations
 
@@ -27,7 +32,10 @@ def box_for(family: Family) -> GrowingBox:
 
 
 def use_of(tabulated: TabulatedPolicy, ties: bool) -> BoxUse:
-    """Return the policy's cost, and where in its box it stays."""
+    """Return the policy's cost, and where in its box it stays.
+
+    With `ties`, the policy may have several closed classes if they cost the same.
+    """
     evaluated = evaluate_policy(tabulated, ties=ties)
     cells = tabulated.tables.row_cells[evaluated.rows[evaluated.recurrent]]
     shares = evaluated.distribution[evaluated.recurrent]
@@ -35,7 +43,7 @@ def use_of(tabulated: TabulatedPolicy, ties: bool) -> BoxUse:
 
 
 class RangedBox(GrowingBox):
-    """Its `family` stands for the present box, and is replaced to change that."""
+    """The tables of the present box. Its `family` is replaced to change the box."""
 
     family: RangedFamily
 
@@ -55,6 +63,7 @@ class RangedBox(GrowingBox):
         return True
 
     def fitted(self, policy: BoundPolicy) -> TabulatedPolicy:
+        """Return a policy, tabulated on a box that is wide enough for it, or raise UnfitPolicy."""
         before = self.family
         try:
             self.change_to(self.family.holding(policy.lowest, policy.highest, policy.is_table))

@@ -1,9 +1,13 @@
 """A chain's gains, relative values and stationary distribution. No bound rests on this file.
 
-The equations are 0 = cost − gain + Σ rate · (W(to) − W), with W = 0 at the root of each closed
-class, whose place among the unknowns the class's gain takes. GMRES solves them on the cuts alone
-(see `passes`). Where it is slow, as when stock wanders both up and down, or where the chain is too
-stiff for it, a direct solver takes over.
+The equations are 0 = cost − gain + Σ rate · (W(to) − W), where W is the relative values and the
+*gain* a closed class's average cost. W = 0 at one state of each class, its *root*, whose place
+among the unknowns the gain takes.
+
+The states are sorted into *blocks* so that most transitions lead to an earlier block. The *cuts*
+are the roots, and the targets of transitions to a later block. A Gauss–Seidel *pass* maps W at the
+cuts to W everywhere, so GMRES solves for the cuts alone. Where it is slow, as when stock wanders
+both up and down, or where the chain is too stiff for it, a direct solver takes over.
 """
 
 from __future__ import annotations
@@ -20,8 +24,8 @@ from qrgap.ctmc.general.passes import Blocks, Splitting, inverse_of, split, time
 from qrgap.ctmc.numerics.arithmetic import Floats, Indices
 from qrgap.ctmc.numerics.clock import check_time
 
-_MOST_ENTRIES = 30_000_000  # In the basis.
-_LONGEST_CYCLE = 200
+_MOST_ENTRIES = 30_000_000  # In the Krylov basis.
+_LONGEST_CYCLE = 200  # Steps of GMRES between restarts.
 _MOST_CYCLES = 20
 _TRIAL, _SLOW = 24, 0.9  # After _TRIAL steps, a mean factor per step above _SLOW is slow.
 
@@ -85,7 +89,7 @@ class OnTheCuts:
     """The chain that is seen at a few cuts, solved with no subtraction, however stiff it is.
 
     `hits[i, j]` is the chance that cut j follows cut i, and `leaks[i]` that none does. The first
-    `roots` cuts are the roots.
+    `roots` cuts are the roots. `times[i]` is the expected time from cut i to the next.
     """
 
     def __init__(self, hits: Floats, leaks: Floats, times: Floats, roots: int) -> None:
@@ -125,7 +129,10 @@ _FINEST_BORROWED = 1e-8  # The factors' own rounding may allow no more in one so
 
 
 class Solver:
-    """The equations of one chain. `group` says which root's gain each state is charged."""
+    """The equations of one chain.
+
+    `group` says which root's gain each state is charged. Each state leaks at the rate `damping`.
+    """
 
     def __init__(
         self,
@@ -139,6 +146,7 @@ class Solver:
         self.damping, self.direct, self._prefers_direct = damping, False, False
         self._borrowed: SparseFactors | None = None  # The factors of a similar chain.
         self.splitting = Splitting(*split(chain, blocks, roots, damping))
+        # A pass's work space: a place for each state, then each cut, and last a constant 0.
         # Pages that are never touched cost no memory.
         self._held = np.zeros(2 * chain.size + 1)
         self._cuts = slice(chain.size, chain.size + len(self.splitting.cuts))

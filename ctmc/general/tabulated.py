@@ -1,6 +1,11 @@
 """A policy on a system's tables: the steps of each action after each transition, and its chain.
 
-A *row* is a state in which time passes.
+`Tables` hold a system's arrays. A *row* is a state in which time passes. A *transition* is an event
+in a row, and `entries` are indices of transitions. Each leads to a *point*, the state where the
+policy makes its *choice*: a number of *steps* of each action. A *chooser* is the policy as a
+function of points. The *boundary* is the states at the edge of the range that is tabulated, and a
+*jump* is an artificial move that stands for what lies beyond. Costs are summed as *pairs* of floats
+(double-doubles), stored as complex numbers.
 """
 
 from __future__ import annotations
@@ -37,13 +42,13 @@ from qrgap.ctmc.tables import calls
 from qrgap.ctmc.tables.arrays import NONE, ActionLines, Rows, Tables
 from qrgap.ctmc.tables.grid import Points
 
-FINE, ON_THE_BOUNDARY, ILLEGAL = 0, 1, 2
+FINE, ON_THE_BOUNDARY, ILLEGAL = 0, 1, 2  # The *flaws* that a choice may have.
 # What is known of a choice: its flaw in the low bits, and these two bits.
 _NOT_FOLLOWED, _FLAW_BITS, _FOLLOWED, _PAYS = 0, 3, 4, 8
 _IDLE_COSTS: weakref.WeakKeyDictionary[Tables, Numbers] = weakref.WeakKeyDictionary()
 _BLOCK = 1_000_000  # Points that a function is given at once.
 _CACHED_BLOCK = 30_000  # Likewise, where the points are kept for the next policy.
-_FAR = 2**31 - 1  # More steps than any line has.
+_FAR = 2**31 - 1  # More steps than any action can take.
 
 
 class _Followed(NamedTuple):
@@ -137,7 +142,7 @@ class TabulatedPolicy:
         return alike and len(mine) == len(theirs) and all(map(np.array_equal, mine, theirs))
 
     def key(self) -> int:
-        """Return a checksum of the steps. Two that collide by chance cost iteration a round."""
+        """Return a checksum of the steps. A collision costs policy iteration one round."""
         return self._checksum
 
     @cached_property
@@ -268,7 +273,7 @@ _DISTINCT_QUESTIONS: weakref.WeakKeyDictionary[Tables, _Questions] = weakref.Wea
 
 
 def _questions(tables: Tables) -> _Questions:
-    """Return a point for each transition, or with draws, each distinct point and event once."""
+    """Return a point for each transition, or with random draws each (point, event) once."""
     if not has_draws(tables.system):
         count = len(tables.points)
         slices = (slice(start, min(start + _BLOCK, count)) for start in range(0, count, _BLOCK))

@@ -1,4 +1,7 @@
-"""Checks of single values, with messages that name the key, the cause and the remedy."""
+"""Checks of single values, with messages that name the key, the cause and the remedy.
+
+A check's `key` is the name under which the user gave the value. A bad value raises InputError.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""What the field calls a model's numbers, and which key serves for each, if any does."""
+"""What the field calls a model's numbers, and which key serves for each, if any does.
+
+A *key* is the name of a model's input, such as "holding_cost".
+"""
 
 from __future__ import annotations
 

@@ -5,12 +5,12 @@ from __future__ import annotations
 from qrgap.ctmc.inputs.errors import LimitError
 
 MAX_STATES = 10_000_000
-MAX_CELLS = 100_000_000  # In a box, valid or not.
+MAX_CELLS = 100_000_000  # Combinations of the variables' values, valid states or not.
 MAX_TRANSITIONS = 100_000_000
-MAX_OUTCOMES = 10_000  # Of all the draws of one event together.
-MAX_PHASES = 64
+MAX_OUTCOMES = 10_000  # Of all the random numbers that one event draws, together.
+MAX_PHASES = 64  # States of the supplier.
 MAX_SITES = 5
-MAX_SIZES = 1000  # Of a request.
+MAX_SIZES = 1000  # Distinct sizes of a demand.
 # Stands for no limit on a whole number. It leaves room to add to it within an int64.
 UNBOUNDED = 2**60
 

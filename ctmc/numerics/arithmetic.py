@@ -1,8 +1,8 @@
 """Arithmetic in two precisions, so that a kernel is written once for both.
 
 A *number* is a float64, or a double-double: the unevaluated sum of two float64, good to about 31
-digits. A double-double is stored as a complex128, high part in `real` and low part in `imag`,
-because numpy and numba both handle that pair natively. Nothing here is complex arithmetic.
+digits. A double-double (or *pair*) is stored as a complex128, high part in `real` and low part in
+`imag`, because numpy and numba both handle that natively. Nothing here is complex arithmetic.
 
 The double-double sum and product are the usual ones, built from error-free transformations. Their
 relative errors are at most 3u² and 2u², with u = 2⁻⁵³ (Joldes, Muller and Popescu, 2017).
@@ -40,6 +40,7 @@ def _fused(context: Any, a: Any, b: Any, c: Any) -> Any:
 
 @inline
 def _exact_sum(a: float, b: float) -> tuple[float, float]:
+    """Return the rounded a + b, and its rounding error."""
     total = a + b
     part = total - a
     return total, (a - (total - part)) + (b - part)
@@ -47,6 +48,7 @@ def _exact_sum(a: float, b: float) -> tuple[float, float]:
 
 @inline
 def _normalized(high: float, low: float) -> complex:
+    """Return high + low as a double-double, given that `high` is the larger in size."""
     total = high + low
     return complex(total, low - (total - high))
 
@@ -105,7 +107,7 @@ def roundoff(a: Number) -> float:
 
 @inline
 def enclose(drift: Number, error: float) -> tuple[float, float]:
-    """Return two floats with the true b between them, also after an overflow."""
+    """Return two floats that enclose everything within `error` of `drift`, even on overflow."""
     margin = error + 2.0 * EPSILON * abs(drift.real)
     return (drift.real - margin, drift.real + margin) if margin < np.inf else (-np.inf, np.inf)
 

@@ -7,11 +7,11 @@ from decimal import ROUND_CEILING, ROUND_FLOOR
 
 from qrgap.ctmc.numerics.formatting import TextPrinter, decimal_context
 
-TOLERANCE = 1e-9
-# A width within this many rounding errors of b cannot be narrowed further.
+TOLERANCE = 1e-9  # The default width of an interval, relative to the cost.
+# A width within this many times the bounds' own rounding error cannot be narrowed further.
 NOISE_FACTOR = 64.0
 # Published bounds are padded by this share of the tolerance, 1e-12 by default. A tighter interval
-# would depend on how the user's decimals were rounded to binary, and no peer could land in it.
+# would depend on how the user's decimals were rounded to binary, and other solvers would miss it.
 PADDING = 1e-3
 
 

@@ -36,6 +36,8 @@ _clock = _ThreadClock()
 
 
 class _CompilerWatch(event.Listener):  # type: ignore[misc]
+    """Adds up the time for which this thread holds numba's compiler lock."""
+
     def on_start(self, _: object) -> None:
         if _clock.compiling_depth == 0:
             _clock.compiling_since = time.perf_counter()

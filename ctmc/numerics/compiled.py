@@ -73,7 +73,7 @@ def at(index: int) -> int:
     return np.uint64(index)  # type: ignore[return-value]
 
 
-WIDTH = 4
+WIDTH = 4  # The columns that `products` computes at once, as one machine vector.
 
 
 @intrinsic  # type: ignore[untyped-decorator]

@@ -1,5 +1,7 @@
 """Kernels' machine code on disk. Whatever goes wrong here costs time, never the result.
 
+A *kernel* is a function that numba compiles.
+
 Each kernel has one file for each signature and platform, with no index. The file opens with a
 digest of the kernel's fingerprint and of the rest of the file. So a file that is stale, cut short
 or damaged fails one and the same check, before any of it is unpickled.
@@ -104,12 +106,12 @@ class KernelCache:
             [getattr(numba.config, name, None) for name in _SETTINGS],
             codegen.magic_tuple(),
         )
-        return f"{Path(function.__code__.co_filename).stem}.{_short(repr(facts))}.kernel"
+        return f"{Path(function.__code__.co_filename).stem}.{_short_digest(repr(facts))}.kernel"
 
     def _folders(self) -> Iterator[Path]:
         """Yield the folder that the user chose, or else the source's and then the user's own."""
         source = Path(self._compiled.py_func.__code__.co_filename).absolute().parent
-        own = Path("qrgap", _short(str(source)))
+        own = Path("qrgap", _short_digest(str(source)))
         if chosen := getattr(numba.config, "CACHE_DIR", ""):
             yield chosen / own
             return
@@ -118,11 +120,13 @@ class KernelCache:
         yield (home or Path.home() / ".cache") / own
 
 
-def _short(text: str) -> str:
+def _short_digest(text: str) -> str:
+    """Return a digest that is short enough for a file's name."""
     return hashlib.sha256(ascii(text).encode()).hexdigest()[:24]
 
 
 def _seal(key: str, payload: bytes) -> bytes:
+    """Return the digest with which a file opens."""
     return hashlib.sha256(ascii(key).encode() + payload).digest()
 
 
@@ -137,6 +141,7 @@ def _read(path: Path, key: str) -> bytes | None:
 
 
 def _write(path: Path, key: str, payload: bytes) -> None:
+    """Replace the file in one step with the seal and the `payload`."""
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f"{path.name}.{os.urandom(4).hex()}")
     try:

@@ -2,6 +2,10 @@
 
     b(x, e) = (h + θ·waste_cost)·x + Σ over events to (j, f) of rate · (V(j, f) − W(x, e))
 
+The state is the stock x and the supplier's phase e. h is the holding cost and θ the expiry rate. A
+*level* counts stock so that time passes from level 1 up. A *point* is a state just after an event,
+and its *layer* says whether that event was the supplier's recovery.
+
 V is the value of the choice made at the point: W(j, f) for waiting, and the order's cost plus W at
 its target for ordering. The stationary mean of b is the policy's cost whatever W is, so that cost
 lies between the least and the largest b over a set of states that the policy never leaves. Every
@@ -73,7 +77,8 @@ def policy_drift(
 ) -> tuple[float, float, float]:
     """Return bounds on a policy's cost, and the largest rounding error of a b among them.
 
-    `excess` is filled with b − gain.
+    The policy makes `choices[r, layer, phase]` from level `starts[r]` up to the next start.
+    `values` is W by [level, phase], and `excess` is filled with b − gain.
     """
     runs, layers, phases = len(starts), choices.shape[1], phase_count(dynamics)
     points = np.zeros((2, layers, phases), values.dtype)

@@ -1,7 +1,10 @@
 """The dynamics, in the form that kernels read. Every policy is evaluated through these.
 
-A state is (level, phase), with levels, layers and choices as in `qrgap.ctmc.decisions`. Counting in
-levels spares the kernels a special case for `allow_empty`. Row 0 of an array of states is unused.
+A state is (level, phase), where the *phase* is the primary supplier's state. The *level* is the
+stock, plus 1 with `allow_empty`, so that time passes from level 1 up and row 0 of an array of
+states is unused. A *decision point* is a state just after an event. Its *layer* is RECOVERY if the
+supplier has just become available, and else ORDINARY. The *choice* there is WAIT, or an integer
+that codes an order's target level and supplier.
 
 From a state, a demand or an expiry leads to the decision point one level down, and a change of
 phase to the point at the same level in the new phase.
@@ -38,11 +41,11 @@ class Dynamics(NamedTuple):
     available: Flags
     counted: Flags  # The phases over which bounds are taken: the closed class.
     holding: float
-    expiry: float
-    waste: float
+    expiry: float  # The rate at which each unit expires.
+    waste: float  # The cost of an expired unit.
     primary_fixed: float
     secondary_fixed: float
-    premium: float
+    premium: float  # The secondary supplier's cost per unit.
     allow_empty: bool
     ceiling: int  # The level of the capacity, or UNBOUNDED.
     pair: tuple[int, ...]  # See `phase_count`.
@@ -161,6 +164,7 @@ class Events(NamedTuple):
 
 
 def _recovers(dynamics: Dynamics) -> Integers:
+    """Return 1 where a change [from phase, to phase] makes the supplier available, and else 0."""
     return (dynamics.available[:, None] < dynamics.available).astype(np.int64)
 
 

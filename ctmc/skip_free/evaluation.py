@@ -1,6 +1,10 @@
 """The long-run averages of a policy whose state is (stock, phase).
 
-A state's drift b is its cost rate plus the expected change of its relative value.
+The *phase* is the supplier's state, and the *level* counts stock so that time passes from level 1
+up. `Decisions` hold a policy's orders, each up to a *target*. The *walk* is an elimination, level
+by level, that gives the average cost, or *gain*, and the relative values W. Its *record* names one
+target in each recurrent class as the *root*. A state's *drift* b is its cost rate plus the expected
+change of W, and the cost lies between the least and the largest b.
 """
 
 from __future__ import annotations
@@ -107,7 +111,7 @@ def refine(
 def evaluate_decisions(
     model: Model, decisions: Decisions, tolerance: float = TOLERANCE / 10
 ) -> EvaluatedDecisions:
-    """Price `decisions` with bounds within `tolerance`, or as tight as rounding allows."""
+    """Evaluate `decisions` with bounds within `tolerance`, or as tight as rounding allows."""
     dynamics = dynamics_of(model)
     record = eliminate(dynamics, decisions)
     gain, classes, values = relative_values(dynamics, decisions, record, decisions.top)
@@ -141,6 +145,7 @@ def resolution(dynamics: Dynamics, values: Numbers) -> float:
 
 
 def _blur(dynamics: Dynamics, values: Numbers, noise: float) -> float:
+    """Return the width of bounds that rounding excuses. `noise` is the rounding error of b."""
     return min(NOISE_FACTOR * (noise + resolution(dynamics, values)), gain_scale(dynamics))
 
 
@@ -158,6 +163,7 @@ def gain_scale(dynamics: Dynamics) -> float:
 def _several_classes(
     model: Model, dynamics: Dynamics, decisions: Decisions, record: Elimination
 ) -> str:
+    """Return the message that refuses a policy with several recurrent classes."""
     roots = np.flatnonzero(~np.isnan(record.gains))
     named = []
     for root in roots[:4]:

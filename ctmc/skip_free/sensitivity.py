@@ -4,7 +4,10 @@ The cost is the stationary mean of the drift b, and b is constant at the policy'
 derivative is the stationary mean of ∂b/∂p with W held fixed: for a cost, how often it is paid; for
 a rate, the mean change in value that its event brings.
 
-W stands for the relative values of the states.
+A state is (level of stock, phase of the supplier). W stands for the relative values, and b for a
+state's cost rate plus the expected change of W. A *point* is a state just after an event, and its
+*layer* says whether that was a recovery. V is the cost of the choice at a point, plus W where the
+choice leads. A choice's *regret* is its V less that of a reference policy's choice.
 """
 
 from __future__ import annotations
@@ -39,7 +42,10 @@ from qrgap.ctmc.systems.rate_keys import demand_key, switches
 def _mean_jump(
     evaluated: EvaluatedDecisions, weights: Floats, phase: int, to: int, layer: int
 ) -> float:
-    """Return Σ over levels of weight · (V − W), for a fall if `to` is `phase`, else a change."""
+    """Return Σ over levels of weight · (V − W), for one event in `phase`.
+
+    The event is a fall of the stock if `to` is `phase`, and else a change to the phase `to`.
+    """
     dynamics, decisions, values = evaluated.dynamics, evaluated.decisions, evaluated.values
     points = np.arange(1, len(values)) - (to == phase)
     column = decisions.choices[:, -layer, to]
@@ -48,7 +54,7 @@ def _mean_jump(
     after, before = values[target, to], values[1:, phase]
     mean = float(weights @ difference(after, before, choice_costs(dynamics, points, choice)))
     size = float(weights @ (np.abs(high_parts(after)) + np.abs(high_parts(before))))
-    # Report 0 for a mean that could be all rounding error, or all due to the walk's FLOOR.
+    # Report 0 for a mean that could be all rounding error, or all due to the guard on underflow.
     noise = max(NOISE_FACTOR * storage_error(values) * size, NEAR_FLOOR)
     return mean if abs(mean) > noise else 0.0
 
@@ -86,8 +92,8 @@ class Difference(NamedTuple):
     phase: int
     first: int
     last: int
-    choice: int
-    reference: int
+    choice: int  # WAIT, or the code of an order.
+    reference: int  # The other policy's choice.
     rate: float  # How often these points are met, per unit of time.
     regret: float  # Per unit of time.
 
@@ -113,7 +119,11 @@ def differences(
     reference: Decisions,
     values: Numbers,
 ) -> Iterator[Difference]:
-    """Yield each difference that `decisions` ever meets. `values` must cover both policies."""
+    """Yield each difference from `reference` that `decisions` ever meets.
+
+    `distribution` is that of `decisions`. `values` is the W that measures regret, and must cover
+    both policies.
+    """
     met = point_rates(dynamics, distribution)
     for layer, phase, first, last, choice, other in _stretches(decisions, reference):
         rates = met[layer, first : last + 1, phase]
