@@ -1,4 +1,4 @@
-"""``qrgap crosscheck``."""
+"""``qrgap crosscheck``: qrgap's optimal cost beside that of other solvers, called *peers*."""
 
 from __future__ import annotations
 
@@ -46,6 +46,7 @@ def command(model: AnySystem, as_json: bool, **settings: Any) -> None:
 
         @contextlib.contextmanager
         def watch(name: str, kill: Callable[[], object]) -> Iterator[None]:
+            """Announce the peer `name`. While it runs, an interrupt calls `kill` to end it."""
             status.clear()
             click.echo(f"Running {name}.", err=True)
             with on_interrupt(kill):
@@ -111,6 +112,7 @@ def _notes(found: Crosscheck) -> list[str]:
         size += f", with stock up to {found.max_stock:,} ({limit}). "
         size += f"The optimal policy needs {found.highest_stock:,}"
     notes += [f"{size}.", *found.notes]
+    # With a fill rate target, the last note says what to subtract from the peers' optimum.
     if found.rebate:
         notes.append("That is already subtracted from each peer's cost above.")
     tolerance = number(found.tolerance, 2)

@@ -1,4 +1,4 @@
-"""``qrgap doubt``."""
+"""``qrgap doubt``: what a (Q1,Q2,R1) rule loses because its model's rates are estimates."""
 
 from __future__ import annotations
 
@@ -54,7 +54,7 @@ def command(
     """
     from qrgap.records.doubting import estimate_gaps
 
-    notes: list[str] = []  # A refusal stands alone.
+    notes: list[str] = []  # Held back, so that an error is printed without them.
     with working() as status:
         settings = parse_policy(policy), draws, seed, time_limit
         result = estimate_gaps(estimates, drug, base, keys, *settings, status.show, notes.append)

@@ -27,7 +27,11 @@ if TYPE_CHECKING:
 
 
 def takes_fit(command: Command) -> Command:
-    """Give `command` the estimates, and the `drug`, `base` and `keys` that make them a model."""
+    """Give `command` the rates that are estimated from SHORTAGES, and what makes them a model.
+
+    That is the name of one `drug`, the path of a `base` model, and the `keys` that flags give. A
+    key is an input of a model, such as holding_cost.
+    """
 
     @click.argument("shortages")
     @click.option("--from", "first", metavar="DATE", required=True, help="The records' first day.")
@@ -78,7 +82,10 @@ def takes_fit(command: Command) -> Command:
 
 
 def report_reading(estimates: Estimates, more: list[str], in_full: bool) -> None:
-    """Say how the records were read. `in_full` names every row that was merged or set aside."""
+    """Say how the records were read, and then print the notes in `more`.
+
+    With `in_full`, the list of the rows that were merged or set aside is never cut short.
+    """
     from qrgap.io.reading.tabular import listed_rows
 
     listed = functools.partial(listed_rows, most=sys.maxsize) if in_full else listed_rows

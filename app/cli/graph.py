@@ -1,4 +1,8 @@
-"""``qrgap graph``."""
+"""``qrgap graph``, and the reading of its options.
+
+A *window* is the range of a state variable that the graph keeps. A *band* is a range of values that
+are put in one group. A *phase* is a state of the primary supplier.
+"""
 
 from __future__ import annotations
 
@@ -34,7 +38,7 @@ _SIGNED_WINDOW = rf"\s*(?P<low>-?{_NUMBER})\s*(?:(?P<to>{_TO})\s*(?P<high>-?{_NU
 
 
 def _ends(low: str, high: str) -> Ends:
-    """Return two typed numbers. One that is left out is an open end."""
+    """Return a window's two ends as numbers. One that is left out is None, for an open end."""
     lowest, highest = (int(end.replace(",", "")) if end else None for end in (low, high))
     return lowest, highest
 

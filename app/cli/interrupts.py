@@ -20,7 +20,8 @@ from qrgap.io.writing.atomic import abandon_writes
 
 _cleanups: list[Callable[[], object]] = []
 _reports: list[Callable[[], object]] = []
-# A wrapper such as `timeout` passes on a signal that its whole group gets as well.
+# A second SIGINT within this time is ignored, since a wrapper such as `timeout` passes on a signal
+# that its whole group gets as well.
 _ECHO_SECONDS = 0.5
 
 
@@ -38,7 +39,7 @@ def on_interrupt(cleanup: Callable[[], object]) -> Iterator[None]:
 def last_report(report: Callable[[], object]) -> Iterator[None]:
     """Within the block, Ctrl-C first calls `report`, from another thread.
 
-    It may take its time, since another signal ends the process at once. It can write no file.
+    `report` may be slow, since another signal ends the process at once. It can write no file.
     """
     _reports.append(report)
     try:
@@ -62,7 +63,10 @@ def end_promptly_on_interrupt() -> None:
 
 
 def _watch(reader: socket.socket, writer: socket.socket, numbers: set[signal.Signals]) -> None:
-    """Wait for one of the signals `numbers`, and then end the process."""
+    """Wait for one of the signals `numbers`, and then end the process.
+
+    Python sends each signal's number through `writer`, which is passed here to be kept open.
+    """
 
     def received() -> int:
         while (number := reader.recv(1)[0]) not in numbers:

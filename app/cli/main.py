@@ -1,6 +1,6 @@
 """The ``qrgap`` command: its subcommands, and how it ends.
 
-A subcommand's module imports only click at its top, so that ``--help`` is quick.
+A subcommand imports the solvers only when it runs, so that ``--help`` is quick.
 """
 
 from __future__ import annotations

@@ -1,4 +1,9 @@
-"""The arguments that commands share: the model, policies, and how to search."""
+"""The arguments that commands share: the model, policies, and how to search.
+
+A *system* is anything that qrgap solves. A *key* is an input of a model, such as holding_cost, and
+a *builder* is a user's function from parameters to a system. A *rule* is a (Q1,Q2,R1) policy, and
+its *top-up* is its order when a shortage ends.
+"""
 
 from __future__ import annotations
 
@@ -34,6 +39,7 @@ if TYPE_CHECKING:
 Command = Callable[..., Any]
 Decorator = Callable[[Command], Command]
 
+# By key: the flag's metavar and its help.
 _MODEL_FLAGS = {
     "demand_rate": ("RATE", "Requests per unit of time (lambda)."),
     "disruption_rate": ("RATE", "From available to unavailable (mu)."),
@@ -64,7 +70,7 @@ _MODEL_FLAGS = {
 }
 # Keys of click's `Context.meta`: the files that a command writes, by flag, and those that it reads.
 _OUTPUTS, _INPUTS = "qrgap.outputs", "qrgap.inputs"
-_SCRIPT = re.compile(r"(?i)(.+\.py)(?::(\w+))?")
+_SCRIPT = re.compile(r"(?i)(.+\.py)(?::(\w+))?")  # FILE.py[:NAME]
 _TWO_NUMBERS = re.compile(r"[\s(]*(\d+)\s*,\s*(-?\d+)[\s)]*")
 POLICY_HELP = (
     "Q1,Q2,R1 or Q1,Q2,R1,R2, a policy file, FILE.py[:FUNCTION] for a function from a model to a "
@@ -125,7 +131,7 @@ def _add_output(context: click.Context, flag: str, path: str) -> None:
 
 
 def split_pairs(flag: str, form: str, texts: Sequence[str]) -> list[tuple[str, str]]:
-    """Return the name and the rest of each NAME=... that `flag` was given. `form` is the remedy."""
+    """Split each NAME=... that `flag` was given. An error shows `form` as the way to write one."""
     pairs = []
     for text in texts:
         name, equals, rest = text.partition("=")
@@ -255,7 +261,10 @@ def number_option(flag: str, metavar: str, text: str, default: str | None = None
 
 
 def output_option(flag: str, extensions: tuple[str, ...], text: str, **settings: Any) -> Decorator:
-    """Return an option for a file to write, which is checked before any work is done."""
+    """Return an option for a file to write, which is checked before any work is done.
+
+    `text` is its help. With no `extensions`, any is allowed.
+    """
 
     def checked(context: click.Context, _: click.Parameter, path: str | None) -> str | None:
         if path is not None:
@@ -269,7 +278,7 @@ def output_option(flag: str, extensions: tuple[str, ...], text: str, **settings:
 
 
 def _time_limit(text: str | None) -> object:
-    """Return the seconds in `text`. Without any, each search has its own default."""
+    """Return the seconds in `text`, or None, which leaves each search its own default."""
     if text is not None and dashed(text) in ("none", "unlimited"):
         return math.inf
     return None if text is None else parse_number("--time-limit", text)
@@ -286,7 +295,7 @@ def time_limit_option(text: str) -> Decorator:
 
 
 def _checked_policy_files(texts: tuple[str, ...]) -> tuple[str, ...]:
-    """Hold every ``--policy`` against the outputs, before the first policy is evaluated."""
+    """Return the ``--policy`` texts, or refuse one whose file an output would replace."""
     for text in texts:
         script = _SCRIPT.fullmatch(text)
         check_not_output(script[1] if script else text)
@@ -412,7 +421,7 @@ def policy_or_search(
 
 
 def checked_policy(model: AnySystem, text: str, top_up: bool) -> tuple[str, Policy | str]:
-    """Return what `policy_for` does, once the policy is known to have one cost."""
+    """Return what `policy_for` does, or refuse a policy whose cost depends on the start."""
     from qrgap.policies.costs import evaluate
     from qrgap.policies.kinds.qr_rule import QRPolicy
 

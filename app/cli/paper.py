@@ -1,4 +1,4 @@
-"""``qrgap paper``."""
+"""``qrgap paper``: the tables and figures of Shourabizadeh et al. (2023), recomputed."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from qrgap.ctmc.numerics.formatting import printable
 from qrgap.io.writing.atomic import check_writable
 
 
-def _made(output: str) -> Path:
+def _made_folder(output: str) -> Path:
     if not output.strip() or "\0" in output:
         raise InputError(f"--output is {shown(output)}. Give the name of a folder.")
     try:
@@ -50,7 +50,11 @@ def command(output: str, image_format: str, seed: int) -> None:
     """
     from qrgap.paper.rebuild import file_names, rebuild
 
-    seed, folder, names = whole("--seed", seed, 0), _made(output), file_names(image_format)
+    seed, folder, names = (
+        whole("--seed", seed, 0),
+        _made_folder(output),
+        file_names(image_format),
+    )
     for name in names:
         check_writable(folder / name)
     with working() as status:

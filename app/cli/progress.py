@@ -1,4 +1,9 @@
-"""Messages on standard error while the user waits."""
+"""Messages on standard error while the user waits.
+
+A `Progress` is a solver's report: its task, a count of steps, and bounds on the cost. A `Standing`
+adds the proved optimum to that, with the `Scope` of the search under way. A search looks for the
+best (Q1,Q2,R1) *rule*, and its steps are called *nodes*.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +33,7 @@ _TICK_SECONDS = 1.0  # Between redrawings of the time spent.
 _TERMINAL_SECONDS, _LOG_SECONDS = 0.2, 5.0
 # What each task counts, if not the nodes of a search.
 _UNITS = {"optimum": "iteration"} | dict.fromkeys(("split", "price", "bound", "pooling"), "step")
-_SHARING = "sharing rule"
+_SHARING = "sharing rule"  # The task of searching for a rule by which sites share stock.
 
 
 def note(message: str) -> None:
@@ -36,7 +41,7 @@ def note(message: str) -> None:
     click.echo(f"Note: {message}", err=True)
 
 
-def _words(progress: Progress) -> str:
+def _progress_text(progress: Progress) -> str:
     """Return the task, how much of it is done, and the bounds so far."""
     from qrgap.mdp.iteration import rule_so_far, scope_so_far
 
@@ -57,7 +62,7 @@ def _words(progress: Progress) -> str:
     return f"{progress.task}: {unit} {progress.count:,}, cost {bounds}{scope_so_far(progress)}"
 
 
-def _search_words(standing: Standing, scope: Scope) -> str:
+def _search_text(standing: Standing, scope: Scope) -> str:
     """Return the rules that are being searched, and the best so far with the range of its gap."""
     from qrgap.mdp.iteration import rule_so_far
     from qrgap.policies.gap import gap_range
@@ -106,12 +111,13 @@ class StatusLine:
         self._is_terminal = _can_redraw()
         self._due = time.monotonic() + _QUIET_SECONDS
         self._display: Live | None = None
-        self.last: Progress | None = None
+        self.last: Progress | None = None  # The latest report.
         self.standing: Standing | None = None
         self._paused = self._silent = False
         self._lock = threading.RLock()  # `tick` runs in a thread of its own.
 
     def __call__(self, progress: Progress) -> None:
+        """Keep a solver's report, and show it if a status is due."""
         self.last, self._paused = progress, False
         if time.monotonic() >= self._due:
             self.show(self.words())
@@ -130,8 +136,8 @@ class StatusLine:
         """Return where the work stands."""
         last, standing = self.last, self.standing
         if standing is not None and last is standing.progress and last.task != _SHARING:
-            return "working" if standing.scope is None else _search_words(standing, standing.scope)
-        return "working" if last is None else _words(last)
+            return "working" if standing.scope is None else _search_text(standing, standing.scope)
+        return "working" if last is None else _progress_text(last)
 
     def tick(self, done: threading.Event) -> None:
         """Until `done`, keep a terminal's line alive through long steps that report nothing."""
@@ -189,7 +195,7 @@ class StatusLine:
         self.postpone()
 
     def postpone(self) -> None:
-        """Start the quiet time afresh."""
+        """Show no status for the next `_QUIET_SECONDS`."""
         self._due = time.monotonic() + _QUIET_SECONDS
 
 
@@ -197,13 +203,16 @@ class StatusLine:
 def working(ticking: bool = False) -> Iterator[StatusLine]:
     """Yield a status line, and say so if kernels have to be compiled.
 
-    A command that is `ticking` must clear the line before it prints.
+    With `ticking`, a thread keeps the time spent on a terminal's line, so the command must clear
+    the line before it prints.
     """
     from numba.core import event
 
     status = StatusLine()
 
     class Compiling(event.Listener):  # type: ignore[misc]
+        """Says once that numba is compiling, and postpones the status after each kernel."""
+
         said = False
 
         def on_start(self, _: object) -> None:

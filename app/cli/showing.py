@@ -45,7 +45,7 @@ def check_captions(plot: str | None, captions: bool) -> None:
 
 
 def layout_options(command: Command) -> Command:
-    """Give `command` `digits` and a `width`."""
+    """Give `command` the options --digits and --width."""
     digits = number_option("--digits", "N", "Digits of a .tex column's largest figure. Default: 4.")
     return digits(width_option(command))
 
@@ -53,7 +53,7 @@ def layout_options(command: Command) -> Command:
 def write_plot(
     table: pd.DataFrame, path: str, notify: Callable[[str], None], **choices: Any
 ) -> None:
-    """Draw a sweep's results with `plot_sweep`, and save the figure."""
+    """Draw a sweep's results and save the figure. The `choices` are keywords of `plot_sweep`."""
     from qrgap.plots.canvas import save_figure
     from qrgap.sweeps.plots import plot_sweep
 

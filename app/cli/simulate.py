@@ -146,7 +146,8 @@ def _split_at_colon(text: str) -> tuple[str, str | None]:
 def _times_in_file(key: str, text: str, mark: str | None) -> Observed | None:
     """Return the times in FILE or FILE:COLUMN, or None if `text` is neither.
 
-    `mark` is the file's decimal mark, if the user has named it.
+    `key` says which times they are, such as "up" or "primary_lead". `mark` is the file's decimal
+    mark, if the user has named it.
     """
     from qrgap.io.reading.observed import load_durations
     from qrgap.validation.simulation.durations import KINDS
@@ -157,7 +158,7 @@ def _times_in_file(key: str, text: str, mark: str | None) -> Observed | None:
     for file, column in ((text, None), (name, after_colon)):
         if _names_a_file(file):
             check_not_output(file)
-            notices: list[str] = []  # They are held back, so that a refusal stands alone.
+            notices: list[str] = []  # Held back, so that an error is printed without them.
             found = load_durations(file, key.replace("_", " "), column, notices.append, mark)
             for notice in notices:
                 note(notice)
@@ -182,6 +183,7 @@ def _typed_times(key: str, text: str) -> Times:
 
 
 def _names_a_file(text: str) -> bool:
+    """Return whether `text` ends in an extension, or is the path of a file that exists."""
     try:
         return re.search(r"\.[A-Za-z]{2,}$", text) is not None or Path(text).is_file()
     except OSError:  # A long list is too long for a file's name.

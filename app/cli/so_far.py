@@ -17,12 +17,15 @@ from qrgap.cli.progress import StatusLine
 
 
 class ResultPrinter:
-    """Prints a command's result, so that Ctrl-C neither breaks into it nor adds a second one."""
+    """Prints a command's result, so that Ctrl-C neither breaks into it nor adds a second one.
+
+    `writes_files` says whether the command was asked for files, which Ctrl-C leaves unwritten.
+    """
 
     def __init__(self, status: StatusLine, writes_files: bool) -> None:
         self._status, self._writes_files = status, writes_files
         self._printed = False
-        self._turn = threading.Lock()
+        self._turn = threading.Lock()  # Held by whichever thread may print.
 
     def print(self, text: str) -> None:
         """Print a part of the command's own result."""

@@ -1,4 +1,9 @@
-"""``qrgap solve``."""
+"""``qrgap solve``.
+
+A *rule* is a (Q1,Q2,R1) policy, and a policy's *gap* is its cost over the optimal cost, less 1. A
+`Comparison` has the optimum and each policy's gap, and its *view* has those figures in the form
+that outputs read.
+"""
 
 from __future__ import annotations
 
@@ -96,6 +101,7 @@ def command(
 
     if save_policy is not None and len(policies) > 1:
         raise InputError("--save-policy writes one policy. Give at most one --policy with it.")
+    # Refuse, before any solving, a system that lacks what these two options need.
     if derivatives:
         checked_model(model)
     if plot_kind == "costs":
@@ -104,6 +110,7 @@ def command(
     comparison: Comparison | None = None
 
     def result_so_far() -> str | None:
+        """Return what Ctrl-C prints, or None if the optimum is not yet proved."""
         if comparison is not None:
             return _unfinished_text(comparison, as_json)
         if (standing := status.standing) is None:
@@ -126,7 +133,7 @@ def command(
                 _print_json(printer, comparison, explain, derivatives)
             else:
                 # Each part is printed at once, so that a failure in a later one does not lose it.
-                for index, part in enumerate(_parts(comparison, explain, derivatives)):
+                for index, part in enumerate(_result_sections(comparison, explain, derivatives)):
                     printer.print(f"\n{part}\n" if index else f"{part}\n")
                     status.resume()
         finally:
@@ -136,9 +143,9 @@ def command(
                 if plot is not None:
                     writes.callback(_write_plot, comparison, plot, plot_kind, width, captions)
                 if certificate is not None:
-                    writes.callback(_certify, comparison, certificate, status)
+                    writes.callback(_write_certificate, comparison, certificate, status)
                 if save_policy is not None:
-                    writes.callback(_save, comparison, save_policy)
+                    writes.callback(_write_policy, comparison, save_policy)
 
 
 def _unfinished_text(comparison: Comparison, as_json: bool) -> str:
@@ -173,7 +180,7 @@ def _print_json(
     printer.print(to_json(result))
 
 
-def _parts(comparison: Comparison, explain: bool, derivatives: bool) -> Iterator[str]:
+def _result_sections(comparison: Comparison, explain: bool, derivatives: bool) -> Iterator[str]:
     """Yield the result, and then each further part that was asked for as soon as it is known."""
     from qrgap.policies.comparison import view_of
 
@@ -215,7 +222,7 @@ def _derivatives(view: ResultView) -> Iterator[str]:
         yield "Do not quote the derivatives of a cost that rounding leaves as a range."
 
 
-def _certify(comparison: Comparison, path: str, status: StatusLine) -> None:
+def _write_certificate(comparison: Comparison, path: str, status: StatusLine) -> None:
     """Write a certificate, with its warnings as notes."""
     from qrgap.io.formats.certificates import save_certificate
 
@@ -225,7 +232,7 @@ def _certify(comparison: Comparison, path: str, status: StatusLine) -> None:
         status.note(printable(str(notice.message)))
 
 
-def _save(comparison: Comparison, path: str) -> None:
+def _write_policy(comparison: Comparison, path: str) -> None:
     """Write the one policy that was given, or else the optimal policy."""
     from qrgap.io.formats.policies import save_policy
     from qrgap.policies.kinds.functions import FunctionPolicy

@@ -1,4 +1,4 @@
-"""``qrgap store``."""
+"""``qrgap store``: many drugs that compete for the room of one store."""
 
 from __future__ import annotations
 
@@ -80,6 +80,7 @@ def command(
     planner: Planner | None = None
 
     def plan_so_far() -> str | None:
+        """Return what Ctrl-C prints, or None if there is no plan yet."""
         if planner is None or (plan := planner.so_far()) is None:
             return None
         return to_json(plan.to_dict() | {"interrupted": True}) if as_json else f"{plan}\n"

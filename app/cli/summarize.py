@@ -1,4 +1,4 @@
-"""``qrgap summarize``."""
+"""``qrgap summarize``: statistics of a sweep's results, by each value of each varied input."""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""``qrgap sweep``."""
+"""``qrgap sweep``: solve many models, with a row of results for each.
+
+The `Plan` says which models there are: each row of a table, at each point of a grid. The `Study`
+says what is computed for each. A *key* is an input of a model, such as holding_cost, and a
+*builder* is a user's function from parameters to a system.
+"""
 
 from __future__ import annotations
 
@@ -64,6 +69,7 @@ class _Progress:
         self._first: tuple[float, int] | None = None
 
     def __call__(self, done: int, count: int) -> None:
+        """Show that `done` of `count` rows are finished."""
         now = time.monotonic()
         self._latest = self._latest or (now, done)
         if done > self._latest[1]:
@@ -108,7 +114,8 @@ def _opened_sources(
 ) -> tuple[object, object, dict[str, Any]]:
     """Return the source, the base and the values for all rows, having run any Python file.
 
-    The values are the `keys` of the model's flags, or for a builder the `assignments` of --set.
+    The source is the command's argument, and the base is --base. A FILE.py is replaced by what it
+    defines. The values are the `keys` of the model's flags, or a builder's `assignments`.
     """
     from qrgap.io.formats.scripts import Builder
 
@@ -119,7 +126,7 @@ def _opened_sources(
     return (found, None, parameters) if base is None else (source, found, parameters)
 
 
-def _write(
+def _solve_and_write(
     run: SweepRun,
     output: str | None,
     stdout: IO[str],
@@ -273,7 +280,7 @@ def command(
         ):
             if resume:
                 notify(f"Resuming with {run.resumed:,} of {plan.count:,} rows already solved.")
-            _write(run, output, stdout, layout, notify)
+            _solve_and_write(run, output, stdout, layout, notify)
             if plot is not None:
                 from qrgap.sweeps.frames import frame_of
 
@@ -283,6 +290,7 @@ def command(
         if caveat := run.tally.caveat():
             notify(caveat)
         remarks = run.tally.remarks()
+        # If a row failed, the last remark is kept for the error below.
         for remark in remarks[:-1] if run.tally.status else remarks:
             notify(remark)
     if output is not None:
