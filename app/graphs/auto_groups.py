@@ -2,6 +2,10 @@
 
 Bands are cut one at a time, as a decision tree grows. Each cut is the one that, for each group it
 adds, most lowers the entropy of the actions that follow an event, given the event and the group.
+
+The *members* are the states to be grouped. A *position* is an index among a variable's values, and
+a *band* is a run of positions. A *group* is the members that share a band of every variable. A
+*move* is an event with the set of actions that follow, and its *flow* is how often it is made.
 """
 
 from __future__ import annotations
@@ -40,12 +44,15 @@ class _MovesMade(NamedTuple):
 
 
 class _Cut(NamedTuple):
+    """The start of a new band of one variable."""
+
     worth: float  # The entropy that it removes, for each group that it adds.
     variable: str
     start: int  # The position at which a new band starts.
 
 
-def _decisions(members: Members) -> _MovesMade:
+def _moves_made(members: Members) -> _MovesMade:
+    """Return the moves made in each state, with weights that favour rare states and moves."""
     blocks = []
     for edges, states, moves in members.transitions():
         order, starts = sorted_runs([states, moves])
@@ -67,7 +74,7 @@ def _quantiles(positions: Integers, weights: Floats, shares: tuple[float, ...]) 
 
 
 def _candidates(positions: Integers, decisions: _MovesMade) -> Integers:
-    """Return the positions at which a band may start, given each decision's own."""
+    """Return the positions at which a band may start. `positions` has one for each decision."""
     occurring = np.flatnonzero(np.bincount(positions))
     if len(occurring) <= _MOST_CANDIDATES:
         return occurring[1:]
@@ -79,7 +86,7 @@ def _candidates(positions: Integers, decisions: _MovesMade) -> Integers:
     return np.intersect1d(np.concatenate(found), occurring[1:])
 
 
-def _split(numbers: Integers, parts: Integers) -> Integers:
+def _pair_numbers(numbers: Integers, parts: Integers) -> Integers:
     """Return consecutive numbers for the distinct pairs of a number and a part."""
     pairs = numbers * (int(parts.max()) + 1) + parts
     result: Integers = (np.bincount(pairs) > 0).cumsum()[pairs] - 1
@@ -92,10 +99,14 @@ def _x_log_x(weights: Floats) -> Floats:
 
 
 class _Tree:
-    """The bands so far, and the group and the column of each member under them."""
+    """The bands so far, and the group and the column of each member under them.
+
+    `main` is the variable whose bands are the rows. `apart` lists the variables of names, such as
+    the phase, whose values are never merged. `starts` has the cuts so far of each of the others.
+    """
 
     def __init__(self, members: Members, columns: int) -> None:
-        self._members, self._decisions = members, _decisions(members)
+        self._members, self._decisions = members, _moves_made(members)
         box, positions = members.part.box, members.positions
         counts = {name: np.count_nonzero(np.bincount(each)) for name, each in positions.items()}
         self.main = max(counts, key=lambda name: (name not in box.labels, counts[name]))
@@ -104,13 +115,14 @@ class _Tree:
         for name in box.labels:
             if name != self.main and (self._column.max() + 1) * counts[name] <= _MOST_LABELS:
                 self.apart.append(name)
-                self._column = _split(self._column, positions[name])
+                self._column = _pair_numbers(self._column, positions[name])
         self._group = self._column
         phases = self.group_count
         self._most_columns = max(columns, min(columns // 2 * phases, _MOST_LABELS))
         self._most_bands = max(_ROWS, 2 * phases)
         self._most_groups = max(_GROUPS, 5 * phases)
         self.starts: dict[str, list[int]] = {name: [] for name in counts if name not in self.apart}
+        # By variable: where a cut may go, and between which candidates each decision lies.
         self._candidates, self._bins = {}, {}
         for name in self.starts:
             own = positions[name][self._decisions.state]
@@ -124,7 +136,7 @@ class _Tree:
         return int(self._group.max()) + 1
 
     def _weights(self, bins: Integers | int, count: int) -> Floats:
-        """Return the decisions' weights by [group, move, bin]."""
+        """Return the decisions' weights by [group, move, bin], given each one's bin of `count`."""
         state, move, weight = self._decisions
         shape = self.group_count, self._event_of_move.shape[1], count
         index = (self._group[state] * shape[1] + move) * count + bins
@@ -137,6 +149,7 @@ class _Tree:
         return result
 
     def entropy(self) -> float:
+        """Return the weighted entropy of the moves, given the event and the group."""
         return float(self._entropies(self._weights(0, 1))[0])
 
     def least_gains(self, first_entropy: float) -> dict[str, float]:
@@ -187,7 +200,10 @@ class _Tree:
                 self.cut(name, int(candidates[0]))
 
     def _counts_after(self, numbers: Integers, name: str) -> Integers:
-        """Return into how many parts each candidate cut would take the groups or the columns."""
+        """Return how many groups, or columns, there would be after each candidate cut.
+
+        `numbers` has each member's group, or its column.
+        """
         positions, count = self._members.positions[name], int(numbers.max()) + 1
         lowest, highest = np.full(count, positions.max()), np.zeros(count, np.int64)
         np.minimum.at(lowest, numbers, positions)
@@ -197,11 +213,12 @@ class _Tree:
         return result
 
     def cut(self, name: str, start: int) -> None:
+        """Start a new band of the variable `name` at the position `start`."""
         is_above = (self._members.positions[name] >= start).astype(np.int64)
         self.starts[name].append(start)
-        self._group = _split(self._group, is_above)
+        self._group = _pair_numbers(self._group, is_above)
         if name != self.main:
-            self._column = _split(self._column, is_above)
+            self._column = _pair_numbers(self._column, is_above)
 
 
 def auto_bands(members: Members, columns: int = COLUMNS) -> Bands:

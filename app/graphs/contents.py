@@ -1,4 +1,9 @@
-"""What a diagram shows: a box for each group in rows and columns, its words, and the arrows."""
+"""What a diagram shows: a box for each group in rows and columns, its words, and the arrows.
+
+A *group* is a set of states, drawn as one box. A *band* is the range of a variable's values that a
+group covers. A *flow* is how often a transition happens per unit of time. An action's *level* is
+the value to which it raises a variable. A *phase* is a state of the primary supplier.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +21,7 @@ from qrgap.ctmc.systems.kinds import record_of
 from qrgap.graphs.groups import OUTSIDE, GroupedGraph, span_text
 
 _MOST_RATES = 4  # Above one column.
-_MOST_ORDERED_COLUMNS = 6  # Every order of so many columns is tried.
+_MOST_ORDERED_COLUMNS = 6  # With at most this many columns, every order is tried.
 _ARROWS_PER_BOX = 3  # With more than this on average, only the main arrows are drawn.
 _LEAST_SHARE = 0.003  # Of the flow out of its source, for one of the main arrows.
 _RARELY = 0.1  # If a mean is this near an end of its range, nine in ten quantities are that end.
@@ -67,8 +72,10 @@ class Contents:
 
     Attributes
     ----------
+    main
+        The variable whose bands are the rows.
     row, column
-        By group.
+        The place of each group's box.
     flows
         The flow along each arrow that is drawn.
     left_out
@@ -92,6 +99,7 @@ class Contents:
         self.column = self._ordered(np.unique(keys, axis=0, return_inverse=True)[1].ravel())
 
     def _all_arrows(self) -> dict[Arrow, float]:
+        """Return the flow along every arrow between two different groups."""
         sums = self.groups.sums
         moves, flows = self.groups.members.moves, defaultdict[Arrow, float](float)
         frequencies = (sums.flow @ (sums.largest > 0)).tolist()  # Of each action.
@@ -184,7 +192,10 @@ class Contents:
         return lines
 
     def _action_text(self, edges: Integers, action: int) -> str:
-        """Return an action's sizes on some edges, its level, and on what share of them it is."""
+        """Return an action's line, such as "primary 2–19, up to 20 (40%)".
+
+        It has the sizes on `edges`, the level, and the share of their flow on which it is taken.
+        """
         sums = self.groups.sums
         acting = edges[sums.largest[edges, action] > 0]
         least, largest = sums.least[acting, action].min(), sums.largest[acting, action].max()

@@ -2,6 +2,9 @@
 
 Orders are written inside the box from which they are placed, and arrows pass between the boxes, so
 nothing can hide anything else.
+
+A *box* stands for a group of states, and `Contents` gives its row, its column and its words. A
+*cell* is a square of the grid on which boxes stand and arrows run.
 """
 
 from __future__ import annotations
@@ -28,7 +31,7 @@ from qrgap.plots.canvas import Style, plain
 from qrgap.plots.palette import GREY, action_colours, event_colours, key
 
 _LETTER, _BOLD_LETTER, _LINE = 0.58 / 72, 0.68 / 72, 1.25 / 72  # For each point of a font's size.
-_LONGEST_TEXT, _MOST_KEYS = 80, 12
+_LONGEST_TEXT, _MOST_KEYS = 80, 12  # Letters of a text, and entries of the legend.
 _DECADES = 5  # Shades and widths tell apart this many powers of ten.
 _THINNEST, _THICKEST = 0.45, 2.0  # In points.
 _SHADES = LinearSegmentedColormap.from_list("probability", ["#FFFFFF", "#FCE3A8"])
@@ -84,6 +87,7 @@ def _height(lines: list[_Words]) -> float:
 
 
 def _write(axes: Axes, lines: list[_Words], x: float, top: float) -> None:
+    """Draw `lines` downward from `top`, centred on `x`."""
     for text, size, colour, weight in lines:
         axes.text(x, top - _LINE * size / 2, text, size=size, c=colour, weight=weight, **_CENTRED)
         top -= _LINE * size
@@ -165,6 +169,7 @@ class Diagram:
         self.height = self._grid[1] * sizes.cell + self._headings_height
 
     def _box_words(self, group: int) -> list[_Words]:
+        """Return the lines in a group's box: its values, its share of time, and its actions."""
         contents, font, width = self._contents, self._sizes.font, self._text_width
         words = _wrapped(contents.title(group), width, font + 0.5, "black", "bold")
         if text := contents.other_values(group):
@@ -179,6 +184,7 @@ class Diagram:
         return words
 
     def _heading_words(self, column: int, step: int) -> list[_Words]:
+        """Return the lines above a column. Columns are `step` cells apart."""
         font, width = self._sizes.font, (step - 2) * self.cell
         words: list[_Words] = []
         for text in self._contents.heading(column):
@@ -269,6 +275,7 @@ class Diagram:
         _write(axes, words, left + width / 2, bottom + (height + _height(words)) / 2)
 
     def _draw_arrow(self, axes: Axes, corners: Floats, strength: float, look: Style) -> None:
+        """Draw an arrow through `corners`. Its width grows with `strength`, from 0 to 1."""
         tip, way = corners[-1], corners[-1] - corners[-2]
         length = float(np.hypot(*way))
         way = way / length * min(self.cell * (0.9 + 0.5 * strength), 0.95 * length)

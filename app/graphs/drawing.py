@@ -2,6 +2,10 @@
 
 A drawing has a size of its own in inches, so that it grows instead of crowding. In a smaller place
 it shrinks as a whole.
+
+The *members* are the states to draw. `Bands` gives, by variable, the ranges of values that are
+merged, and a *group* is the members that share a band of every variable. A `Placement` is the room
+that the figure has.
 """
 
 from __future__ import annotations
@@ -46,7 +50,8 @@ def _readable_groups(
 ) -> tuple[GroupedGraph, str]:
     """Return the groups to draw, and a remark if `bands` make too many.
 
-    Without `bands`, the states are drawn one by one if they are few, or an MDP's.
+    Without `bands`, the states are drawn one by one if they are few, or an MDP's. Otherwise bands
+    are chosen that aim for at most `columns` columns.
     """
     remark = ""
     if bands is not None:
@@ -95,7 +100,7 @@ def draw(
     place: Placement = _FULL_WIDTH,
     may_widen: bool = True,
 ) -> Drawing:
-    """Return a drawing of `members`, which belong to the graph of `subject`.
+    """Return a drawing of `members`, with a title that names `subject`, such as "the MDP".
 
     With `may_widen`, the figure is made wider than `place` if the drawing needs that.
     """

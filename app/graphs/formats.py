@@ -2,6 +2,10 @@
 
 networkx's writers need the whole graph in memory, at about a kilobyte per edge, and its DOT writer
 needs a further package. Numbers are written with `repr`, so they read back exactly.
+
+A `part` is the graph to write: some states, or groups of them. Its `box` has the variables of a
+state, and a *cell* is a state's number in that box. Its *facts* are the graph's own attributes, and
+its *fields* are those of each node or edge. A `line` is a %-pattern for one node or edge.
 """
 
 from __future__ import annotations
@@ -31,7 +35,7 @@ if TYPE_CHECKING:
     import networkx as nx
 
 DOT_VERSION = 2  # Version 1 had an attribute `model`, a name that neato reserves.
-Quote = Callable[[str], str]
+Quote = Callable[[str], str]  # Escapes a text for one format.
 Writable = Subgraph | GroupedGraph
 
 _XML_TYPES = {int: "long", float: "double", str: "string", bool: "boolean"}
@@ -70,13 +74,13 @@ def _dot(text: str) -> str:
     return '" + "'.join(piece.replace("\\", "\\\\").replace('"', '\\"') for piece in pieces)
 
 
-def _text(value: object, quote: Quote) -> str:
+def _fact_text(value: object, quote: Quote) -> str:
     """Return a graph's attribute as text."""
     return quote(value) if isinstance(value, str) else _JSON(value)
 
 
-def _name(field: Field, quote: Quote) -> str:
-    """Return a field's name for a line that is yet to be filled."""
+def _pattern_name(field: Field, quote: Quote) -> str:
+    """Return a field's name, escaped for the format and for a %-pattern."""
     return quote(field.name).replace("%", "%%")
 
 
@@ -137,6 +141,7 @@ def _edge_lines(
 
 
 def graphml(part: Writable) -> Iterator[str]:
+    """Yield the text of a GraphML file, in pieces."""
     facts, node = part.facts(), _id_pattern(part)
     owners = {"graph": [Field(name, type(value)) for name, value in facts.items()]}
     owners |= {"node": part.node_fields, "edge": part.edge_fields}
@@ -149,7 +154,7 @@ def graphml(part: Writable) -> Iterator[str]:
             attribute = f'attr.name="{_xml(field.name)}" attr.type="{_XML_TYPES[field.kind]}"'
             yield f'<key id="{key}" for="{owner}" {attribute}/>\n'
     yield '<graph edgedefault="directed">\n'
-    yield data["graph"] % tuple(_text(value, _xml) for value in facts.values()) + "\n"
+    yield data["graph"] % tuple(_fact_text(value, _xml) for value in facts.values()) + "\n"
     yield from _node_lines(part, f'<node id="{node}">{data["node"]}</node>\n', _xml)
     yield from _edge_lines(
         part, f'<edge source="{node}" target="{node}">{data["edge"]}</edge>\n', _xml
@@ -158,6 +163,7 @@ def graphml(part: Writable) -> Iterator[str]:
 
 
 def gexf(part: Writable) -> Iterator[str]:
+    """Yield the text of a GEXF file, in pieces."""
     yield f'{_XML_HEAD}<gexf xmlns="http://gexf.net/1.3" version="1.3">\n'
     # GEXF has no attributes for the graph itself.
     facts, node = escape(json.dumps(part.facts())), _id_pattern(part)
@@ -170,7 +176,9 @@ def gexf(part: Writable) -> Iterator[str]:
             name = _xml(field.name)
             yield f'<attribute id="{name}" title="{name}" type="{_XML_TYPES[field.kind]}"/>\n'
         yield "</attributes>\n"
-        values = "".join(f'<attvalue for="{_name(each, _xml)}" value="%s"/>' for each in fields)
+        values = "".join(
+            f'<attvalue for="{_pattern_name(each, _xml)}" value="%s"/>' for each in fields
+        )
         data[owner] = f"<attvalues>{values}</attvalues>"
     yield "<nodes>\n"
     line = f'<node id="{node}" label="{_label_pattern(part)}">{data["node"]}</node>\n'
@@ -194,7 +202,10 @@ def _dot_id(text: str) -> str:
 
 
 def dot(part: Writable) -> Iterator[str]:
+    """Yield the text of a DOT file, in pieces."""
+
     def attributes(names: Iterable[str], suffix: str = "") -> str:
+        """Return a pattern of attributes. Any `suffix` goes on names that Graphviz reserves."""
         free = set_apart(names, _GRAPHVIZ.split() if suffix else (), suffix)
         return ", ".join(f'{_dot_id(name).replace("%", "%%")}="%s"' for name in free)
 
@@ -203,7 +214,9 @@ def dot(part: Writable) -> Iterator[str]:
     negative = any(getattr(each, "start", 0) < 0 for each in part.box.variables.values())
     node = f'"{_id_pattern(part)}"' if negative else _id_pattern(part)
     yield "digraph qrgap {\n"
-    yield f"graph [{attributes(facts)}];\n" % tuple(_text(each, _dot) for each in facts.values())
+    yield f"graph [{attributes(facts)}];\n" % tuple(
+        _fact_text(each, _dot) for each in facts.values()
+    )
     listed = attributes((field.name for field in part.node_fields), " (variable)")
     yield from _node_lines(
         part, f'{node} [label="{_label_pattern(part)}", {listed}];\n', _dot, _dot_label
@@ -215,8 +228,10 @@ def dot(part: Writable) -> Iterator[str]:
 
 
 def node_link(part: Writable) -> Iterator[str]:
+    """Yield the text of networkx's node-link JSON, in pieces."""
+
     def members(fields: list[Field]) -> str:
-        return ", ".join(f"{_name(field, _JSON)}: %s" for field in fields)
+        return ", ".join(f"{_pattern_name(field, _JSON)}: %s" for field in fields)
 
     def listed(texts: Iterator[str]) -> Iterator[str]:
         """Take the comma off the first entry."""

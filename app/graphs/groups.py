@@ -4,6 +4,10 @@ With π the stationary distribution, a group has the probability Σ π(s) of its
 the transitions from one group to another that have one event and one set of actions. Its flow is
 Σ π(s)·rate, and its rate is that flow over its source's probability. The flows into and out of a
 group balance, so the groups' probabilities are the stationary distribution of the grouped chain.
+
+A `Box` lists each variable's values. A *cell* is a state's number in a box, a *position* is an
+index among one variable's values, and a *band* is a run of positions. A *group* is the states that
+share a band of every grouped variable. A *move* is an event with the actions that follow it.
 """
 
 from __future__ import annotations
@@ -26,7 +30,7 @@ Bands = Mapping[str, Sequence[int] | None]
 OUTSIDE = -1  # In place of the group of a state that is left out.
 # A recurring state's probability may underflow to 0, and a mean over its group must still exist.
 _LEAST_WEIGHT = 1e-250
-_LARGEST_CODE = 2**62
+_LARGEST_CODE = 2**62  # `sorted_runs` packs each row into one int64, which must not overflow.
 
 
 class GraphMove(NamedTuple):
@@ -57,7 +61,10 @@ def _run_numbers(order: Integers, starts: Integers) -> Integers:
 
 
 class Members:
-    """The states that go into groups: a policy's recurring ones, or all of an MDP's."""
+    """The states that go into groups: a policy's recurring ones, or all of an MDP's.
+
+    Each array is by member. `weight` is the probability, raised to at least `_LEAST_WEIGHT`.
+    """
 
     def __init__(self, part: Subgraph) -> None:
         self.part = part
@@ -92,7 +99,7 @@ class Members:
 class FlowSums(NamedTuple):
     """Parallel arrays, by edge between groups. All after `highest` are sums weighted by flow.
 
-    An action's *level* is the value, once the state rests, of the variable that the action raises.
+    An action's *level* is the value, after all the actions, of the variable that it raises.
     """
 
     source: Integers  # A group's number.
@@ -185,6 +192,7 @@ class GroupedGraph:
         return FlowSums._make(map(np.concatenate, zip(*blocks, strict=True))).merged()
 
     def _block_sums(self, edges: Edges, sources: Integers, moves: Integers) -> FlowSums:
+        """Return `edges` as edges between groups, not yet merged. `sources` index the members."""
         flow = self.members.weight[sources] * edges.rate
         ends = self.part.box.numbers(edges.target)
         levels = edges.steps.copy()
@@ -284,6 +292,7 @@ class GroupedGraph:
         return self._edge_block(loops, np.full(len(groups), len(graph.events)))
 
     def _edge_block(self, sums: FlowSums, events: Integers) -> EdgeBlock:
+        """Return edges between groups as a file holds them, given each one's event."""
         graph, rate = self.part.graph, sums.flow / self.weight[sums.source]
         divisor = np.where(sums.flow > 0, sums.flow, 1.0)
         means = np.clip(sums.quantity / divisor[:, None], sums.least, sums.largest)

@@ -1,7 +1,10 @@
 """One page on which a drawing's groups open down to single states. It needs no network.
 
-The regret of a decision is its cost plus the optimum's W where it leads, less the same for the
-optimum's decision. Regrets times their flows add up to the policy's excess cost.
+The regret of a decision is its cost plus the optimum's relative value W where it leads, less the
+same for the optimum's decision. Regrets times their frequencies add up to the policy's excess cost.
+
+A *group* is a set of states that is drawn as one box, and those states are its *members*. A *cell*
+is a state's number in a graph.
 """
 
 from __future__ import annotations
@@ -46,12 +49,13 @@ class _Transition(NamedTuple):
 
 def _beside_the_optimum(system: AnySystem, policy: Policy) -> tuple[Graph, Graph]:
     """Return a policy's graph and the MDP's, whose cells and events are numbered alike."""
+    # Regrets are then those of the model that has a price on lost units in place of the target.
     if record_of(system).fill_rate_target is not None:
         mixing = optimum_view(solve(system)).proof.mixing()
         system = system if mixing is None else mixing.model
     engine = engine_for(system)
     optimum = engine.run(policy).regrets().optimum
-    graph = engine.run(policy).graph()  # The engine's box now holds both policies.
+    graph = engine.run(policy).graph()  # The engine's ranges now hold both policies.
     upper = optimum.outcome.bounds.upper
     mdp = optimum.finite(upper, None)
     if mdp.ceiling is not None:
@@ -80,7 +84,7 @@ def _all_taken(graph: Graph, cells: Integers) -> Edges:
     return edges.part(np.lexsort((edges.event_number, edges.source)))
 
 
-def _texts(graph: Graph, edges: Edges) -> Iterator[str]:
+def _action_texts(graph: Graph, edges: Edges) -> Iterator[str]:
     """Yield the actions of each edge."""
     return (actions_text(graph.actions, steps, steps) or "wait" for steps in edges.steps.tolist())
 
@@ -92,11 +96,16 @@ def _transitions(
     cells = graph.box.cells_of(states)
     edges = _all_taken(graph, cells[among(cells, graph.cells(graph.box.whole))])
     events = [graph.events[event] for event in edges.event.tolist()]
-    columns = [events, edges.rate.tolist(), _texts(graph, edges), graph.box.states(edges.target)]
+    columns = [
+        events,
+        edges.rate.tolist(),
+        _action_texts(graph, edges),
+        graph.box.states(edges.target),
+    ]
     if mdp is not None:
         best = _all_taken(mdp, np.unique(edges.source))
         ours, theirs = (each.cost + _values(mdp, each.target) for each in (edges, best))
-        columns += [_texts(mdp, best), np.maximum(ours - theirs, 0).tolist()]
+        columns += [_action_texts(mdp, best), np.maximum(ours - theirs, 0).tolist()]
     found = defaultdict(list)
     for source, *row in zip(graph.box.states(edges.source), *columns, strict=True):
         found[source].append(_Transition(*row))

@@ -1,4 +1,8 @@
-"""`transition_graph`, `save_graph` and `plot_graph`."""
+"""`transition_graph`, `save_graph` and `plot_graph`.
+
+A `part` is the states of a graph that were asked for, and its `subject` is words for whose graph it
+is, such as "the MDP".
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""From a user's arguments to a part of a graph, or to a refusal before any memory is taken."""
+"""From a user's arguments to a part of a graph, or to a refusal before any memory is taken.
+
+A `Box` lists each state variable's values. A *cell* is a state's number in the box, and a
+*position* is an index among one variable's values. A *window* keeps a range of each variable. A
+*band* is a range of values that go into one group. A state *rests* if time may pass in it.
+"""
 
 from __future__ import annotations
 
@@ -25,13 +30,13 @@ from qrgap.policies.named import Wanted, resolve
 from qrgap.policies.optimal import optimum_view, solve
 from qrgap.policies.text.caveats import optimal_name, which_policy
 
-Ends = tuple[int | None, int | None]
+Ends = tuple[int | None, int | None]  # The lowest and the highest value. None is an open end.
 WindowArgument = Mapping[str, Ends | int | str | range | tuple[str | None, str | None]]
 GroupBy = Mapping[str, Iterable[int | str] | None] | Literal["auto"]
 
 
 class Limit(NamedTuple):
-    """The most edges that a `medium` takes."""
+    """The most edges that a `medium`, such as "a file", takes."""
 
     edges: int
     medium: str
@@ -112,7 +117,7 @@ class Request:
         return groups, subject
 
     def graph(self, limit: Limit) -> tuple[Subgraph, str]:
-        """Return the part of the graph that was asked for, and what it is the graph of."""
+        """Return the part of the graph that was asked for, and a name such as "the MDP"."""
         graph, subject, model, notes = self._whole()
         notes = " ".join(filter(None, (notes, *record_of(model).assumptions)))
         window = _kept_positions(graph.box, _whole_window(self.window, self.stock))
@@ -256,6 +261,7 @@ def _checked_ends(name: str, low: object, high: object) -> Ends:
 
 
 def _positions_in_range(name: str, values: range, *ends: object) -> range:
+    """Return the positions of the `values` from the lower to the upper of `ends`, inclusive."""
     low, high = _checked_ends(name, *ends)
     first = 0 if low is None else max(0, -((values.start - low) // values.step))
     stop = (
@@ -272,6 +278,7 @@ def _positions_in_range(name: str, values: range, *ends: object) -> range:
 
 
 def _positions_in_labels(name: str, labels: tuple[str, ...], low: object, high: object) -> range:
+    """Return the positions of the `labels` from `low` to `high`, inclusive."""
     for end in (low, high):
         if end is not None and end not in labels:
             raise InputError(

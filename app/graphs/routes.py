@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from qrgap.ctmc.numerics.arithmetic import Floats
 
-# Costs, beside 1 for each cell of the way.
+# The costs of a bend, and of a cell in each situation. An ordinary cell costs 1.
 _BEND, _CROSSING, _BESIDE_A_LINE, _NEAR_A_BOX, _ALONG_A_BOX = 5.0, 7.0, 0.7, 1.6, 12.0
 _SHARED, _ON_ANOTHER_LINE, _THROUGH_A_BOX = 0.6, 200.0, 1e4
 _ACROSS, _UP = 0, 1
@@ -79,6 +79,7 @@ class Router:
         self._bend_costs = _BEND * (is_bend & is_outside)
 
     def _cell_costs(self, source: Rectangle, target: Rectangle, bundle: int) -> Floats:
+        """Return what each cell costs a new line of `bundle`, by [layer, x, y]."""
         is_others = (self._bundle != _FREE) & (self._bundle != bundle)
         costs: Floats = self._fixed_costs + _ON_ANOTHER_LINE * is_others
         costs += _CROSSING * is_others[::-1]

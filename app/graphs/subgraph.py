@@ -1,4 +1,9 @@
-"""The part of a graph that is shown, as named columns. The formats write these."""
+"""The part of a graph that is shown, as named columns. The formats write these.
+
+A graph's `box` lists each state variable's values, and a *cell* is a state's number in that box. An
+edge is an event with the actions that follow, and its `steps` are their quantities. A graph is
+`one_order` if its state is (stock, phase), and at most one action follows an event.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +23,8 @@ from qrgap.io.formats.models import model_text
 from qrgap.io.writing.rows import set_apart
 
 FORMAT = "qrgap.graph"
-# Our attributes, and those to which a format or networkx gives a meaning.
+# Names that a user's variable or action cannot have in a file: our own attributes, and those to
+# which a format or networkx gives a meaning.
 _RESERVED = "id", "label", "self", "probability"
 ON_NODES = *_RESERVED, "recurrent", "relative_value", "cost_rate", "pid", "node_for_adding"
 _ON_EDGES = (
@@ -167,6 +173,7 @@ class Subgraph:
         return Edges(cells, cells, event, np.full(size, -1), rate, steps, np.zeros(size), chosen)
 
     def _kinds(self, edges: Edges, columns: FieldColumns) -> Iterator[str]:
+        """Yield `EdgeBlock.kinds`: each edge's event, with its supplier or else a running count."""
         events = map(self.edge_fields[1].words.__getitem__, edges.event.tolist())
         if self.graph.one_order:
             suppliers = map(self.edge_fields[3].words.__getitem__, columns[3].tolist())
