@@ -1,4 +1,8 @@
-"""Certificate files. The verifier defines the format, and is its only reader."""
+"""Certificate files. The verifier defines the format, and is its only reader.
+
+A *certificate* holds a model, claimed bounds on its costs, and the relative values that prove them.
+A *rule* is a (Q1,Q2,R1) policy, and a *box* of rules is a range of each of their parameters.
+"""
 
 from __future__ import annotations
 
@@ -111,6 +115,7 @@ def _json_pieces(data: object, indent: str = "\n") -> Iterator[str]:
     from qrgap.validation.certificate import Packed
 
     inner = indent + "  "
+    # Doubles, written as base64.
     if isinstance(data, Packed):
         yield '"'
         size = 3 * _NUMBERS_PER_PIECE  # So that only the last piece is padded.

@@ -25,10 +25,11 @@ FIGURE_EXTENSIONS = (".svg", ".png", ".pdf")
 
 # Text copied from a web page or a chat brings these with it.
 _ODD_SPACE = re.compile("[\u00a0\u2000-\u200b\u202f\u3000]")
-_FENCE = re.compile(r"\A(\s*)```\w*(\n.*\n)```\Z", re.DOTALL)
+_FENCE = re.compile(r"\A(\s*)```\w*(\n.*\n)```\Z", re.DOTALL)  # Markdown's code fence.
 # tomllib takes time and memory quadratic in the parts of a dotted key: gigabytes for 100 kB.
 _DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){50}""")
 _TOO_DEEP = "it is nested too deeply. Check that it is the right file."
+# A pattern in the line at fault, and its remedy.
 _HINTS = (
     (r"[“”‘’]", 'Use straight quotes (").'),
     (r"^\w+\s*=\s*\{?\s*\d+\s*[:=]", "Write a table, such as {1 = 0.6, 3 = 0.4}."),
@@ -121,7 +122,10 @@ def _syntax_message(text: str, reason: str, is_json: bool) -> str:
 
 
 def check_format(document: dict[str, object], name: str, newest: int) -> None:
-    """Take the format's name and version out of `document`. A hand-written one may omit them."""
+    """Take the format's name and version out of `document`. A hand-written one may omit them.
+
+    Refuse a format other than `name`, and a version past `newest`.
+    """
     found, version = document.pop("format", name), document.pop("version", newest)
     if found != name:
         raise InputError(f"its format is {shown(found)}. Give a {name} file here.")
@@ -139,6 +143,7 @@ def json_keys(keys: Mapping[str, object]) -> dict[str, Any]:
 
 
 def _json_value(value: object) -> object:
+    """Return `value` with each infinite number in it as text, at any depth."""
     if isinstance(value, Mapping):
         return json_keys(value)
     if isinstance(value, list):

@@ -1,4 +1,10 @@
-"""`export`: the MDP, or a policy's chain, for other tools."""
+"""`export`: the MDP, or a policy's chain, for other tools.
+
+A `FiniteMDP` is a system on finite ranges that hold its optimal policy, and an `ExplicitMDP` is its
+uniformized arrays. There a state is a *cell*, which numbers the variables' values in a `box`, and a
+*stage*, which says where a decision stands. A *phase* is a state of the primary supplier. A *band*
+is a range of stocks in one phase at which a policy orders up to one level.
+"""
 
 from __future__ import annotations
 
@@ -278,7 +284,7 @@ COLUMNS = (
 
 
 def _numbering(chain: Chain) -> list[str]:
-    """Return comments that fit the format, which allows 1,024 ASCII characters on a line."""
+    """Return comments on how the states are numbered, in ASCII lines of at most 1,024 letters."""
     if not isinstance(chain.state_list, StockStates):
         return [
             "The states are those that the policy reaches. The .csv export lists them by number.",
@@ -330,7 +336,7 @@ def _write_orders_by_stock(
         by_phase = [zip(orders(phase, False), orders(phase, True), strict=True) for phase in phases]
         numbers = itertools.count(1)
         for stock in range(lowest - 1, chain.stocks.stop):
-            rests = stock >= lowest
+            rests = stock >= lowest  # Time passes at this stock, so it is a state of the chain.
             values = [array[stock - lowest].tolist() for array in results]
             for index, phase in enumerate(phases):
                 order, on_recovery = next(by_phase[index])
@@ -353,7 +359,7 @@ def _write_actions_by_state(
 ) -> None:
     """Write a row per state of the chain, and then one per further place where the policy decides.
 
-    If it tells events apart, all its decisions are in those further rows.
+    If the policy tells events apart, all its decisions are in those further rows.
     """
     results, by_event = ("probability", "relative_value", "cost_rate"), choices.events is not None
     ours = "state", "event", *results

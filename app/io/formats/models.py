@@ -1,4 +1,9 @@
-"""Model files, and a system as it is written in other files."""
+"""Model files, and a system as it is written in other files.
+
+A *system* is anything that qrgap solves, and a *key* is one of its inputs, such as holding_cost.
+The key "phases" lists the primary supplier's states, and "sites" the members of a network. A
+system's *record* has its keys, or for a user's `System` only an outline of names.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Policy files."""
+"""Policy files: TOML or JSON, with a "kind" that says which class of policy the keys describe."""
 
 from __future__ import annotations
 
@@ -36,6 +36,7 @@ from qrgap.policies.paper.methods import MethodResult
 FORMAT = "qrgap.policy"
 MAX_BYTES = 16 * 2**20
 
+# A dataclass that one table of keys describes.
 Row = TypeVar("Row", QRPolicy, Reorder, Order, SiteRule)
 StoredPolicy = QRPolicy | ReorderPolicy | TablePolicy | StatePolicy | SharingRule
 
@@ -114,7 +115,7 @@ def _column(name: str, values: object, is_text: bool) -> list[Any]:
 
 
 def _state_policy(document: dict[str, Any]) -> StatePolicy:
-    """Return the table in `document`. Its columns' names are the user's, and stay as they are."""
+    """Return the `StatePolicy` in `document`. The names of its columns are kept as written."""
     events = document.get("events")
     _check_keys({"events": None} | document, ["states", "actions", "events"])
     parts: dict[str, dict[str, list[Any]]] = {"states": {}, "actions": {}}

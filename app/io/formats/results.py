@@ -1,4 +1,9 @@
-"""A result as plain data: what ``qrgap solve --json`` prints."""
+"""A result as plain data: what ``qrgap solve --json`` prints.
+
+A result's *view* has its figures in one form for every kind of system, and a system's *record* has
+its inputs and names. A policy's *gap* is its cost over the optimal cost, less 1. A *rule* is a
+(Q1,Q2,R1) policy, or for a network the rule by which its sites share stock.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +29,7 @@ from qrgap.policies.kinds.table import TablePolicy
 from qrgap.policies.text.caveats import optimum_notes
 from qrgap.policies.view import AloneView, GapBounds, GapView, OptimumView, ResultView
 
-Entry = dict[str, Any]
+Entry = dict[str, Any]  # A JSON object.
 
 PARTS = (
     "holding_cost",
@@ -205,7 +210,7 @@ def _gap_entry(gap: GapView) -> Entry:
 
 
 def _parts(evaluation: Evaluation) -> dict[str, float]:
-    """Return the parts of the cost: a hospital's usual figures, or else the system's own parts."""
+    """Return the parts of the cost: the figures in `PARTS`, or else the system's own parts."""
     if evaluation.mean_stock is None:
         return dict(evaluation.parts)
     return {key: getattr(evaluation, key) for key in (*PARTS, "stock_out_cost")}

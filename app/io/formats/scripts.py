@@ -63,7 +63,8 @@ def _chosen(
     """Run a file, and return the name and value of one function, or of one value that `is_wanted`.
 
     Without a `name` it is the one that is called as the file is, or else the only one. A
-    refusal that asks for a name shows the last that `is_example`, if any is.
+    refusal that asks for a name shows the last that `is_example`, if any is. Refusals call the
+    wanted value a `noun`, such as "policy", and give the `remedy` if the file has no candidate.
     """
     defined = _run(path)
     candidates = [
@@ -116,6 +117,7 @@ def script_system(path: str, name: str | None) -> AnySystem | Callable[..., AnyS
 
 
 def _loosely(name: str) -> str:
+    """Return a name in lower case with underscores, for comparing spellings."""
     return re.sub(r"[\s_-]+", "_", name.strip().casefold())
 
 

@@ -39,7 +39,7 @@ def simulation_dict(run: Simulation, observed: Mapping[str, Observed]) -> dict[s
 
 
 def _policy_entry(estimate: PolicyEstimate) -> dict[str, object]:
-    """Return one policy's figures. Its "parts" are the named ones, or else the system's own."""
+    """Return one policy's figures. Its "parts" are the usual ones, or else the system's own."""
     named = {key: getattr(estimate, key) for key in (*PARTS, "transfer_cost", "transfer_rate")}
     return {
         **{key: getattr(estimate, key) for key in _POLICY_FIELDS},

@@ -1,4 +1,8 @@
-"""Daily demand from a dispensing log: the units in each row, with a date and perhaps a drug."""
+"""Daily demand from a dispensing log: the units in each row, with a date and perhaps a drug.
+
+A column is known by its position, and a row by its number in the file. `among` lists the columns to
+consider, and `notify` takes a notice for the user.
+"""
 
 from __future__ import annotations
 
@@ -20,6 +24,7 @@ from qrgap.io.reading.tabular import RowNotices, Source, Table, any_table, liste
 from qrgap.io.reading.totals import is_summary, point_out_totals
 from qrgap.io.reading.values import cell_number
 
+# Words in headers: for units, of no meaning, for periods other than a day, and for a day.
 _COUNTS = {"count", "counts", "units", "quantity", "qty", "demand", "usage", "used", "dispensed"}
 _COUNTS |= {"doses", "issued", "consumption", "consumed", "sales", "sold", "vials", "packs"}
 _COUNTS |= {"issues", "tablets", "quantité", "menge", "anzahl", "verbrauch", "cantidad", "unidades"}
@@ -34,9 +39,10 @@ _PERIOD = re.compile(
     r"|\d\d?:\d\d.*|1\d{9}(\d{3})?"  # A time of day, or seconds or milliseconds since 1970.
 )
 _DAY_WITHOUT_YEAR = re.compile(r"\d\d?[/-]\d\d?|\d\d?\.\d\d?\.")
+# By pandas' type of an index: the name of the column that it becomes.
 _INDEX_NAMES = dict.fromkeys(("datetime64", "date", "period"), "date") | {"string": "index"}
 _UNKNOWN = ("", "na", "n/a", "nan", "null")
-_WEEK, _YEAR = 7, 366
+_WEEK, _YEAR = 7, 366  # In days.
 _NEARLY_ALL = 0.9
 _MOST_RETURNED = Decimal("0.5")  # Of the units issued. Past that, a file lists stock movements.
 
@@ -66,7 +72,10 @@ def load_demand(source: Source, sheet: str | None, notify: Notify) -> Table:
 
 
 def _count_column(table: Table, among: Sequence[int]) -> int:
-    """Return the one column whose header says that it counts units. Any other may be a balance."""
+    """Return the one column whose header says that it counts units. Any other may be a balance.
+
+    With no header, it is the one column of numbers.
+    """
     if table.header:
         plain = [i for i in among if table.words(i) <= _COUNTS | _FILLERS]
         found = [i for i in plain if table.words(i) & _COUNTS]
@@ -93,7 +102,7 @@ def _is_period(label: str) -> bool:
     return _PERIOD.fullmatch(label.casefold()) is not None or (is_month and not is_number(label))
 
 
-def _check_rows_has_days(table: Table, among: Sequence[int]) -> None:
+def _check_rows_are_days(table: Table, among: Sequence[int]) -> None:
     """Refuse a table with no dates if a header, or a column `among` these, shows other periods."""
     by_day = {i for i in range(table.width) if table.words(i) & _DAYS}
     longer = [i for i in range(table.width) if table.words(i) & _PERIODS and not by_day]
@@ -149,7 +158,10 @@ def _check_gaps(days: Sequence[int]) -> None:
 
 
 def _columns(table: Table, options: DemandOptions, drugs: int | None) -> tuple[int, int | None]:
-    """Return the position of the units, and that of the dates if there are any."""
+    """Return the position of the units, and that of the dates if there are any.
+
+    `drugs` is the position of the drugs' names, if any.
+    """
     if not (table.header or table.numeric_columns(range(table.width))):
         raise InputError("it holds no count. Give a row for each day, with its units.")
     counts = None if options.column is None else table.position(options.column)
@@ -160,12 +172,15 @@ def _columns(table: Table, options: DemandOptions, drugs: int | None) -> tuple[i
     if counts is None:
         counts = _count_column(table, [i for i in others if i != dates])
     if dates is None:
-        _check_rows_has_days(table, [i for i in others if i != counts])
+        _check_rows_are_days(table, [i for i in others if i != counts])
     return counts, dates
 
 
 def _units(row: int, cell: object, mark: str | None, point_is_decimal: bool) -> Decimal | None:
-    """Return the units in a row's cell, exactly, or None if not known. A return is negative."""
+    """Return the units in a row's cell, exactly, or None if not known. A return is negative.
+
+    `mark` is the decimal mark, if known. With `point_is_decimal`, "1.500" is 1.5 even if it is not.
+    """
     if folded(cell) in _UNKNOWN:
         return None
     place = f"the count in row {row}"
@@ -209,7 +224,10 @@ def _with_silent_days(drugs: dict[str, _Days], days: Sequence[int], notify: Noti
 def read_daily(
     table: Table, options: DemandOptions, where: Conditions, notify: Notify
 ) -> DailyCounts:
-    """Return the net counts by drug in a table from `load_demand`. Without `by` the drug is ""."""
+    """Return the net counts by drug in a table from `load_demand`.
+
+    Only rows that meet the conditions `where` count. Without `options.by` the one drug is "".
+    """
     notify = table.notifier(notify)
     with located(table.place):
         selection = Selection(table, options.by, where, notify)

@@ -1,4 +1,8 @@
-"""Dates as people write them. Whether the day or the month comes first is never guessed."""
+"""Dates as people write them. Whether the day or the month comes first is never guessed.
+
+An *order* is day-first, month-first or year-first. A date's *style* is the separator of its
+numbers, such as "/". It is "" if the date names its month, opens with a full year, or is no text.
+"""
 
 from __future__ import annotations
 
@@ -45,7 +49,7 @@ _NUMERIC = re.compile(r"(\d{1,4}) ?([-/. ]) ?(\d\d?) ?\2 ?(\d{1,4})\.?")
 _YEAR_FIRST = re.compile(
     r"((?:19|2\d)\d\d)(\d\d)(\d\d)|(\d{4}) ?[年년] ?(\d+) ?[月월] ?(\d+) ?[日일]"
 )
-_LONGEST = 80
+_LONGEST = 80  # A longer text is no date.
 _USUAL = "day-first"  # For the dates of no style, such as those that name their month.
 
 
@@ -132,6 +136,7 @@ def _readings(cell: object) -> _Readings:
         offset = cell.utcoffset() if isinstance(cell, datetime) else None
         zone = None if offset is None else timezone(offset)
         return _certain(datetime(*cell.timetuple()[:6], tzinfo=zone))
+    # A number such as 20210325.
     if isinstance(cell, int | float) and 10**7 < cell < 10**8 and cell == int(cell):
         cell = str(int(cell))
     is_text = isinstance(cell, str) and len(cell) <= _LONGEST
@@ -164,7 +169,7 @@ def _quoted(cell: Cell) -> str:
 
 
 def single_date(key: str, given: object, order: str | None) -> datetime:
-    """Return the date that an option gives."""
+    """Return the date that is `given` for the option called `key`, in any stated `order`."""
     style, by_order = _readings(given)
     if (order := order or (None if style else _USUAL)) in by_order:
         return by_order[order]
@@ -179,7 +184,10 @@ def single_date(key: str, given: object, order: str | None) -> datetime:
 
 
 def _order_of(cells: Sequence[Cell], given: str | None, option: str, notify: Notify) -> str:
-    """Return the order of some dates of one style: the `given` one, or the one that they show."""
+    """Return the order of some dates of one style: the `given` one, or the one that they show.
+
+    `option` is the flag that gives the order, for messages.
+    """
     readings = [(cell, _readings(cell[1]).by_order) for cell in cells]
     against = {order: [cell for cell, fits in readings if order not in fits] for order in ORDERS}
     if given:

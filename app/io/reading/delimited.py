@@ -1,4 +1,8 @@
-"""The rows of a CSV or TSV file, whatever its delimiter, read as a stream."""
+"""The rows of a CSV or TSV file, whatever its delimiter, read as a stream.
+
+A `Schema` says what the table must hold, and which *field* each header names. A `Row` is a row's
+number in the file, and its cells. Cells are *padded* if spaces follow the delimiters.
+"""
 
 from __future__ import annotations
 
@@ -48,6 +52,7 @@ def _records(lines: Iterable[str], delimiter: str, padded: bool) -> Iterator[Row
     taken: list[str] = []
 
     def remembered() -> Iterator[str]:
+        """Yield the lines, and keep in `taken` those of the row that is being read."""
         for line in lines:
             taken.append(line)
             yield line.strip() + "\n" if delimiter == " " else line
@@ -69,7 +74,7 @@ def _records(lines: Iterable[str], delimiter: str, padded: bool) -> Iterator[Row
         ) from None
 
 
-def _trial(lines: list[str], delimiter: str) -> list[Row]:
+def _trial_rows(lines: list[str], delimiter: str) -> list[Row]:
     """Return the rows into which a delimiter would split a file's first lines."""
     rows: list[Row] = []
     with contextlib.suppress(InputError):  # The last of these lines may end inside a cell.
@@ -77,14 +82,14 @@ def _trial(lines: list[str], delimiter: str) -> list[Row]:
     return rows
 
 
-def _by_names(lines: list[str], candidates: str, schema: Schema) -> tuple[str, bool]:
+def _delimiter_by_names(lines: list[str], candidates: str, schema: Schema) -> tuple[str, bool]:
     """Return the delimiter under which the header names most fields, and if cells are padded.
 
     A tie goes to the delimiter that splits the header into most cells.
     """
     scores, is_padded = {}, {}
     for delimiter in candidates:
-        rows = _trial(lines, delimiter)
+        rows = _trial_rows(lines, delimiter)
         count, position = named_header(rows, schema)
         number, cells = rows[position] if rows else (0, ())
         header = lines[number - 1].rstrip().rstrip(delimiter) if rows else ""
@@ -111,16 +116,16 @@ def _evenness(rows: list[Row]) -> tuple[bool, float]:
     return is_headed, (widths.count(width) + len(split_otherwise) / 2) / len(widths)
 
 
-def _by_shape(lines: list[str]) -> str:
+def _delimiter_by_shape(lines: list[str]) -> str:
     """Return the delimiter that splits the rows most evenly. A comma loses a tie."""
-    scores = {delimiter: _evenness(_trial(lines, delimiter)) for delimiter in "\t;|,"}
+    scores = {delimiter: _evenness(_trial_rows(lines, delimiter)) for delimiter in "\t;|,"}
     delimiter = max(scores, key=scores.__getitem__)
     is_headed, share = scores[delimiter]
     if not share:
         return ONE_COLUMN
     if is_headed or delimiter != ",":
         return delimiter
-    rows = _trial(lines, ONE_COLUMN)
+    rows = _trial_rows(lines, ONE_COLUMN)
     first = shaped_header(rows)[1]
     texts = (str(cells[0]).strip() for _, cells in rows)
     pairs = {i: text for i, text in enumerate(texts) if "," in text and has_values(text.split(","))}
@@ -150,9 +155,9 @@ def delimited_rows(
     if start and (found := re.fullmatch(r'"?sep=([^"\w\r\n])"?[,;\s]*', start[0], re.IGNORECASE)):
         stated, start[0] = found[1], "\n"
     if schema.field_of:
-        delimiter, padded = _by_names(start, stated + _DELIMITERS, schema)
+        delimiter, padded = _delimiter_by_names(start, stated + _DELIMITERS, schema)
     else:
-        delimiter = stated or _by_shape(start)
+        delimiter = stated or _delimiter_by_shape(start)
         padded = any(f'{delimiter} "' in line for line in start)
     # A bare count refuses a long file in a fraction of the time that reading its rows would take.
     position = text.tell()

@@ -1,4 +1,7 @@
-"""A table of models: which column holds which key, and which rows may be no model."""
+"""A table of models: which column holds which key, and which rows may be no model.
+
+A *key* is an input of a model, such as holding_cost. The columns q1, q2, r1 and r2 give a rule.
+"""
 
 from __future__ import annotations
 
@@ -24,9 +27,9 @@ if TYPE_CHECKING:
 RULE_KEYS = ("q1", "q2", "r1")
 # A model's name changes no result, so that column is left as it is.
 KEYS = (*(key for key in MODEL_KEYS if key != "name"), *RULE_KEYS, "r2")
-# The first release passed columns with these names through.
+# qrgap 0.1 did not read columns with these names, so a sweep says when it reads them.
 LATER_KEYS = (*MODEL_KEYS[MODEL_KEYS.index("name") + 1 :], "r2")
-# Those of every kind of system, in the order of a sweep's columns. Sites are given by paths.
+# The keys of every kind of system, in the order of a sweep's columns. Sites have paths.
 ALL_KEYS = tuple(
     key
     for key in dict.fromkeys((*KEYS, *(key for kind in KEYED_KINDS for key in kind.keys)))
@@ -34,7 +37,7 @@ ALL_KEYS = tuple(
 )
 
 _SPELLINGS = {key.replace("_", ""): key for key in ALL_KEYS} | SYMBOLS
-# Headers are worded more loosely than the keys of a model file.
+# Headers are worded more loosely than keys. Each pattern has a wording that `key_advice` knows.
 _WORDINGS = {
     "fee$": "cost",
     "^(regular|main|primary)(supplier)?": "primary",
@@ -45,10 +48,11 @@ _WORDINGS = {
 }
 # "Primary lead time (days)" needs more than a new name, since the rates may be per year.
 _TIMES = {key.replace("_", ""): key for key in KEYS if key.endswith("_time")}
+# Advice that only names the key that was meant.
 _SAME_AS = re.compile(r'(?:Give it as|Did you mean) "(?!\w+_time")(\w+)"')
 _PATH = re.compile(r"\s*(phases|sites)\s*\.", re.IGNORECASE)
 _BRACKETED = re.compile(r"([^(\[]+)[(\[]([^)\]]+)[)\]]\s*")
-_LONGEST = 300
+_LONGEST = 300  # The most letters of a header that are looked at.
 
 
 def too_many_rows(subject: str, most: int) -> LimitError:
@@ -62,7 +66,7 @@ def _squeezed(text: str) -> str:
 
 
 def key_of(header: object) -> str | None:
-    """Return the key that a header names, or a path into the phases or the sites, or None."""
+    """Return the key that a header names, or a path such as sites.south.demand_rate, or None."""
     if not isinstance(header, str) or len(header) > _LONGEST:
         return None
     if path := _PATH.match(header):
@@ -114,7 +118,7 @@ def resembled_key(header: str, keys: Iterable[str]) -> str | None:
 MAX_ROWS = 1_000_000
 
 
-def _models() -> Schema:
+def _model_schema() -> Schema:
     """Return what a table of models must hold."""
     remedy = (
         "Name the columns by their keys, such as demand_rate, disruption_rate, recovery_rate, "
@@ -125,8 +129,8 @@ def _models() -> Schema:
 
 def read_table(path: FilePath, sheet: str | None, notify: Notify) -> Table:
     """Read a file with a model in each row."""
-    table = load_table(path, _models(), notify, sheet)
-    keys = list(_models().fields(table.header))
+    table = load_table(path, _model_schema(), notify, sheet)
+    keys = list(_model_schema().fields(table.header))
     keyless = RowNotices()
     for number, cells in table:
         if all(is_blank(cell_at(cells, i)) for i in keys):
@@ -141,4 +145,4 @@ def frame_table(frame: pd.DataFrame) -> Table:
     """Return a DataFrame with a model in each row as a table."""
     if len(frame) > MAX_ROWS:
         raise too_many_rows(f"{FRAME_PLACE}: it has {len(frame):,} rows", MAX_ROWS)
-    return table_of_frame(frame, _models())
+    return table_of_frame(frame, _model_schema())

@@ -1,4 +1,9 @@
-"""Observed up, down or lead times: one column of a table."""
+"""Observed up, down or lead times: one column of a table.
+
+Up and down times are how long the primary supplier stays available and unavailable. The *side* says
+which times are wanted: "up", "down", "primary lead" or "secondary lead". A column is known by its
+position, and is chosen by the words of its header.
+"""
 
 from __future__ import annotations
 
@@ -34,6 +39,7 @@ _FILLERS = {"of", "in", "the", "observed", "actual", "total", "supplier", "suppl
 _FILLERS |= {"to", "on", "until", "elapsed"}
 _PLURALS = {"outages", "shortages", "disruptions", "stockouts", "backorders"}
 _KNOWN = _SIDES["up"] | _SIDES["down"] | _LENGTHS | _UNITS | _FILLERS | _PLURALS
+# Words in the header of a column whose numbers are no times.
 _LABELS = {"id", "no", "nr", "number", "code", "din", "ndc", "index", "row", "date", "count"}
 _LABELS |= {"year", "month", "percent", "pct", "rate", "quantity", "qty", "cost", "price"}
 # Made of known words, and yet a stock's cover, a count or a share.
@@ -75,7 +81,7 @@ def load_durations(
         max_bytes=MAX_BYTES,
         max_unpacked=MAX_BYTES,
     )
-    notices: list[str] = []  # A refusal stands alone.
+    notices: list[str] = []  # Held back, so that an error is printed without them.
     table = load_table(path, schema, notices.append)
     say = table.notifier(notices.append)
     with located(table.place):
@@ -114,7 +120,10 @@ def load_durations(
 
 
 def _column(table: Table, numeric: list[int], side: str) -> int:
-    """Return the column of one `side`'s times. A header that speaks of lead times comes first."""
+    """Return the column of one `side`'s times. A header that speaks of lead times comes first.
+
+    `numeric` lists the columns that hold any number.
+    """
     headers = {i: canonical_key(table.name(i)[:300]) for i in range(table.width)}
     about = [i for i in headers if re.search(r"(^|_)(lead|primary|secondary)", headers[i])]
     if not (about and side.endswith("lead")):
@@ -203,7 +212,10 @@ def _check_one_kind(table: Table, position: int) -> None:
 def _point_out_odd_times(
     table: Table, position: int, blank: Container[int], notify: Notify
 ) -> None:
-    """Name the rows that are marked as still running, or whose time looks like a code."""
+    """Name the rows that are marked as still running, or whose time looks like a code.
+
+    The times are in the column at `position`. The rows whose numbers are in `blank` are skipped.
+    """
     notices = RowNotices()
     for number, cells in (row for row in table if row[0] not in blank):
         if running := next(filter(is_running, cells), None):

@@ -13,9 +13,9 @@ from qrgap.ctmc.inputs.errors import LimitError
 
 # A row's number in its file, and its cells. A blank cell is None or "".
 Row = tuple[int, Sequence[object]]
-Notify = Callable[[str], None]
+Notify = Callable[[str], None]  # Takes a notice for the user.
 
-HEADER_WITHIN = 100
+HEADER_WITHIN = 100  # The header is sought among this many rows.
 
 _DIGITS = r"[-+−(<>~≈'$€£\s]*[.,]?\d[\d.,'’\s]*(?:[eE][-+]?\d+)?[%$€£)\s]*"
 _MONEY = r"(?:USD|EUR|GBP|CAD|AUD|CHF)"
@@ -32,13 +32,14 @@ _RUNNING = (
     r"|(currently )?in shortage|actual shortage|en cours|laufend|en curso"
 )
 _IS_RUNNING = re.compile(_RUNNING, re.IGNORECASE)
+# What may stand in place of a plain number, and so marks a row as no header.
 _NO_VALUE = re.compile(
     r"[-+]?(nan|inf|infinity|∞)|n/?a|null|none|unknown|tbd|\?|-|#[A-Z/0]+[!?]|#N/A|=.*"
     rf"|{_RUNNING}"
     r"|.*\d[.,]\d+|(about|approx|ca|circa|over|under)\W*\d+|\d+ (to|or) \d.*",
     re.IGNORECASE,
 )
-_LONGEST = 300
+_LONGEST = 300  # Longer text fits no pattern.
 
 
 @dataclass(frozen=True)

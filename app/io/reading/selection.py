@@ -1,4 +1,8 @@
-"""Which rows of a table of records count, and whose they are: ``--where`` and ``--by``."""
+"""Which rows of a table of records count, and whose they are: ``--where`` and ``--by``.
+
+``--where`` keeps the rows that have certain values in a column. ``--by`` is the column that names
+each row's drug.
+"""
 
 from __future__ import annotations
 
@@ -45,7 +49,7 @@ def conditions(where: Where | None) -> Conditions:
     return [(str(column), values) for column, values in pairs]
 
 
-def _wanted(table: Table, position: int, given: object, notify: Notify) -> set[str]:
+def _wanted_values(table: Table, position: int, given: object, notify: Notify) -> set[str]:
     """Return the `folded` values to keep in a column, and point out any that no row has.
 
     Text is a list with commas between its values, unless a cell holds that very text.
@@ -82,7 +86,7 @@ class Selection:
         for column, given in where:
             if table.columns_named(column):
                 position = table.position(column)
-                self._wanted.append((position, _wanted(table, position, given, notify)))
+                self._wanted.append((position, _wanted_values(table, position, given, notify)))
             else:
                 notify(f"it has no column {shown(column)}, so that --where leaves all its rows in.")
         self.columns = [position for position, _ in self._wanted]

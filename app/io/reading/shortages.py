@@ -1,4 +1,8 @@
-"""A register of shortages: one in each row, with a start date and an end date."""
+"""A register of shortages: one in each row, with a start date and an end date.
+
+A *side* is "start" or "end". `named` has, by side, the column that the user gave, or None. `by` is
+the column that names each row's drug, and `where` has the conditions that a row must meet.
+"""
 
 from __future__ import annotations
 
@@ -37,7 +41,7 @@ _NO_DATE = re.compile(r"n/?a|#n/a|nan|nat|null|none|nil|unknown|tb[acd]|\?+|[-â€
 _STATUS_WORDS = {"status", "state", "statut", "Ã©tat", "estado", "stato"}
 _NEVER_HAPPENED = re.compile(r"\b(avoided|averted|anticipated|cancell?ed|withdrawn)\b")
 _FIRST_YEAR = 1901  # A spreadsheet shows a small number as a date in 1900.
-_MOST_UNREADABLE = 1 / 3
+_MOST_UNREADABLE = 1 / 3  # Of a column's dates.
 
 
 class Shortage(NamedTuple):
@@ -66,7 +70,8 @@ class RowOutcome(NamedTuple):
 class Register:
     """The shortages by drug, and the rows that hold none. Without `by` the one drug is "".
 
-    All times are on the clock of `zone`, the file's first offset from UTC, if it has one.
+    `place` is the source's name. All times are on the clock of `zone`, the file's first offset from
+    UTC, if it has one.
     """
 
     place: str
@@ -104,7 +109,10 @@ def load_shortages(
 
 
 def _date_column(table: Table, side: str, dated: list[int], notify: Notify) -> int:
-    """Return the one column whose header plainly gives the "start" or "end", and no forecast."""
+    """Return the one column whose header plainly gives the "start" or "end", and no forecast.
+
+    `dated` lists the columns that hold any date.
+    """
     about = [i for i in range(table.width) if _side(table.name(i)) == side]
     words = {i: header_words(re.sub(r"[(\[].*", "", table.name(i))) for i in about}
     actual = [i for i in about if not table.words(i) & _FORECASTS]

@@ -36,7 +36,7 @@ def is_summary(label: object) -> bool:
 
 
 def _term(cell: object, mark: str) -> float:
-    """Return a cell's number, or 0 for any other cell, as a spreadsheet's sum takes it."""
+    """Return a cell's number under the decimal `mark`, or 0 if it has none, as in a sheet's sum."""
     try:
         value = parse_number("", cell, mark) if isinstance(cell, str) else cell
         return float(value) if isinstance(value, int | float) else 0.0

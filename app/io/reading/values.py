@@ -1,4 +1,8 @@
-"""Keys, numbers and shares as people type them, in flags, files and spreadsheet cells."""
+"""Keys, numbers and shares as people type them, in flags, files and spreadsheet cells.
+
+A *key* is the name of an input, such as holding_cost. A parser takes one only for its errors. A
+*size* is the number of units in one demand, and a *phase* is a state of the primary supplier.
+"""
 
 from __future__ import annotations
 
@@ -33,6 +37,7 @@ _TRUTHS = dict.fromkeys(("true", "yes", "y", "1"), True) | dict.fromkeys(
 _NUMBER = re.compile(
     r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf|infinity)", re.ASCII | re.IGNORECASE
 )
+# A number with its thousands set apart, as in 1,234.5.
 _GROUPED = re.compile(r"([+-]?[1-9]\d{0,2}(?P<mark>[ ,._'’])\d{3}(?:(?P=mark)\d{3})*)([.,]\d+)?")
 
 
@@ -170,7 +175,7 @@ _EVIDENCE = {
     )
     for mark, other in (".,", ",.")
 }
-TWO_READINGS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
+TWO_READINGS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")  # As 1,500 or 1.500.
 _DECIMAL_MARKS = {".": ".", "point": ".", ",": ",", "comma": ","}
 
 
@@ -182,10 +187,10 @@ class Marks:
 
     def __init__(self, point_is_usual: bool) -> None:
         self._point_is_usual = point_is_usual
-        self._proved: set[str] = set()
-        self._ambiguous: dict[str, str] = {}
-        self._whole_columns: set[int] = set()
-        self._round: set[tuple[int, str]] = set()
+        self._proved: set[str] = set()  # The marks that some number shows to be decimal.
+        self._ambiguous: dict[str, str] = {}  # By mark: the first number with two readings.
+        self._whole_columns: set[int] = set()  # Those with a number of digits alone.
+        self._round: set[tuple[int, str]] = set()  # The column and mark of each like 1,000.
 
     def observe(self, column: int, cells: Iterable[object]) -> None:
         """Take note of some cells of a column of numbers."""
@@ -236,7 +241,8 @@ def checked_decimal(decimal: object) -> str | None:
 def cell_number(place: str, cell: object, mark: str | None, point_is_decimal: bool) -> object:
     """Return the number in a cell of any table. A cell that is no text is left for checking.
 
-    `mark` and `point_is_decimal` are those of `Marks`. If they leave "1.500" open, it is refused.
+    `place` names the cell in errors. `mark` and `point_is_decimal` are those of `Marks`. If they
+    leave "1.500" open, it is refused.
     """
     if isinstance(cell, datetime.date | datetime.time | datetime.timedelta):
         raise InputError(

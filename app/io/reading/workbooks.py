@@ -3,6 +3,10 @@
 calamine gives an error, or a formula with no saved result, as a blank, which would then stand for
 a default. It also holds a sheet as one rectangle, so the size must be known before it reads. So
 each sheet's XML is first scanned for its `SheetDetails`: its size, errors, formulas and formats.
+
+A `Schema` says what the table must hold, and which *field* each header names. A *format* is a
+spreadsheet's pattern for showing a number. A *code* is a number that is shown as an identifier,
+such as 0071, but a parameter called `code` is a format's text.
 """
 
 from __future__ import annotations
@@ -39,10 +43,10 @@ if TYPE_CHECKING:
 
 Block = tuple[tuple[int, int], tuple[int, int]]  # Its first and last cell, by row and column.
 
-_ZIP, _COMPOUND = b"PK\3\4", b"\xd0\xcf\x11\xe0"
-# The bytes of all that is not an XLSX sheet, above all the shared strings.
+_ZIP, _COMPOUND = b"PK\3\4", b"\xd0\xcf\x11\xe0"  # The first bytes of XLSX or ODS, and of XLS.
+# The most bytes of all that is not an XLSX sheet, above all the shared strings.
 _MOST_HELD = 2**27
-# The cells of a sheet's rectangle, and of one that is almost empty.
+# The most cells of a sheet's rectangle, and of one that is almost empty.
 _MOST_CELLS, _MOST_SPARSE = 50_000_000, 5_000_000
 _BAD_ZIP = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError)
 _BAD_PART = (*_BAD_ZIP, expat.ExpatError, ElementTree.ParseError, LookupError)
@@ -131,7 +135,7 @@ class SheetDetails:
     hidden_rows: list[int] = field(default_factory=list)
     height: int = 0
     width: int = 0
-    cells: int = 0
+    cells: int = 0  # How many have content. Repeats of an ODS cell count once.
 
 
 @functools.lru_cache(2**14)
@@ -219,6 +223,7 @@ class _XlsxScan:
         self._parts: dict[str, str] = {}
 
     def start(self, name: str, attributes: dict[str, str]) -> None:
+        """Open an element: c is a cell, v its value, f its formula, and "is" its inline text."""
         name = name.rpartition(":")[2]
         if name == "c":
             self._cell, self._parts = attributes, {}
@@ -242,6 +247,7 @@ class _XlsxScan:
             self._record(self._cell.get("t", "n"), self._parts.get("v", "").strip())
 
     def _record(self, kind: str, value: str) -> None:
+        """Add the cell that has just ended. Its `kind` is "n" for a number and "e" for an error."""
         found, row, column = self.found, self._row, self._column
         found.cells += 1
         found.height, found.width = max(found.height, row + 1), max(found.width, column + 1)
@@ -313,6 +319,7 @@ class _OdsScan:
                 self._record(range(self._row, self._row + self._rows), range(first, self._column))
 
     def _record(self, rows: range, columns: range) -> None:
+        """Add the cell that has just ended, which is repeated over `rows` and `columns`."""
         found = self._found
         found.cells += 1
         found.height, found.width = rows.stop, max(found.width, columns.stop)
@@ -406,7 +413,10 @@ def _value(value: object) -> object:
 
 
 class _Worksheet:
-    """A sheet's cells, with the details that were found, and the notices that go with them."""
+    """A sheet's cells, with the details that were found, and the notices that go with them.
+
+    `is_whole` is False if the details could not be read. `merged` lists the merged cells.
+    """
 
     def __init__(
         self, cells: CalamineSheet, details: SheetDetails, is_whole: bool, merged: Sequence[Block]
@@ -449,6 +459,7 @@ class _Worksheet:
         merged: dict[int, dict[int, int]] = {}
         for (first, column), (last, _) in self._merged:
             merged.setdefault(first, {})[column] = last
+        # By column: a merged cell's last row and value.
         running: dict[int, tuple[int, object]] = {}
         for index, values in enumerate(self._values()):
             self._apply_details(index, values)

@@ -1,4 +1,7 @@
-"""Writing a file whole or not at all."""
+"""Writing a file whole or not at all.
+
+The content goes to a *draft* beside the file, which then takes the file's place.
+"""
 
 from __future__ import annotations
 
@@ -19,6 +22,7 @@ _unfinished: set[Path] = set()
 _lock = threading.Lock()
 _IGNORE_CASE = ("darwin", "win32")  # In the names of files, on their usual file systems.
 
+# A script that tries for ten seconds to delete a file.
 _DELETE_LATER = """
 import os, sys, time
 for _ in range(100):
@@ -95,7 +99,7 @@ def _delete(path: Path) -> None:
             path.unlink()
         except PermissionError:
             # Windows deletes no open file, and an interrupted writer closes its own only as this
-            # process ends. So another waits for that.
+            # process ends. So another process waits, and then deletes it.
             quiet = subprocess.DEVNULL
             command = [sys.executable, "-I", "-c", _DELETE_LATER, str(path)]
             subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet)

@@ -2,6 +2,9 @@
 
 The type is made smaller, down to 8 pt, and long text is wrapped. If that is not enough, the columns
 are split among parts that stand below each other, and each part repeats those that name a row.
+
+The *room* is the width that is available. The `names` are the columns that name a row, and the
+`rest` are the others. A column's *head* is its own heading, and a *title* spans several columns.
 """
 
 from __future__ import annotations
@@ -66,7 +69,7 @@ def _words(latex: str) -> list[str]:
     ]
 
 
-def _lines_of(latex: str, room: float) -> list[str]:
+def _wrapped_lines(latex: str, room: float) -> list[str]:
     """Return text broken into lines of at most `room` points."""
     lines = [""]
     for word in _words(latex):
@@ -78,7 +81,7 @@ def _lines_of(latex: str, room: float) -> list[str]:
 
 def _stacked(latex: str, room: float, side: str) -> str:
     """Return a heading in as many lines as it needs, set to the `side` "l", "c" or "r"."""
-    lines = _lines_of(latex, room)
+    lines = _wrapped_lines(latex, room)
     stack = r"\\{}".join(lines)
     return (
         rf"\begin{{tabular}}[b]{{@{{}}{side}@{{}}}}{stack}\end{{tabular}}" if lines[1:] else stack
@@ -141,11 +144,13 @@ class _Font:
 
     def height(self, columns: Sequence[Column]) -> float:
         """Return about the most points that a part takes on the page."""
-        lines = [[len(_lines_of(c, self.wrap_at(each))) for c in each.cells] for each in columns]
+        lines = [
+            [len(_wrapped_lines(c, self.wrap_at(each))) for c in each.cells] for each in columns
+        ]
         return (self.size + _LEADING) * (_HEADING_LINES + sum(map(max, zip(*lines, strict=True))))
 
 
-def _parts(names: list[Column], rest: list[Column], font: _Font) -> list[list[Column]]:
+def _split_into_parts(names: list[Column], rest: list[Column], font: _Font) -> list[list[Column]]:
     """Split the columns, with those of one title together where they fit."""
     if font.width(*names) > font.room / 2:
         count = len(names[0].cells)
@@ -184,7 +189,7 @@ def _heading(columns: Sequence[Column], font: _Font) -> Iterator[str]:
     yield " & ".join(heads) + r" \\"
 
 
-def _part(
+def _part_lines(
     columns: Sequence[Column], font: _Font, kind: str, comments: Mapping[int, str], is_first: bool
 ) -> Iterator[str]:
     """Yield the lines of one environment of this `kind`, "tabular" or "longtable"."""
@@ -206,7 +211,7 @@ def _part(
     yield rf"\end{{{kind}}}"
 
 
-def _lines(
+def _table_lines(
     names: list[Column], rest: list[Column], note: str, comments: Mapping[int, str], points: float
 ) -> Iterator[str]:
     """Yield the lines of the whole table, in the largest type that fits `points`."""
@@ -215,7 +220,7 @@ def _lines(
     parts = [names + rest]
     if font is None:
         font = fonts[-2]
-        parts = _parts(names, rest, font)
+        parts = _split_into_parts(names, rest, font)
     heights = [font.height(part) for part in parts]
     is_long = len(parts[0][0].cells) > _MOST_ROWS or max(heights) > _PAGE
     if is_long:
@@ -223,7 +228,9 @@ def _lines(
         yield r"% Its caption is \qrgapcaption, if you define that before the \input."
     yield from font_needs(note + "".join(c.head + c.title + "".join(c.cells) for c in names + rest))
     kind = "longtable" if is_long else "tabular"
-    blocks = ["\n".join(_part(part, font, kind, comments, part is parts[0])) for part in parts]
+    blocks = [
+        "\n".join(_part_lines(part, font, kind, comments, part is parts[0])) for part in parts
+    ]
     if note:
         widest = max(_LEAST_NOTE_SHARE * font.room, *(font.width(*part) for part in parts))
         blocks.append(font.paragraph(note, min(widest, font.room)))
@@ -256,10 +263,11 @@ def write_table(
 ) -> None:
     """Write the columns that name a row and the `rest`, to be included in a document.
 
-    `comments` are plain text by row, and are not printed.
+    `notes` go below the table, which must fit a width of `points`. `comments` are plain text by
+    row, and are not printed.
     """
     first, others = ([_aligned(column) for column in each] for each in (names, rest))
-    lines = list(_lines(first, others, " ".join(filter(None, notes)), comments or {}, points))
+    lines = list(_table_lines(first, others, " ".join(filter(None, notes)), comments or {}, points))
     opening = "% Written by qrgap. The same table written as CSV has all digits."
     with atomic_path(path) as draft:
         text = "".join(f"{line}\n" for line in (opening, *lines))

@@ -67,9 +67,10 @@ _WIDTHS = {
     for letter in letters
 }
 _WIDEST = 10.3  # For any other letter.
+# In points: any other command, and the space around a multiplication sign.
 _COMMAND_WIDTH, _TIMES_SPACING = 8.4, 4.5
 _FORMULA_SCALE, _SCRIPT_SCALE = 1.1, 0.9  # Of the letters in a formula, and of those raised in it.
-_MOST_LISTED = 20
+_MOST_LISTED = 20  # Of the letters that `font_needs` names.
 
 
 def escaped(text: str) -> str:

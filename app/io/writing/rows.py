@@ -37,7 +37,7 @@ def open_csv(draft: Path, is_ascii: bool) -> IO[str]:
 def write_csv(
     path: FilePath, header: Sequence[str], rows: Iterable[Iterable[object]], names: Iterable[str]
 ) -> None:
-    """Write rows atomically. `names` are the user's texts among them."""
+    """Write rows atomically. `names`, the user's texts among them, decide the encoding."""
     is_ascii = all(name.isascii() for name in names)
     with atomic_path(path) as draft, open_csv(draft, is_ascii) as file:
         writer = csv.writer(file)
@@ -59,6 +59,8 @@ def write_delimited(file: IO[str], rows: Iterable[Sequence[object]], delimiter: 
     """Write numbers with the digits that read back exactly, and text as it is."""
 
     class Lines:
+        """Passes csv's lines on to `file`, each with a bare line feed at its end."""
+
         # csv quotes a lone carriage return only if that is part of its line ending.
         def write(self, line: str) -> None:
             file.write(line.removesuffix("\r\n") + "\n")
@@ -90,7 +92,10 @@ def write_rows(
     notify: Notify,
     tab: str = "Sweep",
 ) -> None:
-    """Write the `count` rows that `rows` gives at each call, atomically and with every digit."""
+    """Write the `count` rows that `rows` gives at each call, atomically and with every digit.
+
+    `names` are the columns' headers, and `tab` is the name of a workbook's sheet.
+    """
     extension, header = Path(path).suffix.lower(), [str(_text(name)) for name in names]
     with atomic_path(path) as draft:
         if extension == ".xlsx":

@@ -30,7 +30,7 @@ _XML = '<?xml version="1.0" encoding="UTF-8" standalone="yes"?>\n'
 _UNSAFE = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 # The built-in number format and the font of each style.
 _STYLES = ((0, 0), (49, 1), (49, 0), (14, 0), (22, 0))
-_HEADING, _TEXT, _DATE, _DATE_TIME = 1, 2, 3, 4
+_HEADING, _TEXT, _DATE, _DATE_TIME = 1, 2, 3, 4  # Indices into `_STYLES`.
 
 
 def _links(*targets: tuple[str, str]) -> str:
@@ -42,6 +42,7 @@ def _links(*targets: tuple[str, str]) -> str:
     return f'<Relationships xmlns="{_SCHEMAS}/package/2006/relationships">{links}</Relationships>'
 
 
+# The files of the archive other than the sheet, by name.
 _PARTS = {
     "[Content_Types].xml": (
         f'<Types xmlns="{_SCHEMAS}/package/2006/content-types"><Default Extension="rels" '
@@ -117,7 +118,7 @@ def _entry(name: str) -> zipfile.ZipInfo:
 def write_sheet(
     path: Path, header: Sequence[str], rows: Iterable[Sequence[object]], count: int, tab: str
 ) -> None:
-    """Write `count` rows below a frozen header. Text is never a formula or a number."""
+    """Write `count` rows below a frozen header, on a sheet called `tab`. Text stays text."""
     letters = list(map(column_letters, range(len(header))))
     widths = "".join(
         f'<col min="{n}" max="{n}" width="{min(max(len(name) + 2, 12), 40)}" customWidth="1"/>'
