@@ -1,4 +1,11 @@
-"""The paper's Figures 2 to 7, redrawn, and the figures of the two studies that it does not have."""
+"""The paper's Figures 2 to 7, redrawn, and the figures of the two studies that it does not have.
+
+The paper is Shourabizadeh et al. (2023). An *instance* is its (K/h, μ, λ, α): the secondary
+supplier's fixed cost over the holding cost, and the rates of disruption, demand and recovery. A
+*rule* orders Q1 from the primary supplier at a stock of R1, and Q2 from the secondary one when
+stock runs out in a shortage. *Printed* values are the paper's own. One study varies the *settings*
+of its heuristic, Algorithm 1, and the other the *shape* of the up and down times.
+"""
 
 from __future__ import annotations
 
@@ -181,6 +188,7 @@ class Curves:
 
     @staticmethod
     def _legend(figure: Figure, symbol: str, levels: tuple[int, ...], dashes: bool = False) -> None:
+        """Add a legend with a colour for each level of `symbol`, and with `dashes` a line per α."""
         entries = [
             key(f"{symbol} = {level:,}", colour, marker, markersize=3.5)
             for level, colour, marker in zip(levels, COLOURS, MARKERS, strict=False)
@@ -190,6 +198,7 @@ class Curves:
         _add_legend(figure, entries, "Lines: the exact optima. Open markers: the paper's Table 3.")
 
     def figure_3(self) -> Figure:
+        """Return the optimal cost and R1 against the demand rate."""
         title = "Figure 3. Optimal cost and reorder point against the demand rate"
         figure, axes = _panels(title, 2, 3, 6.8, sharex=True, sharey="row")
         quantities: list[Ordinate] = [lambda _, __, cost: cost, lambda _, rule, __: rule.r1]
@@ -233,6 +242,7 @@ class Curves:
         return figure
 
     def figure_6(self) -> Figure:
+        """Return the optimal Q2, as a share of the economic order quantity, against μ/α."""
         title = "Figure 6. Optimal Q2/EOQ against μ/α"
         figure, axes = _panels(title, 1, 3, 4.6, sharex=True, sharey=True)
         for each, demand in zip(axes.flat, DEMAND_RATES, strict=True):

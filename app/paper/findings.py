@@ -1,4 +1,11 @@
-"""The findings in words. Every number is computed here, and what is inferred stands apart."""
+"""The findings in words. Every number is computed here, and what is inferred stands apart.
+
+They concern Shourabizadeh et al. (2023), whose own rules and costs are called *printed*. A *rule*
+is a (Q1,Q2,R1) policy, and its *true gap* is its exact cost over the optimal cost, less 1.
+`audited` has each printed entry with that gap, `inferred` has what reproduces its cost, and
+`checks` are tests of the paper's remarks. One study varies the *settings* of its heuristic,
+Algorithm 1, and the other simulates up and down times of other *shapes* than the exponential.
+"""
 
 from __future__ import annotations
 
@@ -22,6 +29,7 @@ def _section(title: str, points: list[str]) -> str:
 
 
 def _printed_gaps(audited: list[Audited]) -> str:
+    """Return a table of the printed rules' true gaps, by method."""
     rows = [["Printed rules", "Optimal", "Mean true gap", "Median", "Largest"]]
     for method in ("optimal", *METHODS):
         gaps = [true_gap(e.gap) for e in audited if e.printed.method == method]
@@ -31,6 +39,7 @@ def _printed_gaps(audited: list[Audited]) -> str:
 
 
 def _shown(solutions: Solutions, audited: list[Audited], checks: list[Check]) -> list[str]:
+    """Return the findings that computation shows, a point each."""
     reached = sum(s.gaps["optimal"].gap == 0 and s.rule().q1 == 1 for s in solutions.values())
     optima = [entry for entry in audited if entry.printed.method == "optimal"]
     below = [entry for entry in optima if entry.below_optimum]
@@ -61,6 +70,7 @@ def _shown(solutions: Solutions, audited: list[Audited], checks: list[Check]) ->
 
 
 def _inferred(inferred: list[Inferred], audited: list[Audited]) -> list[str]:
+    """Return the points on how the printed costs were probably computed."""
     counts = collections.Counter(entry.source for entry in inferred)
     naive = [entry for entry in inferred if entry.printed.method == "naive"]
     matched = sum(entry.source in (audit.AS_PRINTED, audit.SLIP) for entry in naive)
@@ -120,6 +130,7 @@ def studies(settings: list[Row], simulated: list[Simulated]) -> str:
 
 
 def _remarks(checks: list[Check]) -> str:
+    """Return the outcome of each test of a remark, with any counterexample."""
     lines = ["Remarks 1 to 10. Each test is qrgap's reading of the paper's prose."]
     for check in checks:
         lines.append(
@@ -132,6 +143,7 @@ def _remarks(checks: list[Check]) -> str:
 
 
 def _settings(settings: list[Row]) -> str:
+    """Return a table of Algorithm 1's gaps under each setting."""
     gaps, counts = ("mean_gap", "median_gap", "largest_gap"), ("optimal", "same_as_printed")
     rows = [[key.replace("_", " ") for key in (*Setting._fields, *gaps, *counts)]]
     for row in settings:
@@ -141,6 +153,7 @@ def _settings(settings: list[Row]) -> str:
 
 
 def _shapes(simulated: list[Simulated]) -> str:
+    """Return a table of the simulated costs, by instance and shape."""
     rows: dict[tuple[str, ...], list[str]] = collections.defaultdict(list)
     for each in simulated:
         estimate = each.excess or each.cost

@@ -1,4 +1,9 @@
-"""The steps of ``qrgap paper``, in order: the audit and its summary first, the slow parts after."""
+"""The steps of ``qrgap paper``, in order: the audit and its summary first, the slow parts after.
+
+The paper is Shourabizadeh et al. (2023), and the *audit* sets its printed costs beside exact ones.
+The slow parts are two studies: of the settings of its heuristic, Algorithm 1, and of up and down
+times with other shapes than the exponential.
+"""
 
 from __future__ import annotations
 
@@ -41,7 +46,10 @@ def rebuild(
     say: Callable[[str], None],
     progress: Callable[[str], None],
 ) -> None:
-    """Write everything into `folder`, and `say` each part of the summary as soon as it is known."""
+    """Write everything into `folder`, and `say` each part of the summary as soon as it is known.
+
+    `seed` is for the simulations, and `progress` takes a line on the step under way.
+    """
 
     def write(name: str, rows: Iterable[tables.Row]) -> None:
         listed = list(rows)

@@ -1,4 +1,10 @@
-"""The rows of each CSV file. Numbers have full precision, and gaps are fractions."""
+"""The rows of each CSV file of ``qrgap paper``. Numbers have full precision.
+
+The paper is Shourabizadeh et al. (2023). An *instance* is one of its 72 models, and a *printed*
+entry is its own rule and cost for one method. A *rule* is a (Q1,Q2,R1) policy, and its *Case* is 1
+if Q2 < R1, 3 if Q2 > Q1 + R1, and else 2. A *gap* is a cost over the optimal cost, less 1.
+Algorithm 1 is the paper's heuristic.
+"""
 
 from __future__ import annotations
 
@@ -19,18 +25,19 @@ from qrgap.validation.simulation.results import Estimate
 Row = dict[str, Any]
 
 
-def _rule(rule: QRPolicy) -> Row:
+def _rule_cells(rule: QRPolicy) -> Row:
     return {"q1": rule.q1, "q2": rule.q2, "r1": rule.r1}
 
 
-def _gap(gap: PolicyGap) -> Row:
+def _gap_cells(gap: PolicyGap) -> Row:
     low, high = gap.gap_bounds or (None, None)
     figures = {"cost": gap.cost, "excess_cost": gap.excess_cost, "gap": gap.gap}
     return figures | {"gap_low": low, "gap_high": high}
 
 
-def _method(solved: SolvedInstance, method: str) -> Row:
-    cells = _rule(solved.rule(method)) | _gap(solved.gaps[method])
+def _method_cells(solved: SolvedInstance, method: str) -> Row:
+    """Return the rule and the gap of one method, in columns whose names start with `method`."""
+    cells = _rule_cells(solved.rule(method)) | _gap_cells(solved.gaps[method])
     return {f"{method}_{key}": value for key, value in cells.items()}
 
 
@@ -39,7 +46,7 @@ def table_2(solutions: Solutions) -> Iterator[Row]:
     for instance, solved in solutions.items():
         row = instance._asdict()
         for case in ("case1", "case2", "case3"):
-            row |= _method(solved, case)
+            row |= _method_cells(solved, case)
         row["best_case"] = solved.rule().case
         yield row | {"case2_over_case3": row["case2_cost"] / row["case3_cost"] - 1}
 
@@ -53,7 +60,7 @@ def table_3(solutions: Solutions) -> Iterator[Row]:
             "upper_bound": optimal.upper_bound,
         }
         for method in ("optimal", *METHODS):
-            row |= _method(solved, method)
+            row |= _method_cells(solved, method)
         estimate = approximate_cost(optimal.model, solved.rule("naive"))
         yield row | {"naive_approximate_cost": estimate}
 
@@ -71,7 +78,7 @@ def audit_rows(audited: Iterable[Audited]) -> Iterator[Row]:
 
 
 def inferred_rows(inferred: Iterable[Inferred]) -> Iterator[Row]:
-    """Yield each printed entry with what reproduces it."""
+    """Yield each printed entry with its cost by the paper's formulas, and by those with a slip."""
     for entry in inferred:
         cells = entry.printed.cells
         yield {
@@ -92,7 +99,12 @@ def remark_rows(checks: Iterable[Check]) -> Iterator[Row]:
 def run_rows(runs: Iterable[HeuristicRun]) -> Iterator[Row]:
     """Yield each run of Algorithm 1."""
     for run in runs:
-        row = run.instance._asdict() | run.setting._asdict() | _rule(run.rule) | _gap(run.gap)
+        row = (
+            run.instance._asdict()
+            | run.setting._asdict()
+            | _rule_cells(run.rule)
+            | _gap_cells(run.gap)
+        )
         yield row | {"evaluations": run.evaluations}
 
 
@@ -112,7 +124,8 @@ def setting_rows(runs: list[HeuristicRun], audited: list[Audited]) -> Iterator[R
         }
 
 
-def _estimate(key: str, estimate: Estimate | None) -> Row:
+def _estimate_cells(key: str, estimate: Estimate | None) -> Row:
+    """Return a simulated figure, its interval and its warnings, in columns named after `key`."""
     low, high = (estimate and estimate.interval) or (None, None)
     return {
         key: estimate and estimate.cost,
@@ -130,9 +143,9 @@ def shape_rows(simulated: Iterable[Simulated], seed: int) -> Iterator[Row]:
             "times": each.shape.kind,
             "cv": each.shape.cv,
             "method": each.method,
-            **_rule(each.rule),
+            **_rule_cells(each.rule),
             "exact_exponential_cost": each.exponential_cost,
-            **_estimate("cost", each.cost),
-            **_estimate("excess_cost", each.excess),
+            **_estimate_cells("cost", each.cost),
+            **_estimate_cells("excess_cost", each.excess),
             "seed": seed,
         }

@@ -1,4 +1,4 @@
-"""The proved bounds on the optimal cost, closing."""
+"""The plot of the proved bounds on the optimal cost, as they close from iteration to iteration."""
 
 from __future__ import annotations
 

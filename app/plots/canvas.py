@@ -55,7 +55,8 @@ _SERIES_COLOURS = BLUE, VERMILION, GREEN, ORANGE, PINK, SKY, "#000000"
 _SERIES_LINES = "-", "--", "-.", ":"
 _FORMULA = re.compile(r"(?<!\\)\$.*?\$")
 
-# A figure may match its paper's typeface, and the window and the notebook are not ours.
+# The prefixes of the settings that are left as the caller has them. A figure may match its paper's
+# typeface, and the window and the notebook are not ours.
 _CALLERS_SETTINGS = (
     *(f"font.{key}" for key in ("family", "serif", "sans-serif", "monospace")),
     "mathtext.fontset",
@@ -105,6 +106,7 @@ class Plot(Figure):
     note: Annotation | None = None  # It stands in the title's last lines, which are left blank.
 
     def draw(self, renderer: RendererBase) -> None:
+        """Draw under `own_settings`, with the letters mended."""
         if self.note and not self.get_suptitle().endswith("\n"):
             self.note.set_visible(False)  # The caller has replaced the title, and its room is gone.
         # Ticks and their labels are made only now, which may be in the caller's own `savefig`.
@@ -158,7 +160,7 @@ def _write(figure: Figure, file: IO[bytes], extension: str, dpi: int) -> bool:
 
 
 def image(figure: Figure, extension: str, dpi: int = _DPI) -> bytes:
-    """Return the figure's file."""
+    """Return the bytes of the figure's file, in the format of an `extension` such as ".png"."""
     buffer = io.BytesIO()
     _write(figure, buffer, extension, dpi)
     return buffer.getvalue()
@@ -237,7 +239,7 @@ def tick_text(value: float, _: object = None) -> str:
 
 
 def plain_ticks(axis: Axis, whole: bool = False, most: int = 6) -> None:
-    """Give a linear axis a few ticks, at whole numbers if `whole`."""
+    """Give a linear axis ticks with at most `most` intervals, at whole numbers if `whole`."""
     least = 1 if whole else 2
     axis.set_major_locator(MaxNLocator(most, integer=whole, steps=[1, 2, 5, 10], min_n_ticks=least))
     axis.set_major_formatter(FuncFormatter(tick_text))

@@ -1,4 +1,9 @@
-"""The cost around a rule or a policy function, one parameter at a time."""
+"""The cost around a rule or a policy function, one parameter at a time.
+
+A *rule* is a (Q1,Q2,R1) policy, perhaps with an R2, and `QRTerms` are the facts of a model that
+bear on it. A result's *view* has its optimum, and in `gaps` each policy with its cost. A system's
+*record* describes it, and its *engine* evaluates policies.
+"""
 
 from __future__ import annotations
 
@@ -39,10 +44,10 @@ class _Curve(NamedTuple):
     """The cost as one parameter moves. It is NaN where the policy has no cost."""
 
     label: str
-    own_value: float
+    own_value: float  # The parameter's value in the policy itself.
     values: Sequence[float]
     costs: Sequence[float]
-    misses_target: Sequence[bool] = ()
+    misses_target: Sequence[bool] = ()  # By value: whether the fill rate is below its target.
 
 
 def default_rule(view: ResultView) -> QRPolicy | None:
@@ -84,6 +89,8 @@ def _with_value(rule: QRPolicy, name: str, value: int) -> QRPolicy:
 
 
 def _rule_curves(engine: Engine, record: SystemRecord, rule: QRPolicy) -> list[_Curve]:
+    """Return a curve for each of the rule's parameters that the model can use."""
+
     @functools.cache
     def cost_and_miss(changed: QRPolicy) -> tuple[float, bool]:
         try:
@@ -109,6 +116,8 @@ def _rule_curves(engine: Engine, record: SystemRecord, rule: QRPolicy) -> list[_
 
 
 def _function_curves(engine: Engine, policy: FunctionPolicy) -> list[_Curve]:
+    """Return a curve for each of a function's parameters that is a finite number."""
+
     def cost(name: str, value: float) -> float:
         try:
             changed = FunctionPolicy(policy.function, {**policy.parameters, name: value})
@@ -150,6 +159,7 @@ def _policy_to_vary(view: ResultView, wanted: Wanted | None) -> QRPolicy | Funct
 
 
 def _draw_curve(axes: Axes, curve: _Curve, colour: str) -> None:
+    """Draw a curve, with a cross at each value that misses the fill rate target."""
     axes.plot(curve.values, curve.costs, ".-", color=colour, markersize=3.5, linewidth=1.2)
     if any(curve.misses_target):
         missing = np.array([curve.values, curve.costs])[:, list(curve.misses_target)]

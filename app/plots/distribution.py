@@ -1,4 +1,8 @@
-"""The long-run distribution of one variable under each policy."""
+"""The long-run distribution of one variable under each policy.
+
+A *subject* is a policy with its label and style. The *position* is the stock, plus what is in
+transit, less backorders, and a *phase* is a state of the primary supplier.
+"""
 
 from __future__ import annotations
 
@@ -24,6 +28,7 @@ _WIDEST_LINEAR = 100  # Probabilities that differ by more than this factor get a
 
 
 def _default_variable(distribution: StateValues, record: SystemRecord) -> str:
+    """Return the stock, or else a model's position, or else the variable with the most values."""
     if "stock" in distribution.variables:
         return "stock"
     if "position" in distribution.variables and record.stock_outs is not None:

@@ -1,4 +1,9 @@
-"""Each policy's gap, split by cause."""
+"""Each policy's gap, split by cause.
+
+The *gap* is a policy's cost over the optimal cost, less 1. A cause is a `Mistake`: one kind of
+departure from the optimal decisions, with what it costs. A *subject* is a policy with its gap and
+its style, and the optimal one has no gap.
+"""
 
 from __future__ import annotations
 
@@ -62,6 +67,7 @@ def _causes_of(system: AnySystem, subject: Subject, most_bars: int) -> _Causes:
 
 
 def _bar_text(size: float, least_sure: float) -> str:
+    """Return a bar's size as text, or "< x" if it is below `least_sure`, rounded up to x."""
     least = ceiling(least_sure, 1)
     if size < float(least):
         return f"< {least}"

@@ -16,12 +16,13 @@ MARKERS = "o", "s", "^", "D"
 GREY = "#555555"
 # matplotlib's default is Type 3 fonts, which journals refuse.
 TRUE_TYPE: Any = {"pdf.fonttype": 42, "ps.fonttype": 42}
+# By extension: the metadata that keeps the date out of a file, so that runs give equal files.
 NO_DATE = {".svg": {"Date": None}, ".png": {}, ".pdf": {"CreationDate": None}}
 
 # No event shares a colour with an action, since one arrow of a graph may show either.
 _EVENT_COLOURS = "#333333", GREEN, "#8C6D31", "#7B4EA3", "#999933", "#6F8FA8"
 _ACTION_COLOURS = BLUE, VERMILION, PINK, ORANGE, SKY, "#882255", "#117733", "#332288"
-# The engines list a model's events differently, so these names have their colours in advance.
+# The solvers list a model's events differently, so these names have their colours in advance.
 _USUAL_EVENTS = dict(
     zip(("demand", "phase change", "recovery", "expiry"), _EVENT_COLOURS, strict=False)
 )

@@ -1,4 +1,9 @@
-"""The optimal policy beside the others. The form of their decisions chooses the picture."""
+"""The optimal policy beside the others. The form of their decisions chooses the picture.
+
+A *subject* is a policy with its label and style. Its `ActionFlows` are a table of its decisions in
+the states that recur, with how often each is made. The *position* is the stock, plus what is in
+transit, less backorders. A *phase* is a state of the primary supplier.
+"""
 
 from __future__ import annotations
 
@@ -20,6 +25,9 @@ from qrgap.plots.slices import Slice, Values, slice_of, without_needless_events
 from qrgap.plots.subjects import Result, Subject, caveats, subjects_of, view_to_plot
 from qrgap.policies.view import OptimumView, ResultView
 
+# "bands": the ranges of stock at which a policy orders, in each phase. "two sites": a map of their
+# stocks. "position": the position before and after each order. "slice": actions over two variables,
+# with the others fixed.
 Picture = Literal["bands", "two sites", "position", "slice"]
 
 _ORDERS_TITLE = "When each policy orders, and up to what"
@@ -135,7 +143,7 @@ def _with_position(decisions: ActionFlows, record: SystemRecord) -> ActionFlows:
 def _draw_slice(
     place: Placement, heading: Heading, subjects: Sequence[Subject], cut: Slice
 ) -> Figure:
-    """Draw marks where y has few values, and otherwise maps."""
+    """Draw the slice `cut` as marks where its y has few values, and otherwise as maps."""
     heading = heading._replace(title=cut.title)
     unused = [
         action

@@ -2,6 +2,10 @@
 
 A cell shrinks where its decision is rare, or fades if the cells are too fine for that. A map has a
 limited number of cells, so one may hold several states. It then shows the largest of their numbers.
+
+A *subject* is a policy with its label and style. Its `ActionFlows` are a table of its decisions,
+where `steps` has each action's amount and a row's *flow* is how often it is met. A `Slice`, called
+`cut`, keeps the rows in which only x and y vary. A *phase* is a state of the primary supplier.
 """
 
 from __future__ import annotations
@@ -86,7 +90,10 @@ def _draw_cells(
     numbers: Integers,
     flows: Floats,
 ) -> PolyCollection:
-    """Draw the cells that hold `states` [row, side], and return them for the caller to colour."""
+    """Draw the cells that hold `states` [row, side], and return them for the caller to colour.
+
+    Each row has one of `numbers`, which is 0 for waiting and sets the colour, and one of `flows`.
+    """
     places = [side.edges.searchsorted(at) - 1 for side, at in zip(sides, states.T, strict=True)]
     first, cell = distinct_rows(places)
     largest = np.zeros(len(first), np.int64)
@@ -167,13 +174,13 @@ class _SiteDecisions(NamedTuple):
     """What two sites do, by row. The stocks have a column for each site."""
 
     stocks_before: Integers
-    kinds: Integers
+    kinds: Integers  # `_WAITS`, `_FIRST_ORDERS` and so on.
     stocks_after: Integers
     flows: Floats
 
 
 def _site_decisions(decisions: ActionFlows, sites: Sequence[str], phase: str) -> _SiteDecisions:
-    """Return a row for each state of `phase`: that after a demand, if the event matters."""
+    """Return a decision for each state of `phase`: the one after a demand, if events matter."""
     rows = np.flatnonzero(decisions.table.states["phase"] == phase)
     if (events := decisions.table.events) is not None:
         rows = rows[np.argsort(~np.char.endswith(events[rows], " demand"), kind="stable")]

@@ -1,4 +1,11 @@
-"""Policies as marks: one for each action in a state that recurs, larger where it is frequent."""
+"""Policies as marks: one for each action in a state that recurs, larger where it is frequent.
+
+A *subject* is a policy with its label and style. Its `ActionFlows` are a table of its decisions,
+where `steps` has each action's amount and a row's *flow* is how often it is met. A `Slice`, called
+`cut`, keeps the rows in which only x and y vary. The *position* is the stock, plus what is in
+transit, less backorders. A *phase* is a state of the primary supplier, a *recovery* is the end of
+its shortage, and a *top-up* is an order placed then.
+"""
 
 from __future__ import annotations
 

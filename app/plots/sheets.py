@@ -96,7 +96,8 @@ class PlotSheet:
     """One plot's panels, below its heading.
 
     A plot with a width or axes of the caller's has no name, and not the title's first line. The
-    rest says what the plot means, and stays unless `place.captions` is False.
+    rest says what the plot means, and stays unless `place.captions` is False. `height` is that of
+    a figure of its own, with one line of title and no legend.
     """
 
     def __init__(self, place: Placement, heading: Heading, height: float) -> None:
@@ -188,7 +189,10 @@ class PlotSheet:
         return panels[:count]
 
     def finish(self, entries: Sequence[Artist] = (), has_room: bool = False) -> Figure:
-        """Add the legend, and return the figure. With `has_room`, it may go in the one panel."""
+        """Add a legend of `entries`, and return the figure.
+
+        With `has_room`, the legend may go inside the caller's axes, if they are the only panel.
+        """
         if self.place.ax is not None:
             self._finish_on_callers_axes(self.place.ax, entries, has_room)
         elif entries:

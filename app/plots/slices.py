@@ -1,7 +1,8 @@
 """The recurring decisions that a policy plot shows, and slices through them.
 
-In a *slice* two variables run, and every other one is fixed. A row's *flow* is how often the policy
-meets it, per unit of time.
+A policy's `ActionFlows` are a table with a row for each state, or state and event, in which it
+decides. The table's `steps` have each action's amount. A row's *flow* is how often the policy meets
+it, per unit of time. In a *slice* the variables x and y run, and every other one is fixed.
 """
 
 from __future__ import annotations
@@ -180,7 +181,10 @@ def checked_variable(key: str, name: object, variables: Sequence[str]) -> str:
 def _checked_at(
     at: object, description: Description, names: Mapping[str, Sequence[str]]
 ) -> dict[str, int | str]:
-    """Return the values that `at` fixes, or refuse them."""
+    """Return the values that `at` fixes, or refuse them.
+
+    `description` has the system's variables and events, and `names` is as in `Slice`.
+    """
     if not isinstance(at, Mapping):
         raise InputError(f'at is {shown(at)}. Give values by variable, as in {{"up": 1}}.')
     events = list(dict.fromkeys(event.name for event in description.system.events))
