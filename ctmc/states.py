@@ -72,7 +72,10 @@ class StockStates:
 
 @dataclass(frozen=True, eq=False)
 class BoxStates:
-    """Some cells of a box, in rising order."""
+    """Some states of a `Grid`, the box of all values of the variables.
+
+    `cells` has their flat indices in that box, in rising order.
+    """
 
     grid: Grid
     cells: Indices
@@ -124,7 +127,7 @@ class ByState(Displayed):
         return self._stock_states().phases
 
     def _first_states(self, title: str, figures: Floats, name: str, rest: str) -> Card:
-        """Return a card with the first states, and `name` over their `figures`."""
+        """Return a table of the first states, with `name` over `figures` and the note `rest`."""
         columns = (column[:_ROWS_SHOWN].tolist() for column in self.state_list.columns().values())
         firsts = zip(*columns, figures[:_ROWS_SHOWN], strict=True)
         rows = [[*map(str, state), number(figure, 6)] for *state, figure in firsts]
@@ -188,6 +191,7 @@ class StateValues(ByState, Mapping[State, float]):
         return np.array(self.array, dtype) if copy else np.asarray(self.array, dtype)
 
     def _card(self) -> Card:
+        """Return what is printed for these values: a table of the first states."""
         title, rest = f"Values for {len(self):,} states.", "to_frame() gives them as a DataFrame."
         return self._first_states(title, self.array.ravel(), "Value", rest)
 

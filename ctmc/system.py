@@ -1,4 +1,8 @@
-"""The one description of a system: a box of integer states, its events, and the actions."""
+"""The one description of a system: a box of integer states, its events, and the actions.
+
+The *box* is the product of the variables' ranges. A state *rests* if time may pass in it. In the
+checks, `key`, `kind` and `place` are the words by which an error names the faulty argument.
+"""
 
 from __future__ import annotations
 
@@ -33,10 +37,12 @@ def _name(kind: str, name: object) -> str:
 
 
 def _quantity(key: str, value: object) -> Quantity:
+    """Return a function as it is, or else a checked number that is not negative."""
     return value if callable(value) else amount(key, value)
 
 
 def _condition(key: str, value: object) -> Condition:
+    """Return a function as it is, or else a checked truth value."""
     return value if callable(value) else truth(key, value)
 
 
@@ -326,6 +332,7 @@ class System(_Replaceable):
                 )
 
     def _check_draw(self, place: str, name: str, draw: Draw) -> None:
+        """Refuse a draw that has a variable's name, or lacks a law for a value of its variable."""
         if name in self.variables:
             raise InputError(
                 f"{place} has the name of a variable, so s.{name} could be either. Rename one."
@@ -449,6 +456,7 @@ def _twin_events(events: Sequence[Event]) -> str | None:
 
 
 def _box(variables: object, all_valid: bool) -> dict[str, range]:
+    """Return the checked ranges. The limit on their product is higher unless `all_valid`."""
     if not isinstance(variables, Mapping) or not variables:
         raise InputError(
             f'variables is {shown(variables)}. Give ranges by name, as in {{"stock": range(100)}}.'
@@ -474,6 +482,7 @@ def _box(variables: object, all_valid: bool) -> dict[str, range]:
 
 
 def _listed(key: str, entries: object, kind: type[_Part]) -> tuple[_Part, ...]:
+    """Return one entry or several as a tuple, or refuse any that is not of this `kind`."""
     listed = tuple(entries) if isinstance(entries, Iterable) else (entries,)
     for entry in listed:
         if not isinstance(entry, kind):

@@ -15,7 +15,9 @@ Each row also holds three error bounds: for its Z in all, for its time and for i
 in their use included. Those of one level come from the residual of its equations, so the solver is
 not trusted, and those of longer runs follow from the triangle inequality.
 
-W stands for the relative values of the states.
+W stands for the relative values of the states, and g for a trial average cost. A state is a *level*
+x, which counts the stock, and a *phase* e of the primary supplier. A *recovery* is a change from an
+unavailable phase to an available one. `keeping` is the cost rate of one unit in stock.
 """
 
 from __future__ import annotations
@@ -194,7 +196,7 @@ def _changes(
     values: Floats,
     changes: Floats,
 ) -> None:
-    """Write what one matrix adds to the four lanes from `lane` on.
+    """Write to `changes` what the matrix `rows` adds to the four lanes from `lane` on.
 
     Any of the four that is charged costs has the same weights as the first.
     """

@@ -1,6 +1,8 @@
 """A policy's gain, relative values and occupancy, in time linear in the states.
 
-Stock falls one level at a time and rises only by an order, to a *target*. So, walking upward,
+A state is a *level* x, which counts the stock, and a *phase* e of the primary supplier. W stands
+for the relative values. Stock falls one level at a time and rises only by an order, to a state that
+is called its *target*. So, walking upward,
 
     W(x, e) = cost(x, e) − gain · time(x, e) + Σ over targets t of hit(x, e, t) · W(t),
 
@@ -13,6 +15,11 @@ only to itself is the *root* of a recurrent class, whose gain is its cost over i
 This is Gaussian elimination in the manner of Grassmann, Taksar and Heyman: every pivot is a sum of
 what leaves, never 1 minus what stays. Nothing is subtracted, so small probabilities keep their
 relative accuracy and none is negative. The walk proves nothing by itself: `drift` checks it.
+
+A policy's `Decisions` come in *runs* of levels: from level `starts[run]` on, the choice after an
+event is `choices[run, layer, phase]`, which is WAIT or an order. The last *layer* applies after the
+supplier recovers, and the first after any other event. Of the targets that the walk has passed, one
+is *held*: its elimination is put off, since it may be the best root.
 """
 
 from __future__ import annotations
@@ -178,11 +185,13 @@ def _factor(dynamics: Dynamics, level: int, choices: Integers, run: int, block: 
 
 @inline
 def _floored(value: float) -> float:
+    """Return `value`, or FLOOR if it is nearer to 0 than that without being 0."""
     return FLOOR if 0.0 < abs(value) < FLOOR else value
 
 
 @inline
 def _product(a: float, b: float) -> float:
+    """Return a·b, or FLOOR if that is nearer to 0 and neither factor is 0."""
     return FLOOR if a != 0.0 and b != 0.0 and abs(a * b) < FLOOR else a * b
 
 
@@ -206,6 +215,7 @@ def _eliminate(
     width: int,
     costs: Floats,
 ) -> tuple[Integers, Floats, Floats, Floats]:
+    """Walk upward, and return the `steps`, `lines`, `entries` and `gains` of an `Elimination`."""
     runs, layers, phases = len(starts), choices.shape[1], phase_count(dynamics)
     count = len(targets)
     steps = np.empty((count, 4), np.int64)
@@ -293,9 +303,10 @@ def _costs(
     cost: Floats,
     slope: Floats,
 ) -> None:
-    """Find by phase the rate of resting one level down, and the cost rate with orders.
+    """Fill `carried`, the rate of coming to rest one level down, and `cost`, by phase.
 
-    Without expiry the first holds for the rest of the run, and the second gains `slope` a level.
+    `cost` is the cost rate, with orders. `below` is the run of the level below. Without expiry
+    `carried` holds for the rest of the run, and `cost` gains `slope` a level.
     """
     for e in range(phase_count(dynamics)):
         carried[e] = fall_rate(dynamics, level, e) if choices[below, ORDINARY, e] == WAIT else 0.0
@@ -442,6 +453,7 @@ def _values(
 def _both_walks(
     dynamics: Dynamics, starts: Integers, choices: Integers, costs: Floats, values: Floats
 ) -> tuple[float, int]:
+    """Fill `values`, and return the least gain and the number of classes: 0 past the limit."""
     targets, numbers, width = _number_targets(starts, choices)
     if len(targets) * width > _MAX_ENTRIES:
         return np.nan, 0

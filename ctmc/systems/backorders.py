@@ -4,6 +4,12 @@ One lead time from now, all that is on order has arrived, and nothing that is or
 the position y settles the stock and the backorders then, and the state is (y, phase), with the cost
 rate G(y) = h·E(y − D)⁺ + b·E(D − y)⁺. G is convex, and the box holds its minimum.
 
+The *position* is stock, plus what is in transit, less backorders. D is the demand in one lead time,
+and h and b are the costs of holding and of backorders. The *box* is the finite set of states that
+is solved. Relative values W are stored from a *floor* to a *cap*, and a state's *drift* is its cost
+rate plus the expected rate of change of W. The least drift bounds the optimal cost from below, and
+no state outside the box has a smaller one:
+
 No ceiling. W is flat above the cap. From the cap plus the largest request on, only G varies, and it
 grows. The box also offers the first pack past the cap.
 
@@ -12,8 +18,6 @@ no less, and every order needs one more pack to reach the same W, so the drift i
 therefore enough to check one pack of positions from the floor down, and the box goes on by the
 largest request to hold their events. A flat W would be as sound, but its bounds need not close,
 since it confuses positions that no order can turn into one another.
-
-W stands for the relative values of the states.
 """
 
 from __future__ import annotations
@@ -41,7 +45,7 @@ _MOST_TERMS = 10_000_000
 
 
 class LeadTimeDemand:
-    """D, for requests at `rate` during `time`, with probabilities by size."""
+    """D, the demand during `time`, for requests at `rate` with (size, probability) `sizes`."""
 
     def __init__(self, rate: float, time: float, sizes: tuple[tuple[int, float], ...]) -> None:
         mean = rate * time * sum(size * p for size, p in sizes)
@@ -98,7 +102,10 @@ _LEAST_SIZE, _MOST_FIRST_SIZE = 32, 4096
 
 
 class BackorderFamily(ModelFamily):
-    """Its size is the distance from the cheapest position up to the cap, and down to the floor."""
+    """The model on a box of any size.
+
+    The size is the distance from the cheapest position up to the cap, and down to the floor.
+    """
 
     @cached_property
     def demand(self) -> LeadTimeDemand:
@@ -106,6 +113,7 @@ class BackorderFamily(ModelFamily):
         return lead_time_demand(float(self.requests[0]), self.model.fixed_lead_time, sizes)
 
     def first_size(self) -> int:
+        """Return a size to start from: an economic lot, plus three deviations of D and a margin."""
         model, units = self.model, float(self.requests[0]) * self.model.mean_size
         fixed = self.largest_fixed_cost
         lot = math.sqrt(2 * fixed * units / model.holding_cost) if model.holding_cost else 0
@@ -116,6 +124,7 @@ class BackorderFamily(ModelFamily):
         return 2 * size
 
     def at(self, size: int) -> Description:
+        """Return the system on the box of this size."""
         model, pack, demand = self.model, self.model.pack_size, self.demand
         holding, backorder = model.holding_cost, model.backorder_cost or 0.0
         capacity = model.capacity or math.inf
@@ -165,6 +174,7 @@ class BackorderFamily(ModelFamily):
         )
 
     def _request(self, size: int, chance: float) -> Event:
+        """Return the event of a request for `size` units, whose probability is `chance`."""
         rate = float(self.requests[0]) * chance
         return Event("demand", lambda s: rate, lambda s: {"position": s.position - size})
 

@@ -1,4 +1,9 @@
-"""The kinds of system. A new one is a file in this folder, and an entry here."""
+"""The kinds of system. A new one is a file in this folder, and an entry here.
+
+A *key* is a named input, such as `holding_cost`. A system's *record* holds what outputs need to
+know about it, and its *family* gives its states, events and actions at any size. A *sweep* solves a
+system for each *row* of a table, whose keys add to those of a shared *base*.
+"""
 
 from __future__ import annotations
 
@@ -67,6 +72,7 @@ def _missing_rates(shared: Mapping[str, Any], set_by_rows: Collection[str]) -> l
 
 
 def _missing_model_keys(shared: Mapping[str, Any], set_by_rows: Collection[str]) -> list[str]:
+    """Return the required keys of a single site that are neither shared nor set by the rows."""
     given = {*shared, *set_by_rows}
     rates = _missing_rates(shared, set_by_rows)
     demand = () if "period_demand" in given else ("demand_rate",)
@@ -168,12 +174,12 @@ def family_of(system: object) -> Family:
 
 
 def find_qr_terms(system: object) -> QRTerms | None:
-    """Return the terms of the system's (Q1,Q2,R1) rule, or None if it has no such rule."""
+    """Return what the (Q1,Q2,R1) rule needs to know of `system`, or None if it has no rule."""
     return _remembered_qr_terms(system) if isinstance(system, KeyedSystem) else None
 
 
 def qr_terms_of(system: object) -> QRTerms:
-    """Return the terms of the system's (Q1,Q2,R1) rule, or refuse what has no such rule."""
+    """Return `find_qr_terms(system)`, or refuse a system that has no (Q1,Q2,R1) rule."""
     terms = find_qr_terms(system)
     if terms is None:
         raise not_a_model(system)
@@ -198,6 +204,7 @@ def system_from_keys(keys: Mapping[str, Any]) -> KeyedSystem:
 
 
 def _own_record(system: System) -> SystemRecord:
+    """Return the record of a `System` that a user wrote."""
     outline = {
         "name": system.name,
         "variables": {name: [span[0], span[-1]] for name, span in system.variables.items()},
@@ -215,6 +222,7 @@ def _own_record(system: System) -> SystemRecord:
 
 
 def _own_assumptions(system: System) -> Iterator[str]:
+    """Yield the notes on a user's `System`: its period, and any draws whose tails are cut."""
     for event in system.events:
         if event.every is not None:
             yield (

@@ -1,4 +1,9 @@
-"""`Model`: one item, continuous review, long-run average cost."""
+"""`Model`: one item, continuous review, long-run average cost.
+
+A model is *simple* if orders arrive at once, in any size, and single demands are always served. A
+*phase* is a state of the primary supplier. A *record* holds what outputs need to know about a
+system, such as `file_version`, the first version of the file formats that can hold it.
+"""
 
 from __future__ import annotations
 
@@ -218,6 +223,7 @@ def hospital_record(model: ModelKeys, *, one_order: bool = True, **own: Any) -> 
 
 
 def _qr_terms(model: ModelKeys, one_order: bool) -> QRTerms:
+    """Return what the (Q1,Q2,R1) rule and its search need to know of `model`."""
     phases = model.all_phases
     return QRTerms(
         stock_outs=model.stock_outs,
@@ -243,6 +249,7 @@ def _qr_terms(model: ModelKeys, one_order: bool) -> QRTerms:
 
 
 def _phase_rates(model: ModelKeys) -> dict[str, PhaseRates]:
+    """Return each phase's availability and its rates of demand, expiry and change, by name."""
     rates = {}
     for phase in model.all_phases:
         changes = {to: rate for to, rate in phase.rates.items() if rate}
@@ -273,6 +280,7 @@ def _with_phases_written_out(model: Model) -> Model:
 
 
 def _lead_time_assumptions(model: Model) -> tuple[str, ...]:
+    """Return the sentences that say what is assumed about random lead times."""
     stages = model.lead_time_stages
     if not model.lead_times:
         return (IDLE_STAGES,) if stages > 1 else ()
@@ -289,6 +297,7 @@ def _idle_key_notes(model: Model) -> list[str]:
 
 
 def _empty_shelf_note(model: Model) -> str:
+    """Return the note on why a rule may cost more than the optimum under `allow_empty`."""
     note = "With allow_empty the optimum may rest at stock 0, and a (Q1,Q2,R1) rule never does."
     # With expiry, a lower stock also changes how often orders are placed.
     if model.expiry_rate > 0 or model.holding_cost == 0:

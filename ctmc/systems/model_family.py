@@ -1,4 +1,10 @@
-"""What the two descriptions of a `Model` share: the supplier's phases, the orders, the figures."""
+"""What the descriptions of a `Model` share: the supplier's phases, the orders, the figures.
+
+A *family* describes a system at every *size*, which sets the *cap*: the highest stock whose
+relative value is stored. Subclasses add the stock and the demand. A *phase* is a state of the
+primary supplier, and a *recovery* is a change from an unavailable phase to an available one. `s` is
+many states at once, with an array for each variable.
+"""
 
 from __future__ import annotations
 
@@ -31,10 +37,12 @@ class ModelFamily:
 
     @cached_property
     def available(self) -> Flags:
+        """Whether the primary supplier delivers, by phase."""
         return np.array([phase.available for phase in self.model.all_phases])
 
     @cached_property
     def recurs(self) -> Flags:
+        """Whether each phase is visited in the long run."""
         return np.array(
             [name not in self.model.transient_phases for name in self.model.phase_names]
         )
@@ -46,6 +54,7 @@ class ModelFamily:
 
     @property
     def keeping(self) -> float:
+        """The cost rate of one unit in stock, with its expected waste."""
         return keeping_cost(self.model)
 
     @property
@@ -58,9 +67,11 @@ class ModelFamily:
 
     @property
     def rounding(self) -> Rounding:
-        """A constant that follows from two keys, such as λ times a size's probability, stands for
-        the nearest float, as the keys themselves do. What grows with the stock is exact in the
-        model, and takes up to three roundings here.
+        """The largest relative errors in the system's rates and in its cost rates.
+
+        A constant that follows from two keys, such as λ times a size's probability, stands for the
+        nearest float, as the keys themselves do. What grows with the stock is exact in the model,
+        and takes up to three roundings here.
         """
         # With no more bits than this, the rate times any stock within the limit is exact.
         exact = (math.frexp(self.model.expiry_rate)[0] * 2**29).is_integer()
@@ -73,16 +84,19 @@ class ModelFamily:
 
     @property
     def units(self) -> dict[str, int]:
+        """The units in one step of each supplier's order, which is a pack."""
         return dict.fromkeys(SUPPLIERS, self.model.pack_size)
 
     def least_size(self, cost: float) -> int:
-        """Return the stock that alone costs as much."""
+        """Return a stock whose keeping alone costs more than `cost`, or 0 if keeping is free."""
         return int(min(1.01 * cost / self.keeping, UNBOUNDED)) + 1 if self.keeping else 0
 
     def size_holding(self, highest: Mapping[str, int]) -> int:
+        """Return a size for a policy that reaches the values `highest`. 0 means no estimate."""
         return 0
 
     def coarser(self) -> Coarser | None:
+        """Return the model in larger units, to be solved first. By default there is none."""
         return None
 
     def order(
@@ -91,7 +105,7 @@ class ModelFamily:
         step: dict[str, int],
         idle: Callable[[States], Flags | bool] = lambda s: True,
     ) -> Action:
-        """Return the action of ordering packs from a supplier, who must be `idle`."""
+        """Return the action of ordering packs, each of which adds `step`, where `idle` holds."""
         model = self.model
         if supplier == "primary":
             return Action(
@@ -123,7 +137,7 @@ class ModelFamily:
                     yield _change(name, rate, target)
 
     def seen(self) -> dict[str, Callable[[States], Numbers]]:
-        """Return the columns that a policy has in every model, unless they are replaced."""
+        """Return the further columns that a policy can read in `s`. Subclasses replace some."""
         return {
             "available": lambda s: self.available[s.phase],
             "recovered": lambda s: s._after("recovery"),
@@ -135,6 +149,7 @@ class ModelFamily:
         return self.requests[s.phase] * self.model.mean_size
 
     def figures(self, averages: Averages) -> dict[str, float]:
+        """Return the fields of an `Evaluation` that only a model has, from a policy's averages."""
         parts, means, orders = averages.parts, averages.means, averages.action_rates
         return {
             "holding_cost": parts["holding"],
@@ -153,4 +168,5 @@ class ModelFamily:
 
 
 def _change(name: str, rate: Floats, target: Integers) -> Event:
+    """Return a change of phase whose `rate` and `target` are indexed by the present phase."""
     return Event(name, lambda s: rate[s.phase], lambda s: {"phase": target[s.phase]})

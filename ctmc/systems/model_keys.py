@@ -1,4 +1,9 @@
-"""The keys of a `Model`: how each is checked, and which of them may be combined."""
+"""The keys of a `Model`: how each is checked, and which of them may be combined.
+
+A *key* is a named input, such as `holding_cost`. A *phase* is a state of the primary supplier, and
+a *cv* is the coefficient of variation of its up or down times. The *position* is stock, plus what
+is in transit, less backorders.
+"""
 
 from __future__ import annotations
 
@@ -168,6 +173,7 @@ class ModelKeys:
             )
 
     def _check_long_run(self) -> None:
+        """Refuse a model whose cost depends on the start, or that has no demand or no optimum."""
         closed, *others = self._closed_classes
         if others and self.phases is None:
             raise InputError(
@@ -194,6 +200,7 @@ class ModelKeys:
 
     @cached_property
     def all_phases(self) -> tuple[Phase, ...]:
+        """`phases`, or those that the two rates and the cvs give."""
         if self.phases is not None:
             return cast("tuple[Phase, ...]", self.phases)
         # With no secondary supplier, only lost sales could get through an outage at the start.
@@ -214,6 +221,7 @@ class ModelKeys:
 
     @cached_property
     def transient_phases(self) -> tuple[str, ...]:
+        """The names of the phases that are left for good sooner or later."""
         closed = self._closed_classes[0]
         return tuple(phase.name for phase in self.all_phases if phase.name not in closed)
 
@@ -290,7 +298,7 @@ class ModelKeys:
 _DEFAULTS = {field.name: field.default for field in fields(ModelKeys)}
 MODEL_KEYS = tuple(_DEFAULTS)
 HARMLESS_KEYS = {"lead_time_stages", "cv_up", "cv_down"}  # They leave the state (stock, phase).
-_LATER = MODEL_KEYS[MODEL_KEYS.index("name") + 1 :]
+_LATER = MODEL_KEYS[MODEL_KEYS.index("name") + 1 :]  # Those that a version 1 model file lacks.
 
 
 def keeping_cost(model: ModelKeys) -> float:
@@ -365,6 +373,7 @@ def _check_one_supplier(model: ModelKeys) -> None:
 
 
 def _check_backorders(model: ModelKeys) -> None:
+    """Refuse the keys that do not go with a `backorder_cost`."""
     refuse_free_backorders(model)
     for key in ("primary_lead_time", "secondary_lead_time"):
         if getattr(model, key):

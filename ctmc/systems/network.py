@@ -1,4 +1,7 @@
-"""The keys of several sites that share one supplier's phases, and can send each other stock."""
+"""The keys of several sites that share one supplier's phases, and can send each other stock.
+
+A *key* is a named input, such as `holding_cost`, and a *phase* is a state of the primary supplier.
+"""
 
 from __future__ import annotations
 
@@ -51,11 +54,12 @@ def _given(keys: Site | Network) -> dict[str, Any]:
     return {f.name: v for f in fields(keys) if (v := getattr(keys, f.name)) != f.default}
 
 
-def _listed(keys: Site | Network) -> str:
+def _repr_of(keys: Site | Network) -> str:
     return f"{type(keys).__name__}({', '.join(f'{k}={v!r}' for k, v in _given(keys).items())})"
 
 
 def _check_amounts(keys: Site | Network) -> None:
+    """Check each rate and cost, and store it as a float."""
     for key, value in vars(keys).items():
         if key == "secondary_fixed_cost" and means_no_supplier(value):
             raise InputError(
@@ -110,11 +114,11 @@ class Site:
             vars(self)["capacity"] = whole("capacity", self.capacity, 1)
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the keys that it has of its own, as plain data."""
+        """Return the keys that the site sets for itself, as plain data."""
         return _given(self)
 
     def __repr__(self) -> str:
-        return _listed(self)
+        return _repr_of(self)
 
 
 SITE_KEYS = tuple(field.name for field in fields(Site))
@@ -217,7 +221,9 @@ class Network:
         for site in cast("tuple[Site, ...]", self.sites):
             keys = defaults | site.to_dict()
             with located(f"The site {shown(site.name)}"):
-                models[site.name] = Model(**keys | {"capacity": None} if _lifts(site) else keys)
+                models[site.name] = Model(
+                    **keys | {"capacity": None} if _has_unlimited_capacity(site) else keys
+                )
         return FrozenMapping(models)
 
     @property
@@ -238,6 +244,7 @@ class Network:
         return next(iter(self.models.values())).transient_phases
 
     def _check_names(self) -> None:
+        """Refuse names of sites that would give two actions the same name."""
         actions = [order_of(site, by) for site in self.models for by in ("primary", "secondary")]
         actions += [transfer_of(*route) for route in self.routes]
         for action in actions:
@@ -259,7 +266,7 @@ class Network:
         return Network(**{key: getattr(self, key) for key in NETWORK_KEYS} | changes)
 
     def __repr__(self) -> str:
-        return _listed(self)
+        return _repr_of(self)
 
 
 NETWORK_KEYS = tuple(field.name for field in fields(Network))
@@ -287,7 +294,7 @@ def transfer_of(giver: str, taker: str) -> str:
     return f"{giver}_to_{taker}"
 
 
-def _lifts(site: Site) -> bool:
+def _has_unlimited_capacity(site: Site) -> bool:
     return site.capacity == UNLIMITED
 
 

@@ -115,6 +115,7 @@ class PeriodicModel(ModelKeys):
 
     @property
     def is_simple(self) -> bool:
+        """False, since the solver for simple models needs continuous review."""
         return False
 
     def demand_in(self, phase: Phase) -> float:
@@ -166,6 +167,7 @@ def _checked_period_demand(model: PeriodicModel) -> Mapping[int, float]:
 
 
 def _check_stock_outs(model: PeriodicModel) -> None:
+    """Refuse a model unless unmet demand is either lost, or waits at a cost and is served."""
     refuse_lost_and_backordered(model)
     refuse_free_backorders(model)
     if model.lost_sale_cost is None and model.backorder_cost is None:

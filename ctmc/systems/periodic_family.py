@@ -1,5 +1,9 @@
 """A `PeriodicModel` as a system, on a box that sizes itself.
 
+The *box* is the finite set of states that is solved. A *phase* e is a state of the primary
+supplier, and the *position* is the stock plus what is in transit. τ is the review period, h and b
+are the costs of holding and of backorders, and `s` is many states at once.
+
 The state at rest is the one after a review's orders: the stock, which is negative while demand
 waits, the phase, and what is in transit. With one order at a time, that is each supplier's packs in
 transit and their age. Otherwise it is the packs that are due in 1, 2, … periods.
@@ -150,6 +154,7 @@ class _PipelineVariables:
         return f"{self.supplier}_order_age" if self.one_at_a_time and self.periods > 1 else None
 
     def packs(self, s: States) -> Integers:
+        """Return all the packs that are in transit from this supplier."""
         return functools.reduce(np.add, (s[slot] for slot in self.slots))
 
     def advance(self, s: States) -> tuple[Integers, dict[str, Integers | int]]:
@@ -165,7 +170,12 @@ class _PipelineVariables:
 
 @dataclass(frozen=True)
 class PeriodicFamily(ModelFamily, RangedFamily):
-    """The model on one box."""
+    """The model on one box.
+
+    A method that returns a family returns the model on another box, or on an equal one if this box
+    will do. A `BoxUse` has a policy's cost on this box, its recurring states and their shares of
+    time.
+    """
 
     model: PeriodicModel
     top: int = 0  # The highest position.
@@ -188,6 +198,7 @@ class PeriodicFamily(ModelFamily, RangedFamily):
     # The system.
 
     def at(self, size: int) -> Description:
+        """Return the system on this box. `size` is ignored."""
         model, pack = self.model, self.model.pack_size
         self._check_size()
         variables = {"stock": range(self.floor, self.top + 1), "phase": range(len(self.available))}
@@ -231,6 +242,7 @@ class PeriodicFamily(ModelFamily, RangedFamily):
         return sum(in_transit, start=s.stock.copy())
 
     def _valid(self, s: States) -> Flags:
+        """Return where the position is within the top, and only a real order has an age."""
         valid = self._position(s) <= self.top
         for pipeline in self._pipelines.values():
             if pipeline.age is not None:
@@ -253,6 +265,8 @@ class PeriodicFamily(ModelFamily, RangedFamily):
                     yield self._review(name, rate, phase)
 
     def _review(self, name: str, rate: Floats, phase: int) -> Event:
+        """Return the event that leads to the next review and to `phase`. `rate` is by phase."""
+
         def next_state(s: States) -> dict[str, Integers | int]:
             stock = np.maximum(s.stock - s.demand, self.floor)
             changes: dict[str, Integers | int] = {"stock": stock, "phase": phase}
@@ -277,6 +291,7 @@ class PeriodicFamily(ModelFamily, RangedFamily):
         }
 
     def _measures(self) -> dict[str, Callable[[States], Floats]]:
+        """Return the functions of a state whose long-run averages are reported."""
         period, length = self._period, self.model.review_period
         measures = {
             "stock": lambda s: period.left(s.stock, s.phase),
@@ -287,7 +302,7 @@ class PeriodicFamily(ModelFamily, RangedFamily):
             measures["backorders"] = lambda s: period.lacking(s.stock, s.phase)
         return measures
 
-    # Its size.
+    # The size of the box.
 
     @property
     def _most_packs(self) -> int:
@@ -295,7 +310,7 @@ class PeriodicFamily(ModelFamily, RangedFamily):
 
     @property
     def _cells(self) -> int:
-        """The cells in the box, valid or not."""
+        """The number of combinations of the variables' values, valid or not."""
         cells = (self.top - self.floor + 1) * len(self.available)
         for pipeline in self._pipelines.values():
             cells *= (self._most_packs + 1) ** min(len(pipeline.slots), 64)
@@ -304,13 +319,13 @@ class PeriodicFamily(ModelFamily, RangedFamily):
 
     @property
     def _states(self) -> int:
-        """About the valid states. The stock and n slots fit the top in 1/(n + 1)! of the cells."""
+        """An estimate of the valid states: with n slots, 1/(n + 1)! of the cells fit the top."""
         slots = sum(len(pipeline.slots) for pipeline in self._pipelines.values())
         return self._cells // math.factorial(min(slots, 64) + 1)
 
     @property
     def _transitions(self) -> int:
-        """About the transitions, before those that lead to one state are merged."""
+        """An estimate of the transitions, before those that lead to one state are merged."""
         return self._states * self._period.demand.outcomes * len(self.available)
 
     def _check_size(self) -> None:
@@ -328,6 +343,7 @@ class PeriodicFamily(ModelFamily, RangedFamily):
         )
 
     def _stated_ranges(self) -> dict[str, range] | None:
+        """Return the ranges within which results hold, or None if the box cuts nothing off."""
         positions = range(self.floor, self.top + 1)
         if self.model.stock_outs == BACKORDERED:
             return {"stock": positions, "position": positions}
@@ -360,17 +376,21 @@ class PeriodicFamily(ModelFamily, RangedFamily):
         return whole if is_cheap or not model.holding_cost else wider
 
     def first(self) -> PeriodicFamily:
+        """Return a first, small box, which holds the demand until an order could arrive."""
         demand = self._demand_to_cover(deviations=1)
         return replace(self, top=0, floor=0)._within(demand + self.model.pack_size, -demand)
 
     def without_delays(self) -> PeriodicFamily:
+        """Return the model with no lead times, on its first box."""
         model = self.model.replace(primary_lead_time=0, secondary_lead_time=0)
         return PeriodicFamily(model).first()
 
     def state_without_delays(self, s: States) -> Mapping[str, Integers]:
+        """Return the states most like `s` in the model with no lead times."""
         return {"stock": self._position(s), "phase": s.phase}
 
     def like(self, simpler: RangedFamily, cost: float) -> PeriodicFamily:
+        """Return a box for the optimum, given the box and the optimal cost with no lead times."""
         assert isinstance(simpler, PeriodicFamily)
         floor = simpler.floor - self._demand_to_cover() + simpler._demand_to_cover()
         top = self._top_for(_MARGIN * cost) + math.sqrt(self._period.largest_variance)
@@ -382,6 +402,7 @@ class PeriodicFamily(ModelFamily, RangedFamily):
         return stock + self._demand_to_cover() + self.model.pack_size - 1
 
     def for_optimum(self, use: BoxUse) -> PeriodicFamily:
+        """Return a box that should hold the optimum, given the `use` of this box's optimum."""
         top = self._top_for(use.cost)
         if self._position(use.states).max() + self.model.pack_size > self.top:
             top = max(top, _GROWTH * self.top + self.model.pack_size)
@@ -391,6 +412,7 @@ class PeriodicFamily(ModelFamily, RangedFamily):
         return self.for_backorders(use)._within(top, max(floor, _LARGEST_STEP * self.floor))
 
     def for_backorders(self, use: BoxUse) -> PeriodicFamily:
+        """Return a box with a deeper floor, if what this one forgives matters to the cost."""
         model, period = self.model, self._period
         if model.backorder_cost is None:
             return self
@@ -405,12 +427,14 @@ class PeriodicFamily(ModelFamily, RangedFamily):
         return self._within(self.top, 1.5 * self.floor - 1)
 
     def forgiven(self, use: BoxUse) -> float:
+        """Return the backorders that the floor forgives per unit of time."""
         if self.model.backorder_cost is None:
             return 0.0
         below = self._period.lacking(use.states.stock - self.floor, use.states.phase)
         return float(use.shares @ below) / self.model.review_period
 
     def is_very_deep(self, first: RangedFamily) -> bool:
+        """Return whether the floor is far below the `first` box's, and an outage's demand."""
         assert isinstance(first, PeriodicFamily)
         outages = [p for p in recurring_phases(self.model).values() if not p.available]
         outage = sum(1 / rate for p in outages if (rate := sum(p.rates.values())) > 0)
@@ -420,6 +444,10 @@ class PeriodicFamily(ModelFamily, RangedFamily):
     def holding(
         self, lowest: Mapping[str, int], highest: Mapping[str, int], is_table: bool
     ) -> PeriodicFamily:
+        """Return a box that probably holds a policy that acts from `lowest` up to `highest`.
+
+        Both are values by variable. `is_table` says that the policy is a list of states and orders.
+        """
         top = highest.get("stock", 0) + (0 if is_table else self.model.pack_size - 1)
         first = self.first()
         needed = first._within(top, lowest.get("stock", 0) + first.floor)
@@ -432,6 +460,7 @@ class PeriodicFamily(ModelFamily, RangedFamily):
         return needed._within(spare * needed.top, self.floor)
 
     def with_room_for(self, units: int) -> PeriodicFamily:
+        """Return a box with room for `units` more units, as far as the capacity allows."""
         return self._within(_GROWTH * (self.top + units))
 
 
@@ -447,6 +476,7 @@ def periodic_record(model: PeriodicModel) -> SystemRecord:
 
 
 def _assumptions(model: PeriodicModel) -> Iterator[str]:
+    """Yield the sentences that say what is assumed about reviews, lead times and demand."""
     suppliers = SUPPLIERS if model.has_secondary else SUPPLIERS[:1]
     times = [
         f"the {supplier} supplier delivers "

@@ -84,6 +84,7 @@ class Phase:
 
 
 def _as_phase(number: int, entry: object) -> Phase:
+    """Return a `Phase` or a mapping as a `Phase`. Errors call the entry by its `number`."""
     if isinstance(entry, Phase):
         return entry
     if not isinstance(entry, Mapping):
@@ -170,6 +171,7 @@ def recurring_phases(model: Phased) -> dict[int, Phase]:
 
 
 def _stage_count(cv: float) -> int:
+    """Return the exponential stages that a duration with this coefficient of variation takes."""
     # The slack keeps cv = 1/√3, whose square is rounded, at three stages.
     return 2 if cv > 1 else math.ceil(1 / cv**2 * (1 - 1e-12))
 
@@ -241,7 +243,10 @@ def phases_from_durations(
 
 
 def phases_from_rates(down: float, up: float, cv_up: float, cv_down: float) -> tuple[Phase, ...]:
-    """Return the phases for the rates μ and α. At a rate of 0 a time never ends, and has no cv."""
+    """Return the phases for the rates of going `down` (μ) and of coming `up` (α).
+
+    At a rate of 0 a time never ends, and its cv is ignored.
+    """
     phases = phases_from_durations(
         mean_up=1 / (down or 1),
         mean_down=1 / (up or 1),

@@ -1,4 +1,8 @@
-"""Which key of a `Model` sets the rate of which event. A phase's own numbers go by their paths."""
+"""Which key of a `Model` sets the rate of which event. A phase's own numbers go by their paths.
+
+A *key* is a named input, such as `demand_rate`, and a *path* is one such as
+``phases.down.rates.up``. A *phase* is a state of the primary supplier.
+"""
 
 from __future__ import annotations
 
@@ -48,7 +52,8 @@ def switches(model: Model, source: int) -> Iterator[Switch]:
 def nudged_models(model: Model) -> dict[str, Model]:
     """Return, for each rate that is 0 and may rise, the model with the least rate above 0 there.
 
-    Its costs are the same to rounding, but the event exists in it, and so has a value.
+    That model's costs are the same to rounding. But the event can happen there, so the states after
+    it have relative values, from which a derivative by the rate follows.
     """
     found, phases, backordered = {}, model.all_phases, model.backorder_cost is not None
 

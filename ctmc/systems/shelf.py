@@ -1,7 +1,12 @@
 """A `Model` whose demand is served or lost, as a system.
 
 The state is the stock and the phase, and for each supplier with a lead time, the packs in transit
-and the stage that they have reached.
+and the stage that they have reached. A *phase* is a state of the primary supplier.
+
+The *box* is the finite set of states that is solved. W stands for the relative values, and V for
+the least cost of deciding after an event, plus W. A state's *drift* is its cost rate plus the
+expected rate of change of W, and the least drift bounds the optimal cost from below. h is the
+holding cost, θ the expiry rate, and `s` many states at once.
 
 No ceiling. W is flat above the stock N, and above the least number of packs in transit whose
 delivery reaches N from an empty shelf. Take any state, and its *image*, with each variable cut down
@@ -14,8 +19,6 @@ to the box. The state's drift is at least its image's:
 - That growth is h + θ·(waste_cost + V − W) per unit. Ordering can make V less than W, so the solver
   checks that it is not negative.
 - A capacity leaves the state no choice that its image lacks.
-
-W stands for the relative values of the states.
 """
 
 from __future__ import annotations
@@ -47,7 +50,7 @@ _MANY_STAGES, _FEW_STAGES = 32, 12
 
 
 class ShelfFamily(ModelFamily):
-    """Its size is N."""
+    """The model on a box of any size. The size is N, the stock above which W is flat."""
 
     @cached_property
     def leads(self) -> dict[str, float]:
@@ -58,6 +61,7 @@ class ShelfFamily(ModelFamily):
         return _FIRST_SIZE[len(self.leads)]
 
     def next_size(self, size: int, cost: float) -> int:
+        """Return the size to try after one that was too small. The optimum is about `cost`."""
         growth = _GROWTH[len(self.leads)]
         if self.leads and size > 2 * _SMALL[len(self.leads)] and self.coarser() is not None:
             growth = growth**0.5  # The coarser model's estimate was near.
@@ -66,9 +70,14 @@ class ShelfFamily(ModelFamily):
         )
 
     def size_holding(self, highest: Mapping[str, int]) -> int:
+        """Return a size for a policy that reaches the values `highest`, or 0 if unknown."""
         return highest["stock"] + self.boundary_width if "stock" in highest else 0
 
     def coarser(self) -> Coarser | None:
+        """Return a smaller model whose optimum gives a first W, or None if none is needed.
+
+        That model has fewer stages or larger units. `place` maps a variable's values to its own.
+        """
         model, unit = self.model, _LARGER_UNIT
         if self.leads and model.lead_time_stages > _MANY_STAGES:
             return self._with_fewer_stages()
@@ -125,6 +134,7 @@ class ShelfFamily(ModelFamily):
         return min(lot + units * (cover + wait), model.capacity or math.inf)
 
     def at(self, size: int) -> Description:
+        """Return the system on the box of this size."""
         model, pack, lost = self.model, self.model.pack_size, self.model.stock_outs == LOST
         capacity = model.capacity or math.inf
         top = int(min(capacity, size + self.boundary_width))
@@ -166,9 +176,11 @@ class ShelfFamily(ModelFamily):
         )
 
     def _position(self, s: States) -> Integers:
+        """Return the stock plus the units in transit."""
         return s.stock + sum(s[f"{each}_in_transit"] for each in self.leads) * self.model.pack_size
 
     def _valid(self, s: States) -> Flags | bool:
+        """Return where the position fits the capacity, and only a real order has a stage."""
         capacity = self.model.capacity
         valid = capacity is None or self._position(s) <= min(capacity, UNBOUNDED)
         for supplier in self.leads if self.model.lead_time_stages > 1 else ():
@@ -176,6 +188,7 @@ class ShelfFamily(ModelFamily):
         return valid
 
     def _unserved(self, s: States) -> Floats:
+        """Return the units that are lost per unit of time."""
         short = sum(p * np.maximum(k - s.stock, 0) for k, p in self.model.demand_sizes.items())
         return self.requests[s.phase] * short
 
@@ -209,7 +222,7 @@ class ShelfFamily(ModelFamily):
 
 
 def _journey(supplier: str, time: float, stages: int, pack: int) -> Iterator[Event]:
-    """Yield the end of a stage of an order in transit, and of its last."""
+    """Yield the events of an order in transit: its delivery, and the end of an earlier stage."""
     transit, stage, rate = f"{supplier}_in_transit", f"{supplier}_stage", stages / time
 
     def last(s: States) -> Flags:

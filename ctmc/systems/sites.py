@@ -1,5 +1,10 @@
 """A `Network` as a system. The state is each site's stock, and the phase.
 
+A *phase* is a state of the primary supplier, and the *box* is the finite set of states that is
+solved. W stands for the relative values. A state's *drift* is its cost rate plus the expected rate
+of change of W, and the least drift bounds the optimal cost from below. The *boundary* is the states
+of the box with a stock above N.
+
 No ceiling. The box holds each stock up to N + 1, and W is flat above N. A state's *image* has each
 stock cut down to the box. A site that is past the box can give or take stock without changing its
 image, which the box's own transfers cannot do. So the lower bound is for a system with one more
@@ -20,8 +25,6 @@ stock is above N, and otherwise the V of its image. Then no drift is below the b
   same images as on the boundary, the cost rate is no lower, and Φ is at most W.
 
 The upper bound is for a policy that never jumps, and never rests on the boundary.
-
-W stands for the relative values of the states.
 """
 
 from __future__ import annotations
@@ -48,12 +51,12 @@ from qrgap.ctmc.tables.grid import States
 # By the number of sites: the first size, and that up to which there is no coarser model.
 _FIRST_SIZE, _SMALL = {2: 12, 3: 6}, {2: 40, 3: 12, 4: 40, 5: 30}
 LARGER_UNIT = 3
-_ACTIONS_OF_TWO = 6
+_ACTIONS_OF_TWO = 6  # Two sites have four orders and two transfers.
 
 
 @dataclass(frozen=True)
 class NetworkFamily:
-    """Its size is N."""
+    """The network on a box of any size. The size is N, the stock above which W is flat."""
 
     network: Network
     finer: NetworkFamily | None = None  # The network of which this one is a copy in larger units.
@@ -70,13 +73,14 @@ class NetworkFamily:
 
     @property
     def _is_many(self) -> bool:
-        """Whether even a box of 20 a side is near the limit."""
+        """Whether there are so many sites that even a box of 20 a side is near the limit."""
         return len(self.shelves) > 3
 
     def first_size(self) -> int:
         return _FIRST_SIZE.get(len(self.shelves), 2)
 
     def next_size(self, size: int, cost: float) -> int:
+        """Return the size to try after one that was too small. The optimum is about `cost`."""
         # A coarser network's estimate is near. A given policy, which has no cost yet, has none.
         growth = 1.5 if not cost else 1.3 if self.coarser() is None else 1.1
         return max(math.ceil(growth * size), min(self.least_size(cost), math.ceil(1.6 * size)))
@@ -92,10 +96,13 @@ class NetworkFamily:
         )
 
     def size_holding(self, highest: Mapping[str, int]) -> int:
+        """Return a size for a policy whose variables reach the values `highest`."""
         models = self.network.models.items()
         return int(max(min(highest.get(stock_of(n), 0), m.capacity or math.inf) for n, m in models))
 
     def coarser(self) -> Coarser | None:
+        """Return the network in larger units, whose optimum gives a first W, unless it is small."""
+
         def place(name: str, values: Numbers) -> Numbers:
             return values if name == "phase" else values / LARGER_UNIT
 
@@ -129,6 +136,7 @@ class NetworkFamily:
             return None
 
     def at(self, size: int) -> Description:
+        """Return the system on the box of this size."""
         network, supply, count = self.network, self.supply, len(self.shelves)
         if self.finer is not None and self._is_many and size > count:
             # A copy would fill the memory itself before it showed the network to be too large.
@@ -165,6 +173,7 @@ class NetworkFamily:
         )
 
     def figures(self, averages: Averages) -> dict[str, float]:
+        """Return no fields, since a network adds none to a policy's `Evaluation`."""
         return {}
 
     def _orders(self) -> Iterator[Action]:
@@ -174,13 +183,14 @@ class NetworkFamily:
                 yield replace(order, name=order_of(site, supplier))
 
     def _transfers(self) -> Iterator[Action]:
-        """Direct transfers reach any allocation cheapest, so their order does not matter."""
+        """Yield the transfers. Direct ones are cheapest, so their order does not matter."""
         costs = self.network.transfer_fixed_cost, self.network.transfer_unit_cost
         for giver, taker in self.network.routes:
             step = {stock_of(giver): -1, stock_of(taker): 1}
             yield Action(transfer_of(giver, taker), step, True, *costs)
 
     def _losses(self, caps: Mapping[str, int]) -> Iterator[Event]:
+        """Yield each site's demand and expiry. `caps` has N for each stock that can pass it."""
         for site, model in self.network.models.items():
             cap = caps.get(stock_of(site), math.inf)
             yield _loss(site, "demand", model.demand_rate, 0.0, cap)
@@ -188,13 +198,14 @@ class NetworkFamily:
                 yield _loss(site, "expiry", 0.0, model.expiry_rate, cap)
 
     def _cost_rates(self) -> Iterator[tuple[str, Quantity]]:
-        """Waste is paid at its expected rate, so that the boundary pays it too."""
+        """Yield named cost rates. Waste is paid at its mean rate, so the boundary pays it too."""
         for site, model in self.network.models.items():
             yield f"{site}_holding", _per_unit(site, model.holding_cost)
             if waste := model.expiry_rate * model.waste_cost:
                 yield f"{site}_waste", _per_unit(site, waste)
 
     def _jump(self, size: int) -> BoundaryJump:
+        """Return the boundary jump between states whose stocks add up to more than `size`."""
         stocks, unit = [stock_of(site) for site in self.shelves], self.network.transfer_unit_cost
         # With the rises first, the way between two high states passes only high ones.
         rises = [Action(f"raise {name}", {name: 1}, unit_cost=unit) for name in stocks]
@@ -230,6 +241,7 @@ def network_record(network: Network) -> SystemRecord:
 
 
 def _loss(site: str, kind: str, rate: float, per_unit: float, cap: float) -> Event:
+    """Return the event that takes a unit at `rate` + `per_unit` · stock, at stocks up to `cap`."""
     stock = stock_of(site)
     return Event(
         f"{site} {kind}",
@@ -239,6 +251,7 @@ def _loss(site: str, kind: str, rate: float, per_unit: float, cap: float) -> Eve
 
 
 def _per_unit(site: str, cost: float) -> Callable[[States], Floats]:
+    """Return the function `cost` · the site's stock."""
     return lambda s: cost * s[stock_of(site)]
 
 

@@ -50,7 +50,7 @@ def volume_text(volume: Fraction) -> str:
 
 @dataclass(frozen=True)
 class Store:
-    """The room must hold one unit of each drug."""
+    """Drugs and the room that they share, which must hold one unit of each."""
 
     drugs: tuple[Drug, ...]
     room: Fraction
@@ -87,7 +87,7 @@ class Store:
         return {n: drug._replace(model=model) for n, (drug, model) in pairs if drug.volume}
 
     def state_count(self) -> int:
-        """Return the size of the box of `system`."""
+        """Return the product of the ranges of the variables of `system`."""
         return math.prod(
             ((drug.model.capacity or 0) + 2 - drug.lowest) * len(drug.model.all_phases)
             for drug in self._bulky.values()
@@ -131,6 +131,7 @@ class Store:
 
 
 def _with_room(drug: Drug, spare: Fraction) -> Model:
+    """Return the drug's model, with a capacity of its least stock plus what fits in `spare`."""
     if not drug.volume:
         return drug.model
     most = min(drug.lowest + spare // drug.volume, drug.model.capacity or _AMPLE)
@@ -144,15 +145,19 @@ class _Part(NamedTuple):
     number: int
 
     def named(self, values: Mapping[str, _Value]) -> dict[str, _Value]:
+        """Return `values` with the drug's number after each name."""
         return {f"{name}_{self.number}": value for name, value in values.items()}
 
     def _state(self, s: States) -> SimpleNamespace:
+        """Return this drug's variables in the store's states `s`, under their own names."""
         return SimpleNamespace(**{name: s[f"{name}_{self.number}"] for name in self.own.variables})
 
     def read(self, quantity: Any) -> Any:
+        """Return a function of the drug's state as one of the store's. A constant stays."""
         return (lambda s: quantity(self._state(s))) if callable(quantity) else quantity
 
     def _target(self, to: Any) -> Callable[[States], Mapping[str, object]]:
+        """Return an event's `to` as a function that reads and sets the store's variables."""
         return lambda s: self.named(to(self._state(s)))
 
     def events(self) -> Iterator[Event]:

@@ -1,6 +1,11 @@
 """What the actions can reach: their lines, the states that can rest, and a start's range.
 
-A *row* is a state in which time passes.
+An action adds a fixed step to the state, up to `most` times. Its *lines* are the runs of states
+that follow one another by one step, and a state's `room` is the steps to the end of its line.
+`fixed` is the cost of starting an action, which is infinite where it may not start.
+
+A *row* is a state in which time passes, and a *point* is a state just after an event. There each
+action is offered in turn, and an *option* is a number of steps for each.
 """
 
 from __future__ import annotations
@@ -51,7 +56,10 @@ def spread_back(moves: ActionLines, marked: Flags) -> None:
 def reachable(
     moves: ActionLines, row: Indices, first: Integers, point: Indices, start: int
 ) -> Flags:
-    """Return the rows that some policy can reach from the row `start`."""
+    """Return the rows that some policy can reach from the row `start`.
+
+    `row` is each state's row, or NONE. The events of row r lead to `point[first[r]:first[r + 1]]`.
+    """
     actions, states = len(moves.most), len(row)
     reached = np.zeros(len(first) - 1, np.bool_)
     # A node is a state before an action, or after them all.
@@ -92,7 +100,7 @@ class Listed(NamedTuple):
 
 
 class Options:
-    """The options that finish in one of the states that `ends` marks.
+    """The options that finish in a state that `ends` marks. `counts` has their number by state.
 
     An action leads from a place in its `lines` to the places just before it, so a running total
     counts its options, and a search finds those that can still finish.
@@ -112,6 +120,7 @@ class Options:
             self.counts = np.minimum(self.counts + more, _COUNTLESS)
 
     def _reach(self, action: int, states: Indices | slice) -> Integers:
+        """Return the most steps that `action` may take from each of `states`."""
         moves = self.moves
         most = np.minimum(moves.room[action, states], moves.most[action])
         return np.where(moves.fixed[action, states] < np.inf, most, 0)

@@ -1,10 +1,12 @@
 """The arrays that hold a system.
 
-A *state* is a valid cell of the box. A *row* is a resting state, and W has one number for each. A
-*transition* is an event of positive rate in a row. It leads to a state, the *point* at which the
-controller then decides.
+The *box* is the product of the variables' ranges, and a *cell* is a flat index into it. A *state*
+is a valid cell. It *rests* if time may pass in it. A *row* is a resting state, and W has one number
+for each. A *transition* is an event of positive rate in a row. It leads to a state, the *point* at
+which the controller then decides.
 
-W stands for the relative values of the states.
+W stands for the relative values. A built-in system stores W only within limits, and the rows beyond
+those are the *boundary*. Each takes the W of a row within the limits.
 """
 
 from __future__ import annotations
@@ -30,7 +32,7 @@ class ActionLines(NamedTuple):
     cell: Indices  # [state]
     state_at: Indices  # [cell]: its state, or NONE
     offset: Integers  # [action]: the change in the cell by one step
-    most: Integers  # [action]
+    most: Integers  # [action]: the most steps that it may take at once
     unit: Floats  # [action]: the cost of a step
     fixed: Floats  # [action, state]: the fixed cost, or infinity where it may not start
     room: Indices  # [action, state]: the steps to the end of its line
@@ -42,7 +44,7 @@ class Rows(NamedTuple):
 
     row: Indices  # [state]: the row whose W it has, or NONE if it does not rest
     state: Indices  # [row]
-    counted: Flags  # [row]
+    counted: Flags  # [row]: whether it weighs in the long run, and so in the bounds
     cost_rate: Floats  # [row]
     first: Integers  # [row]: its first transition. One more entry ends the last row's.
     point: Indices  # [transition]
@@ -134,6 +136,7 @@ class Tables:
 
     @property
     def row_states(self) -> States:
+        """The rows that are not on the boundary, as a system's functions see them."""
         return States(self.grid, self.row_cells)
 
     @cached_property
@@ -151,7 +154,10 @@ class Tables:
 
 
 def spans(first: Integers, rows: Indices) -> tuple[Integers, Integers]:
-    """Return the entries of some rows of a sparse layout, and where each row's start among them."""
+    """Return the entries of some `rows`, and where each row's entries start among them.
+
+    Row r has the entries from `first[r]` up to `first[r + 1]`.
+    """
     counts = first[rows + 1] - first[rows]
     starts = np.concatenate([[0], np.cumsum(counts)])
     return np.arange(starts[-1]) + np.repeat(first[rows] - starts[:-1], counts), starts

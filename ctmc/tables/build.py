@@ -1,6 +1,11 @@
 """From a description to its tables.
 
-W stands for the relative values of the states.
+A *description* is a system on one *box*, the product of its variables' ranges. A *cell* is a flat
+index into the box, a *state* is a valid cell, and a *row* is a state in which time passes. The
+*tables* are arrays of the rows' events and costs, and of where the actions lead.
+
+The relative values W are stored only between a description's floors and caps. The rows beyond those
+are the *boundary*, and each takes the W of a row within them.
 """
 
 from __future__ import annotations
@@ -137,6 +142,7 @@ def moves_of(grid: Grid, cell: Indices, actions: Sequence[Action]) -> ActionLine
 
 
 def _step_fits(grid: Grid, action: Action, states: States) -> Flags:
+    """Return the states from which one step of `action` stays in the box."""
     fits = np.ones(len(states), bool)
     for name, change in action.step.items():
         span = grid.ranges[name]
@@ -147,6 +153,7 @@ def _step_fits(grid: Grid, action: Action, states: States) -> Flags:
 
 
 def _with_rows(grid: Grid, moves: ActionLines, rests: Flags, faults: Faults) -> Tables:
+    """Return the tables whose rows are the states that `rests` marks. Note any `faults`."""
     description = grid.description
     resting = np.flatnonzero(rests).astype(np.int32)
     capped = _capped(grid, cells := moves.cell.take(resting))

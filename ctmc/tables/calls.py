@@ -1,4 +1,9 @@
-"""Calling a user's functions. Whatever goes wrong is told with the function and a state."""
+"""Calling a user's functions. Whatever goes wrong is told with the function and a state.
+
+`place` is the words by which an error names the function, such as 'Event "demand": rate'. `states`
+is many states at once, with an array for each variable. A *cell* is a state's flat index among all
+values of the variables.
+"""
 
 from __future__ import annotations
 
@@ -34,7 +39,7 @@ def call(place: str, function: object, states: States) -> object:
 
 
 def quietly(function: Callable[[States], object], states: States) -> object:
-    """Call it with no warnings: np.where computes both branches, so 1/0 need not be a fault."""
+    """Call `function` with no warnings: np.where computes both branches, so 1/0 may be no fault."""
     with np.errstate(all="ignore"):
         return function(states)
 
@@ -106,7 +111,7 @@ def flags(place: str, function: object, states: States) -> Flags:
 
 
 def by_name(place: str, function: object, states: States, example: str) -> Mapping[Any, Any]:
-    """Return the mapping that `function` gives."""
+    """Return the mapping that `function` gives, or refuse another result, showing `example`."""
     result = call(place, function, states)
     if not isinstance(result, Mapping):
         raise InputError(
@@ -195,7 +200,11 @@ _NumbersByName = dict[str, Floats]
 
 
 class CheckedFunction(Generic[_Result]):
-    """A user's function, checked on its 1st, 2nd, 4th, 8th, … call and on every large call."""
+    """A user's function, checked on its 1st, 2nd, 4th, 8th, … call and on every large call.
+
+    The check is that a state's result does not depend on chance, or on the other states in the
+    call.
+    """
 
     def __init__(self, place: str, function: Callable[[States], _Result]) -> None:
         self._place, self._function, self._calls = place, function, 0
@@ -208,6 +217,7 @@ class CheckedFunction(Generic[_Result]):
         return result
 
     def _check(self, states: States, result: object) -> None:
+        """Call the function again on parts of a sample of `states`, and compare with `result`."""
         size = min(len(states), _FIRST_SAMPLE_SIZE if self._calls == 1 else _SAMPLE_SIZE)
         backward = np.linspace(0, len(states) - 1, size).round().astype(np.int64)[::-1]
         try:
@@ -239,6 +249,7 @@ class CheckedFunction(Generic[_Result]):
         return _numbers(self._place, result, states, slice(None))
 
     def _compare(self, states: States, first: _NumbersByName, second: _NumbersByName) -> None:
+        """Refuse the function if two results for the same states differ, and name the cause."""
         if (difference := _first_difference(first, second)) is None:
             return
         name, index = difference
@@ -289,6 +300,7 @@ class _WatchedNumbers(np.ndarray[Any, Any]):
 
 
 def _not_text(other: object) -> object:
+    """Return `other`, or refuse it if it is text."""
     if isinstance(other, str):
         raise InputError(
             f"compares a number with the text {shown(other)}, which it never equals. Compare it "

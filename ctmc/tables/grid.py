@@ -1,4 +1,9 @@
-"""The box of states, numbered in the order of its variables, and states as functions see them."""
+"""The box of states, numbered in the order of its variables, and states as functions see them.
+
+The *box* is the product of the variables' ranges. A system's own functions see whole numbers. Users
+see a variable's *labels* where it has any, such as the names of phases. A *draw* is a random number
+that comes with an event.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +23,7 @@ Columns = dict[str, Column]
 
 
 class Grid:
-    """A *cell* is a place in the box, valid or not. The last variable runs fastest."""
+    """The numbering of a box. A *cell* is a flat index, valid or not, last variable fastest."""
 
     def __init__(self, description: Description) -> None:
         self.description = description
@@ -101,10 +106,12 @@ class States:
         raise TypeError("s is read-only")
 
     def _names(self) -> list[str]:
+        """Return the names of the columns that can be read."""
         names = [*self._grid.ranges, *self._drawn]
         return names if self._events is None else [*names, "event"]
 
     def _column(self, name: str) -> Column:
+        """Compute one column. `__getattr__` keeps it."""
         if name == "event" and self._events is not None:
             return np.array(self._grid.event_names, np.str_).take(self._events)
         if name in self._drawn:
@@ -118,6 +125,7 @@ class States:
         return type(self)(self._grid, self._cells[chosen], events, drawn)
 
     def _text(self, index: int | np.integer) -> str:
+        """Return one state for a message, with its draws and its event."""
         text, names = self._grid.text(self._cells[index]), self._grid.event_names
         if self._drawn:
             drawn = (f"{name}={values[index]}" for name, values in self._drawn.items())
@@ -204,6 +212,7 @@ class _Names(np.ndarray[Any, Any]):
 
 
 def _guarded(column: Column, known: Collection[str]) -> Column:
+    """Return a column of text as `_Names` with these `known` names, and any other as it is."""
     if column.dtype.kind != "U":
         return column
     names = column.view(_Names)

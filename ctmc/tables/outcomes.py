@@ -1,4 +1,8 @@
-"""The outcomes of an event's draws, set out beside the states in which the event happens."""
+"""The outcomes of an event's draws, set out beside the states in which the event happens.
+
+A *draw* is a random whole number that comes with an event, such as a period's demand. Its *law*
+gives its values and their probabilities, and may depend on one variable of the state.
+"""
 
 from __future__ import annotations
 
@@ -33,6 +37,7 @@ class _RepeatedStates(States):
         return self._once
 
     def _ignores_draws(self, result: object) -> bool:
+        """Return whether a function's `result` is a constant or a variable, which no draw moves."""
         is_a_variable = any(result is vars(self).get(name) for name in self._grid.ranges)
         return is_a_variable or isinstance(result, Real)
 
