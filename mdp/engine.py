@@ -1,4 +1,9 @@
-"""What an engine offers. Everything that it returns is in the system's own names."""
+"""What an engine offers. Everything that it returns is in the system's own names.
+
+An *engine* finds a system's optimum and evaluates its policies. W stands for the relative values of
+the states. A *box* is a finite range for each variable, and a *cell* is a flat index into it. In
+*unit steps*, an MDP builds each action from single steps, which keeps its size linear.
+"""
 
 from __future__ import annotations
 
@@ -36,7 +41,7 @@ class ExplicitMDP:
     stages: list[str]  # Where a decision stands. An empty text needs no mention.
     # By state.
     cell: Integers
-    stage: Integers
+    stage: Integers  # An index into `stages`.
     # By choice.
     state: Integers
     action: Integers
@@ -44,7 +49,7 @@ class ExplicitMDP:
     row: Integers  # Of `moves`, since many choices lead to the same place.
     moves: csr_matrix  # Probabilities, with a column for each state.
     actions: list[str]
-    step_rate: float
+    step_rate: float  # Steps per unit of time. Times the mean cost per step, it gives the cost.
 
     @property
     def starts(self) -> Integers:
@@ -87,7 +92,7 @@ class FiniteMDP(ABC):
 
     @abstractmethod
     def unit_states(self) -> int:
-        """Return the most states that the explicit MDP has in unit steps."""
+        """Return a bound on the number of states that the explicit MDP has in unit steps."""
 
     @abstractmethod
     def explicit(self, unit_steps: bool) -> ExplicitMDP:

@@ -27,7 +27,10 @@ def engine_for(model: AnySystem) -> Engine:
 
 
 def run_on_box_of(optimum: Optimum, policy: object) -> PolicyRun | None:
-    """Run a policy on the box of an optimum with stated ranges. None if the policy leaves it."""
+    """Run a policy on the finite set of states on which the general engine found `optimum`.
+
+    Return None if the policy leaves that set.
+    """
     from qrgap.mdp.general.engine import GeneralOptimum
 
     assert isinstance(optimum, GeneralOptimum)

@@ -8,6 +8,10 @@ optimal cost. The two methods differ only in where the next W comes from:
 
 When the end of the grid limits the bounds the grid grows, and when rounding does, W is refined, if
 need be in double-double arithmetic.
+
+A state's drift b is its cost rate plus the expected change of W, and Λ is the rate of the
+uniformizing clock. The *grid* is the finite set of states that is solved, and a `Choice` is a
+policy in the problem's own form.
 """
 
 from __future__ import annotations
@@ -196,6 +200,7 @@ def iterate(
     """Return the optimum, and each iteration's lower and upper bound in turn.
 
     Policy iteration begins with `start()`, and value iteration with a W of this `shape` that is 0.
+    Up to `settling` more rounds may follow once the bounds have met, while the policy changes.
     """
     method, tolerance, cap, progress, scope = settings
     history = array("d")

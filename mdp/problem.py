@@ -1,6 +1,8 @@
 """What iteration needs to know about an average-cost problem. Its states stay hidden.
 
-A state's drift b is its cost rate plus the expected change of its relative value.
+A state's drift b is its cost rate plus the expected change of its relative value W. The *grid* is
+the finite set of states that is solved, a *gain* is an average cost, and Λ is the rate of the
+uniformizing clock.
 """
 
 from __future__ import annotations

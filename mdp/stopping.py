@@ -1,6 +1,9 @@
 """The stopping rule. Iteration ends on the width of the proved bounds, and on nothing else.
 
-W stands for the relative values of the states.
+W stands for the relative values of the states, and a *gain* is a policy's average cost. The *grid*
+is the finite set of states that is solved. A Bellman `Update` has the bounds `lower` and `upper` on
+the grid, the lower bound `beyond` it, and their rounding error, `noise`. If its greedy policy
+leaves the grid, `fits` is false and the upper bound is `fitted`.
 """
 
 from __future__ import annotations
@@ -35,8 +38,8 @@ class Status(Enum):
     CONVERGED = auto()
     ROUNDING = auto()  # The width is above the tolerance, but no more than rounding explains.
     DECIDED = auto()  # The optimum is clearly on one side of the caller's cutoff.
-    STALLED = auto()
-    EXHAUSTED = auto()
+    STALLED = auto()  # A policy came up again at full precision, with the bounds still apart.
+    EXHAUSTED = auto()  # The cap on iterations was reached.
 
 
 class Next(Enum):

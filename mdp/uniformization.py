@@ -5,7 +5,7 @@ with probability rate/Λ, and otherwise nothing does and no action may be taken.
 cost rate over Λ, plus any event and action. Every policy keeps its stationary distribution, and its
 cost per unit of time is Λ times its cost per step. One step of value iteration is W ← W + b/Λ.
 
-W stands for the relative values of the states.
+W stands for the relative values, and b for a state's cost rate plus the expected change of W.
 """
 
 from __future__ import annotations

@@ -63,7 +63,10 @@ def unproved_cost_of(model: Model) -> Callable[[Policy], float]:
 
 
 def band_rates(model: Model, decisions: Decisions) -> dict[Band, float]:
-    """Return how often per unit of time each order of one-layer `decisions` is placed."""
+    """Return how often per unit of time the order of each band of stock levels is placed.
+
+    `decisions` must have one layer: they do not depend on which event has just happened.
+    """
     dynamics = dynamics_of(model)
     record = eliminate(dynamics, decisions)
     distribution = occupancy(dynamics, decisions, record, cheapest_root(record))

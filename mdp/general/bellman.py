@@ -18,7 +18,14 @@ Rounding. No cost is negative, so every number on the way to a V(s) lies between
 give or take the unit cost of a whole line. An action's roundings, and the slack that lets waiting
 win a tie, are a few times `roundoff` of that size.
 
-W stands for the relative values of the states. A *row* is a state in which time passes.
+W stands for the relative values, and b is the *drift*. A *row* is a state in which time passes, or
+that *rests*, and a *point* is a state just after an event. An action's *line* is a run of states
+that follow one another by one step, and `room` is the steps to its end.
+
+The *box* is the finite set of states in the tables. Its last rows, the *boundary*, stand for all
+states beyond it, and a policy *fits* if it is legal and never rests there. Some systems give the
+lower bound a *jump*: one more choice after the actions, in place of what states beyond the box
+could do.
 """
 
 from __future__ import annotations
@@ -129,7 +136,9 @@ def drifts(
     gain: float,
     excess: Floats,
 ) -> tuple[float, float, float, float]:
-    """Return min b and max b, min b on the boundary, and the largest error. Fill in b − gain.
+    """Return min b and max b, min b on the boundary, and the largest error.
+
+    `values` is W, `best` is V, and `excess` is filled with b − gain.
 
     V is off by at most `roundings` · roundoff · (|V| + `reach`), and the tables' rates and costs
     by `rounding`.
@@ -159,17 +168,17 @@ def drifts(
     return lower, upper, beyond, noise + UNDERFLOW
 
 
-_KNOWN: weakref.WeakKeyDictionary[Tables, ActionLines] = weakref.WeakKeyDictionary()
+_JUMP_MOVES: weakref.WeakKeyDictionary[Tables, ActionLines] = weakref.WeakKeyDictionary()
 
 
 def jump_moves(tables: Tables) -> ActionLines:
     """Return the moves of a jump, on the states where there may be one."""
-    if tables not in _KNOWN:
+    if tables not in _JUMP_MOVES:
         jump, cells = tables.description.jump, tables.actions.cell
         assert jump is not None
         high = jump.height(States(tables.grid, cells)) > jump.above
-        _KNOWN[tables] = moves_of(tables.grid, cells[high], jump.actions)
-    return _KNOWN[tables]
+        _JUMP_MOVES[tables] = moves_of(tables.grid, cells[high], jump.actions)
+    return _JUMP_MOVES[tables]
 
 
 def greedy_policy(tables: Tables, values: Numbers) -> tuple[Numbers, TabulatedPolicy]:
@@ -248,7 +257,11 @@ def update_from(
 def _rises_past_the_box(
     tables: Tables, rows: Rows, bounds: Callable[[Rows, Floats], tuple[float, ...]]
 ) -> bool:
-    """Return whether the part of b in proportion to the capped variable is never negative."""
+    """Return whether the part of b in proportion to the capped variable is never negative.
+
+    That part is the cost rate and the event `description.scaling`, at the edge of the box. `bounds`
+    applies `drifts` to some rows.
+    """
     description, grid = tables.description, tables.grid
     if description.scaling is None or not description.caps:
         return True

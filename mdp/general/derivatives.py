@@ -1,10 +1,13 @@
 """Derivatives on the general engine: of a policy, of the optimum, and under a fill rate target.
 
 An event at a rate of 0 is not in the tables, and the states after it may have no W. Its slope from
-the right is taken in the nudged model, where that rate is too small to change any cost. The key is
-left out if the policy has no cost there, or another one, since its cost then has no slope.
+the right is taken in the *nudged* model, where that rate is above 0 but too small to change any
+cost. The key is left out if the policy has no cost there, or another one, since its cost then has
+no slope.
 
-W stands for the relative values of the states.
+W stands for the relative values of the states, and a *key* is a named input of the model. The
+*tables* list the events and actions on a *box*, a finite set of states. A *flow* is how often a
+transition occurs per unit of time.
 """
 
 from __future__ import annotations
@@ -75,7 +78,10 @@ class _Transitions:
         return chosen
 
     def per(self, value: float, chosen: Flags) -> float:
-        """Return the slope in a rate that the chosen transitions are in proportion to."""
+        """Return the slope in `value`, to which the chosen transitions' rates are in proportion.
+
+        For rates in proportion to 1 / t, give −t.
+        """
         flows = self.flows[chosen] / (value or SMALLEST_NUMBER)
         total = float(flows @ self.change[chosen])
         return total if abs(total) > _NOISE * float(np.abs(flows) @ self.size[chosen]) else 0.0
@@ -220,6 +226,9 @@ def of_mixture(model: Model, mixing: Mixing, demanded: float) -> Slopes:
     """Return the slopes of the Lagrangian, cost + price · (lost − (1 − target) · demanded).
 
     Rates of 0 are left out: the mixed policies need not act well after an event that never comes.
+
+    `mixing` has the policies that share the time so as to meet the fill rate target, and the price
+    of a lost unit. `demanded` is in units per unit of time.
     """
     boxes, slopes = GrowingBox(model_family(mixing.model)), Slopes()
     for part in mixing.shares:

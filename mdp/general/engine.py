@@ -1,6 +1,9 @@
 """The general engine, which solves any system from tables of its states, events and actions.
 
-W stands for the relative values of the states.
+W stands for the relative values of the states. A *box* is the finite set of states that is
+tabulated, and a system's *family* gives its box of any *size*. A *row* is a state in which time
+passes. The *boundary* of a box stands for the states beyond it, and a *boundary jump* is an
+artificial action that only the lower bound may use. `upper` is a proved bound on the optimal cost.
 """
 
 from __future__ import annotations
@@ -76,6 +79,7 @@ class GeneralEngine:
         self.boxes = box_for(self._family)
 
     def check_size(self) -> None:
+        """Raise LimitError if the present box is past the limits."""
         self.boxes.family.at(self.boxes.size)
 
     def optimize(self, settings: Settings) -> GeneralOptimum:
@@ -97,9 +101,11 @@ class GeneralEngine:
         return GeneralOptimum(self.model, outcome, history, self.boxes.size)
 
     def optimal_derivatives(self) -> dict[str, float]:
+        """Return the slope of the optimal cost in each key of a `Model`."""
         return derivatives.of_optimum(checked_model(self.model))
 
     def run(self, policy: object) -> GeneralRun:
+        """Return the policy on a box that holds it, or raise InputError if it does not fit."""
         return self.run_bound(bind(self.model, policy))
 
     def run_bound(self, policy: BoundPolicy) -> GeneralRun:
@@ -109,7 +115,7 @@ class GeneralEngine:
 
 @dataclass(frozen=True, eq=False)
 class GeneralOptimum:
-    """The general engine's `Optimum`."""
+    """The least cost of any policy. `history` has each round's lower and upper bound in turn."""
 
     system: AnySystem
     outcome: Outcome[TabulatedPolicy]
@@ -121,18 +127,22 @@ class GeneralOptimum:
         return self.outcome.policy
 
     def values(self) -> StateValues:
+        """Return the W that proves the bounds."""
         return _by_state(self.policy.tables, self.outcome.values)
 
     def table(self, upper: float) -> ActionTable:
+        """Return the optimal policy's actions: in every state, unless the box has a boundary."""
         return table_of_policy(
             self.policy, everywhere=not self.policy.tables.description.has_boundary
         )
 
     def flows(self, upper: float) -> ActionFlows:
+        """Return the optimal policy's recurring decisions, and how often each is taken."""
         policy = self.outcome.policy
         return flows_of_policy(policy, *evaluate_policy(policy, ties=True).flows())
 
     def table_values(self, upper: float) -> StateValues | None:
+        """Return the policy's own W if the optimum's fails to prove `upper` and is looser."""
         rows = np.flatnonzero(self.policy.reached).astype(np.int32)
         chain = self.policy.chain.restricted(rows)
         parts = components(chain.first, chain.to)
@@ -149,6 +159,7 @@ class GeneralOptimum:
         return None
 
     def ranges(self) -> Ranges | None:
+        """Return the ranges within which the bounds hold, or None if they hold with no ceiling."""
         tables = self.policy.tables
         if tables.description.own_ranges:
             return Ranges(tables.grid.ranges, range_ends(self.policy))
@@ -156,6 +167,7 @@ class GeneralOptimum:
         return None if stated is None else Ranges(stated, {})
 
     def mixing(self) -> Mixing | None:
+        """Return None, since policies are mixed only to meet a fill rate target."""
         return None
 
     def run_on_its_box(self, policy: object) -> GeneralRun | None:
@@ -165,6 +177,7 @@ class GeneralOptimum:
         return GeneralRun(GeneralEngine(self.system), bound, tabulated) if tabulated.fits else None
 
     def finite(self, upper: float, max_stock: int | None) -> GeneralMDP:
+        """Return the finite MDP on the box of this optimum. `max_stock` must be None."""
         if max_stock is not None:
             raise InputError(
                 "max_stock is a ceiling for a model whose state is (stock, phase) alone. This MDP "
@@ -208,17 +221,20 @@ class GeneralMDP(FiniteMDP):
     values: Numbers
 
     def graph(self) -> GeneralGraph:
+        """Return the graph with an edge for every allowed action."""
         rate = clock_rate(self.policy.tables.busiest)
         return GeneralGraph(
             self.policy, lambda: evaluate_policy(self.policy, ties=True), rate, self.values
         )
 
     def unit_states(self) -> int:
+        """Return a bound on the number of states of `explicit(unit_steps=True)`."""
         from qrgap.mdp.general.explicit import unit_size
 
         return unit_size(self.policy.tables)[0]
 
     def explicit(self, unit_steps: bool) -> ExplicitMDP:
+        """Return the MDP as matrices. With `unit_steps`, actions are built from single steps."""
         from qrgap.mdp.general.explicit import in_unit_steps, in_whole_actions
 
         return (in_unit_steps if unit_steps else in_whole_actions)(self.policy.tables)
@@ -240,6 +256,7 @@ class GeneralRun:
         return self.evaluated.cost, self.evaluated.bounds
 
     def evaluation(self) -> Evaluation:
+        """Return the cost with its parts, the averages and the stationary distribution."""
         evaluated, tables = self.evaluated, self.tabulated.tables
         shares = np.zeros(tables.size)
         shares[evaluated.rows] = evaluated.distribution
@@ -266,19 +283,24 @@ class GeneralRun:
         )
 
     def table(self) -> ActionTable:
+        """Return the policy's action in each state that it reaches."""
         return table_of_policy(self.tabulated, everywhere=False)
 
     def flows(self) -> ActionFlows:
+        """Return the policy's recurring decisions, and how often each is taken."""
         return flows_of_policy(self.tabulated, *self.evaluated.flows())
 
     def lost_values(self) -> StateValues | None:
+        """Return None, since only a fill rate target needs a W for the lost units."""
         return None
 
     def derivatives(self) -> dict[str, float]:
+        """Return the slope of the policy's cost in each key of a `Model`."""
         model = checked_model(self.engine.model)
         return derivatives.of_policy(model, self.policy, self.evaluated, self.engine.boxes.size)
 
     def regrets(self) -> Regrets:
+        """Return where the policy differs from the optimum, and what each difference costs."""
         evaluated, boxes = self.evaluated, self.engine.boxes
         boxes.fitted(self.policy)  # The box only grows from here, so it holds both policies.
         while True:

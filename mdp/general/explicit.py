@@ -11,7 +11,9 @@ lengths are such that every way through an action takes m + 1 steps on average, 
 decision takes D = Σ (m + 1). With a clock of rate C − qD in a resting state whose events have the
 total rate q, every policy takes C steps per unit of time. Only the average cost keeps its meaning.
 
-A *row* is a state in which time passes.
+A *row* is a state in which time passes, and a *point* is a state just after an event. An action
+adds a fixed step to the state up to `most` times, and its *line* is a run of states one step apart.
+The *boundary* rows stand for states beyond the tables, and are not states of the MDP.
 """
 
 from __future__ import annotations
@@ -61,7 +63,10 @@ def ticks(
 
 
 class _Choices(NamedTuple):
-    """Choices of one kind, by the system's state. A constant stands for an array."""
+    """Choices of one kind, by the system's state. A constant stands for an array.
+
+    `source` and `target` are states of the MDP, and `length` is τ.
+    """
 
     allowed: Flags
     source: Integers
@@ -91,7 +96,11 @@ def unit_size(tables: Tables) -> tuple[int, int, int]:
 def _one_action(
     moves: ActionLines, index: int, offered: Integers, done: Integers, number: int
 ) -> Iterator[_Choices]:
-    """Yield an action's choices. Its open and back states follow `offered`, and lead to `done`."""
+    """Yield an action's choices. Its open and back states follow `offered`, and lead to `done`.
+
+    `offered` and `done` are states of the MDP, by the system's state. `index` is the system's
+    action, and `number` the first of the MDP's actions that stand for it.
+    """
     (m, longer), states = _blocks(moves)[index], len(moves.cell)
     room, fixed, unit = moves.room[index], moves.fixed[index], moves.unit[index]
     left, starts, opened, back = room % m, fixed < np.inf, offered + states, offered + 2 * states
@@ -130,7 +139,7 @@ def remedy(tables: Tables) -> str:
 
 
 def in_unit_steps(tables: Tables) -> ExplicitMDP:
-    """Return the MDP, or refuse it before any memory is taken."""
+    """Return the MDP with actions built from single steps, or refuse it before taking memory."""
     size, actions, entries = unit_size(tables)
     if entries > MAX_ENTRIES:
         raise LimitError(
@@ -198,7 +207,7 @@ def _refuse(tables: Tables, states: int, size: str) -> NoReturn:
 
 
 def in_whole_actions(tables: Tables) -> ExplicitMDP:
-    """Return the MDP, or refuse it as soon as it shows to be too large."""
+    """Return the MDP in which one choice takes all the steps, or refuse it once it is too large."""
     rows, resting = tables.rows, np.arange(tables.size)
     is_point = np.zeros(len(rows.row), np.bool_)
     is_point[tables.points] = True

@@ -10,7 +10,8 @@ Each policy's cost is a line in p. The search keeps one policy that misses the t
 meets it, and solves at the price where their lines cross, until no policy lies below that point.
 Running each for a share of the time then loses exactly A, and costs g(p) − p·A.
 
-W stands for the relative values of the states.
+The *fill rate* is the share of demanded units that is served from stock. The *rebate* is p·A, and W
+stands for the relative values of the states. A *table* lists a policy's action in each state.
 """
 
 from __future__ import annotations
@@ -43,6 +44,7 @@ _MOST_PRICES = 100
 _RISE = 6  # The factor by which the price rises until a policy meets the target.
 _RISES_BEFORE_DOUBT = 3  # After this many, see whether any policy can meet the target.
 _MARGIN = 8 * EPSILON  # More than the roundings of any formula here.
+# The changes to a model that make its cost the number of lost units.
 _NO_COSTS = dict.fromkeys(
     ("holding_cost", "waste_cost", "primary_fixed_cost", "secondary_fixed_cost"), 0
 ) | {"secondary_unit_cost": 0, "lost_sale_cost": 1, "fill_rate_target": None}
@@ -101,7 +103,11 @@ class FillRateEngine(GeneralEngine):
 
 @dataclass(frozen=True, eq=False)
 class MixedOptimum(GeneralOptimum):
-    """`outcome` has the policy that meets the target, and `priced` the W of the lower bound."""
+    """The optimum under a fill rate target, which shares the time among the policies of `found`.
+
+    `outcome` has the policy that meets the target alone. `priced` is the optimum with the best
+    price and no target, whose W proves the lower bound.
+    """
 
     priced: GeneralOptimum
     found: Mixing
@@ -112,9 +118,11 @@ class MixedOptimum(GeneralOptimum):
         return self.priced.policy
 
     def table(self, upper: float) -> ActionTable:
+        """Return the policy that meets the target alone."""
         return self.found.shares[0].table
 
     def finite(self, upper: float, max_stock: int | None) -> GeneralMDP:
+        """Return the finite MDP of the priced model, with the rebate to subtract from its cost."""
         mdp = self.priced.finite(upper, max_stock)
         rebate = self.found.price * self.allowed_losses
         conversion = (
@@ -152,6 +160,7 @@ class _PriceSearch:
         self.meets = self.misses if self._meets(self.misses) else None
 
     def run(self) -> MixedOptimum:
+        """Try prices until the bounds meet or rounding stops them, or raise ConvergenceError."""
         extra, repeats = self._first_price(), 0
         for count in range(_MOST_PRICES):
             bounds = self._observe()
@@ -306,6 +315,7 @@ class _TargetedRun(GeneralRun):
     engine: FillRateEngine
 
     def lost_values(self) -> StateValues | None:
+        """Return the W of the lost units if it proves that the target is met, or else None."""
         lost = evaluate_policy(self.tabulated, TOLERANCE / 1000, True, "unserved")
         share = 1 - (self.engine.model.fill_rate_target or 0.0)
         allowed = share * self.engine.demanded(self.tabulated).lower * (1 - _MARGIN)

@@ -1,7 +1,12 @@
 """Any system's decision problem, as iteration sees it.
 
 W stands for the relative values of the states. A state's drift b is its cost rate plus the expected
-change of W.
+change of W. A policy's *gain* is its average cost, and the *excess* is b − gain.
+
+The *box* is the finite set of states in the tables, and a *row* is a state in which time passes.
+The box's *boundary* stands for the states beyond it. A *sweep* goes once through the rows, and
+lowers W where b is too low. A *dearer region* is a set of rows that cannot reach the cheapest
+class.
 """
 
 from __future__ import annotations
@@ -36,7 +41,7 @@ _ROUGH, _FINE = 1e-4, 1e-6
 # A first pass lets each state leak at this share of the busiest rate. A policy on the way may all
 # but never leave some states, and their W then stays finite, and on the right side.
 _DAMPING = 1e-13
-_SMALL = 5000  # Rows
+_SMALL = 5000  # With fewer rows, every evaluation is the precise kind.
 _FIRST_CLASS_CHECK = 64  # Value iteration looks for a dearer region here, and at each doubling.
 # Iteration is slow if this many rounds do not prove half the gain. Sweeps then follow evaluation.
 _SLOW_ROUNDS = 4
@@ -75,6 +80,7 @@ class GeneralProblem:
         return self.update(self.values).greedy
 
     def evaluate(self, policy: TabulatedPolicy) -> Evaluated[TabulatedPolicy]:
+        """Evaluate the policy in one pass, having led it into its cheapest closed class."""
         if policy.tables is not self.tables:
             policy = self.greedy()
         if self._last is not None and self._last is not policy:
@@ -96,6 +102,7 @@ class GeneralProblem:
     def refine(
         self, current: Evaluated[TabulatedPolicy], tolerance: float
     ) -> Evaluated[TabulatedPolicy]:
+        """Return the last evaluation with a W that bounds its cost more closely."""
         # Factors are dear, and the damping in them seldom keeps refinement from converging.
         reused = self._direct if tolerance else None
         valuation = self._valuation(reused or self._solver(0.0))
@@ -107,6 +114,7 @@ class GeneralProblem:
         return self._evaluated(valuation.values, valuation.gains)
 
     def update(self, values: Numbers) -> Update[TabulatedPolicy]:
+        """Apply the Bellman operator, and keep track of the best lower bound."""
         self._drifts = None
         update, drifts = self._update(values, 0.0)
         if not is_pairs(values):
@@ -119,6 +127,7 @@ class GeneralProblem:
         return update._replace(best_lower=self._best_lower)
 
     def step(self, values: Numbers, gain: float) -> tuple[Update[TabulatedPolicy], Numbers]:
+        """Apply the Bellman operator, and return the next W of value iteration as well."""
         update, excess = self._update(values, gain)
         self.values, self._gain, self._steps = values, gain, self._steps + 1
         if self._steps.bit_count() == 1 and self._steps >= _FIRST_CLASS_CHECK:
@@ -126,6 +135,7 @@ class GeneralProblem:
         return update, added(values, excess / clock_rate(self.tables.busiest))
 
     def grow(self, update: Update[TabulatedPolicy]) -> None:
+        """Enlarge the box, whose boundary limits the bounds of `update`."""
         size, before, self._drifts = self.boxes.size, self.tables, None
         if nearly_solved(update):
             self.too_small = size
@@ -134,12 +144,15 @@ class GeneralProblem:
         self.values, self._dearer = self.extend(self.values), None
 
     def extend(self, values: Numbers) -> Numbers:
+        """Return `values` on the whole of a box that has just grown."""
         return values[self._rows_before]
 
     def resolution(self, values: Numbers) -> float:
+        """Return the error in b that comes from storing W in its precision."""
         return evaluation.resolution(self.tables, values)
 
     def negligible(self) -> float:
+        """Return a cost rate too small to matter in this problem."""
         # However wide the bounds are, nothing is amiss if the tables' own rounding explains it.
         inexact = self.tables.description.rounding.rates and is_pairs(self.values)
         return max(evaluation.negligible(self.tables), 4 * self._noise if inexact else 0.0)

@@ -13,7 +13,9 @@ dearer than the one whose W the sweeps began with.
 **Shrinking.** The least b is often in a remote state with a high cost rate c. Since b is concave in
 W, and at least c where W = 0, θ · W has a drift of at least θ · b + (1 − θ) · c.
 
-W stands for the relative values of the states. A *row* is a state in which time passes.
+W stands for the relative values, and a state's drift b is its cost rate plus the expected change of
+W. V is the least cost of the actions that are still to be offered, plus W where they end. A *row*
+is a state in which time passes, and an action's *line* is a run of states one step apart.
 """
 
 from __future__ import annotations
@@ -45,7 +47,7 @@ def best_shrinking(drifts: Floats, cost_rates: Floats) -> tuple[float, float]:
 
 
 class _Decisions(NamedTuple):
-    """The best decisions found so far, in the terms of `bellman`."""
+    """The best decisions found so far. n is the number of steps that an action takes."""
 
     value: Floats  # [state, action]: V before the action. One more column has V after the last.
     steps: Indices  # [state, action]: the best n ≥ 1, whether or not taking none is better

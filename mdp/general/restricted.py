@@ -10,7 +10,10 @@ action may stop are then the same from every state of a line, so one running min
 The roundings are those of `bellman.minimize`. Such rules never leave some part of the states, so
 the tables can be cut down to that part.
 
-W stands for the relative values of the states. A *row* is a state in which time passes.
+W stands for the relative values. V is the least cost from this action on, plus W, and V' is the
+same after the action. A *line* is a run of states one step apart, a *row* is a state in which time
+passes, and the *boundary* rows have no W of their own. A *root* is a frequent state of a closed
+class, and `Blocks` give the order in which a solver goes through the states.
 """
 
 from __future__ import annotations
@@ -41,7 +44,7 @@ class RuleAction(NamedTuple):
     action: int
     step: int
     level: Integers  # [state]
-    kind: NDArray[np.int8]  # [state]
+    kind: NDArray[np.int8]  # [state]: CLOSED, PLAIN, OR_HIGHER or OR_LOWER
     lines: Indices  # The action's lines, or of each the part up to some level.
 
 

@@ -3,7 +3,10 @@
 The coarsest copy is solved first, and each gives the next its size and its W. That also shows,
 before any large array exists, whether the system is past the limit on states.
 
-W stands for the relative values of the states.
+W stands for the relative values of the states. A *box* is the finite set of states that is solved,
+and a *row* is a state in which time passes. The *boundary* of a box stands for the states beyond
+it. A `RangedBox` has none, and its results hold only within its ranges. A *history* has each
+iteration's lower and upper bound in turn.
 """
 
 from __future__ import annotations
@@ -26,8 +29,8 @@ from qrgap.mdp.general.problem import GeneralProblem
 from qrgap.mdp.iteration import Outcome, Settings, iterate, policy_iteration
 from qrgap.mdp.stopping import StoppingRule
 
-_ROUNDS = 60
-_SIZING = Settings(tolerance=1e-6)
+_ROUNDS = 60  # The most rounds of policy iteration on one copy.
+_SIZING = Settings(tolerance=1e-6)  # For the system with no lead times, which only sizes the box.
 # A small copy is solved closely, since a decision that is worth little can still need much room.
 _ROUGH_TOLERANCE, _CLOSE_TOLERANCE, _FEW_ROWS = 1e-2, 1e-8, 50_000
 _TELLING_SIZE = 12  # A smaller copy says too little about the size of the finest one.

@@ -1,5 +1,10 @@
 """A bound on all the rules of a region, whose slack shrinks with the square of the region's width.
 
+A *rule* orders up to S from the primary supplier at a stock of R1, and Q2 from the secondary at 0
+in an outage. It may *top up* to S on a *recovery*, when an outage ends. A *region* is a range for
+each of S, R1 and Q2. A *phase* is a state of the primary supplier, and W stands for the relative
+values. K1 is the cost of a primary order, and the *premium* that of a secondary unit.
+
 A rule has three levels: U = S − 1, R = R1 and Q = Q2. Stock falls one level at a time, so on its
 way down it passes through three *layers*. Above U a recovery waits. From U down it is topped up.
 From R down an available phase orders. Given the value of each phase's order, W in each layer takes
@@ -16,7 +21,8 @@ The file has three parts. `_sweep` is trusted when its lanes choose for themselv
 more than the exact value. `_proves` is trusted to sweep every level at every corner. All else only
 proposes prices and values, by policy iteration on a few levels of each band.
 
-W stands for the relative values of the states.
+A *lane* is one column of values, and several go through a sweep together. A *node* is a phase, or
+the order of an available phase. The *cutoff* is the cost that a region is to be proved not to beat.
 """
 
 from __future__ import annotations
@@ -206,7 +212,10 @@ def _sweep(
 def _offer(
     lanes: _Lanes, best: Floats, option: Floats, price: float, band: int, x: int, is_first: bool
 ) -> float:
-    """Put `option` at level x in `best`, if it is cheaper or the first. Return how much dearer."""
+    """Put `option` in `best` where it is cheaper or the first. Return how much dearer it is.
+
+    Both are by lane. `option` is first charged `price` · (x − X), for choosing level x in `band`.
+    """
     lead = 0.0
     for lane in range(len(best)):
         paid = price * (x * lanes.weights[0, lane] - lanes.anchors[band, lane])

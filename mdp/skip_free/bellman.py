@@ -16,7 +16,10 @@ gains nothing over one up to N, so b is unchanged on the grid. Above it only the
 varies, and it grows, so level N + 1 stands for all the rest. A grid that is too small makes the
 lower bound loose, never wrong.
 
-W stands for the relative values of the states.
+W stands for the relative values, by *level* j, which counts the stock, and by *phase* f of the
+primary supplier. K1 and K are the costs of a primary and a secondary order, and c2 that of a
+secondary unit. A *point* is a state just after an event. Its *layer* is the last after the supplier
+recovers, and otherwise the first. A *run* is a range of levels with the same choices.
 """
 
 from __future__ import annotations
@@ -94,6 +97,7 @@ def _update(
     gain: float,
     excess: Floats,
 ) -> tuple[Integers, Integers, float, float, float, float]:
+    """Go down the levels. Return the greedy policy's runs, and the four numbers of an `Update`."""
     top, layers, phases = len(values) - 1, len(must_order), phase_count(dynamics)
     points = np.zeros((2, layers, phases), values.dtype)
     errors = np.zeros((2, layers, phases))
@@ -179,7 +183,7 @@ def _minimize(
     return best, error, choice
 
 
-_TILT = 1e-13
+_TILT = 1e-13  # W is raised by this share of its size per level, so that a lower target wins a tie.
 
 
 def least_ordering(dynamics: Dynamics, outcome: Outcome[Decisions], upper: float) -> Decisions:

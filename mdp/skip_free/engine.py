@@ -2,7 +2,10 @@
 
 What a plain `solve` does not need is imported when asked for, to keep start-up short.
 
-W stands for the relative values of the states.
+W stands for the relative values of the states, and a *phase* is a state of the primary supplier.
+The *grid* has the stock levels up to a *top*. `Decisions` are a policy as arrays by level and
+phase, and a *band* is a range of stocks with one order. `upper` is a proved bound on the optimal
+cost.
 """
 
 from __future__ import annotations
@@ -62,7 +65,11 @@ def optimize(
 
 
 class SkipFreeEngine:
-    """A policy that is a function is asked by the general engine, and then brought here."""
+    """The `Engine` for such a model.
+
+    A policy that is a function is first tabulated by the general engine, and then evaluated here if
+    it can be written as `Decisions`.
+    """
 
     def __init__(self, model: Model) -> None:
         self.model = model
@@ -74,12 +81,14 @@ class SkipFreeEngine:
         return GeneralEngine(self.model)
 
     def check_size(self) -> None:
+        """Raise LimitError if a rough solution shows the model to be past the limit on states."""
         survey(dynamics_of(self.model))
 
     def optimize(self, settings: Settings) -> SkipFreeOptimum:
         return SkipFreeOptimum(self.model, *optimize(dynamics_of(self.model), settings))
 
     def optimal_derivatives(self) -> dict[str, float]:
+        """Return the slope of the optimal cost in each key of the model."""
         # Raising a rate from 0 can make a transient phase count, so it is optimized too.
         dynamics = dynamics_of(self.model)
         dynamics = dynamics._replace(counted=np.ones_like(dynamics.counted))
@@ -90,6 +99,7 @@ class SkipFreeEngine:
         return SkipFreeRun(self.model, decisions).derivatives()
 
     def run(self, policy: object) -> PolicyRun:
+        """Return the policy in this model, or raise InputError if it does not fit."""
         bound = bind(self.model, policy)
         if bound.decisions_in is not None:
             return SkipFreeRun(self.model, bound.decisions_in(self.model))
@@ -102,23 +112,29 @@ class SkipFreeEngine:
 
 @dataclass(frozen=True, eq=False)
 class SkipFreeOptimum:
+    """The least cost of any policy. `history` has each round's lower and upper bound in turn."""
+
     model: Model
     outcome: Outcome[Decisions]
     history: Sequence[float]
 
     def values(self) -> StateValues:
+        """Return the W that proves the bounds."""
         return by_state(self.model, self.outcome.values)
 
     def _decisions(self, upper: float) -> Decisions:
+        """Return the optimal policy. Of tied ones, prefer that which orders least."""
         return least_ordering(dynamics_of(self.model), self.outcome, upper)
 
     def table(self, upper: float) -> ActionTable:
         return compact_table(self.model, self._decisions(upper))
 
     def flows(self, upper: float) -> ActionFlows:
+        """Return the optimal policy's recurring decisions, and how often each is taken."""
         return SkipFreeRun(self.model, self._decisions(upper)).flows()
 
     def table_values(self, upper: float) -> StateValues | None:
+        """Return the policy's own W if the optimum's fails to prove `upper` and is looser."""
         decisions = self._decisions(upper)
         proved = math.inf
         if decisions.top < len(self.outcome.values):
@@ -133,10 +149,10 @@ class SkipFreeOptimum:
         return None
 
     def mixing(self) -> None:
-        return None
+        return None  # Policies are mixed only to meet a fill rate target.
 
     def ranges(self) -> None:
-        return None
+        return None  # The bounds hold with no ceiling on the stock.
 
     def finite(self, upper: float, max_stock: int | None) -> SkipFreeMDP:
         """Return the MDP up to `max_stock`, or by default a quarter above what the optimum needs.
@@ -161,12 +177,13 @@ class SkipFreeOptimum:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SkipFreeMDP(FiniteMDP):
-    """The explicit forms are imported when asked for, since they load scipy."""
+    """The MDP with stock up to `ceiling`. Its explicit forms load scipy, so are imported late."""
 
     system: Model
     ceiling: int = field()
 
     def graph(self) -> Graph:
+        """Return the graph with an edge for every allowed action."""
         from qrgap.mdp.skip_free.explicit import ActionGraph
 
         dynamics = dynamics_of(self.system)
@@ -180,11 +197,13 @@ class SkipFreeMDP(FiniteMDP):
         return ActionGraph(self.system, top, uniform_rate(dynamics, top), solve)
 
     def unit_states(self) -> int:
+        """Return the number of states of `explicit(unit_steps=True)`."""
         from qrgap.mdp.skip_free.explicit import explicit_size
 
         return explicit_size(self.system, self.ceiling, True)[0]
 
     def explicit(self, unit_steps: bool) -> ExplicitMDP:
+        """Return the MDP as matrices. With `unit_steps`, orders are built one unit at a time."""
         from qrgap.mdp.skip_free.explicit import explicit_mdp
 
         return explicit_mdp(self.system, self.ceiling, unit_steps)
@@ -192,6 +211,8 @@ class SkipFreeMDP(FiniteMDP):
 
 @dataclass(frozen=True, eq=False)
 class SkipFreeRun:
+    """One policy in one model. Nothing is computed until it is asked for."""
+
     model: Model
     decisions: Decisions
     general: PolicyRun | None = None  # The same policy, if it was asked state by state.
@@ -204,6 +225,7 @@ class SkipFreeRun:
         return self.evaluated.cost, self.evaluated.bounds
 
     def evaluation(self) -> Evaluation:
+        """Return the cost with its parts, the averages and the stationary distribution."""
         return evaluation_of(self.model, self.evaluated)
 
     def chain(self) -> Chain:
@@ -217,6 +239,7 @@ class SkipFreeRun:
         return ChainGraph(self.model, top, rate, self.decisions)
 
     def table(self) -> ActionTable:
+        """Return the policy's actions by state, and as bands."""
         compact = compact_table(self.model, self.decisions)
         if self.general is None:
             return compact
@@ -226,15 +249,19 @@ class SkipFreeRun:
         return table
 
     def flows(self) -> ActionFlows:
+        """Return the policy's recurring decisions, and how often each is taken."""
         return flows_of(self.model, self.evaluated)
 
     def lost_values(self) -> StateValues | None:
+        """Return None, since only a fill rate target needs a W for the lost units."""
         return None
 
     def derivatives(self) -> dict[str, float]:
+        """Return the slope of the policy's cost in each key of the model."""
         return cost_derivatives(self.model, self.evaluated)
 
     def regrets(self) -> Regrets:
+        """Return where the policy differs from the optimum, and what each difference costs."""
         # With a flat extension of W the parts would not add up, so the grid covers the policy.
         evaluated, dynamics = self.evaluated, self.evaluated.dynamics
         optimum, history = optimize(dynamics, Settings(tolerance=TOLERANCE / 4), self.decisions.top)
@@ -251,6 +278,7 @@ class SkipFreeRun:
 
 
 def _grouped(model: Model, found: Iterator[Difference]) -> Iterator[Mistake]:
+    """Yield the differences summed by phase, kind of mistake, and whether a recovery came first."""
     groups: dict[tuple[str, str, bool], list[Difference]] = defaultdict(list)
     for each in found:
         groups[model.phase_names[each.phase], _kind(each), each.layer == RECOVERY].append(each)
@@ -259,6 +287,7 @@ def _grouped(model: Model, found: Iterator[Difference]) -> Iterator[Mistake]:
 
 
 def _kind(each: Difference) -> str:
+    """Return how the policy's `choice` errs, beside the optimal `reference`."""
     if WAIT in (each.choice, each.reference):
         return mistakes.TOO_LATE if each.choice == WAIT else mistakes.TOO_EARLY
     if supplier_of(each.choice) != supplier_of(each.reference):

@@ -15,6 +15,10 @@ meaning.
 
 Both forms allow an order after an idle tick, and unit steps allow two orders at once. Neither can
 lower the optimum, since one order to the same level never costs more than two.
+
+A *phase* is a state of the primary supplier. A *level* counts the stock so that level 1 is the
+lowest at which time may pass, and `top` is the level of the ceiling. A *cell* is a state's flat
+index.
 """
 
 from __future__ import annotations
@@ -171,7 +175,7 @@ def action_edges(dynamics: Dynamics, levels: range) -> int:
 
 @dataclass(frozen=True, eq=False)
 class ActionGraph(SkipFreeGraph):
-    """The graph of every action. It is solved only once its size has passed."""
+    """The graph of every action. `solve` is called late, so a graph too large is refused first."""
 
     solve: Callable[[], Outcome[Decisions]]
     mdp = True
@@ -189,9 +193,11 @@ class ActionGraph(SkipFreeGraph):
         return self._optimum.values
 
     def most_edges(self, kept: Window | Integers) -> int:
+        """Return a bound on the edges within `kept`: a range for each variable, or some cells."""
         return action_edges(self.dynamics, range(self.count_levels(kept)))
 
     def edges(self, cells: Integers, ends: Integers) -> Iterator[Edges]:
+        """Yield the edges from `cells` that wait or order up to a level of the cells `ends`."""
         dynamics, levels = self.dynamics, self.levels(ends)
         targets, suppliers = levels.repeat(2), np.tile([PRIMARY, SECONDARY], len(levels))
         menu = np.concatenate([[WAIT], order_to(targets, suppliers)])

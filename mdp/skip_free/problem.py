@@ -1,7 +1,8 @@
 """The inventory problem on a grid of levels, as `qrgap.mdp.iteration` sees it.
 
 W stands for the relative values of the states. A state's drift b is its cost rate plus the expected
-change of W.
+change of W. A state is a *level*, which counts the stock, and a *phase* of the primary supplier. Λ
+is the rate of the uniformizing clock. A *band* is a range of levels that order up to one *target*.
 """
 
 from __future__ import annotations
@@ -46,6 +47,7 @@ class GridProblem:
         self._rate: float | None = None  # Λ for this `top`, once a step has needed it.
 
     def evaluate(self, policy: Decisions) -> Evaluated[Decisions]:
+        """Return the policy's gain and W, having led it into its cheapest closed class."""
         if found := gain_and_values(self.dynamics, policy, self.top):
             return Evaluated(policy, *found)
         policy = self._into_cheapest_class(policy, eliminate(self.dynamics, policy))
@@ -55,12 +57,15 @@ class GridProblem:
         return Evaluated(policy, gain, values)
 
     def refine(self, current: Evaluated[Decisions], tolerance: float) -> Evaluated[Decisions]:
+        """Return `current` with a W that bounds its cost to within `tolerance`."""
         return current._replace(values=refine(self.dynamics, *current, tolerance)[0])
 
     def update(self, values: Numbers) -> Update[Decisions]:
+        """Apply the Bellman operator."""
         return bellman_update(self.dynamics, self.allowed, values)
 
     def step(self, values: Numbers, gain: float) -> tuple[Update[Decisions], Numbers]:
+        """Apply the Bellman operator, and return W + (b − gain)/Λ as well."""
         excess = np.zeros(values.shape)
         update = bellman_update(self.dynamics, self.allowed, values, gain, excess)
         if self._rate is None:
@@ -68,6 +73,7 @@ class GridProblem:
         return update, added(values, excess / self._rate)
 
     def grow(self, update: Update[Decisions]) -> None:
+        """Raise `top`, which limits the bounds of `update`."""
         phases, keeping = len(self.dynamics.demand), self.dynamics.keeping
         check_states(self.top + 1, phases, "Proving the bounds")
         # Above the grid, b averages the cost of keeping that stock, which has to reach the gain.
@@ -80,9 +86,11 @@ class GridProblem:
         return extended(values, self.top)
 
     def resolution(self, values: Numbers) -> float:
+        """Return the error in b that comes from storing W in its precision."""
         return resolution(self.dynamics, values)
 
     def negligible(self) -> float:
+        """Return a cost rate too small to matter in this problem."""
         return gain_scale(self.dynamics)
 
     def _into_cheapest_class(self, policy: Decisions, record: Elimination) -> Decisions:

@@ -3,7 +3,9 @@
 No bound rests on this: a poor start only adds iterations. The survey also shows, before any
 large array exists, whether the model is past the limit on states.
 
-W stands for the relative values of the states.
+W stands for the relative values of the states. A state is a *level*, which counts the stock, and a
+*phase* of the primary supplier. The *grid* has the levels up to `top`. A *lot* is the size of an
+order, and `keeping` is the cost rate of one unit in stock.
 """
 
 from __future__ import annotations
@@ -28,7 +30,11 @@ _MARGIN = 1.001  # Far more than the rounding in either side.
 
 
 def needs_more_than(dynamics: Dynamics, levels: int) -> bool:
-    """Return True only if no policy that stays within `levels` is optimal."""
+    """Return True only if no policy that stays within `levels` is optimal.
+
+    It compares a floor on the cost of all such policies with the cost of a plain one, which buys a
+    fixed lot from the secondary supplier.
+    """
     try:
         # A share that underflows can hide the phases beyond it, where most time may be spent.
         with np.errstate(all="raise"):
@@ -133,6 +139,7 @@ def _order_when_forced(dynamics: Dynamics, lots: list[float], top: int) -> Decis
 
 
 def _in_packs(dynamics: Dynamics, pack: float) -> Dynamics:
+    """Return the dynamics with stock counted in packs of `pack` units."""
     return dynamics._replace(
         demand=dynamics.demand / pack,
         holding=dynamics.holding * pack,
