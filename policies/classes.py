@@ -81,6 +81,7 @@ class BestInClass(PolicyGap):
     _first_skipped: str = field(default="", repr=False, kw_only=True)  # Its name, and why.
 
     def _view(self) -> GapView:
+        """Return what outputs may show of this gap, with how far the search got."""
         search = ClassSearch(
             self.lower_bound, self.proved, self.evaluations, self.skipped, self._first_skipped
         )
@@ -127,6 +128,7 @@ class _ClassSearcher:
 
     @property
     def meets_optimum(self) -> bool:
+        """Whether the best member costs what the optimum does, to within the tolerance."""
         return self.best_cost <= self._optimum_bound * (1 + 2 * TOLERANCE)
 
     def search_locally(self) -> None:

@@ -1,4 +1,9 @@
-"""The whole job: find the optimum, evaluate the given policies, search for the rule, assemble."""
+"""The whole job: find the optimum, evaluate the given policies, search for the rule, assemble.
+
+The *rule* is the best (Q1,Q2,R1) policy, or in a `Network` a rule for sharing stock. A policy's
+*gap* is its cost over the optimal cost, less 1. A *view* holds all that outputs may show of a
+result, and a search's *scope* is the limits that the user puts on it.
+"""
 
 from __future__ import annotations
 
@@ -94,6 +99,7 @@ class Comparison(Displayed, Generic[SystemT]):
         return (*(rule for rule in rules if rule is not None), *self.policies)
 
     def _card(self) -> Card:
+        """Return what is printed for the comparison."""
         return result_card(view_of(self))
 
 
@@ -269,7 +275,7 @@ class _Job:
             self.alone = going_alone(self.optimal)
 
     def search(self, searcher: Searcher, engine: Engine, is_required: bool) -> None:
-        """Run one search. If it finds no rule, what is finished stays, and the reason is kept."""
+        """Run one search. If it finds no rule, keep the reason, or raise it if `is_required`."""
         self._announce(searcher, Progress(searcher.task, 0, self.optimal.lower_bound, math.inf))
         report = self.progress if self.follower is None else partial(self._announce, searcher)
         try:

@@ -1,4 +1,8 @@
-"""Why a policy loses: its excess cost, split by place and by kind of mistake."""
+"""Why a policy loses: its excess cost, split by place and by kind of mistake.
+
+A *mistake* is a group of decisions that differ from the optimal ones, with what they cost per unit
+of time. A *phase* is a state of the primary supplier.
+"""
 
 from __future__ import annotations
 
@@ -81,6 +85,7 @@ class Explanation(Displayed):
         return totals
 
     def _card(self) -> Card:
+        """Return what is printed: a headline, the table of mistakes, and the caveats."""
         if not self.mistakes:
             headline = ["The policy makes no mistake that costs more than rounding error."]
             return Card(headline=headline, notes=self._caveats)

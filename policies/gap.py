@@ -1,4 +1,7 @@
-"""The gap of a policy: its cost over the optimal cost, less 1, with a proved interval."""
+"""The gap of a policy: its cost over the optimal cost, less 1, with a proved interval.
+
+A *view* holds all that outputs may show of a result, and a *card* is what is printed for it.
+"""
 
 from __future__ import annotations
 
@@ -112,6 +115,7 @@ class BestQRGap(PolicyGap):
     best_gap_bounds: tuple[float, float] | None = field(default=None, repr=False, kw_only=True)
 
     def _view(self) -> GapView:
+        """Return the view of this gap, with how far the search for the rule got."""
         search = RuleSearch(
             self.lower_bound, self.proved, self.nodes, self.case, self.top_up, self.best_gap_bounds
         )
@@ -125,6 +129,7 @@ class MethodGap(PolicyGap):
     method: MethodResult
 
     def _view(self) -> GapView:
+        """Return the view of this gap, with a report of the method."""
         view = super()._view()
         note = method_note(self.method, cost_text(view), view.qr_terms)
         report = MethodReport(note, method_dict(self.method))
@@ -132,7 +137,7 @@ class MethodGap(PolicyGap):
 
 
 def _ratio_less_one(cost: float, optimum: float, toward: float) -> float:
-    """Return cost / optimum − 1, with each operation rounded outward."""
+    """Return cost / optimum − 1, with each operation rounded `toward` −∞ or ∞."""
     return math.nextafter(math.nextafter(cost / optimum, toward) - 1, toward)
 
 

@@ -2,6 +2,11 @@
 
 `describe_flows` is the general case. A policy that is a few bands of stock is read out in full, and
 a table that belongs to no system can only be summed up.
+
+A *use* is one taking of an action. A *pattern* is a condition on the state with the action's
+*effect* there, and the *remainder* is the uses that no pattern covers. A *measure* is a variable or
+a sum of variables. A *band* is a range of stocks with one order, and a *phase* is a state of the
+primary supplier. A *hospital* is a built-in model of one site.
 """
 
 from __future__ import annotations
@@ -297,6 +302,7 @@ def _either(names: Collection[str]) -> str:
 
 
 def _span(low: int, high: int) -> str:
+    """Return a range in words: "3", "3 or 4", or "3 to 9"."""
     if low == high:
         return f"{low:,}"
     return f"{low:,} {'or' if high == low + 1 else 'to'} {high:,}"

@@ -78,6 +78,7 @@ class FunctionPolicy(AskedPolicy):
         self._check_signature()
 
     def _bound_to(self, system: AnySystem) -> BoundPolicy:
+        """Return the function with its parameters filled in, and with its results checked."""
         of_states_alone = functools.partial(self.function, **self.parameters)
         return BoundPolicy(CheckedFunction("The policy", of_states_alone))
 

@@ -5,6 +5,10 @@ fixed quantity, or bring some measure of the state to a level. An action's first
 many of its uses as possible, counted by how often they occur. If no exact one covers enough, it has
 a range. A later pattern is kept only if it covers many uses, or finishes its phases. The uses that
 are then left are the *remainder*, which is only summed up.
+
+A *measure* is a variable or a sum of variables. A *row* is a recurring state with the event that
+led to it, and its *flow* is how often it is met per unit of time. A *use* is one taking of an
+action, and a *phase* is a state of the primary supplier. `pack` is the least amount of an order.
 """
 
 from __future__ import annotations
@@ -372,7 +376,11 @@ def _narrowest_condition(
 def _best_cut(
     column: NDArray[np.generic], good: Floats, bad: Floats, exact: bool
 ) -> tuple[float, Flags]:
-    """Return the gain of the best way to keep the low or the high values, and the rows it keeps."""
+    """Return the gain of the best way to keep the low or the high values, and the rows it keeps.
+
+    `good` and `bad` are each row's wanted and unwanted flow. `exact` is as in
+    `_narrowest_condition`.
+    """
     _, index = np.unique(column, return_inverse=True)
     good_flows, bad_flows = np.bincount(index, good), np.bincount(index, bad)
     order = np.arange(len(good_flows))

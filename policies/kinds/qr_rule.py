@@ -1,4 +1,8 @@
-"""The paper's (Q1,Q2,R1) rule."""
+"""The paper's (Q1,Q2,R1) rule.
+
+A system's *terms* are all that the rule needs to know of it. A *phase* is a state of the primary
+supplier, and a *recovery* is a change from an unavailable phase to an available one.
+"""
 
 from __future__ import annotations
 
@@ -109,6 +113,7 @@ class QRPolicy(BindablePolicy):
         check_states(level_of(terms, levels), terms.phase_count, f"The rule {self}")
 
     def _bound_to(self, system: AnySystem) -> BoundPolicy:
+        """Return the rule as a function of the system's states, with the stocks that it spans."""
         terms = find_qr_terms(system)
         if terms is None:
             raise wrong_policy(system, "a QRPolicy, for a Model")

@@ -1,4 +1,8 @@
-"""A reorder point and an order-up-to level for each phase and supplier."""
+"""A reorder point and an order-up-to level for each phase and supplier.
+
+A *phase* is a state of the primary supplier. A *band* is a range of stock levels, from `first` to
+`last`, that order up to one `target` in one phase. `Decisions` hold the same orders as arrays.
+"""
 
 from __future__ import annotations
 
@@ -135,6 +139,7 @@ class ReorderPolicy(Displayed):
         return frame_of(Reorder, self.rules)
 
     def _card(self) -> Card:
+        """Return what is printed for the policy."""
         return Card(heading="The policy", clauses=self.to_table().clauses())
 
     def __str__(self) -> str:

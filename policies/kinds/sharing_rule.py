@@ -213,6 +213,7 @@ class SharingRule(BindablePolicy, Displayed):
                 )
 
     def _bound_to(self, system: AnySystem) -> BoundPolicy:
+        """Return the rule as a function of the network's states, with its highest stocks."""
         network = checked_network(system)
         self.check_fit(network)
         by_site = self.by_site
@@ -244,6 +245,7 @@ class SharingRule(BindablePolicy, Displayed):
         return {"kind": "sharing", "sites": [own.to_dict() for own in self.by_site.values()]}
 
     def _card(self) -> Card:
+        """Return what is printed for the rule."""
         return Card(heading="The sharing rule", clauses=self.clauses())
 
 
@@ -304,7 +306,7 @@ class _SharingActions:
         return self._units
 
     def _borrow(self, rule: SiteRule, empty: Integers) -> Flags:
-        """Take step 1 in the states `empty`, where the site is at 0. Return where it borrows."""
+        """Take step 1 in the states with the indices `empty`. Return in which the site borrows."""
         lenders = [site for site in self._rules if site != rule.site]
         held = np.array([self._stocks[lender][empty] for lender in lenders])
         most, best_stocked = held.max(axis=0), held.argmax(axis=0)
@@ -316,7 +318,7 @@ class _SharingActions:
         return borrows
 
     def _order_secondary(self, rule: SiteRule, urgent: Integers) -> None:
-        """Take step 2 in the states `urgent`."""
+        """Take step 2 in the states with the indices `urgent`."""
         buyer = rule.secondary_buyer or rule.site
         held = self._stocks[buyer][urgent]
         lot = np.minimum(min(rule.q2, _FAR), self._capacities[buyer] - held)
