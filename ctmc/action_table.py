@@ -197,6 +197,7 @@ class CompactTable(ActionTable):
         self.followed = ()
         self.changes = {}
         self.pack = None
+        self.impossible = ()
         self._stocks = stocks
         self._phases = phases
         # One copy of the states serves all events, unless the bands tell recoveries apart.

@@ -289,7 +289,7 @@ def _pass_incomplete_rule(columns: list[InputColumn], grid: Collection[str], say
     problem = f"a rule needs q1, q2 and r1, and there is no {' or '.join(lacking)}"
     if any(key in grid for key in (*RULE, R2)):
         raise InputError(f"{problem}. Vary each, with one value if need be.")
-    say(f"{problem}, so no rule is priced.")
+    say(f"{problem}, so no rule is evaluated.")
     for column in columns:
         if column.key in RULE:
             column.key = None

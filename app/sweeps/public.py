@@ -124,7 +124,7 @@ def sweep(
     workbook's sheet may have 50 million cells and unpack to 2 GB. Sheets, plots and this function
     hold all rows in memory.
 
-    Workers start after about 1.5 seconds, and import afresh any module that a function needs. If a
+    Workers start if the job looks long, and import afresh any module that a function needs. If a
     worker is killed, its rows are tried again. A row that keeps killing workers gets an error.
 
     Examples

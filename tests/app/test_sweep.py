@@ -295,7 +295,7 @@ def test_a_users_column_with_a_results_name_is_kept(cli, write):
         "c",
         "",
     ]
-    assert "no rule is priced" in run.err
+    assert "no rule is evaluated" in run.err
 
 
 def test_files_hold_the_same_text_and_every_digit(folder):

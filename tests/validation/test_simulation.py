@@ -580,7 +580,8 @@ def test_intervals_hold_exact_costs_and_differences_95_times_in_100(
     for seed in range(count):
         run = simulate(system, policies, seed=seed, horizon=horizon)
         pairs = list(zip((*run.policies, *run.differences), truths, strict=True))
-        held.append([holds(found.interval, truth) for found, truth in pairs])
+        # By chance a run in a thousand gets no interval, which counts as a miss.
+        held.append([bool(each.interval) and holds(each.interval, truth) for each, truth in pairs])
         errors.append([(found.cost - truth) / found.standard_error for found, truth in pairs])
         if first.fill_rate is not None:
             held[-1].append(holds(run.policies[0].fill_rate_interval, first.fill_rate))

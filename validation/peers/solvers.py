@@ -66,7 +66,9 @@ def by_highs(
         raise NoAnswer("imprecise", "it would take probabilities below 1e-9 for 0")
     # The first is the fastest. The last can prove an optimum of 0 beside large costs.
     for method, scale in (("highs-ipm", 1.0), ("highs-ds", 1.0), ("highs-ds", 1e-3)):
-        found = linprog(costs * scale, A_eq=matrix, b_eq=sides, method=method)
+        # The interior point method needs under 100 iterations, or else may circle without end.
+        options = {"maxiter": 1000} if method == "highs-ipm" else {}
+        found = linprog(costs * scale, A_eq=matrix, b_eq=sides, method=method, options=options)
         if found.status == 0:
             return float(found.fun) / scale / total
     raise NoAnswer("iteration cap" if found.status == 1 else "failed", found.message)

@@ -13,6 +13,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -114,6 +115,18 @@ def estimate(
     margin = T_QUANTILE * error + allowances + ROUNDING * scale
     interval = max(mean - margin, limits[0]), min(mean + margin, limits[1])
     return Estimate(name, mean, error, interval, ())
+
+
+def fill_rate_estimate(
+    unserved: Floats, demanded: Floats, stock_outs: RareEvents, doubts: tuple[str, ...]
+) -> Estimate:
+    """Return the share of units that were served at once, given the units in each slice."""
+    all_demanded = max(float(demanded.sum()), 1.0)
+    missed = float(unserved.sum()) / all_demanded
+    # A ratio varies as its numerator does, less the ratio times the denominator.
+    fill_rates = 1 - missed - (unserved - missed * demanded) * (SLICES / all_demanded)
+    found = estimate("", Sample(fill_rates, {"stock-outs": stock_outs}, doubts), 1.0, (0.0, 1.0))
+    return replace(found, cost=1 - missed)  # The mean of the slices, without its rounding.
 
 
 def difference(name: str, costs: Sample, base_costs: Sample) -> Estimate:

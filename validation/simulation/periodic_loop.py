@@ -20,7 +20,13 @@ from qrgap.ctmc.systems.periodic import PeriodicModel
 from qrgap.policies.kinds.qr_rule import QRPolicy
 from qrgap.validation.simulation import answers
 from qrgap.validation.simulation.answers import Column, PolicyFunction, ShownStates
-from qrgap.validation.simulation.batches import SLICES, RareEvents, Sample, estimate
+from qrgap.validation.simulation.batches import (
+    SLICES,
+    RareEvents,
+    Sample,
+    estimate,
+    fill_rate_estimate,
+)
 from qrgap.validation.simulation.durations import GivenTimes
 from qrgap.validation.simulation.many_paths import (
     ControlledSystem,
@@ -221,15 +227,15 @@ class _PeriodicSystem(ControlledSystem):
         self, figures: RunFigures, tallies: Mapping[str, Floats], costs: Sample, horizon: float
     ) -> RunFigures:
         """Return `figures` with the kinds of cost, the order rates and the fill rate filled in."""
-        whole, demanded = estimate("", costs), float(tallies["demanded"].mean()) or 1.0
-        missed = float(tallies["unserved"].mean()) / demanded
-        # A ratio varies as its numerator does, less the ratio times the denominator.
-        fill_rates = 1 - missed - (tallies["unserved"] - missed * tallies["demanded"]) / demanded
-        counts = np.rint(tallies["stock-outs"] * horizon / SLICES)
-        # One more stock-out would move the fill rate as the mean one does, or as one unit would.
-        effect = max(missed / max(float(counts.sum()), 1.0), 1 / (demanded * horizon))
-        rare_misses = {"stock-outs": RareEvents(counts, effect)}
-        fill_rate = estimate("", Sample(fill_rates, rare_misses, whole.doubts), 1.0, (0.0, 1.0))
+        whole = estimate("", costs)
+        demanded, unserved, counts = (
+            np.rint(tallies[name] * horizon / SLICES)
+            for name in ("demanded", "unserved", "stock-outs")
+        )
+        # One more stock-out would miss as many units as the mean one does, or else one.
+        units = max(unserved.sum(), 1.0) / max(counts.sum(), 1.0)
+        misses = RareEvents(counts, float(units / max(demanded.sum(), 1.0)))
+        fill_rate = fill_rate_estimate(unserved, demanded, misses, whole.doubts)
         paid = Sample(tallies["stock-out cost"], costs.rare_events, whole.doubts)
         stock_out_cost, mean_stock = estimate("", paid, whole.cost), float(tallies["left"].mean())
         in_transit = {k: v for k, v in figures.means.items() if k not in ("stock", "phase")}
@@ -245,7 +251,7 @@ class _PeriodicSystem(ControlledSystem):
             primary_order_rate=figures.action_rates["primary"],
             secondary_order_rate=figures.action_rates["secondary"],
             transfer_rate=0.0,
-            fill_rate=1 - missed,
+            fill_rate=fill_rate.cost,
             fill_rate_interval=fill_rate.interval,
             stock_out_cost_interval=stock_out_cost.interval,
         )

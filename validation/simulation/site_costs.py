@@ -14,7 +14,14 @@ import numpy as np
 
 from qrgap.ctmc.numerics.arithmetic import Floats
 from qrgap.ctmc.systems.model import Model
-from qrgap.validation.simulation.batches import SLICES, WARM_UP, RareEvents, Sample, estimate
+from qrgap.validation.simulation.batches import (
+    SLICES,
+    WARM_UP,
+    RareEvents,
+    Sample,
+    estimate,
+    fill_rate_estimate,
+)
 from qrgap.validation.simulation.compiled_loops import (
     BACKORDER_TIME,
     DEMANDED,
@@ -134,22 +141,18 @@ class SiteCosts:
         """
         whole = estimate("", costs)
         unserved, demanded = self._totals[:, UNSERVED], self._totals[:, DEMANDED]
-        all_demanded = max(float(demanded.sum()), 1.0)
-        missed = float(unserved.sum()) / all_demanded
-        # A ratio varies as its numerator does, less the ratio times the denominator.
-        fill_rates = 1 - missed - (unserved - missed * demanded) * (SLICES / all_demanded)
-        rare_misses = {"stock-outs": rare._replace(effect=1 / all_demanded)}
-        fill_rate = estimate("", Sample(fill_rates, rare_misses, whole.doubts), 1.0, (0.0, 1.0))
+        misses = rare._replace(effect=1 / max(float(demanded.sum()), 1.0))
+        fill_rate = fill_rate_estimate(unserved, demanded, misses, whole.doubts)
         paid = Sample(self.lost_sales + self.backorders, {"stock-outs": rare}, whole.doubts)
         cost = estimate("", paid, whole.cost)
         target = self._model.fill_rate_target
         return replace(
             figures,
-            fill_rate=1 - missed,
+            fill_rate=fill_rate.cost,
             fill_rate_interval=fill_rate.interval,
             stock_out_cost=cost.cost,
             stock_out_cost_interval=cost.interval if rare.effect > 0 else (0.0, 0.0),
-            meets_target=None if target is None else 1 - missed >= target,
+            meets_target=None if target is None else fill_rate.cost >= target,
         )
 
 

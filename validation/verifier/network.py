@@ -187,7 +187,8 @@ class ExactNetwork(ExactSystem):
         """Return the policy of a sharing rule in the file."""
         read_part = partial(read_table, required="site q1 q2 r1", optional=SITE_RULE_KEYS)
         given = read_list("sites", read_table("a rule", entry, "kind sites")["sites"], read_part)
-        parts = without_repeats("a rule", [read_text("site", p["site"]) for p in given], given)
+        names = [read_text("site", part["site"]) for part in given]
+        parts = without_repeats("a rule", names, given, "site")
         rules = list(map(self.read_site_rule, read_by_name("a rule's sites", parts, self.names)))
         return lambda state, event: take_actions(self, state, self.share(rules, state, event))
 

@@ -165,11 +165,13 @@ def read_by_name(place: str, value: Json, names: Collection[str]) -> list[Json]:
     return [value[name] for name in names]
 
 
-def without_repeats(place: str, keys: Sequence[Key], items: Iterable[Item]) -> dict[Key, Item]:
-    """Return the items by their keys, unless a key is repeated."""
+def without_repeats(
+    place: str, keys: Sequence[Key], items: Iterable[Item], noun: str = "state"
+) -> dict[Key, Item]:
+    """Return the items by their keys, unless a key is repeated. `noun` says what a key is."""
     found = dict(zip(keys, items, strict=True))
     if len(found) < len(keys):
-        raise Malformed(f"{place} lists a state twice")
+        raise Malformed(f"{place} lists a {noun} twice")
     return found
 
 
