@@ -229,11 +229,18 @@ class RangedFamily(OneSize, ABC):
         """Return the variables of that system's states that are most like `states`."""
 
     @abstractmethod
-    def like(self, simpler: RangedFamily, cost: float) -> RangedFamily:
-        """Return a box for the optimum, given the box and the optimal cost with no lead times."""
+    def best_stock(self, states: Any, values: Floats) -> int:
+        """Return the most stock that is worth buying in some phase, if orders had no fixed cost.
+
+        `values` is the optimal W in each of `states`.
+        """
 
     @abstractmethod
-    def for_optimum(self, use: BoxUse) -> RangedFamily:
+    def like(self, simpler: RangedFamily, cost: float, best_stock: int) -> RangedFamily:
+        """Return a box for the optimum, given the box and the optimum with no lead times."""
+
+    @abstractmethod
+    def for_optimum(self, use: BoxUse, best_stock: int) -> RangedFamily:
         """Return a box for the optimum, given how this box's optimal policy uses it."""
 
     @abstractmethod

@@ -17,6 +17,8 @@ The optimum is proved within the box, whose position has a *top* and whose stock
 - Holding the stock g/h costs the optimum g by itself. So the top is at least that, plus the demand
   until the next review's order could arrive, and the optimal policy must not reach it. It is not
   enough that the cost stops moving: in a small box, never ordering may be best.
+- A rare phase adds little to g, and can still call for one very large order, which is not worth its
+  fixed cost if only a part fits. So in no phase may the relative value W still fall at the top.
 - Backorders below the floor are forgiven. So the floor is deeper than g/b, and so deep that what is
   forgiven would add less than a tenth of the tolerance to the cost.
 """
@@ -389,22 +391,50 @@ class PeriodicFamily(ModelFamily, RangedFamily):
         """Return the states most like `s` in the model with no lead times."""
         return {"stock": self._position(s), "phase": s.phase}
 
-    def like(self, simpler: RangedFamily, cost: float) -> PeriodicFamily:
-        """Return a box for the optimum, given the box and the optimal cost with no lead times."""
+    def best_stock(self, states: States, values: Floats) -> int:
+        """Return the most stock worth buying in any phase but for fixed costs, by W = `values`."""
+        model, stock, best = self.model, states.stock, 0
+        is_idle = self._position(states) == stock
+        for phase in np.flatnonzero(self.recurs):
+            if self.available[phase] or model.has_secondary:
+                unit_cost = 0.0 if self.available[phase] else model.secondary_unit_cost
+                rows = np.flatnonzero(is_idle & (states.phase == phase))
+                cheapest = rows[np.argmin(values[rows] + unit_cost * stock[rows])]
+                best = max(best, int(stock[cheapest]))
+        return best
+
+    def like(self, simpler: RangedFamily, cost: float, best_stock: int) -> PeriodicFamily:
+        """Return a box for the optimum, given the box and the optimum with no lead times."""
         assert isinstance(simpler, PeriodicFamily)
-        floor = simpler.floor - self._demand_to_cover() + simpler._demand_to_cover()
-        top = self._top_for(_MARGIN * cost) + math.sqrt(self._period.largest_variance)
-        return self._within(top, floor)
+        if not self._pipelines:
+            return self._within(simpler.top, simpler.floor)
+        lead_time_demand = self._demand_to_cover() - simpler._demand_to_cover()
+        top = max(self._top_for(_MARGIN * cost), best_stock + lead_time_demand)
+        top += math.sqrt(self._period.largest_variance)
+        return self._within(top, simpler.floor - lead_time_demand)
 
     def _top_for(self, cost: float) -> float:
         """Return the least top for an optimum of `cost`."""
         stock = cost / self.model.holding_cost if self.model.holding_cost else math.inf
         return stock + self._demand_to_cover() + self.model.pack_size - 1
 
-    def for_optimum(self, use: BoxUse) -> PeriodicFamily:
+    @property
+    def _distance_between_dips(self) -> float:
+        """With a fixed cost, W dips at multiples of a period's demand. The next dip must fit."""
+        model, period = self.model, self._period
+        if not model.primary_fixed_cost and model.secondary_fixed_cost in (0, math.inf):
+            return 0
+        if not self._pipelines:
+            return period.largest_demand
+        # A pipeline makes room dear, so take the size of the demand that a typical unit is part of.
+        mean = float(period.mean_demand.max())
+        return mean + period.largest_variance / mean
+
+    def for_optimum(self, use: BoxUse, best_stock: int) -> PeriodicFamily:
         """Return a box that should hold the optimum, given the `use` of this box's optimum."""
-        top = self._top_for(use.cost)
-        if self._position(use.states).max() + self.model.pack_size > self.top:
+        top = max(self._top_for(use.cost), best_stock + self._distance_between_dips)
+        highest = max(self._position(use.states).max(), best_stock)
+        if highest + self.model.pack_size > self.top:
             top = max(top, _GROWTH * self.top + self.model.pack_size)
         if top > self.top:
             top = min(_MARGIN * top, _LARGEST_STEP * self.top)

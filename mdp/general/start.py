@@ -53,18 +53,28 @@ def _optimize_in_ranges(
     simpler = RangedBox(boxes.family.without_delays())
     while True:
         rough, _ = _optimize_from(simpler, _SIZING, np.zeros(simpler.tables.size))
-        if not simpler.change_to(simpler.family.for_optimum(use_of(rough.policy, ties=True))):
+        if not _widen_for(simpler, rough):
             break
-    boxes.change_to(boxes.family.like(simpler.family, rough.gain))
+    boxes.change_to(boxes.family.like(simpler.family, rough.gain, _best_stock(simpler, rough)))
     while True:
         stated = boxes.tables.description.stated_ranges
         spans = "" if stated is None else Ranges(stated, {}).spans_text
         settings = settings._replace(scope=spans and f" within ranges that are not final: {spans}")
         alike = simpler.tables.rows_like(boxes.family.state_without_delays(boxes.tables.row_states))
         outcome, history = _optimize_from(boxes, settings, to_floats(rough.values)[alike])
-        if not boxes.change_to(boxes.family.for_optimum(use_of(outcome.policy, ties=True))):
+        if not _widen_for(boxes, outcome):
             return outcome, history
         del outcome  # Its tables are large.
+
+
+def _widen_for(boxes: RangedBox, outcome: Outcome[TabulatedPolicy]) -> bool:
+    """Widen the box if its optimum `outcome` shows the need, and return whether it did."""
+    use = use_of(outcome.policy, ties=True)
+    return boxes.change_to(boxes.family.for_optimum(use, _best_stock(boxes, outcome)))
+
+
+def _best_stock(boxes: RangedBox, outcome: Outcome[TabulatedPolicy]) -> int:
+    return boxes.family.best_stock(outcome.policy.tables.row_states, to_floats(outcome.values))
 
 
 def _optimize_from(

@@ -72,6 +72,49 @@ def test_the_floor_deepens_until_long_outages_fit():
     assert qrgap.evaluate(model, solution.policy).cost == close(solution.cost)
 
 
+@pytest.mark.parametrize(
+    ("changes", "optimum"),
+    [
+        ({"demand_rate": 5, "secondary_fixed_cost": 2000, "lost_sale_cost": 50}, 7.785106216),
+        (
+            {"period_demand": {10: 1}, "secondary_fixed_cost": 500, "lost_sale_cost": 40},
+            1.023480684,
+        ),
+        (
+            {
+                "period_demand": {0: 0.8, 5: 0.2},
+                "secondary_fixed_cost": 600,
+                "secondary_unit_cost": 3,
+                "lost_sale_cost": 100,
+                "primary_lead_time": 1,
+            },
+            8.355943079,
+        ),
+    ],
+    ids=["Poisson", "steady", "lumpy"],
+)
+def test_the_box_holds_a_large_order_that_only_a_rare_outage_calls_for(changes, optimum):
+    """The optima are from a separate value iteration, on stocks to 400, or 90 with a lead time."""
+    keys = {"review_period": 1, "holding_cost": 1, "disruption_rate": 0.0002, "recovery_rate": 0.02}
+    assert qrgap.solve(qrgap.PeriodicModel(**keys, **changes)).cost == close(optimum)
+
+
+def test_the_search_leaves_a_rule_whose_neighbours_all_cost_the_same():
+    """The optimum never uses the primary supplier, and with 4 a period Q1 = 1 to 4 are alike."""
+    model = WEEKLY.replace(
+        demand_rate=None,
+        period_demand={4: 1},
+        primary_lead_time=0,
+        primary_fixed_cost=30,
+        secondary_fixed_cost=20,
+        lost_sale_cost=20,
+    )
+    literal = Periods(model.replace(capacity=24), floor=0)
+    levels = range(4, 25, 4)
+    least = min(literal.rule_cost(qrgap.QRPolicy(q1, q2, 0)) for q1 in levels for q2 in levels)
+    assert qrgap.best_qr(model).cost <= least * (1 + 1e-9)
+
+
 def test_results_name_their_ranges_unless_the_box_is_exact():
     assert "within these ranges: position 0 to" in str(qrgap.solve(WEEKLY))
     assert "within these ranges: stock -" in str(qrgap.solve(WAITING.replace(capacity=9)))
