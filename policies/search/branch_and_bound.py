@@ -230,7 +230,7 @@ class Strategy(Protocol):
         ...
 
     def polish(self, incumbent: Incumbent) -> None:
-        """Look for a rule that is cheaper by less than the tolerance, after branch and bound."""
+        """After branch and bound, look for a cheaper rule that its bounds did not rule out."""
         return
 
     def final_rule(self, incumbent: Incumbent) -> FinalRule:

@@ -10,8 +10,9 @@ coordinate in a range, and `root` is the region of all the rules searched.
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 from qrgap.ctmc.evaluation import Evaluation
@@ -218,6 +219,13 @@ class Incumbent:
             )
         if end != start and merit(end).is_below(self.cost):
             self.offer(end)
+
+    def scan_around(self, rule: Coordinates, strides: Sequence[int]) -> None:
+        """Offer the rules at each of `strides` from `rule`, both ways in every direction."""
+        moves = moves_along(DIRECTIONS, self._root.nearest)
+        for stride, move, sign in itertools.product(strides, moves, (1, -1)):
+            clock.check_time()
+            self.offer(move(rule, sign * stride))
 
     def smallest_tied(self, estimator: Estimator) -> Coordinates:
         """Return a rule that ties with the incumbent, with Q1, then R1, Q2 and R2 nearer to 0.

@@ -1,8 +1,9 @@
 """The `Strategy` for a system that has the (Q1,Q2,R1) rule, but no bounds on regions of rules.
 
 A local search starts from the rule that resembles the optimal policy, and evaluates each rule that
-it tries. Only the optimum bounds the other rules. So the rule's own gap is proved, but it is proved
-the best rule only if it is optimal, or if the limits allow no other.
+it tries. If a sizeable gap remains, it tries other starts and long moves. Only the optimum bounds
+the other rules. So the rule's own gap is proved, but it is proved the best rule only if it is
+optimal, or if the limits allow no other.
 
 A rule's *coordinates* are (S, R1, T, R2): the order-up-to level and the reorder point for the
 primary supplier, and then for the secondary. A *region* is the set of rules with each coordinate in
@@ -11,6 +12,8 @@ a range, and `root` holds all the rules searched. The *incumbent* is the cheapes
 """
 
 from __future__ import annotations
+
+import math
 
 import numpy as np
 
@@ -26,11 +29,14 @@ from qrgap.policies.search.incumbent import (
     Incumbent,
     Merit,
 )
-from qrgap.policies.search.regions import Coordinates, Region, S, T
+from qrgap.policies.search.regions import R1, R2, Coordinates, Region, S, T
 
 _STEPS_PER_LEVEL = 24  # The first step is the first rule's higher level over this.
 # A reorder point is guessed as the position at or below which this share of the orders is placed.
 _MOST_ORDERS = 0.9
+_SUSPECT_GAP = 0.005  # With a larger gap, the search looks further than the nearest local minimum.
+_STRIDE_GROWTH = 1.25
+_SHORTEST_SCAN = 16
 
 
 class LocalStrategy(Strategy):
@@ -57,6 +63,23 @@ class LocalStrategy(Strategy):
     def search_locally(self, incumbent: Incumbent, start: Coordinates, deadline: float) -> None:
         step = max(1, max(start[S], start[T]) // _STEPS_PER_LEVEL)
         incumbent.search_locally(start, _ExactEstimator(incumbent), step, deadline)
+
+    def polish(self, incumbent: Incumbent) -> None:
+        """If a sizeable gap remains, look beyond the nearest local minimum."""
+        if incumbent.cost <= self.optimum_bound * (1 + _SUSPECT_GAP):
+            return
+        # The optimal policy may be a poor guide, as when it never uses one supplier.
+        guess = self.first_rule(math.inf)
+        level, point = max(guess[S], guess[T]), max(guess[R1], guess[R2])
+        estimator, step = _ExactEstimator(incumbent), max(1, level // _STEPS_PER_LEVEL)
+        for start in (level, point, level, point), (level, 0, level, 0):
+            incumbent.search_locally(self._root.nearest(start), estimator, step)
+        # Lumpy demand makes the cost flat or jagged, so a cheaper rule can be many steps away.
+        scanned = None
+        while incumbent.rule is not None and incumbent.rule != scanned:
+            scanned = incumbent.rule
+            incumbent.scan_around(scanned, _strides(level - min(point, 0)))
+            incumbent.search_locally(incumbent.rule, estimator, step)
 
     def bounder(self, incumbent: Incumbent) -> Bounder[None]:
         return _NoBounder(incumbent)
@@ -100,6 +123,14 @@ class _NoBounder(Bounder[None]):
         if region.is_one_rule:
             return Bounded(max(known, self._goal.offer(region.low).lower_bound), None)
         return Bounded(known, None)
+
+
+def _strides(longest: int) -> list[int]:
+    """Return 1, 2, 3, … up to about `longest`, in steps that grow with the stride."""
+    strides = [1]
+    while strides[-1] < max(longest, _SHORTEST_SCAN):
+        strides.append(math.ceil(strides[-1] * _STRIDE_GROWTH))
+    return strides
 
 
 def _level_and_point(flows: ActionFlows, supplier: str) -> tuple[int, int]:
