@@ -97,7 +97,7 @@ def _warm_up() -> None:
     import qrgap
 
     for number in range(3):
-        qrgap.compare(qrgap.Model(**lead_time_keys(number) | _LITTLE))
+        qrgap.compare(qrgap.Model(**lead_time_keys(number)).replace(**_LITTLE))
 
 
 def _report_sample(report: Report) -> None:

@@ -163,8 +163,8 @@ def _recurring_rests(law: LongRun, closed: Reached) -> tuple[Integers, Integers,
         time = np.add.reduceat(law.column_time(column, height), stocks, axis=1)
         phase, place = np.nonzero(stocks > points[:2, None])
         found.append((phase, stocks[place], np.full(len(phase), column), time[phase, place]))
-    phase, stock, column, time = map(np.concatenate, zip(*found, strict=True))
-    return phase, stock, column, time
+    phases, stocks, columns, times = map(np.concatenate, zip(*found, strict=True))
+    return phases, stocks, columns, times
 
 
 def flows_of(law: LongRun, phase_names: Sequence[str]) -> ActionFlows:

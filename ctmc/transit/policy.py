@@ -126,7 +126,7 @@ def reached_from(policy: ColumnPolicy, stock: int, phases: tuple[int, ...]) -> R
         np.full(shape[1], -1, np.int64),
     )
     reached.idle_rests[list(phases), stock] = True
-    while _spread_idle(*policy, *reached):
+    while _spread_idle(policy, reached):
         columns = np.flatnonzero(reached.heights >= 0)
         points = policy.reorder_points[:, columns]
         # A column always runs down to stock 0, so it places each order that it has.
@@ -141,16 +141,10 @@ def reached_from(policy: ColumnPolicy, stock: int, phases: tuple[int, ...]) -> R
 
 
 @kernel
-def _spread_idle(
-    quantities: Integers,
-    reorder_points: Integers,
-    targets: Integers,
-    rests: Flags,
-    decisions: Flags,
-    delivered: Flags,
-    heights: Integers,
-) -> bool:
+def _spread_idle(policy: ColumnPolicy, reached: Reached) -> bool:
     """Mark what follows in one pass down the idle column. Return whether any decision was new."""
+    quantities, reorder_points, targets = policy
+    rests, decisions, delivered, heights = reached
     top, has_grown = rests.shape[1] - 1, False
     for x in range(top, -1, -1):
         for step in range(2 * len(OCCASIONS)):  # A change of phase can lead there and back.
@@ -465,4 +459,4 @@ def _stationary_law(moves: Floats) -> Floats:
             for i, j, k in ((0, 1, 2), (1, 0, 2), (2, 0, 1))
         ]
     )
-    return weights / weights.sum()
+    return weights / float(weights.sum())

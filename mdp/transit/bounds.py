@@ -258,7 +258,9 @@ def _least_allowed(
 
 @inline
 def _is_target(x: float, limits: Floats, phase: int, j: int) -> bool:
-    return (x >= limits[lane(FIRST + phase, j)]) & (x <= limits[lane(LAST + phase, j)])
+    first: float = limits[lane(FIRST + phase, j)]
+    last: float = limits[lane(LAST + phase, j)]
+    return (x >= first) & (x <= last)
 
 
 @kernel
@@ -536,7 +538,7 @@ def free_error(dynamics: TransitDynamics, free: Floats, columns: FreeColumns) ->
     """Return the most by which rounding can have changed a computed W of the free `columns`."""
     transit_holding = dynamics.holding / dynamics.delivery * free.shape[1]
     size = magnitude(free) + transit_holding + columns.largest
-    return 1.01 * columns.error + _FORMULA_ERROR * size
+    return float(1.01 * columns.error + _FORMULA_ERROR * size)
 
 
 def values_beyond(dynamics: TransitDynamics, delivered: Floats, lowest: int, gain: float) -> Floats:
@@ -553,4 +555,4 @@ def values_beyond(dynamics: TransitDynamics, delivered: Floats, lowest: int, gai
     # Each level's rounding fades by the chance of a delivery, so about λ/ν of them add up.
     size = (dynamics.lead_demand + 2) * magnitude(least)
     size += (dynamics.holding * (dynamics.lead_demand + top) + abs(gain)) / dynamics.delivery
-    return mean - (waiting + _FORMULA_ERROR * size)
+    return mean - float(waiting + _FORMULA_ERROR * size)

@@ -13,7 +13,7 @@ from array import array
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -103,8 +103,11 @@ class TransitEngine:
                     raise
             status = Status.ROUNDING
         values, gain = found.guess
-        outcome = Outcome(status, found.policy, found.bounds.clip(gain), values, found.bounds)
-        return TransitOptimum(self.model, self.dynamics, outcome, history, settings.tolerance)
+        policy, bounds = found.policy, found.bounds
+        outcome: Outcome[Any] = Outcome(status, policy, bounds.clip(gain), values, bounds)
+        return TransitOptimum(
+            self.model, self.dynamics, policy, outcome, history, settings.tolerance
+        )
 
     def optimal_derivatives(self) -> dict[str, float]:
         return self.general.optimal_derivatives()
@@ -134,7 +137,8 @@ class TransitOptimum:
 
     model: Model
     dynamics: TransitDynamics
-    outcome: Outcome[ColumnPolicy]
+    policy: ColumnPolicy
+    outcome: Outcome[Any]
     history: Sequence[float]
     tolerance: float
 
@@ -151,7 +155,7 @@ class TransitOptimum:
 
     @cached_property
     def _table(self) -> TransitTable:
-        policy, cost, bounds = self.outcome.policy, self.outcome.gain, self.outcome.bounds
+        policy, cost, bounds = self.policy, self.outcome.gain, self.outcome.bounds
         return TransitTable(self.dynamics, self.model.phase_names, policy, cost, bounds)
 
     def values(self) -> StateValues:

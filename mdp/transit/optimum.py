@@ -67,6 +67,7 @@ _FINER = 5  # The ratio of one copy's unit to the next one's.
 _GROWTH, _MARGIN = 1.25, 1.08  # Of a grid that was too small, and of the next copy's grid.
 _SAMPLES = 12  # Places that a descent tries first, and blocks that a first pass solves.
 _EARLY_PASSES, _LAW_PERIOD = 3, 12  # The law of deliveries is renewed in these, and this often.
+_LEAD_TIMES = 4  # No order is proposed with this many lead times' demand above the best stock.
 _MOST_IMPROVEMENTS = 60  # Of one free column's two decisions.
 
 
@@ -198,7 +199,13 @@ class _Problem:
                 law = self._delivery_law()
                 anderson = Anderson(2 * self._top + 1, _ANDERSON_DEPTH)
             self._shift = idle.solve(
-                dynamics, self._proposed, orders, law, delivered, self._gain, may_discard=False
+                dynamics,
+                self._sensible_choices(),
+                orders,
+                law,
+                delivered,
+                self._gain,
+                may_discard=False,
             )
             excess = idle.after[:, stocks] - delivered[:, stocks] - self._shift
             width = dynamics.delivery * bounds.magnitude(excess) + abs(idle.gain - self._gain)
@@ -216,6 +223,16 @@ class _Problem:
             delivered[:, stocks], self._gain = point[:-1].reshape(2, -1), float(point[-1])
             delivered[:, stocks.stop :] = delivered[:, self._top, None]
         return idle.gain > 0
+
+    def _sensible_choices(self) -> IdleChoices:
+        """Return the choices to propose from, without lead orders far above the best stock.
+
+        Such an order looks good wherever U is too low, and then keeps U from rising.
+        """
+        best_stock = int(self._delivered[:, 1 : self._top + 1].argmin(axis=1).max()) + 1
+        highest = math.ceil(best_stock + _LEAD_TIMES * self._dynamics.lead_demand) + 1
+        up, down, recovered = (min(may, highest) for may in self._proposed.may_lead)
+        return self._proposed._replace(may_lead=(up, down, recovered))
 
     def _delivery_law(self) -> Floats:
         """Return the law of deliveries after the lead order at the reorder point."""
@@ -338,7 +355,8 @@ class _ColumnCheck:
     def least_drifts(self, start: int) -> Floats:
         """Return the least b of each column from `start` on, with every action allowed."""
         self._take_drift(start, self._any_order)
-        return self._spans[0]
+        least: Floats = self._spans[0]
+        return least
 
     def keep(self, start: int) -> None:
         """Count the block that `least_drifts` last checked, and check it under the policy too."""
@@ -479,7 +497,8 @@ class _WalkedColumns:
                 bounds.take_least_orders(
                     rest, phase, start, top, 0, 2 * top, least, quantities[phase]
                 )
-        return orders + np.array(self._dynamics.lead_costs)[:, None]
+        orders += np.array(self._dynamics.lead_costs)[:, None]
+        return orders
 
     def focus_on(self, quantities: Integers, is_ordered: Flags) -> bool:
         """Keep only the blocks near the orders that are placed. Return whether any is new."""

@@ -250,7 +250,7 @@ def delivery_law(powers: Floats, phase: int, position: int, lowest: int) -> Floa
     """
     law = np.zeros((2, position + 1))
     law[:, lowest:] = powers[phase, :, position - lowest + 1 : 0 : -1]
-    return law / law.sum()
+    return law / float(law.sum())
 
 
 @kernel

@@ -101,8 +101,9 @@ class TransitEstimator:
         self.estimate = functools.cache(self._estimate)
 
     def _estimate(self, rule: Coordinates) -> Merit:
+        levels = RuleLevels(rule[S], rule[R1], rule[T], rule[R2], self._top_up)
         try:
-            relaxation = self._engine.relaxation_of(RuleLevels(*rule, self._top_up))
+            relaxation = self._engine.relaxation_of(levels)
         except LimitError:
             return NO_MERIT
         with np.errstate(all="ignore"):
@@ -288,14 +289,14 @@ class TransitStrategy(Strategy):
         self._engine = TransitEngine(optimum.model, optimum.dynamics)
         self._engine.guess = Guess(optimum.outcome.values, optimum.outcome.gain)
         self._estimator = TransitEstimator(self._engine, root.top_up)
-        self._scale = optimum.outcome.policy.top
+        self._scale = optimum.policy.top
 
     def new_incumbent(self) -> Incumbent:
         evaluator = EngineEvaluator(self._engine, None, self._root)
         return Incumbent(evaluator, self._root, ENGINE_CLOSING_GAP, 0.0)
 
     def first_rule(self, deadline: float) -> Coordinates:
-        policy = self._optimum.outcome.policy
+        policy = self._optimum.policy
         stocks = np.arange(policy.top + 1)
         wanted = []
         for phase in UP, DOWN:
