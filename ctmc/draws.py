@@ -101,6 +101,10 @@ def _listed_law(place: str, given: Mapping[object, object]) -> DiscreteLaw:
 
 def _scipy_law(place: str, distribution: Any) -> DiscreteLaw:
     """Return a distribution's probabilities, which are looked for on both sides of its median."""
+    table = getattr(distribution, "dist", distribution)  # A frozen one wraps the table.
+    if hasattr(table, "xk"):  # rv_discrete(values=…), whose values may lie far apart.
+        values = table.xk + (distribution.support()[0] - table.xk[0])
+        return _listed_law(place, dict(zip(values.tolist(), table.pk.tolist(), strict=True)))
     try:
         lowest, highest = map(float, distribution.support())
         median = float(distribution.median())

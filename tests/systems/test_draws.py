@@ -152,3 +152,12 @@ def day(**changes):
 def test_a_slip_is_refused_with_its_cause(events, words):
     with pytest.raises(qrgap.InputError, match=words):
         qrgap.solve(qrgap.System({"x": range(2)}, events()))
+
+
+@pytest.mark.parametrize("chance", [1e-10, 0.5])
+def test_a_scipy_table_keeps_a_value_far_from_the_others(chance):
+    table = stats.rv_discrete(values=([0, 10**6], [1 - chance, chance]))
+    for law, mean in (table, 10**6 * chance), (table(loc=3), 3 + 10**6 * chance):
+        day = qrgap.Event("day", every=1, draws={"d": law}, to={"x": 0}, cost=lambda s: s.d)
+        system = qrgap.System({"x": range(2)}, [day], [qrgap.Action("order", step={"x": 1})])
+        assert qrgap.solve(system).cost == close(mean)
