@@ -422,13 +422,17 @@ class PeriodicFamily(ModelFamily, RangedFamily):
     def _distance_between_dips(self) -> float:
         """With a fixed cost, W dips at multiples of a period's demand. The next dip must fit."""
         model, period = self.model, self._period
-        if not model.primary_fixed_cost and model.secondary_fixed_cost in (0, math.inf):
-            return 0
-        if not self._pipelines:
-            return period.largest_demand
-        # A pipeline makes room dear, so take the size of the demand that a typical unit is part of.
         mean = float(period.mean_demand.max())
-        return mean + period.largest_variance / mean
+        distance: float = period.largest_demand
+        if self._pipelines:  # Room is dear, so take the demand that a typical unit is part of.
+            distance = mean + period.largest_variance / mean
+        if not model.holding_cost:
+            return distance
+        secondary_cost = model.secondary_fixed_cost if model.has_secondary else 0.0
+        fixed_cost = max(model.primary_fixed_cost, secondary_cost)
+        # To hold more than an economic order quantity extra costs more than the order it saves.
+        quantity = math.sqrt(2 * fixed_cost * mean / (model.holding_cost * model.review_period))
+        return min(distance, quantity)
 
     def for_optimum(self, use: BoxUse, best_stock: int) -> PeriodicFamily:
         """Return a box that should hold the optimum, given the `use` of this box's optimum."""
