@@ -59,7 +59,7 @@ class _Round(NamedTuple):
     width: float  # Of the drifts within the tables.
     noise: float  # The largest rounding error of a drift.
     orders: GreedyOrders
-    plan: TabulatedPolicy
+    policy: TabulatedPolicy
 
     @property
     def bound(self) -> float:
@@ -78,18 +78,18 @@ class Relaxed:
     price: float
     values: Numbers
     orders: GreedyOrders
-    plan: TabulatedPolicy
+    policy: TabulatedPolicy
     rival: Relaxed | None = None  # At another price, with a policy on the target's other side.
 
     @cached_property
     def shares(self) -> Floats:
         """The share of time in each row under the greedy policy."""
-        return cheapest_class(self.plan.chain, self.part.blocks)[1]
+        return cheapest_class(self.policy.chain, self.part.blocks)[1]
 
     @property
     def cost(self) -> float:
         """The greedy policy's cost, without the price."""
-        return float(self.shares @ self.plan.chain.running.real)
+        return float(self.shares @ self.policy.chain.running.real)
 
     @property
     def lost(self) -> float:
@@ -169,15 +169,15 @@ class Relaxer:
     def _round(self, rows: Rows, price: float, values: Numbers) -> _Round:
         """Apply the relaxed problem's Bellman operator to W. `rows` are those at `price`."""
         orders = self.part.greedy_orders(self.region, values)
-        plan = self.part.plan(orders)
-        update, _ = update_from(plan, rows, values, orders.best, 0.0)
+        policy = self.part.policy_of(orders)
+        update, _ = update_from(policy, rows, values, orders.best, 0.0)
         safe_share = 1.0
         if price > 0:
             # The lost units are a sum with a term for each size of request, and a few more steps.
             safe_share -= (len(self.part.model.demand_sizes) + 8) * EPSILON
         inner = update.lower * safe_share - self._rebate(price)
         boundary = update.beyond * safe_share - self._rebate(price)
-        return _Round(inner, boundary, update.upper - update.lower, update.noise, orders, plan)
+        return _Round(inner, boundary, update.upper - update.lower, update.noise, orders, policy)
 
     def _iterate(self, price: float, values: Numbers) -> Relaxed:
         """Run policy iteration at one price, from `values`."""
@@ -188,7 +188,7 @@ class Relaxer:
         while True:
             last = self._round(rows, price, values)
             bound = max(bound, last.bound)
-            key = last.plan.key()
+            key = last.policy.key()
             repeats = evaluated.count(key)
             is_exhausted = len(evaluated) == _MOST_ROUNDS or repeats > _MOST_REPEATS
             if bound >= self.cutoff or is_exhausted or self._is_clear(last, price, gain, repeats):
@@ -199,7 +199,7 @@ class Relaxer:
             if repeats and rounding_decides and not is_pairs(values):
                 values = to_pairs(values)
             evaluated.append(key)
-            values, gain = self._evaluate(last.plan, price, values, gain)
+            values, gain = self._evaluate(last.policy, price, values, gain)
         return Relaxed(
             self.part,
             bound,
@@ -209,7 +209,7 @@ class Relaxer:
             price=price,
             values=values,
             orders=last.orders,
-            plan=last.plan,
+            policy=last.policy,
         )
 
     def _is_clear(self, last: _Round, price: float, gain: float, repeats: int) -> bool:
@@ -221,12 +221,12 @@ class Relaxer:
         return last.inner >= self.cutoff and boundary_decides
 
     def _evaluate(
-        self, plan: TabulatedPolicy, price: float, values: Numbers, gain: float
+        self, policy: TabulatedPolicy, price: float, values: Numbers, gain: float
     ) -> tuple[Numbers, float]:
-        """Return a rough W and gain for `plan`, by correcting those of the last policy."""
-        tables, blocks = plan.tables, self.part.blocks
-        running = plan.chain.running + price * self.part.unserved[: tables.size]
-        chain = plan.chain._replace(running=running)
+        """Return a rough W and gain for `policy`, by correcting those of the last policy."""
+        tables, blocks = policy.tables, self.part.blocks
+        running = policy.chain.running + price * self.part.unserved[: tables.size]
+        chain = policy.chain._replace(running=running)
         root, has_other_classes = likely_root(chain, blocks)
         leak = (_LEAK_WITH_CLASSES if has_other_classes else _LEAK) * tables.busiest
         one_group = np.zeros(tables.size, np.int32)

@@ -26,7 +26,7 @@ class ActionFrequencies:
     def __init__(self, region: Region, relaxed: Relaxed) -> None:
         self._region = region
         self._relaxed = relaxed
-        part, chain = relaxed.part, relaxed.plan.chain
+        part, chain = relaxed.part, relaxed.policy.chain
         primary, secondary = part.actions
         state_count = len(part.rows.row)
         transition_flows = np.repeat(relaxed.shares, np.diff(chain.first)) * chain.rate
@@ -150,12 +150,14 @@ class TableEstimator:
         if rule not in self._merits:
             region = self._root.only(rule)
             part = self._tables.part_for(region)
-            plan = part.plan(part.greedy_orders(region, np.zeros(part.tables.size), plain=True))
-            _, shares = cheapest_class(plan.chain, part.blocks)
-            if plan.flaws[shares > 0].any():
+            policy = part.policy_of(
+                part.greedy_orders(region, np.zeros(part.tables.size), plain=True)
+            )
+            _, shares = cheapest_class(policy.chain, part.blocks)
+            if policy.flaws[shares > 0].any():
                 self._at_the_edge.add(rule)
             fill_rate = 1 - float(shares @ part.unserved[: len(shares)]) / self._demanded
-            cost = float(shares @ plan.chain.running.real)
+            cost = float(shares @ policy.chain.running.real)
             target = self._tables.model.fill_rate_target
             self._merits[rule] = Merit(shortfall(target, fill_rate), cost)
         return self._merits[rule]

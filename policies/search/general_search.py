@@ -135,7 +135,7 @@ class TableBounder(Bounder[TableStart]):
                     found.parts = split_below_the_cap(tables, region)
                     if found.parts:
                         return found
-            elif relaxed.plan.fits or not tables.is_outgrown_by(region):
+            elif relaxed.policy.fits or not tables.is_outgrown_by(region):
                 frequencies = ActionFrequencies(region, relaxed)
                 rule = frequencies.resembling_rule()
                 estimator = self._estimator_on(tables)
@@ -146,7 +146,7 @@ class TableBounder(Bounder[TableStart]):
                 if goal.cutoff < cutoff_before and relaxed.estimate >= goal.cutoff:
                     continue  # A few more rounds may now close the region.
                 # A rule that seems cheaper than the cutoff, and is not, needs larger tables.
-                if relaxed.plan.fits or not estimator.is_cheap_at_the_edge(rule, cutoff_before):
+                if relaxed.policy.fits or not estimator.is_cheap_at_the_edge(rule, cutoff_before):
                     if axes:
                         found.parts = frequencies.split(rule, axes, goal.cutoff - relaxed.estimate)
                     return found

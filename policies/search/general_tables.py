@@ -244,7 +244,7 @@ class TablePart:
         found: Indices = moves.state_at[moves.cell[states] + packs * moves.offset[supplier]]
         return found
 
-    def plan(self, orders: GreedyOrders) -> TabulatedPolicy:
+    def policy_of(self, orders: GreedyOrders) -> TabulatedPolicy:
         return TabulatedPolicy(self.tables, orders.steps, self.points)
 
 

@@ -132,7 +132,9 @@ def drifts_of(tables, region, values, plain):
     """Return the least drift of a region's problem, and the drift by row."""
     part = tables.part_for(region)
     choice = part.greedy_orders(region, values[part.kept], plain)
-    update, drift = update_from(part.plan(choice), part.rows, values[part.kept], choice.best, 0.0)
+    update, drift = update_from(
+        part.policy_of(choice), part.rows, values[part.kept], choice.best, 0.0
+    )
     return min(update.lower, update.beyond), part, drift
 
 
