@@ -102,6 +102,8 @@ def choose(
 def part_of(tables: Tables, kept: Indices) -> Tables:
     """Return the tables of the `kept` rows. Any state that has the W of one of them still rests."""
     rows = tables.rows
+    if len(kept) == len(rows.state):
+        return tables
     size = int(np.searchsorted(kept, tables.size))  # The kept rows that are not on the boundary.
     entries, first = spans(rows.first, kept)
     new_row = np.full(tables.size + 1, NONE, np.int32)  # The last stands for a row of NONE.

@@ -160,6 +160,8 @@ class Relaxer:
     def _rows_at(self, price: float) -> Rows:
         """Return the part's rows, with each lost unit dearer by `price`."""
         rows = self.part.rows
+        if not price:
+            return rows
         return rows._replace(cost_rate=rows.cost_rate + price * self.part.unserved)
 
     def _rebate(self, price: float) -> float:
@@ -199,7 +201,10 @@ class Relaxer:
             if repeats and rounding_decides and not is_pairs(values):
                 values = to_pairs(values)
             evaluated.append(key)
-            values, gain = self._evaluate(last.policy, price, values, gain)
+            policy = last.policy
+            del last  # Its arrays are large, and so are those of the next two steps.
+            values, gain = self._evaluate(policy, price, values, gain)
+            del policy
         return Relaxed(
             self.part,
             bound,
@@ -225,8 +230,10 @@ class Relaxer:
     ) -> tuple[Numbers, float]:
         """Return a rough W and gain for `policy`, by correcting those of the last policy."""
         tables, blocks = policy.tables, self.part.blocks
-        running = policy.chain.running + price * self.part.unserved[: tables.size]
-        chain = policy.chain._replace(running=running)
+        chain = policy.chain
+        if price:
+            running = chain.running + price * self.part.unserved[: tables.size]
+            chain = chain._replace(running=running)
         root, has_other_classes = likely_root(chain, blocks)
         leak = (_LEAK_WITH_CLASSES if has_other_classes else _LEAK) * tables.busiest
         one_group = np.zeros(tables.size, np.int32)

@@ -20,8 +20,10 @@ from numpy.typing import NDArray
 
 from qrgap.ctmc.general.evaluation import evaluate_policy
 from qrgap.ctmc.inputs.errors import LimitError
+from qrgap.ctmc.inputs.limits import UNBOUNDED
 from qrgap.ctmc.numerics.arithmetic import EPSILON, to_floats
 from qrgap.ctmc.numerics.bounds import TOLERANCE
+from qrgap.ctmc.record import LOST
 from qrgap.ctmc.systems.kinds import family_of
 from qrgap.ctmc.systems.model import Model
 from qrgap.ctmc.tables.build import tabulate
@@ -45,11 +47,19 @@ from qrgap.policies.search.general_tables import RuleTables, TableCache
 from qrgap.policies.search.incumbent import (
     DEFAULT_SECONDS,
     ENGINE_CLOSING_GAP,
+    NO_MERIT,
     EngineEvaluator,
+    Evaluator,
     Incumbent,
+    RuleCost,
 )
-from qrgap.policies.search.regions import Coordinates, Region
+from qrgap.policies.search.local_strategy import LocalStrategy
+from qrgap.policies.search.regions import Coordinates, Region, S, T
 
+_MANY_ROWS = 300_000  # Tables with more rows are large.
+# A new capacity is the first multiple of what a rule needs, which leaves room for its neighbours.
+# The capacity is lowered again once it is more than the second.
+_SPARE_CAPACITY, _MOST_SPARE_CAPACITY = 1.05, 1.2
 _BLURRED = 100 * TOLERANCE  # An optimum with bounds wider than this share is lost in rounding.
 _STEPS_PER_TABLE = 16  # The local search's first step is the tables' size over this.
 _HAVE_GROWN = 1.5  # From this many times the first size, a split is tried before more growth.
@@ -140,7 +150,10 @@ class TableBounder(Bounder[TableStart]):
                 rule = frequencies.resembling_rule()
                 estimator = self._estimator_on(tables)
                 cutoff_before = goal.cutoff
-                goal.explore(rule, estimator)
+                if self._cache.first.tables.size > _MANY_ROWS:
+                    goal.offer(rule)  # An estimate would take a copy of much of the tables.
+                else:
+                    goal.explore(rule, estimator)
                 if found.bound >= goal.cutoff:
                     return found
                 if goal.cutoff < cutoff_before and relaxed.estimate >= goal.cutoff:
@@ -194,8 +207,44 @@ class TableBounder(Bounder[TableStart]):
             return None
 
 
+class CapacityEvaluator:
+    """An `Evaluator` for lost sales that adds a capacity which the rule never reaches.
+
+    That leaves the rule's chain as it is. But the tables then hold only the states whose position
+    fits the capacity, which with two lead times are a sixth of the box.
+    """
+
+    def __init__(self, model: Model, root: Region) -> None:
+        self._model = model
+        self._root = root
+        self._highest_position = 0  # The most that a rule may reach in `_within_capacity`.
+        self._within_capacity: EngineEvaluator | None = None
+
+    def evaluate(self, rule: Coordinates, cost_to_beat: float) -> RuleCost:
+        model = self._model
+        # An order is rounded up to whole packs.
+        position = max(rule[S], rule[T], 1) + model.pack_size - 1
+        if cost_to_beat < math.inf:
+            try:
+                family_of(model).at(position)
+            except LimitError as error:  # Finding that out would take the largest box allowed.
+                return RuleCost(NO_MERIT, failure=error)
+        is_suitable = position <= self._highest_position <= _MOST_SPARE_CAPACITY * position
+        if self._within_capacity is None or not is_suitable:
+            self._highest_position = int(_SPARE_CAPACITY * position)
+            capacity = min(self._highest_position, model.capacity or UNBOUNDED)
+            engine = GeneralEngine(model.replace(capacity=capacity))
+            engine.boxes.grow(engine.boxes.size, capacity)  # So that the tables are built once.
+            self._within_capacity = EngineEvaluator(engine, model.fill_rate_target, self._root)
+        return self._within_capacity.evaluate(rule, cost_to_beat)
+
+
 class GeneralStrategy(Strategy):
-    """Starts from the optimum's tables, its W, and its price on lost units."""
+    """Starts from the optimum's tables, its W, and its price on lost units.
+
+    On large tables, one relaxed problem takes as long as the optimum did. There a good rule is
+    found as `LocalStrategy` finds it, which keeps each gain even if time then runs out.
+    """
 
     def __init__(self, root: Region, optimal: Solution, optimum: Optimum) -> None:
         assert isinstance(optimum, GeneralOptimum)
@@ -208,12 +257,16 @@ class GeneralStrategy(Strategy):
 
         mixing = optimum.mixing()
         tables = optimum.policy.tables
+        self._is_large = tables.size > _MANY_ROWS
+        self._local = LocalStrategy(root, optimal)
         if self._model != optimal.model or mixing is not None:
             tables = tabulate(family_of(self._model).at(optimum.size))
-        rows = optimum.policy.tables.rows_like(tables.row_states)
+        values = to_floats(optimum.outcome.values)
+        if tables is not optimum.policy.tables:
+            values = values[optimum.policy.tables.rows_like(tables.row_states)]
         self._first_start = TableStart(
             RuleTables(self._model, optimum.size, tables),
-            to_floats(optimum.outcome.values)[rows],
+            values,
             0.0 if mixing is None else mixing.price,
         )
 
@@ -232,17 +285,26 @@ class GeneralStrategy(Strategy):
         # A cost that is itself near rounding cannot be told apart from others to the tolerance.
         width = optimal.upper_bound - optimal.lower_bound
         is_blurred = optimal.limited_by_rounding and width > _BLURRED * optimal.lower_bound
-        engine = GeneralEngine(self._model)
-        evaluator = EngineEvaluator(engine, self._model.fill_rate_target, self._root)
         return Incumbent(
-            evaluator, self._root, ENGINE_CLOSING_GAP, 2 * width if is_blurred else 0.0
+            self._evaluator(), self._root, ENGINE_CLOSING_GAP, 2 * width if is_blurred else 0.0
         )
 
+    def _evaluator(self) -> Evaluator:
+        model = self._model
+        if self._is_large and model.stock_outs == LOST and model.lead_times:
+            return CapacityEvaluator(model, self._root)
+        return EngineEvaluator(GeneralEngine(model), model.fill_rate_target, self._root)
+
     def first_rule(self, deadline: float) -> Coordinates:
+        if self._is_large:
+            return self._local.first_rule(deadline)
         relaxed = _relax(self._root, self._first_start, math.inf, self._allowed_loss, deadline)
         return ActionFrequencies(self._root, relaxed).resembling_rule()
 
     def search_locally(self, incumbent: Incumbent, start: Coordinates, deadline: float) -> None:
+        if self._is_large:
+            self._local.search_locally(incumbent, start, deadline)
+            return
         tables = self._first_start.tables
         step = max(1, tables.size // _STEPS_PER_TABLE)
         incumbent.search_locally(start, self._estimator_on(tables), step, deadline)
@@ -251,7 +313,10 @@ class GeneralStrategy(Strategy):
         return TableBounder(self._first_start, self._allowed_loss, self._estimator_on, incumbent)
 
     def final_rule(self, incumbent: Incumbent) -> FinalRule:
-        rule = incumbent.smallest_tied(self._estimator_on(self._first_start.tables))
+        if self._is_large:
+            rule = self._local.final_rule(incumbent).rule
+        else:
+            rule = incumbent.smallest_tied(self._estimator_on(self._first_start.tables))
         evaluation = incumbent.evaluations[rule]
         # The evaluation is that of the model without `allow_empty`, whose states differ.
         is_of_same_model = self._model == self._optimal.model

@@ -60,6 +60,7 @@ _PARTS_KEPT, _ROWS_KEPT = 16, 2_000_000
 # Tables stop growing once they have more rows than the first number, and than the second times the
 # optimum's rows. A region that still needs more is stuck.
 _FEW_ROWS, _MOST_GROWTH = 150_000, 4
+_MOST_ROWS = 1_000_000  # Larger tables never grow, since the next would be held beside them.
 # A position is a stock and two orders in transit, so in the tables it is at most 3 times the top.
 _POSITION_TERMS = 3
 
@@ -258,7 +259,8 @@ class TableCache:
 
     def larger_than(self, smaller: RuleTables) -> RuleTables:
         """Return the next larger tables, or raise LimitError if those would take too much."""
-        if smaller.tables.size > max(_FEW_ROWS, _MOST_GROWTH * self.first.tables.size):
+        most_rows = max(_FEW_ROWS, _MOST_GROWTH * self.first.tables.size)
+        if smaller.tables.size > min(most_rows, _MOST_ROWS):
             raise LimitError("A region of rules needs larger tables than a search may take.")
         size = self._family.next_size(smaller.size, 0.0)
         if size not in self._by_size:

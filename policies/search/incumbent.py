@@ -172,7 +172,7 @@ class Incumbent:
         highest_tie = self.cost * (1 + _TIED_COST)
         found = self._evaluator.evaluate(rule, highest_tie)
         if found.failure is not None:
-            self.last_failure = found.failure
+            self.last_failure = found.failure.with_traceback(None)  # That holds the tables.
         if found.has_several_classes:
             self._has_met_several_classes = True
         if found.merit.is_below(self.cost):
@@ -186,7 +186,7 @@ class Incumbent:
             }
         if found.evaluation is not None and found.merit.cost <= highest_tie:
             self.evaluations[rule] = found.evaluation
-        # An evaluation is large, and a failure's traceback holds the tables.
+        # An evaluation is large, so only its figures are kept.
         self._known[rule] = RuleCost(found.merit, found.lower_bound)
         return self._known[rule]
 

@@ -7,10 +7,13 @@ import numpy as np
 import pytest
 
 import qrgap
+from qrgap.ctmc.numerics import clock
 from qrgap.ctmc.systems.kinds import family_of
 from qrgap.ctmc.tables.build import tabulate
 from qrgap.mdp.general.bellman import update_from
+from qrgap.policies.optimal import optimum_view
 from qrgap.policies.search import general_search
+from qrgap.policies.search.best_rule import search
 from qrgap.policies.search.general_bounds import Relaxer
 from qrgap.policies.search.general_tables import RuleTables
 from qrgap.policies.search.incumbent import Incumbent
@@ -180,6 +183,36 @@ def test_no_price_on_lost_units_lifts_a_bound_above_a_rule_that_meets_the_target
     part = RuleTables(model, 5, tabulate(family_of(model).at(5))).part_for(root)
     relaxer = Relaxer(part, root, 1.001 * least, 0.2 * model.demand_rate)
     assert 0 < relaxer.run(np.zeros(part.tables.size), price).bound <= least
+
+
+@pytest.mark.parametrize("seed", seeds(6, 100))
+def test_the_search_for_large_tables_finds_the_best_rule_of_enumeration(seed, monkeypatch):
+    monkeypatch.setattr(general_search, "_MANY_ROWS", 0)
+    test_the_best_rule_is_that_of_enumeration(seed)
+
+
+def test_on_large_tables_a_good_rule_comes_before_any_bound_and_from_small_tables(monkeypatch):
+    model = LOST.replace(demand_rate=20, capacity=None, pack_size=2)
+    best = qrgap.best_qr(model)
+    optimal = qrgap.solve(model)
+    sizes = []
+
+    def counted(description):
+        tables = tabulate(description)
+        sizes.append(tables.size)
+        return tables
+
+    def out_of_time(*_):
+        raise clock.OutOfTime
+
+    monkeypatch.setattr(general_search, "_MANY_ROWS", 0)
+    monkeypatch.setattr("qrgap.ctmc.general.fitting.tabulate", counted)
+    monkeypatch.setattr(Relaxer, "run", out_of_time)
+    found = search(root_region(model, None, True), optimal, math.inf, None)
+    assert not found.proved
+    assert best.cost <= found.cost * (1 + 1e-9) < 1.01 * best.cost
+    assert max(sizes) < optimum_view(optimal).proof.policy.tables.size / 2
+    assert found.cost == close(qrgap.evaluate(model, found.policy).cost)
 
 
 def test_a_rule_that_in_effect_never_buys_ends_the_search():
