@@ -143,6 +143,10 @@ class Optimum(Protocol):
         """Return the recurring decisions of `table(upper)`, and how often each is taken."""
         ...
 
+    def evaluations(self, upper: float) -> tuple[Evaluation, ...]:
+        """Return the evaluation of `table(upper)`, or of each policy of the `mixing`."""
+        ...
+
     def table_values(self, upper: float) -> StateValues | None:
         """Return a W that proves `table(upper)` to cost at most `upper`, if `values` does not.
 

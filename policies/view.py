@@ -25,7 +25,6 @@ from qrgap.ctmc.policy import Policy
 from qrgap.ctmc.record import SERVED, QRTerms, SystemRecord
 from qrgap.ctmc.systems.kinds import AnySystem, record_of
 from qrgap.mdp.engine import FiniteMDP, Optimum
-from qrgap.mdp.engines import engine_for
 from qrgap.policies.kinds.description import describe_flows
 from qrgap.policies.kinds.qr_rule import QRPolicy, rule_text
 from qrgap.policies.kinds.reorder import ReorderPolicy, reorder_form
@@ -161,9 +160,7 @@ class OptimumView:
     @cached_property
     def evaluations(self) -> tuple[Evaluation, ...]:
         """The evaluation of each policy of the mixture, or else of the one optimal policy."""
-        engine = engine_for(self.system)
-        policies = [each.policy for each in self.mixture] or [self.policy]
-        return tuple(engine.run(policy).evaluation() for policy in policies)
+        return self.proof.evaluations(self.upper_bound)
 
     @property
     def shares(self) -> list[float]:

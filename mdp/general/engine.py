@@ -17,7 +17,7 @@ import numpy as np
 
 from qrgap.ctmc.action_table import ActionFlows, ActionTable
 from qrgap.ctmc.chain import Chain, generator_of
-from qrgap.ctmc.description import Ranges
+from qrgap.ctmc.description import Family, Ranges
 from qrgap.ctmc.evaluation import Evaluation, evaluation_from
 from qrgap.ctmc.general.evaluation import EvaluatedPolicy, evaluate_policy
 from qrgap.ctmc.general.fitting import GrowingBox
@@ -46,6 +46,16 @@ from qrgap.mdp.uniformization import clock_rate
 def _by_state(tables: Tables, numbers: Numbers, rows: Indices | slice = slice(None)) -> StateValues:
     """Return `numbers`, one for each of `rows`, keyed by the states that users see."""
     return StateValues(BoxStates(tables.grid, tables.row_cells[rows]), numbers)
+
+
+def _evaluation_of(family: Family, evaluated: EvaluatedPolicy) -> Evaluation:
+    """Return a policy's cost with its parts, its averages and its stationary distribution."""
+    tables = evaluated.policy.tables
+    shares = np.zeros(tables.size)
+    shares[evaluated.rows] = evaluated.distribution
+    by_state = _by_state(tables, shares), _by_state(tables, evaluated.values, evaluated.rows)
+    averages = evaluated.averages()
+    return evaluation_from(family, evaluated.cost, evaluated.bounds, averages, *by_state)
 
 
 def _settled(boxes: GrowingBox, values: Numbers) -> Numbers:
@@ -140,6 +150,18 @@ class GeneralOptimum:
         """Return the optimal policy's recurring decisions, and how often each is taken."""
         policy = self.outcome.policy
         return flows_of_policy(policy, *evaluate_policy(policy, ties=True).flows())
+
+    @property
+    def policies_in_use(self) -> tuple[TabulatedPolicy, ...]:
+        """The policies that together have the optimal cost."""
+        return (self.outcome.policy,)
+
+    def evaluations(self, upper: float) -> tuple[Evaluation, ...]:
+        family = family_of(self.system)
+        return tuple(
+            _evaluation_of(family, evaluate_policy(policy, ties=True))
+            for policy in self.policies_in_use
+        )
 
     def table_values(self, upper: float) -> StateValues | None:
         """Return the policy's own W if the optimum's fails to prove `upper` and is looser."""
@@ -257,13 +279,7 @@ class GeneralRun:
 
     def evaluation(self) -> Evaluation:
         """Return the cost with its parts, the averages and the stationary distribution."""
-        evaluated, tables = self.evaluated, self.tabulated.tables
-        shares = np.zeros(tables.size)
-        shares[evaluated.rows] = evaluated.distribution
-        by_state = _by_state(tables, shares), _by_state(tables, evaluated.values, evaluated.rows)
-        return evaluation_from(
-            self.engine.boxes.family, *self.cost(), evaluated.averages(), *by_state
-        )
+        return _evaluation_of(self.engine.boxes.family, self.evaluated)
 
     def chain(self) -> Chain:
         tables, rows = (

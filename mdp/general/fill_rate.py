@@ -112,6 +112,11 @@ class MixedOptimum(GeneralOptimum):
     priced: GeneralOptimum
     found: Mixing
     allowed_losses: float  # A, in units per unit of time.
+    mixed_policies: tuple[TabulatedPolicy, ...]  # One for each share of `found`.
+
+    @property
+    def policies_in_use(self) -> tuple[TabulatedPolicy, ...]:
+        return self.mixed_policies
 
     @property
     def policy(self) -> TabulatedPolicy:
@@ -303,8 +308,9 @@ class _PriceSearch:
         mixing = Mixing(shares, self.best_price, priced_model(self.model, self.best_price))
         allowed = (1 - (self.model.fill_rate_target or 0.0)) * demanded
         outcome = Outcome(status, meets.policy, gain, values, bounds)
+        policies = tuple(line.policy for line, _ in parts)
         return MixedOptimum(
-            self.model, outcome, history, self.best.size, self.best, mixing, allowed
+            self.model, outcome, history, self.best.size, self.best, mixing, allowed, policies
         )
 
 

@@ -117,6 +117,7 @@ class SkipFreeOptimum:
     model: Model
     outcome: Outcome[Decisions]
     history: Sequence[float]
+    _decisions_by_upper: dict[float, Decisions] = field(default_factory=dict, repr=False)
 
     def values(self) -> StateValues:
         """Return the W that proves the bounds."""
@@ -124,7 +125,11 @@ class SkipFreeOptimum:
 
     def _decisions(self, upper: float) -> Decisions:
         """Return the optimal policy. Of tied ones, prefer that which orders least."""
-        return least_ordering(dynamics_of(self.model), self.outcome, upper)
+        """Return the policy that orders least, of those proved to cost at most `upper`."""
+        if upper not in self._decisions_by_upper:
+            decisions = least_ordering(dynamics_of(self.model), self.outcome, upper)
+            self._decisions_by_upper[upper] = decisions
+        return self._decisions_by_upper[upper]
 
     def table(self, upper: float) -> ActionTable:
         return compact_table(self.model, self._decisions(upper))
@@ -132,6 +137,9 @@ class SkipFreeOptimum:
     def flows(self, upper: float) -> ActionFlows:
         """Return the optimal policy's recurring decisions, and how often each is taken."""
         return SkipFreeRun(self.model, self._decisions(upper)).flows()
+
+    def evaluations(self, upper: float) -> tuple[Evaluation, ...]:
+        return (SkipFreeRun(self.model, self._decisions(upper)).evaluation(),)
 
     def table_values(self, upper: float) -> StateValues | None:
         """Return the policy's own W if the optimum's fails to prove `upper` and is looser."""

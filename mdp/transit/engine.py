@@ -164,9 +164,16 @@ class TransitOptimum:
     def table(self, upper: float) -> ActionTable:
         return self._table
 
-    def flows(self, upper: float) -> ActionFlows:
+    def _run(self) -> TransitRun:
+        """Return the optimal policy's run."""
         engine = TransitEngine(self.model, self.dynamics)
-        return TransitRun(engine, _TablePolicy(self._table), self._table).flows()
+        return TransitRun(engine, _TablePolicy(self._table), self._table)
+
+    def flows(self, upper: float) -> ActionFlows:
+        return self._run().flows()
+
+    def evaluations(self, upper: float) -> tuple[Evaluation, ...]:
+        return (self._run().evaluation(),)
 
     def table_values(self, upper: float) -> StateValues | None:
         general = self.general

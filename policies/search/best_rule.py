@@ -13,6 +13,7 @@ the relative values that prove its bound.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from numbers import Real
 
@@ -98,7 +99,9 @@ class BestQR(Displayed):
     top_up: bool
     limits: Limits = field(default_factory=dict, hash=False)
     _model: AnySystem | None = field(default=None, repr=False, compare=False, kw_only=True)
-    _evaluation: Evaluation | None = field(default=None, repr=False, compare=False, kw_only=True)
+    _get_evaluation: Callable[[], Evaluation] | None = field(
+        default=None, repr=False, compare=False, kw_only=True
+    )
     _ranges: Ranges | None = field(default=None, repr=False, compare=False, kw_only=True)
 
     def _card(self) -> Card:
@@ -128,8 +131,8 @@ class BestQR(Displayed):
 
 
 def kept_evaluation(found: BestQR) -> Evaluation | None:
-    """Return the evaluation of the rule that was `found`, if its search made one."""
-    return found._evaluation
+    """Return the evaluation of the rule that was `found`, if its search kept the means."""
+    return None if found._get_evaluation is None else found._get_evaluation()
 
 
 def best_qr(
@@ -206,7 +209,9 @@ def best_qr(
     limits = checked_limits(model, q1=q1, q2=q2, r1=r1, r2=r2)
     root = root_region(model, case, top_up, limits)
     checked_seconds(time_limit)  # A bad limit is refused before the optimum is sought.
-    return replace(search(root, solve(model), time_limit, progress), limits=limits)
+    found = search(root, solve(model), time_limit, progress)
+    # What the search kept for an evaluation is large, and only a comparison uses it.
+    return replace(found, limits=limits, _get_evaluation=None)
 
 
 def checked_seconds(time_limit: float | None, default: float = math.inf) -> float:
@@ -298,7 +303,7 @@ def search(
         root.case,
         root.top_up,
         _model=model,
-        _evaluation=final.evaluation,
+        _get_evaluation=final.get_evaluation,
         _ranges=optimum_view(optimal).ranges,
     )
 

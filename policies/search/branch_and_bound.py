@@ -21,7 +21,7 @@ from __future__ import annotations
 
 import heapq
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
@@ -204,7 +204,8 @@ class FinalRule(NamedTuple):
 
     rule: Coordinates
     cost: float
-    evaluation: Evaluation | None  # If it is at hand.
+    # Gives the rule's evaluation from what the search holds, if it holds enough.
+    get_evaluation: Callable[[], Evaluation] | None
 
 
 class Strategy(Protocol):

@@ -320,7 +320,7 @@ class GeneralStrategy(Strategy):
         evaluation = incumbent.evaluations[rule]
         # The evaluation is that of the model without `allow_empty`, whose states differ.
         is_of_same_model = self._model == self._optimal.model
-        return FinalRule(rule, evaluation.cost, evaluation if is_of_same_model else None)
+        return FinalRule(rule, evaluation.cost, (lambda: evaluation) if is_of_same_model else None)
 
     def witness_bounder(self, goal: Goal) -> TableBounder:
         return TableBounder(self._first_start, self._allowed_loss, self._estimator_on, goal)

@@ -88,7 +88,7 @@ class LocalStrategy(Strategy):
         """Return the smallest rule that is found to tie with the incumbent."""
         rule = incumbent.smallest_tied(_ExactEstimator(incumbent))
         evaluation = incumbent.evaluations[rule]
-        return FinalRule(rule, evaluation.cost, evaluation)
+        return FinalRule(rule, evaluation.cost, lambda: evaluation)
 
     def witness_bounder(self, goal: Goal) -> Bounder[None]:
         """Return the bounder for a certificate, which here proves no more than the optimum does."""

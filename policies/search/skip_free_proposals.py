@@ -201,8 +201,10 @@ def cheaper_neighbour(
     return pattern_search(start, moves_along(_DIRECTIONS, root.nearest), is_cheaper)
 
 
-def smallest_tied(model: Model, root: Region, rule: QRPolicy) -> tuple[QRPolicy, float]:
-    """Return a rule of `root` that ties with `rule`, and its proved cost.
+def smallest_tied(
+    model: Model, root: Region, rule: QRPolicy
+) -> tuple[QRPolicy, EvaluatedDecisions]:
+    """Return a rule of `root` that ties with `rule`, and its evaluated decisions.
 
     It has the smallest Q1, then R1, then Q2, of those found before time or memory runs out.
     """
@@ -214,7 +216,7 @@ def smallest_tied(model: Model, root: Region, rule: QRPolicy) -> tuple[QRPolicy,
 
     try:
         if not any(map(ties, _steps_down(rule, 1))):
-            return rule, evaluated.cost
+            return rule, evaluated
         for _ in range(_MOST_TIE_MOVES):
             smaller = {
                 other
@@ -228,7 +230,7 @@ def smallest_tied(model: Model, root: Region, rule: QRPolicy) -> tuple[QRPolicy,
             rule = tied
     except (clock.OutOfTime, MemoryError):
         pass
-    return rule, evaluated.cost
+    return rule, evaluated
 
 
 def _tie_order(rule: QRPolicy) -> tuple[int, int, int]:

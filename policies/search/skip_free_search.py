@@ -28,7 +28,7 @@ from qrgap.ctmc.inputs.limits import MAX_STATES
 from qrgap.ctmc.numerics import clock
 from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.skip_free.dynamics import Dynamics, dynamics_of
-from qrgap.ctmc.skip_free.evaluation import cheapest_root, evaluate_decisions
+from qrgap.ctmc.skip_free.evaluation import cheapest_root, evaluate_decisions, evaluation_of
 from qrgap.ctmc.skip_free.sensitivity import differences
 from qrgap.ctmc.skip_free.walk import Elimination, eliminate, occupancy
 from qrgap.ctmc.systems.model import Model
@@ -295,12 +295,13 @@ class SkipFreeStrategy(Strategy):
     def __init__(self, root: Region, optimal: Solution, optimum: Optimum) -> None:
         self._root = root
         self._model: Model = optimal.model
-        if self._model.allow_empty:
+        self._allows_empty = self._model.allow_empty
+        if self._allows_empty:
             # A rule never rests at 0, so it costs the same without that freedom.
             self._model = self._model.replace(allow_empty=False)
         self._evaluator = WalkEvaluator(self._model, root)
         self._optimum = cast("Outcome[Decisions]", optimum.outcome)
-        if optimal.model.allow_empty or not self._optimum.bounds.within(_CLOSING_GAP):
+        if self._allows_empty or not self._optimum.bounds.within(_CLOSING_GAP):
             self._optimum, _ = optimize(self._evaluator.dynamics, Settings(tolerance=_CLOSING_GAP))
         self.optimum_bound = self._optimum.bounds.lower
 
@@ -334,8 +335,11 @@ class SkipFreeStrategy(Strategy):
         """Return the smallest rule that is found to tie with the incumbent."""
         assert incumbent.rule is not None
         cheapest = self._root.policy(incumbent.rule)
-        rule, cost = proposals.smallest_tied(self._model, self._root, cheapest)
-        return FinalRule(coordinates_of(rule), cost, None)
+        rule, evaluated = proposals.smallest_tied(self._model, self._root, cheapest)
+        get_evaluation = None
+        if not self._allows_empty:  # Otherwise the user's model has other states than this one.
+            get_evaluation = functools.partial(evaluation_of, self._model, evaluated)
+        return FinalRule(coordinates_of(rule), evaluated.cost, get_evaluation)
 
     def witness_bounder(self, goal: Goal) -> RelaxationBounder:
         """Return the bounder for a certificate. It has no core, which gives no witnesses."""

@@ -325,7 +325,7 @@ class TransitStrategy(Strategy):
     def final_rule(self, incumbent: Incumbent) -> FinalRule:
         rule = incumbent.smallest_tied(self._estimator)
         evaluation = incumbent.evaluations[rule]
-        return FinalRule(rule, evaluation.cost, evaluation)
+        return FinalRule(rule, evaluation.cost, lambda: evaluation)
 
     def witness_bounder(self, goal: Goal) -> Bounder[TableStart]:
         # Late, since only a certificate needs the tables of all states.

@@ -109,7 +109,7 @@ class Plain(Strategy):
         return Halving(incumbent)
 
     def final_rule(self, incumbent):
-        return FinalRule(incumbent.rule, incumbent.cost, incumbent.evaluations[incumbent.rule])
+        return FinalRule(incumbent.rule, incumbent.cost, None)
 
 
 def test_a_further_bounder_proves_the_best_rule_through_the_same_loop(monkeypatch):
