@@ -273,7 +273,7 @@ class CheckedFunction(Generic[_Result]):
         """Warn if ~ on a whole number changes the result, and refuse a number compared to text."""
         watched = states._part(slice(None))
         for name in watched._names():
-            if states[name].dtype.kind == "i":
+            if states[name].dtype.kind in "ib":
                 vars(watched)[name] = states[name].view(_WatchedNumbers)
         try:
             found = self._results(watched)
@@ -289,8 +289,11 @@ class CheckedFunction(Generic[_Result]):
 class _WatchedNumbers(np.ndarray[Any, Any]):
     """A variable on which ~ means "not", as the user probably meant it to."""
 
-    def __invert__(self) -> Any:
-        return np.asarray(self) == 0
+    def __array_wrap__(self, result: Any, context: Any = None, *more: Any) -> Any:
+        # numpy calls this after each ufunc, which `context` names. ~ is np.invert.
+        if context is not None and context[0] is np.invert:
+            return np.asarray(self) == 0
+        return super().__array_wrap__(result, context, *more)
 
     def __eq__(self, other: object) -> Any:
         return np.asarray(self) == _not_text(other)

@@ -204,6 +204,14 @@ class _Names(np.ndarray[Any, Any]):
             return np.isin(self._checked(names), names, *arguments[2:], **options)
         return super().__array_function__(function, types, arguments, options)
 
+    def __array_wrap__(self, result: Any, context: Any = None, *more: Any) -> Any:
+        # numpy calls this after each ufunc. `context` has the ufunc and its arguments.
+        if context is not None and context[0] in (np.equal, np.not_equal):
+            for compared in context[1][:2]:
+                self._checked(compared)
+            return np.asarray(result)
+        return super().__array_wrap__(result, context, *more)
+
     def __eq__(self, other: object) -> Any:
         return self._checked(other) == other
 

@@ -155,6 +155,8 @@ def test_events_that_share_a_loops_row_are_warned_of(row):
 def test_a_tilde_on_a_whole_number_is_warned_of_where_it_changes_the_result():
     with pytest.warns(UserWarning, match="cost_rate uses ~ on whole numbers"):
         as_cost_rate(lambda s: np.where(~s.up, 3, 1) * s.stock)
+    with pytest.warns(UserWarning, match="cost_rate uses ~ on whole numbers"):
+        as_cost_rate(lambda s: np.where(np.invert(s.up), 3, 1) * s.stock)
     with pytest.warns(UserWarning, match="The policy uses ~ on whole numbers"):
         as_policy(lambda s: np.where(~s.up, 0.011, 0.0))
 
@@ -176,6 +178,7 @@ def test_right_functions_pass_without_a_word():
 
     def rule(s):
         down = np.isin(s.phase, {"unavailable"}) & ~s.available
+        down &= np.not_equal(s.phase, "available")
         return {"primary": 4 * (s.stock == 0) * ~down, "secondary": 4 * (s.stock == 0) * down}
 
     expected = qrgap.evaluate(paper_model(), qrgap.QRPolicy(4, 4, 0, top_up=False)).cost
@@ -189,6 +192,9 @@ def test_right_functions_pass_without_a_word():
         (lambda s: s.phase != True, "no name is True"),  # noqa: E712
         (lambda s: np.isin(s.phase, ["available", "unavailble"]), 'mean "unavailable"'),
         (lambda s: np.isin(s.event, ("demands",)), 'mean "demand"'),
+        (lambda s: np.equal(s.phase, "availble"), 'mean "available"'),
+        (lambda s: np.not_equal("availble", s.phase), 'mean "available"'),
+        (lambda s: s.available == "True", 'with the text "True"'),
         (lambda s: s.stock == "0", 'compares a number with the text "0"'),
     ],
 )
