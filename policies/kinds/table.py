@@ -75,7 +75,7 @@ class Order:
 
 
 def _band_of(row: Order) -> OrderBand:
-    return OrderBand(**asdict(row), after_recovery=None)
+    return OrderBand(**vars(row), after_recovery=None)
 
 
 @dataclass(frozen=True, init=False)
