@@ -437,7 +437,7 @@ def free_drift(dynamics: TransitDynamics, values: Floats, delivered: Floats) -> 
     return Span(*column_drift(dynamics, values, values[list(PHASE_OF)], delivered, rests))
 
 
-class FreeColumns(NamedTuple):
+class FreeOffsets(NamedTuple):
     """The C of some free columns, by [phase, quantity]."""
 
     offsets: Floats
@@ -449,7 +449,7 @@ class FreeColumns(NamedTuple):
 def served_offsets(
     dynamics: TransitDynamics, powers: Floats, free: Floats, most: int, first: int, last: int
 ) -> tuple[Floats, float, float]:
-    """Return `FreeColumns` for quantities up to `most`, where stock 0 is met by an order up to T.
+    """Return `FreeOffsets` for quantities up to `most`, where stock 0 is met by an order up to T.
 
     That order's equation gives C(q) = (I − Mᵀ)⁻¹·(K + F(T + q) − F(q)). Each rule has its own T,
     from `first` to `last`, and so its own C. The least C bounds them all, since Mˣ ≥ 0.
@@ -484,18 +484,18 @@ def served_offsets(
 
 def offsets_from(
     dynamics: TransitDynamics, free: Floats, empty: Floats, size: float
-) -> FreeColumns:
+) -> FreeOffsets:
     """Return the free columns whose V at stock 0 is `empty`, a sum of terms of at most `size`."""
     count = empty.shape[1]
     transit_holding = dynamics.holding / dynamics.delivery * np.arange(count)
     offsets = empty - free[:, :count] + transit_holding
     error = _FORMULA_ERROR * (size + magnitude(free) + transit_holding[-1])
-    return FreeColumns(offsets, magnitude(offsets) + error, error)
+    return FreeOffsets(offsets, magnitude(offsets) + error, error)
 
 
 def waiting_offsets(
     dynamics: TransitDynamics, free: Floats, delivered: Floats, gain: float, most: int
-) -> FreeColumns:
+) -> FreeOffsets:
     """Return the free columns up to `most` that wait at stock 0, where their drift is `gain`."""
     times = times_in_phases(dynamics.delivery, dynamics.disruption, dynamics.recovery)
     values = delivered[:, : most + 1]
@@ -534,7 +534,7 @@ def take_least_free_orders(
             least[x] = min(least[x], value)
 
 
-def free_error(dynamics: TransitDynamics, free: Floats, columns: FreeColumns) -> float:
+def free_error(dynamics: TransitDynamics, free: Floats, columns: FreeOffsets) -> float:
     """Return the most by which rounding can have changed a computed W of the free `columns`."""
     transit_holding = dynamics.holding / dynamics.delivery * free.shape[1]
     size = magnitude(free) + transit_holding + columns.largest

@@ -7,11 +7,8 @@ U. The first U comes from copies of the model in larger units.
   is free, and a pass takes linear time if the best quantities are found by descent.
 - With a secondary lead time, only the blocks of columns near those in use are solved.
 
-**The proof assumes none of this.** It writes out every block of columns up to the stock N, and
-takes the drift with every action allowed. W is flat above N in stock and in quantity, and the
-stock N + 1 stands for all higher ones, as `shelf.py` explains. That is the lower bound. The upper
-bound is the largest drift under the proposed policy, whose positions must stay below N. If the two
-are apart because an order was missed, the passes go on with a wider search.
+`proof` assumes none of this. If its bounds are apart because an order was missed, the passes go on
+with a wider search.
 """
 
 from __future__ import annotations
@@ -40,7 +37,8 @@ from qrgap.ctmc.transit.dynamics import (
 )
 from qrgap.ctmc.transit.policy import ColumnPolicy
 from qrgap.mdp.transit import bounds
-from qrgap.mdp.transit.bounds import FIRST, LANES, LAST, MAY, MUST, IdleChoices, Span, lane
+from qrgap.mdp.transit.bounds import LANES, LAST, MAY, IdleChoices, lane
+from qrgap.mdp.transit.proof import ColumnCheck, Proved
 from qrgap.mdp.transit.proposals import (
     FOUND_ROWS,
     INSTANT,
@@ -152,7 +150,6 @@ class _Problem:
             self._columns = _WalkedColumns(dynamics, top)
             may_lead, may_instant = anywhere, (top, NEVER, top)
         self._proposed = IdleChoices(0, (forced,) * 3, may_lead, may_instant, *targets)
-        self._allowed = IdleChoices(0, (forced,) * 3, anywhere, anywhere, *targets)
 
     @property
     def guess(self) -> Guess:
@@ -250,7 +247,8 @@ class _Problem:
             if count and not (self.iterate(_FINE_TOLERANCE) and self.fits):
                 break
             policy = self._policy()
-            lower, upper, quantities, is_ordered = self._prove(policy)
+            lower, upper, beyond, quantities, is_ordered = self._prove(policy)
+            self._is_cramped = beyond < self._gain * (1 - 10 * _FINE_TOLERANCE)
             proved = Bounds(max(float(lower), 0.0), float(upper))
             if proved.width < (math.inf if best is None else best.bounds.width):
                 best = ProvedOptimum(policy, proved, self.guess)
@@ -275,129 +273,13 @@ class _Problem:
         policy.reorder_points[RECOVERED] = policy.reorder_points[UP]
         return policy
 
-    def _prove(self, policy: ColumnPolicy) -> tuple[float, float, Integers, Flags]:
-        """Return the two bounds, and the best lead orders of all with where they beat the rest."""
-        dynamics, top, shift, rest = self._dynamics, self._top, self._shift, self._idle.rest
-        delivered = self._delivered[:, 1 : top + 1]
-        check = _ColumnCheck(dynamics, self._delivered, policy)
-        for start in range(1, top + 1, LANES):
+    def _prove(self, policy: ColumnPolicy) -> Proved:
+        """Write out every column, and return what W proves of the optimum and of `policy`."""
+        check = ColumnCheck(self._dynamics, self._delivered, policy)
+        for start in range(1, self._top + 1, LANES):
             clock.check_time()
             self._columns.write_block(self._delivered, self._gain, start, check)
-
-        orders = check.least_orders + np.array(dynamics.lead_costs)[:, None]
-        after, rests = bounds.idle_values(dynamics, self._allowed, rest, orders + shift)
-        idle = Span(*bounds.column_drift(dynamics, rest, after, rest, rests))
-        beyond = bounds.idle_boundary_drift(dynamics, rest, after)
-        self._is_cramped = min(beyond, check.beyond) < self._gain * (1 - 10 * _FINE_TOLERANCE)
-        idle = idle.joined((beyond, math.inf))
-        columns = check.every_action.joined((check.beyond, math.inf))
-        error = bounds.rounding_of_orders(dynamics, orders, shift)
-        lower, _ = bounds.whole_drift(
-            dynamics, idle, columns, after[:2, 1:], delivered, shift, error
-        )
-        is_ordered = orders + shift <= after[:2]
-
-        orders = check.own_orders + np.array(dynamics.lead_costs)[:, None]
-        leads = policy.quantities[:2] > 0
-        is_low = np.arange(top + 1) <= policy.reorder_points[:2, :1]
-        targets = rest[PHASES, policy.targets[:, 0]] + dynamics.instant_costs
-        after = np.where(leads, orders + shift, np.where(is_low, targets[:, None], rest))
-        rests = ~(leads | is_low)
-        if not _is_legal(dynamics, policy, rests):
-            return lower, math.inf, check.quantities, is_ordered
-        idle = Span(*bounds.column_drift(dynamics, rest, after[list(PHASE_OF)], rest, rests))
-        error = bounds.rounding_of_orders(dynamics, orders, shift)
-        _, upper = bounds.whole_drift(
-            dynamics, idle, check.own_actions, after[:, 1:], delivered, shift, error
-        )
-        return lower, upper, check.quantities, is_ordered
-
-
-def _is_legal(dynamics: TransitDynamics, policy: ColumnPolicy, idle_rests: Flags) -> bool:
-    """Return whether the policy rests after each order, stays on its grid, and serves demand."""
-    phase, stock = np.nonzero(policy.quantities[:2])
-    used = np.append(0, policy.quantities[phase, stock])
-    points, targets = policy.reorder_points[:2, used], policy.targets[:, used]
-    orders = points > NEVER
-    return bool(
-        (stock + used[1:] <= policy.top).all()
-        and ((targets > points) & (targets + used <= policy.top))[orders].all()
-        and idle_rests[PHASES, targets[:, 0]][orders[:, 0]].all()
-        and (dynamics.is_lost or (orders[:, 1:].all() and not idle_rests[:, 0].any()))
-    )
-
-
-class _ColumnCheck:
-    """The trusted pass over the columns, which takes their W from `rest` a block at a time."""
-
-    def __init__(self, dynamics: TransitDynamics, delivered: Floats, policy: ColumnPolicy) -> None:
-        self._dynamics, self._delivered, self._policy = dynamics, delivered, policy
-        top = policy.top
-        self.rest = np.empty((top + 1, 2 * LANES))
-        self._after = np.empty_like(self.rest)
-        self._spans = np.empty((2, LANES))
-        self._any_order = bounds.no_orders(1)[0]
-        self._any_order[MUST : MUST + 3] = NEVER if dynamics.is_lost else 0
-        self._any_order[MAY : MAY + 3] = self._any_order[LAST : LAST + 2] = top
-        self._any_order[FIRST : FIRST + 2] = 1
-        self._phases, self._stocks = np.nonzero(policy.quantities[:2])
-        self._used = policy.quantities[self._phases, self._stocks]
-
-        # With every action allowed: the drift, and by [phase, stock] the least V and its quantity.
-        self.every_action = Span()
-        self.beyond = math.inf  # The least drift above the last stock.
-        self.least_orders = np.full((2, top + 1), np.inf)
-        self.quantities = np.ones((2, top + 1), np.int64)
-        # Under the policy: the drift in its columns, and V after each of its lead orders.
-        self.own_actions = Span()
-        self.own_orders = np.full((2, top + 1), np.inf)
-
-    def least_drifts(self, start: int) -> Floats:
-        """Return the least b of each column from `start` on, with every action allowed."""
-        self._take_drift(start, self._any_order)
-        least: Floats = self._spans[0]
-        return least
-
-    def keep(self, start: int) -> None:
-        """Count the block that `least_drifts` last checked, and check it under the policy too."""
-        dynamics, top = self._dynamics, self._policy.top
-        last_rest = self.rest[top].reshape(2, LANES)
-        last_after = self._after[top].reshape(2, LANES)[list(PHASE_OF)]
-        last_delivered = np.repeat(self._delivered[:, top, None], LANES, axis=1)
-        beyond = bounds.boundary_drift(dynamics, top, last_rest, last_after, last_delivered)
-        self.beyond = min(self.beyond, beyond)
-        self.every_action = self.every_action.joined((self._spans[0].min(), math.inf))
-        for phase in PHASES:
-            if dynamics.lead_costs[phase] < math.inf:
-                least, quantities = self.least_orders[phase], self.quantities[phase]
-                bounds.take_least_orders(
-                    self._after, phase, start, top, 0, 2 * top, least, quantities
-                )
-
-        is_here = (self._used >= start) & (self._used < start + LANES)
-        if is_here.any():
-            limits, columns = bounds.no_orders(1)[0], slice(start, start + LANES)
-            limits[MUST : MUST + 3] = limits[MAY : MAY + 3] = self._policy.reorder_points[
-                :, columns
-            ]
-            limits[FIRST : FIRST + 2] = limits[LAST : LAST + 2] = self._policy.targets[:, columns]
-            self._take_drift(start, limits, top - start)
-            phases, stocks = self._phases[is_here], self._stocks[is_here]
-            lanes = self._used[is_here] - start
-            self.own_actions = self.own_actions.joined((math.inf, self._spans[1, lanes].max()))
-            self.own_orders[phases, stocks] = self._after[stocks, phases * LANES + lanes]
-
-    def _take_drift(self, start: int, limits: Floats, height: int | None = None) -> None:
-        bounds.block_drift(
-            self._dynamics,
-            self._delivered,
-            start,
-            self._policy.top if height is None else height,
-            limits.ravel(),
-            self.rest,
-            self._after,
-            self._spans,
-        )
+        return check.proved(self._idle.rest, self._shift)
 
 
 class _FreeColumns:
@@ -427,7 +309,7 @@ class _FreeColumns:
         before, self._stride = self._stride, max(1, self._stride // _SAMPLES)
         return self._stride < before
 
-    def write_block(self, delivered: Floats, gain: float, start: int, check: _ColumnCheck) -> None:
+    def write_block(self, delivered: Floats, gain: float, start: int, check: ColumnCheck) -> None:
         """Hand `check` the W of the block from `start` on, as of the last `lead_orders`."""
         dynamics, rest = self._dynamics, check.rest
         _write_free_block(dynamics, self._powers, self._free, self._offsets, start, rest)
@@ -519,7 +401,7 @@ class _WalkedColumns:
         before, self._active = self._active, self._active | blocks
         return not blocks <= before
 
-    def write_block(self, delivered: Floats, gain: float, start: int, check: _ColumnCheck) -> None:
+    def write_block(self, delivered: Floats, gain: float, start: int, check: ColumnCheck) -> None:
         """Hand `check` the W of the block from `start` on."""
         block = start // LANES
         self._solve(delivered, gain, block, check.rest, discards=False)

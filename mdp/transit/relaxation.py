@@ -372,7 +372,7 @@ class Relaxation:
             size = fixed + bounds.magnitude(beyond)
             columns = bounds.offsets_from(dynamics, free, fixed + beyond, size)
         else:
-            columns = bounds.FreeColumns(
+            columns = bounds.FreeOffsets(
                 *bounds.served_offsets(dynamics, powers.table, free, most, *instant)
             )
         bounds.take_least_free_orders(

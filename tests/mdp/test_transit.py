@@ -137,7 +137,7 @@ def test_the_bounds_on_the_optimum_hold_from_any_w(seed, fault):
     noisy = {"noise in U": problem._delivered[:, :32], "noise in W": problem._idle.rest}
     if fault in noisy:
         noisy[fault] += rng.normal(0, 1e-3, noisy[fault].shape)
-    lower, upper, _, _ = problem._prove(problem._policy())
+    lower, upper, *_ = problem._prove(problem._policy())
     assert lower <= true * (1 + 1e-7)
     assert upper >= true * (1 - 1e-7)
     assert upper - lower > 1e-5 * true
