@@ -459,4 +459,5 @@ def _stationary_law(moves: Floats) -> Floats:
             for i, j, k in ((0, 1, 2), (1, 0, 2), (2, 0, 1))
         ]
     )
-    return weights / float(weights.sum())
+    weights /= weights.sum()
+    return weights
