@@ -99,6 +99,22 @@ class Model(ModelKeys):
     InputError
         If a key is missing, unknown or out of range, or the model has no well-defined optimum.
 
+    Notes
+    -----
+    These combinations are refused:
+
+    - `backorder_cost` with a random lead time, expiry or demand by phase, and `fixed_lead_time`
+      without `backorder_cost`. The cost would depend on more than the position.
+    - A `backorder_cost` of 0. It would be best never to order.
+    - `allow_empty` with lost sales or backorders. Stock may rest at 0 there anyway.
+    - A capacity below one pack. No order would fit.
+    - Packs, a capacity and a primary lead time together, if demand is always served. An emergency
+      pack might not fit beside the order in transit.
+    - A pack size and request sizes that all share a factor. The cost would depend on the starting
+      stock, so count in units of that factor.
+    - A fill rate target that no policy meets, or meets only to within rounding. No optimum could be
+      proved.
+
     Examples
     --------
     >>> import qrgap
