@@ -16,10 +16,12 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
-from qrgap.ctmc.numerics.arithmetic import Floats, Numbers
 from qrgap.ctmc.system import Action, Condition, System
+
+if TYPE_CHECKING:  # The command line loads this file to list its flags, and must not load numpy.
+    from qrgap.ctmc.numerics.arithmetic import Floats, Numbers
 
 
 class Rounding(NamedTuple):

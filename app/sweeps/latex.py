@@ -101,7 +101,7 @@ def _rounding_of(name: str) -> str:
 
 
 def _with_decimals(value: Decimal, decimals: int, rounding: str) -> Decimal:
-    return value.quantize(Decimal(1).scaleb(-decimals), rounding, EXACT)
+    return value.quantize(Decimal(1).scaleb(-decimals, EXACT), rounding, EXACT)
 
 
 def column_figures(
@@ -121,7 +121,7 @@ def column_figures(
     decimals = max(0, digits - 1 - largest.adjusted())
     if digits - 1 - smallest.adjusted() > decimals:
         decimals += 1
-    unit = Decimal(1).scaleb(-decimals)
+    unit = Decimal(1).scaleb(-decimals, EXACT)
 
     def text(bounded: BoundedValue) -> str:
         exact, least, most = (EXACT.create_decimal(v).scaleb(power, EXACT) for v in bounded)

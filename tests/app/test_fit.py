@@ -343,7 +343,7 @@ def test_a_sweep_says_nothing_of_cvs_that_are_all_blank(cli, write, examples):
     for text, has_cv in ((rates, False), (rates.replace(",,1,False", ",2,1,False"), True)):
         flags = "--base", examples / "small.toml", "--no-best-qr", "--output", "gaps.csv"
         notes = cli("sweep", write("rates.csv", text), *flags).err
-        assert ("passed through" in notes, "every phase" in notes) == (has_cv, has_cv)
+        assert ("passed through" in notes, "may overstate" in notes) == (has_cv, has_cv)
         assert ("caveat" in qrgap.load_sweep("gaps.csv").attrs) == has_cv
 
 

@@ -72,9 +72,9 @@ def test_every_library_that_is_imported_is_declared():
     declared = {re.match(r"[\w-]+", line)[0].replace("-", "_") for line in wanted}
     used = {name.split(".")[0] for path in SOURCES for name in imports(path)}
     libraries = {DISTRIBUTIONS.get(name, name) for name in used - set(sys.stdlib_module_names)}
-    # typing_extensions is imported only by type checkers, which bring their own.
+    # typing_extensions and _typeshed are imported only by type checkers, which bring their own.
     # stormpy is an optional peer that no extra for users may bring in, since it is GPL.
-    assert libraries - declared - {"stormpy", "typing_extensions"} == {"qrgap"}
+    assert libraries - declared - {"stormpy", "typing_extensions", "_typeshed"} == {"qrgap"}
 
 
 @pytest.mark.parametrize(

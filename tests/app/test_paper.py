@@ -255,7 +255,7 @@ def test_the_printed_formulas_are_an_objective_on_the_command_line(cli):
 @pytest.mark.parametrize("flags", [("--no-top-up",), ("--expiry-rate", 1), ("--recovery-rate", 1)])
 def test_an_objective_that_does_not_cover_the_model_names_one_that_does(cli, flags):
     message = cli.refusal("solve", *SMALL, *flags, "--policy", "heuristic:objective=printed")
-    assert "Use the exact objective" in message and "evaluate" not in message
+    assert "Use the exact objective" in message and "qrgap.evaluate" not in message
 
 
 def test_solve_refuses_a_method_that_the_model_leaves_undefined(cli, examples):

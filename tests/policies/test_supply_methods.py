@@ -109,7 +109,8 @@ def test_a_rule_of_thumb_says_whether_it_meets_the_target(method):
 def test_a_search_builds_its_tables_once(monkeypatch):
     built, tabulate = [], fitting.tabulate
     monkeypatch.setattr(fitting, "tabulate", lambda each: built.append(each) or tabulate(each))
-    found = qrgap.enumeration(paper_model(primary_lead_time=0.5), q1=(1, 3), q2=(1, 4), r1=(0, 2))
+    model = paper_model(primary_lead_time=0.5, lead_time_stages=2)  # For the general engine.
+    found = qrgap.enumeration(model, q1=(1, 3), q2=(1, 4), r1=(0, 2))
     assert (found.evaluations, len(built)) == (36, 1)
 
 

@@ -257,7 +257,7 @@ def test_a_function_on_a_model_is_proved_as_a_table_of_states(certify, name):
     certificate = certify(qrgap.compare(model, policies, best_qr=False))
     assert (certificate["version"], certificate["model"]) == (2, model.to_dict())
     assert certificate["policies"][0]["policy"]["kind"] == "states"
-    assert "from stock 1 in any phase" in verify(certificate)[-2]
+    assert "a start at stock 1, in any phase" in verify(certificate)[-2]
     with pytest.raises(Malformed):
         verify(certificate | {"version": 1})
 
