@@ -45,7 +45,13 @@ class Limit(NamedTuple):
 
 @dataclass(frozen=True)
 class Request:
-    """The arguments of `transition_graph`."""
+    """Which graph a user asked for, and which part of it: the arguments of `transition_graph`.
+
+    The graph is the chain of `policy`, by default the optimal one. With `mdp` it has every action,
+    at stocks up to `max_stock`. `uniformized` adds idle loops and probabilities per tick. `stock`
+    is the window on that variable, `likeliest` is how many of the window's most probable states to
+    keep, and `group_by` has the values at which each variable's bands start.
+    """
 
     model: AnySystem
     policy: Wanted | None = None
@@ -136,7 +142,11 @@ class Request:
         return Subgraph(model, graph, cells, uniformized, scattered=True, notes=notes), subject
 
     def _whole(self) -> tuple[Graph, str, AnySystem, str]:
-        """Return the graph, its name, the model whose graph it is, and notes on it."""
+        """Return the graph before any window, its name, the model whose graph it is, and notes.
+
+        For the MDP of a model with a fill rate target, the model returned is the *priced* one,
+        which has a cost per lost unit in place of the target.
+        """
         model, notes = self.model, ""
         if self.mdp:
             finite = optimum_view(solve(model)).finite_mdp(self.max_stock)

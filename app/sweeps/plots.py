@@ -95,7 +95,7 @@ class Factor:
 
     @property
     def name(self) -> str:
-        """The paper's symbol, or else the column's name."""
+        """The key's symbol, such as μ, or else the column's name, with the site if it has one."""
         site, key = site_and_key(self.column)
         if site:
             return f"{replace(self, column=key).name} at {plain(site)}"
@@ -104,6 +104,7 @@ class Factor:
 
     @property
     def _is_plain_key(self) -> bool:
+        """Whether the column is a key, other than a path such as "sites.south.demand_rate"."""
         return is_key(self.column) and "." not in str(self.column)
 
     @property

@@ -4,10 +4,13 @@ Evaluating a rule takes time in proportion to the states. So the search starts i
 where it can afford to try each way of buying, and each finer copy of the network only refines the
 last one's rule. Effort is counted in states, so the result repeats unless a time limit is met.
 
-A *sharing rule* gives each site of a network a (Q1,Q2,R1) rule, whose primary orders go up to S =
-Q1 + R1. A site may also borrow `percent` of the stock of a site that holds at least `lender_min`,
-and may have another site, its *buyer*, place its orders with a supplier. A *copy* is the network
-with stock counted in larger units, or the network itself.
+A *sharing rule* gives each site of a network a (Q1,Q2,R1) rule. At R1 or below the site orders up
+to S = Q1 + R1 from the primary supplier, and with `top_up` also when that supplier's shortage ends.
+At 0 in a shortage it orders Q2 from the secondary supplier, unless it can borrow `percent` of the
+stock of a site that holds at least `lender_min`. With `borrows_first` it borrows at 0 outside
+shortages too. Another site, its *buyer*, may place its orders with a supplier. A site *goes alone*
+if it neither borrows nor has a buyer. A *copy* is the network with stock counted in larger units,
+or the network itself.
 """
 
 from __future__ import annotations
@@ -169,7 +172,10 @@ def _scaled(rule: SharingRule, factor: float, network: Network) -> SharingRule:
 
 
 def _starts(network: Network, alone: SharingRule) -> Iterator[SharingRule]:
-    """Yield going alone, plain borrowing, and each option that the costs give a reason for."""
+    """Yield the rules to search from: `alone`, and then `alone` with borrowing.
+
+    Where the costs give a reason, there follow borrowing first, a depot, and each site as buyer.
+    """
     borrowing = _with_borrowing(network, alone)
     yield alone
     yield SharingRule(borrowing)
@@ -256,8 +262,9 @@ def sharing_rule(
     progress: Reporter | None = None,
     options: bool = True,
 ) -> SharingRule:
-    """Return the cheapest rule that the search meets. Going alone by rule is among them.
+    """Return the cheapest rule that the search meets. It stops improving after `seconds`.
 
+    If none is cheaper than each site going alone on its own best rule, return those rules.
     Without `options`, no site has a buyer or borrows first.
     """
     network = checked_network(model)

@@ -327,7 +327,12 @@ class _PolicyRuns:
         return RunRecord(sample, figures, (note,))
 
     def _rare_events(self, paths: _Paths, horizon: float) -> Mapping[str, RareEvents]:
-        """Return each part's large payments, and the event whose rarity matters most."""
+        """Return, by name, the things that the run may have seen too seldom to trust its mean.
+
+        They are each part's large payments, and the event with the largest `allowance`, which is
+        how far chance in its count may have moved the mean cost. Each comes with its count by
+        slice, and its `effect`: about the most by which one occurrence moves that mean.
+        """
         rare = {}
         for index, part in enumerate(self._controlled.parts):
             counts = _by_slice(paths.large_payments[:, index])

@@ -1,9 +1,12 @@
 """A whole certificate: pass each claim to its proof, and say in words what is proved.
 
 A certificate claims bounds on the optimal cost and on some policies' costs, and gives the relative
-values W of the states that prove each. W comes *by state*, or for the paper's model *by columns*,
-one of stocks for each phase. A *cover* proves a bound on all (Q1,Q2,R1) rules. The *target* is a
-least fill rate, and the *allowed loss* is the units that it lets be lost per unit of time.
+values W of the states that prove each. A *hospital* is one site that holds stock, and a *phase* is
+a state of its primary supplier. The *paper's model* is a hospital whose state is just (stock,
+phase), with demand for single units that is always served at once. W comes *by state*, or for the
+paper's model *by columns*, one of stocks for each phase. A *cover* proves a bound on all (Q1,Q2,R1)
+rules, which are reorder policies with three parameters. The *target* is a least fill rate, and the
+*allowed loss* is the units that it lets be lost per unit of time.
 """
 
 from __future__ import annotations
@@ -118,7 +121,12 @@ def read_version(certificate: Json) -> int:
 
 
 class CertificateFile:
-    """A certificate that is read in full. Reading it proves nothing yet."""
+    """A certificate that is read in full. Reading it proves nothing yet.
+
+    `keys` is the parsed JSON. `model` has a hospital's inputs, and is None for any other `system`.
+    `values` is the W of the lower bound, which under a target charges `lost_unit_price` for each
+    lost unit.
+    """
 
     def __init__(self, keys: Json) -> None:
         self.keys, self.version = keys, read_version(keys)
@@ -142,7 +150,10 @@ class CertificateFile:
             self.covers = [RuleCover(claim, self.model) for claim in (keys, *more)]
 
     def read_system(self) -> ExactSystem:
-        """Return the system, and check that the file has just the keys that go with its kind."""
+        """Return the system: one listed in tables, a network of sites, or a hospital.
+
+        Refuse a file that lacks a key which goes with that kind, or has one which does not.
+        """
         keys = self.keys
         if self.version > 1 and "system" in keys:
             read_table("the file", keys, f"format version system {CLAIM_KEYS}")
@@ -192,7 +203,11 @@ class CertificateFile:
         return policy
 
     def read_policy(self, entry: dict[str, Json]) -> CertifiedPolicy:
-        """Return a policy with its claims. Without values of its own it has the optimum's."""
+        """Return a policy's claimed bounds, with the functions that will prove them.
+
+        Its cost is proved by its own "values", or else by the optimum's. "lost_values" is the W
+        that bounds the units which it loses per unit of time.
+        """
         values = self.read_values(entry["values"]) if "values" in entry else self.values
         policy = read_typed("policy", entry["policy"], dict)
         claims = {key: read_pair(key, entry[key]) for key in entry if key.endswith("_bounds")}
@@ -210,7 +225,7 @@ class CertificateFile:
         return CertifiedPolicy(label, prove_cost, prove_lost, claims)
 
     def prove_lower_bound(self) -> Fraction:
-        """Return a cost that no policy beats, if it meets the fill rate target."""
+        """Return a cost that no policy beats, or with a target, no policy that meets it."""
         if not isinstance(self.values, ExactValues):
             assert self.model is not None
             return column_lower_bound(self.model, self.values)

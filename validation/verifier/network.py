@@ -84,7 +84,12 @@ class StatedSiteRule(NamedTuple):
 
 
 class ExactNetwork(ExactSystem):
-    """The network in exact arithmetic. Its rates and costs are held times `scale`."""
+    """The network under a certificate's key "model", in exact arithmetic.
+
+    Rates and costs are held times `scale`, which makes them whole. A *phase* is a state of the
+    primary supplier. `keeping` is each site's cost rate per unit in stock, and a site's `premium`
+    is its cost per unit from the secondary supplier, which is always available.
+    """
 
     def __init__(self, entry: Json) -> None:
         keys = read_table("model", entry, "sites", f"{SITE_KEYS} {NETWORK_KEYS}")
@@ -158,6 +163,7 @@ class ExactNetwork(ExactSystem):
         return ExactAction(name, tuple(step), fixed_cost, unit_cost)
 
     def check_assumptions(self) -> None:
+        """Raise NotProved unless demand goes on for ever, so that any first stock is used up."""
         self.supply.check_demand()
 
     def rests(self, state: State) -> bool:
@@ -208,7 +214,13 @@ class ExactNetwork(ExactSystem):
         )
 
     def share(self, rules: list[StatedSiteRule], state: State, event: str) -> list[int]:
-        """Return the units of each action under a sharing rule, from its definition."""
+        """Return the units of each of `actions` that the sites' `rules` take after `event`.
+
+        A site at 0 borrows from the best-stocked site if its rule allows. Failing that, in a
+        shortage its secondary buyer orders Q2, and lends to it if that is another site. If nobody
+        borrows and the primary supplier is available, each site at R1 or below, or with `top_up`
+        on a recovery, orders up to Q1 + R1, through its primary buyer if that has the room.
+        """
         stocks, available, sites = list(state[:-1]), self.available[state[-1]], range(len(rules))
         primary, secondary = [0] * len(rules), [0] * len(rules)
         sent = dict.fromkeys(permutations(sites, 2), 0)  # By giver and taker.
@@ -260,7 +272,10 @@ class ExactNetwork(ExactSystem):
     def end_values(
         self, box: Collection[State], w: dict[State, int], unit: int
     ) -> dict[State, int]:
-        """Return W, or the value of a jump where that is less."""
+        """Return the value of ending the actions in each state: W, or a jump's if that is less.
+
+        `w` and the result are held times `unit`, which makes them whole numbers.
+        """
         least, sites = min(self.open_sites.values(), default=math.inf), range(len(self.sites))
         high = {state for state in box if sum(state[:-1]) > least}
         # With the rises first, the way between two high states passes only high ones.
