@@ -338,9 +338,18 @@ class _WalkedColumns:
         self.targets = np.zeros((2, top + 1), np.int64)
 
     def _solve(
-        self, delivered: Floats, gain: float, block: int, rest: Floats, discards: Flags | bool
+        self,
+        delivered: Floats,
+        gain: float,
+        block: int,
+        rest: Floats,
+        last_discard: Integers | int = NEVER,
     ) -> None:
-        """Put a block's W in `rest`. Only the columns that `discards` order above their target."""
+        """Put a block's W in `rest`.
+
+        A column orders below its target. Up to its stock `last_discard` it may also go down to the
+        target at an order's cost, which no policy can.
+        """
         dynamics, top, found, start = (
             self._dynamics,
             self._top,
@@ -357,7 +366,7 @@ class _WalkedColumns:
         limits[[MAY + UP, MAY + RECOVERED, LAST + UP]] = top
         solve_block(dynamics, delivered, gain, start, top, limits.ravel(), found.ravel(), rest)
         # The same E then serves the true column, since no state depends on a higher one.
-        limits[[MAY + UP, MAY + RECOVERED]] = np.where(discards, top, found[TARGET] - 1)
+        limits[[MAY + UP, MAY + RECOVERED]] = np.maximum(last_discard, found[TARGET] - 1)
         limits[LAST + UP] = found[TARGET]
         solve_block(dynamics, delivered, gain, start, top, limits.ravel(), found.ravel(), rest)
 
@@ -367,7 +376,7 @@ class _WalkedColumns:
         orders = np.full((2, top + 1), np.inf)
         for block in sorted(self._active):
             clock.check_time()
-            self._solve(delivered, gain, block, rest, discards=False)
+            self._solve(delivered, gain, block, rest)
             found, start = self._found[block], 1 + block * LANES
             self.reorder_points[UP, start : start + LANES] = found[REORDER]
             self.targets[UP, start : start + LANES] = found[TARGET]
@@ -404,12 +413,15 @@ class _WalkedColumns:
     def write_block(self, delivered: Floats, gain: float, start: int, check: ColumnCheck) -> None:
         """Hand `check` the W of the block from `start` on."""
         block = start // LANES
-        self._solve(delivered, gain, block, check.rest, discards=False)
+        self._solve(delivered, gain, block, check.rest)
         # Where U turns flat, an unused column can have a second minimum, which an order would
-        # reach. The W of a column that may discard stock is lower, and has no such fault.
+        # reach. The W of a column that may discard stock is lower, and has no such fault. It must
+        # not discard above that minimum, or a lead order would seem to be a way to shed stock.
         is_short = check.least_drifts(start) < gain * (1 - 10 * _FINE_TOLERANCE)
         if is_short.any():
-            self._solve(delivered, gain, block, check.rest, discards=is_short)
+            falls = np.diff(check.rest[:, :LANES], axis=0) < 0  # In the available phase.
+            last_minimum = (falls * np.arange(1, self._top + 1)[:, None]).max(axis=0)
+            self._solve(delivered, gain, block, check.rest, np.where(is_short, last_minimum, NEVER))
             check.least_drifts(start)
         check.keep(start)
 

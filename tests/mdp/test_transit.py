@@ -205,3 +205,39 @@ def test_a_good_rule_is_reported_before_any_region_is_bounded():
 def test_a_model_that_should_never_order_is_handed_over():
     model = small_model(1).replace(lost_sale_cost=0.01)
     assert qrgap.solve(model).cost == close(0.01 * model.demand_rate)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"lost_sale_cost": 1e6},
+        {"recovery_rate": 1e5},
+        {"demand_rate": 0.02, "secondary_lead_time": 0.01, "lost_sale_cost": 1e3},
+        {  # Some unused columns have a second minimum.
+            "demand_rate": 1050,
+            "disruption_rate": 3.97,
+            "recovery_rate": 2.38,
+            "holding_cost": 55.5,
+            "secondary_fixed_cost": 21.2,
+            "primary_fixed_cost": 0,
+            "secondary_lead_time": 0.0279,
+            "lost_sale_cost": 3690,
+        },
+    ],
+)
+def test_the_grid_does_not_grow_without_end_with_a_secondary_lead_time(changes, monkeypatch):
+    monkeypatch.setattr(optimum, "_MOST_STOCK", 1000)
+    model = qrgap.Model(
+        demand_rate=5,
+        disruption_rate=1,
+        recovery_rate=3,
+        holding_cost=1,
+        secondary_fixed_cost=8,
+        primary_fixed_cost=1,
+        secondary_lead_time=0.2,
+        lost_sale_cost=9,
+    ).replace(**changes)
+    found = optimum.find_optimum(transit_dynamics(model), 1e-9, lambda bounds: None)
+    true = GeneralEngine(model).optimize(engine.Settings()).outcome.bounds
+    assert found.bounds.within(1e-6)
+    assert max(found.bounds.lower, true.lower) <= min(found.bounds.upper, true.upper)
