@@ -8,6 +8,9 @@ level by level. With G the generator of the phases, each level needs the inverse
     M = λ·((λ + ν)·I − G)⁻¹
 
 has the probabilities that a demand comes before the delivery, by first and last phase.
+
+λ is the demand rate, h the holding cost and g the gain. U, or `delivered`, is the relative value of
+the idle state that a delivery leads to, by [phase, stock].
 """
 
 from __future__ import annotations

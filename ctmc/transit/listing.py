@@ -1,4 +1,10 @@
-"""A compact policy in the system's own names: its table, and its recurring decisions."""
+"""A compact policy in the system's own names: its table, and its recurring decisions.
+
+The *lead* supplier has the lead time, and the *instant* one has none. A *column* is the states with
+one quantity in transit, and the *idle* column has none. An *occasion* of a decision is either
+phase, or the moment of a recovery. A column's *height* is the highest stock that the policy reaches
+in it.
+"""
 
 from __future__ import annotations
 
@@ -92,6 +98,7 @@ class TransitTable(ActionTable):
 
     @cached_property
     def _reached(self) -> Reached:
+        """The states that follow from a stock of 1 in either phase."""
         return reached_from(self.policy, 1, PHASES)
 
     def _rows(self, heights: Integers) -> ActionTable:
@@ -113,6 +120,7 @@ class TransitTable(ActionTable):
 
     @cached_property
     def _all_rows(self) -> ActionTable:
+        """A table of every state that is reached, or if too many, of those that order."""
         heights = np.tile(self._reached.heights, (len(PHASES), 1))
         return self._rows(heights) if (heights + 1).sum() <= MAX_STATES else self._ordering_rows
 

@@ -1,5 +1,10 @@
 """A policy with one lead time in compact form, with the states that it reaches and their shares.
 
+The *lead* supplier has the lead time, and the *instant* one has none. A *column* is the states with
+one quantity in transit, and the *idle* column has none. An *occasion* of a decision is either
+phase, or the moment of a recovery. Mᵏ has the chances that k demands come before the delivery, by
+first and last phase.
+
 The long-run shares come from following flows down the levels. Those into the idle column are the
 deliveries. They leave it as lead orders, pass down their columns, and are delivered again, and the
 stationary law is the fixed point of that round.
@@ -63,6 +68,7 @@ class ColumnPolicy(NamedTuple):
 
     @property
     def top(self) -> int:
+        """The highest position that the arrays hold."""
         return int(self.quantities.shape[1]) - 1
 
     def orders(
@@ -386,6 +392,7 @@ def transit_variable(dynamics: TransitDynamics) -> str:
 
 
 def _points_of(policy: ColumnPolicy, column: int) -> tuple[int, int, int]:
+    """Return the reorder points of the instant order in one `column`, by occasion."""
     up, down, recovered = policy.reorder_points[:, column].tolist()
     return up, down, recovered
 

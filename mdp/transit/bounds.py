@@ -1,5 +1,13 @@
 """The trusted part: bounds on the drift of any W, with their rounding.
 
+The *lead* supplier has the lead time, and the *instant* one has none. A *column* is the states with
+one quantity in transit, and the *idle* column has none. An *occasion* of a decision is either
+phase, or the moment of a recovery. W is a state's relative value at rest, and V the value just
+before a decision. x is the stock, e the phase, q the quantity in transit, c the cost rate, r the
+rate at which a phase ends, and g the gain. λ is the demand rate, ν the rate of delivery, and h the
+holding cost. K is the secondary supplier's fixed cost. Mᵏ has the chances that k demands come
+before the delivery, by first and last phase.
+
 The drift b is the cost rate plus the expected change of W, and a policy's cost lies between the
 least and the largest b under its own decisions. A column q ≥ 1 meets the rest of the chain only
 where its order is placed and where it is delivered. So let any U(z, e) stand in for the idle
@@ -74,6 +82,7 @@ class Span(NamedTuple):
     high: float = -math.inf
 
     def joined(self, other: tuple[float, float]) -> Span:
+        """Return the least span that holds this one and `other`."""
         return Span(min(self.low, other[0]), max(self.high, other[1]))
 
 
@@ -252,12 +261,14 @@ def takes_order(x: float, must: float, may: float, wait: float, order: float) ->
 def _least_allowed(
     x: float, limits: Floats, occasion: int, j: int, wait: float, order: float
 ) -> float:
+    """Return V in lane j: the lesser of `wait` and `order`, as far as `limits` allow each."""
     must, may = limits[lane(MUST + occasion, j)], limits[lane(MAY + occasion, j)]
     return order if takes_order(x, must, may, wait, order) else wait
 
 
 @inline
 def _is_target(x: float, limits: Floats, phase: int, j: int) -> bool:
+    """Return whether an instant order in lane j may go up to the stock `x`."""
     first: float = limits[lane(FIRST + phase, j)]
     last: float = limits[lane(LAST + phase, j)]
     return (x >= first) & (x <= last)

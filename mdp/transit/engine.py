@@ -1,5 +1,9 @@
 """The engine for one exponential lead time. What it cannot do, the general engine does.
 
+W is the relative value of a state at rest. The *idle column* is the states with nothing in transit,
+and V is the value just before a decision. A rule's *relaxed problem* bounds its cost from both
+sides.
+
 It finds the optimum, and the cost, averages and decisions of that policy and of any rule, with no
 table of all states. Whatever has an entry for each state, and any other policy, is handed over when
 it is first asked for. So is a cost whose bounds here miss the tolerance.
@@ -76,12 +80,14 @@ class TransitEngine:
 
     @cached_property
     def workspace(self) -> Workspace:
+        """The tables that the relaxed problems of this model share."""
         return Workspace(self.dynamics)
 
     def check_size(self) -> None:
         """Do nothing: the size shows only while the optimum is sought."""
 
     def optimize(self, settings: Settings) -> Optimum:
+        """Return the optimum, from the general engine if this one cannot meet the `settings`."""
         if settings.method != "policy-iteration" or settings.max_iterations < MOST_PASSES:
             return self.general.optimize(settings)
         history = array("d")
@@ -113,6 +119,7 @@ class TransitEngine:
         return self.general.optimal_derivatives()
 
     def run(self, policy: object) -> PolicyRun:
+        """Bind `policy`. Only a rule and this model's own optimal table are evaluated here."""
         bound = bind(self.model, policy)
         table = bound.choose
         if bound.rule is not None:
@@ -155,6 +162,7 @@ class TransitOptimum:
 
     @cached_property
     def _table(self) -> TransitTable:
+        """The optimal policy in the system's own names, with its cost."""
         policy, cost, bounds = self.policy, self.outcome.gain, self.outcome.bounds
         return TransitTable(self.dynamics, self.model.phase_names, policy, cost, bounds)
 
@@ -176,6 +184,7 @@ class TransitOptimum:
         return (self._run().evaluation(),)
 
     def table_values(self, upper: float) -> StateValues | None:
+        """Return a W of all states which proves that this policy costs at most `upper`."""
         general = self.general
         own, other = self._table.acting_columns(), general.table(upper).acting_columns()
         if _are_same_rows(own, other):
@@ -237,6 +246,7 @@ class TransitRun:
 
     @cached_property
     def _general(self) -> GeneralRun:
+        """The same policy on the general engine."""
         return self._engine.general.run(self._given)
 
     @cached_property
@@ -278,6 +288,7 @@ class TransitRun:
         return self._own_cost or self._general.cost()
 
     def evaluation(self) -> Evaluation:
+        """Return the cost and averages. What has an entry for each state is found when read."""
         if self._long_run is None:
             return self._general.evaluation()
         model, (cost, bounds) = self._engine.model, self.cost()

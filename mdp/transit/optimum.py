@@ -1,5 +1,15 @@
 """The optimum with one lead time, in memory that is linear in the stock.
 
+The *lead* supplier has the lead time, and the *instant* one has none. A *column* is the states with
+one quantity in transit, and the *idle* column has none. A *block* is `LANES` neighbouring columns,
+one in each *lane*. W is a state's relative value at rest, V the value just before a decision, U a
+stand-in for the idle column's V at a delivery, and g the gain. O is the value of a lead order. The
+*drift* b is the cost rate plus the expected rate of change of W. E is the least W among the targets
+of an instant order. λ is the demand rate, ν the rate of delivery, and h the holding cost. Mᵏ has
+the chances that k demands come before the delivery, by first and last phase. A *free* column orders
+only at stock 0, so its W is F(x + q) − h·q/ν + Mˣ·C(q) at the stock x and quantity q, with one F
+for all. Any other is *walked*, level by level.
+
 A *pass* solves the columns for the present U and g, and then the idle column, which gives the next
 U. The first U comes from copies of the model in larger units.
 
@@ -116,6 +126,7 @@ def _larger_fixed_cost(dynamics: TransitDynamics) -> float:
 
 
 def _whole_blocks(levels: float) -> int:
+    """Return the least multiple of `LANES` above `levels`."""
     return (int(levels) // LANES + 1) * LANES
 
 
@@ -153,6 +164,7 @@ class _Problem:
 
     @property
     def guess(self) -> Guess:
+        """The last pass's U and g, from which to start on another grid."""
         return Guess(self._idle.after.copy(), self._idle.gain)
 
     @property

@@ -1,4 +1,11 @@
-"""The trusted bounds on the optimum with one lead time, from any W and any policy.
+"""The trusted bounds on the optimum with one lead time, from any W and a policy.
+
+The *lead* supplier has the lead time, and the *instant* one has none. A *column* is the states with
+one quantity in transit, and the *idle* column has none. A *block* is `LANES` neighbouring columns,
+one in each *lane*. W is a state's relative value at rest, and V the value just before a decision.
+The *drift* b is the cost rate plus the expected rate of change of W. `delivered` is U, which stands
+in for the idle column's V at a delivery, and must be flat above N. The `shift` is added to the W of
+every other column. The policy must treat a recovery as any other event.
 
 Every column up to the quantity N is checked, a block at a time, with every action allowed. W is
 flat above N in stock and in quantity, and the stock N + 1 stands for all higher ones, as `shelf.py`
@@ -144,6 +151,7 @@ class ColumnCheck:
         ).high
 
     def _take_drift(self, start: int, limits: Floats, height: int | None = None) -> None:
+        """Find a block's V and spans of drift under `limits`, up to the stock `height` or N."""
         bounds.block_drift(
             self._dynamics,
             self._delivered,

@@ -1,5 +1,13 @@
 """Proposals of W, given U and the gain g. Nothing here is trusted: `bounds` checks the results.
 
+The *lead* supplier has the lead time, and the *instant* one has none. A *column* is the states with
+one quantity in transit, and the *idle* column has none. A *block* is `LANES` neighbouring columns,
+one in each *lane*. W is a state's relative value at rest, V the value just before a decision, U a
+stand-in for the idle column's V at a delivery, and g the gain. O is the value of a lead order. The
+*drift* b is the cost rate plus the expected rate of change of W. ν is the rate of delivery. The
+rows `MUST` and `MAY` of the limits have the highest stock at which an instant order is forced and
+allowed, `FIRST` and `LAST` the range of its targets, and `BEYOND` the W of any further target.
+
 Each solves b = g level by level, going up from the lowest stock.
 
 - In a column, an instant order is worth its cost plus E, the least W of its targets. The walk
@@ -217,6 +225,7 @@ class IdleColumn(NamedTuple):
 
     @classmethod
     def blank(cls, top: int) -> IdleColumn:
+        """Return a column for the stocks up to `top`, to be solved."""
         shape = 2, top + 1
         kinds = np.zeros(shape, np.int8)
         return cls(np.zeros(3), np.zeros(shape), np.zeros(shape), kinds, np.ones(2, np.int64))

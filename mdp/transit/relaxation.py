@@ -1,5 +1,16 @@
 """Bounds on the cost of every rule in a box of (S, R1, T, R2), where T = R2 + Q2.
 
+A rule orders up to S from the primary supplier at the reorder point R1, and up to T from the
+secondary one at R2. Its *top-up* is an order up to S at a recovery. The *lead* supplier has the
+lead time, and the *instant* one has none. A *column* is the states with one quantity in transit,
+and the *idle* column has none. A *block* is `LANES` neighbouring columns, one in each *lane*. W is
+a state's relative value at rest, V the value just before a decision, U a stand-in for the idle
+column's V at a delivery, and g the gain. O is the value of a lead order. The *drift* b is the cost
+rate plus the expected rate of change of W. λ is the demand rate, ν the rate of delivery, and h the
+holding cost. Mᵏ has the chances that k demands come before the delivery, by first and last phase. A
+*free* column orders only at stock 0, so its W is F(x + q) − h·q/ν + Mˣ·C(q) at the stock x and
+quantity q, with one F for all. B is a W that holds after an order of any size.
+
 The *relaxed problem* allows at each decision whatever some rule of the box does there, so its least
 drift bounds them all. For a box of one rule, the largest drift bounds that rule's cost from above.
 
@@ -112,6 +123,7 @@ class Workspace:
         self._allocate(LANES)
 
     def _allocate(self, top: int) -> None:
+        """Build the table of Mˣ, and a block's room for W and V, for stocks up to `top`."""
         self.powers = bounds.Powers(self.dynamics, top + 1)
         self.rest = np.empty((top + 1, 2 * LANES))
         self.after = np.empty((top + 1, 2 * LANES))

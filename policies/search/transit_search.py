@@ -1,5 +1,12 @@
 """The `Strategy` for a model with one exponential lead time, on the fast path.
 
+A rule orders up to S from the primary supplier at the reorder point R1, and up to T from the
+secondary one at R2. Its *top-up* is an order up to S at a recovery. A *region* is the rules with
+each coordinate in a range. The *relaxed problem* of its box allows, in each state, whatever any of
+those rules does. It is solved in *passes* over the relative values W, starting from a guess at the
+gain g and at U, the values with nothing in transit. A *rough* one is weaker and quicker. λ is the
+demand rate.
+
 A region is bounded by the relaxed problem of its box, in `mdp.transit.relaxation`. That needs an
 upper end on the stocks at which orders are placed. The regions with none are closed by the cost of
 holding alone, which rises without limit as their lower ends do:
@@ -101,6 +108,7 @@ class TransitEstimator:
         self.estimate = functools.cache(self._estimate)
 
     def _estimate(self, rule: Coordinates) -> Merit:
+        """Return about what `rule` costs, or `NO_MERIT` if it is too large or its passes fail."""
         levels = RuleLevels(rule[S], rule[R1], rule[T], rule[R2], self._top_up)
         try:
             relaxation = self._engine.relaxation_of(levels)
@@ -148,6 +156,7 @@ class BoxBounder(Bounder[BoxStart]):
         return self._first_start
 
     def bound(self, region: Region, known: float, start: BoxStart) -> Bounded[BoxStart]:
+        """Bound `region` by its cost of holding, and then if need be by its relaxed problem."""
         holding = holding_bound(self._engine.dynamics, region.low, region.top_up)
         found = Bounded(max(known, holding), start)
         if found.bound < self._incumbent.cutoff:
@@ -256,6 +265,7 @@ class BoxBounder(Bounder[BoxStart]):
         return self._split(region, max(axes, key=lambda axis: self._ratio(region, axis)))
 
     def _split(self, region: Region, axis: int) -> tuple[Region, ...]:
+        """Split a range in half, double an endless one, or set apart the low values of R2."""
         low, high = region.low[axis], region.high[axis]
         last = (low + high) // 2
         if axis == R2 and low == NEVER:
@@ -296,6 +306,7 @@ class TransitStrategy(Strategy):
         return Incumbent(evaluator, self._root, ENGINE_CLOSING_GAP, 0.0)
 
     def first_rule(self, deadline: float) -> Coordinates:
+        """Return the rule nearest to the optimum's orders with nothing in transit."""
         policy = self._optimum.policy
         stocks = np.arange(policy.top + 1)
         wanted = []
@@ -307,6 +318,7 @@ class TransitStrategy(Strategy):
         return self._root.nearest(wanted)
 
     def search_locally(self, incumbent: Incumbent, start: Coordinates, deadline: float) -> None:
+        """Move from `start` to cheaper rules in shrinking steps, and offer the last one."""
         estimate = self._estimator.estimate
         moves = moves_along((*DIRECTIONS, *_ALONG_RIDGE), self._root.nearest)
         with clock.within(min(deadline, clock.now() + _LOCAL_SECONDS)):
