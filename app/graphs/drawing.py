@@ -79,8 +79,9 @@ def _notes(contents: Contents, grouping: str) -> str:
     if grouping:
         notes.append(plain(grouping, _LONGEST_NOTE))
     notes.append(
-        "A box has its share of time, and the size of each action that follows an event there (and "
-        "how often, if not always). Shades and widths are on a log scale."
+        "A box holds states just before an event. It shows their share of time, and the size of "
+        "each action after that event (and how often, if not always). Shades and widths are on a "
+        "log scale."
     )
     if contents.left_out:
         flows = groups.sums

@@ -7,10 +7,11 @@ supplier, and a *recovery* is a change from an unavailable phase to an available
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from qrgap.ctmc.decisions import PRIMARY, SECONDARY, Band, Decisions, level_of
+from qrgap.ctmc.decisions import PRIMARY, SECONDARY, WAIT, Decisions, level_of, order_to
 from qrgap.ctmc.inputs.checks import truth, whole
 from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.inputs.limits import UNBOUNDED, check_states
@@ -121,7 +122,7 @@ class QRPolicy(BindablePolicy):
         rule = _as_applied(self, terms)
         return BoundPolicy(
             lambda points: _orders(self, terms, points),
-            self._decisions,
+            partial(fitting_decisions, self),
             highest={"stock": highest_level(rule)},
             lowest={"stock": min(rule.r1, rule.r2)},
             surely_reaches=_stock_surely_reached(self, terms),
@@ -131,22 +132,7 @@ class QRPolicy(BindablePolicy):
     def decisions(self, model: Model) -> Decisions:
         """Return the rule's choices by stock and phase, in a model that has no other variables."""
         self.check_fit(simple_model(model, "A table by stock and phase"))
-        return self._decisions(model)
-
-    def _decisions(self, model: Model) -> Decisions:
-        """Do the work of `decisions`, for a rule that is known to fit `model`."""
-        phases, empty = model.all_phases, level_of(model, 0)
-        primary_level, secondary_level = level_of(model, self.up_to), level_of(model, self.q2)
-        # By layer. After a recovery, the top-up orders from any stock below S.
-        reorder_points = (self.r1, self.up_to - 1) if self.top_up else (self.r1,)
-        bands = (
-            Band(layer, index, 0, level_of(model, point), primary_level, PRIMARY)
-            if phase.available
-            else Band(layer, index, 0, empty, secondary_level, SECONDARY)
-            for layer, point in enumerate(reorder_points)
-            for index, phase in enumerate(phases)
-        )
-        return Decisions.from_bands(bands, len(reorder_points), len(phases))
+        return fitting_decisions(self, model)
 
     def describe(self, model: AnySystem | None = None) -> str:
         """Return the rule in words. Give the `model` if it has lead times, stock-outs or packs."""
@@ -168,6 +154,24 @@ class QRPolicy(BindablePolicy):
     def __str__(self) -> str:
         r2 = f", {self.r2}" if self.r2 else ""
         return f"({self.q1}, {self.q2}, {self.r1}{r2}){'' if self.top_up else ' without top-up'}"
+
+
+def fitting_decisions(rule: QRPolicy, model: Model) -> Decisions:
+    """Do the work of `QRPolicy.decisions`, for a rule that is known to fit `model`."""
+    primary = order_to(level_of(model, rule.up_to), PRIMARY)
+    secondary = order_to(level_of(model, rule.q2), SECONDARY)
+    # By layer and phase: the first level at which the rule waits, and its order below that. After a
+    # recovery, the top-up orders from any stock below S.
+    waits_from = (rule.r1 + 1, rule.up_to) if rule.top_up else (rule.r1 + 1,)
+    orders = [
+        (level_of(model, stock), primary) if phase.available else (level_of(model, 1), secondary)
+        for stock in waits_from
+        for phase in model.all_phases
+    ]
+    starts = sorted({0, *[end for end, _ in orders]})
+    choices = [order if start < end else WAIT for start in starts for end, order in orders]
+    shape = len(starts), len(waits_from), len(model.all_phases)
+    return Decisions(np.array(starts, np.int64), np.array(choices, np.int64).reshape(shape))
 
 
 def highest_level(rule: QRPolicy) -> int:

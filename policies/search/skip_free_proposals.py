@@ -35,7 +35,7 @@ from qrgap.ctmc.skip_free.transfer_matrices import highest_top
 from qrgap.ctmc.skip_free.walk import eliminate, occupancy
 from qrgap.ctmc.systems.model import Model
 from qrgap.mdp.skip_free.bands import endless_from
-from qrgap.policies.kinds.qr_rule import QRPolicy
+from qrgap.policies.kinds.qr_rule import QRPolicy, fitting_decisions
 from qrgap.policies.search.local_search import moves_along, pattern_search
 from qrgap.policies.search.regions import R1, Coordinates, Region, S, T, coordinates_of
 from qrgap.policies.search.skip_free_bounds import Core, RelaxedOptimum
@@ -208,11 +208,11 @@ def smallest_tied(
 
     It has the smallest Q1, then R1, then Q2, of those found before time or memory runs out.
     """
-    evaluated = evaluate_decisions(model, rule.decisions(model))
+    evaluated = evaluate_decisions(model, fitting_decisions(rule, model))
 
     def ties(other: QRPolicy) -> bool:
         clock.check_time()
-        return _costs_no_more(other.decisions(model), evaluated)
+        return _costs_no_more(fitting_decisions(other, model), evaluated)
 
     try:
         if not any(map(ties, _steps_down(rule, 1))):
@@ -226,7 +226,7 @@ def smallest_tied(
             tied = next(filter(ties, sorted(smaller, key=_tie_order)), None)
             if tied is None:
                 break
-            evaluated = evaluate_decisions(model, tied.decisions(model))
+            evaluated = evaluate_decisions(model, fitting_decisions(tied, model))
             rule = tied
     except (clock.OutOfTime, MemoryError):
         pass

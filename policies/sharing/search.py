@@ -269,7 +269,7 @@ def sharing_rule(
     """
     network = checked_network(model)
     deadline = clock.now() + seconds
-    limit = min(seconds, _ALONE_SECONDS)
+    limit = min(seconds / len(network.models), _ALONE_SECONDS)  # The sites share the time.
     best_alone = {site: best_qr(each, time_limit=limit) for site, each in network.models.items()}
     alone = SharingRule(
         SiteRule(site, best.policy.q1, best.policy.q2, best.policy.r1)
