@@ -14,6 +14,7 @@ from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.numerics.formatting import number, printable, table
 from qrgap.ctmc.systems.kinds import AnySystem
 from qrgap.ctmc.systems.model import Model, checked_model
+from qrgap.ctmc.systems.rate_keys import nudged_models
 from qrgap.mdp.engines import engine_for
 from qrgap.policies.named import OPTIMAL, Wanted, resolve
 from qrgap.policies.optimal import optimum_view, solve
@@ -85,13 +86,14 @@ def derivatives(model: AnySystem, policy: Wanted = "optimal") -> dict[str, float
 
 
 def _with_ties_broken(model: Model, slopes: dict[str, float]) -> dict[str, float]:
-    """Return `slopes`, with the slope from the right in each cost that is 0.
+    """Return `slopes`, with the slope from the right in each cost or rate that is 0.
 
-    That slope belongs to the optimal policy which pays the cost least often. A small cost breaks
-    the tie, and the policy that it picks counts only if it is optimal without that cost.
+    Of the optimal policies, that slope belongs to the one whose cost rises least. A small value of
+    the key breaks the tie, and the policy that it picks counts only if it is optimal without it.
     """
     free = [key for key in _PAID_PER_UNIT_OF_TIME if slopes.get(key) and not getattr(model, key)]
-    if not free:
+    idle_rates = [key for key in nudged_models(model) if slopes.get(key)]
+    if not free and not idle_rates:
         return slopes
     optimal = solve(model)
     slack = max(TOLERANCE * optimal.cost, optimal.upper_bound - optimal.lower_bound)
@@ -104,6 +106,14 @@ def _with_ties_broken(model: Model, slopes: dict[str, float]) -> dict[str, float
             slope = math.fsum(share * rate for share, rate in zip(nudged.shares, paid, strict=True))
             if nudged.cost - small * slope <= optimal.cost + 2 * slack:
                 slopes[key] = min(slopes[key], slope)
+    for key in idle_rates:
+        small = max(_FELT * slack / abs(slopes[key]), SMALLEST_NUMBER)
+        with contextlib.suppress(ConvergenceError, InputError):
+            solution = solve(nudged_models(model, small)[key])
+            if solution.cost < optimal.cost + small * slopes[key] - 2 * slack:
+                run = engine_for(model).run(solution.policy)
+                if run.cost()[0] <= optimal.cost + 2 * slack:
+                    slopes[key] = min(slopes[key], run.derivatives().get(key, math.inf))
     return slopes
 
 

@@ -49,11 +49,11 @@ def switches(model: Model, source: int) -> Iterator[Switch]:
         yield Switch(key, 0.0, source, [p.available for p in phases].index(not phase.available), 1)
 
 
-def nudged_models(model: Model) -> dict[str, Model]:
-    """Return, for each rate that is 0 and may rise, the model with the least rate above 0 there.
+def nudged_models(model: Model, rate: float = SMALLEST_NUMBER) -> dict[str, Model]:
+    """Return, for each rate that is 0 and may rise, the model with the small `rate` there.
 
-    That model's costs are the same to rounding. But the event can happen there, so the states after
-    it have relative values, from which a derivative by the rate follows.
+    By default that model's costs are the same to rounding. But the event can happen there, so the
+    states after it have relative values, from which a derivative by the rate follows.
     """
     found, phases, backordered = {}, model.all_phases, model.backorder_cost is not None
 
@@ -65,14 +65,14 @@ def nudged_models(model: Model) -> dict[str, Model]:
     for source, phase in enumerate(phases):
         if model.demand_in(phase) == 0:
             found[demand_key(phase)] = (
-                model.replace(demand_rate=SMALLEST_NUMBER)
+                model.replace(demand_rate=rate)
                 if phase.demand_rate is None
-                else with_phase(source, replace(phase, demand_rate=SMALLEST_NUMBER))
+                else with_phase(source, replace(phase, demand_rate=rate))
             )
         for switch in switches(model, source):
             if switch.value == 0:
-                rates = {**phase.rates, phases[switch.target].name: SMALLEST_NUMBER}
+                rates = {**phase.rates, phases[switch.target].name: rate}
                 found[switch.key] = with_phase(source, replace(phase, rates=rates))
     if model.expiry_rate == 0 and not backordered:
-        found["expiry_rate"] = model.replace(expiry_rate=SMALLEST_NUMBER)
+        found["expiry_rate"] = model.replace(expiry_rate=rate)
     return found

@@ -78,11 +78,19 @@ def check_optimum(model):
         assert slope <= max(sides) + slack, name
 
 
+def test_a_rate_of_0_has_the_slope_of_the_tied_policy_that_it_harms_least():
+    """Holding is free, so several policies are optimal until stock can expire."""
+    model = supply_model(87, most_states=100)
+    assert (model.holding_cost, model.expiry_rate) == (0, 0)
+    check_optimum(model)
+
+
 @pytest.mark.parametrize("seed", seeds(6, 90))
 def test_the_optimums_derivatives_match_differences_of_the_linear_program(seed):
     model = supply_model(seed, most_states=100)
-    if supply_optimum(model) is None:
-        with pytest.raises(qrgap.InputError, match="No policy meets"):
+    stricter = model.fill_rate_target and model.fill_rate_target + 1e-6
+    if supply_optimum(model.replace(fill_rate_target=stricter)) is None:
+        with pytest.raises(qrgap.InputError, match=r"No policy meets|the most that the capacity"):
             qrgap.derivatives(model)
     else:
         check_optimum(model)
