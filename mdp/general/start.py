@@ -23,12 +23,17 @@ from qrgap.ctmc.general.ranged_box import RangedBox, use_of
 from qrgap.ctmc.general.tabulated import TabulatedPolicy
 from qrgap.ctmc.inputs.limits import UNBOUNDED
 from qrgap.ctmc.numerics.arithmetic import Floats, to_floats
+from qrgap.ctmc.numerics.clock import check_time
+from qrgap.ctmc.system import has_draws
 from qrgap.ctmc.tables.arrays import Tables
 from qrgap.mdp.general.bellman import bellman_update, off_the_boundary
 from qrgap.mdp.general.problem import GeneralProblem
 from qrgap.mdp.iteration import Outcome, Settings, iterate, policy_iteration
 from qrgap.mdp.stopping import StoppingRule
 
+# Plain updates go on while this many steps halve the width, until it is this share of the cost.
+_HALVING_STEPS, _NEARLY_OPTIMAL = 8, 1e-4
+_SLIGHT_HEADROOM = 1.05  # Of their clock over the busiest rate, which damps a cycle a little.
 _ROUNDS = 60  # The most rounds of policy iteration on one copy.
 _SIZING = Settings(tolerance=1e-6)  # For the system with no lead times, which only sizes the box.
 # A small copy is solved closely, since a decision that is worth little can still need much room.
@@ -109,6 +114,8 @@ def first_values(boxes: GrowingBox) -> Floats:
         levels.append((coarse, step))
         coarse = GrowingBox(step.family)
     values = np.zeros(coarse.tables.size)
+    if has_draws(coarse.tables.system):
+        values = _after_plain_updates(coarse.tables, values)
     while levels:
         tolerance = _CLOSE_TOLERANCE if coarse.tables.size <= _FEW_ROWS else _ROUGH_TOLERANCE
         problem = GeneralProblem(coarse, tolerance, values)
@@ -126,6 +133,22 @@ def first_values(boxes: GrowingBox) -> Floats:
         if (wanted := int(1.01 * (needed + 1) * step.factor)) > coarse.size:
             coarse.grow(coarse.size, wanted)
         values = _interpolated(small, to_floats(problem.values), step, coarse.tables)
+    return values
+
+
+def _after_plain_updates(tables: Tables, values: Floats) -> Floats:
+    """Return W after steps of value iteration, for as long as those narrow its bounds quickly.
+
+    Draws mix a chain fast, and ten such steps cost about as much as one round of policy iteration.
+    """
+    widths: list[float] = []
+    while len(widths) <= _HALVING_STEPS or widths[-1] < widths[-1 - _HALVING_STEPS] / 2:
+        check_time()
+        update, drifts = bellman_update(tables, values)
+        widths.append(update.upper - update.lower)
+        if not widths[-1] > _NEARLY_OPTIMAL * update.upper + update.noise:
+            break
+        values = values + (drifts - drifts[0]) / (_SLIGHT_HEADROOM * tables.busiest or 1.0)
     return values
 
 
