@@ -28,7 +28,7 @@ from qrgap.ctmc.inputs.limits import MAX_STATES
 from qrgap.ctmc.numerics.bounds import TOLERANCE
 from qrgap.ctmc.numerics.formatting import number
 from qrgap.ctmc.policy import Policy
-from qrgap.ctmc.record import BACKORDERED, LOST, SERVED
+from qrgap.ctmc.record import BACKORDERED, LOST, SERVED, shortfall
 from qrgap.ctmc.systems.kinds import record_of
 from qrgap.io.formats.documents import json_keys
 from qrgap.io.formats.models import base_keys
@@ -76,7 +76,7 @@ class Solved(NamedTuple):
             return run.cost()[0], 0.0
         found = run.evaluation()
         fill_rate = found.fill_rate or 0.0
-        return found.cost, 0.0 if self.model.meets_target(fill_rate) else target - fill_rate
+        return found.cost, shortfall(target, fill_rate)
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from qrgap.ctmc.inputs.errors import InputError
 from qrgap.ctmc.numerics.formatting import number
 from qrgap.ctmc.record import BACKORDERED, QR_RULE, PaperRates, PhaseRates, QRTerms, SystemRecord
 from qrgap.ctmc.system import System
-from qrgap.ctmc.systems.model_keys import HARMLESS_KEYS, ModelKeys
+from qrgap.ctmc.systems.model_keys import HARMLESS_KEYS, WITHOUT_RATES, ModelKeys
 from qrgap.ctmc.systems.phases import alike_phases
 
 ONE_IN_TRANSIT = "Assumed: each supplier has at most one order in transit"
@@ -291,8 +291,7 @@ def _with_phases_written_out(model: Model) -> Model:
     """Return the model with the phases that its cvs give, since their rates are rounded."""
     if (model.cv_up, model.cv_down) == (1, 1):
         return model
-    no_rates = {"disruption_rate": None, "recovery_rate": None, "cv_up": 1, "cv_down": 1}
-    return model.replace(phases=model.all_phases, **no_rates)
+    return model.replace(phases=model.all_phases, **WITHOUT_RATES)
 
 
 def _lead_time_assumptions(model: Model) -> tuple[str, ...]:

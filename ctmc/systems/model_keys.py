@@ -28,6 +28,10 @@ from qrgap.ctmc.systems.phases import (
 )
 
 ONE_AT_A_TIME = FrozenMapping({1: 1.0})
+# The keys that `phases` replace, as they must be in a model that is given its phases.
+WITHOUT_RATES: Mapping[str, object] = FrozenMapping(
+    {"disruption_rate": None, "recovery_rate": None, "cv_up": 1, "cv_down": 1}
+)
 
 
 def checked_sizes(key: str, given: object, least: int = 1) -> FrozenMapping[int, float]:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from qrgap.ctmc.inputs.limits import SMALLEST_NUMBER
 from qrgap.ctmc.systems.model import Model
+from qrgap.ctmc.systems.model_keys import WITHOUT_RATES
 from qrgap.ctmc.systems.phases import Phase
 
 
@@ -59,8 +60,7 @@ def nudged_models(model: Model, rate: float = SMALLEST_NUMBER) -> dict[str, Mode
 
     def with_phase(source: int, changed: Phase) -> Model:
         own = (*phases[:source], changed, *phases[source + 1 :])
-        plain = {"disruption_rate": None, "recovery_rate": None, "cv_up": 1, "cv_down": 1}
-        return model.replace(phases=own, **plain)
+        return model.replace(phases=own, **WITHOUT_RATES)
 
     for source, phase in enumerate(phases):
         if model.demand_in(phase) == 0:

@@ -43,6 +43,7 @@ from qrgap.ctmc.inputs.limits import MAX_STATES
 from qrgap.ctmc.numerics.arithmetic import EPSILON, Floats, Numbers
 from qrgap.ctmc.record import SHARING_RULE, SystemRecord
 from qrgap.ctmc.system import Action, Event, Quantity, System
+from qrgap.ctmc.systems.model_keys import WITHOUT_RATES
 from qrgap.ctmc.systems.network import Network, Site, order_of, stock_of, transfer_of
 from qrgap.ctmc.systems.phases import alike_phases
 from qrgap.ctmc.systems.shelf import ShelfFamily
@@ -218,8 +219,7 @@ def network_record(network: Network) -> SystemRecord:
     """Return what outputs need to know about `network`."""
     restated = network
     if (network.cv_up, network.cv_down) != (1, 1):  # The rates that the cvs give are rounded.
-        no_rates = {"disruption_rate": None, "recovery_rate": None, "cv_up": 1, "cv_down": 1}
-        restated = network.replace(phases=network.all_phases, **no_rates)
+        restated = network.replace(phases=network.all_phases, **WITHOUT_RATES)
     return SystemRecord(
         name=network.name,
         family=NetworkFamily(network),

@@ -92,7 +92,7 @@ class Tables:
 
     @cached_property
     def decisions(self) -> Indices:
-        """A number for each of those transitions, which is equal where point and event are.
+        """A number for each transition off the boundary, equal where point and event are.
 
         A policy decides alike after all of them, and with draws they are many.
         """
